@@ -1,0 +1,1 @@
+"""Proved Lipschitz bounds and robustness certificates for ReLU networks."""

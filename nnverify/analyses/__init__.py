@@ -1,0 +1,1 @@
+"""Which method answers a question, in which order, on which workers."""

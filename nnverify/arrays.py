@@ -1,0 +1,29 @@
+"""Array types, and the few helpers that treat dense and sparse matrices alike."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+Matrix = Any  # a NumPy array or a SciPy sparse array
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def times(rows: Array, matrix: Matrix) -> Array:
+    """`rows @ matrix` over the last axis of `rows`, as a single matrix product."""
+    flat = rows.reshape(int(np.prod(rows.shape[:-1])), rows.shape[-1])
+    return np.asarray(flat @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
+
+
+def row_norms(rows: Array) -> Array:
+    """Euclidean norms over the last axis, which is kept."""
+    return np.sqrt(np.einsum("...i,...i->...", rows, rows))[..., None]
+
+
+def unit_rows(rows: Array) -> Array:
+    return rows / np.maximum(row_norms(rows), np.finfo(rows.dtype).tiny)

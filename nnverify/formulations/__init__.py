@@ -1,0 +1,1 @@
+"""Questions about networks and graphs, written as polynomial problems."""

@@ -1,0 +1,1 @@
+"""The network graph, input regions, and searches for steep or misclassified inputs."""

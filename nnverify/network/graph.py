@@ -1,0 +1,77 @@
+"""A network: a directed acyclic graph of affine maps and ReLUs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from nnverify.arrays import Array
+from nnverify.errors import InputError
+from nnverify.proof.layers import Affine
+from nnverify.proof.rounding import Interval
+
+
+def as_floats(values: Any, what: str) -> Array:
+    """An array, nested list or torch tensor as float64."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().double().numpy()
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} is not an array of real numbers: {error}") from None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """A ReLU network as `nnverify.load` returns it. Call it on a batch to get float64 outputs."""
+
+    layers: tuple[Affine, ...]
+    input_shape: tuple[int, ...]
+    name: str = "network"
+    notices: tuple[str, ...] = ()
+    sha256: str = ""
+    # The model in its own runtime, on flat rows, and the type that the runtime rounds inputs to.
+    original: Callable[[Array], Array] | None = field(default=None)
+    input_type: Any = np.float64
+
+    @property
+    def input_size(self) -> int:
+        return math.prod(self.input_shape)
+
+    @property
+    def output_size(self) -> int:
+        return self.layers[-1].size
+
+    @property
+    def hidden_sizes(self) -> list[int]:
+        return [layer.size for layer in self.layers[:-1]]
+
+    def __call__(self, batch: ArrayLike) -> Array:
+        """Outputs of shape (N, outputs), for N inputs that are flat or in the model's own shape."""
+        values = as_floats(batch, "the batch")
+        size = self.input_size
+        if values.size != size and (values.ndim < 2 or math.prod(values.shape[1:]) != size):
+            raise InputError(f"{self.name} takes inputs of {size} values, not a batch of shape {values.shape}")
+        return self.pre_activations(values.reshape(-1, size))[-1]
+
+    def pre_activations(self, points: Array) -> list[Array]:
+        """The value of every layer, the output last."""
+        sources, values = [points], []
+        for layer in self.layers:
+            values.append(layer(sources))
+            sources.append(np.maximum(values[-1], 0))
+        return values
+
+    def observed(self, rows: Array) -> list[Affine]:
+        """The layers of `rows @ output`."""
+        return [*self.layers[:-1], self.layers[-1].combined(Interval(sparse.csr_array(rows)))]
+
+    def __repr__(self) -> str:
+        sizes = "-".join(map(str, [self.input_size, *self.hidden_sizes, self.output_size]))
+        return f"Network({self.name!r}, {sizes})"

@@ -1,0 +1,139 @@
+"""Sets of inputs. Proofs use a region rounded outward; witnesses stay in it rounded inward."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnverify.arrays import Array, row_norms
+from nnverify.errors import InputError
+from nnverify.network.graph import as_floats
+from nnverify.proof.linear import Domain
+from nnverify.proof.rounding import add_down, add_up, gamma
+
+Clip = tuple[float, float]
+_LARGEST = 1e60
+
+
+def checked_clip(clip: Clip | None) -> Clip:
+    if clip is None:
+        return -np.inf, np.inf
+    ends = as_floats(clip, "the clip range")
+    if ends.shape != (2,) or not ends[0] <= ends[1]:
+        raise InputError(f"the clip range must be two numbers, the lower first, not {clip}")
+    return float(ends[0]), float(ends[1])
+
+
+def checked_radius(radius: float) -> float:
+    if not 0 <= radius <= _LARGEST:
+        raise InputError(f"the radius must be finite and not negative, not {radius}")
+    return float(radius)
+
+
+def _vector(values: ArrayLike, what: str) -> Array:
+    vector = as_floats(values, what).ravel()
+    bad = np.flatnonzero(~(np.abs(vector) <= _LARGEST))
+    if len(bad):
+        raise InputError(f"{what} has the value {vector[bad[0]]} at index {bad[0]}")
+    return vector
+
+
+def _around(center: ArrayLike, radius: float, clip: Clip | None) -> tuple[Array, Domain, Domain]:
+    """The centre, and the clipped box around it rounded outward and inward."""
+    point, radius, (low, high) = _vector(center, "the centre"), checked_radius(radius), checked_clip(clip)
+    outer = Domain(np.maximum(add_down(point, -radius), low), np.minimum(add_up(point, radius), high))
+    inner = Domain(np.maximum(add_up(point, -radius), low), np.minimum(add_down(point, radius), high))
+    empty = np.flatnonzero(inner.lower > inner.upper)
+    if len(empty):
+        raise InputError(
+            f"the region is empty: value {empty[0]} of the centre, {point[empty[0]]:g}, "
+            f"is further than the radius from the clip range [{low:g}, {high:g}]"
+        )
+    return point, outer, inner
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Region:
+    outer: Domain
+    inner: Domain
+
+    @property
+    def size(self) -> int:
+        return len(self.outer.lower)
+
+    @property
+    def middle(self) -> Array:
+        return self.project(self.inner.enclosure()[0])
+
+    def project(self, points: Array) -> Array:
+        """Nearby points inside the region."""
+        inner = self.inner
+        if inner.center is not None:
+            steps = points - inner.center
+            slip = gamma(self.size) * (inner.radius + np.linalg.norm(inner.center))
+            room = max(inner.radius - 4 * slip, 0.0)
+            points = inner.center + steps * np.minimum(1, room / np.maximum(row_norms(steps), 1e-300))
+        return np.clip(points, inner.lower, inner.upper)
+
+    def contains(self, point: Array) -> bool:
+        inner = self.inner
+        inside = bool(np.all((inner.lower <= point) & (point <= inner.upper)))
+        if inner.center is None:
+            return inside
+        return inside and float(np.linalg.norm(point - inner.center)) * (1 + gamma(self.size)) <= inner.radius
+
+    def representable(self, point: Array, dtype: Any) -> Array | None:
+        """A nearby point of the region that `dtype` holds exactly, if one is found."""
+        middle = self.middle
+        for pull in (0, 1e-5, 1e-2):
+            aim = point + pull * (middle - point)
+            rounded = aim.astype(dtype)
+            rounded = np.where(rounded > self.inner.upper, np.nextafter(rounded, dtype(-np.inf)), rounded)
+            rounded = np.where(rounded < self.inner.lower, np.nextafter(rounded, dtype(np.inf)), rounded)
+            if self.contains(rounded.astype(float)):
+                return rounded.astype(float)
+        return None
+
+
+class Box(Region):
+    """All inputs between `lower` and `upper`, entry by entry."""
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        low, high = _vector(lower, "the box's lower end"), _vector(upper, "the box's upper end")
+        if low.shape != high.shape:
+            raise InputError(f"the box has {low.size} lower ends and {high.size} upper ends")
+        if np.any(low > high):
+            raise InputError(f"the box is empty: its lower end is above its upper at index {np.argmax(low > high)}")
+        super().__init__(Domain(low, high), Domain(low, high))
+
+    @classmethod
+    def around(cls, center: ArrayLike, radius: float, clip: Clip | None = None) -> "Box":
+        """The l-inf ball around `center`, cut to the range `clip`."""
+        box = cls.__new__(cls)
+        Region.__init__(box, *_around(center, radius, clip)[1:])
+        return box
+
+    def __repr__(self) -> str:
+        return f"Box({self.size} inputs, widths up to {(self.inner.upper - self.inner.lower).max():g})"
+
+
+class Ball(Region):
+    """The l2 ball around `center`, cut to the range `clip`, which must hold the centre."""
+
+    def __init__(self, center: ArrayLike, radius: float, clip: Clip | None = None) -> None:
+        point, *boxes = _around(center, radius, clip)
+        outside = np.flatnonzero(point != np.clip(point, *checked_clip(clip)))
+        if len(outside):
+            raise InputError(f"value {outside[0]} of the centre, {point[outside[0]]:g}, is outside the clip range")
+        super().__init__(*(Domain(box.lower, box.upper, point, float(radius)) for box in boxes))
+
+    def __repr__(self) -> str:
+        return f"Ball({self.size} inputs, radius {self.inner.radius:g})"
+
+
+def is_euclidean(norm: object) -> bool:
+    """Whether a user's `norm` means l2 rather than l-inf."""
+    if norm not in ("inf", np.inf, "2", 2):
+        raise InputError(f'the norm must be "inf" or 2, not {norm!r}')
+    return norm in ("2", 2)

@@ -1,0 +1,110 @@
+"""Substitute the stable neurons away: what is left is affine in the inputs and the unstable outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify.arrays import Array, dense
+from nnverify.proof.layers import Affine, Layers, Phases
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.rounding import add_down, add_up, inflate, power_of_two_above, TINY
+
+
+@dataclass(frozen=True)
+class Forms:
+    """Quantities that lie within `slack` of `matrix @ (1, variables)`, where |variables| <= 1."""
+
+    matrix: Array
+    slack: Array
+
+    def __getitem__(self, rows: Array | slice) -> "Forms":
+        return Forms(self.matrix[rows], self.slack[rows])
+
+    def __neg__(self) -> "Forms":
+        return Forms(-self.matrix, self.slack)
+
+    def extent(self) -> Array:
+        return inflate(np.abs(self.matrix).sum(axis=1) + self.slack, self.matrix.shape[1])
+
+
+@dataclass(frozen=True)
+class Condensed:
+    """The variables are the `inputs` that are not fixed, then each unstable output divided by its `scale`."""
+
+    inputs: int
+    neurons: Forms  # the unstable pre-activations, divided by `scale`
+    outputs: Forms
+    scale: Array
+
+
+def condense(
+    layers: Layers, phases: Phases, offset: Array, spread: Array, ranges: Sequence[Array] | None = None
+) -> Condensed:
+    """Condense for inputs offset + spread * t with |t| <= 1.
+
+    An unstable neuron may pass on anything no larger than its pre-activation; `ranges` bounds those.
+    """
+    free = np.flatnonzero(spread)
+    width = 1 + len(free) + phases.count
+    extents, slacks = [inflate(np.abs(offset) + spread)], [np.zeros(len(offset))]
+    passed: dict[int, tuple[Array, Array, Array, Array, int]] = {}
+
+    def substituted(layer: Affine) -> Forms:
+        matrix = np.zeros((layer.size, width))
+        matrix[:, 0] = layer.bias.mid
+        for source, weight in layer.weights.items():
+            if source == 0:
+                matrix[:, 0] += weight.mid @ offset
+                columns = weight.mid if len(free) == len(offset) else weight.mid[:, free]
+                matrix[:, 1 : 1 + len(free)] += dense(columns) * spread[free]
+            else:
+                active, forms, unstable, scale, start = passed[source]
+                matrix += weight.mid[:, active] @ forms
+                matrix[:, start : start + len(scale)] += dense(weight.mid[:, unstable]) * scale
+        slack = layer.noise(extents, layer.fan_in + len(layer.weights))
+        return Forms(matrix, inflate(slack + layer.reach(slacks)) if len(slacks) > 1 else slack)
+
+    matrices, errors, scales = [np.zeros((0, width))], [np.zeros(0)], [np.zeros(0)]
+    start = 1 + len(free)
+    for k, layer in enumerate(layers[:-1]):
+        active, unstable = np.flatnonzero(phases.active[k]), np.flatnonzero(phases.unstable[k])
+        forms = substituted(layer[np.concatenate([active, unstable])])
+        on, open_ = forms[: len(active)], forms[len(active) :]
+        scale = power_of_two_above(open_.extent() if ranges is None else ranges[k][unstable])
+        passed[k + 1] = (active, on.matrix, unstable, scale, start)
+        start += len(unstable)
+        extents.append(np.zeros(layer.size))
+        slacks.append(np.zeros(layer.size))
+        extents[-1][active], extents[-1][unstable], slacks[-1][active] = on.extent(), scale, on.slack
+        matrices.append(open_.matrix / scale[:, None])
+        errors.append(inflate(open_.slack / scale))
+        scales.append(scale)
+    neurons = Forms(np.concatenate(matrices), np.concatenate(errors))
+    return Condensed(len(free), neurons, substituted(layers[-1]), np.concatenate(scales))
+
+
+@dataclass(frozen=True)
+class ReluSystem:
+    """Variables (t, h) with t in the unit box or ball and h = relu(neurons), lower <= neurons <= upper."""
+
+    inputs: int
+    ball: bool
+    neurons: Forms
+    lower: Array
+    upper: Array
+    outputs: Forms
+
+    @classmethod
+    def of(cls, bounds: NeuronBounds, objective: Affine) -> "ReluSystem":
+        """The layers that `bounds` covers, with `objective` as their output."""
+        phases = bounds.phases()
+        ranges = [np.maximum(-lower, upper) for lower, upper in zip(bounds.lower, bounds.upper)]
+        layers = [*bounds.layers[: len(ranges)], objective]
+        result = condense(layers, phases, *bounds.domain.enclosure(), ranges)
+        lower, upper = (
+            np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, phases.unstable))]) / result.scale
+            for ends in (bounds.lower, bounds.upper)
+        )
+        ball = bounds.domain.center is not None
+        return cls(result.inputs, ball, result.neurons, add_down(lower, -TINY), add_up(upper, TINY), result.outputs)

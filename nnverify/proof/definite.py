@@ -1,0 +1,167 @@
+"""Proved statements about symmetric matrices. "A <= B" means that B - A is positive semidefinite.
+
+Factorisations and eigenvalues only suggest; each statement rests on a residual whose rounding is bounded.
+"""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from nnverify.arrays import Array, dense
+from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up, up
+
+
+def with_diagonal(matrix: Array, extra: Array) -> Array:
+    """Add to the diagonal in place, rounding upward."""
+    np.fill_diagonal(matrix, up(matrix.diagonal() + extra))
+    return matrix
+
+
+def inverse_form_bound(pivot: Interval, border: Array) -> Array | None:
+    """A matrix N with [[K, G], [G', N]] >= 0 for every symmetric K in `pivot`, so G' K^-1 G <= N.
+
+    With K ~ R R' and G ~ R X, the block matrix is [R; X'] [R; X']' plus a residual. Gershgorin's theorem,
+    with weights, shows that a small addition to the diagonal outweighs the residual.
+    Returns None if K cannot be shown to be positive definite.
+    """
+    size, columns = border.shape
+    diagonal = pivot.mid.diagonal()
+    if not (np.all(diagonal > 0) and np.isfinite(pivot.mid).all() and np.isfinite(border).all()):
+        return None
+    if size == 0:
+        return np.zeros((columns, columns))
+    terms = size + columns
+    weights = diagonal**-0.5
+    uncertain = 0.0 if pivot.rad is None else inflate(pivot.rad @ weights, size)
+    reserve = 3 * terms * gamma(terms) * diagonal + 2 * uncertain / weights
+    try:
+        factor = np.linalg.cholesky(pivot.mid - np.diag(reserve))
+    except np.linalg.LinAlgError:
+        return None
+    solved = linalg.solve_triangular(factor, border, lower=True, check_finite=False)
+    form = solved.T @ solved
+    form = (form + form.T) / 2
+    form_weights = (form.diagonal() + TINY) ** -0.5
+
+    factor_size, solved_size = np.abs(factor), np.abs(solved)
+    spread = inflate(weights @ factor_size + solved_size @ form_weights, terms)
+    residual = pivot.mid - factor @ factor.T
+    spare = residual.diagonal().copy()
+    np.fill_diagonal(residual, 0)
+    cross = np.abs(border - factor @ solved)
+    underflow = TINY**2 * (weights.sum() + form_weights.sum())
+    needed = np.abs(residual) @ weights + cross @ form_weights + gamma(size) * (factor_size @ spread)
+    if not np.all(inflate((needed + uncertain + underflow) / weights, terms + 4) <= spare):
+        return None
+    extra = (weights @ cross + gamma(size) * (spread @ solved_size) + underflow) / form_weights
+    form = with_diagonal(form, inflate(extra, terms + 4))
+    return form if np.isfinite(form).all() else None
+
+
+def congruence_bound(transform: Interval, shape: Array) -> Array:
+    """A matrix that is >= T P T' for every T in `transform`. P >= 0 is a matrix, or a diagonal as a vector."""
+    rows, terms = transform.shape
+    matrix = transform.mid
+    if shape.ndim == 1:
+        product = dense(matrix @ sparse.diags_array(shape) @ matrix.T)
+    else:
+        product = dense(matrix @ dense(matrix @ shape).T)
+    # |P_ij| <= extent_i extent_j, so the error is below an outer product, and that below a diagonal.
+    extent = inflate(np.sqrt(shape if shape.ndim == 1 else shape.diagonal()))
+    slip = gamma(2 * terms)
+    error = 2 * slip * inflate(transform.largest() @ extent, terms) ** 2
+    if transform.rad is not None:
+        error = error + inflate(transform.rad @ extent, terms) ** 2 / slip
+    return with_diagonal((product + product.T) / 2, inflate(rows * error, 4))
+
+
+def largest_eigenvalue_estimate(matrix: Array) -> float:
+    size = len(matrix)
+    if size > 200:
+        from scipy.sparse.linalg import ArpackError, eigsh
+
+        try:
+            start = np.random.default_rng(0).standard_normal(size)
+            return float(eigsh(matrix, 1, which="LA", v0=start, tol=1e-6, ncv=40, maxiter=12)[0][0])
+        except ArpackError:
+            pass
+    return float(np.linalg.eigvalsh(matrix)[-1])
+
+
+def largest_eigenvalue_bound(matrix: Array) -> float:
+    """An upper bound for a positive semidefinite matrix."""
+    trace = sum_up(matrix.diagonal())
+    if len(matrix) > 1 and np.isfinite(matrix).all():
+        estimate = largest_eigenvalue_estimate(matrix)
+        for margin in (1e-11, 1e-8, 1e-5, 1e-2):
+            level = estimate * (1 + margin)
+            gap = Interval(level * np.eye(len(matrix))) - Interval(matrix)
+            if inverse_form_bound(gap, np.zeros((len(matrix), 0))) is not None:
+                return min(level, trace)
+    return trace
+
+
+def quadratic_maximum(form: Interval, bounds: Array) -> float:
+    """An upper bound on (1, v)' form (1, v) over |v| <= bounds, which may be infinite.
+
+    A shift of the diagonal makes the form concave and is charged against the bounds. The maximum over all
+    v is then a Schur complement.
+    """
+    if not np.isfinite(form.mid).all():
+        return np.inf
+    finite = np.isfinite(bounds)
+    extent = np.concatenate([[1.0], np.where(finite, bounds, 0.0)])
+    radius = form.radius()
+    if finite.all():
+        charge = inflate(extent @ inflate(radius @ extent, len(extent)), len(extent))
+        pivot, border = Interval(-form.mid[1:, 1:]), form.mid[1:, :1]
+    else:
+        # 2 r |v| <= r + r v^2 moves the uncertainty of the linear part to the diagonal.
+        edge = np.maximum(radius[0, 1:], radius[1:, 0])
+        charge = sum_up(radius[0, 0], edge)
+        pivot = Interval(-form.mid[1:, 1:], with_diagonal(radius[1:, 1:].copy(), edge))
+        border = form.mid[1:, :1]
+    squares = inflate(extent[1:] ** 2)
+    for shift in _shifts(pivot.mid, border[:, 0], np.where(finite, squares, np.inf)):
+        shifted = pivot.mid.copy()
+        np.fill_diagonal(shifted, shifted.diagonal() + shift)
+        applied = np.where(shift > 0, np.maximum(up(shifted.diagonal() - pivot.mid.diagonal()), 0), 0)
+        peak = inverse_form_bound(Interval(shifted, pivot.rad), border)
+        if peak is not None:
+            return sum_up(form.mid[0, 0], peak, charge, inflate(applied * squares))
+    return np.inf
+
+
+def _shifts(pivot: Array, border: Array, squares: Array) -> list[Array]:
+    """Diagonal shifts to try, best first; zero for unbounded variables. Any choice is sound."""
+    size = len(pivot)
+    finite = np.isfinite(squares)
+    if not finite.any():
+        return [np.zeros(size)]
+    stakes = (np.abs(pivot.diagonal()) * np.where(finite, squares, 0))[finite]
+    floor = 1e-2 * stakes.mean() + 1e-6 * np.abs(border[finite]) @ np.sqrt(squares[finite]) / size + 1e-100
+    direction = np.zeros(size)
+    direction[finite] = (stakes + floor) / squares[finite]
+    price = float((stakes + floor).sum())
+    least = 8 * size * gamma(size)
+    best = _best_step(pivot, border, direction, price, least) if finite.all() else least
+    return [direction * (best + least * (4.0**power - 1)) for power in range(30)]
+
+
+def _best_step(pivot: Array, border: Array, direction: Array, price: float, least: float) -> float:
+    """Minimise step * price + border' (pivot + step * diag(direction))^-1 border over step >= least."""
+    scale = direction**-0.5
+    scaled, pull = pivot * scale * scale[:, None], border * scale
+    try:
+        factor = np.linalg.cholesky(scaled + least * np.eye(len(pivot)))
+        peak = linalg.cho_solve((factor.T, False), pull, check_finite=False)
+        if peak @ peak <= price:
+            return 2 * least
+    except np.linalg.LinAlgError:
+        pass
+    if not np.isfinite(scaled).all():
+        return least
+    values, vectors = np.linalg.eigh(scaled)
+    start = max(-values[0], 0.0) + 2 * least * max(1.0, abs(values[0]))
+    steps = start + np.geomspace(least, np.linalg.norm(pull) / np.sqrt(price) + 2 * least, 200)
+    costs = steps * price + (1 / (values + steps[:, None])) @ (pull @ vectors) ** 2
+    return float(steps[np.argmin(costs)])

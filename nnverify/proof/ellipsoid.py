@@ -1,0 +1,102 @@
+"""Lipschitz bounds for free sign patterns, by carrying an ellipsoid through the layers.
+
+The invariant: s s' <= P for the tangent s of the live sources, whatever the sign pattern and the unit
+input direction. An unstable neuron maps z to w with w (z - w) = 0. With multipliers L = diag(gates) and
+Q the block of P for those z, the new shape is the old one without their rows, plus G' (2 L - Q)^-1 G, where
+G holds their rows of P with L in place of Q.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array
+from nnverify.proof.definite import (
+    congruence_bound,
+    inverse_form_bound,
+    largest_eigenvalue_estimate,
+    with_diagonal,
+)
+from nnverify.proof.layers import Affine, Layers, Phases
+from nnverify.proof.rounding import Interval, gamma, inflate, stack, sum_up
+
+
+def output_shape(
+    layers: Layers, phases: Phases, inputs: int, box_weights: Array | None, gates: Sequence[Array]
+) -> Array | None:
+    """A matrix P with d d' <= P for every output tangent d, or None if the multipliers are of no use.
+
+    Directions lie in the unit box if `box_weights`, its multipliers, are given, else in the unit ball.
+    `gates` has one multiplier per neuron; each layer's are scaled up as far as the proof needs.
+    """
+    shape: Array | None = np.ones(inputs)
+    if box_weights is not None:
+        weights = _positive(box_weights, inputs)
+        shape = inflate(sum_up(weights) / weights)  # Cauchy-Schwarz
+    live = {0: np.arange(inputs)}
+    with np.errstate(all="ignore"):
+        for k, layer in enumerate(layers[:-1]):
+            assert shape is not None
+            active, unstable = np.flatnonzero(phases.active[k]), np.flatnonzero(phases.unstable[k])
+            neurons = np.concatenate([active, unstable])
+            kept = {s: rows for s, rows in live.items() if any(s in rest.weights for rest in layers[k + 1 :])}
+            shape = congruence_bound(_transform(live, kept, layer[neurons]), shape)
+            live = kept | {k + 1: neurons}
+            if len(unstable):
+                shape = _through_gates(shape, _positive(gates[k], layer.size)[unstable])
+            if shape is None:
+                return None
+        assert shape is not None
+        shape = congruence_bound(_transform(live, {}, layers[-1]), shape)
+    return shape if np.isfinite(shape).all() else None
+
+
+def largest_block(layers: Layers, phases: Phases, inputs: int) -> int:
+    """The most rows that `output_shape` holds in one matrix."""
+    counts = [inputs] + [int((on | open_).sum()) for on, open_ in zip(phases.active, phases.unstable)]
+    return max(
+        sum(counts[s] for s in range(k + 1) if any(s in rest.weights for rest in layers[k + 1 :]))
+        + (counts[k + 1] if k + 1 < len(counts) else layers[-1].size)
+        for k in range(len(layers))
+    )
+
+
+def _positive(values: Array, size: int) -> Array:
+    values = np.asarray(values, dtype=float).ravel()
+    if values.size != size:
+        return np.ones(size)
+    return np.clip(np.nan_to_num(values, nan=1.0), 1e-100, 1e100)
+
+
+def _transform(live: dict[int, Array], kept: dict[int, Array], layer: Affine) -> Interval:
+    """The map from the live sources to the kept ones, followed by the layer's rows."""
+    blocks = [
+        layer.weights[s][:, rows] if s in layer.weights else Interval(sparse.csr_array((layer.size, len(rows))))
+        for s, rows in live.items()
+    ]
+    if not kept:
+        return stack(blocks, axis=1)
+    keep = np.concatenate([np.full(len(rows), source in kept) for source, rows in live.items()])
+    copies = sparse.eye_array(len(keep), format="csr")[np.flatnonzero(keep)]
+    return stack([Interval(copies), stack(blocks, axis=1)])
+
+
+def _through_gates(shape: Array, gates: Array) -> Array | None:
+    """Pass the last `len(gates)` coordinates through their neurons."""
+    if not np.isfinite(shape).all():
+        return None
+    rest = len(shape) - len(gates)
+    block = shape[rest:, rest:]
+    gates = np.maximum(gates, block.diagonal() / 2)
+    scale = gates**-0.5
+    load = largest_eigenvalue_estimate(block * scale * scale[:, None]) / 2
+    for margin in (max(0.1 * min(load - 1, 5), 1e-5), 1e-2, 1.0):
+        scaled = gates * max(1.0, load * (1 + margin))
+        pivot = -block
+        np.fill_diagonal(pivot, np.nextafter(2 * scaled - block.diagonal(), -np.inf))
+        grown = inverse_form_bound(Interval(pivot), np.hstack([shape[rest:, :rest], np.diag(scaled)]))
+        if grown is not None:
+            grown[:rest, :rest] += shape[:rest, :rest]
+            return with_diagonal(grown, inflate(rest * gamma(1) * grown.diagonal()))
+    return None

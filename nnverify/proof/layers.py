@@ -1,0 +1,105 @@
+"""The layers of a network as the proofs see them.
+
+Source 0 is the input and source k + 1 is the ReLU of layer k. Each layer is an affine map of earlier
+sources, and the last layer is the output. Weights are intervals, since folding a file's operators rounds.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nnverify.arrays import Array, Matrix, times
+from nnverify.proof.rounding import Interval, gamma, inflate
+
+
+@dataclass(frozen=True)
+class Affine:
+    """The sum of `weights[source] @ source`, plus `bias`."""
+
+    weights: dict[int, Interval]
+    bias: Interval
+
+    @property
+    def size(self) -> int:
+        return self.bias.shape[0]
+
+    @cached_property
+    def fan_in(self) -> int:
+        return sum(weight.shape[1] for weight in self.weights.values()) + len(self.weights) + 1
+
+    @cached_property
+    def sizes(self) -> dict[int, Matrix]:
+        """Upper bounds on the absolute weights."""
+        return {source: weight.largest() for source, weight in self.weights.items()}
+
+    def __call__(self, sources: Sequence[Array]) -> Array:
+        return self.linear(sources) + self.bias.mid
+
+    def linear(self, sources: Sequence[Array]) -> Array:
+        total = np.zeros((*sources[0].shape[:-1], self.size))
+        for source, weight in self.weights.items():
+            total += times(sources[source], weight.mid.T)
+        return total
+
+    def reach(self, extents: Sequence[Array]) -> Array:
+        """An upper bound on the absolute linear part where |source| <= extent."""
+        total = np.zeros((*extents[0].shape[:-1], self.size))
+        for source, size in self.sizes.items():
+            total += times(extents[source], size.T)
+        return inflate(total, self.fan_in)
+
+    def noise(self, extents: Sequence[Array], operations: int) -> Array:
+        """What uncertain weights and this many roundings can change where |source| <= extent."""
+        total = gamma(operations) * (self.reach(extents) + self.bias.largest()) + self.bias.radius()
+        for source, weight in self.weights.items():
+            if weight.rad is not None:
+                total += times(extents[source], weight.rad.T)
+        return inflate(total, self.fan_in)
+
+    def combined(self, rows: Interval) -> "Affine":
+        """The map `rows @ self`."""
+        return Affine({source: rows @ weight for source, weight in self.weights.items()}, rows @ self.bias)
+
+    def densified(self) -> "Affine":
+        return Affine({source: weight.densified() for source, weight in self.weights.items()}, self.bias)
+
+    def __getitem__(self, rows: Array) -> "Affine":
+        return Affine({source: weight[rows] for source, weight in self.weights.items()}, self.bias[rows])
+
+
+Layers = Sequence[Affine]
+
+
+@dataclass(frozen=True)
+class Phases:
+    """Per hidden layer, the neurons that are always on, and those that may be on or off."""
+
+    active: list[Array]
+    unstable: list[Array]
+
+    @classmethod
+    def free(cls, layers: Layers) -> "Phases":
+        sizes = [layer.size for layer in layers[:-1]]
+        return cls([np.zeros(size, bool) for size in sizes], [np.ones(size, bool) for size in sizes])
+
+    @property
+    def count(self) -> int:
+        return sum(int(mask.sum()) for mask in self.unstable)
+
+    def reversed(self) -> "Phases":
+        return Phases(self.active[::-1], self.unstable[::-1])
+
+
+def transposed(layers: Layers, inputs: int) -> list[Affine]:
+    """The layers of the backward pass: from an output direction to the gradient."""
+    depth = len(layers)
+    sizes = [inputs] + [layer.size for layer in layers[:-1]]
+    return [
+        Affine(
+            {depth - 1 - k: layer.weights[source].T for k, layer in enumerate(layers) if source in layer.weights},
+            Interval(np.zeros(sizes[source])),
+        )
+        for source in reversed(range(depth))
+    ]

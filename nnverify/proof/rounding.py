@@ -1,0 +1,168 @@
+"""A-priori bounds on float64 rounding, and midpoint-radius arithmetic built on them.
+
+The one assumption: a sum of products is evaluated in IEEE 754 double precision, in any order, with or
+without fused multiply-add. Its error is then at most gamma(n) times the sum of the absolute products,
+plus underflow, which `TINY` covers.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array, Matrix, dense
+
+TINY = 2.0**-400
+
+
+def gamma(operations: int) -> float:
+    """Twice the textbook bound n u / (1 - n u), so that it also covers the rounding of error terms."""
+    return (operations + 4) * 2.0**-52
+
+
+def inflate(value: Any, operations: int = 1) -> Any:
+    """An upper bound on a non-negative quantity that was computed with this many chained roundings."""
+    return value * (1 + gamma(operations)) + TINY
+
+
+def up(value: Any) -> Any:
+    """An upper bound on the exact result of one correctly rounded operation; NaN becomes infinity."""
+    return np.nextafter(np.where(np.isnan(value), np.inf, value), np.inf)
+
+
+def down(value: Any) -> Any:
+    return -up(-value)
+
+
+def add_up(left: Any, right: Any) -> Any:
+    """The sum rounded upward: unchanged where it is exact."""
+    total = left + right
+    with np.errstate(invalid="ignore"):
+        seen = total - left
+        lost = (left - (total - seen)) + (right - seen)  # Knuth's exact two-sum
+    return np.where(lost <= 0, total, up(total))
+
+
+def add_down(left: Any, right: Any) -> Any:
+    return -add_up(-left, -right)
+
+
+def sum_up(*terms: Any) -> float:
+    """An upper bound on the sum of all entries of all terms."""
+    values = np.concatenate([np.ravel(term) for term in terms])
+    return float(up(values.sum() + inflate(gamma(values.size) * np.abs(values).sum())))
+
+
+def power_of_two_above(value: Array) -> Array:
+    """A scale that divides exactly."""
+    return np.where(np.isfinite(value), np.ldexp(1.0, np.frexp(np.maximum(value, TINY))[1]), np.inf)
+
+
+def magnitude(matrix: Matrix) -> Matrix:
+    """Absolute values, with non-zero entries lifted to `TINY` so that their products cannot underflow."""
+    result = abs(matrix)
+    values = result.data if sparse.issparse(result) else result
+    np.maximum(values, TINY, out=values, where=values > 0)
+    return result
+
+
+def _only_picks(matrix: Matrix, axis: int) -> bool:
+    """Whether a product with this sparse matrix just copies or negates entries."""
+    return (
+        sparse.issparse(matrix)
+        and bool(np.all(np.abs(matrix.data) == 1))
+        and bool(np.all(abs(matrix).sum(axis=axis) <= 1))
+    )
+
+
+def _total(*parts: Matrix | None) -> Matrix | None:
+    present = [part for part in parts if part is not None]
+    return sum(present[1:], present[0]) if present else None
+
+
+@dataclass(frozen=True)
+class Interval:
+    """All arrays within `rad` of `mid`, entry by entry. Dense or sparse; no `rad` means exact."""
+
+    mid: Matrix
+    rad: Matrix | None = None
+
+    @classmethod
+    def rounded(cls, mid: Array, operations: int = 1) -> "Interval":
+        """The result of a few multiplications, divisions or roots, which have a small relative error."""
+        return cls(mid, gamma(operations) * magnitude(np.array(mid, dtype=float)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.mid.shape)
+
+    @property
+    def T(self) -> "Interval":
+        return self.rearranged(lambda part: part.T)
+
+    def rearranged(self, move: Any) -> "Interval":
+        """Apply a function that only copies, moves or drops entries."""
+        return Interval(move(self.mid), None if self.rad is None else move(self.rad))
+
+    def radius(self) -> Matrix:
+        return self.mid * 0.0 if self.rad is None else self.rad
+
+    def largest(self) -> Matrix:
+        """An upper bound on the absolute values."""
+        size = magnitude(self.mid)
+        return size if self.rad is None else (size + magnitude(self.rad)) * (1 + gamma(1))
+
+    def densified(self) -> "Interval":
+        return self.rearranged(dense)
+
+    def __getitem__(self, key: Any) -> "Interval":
+        return self.rearranged(lambda part: part[key])
+
+    def __neg__(self) -> "Interval":
+        return Interval(-self.mid, self.rad)
+
+    def __add__(self, other: "Interval") -> "Interval":
+        mid = self.mid + other.mid
+        seen = mid - self.mid
+        lost = abs((self.mid - (mid - seen)) + (other.mid - seen))  # Knuth's exact two-sum
+        rad = _total(lost, self.rad, other.rad)
+        assert rad is not None
+        if sparse.issparse(rad) != sparse.issparse(mid):
+            mid, rad = dense(mid), dense(rad)
+        return Interval(mid, None if rad.sum() == 0 else magnitude(rad) * (1 + gamma(2)))
+
+    def __sub__(self, other: "Interval") -> "Interval":
+        return self + -other
+
+    def __mul__(self, other: "Interval") -> "Interval":
+        """The entrywise product of dense intervals."""
+        return self._product(other, np.multiply, 1)
+
+    def __matmul__(self, other: "Interval") -> "Interval":
+        if self.rad is None and _only_picks(self.mid, 1):
+            return Interval(self.mid @ other.mid, None if other.rad is None else abs(self.mid) @ other.rad)
+        if other.rad is None and _only_picks(other.mid, 0):
+            return Interval(self.mid @ other.mid, None if self.rad is None else self.rad @ abs(other.mid))
+        return self._product(other, lambda left, right: left @ right, self.shape[-1])
+
+    def _product(self, other: "Interval", multiply: Any, terms: int) -> "Interval":
+        size, other_size = magnitude(self.mid), other.largest()
+        rad = gamma(terms) * multiply(size, other_size)
+        if other.rad is not None:
+            rad = rad + multiply(size, magnitude(other.rad))
+        if self.rad is not None:
+            rad = rad + multiply(magnitude(self.rad), other_size)
+        return Interval(multiply(self.mid, other.mid), rad * (1 + gamma(terms + 2)))
+
+
+def stack(parts: list[Interval], axis: int = 0) -> Interval:
+    """Concatenate; the result is sparse if any part is."""
+
+    def join(pieces: list[Matrix]) -> Matrix:
+        if any(sparse.issparse(piece) for piece in pieces):
+            return (sparse.hstack if axis else sparse.vstack)(list(map(sparse.csr_array, pieces)), "csr")
+        return np.concatenate(pieces, axis=axis)
+
+    exact = all(part.rad is None for part in parts)
+    return Interval(join([p.mid for p in parts]), None if exact else join([p.radius() for p in parts]))

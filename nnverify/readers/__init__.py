@@ -1,0 +1,1 @@
+"""Readers of models, data sets and problem files."""

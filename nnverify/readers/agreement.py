@@ -1,0 +1,43 @@
+"""Compare a network that was read with the model in its own runtime."""
+
+import numpy as np
+
+from nnverify.arrays import Array, times
+from nnverify.errors import InputError
+from nnverify.network.graph import Network
+
+_TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise type in the model
+
+
+def require_agreement(network: Network, runtime: str, precision: int) -> None:
+    assert network.original is not None
+    random = np.random.default_rng(0)
+    scales = np.array([0.01, 0.3, 1, 1, 3, 30])[:, None]
+    size = network.input_size
+    points = np.concatenate([scales * random.standard_normal((6, size)), random.random((2, size))])
+    points = points.astype(network.input_type).astype(float)
+    with np.errstate(all="ignore"):
+        theirs, ours = network.original(points), network(points)
+        if theirs.shape != ours.shape:
+            raise InputError(f"{runtime} gives {theirs.shape[-1]} outputs where {ours.shape[-1]} were read")
+        scale = _typical_size(network, points) + np.abs(ours).max(axis=1, keepdims=True)
+        floor = np.finfo(f"f{precision}").tiny * 100
+        finite = np.isfinite(theirs)
+        wrong = finite & ~(np.abs(theirs - ours) <= _TOLERANCES[precision] * scale + floor)
+    if not finite.any():
+        raise InputError(f"{runtime} gives NaN or infinite outputs on ordinary inputs")
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise InputError(
+            f"the network as read disagrees with {runtime}: output {column} is {ours[row, column]:.6g} against "
+            f"{theirs[row, column]:.6g} on a test input, so no bound on it could be trusted"
+        )
+
+
+def _typical_size(network: Network, points: Array) -> Array:
+    """The size of the outputs if no terms cancelled more than random ones do. Rounding errors scale with it."""
+    squares = [points**2]
+    for layer in network.layers:
+        terms = (times(squares[source], (weight.mid * weight.mid).T) for source, weight in layer.weights.items())
+        squares.append(sum(terms, np.tile(layer.bias.mid**2, (len(points), 1))))
+    return np.sqrt(squares[-1])

@@ -1,0 +1,314 @@
+"""Tensors whose entries are affine in the input and in the ReLUs made so far. All model readers build on them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array, Matrix
+from nnverify.errors import TooLargeError
+from nnverify.proof.layers import Affine
+from nnverify.proof.rounding import Interval, inflate, stack
+from nnverify.resources import require_memory
+
+MAX_NEURONS = 5_000_000
+MAX_TENSOR_ENTRIES = 200_000_000
+MAX_WEIGHT = 1e60
+
+
+class Unsupported(Exception):
+    """An operation that is not piecewise linear, or is malformed. The reader adds which one it was."""
+
+
+@dataclass(frozen=True)
+class Tensor:
+    """The entries, in row-major order, are the rows of `affine`. Without weights it is a rounded constant."""
+
+    shape: tuple[int, ...]
+    affine: Affine
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def indices(self) -> Array:
+        return np.arange(self.size).reshape(self.shape)
+
+    def take(self, indices: Array) -> "Tensor":
+        if indices.size == self.size and np.array_equal(indices.ravel(), np.arange(self.size)):
+            return Tensor(indices.shape, self.affine)
+        require_entries(indices.shape, MAX_NEURONS if self.affine.weights else MAX_TENSOR_ENTRIES)
+        return Tensor(indices.shape, self.affine[indices.ravel()])
+
+    def mapped(self, matrix: Interval, shape: Sequence[int]) -> "Tensor":
+        return Tensor(tuple(shape), self.affine.combined(matrix))
+
+
+Value = Any  # a Tensor, or a NumPy array for an exact constant
+
+
+def require_entries(shape: Sequence[int], limit: int = MAX_NEURONS) -> None:
+    if math.prod(map(int, shape)) > limit:
+        raise TooLargeError(f"a tensor of shape {[int(n) for n in shape]} is past the limit of {limit:,} entries")
+
+
+def varies(value: Value) -> bool:
+    return isinstance(value, Tensor) and bool(value.affine.weights)
+
+
+def lift(value: Value) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    with np.errstate(invalid="ignore"):
+        array = np.asarray(value).astype(float)
+    if not np.isfinite(array).all():
+        raise Unsupported("has a weight that is NaN or infinite")
+    if np.abs(array).max(initial=0) > MAX_WEIGHT:
+        raise Unsupported(f"has a weight above the limit of {MAX_WEIGHT:g}")
+    return Tensor(array.shape, Affine({}, Interval(array.ravel())))
+
+
+def constant(value: Value) -> Interval:
+    """A value that must not depend on the input, in its own shape."""
+    if varies(value):
+        raise Unsupported("needs a constant where it has an activation; such a product is not piecewise linear")
+    tensor = lift(value)
+    return tensor.affine.bias.rearranged(lambda part: part.reshape(tensor.shape))
+
+
+def rounded_constant(value: Interval) -> Tensor:
+    return Tensor(value.shape, Affine({}, value.rearranged(np.ravel)))
+
+
+def rearrange(move: Callable[..., Any], *values: Value) -> Any:
+    """Apply a NumPy function that only copies entries, by running it on their indices."""
+    if not any(isinstance(value, Tensor) for value in values):
+        return move(*values)
+    tensors = [lift(value) for value in values]
+    starts = np.cumsum([0] + [tensor.size for tensor in tensors])
+    moved = move(*(tensor.indices() + start for tensor, start in zip(tensors, starts)))
+    joined = concatenated(tensors)
+    return [joined.take(part) for part in moved] if isinstance(moved, list) else joined.take(np.asarray(moved))
+
+
+def concatenated(tensors: Sequence[Tensor]) -> Tensor:
+    """All entries in one flat tensor."""
+    if len(tensors) == 1:
+        return Tensor((tensors[0].size,), tensors[0].affine)
+    widths = {source: weight.shape[1] for t in tensors for source, weight in t.affine.weights.items()}
+    weights = {
+        source: stack([t.affine.weights.get(source, Interval(sparse.csr_array((t.size, width)))) for t in tensors])
+        for source, width in widths.items()
+    }
+    bias = stack([tensor.affine.bias for tensor in tensors])
+    return Tensor(bias.shape, Affine(weights, bias))
+
+
+def broadcast(*values: Value) -> list[Tensor]:
+    tensors = [lift(value) for value in values]
+    shape = np.broadcast_shapes(*(tensor.shape for tensor in tensors))
+    return [tensor.take(np.broadcast_to(tensor.indices(), shape)) for tensor in tensors]
+
+
+def add(left: Value, right: Value) -> Tensor:
+    first, second = broadcast(left, right)
+    weights = dict(first.affine.weights)
+    for source, weight in second.affine.weights.items():
+        weights[source] = weights[source] + weight if source in weights else weight
+    return Tensor(first.shape, Affine(weights, first.affine.bias + second.affine.bias))
+
+
+def negate(value: Value) -> Tensor:
+    tensor = lift(value)
+    weights = {source: -weight for source, weight in tensor.affine.weights.items()}
+    return Tensor(tensor.shape, Affine(weights, -tensor.affine.bias))
+
+
+def subtract(left: Value, right: Value) -> Tensor:
+    return add(left, negate(right))
+
+
+def multiply(left: Value, right: Value) -> Tensor:
+    tensor, factor = broadcast(right, left) if varies(right) else broadcast(left, right)
+    scale = constant(factor).rearranged(np.ravel)
+    if scale.rad is None and np.all(scale.mid == 1):
+        return tensor
+    return tensor.mapped(scale.rearranged(lambda part: sparse.diags_array(part, format="csr")), tensor.shape)
+
+
+def reciprocal(value: Value, root: bool = False) -> Tensor:
+    """1 / value, or 1 / sqrt(value)."""
+    divisor = constant(value)
+    size, radius = (divisor.mid if root else np.abs(divisor.mid)), divisor.radius()
+    if not np.all(size > np.maximum(2 * radius, 1 / MAX_WEIGHT)):
+        raise Unsupported("divides by zero" + (" or takes the root of a negative variance" if root else ""))
+    result = Interval.rounded(1 / (np.sqrt(divisor.mid) if root else divisor.mid), 2)
+    return rounded_constant(Interval(result.mid, inflate(result.radius() + 2 * radius / size * abs(result.mid), 4)))
+
+
+def divide(left: Value, right: Value) -> Tensor:
+    return multiply(left, reciprocal(right))
+
+
+def gathered_sum(tensor: Tensor, columns: Array, factors: Interval) -> Tensor:
+    """The sum over the last axis of factors * tensor[columns]; a negative column is left out."""
+    shape, terms = columns.shape[:-1], columns.shape[-1]
+    valid = columns >= 0
+    pointers = np.concatenate([[0], np.cumsum(valid.reshape(math.prod(shape), terms).sum(axis=1))])
+
+    def matrix(part: Array) -> Matrix:
+        entries = (np.broadcast_to(part, columns.shape)[valid], columns[valid], pointers)
+        return sparse.csr_array(entries, shape=(math.prod(shape), tensor.size))
+
+    return tensor.mapped(factors.rearranged(matrix), shape)
+
+
+def require_weights(shape: Sequence[int], terms: int) -> None:
+    require_entries(shape)
+    require_memory(80.0 * math.prod(shape) * terms, "the matrix of this layer", "use a smaller model or input")
+
+
+def matmul(left: Value, right: Value) -> Tensor:
+    """As numpy.matmul, with at most one side that depends on the input."""
+    left, right = lift(left), lift(right)
+    if not left.ndim or not right.ndim or left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
+        raise Unsupported(f"cannot multiply shapes {list(left.shape)} and {list(right.shape)}")
+    rows = np.atleast_2d(left.indices())[..., :, None, :]
+    columns = (right.indices() if right.ndim > 1 else right.indices()[:, None]).swapaxes(-1, -2)[..., None, :, :]
+    *batch, height, width, terms = np.broadcast_shapes(rows.shape, columns.shape)
+    shape = [*batch, *[height][: left.ndim - 1], *[width][: right.ndim - 1]]
+    tensor, picks, fixed, places = (right, columns, left, rows) if varies(right) else (left, rows, right, columns)
+    factors = constant(fixed).rearranged(lambda part: part.ravel()[places])
+    if tensor.size == terms:
+        return tensor.mapped(factors.rearranged(lambda part: part.reshape(-1, terms)), shape)
+    require_weights(shape, terms)
+    result = gathered_sum(tensor, np.broadcast_to(picks, (*batch, height, width, terms)), factors)
+    return Tensor(tuple(shape), result.affine)
+
+
+def grouped(tensor: Tensor, axes: Sequence[int] | None, keep: bool) -> Array:
+    """The indices that a reduction combines, along a new last axis."""
+    axes = range(tensor.ndim) if axes is None else np.lib.array_utils.normalize_axis_tuple(tuple(axes), tensor.ndim)
+    shape = [1 if axis in axes else size for axis, size in enumerate(tensor.shape) if keep or axis not in axes]
+    moved = np.moveaxis(tensor.indices(), list(axes), range(-len(axes), 0))
+    return moved.reshape(*shape, math.prod(tensor.shape[axis] for axis in axes))
+
+
+def total(value: Value, axes: Sequence[int] | None, keep: bool, mean: bool = False) -> Tensor:
+    columns = grouped(lift(value), axes, keep)
+    summed = gathered_sum(lift(value), columns, Interval(np.ones(1)))
+    return divide(summed, columns.shape[-1]) if mean else summed
+
+
+def pad(x: Value, widths: Array, mode: str, fill: Value) -> Value:
+    """As numpy.pad; a negative width crops."""
+    require_entries(np.maximum(widths, 0).sum(axis=1) + x.shape)
+    crop = tuple(slice(max(0, -before), size - max(0, -after)) for size, (before, after) in zip(x.shape, widths))
+
+    def move(part: Array, filler: Array) -> Array:
+        options: dict[str, Any] = {"constant_values": filler.item()} if mode == "constant" else {}
+        return np.pad(part[crop], np.maximum(widths, 0), **options | {"mode": mode})
+
+    return rearrange(move, x, fill)
+
+
+def per_channel(value: Value, rank: int) -> Value:
+    """A constant that starts at axis 1 of a tensor of this rank."""
+    return rearrange(lambda part: part.reshape(part.shape + (1,) * (rank - 1 - part.ndim)), value)
+
+
+def batch_norm(x: Value, scale: Value, shift: Value, mean: Value, variance: Value, epsilon: float) -> Tensor:
+    factor = multiply(scale, reciprocal(add(variance, epsilon), root=True))
+    return add(multiply(subtract(x, per_channel(mean, x.ndim)), per_channel(factor, x.ndim)), per_channel(shift, x.ndim))
+
+
+class Builder:
+    """Collects the layers of a network, and lowers piecewise linear functions to ReLUs."""
+
+    def __init__(self, input_shape: Sequence[int]) -> None:
+        require_entries(input_shape)
+        self.layers: list[Affine] = []
+        self.input = self._source(tuple(input_shape))
+
+    def _source(self, shape: tuple[int, ...]) -> Tensor:
+        size = math.prod(shape)
+        weights = {len(self.layers): Interval(sparse.eye_array(size, format="csr"))}
+        return Tensor(shape, Affine(weights, Interval(np.zeros(size))))
+
+    def relu(self, value: Value) -> Tensor:
+        tensor = lift(value)
+        if not varies(tensor):
+            bias = tensor.affine.bias
+            return Tensor(tensor.shape, Affine({}, Interval(np.maximum(bias.mid, 0), bias.rad)))
+        if sum(layer.size for layer in self.layers) + tensor.size > MAX_NEURONS:
+            raise TooLargeError(f"the model is past the limit of {MAX_NEURONS:,} neurons")
+        self.layers.append(_stored(tensor.affine))
+        return self._source(tensor.shape)
+
+    def leaky_relu(self, value: Value, slope: Value) -> Tensor:
+        return add(multiply(value, slope), multiply(self.relu(value), subtract(1.0, slope)))
+
+    def absolute(self, value: Value) -> Tensor:
+        return self.leaky_relu(value, -1.0)
+
+    def maximum(self, left: Value, right: Value) -> Tensor:
+        base, other = (left, right) if varies(right) else (right, left)
+        if isinstance(base, np.ndarray) and np.all(base == -np.inf):
+            return broadcast(other, np.zeros(base.shape))[0]
+        return add(base, self.relu(subtract(other, base)))
+
+    def minimum(self, left: Value, right: Value) -> Tensor:
+        return negate(self.maximum(*(-v if _is_float(v) else negate(v) for v in (left, right))))
+
+    def clip(self, value: Value, low: Value | None, high: Value | None) -> Tensor:
+        result = lift(value) if low is None else self.maximum(value, np.asarray(low) if np.isscalar(low) else low)
+        if high is None or (not isinstance(high, Tensor) and np.all(np.isposinf(high))):
+            return result
+        # Subtracting the excess keeps a huge upper end out of the result's constant term.
+        return subtract(result, self.relu(subtract(result, high)))
+
+    def largest(self, tensor: Tensor, columns: Array) -> Tensor:
+        """The maximum of tensor[columns] over the last axis, as a tournament."""
+        players = tensor.take(columns)
+        while players.shape[-1] > 1:
+            seats, half = players.indices(), players.shape[-1] // 2
+            winners = self.maximum(players.take(seats[..., :half]), players.take(seats[..., half : 2 * half]))
+            players = rearrange(lambda *parts: np.concatenate(parts, -1), winners, players.take(seats[..., 2 * half :]))
+        return Tensor(players.shape[:-1], players.affine)
+
+    def finish(self, output: Value) -> tuple[Affine, ...]:
+        if not lift(output).size:
+            raise Unsupported("its output is empty")
+        return (*self.layers, _stored(lift(output).affine))
+
+
+def _is_float(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f"
+
+
+def _stored(affine: Affine) -> Affine:
+    """Check the folded weights, and keep each in the form that multiplies fastest."""
+    weights = {}
+    for source, weight in sorted(affine.weights.items()):
+        is_sparse = sparse.issparse(weight.mid)
+        if is_sparse and weight.mid.nnz < 0.1 * math.prod(weight.shape) and math.prod(weight.shape) > 4096:
+            weights[source] = weight.rearranged(_canonical)
+        else:
+            weights[source] = weight.densified().rearranged(np.ascontiguousarray)
+    for part in (*weights.values(), affine.bias):
+        if 0 not in part.shape and not abs(part.mid).max() <= MAX_WEIGHT:
+            raise Unsupported(f"has weights that multiply to more than the limit of {MAX_WEIGHT:g}")
+    return Affine(weights, affine.bias)
+
+
+def _canonical(matrix: Matrix) -> Matrix:
+    matrix = sparse.csr_array(matrix)
+    matrix.sort_indices()
+    return matrix

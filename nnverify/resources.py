@@ -1,0 +1,87 @@
+"""Time, memory and threads."""
+
+import math
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from nnverify.errors import InputError, TooLargeError
+
+# Set by the command line on Ctrl-C. Every deadline then counts as passed.
+interrupted = threading.Event()
+
+
+class Deadline:
+    """The moment at which solvers hand in the multipliers that they have."""
+
+    def __init__(self, seconds: float | None = None) -> None:
+        if seconds is not None and not seconds >= 0:
+            raise InputError(f"the timeout must be zero or more seconds, not {seconds}")
+        self._end = math.inf if seconds is None else time.monotonic() + seconds
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if interrupted.is_set() else max(0.0, self._end - time.monotonic())
+
+    @property
+    def passed(self) -> bool:
+        return self.remaining == 0
+
+    @property
+    def is_set(self) -> bool:
+        return self._end < math.inf
+
+    def share(self, fraction: float) -> "Deadline":
+        """An earlier deadline that uses only this fraction of the time left."""
+        return Deadline(self.remaining * fraction)
+
+
+def available_memory() -> int:
+    """Free bytes, within the container's limit if there is one."""
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    try:
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def fits_in_memory(size: float) -> bool:
+    return size < 2**26 or size <= 0.8 * available_memory()
+
+
+def require_memory(size: float, what: str, advice: str) -> None:
+    if not fits_in_memory(size):
+        raise TooLargeError(
+            f"{what} needs about {size / 2**30:,.1f} GB of memory, "
+            f"and {available_memory() / 2**30:,.1f} GB are free; {advice}"
+        )
+
+
+@cache
+def _blas_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For worker processes and small matrices, where threads cost more than they give."""
+    with _blas_pools().limit(limits=1):
+        yield
+
+
+@contextmanager
+def one_pool() -> Iterator[None]:
+    """Leave the cores to NumPy's BLAS. SciPy's wheel brings a second pool, and the two fight."""
+    pools = _blas_pools()
+    paths = [pool.filepath for pool in pools.lib_controllers if "scipy.libs" in pool.filepath]
+    with pools.select(filepath=paths).limit(limits=1):
+        yield

@@ -1,0 +1,115 @@
+"""The Lipschitz constant of one output as a polynomial problem.
+
+Maximise t'g, where g is the gradient and t lies in the unit box or ball. The backward pass is lifted: neuron j
+turns the derivative v_j at its output into w_j = u_j v_j, with u_j in {0, 1}, and each v and g is affine in the w.
+On a region, u_j follows the sign of the pre-activation z_j, which is affine in the input x and earlier outputs h.
+"""
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.formulations.variables import Assembly
+from nnverify.pop.polynomials import Polynomials
+from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Family, Problem
+from nnverify.proof.condense import Condensed, Forms, ReluSystem, condense
+from nnverify.proof.layers import Layers, Phases, transposed
+from nnverify.proof.rounding import TINY, gamma, inflate
+
+
+def lipschitz_problem(
+    layers: Layers, inputs: int, phases: Phases, ties: ReluSystem | None, euclidean: bool, cubic: bool = False
+) -> Problem:
+    """`layers` end in one output. `ties` describes the unstable neurons on the region, if there is one.
+
+    With `cubic`, two hidden layers get the objective of degree 3 in place of the lifting.
+    """
+    backward = condense(transposed(layers, inputs), phases.reversed(), np.ones(1), np.zeros(1))
+    backward = _in_forward_order(backward, [int(mask.sum()) for mask in phases.unstable])
+    fixed = ~backward.neurons.matrix[:, 1:].any(axis=1)  # v is a constant, so w is a multiple of u
+    cubic = cubic and not backward.neurons.matrix[:, 1:][:, ~fixed].any() and not fixed.all()
+    switched = fixed | cubic | (ties is not None)
+    feeding = np.zeros(len(fixed), bool) if ties is None else ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0)
+
+    parts = Assembly()
+    t = parts.variables(inputs, CONTINUOUS if euclidean else SIGN)
+    switches, w = np.zeros(len(fixed), int), np.zeros(len(fixed), int)
+    switches[switched] = parts.variables(int(switched.sum()), BINARY if cubic else SIGN)
+    w[~fixed] = parts.variables(int((~fixed).sum()), CONTINUOUS) if not cubic else 0
+    x = parts.variables(0 if ties is None else ties.inputs, CONTINUOUS)
+    h = parts.variables(int(feeding.sum()), CONTINUOUS)
+    u = Polynomials.monomials(switches) if cubic else (Polynomials.monomials(switches) + 1) * 0.5
+    if euclidean:
+        parts.unit_set("direction", t, ball=True, equality=True)
+
+    if cubic:
+        objective = _cubic_objective(backward, fixed, t, u)
+    else:
+        along_t = Forms(np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(1 + len(fixed)))
+        atoms, tangents = parts.forms(along_t, t)
+        passed = _passed(parts, backward, fixed, switched, switches, w, u)
+        objective = (tangents * Polynomials.stack([Polynomials.constants(1.0), passed])).total()
+    objective += Polynomials.constants(0.0, inflate(backward.outputs.slack.sum(), inputs))
+
+    own = np.where(switched, switches, w)
+    parts.families += [Family(t, own, 0.0), Family(own, x if len(x) else t, 0.5), Family(x, own, 0.5)]
+    parts.subsets += [(*t[k : k + 1].tolist(), *x[k : k + 1].tolist()) for k in range(inputs)]
+    if ties is not None:
+        _tie(parts, ties, feeding, x, h, switches, u)
+    elif fixed.any():
+        parts.subsets += [(atom,) for atom in switches[fixed].tolist()]
+    return parts.problem(objective.merged())
+
+
+def _in_forward_order(backward: Condensed, counts: list[int]) -> Condensed:
+    pieces = np.split(np.arange(sum(counts)), np.cumsum(counts[::-1], dtype=int))
+    order = np.concatenate(pieces[::-1])
+    columns = np.concatenate([[0], order + 1])
+    neurons = Forms(backward.neurons.matrix[order][:, columns], backward.neurons.slack[order])
+    return Condensed(0, neurons, Forms(backward.outputs.matrix[:, columns], backward.outputs.slack), backward.scale[order])
+
+
+def _constants(backward: Condensed, fixed: Array) -> Polynomials:
+    return Polynomials.constants(backward.neurons.matrix[fixed, 0], backward.neurons.slack[fixed])
+
+
+def _passed(parts: Assembly, backward: Condensed, fixed: Array, switched: Array, switches: Array, w: Array, u: Polynomials) -> Polynomials:
+    """Each neuron's w, with the constraints that define it."""
+    inner, matrix = ~fixed, backward.neurons.matrix[~fixed]
+    halves, slack = backward.neurons.matrix[fixed, 0] / 2, backward.neurons.slack[fixed]
+    on_fixed = matrix[:, 1:][:, fixed]  # there, w = (1 + s) * halves, within the slack
+    rows = np.column_stack([matrix[:, 0] + on_fixed @ halves, on_fixed * halves, matrix[:, 1:][:, inner]])
+    noise = gamma(len(halves) + 2) * (np.abs(matrix[:, 0]) + 2 * np.abs(on_fixed) @ np.abs(halves))
+    error = inflate(backward.neurons.slack[inner] + np.abs(on_fixed) @ (slack + TINY) + noise, len(halves) + 2)
+    atoms, v = parts.forms(Forms(rows, error), np.concatenate([switches[fixed], w[inner]]))
+    own = Polynomials.monomials(w[inner])
+    parts.require("backward gate", own * (v - own))
+    tied = switched[inner]
+    parts.require("backward switch", own[tied] - u[inner & switched] * v[tied], equality=True)
+    parts.subsets += [tuple(a for a in row if a) for row in np.column_stack([switches[inner], w[inner], atoms]).tolist()]
+    both = Polynomials.stack([u[fixed] * _constants(backward, fixed), own])
+    return both.regrouped(np.concatenate([np.flatnonzero(fixed), np.flatnonzero(inner)]), len(fixed))
+
+
+def _cubic_objective(backward: Condensed, fixed: Array, t: Array, u: Polynomials) -> Polynomials:
+    def times(matrix: Array, table: Polynomials) -> Polynomials:
+        return Polynomials.linear(matrix).substituted(Polynomials.stack([Polynomials.constants(1.0), table]))
+
+    last = (u[fixed] * _constants(backward, fixed)).regrouped(np.flatnonzero(fixed), len(fixed))
+    v = times(backward.neurons.matrix, last) + Polynomials.constants(0 * backward.scale, backward.neurons.slack)
+    exact = (Polynomials.monomials(t) * times(backward.outputs.matrix, u * v)).total()
+    # Terms that are only rounding would each claim a block; every atom is at most 1, so one constant covers them.
+    return Polynomials.of(1, exact.owner, exact.atoms, exact.value) + Polynomials.constants(0.0, inflate(exact.error.sum(), len(exact.error)))
+
+
+def _tie(parts: Assembly, ties: ReluSystem, feeding: Array, x: Array, h: Array, switches: Array, u: Polynomials) -> None:
+    columns = np.concatenate([np.ones(1 + ties.inputs, bool), feeding])
+    atoms, z = parts.forms(Forms(ties.neurons.matrix[:, columns], ties.neurons.slack), np.concatenate([x, h]))
+    parts.unit_set("region", x, ties.ball)
+    parts.relus(ties, np.flatnonzero(feeding), h, z)
+    on, off = (u * z).merged(), ((u - 1) * z).merged()
+    parts.require("sign", (on + off).merged())
+    parts.require("on", on, cut=True)
+    parts.require("off", off, cut=True)
+    parts.require("range", (ties.upper * on - ties.lower * off - z * z).merged(), cut=True)
+    parts.require("switch", Polynomials.monomials(h) - on[feeding], equality=True, cut=True)
+    parts.subsets += [*zip(switches.tolist(), atoms.tolist()), *zip(h.tolist(), atoms[feeding].tolist())]

@@ -1,0 +1,20 @@
+"""The largest value of an output on a region, as a polynomial problem."""
+
+import numpy as np
+
+from nnverify.formulations.variables import Assembly
+from nnverify.pop.problem import CONTINUOUS, Family, Problem
+from nnverify.proof.condense import ReluSystem
+
+
+def robustness_problem(system: ReluSystem, output: int = 0) -> Problem:
+    """The variables are the system's: the scaled input x, then the unstable outputs h."""
+    parts = Assembly()
+    x, h = parts.variables(system.inputs, CONTINUOUS), parts.variables(len(system.lower), CONTINUOUS)
+    atoms, z = parts.forms(system.neurons, np.concatenate([x, h]))
+    objective = parts.forms(system.outputs[output : output + 1], np.concatenate([x, h]))[1]
+    parts.unit_set("region", x, system.ball)
+    parts.relus(system, np.arange(len(h)), h, z)
+    parts.subsets += [*((atom,) for atom in x.tolist()), *zip(h.tolist(), atoms.tolist())]
+    parts.families += [Family(h, x, 0.0)]
+    return parts.problem(objective)

@@ -1,0 +1,62 @@
+"""Assemble a problem from groups of variables and of affine forms, and the constraints that networks share."""
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.pop.polynomials import Polynomials
+from nnverify.pop.problem import BINARY, Constraints, Family, Problem
+from nnverify.proof.condense import Forms, ReluSystem
+from nnverify.resources import require_memory
+
+
+class Assembly:
+    """All variables lie in [-1, 1]. Declare them before the first form."""
+
+    def __init__(self) -> None:
+        self.kinds: list[int] = []
+        self.constraints: list[Constraints] = []
+        self.subsets: list[tuple[int, ...]] = []
+        self.families: list[Family] = []
+        self.nonnegative: list[int] = []
+        self._forms: list[Array] = []
+
+    def variables(self, count: int, kind: int) -> Array:
+        assert not self._forms
+        self.kinds += [kind] * count
+        return np.arange(len(self.kinds) - count, len(self.kinds)) + 1
+
+    def forms(self, forms: Forms, columns: Array) -> tuple[Array, Polynomials]:
+        """Atoms for forms in these variables, and the true quantities, which lie within the slack of them."""
+        count, start = len(forms.slack), 1 + len(self.kinds) + sum(map(len, self._forms))
+        require_memory(24.0 * count * len(self.kinds), f"a problem of {len(self.kinds):,} variables", "use a cheaper method")
+        matrix = np.zeros((count, 1 + len(self.kinds)))
+        matrix[:, np.concatenate([[0], columns])] = forms.matrix
+        self._forms.append(matrix)
+        atoms = start + np.arange(count)
+        return atoms, Polynomials.monomials(atoms) + Polynomials.constants(np.zeros(count), forms.slack)
+
+    def require(self, name: str, rows: Polynomials, equality: bool = False, cut: bool = False) -> None:
+        if rows.count:
+            self.constraints.append(Constraints(name, rows, equality, cut))
+
+    def unit_set(self, name: str, atoms: Array, ball: bool, equality: bool = False) -> None:
+        squares = Polynomials.monomials(np.column_stack([atoms, atoms]))
+        self.require(name, 1 - (squares.total() if ball and len(atoms) else squares), equality)
+
+    def relus(self, system: ReluSystem, neurons: Array, outputs: Array, inputs: Polynomials) -> None:
+        """`outputs` are the ReLUs of these neurons, whose pre-activations are `inputs`."""
+        h, z = Polynomials.monomials(outputs), inputs[neurons]
+        lower, upper = system.lower[neurons], system.upper[neurons]
+        self.nonnegative += outputs.tolist()
+        self.require("relu", h * (z - h), equality=True)
+        self.require("relu above zero", h)
+        self.require("relu above input", h - z)
+        self.require("triangle", upper * (z - lower) - upper * h + lower * h, cut=True)
+
+    def problem(self, objective: Polynomials) -> Problem:
+        kinds = np.array(self.kinds, dtype=int)
+        lower = np.where(kinds == BINARY, 0.0, -1.0)
+        lower[np.array(self.nonnegative, dtype=int) - 1] = 0
+        forms = np.concatenate([np.zeros((0, 1 + len(kinds))), *self._forms])
+        families = tuple(family for family in self.families if len(family.members))
+        return Problem(objective, tuple(self.constraints), lower, np.ones(len(kinds)), kinds, forms, False, tuple(self.subsets), families)

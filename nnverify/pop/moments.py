@@ -1,0 +1,225 @@
+"""The one builder of conic programs: replace each monomial by a moment."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.pop.polynomials import Polynomials, unique_rows, widened
+from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Problem
+from nnverify.proof.rounding import inflate
+from nnverify.sdp.program import Blocks, Program, Solution
+
+_LONGEST_SCALAR_BLOCK = 300
+
+
+@cache
+def _basis_pattern(repeats: tuple[bool, ...], degree: int) -> Array:
+    rows = []
+    for size in range(degree + 1):
+        picks = itertools.combinations_with_replacement if any(repeats) else itertools.combinations
+        for row in picks(range(1, len(repeats) + 1), size):
+            if all(a != b or repeats[a - 1] for a, b in itertools.pairwise(row)):
+                rows.append((0,) * (max(1, degree) - size) + row)
+    return np.array(rows, dtype=np.int64)
+
+
+def basis(problem: Problem, atoms: Iterable[int], degree: int) -> Array:
+    """The reduced monomials of these atoms up to a degree, in graded lexicographic order."""
+    chosen = np.array([0, *sorted(atoms)], dtype=np.int64)
+    return chosen[_basis_pattern(tuple((problem.atom_kinds[chosen[1:]] == CONTINUOUS).tolist()), degree)]
+
+
+@dataclass(frozen=True)
+class Localiser:
+    """The matrix g b b' for a basis b, or the rows g b. `tag` names g alike in all relaxations of a problem."""
+
+    tag: int
+    basis: Array
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """A conic program, with the meaning of its moments and rows."""
+
+    problem: Problem
+    program: Program
+    monomials: Array  # of the moments
+    rows: dict[tuple[int, ...], int] = field(default_factory=dict)  # scalar rows, by their tag and monomial
+    blocks: list[tuple[int, Localiser]] = field(default_factory=list)  # each with its first row
+
+    def moments_of(self, solution: Solution, monomials: Array) -> Array:
+        """Zero for a monomial that the program lacks."""
+        width = max(monomials.shape[-1], self.monomials.shape[1])
+        wanted = widened(self.problem.reduced(monomials), width).reshape(-1, width)
+        keys, index = unique_rows(np.concatenate([widened(self.monomials, width), wanted]))
+        values = np.zeros(len(keys))
+        values[index[: len(self.monomials)]] = solution.moments
+        return values[index[len(self.monomials) :]].reshape(monomials.shape[:-1])
+
+    def second_moments(self, solution: Solution, atoms: Array) -> Array:
+        """The moments of all products of two of these variables or atom 0."""
+        if self.program.order:
+            return solution.factor[atoms] @ solution.factor[atoms].T
+        return self.moments_of(solution, np.stack(np.meshgrid(atoms, atoms), axis=-1))
+
+    def candidates(self, solution: Solution) -> list[Array]:
+        """Points that the solution suggests beyond its first and second moments."""
+        return []
+
+
+class MomentBuilder:
+    """With `dense`, a matrix X holds all moments up to degree 2, and forms stay whole."""
+
+    def __init__(self, problem: Problem, dense: bool) -> None:
+        self.problem, self.dense = problem, dense
+        self._table = [Polynomials.constants(1.0)]
+        self._count = 1
+        self._zeros: list[Localiser] = []
+        self._scalars: list[tuple[Array, bool]] = []
+        self._blocks: dict[int, list[Localiser]] = {}
+        self._seen: set[tuple[int, bytes]] = set()
+
+    def register(self, polynomials: Polynomials) -> Array:
+        """Tags for these polynomials. Tag 0 is the constant 1."""
+        self._table.append(polynomials)
+        self._count += polynomials.count
+        return np.arange(self._count - polynomials.count, self._count)
+
+    def add_means(self, polynomials: Polynomials, equality: bool) -> Array:
+        """Ask for these constraints to hold in the mean. Returns their tags."""
+        self._scalars.append((self.register(polynomials), equality))
+        return self._scalars[-1][0]
+
+    def add_constraints(self) -> list[Array]:
+        return [self.add_means(group.polynomials, group.equality) for group in self.problem.constraints]
+
+    def add_zeros(self, tag: int, monomials: Array) -> None:
+        if self.problem.is_even:
+            monomials = monomials[np.count_nonzero(monomials, axis=1) % 2 == 0]
+        if len(monomials):
+            self._zeros.append(Localiser(tag, monomials))
+
+    def add_block(self, tag: int, monomials: Array) -> None:
+        parts = [monomials]
+        if self.problem.is_even:
+            odd = np.count_nonzero(monomials, axis=1) % 2 == 1
+            parts = [monomials[odd], monomials[~odd]]
+        for part in parts:
+            part = widened(part, max(1, int(part.any(axis=0).sum())))
+            implied = self.dense and tag == 0 and part.shape[1] == 1
+            if len(part) and not implied and (key := (tag, part.tobytes())) not in self._seen:
+                self._seen.add(key)
+                self._blocks.setdefault(len(part), []).append(Localiser(tag, part))
+
+    def localise(self, tag: int, degree: int, equality: bool, atoms: Iterable[int], order: int) -> None:
+        """What the relaxation of this order on these atoms asks of one constraint, beyond its mean."""
+        if equality and 2 * order > degree:
+            self.add_zeros(tag, basis(self.problem, atoms, 2 * order - degree)[1:])
+        elif not equality and 2 * order >= degree + 2:
+            self.add_block(tag, basis(self.problem, atoms, order - (degree + 1) // 2))
+
+    def build(self) -> Relaxed:
+        table = Polynomials.stack(self._table)
+        equal, signed = (
+            np.concatenate([np.zeros(0, int), *(tags for tags, equality in self._scalars if equality == wanted)])
+            for wanted in (True, False)
+        )
+        if not self.dense:
+            short = np.bincount(table.owner, minlength=table.count)[signed] <= _LONGEST_SCALAR_BLOCK
+            for tag in signed[short].tolist():
+                self.add_block(tag, np.zeros((1, 1), np.int64))
+            signed = signed[~short]
+        entries = Polynomials.stack([self._entries(table, group) for group in self._blocks.values()])
+        zeros, zero_labels = self._zero_rows(table, entries)
+        equalities = Polynomials.stack([self._reduced(table[equal]), zeros])
+        inequalities = self._reduced(table[signed])
+        program, monomials = self._program(equalities, inequalities, entries)
+        labels = [(tag,) for tag in equal.tolist()] + [(tag, *filter(None, rest)) for tag, *rest in zero_labels.tolist()]
+        rows = dict(zip(labels, itertools.count(1)))
+        rows.update(zip(((tag,) for tag in signed.tolist()), itertools.count(1 + program.equalities)))
+        blocks = [
+            (group.start + k * group.triangle, block)
+            for group, members in zip(program.blocks, self._blocks.values())
+            for k, block in enumerate(members)
+        ]
+        return Relaxed(self.problem, program, monomials, rows, blocks)
+
+    def _reduced(self, rows: Polynomials) -> Polynomials:
+        atoms = self.problem.reduced(rows.atoms)
+        return rows if np.array_equal(atoms, rows.atoms) else rows.with_atoms(atoms).merged()
+
+    def _entries(self, table: Polynomials, group: Sequence[Localiser]) -> Polynomials:
+        width = max(block.basis.shape[1] for block in group)
+        bases = np.stack([widened(block.basis, width) for block in group])
+        below, beside = np.tril_indices(bases.shape[1])
+        products = np.concatenate([bases[:, below], bases[:, beside]], axis=2).reshape(-1, 2 * width)
+        return self._times(table[np.repeat([block.tag for block in group], len(below))], products)
+
+    def _times(self, rows: Polynomials, monomials: Array) -> Polynomials:
+        return rows.with_atoms(self.problem.reduced(np.hstack([rows.atoms, monomials[rows.owner]])))
+
+    def _zero_rows(self, table: Polynomials, entries: Polynomials) -> tuple[Polynomials, Array]:
+        """The distinct rows that say something, and for each its tag and monomial."""
+        width = max((zero.basis.shape[1] for zero in self._zeros), default=1)
+        labels = [np.column_stack([np.full(len(z.basis), z.tag), widened(z.basis, width)]) for z in self._zeros]
+        keys = unique_rows(np.concatenate([np.zeros((0, width + 1), np.int64), *labels]))[0]
+        rows = self._times(table[keys[:, 0]], keys[:, 1:]).merged()
+        # A moment that no block holds is free, and a row with it would only define it.
+        width = max(rows.atoms.shape[1], entries.atoms.shape[1])
+        index = unique_rows(np.concatenate([widened(entries.atoms, width), widened(rows.atoms, width)]))[1]
+        held = np.isin(index[len(entries.owner) :], index[: len(entries.owner)])
+        loose = ~held & (rows.term_degrees > 2 * self.dense)
+        useful = (np.bincount(rows.owner, loose, rows.count) == 0) & (np.bincount(rows.owner, rows.value != 0, rows.count) > 0)
+        return rows[useful], keys[useful]
+
+    def _program(self, equalities: Polynomials, inequalities: Polynomials, entries: Polynomials) -> tuple[Program, Array]:
+        problem = self.problem
+        own = Polynomials.stack([self._reduced(problem.objective), equalities, inequalities])
+        in_matrix = self.dense & (own.term_degrees <= 2) & (own.term_degrees > 0)
+        width = max(2, own.atoms.shape[1], entries.atoms.shape[1])
+        listed = [np.zeros((1, width), np.int64), widened(own.atoms[~in_matrix], width), widened(entries.atoms, width)]
+        monomials, index = unique_rows(np.concatenate(listed))
+        own_moments, entry_moments = np.split(index[1:], [len(listed[1])])
+        links = self._links(monomials) if self.dense else np.zeros((0, 5), np.int64)
+        link_row, link_sign, link_columns = links[:, :3].T.copy()
+        link_count, first_link = len(links) // 2, 1 + equalities.count
+        pairs, index = unique_rows(np.concatenate([widened(own.atoms[in_matrix], 2), links[link_columns < 0, 3:]]))
+        own_columns = np.zeros(len(own.owner), np.int64)
+        own_columns[in_matrix], link_columns[link_columns < 0] = np.split(index + len(monomials), [in_matrix.sum()])
+        own_columns[~in_matrix] = own_moments
+        starts = np.cumsum([own.count + link_count] + [len(g) * s * (s + 1) // 2 for s, g in self._blocks.items()])
+        with np.errstate(invalid="ignore"):
+            limits = np.nan_to_num(inflate(problem.limits[monomials].prod(axis=1), width), nan=0.0, posinf=np.inf)
+        program = Program(
+            row=np.concatenate([own.owner + link_count * (own.owner >= first_link), link_row + first_link, entries.owner + starts[0]]),
+            column=np.concatenate([own_columns, link_columns, entry_moments]),
+            value=np.concatenate([own.value, link_sign, entries.value]),
+            error=np.concatenate([own.error, np.zeros(len(links)), entries.error]),
+            equalities=equalities.count + link_count,
+            inequalities=inequalities.count,
+            blocks=tuple(Blocks(int(start), len(g), size) for start, (size, g) in zip(starts, self._blocks.items())),
+            limits=limits,
+            pairs=pairs,
+            forms=problem.forms if self.dense else np.zeros((0, 0)),
+            variable_limits=problem.limits[1 : 1 + problem.size],
+        )
+        return program, monomials
+
+    def _links(self, monomials: Array) -> Array:
+        """Rows "entry of X minus what it equals = 0", as terms (row, sign, moment or -1, pair).
+
+        The squares of discrete variables come first, then the moments that X shares with the blocks.
+        """
+        shared = np.flatnonzero(np.count_nonzero(monomials, axis=1) <= 2)
+        signs, binaries = (np.flatnonzero(self.problem.atom_kinds == kind) for kind in (SIGN, BINARY))
+        discrete = np.concatenate([signs, binaries])
+        entries = np.concatenate([np.column_stack([discrete, discrete]), monomials[shared, -2:]])
+        moments = np.concatenate([0 * signs, np.full(len(binaries), -1), shared])
+        others = np.zeros_like(entries)
+        others[: len(discrete), 1] = discrete
+        rows, ones = np.arange(len(entries)), np.ones(len(entries), np.int64)
+        return np.concatenate([np.column_stack([rows, ones, -ones, entries]), np.column_stack([rows, -ones, moments, others])])

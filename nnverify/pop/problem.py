@@ -1,0 +1,127 @@
+"""A polynomial optimisation problem."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.pop.polynomials import Polynomials
+from nnverify.proof.rounding import inflate
+
+CONTINUOUS, BINARY, SIGN = 0, 1, 2  # any value in its range; 0 or 1; -1 or 1
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Polynomials that are zero, or else not negative. A `cut` follows from the other constraints."""
+
+    name: str
+    polynomials: Polynomials
+    equality: bool = False
+    cut: bool = False
+
+
+@dataclass(frozen=True)
+class Family:
+    """Variables that play one role. The ordered sublevel rule fills `share` of a subset from the family of its
+    anchor, and the rest from `partners`."""
+
+    members: Array
+    partners: Array
+    share: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """Maximise `objective`; if `minimises`, the user's objective is its negative.
+
+    Atom k, from 1 to `size`, is a variable; the later atoms are the rows of `forms` times (1, variables).
+    `lower` and `upper` follow from the constraints and the kinds. `subsets` are the atoms that belong together,
+    where the formulation knows them.
+    """
+
+    objective: Polynomials
+    constraints: tuple[Constraints, ...]
+    lower: Array
+    upper: Array
+    kinds: Array
+    forms: Array
+    minimises: bool = False
+    subsets: tuple[tuple[int, ...], ...] = ()
+    families: tuple[Family, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.kinds)
+
+    @property
+    def degree(self) -> int:
+        return max([self.objective.degree, *(group.polynomials.degree for group in self.constraints)])
+
+    @cached_property
+    def atom_kinds(self) -> Array:
+        return np.concatenate([[CONTINUOUS], self.kinds, np.full(len(self.forms), CONTINUOUS)]).astype(int)
+
+    @cached_property
+    def limits(self) -> Array:
+        """Upper bounds on the absolute value of each atom."""
+        own = np.concatenate([[1.0], np.maximum(np.abs(self.lower), np.abs(self.upper))])
+        reach = np.abs(self.forms) @ np.where(np.isfinite(own), own, 0)
+        reach[self.forms[:, ~np.isfinite(own)].any(axis=1)] = np.inf
+        return np.concatenate([own, inflate(reach, len(own))])
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether negating all variables changes nothing, so that odd moments can be taken as zero."""
+        parts = [self.objective, *(group.polynomials for group in self.constraints)]
+        symmetric = BINARY not in self.kinds and not len(self.forms)
+        return symmetric and not any(np.any(part.term_degrees % 2) for part in parts)
+
+    def atoms_at(self, point: Array) -> Array:
+        own = np.concatenate([[1.0], point])
+        return np.concatenate([own, self.forms @ own])
+
+    def stacked(self, equality: bool) -> Polynomials:
+        """All equalities, or all inequalities, without the cuts."""
+        return Polynomials.stack([c.polynomials for c in self.constraints if c.equality == equality and not c.cut])
+
+    def with_constraints(self, *more: Constraints) -> "Problem":
+        return replace(self, constraints=(*self.constraints, *more))
+
+    def without_cuts(self) -> "Problem":
+        return replace(self, constraints=tuple(group for group in self.constraints if not group.cut))
+
+    def substituted(self, table: Polynomials) -> "Problem":
+        """Replace every atom, forms included, by a polynomial in the variables."""
+        return replace(
+            self,
+            objective=self.objective.substituted(table),
+            constraints=tuple(replace(c, polynomials=c.polynomials.substituted(table)) for c in self.constraints),
+            forms=self.forms[:0],
+            subsets=(),
+        )
+
+    def expanded(self) -> "Problem":
+        """The same problem without forms."""
+        if not len(self.forms):
+            return self
+        own = Polynomials.monomials(np.arange(self.size + 1))
+        return self.substituted(Polynomials.stack([own, Polynomials.linear(self.forms)]))
+
+    def reduced(self, monomials: Array) -> Array:
+        """Apply u u = u and s s = 1."""
+        monomials = np.sort(monomials, axis=-1)
+        if not self.kinds.any():
+            return monomials
+        for k in range(monomials.shape[-1] - 1):
+            left, right = monomials[..., k], monomials[..., k + 1]
+            kinds = np.where(left == right, self.atom_kinds[left], CONTINUOUS)
+            left[kinds != CONTINUOUS] = 0
+            right[kinds == SIGN] = 0
+        return np.sort(monomials, axis=-1)
+
+    def __repr__(self) -> str:
+        rows = sum(group.polynomials.count for group in self.constraints)
+        sense = "minimise" if self.minimises else "maximise"
+        return f"Problem({sense}, degree {self.degree}, {self.size} variables, {rows} constraints)"

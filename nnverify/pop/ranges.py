@@ -1,0 +1,101 @@
+"""Problems written by users: ranges become constraints, and simple constraints give ranges."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.pop.polynomials import Polynomials, widened
+from nnverify.pop.problem import CONTINUOUS, SIGN, Constraints, Problem
+from nnverify.proof.rounding import inflate, power_of_two_above
+
+
+def plain_problem(
+    objective: Polynomials,
+    constraints: Sequence[Constraints],
+    kinds: Array,
+    minimises: bool = False,
+    lower: Array | float = -np.inf,
+    upper: Array | float = np.inf,
+) -> Problem:
+    low, high = (np.array(np.broadcast_to(end, kinds.shape), dtype=float) for end in (lower, upper))
+    variables, free = Polynomials.monomials(np.arange(len(kinds)) + 1), kinds == CONTINUOUS
+    above, below = free & np.isfinite(low), free & np.isfinite(high)
+    ranges = [
+        (variables[above & below] - low[above & below]) * (high[above & below] - variables[above & below]),
+        variables[above & ~below] - low[above & ~below],
+        high[below & ~above] - variables[below & ~above],
+    ]
+    groups = [*constraints, Constraints("ranges", Polynomials.stack(ranges))]
+    groups = [replace(group, polynomials=group.polynomials.merged()) for group in groups if group.polynomials.count]
+    low[~free], high[~free] = np.where(kinds[~free] == SIGN, -1, 0), 1
+    if not (np.isfinite(low).all() and np.isfinite(high).all()):
+        rows = [row for group in groups for row in _separable_rows(group)]
+        for row in sorted(rows, key=len) * 2:
+            _narrow(row, low, high)
+    goal = (-objective if minimises else objective).merged()
+    return Problem(goal, tuple(groups), low, high, kinds, np.zeros((0, len(kinds) + 1)), minimises)
+
+
+# Per atom, (a, b, e) such that the row is at most the sum of a x^2 + b x + e |x|.
+_Row = dict[int, list[Fraction]]
+
+
+def _separable_rows(group: Constraints) -> Iterator[_Row]:
+    rows = group.polynomials[group.polynomials.degrees <= 2]
+    first, last = widened(rows.atoms, 2).T
+    rows = rows[np.bincount(rows.owner, (first > 0) & (first != last), rows.count) == 0]
+    for sign in (1, -1)[: 1 + group.equality]:
+        table: list[_Row] = [{} for _ in range(rows.count)]
+        for owner, (square, atom), value, error in zip(rows.owner, widened(rows.atoms, 2), rows.value, rows.error):
+            entry = table[owner].setdefault(int(atom), [Fraction(0)] * 3)
+            entry[0 if square else 1] += sign * Fraction(value)
+            entry[0 if square else 2] += Fraction(error)
+        yield from table
+
+
+def _peak(a: Fraction, b: Fraction, e: Fraction, low: float, high: float) -> Fraction | None:
+    """An upper bound on a x^2 + b x + e |x| between the ends, if there is one."""
+    if a < 0:
+        return (abs(b) + e) ** 2 / (-4 * a)
+    ends = [end for end, rises in ((low, e - b > 0), (high, b + e > 0)) if a > 0 or rises or math.isfinite(end)]
+    if not all(map(math.isfinite, ends)):
+        return None
+    return max((a * x * x + b * x + e * abs(x) for x in map(Fraction, ends)), default=Fraction(0))
+
+
+def _narrow(row: _Row, lower: Array, upper: Array) -> None:
+    """Give ends, in place, to the variables of a row >= 0 that lack them. The arithmetic is exact until the end."""
+    peaks = {k: _peak(*entry, *((lower[k - 1], upper[k - 1]) if k else (1.0, 1.0))) for k, entry in row.items()}
+    open_ = [k for k, peak in peaks.items() if peak is None]
+    total = sum((peak for peak in peaks.values() if peak is not None), Fraction(0))
+    for k in [] if len(open_) > 1 else open_ or [k for k in row if k]:
+        (a, b, e), room = row[k], total - (peaks[k] or 0)
+        low, high = -math.inf, math.inf
+        if a < 0:
+            slope = float(abs(b) + e)
+            high = inflate((slope + math.sqrt(slope**2 + float(-4 * a * max(room, 0)))) / float(-2 * a), 8)
+            low = -high
+        elif a == 0 and abs(b) > e:
+            edges = [-room / (b - e), -room / (b + e)]
+            low, high = (_outward(min(edges), -math.inf), high) if b > 0 else (low, _outward(max(edges), math.inf))
+        lower[k - 1] = lower[k - 1] if math.isfinite(lower[k - 1]) else low
+        upper[k - 1] = upper[k - 1] if math.isfinite(upper[k - 1]) else high
+
+
+def _outward(value: Fraction, towards: float) -> float:
+    return float(value) if float(value) == value else math.nextafter(float(value), towards)
+
+
+def rescaled(problem: Problem) -> tuple[Problem, Array]:
+    """Divide very large or small variables by powers of two, which are returned."""
+    limits = problem.limits[1 : 1 + problem.size]
+    extreme = np.isfinite(limits) & ((limits > 4) | ((limits < 1 / 4) & (limits > 1e-30)))
+    scale = np.where(extreme, power_of_two_above(limits), 1.0)
+    if not extreme.any():
+        return problem, scale
+    table = Polynomials.monomials(np.arange(problem.size + 1)) * np.concatenate([[1.0], scale])
+    return replace(problem.expanded().substituted(table), lower=problem.lower / scale, upper=problem.upper / scale), scale

@@ -1,0 +1,106 @@
+"""What all relaxations share: they are values that know their size and turn a problem into a program."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from nnverify.arrays import Array
+from nnverify.errors import InputError
+from nnverify.pop.moments import MomentBuilder, Relaxed, basis
+from nnverify.pop.problem import CONTINUOUS, Problem
+from nnverify.pop.sparsity import Cover
+from nnverify.resources import require_memory
+
+
+@dataclass(frozen=True)
+class Size:
+    """`blocks` maps the size of a moment matrix to how many there are. `moments` is the most that are coupled."""
+
+    blocks: dict[int, int]
+    moments: int
+
+    @property
+    def bytes(self) -> float:
+        entries = sum(size**2 * count for size, count in self.blocks.items())
+        return float(min(24 * self.moments**2 + 150 * entries, 10**30))
+
+    def __str__(self) -> str:
+        def number(value: int) -> str:
+            return f"{value:,}" if value < 10**15 else f"over 1e{int(math.log10(value))}"
+
+        parts = [f"{number(count)} of size {number(size)}" for size, count in sorted(self.blocks.items())[::-1][:3]]
+        coupled = f" and {number(self.moments)} coupled moments" if self.moments else ""
+        return f"blocks ({', '.join(parts)}{', and smaller' * (len(self.blocks) > 3)}){coupled}"
+
+
+class Relaxation(ABC):
+    @abstractmethod
+    def size(self, problem: Problem) -> Size:
+        """The size of the program, without building it."""
+
+    @abstractmethod
+    def _build(self, problem: Problem) -> Relaxed: ...
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    def is_sound(self) -> bool:
+        """False for a variant that changes the problem, whose value is only an estimate."""
+        return True
+
+    def require_room(self, problem: Problem) -> None:
+        size = self.size(problem)
+        require_memory(size.bytes, f"{self.name}, with {size},", "choose a lower order, level or width, or a cheaper method")
+
+    def relax(self, problem: Problem) -> Relaxed:
+        self.require_room(problem)
+        return self._build(problem)
+
+
+def require_count(value: int, what: str, least: int) -> None:
+    try:
+        if least <= operator.index(value) <= 10_000:
+            return
+    except TypeError:
+        pass
+    raise InputError(f"the {what} must be a whole number from {least} to 10,000, not {value}")
+
+
+def require_degree(problem: Problem, highest: int, name: str, advice: str) -> None:
+    if problem.degree > highest:
+        raise InputError(f"{name} reaches degree {highest}, but the problem has degree {problem.degree}; {advice}")
+
+
+def basis_size(problem: Problem, atoms: Collection[int], degree: int) -> int:
+    free = int((problem.atom_kinds[list(atoms)] == CONTINUOUS).sum())
+    discrete = len(atoms) - free
+    return sum(math.comb(discrete, k) * math.comb(free + degree - k, free) for k in range(min(degree, discrete) + 1))
+
+
+def size_on_subsets(problem: Problem, subsets: Iterable[Collection[int]], order: int, dense: bool) -> Size:
+    blocks, moments = Counter([problem.size + 1] * dense), 0
+    for subset in subsets:
+        blocks[basis_size(problem, subset, order)] += 1
+        moments = max(moments, basis_size(problem, subset, 2 * order))
+    return Size(dict(blocks), moments)
+
+
+def add_subsets(builder: MomentBuilder, subsets: Iterable[Collection[int]], order: int, everywhere: bool) -> list[Array]:
+    """Add a moment matrix per subset, and localise each constraint on one subset that holds it, or on all.
+
+    Returns the constraints' tags.
+    """
+    problem, cover = builder.problem, Cover(subsets).maximal()
+    tags = builder.add_constraints()
+    for subset in cover.subsets:
+        builder.add_block(0, basis(problem, subset, order))
+    for own, group in zip(tags, problem.constraints) if cover.subsets else ():
+        for tag, degree, support in zip(own.tolist(), group.polynomials.degrees.tolist(), group.polynomials.supports()):
+            for k in cover.holders(support)[: None if everywhere else 1]:
+                builder.localise(tag, degree, group.equality, cover.subsets[k], order)
+    return tags

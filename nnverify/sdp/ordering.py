@@ -1,0 +1,100 @@
+"""An elimination tree for a matrix that is a sum of dense elements: minimum degree, then merging of small fronts."""
+
+import heapq
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nnverify.arrays import Array
+
+_DENSE_BELOW = 700
+
+
+@dataclass
+class Front:
+    """Sets of variables are Python integers, one bit each."""
+
+    pivots: int
+    border: int
+    children: list["Front"] = field(default_factory=list)
+
+
+def members(bits: int) -> Array:
+    raw = np.frombuffer(bits.to_bytes(bits.bit_length() // 8 + 1, "little"), np.uint8)
+    return np.flatnonzero(np.unpackbits(raw, bitorder="little"))
+
+
+def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
+    """Fronts with children before parents. The last is the only root."""
+    everything = (1 << size) - 1
+    if size < _DENSE_BELOW:
+        return [Front(everything, 0)]
+    live: dict[int, int] = {}
+    touching: list[set[int]] = [set() for _ in range(size)]
+    for element in sorted(elements, key=len, reverse=True):
+        if len(element) > 1:
+            bits = sum(1 << variable for variable in element)
+            if not any(bits & live[other] == bits for other in touching[element[0]]):
+                for variable in element:
+                    touching[variable].add(len(live))
+                live[len(live)] = bits
+
+    def reach(variable: int) -> int:
+        bits = 1 << variable
+        for element in touching[variable]:
+            bits |= live[element]
+        return bits
+
+    fronts: dict[int, Front] = {}
+    queue = [(reach(variable).bit_count(), variable) for variable in range(size)]
+    heapq.heapify(queue)
+    done, label = [False] * size, len(live)
+    while queue:
+        degree, variable = heapq.heappop(queue)
+        if done[variable]:
+            continue
+        bits = reach(variable)
+        if bits.bit_count() > degree:
+            heapq.heappush(queue, (bits.bit_count(), variable))
+            continue
+        merged, inside = set(touching[variable]), members(bits).tolist()
+        if len(inside) > 100:  # elements that the new one covers would keep their variables from leaving with it
+            near = set().union(*(touching[other] for other in inside))
+            merged |= {element for element in near if live[element] & bits == live[element]}
+        pivots = 0
+        for other in inside:
+            touching[other] -= merged
+            if touching[other]:
+                touching[other].add(label)
+            else:
+                done[other] = True
+                pivots |= 1 << other
+        for element in merged:
+            del live[element]
+        live[label] = bits ^ pivots
+        fronts[label] = _merged(Front(pivots, bits ^ pivots, [fronts.pop(e) for e in merged if e in fronts]))
+        label += 1
+    order, pending = [], [_merged(Front(0, 0, list(fronts.values())))]
+    while pending:
+        order.append(pending.pop())
+        pending += order[-1].children
+    return order[::-1]
+
+
+def _cost(pivots: int, border: int) -> float:
+    """In floating-point operations; moving an entry to the parent costs as much as hundreds."""
+    return pivots**3 / 3 + pivots * border * (pivots + border) + 150 * (pivots + border) ** 2 + 300 * border**2 + 5e6
+
+
+def _merged(front: Front) -> Front:
+    children, front.children = sorted(front.children, key=lambda child: -child.border.bit_count()), []
+    border = front.border.bit_count()
+    for child in children:
+        own, theirs = front.pivots.bit_count(), child.pivots.bit_count()
+        if _cost(own + theirs, border) <= _cost(own, border) + _cost(theirs, child.border.bit_count()):
+            front.pivots |= child.pivots
+            front.children += child.children
+        else:
+            front.children.append(child)
+    return front

@@ -1,4 +1,4 @@
-"""The Lipschitz constant of one output as a polynomial problem.
+"""A Lipschitz constant as a polynomial problem.
 
 Maximise t'g, where g is the gradient and t lies in the unit box or ball. The backward pass is lifted: neuron j
 turns the derivative v_j at its output into w_j = u_j v_j, with u_j in {0, 1}, and each v and g is affine in the w.
@@ -19,14 +19,16 @@ from nnverify.proof.rounding import TINY, gamma, inflate
 def lipschitz_problem(
     layers: Layers, inputs: int, phases: Phases, ties: ReluSystem | None, euclidean: bool, cubic: bool = False
 ) -> Problem:
-    """`layers` end in one output. `ties` describes the unstable neurons on the region, if there is one.
+    """With several outputs, their l2 norm is meant. `ties` describes the unstable neurons on the region, if there is one.
 
     With `cubic`, two hidden layers get the objective of degree 3 in place of the lifting.
     """
-    backward = condense(transposed(layers, inputs), phases.reversed(), np.ones(1), np.zeros(1))
+    outputs = layers[-1].size
+    seed = (np.ones(1), np.zeros(1)) if outputs == 1 else (np.zeros(outputs), np.ones(outputs))
+    backward = condense(transposed(layers, inputs), phases.reversed(), *seed)
     backward = _in_forward_order(backward, [int(mask.sum()) for mask in phases.unstable])
     fixed = ~backward.neurons.matrix[:, 1:].any(axis=1)  # v is a constant, so w is a multiple of u
-    cubic = cubic and not backward.neurons.matrix[:, 1:][:, ~fixed].any() and not fixed.all()
+    cubic = cubic and outputs == 1 and not backward.neurons.matrix[:, 1:][:, ~fixed].any() and not fixed.all()
     switched = fixed | cubic | (ties is not None)
     feeding = np.zeros(len(fixed), bool) if ties is None else ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0)
 
@@ -35,19 +37,21 @@ def lipschitz_problem(
     switches, w = np.zeros(len(fixed), int), np.zeros(len(fixed), int)
     switches[switched] = parts.variables(int(switched.sum()), BINARY if cubic else SIGN)
     w[~fixed] = parts.variables(int((~fixed).sum()), CONTINUOUS) if not cubic else 0
+    mixture = parts.variables(backward.inputs, CONTINUOUS)  # of the outputs
     x = parts.variables(0 if ties is None else ties.inputs, CONTINUOUS)
     h = parts.variables(int(feeding.sum()), CONTINUOUS)
     u = Polynomials.monomials(switches) if cubic else (Polynomials.monomials(switches) + 1) * 0.5
     if euclidean:
         parts.unit_set("direction", t, ball=True, equality=True)
+    parts.unit_set("output direction", mixture, ball=True, equality=True)
 
     if cubic:
         objective = _cubic_objective(backward, fixed, t, u)
     else:
-        along_t = Forms(np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(1 + len(fixed)))
+        along_t = Forms(np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(backward.outputs.matrix.shape[1]))
         atoms, tangents = parts.forms(along_t, t)
-        passed = _passed(parts, backward, fixed, switched, switches, w, u)
-        objective = (tangents * Polynomials.stack([Polynomials.constants(1.0), passed])).total()
+        passed = _passed(parts, backward, switched, switches, np.concatenate([w, mixture]), u)
+        objective = (tangents * Polynomials.stack([Polynomials.constants(1.0), passed, Polynomials.monomials(mixture)])).total()
     objective += Polynomials.constants(0.0, inflate(backward.outputs.slack.sum(), inputs))
 
     own = np.where(switched, switches, w)
@@ -61,26 +65,29 @@ def lipschitz_problem(
 
 
 def _in_forward_order(backward: Condensed, counts: list[int]) -> Condensed:
+    """The neurons from the first layer on, and as columns: 1, the neurons, then the outputs' direction."""
     pieces = np.split(np.arange(sum(counts)), np.cumsum(counts[::-1], dtype=int))
     order = np.concatenate(pieces[::-1])
-    columns = np.concatenate([[0], order + 1])
+    columns = np.concatenate([[0], order + 1 + backward.inputs, 1 + np.arange(backward.inputs)])
     neurons = Forms(backward.neurons.matrix[order][:, columns], backward.neurons.slack[order])
-    return Condensed(0, neurons, Forms(backward.outputs.matrix[:, columns], backward.outputs.slack), backward.scale[order])
+    return Condensed(backward.inputs, neurons, Forms(backward.outputs.matrix[:, columns], backward.outputs.slack), backward.scale[order])
 
 
 def _constants(backward: Condensed, fixed: Array) -> Polynomials:
     return Polynomials.constants(backward.neurons.matrix[fixed, 0], backward.neurons.slack[fixed])
 
 
-def _passed(parts: Assembly, backward: Condensed, fixed: Array, switched: Array, switches: Array, w: Array, u: Polynomials) -> Polynomials:
+def _passed(parts: Assembly, backward: Condensed, switched: Array, switches: Array, columns: Array, u: Polynomials) -> Polynomials:
     """Each neuron's w, with the constraints that define it."""
-    inner, matrix = ~fixed, backward.neurons.matrix[~fixed]
+    w, free = columns[: len(switches)], columns > 0
+    inner, fixed = w > 0, w == 0
+    matrix = backward.neurons.matrix[inner]
     halves, slack = backward.neurons.matrix[fixed, 0] / 2, backward.neurons.slack[fixed]
-    on_fixed = matrix[:, 1:][:, fixed]  # there, w = (1 + s) * halves, within the slack
-    rows = np.column_stack([matrix[:, 0] + on_fixed @ halves, on_fixed * halves, matrix[:, 1:][:, inner]])
+    on_fixed = matrix[:, 1:][:, ~free]  # there, w = (1 + s) * halves, within the slack
+    rows = np.column_stack([matrix[:, 0] + on_fixed @ halves, on_fixed * halves, matrix[:, 1:][:, free]])
     noise = gamma(len(halves) + 2) * (np.abs(matrix[:, 0]) + 2 * np.abs(on_fixed) @ np.abs(halves))
     error = inflate(backward.neurons.slack[inner] + np.abs(on_fixed) @ (slack + TINY) + noise, len(halves) + 2)
-    atoms, v = parts.forms(Forms(rows, error), np.concatenate([switches[fixed], w[inner]]))
+    atoms, v = parts.forms(Forms(rows, error), np.concatenate([switches[fixed], columns[free]]))
     own = Polynomials.monomials(w[inner])
     parts.require("backward gate", own * (v - own))
     tied = switched[inner]

@@ -9,6 +9,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.pop.polynomials import Polynomials, unique_rows, widened
+from nnverify.pop.presolve import independent_rows, informative_rows, monomial_numbers
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Problem
 from nnverify.proof.rounding import inflate
 from nnverify.sdp.program import Blocks, Program, Solution
@@ -133,11 +134,19 @@ class MomentBuilder:
             for tag in signed[short].tolist():
                 self.add_block(tag, np.zeros((1, 1), np.int64))
             signed = signed[~short]
+        zeros, zero_labels = self._zero_rows(table)
+        goal, means, inequalities = (self._reduced(part) for part in (self.problem.objective, table[equal], table[signed]))
+        if zeros.count and np.isfinite(self.problem.limits).all():
+            self._drop_kernels(table, Polynomials.stack([means, zeros]))
         entries = Polynomials.stack([self._entries(table, group) for group in self._blocks.values()])
-        zeros, zero_labels = self._zero_rows(table, entries)
-        equalities = Polynomials.stack([self._reduced(table[equal]), zeros])
-        inequalities = self._reduced(table[signed])
-        program, monomials = self._program(equalities, inequalities, entries)
+        if zeros.count:
+            kept = informative_rows(zeros, Polynomials.stack([goal, means, inequalities, entries]), 1 + 2 * self.dense)
+            zeros, zero_labels = zeros[kept], zero_labels[kept]
+        equalities = Polynomials.stack([means, zeros])
+        if self._confine_loose_moments(Polynomials.stack([goal, equalities, inequalities]), entries):
+            table = Polynomials.stack(self._table)
+            entries = Polynomials.stack([self._entries(table, group) for group in self._blocks.values()])
+        program, monomials = self._program(goal, equalities, inequalities, entries)
         labels = [(tag,) for tag in equal.tolist()] + [(tag, *filter(None, rest)) for tag, *rest in zero_labels.tolist()]
         rows = dict(zip(labels, itertools.count(1)))
         rows.update(zip(((tag,) for tag in signed.tolist()), itertools.count(1 + program.equalities)))
@@ -162,23 +171,35 @@ class MomentBuilder:
     def _times(self, rows: Polynomials, monomials: Array) -> Polynomials:
         return rows.with_atoms(self.problem.reduced(np.hstack([rows.atoms, monomials[rows.owner]])))
 
-    def _zero_rows(self, table: Polynomials, entries: Polynomials) -> tuple[Polynomials, Array]:
-        """The distinct rows that say something, and for each its tag and monomial."""
+    def _zero_rows(self, table: Polynomials) -> tuple[Polynomials, Array]:
+        """The distinct rows, and for each its tag and monomial."""
         width = max((zero.basis.shape[1] for zero in self._zeros), default=1)
         labels = [np.column_stack([np.full(len(z.basis), z.tag), widened(z.basis, width)]) for z in self._zeros]
         keys = unique_rows(np.concatenate([np.zeros((0, width + 1), np.int64), *labels]))[0]
-        rows = self._times(table[keys[:, 0]], keys[:, 1:]).merged()
-        # A moment that no block holds is free, and a row with it would only define it.
-        width = max(rows.atoms.shape[1], entries.atoms.shape[1])
-        index = unique_rows(np.concatenate([widened(entries.atoms, width), widened(rows.atoms, width)]))[1]
-        held = np.isin(index[len(entries.owner) :], index[: len(entries.owner)])
-        loose = ~held & (rows.term_degrees > 2 * self.dense)
-        useful = (np.bincount(rows.owner, loose, rows.count) == 0) & (np.bincount(rows.owner, rows.value != 0, rows.count) > 0)
-        return rows[useful], keys[useful]
+        return self._times(table[keys[:, 0]], keys[:, 1:]).merged(), keys
 
-    def _program(self, equalities: Polynomials, inequalities: Polynomials, entries: Polynomials) -> tuple[Program, Array]:
+    def _drop_kernels(self, table: Polynomials, equalities: Polynomials) -> None:
+        groups, self._blocks, self._seen = self._blocks, {}, set()
+        masks = independent_rows(equalities, [(size, self._entries(table, group)) for size, group in groups.items()])
+        for group, kept in zip(groups.values(), masks):
+            for block, rows in zip(group, kept):
+                self.add_block(block.tag, block.basis[rows])
+
+    def _confine_loose_moments(self, rows: Polynomials, entries: Polynomials) -> bool:
+        """The solver needs each moment in some block. Give those that are in none a generous range."""
+        monomials, (_, held) = monomial_numbers(rows, entries)
+        loose = np.count_nonzero(monomials, axis=1) > 2 * self.dense
+        loose[held] = False
+        limits = 2 * self.problem.limits[monomials[loose]].prod(axis=1)
+        moments = Polynomials.monomials(monomials[loose][np.isfinite(limits)])
+        ranges = Polynomials.stack([limits[np.isfinite(limits)] + side for side in (moments, -moments)])
+        for tag in self.register(ranges).tolist():
+            self.add_block(tag, np.zeros((1, 1), np.int64))
+        return ranges.count > 0
+
+    def _program(self, goal: Polynomials, equalities: Polynomials, inequalities: Polynomials, entries: Polynomials) -> tuple[Program, Array]:
         problem = self.problem
-        own = Polynomials.stack([self._reduced(problem.objective), equalities, inequalities])
+        own = Polynomials.stack([goal, equalities, inequalities])
         in_matrix = self.dense & (own.term_degrees <= 2) & (own.term_degrees > 0)
         width = max(2, own.atoms.shape[1], entries.atoms.shape[1])
         listed = [np.zeros((1, width), np.int64), widened(own.atoms[~in_matrix], width), widened(entries.atoms, width)]

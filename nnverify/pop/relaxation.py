@@ -12,7 +12,7 @@ from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.problem import CONTINUOUS, Problem
 from nnverify.pop.sparsity import Cover
-from nnverify.resources import require_memory
+from nnverify.resources import Deadline, require_memory
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,10 @@ class Relaxation(ABC):
     def is_sound(self) -> bool:
         """False for a variant that changes the problem, whose value is only an estimate."""
         return True
+
+    def fixed(self, problem: Problem, deadline: Deadline) -> "Relaxation":
+        """The same relaxation with all choices made, so that it can be built again without a solver."""
+        return self
 
     def require_room(self, problem: Problem) -> None:
         size = self.size(problem)

@@ -94,6 +94,7 @@ class ReluSystem:
     lower: Array
     upper: Array
     outputs: Forms
+    counts: tuple[int, ...]  # of the neurons, per layer
 
     @classmethod
     def of(cls, bounds: NeuronBounds, objective: Affine) -> "ReluSystem":
@@ -106,5 +107,5 @@ class ReluSystem:
             np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, phases.unstable))]) / result.scale
             for ends in (bounds.lower, bounds.upper)
         )
-        ball = bounds.domain.center is not None
-        return cls(result.inputs, ball, result.neurons, add_down(lower, -TINY), add_up(upper, TINY), result.outputs)
+        ball, counts = bounds.domain.center is not None, tuple(int(mask.sum()) for mask in phases.unstable)
+        return cls(result.inputs, ball, result.neurons, add_down(lower, -TINY), add_up(upper, TINY), result.outputs, counts)

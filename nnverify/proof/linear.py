@@ -1,11 +1,15 @@
 """Linear bounds on a network over a box or ball, by a backward pass of coefficients.
 
-At each ReLU, a h = g z + (a h - g z) for any slope g, and the bracket is largest at an end of the range of z
-or at zero. So every choice of g gives a true bound.
+At each ReLU, a h = g z + (a h - g z) for any g, and the bracket is largest at an end of the range of z or at zero.
+So every choice of g gives a true bound.
+
+Boxes and ranges may have a first axis, one entry per node of a search. Each row that is bounded then has an owner,
+the node that it belongs to.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +17,13 @@ from nnverify.arrays import Array, row_norms, times
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import add_up, down, gamma, inflate, up
 
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**20
+# Given a layer's number, the coefficients a, and the range of z: the coefficients g.
+Choice = Callable[[int, Array, Array, Array], Array]
+
+
+def dot(rows: Array, vectors: Array) -> Array:
+    return rows @ vectors if vectors.ndim == 1 else np.einsum("...i,...i->...", rows, vectors)
 
 
 @dataclass(frozen=True)
@@ -27,7 +37,11 @@ class Domain:
 
     @property
     def extent(self) -> Array:
-        return np.maximum(np.abs(self.lower), np.abs(self.upper))
+        size = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        return size if size.ndim == 1 else size.max(axis=0)
+
+    def __getitem__(self, nodes: Any) -> "Domain":
+        return self if self.lower.ndim == 1 else replace(self, lower=self.lower[nodes], upper=self.upper[nodes])
 
     def enclosure(self) -> tuple[Array, Array]:
         """(offset, scale) such that each point is offset + scale * t, with t in the unit box or ball."""
@@ -36,12 +50,13 @@ class Domain:
         middle = self.lower / 2 + self.upper / 2
         return middle, np.maximum(add_up(self.upper, -middle), add_up(middle, -self.lower))
 
-    def support(self, rows: Array) -> Array:
+    def support(self, rows: Array, owner: Any = slice(None)) -> Array:
         """Upper bounds on rows @ x."""
         size, terms = np.abs(rows), rows.shape[-1]
         middle, half = Domain(self.lower, self.upper).enclosure()
         slip = gamma(terms)
-        best = up(rows @ middle + inflate(size @ (half + slip * np.abs(middle)), terms))
+        middle, half = (part if part.ndim == 1 else part[owner] for part in (middle, half + slip * np.abs(middle)))
+        best = up(dot(rows, middle) + inflate(dot(size, half), terms))
         if self.center is not None:
             length = np.sqrt(inflate(row_norms(rows)[..., 0] ** 2, terms + 4))
             spread = inflate(self.radius * length + slip * (size @ np.abs(self.center)), terms)
@@ -51,19 +66,21 @@ class Domain:
 
 def relu_gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
     """Upper bounds on the sum, over the last axis, of a relu(z) - g z for lower <= z <= upper."""
-    top = np.maximum(upper, 0)
+    top, terms = np.maximum(upper, 0), lower.shape[-1]
     gap = np.maximum(on_output * np.maximum(lower, 0) - on_input * lower, on_output * top - on_input * upper)
-    np.maximum(gap, 0, out=gap, where=(lower < 0) & (upper > 0))
-    size = np.abs(on_output) @ top + np.abs(on_input) @ np.maximum(-lower, upper)
-    return up(gap.sum(axis=-1) + inflate(gamma(len(lower) + 2) * size, len(lower)))
+    np.maximum(gap, np.where((lower < 0) & (upper > 0), 0, -np.inf), out=gap)
+    size = dot(np.abs(on_output), top) + dot(np.abs(on_input), np.maximum(-lower, upper))
+    return up(gap.sum(axis=-1) + inflate(gamma(terms + 2) * size, terms))
 
 
-def relaxed_slopes(on_output: Array, lower: Array, upper: Array, below: Array | None = None) -> Array:
-    """The slope of the chord where a ReLU is bounded from above, and `below` where it is from below."""
-    unstable = (lower < 0) & (upper > 0)
-    chord = np.where(unstable, upper / np.where(unstable, upper - lower, 1), upper > 0)
-    below = upper > -lower if below is None else below
-    return np.where((on_output < 0) & unstable, below, chord)
+def chord_slopes(lower: Array, upper: Array) -> Array:
+    top = np.maximum(upper, 0)
+    return top / np.maximum(top - np.minimum(lower, 0), 1e-300)
+
+
+def usual_choice(layer: int, on_output: Array, lower: Array, upper: Array) -> Array:
+    """The chord where a ReLU is bounded from above, and the nearer of its two pieces where it is from below."""
+    return on_output * np.where(on_output < 0, upper > -lower, chord_slopes(lower, upper))
 
 
 @dataclass
@@ -74,7 +91,7 @@ class NeuronBounds:
     domain: Domain
     lower: list[Array] = field(default_factory=list)
     upper: list[Array] = field(default_factory=list)
-    _noise: list[Array] = field(default_factory=list)
+    noise: list[Array] = field(default_factory=list)  # what rounding can do to each layer, on the whole domain
 
     @classmethod
     def of(cls, layers: Layers, domain: Domain) -> "NeuronBounds":
@@ -87,58 +104,84 @@ class NeuronBounds:
     def complete(self) -> bool:
         return len(self.lower) == len(self.layers) - 1
 
+    def __getitem__(self, nodes: Any) -> "NeuronBounds":
+        """A copy of some nodes. Index bounds without nodes by `None` to make them one node."""
+        domain = replace(self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy())
+        lower, upper = ([end[nodes].copy() for end in ends] for ends in (self.lower, self.upper))
+        return NeuronBounds(self.layers, domain, lower, upper, self.noise)
+
     def phases(self) -> Phases:
         """A neuron that can reach zero counts as unstable, since its derivative is open there."""
         active = [lower > 0 for lower in self.lower]
         return Phases(active, [~on & ~(upper < 0) for on, upper in zip(active, self.upper)])
 
-    def add_layer(self) -> None:
+    def add_layer(self, backward: bool = True) -> None:
+        """Interval arithmetic, then if `backward` a backward pass for the neurons that it leaves open."""
         layer = self.layers[len(self.lower)]
         noise = self._noise_of(layer)
-        lower, upper = self._interval(layer, noise)
-        deep = any(source > 0 for source in layer.weights)
-        ball = self.domain.center is not None
-        open_rows = np.flatnonzero((lower <= 0) & (upper >= 0) if deep else np.full(layer.size, ball))
-        widest = max(len(self.domain.lower), *(other.size for other in self.layers))
-        step = max(1, _CHUNK_ENTRIES // widest)
-        for start in range(0, len(open_rows), step):
-            rows = open_rows[start : start + step]
-            part, picks = layer[rows].densified(), np.array([[1.0], [-1.0]])
-            signed = {s: np.kron(picks, weight.mid) for s, weight in part.weights.items()}
-            offset = add_up(np.kron(picks[:, 0], part.bias.mid), np.tile(noise[rows], 2))
-            found = self._backward(signed, offset, None)
-            upper[rows] = np.minimum(upper[rows], found[: len(rows)])
-            lower[rows] = np.maximum(lower[rows], -found[len(rows) :])
-        self.lower.append(lower)
-        self.upper.append(upper)
-        self._noise.append(noise)
+        ends = [(self.domain.lower, self.domain.upper)]
+        ends += [(np.maximum(low, 0), np.maximum(high, 0)) for low, high in zip(self.lower, self.upper)]
+        middles, halves = zip(*(Domain(low, high).enclosure() for low, high in ends))
+        middle, spread = layer(middles), inflate(layer.reach(halves) + noise)
+        self.lower.append(down(middle - spread))
+        self.upper.append(up(middle + spread))
+        self.noise = [*self.noise, noise]
+        k = len(self.lower) - 1
+        if backward and any(source > 0 for source in layer.weights):
+            self.tighten(k, (self.lower[k] <= 0) & (self.upper[k] >= 0))
+        elif self.domain.center is not None and list(layer.weights) == [0]:
+            self._tighten_on_ball(k)
 
-    def maximum(self, objective: Affine, below: Sequence[Array] | None = None) -> Array:
-        """Upper bounds on the rows of a map of the sources. `below` holds lower ReLU slopes, per layer."""
+    def _tighten_on_ball(self, k: int) -> None:
+        assert self.domain.center is not None
+        layer = self.layers[k]
+        middle, lengths = layer([self.domain.center]), (layer.sizes[0] * layer.sizes[0]).sum(axis=1)
+        spread = inflate(self.domain.radius * np.sqrt(inflate(lengths, layer.fan_in)) + self.noise[k], 2)
+        self.lower[k] = np.maximum(self.lower[k], down(middle - spread))
+        self.upper[k] = np.minimum(self.upper[k], up(middle + spread))
+
+    def tighten(self, k: int, wanted: Array) -> None:
+        """Narrow both ends of the wanted neurons of layer k."""
+        step = max(1, _CHUNK_ENTRIES // max(self.domain.lower.shape[-1], *(one.size for one in self.layers[: k + 1])))
+        for places in (np.array(np.nonzero(wanted))[:, start : start + step] for start in range(0, wanted.sum(), step)):
+            for sign in (1.0, -1.0):
+                self.narrow(k, tuple(places), sign)
+
+    def narrow(self, k: int, places: tuple[Array, ...], sign: float, choice: Choice = usual_choice) -> None:
+        """Narrow the upper ends (sign 1) or lower ends (sign -1) of the neurons at these indices of layer k."""
+        part = self.layers[k][places[-1]].densified()
+        rows = {source: sign * weight.mid for source, weight in part.weights.items()}
+        found = self._backward(rows, up(sign * part.bias.mid + self.noise[k][places[-1]]), places[0], choice)[0]
+        self.restrict(k, places, sign, found)
+
+    def restrict(self, k: int, places: Any, sign: float, limit: Array | float) -> None:
+        """Take in that sign * z <= limit."""
+        if sign > 0:
+            self.upper[k][places] = np.minimum(self.upper[k][places], limit)
+        else:
+            self.lower[k][places] = np.maximum(self.lower[k][places], -limit)
+
+    def maximum(self, objective: Affine, owner: Any = slice(None), choice: Choice = usual_choice) -> tuple[Array, Array]:
+        """Upper bounds on the rows of a map of the sources, and the rows of the linear bounds on the input."""
         rows = {source: weight.mid for source, weight in objective.densified().weights.items()}
-        return self._backward(rows, add_up(objective.bias.mid, self._noise_of(objective)), below)
+        return self._backward(rows, up(objective.bias.mid + self._noise_of(objective)), owner, choice)
 
     def _noise_of(self, layer: Affine) -> Array:
-        extents = [self.domain.extent] + [np.maximum(upper, 0) for upper in self.upper]
+        extents = [self.domain.extent] + [np.atleast_2d(upper).max(axis=0, initial=0) for upper in self.upper]
         return layer.noise(extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
 
-    def _interval(self, layer: Affine, noise: Array) -> tuple[Array, Array]:
-        boxes = [Domain(self.domain.lower, self.domain.upper)]
-        boxes += [Domain(np.maximum(low, 0), np.maximum(high, 0)) for low, high in zip(self.lower, self.upper)]
-        middles, halves = zip(*(box.enclosure() for box in boxes))
-        middle, spread = layer(middles), inflate(layer.reach(halves) + noise)
-        return down(middle - spread), up(middle + spread)
-
-    def _backward(self, rows: dict[int, Array], total: Array, below: Sequence[Array] | None) -> Array:
+    def _backward(self, rows: dict[int, Array], total: Array, owner: Any, choice: Choice) -> tuple[Array, Array]:
         for k in reversed(range(len(self.lower))):
             if k + 1 not in rows:
                 continue
-            on_output, lower, upper, layer = rows.pop(k + 1), self.lower[k], self.upper[k], self.layers[k]
-            on_input = on_output * relaxed_slopes(on_output, lower, upper, below[k] if below else None)
+            on_output, layer = rows.pop(k + 1), self.layers[k]
+            lower, upper = (end if end.ndim == 1 else end[owner] for end in (self.lower[k], self.upper[k]))
+            on_input = np.asarray(choice(k, on_output, lower, upper), dtype=float)
             total = up(total + relu_gap(on_output, on_input, lower, upper))
             total = up(total + on_input @ layer.bias.mid)
-            total = up(total + inflate(np.abs(on_input) @ self._noise[k], layer.size))
+            total = up(total + inflate(np.abs(on_input) @ self.noise[k], layer.size))
             for source, weight in layer.weights.items():
                 pulled = times(on_input, weight.mid)
                 rows[source] = rows[source] + pulled if source in rows else pulled
-        return up(total + self.domain.support(rows[0])) if 0 in rows else total
+        on_input = rows[0] if 0 in rows else np.zeros((len(total), self.domain.lower.shape[-1]))
+        return up(total + self.domain.support(on_input, owner)), on_input

@@ -16,6 +16,8 @@ from nnverify.sdp.lbfgs import minimise
 from nnverify.sdp.program import Program, Solution, Status
 
 _REAL = np.float32
+_ROUNDS = 30
+_TOP_PENALTY, _LAST_PENALTY = 40.0, 2.0  # rows are scaled to length 1
 
 
 @dataclass(frozen=True)
@@ -136,28 +138,34 @@ def suits_low_rank(program: Program) -> bool:
     return program.order > 0 and program.moments == 1 and not program.blocks
 
 
-def solve_low_rank(program: Program, deadline: Deadline | None = None, seed: int = 0, tolerance: float = 1e-3) -> Solution:
+def solve_low_rank(program: Program, deadline: Deadline | None = None, seed: int = 0, tolerance: float = 5e-3) -> Solution:
     deadline = deadline or Deadline()
-    rank = int(np.clip(8 * round(np.sqrt(program.rows) / 16), 8, 32))
+    rank = int(np.clip(8 * round(np.sqrt(program.rows) / 24), 12, 32))
     lagrangian = _Lagrangian(program, rank)
     raw = np.random.default_rng(seed).standard_normal((program.order, rank)) / np.sqrt(rank)
     raw[lagrangian.free] *= 0.1
     point = np.concatenate([raw.ravel(), 0.3 * lagrangian.is_ball]).astype(_REAL)
     steps, status = int(np.clip(np.sqrt(program.order), 15, 50)), Status.INACCURATE
     lagrangian(point)
+
+    def descend(start: Array, count: int) -> tuple[Array, float, float]:
+        """The new point, and relative to the problem's size its gradient and the change of the multipliers."""
+        end = minimise(lagrangian, lagrangian.rebalanced(start), count, lambda: deadline.passed, memory=5)
+        slope = float(np.linalg.norm(lagrangian(end)[1]))
+        size = np.sqrt(np.abs(lagrangian.radial).sum()) + 1e-30
+        return end, slope / size, float(np.linalg.norm((lagrangian.updated - lagrangian.multipliers)[1:])) / size
+
     for rounds in range(1, _ROUNDS + 1):  # noqa: B007
-        point = minimise(lagrangian, lagrangian.rebalanced(point), steps, lambda: deadline.passed, memory=5)
-        slope = float(np.linalg.norm(lagrangian(point)[1]))
-        moved = np.linalg.norm((lagrangian.updated - lagrangian.multipliers)[1:])
-        size = np.sqrt(np.abs(lagrangian.radial).sum())
-        if DEBUG: DEBUG(lagrangian, point, rounds, slope / size, moved / size)
-        if max(slope, moved) <= tolerance * size or deadline.passed:
+        point, slope, moved = descend(point, steps)
+        if max(slope, moved) <= tolerance or deadline.passed:
             status = Status.OUT_OF_TIME if deadline.passed else Status.SOLVED
             break
         lagrangian.multipliers = lagrangian.updated
-        lagrangian.penalty = PEN
+        lagrangian.penalty = min(1.5 * lagrangian.penalty, _TOP_PENALTY)
+    # Any multipliers give a bound once U is stationary for them, so the last effort goes there.
+    lagrangian.multipliers, lagrangian.penalty = lagrangian.updated, min(lagrangian.penalty, _LAST_PENALTY)
+    for _ in range(6):
+        if slope < tolerance / 40 or deadline.passed:
+            break
+        point, slope, _ = descend(point, 2 * steps)
     return lagrangian.solution(status, point, rounds * steps)
-
-_ROUNDS = 60
-DEBUG = None
-PEN = 1.0

@@ -1,0 +1,31 @@
+"""Which solver takes a program."""
+
+from contextlib import nullcontext
+
+from nnverify.errors import InputError
+from nnverify.resources import Deadline, one_thread
+from nnverify.sdp.bridge import require_solver, solve_with_cvxpy
+from nnverify.sdp.interior import solve_interior
+from nnverify.sdp.low_rank import solve_low_rank, suits_low_rank
+from nnverify.sdp.program import Program, Solution
+
+_OWN = ("auto", "interior", "low-rank")
+_LARGEST_INTERIOR = 1000  # order of X; see the solver table in docs/benchmarks.md
+
+
+def check_solver(name: str) -> None:
+    if name not in _OWN:
+        require_solver(name)
+
+
+def solve_program(program: Program, solver: str, deadline: Deadline, seed: int = 0, start: Solution | None = None) -> Solution:
+    if solver not in _OWN:
+        return solve_with_cvxpy(program, solver, deadline)
+    if solver == "low-rank" and not suits_low_rank(program):
+        raise InputError("the low-rank solver takes Shor's relaxation only; leave out --solver")
+    if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR):
+        with one_thread():
+            return solve_low_rank(program, deadline, seed)
+    # NumPy and SciPy each have a thread pool, and below this size the two only get in each other's way.
+    with one_thread() if program.order < 400 and program.moments < 1500 else nullcontext():
+        return solve_interior(program, deadline, start)

@@ -79,9 +79,9 @@ def one_thread() -> Iterator[None]:
 
 
 @contextmanager
-def one_pool() -> Iterator[None]:
-    """Leave the cores to NumPy's BLAS. SciPy's wheel brings a second pool, and the two fight."""
-    pools = _blas_pools()
-    paths = [pool.filepath for pool in pools.lib_controllers if "scipy.libs" in pool.filepath]
+def one_pool(owner: str = "numpy") -> Iterator[None]:
+    """Leave the cores to the BLAS of "numpy" or of "scipy". Each wheel brings a pool, and two busy pools fight."""
+    pools, other = _blas_pools(), "scipy" if owner == "numpy" else "numpy"
+    paths = [pool.filepath for pool in pools.lib_controllers if other in Path(pool.filepath).parts[-3:-1] or f"{other}.libs" in pool.filepath]
     with pools.select(filepath=paths).limit(limits=1):
         yield

@@ -8,7 +8,7 @@ On a region, u_j follows the sign of the pre-activation z_j, which is affine in 
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.formulations.variables import Assembly
+from nnverify.formulations.variables import Assembly, forward_pass
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Family, Problem
 from nnverify.proof.condense import Condensed, Forms, ReluSystem, condense
@@ -61,7 +61,34 @@ def lipschitz_problem(
         _tie(parts, ties, feeding, x, h, switches, u)
     elif fixed.any():
         parts.subsets += [(atom,) for atom in switches[fixed].tolist()]
-    return parts.problem(objective.merged())
+
+    def repair(given: Array) -> Array:
+        point = np.concatenate([[0.0], given])  # indexed by atom
+        on = np.where(switched, point[switches] > 0.5 * cubic, True)
+        if ties is not None:
+            point[x], z = forward_pass(ties, point[x])
+            point[h], on = np.maximum(z[feeding], 0), z > 0
+        point[mixture] = _unit(point[mixture])
+        gates = np.zeros(len(on))
+        for _ in phases.unstable:
+            v = backward.neurons.matrix @ np.concatenate([[1.0], gates, point[mixture]])
+            gates = v * np.where(switched, on, np.abs(point[w] - v) < np.abs(point[w]))
+        gradient = backward.outputs.matrix @ np.concatenate([[1.0], gates, point[mixture]])
+        point[t] = _unit(gradient) if euclidean else np.where(gradient < 0, -1, 1)
+        point[w], point[switches] = gates, on if cubic else 2.0 * on - 1
+        return point[1:]
+
+    return parts.problem(objective.merged(), repair)
+
+
+def region_variables(problem: Problem) -> Array:
+    """Where a point of the problem holds the scaled input x."""
+    rows = next((group.polynomials for group in problem.constraints if group.name == "region"), None)
+    return np.zeros(0, int) if rows is None else np.unique(rows.atoms)[1:] - 1
+
+
+def _unit(vector: Array) -> Array:
+    return vector / np.linalg.norm(vector) if vector.any() else np.eye(1, len(vector))[0]
 
 
 def _in_forward_order(backward: Condensed, counts: list[int]) -> Condensed:

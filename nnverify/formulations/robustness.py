@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nnverify.formulations.variables import Assembly
+from nnverify.arrays import Array
+from nnverify.formulations.variables import Assembly, forward_pass
 from nnverify.pop.problem import CONTINUOUS, Family, Problem
 from nnverify.proof.condense import ReluSystem
 
@@ -17,4 +18,9 @@ def robustness_problem(system: ReluSystem, output: int = 0) -> Problem:
     parts.relus(system, np.arange(len(h)), h, z)
     parts.subsets += [*((atom,) for atom in x.tolist()), *zip(h.tolist(), atoms.tolist())]
     parts.families += [Family(h, x, 0.0)]
-    return parts.problem(objective)
+
+    def repair(point: Array) -> Array:
+        inputs, values = forward_pass(system, point[x - 1])
+        return np.concatenate([inputs, np.maximum(values, 0)])
+
+    return parts.problem(objective, repair)

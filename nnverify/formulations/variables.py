@@ -1,5 +1,7 @@
 """Assemble a problem from groups of variables and of affine forms, and the constraints that networks share."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nnverify.arrays import Array
@@ -53,10 +55,19 @@ class Assembly:
         self.require("relu above input", h - z)
         self.require("triangle", upper * (z - lower) - upper * h + lower * h, cut=True)
 
-    def problem(self, objective: Polynomials) -> Problem:
+    def problem(self, objective: Polynomials, repair: Callable[[Array], Array]) -> Problem:
         kinds = np.array(self.kinds, dtype=int)
         lower = np.where(kinds == BINARY, 0.0, -1.0)
         lower[np.array(self.nonnegative, dtype=int) - 1] = 0
         forms = np.concatenate([np.zeros((0, 1 + len(kinds))), *self._forms])
         families = tuple(family for family in self.families if len(family.members))
-        return Problem(objective, tuple(self.constraints), lower, np.ones(len(kinds)), kinds, forms, False, tuple(self.subsets), families)
+        return Problem(objective, tuple(self.constraints), lower, np.ones(len(kinds)), kinds, forms, False, tuple(self.subsets), families, repair)
+
+
+def forward_pass(system: ReluSystem, inputs: Array) -> tuple[Array, Array]:
+    """The nearest point of the input set, and the unstable pre-activations there."""
+    inputs = inputs / max(1.0, np.linalg.norm(inputs) * (1 + 1e-12)) if system.ball else np.clip(inputs, -1, 1)
+    values = np.zeros(len(system.lower))
+    for _ in system.counts:
+        values = system.neurons.matrix @ np.concatenate([[1.0], inputs, np.maximum(values, 0)])
+    return inputs, values

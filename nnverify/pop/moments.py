@@ -116,6 +116,11 @@ class MomentBuilder:
                 self._seen.add(key)
                 self._blocks.setdefault(len(part), []).append(Localiser(tag, part))
 
+    def add_scalar_blocks(self, tags: list[int]) -> None:
+        one = np.zeros((1, 1), np.int64)
+        if tags:
+            self._blocks.setdefault(1, []).extend(Localiser(tag, one) for tag in tags)
+
     def localise(self, tag: int, degree: int, equality: bool, atoms: Iterable[int], order: int) -> None:
         """What the relaxation of this order on these atoms asks of one constraint, beyond its mean."""
         if equality and 2 * order > degree:
@@ -131,8 +136,7 @@ class MomentBuilder:
         )
         if not self.dense:
             short = np.bincount(table.owner, minlength=table.count)[signed] <= _LONGEST_SCALAR_BLOCK
-            for tag in signed[short].tolist():
-                self.add_block(tag, np.zeros((1, 1), np.int64))
+            self.add_scalar_blocks(signed[short].tolist())
             signed = signed[~short]
         zeros, zero_labels = self._zero_rows(table)
         goal, means, inequalities = (self._reduced(part) for part in (self.problem.objective, table[equal], table[signed]))
@@ -150,6 +154,7 @@ class MomentBuilder:
         labels = [(tag,) for tag in equal.tolist()] + [(tag, *filter(None, rest)) for tag, *rest in zero_labels.tolist()]
         rows = dict(zip(labels, itertools.count(1)))
         rows.update(zip(((tag,) for tag in signed.tolist()), itertools.count(1 + program.equalities)))
+        rows.update(zip(self._link_labels(monomials), itertools.count(1 + equalities.count)))
         blocks = [
             (group.start + k * group.triangle, block)
             for group, members in zip(program.blocks, self._blocks.values())
@@ -193,8 +198,7 @@ class MomentBuilder:
         limits = 2 * self.problem.limits[monomials[loose]].prod(axis=1)
         moments = Polynomials.monomials(monomials[loose][np.isfinite(limits)])
         ranges = Polynomials.stack([limits[np.isfinite(limits)] + side for side in (moments, -moments)])
-        for tag in self.register(ranges).tolist():
-            self.add_block(tag, np.zeros((1, 1), np.int64))
+        self.add_scalar_blocks(self.register(ranges).tolist())
         return ranges.count > 0
 
     def _program(self, goal: Polynomials, equalities: Polynomials, inequalities: Polynomials, entries: Polynomials) -> tuple[Program, Array]:
@@ -229,6 +233,10 @@ class MomentBuilder:
             variable_limits=problem.limits[1 : 1 + problem.size],
         )
         return program, monomials
+
+    def _link_labels(self, monomials: Array) -> list[tuple[int, ...]]:
+        links = self._links(monomials) if self.dense else np.zeros((0, 5), np.int64)
+        return [(-1, a, b) for a, b in links[: len(links) // 2, 3:].tolist()]
 
     def _links(self, monomials: Array) -> Array:
         """Rows "entry of X minus what it equals = 0", as terms (row, sign, moment or -1, pair).

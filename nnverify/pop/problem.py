@@ -1,5 +1,6 @@
 """A polynomial optimisation problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -38,7 +39,7 @@ class Problem:
 
     Atom k, from 1 to `size`, is a variable; the later atoms are the rows of `forms` times (1, variables).
     `lower` and `upper` follow from the constraints and the kinds. `subsets` are the atoms that belong together,
-    where the formulation knows them.
+    and `repair` maps any point to a feasible one, where the formulation knows them.
     """
 
     objective: Polynomials
@@ -50,6 +51,7 @@ class Problem:
     minimises: bool = False
     subsets: tuple[tuple[int, ...], ...] = ()
     families: tuple[Family, ...] = ()
+    repair: Callable[[Array], Array] | None = None
 
     @property
     def size(self) -> int:
@@ -75,7 +77,7 @@ class Problem:
     def is_even(self) -> bool:
         """Whether negating all variables changes nothing, so that odd moments can be taken as zero."""
         parts = [self.objective, *(group.polynomials for group in self.constraints)]
-        symmetric = BINARY not in self.kinds and not len(self.forms)
+        symmetric = np.array_equal(self.lower, -self.upper) and not len(self.forms)
         return symmetric and not any(np.any(part.term_degrees % 2) for part in parts)
 
     def atoms_at(self, point: Array) -> Array:

@@ -30,14 +30,14 @@ class Outcome:
 
 def bound_problem(
     problem: Problem, relaxation: Relaxation, solver: str, deadline: Deadline, seed: int = 0,
-    start: Callable[[Relaxed], Solution] | None = None,
+    start: Callable[[Relaxed], Solution] | None = None, tolerance: float = 1e-8,
 ) -> Outcome:  # fmt: skip
     if isinstance(relaxation, Sublevel) and relaxation.rule == "adaptive":
         relaxation.require_room(problem)
         return bound_adaptively(problem, relaxation, solver, deadline, rounds=50 if deadline.is_set else 2 + relaxation.depth)
     relaxation = relaxation.fixed(problem, deadline)
     relaxed = relaxation.relax(problem)
-    solution = solve_program(relaxed.program, solver, deadline, seed, start and start(relaxed))
+    solution = solve_program(relaxed.program, solver, deadline, seed, start(relaxed) if start else None, tolerance)
     bound = conic_bound(relaxed.program, solution.multipliers) if relaxation.is_sound else np.inf
     return Outcome(bound, relaxation, relaxed, solution)
 
@@ -52,7 +52,7 @@ def bound_adaptively(
     began = time.monotonic()
     best = last = bound_problem(problem, current, solver, deadline)
     for _ in range(rounds if settings.level > 1 else 0):
-        if best.bound <= goal or deadline.remaining < 1.3 * (time.monotonic() - began):
+        if best.bound <= goal or deadline.remaining < 0.7 * (time.monotonic() - began):
             break
         began = time.monotonic()
         new = violated_subsets(last.relaxed, last.solution, cliques, settings.level, max(problem.size, 10))
@@ -61,7 +61,7 @@ def bound_adaptively(
         current = replace(current, subsets=(*_in_use(last, current), *new))
         if not new or not fits_in_memory(4 * current.size(problem).bytes):
             break
-        last = bound_problem(problem, current, solver, deadline)
+        last = bound_problem(problem, current, solver, deadline, tolerance=1e-5)
         if np.isfinite(best.bound) and last.bound > best.bound - 1e-7 * abs(best.bound):
             break
         best = last

@@ -38,6 +38,7 @@ class Frontal:
             f"the interior-point solver, with a dense system of size {sizes.max():,},",
             "choose a lower order, level or width",
         )
+        self.largest = int(sizes.max())
         starts = np.concatenate([[0], np.cumsum(sizes**2)])
         self.buffer = np.zeros(starts[-1] + 1)  # padding lands in the last entry
         self._sizes, self._starts = sizes, starts

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.resources import Deadline
+from nnverify.resources import Deadline, one_pool, one_thread
 from nnverify.sdp.embedding import Embedding
 from nnverify.sdp.frontal import Frontal
 from nnverify.sdp.program import Program, Solution, Status
@@ -42,7 +42,10 @@ def solve_interior(
     system = Frontal(problem.split, [cone.variables for cone in problem.cones], problem.coupling, problem.in_form)
     point = _cold_start(problem) if start is None else _warm_start(problem, start)
     best, least, since, shift, status = point, np.inf, 0, 5e-16, Status.INACCURATE
-    with np.errstate(all="ignore"):
+    order = max((cone.offset.shape[1] for cone in problem.cones), default=0)
+    # The Newton matrix is factorised by SciPy and the cones are handled by NumPy; the busier one gets the cores.
+    threads = one_pool("scipy") if system.largest > max(1200, 3 * order) else one_pool() if order > 400 else one_thread()
+    with threads, np.errstate(all="ignore"):
         for iteration in range(_ITERATIONS):  # noqa: B007
             step = _Step(problem, system, point)
             since = 0 if step.error < 0.95 * least or least > 1e-3 else since + 1

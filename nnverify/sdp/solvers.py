@@ -1,7 +1,5 @@
 """Which solver takes a program."""
 
-from contextlib import nullcontext
-
 from nnverify.errors import InputError
 from nnverify.resources import Deadline, one_thread
 from nnverify.sdp.bridge import require_solver, solve_with_cvxpy
@@ -18,7 +16,7 @@ def check_solver(name: str) -> None:
         require_solver(name)
 
 
-def solve_program(program: Program, solver: str, deadline: Deadline, seed: int = 0, start: Solution | None = None) -> Solution:
+def solve_program(program: Program, solver: str, deadline: Deadline, seed: int = 0, start: Solution | None = None, tolerance: float = 1e-8) -> Solution:
     if solver not in _OWN:
         return solve_with_cvxpy(program, solver, deadline)
     if solver == "low-rank" and not suits_low_rank(program):
@@ -26,6 +24,4 @@ def solve_program(program: Program, solver: str, deadline: Deadline, seed: int =
     if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR):
         with one_thread():
             return solve_low_rank(program, deadline, seed)
-    # NumPy and SciPy each have a thread pool, and below this size the two only get in each other's way.
-    with one_thread() if program.order < 400 and program.moments < 1500 else nullcontext():
-        return solve_interior(program, deadline, start)
+    return solve_interior(program, deadline, start, tolerance)

@@ -1,0 +1,88 @@
+"""Run any method on a problem, and name methods as the command line does."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from nnverify.arrays import Array
+from nnverify.errors import InputError
+from nnverify.pop.christoffel import Christoffel
+from nnverify.pop.evidence import Evidence, conic_evidence
+from nnverify.pop.handelman import Handelman
+from nnverify.pop.heuristic import Heuristic
+from nnverify.pop.lasserre import Lasserre
+from nnverify.pop.multilevel import Multilevel
+from nnverify.pop.points import PointSearch, sampled_points
+from nnverify.pop.polya import Polya
+from nnverify.pop.problem import Problem
+from nnverify.pop.relaxation import Relaxation
+from nnverify.pop.shor import Shor
+from nnverify.pop.solving import Outcome, bound_problem
+from nnverify.pop.splitting import bound_by_splitting
+from nnverify.pop.sublevel import Sublevel
+from nnverify.resources import Deadline
+
+Method = Relaxation | Multilevel | Christoffel
+_NAMED: dict[str, tuple[Any, dict[str, Any]]] = {
+    "shor": (Shor, {}),
+    "hr1": (Heuristic, {"order": 1}),
+    "hr2": (Heuristic, {"order": 2}),
+    "lasserre": (Lasserre, {}),
+    "sublevel": (Sublevel, {}),
+    "polya": (Polya, {}),
+    "handelman": (Handelman, {}),
+}
+
+
+def named_method(name: Any, own: tuple[str, ...], **options: Any) -> Method | str:
+    """A relaxation for its name and options. The caller's `own` methods take no options and stay names."""
+    if isinstance(name, Method):
+        return name
+    if name not in (*own, *_NAMED):
+        raise InputError(f"unknown method {name!r}; choose from {', '.join([*own, *_NAMED])}")
+    given = {key: value for key, value in options.items() if value is not None}
+    kind, fixed = _NAMED.get(name, (None, {}))
+    allowed = {field.name for field in fields(kind)} - set(fixed) | {"multilevel", "strengthen"} if kind else set()
+    if wrong := [key for key in given if key not in allowed]:
+        takers = [other for other, (k, f) in _NAMED.items() if wrong[0] in {x.name for x in fields(k)} - set(f)]
+        raise InputError(f"--{wrong[0]} does not apply to the method {name}; it goes with {', '.join(takers or ['lasserre'])}")
+    if kind is None:
+        return str(name)
+    climbs, variant = given.pop("multilevel", False), given.pop("strengthen", None)
+    if climbs and variant:
+        raise InputError("--multilevel and --strengthen cannot be combined")
+    relaxation = kind(**fixed, **given)
+    return Multilevel(relaxation) if climbs else Christoffel(relaxation, variant) if variant else relaxation
+
+
+def base_relaxation(method: Method) -> Relaxation:
+    return method if isinstance(method, Relaxation) else method.relaxation
+
+
+@dataclass(frozen=True)
+class Answer:
+    """For the maximum of the objective. `bound` is proved by `evidence`; `estimate` is not proved."""
+
+    bound: float
+    evidence: Evidence
+    name: str
+    estimate: float | None
+    outcome: Outcome
+    extracted: list[Array]
+
+
+def run_method(problem: Problem, method: Method, solver: str, deadline: Deadline, seed: int, search: PointSearch) -> Answer:
+    """`search` receives the feasible points that turn up."""
+    if isinstance(method, Multilevel):
+        outcome = min(reversed(method.climb(problem, solver, deadline.share(0.9), search)), key=lambda found: found.bound)
+    else:
+        outcome = bound_problem(problem, base_relaxation(method), solver, deadline.share(0.9), seed)
+    bound, name, estimate = outcome.bound, outcome.relaxation.name, None
+    evidence = conic_evidence(outcome.relaxation, outcome.solution.multipliers)
+    extracted = outcome.relaxed.candidates(outcome.solution)
+    search.improve([*extracted[:1], *sampled_points(problem, outcome.relaxed, outcome.solution, 40, seed)], deadline)
+    if isinstance(method, Christoffel) and method.variant == "split":
+        bound, evidence = bound_by_splitting(problem, outcome, method.rounds, solver, deadline)
+        name += ", split"
+    elif isinstance(method, Christoffel):
+        estimate = [outcome.solution.estimate, *method.estimates(problem, outcome, solver, deadline, search)][-1]
+    return Answer(bound, evidence, name, estimate, outcome, extracted)

@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class TooLargeError(InputError):
     """The problem does not fit in the memory at hand."""
+
+
+class Rejected(Exception):
+    """A certificate does not prove what it claims. The message says where it fails."""

@@ -1,6 +1,7 @@
 """Time, memory and threads."""
 
 import math
+import numbers
 import threading
 import time
 from collections.abc import Iterator
@@ -37,7 +38,7 @@ class Deadline:
 
     def share(self, fraction: float) -> "Deadline":
         """An earlier deadline that uses only this fraction of the time left."""
-        return Deadline(self.remaining * fraction)
+        return Deadline(self.remaining * fraction if self.is_set else None)
 
 
 def available_memory() -> int:
@@ -85,3 +86,9 @@ def one_pool(owner: str = "numpy") -> Iterator[None]:
     paths = [pool.filepath for pool in pools.lib_controllers if other in Path(pool.filepath).parts[-3:-1] or f"{other}.libs" in pool.filepath]
     with pools.select(filepath=paths).limit(limits=1):
         yield
+
+
+def checked_seed(seed: int) -> int:
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise InputError(f"the seed must be a whole number that is not negative, not {seed!r}")
+    return int(seed)

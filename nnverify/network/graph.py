@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from nnverify.arrays import Array
+from nnverify.arrays import Array, Matrix
 from nnverify.errors import InputError
 from nnverify.proof.layers import Affine
 from nnverify.proof.rounding import Interval
@@ -60,6 +60,10 @@ class Network:
             raise InputError(f"{self.name} takes inputs of {size} values, not a batch of shape {values.shape}")
         return self.pre_activations(values.reshape(-1, size))[-1]
 
+    def replay(self, points: Array) -> Array:
+        """The outputs as the model's own runtime computes them."""
+        return self(points) if self.original is None else self.original(points)
+
     def pre_activations(self, points: Array) -> list[Array]:
         """The value of every layer, the output last."""
         sources, values = [points], []
@@ -68,7 +72,7 @@ class Network:
             sources.append(np.maximum(values[-1], 0))
         return values
 
-    def observed(self, rows: Array) -> list[Affine]:
+    def observed(self, rows: Matrix) -> list[Affine]:
         """The layers of `rows @ output`."""
         return [*self.layers[:-1], self.layers[-1].combined(Interval(sparse.csr_array(rows)))]
 

@@ -13,15 +13,15 @@ from nnverify.pop.methods import Answer, Method, named_method, run_method
 from nnverify.pop.points import PointSearch
 from nnverify.pop.problem import Problem
 from nnverify.pop.ranges import rescaled
-from nnverify.pop.relaxation import require_count
 from nnverify.pop.shor import Shor
 from nnverify.pop.sparsity import correlative_cliques
 from nnverify.pop.sublevel import Sublevel
-from nnverify.resources import Deadline, one_pool
+from nnverify.resources import Deadline, checked_seed, one_pool
 from nnverify.sdp.program import Status
 from nnverify.sdp.solvers import check_solver
 
 _MET = 1e-4
+_LARGEST_ADAPTIVE, _ADAPTIVE_SECONDS = 120, 15
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,9 +54,11 @@ def solve(problem: Problem, method: Method | str = "auto", *, solver: str = "aut
         raise InputError(f"expected a problem from minimize or maximize, not a {type(problem).__name__}")
     began, deadline = time.monotonic(), Deadline(timeout)
     check_solver(solver)
-    require_count(seed % 10_000 if seed >= 0 else seed, "seed", 0)
+    seed = checked_seed(seed)
     scaled, scale = rescaled(problem)
     chosen = named_method(method, ("auto",))
+    if chosen == "auto" and timeout is None and scaled.degree <= 2 and 8 < scaled.size <= _LARGEST_ADAPTIVE:
+        deadline = Deadline(_ADAPTIVE_SECONDS)
     search = PointSearch(scaled)
     with one_pool():
         answer = run_method(scaled, _automatic(scaled) if isinstance(chosen, str) else chosen, solver, deadline, seed, search)
@@ -82,7 +84,7 @@ def _automatic(problem: Problem) -> Method:
     bounded = np.isfinite(problem.limits).all()
     if problem.degree > 2 or (problem.size <= 8 and bounded):
         return Lasserre(max(2, (problem.degree + 1) // 2), sparse=problem.size > 8)
-    if problem.size <= 120 and bounded:
+    if problem.size <= _LARGEST_ADAPTIVE and bounded:
         return Sublevel(rule="adaptive")
     thin = problem.size > 300 and max(map(len, correlative_cliques(problem))) <= 30
     return Lasserre(1, sparse=True) if thin else Shor()

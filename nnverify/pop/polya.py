@@ -12,7 +12,7 @@ from nnverify.pop.problem import Problem
 from nnverify.pop.relaxation import Relaxation, Size, basis_size, require_count, require_degree
 from nnverify.pop.sparsity import Cover
 
-_MOMENTS_BY_DEFAULT = 2000
+_MOMENTS_BY_DEFAULT = 1000
 
 
 def default_degree(problem: Problem, sparse: bool) -> int:

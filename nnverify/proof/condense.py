@@ -97,9 +97,9 @@ class ReluSystem:
     counts: tuple[int, ...]  # of the neurons, per layer
 
     @classmethod
-    def of(cls, bounds: NeuronBounds, objective: Affine) -> "ReluSystem":
-        """The layers that `bounds` covers, with `objective` as their output."""
-        phases = bounds.phases()
+    def of(cls, bounds: NeuronBounds, objective: Affine, phases: Phases | None = None) -> "ReluSystem":
+        """The layers that `bounds` covers, with `objective` as their output. `phases` may leave more neurons open."""
+        phases = phases or bounds.phases()
         ranges = [np.maximum(-lower, upper) for lower, upper in zip(bounds.lower, bounds.upper)]
         layers = [*bounds.layers[: len(ranges)], objective]
         result = condense(layers, phases, *bounds.domain.enclosure(), ranges)

@@ -52,14 +52,14 @@ def output_shape(
     return shape if np.isfinite(shape).all() else None
 
 
-def largest_block(layers: Layers, phases: Phases, inputs: int) -> int:
-    """The most rows that `output_shape` holds in one matrix."""
+def block_sizes(layers: Layers, phases: Phases, inputs: int) -> list[int]:
+    """Per layer, the rows of the matrix that `output_shape` holds."""
     counts = [inputs] + [int((on | open_).sum()) for on, open_ in zip(phases.active, phases.unstable)]
-    return max(
+    return [
         sum(counts[s] for s in range(k + 1) if any(s in rest.weights for rest in layers[k + 1 :]))
         + (counts[k + 1] if k + 1 < len(counts) else layers[-1].size)
         for k in range(len(layers))
-    )
+    ]
 
 
 def _positive(values: Array, size: int) -> Array:

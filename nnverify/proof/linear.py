@@ -17,7 +17,7 @@ from nnverify.arrays import Array, row_norms, times
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import add_up, down, gamma, inflate, up
 
-_CHUNK_ENTRIES = 2**20
+_CHUNK_ENTRIES = 2**17
 # Given a layer's number, the coefficients a, and the range of z: the coefficients g.
 Choice = Callable[[int, Array, Array, Array], Array]
 
@@ -126,11 +126,15 @@ class NeuronBounds:
         self.lower.append(down(middle - spread))
         self.upper.append(up(middle + spread))
         self.noise = [*self.noise, noise]
+        if self.domain.center is not None and list(layer.weights) == [0]:
+            self._tighten_on_ball(len(self.lower) - 1)
+        if backward:
+            self.tighten_last()
+
+    def tighten_last(self, stop: Callable[[], bool] = bool, chunks: int | None = None) -> int:
+        """As `tighten`, for the open neurons of the newest layer. Intervals are already exact on the first."""
         k = len(self.lower) - 1
-        if backward and any(source > 0 for source in layer.weights):
-            self.tighten(k, (self.lower[k] <= 0) & (self.upper[k] >= 0))
-        elif self.domain.center is not None and list(layer.weights) == [0]:
-            self._tighten_on_ball(k)
+        return self.tighten(k, (self.lower[k] <= 0) & (self.upper[k] >= 0) & any(self.layers[k].weights), stop, chunks)
 
     def _tighten_on_ball(self, k: int) -> None:
         assert self.domain.center is not None
@@ -140,18 +144,23 @@ class NeuronBounds:
         self.lower[k] = np.maximum(self.lower[k], down(middle - spread))
         self.upper[k] = np.minimum(self.upper[k], up(middle + spread))
 
-    def tighten(self, k: int, wanted: Array) -> None:
-        """Narrow both ends of the wanted neurons of layer k."""
+    def tighten(self, k: int, wanted: Array, stop: Callable[[], bool] = bool, chunks: int | None = None) -> int:
+        """Narrow both ends of the wanted neurons of layer k, for some `chunks` or until `stop`. Returns how many."""
         step = max(1, _CHUNK_ENTRIES // max(self.domain.lower.shape[-1], *(one.size for one in self.layers[: k + 1])))
-        for places in (np.array(np.nonzero(wanted))[:, start : start + step] for start in range(0, wanted.sum(), step)):
+        places = np.array(np.nonzero(wanted))
+        starts = range(0, places.shape[1], step)[:chunks]
+        for done, start in enumerate(starts):
+            if stop():
+                return done
             for sign in (1.0, -1.0):
-                self.narrow(k, tuple(places), sign)
+                self.narrow(k, tuple(places[:, start : start + step]), sign)
+        return len(starts)
 
     def narrow(self, k: int, places: tuple[Array, ...], sign: float, choice: Choice = usual_choice) -> None:
         """Narrow the upper ends (sign 1) or lower ends (sign -1) of the neurons at these indices of layer k."""
         part = self.layers[k][places[-1]].densified()
         rows = {source: sign * weight.mid for source, weight in part.weights.items()}
-        found = self._backward(rows, up(sign * part.bias.mid + self.noise[k][places[-1]]), places[0], choice)[0]
+        found = self._backward(rows, up(sign * part.bias.mid + self.noise[k][places[-1]]), places[0], choice)
         self.restrict(k, places, sign, found)
 
     def restrict(self, k: int, places: Any, sign: float, limit: Array | float) -> None:
@@ -161,16 +170,16 @@ class NeuronBounds:
         else:
             self.lower[k][places] = np.maximum(self.lower[k][places], -limit)
 
-    def maximum(self, objective: Affine, owner: Any = slice(None), choice: Choice = usual_choice) -> tuple[Array, Array]:
-        """Upper bounds on the rows of a map of the sources, and the rows of the linear bounds on the input."""
+    def maximum(self, objective: Affine, choice: Choice = usual_choice) -> Array:
+        """Upper bounds on the rows of a map of the sources."""
         rows = {source: weight.mid for source, weight in objective.densified().weights.items()}
-        return self._backward(rows, up(objective.bias.mid + self._noise_of(objective)), owner, choice)
+        return self._backward(rows, up(objective.bias.mid + self._noise_of(objective)), slice(None), choice)
 
     def _noise_of(self, layer: Affine) -> Array:
         extents = [self.domain.extent] + [np.atleast_2d(upper).max(axis=0, initial=0) for upper in self.upper]
         return layer.noise(extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
 
-    def _backward(self, rows: dict[int, Array], total: Array, owner: Any, choice: Choice) -> tuple[Array, Array]:
+    def _backward(self, rows: dict[int, Array], total: Array, owner: Any, choice: Choice) -> Array:
         for k in reversed(range(len(self.lower))):
             if k + 1 not in rows:
                 continue
@@ -183,5 +192,4 @@ class NeuronBounds:
             for source, weight in layer.weights.items():
                 pulled = times(on_input, weight.mid)
                 rows[source] = rows[source] + pulled if source in rows else pulled
-        on_input = rows[0] if 0 in rows else np.zeros((len(total), self.domain.lower.shape[-1]))
-        return up(total + self.domain.support(on_input, owner)), on_input
+        return up(total + self.domain.support(rows[0], owner)) if 0 in rows else total

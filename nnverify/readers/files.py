@@ -3,14 +3,13 @@
 import codecs
 import gzip
 import io
-import os
 import zlib
 from pathlib import Path
 
 from nnverify.errors import InputError, TooLargeError
+from nnverify.storage import PathLike
 
 MAX_BYTES = 2**31 - 1
-PathLike = str | os.PathLike[str]
 
 
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:

@@ -111,6 +111,15 @@ class Sweeps:
         gates = [value * self.factors[k] ** 2 * lengths(self.tangents[k]) / lengths(self.derivatives[k + 1]) for k in range(len(self.kept))]
         return GateMultipliers(None if self.euclidean else lengths(self.derivatives[0]), gates)
 
+    def doubts(self) -> Array:
+        """Per neuron of the first target, how much fixing its phase is likely to lower the value."""
+        parts = [np.zeros(0)]
+        for k, turned in enumerate(self.turned):
+            tangent, derivative = self.tangents[k][:, 0], self.derivatives[k + 1][:, 0]
+            stake = (row_norms(tangent) * row_norms(derivative))[:, 0]
+            parts.append(turned[:, 0, 0] * (1.5 * stake - np.abs((tangent * derivative).sum(axis=1)) + _FLOOR))
+        return np.concatenate(parts)
+
     def patterns(self, count: int, seed: int) -> list[Array]:
         """Sign patterns by random rounding and alternation: per layer, (target, count, neuron). This ends the sweeps."""
         rank = self.top.shape[2]

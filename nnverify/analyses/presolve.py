@@ -1,0 +1,66 @@
+"""Ranges of the pre-activations, tightened beyond plain linear bounds where that pays."""
+
+import numpy as np
+
+from nnverify.analyses.semidefinite import negative_rows
+from nnverify.arrays import Array
+from nnverify.analyses.claims.ranges import apply_step, signed_rows
+from nnverify.network.passes import weight_count
+from nnverify.network.slopes import tune, usual_slopes
+from nnverify.pop.evidence import Evidence
+from nnverify.proof.condense import ReluSystem
+from nnverify.proof.layers import Layers
+from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.resources import Deadline
+
+_SLOPE_STEPS = 12
+
+
+def presolve(layers: Layers, domain: Domain, deadline: Deadline, effort: float = 0.0) -> tuple[NeuronBounds, list[Evidence]]:
+    """The ranges, and per layer the steps that prove them. `effort` is the multiplications that each step may take."""
+    bounds, record = NeuronBounds(layers, domain), []
+    while not bounds.complete:
+        k = len(bounds.lower)
+        earlier = NeuronBounds(layers, domain, bounds.lower[:k], bounds.upper[:k], bounds.noise[:k])
+        bounds.add_layer(backward=False)
+        done = bounds.tighten_last(lambda: deadline.passed)
+        steps: list[Evidence] = []
+        if earlier.phases().count and any(layers[k].weights):
+            for search in (_by_slopes, _by_relaxation):
+                if not deadline.passed and len(open_ := np.flatnonzero((bounds.lower[k] <= 0) & (bounds.upper[k] >= 0))):
+                    for step in search(earlier, bounds, open_, effort, deadline):
+                        apply_step(bounds, step)
+                        steps.append(step)
+        record.append({"backward": done, "steps": steps})
+    return bounds, record
+
+
+def _by_slopes(earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, effort: float, deadline: Deadline) -> list[Evidence]:
+    k = len(earlier.lower)
+    work = weight_count(bounds.layers[:k]) + 300 * sum(layer.size for layer in bounds.layers[:k])
+    if 4 * _SLOPE_STEPS * len(neurons) * work > effort:
+        return []
+    steps = []
+    for sign in (1.0, -1.0):
+        rows = signed_rows(bounds.layers[k], neurons, np.full(len(neurons), sign))
+        tuned = tune(earlier, rows, usual_slopes(earlier, np.eye(len(neurons))), _SLOPE_STEPS, deadline)
+        steps.append({"kind": "slopes", "neurons": neurons, "sign": sign, "below": tuned.slopes.below})
+    return steps
+
+
+def _by_relaxation(earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, effort: float, deadline: Deadline) -> list[Evidence]:
+    """Try to show that each neuron keeps the sign that it has at the centre."""
+    k, phases = len(earlier.lower), earlier.phases()
+    inputs, shallow = len(bounds.domain.lower), sum(mask.any() for mask in phases.unstable) == 1
+    cost = len(neurons) * phases.count * (inputs + phases.count) * ((200 + phases.count) if shallow else 40 * phases.count)
+    if cost + len(neurons) * (2e7 if shallow else 1e9) > effort:
+        return []
+    sources = [bounds.domain.enclosure()[0]]
+    for layer in bounds.layers[:k]:
+        sources.append(np.maximum(layer(sources), 0))
+    signs = np.where(bounds.layers[k][neurons](sources) > 0, -1.0, 1.0)
+    system = ReluSystem.of(earlier, signed_rows(bounds.layers[k], neurons, signs))
+    found = {row: result.multipliers for row, result in negative_rows(system, deadline, prove=False) if result.estimate < 0}
+    rows = np.array(list(found), dtype=int)
+    multipliers = np.array([found[row] for row in rows])
+    return [{"kind": "relaxation", "neurons": neurons[rows], "signs": signs[rows], "multipliers": multipliers}] if found else []

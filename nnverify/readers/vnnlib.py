@@ -1,0 +1,217 @@
+"""Read VNN-LIB 1.0. Numbers stay exact fractions."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from nnverify.errors import InputError, TooLargeError
+from nnverify.readers.files import PathLike, read_text
+
+MAX_NESTING, MAX_DISJUNCTS, MAX_BYTES = 200, 10_000, 2**28
+_TOKEN = re.compile(r"[()]|[^\s()]+")
+_NUMBER = re.compile(r"[-+]?(\d{1,400}\.?\d{0,1200}|\.\d{1,1200})([eE][-+]?\d{1,3})?", re.ASCII)
+_VARIABLE = re.compile(r"([XY])_(0|[1-9]\d{0,8})", re.ASCII)
+_IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
+
+Variable = tuple[str, int]  # ("X" or "Y", index)
+_ONE: Variable = ("", 0)
+Linear = dict[Variable, Fraction]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """constant + the sum of terms is positive if `strict`, else not negative."""
+
+    terms: Linear
+    constant: Fraction
+    strict: bool
+
+    def holds(self, values: Mapping[str, Sequence[Fraction]]) -> bool:
+        total = self.constant + sum(factor * values[kind][k] for (kind, k), factor in self.terms.items())
+        return total > 0 if self.strict else total >= 0
+
+    def disjuncts(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True, eq=False)
+class Junction:
+    """All of the parts, or any of them."""
+
+    every: bool
+    parts: tuple["Junction | Comparison", ...]
+
+    def holds(self, values: Mapping[str, Sequence[Fraction]]) -> bool:
+        return (all if self.every else any)(part.holds(values) for part in self.parts)
+
+    def disjuncts(self) -> int:
+        """How many the normal form has, counted no further than past the limit."""
+        count = int(self.every)
+        for part in self.parts:
+            count = min(count * part.disjuncts() if self.every else count + part.disjuncts(), MAX_DISJUNCTS + 1)
+        return count
+
+
+Formula = Junction | Comparison
+
+
+@dataclass(frozen=True)
+class Property:
+    """What a counterexample satisfies. `lines` has the line on which each variable is declared."""
+
+    name: str
+    text: str
+    formula: Junction
+    lines: dict[Variable, int]
+
+    def satisfied_by(self, inputs: Any, *outputs: Any) -> bool:
+        """Exactly, for each of several evaluations of the outputs.
+
+        An input counts as the shortest decimal that reads back as it if the float itself will not do: an input that
+        is fixed at 0.1 has no other witness.
+        """
+        if not all(map(math.isfinite, itertools.chain(inputs, *outputs))):
+            return False
+        exact = [[Fraction(float(value)) for value in part] for part in outputs]
+        readings = ([read(float(value)) for value in inputs] for read in (Fraction, lambda value: Fraction(repr(value))))
+        return any(all(self.formula.holds({"X": reading, "Y": part}) for part in exact) for reading in readings)
+
+
+@dataclass(frozen=True)
+class _Node:
+    """A word, or a list in parentheses."""
+
+    line: int
+    word: str
+    items: list["_Node"]
+
+    def fault(self, text: str) -> InputError:
+        return InputError(f"line {self.line}: {text}")
+
+    @property
+    def head(self) -> str:
+        return self.items[0].word if self.items else ""
+
+
+def read_property(path: PathLike) -> Property:
+    return parse_property(read_text(path, MAX_BYTES), str(path))
+
+
+def parse_property(text: str, name: str) -> Property:
+    lines: dict[Variable, int] = {}
+    assertions, count = [], 1
+    try:
+        for command in _commands(text):
+            if command.head in ("vnnlib-version", "declare-network"):
+                raise command.fault("this is VNN-LIB 2.0, and only version 1.0 is read; declare the variables as X_0, Y_0 and so on")
+            if command.head in ("declare-const", "declare-fun"):
+                _declare(command, lines)
+            elif command.head == "assert" and len(command.items) == 2:
+                assertions.append(_formula(command.items[1], lines, negated=False))
+                if (count := count * assertions[-1].disjuncts()) > MAX_DISJUNCTS:
+                    raise TooLargeError(f"line {command.line}: the property is past the limit of {MAX_DISJUNCTS:,} disjuncts")
+            elif command.head not in _IGNORED:
+                raise command.fault(f"expected (declare-const ...) or (assert formula), found {command.head[:40]!r}")
+    except InputError as error:
+        raise type(error)(f"{name}, {error}") from None
+    return Property(name, text, Junction(True, tuple(assertions)), lines)
+
+
+def _commands(text: str) -> Iterator[_Node]:
+    stack: list[_Node] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        for token in _TOKEN.findall(line.partition(";")[0]):
+            if token == "(":
+                stack.append(_Node(number, "", []))
+                if len(stack) > MAX_NESTING:
+                    raise TooLargeError(f"line {number}: parentheses are nested past the limit of {MAX_NESTING}")
+            elif not stack:
+                raise InputError(f"line {number}: " + ("unbalanced parentheses: ')' closes nothing" if token == ")" else f"{token[:40]!r} is outside parentheses"))
+            elif token == "assert" and len(stack) > 1:
+                raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
+            elif token != ")":
+                stack[-1].items.append(_Node(number, token, []))
+            elif len(stack) == 1:
+                yield stack.pop()
+            else:
+                stack[-2].items.append(stack.pop())
+    if stack:
+        raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
+
+
+def _declare(command: _Node, lines: dict[Variable, int]) -> None:
+    words = [item.word for item in command.items[1:] if item.word or item.items]
+    if len(words) != 2 or words[1] != "Real" or not (match := _VARIABLE.fullmatch(words[0])):
+        raise command.fault("expected a declaration such as (declare-const X_0 Real) or (declare-const Y_0 Real)")
+    if (match[1], int(match[2])) in lines:
+        raise command.fault(f"{words[0]} is declared twice")
+    lines[match[1], int(match[2])] = command.line
+
+
+def _formula(node: _Node, lines: dict[Variable, int], negated: bool) -> Formula:
+    head, rest = node.head, node.items[1:]
+    if node.word in ("true", "false"):
+        return Junction((node.word == "true") != negated, ())
+    if head in ("and", "or"):
+        return Junction((head == "and") != negated, tuple([_formula(item, lines, negated) for item in rest]))
+    if head == "not" and len(rest) == 1:
+        return _formula(rest[0], lines, not negated)
+    if head not in ("<=", "<", ">=", ">", "=") or len(rest) < 2:
+        raise node.fault(f"expected and, or, not, or a comparison of two terms, found {(head or node.word)[:40]!r}")
+    sides, parts = [_linear(item, lines) for item in rest], []
+    for left, right in zip(sides, sides[1:], strict=False):
+        for sign in {"<": [-1], ">": [1], "=": [1, -1]}[head[0]]:
+            factor = -sign if negated else sign
+            terms = _sum([_scaled(left, factor), _scaled(right, -factor)])
+            constant = terms.pop(_ONE, Fraction(0))
+            parts.append(Comparison(terms, constant, (head in "<>") != negated))
+    return parts[0] if len(parts) == 1 else Junction(not negated, tuple(parts))
+
+
+def _scaled(terms: Linear, factor: Fraction | int) -> Linear:
+    return {variable: value * factor for variable, value in terms.items() if factor}
+
+
+def _sum(parts: list[Linear]) -> Linear:
+    total: Linear = {}
+    for part in parts:
+        for variable, value in part.items():
+            total[variable] = total[variable] + value if variable in total else value
+    return {variable: value for variable, value in total.items() if value}
+
+
+def _linear(node: _Node, lines: dict[Variable, int]) -> Linear:
+    if _NUMBER.fullmatch(node.word):
+        return _checked(node, {_ONE: Fraction(node.word)})
+    if node.word:
+        match = _VARIABLE.fullmatch(node.word.removeprefix("-"))
+        if not match or (match[1], int(match[2])) not in lines:
+            raise node.fault(f"{node.word[:40]!r} is neither a number nor a declared variable")
+        return {(match[1], int(match[2])): Fraction(-1 if node.word[0] == "-" else 1)}
+    if node.head not in ("+", "-", "*", "/") or len(node.items) < 2:
+        raise node.fault(f"expected a linear term with +, -, * or /, found {node.head[:40]!r}")
+    first, *rest = [_linear(item, lines) for item in node.items[1:]]
+    if node.head == "+":
+        return _checked(node, _sum([first, *rest]))
+    if node.head == "-":
+        return _checked(node, _sum([first, *(_scaled(part, -1) for part in rest)]) if rest else _scaled(first, -1))
+    for part in rest:
+        if node.head == "*" and set(first) <= {_ONE}:
+            first, part = part, first
+        if not set(part) <= {_ONE}:
+            raise node.fault("the term is nonlinear: it multiplies two variables, or divides by one")
+        factor = part.get(_ONE, Fraction(0))
+        if node.head == "/" and not factor:
+            raise node.fault("the term divides by zero")
+        first = _checked(node, _scaled(first, factor if node.head == "*" else 1 / factor))
+    return first
+
+
+def _checked(node: _Node, terms: Linear) -> Linear:
+    if any(abs(value.numerator) > 10**60 * value.denominator or value.denominator.bit_length() > 10_000 for value in terms.values()):
+        raise node.fault("a number is above the limit of 1e60, or has too many digits")
+    return terms

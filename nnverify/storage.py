@@ -1,0 +1,35 @@
+"""Write files so that a crash or a full disk leaves the old content or the new, never a part."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from nnverify.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def require_writable(path: PathLike) -> None:
+    """Fail before the work, not after it."""
+    if Path(path).is_dir():
+        raise InputError(f"{path}: this is a folder; give the name of a file")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"{path}: the folder {Path(path).parent} does not exist")
+    if not os.access(Path(path).parent, os.W_OK):
+        raise InputError(f"{path}: no permission to write there")
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    target = Path(os.path.realpath(path))
+    draft = target if target.exists() and not target.is_file() else target.with_name(f".{target.name}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
+            stream.flush()
+            if draft != target:  # a device or a pipe is written in place
+                os.fsync(stream.fileno())
+        draft.replace(target) if draft != target else None
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            draft.unlink() if draft != target else None
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None

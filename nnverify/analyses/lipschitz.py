@@ -105,6 +105,7 @@ def lipschitz(
     method: Method | str = "auto",
     solver: str = "auto",
     presolve: bool = True,
+    witness: bool = True,
     timeout: float | None = None,
     seed: int = 0,
     progress: Progress | None = None,
@@ -121,6 +122,7 @@ def lipschitz(
         method: "auto", "product", the name of a relaxation, or a value from `nnverify.pop`.
         solver: "auto", "interior", "low-rank", or a solver of CVXPY.
         presolve: whether neurons that keep their sign on the region are substituted away.
+        witness: whether to search for steep inputs. Without, `lower` is the slope at one point.
         timeout: seconds. "auto" uses them to narrow the interval; the best proved bound is returned in any case.
         seed: for the starting points of solvers and searches.
         progress: called with a short text at each stage.
@@ -148,7 +150,7 @@ def lipschitz(
             layers = network.observed(target_rows(targets, network.output_size))
             claim = Steepness(layers, network.input_size, euclidean, whole and euclidean, ranges, presolve)
             search = SteepSearch(layers, network.input_size, region, euclidean, claim.joint, seed)
-            work = Bounding(claim, search, deadline.share(1 / (len(groups) - done)), seed, report)
+            work = Bounding(claim, search if witness else None, deadline.share(1 / (len(groups) - done)), seed, report)
             _run(work, chosen, solver)
             bounds += _results(work, search, targets, whole, overhead)
             notices += work.notices

@@ -76,13 +76,13 @@ class Query:
                 mixture[self.groups[group]] = self._slopes[group].mixtures[0]
         return mixtures
 
-    def linear(self, deadline: Deadline, effort: float = 0.0, backward: bool = True) -> None:
-        """Find the ranges of the neurons anew, and bound each row."""
+    def linear(self, deadline: Deadline, effort: float = 0.0, backward: bool = True, decide: bool = True) -> None:
+        """Find the ranges of the neurons anew, and if `decide`, bound each row."""
         self.bounds, record = presolve(self.layers, self.region.outer, deadline if backward else Deadline(0), effort)
         self.presolves.append(record)
         with np.errstate(all="ignore"):
             limits = self.bounds.maximum(self.layers[-1])
-        for group in self.open:
+        for group in self.open if decide or not self.bounds.phases().count else ():
             self._take(group, limits[self.groups[group]].min(initial=np.inf), {"kind": "linear"})
 
     def optimised(self, deadline: Deadline, steps: int = 15) -> None:

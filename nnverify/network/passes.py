@@ -1,12 +1,13 @@
 """Quick, unproved passes through the layers, for searches. Arrays are (point, neuron)."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
-from nnverify.proof.layers import Layers
+from nnverify.proof.layers import Affine, Layers
 
 
 def weight_count(layers: Layers) -> int:
@@ -23,6 +24,13 @@ class Passes:
         self.inputs = inputs
         self.weights = [{s: w.mid.astype(self.real, copy=False) for s, w in layer.weights.items()} for layer in layers]
         self.biases = [layer.bias.mid.astype(self.real) for layer in layers]
+
+    def with_output(self, layer: Affine) -> "Passes":
+        """The same hidden layers, shared, under another last layer."""
+        other = copy.copy(self)
+        other.weights = [*self.weights[:-1], {s: w.mid.astype(self.real) for s, w in layer.weights.items()}]
+        other.biases = [*self.biases[:-1], layer.bias.mid.astype(self.real)]
+        return other
 
     def forward(self, points: Array, gates: Sequence[Array] | None = None) -> list[Array]:
         """Every layer's value. With `gates` in place of the ReLUs, and no biases, its tangent."""

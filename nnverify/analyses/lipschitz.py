@@ -135,7 +135,7 @@ def lipschitz(
     if region is not None and region.size != network.input_size:
         raise InputError(f"the region has {region.size} values, but {network.name} takes {network.input_size}")
     euclidean = isinstance(region, Ball) if norm is None else is_euclidean(norm)
-    separate = _targets(network, output, margin, joint)
+    separate = chosen_targets(network, output, margin, joint)
     groups = [(separate, False)] * bool(separate) + [([[k] for k in range(network.output_size)], True)] * joint
     began, report = time.monotonic(), progress or (lambda text: None)
     with one_thread() if weight_count(network.layers) < 50_000 else one_pool():
@@ -185,7 +185,7 @@ def _results(work: Bounding, search: SteepSearch, targets: list[list[int]], whol
     ]
 
 
-def _targets(network: Network, output: Any, margin: Any, joint: bool) -> list[list[int]]:
+def chosen_targets(network: Network, output: Any, margin: Any, joint: bool) -> list[list[int]]:
     """Each target is [output] or [i, j]."""
     count = network.output_size
     if isinstance(margin, str) and margin == "all":

@@ -65,6 +65,7 @@ class Certifier:
     solver: str
     timeout: float | None
     seed: int
+    branches: bool = True  # whether the rest of a timeout goes to branch and bound
     _by_label: dict[int, tuple[list[Affine], Passes]] = field(default_factory=dict, compare=False)
 
     def limits(self, task: Task) -> Array:
@@ -111,7 +112,7 @@ class _Decision:
             self._falling("shor", self._semidefinite)
         elif not isinstance(method, str):
             self._falling("", lambda query: self._bounded(query, False).named(method, self.certifier.solver, deadline))
-        if method == "auto" and deadline.is_set:
+        if method == "auto" and deadline.is_set and self.certifier.branches:
             self._rising("branch and bound", self._branch)
         return self.record
 

@@ -24,10 +24,10 @@ _DOMAINS = {
 }
 
 
-def read_triples(path: PathLike, graph: bool = False) -> Matrix:
-    """A header `n m`, or Matrix Market's `n n m`, then `i j value` per line, gathered above the diagonal.
+def read_triples(path: PathLike, graph: bool = False, symmetric: bool = True) -> Matrix:
+    """A header `n m`, or Matrix Market's `n n m`, then `i j value` per line.
 
-    For a `graph`, the value may be left out.
+    If `symmetric`, entries are gathered above the diagonal. For a `graph`, the value may be left out.
     """
     numbered = enumerate(read_text(path).split("\n"), 1)
     lines = [(number, line.split()) for number, line in numbered if line.strip() and line.lstrip()[0] not in "%#"]
@@ -43,10 +43,10 @@ def read_triples(path: PathLike, graph: bool = False) -> Matrix:
     for number, words in rest:
         try:
             first, second, last = [*words, "1"] if graph and len(words) == 2 else words
-            i, j, value = *sorted([int(first), int(second)]), float(last)
+            i, j, value = *(sorted if symmetric else list)([int(first), int(second)]), float(last)
         except ValueError:
             raise InputError(f"{path}, line {number}: expected two indices and a value, found {' '.join(words)[:40]!r}") from None
-        if i < 1 or j > size or not abs(value) < 1e60:
+        if min(i, j) < 1 or max(i, j) > size or not abs(value) < 1e60:
             raise InputError(f"{path}, line {number}: indices run from 1 to {size}, and values must be finite")
         if seen.setdefault((i, j), number) != number and not graph:
             raise InputError(f"{path}, line {number}: the entry {i} {j} is already on line {seen[i, j]}")

@@ -103,16 +103,16 @@ def convolve_transposed(
     return _biased(symbolic.lift(x).mapped(matrix, shape), bias)
 
 
-def _pooled(x: Value, window: Window) -> tuple[Array, Array]:
-    counts = window.counts(x.shape[2:])
-    symbolic.require_weights([*x.shape[:2], *counts], math.prod(window.kernel))
-    cells, padded = window.cells(x.shape[2:], counts)
-    planes = np.arange(math.prod(x.shape[:2])).reshape(*x.shape[:2], *[1] * cells.ndim)
-    return np.where(cells >= 0, planes * math.prod(x.shape[2:]) + cells, -1), padded
+def _pooled(shape: Sequence[int], window: Window) -> tuple[Array, Array]:
+    counts = window.counts(shape[2:])
+    symbolic.require_weights([*shape[:2], *counts], math.prod(window.kernel))
+    cells, padded = window.cells(shape[2:], counts)
+    planes = np.arange(math.prod(shape[:2])).reshape(*shape[:2], *[1] * cells.ndim)
+    return np.where(cells >= 0, planes * math.prod(shape[2:]) + cells, -1), padded
 
 
 def average_pool(x: Value, window: Window, count_padding: bool, divisor: int | None = None) -> Tensor:
-    columns, padded = _pooled(x, window)
+    columns, padded = _pooled(x.shape, window)
     summed = symbolic.gathered_sum(symbolic.lift(x), columns, Interval(np.ones(1)))
     return symbolic.divide(summed, divisor or (padded if count_padding else columns >= 0).sum(axis=-1))
 
@@ -128,9 +128,14 @@ def adaptive_average_pool(x: Value, counts: Sequence[int]) -> Tensor:
     return x
 
 
-def max_pool(builder: Builder, x: Value, window: Window) -> Tensor:
-    columns = _pooled(x, window)[0]
+def max_columns(shape: Sequence[int], window: Window) -> Array:
+    """The flat indices that each output is the maximum of, along a last axis."""
+    columns = _pooled(shape, window)[0]
     stand_in = columns.max(axis=-1, keepdims=True)  # a repeated cell leaves the maximum unchanged
     if np.any(stand_in < 0):
         raise Unsupported("has a window that lies wholly in the padding")
-    return builder.largest(symbolic.lift(x), np.where(columns < 0, stand_in, columns))
+    return np.where(columns < 0, stand_in, columns)
+
+
+def max_pool(builder: Builder, x: Value, window: Window) -> Tensor:
+    return builder.largest(symbolic.lift(x), max_columns(x.shape, window))

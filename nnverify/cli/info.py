@@ -1,0 +1,34 @@
+"""`nnverify info`."""
+
+import click
+
+from nnverify.cli import options, output
+
+
+@click.command("info")
+@options.model
+@options.as_json
+def command(model: str, input_shape: tuple[int, ...] | None, as_json: bool) -> None:
+    """Show how a model is read: its input, layers and sizes."""
+    from nnverify.readers.models import load
+
+    network = load(model, input_shape)
+    output.notify(network.notices)
+    layers = [
+        {
+            "size": layer.size,
+            "relu": k < len(network.layers) - 1,
+            "reads": [f"layer {source - 1}" if source else "input" for source in layer.weights],
+            "weights": sum(int((weight.mid != 0).sum()) for weight in layer.weights.values()),
+        }
+        for k, layer in enumerate(network.layers)
+    ]
+    neurons = sum(network.hidden_sizes)
+    if as_json:
+        sizes = {"inputs": network.input_size, "outputs": network.output_size, "neurons": neurons}
+        output.print_json({"sha256": network.sha256, "input_shape": network.input_shape, **sizes, "layers": layers})
+        return
+    click.echo(f"{network.name}: input shape {network.input_shape}, {neurons} ReLUs, {network.output_size} output{'s' * (network.output_size > 1)}")
+    click.echo(f"SHA-256 {network.sha256}\n")
+    rows = [(k, "affine, ReLU" if row["relu"] else "affine", row["size"], row["weights"], ", ".join(row["reads"])) for k, row in enumerate(layers)]  # type: ignore[arg-type]
+    output.print_table(["layer", "kind", "size", "weights", "reads"], rows, left=(0, 1, 4))

@@ -1,0 +1,57 @@
+"""The `nnverify` command. Commands import their work late, so that `--help` is quick."""
+
+import signal
+import sys
+import threading
+from typing import Any
+
+import click
+
+from nnverify import __version__
+from nnverify.cli import certify, check, info, lipschitz, pop, verify
+from nnverify.errors import InputError
+from nnverify.resources import interrupted
+
+
+def _on_interrupt(*_: Any) -> None:
+    if interrupted.is_set():
+        raise KeyboardInterrupt
+    interrupted.set()
+    click.echo("\nStopping with what is proved so far; Ctrl-C again to quit.", err=True)
+
+
+class _Commands(click.Group):
+    """Turns bad input into one message and exit status 2, and the first Ctrl-C into a passed deadline."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        owns_signals = threading.current_thread() is threading.main_thread()
+        previous = signal.signal(signal.SIGINT, _on_interrupt) if owns_signals else None
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(2)
+        except MemoryError:
+            click.echo("Error: out of memory; use a cheaper method, or a smaller region or model", err=True)
+            sys.exit(2)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            sys.exit(130)
+        finally:
+            interrupted.clear()
+            if owns_signals:
+                signal.signal(signal.SIGINT, previous)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="nnverify")
+def main() -> None:
+    """Prove things about ReLU networks, by semidefinite relaxations.
+
+    MODEL is an .onnx, .onnx.gz or .nnet file. Indices start at 0. Exit status: 0 answered, 1 certificate rejected,
+    2 bad input.
+    """
+
+
+for _module in (info, lipschitz, certify, verify, pop, check):
+    main.add_command(_module.command)

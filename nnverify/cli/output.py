@@ -1,0 +1,60 @@
+"""Results go to stdout; progress and notices to stderr."""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+
+def notify(notices: Iterable[str]) -> None:
+    for notice in notices:
+        click.echo(f"Note: {notice}.", err=True)
+
+
+def print_json(document: dict[str, Any]) -> None:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def plain(value: Any) -> Any:
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if isinstance(value, dict):
+            return {key: plain(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    click.echo(json.dumps(plain({"format": 1, **document})))
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequence[int] = (0,)) -> None:
+    """Never wraps or shortens a cell, so a bound keeps all its digits in any terminal."""
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    for number, row in enumerate(cells):
+        line = "  ".join(cell.ljust(width) if k in left else cell.rjust(width) for k, (cell, width) in enumerate(zip(row, widths)))
+        click.secho(line.rstrip(), bold=number == 0)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """A live line on a terminal, and nothing elsewhere. A text that starts with "done/total" moves the bar."""
+    if not sys.stderr.isatty():
+        yield lambda text: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as live:
+        task = live.add_task("reading", total=None)
+
+        def show(text: str) -> None:
+            counts = re.match(r"(\d+)/(\d+)", text)
+            live.update(task, description=text, completed=int(counts[1]) if counts else None, total=int(counts[2]) if counts else None)
+
+        yield show

@@ -1,0 +1,101 @@
+"""The report's figures. They use no global state of Matplotlib, so a user's own plots are left alone."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from nnverify.arrays import Array
+from nnverify.decimals import rounded_up
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # readable with colour blindness
+
+
+def new_axes(xlabel: str, ylabel: str, size: tuple[float, float] = (6.4, 3.8)) -> Any:
+    axes = Figure(figsize=size, layout="constrained").subplots()
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="#e4e4e4")
+    axes.set_axisbelow(True)
+    return axes
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None)
+    return content.getvalue()
+
+
+def accuracy(summary: Sequence[dict[str, Any]], norm: str) -> Figure:
+    axes = new_axes(f"radius (l-{norm} norm)", "share of inputs")
+    total, clean = summary[0]["total"], 1 - summary[0]["misclassified"] / summary[0]["total"]
+    radii = [row["eps"] for row in summary]
+    certified = [row["certified"] / total for row in summary]
+    attacked = [(row["certified"] + row["undecided"]) / total for row in summary]
+    axes.axhline(clean, color="#666666", linestyle=":", label="clean accuracy")
+    axes.plot(radii, attacked, "s--", color=COLOURS[1], markersize=5, label="accuracy under attack", clip_on=False)
+    axes.plot(radii, certified, "o-", color=COLOURS[0], markersize=4, label="certified accuracy", clip_on=False)
+    axes.fill_between(radii, certified, attacked, color=COLOURS[1], alpha=0.15, linewidth=0)
+    axes.set(xlim=(0, 1.05 * radii[-1] or 1), ylim=(0, 1.02))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return axes.figure
+
+
+def methods(counts: dict[str, list[int]], summary: Sequence[dict[str, Any]]) -> Figure:
+    axes = new_axes("radius", "certified inputs")
+    places, below = np.arange(len(summary)), np.zeros(len(summary))
+    for k, (name, own) in enumerate(counts.items()):
+        axes.bar(places, own, 0.7, bottom=below, color=COLOURS[k % len(COLOURS)], label=name)
+        below = below + own
+    step = math.ceil(len(summary) / 12)
+    axes.set_xticks(places[::step], [f"{row['eps']:.3g}" for row in summary[::step]])
+    axes.set(ylim=(0, summary[0]["total"]), xlim=(-1, len(summary)))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if counts:
+        axes.figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return axes.figure
+
+
+def margin_constants(constants: Array) -> Figure:
+    axes = Figure(figsize=(5.6, 4.6), layout="constrained").subplots()
+    image = axes.imshow(np.ma.masked_invalid(constants), cmap="viridis")
+    axes.figure.colorbar(image, label="proved Lipschitz bound")
+    axes.set(xlabel="class j", ylabel="class i")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(min(len(constants) + 1, 16), integer=True))
+    for i, j in np.argwhere(np.isfinite(constants)) if len(constants) <= 12 else ():
+        colour = "white" if image.norm(constants[i, j]) < 0.55 else "black"
+        axes.text(j, i, rounded_up(constants[i, j], 3 if constants[i, j] < 1000 else 1), ha="center", va="center", fontsize=7, color=colour)
+    return axes.figure
+
+
+def _picture_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    sizes, side = tuple(size for size in shape if size > 1), math.isqrt(math.prod(shape))
+    if len(sizes) == 1 and side >= 8 and side * side == sizes[0]:
+        return side, side
+    return sizes if len(sizes) == 2 or (len(sizes) == 3 and 3 in (sizes[0], sizes[2])) else None
+
+
+def counterexamples(examples: Sequence[dict[str, Any]], shape: tuple[int, ...]) -> Figure:
+    """Originals above, and below them what fools the model."""
+    picture = _picture_shape(shape)
+    figure = Figure(figsize=(1.25 * max(len(examples), 4), 3.3), layout="constrained")
+    for example, column in zip(examples, figure.subplots(2, len(examples), squeeze=False).T):
+        pair = np.array([example["original"], example["witness"]])
+        low, high = pair.min(), pair.max() + 1e-12
+        titles = [f"row {example['index']}\nlabel {example['label']}", f"radius {example['radius']:.3g}\nread as {example['predicted']}"]
+        for axes, values, title in zip(column, pair, titles):
+            if picture is None:
+                axes.plot(values, ".-" if len(values) < 40 else "-", color=COLOURS[0], linewidth=0.8)
+                axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+            else:
+                image = ((values - low) / (high - low)).reshape(picture)
+                axes.imshow(np.moveaxis(image, 0, 2) if len(picture) == 3 and picture[0] == 3 else image, cmap="gray_r", vmin=0, vmax=1)
+            axes.set(xticks=[], yticks=[])
+            axes.set_title(title, fontsize=9)
+    return figure

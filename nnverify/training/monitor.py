@@ -1,0 +1,80 @@
+"""Proved figures during training."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nnverify.analyses.claims.robustness import constants_of, rivals_at
+from nnverify.analyses.inputs import fitted
+from nnverify.analyses.lipschitz import lipschitz
+from nnverify.analyses.one_input import CERTIFIED, Certifier, Task, predicted
+from nnverify.errors import InputError
+from nnverify.network.regions import Clip, checked_radius, is_euclidean
+from nnverify.readers.datasets import read_dataset
+from nnverify.readers.models import load
+from nnverify.resources import Deadline
+
+
+class Monitor:
+    """Call it once per training step. Every `every` calls it returns a dict of plain numbers, and otherwise None.
+
+    `lipschitz` is a proved bound on every margin's constant, `certified_ratio` the share of the held-out inputs that
+    is proved robust at radius `eps`, and `checked_ratio` the share that was reached within `seconds`. An input that
+    was not reached counts as not certified. The module's mode and all random states stay as they are.
+    """
+
+    def __init__(
+        self,
+        module: Any,
+        inputs: Any,
+        labels: Any = None,
+        *,
+        eps: float,
+        every: int = 100,
+        seconds: float = 10.0,
+        norm: str | float = "inf",
+        clip: Clip | None = None,
+        input_shape: Sequence[int] | None = None,
+    ) -> None:
+        if every < 1 or not seconds > 0:
+            raise InputError("a monitor needs `every` of at least 1, and a positive number of seconds")
+        data = read_dataset(inputs, labels)
+        self._module, self._shape, self._calls = module, input_shape or data.values.shape[1:], 0
+        self._data = fitted(data, slice(None), load(module, self._shape), 1.0, clip)
+        self._eps, self._every, self._seconds, self._euclidean = checked_radius(eps), every, seconds, is_euclidean(norm)
+
+    def __call__(self) -> dict[str, float] | None:
+        self._calls += 1
+        return self.measure() if self._calls % self._every == 0 else None
+
+    def measure(self) -> dict[str, float]:
+        """The figures for the current weights, now."""
+        began, deadline, data = time.monotonic(), Deadline(self._seconds), self._data
+        network = load(self._module, self._shape)
+        margins = lipschitz(
+            network, margin="all" if network.output_size > 1 else None, norm=2 if self._euclidean else "inf", witness=False,
+            timeout=deadline.remaining * 0.7,
+        )  # fmt: skip
+        constants = constants_of(network, margins._certificate.claim)
+        certifier = Certifier(network, (self._eps,), self._euclidean, data.clip, constants, "auto", "auto", None, 0, branches=False)
+        points, certified, unreached = data[:], 0, 0
+        correct, rivals = predicted(network(points)) == data.labels, rivals_at(network, points, data.labels)
+        tasks = [Task(k, points[k], int(data.labels[k]), rivals[k]) for k in np.flatnonzero(correct).tolist()]
+        for task in sorted(tasks, key=lambda task: certifier.limits(task).max()):  # the likeliest first
+            record = certifier.by_constants(task)
+            if record.verdicts[0].verdict != CERTIFIED and deadline.passed:
+                unreached += 1
+            elif record.verdicts[0].verdict != CERTIFIED:
+                record = replace(certifier, timeout=deadline.remaining)(task)
+            certified += record.verdicts[0].verdict == CERTIFIED
+        return {
+            "step": self._calls,
+            "lipschitz": margins.upper,
+            "accuracy": float(correct.mean()),
+            "certified_ratio": certified / len(data),
+            "checked_ratio": 1 - unreached / len(data),
+            "seconds": time.monotonic() - began,
+        }

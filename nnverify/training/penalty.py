@@ -1,0 +1,141 @@
+"""Shor's relaxation of a Lipschitz constant as a differentiable penalty.
+
+The module runs on a batch of low-rank rows, plus a row of zeros whose results are subtracted to remove the biases. A
+forward and a backward pass are one sweep of `sdp/sweeps.py`. With the rows held fixed, the gradient of the value is
+that of the relaxation's optimum, by Danskin's theorem.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnverify.analyses.claims.statements import target_rows
+from nnverify.analyses.lipschitz import chosen_targets, lipschitz
+from nnverify.errors import InputError
+from nnverify.network.regions import is_euclidean
+from nnverify.proof.rounding import inflate
+from nnverify.readers.models import load
+from nnverify.training.gating import run_gated
+
+_FORMAT = 1
+_FIRST_SWEEPS = 25
+
+
+def _lengths(rows: Any, axes: Any = 1) -> Any:
+    return (rows * rows).sum(axes, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny).sqrt()
+
+
+class LipschitzPenalty:
+    """Call it for a differentiable estimate of the module's global Lipschitz bound: the mean over its targets.
+
+    Args:
+        module: read as in eval mode. Its parameters, mode and device are never changed.
+        input_shape: of one input; it may be left out if the module starts with a `Linear` layer.
+        output, margin, norm: as in `nnverify.lipschitz`. By default every output is a target.
+        rank: columns of the factors that are kept between calls.
+        sweeps: how many times each call updates them.
+    """
+
+    def __init__(
+        self,
+        module: Any,
+        input_shape: Sequence[int] | None = None,
+        *,
+        output: int | Sequence[int] | None = None,
+        margin: Sequence[int] | Sequence[Sequence[int]] | str | None = None,
+        norm: str | float = "inf",
+        rank: int = 8,
+        sweeps: int = 1,
+    ) -> None:
+        if not isinstance(module, torch.nn.Module) or rank < 2 or sweeps < 1:
+            raise InputError("the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep")
+        network = load(module, input_shape)
+        self._module, self._shape, self._sweeps, self._euclidean = module, network.input_shape, sweeps, is_euclidean(norm)
+        self._question: dict[str, Any] = {"output": output, "margin": margin, "norm": norm}
+        self._targets = chosen_targets(network, output, margin, joint=False)
+        self._mixing = torch.tensor(target_rows(self._targets, network.output_size).toarray())
+        # The first holds the input directions, the others each gate's derivative: (target, rank, entry), as unit rows.
+        random, sizes = torch.Generator().manual_seed(0), [network.input_size, *self._gate_sizes(network.hidden_sizes)]
+        self._rows = [self._unit(torch.randn(len(self._targets), rank, size, generator=random, device="cpu"), k) for k, size in enumerate(sizes)]
+        for _ in range(_FIRST_SWEEPS):
+            self._sweep()
+
+    def _like(self) -> Any:
+        tensors = [*self._module.parameters(), *self._module.buffers()]
+        return next((tensor for tensor in tensors if tensor.is_floating_point()), torch.zeros(0))
+
+    def _gate_sizes(self, expected: list[int]) -> list[int]:
+        count, sizes = 13, []
+
+        def measure(values: Any) -> Any:
+            sizes.append(values.numel() // count if len(values) % count == 0 else -1)
+            return values.clone()
+
+        try:
+            with torch.no_grad():
+                run_gated(self._module, self._like().new_zeros(count, *self._shape), measure)
+        except (RuntimeError, TypeError) as error:
+            raise InputError(f"the penalty needs a module that takes batches of any size: {error}") from error
+        if sizes != expected:
+            raise InputError("the penalty cannot follow this module's activations: keep the batch axis first, and do not script it")
+        return sizes
+
+    def _unit(self, rows: Any, k: int) -> Any:
+        rows = rows / rows.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+        return rows / _lengths(rows, (1, 2) if k == 0 and self._euclidean else 1)
+
+    def _values(self, directions: Any, passed: list[Any]) -> Any:
+        """One forward pass. What each gate passes on is appended to `passed`."""
+        targets, rank, _ = directions.shape
+
+        def with_zero_row(rows: Any) -> Any:
+            return torch.nn.functional.pad(rows.reshape(targets * rank, -1), (0, 0, 0, 1))
+
+        def tangents(values: Any) -> Any:
+            rows, zero = values.reshape(targets * rank + 1, -1).split(targets * rank)
+            return (rows - zero).reshape(targets, rank, -1)
+
+        def gate(values: Any) -> Any:
+            rows = tangents(values)
+            passed.append(torch.addcmul(rows, _lengths(rows), self._rows[len(passed) + 1]) / 2)
+            return with_zero_row(passed[-1]).reshape(values.shape)
+
+        outputs = run_gated(self._module, with_zero_row(directions).reshape(-1, *self._shape), gate)
+        return (tangents(outputs)[:, 0] * self._mixing).sum(1)
+
+    def _sweep(self) -> None:
+        like = self._like()
+        with torch.inference_mode(False), torch.enable_grad():
+            self._rows, self._mixing = [rows.to(like) for rows in self._rows], self._mixing.to(like)
+            passed: list[Any] = []
+            directions = self._rows[0].detach().requires_grad_()
+            found = torch.autograd.grad(self._values(directions, passed).sum(), [directions, *passed], allow_unused=True)
+            # Adding a trace of the old rows keeps a direction where the derivative vanishes for a while.
+            self._rows = [
+                old if new is None else self._unit(torch.nan_to_num(new, 0.0, 0.0, 0.0) + 1e-30 * old, k)
+                for k, (old, new) in enumerate(zip(self._rows, found))
+            ]
+
+    def estimates(self) -> Any:
+        """Sweep, and return a differentiable estimate for each target."""
+        for _ in range(self._sweeps):
+            self._sweep()
+        return self._values(self._rows[0], [])
+
+    def __call__(self) -> Any:
+        return self.estimates().mean()
+
+    def bound(self, timeout: float | None = None) -> float:
+        """What a call estimates, proved for the current weights: the mean of the targets' upper bounds."""
+        result = lipschitz(load(self._module, self._shape), witness=False, timeout=timeout, **self._question)
+        return float(inflate(np.mean([bound.upper for bound in result]), len(result)))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"format": _FORMAT, "rows": [rows.detach().clone() for rows in self._rows]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state.get("format") != _FORMAT or [rows.shape for rows in state["rows"]] != [rows.shape for rows in self._rows]:
+            raise InputError("the state is from a penalty with another format, module, targets or rank")
+        self._rows = [rows.detach().clone() for rows in state["rows"]]

@@ -1,0 +1,98 @@
+"""Train the MNIST classifiers in models/. Seeded; settings were chosen on the last 5,000 training images.
+
+Usage: python scripts/train_models.py MNIST_FOLDER [NAME ...]
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from nnverify.readers.datasets import read_dataset
+from nnverify.training import LipschitzPenalty, Monitor, adversarial_examples
+
+RADIUS, BATCH, HELD_OUT = 0.1, 256, 5000
+
+
+@dataclass(frozen=True)
+class Recipe:
+    build: Callable[[], nn.Module]
+    epochs: int
+    attack_radius: float = 0.0
+    penalty_weight: float = 0.0
+    shape: tuple[int, ...] = (784,)
+
+
+def wide() -> nn.Module:
+    return nn.Sequential(nn.Linear(784, 500), nn.ReLU(), nn.Linear(500, 10))
+
+
+def small() -> nn.Module:
+    return nn.Sequential(nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 16), nn.ReLU(), nn.Linear(16, 10))
+
+
+def convolutional() -> nn.Module:
+    return nn.Sequential(nn.Conv2d(1, 8, 8, stride=4), nn.ReLU(), nn.Flatten(), nn.Linear(288, 10))
+
+
+RECIPES = {
+    "mnist_certified": Recipe(wide, 16, 0.11, 0.002),
+    "mnist_adversarial": Recipe(wide, 16, 0.11),
+    "mnist_plain": Recipe(wide, 16),
+    "mnist_small": Recipe(small, 10, 0.1, 0.002),
+    "mnist_conv": Recipe(convolutional, 6, 0.1, 0.002, (1, 28, 28)),
+}
+
+
+def train(recipe: Recipe, images: torch.Tensor, labels: torch.Tensor) -> nn.Module:
+    torch.manual_seed(0)
+    model = recipe.build()
+    penalty = LipschitzPenalty(model, recipe.shape, margin="all", rank=6) if recipe.penalty_weight else None
+    optimiser = torch.optim.Adam(model.parameters(), fused=True)
+    steps = recipe.epochs * (len(images) // BATCH)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=steps, pct_start=0.15)
+    for _ in range(recipe.epochs):
+        for batch in torch.randperm(len(images))[: len(images) // BATCH * BATCH].split(BATCH):
+            inputs = images[batch]
+            if recipe.attack_radius:
+                inputs = adversarial_examples(model, inputs, labels[batch], recipe.attack_radius, clip=(0, 1))
+            loss = nn.functional.cross_entropy(model(inputs), labels[batch])
+            optimiser.zero_grad()
+            (loss if penalty is None else loss + recipe.penalty_weight * penalty()).backward()
+            optimiser.step()
+            schedule.step()
+    if penalty is not None:
+        print(f"  the penalty estimates {penalty().item():.4f}; proved: {penalty.bound():.4f}")
+    return model.eval()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("mnist", type=Path, help="a folder with train-images-idx3-ubyte.gz and its labels")
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(RECIPES)}; by default all")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent.parent / "models")
+    options = parser.parse_args()
+    torch.set_flush_denormal(True)  # Adam's averages for pixels that are always zero would slow each step
+    data = read_dataset(options.mnist / "train-images-idx3-ubyte.gz")
+    labels = torch.tensor(data.labels).long()
+    for name in options.names or RECIPES:
+        print(name)
+        recipe, began = RECIPES[name], time.monotonic()
+        images = torch.tensor(data.values).reshape(-1, *recipe.shape) / 255
+        model = train(recipe, images[:-HELD_OUT], labels[:-HELD_OUT])
+        print(f"  trained in {time.monotonic() - began:.0f} s")
+        with warnings.catch_warnings(action="ignore"):
+            axes = {"image": {0: "batch"}, "scores": {0: "batch"}}
+            torch.onnx.export(model, (images[:1],), options.out / f"{name}.onnx", input_names=["image"], output_names=["scores"], dynamic_axes=axes, dynamo=False)
+        torch.set_flush_denormal(False)
+        print("  held out:", Monitor(model, images[-300:], labels[-300:], eps=RADIUS, seconds=20, clip=(0, 1)).measure())
+        torch.set_flush_denormal(True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,7 @@
 """`check`: prove a certificate's claim again, from the model and the multipliers alone. No solver is imported."""
 
 import hashlib
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,8 @@ from nnverify.readers.models import load
 from nnverify.readers.vnnlib import parse_property
 from nnverify.resources import one_thread
 from nnverify.storage import PathLike
+
+_LARGEST_EXACT = 400
 
 
 @dataclass(frozen=True)
@@ -40,15 +43,15 @@ def check(certificate: PathLike, model: Any, *, exact: bool = False) -> CheckRes
     checkers = {"lipschitz": LipschitzStatement.check, "certify": check_robustness, "verify": _check_property}
     if stored.kind not in checkers:
         raise InputError(f"{certificate}: it is a certificate of the unknown kind {stored.kind[:40]!r}")
+    arithmetic = _exact_arithmetic(network) if exact else nullcontext()
     if stored.model != network.sha256:
         return CheckResult(False, reason=f"it is for the model with SHA-256 {stored.model[:16]}..., and {network.name} has {network.sha256[:16]}...")
     try:
         with one_thread():
             claims = checkers[stored.kind](network, stored.claim, stored.proof)
             if exact:
-                from nnverify.analyses.claims.exact import check_exactly
-
-                check_exactly(network, stored)
+                with arithmetic:
+                    checkers[stored.kind](network, stored.claim, stored.proof)
     except Rejected as error:
         return CheckResult(False, reason=str(error))
     except TooLargeError:
@@ -56,6 +59,16 @@ def check(certificate: PathLike, model: Any, *, exact: bool = False) -> CheckRes
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
         return CheckResult(False, reason=f"its evidence does not fit the claim: {error}")
     return CheckResult(True, tuple(claims))
+
+
+def _exact_arithmetic(network: Network) -> AbstractContextManager[None]:
+    if (size := network.input_size + sum(layer.size for layer in network.layers)) > _LARGEST_EXACT:
+        raise TooLargeError(f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {network.name} has {size:,}; leave out --exact")
+    try:
+        from nnverify.proof.exact import exact_arithmetic
+    except ImportError:
+        raise InputError("the exact check needs python-flint: install nnverify with the extra [exact]") from None
+    return exact_arithmetic()
 
 
 def _check_property(network: Network, claim: dict[str, Any], proof: dict[str, Any]) -> list[str]:

@@ -138,7 +138,7 @@ def lipschitz(
     separate = chosen_targets(network, output, margin, joint)
     groups = [(separate, False)] * bool(separate) + [([[k] for k in range(network.output_size)], True)] * joint
     began, report = time.monotonic(), progress or (lambda text: None)
-    with one_thread() if weight_count(network.layers) < 50_000 else one_pool():
+    with one_thread() if weight_count(network.layers) < 200_000 else one_pool():
         ranges, record = None, []
         if region is not None and chosen != "product":
             report("bounding the neurons")

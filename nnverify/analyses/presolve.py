@@ -52,7 +52,7 @@ def _by_relaxation(earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, 
     """Try to show that each neuron keeps the sign that it has at the centre."""
     k, phases = len(earlier.lower), earlier.phases()
     inputs, shallow = len(bounds.domain.lower), sum(mask.any() for mask in phases.unstable) == 1
-    cost = len(neurons) * phases.count * (inputs + phases.count) * ((200 + phases.count) if shallow else 40 * phases.count)
+    cost = len(neurons) * phases.count * (inputs + phases.count) * ((100 + phases.count) if shallow else 40 * phases.count)
     if cost + len(neurons) * (2e7 if shallow else 1e9) > effort:
         return []
     sources = [bounds.domain.enclosure()[0]]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array, dense
+from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.rounding import add_down, add_up, inflate, power_of_two_above, TINY
@@ -38,6 +39,7 @@ class Condensed:
     scale: Array
 
 
+@has_exact_twin
 def condense(
     layers: Layers, phases: Phases, offset: Array, spread: Array, ranges: Sequence[Array] | None = None
 ) -> Condensed:

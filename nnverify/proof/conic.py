@@ -8,15 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
+from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.definite import inverse_form_bound, quadratic_maximum
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate, magnitude, sum_up
 from nnverify.sdp.program import Program, factor_of
 
 
+@has_exact_twin
 def conic_bound(program: Program, multipliers: Array) -> float:
     """Infinity if nothing can be proved."""
     with np.errstate(all="ignore"):
-        weights = _admissible(program, multipliers)
+        weights = admissible(program, multipliers)
         totals = _column_totals(program, weights)
         leftover = totals[: program.moments].largest()
         leftover[0] = 0
@@ -29,7 +31,7 @@ def conic_bound(program: Program, multipliers: Array) -> float:
         return sum_up(totals.mid[0], totals.radius()[0], charge, peak)
 
 
-def _admissible(program: Program, multipliers: Array) -> Interval:
+def admissible(program: Program, multipliers: Array) -> Interval:
     """Multipliers with the right signs, and Gram matrices that enclose F F' for some F."""
     given = np.asarray(multipliers, dtype=float).ravel()[: program.rows]
     mid = np.zeros(program.rows)

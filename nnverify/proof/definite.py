@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from nnverify.arrays import Array, dense
+from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up, up
 
 
@@ -57,6 +58,7 @@ def inverse_form_bound(pivot: Interval, border: Array) -> Array | None:
     return form if np.isfinite(form).all() else None
 
 
+@has_exact_twin
 def congruence_bound(transform: Interval, shape: Array) -> Array:
     """A matrix that is >= T P T' for every T in `transform`. P >= 0 is a matrix, or a diagonal as a vector."""
     rows, terms = transform.shape
@@ -87,6 +89,7 @@ def largest_eigenvalue_estimate(matrix: Array) -> float:
     return float(np.linalg.eigvalsh(matrix)[-1])
 
 
+@has_exact_twin
 def largest_eigenvalue_bound(matrix: Array) -> float:
     """An upper bound for a positive semidefinite matrix."""
     trace = sum_up(matrix.diagonal())
@@ -121,7 +124,7 @@ def quadratic_maximum(form: Interval, bounds: Array) -> float:
         pivot = Interval(-form.mid[1:, 1:], with_diagonal(radius[1:, 1:].copy(), edge))
         border = form.mid[1:, :1]
     squares = inflate(extent[1:] ** 2)
-    for shift in _shifts(pivot.mid, border[:, 0], np.where(finite, squares, np.inf)):
+    for shift in shifts(pivot.mid, border[:, 0], np.where(finite, squares, np.inf)):
         shifted = pivot.mid.copy()
         np.fill_diagonal(shifted, shifted.diagonal() + shift)
         applied = np.where(shift > 0, np.maximum(up(shifted.diagonal() - pivot.mid.diagonal()), 0), 0)
@@ -131,7 +134,7 @@ def quadratic_maximum(form: Interval, bounds: Array) -> float:
     return np.inf
 
 
-def _shifts(pivot: Array, border: Array, squares: Array) -> list[Array]:
+def shifts(pivot: Array, border: Array, squares: Array) -> list[Array]:
     """Diagonal shifts to try, best first; zero for unbounded variables. Any choice is sound."""
     size = len(pivot)
     finite = np.isfinite(squares)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
+from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.definite import (
     congruence_bound,
     inverse_form_bound,
@@ -92,11 +93,18 @@ def _through_gates(shape: Array, gates: Array) -> Array | None:
     scale = gates**-0.5
     load = largest_eigenvalue_estimate(block * scale * scale[:, None]) / 2
     for margin in (max(0.1 * min(load - 1, 5), 1e-5), 1e-2, 1.0):
-        scaled = gates * max(1.0, load * (1 + margin))
-        pivot = -block
-        np.fill_diagonal(pivot, np.nextafter(2 * scaled - block.diagonal(), -np.inf))
-        grown = inverse_form_bound(Interval(pivot), np.hstack([shape[rest:, :rest], np.diag(scaled)]))
-        if grown is not None:
-            grown[:rest, :rest] += shape[:rest, :rest]
-            return with_diagonal(grown, inflate(rest * gamma(1) * grown.diagonal()))
+        if (grown := _gated_shape(shape, gates * max(1.0, load * (1 + margin)))) is not None:
+            return grown
     return None
+
+
+@has_exact_twin
+def _gated_shape(shape: Array, gates: Array) -> Array | None:
+    rest = len(shape) - len(gates)
+    pivot = -shape[rest:, rest:]
+    np.fill_diagonal(pivot, np.nextafter(2 * gates + pivot.diagonal(), -np.inf))
+    grown = inverse_form_bound(Interval(pivot), np.hstack([shape[rest:, :rest], np.diag(gates)]))
+    if grown is None:
+        return None
+    grown[:rest, :rest] += shape[:rest, :rest]
+    return with_diagonal(grown, inflate(rest * gamma(1) * grown.diagonal()))

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from nnverify.arrays import Array, Matrix, times
+from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.rounding import Interval, gamma, inflate
 
 
@@ -50,6 +51,7 @@ class Affine:
             total += times(extents[source], size.T)
         return inflate(total, self.fan_in)
 
+    @has_exact_twin
     def noise(self, extents: Sequence[Array], operations: int) -> Array:
         """What uncertain weights and this many roundings can change where |source| <= extent."""
         total = gamma(operations) * (self.reach(extents) + self.bias.largest()) + self.bias.radius()

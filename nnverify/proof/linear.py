@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array, row_norms, times
+from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import add_up, down, gamma, inflate, up
 
@@ -83,6 +84,13 @@ def usual_choice(layer: int, on_output: Array, lower: Array, upper: Array) -> Ar
     return on_output * np.where(on_output < 0, upper > -lower, chord_slopes(lower, upper))
 
 
+@has_exact_twin
+def _box_image(layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
+    middles, halves = zip(*(Domain(low, high).enclosure() for low, high in ends))
+    middle, spread = layer(middles), inflate(layer.reach(halves) + noise)
+    return down(middle - spread), up(middle + spread)
+
+
 @dataclass
 class NeuronBounds:
     """Proved ranges of the pre-activations of the first `len(lower)` layers."""
@@ -121,10 +129,9 @@ class NeuronBounds:
         noise = self._noise_of(layer)
         ends = [(self.domain.lower, self.domain.upper)]
         ends += [(np.maximum(low, 0), np.maximum(high, 0)) for low, high in zip(self.lower, self.upper)]
-        middles, halves = zip(*(Domain(low, high).enclosure() for low, high in ends))
-        middle, spread = layer(middles), inflate(layer.reach(halves) + noise)
-        self.lower.append(down(middle - spread))
-        self.upper.append(up(middle + spread))
+        lower, upper = _box_image(layer, ends, noise)
+        self.lower.append(lower)
+        self.upper.append(upper)
         self.noise = [*self.noise, noise]
         if self.domain.center is not None and list(layer.weights) == [0]:
             self._tighten_on_ball(len(self.lower) - 1)
@@ -136,6 +143,7 @@ class NeuronBounds:
         k = len(self.lower) - 1
         return self.tighten(k, (self.lower[k] <= 0) & (self.upper[k] >= 0) & any(self.layers[k].weights), stop, chunks)
 
+    @has_exact_twin
     def _tighten_on_ball(self, k: int) -> None:
         assert self.domain.center is not None
         layer = self.layers[k]
@@ -179,6 +187,7 @@ class NeuronBounds:
         extents = [self.domain.extent] + [np.atleast_2d(upper).max(axis=0, initial=0) for upper in self.upper]
         return layer.noise(extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
 
+    @has_exact_twin
     def _backward(self, rows: dict[int, Array], total: Array, owner: Any, choice: Choice) -> Array:
         for k in reversed(range(len(self.lower))):
             if k + 1 not in rows:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
+from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.definite import congruence_bound, largest_eigenvalue_bound
 from nnverify.proof.layers import Layers, Phases
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate
@@ -20,6 +21,7 @@ def _lifted(value: Array) -> Array:
     return np.where(value > 0, np.maximum(value, TINY), value)
 
 
+@has_exact_twin
 def row_lengths(weight: Interval, euclidean: bool) -> Array:
     """Upper bounds on the l2 or l1 norms of the rows."""
     size, terms = weight.largest(), weight.shape[1] + 2
@@ -51,6 +53,7 @@ def norm_product(layers: Layers, euclidean: bool, joint: bool) -> Array:
     return constants[-1]
 
 
+@has_exact_twin
 def absolute_product(layers: Layers, phases: Phases, inputs: int) -> Array:
     """Per output, a bound on the l1 norm of its gradient, from the absolute weights of live neurons."""
     extents = [np.ones(inputs)]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix, dense
+from nnverify.proof.twins import has_exact_twin
 
 TINY = 2.0**-400
 
@@ -48,6 +49,7 @@ def add_down(left: Any, right: Any) -> Any:
     return -add_up(-left, -right)
 
 
+@has_exact_twin
 def sum_up(*terms: Any) -> float:
     """An upper bound on the sum of all entries of all terms."""
     values = np.concatenate([np.ravel(term) for term in terms])

@@ -64,8 +64,8 @@ class LipschitzStatement:
         return claim, {"ranges": record, "pinned": pinned, "groups": [g[1] for g in groups]}
 
     @classmethod
-    def check(cls, network: Network, claim: dict[str, Any], proof: dict[str, Any], prover: Any = None) -> list[str]:
-        """The sentences that are proved. `prover` stands in for the floating-point proofs."""
+    def check(cls, network: Network, claim: dict[str, Any], proof: dict[str, Any]) -> list[str]:
+        """The sentences that are proved."""
         euclidean = {"2": True, "inf": False}[claim["norm"]]
         domain = None if claim["region"] is None else stated_domain(claim["region"], network.input_size)
         ranges = None if domain is None or proof["ranges"] is None else proved_ranges(network.layers, domain, proof["ranges"])
@@ -79,7 +79,7 @@ class LipschitzStatement:
             bounds = np.full(steepness.targets, np.inf)
             for piece in pieces:
                 own = steepness.only(piece["targets"])
-                bounds[piece["targets"]] = own.proved(piece["evidence"]) if prover is None else prover(own, piece["evidence"])
+                bounds[piece["targets"]] = own.proved(piece["evidence"])
             labels = ["the output vector"] if joint else map(cls.label, targets)
             for label, stated, bound in zip(labels, group["upper"], [bounds.max()] if joint else bounds, strict=True):
                 if not bound <= stated:

@@ -39,10 +39,10 @@ def gate_evidence(sweeps: Sweeps, target: int) -> Evidence:
     return {"kind": "gates", "box": multipliers.box, "gates": multipliers.gates}
 
 
-def swept_bounds(claim: Steepness, sweeps: Sweeps, deadline: Deadline, tolerance: float = 2e-4) -> tuple[Array, list[Evidence]]:
+def swept_bounds(claim: Steepness, sweeps: Sweeps, deadline: Deadline) -> tuple[Array, list[Evidence]]:
     """Sweep and prove until each bound is close to its estimate, or the allowance of work is spent."""
     bounds, evidence = np.full(claim.targets, np.inf), [{"kind": "product"}] * claim.targets
-    waiting, count = list(range(claim.targets)), 60
+    waiting, count, tolerance = list(range(claim.targets)), 60, 1e-4 if claim.targets < 10 else 6e-4
     cost, spent = claim.targets * (sweep_work(claim) + 1e7 * len(claim.layers)), 0.0
     while waiting and spent < 2e11 and count < 2000:
         with np.errstate(all="ignore"):

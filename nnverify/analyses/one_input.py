@@ -22,6 +22,7 @@ from nnverify.proof.margins import within_radius
 from nnverify.resources import Deadline, one_thread
 
 VERDICTS = CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED = "certified", "falsified", "misclassified", "undecided"
+_SECOND_EFFORT = 2e10  # on tighter ranges, after a near miss
 
 
 @dataclass
@@ -102,12 +103,11 @@ class _Decision:
         if method in ("auto", "linear"):
             self._rising("linear", lambda query: query.linear(deadline))
         if method == "auto":
-            self._falling("attack", lambda query: query.attack(deadline, 1, 20), while_falsified=True)
-        if method in ("auto", "linear"):
-            self._rising("linear", lambda query: self._bounded(query).optimised(deadline, 12))
-        if method == "auto":
-            self._falling("shor", self._semidefinite)
-            self._falling("attack", lambda query: query.attack(deadline, 4, 60), while_falsified=True)
+            self._falling("attack", lambda query: query.attack(deadline, 1, 10, most=3), while_falsified=True)
+            self._falling("shor", self._optimised_then_semidefinite)
+            self._falling("attack", lambda query: query.attack(deadline, 6, 40, most=2), while_falsified=True)
+        elif method == "linear":
+            self._rising("linear", lambda query: self._bounded(query).optimised(deadline, 30))
         elif method == Shor() and self.certifier.solver == "auto":
             self._falling("shor", self._semidefinite)
         elif not isinstance(method, str):
@@ -123,6 +123,19 @@ class _Decision:
 
     def _semidefinite(self, query: Query) -> None:
         self._bounded(query).semidefinite(self.deadline, until_failure=True)
+
+    def _optimised_then_semidefinite(self, query: Query) -> str:
+        """Returns the name of the one that settled it. Slopes are tuned only while that costs less than a relaxation."""
+        deep = sum(mask.any() for mask in self._bounded(query).bounds.phases().unstable) > 1
+        if query.open and (deep or query.bounds.phases().count < 100):
+            query.optimised(self.deadline, 12)
+        if query.refuted:
+            return "linear"
+        self._semidefinite(query)
+        if deep and query.is_close:
+            query.linear(self.deadline, _SECOND_EFFORT)
+            self._semidefinite(query)
+        return "shor"
 
     def _branch(self, query: Query) -> None:
         self._bounded(query).attack(self.deadline.share(0.1), 30, 100)

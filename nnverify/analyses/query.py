@@ -59,6 +59,12 @@ class Query:
     def refuted(self) -> bool:
         return bool(np.all(self.limits < 0))
 
+    @property
+    def is_close(self) -> bool:
+        """Whether the semidefinite bounds that failed missed by little, compared with their distance from the attacks."""
+        failed = [group for group in self.open if group in self._relaxed]
+        return bool(failed) and all(3 * self._relaxed[group] < -self.attained[group] < np.inf for group in failed)
+
     def _rows(self, group: int) -> Affine:
         return self.layers[-1][self.groups[group]]
 
@@ -99,8 +105,9 @@ class Query:
                 self._slopes[group], self._linear[group] = replace(own, mixtures=np.ones((1, 1))) if groups is singles else own, limit
                 self._take(group, limit, {"kind": "slopes", **vars(self._slopes[group])})
 
-    def attack(self, deadline: Deadline, restarts: int, steps: int, samples: int = 0) -> None:
-        if groups := self.open:
+    def attack(self, deadline: Deadline, restarts: int, steps: int, samples: int = 0, most: int | None = None) -> None:
+        """On the `most` likely groups, from the best of some random samples if any."""
+        if groups := self.open[:most]:
             members = self.members[groups]
             if samples:
                 starts = attacks.best_samples(self.passes, self.region, members, max(samples, restarts), restarts, self.random)
@@ -147,8 +154,8 @@ class Query:
             self._relaxed[group] = min(found.bound, found.estimate)
             self._take(group, found.bound, {"kind": "relaxation", "mixture": mixtures[row, self.groups[group]], "multipliers": found.multipliers})
             if not found.bound < 0:
-                starts = self._input_at(found.mean) + 0.3 * (attacks.random_points(self.region, 6, self.random) - self.region.middle)
-                self._climb(np.full(len(starts), group), starts, 40, deadline, 0.3)
+                starts = self._input_at(found.mean) + 0.3 * (attacks.random_points(self.region, 4, self.random) - self.region.middle)
+                self._climb(np.full(len(starts), group), starts, 25, deadline, 0.3)
             if deadline.passed or self.witness is not None or (until_failure and not found.bound < 0):
                 return
 

@@ -26,7 +26,7 @@ from nnverify.resources import Deadline, fits_in_memory, require_memory
 Progress = Callable[[str], None]
 _OWN_PROOFS = 4e11  # the work up to which each target gets multipliers of its own
 _ANY_PROOF = 6e12  # and up to which there is a semidefinite bound at all, without a timeout
-_SEARCH_WORK = 1.5e11
+_SEARCH_WORK = 1e11
 _WORK_PER_SECOND = 2e10
 
 
@@ -123,7 +123,7 @@ class Bounding:
             return
         with self._timed(targets, "searching for steep inputs"):
             budget = _SEARCH_WORK / (free_patterns.sweep_work(self.claim) / 6)  # in steps of one point
-            count = int(np.clip(budget / 300 / len(targets), 1, 48))
+            count = int(np.clip(budget / 300 / len(targets), 1, 32))
             steps = int(np.clip(budget / (count * len(targets)), 20, 300))
             deadline = self.deadline.share(0.4)
             search.ascend(np.repeat(targets, count), None, steps, deadline)
@@ -131,6 +131,7 @@ class Bounding:
                 points, owners = (np.concatenate(parts) for parts in zip(*self.starts))
                 keep = np.linspace(0, len(owners) - 1, min(len(owners), max(1, count * len(targets) // 3))).astype(int)
                 search.ascend(owners[keep], points[keep], steps, deadline)
+            search.polish(np.repeat(targets, max(1, count // 3)), steps // 3, deadline)
 
     def _conic(self, target: int, problem: Problem, outcome: Outcome, name: str) -> None:
         evidence = conic_evidence(outcome.relaxation, outcome.solution.multipliers)

@@ -80,19 +80,23 @@ class SteepSearch:
         self.offer(points, targets)
         return points
 
-    def ascend(self, targets: Array, starts: Array | None, steps: int, deadline: Deadline) -> None:
-        """Ascend the slope under sigmoid gates, each point with its own falling temperature."""
+    def ascend(self, targets: Array, starts: Array | None, steps: int, deadline: Deadline, heat: tuple[float, float] = (-0.5, 1.1)) -> None:
+        """Ascend the slope under sigmoid gates, each point with its own falling temperature.
+
+        The logarithms of the first temperatures lie within `heat`.
+        """
         count, passes = len(targets), self.passes
         region = self.region or Box(np.full(passes.inputs, -1.0), np.ones(passes.inputs))
         # Without a region, each point lives in a box of its own size.
         sizes = np.ones((count, 1)) if self.region else 10 ** self.random.uniform(-0.5, 2.5, (count, 1))
         points = random_points(region, count, self.random)
         if starts is not None:
-            sizes = sizes if self.region else np.abs(starts).max(axis=1, keepdims=True) * 1.5 + 1e-9
+            sizes = sizes if self.region else np.abs(starts).max(axis=1, keepdims=True) * 1.2 + 1e-9
             points = region.project(starts / sizes)
         with np.errstate(all="ignore"):
             spreads = self._spreads(region, sizes)
-            warmth = 10 ** self.random.uniform(-0.7, 0.5, (count, 1)).astype(passes.real)
+            warmth = 10 ** self.random.uniform(*heat, (count, 1)).astype(passes.real)
+            stride = 10 ** self.random.uniform(-0.8, -0.2, (count, 1)) * np.minimum(1, 3 * warmth)
             best, highest, velocity = points * sizes, np.zeros(count), np.zeros(points.shape, passes.real)
             tops = self._estimates(best, targets)[1]
             for step in range(steps):
@@ -113,8 +117,13 @@ class SteepSearch:
                 velocity = 0.8 * velocity + unit_rows(np.nan_to_num(passes.backward(0 * tops, gates, pulls)[0]))
                 direction = velocity / (np.abs(velocity).mean(axis=1, keepdims=True) + 1e-30)
                 move = ascent_step(region, velocity) * (1 if region.inner.center is not None else np.minimum(np.abs(direction), 2))
-                points = region.project(points + 0.3 * 0.03**progress * move)
+                points = region.project(points + stride * 0.1**progress * move)
         self.offer(best, targets)
+
+    def polish(self, targets: Array, steps: int, deadline: Deadline) -> None:
+        """Anneal again from the best points, more gently each time."""
+        for heat in ((-0.7, 0.0), (-1.2, -0.5), (-1.6, -0.9)):
+            self.ascend(targets, self.points[targets], steps, deadline, heat)
 
     def _spreads(self, region: Region, sizes: Array) -> list[Array]:
         """How much each pre-activation varies over the region, per point."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Forms:
     def __neg__(self) -> "Forms":
         return Forms(-self.matrix, self.slack)
 
+    @cached_property
     def extent(self) -> Array:
         return inflate(np.abs(self.matrix).sum(axis=1) + self.slack, self.matrix.shape[1])
 
@@ -73,12 +75,12 @@ def condense(
         active, unstable = np.flatnonzero(phases.active[k]), np.flatnonzero(phases.unstable[k])
         forms = substituted(layer[np.concatenate([active, unstable])])
         on, open_ = forms[: len(active)], forms[len(active) :]
-        scale = power_of_two_above(open_.extent() if ranges is None else ranges[k][unstable])
+        scale = power_of_two_above(open_.extent if ranges is None else ranges[k][unstable])
         passed[k + 1] = (active, on.matrix, unstable, scale, start)
         start += len(unstable)
         extents.append(np.zeros(layer.size))
         slacks.append(np.zeros(layer.size))
-        extents[-1][active], extents[-1][unstable], slacks[-1][active] = on.extent(), scale, on.slack
+        extents[-1][active], extents[-1][unstable], slacks[-1][active] = on.extent, scale, on.slack
         matrices.append(open_.matrix / scale[:, None])
         errors.append(inflate(open_.slack / scale))
         scales.append(scale)

@@ -63,16 +63,17 @@ def congruence_bound(transform: Interval, shape: Array) -> Array:
     """A matrix that is >= T P T' for every T in `transform`. P >= 0 is a matrix, or a diagonal as a vector."""
     rows, terms = transform.shape
     matrix = transform.mid
+    extent = inflate(np.sqrt(shape if shape.ndim == 1 else shape.diagonal()))
     if shape.ndim == 1:
-        product = dense(matrix @ sparse.diags_array(shape) @ matrix.T)
+        half = matrix @ sparse.diags_array(extent) if sparse.issparse(matrix) else matrix * extent
+        product = dense(half @ half.T)
     else:
         product = dense(matrix @ dense(matrix @ shape).T)
     # |P_ij| <= extent_i extent_j, so the error is below an outer product, and that below a diagonal.
-    extent = inflate(np.sqrt(shape if shape.ndim == 1 else shape.diagonal()))
     slip = gamma(2 * terms)
-    error = 2 * slip * inflate(transform.largest() @ extent, terms) ** 2
+    error = 2 * slip * inflate(abs(matrix) @ extent, terms) ** 2
     if transform.rad is not None:
-        error = error + inflate(transform.rad @ extent, terms) ** 2 / slip
+        error = error + inflate(transform.rad @ extent, terms) ** 2 * (1 + 1 / slip)
     return with_diagonal((product + product.T) / 2, inflate(rows * error, 4))
 
 

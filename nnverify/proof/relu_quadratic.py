@@ -36,20 +36,21 @@ def relu_bound(system: ReluSystem, output: int, multipliers: ReluMultipliers) ->
         linear = goal.matrix[0] + on_input @ neurons.matrix
         linear[1 + inputs :] -= on_output
         gated = gates > 0
-        scaled = gates[gated, None] * neurons.matrix[gated]
+        scaled = neurons.matrix[gated]
+        scaled *= gates[gated, None]
         kept = gated | scaled[:, 1 + inputs :].any(axis=0)
         rows = 1 + np.flatnonzero(gated[kept])
         # Over (1, kept h): the coefficients of t, and the rest of the Lagrangian as a matrix.
         on_t, rest = np.zeros((1 + kept.sum(), inputs)), np.zeros((1 + kept.sum(), 1 + kept.sum()))
         columns = np.concatenate([[0], 1 + inputs + np.flatnonzero(kept)])
         on_t[0], on_t[rows] = linear[1 : 1 + inputs], scaled[:, 1 : 1 + inputs]
-        rest[0], rest[rows] = linear[columns], scaled[:, columns]
+        rest[0], rest[rows] = linear[columns], scaled.take(columns, axis=1)
         rest[rows, rows] -= gates[gated]
         peak = congruence_bound(Interval(on_t), inflate(0.25 / np.broadcast_to(weights, inputs)))
         form = Interval(peak) + Interval((rest + rest.T) / 2)
         # Every variable is at most 1, so the rounding above is bounded by sums of absolute coefficients.
         pulls = gates + np.abs(on_input)
-        sizes = sum_up(goal.extent(), inflate(pulls * neurons.extent(), 2), gates, np.abs(on_output))
+        sizes = sum_up(goal.extent, inflate(pulls * neurons.extent, 2), gates, np.abs(on_output))
         noise = sum_up(inflate(gamma(count + 6) * sizes), goal.slack, inflate(pulls * neurons.slack, 2), TINY)
         return sum_up(
             quadratic_maximum(form, np.ones(int(kept.sum()))),

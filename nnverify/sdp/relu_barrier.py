@@ -175,7 +175,8 @@ def solve_barrier(
         while len(values) <= stages and not finished() and np.isfinite(dual.best[0]):
             roots, rested = _centre(dual, roots, finished)
             values.append(dual.best[0])
-            if len(values) > 3 and values[-1] - 0.5 * dual.eta * dual.count - 2 * (values[-3] - values[-1]) > target > -np.inf:
+            room = 0.5 * dual.eta * dual.count + 3 * (values[max(0, len(values) - 3)] - values[-1]) + 1e-3
+            if len(values) > 3 and values[-1] - room > target > -np.inf:
                 break
-            dual.eta *= 0.5 if rested else 0.7
+            dual.eta *= 0.5 if rested else 0.75
         return dual.solution()

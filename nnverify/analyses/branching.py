@@ -163,22 +163,22 @@ class Branching:
             gates = [np.repeat(chord[:, span], len(free), axis=0) for span in neuron_spans(nodes)]
             tangents = np.concatenate(self.passes.forward(np.tile(np.arange(self.inputs) == free[:, None], (count, 1)), gates)[:-1], 1)
             shares = np.abs(tangents).reshape(count, len(free), -1) * (nodes.domain.upper - nodes.domain.lower)[:, free, None]
-            scores = np.einsum("nij,nj->ni", shares**POWER, costs / ((shares**POWER).sum(axis=1) + 1e-300))
+            scores = np.einsum("nij,nj->ni", shares, costs / (shares.sum(axis=1) + 1e-300))
             axis = free[scores.argmax(axis=1)]
             low, high = nodes.domain.lower[np.arange(count), axis], nodes.domain.upper[np.arange(count), axis]
             positions = low / 2 + high / 2
-            better = (low < positions) & (positions < high) & (scores.max(axis=1) > SHARE * costs.max(axis=1))
+            better = (low < positions) & (positions < high) & (scores.max(axis=1) > costs.max(axis=1))
             axes = np.where(better, axis, axes)
         return np.where(unstable.any(axis=1), axes, LEAF), positions
-POWER=1;SHARE=1.0
 
-def branch_with_relaxations(root: NeuronBounds, rows: Affine, mixture: Array, visit: Callable[[Array], bool], deadline: Deadline) -> Tree | None:
+
+def branch_with_relaxations(root: NeuronBounds, rows: Affine, mixture: Array, visit: Callable[[Array], bool], deadline: Deadline, most_nodes: float = np.inf) -> Tree | None:
     """As `Branching`, with a semidefinite bound at each node, started from its parent's multipliers."""
     tree, inputs = Tree(tighten=False), len(root.domain.lower)
     offset, scale = root.domain.enclosure()
     neurons = np.flatnonzero(np.concatenate(root.phases().unstable))  # a cut neuron stays in the system
     stack: list[tuple[int, NeuronBounds, ReluMultipliers | None]] = [(0, root, None)]
-    while stack and not deadline.passed:
+    while stack and not deadline.passed and tree.size <= most_nodes:
         number, node, start = stack.pop()
         system = mixture_system(node, rows, mixture)
         ((_, found),) = negative_rows(system, deadline, start=start)

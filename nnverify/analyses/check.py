@@ -9,7 +9,7 @@ import numpy as np
 
 from nnverify.analyses.claims.cases import cases_of
 from nnverify.analyses.claims.files import Certificate
-from nnverify.analyses.claims.refutation import require_refuted
+from nnverify.analyses.claims.ranges import require_refuted
 from nnverify.analyses.claims.robustness import check_robustness
 from nnverify.analyses.claims.statements import LipschitzStatement
 from nnverify.errors import InputError, Rejected, TooLargeError

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from nnverify.analyses.semidefinite import negative_rows
+from nnverify.analyses.semidefinite import RowResult, negative_rows
+from nnverify.analyses.branching import branch_with_relaxations
+from nnverify.formulations.variables import forward_pass
 from nnverify.arrays import Array
 from nnverify.analyses.claims.ranges import apply_step, signed_rows
 from nnverify.network.passes import weight_count
@@ -13,7 +15,7 @@ from nnverify.proof.layers import Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.resources import Deadline
 
-_SLOPE_STEPS = 12
+_SLOPE_STEPS, _MOST_NODES = 12, 13
 
 
 def presolve(layers: Layers, domain: Domain, deadline: Deadline, effort: float = 0.0) -> tuple[NeuronBounds, list[Evidence]]:
@@ -21,7 +23,7 @@ def presolve(layers: Layers, domain: Domain, deadline: Deadline, effort: float =
     bounds, record = NeuronBounds(layers, domain), []
     while not bounds.complete:
         k = len(bounds.lower)
-        earlier = NeuronBounds(layers, domain, bounds.lower[:k], bounds.upper[:k], bounds.noise[:k])
+        earlier = bounds.first(k)
         bounds.add_layer(backward=False)
         done = bounds.tighten_last(lambda: deadline.passed)
         steps: list[Evidence] = []
@@ -60,7 +62,23 @@ def _by_relaxation(earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, 
         sources.append(np.maximum(layer(sources), 0))
     signs = np.where(bounds.layers[k][neurons](sources) > 0, -1.0, 1.0)
     system = ReluSystem.of(earlier, signed_rows(bounds.layers[k], neurons, signs))
-    found = {row: result.multipliers for row, result in negative_rows(system, deadline, prove=False) if result.estimate < 0}
-    rows = np.array(list(found), dtype=int)
-    multipliers = np.array([found[row] for row in rows])
-    return [{"kind": "relaxation", "neurons": neurons[rows], "signs": signs[rows], "multipliers": multipliers}] if found else []
+    found = dict(negative_rows(system, deadline, prove=False))
+    rows = np.array([row for row, result in found.items() if result.estimate < 0], dtype=int)
+    multipliers = np.array([found[row].multipliers for row in rows])
+    steps = [{"kind": "relaxation", "neurons": neurons[rows], "signs": signs[rows], "multipliers": multipliers}] * bool(len(rows))
+    for row in _near_misses(system, found)[: int(effort / 1.8 / (cost / len(neurons) + 1e8) / _MOST_NODES) * shallow]:
+        goal = signed_rows(bounds.layers[k], neurons[[row]], signs[[row]])
+        if (tree := branch_with_relaxations(earlier, goal, np.ones(1), lambda points: False, deadline, _MOST_NODES)) is not None:
+            steps.append({"kind": "search", "neuron": neurons[row], "sign": signs[row], "tree": tree.evidence()})
+    return steps
+
+
+def _near_misses(system: ReluSystem, found: dict[int, RowResult]) -> list[int]:
+    """The rows whose bound is just above zero while the relaxation's own input stays below, nearest first."""
+    shares = {}
+    for row, result in found.items():
+        inputs, values = forward_pass(system, result.mean * 1e3)
+        attained = system.outputs.matrix[row] @ np.concatenate([[1.0], inputs, np.maximum(values, 0)])
+        if result.estimate >= 0 > attained:
+            shares[row] = result.estimate / (result.estimate - attained)
+    return sorted(shares, key=shares.__getitem__)

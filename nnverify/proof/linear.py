@@ -100,6 +100,7 @@ class NeuronBounds:
     lower: list[Array] = field(default_factory=list)
     upper: list[Array] = field(default_factory=list)
     noise: list[Array] = field(default_factory=list)  # what rounding can do to each layer, on the whole domain
+    strict: list[tuple[int, int]] = field(default_factory=list)  # (layer, neuron) that is proved never to be zero
 
     @classmethod
     def of(cls, layers: Layers, domain: Domain) -> "NeuronBounds":
@@ -116,12 +117,20 @@ class NeuronBounds:
         """A copy of some nodes. Index bounds without nodes by `None` to make them one node."""
         domain = replace(self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy())
         lower, upper = ([end[nodes].copy() for end in ends] for ends in (self.lower, self.upper))
-        return NeuronBounds(self.layers, domain, lower, upper, self.noise)
+        return NeuronBounds(self.layers, domain, lower, upper, self.noise, self.strict)
 
     def phases(self) -> Phases:
         """A neuron that can reach zero counts as unstable, since its derivative is open there."""
         active = [lower > 0 for lower in self.lower]
-        return Phases(active, [~on & ~(upper < 0) for on, upper in zip(active, self.upper)])
+        unstable = [~on & ~(upper < 0) for on, upper in zip(active, self.upper)]
+        for k, neuron in self.strict:
+            active[k][neuron], unstable[k][neuron] = self.upper[k][neuron] > 0, False
+        return Phases(active, unstable)
+
+    def first(self, count: int) -> "NeuronBounds":
+        """The same ranges, for the first layers only."""
+        strict = [place for place in self.strict if place[0] < count]
+        return NeuronBounds(self.layers, self.domain, self.lower[:count], self.upper[:count], self.noise[:count], strict)
 
     def add_layer(self, backward: bool = True) -> None:
         """Interval arithmetic, then if `backward` a backward pass for the neurons that it leaves open."""

@@ -82,7 +82,7 @@ def joined(parts: list[NeuronBounds]) -> NeuronBounds:
     first = parts[0]
     box = (np.concatenate([getattr(part.domain, end) for part in parts]) for end in ("lower", "upper"))
     lower, upper = ([np.concatenate(ends) for ends in zip(*(getattr(part, end) for part in parts))] for end in ("lower", "upper"))
-    return NeuronBounds(first.layers, Domain(*box, first.domain.center, first.domain.radius), lower, upper, first.noise)
+    return NeuronBounds(first.layers, Domain(*box, first.domain.center, first.domain.radius), lower, upper, first.noise, first.strict)
 
 
 def leaves(root: NeuronBounds, axes: Array, positions: Array, first_children: Array, tighten: bool) -> Iterator[tuple[Array, NeuronBounds]]:

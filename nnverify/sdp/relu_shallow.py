@@ -87,5 +87,8 @@ class ShallowSolver:
         linear = self.exact_on_output[k] * np.where(convex, self.shares[k], 1)
         on_input = np.where(convex, linear * self.chord, self.slopes[k] * scale)
         multipliers = ReluMultipliers(padded * scale / 2, gates * scale, on_input, linear)
-        gaps = self.convex[k] * (self.lengths[k] - np.abs(self.means[k])) / 2
+        means = self.means[k]
+        gaps = self.convex[k] * (np.minimum((means + self.lengths[k]) / 2, self.chord * means + self.lift) - np.maximum(means, 0))
+        # Where the mean sits on the kink of a concave term, a split separates inputs that the relaxation averages.
+        gaps += 0.25 * np.minimum(self.slopes[k] - self.floor[k], -self.slopes[k]).clip(0, -self.on_output[k].clip(max=0)) * self.lengths[k]
         return ReluSolution(multipliers, float(self.estimates()[k]), self.rows[k, 0].astype(float), gaps)

@@ -1,9 +1,14 @@
-"""Prove the ranges of the pre-activations from a record of presolve steps."""
+"""Prove the ranges of the pre-activations from a record of presolve steps, and the refutations that rest on them."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from nnverify.analyses.claims.refutation import proved_limit
 from nnverify.arrays import Array
+from nnverify.errors import Rejected
 from nnverify.pop.evidence import Evidence
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.layers import Affine, Layers
@@ -20,12 +25,21 @@ def signed_rows(layer: Affine, neurons: Array, signs: Array) -> Affine:
 
 def apply_step(bounds: NeuronBounds, step: Evidence) -> None:
     """Narrow the newest layer."""
-    k, neurons = len(bounds.lower) - 1, np.asarray(step["neurons"])
+    k = len(bounds.lower) - 1
+    earlier = bounds.first(k)
+    if step["kind"] == "search":
+        neuron, sign = int(step["neuron"]), 1.0 if step["sign"] > 0 else -1.0
+        row = signed_rows(bounds.layers[k], np.array([neuron]), np.array([sign]))
+        # A leaf may weight the row as it likes, so only the sign of its bound carries over.
+        if proved_limit(earlier, row, step["tree"]) < 0:
+            bounds.restrict(k, neuron, sign, 0.0)
+            bounds.strict.append((k, neuron))
+        return
+    neurons = np.asarray(step["neurons"])
     if step["kind"] == "slopes":
         slopes = Slopes(np.zeros(0), step["below"], np.zeros(step["below"].shape, np.float32))
         bounds.narrow(k, (neurons,), 1.0 if step["sign"] > 0 else -1.0, slopes.choice(bounds))
         return
-    earlier = NeuronBounds(bounds.layers, bounds.domain, bounds.lower[:k], bounds.upper[:k], bounds.noise[:k])
     signs = np.where(step["signs"] > 0, 1.0, -1.0)
     system = ReluSystem.of(earlier, signed_rows(bounds.layers[k], neurons, signs))
     for row, packed in enumerate(step["multipliers"]):
@@ -40,3 +54,17 @@ def proved_ranges(layers: Layers, domain: Domain, record: list[Evidence]) -> Neu
         for step in entry["steps"]:
             apply_step(bounds, step)
     return bounds
+
+
+def require_refuted(layers: Layers, domain: Domain, groups: Sequence[tuple[Array, Evidence | None]], presolves: list[Any], what: str) -> None:
+    """Each group of rows of the last layer comes with its evidence, which names one of the presolves."""
+    ranges: dict[int, NeuronBounds] = {}
+    for rows, evidence in groups:
+        if evidence is None:
+            raise Rejected(f"{what}: a part of the claim has no proof")
+        if (number := evidence["presolve"]) not in ranges:
+            ranges[number] = proved_ranges(layers, domain, presolves[number])
+        with np.errstate(all="ignore"):
+            limit = proved_limit(ranges[number], layers[-1][rows], evidence)
+        if not limit < 0:
+            raise Rejected(f"{what}: its evidence proves a bound of {limit:.6g}, where a negative one is needed")

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.claims.ranges import proved_ranges
 from nnverify.arrays import Array
 from nnverify.errors import Rejected
 from nnverify.pop.evidence import Evidence, proved_maximum
@@ -58,15 +57,3 @@ def _over_leaves(root: NeuronBounds, rows: Affine, tree: Evidence) -> float:
     return highest
 
 
-def require_refuted(layers: Layers, domain: Domain, groups: Sequence[tuple[Array, Evidence | None]], presolves: list[Any], what: str) -> None:
-    """Each group of rows of the last layer comes with its evidence, which names one of the presolves."""
-    ranges: dict[int, NeuronBounds] = {}
-    for rows, evidence in groups:
-        if evidence is None:
-            raise Rejected(f"{what}: a part of the claim has no proof")
-        if (number := evidence["presolve"]) not in ranges:
-            ranges[number] = proved_ranges(layers, domain, presolves[number])
-        with np.errstate(all="ignore"):
-            limit = proved_limit(ranges[number], layers[-1][rows], evidence)
-        if not limit < 0:
-            raise Rejected(f"{what}: its evidence proves a bound of {limit:.6g}, where a negative one is needed")

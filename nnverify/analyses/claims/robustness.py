@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nnverify.analyses.claims.refutation import require_refuted
+from nnverify.analyses.claims.ranges import require_refuted
 from nnverify.analyses.claims.statements import LipschitzStatement
 from nnverify.arrays import Array
 from nnverify.errors import Rejected

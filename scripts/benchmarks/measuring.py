@@ -1,0 +1,68 @@
+"""What the benchmarks share: the unit of time, whole-process measurements, and tables."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+ROOT = Path(__file__).parent.parent.parent
+
+
+def unit_seconds() -> float:
+    """One 2000 x 2000 float64 matrix product on all cores."""
+    matrix, times = np.random.default_rng(0).random((2000, 2000)), []
+    for _ in range(7):
+        began = time.perf_counter()
+        matrix @ matrix
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    return f"a {os.cpu_count()}-core {name[1] if name else platform.machine()} machine"
+
+
+@dataclass(frozen=True)
+class Run:
+    output: dict[str, Any]
+    seconds: float
+    megabytes: float  # the peak over the process and its workers
+
+
+def run_command(*arguments: object) -> Run:
+    """Run nnverify in a process of its own."""
+    with tempfile.TemporaryFile() as output:
+        began, peak = time.perf_counter(), 0
+        process = psutil.Popen([sys.executable, "-m", "nnverify", *map(str, arguments), "--json"], stdout=output, stderr=subprocess.DEVNULL)
+        while process.poll() is None:
+            try:
+                peak = max(peak, sum(part.memory_info().rss for part in [process, *process.children()]))
+            except psutil.Error:
+                pass  # it has just ended
+            time.sleep(0.05)
+        seconds = time.perf_counter() - began
+        output.seek(0)
+        return Run(json.load(output), seconds, peak / 2**20)
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+
+
+def replace_section(page: Path, name: str, text: str) -> None:
+    """Put the text between the page's two markers of this name."""
+    before, _, after = page.read_text().split(marker := f"<!-- {name} -->")
+    page.write_text(f"{before}{marker}\n{text}\n{marker}{after}")

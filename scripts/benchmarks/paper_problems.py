@@ -1,0 +1,83 @@
+"""The problems of the papers' experiments."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import nnverify
+from nnverify.analyses.claims.lipschitz import Steepness
+from nnverify.analyses.problems import read_problem
+from nnverify.formulations.combinatorial import copositivity, quadratic
+from nnverify.formulations.robustness import robustness_problem
+from nnverify.pop.polynomials import Polynomials
+from nnverify.pop.problem import Constraints, Problem
+from nnverify.pop.ranges import plain_problem
+from nnverify.proof.condense import ReluSystem
+from nnverify.proof.layers import Affine
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.rounding import Interval
+from nnverify.readers.problems import read_triples
+
+
+def from_file(path: Path) -> Problem:
+    return read_problem(path, {"bqp": "bqp", "qplib": "json"}.get(path.parent.name, "maxcut"))
+
+
+def on_sphere(path: Path) -> Problem:
+    binary = from_file(path)
+    sphere = Constraints("sphere", 1 - quadratic(sparse.eye_array(binary.size)), equality=True)
+    return plain_problem(-binary.objective, [sphere], 0 * binary.kinds, True, 0, 1)
+
+
+def stability(path: Path, ball: bool) -> Problem:
+    edges = read_triples(path, graph=True)
+    identity = sparse.eye_array(edges.shape[0])
+    problem = copositivity(((edges + edges.T + identity) != 0) * 1.0)
+    return problem.with_constraints(Constraints("ball", 1 - quadratic(identity))) if ball else problem
+
+
+def random_network(sizes: list[int], seed: int = 0) -> nnverify.Network:
+    """With the weights that PyTorch gives new `Linear` layers."""
+    random = np.random.default_rng(seed)
+    layers = [
+        Affine({k: Interval(random.uniform(-1, 1, (after, before)) / before**0.5)}, Interval(random.uniform(-1, 1, after) / before**0.5))
+        for k, (before, after) in enumerate(zip(sizes, sizes[1:], strict=False))
+    ]
+    return nnverify.Network(tuple(layers), (sizes[0],))
+
+
+def local_problem(network: nnverify.Network, center: np.ndarray, question: str, radius: float) -> Problem:
+    bounds = NeuronBounds.of(network.layers, nnverify.Box.around(center, radius).outer)
+    if question == "robustness":
+        return robustness_problem(ReluSystem.of(bounds, network.layers[-1]))
+    return Steepness(network.layers, network.input_size, False, False, bounds).problem()
+
+
+def of_network(path: Path, question: str, radius: float) -> Problem:
+    return local_problem(nnverify.load(path), np.load(path.with_name(f"{path.stem}_center.npy")), question, radius)
+
+
+def box_qp(matrix: np.ndarray, linear: np.ndarray) -> Problem:
+    objective = quadratic(matrix) + Polynomials.linear(np.concatenate([[0], linear])[None])
+    return plain_problem(objective, [], np.zeros(len(linear), int), True, 0, 1)
+
+
+def sparse_qcqp(size: int, clique: int, inequalities: int, seed: int = 0) -> Problem:
+    """As in section 6.7.1 of the Pólya paper: overlapping cliques, each with a simplex and random quadratics."""
+    random, point = np.random.default_rng(seed), np.zeros(size + 1)
+    cliques = [np.arange(max(1, start), min(size, start + clique) + 1) for start in range(0, size, clique)]
+    for atoms in cliques:
+        point[atoms] = random.dirichlet(np.ones(len(atoms) + 1))[:-1] / 2
+    point[0] = 1
+
+    def random_quadratic(atoms: np.ndarray) -> Polynomials:
+        pairs = np.concatenate([[0], atoms])[np.column_stack(np.triu_indices(len(atoms) + 1))]
+        return Polynomials.of(1, np.zeros(len(pairs)), pairs, random.uniform(-1, 1, len(pairs)))
+
+    rows = [1 - Polynomials.monomials(atoms).total() for atoms in cliques]
+    for k in range(inequalities - len(cliques)):
+        row = random_quadratic(cliques[k % len(cliques)])
+        rows.append(row - row(point) + 0.125)
+    objective = Polynomials.stack([random_quadratic(atoms) for atoms in cliques]).total()
+    return plain_problem(objective, [Constraints("inequalities", Polynomials.stack(rows))], np.zeros(size, int), True, 0)

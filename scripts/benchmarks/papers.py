@@ -1,0 +1,159 @@
+"""Repeat the five papers' experiments, and write reports/papers.md. Finished rows are kept, so a run resumes.
+
+Usage: python scripts/benchmarks/papers.py DATA [--only PATTERN] [--seconds S]
+"""
+
+import argparse
+import csv
+import json
+import re
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import paper_problems as problems
+from measuring import ROOT, machine, markdown_table
+from paper_studies import STUDIES
+
+from nnverify.pop import Handelman, Lasserre, Polya, Shor, Sublevel
+from nnverify.pop.problem import Problem
+from nnverify.pop.relaxation import Relaxation
+from nnverify.pop.solving import bound_problem
+from nnverify.readers.sdpa import read_sdpa
+from nnverify.resources import Deadline
+from nnverify.sdp.interior import solve_interior
+
+CACHE = ROOT / "build" / "papers.jsonl"
+# Tables 10 to 13 of the sublevel paper: levels 0, 4, 6 and 8 for the widths 10, 15, 20, 30 and 40.
+NETWORK_TABLES = {
+    ("lipschitz", 10): ".72 .70 .69 .69|1.86 1.81 1.76 1.73|2.88 2.83 2.77 2.75|6.16 6.11 6.08 6.06|9.07 8.97 8.86 8.78",
+    ("lipschitz", 0.1): ".610 .608 .606 .605|1.449 1.441 1.441 1.435|2.23 2.22 2.20 2.19|5.09 5.07 5.06 5.04|7.30 7.21 7.15 7.07",
+    ("robustness", 10): "4.88 4.69 4.60 4.48|8.20 8.10 7.84 7.41|16.48 16.03 15.75 15.48|38.06 37.72 36.82 35.89|57.59 56.08 54.69 54.18",
+    ("robustness", 0.1): ".025 .025 .025 .024|.053 .053 .053 .053|.299 .299 .299 .298|.810 .807 .806 .803|.949 .943 .942 .940",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Row:
+    instance: str
+    problem: Callable[[], Problem]
+    relaxation: Relaxation
+    published: str
+    reciprocal: bool = False
+
+    @property
+    def level(self) -> int:
+        return getattr(self.relaxation, "level", 0)
+
+    @property
+    def key(self) -> str:
+        return f"{self.instance}: {self.relaxation.name}"
+
+
+def published_rows(data: Path) -> Iterator[Row]:
+    with (data / "pop" / "expected.csv").open() as stream:
+        for entry in csv.DictReader(stream):
+            variant, _, quantity = entry["quantity"].rpartition(":")
+            name, path, value = Path(entry["file"]).name, data / "pop" / entry["file"], entry["value"]
+            problem = partial(problems.on_sphere if variant else problems.from_file, path)
+            name += " on the sphere" * bool(variant)
+            if quantity == "shor_bound":
+                yield Row(name, problem, Shor(), value)
+            elif quantity.startswith("sublevel_bound"):
+                level, depth = map(int, quantity.removeprefix("sublevel_bound_level").split("_depth"))
+                yield Row(name, problem, Sublevel(level, depth), value)
+            elif quantity.startswith("alpha_bound"):
+                ball = "ball" in quantity
+                relaxation = Polya(0) if "polya" in quantity else Handelman(2)
+                yield Row(name + " with a ball" * ball, partial(problems.stability, path, ball), relaxation, value, True)
+            elif quantity.startswith("maxcut_bound"):
+                width = problems.from_file(path).size + 2
+                choices = {"putinar_k1": Lasserre(1), "putinar_k2": Lasserre(2), "polya_k1": Polya(1, width), "handelman_k3": Handelman(3, width)}
+                yield Row(name, problem, choices[quantity.removeprefix("maxcut_bound_")], value)
+    for (question, radius), table in NETWORK_TABLES.items():
+        for width, values in zip((10, 15, 20, 30, 40), table.split("|")):
+            problem = partial(problems.of_network, data / "networks" / "small" / f"net_1_{width}.onnx", question, radius)
+            for level, value in zip((0, 4, 6, 8), values.split()):
+                yield Row(f"net_1_{width}, {question} at {radius}", problem, Sublevel(level) if level else Shor(), value)
+
+
+def measured(row: Row, seconds: float) -> dict[str, object]:
+    problem, began = row.problem(), time.monotonic()
+    outcome = bound_problem(problem, row.relaxation, "auto", Deadline(seconds), tolerance=1e-5 if row.level else 1e-8)
+    bound = -outcome.bound if problem.minimises else outcome.bound
+    stopped = outcome.solution.status.name == "OUT_OF_TIME"
+    return {"value": 1 / bound if row.reciprocal else bound, "seconds": time.monotonic() - began, "stopped": stopped}
+
+
+def remark(row: Row, found: dict[str, float], shor: tuple[float, float] | None) -> str:
+    published, value = float(row.published), found["value"]
+    digit = 10.0 ** -len(row.published.partition(".")[2])
+    if abs(value - published) <= max(digit, 1e-6 * abs(value)):
+        return "agrees"
+    if row.level and shor and shor[0] != published:
+        share = (shor[1] - value) / (shor[0] - published)
+        return ("**short**: " if share < 0.8 else "") + f"{share:.0%} of the paper's gain" + ", stopped by the time limit" * bool(found["stopped"])
+    return "tighter" if (value < published) == (published > 0) else "**looser**"
+
+
+def sdplib(data: Path) -> str:
+    lines = []
+    with (data / "pop" / "expected.csv").open() as stream:
+        for entry in (entry for entry in csv.DictReader(stream) if entry["file"].startswith("sdplib")):
+            began, solution = time.monotonic(), solve_interior(read_sdpa(data / "pop" / entry["file"]))
+            names = {"INFEASIBLE": "primal infeasible", "UNBOUNDED": "dual infeasible"}
+            ours = names.get(solution.status.name, f"{-solution.estimate:.8g}")
+            error = f"{abs(-solution.estimate / float(entry['value']) - 1):.0e}" if entry["quantity"] == "optimum" else ""
+            lines.append([Path(entry["file"]).name, entry["value"], ours, error, f"{time.monotonic() - began:.1f}"])
+    return "## SDPLIB\n\nThe interior-point solver's own values, which are not proved.\n\n" + markdown_table(["file", "listed", "ours", "relative difference", "seconds"], lines)
+
+
+def report(rows: list[Row], done: dict[str, dict]) -> str:
+    shors = {row.instance: (float(row.published), done[row.key]["value"]) for row in rows if row.relaxation == Shor() and row.key in done}
+    lines = [
+        [row.instance, row.relaxation.name, row.published]
+        + ([f"{found['value']:.7g}", f"{found['seconds']:.1f}", remark(row, found, shors.get(row.instance))] if (found := done.get(row.key)) else ["", "", "not run"])
+        for row in rows
+    ]
+    remarks = [line[-1] for line in lines]
+    short, missing = sum("**" in text for text in remarks), remarks.count("not run")
+    sections = [done[name]["text"] for name in ("sdplib", *STUDIES) if name in done]
+    return (
+        f"# The papers' results, repeated\n\n`python scripts/benchmarks/papers.py DATA` writes this page. Seconds are for one thread on {machine()}.\n\n"
+        f"## Published bounds\n\nOf {len(lines)} values, {len(lines) - short - missing} agree or are tighter or have at least 80% of the paper's gain over Shor's "
+        f"bound; {short} fall short, in bold; {missing} were not run. Ours are proved bounds, shown to seven digits.\n\n"
+        "- Every sublevel value depends on the subsets, and so on the chordal extension and the order of the variables, which differ from the authors'. We also "
+        "localise each constraint on every subset that holds it, and on networks each subset includes its neuron's pre-activation.\n"
+        "- Pólya's order k reaches degree k + deg f, as in the paper's tables of sizes; its text says one more.\n"
+        "- Some published values lie just below the optimum, such as 30301.999 for a cut of 30302. They are a solver's values, and a proof cannot match them.\n"
+        "- The Lipschitz paper's global HR-2 value of 14.56 for its 784x500 network is not a bound: that network has a slope of 15.129.\n\n"
+        + "\n\n".join([markdown_table(["instance", "relaxation", "published", "ours", "seconds", "remark"], lines), *sections])
+        + "\n"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", default="", help="run the rows and studies whose name matches this regular expression")
+    parser.add_argument("--seconds", type=float, default=300, help="limit for each row")
+    options = parser.parse_args()
+    CACHE.parent.mkdir(exist_ok=True)
+    CACHE.touch()
+    rows = list(published_rows(options.data))
+    jobs: dict[str, Callable[[], dict]] = {row.key: partial(measured, row, options.seconds) for row in sorted(rows, key=lambda row: row.level)}
+    for name, study in {"sdplib": sdplib, **STUDIES}.items():
+        jobs[name] = partial(lambda run: {"text": run(options.data)}, study)
+    done = dict(map(json.loads, CACHE.read_text().splitlines()))
+    for key in (key for key in jobs if key not in done and re.search(options.only, key)):
+        done[key] = jobs[key]()
+        print(key, done[key].get("text", done[key]), flush=True)
+        with CACHE.open("a") as stream:
+            stream.write(json.dumps([key, done[key]]) + "\n")
+    (ROOT / "reports" / "papers.md").write_text(report(rows, done))
+
+
+if __name__ == "__main__":
+    main()

@@ -83,7 +83,11 @@ def one_thread() -> Iterator[None]:
 def one_pool(owner: str = "numpy") -> Iterator[None]:
     """Leave the cores to the BLAS of "numpy" or of "scipy". Each wheel brings a pool, and two busy pools fight."""
     pools, other = _blas_pools(), "scipy" if owner == "numpy" else "numpy"
-    paths = [pool.filepath for pool in pools.lib_controllers if other in Path(pool.filepath).parts[-3:-1] or f"{other}.libs" in pool.filepath]
+    paths = [
+        pool.filepath
+        for pool in pools.lib_controllers
+        if other in Path(pool.filepath).parts[-3:-1] or f"{other}.libs" in pool.filepath
+    ]
     with pools.select(filepath=paths).limit(limits=1):
         yield
 

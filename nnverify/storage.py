@@ -21,7 +21,11 @@ def require_writable(path: PathLike) -> None:
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     target = Path(os.path.realpath(path))
-    draft = target if target.exists() and not target.is_file() else target.with_name(f".{target.name}.{os.getpid()}.part")
+    draft = (
+        target
+        if target.exists() and not target.is_file()
+        else target.with_name(f".{target.name}.{os.getpid()}.part")
+    )
     try:
         with draft.open("wb") as stream:
             stream.write(content.encode() if isinstance(content, str) else content)

@@ -41,20 +41,32 @@ def table(summaries: dict[str, Any]) -> str:
     for name, rows in summaries.items():
         cells = [f"{row['certified']:,} ({row['undecided']})" for row in rows]
         clean = rows[0]["total"] - rows[0]["misclassified"]
-        lines.append(f"| [`{name}`]({name}/report.html): {NETWORKS[name]} | {clean:,} | " + " | ".join(cells) + " |")
+        lines.append(
+            f"| [`{name}`]({name}/report.html): {NETWORKS[name]} | {clean:,} | " + " | ".join(cells) + " |"
+        )
     return "\n".join(lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="?", default="mnist", help="a folder with the test set; by default it is downloaded")
+    parser.add_argument(
+        "data", nargs="?", default="mnist", help="a folder with the test set; by default it is downloaded"
+    )
     parser.add_argument("--jobs", type=int)
     options, summaries = parser.parse_args(), {}
     published = ROOT / "reports" / "mnist"
     for name in NETWORKS:
         run = ROOT / "build" / "mnist" / name  # its journal of proofs is too large to publish
-        print(name, nnverify.certify(ROOT / "models" / f"{name}.onnx", options.data, eps=RADII, out=run, jobs=options.jobs), flush=True)
-        left_out = shutil.ignore_patterns("results.jsonl", "run.json", "counterexamples.npz", "inputs.csv", "*.png")
+        print(
+            name,
+            nnverify.certify(
+                ROOT / "models" / f"{name}.onnx", options.data, eps=RADII, out=run, jobs=options.jobs
+            ),
+            flush=True,
+        )
+        left_out = shutil.ignore_patterns(
+            "results.jsonl", "run.json", "counterexamples.npz", "inputs.csv", "*.png"
+        )
         shutil.copytree(run, published / name, ignore=left_out, dirs_exist_ok=True)
         summaries[name] = json.loads((run / "summary.json").read_text())["summary"]
     draw(summaries, published / "accuracy.png")

@@ -88,9 +88,20 @@ def main() -> None:
         print(f"  trained in {time.monotonic() - began:.0f} s")
         with warnings.catch_warnings(action="ignore"):
             axes = {"image": {0: "batch"}, "scores": {0: "batch"}}
-            torch.onnx.export(model, (images[:1],), options.out / f"{name}.onnx", input_names=["image"], output_names=["scores"], dynamic_axes=axes, dynamo=False)
+            torch.onnx.export(
+                model,
+                (images[:1],),
+                options.out / f"{name}.onnx",
+                input_names=["image"],
+                output_names=["scores"],
+                dynamic_axes=axes,
+                dynamo=False,
+            )
         torch.set_flush_denormal(False)
-        print("  held out:", Monitor(model, images[-300:], labels[-300:], eps=RADIUS, seconds=20, clip=(0, 1)).measure())
+        print(
+            "  held out:",
+            Monitor(model, images[-300:], labels[-300:], eps=RADIUS, seconds=20, clip=(0, 1)).measure(),
+        )
         torch.set_flush_denormal(True)
 
 

@@ -50,17 +50,25 @@ class Tree:
 
     def close(self, numbers: Array, slopes: Slopes, limits: Array) -> None:
         self.highest = max(self.highest, limits.max(initial=-np.inf))
-        self._record(self._leaves, (numbers, slopes.mixtures, slopes.below, slopes.extra), 5 * slopes.below.size)
+        self._record(
+            self._leaves, (numbers, slopes.mixtures, slopes.below, slopes.extra), 5 * slopes.below.size
+        )
 
     def close_relaxed(self, number: int, mixture: Array, multipliers: Array, limit: float) -> None:
         self.highest = max(self.highest, limit)
-        self._record(self._relaxations, (number, {"mixture": mixture, "multipliers": multipliers}), multipliers.nbytes)
+        self._record(
+            self._relaxations, (number, {"mixture": mixture, "multipliers": multipliers}), multipliers.nbytes
+        )
 
     def evidence(self) -> Evidence:
         if self.bytes > _EVIDENCE_BYTES:
             return {"kind": "too large"}
         numbers, *parts = map(np.concatenate, zip(*self._cuts))
-        arrays = {"axes": np.full(self.size, LEAF), "positions": np.zeros(self.size), "first_children": np.zeros(self.size, int)}
+        arrays = {
+            "axes": np.full(self.size, LEAF),
+            "positions": np.zeros(self.size),
+            "first_children": np.zeros(self.size, int),
+        }
         for array, part in zip(arrays.values(), parts):
             array[numbers] = part
         closed = map(np.concatenate, zip(*self._leaves)) if self._leaves else [np.zeros(0, int)] * 4
@@ -79,11 +87,19 @@ class _Batch:
     positions: Array
 
     def __getitem__(self, items: Array | slice) -> "_Batch":
-        return _Batch(self.numbers[items], self.nodes[items], self.slopes[items], self.axes[items], self.positions[items])
+        return _Batch(
+            self.numbers[items],
+            self.nodes[items],
+            self.slopes[items],
+            self.axes[items],
+            self.positions[items],
+        )
 
     @staticmethod
     def joined(parts: list["_Batch"]) -> "_Batch":
-        numbers, axes, positions = (np.concatenate([getattr(p, name) for p in parts]) for name in ("numbers", "axes", "positions"))
+        numbers, axes, positions = (
+            np.concatenate([getattr(p, name) for p in parts]) for name in ("numbers", "axes", "positions")
+        )
         slopes = Slopes(*map(np.concatenate, zip(*(vars(part.slopes).values() for part in parts))))
         return _Batch(numbers, joined([part.nodes for part in parts]), slopes, axes, positions)
 
@@ -91,10 +107,25 @@ class _Batch:
 class Branching:
     """`visit` gets inputs that the bounds point to, and returns True to end the search."""
 
-    def __init__(self, root: NeuronBounds, rows: Affine, visit: Callable[[Array], bool], deadline: Deadline, on_inputs: bool) -> None:
-        self.root, self.rows, self.visit, self.deadline, self.on_inputs = root, rows, visit, deadline, on_inputs
+    def __init__(
+        self,
+        root: NeuronBounds,
+        rows: Affine,
+        visit: Callable[[Array], bool],
+        deadline: Deadline,
+        on_inputs: bool,
+    ) -> None:
+        self.root, self.rows, self.visit, self.deadline, self.on_inputs = (
+            root,
+            rows,
+            visit,
+            deadline,
+            on_inputs,
+        )
         self.inputs, self.neurons = len(root.domain.lower), sum(end.size for end in root.lower)
-        self.tree = Tree(tighten=on_inputs or (self.neurons <= 400 and self.inputs <= 100 and len(root.lower) > 1))
+        self.tree = Tree(
+            tighten=on_inputs or (self.neurons <= 400 and self.inputs <= 100 and len(root.lower) > 1)
+        )
         self.passes = Passes([*root.layers[:-1], rows], self.inputs)
         self.stopped = self.stuck = False
 
@@ -116,7 +147,15 @@ class Branching:
             stack.append(self._bounded(numbers, nodes, batch.slopes[np.arange(len(numbers)) // 2]))
             rate = len(batch.numbers) / (time.monotonic() - began)
             crowded = node_bytes * sum(len(part.numbers) for part in stack) > _QUEUE_BYTES
-            size = 1 if crowded else int(np.clip(rate * _BATCH_SECONDS, 1, min(2 * size, 1 + 2**16 // (self.inputs + self.neurons))))
+            size = (
+                1
+                if crowded
+                else int(
+                    np.clip(
+                        rate * _BATCH_SECONDS, 1, min(2 * size, 1 + 2**16 // (self.inputs + self.neurons))
+                    )
+                )
+            )
         return False
 
     def _bounded(self, numbers: Array, nodes: NeuronBounds, start: Slopes) -> _Batch:
@@ -156,13 +195,21 @@ class Branching:
         lower, upper = np.concatenate(nodes.lower, 1), np.concatenate(nodes.upper, 1)
         chord, unstable = chord_slopes(lower, upper), (lower < 0) & (upper > 0)
         sizes = np.maximum(tuned.coefficients, -0.3 * tuned.coefficients)
-        costs = np.where(unstable, (sizes + 1e-3 * sizes.mean(axis=1, keepdims=True)) * chord * -lower + 1e-300, 0)
+        costs = np.where(
+            unstable, (sizes + 1e-3 * sizes.mean(axis=1, keepdims=True)) * chord * -lower + 1e-300, 0
+        )
         axes, positions = self.inputs + costs.argmax(axis=1), np.zeros(count)
         if self.on_inputs:
             free = np.flatnonzero(self.root.domain.upper > self.root.domain.lower)
             gates = [np.repeat(chord[:, span], len(free), axis=0) for span in neuron_spans(nodes)]
-            tangents = np.concatenate(self.passes.forward(np.tile(np.arange(self.inputs) == free[:, None], (count, 1)), gates)[:-1], 1)
-            shares = np.abs(tangents).reshape(count, len(free), -1) * (nodes.domain.upper - nodes.domain.lower)[:, free, None]
+            tangents = np.concatenate(
+                self.passes.forward(np.tile(np.arange(self.inputs) == free[:, None], (count, 1)), gates)[:-1],
+                1,
+            )
+            shares = (
+                np.abs(tangents).reshape(count, len(free), -1)
+                * (nodes.domain.upper - nodes.domain.lower)[:, free, None]
+            )
             scores = np.einsum("nij,nj->ni", shares, costs / (shares.sum(axis=1) + 1e-300))
             axis = free[scores.argmax(axis=1)]
             low, high = nodes.domain.lower[np.arange(count), axis], nodes.domain.upper[np.arange(count), axis]
@@ -172,7 +219,14 @@ class Branching:
         return np.where(unstable.any(axis=1), axes, LEAF), positions
 
 
-def branch_with_relaxations(root: NeuronBounds, rows: Affine, mixture: Array, visit: Callable[[Array], bool], deadline: Deadline, most_nodes: float = np.inf) -> Tree | None:
+def branch_with_relaxations(
+    root: NeuronBounds,
+    rows: Affine,
+    mixture: Array,
+    visit: Callable[[Array], bool],
+    deadline: Deadline,
+    most_nodes: float = np.inf,
+) -> Tree | None:
     """As `Branching`, with a semidefinite bound at each node, started from its parent's multipliers."""
     tree, inputs = Tree(tighten=False), len(root.domain.lower)
     offset, scale = root.domain.enclosure()
@@ -185,11 +239,20 @@ def branch_with_relaxations(root: NeuronBounds, rows: Affine, mixture: Array, vi
         if found.bound < 0:
             tree.close_relaxed(number, mixture, found.multipliers, found.bound)
             continue
-        point, gaps = offset.copy(), np.where((system.lower < -1e-100) & (system.upper > 1e-100), found.gaps, -np.inf)
+        point, gaps = (
+            offset.copy(),
+            np.where((system.lower < -1e-100) & (system.upper > 1e-100), found.gaps, -np.inf),
+        )
         point[scale > 0] += scale[scale > 0] * found.mean
         if visit(point[None]) or gaps.max() == -np.inf:
             return None
         axes = inputs + neurons[[int(gaps.argmax())]]
-        parts, multipliers = children(node[None], axes, np.zeros(1), False), ReluMultipliers.unpacked(found.multipliers.astype(float), len(gaps))
-        stack += [(int(child), parts[k], multipliers) for k, child in enumerate(tree.cut(np.array([number]), axes, np.zeros(1)))]
+        parts, multipliers = (
+            children(node[None], axes, np.zeros(1), False),
+            ReluMultipliers.unpacked(found.multipliers.astype(float), len(gaps)),
+        )
+        stack += [
+            (int(child), parts[k], multipliers)
+            for k, child in enumerate(tree.cut(np.array([number]), axes, np.zeros(1)))
+        ]
     return None if stack else tree

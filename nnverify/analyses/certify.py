@@ -13,7 +13,16 @@ from nnverify.analyses.claims.robustness import class_count, constants_of, rival
 from nnverify.analyses.inputs import Inputs, fitted
 from nnverify.analyses.journal import Journal
 from nnverify.analyses.lipschitz import lipschitz
-from nnverify.analyses.one_input import FALSIFIED, MISCLASSIFIED, UNDECIDED, Certifier, Record, Task, Verdict, predicted
+from nnverify.analyses.one_input import (
+    FALSIFIED,
+    MISCLASSIFIED,
+    UNDECIDED,
+    Certifier,
+    Record,
+    Task,
+    Verdict,
+    predicted,
+)
 from nnverify.analyses.workers import core_count, mapped
 from nnverify.arrays import Array
 from nnverify.errors import InputError
@@ -68,13 +77,19 @@ def certify(
         progress: called with a short text as results come in.
     """
     began, report = time.monotonic(), progress or (lambda text: None)
-    network, euclidean, chosen = load(model), is_euclidean(norm), named_method(method, ("auto", "lipschitz", "linear"))
+    network, euclidean, chosen = (
+        load(model),
+        is_euclidean(norm),
+        named_method(method, ("auto", "lipschitz", "linear")),
+    )
     radii = tuple(sorted({checked_radius(radius) for radius in as_floats(eps, "eps").ravel().tolist()}))
     if not radii or (jobs is not None and jobs < 1):
         raise InputError("give at least one radius, and at least one job")
     Deadline(timeout)
     check_solver(solver)
-    data = fitted(inputs if isinstance(inputs, Dataset) else read_dataset(inputs, labels), rows, network, scale, clip)
+    data = fitted(
+        inputs if isinstance(inputs, Dataset) else read_dataset(inputs, labels), rows, network, scale, clip
+    )
     settings = {
         "model_sha256": network.sha256, "data_sha256": data.sha256, "eps": list(radii), "norm": "2" if euclidean else "inf",
         "clip": data.clip, "method": chosen if isinstance(chosen, str) else repr(chosen), "solver": solver,
@@ -83,15 +98,30 @@ def certify(
     journal = None if out is None else Journal(out, settings)
     stated, notices = None, [*network.notices, *data.notices]
     if chosen == "lipschitz" or (chosen == "auto" and class_count(network) <= _MOST_CLASSES):
-        margins = lipschitz(network, margin="all" if network.output_size > 1 else None, norm=norm, witness=False, progress=report)
-        stated, notices = {"claim": margins._certificate.claim, "proof": margins._certificate.proof}, [*notices, *margins.notices]
+        margins = lipschitz(
+            network,
+            margin="all" if network.output_size > 1 else None,
+            norm=norm,
+            witness=False,
+            progress=report,
+        )
+        stated, notices = (
+            {"claim": margins._certificate.claim, "proof": margins._certificate.proof},
+            [*notices, *margins.notices],
+        )
     constants = constants_of(network, stated and stated["claim"])
-    certifier = Certifier(replace(network, original=None), radii, euclidean, data.clip, constants, chosen, solver, timeout, seed)
+    certifier = Certifier(
+        replace(network, original=None), radii, euclidean, data.clip, constants, chosen, solver, timeout, seed
+    )
     records = _decide(network, data, certifier, journal, jobs, scheduler, report)
     correct = np.mean([record.verdicts[0].verdict != MISCLASSIFIED for record in records])
     if len(records) >= 10 and correct < 1 / class_count(network) + 0.15:
-        notices.append(f"clean accuracy is {correct:.0%}, near chance: the inputs may need another --scale, or the model's normalisation")
-    result = CertifyResult(tuple(dict.fromkeys(notices)), time.monotonic() - began, network, data, settings, stated, records)
+        notices.append(
+            f"clean accuracy is {correct:.0%}, near chance: the inputs may need another --scale, or the model's normalisation"
+        )
+    result = CertifyResult(
+        tuple(dict.fromkeys(notices)), time.monotonic() - began, network, data, settings, stated, records
+    )
     if out is not None:
         report("writing the report")
         result.save(out)
@@ -103,7 +133,9 @@ def _decide(
     report: Callable[[str], None],
 ) -> list[Record]:  # fmt: skip
     places = {index: k for k, index in enumerate(data.data.indices.tolist())}
-    records = {index: record for index, record in journal.records.items() if index in places} if journal else {}
+    records = (
+        {index: record for index, record in journal.records.items() if index in places} if journal else {}
+    )
     counts = Counter(record.verdicts[-1].verdict for record in records.values())
 
     def finish(new: list[Record]) -> None:
@@ -113,7 +145,10 @@ def _decide(
             journal.add(new)
         records.update((record.index, record) for record in new)
         counts.update(record.verdicts[-1].verdict for record in new)
-        report(f"{len(records)}/{len(data)} inputs: " + ", ".join(f"{count} {name}" for name, count in sorted(counts.items())))
+        report(
+            f"{len(records)}/{len(data)} inputs: "
+            + ", ".join(f"{count} {name}" for name, count in sorted(counts.items()))
+        )
 
     waiting: list[tuple[int, Array]] = []
     for rows in data.chunks():
@@ -122,13 +157,19 @@ def _decide(
         for k, rivals in enumerate(rivals_at(network, points, labels)):
             task = Task(int(data.data.indices[rows][k]), points[k], int(labels[k]), rivals)
             if task.index not in records:
-                record = Record(task.index, [Verdict(MISCLASSIFIED) for _ in certifier.radii]) if wrong[k] else certifier.by_constants(task)
+                record = (
+                    Record(task.index, [Verdict(MISCLASSIFIED) for _ in certifier.radii])
+                    if wrong[k]
+                    else certifier.by_constants(task)
+                )
                 if certifier.method == "lipschitz" or record.verdicts[-1].verdict != UNDECIDED:
                     settled.append(record)
                 else:
                     waiting.append((task.index, rivals))
         finish(settled)
-    tasks = (Task(index, data[places[index]], int(data.labels[places[index]]), rivals) for index, rivals in waiting)
+    tasks = (
+        Task(index, data[places[index]], int(data.labels[places[index]]), rivals) for index, rivals in waiting
+    )
     # Starting workers takes a second, which a few quick inputs do not repay.
     jobs = min(jobs or core_count(), len(waiting) if jobs or certifier.timeout else len(waiting) // 12)
     for record in mapped(certifier, tasks, jobs, scheduler):
@@ -139,7 +180,12 @@ def _decide(
 
 def _confirmed(record: Record, network: Network, label: int) -> Record:
     """A counterexample counts only if the model's own runtime is fooled too."""
-    if record.witness is not None and predicted(network.replay(record.witness[None].astype(float)))[0] == label:
-        verdicts = [replace(v, verdict=UNDECIDED, method="") if v.verdict == FALSIFIED else v for v in record.verdicts]
+    if (
+        record.witness is not None
+        and predicted(network.replay(record.witness[None].astype(float)))[0] == label
+    ):
+        verdicts = [
+            replace(v, verdict=UNDECIDED, method="") if v.verdict == FALSIFIED else v for v in record.verdicts
+        ]
         return replace(record, verdicts=verdicts, witness=None)
     return record

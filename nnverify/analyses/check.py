@@ -45,7 +45,10 @@ def check(certificate: PathLike, model: Any, *, exact: bool = False) -> CheckRes
         raise InputError(f"{certificate}: it is a certificate of the unknown kind {stored.kind[:40]!r}")
     arithmetic = _exact_arithmetic(network) if exact else nullcontext()
     if stored.model != network.sha256:
-        return CheckResult(False, reason=f"it is for the model with SHA-256 {stored.model[:16]}..., and {network.name} has {network.sha256[:16]}...")
+        return CheckResult(
+            False,
+            reason=f"it is for the model with SHA-256 {stored.model[:16]}..., and {network.name} has {network.sha256[:16]}...",
+        )
     try:
         with one_thread():
             claims = checkers[stored.kind](network, stored.claim, stored.proof)
@@ -63,17 +66,24 @@ def check(certificate: PathLike, model: Any, *, exact: bool = False) -> CheckRes
 
 def _exact_arithmetic(network: Network) -> AbstractContextManager[None]:
     if (size := network.input_size + sum(layer.size for layer in network.layers)) > _LARGEST_EXACT:
-        raise TooLargeError(f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {network.name} has {size:,}; leave out --exact")
+        raise TooLargeError(
+            f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {network.name} has {size:,}; leave out --exact"
+        )
     try:
         from nnverify.proof.exact import exact_arithmetic
     except ImportError:
-        raise InputError("the exact check needs python-flint: install nnverify with the extra [exact]") from None
+        raise InputError(
+            "the exact check needs python-flint: install nnverify with the extra [exact]"
+        ) from None
     return exact_arithmetic()
 
 
 def _check_property(network: Network, claim: dict[str, Any], proof: dict[str, Any]) -> list[str]:
     spec = parse_property(claim["property"], "the stored property")
-    cases, name = cases_of(spec, network), f"the stored property (SHA-256 {hashlib.sha256(spec.text.encode()).hexdigest()[:16]}...)"
+    cases, name = (
+        cases_of(spec, network),
+        f"the stored property (SHA-256 {hashlib.sha256(spec.text.encode()).hexdigest()[:16]}...)",
+    )
     if claim["verdict"] == "sat":
         witness = np.array(proof["witness"], dtype=float).reshape(network.input_size)
         if not spec.satisfied_by(witness, network.replay(witness[None])[0], network(witness)[0]):
@@ -81,5 +91,7 @@ def _check_property(network: Network, claim: dict[str, Any], proof: dict[str, An
         return [f"sat: the stored input satisfies {name}"]
     for number, (case, own) in enumerate(zip(cases, proof["cases"], strict=True)):
         groups = list(zip(case.groups, own["groups"], strict=True))
-        require_refuted(case.layers(network), case.region.outer, groups, own["presolves"], f"input box {number}")
+        require_refuted(
+            case.layers(network), case.region.outer, groups, own["presolves"], f"input box {number}"
+        )
     return [f"unsat: no input satisfies {name}"]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nnverify.arrays import Array
 from nnverify.analyses.claims.lipschitz import Steepness
+from nnverify.arrays import Array
 from nnverify.network.passes import weight_count
 from nnverify.pop.evidence import Evidence
 from nnverify.proof.ellipsoid import block_sizes
@@ -14,7 +14,9 @@ from nnverify.sdp.sweeps import Sweeps
 def proof_work(claim: Steepness) -> float:
     """About the floating-point operations of one proof."""
     sizes = [claim.inputs, *block_sizes(claim.layers, claim.phases, claim.inputs)]
-    return float(sum(6.0 * size**3 + 2.0 * size**2 * before for before, size in zip(sizes, sizes[1:], strict=False)))
+    return float(
+        sum(6.0 * size**3 + 2.0 * size**2 * before for before, size in zip(sizes, sizes[1:], strict=False))
+    )
 
 
 def proof_bytes(claim: Steepness) -> float:
@@ -22,7 +24,9 @@ def proof_bytes(claim: Steepness) -> float:
 
 
 def sweep_work(claim: Steepness) -> float:
-    return 16.0 * (4 * weight_count(claim.layers) + 200 * (claim.inputs + sum(layer.size for layer in claim.layers)))
+    return 16.0 * (
+        4 * weight_count(claim.layers) + 200 * (claim.inputs + sum(layer.size for layer in claim.layers))
+    )
 
 
 def new_sweeps(claim: Steepness, seed: int, shared: bool = False) -> Sweeps:
@@ -31,7 +35,17 @@ def new_sweeps(claim: Steepness, seed: int, shared: bool = False) -> Sweeps:
     size = claim.phases.count + (0 if claim.euclidean else claim.inputs)
     rank = int(np.clip(4 * round(np.sqrt(size) / 8), 8, 32))
     outputs, phases = claim.layers[-1].size, claim.phases
-    return Sweeps(weights, claim.inputs, phases.active, phases.unstable, outputs, claim.euclidean, claim.joint or shared, rank, seed)
+    return Sweeps(
+        weights,
+        claim.inputs,
+        phases.active,
+        phases.unstable,
+        outputs,
+        claim.euclidean,
+        claim.joint or shared,
+        rank,
+        seed,
+    )
 
 
 def gate_evidence(sweeps: Sweeps, target: int) -> Evidence:

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.presolve import presolve as presolved
-from nnverify.analyses.steepness import Bounding, Progress
-from nnverify.arrays import Array
 from nnverify.analyses.claims.files import Certificate
 from nnverify.analyses.claims.lipschitz import Steepness
 from nnverify.analyses.claims.statements import LipschitzStatement, target_rows
+from nnverify.analyses.presolve import presolve as presolved
+from nnverify.analyses.steepness import Bounding, Progress
+from nnverify.arrays import Array
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
@@ -91,7 +91,9 @@ class LipschitzResult(Sequence[LipschitzBound]):
         return iter(self.bounds)
 
     def __repr__(self) -> str:
-        return "LipschitzResult(" + ",\n                ".join(repr(bound)[15:-1] for bound in self.bounds) + ")"
+        return (
+            "LipschitzResult(" + ",\n                ".join(repr(bound)[15:-1] for bound in self.bounds) + ")"
+        )
 
 
 def lipschitz(
@@ -133,24 +135,32 @@ def lipschitz(
     if region is not None and not isinstance(region, Region):
         raise InputError(f"the region must be a Box or a Ball, not a {type(region).__name__}")
     if region is not None and region.size != network.input_size:
-        raise InputError(f"the region has {region.size} values, but {network.name} takes {network.input_size}")
+        raise InputError(
+            f"the region has {region.size} values, but {network.name} takes {network.input_size}"
+        )
     euclidean = isinstance(region, Ball) if norm is None else is_euclidean(norm)
     separate = chosen_targets(network, output, margin, joint)
-    groups = [(separate, False)] * bool(separate) + [([[k] for k in range(network.output_size)], True)] * joint
+    groups = [(separate, False)] * bool(separate) + [
+        ([[k] for k in range(network.output_size)], True)
+    ] * joint
     began, report = time.monotonic(), progress or (lambda text: None)
     with one_thread() if weight_count(network.layers) < 200_000 else one_pool():
         ranges, record = None, []
         if region is not None and chosen != "product":
             report("bounding the neurons")
             effort = max(_PRESOLVE_EFFORT, deadline.remaining * 5e9 if deadline.is_set else 0)
-            ranges, record = presolved(network.layers, region.outer, deadline.share(0.5), effort * (chosen == "auto" and presolve))
+            ranges, record = presolved(
+                network.layers, region.outer, deadline.share(0.5), effort * (chosen == "auto" and presolve)
+            )
         overhead = (time.monotonic() - began) / (len(separate) + joint)
         bounds, notices, claims = [], list(network.notices), []
         for done, (targets, whole) in enumerate(groups):
             layers = network.observed(target_rows(targets, network.output_size))
             claim = Steepness(layers, network.input_size, euclidean, whole and euclidean, ranges, presolve)
             search = SteepSearch(layers, network.input_size, region, euclidean, claim.joint, seed)
-            work = Bounding(claim, search if witness else None, deadline.share(1 / (len(groups) - done)), seed, report)
+            work = Bounding(
+                claim, search if witness else None, deadline.share(1 / (len(groups) - done)), seed, report
+            )
             _run(work, chosen, solver)
             bounds += _results(work, search, targets, whole, overhead)
             notices += work.notices
@@ -158,7 +168,9 @@ def lipschitz(
     if deadline.passed and chosen != "auto":
         notices.append("stopped early: these are the best bounds proved so far")
     statement = LipschitzStatement.written(euclidean, region, claims, record if ranges else None, presolve)
-    return LipschitzResult(tuple(bounds), tuple(dict.fromkeys(notices)), Certificate("lipschitz", network.sha256, *statement))
+    return LipschitzResult(
+        tuple(bounds), tuple(dict.fromkeys(notices)), Certificate("lipschitz", network.sha256, *statement)
+    )
 
 
 def _run(work: Bounding, method: Method | str, solver: str) -> None:
@@ -174,13 +186,33 @@ def _run(work: Bounding, method: Method | str, solver: str) -> None:
         work.branch()
 
 
-def _results(work: Bounding, search: SteepSearch, targets: list[list[int]], whole: bool, overhead: float) -> list[LipschitzBound]:
+def _results(
+    work: Bounding, search: SteepSearch, targets: list[list[int]], whole: bool, overhead: float
+) -> list[LipschitzBound]:
     if whole:  # in l-inf, the constant of the vector is the largest of its entries'
         top, steepest = max(work.best, key=lambda best: best.upper), int(search.slopes.argmax())
         seconds = overhead + sum(best.seconds for best in work.best)
-        return [LipschitzBound("joint", top.upper, float(search.slopes[steepest]), search.points[steepest], top.method, seconds, top.estimate)]
+        return [
+            LipschitzBound(
+                "joint",
+                top.upper,
+                float(search.slopes[steepest]),
+                search.points[steepest],
+                top.method,
+                seconds,
+                top.estimate,
+            )
+        ]
     return [
-        LipschitzBound(LipschitzStatement.label(target), best.upper, float(slope), point, best.method, overhead + best.seconds, best.estimate)
+        LipschitzBound(
+            LipschitzStatement.label(target),
+            best.upper,
+            float(slope),
+            point,
+            best.method,
+            overhead + best.seconds,
+            best.estimate,
+        )
         for target, best, slope, point in zip(targets, work.best, search.slopes, search.points)
     ]
 
@@ -200,7 +232,9 @@ def chosen_targets(network: Network, output: Any, margin: Any, joint: bool) -> l
         raise InputError('an output is a whole number, and a margin is a pair of them or "all"') from None
     for target in targets:
         if wrong := [k for k in target if not 0 <= k < count]:
-            raise InputError(f"output {wrong[0]} is out of range: {network.name} has outputs 0 to {count - 1}")
+            raise InputError(
+                f"output {wrong[0]} is out of range: {network.name} has outputs 0 to {count - 1}"
+            )
         if len(set(target)) < len(target):
             raise InputError(f"a margin needs two different outputs, not {target[0]} twice")
     return targets or ([] if joint else [[k] for k in range(count)])

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nnverify.analyses.claims.lipschitz import Steepness
 from nnverify.analyses.free_patterns import gate_evidence, new_sweeps
 from nnverify.arrays import Array
-from nnverify.analyses.claims.lipschitz import Steepness
 from nnverify.network.exact_leaves import solve_leaf
 from nnverify.network.steepness import SteepSearch
 from nnverify.pop.evidence import Evidence
@@ -30,7 +30,12 @@ def narrow(
     nodes: list[list] = [[LEAF, 0.0, 0, evidence]]
     queue = [(-bound, 0, claim, _bounded(claim, deadline)[2])]
     settled, room = 0.0, _MEMORY // (3000 + 40 * (claim.inputs + sum(layer.size for layer in claim.layers)))
-    while queue and -queue[0][0] > max(settled, search.slopes[target] * (1 + CLOSED)) and not deadline.passed and len(nodes) < room:
+    while (
+        queue
+        and -queue[0][0] > max(settled, search.slopes[target] * (1 + CLOSED))
+        and not deadline.passed
+        and len(nodes) < room
+    ):
         negated, number, node, doubts = heapq.heappop(queue)
         if (cut := _cut(node, doubts)) is None:
             settled = max(settled, -negated)
@@ -60,11 +65,17 @@ def _cut(node: Steepness, doubts: Array) -> tuple[int, float] | None:
         lower, upper = node.bounds.domain.lower, node.bounds.domain.upper
         if 0 < np.count_nonzero(upper > lower) <= FEW_INPUTS and node.phases.count > 4 * FEW_INPUTS:
             first = node.layers[0].weights.get(0)
-            axis = int(np.argmax((upper - lower) * (1 if first is None else np.abs(first.mid).sum(axis=0) + 1e-300)))
+            axis = int(
+                np.argmax((upper - lower) * (1 if first is None else np.abs(first.mid).sum(axis=0) + 1e-300))
+            )
             if lower[axis] < (middle := lower[axis] / 2 + upper[axis] / 2) < upper[axis]:
                 return axis, float(middle)
     unstable = np.concatenate([np.zeros(0, bool), *node.phases.unstable])
-    return (node.inputs + int(np.argmax(np.where(unstable, np.nan_to_num(doubts), -1))), 0.0) if unstable.any() else None
+    return (
+        (node.inputs + int(np.argmax(np.where(unstable, np.nan_to_num(doubts), -1))), 0.0)
+        if unstable.any()
+        else None
+    )
 
 
 def _explored(node: Steepness, search: SteepSearch, target: int, deadline: Deadline) -> Evidence | None:

@@ -21,7 +21,12 @@ from nnverify.proof.layers import Affine
 from nnverify.proof.margins import within_radius
 from nnverify.resources import Deadline, one_thread
 
-VERDICTS = CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED = "certified", "falsified", "misclassified", "undecided"
+VERDICTS = CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED = (
+    "certified",
+    "falsified",
+    "misclassified",
+    "undecided",
+)
 _SECOND_EFFORT = 2e10  # on tighter ranges, after a near miss
 
 
@@ -71,11 +76,16 @@ class Certifier:
 
     def limits(self, task: Task) -> Array:
         """Per radius and rival, an upper bound on its lead, by the Lipschitz constants."""
-        return within_radius(task.rivals, np.delete(self.constants[task.label], task.label), np.array(self.radii)[:, None])
+        return within_radius(
+            task.rivals, np.delete(self.constants[task.label], task.label), np.array(self.radii)[:, None]
+        )
 
     def by_constants(self, task: Task) -> Record:
         margins = (-self.limits(task).max(axis=1)).tolist()
-        found = [Verdict(CERTIFIED, "lipschitz", m) if m > 0 else Verdict(margin_bound=m if m > -np.inf else None) for m in margins]
+        found = [
+            Verdict(CERTIFIED, "lipschitz", m) if m > 0 else Verdict(margin_bound=m if m > -np.inf else None)
+            for m in margins
+        ]
         return Record(task.index, found)
 
     def for_label(self, label: int) -> tuple[list[Affine], Passes]:
@@ -111,7 +121,9 @@ class _Decision:
         elif method == Shor() and self.certifier.solver == "auto":
             self._falling("shor", self._semidefinite)
         elif not isinstance(method, str):
-            self._falling("", lambda query: self._bounded(query, False).named(method, self.certifier.solver, deadline))
+            self._falling(
+                "", lambda query: self._bounded(query, False).named(method, self.certifier.solver, deadline)
+            )
         if method == "auto" and deadline.is_set and self.certifier.branches:
             self._rising("branch and bound", self._branch)
         return self.record
@@ -167,7 +179,9 @@ class _Decision:
             region = region_around(task.point, certifier.radii[k], certifier.euclidean, certifier.clip)
             layers, passes = certifier.for_label(task.label)
             groups, seed = np.arange(len(task.rivals))[:, None], certifier.seed * 1_000_003 + task.index
-            self.queries[k] = Query(layers, passes, region, list(groups), lambda point: self._judge(region, point), seed)
+            self.queries[k] = Query(
+                layers, passes, region, list(groups), lambda point: self._judge(region, point), seed
+            )
             self.queries[k].limits = certifier.limits(task)[k]
         return self.queries[k]
 
@@ -188,7 +202,12 @@ class _Decision:
         if query.witness is not None:
             self.record.witness = query.witness.astype(self.certifier.network.input_type)
         elif query.refuted:
-            self.record.proof = packed({"presolves": query.presolves, "groups": [query.evidence.get(g) for g in range(len(query.groups))]})
+            self.record.proof = packed(
+                {
+                    "presolves": query.presolves,
+                    "groups": [query.evidence.get(g) for g in range(len(query.groups))],
+                }
+            )
         else:
             return UNDECIDED
         for entry in verdicts[: k + 1] if query.refuted else verdicts[k:]:

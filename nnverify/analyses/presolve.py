@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from nnverify.analyses.semidefinite import RowResult, negative_rows
 from nnverify.analyses.branching import branch_with_relaxations
-from nnverify.formulations.variables import forward_pass
-from nnverify.arrays import Array
 from nnverify.analyses.claims.ranges import apply_step, signed_rows
+from nnverify.analyses.semidefinite import RowResult, negative_rows
+from nnverify.arrays import Array
+from nnverify.formulations.variables import forward_pass
 from nnverify.network.passes import weight_count
 from nnverify.network.slopes import tune, usual_slopes
 from nnverify.pop.evidence import Evidence
@@ -18,7 +18,9 @@ from nnverify.resources import Deadline
 _SLOPE_STEPS, _MOST_NODES = 12, 13
 
 
-def presolve(layers: Layers, domain: Domain, deadline: Deadline, effort: float = 0.0) -> tuple[NeuronBounds, list[Evidence]]:
+def presolve(
+    layers: Layers, domain: Domain, deadline: Deadline, effort: float = 0.0
+) -> tuple[NeuronBounds, list[Evidence]]:
     """The ranges, and per layer the steps that prove them. `effort` is the multiplications that each step may take."""
     bounds, record = NeuronBounds(layers, domain), []
     while not bounds.complete:
@@ -29,7 +31,9 @@ def presolve(layers: Layers, domain: Domain, deadline: Deadline, effort: float =
         steps: list[Evidence] = []
         if earlier.phases().count and any(layers[k].weights):
             for search in (_by_slopes, _by_relaxation):
-                if not deadline.passed and len(open_ := np.flatnonzero((bounds.lower[k] <= 0) & (bounds.upper[k] >= 0))):
+                if not deadline.passed and len(
+                    open_ := np.flatnonzero((bounds.lower[k] <= 0) & (bounds.upper[k] >= 0))
+                ):
                     for step in search(earlier, bounds, open_, effort, deadline):
                         apply_step(bounds, step)
                         steps.append(step)
@@ -37,7 +41,9 @@ def presolve(layers: Layers, domain: Domain, deadline: Deadline, effort: float =
     return bounds, record
 
 
-def _by_slopes(earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, effort: float, deadline: Deadline) -> list[Evidence]:
+def _by_slopes(
+    earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, effort: float, deadline: Deadline
+) -> list[Evidence]:
     k = len(earlier.lower)
     work = weight_count(bounds.layers[:k]) + 300 * sum(layer.size for layer in bounds.layers[:k])
     if 4 * _SLOPE_STEPS * len(neurons) * work > effort:
@@ -50,11 +56,18 @@ def _by_slopes(earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, effo
     return steps
 
 
-def _by_relaxation(earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, effort: float, deadline: Deadline) -> list[Evidence]:
+def _by_relaxation(
+    earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, effort: float, deadline: Deadline
+) -> list[Evidence]:
     """Try to show that each neuron keeps the sign that it has at the centre."""
     k, phases = len(earlier.lower), earlier.phases()
     inputs, shallow = len(bounds.domain.lower), sum(mask.any() for mask in phases.unstable) == 1
-    cost = len(neurons) * phases.count * (inputs + phases.count) * ((100 + phases.count) if shallow else 40 * phases.count)
+    cost = (
+        len(neurons)
+        * phases.count
+        * (inputs + phases.count)
+        * ((100 + phases.count) if shallow else 40 * phases.count)
+    )
     if cost + len(neurons) * (2e7 if shallow else 1e9) > effort:
         return []
     sources = [bounds.domain.enclosure()[0]]
@@ -65,11 +78,21 @@ def _by_relaxation(earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, 
     found = dict(negative_rows(system, deadline, prove=False))
     rows = np.array([row for row, result in found.items() if result.estimate < 0], dtype=int)
     multipliers = np.array([found[row].multipliers for row in rows])
-    steps = [{"kind": "relaxation", "neurons": neurons[rows], "signs": signs[rows], "multipliers": multipliers}] * bool(len(rows))
-    for row in _near_misses(system, found)[: int(effort / 1.8 / (cost / len(neurons) + 1e8) / _MOST_NODES) * shallow]:
+    steps = [
+        {"kind": "relaxation", "neurons": neurons[rows], "signs": signs[rows], "multipliers": multipliers}
+    ] * bool(len(rows))
+    for row in _near_misses(system, found)[
+        : int(effort / 1.8 / (cost / len(neurons) + 1e8) / _MOST_NODES) * shallow
+    ]:
         goal = signed_rows(bounds.layers[k], neurons[[row]], signs[[row]])
-        if (tree := branch_with_relaxations(earlier, goal, np.ones(1), lambda points: False, deadline, _MOST_NODES)) is not None:
-            steps.append({"kind": "search", "neuron": neurons[row], "sign": signs[row], "tree": tree.evidence()})
+        if (
+            tree := branch_with_relaxations(
+                earlier, goal, np.ones(1), lambda points: False, deadline, _MOST_NODES
+            )
+        ) is not None:
+            steps.append(
+                {"kind": "search", "neuron": neurons[row], "sign": signs[row], "tree": tree.evidence()}
+            )
     return steps
 
 

@@ -34,7 +34,9 @@ Judge = Callable[[Array], Array | None]
 class Query:
     """`limits` are proved upper bounds per group; a negative one refutes it, and then has `evidence`."""
 
-    def __init__(self, layers: Layers, passes: Passes, region: Region, groups: Sequence[Array], judge: Judge, seed: int) -> None:
+    def __init__(
+        self, layers: Layers, passes: Passes, region: Region, groups: Sequence[Array], judge: Judge, seed: int
+    ) -> None:
         self.layers, self.passes, self.region, self.groups, self.judge = layers, passes, region, groups, judge
         self.random = np.random.default_rng(seed)
         self.members = np.zeros((len(groups), layers[-1].size), bool)
@@ -63,7 +65,9 @@ class Query:
     def is_close(self) -> bool:
         """Whether the semidefinite bounds that failed missed by little, compared with their distance from the attacks."""
         failed = [group for group in self.open if group in self._relaxed]
-        return bool(failed) and all(3 * self._relaxed[group] < -self.attained[group] < np.inf for group in failed)
+        return bool(failed) and all(
+            3 * self._relaxed[group] < -self.attained[group] < np.inf for group in failed
+        )
 
     def _rows(self, group: int) -> Affine:
         return self.layers[-1][self.groups[group]]
@@ -82,9 +86,13 @@ class Query:
                 mixture[self.groups[group]] = self._slopes[group].mixtures[0]
         return mixtures
 
-    def linear(self, deadline: Deadline, effort: float = 0.0, backward: bool = True, decide: bool = True) -> None:
+    def linear(
+        self, deadline: Deadline, effort: float = 0.0, backward: bool = True, decide: bool = True
+    ) -> None:
         """Find the ranges of the neurons anew, and if `decide`, bound each row."""
-        self.bounds, record = presolve(self.layers, self.region.outer, deadline if backward else Deadline(0), effort)
+        self.bounds, record = presolve(
+            self.layers, self.region.outer, deadline if backward else Deadline(0), effort
+        )
         self.presolves.append(record)
         with np.errstate(all="ignore"):
             limits = self.bounds.maximum(self.layers[-1])
@@ -94,30 +102,44 @@ class Query:
     def optimised(self, deadline: Deadline, steps: int = 15) -> None:
         """Linear bounds with optimised slopes."""
         singles = [group for group in self.open if len(self.groups[group]) == 1]
-        for groups in [singles] * bool(singles) + [[group] for group in self.open if len(self.groups[group]) > 1]:
+        for groups in [singles] * bool(singles) + [
+            [group] for group in self.open if len(self.groups[group]) > 1
+        ]:
             if deadline.passed:
                 return
             rows = self.layers[-1][np.concatenate([self.groups[group] for group in groups])]
-            start = usual_slopes(self.bounds, np.eye(len(groups)) if groups is singles else np.full((1, rows.size), 1 / rows.size))
+            start = usual_slopes(
+                self.bounds,
+                np.eye(len(groups)) if groups is singles else np.full((1, rows.size), 1 / rows.size),
+            )
             tuned = tune(self.bounds, rows, start, steps, deadline, mix=groups is not singles, goal=0.0)
             for k, (group, limit) in enumerate(zip(groups, slope_bounds(self.bounds, rows, tuned.slopes))):
                 own = tuned.slopes[k : k + 1]
-                self._slopes[group], self._linear[group] = replace(own, mixtures=np.ones((1, 1))) if groups is singles else own, limit
+                self._slopes[group], self._linear[group] = (
+                    replace(own, mixtures=np.ones((1, 1))) if groups is singles else own,
+                    limit,
+                )
                 self._take(group, limit, {"kind": "slopes", **vars(self._slopes[group])})
 
-    def attack(self, deadline: Deadline, restarts: int, steps: int, samples: int = 0, most: int | None = None) -> None:
+    def attack(
+        self, deadline: Deadline, restarts: int, steps: int, samples: int = 0, most: int | None = None
+    ) -> None:
         """On the `most` likely groups, from the best of some random samples if any."""
         if groups := self.open[:most]:
             members = self.members[groups]
             if samples:
-                starts = attacks.best_samples(self.passes, self.region, members, max(samples, restarts), restarts, self.random)
+                starts = attacks.best_samples(
+                    self.passes, self.region, members, max(samples, restarts), restarts, self.random
+                )
             else:
                 starts = attacks.random_points(self.region, len(groups) * restarts, self.random)
                 starts[::restarts] = (starts[::restarts] + 3 * self.region.middle) / 4
             self._climb(np.repeat(groups, restarts), starts, steps, deadline, 0.5)
 
     def _climb(self, groups: Array, starts: Array, steps: int, deadline: Deadline, first_step: float) -> None:
-        points, values = attacks.climb(self.passes, self.region, self.members[groups], starts, steps, deadline, first_step)
+        points, values = attacks.climb(
+            self.passes, self.region, self.members[groups], starts, steps, deadline, first_step
+        )
         np.maximum.at(self.attained, groups, values)
         self._judge(points, values)
 
@@ -134,7 +156,9 @@ class Query:
         self._judge(points, values)
         if self.witness is None and (values.max() > self.attained[group] or self.random.random() < 0.05):
             best = np.argsort(-values)[:4]
-            self._climb(np.full(len(best), group), points[best], 25, deadline, 10 ** self.random.uniform(-2, -0.7))
+            self._climb(
+                np.full(len(best), group), points[best], 25, deadline, 10 ** self.random.uniform(-2, -0.7)
+            )
         return self.witness is not None
 
     def _input_at(self, scaled: Array) -> Array:
@@ -145,16 +169,28 @@ class Query:
 
     def semidefinite(self, deadline: Deadline, until_failure: bool) -> None:
         counts = [int(mask.sum()) for mask in self.bounds.phases().unstable]
-        if not (groups := self.open) or not is_affordable(self.region.size, counts, min(deadline.remaining / 3, 30)):
+        if not (groups := self.open) or not is_affordable(
+            self.region.size, counts, min(deadline.remaining / 3, 30)
+        ):
             return
         mixtures = self._mixtures(groups)
         system = ReluSystem.of(self.bounds, mixed(self.layers[-1], mixtures))
         for row, found in negative_rows(system, deadline):
             group = groups[row]
             self._relaxed[group] = min(found.bound, found.estimate)
-            self._take(group, found.bound, {"kind": "relaxation", "mixture": mixtures[row, self.groups[group]], "multipliers": found.multipliers})
+            self._take(
+                group,
+                found.bound,
+                {
+                    "kind": "relaxation",
+                    "mixture": mixtures[row, self.groups[group]],
+                    "multipliers": found.multipliers,
+                },
+            )
             if not found.bound < 0:
-                starts = self._input_at(found.mean) + 0.3 * (attacks.random_points(self.region, 4, self.random) - self.region.middle)
+                starts = self._input_at(found.mean) + 0.3 * (
+                    attacks.random_points(self.region, 4, self.random) - self.region.middle
+                )
                 self._climb(np.full(len(starts), group), starts, 25, deadline, 0.3)
             if deadline.passed or self.witness is not None or (until_failure and not found.bound < 0):
                 return
@@ -186,7 +222,11 @@ class Query:
         on_inputs = domain.center is None and np.count_nonzero(domain.upper > domain.lower) <= FEW_INPUTS
         # A semidefinite node costs as much as hundreds of linear ones, so it has to close most of the gap.
         floor, relaxed = self.attained[group], self._relaxed.get(group, np.inf)
-        if not on_inputs and relaxed - floor < 0.3 * (self._linear.get(group, np.inf) - floor) and self.bounds.phases().count > 30:
+        if (
+            not on_inputs
+            and relaxed - floor < 0.3 * (self._linear.get(group, np.inf) - floor)
+            and self.bounds.phases().count > 30
+        ):
             tree = branch_with_relaxations(self.bounds, rows, start.mixtures[0], visit, deadline)
         else:
             search = Branching(self.bounds, rows, visit, deadline, bool(on_inputs))

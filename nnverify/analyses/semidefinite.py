@@ -30,20 +30,31 @@ class RowResult:
 def is_affordable(inputs: int, counts: list[int], seconds: float) -> bool:
     """Whether one row is likely to take less than this, for these numbers of unstable neurons per layer."""
     count, shallow = sum(counts), sum(map(bool, counts)) == 1
-    return count * count * (inputs + count) * (3 if shallow else 200) < 2e10 * seconds and count * (inputs + count) < 3e7
+    return (
+        count * count * (inputs + count) * (3 if shallow else 200) < 2e10 * seconds
+        and count * (inputs + count) < 3e7
+    )
 
 
-def negative_rows(system: ReluSystem, deadline: Deadline, prove: bool = True, start: ReluMultipliers | None = None) -> Iterator[tuple[int, RowResult]]:
+def negative_rows(
+    system: ReluSystem, deadline: Deadline, prove: bool = True, start: ReluMultipliers | None = None
+) -> Iterator[tuple[int, RowResult]]:
     """Work on each row until it is shown negative or plainly cannot be. Rows come as they finish."""
     if not system.inputs or not len(system.lower):
         return
-    program = ReluProgram(system.inputs, system.ball, system.neurons.matrix, system.lower, system.upper, system.counts)
+    program = ReluProgram(
+        system.inputs, system.ball, system.neurons.matrix, system.lower, system.upper, system.counts
+    )
 
     def result(row: int, solution: ReluSolution, proved: bool) -> RowResult:
         packed = solution.multipliers.packed()
-        if 1e-20 < np.abs(packed).max() < 1e20 and np.abs(system.outputs.matrix[row]).sum() < 1e4 * abs(solution.estimate):
+        if 1e-20 < np.abs(packed).max() < 1e20 and np.abs(system.outputs.matrix[row]).sum() < 1e4 * abs(
+            solution.estimate
+        ):
             packed = packed.astype(np.float32)  # halves a certificate
-        bound = relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))) if proved else np.inf
+        bound = (
+            relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))) if proved else np.inf
+        )
         return RowResult(bound, solution.estimate, packed, solution.mean, solution.gaps)
 
     if not program.is_shallow:
@@ -59,9 +70,11 @@ def negative_rows(system: ReluSystem, deadline: Deadline, prove: bool = True, st
         estimates, last = solver.estimates(), steps == _ROUNDS[-1] or deadline.passed
         settled, going = np.abs(before - estimates) * 5 < np.abs(estimates), np.ones(len(rows), bool)
         for k, row in enumerate(rows.tolist()):
-            if estimates[k] < 0 and prove or settled[k] or last:
+            if (estimates[k] < 0 and prove) or settled[k] or last:
                 spare = np.clip(-0.8 * estimates[k], 1e-6 * solver.scale[k], 0.02 * solver.scale[k])
-                found = result(row, solver.solution(k, spare), prove and (estimates[k] < 0 or last or settled[k]))
+                found = result(
+                    row, solver.solution(k, spare), prove and (estimates[k] < 0 or last or settled[k])
+                )
                 if found.bound < 0 or last or (settled[k] and (estimates[k] >= 0 or not prove)):
                     going[k] = False
                     yield row, found

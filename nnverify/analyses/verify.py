@@ -35,7 +35,11 @@ class VerifyResult:
     def save(self, path: PathLike) -> None:
         """Write a certificate of "sat" or "unsat", for `nnverify check`."""
         if self._certificate is None:
-            reason = "the search tree was too large to keep" if self.verdict == "unsat" else f"the verdict is {self.verdict}"
+            reason = (
+                "the search tree was too large to keep"
+                if self.verdict == "unsat"
+                else f"the verdict is {self.verdict}"
+            )
             raise InputError(f"there is no certificate: {reason}")
         self._certificate.save(path)
 
@@ -43,7 +47,14 @@ class VerifyResult:
         return f"VerifyResult({self.verdict}, {self.seconds:.2f} s)"
 
 
-def verify(model: Any, spec: PathLike, *, timeout: float | None = 300, seed: int = 0, progress: Callable[[str], None] | None = None) -> VerifyResult:
+def verify(
+    model: Any,
+    spec: PathLike,
+    *,
+    timeout: float | None = 300,
+    seed: int = 0,
+    progress: Callable[[str], None] | None = None,
+) -> VerifyResult:
     """Decide whether an input satisfies the VNN-LIB 1.0 file `spec`, within `timeout` seconds.
 
     `model` is a path, a `Network` or a `torch.nn.Module`. `progress` is called with a short text at each stage.
@@ -64,10 +75,19 @@ def verify(model: Any, spec: PathLike, *, timeout: float | None = 300, seed: int
     elif len(queries) == len(cases) and all(query.refuted for query in queries):
         verdict = "unsat"
         if not any(piece["kind"] == "too large" for query in queries for piece in query.evidence.values()):
-            proof = {"cases": [{"presolves": q.presolves, "groups": [q.evidence[g] for g in range(len(q.groups))]} for q in queries]}
+            proof = {
+                "cases": [
+                    {"presolves": q.presolves, "groups": [q.evidence[g] for g in range(len(q.groups))]}
+                    for q in queries
+                ]
+            }
     else:
         verdict = "timeout" if deadline.passed else "unknown"
-    certificate = None if proof is None else Certificate("verify", network.sha256, {"property": stated.text, "verdict": verdict}, proof)
+    certificate = (
+        None
+        if proof is None
+        else Certificate("verify", network.sha256, {"property": stated.text, "verdict": verdict}, proof)
+    )
     outputs = None if witness is None else network.replay(witness[None])[0]
     return VerifyResult(verdict, witness, outputs, time.monotonic() - began, certificate)
 
@@ -75,7 +95,9 @@ def verify(model: Any, spec: PathLike, *, timeout: float | None = 300, seed: int
 def _first_look(network: Network, stated: Property, case: Case, deadline: Deadline, seed: int) -> Query:
     def judge(point: Array) -> Array | None:
         for witness in (case.region.representable(point, network.input_type), case.region.project(point)):
-            if witness is not None and stated.satisfied_by(witness, network.replay(witness[None])[0], network(witness)[0]):
+            if witness is not None and stated.satisfied_by(
+                witness, network.replay(witness[None])[0], network(witness)[0]
+            ):
                 return witness
         return None
 
@@ -88,9 +110,20 @@ def _first_look(network: Network, stated: Property, case: Case, deadline: Deadli
 
 def _attack(query: Query, deadline: Deadline, work: float) -> None:
     """With about this many multiplications."""
-    points = work / (weight_count(query.layers) + 100 * (query.region.size + sum(layer.size for layer in query.layers)))
-    samples = int(min(points / 3, 20_000)) if np.count_nonzero(query.region.outer.upper > query.region.outer.lower) <= 3 * FEW_INPUTS else 0
-    query.attack(deadline, int(np.clip(points / 100 / max(1, len(query.open)), 1, 200)), 50 if points > 500 else 15, samples)
+    points = work / (
+        weight_count(query.layers) + 100 * (query.region.size + sum(layer.size for layer in query.layers))
+    )
+    samples = (
+        int(min(points / 3, 20_000))
+        if np.count_nonzero(query.region.outer.upper > query.region.outer.lower) <= 3 * FEW_INPUTS
+        else 0
+    )
+    query.attack(
+        deadline,
+        int(np.clip(points / 100 / max(1, len(query.open)), 1, 200)),
+        50 if points > 500 else 15,
+        samples,
+    )
 
 
 def _decide(queries: list[Query], deadline: Deadline, progress: Callable[[str], None]) -> None:
@@ -103,9 +136,15 @@ def _decide(queries: list[Query], deadline: Deadline, progress: Callable[[str], 
         ("linear bounds", lambda query: query.linear(deadline.share(0.5))),
         ("optimised linear bounds", lambda query: query.optimised(deadline, 25)),
         ("attack", lambda query: _attack(query, deadline.share(0.1), 5e9)),
-        ("tighter ranges", lambda query: query.linear(deadline.share(0.4), 3e9 * horizon) if wide(query) else None),
+        (
+            "tighter ranges",
+            lambda query: query.linear(deadline.share(0.4), 3e9 * horizon) if wide(query) else None,
+        ),
         ("optimised linear bounds", lambda query: query.optimised(deadline, 60) if wide(query) else None),
-        ("semidefinite bounds", lambda query: query.semidefinite(deadline.share(0.6), False) if wide(query) else None),
+        (
+            "semidefinite bounds",
+            lambda query: query.semidefinite(deadline.share(0.6), False) if wide(query) else None,
+        ),
     ]
     for text, stage in stages:
         for query in queries:
@@ -114,7 +153,10 @@ def _decide(queries: list[Query], deadline: Deadline, progress: Callable[[str], 
             if query.open:
                 progress(text)
                 stage(query)
-    pending = sorted(((query, group) for query in queries for group in query.open), key=lambda item: -item[0].attained[item[1]])
+    pending = sorted(
+        ((query, group) for query in queries for group in query.open),
+        key=lambda item: -item[0].attained[item[1]],
+    )
     for done, (query, group) in enumerate(pending):
         progress(f"branching, part {done + 1} of {len(pending)}")
         query.branch(group, deadline)

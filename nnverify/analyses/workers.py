@@ -20,7 +20,9 @@ def core_count() -> int:
     return int(loky.cpu_count())
 
 
-def mapped(function: Callable[[Any], Any], tasks: Iterable[Any], jobs: int, scheduler: str | None) -> Iterator[Any]:
+def mapped(
+    function: Callable[[Any], Any], tasks: Iterable[Any], jobs: int, scheduler: str | None
+) -> Iterator[Any]:
     """Results as they finish. It ends early on Ctrl-C."""
     if scheduler is not None:
         return _on_cluster(function, iter(tasks), scheduler)
@@ -38,7 +40,9 @@ def _call(task: Any) -> Any:
     return _installed[0](task)
 
 
-def _streamed(submit: Callable[[Any], Any], tasks: Iterator[Any], window: Callable[[], int], running: dict[Any, Any]) -> Iterator[Any]:
+def _streamed(
+    submit: Callable[[Any], Any], tasks: Iterator[Any], window: Callable[[], int], running: dict[Any, Any]
+) -> Iterator[Any]:
     """Only a few tasks are out at a time. `running` keeps those without a result."""
     while not interrupted.is_set():
         for task in itertools.islice(tasks, max(0, window() - len(running))):
@@ -59,15 +63,21 @@ def _in_processes(function: Callable[[Any], Any], tasks: Iterator[Any], jobs: in
     while True:
         running: dict[Any, Any] = {}
         # Idle workers leave by themselves, so none outlives a parent that was killed.
-        pool = loky.ProcessPoolExecutor(jobs, timeout=10, initializer=_install, initargs=(function,), env=_ONE_THREAD)
+        pool = loky.ProcessPoolExecutor(
+            jobs, timeout=10, initializer=_install, initargs=(function,), env=_ONE_THREAD
+        )
         try:
-            for result in _streamed(lambda task, pool=pool: pool.submit(_call, task), tasks, lambda: 3 * jobs, running):  # type: ignore[misc]
+            for result in _streamed(
+                lambda task, pool=pool: pool.submit(_call, task), tasks, lambda: 3 * jobs, running
+            ):  # type: ignore[misc]
                 failures = 0
                 yield result
             return
         except concurrent.futures.BrokenExecutor:
             if (failures := failures + 1) == _ATTEMPTS:
-                raise InputError("worker processes keep dying, perhaps for lack of memory; try --jobs 1") from None
+                raise InputError(
+                    "worker processes keep dying, perhaps for lack of memory; try --jobs 1"
+                ) from None
             tasks = itertools.chain(list(running.values()), tasks)
         finally:
             pool.shutdown(kill_workers=True)
@@ -95,8 +105,15 @@ def _on_cluster(function: Callable[[Any], Any], tasks: Iterator[Any], address: s
         shared = client.submit(pickle.loads, pickle.dumps(function))
         running: dict[Any, Any] = {}
         try:
-            yield from _streamed(lambda task: pool.submit(_apply, shared, task), tasks, lambda: 4 + 3 * sum(client.nthreads().values()), running)
+            yield from _streamed(
+                lambda task: pool.submit(_apply, shared, task),
+                tasks,
+                lambda: 4 + 3 * sum(client.nthreads().values()),
+                running,
+            )
         except (KilledWorker, OSError, concurrent.futures.CancelledError, ImportError) as error:
-            raise InputError(f"the cluster at {address} failed ({error}); its workers need this version of nnverify") from None
+            raise InputError(
+                f"the cluster at {address} failed ({error}); its workers need this version of nnverify"
+            ) from None
         finally:
             pool.shutdown(wait=False)

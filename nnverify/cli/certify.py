@@ -29,16 +29,29 @@ def _rows(context: click.Context, parameter: click.Parameter, text: str | None) 
 
 @click.command("certify")
 @options.model
-@click.option("--data", required=True, metavar="PATH", help="An IDX file or folder, .npz with x and y, CSV, or `mnist` to download its test set.")
+@click.option(
+    "--data",
+    required=True,
+    metavar="PATH",
+    help="An IDX file or folder, .npz with x and y, CSV, or `mnist` to download its test set.",
+)
 @click.option("--eps", required=True, metavar="E[,E...]", callback=_radii, help="The radii, after scaling.")
 @options.norm
 @options.clip
 @click.option("--no-clip", is_flag=True, help="Do not cut regions; by default byte images are cut to [0, 1].")
-@click.option("--scale", type=float, metavar="S", help="Divide the inputs by S; by default 255 for byte images.")
-@click.option("--label-column", metavar="NAME", help="The CSV column of labels; by default `label`, or the first.")
+@click.option(
+    "--scale", type=float, metavar="S", help="Divide the inputs by S; by default 255 for byte images."
+)
+@click.option(
+    "--label-column", metavar="NAME", help="The CSV column of labels; by default `label`, or the first."
+)
 @click.option("--rows", metavar="A:B", callback=_rows, help="A Python slice of the data.")
-@click.option("--out", metavar="DIR", help="Write results as they come, and the report. The same command resumes.")
-@click.option("--jobs", type=click.IntRange(1), metavar="N", help="Worker processes; by default one per core.")
+@click.option(
+    "--out", metavar="DIR", help="Write results as they come, and the report. The same command resumes."
+)
+@click.option(
+    "--jobs", type=click.IntRange(1), metavar="N", help="Worker processes; by default one per core."
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
 @options.method(*_OWN)
 @options.timeout("Per input; auto spends what is left on branch and bound.")
@@ -73,13 +86,22 @@ def command(
                 timeout=timeout, out=out, jobs=jobs, scheduler=scheduler, seed=seed, progress=progress,
             )  # fmt: skip
     except KeyboardInterrupt:
-        output.notify([f"finished inputs are kept in {out}, and the same command resumes" if out else "with --out DIR, a run can be resumed"])
+        output.notify(
+            [
+                f"finished inputs are kept in {out}, and the same command resumes"
+                if out
+                else "with --out DIR, a run can be resumed"
+            ]
+        )
         raise
     output.notify(result.notices)
     if as_json:
         output.print_json({"norm": norm, "summary": result.summary, "seconds": result.seconds})
     else:
-        table = [[f"{row['eps']:g}", *list(row.values())[1:], f"{1000 * row['certified'] // row['total'] / 10}%"] for row in result.summary]
+        table = [
+            [f"{row['eps']:g}", *list(row.values())[1:], f"{1000 * row['certified'] // row['total'] / 10}%"]
+            for row in result.summary
+        ]
         output.print_table([f"l-{norm} radius", *list(result.summary[0])[1:], "certified ratio"], table)
     if out:
         click.echo(f"Report: {out.rstrip('/')}/report.html", err=True)

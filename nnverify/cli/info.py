@@ -26,9 +26,16 @@ def command(model: str, input_shape: tuple[int, ...] | None, as_json: bool) -> N
     neurons = sum(network.hidden_sizes)
     if as_json:
         sizes = {"inputs": network.input_size, "outputs": network.output_size, "neurons": neurons}
-        output.print_json({"sha256": network.sha256, "input_shape": network.input_shape, **sizes, "layers": layers})
+        output.print_json(
+            {"sha256": network.sha256, "input_shape": network.input_shape, **sizes, "layers": layers}
+        )
         return
-    click.echo(f"{network.name}: input shape {network.input_shape}, {neurons} ReLUs, {network.output_size} output{'s' * (network.output_size > 1)}")
+    click.echo(
+        f"{network.name}: input shape {network.input_shape}, {neurons} ReLUs, {network.output_size} output{'s' * (network.output_size > 1)}"
+    )
     click.echo(f"SHA-256 {network.sha256}\n")
-    rows = [(k, "affine, ReLU" if row["relu"] else "affine", row["size"], row["weights"], ", ".join(row["reads"])) for k, row in enumerate(layers)]  # type: ignore[arg-type]
+    rows = [
+        (k, "affine, ReLU" if row["relu"] else "affine", row["size"], row["weights"], ", ".join(row["reads"]))
+        for k, row in enumerate(layers)
+    ]  # type: ignore[arg-type]
     output.print_table(["layer", "kind", "size", "weights", "reads"], rows, left=(0, 1, 4))

@@ -14,12 +14,29 @@ _OWN = ("auto", "product")
 
 @click.command("lipschitz")
 @options.model
-@click.option("--output", "outputs", type=int, multiple=True, metavar="K", help="Bound output K. May be repeated; by default every output.")
-@click.option("--margin", "margins", type=int, nargs=2, multiple=True, metavar="I J", help="Bound output I minus output J. May be repeated.")
+@click.option(
+    "--output",
+    "outputs",
+    type=int,
+    multiple=True,
+    metavar="K",
+    help="Bound output K. May be repeated; by default every output.",
+)
+@click.option(
+    "--margin",
+    "margins",
+    type=int,
+    nargs=2,
+    multiple=True,
+    metavar="I J",
+    help="Bound output I minus output J. May be repeated.",
+)
 @click.option("--all-margins", is_flag=True, help="Bound the difference of every pair of outputs.")
 @click.option("--joint", is_flag=True, help="Bound the whole output vector, in the input's norm.")
 @options.norm
-@click.option("--center", metavar="FILE", help="The centre of a region, as .npy or text; by default all inputs count.")
+@click.option(
+    "--center", metavar="FILE", help="The centre of a region, as .npy or text; by default all inputs count."
+)
 @click.option("--radius", type=float, help="The region's radius, in the chosen norm.")
 @options.clip
 @options.method(*_OWN)
@@ -64,14 +81,25 @@ def command(
     if as_json:
         output.print_json({"norm": norm, "bounds": [vars(bound) for bound in result]})
     else:
-        where = "on all inputs" if center is None and not clip else f"within {radius:g} of {center}" if center else "on inputs"
-        click.echo(f"Lipschitz constants of {network.name} in the l-{norm} norm, {where}" + (f" in [{clip[0]:g}, {clip[1]:g}]" if clip else ""))
+        where = (
+            "on all inputs"
+            if center is None and not clip
+            else f"within {radius:g} of {center}"
+            if center
+            else "on inputs"
+        )
+        click.echo(
+            f"Lipschitz constants of {network.name} in the l-{norm} norm, {where}"
+            + (f" in [{clip[0]:g}, {clip[1]:g}]" if clip else "")
+        )
         _print_bounds(result)
     if certificate:
         result.save(certificate)
 
 
-def _region(network: Any, center: str | None, radius: float | None, clip: tuple[float, float] | None, norm: str) -> Any:
+def _region(
+    network: Any, center: str | None, radius: float | None, clip: tuple[float, float] | None, norm: str
+) -> Any:
     from nnverify import Ball, Box
     from nnverify.readers.datasets import read_point
 
@@ -79,7 +107,9 @@ def _region(network: Any, center: str | None, radius: float | None, clip: tuple[
         return clip and Box([clip[0]] * network.input_size, [clip[1]] * network.input_size)
     point = read_point(center)
     if point.size != network.input_size:
-        raise InputError(f"{center}: the centre has {point.size} values, but {network.name} takes {network.input_size}")
+        raise InputError(
+            f"{center}: the centre has {point.size} values, but {network.name} takes {network.input_size}"
+        )
     try:
         return Ball(point, radius, clip) if norm == "2" else Box.around(point, radius, clip)
     except InputError as error:
@@ -93,5 +123,7 @@ def _print_bounds(result: Any) -> None:
         for bound in result
     ]  # fmt: skip
     width = max(map(len, rows))
-    header = ["target", "upper bound", "lower bound", "ratio", "method", "seconds", "estimate (not proved)"][:width]
+    header = ["target", "upper bound", "lower bound", "ratio", "method", "seconds", "estimate (not proved)"][
+        :width
+    ]
     output.print_table(header, [row + [""] * (width - len(row)) for row in rows], left=(0, 4))

@@ -38,7 +38,9 @@ def output_file(name: str, text: str) -> Decorator:
 
 
 def timeout(text: str, default: float | None = None) -> Decorator:
-    return click.option("--timeout", type=float, default=default, show_default=True, metavar="SECONDS", help=text)
+    return click.option(
+        "--timeout", type=float, default=default, show_default=True, metavar="SECONDS", help=text
+    )
 
 
 def method(*own: str) -> Decorator:
@@ -58,10 +60,25 @@ def method(*own: str) -> Decorator:
     )  # fmt: skip
 
 
-input_shape = click.option("--input-shape", metavar="SIZES", callback=_shape, help="Shape of one input, such as 3,32,32, if the file leaves it open.")
+input_shape = click.option(
+    "--input-shape",
+    metavar="SIZES",
+    callback=_shape,
+    help="Shape of one input, such as 3,32,32, if the file leaves it open.",
+)
 model = _stacked(click.argument("model"), input_shape)
-norm = click.option("--norm", type=click.Choice(["inf", "2"]), default="inf", show_default=True, help="The norm on inputs.")
-clip = click.option("--clip", nargs=2, type=float, metavar="LO HI", help="Cut regions to this range of input values.")
-seed = click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the solvers' and searches' starting points.")
+norm = click.option(
+    "--norm", type=click.Choice(["inf", "2"]), default="inf", show_default=True, help="The norm on inputs."
+)
+clip = click.option(
+    "--clip", nargs=2, type=float, metavar="LO HI", help="Cut regions to this range of input values."
+)
+seed = click.option(
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    show_default=True,
+    help="Seed of the solvers' and searches' starting points.",
+)
 certificate = output_file("--certificate", "Write a certificate that `nnverify check` can prove again.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

@@ -36,7 +36,10 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequ
     cells = [[str(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells)]
     for number, row in enumerate(cells):
-        line = "  ".join(cell.ljust(width) if k in left else cell.rjust(width) for k, (cell, width) in enumerate(zip(row, widths)))
+        line = "  ".join(
+            cell.ljust(width) if k in left else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths))
+        )
         click.secho(line.rstrip(), bold=number == 0)
 
 
@@ -55,6 +58,11 @@ def progress() -> Iterator[Callable[[str], None]]:
 
         def show(text: str) -> None:
             counts = re.match(r"(\d+)/(\d+)", text)
-            live.update(task, description=text, completed=int(counts[1]) if counts else None, total=int(counts[2]) if counts else None)
+            live.update(
+                task,
+                description=text,
+                completed=int(counts[1]) if counts else None,
+                total=int(counts[2]) if counts else None,
+            )
 
         yield show

@@ -14,8 +14,16 @@ def _competition_text(result: Any) -> str:
         return f"{result.verdict}\n"
     import numpy as np
 
-    values = [(f"{kind}_{k}", value) for kind, part in (("X", result.witness), ("Y", result.outputs)) for k, value in enumerate(part)]
-    return "sat\n(" + "\n ".join(f"({name} {np.format_float_positional(value, trim='0')})" for name, value in values) + ")\n"
+    values = [
+        (f"{kind}_{k}", value)
+        for kind, part in (("X", result.witness), ("Y", result.outputs))
+        for k, value in enumerate(part)
+    ]
+    return (
+        "sat\n("
+        + "\n ".join(f"({name} {np.format_float_positional(value, trim='0')})" for name, value in values)
+        + ")\n"
+    )
 
 
 @click.command("verify")
@@ -43,7 +51,14 @@ def command(
         found = verify(network, spec, timeout=deadline.remaining, seed=seed, progress=progress)
     output.notify(network.notices)
     if as_json:
-        output.print_json({"verdict": found.verdict, "witness": found.witness, "outputs": found.outputs, "seconds": found.seconds})
+        output.print_json(
+            {
+                "verdict": found.verdict,
+                "witness": found.witness,
+                "outputs": found.outputs,
+                "seconds": found.seconds,
+            }
+        )
     elif found.witness is not None and network.input_size > 20:
         click.echo("sat")
         output.notify([] if result else ["--result FILE or --json gives the counterexample"])

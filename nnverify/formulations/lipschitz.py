@@ -30,7 +30,9 @@ def lipschitz_problem(
     fixed = ~backward.neurons.matrix[:, 1:].any(axis=1)  # v is a constant, so w is a multiple of u
     cubic = cubic and outputs == 1 and not backward.neurons.matrix[:, 1:][:, ~fixed].any() and not fixed.all()
     switched = fixed | cubic | (ties is not None)
-    feeding = np.zeros(len(fixed), bool) if ties is None else ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0)
+    feeding = (
+        np.zeros(len(fixed), bool) if ties is None else ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0)
+    )
 
     parts = Assembly()
     t = parts.variables(inputs, CONTINUOUS if euclidean else SIGN)
@@ -48,10 +50,14 @@ def lipschitz_problem(
     if cubic:
         objective = _cubic_objective(backward, fixed, t, u)
     else:
-        along_t = Forms(np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(backward.outputs.matrix.shape[1]))
+        along_t = Forms(
+            np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(backward.outputs.matrix.shape[1])
+        )
         atoms, tangents = parts.forms(along_t, t)
         passed = _passed(parts, backward, switched, switches, np.concatenate([w, mixture]), u)
-        objective = (tangents * Polynomials.stack([Polynomials.constants(1.0), passed, Polynomials.monomials(mixture)])).total()
+        objective = (
+            tangents * Polynomials.stack([Polynomials.constants(1.0), passed, Polynomials.monomials(mixture)])
+        ).total()
     objective += Polynomials.constants(0.0, inflate(backward.outputs.slack.sum(), inputs))
 
     own = np.where(switched, switches, w)
@@ -97,14 +103,21 @@ def _in_forward_order(backward: Condensed, counts: list[int]) -> Condensed:
     order = np.concatenate(pieces[::-1])
     columns = np.concatenate([[0], order + 1 + backward.inputs, 1 + np.arange(backward.inputs)])
     neurons = Forms(backward.neurons.matrix[order][:, columns], backward.neurons.slack[order])
-    return Condensed(backward.inputs, neurons, Forms(backward.outputs.matrix[:, columns], backward.outputs.slack), backward.scale[order])
+    return Condensed(
+        backward.inputs,
+        neurons,
+        Forms(backward.outputs.matrix[:, columns], backward.outputs.slack),
+        backward.scale[order],
+    )
 
 
 def _constants(backward: Condensed, fixed: Array) -> Polynomials:
     return Polynomials.constants(backward.neurons.matrix[fixed, 0], backward.neurons.slack[fixed])
 
 
-def _passed(parts: Assembly, backward: Condensed, switched: Array, switches: Array, columns: Array, u: Polynomials) -> Polynomials:
+def _passed(
+    parts: Assembly, backward: Condensed, switched: Array, switches: Array, columns: Array, u: Polynomials
+) -> Polynomials:
     """Each neuron's w, with the constraints that define it."""
     w, free = columns[: len(switches)], columns > 0
     inner, fixed = w > 0, w == 0
@@ -113,13 +126,17 @@ def _passed(parts: Assembly, backward: Condensed, switched: Array, switches: Arr
     on_fixed = matrix[:, 1:][:, ~free]  # there, w = (1 + s) * halves, within the slack
     rows = np.column_stack([matrix[:, 0] + on_fixed @ halves, on_fixed * halves, matrix[:, 1:][:, free]])
     noise = gamma(len(halves) + 2) * (np.abs(matrix[:, 0]) + 2 * np.abs(on_fixed) @ np.abs(halves))
-    error = inflate(backward.neurons.slack[inner] + np.abs(on_fixed) @ (slack + TINY) + noise, len(halves) + 2)
+    error = inflate(
+        backward.neurons.slack[inner] + np.abs(on_fixed) @ (slack + TINY) + noise, len(halves) + 2
+    )
     atoms, v = parts.forms(Forms(rows, error), np.concatenate([switches[fixed], columns[free]]))
     own = Polynomials.monomials(w[inner])
     parts.require("backward gate", own * (v - own))
     tied = switched[inner]
     parts.require("backward switch", own[tied] - u[inner & switched] * v[tied], equality=True)
-    parts.subsets += [tuple(a for a in row if a) for row in np.column_stack([switches[inner], w[inner], atoms]).tolist()]
+    parts.subsets += [
+        tuple(a for a in row if a) for row in np.column_stack([switches[inner], w[inner], atoms]).tolist()
+    ]
     both = Polynomials.stack([u[fixed] * _constants(backward, fixed), own])
     return both.regrouped(np.concatenate([np.flatnonzero(fixed), np.flatnonzero(inner)]), len(fixed))
 
@@ -129,13 +146,19 @@ def _cubic_objective(backward: Condensed, fixed: Array, t: Array, u: Polynomials
         return Polynomials.linear(matrix).substituted(Polynomials.stack([Polynomials.constants(1.0), table]))
 
     last = (u[fixed] * _constants(backward, fixed)).regrouped(np.flatnonzero(fixed), len(fixed))
-    v = times(backward.neurons.matrix, last) + Polynomials.constants(0 * backward.scale, backward.neurons.slack)
+    v = times(backward.neurons.matrix, last) + Polynomials.constants(
+        0 * backward.scale, backward.neurons.slack
+    )
     exact = (Polynomials.monomials(t) * times(backward.outputs.matrix, u * v)).total()
     # Terms that are only rounding would each claim a block; every atom is at most 1, so one constant covers them.
-    return Polynomials.of(1, exact.owner, exact.atoms, exact.value) + Polynomials.constants(0.0, inflate(exact.error.sum(), len(exact.error)))
+    return Polynomials.of(1, exact.owner, exact.atoms, exact.value) + Polynomials.constants(
+        0.0, inflate(exact.error.sum(), len(exact.error))
+    )
 
 
-def _tie(parts: Assembly, ties: ReluSystem, feeding: Array, x: Array, h: Array, switches: Array, u: Polynomials) -> None:
+def _tie(
+    parts: Assembly, ties: ReluSystem, feeding: Array, x: Array, h: Array, switches: Array, u: Polynomials
+) -> None:
     columns = np.concatenate([np.ones(1 + ties.inputs, bool), feeding])
     atoms, z = parts.forms(Forms(ties.neurons.matrix[:, columns], ties.neurons.slack), np.concatenate([x, h]))
     parts.unit_set("region", x, ties.ball)

@@ -30,7 +30,11 @@ class Assembly:
     def forms(self, forms: Forms, columns: Array) -> tuple[Array, Polynomials]:
         """Atoms for forms in these variables, and the true quantities, which lie within the slack of them."""
         count, start = len(forms.slack), 1 + len(self.kinds) + sum(map(len, self._forms))
-        require_memory(24.0 * count * len(self.kinds), f"a problem of {len(self.kinds):,} variables", "use a cheaper method")
+        require_memory(
+            24.0 * count * len(self.kinds),
+            f"a problem of {len(self.kinds):,} variables",
+            "use a cheaper method",
+        )
         matrix = np.zeros((count, 1 + len(self.kinds)))
         matrix[:, np.concatenate([[0], columns])] = forms.matrix
         self._forms.append(matrix)
@@ -61,12 +65,25 @@ class Assembly:
         lower[np.array(self.nonnegative, dtype=int) - 1] = 0
         forms = np.concatenate([np.zeros((0, 1 + len(kinds))), *self._forms])
         families = tuple(family for family in self.families if len(family.members))
-        return Problem(objective, tuple(self.constraints), lower, np.ones(len(kinds)), kinds, forms, False, tuple(self.subsets), families, repair)
+        return Problem(
+            objective,
+            tuple(self.constraints),
+            lower,
+            np.ones(len(kinds)),
+            kinds,
+            forms,
+            False,
+            tuple(self.subsets),
+            families,
+            repair,
+        )
 
 
 def forward_pass(system: ReluSystem, inputs: Array) -> tuple[Array, Array]:
     """The nearest point of the input set, and the unstable pre-activations there."""
-    inputs = inputs / max(1.0, np.linalg.norm(inputs) * (1 + 1e-12)) if system.ball else np.clip(inputs, -1, 1)
+    inputs = (
+        inputs / max(1.0, np.linalg.norm(inputs) * (1 + 1e-12)) if system.ball else np.clip(inputs, -1, 1)
+    )
     values = np.zeros(len(system.lower))
     for _ in system.counts:
         values = system.neurons.matrix @ np.concatenate([[1.0], inputs, np.maximum(values, 0)])

@@ -28,7 +28,10 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
     sizes = [inputs, *(end.size for end in node.lower), count]
 
     def matrix(layer: Affine) -> sparse.csr_array:
-        parts = [layer.weights[s].mid if s in layer.weights and s < len(sizes) - 1 else (layer.size, size) for s, size in enumerate(sizes)]
+        parts = [
+            layer.weights[s].mid if s in layer.weights and s < len(sizes) - 1 else (layer.size, size)
+            for s, size in enumerate(sizes)
+        ]
         return sparse.hstack([sparse.csr_array(part) for part in parts], "csr")
 
     def normalised(rows: sparse.csr_array, constants: Array) -> tuple[sparse.csr_array, Array, Array]:
@@ -38,11 +41,15 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
 
     hidden = node.layers[: len(node.lower)]
     affine = sparse.vstack([z[:0], *map(matrix, hidden)], "csr") - z
-    equal, equal_constants, equal_sizes = normalised(affine, np.concatenate([np.zeros(0), *(layer.bias.mid for layer in hidden)]))
+    equal, equal_constants, equal_sizes = normalised(
+        affine, np.concatenate([np.zeros(0), *(layer.bias.mid for layer in hidden)])
+    )
     chord, live = chord_slopes(lower, upper), np.flatnonzero(upper > 0)
     triangle = sparse.vstack([(h - z)[live], (sparse.diags_array(chord) @ z - h)[live]], "csr")
     constants = np.concatenate([objective.bias.mid, 0 * live, -(chord * np.minimum(lower, 0))[live]])
-    signed, signed_constants, signed_sizes = normalised(sparse.vstack([matrix(objective), triangle], "csr"), constants)
+    signed, signed_constants, signed_sizes = normalised(
+        sparse.vstack([matrix(objective), triangle], "csr"), constants
+    )
     least, elastic = (np.arange(len(constants)) < objective.size)[:, None] * 1.0, sparse.eye_array(count)
     result = linprog(
         np.concatenate([0 * low, np.full(2 * count, _ELASTIC), [-1]]),
@@ -63,7 +70,9 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
 
 def _as_slopes(node: NeuronBounds, objective: Affine, mixtures: Array, on_input: Array) -> Slopes:
     """Slopes whose additions make each g that of the programme."""
-    slopes = Slopes(mixtures, np.zeros((1, len(on_input)), np.uint8), np.zeros((1, len(on_input)), np.float32))
+    slopes = Slopes(
+        mixtures, np.zeros((1, len(on_input)), np.uint8), np.zeros((1, len(on_input)), np.float32)
+    )
     plain, spans = slopes.choice(node), neuron_spans(node)
 
     def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:

@@ -15,7 +15,9 @@ from nnverify.resources import Deadline
 class SteepSearch:
     """Keeps, per target, the steepest point so far. Each output is a target; with `joint`, their l2 norm is the one."""
 
-    def __init__(self, layers: Layers, inputs: int, region: Region | None, euclidean: bool, joint: bool, seed: int) -> None:
+    def __init__(
+        self, layers: Layers, inputs: int, region: Region | None, euclidean: bool, joint: bool, seed: int
+    ) -> None:
         self.layers, self.region, self.euclidean, self.joint = layers, region, euclidean, joint
         self.passes, self.random = Passes(layers, inputs), np.random.default_rng(seed)
         self.targets = 1 if joint else layers[-1].size
@@ -29,7 +31,9 @@ class SteepSearch:
         tops[np.arange(len(targets)), targets] = 1
         for step in range(12 * self.joint):
             tops = tops + (step == 0) * self.random.standard_normal(tops.shape)
-            tops = unit_rows(self.passes.forward(unit_rows(self.passes.backward(tops, gates)[0]), gates)[-1].astype(float))
+            tops = unit_rows(
+                self.passes.forward(unit_rows(self.passes.backward(tops, gates)[0]), gates)[-1].astype(float)
+            )
         return tops
 
     def _estimates(self, points: Array, targets: Array) -> tuple[Array, Array]:
@@ -39,7 +43,9 @@ class SteepSearch:
 
     def offer(self, points: Array, targets: Array) -> None:
         with np.errstate(all="ignore"):
-            points = np.nan_to_num(points) if self.region is None else self.region.project(np.nan_to_num(points))
+            points = (
+                np.nan_to_num(points) if self.region is None else self.region.project(np.nan_to_num(points))
+            )
             estimates, tops = self._estimates(points, targets)
             for target in np.unique(targets):
                 own = np.flatnonzero(targets == target)
@@ -70,7 +76,9 @@ class SteepSearch:
         rows, signs = dense(first.weights[0].mid) / lengths, 2.0 * patterns - 1
         offsets = np.where(lengths[:, 0] > 1e-200, first.bias.mid / lengths[:, 0], 0)
         wide = len(rows) <= rows.shape[1]
-        factor = linalg.cho_factor((rows @ rows.T if wide else rows.T @ rows) + 1e-9 * np.eye(min(rows.shape)))
+        factor = linalg.cho_factor(
+            (rows @ rows.T if wide else rows.T @ rows) + 1e-9 * np.eye(min(rows.shape))
+        )
         inverse = linalg.cho_solve(factor, rows) if wide else linalg.cho_solve(factor, rows.T).T
         margin = 0.1 * np.abs(offsets).mean() + 1e-3
         points = (signs * margin * 10 - offsets) @ inverse
@@ -80,7 +88,14 @@ class SteepSearch:
         self.offer(points, targets)
         return points
 
-    def ascend(self, targets: Array, starts: Array | None, steps: int, deadline: Deadline, heat: tuple[float, float] = (-0.5, 1.1)) -> None:
+    def ascend(
+        self,
+        targets: Array,
+        starts: Array | None,
+        steps: int,
+        deadline: Deadline,
+        heat: tuple[float, float] = (-0.5, 1.1),
+    ) -> None:
         """Ascend the slope under sigmoid gates, each point with its own falling temperature.
 
         The logarithms of the first temperatures lie within `heat`.
@@ -105,18 +120,30 @@ class SteepSearch:
                 if progress > 0.6 or step % 10 == 0:
                     gradient = passes.backward(tops, [z > 0 for z in hidden])[0]
                     slopes = np.linalg.norm(gradient, 2 if self.euclidean else 1, axis=1)
-                    best[slopes > highest], highest = (points * sizes)[slopes > highest], np.fmax(highest, slopes)
+                    best[slopes > highest], highest = (
+                        (points * sizes)[slopes > highest],
+                        np.fmax(highest, slopes),
+                    )
                 if deadline.passed:
                     break
                 sharpness = [1 / (spread * (warmth * 0.03**progress)) for spread in spreads]
                 gates = [0.5 + 0.5 * np.tanh(z * sharp) for z, sharp in zip(hidden, sharpness)]
                 gradient, *derivatives = passes.backward(tops, gates)
-                *tangents, output = passes.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
+                *tangents, output = passes.forward(
+                    unit_rows(gradient) if self.euclidean else np.sign(gradient), gates
+                )
                 tops = unit_rows(output) if self.joint else tops
-                pulls = [v * g * u * (1 - u) * sharp for v, g, u, sharp in zip(derivatives, tangents, gates, sharpness)]
-                velocity = 0.8 * velocity + unit_rows(np.nan_to_num(passes.backward(0 * tops, gates, pulls)[0]))
+                pulls = [
+                    v * g * u * (1 - u) * sharp
+                    for v, g, u, sharp in zip(derivatives, tangents, gates, sharpness)
+                ]
+                velocity = 0.8 * velocity + unit_rows(
+                    np.nan_to_num(passes.backward(0 * tops, gates, pulls)[0])
+                )
                 direction = velocity / (np.abs(velocity).mean(axis=1, keepdims=True) + 1e-30)
-                move = ascent_step(region, velocity) * (1 if region.inner.center is not None else np.minimum(np.abs(direction), 2))
+                move = ascent_step(region, velocity) * (
+                    1 if region.inner.center is not None else np.minimum(np.abs(direction), 2)
+                )
                 points = region.project(points + stride * 0.1**progress * move)
         self.offer(best, targets)
 

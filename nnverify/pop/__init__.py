@@ -25,5 +25,11 @@ __all__ = [
     "Christoffel", "Handelman", "Heuristic", "Lasserre", "Multilevel", "Polya", "Result", "Shor", "Sublevel",
     "maximize", "minimize", "solve", "variables",
 ]  # fmt: skip
-_MODULES = {"maximize": "expressions", "minimize": "expressions", "variables": "expressions", "Result": "optimise", "solve": "optimise"}
+_MODULES = {
+    "maximize": "expressions",
+    "minimize": "expressions",
+    "variables": "expressions",
+    "Result": "optimise",
+    "solve": "optimise",
+}
 __getattr__ = exporter(__name__, {name: f"pop.{_MODULES.get(name, name.lower())}" for name in __all__})

@@ -60,7 +60,9 @@ class ChristoffelPolynomial:
             parts = Polynomials.monomials(1 + size + len(problem.forms) + np.arange(count))
             problem = replace(problem, forms=np.vstack([problem.forms, forms]))
         else:
-            parts = Polynomials.of(count, np.arange(count).repeat(count), np.tile(monomials, (count, 1)), self.vectors.T.ravel())
+            parts = Polynomials.of(
+                count, np.arange(count).repeat(count), np.tile(monomials, (count, 1)), self.vectors.T.ravel()
+            )
         squares = parts * parts
         rows = [level - (squares * self.weights).total(), REGULARISATION - squares[self.weights == 0]]
         return problem.with_constraints(Constraints("christoffel", Polynomials.stack(rows).merged()))
@@ -90,14 +92,22 @@ class Christoffel:
         if not (0 < self.epsilon < 1 and self.threshold > 1):
             raise InputError("epsilon must lie between 0 and 1, and the threshold above 1")
 
-    def estimates(self, problem: Problem, first: Outcome, solver: str, deadline: Deadline, search: PointSearch) -> list[float]:
+    def estimates(
+        self, problem: Problem, first: Outcome, solver: str, deadline: Deadline, search: PointSearch
+    ) -> list[float]:
         """The value after each round. `search` supplies local optima and receives the new points."""
-        cliques = correlative_cliques(problem) if getattr(self.relaxation, "sparse", False) else [range(1, problem.size + 1)]
+        cliques = (
+            correlative_cliques(problem)
+            if getattr(self.relaxation, "sparse", False)
+            else [range(1, problem.size + 1)]
+        )
         bases = [basis(problem, clique, getattr(self.relaxation, "order", 1)) for clique in cliques]
         last, values = first, []
         for _ in range(self.rounds if self.variant == "iterative" else 1):
             gap = last.solution.estimate - search.value
-            if deadline.passed or (self.variant == "iterative" and gap <= CLOSE * (abs(search.value) or 1) < np.inf):
+            if deadline.passed or (
+                self.variant == "iterative" and gap <= CLOSE * (abs(search.value) or 1) < np.inf
+            ):
                 break
             if self.variant == "local":
                 problem = self._around(problem, first, search.point)
@@ -116,7 +126,10 @@ class Christoffel:
             monomials = np.array([[0], [k + 1]])
             polynomial = ChristoffelPolynomial.of(_moment_matrix(first, monomials))
             if (level := polynomial(np.array([1.0, value]))) <= self.threshold:
-                if abs(polynomial.vectors[:, 0] @ [1, value]) ** 2 > REGULARISATION and polynomial.weights[0] == 0:
+                if (
+                    abs(polynomial.vectors[:, 0] @ [1, value]) ** 2 > REGULARISATION
+                    and polynomial.weights[0] == 0
+                ):
                     continue  # the local optimum lies off the kernel's variety
                 problem = polynomial.sublevel_set(problem, monomials, level + 1e-7)
         return problem

@@ -19,11 +19,18 @@ from nnverify.pop.sublevel import OnSubsets
 from nnverify.proof.conic import conic_bound
 
 Evidence = dict[str, Any]  # JSON values and NumPy arrays
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Shor, Lasserre, Heuristic, OnSubsets, Polya, Handelman)}
+_KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Shor, Lasserre, Heuristic, OnSubsets, Polya, Handelman)
+}
 
 
 def conic_evidence(relaxation: Any, multipliers: Array) -> Evidence:
-    return {"kind": "conic", "relaxation": type(relaxation).__name__, "settings": asdict(relaxation), "multipliers": multipliers}
+    return {
+        "kind": "conic",
+        "relaxation": type(relaxation).__name__,
+        "settings": asdict(relaxation),
+        "multipliers": multipliers,
+    }
 
 
 def pieces(problem: Problem, variable: int, edges: list[float]) -> list[Problem]:
@@ -44,4 +51,8 @@ def proved_maximum(problem: Problem, evidence: Evidence) -> float:
         parts = zip(pieces(problem, evidence["variable"], evidence["edges"]), evidence["parts"], strict=True)
         return min(proved_maximum(problem, evidence["whole"]), max(proved_maximum(*part) for part in parts))
     relaxation: Relaxation = _KINDS[evidence["relaxation"]](**evidence["settings"])
-    return conic_bound(relaxation.relax(problem).program, evidence["multipliers"]) if relaxation.is_sound else np.inf
+    return (
+        conic_bound(relaxation.relax(problem).program, evidence["multipliers"])
+        if relaxation.is_sound
+        else np.inf
+    )

@@ -29,7 +29,9 @@ class _Variable:
 class Polynomial:
     """Made by `variables`; supports + - * / ** and gives a constraint with <=, >= or ==. Arithmetic is exact."""
 
-    def __init__(self, terms: dict[tuple[_Variable, ...], Fraction], groups: dict[int, list[_Variable]]) -> None:
+    def __init__(
+        self, terms: dict[tuple[_Variable, ...], Fraction], groups: dict[int, list[_Variable]]
+    ) -> None:
         self._terms = {monomial: value for monomial, value in terms.items() if value}
         self._groups = groups  # all variables made together with one that was used
 
@@ -91,7 +93,10 @@ class Polynomial:
         return Constraint(self - other, equality=True)
 
     def __repr__(self) -> str:
-        terms = (" ".join([f"{float(value):g}", *(f"x{v.number}" for v in monomial)]) for monomial, value in self._terms.items())
+        terms = (
+            " ".join([f"{float(value):g}", *(f"x{v.number}" for v in monomial)])
+            for monomial, value in self._terms.items()
+        )
         return f"Polynomial({' + '.join(terms) or 0})"
 
 
@@ -101,43 +106,76 @@ class Constraint:
     equality: bool
 
     def __bool__(self) -> bool:
-        raise InputError("a constraint has no truth value: write a <= x <= b as two constraints, and compare arrays entry by entry")
+        raise InputError(
+            "a constraint has no truth value: write a <= x <= b as two constraints, and compare arrays entry by entry"
+        )
 
 
 def variables(count: int, kind: str = "real", lower: float = -np.inf, upper: float = np.inf) -> Any:
     """A NumPy array of `count` new variables, each "real" in [lower, upper], "binary" (0 or 1) or "sign" (-1 or 1)."""
-    if kind not in _KINDS or not lower <= upper or not count >= 1 or (kind != "real" and np.isfinite([lower, upper]).any()):
-        raise InputError('variables need a count of 1 or more, a kind "real", "binary" or "sign", and if real, lower <= upper')
+    if (
+        kind not in _KINDS
+        or not lower <= upper
+        or not count >= 1
+        or (kind != "real" and np.isfinite([lower, upper]).any())
+    ):
+        raise InputError(
+            'variables need a count of 1 or more, a kind "real", "binary" or "sign", and if real, lower <= upper'
+        )
     group = [_Variable(next(_numbers), _KINDS[kind], float(lower), float(upper)) for _ in range(count)]
-    return np.array([Polynomial({(variable,): Fraction(1)}, {group[0].number: group}) for variable in group], dtype=object)
+    return np.array(
+        [Polynomial({(variable,): Fraction(1)}, {group[0].number: group}) for variable in group], dtype=object
+    )
 
 
-def minimize(objective: Polynomial, constraints: Iterable[Constraint] | dict[str, Iterable[Constraint]] = ()) -> Problem:
+def minimize(
+    objective: Polynomial, constraints: Iterable[Constraint] | dict[str, Iterable[Constraint]] = ()
+) -> Problem:
     """The problem's points list the variables in the order of their making. A dict gives the constraints names."""
     return _problem(objective, constraints, minimises=True)
 
 
-def maximize(objective: Polynomial, constraints: Iterable[Constraint] | dict[str, Iterable[Constraint]] = ()) -> Problem:
+def maximize(
+    objective: Polynomial, constraints: Iterable[Constraint] | dict[str, Iterable[Constraint]] = ()
+) -> Problem:
     """As `minimize`."""
     return _problem(objective, constraints, minimises=False)
 
 
 def _problem(objective: Polynomial, constraints: Any, minimises: bool) -> Problem:
-    named = {name: list(rows) for name, rows in (constraints if isinstance(constraints, dict) else {"constraints": constraints}).items()}
+    named = {
+        name: list(rows)
+        for name, rows in (
+            constraints if isinstance(constraints, dict) else {"constraints": constraints}
+        ).items()
+    }
     listed = [row for rows in named.values() for row in rows]
     if not all(isinstance(row, Constraint) for row in listed):
         raise InputError("each constraint must compare polynomials with <=, >= or ==")
     objective = Polynomial._of(objective)
-    groups = {key: group for part in (objective, *(row.polynomial for row in listed)) for key, group in part._groups.items()}
+    groups = {
+        key: group
+        for part in (objective, *(row.polynomial for row in listed))
+        for key, group in part._groups.items()
+    }
     members = [variable for key in sorted(groups) for variable in groups[key]]
     if not members:
         raise InputError("the problem has no variables")
-    atoms, kinds = {variable: k + 1 for k, variable in enumerate(members)}, np.array([v.kind for v in members])
+    atoms, kinds = (
+        {variable: k + 1 for k, variable in enumerate(members)},
+        np.array([v.kind for v in members]),
+    )
     for row in listed:
-        if (found := _discrete(row)) and not np.isfinite([found[0].lower, found[0].upper]).any() and not kinds[atoms[found[0]] - 1]:
+        if (
+            (found := _discrete(row))
+            and not np.isfinite([found[0].lower, found[0].upper]).any()
+            and not kinds[atoms[found[0]] - 1]
+        ):
             kinds[atoms[found[0]] - 1] = found[1]
     parts = [
-        Constraints(name, _arrays([row.polynomial for row in rows if row.equality == equality], atoms), equality)
+        Constraints(
+            name, _arrays([row.polynomial for row in rows if row.equality == equality], atoms), equality
+        )
         for name, rows in named.items()
         for equality in (True, False)
     ]
@@ -158,7 +196,9 @@ def _discrete(row: Constraint) -> tuple[_Variable, int] | None:
 def _arrays(rows: list[Polynomial], atoms: dict[_Variable, int]) -> Polynomials:
     terms = [(k, monomial, value) for k, row in enumerate(rows) for monomial, value in row._terms.items()]
     width = max([1, *(len(monomial) for _, monomial, _ in terms)])
-    table = np.array([[atoms[v] for v in monomial] + [0] * (width - len(monomial)) for _, monomial, _ in terms]).reshape(-1, width)
+    table = np.array(
+        [[atoms[v] for v in monomial] + [0] * (width - len(monomial)) for _, monomial, _ in terms]
+    ).reshape(-1, width)
     values = np.array([float(value) for *_, value in terms])
     errors = np.spacing(np.abs(values)) * [float(value) != value for *_, value in terms]
     return Polynomials.of(len(rows), [k for k, *_ in terms], table, values, errors)

@@ -28,7 +28,11 @@ class Handelman(Relaxation):
 
     @property
     def name(self) -> str:
-        return f"{'sparse ' * self.sparse}handelman" + f" order {self.order}" * bool(self.order) + f", width {self.width}" * bool(self.width)
+        return (
+            f"{'sparse ' * self.sparse}handelman"
+            + f" order {self.order}" * bool(self.order)
+            + f", width {self.width}" * bool(self.width)
+        )
 
     def size(self, problem: Problem) -> Size:
         degree = self.order or default_degree(problem, self.sparse)
@@ -47,4 +51,6 @@ class Handelman(Relaxation):
                 rows, rooms = (rows[rooms > 0] * signed[0]).merged(), rooms[rooms > 0] - 1
             labels.append(add_products(builder, Polynomials.stack(products), all_rooms, clique, self.width))
             add_multiples(builder, equal, (degree - equal.degrees).tolist(), clique)
-        return OrthantRelaxed(**vars(builder.build()), orthant=orthant, weights=[0] * len(labels), labels=labels)
+        return OrthantRelaxed(
+            **vars(builder.build()), orthant=orthant, weights=[0] * len(labels), labels=labels
+        )

@@ -48,7 +48,14 @@ class Result:
         return f"Result({'bound' if self.sound else 'estimate'}={shown}, value={self.value}, method={self.method!r})"
 
 
-def solve(problem: Problem, method: Method | str = "auto", *, solver: str = "auto", timeout: float | None = None, seed: int = 0) -> Result:
+def solve(
+    problem: Problem,
+    method: Method | str = "auto",
+    *,
+    solver: str = "auto",
+    timeout: float | None = None,
+    seed: int = 0,
+) -> Result:
     """Bound a problem with a relaxation, given as a value such as `Lasserre(order=2)` or by its name."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a problem from minimize or maximize, not a {type(problem).__name__}")
@@ -61,8 +68,14 @@ def solve(problem: Problem, method: Method | str = "auto", *, solver: str = "aut
         deadline = Deadline(_ADAPTIVE_SECONDS)
     search = PointSearch(scaled)
     with one_pool():
-        answer = run_method(scaled, _automatic(scaled) if isinstance(chosen, str) else chosen, solver, deadline, seed, search)
-    sign, sound, solution = -1 if problem.minimises else 1, bool(answer.bound < np.inf), answer.outcome.solution
+        answer = run_method(
+            scaled, _automatic(scaled) if isinstance(chosen, str) else chosen, solver, deadline, seed, search
+        )
+    sign, sound, solution = (
+        -1 if problem.minimises else 1,
+        bool(answer.bound < np.inf),
+        answer.outcome.solution,
+    )
     unproved = np.inf if solution.status == Status.UNBOUNDED else solution.estimate
     found = search.value > -np.inf
     optimum = _verified(answer, search)
@@ -94,6 +107,9 @@ def _verified(answer: Answer, search: PointSearch) -> Array | None:
     """An extracted point that is feasible and meets the relaxation's value, both within a small tolerance."""
     size = max(np.abs(search.goal.value).max(initial=0), abs(answer.outcome.solution.estimate))
     for point in map(search.rounded, answer.extracted):
-        if search.violation(point) <= _MET and abs(search.offer(point) - answer.outcome.solution.estimate) <= _MET * size:
+        if (
+            search.violation(point) <= _MET
+            and abs(search.offer(point) - answer.outcome.solution.estimate) <= _MET * size
+        ):
             return point
     return None

@@ -42,14 +42,20 @@ class PointSearch:
         sizes = [np.full(rows.count, 1e-300) for rows in constraints]
         for size, rows in zip(sizes, constraints):
             np.maximum.at(size, rows.owner, np.abs(rows.value))
-        self.equal, self.signed = (rows * (1 / np.where(size > 1e-300, size, 1)) for rows, size in zip(constraints, sizes))
+        self.equal, self.signed = (
+            rows * (1 / np.where(size > 1e-300, size, 1)) for rows, size in zip(constraints, sizes)
+        )
         self.free = problem.kinds == CONTINUOUS
 
     def rounded(self, point: Array) -> Array:
         problem = self.problem
         if problem.repair:
             return problem.repair(point)
-        point = np.where(problem.kinds == SIGN, np.where(point < 0, -1, 1), np.where(problem.kinds == BINARY, point > 0.5, point))
+        point = np.where(
+            problem.kinds == SIGN,
+            np.where(point < 0, -1, 1),
+            np.where(problem.kinds == BINARY, point > 0.5, point),
+        )
         return np.clip(point, problem.lower, problem.upper)
 
     def violation(self, point: Array) -> float:
@@ -68,7 +74,9 @@ class PointSearch:
         with np.errstate(all="ignore"):
             points = [self.rounded(start) for start in starts]
             values = np.array([self.offer(point) for point in points])
-            ranked = [0, *(1 + np.argsort(-values[1:]))][:searches] if points and not self.problem.repair else []
+            ranked = (
+                [0, *(1 + np.argsort(-values[1:]))][:searches] if points and not self.problem.repair else []
+            )
             for k in ranked:
                 point = points[k] if self.free.all() else self._flipped(points[k], deadline)
                 if self.free.any() and not (deadline.passed and len(self.point)):
@@ -87,7 +95,9 @@ class PointSearch:
                 if rows.count:
                     slopes = rows.jacobian(atoms)[:, 1:].tocoo()
                     before = rows(atoms)[slopes.row]
-                    gains -= price * np.bincount(slopes.col, cost(before + slopes.data * change[slopes.col]) - cost(before), size)
+                    gains -= price * np.bincount(
+                        slopes.col, cost(before + slopes.data * change[slopes.col]) - cost(before), size
+                    )
             k = int(np.argmax(np.where(free_from <= step, gains, -np.inf)))
             if free_from[k] <= step:
                 point[k] += change[k]
@@ -116,7 +126,11 @@ class PointSearch:
 
         if problem.size <= _LARGEST_SLSQP:
             constraints = [
-                {"type": kind, "fun": lambda x, r=rows: values(r, x), "jac": lambda x, r=rows: slopes(r, x).toarray()}
+                {
+                    "type": kind,
+                    "fun": lambda x, r=rows: values(r, x),
+                    "jac": lambda x, r=rows: slopes(r, x).toarray(),
+                }
                 for kind, rows in (("eq", self.equal), ("ineq", self.signed))
                 if rows.count
             ]

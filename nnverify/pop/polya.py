@@ -6,7 +6,14 @@ import numpy as np
 
 from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
-from nnverify.pop.orthant import Orthant, OrthantRelaxed, add_multiples, add_products, cliques_of, orthant_size
+from nnverify.pop.orthant import (
+    Orthant,
+    OrthantRelaxed,
+    add_multiples,
+    add_products,
+    cliques_of,
+    orthant_size,
+)
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxation import Relaxation, Size, basis_size, require_count, require_degree
@@ -17,7 +24,10 @@ _MOMENTS_BY_DEFAULT = 1000
 
 def default_degree(problem: Problem, sparse: bool) -> int:
     """Degree 3 is much tighter than 2, and is taken where it is quick."""
-    quick = sum(basis_size(problem, clique, 3) ** 2 for clique in cliques_of(problem, sparse)) <= _MOMENTS_BY_DEFAULT**2
+    quick = (
+        sum(basis_size(problem, clique, 3) ** 2 for clique in cliques_of(problem, sparse))
+        <= _MOMENTS_BY_DEFAULT**2
+    )
     return max(problem.degree, 2 + quick)
 
 
@@ -42,7 +52,11 @@ class Polya(Relaxation):
 
     @property
     def name(self) -> str:
-        return f"{'sparse ' * self.sparse}polya" + f" order {self.order}" * (self.order is not None) + f", width {self.width}" * bool(self.width)
+        return (
+            f"{'sparse ' * self.sparse}polya"
+            + f" order {self.order}" * (self.order is not None)
+            + f", width {self.width}" * bool(self.width)
+        )
 
     @property
     def is_sound(self) -> bool:
@@ -66,12 +80,16 @@ class Polya(Relaxation):
         # Each clique's moments carry a weight w = 1 / theta^order, a new variable, so that w theta^order is 1.
         weights = list(range(problem.size + 1, problem.size + 1 + count)) or [0] * len(cliques)
         thetas = [1 + Polynomials.monomials(clique).total() for clique in cliques]
-        ones = Polynomials.stack([_times_power(Polynomials.monomials([w]), theta, order) for w, theta in zip(weights, thetas)])
+        ones = Polynomials.stack(
+            [_times_power(Polynomials.monomials([w]), theta, order) for w, theta in zip(weights, thetas)]
+        )
         cover, goal = Cover(cliques), moved.objective
         homes = [(cover.holders(frozenset(atoms) - {0}) or [0])[0] for atoms in goal.atoms.tolist()]
         shares = Polynomials.of(len(cliques), homes, goal.atoms, goal.value, goal.error)
         if self.perturbation:
-            shares -= Polynomials.stack([_times_power(Polynomials.constants(self.perturbation), theta, own) for theta in thetas])
+            shares -= Polynomials.stack(
+                [_times_power(Polynomials.constants(self.perturbation), theta, own) for theta in thetas]
+            )
         weighted = replace(
             moved,
             objective=(shares * ones).total(),
@@ -82,8 +100,15 @@ class Polya(Relaxation):
         )
         builder, labels = MomentBuilder(weighted, dense=False), []
         for k, (clique, (signed, equal)) in enumerate(zip(cliques, orthant.constraints())):
-            weight, signed = Polynomials.monomials([weights[k]]), Polynomials.stack([Polynomials.constants(1.0), signed])
-            labels.append(add_products(builder, signed * weight, (order + own - signed.degrees).tolist(), clique, self.width))
+            weight, signed = (
+                Polynomials.monomials([weights[k]]),
+                Polynomials.stack([Polynomials.constants(1.0), signed]),
+            )
+            labels.append(
+                add_products(
+                    builder, signed * weight, (order + own - signed.degrees).tolist(), clique, self.width
+                )
+            )
             add_multiples(builder, equal * weight, (order + own - equal.degrees).tolist(), clique)
             if order:
                 builder.add_means(ones[k] - 1, equality=True)

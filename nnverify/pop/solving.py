@@ -34,16 +34,26 @@ def bound_problem(
 ) -> Outcome:  # fmt: skip
     if isinstance(relaxation, Sublevel) and relaxation.rule == "adaptive":
         relaxation.require_room(problem)
-        return bound_adaptively(problem, relaxation, solver, deadline, rounds=50 if deadline.is_set else 2 + relaxation.depth)
+        return bound_adaptively(
+            problem, relaxation, solver, deadline, rounds=50 if deadline.is_set else 2 + relaxation.depth
+        )
     relaxation = relaxation.fixed(problem, deadline)
     relaxed = relaxation.relax(problem)
-    solution = solve_program(relaxed.program, solver, deadline, seed, start(relaxed) if start else None, tolerance)
+    solution = solve_program(
+        relaxed.program, solver, deadline, seed, start(relaxed) if start else None, tolerance
+    )
     bound = conic_bound(relaxed.program, solution.multipliers) if relaxation.is_sound else np.inf
     return Outcome(bound, relaxation, relaxed, solution)
 
 
 def bound_adaptively(
-    problem: Problem, settings: Sublevel, solver: str, deadline: Deadline, rounds: int, cuts: bool = False, goal: float = -np.inf
+    problem: Problem,
+    settings: Sublevel,
+    solver: str,
+    deadline: Deadline,
+    rounds: int,
+    cuts: bool = False,
+    goal: float = -np.inf,
 ) -> Outcome:
     """Add the most violated subsets and drop the idle ones, until time, rounds or violations run out."""
     current = OnSubsets((), sparse=settings.sparse and problem.size > 300, cuts=cuts, label=settings.name)
@@ -74,7 +84,9 @@ def _in_use(outcome: Outcome, relaxation: OnSubsets) -> list[tuple[int, ...]]:
     for first_row, block in outcome.relaxed.blocks:
         steps = np.arange(len(block.basis))
         trace = outcome.solution.multipliers[first_row + steps * (steps + 3) // 2].sum()
-        atoms = frozenset(atom for atom in block.basis.ravel().tolist() if 0 < atom <= outcome.relaxed.problem.size)
+        atoms = frozenset(
+            atom for atom in block.basis.ravel().tolist() if 0 < atom <= outcome.relaxed.problem.size
+        )
         weights[atoms] = weights.get(atoms, 0.0) + trace
     floor = 0.05 * np.mean(list(weights.values()) or [0.0])
     return [subset for subset in relaxation.subsets if weights.get(frozenset(subset), np.inf) >= floor]

@@ -25,12 +25,14 @@ def chordal_cliques(size: int, together: Iterable[Collection[int]]) -> list[tupl
     cliques: list[set[int]] = []
     holding: dict[int, list[int]] = {atom: [] for atom in neighbours}
     rank: dict[int, int] = {}
+    borders: dict[int, set[int]] = {}  # what was left of each clique when its last own atom went
     while queue:
         degree, atom = heapq.heappop(queue)
         if atom not in neighbours or degree != len(neighbours[atom]):
             continue
         near = neighbours.pop(atom)
-        home = next((k for k in holding[atom] if near <= cliques[k]), len(cliques))
+        home = next((k for k in holding[atom] if borders[k] == near | {atom}), len(cliques))
+        borders[home] = near
         rank[home] = len(neighbours)
         if home == len(cliques):
             cliques.append(near | {atom})

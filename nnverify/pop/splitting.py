@@ -21,17 +21,25 @@ class _Piece:
     problem: Problem
     outcome: Outcome
     bound: float
-    cut: tuple[int, list[float]] = (0, [])  # noqa: RUF009
+    cut: tuple[int, list[float]] = (0, [])
     parts: list["_Piece"] = field(default_factory=list)
 
     def evidence(self) -> Evidence:
         own = conic_evidence(self.outcome.relaxation, self.outcome.solution.multipliers)
         if not self.parts:
             return own
-        return {"kind": "split", "whole": own, "variable": self.cut[0], "edges": self.cut[1], "parts": [p.evidence() for p in self.parts]}
+        return {
+            "kind": "split",
+            "whole": own,
+            "variable": self.cut[0],
+            "edges": self.cut[1],
+            "parts": [p.evidence() for p in self.parts],
+        }
 
 
-def bound_by_splitting(problem: Problem, first: Outcome, rounds: int, solver: str, deadline: Deadline) -> tuple[float, Evidence]:
+def bound_by_splitting(
+    problem: Problem, first: Outcome, rounds: int, solver: str, deadline: Deadline
+) -> tuple[float, Evidence]:
     root = _Piece(problem, first, first.bound)
     leaves = [root]
     for _ in range(rounds):
@@ -56,4 +64,6 @@ def _cut(piece: _Piece) -> tuple[int, list[float]] | None:
     if not problem.size or not shares[k] > 1e-3:
         return None
     edges = moments[0, k + 1] + _HALF_WIDTH * spread[k] * np.array([-1, 1])
-    return k, np.clip(edges, problem.lower[k], problem.upper[k]).tolist() if problem.kinds[k] == CONTINUOUS else []
+    return k, np.clip(edges, problem.lower[k], problem.upper[k]).tolist() if problem.kinds[
+        k
+    ] == CONTINUOUS else []

@@ -11,7 +11,17 @@ from nnverify.pop.problem import Family, Problem
 from nnverify.pop.sparsity import Cover
 
 Subset = tuple[int, ...]
-RULES = ("ordered", "cyclic", "random", "moment", "weight", "most-shared", "least-shared", "weight-unshared", "moment-unshared")
+RULES = (
+    "ordered",
+    "cyclic",
+    "random",
+    "moment",
+    "weight",
+    "most-shared",
+    "least-shared",
+    "weight-unshared",
+    "moment-unshared",
+)
 
 
 def window(members: Sequence[int], start: int, size: int) -> Subset:
@@ -35,19 +45,27 @@ def objective_weights(problem: Problem) -> Callable[[Array], Array]:
     goal = problem.expanded().objective
     quadratic = goal.term_degrees == 2
     size = problem.size + 1
-    half = sparse.csr_array((np.abs(goal.value[quadratic]), tuple(widened(goal.atoms[quadratic], 2).T)), (size, size))
+    half = sparse.csr_array(
+        (np.abs(goal.value[quadratic]), tuple(widened(goal.atoms[quadratic], 2).T)), (size, size)
+    )
     full = half + half.T + sparse.diags_array((half + half.T).sum(axis=1))
     return lambda atoms: full[atoms][:, atoms].toarray()
 
 
-def ranked_windows(clique: Subset, size: int, rule: str, cliques: Cover, matrix: Callable[[Array], Array] | None) -> list[Subset]:
+def ranked_windows(
+    clique: Subset, size: int, rule: str, cliques: Cover, matrix: Callable[[Array], Array] | None
+) -> list[Subset]:
     """The cyclic windows of a clique, best first. `matrix` gives the moments or weights on some atoms."""
     places = (np.arange(len(clique))[:, None] + np.arange(size)) % len(clique)
     windows = [tuple(row) for row in np.array(clique)[places].tolist()]
     norms, shared = np.zeros(len(windows)), np.zeros(len(windows))
     if matrix is not None:
         rows = np.pad(places + 1, ((0, 0), (1, 0)))
-        norms = np.abs(matrix(np.array([0, *clique])))[rows[:, :, None], rows[:, None, :]].sum(axis=2).max(axis=1)
+        norms = (
+            np.abs(matrix(np.array([0, *clique])))[rows[:, :, None], rows[:, None, :]].sum(axis=2).max(axis=1)
+        )
     if "shared" in rule:
-        shared = np.array([len(cliques.holders(frozenset(subset))) for subset in windows]) * (-1 if rule == "most-shared" else 1)
+        shared = np.array([len(cliques.holders(frozenset(subset))) for subset in windows]) * (
+            -1 if rule == "most-shared" else 1
+        )
     return [windows[k] for k in np.lexsort((-norms, shared))]

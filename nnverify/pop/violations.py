@@ -44,14 +44,20 @@ def _grown(moments: Array, seed: list[int], level: int, used: Array) -> tuple[fl
     return total, members[1:]
 
 
-def violated_subsets(relaxed: Relaxed, solution: Solution, cliques: list[Subset], level: int, count: int) -> list[Subset]:
+def violated_subsets(
+    relaxed: Relaxed, solution: Solution, cliques: list[Subset], level: int, count: int
+) -> list[Subset]:
     """Up to `count` subsets of `level` variables, each within a clique."""
     scored: dict[frozenset[int], tuple[float, Subset]] = {}
     for clique in map(np.array, cliques):
         moments = _scaled_moments(relaxed, solution, clique)
         used = np.zeros_like(moments)
-        for _, first in itertools.product(range(_SEEDS_PER_ATOM if len(clique) > level else 1), range(1, len(moments))):
-            triples = _violations(moments[first][:, None], moments[first], moments) / (1 + used + used[first] + used[first][:, None])
+        for _, first in itertools.product(
+            range(_SEEDS_PER_ATOM if len(clique) > level else 1), range(1, len(moments))
+        ):
+            triples = _violations(moments[first][:, None], moments[first], moments) / (
+                1 + used + used[first] + used[first][:, None]
+            )
             triples[first] = triples[:, first] = triples[np.diag_indices(len(moments))] = 0
             if triples.max() > 1e-4:
                 pair = np.unravel_index(triples.argmax(), triples.shape)

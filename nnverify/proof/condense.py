@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from nnverify.arrays import Array, dense
-from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.rounding import add_down, add_up, inflate, power_of_two_above, TINY
+from nnverify.proof.rounding import TINY, add_down, add_up, inflate, power_of_two_above
+from nnverify.proof.twins import has_exact_twin
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,17 @@ class ReluSystem:
         layers = [*bounds.layers[: len(ranges)], objective]
         result = condense(layers, phases, *bounds.domain.enclosure(), ranges)
         lower, upper = (
-            np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, phases.unstable))]) / result.scale
+            np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, phases.unstable))])
+            / result.scale
             for ends in (bounds.lower, bounds.upper)
         )
         ball, counts = bounds.domain.center is not None, tuple(int(mask.sum()) for mask in phases.unstable)
-        return cls(result.inputs, ball, result.neurons, add_down(lower, -TINY), add_up(upper, TINY), result.outputs, counts)
+        return cls(
+            result.inputs,
+            ball,
+            result.neurons,
+            add_down(lower, -TINY),
+            add_up(upper, TINY),
+            result.outputs,
+            counts,
+        )

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
-from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.definite import inverse_form_bound, quadratic_maximum
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate, magnitude, sum_up
+from nnverify.proof.twins import has_exact_twin
 from nnverify.sdp.program import Program, factor_of
 
 

@@ -48,15 +48,22 @@ def sum_up(suggest: Step, *terms: Any) -> float:
 
 def noise(suggest: Step, layer: Affine, extents: list[Array], operations: int) -> Array:
     """Only the uncertainty of the weights is left."""
-    terms = (product(exact(extents[source]), exact(weight.radius()).T) for source, weight in layer.weights.items())
+    terms = (
+        product(exact(extents[source]), exact(weight.radius()).T) for source, weight in layer.weights.items()
+    )
     return above(sum(terms, exact(layer.bias.radius())))
 
 
-def box_image(suggest: Step, layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
+def box_image(
+    suggest: Step, layer: Affine, ends: list[tuple[Array, Array]], noise: Array
+) -> tuple[Array, Array]:
     middle, spread = exact(layer.bias.mid), exact(noise) + exact(np.zeros((*ends[0][0].shape[:-1], 1)))
     for source, weight in layer.weights.items():
         low, high = map(exact, ends[source])
-        middle, spread = middle + product((low + high) / 2, exact(weight.mid).T), spread + product((high - low) / 2, abs(exact(weight.mid)).T)
+        middle, spread = (
+            middle + product((low + high) / 2, exact(weight.mid).T),
+            spread + product((high - low) / 2, abs(exact(weight.mid)).T),
+        )
     return -above(spread - middle), above(middle + spread)
 
 
@@ -70,25 +77,44 @@ def _gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
     return np.maximum.reduce([on_output * np.maximum(z, 0) - on_input * z for z in points]).sum(axis=-1)
 
 
-def backward(suggest: Step, bounds: NeuronBounds, given: dict[int, Array], constants: Array, owner: Any, choice: Step) -> Array:
-    rows, total, domain = {source: exact(part) for source, part in given.items()}, exact(constants), bounds.domain[owner]
+def backward(
+    suggest: Step, bounds: NeuronBounds, given: dict[int, Array], constants: Array, owner: Any, choice: Step
+) -> Array:
+    rows, total, domain = (
+        {source: exact(part) for source, part in given.items()},
+        exact(constants),
+        bounds.domain[owner],
+    )
     for k in reversed(range(len(bounds.lower))):
         if k + 1 in rows:
             on_output, layer = rows.pop(k + 1), bounds.layers[k]
-            lower, upper = (end if end.ndim == 1 else end[owner] for end in (bounds.lower[k], bounds.upper[k]))
+            lower, upper = (
+                end if end.ndim == 1 else end[owner] for end in (bounds.lower[k], bounds.upper[k])
+            )
             on_input = exact(choice(k, above(on_output), lower, upper))
-            total = total + _gap(on_output, on_input, lower, upper) + on_input @ exact(layer.bias.mid) + abs(on_input) @ exact(bounds.noise[k])
+            total = (
+                total
+                + _gap(on_output, on_input, lower, upper)
+                + on_input @ exact(layer.bias.mid)
+                + abs(on_input) @ exact(bounds.noise[k])
+            )
             for source, weight in layer.weights.items():
                 rows[source] = product(on_input, exact(weight.mid)) + rows.get(source, 0)
     if 0 not in rows:
         return above(total)
     support = np.maximum(rows[0] * exact(domain.lower), rows[0] * exact(domain.upper)).sum(axis=1)
     if domain.center is not None:
-        support = np.minimum(support, rows[0] @ exact(domain.center) + exact(domain.radius) * root_above((rows[0] * rows[0]).sum(axis=1)))
+        support = np.minimum(
+            support,
+            rows[0] @ exact(domain.center)
+            + exact(domain.radius) * root_above((rows[0] * rows[0]).sum(axis=1)),
+        )
     return above(total + support)
 
 
-def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None) -> Condensed:
+def condense(
+    suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None
+) -> Condensed:
     """The suggested forms are within their slack of the exact ones, and the scales cover the neurons."""
     found: Condensed = suggest(layers, phases, offset, spread, ranges)
     free, width = np.flatnonzero(spread), found.outputs.matrix.shape[1]
@@ -97,13 +123,18 @@ def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Arr
     sources, done = [(exact(first), exact(0 * offset))], 0
 
     def confirm(stated: Forms, matrix: Array, slack: Array) -> None:
-        _confirm(abs(exact(stated.matrix) - matrix).sum(axis=1) + slack <= exact(stated.slack), "a substitution")
+        _confirm(
+            abs(exact(stated.matrix) - matrix).sum(axis=1) + slack <= exact(stated.slack), "a substitution"
+        )
 
     for k, layer in enumerate(layers):
         matrix, slack = exact(np.outer(layer.bias.mid, np.eye(1, width))), exact(layer.bias.radius())
         for source, weight in layer.weights.items():
             (mid, rad), (forms, error) = parts(weight), sources[source]
-            matrix, slack = matrix + product(mid, forms), slack + abs(mid) @ error + rad @ (abs(forms).sum(axis=1) + error)
+            matrix, slack = (
+                matrix + product(mid, forms),
+                slack + abs(mid) @ error + rad @ (abs(forms).sum(axis=1) + error),
+            )
         if k == len(layers) - 1:
             confirm(found.outputs, matrix, slack)
             break
@@ -120,7 +151,11 @@ def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Arr
 
 def congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
     """(T + E) P (T + E)' <= (1 + e) T P T' + (1 + 1/e) E P E', and the last is below a diagonal."""
-    found, (mid, rad), square = suggest(transform, shape), parts(transform), exact(np.diag(shape) if shape.ndim == 1 else shape)
+    found, (mid, rad), square = (
+        suggest(transform, shape),
+        parts(transform),
+        exact(np.diag(shape) if shape.ndim == 1 else shape),
+    )
     image, slips = product(product(mid, square), mid.T), rad @ root_above(square.diagonal())
     if np.any(slips):
         small = exact(transform.shape[1] * 2.0**-51 + 2.0**-50) * 5 / 4
@@ -134,13 +169,20 @@ def gated_shape(suggest: Step, shape: Array, gates: Array) -> Array | None:
         rest, old, lengths = len(shape) - len(gates), exact(shape), np.diag(exact(gates))
         growth, border = exact(found), np.hstack([old[rest:, :rest], lengths])
         growth[:rest, :rest] -= old[:rest, :rest]
-        _confirm(is_definite(np.block([[2 * lengths - old[rest:, rest:], border], [border.T, growth]])), "a layer's multipliers")
+        _confirm(
+            is_definite(np.block([[2 * lengths - old[rest:, rest:], border], [border.T, growth]])),
+            "a layer's multipliers",
+        )
     return found
 
 
 def largest_eigenvalue_bound(suggest: Step, matrix: Array) -> float:
     found = suggest(matrix)
-    _confirm(exact(found) >= exact(matrix).trace() or is_definite(exact(found * np.eye(len(matrix))) - exact(matrix)), "an eigenvalue")
+    _confirm(
+        exact(found) >= exact(matrix).trace()
+        or is_definite(exact(found * np.eye(len(matrix))) - exact(matrix)),
+        "an eigenvalue",
+    )
     return float(found)
 
 
@@ -152,14 +194,19 @@ def row_lengths(suggest: Step, weight: Interval, euclidean: bool) -> Array:
 def absolute_product(suggest: Step, layers: Any, phases: Any, inputs: int) -> Array:
     extents = [exact(np.ones(inputs))]
     for k, layer in enumerate(layers):
-        total = sum((sum(map(abs, parts(weight))) @ extents[source] for source, weight in layer.weights.items()), exact(np.zeros(layer.size)))
-        extents.append(total if k == len(layers) - 1 else total * (phases.active[k] | phases.unstable[k]).astype(int))
+        total = sum(
+            (sum(map(abs, parts(weight))) @ extents[source] for source, weight in layer.weights.items()),
+            exact(np.zeros(layer.size)),
+        )
+        extents.append(
+            total if k == len(layers) - 1 else total * (phases.active[k] | phases.unstable[k]).astype(int)
+        )
     return above(extents[-1])
 
 
 def _quadratic_maximum(form: Array, limits: Array) -> Any:
     """An upper bound on (1, v)' form (1, v) over |v| <= limits, which are finite."""
-    form = (form + form.T) / 2
+    form = (form + form.T) * exact(0.5)
     near = above(form)
     for shift in definite.shifts(-near[1:, 1:], near[1:, 0], limits**2):
         peak = definite.inverse_form_bound(Interval(np.diag(shift) - near[1:, 1:]), near[1:, :1])
@@ -185,7 +232,11 @@ def conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
     totals = exact(np.zeros(program.moments + len(program.pairs)))
     np.add.at(totals, program.column, weights * exact(program.value))
     sizes = np.concatenate([limits, reach[program.pairs].prod(axis=1)])
-    bound = totals[0] + abs(totals[1 : program.moments]) @ limits[1:] + (abs(weights) * exact(program.error)) @ sizes[program.column]
+    bound = (
+        totals[0]
+        + abs(totals[1 : program.moments]) @ limits[1:]
+        + (abs(weights) * exact(program.error)) @ sizes[program.column]
+    )
     if program.order:
         middle = exact(np.zeros((len(forms), len(forms))))
         middle[*program.pairs.T] = totals[program.moments :]
@@ -202,4 +253,10 @@ def relu_bound(suggest: Step, system: Any, output: int, multipliers: Any) -> flo
     form[0, h] -= on_output
     form[h] += gates[:, None] * neurons
     slack = exact(system.outputs.slack[output]) + (gates + abs(on_input)) @ exact(system.neurons.slack)
-    return float(above(_quadratic_maximum(form, np.ones(len(form) - 1)) + slack + _gap(on_output, on_input, system.lower, system.upper)))
+    return float(
+        above(
+            _quadratic_maximum(form, np.ones(len(form) - 1))
+            + slack
+            + _gap(on_output, on_input, system.lower, system.upper)
+        )
+    )

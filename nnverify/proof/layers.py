@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from nnverify.arrays import Array, Matrix, times
-from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.rounding import Interval, gamma, inflate
+from nnverify.proof.twins import has_exact_twin
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,11 @@ def transposed(layers: Layers, inputs: int) -> list[Affine]:
     sizes = [inputs] + [layer.size for layer in layers[:-1]]
     return [
         Affine(
-            {depth - 1 - k: layer.weights[source].T for k, layer in enumerate(layers) if source in layer.weights},
+            {
+                depth - 1 - k: layer.weights[source].T
+                for k, layer in enumerate(layers)
+                if source in layer.weights
+            },
             Interval(np.zeros(sizes[source])),
         )
         for source in reversed(range(depth))

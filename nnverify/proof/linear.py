@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array, row_norms, times
-from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import add_up, down, gamma, inflate, up
+from nnverify.proof.twins import has_exact_twin
 
 _CHUNK_ENTRIES = 2**17
 # Given a layer's number, the coefficients a, and the range of z: the coefficients g.
@@ -42,7 +42,9 @@ class Domain:
         return size if size.ndim == 1 else size.max(axis=0)
 
     def __getitem__(self, nodes: Any) -> "Domain":
-        return self if self.lower.ndim == 1 else replace(self, lower=self.lower[nodes], upper=self.upper[nodes])
+        return (
+            self if self.lower.ndim == 1 else replace(self, lower=self.lower[nodes], upper=self.upper[nodes])
+        )
 
     def enclosure(self) -> tuple[Array, Array]:
         """(offset, scale) such that each point is offset + scale * t, with t in the unit box or ball."""
@@ -56,7 +58,9 @@ class Domain:
         size, terms = np.abs(rows), rows.shape[-1]
         middle, half = Domain(self.lower, self.upper).enclosure()
         slip = gamma(terms)
-        middle, half = (part if part.ndim == 1 else part[owner] for part in (middle, half + slip * np.abs(middle)))
+        middle, half = (
+            part if part.ndim == 1 else part[owner] for part in (middle, half + slip * np.abs(middle))
+        )
         best = up(dot(rows, middle) + inflate(dot(size, half), terms))
         if self.center is not None:
             length = np.sqrt(inflate(row_norms(rows)[..., 0] ** 2, terms + 4))
@@ -99,8 +103,12 @@ class NeuronBounds:
     domain: Domain
     lower: list[Array] = field(default_factory=list)
     upper: list[Array] = field(default_factory=list)
-    noise: list[Array] = field(default_factory=list)  # what rounding can do to each layer, on the whole domain
-    strict: list[tuple[int, int]] = field(default_factory=list)  # (layer, neuron) that is proved never to be zero
+    noise: list[Array] = field(
+        default_factory=list
+    )  # what rounding can do to each layer, on the whole domain
+    strict: list[tuple[int, int]] = field(
+        default_factory=list
+    )  # (layer, neuron) that is proved never to be zero
 
     @classmethod
     def of(cls, layers: Layers, domain: Domain) -> "NeuronBounds":
@@ -115,7 +123,9 @@ class NeuronBounds:
 
     def __getitem__(self, nodes: Any) -> "NeuronBounds":
         """A copy of some nodes. Index bounds without nodes by `None` to make them one node."""
-        domain = replace(self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy())
+        domain = replace(
+            self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy()
+        )
         lower, upper = ([end[nodes].copy() for end in ends] for ends in (self.lower, self.upper))
         return NeuronBounds(self.layers, domain, lower, upper, self.noise, self.strict)
 
@@ -130,7 +140,9 @@ class NeuronBounds:
     def first(self, count: int) -> "NeuronBounds":
         """The same ranges, for the first layers only."""
         strict = [place for place in self.strict if place[0] < count]
-        return NeuronBounds(self.layers, self.domain, self.lower[:count], self.upper[:count], self.noise[:count], strict)
+        return NeuronBounds(
+            self.layers, self.domain, self.lower[:count], self.upper[:count], self.noise[:count], strict
+        )
 
     def add_layer(self, backward: bool = True) -> None:
         """Interval arithmetic, then if `backward` a backward pass for the neurons that it leaves open."""
@@ -150,7 +162,9 @@ class NeuronBounds:
     def tighten_last(self, stop: Callable[[], bool] = bool, chunks: int | None = None) -> int:
         """As `tighten`, for the open neurons of the newest layer. Intervals are already exact on the first."""
         k = len(self.lower) - 1
-        return self.tighten(k, (self.lower[k] <= 0) & (self.upper[k] >= 0) & any(self.layers[k].weights), stop, chunks)
+        return self.tighten(
+            k, (self.lower[k] <= 0) & (self.upper[k] >= 0) & any(self.layers[k].weights), stop, chunks
+        )
 
     @has_exact_twin
     def _tighten_on_ball(self, k: int) -> None:
@@ -161,9 +175,13 @@ class NeuronBounds:
         self.lower[k] = np.maximum(self.lower[k], down(middle - spread))
         self.upper[k] = np.minimum(self.upper[k], up(middle + spread))
 
-    def tighten(self, k: int, wanted: Array, stop: Callable[[], bool] = bool, chunks: int | None = None) -> int:
+    def tighten(
+        self, k: int, wanted: Array, stop: Callable[[], bool] = bool, chunks: int | None = None
+    ) -> int:
         """Narrow both ends of the wanted neurons of layer k, for some `chunks` or until `stop`. Returns how many."""
-        step = max(1, _CHUNK_ENTRIES // max(self.domain.lower.shape[-1], *(one.size for one in self.layers[: k + 1])))
+        step = max(
+            1, _CHUNK_ENTRIES // max(self.domain.lower.shape[-1], *(one.size for one in self.layers[: k + 1]))
+        )
         places = np.array(np.nonzero(wanted))
         starts = range(0, places.shape[1], step)[:chunks]
         for done, start in enumerate(starts):

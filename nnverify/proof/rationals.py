@@ -54,7 +54,9 @@ def is_definite(matrix: Array) -> bool:
     """
     size = len(matrix)
     if size > LARGEST_MATRIX:
-        raise TooLargeError(f"the exact check handles matrices up to size {LARGEST_MATRIX}, and this proof has one of {size}")
+        raise TooLargeError(
+            f"the exact check handles matrices up to size {LARGEST_MATRIX}, and this proof has one of {size}"
+        )
     if not size or not np.all(matrix.diagonal() > 0):
         return not size
     scale = exact(2.0 ** -np.round(np.log2(above(matrix.diagonal())) / 2))

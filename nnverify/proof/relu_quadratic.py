@@ -7,11 +7,11 @@ quadratic in the outputs h of the neurons with a positive gate multiplier, and l
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.proof.twins import has_exact_twin
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.definite import congruence_bound, quadratic_maximum
 from nnverify.proof.linear import relu_gap
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up
+from nnverify.proof.twins import has_exact_twin
 from nnverify.sdp.relu_program import ReluMultipliers
 
 
@@ -23,8 +23,16 @@ def _sane(values: Array, size: int) -> Array:
 
 def admissible(system: ReluSystem, multipliers: ReluMultipliers) -> tuple[Array, Array, Array, Array]:
     """Finite multipliers of the right sizes and signs: inputs, gates, on_input and on_output."""
-    gates, on_input, on_output = (_sane(part, len(system.lower)) for part in (multipliers.gates, multipliers.on_input, multipliers.on_output))
-    return np.maximum(_sane(multipliers.inputs, 1 if system.ball else system.inputs), 1e-80), np.maximum(gates, 0), on_input, on_output
+    gates, on_input, on_output = (
+        _sane(part, len(system.lower))
+        for part in (multipliers.gates, multipliers.on_input, multipliers.on_output)
+    )
+    return (
+        np.maximum(_sane(multipliers.inputs, 1 if system.ball else system.inputs), 1e-80),
+        np.maximum(gates, 0),
+        on_input,
+        on_output,
+    )
 
 
 @has_exact_twin

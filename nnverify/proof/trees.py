@@ -34,7 +34,10 @@ class Slopes:
 
         def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:
             free = (on_output < 0) & (lower < 0) & (upper > 0)
-            return on_output * np.where(free, self.below[:, spans[k]] / 255, chord_slopes(lower, upper)) + self.extra[:, spans[k]]
+            return (
+                on_output * np.where(free, self.below[:, spans[k]] / 255, chord_slopes(lower, upper))
+                + self.extra[:, spans[k]]
+            )
 
         return choose
 
@@ -49,7 +52,9 @@ def mixed(objective: Affine, mixtures: Array) -> Affine:
     return objective.densified().combined(Interval(np.clip(np.nan_to_num(np.asarray(mixtures, float)), 0, 1)))
 
 
-def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
+def slope_bounds(
+    bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None
+) -> Array:
     """Upper bounds on the mixtures, one per node."""
     goal = mixed(objective, slopes.mixtures)
     # A split reaches the bound only through its own layer's coefficients, so every layer takes part.
@@ -65,11 +70,16 @@ def children(parents: NeuronBounds, axes: Array, positions: Array, tighten: bool
     """
     nodes = parents[np.arange(len(axes)).repeat(2)]
     inputs = nodes.domain.lower.shape[-1]
-    ends = [(nodes.domain.lower, nodes.domain.upper, slice(-inputs, 0)), *zip(nodes.lower, nodes.upper, neuron_spans(nodes))]
+    ends = [
+        (nodes.domain.lower, nodes.domain.upper, slice(-inputs, 0)),
+        *zip(nodes.lower, nodes.upper, neuron_spans(nodes)),
+    ]
     for k, (lower, upper, span) in enumerate(ends):
         own = np.flatnonzero((span.start <= axes - inputs) & (axes - inputs < span.stop))
         place = axes[own] - inputs - span.start
-        cut = np.clip(0.0 if k else np.nan_to_num(positions[own]), lower[2 * own, place], upper[2 * own, place])
+        cut = np.clip(
+            0.0 if k else np.nan_to_num(positions[own]), lower[2 * own, place], upper[2 * own, place]
+        )
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
     for k in range(len(nodes.lower) * tighten):
         nodes.tighten(k, (nodes.lower[k] <= 0) & (nodes.upper[k] >= 0))
@@ -81,11 +91,23 @@ def children(parents: NeuronBounds, axes: Array, positions: Array, tighten: bool
 def joined(parts: list[NeuronBounds]) -> NeuronBounds:
     first = parts[0]
     box = (np.concatenate([getattr(part.domain, end) for part in parts]) for end in ("lower", "upper"))
-    lower, upper = ([np.concatenate(ends) for ends in zip(*(getattr(part, end) for part in parts))] for end in ("lower", "upper"))
-    return NeuronBounds(first.layers, Domain(*box, first.domain.center, first.domain.radius), lower, upper, first.noise, first.strict)
+    lower, upper = (
+        [np.concatenate(ends) for ends in zip(*(getattr(part, end) for part in parts))]
+        for end in ("lower", "upper")
+    )
+    return NeuronBounds(
+        first.layers,
+        Domain(*box, first.domain.center, first.domain.radius),
+        lower,
+        upper,
+        first.noise,
+        first.strict,
+    )
 
 
-def leaves(root: NeuronBounds, axes: Array, positions: Array, first_children: Array, tighten: bool) -> Iterator[tuple[Array, NeuronBounds]]:
+def leaves(
+    root: NeuronBounds, axes: Array, positions: Array, first_children: Array, tighten: bool
+) -> Iterator[tuple[Array, NeuronBounds]]:
     """The numbers and ranges of a tree's leaves, a batch at a time. Raises ValueError if the arrays are no tree."""
     inner = np.flatnonzero(axes != LEAF)
     claimed = np.sort(np.concatenate([[0], first_children[inner], first_children[inner] + 1]))

@@ -18,7 +18,10 @@ HASHES = {
 
 
 def mnist_folder() -> Path:
-    cache = os.environ.get("NNVERIFY_CACHE") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nnverify"
+    cache = (
+        os.environ.get("NNVERIFY_CACHE")
+        or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nnverify"
+    )
     folder = Path(cache) / "mnist"
     for name, digest in HASHES.items():
         if (folder / name).is_file() and hashlib.sha256((folder / name).read_bytes()).hexdigest() == digest:
@@ -29,7 +32,9 @@ def mnist_folder() -> Path:
             with urllib.request.urlopen(url, timeout=30) as response:
                 content = response.read(_LARGEST)
         except (OSError, ValueError, http.client.HTTPException) as error:
-            raise InputError(f"cannot download {url} into {folder} ({error}); give --data a folder that has the MNIST files") from None
+            raise InputError(
+                f"cannot download {url} into {folder} ({error}); give --data a folder that has the MNIST files"
+            ) from None
         if hashlib.sha256(content).hexdigest() != digest:
             raise InputError(f"{url} does not have the SHA-256 of the MNIST file, so it was not kept")
         write_atomically(folder / name, content)

@@ -40,12 +40,16 @@ class Trace:
     heads: set[str] = field(default_factory=set)
 
 
-def trace(model: onnx.ModelProto, input_name: str, input_shape: tuple[int, ...], batch: int = 1) -> Trace:
+def trace(
+    model: onnx.ModelProto, input_name: str, input_shape: tuple[int, ...], batch: tuple[int, int] = (1, 1)
+) -> Trace:
     """Raises `InputError` with every node that cannot be read."""
     result = Trace(Builder(input_shape))
     opset = next((entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 0)
     if not 6 <= opset <= onnx.defs.onnx_opset_version():
-        raise InputError(f"opset {opset} is outside 6 to {onnx.defs.onnx_opset_version()}; export it with one of those")
+        raise InputError(
+            f"opset {opset} is outside 6 to {onnx.defs.onnx_opset_version()}; export it with one of those"
+        )
     values: dict[str, Any] = {"": None, input_name: result.builder.input}
     values |= {tensor.name: _array(tensor) for tensor in model.graph.initializer}
     faults = []
@@ -60,7 +64,11 @@ def trace(model: onnx.ModelProto, input_name: str, input_shape: tuple[int, ...],
         except (ValueError, IndexError, TypeError, AttributeError, ZeroDivisionError) as error:
             faults.append(f"{label} is malformed ({error})")
         if not faults and node.output[0] in values:
-            used = {name for other in model.graph.node for name in other.input} if len(node.output) > 1 else set()
+            used = (
+                {name for other in model.graph.node for name in other.input}
+                if len(node.output) > 1
+                else set()
+            )
             faults += [f"{label} has an output, {name!r}, that is not piecewise linear"
                        for name in node.output if name in used and name not in values]  # fmt: skip
     if faults:
@@ -95,7 +103,9 @@ def _kind(node: onnx.NodeProto) -> str:
 
 def _needed_nodes(graph: onnx.GraphProto, known: set[str]) -> list[tuple[str, onnx.NodeProto]]:
     """The nodes that the outputs depend on, each after its inputs, with a label for messages."""
-    labels = [f"node {repr(node.name) if node.name else k} ({_kind(node)})" for k, node in enumerate(graph.node)]
+    labels = [
+        f"node {repr(node.name) if node.name else k} ({_kind(node)})" for k, node in enumerate(graph.node)
+    ]
     makers: dict[str, int] = {}
     for k, node in enumerate(graph.node):
         for name in filter(None, node.output):
@@ -138,7 +148,9 @@ def _apply(node: onnx.NodeProto, context: Context, values: dict[str, Any]) -> li
     attributes = _attributes(node)
     if kind in OPERATORS:
         known = inspect.signature(OPERATORS[kind]).parameters
-        unknown = [name for name in attributes if name not in known or known[name].kind != known[name].KEYWORD_ONLY]
+        unknown = [
+            name for name in attributes if name not in known or known[name].kind != known[name].KEYWORD_ONLY
+        ]
         if unknown:
             raise Unsupported(f"has the unknown attribute {unknown[0]!r}")
     if any(name not in values for name in node.input):
@@ -164,7 +176,9 @@ def _after_head(kind: str, inputs: list[Any]) -> SetAside:
             return replace(head, complement=True)
         if kind == "Concat" and heads[0].complement and heads[0].name == head.name:
             return head
-    raise Unsupported(f"uses the result of a {head.head} of {head.name!r}, which is allowed only as the last step")
+    raise Unsupported(
+        f"uses the result of a {head.head} of {head.name!r}, which is allowed only as the last step"
+    )
 
 
 def _evaluate(node: onnx.NodeProto, inputs: list[Any], opset: int) -> list[Any]:

@@ -24,7 +24,9 @@ _FLOAT_TYPES = {1: np.float32, 10: np.float16, 11: np.float64}
 class _Runtime:
     """Runs flat rows through onnxruntime, or ONNX's reference evaluator where that cannot load the model."""
 
-    def __init__(self, model: onnx.ModelProto, outputs: list[str], feed: str, shape: tuple[int, ...], dtype: Any):
+    def __init__(
+        self, model: onnx.ModelProto, outputs: list[str], feed: str, shape: tuple[int, ...], dtype: Any
+    ):
         import onnxruntime
 
         self.outputs, self.feed, self.shape, self.dtype = outputs, feed, shape, dtype
@@ -35,7 +37,9 @@ class _Runtime:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self.name = "onnxruntime"
         try:
-            self.session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
+            self.session = onnxruntime.InferenceSession(
+                model.SerializeToString(), options, ["CPUExecutionProvider"]
+            )
             self._run(np.zeros(shape))
         except Exception as first:  # neither library has a base class for its errors
             from onnx.reference import ReferenceEvaluator
@@ -45,7 +49,9 @@ class _Runtime:
                 self.session = ReferenceEvaluator(model)
                 self._run(np.zeros(shape))
             except Exception:
-                raise InputError(f"onnxruntime cannot run it, so the reading cannot be checked: {first}") from None
+                raise InputError(
+                    f"onnxruntime cannot run it, so the reading cannot be checked: {first}"
+                ) from None
 
     def _run(self, batch: Array) -> list[Array]:
         return list(self.session.run(self.outputs, {self.feed: batch.reshape(self.shape).astype(self.dtype)}))
@@ -78,17 +84,35 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
     name, dtype, shape = _input(model.graph, input_shape)
     if len(shape) > 1 and shape[0] > 1:
         try:
-            return _network(model, path, digest.hexdigest(), name, dtype, shape, batch=shape[0])
+            if _rows_stay_apart(model, name, shape):
+                return _network(model, path, digest.hexdigest(), name, dtype, shape, batch=shape[0])
         except InputError:
             pass  # the first axis is not a batch
     return _network(model, path, digest.hexdigest(), name, dtype, shape, batch=1)
+
+
+def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) -> bool:
+    """Whether, on a few rows, no path of weights leads from one row of the input to another of the output."""
+    rows = min(shape[0], 4)
+    trace = onnx_graph.trace(model, name, (rows, *shape[1:]), (shape[0], rows))
+    for output in trace.outputs.values():
+        reached = [np.eye(rows).repeat(math.prod(shape[1:]), axis=0)]
+        for layer in trace.builder.finish(output):
+            reached.append(
+                np.sign(
+                    sum((size @ reached[s] for s, size in layer.sizes.items()), np.zeros((layer.size, rows)))
+                )
+            )
+        if output.size % rows or np.any(reached[-1] > np.eye(rows).repeat(output.size // rows, axis=0)):
+            return False
+    return True
 
 
 def _network(
     model: onnx.ModelProto, path: Path, sha256: str, name: str, dtype: Any, shape: tuple[int, ...], batch: int
 ) -> Network:
     single = (1, *shape[1:]) if batch > 1 else shape
-    trace = onnx_graph.trace(model, name, single, batch)
+    trace = onnx_graph.trace(model, name, single, (batch, 1))
     layers = trace.builder.finish(symbolic.concatenated(list(trace.outputs.values())))
     notices = [
         f"the final {head} is set aside: results are about the scores that go into it"
@@ -108,7 +132,9 @@ def _network(
 
 
 def _precision(model: onnx.ModelProto, dtype: Any) -> int:
-    casts = [a.i for node in model.graph.node if node.op_type == "Cast" for a in node.attribute if a.name == "to"]
+    casts = [
+        a.i for node in model.graph.node if node.op_type == "Cast" for a in node.attribute if a.name == "to"
+    ]
     casts += [1 for node in model.graph.node if node.op_type == "Scaler"]
     return min(np.dtype(t).itemsize for t in [dtype, *(_FLOAT_TYPES[c] for c in casts if c in _FLOAT_TYPES)])
 
@@ -123,13 +149,17 @@ def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, An
     name, tensor = inputs[0].name, inputs[0].type.tensor_type
     if tensor.elem_type not in _FLOAT_TYPES:
         kind = helper.tensor_dtype_to_string(tensor.elem_type) if tensor.elem_type < 17 else "an unknown type"
-        raise InputError(f"its input {name!r} is {kind}; export a model that takes float16, float32 or float64")
+        raise InputError(
+            f"its input {name!r} is {kind}; export a model that takes float16, float32 or float64"
+        )
     sizes = [max(dim.dim_value, 0) for dim in tensor.shape.dim]
     if given is not None:
         known = sizes or [0] * (len(given) + 1)
         full = [*known[: len(known) - len(given)], *given]
         if len(full) != len(known) or any(size not in (0, other) for size, other in zip(known, full)):
-            raise InputError(f"the input shape {list(given)} does not fit its input, {[s or '?' for s in sizes]}")
+            raise InputError(
+                f"the input shape {list(given)} does not fit its input, {[s or '?' for s in sizes]}"
+            )
         sizes = full
     elif not tensor.HasField("shape"):
         sizes = [0, 0]

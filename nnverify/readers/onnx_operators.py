@@ -22,7 +22,7 @@ class Context:
     builder: Builder
     opset: int
     outputs: int
-    batch: int = 1  # a fixed batch size that is being read as 1
+    batch: tuple[int, int] = (1, 1)  # a fixed batch size, and what it is being read as
 
 
 def operator(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -49,7 +49,9 @@ def _required(value: Value | None, attribute: Integers = None) -> list[int]:
 
 def _arithmetic(name: str, symbolic: Callable[..., Tensor], on_integers: Callable[..., Any]) -> None:
     @operator(name)
-    def apply(context: Context, a: Value, b: Value, /, *, broadcast: int = 0, axis: int | None = None) -> Value:
+    def apply(
+        context: Context, a: Value, b: Value, /, *, broadcast: int = 0, axis: int | None = None
+    ) -> Value:
         if broadcast and axis is not None:  # opset 6 aligns b at an axis
             b = sym.rearrange(lambda v: v.reshape(v.shape + (1,) * (a.ndim - axis % a.ndim - v.ndim)), b)
         if all(not isinstance(v, Tensor) and v.dtype.kind in "iu" for v in (a, b)):
@@ -89,10 +91,12 @@ def gemm(
     *, alpha: float = 1.0, beta: float = 1.0, transA: int = 0, transB: int = 0, broadcast: int = 0,
 ) -> Value:  # fmt: skip
     def matrix(value: Value, transpose: int) -> Value:
-        return sym.rearrange(lambda v: v.reshape(-1, v.shape[-1]).T if transpose else v.reshape(-1, v.shape[-1]), value)
+        if context.opset < 7:  # exporters then relied on leading axes being merged
+            value = sym.rearrange(lambda v: v.reshape(-1, v.shape[-1]), value)
+        return sym.rearrange(lambda v: v.swapaxes(-1, -2), value) if transpose and value.ndim > 1 else value
 
     product = sym.multiply(sym.matmul(matrix(a, transA), matrix(b, transB)), alpha)
-    return product if c is None else sym.add(product, sym.multiply(c, beta))
+    return product if c is None or not beta else sym.add(product, sym.multiply(c, beta))
 
 
 @operator("BatchNormalization")
@@ -153,19 +157,27 @@ def clip(
     # The largest float32 is how exporters write "no limit".
     limit = np.finfo(np.float32).max
     for side, sign in enumerate((-1, 1)):
-        if ends[side] is not None and not isinstance(ends[side], Tensor) and np.all(ends[side] == sign * limit):
+        if (
+            ends[side] is not None
+            and not isinstance(ends[side], Tensor)
+            and np.all(ends[side] == sign * limit)
+        ):
             ends[side] = None
     return context.builder.clip(x, *ends)
 
 
 @operator("Max")
 def max_(context: Context, /, *values: Value) -> Value:
-    return reduce(context.builder.maximum if any(isinstance(v, Tensor) for v in values) else np.maximum, values)
+    return reduce(
+        context.builder.maximum if any(isinstance(v, Tensor) for v in values) else np.maximum, values
+    )
 
 
 @operator("Min")
 def min_(context: Context, /, *values: Value) -> Value:
-    return reduce(context.builder.minimum if any(isinstance(v, Tensor) for v in values) else np.minimum, values)
+    return reduce(
+        context.builder.minimum if any(isinstance(v, Tensor) for v in values) else np.minimum, values
+    )
 
 
 def _reduction(name: str, combine: Callable[[Builder, Tensor, Integers, bool], Tensor]) -> None:
@@ -196,11 +208,19 @@ def global_max_pool(context: Context, x: Value, /) -> Value:
 
 
 def _window(
-    x: Value, kernel: list[int], strides: Integers, dilations: Integers, pads: Integers, auto_pad: str, ceil: int = 0
+    x: Value,
+    kernel: list[int],
+    strides: Integers,
+    dilations: Integers,
+    pads: Integers,
+    auto_pad: str,
+    ceil: int = 0,
 ) -> windows.Window:
     rank = len(kernel)
     pads = pads if pads and auto_pad == "NOTSET" else [0] * 2 * rank
-    window = windows.Window(kernel, strides or [1] * rank, dilations or [1] * rank, pads[:rank], pads[rank:], bool(ceil))
+    window = windows.Window(
+        kernel, strides or [1] * rank, dilations or [1] * rank, pads[:rank], pads[rank:], bool(ceil)
+    )
     if auto_pad in ("NOTSET", "VALID"):
         return window
     sizes = zip(x.shape[2:], window.strides, window.spans)
@@ -329,8 +349,8 @@ def size(context: Context, x: Value, /) -> Value:
 @operator("Reshape")
 def reshape(context: Context, x: Value, target: Value, /, *, allowzero: int = 0) -> Value:
     sizes = [x.shape[k] if n == 0 and not allowzero else n for k, n in enumerate(_required(target))]
-    if sym.varies(x) and sizes[:1] == [context.batch]:
-        sizes[0] = 1
+    if sym.varies(x) and sizes[:1] == [context.batch[0]]:
+        sizes[0] = context.batch[1]
     return sym.rearrange(lambda v: v.reshape(sizes), x)
 
 

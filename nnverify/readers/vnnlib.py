@@ -52,7 +52,9 @@ class Junction:
         """How many the normal form has, counted no further than past the limit."""
         count = int(self.every)
         for part in self.parts:
-            count = min(count * part.disjuncts() if self.every else count + part.disjuncts(), MAX_DISJUNCTS + 1)
+            count = min(
+                count * part.disjuncts() if self.every else count + part.disjuncts(), MAX_DISJUNCTS + 1
+            )
         return count
 
 
@@ -77,8 +79,13 @@ class Property:
         if not all(map(math.isfinite, itertools.chain(inputs, *outputs))):
             return False
         exact = [[Fraction(float(value)) for value in part] for part in outputs]
-        readings = ([read(float(value)) for value in inputs] for read in (Fraction, lambda value: Fraction(repr(value))))
-        return any(all(self.formula.holds({"X": reading, "Y": part}) for part in exact) for reading in readings)
+        readings = (
+            [read(float(value)) for value in inputs]
+            for read in (Fraction, lambda value: Fraction(repr(value)))
+        )
+        return any(
+            all(self.formula.holds({"X": reading, "Y": part}) for part in exact) for reading in readings
+        )
 
 
 @dataclass(frozen=True)
@@ -107,15 +114,21 @@ def parse_property(text: str, name: str) -> Property:
     try:
         for command in _commands(text):
             if command.head in ("vnnlib-version", "declare-network"):
-                raise command.fault("this is VNN-LIB 2.0, and only version 1.0 is read; declare the variables as X_0, Y_0 and so on")
+                raise command.fault(
+                    "this is VNN-LIB 2.0, and only version 1.0 is read; declare the variables as X_0, Y_0 and so on"
+                )
             if command.head in ("declare-const", "declare-fun"):
                 _declare(command, lines)
             elif command.head == "assert" and len(command.items) == 2:
                 assertions.append(_formula(command.items[1], lines, negated=False))
                 if (count := count * assertions[-1].disjuncts()) > MAX_DISJUNCTS:
-                    raise TooLargeError(f"line {command.line}: the property is past the limit of {MAX_DISJUNCTS:,} disjuncts")
+                    raise TooLargeError(
+                        f"line {command.line}: the property is past the limit of {MAX_DISJUNCTS:,} disjuncts"
+                    )
             elif command.head not in _IGNORED:
-                raise command.fault(f"expected (declare-const ...) or (assert formula), found {command.head[:40]!r}")
+                raise command.fault(
+                    f"expected (declare-const ...) or (assert formula), found {command.head[:40]!r}"
+                )
     except InputError as error:
         raise type(error)(f"{name}, {error}") from None
     return Property(name, text, Junction(True, tuple(assertions)), lines)
@@ -128,9 +141,18 @@ def _commands(text: str) -> Iterator[_Node]:
             if token == "(":
                 stack.append(_Node(number, "", []))
                 if len(stack) > MAX_NESTING:
-                    raise TooLargeError(f"line {number}: parentheses are nested past the limit of {MAX_NESTING}")
+                    raise TooLargeError(
+                        f"line {number}: parentheses are nested past the limit of {MAX_NESTING}"
+                    )
             elif not stack:
-                raise InputError(f"line {number}: " + ("unbalanced parentheses: ')' closes nothing" if token == ")" else f"{token[:40]!r} is outside parentheses"))
+                raise InputError(
+                    f"line {number}: "
+                    + (
+                        "unbalanced parentheses: ')' closes nothing"
+                        if token == ")"
+                        else f"{token[:40]!r} is outside parentheses"
+                    )
+                )
             elif token == "assert" and len(stack) > 1:
                 raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
             elif token != ")":
@@ -146,7 +168,9 @@ def _commands(text: str) -> Iterator[_Node]:
 def _declare(command: _Node, lines: dict[Variable, int]) -> None:
     words = [item.word for item in command.items[1:] if item.word or item.items]
     if len(words) != 2 or words[1] != "Real" or not (match := _VARIABLE.fullmatch(words[0])):
-        raise command.fault("expected a declaration such as (declare-const X_0 Real) or (declare-const Y_0 Real)")
+        raise command.fault(
+            "expected a declaration such as (declare-const X_0 Real) or (declare-const Y_0 Real)"
+        )
     if (match[1], int(match[2])) in lines:
         raise command.fault(f"{words[0]} is declared twice")
     lines[match[1], int(match[2])] = command.line
@@ -161,7 +185,9 @@ def _formula(node: _Node, lines: dict[Variable, int], negated: bool) -> Formula:
     if head == "not" and len(rest) == 1:
         return _formula(rest[0], lines, not negated)
     if head not in ("<=", "<", ">=", ">", "=") or len(rest) < 2:
-        raise node.fault(f"expected and, or, not, or a comparison of two terms, found {(head or node.word)[:40]!r}")
+        raise node.fault(
+            f"expected and, or, not, or a comparison of two terms, found {(head or node.word)[:40]!r}"
+        )
     sides, parts = [_linear(item, lines) for item in rest], []
     for left, right in zip(sides, sides[1:], strict=False):
         for sign in {"<": [-1], ">": [1], "=": [1, -1]}[head[0]]:
@@ -198,7 +224,9 @@ def _linear(node: _Node, lines: dict[Variable, int]) -> Linear:
     if node.head == "+":
         return _checked(node, _sum([first, *rest]))
     if node.head == "-":
-        return _checked(node, _sum([first, *(_scaled(part, -1) for part in rest)]) if rest else _scaled(first, -1))
+        return _checked(
+            node, _sum([first, *(_scaled(part, -1) for part in rest)]) if rest else _scaled(first, -1)
+        )
     for part in rest:
         if node.head == "*" and set(first) <= {_ONE}:
             first, part = part, first
@@ -212,6 +240,9 @@ def _linear(node: _Node, lines: dict[Variable, int]) -> Linear:
 
 
 def _checked(node: _Node, terms: Linear) -> Linear:
-    if any(abs(value.numerator) > 10**60 * value.denominator or value.denominator.bit_length() > 10_000 for value in terms.values()):
+    if any(
+        abs(value.numerator) > 10**60 * value.denominator or value.denominator.bit_length() > 10_000
+        for value in terms.values()
+    ):
         raise node.fault("a number is above the limit of 1e60, or has too many digits")
     return terms

@@ -37,8 +37,12 @@ def accuracy(summary: Sequence[dict[str, Any]], norm: str) -> Figure:
     certified = [row["certified"] / total for row in summary]
     attacked = [(row["certified"] + row["undecided"]) / total for row in summary]
     axes.axhline(clean, color="#666666", linestyle=":", label="clean accuracy")
-    axes.plot(radii, attacked, "s--", color=COLOURS[1], markersize=5, label="accuracy under attack", clip_on=False)
-    axes.plot(radii, certified, "o-", color=COLOURS[0], markersize=4, label="certified accuracy", clip_on=False)
+    axes.plot(
+        radii, attacked, "s--", color=COLOURS[1], markersize=5, label="accuracy under attack", clip_on=False
+    )
+    axes.plot(
+        radii, certified, "o-", color=COLOURS[0], markersize=4, label="certified accuracy", clip_on=False
+    )
     axes.fill_between(radii, certified, attacked, color=COLOURS[1], alpha=0.15, linewidth=0)
     axes.set(xlim=(0, 1.05 * radii[-1] or 1), ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -70,7 +74,15 @@ def margin_constants(constants: Array) -> Figure:
         axis.set_major_locator(MaxNLocator(min(len(constants) + 1, 16), integer=True))
     for i, j in np.argwhere(np.isfinite(constants)) if len(constants) <= 12 else ():
         colour = "white" if image.norm(constants[i, j]) < 0.55 else "black"
-        axes.text(j, i, rounded_up(constants[i, j], 3 if constants[i, j] < 1000 else 1), ha="center", va="center", fontsize=7, color=colour)
+        axes.text(
+            j,
+            i,
+            rounded_up(constants[i, j], 3 if constants[i, j] < 1000 else 1),
+            ha="center",
+            va="center",
+            fontsize=7,
+            color=colour,
+        )
     return axes.figure
 
 
@@ -88,14 +100,22 @@ def counterexamples(examples: Sequence[dict[str, Any]], shape: tuple[int, ...]) 
     for example, column in zip(examples, figure.subplots(2, len(examples), squeeze=False).T):
         pair = np.array([example["original"], example["witness"]])
         low, high = pair.min(), pair.max() + 1e-12
-        titles = [f"row {example['index']}\nlabel {example['label']}", f"radius {example['radius']:.3g}\nread as {example['predicted']}"]
+        titles = [
+            f"row {example['index']}\nlabel {example['label']}",
+            f"radius {example['radius']:.3g}\nread as {example['predicted']}",
+        ]
         for axes, values, title in zip(column, pair, titles):
             if picture is None:
                 axes.plot(values, ".-" if len(values) < 40 else "-", color=COLOURS[0], linewidth=0.8)
                 axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
             else:
                 image = ((values - low) / (high - low)).reshape(picture)
-                axes.imshow(np.moveaxis(image, 0, 2) if len(picture) == 3 and picture[0] == 3 else image, cmap="gray_r", vmin=0, vmax=1)
+                axes.imshow(
+                    np.moveaxis(image, 0, 2) if len(picture) == 3 and picture[0] == 3 else image,
+                    cmap="gray_r",
+                    vmin=0,
+                    vmax=1,
+                )
             axes.set(xticks=[], yticks=[])
             axes.set_title(title, fontsize=9)
     return figure

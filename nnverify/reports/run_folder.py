@@ -34,12 +34,25 @@ def write_report(result: CertifyResult, folder: PathLike) -> None:
     write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
     write_atomically(folder / "inputs.csv", _table(result))
     found, arrays = result.counterexamples, io.BytesIO()
-    witnesses = np.array([record.witness for record in result._records if record.witness is not None], network.input_type)
-    np.savez_compressed(arrays, format=FORMAT, index=np.array(list(found), dtype=int), x=witnesses.reshape(len(found), *network.input_shape))
+    witnesses = np.array(
+        [record.witness for record in result._records if record.witness is not None], network.input_type
+    )
+    np.savez_compressed(
+        arrays,
+        format=FORMAT,
+        index=np.array(list(found), dtype=int),
+        x=witnesses.reshape(len(found), *network.input_shape),
+    )
     write_atomically(folder / "counterexamples.npz", arrays.getvalue())
 
-    examples, constants = _examples(result), constants_of(network, result._constants and result._constants["claim"])
-    drawn = {"accuracy": figures.accuracy(result.summary, result._settings["norm"]), "methods": figures.methods(summary["methods"], result.summary)}
+    examples, constants = (
+        _examples(result),
+        constants_of(network, result._constants and result._constants["claim"]),
+    )
+    drawn = {
+        "accuracy": figures.accuracy(result.summary, result._settings["norm"]),
+        "methods": figures.methods(summary["methods"], result.summary),
+    }
     if result._constants is not None:
         drawn["margins"] = figures.margin_constants(constants)
     if examples:
@@ -53,9 +66,15 @@ def write_report(result: CertifyResult, folder: PathLike) -> None:
         write_atomically(folder / "figures" / f"{name}.pdf", figures.rendered(figure, "pdf"))
         write_atomically(folder / "figures" / f"{name}.png", png := figures.rendered(figure, "png"))
         images[name] = "data:image/png;base64," + base64.b64encode(png).decode()
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("nnverify.reports", ""), autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["share"] = lambda count, total: f"{10_000 * count // total / 100:.2f}%" if total else "-"
-    page = environment.get_template("report.html.jinja").render(summary, images=images, rows=data.data.indices, network=network)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("nnverify.reports", ""), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["share"] = lambda count, total: (
+        f"{10_000 * count // total / 100:.2f}%" if total else "-"
+    )
+    page = environment.get_template("report.html.jinja").render(
+        summary, images=images, rows=data.data.indices, network=network
+    )
     write_atomically(folder / "report.html", page.encode(errors="replace"))
 
 
@@ -72,9 +91,16 @@ def _table(result: CertifyResult) -> str:
 def _by_method(result: CertifyResult) -> dict[str, list[int]]:
     """How many inputs each method certified, per radius."""
     radii = range(len(result._settings["eps"]))
-    counts = Counter((entry.method, k) for record in result._records for k, entry in enumerate(record.verdicts) if entry.verdict == CERTIFIED)
+    counts = Counter(
+        (entry.method, k)
+        for record in result._records
+        for k, entry in enumerate(record.verdicts)
+        if entry.verdict == CERTIFIED
+    )
     cheapest = ["lipschitz", "linear", "shor"]
-    names = sorted({name for name, _ in counts}, key=lambda name: (cheapest.index(name) if name in cheapest else 3, name))
+    names = sorted(
+        {name for name, _ in counts}, key=lambda name: (cheapest.index(name) if name in cheapest else 3, name)
+    )
     return {name: [counts[name, k] for k in radii] for name in names}
 
 
@@ -83,7 +109,10 @@ def _by_class(result: CertifyResult) -> list[dict[str, int]]:
     labels = result._inputs.labels.tolist()
     counts = Counter(zip(labels, (record.verdicts[-1].verdict for record in result._records)))
     present = [label for label in range(class_count(result._network)) if label in labels]
-    return [{"label": label, "total": labels.count(label), **{name: counts[label, name] for name in VERDICTS}} for label in present]
+    return [
+        {"label": label, "total": labels.count(label), **{name: counts[label, name] for name in VERDICTS}}
+        for label in present
+    ]
 
 
 def _examples(result: CertifyResult) -> list[dict[str, Any]]:

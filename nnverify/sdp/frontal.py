@@ -55,13 +55,21 @@ class Frontal:
         terms = coupling.tocoo()
         front = self._home[terms.col]
         a, b = self._place(front, terms.col), self._place(front, terms.row + moments)
-        self._coupling = (np.tile(starts[front], 2) + np.r_[a * sizes[front] + b, b * sizes[front] + a], terms.data)
+        self._coupling = (
+            np.tile(starts[front], 2) + np.r_[a * sizes[front] + b, b * sizes[front] + a],
+            terms.data,
+        )
         own = self._place(self._home, np.arange(self.size))
         self._diagonal = starts[self._home] + own * (sizes[self._home] + 1)
         self._stages: list[tuple[Array, Array, Array, Array, float]] = []
 
     def _nodes(self, elements: Sequence[Array], coupling: Matrix, last: Array) -> list[_Node]:
-        lists = ([v for v in row if v >= 0] for stack in elements if stack.max(initial=0) < self.moments for row in stack.tolist())
+        lists = (
+            [v for v in row if v >= 0]
+            for stack in elements
+            if stack.max(initial=0) < self.moments
+            for row in stack.tolist()
+        )
         fronts = elimination_tree(self.moments, lists)
         numbers = {id(front): k for k, front in enumerate(fronts)}
         needed = np.bincount(coupling.indices, minlength=coupling.shape[0]).astype(float)
@@ -73,11 +81,16 @@ class Frontal:
             rows, counts = np.unique(seen, return_counts=True)
             complete = counts == needed[rows]
             if front is fronts[-1]:
-                finished, waiting = np.union1d(rows, np.flatnonzero(np.isinf(needed) | (needed == 0))), rows[:0]
+                finished, waiting = (
+                    np.union1d(rows, np.flatnonzero(np.isinf(needed) | (needed == 0))),
+                    rows[:0],
+                )
             else:
                 finished, waiting = rows[complete], rows[~complete]
             carried[k] = np.repeat(rows[~complete], counts[~complete])
-            unknowns = np.concatenate([pivots, finished + self.moments, members(front.border), waiting + self.moments])
+            unknowns = np.concatenate(
+                [pivots, finished + self.moments, members(front.border), waiting + self.moments]
+            )
             nodes.append(_Node(unknowns.astype(np.int64), len(pivots), len(pivots) + len(finished), children))
         return nodes
 
@@ -139,7 +152,9 @@ class Frontal:
             result[pivots] = reduced = blas.dtrsv(factor, result[pivots], lower=True)
             result[border] -= sign * (reduced @ side)
         for pivots, border, factor, side, sign in reversed(self._stages):
-            result[pivots] = blas.dtrsv(factor, sign * (result[pivots] - side @ result[border]), lower=True, trans=1)
+            result[pivots] = blas.dtrsv(
+                factor, sign * (result[pivots] - side @ result[border]), lower=True, trans=1
+            )
         return result
 
 

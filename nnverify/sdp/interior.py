@@ -39,14 +39,22 @@ def solve_interior(
 ) -> Solution:
     """`start` may lie on the boundary or outside; its eigenvalues are raised to a floor."""
     problem = Embedding(program)
-    system = Frontal(problem.split, [cone.variables for cone in problem.cones], problem.coupling, problem.in_form)
+    system = Frontal(
+        problem.split, [cone.variables for cone in problem.cones], problem.coupling, problem.in_form
+    )
     point = _cold_start(problem) if start is None else _warm_start(problem, start)
     best, least, since, shift, status = point, np.inf, 0, 5e-16, Status.INACCURATE
     order = max((cone.offset.shape[1] for cone in problem.cones), default=0)
     # The Newton matrix is factorised by SciPy and the cones are handled by NumPy; the busier one gets the cores.
-    threads = one_pool("scipy") if system.largest > max(1200, 3 * order) else one_pool() if order > 400 else one_thread()
+    threads = (
+        one_pool("scipy")
+        if system.largest > max(1200, 3 * order)
+        else one_pool()
+        if order > 400
+        else one_thread()
+    )
     with threads, np.errstate(all="ignore"):
-        for iteration in range(_ITERATIONS):  # noqa: B007
+        for iteration in range(_ITERATIONS):
             step = _Step(problem, system, point)
             since = 0 if step.error < 0.95 * least or least > 1e-3 else since + 1
             if step.error < least:
@@ -63,7 +71,9 @@ def solve_interior(
                 point = step.advance(tolerance)
             except np.linalg.LinAlgError:
                 break
-    return problem.solution(Status.SOLVED if least <= 100 * tolerance else status, best.w, best.duals, iteration)
+    return problem.solution(
+        Status.SOLVED if least <= 100 * tolerance else status, best.w, best.duals, iteration
+    )
 
 
 def _cold_start(problem: Embedding) -> _Point:
@@ -82,7 +92,9 @@ def _warm_start(problem: Embedding, start: Solution) -> _Point:
         return (vectors * np.maximum(values, EIGENVALUE_FLOOR)[:, None, :]) @ vectors.mT
 
     w, duals = problem.point(start)
-    return _Point(w, [floored(cone.offset + cone.apply(w)) for cone in problem.cones], list(map(floored, duals)))
+    return _Point(
+        w, [floored(cone.offset + cone.apply(w)) for cone in problem.cones], list(map(floored, duals))
+    )
 
 
 def _scaling(slack: Array, dual: Array) -> tuple[Array, Array]:
@@ -113,7 +125,9 @@ class _Step:
 
     def __init__(self, problem: Embedding, system: Frontal, point: _Point) -> None:
         self.problem, self.system, self.point = problem, system, point
-        self.gaps = [cone.offset + cone.apply(point.w) - slack for cone, slack in zip(problem.cones, point.slacks)]
+        self.gaps = [
+            cone.offset + cone.apply(point.w) - slack for cone, slack in zip(problem.cones, point.slacks)
+        ]
         self.residual = problem.adjoint(point.duals) + problem.skew(point.w) + problem.linear
         self.value, self.bound = problem.values(point.w, point.duals)
         self.product = sum(float(np.vdot(slack, dual)) for slack, dual in zip(point.slacks, point.duals))
@@ -130,7 +144,9 @@ class _Step:
     def divergence(self) -> Status | None:
         """A side that runs off while it stays feasible is a ray, which shows that the other side is empty."""
         room = _DIVERGED * (self.sizes + self.infeasibility)
-        return Status.INFEASIBLE if -self.bound > room[0] else Status.UNBOUNDED if self.value > room[1] else None
+        return (
+            Status.INFEASIBLE if -self.bound > room[0] else Status.UNBOUNDED if self.value > room[1] else None
+        )
 
     def factorise(self, shift: float) -> float:
         """Returns the regularisation that was needed."""
@@ -160,14 +176,25 @@ class _Step:
         predictor = self._direction([-matrix for matrix in current], np.inf)
         steps = np.minimum(self._longest_steps(predictor), 1)
         predicted = sum(
-            float(np.vdot(matrix + steps[int(cone.moment_side)] * slack, matrix + steps[1 - cone.moment_side] * dual))
-            for cone, matrix, slack, dual in zip(self.problem.cones, current, predictor.scaled_slacks, predictor.scaled_duals)
+            float(
+                np.vdot(
+                    matrix + steps[int(cone.moment_side)] * slack, matrix + steps[1 - cone.moment_side] * dual
+                )
+            )
+            for cone, matrix, slack, dual in zip(
+                self.problem.cones, current, predictor.scaled_slacks, predictor.scaled_duals
+            )
         )
         centring = min(1.0, max(predicted / self.product, 0.0)) ** max(1.0, 3 * steps.min() ** 2)
         trust = min(1.0, 20 * steps.prod())  # after a tiny predictor step, its second-order term misleads
         targets = [
-            2 * (centring * self.product / self.degree * eye - trust * _symmetric(slack @ dual)) / (d[:, :, None] + d[:, None, :]) - matrix
-            for eye, d, matrix, slack, dual in zip(eyes, self.diagonals, current, predictor.scaled_slacks, predictor.scaled_duals)
+            2
+            * (centring * self.product / self.degree * eye - trust * _symmetric(slack @ dual))
+            / (d[:, :, None] + d[:, None, :])
+            - matrix
+            for eye, d, matrix, slack, dual in zip(
+                eyes, self.diagonals, current, predictor.scaled_slacks, predictor.scaled_duals
+            )
         ]
         corrector = self._direction(targets, 0.1 * max(float(np.linalg.norm(self.residual)), tolerance))
         steps = self._longest_steps(corrector)
@@ -199,7 +226,9 @@ class _Step:
 
     def _longest_steps(self, direction: _Direction) -> Array:
         steps = np.full(2, 2.0)
-        for cone, diagonal, slack, dual in zip(self.problem.cones, self.diagonals, direction.scaled_slacks, direction.scaled_duals):
+        for cone, diagonal, slack, dual in zip(
+            self.problem.cones, self.diagonals, direction.scaled_slacks, direction.scaled_duals
+        ):
             side = int(cone.moment_side)
             steps[side] = min(steps[side], _longest_step(diagonal, slack))
             steps[1 - side] = min(steps[1 - side], _longest_step(diagonal, dual))

@@ -11,7 +11,12 @@ Objective = Callable[[Array], tuple[float, Array]]
 
 
 def minimise(
-    objective: Objective, start: Array, steps: int, stop: Callable[[], bool], first_step: float = 1.0, memory: int = 8
+    objective: Objective,
+    start: Array,
+    steps: int,
+    stop: Callable[[], bool],
+    first_step: float = 1.0,
+    memory: int = 8,
 ) -> Array:
     """The objective may return infinity outside its domain. `stop` is asked after each accepted step."""
     point = start
@@ -55,7 +60,9 @@ def _correction(history: Array, inner: Array, order: Array, gradient: Array, sca
     products = (history @ gradient).astype(float)
     crossed = inner[order[:, None], order]
     first = lapack.dtrtrs(crossed, products[order])[0]
-    middle = crossed.diagonal() * first + scale * (inner[memory + order[:, None], order] @ first - products[memory + order])
+    middle = crossed.diagonal() * first + scale * (
+        inner[memory + order[:, None], order] @ first - products[memory + order]
+    )
     weights = np.zeros(2 * memory, history.dtype)
     weights[order], weights[memory + order] = lapack.dtrtrs(crossed, middle, trans=1)[0], -scale * first
     return weights @ history

@@ -36,7 +36,9 @@ class _Spheres:
         other = np.concatenate([[0.0], ~plain])
         group, found = np.full(program.order, -1), []
         for row in np.flatnonzero(abs(matrix) @ other == 0).tolist():
-            columns, values = (part[matrix.indptr[row] : matrix.indptr[row + 1]] for part in (matrix.indices, matrix.data))
+            columns, values = (
+                part[matrix.indptr[row] : matrix.indptr[row + 1]] for part in (matrix.indices, matrix.data)
+            )
             if row and len(columns) > 1 and columns[0] == 0 and values[0] * values[1] < 0:
                 members = program.pairs[columns[1:] - first_pair, 0]
                 convex = row <= program.equalities or values[1] < 0
@@ -73,7 +75,10 @@ class _Lagrangian:
         sides = np.concatenate([self.first, self.second])
         order, size = np.argsort(sides, kind="stable"), program.order + len(program.forms)
         self.source = order % max(1, len(used))
-        layout = (np.concatenate([self.second, self.first])[order], np.searchsorted(sides[order], np.arange(size + 1)))
+        layout = (
+            np.concatenate([self.second, self.first])[order],
+            np.searchsorted(sides[order], np.arange(size + 1)),
+        )
         self.weighted = sparse.csr_array((np.zeros(len(order), _REAL), *layout), shape=(size, size))
         self.parts, self.offsets = _dense_parts(program.forms), program.forms[:, 0].astype(_REAL)
         self.floor = np.where(self.rows > program.equalities, 0, -np.inf)
@@ -101,7 +106,9 @@ class _Lagrangian:
         entries = np.einsum("ij,ij->i", lifted.take(self.first, 0), lifted.take(self.second, 0))
         self.values = self.table @ entries + self.constant
         self.updated = np.maximum(self.multipliers - self.penalty * self.values, self.floor)
-        cost = (self.updated[1:] @ self.updated[1:] - self.multipliers[1:] @ self.multipliers[1:]) / (2 * self.penalty)
+        cost = (self.updated[1:] @ self.updated[1:] - self.multipliers[1:] @ self.multipliers[1:]) / (
+            2 * self.penalty
+        )
         self.updated[0] = 1
         self.weighted.data[:] = (self.transposed @ self.updated)[self.source]
         pulls = self.weighted @ lifted
@@ -110,10 +117,14 @@ class _Lagrangian:
         for rows, columns, block in self.parts:
             pull[columns] += block.T @ pulls[order:][rows]
         # The part of the pull along the radius is what the sphere's multiplier answers.
-        self.radial = np.bincount(self.group, np.einsum("ij,ij->i", pull, lifted[:order]), len(slack) + 1)[:-1]
+        self.radial = np.bincount(self.group, np.einsum("ij,ij->i", pull, lifted[:order]), len(slack) + 1)[
+            :-1
+        ]
         inward = np.append(self.radial / squares, 0.0).astype(_REAL)
         gradient = np.empty_like(point)
-        np.subtract(raw * inward[self.group, None], pull * stretch, out=gradient[: -len(slack)].reshape(raw.shape))
+        np.subtract(
+            raw * inward[self.group, None], pull * stretch, out=gradient[: -len(slack)].reshape(raw.shape)
+        )
         gradient[-len(slack) :] = slack * inward[:-1]
         return float(cost - self.values[0]), gradient
 
@@ -128,17 +139,23 @@ class _Lagrangian:
     def solution(self, status: Status, point: Array, steps: int) -> Solution:
         multipliers = np.zeros(self.program.rows)
         multipliers[self.rows] = self.updated * self.scale
-        multipliers[self.spheres.rows] = -self.radial / (2 * self.spheres.radius**2 * self.spheres.coefficient)
+        multipliers[self.spheres.rows] = -self.radial / (
+            2 * self.spheres.radius**2 * self.spheres.coefficient
+        )
         raw, _, _, stretch = self.factor(point)
         estimate = self.updated @ self.values / self.scale[0]
-        return Solution(status, multipliers / self.scale[0], estimate, np.ones(1), (raw * stretch).astype(float), steps)
+        return Solution(
+            status, multipliers / self.scale[0], estimate, np.ones(1), (raw * stretch).astype(float), steps
+        )
 
 
 def suits_low_rank(program: Program) -> bool:
     return program.order > 0 and program.moments == 1 and not program.blocks
 
 
-def solve_low_rank(program: Program, deadline: Deadline | None = None, seed: int = 0, tolerance: float = 5e-3) -> Solution:
+def solve_low_rank(
+    program: Program, deadline: Deadline | None = None, seed: int = 0, tolerance: float = 5e-3
+) -> Solution:
     deadline = deadline or Deadline()
     rank = int(np.clip(8 * round(np.sqrt(program.rows) / 24), 12, 32))
     lagrangian = _Lagrangian(program, rank)
@@ -153,7 +170,11 @@ def solve_low_rank(program: Program, deadline: Deadline | None = None, seed: int
         end = minimise(lagrangian, lagrangian.rebalanced(start), count, lambda: deadline.passed, memory=5)
         slope = float(np.linalg.norm(lagrangian(end)[1]))
         size = np.sqrt(np.abs(lagrangian.radial).sum()) + 1e-30
-        return end, slope / size, float(np.linalg.norm((lagrangian.updated - lagrangian.multipliers)[1:])) / size
+        return (
+            end,
+            slope / size,
+            float(np.linalg.norm((lagrangian.updated - lagrangian.multipliers)[1:])) / size,
+        )
 
     for rounds in range(1, _ROUNDS + 1):  # noqa: B007
         point, slope, moved = descend(point, steps)

@@ -59,7 +59,9 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
             heapq.heappush(queue, (bits.bit_count(), variable))
             continue
         merged, inside = set(touching[variable]), members(bits).tolist()
-        if len(inside) > 100:  # elements that the new one covers would keep their variables from leaving with it
+        if (
+            len(inside) > 100
+        ):  # elements that the new one covers would keep their variables from leaving with it
             near = set().union(*(touching[other] for other in inside))
             merged |= {element for element in near if live[element] & bits == live[element]}
         pivots = 0
@@ -84,7 +86,13 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
 
 def _cost(pivots: int, border: int) -> float:
     """In floating-point operations; moving an entry to the parent costs as much as hundreds."""
-    return pivots**3 / 3 + pivots * border * (pivots + border) + 150 * (pivots + border) ** 2 + 300 * border**2 + 5e6
+    return (
+        pivots**3 / 3
+        + pivots * border * (pivots + border)
+        + 150 * (pivots + border) ** 2
+        + 300 * border**2
+        + 5e6
+    )
 
 
 def _merged(front: Front) -> Front:

@@ -29,7 +29,11 @@ class _Dual:
         self.constant, self.direct, self.on_output = program.split(objective / self.scale)
         self.chord = program.upper / (program.upper - program.lower)
         self.merit = np.inf
-        self.eta, self.value, self.best = 0.0, np.inf, (np.inf, np.zeros(0), np.zeros(program.inputs), 0 * self.chord)
+        self.eta, self.value, self.best = (
+            0.0,
+            np.inf,
+            (np.inf, np.zeros(0), np.zeros(program.inputs), 0 * self.chord),
+        )
 
     def parts(self, roots: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The multipliers of h (z - h) = 0, h >= 0, h >= z, the triangle, and the input set."""
@@ -60,7 +64,14 @@ class _Dual:
         t = 2 * quarter * (on_t + (gates * h) @ self.weights)
         z = self.offset + self.weights @ t + self.feeding @ h
         edge = self.chord * self.program.lower
-        self.value = self.constant + on_input @ self.offset - triangle @ edge + inputs.sum() + (quarter * on_t) @ on_t + linear @ h / 2
+        self.value = (
+            self.constant
+            + on_input @ self.offset
+            - triangle @ edge
+            + inputs.sum()
+            + (quarter * on_t) @ on_t
+            + linear @ h / 2
+        )
         if self.gram is None:
             whitened = (root * gates).astype(np.float32) @ self.single
             squares = t * t + 4 * self.eta * quarter**2 * np.einsum("ji,ji->i", whitened, whitened)
@@ -89,7 +100,10 @@ class _Dual:
 
         of_gates = bend(z - 2 * h, h) + self.eta * (hh * bend(-1, 1) + (hz - hh) ** 2 / 2)
         bends = [of_gates, bend(1, 0), bend(1, -1), bend(-1, self.chord)]
-        own = [4 * (size + 0.05 * gates) * curve + 2 * np.abs(mean) for size, curve, mean in zip([gates, *linear], bends, means)]
+        own = [
+            4 * (size + 0.05 * gates) * curve + 2 * np.abs(mean)
+            for size, curve, mean in zip([gates, *linear], bends, means)
+        ]
         return (np.concatenate([*own, 8 * (1 + np.abs(means[-1]))]) + 1e-12) ** -0.5
 
     def start(self, given: ReluMultipliers | None) -> tuple[Array, bool]:
@@ -98,11 +112,19 @@ class _Dual:
             # Split on_input and on_output into three multipliers that are not negative.
             spare = 1e-3 * (given.gates + given.gates.mean())
             safe = np.clip(self.chord, 1e-3, 1 - 1e-3)
-            triangle = np.maximum(np.maximum(given.on_input / safe, (given.on_output - given.on_input) / (1 - safe)), 0)
+            triangle = np.maximum(
+                np.maximum(given.on_input / safe, (given.on_output - given.on_input) / (1 - safe)), 0
+            )
             triangle = np.minimum(triangle, 10 * (np.abs(given.on_input) + np.abs(given.on_output)))
             above_input = np.maximum(triangle * self.chord - given.on_input, 0)
             above_zero = np.maximum(triangle - above_input - given.on_output, 0)
-            parts = [given.gates + 1e-3 * spare, above_zero + spare, above_input + spare, triangle + spare, 1.02 * given.inputs]
+            parts = [
+                given.gates + 1e-3 * spare,
+                above_zero + spare,
+                above_input + spare,
+                triangle + spare,
+                1.02 * given.inputs,
+            ]
             roots = np.sqrt(np.concatenate(parts) / self.scale)
             if self(roots)[0] < np.inf:
                 return roots, True
@@ -119,7 +141,10 @@ class _Dual:
             gates[layer] = influence[layer]
             for _ in range(100):
                 coupling = (self.feeding * gates[:, None])[first:, first:]
-                if not lapack.dpotrf(np.diag(1.5 * gates[first:]) - coupling - coupling.T)[1] or first == stop:
+                if (
+                    not lapack.dpotrf(np.diag(1.5 * gates[first:]) - coupling - coupling.T)[1]
+                    or first == stop
+                ):
                     break
                 gates[layer] *= 1.5
         inputs = np.abs(self.direct) + np.sqrt(gates**2 @ self.weights**2)
@@ -138,7 +163,9 @@ class _Dual:
         if not len(roots):
             roots = np.zeros(4 * self.count + 1)
         gates, above_zero, above_input, triangle, inputs = (part * self.scale for part in self.parts(roots))
-        multipliers = ReluMultipliers(inputs, gates, triangle * self.chord - above_input, triangle - above_zero - above_input)
+        multipliers = ReluMultipliers(
+            inputs, gates, triangle * self.chord - above_input, triangle - above_zero - above_input
+        )
         return ReluSolution(multipliers, value * self.scale, mean, gaps)
 
 
@@ -154,7 +181,9 @@ def _centre(dual: _Dual, roots: Array, finished: Callable[[], bool]) -> tuple[Ar
         merits.append(dual.merit)
         return finished() or (len(merits) > 4 and merits[-5] - merits[-1] < 0.004 * dual.eta * dual.count)
 
-    return steps * minimise(scaled, roots / steps, _STEPS, stop, first_step=0.3, memory=12), len(merits) < _STEPS
+    return steps * minimise(scaled, roots / steps, _STEPS, stop, first_step=0.3, memory=12), len(
+        merits
+    ) < _STEPS
 
 
 def solve_barrier(

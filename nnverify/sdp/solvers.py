@@ -16,12 +16,21 @@ def check_solver(name: str) -> None:
         require_solver(name)
 
 
-def solve_program(program: Program, solver: str, deadline: Deadline, seed: int = 0, start: Solution | None = None, tolerance: float = 1e-8) -> Solution:
+def solve_program(
+    program: Program,
+    solver: str,
+    deadline: Deadline,
+    seed: int = 0,
+    start: Solution | None = None,
+    tolerance: float = 1e-8,
+) -> Solution:
     if solver not in _OWN:
         return solve_with_cvxpy(program, solver, deadline)
     if solver == "low-rank" and not suits_low_rank(program):
         raise InputError("the low-rank solver takes Shor's relaxation only; leave out --solver")
-    if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR):
+    if solver == "low-rank" or (
+        solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR
+    ):
         with one_thread():
             return solve_low_rank(program, deadline, seed)
     return solve_interior(program, deadline, start, tolerance)

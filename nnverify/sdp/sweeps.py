@@ -52,7 +52,9 @@ class Sweeps:
         self.kept = [(on + 0.5 * open_).astype(_REAL)[:, None, None] for on, open_ in zip(active, unstable)]
         self.turned = [(0.5 * open_).astype(_REAL)[:, None, None] for open_ in unstable]
         random, targets = np.random.default_rng(seed), 1 if joint else outputs
-        self.tangents = [random.standard_normal((size, targets, rank), _REAL) for size in (*map(len, active), outputs)]
+        self.tangents = [
+            random.standard_normal((size, targets, rank), _REAL) for size in (*map(len, active), outputs)
+        ]
         self.top = np.zeros((outputs, targets, rank), _REAL)
         self.top[np.arange(targets), np.arange(targets), 0] = 1
         self.derivatives: dict[int, Array] = {}
@@ -75,7 +77,9 @@ class Sweeps:
             else:
                 rows = self._mix(k, found.setdefault(k + 1, 0 * ahead[k]), ahead[k])
             for source, weight in self.weights[k].items():
-                found[source] = _product(weight.T, rows) + found[source] if source in found else _product(weight.T, rows)
+                found[source] = (
+                    _product(weight.T, rows) + found[source] if source in found else _product(weight.T, rows)
+                )
         found.setdefault(0, np.zeros((self.inputs, *self.top.shape[1:]), _REAL))
         self.derivatives = found
 
@@ -83,7 +87,9 @@ class Sweeps:
         self.directions = self.derivatives[0] / self._lengths(self.derivatives[0], self.euclidean)
         sources, self._earlier, self.tangents = [self.directions], self.tangents, []
         for k, layer in enumerate(self.weights):
-            products = [_product(weight, sources[source]) for source, weight in layer.items()] or [0 * self._earlier[k]]
+            products = [_product(weight, sources[source]) for source, weight in layer.items()] or [
+                0 * self._earlier[k]
+            ]
             self.tangents.append(sum(products[1:], products[0]))
             if k < len(self.kept):
                 sources.append(self._mix(k, self.tangents[k], self.derivatives[k + 1]))
@@ -108,7 +114,10 @@ class Sweeps:
             return norms + 1e-6 * norms.mean() + 1e-30
 
         value = self._values()[target]
-        gates = [value * self.factors[k] ** 2 * lengths(self.tangents[k]) / lengths(self.derivatives[k + 1]) for k in range(len(self.kept))]
+        gates = [
+            value * self.factors[k] ** 2 * lengths(self.tangents[k]) / lengths(self.derivatives[k + 1])
+            for k in range(len(self.kept))
+        ]
         return GateMultipliers(None if self.euclidean else lengths(self.derivatives[0]), gates)
 
     def doubts(self) -> Array:
@@ -117,7 +126,9 @@ class Sweeps:
         for k, turned in enumerate(self.turned):
             tangent, derivative = self.tangents[k][:, 0], self.derivatives[k + 1][:, 0]
             stake = (row_norms(tangent) * row_norms(derivative))[:, 0]
-            parts.append(turned[:, 0, 0] * (1.5 * stake - np.abs((tangent * derivative).sum(axis=1)) + _FLOOR))
+            parts.append(
+                turned[:, 0, 0] * (1.5 * stake - np.abs((tangent * derivative).sum(axis=1)) + _FLOOR)
+            )
         return np.concatenate(parts)
 
     def patterns(self, count: int, seed: int) -> list[Array]:
@@ -130,4 +141,7 @@ class Sweeps:
         self._backward(0.0)
         self.run(10, Deadline(), momentum=0.0)
         agree = [(self.tangents[k] * self.derivatives[k + 1] > 0)[:, :, 0] for k in range(len(self.kept))]
-        return [np.where(turned[:, 0] > 0, on, kept[:, 0] > 0).T.reshape(-1, count, len(on)) for on, turned, kept in zip(agree, self.turned, self.kept)]
+        return [
+            np.where(turned[:, 0] > 0, on, kept[:, 0] > 0).T.reshape(-1, count, len(on))
+            for on, turned, kept in zip(agree, self.turned, self.kept)
+        ]

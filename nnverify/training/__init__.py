@@ -3,7 +3,9 @@
 try:
     import torch  # noqa: F401
 except ImportError as error:
-    raise ImportError('nnverify.training needs PyTorch: install nnverify with the extra [torch], as in pip install ".[torch]"') from error
+    raise ImportError(
+        'nnverify.training needs PyTorch: install nnverify with the extra [torch], as in pip install ".[torch]"'
+    ) from error
 
 from nnverify.training.losses import adversarial_examples, margin_loss
 from nnverify.training.monitor import Monitor

@@ -28,12 +28,21 @@ def margin_loss(logits: Any, labels: Any, penalty: LipschitzPenalty, radius: flo
     if sorted(map(sorted, pairs)) != torch.triu_indices(classes, classes, 1).T.tolist():
         raise InputError('margin_loss needs the constant of every margin: make the penalty with margin="all"')
     estimates = penalty.estimates()
-    half = estimates.new_zeros(classes, classes).index_put(tuple(torch.tensor(pairs, device=estimates.device).T), estimates)
+    half = estimates.new_zeros(classes, classes).index_put(
+        tuple(torch.tensor(pairs, device=estimates.device).T), estimates
+    )
     return functional.cross_entropy(scores + checked_radius(radius) * (half + half.T)[labels], labels)
 
 
 def adversarial_examples(
-    module: Any, inputs: Any, labels: Any, radius: float, *, norm: str | float = "inf", clip: Clip | None = None, steps: int = 1
+    module: Any,
+    inputs: Any,
+    labels: Any,
+    radius: float,
+    *,
+    norm: str | float = "inf",
+    clip: Clip | None = None,
+    steps: int = 1,
 ) -> Any:
     """Inputs within `radius` that raise the cross-entropy, by projected gradient steps from a random start.
 
@@ -43,16 +52,27 @@ def adversarial_examples(
     inputs = inputs.detach()
 
     def lengths(values: Any) -> Any:
-        return values.flatten(1).norm(dim=1).clamp_min(torch.finfo(values.dtype).tiny).reshape(-1, *[1] * (values.ndim - 1))
+        return (
+            values.flatten(1)
+            .norm(dim=1)
+            .clamp_min(torch.finfo(values.dtype).tiny)
+            .reshape(-1, *[1] * (values.ndim - 1))
+        )
 
     def projected(change: Any) -> Any:
-        change = change * (radius / lengths(change)).clamp(max=1) if euclidean else change.clamp(-radius, radius)
+        change = (
+            change * (radius / lengths(change)).clamp(max=1) if euclidean else change.clamp(-radius, radius)
+        )
         return (inputs + change).clamp(low, high)
 
-    points = projected(torch.empty_like(inputs).uniform_(-1, 1) * radius * (inputs[0].numel() ** -0.5 if euclidean else 1))
+    points = projected(
+        torch.empty_like(inputs).uniform_(-1, 1) * radius * (inputs[0].numel() ** -0.5 if euclidean else 1)
+    )
     with in_eval_mode(module), torch.enable_grad():
         for _ in range(steps):
-            loss = functional.cross_entropy(_scores(module(points.requires_grad_().clone())), labels.reshape(-1).long(), reduction="sum")
+            loss = functional.cross_entropy(
+                _scores(module(points.requires_grad_().clone())), labels.reshape(-1).long(), reduction="sum"
+            )
             (gradient,) = torch.autograd.grad(loss, points)
             direction = gradient / lengths(gradient) if euclidean else gradient.sign()
             points = projected(points.detach() - inputs + radius * min(1.5, 2.5 / steps) * direction)

@@ -44,7 +44,12 @@ class Monitor:
         data = read_dataset(inputs, labels)
         self._module, self._shape, self._calls = module, input_shape or data.values.shape[1:], 0
         self._data = fitted(data, slice(None), load(module, self._shape), 1.0, clip)
-        self._eps, self._every, self._seconds, self._euclidean = checked_radius(eps), every, seconds, is_euclidean(norm)
+        self._eps, self._every, self._seconds, self._euclidean = (
+            checked_radius(eps),
+            every,
+            seconds,
+            is_euclidean(norm),
+        )
 
     def __call__(self) -> dict[str, float] | None:
         self._calls += 1
@@ -59,7 +64,18 @@ class Monitor:
             timeout=deadline.remaining * 0.7,
         )  # fmt: skip
         constants = constants_of(network, margins._certificate.claim)
-        certifier = Certifier(network, (self._eps,), self._euclidean, data.clip, constants, "auto", "auto", None, 0, branches=False)
+        certifier = Certifier(
+            network,
+            (self._eps,),
+            self._euclidean,
+            data.clip,
+            constants,
+            "auto",
+            "auto",
+            None,
+            0,
+            branches=False,
+        )
         points, certified, unreached = data[:], 0, 0
         correct, rivals = predicted(network(points)) == data.labels, rivals_at(network, points, data.labels)
         tasks = [Task(k, points[k], int(data.labels[k]), rivals[k]) for k in np.flatnonzero(correct).tolist()]

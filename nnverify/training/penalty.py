@@ -50,15 +50,28 @@ class LipschitzPenalty:
         sweeps: int = 1,
     ) -> None:
         if not isinstance(module, torch.nn.Module) or rank < 2 or sweeps < 1:
-            raise InputError("the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep")
+            raise InputError(
+                "the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep"
+            )
         network = load(module, input_shape)
-        self._module, self._shape, self._sweeps, self._euclidean = module, network.input_shape, sweeps, is_euclidean(norm)
+        self._module, self._shape, self._sweeps, self._euclidean = (
+            module,
+            network.input_shape,
+            sweeps,
+            is_euclidean(norm),
+        )
         self._question: dict[str, Any] = {"output": output, "margin": margin, "norm": norm}
         self._targets = chosen_targets(network, output, margin, joint=False)
         self._mixing = torch.tensor(target_rows(self._targets, network.output_size).toarray())
         # The first holds the input directions, the others each gate's derivative: (target, rank, entry), as unit rows.
-        random, sizes = torch.Generator().manual_seed(0), [network.input_size, *self._gate_sizes(network.hidden_sizes)]
-        self._rows = [self._unit(torch.randn(len(self._targets), rank, size, generator=random, device="cpu"), k) for k, size in enumerate(sizes)]
+        random, sizes = (
+            torch.Generator().manual_seed(0),
+            [network.input_size, *self._gate_sizes(network.hidden_sizes)],
+        )
+        self._rows = [
+            self._unit(torch.randn(len(self._targets), rank, size, generator=random, device="cpu"), k)
+            for k, size in enumerate(sizes)
+        ]
         for _ in range(_FIRST_SWEEPS):
             self._sweep()
 
@@ -79,7 +92,9 @@ class LipschitzPenalty:
         except (RuntimeError, TypeError) as error:
             raise InputError(f"the penalty needs a module that takes batches of any size: {error}") from error
         if sizes != expected:
-            raise InputError("the penalty cannot follow this module's activations: keep the batch axis first, and do not script it")
+            raise InputError(
+                "the penalty cannot follow this module's activations: keep the batch axis first, and do not script it"
+            )
         return sizes
 
     def _unit(self, rows: Any, k: int) -> Any:
@@ -111,7 +126,9 @@ class LipschitzPenalty:
             self._rows, self._mixing = [rows.to(like) for rows in self._rows], self._mixing.to(like)
             passed: list[Any] = []
             directions = self._rows[0].detach().requires_grad_()
-            found = torch.autograd.grad(self._values(directions, passed).sum(), [directions, *passed], allow_unused=True)
+            found = torch.autograd.grad(
+                self._values(directions, passed).sum(), [directions, *passed], allow_unused=True
+            )
             # Adding a trace of the old rows keeps a direction where the derivative vanishes for a while.
             self._rows = [
                 old if new is None else self._unit(torch.nan_to_num(new, 0.0, 0.0, 0.0) + 1e-30 * old, k)
@@ -136,6 +153,8 @@ class LipschitzPenalty:
         return {"format": _FORMAT, "rows": [rows.detach().clone() for rows in self._rows]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state.get("format") != _FORMAT or [rows.shape for rows in state["rows"]] != [rows.shape for rows in self._rows]:
+        if state.get("format") != _FORMAT or [rows.shape for rows in state["rows"]] != [
+            rows.shape for rows in self._rows
+        ]:
             raise InputError("the state is from a penalty with another format, module, targets or rank")
         self._rows = [rows.detach().clone() for rows in state["rows"]]

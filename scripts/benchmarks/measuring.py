@@ -46,7 +46,11 @@ def run_command(*arguments: object) -> Run:
     """Run nnverify in a process of its own."""
     with tempfile.TemporaryFile() as output:
         began, peak = time.perf_counter(), 0
-        process = psutil.Popen([sys.executable, "-m", "nnverify", *map(str, arguments), "--json"], stdout=output, stderr=subprocess.DEVNULL)
+        process = psutil.Popen(
+            [sys.executable, "-m", "nnverify", *map(str, arguments), "--json"],
+            stdout=output,
+            stderr=subprocess.DEVNULL,
+        )
         while process.poll() is None:
             try:
                 peak = max(peak, sum(part.memory_info().rss for part in [process, *process.children()]))
@@ -59,7 +63,9 @@ def run_command(*arguments: object) -> Run:
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)
+    )
 
 
 def replace_section(page: Path, name: str, text: str) -> None:

@@ -41,7 +41,10 @@ def random_network(sizes: list[int], seed: int = 0) -> nnverify.Network:
     """With the weights that PyTorch gives new `Linear` layers."""
     random = np.random.default_rng(seed)
     layers = [
-        Affine({k: Interval(random.uniform(-1, 1, (after, before)) / before**0.5)}, Interval(random.uniform(-1, 1, after) / before**0.5))
+        Affine(
+            {k: Interval(random.uniform(-1, 1, (after, before)) / before**0.5)},
+            Interval(random.uniform(-1, 1, after) / before**0.5),
+        )
         for k, (before, after) in enumerate(zip(sizes, sizes[1:], strict=False))
     ]
     return nnverify.Network(tuple(layers), (sizes[0],))
@@ -55,7 +58,9 @@ def local_problem(network: nnverify.Network, center: np.ndarray, question: str, 
 
 
 def of_network(path: Path, question: str, radius: float) -> Problem:
-    return local_problem(nnverify.load(path), np.load(path.with_name(f"{path.stem}_center.npy")), question, radius)
+    return local_problem(
+        nnverify.load(path), np.load(path.with_name(f"{path.stem}_center.npy")), question, radius
+    )
 
 
 def box_qp(matrix: np.ndarray, linear: np.ndarray) -> Problem:
@@ -80,4 +85,6 @@ def sparse_qcqp(size: int, clique: int, inequalities: int, seed: int = 0) -> Pro
         row = random_quadratic(cliques[k % len(cliques)])
         rows.append(row - row(point) + 0.125)
     objective = Polynomials.stack([random_quadratic(atoms) for atoms in cliques]).total()
-    return plain_problem(objective, [Constraints("inequalities", Polynomials.stack(rows))], np.zeros(size, int), True, 0)
+    return plain_problem(
+        objective, [Constraints("inequalities", Polynomials.stack(rows))], np.zeros(size, int), True, 0
+    )

@@ -67,24 +67,48 @@ def published_rows(data: Path) -> Iterator[Row]:
             elif quantity.startswith("alpha_bound"):
                 ball = "ball" in quantity
                 relaxation = Polya(0) if "polya" in quantity else Handelman(2)
-                yield Row(name + " with a ball" * ball, partial(problems.stability, path, ball), relaxation, value, True)
+                yield Row(
+                    name + " with a ball" * ball,
+                    partial(problems.stability, path, ball),
+                    relaxation,
+                    value,
+                    True,
+                )
             elif quantity.startswith("maxcut_bound"):
                 width = problems.from_file(path).size + 2
-                choices = {"putinar_k1": Lasserre(1), "putinar_k2": Lasserre(2), "polya_k1": Polya(1, width), "handelman_k3": Handelman(3, width)}
+                choices = {
+                    "putinar_k1": Lasserre(1),
+                    "putinar_k2": Lasserre(2),
+                    "polya_k1": Polya(1, width),
+                    "handelman_k3": Handelman(3, width),
+                }
                 yield Row(name, problem, choices[quantity.removeprefix("maxcut_bound_")], value)
     for (question, radius), table in NETWORK_TABLES.items():
         for width, values in zip((10, 15, 20, 30, 40), table.split("|")):
-            problem = partial(problems.of_network, data / "networks" / "small" / f"net_1_{width}.onnx", question, radius)
+            problem = partial(
+                problems.of_network, data / "networks" / "small" / f"net_1_{width}.onnx", question, radius
+            )
             for level, value in zip((0, 4, 6, 8), values.split()):
-                yield Row(f"net_1_{width}, {question} at {radius}", problem, Sublevel(level) if level else Shor(), value)
+                yield Row(
+                    f"net_1_{width}, {question} at {radius}",
+                    problem,
+                    Sublevel(level) if level else Shor(),
+                    value,
+                )
 
 
 def measured(row: Row, seconds: float) -> dict[str, object]:
     problem, began = row.problem(), time.monotonic()
-    outcome = bound_problem(problem, row.relaxation, "auto", Deadline(seconds), tolerance=1e-5 if row.level else 1e-8)
+    outcome = bound_problem(
+        problem, row.relaxation, "auto", Deadline(seconds), tolerance=1e-5 if row.level else 1e-8
+    )
     bound = -outcome.bound if problem.minimises else outcome.bound
     stopped = outcome.solution.status.name == "OUT_OF_TIME"
-    return {"value": 1 / bound if row.reciprocal else bound, "seconds": time.monotonic() - began, "stopped": stopped}
+    return {
+        "value": 1 / bound if row.reciprocal else bound,
+        "seconds": time.monotonic() - began,
+        "stopped": stopped,
+    }
 
 
 def remark(row: Row, found: dict[str, float], shor: tuple[float, float] | None) -> str:
@@ -94,7 +118,11 @@ def remark(row: Row, found: dict[str, float], shor: tuple[float, float] | None) 
         return "agrees"
     if row.level and shor and shor[0] != published:
         share = (shor[1] - value) / (shor[0] - published)
-        return ("**short**: " if share < 0.8 else "") + f"{share:.0%} of the paper's gain" + ", stopped by the time limit" * bool(found["stopped"])
+        return (
+            ("**short**: " if share < 0.8 else "")
+            + f"{share:.0%} of the paper's gain"
+            + ", stopped by the time limit" * bool(found["stopped"])
+        )
     return "tighter" if (value < published) == (published > 0) else "**looser**"
 
 
@@ -105,16 +133,32 @@ def sdplib(data: Path) -> str:
             began, solution = time.monotonic(), solve_interior(read_sdpa(data / "pop" / entry["file"]))
             names = {"INFEASIBLE": "primal infeasible", "UNBOUNDED": "dual infeasible"}
             ours = names.get(solution.status.name, f"{-solution.estimate:.8g}")
-            error = f"{abs(-solution.estimate / float(entry['value']) - 1):.0e}" if entry["quantity"] == "optimum" else ""
-            lines.append([Path(entry["file"]).name, entry["value"], ours, error, f"{time.monotonic() - began:.1f}"])
-    return "## SDPLIB\n\nThe interior-point solver's own values, which are not proved.\n\n" + markdown_table(["file", "listed", "ours", "relative difference", "seconds"], lines)
+            error = (
+                f"{abs(-solution.estimate / float(entry['value']) - 1):.0e}"
+                if entry["quantity"] == "optimum"
+                else ""
+            )
+            lines.append(
+                [Path(entry["file"]).name, entry["value"], ours, error, f"{time.monotonic() - began:.1f}"]
+            )
+    return "## SDPLIB\n\nThe interior-point solver's own values, which are not proved.\n\n" + markdown_table(
+        ["file", "listed", "ours", "relative difference", "seconds"], lines
+    )
 
 
 def report(rows: list[Row], done: dict[str, dict]) -> str:
-    shors = {row.instance: (float(row.published), done[row.key]["value"]) for row in rows if row.relaxation == Shor() and row.key in done}
+    shors = {
+        row.instance: (float(row.published), done[row.key]["value"])
+        for row in rows
+        if row.relaxation == Shor() and row.key in done
+    }
     lines = [
         [row.instance, row.relaxation.name, row.published]
-        + ([f"{found['value']:.7g}", f"{found['seconds']:.1f}", remark(row, found, shors.get(row.instance))] if (found := done.get(row.key)) else ["", "", "not run"])
+        + (
+            [f"{found['value']:.7g}", f"{found['seconds']:.1f}", remark(row, found, shors.get(row.instance))]
+            if (found := done.get(row.key))
+            else ["", "", "not run"]
+        )
         for row in rows
     ]
     remarks = [line[-1] for line in lines]
@@ -129,7 +173,12 @@ def report(rows: list[Row], done: dict[str, dict]) -> str:
         "- Pólya's order k reaches degree k + deg f, as in the paper's tables of sizes; its text says one more.\n"
         "- Some published values lie just below the optimum, such as 30301.999 for a cut of 30302. They are a solver's values, and a proof cannot match them.\n"
         "- The Lipschitz paper's global HR-2 value of 14.56 for its 784x500 network is not a bound: that network has a slope of 15.129.\n\n"
-        + "\n\n".join([markdown_table(["instance", "relaxation", "published", "ours", "seconds", "remark"], lines), *sections])
+        + "\n\n".join(
+            [
+                markdown_table(["instance", "relaxation", "published", "ours", "seconds", "remark"], lines),
+                *sections,
+            ]
+        )
         + "\n"
     )
 
@@ -137,13 +186,17 @@ def report(rows: list[Row], done: dict[str, dict]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--only", default="", help="run the rows and studies whose name matches this regular expression")
+    parser.add_argument(
+        "--only", default="", help="run the rows and studies whose name matches this regular expression"
+    )
     parser.add_argument("--seconds", type=float, default=300, help="limit for each row")
     options = parser.parse_args()
     CACHE.parent.mkdir(exist_ok=True)
     CACHE.touch()
     rows = list(published_rows(options.data))
-    jobs: dict[str, Callable[[], dict]] = {row.key: partial(measured, row, options.seconds) for row in sorted(rows, key=lambda row: row.level)}
+    jobs: dict[str, Callable[[], dict]] = {
+        row.key: partial(measured, row, options.seconds) for row in sorted(rows, key=lambda row: row.level)
+    }
     for name, study in {"sdplib": sdplib, **STUDIES}.items():
         jobs[name] = partial(lambda run: {"text": run(options.data)}, study)
     done = dict(map(json.loads, CACHE.read_text().splitlines()))

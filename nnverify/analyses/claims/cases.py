@@ -32,7 +32,12 @@ class Case:
         rows = list(self.rows)
 
         def matrix(kind: str, width: int) -> Interval:
-            entries = [(r, k, value) for r, row in enumerate(rows) for (own, k), value in row.terms.items() if own == kind]
+            entries = [
+                (r, k, value)
+                for r, row in enumerate(rows)
+                for (own, k), value in row.terms.items()
+                if own == kind
+            ]
             places = ([entry[0] for entry in entries], [entry[1] for entry in entries])
             values = _enclosed([entry[2] for entry in entries])
             return values.rearranged(lambda part: sparse.csr_array((part, places), shape=(len(rows), width)))
@@ -76,7 +81,9 @@ def _floats(end: _End) -> tuple[float, float]:
     """An upper end rounded outward and inward."""
     value = float(end[0])
     outer = value if value >= end[0] else math.nextafter(value, math.inf)
-    return outer, value if value < end[0] or (value == end[0] and not end[1]) else math.nextafter(value, -math.inf)
+    return outer, value if value < end[0] or (value == end[0] and not end[1]) else math.nextafter(
+        value, -math.inf
+    )
 
 
 def _region(box: _Box, size: int, spec: Property) -> Region | None:
@@ -88,12 +95,19 @@ def _region(box: _Box, size: int, spec: Property) -> Region | None:
                 return None
     for k, sign in itertools.product(range(size), (-1, 1)):
         if (k, sign) not in box or abs(box[k, sign][0]) > 1e60:
-            raise InputError(f"{spec.name}, line {spec.lines['X', k]}: X_{k} has no {'upper' if sign > 0 else 'lower'} bound; every input needs both")
-    (lower, inner_lower), (upper, inner_upper) = (sign * np.array([_floats(box[k, sign]) for k in range(size)]).T for sign in (-1, 1))
+            raise InputError(
+                f"{spec.name}, line {spec.lines['X', k]}: X_{k} has no {'upper' if sign > 0 else 'lower'} bound; every input needs both"
+            )
+    (lower, inner_lower), (upper, inner_upper) = (
+        sign * np.array([_floats(box[k, sign]) for k in range(size)]).T for sign in (-1, 1)
+    )
     # An input that is fixed at a decimal may hold no float; a witness then takes the nearest.
     nearest = np.array([float((box[k, 1][0] - box[k, -1][0]) / 2) for k in range(size)])
     crossed = inner_lower > inner_upper
-    return Region(Domain(lower, upper), Domain(np.where(crossed, nearest, inner_lower), np.where(crossed, nearest, inner_upper)))
+    return Region(
+        Domain(lower, upper),
+        Domain(np.where(crossed, nearest, inner_lower), np.where(crossed, nearest, inner_upper)),
+    )
 
 
 def require_counts(spec: Property, network: Network) -> None:
@@ -113,7 +127,9 @@ def cases_of(spec: Property, network: Network) -> list[Case]:
     simple = [part for part in spec.formula.parts if part.disjuncts() == 1]
     shared = _split([comparison for part in simple for comparison in _normal_form(part)[0]], common)
     cases: dict[frozenset, Case | None] = {}
-    for comparisons in _normal_form(type(spec.formula)(True, tuple(part for part in spec.formula.parts if part.disjuncts() != 1))):
+    for comparisons in _normal_form(
+        type(spec.formula)(True, tuple(part for part in spec.formula.parts if part.disjuncts() != 1))
+    ):
         own: _Box = {}
         rows = shared + _split(comparisons, own)
         if any(not row.terms for row in rows):
@@ -124,6 +140,8 @@ def cases_of(spec: Property, network: Network) -> list[Case]:
             region = _region(box, network.input_size, spec)
             cases[key] = region and Case(region)
         if (case := cases[key]) is not None:
-            rows = rows or [Comparison({}, Fraction(1), False)]  # no output constraint: any input of the box will do
+            rows = rows or [
+                Comparison({}, Fraction(1), False)
+            ]  # no output constraint: any input of the box will do
             case.groups.append(np.unique([case.rows.setdefault(row, len(case.rows)) for row in rows]))
     return [case for case in cases.values() if case is not None]

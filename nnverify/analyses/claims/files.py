@@ -47,7 +47,11 @@ def unpacked(value: Any, data: bytes) -> Any:
     if "array" not in value:
         return {key: unpacked(entry, data) for key, entry in value.items()}
     kind, offset, *shape = value["array"]
-    if kind not in _TYPES or min([offset, *shape]) < 0 or offset + math.prod(max(n, 1) for n in shape) * int(kind[2:]) * all(shape) > len(data):
+    if (
+        kind not in _TYPES
+        or min([offset, *shape]) < 0
+        or offset + math.prod(max(n, 1) for n in shape) * int(kind[2:]) * all(shape) > len(data)
+    ):
         raise ValueError(f"an array of shape {shape} is larger than the data that the file holds")
     if max(shape, default=0) > MAX_ARRAYS:
         raise ValueError(f"an array of shape {shape} is past the limit")
@@ -65,7 +69,9 @@ class Certificate:
         document, data = packed({"format": FORMAT, **vars(self)})
         text = json.dumps(document, separators=(",", ":"))
         if len(text) > MAX_DOCUMENT or len(data) > MAX_ARRAYS:
-            raise TooLargeError(f"{path}: the certificate is past the format's limits; certify fewer inputs at a time")
+            raise TooLargeError(
+                f"{path}: the certificate is past the format's limits; certify fewer inputs at a time"
+            )
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             archive.writestr("certificate.json", text)
@@ -78,20 +84,34 @@ class Certificate:
             with zipfile.ZipFile(path) as archive:
                 document = json.loads(_member(archive, "certificate.json", MAX_DOCUMENT))
                 if document["format"] != FORMAT:
-                    raise InputError(f"it has format {document['format']}, and this version reads format {FORMAT}; upgrade nnverify")
+                    raise InputError(
+                        f"it has format {document['format']}, and this version reads format {FORMAT}; upgrade nnverify"
+                    )
                 fields = unpacked(document, _member(archive, "arrays.bin", MAX_ARRAYS))
-            return cls(str(fields["kind"]), str(fields["model"]), dict(fields["claim"]), dict(fields["proof"]))
+            return cls(
+                str(fields["kind"]), str(fields["model"]), dict(fields["claim"]), dict(fields["proof"])
+            )
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except OSError as error:
             raise InputError(f"{path}: {error.strerror or error}") from None
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ) as error:
             raise InputError(f"{path}: not a certificate, or damaged or cut short ({error})") from None
 
 
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
     size = archive.getinfo(name).file_size
     if size > limit:
-        raise TooLargeError(f"its {name} unpacks to {size / 2**20:,.0f} MB, past the limit of {limit / 2**20:,.0f} MB")
+        raise TooLargeError(
+            f"its {name} unpacks to {size / 2**20:,.0f} MB, past the limit of {limit / 2**20:,.0f} MB"
+        )
     with archive.open(name) as stream:
         return stream.read(size)

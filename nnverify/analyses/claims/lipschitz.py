@@ -42,7 +42,11 @@ class Steepness:
         return 1 if self.joint else self.layers[-1].size
 
     def only(self, targets: Array | list[int]) -> "Steepness":
-        return self if self.joint else replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets)]])
+        return (
+            self
+            if self.joint
+            else replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets)]])
+        )
 
     def _place(self, neuron: int) -> tuple[int, int]:
         ends = np.cumsum([0, *(layer.size for layer in self.layers[:-1])])
@@ -68,15 +72,26 @@ class Steepness:
 
     def parts(self, axis: int, position: float) -> list["Steepness"]:
         """The two sides of a cut, as in `proof.trees`."""
-        nodes = self.bounds and children(self.bounds[None], np.array([axis]), np.array([position]), len(self.layers) > 2 or axis < self.inputs)
+        nodes = self.bounds and children(
+            self.bounds[None],
+            np.array([axis]),
+            np.array([position]),
+            len(self.layers) > 2 or axis < self.inputs,
+        )
         fixed = [((axis - self.inputs, side),) * (axis >= self.inputs) for side in (-1, 1)]
         return [replace(self, bounds=nodes and nodes[k], fixed=self.fixed + fixed[k]) for k in range(2)]
 
     def sign_rows(self) -> Affine:
         """Rows that are all not negative wherever the fixed neurons have their phases."""
-        rows = [self.layers[k][np.array([place])].densified() for k, place in (self._place(n) for n, _ in self.fixed)]
+        rows = [
+            self.layers[k][np.array([place])].densified()
+            for k, place in (self._place(n) for n, _ in self.fixed)
+        ]
         widths = {source: weight.shape[1] for row in rows for source, weight in row.weights.items()}
-        weights = {s: stack([row.weights.get(s, Interval(np.zeros((1, width)))) for row in rows]) for s, width in widths.items()}
+        weights = {
+            s: stack([row.weights.get(s, Interval(np.zeros((1, width)))) for row in rows])
+            for s, width in widths.items()
+        }
         signs = Interval(np.diag([float(side) for _, side in self.fixed]))
         return Affine(weights, stack([row.bias for row in rows])).combined(signs)
 
@@ -95,7 +110,13 @@ class Steepness:
                 raise ValueError("this kind of evidence is for one target")
             if kind == "empty":
                 slopes = Slopes(evidence["mixtures"], evidence["below"], evidence["extra"])
-                return np.array([0.0 if self.bounds and slope_bounds(self.bounds, self.sign_rows(), slopes)[0] < 0 else np.inf])
+                return np.array(
+                    [
+                        0.0
+                        if self.bounds and slope_bounds(self.bounds, self.sign_rows(), slopes)[0] < 0
+                        else np.inf
+                    ]
+                )
             if kind == "tree":
                 return np.array([self._by_tree(evidence)])
             return np.array([max(0.0, proved_maximum(self.problem(evidence["cubic"]), evidence))])

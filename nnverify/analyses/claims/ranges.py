@@ -43,7 +43,12 @@ def apply_step(bounds: NeuronBounds, step: Evidence) -> None:
     signs = np.where(step["signs"] > 0, 1.0, -1.0)
     system = ReluSystem.of(earlier, signed_rows(bounds.layers[k], neurons, signs))
     for row, packed in enumerate(step["multipliers"]):
-        bounds.restrict(k, neurons[row], signs[row], relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))))
+        bounds.restrict(
+            k,
+            neurons[row],
+            signs[row],
+            relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))),
+        )
 
 
 def proved_ranges(layers: Layers, domain: Domain, record: list[Evidence]) -> NeuronBounds:
@@ -56,7 +61,13 @@ def proved_ranges(layers: Layers, domain: Domain, record: list[Evidence]) -> Neu
     return bounds
 
 
-def require_refuted(layers: Layers, domain: Domain, groups: Sequence[tuple[Array, Evidence | None]], presolves: list[Any], what: str) -> None:
+def require_refuted(
+    layers: Layers,
+    domain: Domain,
+    groups: Sequence[tuple[Array, Evidence | None]],
+    presolves: list[Any],
+    what: str,
+) -> None:
     """Each group of rows of the last layer comes with its evidence, which names one of the presolves."""
     ranges: dict[int, NeuronBounds] = {}
     for rows, evidence in groups:
@@ -67,4 +78,6 @@ def require_refuted(layers: Layers, domain: Domain, groups: Sequence[tuple[Array
         with np.errstate(all="ignore"):
             limit = proved_limit(ranges[number], layers[-1][rows], evidence)
         if not limit < 0:
-            raise Rejected(f"{what}: its evidence proves a bound of {limit:.6g}, where a negative one is needed")
+            raise Rejected(
+                f"{what}: its evidence proves a bound of {limit:.6g}, where a negative one is needed"
+            )

@@ -1,16 +1,14 @@
 """The claim that no input of a region makes all of a group of outputs non-negative."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import Rejected
 from nnverify.pop.evidence import Evidence, proved_maximum
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.layers import Affine, Layers
-from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.proof.layers import Affine
+from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.relu_quadratic import relu_bound
 from nnverify.proof.trees import Slopes, leaves, mixed, slope_bounds
 from nnverify.sdp.relu_program import ReluMultipliers
@@ -29,7 +27,9 @@ def proved_limit(bounds: NeuronBounds, rows: Affine, evidence: Evidence) -> floa
     if kind == "linear":
         return float(bounds.maximum(rows).min())
     if kind == "slopes":
-        return float(slope_bounds(bounds, rows, Slopes(evidence["mixtures"], evidence["below"], evidence["extra"]))[0])
+        return float(
+            slope_bounds(bounds, rows, Slopes(evidence["mixtures"], evidence["below"], evidence["extra"]))[0]
+        )
     if kind == "tree":
         return _over_leaves(bounds, rows, evidence)
     system = mixture_system(bounds, rows, evidence["mixture"])
@@ -46,14 +46,16 @@ def _over_leaves(root: NeuronBounds, rows: Affine, tree: Evidence) -> float:
     items[tree["leaves"]] = np.arange(len(tree["leaves"]))
     slopes, relaxed = Slopes(tree["mixtures"], tree["below"], tree["extra"]), dict(tree["relaxations"])
     highest = -np.inf
-    for numbers, nodes in leaves(root, tree["axes"], tree["positions"], tree["first_children"], bool(tree["tighten"])):
+    for numbers, nodes in leaves(
+        root, tree["axes"], tree["positions"], tree["first_children"], bool(tree["tighten"])
+    ):
         linear = items[numbers] >= 0
-        found: Sequence[float] = slope_bounds(nodes[linear], rows, slopes[items[numbers[linear]]]).tolist() if linear.any() else []
+        found: Sequence[float] = (
+            slope_bounds(nodes[linear], rows, slopes[items[numbers[linear]]]).tolist() if linear.any() else []
+        )
         for k in np.flatnonzero(~linear):
             if numbers[k] not in relaxed:
                 raise ValueError(f"leaf {numbers[k]} of its tree has no proof")
             found = [*found, proved_limit(nodes[k], rows, relaxed[numbers[k]] | {"kind": "relaxation"})]
         highest = max(highest, *found)
     return highest
-
-

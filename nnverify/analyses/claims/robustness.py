@@ -46,7 +46,9 @@ def constants_of(network: Network, claim: dict[str, Any] | None) -> Array:
     if claim is None:
         return margin_constants(class_count(network), [], [])
     (group,) = claim["groups"]
-    return margin_constants(class_count(network), [[0, 1]] if network.output_size == 1 else group["targets"], group["upper"])
+    return margin_constants(
+        class_count(network), [[0, 1]] if network.output_size == 1 else group["targets"], group["upper"]
+    )
 
 
 def rivals_at(network: Network, points: Array, labels: Array) -> Array:
@@ -61,22 +63,41 @@ def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, A
     euclidean, clip = {"2": True, "inf": False}[claim["norm"]], claim["clip"]
     points = np.array(claim["inputs"], dtype=float).reshape(-1, network.input_size) / float(claim["scale"])
     labels, radii = np.array(claim["labels"], dtype=int), np.array(claim["radii"], dtype=float)
-    if not (np.isin(claim["labels"], range(class_count(network))).all() and np.all(radii >= 0) and np.isfinite(points).all()):
+    if not (
+        np.isin(claim["labels"], range(class_count(network))).all()
+        and np.all(radii >= 0)
+        and np.isfinite(points).all()
+    ):
         raise ValueError("it has a label out of range, a negative radius or an input that is not finite")
     if (stated := proof["constants"]) is not None:
         if stated["claim"]["norm"] != claim["norm"] or stated["claim"]["region"] is not None:
             raise ValueError("its Lipschitz constants are for another norm or region")
         LipschitzStatement.check(network, stated["claim"], stated["proof"])
     constants = constants_of(network, stated and stated["claim"])
-    centres = np.concatenate([rivals_at(network, points[k : k + 500], labels[k : k + 500]) for k in range(0, len(points) or 1, 500)])
+    centres = np.concatenate(
+        [
+            rivals_at(network, points[k : k + 500], labels[k : k + 500])
+            for k in range(0, len(points) or 1, 500)
+        ]
+    )
     layers = {label: rival_layers(network, label) for label in set(labels.tolist())}
-    for index, point, label, radius, centre, own in zip(claim["indices"], points, labels, radii, centres, proof["inputs"], strict=True):
+    for index, point, label, radius, centre, own in zip(
+        claim["indices"], points, labels, radii, centres, proof["inputs"], strict=True
+    ):
         left = np.flatnonzero(~(within_radius(centre, np.delete(constants[label], label), radius) < 0))
         if len(left) and own is None:
-            raise Rejected(f"input {index}: its margins are too small for the Lipschitz constants at radius {radius:g}")
+            raise Rejected(
+                f"input {index}: its margins are too small for the Lipschitz constants at radius {radius:g}"
+            )
         if len(left):
             domain = region_around(point, float(radius), euclidean, clip).outer
-            require_refuted(layers[label], domain, [(np.array([k]), own["groups"][k]) for k in left], own["presolves"], f"input {index}")
+            require_refuted(
+                layers[label],
+                domain,
+                [(np.array([k]), own["groups"][k]) for k in left],
+                own["presolves"],
+                f"input {index}",
+            )
     clipped = f", clipped to [{clip[0]:g}, {clip[1]:g}]" if clip else ""
     return [
         f"{int((radii >= radius).sum())} stored inputs keep their label within l-{claim['norm']} radius {radius:g}{clipped}"

@@ -1,0 +1,119 @@
+import csv
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import nnverify
+from tests.oracles import exact_maximum, network_of, random_weights
+
+
+def write_property(folder, lower, upper, outputs, text):
+    names = [f"X_{k}" for k in range(len(lower))] + [f"Y_{k}" for k in range(outputs)]
+    ends = [
+        f"(assert (>= X_{k} {low}))\n(assert (<= X_{k} {high}))\n"
+        for k, (low, high) in enumerate(zip(lower, upper))
+    ]
+    (folder / "p.vnnlib").write_text(
+        "".join([*(f"(declare-const {name} Real)\n" for name in names), *ends, text])
+    )
+    return folder / "p.vnnlib"
+
+
+def comparison(on_outputs, on_inputs, constant):
+    terms = [
+        f"(* {value} {kind}_{k})"
+        for kind, row in (("Y", on_outputs), ("X", on_inputs))
+        for k, value in enumerate(row)
+    ]
+    return f"(>= (+ {' '.join(terms)}) {-constant})"
+
+
+@settings(max_examples=30)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([[2, 6, 6, 2], [5, 10, 2], [20, 5, 5, 2], [20, 10, 2]]),
+    st.sampled_from([-0.05, -1e-3, 1e-3, 0.05]),
+)
+def test_the_verdict_equals_a_milp(tmp_path, seed, sizes, margin):
+    random, weights, box = (
+        np.random.default_rng(seed),
+        random_weights(sizes, seed),
+        (-np.ones(sizes[0]), np.ones(sizes[0])),
+    )
+    groups = [
+        (random.standard_normal((rows, 2)), 0.1 * random.standard_normal((rows, sizes[0])))
+        for rows in random.integers(1, 4, 2)
+    ]
+    shift = margin - max(
+        exact_maximum(weights, *box, on_outputs, 0.0, on_inputs) for on_outputs, on_inputs in groups
+    )
+    assume(np.isfinite(shift))
+    text = " ".join(f"(and {' '.join(comparison(*row, shift) for row in zip(*group))})" for group in groups)
+    result = nnverify.verify(
+        network_of(weights), write_property(tmp_path, *box, 2, f"(assert (or {text}))"), timeout=30
+    )
+    assert result.verdict == ("sat" if margin > 0 else "unsat")
+    result.save(tmp_path / "c")
+    assert nnverify.check(tmp_path / "c", network_of(weights)).reason == ""
+
+
+PEAK = network_of([([[1.0], [-1]], [-0.25, 0.25]), ([[-1, -1]], [1])])  # 1 - |x - 1/4|
+
+
+@pytest.mark.parametrize(
+    ("text", "verdicts"),
+    [
+        ("(assert (>= Y_0 1))", {"sat"}),
+        ("(assert (> Y_0 1))", {"unsat", "unknown"}),
+        ("(assert (>= Y_0 1.000000001))", {"unsat"}),
+        ("(assert (<= Y_0 -0.25))", {"sat"}),
+        ("", {"sat"}),
+        ("(assert (= X_0 0.1))", {"sat"}),
+        ("(assert (< X_0 -1))", {"unsat"}),
+        ("(assert (or))", {"unsat"}),
+        ("(assert (or (and (<= X_0 -0.5) (>= Y_0 0.3)) (and (>= X_0 0.9) (>= Y_0 0.4))))", {"unsat"}),
+        ("(assert (or (<= X_0 -0.5) (>= X_0 0.9)))(assert (>= Y_0 0.3))(assert (< 0 1))", {"sat"}),
+    ],
+)
+def test_boundaries_and_odd_properties(tmp_path, text, verdicts):
+    assert nnverify.verify(PEAK, write_property(tmp_path, [-1], [1], 1, text), timeout=20).verdict in verdicts
+
+
+@pytest.mark.parametrize(("level", "verdict"), [(0.99, "sat"), (1.01, "unsat")])
+def test_a_narrow_box_with_large_weights(tmp_path, level, verdict):
+    network = network_of([([[1e9], [-1e9]], [-1e9, 1e9]), ([[-1, -1]], [1])])
+    spec = write_property(tmp_path, ["0.999999997"], ["1.000000002"], 1, f"(assert (>= Y_0 {level}))")
+    assert nnverify.verify(network, spec, timeout=20).verdict == verdict
+
+
+def test_no_time_is_a_timeout(tmp_path):
+    assert (
+        nnverify.verify(
+            PEAK, write_property(tmp_path, [-1], [1], 1, "(assert (>= Y_0 2))"), timeout=0
+        ).verdict
+        == "timeout"
+    )
+
+
+def test_faults_name_the_line(tmp_path):
+    (tmp_path / "p").write_text("(declare-const Y_0 Real)\n(declare-const X_0 Real)\n(assert (<= X_0 1))")
+    with pytest.raises(nnverify.InputError, match="line 2: X_0 has no lower bound"):
+        nnverify.verify(PEAK, tmp_path / "p")
+    with pytest.raises(nnverify.InputError, match="line 2: it declares 2 inputs"):
+        nnverify.verify(PEAK, write_property(tmp_path, [0, 0], [1, 1], 1, ""))
+
+
+def test_quick_competition_instances(shared):
+    with (shared / "vnncomp/verdicts.csv").open() as stream:
+        rows = [
+            row for row in csv.DictReader(stream) if row["benchmark"] in ("test", "acasxu", "rl_benchmarks")
+        ]
+    for row in rows[:3] + rows[3::20]:
+        assert (
+            nnverify.verify(
+                shared / "vnncomp" / row["onnx"], shared / "vnncomp" / row["vnnlib"], timeout=60
+            ).verdict
+            == row["verdict"]
+        )

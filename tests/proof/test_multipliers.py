@@ -1,0 +1,112 @@
+"""Whatever a solver returns, the proofs give true bounds, and agree with rational arithmetic."""
+
+import numpy as np
+import pytest
+
+from nnverify import Ball, Box
+from nnverify.analyses.claims.lipschitz import Steepness
+from nnverify.analyses.free_patterns import gate_evidence, new_sweeps
+from nnverify.formulations.robustness import robustness_problem
+from nnverify.network.slopes import tune, usual_slopes
+from nnverify.pop import Heuristic, Polya, Shor
+from nnverify.proof.condense import ReluSystem
+from nnverify.proof.conic import conic_bound
+from nnverify.proof.exact import exact_arithmetic
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.relu_quadratic import relu_bound
+from nnverify.proof.trees import Slopes, slope_bounds
+from nnverify.resources import Deadline
+from nnverify.sdp.interior import solve_interior
+from nnverify.sdp.relu_barrier import solve_barrier
+from nnverify.sdp.relu_program import ReluMultipliers, ReluProgram
+from nnverify.sdp.relu_shallow import ShallowSolver
+from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, spoiled
+
+
+def both_ways(prove):
+    rounded = prove()
+    with exact_arithmetic():
+        assert prove() == pytest.approx(rounded, rel=1e-7, abs=1e-9)
+    return rounded
+
+
+@pytest.mark.parametrize("norm", ["inf", 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_gate_multipliers(norm, seed):
+    weights = random_weights([3, 4, 3, 1], seed)
+    claim, exact = Steepness(network_of(weights).layers, 3, norm == 2, False), exact_lipschitz(weights, norm)
+    sweeps = new_sweeps(claim, 0)
+    sweeps.run(100, Deadline())
+    evidence, random = gate_evidence(sweeps, 0), np.random.default_rng(seed)
+    assert exact <= both_ways(lambda: claim.proved(evidence)[0]) < np.inf
+    boxes = spoiled(np.ones(3) if norm == 2 else evidence["box"], random)
+    for box, *gates in zip(boxes, *(spoiled(part, random) for part in evidence["gates"])):
+        assert claim.proved({"kind": "gates", "box": box, "gates": gates})[0] >= exact
+
+
+@pytest.mark.parametrize("relaxation", [Shor(cuts=True), Heuristic(2), Polya(0)])
+def test_conic_multipliers(relaxation):
+    weights, box = random_weights([3, 4, 1], 1), Box.around(np.zeros(3), 0.8)
+    layers, exact = network_of(weights).layers, exact_lipschitz(weights, "inf", ([-0.8] * 3, [0.8] * 3))
+    program = relaxation.relax(
+        Steepness(layers, 3, False, False, NeuronBounds.of(layers, box.outer)).problem()
+    ).program
+    solution = solve_interior(program)
+    assert (
+        exact
+        <= both_ways(lambda: conic_bound(program, solution.multipliers))
+        == pytest.approx(solution.estimate, rel=1e-5)
+    )
+    stopped = solve_interior(program, Deadline(0)).multipliers
+    assert all(
+        conic_bound(program, bad) >= exact
+        for bad in [stopped, *spoiled(solution.multipliers, np.random.default_rng(0))]
+    )
+
+
+@pytest.mark.parametrize("sizes", [[4, 8, 1], [4, 5, 5, 1]])
+@pytest.mark.parametrize("seed", range(3))
+def test_relu_multipliers_and_slopes(sizes, seed):
+    weights, random = random_weights(sizes, seed), np.random.default_rng(seed)
+    layers, exact = network_of(weights).layers, exact_maximum(weights, -np.ones(4), np.ones(4), [1.0])
+    bounds = NeuronBounds.of(layers, Box.around(np.zeros(4), 1).outer)
+    system = ReluSystem.of(bounds, layers[-1])
+    program = ReluProgram(4, False, system.neurons.matrix, system.lower, system.upper, system.counts)
+    if program.is_shallow:
+        solver = ShallowSolver(program, system.outputs.matrix)
+        solver.advance(400, Deadline())
+        multipliers = solver.solution(0, 1e-3).multipliers
+    else:
+        multipliers = solve_barrier(program, system.outputs.matrix[0], Deadline(), None).multipliers
+    general = solve_interior(Shor(cuts=True).relax(robustness_problem(system)).program).estimate
+    assert (
+        exact - 1e-7
+        <= both_ways(lambda: relu_bound(system, 0, multipliers))
+        == pytest.approx(general, abs=0.03)
+    )
+    for bad in spoiled(multipliers.packed(), random):
+        assert relu_bound(system, 0, ReluMultipliers.unpacked(bad, len(system.lower))) >= exact - 1e-7
+
+    slopes = tune(bounds, layers[-1], usual_slopes(bounds, np.ones((1, 1))), 30, Deadline()).slopes
+    assert (
+        exact - 1e-7
+        <= both_ways(lambda: slope_bounds(bounds, layers[-1], slopes)[0])
+        <= bounds.maximum(layers[-1])[0] + 1e-2
+    )
+    for bad in spoiled(random.standard_normal(slopes.extra.size), random)[:6]:
+        assert (
+            slope_bounds(bounds, layers[-1], Slopes(slopes.mixtures, slopes.below, bad[None]))[0]
+            >= exact - 1e-7
+        )
+
+
+@pytest.mark.parametrize("kind", [Box.around, Ball])
+def test_ranges_hold_on_samples(kind):
+    network, region = network_of(random_weights([5, 8, 8, 8, 1], 0)), kind(np.full(5, 0.3), 0.5, (0, 1))
+    both_ways(lambda: np.concatenate(NeuronBounds.of(network.layers, region.outer).upper).sum())
+    bounds, points = (
+        NeuronBounds.of(network.layers, region.outer),
+        region.project(np.random.default_rng(0).standard_normal((3000, 5))),
+    )
+    for values, lower, upper in zip(network.pre_activations(points), bounds.lower, bounds.upper):
+        assert np.all((lower <= values) & (values <= upper))

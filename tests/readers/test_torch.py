@@ -1,0 +1,99 @@
+import copy
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+import nnverify
+from tests.modules import EXAMPLES, example
+
+
+def assert_same_function(network, module, shape, name=""):
+    points, head = (
+        torch.randn(6, *shape),
+        {"residual": lambda y: y.log_softmax(1), "sequence": torch.sigmoid}.get(name, lambda y: y),
+    )
+    np.testing.assert_allclose(
+        head(torch.tensor(network(points))), module.eval()(points).detach().flatten(1), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_module_is_read_and_left_untouched(name):
+    module, shape = example(name)
+    before, state = copy.deepcopy(module.state_dict()), torch.get_rng_state()
+    network = nnverify.load(module, input_shape=shape)
+    assert all(part.training for part in module.modules()) and torch.equal(state, torch.get_rng_state())
+    assert all(torch.equal(value, before[key]) for key, value in module.state_dict().items())
+    assert_same_function(network, module, shape, name)
+
+
+@pytest.mark.parametrize("dynamo", [False, True])
+@pytest.mark.parametrize("name", ["residual", "convolutional", "sequence"])
+def test_both_exporters(tmp_path, name, dynamo):
+    module, shape = example(name)
+    with warnings.catch_warnings(action="ignore"):
+        torch.onnx.export(
+            module.eval(), (torch.zeros(1, *shape),), tmp_path / "m.onnx", dynamo=dynamo, verbose=False
+        )
+    assert_same_function(nnverify.load(tmp_path / "m.onnx"), module, shape, name)
+
+
+LAYERS = [
+    lambda k: nn.Conv2d(2, 2, k, stride=1 + k % 2, padding=k // 2),
+    lambda k: nn.Conv2d(2, 2, k, padding=k, dilation=2, padding_mode="replicate"),
+    lambda k: nn.ConvTranspose2d(2, 2, k, stride=2, output_padding=1),
+    lambda k: nn.AvgPool2d(k, 1, k // 2, count_include_pad=k == 2),
+    lambda k: nn.MaxPool2d(k, 2, k // 2),
+    lambda k: nn.AdaptiveAvgPool2d((k + 1, 3)),
+    lambda k: nn.ConstantPad2d((k, 0, 1, 2), 0.5),
+    lambda k: nn.Hardtanh(-0.1 * k, 0.3),
+    lambda k: nn.Upsample(scale_factor=2),
+]
+
+
+@given(st.lists(st.tuples(st.sampled_from(LAYERS), st.integers(1, 3)), min_size=1, max_size=3))
+def test_random_stacks(choices):
+    torch.manual_seed(0)
+    module = nn.Sequential(*(make(k) for make, k in choices))
+    assert_same_function(nnverify.load(module, (2, 4, 4)), module, (2, 4, 4))
+
+
+class Custom(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+@pytest.mark.parametrize(
+    ("module", "message"),
+    [
+        (nn.Sequential(nn.GELU(), nn.Linear(4, 4), nn.LayerNorm(4)), r"(?s)'0' \(GELU\).*'2' \(LayerNorm\)"),
+        (Custom(lambda x: x * x), "product"),
+        (Custom(lambda x: x if x.sum().item() > 1e9 else -x), "control flow"),
+        (Custom(lambda x: x if x.sum() > 1e9 else -x), "gt is not"),
+        (Custom(lambda x: x if x.tolist()[0][0] > 1e9 else -x), "out of PyTorch"),
+        (Custom(lambda x: x + torch.randn(4)), "random"),
+        (Custom(lambda x: x.long().float()), "rounded"),
+        (Custom(lambda x: x.view(torch.int32).float()), "another type"),
+        (Custom(lambda x: 2 * x.softmax(1)), "last step"),
+        (Custom(lambda x: (x, x)), "returns a tuple"),
+        (nn.Linear(5, 2), r"fails on one input of shape \[4\]"),
+    ],
+)
+def test_refusals(module, message):
+    with pytest.raises(nnverify.InputError, match=message):
+        nnverify.load(module, (4,))
+
+
+def test_a_saved_module_is_never_unpickled(tmp_path):
+    torch.save(nn.Linear(2, 2), tmp_path / "m.pt")
+    with pytest.raises(nnverify.InputError, match=r"torch\.onnx\.export"):
+        nnverify.load(tmp_path / "m.pt")

@@ -1,0 +1,120 @@
+"""The promises of the project as a whole: its public names, its import order and its documentation."""
+
+import ast
+import inspect
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import nnverify
+import nnverify.training
+from nnverify.cli.main import main
+from nnverify.readers.onnx_operators import OPERATORS
+
+ROOT = Path(__file__).parent.parent
+BELOW = {
+    "sdp": set(),
+    "proof": {"sdp"},
+    "pop": {"sdp", "proof"},
+    "network": {"proof"},
+    "readers": {"network", "pop", "proof", "sdp"},
+    "formulations": {"network", "pop", "proof"},
+    "analyses": {"sdp", "proof", "pop", "network", "readers", "formulations"},
+    "training": {"sdp", "proof", "pop", "network", "readers", "formulations", "analyses"},
+    "reports": {"analyses", "readers"},
+    "cli": {"analyses", "readers"},
+}
+
+
+def interface():
+    """Every public name with its arguments or attributes, and every flag."""
+
+    def arguments(function):
+        return [
+            f"{'*' * (p.kind == p.KEYWORD_ONLY)}{p.name}"
+            for p in inspect.signature(function).parameters.values()
+            if p.name != "self"
+        ]
+
+    names = {
+        f"nnverify {name}": [flag for p in command.params for flag in p.opts + p.secondary_opts]
+        for name, command in main.commands.items()
+    }
+    for module in (nnverify, nnverify.pop, nnverify.training):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            made_by_us = name.endswith(("Result", "Bound", "Error", "Network"))
+            names[path] = [] if made_by_us else arguments(value)
+            if made_by_us or module is nnverify.training:
+                members = (
+                    {*getattr(value, "__dataclass_fields__", ()), *vars(value)}
+                    if inspect.isclass(value)
+                    else ()
+                )
+                for member in sorted(m for m in members if m[0] != "_"):
+                    names[f"{path}.{member}"] = (
+                        arguments(found) if inspect.isfunction(found := getattr(value, member, None)) else []
+                    )
+    return names
+
+
+def test_the_public_interface_only_grows():
+    current = interface()
+    for name, pinned in json.loads((ROOT / "tests/stored/interface.json").read_text()).items():
+        positional = [argument for argument in pinned if argument[0] not in "*-"]
+        assert set(pinned) <= set(current[name]), name
+        assert [argument for argument in current[name] if argument[0] not in "*-"][
+            : len(positional)
+        ] == positional, name
+
+
+@pytest.mark.parametrize("folder", BELOW)
+def test_import_order(folder):
+    for path in (ROOT / "nnverify" / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            modules = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
+            for parts in (module.split(".") for module in modules if module.startswith("nnverify.")):
+                assert parts[1] not in BELOW or parts[1] in {folder, *BELOW[folder]}, path
+                assert folder != "proof" or parts[1] != "sdp" or parts[2].endswith("program"), path
+
+
+def test_importing_loads_neither_torch_nor_cvxpy():
+    script = "import sys; from nnverify import *; from nnverify.pop import *; assert not {'torch', 'cvxpy'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_the_docs_list_every_operator_and_flag():
+    models, commands = ((ROOT / "docs" / name).read_text() for name in ("models.md", "commands.md"))
+    assert [name for name in OPERATORS if not re.search(rf"\b{name.split('.')[-1]}\b", models)] == []
+    assert [
+        flag
+        for command in main.commands.values()
+        for p in command.params
+        for flag in p.opts
+        if flag[0] == "-" and flag not in commands
+    ] == []
+
+
+@pytest.mark.parametrize("page", ["python.md", "training.md"])
+def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "models").symlink_to(ROOT / "models")
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    assert examples
+    exec("\n".join(examples), {})
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md"), *(ROOT / "reports").rglob("*.md")]:
+        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"

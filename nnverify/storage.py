@@ -22,9 +22,7 @@ def require_writable(path: PathLike) -> None:
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     target = Path(os.path.realpath(path))
     draft = (
-        target
-        if target.exists() and not target.is_file()
-        else target.with_name(f".{target.name}.{os.getpid()}.part")
+        target if target.exists() and not target.is_file() else target.with_name(f".{target.name}.{os.getpid()}.part")
     )
     try:
         with draft.open("wb") as stream:

@@ -41,9 +41,7 @@ def table(summaries: dict[str, Any]) -> str:
     for name, rows in summaries.items():
         cells = [f"{row['certified']:,} ({row['undecided']})" for row in rows]
         clean = rows[0]["total"] - rows[0]["misclassified"]
-        lines.append(
-            f"| [`{name}`]({name}/report.html): {NETWORKS[name]} | {clean:,} | " + " | ".join(cells) + " |"
-        )
+        lines.append(f"| [`{name}`]({name}/report.html): {NETWORKS[name]} | {clean:,} | " + " | ".join(cells) + " |")
     return "\n".join(lines)
 
 
@@ -59,14 +57,10 @@ def main() -> None:
         run = ROOT / "build" / "mnist" / name  # its journal of proofs is too large to publish
         print(
             name,
-            nnverify.certify(
-                ROOT / "models" / f"{name}.onnx", options.data, eps=RADII, out=run, jobs=options.jobs
-            ),
+            nnverify.certify(ROOT / "models" / f"{name}.onnx", options.data, eps=RADII, out=run, jobs=options.jobs),
             flush=True,
         )
-        left_out = shutil.ignore_patterns(
-            "results.jsonl", "run.json", "counterexamples.npz", "inputs.csv", "*.png"
-        )
+        left_out = shutil.ignore_patterns("results.jsonl", "run.json", "counterexamples.npz", "inputs.csv", "*.png")
         shutil.copytree(run, published / name, ignore=left_out, dirs_exist_ok=True)
         summaries[name] = json.loads((run / "summary.json").read_text())["summary"]
     draw(summaries, published / "accuracy.png")
@@ -76,7 +70,8 @@ def main() -> None:
         "undecided in brackets. Regions are clipped to [0, 1]; the method is `auto` with no timeout.\n\n"
         f"{table(summaries)}\n\n![Certified accuracy against the radius](accuracy.png)\n\n"
         "`python scripts/mnist_reports.py` writes this folder. It leaves the full runs, with the verdict on each "
-        "image and the counterexamples, in `build/mnist/`. The digits and their labels are by LeCun, Cortes and Burges.\n"
+        "image and the counterexamples, in `build/mnist/`. The digits and their labels are by LeCun, Cortes "
+        "and Burges.\n"
     )
 
 

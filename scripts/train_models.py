@@ -99,8 +99,7 @@ def main() -> None:
             )
         torch.set_flush_denormal(False)
         print(
-            "  held out:",
-            Monitor(model, images[-300:], labels[-300:], eps=RADIUS, seconds=20, clip=(0, 1)).measure(),
+            "  held out:", Monitor(model, images[-300:], labels[-300:], eps=RADIUS, seconds=20, clip=(0, 1)).measure()
         )
         torch.set_flush_denormal(True)
 

@@ -9,12 +9,7 @@ from threadpoolctl import threadpool_limits
 from nnverify.cli.main import main
 
 settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    max_examples=25,
-    database=None,
-    suppress_health_check=list(HealthCheck),
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent

@@ -14,7 +14,7 @@ class Residual(nn.Module):
     def forward(self, x):
         x = (x - self.mean) / 2
         hidden = functional.leaky_relu(self.shared(x), 0.2)
-        hidden += self.shared(hidden).relu_()
+        hidden = hidden.clone().add_(self.shared(hidden).relu_())
         return functional.log_softmax(
             self.last(torch.cat([hidden.clamp(-1, 2), torch.maximum(x, -hidden).abs()], 1)), 1
         )
@@ -36,19 +36,22 @@ def convolutional():
     norm = nn.BatchNorm2d(4)
     norm.running_mean.normal_(), norm.running_var.uniform_(0.5, 2), norm.weight.data.normal_()
     return nn.Sequential(
-        nn.Conv2d(2, 4, 3, padding=1, padding_mode="reflect", groups=2), norm, nn.PReLU(4), nn.MaxPool2d(2, ceil_mode=True), nn.Dropout(),
-        nn.ConvTranspose2d(4, 2, 2, stride=2), nn.ReLU6(inplace=True), nn.AvgPool2d(2), nn.Flatten(), nn.Linear(18, 3),
-    )  # fmt: skip
+        nn.Conv2d(2, 4, 3, padding=1, padding_mode="reflect", groups=2),
+        norm,
+        nn.PReLU(4),
+        nn.MaxPool2d(2, ceil_mode=True),
+        nn.Dropout(),
+        nn.ConvTranspose2d(4, 2, 2, stride=2),
+        nn.ReLU6(inplace=True),
+        nn.AvgPool2d(2),
+        nn.Flatten(),
+        nn.Linear(18, 3),
+    )
 
 
 def sequence():
     return nn.Sequential(
-        nn.Conv1d(2, 3, 3, dilation=2),
-        nn.ReLU(),
-        nn.MaxPool1d(2),
-        nn.AdaptiveAvgPool1d(1),
-        nn.Flatten(),
-        nn.Sigmoid(),
+        nn.Conv1d(2, 3, 3, dilation=2), nn.ReLU(), nn.MaxPool1d(2), nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Sigmoid()
     )
 
 

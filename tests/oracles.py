@@ -22,8 +22,7 @@ def random_weights(sizes, seed, scale=1.0):
 
 def network_of(weights):
     layers = [
-        Affine({k: Interval(np.array(w, float))}, Interval(np.array(b, float)))
-        for k, (w, b) in enumerate(weights)
+        Affine({k: Interval(np.array(w, float))}, Interval(np.array(b, float))) for k, (w, b) in enumerate(weights)
     ]
     return Network(tuple(layers), (np.shape(weights[0][0])[1],))
 
@@ -31,9 +30,7 @@ def network_of(weights):
 def graph_model(nodes, constants, shape, opset=17, dtype=np.float32, outputs=("y",)):
     kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
     stored = [
-        numpy_helper.from_array(
-            np.asarray(value, dtype if np.asarray(value).dtype.kind == "f" else None), name
-        )
+        numpy_helper.from_array(np.asarray(value, dtype if np.asarray(value).dtype.kind == "f" else None), name)
         for name, value in constants.items()
     ]
     ends = [helper.make_tensor_value_info(name, kind, None) for name in outputs]
@@ -94,12 +91,9 @@ def exact_maximum(weights, lower, upper, on_outputs, constants=0.0, on_inputs=No
         ]
     rows = np.atleast_2d(on_outputs) @ weights[-1][0] @ picks[starts[-2] : starts[-1]]
     rows = rows if on_inputs is None else rows + on_inputs @ picks[: sizes[0]]
-    constraints.append(
-        LinearConstraint(picks[-1] - rows, ub=np.atleast_2d(on_outputs) @ weights[-1][1] + constants)
-    )
+    constraints.append(LinearConstraint(picks[-1] - rows, ub=np.atleast_2d(on_outputs) @ weights[-1][1] + constants))
     bounds = Bounds(
-        np.r_[lower, np.zeros(2 * count), -np.inf],
-        np.r_[upper, np.full(count, np.inf), np.ones(count), np.inf],
+        np.r_[lower, np.zeros(2 * count), -np.inf], np.r_[upper, np.full(count, np.inf), np.ones(count), np.inf]
     )
     binary = np.r_[np.zeros(starts[-1]), np.ones(count), 0]
     return -milp(

@@ -50,11 +50,7 @@ def interface():
             made_by_us = name.endswith(("Result", "Bound", "Error", "Network"))
             names[path] = [] if made_by_us else arguments(value)
             if made_by_us or module is nnverify.training:
-                members = (
-                    {*getattr(value, "__dataclass_fields__", ()), *vars(value)}
-                    if inspect.isclass(value)
-                    else ()
-                )
+                members = {*getattr(value, "__dataclass_fields__", ()), *vars(value)} if inspect.isclass(value) else ()
                 for member in sorted(m for m in members if m[0] != "_"):
                     names[f"{path}.{member}"] = (
                         arguments(found) if inspect.isfunction(found := getattr(value, member, None)) else []
@@ -67,9 +63,9 @@ def test_the_public_interface_only_grows():
     for name, pinned in json.loads((ROOT / "tests/stored/interface.json").read_text()).items():
         positional = [argument for argument in pinned if argument[0] not in "*-"]
         assert set(pinned) <= set(current[name]), name
-        assert [argument for argument in current[name] if argument[0] not in "*-"][
-            : len(positional)
-        ] == positional, name
+        assert [argument for argument in current[name] if argument[0] not in "*-"][: len(positional)] == positional, (
+            name
+        )
 
 
 @pytest.mark.parametrize("folder", BELOW)
@@ -89,7 +85,10 @@ def test_import_order(folder):
 
 
 def test_importing_loads_neither_torch_nor_cvxpy():
-    script = "import sys; from nnverify import *; from nnverify.pop import *; assert not {'torch', 'cvxpy'} & set(sys.modules)"
+    script = (
+        "import sys; from nnverify import *; from nnverify.pop import *; assert not {'torch', 'cvxpy'} "
+        "& set(sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 

@@ -50,15 +50,11 @@ class Tree:
 
     def close(self, numbers: Array, slopes: Slopes, limits: Array) -> None:
         self.highest = max(self.highest, limits.max(initial=-np.inf))
-        self._record(
-            self._leaves, (numbers, slopes.mixtures, slopes.below, slopes.extra), 5 * slopes.below.size
-        )
+        self._record(self._leaves, (numbers, slopes.mixtures, slopes.below, slopes.extra), 5 * slopes.below.size)
 
     def close_relaxed(self, number: int, mixture: Array, multipliers: Array, limit: float) -> None:
         self.highest = max(self.highest, limit)
-        self._record(
-            self._relaxations, (number, {"mixture": mixture, "multipliers": multipliers}), multipliers.nbytes
-        )
+        self._record(self._relaxations, (number, {"mixture": mixture, "multipliers": multipliers}), multipliers.nbytes)
 
     def evidence(self) -> Evidence:
         if self.bytes > _EVIDENCE_BYTES:
@@ -88,11 +84,7 @@ class _Batch:
 
     def __getitem__(self, items: Array | slice) -> "_Batch":
         return _Batch(
-            self.numbers[items],
-            self.nodes[items],
-            self.slopes[items],
-            self.axes[items],
-            self.positions[items],
+            self.numbers[items], self.nodes[items], self.slopes[items], self.axes[items], self.positions[items]
         )
 
     @staticmethod
@@ -108,26 +100,15 @@ class Branching:
     """`visit` gets inputs that the bounds point to, and returns True to end the search."""
 
     def __init__(
-        self,
-        root: NeuronBounds,
-        rows: Affine,
-        visit: Callable[[Array], bool],
-        deadline: Deadline,
-        on_inputs: bool,
+        self, root: NeuronBounds, rows: Affine, visit: Callable[[Array], bool], deadline: Deadline, on_inputs: bool
     ) -> None:
-        self.root, self.rows, self.visit, self.deadline, self.on_inputs = (
-            root,
-            rows,
-            visit,
-            deadline,
-            on_inputs,
-        )
+        self.root, self.rows, self.visit, self.deadline, self.on_inputs = (root, rows, visit, deadline, on_inputs)
         self.inputs, self.neurons = len(root.domain.lower), sum(end.size for end in root.lower)
-        self.tree = Tree(
-            tighten=on_inputs or (self.neurons <= 400 and self.inputs <= 100 and len(root.lower) > 1)
-        )
+        self.tree = Tree(tighten=on_inputs or (self.neurons <= 400 and self.inputs <= 100 and len(root.lower) > 1))
         self.passes = Passes([*root.layers[:-1], rows], self.inputs)
         self.stopped = self.stuck = False
+        extents = [root.domain.extent, *(np.maximum(upper, 0) for upper in root.upper)]
+        self.resolution = float(rows.noise(extents, rows.fan_in).min())
 
     def run(self, start: Slopes) -> bool:
         """Whether every leaf was closed."""
@@ -150,11 +131,7 @@ class Branching:
             size = (
                 1
                 if crowded
-                else int(
-                    np.clip(
-                        rate * _BATCH_SECONDS, 1, min(2 * size, 1 + 2**16 // (self.inputs + self.neurons))
-                    )
-                )
+                else int(np.clip(rate * _BATCH_SECONDS, 1, min(2 * size, 1 + 2**16 // (self.inputs + self.neurons))))
             )
         return False
 
@@ -170,6 +147,7 @@ class Branching:
         order = np.flatnonzero(~closed)[np.argsort(tuned.values[~closed])]
         nodes, tuned = nodes[order], Tuned(*(part[order] for part in vars(tuned).values()))
         batch = _Batch(numbers[order], nodes, tuned.slopes, *self._cuts(nodes, tuned))
+        batch.axes[tuned.values < self.resolution] = LEAF  # no cut can help where only rounding is left
         if len(order):
             middles = nodes.domain.enclosure()[0] if self.on_inputs else tuned.points[:0]
             self.stopped = self.visit(np.concatenate([tuned.points, middles]))
@@ -188,23 +166,22 @@ class Branching:
         return bool(limits[0] < 0)
 
     def _cuts(self, nodes: NeuronBounds, tuned: Tuned) -> tuple[Array, Array]:
-        """Cut what costs the bound most: a neuron's triangle, or the input that most of the triangles' width comes from."""
+        """Cut what costs the bound most: a neuron's triangle, or the input that most of the triangles' width
+        comes from.
+        """
         count = len(tuned.values)
         if not count or not self.neurons:
             return np.full(count, LEAF), np.zeros(count)
         lower, upper = np.concatenate(nodes.lower, 1), np.concatenate(nodes.upper, 1)
         chord, unstable = chord_slopes(lower, upper), (lower < 0) & (upper > 0)
         sizes = np.maximum(tuned.coefficients, -0.3 * tuned.coefficients)
-        costs = np.where(
-            unstable, (sizes + 1e-3 * sizes.mean(axis=1, keepdims=True)) * chord * -lower + 1e-300, 0
-        )
+        costs = np.where(unstable, (sizes + 1e-3 * sizes.mean(axis=1, keepdims=True)) * chord * -lower + 1e-300, 0)
         axes, positions = self.inputs + costs.argmax(axis=1), np.zeros(count)
         if self.on_inputs:
             free = np.flatnonzero(self.root.domain.upper > self.root.domain.lower)
             gates = [np.repeat(chord[:, span], len(free), axis=0) for span in neuron_spans(nodes)]
             tangents = np.concatenate(
-                self.passes.forward(np.tile(np.arange(self.inputs) == free[:, None], (count, 1)), gates)[:-1],
-                1,
+                self.passes.forward(np.tile(np.arange(self.inputs) == free[:, None], (count, 1)), gates)[:-1], 1
             )
             shares = (
                 np.abs(tangents).reshape(count, len(free), -1)
@@ -239,10 +216,7 @@ def branch_with_relaxations(
         if found.bound < 0:
             tree.close_relaxed(number, mixture, found.multipliers, found.bound)
             continue
-        point, gaps = (
-            offset.copy(),
-            np.where((system.lower < -1e-100) & (system.upper > 1e-100), found.gaps, -np.inf),
-        )
+        point, gaps = (offset.copy(), np.where((system.lower < -1e-100) & (system.upper > 1e-100), found.gaps, -np.inf))
         point[scale > 0] += scale[scale > 0] * found.mean
         if visit(point[None]) or gaps.max() == -np.inf:
             return None

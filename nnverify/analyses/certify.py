@@ -13,16 +13,7 @@ from nnverify.analyses.claims.robustness import class_count, constants_of, rival
 from nnverify.analyses.inputs import Inputs, fitted
 from nnverify.analyses.journal import Journal
 from nnverify.analyses.lipschitz import lipschitz
-from nnverify.analyses.one_input import (
-    FALSIFIED,
-    MISCLASSIFIED,
-    UNDECIDED,
-    Certifier,
-    Record,
-    Task,
-    Verdict,
-    predicted,
-)
+from nnverify.analyses.one_input import FALSIFIED, MISCLASSIFIED, UNDECIDED, Certifier, Record, Task, Verdict, predicted
 from nnverify.analyses.workers import core_count, mapped
 from nnverify.arrays import Array
 from nnverify.errors import InputError
@@ -87,23 +78,23 @@ def certify(
         raise InputError("give at least one radius, and at least one job")
     Deadline(timeout)
     check_solver(solver)
-    data = fitted(
-        inputs if isinstance(inputs, Dataset) else read_dataset(inputs, labels), rows, network, scale, clip
-    )
+    data = fitted(inputs if isinstance(inputs, Dataset) else read_dataset(inputs, labels), rows, network, scale, clip)
     settings = {
-        "model_sha256": network.sha256, "data_sha256": data.sha256, "eps": list(radii), "norm": "2" if euclidean else "inf",
-        "clip": data.clip, "method": chosen if isinstance(chosen, str) else repr(chosen), "solver": solver,
-        "timeout": timeout, "seed": checked_seed(seed),
-    }  # fmt: skip
+        "model_sha256": network.sha256,
+        "data_sha256": data.sha256,
+        "eps": list(radii),
+        "norm": "2" if euclidean else "inf",
+        "clip": data.clip,
+        "method": chosen if isinstance(chosen, str) else repr(chosen),
+        "solver": solver,
+        "timeout": timeout,
+        "seed": checked_seed(seed),
+    }
     journal = None if out is None else Journal(out, settings)
     stated, notices = None, [*network.notices, *data.notices]
     if chosen == "lipschitz" or (chosen == "auto" and class_count(network) <= _MOST_CLASSES):
         margins = lipschitz(
-            network,
-            margin="all" if network.output_size > 1 else None,
-            norm=norm,
-            witness=False,
-            progress=report,
+            network, margin="all" if network.output_size > 1 else None, norm=norm, witness=False, progress=report
         )
         stated, notices = (
             {"claim": margins._certificate.claim, "proof": margins._certificate.proof},
@@ -117,7 +108,8 @@ def certify(
     correct = np.mean([record.verdicts[0].verdict != MISCLASSIFIED for record in records])
     if len(records) >= 10 and correct < 1 / class_count(network) + 0.15:
         notices.append(
-            f"clean accuracy is {correct:.0%}, near chance: the inputs may need another --scale, or the model's normalisation"
+            f"clean accuracy is {correct:.0%}, near chance: the inputs may need another --scale, or the "
+            "model's normalisation"
         )
     result = CertifyResult(
         tuple(dict.fromkeys(notices)), time.monotonic() - began, network, data, settings, stated, records
@@ -129,13 +121,16 @@ def certify(
 
 
 def _decide(
-    network: Network, data: Inputs, certifier: Certifier, journal: Journal | None, jobs: int | None, scheduler: str | None,
+    network: Network,
+    data: Inputs,
+    certifier: Certifier,
+    journal: Journal | None,
+    jobs: int | None,
+    scheduler: str | None,
     report: Callable[[str], None],
-) -> list[Record]:  # fmt: skip
+) -> list[Record]:
     places = {index: k for k, index in enumerate(data.data.indices.tolist())}
-    records = (
-        {index: record for index, record in journal.records.items() if index in places} if journal else {}
-    )
+    records = {index: record for index, record in journal.records.items() if index in places} if journal else {}
     counts = Counter(record.verdicts[-1].verdict for record in records.values())
 
     def finish(new: list[Record]) -> None:
@@ -167,9 +162,7 @@ def _decide(
                 else:
                     waiting.append((task.index, rivals))
         finish(settled)
-    tasks = (
-        Task(index, data[places[index]], int(data.labels[places[index]]), rivals) for index, rivals in waiting
-    )
+    tasks = (Task(index, data[places[index]], int(data.labels[places[index]]), rivals) for index, rivals in waiting)
     # Starting workers takes a second, which a few quick inputs do not repay.
     jobs = min(jobs or core_count(), len(waiting) if jobs or certifier.timeout else len(waiting) // 12)
     for record in mapped(certifier, tasks, jobs, scheduler):
@@ -180,12 +173,7 @@ def _decide(
 
 def _confirmed(record: Record, network: Network, label: int) -> Record:
     """A counterexample counts only if the model's own runtime is fooled too."""
-    if (
-        record.witness is not None
-        and predicted(network.replay(record.witness[None].astype(float)))[0] == label
-    ):
-        verdicts = [
-            replace(v, verdict=UNDECIDED, method="") if v.verdict == FALSIFIED else v for v in record.verdicts
-        ]
+    if record.witness is not None and predicted(network.replay(record.witness[None].astype(float)))[0] == label:
+        verdicts = [replace(v, verdict=UNDECIDED, method="") if v.verdict == FALSIFIED else v for v in record.verdicts]
         return replace(record, verdicts=verdicts, witness=None)
     return record

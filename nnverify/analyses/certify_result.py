@@ -42,9 +42,7 @@ class CertifyResult:
         """One per input, in the data's order."""
         radii = self._settings["eps"]
         matches = [k for k, radius in enumerate(radii) if eps is None or radius == eps]
-        matches = matches or [
-            k for k, radius in enumerate(radii) if math.isclose(radius, eps or 0, rel_tol=1e-7)
-        ]
+        matches = matches or [k for k, radius in enumerate(radii) if math.isclose(radius, eps or 0, rel_tol=1e-7)]
         if len(matches) != 1:
             raise InputError(f"choose one of the radii of this run, {', '.join(map(str, radii))}, not {eps}")
         return [record.verdicts[matches[0]].verdict for record in self._records]
@@ -56,11 +54,7 @@ class CertifyResult:
     @property
     def counterexamples(self) -> dict[int, Array]:
         """By row: a flat input that the model misclassifies, within the least radius at which the row is falsified."""
-        return {
-            record.index: record.witness.astype(float)
-            for record in self._records
-            if record.witness is not None
-        }
+        return {record.index: record.witness.astype(float) for record in self._records if record.witness is not None}
 
     def save(self, folder: PathLike) -> None:
         """Write report.html, summary.json, inputs.csv, the figures and the counterexamples into a run folder."""
@@ -69,31 +63,21 @@ class CertifyResult:
 
     def save_certificate(self, path: PathLike) -> None:
         """Write a certificate of every "certified" verdict, for `nnverify check`."""
-        counts = np.array(
-            [sum(entry.verdict == CERTIFIED for entry in record.verdicts) for record in self._records]
-        )
+        counts = np.array([sum(entry.verdict == CERTIFIED for entry in record.verdicts) for record in self._records])
         kept, data = np.flatnonzero(counts), self._inputs
         claim = {
             "norm": self._settings["norm"],
             "clip": data.clip,
             "scale": data.scale,
-            "inputs": data.data.values[kept].astype(
-                np.uint8 if data.data.values.dtype == np.uint8 else float
-            ),
+            "inputs": data.data.values[kept].astype(np.uint8 if data.data.values.dtype == np.uint8 else float),
             "labels": data.labels[kept],
             "indices": data.data.indices[kept],
             "radii": np.array(self._settings["eps"])[counts[kept] - 1],
         }
         proofs = [proof and unpacked(*proof) for proof in (self._records[k].proof for k in kept)]
-        if any(
-            piece and piece["kind"] == "too large" for proof in proofs if proof for piece in proof["groups"]
-        ):
-            raise InputError(
-                "there is no certificate: a search tree was too large to keep; use a shorter timeout"
-            )
-        Certificate(
-            "certify", self._network.sha256, claim, {"constants": self._constants, "inputs": proofs}
-        ).save(path)
+        if any(piece and piece["kind"] == "too large" for proof in proofs if proof for piece in proof["groups"]):
+            raise InputError("there is no certificate: a search tree was too large to keep; use a shorter timeout")
+        Certificate("certify", self._network.sha256, claim, {"constants": self._constants, "inputs": proofs}).save(path)
 
     def __repr__(self) -> str:
         parts = (f"{row['certified']} of {row['total']} at {row['eps']:g}" for row in self.summary)

@@ -47,7 +47,8 @@ def check(certificate: PathLike, model: Any, *, exact: bool = False) -> CheckRes
     if stored.model != network.sha256:
         return CheckResult(
             False,
-            reason=f"it is for the model with SHA-256 {stored.model[:16]}..., and {network.name} has {network.sha256[:16]}...",
+            reason=f"it is for the model with SHA-256 {stored.model[:16]}..., and {network.name} has "
+            f"{network.sha256[:16]}...",
         )
     try:
         with one_thread():
@@ -67,14 +68,13 @@ def check(certificate: PathLike, model: Any, *, exact: bool = False) -> CheckRes
 def _exact_arithmetic(network: Network) -> AbstractContextManager[None]:
     if (size := network.input_size + sum(layer.size for layer in network.layers)) > _LARGEST_EXACT:
         raise TooLargeError(
-            f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {network.name} has {size:,}; leave out --exact"
+            f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {network.name} "
+            f"has {size:,}; leave out --exact"
         )
     try:
         from nnverify.proof.exact import exact_arithmetic
     except ImportError:
-        raise InputError(
-            "the exact check needs python-flint: install nnverify with the extra [exact]"
-        ) from None
+        raise InputError("the exact check needs python-flint: install nnverify with the extra [exact]") from None
     return exact_arithmetic()
 
 
@@ -91,7 +91,5 @@ def _check_property(network: Network, claim: dict[str, Any], proof: dict[str, An
         return [f"sat: the stored input satisfies {name}"]
     for number, (case, own) in enumerate(zip(cases, proof["cases"], strict=True)):
         groups = list(zip(case.groups, own["groups"], strict=True))
-        require_refuted(
-            case.layers(network), case.region.outer, groups, own["presolves"], f"input box {number}"
-        )
+        require_refuted(case.layers(network), case.region.outer, groups, own["presolves"], f"input box {number}")
     return [f"unsat: no input satisfies {name}"]

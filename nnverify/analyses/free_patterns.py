@@ -1,5 +1,7 @@
 """Lipschitz bounds that let every unstable neuron take either phase: sweeps, then the ellipsoid proof."""
 
+import itertools
+
 import numpy as np
 
 from nnverify.analyses.claims.lipschitz import Steepness
@@ -14,9 +16,7 @@ from nnverify.sdp.sweeps import Sweeps
 def proof_work(claim: Steepness) -> float:
     """About the floating-point operations of one proof."""
     sizes = [claim.inputs, *block_sizes(claim.layers, claim.phases, claim.inputs)]
-    return float(
-        sum(6.0 * size**3 + 2.0 * size**2 * before for before, size in zip(sizes, sizes[1:], strict=False))
-    )
+    return float(sum(6.0 * size**3 + 2.0 * size**2 * before for before, size in itertools.pairwise(sizes)))
 
 
 def proof_bytes(claim: Steepness) -> float:
@@ -24,9 +24,7 @@ def proof_bytes(claim: Steepness) -> float:
 
 
 def sweep_work(claim: Steepness) -> float:
-    return 16.0 * (
-        4 * weight_count(claim.layers) + 200 * (claim.inputs + sum(layer.size for layer in claim.layers))
-    )
+    return 16.0 * (4 * weight_count(claim.layers) + 200 * (claim.inputs + sum(layer.size for layer in claim.layers)))
 
 
 def new_sweeps(claim: Steepness, seed: int, shared: bool = False) -> Sweeps:

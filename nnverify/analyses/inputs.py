@@ -50,19 +50,13 @@ class Inputs:
         return digest.hexdigest()
 
 
-def fitted(
-    data: Dataset, rows: slice, network: Network, scale: float | None, clip: Clip | str | None
-) -> Inputs:
+def fitted(data: Dataset, rows: slice, network: Network, scale: float | None, clip: Clip | str | None) -> Inputs:
     _require_shape(data, network)
     if scale is not None and not 1e-60 < scale < 1e60:
         raise InputError(f"the scale must be a positive number to divide by, not {scale}")
     values, notices = data.values, []  # the whole source decides, so that a selection cannot change the scale
-    whole = values.dtype == np.uint8 or bool(
-        values.min() >= 0 and 1 < values.max() <= 255 and np.all(values % 1 == 0)
-    )
-    images = values.dtype == np.uint8 or (
-        whole and network.input_size >= _FEWEST_PIXELS and values.max() > 127
-    )
+    whole = values.dtype == np.uint8 or bool(values.min() >= 0 and 1 < values.max() <= 255 and np.all(values % 1 == 0))
+    images = values.dtype == np.uint8 or (whole and network.input_size >= _FEWEST_PIXELS and values.max() > 127)
     if scale is None and images:
         reason = "the inputs are bytes" if values.dtype == np.uint8 else "the inputs look like byte images"
         notices.append(f"{reason}, so they are divided by 255 into [0, 1]; --scale 1 keeps them as they are")
@@ -76,22 +70,21 @@ def fitted(
         if clip:
             notices.append(f"regions are clipped to [0, {clip[1]:g}]; --clip LO HI or --no-clip changes that")
         elif values.min() >= 0 and values.max() <= scale:
-            notices.append(
-                "the inputs lie in [0, 1], but regions are not clipped to it; --clip 0 1 does that"
-            )
+            notices.append("the inputs lie in [0, 1], but regions are not clipped to it; --clip 0 1 does that")
+    if isinstance(clip, str):
+        raise InputError(f'the clip range must be two numbers, None or "auto", not {clip!r}')
     inputs = Inputs(data.selected(rows), scale, None if clip is None else checked_clip(clip), tuple(notices))
     _require_values(inputs, max(2, network.output_size))
     return inputs
 
 
 def _require_shape(data: Dataset, network: Network) -> None:
-    theirs, ours = (
-        [size for size in shape if size > 1] for shape in (data.values.shape[1:], network.input_shape)
-    )
+    theirs, ours = ([size for size in shape if size > 1] for shape in (data.values.shape[1:], network.input_shape))
     if math.prod(theirs) != network.input_size or (len(theirs) == len(ours) > 1 and theirs != ours):
         advice = "; put the channels where the model has them" if sorted(theirs) == sorted(ours) else ""
         raise InputError(
-            f"{data.where(0)}: the input has shape {data.values.shape[1:]}, but {network.name} takes {network.input_shape}{advice}"
+            f"{data.where(0)}: the input has shape {data.values.shape[1:]}, but {network.name} takes "
+            f"{network.input_shape}{advice}"
         )
 
 
@@ -100,7 +93,8 @@ def _require_values(inputs: Inputs, classes: int) -> None:
     wrong = np.flatnonzero(~np.isin(data.labels, np.arange(classes)))
     if len(wrong):
         raise InputError(
-            f"{data.where(wrong[0])}: the label {data.labels[wrong[0]]:g} is not one of the model's classes, 0 to {classes - 1}"
+            f"{data.where(wrong[0])}: the label {data.labels[wrong[0]]:g} is not one of the model's classes, "
+            f"0 to {classes - 1}"
         )
     for rows in inputs.chunks():
         points = inputs[rows]
@@ -112,6 +106,4 @@ def _require_values(inputs: Inputs, classes: int) -> None:
             ),
         ):
             for row, column in np.argwhere(faulty)[:1]:
-                raise InputError(
-                    f"{data.where(rows.start + row)}: value {column}, {points[row, column]:g}, {text}"
-                )
+                raise InputError(f"{data.where(rows.start + row)}: value {column}, {points[row, column]:g}, {text}")

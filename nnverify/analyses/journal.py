@@ -17,11 +17,7 @@ _OWN_FILES = ("results.jsonl", "summary.json", "inputs.csv", "report.html")
 
 
 def _line(record: Record) -> bytes:
-    entry: dict[str, Any] = {
-        "format": FORMAT,
-        "index": record.index,
-        "verdicts": [astuple(v) for v in record.verdicts],
-    }
+    entry: dict[str, Any] = {"format": FORMAT, "index": record.index, "verdicts": [astuple(v) for v in record.verdicts]}
     if record.witness is not None:
         entry["witness"] = [record.witness.dtype.str, base64.b64encode(record.witness.tobytes()).decode()]
     if record.proof is not None:
@@ -35,9 +31,7 @@ def _record(line: bytes, radii: int) -> Record | None:
         entry = json.loads(line)
         verdicts = [Verdict(*fields) for fields in entry["verdicts"]]
         witness = (
-            np.frombuffer(base64.b64decode(entry["witness"][1]), entry["witness"][0])
-            if "witness" in entry
-            else None
+            np.frombuffer(base64.b64decode(entry["witness"][1]), entry["witness"][0]) if "witness" in entry else None
         )
         proof = (entry["proof"][0], base64.b64decode(entry["proof"][1])) if "proof" in entry else None
         whole = len(verdicts) == radii and all(verdict.verdict in VERDICTS for verdict in verdicts)
@@ -66,9 +60,7 @@ class Journal:
         marker = self.folder / "run.json"
         if not marker.exists():
             if taken := [name for name in _OWN_FILES if (self.folder / name).exists()]:
-                raise InputError(
-                    f"{self.folder} already holds a {taken[0]} from something else; choose another folder"
-                )
+                raise InputError(f"{self.folder} already holds a {taken[0]} from something else; choose another folder")
             write_atomically(marker, json.dumps(identity, indent=2) + "\n")
             return
         try:
@@ -76,9 +68,7 @@ class Journal:
         except (ValueError, TypeError):
             raise InputError(f"{marker} is damaged, or from something else; choose another folder") from None
         if stored.get("format") != FORMAT:
-            raise InputError(
-                f"{marker} has format {stored.get('format')}, and this version reads format {FORMAT}"
-            )
+            raise InputError(f"{marker} has format {stored.get('format')}, and this version reads format {FORMAT}")
         if differing := [key for key in identity if stored.get(key) != identity[key]]:
             raise InputError(
                 f"{self.folder} holds another run, which differs in {', '.join(differing)}; choose another folder"

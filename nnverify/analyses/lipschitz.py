@@ -46,7 +46,9 @@ class LipschitzBound:
     estimate: float | None = None
 
     def __repr__(self) -> str:
-        return f"LipschitzBound({self.target}: {rounded_down(self.lower)} to {rounded_up(self.upper)}, by {self.method})"
+        return (
+            f"LipschitzBound({self.target}: {rounded_down(self.lower)} to {rounded_up(self.upper)}, by {self.method})"
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,9 +93,7 @@ class LipschitzResult(Sequence[LipschitzBound]):
         return iter(self.bounds)
 
     def __repr__(self) -> str:
-        return (
-            "LipschitzResult(" + ",\n                ".join(repr(bound)[15:-1] for bound in self.bounds) + ")"
-        )
+        return "LipschitzResult(" + ",\n                ".join(repr(bound)[15:-1] for bound in self.bounds) + ")"
 
 
 def lipschitz(
@@ -135,17 +135,13 @@ def lipschitz(
     if region is not None and not isinstance(region, Region):
         raise InputError(f"the region must be a Box or a Ball, not a {type(region).__name__}")
     if region is not None and region.size != network.input_size:
-        raise InputError(
-            f"the region has {region.size} values, but {network.name} takes {network.input_size}"
-        )
+        raise InputError(f"the region has {region.size} values, but {network.name} takes {network.input_size}")
     euclidean = isinstance(region, Ball) if norm is None else is_euclidean(norm)
     separate = chosen_targets(network, output, margin, joint)
-    groups = [(separate, False)] * bool(separate) + [
-        ([[k] for k in range(network.output_size)], True)
-    ] * joint
+    groups = [(separate, False)] * bool(separate) + [([[k] for k in range(network.output_size)], True)] * joint
     began, report = time.monotonic(), progress or (lambda text: None)
     with one_thread() if weight_count(network.layers) < 200_000 else one_pool():
-        ranges, record = None, []
+        ranges, record = None, list[Any]()
         if region is not None and chosen != "product":
             report("bounding the neurons")
             effort = max(_PRESOLVE_EFFORT, deadline.remaining * 5e9 if deadline.is_set else 0)
@@ -158,9 +154,7 @@ def lipschitz(
             layers = network.observed(target_rows(targets, network.output_size))
             claim = Steepness(layers, network.input_size, euclidean, whole and euclidean, ranges, presolve)
             search = SteepSearch(layers, network.input_size, region, euclidean, claim.joint, seed)
-            work = Bounding(
-                claim, search if witness else None, deadline.share(1 / (len(groups) - done)), seed, report
-            )
+            work = Bounding(claim, search if witness else None, deadline.share(1 / (len(groups) - done)), seed, report)
             _run(work, chosen, solver)
             bounds += _results(work, search, targets, whole, overhead)
             notices += work.notices
@@ -182,8 +176,8 @@ def _run(work: Bounding, method: Method | str, solver: str) -> None:
     work.witnesses()
     if method == "auto":
         work.tied(solver)
-        work.sublevel(solver)
         work.branch()
+        work.sublevel(solver)
 
 
 def _results(
@@ -232,9 +226,7 @@ def chosen_targets(network: Network, output: Any, margin: Any, joint: bool) -> l
         raise InputError('an output is a whole number, and a margin is a pair of them or "all"') from None
     for target in targets:
         if wrong := [k for k in target if not 0 <= k < count]:
-            raise InputError(
-                f"output {wrong[0]} is out of range: {network.name} has outputs 0 to {count - 1}"
-            )
+            raise InputError(f"output {wrong[0]} is out of range: {network.name} has outputs 0 to {count - 1}")
         if len(set(target)) < len(target):
             raise InputError(f"a margin needs two different outputs, not {target[0]} twice")
     return targets or ([] if joint else [[k] for k in range(count)])

@@ -23,9 +23,15 @@ _MEMORY = 2**29
 
 
 def narrow(
-    claim: Steepness, bound: float, evidence: Evidence, search: SteepSearch, target: int, deadline: Deadline,
+    claim: Steepness,
+    bound: float,
+    evidence: Evidence,
+    search: SteepSearch,
+    target: int,
+    deadline: Deadline,
     report: Callable[[float], None],
-) -> tuple[float, Evidence]:  # fmt: skip
+    most_nodes: float,
+) -> tuple[float, Evidence]:
     """`claim` has one target, which is `target` of the search."""
     nodes: list[list] = [[LEAF, 0.0, 0, evidence]]
     queue = [(-bound, 0, claim, _bounded(claim, deadline)[2])]
@@ -34,7 +40,7 @@ def narrow(
         queue
         and -queue[0][0] > max(settled, search.slopes[target] * (1 + CLOSED))
         and not deadline.passed
-        and len(nodes) < room
+        and len(nodes) < min(room, most_nodes)
     ):
         negated, number, node, doubts = heapq.heappop(queue)
         if (cut := _cut(node, doubts)) is None:
@@ -65,16 +71,12 @@ def _cut(node: Steepness, doubts: Array) -> tuple[int, float] | None:
         lower, upper = node.bounds.domain.lower, node.bounds.domain.upper
         if 0 < np.count_nonzero(upper > lower) <= FEW_INPUTS and node.phases.count > 4 * FEW_INPUTS:
             first = node.layers[0].weights.get(0)
-            axis = int(
-                np.argmax((upper - lower) * (1 if first is None else np.abs(first.mid).sum(axis=0) + 1e-300))
-            )
+            axis = int(np.argmax((upper - lower) * (1 if first is None else np.abs(first.mid).sum(axis=0) + 1e-300)))
             if lower[axis] < (middle := lower[axis] / 2 + upper[axis] / 2) < upper[axis]:
                 return axis, float(middle)
     unstable = np.concatenate([np.zeros(0, bool), *node.phases.unstable])
     return (
-        (node.inputs + int(np.argmax(np.where(unstable, np.nan_to_num(doubts), -1))), 0.0)
-        if unstable.any()
-        else None
+        (node.inputs + int(np.argmax(np.where(unstable, np.nan_to_num(doubts), -1))), 0.0) if unstable.any() else None
     )
 
 

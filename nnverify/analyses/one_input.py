@@ -21,12 +21,7 @@ from nnverify.proof.layers import Affine
 from nnverify.proof.margins import within_radius
 from nnverify.resources import Deadline, one_thread
 
-VERDICTS = CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED = (
-    "certified",
-    "falsified",
-    "misclassified",
-    "undecided",
-)
+VERDICTS = CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED = ("certified", "falsified", "misclassified", "undecided")
 _SECOND_EFFORT = 2e10  # on tighter ranges, after a near miss
 
 
@@ -121,9 +116,7 @@ class _Decision:
         elif method == Shor() and self.certifier.solver == "auto":
             self._falling("shor", self._semidefinite)
         elif not isinstance(method, str):
-            self._falling(
-                "", lambda query: self._bounded(query, False).named(method, self.certifier.solver, deadline)
-            )
+            self._falling("", lambda query: self._bounded(query, False).named(method, self.certifier.solver, deadline))
         if method == "auto" and deadline.is_set and self.certifier.branches:
             self._rising("branch and bound", self._branch)
         return self.record
@@ -137,8 +130,10 @@ class _Decision:
         self._bounded(query).semidefinite(self.deadline, until_failure=True)
 
     def _optimised_then_semidefinite(self, query: Query) -> str:
-        """Returns the name of the one that settled it. Slopes are tuned only while that costs less than a relaxation."""
-        deep = sum(mask.any() for mask in self._bounded(query).bounds.phases().unstable) > 1
+        """Returns the name of the one that settled it. Slopes are tuned only while that costs less than a
+        relaxation.
+        """
+        deep = self._bounded(query).bounds.phases().is_deep
         if query.open and (deep or query.bounds.phases().count < 100):
             query.optimised(self.deadline, 12)
         if query.refuted:
@@ -203,10 +198,7 @@ class _Decision:
             self.record.witness = query.witness.astype(self.certifier.network.input_type)
         elif query.refuted:
             self.record.proof = packed(
-                {
-                    "presolves": query.presolves,
-                    "groups": [query.evidence.get(g) for g in range(len(query.groups))],
-                }
+                {"presolves": query.presolves, "groups": [query.evidence.get(g) for g in range(len(query.groups))]}
             )
         else:
             return UNDECIDED

@@ -61,12 +61,9 @@ def _by_relaxation(
 ) -> list[Evidence]:
     """Try to show that each neuron keeps the sign that it has at the centre."""
     k, phases = len(earlier.lower), earlier.phases()
-    inputs, shallow = len(bounds.domain.lower), sum(mask.any() for mask in phases.unstable) == 1
+    inputs, shallow = len(bounds.domain.lower), not phases.is_deep
     cost = (
-        len(neurons)
-        * phases.count
-        * (inputs + phases.count)
-        * ((100 + phases.count) if shallow else 40 * phases.count)
+        len(neurons) * phases.count * (inputs + phases.count) * ((100 + phases.count) if shallow else 40 * phases.count)
     )
     if cost + len(neurons) * (2e7 if shallow else 1e9) > effort:
         return []
@@ -78,21 +75,15 @@ def _by_relaxation(
     found = dict(negative_rows(system, deadline, prove=False))
     rows = np.array([row for row, result in found.items() if result.estimate < 0], dtype=int)
     multipliers = np.array([found[row].multipliers for row in rows])
-    steps = [
-        {"kind": "relaxation", "neurons": neurons[rows], "signs": signs[rows], "multipliers": multipliers}
-    ] * bool(len(rows))
-    for row in _near_misses(system, found)[
-        : int(effort / 1.8 / (cost / len(neurons) + 1e8) / _MOST_NODES) * shallow
-    ]:
+    steps = [{"kind": "relaxation", "neurons": neurons[rows], "signs": signs[rows], "multipliers": multipliers}] * bool(
+        len(rows)
+    )
+    for row in _near_misses(system, found)[: int(effort / 1.8 / (cost / len(neurons) + 1e8) / _MOST_NODES) * shallow]:
         goal = signed_rows(bounds.layers[k], neurons[[row]], signs[[row]])
         if (
-            tree := branch_with_relaxations(
-                earlier, goal, np.ones(1), lambda points: False, deadline, _MOST_NODES
-            )
+            tree := branch_with_relaxations(earlier, goal, np.ones(1), lambda points: False, deadline, _MOST_NODES)
         ) is not None:
-            steps.append(
-                {"kind": "search", "neuron": neurons[row], "sign": signs[row], "tree": tree.evidence()}
-            )
+            steps.append({"kind": "search", "neuron": neurons[row], "sign": signs[row], "tree": tree.evidence()})
     return steps
 
 

@@ -28,9 +28,7 @@ def read_problem(path: PathLike, kind: str) -> Problem:
     )
 
 
-def solve_file(
-    path: PathLike, kind: str, method: Method | str, solver: str, deadline: Deadline, seed: int
-) -> Result:
+def solve_file(path: PathLike, kind: str, method: Method | str, solver: str, deadline: Deadline, seed: int) -> Result:
     return solve(
         read_problem(path, kind),
         method,

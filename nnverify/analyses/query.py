@@ -63,11 +63,11 @@ class Query:
 
     @property
     def is_close(self) -> bool:
-        """Whether the semidefinite bounds that failed missed by little, compared with their distance from the attacks."""
+        """Whether the semidefinite bounds that failed missed by little, compared with their distance from the
+        attacks.
+        """
         failed = [group for group in self.open if group in self._relaxed]
-        return bool(failed) and all(
-            3 * self._relaxed[group] < -self.attained[group] < np.inf for group in failed
-        )
+        return bool(failed) and all(3 * self._relaxed[group] < -self.attained[group] < np.inf for group in failed)
 
     def _rows(self, group: int) -> Affine:
         return self.layers[-1][self.groups[group]]
@@ -86,13 +86,9 @@ class Query:
                 mixture[self.groups[group]] = self._slopes[group].mixtures[0]
         return mixtures
 
-    def linear(
-        self, deadline: Deadline, effort: float = 0.0, backward: bool = True, decide: bool = True
-    ) -> None:
+    def linear(self, deadline: Deadline, effort: float = 0.0, backward: bool = True, decide: bool = True) -> None:
         """Find the ranges of the neurons anew, and if `decide`, bound each row."""
-        self.bounds, record = presolve(
-            self.layers, self.region.outer, deadline if backward else Deadline(0), effort
-        )
+        self.bounds, record = presolve(self.layers, self.region.outer, deadline if backward else Deadline(0), effort)
         self.presolves.append(record)
         with np.errstate(all="ignore"):
             limits = self.bounds.maximum(self.layers[-1])
@@ -102,15 +98,12 @@ class Query:
     def optimised(self, deadline: Deadline, steps: int = 15) -> None:
         """Linear bounds with optimised slopes."""
         singles = [group for group in self.open if len(self.groups[group]) == 1]
-        for groups in [singles] * bool(singles) + [
-            [group] for group in self.open if len(self.groups[group]) > 1
-        ]:
+        for groups in [singles] * bool(singles) + [[group] for group in self.open if len(self.groups[group]) > 1]:
             if deadline.passed:
                 return
             rows = self.layers[-1][np.concatenate([self.groups[group] for group in groups])]
             start = usual_slopes(
-                self.bounds,
-                np.eye(len(groups)) if groups is singles else np.full((1, rows.size), 1 / rows.size),
+                self.bounds, np.eye(len(groups)) if groups is singles else np.full((1, rows.size), 1 / rows.size)
             )
             tuned = tune(self.bounds, rows, start, steps, deadline, mix=groups is not singles, goal=0.0)
             for k, (group, limit) in enumerate(zip(groups, slope_bounds(self.bounds, rows, tuned.slopes))):
@@ -121,9 +114,7 @@ class Query:
                 )
                 self._take(group, limit, {"kind": "slopes", **vars(self._slopes[group])})
 
-    def attack(
-        self, deadline: Deadline, restarts: int, steps: int, samples: int = 0, most: int | None = None
-    ) -> None:
+    def attack(self, deadline: Deadline, restarts: int, steps: int, samples: int = 0, most: int | None = None) -> None:
         """On the `most` likely groups, from the best of some random samples if any."""
         if groups := self.open[:most]:
             members = self.members[groups]
@@ -156,9 +147,7 @@ class Query:
         self._judge(points, values)
         if self.witness is None and (values.max() > self.attained[group] or self.random.random() < 0.05):
             best = np.argsort(-values)[:4]
-            self._climb(
-                np.full(len(best), group), points[best], 25, deadline, 10 ** self.random.uniform(-2, -0.7)
-            )
+            self._climb(np.full(len(best), group), points[best], 25, deadline, 10 ** self.random.uniform(-2, -0.7))
         return self.witness is not None
 
     def _input_at(self, scaled: Array) -> Array:
@@ -169,9 +158,7 @@ class Query:
 
     def semidefinite(self, deadline: Deadline, until_failure: bool) -> None:
         counts = [int(mask.sum()) for mask in self.bounds.phases().unstable]
-        if not (groups := self.open) or not is_affordable(
-            self.region.size, counts, min(deadline.remaining / 3, 30)
-        ):
+        if not (groups := self.open) or not is_affordable(self.region.size, counts, min(deadline.remaining / 3, 30)):
             return
         mixtures = self._mixtures(groups)
         system = ReluSystem.of(self.bounds, mixed(self.layers[-1], mixtures))
@@ -181,11 +168,7 @@ class Query:
             self._take(
                 group,
                 found.bound,
-                {
-                    "kind": "relaxation",
-                    "mixture": mixtures[row, self.groups[group]],
-                    "multipliers": found.multipliers,
-                },
+                {"kind": "relaxation", "mixture": mixtures[row, self.groups[group]], "multipliers": found.multipliers},
             )
             if not found.bound < 0:
                 starts = self._input_at(found.mean) + 0.3 * (
@@ -219,7 +202,7 @@ class Query:
         def visit(points: Array) -> bool:
             return self._visit(group, points, deadline)
 
-        on_inputs = domain.center is None and np.count_nonzero(domain.upper > domain.lower) <= FEW_INPUTS
+        on_inputs = domain.center is None and domain.free <= FEW_INPUTS
         # A semidefinite node costs as much as hundreds of linear ones, so it has to close most of the gap.
         floor, relaxed = self.attained[group], self._relaxed.get(group, np.inf)
         if (
@@ -229,8 +212,7 @@ class Query:
         ):
             tree = branch_with_relaxations(self.bounds, rows, start.mixtures[0], visit, deadline)
         else:
-            search = Branching(self.bounds, rows, visit, deadline, bool(on_inputs))
+            search = Branching(self.bounds, rows, visit, deadline, on_inputs)
             tree = search.tree if search.run(start) else None
-            self.nodes = search.tree.size
         if tree is not None:
             self._take(group, tree.highest, tree.evidence())

@@ -31,8 +31,7 @@ def is_affordable(inputs: int, counts: list[int], seconds: float) -> bool:
     """Whether one row is likely to take less than this, for these numbers of unstable neurons per layer."""
     count, shallow = sum(counts), sum(map(bool, counts)) == 1
     return (
-        count * count * (inputs + count) * (3 if shallow else 200) < 2e10 * seconds
-        and count * (inputs + count) < 3e7
+        count * count * (inputs + count) * (3 if shallow else 200) < 2e10 * seconds and count * (inputs + count) < 3e7
     )
 
 
@@ -42,9 +41,7 @@ def negative_rows(
     """Work on each row until it is shown negative or plainly cannot be. Rows come as they finish."""
     if not system.inputs or not len(system.lower):
         return
-    program = ReluProgram(
-        system.inputs, system.ball, system.neurons.matrix, system.lower, system.upper, system.counts
-    )
+    program = ReluProgram(system.inputs, system.ball, system.neurons.matrix, system.lower, system.upper, system.counts)
 
     def result(row: int, solution: ReluSolution, proved: bool) -> RowResult:
         packed = solution.multipliers.packed()
@@ -52,9 +49,7 @@ def negative_rows(
             solution.estimate
         ):
             packed = packed.astype(np.float32)  # halves a certificate
-        bound = (
-            relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))) if proved else np.inf
-        )
+        bound = relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))) if proved else np.inf
         return RowResult(bound, solution.estimate, packed, solution.mean, solution.gaps)
 
     if not program.is_shallow:
@@ -72,9 +67,7 @@ def negative_rows(
         for k, row in enumerate(rows.tolist()):
             if (estimates[k] < 0 and prove) or settled[k] or last:
                 spare = np.clip(-0.8 * estimates[k], 1e-6 * solver.scale[k], 0.02 * solver.scale[k])
-                found = result(
-                    row, solver.solution(k, spare), prove and (estimates[k] < 0 or last or settled[k])
-                )
+                found = result(row, solver.solution(k, spare), prove and (estimates[k] < 0 or last or settled[k]))
                 if found.bound < 0 or last or (settled[k] and (estimates[k] >= 0 or not prove)):
                     going[k] = False
                     yield row, found

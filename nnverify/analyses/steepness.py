@@ -28,6 +28,7 @@ _OWN_PROOFS = 4e11  # the work up to which each target gets multipliers of its o
 _ANY_PROOF = 6e12  # and up to which there is a semidefinite bound at all, without a timeout
 _SEARCH_WORK = 1e11
 _WORK_PER_SECOND = 2e10
+_NODES_BY_DEFAULT = 200
 
 
 @dataclass
@@ -46,29 +47,16 @@ class Bounding:
     def __init__(
         self, claim: Steepness, search: SteepSearch | None, deadline: Deadline, seed: int, progress: Progress
     ) -> None:
-        self.claim, self.search, self.deadline, self.seed, self.progress = (
-            claim,
-            search,
-            deadline,
-            seed,
-            progress,
-        )
+        self.claim, self.search, self.deadline, self.seed, self.progress = (claim, search, deadline, seed, progress)
         self.all = list(range(claim.targets))
         self.notices: list[str] = []
         self.starts: list[tuple[Array, Array]] = []  # for the search: points and their targets
-        self.best = [
-            Best(float(bound), "product", {"kind": "product"}) for bound in claim.proved({"kind": "product"})
-        ]
+        self.best = [Best(float(bound), "product", {"kind": "product"}) for bound in claim.proved({"kind": "product"})]
 
     def _take(self, target: int, bound: float, method: str, evidence: Evidence, shared: bool = False) -> None:
         best = self.best[target]
         if bound < best.upper:
-            best.upper, best.method, best.evidence, best.shared = (
-                float(bound),
-                method,
-                evidence,
-                self.all * shared,
-            )
+            best.upper, best.method, best.evidence, best.shared = (float(bound), method, evidence, self.all * shared)
 
     @contextmanager
     def _timed(self, targets: list[int], text: str) -> Iterator[None]:
@@ -106,7 +94,8 @@ class Bounding:
             work > max(allowance, 1e9) and (deadline.is_set or not required)
         ):
             self.notices.append(
-                f"a semidefinite bound would take about {size / 2**30:,.1f} GB and {work / _WORK_PER_SECOND:,.0f} s a target, "
+                f"a semidefinite bound would take about {size / 2**30:,.1f} GB and "
+                f"{work / _WORK_PER_SECOND:,.0f} s a target, "
                 "so a cheaper one is reported; give a smaller region or a longer --timeout"
             )
         elif (
@@ -128,22 +117,15 @@ class Bounding:
 
     def _sweep(self, targets: list[int]) -> None:
         claim = self.claim.only(targets)
-        with (
-            self._timed(targets, f"sweeping, target {targets[0] + 1} of {len(self.all)}"),
-            np.errstate(all="ignore"),
-        ):
+        with self._timed(targets, f"sweeping, target {targets[0] + 1} of {len(self.all)}"), np.errstate(all="ignore"):
             sweeps = free_patterns.new_sweeps(claim, self.seed)
-            for target, bound, evidence in zip(
-                targets, *free_patterns.swept_bounds(claim, sweeps, self.deadline)
-            ):
+            for target, bound, evidence in zip(targets, *free_patterns.swept_bounds(claim, sweeps, self.deadline)):
                 self._take(target, bound, "shor", evidence)
             if self.search is not None and claim.phases.count and not self.deadline.passed:
                 count = int(np.clip(400 // len(self.all), 8, 200))
                 patterns = sweeps.patterns(count, self.seed)[0].reshape(len(targets) * count, -1)
                 points = self.search.realise(patterns, np.repeat(targets, count))
-                self.starts.append(
-                    (points[:: max(1, count // 8)], np.repeat(targets, count)[:: max(1, count // 8)])
-                )
+                self.starts.append((points[:: max(1, count // 8)], np.repeat(targets, count)[:: max(1, count // 8)]))
 
     def witnesses(self) -> None:
         search, targets = self.search, self._open()
@@ -157,18 +139,14 @@ class Bounding:
             search.ascend(np.repeat(targets, count), None, steps, deadline)
             if self.starts:
                 points, owners = (np.concatenate(parts) for parts in zip(*self.starts))
-                keep = np.linspace(
-                    0, len(owners) - 1, min(len(owners), max(1, count * len(targets) // 3))
-                ).astype(int)
+                keep = np.linspace(0, len(owners) - 1, min(len(owners), max(1, count * len(targets) // 3))).astype(int)
                 search.ascend(owners[keep], points[keep], steps, deadline)
             search.polish(np.repeat(targets, max(1, count // 3)), steps // 3, deadline)
 
     def _conic(self, target: int, problem: Problem, outcome: Outcome, name: str) -> None:
         evidence = conic_evidence(outcome.relaxation, outcome.solution.multipliers)
         self._take(target, max(outcome.bound, 0.0), name, evidence | {"cubic": False})
-        self._offer(
-            target, problem, sampled_points(problem, outcome.relaxed, outcome.solution, 16, self.seed)
-        )
+        self._offer(target, problem, sampled_points(problem, outcome.relaxed, outcome.solution, 16, self.seed))
 
     def _offer(self, target: int, problem: Problem, points: Array) -> None:
         """Turn points of the problem into inputs for the search."""
@@ -182,22 +160,22 @@ class Bounding:
     def _problem_size(self) -> tuple[int, bool]:
         """About the number of variables, and whether the unstable neurons lie in more than one layer."""
         claim = self.claim
-        deep, tied = sum(mask.any() for mask in claim.phases.unstable) > 1, claim.bounds is not None
+        deep, tied = claim.phases.is_deep, claim.bounds is not None
         return claim.inputs * (1 + tied) + claim.phases.count * (1 + 2 * (deep and tied)), deep
 
     def tied(self, solver: str) -> None:
         """Compact HR-2, where a region ties the phases to the signs of the pre-activations."""
         size, deep = self._problem_size()
-        seconds = 3e-8 * size**3 if deep or self.claim.joint else 1e-9 * size**3 + 1e-6 * size**2
+        seconds = (
+            3e-8 * (size + 4 * self.claim.phases.count) ** 3
+            if deep or self.claim.joint
+            else 1e-9 * size**3 + 1e-6 * size**2
+        )
         for target, deadline in (
             self._shares(self.deadline.share(0.6)) if self.claim.bounds and self.claim.phases.count else ()
         ):
             allowed = (
-                deadline.remaining
-                if deadline.is_set
-                else 3 / len(self.all)
-                if deep
-                else 40 / len(self.all) ** 0.5
+                deadline.remaining if deadline.is_set else 3 / len(self.all) if deep else 40 / len(self.all) ** 0.5
             )
             if seconds < allowed and fits_in_memory(200.0 * size**2):
                 with self._timed([target], f"compact HR-2, target {target + 1} of {len(self.all)}"):
@@ -215,12 +193,7 @@ class Bounding:
     def sublevel(self, solver: str) -> None:
         """A round or two of the adaptive sublevel relaxation, on small networks."""
         size = self._problem_size()[0]
-        if (
-            self.deadline.is_set
-            or not self.claim.phases.count
-            or size * len(self._open()) > 64
-            or self.search is None
-        ):
+        if self.deadline.is_set or not self.claim.phases.count or size * len(self.all) > 64 or self.search is None:
             return
         for target, deadline in self._shares(self.deadline):
             with self._timed([target], "sublevel relaxation"):
@@ -231,17 +204,17 @@ class Bounding:
                 self._conic(target, problem, outcome, outcome.relaxation.name)
 
     def branch(self) -> None:
-        """Spend the rest of a timeout on narrowing the intervals."""
-        for target, deadline in self._shares(self.deadline) if self.deadline.is_set and self.search else ():
+        """Narrow the intervals: for the rest of a timeout, or without one for a few nodes on a small network."""
+        search, small = self.search, self.claim.phases.count <= 24 and self.claim.inputs <= 100
+        if search is None or not (small or self.deadline.is_set):
+            return
+        most_nodes = np.inf if self.deadline.is_set else _NODES_BY_DEFAULT / max(1, len(self._open()))
+        for target, deadline in self._shares(self.deadline):
             best, claim = self.best[target], self.claim.only([target])
-            if (
-                self.search
-                and 8 * free_patterns.proof_work(claim) < deadline.remaining * _WORK_PER_SECOND
-                and not best.shared
-            ):
+            if 8 * free_patterns.proof_work(claim) < deadline.remaining * _WORK_PER_SECOND and not best.shared:
                 with self._timed([target], "branching"):
                     found = narrow(
-                        claim, best.upper, best.evidence, self.search, target, deadline, self._branching
+                        claim, best.upper, best.evidence, search, target, deadline, self._branching, most_nodes
                     )
                     self._take(target, found[0], "branch and bound", found[1])
 
@@ -254,14 +227,10 @@ class Bounding:
         relaxation, cubic = base_relaxation(method), isinstance(method, Heuristic)
         if method == Shor() and solver == "auto" and (self.claim.bounds is None or (deep and size > 1000)):
             if self.claim.bounds is not None:
-                self.notices.append(
-                    "at this size, Shor's relaxation is solved without tying the phases to the region"
-                )
+                self.notices.append("at this size, Shor's relaxation is solved without tying the phases to the region")
             self.sweeps(required=True)
             return
-        require_memory(
-            150.0 * size**2, f"a relaxation with a block of size {size:,}", "use the method auto or product"
-        )
+        require_memory(150.0 * size**2, f"a relaxation with a block of size {size:,}", "use the method auto or product")
         for done, target in enumerate(self.all):
             deadline = self.deadline.share(1 / (len(self.all) - done))
             problem = self.claim.only([target]).problem(cubic)

@@ -36,9 +36,7 @@ class VerifyResult:
         """Write a certificate of "sat" or "unsat", for `nnverify check`."""
         if self._certificate is None:
             reason = (
-                "the search tree was too large to keep"
-                if self.verdict == "unsat"
-                else f"the verdict is {self.verdict}"
+                "the search tree was too large to keep" if self.verdict == "unsat" else f"the verdict is {self.verdict}"
             )
             raise InputError(f"there is no certificate: {reason}")
         self._certificate.save(path)
@@ -61,7 +59,7 @@ def verify(
     """
     began, deadline, seed = time.monotonic(), Deadline(timeout), checked_seed(seed)
     network, stated = load(model), read_property(spec)
-    cases, queries = cases_of(stated, network), []
+    cases, queries = cases_of(stated, network), list[Query]()
     with one_thread() if weight_count(network.layers) < 100_000 else one_pool():
         for case in cases:
             if deadline.passed or any(query.witness is not None for query in queries[-1:]):
@@ -77,8 +75,7 @@ def verify(
         if not any(piece["kind"] == "too large" for query in queries for piece in query.evidence.values()):
             proof = {
                 "cases": [
-                    {"presolves": q.presolves, "groups": [q.evidence[g] for g in range(len(q.groups))]}
-                    for q in queries
+                    {"presolves": q.presolves, "groups": [q.evidence[g] for g in range(len(q.groups))]} for q in queries
                 ]
             }
     else:
@@ -110,25 +107,16 @@ def _first_look(network: Network, stated: Property, case: Case, deadline: Deadli
 
 def _attack(query: Query, deadline: Deadline, work: float) -> None:
     """With about this many multiplications."""
-    points = work / (
-        weight_count(query.layers) + 100 * (query.region.size + sum(layer.size for layer in query.layers))
-    )
-    samples = (
-        int(min(points / 3, 20_000))
-        if np.count_nonzero(query.region.outer.upper > query.region.outer.lower) <= 3 * FEW_INPUTS
-        else 0
-    )
+    points = work / (weight_count(query.layers) + 100 * (query.region.size + sum(layer.size for layer in query.layers)))
+    samples = int(min(points / 3, 20_000)) if query.region.outer.free <= 3 * FEW_INPUTS else 0
     query.attack(
-        deadline,
-        int(np.clip(points / 100 / max(1, len(query.open)), 1, 200)),
-        50 if points > 500 else 15,
-        samples,
+        deadline, int(np.clip(points / 100 / max(1, len(query.open)), 1, 200)), 50 if points > 500 else 15, samples
     )
 
 
 def _decide(queries: list[Query], deadline: Deadline, progress: Callable[[str], None]) -> None:
     def wide(query: Query) -> bool:
-        return np.count_nonzero(query.region.outer.upper > query.region.outer.lower) > FEW_INPUTS
+        return query.region.outer.free > FEW_INPUTS
 
     horizon = min(deadline.remaining, 300)
     stages: list[tuple[str, Callable[[Query], None]]] = [
@@ -136,15 +124,9 @@ def _decide(queries: list[Query], deadline: Deadline, progress: Callable[[str], 
         ("linear bounds", lambda query: query.linear(deadline.share(0.5))),
         ("optimised linear bounds", lambda query: query.optimised(deadline, 25)),
         ("attack", lambda query: _attack(query, deadline.share(0.1), 5e9)),
-        (
-            "tighter ranges",
-            lambda query: query.linear(deadline.share(0.4), 3e9 * horizon) if wide(query) else None,
-        ),
+        ("tighter ranges", lambda query: query.linear(deadline.share(0.4), 3e9 * horizon) if wide(query) else None),
         ("optimised linear bounds", lambda query: query.optimised(deadline, 60) if wide(query) else None),
-        (
-            "semidefinite bounds",
-            lambda query: query.semidefinite(deadline.share(0.6), False) if wide(query) else None,
-        ),
+        ("semidefinite bounds", lambda query: query.semidefinite(deadline.share(0.6), False) if wide(query) else None),
     ]
     for text, stage in stages:
         for query in queries:
@@ -154,8 +136,7 @@ def _decide(queries: list[Query], deadline: Deadline, progress: Callable[[str], 
                 progress(text)
                 stage(query)
     pending = sorted(
-        ((query, group) for query in queries for group in query.open),
-        key=lambda item: -item[0].attained[item[1]],
+        ((query, group) for query in queries for group in query.open), key=lambda item: -item[0].attained[item[1]]
     )
     for done, (query, group) in enumerate(pending):
         progress(f"branching, part {done + 1} of {len(pending)}")

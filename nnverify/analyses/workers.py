@@ -20,9 +20,7 @@ def core_count() -> int:
     return int(loky.cpu_count())
 
 
-def mapped(
-    function: Callable[[Any], Any], tasks: Iterable[Any], jobs: int, scheduler: str | None
-) -> Iterator[Any]:
+def mapped(function: Callable[[Any], Any], tasks: Iterable[Any], jobs: int, scheduler: str | None) -> Iterator[Any]:
     """Results as they finish. It ends early on Ctrl-C."""
     if scheduler is not None:
         return _on_cluster(function, iter(tasks), scheduler)
@@ -63,21 +61,15 @@ def _in_processes(function: Callable[[Any], Any], tasks: Iterator[Any], jobs: in
     while True:
         running: dict[Any, Any] = {}
         # Idle workers leave by themselves, so none outlives a parent that was killed.
-        pool = loky.ProcessPoolExecutor(
-            jobs, timeout=10, initializer=_install, initargs=(function,), env=_ONE_THREAD
-        )
+        pool = loky.ProcessPoolExecutor(jobs, timeout=10, initializer=_install, initargs=(function,), env=_ONE_THREAD)
         try:
-            for result in _streamed(
-                lambda task, pool=pool: pool.submit(_call, task), tasks, lambda: 3 * jobs, running
-            ):  # type: ignore[misc]
+            for result in _streamed(lambda task, pool=pool: pool.submit(_call, task), tasks, lambda: 3 * jobs, running):  # type: ignore[misc]
                 failures = 0
                 yield result
             return
         except concurrent.futures.BrokenExecutor:
             if (failures := failures + 1) == _ATTEMPTS:
-                raise InputError(
-                    "worker processes keep dying, perhaps for lack of memory; try --jobs 1"
-                ) from None
+                raise InputError("worker processes keep dying, perhaps for lack of memory; try --jobs 1") from None
             tasks = itertools.chain(list(running.values()), tasks)
         finally:
             pool.shutdown(kill_workers=True)

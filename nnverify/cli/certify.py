@@ -39,19 +39,11 @@ def _rows(context: click.Context, parameter: click.Parameter, text: str | None) 
 @options.norm
 @options.clip
 @click.option("--no-clip", is_flag=True, help="Do not cut regions; by default byte images are cut to [0, 1].")
-@click.option(
-    "--scale", type=float, metavar="S", help="Divide the inputs by S; by default 255 for byte images."
-)
-@click.option(
-    "--label-column", metavar="NAME", help="The CSV column of labels; by default `label`, or the first."
-)
+@click.option("--scale", type=float, metavar="S", help="Divide the inputs by S; by default 255 for byte images.")
+@click.option("--label-column", metavar="NAME", help="The CSV column of labels; by default `label`, or the first.")
 @click.option("--rows", metavar="A:B", callback=_rows, help="A Python slice of the data.")
-@click.option(
-    "--out", metavar="DIR", help="Write results as they come, and the report. The same command resumes."
-)
-@click.option(
-    "--jobs", type=click.IntRange(1), metavar="N", help="Worker processes; by default one per core."
-)
+@click.option("--out", metavar="DIR", help="Write results as they come, and the report. The same command resumes.")
+@click.option("--jobs", type=click.IntRange(1), metavar="N", help="Worker processes; by default one per core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
 @options.method(*_OWN)
 @options.timeout("Per input; auto spends what is left on branch and bound.")
@@ -59,11 +51,27 @@ def _rows(context: click.Context, parameter: click.Parameter, text: str | None) 
 @options.certificate
 @options.as_json
 def command(
-    model: str, input_shape: tuple[int, ...] | None, data: str, eps: list[float], norm: str,
-    clip: tuple[float, float] | None, no_clip: bool, scale: float | None, label_column: str | None, rows: slice,
-    out: str | None, jobs: int | None, scheduler: str | None, method: str, solver: str, timeout: float | None,
-    seed: int, certificate: str | None, as_json: bool, **settings: Any,
-) -> None:  # fmt: skip
+    model: str,
+    input_shape: tuple[int, ...] | None,
+    data: str,
+    eps: list[float],
+    norm: str,
+    clip: tuple[float, float] | None,
+    no_clip: bool,
+    scale: float | None,
+    label_column: str | None,
+    rows: slice,
+    out: str | None,
+    jobs: int | None,
+    scheduler: str | None,
+    method: str,
+    solver: str,
+    timeout: float | None,
+    seed: int,
+    certificate: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
     """Prove which inputs of a data set cannot be fooled.
 
     \b
@@ -81,10 +89,22 @@ def command(
     try:
         with output.progress() as progress:
             result = certify(
-                load(model, input_shape), read_dataset(data, label_column=label_column), eps=eps, norm=norm,
-                clip=None if no_clip else clip or "auto", scale=scale, rows=rows, method=chosen, solver=solver,
-                timeout=timeout, out=out, jobs=jobs, scheduler=scheduler, seed=seed, progress=progress,
-            )  # fmt: skip
+                load(model, input_shape),
+                read_dataset(data, label_column=label_column),
+                eps=eps,
+                norm=norm,
+                clip=None if no_clip else clip or "auto",
+                scale=scale,
+                rows=rows,
+                method=chosen,
+                solver=solver,
+                timeout=timeout,
+                out=out,
+                jobs=jobs,
+                scheduler=scheduler,
+                seed=seed,
+                progress=progress,
+            )
     except KeyboardInterrupt:
         output.notify(
             [

@@ -13,9 +13,7 @@ from nnverify.cli import options, output
 @options.input_shape
 @click.option("--exact", is_flag=True, help="Repeat the check in rational arithmetic; for small networks.")
 @options.as_json
-def command(
-    certificate: str, model: str, input_shape: tuple[int, ...] | None, exact: bool, as_json: bool
-) -> None:
+def command(certificate: str, model: str, input_shape: tuple[int, ...] | None, exact: bool, as_json: bool) -> None:
     """Prove a certificate's claim again, without any solver.
 
     The exit status is 0 if it holds, and 1 if it is rejected.
@@ -31,9 +29,7 @@ def command(
     if as_json:
         output.print_json({**vars(result), "exact": exact})
     elif result.accepted:
-        click.echo(
-            f"Proved{' in exact arithmetic' * exact}, for {network.name} (SHA-256 {network.sha256[:16]}...):"
-        )
+        click.echo(f"Proved{' in exact arithmetic' * exact}, for {network.name} (SHA-256 {network.sha256[:16]}...):")
         click.echo("\n".join(f"  {claim}" for claim in result.claims))
     else:
         click.echo(f"Rejected: {result.reason}")

@@ -1,5 +1,7 @@
 """`nnverify info`."""
 
+from typing import Any
+
 import click
 
 from nnverify.cli import options, output
@@ -14,7 +16,7 @@ def command(model: str, input_shape: tuple[int, ...] | None, as_json: bool) -> N
 
     network = load(model, input_shape)
     output.notify(network.notices)
-    layers = [
+    layers: list[dict[str, Any]] = [
         {
             "size": layer.size,
             "relu": k < len(network.layers) - 1,
@@ -26,16 +28,15 @@ def command(model: str, input_shape: tuple[int, ...] | None, as_json: bool) -> N
     neurons = sum(network.hidden_sizes)
     if as_json:
         sizes = {"inputs": network.input_size, "outputs": network.output_size, "neurons": neurons}
-        output.print_json(
-            {"sha256": network.sha256, "input_shape": network.input_shape, **sizes, "layers": layers}
-        )
+        output.print_json({"sha256": network.sha256, "input_shape": network.input_shape, **sizes, "layers": layers})
         return
     click.echo(
-        f"{network.name}: input shape {network.input_shape}, {neurons} ReLUs, {network.output_size} output{'s' * (network.output_size > 1)}"
+        f"{network.name}: input shape {network.input_shape}, {neurons} ReLUs, {network.output_size} "
+        f"output{'s' * (network.output_size > 1)}"
     )
     click.echo(f"SHA-256 {network.sha256}\n")
     rows = [
         (k, "affine, ReLU" if row["relu"] else "affine", row["size"], row["weights"], ", ".join(row["reads"]))
         for k, row in enumerate(layers)
-    ]  # type: ignore[arg-type]
+    ]
     output.print_table(["layer", "kind", "size", "weights", "reads"], rows, left=(0, 1, 4))

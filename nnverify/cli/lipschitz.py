@@ -34,9 +34,7 @@ _OWN = ("auto", "product")
 @click.option("--all-margins", is_flag=True, help="Bound the difference of every pair of outputs.")
 @click.option("--joint", is_flag=True, help="Bound the whole output vector, in the input's norm.")
 @options.norm
-@click.option(
-    "--center", metavar="FILE", help="The centre of a region, as .npy or text; by default all inputs count."
-)
+@click.option("--center", metavar="FILE", help="The centre of a region, as .npy or text; by default all inputs count.")
 @click.option("--radius", type=float, help="The region's radius, in the chosen norm.")
 @options.clip
 @options.method(*_OWN)
@@ -46,11 +44,25 @@ _OWN = ("auto", "product")
 @options.certificate
 @options.as_json
 def command(
-    model: str, input_shape: tuple[int, ...] | None, outputs: tuple[int, ...], margins: tuple[tuple[int, int], ...],
-    all_margins: bool, joint: bool, norm: str, center: str | None, radius: float | None,
-    clip: tuple[float, float] | None, method: str, solver: str, no_presolve: bool, timeout: float | None, seed: int,
-    certificate: str | None, as_json: bool, **settings: Any,
-) -> None:  # fmt: skip
+    model: str,
+    input_shape: tuple[int, ...] | None,
+    outputs: tuple[int, ...],
+    margins: tuple[tuple[int, int], ...],
+    all_margins: bool,
+    joint: bool,
+    norm: str,
+    center: str | None,
+    radius: float | None,
+    clip: tuple[float, float] | None,
+    method: str,
+    solver: str,
+    no_presolve: bool,
+    timeout: float | None,
+    seed: int,
+    certificate: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
     """Prove how steep a network can be.
 
     Each line has a proved upper bound on a Lipschitz constant, and a lower bound that some input attains.
@@ -73,10 +85,19 @@ def command(
     with output.progress() as progress:
         network = load(model, input_shape)
         result = lipschitz(
-            network, output=outputs, margin="all" if all_margins else margins, joint=joint, norm=norm,
-            region=_region(network, center, radius, clip, norm), method=chosen, solver=solver, presolve=not no_presolve,
-            timeout=deadline.remaining if deadline.is_set else None, seed=seed, progress=progress,
-        )  # fmt: skip
+            network,
+            output=outputs,
+            margin="all" if all_margins else margins,
+            joint=joint,
+            norm=norm,
+            region=_region(network, center, radius, clip, norm),
+            method=chosen,
+            solver=solver,
+            presolve=not no_presolve,
+            timeout=deadline.remaining if deadline.is_set else None,
+            seed=seed,
+            progress=progress,
+        )
     output.notify(result.notices)
     if as_json:
         output.print_json({"norm": norm, "bounds": [vars(bound) for bound in result]})
@@ -97,9 +118,7 @@ def command(
         result.save(certificate)
 
 
-def _region(
-    network: Any, center: str | None, radius: float | None, clip: tuple[float, float] | None, norm: str
-) -> Any:
+def _region(network: Any, center: str | None, radius: float | None, clip: tuple[float, float] | None, norm: str) -> Any:
     from nnverify import Ball, Box
     from nnverify.readers.datasets import read_point
 
@@ -107,9 +126,7 @@ def _region(
         return clip and Box([clip[0]] * network.input_size, [clip[1]] * network.input_size)
     point = read_point(center)
     if point.size != network.input_size:
-        raise InputError(
-            f"{center}: the centre has {point.size} values, but {network.name} takes {network.input_size}"
-        )
+        raise InputError(f"{center}: the centre has {point.size} values, but {network.name} takes {network.input_size}")
     try:
         return Ball(point, radius, clip) if norm == "2" else Box.around(point, radius, clip)
     except InputError as error:
@@ -118,12 +135,17 @@ def _region(
 
 def _print_bounds(result: Any) -> None:
     rows = [
-        [bound.target, rounded_up(bound.upper), rounded_down(bound.lower), f"{bound.upper / bound.lower:.3g}" if bound.lower else "-", bound.method, f"{bound.seconds:.1f}"]
+        [
+            bound.target,
+            rounded_up(bound.upper),
+            rounded_down(bound.lower),
+            f"{bound.upper / bound.lower:.3g}" if bound.lower else "-",
+            bound.method,
+            f"{bound.seconds:.1f}",
+        ]
         + ([] if bound.estimate is None else [f"{bound.estimate:.6g}"])
         for bound in result
-    ]  # fmt: skip
-    width = max(map(len, rows))
-    header = ["target", "upper bound", "lower bound", "ratio", "method", "seconds", "estimate (not proved)"][
-        :width
     ]
+    width = max(map(len, rows))
+    header = ["target", "upper bound", "lower bound", "ratio", "method", "seconds", "estimate (not proved)"][:width]
     output.print_table(header, [row + [""] * (width - len(row)) for row in rows], left=(0, 4))

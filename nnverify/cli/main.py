@@ -43,9 +43,7 @@ class _Commands(click.Group):
                 signal.signal(signal.SIGINT, previous)
 
 
-@click.group(
-    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
-)
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="nnverify")
 def main() -> None:
     """Prove things about ReLU networks, by semidefinite relaxations.

@@ -38,26 +38,55 @@ def output_file(name: str, text: str) -> Decorator:
 
 
 def timeout(text: str, default: float | None = None) -> Decorator:
-    return click.option(
-        "--timeout", type=float, default=default, show_default=True, metavar="SECONDS", help=text
-    )
+    return click.option("--timeout", type=float, default=default, show_default=True, metavar="SECONDS", help=text)
 
 
 def method(*own: str) -> Decorator:
     """The method and the solver, and as further keywords the settings of the relaxations."""
     return _stacked(
-        click.option("--method", type=click.Choice([*own, *RELAXATIONS]), default="auto", show_default=True, help="A named relaxation is the paper's own; auto takes what is best."),
+        click.option(
+            "--method",
+            type=click.Choice([*own, *RELAXATIONS]),
+            default="auto",
+            show_default=True,
+            help="A named relaxation is the paper's own; auto takes what is best.",
+        ),
         click.option("--order", type=int, help="Order of lasserre (default 2), polya or handelman."),
         click.option("--level", type=int, help="Variables in each subset of sublevel (default 6)."),
         click.option("--depth", type=int, help="Subsets for each constraint of sublevel (default 1)."),
-        click.option("--rule", help="How sublevel picks subsets: ordered (default), adaptive, cyclic, random, moment, weight, most-shared, least-shared, weight-unshared or moment-unshared."),
+        click.option(
+            "--rule",
+            help="How sublevel picks subsets: ordered (default), adaptive, cyclic, random, moment, weight, "
+            "most-shared, least-shared, weight-unshared or moment-unshared.",
+        ),
         click.option("--width", type=int, help="Largest Gram matrix of polya or handelman; 1 is a linear program."),
-        click.option("--sparse/--dense", default=None, help="Whether to use correlative sparsity (default: only sublevel does)."),
-        click.option("--cubic", type=click.Choice(["blocks", "lifted"]), help="How hr1 and hr2 treat cubic terms (default blocks)."),
-        click.option("--multilevel", is_flag=True, default=None, help="Climb the orders or levels, and stop once a point meets the bound."),
-        click.option("--strengthen", type=click.Choice(["iterative", "local", "split"]), help="Christoffel strengthening of shor or lasserre: split improves the bound, the others add an estimate."),
-        click.option("--solver", default="auto", show_default=True, metavar="NAME", help="interior, low-rank, or through CVXPY clarabel, scs, mosek, sdpa, cvxopt."),
-    )  # fmt: skip
+        click.option(
+            "--sparse/--dense", default=None, help="Whether to use correlative sparsity (default: only sublevel does)."
+        ),
+        click.option(
+            "--cubic",
+            type=click.Choice(["blocks", "lifted"]),
+            help="How hr1 and hr2 treat cubic terms (default blocks).",
+        ),
+        click.option(
+            "--multilevel",
+            is_flag=True,
+            default=None,
+            help="Climb the orders or levels, and stop once a point meets the bound.",
+        ),
+        click.option(
+            "--strengthen",
+            type=click.Choice(["iterative", "local", "split"]),
+            help="Christoffel strengthening of shor or lasserre: split improves the bound, the others add an estimate.",
+        ),
+        click.option(
+            "--solver",
+            default="auto",
+            show_default=True,
+            metavar="NAME",
+            help="interior, low-rank, or through CVXPY clarabel, scs, mosek, sdpa, cvxopt.",
+        ),
+    )
 
 
 input_shape = click.option(
@@ -70,9 +99,7 @@ model = _stacked(click.argument("model"), input_shape)
 norm = click.option(
     "--norm", type=click.Choice(["inf", "2"]), default="inf", show_default=True, help="The norm on inputs."
 )
-clip = click.option(
-    "--clip", nargs=2, type=float, metavar="LO HI", help="Cut regions to this range of input values."
-)
+clip = click.option("--clip", nargs=2, type=float, metavar="LO HI", help="Cut regions to this range of input values.")
 seed = click.option(
     "--seed",
     type=click.IntRange(0),

@@ -37,8 +37,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequ
     widths = [max(map(len, column)) for column in zip(*cells)]
     for number, row in enumerate(cells):
         line = "  ".join(
-            cell.ljust(width) if k in left else cell.rjust(width)
-            for k, (cell, width) in enumerate(zip(row, widths))
+            cell.ljust(width) if k in left else cell.rjust(width) for k, (cell, width) in enumerate(zip(row, widths))
         )
         click.secho(line.rstrip(), bold=number == 0)
 

@@ -15,21 +15,12 @@ FORMATS = ("maxcut", "bqp", "stable-set", "max-clique", "copositive", "singular-
 @click.argument("file")
 @click.option("--format", "kind", type=click.Choice(FORMATS), required=True, help="What the file describes.")
 @options.method("auto")
-@click.option(
-    "--perturbation", type=float, help="Use polya's form for unbounded sets, which gives only an estimate."
-)
+@click.option("--perturbation", type=float, help="Use polya's form for unbounded sets, which gives only an estimate.")
 @options.timeout("Stop with the best proved bound.")
 @options.seed
 @options.as_json
 def command(
-    file: str,
-    kind: str,
-    method: str,
-    solver: str,
-    timeout: float | None,
-    seed: int,
-    as_json: bool,
-    **settings: Any,
+    file: str, kind: str, method: str, solver: str, timeout: float | None, seed: int, as_json: bool, **settings: Any
 ) -> None:
     """Bound a polynomial optimisation problem, and find a feasible point.
 
@@ -52,12 +43,8 @@ def command(
     bound = (rounded_down if result.minimises else rounded_up)(result.bound, 8)
     click.echo(f"{side}: {bound} (proved)" if result.sound else f"estimate: {result.bound:.8g} (not proved)")
     if result.estimate is not None:
-        click.echo(
-            f"strengthened estimate: {result.estimate:.8g} (not proved; it may have cut off the optimum)"
-        )
-    click.echo(
-        "no feasible point found" if result.point is None else f"best feasible value: {result.value:.8g}"
-    )
+        click.echo(f"strengthened estimate: {result.estimate:.8g} (not proved; it may have cut off the optimum)")
+    click.echo("no feasible point found" if result.point is None else f"best feasible value: {result.value:.8g}")
     if result.point is not None:
         click.echo(
             "at: "

@@ -35,9 +35,15 @@ def _competition_text(result: Any) -> str:
 @options.certificate
 @options.as_json
 def command(
-    model: str, input_shape: tuple[int, ...] | None, spec: str, result: str | None, timeout: float, seed: int,
-    certificate: str | None, as_json: bool,
-) -> None:  # fmt: skip
+    model: str,
+    input_shape: tuple[int, ...] | None,
+    spec: str,
+    result: str | None,
+    timeout: float,
+    seed: int,
+    certificate: str | None,
+    as_json: bool,
+) -> None:
     """Decide a VNN-LIB 1.0 property.
 
     Prints `unsat` if it is proved that no input satisfies SPEC, `sat` with an input that does, `timeout` or `unknown`.
@@ -52,12 +58,7 @@ def command(
     output.notify(network.notices)
     if as_json:
         output.print_json(
-            {
-                "verdict": found.verdict,
-                "witness": found.witness,
-                "outputs": found.outputs,
-                "seconds": found.seconds,
-            }
+            {"verdict": found.verdict, "witness": found.witness, "outputs": found.outputs, "seconds": found.seconds}
         )
     elif found.witness is not None and network.input_size > 20:
         click.echo("sat")

@@ -26,9 +26,7 @@ def _entries(matrix: Matrix, square: bool = True) -> Matrix:
 def quadratic(matrix: Matrix, error: Array | float = 0.0) -> Polynomials:
     """x' matrix x."""
     entries = _entries(matrix)
-    return Polynomials.of(
-        1, 0 * entries.row, np.column_stack([entries.row, entries.col]) + 1, entries.data, error
-    )
+    return Polynomials.of(1, 0 * entries.row, np.column_stack([entries.row, entries.col]) + 1, entries.data, error)
 
 
 def _edges(adjacency: Matrix) -> Matrix:
@@ -51,9 +49,7 @@ def max_cut(weights: Matrix, binary: bool = False) -> Problem:
     edges = sparse.triu(_entries(weights), 1, "coo")
     first, second = Polynomials.monomials(edges.row + 1), Polynomials.monomials(edges.col + 1)
     apart = first + second - 2 * first * second if binary else (1 - first * second) * 0.5
-    return plain_problem(
-        (apart * edges.data).total(), [], np.full(edges.shape[0], BINARY if binary else SIGN)
-    )
+    return plain_problem((apart * edges.data).total(), [], np.full(edges.shape[0], BINARY if binary else SIGN))
 
 
 def binary_quadratic(matrix: Matrix) -> Problem:
@@ -64,9 +60,7 @@ def binary_quadratic(matrix: Matrix) -> Problem:
 def stable_set(adjacency: Matrix) -> Problem:
     """Maximise the number of chosen vertices, no two of them adjacent."""
     edges = _edges(adjacency)
-    apart = Constraints(
-        "edges", Polynomials.monomials(np.column_stack([edges.row, edges.col]) + 1), equality=True
-    )
+    apart = Constraints("edges", Polynomials.monomials(np.column_stack([edges.row, edges.col]) + 1), equality=True)
     size = edges.shape[0]
     return plain_problem(Polynomials.monomials(np.arange(size) + 1).total(), [apart], np.full(size, BINARY))
 

@@ -5,6 +5,8 @@ turns the derivative v_j at its output into w_j = u_j v_j, with u_j in {0, 1}, a
 On a region, u_j follows the sign of the pre-activation z_j, which is affine in the input x and earlier outputs h.
 """
 
+from typing import Any
+
 import numpy as np
 
 from nnverify.arrays import Array
@@ -19,7 +21,7 @@ from nnverify.proof.rounding import TINY, gamma, inflate
 def lipschitz_problem(
     layers: Layers, inputs: int, phases: Phases, ties: ReluSystem | None, euclidean: bool, cubic: bool = False
 ) -> Problem:
-    """With several outputs, their l2 norm is meant. `ties` describes the unstable neurons on the region, if there is one.
+    """With several outputs, their l2 norm is meant. `ties` describes the unstable neurons on a region.
 
     With `cubic`, two hidden layers get the objective of degree 3 in place of the lifting.
     """
@@ -27,12 +29,10 @@ def lipschitz_problem(
     seed = (np.ones(1), np.zeros(1)) if outputs == 1 else (np.zeros(outputs), np.ones(outputs))
     backward = condense(transposed(layers, inputs), phases.reversed(), *seed)
     backward = _in_forward_order(backward, [int(mask.sum()) for mask in phases.unstable])
-    fixed = ~backward.neurons.matrix[:, 1:].any(axis=1)  # v is a constant, so w is a multiple of u
+    fixed = ~np.asarray(backward.neurons.matrix[:, 1:].any(axis=1))  # v is a constant, so w is a multiple of u
     cubic = cubic and outputs == 1 and not backward.neurons.matrix[:, 1:][:, ~fixed].any() and not fixed.all()
-    switched = fixed | cubic | (ties is not None)
-    feeding = (
-        np.zeros(len(fixed), bool) if ties is None else ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0)
-    )
+    switched: Array = fixed | cubic | (ties is not None)
+    feeding: Any = np.zeros(len(fixed), bool) if ties is None else ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0)
 
     parts = Assembly()
     t = parts.variables(inputs, CONTINUOUS if euclidean else SIGN)
@@ -50,10 +50,8 @@ def lipschitz_problem(
     if cubic:
         objective = _cubic_objective(backward, fixed, t, u)
     else:
-        along_t = Forms(
-            np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(backward.outputs.matrix.shape[1])
-        )
-        atoms, tangents = parts.forms(along_t, t)
+        along_t = Forms(np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(backward.outputs.matrix.shape[1]))
+        _atoms, tangents = parts.forms(along_t, t)
         passed = _passed(parts, backward, switched, switches, np.concatenate([w, mixture]), u)
         objective = (
             tangents * Polynomials.stack([Polynomials.constants(1.0), passed, Polynomials.monomials(mixture)])
@@ -126,9 +124,7 @@ def _passed(
     on_fixed = matrix[:, 1:][:, ~free]  # there, w = (1 + s) * halves, within the slack
     rows = np.column_stack([matrix[:, 0] + on_fixed @ halves, on_fixed * halves, matrix[:, 1:][:, free]])
     noise = gamma(len(halves) + 2) * (np.abs(matrix[:, 0]) + 2 * np.abs(on_fixed) @ np.abs(halves))
-    error = inflate(
-        backward.neurons.slack[inner] + np.abs(on_fixed) @ (slack + TINY) + noise, len(halves) + 2
-    )
+    error = inflate(backward.neurons.slack[inner] + np.abs(on_fixed) @ (slack + TINY) + noise, len(halves) + 2)
     atoms, v = parts.forms(Forms(rows, error), np.concatenate([switches[fixed], columns[free]]))
     own = Polynomials.monomials(w[inner])
     parts.require("backward gate", own * (v - own))
@@ -146,9 +142,7 @@ def _cubic_objective(backward: Condensed, fixed: Array, t: Array, u: Polynomials
         return Polynomials.linear(matrix).substituted(Polynomials.stack([Polynomials.constants(1.0), table]))
 
     last = (u[fixed] * _constants(backward, fixed)).regrouped(np.flatnonzero(fixed), len(fixed))
-    v = times(backward.neurons.matrix, last) + Polynomials.constants(
-        0 * backward.scale, backward.neurons.slack
-    )
+    v = times(backward.neurons.matrix, last) + Polynomials.constants(0 * backward.scale, backward.neurons.slack)
     exact = (Polynomials.monomials(t) * times(backward.outputs.matrix, u * v)).total()
     # Terms that are only rounding would each claim a block; every atom is at most 1, so one constant covers them.
     return Polynomials.of(1, exact.owner, exact.atoms, exact.value) + Polynomials.constants(

@@ -31,9 +31,7 @@ class Assembly:
         """Atoms for forms in these variables, and the true quantities, which lie within the slack of them."""
         count, start = len(forms.slack), 1 + len(self.kinds) + sum(map(len, self._forms))
         require_memory(
-            24.0 * count * len(self.kinds),
-            f"a problem of {len(self.kinds):,} variables",
-            "use a cheaper method",
+            24.0 * count * len(self.kinds), f"a problem of {len(self.kinds):,} variables", "use a cheaper method"
         )
         matrix = np.zeros((count, 1 + len(self.kinds)))
         matrix[:, np.concatenate([[0], columns])] = forms.matrix
@@ -81,9 +79,7 @@ class Assembly:
 
 def forward_pass(system: ReluSystem, inputs: Array) -> tuple[Array, Array]:
     """The nearest point of the input set, and the unstable pre-activations there."""
-    inputs = (
-        inputs / max(1.0, np.linalg.norm(inputs) * (1 + 1e-12)) if system.ball else np.clip(inputs, -1, 1)
-    )
+    inputs = inputs / max(1.0, np.linalg.norm(inputs) * (1 + 1e-12)) if system.ball else np.clip(inputs, -1, 1)
     values = np.zeros(len(system.lower))
     for _ in system.counts:
         values = system.neurons.matrix @ np.concatenate([[1.0], inputs, np.maximum(values, 0)])

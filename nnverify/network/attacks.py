@@ -23,9 +23,7 @@ def random_points(region: Region, count: int, random: np.random.Generator) -> Ar
 
 def ascent_step(region: Region, gradient: Array) -> Array:
     """The steepest step that spans the region's radius."""
-    return region.inner.enclosure()[1] * (
-        np.sign(gradient) if region.inner.center is None else 2 * unit_rows(gradient)
-    )
+    return region.inner.enclosure()[1] * (np.sign(gradient) if region.inner.center is None else 2 * unit_rows(gradient))
 
 
 def best_samples(
@@ -41,9 +39,7 @@ def best_samples(
 
 def _gates(hidden: list[Array], softness: Array) -> list[Array]:
     """Soft gates let the gradient see neurons that are nearly on."""
-    return [
-        0.5 + 0.5 * np.tanh(z / (softness * np.abs(z).mean(axis=1, keepdims=True) + 1e-20)) for z in hidden
-    ]
+    return [0.5 + 0.5 * np.tanh(z / (softness * np.abs(z).mean(axis=1, keepdims=True) + 1e-20)) for z in hidden]
 
 
 def climb(
@@ -58,12 +54,8 @@ def climb(
     """Projected ascent on the least output of each start's group. Returns the best points and their values."""
     points, rows = region.project(starts), np.arange(len(starts))
     best, values, velocity = points.copy(), np.full(len(starts), -np.inf), np.zeros(starts.shape, passes.real)
-    softness = np.resize(np.array([0.0, 0.3, 0.1, 1.0], passes.real), len(starts))[:, None] * (
-        first_step > 0.1
-    )
-    lengths: Sequence[float] = np.geomspace(
-        first_step, first_step * max(0.02, 3 / steps) ** 2 * 3, steps
-    ).tolist()
+    softness = np.resize(np.array([0.0, 0.3, 0.1, 1.0], passes.real), len(starts))[:, None] * (first_step > 0.1)
+    lengths: Sequence[float] = np.geomspace(first_step, first_step * max(0.02, 3 / steps) ** 2 * 3, steps).tolist()
     with np.errstate(all="ignore"):
         for step, length in enumerate(lengths):
             *hidden, outputs = passes.forward(points)

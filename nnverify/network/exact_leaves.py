@@ -47,9 +47,7 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
     chord, live = chord_slopes(lower, upper), np.flatnonzero(upper > 0)
     triangle = sparse.vstack([(h - z)[live], (sparse.diags_array(chord) @ z - h)[live]], "csr")
     constants = np.concatenate([objective.bias.mid, 0 * live, -(chord * np.minimum(lower, 0))[live]])
-    signed, signed_constants, signed_sizes = normalised(
-        sparse.vstack([matrix(objective), triangle], "csr"), constants
-    )
+    signed, signed_constants, signed_sizes = normalised(sparse.vstack([matrix(objective), triangle], "csr"), constants)
     least, elastic = (np.arange(len(constants)) < objective.size)[:, None] * 1.0, sparse.eye_array(count)
     result = linprog(
         np.concatenate([0 * low, np.full(2 * count, _ELASTIC), [-1]]),
@@ -70,9 +68,7 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
 
 def _as_slopes(node: NeuronBounds, objective: Affine, mixtures: Array, on_input: Array) -> Slopes:
     """Slopes whose additions make each g that of the programme."""
-    slopes = Slopes(
-        mixtures, np.zeros((1, len(on_input)), np.uint8), np.zeros((1, len(on_input)), np.float32)
-    )
+    slopes = Slopes(mixtures, np.zeros((1, len(on_input)), np.uint8), np.zeros((1, len(on_input)), np.float32))
     plain, spans = slopes.choice(node), neuron_spans(node)
 
     def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:

@@ -57,9 +57,7 @@ class Network:
         values = as_floats(batch, "the batch")
         size = self.input_size
         if values.size != size and (values.ndim < 2 or math.prod(values.shape[1:]) != size):
-            raise InputError(
-                f"{self.name} takes inputs of {size} values, not a batch of shape {values.shape}"
-            )
+            raise InputError(f"{self.name} takes inputs of {size} values, not a batch of shape {values.shape}")
         return self.pre_activations(values.reshape(-1, size))[-1]
 
     def replay(self, points: Array) -> Array:

@@ -11,26 +11,18 @@ from nnverify.proof.layers import Affine, Layers
 
 
 def weight_count(layers: Layers) -> int:
-    return sum(
-        w.mid.nnz if sparse.issparse(w.mid) else w.mid.size
-        for layer in layers
-        for w in layer.weights.values()
-    )
+    return sum(w.mid.nnz if sparse.issparse(w.mid) else w.mid.size for layer in layers for w in layer.weights.values())
 
 
 class Passes:
     """Large networks run in single precision."""
 
     def __init__(self, layers: Layers, inputs: int) -> None:
-        largest = [
-            float(abs(w.mid).max()) for layer in layers for w in layer.weights.values() if 0 not in w.shape
-        ]
+        largest = [float(abs(w.mid).max()) for layer in layers for w in layer.weights.values() if 0 not in w.shape]
         tame = sum(abs(np.log10(value)) for value in largest if value) < 12
         self.real = np.float32 if weight_count(layers) > 30_000 and tame else np.float64
         self.inputs = inputs
-        self.weights = [
-            {s: w.mid.astype(self.real, copy=False) for s, w in layer.weights.items()} for layer in layers
-        ]
+        self.weights = [{s: w.mid.astype(self.real, copy=False) for s, w in layer.weights.items()} for layer in layers]
         self.biases = [layer.bias.mid.astype(self.real) for layer in layers]
 
     def with_output(self, layer: Affine) -> "Passes":
@@ -56,11 +48,7 @@ class Passes:
         """The derivative of `top @ output`, plus `extra` times the pre-activations, at each source."""
         found = [np.zeros((len(top), size), self.real) for size in (self.inputs, *map(len, self.biases[:-1]))]
         for k in reversed(range(len(self.weights))):
-            rows = (
-                top.astype(self.real)
-                if k == len(gates)
-                else found[k + 1] * gates[k] + (extra[k] if extra else 0)
-            )
+            rows = top.astype(self.real) if k == len(gates) else found[k + 1] * gates[k] + (extra[k] if extra else 0)
             for source, weight in self.weights[k].items():
                 found[source] += rows @ weight
         return found

@@ -104,9 +104,7 @@ class Box(Region):
         if low.shape != high.shape:
             raise InputError(f"the box has {low.size} lower ends and {high.size} upper ends")
         if np.any(low > high):
-            raise InputError(
-                f"the box is empty: its lower end is above its upper at index {np.argmax(low > high)}"
-            )
+            raise InputError(f"the box is empty: its lower end is above its upper at index {np.argmax(low > high)}")
         super().__init__(Domain(low, high), Domain(low, high))
 
     @classmethod
@@ -127,9 +125,7 @@ class Ball(Region):
         point, *boxes = _around(center, radius, clip)
         outside = np.flatnonzero(point != np.clip(point, *checked_clip(clip)))
         if len(outside):
-            raise InputError(
-                f"value {outside[0]} of the centre, {point[outside[0]]:g}, is outside the clip range"
-            )
+            raise InputError(f"value {outside[0]} of the centre, {point[outside[0]]:g}, is outside the clip range")
         super().__init__(*(Domain(box.lower, box.upper, point, float(radius)) for box in boxes))
 
     def __repr__(self) -> str:

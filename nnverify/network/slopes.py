@@ -26,9 +26,7 @@ class Tuned:
 
 def usual_slopes(bounds: NeuronBounds, mixtures: Array) -> Slopes:
     nearer = (
-        np.concatenate(
-            [np.zeros((*bounds.domain.lower.shape[:-1], 0)), *map(np.add, bounds.lower, bounds.upper)], -1
-        )
+        np.concatenate([np.zeros((*bounds.domain.lower.shape[:-1], 0)), *map(np.add, bounds.lower, bounds.upper)], -1)
         > 0
     )
     shape = (len(mixtures), nearer.shape[-1])
@@ -45,22 +43,14 @@ class _Relaxation:
         self.sides = (lower == 0).astype(float) - (upper == 0)  # where a split has cut the range
         self.offset, self.scale = bounds.domain.enclosure()
 
-    def evaluate(
-        self, mixtures: Array, below: Array, extra: Array
-    ) -> tuple[Array, Array, Array, Array, Array]:
+    def evaluate(self, mixtures: Array, below: Array, extra: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The values, the inputs that attain them, the coefficients, the pre-activations there, and the rows."""
         layers = self.bounds.layers
         rows = {source: mixtures @ weight.mid for source, weight in self.objective.weights.items()}
-        on_output, slopes, total = (
-            np.zeros(below.shape),
-            np.zeros(below.shape),
-            mixtures @ self.objective.bias.mid,
-        )
+        on_output, slopes, total = (np.zeros(below.shape), np.zeros(below.shape), mixtures @ self.objective.bias.mid)
         for k, span in reversed(list(enumerate(self.spans))):
             on_output[:, span] = own = rows.pop(k + 1, 0.0 * below[:, span])
-            slopes[:, span] = np.where(
-                (own < 0) & self.unstable[..., span], below[:, span], self.chord[..., span]
-            )
+            slopes[:, span] = np.where((own < 0) & self.unstable[..., span], below[:, span], self.chord[..., span])
             on_input = own * slopes[:, span] + extra[:, span]
             total += on_input @ layers[k].bias.mid
             for source, weight in layers[k].weights.items():
@@ -74,13 +64,7 @@ class _Relaxation:
         for layer, span in zip(layers, self.spans):
             z[:, span] = layer(sources)
             sources.append(slopes[:, span] * z[:, span] + lifts[:, span])
-        return (
-            total + dot(on_input, points) + dot(on_output, lifts),
-            points,
-            on_output,
-            z,
-            self.objective(sources),
-        )
+        return (total + dot(on_input, points) + dot(on_output, lifts), points, on_output, z, self.objective(sources))
 
 
 def tune(
@@ -96,13 +80,9 @@ def tune(
     relaxation = _Relaxation(bounds, objective)
     sides, splits = relaxation.sides, bool(relaxation.sides.any())
     current = [start.mixtures.astype(float), start.below / 255, start.extra * np.abs(sides)]
-    best, least = (
-        [
-            part.copy()
-            for part in (*current, np.zeros((len(start.below), relaxation.offset.shape[-1])), current[1])
-        ],
-        np.inf,
-    )
+    least = np.full(len(start.below), np.inf)
+    best = [part.copy() for part in (*current, np.zeros((len(start.below), relaxation.offset.shape[-1])), current[1])]
+
     means, squares = [0.0 * part for part in current], [0.0 * part for part in current]
     with np.errstate(all="ignore"):
         for step in range(steps + 1):
@@ -126,9 +106,7 @@ def tune(
                         / (np.sqrt(squares[k]) + 1e-300)
                         * (rate * np.sqrt(1 - 0.95 ** (step + 1)) / (1 - 0.7 ** (step + 1)))
                     )
-                    current[k] = current[k] - (
-                        move if k < 2 else move * _typical(on_output, relaxation.spans)
-                    )
+                    current[k] = current[k] - (move if k < 2 else move * _typical(on_output, relaxation.spans))
             if mix:
                 current[0] = np.maximum(current[0], 0) + 1e-12
                 current[0] /= current[0].sum(axis=1, keepdims=True)
@@ -136,10 +114,7 @@ def tune(
             current[2] = np.where(current[2] * sides > 0, current[2], 0) if splits else current[2]
     mixtures, below, extra, points, on_output = (np.nan_to_num(part) for part in best)
     return Tuned(
-        Slopes(mixtures, np.round(below * 255).astype(np.uint8), extra.astype(np.float32)),
-        least,
-        points,
-        on_output,
+        Slopes(mixtures, np.round(below * 255).astype(np.uint8), extra.astype(np.float32)), least, points, on_output
     )
 
 

@@ -43,9 +43,7 @@ class SteepSearch:
 
     def offer(self, points: Array, targets: Array) -> None:
         with np.errstate(all="ignore"):
-            points = (
-                np.nan_to_num(points) if self.region is None else self.region.project(np.nan_to_num(points))
-            )
+            points = np.nan_to_num(points) if self.region is None else self.region.project(np.nan_to_num(points))
             estimates, tops = self._estimates(points, targets)
             for target in np.unique(targets):
                 own = np.flatnonzero(targets == target)
@@ -76,9 +74,7 @@ class SteepSearch:
         rows, signs = dense(first.weights[0].mid) / lengths, 2.0 * patterns - 1
         offsets = np.where(lengths[:, 0] > 1e-200, first.bias.mid / lengths[:, 0], 0)
         wide = len(rows) <= rows.shape[1]
-        factor = linalg.cho_factor(
-            (rows @ rows.T if wide else rows.T @ rows) + 1e-9 * np.eye(min(rows.shape))
-        )
+        factor = linalg.cho_factor((rows @ rows.T if wide else rows.T @ rows) + 1e-9 * np.eye(min(rows.shape)))
         inverse = linalg.cho_solve(factor, rows) if wide else linalg.cho_solve(factor, rows.T).T
         margin = 0.1 * np.abs(offsets).mean() + 1e-3
         points = (signs * margin * 10 - offsets) @ inverse
@@ -120,26 +116,16 @@ class SteepSearch:
                 if progress > 0.6 or step % 10 == 0:
                     gradient = passes.backward(tops, [z > 0 for z in hidden])[0]
                     slopes = np.linalg.norm(gradient, 2 if self.euclidean else 1, axis=1)
-                    best[slopes > highest], highest = (
-                        (points * sizes)[slopes > highest],
-                        np.fmax(highest, slopes),
-                    )
+                    best[slopes > highest], highest = ((points * sizes)[slopes > highest], np.fmax(highest, slopes))
                 if deadline.passed:
                     break
                 sharpness = [1 / (spread * (warmth * 0.03**progress)) for spread in spreads]
                 gates = [0.5 + 0.5 * np.tanh(z * sharp) for z, sharp in zip(hidden, sharpness)]
                 gradient, *derivatives = passes.backward(tops, gates)
-                *tangents, output = passes.forward(
-                    unit_rows(gradient) if self.euclidean else np.sign(gradient), gates
-                )
+                *tangents, output = passes.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
                 tops = unit_rows(output) if self.joint else tops
-                pulls = [
-                    v * g * u * (1 - u) * sharp
-                    for v, g, u, sharp in zip(derivatives, tangents, gates, sharpness)
-                ]
-                velocity = 0.8 * velocity + unit_rows(
-                    np.nan_to_num(passes.backward(0 * tops, gates, pulls)[0])
-                )
+                pulls = [v * g * u * (1 - u) * sharp for v, g, u, sharp in zip(derivatives, tangents, gates, sharpness)]
+                velocity = 0.8 * velocity + unit_rows(np.nan_to_num(passes.backward(0 * tops, gates, pulls)[0]))
                 direction = velocity / (np.abs(velocity).mean(axis=1, keepdims=True) + 1e-30)
                 move = ascent_step(region, velocity) * (
                     1 if region.inner.center is not None else np.minimum(np.abs(direction), 2)

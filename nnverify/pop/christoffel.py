@@ -97,17 +97,13 @@ class Christoffel:
     ) -> list[float]:
         """The value after each round. `search` supplies local optima and receives the new points."""
         cliques = (
-            correlative_cliques(problem)
-            if getattr(self.relaxation, "sparse", False)
-            else [range(1, problem.size + 1)]
+            correlative_cliques(problem) if getattr(self.relaxation, "sparse", False) else [range(1, problem.size + 1)]
         )
         bases = [basis(problem, clique, getattr(self.relaxation, "order", 1)) for clique in cliques]
         last, values = first, []
         for _ in range(self.rounds if self.variant == "iterative" else 1):
             gap = last.solution.estimate - search.value
-            if deadline.passed or (
-                self.variant == "iterative" and gap <= CLOSE * (abs(search.value) or 1) < np.inf
-            ):
+            if deadline.passed or (self.variant == "iterative" and gap <= CLOSE * (abs(search.value) or 1) < np.inf):
                 break
             if self.variant == "local":
                 problem = self._around(problem, first, search.point)
@@ -126,10 +122,7 @@ class Christoffel:
             monomials = np.array([[0], [k + 1]])
             polynomial = ChristoffelPolynomial.of(_moment_matrix(first, monomials))
             if (level := polynomial(np.array([1.0, value]))) <= self.threshold:
-                if (
-                    abs(polynomial.vectors[:, 0] @ [1, value]) ** 2 > REGULARISATION
-                    and polynomial.weights[0] == 0
-                ):
+                if abs(polynomial.vectors[:, 0] @ [1, value]) ** 2 > REGULARISATION and polynomial.weights[0] == 0:
                     continue  # the local optimum lies off the kernel's variety
                 problem = polynomial.sublevel_set(problem, monomials, level + 1e-7)
         return problem

@@ -1,5 +1,6 @@
 """What proves a bound on a problem, as plain data, and how to prove it again without a solver."""
 
+import itertools
 from dataclasses import asdict
 from typing import Any
 
@@ -19,9 +20,7 @@ from nnverify.pop.sublevel import OnSubsets
 from nnverify.proof.conic import conic_bound
 
 Evidence = dict[str, Any]  # JSON values and NumPy arrays
-_KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Shor, Lasserre, Heuristic, OnSubsets, Polya, Handelman)
-}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Shor, Lasserre, Heuristic, OnSubsets, Polya, Handelman)}
 
 
 def conic_evidence(relaxation: Any, multipliers: Array) -> Evidence:
@@ -42,7 +41,7 @@ def pieces(problem: Problem, variable: int, edges: list[float]) -> list[Problem]
     if problem.kinds[variable] != CONTINUOUS:
         rows = [(x - lower) * (lower - x), (x - upper) * (upper - x)]
     else:
-        rows = [(x - low) * (high - x) for low, high in zip(ends, ends[1:], strict=False)]
+        rows = [(x - low) * (high - x) for low, high in itertools.pairwise(ends)]
     return [problem.with_constraints(Constraints("piece", row.merged())) for row in rows]
 
 
@@ -51,8 +50,4 @@ def proved_maximum(problem: Problem, evidence: Evidence) -> float:
         parts = zip(pieces(problem, evidence["variable"], evidence["edges"]), evidence["parts"], strict=True)
         return min(proved_maximum(problem, evidence["whole"]), max(proved_maximum(*part) for part in parts))
     relaxation: Relaxation = _KINDS[evidence["relaxation"]](**evidence["settings"])
-    return (
-        conic_bound(relaxation.relax(problem).program, evidence["multipliers"])
-        if relaxation.is_sound
-        else np.inf
-    )
+    return conic_bound(relaxation.relax(problem).program, evidence["multipliers"]) if relaxation.is_sound else np.inf

@@ -29,9 +29,7 @@ class _Variable:
 class Polynomial:
     """Made by `variables`; supports + - * / ** and gives a constraint with <=, >= or ==. Arithmetic is exact."""
 
-    def __init__(
-        self, terms: dict[tuple[_Variable, ...], Fraction], groups: dict[int, list[_Variable]]
-    ) -> None:
+    def __init__(self, terms: dict[tuple[_Variable, ...], Fraction], groups: dict[int, list[_Variable]]) -> None:
         self._terms = {monomial: value for monomial, value in terms.items() if value}
         self._groups = groups  # all variables made together with one that was used
 
@@ -39,7 +37,7 @@ class Polynomial:
     def _of(value: Any) -> "Polynomial":
         if isinstance(value, Polynomial):
             return value
-        if not isinstance(value, numbers.Real) or not abs(value) < 1e100:
+        if not isinstance(value, numbers.Real) or not abs(float(value)) < 1e100:
             raise InputError(f"a coefficient must be a finite real number, not {value!r}")
         return Polynomial({(): value if isinstance(value, Fraction) else Fraction(float(value))}, {})
 
@@ -145,26 +143,19 @@ def maximize(
 def _problem(objective: Polynomial, constraints: Any, minimises: bool) -> Problem:
     named = {
         name: list(rows)
-        for name, rows in (
-            constraints if isinstance(constraints, dict) else {"constraints": constraints}
-        ).items()
+        for name, rows in (constraints if isinstance(constraints, dict) else {"constraints": constraints}).items()
     }
     listed = [row for rows in named.values() for row in rows]
     if not all(isinstance(row, Constraint) for row in listed):
         raise InputError("each constraint must compare polynomials with <=, >= or ==")
     objective = Polynomial._of(objective)
     groups = {
-        key: group
-        for part in (objective, *(row.polynomial for row in listed))
-        for key, group in part._groups.items()
+        key: group for part in (objective, *(row.polynomial for row in listed)) for key, group in part._groups.items()
     }
     members = [variable for key in sorted(groups) for variable in groups[key]]
     if not members:
         raise InputError("the problem has no variables")
-    atoms, kinds = (
-        {variable: k + 1 for k, variable in enumerate(members)},
-        np.array([v.kind for v in members]),
-    )
+    atoms, kinds = ({variable: k + 1 for k, variable in enumerate(members)}, np.array([v.kind for v in members]))
     for row in listed:
         if (
             (found := _discrete(row))
@@ -173,9 +164,7 @@ def _problem(objective: Polynomial, constraints: Any, minimises: bool) -> Proble
         ):
             kinds[atoms[found[0]] - 1] = found[1]
     parts = [
-        Constraints(
-            name, _arrays([row.polynomial for row in rows if row.equality == equality], atoms), equality
-        )
+        Constraints(name, _arrays([row.polynomial for row in rows if row.equality == equality], atoms), equality)
         for name, rows in named.items()
         for equality in (True, False)
     ]

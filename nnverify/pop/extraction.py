@@ -10,10 +10,10 @@ from nnverify.pop.moments import basis
 from nnverify.pop.problem import Problem
 
 
-def common_roots(
-    problem: Problem, clique: tuple[int, ...], grams: Sequence[tuple[Array, Array]]
-) -> list[Array]:
-    """`grams` are bases with their Gram matrices. Nothing is returned unless the kernel describes finitely many points."""
+def common_roots(problem: Problem, clique: tuple[int, ...], grams: Sequence[tuple[Array, Array]]) -> list[Array]:
+    """`grams` are bases with their Gram matrices. Nothing is returned unless the kernel describes finitely many
+    points.
+    """
     monomials = basis(problem, clique, max([1, *(part.shape[1] for part, _ in grams)]))
     place = {tuple(filter(None, row)): k for k, row in enumerate(monomials.tolist())}
     total = np.zeros((len(monomials), len(monomials)))
@@ -28,12 +28,8 @@ def common_roots(
     for k in range(len(kernel)):
         if len(pivots) < kernel.shape[1] and np.linalg.svd(kernel[[*pivots, k]], compute_uv=False)[-1] > 1e-4:
             pivots.append(k)
-    products = [
-        problem.reduced(np.column_stack([monomials[pivots], [atom] * len(pivots)])) for atom in clique
-    ]
-    places = np.array(
-        [[place.get(tuple(filter(None, row)), -1) for row in rows.tolist()] for rows in products]
-    )
+    products = [problem.reduced(np.column_stack([monomials[pivots], [atom] * len(pivots)])) for atom in clique]
+    places = np.array([[place.get(tuple(filter(None, row)), -1) for row in rows.tolist()] for rows in products])
     if len(pivots) < kernel.shape[1] or np.any(places < 0):
         return []
     multiplications = (kernel @ np.linalg.inv(kernel[pivots]))[places]

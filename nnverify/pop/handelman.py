@@ -51,6 +51,4 @@ class Handelman(Relaxation):
                 rows, rooms = (rows[rooms > 0] * signed[0]).merged(), rooms[rooms > 0] - 1
             labels.append(add_products(builder, Polynomials.stack(products), all_rooms, clique, self.width))
             add_multiples(builder, equal, (degree - equal.degrees).tolist(), clique)
-        return OrthantRelaxed(
-            **vars(builder.build()), orthant=orthant, weights=[0] * len(labels), labels=labels
-        )
+        return OrthantRelaxed(**vars(builder.build()), orthant=orthant, weights=[0] * len(labels), labels=labels)

@@ -10,14 +10,7 @@ from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.polynomials import Polynomials, unique_rows, widened
 from nnverify.pop.problem import BINARY, CONTINUOUS, Constraints, Problem
-from nnverify.pop.relaxation import (
-    Relaxation,
-    Size,
-    add_subsets,
-    require_count,
-    require_degree,
-    size_on_subsets,
-)
+from nnverify.pop.relaxation import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
 from nnverify.pop.sparsity import Cover, chordal_cliques, objective_supports
 from nnverify.proof.rounding import inflate
 
@@ -55,23 +48,15 @@ class Heuristic(Relaxation):
     def size(self, problem: Problem) -> Size:
         require_degree(problem, max(3, 2 * self.order), self.name, "use a higher order")
         subsets = self._subsets(problem)
-        size, cubic = (
-            size_on_subsets(problem, subsets, self.order, dense=True),
-            self._cubic_terms(problem, subsets),
-        )
+        size, cubic = (size_on_subsets(problem, subsets, self.order, dense=True), self._cubic_terms(problem, subsets))
         blocks, products = dict(size.blocks), len(unique_rows(cubic[:, 1:])[0])
         if len(cubic):
             blocks |= {3: len(cubic)} if self.cubic == "blocks" else {problem.size + 1 + products: 1}
-        return Size(
-            blocks, size.moments + sum(len(subset) * (len(subset) + 3) // 2 for subset in subsets) + products
-        )
+        return Size(blocks, size.moments + sum(len(subset) * (len(subset) + 3) // 2 for subset in subsets) + products)
 
     def _build(self, problem: Problem) -> Relaxed:
         subsets = self._subsets(problem)
-        problem, cubic = (
-            replace(problem.without_cuts(), subsets=tuple(subsets)),
-            self._cubic_terms(problem, subsets),
-        )
+        problem, cubic = (replace(problem.without_cuts(), subsets=tuple(subsets)), self._cubic_terms(problem, subsets))
         if self.cubic == "lifted" and len(cubic):
             problem, cubic = _lifted(problem), cubic[:0]
         builder = MomentBuilder(problem, dense=True)
@@ -98,10 +83,7 @@ def _nice_cliques(problem: Problem) -> list[tuple[int, ...]]:
         cliques = chordal_cliques(size, needed + extra)
         if max(map(len, cliques), default=0) <= _LARGEST_NICE + 2:
             return cliques
-    return [
-        tuple(sorted(s))
-        for s in dict.fromkeys(needed + short + [frozenset([k + 1]) for k in range(problem.size)])
-    ]
+    return [tuple(sorted(s)) for s in dict.fromkeys(needed + short + [frozenset([k + 1]) for k in range(problem.size)])]
 
 
 def _lifted(problem: Problem) -> Problem:
@@ -120,8 +102,7 @@ def _lifted(problem: Problem) -> Problem:
     limits = np.where(binary, 1.0, inflate(problem.limits[pairs].prod(axis=1)))
     ranged = ~binary & np.isfinite(limits)
     moved = [
-        replace(c, polynomials=c.polynomials.with_atoms(renumbered(c.polynomials.atoms)))
-        for c in problem.constraints
+        replace(c, polynomials=c.polynomials.with_atoms(renumbered(c.polynomials.atoms))) for c in problem.constraints
     ]
     return replace(
         problem,

@@ -4,14 +4,7 @@ from dataclasses import dataclass
 
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxation import (
-    Relaxation,
-    Size,
-    add_subsets,
-    require_count,
-    require_degree,
-    size_on_subsets,
-)
+from nnverify.pop.relaxation import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
 from nnverify.pop.sparsity import correlative_cliques
 
 

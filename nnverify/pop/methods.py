@@ -41,13 +41,9 @@ def named_method(name: Any, own: tuple[str, ...], **options: Any) -> Method | st
         raise InputError(f"unknown method {name!r}; choose from {', '.join([*own, *_NAMED])}")
     given = {key: value for key, value in options.items() if value is not None}
     kind, fixed = _NAMED.get(name, (None, {}))
-    allowed = (
-        {field.name for field in fields(kind)} - set(fixed) | {"multilevel", "strengthen"} if kind else set()
-    )
+    allowed = {field.name for field in fields(kind)} - set(fixed) | {"multilevel", "strengthen"} if kind else set()
     if wrong := [key for key in given if key not in allowed]:
-        takers = [
-            other for other, (k, f) in _NAMED.items() if wrong[0] in {x.name for x in fields(k)} - set(f)
-        ]
+        takers = [other for other, (k, f) in _NAMED.items() if wrong[0] in {x.name for x in fields(k)} - set(f)]
         raise InputError(
             f"--{wrong[0]} does not apply to the method {name}; it goes with {', '.join(takers or ['lasserre'])}"
         )
@@ -82,22 +78,17 @@ def run_method(
     """`search` receives the feasible points that turn up."""
     if isinstance(method, Multilevel):
         outcome = min(
-            reversed(method.climb(problem, solver, deadline.share(0.9), search)),
-            key=lambda found: found.bound,
+            reversed(method.climb(problem, solver, deadline.share(0.9), search)), key=lambda found: found.bound
         )
     else:
         outcome = bound_problem(problem, base_relaxation(method), solver, deadline.share(0.9), seed)
     bound, name, estimate = outcome.bound, outcome.relaxation.name, None
     evidence = conic_evidence(outcome.relaxation, outcome.solution.multipliers)
     extracted = outcome.relaxed.candidates(outcome.solution)
-    search.improve(
-        [*extracted[:1], *sampled_points(problem, outcome.relaxed, outcome.solution, 40, seed)], deadline
-    )
+    search.improve([*extracted[:1], *sampled_points(problem, outcome.relaxed, outcome.solution, 40, seed)], deadline)
     if isinstance(method, Christoffel) and method.variant == "split":
         bound, evidence = bound_by_splitting(problem, outcome, method.rounds, solver, deadline)
         name += ", split"
     elif isinstance(method, Christoffel):
-        estimate = [outcome.solution.estimate, *method.estimates(problem, outcome, solver, deadline, search)][
-            -1
-        ]
+        estimate = [outcome.solution.estimate, *method.estimates(problem, outcome, solver, deadline, search)][-1]
     return Answer(bound, evidence, name, estimate, outcome, extracted)

@@ -131,9 +131,7 @@ class MomentBuilder:
     def build(self) -> Relaxed:
         table = Polynomials.stack(self._table)
         equal, signed = (
-            np.concatenate(
-                [np.zeros(0, int), *(tags for tags, equality in self._scalars if equality == wanted)]
-            )
+            np.concatenate([np.zeros(0, int), *(tags for tags, equality in self._scalars if equality == wanted)])
             for wanted in (True, False)
         )
         if not self.dense:
@@ -148,9 +146,7 @@ class MomentBuilder:
             self._drop_kernels(table, Polynomials.stack([means, zeros]))
         entries = Polynomials.stack([self._entries(table, group) for group in self._blocks.values()])
         if zeros.count:
-            kept = informative_rows(
-                zeros, Polynomials.stack([goal, means, inequalities, entries]), 1 + 2 * self.dense
-            )
+            kept = informative_rows(zeros, Polynomials.stack([goal, means, inequalities, entries]), 1 + 2 * self.dense)
             zeros, zero_labels = zeros[kept], zero_labels[kept]
         equalities = Polynomials.stack([means, zeros])
         if self._confine_loose_moments(Polynomials.stack([goal, equalities, inequalities]), entries):
@@ -187,17 +183,13 @@ class MomentBuilder:
     def _zero_rows(self, table: Polynomials) -> tuple[Polynomials, Array]:
         """The distinct rows, and for each its tag and monomial."""
         width = max((zero.basis.shape[1] for zero in self._zeros), default=1)
-        labels = [
-            np.column_stack([np.full(len(z.basis), z.tag), widened(z.basis, width)]) for z in self._zeros
-        ]
+        labels = [np.column_stack([np.full(len(z.basis), z.tag), widened(z.basis, width)]) for z in self._zeros]
         keys = unique_rows(np.concatenate([np.zeros((0, width + 1), np.int64), *labels]))[0]
         return self._times(table[keys[:, 0]], keys[:, 1:]).merged(), keys
 
     def _drop_kernels(self, table: Polynomials, equalities: Polynomials) -> None:
         groups, self._blocks, self._seen = self._blocks, {}, set()
-        masks = independent_rows(
-            equalities, [(size, self._entries(table, group)) for size, group in groups.items()]
-        )
+        masks = independent_rows(equalities, [(size, self._entries(table, group)) for size, group in groups.items()])
         for group, kept in zip(groups.values(), masks):
             for block, rows in zip(group, kept):
                 self.add_block(block.tag, block.basis[rows])
@@ -220,47 +212,29 @@ class MomentBuilder:
         own = Polynomials.stack([goal, equalities, inequalities])
         in_matrix = self.dense & (own.term_degrees <= 2) & (own.term_degrees > 0)
         width = max(2, own.atoms.shape[1], entries.atoms.shape[1])
-        listed = [
-            np.zeros((1, width), np.int64),
-            widened(own.atoms[~in_matrix], width),
-            widened(entries.atoms, width),
-        ]
+        listed = [np.zeros((1, width), np.int64), widened(own.atoms[~in_matrix], width), widened(entries.atoms, width)]
         monomials, index = unique_rows(np.concatenate(listed))
         own_moments, entry_moments = np.split(index[1:], [len(listed[1])])
         links = self._links(monomials) if self.dense else np.zeros((0, 5), np.int64)
         link_row, link_sign, link_columns = links[:, :3].T.copy()
         link_count, first_link = len(links) // 2, 1 + equalities.count
-        pairs, index = unique_rows(
-            np.concatenate([widened(own.atoms[in_matrix], 2), links[link_columns < 0, 3:]])
-        )
+        pairs, index = unique_rows(np.concatenate([widened(own.atoms[in_matrix], 2), links[link_columns < 0, 3:]]))
         own_columns = np.zeros(len(own.owner), np.int64)
-        own_columns[in_matrix], link_columns[link_columns < 0] = np.split(
-            index + len(monomials), [in_matrix.sum()]
-        )
+        own_columns[in_matrix], link_columns[link_columns < 0] = np.split(index + len(monomials), [in_matrix.sum()])
         own_columns[~in_matrix] = own_moments
-        starts = np.cumsum(
-            [own.count + link_count] + [len(g) * s * (s + 1) // 2 for s, g in self._blocks.items()]
-        )
+        starts = np.cumsum([own.count + link_count] + [len(g) * s * (s + 1) // 2 for s, g in self._blocks.items()])
         with np.errstate(invalid="ignore"):
-            limits = np.nan_to_num(
-                inflate(problem.limits[monomials].prod(axis=1), width), nan=0.0, posinf=np.inf
-            )
+            limits = np.nan_to_num(inflate(problem.limits[monomials].prod(axis=1), width), nan=0.0, posinf=np.inf)
         program = Program(
             row=np.concatenate(
-                [
-                    own.owner + link_count * (own.owner >= first_link),
-                    link_row + first_link,
-                    entries.owner + starts[0],
-                ]
+                [own.owner + link_count * (own.owner >= first_link), link_row + first_link, entries.owner + starts[0]]
             ),
             column=np.concatenate([own_columns, link_columns, entry_moments]),
             value=np.concatenate([own.value, link_sign, entries.value]),
             error=np.concatenate([own.error, np.zeros(len(links)), entries.error]),
             equalities=equalities.count + link_count,
             inequalities=inequalities.count,
-            blocks=tuple(
-                Blocks(int(start), len(g), size) for start, (size, g) in zip(starts, self._blocks.items())
-            ),
+            blocks=tuple(Blocks(int(start), len(g), size) for start, (size, g) in zip(starts, self._blocks.items())),
             limits=limits,
             pairs=pairs,
             forms=problem.forms if self.dense else np.zeros((0, 0)),

@@ -31,18 +31,13 @@ class Multilevel:
     warm: bool = True
 
     def __post_init__(self) -> None:
-        if (
-            not isinstance(self.relaxation, Lasserre | Sublevel)
-            or getattr(self.relaxation, "rule", "") == "adaptive"
-        ):
+        if not isinstance(self.relaxation, Lasserre | Sublevel) or getattr(self.relaxation, "rule", "") == "adaptive":
             raise InputError("only lasserre, and sublevel with a fixed rule, have levels to climb")
 
     def steps(self, problem: Problem) -> list[Relaxation]:
         top = self.relaxation
         if isinstance(top, Lasserre):
-            return [
-                replace(top, order=order) for order in range(max(1, (problem.degree + 1) // 2), top.order + 1)
-            ]
+            return [replace(top, order=order) for order in range(max(1, (problem.degree + 1) // 2), top.order + 1)]
         return [replace(top, level=level) for level in dict.fromkeys([0, *range(4, top.level, 2), top.level])]
 
     def climb(self, problem: Problem, solver: str, deadline: Deadline, search: PointSearch) -> list[Outcome]:
@@ -64,9 +59,7 @@ def prolongated(coarse: Outcome, point: Array, fine: Relaxed) -> Solution:
     """The moments of a feasible point, and the coarse multipliers padded with zeros. Both are feasible."""
     moments = fine.problem.atoms_at(point)[fine.monomials].prod(axis=1)
     factor = np.concatenate([[1.0], point])[: fine.program.order, None]
-    return Solution(
-        Status.INACCURATE, _padded_multipliers(coarse, fine), coarse.solution.estimate, moments, factor
-    )
+    return Solution(Status.INACCURATE, _padded_multipliers(coarse, fine), coarse.solution.estimate, moments, factor)
 
 
 def _key(monomial: list[int]) -> tuple[int, ...]:
@@ -76,9 +69,7 @@ def _key(monomial: list[int]) -> tuple[int, ...]:
 def _padded_multipliers(coarse: Outcome, fine: Relaxed) -> Array:
     old, program = coarse.solution.multipliers, coarse.relaxed.program
     new = np.eye(1, fine.program.rows)[0]
-    pieces = [
-        (block, Blocks(start, 1, len(block.basis)).matrices(old)[0]) for start, block in coarse.relaxed.blocks
-    ]
+    pieces = [(block, Blocks(start, 1, len(block.basis)).matrices(old)[0]) for start, block in coarse.relaxed.blocks]
     for label, row in coarse.relaxed.rows.items():
         if label in fine.rows:
             new[fine.rows[label]] = old[row]

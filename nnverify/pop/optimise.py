@@ -71,11 +71,7 @@ def solve(
         answer = run_method(
             scaled, _automatic(scaled) if isinstance(chosen, str) else chosen, solver, deadline, seed, search
         )
-    sign, sound, solution = (
-        -1 if problem.minimises else 1,
-        bool(answer.bound < np.inf),
-        answer.outcome.solution,
-    )
+    sign, sound, solution = (-1 if problem.minimises else 1, bool(answer.bound < np.inf), answer.outcome.solution)
     unproved = np.inf if solution.status == Status.UNBOUNDED else solution.estimate
     found = search.value > -np.inf
     optimum = _verified(answer, search)

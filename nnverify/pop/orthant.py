@@ -37,9 +37,7 @@ class Orthant:
         lower, upper = problem.lower, problem.upper
         above, both = np.isfinite(lower), np.isfinite(lower) & np.isfinite(upper)
         offset = np.where(above, lower, upper)
-        scale = np.where(
-            both & (lower != 0), add_up(np.where(both, upper, 1), -offset), np.where(above, 1.0, -1.0)
-        )
+        scale = np.where(both & (lower != 0), add_up(np.where(both, upper, 1), -offset), np.where(above, 1.0, -1.0))
         table = Polynomials.monomials(np.arange(problem.size + 1)) * np.r_[1.0, scale] + np.r_[0.0, offset]
         moved = replace(
             problem.without_cuts().expanded().substituted(table),
@@ -70,11 +68,7 @@ class Orthant:
         if len(own):
             return Polynomials.stack([both[own[0]], signed[np.arange(signed.count) != own[0]]])
         radius = sum_up(self.problem.upper[np.array(clique) - 1])
-        simplex = (
-            (radius - Polynomials.monomials(clique).total()) * (1 / max(radius, 1.0))
-            if radius < np.inf
-            else None
-        )
+        simplex = (radius - Polynomials.monomials(clique).total()) * (1 / max(radius, 1.0)) if radius < np.inf else None
         return signed if simplex is None else Polynomials.stack([simplex, signed])
 
 
@@ -82,15 +76,11 @@ def cliques_of(problem: Problem, sparse: bool) -> list[tuple[int, ...]]:
     return correlative_cliques(problem) if sparse else [tuple(range(1, problem.size + 1))]
 
 
-def orthant_size(
-    problem: Problem, name: str, degree: int, width: int | None, sparse: bool, bounded: bool
-) -> Size:
+def orthant_size(problem: Problem, name: str, degree: int, width: int | None, sparse: bool, bounded: bool) -> Size:
     ends = np.isfinite(problem.lower).astype(int) + np.isfinite(problem.upper)
     if np.any(ends < 1 + bounded):
         need = "both ends" if bounded else "at least one end"
-        raise InputError(
-            f"{name} needs {need} of each variable's range, and variable {np.argmin(ends)} lacks one"
-        )
+        raise InputError(f"{name} needs {need} of each variable's range, and variable {np.argmin(ends)} lacks one")
     blocks: dict[int, int] = {}
     cliques = cliques_of(problem, sparse)
     for clique, odd in itertools.product(cliques, range(degree + 1)):
@@ -101,11 +91,7 @@ def orthant_size(
 
 
 def add_products(
-    builder: MomentBuilder,
-    rows: Polynomials,
-    rooms: Iterable[int],
-    clique: tuple[int, ...],
-    width: int | None,
+    builder: MomentBuilder, rows: Polynomials, rooms: Iterable[int], clique: tuple[int, ...], width: int | None
 ) -> list[tuple[tuple[int, ...], int]]:
     """Ask that each row, times squares of degree up to its room, has a mean that is not negative.
 
@@ -115,17 +101,13 @@ def add_products(
     for row, room in enumerate(rooms):
         for odd in range(min(room, len(clique)) + 1):
             classes = list(itertools.combinations(clique, odd))
-            tags = builder.register(
-                rows[row] * Polynomials.monomials([(0, *atoms) for atoms in classes])
-            ).tolist()
+            tags = builder.register(rows[row] * Polynomials.monomials([(0, *atoms) for atoms in classes])).tolist()
             labels += list(zip(classes, tags)) * (row == 0 and odd < 2)
             if room - odd < 2:
                 builder.add_scalar_blocks(tags)
                 continue
             for atoms, tag in zip(classes, tags):
-                members = [
-                    atom for atom in clique if atom not in atoms or problem.atom_kinds[atom] == CONTINUOUS
-                ]
+                members = [atom for atom in clique if atom not in atoms or problem.atom_kinds[atom] == CONTINUOUS]
                 monomials = basis(problem, members, (room - odd) // 2)
                 size = min(len(monomials), width or len(monomials))
                 for start in range(len(monomials) - size + 1):
@@ -133,9 +115,7 @@ def add_products(
     return labels
 
 
-def add_multiples(
-    builder: MomentBuilder, rows: Polynomials, rooms: Iterable[int], clique: tuple[int, ...]
-) -> None:
+def add_multiples(builder: MomentBuilder, rows: Polynomials, rooms: Iterable[int], clique: tuple[int, ...]) -> None:
     for tag, room in zip(builder.register(rows).tolist(), rooms):
         builder.add_zeros(tag, basis(builder.problem, clique, room))
 
@@ -169,9 +149,7 @@ class OrthantRelaxed(Relaxed):
         roots = []
         for clique, ((_, even), *odd) in zip(self.orthant.cliques, self.labels):
             # A block x_i * (a positive number) vanishes only where x_i does.
-            singles = [
-                (np.array([atoms]), g) for atoms, tag in odd for b, g in grams.get(tag, []) if not b.any()
-            ]
+            singles = [(np.array([atoms]), g) for atoms, tag in odd for b, g in grams.get(tag, []) if not b.any()]
             roots.append(common_roots(self.problem, clique, grams.get(even, []) + singles))
         return [
             self.orthant.offset + self.orthant.scale * point

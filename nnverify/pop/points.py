@@ -52,9 +52,7 @@ class PointSearch:
         if problem.repair:
             return problem.repair(point)
         point = np.where(
-            problem.kinds == SIGN,
-            np.where(point < 0, -1, 1),
-            np.where(problem.kinds == BINARY, point > 0.5, point),
+            problem.kinds == SIGN, np.where(point < 0, -1, 1), np.where(problem.kinds == BINARY, point > 0.5, point)
         )
         return np.clip(point, problem.lower, problem.upper)
 
@@ -74,9 +72,7 @@ class PointSearch:
         with np.errstate(all="ignore"):
             points = [self.rounded(start) for start in starts]
             values = np.array([self.offer(point) for point in points])
-            ranked = (
-                [0, *(1 + np.argsort(-values[1:]))][:searches] if points and not self.problem.repair else []
-            )
+            ranked = [0, *(1 + np.argsort(-values[1:]))][:searches] if points and not self.problem.repair else []
             for k in ranked:
                 point = points[k] if self.free.all() else self._flipped(points[k], deadline)
                 if self.free.any() and not (deadline.passed and len(self.point)):
@@ -126,18 +122,21 @@ class PointSearch:
 
         if problem.size <= _LARGEST_SLSQP:
             constraints = [
-                {
-                    "type": kind,
-                    "fun": lambda x, r=rows: values(r, x),
-                    "jac": lambda x, r=rows: slopes(r, x).toarray(),
-                }
+                {"type": kind, "fun": lambda x, r=rows: values(r, x), "jac": lambda x, r=rows: slopes(r, x).toarray()}
                 for kind, rows in (("eq", self.equal), ("ineq", self.signed))
                 if rows.count
             ]
-            return self.rounded(minimize(
-                lambda x: (-scale * values(self.goal, x)[0], -scale * slopes(self.goal, x).toarray()[0]), start,
-                jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options={"maxiter": 200, "ftol": 1e-12},
-            ).x)  # fmt: skip
+            return self.rounded(
+                minimize(
+                    lambda x: (-scale * values(self.goal, x)[0], -scale * slopes(self.goal, x).toarray()[0]),
+                    start,
+                    jac=True,
+                    method="SLSQP",
+                    bounds=bounds,
+                    constraints=constraints,
+                    options={"maxiter": 200, "ftol": 1e-12},
+                ).x
+            )
         rows = type(signed).stack([self.goal * scale, self.equal, signed - TOLERANCE])
         floor = np.where(np.arange(rows.count) > self.equal.count, 0, -np.inf)
         weights, point, penalty = np.zeros(rows.count), start, 10.0

@@ -6,14 +6,7 @@ import numpy as np
 
 from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
-from nnverify.pop.orthant import (
-    Orthant,
-    OrthantRelaxed,
-    add_multiples,
-    add_products,
-    cliques_of,
-    orthant_size,
-)
+from nnverify.pop.orthant import Orthant, OrthantRelaxed, add_multiples, add_products, cliques_of, orthant_size
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxation import Relaxation, Size, basis_size, require_count, require_degree
@@ -24,10 +17,7 @@ _MOMENTS_BY_DEFAULT = 1000
 
 def default_degree(problem: Problem, sparse: bool) -> int:
     """Degree 3 is much tighter than 2, and is taken where it is quick."""
-    quick = (
-        sum(basis_size(problem, clique, 3) ** 2 for clique in cliques_of(problem, sparse))
-        <= _MOMENTS_BY_DEFAULT**2
-    )
+    quick = sum(basis_size(problem, clique, 3) ** 2 for clique in cliques_of(problem, sparse)) <= _MOMENTS_BY_DEFAULT**2
     return max(problem.degree, 2 + quick)
 
 
@@ -105,9 +95,7 @@ class Polya(Relaxation):
                 Polynomials.stack([Polynomials.constants(1.0), signed]),
             )
             labels.append(
-                add_products(
-                    builder, signed * weight, (order + own - signed.degrees).tolist(), clique, self.width
-                )
+                add_products(builder, signed * weight, (order + own - signed.degrees).tolist(), clique, self.width)
             )
             add_multiples(builder, equal * weight, (order + own - equal.degrees).tolist(), clique)
             if order:

@@ -59,15 +59,11 @@ class Polynomials:
     @classmethod
     def of(cls, count: int, owner: Any, atoms: Any, value: Any = 1.0, error: Any = 0.0) -> "Polynomials":
         owner = np.asarray(owner, dtype=np.int64)
-        value, error = (
-            np.broadcast_to(np.asarray(part, dtype=float), owner.shape) for part in (value, error)
-        )
+        value, error = (np.broadcast_to(np.asarray(part, dtype=float), owner.shape) for part in (value, error))
         kept = np.flatnonzero((value != 0) | (error != 0))
         kept = kept[np.argsort(owner[kept], kind="stable")]
         atoms = np.sort(np.asarray(atoms, dtype=np.int64)[kept], axis=1)
-        return cls(
-            count, owner[kept], widened(atoms, max(1, atoms.any(axis=0).sum())), value[kept], error[kept]
-        )
+        return cls(count, owner[kept], widened(atoms, max(1, atoms.any(axis=0).sum())), value[kept], error[kept])
 
     @classmethod
     def monomials(cls, atoms: Any) -> "Polynomials":
@@ -94,9 +90,7 @@ class Polynomials:
     @classmethod
     def _joined(cls, count: int, parts: Sequence["Polynomials"], starts: Any) -> "Polynomials":
         width = max((part.atoms.shape[1] for part in parts), default=1)
-        columns = [
-            (p.owner + start, widened(p.atoms, width), p.value, p.error) for p, start in zip(parts, starts)
-        ]
+        columns = [(p.owner + start, widened(p.atoms, width), p.value, p.error) for p, start in zip(parts, starts)]
         return cls.of(count, *map(np.concatenate, zip(*columns))) if parts else cls.constants([])
 
     @cached_property
@@ -127,9 +121,7 @@ class Polynomials:
     def _paired(self, other: Any) -> tuple["Polynomials", "Polynomials"]:
         other = other if isinstance(other, Polynomials) else Polynomials.constants(other)
         (count,) = np.broadcast_shapes((self.count,), (other.count,))
-        first, second = (
-            part if part.count == count else part[np.zeros(count, int)] for part in (self, other)
-        )
+        first, second = (part if part.count == count else part[np.zeros(count, int)] for part in (self, other))
         return first, second
 
     def __add__(self, other: Any) -> "Polynomials":
@@ -154,9 +146,7 @@ class Polynomials:
         by_two = (np.abs(np.frexp(first.mid)[0]) == 0.5) | (np.abs(np.frexp(second.mid)[0]) == 0.5)
         exact = (by_two & (np.abs(product.mid) > 1e-290)) | (_is_short(first.mid) & _is_short(second.mid))
         error = np.where(exact & (first.rad == 0) & (second.rad == 0), 0, product.radius())
-        return self.of(
-            left.count, left.owner[a], np.hstack([left.atoms[a], right.atoms[b]]), product.mid, error
-        )
+        return self.of(left.count, left.owner[a], np.hstack([left.atoms[a], right.atoms[b]]), product.mid, error)
 
     __radd__ = __add__
     __rmul__ = __mul__

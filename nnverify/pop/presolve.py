@@ -26,13 +26,9 @@ def independent_rows(equalities: Polynomials, groups: Sequence[tuple[int, Polyno
     from scipy.sparse.linalg import splu
 
     monomials, (columns, *others) = monomial_numbers(equalities, *(entries for _, entries in groups))
-    matrix = sparse.csr_array(
-        (equalities.value, (equalities.owner, columns)), (equalities.count, len(monomials))
-    )
+    matrix = sparse.csr_array((equalities.value, (equalities.owner, columns)), (equalities.count, len(monomials)))
     matrix = sparse.diags_array(1 / np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-150)) @ matrix
-    normal = splu(
-        sparse.csc_array(matrix @ matrix.T + 1e-10 * sparse.eye_array(equalities.count)), "MMD_AT_PLUS_A", 0
-    )
+    normal = splu(sparse.csc_array(matrix @ matrix.T + 1e-10 * sparse.eye_array(equalities.count)), "MMD_AT_PLUS_A", 0)
     moments = np.random.default_rng(0).standard_normal(len(monomials))
     for _ in range(4):
         moments -= normal.solve(matrix @ moments) @ matrix

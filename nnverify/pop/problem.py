@@ -86,9 +86,7 @@ class Problem:
 
     def stacked(self, equality: bool) -> Polynomials:
         """All equalities, or all inequalities, without the cuts."""
-        return Polynomials.stack(
-            [c.polynomials for c in self.constraints if c.equality == equality and not c.cut]
-        )
+        return Polynomials.stack([c.polynomials for c in self.constraints if c.equality == equality and not c.cut])
 
     def with_constraints(self, *more: Constraints) -> "Problem":
         return replace(self, constraints=(*self.constraints, *more))
@@ -101,9 +99,7 @@ class Problem:
         return replace(
             self,
             objective=self.objective.substituted(table),
-            constraints=tuple(
-                replace(c, polynomials=c.polynomials.substituted(table)) for c in self.constraints
-            ),
+            constraints=tuple(replace(c, polynomials=c.polynomials.substituted(table)) for c in self.constraints),
             forms=self.forms[:0],
             subsets=(),
         )

@@ -30,9 +30,7 @@ def plain_problem(
         high[below & ~above] - variables[below & ~above],
     ]
     groups = [*constraints, Constraints("ranges", Polynomials.stack(ranges))]
-    groups = [
-        replace(group, polynomials=group.polynomials.merged()) for group in groups if group.polynomials.count
-    ]
+    groups = [replace(group, polynomials=group.polynomials.merged()) for group in groups if group.polynomials.count]
     low[~free], high[~free] = np.where(kinds[~free] == SIGN, -1, 0), 1
     if not (np.isfinite(low).all() and np.isfinite(high).all()):
         rows = [row for group in groups for row in _separable_rows(group)]
@@ -52,9 +50,7 @@ def _separable_rows(group: Constraints) -> Iterator[_Row]:
     rows = rows[np.bincount(rows.owner, (first > 0) & (first != last), rows.count) == 0]
     for sign in (1, -1)[: 1 + group.equality]:
         table: list[_Row] = [{} for _ in range(rows.count)]
-        for owner, (square, atom), value, error in zip(
-            rows.owner, widened(rows.atoms, 2), rows.value, rows.error
-        ):
+        for owner, (square, atom), value, error in zip(rows.owner, widened(rows.atoms, 2), rows.value, rows.error):
             entry = table[owner].setdefault(int(atom), [Fraction(0)] * 3)
             entry[0 if square else 1] += sign * Fraction(value)
             entry[0 if square else 2] += Fraction(error)
@@ -65,9 +61,7 @@ def _peak(a: Fraction, b: Fraction, e: Fraction, low: float, high: float) -> Fra
     """An upper bound on a x^2 + b x + e |x| between the ends, if there is one."""
     if a < 0:
         return (abs(b) + e) ** 2 / (-4 * a)
-    ends = [
-        end for end, rises in ((low, e - b > 0), (high, b + e > 0)) if a > 0 or rises or math.isfinite(end)
-    ]
+    ends = [end for end, rises in ((low, e - b > 0), (high, b + e > 0)) if a > 0 or rises or math.isfinite(end)]
     if not all(map(math.isfinite, ends)):
         return None
     return max((a * x * x + b * x + e * abs(x) for x in map(Fraction, ends)), default=Fraction(0))
@@ -75,9 +69,8 @@ def _peak(a: Fraction, b: Fraction, e: Fraction, low: float, high: float) -> Fra
 
 def _narrow(row: _Row, lower: Array, upper: Array) -> None:
     """Give ends, in place, to the variables of a row >= 0 that lack them. The arithmetic is exact until the end."""
-    peaks = {
-        k: _peak(*entry, *((lower[k - 1], upper[k - 1]) if k else (1.0, 1.0))) for k, entry in row.items()
-    }
+    ends = {k: (lower[k - 1], upper[k - 1]) if k else (1.0, 1.0) for k in row}
+    peaks = {k: _peak(a, b, e, *ends[k]) for k, (a, b, e) in row.items()}
     open_ = [k for k, peak in peaks.items() if peak is None]
     total = sum((peak for peak in peaks.values() if peak is not None), Fraction(0))
     for k in [] if len(open_) > 1 else open_ or [k for k in row if k]:
@@ -85,13 +78,11 @@ def _narrow(row: _Row, lower: Array, upper: Array) -> None:
         low, high = -math.inf, math.inf
         if a < 0:
             slope = float(abs(b) + e)
-            high = inflate((slope + math.sqrt(slope**2 + float(-4 * a * max(room, 0)))) / float(-2 * a), 8)
+            high = inflate((slope + math.sqrt(slope**2 + float(-4 * a * max(room, Fraction(0))))) / float(-2 * a), 8)
             low = -high
         elif a == 0 and abs(b) > e:
             edges = [-room / (b - e), -room / (b + e)]
-            low, high = (
-                (_outward(min(edges), -math.inf), high) if b > 0 else (low, _outward(max(edges), math.inf))
-            )
+            low, high = (_outward(min(edges), -math.inf), high) if b > 0 else (low, _outward(max(edges), math.inf))
         lower[k - 1] = lower[k - 1] if math.isfinite(lower[k - 1]) else low
         upper[k - 1] = upper[k - 1] if math.isfinite(upper[k - 1]) else high
 

@@ -31,9 +31,7 @@ class Size:
         def number(value: int) -> str:
             return f"{value:,}" if value < 10**15 else f"over 1e{int(math.log10(value))}"
 
-        parts = [
-            f"{number(count)} of size {number(size)}" for size, count in sorted(self.blocks.items())[::-1][:3]
-        ]
+        parts = [f"{number(count)} of size {number(size)}" for size, count in sorted(self.blocks.items())[::-1][:3]]
         coupled = f" and {number(self.moments)} coupled moments" if self.moments else ""
         return f"blocks ({', '.join(parts)}{', and smaller' * (len(self.blocks) > 3)}){coupled}"
 
@@ -62,9 +60,7 @@ class Relaxation(ABC):
     def require_room(self, problem: Problem) -> None:
         size = self.size(problem)
         require_memory(
-            size.bytes,
-            f"{self.name}, with {size},",
-            "choose a lower order, level or width, or a cheaper method",
+            size.bytes, f"{self.name}, with {size},", "choose a lower order, level or width, or a cheaper method"
         )
 
     def relax(self, problem: Problem) -> Relaxed:
@@ -83,17 +79,13 @@ def require_count(value: int, what: str, least: int) -> None:
 
 def require_degree(problem: Problem, highest: int, name: str, advice: str) -> None:
     if problem.degree > highest:
-        raise InputError(
-            f"{name} reaches degree {highest}, but the problem has degree {problem.degree}; {advice}"
-        )
+        raise InputError(f"{name} reaches degree {highest}, but the problem has degree {problem.degree}; {advice}")
 
 
 def basis_size(problem: Problem, atoms: Collection[int], degree: int) -> int:
     free = int((problem.atom_kinds[list(atoms)] == CONTINUOUS).sum())
     discrete = len(atoms) - free
-    return sum(
-        math.comb(discrete, k) * math.comb(free + degree - k, free) for k in range(min(degree, discrete) + 1)
-    )
+    return sum(math.comb(discrete, k) * math.comb(free + degree - k, free) for k in range(min(degree, discrete) + 1))
 
 
 def size_on_subsets(problem: Problem, subsets: Iterable[Collection[int]], order: int, dense: bool) -> Size:
@@ -116,9 +108,7 @@ def add_subsets(
     for subset in cover.subsets:
         builder.add_block(0, basis(problem, subset, order))
     for own, group in zip(tags, problem.constraints) if cover.subsets else ():
-        for tag, degree, support in zip(
-            own.tolist(), group.polynomials.degrees.tolist(), group.polynomials.supports()
-        ):
+        for tag, degree, support in zip(own.tolist(), group.polynomials.degrees.tolist(), group.polynomials.supports()):
             for k in cover.holders(support)[: None if everywhere else 1]:
                 builder.localise(tag, degree, group.equality, cover.subsets[k], order)
     return tags

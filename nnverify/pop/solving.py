@@ -29,9 +29,14 @@ class Outcome:
 
 
 def bound_problem(
-    problem: Problem, relaxation: Relaxation, solver: str, deadline: Deadline, seed: int = 0,
-    start: Callable[[Relaxed], Solution] | None = None, tolerance: float = 1e-8,
-) -> Outcome:  # fmt: skip
+    problem: Problem,
+    relaxation: Relaxation,
+    solver: str,
+    deadline: Deadline,
+    seed: int = 0,
+    start: Callable[[Relaxed], Solution] | None = None,
+    tolerance: float = 1e-8,
+) -> Outcome:
     if isinstance(relaxation, Sublevel) and relaxation.rule == "adaptive":
         relaxation.require_room(problem)
         return bound_adaptively(
@@ -39,9 +44,7 @@ def bound_problem(
         )
     relaxation = relaxation.fixed(problem, deadline)
     relaxed = relaxation.relax(problem)
-    solution = solve_program(
-        relaxed.program, solver, deadline, seed, start(relaxed) if start else None, tolerance
-    )
+    solution = solve_program(relaxed.program, solver, deadline, seed, start(relaxed) if start else None, tolerance)
     bound = conic_bound(relaxed.program, solution.multipliers) if relaxation.is_sound else np.inf
     return Outcome(bound, relaxation, relaxed, solution)
 
@@ -84,9 +87,7 @@ def _in_use(outcome: Outcome, relaxation: OnSubsets) -> list[tuple[int, ...]]:
     for first_row, block in outcome.relaxed.blocks:
         steps = np.arange(len(block.basis))
         trace = outcome.solution.multipliers[first_row + steps * (steps + 3) // 2].sum()
-        atoms = frozenset(
-            atom for atom in block.basis.ravel().tolist() if 0 < atom <= outcome.relaxed.problem.size
-        )
+        atoms = frozenset(atom for atom in block.basis.ravel().tolist() if 0 < atom <= outcome.relaxed.problem.size)
         weights[atoms] = weights.get(atoms, 0.0) + trace
     floor = 0.05 * np.mean(list(weights.values()) or [0.0])
     return [subset for subset in relaxation.subsets if weights.get(frozenset(subset), np.inf) >= floor]

@@ -64,6 +64,4 @@ def _cut(piece: _Piece) -> tuple[int, list[float]] | None:
     if not problem.size or not shares[k] > 1e-3:
         return None
     edges = moments[0, k + 1] + _HALF_WIDTH * spread[k] * np.array([-1, 1])
-    return k, np.clip(edges, problem.lower[k], problem.upper[k]).tolist() if problem.kinds[
-        k
-    ] == CONTINUOUS else []
+    return k, np.clip(edges, problem.lower[k], problem.upper[k]).tolist() if problem.kinds[k] == CONTINUOUS else []

@@ -10,14 +10,7 @@ from nnverify.errors import InputError
 from nnverify.pop import subsets as rules
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.problem import CONTINUOUS, Problem
-from nnverify.pop.relaxation import (
-    Relaxation,
-    Size,
-    add_subsets,
-    require_count,
-    require_degree,
-    size_on_subsets,
-)
+from nnverify.pop.relaxation import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
 from nnverify.pop.sparsity import Cover, correlative_cliques
 from nnverify.pop.subsets import RULES, Subset
 from nnverify.resources import Deadline
@@ -138,15 +131,10 @@ class Sublevel(Relaxation):
                 if level >= len(clique):
                     found = [clique]
                 elif len(support) > 1:
-                    found = [
-                        rules.window(sorted(support), step, level) for step in range(min(depth, len(support)))
-                    ]
+                    found = [rules.window(sorted(support), step, level) for step in range(min(depth, len(support)))]
                 elif self.rule == "random":
                     others = [atom for atom in clique if atom != anchor]
-                    found = [
-                        (anchor, *random.choice(others, level - 1, replace=False).tolist())
-                        for _ in range(depth)
-                    ]
+                    found = [(anchor, *random.choice(others, level - 1, replace=False).tolist()) for _ in range(depth)]
                 elif self.rule in ("ordered", "adaptive") and anchor in families:
                     found = [rules.in_family(families[anchor], anchor, step, level) for step in range(depth)]
                 elif self.rule in ("ordered", "adaptive", "cyclic"):
@@ -157,9 +145,7 @@ class Sublevel(Relaxation):
                         ranked[k, level] = rules.ranked_windows(clique, level, self.rule, cover, matrix)
                     found = [subset for subset in ranked[k, level] if anchor in subset][:depth]
                 subsets += found
-                extra += [
-                    (*place, *subset) for subset in found if not support <= set(subset) and len(support) > 1
-                ]
+                extra += [(*place, *subset) for subset in found if not support <= set(subset) and len(support) > 1]
         return OnSubsets(tuple(dict.fromkeys(subsets)), tuple(extra), self.sparse, label=self.name)
 
 
@@ -172,9 +158,7 @@ def _anchors(problem: Problem) -> Iterator[tuple[str, tuple[int, int], frozenset
         yield "discrete", (0, 0), frozenset([atom])
     for k, group in enumerate(problem.constraints):
         rows = group.polynomials
-        mixed = np.bincount(
-            rows.owner, (rows.term_degrees == 2) & (rows.atoms[:, 0] != rows.atoms[:, -1]), rows.count
-        )
+        mixed = np.bincount(rows.owner, (rows.term_degrees == 2) & (rows.atoms[:, 0] != rows.atoms[:, -1]), rows.count)
         for row, support in enumerate(rows.supports()):
             variables = frozenset(atom for atom in support if atom <= problem.size)
             if len(variables) == 1 or (variables and not mixed[row]):

@@ -45,9 +45,7 @@ def objective_weights(problem: Problem) -> Callable[[Array], Array]:
     goal = problem.expanded().objective
     quadratic = goal.term_degrees == 2
     size = problem.size + 1
-    half = sparse.csr_array(
-        (np.abs(goal.value[quadratic]), tuple(widened(goal.atoms[quadratic], 2).T)), (size, size)
-    )
+    half = sparse.csr_array((np.abs(goal.value[quadratic]), tuple(widened(goal.atoms[quadratic], 2).T)), (size, size))
     full = half + half.T + sparse.diags_array((half + half.T).sum(axis=1))
     return lambda atoms: full[atoms][:, atoms].toarray()
 
@@ -61,9 +59,7 @@ def ranked_windows(
     norms, shared = np.zeros(len(windows)), np.zeros(len(windows))
     if matrix is not None:
         rows = np.pad(places + 1, ((0, 0), (1, 0)))
-        norms = (
-            np.abs(matrix(np.array([0, *clique])))[rows[:, :, None], rows[:, None, :]].sum(axis=2).max(axis=1)
-        )
+        norms = np.abs(matrix(np.array([0, *clique])))[rows[:, :, None], rows[:, None, :]].sum(axis=2).max(axis=1)
     if "shared" in rule:
         shared = np.array([len(cliques.holders(frozenset(subset))) for subset in windows]) * (
             -1 if rule == "most-shared" else 1

@@ -52,9 +52,7 @@ def violated_subsets(
     for clique in map(np.array, cliques):
         moments = _scaled_moments(relaxed, solution, clique)
         used = np.zeros_like(moments)
-        for _, first in itertools.product(
-            range(_SEEDS_PER_ATOM if len(clique) > level else 1), range(1, len(moments))
-        ):
+        for _, first in itertools.product(range(_SEEDS_PER_ATOM if len(clique) > level else 1), range(1, len(moments))):
             triples = _violations(moments[first][:, None], moments[first], moments) / (
                 1 + used + used[first] + used[first][:, None]
             )

@@ -108,17 +108,10 @@ class ReluSystem:
         layers = [*bounds.layers[: len(ranges)], objective]
         result = condense(layers, phases, *bounds.domain.enclosure(), ranges)
         lower, upper = (
-            np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, phases.unstable))])
-            / result.scale
+            np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, phases.unstable))]) / result.scale
             for ends in (bounds.lower, bounds.upper)
         )
         ball, counts = bounds.domain.center is not None, tuple(int(mask.sum()) for mask in phases.unstable)
         return cls(
-            result.inputs,
-            ball,
-            result.neurons,
-            add_down(lower, -TINY),
-            add_up(upper, TINY),
-            result.outputs,
-            counts,
+            result.inputs, ball, result.neurons, add_down(lower, -TINY), add_up(upper, TINY), result.outputs, counts
         )

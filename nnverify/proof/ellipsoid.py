@@ -12,12 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
-from nnverify.proof.definite import (
-    congruence_bound,
-    inverse_form_bound,
-    largest_eigenvalue_estimate,
-    with_diagonal,
-)
+from nnverify.proof.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_estimate, with_diagonal
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import Interval, gamma, inflate, stack, sum_up
 from nnverify.proof.twins import has_exact_twin
@@ -73,9 +68,7 @@ def _positive(values: Array, size: int) -> Array:
 def _transform(live: dict[int, Array], kept: dict[int, Array], layer: Affine) -> Interval:
     """The map from the live sources to the kept ones, followed by the layer's rows."""
     blocks = [
-        layer.weights[s][:, rows]
-        if s in layer.weights
-        else Interval(sparse.csr_array((layer.size, len(rows))))
+        layer.weights[s][:, rows] if s in layer.weights else Interval(sparse.csr_array((layer.size, len(rows))))
         for s, rows in live.items()
     ]
     if not kept:

@@ -48,15 +48,11 @@ def sum_up(suggest: Step, *terms: Any) -> float:
 
 def noise(suggest: Step, layer: Affine, extents: list[Array], operations: int) -> Array:
     """Only the uncertainty of the weights is left."""
-    terms = (
-        product(exact(extents[source]), exact(weight.radius()).T) for source, weight in layer.weights.items()
-    )
+    terms = (product(exact(extents[source]), exact(weight.radius()).T) for source, weight in layer.weights.items())
     return above(sum(terms, exact(layer.bias.radius())))
 
 
-def box_image(
-    suggest: Step, layer: Affine, ends: list[tuple[Array, Array]], noise: Array
-) -> tuple[Array, Array]:
+def box_image(suggest: Step, layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
     middle, spread = exact(layer.bias.mid), exact(noise) + exact(np.zeros((*ends[0][0].shape[:-1], 1)))
     for source, weight in layer.weights.items():
         low, high = map(exact, ends[source])
@@ -88,9 +84,7 @@ def backward(
     for k in reversed(range(len(bounds.lower))):
         if k + 1 in rows:
             on_output, layer = rows.pop(k + 1), bounds.layers[k]
-            lower, upper = (
-                end if end.ndim == 1 else end[owner] for end in (bounds.lower[k], bounds.upper[k])
-            )
+            lower, upper = (end if end.ndim == 1 else end[owner] for end in (bounds.lower[k], bounds.upper[k]))
             on_input = exact(choice(k, above(on_output), lower, upper))
             total = (
                 total
@@ -105,16 +99,12 @@ def backward(
     support = np.maximum(rows[0] * exact(domain.lower), rows[0] * exact(domain.upper)).sum(axis=1)
     if domain.center is not None:
         support = np.minimum(
-            support,
-            rows[0] @ exact(domain.center)
-            + exact(domain.radius) * root_above((rows[0] * rows[0]).sum(axis=1)),
+            support, rows[0] @ exact(domain.center) + exact(domain.radius) * root_above((rows[0] * rows[0]).sum(axis=1))
         )
     return above(total + support)
 
 
-def condense(
-    suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None
-) -> Condensed:
+def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None) -> Condensed:
     """The suggested forms are within their slack of the exact ones, and the scales cover the neurons."""
     found: Condensed = suggest(layers, phases, offset, spread, ranges)
     free, width = np.flatnonzero(spread), found.outputs.matrix.shape[1]
@@ -123,9 +113,7 @@ def condense(
     sources, done = [(exact(first), exact(0 * offset))], 0
 
     def confirm(stated: Forms, matrix: Array, slack: Array) -> None:
-        _confirm(
-            abs(exact(stated.matrix) - matrix).sum(axis=1) + slack <= exact(stated.slack), "a substitution"
-        )
+        _confirm(abs(exact(stated.matrix) - matrix).sum(axis=1) + slack <= exact(stated.slack), "a substitution")
 
     for k, layer in enumerate(layers):
         matrix, slack = exact(np.outer(layer.bias.mid, np.eye(1, width))), exact(layer.bias.radius())
@@ -179,15 +167,14 @@ def gated_shape(suggest: Step, shape: Array, gates: Array) -> Array | None:
 def largest_eigenvalue_bound(suggest: Step, matrix: Array) -> float:
     found = suggest(matrix)
     _confirm(
-        exact(found) >= exact(matrix).trace()
-        or is_definite(exact(found * np.eye(len(matrix))) - exact(matrix)),
+        exact(found) >= exact(matrix).trace() or is_definite(exact(found * np.eye(len(matrix))) - exact(matrix)),
         "an eigenvalue",
     )
     return float(found)
 
 
 def row_lengths(suggest: Step, weight: Interval, euclidean: bool) -> Array:
-    size = sum(map(abs, parts(weight)))
+    size = np.abs(parts(weight)).sum(axis=0)
     return above(root_above((size * size).sum(axis=1)) if euclidean else size.sum(axis=1))
 
 
@@ -198,9 +185,7 @@ def absolute_product(suggest: Step, layers: Any, phases: Any, inputs: int) -> Ar
             (sum(map(abs, parts(weight))) @ extents[source] for source, weight in layer.weights.items()),
             exact(np.zeros(layer.size)),
         )
-        extents.append(
-            total if k == len(layers) - 1 else total * (phases.active[k] | phases.unstable[k]).astype(int)
-        )
+        extents.append(total if k == len(layers) - 1 else total * (phases.active[k] | phases.unstable[k]).astype(int))
     return above(extents[-1])
 
 

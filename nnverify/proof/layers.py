@@ -90,6 +90,11 @@ class Phases:
     def count(self) -> int:
         return sum(int(mask.sum()) for mask in self.unstable)
 
+    @property
+    def is_deep(self) -> bool:
+        """Whether more than one layer has unstable neurons."""
+        return sum(bool(mask.any()) for mask in self.unstable) > 1
+
     def reversed(self) -> "Phases":
         return Phases(self.active[::-1], self.unstable[::-1])
 
@@ -100,11 +105,7 @@ def transposed(layers: Layers, inputs: int) -> list[Affine]:
     sizes = [inputs] + [layer.size for layer in layers[:-1]]
     return [
         Affine(
-            {
-                depth - 1 - k: layer.weights[source].T
-                for k, layer in enumerate(layers)
-                if source in layer.weights
-            },
+            {depth - 1 - k: layer.weights[source].T for k, layer in enumerate(layers) if source in layer.weights},
             Interval(np.zeros(sizes[source])),
         )
         for source in reversed(range(depth))

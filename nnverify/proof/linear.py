@@ -41,10 +41,13 @@ class Domain:
         size = np.maximum(np.abs(self.lower), np.abs(self.upper))
         return size if size.ndim == 1 else size.max(axis=0)
 
+    @property
+    def free(self) -> int:
+        """How many inputs are not fixed."""
+        return int(np.count_nonzero(self.upper > self.lower))
+
     def __getitem__(self, nodes: Any) -> "Domain":
-        return (
-            self if self.lower.ndim == 1 else replace(self, lower=self.lower[nodes], upper=self.upper[nodes])
-        )
+        return self if self.lower.ndim == 1 else replace(self, lower=self.lower[nodes], upper=self.upper[nodes])
 
     def enclosure(self) -> tuple[Array, Array]:
         """(offset, scale) such that each point is offset + scale * t, with t in the unit box or ball."""
@@ -58,9 +61,7 @@ class Domain:
         size, terms = np.abs(rows), rows.shape[-1]
         middle, half = Domain(self.lower, self.upper).enclosure()
         slip = gamma(terms)
-        middle, half = (
-            part if part.ndim == 1 else part[owner] for part in (middle, half + slip * np.abs(middle))
-        )
+        middle, half = (part if part.ndim == 1 else part[owner] for part in (middle, half + slip * np.abs(middle)))
         best = up(dot(rows, middle) + inflate(dot(size, half), terms))
         if self.center is not None:
             length = np.sqrt(inflate(row_norms(rows)[..., 0] ** 2, terms + 4))
@@ -103,12 +104,8 @@ class NeuronBounds:
     domain: Domain
     lower: list[Array] = field(default_factory=list)
     upper: list[Array] = field(default_factory=list)
-    noise: list[Array] = field(
-        default_factory=list
-    )  # what rounding can do to each layer, on the whole domain
-    strict: list[tuple[int, int]] = field(
-        default_factory=list
-    )  # (layer, neuron) that is proved never to be zero
+    noise: list[Array] = field(default_factory=list)  # what rounding can do to each layer, on the whole domain
+    strict: list[tuple[int, int]] = field(default_factory=list)  # (layer, neuron) that is proved never to be zero
 
     @classmethod
     def of(cls, layers: Layers, domain: Domain) -> "NeuronBounds":
@@ -123,9 +120,7 @@ class NeuronBounds:
 
     def __getitem__(self, nodes: Any) -> "NeuronBounds":
         """A copy of some nodes. Index bounds without nodes by `None` to make them one node."""
-        domain = replace(
-            self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy()
-        )
+        domain = replace(self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy())
         lower, upper = ([end[nodes].copy() for end in ends] for ends in (self.lower, self.upper))
         return NeuronBounds(self.layers, domain, lower, upper, self.noise, self.strict)
 
@@ -162,9 +157,7 @@ class NeuronBounds:
     def tighten_last(self, stop: Callable[[], bool] = bool, chunks: int | None = None) -> int:
         """As `tighten`, for the open neurons of the newest layer. Intervals are already exact on the first."""
         k = len(self.lower) - 1
-        return self.tighten(
-            k, (self.lower[k] <= 0) & (self.upper[k] >= 0) & any(self.layers[k].weights), stop, chunks
-        )
+        return self.tighten(k, (self.lower[k] <= 0) & (self.upper[k] >= 0) & any(self.layers[k].weights), stop, chunks)
 
     @has_exact_twin
     def _tighten_on_ball(self, k: int) -> None:
@@ -175,13 +168,9 @@ class NeuronBounds:
         self.lower[k] = np.maximum(self.lower[k], down(middle - spread))
         self.upper[k] = np.minimum(self.upper[k], up(middle + spread))
 
-    def tighten(
-        self, k: int, wanted: Array, stop: Callable[[], bool] = bool, chunks: int | None = None
-    ) -> int:
+    def tighten(self, k: int, wanted: Array, stop: Callable[[], bool] = bool, chunks: int | None = None) -> int:
         """Narrow both ends of the wanted neurons of layer k, for some `chunks` or until `stop`. Returns how many."""
-        step = max(
-            1, _CHUNK_ENTRIES // max(self.domain.lower.shape[-1], *(one.size for one in self.layers[: k + 1]))
-        )
+        step = max(1, _CHUNK_ENTRIES // max(self.domain.lower.shape[-1], *(one.size for one in self.layers[: k + 1])))
         places = np.array(np.nonzero(wanted))
         starts = range(0, places.shape[1], step)[:chunks]
         for done, start in enumerate(starts):

@@ -14,9 +14,7 @@ _LARGEST_GRAM = 2500
 
 def _round_up(value: Array, operations: int) -> Array:
     """Like `inflate` for products of magnitudes, which cannot underflow: an exact zero stays zero."""
-    return np.where(
-        value == 0, 0.0, np.nan_to_num(value * (1 + gamma(operations)), nan=np.inf, posinf=np.inf)
-    )
+    return np.where(value == 0, 0.0, np.nan_to_num(value * (1 + gamma(operations)), nan=np.inf, posinf=np.inf))
 
 
 def _lifted(value: Array) -> Array:
@@ -62,9 +60,7 @@ def absolute_product(layers: Layers, phases: Phases, inputs: int) -> Array:
     for k, layer in enumerate(layers):
         total = sum((size @ extents[source] for source, size in layer.sizes.items()), np.zeros(layer.size))
         total = _lifted(_round_up(total, layer.fan_in))
-        extents.append(
-            total if k == len(layers) - 1 else np.where(phases.active[k] | phases.unstable[k], total, 0)
-        )
+        extents.append(total if k == len(layers) - 1 else np.where(phases.active[k] | phases.unstable[k], total, 0))
     return extents[-1]
 
 

@@ -24,8 +24,7 @@ def _sane(values: Array, size: int) -> Array:
 def admissible(system: ReluSystem, multipliers: ReluMultipliers) -> tuple[Array, Array, Array, Array]:
     """Finite multipliers of the right sizes and signs: inputs, gates, on_input and on_output."""
     gates, on_input, on_output = (
-        _sane(part, len(system.lower))
-        for part in (multipliers.gates, multipliers.on_input, multipliers.on_output)
+        _sane(part, len(system.lower)) for part in (multipliers.gates, multipliers.on_input, multipliers.on_output)
     )
     return (
         np.maximum(_sane(multipliers.inputs, 1 if system.ball else system.inputs), 1e-80),

@@ -64,7 +64,7 @@ def power_of_two_above(value: Array) -> Array:
 def magnitude(matrix: Matrix) -> Matrix:
     """Absolute values, with non-zero entries lifted to `TINY` so that their products cannot underflow."""
     result = abs(matrix) if sparse.issparse(matrix) else np.asarray(np.abs(matrix), dtype=float)
-    values = result.data if sparse.issparse(result) else result
+    values: Matrix = result.data if sparse.issparse(result) else result
     np.maximum(values, TINY, out=values, where=values > 0)
     return result
 

@@ -52,9 +52,7 @@ def mixed(objective: Affine, mixtures: Array) -> Affine:
     return objective.densified().combined(Interval(np.clip(np.nan_to_num(np.asarray(mixtures, float)), 0, 1)))
 
 
-def slope_bounds(
-    bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None
-) -> Array:
+def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
     """Upper bounds on the mixtures, one per node."""
     goal = mixed(objective, slopes.mixtures)
     # A split reaches the bound only through its own layer's coefficients, so every layer takes part.
@@ -77,9 +75,7 @@ def children(parents: NeuronBounds, axes: Array, positions: Array, tighten: bool
     for k, (lower, upper, span) in enumerate(ends):
         own = np.flatnonzero((span.start <= axes - inputs) & (axes - inputs < span.stop))
         place = axes[own] - inputs - span.start
-        cut = np.clip(
-            0.0 if k else np.nan_to_num(positions[own]), lower[2 * own, place], upper[2 * own, place]
-        )
+        cut = np.clip(0.0 if k else np.nan_to_num(positions[own]), lower[2 * own, place], upper[2 * own, place])
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
     for k in range(len(nodes.lower) * tighten):
         nodes.tighten(k, (nodes.lower[k] <= 0) & (nodes.upper[k] >= 0))
@@ -90,14 +86,13 @@ def children(parents: NeuronBounds, axes: Array, positions: Array, tighten: bool
 
 def joined(parts: list[NeuronBounds]) -> NeuronBounds:
     first = parts[0]
-    box = (np.concatenate([getattr(part.domain, end) for part in parts]) for end in ("lower", "upper"))
+    low, high = (np.concatenate([getattr(part.domain, end) for part in parts]) for end in ("lower", "upper"))
     lower, upper = (
-        [np.concatenate(ends) for ends in zip(*(getattr(part, end) for part in parts))]
-        for end in ("lower", "upper")
+        [np.concatenate(ends) for ends in zip(*(getattr(part, end) for part in parts))] for end in ("lower", "upper")
     )
     return NeuronBounds(
         first.layers,
-        Domain(*box, first.domain.center, first.domain.radius),
+        Domain(low, high, first.domain.center, first.domain.radius),
         lower,
         upper,
         first.noise,

@@ -23,10 +23,6 @@ def has_exact_twin(step: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
     @functools.wraps(step)
     def chosen(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         table = twins.get()
-        return (
-            step(*args, **kwargs)
-            if table is None
-            else table[step.__name__.lstrip("_")](suggestion, *args, **kwargs)
-        )
+        return step(*args, **kwargs) if table is None else table[step.__name__.lstrip("_")](suggestion, *args, **kwargs)
 
     return chosen

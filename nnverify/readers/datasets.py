@@ -32,9 +32,7 @@ class Dataset:
     lines: Array | None = None
 
     def where(self, k: int) -> str:
-        return f"{self.name}, row {self.indices[k]}" + (
-            "" if self.lines is None else f" (line {self.lines[k]})"
-        )
+        return f"{self.name}, row {self.indices[k]}" + ("" if self.lines is None else f" (line {self.lines[k]})")
 
     def selected(self, rows: slice) -> "Dataset":
         if not len(self.indices[rows]):
@@ -65,8 +63,7 @@ def read_dataset(source: Any, labels: Any = None, label_column: str | None = Non
     if content[:2] == b"PK":
         arrays = _npz(content, path)
         names = next(
-            (pair for pair in (("x", "y"), ("X", "y"), ("x_test", "y_test")) if set(pair) <= set(arrays)),
-            None,
+            (pair for pair in (("x", "y"), ("X", "y"), ("x_test", "y_test")) if set(pair) <= set(arrays)), None
         )
         if names is None:
             raise InputError(f"{path}: expected arrays named x and y, found {', '.join(arrays) or 'none'}")
@@ -93,9 +90,7 @@ def read_point(path: PathLike) -> Array:
 def _array(values: Any, what: str) -> Array:
     if hasattr(values, "detach"):
         values = values.detach().cpu()
-        values = (
-            values.float() if values.is_floating_point() and values.element_size() < 4 else values
-        ).numpy()
+        values = (values.float() if values.is_floating_point() and values.element_size() < 4 else values).numpy()
     try:
         array = np.asarray(values)
     except (ValueError, TypeError, RuntimeError):
@@ -103,9 +98,7 @@ def _array(values: Any, what: str) -> Array:
         odd = next((k for k, size in enumerate(sizes) if size != sizes[0]), 0)
         raise InputError(f"{what}: row {odd} has {sizes[odd]} values, but row 0 has {sizes[0]}") from None
     if array.dtype.kind not in "biuf" or not array.ndim:
-        raise InputError(
-            f"{what} must be an array of real numbers, not of {array.dtype} with shape {array.shape}"
-        )
+        raise InputError(f"{what} must be an array of real numbers, not of {array.dtype} with shape {array.shape}")
     return array
 
 
@@ -114,24 +107,15 @@ def _from_batches(loader: Any) -> tuple[Array, Array]:
     if hasattr(loader, "shape") or not hasattr(loader, "__iter__"):
         raise problem
     try:
-        batches = [
-            (_array(inputs, "a batch"), _array(labels, "a batch's labels")) for inputs, labels in loader
-        ]
-        return np.concatenate([batch[0] for batch in batches]), np.concatenate(
-            [batch[1] for batch in batches]
-        )
+        batches = [(_array(inputs, "a batch"), _array(labels, "a batch's labels")) for inputs, labels in loader]
+        return np.concatenate([batch[0] for batch in batches]), np.concatenate([batch[1] for batch in batches])
     except (ValueError, TypeError):
         raise problem from None
 
 
 def _dataset(name: str, values: Any, labels: Any, lines: Array | None = None) -> Dataset:
     values, labels = _array(values, name), _array(labels, f"{name}: the labels")
-    if (
-        labels.ndim == 2
-        and labels.shape[1] > 1
-        and np.isin(labels, (0, 1)).all()
-        and np.all(labels.sum(axis=1) == 1)
-    ):
+    if labels.ndim == 2 and labels.shape[1] > 1 and np.isin(labels, (0, 1)).all() and np.all(labels.sum(axis=1) == 1):
         labels = labels.argmax(axis=1)  # one-hot
     if labels.size != len(values) or not len(values):
         raise InputError(f"{name}: there are {len(values)} rows of inputs and labels of shape {labels.shape}")
@@ -148,7 +132,8 @@ def _test_images(folder: Path) -> Path:
     tests = [file for file in found if re.search("t10k|test", file.name)]
     if len({file.name.removesuffix(".gz") for file in tests}) != 1:
         raise InputError(
-            f"{folder}: expected one test split, such as t10k-images-idx3-ubyte.gz, and found {len(tests)}; name the file"
+            f"{folder}: expected one test split, such as t10k-images-idx3-ubyte.gz, and found {len(tests)}; "
+            "name the file"
         )
     return tests[0]
 
@@ -165,11 +150,7 @@ def _idx(content: bytes, path: Path) -> Array:
     rank = content[3] if len(content) > 3 else 0
     shape = [int.from_bytes(content[4 + 4 * k : 8 + 4 * k]) for k in range(rank)]
     kind = np.dtype(_IDX_TYPES.get(content[2] if rank else 0, "V3"))
-    if (
-        not 1 <= rank <= 5
-        or kind.kind == "V"
-        or len(content) != 4 + 4 * rank + math.prod(shape) * kind.itemsize
-    ):
+    if not 1 <= rank <= 5 or kind.kind == "V" or len(content) != 4 + 4 * rank + math.prod(shape) * kind.itemsize:
         raise InputError(f"{path}: not an IDX file, or cut short: its header gives the shape {shape[:5]}")
     return np.frombuffer(content, kind, offset=4 + 4 * rank).reshape(shape)
 
@@ -190,9 +171,7 @@ def _npy(content: bytes, path: PathLike) -> Array:
     stream, formats = io.BytesIO(content), np.lib.format
     try:
         header = (
-            formats.read_array_header_1_0
-            if formats.read_magic(stream) == (1, 0)
-            else formats.read_array_header_2_0
+            formats.read_array_header_1_0 if formats.read_magic(stream) == (1, 0) else formats.read_array_header_2_0
         )
         shape, fortran, kind = header(stream)
         if kind.kind not in "biuf":

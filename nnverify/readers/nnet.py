@@ -1,6 +1,7 @@
 """Read the .nnet text format, as the function from raw inputs to raw outputs."""
 
 import hashlib
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -45,15 +46,11 @@ def read_nnet(content: bytes, path: Path) -> Network:
     lines.numbers("the unused flag")
     inputs = sizes[0]
     low, high = lines.numbers("the input minima", inputs), lines.numbers("the input maxima", inputs)
-    means, ranges = (
-        lines.numbers(what, inputs + 1, inputs + sizes[-1]) for what in ("the means", "the ranges")
-    )
+    means, ranges = (lines.numbers(what, inputs + 1, inputs + sizes[-1]) for what in ("the means", "the ranges"))
     steps = []
-    for k, (before, after) in enumerate(zip(sizes, sizes[1:], strict=False)):
+    for k, (before, after) in enumerate(itertools.pairwise(sizes)):
         weight = np.array([lines.numbers(f"a weight row of layer {k}", before) for _ in range(after)])
-        steps.append(
-            (weight, np.concatenate([lines.numbers(f"a bias of layer {k}", 1) for _ in range(after)]))
-        )
+        steps.append((weight, np.concatenate([lines.numbers(f"a bias of layer {k}", 1) for _ in range(after)])))
     if (extra := next(lines.lines, None)) is not None:
         raise InputError(f"line {extra[0]}: the file goes on after the last layer")
     if np.any(low > high):
@@ -70,9 +67,7 @@ def read_nnet(content: bytes, path: Path) -> Network:
     for ends, sign in ((low, -1.0), (high, 1.0)):
         limited = np.flatnonzero(np.abs(ends) < 1e30)  # larger ends stand for "no limit"
         if len(limited):
-            excess = builder.relu(
-                symbolic.multiply(symbolic.subtract(value.take(limited), ends[limited]), sign)
-            )
+            excess = builder.relu(symbolic.multiply(symbolic.subtract(value.take(limited), ends[limited]), sign))
             value = symbolic.subtract(value, symbolic.matmul(sign * np.eye(inputs)[:, limited], excess))
     value = symbolic.divide(symbolic.subtract(value, means[:inputs]), ranges[:inputs])
     for k, (weight, bias) in enumerate(steps):

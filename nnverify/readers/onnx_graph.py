@@ -15,11 +15,35 @@ from nnverify.readers.onnx_operators import OPERATORS, Context
 from nnverify.readers.symbolic import Builder, Tensor, Unsupported, Value
 
 _HEADS = ("Softmax", "LogSoftmax", "Sigmoid", "ArgMax")
-_AFTER_HEADS = ("Identity", "Cast", "Reshape", "Flatten", "Squeeze", "ArgMax", "ai.onnx.ml.ZipMap",
-                "ai.onnx.ml.ArrayFeatureExtractor")  # fmt: skip
+_AFTER_HEADS = (
+    "Identity",
+    "Cast",
+    "Reshape",
+    "Flatten",
+    "Squeeze",
+    "ArgMax",
+    "ai.onnx.ml.ZipMap",
+    "ai.onnx.ml.ArrayFeatureExtractor",
+)
 # Evaluated by ONNX's own reference code, and only on constants.
-_ON_CONSTANTS = ("Equal", "Less", "Greater", "Not", "And", "Or", "Where", "Mod", "Floor", "Ceil", "ReduceProd",
-                 "Sqrt", "Pow", "Reciprocal", "Exp", "ReduceL2")  # fmt: skip
+_ON_CONSTANTS = (
+    "Equal",
+    "Less",
+    "Greater",
+    "Not",
+    "And",
+    "Or",
+    "Where",
+    "Mod",
+    "Floor",
+    "Ceil",
+    "ReduceProd",
+    "Sqrt",
+    "Pow",
+    "Reciprocal",
+    "Exp",
+    "ReduceL2",
+)
 _CONTROL_FLOW = ("If", "Loop", "Scan")
 
 
@@ -47,9 +71,7 @@ def trace(
     result = Trace(Builder(input_shape))
     opset = next((entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 0)
     if not 6 <= opset <= onnx.defs.onnx_opset_version():
-        raise InputError(
-            f"opset {opset} is outside 6 to {onnx.defs.onnx_opset_version()}; export it with one of those"
-        )
+        raise InputError(f"opset {opset} is outside 6 to {onnx.defs.onnx_opset_version()}; export it with one of those")
     values: dict[str, Any] = {"": None, input_name: result.builder.input}
     values |= {tensor.name: _array(tensor) for tensor in model.graph.initializer}
     faults = []
@@ -64,13 +86,12 @@ def trace(
         except (ValueError, IndexError, TypeError, AttributeError, ZeroDivisionError) as error:
             faults.append(f"{label} is malformed ({error})")
         if not faults and node.output[0] in values:
-            used = (
-                {name for other in model.graph.node for name in other.input}
-                if len(node.output) > 1
-                else set()
-            )
-            faults += [f"{label} has an output, {name!r}, that is not piecewise linear"
-                       for name in node.output if name in used and name not in values]  # fmt: skip
+            used = {name for other in model.graph.node for name in other.input} if len(node.output) > 1 else set()
+            faults += [
+                f"{label} has an output, {name!r}, that is not piecewise linear"
+                for name in node.output
+                if name in used and name not in values
+            ]
     if faults:
         raise InputError(
             "cannot be read as a ReLU network:\n  " + "\n  ".join(faults) + "\n"
@@ -82,14 +103,14 @@ def trace(
             raise InputError(f"its output {name!r} is not piecewise linear")
         if isinstance(value, SetAside):
             result.heads.add(value.head)
-            value, name = value.scores, value.name
+            name, value = value.name, value.scores
         result.outputs[name] = symbolic.lift(value)
     if not result.outputs:
         raise InputError("it has no output")
     return result
 
 
-def _array(tensor: onnx.TensorProto) -> Value:
+def _array(tensor: Any) -> Value:
     symbolic.require_entries(tensor.dims, symbolic.MAX_TENSOR_ENTRIES)
     try:
         return numpy_helper.to_array(tensor)
@@ -103,9 +124,7 @@ def _kind(node: onnx.NodeProto) -> str:
 
 def _needed_nodes(graph: onnx.GraphProto, known: set[str]) -> list[tuple[str, onnx.NodeProto]]:
     """The nodes that the outputs depend on, each after its inputs, with a label for messages."""
-    labels = [
-        f"node {repr(node.name) if node.name else k} ({_kind(node)})" for k, node in enumerate(graph.node)
-    ]
+    labels = [f"node {repr(node.name) if node.name else k} ({_kind(node)})" for k, node in enumerate(graph.node)]
     makers: dict[str, int] = {}
     for k, node in enumerate(graph.node):
         for name in filter(None, node.output):
@@ -148,9 +167,7 @@ def _apply(node: onnx.NodeProto, context: Context, values: dict[str, Any]) -> li
     attributes = _attributes(node)
     if kind in OPERATORS:
         known = inspect.signature(OPERATORS[kind]).parameters
-        unknown = [
-            name for name in attributes if name not in known or known[name].kind != known[name].KEYWORD_ONLY
-        ]
+        unknown = [name for name in attributes if name not in known or known[name].kind != known[name].KEYWORD_ONLY]
         if unknown:
             raise Unsupported(f"has the unknown attribute {unknown[0]!r}")
     if any(name not in values for name in node.input):
@@ -176,9 +193,7 @@ def _after_head(kind: str, inputs: list[Any]) -> SetAside:
             return replace(head, complement=True)
         if kind == "Concat" and heads[0].complement and heads[0].name == head.name:
             return head
-    raise Unsupported(
-        f"uses the result of a {head.head} of {head.name!r}, which is allowed only as the last step"
-    )
+    raise Unsupported(f"uses the result of a {head.head} of {head.name!r}, which is allowed only as the last step")
 
 
 def _evaluate(node: onnx.NodeProto, inputs: list[Any], opset: int) -> list[Any]:

@@ -24,9 +24,7 @@ _FLOAT_TYPES = {1: np.float32, 10: np.float16, 11: np.float64}
 class _Runtime:
     """Runs flat rows through onnxruntime, or ONNX's reference evaluator where that cannot load the model."""
 
-    def __init__(
-        self, model: onnx.ModelProto, outputs: list[str], feed: str, shape: tuple[int, ...], dtype: Any
-    ):
+    def __init__(self, model: onnx.ModelProto, outputs: list[str], feed: str, shape: tuple[int, ...], dtype: Any):
         import onnxruntime
 
         self.outputs, self.feed, self.shape, self.dtype = outputs, feed, shape, dtype
@@ -37,9 +35,7 @@ class _Runtime:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self.name = "onnxruntime"
         try:
-            self.session = onnxruntime.InferenceSession(
-                model.SerializeToString(), options, ["CPUExecutionProvider"]
-            )
+            self.session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
             self._run(np.zeros(shape))
         except Exception as first:  # neither library has a base class for its errors
             from onnx.reference import ReferenceEvaluator
@@ -49,9 +45,7 @@ class _Runtime:
                 self.session = ReferenceEvaluator(model)
                 self._run(np.zeros(shape))
             except Exception:
-                raise InputError(
-                    f"onnxruntime cannot run it, so the reading cannot be checked: {first}"
-                ) from None
+                raise InputError(f"onnxruntime cannot run it, so the reading cannot be checked: {first}") from None
 
     def _run(self, batch: Array) -> list[Array]:
         return list(self.session.run(self.outputs, {self.feed: batch.reshape(self.shape).astype(self.dtype)}))
@@ -99,9 +93,7 @@ def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) 
         reached = [np.eye(rows).repeat(math.prod(shape[1:]), axis=0)]
         for layer in trace.builder.finish(output):
             reached.append(
-                np.sign(
-                    sum((size @ reached[s] for s, size in layer.sizes.items()), np.zeros((layer.size, rows)))
-                )
+                np.sign(sum((size @ reached[s] for s, size in layer.sizes.items()), np.zeros((layer.size, rows))))
             )
         if output.size % rows or np.any(reached[-1] > np.eye(rows).repeat(output.size // rows, axis=0)):
             return False
@@ -132,9 +124,7 @@ def _network(
 
 
 def _precision(model: onnx.ModelProto, dtype: Any) -> int:
-    casts = [
-        a.i for node in model.graph.node if node.op_type == "Cast" for a in node.attribute if a.name == "to"
-    ]
+    casts = [a.i for node in model.graph.node if node.op_type == "Cast" for a in node.attribute if a.name == "to"]
     casts += [1 for node in model.graph.node if node.op_type == "Scaler"]
     return min(np.dtype(t).itemsize for t in [dtype, *(_FLOAT_TYPES[c] for c in casts if c in _FLOAT_TYPES)])
 
@@ -149,17 +139,13 @@ def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, An
     name, tensor = inputs[0].name, inputs[0].type.tensor_type
     if tensor.elem_type not in _FLOAT_TYPES:
         kind = helper.tensor_dtype_to_string(tensor.elem_type) if tensor.elem_type < 17 else "an unknown type"
-        raise InputError(
-            f"its input {name!r} is {kind}; export a model that takes float16, float32 or float64"
-        )
+        raise InputError(f"its input {name!r} is {kind}; export a model that takes float16, float32 or float64")
     sizes = [max(dim.dim_value, 0) for dim in tensor.shape.dim]
     if given is not None:
         known = sizes or [0] * (len(given) + 1)
         full = [*known[: len(known) - len(given)], *given]
         if len(full) != len(known) or any(size not in (0, other) for size, other in zip(known, full)):
-            raise InputError(
-                f"the input shape {list(given)} does not fit its input, {[s or '?' for s in sizes]}"
-            )
+            raise InputError(f"the input shape {list(given)} does not fit its input, {[s or '?' for s in sizes]}")
         sizes = full
     elif not tensor.HasField("shape"):
         sizes = [0, 0]

@@ -49,9 +49,7 @@ def _required(value: Value | None, attribute: Integers = None) -> list[int]:
 
 def _arithmetic(name: str, symbolic: Callable[..., Tensor], on_integers: Callable[..., Any]) -> None:
     @operator(name)
-    def apply(
-        context: Context, a: Value, b: Value, /, *, broadcast: int = 0, axis: int | None = None
-    ) -> Value:
+    def apply(context: Context, a: Value, b: Value, /, *, broadcast: int = 0, axis: int | None = None) -> Value:
         if broadcast and axis is not None:  # opset 6 aligns b at an axis
             b = sym.rearrange(lambda v: v.reshape(v.shape + (1,) * (a.ndim - axis % a.ndim - v.ndim)), b)
         if all(not isinstance(v, Tensor) and v.dtype.kind in "iu" for v in (a, b)):
@@ -151,33 +149,25 @@ def clip(
     context: Context, x: Value, low: Value | None = None, high: Value | None = None, /,
     *, min: float | None = None, max: float | None = None,
 ) -> Value:  # fmt: skip
-    ends = [min if low is None else low, max if high is None else high]
+    ends: list[Any] = [min if low is None else low, max if high is None else high]
     if not any(isinstance(value, Tensor) for value in (x, *ends)):
         return np.clip(x, *ends)
     # The largest float32 is how exporters write "no limit".
     limit = np.finfo(np.float32).max
     for side, sign in enumerate((-1, 1)):
-        if (
-            ends[side] is not None
-            and not isinstance(ends[side], Tensor)
-            and np.all(ends[side] == sign * limit)
-        ):
+        if ends[side] is not None and not isinstance(ends[side], Tensor) and np.all(ends[side] == sign * limit):
             ends[side] = None
     return context.builder.clip(x, *ends)
 
 
 @operator("Max")
 def max_(context: Context, /, *values: Value) -> Value:
-    return reduce(
-        context.builder.maximum if any(isinstance(v, Tensor) for v in values) else np.maximum, values
-    )
+    return reduce(context.builder.maximum if any(isinstance(v, Tensor) for v in values) else np.maximum, values)
 
 
 @operator("Min")
 def min_(context: Context, /, *values: Value) -> Value:
-    return reduce(
-        context.builder.minimum if any(isinstance(v, Tensor) for v in values) else np.minimum, values
-    )
+    return reduce(context.builder.minimum if any(isinstance(v, Tensor) for v in values) else np.minimum, values)
 
 
 def _reduction(name: str, combine: Callable[[Builder, Tensor, Integers, bool], Tensor]) -> None:
@@ -208,13 +198,7 @@ def global_max_pool(context: Context, x: Value, /) -> Value:
 
 
 def _window(
-    x: Value,
-    kernel: list[int],
-    strides: Integers,
-    dilations: Integers,
-    pads: Integers,
-    auto_pad: str,
-    ceil: int = 0,
+    x: Value, kernel: list[int], strides: Integers, dilations: Integers, pads: Integers, auto_pad: str, ceil: int = 0
 ) -> windows.Window:
     rank = len(kernel)
     pads = pads if pads and auto_pad == "NOTSET" else [0] * 2 * rank

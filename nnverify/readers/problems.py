@@ -30,26 +30,18 @@ def read_triples(path: PathLike, graph: bool = False, symmetric: bool = True) ->
     If `symmetric`, entries are gathered above the diagonal. For a `graph`, the value may be left out.
     """
     numbered = enumerate(read_text(path).split("\n"), 1)
-    lines = [
-        (number, line.split()) for number, line in numbered if line.strip() and line.lstrip()[0] not in "%#"
-    ]
+    lines = [(number, line.split()) for number, line in numbered if line.strip() and line.lstrip()[0] not in "%#"]
     if not lines:
         raise InputError(f"{path}: the file has no header line")
     (number, header), *rest = lines
-    if (
-        len(header) not in (2, 3)
-        or not all(w.isdecimal() and len(w) < 12 for w in header)
-        or header[0] != header[-2]
-    ):
+    if len(header) not in (2, 3) or not all(w.isdecimal() and len(w) < 12 for w in header) or header[0] != header[-2]:
         raise InputError(
             f"{path}, line {number}: expected the numbers of variables and entries, found {' '.join(header)[:40]!r}"
         )
     size, count = int(header[0]), int(header[-1])
     if not 1 <= size <= MAX_VARIABLES:
-        raise InputError(
-            f"{path}, line {number}: the number of variables must be from 1 to {MAX_VARIABLES:,}"
-        )
-    triples, seen = [], {}
+        raise InputError(f"{path}, line {number}: the number of variables must be from 1 to {MAX_VARIABLES:,}")
+    triples, seen = [], dict[tuple[int, int], int]()
     for number, words in rest:
         try:
             first, second, last = [*words, "1"] if graph and len(words) == 2 else words
@@ -59,16 +51,12 @@ def read_triples(path: PathLike, graph: bool = False, symmetric: bool = True) ->
                 f"{path}, line {number}: expected two indices and a value, found {' '.join(words)[:40]!r}"
             ) from None
         if min(i, j) < 1 or max(i, j) > size or not abs(value) < 1e60:
-            raise InputError(
-                f"{path}, line {number}: indices run from 1 to {size}, and values must be finite"
-            )
+            raise InputError(f"{path}, line {number}: indices run from 1 to {size}, and values must be finite")
         if seen.setdefault((i, j), number) != number and not graph:
             raise InputError(f"{path}, line {number}: the entry {i} {j} is already on line {seen[i, j]}")
         triples.append((i - 1, j - 1, abs(value) if graph else value))
     if len(triples) != count:
-        raise InputError(
-            f"{path}, line {number}: the header promises {count} entries, but there are {len(triples)}"
-        )
+        raise InputError(f"{path}, line {number}: the header promises {count} entries, but there are {len(triples)}")
     rows, columns, values = np.array(triples).reshape(-1, 3).T
     return sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=(size, size))
 
@@ -114,8 +102,7 @@ def _qcqp(document: Any) -> Problem:
         fields = _fields(entry, f"constraint {number}", {"quad", "lin", "const", "lo", "hi", "name"})
         row = _polynomial(fields, size, f"constraint {number}")
         low, high = (
-            None if fields.get(key) == end else fields.get(key)
-            for key, end in (("lo", -math.inf), ("hi", math.inf))
+            None if fields.get(key) == end else fields.get(key) for key, end in (("lo", -math.inf), ("hi", math.inf))
         )
         if not all(end is None or _is_number(end) for end in (low, high)):
             raise InputError(f'constraint {number}: "lo" and "hi" must be numbers or null')
@@ -133,18 +120,13 @@ def _qcqp(document: Any) -> Problem:
 
 
 def _polynomial(fields: dict[str, Any], size: int, where: str) -> Polynomials:
-    linear, triples, constant = (
-        fields.get("lin") or [0] * size,
-        fields.get("quad") or [],
-        fields.get("const", 0),
-    )
+    linear, triples, constant = (fields.get("lin") or [0] * size, fields.get("quad") or [], fields.get("const", 0))
     if not isinstance(linear, list) or len(linear) != size or not all(map(_is_number, [*linear, constant])):
         raise InputError(f'{where}: "lin" must be {size} finite numbers, and "const" one')
-    for number, triple in enumerate(triples if isinstance(triples, list) else [None], 1):
+    triples = triples if isinstance(triples, list) else [triples]
+    for number, triple in enumerate(triples, 1):
         shaped = isinstance(triple, list) and len(triple) == 3 and all(map(_is_number, triple))
         if not shaped or not all(index == int(index) and 1 <= index <= size for index in triple[:2]):
-            raise InputError(
-                f'{where}: entry {number} of "quad" must be [i, j, value] with indices from 1 to {size}'
-            )
+            raise InputError(f'{where}: entry {number} of "quad" must be [i, j, value] with indices from 1 to {size}')
     terms = np.array([*triples, *([0, k, value] for k, value in enumerate([constant, *linear]))], dtype=float)
     return Polynomials.of(1, np.zeros(len(terms)), terms[:, :2], terms[:, 2])

@@ -56,9 +56,7 @@ Value = Any  # a Tensor, or a NumPy array for an exact constant
 
 def require_entries(shape: Sequence[int], limit: int = MAX_NEURONS) -> None:
     if math.prod(map(int, shape)) > limit:
-        raise TooLargeError(
-            f"a tensor of shape {[int(n) for n in shape]} is past the limit of {limit:,} entries"
-        )
+        raise TooLargeError(f"a tensor of shape {[int(n) for n in shape]} is past the limit of {limit:,} entries")
 
 
 def varies(value: Value) -> bool:
@@ -80,9 +78,7 @@ def lift(value: Value) -> Tensor:
 def constant(value: Value) -> Interval:
     """A value that must not depend on the input, in its own shape."""
     if varies(value):
-        raise Unsupported(
-            "needs a constant where it has an activation; such a product is not piecewise linear"
-        )
+        raise Unsupported("needs a constant where it has an activation; such a product is not piecewise linear")
     tensor = lift(value)
     return tensor.affine.bias.rearranged(lambda part: part.reshape(tensor.shape))
 
@@ -99,9 +95,7 @@ def rearrange(move: Callable[..., Any], *values: Value) -> Any:
     starts = np.cumsum([0] + [tensor.size for tensor in tensors])
     moved = move(*(tensor.indices() + start for tensor, start in zip(tensors, starts)))
     joined = concatenated(tensors)
-    return (
-        [joined.take(part) for part in moved] if isinstance(moved, list) else joined.take(np.asarray(moved))
-    )
+    return [joined.take(part) for part in moved] if isinstance(moved, list) else joined.take(np.asarray(moved))
 
 
 def concatenated(tensors: Sequence[Tensor]) -> Tensor:
@@ -110,9 +104,7 @@ def concatenated(tensors: Sequence[Tensor]) -> Tensor:
         return Tensor((tensors[0].size,), tensors[0].affine)
     widths = {source: weight.shape[1] for t in tensors for source, weight in t.affine.weights.items()}
     weights = {
-        source: stack(
-            [t.affine.weights.get(source, Interval(sparse.csr_array((t.size, width)))) for t in tensors]
-        )
+        source: stack([t.affine.weights.get(source, Interval(sparse.csr_array((t.size, width)))) for t in tensors])
         for source, width in widths.items()
     }
     bias = stack([tensor.affine.bias for tensor in tensors])
@@ -158,9 +150,7 @@ def reciprocal(value: Value, root: bool = False) -> Tensor:
     if not np.all(size > np.maximum(2 * radius, 1 / MAX_WEIGHT)):
         raise Unsupported("divides by zero" + (" or takes the root of a negative variance" if root else ""))
     result = Interval.rounded(1 / (np.sqrt(divisor.mid) if root else divisor.mid), 2)
-    return rounded_constant(
-        Interval(result.mid, inflate(result.radius() + 2 * radius / size * abs(result.mid), 4))
-    )
+    return rounded_constant(Interval(result.mid, inflate(result.radius() + 2 * radius / size * abs(result.mid), 4)))
 
 
 def divide(left: Value, right: Value) -> Tensor:
@@ -182,9 +172,7 @@ def gathered_sum(tensor: Tensor, columns: Array, factors: Interval) -> Tensor:
 
 def require_weights(shape: Sequence[int], terms: int) -> None:
     require_entries(shape)
-    require_memory(
-        80.0 * math.prod(shape) * terms, "the matrix of this layer", "use a smaller model or input"
-    )
+    require_memory(80.0 * math.prod(shape) * terms, "the matrix of this layer", "use a smaller model or input")
 
 
 def matmul(left: Value, right: Value) -> Tensor:
@@ -193,14 +181,10 @@ def matmul(left: Value, right: Value) -> Tensor:
     if not left.ndim or not right.ndim or left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
         raise Unsupported(f"cannot multiply shapes {list(left.shape)} and {list(right.shape)}")
     rows = np.atleast_2d(left.indices())[..., :, None, :]
-    columns = (right.indices() if right.ndim > 1 else right.indices()[:, None]).swapaxes(-1, -2)[
-        ..., None, :, :
-    ]
+    columns = (right.indices() if right.ndim > 1 else right.indices()[:, None]).swapaxes(-1, -2)[..., None, :, :]
     *batch, height, width, terms = np.broadcast_shapes(rows.shape, columns.shape)
     shape = [*batch, *[height][: left.ndim - 1], *[width][: right.ndim - 1]]
-    tensor, picks, fixed, places = (
-        (right, columns, left, rows) if varies(right) else (left, rows, right, columns)
-    )
+    tensor, picks, fixed, places = (right, columns, left, rows) if varies(right) else (left, rows, right, columns)
     factors = constant(fixed).rearranged(lambda part: part.ravel()[places])
     if tensor.size == terms:
         return tensor.mapped(factors.rearranged(lambda part: part.reshape(-1, terms)), shape)
@@ -211,14 +195,8 @@ def matmul(left: Value, right: Value) -> Tensor:
 
 def grouped(tensor: Tensor, axes: Sequence[int] | None, keep: bool) -> Array:
     """The indices that a reduction combines, along a new last axis."""
-    axes = (
-        range(tensor.ndim)
-        if axes is None
-        else np.lib.array_utils.normalize_axis_tuple(tuple(axes), tensor.ndim)
-    )
-    shape = [
-        1 if axis in axes else size for axis, size in enumerate(tensor.shape) if keep or axis not in axes
-    ]
+    axes = range(tensor.ndim) if axes is None else np.lib.array_utils.normalize_axis_tuple(tuple(axes), tensor.ndim)
+    shape = [1 if axis in axes else size for axis, size in enumerate(tensor.shape) if keep or axis not in axes]
     moved = np.moveaxis(tensor.indices(), list(axes), range(-len(axes), 0))
     return moved.reshape(*shape, math.prod(tensor.shape[axis] for axis in axes))
 
@@ -232,13 +210,12 @@ def total(value: Value, axes: Sequence[int] | None, keep: bool, mean: bool = Fal
 def pad(x: Value, widths: Array, mode: str, fill: Value) -> Value:
     """As numpy.pad; a negative width crops."""
     require_entries(np.maximum(widths, 0).sum(axis=1) + x.shape)
-    crop = tuple(
-        slice(max(0, -before), size - max(0, -after)) for size, (before, after) in zip(x.shape, widths)
-    )
+    crop = tuple(slice(max(0, -before), size - max(0, -after)) for size, (before, after) in zip(x.shape, widths))
 
     def move(part: Array, filler: Array) -> Array:
         options: dict[str, Any] = {"constant_values": filler.item()} if mode == "constant" else {}
-        return np.pad(part[crop], np.maximum(widths, 0), **options | {"mode": mode})
+        options["mode"] = mode
+        return np.pad(part[crop], np.maximum(widths, 0), **options)
 
     return rearrange(move, x, fill)
 
@@ -251,8 +228,7 @@ def per_channel(value: Value, rank: int) -> Value:
 def batch_norm(x: Value, scale: Value, shift: Value, mean: Value, variance: Value, epsilon: float) -> Tensor:
     factor = multiply(scale, reciprocal(add(variance, epsilon), root=True))
     return add(
-        multiply(subtract(x, per_channel(mean, x.ndim)), per_channel(factor, x.ndim)),
-        per_channel(shift, x.ndim),
+        multiply(subtract(x, per_channel(mean, x.ndim)), per_channel(factor, x.ndim)), per_channel(shift, x.ndim)
     )
 
 
@@ -295,9 +271,7 @@ class Builder:
         return negate(self.maximum(*(-v if _is_float(v) else negate(v) for v in (left, right))))
 
     def clip(self, value: Value, low: Value | None, high: Value | None) -> Tensor:
-        result = (
-            lift(value) if low is None else self.maximum(value, np.asarray(low) if np.isscalar(low) else low)
-        )
+        result = lift(value) if low is None else self.maximum(value, np.asarray(low) if np.isscalar(low) else low)
         if high is None or (not isinstance(high, Tensor) and np.all(np.isposinf(high))):
             return result
         # Subtracting the excess keeps a huge upper end out of the result's constant term.
@@ -309,9 +283,7 @@ class Builder:
         while players.shape[-1] > 1:
             seats, half = players.indices(), players.shape[-1] // 2
             winners = self.maximum(players.take(seats[..., :half]), players.take(seats[..., half : 2 * half]))
-            players = rearrange(
-                lambda *parts: np.concatenate(parts, -1), winners, players.take(seats[..., 2 * half :])
-            )
+            players = rearrange(lambda *parts: np.concatenate(parts, -1), winners, players.take(seats[..., 2 * half :]))
         return Tensor(players.shape[:-1], players.affine)
 
     def finish(self, output: Value) -> tuple[Affine, ...]:

@@ -11,9 +11,7 @@ from nnverify.errors import InputError
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "y", "digit")
 _INDEX_NAMES = ("", "unnamed: 0")
-_PLAIN = str.maketrans(
-    {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH NO-BREAK SPACE}": None}
-)
+_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH NO-BREAK SPACE}": None})
 
 
 def read_table(text: str, label_column: str | None) -> tuple[Array, Array, Array]:
@@ -29,11 +27,7 @@ def read_table(text: str, label_column: str | None) -> tuple[Array, Array, Array
         ]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}") from None
-    while (
-        len(rows) > 1
-        and sum(bool(cell.strip()) for cell in rows[0][1]) == 1
-        and not _is_number(rows[0][1][0])
-    ):
+    while len(rows) > 1 and sum(bool(cell.strip()) for cell in rows[0][1]) == 1 and not _is_number(rows[0][1][0]):
         rows.pop(0)  # a title
     header = [cell.strip().lower() for cell in rows.pop(0)[1]] if rows and _is_header(rows[0][1]) else []
     if not rows:
@@ -44,22 +38,18 @@ def read_table(text: str, label_column: str | None) -> tuple[Array, Array, Array
         cells = _trimmed(row)
         if len(cells) != width:
             raise InputError(
-                f"row {k} (line {line}) has {len(cells)} values, but the {'header' if header else 'first row'} has {width}"
+                f"row {k} (line {line}) has {len(cells)} values, but the "
+                f"{'header' if header else 'first row'} has {width}"
             )
         try:
             values[k] = cells
         except ValueError:
             values[k] = [
-                _number(cell, f"row {k} (line {line}), column {column}")
-                for column, cell in enumerate(cells, 1)
+                _number(cell, f"row {k} (line {line}), column {column}") for column, cell in enumerate(cells, 1)
             ]
     indexed = bool(header) and header[0] in _INDEX_NAMES
     label = _label_place(header[:width], label_column, int(indexed))
-    return (
-        np.delete(values, [label, *[0] * indexed], axis=1),
-        values[:, label],
-        np.array([line for line, _ in rows]),
-    )
+    return (np.delete(values, [label, *[0] * indexed], axis=1), values[:, label], np.array([line for line, _ in rows]))
 
 
 def _delimiter(text: str) -> str:

@@ -104,16 +104,12 @@ class _Follower(TorchDispatchMode):
 
     def _value(self, name: str, function: Any, args: Any, kwargs: Any, followed: list[int]) -> Any:
         if name == "_local_scalar_dense":
-            raise Unsupported(
-                "turns an activation into a Python value, so control flow may depend on the input"
-            )
+            raise Unsupported("turns an activation into a Python value, so control flow may depend on the input")
         if name not in (*OPERATORS, *COPIES, *HEADS):
             raise Unsupported("is not a supported piecewise linear operator")
         for key in followed:
             if key in self.heads:
-                raise Unsupported(
-                    f"uses the result of a {self.heads[key][0]}, which is allowed only as the last step"
-                )
+                raise Unsupported(f"uses the result of a {self.heads[key][0]}, which is allowed only as the last step")
             if key in self.lost:
                 if reason := self.lost[key]:
                     raise Unsupported(reason)
@@ -155,9 +151,7 @@ class _Exits(TorchFunctionMode):
 
 def _frozen_copy(module: Any) -> Any:
     # Weights that a hook computes are not leaves, and deepcopy refuses those.
-    derived = [
-        v for part in module.modules() for v in vars(part).values() if torch.is_tensor(v) and v.grad_fn
-    ]
+    derived = [v for part in module.modules() for v in vars(part).values() if torch.is_tensor(v) and v.grad_fn]
     try:
         return copy.deepcopy(module, {id(value): value.detach().clone() for value in derived}).cpu().eval()
     except (TypeError, RuntimeError) as error:
@@ -197,9 +191,7 @@ def read_module(module: Any, input_shape: Sequence[int] | None) -> Network:
         input_shape = [first.in_features]
     with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
         frozen = _frozen_copy(module)
-        dtype = next(
-            (p.dtype for p in frozen.parameters() if p.is_floating_point()), torch.get_default_dtype()
-        )
+        dtype = next((p.dtype for p in frozen.parameters() if p.is_floating_point()), torch.get_default_dtype())
         if dtype not in _TYPES:
             frozen, dtype = frozen.float(), torch.float32
         shape = (1, *input_shape)
@@ -220,13 +212,9 @@ def read_module(module: Any, input_shape: Sequence[int] | None) -> Network:
 
     def original(points: Array) -> Array:
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            return np.array(
-                [_scores(frozen, torch.tensor(row, dtype=dtype).reshape(shape), head) for row in points]
-            )
+            return np.array([_scores(frozen, torch.tensor(row, dtype=dtype).reshape(shape), head) for row in points])
 
-    notices = (
-        (f"the final {head} is set aside: results are about the scores that go into it",) if head else ()
-    )
+    notices = (f"the final {head} is set aside: results are about the scores that go into it",) if head else ()
     network = Network(layers, shape[1:], type(module).__name__, notices, "", original, _TYPES[dtype])
     require_agreement(network, "the module's own output", dtype.itemsize)
     return replace(network, sha256=_digest(network))
@@ -255,8 +243,6 @@ def _digest(network: Network) -> str:
     digest = hashlib.sha256()
     for layer in network.layers:
         for part in (*(weight.mid for weight in layer.weights.values()), layer.bias.mid):
-            for array in (
-                (part,) if isinstance(part, np.ndarray) else (part.data, part.indices.astype(np.int64))
-            ):
+            for array in (part,) if isinstance(part, np.ndarray) else (part.data, part.indices.astype(np.int64)):
                 digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()

@@ -11,7 +11,28 @@ from nnverify.readers.symbolic import Builder, Unsupported, Value
 
 # These only move entries, so the reader runs them on indices.
 COPIES = frozenset(
-    ["cat", "stack", "clone", "_to_copy", "_unsafe_view", "flip", "roll", "repeat", "index", "index_select", "gather", "pixel_shuffle", "pixel_unshuffle", "channel_shuffle", "reflection_pad1d", "reflection_pad2d", "replication_pad1d", "replication_pad2d", "upsample_nearest1d", "upsample_nearest2d"]
+    [
+        "cat",
+        "stack",
+        "clone",
+        "_to_copy",
+        "_unsafe_view",
+        "flip",
+        "roll",
+        "repeat",
+        "index",
+        "index_select",
+        "gather",
+        "pixel_shuffle",
+        "pixel_unshuffle",
+        "channel_shuffle",
+        "reflection_pad1d",
+        "reflection_pad2d",
+        "replication_pad1d",
+        "replication_pad2d",
+        "upsample_nearest1d",
+        "upsample_nearest2d",
+    ]
 )
 # These read only the shape of a tensor.
 SHAPE_ONLY = frozenset(
@@ -38,9 +59,7 @@ def _convolution(
     _: Builder, x: Value, weight: Value, bias: Value, stride: Any, padding: Any, dilation: Any, transposed: bool,
     extra: Any, groups: int,
 ) -> Value:  # fmt: skip
-    strides, pads, dilations, extra = (
-        _per_axis(v, weight.ndim - 2) for v in (stride, padding, dilation, extra)
-    )
+    strides, pads, dilations, extra = (_per_axis(v, weight.ndim - 2) for v in (stride, padding, dilation, extra))
     window = windows.Window(weight.shape[2:], strides, dilations, pads, pads)
     if transposed:
         return windows.convolve_transposed(x, weight, bias, window, groups, extra)
@@ -57,9 +76,7 @@ def _batch_norm(
 
 
 def _pool_window(kernel: Any, stride: Any, padding: Any, dilation: Any, ceil: bool) -> windows.Window:
-    kernel, strides, dilations, pads = (
-        _per_axis(v, 2) for v in (kernel, stride or kernel, dilation, padding)
-    )
+    kernel, strides, dilations, pads = (_per_axis(v, 2) for v in (kernel, stride or kernel, dilation, padding))
     return windows.Window(kernel, strides, dilations, pads, pads, ceil)
 
 
@@ -78,13 +95,7 @@ def _average_pool(
 
 
 def _max_pool(
-    builder: Builder,
-    x: Value,
-    kernel: Any,
-    stride: Any = (),
-    padding: Any = 0,
-    dilation: Any = 1,
-    ceil: bool = False,
+    builder: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, dilation: Any = 1, ceil: bool = False
 ) -> Value:
     window = _pool_window(kernel, stride, padding, dilation, ceil)
     return _planes(lambda planes: windows.max_pool(builder, planes, window), x)

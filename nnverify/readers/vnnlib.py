@@ -52,9 +52,7 @@ class Junction:
         """How many the normal form has, counted no further than past the limit."""
         count = int(self.every)
         for part in self.parts:
-            count = min(
-                count * part.disjuncts() if self.every else count + part.disjuncts(), MAX_DISJUNCTS + 1
-            )
+            count = min(count * part.disjuncts() if self.every else count + part.disjuncts(), MAX_DISJUNCTS + 1)
         return count
 
 
@@ -80,12 +78,9 @@ class Property:
             return False
         exact = [[Fraction(float(value)) for value in part] for part in outputs]
         readings = (
-            [read(float(value)) for value in inputs]
-            for read in (Fraction, lambda value: Fraction(repr(value)))
+            [read(float(value)) for value in inputs] for read in (Fraction, lambda value: Fraction(repr(value)))
         )
-        return any(
-            all(self.formula.holds({"X": reading, "Y": part}) for part in exact) for reading in readings
-        )
+        return any(all(self.formula.holds({"X": reading, "Y": part}) for part in exact) for reading in readings)
 
 
 @dataclass(frozen=True)
@@ -126,9 +121,7 @@ def parse_property(text: str, name: str) -> Property:
                         f"line {command.line}: the property is past the limit of {MAX_DISJUNCTS:,} disjuncts"
                     )
             elif command.head not in _IGNORED:
-                raise command.fault(
-                    f"expected (declare-const ...) or (assert formula), found {command.head[:40]!r}"
-                )
+                raise command.fault(f"expected (declare-const ...) or (assert formula), found {command.head[:40]!r}")
     except InputError as error:
         raise type(error)(f"{name}, {error}") from None
     return Property(name, text, Junction(True, tuple(assertions)), lines)
@@ -141,9 +134,7 @@ def _commands(text: str) -> Iterator[_Node]:
             if token == "(":
                 stack.append(_Node(number, "", []))
                 if len(stack) > MAX_NESTING:
-                    raise TooLargeError(
-                        f"line {number}: parentheses are nested past the limit of {MAX_NESTING}"
-                    )
+                    raise TooLargeError(f"line {number}: parentheses are nested past the limit of {MAX_NESTING}")
             elif not stack:
                 raise InputError(
                     f"line {number}: "
@@ -168,9 +159,7 @@ def _commands(text: str) -> Iterator[_Node]:
 def _declare(command: _Node, lines: dict[Variable, int]) -> None:
     words = [item.word for item in command.items[1:] if item.word or item.items]
     if len(words) != 2 or words[1] != "Real" or not (match := _VARIABLE.fullmatch(words[0])):
-        raise command.fault(
-            "expected a declaration such as (declare-const X_0 Real) or (declare-const Y_0 Real)"
-        )
+        raise command.fault("expected a declaration such as (declare-const X_0 Real) or (declare-const Y_0 Real)")
     if (match[1], int(match[2])) in lines:
         raise command.fault(f"{words[0]} is declared twice")
     lines[match[1], int(match[2])] = command.line
@@ -185,11 +174,9 @@ def _formula(node: _Node, lines: dict[Variable, int], negated: bool) -> Formula:
     if head == "not" and len(rest) == 1:
         return _formula(rest[0], lines, not negated)
     if head not in ("<=", "<", ">=", ">", "=") or len(rest) < 2:
-        raise node.fault(
-            f"expected and, or, not, or a comparison of two terms, found {(head or node.word)[:40]!r}"
-        )
+        raise node.fault(f"expected and, or, not, or a comparison of two terms, found {(head or node.word)[:40]!r}")
     sides, parts = [_linear(item, lines) for item in rest], []
-    for left, right in zip(sides, sides[1:], strict=False):
+    for left, right in itertools.pairwise(sides):
         for sign in {"<": [-1], ">": [1], "=": [1, -1]}[head[0]]:
             factor = -sign if negated else sign
             terms = _sum([_scaled(left, factor), _scaled(right, -factor)])
@@ -224,9 +211,7 @@ def _linear(node: _Node, lines: dict[Variable, int]) -> Linear:
     if node.head == "+":
         return _checked(node, _sum([first, *rest]))
     if node.head == "-":
-        return _checked(
-            node, _sum([first, *(_scaled(part, -1) for part in rest)]) if rest else _scaled(first, -1)
-        )
+        return _checked(node, _sum([first, *(_scaled(part, -1) for part in rest)]) if rest else _scaled(first, -1))
     for part in rest:
         if node.head == "*" and set(first) <= {_ONE}:
             first, part = part, first

@@ -25,10 +25,7 @@ class Window:
     ceil: bool = False
 
     def __post_init__(self) -> None:
-        if (
-            len({len(part) for part in (self.kernel, self.strides, self.dilations, self.before, self.after)})
-            > 1
-        ):
+        if len({len(part) for part in (self.kernel, self.strides, self.dilations, self.before, self.after)}) > 1:
             raise Unsupported("has a kernel, strides, dilations and pads of different ranks")
         if min(*self.kernel, *self.strides, *self.dilations) < 1:
             raise Unsupported("has a kernel, stride or dilation below 1")
@@ -42,9 +39,7 @@ class Window:
         if len(space) != len(self.kernel):
             raise Unsupported(f"has a kernel of rank {len(self.kernel)} for {len(space)} spatial axes")
         counts = []
-        for size, span, stride, before, after in zip(
-            space, self.spans, self.strides, self.before, self.after
-        ):
+        for size, span, stride, before, after in zip(space, self.spans, self.strides, self.before, self.after):
             count = (size + before + after - span + (stride - 1) * self.ceil) // stride + 1
             counts.append(count - (self.ceil and (count - 1) * stride >= size + before))
         if min(counts) < 1:
@@ -71,9 +66,7 @@ def _convolution_matrix(
     batch, channels, *space = shape
     filters, depth, *kernel = weight.shape
     if channels != depth * groups or filters % groups or list(kernel) != list(window.kernel):
-        raise Unsupported(
-            f"has weights {list(weight.shape)} that do not fit {list(shape)} in {groups} groups"
-        )
+        raise Unsupported(f"has weights {list(weight.shape)} that do not fit {list(shape)} in {groups} groups")
     symbolic.require_weights([batch, filters, *counts], depth * math.prod(kernel))
     cells = window.cells(space, counts)[0].reshape(math.prod(counts), 1, -1)
     first = np.arange(batch)[:, None] * channels + np.arange(filters) // (filters // groups) * depth
@@ -83,9 +76,7 @@ def _convolution_matrix(
 
     def matrix(part: Array) -> Matrix:
         values = np.broadcast_to(part.reshape(filters, 1, depth, -1), columns.shape)[valid]
-        return sparse.csr_array(
-            (values, columns[valid], pointers), shape=(len(pointers) - 1, math.prod(shape))
-        )
+        return sparse.csr_array((values, columns[valid], pointers), shape=(len(pointers) - 1, math.prod(shape)))
 
     return symbolic.constant(weight).rearranged(matrix)
 
@@ -105,10 +96,7 @@ def convolve_transposed(
 ) -> Tensor:
     """The adjoint of `convolve`, with `extra` cells at the end of each axis."""
     sizes = zip(x.shape[2:], window.strides, window.spans, window.before, window.after, extra, strict=True)
-    space = [
-        (size - 1) * stride + span - before - after + more
-        for size, stride, span, before, after, more in sizes
-    ]
+    space = [(size - 1) * stride + span - before - after + more for size, stride, span, before, after, more in sizes]
     shape = (x.shape[0], weight.shape[1] * groups, *space)
     symbolic.require_entries(shape)
     matrix = _convolution_matrix(shape, weight, window, groups, x.shape[2:]).T.rearranged(sparse.csr_array)

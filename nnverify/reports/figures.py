@@ -37,12 +37,8 @@ def accuracy(summary: Sequence[dict[str, Any]], norm: str) -> Figure:
     certified = [row["certified"] / total for row in summary]
     attacked = [(row["certified"] + row["undecided"]) / total for row in summary]
     axes.axhline(clean, color="#666666", linestyle=":", label="clean accuracy")
-    axes.plot(
-        radii, attacked, "s--", color=COLOURS[1], markersize=5, label="accuracy under attack", clip_on=False
-    )
-    axes.plot(
-        radii, certified, "o-", color=COLOURS[0], markersize=4, label="certified accuracy", clip_on=False
-    )
+    axes.plot(radii, attacked, "s--", color=COLOURS[1], markersize=5, label="accuracy under attack", clip_on=False)
+    axes.plot(radii, certified, "o-", color=COLOURS[0], markersize=4, label="certified accuracy", clip_on=False)
     axes.fill_between(radii, certified, attacked, color=COLOURS[1], alpha=0.15, linewidth=0)
     axes.set(xlim=(0, 1.05 * radii[-1] or 1), ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -66,7 +62,7 @@ def methods(counts: dict[str, list[int]], summary: Sequence[dict[str, Any]]) -> 
 
 
 def margin_constants(constants: Array) -> Figure:
-    axes = Figure(figsize=(5.6, 4.6), layout="constrained").subplots()
+    axes: Any = Figure(figsize=(5.6, 4.6), layout="constrained").subplots()
     image = axes.imshow(np.ma.masked_invalid(constants), cmap="viridis")
     axes.figure.colorbar(image, label="proved Lipschitz bound")
     axes.set(xlabel="class j", ylabel="class i")

@@ -26,11 +26,17 @@ _SHOWN = 8
 
 def write_report(result: CertifyResult, folder: PathLike) -> None:
     folder, network, data = Path(folder), result._network, result._inputs
-    summary = {
-        "format": FORMAT, "version": __version__, "model": network.name, "data": Path(data.data.name).name,
-        "settings": {**result._settings, "scale": data.scale}, "summary": result.summary, "notices": result.notices,
-        "methods": _by_method(result), "classes": _by_class(result),
-    }  # fmt: skip
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        "version": __version__,
+        "model": network.name,
+        "data": Path(data.data.name).name,
+        "settings": {**result._settings, "scale": data.scale},
+        "summary": result.summary,
+        "notices": result.notices,
+        "methods": _by_method(result),
+        "classes": _by_class(result),
+    }
     write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
     write_atomically(folder / "inputs.csv", _table(result))
     found, arrays = result.counterexamples, io.BytesIO()
@@ -45,10 +51,7 @@ def write_report(result: CertifyResult, folder: PathLike) -> None:
     )
     write_atomically(folder / "counterexamples.npz", arrays.getvalue())
 
-    examples, constants = (
-        _examples(result),
-        constants_of(network, result._constants and result._constants["claim"]),
-    )
+    examples, constants = (_examples(result), constants_of(network, result._constants and result._constants["claim"]))
     drawn = {
         "accuracy": figures.accuracy(result.summary, result._settings["norm"]),
         "methods": figures.methods(summary["methods"], result.summary),
@@ -69,9 +72,7 @@ def write_report(result: CertifyResult, folder: PathLike) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("nnverify.reports", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters["share"] = lambda count, total: (
-        f"{10_000 * count // total / 100:.2f}%" if total else "-"
-    )
+    environment.filters["share"] = lambda count, total: f"{10_000 * count // total / 100:.2f}%" if total else "-"
     page = environment.get_template("report.html.jinja").render(
         summary, images=images, rows=data.data.indices, network=network
     )
@@ -116,12 +117,18 @@ def _by_class(result: CertifyResult) -> list[dict[str, int]]:
 
 
 def _examples(result: CertifyResult) -> list[dict[str, Any]]:
-    data, examples = result._inputs, []
+    data, examples = result._inputs, list[dict[str, Any]]()
     for k, record in enumerate(result._records):
         if record.witness is not None and len(examples) < _SHOWN:
             radius = result._settings["eps"][[entry.verdict for entry in record.verdicts].index(FALSIFIED)]
-            examples.append({
-                "index": record.index, "radius": radius, "label": data.labels[k], "original": data[k],
-                "witness": record.witness.astype(float), "predicted": predicted(result._network(record.witness))[0],
-            })  # fmt: skip
+            examples.append(
+                {
+                    "index": record.index,
+                    "radius": radius,
+                    "label": data.labels[k],
+                    "original": data[k],
+                    "witness": record.witness.astype(float),
+                    "predicted": predicted(result._network(record.witness))[0],
+                }
+            )
     return examples

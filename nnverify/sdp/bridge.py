@@ -33,13 +33,8 @@ def solve_with_cvxpy(program: Program, name: str, deadline: Deadline) -> Solutio
     import cvxpy
 
     if name.upper() == "CLARABEL":
-        entries = [
-            (program.order**2 / 2) ** 2,
-            *(group.count * group.triangle**2 for group in program.blocks),
-        ]
-        require_memory(
-            40.0 * sum(entries), f"Clarabel, on a block of size {program.order},", "use --solver auto"
-        )
+        entries = [(program.order**2 / 2) ** 2, *(group.count * group.triangle**2 for group in program.blocks)]
+        require_memory(40.0 * sum(entries), f"Clarabel, on a block of size {program.order},", "use --solver auto")
     scale = np.concatenate([1 / row_sizes(program), np.ones(program.rows - program.scalar_rows)])
     weights = cvxpy.Variable(program.rows)
     totals = (sparse.diags_array(scale * program.doubling) @ program.matrix).T.tocsr()
@@ -49,16 +44,10 @@ def solve_with_cvxpy(program: Program, name: str, deadline: Deadline) -> Solutio
     for group in program.blocks:
         places = group.matrices(np.arange(program.rows)).astype(int)
         constraints += (
-            [weights[places.ravel()] >= 0]
-            if group.size == 1
-            else [_square(weights[p.ravel()]) >> 0 for p in places]
+            [weights[places.ravel()] >= 0] if group.size == 1 else [_square(weights[p.ravel()]) >> 0 for p in places]
         )
     matching = [totals[1 : program.moments] @ weights == 0] if program.moments > 1 else []
-    form = (
-        [_square(-(_pair_matrices(program) @ totals[program.moments :]) @ weights) >> 0]
-        if program.order
-        else []
-    )
+    form = [_square(-(_pair_matrices(program) @ totals[program.moments :]) @ weights) >> 0] if program.order else []
     problem = cvxpy.Problem(cvxpy.Minimize((totals[[0]] @ weights)[0]), constraints + matching + form)
     status = _run(problem, name.upper(), deadline)
     moments, factor = np.eye(1, program.moments)[0], np.eye(program.order, 1)
@@ -68,9 +57,7 @@ def solve_with_cvxpy(program: Program, name: str, deadline: Deadline) -> Solutio
         moments[1:] = matching[0].dual_value
     if form and form[0].dual_value is not None:
         factor = factor_of(np.nan_to_num(form[0].dual_value))
-    return Solution(
-        status, weights.value * scale / scale[0], float(problem.value) / scale[0], moments, factor
-    )
+    return Solution(status, weights.value * scale / scale[0], float(problem.value) / scale[0], moments, factor)
 
 
 def _square(entries: Any) -> Any:
@@ -83,9 +70,7 @@ def _pair_matrices(program: Program) -> Any:
     forms = sparse.vstack([sparse.eye_array(program.order), sparse.csr_array(program.forms)], "csr")
     ones = np.ones((1, program.order))
     left, right = forms[program.pairs[:, 0]], forms[program.pairs[:, 1]]
-    halves = [
-        sparse.kron(a, ones, "csr") * sparse.kron(ones, b, "csr") for a, b in ((left, right), (right, left))
-    ]
+    halves = [sparse.kron(a, ones, "csr") * sparse.kron(ones, b, "csr") for a, b in ((left, right), (right, left))]
     return ((halves[0] + halves[1]) / 2).T
 
 
@@ -109,9 +94,5 @@ def _run(problem: Any, name: str, deadline: Deadline) -> Status:
             ) from None
         return Status.INACCURATE
     # CVXPY solved the dual, so its infeasible is our unbounded.
-    names = {
-        cvxpy.OPTIMAL: Status.SOLVED,
-        cvxpy.INFEASIBLE: Status.UNBOUNDED,
-        cvxpy.UNBOUNDED: Status.INFEASIBLE,
-    }
+    names = {cvxpy.OPTIMAL: Status.SOLVED, cvxpy.INFEASIBLE: Status.UNBOUNDED, cvxpy.UNBOUNDED: Status.INFEASIBLE}
     return names.get(problem.status, Status.OUT_OF_TIME if deadline.passed else Status.INACCURATE)

@@ -52,9 +52,7 @@ class BlockCone:
             half = (stacked @ scaling[blocks].reshape(-1, size)).reshape(-1, width, size, size)
             yield blocks, half.reshape(-1, width, size**2) @ half.mT.reshape(-1, width, size**2).mT
 
-    def _place_tables(
-        self, block: Array, slot: Array, place: Array, value: Array
-    ) -> list[tuple[Array, Matrix]]:
+    def _place_tables(self, block: Array, slot: Array, place: Array, value: Array) -> list[tuple[Array, Matrix]]:
         pairs, tables = np.column_stack(np.tril_indices(self.layout.size)), []
         ends = np.searchsorted(block, np.arange(self.layout.count + 1))
         for part in map(slice, ends[:-1], ends[1:]):
@@ -75,14 +73,9 @@ class BlockCone:
             part = slice(*np.searchsorted(block, [start, start + step]))
             local, a, b = block[part] - start, below[part], beside[part]
             top, left, blocks = (local * width + slot[part]) * size, local * size, min(step, count - start)
-            data = (
-                np.tile(value[part] / (1 + (a == b)), 2),
-                (np.r_[top + a, top + b], np.r_[left + b, left + a]),
-            )
+            data = (np.tile(value[part] / (1 + (a == b)), 2), (np.r_[top + a, top + b], np.r_[left + b, left + a]))
             shape = (blocks * width * size, blocks * size)
-            chunks.append(
-                (slice(start, start + blocks), sparse.coo_array(sparse.csr_array(data, shape=shape)))
-            )
+            chunks.append((slice(start, start + blocks), sparse.coo_array(sparse.csr_array(data, shape=shape))))
         return chunks
 
 
@@ -123,9 +116,7 @@ def pair_products(scaling: Array, pairs: Array, table: Matrix) -> Array:
     short_rows = np.flatnonzero(~long_rows)
     if long_rows.any():
         used = np.unique(table[short_rows].indices)
-        result[np.ix_(short_rows, short_rows)] = pair_products(
-            scaling, pairs[used], table[short_rows][:, used]
-        )
+        result[np.ix_(short_rows, short_rows)] = pair_products(scaling, pairs[used], table[short_rows][:, used])
         return result
     step = max(1, _CHUNK_ENTRIES // max(1, len(first)) * table.shape[0] // max(1, table.nnz))
     for start in range(0, table.shape[0], step):

@@ -43,9 +43,7 @@ class Embedding:
             for rows in _by_width(on_moments[group.rows], group.count):
                 entries = on_moments[rows + group.start]
                 entries.resize(len(rows), self.size)
-                self.cones.append(
-                    BlockCone(group.size, constants[rows + group.start], entries, moment_side=True)
-                )
+                self.cones.append(BlockCone(group.size, constants[rows + group.start], entries, moment_side=True))
                 self.rows.append(rows + group.start)
         if program.inequalities:
             picks = sparse.eye_array(program.inequalities, self.size, k=self.split + program.equalities)
@@ -91,9 +89,7 @@ class Embedding:
         factor = factor_of(duals[-1][0]) if program.order else np.zeros((0, 0))
         estimate = self.values(w, duals)[1] / self.scale[0]
         moments = np.concatenate([[1.0], w[: self.split]])
-        return Solution(
-            status, multipliers * self.scale / self.scale[0], estimate, moments, factor, iterations
-        )
+        return Solution(status, multipliers * self.scale / self.scale[0], estimate, moments, factor, iterations)
 
     def point(self, start: Solution) -> tuple[Array, list[Array]]:
         """The inverse of `solution`."""
@@ -116,6 +112,5 @@ def _by_width(entries: Matrix, count: int) -> list[Array]:
     merged = sparse.kron(sparse.eye_array(count), np.ones((1, triangle)), "csr") @ abs(entries)
     classes = np.ceil(2 * np.log2(np.maximum(np.diff(merged.indptr), 2)))
     return [
-        (np.flatnonzero(classes == c)[:, None] * triangle + np.arange(triangle)).ravel()
-        for c in np.unique(classes)
+        (np.flatnonzero(classes == c)[:, None] * triangle + np.arange(triangle)).ravel() for c in np.unique(classes)
     ]

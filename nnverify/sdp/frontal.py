@@ -55,10 +55,7 @@ class Frontal:
         terms = coupling.tocoo()
         front = self._home[terms.col]
         a, b = self._place(front, terms.col), self._place(front, terms.row + moments)
-        self._coupling = (
-            np.tile(starts[front], 2) + np.r_[a * sizes[front] + b, b * sizes[front] + a],
-            terms.data,
-        )
+        self._coupling = (np.tile(starts[front], 2) + np.r_[a * sizes[front] + b, b * sizes[front] + a], terms.data)
         own = self._place(self._home, np.arange(self.size))
         self._diagonal = starts[self._home] + own * (sizes[self._home] + 1)
         self._stages: list[tuple[Array, Array, Array, Array, float]] = []
@@ -74,23 +71,18 @@ class Frontal:
         numbers = {id(front): k for k, front in enumerate(fronts)}
         needed = np.bincount(coupling.indices, minlength=coupling.shape[0]).astype(float)
         needed[last] = np.inf
-        nodes, carried = [], {}
+        nodes, carried = [], dict[int, Array]()
         for k, front in enumerate(fronts):
             pivots, children = members(front.pivots), [numbers[id(child)] for child in front.children]
             seen = np.concatenate([coupling[:, pivots].indices, *(carried.pop(child) for child in children)])
             rows, counts = np.unique(seen, return_counts=True)
             complete = counts == needed[rows]
             if front is fronts[-1]:
-                finished, waiting = (
-                    np.union1d(rows, np.flatnonzero(np.isinf(needed) | (needed == 0))),
-                    rows[:0],
-                )
+                finished, waiting = (np.union1d(rows, np.flatnonzero(np.isinf(needed) | (needed == 0))), rows[:0])
             else:
                 finished, waiting = rows[complete], rows[~complete]
             carried[k] = np.repeat(rows[~complete], counts[~complete])
-            unknowns = np.concatenate(
-                [pivots, finished + self.moments, members(front.border), waiting + self.moments]
-            )
+            unknowns = np.concatenate([pivots, finished + self.moments, members(front.border), waiting + self.moments])
             nodes.append(_Node(unknowns.astype(np.int64), len(pivots), len(pivots) + len(finished), children))
         return nodes
 
@@ -111,7 +103,9 @@ class Frontal:
         return self.buffer[self._starts[k] : self._starts[k + 1]].reshape(self._sizes[k], self._sizes[k])
 
     def factorise(self, parts: Iterable[tuple[int, slice, Array]], shift: float) -> None:
-        """`parts` are (stack, range of its elements, their signed matrices). Raises LinAlgError if `shift` is too small."""
+        """`parts` are (stack, range of its elements, their signed matrices). Raises LinAlgError if `shift` is
+        too small.
+        """
         self._stages = []
         self.buffer[:] = 0
         for stack, span, matrices in parts:
@@ -152,9 +146,7 @@ class Frontal:
             result[pivots] = reduced = blas.dtrsv(factor, result[pivots], lower=True)
             result[border] -= sign * (reduced @ side)
         for pivots, border, factor, side, sign in reversed(self._stages):
-            result[pivots] = blas.dtrsv(
-                factor, sign * (result[pivots] - side @ result[border]), lower=True, trans=1
-            )
+            result[pivots] = blas.dtrsv(factor, sign * (result[pivots] - side @ result[border]), lower=True, trans=1)
         return result
 
 

@@ -39,19 +39,13 @@ def solve_interior(
 ) -> Solution:
     """`start` may lie on the boundary or outside; its eigenvalues are raised to a floor."""
     problem = Embedding(program)
-    system = Frontal(
-        problem.split, [cone.variables for cone in problem.cones], problem.coupling, problem.in_form
-    )
+    system = Frontal(problem.split, [cone.variables for cone in problem.cones], problem.coupling, problem.in_form)
     point = _cold_start(problem) if start is None else _warm_start(problem, start)
     best, least, since, shift, status = point, np.inf, 0, 5e-16, Status.INACCURATE
     order = max((cone.offset.shape[1] for cone in problem.cones), default=0)
     # The Newton matrix is factorised by SciPy and the cones are handled by NumPy; the busier one gets the cores.
     threads = (
-        one_pool("scipy")
-        if system.largest > max(1200, 3 * order)
-        else one_pool()
-        if order > 400
-        else one_thread()
+        one_pool("scipy") if system.largest > max(1200, 3 * order) else one_pool() if order > 400 else one_thread()
     )
     with threads, np.errstate(all="ignore"):
         for iteration in range(_ITERATIONS):
@@ -71,9 +65,7 @@ def solve_interior(
                 point = step.advance(tolerance)
             except np.linalg.LinAlgError:
                 break
-    return problem.solution(
-        Status.SOLVED if least <= 100 * tolerance else status, best.w, best.duals, iteration
-    )
+    return problem.solution(Status.SOLVED if least <= 100 * tolerance else status, best.w, best.duals, iteration)
 
 
 def _cold_start(problem: Embedding) -> _Point:
@@ -92,9 +84,7 @@ def _warm_start(problem: Embedding, start: Solution) -> _Point:
         return (vectors * np.maximum(values, EIGENVALUE_FLOOR)[:, None, :]) @ vectors.mT
 
     w, duals = problem.point(start)
-    return _Point(
-        w, [floored(cone.offset + cone.apply(w)) for cone in problem.cones], list(map(floored, duals))
-    )
+    return _Point(w, [floored(cone.offset + cone.apply(w)) for cone in problem.cones], list(map(floored, duals)))
 
 
 def _scaling(slack: Array, dual: Array) -> tuple[Array, Array]:
@@ -125,9 +115,7 @@ class _Step:
 
     def __init__(self, problem: Embedding, system: Frontal, point: _Point) -> None:
         self.problem, self.system, self.point = problem, system, point
-        self.gaps = [
-            cone.offset + cone.apply(point.w) - slack for cone, slack in zip(problem.cones, point.slacks)
-        ]
+        self.gaps = [cone.offset + cone.apply(point.w) - slack for cone, slack in zip(problem.cones, point.slacks)]
         self.residual = problem.adjoint(point.duals) + problem.skew(point.w) + problem.linear
         self.value, self.bound = problem.values(point.w, point.duals)
         self.product = sum(float(np.vdot(slack, dual)) for slack, dual in zip(point.slacks, point.duals))
@@ -144,9 +132,7 @@ class _Step:
     def divergence(self) -> Status | None:
         """A side that runs off while it stays feasible is a ray, which shows that the other side is empty."""
         room = _DIVERGED * (self.sizes + self.infeasibility)
-        return (
-            Status.INFEASIBLE if -self.bound > room[0] else Status.UNBOUNDED if self.value > room[1] else None
-        )
+        return Status.INFEASIBLE if -self.bound > room[0] else Status.UNBOUNDED if self.value > room[1] else None
 
     def factorise(self, shift: float) -> float:
         """Returns the regularisation that was needed."""
@@ -176,11 +162,7 @@ class _Step:
         predictor = self._direction([-matrix for matrix in current], np.inf)
         steps = np.minimum(self._longest_steps(predictor), 1)
         predicted = sum(
-            float(
-                np.vdot(
-                    matrix + steps[int(cone.moment_side)] * slack, matrix + steps[1 - cone.moment_side] * dual
-                )
-            )
+            float(np.vdot(matrix + steps[int(cone.moment_side)] * slack, matrix + steps[1 - cone.moment_side] * dual))
             for cone, matrix, slack, dual in zip(
                 self.problem.cones, current, predictor.scaled_slacks, predictor.scaled_duals
             )

@@ -11,12 +11,7 @@ Objective = Callable[[Array], tuple[float, Array]]
 
 
 def minimise(
-    objective: Objective,
-    start: Array,
-    steps: int,
-    stop: Callable[[], bool],
-    first_step: float = 1.0,
-    memory: int = 8,
+    objective: Objective, start: Array, steps: int, stop: Callable[[], bool], first_step: float = 1.0, memory: int = 8
 ) -> Array:
     """The objective may return infinity outside its domain. `stop` is asked after each accepted step."""
     point = start

@@ -4,6 +4,7 @@ Rows that bound a sum of squares are met exactly, by keeping those rows of U on 
 turns a ball into a sphere. The other rows are penalised.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,7 @@ class _Spheres:
         matrix, first_pair = program.matrix, program.moments
         plain = np.equal(*program.pairs.T) & (program.pairs[:, 0] < program.order)
         other = np.concatenate([[0.0], ~plain])
-        group, found = np.full(program.order, -1), []
+        group, found = np.full(program.order, -1), list[tuple[int, float, float]]()
         for row in np.flatnonzero(abs(matrix) @ other == 0).tolist():
             columns, values = (
                 part[matrix.indptr[row] : matrix.indptr[row + 1]] for part in (matrix.indices, matrix.data)
@@ -57,7 +58,7 @@ def _dense_parts(forms: Array) -> list[tuple[slice, slice, Array]]:
     first, last = used.argmax(axis=1) + 1, forms.shape[1] - used[:, ::-1].argmax(axis=1)
     edges = [0, *(np.flatnonzero((first[1:] >= last[:-1]) | (last[1:] <= first[:-1])) + 1), len(forms)]
     edges = edges if len(edges) < 10 else [0, len(forms)]
-    spans = [(slice(a, b), slice(first[a:b].min(), last[a:b].max())) for a, b in zip(edges, edges[1:])]
+    spans = [(slice(a, b), slice(first[a:b].min(), last[a:b].max())) for a, b in itertools.pairwise(edges)]
     return [(rows, columns, np.ascontiguousarray(forms[rows, columns], _REAL)) for rows, columns in spans]
 
 
@@ -75,10 +76,7 @@ class _Lagrangian:
         sides = np.concatenate([self.first, self.second])
         order, size = np.argsort(sides, kind="stable"), program.order + len(program.forms)
         self.source = order % max(1, len(used))
-        layout = (
-            np.concatenate([self.second, self.first])[order],
-            np.searchsorted(sides[order], np.arange(size + 1)),
-        )
+        layout = (np.concatenate([self.second, self.first])[order], np.searchsorted(sides[order], np.arange(size + 1)))
         self.weighted = sparse.csr_array((np.zeros(len(order), _REAL), *layout), shape=(size, size))
         self.parts, self.offsets = _dense_parts(program.forms), program.forms[:, 0].astype(_REAL)
         self.floor = np.where(self.rows > program.equalities, 0, -np.inf)
@@ -106,9 +104,7 @@ class _Lagrangian:
         entries = np.einsum("ij,ij->i", lifted.take(self.first, 0), lifted.take(self.second, 0))
         self.values = self.table @ entries + self.constant
         self.updated = np.maximum(self.multipliers - self.penalty * self.values, self.floor)
-        cost = (self.updated[1:] @ self.updated[1:] - self.multipliers[1:] @ self.multipliers[1:]) / (
-            2 * self.penalty
-        )
+        cost = (self.updated[1:] @ self.updated[1:] - self.multipliers[1:] @ self.multipliers[1:]) / (2 * self.penalty)
         self.updated[0] = 1
         self.weighted.data[:] = (self.transposed @ self.updated)[self.source]
         pulls = self.weighted @ lifted
@@ -117,14 +113,10 @@ class _Lagrangian:
         for rows, columns, block in self.parts:
             pull[columns] += block.T @ pulls[order:][rows]
         # The part of the pull along the radius is what the sphere's multiplier answers.
-        self.radial = np.bincount(self.group, np.einsum("ij,ij->i", pull, lifted[:order]), len(slack) + 1)[
-            :-1
-        ]
+        self.radial = np.bincount(self.group, np.einsum("ij,ij->i", pull, lifted[:order]), len(slack) + 1)[:-1]
         inward = np.append(self.radial / squares, 0.0).astype(_REAL)
         gradient = np.empty_like(point)
-        np.subtract(
-            raw * inward[self.group, None], pull * stretch, out=gradient[: -len(slack)].reshape(raw.shape)
-        )
+        np.subtract(raw * inward[self.group, None], pull * stretch, out=gradient[: -len(slack)].reshape(raw.shape))
         gradient[-len(slack) :] = slack * inward[:-1]
         return float(cost - self.values[0]), gradient
 
@@ -139,14 +131,10 @@ class _Lagrangian:
     def solution(self, status: Status, point: Array, steps: int) -> Solution:
         multipliers = np.zeros(self.program.rows)
         multipliers[self.rows] = self.updated * self.scale
-        multipliers[self.spheres.rows] = -self.radial / (
-            2 * self.spheres.radius**2 * self.spheres.coefficient
-        )
+        multipliers[self.spheres.rows] = -self.radial / (2 * self.spheres.radius**2 * self.spheres.coefficient)
         raw, _, _, stretch = self.factor(point)
         estimate = self.updated @ self.values / self.scale[0]
-        return Solution(
-            status, multipliers / self.scale[0], estimate, np.ones(1), (raw * stretch).astype(float), steps
-        )
+        return Solution(status, multipliers / self.scale[0], estimate, np.ones(1), (raw * stretch).astype(float), steps)
 
 
 def suits_low_rank(program: Program) -> bool:
@@ -170,11 +158,7 @@ def solve_low_rank(
         end = minimise(lagrangian, lagrangian.rebalanced(start), count, lambda: deadline.passed, memory=5)
         slope = float(np.linalg.norm(lagrangian(end)[1]))
         size = np.sqrt(np.abs(lagrangian.radial).sum()) + 1e-30
-        return (
-            end,
-            slope / size,
-            float(np.linalg.norm((lagrangian.updated - lagrangian.multipliers)[1:])) / size,
-        )
+        return (end, slope / size, float(np.linalg.norm((lagrangian.updated - lagrangian.multipliers)[1:])) / size)
 
     for rounds in range(1, _ROUNDS + 1):  # noqa: B007
         point, slope, moved = descend(point, steps)

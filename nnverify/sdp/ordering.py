@@ -59,9 +59,7 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
             heapq.heappush(queue, (bits.bit_count(), variable))
             continue
         merged, inside = set(touching[variable]), members(bits).tolist()
-        if (
-            len(inside) > 100
-        ):  # elements that the new one covers would keep their variables from leaving with it
+        if len(inside) > 100:  # elements that the new one covers would keep their variables from leaving with it
             near = set().union(*(touching[other] for other in inside))
             merged |= {element for element in near if live[element] & bits == live[element]}
         pivots = 0
@@ -72,8 +70,8 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
             else:
                 done[other] = True
                 pivots |= 1 << other
-        for element in merged:
-            del live[element]
+        for absorbed in merged:
+            del live[absorbed]
         live[label] = bits ^ pivots
         fronts[label] = _merged(Front(pivots, bits ^ pivots, [fronts.pop(e) for e in merged if e in fronts]))
         label += 1
@@ -86,13 +84,7 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
 
 def _cost(pivots: int, border: int) -> float:
     """In floating-point operations; moving an entry to the parent costs as much as hundreds."""
-    return (
-        pivots**3 / 3
-        + pivots * border * (pivots + border)
-        + 150 * (pivots + border) ** 2
-        + 300 * border**2
-        + 5e6
-    )
+    return pivots**3 / 3 + pivots * border * (pivots + border) + 150 * (pivots + border) ** 2 + 300 * border**2 + 5e6
 
 
 def _merged(front: Front) -> Front:

@@ -29,11 +29,7 @@ class _Dual:
         self.constant, self.direct, self.on_output = program.split(objective / self.scale)
         self.chord = program.upper / (program.upper - program.lower)
         self.merit = np.inf
-        self.eta, self.value, self.best = (
-            0.0,
-            np.inf,
-            (np.inf, np.zeros(0), np.zeros(program.inputs), 0 * self.chord),
-        )
+        self.eta, self.value, self.best = (0.0, np.inf, (np.inf, np.zeros(0), np.zeros(program.inputs), 0 * self.chord))
 
     def parts(self, roots: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The multipliers of h (z - h) = 0, h >= 0, h >= z, the triangle, and the input set."""
@@ -112,9 +108,7 @@ class _Dual:
             # Split on_input and on_output into three multipliers that are not negative.
             spare = 1e-3 * (given.gates + given.gates.mean())
             safe = np.clip(self.chord, 1e-3, 1 - 1e-3)
-            triangle = np.maximum(
-                np.maximum(given.on_input / safe, (given.on_output - given.on_input) / (1 - safe)), 0
-            )
+            triangle = np.maximum(np.maximum(given.on_input / safe, (given.on_output - given.on_input) / (1 - safe)), 0)
             triangle = np.minimum(triangle, 10 * (np.abs(given.on_input) + np.abs(given.on_output)))
             above_input = np.maximum(triangle * self.chord - given.on_input, 0)
             above_zero = np.maximum(triangle - above_input - given.on_output, 0)
@@ -141,14 +135,11 @@ class _Dual:
             gates[layer] = influence[layer]
             for _ in range(100):
                 coupling = (self.feeding * gates[:, None])[first:, first:]
-                if (
-                    not lapack.dpotrf(np.diag(1.5 * gates[first:]) - coupling - coupling.T)[1]
-                    or first == stop
-                ):
+                if not lapack.dpotrf(np.diag(1.5 * gates[first:]) - coupling - coupling.T)[1] or first == stop:
                     break
                 gates[layer] *= 1.5
         inputs = np.abs(self.direct) + np.sqrt(gates**2 @ self.weights**2)
-        inputs = np.linalg.norm(inputs, keepdims=True) if self.program.ball else inputs + 0.05 * inputs.mean()
+        inputs = np.array([np.linalg.norm(inputs)]) if self.program.ball else inputs + 0.05 * inputs.mean()
         roots = np.sqrt(np.concatenate([gates, *[0.2 * influence] * 3, inputs + 1e-9]))
         for _ in range(100):
             if self(roots)[0] < np.inf:
@@ -181,15 +172,17 @@ def _centre(dual: _Dual, roots: Array, finished: Callable[[], bool]) -> tuple[Ar
         merits.append(dual.merit)
         return finished() or (len(merits) > 4 and merits[-5] - merits[-1] < 0.004 * dual.eta * dual.count)
 
-    return steps * minimise(scaled, roots / steps, _STEPS, stop, first_step=0.3, memory=12), len(
-        merits
-    ) < _STEPS
+    return steps * minimise(scaled, roots / steps, _STEPS, stop, first_step=0.3, memory=12), len(merits) < _STEPS
 
 
 def solve_barrier(
-    program: ReluProgram, objective: Array, deadline: Deadline, goal: float | None = 0.0, stages: int = 30,
+    program: ReluProgram,
+    objective: Array,
+    deadline: Deadline,
+    goal: float | None = 0.0,
+    stages: int = 30,
     start: ReluMultipliers | None = None,
-) -> ReluSolution:  # fmt: skip
+) -> ReluSolution:
     """Stops once the value is below `goal`, or plainly will not get there. The program needs an input and a neuron."""
     with np.errstate(all="ignore"):
         dual = _Dual(program, objective)

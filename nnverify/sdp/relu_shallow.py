@@ -21,9 +21,7 @@ class ShallowSolver:
 
     def __init__(self, program: ReluProgram, objectives: Array) -> None:
         self.program, self.boldness = program, 0.09
-        self.offset, self.weights, _ = (
-            np.ascontiguousarray(part, _REAL) for part in program.split(program.neurons)
-        )
+        self.offset, self.weights, _ = (np.ascontiguousarray(part, _REAL) for part in program.split(program.neurons))
         self.scale = np.abs(objectives[:, 1:]).sum(axis=1) + 1e-100
         self.constant = objectives[:, 0] / self.scale
         _, self.direct, self.on_output = (
@@ -36,9 +34,7 @@ class ShallowSolver:
         self.floor = np.where(off, -np.inf, concave).astype(_REAL)
         self.ceiling = np.where(on & ~off, np.inf, np.zeros_like(concave))
         self.slopes = concave * np.where(on | off, ~off, 0.5).astype(_REAL)
-        self.squares = (
-            np.square(self.weights).sum(axis=1, keepdims=True) if program.ball else np.square(self.weights)
-        )
+        self.squares = np.square(self.weights).sum(axis=1, keepdims=True) if program.ball else np.square(self.weights)
         self.chord = (program.upper / (program.upper - program.lower)).astype(_REAL)
         self.lift = (-self.chord * program.lower).astype(_REAL)
         self.shares, self.last_excess = np.zeros_like(self.slopes), np.zeros_like(self.slopes)
@@ -78,12 +74,9 @@ class ShallowSolver:
             pull[:, 0] += self.direct
             self.previous = self.rows
             self.rows, self.pulls = self._unit(pull)
-            if (
-                step % 8 == 0
-            ):  # a share of the Newton step, whose curvature is how far U gives way to one slope
+            if step % 8 == 0:  # a share of the Newton step, whose curvature is how far U gives way to one slope
                 self.rate = self.boldness / (
-                    (1 / (self.pulls + 0.3 * self.pulls.mean(axis=1, keepdims=True))) @ self.squares.T
-                    + _REAL(1e-12)
+                    (1 / (self.pulls + 0.3 * self.pulls.mean(axis=1, keepdims=True))) @ self.squares.T + _REAL(1e-12)
                 )
             if deadline.passed:
                 break
@@ -109,9 +102,7 @@ class ShallowSolver:
         # Where the mean sits on the kink of a concave term, a split separates inputs that the relaxation averages.
         gaps += (
             0.25
-            * np.minimum(self.slopes[k] - self.floor[k], -self.slopes[k]).clip(
-                0, -self.on_output[k].clip(max=0)
-            )
+            * np.minimum(self.slopes[k] - self.floor[k], -self.slopes[k]).clip(0, -self.on_output[k].clip(max=0))
             * self.lengths[k]
         )
         return ReluSolution(multipliers, float(self.estimates()[k]), self.rows[k, 0].astype(float), gaps)

@@ -28,9 +28,7 @@ def solve_program(
         return solve_with_cvxpy(program, solver, deadline)
     if solver == "low-rank" and not suits_low_rank(program):
         raise InputError("the low-rank solver takes Shor's relaxation only; leave out --solver")
-    if solver == "low-rank" or (
-        solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR
-    ):
+    if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR):
         with one_thread():
             return solve_low_rank(program, deadline, seed)
     return solve_interior(program, deadline, start, tolerance)

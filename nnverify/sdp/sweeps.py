@@ -6,6 +6,7 @@ active, nothing if it is inactive, and (P + |P| Q / |Q|) / 2 if it is unstable. 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,8 @@ def _product(matrix: Matrix, rows: Array) -> Array:
 
 def _balanced(weights: Weights, inputs: int) -> tuple[list[dict[int, Matrix]], list[float]]:
     """Single-precision weights under which all tangents are of size 1, and the factor that each layer lost."""
-    squares, factors, result = [np.ones(inputs)], [1.0], []
+    squares: list[Any] = [np.ones(inputs)]
+    factors, result = [1.0], []
     for layer in weights:
         total = sum(((w * factors[s]) * (w * factors[s])) @ squares[s] for s, w in layer.items())
         factors.append(float(np.sqrt(np.mean(total))) or 1.0)
@@ -44,17 +46,23 @@ class Sweeps:
     """Each output of the last layer is a target; with `joint` there is one, the l2 norm of them all."""
 
     def __init__(
-        self, weights: Weights, inputs: int, active: Sequence[Array], unstable: Sequence[Array], outputs: int,
-        euclidean: bool, joint: bool, rank: int, seed: int = 0,
-    ) -> None:  # fmt: skip
+        self,
+        weights: Weights,
+        inputs: int,
+        active: Sequence[Array],
+        unstable: Sequence[Array],
+        outputs: int,
+        euclidean: bool,
+        joint: bool,
+        rank: int,
+        seed: int = 0,
+    ) -> None:
         self.weights, self.factors = _balanced(weights, inputs)
         self.euclidean, self.joint, self.inputs = euclidean, joint, inputs
         self.kept = [(on + 0.5 * open_).astype(_REAL)[:, None, None] for on, open_ in zip(active, unstable)]
         self.turned = [(0.5 * open_).astype(_REAL)[:, None, None] for open_ in unstable]
         random, targets = np.random.default_rng(seed), 1 if joint else outputs
-        self.tangents = [
-            random.standard_normal((size, targets, rank), _REAL) for size in (*map(len, active), outputs)
-        ]
+        self.tangents = [random.standard_normal((size, targets, rank), _REAL) for size in (*map(len, active), outputs)]
         self.top = np.zeros((outputs, targets, rank), _REAL)
         self.top[np.arange(targets), np.arange(targets), 0] = 1
         self.derivatives: dict[int, Array] = {}
@@ -87,9 +95,7 @@ class Sweeps:
         self.directions = self.derivatives[0] / self._lengths(self.derivatives[0], self.euclidean)
         sources, self._earlier, self.tangents = [self.directions], self.tangents, []
         for k, layer in enumerate(self.weights):
-            products = [_product(weight, sources[source]) for source, weight in layer.items()] or [
-                0 * self._earlier[k]
-            ]
+            products = [_product(weight, sources[source]) for source, weight in layer.items()] or [0 * self._earlier[k]]
             self.tangents.append(sum(products[1:], products[0]))
             if k < len(self.kept):
                 sources.append(self._mix(k, self.tangents[k], self.derivatives[k + 1]))
@@ -126,13 +132,13 @@ class Sweeps:
         for k, turned in enumerate(self.turned):
             tangent, derivative = self.tangents[k][:, 0], self.derivatives[k + 1][:, 0]
             stake = (row_norms(tangent) * row_norms(derivative))[:, 0]
-            parts.append(
-                turned[:, 0, 0] * (1.5 * stake - np.abs((tangent * derivative).sum(axis=1)) + _FLOOR)
-            )
+            parts.append(turned[:, 0, 0] * (1.5 * stake - np.abs((tangent * derivative).sum(axis=1)) + _FLOOR))
         return np.concatenate(parts)
 
     def patterns(self, count: int, seed: int) -> list[Array]:
-        """Sign patterns by random rounding and alternation: per layer, (target, count, neuron). This ends the sweeps."""
+        """Sign patterns by random rounding and alternation: per layer, (target, count, neuron). This ends the
+        sweeps.
+        """
         rank = self.top.shape[2]
         mixing = np.random.default_rng(seed).standard_normal((rank, count), _REAL)
         mixing[0] = np.abs(mixing[0])

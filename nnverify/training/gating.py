@@ -30,23 +30,24 @@ def _clip(relu: Gate, input: Any, min: Any = None, max: Any = None) -> Any:
 
 def _maximum(relu: Gate, input: Any, other: Any) -> Any:
     if not torch.is_tensor(other):
-        raise InputError(
-            "the penalty cannot follow a max or min along an axis; use max_pool2d or torch.maximum"
-        )
+        raise InputError("the penalty cannot follow a max or min along an axis; use max_pool2d or torch.maximum")
     return input + relu(other - input)
 
 
 def _max_pool(
-    relu: Gate, input: Any, kernel_size: Any, stride: Any = None, padding: Any = 0, dilation: Any = 1,
-    ceil_mode: bool = False, return_indices: bool = False,
-) -> Any:  # fmt: skip
+    relu: Gate,
+    input: Any,
+    kernel_size: Any,
+    stride: Any = None,
+    padding: Any = 0,
+    dilation: Any = 1,
+    ceil_mode: bool = False,
+    return_indices: bool = False,
+) -> Any:
     kernel, strides, dilations, pads = (
-        np.broadcast_to(v, input.ndim - 2).tolist()
-        for v in (kernel_size, stride or kernel_size, dilation, padding)
+        np.broadcast_to(v, input.ndim - 2).tolist() for v in (kernel_size, stride or kernel_size, dilation, padding)
     )
-    columns = max_columns(
-        (1, 1, *input.shape[2:]), Window(kernel, strides, dilations, pads, pads, ceil_mode)
-    )[0, 0]
+    columns = max_columns((1, 1, *input.shape[2:]), Window(kernel, strides, dilations, pads, pads, ceil_mode))[0, 0]
     players = input.flatten(2)[:, :, torch.as_tensor(columns, device=input.device)]
     while (half := players.shape[-1] // 2) > 0:
         players = torch.cat(
@@ -64,19 +65,13 @@ _LOWERED: dict[str, Callable[..., Any]] = {
     "clip": _clip,
     "clamp_min": _clip,
     "clamp_max": lambda relu, input, max: _clip(relu, input, None, max),
-    "hardtanh": lambda relu, input, min_val=-1.0, max_val=1.0, inplace=False: _clip(
-        relu, input, min_val, max_val
-    ),
+    "hardtanh": lambda relu, input, min_val=-1.0, max_val=1.0, inplace=False: _clip(relu, input, min_val, max_val),
     "relu6": lambda relu, input, inplace=False: _clip(relu, input, 0.0, 6.0),
     "threshold": lambda relu, input, threshold, value, inplace=False: _clip(relu, input, value),
-    **dict.fromkeys(
-        ["maximum", "max"], lambda relu, input, other=None, *rest, **more: _maximum(relu, input, other)
-    ),
+    **dict.fromkeys(["maximum", "max"], lambda relu, input, other=None, *rest, **more: _maximum(relu, input, other)),
     **dict.fromkeys(
         ["minimum", "min"],
-        lambda relu, input, other=None, *rest, **more: (
-            -_maximum(relu, -input, other if other is None else -other)
-        ),
+        lambda relu, input, other=None, *rest, **more: -_maximum(relu, -input, other if other is None else -other),
     ),
     **dict.fromkeys(["amax", "amin"], lambda relu, input, *rest, **more: _maximum(relu, input, None)),
     **dict.fromkeys(["max_pool1d", "max_pool2d"], _max_pool),

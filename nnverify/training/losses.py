@@ -60,9 +60,7 @@ def adversarial_examples(
         )
 
     def projected(change: Any) -> Any:
-        change = (
-            change * (radius / lengths(change)).clamp(max=1) if euclidean else change.clamp(-radius, radius)
-        )
+        change = change * (radius / lengths(change)).clamp(max=1) if euclidean else change.clamp(-radius, radius)
         return (inputs + change).clamp(low, high)
 
     points = projected(

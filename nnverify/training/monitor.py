@@ -60,21 +60,15 @@ class Monitor:
         began, deadline, data = time.monotonic(), Deadline(self._seconds), self._data
         network = load(self._module, self._shape)
         margins = lipschitz(
-            network, margin="all" if network.output_size > 1 else None, norm=2 if self._euclidean else "inf", witness=False,
+            network,
+            margin="all" if network.output_size > 1 else None,
+            norm=2 if self._euclidean else "inf",
+            witness=False,
             timeout=deadline.remaining * 0.7,
-        )  # fmt: skip
+        )
         constants = constants_of(network, margins._certificate.claim)
         certifier = Certifier(
-            network,
-            (self._eps,),
-            self._euclidean,
-            data.clip,
-            constants,
-            "auto",
-            "auto",
-            None,
-            0,
-            branches=False,
+            network, (self._eps,), self._euclidean, data.clip, constants, "auto", "auto", None, 0, branches=False
         )
         points, certified, unreached = data[:], 0, 0
         correct, rivals = predicted(network(points)) == data.labels, rivals_at(network, points, data.labels)

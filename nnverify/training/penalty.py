@@ -50,9 +50,7 @@ class LipschitzPenalty:
         sweeps: int = 1,
     ) -> None:
         if not isinstance(module, torch.nn.Module) or rank < 2 or sweeps < 1:
-            raise InputError(
-                "the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep"
-            )
+            raise InputError("the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep")
         network = load(module, input_shape)
         self._module, self._shape, self._sweeps, self._euclidean = (
             module,

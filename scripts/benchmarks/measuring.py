@@ -1,5 +1,6 @@
 """What the benchmarks share: the unit of time, whole-process measurements, and tables."""
 
+import contextlib
 import json
 import os
 import platform
@@ -47,15 +48,11 @@ def run_command(*arguments: object) -> Run:
     with tempfile.TemporaryFile() as output:
         began, peak = time.perf_counter(), 0
         process = psutil.Popen(
-            [sys.executable, "-m", "nnverify", *map(str, arguments), "--json"],
-            stdout=output,
-            stderr=subprocess.DEVNULL,
+            [sys.executable, "-m", "nnverify", *map(str, arguments), "--json"], stdout=output, stderr=subprocess.DEVNULL
         )
         while process.poll() is None:
-            try:
+            with contextlib.suppress(psutil.Error):  # it may just have ended
                 peak = max(peak, sum(part.memory_info().rss for part in [process, *process.children()]))
-            except psutil.Error:
-                pass  # it has just ended
             time.sleep(0.05)
         seconds = time.perf_counter() - began
         output.seek(0)
@@ -63,9 +60,7 @@ def run_command(*arguments: object) -> Run:
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    return "\n".join(
-        "| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)
-    )
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
 
 
 def replace_section(page: Path, name: str, text: str) -> None:

@@ -1,5 +1,6 @@
 """The problems of the papers' experiments."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,7 @@ def random_network(sizes: list[int], seed: int = 0) -> nnverify.Network:
             {k: Interval(random.uniform(-1, 1, (after, before)) / before**0.5)},
             Interval(random.uniform(-1, 1, after) / before**0.5),
         )
-        for k, (before, after) in enumerate(zip(sizes, sizes[1:], strict=False))
+        for k, (before, after) in enumerate(itertools.pairwise(sizes))
     ]
     return nnverify.Network(tuple(layers), (sizes[0],))
 
@@ -58,9 +59,7 @@ def local_problem(network: nnverify.Network, center: np.ndarray, question: str, 
 
 
 def of_network(path: Path, question: str, radius: float) -> Problem:
-    return local_problem(
-        nnverify.load(path), np.load(path.with_name(f"{path.stem}_center.npy")), question, radius
-    )
+    return local_problem(nnverify.load(path), np.load(path.with_name(f"{path.stem}_center.npy")), question, radius)
 
 
 def box_qp(matrix: np.ndarray, linear: np.ndarray) -> Problem:

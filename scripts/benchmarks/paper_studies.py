@@ -19,9 +19,7 @@ from nnverify.pop.splitting import bound_by_splitting
 from nnverify.resources import Deadline
 
 
-def _timed_bound(
-    problem: Problem, relaxation: pop.Sublevel, seconds: float | None = None
-) -> tuple[float, float]:
+def _timed_bound(problem: Problem, relaxation: pop.Sublevel, seconds: float | None = None) -> tuple[float, float]:
     began = time.monotonic()
     return bound_problem(problem, relaxation, "auto", Deadline(seconds)).bound, time.monotonic() - began
 
@@ -31,13 +29,7 @@ def _boxes(data: Path) -> list[dict]:
 
 
 def adaptive(data: Path) -> str:
-    files = [
-        "maxcut/g05_60.0",
-        "maxcut/g05_80.0",
-        "maxcut/pm1s_80.0",
-        "bqp/gka1b.sparse",
-        "qplib/QPLIB_0067.json",
-    ]
+    files = ["maxcut/g05_60.0", "maxcut/g05_80.0", "maxcut/pm1s_80.0", "bqp/gka1b.sparse", "qplib/QPLIB_0067.json"]
     cases = {Path(name).name: problems.from_file(data / "pop" / name) for name in files}
     for width, question, radius in (
         (15, "lipschitz", 10),
@@ -75,13 +67,7 @@ def heuristics(data: Path) -> str:
         ([80, 80, 1], [pop.Shor(), pop.Heuristic(2)]),
         (
             [10, 10, 10, 1],
-            [
-                pop.Heuristic(1),
-                pop.Heuristic(2),
-                pop.Heuristic(1, "lifted"),
-                pop.Heuristic(2, "lifted"),
-                pop.Shor(),
-            ],
+            [pop.Heuristic(1), pop.Heuristic(2), pop.Heuristic(1, "lifted"), pop.Heuristic(2, "lifted"), pop.Shor()],
         ),
     ):
         network, region = (
@@ -90,22 +76,13 @@ def heuristics(data: Path) -> str:
         )
         for method in [*methods, "auto"]:
             result = nnverify.lipschitz(
-                network,
-                region=region,
-                method=method,
-                timeout=20 if method == "auto" and sizes[0] == 10 else None,
+                network, region=region, method=method, timeout=20 if method == "auto" and sizes[0] == 10 else None
             )
             name = result.method + (
                 f", cubic {method.cubic}" if sizes[0] == 10 and isinstance(method, pop.Heuristic) else ""
             )
             lines.append(
-                [
-                    "-".join(map(str, sizes)),
-                    name,
-                    f"{result.upper:.5g}",
-                    f"{result.lower:.5g}",
-                    f"{result.seconds:.1f}",
-                ]
+                ["-".join(map(str, sizes)), name, f"{result.upper:.5g}", f"{result.lower:.5g}", f"{result.seconds:.1f}"]
             )
     return "## HR-1 and HR-2\n\nRandom networks, on boxes around 0 of radius 0.1 and 1.\n\n" + markdown_table(
         ["network", "method", "upper", "lower", "seconds"], lines
@@ -117,11 +94,7 @@ def orthant(data: Path) -> str:
     classifier = problems.random_network([13, 20, 10, 1], seed=1)
     robustness = problems.local_problem(classifier, np.random.default_rng(0).random(13), "robustness", 0.02)
     cases = [
-        (
-            "Example 2 (published: 2.9999)",
-            pop.minimize(x.sum(), [x.prod() >= 1, x.sum() <= 3]),
-            [pop.Polya(2, 4)],
-        ),
+        ("Example 2 (published: 2.9999)", pop.minimize(x.sum(), [x.prod() >= 1, x.sum() <= 3]), [pop.Polya(2, 4)]),
         (
             "net_1_10, lipschitz at 10",
             problems.of_network(data / "networks/small/net_1_10.onnx", "lipschitz", 10),
@@ -152,7 +125,8 @@ def orthant(data: Path) -> str:
                 ]
             )
     return (
-        "## Pólya and Handelman\n\nThe paper's trained classifier and random instances are not published, so these are built the same way with our seeds. "
+        "## Pólya and Handelman\n\nThe paper's trained classifier and random instances are not published, so "
+        "these are built the same way with our seeds. "
         "Times include the search for a feasible point.\n\n"
         + markdown_table(["problem", "method", "bound", "feasible value", "seconds", "solver"], lines)
     )
@@ -172,10 +146,7 @@ def multilevel(data: Path) -> str:
         ),
         "Max-Cut": (lambda: max_cut(random.uniform(-1, 1, (size, size))), pop.Lasserre(2)),
         "partition": (partition, pop.Lasserre(2)),
-        "Max-Cut, 30 vertices, levels 0, 4, 6": (
-            lambda: max_cut(random.uniform(-1, 1, (30, 30))),
-            pop.Sublevel(6),
-        ),
+        "Max-Cut, 30 vertices, levels 0, 4, 6": (lambda: max_cut(random.uniform(-1, 1, (30, 30))), pop.Sublevel(6)),
     }
     lines = []
     for name, (make, top) in families.items():
@@ -184,13 +155,8 @@ def multilevel(data: Path) -> str:
             bounds = []
             for warm in (0, 1):
                 began = time.monotonic()
-                outcomes = pop.Multilevel(top, bool(warm)).climb(
-                    problem, "auto", Deadline(), PointSearch(problem)
-                )
-                totals[warm] += (
-                    sum(outcome.solution.iterations for outcome in outcomes[1:]),
-                    time.monotonic() - began,
-                )
+                outcomes = pop.Multilevel(top, bool(warm)).climb(problem, "auto", Deadline(), PointSearch(problem))
+                totals[warm] += (sum(outcome.solution.iterations for outcome in outcomes[1:]), time.monotonic() - began)
                 bounds.append(outcomes[-1].bound)
             difference, climbed = max(difference, abs(bounds[0] - bounds[1])), climbed + (len(outcomes) > 1)
         lines.append(
@@ -202,18 +168,10 @@ def multilevel(data: Path) -> str:
                 f"{difference:.0e}",
             ]
         )
-    header = [
-        "family",
-        "climbed",
-        "iterations, cold",
-        "warm",
-        "seconds, cold",
-        "warm",
-        "largest difference in bound",
-    ]
+    header = ["family", "climbed", "iterations, cold", "warm", "seconds, cold", "warm", "largest difference in bound"]
     return (
-        "## Multilevel starts\n\nTotals over 12 instances of 10 variables (3 in the last row). An instance climbs unless the projected point meets the first bound.\n\n"
-        + markdown_table(header, lines)
+        "## Multilevel starts\n\nTotals over 12 instances of 10 variables (3 in the last row). An instance "
+        "climbs unless the projected point meets the first bound.\n\n" + markdown_table(header, lines)
     )
 
 
@@ -231,10 +189,9 @@ def christoffel(data: Path) -> str:
             search = PointSearch(problem)
             search.offer(np.clip(entry["x_local"], 0, 1))
             values.append(
-                [
-                    first.bound,
-                    *pop.Christoffel(variant=variant).estimates(problem, first, "auto", Deadline(), search),
-                ][-1]
+                [first.bound, *pop.Christoffel(variant=variant).estimates(problem, first, "auto", Deadline(), search)][
+                    -1
+                ]
             )
         for found, value in zip(gaps.values(), values):
             found.append(100 * (value - best) / abs(best))
@@ -243,9 +200,10 @@ def christoffel(data: Path) -> str:
         for name, found in gaps.items()
     ]
     return (
-        f"## Christoffel-Darboux strengthening\n\nThe 50 box-constrained problems with n = 20. Our order-1 bounds differ from the authors' by at most {difference:.0e}, "
-        "relatively; their mean gap is 4.934%. H1 and H2 give estimates, and an overshoot is one that passes the optimum.\n\n"
-        + markdown_table(["method", "mean gap without overshoots", "overshoots"], lines)
+        "## Christoffel-Darboux strengthening\n\nThe 50 box-constrained problems with n = 20. Our order-1 "
+        f"bounds differ from the authors' by at most {difference:.0e}, "
+        "relatively; their mean gap is 4.934%. H1 and H2 give estimates, and an overshoot is one that passes "
+        "the optimum.\n\n" + markdown_table(["method", "mean gap without overshoots", "overshoots"], lines)
     )
 
 
@@ -259,16 +217,10 @@ def splitting(data: Path) -> str:
         gaps.append(
             [
                 100 * (bound / -entry["f2"] - 1)
-                for bound in (
-                    first.bound,
-                    bound_by_splitting(problem, first, 1000, "auto", deadline)[0],
-                    level,
-                )
+                for bound in (first.bound, bound_by_splitting(problem, first, 1000, "auto", deadline)[0], level)
             ]
         )
-    lines = [
-        [name, f"{gap:.3f}%"] for name, gap in zip(("Shor", "split", "sublevel 6"), np.mean(gaps, axis=0))
-    ]
+    lines = [[name, f"{gap:.3f}%"] for name, gap in zip(("Shor", "split", "sublevel 6"), np.mean(gaps, axis=0))]
     return (
         "## The sound split\n\nOn the first 10 of those problems, splitting gets the time that level 6 took. "
         f"It is the tighter on {sum(split < level for _, split, level in gaps)} of them.\n\n"
@@ -276,6 +228,4 @@ def splitting(data: Path) -> str:
     )
 
 
-STUDIES = {
-    study.__name__: study for study in (adaptive, heuristics, orthant, multilevel, christoffel, splitting)
-}
+STUDIES = {study.__name__: study for study in (adaptive, heuristics, orthant, multilevel, christoffel, splitting)}

@@ -28,11 +28,24 @@ from nnverify.sdp.interior import solve_interior
 CACHE = ROOT / "build" / "papers.jsonl"
 # Tables 10 to 13 of the sublevel paper: levels 0, 4, 6 and 8 for the widths 10, 15, 20, 30 and 40.
 NETWORK_TABLES = {
-    ("lipschitz", 10): ".72 .70 .69 .69|1.86 1.81 1.76 1.73|2.88 2.83 2.77 2.75|6.16 6.11 6.08 6.06|9.07 8.97 8.86 8.78",
-    ("lipschitz", 0.1): ".610 .608 .606 .605|1.449 1.441 1.441 1.435|2.23 2.22 2.20 2.19|5.09 5.07 5.06 5.04|7.30 7.21 7.15 7.07",
-    ("robustness", 10): "4.88 4.69 4.60 4.48|8.20 8.10 7.84 7.41|16.48 16.03 15.75 15.48|38.06 37.72 36.82 35.89|57.59 56.08 54.69 54.18",
-    ("robustness", 0.1): ".025 .025 .025 .024|.053 .053 .053 .053|.299 .299 .299 .298|.810 .807 .806 .803|.949 .943 .942 .940",
-}  # fmt: skip
+    (
+        "lipschitz",
+        10,
+    ): ".72 .70 .69 .69|1.86 1.81 1.76 1.73|2.88 2.83 2.77 2.75|6.16 6.11 6.08 6.06|9.07 8.97 8.86 8.78",
+    (
+        "lipschitz",
+        0.1,
+    ): ".610 .608 .606 .605|1.449 1.441 1.441 1.435|2.23 2.22 2.20 2.19|5.09 5.07 5.06 5.04|7.30 7.21 7.15 7.07",
+    (
+        "robustness",
+        10,
+    ): "4.88 4.69 4.60 4.48|8.20 8.10 7.84 7.41|16.48 16.03 15.75 15.48|"
+    "38.06 37.72 36.82 35.89|57.59 56.08 54.69 54.18",
+    (
+        "robustness",
+        0.1,
+    ): ".025 .025 .025 .024|.053 .053 .053 .053|.299 .299 .299 .298|.810 .807 .806 .803|.949 .943 .942 .940",
+}
 
 
 @dataclass(frozen=True)
@@ -68,11 +81,7 @@ def published_rows(data: Path) -> Iterator[Row]:
                 ball = "ball" in quantity
                 relaxation = Polya(0) if "polya" in quantity else Handelman(2)
                 yield Row(
-                    name + " with a ball" * ball,
-                    partial(problems.stability, path, ball),
-                    relaxation,
-                    value,
-                    True,
+                    name + " with a ball" * ball, partial(problems.stability, path, ball), relaxation, value, True
                 )
             elif quantity.startswith("maxcut_bound"):
                 width = problems.from_file(path).size + 2
@@ -90,25 +99,16 @@ def published_rows(data: Path) -> Iterator[Row]:
             )
             for level, value in zip((0, 4, 6, 8), values.split()):
                 yield Row(
-                    f"net_1_{width}, {question} at {radius}",
-                    problem,
-                    Sublevel(level) if level else Shor(),
-                    value,
+                    f"net_1_{width}, {question} at {radius}", problem, Sublevel(level) if level else Shor(), value
                 )
 
 
 def measured(row: Row, seconds: float) -> dict[str, object]:
     problem, began = row.problem(), time.monotonic()
-    outcome = bound_problem(
-        problem, row.relaxation, "auto", Deadline(seconds), tolerance=1e-5 if row.level else 1e-8
-    )
+    outcome = bound_problem(problem, row.relaxation, "auto", Deadline(seconds), tolerance=1e-5 if row.level else 1e-8)
     bound = -outcome.bound if problem.minimises else outcome.bound
     stopped = outcome.solution.status.name == "OUT_OF_TIME"
-    return {
-        "value": 1 / bound if row.reciprocal else bound,
-        "seconds": time.monotonic() - began,
-        "stopped": stopped,
-    }
+    return {"value": 1 / bound if row.reciprocal else bound, "seconds": time.monotonic() - began, "stopped": stopped}
 
 
 def remark(row: Row, found: dict[str, float], shor: tuple[float, float] | None) -> str:
@@ -134,13 +134,9 @@ def sdplib(data: Path) -> str:
             names = {"INFEASIBLE": "primal infeasible", "UNBOUNDED": "dual infeasible"}
             ours = names.get(solution.status.name, f"{-solution.estimate:.8g}")
             error = (
-                f"{abs(-solution.estimate / float(entry['value']) - 1):.0e}"
-                if entry["quantity"] == "optimum"
-                else ""
+                f"{abs(-solution.estimate / float(entry['value']) - 1):.0e}" if entry["quantity"] == "optimum" else ""
             )
-            lines.append(
-                [Path(entry["file"]).name, entry["value"], ours, error, f"{time.monotonic() - began:.1f}"]
-            )
+            lines.append([Path(entry["file"]).name, entry["value"], ours, error, f"{time.monotonic() - began:.1f}"])
     return "## SDPLIB\n\nThe interior-point solver's own values, which are not proved.\n\n" + markdown_table(
         ["file", "listed", "ours", "relative difference", "seconds"], lines
     )
@@ -165,19 +161,23 @@ def report(rows: list[Row], done: dict[str, dict]) -> str:
     short, missing = sum("**" in text for text in remarks), remarks.count("not run")
     sections = [done[name]["text"] for name in ("sdplib", *STUDIES) if name in done]
     return (
-        f"# The papers' results, repeated\n\n`python scripts/benchmarks/papers.py DATA` writes this page. Seconds are for one thread on {machine()}.\n\n"
-        f"## Published bounds\n\nOf {len(lines)} values, {len(lines) - short - missing} agree or are tighter or have at least 80% of the paper's gain over Shor's "
-        f"bound; {short} fall short, in bold; {missing} were not run. Ours are proved bounds, shown to seven digits.\n\n"
-        "- Every sublevel value depends on the subsets, and so on the chordal extension and the order of the variables, which differ from the authors'. We also "
-        "localise each constraint on every subset that holds it, and on networks each subset includes its neuron's pre-activation.\n"
+        "# The papers' results, repeated\n\n`python scripts/benchmarks/papers.py DATA` writes this page. "
+        f"Seconds are for one thread on {machine()}.\n\n"
+        f"## Published bounds\n\nOf {len(lines)} values, {len(lines) - short - missing} agree or are tighter "
+        "or have at least 80% of the paper's gain over Shor's "
+        f"bound; {short} fall short, in bold; {missing} were not run. Ours are proved bounds, shown to seven "
+        "digits.\n\n"
+        "- Every sublevel value depends on the subsets, and so on the chordal extension and the order of the "
+        "variables, which differ from the authors'. We also "
+        "localise each constraint on every subset that holds it, and on networks each subset includes its "
+        "neuron's pre-activation.\n"
         "- Pólya's order k reaches degree k + deg f, as in the paper's tables of sizes; its text says one more.\n"
-        "- Some published values lie just below the optimum, such as 30301.999 for a cut of 30302. They are a solver's values, and a proof cannot match them.\n"
-        "- The Lipschitz paper's global HR-2 value of 14.56 for its 784x500 network is not a bound: that network has a slope of 15.129.\n\n"
+        "- Some published values lie just below the optimum, such as 30301.999 for a cut of 30302. They are "
+        "a solver's values, and a proof cannot match them.\n"
+        "- The Lipschitz paper's global HR-2 value of 14.56 for its 784x500 network is not a bound: that "
+        "network has a slope of 15.129.\n\n"
         + "\n\n".join(
-            [
-                markdown_table(["instance", "relaxation", "published", "ours", "seconds", "remark"], lines),
-                *sections,
-            ]
+            [markdown_table(["instance", "relaxation", "published", "ours", "seconds", "remark"], lines), *sections]
         )
         + "\n"
     )

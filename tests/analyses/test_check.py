@@ -42,9 +42,7 @@ def checked(certificate, folder, **options):
 
 
 def places(value):
-    for key, entry in (
-        value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
-    ):
+    for key, entry in value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ():
         yield value, key
         yield from places(entry)
 
@@ -58,11 +56,9 @@ def mutated(certificate, random):
         if isinstance(value, np.ndarray) and value.size:
             value = value.copy()
             value.flat[random.integers(value.size)] = (
-                random.choice([0, 1, 3])
-                if value.dtype.kind != "f"
-                else random.choice([0, -1, 1e9, np.nan, np.inf])
+                random.choice([0, 1, 3]) if value.dtype.kind != "f" else random.choice([0, -1, 1e9, np.nan, np.inf])
             )
-            holder[key] = [value, value * 0, value[:-1]][random.integers(3)]
+            holder[key] = [value, np.zeros_like(value), value[:-1]][random.integers(3)]
         else:
             holder[key] = [None, -1, 0, 1, 7, [], value[:-1] if isinstance(value, list) else "gates"][
                 random.integers(7)
@@ -97,20 +93,16 @@ def refutation(tmp_path_factory):
         network, write_property(folder, *BOX, 1, f"(assert (>= Y_0 {peak + 1e-3}))")
     )._certificate
     assert certificate.proof["cases"][0]["groups"][0]["kind"] == "tree"
-    return (
-        network,
-        certificate,
-        write_property(folder, *BOX, 1, f"(assert (>= Y_0 {peak - 1e-3}))").read_text(),
-    )
+    return (network, certificate, write_property(folder, *BOX, 1, f"(assert (>= Y_0 {peak - 1e-3}))").read_text())
 
 
 @settings(max_examples=100)
 @given(seed=st.integers(0, 10**6))
 def test_no_mutation_proves_a_false_property(tmp_path, refutation, seed):
     network, certificate, false = refutation
-    mutated(
-        replace(certificate, claim=certificate.claim | {"property": false}), np.random.default_rng(seed)
-    ).save(tmp_path / "c")
+    mutated(replace(certificate, claim=certificate.claim | {"property": false}), np.random.default_rng(seed)).save(
+        tmp_path / "c"
+    )
     assert not nnverify.check(tmp_path / "c", network)
 
 
@@ -128,10 +120,7 @@ def test_a_wider_region_or_radius(tmp_path):
     certificate = copy.deepcopy(nnverify.lipschitz(NETWORK, region=Box.around([0, 0], 0.01))._certificate)
     certificate.claim["region"] |= {"lower": np.full(2, -9.0), "upper": np.full(2, 9.0)}
     assert not checked(certificate, tmp_path)
-    network, points = (
-        network_of(random_weights([3, 9, 9, 2], 0)),
-        np.random.default_rng(0).standard_normal((30, 3)),
-    )
+    network, points = (network_of(random_weights([3, 9, 9, 2], 0)), np.random.default_rng(0).standard_normal((30, 3)))
     nnverify.certify(
         network, points, network(points).argmax(axis=1), eps=[0.1, 0.5], jobs=1, timeout=5
     ).save_certificate(tmp_path / "c")
@@ -172,7 +161,8 @@ def test_unreadable_files(tmp_path):
 def test_checking_imports_no_solver():
     script = (
         "import pathlib, sys, nnverify\n"
-        "assert all(nnverify.check(path, path.with_name('model.onnx')) for path in pathlib.Path(sys.argv[1]).glob('*.cert'))\n"
+        "assert all(nnverify.check(path, path.with_name('model.onnx')) for path in "
+        "pathlib.Path(sys.argv[1]).glob('*.cert'))\n"
         "print(*sys.modules)"
     )
     modules = subprocess.run(

@@ -12,20 +12,15 @@ from tests.oracles import exact_maximum, network_of, random_weights
 def write_property(folder, lower, upper, outputs, text):
     names = [f"X_{k}" for k in range(len(lower))] + [f"Y_{k}" for k in range(outputs)]
     ends = [
-        f"(assert (>= X_{k} {low}))\n(assert (<= X_{k} {high}))\n"
-        for k, (low, high) in enumerate(zip(lower, upper))
+        f"(assert (>= X_{k} {low}))\n(assert (<= X_{k} {high}))\n" for k, (low, high) in enumerate(zip(lower, upper))
     ]
-    (folder / "p.vnnlib").write_text(
-        "".join([*(f"(declare-const {name} Real)\n" for name in names), *ends, text])
-    )
+    (folder / "p.vnnlib").write_text("".join([*(f"(declare-const {name} Real)\n" for name in names), *ends, text]))
     return folder / "p.vnnlib"
 
 
 def comparison(on_outputs, on_inputs, constant):
     terms = [
-        f"(* {value} {kind}_{k})"
-        for kind, row in (("Y", on_outputs), ("X", on_inputs))
-        for k, value in enumerate(row)
+        f"(* {value} {kind}_{k})" for kind, row in (("Y", on_outputs), ("X", on_inputs)) for k, value in enumerate(row)
     ]
     return f"(>= (+ {' '.join(terms)}) {-constant})"
 
@@ -46,9 +41,7 @@ def test_the_verdict_equals_a_milp(tmp_path, seed, sizes, margin):
         (random.standard_normal((rows, 2)), 0.1 * random.standard_normal((rows, sizes[0])))
         for rows in random.integers(1, 4, 2)
     ]
-    shift = margin - max(
-        exact_maximum(weights, *box, on_outputs, 0.0, on_inputs) for on_outputs, on_inputs in groups
-    )
+    shift = margin - max(exact_maximum(weights, *box, on_outputs, 0.0, on_inputs) for on_outputs, on_inputs in groups)
     assume(np.isfinite(shift))
     text = " ".join(f"(and {' '.join(comparison(*row, shift) for row in zip(*group))})" for group in groups)
     result = nnverify.verify(
@@ -90,9 +83,7 @@ def test_a_narrow_box_with_large_weights(tmp_path, level, verdict):
 
 def test_no_time_is_a_timeout(tmp_path):
     assert (
-        nnverify.verify(
-            PEAK, write_property(tmp_path, [-1], [1], 1, "(assert (>= Y_0 2))"), timeout=0
-        ).verdict
+        nnverify.verify(PEAK, write_property(tmp_path, [-1], [1], 1, "(assert (>= Y_0 2))"), timeout=0).verdict
         == "timeout"
     )
 
@@ -107,13 +98,9 @@ def test_faults_name_the_line(tmp_path):
 
 def test_quick_competition_instances(shared):
     with (shared / "vnncomp/verdicts.csv").open() as stream:
-        rows = [
-            row for row in csv.DictReader(stream) if row["benchmark"] in ("test", "acasxu", "rl_benchmarks")
-        ]
+        rows = [row for row in csv.DictReader(stream) if row["benchmark"] in ("test", "acasxu", "rl_benchmarks")]
     for row in rows[:3] + rows[3::20]:
         assert (
-            nnverify.verify(
-                shared / "vnncomp" / row["onnx"], shared / "vnncomp" / row["vnnlib"], timeout=60
-            ).verdict
+            nnverify.verify(shared / "vnncomp" / row["onnx"], shared / "vnncomp" / row["vnnlib"], timeout=60).verdict
             == row["verdict"]
         )

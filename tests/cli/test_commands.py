@@ -90,21 +90,12 @@ def test_ctrl_c_gives_the_best_bound_so_far(cli, model, monkeypatch):
 
 def test_certify(cli, model, tmp_path):
     points = np.random.default_rng(0).standard_normal((9, 3))
-    np.savetxt(
-        tmp_path / "d.csv",
-        np.column_stack([network_of(WEIGHTS)(points).argmax(axis=1), points]),
-        delimiter=",",
-    )
-    summary = cli.json("certify", model, "--data", tmp_path / "d.csv", "--eps", "1/100,2", "--rows", "-5:")[
-        "summary"
-    ]
+    np.savetxt(tmp_path / "d.csv", np.column_stack([network_of(WEIGHTS)(points).argmax(axis=1), points]), delimiter=",")
+    summary = cli.json("certify", model, "--data", tmp_path / "d.csv", "--eps", "1/100,2", "--rows", "-5:")["summary"]
     assert [list(row) for row in summary] == [
         ["eps", "total", "certified", "falsified", "misclassified", "undecided"]
     ] * 2
-    assert [(row["eps"], row["total"], sum(list(row.values())[2:])) for row in summary] == [
-        (0.01, 5, 5),
-        (2, 5, 5),
-    ]
+    assert [(row["eps"], row["total"], sum(list(row.values())[2:])) for row in summary] == [(0.01, 5, 5), (2, 5, 5)]
 
 
 def test_verify_through_the_competition_scripts(cli, model, tmp_path):
@@ -115,9 +106,7 @@ def test_verify_through_the_competition_scripts(cli, model, tmp_path):
     )
     subprocess.run([scripts / "prepare_instance.sh", "v1", "test", model, spec], check=True, env=environment)
     subprocess.run(
-        [scripts / "run_instance.sh", "v1", "test", model, spec, tmp_path / "out", "60"],
-        check=True,
-        env=environment,
+        [scripts / "run_instance.sh", "v1", "test", model, spec, tmp_path / "out", "60"], check=True, env=environment
     )
     verdict, pairs = (tmp_path / "out").read_text().split("\n", 1)
     values = [float(value) for value in re.findall(r"\([XY]_\d (\S+?)\)", pairs)]

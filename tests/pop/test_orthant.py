@@ -57,9 +57,7 @@ def test_formulations_on_the_simplex_and_the_sphere():
     horn = 1 - 2 * PENTAGON  # copositive, but not the sum of a semidefinite and a non-negative matrix
     assert pop.solve(combinatorial.copositivity(horn), pop.Polya(0)).bound < -0.01
     assert -1e-5 < pop.solve(combinatorial.copositivity(horn), pop.Polya(1)).bound <= 0
-    assert pop.solve(combinatorial.max_clique(PENTAGON), pop.Handelman(3)).bound == pytest.approx(
-        0.5, abs=1e-5
-    )
+    assert pop.solve(combinatorial.max_clique(PENTAGON), pop.Handelman(3)).bound == pytest.approx(0.5, abs=1e-5)
     assert pop.solve(
         combinatorial.positive_singular_value([[1.0, -2.0], [0.0, 1.0]]), pop.Polya(0)
     ).bound == pytest.approx(5, abs=1e-5)

@@ -91,8 +91,7 @@ def test_cliques_cover_and_intersect_in_a_running_way(sets):
 def test_squares_reduce_the_basis():
     x = pop.variables(4)
     problem = pop.maximize(
-        x[0] * x[1] - x[2] * x[3] + x[3],
-        [x[0] ** 2 == 1, x[1] ** 2 == 1, x[2] ** 2 == x[2], x[3] == x[3] * x[3]],
+        x[0] * x[1] - x[2] * x[3] + x[3], [x[0] ** 2 == 1, x[1] ** 2 == 1, x[2] ** 2 == x[2], x[3] == x[3] * x[3]]
     )
     assert pop.Lasserre(2).size(problem).blocks == {11: 1}
     assert 2 <= pop.solve(problem, pop.Lasserre(2)).bound < 2 + 1e-6
@@ -102,8 +101,7 @@ def test_squares_reduce_the_basis():
 def test_cubic_terms_of_continuous_variables(cubic):
     x = pop.variables(12, lower=-1, upper=1)
     result = pop.solve(
-        pop.maximize(sum(x[k] * x[(k + 5) % 12] * x[(k + 1) % 12] for k in range(12))),
-        pop.Heuristic(1, cubic),
+        pop.maximize(sum(x[k] * x[(k + 5) % 12] * x[(k + 1) % 12] for k in range(12))), pop.Heuristic(1, cubic)
     )
     assert 12 <= result.bound < 12.001
 
@@ -112,9 +110,7 @@ def test_unbounded_variables_get_a_proof_or_an_estimate():
     x, y = pop.variables(2)
     proved = pop.solve(pop.minimize((x - 0.1) ** 2 + (x * y - 1) ** 2 + x**4 / 3 + y**4))
     assert proved.sound and proved.value - 1e-6 < proved.bound <= proved.value
-    motzkin = pop.solve(
-        pop.minimize(x**4 * y**2 + x**2 * y**4 - 3 * x**2 * y**2)
-    )  # no sum of squares bounds it
+    motzkin = pop.solve(pop.minimize(x**4 * y**2 + x**2 * y**4 - 3 * x**2 * y**2))  # no sum of squares bounds it
     assert not motzkin.sound and "estimate" in repr(motzkin)
     assert pop.solve(pop.minimize(x * y)).status == "unbounded"
 

@@ -19,8 +19,7 @@ from nnverify.sdp.interior import solve_interior
 def box_problem(seed, size=6, band=9):
     random, x = np.random.default_rng(seed), pop.variables(size, lower=0, upper=1)
     return pop.minimize(
-        x @ np.triu(np.tril(random.standard_normal((size, size)), band)) @ x
-        + x @ random.standard_normal(size)
+        x @ np.triu(np.tril(random.standard_normal((size, size)), band)) @ x + x @ random.standard_normal(size)
     )
 
 
@@ -49,9 +48,7 @@ def test_prolongated_points_are_feasible_and_lead_to_the_same_bound(problem, coa
     assert np.allclose(rows[1 : 1 + program.equalities], 0)
     assert all(np.linalg.eigvalsh(group.matrices(rows)).min() > -1e-9 for group in program.blocks)
     assert conic_bound(program, start.multipliers) == pytest.approx(below.bound, abs=1e-5)
-    assert solve_interior(program, start=start).estimate == pytest.approx(
-        solve_interior(program).estimate, abs=1e-5
-    )
+    assert solve_interior(program, start=start).estimate == pytest.approx(solve_interior(program).estimate, abs=1e-5)
 
 
 def test_the_climb_stops_when_a_point_meets_the_bound():

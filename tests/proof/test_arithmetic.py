@@ -8,12 +8,7 @@ from scipy import sparse
 
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.proof import rationals
-from nnverify.proof.definite import (
-    congruence_bound,
-    inverse_form_bound,
-    largest_eigenvalue_bound,
-    quadratic_maximum,
-)
+from nnverify.proof.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_bound, quadratic_maximum
 from nnverify.proof.rounding import Interval, add_down, add_up, sum_up
 
 seeds, floats = st.integers(0, 10**6), st.floats(-1e200, 1e200)
@@ -54,12 +49,9 @@ def test_matrix_bounds_hold_exactly(seed):
     shape, transform, border = factor @ factor.T, wild(random, 4, 5), random.standard_normal((5, 2))
     exact = rationals.exact
     assert rationals.is_definite(
-        exact(congruence_bound(Interval(transform), shape))
-        - exact(transform) @ exact(shape) @ exact(transform).T
+        exact(congruence_bound(Interval(transform), shape)) - exact(transform) @ exact(shape) @ exact(transform).T
     )
-    assert rationals.is_definite(
-        exact(largest_eigenvalue_bound(shape) * (1 + 1e-15) * np.eye(5)) - exact(shape)
-    )
+    assert rationals.is_definite(exact(largest_eigenvalue_bound(shape) * (1 + 1e-15) * np.eye(5)) - exact(shape))
     form = inverse_form_bound(Interval(shape), border)
     assert rationals.is_definite(exact(np.block([[shape, border], [border.T, form]])))
 

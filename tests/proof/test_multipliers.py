@@ -48,9 +48,7 @@ def test_gate_multipliers(norm, seed):
 def test_conic_multipliers(relaxation):
     weights, box = random_weights([3, 4, 1], 1), Box.around(np.zeros(3), 0.8)
     layers, exact = network_of(weights).layers, exact_lipschitz(weights, "inf", ([-0.8] * 3, [0.8] * 3))
-    program = relaxation.relax(
-        Steepness(layers, 3, False, False, NeuronBounds.of(layers, box.outer)).problem()
-    ).program
+    program = relaxation.relax(Steepness(layers, 3, False, False, NeuronBounds.of(layers, box.outer)).problem()).program
     solution = solve_interior(program)
     assert (
         exact
@@ -79,11 +77,7 @@ def test_relu_multipliers_and_slopes(sizes, seed):
     else:
         multipliers = solve_barrier(program, system.outputs.matrix[0], Deadline(), None).multipliers
     general = solve_interior(Shor(cuts=True).relax(robustness_problem(system)).program).estimate
-    assert (
-        exact - 1e-7
-        <= both_ways(lambda: relu_bound(system, 0, multipliers))
-        == pytest.approx(general, abs=0.03)
-    )
+    assert exact - 1e-7 <= both_ways(lambda: relu_bound(system, 0, multipliers)) == pytest.approx(general, abs=0.03)
     for bad in spoiled(multipliers.packed(), random):
         assert relu_bound(system, 0, ReluMultipliers.unpacked(bad, len(system.lower))) >= exact - 1e-7
 
@@ -94,10 +88,7 @@ def test_relu_multipliers_and_slopes(sizes, seed):
         <= bounds.maximum(layers[-1])[0] + 1e-2
     )
     for bad in spoiled(random.standard_normal(slopes.extra.size), random)[:6]:
-        assert (
-            slope_bounds(bounds, layers[-1], Slopes(slopes.mixtures, slopes.below, bad[None]))[0]
-            >= exact - 1e-7
-        )
+        assert slope_bounds(bounds, layers[-1], Slopes(slopes.mixtures, slopes.below, bad[None]))[0] >= exact - 1e-7
 
 
 @pytest.mark.parametrize("kind", [Box.around, Ball])

@@ -93,9 +93,7 @@ def test_mnist_is_downloaded_checked_and_cached(tmp_path, monkeypatch):
             read_dataset("mnist")
         assert not list((tmp_path / "cache/mnist").iterdir())
         monkeypatch.setattr(
-            mnist,
-            "HASHES",
-            {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in served.iterdir()},
+            mnist, "HASHES", {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in served.iterdir()}
         )
         read_dataset("mnist")
         server.shutdown()

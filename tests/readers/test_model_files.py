@@ -22,23 +22,15 @@ def loaded(folder, nodes, constants=None, shape=(1, 3), **options):
 def test_every_shared_model_loads(shared):
     paths = [
         *(shared / "exporters").iterdir(),
-        *(
-            path
-            for path in (shared / "vnncomp").rglob("*.onnx")
-            if "ACAS" not in path.name or "1_1" in path.name
-        ),
+        *(path for path in (shared / "vnncomp").rglob("*.onnx") if "ACAS" not in path.name or "1_1" in path.name),
     ]
     for network in map(nnverify.load, paths):
         point = np.random.default_rng(5).random((1, network.input_size)).astype(np.float32).astype(float)
-        np.testing.assert_allclose(
-            network(point), network.replay(point), rtol=1e-3, atol=1e-3, err_msg=network.name
-        )
+        np.testing.assert_allclose(network(point), network.replay(point), rtol=1e-3, atol=1e-3, err_msg=network.name)
 
 
 def test_nnet_equals_its_onnx_twin_within_its_ranges(shared):
-    raw, twin = (
-        nnverify.load(shared / "exporters" / f"nnet_TestNetwork2.{kind}") for kind in ("nnet", "onnx")
-    )
+    raw, twin = (nnverify.load(shared / "exporters" / f"nnet_TestNetwork2.{kind}") for kind in ("nnet", "onnx"))
     lines = [
         line
         for line in (shared / "exporters/nnet_TestNetwork2.nnet").read_text().splitlines()
@@ -57,8 +49,7 @@ def test_a_fixed_batch_is_read_as_one_row(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "mixing",
-    [make_node("ReduceMean", ["x"], ["m"], axes=[0]), make_node("ReduceMax", ["x"], ["m"], axes=[0])],
+    "mixing", [make_node("ReduceMean", ["x"], ["m"], axes=[0]), make_node("ReduceMax", ["x"], ["m"], axes=[0])]
 )
 def test_rows_that_mix_are_no_batch(tmp_path, mixing):
     nodes = [
@@ -74,13 +65,7 @@ def test_gzip_and_external_weights(tmp_path):
     path = save_onnx(tmp_path / "m.onnx", WEIGHTS)
     (tmp_path / "m.onnx.gz").write_bytes(gzip.compress(path.read_bytes()))
     (tmp_path / "own").mkdir()
-    onnx.save(
-        onnx.load(path),
-        tmp_path / "own/m.onnx",
-        save_as_external_data=True,
-        location="w.bin",
-        size_threshold=0,
-    )
+    onnx.save(onnx.load(path), tmp_path / "own/m.onnx", save_as_external_data=True, location="w.bin", size_threshold=0)
     for name in ("m.onnx.gz", "own/m.onnx"):
         assert np.array_equal(nnverify.load(tmp_path / name)(POINTS), network_of(WEIGHTS)(POINTS))
     (tmp_path / "own/w.bin").rename(tmp_path / "w.bin")
@@ -120,24 +105,14 @@ def test_every_unsupported_node_is_listed(tmp_path):
     [
         ([make_node("Add", ["x", "b"], ["y"]), make_node("Relu", ["y"], ["b"])], {}, (1, 3), "cycle"),
         ([make_node("Add", ["x", "b"], ["y"])], {}, (1, 3), "nothing defines"),
-        (
-            [make_node("Mul", ["x", "w"], ["y"], name="scale")],
-            {"w": [1, np.nan, 1.0]},
-            (1, 3),
-            "'scale'.*NaN",
-        ),
+        ([make_node("Mul", ["x", "w"], ["y"], name="scale")], {"w": [1, np.nan, 1.0]}, (1, 3), "'scale'.*NaN"),
         ([make_node("Add", ["x", "w"], ["y"])], {"w": [1, np.inf, 1.0]}, (1, 3), "infinite"),
         ([make_node("Div", ["x", "w"], ["y"])], {"w": 0.0}, (1, 3), "divides by zero"),
         ([make_node("MatMul", ["x", "w"], ["y"])], {"w": np.ones((4, 2))}, (1, 3), "cannot multiply"),
         ([make_node("Loop", ["x"], ["y"])], {}, (1, 3), "control flow"),
         ([make_node("Relu", ["x"], ["y"])], {}, ("n", 3, "h", "w"), "--input-shape"),
         ([make_node("Relu", ["x"], ["y"])], {}, (1, 10**6, 10**6), "past the limit"),
-        (
-            [make_node("Expand", ["x", "s"], ["y"])],
-            {"s": np.array([10**6, 10**6, 3])},
-            (1, 3),
-            "past the limit",
-        ),
+        ([make_node("Expand", ["x", "s"], ["y"])], {"s": np.array([10**6, 10**6, 3])}, (1, 3), "past the limit"),
     ],
 )
 def test_refusals(tmp_path, nodes, constants, shape, message):

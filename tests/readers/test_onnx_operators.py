@@ -22,9 +22,7 @@ def assert_equals_runtime(model, folder, shape, tolerance=2e-4):
     point = np.random.default_rng(1).standard_normal(shape).astype(np.float32)
     (expected,) = onnxruntime.InferenceSession(path).run(None, {"x": point})
     np.testing.assert_allclose(
-        nnverify.load(path)(point.reshape(1, -1))[0],
-        expected.ravel(),
-        atol=tolerance * (1 + np.abs(expected).max()),
+        nnverify.load(path)(point.reshape(1, -1))[0], expected.ravel(), atol=tolerance * (1 + np.abs(expected).max())
     )
 
 
@@ -57,8 +55,7 @@ def test_the_cases_that_ship_with_onnx():
         model = onnx.ModelProto()
         model.CopyFrom(case.model)
         model.graph.initializer.extend(
-            numpy_helper.from_array(np.asarray(v), entry.name)
-            for entry, v in zip(graph.input[1:], inputs[1:])
+            numpy_helper.from_array(np.asarray(v), entry.name) for entry, v in zip(graph.input[1:], inputs[1:])
         )
         del model.graph.output[len(expected) if kind == "Split" else 1 :]
         try:
@@ -90,9 +87,7 @@ def test_the_cases_that_ship_with_onnx():
 
 
 @settings(max_examples=80)
-@given(
-    st.data(), seeds, st.sampled_from(["Conv", "ConvTranspose", "AveragePool", "MaxPool"]), st.integers(1, 2)
-)
+@given(st.data(), seeds, st.sampled_from(["Conv", "ConvTranspose", "AveragePool", "MaxPool"]), st.integers(1, 2))
 def test_windows(tmp_path, data, seed, kind, rank):
     def sizes(low, high, count=rank):
         return data.draw(st.lists(st.integers(low, high), min_size=count, max_size=count))
@@ -112,9 +107,7 @@ def test_windows(tmp_path, data, seed, kind, rank):
         if "Conv" in kind
         else {}
     )
-    attributes |= (
-        {"group": group} if constants else {"ceil_mode": data.draw(st.integers(0, 1)) * (mode == "NOTSET")}
-    )
+    attributes |= {"group": group} if constants else {"ceil_mode": data.draw(st.integers(0, 1)) * (mode == "NOTSET")}
     attributes |= {"count_include_pad": data.draw(st.integers(0, 1))} if kind == "AveragePool" else {}
     shape = [1, 4, *sizes(6, 8)]
     assert_equals_runtime(
@@ -149,16 +142,12 @@ def test_random_graphs(tmp_path, seed, kinds):
             }
             inputs.append(str(random.choice(names)))
         names.append("y" if k == len(kinds) - 1 else f"t{k}")
-        nodes.append(
-            make_node(kind.split()[-1], inputs + ["low", "high"] * (kind == "Clip"), names[-1:], **attributes)
-        )
+        nodes.append(make_node(kind.split()[-1], inputs + ["low", "high"] * (kind == "Clip"), names[-1:], **attributes))
     nodes.insert(0, make_node("Reshape", ["flat", "square"], ["x0"]))
     for node in nodes[1:]:
         node.input[:] = ["x0" if name == "x" else name for name in node.input]
     nodes[0].input[0] = "x"
-    assert_equals_runtime(
-        graph_model(nodes, constants | {"square": np.array([3, 3])}, [1, 9]), tmp_path, [1, 9]
-    )
+    assert_equals_runtime(graph_model(nodes, constants | {"square": np.array([3, 3])}, [1, 9]), tmp_path, [1, 9])
 
 
 def test_shape_arithmetic_and_channels_last(tmp_path):
@@ -181,7 +170,6 @@ def test_shape_arithmetic_and_channels_last(tmp_path):
 def test_other_precisions_keep_their_weights(tmp_path, dtype):
     weight = np.random.default_rng(0).standard_normal((3, 3)).astype(dtype)
     onnx.save(
-        graph_model([make_node("MatMul", ["x", "w"], ["y"])], {"w": weight}, [1, 3], dtype=dtype),
-        tmp_path / "m.onnx",
+        graph_model([make_node("MatMul", ["x", "w"], ["y"])], {"w": weight}, [1, 3], dtype=dtype), tmp_path / "m.onnx"
     )
     assert np.array_equal(nnverify.load(tmp_path / "m.onnx")(np.eye(3)), weight)

@@ -37,9 +37,7 @@ def test_a_module_is_read_and_left_untouched(name):
 def test_both_exporters(tmp_path, name, dynamo):
     module, shape = example(name)
     with warnings.catch_warnings(action="ignore"):
-        torch.onnx.export(
-            module.eval(), (torch.zeros(1, *shape),), tmp_path / "m.onnx", dynamo=dynamo, verbose=False
-        )
+        torch.onnx.export(module.eval(), (torch.zeros(1, *shape),), tmp_path / "m.onnx", dynamo=dynamo, verbose=False)
     assert_same_function(nnverify.load(tmp_path / "m.onnx"), module, shape, name)
 
 

@@ -41,9 +41,7 @@ formulas = st.recursive(
     lambda inner: st.one_of(
         st.builds(lambda a, b: (f"(and{a[0]}{b[0]})", lambda x, y: a[1](x, y) and b[1](x, y)), inner, inner),
         st.builds(
-            lambda a, b: (f"( or ; (comment\n {a[0]} {b[0]} )", lambda x, y: a[1](x, y) or b[1](x, y)),
-            inner,
-            inner,
+            lambda a, b: (f"( or ; (comment\n {a[0]} {b[0]} )", lambda x, y: a[1](x, y) or b[1](x, y)), inner, inner
         ),
         st.builds(lambda a: (f"(not {a[0]})", lambda x, y: not a[1](x, y)), inner),
     ),

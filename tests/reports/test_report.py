@@ -43,21 +43,22 @@ def test_the_files_agree_with_the_result(saved):
         "counterexamples",
     }
     assert all(
-        link.startswith("data:")
-        for link in re.findall(r'(?:src|href)="([^"]*)', (folder / "report.html").read_text())
+        link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', (folder / "report.html").read_text())
     )
 
 
 def test_the_page_in_a_browser(saved, tmp_path):
-    browser = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or pytest.skip("Chromium is not installed")
-    )
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("Chromium is not installed")
     result, folder = saved
-    probe = "<script>onload = () => document.body.append(`drawn ${[...document.images].filter(i => i.naturalWidth).length} of ${document.images.length}`)</script>"
+    probe = (
+        "<script>onload = () => document.body.append(`drawn ${[...document.images].filter(i => "
+        "i.naturalWidth).length} of ${document.images.length}`)</script>"
+    )
     (tmp_path / "page.html").write_text((folder / "report.html").read_text() + probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync"
+    )
     command = [
         browser,
         *flags.split(),

@@ -17,14 +17,11 @@ from nnverify.sdp.program import Status
 def box_problem(seed):
     random, x = np.random.default_rng(seed), pop.variables(4, lower=-1, upper=2)
     return pop.minimize(
-        x @ random.standard_normal((4, 4)) @ x + x @ random.standard_normal(4),
-        [x.sum() == 1, x[0] * x[1] <= 0.5],
+        x @ random.standard_normal((4, 4)) @ x + x @ random.standard_normal(4), [x.sum() == 1, x[0] * x[1] <= 0.5]
     )
 
 
-@pytest.mark.parametrize(
-    "method", [pop.Shor(), pop.Lasserre(2), pop.Sublevel(3), pop.Polya(1), pop.Handelman(3, 2)]
-)
+@pytest.mark.parametrize("method", [pop.Shor(), pop.Lasserre(2), pop.Sublevel(3), pop.Polya(1), pop.Handelman(3, 2)])
 def test_our_solver_equals_clarabel(method):
     ours, theirs = (pop.solve(box_problem(0), method, solver=name) for name in ("interior", "clarabel"))
     assert ours.sound and theirs.sound
@@ -59,10 +56,7 @@ def test_sdplib(shared, name):
         listed = next(row["value"] for row in csv.DictReader(stream) if row["file"] == f"sdplib/{name}.dat-s")
     solution = solve_interior(read_sdpa(shared / "pop" / "sdplib" / f"{name}.dat-s"))
     if "infeasible" in listed:
-        assert (
-            solution.status
-            == {"primal infeasible": Status.INFEASIBLE, "dual infeasible": Status.UNBOUNDED}[listed]
-        )
+        assert solution.status == {"primal infeasible": Status.INFEASIBLE, "dual infeasible": Status.UNBOUNDED}[listed]
     else:
         assert -solution.estimate == pytest.approx(float(listed), rel=1e-3 if name == "hinf1" else 1e-5)
 
@@ -72,9 +66,9 @@ def test_sparse_factorisation_equals_a_dense_solve():
     elements = (np.arange(0, moments, 8)[:, None] + np.arange(20)) % moments
     factors = random.standard_normal((len(elements), 20, 20))
     parts, tail = factors @ factors.mT, np.arange(moments, moments + 10)[None]
-    coupling = sparse.random_array(
-        (rows, moments), density=0.001, rng=random, format="csr"
-    ) + sparse.eye_array(rows, moments, k=77)
+    coupling = sparse.random_array((rows, moments), density=0.001, rng=random, format="csr") + sparse.eye_array(
+        rows, moments, k=77
+    )
     whole = np.block(
         [
             [np.zeros((moments, moments)), -coupling.toarray().T],

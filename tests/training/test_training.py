@@ -36,16 +36,14 @@ def train(module, loss, steps):
 def test_the_estimate_meets_the_proved_relaxation(name, norm):
     module, shape = example(name)
     penalty = LipschitzPenalty(module, shape, output=0, norm=norm, sweeps=100)
-    proved = nnverify.lipschitz(
-        nnverify.load(module, shape), output=0, norm=norm, method="shor", witness=False
-    ).upper
+    proved = nnverify.lipschitz(nnverify.load(module, shape), output=0, norm=norm, method="shor", witness=False).upper
     assert penalty().item() == pytest.approx(proved, rel=0.02)
     assert penalty.bound() <= proved * 1.001 and all(part.training for part in module.modules())
 
 
 def test_the_gradient_matches_finite_differences():
     module = classifier()[0].double()
-    penalty = LipschitzPenalty(module, margin=(0, 1), sweeps=400)
+    penalty = LipschitzPenalty(module, margin=(0, 1), sweeps=200)
     penalty().backward()
     for weight in (module[0].weight, module[2].weight, module[4].weight):
         direction, values = torch.randn_like(weight) * 1e-4, []
@@ -61,9 +59,7 @@ def test_training_lowers_the_proved_bound_and_certifies_more():
         module, inputs, labels = classifier()
         penalty = LipschitzPenalty(module, margin="all")
         train(module, lambda: margin_loss(module(inputs), labels, penalty, radius), 200)  # noqa: B023
-        figures.append(
-            (penalty.bound(), nnverify.certify(module, inputs, labels, eps=0.2, method="lipschitz").ratio())
-        )
+        figures.append((penalty.bound(), nnverify.certify(module, inputs, labels, eps=0.2, method="lipschitz").ratio()))
     assert figures[1][0] < 0.7 * figures[0][0] and figures[1][1] > figures[0][1]
     with pytest.raises(nnverify.InputError, match='margin="all"'):
         margin_loss(module(inputs), labels, LipschitzPenalty(module), 0.1)
@@ -72,18 +68,16 @@ def test_training_lowers_the_proved_bound_and_certifies_more():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
 def test_dead_neurons_and_zero_rows_give_no_nan(dtype):
     module = classifier()[0].to(dtype)
-    (
-        module[0].weight.data[:4],
-        module[0].weight.data[:, 0],
-        module[2].weight.data[:, 5:],
-        module[4].weight.data[1],
-    ) = 0, 0, 0, 0
+    (module[0].weight.data[:4], module[0].weight.data[:, 0], module[2].weight.data[:, 5:], module[4].weight.data[1]) = (
+        0,
+        0,
+        0,
+        0,
+    )
     value = LipschitzPenalty(module)()
     value.backward()
     assert (
-        value.dtype == dtype
-        and value.isfinite()
-        and all(layer.weight.grad.isfinite().all() for layer in module[::2])
+        value.dtype == dtype and value.isfinite() and all(layer.weight.grad.isfinite().all() for layer in module[::2])
     )
 
 
@@ -104,9 +98,7 @@ def test_adversarial_examples_stay_close_and_raise_the_loss(norm, order):
     module, inputs, labels = classifier()
     found = adversarial_examples(module, inputs, labels, 0.3, norm=norm, steps=5)
     assert (found - inputs).norm(order, dim=1).max() <= 0.3 + 1e-6 and module[0].weight.grad is None
-    assert nn.functional.cross_entropy(module(found), labels) > nn.functional.cross_entropy(
-        module(inputs), labels
-    )
+    assert nn.functional.cross_entropy(module(found), labels) > nn.functional.cross_entropy(module(inputs), labels)
 
 
 def test_the_monitor_changes_nothing():

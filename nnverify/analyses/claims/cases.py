@@ -33,10 +33,7 @@ class Case:
 
         def matrix(kind: str, width: int) -> Interval:
             entries = [
-                (r, k, value)
-                for r, row in enumerate(rows)
-                for (own, k), value in row.terms.items()
-                if own == kind
+                (r, k, value) for r, row in enumerate(rows) for (own, k), value in row.terms.items() if own == kind
             ]
             places = ([entry[0] for entry in entries], [entry[1] for entry in entries])
             values = _enclosed([entry[2] for entry in entries])
@@ -68,7 +65,7 @@ def _split(comparisons: list[Comparison], box: _Box) -> list[Comparison]:
     """Put the bounds on single inputs into the box, and return the other comparisons."""
     rest = []
     for comparison in comparisons:
-        (kind, k), factor = next(iter(comparison.terms.items()), (("", 0), 0))
+        (kind, k), factor = next(iter(comparison.terms.items()), (("", 0), Fraction(0)))
         if len(comparison.terms) == 1 and kind == "X":
             key, end = (k, -1 if factor > 0 else 1), (comparison.constant / abs(factor), comparison.strict)
             box[key] = min(box.get(key, end), end, key=lambda entry: (entry[0], not entry[1]))
@@ -81,9 +78,7 @@ def _floats(end: _End) -> tuple[float, float]:
     """An upper end rounded outward and inward."""
     value = float(end[0])
     outer = value if value >= end[0] else math.nextafter(value, math.inf)
-    return outer, value if value < end[0] or (value == end[0] and not end[1]) else math.nextafter(
-        value, -math.inf
-    )
+    return outer, value if value < end[0] or (value == end[0] and not end[1]) else math.nextafter(value, -math.inf)
 
 
 def _region(box: _Box, size: int, spec: Property) -> Region | None:
@@ -96,7 +91,8 @@ def _region(box: _Box, size: int, spec: Property) -> Region | None:
     for k, sign in itertools.product(range(size), (-1, 1)):
         if (k, sign) not in box or abs(box[k, sign][0]) > 1e60:
             raise InputError(
-                f"{spec.name}, line {spec.lines['X', k]}: X_{k} has no {'upper' if sign > 0 else 'lower'} bound; every input needs both"
+                f"{spec.name}, line {spec.lines['X', k]}: X_{k} has no {'upper' if sign > 0 else 'lower'} "
+                "bound; every input needs both"
             )
     (lower, inner_lower), (upper, inner_upper) = (
         sign * np.array([_floats(box[k, sign]) for k in range(size)]).T for sign in (-1, 1)
@@ -105,8 +101,7 @@ def _region(box: _Box, size: int, spec: Property) -> Region | None:
     nearest = np.array([float((box[k, 1][0] - box[k, -1][0]) / 2) for k in range(size)])
     crossed = inner_lower > inner_upper
     return Region(
-        Domain(lower, upper),
-        Domain(np.where(crossed, nearest, inner_lower), np.where(crossed, nearest, inner_upper)),
+        Domain(lower, upper), Domain(np.where(crossed, nearest, inner_lower), np.where(crossed, nearest, inner_upper))
     )
 
 
@@ -116,7 +111,8 @@ def require_counts(spec: Property, network: Network) -> None:
         if sorted(declared) != list(range(size)) and (declared or kind == "X"):
             line = declared[max(declared)] if declared else 1
             raise InputError(
-                f"{spec.name}, line {line}: it declares {len(declared)} {what}, but {network.name} has {size}, {kind}_0 to {kind}_{size - 1}"
+                f"{spec.name}, line {line}: it declares {len(declared)} {what}, but {network.name} has "
+                f"{size}, {kind}_0 to {kind}_{size - 1}"
             )
 
 
@@ -138,10 +134,8 @@ def cases_of(spec: Property, network: Network) -> list[Case]:
             box = dict(common)
             _split(comparisons, box)
             region = _region(box, network.input_size, spec)
-            cases[key] = region and Case(region)
+            cases[key] = None if region is None else Case(region)
         if (case := cases[key]) is not None:
-            rows = rows or [
-                Comparison({}, Fraction(1), False)
-            ]  # no output constraint: any input of the box will do
+            rows = rows or [Comparison({}, Fraction(1), False)]  # no output constraint: any input of the box will do
             case.groups.append(np.unique([case.rows.setdefault(row, len(case.rows)) for row in rows]))
     return [case for case in cases.values() if case is not None]

@@ -69,9 +69,7 @@ class Certificate:
         document, data = packed({"format": FORMAT, **vars(self)})
         text = json.dumps(document, separators=(",", ":"))
         if len(text) > MAX_DOCUMENT or len(data) > MAX_ARRAYS:
-            raise TooLargeError(
-                f"{path}: the certificate is past the format's limits; certify fewer inputs at a time"
-            )
+            raise TooLargeError(f"{path}: the certificate is past the format's limits; certify fewer inputs at a time")
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             archive.writestr("certificate.json", text)
@@ -88,30 +86,18 @@ class Certificate:
                         f"it has format {document['format']}, and this version reads format {FORMAT}; upgrade nnverify"
                     )
                 fields = unpacked(document, _member(archive, "arrays.bin", MAX_ARRAYS))
-            return cls(
-                str(fields["kind"]), str(fields["model"]), dict(fields["claim"]), dict(fields["proof"])
-            )
+            return cls(str(fields["kind"]), str(fields["model"]), dict(fields["claim"]), dict(fields["proof"]))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except OSError as error:
             raise InputError(f"{path}: {error.strerror or error}") from None
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ) as error:
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{path}: not a certificate, or damaged or cut short ({error})") from None
 
 
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
     size = archive.getinfo(name).file_size
     if size > limit:
-        raise TooLargeError(
-            f"its {name} unpacks to {size / 2**20:,.0f} MB, past the limit of {limit / 2**20:,.0f} MB"
-        )
+        raise TooLargeError(f"its {name} unpacks to {size / 2**20:,.0f} MB, past the limit of {limit / 2**20:,.0f} MB")
     with archive.open(name) as stream:
         return stream.read(size)

@@ -42,11 +42,7 @@ class Steepness:
         return 1 if self.joint else self.layers[-1].size
 
     def only(self, targets: Array | list[int]) -> "Steepness":
-        return (
-            self
-            if self.joint
-            else replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets)]])
-        )
+        return self if self.joint else replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets)]])
 
     def _place(self, neuron: int) -> tuple[int, int]:
         ends = np.cumsum([0, *(layer.size for layer in self.layers[:-1])])
@@ -67,26 +63,20 @@ class Steepness:
         """For one target."""
         from nnverify.formulations.lipschitz import lipschitz_problem
 
-        ties = self.bounds and ReluSystem.of(self.bounds, self.layers[-1][np.zeros(0, int)], self.phases)
+        ties = ReluSystem.of(self.bounds, self.layers[-1][np.zeros(0, int)], self.phases) if self.bounds else None
         return lipschitz_problem(self.layers, self.inputs, self.phases, ties, self.euclidean, cubic)
 
     def parts(self, axis: int, position: float) -> list["Steepness"]:
         """The two sides of a cut, as in `proof.trees`."""
         nodes = self.bounds and children(
-            self.bounds[None],
-            np.array([axis]),
-            np.array([position]),
-            len(self.layers) > 2 or axis < self.inputs,
+            self.bounds[None], np.array([axis]), np.array([position]), len(self.layers) > 2 or axis < self.inputs
         )
         fixed = [((axis - self.inputs, side),) * (axis >= self.inputs) for side in (-1, 1)]
         return [replace(self, bounds=nodes and nodes[k], fixed=self.fixed + fixed[k]) for k in range(2)]
 
     def sign_rows(self) -> Affine:
         """Rows that are all not negative wherever the fixed neurons have their phases."""
-        rows = [
-            self.layers[k][np.array([place])].densified()
-            for k, place in (self._place(n) for n, _ in self.fixed)
-        ]
+        rows = [self.layers[k][np.array([place])].densified() for k, place in (self._place(n) for n, _ in self.fixed)]
         widths = {source: weight.shape[1] for row in rows for source, weight in row.weights.items()}
         weights = {
             s: stack([row.weights.get(s, Interval(np.zeros((1, width)))) for row in rows])
@@ -111,11 +101,7 @@ class Steepness:
             if kind == "empty":
                 slopes = Slopes(evidence["mixtures"], evidence["below"], evidence["extra"])
                 return np.array(
-                    [
-                        0.0
-                        if self.bounds and slope_bounds(self.bounds, self.sign_rows(), slopes)[0] < 0
-                        else np.inf
-                    ]
+                    [0.0 if self.bounds and slope_bounds(self.bounds, self.sign_rows(), slopes)[0] < 0 else np.inf]
                 )
             if kind == "tree":
                 return np.array([self._by_tree(evidence)])

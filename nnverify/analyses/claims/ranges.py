@@ -29,9 +29,9 @@ def apply_step(bounds: NeuronBounds, step: Evidence) -> None:
     earlier = bounds.first(k)
     if step["kind"] == "search":
         neuron, sign = int(step["neuron"]), 1.0 if step["sign"] > 0 else -1.0
-        row = signed_rows(bounds.layers[k], np.array([neuron]), np.array([sign]))
+        goal = signed_rows(bounds.layers[k], np.array([neuron]), np.array([sign]))
         # A leaf may weight the row as it likes, so only the sign of its bound carries over.
-        if proved_limit(earlier, row, step["tree"]) < 0:
+        if proved_limit(earlier, goal, step["tree"]) < 0:
             bounds.restrict(k, neuron, sign, 0.0)
             bounds.strict.append((k, neuron))
         return
@@ -44,10 +44,7 @@ def apply_step(bounds: NeuronBounds, step: Evidence) -> None:
     system = ReluSystem.of(earlier, signed_rows(bounds.layers[k], neurons, signs))
     for row, packed in enumerate(step["multipliers"]):
         bounds.restrict(
-            k,
-            neurons[row],
-            signs[row],
-            relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))),
+            k, neurons[row], signs[row], relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower)))
         )
 
 
@@ -62,11 +59,7 @@ def proved_ranges(layers: Layers, domain: Domain, record: list[Evidence]) -> Neu
 
 
 def require_refuted(
-    layers: Layers,
-    domain: Domain,
-    groups: Sequence[tuple[Array, Evidence | None]],
-    presolves: list[Any],
-    what: str,
+    layers: Layers, domain: Domain, groups: Sequence[tuple[Array, Evidence | None]], presolves: list[Any], what: str
 ) -> None:
     """Each group of rows of the last layer comes with its evidence, which names one of the presolves."""
     ranges: dict[int, NeuronBounds] = {}
@@ -78,6 +71,4 @@ def require_refuted(
         with np.errstate(all="ignore"):
             limit = proved_limit(ranges[number], layers[-1][rows], evidence)
         if not limit < 0:
-            raise Rejected(
-                f"{what}: its evidence proves a bound of {limit:.6g}, where a negative one is needed"
-            )
+            raise Rejected(f"{what}: its evidence proves a bound of {limit:.6g}, where a negative one is needed")

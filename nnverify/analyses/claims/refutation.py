@@ -27,9 +27,7 @@ def proved_limit(bounds: NeuronBounds, rows: Affine, evidence: Evidence) -> floa
     if kind == "linear":
         return float(bounds.maximum(rows).min())
     if kind == "slopes":
-        return float(
-            slope_bounds(bounds, rows, Slopes(evidence["mixtures"], evidence["below"], evidence["extra"]))[0]
-        )
+        return float(slope_bounds(bounds, rows, Slopes(evidence["mixtures"], evidence["below"], evidence["extra"]))[0])
     if kind == "tree":
         return _over_leaves(bounds, rows, evidence)
     system = mixture_system(bounds, rows, evidence["mixture"])
@@ -46,9 +44,7 @@ def _over_leaves(root: NeuronBounds, rows: Affine, tree: Evidence) -> float:
     items[tree["leaves"]] = np.arange(len(tree["leaves"]))
     slopes, relaxed = Slopes(tree["mixtures"], tree["below"], tree["extra"]), dict(tree["relaxations"])
     highest = -np.inf
-    for numbers, nodes in leaves(
-        root, tree["axes"], tree["positions"], tree["first_children"], bool(tree["tighten"])
-    ):
+    for numbers, nodes in leaves(root, tree["axes"], tree["positions"], tree["first_children"], bool(tree["tighten"])):
         linear = items[numbers] >= 0
         found: Sequence[float] = (
             slope_bounds(nodes[linear], rows, slopes[items[numbers[linear]]]).tolist() if linear.any() else []

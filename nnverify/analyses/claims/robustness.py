@@ -64,9 +64,7 @@ def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, A
     points = np.array(claim["inputs"], dtype=float).reshape(-1, network.input_size) / float(claim["scale"])
     labels, radii = np.array(claim["labels"], dtype=int), np.array(claim["radii"], dtype=float)
     if not (
-        np.isin(claim["labels"], range(class_count(network))).all()
-        and np.all(radii >= 0)
-        and np.isfinite(points).all()
+        np.isin(claim["labels"], range(class_count(network))).all() and np.all(radii >= 0) and np.isfinite(points).all()
     ):
         raise ValueError("it has a label out of range, a negative radius or an input that is not finite")
     if (stated := proof["constants"]) is not None:
@@ -75,10 +73,7 @@ def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, A
         LipschitzStatement.check(network, stated["claim"], stated["proof"])
     constants = constants_of(network, stated and stated["claim"])
     centres = np.concatenate(
-        [
-            rivals_at(network, points[k : k + 500], labels[k : k + 500])
-            for k in range(0, len(points) or 1, 500)
-        ]
+        [rivals_at(network, points[k : k + 500], labels[k : k + 500]) for k in range(0, len(points) or 1, 500)]
     )
     layers = {label: rival_layers(network, label) for label in set(labels.tolist())}
     for index, point, label, radius, centre, own in zip(
@@ -86,9 +81,7 @@ def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, A
     ):
         left = np.flatnonzero(~(within_radius(centre, np.delete(constants[label], label), radius) < 0))
         if len(left) and own is None:
-            raise Rejected(
-                f"input {index}: its margins are too small for the Lipschitz constants at radius {radius:g}"
-            )
+            raise Rejected(f"input {index}: its margins are too small for the Lipschitz constants at radius {radius:g}")
         if len(left):
             domain = region_around(point, float(radius), euclidean, clip).outer
             require_refuted(
@@ -100,6 +93,7 @@ def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, A
             )
     clipped = f", clipped to [{clip[0]:g}, {clip[1]:g}]" if clip else ""
     return [
-        f"{int((radii >= radius).sum())} stored inputs keep their label within l-{claim['norm']} radius {radius:g}{clipped}"
+        f"{int((radii >= radius).sum())} stored inputs keep their label within l-{claim['norm']} radius "
+        f"{radius:g}{clipped}"
         for radius in np.unique(radii)
     ] or ["no input is claimed to be robust"]

@@ -21,9 +21,7 @@ ROOM = 1e-7
 
 def target_rows(targets: Sequence[Sequence[int]], outputs: int) -> Matrix:
     """A target is [output] or, for a margin, [i, j]."""
-    entries = np.array(
-        [(row, k, sign) for row, target in enumerate(targets) for k, sign in zip(target, (1, -1))]
-    )
+    entries = np.array([(row, k, sign) for row, target in enumerate(targets) for k, sign in zip(target, (1, -1))])
     return sparse.csr_array(
         (entries[:, 2].astype(float), (entries[:, 0], entries[:, 1])), shape=(len(targets), outputs)
     )
@@ -66,9 +64,7 @@ class LipschitzStatement:
             key = kind if kind in ("product", "absolute") else id(best.evidence) if best.shared else -k - 1
             pieces.setdefault(key, {"targets": [], "evidence": best.evidence})["targets"].append(k)
         uppers = [best.upper * (1 + ROOM) for best in bests]
-        return {"targets": targets, "joint": joint, "upper": [max(uppers)] if joint else uppers}, list(
-            pieces.values()
-        )
+        return {"targets": targets, "joint": joint, "upper": [max(uppers)] if joint else uppers}, list(pieces.values())
 
     @staticmethod
     def written(
@@ -107,14 +103,13 @@ class LipschitzStatement:
                 own = steepness.only(piece["targets"])
                 bounds[piece["targets"]] = own.proved(piece["evidence"])
             labels = ["the output vector"] if joint else map(cls.label, targets)
-            for label, stated, bound in zip(
-                labels, group["upper"], [bounds.max()] if joint else bounds, strict=True
-            ):
+            for label, stated, bound in zip(labels, group["upper"], [bounds.max()] if joint else bounds, strict=True):
                 if not bound <= stated:
                     raise Rejected(
                         f"for {label} it claims {stated:.9g}, but its evidence proves only {rounded_up(bound, 9)}"
                     )
                 lines.append(
-                    f"{label} has an l-{claim['norm']} Lipschitz constant of at most {rounded_up(stated)} {described(domain)}"
+                    f"{label} has an l-{claim['norm']} Lipschitz constant of at most {rounded_up(stated)} "
+                    f"{described(domain)}"
                 )
         return lines

@@ -1,0 +1,119 @@
+"""Time the commands as whole processes, and write the tables of docs/benchmarks.md. Use an idle machine.
+
+Usage: python scripts/benchmarks/commands.py DATA [SECTION ...]
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import in_process
+import numpy as np
+from measuring import ROOT, Run, machine, markdown_table, replace_section, run_command, unit_seconds
+
+from nnverify.decimals import rounded_down, rounded_up
+from nnverify.readers.datasets import read_dataset
+
+
+def cost(run: Run, unit: float, limit: object) -> list[object]:
+    return [f"{run.seconds:.1f}", f"{run.seconds / unit:.0f}", limit, f"{run.megabytes:.0f}"]
+
+
+COST = ["seconds", "units", "target", "MB"]
+
+
+def lipschitz(data: Path, unit: float, scratch: Path) -> str:
+    np.save(scratch / "image.npy", read_dataset(data / "mnist").values[0] / 255)
+    large, small, deep = "networks/lipschitz_784x500", "networks/small/net_1_20", "vnncomp/mnistfc/mnist-net_256x"
+    cases = [
+        (large, "", "17.86", 20),
+        (large, f"--radius 0.1 --center {data / large}_center.npy", "12.75", 50),
+        ("networks/sdp_nn", "--all-margins", "+0.1%", 75),
+        ("networks/mnist_adv_2x100", "--output 7", "108.3", 20),
+        (f"{deep}2", f"--output 7 --radius 0.03 --center {scratch / 'image.npy'}", "1100", 40),
+        (f"{deep}6", "--output 7", "2.84e7", 40),
+        ("networks/small/lipsdp_random", "--norm 2 --joint", "36.49", 15),
+        ("exporters/pytorch04_cifar_deep_kw", "", "", 300),
+        (small, "--timeout 30", "", ""),
+        (small, f"--timeout 30 --radius 0.1 --center {data / small}_center.npy", "", ""),
+    ]
+    rows = []
+    for model, options, goal, limit in cases:
+        run = run_command("lipschitz", data / f"{model}.onnx", *options.split())
+        top = max(run.output["bounds"], key=lambda bound: bound["upper"])
+        found = [rounded_up(top["upper"]), goal, rounded_down(top["lower"])]
+        if "--all-margins" in options:
+            listed = np.loadtxt(data / "networks/sdp_nn_margins.csv", delimiter=",", skiprows=1)[:, 2]
+            excess = np.max([bound["upper"] for bound in run.output["bounds"]] / listed) - 1
+            found = [f"Shor's {excess:+.2%}", goal, ""]
+        rows.append([Path(model).name, options.partition(" --center")[0], *found, *cost(run, unit, limit)])
+    return markdown_table(["network", "options", "upper", "target", "lower", *COST], rows)
+
+
+def _certified(data: Path, unit: float, cases: list[tuple[str, str, object, object]]) -> str:
+    rows = []
+    for model, options, goal, limit in cases:
+        run = run_command("certify", data / f"networks/{model}.onnx", "--data", data / "mnist", *options.split())
+        (summary,) = run.output["summary"]
+        rows.append([model, options, summary["certified"], goal, summary["undecided"], *cost(run, unit, limit)])
+    return markdown_table(["network", "options", "certified", "target", "undecided", *COST], rows)
+
+
+def certify(data: Path, unit: float, scratch: Path) -> str:
+    cases = [
+        ("sdp_nn", "--eps 0.1 --rows :1000", 810, 150),
+        ("sdp_nn", "--eps 0.1 --rows :1000 --method lipschitz", 598, ""),
+        ("mnist_adv_2x100", "--eps 0.1 --rows :100", 77, 75),
+        ("mnist_nor_2x100", "--eps 0.03 --rows :100", 70, 125),
+        ("mnist_lpd_2x100", "--eps 0.1 --rows :100", 83, 40),
+        ("mnist_adv_2x100", "--eps 1 --norm 2 --no-clip --rows :100", 68, 50),
+    ]
+    return _certified(data, unit, cases)
+
+
+def scaling(data: Path, unit: float, scratch: Path) -> str:
+    cases = [("mnist_nor_2x100", f"--eps 0.03 --rows :200 --jobs {jobs}", "", "") for jobs in (1, 2)]
+    return _certified(data, unit, [*cases, ("sdp_nn", "--eps 0.1", "", "")])
+
+
+def branching(data: Path, unit: float, scratch: Path) -> str:
+    cases = [
+        ("sdp_nn", "--eps 0.1 --rows :1000 --timeout 10"),
+        ("mnist_adv_2x100", "--eps 0.1 --rows :100 --timeout 10"),
+    ]
+    return _certified(data, unit, [(*case, f"{most} undecided", "") for case, most in zip(cases, (2, 3))])
+
+
+def certificates(data: Path, unit: float, scratch: Path) -> str:
+    cases = [
+        ("lipschitz", "lipschitz_784x500", [], [], 15),
+        ("certify", "sdp_nn", ["--data", data / "mnist", "--eps", 0.1, "--rows", ":1000"], [], ""),
+        ("lipschitz", "small/net_1_40", [], ["--exact"], 150),
+    ]
+    rows, file = [], scratch / "certificate"
+    for command, name, options, flags, limit in cases:
+        found = run_command(command, model := data / f"networks/{name}.onnx", *options, "--certificate", file)
+        checked = run_command("check", file, "--model", model, *flags)
+        assert checked.output["accepted"]
+        size = f"{file.stat().st_size / 1000:,.0f}"
+        rows.append([" ".join([command, name, *flags]), size, f"{found.seconds:.1f}", *cost(checked, unit, limit)])
+    return markdown_table(["certificate", "kB", "seconds to find", "to check", *COST[1:]], rows)
+
+
+SECTIONS = {f.__name__: f for f in (lipschitz, certify, scaling, branching, certificates, *in_process.SECTIONS)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
+    options = parser.parse_args()
+    for name in options.sections or SECTIONS:
+        with tempfile.TemporaryDirectory() as scratch:
+            table = SECTIONS[name](options.data, unit := unit_seconds(), Path(scratch))
+        print(text := f"{table}\n\nOn {machine()}; one unit was {unit:.2f} s.\n", flush=True)
+        replace_section(ROOT / "docs" / "benchmarks.md", name, text)
+
+
+if __name__ == "__main__":
+    main()

@@ -50,7 +50,8 @@ class Assembly:
     def relus(self, system: ReluSystem, neurons: Array, outputs: Array, inputs: Polynomials) -> None:
         """`outputs` are the ReLUs of these neurons, whose pre-activations are `inputs`."""
         h, z = Polynomials.monomials(outputs), inputs[neurons]
-        lower, upper = system.lower[neurons], system.upper[neurons]
+        # Without presolve a neuron may be stable, and the chord is a bound only on a range that holds zero.
+        lower, upper = np.minimum(system.lower[neurons], 0), np.maximum(system.upper[neurons], 0)
         self.nonnegative += outputs.tolist()
         self.require("relu", h * (z - h), equality=True)
         self.require("relu above zero", h)

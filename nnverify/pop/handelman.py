@@ -1,6 +1,6 @@
 """The hierarchy based on a Positivstellensatz of Handelman's type."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.orthant import Orthant, OrthantRelaxed, add_multiples, add_products, orthant_size
@@ -8,6 +8,7 @@ from nnverify.pop.polya import default_degree
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxation import Relaxation, Size, require_count, require_degree
+from nnverify.resources import Deadline
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,9 @@ class Handelman(Relaxation):
             + f" order {self.order}" * bool(self.order)
             + f", width {self.width}" * bool(self.width)
         )
+
+    def fixed(self, problem: Problem, deadline: Deadline) -> "Handelman":
+        return replace(self, order=self.order or default_degree(problem, self.sparse))
 
     def size(self, problem: Problem) -> Size:
         degree = self.order or default_degree(problem, self.sparse)

@@ -11,6 +11,7 @@ from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxation import Relaxation, Size, basis_size, require_count, require_degree
 from nnverify.pop.sparsity import Cover
+from nnverify.resources import Deadline
 
 _MOMENTS_BY_DEFAULT = 1000
 
@@ -57,6 +58,9 @@ class Polya(Relaxation):
         own = max(1, problem.objective.degree) + (self.perturbation > 0)
         order = max(0, default_degree(problem, self.sparse) - own) if self.order is None else self.order
         return order, max(own, 2 - order)
+
+    def fixed(self, problem: Problem, deadline: Deadline) -> "Polya":
+        return replace(self, order=self._degrees(problem)[0])
 
     def size(self, problem: Problem) -> Size:
         order, own = self._degrees(problem)

@@ -41,6 +41,9 @@ class OnSubsets(Relaxation):
 
     def size(self, problem: Problem) -> Size:
         require_degree(problem, 2, "the sublevel relaxation", "use Lasserre's, or hr2")
+        atoms = {atom for subset in (*self.subsets, *(entry[2:] for entry in self.extra)) for atom in subset}
+        if not atoms <= set(range(1, problem.size + 1)):
+            raise InputError(f"a subset must consist of variables from 1 to {problem.size}")
         size = size_on_subsets(problem, self.subsets, 2, self._is_dense(problem))
         pairs = {(a, b) for subset in self.subsets for a in subset for b in subset if a <= b}
         return Size(size.blocks, size.moments + len(pairs) * self._is_dense(problem))

@@ -49,7 +49,8 @@ def neuron_spans(bounds: NeuronBounds) -> list[slice]:
 
 def mixed(objective: Affine, mixtures: Array) -> Affine:
     """Sums of the rows with weights that are not negative: where such a sum is negative, so is some row."""
-    return objective.densified().combined(Interval(np.clip(np.nan_to_num(np.asarray(mixtures, float)), 0, 1)))
+    weights = np.clip(np.nan_to_num(np.asarray(mixtures, float)), 0, 1).reshape(len(mixtures), objective.size)
+    return objective.densified().combined(Interval(weights))
 
 
 def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:

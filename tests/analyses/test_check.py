@@ -138,6 +138,16 @@ def test_a_changed_weight_even_with_a_matching_hash(tmp_path, cli):
     assert "proves only" in cli("check", tmp_path / "c", "--model", changed, status=1).stdout
 
 
+def test_indices_in_a_file_cannot_stand_for_something_else(tmp_path):
+    certificate = copy.deepcopy(lipschitz_certificate("conic"))
+    evidence = certificate.proof["groups"][0][0]["evidence"]
+    evidence |= {"relaxation": "OnSubsets", "settings": {"subsets": [[-1, 2]]}}
+    assert "must consist of variables" in checked(certificate, tmp_path).reason
+    certificate = copy.deepcopy(lipschitz_certificate("gates"))
+    certificate.claim["groups"][0]["targets"] = [[0, 0]]
+    assert "malformed" in checked(certificate, tmp_path).reason
+
+
 def test_unreadable_files(tmp_path):
     lipschitz_certificate("gates").save(tmp_path / "c")
     (tmp_path / "short").write_bytes((tmp_path / "c").read_bytes()[:-30])

@@ -86,10 +86,8 @@ def test_the_sweeps_solve_the_lifted_problem(norm):
 def test_the_whole_vector(norm):
     weights = random_weights([3, 5, 3], 1)
     result = nnverify.lipschitz(network_of(weights), joint=True, norm=norm, timeout=20)
-    assert (
-        result.lower <= exact_lipschitz(weights, norm, joint=True) * SLACK <= result.upper * SLACK**2
-        or result.upper < 1.05 * result.lower
-    )
+    assert result.lower <= exact_lipschitz(weights, norm, joint=True) * SLACK <= result.upper * SLACK**2
+    assert result.upper < 1.01 * result.lower
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -124,6 +122,13 @@ def test_branching_discards_patterns_that_no_input_has(seed):
 def test_edge_cases(weights, region, constant, method):
     result = nnverify.lipschitz(network_of(weights), region=region, method=method)
     assert constant * (1 - 1e-9) <= result.lower <= constant <= result.upper <= constant * (1 + 1e-3) + 1e-8
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_cuts_hold_for_stable_neurons_that_presolve_keeps(seed):
+    weights, box = random_weights([2, 4, 3, 1], seed), ([0.2, 0.2], [0.5, 0.5])
+    result = nnverify.lipschitz(network_of(weights), region=Box(*box), method=pop.Shor(cuts=True), presolve=False)
+    assert exact_lipschitz(weights, "inf", box) <= result.upper * SLACK
 
 
 def test_a_kink_is_no_witness():

@@ -35,12 +35,12 @@ def apply_step(bounds: NeuronBounds, step: Evidence) -> None:
             bounds.restrict(k, neuron, sign, 0.0)
             bounds.strict.append((k, neuron))
         return
-    neurons = np.asarray(step["neurons"])
+    neurons = np.asarray(step["neurons"], dtype=int).ravel()
     if step["kind"] == "slopes":
         slopes = Slopes(np.zeros(0), step["below"], np.zeros(step["below"].shape, np.float32))
         bounds.narrow(k, (neurons,), 1.0 if step["sign"] > 0 else -1.0, slopes.choice(bounds))
         return
-    signs = np.where(step["signs"] > 0, 1.0, -1.0)
+    signs = np.where(np.ravel(step["signs"]) > 0, 1.0, -1.0)
     system = ReluSystem.of(earlier, signed_rows(bounds.layers[k], neurons, signs))
     for row, packed in enumerate(step["multipliers"]):
         bounds.restrict(

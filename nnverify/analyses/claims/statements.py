@@ -1,5 +1,6 @@
 """Lipschitz claims as a certificate states them, and their check."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from nnverify.arrays import Matrix
 from nnverify.decimals import rounded_up
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
-from nnverify.network.regions import Region
+from nnverify.network.regions import Ball, Region
 from nnverify.proof.linear import Domain
 
 # A stated bound leaves this much room, since another machine may round the same proof differently.
@@ -21,7 +22,7 @@ ROOM = 1e-7
 
 def target_rows(targets: Sequence[Sequence[int]], outputs: int) -> Matrix:
     """A target is [output] or, for a margin, [i, j]."""
-    entries = np.array([(row, k, sign) for row, target in enumerate(targets) for k, sign in zip(target, (1, -1))])
+    entries = np.array([(row, operator.index(k), sign) for row, target in enumerate(targets) for k, sign in zip(target, (1, -1))])
     return sparse.csr_array(
         (entries[:, 2].astype(float), (entries[:, 0], entries[:, 1])), shape=(len(targets), outputs)
     )
@@ -44,7 +45,9 @@ def described(domain: Domain | None) -> str:
     if domain is None:
         return "on all inputs"
     if domain.center is not None:
-        return f"on the stored l2 ball of radius {domain.radius:g}"
+        around = Ball(domain.center, domain.radius).outer
+        cut = np.any(domain.lower > around.lower) or np.any(domain.upper < around.upper)
+        return f"on the stored l2 ball of radius {domain.radius:g}" + ", cut to the stored box" * bool(cut)
     return f"on the stored box, of widths up to {(domain.upper - domain.lower).max():g}"
 
 
@@ -90,7 +93,7 @@ class LipschitzStatement:
         lines = []
         for group, pieces in zip(claim["groups"], proof["groups"], strict=True):
             targets, joint = group["targets"], bool(group["joint"])
-            if any(len(target) not in (1, 2) for target in targets) or (
+            if any((len(target), len(set(target))) not in ((1, 1), (2, 2)) for target in targets) or (
                 joint and targets != [[k] for k in range(network.output_size)]
             ):
                 raise ValueError("its targets are malformed")

@@ -15,7 +15,7 @@ from nnverify.proof.layers import Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.resources import Deadline
 
-_SLOPE_STEPS, _MOST_NODES = 12, 13
+_SLOPE_STEPS, _MOST_NODES = 12, 15
 
 
 def presolve(
@@ -78,11 +78,14 @@ def _by_relaxation(
     steps = [{"kind": "relaxation", "neurons": neurons[rows], "signs": signs[rows], "multipliers": multipliers}] * bool(
         len(rows)
     )
-    for row in _near_misses(system, found)[: int(effort / 1.8 / (cost / len(neurons) + 1e8) / _MOST_NODES) * shallow]:
+    nodes_left = effort / 3.5 / (cost / len(neurons) + 1e8) * shallow
+    for row in _near_misses(system, found):
+        if nodes_left < _MOST_NODES or deadline.passed:
+            break
         goal = signed_rows(bounds.layers[k], neurons[[row]], signs[[row]])
-        if (
-            tree := branch_with_relaxations(earlier, goal, np.ones(1), lambda points: False, deadline, _MOST_NODES)
-        ) is not None:
+        tree = branch_with_relaxations(earlier, goal, np.ones(1), lambda points: False, deadline, _MOST_NODES)
+        nodes_left -= _MOST_NODES if tree is None else tree.size
+        if tree is not None:
             steps.append({"kind": "search", "neuron": neurons[row], "sign": signs[row], "tree": tree.evidence()})
     return steps
 

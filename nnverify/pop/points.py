@@ -18,10 +18,14 @@ _LARGEST_SLSQP = 150
 
 def sampled_points(problem: Problem, relaxed: Relaxed, solution: Solution, count: int, seed: int) -> Array:
     """The mean, then Gaussian samples with the solution's second moments, drawn a clique at a time."""
+    if relaxed.program.order:
+        factor = np.nan_to_num(solution.factor[: problem.size + 1])
+        mean = factor[0] / max(factor[0] @ factor[0], 1e-300)
+        steps = np.random.default_rng(seed).standard_normal((count, len(mean))) * (np.arange(count) > 0)[:, None]
+        return (mean + steps - np.outer(steps @ factor[0], mean)) @ factor[1:].T
     noise = np.random.default_rng(seed).standard_normal((problem.size + 1, count)) * (np.arange(count) > 0)
     points, known = np.ones((problem.size + 1, count)), np.arange(problem.size + 1) == 0
-    whole = relaxed.program.order or problem.size <= 30
-    for clique in [tuple(range(1, problem.size + 1))] if whole else correlative_cliques(problem):
+    for clique in [tuple(range(1, problem.size + 1))] if problem.size <= 30 else correlative_cliques(problem):
         atoms = np.array([0, *clique])
         moments, old = np.nan_to_num(relaxed.second_moments(solution, atoms)), known[atoms]
         regression = moments[~old][:, old] @ np.linalg.pinv(moments[old][:, old], 1e-6, hermitian=True)

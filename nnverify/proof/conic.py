@@ -5,11 +5,10 @@ variables plus a leftover on each moment; the first is maximised and the second 
 """
 
 import numpy as np
-from scipy import sparse
 
 from nnverify.arrays import Array
 from nnverify.proof.definite import inverse_form_bound, quadratic_maximum
-from nnverify.proof.rounding import TINY, Interval, gamma, inflate, magnitude, sum_up
+from nnverify.proof.rounding import Interval, gamma, inflate, magnitude, sum_up
 from nnverify.proof.twins import has_exact_twin
 from nnverify.sdp.program import Program, factor_of
 
@@ -27,7 +26,7 @@ def conic_bound(program: Program, multipliers: Array) -> float:
             return np.inf
         leftover[unbounded] = 0
         charge = inflate(leftover[leftover > 0] * program.limits[leftover > 0])
-        peak = quadratic_maximum(_form(program, totals), program.variable_limits) if program.order else 0.0
+        peak = _quadratic_part(program, totals[program.moments :]) if program.order else 0.0
         return sum_up(totals.mid[0], totals.radius()[0], charge, peak)
 
 
@@ -60,21 +59,15 @@ def _column_totals(program: Program, weights: Interval) -> Interval:
     return Interval(per_column(terms.mid), rad * (1 + 2 * slip))
 
 
-def _form(program: Program, totals: Interval) -> Interval:
-    """The symmetric matrix of the quadratic part."""
-    order, size = program.order, program.order + len(program.forms)
-    first, second = np.sort(program.pairs, axis=1).T
-    upper = totals[program.moments :].rearranged(
-        lambda part: sparse.csr_array((part, (first, second)), shape=(size, size))
-    )
-    whole = upper[:order, :order].densified()
-    if len(program.forms):
-        forms = Interval(program.forms)
-        whole = whole + upper[:order, order:] @ forms
-        if (inner := upper[order:, order:]).largest().count_nonzero():
-            whole = whole + forms.T @ (inner @ forms)
-    doubled = whole + whole.T
-    return Interval(doubled.mid / 2, doubled.radius() / 2 + TINY**2 * (doubled.largest() > 0))
+def _quadratic_part(program: Program, on_pairs: Interval) -> float:
+    """An upper bound on the part of the Lagrangian that X stands for."""
+    matrix, limits = program.quadratic(on_pairs.mid), program.variable_limits
+    slip = inflate(on_pairs.radius() + gamma(len(program.forms) + 2) * magnitude(on_pairs.mid))
+    if not len(program.forms):  # entry by entry, which also serves unbounded variables
+        return quadratic_maximum(Interval(matrix, inflate(program.quadratic(slip), 2)), limits)
+    own = np.concatenate([[1.0], limits])
+    reach = np.concatenate([own, inflate(np.abs(program.forms) @ own, len(own))])
+    return sum_up(quadratic_maximum(Interval(matrix), limits), inflate(slip * reach[program.pairs].prod(axis=1), 2))
 
 
 def _absorbed(program: Program, weights: Interval, moments: Array, totals: Interval) -> bool:

@@ -23,7 +23,7 @@ def read_table(text: str, label_column: str | None) -> tuple[Array, Array, Array
         rows = [
             (reader.line_num, row)
             for row in reader
-            if any(map(str.strip, row)) and not row[0].startswith(("#", "sep="))
+            if any(map(str.strip, row)) and not row[0].startswith(("# ", "sep="))
         ]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}") from None
@@ -77,7 +77,8 @@ def _is_header(row: list[str]) -> bool:
     words = [cell.strip().lower() for cell in _trimmed(row)]
     names = [word for word in words if not _is_number(word)]
     counting = [word for word in words if word not in names]
-    numbered = len(counting) > 3 and counting == [str(k) for k in range(len(counting))]
+    # Columns named 0, 1, 2, ..., as pandas writes them; too many to be a row of data by chance.
+    numbered = len(counting) > 8 and counting == [str(k) for k in range(len(counting))]
     return 2 * len(names) > len(words) or any(name in _LABEL_NAMES for name in names) or numbered
 
 

@@ -19,7 +19,7 @@ def minimise(
     history = np.zeros((2 * memory, len(start)), start.dtype)  # moves, then gradient changes
     inner = np.zeros((2 * memory, memory))
     order: list[int] = []
-    scale = first_step
+    scale, blur = first_step, 10 * float(np.finfo(start.dtype).eps)
     for _ in range(steps):
         direction = -scale * gradient
         if order:
@@ -29,6 +29,9 @@ def minimise(
             move = length * direction
             trial, trial_gradient = objective(point + move)
             if trial <= value + 1e-4 * length * slope:
+                break
+            # Near the optimum, rounding hides the decrease in the values but not in the slopes.
+            if trial <= value + blur * abs(value) and trial_gradient @ direction <= -0.8 * slope:
                 break
             bend = trial - value - length * slope
             length *= min(0.5, max(0.1, -slope * length / (2 * bend))) if 0 < bend < np.inf else 0.3

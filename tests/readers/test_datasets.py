@@ -48,6 +48,7 @@ def test_csv_as_people_save_it(tmp_path, text, encoding):
         ("1,x,3\n0,1,2\n", "row 0.*'x' is not a number"),
         ("1,2,3\n0,,2\n", "row 1.*empty"),
         ("label,a\n", "no rows"),
+        ("1,2,3\n#DIV/0!,1,2\n", "row 1.*not a number"),
     ],
 )
 def test_faulty_csv_names_the_row(tmp_path, text, message):

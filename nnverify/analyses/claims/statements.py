@@ -22,7 +22,9 @@ ROOM = 1e-7
 
 def target_rows(targets: Sequence[Sequence[int]], outputs: int) -> Matrix:
     """A target is [output] or, for a margin, [i, j]."""
-    entries = np.array([(row, operator.index(k), sign) for row, target in enumerate(targets) for k, sign in zip(target, (1, -1))])
+    entries = np.array(
+        [(row, operator.index(k), sign) for row, target in enumerate(targets) for k, sign in zip(target, (1, -1))]
+    )
     return sparse.csr_array(
         (entries[:, 2].astype(float), (entries[:, 0], entries[:, 1])), shape=(len(targets), outputs)
     )

@@ -27,6 +27,7 @@ from nnverify.sdp.solvers import check_solver
 from nnverify.storage import PathLike
 
 _MOST_CLASSES = 30  # for which "auto" bounds all margins globally
+_CHEAP = "the network is too large for semidefinite margin constants, so cheaper ones are used"
 
 
 def certify(
@@ -98,7 +99,7 @@ def certify(
         )
         stated, notices = (
             {"claim": margins._certificate.claim, "proof": margins._certificate.proof},
-            [*notices, *margins.notices],
+            notices + [_CHEAP] * (margins.notices != network.notices),
         )
     constants = constants_of(network, stated and stated["claim"])
     certifier = Certifier(

@@ -91,7 +91,7 @@ def heuristics(data: Path) -> str:
 
 def orthant(data: Path) -> str:
     x = pop.variables(3, lower=0)
-    classifier = problems.random_network([13, 20, 10, 1], seed=1)
+    classifier = problems.random_network([13, 20, 10, 1], seed=5)  # few unstable neurons, and a gap at order 1
     robustness = problems.local_problem(classifier, np.random.default_rng(0).random(13), "robustness", 0.02)
     cases = [
         ("Example 2 (published: 2.9999)", pop.minimize(x.sum(), [x.prod() >= 1, x.sum() <= 3]), [pop.Polya(2, 4)]),
@@ -108,12 +108,12 @@ def orthant(data: Path) -> str:
         (
             "robustness of a random 13-20-10 network at 0.02",
             robustness,
-            [pop.Lasserre(1), pop.Lasserre(2), pop.Polya(), pop.Handelman()],
+            [pop.Lasserre(1), pop.Lasserre(2), pop.Polya(1), pop.Polya(2), pop.Handelman(3)],
         ),
     ]
     lines = []
     for name, problem, methods in cases:
-        for result in (pop.solve(problem, method, timeout=45) for method in methods):
+        for result in (pop.solve(problem, method, timeout=200) for method in methods):
             lines.append(
                 [
                     name,

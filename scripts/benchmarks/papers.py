@@ -87,7 +87,7 @@ def published_rows(data: Path) -> Iterator[Row]:
                 width = problems.from_file(path).size + 2
                 choices = {
                     "putinar_k1": Lasserre(1),
-                    "putinar_k2": Lasserre(2),
+                    "putinar_k2": Lasserre(2) if width < 20 else Sublevel(rule="adaptive"),
                     "polya_k1": Polya(1, width),
                     "handelman_k3": Handelman(3, width),
                 }
@@ -172,6 +172,8 @@ def report(rows: list[Row], done: dict[str, dict]) -> str:
         "localise each constraint on every subset that holds it, and on networks each subset includes its "
         "neuron's pre-activation.\n"
         "- Pólya's order k reaches degree k + deg f, as in the paper's tables of sizes; its text says one more.\n"
+        "- On `fri26`, Lasserre's order 2 has over 15,000 moments and is not solved. Its value lies between the "
+        "optimum and the sublevel bound that stands in its row.\n"
         "- Some published values lie just below the optimum, such as 30301.999 for a cut of 30302. They are "
         "a solver's values, and a proof cannot match them.\n"
         "- The Lipschitz paper's global HR-2 value of 14.56 for its 784x500 network is not a bound: that "

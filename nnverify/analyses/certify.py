@@ -10,7 +10,7 @@ import numpy as np
 
 from nnverify.analyses.certify_result import CertifyResult
 from nnverify.analyses.claims.robustness import class_count, constants_of, rivals_at
-from nnverify.analyses.inputs import Inputs, fitted
+from nnverify.analyses.inputs import Inputs, fitted, load_for
 from nnverify.analyses.journal import Journal
 from nnverify.analyses.lipschitz import lipschitz
 from nnverify.analyses.one_input import FALSIFIED, MISCLASSIFIED, UNDECIDED, Certifier, Record, Task, Verdict, predicted
@@ -21,7 +21,6 @@ from nnverify.network.graph import Network, as_floats
 from nnverify.network.regions import Clip, checked_radius, is_euclidean
 from nnverify.pop.methods import Method, named_method
 from nnverify.readers.datasets import Dataset, read_dataset
-from nnverify.readers.models import load
 from nnverify.resources import Deadline, checked_seed, interrupted
 from nnverify.sdp.solvers import check_solver
 from nnverify.storage import PathLike
@@ -47,6 +46,7 @@ def certify(
     jobs: int | None = None,
     scheduler: str | None = None,
     seed: int = 0,
+    input_shape: Sequence[int] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> CertifyResult:
     """Prove for each input that nothing within a radius changes its class, or find something that does.
@@ -66,20 +66,19 @@ def certify(
         jobs: worker processes; by default one per core.
         scheduler: the address of a Dask scheduler, whose workers then do the work.
         seed: for the attacks.
+        input_shape: as in `load`; by default a module that needs one gets the shape of the inputs.
         progress: called with a short text as results come in.
     """
     began, report = time.monotonic(), progress or (lambda text: None)
-    network, euclidean, chosen = (
-        load(model),
-        is_euclidean(norm),
-        named_method(method, ("auto", "lipschitz", "linear")),
-    )
+    source = inputs if isinstance(inputs, Dataset) else read_dataset(inputs, labels)
+    network = load_for(model, input_shape, source)
+    euclidean, chosen = is_euclidean(norm), named_method(method, ("auto", "lipschitz", "linear"))
     radii = tuple(sorted({checked_radius(radius) for radius in as_floats(eps, "eps").ravel().tolist()}))
     if not radii or (jobs is not None and jobs < 1):
         raise InputError("give at least one radius, and at least one job")
     Deadline(timeout)
     check_solver(solver)
-    data = fitted(inputs if isinstance(inputs, Dataset) else read_dataset(inputs, labels), rows, network, scale, clip)
+    data = fitted(source, rows, network, scale, clip)
     settings = {
         "model_sha256": network.sha256,
         "data_sha256": data.sha256,

@@ -1,6 +1,7 @@
 """`check`: prove a certificate's claim again, from the model and the multipliers alone. No solver is imported."""
 
 import hashlib
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -34,12 +35,14 @@ class CheckResult:
         return self.accepted
 
 
-def check(certificate: PathLike, model: Any, *, exact: bool = False) -> CheckResult:
+def check(
+    certificate: PathLike, model: Any, *, exact: bool = False, input_shape: Sequence[int] | None = None
+) -> CheckResult:
     """Check a certificate against a model, which is a path, a `Network` or a `torch.nn.Module`.
 
     With `exact`, the check is repeated in rational arithmetic. A file that cannot be read raises `InputError`.
     """
-    stored, network = Certificate.load(certificate), load(model)
+    stored, network = Certificate.load(certificate), load(model, input_shape)
     checkers = {"lipschitz": LipschitzStatement.check, "certify": check_robustness, "verify": _check_property}
     if stored.kind not in checkers:
         raise InputError(f"{certificate}: it is a certificate of the unknown kind {stored.kind[:40]!r}")

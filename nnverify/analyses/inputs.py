@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, checked_clip
 from nnverify.readers.datasets import Dataset
+from nnverify.readers.models import load
 
 _FEWEST_PIXELS = 64
 
@@ -48,6 +50,16 @@ class Inputs:
             digest.update((self[rows] + 0.0).astype("<f8").tobytes())
         digest.update(np.array([self.labels, self.data.indices], "<i8").tobytes())
         return digest.hexdigest()
+
+
+def load_for(model: Any, input_shape: Sequence[int] | None, data: Dataset) -> Network:
+    """A module whose first layer does not fix its input gets the shape of the data."""
+    try:
+        return load(model, input_shape)
+    except InputError:
+        if input_shape is not None or not hasattr(model, "forward"):
+            raise
+    return load(model, data.values.shape[1:] or (1,))
 
 
 def fitted(data: Dataset, rows: slice, network: Network, scale: float | None, clip: Clip | str | None) -> Inputs:

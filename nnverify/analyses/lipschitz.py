@@ -110,6 +110,7 @@ def lipschitz(
     witness: bool = True,
     timeout: float | None = None,
     seed: int = 0,
+    input_shape: Sequence[int] | None = None,
     progress: Progress | None = None,
 ) -> LipschitzResult:
     """Prove how much outputs can change per unit of input, and find inputs where they nearly do.
@@ -127,9 +128,10 @@ def lipschitz(
         witness: whether to search for steep inputs. Without, `lower` is the slope at one point.
         timeout: seconds. "auto" uses them to narrow the interval; the best proved bound is returned in any case.
         seed: for the starting points of solvers and searches.
+        input_shape: as in `load`.
         progress: called with a short text at each stage.
     """
-    deadline, network = Deadline(timeout), load(model)
+    deadline, network = Deadline(timeout), load(model, input_shape)
     chosen, seed = named_method(method, ("auto", "product")), checked_seed(seed)
     check_solver(solver)
     if region is not None and not isinstance(region, Region):

@@ -1,7 +1,7 @@
 """`verify`: does any input satisfy a VNN-LIB property?"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,14 +51,16 @@ def verify(
     *,
     timeout: float | None = 300,
     seed: int = 0,
+    input_shape: Sequence[int] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> VerifyResult:
     """Decide whether an input satisfies the VNN-LIB 1.0 file `spec`, within `timeout` seconds.
 
-    `model` is a path, a `Network` or a `torch.nn.Module`. `progress` is called with a short text at each stage.
+    `model` is a path, a `Network` or a `torch.nn.Module`. `input_shape` is as in `load`.
+    `progress` is called with a short text at each stage.
     """
     began, deadline, seed = time.monotonic(), Deadline(timeout), checked_seed(seed)
-    network, stated = load(model), read_property(spec)
+    network, stated = load(model, input_shape), read_property(spec)
     cases, queries = cases_of(stated, network), list[Query]()
     with one_thread() if weight_count(network.layers) < 100_000 else one_pool():
         for case in cases:

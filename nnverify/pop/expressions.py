@@ -11,7 +11,7 @@ import numpy as np
 
 from nnverify.errors import InputError
 from nnverify.pop.polynomials import Polynomials
-from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Constraints, Problem
+from nnverify.pop.problem import BINARY, CONTINUOUS, DISCRETE, RANGES, SIGN, Constraints, Problem
 from nnverify.pop.ranges import plain_problem
 
 _KINDS = {"real": CONTINUOUS, "binary": BINARY, "sign": SIGN}
@@ -145,6 +145,8 @@ def _problem(objective: Polynomial, constraints: Any, minimises: bool) -> Proble
         name: list(rows)
         for name, rows in (constraints if isinstance(constraints, dict) else {"constraints": constraints}).items()
     }
+    if {RANGES, DISCRETE} & set(named):
+        raise InputError(f"the names {RANGES!r} and {DISCRETE!r} belong to the variables' own constraints")
     listed = [row for rows in named.values() for row in rows]
     if not all(isinstance(row, Constraint) for row in listed):
         raise InputError("each constraint must compare polynomials with <=, >= or ==")

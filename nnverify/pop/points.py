@@ -1,18 +1,18 @@
 """Feasible points, by rounding moments and local search. They show how far a bound may be from the optimum."""
 
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.pop.descent import TOLERANCE, by_penalties, by_slsqp
 from nnverify.pop.moments import Relaxed
-from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Problem
+from nnverify.pop.problem import BINARY, CONTINUOUS, RANGES, SIGN, Problem
 from nnverify.pop.sparsity import correlative_cliques
 from nnverify.resources import Deadline
 from nnverify.sdp.program import Solution, factor_of
 
-TOLERANCE = 1e-8  # on a constraint, relative to its largest coefficient
 _LARGEST_SLSQP = 150
 
 
@@ -40,7 +40,9 @@ class PointSearch:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.value, self.point = problem, -np.inf, np.zeros(0)
-        plain = problem if problem.repair else problem.expanded()
+        # The ranges hold by clipping, so the local solvers get them as bounds.
+        plain = replace(problem, constraints=tuple(group for group in problem.constraints if group.name != RANGES))
+        plain = plain if problem.repair else plain.expanded()
         parts = (plain.objective, plain.stacked(True), plain.stacked(False))
         self.goal, *constraints = (part.with_atoms(plain.reduced(part.atoms)) for part in parts)
         sizes = [np.full(rows.count, 1e-300) for rows in constraints]
@@ -111,50 +113,8 @@ class PointSearch:
 
     def _descended(self, start: Array) -> Array:
         """A local optimum in the continuous variables."""
-        from scipy.optimize import minimize
-
-        problem, scale = self.problem, 1 / (np.abs(self.goal.value).max(initial=0) or 1)
+        problem = self.problem
         bounds = np.column_stack([np.where(self.free, end, start) for end in (problem.lower, problem.upper)])
-        signed = self.signed[np.array([len(support) > 1 for support in self.signed.supports()], bool)]
-        signed = self.signed if np.any(self.signed.degrees > 2) or not np.isfinite(bounds).all() else signed
-
-        def values(rows: Any, point: Array) -> Array:
-            return rows(problem.atoms_at(point))
-
-        def slopes(rows: Any, point: Array) -> Any:
-            return rows.jacobian(problem.atoms_at(point))[:, 1:]
-
-        if problem.size <= _LARGEST_SLSQP:
-            constraints = [
-                {"type": kind, "fun": lambda x, r=rows: values(r, x), "jac": lambda x, r=rows: slopes(r, x).toarray()}
-                for kind, rows in (("eq", self.equal), ("ineq", self.signed))
-                if rows.count
-            ]
-            return self.rounded(
-                minimize(
-                    lambda x: (-scale * values(self.goal, x)[0], -scale * slopes(self.goal, x).toarray()[0]),
-                    start,
-                    jac=True,
-                    method="SLSQP",
-                    bounds=bounds,
-                    constraints=constraints,
-                    options={"maxiter": 200, "ftol": 1e-12},
-                ).x
-            )
-        rows = type(signed).stack([self.goal * scale, self.equal, signed - TOLERANCE])
-        floor = np.where(np.arange(rows.count) > self.equal.count, 0, -np.inf)
-        weights, point, penalty = np.zeros(rows.count), start, 10.0
-
-        def lagrangian(x: Array) -> tuple[float, Array]:
-            found = values(rows, x)
-            updated = np.maximum(weights - penalty * found, floor)
-            updated[0] = 1
-            return float(updated[1:] @ updated[1:] / (2 * penalty) - found[0]), -(updated @ slopes(rows, x))
-
-        for _ in range(14):
-            options = {"maxiter": 100, "ftol": 1e-15, "gtol": 1e-9}
-            point = minimize(lagrangian, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-            if self.violation(point) <= TOLERANCE:
-                break
-            weights, penalty = np.maximum(weights - penalty * values(rows, point), floor), 3 * penalty
-        return point
+        goal = self.goal * (1 / (np.abs(self.goal.value).max(initial=0) or 1))
+        descend = by_slsqp if problem.size <= _LARGEST_SLSQP else by_penalties
+        return self.rounded(descend(goal, self.equal, self.signed, bounds, start))

@@ -11,6 +11,7 @@ from nnverify.pop.polynomials import Polynomials
 from nnverify.proof.rounding import inflate
 
 CONTINUOUS, BINARY, SIGN = 0, 1, 2  # any value in its range; 0 or 1; -1 or 1
+RANGES, DISCRETE = "ranges", "discrete"  # the names of the constraints that come with the variables
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.pop.polynomials import Polynomials, widened
-from nnverify.pop.problem import CONTINUOUS, SIGN, Constraints, Problem
+from nnverify.pop.problem import CONTINUOUS, RANGES, SIGN, Constraints, Problem
 from nnverify.proof.rounding import inflate, power_of_two_above
 
 
@@ -29,7 +29,7 @@ def plain_problem(
         variables[above & ~below] - low[above & ~below],
         high[below & ~above] - variables[below & ~above],
     ]
-    groups = [*constraints, Constraints("ranges", Polynomials.stack(ranges))]
+    groups = [*constraints, Constraints(RANGES, Polynomials.stack(ranges))]
     groups = [replace(group, polynomials=group.polynomials.merged()) for group in groups if group.polynomials.count]
     low[~free], high[~free] = np.where(kinds[~free] == SIGN, -1, 0), 1
     if not (np.isfinite(low).all() and np.isfinite(high).all()):

@@ -9,7 +9,7 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.pop import subsets as rules
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
-from nnverify.pop.problem import CONTINUOUS, Problem
+from nnverify.pop.problem import CONTINUOUS, DISCRETE, Problem
 from nnverify.pop.relaxation import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
 from nnverify.pop.sparsity import Cover, correlative_cliques
 from nnverify.pop.subsets import RULES, Subset
@@ -117,7 +117,7 @@ class Sublevel(Relaxation):
 
     def _chosen(self, problem: Problem, matrix: Callable[[Array], Array] | None) -> OnSubsets:
         problem = problem.without_cuts()
-        unknown = set(self.per_constraint) - {"discrete", *(group.name for group in problem.constraints)}
+        unknown = set(self.per_constraint) - {DISCRETE, *(group.name for group in problem.constraints)}
         if unknown:
             raise InputError(f"the problem has no constraints named {min(unknown)!r}")
         whole = [tuple(range(1, problem.size + 1))]
@@ -158,7 +158,7 @@ def _anchors(problem: Problem) -> Iterator[tuple[str, tuple[int, int], frozenset
     As in the paper, these are the ones on a single variable, the linear ones and the spheres.
     """
     for atom in np.flatnonzero(problem.atom_kinds != CONTINUOUS).tolist():
-        yield "discrete", (0, 0), frozenset([atom])
+        yield DISCRETE, (0, 0), frozenset([atom])
     for k, group in enumerate(problem.constraints):
         rows = group.polynomials
         mixed = np.bincount(rows.owner, (rows.term_degrees == 2) & (rows.atoms[:, 0] != rows.atoms[:, -1]), rows.count)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.analyses.claims.robustness import constants_of, rivals_at
-from nnverify.analyses.inputs import fitted
+from nnverify.analyses.inputs import fitted, load_for
 from nnverify.analyses.lipschitz import lipschitz
 from nnverify.analyses.one_input import CERTIFIED, Certifier, Task, predicted
 from nnverify.errors import InputError
@@ -42,8 +42,9 @@ class Monitor:
         if every < 1 or not seconds > 0:
             raise InputError("a monitor needs `every` of at least 1, and a positive number of seconds")
         data = read_dataset(inputs, labels)
-        self._module, self._shape, self._calls = module, input_shape or data.values.shape[1:], 0
-        self._data = fitted(data, slice(None), load(module, self._shape), 1.0, clip)
+        network = load_for(module, input_shape, data)
+        self._module, self._shape, self._calls = module, network.input_shape, 0
+        self._data = fitted(data, slice(None), network, 1.0, clip)
         self._eps, self._every, self._seconds, self._euclidean = (
             checked_radius(eps),
             every,

@@ -112,7 +112,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             table = SECTIONS[name](options.data, unit := unit_seconds(), Path(scratch))
         print(text := f"{table}\n\nOn {machine()}; one unit was {unit:.2f} s.\n", flush=True)
-        replace_section(ROOT / "docs" / "benchmarks.md", name, text)
+        replace_section(ROOT / "docs" / ("methods.md" if name == "methods" else "benchmarks.md"), name, text)
 
 
 if __name__ == "__main__":

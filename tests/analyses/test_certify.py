@@ -15,6 +15,7 @@ from nnverify import InputError, pop
 from nnverify.analyses import workers
 from nnverify.readers.datasets import read_dataset
 from nnverify.training import adversarial_examples
+from tests.modules import example
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
 
 MODELS = Path(__file__).parents[2] / "models"
@@ -77,6 +78,13 @@ def test_l2_is_between_the_boxes_inside_and_around():
             if verdict == "certified"
             else exact_margin(weights, point, label, 0.2) < 0
         )
+
+
+def test_a_convolutional_module_takes_its_shape_from_the_data():
+    module, shape = example("convolutional")
+    inputs = torch.randn(4, *shape)
+    verdicts = nnverify.certify(module, inputs, module.eval()(inputs).argmax(1), eps=1e-4, method="linear").verdicts()
+    assert verdicts == ["certified"] * 4
 
 
 def test_a_tie_is_never_certified():

@@ -122,6 +122,14 @@ def test_ranges_are_inferred_and_large_ones_scaled():
     assert result.value == pytest.approx(1e6, rel=1e-6)
 
 
+def test_a_large_constrained_problem_gets_a_feasible_point():
+    x = pop.variables(160, lower=0, upper=1)
+    result = pop.solve(
+        pop.maximize((x[::2] * x[1::2]).sum(), [a + b <= 1 for a, b in zip(x[::2], x[1::2])]), pop.Polya(0, sparse=True)
+    )
+    assert result.value == pytest.approx(20, abs=1e-4) == result.bound
+
+
 def test_an_infeasible_problem():
     x, y = pop.variables(2)
     result = pop.solve(pop.minimize(x, [x**2 + y**2 <= 1, x + y >= 3]))

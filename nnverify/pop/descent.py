@@ -1,0 +1,61 @@
+"""Local maxima of a polynomial, where `equal` is zero and `signed` is not negative, by SciPy's solvers."""
+
+from functools import partial
+
+import numpy as np
+
+from nnverify.arrays import Array, Matrix
+from nnverify.pop.polynomials import Polynomials
+
+TOLERANCE = 1e-8  # on a constraint, relative to its largest coefficient
+
+
+def _values(rows: Polynomials, point: Array) -> Array:
+    return rows(np.concatenate([[1.0], point]))
+
+
+def _slopes(rows: Polynomials, point: Array) -> Matrix:
+    return rows.jacobian(np.concatenate([[1.0], point]))[:, 1:]
+
+
+def _dense_slopes(rows: Polynomials, point: Array) -> Array:
+    return _slopes(rows, point).toarray()
+
+
+def by_slsqp(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds: Array, start: Array) -> Array:
+    from scipy.optimize import minimize
+
+    def cost(point: Array) -> tuple[float, Array]:
+        return -_values(goal, point)[0], -_dense_slopes(goal, point)[0]
+
+    constraints = [
+        {"type": kind, "fun": partial(_values, rows), "jac": partial(_dense_slopes, rows)}
+        for kind, rows in (("eq", equal), ("ineq", signed))
+        if rows.count
+    ]
+    options = {"maxiter": 200, "ftol": 1e-12}
+    return minimize(cost, start, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options=options).x
+
+
+def by_penalties(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds: Array, start: Array) -> Array:
+    """An augmented Lagrangian, for problems too large for SLSQP's dense matrices."""
+    from scipy.optimize import minimize
+
+    rows = Polynomials.stack([goal, equal, signed - TOLERANCE])
+    floor = np.where(np.arange(rows.count) > equal.count, 0, -np.inf)
+    weights, point, penalty = np.zeros(rows.count), start, 10.0
+
+    def lagrangian(x: Array) -> tuple[float, Array]:
+        found = _values(rows, x)
+        updated = np.maximum(weights - penalty * found, floor)
+        updated[0] = 1
+        return float(updated[1:] @ updated[1:] / (2 * penalty) - found[0]), -(updated @ _slopes(rows, x))
+
+    for _ in range(14):
+        options = {"maxiter": 100, "ftol": 1e-15, "gtol": 1e-9}
+        point = minimize(lagrangian, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        found = _values(rows, point)
+        if np.abs(np.minimum(found, -floor)[1:]).max(initial=0) <= TOLERANCE:
+            break
+        weights, penalty = np.maximum(weights - penalty * found, floor), 3 * penalty
+    return point

@@ -12,6 +12,7 @@ from measuring import markdown_table
 
 import nnverify
 from nnverify import pop
+from nnverify.decimals import rounded_down, rounded_up
 from nnverify.pop.solving import bound_problem
 from nnverify.resources import Deadline, one_thread
 
@@ -78,8 +79,8 @@ def methods(data: Path, unit: float, scratch: Path) -> str:
     rows = []
     for name, options in choices.items():
         results = [nnverify.lipschitz(network, region=region, **options) for network, region in questions]
-        rows.append([f"`{name}`", *(f"{result.upper:.4g} in {result.seconds:.1f} s" for result in results)])
-    rows.append(["steepest input found", *(f"{result.lower:.4g}" for result in results)])
+        rows.append([f"`{name}`", *(f"{rounded_up(result.upper)} in {result.seconds:.1f} s" for result in results)])
+    rows.append(["steepest input found", *(rounded_down(result.lower) for result in results)])
     return markdown_table(["method", "net_1_15, radius 10", "random 8-8-8-1, radius 1"], rows)
 
 

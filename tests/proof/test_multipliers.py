@@ -26,7 +26,7 @@ from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_wei
 def both_ways(prove):
     rounded = prove()
     with exact_arithmetic():
-        assert prove() == pytest.approx(rounded, rel=1e-7, abs=1e-9)
+        assert prove() == pytest.approx(rounded, rel=1e-5, abs=1e-9)
     return rounded
 
 

@@ -1,5 +1,8 @@
 """The claim that a classifier keeps an input's label within a radius, and its check."""
 
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,9 @@ from nnverify.network.graph import Network
 from nnverify.network.regions import Ball, Box, Clip, Region
 from nnverify.proof.layers import Affine
 from nnverify.proof.margins import output_ranges, within_radius
+from nnverify.proof.twins import twins
+
+_MOST_THREADS = 4  # past this, they wait for the interpreter
 
 
 def class_count(network: Network) -> int:
@@ -59,6 +65,12 @@ def rivals_at(network: Network, points: Array, labels: Array) -> Array:
     return result
 
 
+def _for_each(work: Callable[[Any], None], entries: list[Any]) -> None:
+    """Raises the first failure. Exact arithmetic is a setting of the calling thread, so it stays there."""
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        list((pool.map if twins.get() is None else map)(work, entries))
+
+
 def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, Any]) -> list[str]:
     euclidean, clip = {"2": True, "inf": False}[claim["norm"]], claim["clip"]
     points = np.array(claim["inputs"], dtype=float).reshape(-1, network.input_size) / float(claim["scale"])
@@ -76,9 +88,9 @@ def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, A
         [rivals_at(network, points[k : k + 500], labels[k : k + 500]) for k in range(0, len(points) or 1, 500)]
     )
     layers = {label: rival_layers(network, label) for label in set(labels.tolist())}
-    for index, point, label, radius, centre, own in zip(
-        claim["indices"], points, labels, radii, centres, proof["inputs"], strict=True
-    ):
+
+    def check_input(entry: tuple[int, Array, int, float, Array, Any]) -> None:
+        index, point, label, radius, centre, own = entry
         left = np.flatnonzero(~(within_radius(centre, np.delete(constants[label], label), radius) < 0))
         if len(left) and own is None:
             raise Rejected(f"input {index}: its margins are too small for the Lipschitz constants at radius {radius:g}")
@@ -91,6 +103,8 @@ def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, A
                 own["presolves"],
                 f"input {index}",
             )
+
+    _for_each(check_input, list(zip(claim["indices"], points, labels, radii, centres, proof["inputs"], strict=True)))
     clipped = f", clipped to [{clip[0]:g}, {clip[1]:g}]" if clip else ""
     return [
         f"{int((radii >= radius).sum())} stored inputs keep their label within l-{claim['norm']} radius "

@@ -5,10 +5,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from nnverify.analyses.branching import FEW_INPUTS, Branching, branch_with_relaxations
+from nnverify.analyses.branching import FEW_INPUTS, Branching, Tree, branch_with_relaxations
 from nnverify.analyses.claims.refutation import mixture_system
 from nnverify.analyses.presolve import presolve
 from nnverify.analyses.semidefinite import is_affordable, negative_rows
@@ -29,6 +30,7 @@ from nnverify.resources import Deadline
 
 # Given a promising input: the witness that it leads to, or None if it is none.
 Judge = Callable[[Array], Array | None]
+_LINEAR_FIRST_SECONDS = 8
 
 
 class Query:
@@ -202,17 +204,19 @@ class Query:
         def visit(points: Array) -> bool:
             return self._visit(group, points, deadline)
 
+        def linear(until: Deadline) -> Tree | None:
+            search = Branching(self.bounds, rows, visit, until, on_inputs)
+            return search.tree if search.run(start) else None
+
         on_inputs = domain.center is None and domain.free <= FEW_INPUTS
         # A semidefinite node costs as much as hundreds of linear ones, so it has to close most of the gap.
         floor, relaxed = self.attained[group], self._relaxed.get(group, np.inf)
-        if (
-            not on_inputs
-            and relaxed - floor < 0.3 * (self._linear.get(group, np.inf) - floor)
-            and self.bounds.phases().count > 30
-        ):
-            tree = branch_with_relaxations(self.bounds, rows, start.mixtures[0], visit, deadline)
-        else:
-            search = Branching(self.bounds, rows, visit, deadline, on_inputs)
-            tree = search.tree if search.run(start) else None
-        if tree is not None:
-            self._take(group, tree.highest, tree.evidence())
+        phases = self.bounds.phases()
+        searches: list[Callable[[], Tree | None]] = [partial(linear, deadline)]
+        if not on_inputs and relaxed - floor < 0.3 * (self._linear.get(group, np.inf) - floor) and phases.count > 30:
+            searches.insert(0, partial(branch_with_relaxations, self.bounds, rows, start.mixtures[0], visit, deadline))
+            if phases.is_deep:  # where its nodes are dearest
+                searches.insert(0, partial(linear, Deadline(min(0.6 * deadline.remaining, _LINEAR_FIRST_SECONDS))))
+        for search in searches:
+            if self.witness is None and not deadline.passed and (tree := search()) is not None:
+                return self._take(group, tree.highest, tree.evidence())

@@ -72,7 +72,7 @@ def certify(data: Path, unit: float, scratch: Path) -> str:
 
 
 def scaling(data: Path, unit: float, scratch: Path) -> str:
-    cases = [("mnist_nor_2x100", f"--eps 0.03 --rows :200 --jobs {jobs}", "", "") for jobs in (1, 2)]
+    cases = [("mnist_nor_2x100", f"--eps 0.03 --rows :1000 --jobs {jobs}", "", "") for jobs in (1, 2)]
     return _certified(data, unit, [*cases, ("sdp_nn", "--eps 0.1", "", "")])
 
 

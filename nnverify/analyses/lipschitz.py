@@ -3,7 +3,7 @@
 import itertools
 import operator
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,10 +22,10 @@ from nnverify.network.passes import weight_count
 from nnverify.network.regions import Ball, Region, is_euclidean
 from nnverify.network.steepness import SteepSearch
 from nnverify.pop.methods import Method, named_method
-from nnverify.readers.files import PathLike
 from nnverify.readers.models import load
 from nnverify.resources import Deadline, checked_seed, one_pool, one_thread
 from nnverify.sdp.solvers import check_solver
+from nnverify.storage import PathLike
 
 _PRESOLVE_EFFORT = 1e11
 
@@ -88,9 +88,6 @@ class LipschitzResult(Sequence[LipschitzBound]):
 
     def __getitem__(self, index: Any) -> Any:
         return self.bounds[index]
-
-    def __iter__(self) -> Iterator[LipschitzBound]:
-        return iter(self.bounds)
 
     def __repr__(self) -> str:
         return "LipschitzResult(" + ",\n                ".join(repr(bound)[15:-1] for bound in self.bounds) + ")"

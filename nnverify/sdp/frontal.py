@@ -1,10 +1,10 @@
 """Multifrontal factorisation of the Newton matrix [[H, -L'], [-L, -G]], with H and G sums of dense elements.
 
 The unknowns are the moments, then the multipliers of the rows L. A multiplier is eliminated after all of its
-moments, so each pivot block is definite.
+moments, so each pivot block is definite. Only lower triangles count; whatever lands above them is never read.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,147 +14,186 @@ from nnverify.arrays import Array, Matrix
 from nnverify.resources import require_memory
 from nnverify.sdp.ordering import elimination_tree, members
 
-_INDEXED_WIDTH = 300
+_INDEXED_WIDTH = 300  # wider elements find their places anew each time, to save memory
+_CHUNK_ENTRIES = 2**16
 
 
 @dataclass
 class _Node:
-    unknowns: Array  # moment pivots, multiplier pivots, then the border
-    moments: int
+    """Its panel has a column per pivot and a row per unknown, and turns into those columns of the factor."""
+
+    unknowns: Array  # the pivots, then the border, in the order of elimination
     pivots: int
+    sign: float
     children: list[int]
-    start: int = 0
     places: Array = field(default_factory=lambda: np.zeros(0, int))  # of the border, in the parent
+
+    @property
+    def border(self) -> int:
+        return len(self.unknowns) - self.pivots
 
 
 class Frontal:
     def __init__(self, moments: int, elements: Sequence[Array], coupling: Matrix, last: Array) -> None:
         """`elements` are stacks of lists of unknowns, padded with -1. The multipliers `last` go to the root."""
-        self.moments, self.size = moments, moments + coupling.shape[0]
-        self.nodes = self._nodes(elements, coupling.tocsc(), last)
-        sizes = np.array([len(node.unknowns) for node in self.nodes])
+        self.size = moments + coupling.shape[0]
+        self.nodes = _nodes(moments, elements, coupling.tocsc(), last)
+        sizes, self._widths = np.array([(len(node.unknowns), node.pivots) for node in self.nodes]).T
+        self.largest = int(sizes.max())
         require_memory(
-            8.0 * ((sizes**2).sum() + 2 * sizes.max() ** 2),
-            f"the interior-point solver, with a dense system of size {sizes.max():,},",
+            8.0 * (sizes @ self._widths + 2 * self.largest**2),
+            f"the interior-point solver, with a dense system of size {self.largest:,},",
             "choose a lower order, level or width",
         )
-        self.largest = int(sizes.max())
-        starts = np.concatenate([[0], np.cumsum(sizes**2)])
-        self.buffer = np.zeros(starts[-1] + 1)  # padding lands in the last entry
-        self._sizes, self._starts = sizes, starts
-        self._home = np.zeros(self.size, int)
-        keys = np.concatenate([k * self.size + node.unknowns for k, node in enumerate(self.nodes)])
-        self._order = np.argsort(keys)
-        self._keys, self._first = keys[self._order], np.cumsum(sizes) - sizes
+        self._starts = np.concatenate([[0], np.cumsum(sizes * self._widths)])
+        self.buffer = np.zeros(self._starts[-1] + self.largest + 1)  # the tail takes what belongs in no panel
+        order = np.concatenate([node.unknowns[: node.pivots] for node in self.nodes])
+        self._rank = np.argsort(order)
+        self._home = np.repeat(np.arange(len(sizes)), self._widths)[self._rank]
+        self._column = self._rank - (np.cumsum(self._widths) - self._widths)[self._home]
+        for node in self.nodes:
+            node.unknowns = order[np.sort(self._rank[node.unknowns])]
+        keys = [k * self.size + self._rank[node.unknowns] for k, node in enumerate(self.nodes)]
+        self._keys, self._first = np.concatenate(keys), np.cumsum(sizes) - sizes
         for k, node in enumerate(self.nodes):
-            node.start = starts[k]
-            self._home[node.unknowns[: node.pivots]] = k
             for child in (self.nodes[c] for c in node.children):
                 child.places = self._place(np.array(k), child.unknowns[child.pivots :])
-        self._targets = [self._element_targets(stack) for stack in elements]
-        terms = coupling.tocoo()
-        front = self._home[terms.col]
-        a, b = self._place(front, terms.col), self._place(front, terms.row + moments)
-        self._coupling = (np.tile(starts[front], 2) + np.r_[a * sizes[front] + b, b * sizes[front] + a], terms.data)
-        own = self._place(self._home, np.arange(self.size))
-        self._diagonal = starts[self._home] + own * (sizes[self._home] + 1)
-        self._stages: list[tuple[Array, Array, Array, Array, float]] = []
-
-    def _nodes(self, elements: Sequence[Array], coupling: Matrix, last: Array) -> list[_Node]:
-        lists = (
-            [v for v in row if v >= 0]
-            for stack in elements
-            if stack.max(initial=0) < self.moments
-            for row in stack.tolist()
-        )
-        fronts = elimination_tree(self.moments, lists)
-        numbers = {id(front): k for k, front in enumerate(fronts)}
-        needed = np.bincount(coupling.indices, minlength=coupling.shape[0]).astype(float)
-        needed[last] = np.inf
-        nodes, carried = [], dict[int, Array]()
-        for k, front in enumerate(fronts):
-            pivots, children = members(front.pivots), [numbers[id(child)] for child in front.children]
-            seen = np.concatenate([coupling[:, pivots].indices, *(carried.pop(child) for child in children)])
-            rows, counts = np.unique(seen, return_counts=True)
-            complete = counts == needed[rows]
-            if front is fronts[-1]:
-                finished, waiting = (np.union1d(rows, np.flatnonzero(np.isinf(needed) | (needed == 0))), rows[:0])
-            else:
-                finished, waiting = rows[complete], rows[~complete]
-            carried[k] = np.repeat(rows[~complete], counts[~complete])
-            unknowns = np.concatenate([pivots, finished + self.moments, members(front.border), waiting + self.moments])
-            nodes.append(_Node(unknowns.astype(np.int64), len(pivots), len(pivots) + len(finished), children))
-        return nodes
+        self._elements = elements
+        self._targets = [self._stack_targets(stack) if stack.shape[1] <= _INDEXED_WIDTH else None for stack in elements]
+        terms, everything = coupling.tocoo(), np.arange(self.size)
+        self._coupling = self._row_start(self._home[terms.col], terms.row + moments) + self._column[terms.col]
+        self._coupling_values = -terms.data
+        self._diagonal = self._row_start(self._home, everything) + self._column
 
     def _place(self, front: Array, unknown: Array) -> Array:
-        return self._order[np.searchsorted(self._keys, front * self.size + unknown)] - self._first[front]
+        """Negative for an unknown that is eliminated before the front."""
+        found = np.searchsorted(self._keys, front * self.size + self._rank[unknown]) - self._first[front]
+        return np.where(self._home[unknown] < front, -1, found)
 
-    def _element_targets(self, stack: Array) -> tuple[Array, Array, Array | None]:
-        present = stack >= 0
-        front = np.where(present, self._home[stack], len(self.nodes) - 1).min(axis=1, keepdims=True)
-        places = np.where(present, self._place(front, np.maximum(stack, 0)), -1)
-        if stack.shape[1] > _INDEXED_WIDTH:
-            return front[:, 0], places, None
-        flat = (self._starts[front] + places * self._sizes[front])[:, :, None] + places[:, None, :]
-        flat[~(present[:, :, None] & present[:, None, :])] = len(self.buffer) - 1
-        return front[:, 0], places, flat
+    def _row_start(self, front: Array, unknown: Array) -> Array:
+        place = self._place(front, unknown)
+        return np.where(place < 0, self._starts[-1], self._starts[front] + place * self._widths[front])
 
-    def _front(self, k: int) -> Array:
-        return self.buffer[self._starts[k] : self._starts[k + 1]].reshape(self._sizes[k], self._sizes[k])
+    def _element_targets(self, element: Array) -> Iterator[tuple[slice, Array]]:
+        """Ranges of the rows of an element without padding, with the place of each entry in the buffer."""
+        fronts, local = np.unique(self._home[element], return_inverse=True)
+        starts, columns = self._row_start(fronts, element[:, None]), self._column[element]
+        for rows in _ranges(len(element), len(element)):
+            yield rows, starts[rows].take(local, axis=1) + columns
+
+    def _stack_targets(self, stack: Array) -> Array:
+        targets = np.full((*stack.shape, stack.shape[1]), self._starts[-1], np.min_scalar_type(-len(self.buffer)))
+        for element, own in zip(stack, targets):
+            count = np.count_nonzero(element >= 0)
+            for rows, flat in self._element_targets(element[:count]):
+                own[rows, :count] = flat
+        return targets
+
+    def _panel(self, k: int) -> Array:
+        return self.buffer[self._starts[k] : self._starts[k + 1]].reshape(len(self.nodes[k].unknowns), self._widths[k])
 
     def factorise(self, parts: Iterable[tuple[int, slice, Array]], shift: float) -> None:
         """`parts` are (stack, range of its elements, their signed matrices). Raises LinAlgError if `shift` is
         too small.
         """
-        self._stages = []
+        self._assemble(parts)
+        self.buffer[self._diagonal] *= 1 + shift
+        updates: dict[int, Array] = {}
+        for k, node in enumerate(self.nodes):
+            panel, update = self._panel(k), np.zeros((node.border, node.border))
+            for child in node.children:
+                _extend_add(panel, update, self.nodes[child].places, updates.pop(child))
+            if node.pivots:
+                _eliminate(panel, update, node.sign, shift)
+            updates[k] = update
+
+    def _assemble(self, parts: Iterable[tuple[int, slice, Array]]) -> None:
         self.buffer[:] = 0
         for stack, span, matrices in parts:
-            fronts, places, flat = self._targets[stack]
-            if flat is not None:
-                np.add.at(self.buffer, flat[span].ravel(), matrices.ravel())
+            if (targets := self._targets[stack]) is not None:
+                np.add.at(self.buffer, targets[span].ravel().astype(np.intp), matrices.ravel())
                 continue
-            for front, where, matrix in zip(fronts[span], places[span], matrices):
-                count = int((where >= 0).sum())
-                _add_at(self._front(front), where[:count], matrix[:count, :count])
-        self.buffer[self._coupling[0]] = -np.tile(self._coupling[1], 2)
-        self.buffer[self._diagonal] *= 1 + shift
-        for k, node in enumerate(self.nodes):
-            front = self._front(k)
-            for child in node.children:
-                done = self.nodes[child].pivots
-                _add_at(front, self.nodes[child].places, self._front(child)[done:, done:])
-            for first, stop, sign in ((0, node.moments, 1.0), (node.moments, node.pivots, -1.0)):
-                if stop > first:
-                    self._eliminate(front[first:, first:], node.unknowns[first:], stop - first, sign, shift)
-
-    def _eliminate(self, front: Array, unknowns: Array, count: int, sign: float, shift: float) -> None:
-        pivot = sign * front[:count, :count]
-        diagonal = np.abs(pivot.diagonal())
-        np.fill_diagonal(pivot, np.where(diagonal > 0, diagonal * (1 + shift), 1.0))
-        factor, failed = lapack.dpotrf(pivot.T, lower=True, overwrite_a=True, clean=False)
-        if failed:
-            raise np.linalg.LinAlgError("a pivot is not positive")
-        side = np.zeros((count, 0))
-        if count < len(front):
-            side = blas.dtrsm(1.0, factor, front[count:, :count].T, lower=True)
-            front[count:, count:] -= blas.dgemm(sign, side, side, trans_a=True).T
-        self._stages.append((unknowns[:count], unknowns[count:], factor, side, sign))
+            for element, matrix in zip(self._elements[stack][span], matrices):
+                for rows, flat in self._element_targets(element[element >= 0]):
+                    np.add.at(self.buffer, flat.ravel(), matrix[rows, : flat.shape[1]].ravel())
+        self.buffer[self._coupling] = self._coupling_values
 
     def solve(self, right: Array) -> Array:
         result = right.copy()
-        for pivots, border, factor, side, sign in self._stages:
-            result[pivots] = reduced = blas.dtrsv(factor, result[pivots], lower=True)
-            result[border] -= sign * (reduced @ side)
-        for pivots, border, factor, side, sign in reversed(self._stages):
-            result[pivots] = blas.dtrsv(factor, sign * (result[pivots] - side @ result[border]), lower=True, trans=1)
+        stages = [
+            (node.unknowns[:count], node.unknowns[count:], self._panel(k)[:count].T, self._panel(k)[count:], node.sign)
+            for k, node in enumerate(self.nodes)
+            if (count := node.pivots)
+        ]
+        for pivots, border, factor, side, sign in stages:
+            result[pivots] = reduced = blas.dtrsv(factor, result[pivots], trans=1)
+            result[border] -= sign * (side @ reduced)
+        for pivots, border, factor, side, sign in reversed(stages):
+            result[pivots] = blas.dtrsv(factor, sign * (result[pivots] - result[border] @ side))
         return result
 
 
-def _add_at(target: Array, places: Array, matrix: Array) -> None:
-    if len(places) and np.all(np.diff(places) == 1):
-        target[places[0] : places[-1] + 1, places[0] : places[-1] + 1] += matrix
+def _nodes(moments: int, elements: Sequence[Array], coupling: Matrix, last: Array) -> list[_Node]:
+    """A node for each front of the moments, and after it one for the multipliers that have no moments left."""
+    lists = (
+        [v for v in row if v >= 0] for stack in elements if stack.max(initial=0) < moments for row in stack.tolist()
+    )
+    fronts = elimination_tree(moments, lists)
+    needed = np.bincount(coupling.indices, minlength=coupling.shape[0]).astype(float)
+    needed[last] = np.inf
+    nodes: list[_Node] = []
+    handed_up: dict[
+        int, tuple[int, Array]
+    ] = {}  # by front: its last node, and a row per moment seen of unfinished rows
+    for front in fronts:
+        pivots, border = members(front.pivots), members(front.border)
+        below = [handed_up.pop(id(child)) for child in front.children]
+        seen = np.concatenate([coupling[:, pivots].indices, *(rows for _, rows in below)]).astype(np.int64)
+        rows, counts = np.unique(seen, return_counts=True)
+        complete = counts == needed[rows]
+        if front is fronts[-1]:
+            finished, waiting = np.union1d(rows, np.flatnonzero(np.isinf(needed) | (needed == 0))), rows[:0]
+        else:
+            finished, waiting = rows[complete], rows[~complete]
+        rest = np.concatenate([finished + moments, border, waiting + moments])
+        nodes.append(_Node(np.concatenate([pivots, rest]), len(pivots), 1.0, [number for number, _ in below]))
+        if len(finished):
+            nodes.append(_Node(rest, len(finished), -1.0, [len(nodes) - 1]))
+        handed_up[id(front)] = len(nodes) - 1, np.repeat(rows[~complete], counts[~complete])
+    return nodes
+
+
+def _ranges(count: int, width: int) -> Iterator[slice]:
+    step = max(1, _CHUNK_ENTRIES // max(1, width))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def _extend_add(panel: Array, update: Array, places: Array, matrix: Array) -> None:
+    """Add a child's update to its parent: the columns of pivots to the panel, and the others to the next update."""
+    pivots = panel.shape[1]
+    split = int(np.searchsorted(places, pivots))
+    _add_lower(panel, places, places[:split], matrix)
+    _add_lower(update, places[split:] - pivots, places[split:] - pivots, matrix[split:, split:])
+
+
+def _add_lower(target: Array, rows: Array, columns: Array, matrix: Array) -> None:
+    if target.shape == (len(rows), len(columns)):
+        target += matrix[:, : len(columns)]
         return
-    step = max(1, 2**16 // max(1, len(places)))
-    for start in range(0, len(places), step):
-        flat = places[start : start + step, None] * len(target) + places
-        np.add.at(target.reshape(-1), flat.ravel(), matrix[start : start + step].ravel())
+    for span in _ranges(len(rows) if len(columns) else 0, len(columns)):
+        flat = rows[span, None] * target.shape[1] + columns[: span.stop]
+        np.add.at(target.reshape(-1), flat.ravel(), matrix[span, : flat.shape[1]].ravel())
+
+
+def _eliminate(panel: Array, update: Array, sign: float, shift: float) -> None:
+    """In place: LAPACK sees the transposes, in which lower triangles are upper ones."""
+    pivot, side = np.split(panel, [panel.shape[1]])
+    if sign < 0:
+        np.negative(pivot, out=pivot)
+    diagonal = np.abs(pivot.diagonal())
+    np.fill_diagonal(pivot, np.where(diagonal > 0, diagonal * (1 + shift), 1.0))
+    if lapack.dpotrf(pivot.T, overwrite_a=True, clean=False)[1]:
+        raise np.linalg.LinAlgError("a pivot is not positive")
+    if len(side):
+        blas.dtrsm(1.0, pivot.T, side.T, trans_a=True, overwrite_b=True)
+        blas.dsyrk(-sign, side.T, 1.0, update.T, trans=True, overwrite_c=True)

@@ -11,7 +11,8 @@ from nnverify.readers.sdpa import read_sdpa
 from nnverify.sdp.frontal import Frontal
 from nnverify.sdp.interior import solve_interior
 from nnverify.sdp.lbfgs import minimise
-from nnverify.sdp.program import Status
+from nnverify.sdp.newton import ByImages, ByPlaces, Terms
+from nnverify.sdp.program import Blocks, Status
 
 
 def box_problem(seed):
@@ -88,3 +89,18 @@ def test_lbfgs_solves_rosenbrock():
     assert np.allclose(
         minimise(lambda x: (rosen(x), rosen_der(x)), np.zeros(6), 300, bool, first_step=1e-3), 1, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("route", [ByImages, ByPlaces])
+@pytest.mark.parametrize(("count", "size", "width", "density"), [(7, 5, 9, 0.2), (2, 40, 200, 0.003), (1, 12, 3, 1.0)])
+def test_newton_matrices_equal_their_definition(route, count, size, width, density):
+    random, layout = np.random.default_rng(0), Blocks(0, count, size)
+    shape = (count, width, layout.triangle)
+    values = random.standard_normal(shape) * (random.random(shape) < density)
+    roots = random.standard_normal((count, size, size))
+    scaling = roots @ roots.mT
+    terms = Terms(*np.nonzero(values), values[np.nonzero(values)])
+    found = np.concatenate([part for _, part in route(layout, width, terms).parts(scaling)])
+    matrices = Blocks(0, count * width, size).matrices(values.ravel()).reshape(count, width, size, size)
+    images = scaling[:, None] @ matrices @ scaling[:, None]
+    assert np.allclose(found, np.einsum("kuab,kvab->kuv", matrices, images))

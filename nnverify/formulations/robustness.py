@@ -17,7 +17,7 @@ def robustness_problem(system: ReluSystem, output: int = 0) -> Problem:
     parts.unit_set("region", x, system.ball)
     parts.relus(system, np.arange(len(h)), h, z)
     parts.subsets += [*((atom,) for atom in x.tolist()), *zip(h.tolist(), atoms.tolist())]
-    parts.families += [Family(h, x, 0.0)]
+    parts.families += [Family(h, np.concatenate([x, h]), 0.0, system.neurons.matrix[:, 1:])]
 
     def repair(point: Array) -> Array:
         inputs, values = forward_pass(system, point[x - 1])

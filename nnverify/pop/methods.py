@@ -1,6 +1,6 @@
 """Run any method on a problem, and name methods as the command line does."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from nnverify.arrays import Array
@@ -20,8 +20,10 @@ from nnverify.pop.solving import Outcome, bound_problem
 from nnverify.pop.splitting import bound_by_splitting
 from nnverify.pop.sublevel import Sublevel
 from nnverify.resources import Deadline
+from nnverify.sdp.program import Status
 
 Method = Relaxation | Multilevel | Christoffel
+_LARGEST_FALLBACK = 300
 _NAMED: dict[str, tuple[Any, dict[str, Any]]] = {
     "shor": (Shor, {}),
     "hr1": (Heuristic, {"order": 1}),
@@ -80,8 +82,10 @@ def run_method(
         outcome = min(
             reversed(method.climb(problem, solver, deadline.share(0.9), search)), key=lambda found: found.bound
         )
+    elif isinstance(method, Christoffel):
+        outcome = bound_problem(problem, method.relaxation, solver, deadline.share(0.9), seed)
     else:
-        outcome = bound_problem(problem, base_relaxation(method), solver, deadline.share(0.9), seed)
+        outcome = _bound_in_time(problem, method, solver, deadline.share(0.9), seed)
     bound, name, estimate = outcome.bound, outcome.relaxation.name, None
     evidence = conic_evidence(outcome.relaxation, outcome.solution.multipliers)
     extracted = outcome.relaxed.candidates(outcome.solution)
@@ -92,3 +96,16 @@ def run_method(
     elif isinstance(method, Christoffel):
         estimate = [outcome.solution.estimate, *method.estimates(problem, outcome, solver, deadline, search)][-1]
     return Answer(bound, evidence, name, estimate, outcome, extracted)
+
+
+def _bound_in_time(problem: Problem, relaxation: Relaxation, solver: str, deadline: Deadline, seed: int) -> Outcome:
+    """A solve that is cut off proves very little, so under a time limit Shor's bound is kept in reserve."""
+    starts_from_shor = isinstance(relaxation, Shor) or getattr(relaxation, "rule", "") == "adaptive"
+    if starts_from_shor or not deadline.is_set or problem.degree > 2 or problem.size > _LARGEST_FALLBACK:
+        return bound_problem(problem, relaxation, solver, deadline, seed)
+    relaxation.require_room(problem)
+    reserve = bound_problem(problem, Shor(), "auto", deadline.share(0.25), seed)
+    outcome = bound_problem(problem, relaxation, solver, deadline, seed)
+    if outcome.solution.status == Status.OUT_OF_TIME and reserve.bound < outcome.bound:
+        return replace(reserve, solution=replace(reserve.solution, status=Status.OUT_OF_TIME))
+    return outcome

@@ -27,11 +27,18 @@ class Constraints:
 @dataclass(frozen=True)
 class Family:
     """Variables that play one role. The ordered sublevel rule fills `share` of a subset from the family of its
-    anchor, and the rest from `partners`."""
+    anchor, and the rest from `partners`: in their order, or heaviest first if each member has a row of `weights`."""
 
     members: Array
     partners: Array
     share: float
+    weights: Array | None = None
+
+    def partners_of(self, member: int) -> Array:
+        if self.weights is None:
+            return self.partners
+        sizes = np.abs(self.weights[self.members.tolist().index(member)])
+        return self.partners[np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -35,9 +35,9 @@ def anchored(members: Sequence[int], anchor: int, step: int, size: int) -> Subse
 
 
 def in_family(family: Family, anchor: int, step: int, size: int) -> Subset:
-    members, partners = family.members.tolist(), family.partners.tolist()
+    members, partners = family.members.tolist(), family.partners_of(anchor).tolist()
     own = min(len(members), max(1, round(size * family.share), size - len(partners)))
-    return (*anchored(members, anchor, step, own), *window(partners, step, size - own))
+    return tuple(dict.fromkeys([*anchored(members, anchor, step, own), *window(partners, step, size - own)]))
 
 
 def objective_weights(problem: Problem) -> Callable[[Array], Array]:

@@ -22,30 +22,28 @@ from nnverify.pop.problem import Problem
 from nnverify.pop.relaxation import Relaxation
 from nnverify.pop.solving import bound_problem
 from nnverify.readers.sdpa import read_sdpa
-from nnverify.resources import Deadline
+from nnverify.resources import Deadline, one_thread
 from nnverify.sdp.interior import solve_interior
 
 CACHE = ROOT / "build" / "papers.jsonl"
 # Tables 10 to 13 of the sublevel paper: levels 0, 4, 6 and 8 for the widths 10, 15, 20, 30 and 40.
 NETWORK_TABLES = {
-    (
-        "lipschitz",
-        10,
-    ): ".72 .70 .69 .69|1.86 1.81 1.76 1.73|2.88 2.83 2.77 2.75|6.16 6.11 6.08 6.06|9.07 8.97 8.86 8.78",
-    (
-        "lipschitz",
-        0.1,
-    ): ".610 .608 .606 .605|1.449 1.441 1.441 1.435|2.23 2.22 2.20 2.19|5.09 5.07 5.06 5.04|7.30 7.21 7.15 7.07",
-    (
-        "robustness",
-        10,
-    ): "4.88 4.69 4.60 4.48|8.20 8.10 7.84 7.41|16.48 16.03 15.75 15.48|"
-    "38.06 37.72 36.82 35.89|57.59 56.08 54.69 54.18",
-    (
-        "robustness",
-        0.1,
-    ): ".025 .025 .025 .024|.053 .053 .053 .053|.299 .299 .299 .298|.810 .807 .806 .803|.949 .943 .942 .940",
-}
+    ("lipschitz", 10): [
+        ".72 .70 .69 .69", "1.86 1.81 1.76 1.73", "2.88 2.83 2.77 2.75", "6.16 6.11 6.08 6.06", "9.07 8.97 8.86 8.78",
+    ],
+    ("lipschitz", 0.1): [
+        ".610 .608 .606 .605", "1.449 1.441 1.441 1.435", "2.23 2.22 2.20 2.19", "5.09 5.07 5.06 5.04",
+        "7.30 7.21 7.15 7.07",
+    ],
+    ("robustness", 10): [
+        "4.88 4.69 4.60 4.48", "8.20 8.10 7.84 7.41", "16.48 16.03 15.75 15.48", "38.06 37.72 36.82 35.89",
+        "57.59 56.08 54.69 54.18",
+    ],
+    ("robustness", 0.1): [
+        ".025 .025 .025 .024", ".053 .053 .053 .053", ".299 .299 .299 .298", ".810 .807 .806 .803",
+        ".949 .943 .942 .940",
+    ],
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ def published_rows(data: Path) -> Iterator[Row]:
                 }
                 yield Row(name, problem, choices[quantity.removeprefix("maxcut_bound_")], value)
     for (question, radius), table in NETWORK_TABLES.items():
-        for width, values in zip((10, 15, 20, 30, 40), table.split("|")):
+        for width, values in zip((10, 15, 20, 30, 40), table):
             problem = partial(
                 problems.of_network, data / "networks" / "small" / f"net_1_{width}.onnx", question, radius
             )
@@ -104,11 +102,12 @@ def published_rows(data: Path) -> Iterator[Row]:
 
 
 def measured(row: Row, seconds: float) -> dict[str, object]:
-    problem, began = row.problem(), time.monotonic()
+    problem, began = row.problem(), time.process_time()
     outcome = bound_problem(problem, row.relaxation, "auto", Deadline(seconds), tolerance=1e-5 if row.level else 1e-8)
     bound = -outcome.bound if problem.minimises else outcome.bound
     stopped = outcome.solution.status.name == "OUT_OF_TIME"
-    return {"value": 1 / bound if row.reciprocal else bound, "seconds": time.monotonic() - began, "stopped": stopped}
+    seconds = time.process_time() - began
+    return {"value": 1 / bound if row.reciprocal else bound, "seconds": seconds, "stopped": stopped}
 
 
 def remark(row: Row, found: dict[str, float], shor: tuple[float, float] | None) -> str:
@@ -191,7 +190,7 @@ def main() -> None:
     parser.add_argument(
         "--only", default="", help="run the rows and studies whose name matches this regular expression"
     )
-    parser.add_argument("--seconds", type=float, default=300, help="limit for each row")
+    parser.add_argument("--seconds", type=float, default=3600, help="limit for each row")
     options = parser.parse_args()
     CACHE.parent.mkdir(exist_ok=True)
     CACHE.touch()
@@ -203,10 +202,12 @@ def main() -> None:
         jobs[name] = partial(lambda run: {"text": run(options.data)}, study)
     done = dict(map(json.loads, CACHE.read_text().splitlines()))
     for key in (key for key in jobs if key not in done and re.search(options.only, key)):
-        done[key] = jobs[key]()
+        with one_thread():
+            done[key] = jobs[key]()
         print(key, done[key].get("text", done[key]), flush=True)
         with CACHE.open("a") as stream:
             stream.write(json.dumps([key, done[key]]) + "\n")
+    done = dict(map(json.loads, CACHE.read_text().splitlines()))  # another process may have added rows
     (ROOT / "reports" / "papers.md").write_text(report(rows, done))
 
 

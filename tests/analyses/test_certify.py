@@ -13,7 +13,11 @@ import torch
 import nnverify
 from nnverify import InputError, pop
 from nnverify.analyses import workers
+from nnverify.formulations.robustness import robustness_problem
+from nnverify.proof.condense import ReluSystem
+from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.datasets import read_dataset
+from nnverify.resources import Deadline
 from nnverify.training import adversarial_examples
 from tests.modules import example
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
@@ -67,6 +71,16 @@ def test_verdicts_agree_with_a_milp(sizes):
         for index, witness in result.counterexamples.items():
             assert network_of(weights)(witness).argmax() != labels[index]
             assert np.abs(witness - points[index]).max() <= radii[list(verdicts[:, index]).index("falsified")]
+
+
+def test_sublevel_joins_a_neuron_with_its_heaviest_sources():
+    weights = [(np.array([[0.1, 0, -3, 0.2, 2], [1, -2, 0.1, 0, 0]]), np.zeros(2)), (np.ones((1, 2)), np.zeros(1))]
+    layers = network_of(weights).layers
+    bounds = NeuronBounds.of(layers, nnverify.Box.around(np.zeros(5), 1).outer)
+    problem = robustness_problem(ReluSystem.of(bounds, layers[-1]))
+    assert {(6, 3, 5), (7, 2, 1)} <= set(pop.Sublevel(3).fixed(problem, Deadline()).subsets)
+    exact = exact_maximum(weights, -np.ones(5), np.ones(5), [1.0])
+    assert exact - 1e-6 <= pop.solve(problem, pop.Sublevel(3)).bound <= pop.solve(problem, "shor").bound + 1e-6
 
 
 def test_l2_is_between_the_boxes_inside_and_around():

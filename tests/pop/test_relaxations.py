@@ -11,6 +11,8 @@ from nnverify.formulations import combinatorial
 from nnverify.pop.sparsity import chordal_cliques
 from nnverify.pop.subsets import RULES
 from nnverify.readers.problems import read_triples
+from nnverify.resources import Deadline
+from nnverify.sdp.solvers import solve_program
 
 
 def binary_problem(seed, size=7, band=9):
@@ -66,6 +68,17 @@ def test_a_large_sparse_problem_keeps_small_blocks():
     ring = np.diag(np.ones(400), 1) + np.eye(401, k=400)  # an odd cycle cuts all edges but one
     assert pop.Sublevel(4).relax(combinatorial.max_cut(ring)).program.order == 0
     assert 400 <= pop.solve(combinatorial.max_cut(ring), pop.Sublevel(4), timeout=60).bound < 400.001
+
+
+def test_a_solve_that_is_cut_off_falls_back_on_shor(monkeypatch):
+    def without_time_for_blocks(program, solver, deadline, *rest):
+        return solve_program(program, solver, Deadline(0) if program.blocks else deadline, *rest)
+
+    problem = binary_problem(0)[0]
+    monkeypatch.setattr("nnverify.pop.solving.solve_program", without_time_for_blocks)
+    result = pop.solve(problem, pop.Sublevel(4), timeout=1000)
+    assert (result.method, result.status) == ("shor", "out of time")
+    assert result.bound == pytest.approx(pop.solve(problem, "shor").bound)
 
 
 def test_levels_per_constraint():

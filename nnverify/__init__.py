@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING
 from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
-    from nnverify.analyses.certify import certify
-    from nnverify.analyses.certify_result import CertifyResult
     from nnverify.analyses.check import CheckResult, check
     from nnverify.analyses.lipschitz import LipschitzBound, LipschitzResult, lipschitz
     from nnverify.analyses.verify import VerifyResult, verify
@@ -17,6 +15,7 @@ if TYPE_CHECKING:
     from nnverify.network.graph import Network
     from nnverify.network.regions import Ball, Box
     from nnverify.readers.models import load
+    from nnverify.reports.certify import CertifyResult, certify
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,8 +29,7 @@ __getattr__ = exporter(
         **dict.fromkeys(["check", "CheckResult"], "analyses.check"),
         **dict.fromkeys(["verify", "VerifyResult"], "analyses.verify"),
         **dict.fromkeys(["Ball", "Box"], "network.regions"),
-        "certify": "analyses.certify",
-        "CertifyResult": "analyses.certify_result",
+        **dict.fromkeys(["certify", "CertifyResult"], "reports.certify"),
         "InputError": "errors",
         "Network": "network.graph",
         "load": "readers.models",

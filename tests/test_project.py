@@ -26,7 +26,7 @@ BELOW = {
     "analyses": {"sdp", "proof", "pop", "network", "readers", "formulations"},
     "training": {"sdp", "proof", "pop", "network", "readers", "formulations", "analyses"},
     "reports": {"analyses", "readers"},
-    "cli": {"analyses", "readers"},
+    "cli": {"analyses", "readers", "reports"},
 }
 
 
@@ -50,7 +50,7 @@ def interface():
             made_by_us = name.endswith(("Result", "Bound", "Error", "Network"))
             names[path] = [] if made_by_us else arguments(value)
             if made_by_us or module is nnverify.training:
-                members = {*getattr(value, "__dataclass_fields__", ()), *vars(value)} if inspect.isclass(value) else ()
+                members = {*getattr(value, "__dataclass_fields__", ()), *dir(value)} if inspect.isclass(value) else ()
                 for member in sorted(m for m in members if m[0] != "_"):
                     names[f"{path}.{member}"] = (
                         arguments(found) if inspect.isfunction(found := getattr(value, member, None)) else []
@@ -79,6 +79,7 @@ def test_import_order(folder):
                 if isinstance(node, ast.Import)
                 else []
             )
+            assert "importlib" not in modules, f"{path} could import anything by name"
             for parts in (module.split(".") for module in modules if module.startswith("nnverify.")):
                 assert parts[1] not in BELOW or parts[1] in {folder, *BELOW[folder]}, path
                 assert folder != "proof" or parts[1] != "sdp" or parts[2].endswith("program"), path

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.certify_result import CertifyResult
+from nnverify.analyses.certification import Certification
 from nnverify.analyses.claims.robustness import class_count, constants_of, rivals_at
 from nnverify.analyses.inputs import Inputs, fitted, load_for
 from nnverify.analyses.journal import Journal
@@ -48,7 +48,7 @@ def certify(
     seed: int = 0,
     input_shape: Sequence[int] | None = None,
     progress: Callable[[str], None] | None = None,
-) -> CertifyResult:
+) -> Certification:
     """Prove for each input that nothing within a radius changes its class, or find something that does.
 
     Args:
@@ -111,13 +111,9 @@ def certify(
             f"clean accuracy is {correct:.0%}, near chance: the inputs may need another --scale, or the "
             "model's normalisation"
         )
-    result = CertifyResult(
+    return Certification(
         tuple(dict.fromkeys(notices)), time.monotonic() - began, network, data, settings, stated, records
     )
-    if out is not None:
-        report("writing the report")
-        result.save(out)
-    return result
 
 
 def _decide(

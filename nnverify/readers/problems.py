@@ -12,7 +12,8 @@ from nnverify.errors import InputError
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Constraints, Problem
 from nnverify.pop.ranges import plain_problem
-from nnverify.readers.files import PathLike, read_text
+from nnverify.readers.files import read_text
+from nnverify.storage import PathLike
 
 MAX_VARIABLES = 1_000_000
 _DOMAINS = {

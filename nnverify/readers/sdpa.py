@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from nnverify.errors import InputError
-from nnverify.readers.files import PathLike, read_text
+from nnverify.readers.files import read_text
 from nnverify.sdp.program import Blocks, Program
+from nnverify.storage import PathLike
 
 
 def read_sdpa(path: PathLike) -> Program:

@@ -9,7 +9,8 @@ from fractions import Fraction
 from typing import Any
 
 from nnverify.errors import InputError, TooLargeError
-from nnverify.readers.files import PathLike, read_text
+from nnverify.readers.files import read_text
+from nnverify.storage import PathLike
 
 MAX_NESTING, MAX_DISJUNCTS, MAX_BYTES = 200, 10_000, 2**28
 _TOKEN = re.compile(r"[()]|[^\s()]+")

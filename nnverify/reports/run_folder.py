@@ -13,7 +13,7 @@ import jinja2
 import numpy as np
 
 from nnverify import __version__
-from nnverify.analyses.certify_result import CertifyResult
+from nnverify.analyses.certification import Certification
 from nnverify.analyses.claims.robustness import class_count, constants_of
 from nnverify.analyses.journal import FORMAT
 from nnverify.analyses.one_input import CERTIFIED, FALSIFIED, VERDICTS, predicted
@@ -24,7 +24,7 @@ from nnverify.storage import PathLike, write_atomically
 _SHOWN = 8
 
 
-def write_report(result: CertifyResult, folder: PathLike) -> None:
+def write_report(result: Certification, folder: PathLike) -> None:
     folder, network, data = Path(folder), result._network, result._inputs
     summary: dict[str, Any] = {
         "format": FORMAT,
@@ -79,7 +79,7 @@ def write_report(result: CertifyResult, folder: PathLike) -> None:
     write_atomically(folder / "report.html", page.encode(errors="replace"))
 
 
-def _table(result: CertifyResult) -> str:
+def _table(result: Certification) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["index", "eps", "label", "verdict", "method", "margin_bound", "seconds"])
@@ -89,7 +89,7 @@ def _table(result: CertifyResult) -> str:
     return text.getvalue()
 
 
-def _by_method(result: CertifyResult) -> dict[str, list[int]]:
+def _by_method(result: Certification) -> dict[str, list[int]]:
     """How many inputs each method certified, per radius."""
     radii = range(len(result._settings["eps"]))
     counts = Counter(
@@ -105,7 +105,7 @@ def _by_method(result: CertifyResult) -> dict[str, list[int]]:
     return {name: [counts[name, k] for k in radii] for name in names}
 
 
-def _by_class(result: CertifyResult) -> list[dict[str, int]]:
+def _by_class(result: Certification) -> list[dict[str, int]]:
     """At the largest radius."""
     labels = result._inputs.labels.tolist()
     counts = Counter(zip(labels, (record.verdicts[-1].verdict for record in result._records)))
@@ -116,7 +116,7 @@ def _by_class(result: CertifyResult) -> list[dict[str, int]]:
     ]
 
 
-def _examples(result: CertifyResult) -> list[dict[str, Any]]:
+def _examples(result: Certification) -> list[dict[str, Any]]:
     data, examples = result._inputs, list[dict[str, Any]]()
     for k, record in enumerate(result._records):
         if record.witness is not None and len(examples) < _SHOWN:

@@ -1,6 +1,5 @@
-"""What `certify` returns."""
+"""What `certify` finds."""
 
-import importlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 
 from nnverify.analyses.claims.files import Certificate, unpacked
 from nnverify.analyses.inputs import Inputs
-from nnverify.analyses.journal import Journal
 from nnverify.analyses.one_input import CERTIFIED, VERDICTS, Record
 from nnverify.arrays import Array
 from nnverify.errors import InputError
@@ -18,9 +16,7 @@ from nnverify.storage import PathLike
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CertifyResult:
-    """The verdicts on a data set. Where a method takes `eps`, it may be left out if there was only one radius."""
-
+class Certification:
     notices: tuple[str, ...]
     seconds: float
     _network: Network
@@ -56,11 +52,6 @@ class CertifyResult:
         """By row: a flat input that the model misclassifies, within the least radius at which the row is falsified."""
         return {record.index: record.witness.astype(float) for record in self._records if record.witness is not None}
 
-    def save(self, folder: PathLike) -> None:
-        """Write report.html, summary.json, inputs.csv, the figures and the counterexamples into a run folder."""
-        Journal(folder, self._settings).add(self._records)
-        importlib.import_module("nnverify.reports.run_folder").write_report(self, folder)
-
     def save_certificate(self, path: PathLike) -> None:
         """Write a certificate of every "certified" verdict, for `nnverify check`."""
         counts = np.array([sum(entry.verdict == CERTIFIED for entry in record.verdicts) for record in self._records])
@@ -81,4 +72,4 @@ class CertifyResult:
 
     def __repr__(self) -> str:
         parts = (f"{row['certified']} of {row['total']} at {row['eps']:g}" for row in self.summary)
-        return f"CertifyResult(certified: {', '.join(parts)})"
+        return f"{type(self).__name__}(certified: {', '.join(parts)})"

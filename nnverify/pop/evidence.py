@@ -47,7 +47,7 @@ def pieces(problem: Problem, variable: int, edges: list[float]) -> list[Problem]
 
 def proved_maximum(problem: Problem, evidence: Evidence) -> float:
     if evidence["kind"] == "split":
-        parts = zip(pieces(problem, evidence["variable"], evidence["edges"]), evidence["parts"], strict=True)
+        parts = zip(pieces(problem, int(evidence["variable"]), evidence["edges"]), evidence["parts"], strict=True)
         return min(proved_maximum(problem, evidence["whole"]), max(proved_maximum(*part) for part in parts))
     relaxation: Relaxation = _KINDS[evidence["relaxation"]](**evidence["settings"])
     return conic_bound(relaxation.relax(problem).program, evidence["multipliers"]) if relaxation.is_sound else np.inf

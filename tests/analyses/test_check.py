@@ -60,8 +60,8 @@ def mutated(certificate, random):
             )
             holder[key] = [value, np.zeros_like(value), value[:-1]][random.integers(3)]
         else:
-            holder[key] = [None, -1, 0, 1, 7, [], value[:-1] if isinstance(value, list) else "gates"][
-                random.integers(7)
+            holder[key] = [None, -1, 0, 1, 7, True, 0.5, [], value[:-1] if isinstance(value, list) else "gates"][
+                random.integers(9)
             ]
     return replace(certificate, proof=proof)
 
@@ -146,6 +146,18 @@ def test_indices_in_a_file_cannot_stand_for_something_else(tmp_path):
     certificate = copy.deepcopy(lipschitz_certificate("gates"))
     certificate.claim["groups"][0]["targets"] = [[0, 0]]
     assert "malformed" in checked(certificate, tmp_path).reason
+
+
+def test_true_in_a_file_is_the_index_one_and_never_a_mask(tmp_path):
+    # Class 1 trails class 0 by a constant, while class 2 overtakes it at x = 0.5.
+    network = network_of([(np.array([[0.0], [0.0], [2.0]]), np.array([1.0, 0.0, 0.0]))])
+    nnverify.certify(network, np.zeros((1, 1)), [0], eps=0.1, method="lipschitz").save_certificate(tmp_path / "c")
+    margin = copy.deepcopy(nnverify.lipschitz(network, margin=(1, 0))._certificate)
+    margin.claim["groups"][0]["targets"] = [[True, 0]]
+    stored = Certificate.load(tmp_path / "c")
+    forged = stored.proof | {"constants": {"claim": margin.claim, "proof": margin.proof}}
+    replace(stored, claim=stored.claim | {"radii": np.array([9.0])}, proof=forged).save(tmp_path / "c")
+    assert "too small" in nnverify.check(tmp_path / "c", network).reason
 
 
 def test_unreadable_files(tmp_path):

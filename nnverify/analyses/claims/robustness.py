@@ -43,7 +43,8 @@ def margin_constants(classes: int, targets: list[list[int]], uppers: list[float]
     constants = np.full((classes, classes), np.inf)
     for target, upper in zip(targets, uppers, strict=True):
         if len(target) == 2:
-            constants[target[0], target[1]] = constants[target[1], target[0]] = upper
+            first, second = map(int, target)  # NumPy would read a file's `true` as a mask
+            constants[first, second] = constants[second, first] = upper
     return constants
 
 

@@ -56,7 +56,7 @@ def described(domain: Domain | None) -> str:
 class LipschitzStatement:
     @staticmethod
     def label(target: Sequence[int]) -> str:
-        return f"output {target[0]}" if len(target) == 1 else f"margin {target[0]}-{target[1]}"
+        return f"output {target[0]:d}" if len(target) == 1 else f"margin {target[0]:d}-{target[1]:d}"
 
     @staticmethod
     def group(
@@ -105,8 +105,8 @@ class LipschitzStatement:
             )
             bounds = np.full(steepness.targets, np.inf)
             for piece in pieces:
-                own = steepness.only(piece["targets"])
-                bounds[piece["targets"]] = own.proved(piece["evidence"])
+                places = np.array(piece["targets"], int).ravel()
+                bounds[places] = steepness.only(places).proved(piece["evidence"])
             labels = ["the output vector"] if joint else map(cls.label, targets)
             for label, stated, bound in zip(labels, group["upper"], [bounds.max()] if joint else bounds, strict=True):
                 if not bound <= stated:

@@ -5,13 +5,13 @@ import numpy as np
 from nnverify.analyses.branching import branch_with_relaxations
 from nnverify.analyses.claims.ranges import apply_step, signed_rows
 from nnverify.analyses.semidefinite import RowResult, negative_rows
-from nnverify.arrays import Array
+from nnverify.arrays import Array, unit_rows
 from nnverify.formulations.variables import forward_pass
 from nnverify.network.passes import weight_count
 from nnverify.network.slopes import tune, usual_slopes
 from nnverify.pop.evidence import Evidence
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.layers import Layers
+from nnverify.proof.layers import Affine, Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.resources import Deadline
 
@@ -41,6 +41,33 @@ def presolve(
     return bounds, record
 
 
+def _value_at(points: Array, layers: Layers, rows: Affine) -> Array:
+    sources = [points]
+    for layer in layers:
+        sources.append(np.maximum(layer(sources), 0))
+    return rows(sources)
+
+
+def rare_signs(bounds: NeuronBounds, k: int) -> tuple[Array, Array]:
+    """For layer k, the sign that each neuron does not have at the centre, and its distance from zero there."""
+    values = _value_at(bounds.domain.enclosure()[0], bounds.layers[:k], bounds.layers[k])
+    return np.where(values > 0, -1.0, 1.0), np.abs(values)
+
+
+class _Turns:
+    """Whether `goal` is positive near a point, so that no search can show it negative."""
+
+    def __init__(self, earlier: NeuronBounds, goal: Affine) -> None:
+        self.domain, self.layers, self.goal, self.visits = earlier.domain, earlier.layers[: len(earlier.lower)], goal, 0
+
+    def __call__(self, points: Array) -> bool:
+        self.visits += 1
+        offset, scale = self.domain.enclosure()
+        steps = points - offset
+        outward = scale * (np.sign(steps) if self.domain.center is None else unit_rows(steps))
+        return bool(_value_at(offset + np.concatenate([steps, outward]), self.layers, self.goal).max() > 0)
+
+
 def _by_slopes(
     earlier: NeuronBounds, bounds: NeuronBounds, neurons: Array, effort: float, deadline: Deadline
 ) -> list[Evidence]:
@@ -67,10 +94,7 @@ def _by_relaxation(
     )
     if cost + len(neurons) * (2e7 if shallow else 1e9) > effort:
         return []
-    sources = [bounds.domain.enclosure()[0]]
-    for layer in bounds.layers[:k]:
-        sources.append(np.maximum(layer(sources), 0))
-    signs = np.where(bounds.layers[k][neurons](sources) > 0, -1.0, 1.0)
+    signs = rare_signs(bounds, k)[0][neurons]
     system = ReluSystem.of(earlier, signed_rows(bounds.layers[k], neurons, signs))
     found = dict(negative_rows(system, deadline, prove=False))
     rows = np.array([row for row, result in found.items() if result.estimate < 0], dtype=int)
@@ -83,8 +107,9 @@ def _by_relaxation(
         if nodes_left < _MOST_NODES or deadline.passed:
             break
         goal = signed_rows(bounds.layers[k], neurons[[row]], signs[[row]])
-        tree = branch_with_relaxations(earlier, goal, np.ones(1), lambda points: False, deadline, _MOST_NODES)
-        nodes_left -= _MOST_NODES if tree is None else tree.size
+        turns = _Turns(earlier, goal)
+        tree = branch_with_relaxations(earlier, goal, np.ones(1), turns, deadline, _MOST_NODES)
+        nodes_left -= 2 * turns.visits + 1
         if tree is not None:
             steps.append({"kind": "search", "neuron": neurons[row], "sign": signs[row], "tree": tree.evidence()})
     return steps

@@ -9,7 +9,8 @@ import numpy as np
 
 from nnverify.analyses import free_patterns
 from nnverify.analyses.claims.lipschitz import Steepness
-from nnverify.analyses.narrowing import CLOSED, narrow
+from nnverify.analyses.implications import Implications, implication_layer, implication_work
+from nnverify.analyses.narrowing import CLOSED, FEW_INPUTS, narrow
 from nnverify.arrays import Array
 from nnverify.formulations.lipschitz import region_variables
 from nnverify.network.steepness import SteepSearch
@@ -26,7 +27,7 @@ from nnverify.resources import Deadline, fits_in_memory, require_memory
 Progress = Callable[[str], None]
 _OWN_PROOFS = 4e11  # the work up to which each target gets multipliers of its own
 _ANY_PROOF = 6e12  # and up to which there is a semidefinite bound at all, without a timeout
-_SEARCH_WORK = 1e11
+_SEARCH_WORK, _IMPLICATION_WORK = 1e11, 3e10
 _WORK_PER_SECOND = 2e10
 _NODES_BY_DEFAULT = 200
 
@@ -204,17 +205,25 @@ class Bounding:
                 self._conic(target, problem, outcome, outcome.relaxation.name)
 
     def branch(self) -> None:
-        """Narrow the intervals: for the rest of a timeout, or without one for a few nodes on a small network."""
+        """Narrow the intervals: for the rest of a timeout, or without one for a few nodes where they pay."""
         search, small = self.search, self.claim.phases.count <= 24 and self.claim.inputs <= 100
-        if search is None or not (small or self.deadline.is_set):
+        wide = self.claim.bounds is not None and self.claim.bounds.domain.free > FEW_INPUTS
+        layer = implication_layer(self.claim) if wide and not small else None
+        work, most_nodes = free_patterns.proof_work(self.claim), _NODES_BY_DEFAULT * small
+        if layer is not None:
+            work += implication_work(self.claim, layer) / 2
+            most_nodes = min(_NODES_BY_DEFAULT, int(_IMPLICATION_WORK / work))
+        if search is None or not (most_nodes >= 3 * len(self._open()) or small or self.deadline.is_set):
             return
-        most_nodes = np.inf if self.deadline.is_set else _NODES_BY_DEFAULT / max(1, len(self._open()))
+        share, implications = np.inf if self.deadline.is_set else most_nodes / max(1, len(self._open())), None
         for target, deadline in self._shares(self.deadline):
             best, claim = self.best[target], self.claim.only([target])
-            if 8 * free_patterns.proof_work(claim) < deadline.remaining * _WORK_PER_SECOND and not best.shared:
+            if 8 * work < deadline.remaining * _WORK_PER_SECOND and not best.shared:
                 with self._timed([target], "branching"):
+                    if layer is not None and implications is None:
+                        implications = Implications.of(claim, layer, deadline)
                     found = narrow(
-                        claim, best.upper, best.evidence, search, target, deadline, self._branching, most_nodes
+                        claim, best.upper, best.evidence, search, target, deadline, self._branching, share, implications
                     )
                     self._take(target, found[0], "branch and bound", found[1])
 

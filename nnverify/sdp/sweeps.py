@@ -126,14 +126,14 @@ class Sweeps:
         ]
         return GateMultipliers(None if self.euclidean else lengths(self.derivatives[0]), gates)
 
-    def doubts(self) -> Array:
-        """Per neuron of the first target, how much fixing its phase is likely to lower the value."""
-        parts = [np.zeros(0)]
-        for k, turned in enumerate(self.turned):
-            tangent, derivative = self.tangents[k][:, 0], self.derivatives[k + 1][:, 0]
-            stake = (row_norms(tangent) * row_norms(derivative))[:, 0]
-            parts.append(turned[:, 0, 0] * (1.5 * stake - np.abs((tangent * derivative).sum(axis=1)) + _FLOOR))
-        return np.concatenate(parts)
+    def stakes(self) -> tuple[Array, Array]:
+        """Per neuron of the first target, |G| |V| and G . V. Their mean is what it adds to the value, and half their
+        difference is what it would cost to keep it on.
+        """
+        none, hidden = np.zeros((0, self.top.shape[2])), range(len(self.kept))
+        tangents: Array = np.concatenate([none, *(self.tangents[k][:, 0] for k in hidden)])
+        derivatives: Array = np.concatenate([none, *(self.derivatives[k + 1][:, 0] for k in hidden)])
+        return (row_norms(tangents) * row_norms(derivatives))[:, 0], (tangents * derivatives).sum(axis=1)
 
     def patterns(self, count: int, seed: int) -> list[Array]:
         """Sign patterns by random rounding and alternation: per layer, (target, count, neuron). This ends the

@@ -14,8 +14,10 @@ from nnverify.proof.ellipsoid import output_shape
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.norms import absolute_product, norm_product
+from nnverify.proof.relu_quadratic import relu_bound
 from nnverify.proof.rounding import Interval, inflate, stack
 from nnverify.proof.trees import LEAF, Slopes, children, slope_bounds
+from nnverify.sdp.relu_program import ReluMultipliers
 
 if TYPE_CHECKING:
     from nnverify.pop.problem import Problem
@@ -42,7 +44,9 @@ class Steepness:
         return 1 if self.joint else self.layers[-1].size
 
     def only(self, targets: Array | list[int]) -> "Steepness":
-        return self if self.joint else replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets)]])
+        return (
+            self if self.joint else replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets, int)]])
+        )
 
     def _place(self, neuron: int) -> tuple[int, int]:
         ends = np.cumsum([0, *(layer.size for layer in self.layers[:-1])])
@@ -50,6 +54,11 @@ class Steepness:
             raise ValueError(f"there is no neuron {neuron}")
         k = int(np.searchsorted(ends, neuron, "right")) - 1
         return k, int(neuron - ends[k])
+
+    def _number(self, k: int, place: int) -> int:
+        if not (0 <= k < len(self.layers) - 1 and 0 <= place < self.layers[k].size):
+            raise ValueError(f"there is no neuron {place} in layer {k}")
+        return sum(layer.size for layer in self.layers[:k]) + place
 
     @cached_property
     def phases(self) -> Phases:
@@ -85,6 +94,31 @@ class Steepness:
         signs = Interval(np.diag([float(side) for _, side in self.fixed]))
         return Affine(weights, stack([row.bias for row in rows])).combined(signs)
 
+    def conflicts(self, step: Evidence) -> ReluSystem:
+        """A row per neuron of the step: its pre-activation with the step's sign, plus weighted ones of fixed neurons.
+
+        The fixed ones are signed to be not negative here, so a negative row leaves its neuron only the other phase.
+        """
+        if self.bounds is None:
+            raise ValueError("phases can be implied only on a region")
+        k, sides = int(step["layer"]), dict(self.fixed)
+        given, neurons = (np.array(step[key], int).ravel().tolist() for key in ("given", "neurons"))
+        weights = np.clip(np.nan_to_num(np.array(step["weights"], float)), 0, 1e100).reshape(len(neurons), len(given))
+        own = np.diag(np.where(np.ravel(step["signs"]) > 0, 1.0, -1.0))
+        mixtures = np.hstack([own, weights * [sides[self._number(k, place)] for place in given]])
+        rows = self.layers[k][np.array(neurons + given)].densified().combined(Interval(mixtures))
+        return ReluSystem.of(self.bounds.first(k), rows)
+
+    def implied(self, step: Evidence) -> "Steepness":
+        """The same node, with the phases fixed that the step's multipliers prove."""
+        system, fixed = self.conflicts(step), list(self.fixed)
+        neurons = np.array(step["neurons"], int).ravel().tolist()
+        entries = zip(neurons, np.ravel(step["signs"]), step["multipliers"], strict=True)
+        for row, (place, sign, packed) in enumerate(entries):
+            if relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))) < 0:
+                fixed.append((self._number(int(step["layer"]), place), -1 if sign > 0 else 1))
+        return replace(self, fixed=tuple(fixed))
+
     def proved(self, evidence: Evidence) -> Array:
         """An upper bound for each target."""
         kind = evidence["kind"]
@@ -119,9 +153,11 @@ class Steepness:
         highest, pending, seen = 0.0, [(0, self, np.inf)], 0
         while pending:
             number, node, bound = pending.pop()
-            axis, position, first, own = evidence["nodes"][number]
+            axis, position, first, own, *steps = evidence["nodes"][number]
             if (seen := seen + 1) > len(evidence["nodes"]) or (own is not None and own["kind"] == "tree"):
                 raise ValueError("its nodes do not form a tree")
+            for step in steps:
+                node = node.implied(step)
             bound = bound if own is None else min(bound, float(node.proved(own)[0]))
             if axis == LEAF:
                 highest = max(highest, bound)

@@ -1,0 +1,96 @@
+import copy
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import nnverify
+from nnverify import Ball, Box
+from nnverify.analyses.claims.lipschitz import Steepness
+from nnverify.analyses.implications import Implications
+from nnverify.analyses.narrowing import narrow
+from nnverify.network.steepness import SteepSearch
+from nnverify.proof.linear import NeuronBounds
+from nnverify.resources import Deadline
+from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, spoiled
+
+BOX = (-np.ones(3), np.ones(3))
+
+
+@cache
+def searched(seed):
+    """A network small enough to enumerate, its claim on the box, and a search with implications."""
+    weights, region = random_weights([3, 4, 5, 1], seed), Box(*BOX)
+    layers = network_of(weights).layers
+    claim = Steepness(layers, 3, False, False, NeuronBounds.of(layers, region.outer))
+    search, implications = SteepSearch(layers, 3, region, False, False, 0), Implications.of(claim, 1, Deadline())
+    bound = claim.proved({"kind": "product"})[0]
+    return weights, claim, *narrow(claim, bound, {"kind": "product"}, search, 0, Deadline(), bool, 30, implications)
+
+
+def implied_steps(claim, tree):
+    """Each step, with the node that it starts from."""
+    pending = [(0, claim)]
+    while pending:
+        number, node = pending.pop()
+        axis, position, first, _, *steps = tree["nodes"][number]
+        for step in steps:
+            yield node, step
+            node = node.implied(step)
+        pending += [(first + k, part) for k, part in enumerate(node.parts(axis, position))] if axis >= 0 else []
+
+
+def is_possible(weights, node, neuron, side):
+    """By a MILP: whether an input has this phase of the second layer together with the node's other ones there."""
+    rows = [own * np.eye(5)[number - 4] for number, own in (*node.fixed, (neuron, side)) if number >= 4]
+    return exact_maximum(weights[:2], *BOX, rows) > 1e-7
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6))
+def test_a_search_with_implications_stays_above_the_exact_constant(seed):
+    weights, claim, bound, tree = searched(seed)
+    assert exact_lipschitz(weights, "inf", BOX) <= bound * (1 + 1e-12)
+    assert claim.proved(tree)[0] == pytest.approx(bound)
+
+
+def test_no_multipliers_rule_out_a_phase_that_an_input_has():
+    random, ruled_out = np.random.default_rng(0), 0
+    for weights, claim, _, tree in map(searched, range(6)):
+        for node, step in implied_steps(claim, tree):
+            if any(number < 4 for number, _ in node.fixed):
+                continue  # the oracle has no rows for the first layer
+            forged = [step | {"multipliers": rows} for rows in spoiled(step["multipliers"], random)[:6]]
+            forged += [step | {key: -step[key]} for key in ("signs", "weights")] + [
+                step | {"weights": step["weights"] * 9}
+            ]
+            for attempt in (step, *forged):
+                new = node.implied(attempt).fixed[len(node.fixed) :]
+                assert not any(is_possible(weights, node, neuron, -side) for neuron, side in new)
+                ruled_out += len(new)
+    assert ruled_out
+
+
+def test_a_step_may_lean_only_on_fixed_neurons():
+    node, step = next(pair for seed in range(6) for pair in implied_steps(*searched(seed)[1::2]))
+    with pytest.raises(KeyError):
+        replace(node, fixed=()).implied(step)
+    with pytest.raises(ValueError, match="no neuron"):
+        node.implied(step | {"layer": -2})
+
+
+@pytest.mark.parametrize("region", [Box.around(np.zeros(12), 0.5), Ball(np.zeros(12), 1.2)], ids=repr)
+def test_auto_uses_implications_and_its_certificate_needs_them(region, tmp_path):
+    network = network_of(random_weights([12, 16, 24, 1], 0))
+    result = nnverify.lipschitz(network, region=region)
+    assert result.lower <= result.upper and result[0].method == "branch and bound"
+    result.save(tmp_path / "c")
+    assert nnverify.check(tmp_path / "c", network, exact=True).reason == ""
+    certificate = copy.deepcopy(result._certificate)
+    for node in certificate.proof["groups"][0][0]["evidence"]["nodes"]:
+        del node[4:]
+    certificate.save(tmp_path / "c")
+    assert "proves only" in nnverify.check(tmp_path / "c", network).reason

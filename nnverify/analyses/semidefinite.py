@@ -39,7 +39,7 @@ def negative_rows(
     system: ReluSystem, deadline: Deadline, prove: bool = True, start: ReluMultipliers | None = None
 ) -> Iterator[tuple[int, RowResult]]:
     """Work on each row until it is shown negative or plainly cannot be. Rows come as they finish."""
-    if not system.inputs or not len(system.lower):
+    if not (system.inputs and len(system.lower) and len(system.outputs.slack)):
         return
     program = ReluProgram(system.inputs, system.ball, system.neurons.matrix, system.lower, system.upper, system.counts)
 

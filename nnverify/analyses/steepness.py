@@ -212,7 +212,7 @@ class Bounding:
         work, most_nodes = free_patterns.proof_work(self.claim), _NODES_BY_DEFAULT * small
         if layer is not None:
             work += implication_work(self.claim, layer) / 2
-            most_nodes = min(_NODES_BY_DEFAULT, int(_IMPLICATION_WORK / work))
+            most_nodes = min(_NODES_BY_DEFAULT, int(_IMPLICATION_WORK * len(self.all) ** 0.5 / work))
         if search is None or not (most_nodes >= 3 * len(self._open()) or small or self.deadline.is_set):
             return
         share, implications = np.inf if self.deadline.is_set else most_nodes / max(1, len(self._open())), None

@@ -65,16 +65,16 @@ def bound_adaptively(
     cliques = correlative_cliques(problem) if current.sparse and not len(problem.forms) else whole
     began = time.monotonic()
     best = last = bound_problem(problem, current, solver, deadline)
-    # Triangle inequalities do not show a loose ReLU, so the first round also tries each neuron's heaviest sources.
+    # Triangle inequalities do not show a loose ReLU, so the first round takes each neuron's heaviest sources.
     weighted = [family for family in problem.families if family.weights is not None]
     guesses = [in_family(family, atom, 0, settings.level) for family in weighted for atom in family.members.tolist()]
     for _ in range(rounds if settings.level > 1 else 0):
         if best.bound <= goal or deadline.remaining < 0.7 * (time.monotonic() - began):
             break
         began = time.monotonic()
-        new = violated_subsets(last.relaxed, last.solution, cliques, settings.level, max(problem.size, 10))
+        new = guesses or violated_subsets(last.relaxed, last.solution, cliques, settings.level, max(problem.size, 10))
         known = set(map(frozenset, current.subsets))
-        new, guesses = [subset for subset in (*guesses, *new) if frozenset(subset) not in known], []
+        new, guesses = [subset for subset in new if frozenset(subset) not in known], []
         current = replace(current, subsets=(*_in_use(last, current), *new))
         if not new or not fits_in_memory(4 * current.size(problem).bytes):
             break

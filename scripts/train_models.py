@@ -7,7 +7,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -26,6 +26,9 @@ class Recipe:
     attack_radius: float = 0.0
     penalty_weight: float = 0.0
     shape: tuple[int, ...] = (784,)
+    attack_steps: int = 1
+    penalty_every: int = 1  # steps; the weight grows to match
+    distortion: float = 0.0
 
 
 def wide() -> nn.Module:
@@ -40,13 +43,21 @@ def convolutional() -> nn.Module:
     return nn.Sequential(nn.Conv2d(1, 8, 8, stride=4), nn.ReLU(), nn.Flatten(), nn.Linear(288, 10))
 
 
+ADVERSARIAL = Recipe(wide, 120, 0.11, attack_steps=2, distortion=0.06)
 RECIPES = {
-    "mnist_certified": Recipe(wide, 16, 0.11, 0.002),
-    "mnist_adversarial": Recipe(wide, 16, 0.11),
+    "mnist_certified": replace(ADVERSARIAL, penalty_weight=0.0007, penalty_every=4),
+    "mnist_adversarial": ADVERSARIAL,
     "mnist_plain": Recipe(wide, 16),
     "mnist_small": Recipe(small, 10, 0.1, 0.002),
     "mnist_conv": Recipe(convolutional, 6, 0.1, 0.002, (1, 28, 28)),
 }
+
+
+def distorted(images: torch.Tensor, amount: float) -> torch.Tensor:
+    """Each digit under its own small affine map. Taking the nearest pixel keeps the strokes sharp."""
+    maps, shape = torch.eye(2, 3) + amount * (2 * torch.rand(len(images), 2, 3) - 1), (len(images), 1, 28, 28)
+    grid = nn.functional.affine_grid(maps, shape, align_corners=False)
+    return nn.functional.grid_sample(images.view(shape), grid, "nearest", align_corners=False).view(images.shape)
 
 
 def train(recipe: Recipe, images: torch.Tensor, labels: torch.Tensor) -> nn.Module:
@@ -57,13 +68,17 @@ def train(recipe: Recipe, images: torch.Tensor, labels: torch.Tensor) -> nn.Modu
     steps = recipe.epochs * (len(images) // BATCH)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=steps, pct_start=0.15)
     for _ in range(recipe.epochs):
-        for batch in torch.randperm(len(images))[: len(images) // BATCH * BATCH].split(BATCH):
-            inputs = images[batch]
+        for step, batch in enumerate(torch.randperm(len(images))[: len(images) // BATCH * BATCH].split(BATCH)):
+            inputs = distorted(images[batch], recipe.distortion) if recipe.distortion else images[batch]
             if recipe.attack_radius:
-                inputs = adversarial_examples(model, inputs, labels[batch], recipe.attack_radius, clip=(0, 1))
+                inputs = adversarial_examples(
+                    model, inputs, labels[batch], recipe.attack_radius, clip=(0, 1), steps=recipe.attack_steps
+                )
             loss = nn.functional.cross_entropy(model(inputs), labels[batch])
+            if penalty is not None and step % recipe.penalty_every == 0:
+                loss = loss + recipe.penalty_weight * recipe.penalty_every * penalty()
             optimiser.zero_grad()
-            (loss if penalty is None else loss + recipe.penalty_weight * penalty()).backward()
+            loss.backward()
             optimiser.step()
             schedule.step()
     if penalty is not None:

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
-    from nnverify.analyses.check import CheckResult, check
-    from nnverify.analyses.lipschitz import LipschitzBound, LipschitzResult, lipschitz
-    from nnverify.analyses.verify import VerifyResult, verify
+    from nnverify.analyses.lipschitz.analysis import LipschitzBound, LipschitzResult, lipschitz
+    from nnverify.analyses.robustness.verify import VerifyResult, verify
+    from nnverify.api import CertifyResult, certify
+    from nnverify.certificates.check import CheckResult, check
     from nnverify.errors import InputError
     from nnverify.network.graph import Network
     from nnverify.network.regions import Ball, Box
-    from nnverify.readers.models import load
-    from nnverify.reports.certify import CertifyResult, certify
+    from nnverify.readers.models.load import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,14 +25,14 @@ __all__ = [
 __getattr__ = exporter(
     __name__,
     {
-        **dict.fromkeys(["lipschitz", "LipschitzBound", "LipschitzResult"], "analyses.lipschitz"),
-        **dict.fromkeys(["check", "CheckResult"], "analyses.check"),
-        **dict.fromkeys(["verify", "VerifyResult"], "analyses.verify"),
+        **dict.fromkeys(["lipschitz", "LipschitzBound", "LipschitzResult"], "analyses.lipschitz.analysis"),
+        **dict.fromkeys(["check", "CheckResult"], "certificates.check"),
+        **dict.fromkeys(["verify", "VerifyResult"], "analyses.robustness.verify"),
         **dict.fromkeys(["Ball", "Box"], "network.regions"),
-        **dict.fromkeys(["certify", "CertifyResult"], "reports.certify"),
+        **dict.fromkeys(["certify", "CertifyResult"], "api"),
         "InputError": "errors",
         "Network": "network.graph",
-        "load": "readers.models",
+        "load": "readers.models.load",
         "pop": "pop",
         "training": "training",
     },

@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from nnverify.readers.datasets import read_dataset
+from nnverify.readers.data.datasets import read_dataset
 from nnverify.training import LipschitzPenalty, Monitor, adversarial_examples
 
 RADIUS, BATCH, HELD_OUT = 0.1, 256, 5000

@@ -78,10 +78,10 @@ def command(
     Example:
       nnverify certify model.onnx --data mnist --eps 0.05,0.1 --rows 0:1000 --out report
     """
-    from nnverify.analyses.methods import named_method
-    from nnverify.readers.datasets import read_dataset
-    from nnverify.readers.models import load
-    from nnverify.reports.certify import certify
+    from nnverify.analyses.polynomial.methods import named_method
+    from nnverify.api import certify
+    from nnverify.readers.data.datasets import read_dataset
+    from nnverify.readers.models.load import load
 
     if clip and no_clip:
         raise click.UsageError("give --clip or --no-clip, not both")

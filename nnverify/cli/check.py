@@ -18,8 +18,8 @@ def command(certificate: str, model: str, input_shape: tuple[int, ...] | None, e
 
     The exit status is 0 if it holds, and 1 if it is rejected.
     """
-    from nnverify.analyses.check import check
-    from nnverify.readers.models import load
+    from nnverify.certificates.check import check
+    from nnverify.readers.models.load import load
 
     with output.progress() as progress:
         network = load(model, input_shape)

@@ -12,7 +12,7 @@ from nnverify.cli import options, output
 @options.as_json
 def command(model: str, input_shape: tuple[int, ...] | None, as_json: bool) -> None:
     """Show how a model is read: its input, layers and sizes."""
-    from nnverify.readers.models import load
+    from nnverify.readers.models.load import load
 
     network = load(model, input_shape)
     output.notify(network.notices)

@@ -73,9 +73,9 @@ def command(
       nnverify lipschitz model.onnx --margin 7 2 --center image.npy --radius 0.1 --clip 0 1
     """
     deadline = Deadline(timeout)
-    from nnverify.analyses.lipschitz import lipschitz
-    from nnverify.analyses.methods import named_method
-    from nnverify.readers.models import load
+    from nnverify.analyses.lipschitz.analysis import lipschitz
+    from nnverify.analyses.polynomial.methods import named_method
+    from nnverify.readers.models.load import load
 
     if (center is None) != (radius is None):
         raise click.UsageError("--center and --radius go together")
@@ -120,7 +120,7 @@ def command(
 
 def _region(network: Any, center: str | None, radius: float | None, clip: tuple[float, float] | None, norm: str) -> Any:
     from nnverify import Ball, Box
-    from nnverify.readers.datasets import read_point
+    from nnverify.readers.data.datasets import read_point
 
     if center is None or radius is None:
         return clip and Box([clip[0]] * network.input_size, [clip[1]] * network.input_size)

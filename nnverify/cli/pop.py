@@ -29,8 +29,8 @@ def command(
       nnverify pop graph.txt --format maxcut --method sublevel --level 6
     """
     deadline = Deadline(timeout)
-    from nnverify.analyses.methods import named_method
-    from nnverify.analyses.problems import solve_file
+    from nnverify.analyses.polynomial.methods import named_method
+    from nnverify.readers.problems.load import solve_file
 
     chosen = named_method(method, ("auto",), **settings)
     with output.progress() as progress:

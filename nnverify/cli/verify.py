@@ -49,8 +49,8 @@ def command(
     Prints `unsat` if it is proved that no input satisfies SPEC, `sat` with an input that does, `timeout` or `unknown`.
     """
     deadline = Deadline(timeout)
-    from nnverify.analyses.verify import verify
-    from nnverify.readers.models import load
+    from nnverify.analyses.robustness.verify import verify
+    from nnverify.readers.models.load import load
 
     with output.progress() as progress:
         network = load(model, input_shape)

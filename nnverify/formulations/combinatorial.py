@@ -5,9 +5,9 @@ from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import InputError
+from nnverify.pop.domains import plain_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Constraints, Problem
-from nnverify.pop.ranges import plain_problem
 from nnverify.proof.rounding import Interval
 
 

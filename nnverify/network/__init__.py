@@ -1,1 +1,1 @@
-"""The network graph, input regions, and searches for steep or misclassified inputs."""
+"""The network graph, and regions of its inputs."""

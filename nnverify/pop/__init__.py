@@ -10,26 +10,36 @@ from typing import TYPE_CHECKING
 from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
-    from nnverify.pop.christoffel import Christoffel
+    from nnverify.analyses.polynomial.christoffel import Christoffel
+    from nnverify.analyses.polynomial.multilevel import Multilevel
+    from nnverify.analyses.polynomial.solve import Result, solve
     from nnverify.pop.expressions import maximize, minimize, variables
-    from nnverify.pop.handelman import Handelman
-    from nnverify.pop.heuristic import Heuristic
-    from nnverify.pop.lasserre import Lasserre
-    from nnverify.pop.multilevel import Multilevel
-    from nnverify.pop.optimise import Result, solve
-    from nnverify.pop.polya import Polya
-    from nnverify.pop.shor import Shor
-    from nnverify.pop.sublevel import Sublevel
+    from nnverify.pop.relaxations.handelman import Handelman
+    from nnverify.pop.relaxations.heuristic import Heuristic
+    from nnverify.pop.relaxations.lasserre import Lasserre
+    from nnverify.pop.relaxations.polya import Polya
+    from nnverify.pop.relaxations.shor import Shor
+    from nnverify.pop.relaxations.sublevel import Sublevel
 
 __all__ = [
     "Christoffel", "Handelman", "Heuristic", "Lasserre", "Multilevel", "Polya", "Result", "Shor", "Sublevel",
     "maximize", "minimize", "solve", "variables",
 ]  # fmt: skip
-_MODULES = {
-    "maximize": "expressions",
-    "minimize": "expressions",
-    "variables": "expressions",
-    "Result": "optimise",
-    "solve": "optimise",
-}
-__getattr__ = exporter(__name__, {name: f"pop.{_MODULES.get(name, name.lower())}" for name in __all__})
+__getattr__ = exporter(
+    __name__,
+    {
+        "Christoffel": "analyses.polynomial.christoffel",
+        "Handelman": "pop.relaxations.handelman",
+        "Heuristic": "pop.relaxations.heuristic",
+        "Lasserre": "pop.relaxations.lasserre",
+        "Multilevel": "analyses.polynomial.multilevel",
+        "Polya": "pop.relaxations.polya",
+        "Result": "analyses.polynomial.solve",
+        "Shor": "pop.relaxations.shor",
+        "Sublevel": "pop.relaxations.sublevel",
+        "maximize": "pop.expressions",
+        "minimize": "pop.expressions",
+        "solve": "analyses.polynomial.solve",
+        "variables": "pop.expressions",
+    },
+)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from nnverify.errors import InputError
+from nnverify.pop.domains import plain_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, DISCRETE, RANGES, SIGN, Constraints, Problem
-from nnverify.pop.ranges import plain_problem
 
 _KINDS = {"real": CONTINUOUS, "binary": BINARY, "sign": SIGN}
 _numbers = itertools.count()

@@ -9,10 +9,10 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.pop.polynomials import Polynomials, unique_rows, widened
-from nnverify.pop.presolve import independent_rows, informative_rows, monomial_numbers
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Problem
+from nnverify.pop.redundancy import independent_rows, informative_rows, monomial_numbers
+from nnverify.proof.multipliers.program import Blocks, Program, Solution
 from nnverify.proof.rounding import inflate
-from nnverify.sdp.program import Blocks, Program, Solution
 
 _LONGEST_SCALAR_BLOCK = 300
 

@@ -13,12 +13,12 @@ import jinja2
 import numpy as np
 
 from nnverify import __version__
-from nnverify.analyses.certification import Certification
-from nnverify.analyses.claims.robustness import class_count, constants_of
-from nnverify.analyses.journal import FORMAT
-from nnverify.analyses.one_input import CERTIFIED, FALSIFIED, VERDICTS, predicted
+from nnverify.analyses.robustness.certification import Certification
+from nnverify.analyses.robustness.one_input import CERTIFIED, FALSIFIED, VERDICTS, predicted
+from nnverify.certificates.claims.robustness import class_count, constants_of
 from nnverify.errors import InputError
 from nnverify.reports import figures
+from nnverify.runs.journal import FORMAT
 from nnverify.storage import PathLike, write_atomically
 
 _SHOWN = 8

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from nnverify.errors import InputError
-from nnverify.readers.windows import Window, max_columns
+from nnverify.readers.models.windows import Window, max_columns
 
 Gate = Callable[[Any], Any]
 _gate: ContextVar[Gate] = ContextVar("gate")

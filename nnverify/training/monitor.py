@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.claims.robustness import constants_of, rivals_at
-from nnverify.analyses.inputs import fitted, load_for
-from nnverify.analyses.lipschitz import lipschitz
-from nnverify.analyses.one_input import CERTIFIED, Certifier, Task, predicted
+from nnverify.analyses.lipschitz.analysis import lipschitz
+from nnverify.analyses.robustness.one_input import CERTIFIED, Certifier, Task, predicted
+from nnverify.certificates.claims.robustness import constants_of, rivals_at
 from nnverify.errors import InputError
 from nnverify.network.regions import Clip, checked_radius, is_euclidean
-from nnverify.readers.datasets import read_dataset
-from nnverify.readers.models import load
+from nnverify.readers.data.datasets import read_dataset
+from nnverify.readers.data.inputs import fitted, load_for
+from nnverify.readers.models.load import load
 from nnverify.resources import Deadline
 
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnverify.analyses.claims.statements import target_rows
-from nnverify.analyses.lipschitz import chosen_targets, lipschitz
+from nnverify.analyses.lipschitz.analysis import chosen_targets, lipschitz
+from nnverify.certificates.claims.lipschitz import target_rows
 from nnverify.errors import InputError
 from nnverify.network.regions import is_euclidean
 from nnverify.proof.rounding import inflate
-from nnverify.readers.models import load
+from nnverify.readers.models.load import load
 from nnverify.training.gating import run_gated
 
 _FORMAT = 1

@@ -12,7 +12,7 @@ import numpy as np
 from measuring import ROOT, Run, machine, markdown_table, replace_section, run_command, unit_seconds
 
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.readers.datasets import read_dataset
+from nnverify.readers.data.datasets import read_dataset
 
 
 def cost(run: Run, unit: float, limit: object) -> list[object]:

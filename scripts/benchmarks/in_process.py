@@ -12,8 +12,8 @@ from measuring import markdown_table
 
 import nnverify
 from nnverify import pop
+from nnverify.analyses.polynomial.bounding import bound_problem
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.pop.solving import bound_problem
 from nnverify.resources import Deadline, one_thread
 
 

@@ -7,18 +7,18 @@ import numpy as np
 from scipy import sparse
 
 import nnverify
-from nnverify.analyses.claims.lipschitz import Steepness
-from nnverify.analyses.problems import read_problem
+from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.formulations.combinatorial import copositivity, quadratic
 from nnverify.formulations.robustness import robustness_problem
+from nnverify.pop.domains import plain_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints, Problem
-from nnverify.pop.ranges import plain_problem
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.rounding import Interval
-from nnverify.readers.problems import read_triples
+from nnverify.readers.problems.formats import read_triples
+from nnverify.readers.problems.load import read_problem
 
 
 def from_file(path: Path) -> Problem:

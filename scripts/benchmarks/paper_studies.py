@@ -10,13 +10,13 @@ from measuring import markdown_table
 
 import nnverify
 from nnverify import pop
+from nnverify.analyses.polynomial.bounding import bound_problem
+from nnverify.analyses.polynomial.splitting import bound_by_splitting
 from nnverify.formulations.combinatorial import binary_quadratic, max_cut, quadratic
-from nnverify.pop.points import PointSearch
+from nnverify.pop.domains import plain_problem
 from nnverify.pop.problem import SIGN, Problem
-from nnverify.pop.ranges import plain_problem
-from nnverify.pop.solving import bound_problem
-from nnverify.pop.splitting import bound_by_splitting
 from nnverify.resources import Deadline
+from nnverify.search.points.feasible import PointSearch
 
 
 def _timed_bound(problem: Problem, relaxation: pop.Sublevel, seconds: float | None = None) -> tuple[float, float]:

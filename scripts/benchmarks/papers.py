@@ -17,13 +17,13 @@ import paper_problems as problems
 from measuring import ROOT, machine, markdown_table
 from paper_studies import STUDIES
 
+from nnverify.analyses.polynomial.bounding import bound_problem
 from nnverify.pop import Handelman, Lasserre, Polya, Shor, Sublevel
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxation import Relaxation
-from nnverify.pop.solving import bound_problem
-from nnverify.readers.sdpa import read_sdpa
+from nnverify.pop.relaxations.base import Relaxation
+from nnverify.readers.problems.sdpa import read_sdpa
 from nnverify.resources import Deadline, one_thread
-from nnverify.sdp.interior import solve_interior
+from nnverify.solvers.conic.interior import solve_interior
 
 CACHE = ROOT / "build" / "papers.jsonl"
 # Tables 10 to 13 of the sublevel paper: levels 0, 4, 6 and 8 for the widths 10, 15, 20, 30 and 40.

@@ -12,12 +12,12 @@ import torch
 
 import nnverify
 from nnverify import InputError, pop
-from nnverify.analyses import workers
 from nnverify.formulations.robustness import robustness_problem
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.linear import NeuronBounds
-from nnverify.readers.datasets import read_dataset
+from nnverify.readers.data.datasets import read_dataset
 from nnverify.resources import Deadline
+from nnverify.runs import workers
 from nnverify.training import adversarial_examples
 from tests.modules import example
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx

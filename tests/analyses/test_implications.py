@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 import nnverify
 from nnverify import Ball, Box
-from nnverify.analyses.claims.lipschitz import Steepness
-from nnverify.analyses.implications import Implications
-from nnverify.analyses.narrowing import narrow
-from nnverify.network.steepness import SteepSearch
+from nnverify.analyses.lipschitz.implications import Implications
+from nnverify.analyses.lipschitz.narrowing import narrow
+from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
+from nnverify.search.steep_inputs import SteepSearch
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, spoiled
 
 BOX = (-np.ones(3), np.ones(3))

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nnverify.analyses import steepness
+from nnverify.analyses.lipschitz import plan as steepness
 from tests.analyses.test_verify import write_property
 from tests.oracles import network_of, random_weights, save_onnx, slope_of
 

@@ -4,7 +4,7 @@ from scipy.optimize import linprog
 
 from nnverify import InputError, pop
 from nnverify.formulations import combinatorial
-from nnverify.readers.problems import read_triples
+from nnverify.readers.problems.formats import read_triples
 
 PENTAGON = np.roll(np.eye(5), 1, axis=1) + np.roll(np.eye(5), -1, axis=1)
 

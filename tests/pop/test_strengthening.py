@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from nnverify import pop
+from nnverify.analyses.polynomial.bounding import bound_problem
+from nnverify.analyses.polynomial.christoffel import ChristoffelPolynomial
+from nnverify.analyses.polynomial.methods import run_method
+from nnverify.analyses.polynomial.multilevel import prolongated
+from nnverify.certificates.evidence.conic import proved_maximum
 from nnverify.formulations.combinatorial import binary_quadratic, max_cut
-from nnverify.pop.christoffel import ChristoffelPolynomial
-from nnverify.pop.evidence import proved_maximum
-from nnverify.pop.methods import run_method
-from nnverify.pop.multilevel import prolongated
-from nnverify.pop.points import PointSearch
-from nnverify.pop.solving import bound_problem
-from nnverify.proof.conic import conic_bound
+from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.resources import Deadline
-from nnverify.sdp.interior import solve_interior
+from nnverify.search.points.feasible import PointSearch
+from nnverify.solvers.conic.interior import solve_interior
 
 
 def box_problem(seed, size=6, band=9):

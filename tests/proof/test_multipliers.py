@@ -4,22 +4,22 @@ import numpy as np
 import pytest
 
 from nnverify import Ball, Box
-from nnverify.analyses.claims.lipschitz import Steepness
-from nnverify.analyses.free_patterns import gate_evidence, new_sweeps
+from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
+from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.formulations.robustness import robustness_problem
-from nnverify.network.slopes import tune, usual_slopes
 from nnverify.pop import Heuristic, Polya, Shor
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.conic import conic_bound
-from nnverify.proof.exact import exact_arithmetic
+from nnverify.proof.exact.steps import exact_arithmetic
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.relu_quadratic import relu_bound
+from nnverify.proof.multipliers.conic import conic_bound
+from nnverify.proof.multipliers.relu_program import ReluMultipliers, ReluProgram
+from nnverify.proof.multipliers.relu_quadratic import relu_bound
 from nnverify.proof.trees import Slopes, slope_bounds
 from nnverify.resources import Deadline
-from nnverify.sdp.interior import solve_interior
-from nnverify.sdp.relu_barrier import solve_barrier
-from nnverify.sdp.relu_program import ReluMultipliers, ReluProgram
-from nnverify.sdp.relu_shallow import ShallowSolver
+from nnverify.search.slopes import tune, usual_slopes
+from nnverify.solvers.conic.interior import solve_interior
+from nnverify.solvers.sweeps.relu_barrier import solve_barrier
+from nnverify.solvers.sweeps.relu_shallow import ShallowSolver
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, spoiled
 
 

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from nnverify import InputError
-from nnverify.readers import mnist
-from nnverify.readers.datasets import read_dataset
+from nnverify.readers.data import mnist
+from nnverify.readers.data.datasets import read_dataset
 
 VALUES, LABELS = np.array([[0.5, -1.25, 3], [1, 2, 4.5]]), np.array([1, 0])
 IMAGES = np.arange(24, dtype=np.uint8).reshape(2, 3, 4)

@@ -8,7 +8,8 @@ from onnx.helper import make_node
 
 import nnverify
 from nnverify import InputError
-from nnverify.readers import files, onnx_operators
+from nnverify.readers import files
+from nnverify.readers.models import onnx_operators
 from tests.oracles import graph_model, network_of, random_weights, save_onnx
 
 WEIGHTS, POINTS = random_weights([3, 3, 2], 0), np.random.default_rng(0).standard_normal((4, 3))

@@ -10,8 +10,8 @@ from onnx import helper, numpy_helper
 from onnx.helper import make_node
 
 import nnverify
-from nnverify.readers import onnx_graph, symbolic
-from nnverify.readers.onnx_operators import OPERATORS
+from nnverify.readers.models import onnx_graph, symbolic
+from nnverify.readers.models.onnx_operators import OPERATORS
 from tests.oracles import graph_model
 
 seeds = st.integers(0, 10**6)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nnverify import InputError
-from nnverify.readers.vnnlib import parse_property
+from nnverify.readers.properties.vnnlib import parse_property
 
 DECLARED = "(declare-const X_0 Real)\n(declare-const Y_0 Real)\n"
 numbers = st.builds(

@@ -1,0 +1,1 @@
+"""`lipschitz`: how steep can a network be?"""

@@ -1,0 +1,1 @@
+"""`pop.solve`: bounds and feasible points of polynomial problems."""

@@ -1,0 +1,97 @@
+"""Relax, solve, prove."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nnverify.analyses.polynomial.violations import violated_subsets
+from nnverify.pop.moments import Relaxed
+from nnverify.pop.problem import Problem
+from nnverify.pop.relaxations.base import Relaxation
+from nnverify.pop.relaxations.sublevel import OnSubsets, Sublevel
+from nnverify.pop.relaxations.subsets import in_family
+from nnverify.pop.sparsity import correlative_cliques
+from nnverify.proof.multipliers.conic import conic_bound
+from nnverify.proof.multipliers.program import Solution
+from nnverify.resources import Deadline, fits_in_memory
+from nnverify.solvers.conic.choice import solve_program
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`bound` is proved for the maximum of the objective, and may be infinite. `relaxation` rebuilds the program."""
+
+    bound: float
+    relaxation: Relaxation
+    relaxed: Relaxed
+    solution: Solution
+
+
+def bound_problem(
+    problem: Problem,
+    relaxation: Relaxation,
+    solver: str,
+    deadline: Deadline,
+    seed: int = 0,
+    start: Callable[[Relaxed], Solution] | None = None,
+    tolerance: float = 1e-8,
+) -> Outcome:
+    if isinstance(relaxation, Sublevel) and relaxation.rule == "adaptive":
+        relaxation.require_room(problem)
+        return bound_adaptively(
+            problem, relaxation, solver, deadline, rounds=50 if deadline.is_set else 2 + relaxation.depth
+        )
+    relaxation = relaxation.fixed(problem, deadline)
+    relaxed = relaxation.relax(problem)
+    solution = solve_program(relaxed.program, solver, deadline, seed, start(relaxed) if start else None, tolerance)
+    bound = conic_bound(relaxed.program, solution.multipliers) if relaxation.is_sound else np.inf
+    return Outcome(bound, relaxation, relaxed, solution)
+
+
+def bound_adaptively(
+    problem: Problem,
+    settings: Sublevel,
+    solver: str,
+    deadline: Deadline,
+    rounds: int,
+    cuts: bool = False,
+    goal: float = -np.inf,
+) -> Outcome:
+    """Add the most violated subsets and drop the idle ones, until time, rounds or violations run out."""
+    current = OnSubsets((), sparse=settings.sparse and problem.size > 300, cuts=cuts, label=settings.name)
+    whole = [tuple(range(1, problem.size + 1))]
+    cliques = correlative_cliques(problem) if current.sparse and not len(problem.forms) else whole
+    began = time.monotonic()
+    best = last = bound_problem(problem, current, solver, deadline)
+    # Triangle inequalities do not show a loose ReLU, so the first round takes each neuron's heaviest sources.
+    weighted = [family for family in problem.families if family.weights is not None]
+    guesses = [in_family(family, atom, 0, settings.level) for family in weighted for atom in family.members.tolist()]
+    for _ in range(rounds if settings.level > 1 else 0):
+        if best.bound <= goal or deadline.remaining < 0.7 * (time.monotonic() - began):
+            break
+        began = time.monotonic()
+        new = guesses or violated_subsets(last.relaxed, last.solution, cliques, settings.level, max(problem.size, 10))
+        known = set(map(frozenset, current.subsets))
+        new, guesses = [subset for subset in new if frozenset(subset) not in known], []
+        current = replace(current, subsets=(*_in_use(last, current), *new))
+        if not new or not fits_in_memory(4 * current.size(problem).bytes):
+            break
+        last = bound_problem(problem, current, solver, deadline, tolerance=1e-5)
+        if np.isfinite(best.bound) and last.bound > best.bound - 1e-7 * abs(best.bound):
+            break
+        best = last
+    return best
+
+
+def _in_use(outcome: Outcome, relaxation: OnSubsets) -> list[tuple[int, ...]]:
+    """The subsets whose Gram matrices carry weight."""
+    weights: dict[frozenset[int], float] = {}
+    for first_row, block in outcome.relaxed.blocks:
+        steps = np.arange(len(block.basis))
+        trace = outcome.solution.multipliers[first_row + steps * (steps + 3) // 2].sum()
+        atoms = frozenset(atom for atom in block.basis.ravel().tolist() if 0 < atom <= outcome.relaxed.problem.size)
+        weights[atoms] = weights.get(atoms, 0.0) + trace
+    floor = 0.05 * np.mean(list(weights.values()) or [0.0])
+    return [subset for subset in relaxation.subsets if weights.get(frozenset(subset), np.inf) >= floor]

@@ -1,0 +1,1 @@
+"""`certify` and `verify`: can an input be fooled?"""

@@ -1,0 +1,1 @@
+"""What is claimed, the evidence that proves it, the file that holds both, and `check`."""

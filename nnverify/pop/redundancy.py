@@ -1,0 +1,58 @@
+"""Remove what equalities make redundant. None of it can make a bound false: dropping conditions only relaxes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array
+from nnverify.pop.polynomials import Polynomials, unique_rows, widened
+from nnverify.proof.multipliers.program import Blocks
+
+
+def monomial_numbers(*parts: Polynomials) -> tuple[Array, list[Array]]:
+    """The distinct monomials of all parts, and for each part the number of each term's monomial."""
+    width = max(part.atoms.shape[1] for part in parts)
+    monomials, index = unique_rows(np.concatenate([widened(part.atoms, width) for part in parts]))
+    return monomials, np.split(index, np.cumsum([len(part.owner) for part in parts])[:-1])
+
+
+def independent_rows(equalities: Polynomials, groups: Sequence[tuple[int, Polynomials]]) -> list[Array]:
+    """For each stack of blocks, given by size and entries, the rows that the equalities do not tie to earlier rows.
+
+    A block that is singular at all feasible moments leaves an interior-point method no interior. Its kernel shows
+    at random moments that meet the equalities.
+    """
+    from scipy.sparse.linalg import splu
+
+    monomials, (columns, *others) = monomial_numbers(equalities, *(entries for _, entries in groups))
+    matrix = sparse.csr_array((equalities.value, (equalities.owner, columns)), (equalities.count, len(monomials)))
+    matrix = sparse.diags_array(1 / np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-150)) @ matrix
+    normal = splu(sparse.csc_array(matrix @ matrix.T + 1e-10 * sparse.eye_array(equalities.count)), "MMD_AT_PLUS_A", 0)
+    moments = np.random.default_rng(0).standard_normal(len(monomials))
+    for _ in range(4):
+        moments -= normal.solve(matrix @ moments) @ matrix
+    masks = []
+    for (size, entries), index in zip(groups, others):
+        layout = Blocks(0, entries.count // (size * (size + 1) // 2), size)
+        values, scales = (
+            layout.matrices(np.bincount(entries.owner, terms, entries.count))
+            for terms in (entries.value * moments[index], np.abs(entries.value))
+        )
+        pivots = np.abs(np.diagonal(np.linalg.qr(values, "r"), axis1=1, axis2=2))
+        masks.append(pivots > 1e-10 * scales.max(axis=1))
+    return masks
+
+
+def informative_rows(rows: Polynomials, elsewhere: Polynomials, least_degree: int) -> Array:
+    """Which equalities to keep. One whose moment, of `least_degree` or more, occurs nowhere else only defines it."""
+    monomials, (own, others) = monomial_numbers(rows, elsewhere)
+    private = np.count_nonzero(monomials, axis=1) >= least_degree
+    private[others] = False
+    kept = np.bincount(rows.owner, rows.value != 0, rows.count) > 0
+    while True:
+        present = kept[rows.owner] & (rows.value != 0)
+        alone = present & private[own] & (np.bincount(own[present], minlength=len(monomials))[own] == 1)
+        if not alone.any():
+            return kept
+        kept[rows.owner[alone]] = False

@@ -1,0 +1,1 @@
+"""One file per relaxation. Each turns any problem into a conic program."""

@@ -1,0 +1,58 @@
+"""The hierarchy based on a Positivstellensatz of Handelman's type."""
+
+from dataclasses import dataclass, replace
+
+from nnverify.pop.moments import MomentBuilder, Relaxed
+from nnverify.pop.polynomials import Polynomials
+from nnverify.pop.problem import Problem
+from nnverify.pop.relaxations.base import Relaxation, Size, require_count, require_degree
+from nnverify.pop.relaxations.orthant import Orthant, OrthantRelaxed, add_multiples, add_products, orthant_size
+from nnverify.pop.relaxations.polya import default_degree
+from nnverify.resources import Deadline
+
+
+@dataclass(frozen=True)
+class Handelman(Relaxation):
+    """Products of a constraint, powers of the simplex constraint and squares, up to degree `order`.
+
+    Gram matrices have at most `width` rows: 1 is a linear program, and no width means no limit. Without an order, a
+    small one is chosen.
+    """
+
+    order: int | None = None
+    width: int | None = None
+    sparse: bool = False
+
+    def __post_init__(self) -> None:
+        require_count(1 if self.order is None else self.order, "order", 1)
+        require_count(1 if self.width is None else self.width, "width", 1)
+
+    @property
+    def name(self) -> str:
+        return (
+            f"{'sparse ' * self.sparse}handelman"
+            + f" order {self.order}" * bool(self.order)
+            + f", width {self.width}" * bool(self.width)
+        )
+
+    def fixed(self, problem: Problem, deadline: Deadline) -> "Handelman":
+        return replace(self, order=self.order or default_degree(problem, self.sparse))
+
+    def size(self, problem: Problem) -> Size:
+        degree = self.order or default_degree(problem, self.sparse)
+        require_degree(problem, degree, self.name, f"use order {problem.degree} or more")
+        return orthant_size(problem, self.name, degree, self.width, self.sparse, bounded=True)
+
+    def _build(self, problem: Problem) -> Relaxed:
+        degree, orthant = self.order or default_degree(problem, self.sparse), Orthant.of(problem, self.sparse)
+        builder, labels = MomentBuilder(orthant.problem, dense=False), []
+        for clique, (signed, equal) in zip(orthant.cliques, orthant.constraints()):
+            rows = Polynomials.stack([Polynomials.constants(1.0), signed[1:]])
+            rooms, products, all_rooms = degree - rows.degrees, [], []
+            while rows.count:
+                products.append(rows)
+                all_rooms += rooms.tolist()
+                rows, rooms = (rows[rooms > 0] * signed[0]).merged(), rooms[rooms > 0] - 1
+            labels.append(add_products(builder, Polynomials.stack(products), all_rooms, clique, self.width))
+            add_multiples(builder, equal, (degree - equal.degrees).tolist(), clique)
+        return OrthantRelaxed(**vars(builder.build()), orthant=orthant, weights=[0] * len(labels), labels=labels)

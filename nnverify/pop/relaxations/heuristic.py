@@ -1,0 +1,120 @@
+"""The heuristic relaxations HR-d of "Semialgebraic Optimization for Lipschitz Constants of ReLU Networks"."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.errors import InputError
+from nnverify.pop.moments import MomentBuilder, Relaxed
+from nnverify.pop.polynomials import Polynomials, unique_rows, widened
+from nnverify.pop.problem import BINARY, CONTINUOUS, Constraints, Problem
+from nnverify.pop.relaxations.base import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
+from nnverify.pop.sparsity import Cover, chordal_cliques, objective_supports
+from nnverify.proof.rounding import inflate
+
+_LARGEST_NICE = 6
+
+
+@dataclass(frozen=True)
+class Heuristic(Relaxation):
+    """A dense moment matrix of order 1, and matrices of `order` on small subsets of the variables.
+
+    A constraint that fits no subset holds only in the mean. A cubic term a b c of the objective gets the block on
+    (1, a, b c) if `cubic` is "blocks", and a new variable for b c if it is "lifted".
+    """
+
+    order: int = 2
+    cubic: str = "blocks"
+
+    def __post_init__(self) -> None:
+        require_count(self.order, "order", 1)
+        if self.cubic not in ("blocks", "lifted"):
+            raise InputError(f'cubic terms are treated as "blocks" or "lifted", not {self.cubic!r}')
+
+    @property
+    def name(self) -> str:
+        return f"hr{self.order}"
+
+    def _subsets(self, problem: Problem) -> list[tuple[int, ...]]:
+        return list(problem.subsets or _nice_cliques(problem)) if self.order > 1 else []
+
+    def _cubic_terms(self, problem: Problem, subsets: Collection[tuple[int, ...]]) -> Array:
+        goal, cover = problem.objective, Cover(subsets)
+        terms = unique_rows(widened(goal.atoms[goal.term_degrees == 3], 3))[0]
+        return terms[np.array([not cover.holders(frozenset(term)) for term in terms.tolist()], bool)]
+
+    def size(self, problem: Problem) -> Size:
+        require_degree(problem, max(3, 2 * self.order), self.name, "use a higher order")
+        subsets = self._subsets(problem)
+        size, cubic = (size_on_subsets(problem, subsets, self.order, dense=True), self._cubic_terms(problem, subsets))
+        blocks, products = dict(size.blocks), len(unique_rows(cubic[:, 1:])[0])
+        if len(cubic):
+            blocks |= {3: len(cubic)} if self.cubic == "blocks" else {problem.size + 1 + products: 1}
+        return Size(blocks, size.moments + sum(len(subset) * (len(subset) + 3) // 2 for subset in subsets) + products)
+
+    def _build(self, problem: Problem) -> Relaxed:
+        subsets = self._subsets(problem)
+        problem, cubic = (replace(problem.without_cuts(), subsets=tuple(subsets)), self._cubic_terms(problem, subsets))
+        if self.cubic == "lifted" and len(cubic):
+            problem, cubic = _lifted(problem), cubic[:0]
+        builder = MomentBuilder(problem, dense=True)
+        add_subsets(builder, problem.subsets, self.order, everywhere=False)
+        for a, b, c in cubic.tolist():
+            builder.add_block(0, np.array([[0, 0], [0, a], [b, c]]))
+        for b, c in unique_rows(cubic[:, 1:])[0].tolist():
+            if CONTINUOUS in problem.atom_kinds[[b, c]] and np.isfinite(
+                limit := inflate(problem.limits[[b, c]].prod())
+            ):
+                product = Polynomials.monomials([[b, c]])
+                builder.add_means((limit - product) * (product + limit), equality=False)
+        return builder.build()
+
+
+def _nice_cliques(problem: Problem) -> list[tuple[int, ...]]:
+    """The cliques that are left when long constraints, and if need be the quadratic objective, are set aside."""
+    rows = [group.polynomials for group in problem.without_cuts().constraints]
+    supports = [(support, degree) for part in rows for support, degree in zip(part.supports(), part.degrees)]
+    needed = [support for support, degree in supports if degree > 2] + objective_supports(problem, 4)
+    short = [support for support, _ in supports if len(support) <= _LARGEST_NICE]
+    size = problem.size + len(problem.forms)
+    for extra in (short + objective_supports(problem), short):
+        cliques = chordal_cliques(size, needed + extra)
+        if max(map(len, cliques), default=0) <= _LARGEST_NICE + 2:
+            return cliques
+    return [tuple(sorted(s)) for s in dict.fromkeys(needed + short + [frozenset([k + 1]) for k in range(problem.size)])]
+
+
+def _lifted(problem: Problem) -> Problem:
+    """Give the last two atoms of each cubic term a variable of their own."""
+    goal, size = problem.objective, problem.size
+    cubic = goal.term_degrees == 3
+    pairs, which = unique_rows(goal.atoms[cubic, -2:])
+
+    def renumbered(atoms: Array) -> Array:
+        return np.where(atoms > size, atoms + len(pairs), atoms)
+
+    atoms = renumbered(goal.atoms)
+    atoms[cubic, -2:] = np.column_stack([0 * which, size + 1 + which])
+    new = Polynomials.monomials(size + 1 + np.arange(len(pairs)))
+    binary = (problem.atom_kinds[pairs] == BINARY).all(axis=1)
+    limits = np.where(binary, 1.0, inflate(problem.limits[pairs].prod(axis=1)))
+    ranged = ~binary & np.isfinite(limits)
+    moved = [
+        replace(c, polynomials=c.polynomials.with_atoms(renumbered(c.polynomials.atoms))) for c in problem.constraints
+    ]
+    return replace(
+        problem,
+        objective=goal.with_atoms(atoms),
+        constraints=(
+            *moved,
+            Constraints("products", new - Polynomials.monomials(renumbered(pairs)), equality=True),
+            Constraints("product ranges", (limits[ranged] - new[ranged]) * (new[ranged] + limits[ranged])),
+        ),
+        lower=np.concatenate([problem.lower, np.where(binary, 0, -limits)]),
+        upper=np.concatenate([problem.upper, limits]),
+        kinds=np.concatenate([problem.kinds, np.where(binary, BINARY, CONTINUOUS)]),
+        forms=np.pad(problem.forms, ((0, 0), (0, len(pairs)))),
+        subsets=tuple(tuple(renumbered(np.array(subset)).tolist()) for subset in problem.subsets),
+    )

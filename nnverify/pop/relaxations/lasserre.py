@@ -1,0 +1,40 @@
+"""Lasserre's hierarchy, dense and with correlative sparsity."""
+
+from dataclasses import dataclass
+
+from nnverify.pop.moments import MomentBuilder, Relaxed
+from nnverify.pop.problem import Problem
+from nnverify.pop.relaxations.base import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
+from nnverify.pop.sparsity import correlative_cliques
+
+
+@dataclass(frozen=True)
+class Lasserre(Relaxation):
+    """Moments up to degree 2 * `order`; with `sparse`, only those within a clique of the problem's graph."""
+
+    order: int = 2
+    sparse: bool = False
+
+    def __post_init__(self) -> None:
+        require_count(self.order, "order", 1)
+
+    @property
+    def name(self) -> str:
+        return f"{'sparse ' * self.sparse}lasserre order {self.order}"
+
+    def _cliques(self, problem: Problem) -> list[tuple[int, ...]]:
+        return correlative_cliques(problem) if self.sparse else [tuple(range(1, problem.size + 1))]
+
+    def size(self, problem: Problem) -> Size:
+        require_degree(problem, 2 * self.order, self.name, f"use order {(problem.degree + 1) // 2} or more")
+        dense = self._keeps_matrix(problem)
+        return size_on_subsets(problem, [] if dense else self._cliques(problem), self.order, dense)
+
+    def _keeps_matrix(self, problem: Problem) -> bool:
+        """Whether the one block is solved faster as a matrix variable than entry by entry."""
+        return self.order == 1 and not self.sparse and problem.size > 30
+
+    def _build(self, problem: Problem) -> Relaxed:
+        builder = MomentBuilder(problem.without_cuts().expanded(), dense=self._keeps_matrix(problem))
+        add_subsets(builder, self._cliques(problem), self.order, everywhere=False)
+        return builder.build()

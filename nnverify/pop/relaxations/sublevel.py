@@ -1,0 +1,168 @@
+"""The sublevel hierarchy: Shor's relaxation, plus moment matrices of order 2 on small subsets of the variables."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.errors import InputError
+from nnverify.pop.moments import MomentBuilder, Relaxed, basis
+from nnverify.pop.problem import CONTINUOUS, DISCRETE, Problem
+from nnverify.pop.relaxations import subsets as rules
+from nnverify.pop.relaxations.base import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
+from nnverify.pop.relaxations.subsets import RULES, Subset
+from nnverify.pop.sparsity import Cover, correlative_cliques
+from nnverify.resources import Deadline
+
+_LARGEST_DENSE = 300
+
+
+@dataclass(frozen=True)
+class OnSubsets(Relaxation):
+    """The sublevel relaxation for given subsets of the variables, numbered from 1.
+
+    Each constraint is localised on every subset that holds it. `extra` has entries (group, row, *subset) that
+    localise a longer constraint on a subset all the same.
+    """
+
+    subsets: tuple[Subset, ...]
+    extra: tuple[tuple[int, ...], ...] = ()
+    sparse: bool = False
+    cuts: bool = False
+    label: str = "sublevel"
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def _is_dense(self, problem: Problem) -> bool:
+        return not self.sparse or problem.size <= _LARGEST_DENSE or len(problem.forms) > 0
+
+    def size(self, problem: Problem) -> Size:
+        require_degree(problem, 2, "the sublevel relaxation", "use Lasserre's, or hr2")
+        atoms = {atom for subset in (*self.subsets, *(entry[2:] for entry in self.extra)) for atom in subset}
+        if not atoms <= set(range(1, problem.size + 1)):
+            raise InputError(f"a subset must consist of variables from 1 to {problem.size}")
+        size = size_on_subsets(problem, self.subsets, 2, self._is_dense(problem))
+        pairs = {(a, b) for subset in self.subsets for a in subset for b in subset if a <= b}
+        return Size(size.blocks, size.moments + len(pairs) * self._is_dense(problem))
+
+    def _build(self, problem: Problem) -> Relaxed:
+        problem = problem if self.cuts else problem.without_cuts()
+        builder = MomentBuilder(problem, self._is_dense(problem))
+        # The forms that a subset's first variable is tied to count as part of it.
+        forms: dict[int, set[int]] = {}
+        for atoms in problem.subsets:
+            forms.setdefault(atoms[0], set()).update(atom for atom in atoms if atom > problem.size)
+        subsets = [{*subset, *forms.get(subset[0], ())} for subset in self.subsets]
+        tags = add_subsets(builder, subsets, 2, everywhere=True)
+        for group, row, *subset in self.extra:
+            constraints = problem.constraints[group]
+            degree = constraints.polynomials[row].degree
+            if constraints.equality:
+                builder.add_zeros(int(tags[group][row]), basis(problem, subset, 2 - degree)[1:])
+            else:
+                builder.localise(int(tags[group][row]), degree, False, subset, 2)
+        if not builder.dense:
+            cover = Cover(subsets)
+            for clique in correlative_cliques(problem):
+                if not cover.holders(frozenset(clique)):
+                    builder.add_block(0, basis(problem, clique, 1))
+        return builder.build()
+
+
+@dataclass(frozen=True)
+class Sublevel(Relaxation):
+    """`depth` subsets of `level` variables for each constraint, chosen by `rule`.
+
+    With `sparse`, subsets are chosen in each clique of the problem's graph that holds the constraint.
+    `per_constraint` maps the name of a group of constraints to its own (level, depth); "discrete" names those of
+    the binary and sign variables. The rule "adaptive" adds the most violated subsets, round by round.
+    """
+
+    level: int = 6
+    depth: int = 1
+    rule: str = "ordered"
+    sparse: bool = True
+    per_constraint: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for level, depth in [(self.level, self.depth), *self.per_constraint.values()]:
+            require_count(level, "level", 0)
+            require_count(depth, "depth", 0)
+        if self.rule not in (*RULES, "adaptive"):
+            raise InputError(f"unknown subset rule {self.rule!r}; choose from {', '.join(RULES)}, adaptive")
+
+    @property
+    def name(self) -> str:
+        return f"sublevel {self.level}, " + (f"depth {self.depth}" if self.rule == "ordered" else self.rule)
+
+    def size(self, problem: Problem) -> Size:
+        return self._chosen(problem, None).size(problem)
+
+    def _build(self, problem: Problem) -> Relaxed:
+        return self.fixed(problem, Deadline()).relax(problem)
+
+    def fixed(self, problem: Problem, deadline: Deadline) -> OnSubsets:
+        if "moment" not in self.rule:
+            return self._chosen(problem, rules.objective_weights(problem) if "weight" in self.rule else None)
+        from nnverify.solvers.conic.choice import solve_program
+
+        self.require_room(problem)
+        first = OnSubsets((), sparse=self.sparse).relax(problem)
+        solution = solve_program(first.program, "auto", deadline.share(0.3))
+        return self._chosen(problem, lambda atoms: first.second_moments(solution, atoms))
+
+    def _chosen(self, problem: Problem, matrix: Callable[[Array], Array] | None) -> OnSubsets:
+        problem = problem.without_cuts()
+        unknown = set(self.per_constraint) - {DISCRETE, *(group.name for group in problem.constraints)}
+        if unknown:
+            raise InputError(f"the problem has no constraints named {min(unknown)!r}")
+        whole = [tuple(range(1, problem.size + 1))]
+        cliques = correlative_cliques(problem) if self.sparse and not problem.families else whole
+        cover, random = Cover(cliques), np.random.default_rng(self.seed)
+        families = {atom: family for family in problem.families for atom in family.members.tolist()}
+        ranked: dict[tuple[int, int], list[Subset]] = {}
+        subsets, extra = [], []
+        for name, place, support in _anchors(problem):
+            level, depth = self.per_constraint.get(name, (self.level, self.depth))
+            anchor = min(support)
+            for k in cover.holders(support) if level and depth else ():
+                clique, found = cliques[k], []
+                if level >= len(clique):
+                    found = [clique]
+                elif len(support) > 1:
+                    found = [rules.window(sorted(support), step, level) for step in range(min(depth, len(support)))]
+                elif self.rule == "random":
+                    others = [atom for atom in clique if atom != anchor]
+                    found = [(anchor, *random.choice(others, level - 1, replace=False).tolist()) for _ in range(depth)]
+                elif self.rule in ("ordered", "adaptive") and anchor in families:
+                    found = [rules.in_family(families[anchor], anchor, step, level) for step in range(depth)]
+                elif self.rule in ("ordered", "adaptive", "cyclic"):
+                    steps = len(clique) - 1 if self.rule == "cyclic" else min(depth, len(clique) - 1)
+                    found = [rules.anchored(clique, anchor, step, level) for step in range(steps)]
+                else:
+                    if (k, level) not in ranked:
+                        ranked[k, level] = rules.ranked_windows(clique, level, self.rule, cover, matrix)
+                    found = [subset for subset in ranked[k, level] if anchor in subset][:depth]
+                subsets += found
+                extra += [(*place, *subset) for subset in found if not support <= set(subset) and len(support) > 1]
+        return OnSubsets(tuple(dict.fromkeys(subsets)), tuple(extra), self.sparse, label=self.name)
+
+
+def _anchors(problem: Problem) -> Iterator[tuple[str, tuple[int, int], frozenset[int]]]:
+    """The constraints that get subsets, each with its group's name, its place and its variables.
+
+    As in the paper, these are the ones on a single variable, the linear ones and the spheres.
+    """
+    for atom in np.flatnonzero(problem.atom_kinds != CONTINUOUS).tolist():
+        yield DISCRETE, (0, 0), frozenset([atom])
+    for k, group in enumerate(problem.constraints):
+        rows = group.polynomials
+        mixed = np.bincount(rows.owner, (rows.term_degrees == 2) & (rows.atoms[:, 0] != rows.atoms[:, -1]), rows.count)
+        for row, support in enumerate(rows.supports()):
+            variables = frozenset(atom for atom in support if atom <= problem.size)
+            if len(variables) == 1 or (variables and not mixed[row]):
+                yield group.name, (k, row), variables

@@ -1,0 +1,1 @@
+"""The floating-point steps of the proofs again, in rational arithmetic."""

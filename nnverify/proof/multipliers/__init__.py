@@ -1,0 +1,1 @@
+"""From the multipliers of a relaxation, whatever they are, to a true bound."""

@@ -1,0 +1,1 @@
+"""Labelled inputs and single points."""

@@ -1,0 +1,1 @@
+"""From a model file or a PyTorch module to a `Network`."""

@@ -1,0 +1,69 @@
+"""`load`: from a path or a module to a `Network`."""
+
+import operator
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nnverify.errors import InputError
+from nnverify.network.graph import Network
+from nnverify.readers.files import read_bytes
+from nnverify.readers.models.symbolic import Unsupported
+
+_PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".joblib")
+
+
+def load(model: Any, input_shape: Sequence[int] | None = None) -> Network:
+    """Read a model as exactly the function that it computes, or raise `InputError`.
+
+    Args:
+        model: the path of an `.onnx`, `.onnx.gz` or `.nnet` file, a `torch.nn.Module`, or a `Network`.
+        input_shape: the shape of one input, without a batch axis. Needed for a module that does not start
+            with a `Linear` layer, and for a file that leaves its shape open.
+    """
+    if isinstance(model, Network):
+        return model
+    shape = None if input_shape is None else _checked_shape(input_shape)
+    is_module = "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
+    if not is_module and not isinstance(model, str | os.PathLike):
+        raise InputError(f"a model is a path, a torch.nn.Module or a Network, not a {type(model).__name__}")
+    content = b"" if is_module else read_bytes(model)
+    try:
+        if is_module:
+            from nnverify.readers.models.torch_model import read_module
+
+            return read_module(model, shape)
+        return _read_file(content, Path(model), shape)
+    except (InputError, Unsupported) as error:
+        kind = type(error) if isinstance(error, InputError) else InputError
+        raise kind(f"{type(model).__name__ if is_module else model}: {error}") from error.__cause__
+
+
+def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    try:
+        sizes = tuple(map(operator.index, shape))
+    except TypeError:
+        sizes = ()
+    if not sizes or min(sizes) < 1:
+        raise InputError(f"the input shape must be positive whole numbers, such as (1, 28, 28), not {shape}")
+    return sizes
+
+
+def _read_file(content: bytes, path: Path, shape: Sequence[int] | None) -> Network:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix in _PICKLES or content[:4] == b"PK\x03\x04" or (content[0] == 0x80 and content[1:2] < b"\x06"):
+        raise InputError(
+            "this looks like a saved PyTorch or pickle file, which is never opened because it can run code. "
+            'Export it with: torch.onnx.export(model.eval(), (example_input,), "model.onnx")'
+        )
+    if content.startswith(b"version https://git-lfs"):
+        raise InputError("this is a Git LFS pointer, not the model; run `git lfs pull`")
+    if suffix == ".nnet":
+        from nnverify.readers.models.nnet import read_nnet
+
+        return read_nnet(content, path)
+    from nnverify.readers.models.onnx_model import read_onnx
+
+    return read_onnx(content, path, shape)

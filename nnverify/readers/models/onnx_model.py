@@ -1,0 +1,188 @@
+"""Read an ONNX file, and check the result against onnxruntime."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+from google.protobuf.message import DecodeError
+from onnx import external_data_helper, helper
+
+from nnverify.arrays import Array
+from nnverify.errors import InputError, TooLargeError
+from nnverify.network.graph import Network
+from nnverify.readers.files import MAX_BYTES
+from nnverify.readers.models import onnx_graph, symbolic
+from nnverify.readers.models.agreement import require_agreement
+
+_FLOAT_TYPES = {1: np.float32, 10: np.float16, 11: np.float64}
+
+
+class _Runtime:
+    """Runs flat rows through onnxruntime, or ONNX's reference evaluator where that cannot load the model."""
+
+    def __init__(self, model: onnx.ModelProto, outputs: list[str], feed: str, shape: tuple[int, ...], dtype: Any):
+        import onnxruntime
+
+        self.outputs, self.feed, self.shape, self.dtype = outputs, feed, shape, dtype
+        present = {output.name for output in model.graph.output}
+        model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in outputs if name not in present)
+        options = onnxruntime.SessionOptions()
+        options.log_severity_level, options.intra_op_num_threads = 4, 1
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        self.name = "onnxruntime"
+        try:
+            self.session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
+            self._run(np.zeros(shape))
+        except Exception as first:  # neither library has a base class for its errors
+            from onnx.reference import ReferenceEvaluator
+
+            self.name = "ONNX's reference evaluator"
+            try:
+                self.session = ReferenceEvaluator(model)
+                self._run(np.zeros(shape))
+            except Exception:
+                raise InputError(f"onnxruntime cannot run it, so the reading cannot be checked: {first}") from None
+
+    def _run(self, batch: Array) -> list[Array]:
+        return list(self.session.run(self.outputs, {self.feed: batch.reshape(self.shape).astype(self.dtype)}))
+
+    def __call__(self, points: Array) -> Array:
+        batch = math.prod(self.shape) // points.shape[1]
+        results = []
+        for start in range(0, len(points), batch):
+            outputs = self._run(points[np.arange(start, start + batch) % len(points)])
+            if any(output.size % batch for output in outputs):
+                raise InputError("its outputs do not have one row per input")
+            results.append(np.hstack([output.reshape(batch, -1) for output in outputs]))
+        return np.concatenate(results)[: len(points)].astype(float)
+
+
+def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> Network:
+    model = onnx.ModelProto()
+    try:
+        model.ParseFromString(content)
+    except DecodeError:
+        raise InputError("this is not an ONNX model, or the file is cut short") from None
+    if not model.HasField("graph") or not model.opset_import:
+        raise InputError("this is not an ONNX model, or the file is cut short")
+    digest = hashlib.sha256(content)
+    _load_external_weights(model, path.parent, digest)
+    if model.functions:
+        from onnx.inliner import inline_local_functions
+
+        model = inline_local_functions(model)
+    name, dtype, shape = _input(model.graph, input_shape)
+    if len(shape) > 1 and shape[0] > 1:
+        try:
+            if _rows_stay_apart(model, name, shape):
+                return _network(model, path, digest.hexdigest(), name, dtype, shape, batch=shape[0])
+        except InputError:
+            pass  # the first axis is not a batch
+    return _network(model, path, digest.hexdigest(), name, dtype, shape, batch=1)
+
+
+def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) -> bool:
+    """Whether, on a few rows, no path of weights leads from one row of the input to another of the output."""
+    rows = min(shape[0], 4)
+    trace = onnx_graph.trace(model, name, (rows, *shape[1:]), (shape[0], rows))
+    for output in trace.outputs.values():
+        reached = [np.eye(rows).repeat(math.prod(shape[1:]), axis=0)]
+        for layer in trace.builder.finish(output):
+            reached.append(
+                np.sign(sum((size @ reached[s] for s, size in layer.sizes.items()), np.zeros((layer.size, rows))))
+            )
+        if output.size % rows or np.any(reached[-1] > np.eye(rows).repeat(output.size // rows, axis=0)):
+            return False
+    return True
+
+
+def _network(
+    model: onnx.ModelProto, path: Path, sha256: str, name: str, dtype: Any, shape: tuple[int, ...], batch: int
+) -> Network:
+    single = (1, *shape[1:]) if batch > 1 else shape
+    trace = onnx_graph.trace(model, name, single, (batch, 1))
+    layers = trace.builder.finish(symbolic.concatenated(list(trace.outputs.values())))
+    notices = [
+        f"the final {head} is set aside: results are about the scores that go into it"
+        for head in sorted(trace.heads - {"ArgMax"} or trace.heads)
+    ]
+    if len(trace.outputs) > 1:
+        notices.append(f"the outputs {', '.join(trace.outputs)} are numbered as one vector, in this order")
+    if batch > 1:
+        notices.append(f"the first input axis is read as a batch of {batch}: results are about one row")
+    copy = onnx.ModelProto()
+    copy.CopyFrom(model)
+    runtime = _Runtime(copy, list(trace.outputs), name, shape, dtype)
+    own_shape = single[1:] if len(single) > 1 and single[0] == 1 else single
+    network = Network(layers, own_shape, path.name, tuple(notices), sha256, runtime, dtype)
+    require_agreement(network, runtime.name, _precision(model, dtype))
+    return network
+
+
+def _precision(model: onnx.ModelProto, dtype: Any) -> int:
+    casts = [a.i for node in model.graph.node if node.op_type == "Cast" for a in node.attribute if a.name == "to"]
+    casts += [1 for node in model.graph.node if node.op_type == "Scaler"]
+    return min(np.dtype(t).itemsize for t in [dtype, *(_FLOAT_TYPES[c] for c in casts if c in _FLOAT_TYPES)])
+
+
+def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, Any, tuple[int, ...]]:
+    """The name, type and full shape of the one input; an open batch size becomes 1."""
+    stored = {tensor.name for tensor in graph.initializer}
+    inputs = [value for value in graph.input if value.name not in stored]
+    if len(inputs) != 1:
+        names = ", ".join(repr(value.name) for value in inputs)
+        raise InputError(f"it has {len(inputs)} inputs ({names}); export a model that takes one tensor")
+    name, tensor = inputs[0].name, inputs[0].type.tensor_type
+    if tensor.elem_type not in _FLOAT_TYPES:
+        kind = helper.tensor_dtype_to_string(tensor.elem_type) if tensor.elem_type < 17 else "an unknown type"
+        raise InputError(f"its input {name!r} is {kind}; export a model that takes float16, float32 or float64")
+    sizes = [max(dim.dim_value, 0) for dim in tensor.shape.dim]
+    if given is not None:
+        known = sizes or [0] * (len(given) + 1)
+        full = [*known[: len(known) - len(given)], *given]
+        if len(full) != len(known) or any(size not in (0, other) for size, other in zip(known, full)):
+            raise InputError(f"the input shape {list(given)} does not fit its input, {[s or '?' for s in sizes]}")
+        sizes = full
+    elif not tensor.HasField("shape"):
+        sizes = [0, 0]
+    unknown = [axis for axis, size in enumerate(sizes) if size == 0]
+    if unknown not in ([], [0]) and not (unknown == [1] and len(sizes) == 2):
+        raise InputError(
+            f"its input {name!r} has the open shape {[size or '?' for size in sizes]}; "
+            "give the shape of one input with --input-shape, or input_shape= in Python"
+        )
+    return name, _FLOAT_TYPES[tensor.elem_type], tuple(size or 1 for size in sizes)
+
+
+def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) -> None:
+    tensors = [*model.graph.initializer, *(a.t for node in model.graph.node for a in node.attribute)]
+    room = MAX_BYTES
+    for tensor in filter(external_data_helper.uses_external_data, tensors):
+        fields = {entry.key: entry.value for entry in tensor.external_data}
+        location = fields.get("location", "")
+        try:
+            file = (folder / location).resolve()
+            if not file.is_relative_to(folder.resolve()):
+                raise InputError(f"its weight file {location!r} is outside the model's folder; move it there")
+            if not file.is_file():
+                raise InputError(f"its weight file {location!r} is missing; it belongs beside the model")
+            offset = int(fields.get("offset", 0))
+            length = int(fields.get("length", file.stat().st_size - offset))
+            if not 0 <= offset <= offset + length <= file.stat().st_size:
+                raise InputError(f"its weight file {location!r} is cut short")
+            if (room := room - length) < 0:
+                raise TooLargeError(f"its weights are past the limit of {MAX_BYTES / 2**20:,.0f} MB")
+            with file.open("rb") as stream:
+                stream.seek(offset)
+                tensor.raw_data = stream.read(length)
+        except InputError:
+            raise
+        except (OSError, ValueError) as error:
+            raise InputError(f"its weight file {location!r} cannot be read: {error}") from None
+        digest.update(tensor.raw_data)
+        tensor.data_location = onnx.TensorProto.DEFAULT
+        del tensor.external_data[:]

@@ -1,0 +1,248 @@
+"""Read a PyTorch module by running a copy of it once and following each operator.
+
+Symbolic values are kept per storage, not per tensor, so views and in-place operators need no special care.
+"""
+
+import copy
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+from nnverify.arrays import Array
+from nnverify.errors import InputError
+from nnverify.network.graph import Network
+from nnverify.readers.models import symbolic
+from nnverify.readers.models.agreement import require_agreement
+from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
+from nnverify.readers.models.torch_operators import COPIES, HEADS, OPERATORS, SHAPE_ONLY
+
+_TYPES = {torch.float16: np.float16, torch.float32: np.float32, torch.float64: np.float64}
+
+
+def _key(tensor: Any) -> int:
+    return int(tensor.untyped_storage().data_ptr())
+
+
+def _cells(tensor: Any) -> Array:
+    """Where each entry lies in the storage."""
+    grids = np.indices(tuple(tensor.shape), sparse=True)
+    return sum((grid * step for grid, step in zip(grids, tensor.stride())), np.array(tensor.storage_offset()))
+
+
+class _Follower(TorchDispatchMode):
+    def __init__(self, builder: Builder) -> None:
+        super().__init__()
+        self.builder = builder
+        self.values: dict[int, Tensor] = {}
+        self.heads: dict[int, tuple[str, Tensor]] = {}
+        self.lost: dict[int, str | None] = {}  # results without a symbolic value, and a fault if one is used
+        self.alive: list[Any] = []  # a freed storage's address could be used again
+        self.faults: list[str] = []
+        self.place = ["forward"]
+
+    def follows(self, value: Any) -> bool:
+        known = (self.values, self.heads, self.lost)
+        return torch.is_tensor(value) and value.numel() > 0 and any(_key(value) in table for table in known)
+
+    def read(self, value: Any) -> Value:
+        if not torch.is_tensor(value):
+            return value
+        if self.follows(value):
+            return self.values[_key(value)].take(_cells(value))
+        return (value.detach().double() if value.is_floating_point() else value).numpy().copy()
+
+    def write(self, tensor: Any, value: Value) -> None:
+        self.alive.append(tensor)
+        size = tensor.untyped_storage().nbytes() // tensor.element_size()
+        parts, places = [symbolic.lift(value)], np.arange(size) + tensor.numel()
+        if tensor.numel() < size:
+            old = self.values.get(_key(tensor))
+            parts.append(old or symbolic.lift(np.nan_to_num(self.read(tensor.as_strided((size,), (1,), 0)))))
+        places[_cells(tensor).ravel()] = np.arange(tensor.numel())
+        if size:
+            self.values[_key(tensor)] = symbolic.concatenated(parts).take(places)
+
+    def fault(self, text: str) -> None:
+        if (fault := f"{self.place[-1]}: {text}") not in self.faults:
+            self.faults.append(fault)
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name = function.overloadpacket.__name__.removesuffix("_")
+        if torch.Tag.nondeterministic_seeded in function.tags:
+            self.fault(f"{name} is random even in eval mode")
+        followed = [_key(leaf) for leaf in tree_leaves((args, kwargs)) if self.follows(leaf)]
+        if followed and function is torch.ops.aten.view.dtype and args[1] != args[0].dtype:
+            self.fault("view reads the bits of an activation as another type")
+            self.lost[followed[0]] = None
+        if not followed or name in SHAPE_ONLY or function.is_view or torch.Tag.inplace_view in function.tags:
+            return function(*args, **kwargs)
+        value = None
+        try:
+            value = self._value(name, function, args, kwargs, followed)
+        except Unsupported as error:
+            self.fault(f"{name} {error}")
+        result = function(*args, **kwargs)
+        outputs = [leaf for leaf in tree_leaves(result) if torch.is_tensor(leaf)]
+        self.alive += outputs
+        for extra in outputs[1:]:
+            self.lost[_key(extra)] = f"uses a further result of {name}, which is not piecewise linear"
+        if outputs and (value is None or not outputs[0].is_floating_point()):
+            self.lost[_key(outputs[0])] = None if value is None else "uses an activation that was rounded"
+        elif isinstance(value, tuple):
+            self.heads[_key(outputs[0])] = value
+        elif outputs:
+            self.write(outputs[0], value)
+        return result
+
+    def _value(self, name: str, function: Any, args: Any, kwargs: Any, followed: list[int]) -> Any:
+        if name == "_local_scalar_dense":
+            raise Unsupported("turns an activation into a Python value, so control flow may depend on the input")
+        if name not in (*OPERATORS, *COPIES, *HEADS):
+            raise Unsupported("is not a supported piecewise linear operator")
+        for key in followed:
+            if key in self.heads:
+                raise Unsupported(f"uses the result of a {self.heads[key][0]}, which is allowed only as the last step")
+            if key in self.lost:
+                if reason := self.lost[key]:
+                    raise Unsupported(reason)
+                return None
+        if name in HEADS:
+            return HEADS[name], self.read(args[0])
+        if name in COPIES:
+            return self._copied(function, args, kwargs)
+        args, kwargs = tree_map(self.read, (args, kwargs))
+        return OPERATORS[name](self.builder, *args, **{k: v for k, v in kwargs.items() if k != "out"})
+
+    def _copied(self, function: Any, args: Any, kwargs: Any) -> Tensor:
+        parts: list[Tensor] = []
+
+        def numbered(value: Any) -> Any:
+            if not (torch.is_tensor(value) and value.is_floating_point()):
+                return value
+            start = sum(part.size for part in parts)
+            parts.append(symbolic.lift(self.read(value)))
+            return torch.arange(start, start + value.numel(), dtype=torch.float64).reshape(value.shape)
+
+        moved = function(*tree_map(numbered, args), **{k: v for k, v in kwargs.items() if k != "dtype"})
+        return symbolic.concatenated(parts).take(moved.long().numpy())
+
+
+class _Exits(TorchFunctionMode):
+    """Notices values that leave PyTorch, which the dispatcher does not see."""
+
+    def __init__(self, follower: _Follower) -> None:
+        super().__init__()
+        self.follower = follower
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(function, "__name__", "")
+        if name in ("numpy", "tolist", "__array__", "__dlpack__") and self.follower.follows(args[0]):
+            self.follower.fault(f"{name} takes an activation out of PyTorch")
+        return function(*args, **(kwargs or {}))
+
+
+def _frozen_copy(module: Any) -> Any:
+    # Weights that a hook computes are not leaves, and deepcopy refuses those.
+    derived = [v for part in module.modules() for v in vars(part).values() if torch.is_tensor(v) and v.grad_fn]
+    try:
+        return copy.deepcopy(module, {id(value): value.detach().clone() for value in derived}).cpu().eval()
+    except (TypeError, RuntimeError) as error:
+        raise InputError(f"it cannot be copied for reading: {error}") from None
+
+
+def _follow(module: Any, example: Any, follower: _Follower) -> Any:
+    def enter(label: str) -> Any:
+        return lambda *_: follower.place.append(label)
+
+    def leave(*_: Any) -> None:
+        follower.place.pop()
+
+    hooks = []
+    for name, part in module.named_modules():
+        if name and not isinstance(part, torch.jit.ScriptModule):
+            hooks.append(part.register_forward_pre_hook(enter(f"layer {name!r} ({type(part).__name__})")))
+            hooks.append(part.register_forward_hook(leave))
+    follower.write(example, follower.builder.input)
+    try:
+        with torch.random.fork_rng(devices=[]), torch.no_grad(), _Exits(follower), follower:
+            return module(example)
+    except InputError:
+        raise
+    except Exception as error:  # the user's forward may raise anything
+        raise InputError(f"it fails on one input of shape {list(example.shape[1:])}: {error}") from error
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def read_module(module: Any, input_shape: Sequence[int] | None) -> Network:
+    if input_shape is None:
+        first = next((part for part in module.modules() if list(part.parameters(recurse=False))), None)
+        if not isinstance(first, torch.nn.Linear):
+            raise InputError("give the shape of one input, such as input_shape=(1, 28, 28)")
+        input_shape = [first.in_features]
+    with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+        frozen = _frozen_copy(module)
+        dtype = next((p.dtype for p in frozen.parameters() if p.is_floating_point()), torch.get_default_dtype())
+        if dtype not in _TYPES:
+            frozen, dtype = frozen.float(), torch.float32
+        shape = (1, *input_shape)
+        follower = _Follower(Builder(shape))
+        output = _follow(frozen, torch.zeros(shape, dtype=dtype), follower)
+    if not follower.faults and not torch.is_tensor(output):
+        raise InputError(f"it returns a {type(output).__name__}; wrap it so that it returns one tensor")
+    if follower.faults or _key(output) in follower.lost:
+        raise InputError(
+            "cannot be read as a ReLU network:\n  "
+            + "\n  ".join(follower.faults or ["its output is not piecewise linear"])
+            + "\nPass the part of the module before these, or replace them with operators in docs/models.md."
+        )
+    head, scores = follower.heads.get(_key(output)) or (None, follower.read(output))
+    if head and not np.array_equal(_cells(output).ravel(), np.arange(scores.size)):
+        raise InputError(f"it rearranges the result of its {head}; return the scores instead")
+    layers = follower.builder.finish(scores)
+
+    def original(points: Array) -> Array:
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
+            return np.array([_scores(frozen, torch.tensor(row, dtype=dtype).reshape(shape), head) for row in points])
+
+    notices = (f"the final {head} is set aside: results are about the scores that go into it",) if head else ()
+    network = Network(layers, shape[1:], type(module).__name__, notices, "", original, _TYPES[dtype])
+    require_agreement(network, "the module's own output", dtype.itemsize)
+    return replace(network, sha256=_digest(network))
+
+
+def _scores(module: Any, example: Any, head: str | None) -> Array:
+    """The module's output, or what goes into its final Softmax or Sigmoid."""
+    seen = {}
+
+    class Listener(TorchDispatchMode):
+        def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            scores = args[0].clone() if function.overloadpacket.__name__.removesuffix("_") in HEADS else None
+            result = function(*args, **(kwargs or {}))
+            if scores is not None:
+                seen[_key(result)] = scores, result
+            return result
+
+    if head is None:
+        return np.ravel(module(example).double().numpy())
+    with Listener():
+        output = module(example)
+    return np.ravel(seen[_key(output)][0].double().numpy())
+
+
+def _digest(network: Network) -> str:
+    digest = hashlib.sha256()
+    for layer in network.layers:
+        for part in (*(weight.mid for weight in layer.weights.values()), layer.bias.mid):
+            for array in (part,) if isinstance(part, np.ndarray) else (part.data, part.indices.astype(np.int64)):
+                digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()

@@ -1,0 +1,152 @@
+"""One function per PyTorch (ATen) operator that computes. Views and copies need none."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nnverify.readers.models import symbolic as sym
+from nnverify.readers.models import windows
+from nnverify.readers.models.symbolic import Builder, Unsupported, Value
+
+# These only move entries, so the reader runs them on indices.
+COPIES = frozenset(
+    [
+        "cat",
+        "stack",
+        "clone",
+        "_to_copy",
+        "_unsafe_view",
+        "flip",
+        "roll",
+        "repeat",
+        "index",
+        "index_select",
+        "gather",
+        "pixel_shuffle",
+        "pixel_unshuffle",
+        "channel_shuffle",
+        "reflection_pad1d",
+        "reflection_pad2d",
+        "replication_pad1d",
+        "replication_pad2d",
+        "upsample_nearest1d",
+        "upsample_nearest2d",
+    ]
+)
+# These read only the shape of a tensor.
+SHAPE_ONLY = frozenset(
+    ["zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"]
+)
+HEADS = {"_softmax": "Softmax", "_log_softmax": "LogSoftmax", "sigmoid": "Sigmoid"}
+
+
+def _per_axis(values: Sequence[int] | int, rank: int) -> list[int]:
+    return [int(value) for value in np.broadcast_to(values, rank)]
+
+
+def _addmm(_: Builder, bias: Value, a: Value, b: Value, beta: float = 1, alpha: float = 1) -> Value:
+    return sym.add(sym.multiply(sym.matmul(a, b), alpha), sym.multiply(bias, beta))
+
+
+def _divide(_: Builder, a: Value, b: Value, rounding_mode: str | None = None) -> Value:
+    if rounding_mode:
+        raise Unsupported("rounds an activation")
+    return sym.divide(a, b)
+
+
+def _convolution(
+    _: Builder, x: Value, weight: Value, bias: Value, stride: Any, padding: Any, dilation: Any, transposed: bool,
+    extra: Any, groups: int,
+) -> Value:  # fmt: skip
+    strides, pads, dilations, extra = (_per_axis(v, weight.ndim - 2) for v in (stride, padding, dilation, extra))
+    window = windows.Window(weight.shape[2:], strides, dilations, pads, pads)
+    if transposed:
+        return windows.convolve_transposed(x, weight, bias, window, groups, extra)
+    return windows.convolve(x, weight, bias, window, groups)
+
+
+def _batch_norm(
+    _: Builder, x: Value, scale: Value, shift: Value, mean: Value, variance: Value, *settings: Any
+) -> Value:
+    if mean is None or settings[0] is True:
+        raise Unsupported("normalises by the statistics of its own input, which is not piecewise linear")
+    scale, shift = (np.ones(1) if scale is None else scale), (np.zeros(1) if shift is None else shift)
+    return sym.batch_norm(x, scale, shift, mean, variance, [s for s in settings if isinstance(s, float)][-1])
+
+
+def _pool_window(kernel: Any, stride: Any, padding: Any, dilation: Any, ceil: bool) -> windows.Window:
+    kernel, strides, dilations, pads = (_per_axis(v, 2) for v in (kernel, stride or kernel, dilation, padding))
+    return windows.Window(kernel, strides, dilations, pads, pads, ceil)
+
+
+def _planes(pool: Callable[[Value], Value], x: Value) -> Value:
+    """Pool a tensor with or without a batch axis."""
+    result = pool(sym.rearrange(lambda v: v.reshape(1, -1, *v.shape[-2:]), x))
+    return sym.rearrange(lambda v: v.reshape(*x.shape[:-2], *v.shape[-2:]), result)
+
+
+def _average_pool(
+    _: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, ceil: bool = False,
+    count_padding: bool = True, divisor: int | None = None,
+) -> Value:  # fmt: skip
+    window = _pool_window(kernel, stride, padding, 1, ceil)
+    return _planes(lambda planes: windows.average_pool(planes, window, count_padding, divisor), x)
+
+
+def _max_pool(
+    builder: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, dilation: Any = 1, ceil: bool = False
+) -> Value:
+    window = _pool_window(kernel, stride, padding, dilation, ceil)
+    return _planes(lambda planes: windows.max_pool(builder, planes, window), x)
+
+
+def _pad(_: Builder, x: Value, pads: list[int], value: float = 0) -> Value:
+    widths = np.array([(0, 0)] * (x.ndim - len(pads) // 2) + list(zip(pads[::2], pads[1::2]))[::-1])
+    return sym.pad(x, widths, "constant", np.asarray(value))
+
+
+def _largest(builder: Builder, x: Value, dim: Any = (), keepdim: bool = False) -> Value:
+    return builder.largest(x, sym.grouped(x, np.atleast_1d(dim).tolist() or None, keepdim))
+
+
+def _threshold(builder: Builder, x: Value, threshold: float, value: float) -> Value:
+    if threshold != value:
+        raise Unsupported("jumps at its threshold")
+    return builder.clip(x, value, None)
+
+
+OPERATORS: dict[str, Callable[..., Value]] = {
+    "add": lambda _, a, b, alpha=1: sym.add(a, sym.multiply(b, alpha)),
+    "sub": lambda _, a, b, alpha=1: sym.subtract(a, sym.multiply(b, alpha)),
+    "rsub": lambda _, a, b, alpha=1: sym.subtract(b, sym.multiply(a, alpha)),
+    "mul": lambda _, a, b: sym.multiply(a, b),
+    "div": _divide,
+    "neg": lambda _, x: sym.negate(x),
+    "copy": lambda _, target, x, *rest: sym.broadcast(x, np.zeros(target.shape))[0],
+    "fill": lambda _, target, x: sym.broadcast(x, np.zeros(target.shape))[0],
+    "zero": lambda _, target: np.zeros(target.shape),
+    **dict.fromkeys(["mm", "bmm", "mv", "dot"], lambda _, a, b: sym.matmul(a, b)),
+    **dict.fromkeys(["addmm", "baddbmm", "addmv"], _addmm),
+    "convolution": _convolution,
+    **dict.fromkeys(["native_batch_norm", "_native_batch_norm_legit_no_training"], _batch_norm),
+    "sum": lambda _, x, dim=None, keepdim=False, dtype=None: sym.total(x, dim or None, keepdim),
+    "mean": lambda _, x, dim=None, keepdim=False, dtype=None: sym.total(x, dim or None, keepdim, mean=True),
+    "avg_pool2d": _average_pool,
+    "_adaptive_avg_pool2d": lambda _, x, counts: windows.adaptive_average_pool(x, counts),
+    "constant_pad_nd": _pad,
+    "relu": Builder.relu,
+    "leaky_relu": lambda builder, x, slope=0.01: builder.leaky_relu(x, slope),
+    "_prelu_kernel": Builder.leaky_relu,
+    "abs": Builder.absolute,
+    "hardtanh": lambda builder, x, low=-1.0, high=1.0: builder.clip(x, low, high),
+    "clamp": lambda builder, x, low=None, high=None: builder.clip(x, low, high),
+    "clamp_min": lambda builder, x, low: builder.clip(x, low, None),
+    "clamp_max": lambda builder, x, high: builder.clip(x, None, high),
+    "threshold": _threshold,
+    "maximum": Builder.maximum,
+    "minimum": Builder.minimum,
+    **dict.fromkeys(["amax", "max"], _largest),
+    **dict.fromkeys(["amin", "min"], lambda b, x, *rest: sym.negate(_largest(b, sym.negate(x), *rest))),
+    **dict.fromkeys(["max_pool2d_with_indices", "max_pool2d"], _max_pool),
+}

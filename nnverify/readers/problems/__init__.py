@@ -1,0 +1,1 @@
+"""Polynomial problems and conic programs."""

@@ -1,0 +1,133 @@
+"""Read polynomial problems from files. Indices in the files start at 1."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Matrix
+from nnverify.errors import InputError
+from nnverify.pop.domains import plain_problem
+from nnverify.pop.polynomials import Polynomials
+from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Constraints, Problem
+from nnverify.readers.files import read_text
+from nnverify.storage import PathLike
+
+MAX_VARIABLES = 1_000_000
+_DOMAINS = {
+    "binary": (BINARY, 0, 1),
+    "sign": (SIGN, -1, 1),
+    "box01": (CONTINUOUS, 0, 1),
+    "nonnegative": (CONTINUOUS, 0, np.inf),
+    "real": (CONTINUOUS, -np.inf, np.inf),
+}
+
+
+def read_triples(path: PathLike, graph: bool = False, symmetric: bool = True) -> Matrix:
+    """A header `n m`, or Matrix Market's `n n m`, then `i j value` per line.
+
+    If `symmetric`, entries are gathered above the diagonal. For a `graph`, the value may be left out.
+    """
+    numbered = enumerate(read_text(path).split("\n"), 1)
+    lines = [(number, line.split()) for number, line in numbered if line.strip() and line.lstrip()[0] not in "%#"]
+    if not lines:
+        raise InputError(f"{path}: the file has no header line")
+    (number, header), *rest = lines
+    if len(header) not in (2, 3) or not all(w.isdecimal() and len(w) < 12 for w in header) or header[0] != header[-2]:
+        raise InputError(
+            f"{path}, line {number}: expected the numbers of variables and entries, found {' '.join(header)[:40]!r}"
+        )
+    size, count = int(header[0]), int(header[-1])
+    if not 1 <= size <= MAX_VARIABLES:
+        raise InputError(f"{path}, line {number}: the number of variables must be from 1 to {MAX_VARIABLES:,}")
+    triples, seen = [], dict[tuple[int, int], int]()
+    for number, words in rest:
+        try:
+            first, second, last = [*words, "1"] if graph and len(words) == 2 else words
+            i, j, value = *(sorted if symmetric else list)([int(first), int(second)]), float(last)
+        except ValueError:
+            raise InputError(
+                f"{path}, line {number}: expected two indices and a value, found {' '.join(words)[:40]!r}"
+            ) from None
+        if min(i, j) < 1 or max(i, j) > size or not abs(value) < 1e60:
+            raise InputError(f"{path}, line {number}: indices run from 1 to {size}, and values must be finite")
+        if seen.setdefault((i, j), number) != number and not graph:
+            raise InputError(f"{path}, line {number}: the entry {i} {j} is already on line {seen[i, j]}")
+        triples.append((i - 1, j - 1, abs(value) if graph else value))
+    if len(triples) != count:
+        raise InputError(f"{path}, line {number}: the header promises {count} entries, but there are {len(triples)}")
+    rows, columns, values = np.array(triples).reshape(-1, 3).T
+    return sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=(size, size))
+
+
+def read_qcqp(path: PathLike) -> Problem:
+    try:
+        document = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not JSON ({error.msg})") from None
+    except RecursionError:
+        raise InputError(f"{path}: the JSON is nested too deeply") from None
+    try:
+        return _qcqp(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _fields(value: Any, where: str, allowed: set[str]) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{where} must be an object")
+    if unknown := set(value) - allowed:
+        raise InputError(f"{where} has the unknown key {min(unknown)!r}")
+    return value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e60
+
+
+def _qcqp(document: Any) -> Problem:
+    if not isinstance(document, dict) or not {"domain", "sense", "objective"} <= set(document):
+        raise InputError('expected an object with "domain", "sense" and "objective"')
+    objective = _fields(document["objective"], "the objective", {"quad", "lin", "const"})
+    size = document.get("n", len(objective["lin"]) if isinstance(objective.get("lin"), list) else None)
+    if not isinstance(size, int) or not 1 <= size <= MAX_VARIABLES:
+        raise InputError(f'"n" must be the number of variables, from 1 to {MAX_VARIABLES:,}')
+    if str(document["domain"]) not in _DOMAINS or document["sense"] not in ("minimize", "maximize"):
+        raise InputError(f'"domain" must be one of {", ".join(_DOMAINS)}, and "sense" minimize or maximize')
+    if not isinstance(listed := document.get("constraints", []), list):
+        raise InputError('"constraints" must be a list')
+    equal, signed = [], []
+    for number, entry in enumerate(listed, 1):
+        fields = _fields(entry, f"constraint {number}", {"quad", "lin", "const", "lo", "hi", "name"})
+        row = _polynomial(fields, size, f"constraint {number}")
+        low, high = (
+            None if fields.get(key) == end else fields.get(key) for key, end in (("lo", -math.inf), ("hi", math.inf))
+        )
+        if not all(end is None or _is_number(end) for end in (low, high)):
+            raise InputError(f'constraint {number}: "lo" and "hi" must be numbers or null')
+        if low is not None and low == high:
+            equal.append(row - low)
+        else:
+            signed += [(row - end) * sign for end, sign in ((low, 1), (high, -1)) if end is not None]
+    groups = [
+        Constraints("equalities", Polynomials.stack(equal), True),
+        Constraints("inequalities", Polynomials.stack(signed)),
+    ]
+    kind, lower, upper = _DOMAINS[document["domain"]]
+    goal = _polynomial(objective, size, "the objective")
+    return plain_problem(goal, groups, np.full(size, kind), document["sense"] == "minimize", lower, upper)
+
+
+def _polynomial(fields: dict[str, Any], size: int, where: str) -> Polynomials:
+    linear, triples, constant = (fields.get("lin") or [0] * size, fields.get("quad") or [], fields.get("const", 0))
+    if not isinstance(linear, list) or len(linear) != size or not all(map(_is_number, [*linear, constant])):
+        raise InputError(f'{where}: "lin" must be {size} finite numbers, and "const" one')
+    triples = triples if isinstance(triples, list) else [triples]
+    for number, triple in enumerate(triples, 1):
+        shaped = isinstance(triple, list) and len(triple) == 3 and all(map(_is_number, triple))
+        if not shaped or not all(index == int(index) and 1 <= index <= size for index in triple[:2]):
+            raise InputError(f'{where}: entry {number} of "quad" must be [i, j, value] with indices from 1 to {size}')
+    terms = np.array([*triples, *([0, k, value] for k, value in enumerate([constant, *linear]))], dtype=float)
+    return Polynomials.of(1, np.zeros(len(terms)), terms[:, :2], terms[:, 2])

@@ -1,0 +1,1 @@
+"""Properties to verify."""

@@ -1,0 +1,1 @@
+"""Worker processes, and the journal that lets a run resume."""

@@ -1,1 +1,0 @@
-"""Conic programs and their solvers. Nothing here is trusted: solvers only propose multipliers."""

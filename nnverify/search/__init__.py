@@ -1,0 +1,1 @@
+"""Searches for evidence and for witnesses. Nothing here is trusted."""

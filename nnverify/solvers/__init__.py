@@ -1,0 +1,1 @@
+"""Solvers propose multipliers. They may be wrong, at no cost but tightness."""

@@ -1,0 +1,176 @@
+"""An augmented Lagrangian method on X = U U', for large programs without blocks.
+
+Rows that bound a sum of squares are met exactly, by keeping those rows of U on a sphere; one more coordinate
+turns a ball into a sphere. The other rows are penalised.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array
+from nnverify.proof.multipliers.program import Program, Solution, Status
+from nnverify.resources import Deadline
+from nnverify.solvers.conic.embedding import row_sizes
+from nnverify.solvers.conic.lbfgs import minimise
+
+_REAL = np.float32
+_ROUNDS = 30
+_TOP_PENALTY, _LAST_PENALTY = 40.0, 2.0  # rows are scaled to length 1
+
+
+@dataclass(frozen=True)
+class _Spheres:
+    """Row `rows[g]` says: coefficient * (sum of X_ii over the group - radius^2) is zero, or not negative."""
+
+    rows: Array
+    coefficient: Array
+    radius: Array
+    group: Array  # per row of X; -1 if it is in none
+
+    @classmethod
+    def of(cls, program: Program) -> "_Spheres":
+        matrix, first_pair = program.matrix, program.moments
+        plain = np.equal(*program.pairs.T) & (program.pairs[:, 0] < program.order)
+        other = np.concatenate([[0.0], ~plain])
+        group, found = np.full(program.order, -1), list[tuple[int, float, float]]()
+        for row in np.flatnonzero(abs(matrix) @ other == 0).tolist():
+            columns, values = (
+                part[matrix.indptr[row] : matrix.indptr[row + 1]] for part in (matrix.indices, matrix.data)
+            )
+            if row and len(columns) > 1 and columns[0] == 0 and values[0] * values[1] < 0:
+                members = program.pairs[columns[1:] - first_pair, 0]
+                convex = row <= program.equalities or values[1] < 0
+                if convex and (values[1:] == values[1]).all() and (group[members] < 0).all():
+                    group[members] = len(found)
+                    found.append((row, values[1], np.sqrt(-values[0] / values[1])))
+        rows, coefficient, radius = np.array(found).T
+        return cls(rows.astype(int), coefficient, radius, group)
+
+
+def _dense_parts(forms: Array) -> list[tuple[slice, slice, Array]]:
+    """Runs of forms that use the same range of variables, so that products skip the zeros."""
+    used = forms[:, 1:] != 0
+    if not used.size:
+        return []
+    first, last = used.argmax(axis=1) + 1, forms.shape[1] - used[:, ::-1].argmax(axis=1)
+    edges = [0, *(np.flatnonzero((first[1:] >= last[:-1]) | (last[1:] <= first[:-1])) + 1), len(forms)]
+    edges = edges if len(edges) < 10 else [0, len(forms)]
+    spans = [(slice(a, b), slice(first[a:b].min(), last[a:b].max())) for a, b in itertools.pairwise(edges)]
+    return [(rows, columns, np.ascontiguousarray(forms[rows, columns], _REAL)) for rows, columns in spans]
+
+
+class _Lagrangian:
+    def __init__(self, program: Program, rank: int) -> None:
+        self.program, self.rank, self.spheres = program, rank, _Spheres.of(program)
+        self.rows = np.setdiff1d(np.arange(program.rows), self.spheres.rows)  # the objective first
+        self.scale = 1 / row_sizes(program)[self.rows]
+        self.scale[0] *= np.sqrt(program.order)
+        matrix = sparse.diags_array(self.scale) @ program.matrix[self.rows]
+        used = np.unique(matrix[:, 1:].indices)
+        self.constant, self.table = matrix[:, [0]].toarray()[:, 0], matrix[:, used + 1]
+        self.transposed = sparse.csr_array(self.table.T)
+        self.first, self.second = program.pairs[used].T.copy()
+        sides = np.concatenate([self.first, self.second])
+        order, size = np.argsort(sides, kind="stable"), program.order + len(program.forms)
+        self.source = order % max(1, len(used))
+        layout = (np.concatenate([self.second, self.first])[order], np.searchsorted(sides[order], np.arange(size + 1)))
+        self.weighted = sparse.csr_array((np.zeros(len(order), _REAL), *layout), shape=(size, size))
+        self.parts, self.offsets = _dense_parts(program.forms), program.forms[:, 0].astype(_REAL)
+        self.floor = np.where(self.rows > program.equalities, 0, -np.inf)
+        self.multipliers, self.penalty = np.zeros(len(self.rows)), 1.0
+        self.free = self.spheres.group < 0
+        self.group = np.where(self.free, len(self.spheres.rows), self.spheres.group)
+        self.is_ball = self.spheres.rows > program.equalities
+
+    def factor(self, point: Array) -> tuple[Array, Array, Array, Array]:
+        """The raw rows, their slack coordinates, the squared length of each group, and each row's stretch."""
+        count = len(self.spheres.rows)
+        raw, slack = point[:-count].reshape(-1, self.rank), point[-count:]
+        squares = np.bincount(self.group, np.einsum("ij,ij->i", raw, raw), count + 1)[:count] + slack * slack
+        stretch = np.append(self.spheres.radius / np.sqrt(squares), 1.0).astype(_REAL)[self.group]
+        return raw, slack, squares, stretch[:, None]
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        raw, slack, squares, stretch = self.factor(point)
+        order = self.program.order
+        lifted = np.empty((self.weighted.shape[0], self.rank), _REAL)
+        np.multiply(raw, stretch, out=lifted[:order])
+        np.multiply(self.offsets[:, None], lifted[0], out=lifted[order:])
+        for rows, columns, block in self.parts:
+            lifted[order:][rows] += block @ lifted[columns]
+        entries = np.einsum("ij,ij->i", lifted.take(self.first, 0), lifted.take(self.second, 0))
+        self.values = self.table @ entries + self.constant
+        self.updated = np.maximum(self.multipliers - self.penalty * self.values, self.floor)
+        cost = (self.updated[1:] @ self.updated[1:] - self.multipliers[1:] @ self.multipliers[1:]) / (2 * self.penalty)
+        self.updated[0] = 1
+        self.weighted.data[:] = (self.transposed @ self.updated)[self.source]
+        pulls = self.weighted @ lifted
+        pull = pulls[:order]
+        pull[0] += self.offsets @ pulls[order:]
+        for rows, columns, block in self.parts:
+            pull[columns] += block.T @ pulls[order:][rows]
+        # The part of the pull along the radius is what the sphere's multiplier answers.
+        self.radial = np.bincount(self.group, np.einsum("ij,ij->i", pull, lifted[:order]), len(slack) + 1)[:-1]
+        inward = np.append(self.radial / squares, 0.0).astype(_REAL)
+        gradient = np.empty_like(point)
+        np.subtract(raw * inward[self.group, None], pull * stretch, out=gradient[: -len(slack)].reshape(raw.shape))
+        gradient[-len(slack) :] = slack * inward[:-1]
+        return float(cost - self.values[0]), gradient
+
+    def rebalanced(self, point: Array) -> Array:
+        """The same U, with each group's raw length set so that its curvature is about 1."""
+        raw, slack, squares, _ = self.factor(point)
+        stiffness = np.abs(self.radial) + 0.3 * np.abs(self.radial).mean() + 1e-12
+        growth = np.append(np.sqrt(stiffness / squares), 1.0)
+        slack = np.where(self.is_ball, np.maximum(np.abs(slack), 1e-2 * np.sqrt(squares)), 0) * growth[:-1]
+        return np.concatenate([(raw * growth[self.group, None]).ravel(), slack]).astype(_REAL)
+
+    def solution(self, status: Status, point: Array, steps: int) -> Solution:
+        multipliers = np.zeros(self.program.rows)
+        multipliers[self.rows] = self.updated * self.scale
+        multipliers[self.spheres.rows] = -self.radial / (2 * self.spheres.radius**2 * self.spheres.coefficient)
+        raw, _, _, stretch = self.factor(point)
+        estimate = self.updated @ self.values / self.scale[0]
+        return Solution(status, multipliers / self.scale[0], estimate, np.ones(1), (raw * stretch).astype(float), steps)
+
+
+def suits_low_rank(program: Program) -> bool:
+    return program.order > 0 and program.moments == 1 and not program.blocks
+
+
+def solve_low_rank(
+    program: Program, deadline: Deadline | None = None, seed: int = 0, tolerance: float = 5e-3
+) -> Solution:
+    deadline = deadline or Deadline()
+    rank = int(np.clip(8 * round(np.sqrt(program.rows) / 24), 12, 32))
+    lagrangian = _Lagrangian(program, rank)
+    raw = np.random.default_rng(seed).standard_normal((program.order, rank)) / np.sqrt(rank)
+    raw[lagrangian.free] *= 0.1
+    point = np.concatenate([raw.ravel(), 0.3 * lagrangian.is_ball]).astype(_REAL)
+    steps, status = int(np.clip(np.sqrt(program.order), 15, 50)), Status.INACCURATE
+    lagrangian(point)
+
+    def descend(start: Array, count: int) -> tuple[Array, float, float]:
+        """The new point, and relative to the problem's size its gradient and the change of the multipliers."""
+        end = minimise(lagrangian, lagrangian.rebalanced(start), count, lambda: deadline.passed, memory=5)
+        slope = float(np.linalg.norm(lagrangian(end)[1]))
+        size = np.sqrt(np.abs(lagrangian.radial).sum()) + 1e-30
+        return (end, slope / size, float(np.linalg.norm((lagrangian.updated - lagrangian.multipliers)[1:])) / size)
+
+    for rounds in range(1, _ROUNDS + 1):  # noqa: B007
+        point, slope, moved = descend(point, steps)
+        if max(slope, moved) <= tolerance or deadline.passed:
+            status = Status.OUT_OF_TIME if deadline.passed else Status.SOLVED
+            break
+        lagrangian.multipliers = lagrangian.updated
+        lagrangian.penalty = min(1.5 * lagrangian.penalty, _TOP_PENALTY)
+    # Any multipliers give a bound once U is stationary for them, so the last effort goes there.
+    lagrangian.multipliers, lagrangian.penalty = lagrangian.updated, min(lagrangian.penalty, _LAST_PENALTY)
+    for _ in range(6):
+        if slope < tolerance / 40 or deadline.passed:
+            break
+        point, slope, _ = descend(point, 2 * steps)
+    return lagrangian.solution(status, point, rounds * steps)

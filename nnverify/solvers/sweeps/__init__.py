@@ -1,0 +1,1 @@
+"""Low-rank solvers that sweep forward and backward through a network."""

@@ -16,18 +16,8 @@ from nnverify.cli.main import main
 from nnverify.readers.models.onnx_operators import OPERATORS
 
 ROOT = Path(__file__).parent.parent
-BELOW = {
-    "sdp": set(),
-    "proof": {"sdp"},
-    "pop": {"sdp", "proof"},
-    "network": {"proof"},
-    "readers": {"network", "pop", "proof", "sdp"},
-    "formulations": {"network", "pop", "proof"},
-    "analyses": {"sdp", "proof", "pop", "network", "readers", "formulations"},
-    "training": {"sdp", "proof", "pop", "network", "readers", "formulations", "analyses"},
-    "reports": {"analyses", "readers"},
-    "cli": {"analyses", "readers", "reports"},
-}
+TRUSTED = ["proof", "network", "pop", "formulations", "readers", "certificates"]
+ORDER = [*TRUSTED, "solvers", "search", "runs", "analyses", "training", "reports", "api", "cli"]
 
 
 def interface():
@@ -68,21 +58,28 @@ def test_the_public_interface_only_grows():
         )
 
 
-@pytest.mark.parametrize("folder", BELOW)
-def test_import_order(folder):
+def imported_modules(path):
+    """What a file imports when it runs. Imports for type checkers are left out."""
+    tree = ast.parse(path.read_text())
+    tree.body = [
+        node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))
+    ]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", ORDER)
+def test_a_folder_imports_only_those_above_it(folder):
+    forbidden = set(ORDER[ORDER.index(folder) + 1 :])
+    if folder == "pop":
+        forbidden.add("network")
     for path in (ROOT / "nnverify" / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            modules = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            assert "importlib" not in modules, f"{path} could import anything by name"
-            for parts in (module.split(".") for module in modules if module.startswith("nnverify.")):
-                assert parts[1] not in BELOW or parts[1] in {folder, *BELOW[folder]}, path
-                assert folder != "proof" or parts[1] != "sdp" or parts[2].endswith("program"), path
+        for module in imported_modules(path):
+            assert module != "importlib", f"{path} could import anything by name"
+            assert not (module.startswith("nnverify.") and module.split(".")[1] in forbidden), f"{path}: {module}"
 
 
 def test_importing_loads_neither_torch_nor_cvxpy():

@@ -16,7 +16,6 @@ from nnverify.formulations.robustness import robustness_problem
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.data.datasets import read_dataset
-from nnverify.resources import Deadline
 from nnverify.runs import workers
 from nnverify.training import adversarial_examples
 from tests.modules import example
@@ -78,7 +77,7 @@ def test_sublevel_joins_a_neuron_with_its_heaviest_sources():
     layers = network_of(weights).layers
     bounds = NeuronBounds.of(layers, nnverify.Box.around(np.zeros(5), 1).outer)
     problem = robustness_problem(ReluSystem.of(bounds, layers[-1]))
-    assert {(6, 3, 5), (7, 2, 1)} <= set(pop.Sublevel(3).fixed(problem, Deadline()).subsets)
+    assert {(6, 3, 5), (7, 2, 1)} <= set(pop.Sublevel(3).fixed(problem).subsets)
     exact = exact_maximum(weights, -np.ones(5), np.ones(5), [1.0])
     assert exact - 1e-6 <= pop.solve(problem, pop.Sublevel(3)).bound <= pop.solve(problem, "shor").bound + 1e-6
 

@@ -190,11 +190,8 @@ def test_checking_imports_no_solver():
     modules = subprocess.run(
         [sys.executable, "-c", script, STORED], capture_output=True, text=True, check=True
     ).stdout.split()
-    assert {name for name in modules if name.startswith("nnverify.sdp.")} == {
-        "nnverify.proof.multipliers.program",
-        "nnverify.proof.multipliers.relu_program",
-    }
-    assert not {"cvxpy", "torch", "scipy.optimize", "nnverify.search.slopes"} & set(modules)
+    assert not [name for name in modules if name.startswith(("nnverify.solvers", "nnverify.search"))]
+    assert not {"cvxpy", "torch", "scipy.optimize"} & set(modules)
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.cert")), ids=lambda path: path.stem)

@@ -43,7 +43,7 @@ def bound_problem(
         return bound_adaptively(
             problem, relaxation, solver, deadline, rounds=50 if deadline.is_set else 2 + relaxation.depth
         )
-    relaxation = relaxation.fixed(problem, deadline)
+    relaxation = relaxation.fixed(problem, lambda program: solve_program(program, "auto", deadline.share(0.3)))
     relaxed = relaxation.relax(problem)
     solution = solve_program(relaxed.program, solver, deadline, seed, start(relaxed) if start else None, tolerance)
     bound = conic_bound(relaxed.program, solution.multipliers) if relaxation.is_sound else np.inf

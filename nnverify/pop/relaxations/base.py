@@ -4,7 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from nnverify.arrays import Array
@@ -12,7 +12,10 @@ from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.problem import CONTINUOUS, Problem
 from nnverify.pop.sparsity import Cover
-from nnverify.resources import Deadline, require_memory
+from nnverify.proof.multipliers.program import Program, Solution
+from nnverify.resources import require_memory
+
+Solver = Callable[[Program], Solution]
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,11 @@ class Relaxation(ABC):
         """False for a variant that changes the problem, whose value is only an estimate."""
         return True
 
-    def fixed(self, problem: Problem, deadline: Deadline) -> "Relaxation":
-        """The same relaxation with all choices made, so that it can be built again without a solver."""
+    def fixed(self, problem: Problem, solve: Solver | None = None) -> "Relaxation":
+        """The same relaxation with all choices made, so that it can be built again without a solver.
+
+        Only a choice that depends on the moments of a first relaxation needs `solve`.
+        """
         return self
 
     def require_room(self, problem: Problem) -> None:

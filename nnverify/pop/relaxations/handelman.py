@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxations.base import Relaxation, Size, require_count, require_degree
+from nnverify.pop.relaxations.base import Relaxation, Size, Solver, require_count, require_degree
 from nnverify.pop.relaxations.orthant import Orthant, OrthantRelaxed, add_multiples, add_products, orthant_size
 from nnverify.pop.relaxations.polya import default_degree
-from nnverify.resources import Deadline
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Handelman(Relaxation):
             + f", width {self.width}" * bool(self.width)
         )
 
-    def fixed(self, problem: Problem, deadline: Deadline) -> "Handelman":
+    def fixed(self, problem: Problem, solve: Solver | None = None) -> "Handelman":
         return replace(self, order=self.order or default_degree(problem, self.sparse))
 
     def size(self, problem: Problem) -> Size:

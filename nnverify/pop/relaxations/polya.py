@@ -8,7 +8,7 @@ from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxations.base import Relaxation, Size, basis_size, require_count, require_degree
+from nnverify.pop.relaxations.base import Relaxation, Size, Solver, basis_size, require_count, require_degree
 from nnverify.pop.relaxations.orthant import (
     Orthant,
     OrthantRelaxed,
@@ -18,7 +18,6 @@ from nnverify.pop.relaxations.orthant import (
     orthant_size,
 )
 from nnverify.pop.sparsity import Cover
-from nnverify.resources import Deadline
 
 _MOMENTS_BY_DEFAULT = 1000
 
@@ -66,7 +65,7 @@ class Polya(Relaxation):
         order = max(0, default_degree(problem, self.sparse) - own) if self.order is None else self.order
         return order, max(own, 2 - order)
 
-    def fixed(self, problem: Problem, deadline: Deadline) -> "Polya":
+    def fixed(self, problem: Problem, solve: Solver | None = None) -> "Polya":
         return replace(self, order=self._degrees(problem)[0])
 
     def size(self, problem: Problem) -> Size:

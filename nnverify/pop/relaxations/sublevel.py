@@ -10,10 +10,17 @@ from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.problem import CONTINUOUS, DISCRETE, Problem
 from nnverify.pop.relaxations import subsets as rules
-from nnverify.pop.relaxations.base import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
+from nnverify.pop.relaxations.base import (
+    Relaxation,
+    Size,
+    Solver,
+    add_subsets,
+    require_count,
+    require_degree,
+    size_on_subsets,
+)
 from nnverify.pop.relaxations.subsets import RULES, Subset
 from nnverify.pop.sparsity import Cover, correlative_cliques
-from nnverify.resources import Deadline
 
 _LARGEST_DENSE = 300
 
@@ -103,16 +110,16 @@ class Sublevel(Relaxation):
         return self._chosen(problem, None).size(problem)
 
     def _build(self, problem: Problem) -> Relaxed:
-        return self.fixed(problem, Deadline()).relax(problem)
+        return self.fixed(problem).relax(problem)
 
-    def fixed(self, problem: Problem, deadline: Deadline) -> OnSubsets:
+    def fixed(self, problem: Problem, solve: Solver | None = None) -> OnSubsets:
         if "moment" not in self.rule:
             return self._chosen(problem, rules.objective_weights(problem) if "weight" in self.rule else None)
-        from nnverify.solvers.conic.choice import solve_program
-
+        if solve is None:
+            raise InputError(f"the rule {self.rule} chooses its subsets from a first solution, so it needs a solver")
         self.require_room(problem)
         first = OnSubsets((), sparse=self.sparse).relax(problem)
-        solution = solve_program(first.program, "auto", deadline.share(0.3))
+        solution = solve(first.program)
         return self._chosen(problem, lambda atoms: first.second_moments(solution, atoms))
 
     def _chosen(self, problem: Problem, matrix: Callable[[Array], Array] | None) -> OnSubsets:

@@ -7,13 +7,12 @@ from nnverify.certificates.evidence.conic import Evidence
 from nnverify.certificates.evidence.ranges import apply_step, signed_rows
 from nnverify.formulations.variables import forward_pass
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.layers import Affine, Layers
+from nnverify.proof.layers import Affine, Layers, weight_count
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.resources import Deadline
 from nnverify.search.branching.linear_nodes import branch_with_relaxations
 from nnverify.search.semidefinite import RowResult, negative_rows
 from nnverify.search.slopes import tune, usual_slopes
-from nnverify.solvers.passes import weight_count
 
 _SLOPE_STEPS, _MOST_NODES = 12, 15
 

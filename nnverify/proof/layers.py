@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nnverify.arrays import Array, Matrix, times
+from nnverify.arrays import Array, Matrix
 from nnverify.proof.rounding import Interval, gamma, inflate
 from nnverify.proof.twins import has_exact_twin
 
@@ -31,9 +31,9 @@ class Affine:
         return sum(weight.shape[1] for weight in self.weights.values()) + len(self.weights) + 1
 
     @cached_property
-    def sizes(self) -> dict[int, Matrix]:
+    def sizes(self) -> dict[int, Interval]:
         """Upper bounds on the absolute weights."""
-        return {source: weight.largest() for source, weight in self.weights.items()}
+        return {source: weight.sizes() for source, weight in self.weights.items()}
 
     def __call__(self, sources: Sequence[Array]) -> Array:
         return self.linear(sources) + self.bias.mid
@@ -41,14 +41,20 @@ class Affine:
     def linear(self, sources: Sequence[Array]) -> Array:
         total = np.zeros((*sources[0].shape[:-1], self.size))
         for source, weight in self.weights.items():
-            total += times(sources[source], weight.mid.T)
+            total += weight.forward(sources[source])
         return total
+
+    def pull(self, rows: Matrix, on_sources: dict[int, Matrix]) -> None:
+        """Add `rows @ weight` to the entry of each source."""
+        for source, weight in self.weights.items():
+            pulled = weight.backward(rows)
+            on_sources[source] = on_sources[source] + pulled if source in on_sources else pulled
 
     def reach(self, extents: Sequence[Array]) -> Array:
         """An upper bound on the absolute linear part where |source| <= extent."""
         total = np.zeros((*extents[0].shape[:-1], self.size))
         for source, size in self.sizes.items():
-            total += times(extents[source], size.T)
+            total += size.forward(extents[source])
         return inflate(total, self.fan_in)
 
     @has_exact_twin
@@ -56,8 +62,8 @@ class Affine:
         """What uncertain weights and this many roundings can change where |source| <= extent."""
         total = gamma(operations) * (self.reach(extents) + self.bias.largest()) + self.bias.radius()
         for source, weight in self.weights.items():
-            if weight.rad is not None:
-                total += times(extents[source], weight.rad.T)
+            if (radii := weight.radii()) is not None:
+                total += radii.forward(extents[source])
         return inflate(total, self.fan_in)
 
     def combined(self, rows: Interval) -> "Affine":
@@ -74,6 +80,10 @@ class Affine:
 Layers = Sequence[Affine]
 
 
+def weight_count(layers: Layers) -> int:
+    return sum(weight.entries for layer in layers for weight in layer.weights.values())
+
+
 @dataclass(frozen=True)
 class Phases:
     """Per hidden layer, the neurons that are always on, and those that may be on or off."""
@@ -87,8 +97,13 @@ class Phases:
         return cls([np.zeros(size, bool) for size in sizes], [np.ones(size, bool) for size in sizes])
 
     @property
+    def counts(self) -> list[int]:
+        """The number of unstable neurons in each layer."""
+        return [int(np.count_nonzero(mask)) for mask in self.unstable]
+
+    @property
     def count(self) -> int:
-        return sum(int(mask.sum()) for mask in self.unstable)
+        return sum(self.counts)
 
     @property
     def is_deep(self) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.arrays import Array, row_norms, times
+from nnverify.arrays import Array, row_norms
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import add_up, down, gamma, inflate, up
 from nnverify.proof.twins import has_exact_twin
@@ -142,7 +142,7 @@ class NeuronBounds:
     def add_layer(self, backward: bool = True) -> None:
         """Interval arithmetic, then if `backward` a backward pass for the neurons that it leaves open."""
         layer = self.layers[len(self.lower)]
-        noise = self._noise_of(layer)
+        noise = self.noise_of(layer)
         ends = [(self.domain.lower, self.domain.upper)]
         ends += [(np.maximum(low, 0), np.maximum(high, 0)) for low, high in zip(self.lower, self.upper)]
         lower, upper = _box_image(layer, ends, noise)
@@ -163,7 +163,10 @@ class NeuronBounds:
     def _tighten_on_ball(self, k: int) -> None:
         assert self.domain.center is not None
         layer = self.layers[k]
-        middle, lengths = layer([self.domain.center]), (layer.sizes[0] * layer.sizes[0]).sum(axis=1)
+        middle, lengths = (
+            layer([self.domain.center]),
+            layer.sizes[0].squares().forward(np.ones(len(self.domain.center))),
+        )
         spread = inflate(self.domain.radius * np.sqrt(inflate(lengths, layer.fan_in)) + self.noise[k], 2)
         self.lower[k] = np.maximum(self.lower[k], down(middle - spread))
         self.upper[k] = np.minimum(self.upper[k], up(middle + spread))
@@ -197,11 +200,16 @@ class NeuronBounds:
     def maximum(self, objective: Affine, choice: Choice = usual_choice) -> Array:
         """Upper bounds on the rows of a map of the sources."""
         rows = {source: weight.mid for source, weight in objective.densified().weights.items()}
-        return self._backward(rows, up(objective.bias.mid + self._noise_of(objective)), slice(None), choice)
+        return self._backward(rows, up(objective.bias.mid + self.noise_of(objective)), slice(None), choice)
 
-    def _noise_of(self, layer: Affine) -> Array:
+    def noise_of(self, layer: Affine) -> Array:
         extents = [self.domain.extent] + [np.atleast_2d(upper).max(axis=0, initial=0) for upper in self.upper]
         return layer.noise(extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
+
+    def rounding_of(self, k: int) -> Array:
+        """What a unit coefficient on each z of layer k can lose: by `noise`, and by being a rounded product itself."""
+        reach = np.atleast_2d(np.maximum(np.abs(self.lower[k]), np.abs(self.upper[k]))).max(axis=0)
+        return inflate(self.noise[k] + gamma(2) * reach, 2)
 
     @has_exact_twin
     def _backward(self, rows: dict[int, Array], total: Array, owner: Any, choice: Choice) -> Array:
@@ -215,6 +223,6 @@ class NeuronBounds:
             total = up(total + on_input @ layer.bias.mid)
             total = up(total + inflate(np.abs(on_input) @ self.noise[k], layer.size))
             for source, weight in layer.weights.items():
-                pulled = times(on_input, weight.mid)
+                pulled = weight.backward(on_input)
                 rows[source] = rows[source] + pulled if source in rows else pulled
         return up(total + self.domain.support(rows[0], owner)) if 0 in rows else total

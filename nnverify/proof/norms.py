@@ -58,7 +58,7 @@ def absolute_product(layers: Layers, phases: Phases, inputs: int) -> Array:
     """Per output, a bound on the l1 norm of its gradient, from the absolute weights of live neurons."""
     extents = [np.ones(inputs)]
     for k, layer in enumerate(layers):
-        total = sum((size @ extents[source] for source, size in layer.sizes.items()), np.zeros(layer.size))
+        total = sum((size.forward(extents[source]) for source, size in layer.sizes.items()), np.zeros(layer.size))
         total = _lifted(_round_up(total, layer.fan_in))
         extents.append(total if k == len(layers) - 1 else np.where(phases.active[k] | phases.unstable[k], total, 0))
     return extents[-1]
@@ -74,7 +74,7 @@ def slope_at(layers: Layers, point: Array, direction: Array, euclidean: bool) ->
         value = layer.bias
         for source, weight in layer.weights.items():
             value = value + weight @ values[source]
-        moves = sum((size @ varies[source] for source, size in layer.sizes.items()), np.zeros(layer.size)) > 0
+        moves = sum((size.forward(varies[source]) for source, size in layer.sizes.items()), np.zeros(layer.size)) > 0
         if np.any(moves & ~(np.abs(value.mid) > value.radius())):
             return 0.0
         on = value.mid > 0

@@ -5,13 +5,14 @@ without fused multiply-add. Its error is then at most gamma(n) times the sum of 
 plus underflow, which `TINY` covers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, dense
+from nnverify.arrays import Array, Matrix, dense, times
 from nnverify.proof.twins import has_exact_twin
 
 TINY = 2.0**-400
@@ -114,6 +115,39 @@ class Interval:
         """An upper bound on the absolute values."""
         size = magnitude(self.mid)
         return size if self.rad is None else (size + magnitude(self.rad)) * (1 + gamma(1))
+
+    @property
+    def entries(self) -> int:
+        """How many multiplications a product with one vector takes."""
+        return int(self.mid.size)  # a sparse array counts only what it stores
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(sparse.issparse(self.mid))
+
+    def entrywise(self, change: Callable[["Interval"], Matrix]) -> "Interval":
+        """The exact matrix that `change` makes of this one, entry by entry. It must leave zeros as they are."""
+        return Interval(change(self))
+
+    def sizes(self) -> "Interval":
+        """`largest`, as a weight that can be applied."""
+        return self.entrywise(Interval.largest)
+
+    def squares(self) -> "Interval":
+        """The squares of `mid`, each rounded once, as a weight that can be applied."""
+        return self.entrywise(lambda part: part.mid * part.mid)
+
+    def radii(self) -> "Interval | None":
+        """`rad`, as a weight that can be applied."""
+        return None if self.rad is None else Interval(self.rad)
+
+    def forward(self, points: Array) -> Array:
+        """`mid @ point` for each point along the last axis."""
+        return times(points, self.mid.T)
+
+    def backward(self, rows: Matrix) -> Matrix:
+        """`rows @ mid`. It is sparse if both are."""
+        return rows @ self.mid if sparse.issparse(rows) else times(rows, self.mid)
 
     def densified(self) -> "Interval":
         return self.rearranged(dense)

@@ -1,54 +1,91 @@
-"""Quick, unproved passes through the layers, for searches. Arrays are (point, neuron)."""
+"""Quick, unproved passes through the layers, for solvers and searches. Arrays are (point, neuron)."""
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from nnverify.arrays import Array
-from nnverify.proof.layers import Affine, Layers
+from nnverify.proof.convolution import Convolution
+from nnverify.proof.layers import Affine, Layers, weight_count
+from nnverify.proof.rounding import Interval
+from nnverify.solvers.operators import Operator, operator_of
+
+_FEWEST_SINGLE_WEIGHTS = 30_000  # below this, single precision saves no time
+_MOST_SINGLE_DIGITS = 12  # by how many powers of ten all layers together may scale a value in single precision
 
 
-def weight_count(layers: Layers) -> int:
-    return sum(w.mid.nnz if sparse.issparse(w.mid) else w.mid.size for layer in layers for w in layer.weights.values())
+def _precision_for(layers: Layers) -> Any:
+    weights = [weight for layer in layers for weight in layer.weights.values() if 0 not in weight.shape]
+    largest = [float(abs((w.kernel if isinstance(w, Convolution) else w).mid).max()) for w in weights]
+    digits = sum(abs(np.log10(value)) for value in largest if value)
+    return np.float32 if weight_count(layers) > _FEWEST_SINGLE_WEIGHTS and digits < _MOST_SINGLE_DIGITS else np.float64
+
+
+class QuickLayer:
+    """An `Affine` in the precision of a search."""
+
+    def __init__(self, layer: Affine, real: Any) -> None:
+        self.layer, self.real, self.bias = layer, real, layer.bias.mid.astype(real)
+        self.operators = {source: operator_of(weight, real) for source, weight in layer.weights.items()}
+
+    @cached_property
+    def squared(self) -> dict[int, Operator]:
+        """The operators of the squared weights, which carry variances."""
+        return {source: operator_of(weight.squares(), self.real) for source, weight in self.layer.weights.items()}
+
+    def linear(self, sources: Sequence[Array]) -> Array:
+        terms = [operator.forward(sources[source]) for source, operator in self.operators.items()]
+        return sum(terms[1:], terms[0]) if terms else np.zeros((len(sources[0]), len(self.bias)), self.real)
+
+    def __call__(self, sources: Sequence[Array]) -> Array:
+        total = self.linear(sources)
+        total += self.bias
+        return total
+
+    def pull(self, rows: Array, found: dict[int, Array]) -> None:
+        """Add `rows @ weight` to the entry of each source."""
+        for source, operator in self.operators.items():
+            pulled = operator.backward(rows)
+            found[source] = found[source] + pulled if source in found else pulled
 
 
 class Passes:
-    """Large networks run in single precision."""
+    """Large networks run in single precision. `real` is the type in use."""
 
-    def __init__(self, layers: Layers, inputs: int) -> None:
-        largest = [float(abs(w.mid).max()) for layer in layers for w in layer.weights.values() if 0 not in w.shape]
-        tame = sum(abs(np.log10(value)) for value in largest if value) < 12
-        self.real = np.float32 if weight_count(layers) > 30_000 and tame else np.float64
-        self.inputs = inputs
-        self.weights = [{s: w.mid.astype(self.real, copy=False) for s, w in layer.weights.items()} for layer in layers]
-        self.biases = [layer.bias.mid.astype(self.real) for layer in layers]
+    def __init__(self, layers: Layers, inputs: int, real: Any = None) -> None:
+        self.real, self.inputs = real or _precision_for(layers), inputs
+        self.layers = [QuickLayer(layer, self.real) for layer in layers]
 
-    def with_output(self, layer: Affine) -> "Passes":
-        """The same hidden layers, shared, under another last layer."""
+    def with_output(self, layer: Affine, depth: int = -1) -> "Passes":
+        """The first `depth` hidden layers, shared, under another last layer. By default all of them."""
         other = copy.copy(self)
-        other.weights = [*self.weights[:-1], {s: w.mid.astype(self.real) for s, w in layer.weights.items()}]
-        other.biases = [*self.biases[:-1], layer.bias.mid.astype(self.real)]
+        other.layers = [*self.layers[:depth], QuickLayer(layer, self.real)]
         return other
 
     def forward(self, points: Array, gates: Sequence[Array] | None = None) -> list[Array]:
         """Every layer's value. With `gates` in place of the ReLUs, and no biases, its tangent."""
         sources, values = [points.astype(self.real, copy=False)], []
-        for k, (layer, bias) in enumerate(zip(self.weights, self.biases)):
-            total = np.tile(bias if gates is None else 0 * bias, (len(points), 1))
-            for source, weight in layer.items():
-                total += sources[source] @ weight.T
-            values.append(total)
-            if k + 1 < len(self.weights):
-                sources.append(np.maximum(total, 0) if gates is None else total * gates[k])
+        for k, layer in enumerate(self.layers):
+            values.append(layer(sources) if gates is None else layer.linear(sources))
+            if k + 1 < len(self.layers):
+                passed = np.maximum(values[k], 0) if gates is None else values[k] * gates[k]
+                sources.append(passed.astype(self.real, copy=False))
         return values
 
     def backward(self, top: Array, gates: Sequence[Array], extra: Sequence[Array] = ()) -> list[Array]:
         """The derivative of `top @ output`, plus `extra` times the pre-activations, at each source."""
-        found = [np.zeros((len(top), size), self.real) for size in (self.inputs, *map(len, self.biases[:-1]))]
-        for k in reversed(range(len(self.weights))):
-            rows = top.astype(self.real) if k == len(gates) else found[k + 1] * gates[k] + (extra[k] if extra else 0)
-            for source, weight in self.weights[k].items():
-                found[source] += rows @ weight
-        return found
+        found: dict[int, Array] = {}
+        self.layers[-1].pull(top.astype(self.real), found)
+        for k in reversed(range(len(gates))):
+            if k + 1 not in found:
+                found[k + 1] = np.zeros((len(top), len(self.layers[k].bias)), self.real)
+            rows = found[k + 1] * gates[k]
+            if extra:
+                rows += extra[k]
+            self.layers[k].pull(rows.astype(self.real, copy=False), found)
+        if 0 not in found:
+            found[0] = np.zeros((len(top), self.inputs), self.real)
+        return [found[source] for source in range(len(self.layers))]

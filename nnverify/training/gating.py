@@ -13,7 +13,8 @@ import numpy as np
 import torch
 
 from nnverify.errors import InputError
-from nnverify.readers.models.windows import Window, max_columns
+from nnverify.proof.convolution import Window
+from nnverify.readers.models.windows import max_columns
 
 Gate = Callable[[Any], Any]
 _gate: ContextVar[Gate] = ContextVar("gate")

@@ -20,11 +20,11 @@ from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.regions import Ball, Region, is_euclidean
+from nnverify.proof.layers import weight_count
 from nnverify.readers.models.load import load
 from nnverify.resources import Deadline, checked_seed, one_pool, one_thread
 from nnverify.search.steep_inputs import SteepSearch
 from nnverify.solvers.conic.choice import check_solver
-from nnverify.solvers.passes import weight_count
 from nnverify.storage import PathLike
 
 _PRESOLVE_EFFORT = 1e11

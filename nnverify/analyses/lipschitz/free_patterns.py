@@ -7,9 +7,9 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.conic import Evidence
 from nnverify.certificates.evidence.steepness import Steepness
+from nnverify.proof.layers import weight_count
 from nnverify.proof.multipliers.ellipsoid import block_sizes
 from nnverify.resources import Deadline
-from nnverify.solvers.passes import weight_count
 from nnverify.solvers.sweeps.gates import Sweeps
 
 

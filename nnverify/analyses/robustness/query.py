@@ -137,7 +137,7 @@ class Query:
         self._judge(points, values)
 
     def _judge(self, points: Array, values: Array) -> None:
-        slack = 1e-6 * np.abs(self.passes.biases[-1]).max(initial=0) + 1e-9
+        slack = 1e-6 * np.abs(self.passes.layers[-1].bias).max(initial=0) + 1e-9
         for k in np.argsort(-values)[:3]:
             if self.witness is None and values[k] >= -slack:
                 self.witness = self.judge(points[k])

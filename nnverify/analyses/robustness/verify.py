@@ -13,11 +13,12 @@ from nnverify.certificates.archive import Certificate
 from nnverify.certificates.claims.cases import Case, cases_of
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
+from nnverify.proof.layers import weight_count
 from nnverify.readers.models.load import load
 from nnverify.readers.properties.vnnlib import Property, read_property
 from nnverify.resources import Deadline, checked_seed, one_pool, one_thread
 from nnverify.search.branching.linear_nodes import FEW_INPUTS
-from nnverify.solvers.passes import Passes, weight_count
+from nnverify.solvers.passes import Passes
 from nnverify.storage import PathLike
 
 

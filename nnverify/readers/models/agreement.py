@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nnverify.arrays import Array, times
+from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 
@@ -38,6 +38,9 @@ def _typical_size(network: Network, points: Array) -> Array:
     """The size of the outputs if no terms cancelled more than random ones do. Rounding errors scale with it."""
     squares = [points**2]
     for layer in network.layers:
-        terms = (times(squares[source], (weight.mid * weight.mid).T) for source, weight in layer.weights.items())
+        terms = (
+            weight.squares().forward(squares[source])
+            for source, weight in layer.weights.items()
+        )
         squares.append(sum(terms, np.tile(layer.bias.mid**2, (len(points), 1))))
     return np.sqrt(squares[-1])

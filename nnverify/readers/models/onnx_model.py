@@ -93,7 +93,7 @@ def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) 
         reached = [np.eye(rows).repeat(math.prod(shape[1:]), axis=0)]
         for layer in trace.builder.finish(output):
             reached.append(
-                np.sign(sum((size @ reached[s] for s, size in layer.sizes.items()), np.zeros((layer.size, rows))))
+                np.sign(sum((size.mid @ reached[s] for s, size in layer.sizes.items()), np.zeros((layer.size, rows))))
             )
         if output.size % rows or np.any(reached[-1] > np.eye(rows).repeat(output.size // rows, axis=0)):
             return False

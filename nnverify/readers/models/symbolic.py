@@ -10,6 +10,7 @@ from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import TooLargeError
+from nnverify.proof.convolution import Convolution
 from nnverify.proof.layers import Affine
 from nnverify.proof.rounding import Interval, inflate, stack
 from nnverify.resources import require_memory
@@ -17,6 +18,8 @@ from nnverify.resources import require_memory
 MAX_NEURONS = 5_000_000
 MAX_TENSOR_ENTRIES = 200_000_000
 MAX_WEIGHT = 1e60
+_FEWEST_SPARSE_CELLS = 4096
+_SPARSE_SHARE = 0.1  # a fuller matrix multiplies faster as a dense one
 
 
 class Unsupported(Exception):
@@ -298,17 +301,23 @@ def _is_float(value: Value) -> bool:
 
 def _stored(affine: Affine) -> Affine:
     """Check the folded weights, and keep each in the form that multiplies fastest."""
-    weights = {}
-    for source, weight in sorted(affine.weights.items()):
-        is_sparse = sparse.issparse(weight.mid)
-        if is_sparse and weight.mid.nnz < 0.1 * math.prod(weight.shape) and math.prod(weight.shape) > 4096:
-            weights[source] = weight.rearranged(_canonical)
-        else:
-            weights[source] = weight.densified().rearranged(np.ascontiguousarray)
+    weights = {source: _fastest_form(weight) for source, weight in sorted(affine.weights.items())}
     for part in (*weights.values(), affine.bias):
-        if 0 not in part.shape and not abs(part.mid).max() <= MAX_WEIGHT:
+        values = part.kernel.mid if isinstance(part, Convolution) else part.mid
+        if 0 not in part.shape and not abs(values).max() <= MAX_WEIGHT:
             raise Unsupported(f"has weights that multiply to more than the limit of {MAX_WEIGHT:g}")
     return Affine(weights, affine.bias)
+
+
+def _fastest_form(weight: Interval) -> Interval:
+    """A module's hash covers its weights in this form, so the choice must stay as it is."""
+    cells = math.prod(weight.shape)
+    if weight.is_sparse and cells > _FEWEST_SPARSE_CELLS:
+        if isinstance(weight, Convolution) and weight.entries < _SPARSE_SHARE * cells:
+            return weight
+        if weight.mid.nnz < _SPARSE_SHARE * cells:
+            return weight.rearranged(_canonical)
+    return weight.densified().rearranged(np.ascontiguousarray)
 
 
 def _canonical(matrix: Matrix) -> Matrix:

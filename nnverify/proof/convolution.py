@@ -1,0 +1,188 @@
+"""A convolution as a weight: a kernel and a geometry. It becomes a sparse matrix only where a step asks for one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array, Matrix
+from nnverify.proof.rounding import Interval, gamma, magnitude
+
+_PATCH_ENTRIES = 2**18  # a batch is taken in parts whose patches stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Window:
+    """A sliding window; each field has one entry per spatial axis."""
+
+    kernel: Sequence[int]
+    strides: Sequence[int]
+    dilations: Sequence[int]
+    before: Sequence[int]
+    after: Sequence[int]
+    ceil: bool = False
+
+    @property
+    def spans(self) -> list[int]:
+        return [(kernel - 1) * dilation + 1 for kernel, dilation in zip(self.kernel, self.dilations)]
+
+    def cells(self, space: Sequence[int], counts: Sequence[int]) -> tuple[Array, Array]:
+        """Per position and tap: the flat cell that it reads (-1 for none), and whether it is inside the padding."""
+        rank = len(space)
+        flat, inside, padded = np.zeros((), int), np.ones((), bool), np.ones((), bool)
+        for axis, size in enumerate(space):
+            starts = np.arange(counts[axis]) * self.strides[axis] - self.before[axis]
+            places = starts[:, None] + np.arange(self.kernel[axis]) * self.dilations[axis]
+            places = np.expand_dims(places, [other for other in range(2 * rank) if other % rank != axis])
+            flat = flat * size + places
+            inside = inside & (places >= 0) & (places < size)
+            padded = padded & (places < size + self.after[axis])
+        return np.where(inside, flat, -1).reshape(*counts, -1), padded.reshape(*counts, -1)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """An image of `channels` and `space`, read by a window that takes `counts` positions along each axis."""
+
+    channels: int
+    space: tuple[int, ...]
+    window: Window
+    counts: tuple[int, ...]
+    groups: int
+
+    @property
+    def size(self) -> int:
+        return self.channels * math.prod(self.space)
+
+    @cached_property
+    def table(self) -> Array:
+        """(group, channel and tap, position): the entry of the flat image that is read, or `size` for padding."""
+        cells = self.window.cells(self.space, self.counts)[0].reshape(math.prod(self.counts), -1).T
+        entries = np.arange(self.channels)[:, None, None] * math.prod(self.space) + cells
+        return np.where(cells >= 0, entries, self.size).reshape(self.groups, -1, cells.shape[1])
+
+    @cached_property
+    def overlaps(self) -> Matrix:
+        """The sparse matrix that adds the patches back into an image."""
+        places = (self.table.ravel(), np.arange(self.table.size))
+        return sparse.csr_array((np.ones(self.table.size), places), shape=(self.size + 1, self.table.size))[:-1]
+
+    def matrix(self, kernel: Array) -> Matrix:
+        groups, terms, positions = self.table.shape
+        shape = (groups, len(kernel) // groups, positions, terms)
+        columns = np.broadcast_to(self.table.astype(np.int32).swapaxes(1, 2)[:, None], shape)
+        values = np.broadcast_to(kernel.reshape(groups, -1, 1, terms), shape)
+        present = (columns < self.size) & (values != 0)
+        pointers = np.concatenate([[0], np.cumsum(present.sum(axis=3))])
+        pointers = pointers.astype(sparse.get_index_dtype(maxval=pointers[-1]))
+        return sparse.csr_array((values[present], columns[present], pointers), shape=(len(pointers) - 1, self.size))
+
+
+class Convolution(Interval):
+    """`kernel` has the shape (filter, channel of its group, tap)."""
+
+    def __init__(self, kernel: Interval, geometry: Geometry) -> None:
+        self.kernel, self.geometry = kernel, geometry
+
+    @cached_property
+    def mid(self) -> Matrix:  # type: ignore[override]
+        return self.geometry.matrix(self.kernel.mid)
+
+    @cached_property
+    def rad(self) -> Matrix | None:  # type: ignore[override]
+        return None if self.kernel.rad is None else self.geometry.matrix(self.kernel.rad)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.kernel.shape[0] * math.prod(self.geometry.counts), self.geometry.size
+
+    @property
+    def entries(self) -> int:
+        return self.kernel.mid.size * math.prod(self.geometry.counts)
+
+    @property
+    def is_sparse(self) -> bool:
+        return True
+
+    def entrywise(self, change: Any) -> "Convolution":
+        return Convolution(self.kernel.entrywise(change), self.geometry)
+
+    def radii(self) -> "Convolution | None":
+        return None if self.kernel.rad is None else Convolution(Interval(self.kernel.rad), self.geometry)
+
+    def __neg__(self) -> "Convolution":
+        return Convolution(-self.kernel, self.geometry)
+
+    def forward(self, points: Array) -> Array:
+        table, size = self.geometry.table, self.geometry.size
+        kernel = self.kernel.mid.reshape(len(table), -1, table.shape[1])
+        flat = points.reshape(-1, size)
+        result = np.empty((len(flat), self.shape[0]))
+        for part in self._parts(len(flat)):
+            images = np.zeros((size + 1, len(flat[part])))
+            images[:size] = flat[part].T
+            patches = images.take(table, axis=0).reshape(*table.shape[:2], -1)
+            result[part] = (kernel @ patches).reshape(self.shape[0], -1).T
+        return result.reshape(*points.shape[:-1], self.shape[0])
+
+    def backward(self, rows: Matrix) -> Matrix:
+        if sparse.issparse(rows):
+            return rows @ self.mid
+        table = self.geometry.table
+        kernel = self.kernel.mid.reshape(len(table), -1, table.shape[1])
+        flat = rows.reshape(-1, self.shape[0])
+        result = np.empty((len(flat), self.geometry.size))
+        for part in self._parts(len(flat)):
+            patches = kernel.mT @ flat[part].T.reshape(*kernel.shape[:2], -1)
+            result[part] = (self.geometry.overlaps @ patches.reshape(table.size, -1)).T
+        return result.reshape(*rows.shape[:-1], self.geometry.size)
+
+    def _parts(self, count: int) -> list[slice]:
+        step = max(1, _PATCH_ENTRIES // self.geometry.table.size)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+    def __matmul__(self, other: Interval) -> Interval:
+        if len(other.shape) == 1:
+            return self._image_of(other)
+        factors = _per_channel(other, self.geometry.channels)
+        if factors is None:
+            return super().__matmul__(other)
+        groups, filters = self.geometry.groups, self.kernel.shape[0]
+        return self._scaled(factors.rearranged(lambda part: part.reshape(groups, -1, 1).repeat(filters // groups, 0)))
+
+    def __rmatmul__(self, other: Interval) -> Interval:
+        factors = _per_channel(other, self.kernel.shape[0])
+        if factors is None:
+            return Interval.__matmul__(other, self)
+        return self._scaled(factors.rearranged(lambda part: part[:, None, None]))
+
+    def _scaled(self, factors: Interval) -> "Convolution":
+        if factors.rad is None and np.all(factors.mid == 1):
+            return self
+        return Convolution(self.kernel * factors, self.geometry)
+
+    def _image_of(self, vector: Interval) -> Interval:
+        terms = self.geometry.table.shape[1]
+        rad = self.sizes().forward(gamma(terms) * vector.largest() + magnitude(vector.radius()))
+        if (radii := self.radii()) is not None:
+            rad += radii.sizes().forward(vector.largest())
+        # A module's hash covers its biases to the last bit, so they are summed in the matrix's order.
+        mid = self.geometry.matrix(self.kernel.mid) @ vector.mid if vector.mid.any() else np.zeros(self.shape[0])
+        return Interval(mid, rad * (1 + gamma(terms + 4)))
+
+
+def _per_channel(matrix: Interval, channels: int) -> Interval | None:
+    """The factor of each channel, if the matrix does nothing but scale whole channels."""
+    if isinstance(matrix, Convolution) or not matrix.is_sparse or matrix.shape[0] != matrix.shape[1]:
+        return None
+    sizes = matrix.largest()
+    if sizes.count_nonzero() != np.count_nonzero(sizes.diagonal()):
+        return None
+    factors = matrix.rearranged(lambda part: part.diagonal().reshape(channels, -1))
+    if np.any(factors.mid != factors.mid[:, :1]):
+        return None
+    return Interval(factors.mid[:, 0], None if factors.rad is None else factors.rad.max(axis=1))

@@ -1,0 +1,83 @@
+"""The maximum over all v of a quadratic that is given in factored form:
+
+    linear.v - sum of curvature v^2 + sum of (on_square z^2 + on_form z),   with z = constants + A v.
+
+With C and D the diagonals of the curvatures and of `on_squares`, and r the whole linear part, the maximum is a
+constant plus r' M^-1 r / 4, provided that M = C - A' D A is positive definite. M is never formed. It is a Schur
+complement of the matrix K = [[C, A'], [A, 1/D]], so it is positive definite exactly if K has no more negative
+eigenvalues than D. `inertia.py` shows that, and uses the zeros that convolutions leave in A.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array, Matrix
+from nnverify.proof.multipliers.inertia import Bordered, least_corner
+from nnverify.proof.rounding import Interval, gamma, inflate, sum_up
+from nnverify.proof.twins import has_exact_twin
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """`forms` holds the rows of A in blocks, each dense or sparse. The curvatures are positive.
+
+    Rounding of the linear part is charged against |v| <= `extents`, so the bound holds there. The first `inputs`
+    variables are those that the first block reads.
+    """
+
+    curvatures: Array
+    linear: Interval
+    forms: list[Matrix]
+    constants: Array
+    on_squares: Array
+    on_forms: Array
+    extents: Array
+    inputs: int
+
+
+@has_exact_twin
+def concave_maximum(quadratic: Quadratic) -> float:
+    """Infinity unless the quadratic is shown to be concave."""
+    constants, on_squares = Interval(quadratic.constants), Interval(quadratic.on_squares)
+    halfway = on_squares * constants + Interval(quadratic.on_forms)
+    at_zero, pulls = halfway * constants, halfway + on_squares * constants
+    linear, error, start = quadratic.linear.mid, quadratic.linear.radius() + gamma(2) * quadratic.linear.largest(), 0
+    terms = len(quadratic.constants) + len(quadratic.forms)
+    error = error + gamma(terms) * np.abs(linear)
+    for block in quadratic.forms:
+        own = pulls[start : (start := start + block.shape[0])]
+        linear = linear + own.mid @ block
+        error = error + (own.radius() + gamma(terms) * np.abs(own.mid)) @ abs(block)
+    charge = inflate(inflate(error, terms) * quadratic.extents)
+    negatives = int(np.count_nonzero(quadratic.on_squares < 0))
+    corner = least_corner(_saddle_matrix(quadratic, linear), negatives)
+    return sum_up(at_zero.mid, at_zero.radius(), charge, inflate(corner / 4))
+
+
+def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
+    """K, bordered by the linear part. Rows of A without a square are left out, and dense ones join the border."""
+    variables = len(quadratic.curvatures)
+    sparse_rows, dense_rows, sparse_squares, dense_squares, start = [], [], [], [], 0
+    for block in quadratic.forms:
+        squares = quadratic.on_squares[start : (start := start + block.shape[0])]
+        used = np.flatnonzero(squares)
+        (sparse_rows if sparse.issparse(block) else dense_rows).append(block[used])
+        (sparse_squares if sparse.issparse(block) else dense_squares).append(squares[used])
+    diagonal = np.concatenate([quadratic.curvatures, *(1 / squares for squares in sparse_squares)])
+    border = np.zeros((1 + sum(map(len, dense_squares)), len(diagonal)))
+    np.concatenate([*dense_rows, linear[None]], out=border[:, :variables])
+    border_diagonal = np.concatenate([*(1 / squares for squares in dense_squares), [0.0]])
+
+    # Variables do not touch each other, so they can all go first. But where a layer has more unstable neurons than
+    # there are inputs, a smaller matrix is left if those neurons go first instead of the inputs.
+    first = np.arange(len(diagonal)) < variables
+    if not sparse_rows:
+        return Bordered(diagonal, None, border, border_diagonal, first)
+    widest = sparse_rows[0]
+    if widest.shape[0] > quadratic.inputs and widest.indices.max(initial=0) < quadratic.inputs:
+        first[: quadratic.inputs], first[variables : variables + widest.shape[0]] = False, True
+    below = sparse.vstack([sparse.csr_array((variables, variables)), *sparse_rows], "csr")
+    below.resize((len(diagonal), len(diagonal)))
+    return Bordered(diagonal, below + below.T, border, border_diagonal, first)

@@ -1,0 +1,111 @@
+"""Weights as solvers and searches apply them: quickly, to a batch of rows, with no account of rounding."""
+
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array, Matrix
+from nnverify.proof.convolution import Convolution
+from nnverify.proof.rounding import Interval
+
+
+class Operator(Protocol):
+    """Both directions take an array of shape (row, entry), and return a new one."""
+
+    def forward(self, rows: Array) -> Array: ...
+
+    def backward(self, rows: Array) -> Array: ...
+
+
+def operator_of(weight: Interval, real: Any) -> Operator:
+    if isinstance(weight, Convolution) and real == np.float32 and _RuntimeConvolution.takes(weight):
+        return _RuntimeConvolution(weight)
+    if isinstance(weight, Convolution) and real == np.float64:
+        return weight
+    if weight.is_sparse:
+        return _SparseMatrix(weight.mid.astype(real))
+    return DenseMatrix(weight.mid.astype(real, copy=False))
+
+
+class DenseMatrix:
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    def forward(self, rows: Array) -> Array:
+        return rows @ self.matrix.T
+
+    def backward(self, rows: Array) -> Array:
+        return rows @ self.matrix
+
+
+class _SparseMatrix:
+    """SciPy would build the transpose anew for each product."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.transposed = sparse.csr_array(matrix), sparse.csr_array(matrix.T)
+
+    def forward(self, rows: Array) -> Array:
+        return np.ascontiguousarray((self.matrix @ rows.T).T)
+
+    def backward(self, rows: Array) -> Array:
+        return np.ascontiguousarray((self.transposed @ rows.T).T)
+
+
+class _RuntimeConvolution:
+    """By onnxruntime, whose single-precision kernels are about twice as fast as patches in NumPy."""
+
+    def __init__(self, weight: Convolution) -> None:
+        self.geometry, (filters, depth, _) = weight.geometry, weight.kernel.shape
+        self.kernel = weight.kernel.mid.reshape(filters, depth, *self.geometry.window.kernel).astype(np.float32)
+
+    @staticmethod
+    def takes(weight: Convolution) -> bool:
+        window = weight.geometry.window
+        return min(*window.before, *window.after) >= 0 and len(window.kernel) <= 3
+
+    def forward(self, rows: Array) -> Array:
+        return self._run(self._forward, rows.reshape(len(rows), self.geometry.channels, *self.geometry.space))
+
+    def backward(self, rows: Array) -> Array:
+        return self._run(self._backward, rows.reshape(len(rows), len(self.kernel), *self.geometry.counts))
+
+    @staticmethod
+    def _run(session: Any, images: Array) -> Array:
+        (result,) = session.run(None, {"x": np.ascontiguousarray(images, np.float32)})
+        return result.reshape(len(images), np.prod(result.shape[1:]))
+
+    @cached_property
+    def _forward(self) -> Any:
+        return self._session("Conv")
+
+    @cached_property
+    def _backward(self) -> Any:
+        window = self.geometry.window
+        padded = np.sum([self.geometry.space, window.before, window.after], axis=0)
+        unread = (padded - window.spans) % window.strides
+        return self._session("ConvTranspose", output_padding=unread.tolist())
+
+    def _session(self, kind: str, **attributes: Any) -> Any:
+        import onnxruntime
+        from onnx import TensorProto, helper, numpy_helper
+
+        window = self.geometry.window
+        node = helper.make_node(
+            kind,
+            ["x", "kernel"],
+            ["y"],
+            strides=list(window.strides),
+            dilations=list(window.dilations),
+            pads=[*window.before, *window.after],
+            group=self.geometry.groups,
+            **attributes,
+        )
+        x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [None] * self.kernel.ndim) for name in "xy")
+        graph = helper.make_graph([node], kind, [x], [y], [numpy_helper.from_array(self.kernel, "kernel")])
+        model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
+        options = onnxruntime.SessionOptions()
+        options.log_severity_level, options.intra_op_num_threads = 4, 1
+        options.enable_cpu_mem_arena = False  # an arena would keep the memory of its largest batch
+        return onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
-    from nnverify.analyses.lipschitz.analysis import LipschitzBound, LipschitzResult, lipschitz
+    from nnverify.analyses.lipschitz.analysis import lipschitz
+    from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
     from nnverify.analyses.robustness.verify import VerifyResult, verify
     from nnverify.api import CertifyResult, certify
     from nnverify.certificates.check import CheckResult, check
@@ -25,13 +26,14 @@ __all__ = [
 __getattr__ = exporter(
     __name__,
     {
-        **dict.fromkeys(["lipschitz", "LipschitzBound", "LipschitzResult"], "analyses.lipschitz.analysis"),
+        **dict.fromkeys(["LipschitzBound", "LipschitzResult"], "analyses.lipschitz.results"),
         **dict.fromkeys(["check", "CheckResult"], "certificates.check"),
         **dict.fromkeys(["verify", "VerifyResult"], "analyses.robustness.verify"),
         **dict.fromkeys(["Ball", "Box"], "network.regions"),
         **dict.fromkeys(["certify", "CertifyResult"], "api"),
         "InputError": "errors",
         "Network": "network.graph",
+        "lipschitz": "analyses.lipschitz.analysis",
         "load": "readers.models.load",
         "pop": "pop",
         "training": "training",

@@ -1,6 +1,8 @@
 """Array types, and the few helpers that treat dense and sparse matrices alike."""
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +10,20 @@ from scipy import sparse
 
 Array = NDArray[Any]
 Matrix = Any  # a NumPy array or a SciPy sparse array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a stored array must be: its number of axes, and NumPy's letters for the kinds of its entries."""
+
+    axes: int
+    kinds: str
+
+
+Vector = Annotated[Array, Layout(1, "f")]
+Table = Annotated[Array, Layout(2, "f")]
+Integers = Annotated[Array, Layout(1, "i")]
+ByteTable = Annotated[Array, Layout(2, "u")]
 
 
 def dense(matrix: Matrix) -> Array:
@@ -37,3 +53,13 @@ def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
     result.data *= factors[result.indices]
     result.eliminate_zeros()
     return result
+
+
+def joined(parts: Iterable[Array], leading: tuple[int, ...] = ()) -> Array:
+    """Side by side along the last axis. There may be no parts, so `leading` gives the other axes."""
+    return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Inner products over the last axis. `right` may be one vector for all rows."""
+    return left @ right if right.ndim == 1 else np.einsum("...i,...i->...", left, right)

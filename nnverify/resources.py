@@ -12,6 +12,9 @@ from typing import Any
 
 from nnverify.errors import InputError, TooLargeError
 
+_ALWAYS_FITS = 2**26  # bytes that are not worth asking the system about
+_USABLE_SHARE = 0.8
+
 # Set by the command line on Ctrl-C. Every deadline then counts as passed.
 interrupted = threading.Event()
 
@@ -20,8 +23,7 @@ class Deadline:
     """The moment at which solvers hand in the multipliers that they have."""
 
     def __init__(self, seconds: float | None = None) -> None:
-        if seconds is not None and not seconds >= 0:
-            raise InputError(f"the timeout must be zero or more seconds, not {seconds}")
+        seconds = checked_timeout(seconds)
         self._end = math.inf if seconds is None else time.monotonic() + seconds
 
     @property
@@ -53,7 +55,7 @@ def available_memory() -> int:
 
 
 def fits_in_memory(size: float) -> bool:
-    return size < 2**26 or size <= 0.8 * available_memory()
+    return size < _ALWAYS_FITS or size <= _USABLE_SHARE * available_memory()
 
 
 def require_memory(size: float, what: str, advice: str) -> None:
@@ -96,3 +98,9 @@ def checked_seed(seed: int) -> int:
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"the seed must be a whole number that is not negative, not {seed!r}")
     return int(seed)
+
+
+def checked_timeout(seconds: float | None) -> float | None:
+    if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds >= 0):
+        raise InputError(f"the timeout must be zero or more seconds, not {seconds}")
+    return None if seconds is None else float(seconds)

@@ -20,18 +20,24 @@ def require_writable(path: PathLike) -> None:
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
-    target = Path(os.path.realpath(path))
-    draft = (
-        target if target.exists() and not target.is_file() else target.with_name(f".{target.name}.{os.getpid()}.part")
-    )
+    target, data = Path(os.path.realpath(path)), content.encode() if isinstance(content, str) else content
+    try:
+        if target.exists() and not target.is_file():  # a device or a pipe is written in place
+            target.write_bytes(data)
+        else:
+            _replace(target, data)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+
+
+def _replace(target: Path, data: bytes) -> None:
+    draft = target.with_name(f".{target.name}.{os.getpid()}.part")
     try:
         with draft.open("wb") as stream:
-            stream.write(content.encode() if isinstance(content, str) else content)
+            stream.write(data)
             stream.flush()
-            if draft != target:  # a device or a pipe is written in place
-                os.fsync(stream.fileno())
-        draft.replace(target) if draft != target else None
-    except OSError as error:
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    finally:
         with contextlib.suppress(OSError):
-            draft.unlink() if draft != target else None
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+            draft.unlink()

@@ -5,7 +5,6 @@ import json
 import math
 import zipfile
 import zlib
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,29 +12,28 @@ import numpy as np
 from nnverify.errors import InputError, TooLargeError
 from nnverify.storage import PathLike, write_atomically
 
-FORMAT = 1
+FORMAT = 2
 MAX_DOCUMENT, MAX_ARRAYS = 2**28, 2**31
 _TYPES = ("<f8", "<f4", "<i8", "|u1", "|b1")
+_ALIGNMENT = 8
 
 
 def packed(value: Any) -> tuple[Any, bytes]:
     """A JSON value in which each array has become {"array": [type, offset, *shape]}, and the arrays' bytes."""
-    data, seen = io.BytesIO(), {}
+    data, references = io.BytesIO(), {}
 
-    def plain(item: Any) -> Any:
+    def without_arrays(item: Any) -> Any:
         if isinstance(item, np.ndarray):
-            if id(item) not in seen:
+            if id(item) not in references:
                 array = item.astype("<i8" if item.dtype.kind == "i" else item.dtype.newbyteorder("<"))
-                seen[id(item)] = item, {"array": [array.dtype.str, data.tell(), *array.shape]}
-                data.write(array.tobytes() + bytes(-array.nbytes % 8))
-            return seen[id(item)][1]
+                references[id(item)] = {"array": [array.dtype.str, data.tell(), *array.shape]}
+                data.write(array.tobytes() + bytes(-array.nbytes % _ALIGNMENT))
+            return references[id(item)]
         if isinstance(item, dict):
-            return {key: plain(entry) for key, entry in item.items()}
-        if isinstance(item, list | tuple):
-            return [plain(entry) for entry in item]
-        return item.item() if isinstance(item, np.generic) else item
+            return {key: without_arrays(entry) for key, entry in item.items()}
+        return [without_arrays(entry) for entry in item] if isinstance(item, list) else item
 
-    return plain(value), data.getvalue()
+    return without_arrays(value), data.getvalue()
 
 
 def unpacked(value: Any, data: bytes) -> Any:
@@ -44,60 +42,56 @@ def unpacked(value: Any, data: bytes) -> Any:
         return [unpacked(entry, data) for entry in value]
     if not isinstance(value, dict):
         return value
-    if "array" not in value:
+    if list(value) != ["array"]:
         return {key: unpacked(entry, data) for key, entry in value.items()}
     kind, offset, *shape = value["array"]
-    if (
-        kind not in _TYPES
-        or min([offset, *shape]) < 0
-        or offset + math.prod(max(n, 1) for n in shape) * int(kind[2:]) * all(shape) > len(data)
-    ):
+    if kind not in _TYPES or not all(type(number) is int and 0 <= number <= MAX_ARRAYS for number in (offset, *shape)):
+        raise ValueError("an array has an unknown type, or an offset or a size that is out of range")
+    if offset + math.prod(shape) * np.dtype(kind).itemsize > len(data):
         raise ValueError(f"an array of shape {shape} is larger than the data that the file holds")
-    if max(shape, default=0) > MAX_ARRAYS:
+    if max(shape, default=0) > max(len(data), 2**20):  # an empty array could still claim any number of rows
         raise ValueError(f"an array of shape {shape} is past the limit")
     return np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape)
 
 
-@dataclass(frozen=True)
-class Certificate:
-    kind: str  # the command that made it
-    model: str  # SHA-256
-    claim: dict[str, Any]
-    proof: dict[str, Any]
+def write_archive(path: PathLike, fields: dict[str, Any]) -> None:
+    document, data = packed({"format": FORMAT, **fields})
+    text = json.dumps(document, separators=(",", ":"))
+    if len(text) > MAX_DOCUMENT or len(data) > MAX_ARRAYS:
+        raise TooLargeError(f"{path}: the certificate is past the format's limits; certify fewer inputs at a time")
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("certificate.json", text)
+        archive.writestr("arrays.bin", data)
+    write_atomically(path, content.getvalue())
 
-    def save(self, path: PathLike) -> None:
-        document, data = packed({"format": FORMAT, **vars(self)})
-        text = json.dumps(document, separators=(",", ":"))
-        if len(text) > MAX_DOCUMENT or len(data) > MAX_ARRAYS:
-            raise TooLargeError(f"{path}: the certificate is past the format's limits; certify fewer inputs at a time")
-        content = io.BytesIO()
-        with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-            archive.writestr("certificate.json", text)
-            archive.writestr("arrays.bin", data)
-        write_atomically(path, content.getvalue())
 
-    @classmethod
-    def load(cls, path: PathLike) -> "Certificate":
-        try:
-            with zipfile.ZipFile(path) as archive:
-                document = json.loads(_member(archive, "certificate.json", MAX_DOCUMENT))
-                if document["format"] != FORMAT:
-                    raise InputError(
-                        f"it has format {document['format']}, and this version reads format {FORMAT}; upgrade nnverify"
-                    )
-                fields = unpacked(document, _member(archive, "arrays.bin", MAX_ARRAYS))
-            return cls(str(fields["kind"]), str(fields["model"]), dict(fields["claim"]), dict(fields["proof"]))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror or error}") from None
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{path}: not a certificate, or damaged or cut short ({error})") from None
+def read_archive(path: PathLike) -> tuple[int, dict[str, Any]]:
+    """The format, and the other fields with their arrays in place."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            document = json.loads(_member(archive, "certificate.json", MAX_DOCUMENT))
+            version = document.pop("format")
+            if type(version) is not int or not 1 <= version <= FORMAT:
+                raise InputError(
+                    f"it has format {version!s:.20}, and this version reads 1 to {FORMAT}; upgrade nnverify"
+                )
+            return version, dict(unpacked(document, _member(archive, "arrays.bin", MAX_ARRAYS)))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or 'not a certificate, or damaged'}") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path}: not a certificate, or damaged or cut short ({error})") from None
+    except RuntimeError as error:  # encrypted, packed by an unknown method, or nested too deeply
+        raise InputError(f"{path}: not a certificate that can be read ({error})") from None
 
 
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
-    size = archive.getinfo(name).file_size
-    if size > limit:
+    member = archive.getinfo(name)
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"its {name} is packed by another method than deflate")
+    if (size := member.file_size) > limit:
         raise TooLargeError(f"its {name} unpacks to {size / 2**20:,.0f} MB, past the limit of {limit / 2**20:,.0f} MB")
     with archive.open(name) as stream:
         return stream.read(size)

@@ -1,98 +1,184 @@
 """`check`: prove a certificate's claim again, from the model and the multipliers alone. No solver is imported."""
 
-import hashlib
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nnverify.certificates.archive import Certificate
-from nnverify.certificates.claims.cases import cases_of
-from nnverify.certificates.claims.lipschitz import LipschitzStatement
-from nnverify.certificates.claims.robustness import check_robustness
-from nnverify.certificates.evidence.ranges import require_refuted
+from nnverify.certificates.archive import FORMAT, read_archive, write_archive
+from nnverify.certificates.schema import parsed, plain
 from nnverify.errors import InputError, Rejected, TooLargeError
 from nnverify.network.graph import Network
 from nnverify.readers.models.load import load
-from nnverify.readers.properties.vnnlib import parse_property
 from nnverify.resources import one_thread
 from nnverify.storage import PathLike
 
 _LARGEST_EXACT = 400
+# What evidence that does not fit its network raises, in the schema or in NumPy.
+_MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
 @dataclass(frozen=True)
 class CheckResult:
-    """If `accepted`, `claims` are the sentences that were proved; otherwise `reason` says where the proof fails."""
+    """If `accepted`, `claims` are the sentences that were proved; otherwise `reason` says where the proof fails.
+
+    `model` names the model or problem, with its hash. `notices` say how it was read.
+    """
 
     accepted: bool
     claims: tuple[str, ...] = ()
     reason: str = ""
+    model: str = ""
+    notices: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return self.accepted
 
 
-def check(
-    certificate: PathLike, model: Any, *, exact: bool = False, input_shape: Sequence[int] | None = None
-) -> CheckResult:
-    """Check a certificate against a model, which is a path, a `Network` or a `torch.nn.Module`.
+def save_certificate(certificate: Any, path: PathLike) -> None:
+    write_archive(path, plain(certificate))
 
-    With `exact`, the check is repeated in rational arithmetic. A file that cannot be read raises `InputError`.
+
+def check(
+    certificate: PathLike,
+    model: Any,
+    *,
+    exact: bool = False,
+    input_shape: Sequence[int] | None = None,
+    data: Any = None,
+    labels: Any = None,
+    label_column: str | None = None,
+    scale: float | None = None,
+    property: PathLike | None = None,
+) -> CheckResult:
+    """Prove a certificate's claim again. A file that cannot be read raises `InputError`.
+
+    Args:
+        certificate: its path.
+        model: a path, a `Network` or a `torch.nn.Module`; for a bound of `pop`, the problem or its file.
+        exact: repeat the check in rational arithmetic.
+        input_shape: as in `load`.
+        data: confirm that a claim of `certify` is about this data, read as `certify` reads it.
+        labels, label_column, scale: for reading `data`, as in `certify`.
+        property: confirm that a claim of `verify` is about this file.
     """
-    stored, network = Certificate.load(certificate), load(model, input_shape)
-    checkers = {"lipschitz": LipschitzStatement.check, "certify": check_robustness, "verify": _check_property}
-    if stored.kind not in checkers:
-        raise InputError(f"{certificate}: it is a certificate of the unknown kind {stored.kind[:40]!r}")
-    arithmetic = _exact_arithmetic(network) if exact else nullcontext()
-    if stored.model != network.sha256:
-        return CheckResult(
-            False,
-            reason=f"it is for the model with SHA-256 {stored.model[:16]}..., and {network.name} has "
-            f"{network.sha256[:16]}...",
-        )
+    version, fields = read_archive(certificate)
+    kind = fields.get("kind")
+    schema = _certificate_class(kind, certificate)
+    if data is None and any(option is not None for option in (labels, label_column, scale)):
+        raise InputError("labels, a label column and a scale go with the data to check against")
+    for name, given, taker in (("data", data, "certify"), ("a property", property, "verify")):
+        if given is not None and kind != taker:
+            raise InputError(f"{certificate}: it is from {kind}, and only one from {taker} is checked against {name}")
+    title, notices = "", tuple[str, ...]()
     try:
-        with one_thread():
-            claims = checkers[stored.kind](network, stored.claim, stored.proof)
-            if exact:
+        if kind == "pop":
+            subject, name, sha256 = _problem(model, fields)
+        else:
+            subject = _network(model, input_shape, data, labels)
+            name, sha256, notices = subject.name, subject.sha256, subject.notices
+        title, arithmetic = f"{name} (SHA-256 {sha256[:16]}...)", _exact_arithmetic(subject) if exact else None
+        with _misfits_rejected():
+            if fields["model"] != sha256:
+                raise Rejected(f"it is for the model with SHA-256 {fields['model']!r:.17}...', not for {title}")
+            stored = parsed(schema, _current(version, fields, subject), "the certificate")
+        claims = _confirmed_files(stored, subject, (data, labels, label_column), scale, property)
+        with _misfits_rejected(), one_thread(), np.errstate(all="ignore"):
+            claims = stored.check(subject) + claims
+            if arithmetic is not None:
                 with arithmetic:
-                    checkers[stored.kind](network, stored.claim, stored.proof)
+                    stored.check(subject)
     except Rejected as error:
-        return CheckResult(False, reason=str(error))
+        return CheckResult(False, reason=str(error), model=title, notices=notices)
+    return CheckResult(True, tuple(claims), model=title, notices=notices)
+
+
+@contextmanager
+def _misfits_rejected() -> Iterator[None]:
+    try:
+        yield
     except TooLargeError:
         raise
-    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
-        return CheckResult(False, reason=f"its evidence does not fit the claim: {error}")
-    return CheckResult(True, tuple(claims))
+    except _MISFITS as error:
+        raise Rejected(f"its evidence does not fit the claim: {error}") from None
 
 
-def _exact_arithmetic(network: Network) -> AbstractContextManager[None]:
-    if (size := network.input_size + sum(layer.size for layer in network.layers)) > _LARGEST_EXACT:
-        raise TooLargeError(
-            f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {network.name} "
-            f"has {size:,}; leave out --exact"
-        )
+def _certificate_class(kind: Any, path: PathLike) -> Any:
+    """Only the code for this kind of claim is imported."""
+    if kind == "lipschitz":
+        from nnverify.certificates.claims.lipschitz import LipschitzCertificate
+
+        return LipschitzCertificate
+    if kind == "certify":
+        from nnverify.certificates.claims.robustness import RobustnessCertificate
+
+        return RobustnessCertificate
+    if kind == "verify":
+        from nnverify.certificates.claims.properties import PropertyCertificate
+
+        return PropertyCertificate
+    if kind == "pop":
+        from nnverify.certificates.claims.problems import ProblemCertificate
+
+        return ProblemCertificate
+    raise InputError(f"{path}: it is a certificate of the unknown kind {kind!r:.40}")
+
+
+def _current(version: int, fields: dict[str, Any], subject: Any) -> dict[str, Any]:
+    if version == FORMAT:
+        return fields
+    from nnverify.certificates.format_one import migrated
+
+    return migrated(fields, subject)
+
+
+def _network(model: Any, input_shape: Sequence[int] | None, data: Any, labels: Any) -> Network:
+    if data is None or isinstance(model, Network | str | os.PathLike):
+        return load(model, input_shape)
+    from nnverify.readers.data.datasets import read_dataset
+    from nnverify.readers.data.inputs import load_for
+
+    return load_for(model, input_shape, read_dataset(data, labels))
+
+
+def _problem(model: Any, fields: dict[str, Any]) -> tuple[Any, str, str]:
+    """The problem, its name and its hash."""
+    from nnverify.certificates.claims.problems import ProblemClaim, problem_hash
+    from nnverify.pop.problem import Problem
+    from nnverify.readers.problems.load import file_hash, read_problem
+
+    with _misfits_rejected():
+        file_format = parsed(ProblemClaim, fields["claim"], "the certificate.claim").format
+    if file_format is None and isinstance(model, Problem):
+        return model, "the problem", problem_hash(model)
+    if file_format is None or not isinstance(model, str | os.PathLike):
+        raise InputError(f"the certificate is about {'a problem built in Python' if file_format is None else 'a file'}")
+    if (sha256 := file_hash(model)) != fields.get("model"):
+        raise Rejected(f"it is for another problem file than {model}")
+    return read_problem(model, file_format), os.path.basename(model), sha256
+
+
+def _confirmed_files(stored: Any, network: Any, source: tuple[Any, ...], scale: float | None, spec: Any) -> list[str]:
+    if source[0] is None and spec is None:
+        return []
+    from nnverify.certificates.sources import same_data, same_property
+
+    return [same_data(stored.claim, network, source, scale) if spec is None else same_property(stored.claim, spec)]
+
+
+def _exact_arithmetic(subject: Any) -> AbstractContextManager[None]:
+    if isinstance(subject, Network):
+        size = subject.input_size + sum(layer.size for layer in subject.layers)
+        if size > _LARGEST_EXACT:
+            raise TooLargeError(
+                f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {subject.name} "
+                f"has {size:,}; leave out --exact"
+            )
     try:
         from nnverify.proof.exact.steps import exact_arithmetic
     except ImportError:
         raise InputError("the exact check needs python-flint: install nnverify with the extra [exact]") from None
     return exact_arithmetic()
-
-
-def _check_property(network: Network, claim: dict[str, Any], proof: dict[str, Any]) -> list[str]:
-    spec = parse_property(claim["property"], "the stored property")
-    cases, name = (
-        cases_of(spec, network),
-        f"the stored property (SHA-256 {hashlib.sha256(spec.text.encode()).hexdigest()[:16]}...)",
-    )
-    if claim["verdict"] == "sat":
-        witness = np.array(proof["witness"], dtype=float).reshape(network.input_size)
-        if not spec.satisfied_by(witness, network.replay(witness[None])[0], network(witness)[0]):
-            raise Rejected("its witness does not satisfy the property")
-        return [f"sat: the stored input satisfies {name}"]
-    for number, (case, own) in enumerate(zip(cases, proof["cases"], strict=True)):
-        groups = list(zip(case.groups, own["groups"], strict=True))
-        require_refuted(case.layers(network), case.region.outer, groups, own["presolves"], f"input box {number}")
-    return [f"unsat: no input satisfies {name}"]

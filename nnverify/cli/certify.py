@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
+from nnverify.decimals import at_most
 
 _OWN = ("auto", "lipschitz", "linear")
 
@@ -39,14 +40,14 @@ def _rows(context: click.Context, parameter: click.Parameter, text: str | None) 
 @options.norm
 @options.clip
 @click.option("--no-clip", is_flag=True, help="Do not cut regions; by default byte images are cut to [0, 1].")
-@click.option("--scale", type=float, metavar="S", help="Divide the inputs by S; by default 255 for byte images.")
-@click.option("--label-column", metavar="NAME", help="The CSV column of labels; by default `label`, or the first.")
+@options.scale
+@options.label_column
 @click.option("--rows", metavar="A:B", callback=_rows, help="A Python slice of the data.")
 @click.option("--out", metavar="DIR", help="Write results as they come, and the report. The same command resumes.")
 @click.option("--jobs", type=click.IntRange(1), metavar="N", help="Worker processes; by default one per core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
 @options.method(*_OWN)
-@options.timeout("Per input; auto spends what is left on branch and bound.")
+@options.timeout("Per input; auto spends what is left on tighter ranges and on branch and bound.")
 @options.seed
 @options.certificate
 @options.as_json
@@ -80,8 +81,6 @@ def command(
     """
     from nnverify.analyses.polynomial.methods import named_method
     from nnverify.api import certify
-    from nnverify.readers.data.datasets import read_dataset
-    from nnverify.readers.models.load import load
 
     if clip and no_clip:
         raise click.UsageError("give --clip or --no-clip, not both")
@@ -89,8 +88,10 @@ def command(
     try:
         with output.progress() as progress:
             result = certify(
-                load(model, input_shape),
-                read_dataset(data, label_column=label_column),
+                model,
+                data,
+                input_shape=input_shape,
+                label_column=label_column,
                 eps=eps,
                 norm=norm,
                 clip=None if no_clip else clip or "auto",
@@ -106,24 +107,26 @@ def command(
                 progress=progress,
             )
     except KeyboardInterrupt:
-        output.notify(
-            [
-                f"finished inputs are kept in {out}, and the same command resumes"
-                if out
-                else "with --out DIR, a run can be resumed"
-            ]
-        )
+        kept = f"finished inputs are kept in {out}, and the same command resumes"
+        output.notify([kept if out else "with --out DIR, a run can be resumed"])
         raise
     output.notify(result.notices)
     if as_json:
-        output.print_json({"norm": norm, "summary": result.summary, "seconds": result.seconds})
+        output.print_json(
+            {"norm": norm, "summary": result.summary, "seconds": result.seconds, "notices": result.notices}
+        )
     else:
-        table = [
-            [f"{row['eps']:g}", *list(row.values())[1:], f"{1000 * row['certified'] // row['total'] / 10}%"]
-            for row in result.summary
-        ]
-        output.print_table([f"l-{norm} radius", *list(result.summary[0])[1:], "certified ratio"], table)
+        _print_summary(result.summary, norm)
     if out:
         click.echo(f"Report: {out.rstrip('/')}/report.html", err=True)
     if certificate:
         result.save_certificate(certificate)
+
+
+def _print_summary(summary: list[dict[str, Any]], norm: str) -> None:
+    counts = [name for name in summary[0] if name != "eps"]
+    rows = [
+        [at_most(row["eps"]), *(row[name] for name in counts), f"{1000 * row['certified'] // row['total'] / 10}%"]
+        for row in summary
+    ]
+    output.print_table([f"l-{norm} radius", *counts, "certified ratio"], rows)

@@ -9,28 +9,51 @@ from nnverify.cli import options, output
 
 @click.command("check")
 @click.argument("certificate")
-@click.option("--model", required=True, metavar="MODEL", help="The model that the certificate is about.")
+@click.option(
+    "--model", required=True, metavar="MODEL", help="The model, or for `pop` the problem file, that it is about."
+)
 @options.input_shape
+@click.option("--data", metavar="PATH", help="Confirm that a claim of `certify` is about this data.")
+@options.scale
+@options.label_column
+@click.option("--property", "spec", metavar="FILE", help="Confirm that a claim of `verify` is about this property.")
 @click.option("--exact", is_flag=True, help="Repeat the check in rational arithmetic; for small networks.")
 @options.as_json
-def command(certificate: str, model: str, input_shape: tuple[int, ...] | None, exact: bool, as_json: bool) -> None:
+def command(
+    certificate: str,
+    model: str,
+    input_shape: tuple[int, ...] | None,
+    data: str | None,
+    scale: float | None,
+    label_column: str | None,
+    spec: str | None,
+    exact: bool,
+    as_json: bool,
+) -> None:
     """Prove a certificate's claim again, without any solver.
 
     The exit status is 0 if it holds, and 1 if it is rejected.
     """
     from nnverify.certificates.check import check
-    from nnverify.readers.models.load import load
 
     with output.progress() as progress:
-        network = load(model, input_shape)
         progress("checking")
-        result = check(certificate, network, exact=exact)
-    output.notify(network.notices)
+        result = check(
+            certificate,
+            model,
+            exact=exact,
+            input_shape=input_shape,
+            data=data,
+            scale=scale,
+            label_column=label_column,
+            property=spec,
+        )
+    output.notify(result.notices)
     if as_json:
         output.print_json({**vars(result), "exact": exact})
     elif result.accepted:
-        click.echo(f"Proved{' in exact arithmetic' * exact}, for {network.name} (SHA-256 {network.sha256[:16]}...):")
+        click.echo(f"Proved in exact arithmetic, for {result.model}:" if exact else f"Proved, for {result.model}:")
         click.echo("\n".join(f"  {claim}" for claim in result.claims))
     else:
         click.echo(f"Rejected: {result.reason}")
-    sys.exit(0 if result.accepted else 1)
+    sys.exit(0 if result.accepted else output.REJECTED)

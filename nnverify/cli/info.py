@@ -28,11 +28,21 @@ def command(model: str, input_shape: tuple[int, ...] | None, as_json: bool) -> N
     neurons = sum(network.hidden_sizes)
     if as_json:
         sizes = {"inputs": network.input_size, "outputs": network.output_size, "neurons": neurons}
-        output.print_json({"sha256": network.sha256, "input_shape": network.input_shape, **sizes, "layers": layers})
+        output.print_json(
+            {
+                "sha256": network.sha256,
+                "input_shape": network.input_shape,
+                **sizes,
+                "layers": layers,
+                "final": network.final and network.final.name,
+                "classes": network.classes,
+                "notices": network.notices,
+            }
+        )
         return
     click.echo(
         f"{network.name}: input shape {network.input_shape}, {neurons} ReLUs, {network.output_size} "
-        f"output{'s' * (network.output_size > 1)}"
+        + ("outputs" if network.output_size > 1 else "output")
     )
     click.echo(f"SHA-256 {network.sha256}\n")
     rows = [

@@ -1,13 +1,14 @@
 """`nnverify lipschitz`."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import click
 
 from nnverify.cli import options, output
-from nnverify.decimals import rounded_down, rounded_up
+from nnverify.cli.watchdog import Watchdog
+from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError
-from nnverify.resources import Deadline
 
 _OWN = ("auto", "product")
 
@@ -33,9 +34,16 @@ _OWN = ("auto", "product")
 )
 @click.option("--all-margins", is_flag=True, help="Bound the difference of every pair of outputs.")
 @click.option("--joint", is_flag=True, help="Bound the whole output vector, in the input's norm.")
+@click.option(
+    "--after-final",
+    is_flag=True,
+    default=None,
+    help="Bound the outputs of a final Softmax or Sigmoid, not the scores that go into it.",
+)
 @options.norm
 @click.option("--center", metavar="FILE", help="The centre of a region, as .npy or text; by default all inputs count.")
 @click.option("--radius", type=float, help="The region's radius, in the chosen norm.")
+@options.scale
 @options.clip
 @options.method(*_OWN)
 @click.option("--no-presolve", is_flag=True, help="Keep the neurons that cannot change sign on the region.")
@@ -50,9 +58,11 @@ def command(
     margins: tuple[tuple[int, int], ...],
     all_margins: bool,
     joint: bool,
+    after_final: bool | None,
     norm: str,
     center: str | None,
     radius: float | None,
+    scale: float | None,
     clip: tuple[float, float] | None,
     method: str,
     solver: str,
@@ -72,80 +82,98 @@ def command(
       nnverify lipschitz model.onnx
       nnverify lipschitz model.onnx --margin 7 2 --center image.npy --radius 0.1 --clip 0 1
     """
-    deadline = Deadline(timeout)
-    from nnverify.analyses.lipschitz.analysis import lipschitz
+    watchdog = Watchdog(timeout)
+    from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
     from nnverify.analyses.polynomial.methods import named_method
     from nnverify.readers.models.load import load
 
     if (center is None) != (radius is None):
         raise click.UsageError("--center and --radius go together")
+    if scale is not None and center is None:
+        raise click.UsageError("--scale divides the centre, so it needs --center")
     if all_margins and margins:
         raise click.UsageError("give --margin or --all-margins, not both")
-    chosen = named_method(method, _OWN, **settings)
-    with output.progress() as progress:
+    place, chosen = _Place(center, radius, scale, clip, norm), named_method(method, _OWN, **settings)
+
+    def present() -> None:
+        result = run.result()
+        notices = [*region_notices, *result.notices]
+        output.notify(notices)
+        if as_json:
+            output.print_json({"norm": norm, "bounds": [vars(bound) for bound in result], "notices": notices})
+        else:
+            click.echo(f"Lipschitz constants of {network.name} in the l-{norm} norm, {place}")
+            _print_bounds(result)
+        if certificate:
+            result.save(certificate)
+
+    with output.progress() as progress, watchdog.watching():
         network = load(model, input_shape)
-        result = lipschitz(
-            network,
+        region, region_notices = place.region(network)
+        request = Request(
             output=outputs,
             margin="all" if all_margins else margins,
             joint=joint,
-            norm=norm,
-            region=_region(network, center, radius, clip, norm),
+            after_final=after_final or None,
+            euclidean=norm == "2",
+            region=region,
             method=chosen,
             solver=solver,
             presolve=not no_presolve,
-            timeout=deadline.remaining if deadline.is_set else None,
             seed=seed,
-            progress=progress,
         )
-    output.notify(result.notices)
-    if as_json:
-        output.print_json({"norm": norm, "bounds": [vars(bound) for bound in result]})
-    else:
-        where = (
-            "on all inputs"
-            if center is None and not clip
-            else f"within {radius:g} of {center}"
-            if center
-            else "on inputs"
-        )
-        click.echo(
-            f"Lipschitz constants of {network.name} in the l-{norm} norm, {where}"
-            + (f" in [{clip[0]:g}, {clip[1]:g}]" if clip else "")
-        )
-        _print_bounds(result)
-    if certificate:
-        result.save(certificate)
+        run = LipschitzRun(network, request, watchdog.deadline, progress)
+        watchdog.give_up = present
+        run.work()
+    present()
 
 
-def _region(network: Any, center: str | None, radius: float | None, clip: tuple[float, float] | None, norm: str) -> Any:
-    from nnverify import Ball, Box
-    from nnverify.readers.data.datasets import read_point
+@dataclass(frozen=True)
+class _Place:
+    """The flags that describe the region."""
 
-    if center is None or radius is None:
-        return clip and Box([clip[0]] * network.input_size, [clip[1]] * network.input_size)
-    point = read_point(center)
-    if point.size != network.input_size:
-        raise InputError(f"{center}: the centre has {point.size} values, but {network.name} takes {network.input_size}")
-    try:
-        return Ball(point, radius, clip) if norm == "2" else Box.around(point, radius, clip)
-    except InputError as error:
-        raise InputError(f"{center}: {error}" if "centre" in str(error) else str(error)) from None
+    center: str | None
+    radius: float | None
+    scale: float | None
+    clip: tuple[float, float] | None
+    norm: str
+
+    def region(self, network: Any) -> tuple[Any, tuple[str, ...]]:
+        """With the notices on how the centre was read."""
+        from nnverify.network.regions import Box, region_around
+        from nnverify.readers.data.datasets import read_point
+        from nnverify.readers.data.inputs import fitted_point
+
+        if self.center is None or self.radius is None:
+            return self.clip and Box.between(self.clip, network.input_size), ()
+        point, notices = fitted_point(read_point(self.center), self.center, network, self.scale)
+        try:
+            return region_around(point, self.radius, self.norm == "2", self.clip), notices
+        except InputError as error:
+            raise InputError(f"{self.center}: {error}" if "centre" in str(error) else str(error)) from None
+
+    def __str__(self) -> str:
+        if self.radius is None:
+            return f"on inputs in {range_text(*self.clip)}" if self.clip else "on all inputs"
+        near = f"within {at_most(self.radius)} of {self.center}"
+        return f"{near} in {range_text(*self.clip)}" if self.clip else near
 
 
 def _print_bounds(result: Any) -> None:
-    rows = [
-        [
-            bound.target,
-            rounded_up(bound.upper),
-            rounded_down(bound.lower),
-            f"{bound.upper / bound.lower:.3g}" if bound.lower else "-",
-            bound.method,
-            f"{bound.seconds:.1f}",
-        ]
-        + ([] if bound.estimate is None else [f"{bound.estimate:.6g}"])
-        for bound in result
-    ]
-    width = max(map(len, rows))
-    header = ["target", "upper bound", "lower bound", "ratio", "method", "seconds", "estimate (not proved)"][:width]
-    output.print_table(header, [row + [""] * (width - len(row)) for row in rows], left=(0, 4))
+    header, rows = ["target", "upper bound", "lower bound", "ratio", "method", "seconds"], []
+    has_estimates = any(bound.estimate is not None for bound in result)
+    for bound in result:
+        ratio = rounded_up(bound.upper / bound.lower, 3) if bound.lower else "-"
+        rows.append(
+            [
+                bound.target,
+                rounded_up(bound.upper),
+                rounded_down(bound.lower),
+                ratio,
+                bound.method,
+                f"{bound.seconds:.1f}",
+            ]
+        )
+        if has_estimates:
+            rows[-1].append("" if bound.estimate is None else f"{bound.estimate:.6g}")
+    output.print_table([*header, "estimate (not proved)"] if has_estimates else header, rows, left=(0, 4))

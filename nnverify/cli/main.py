@@ -1,14 +1,16 @@
 """The `nnverify` command. Commands import their work late, so that `--help` is quick."""
 
+import os
 import signal
 import sys
 import threading
+import traceback
 from typing import Any
 
 import click
 
 from nnverify import __version__
-from nnverify.cli import certify, check, info, lipschitz, pop, verify
+from nnverify.cli import certify, check, info, lipschitz, output, pop, verify
 from nnverify.errors import InputError
 from nnverify.resources import interrupted
 
@@ -21,7 +23,7 @@ def _on_interrupt(*_: Any) -> None:
 
 
 class _Commands(click.Group):
-    """Turns bad input into one message and exit status 2, and the first Ctrl-C into a passed deadline."""
+    """Turns each error into one message and an exit status, and the first Ctrl-C into a passed deadline."""
 
     def invoke(self, ctx: click.Context) -> Any:
         owns_signals = threading.current_thread() is threading.main_thread()
@@ -30,13 +32,23 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except InputError as error:
             click.echo(f"Error: {error}", err=True)
-            sys.exit(2)
+            sys.exit(output.BAD_INPUT)
         except MemoryError:
             click.echo("Error: out of memory; use a cheaper method, or a smaller region or model", err=True)
-            sys.exit(2)
+            sys.exit(output.BAD_INPUT)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
-            sys.exit(130)
+            sys.exit(output.INTERRUPTED)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            click.echo(
+                f"Error: nnverify has a fault, and there is no result: {type(error).__name__}: {error} "
+                f"({os.path.basename(place.filename)}, line {place.lineno}). Please report it.",
+                err=True,
+            )
+            sys.exit(output.UNEXPECTED)
         finally:
             interrupted.clear()
             if owns_signals:
@@ -49,7 +61,7 @@ def main() -> None:
     """Prove things about ReLU networks, by semidefinite relaxations.
 
     MODEL is an .onnx, .onnx.gz or .nnet file. Indices start at 0. Exit status: 0 answered, 1 certificate rejected,
-    2 bad input.
+    2 bad input, 3 a fault of nnverify.
     """
 
 

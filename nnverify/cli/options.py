@@ -109,3 +109,9 @@ seed = click.option(
 )
 certificate = output_file("--certificate", "Write a certificate that `nnverify check` can prove again.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+scale = click.option("--scale", type=float, metavar="S", help="Divide the inputs by S; by default 255 for byte images.")
+label_column = click.option(
+    "--label-column",
+    metavar="NAME",
+    help="The CSV column of labels, by name or position; by default `label`, or the first.",
+)

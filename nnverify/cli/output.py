@@ -10,6 +10,9 @@ from typing import Any
 
 import click
 
+REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
+_live_lines: list[Any] = []
+
 
 def notify(notices: Iterable[str]) -> None:
     for notice in notices:
@@ -64,4 +67,14 @@ def progress() -> Iterator[Callable[[str], None]]:
                 total=int(counts[2]) if counts else None,
             )
 
-        yield show
+        _live_lines.append(live)
+        try:
+            yield show
+        finally:
+            _live_lines.remove(live)
+
+
+def end_progress() -> None:
+    """Give the terminal its cursor back, before the process ends at once."""
+    for live in _live_lines:
+        live.stop()

@@ -5,10 +5,11 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
+from nnverify.cli.watchdog import Watchdog
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.resources import Deadline
 
 FORMATS = ("maxcut", "bqp", "stable-set", "max-clique", "copositive", "singular-value", "json")
+_MOST_PRINTED = 30  # entries of a point
 
 
 @click.command("pop")
@@ -18,9 +19,18 @@ FORMATS = ("maxcut", "bqp", "stable-set", "max-clique", "copositive", "singular-
 @click.option("--perturbation", type=float, help="Use polya's form for unbounded sets, which gives only an estimate.")
 @options.timeout("Stop with the best proved bound.")
 @options.seed
+@options.certificate
 @options.as_json
 def command(
-    file: str, kind: str, method: str, solver: str, timeout: float | None, seed: int, as_json: bool, **settings: Any
+    file: str,
+    kind: Any,
+    method: str,
+    solver: str,
+    timeout: float | None,
+    seed: int,
+    certificate: str | None,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Bound a polynomial optimisation problem, and find a feasible point.
 
@@ -28,27 +38,46 @@ def command(
     Example:
       nnverify pop graph.txt --format maxcut --method sublevel --level 6
     """
-    deadline = Deadline(timeout)
+    watchdog = Watchdog(timeout)
     from nnverify.analyses.polynomial.methods import named_method
-    from nnverify.readers.problems.load import solve_file
+    from nnverify.analyses.polynomial.solve import Result, solve, without_relaxation
+    from nnverify.certificates.check import save_certificate
+    from nnverify.readers.problems.load import file_hash, read_problem
+
+    def present(result: Result) -> None:
+        if as_json:
+            output.print_json({name: value for name, value in vars(result).items() if not name.startswith("_")})
+        else:
+            _print_result(result)
+        if certificate and result.sound:
+            save_certificate(result._certificate(file_hash(file), kind), certificate)
+        elif certificate:
+            output.notify(["no certificate is written, since no bound was proved"])
 
     chosen = named_method(method, ("auto",), **settings)
-    with output.progress() as progress:
+    with output.progress() as progress, watchdog.watching():
+        problem = read_problem(file, kind)
+        watchdog.give_up = lambda: present(without_relaxation(problem, seconds=timeout or 0.0))
         progress("solving")
-        result = solve_file(file, kind, chosen, solver, deadline, seed)
-    if as_json:
-        output.print_json(vars(result))
-        return
-    side = f"{'lower' if result.minimises else 'upper'} bound on the {'minimum' if result.minimises else 'maximum'}"
-    bound = (rounded_down if result.minimises else rounded_up)(result.bound, 8)
-    click.echo(f"{side}: {bound} (proved)" if result.sound else f"estimate: {result.bound:.8g} (not proved)")
+        remaining = watchdog.deadline.remaining if watchdog.deadline.is_set else None
+        result = solve(problem, chosen, solver=solver, timeout=remaining, seed=seed)
+    present(result)
+
+
+def _print_result(result: Any) -> None:
+    if not result.sound:
+        click.echo(f"estimate: {result.bound:.8g} (not proved)")
+    elif result.minimises:
+        click.echo(f"lower bound on the minimum: {rounded_down(result.bound, 8)} (proved)")
+    else:
+        click.echo(f"upper bound on the maximum: {rounded_up(result.bound, 8)} (proved)")
     if result.estimate is not None:
         click.echo(f"strengthened estimate: {result.estimate:.8g} (not proved; it may have cut off the optimum)")
-    click.echo("no feasible point found" if result.point is None else f"best feasible value: {result.value:.8g}")
-    if result.point is not None:
-        click.echo(
-            "at: "
-            + " ".join(f"{entry:.6g}" for entry in result.point[:30])
-            + " ... (all in --json)" * (len(result.point) > 30)
-        )
+    if result.point is None:
+        click.echo("no feasible point found")
+    else:
+        attained = rounded_up(result.value, 8) if result.minimises else rounded_down(result.value, 8)
+        entries = " ".join(f"{entry:.6g}" for entry in result.point[:_MOST_PRINTED])
+        click.echo(f"best feasible value: {float(attained):.8g}")
+        click.echo(f"at: {entries} ... (all in --json)" if len(result.point) > _MOST_PRINTED else f"at: {entries}")
     click.echo(f"method: {result.method}; solver: {result.status}; {result.seconds:.1f} s")

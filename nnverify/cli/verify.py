@@ -5,8 +5,11 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
-from nnverify.resources import Deadline
+from nnverify.cli.watchdog import Watchdog
 from nnverify.storage import write_atomically
+
+_MOST_PRINTED = 20  # inputs of a counterexample
+_CUT_OFF = "the time limit passed in a step that cannot be stopped"
 
 
 def _competition_text(result: Any) -> str:
@@ -14,16 +17,12 @@ def _competition_text(result: Any) -> str:
         return f"{result.verdict}\n"
     import numpy as np
 
-    values = [
-        (f"{kind}_{k}", value)
-        for kind, part in (("X", result.witness), ("Y", result.outputs))
-        for k, value in enumerate(part)
+    entries = [
+        f"({kind}_{k} {np.format_float_positional(value, trim='0')})"
+        for kind, values in (("X", result.witness), ("Y", result.outputs))
+        for k, value in enumerate(values)
     ]
-    return (
-        "sat\n("
-        + "\n ".join(f"({name} {np.format_float_positional(value, trim='0')})" for name, value in values)
-        + ")\n"
-    )
+    return "sat\n(" + "\n ".join(entries) + ")\n"
 
 
 @click.command("verify")
@@ -48,26 +47,27 @@ def command(
 
     Prints `unsat` if it is proved that no input satisfies SPEC, `sat` with an input that does, `timeout` or `unknown`.
     """
-    deadline = Deadline(timeout)
-    from nnverify.analyses.robustness.verify import verify
-    from nnverify.readers.models.load import load
+    watchdog = Watchdog(timeout)
+    from nnverify.analyses.robustness.verify import VerifyResult, verify
 
-    with output.progress() as progress:
-        network = load(model, input_shape)
-        found = verify(network, spec, timeout=deadline.remaining, seed=seed, progress=progress)
-    output.notify(network.notices)
-    if as_json:
-        output.print_json(
-            {"verdict": found.verdict, "witness": found.witness, "outputs": found.outputs, "seconds": found.seconds}
-        )
-    elif found.witness is not None and network.input_size > 20:
-        click.echo("sat")
-        output.notify([] if result else ["--result FILE or --json gives the counterexample"])
-    else:
-        click.echo(_competition_text(found), nl=False)
-    if result:
-        write_atomically(result, _competition_text(found))
-    if certificate and found.verdict in ("sat", "unsat"):
-        found.save(certificate)
-    elif certificate:
-        output.notify([f"no certificate is written, since the verdict is {found.verdict}"])
+    def present(found: VerifyResult) -> None:
+        output.notify(found.notices)
+        if as_json:
+            output.print_json({name: value for name, value in vars(found).items() if not name.startswith("_")})
+        elif found.witness is not None and len(found.witness) > _MOST_PRINTED:
+            click.echo("sat")
+            output.notify([] if result else ["--result FILE or --json gives the counterexample"])
+        else:
+            click.echo(_competition_text(found), nl=False)
+        if result:
+            write_atomically(result, _competition_text(found))
+        if certificate and found.verdict in ("sat", "unsat"):
+            found.save(certificate)
+        elif certificate:
+            output.notify([f"no certificate is written, since the verdict is {found.verdict}"])
+
+    watchdog.give_up = lambda: present(VerifyResult("timeout", None, None, timeout, (_CUT_OFF,), None))
+    with output.progress() as progress, watchdog.watching():
+        remaining = watchdog.deadline.remaining
+        found = verify(model, spec, timeout=remaining, seed=seed, input_shape=input_shape, progress=progress)
+    present(found)

@@ -1,8 +1,10 @@
 """A network: a directed acyclic graph of affine maps and ReLUs."""
 
+import itertools
 import math
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import InputError
+from nnverify.network.final import Final
 from nnverify.proof.layers import Affine
 from nnverify.proof.rounding import Interval
 
@@ -37,8 +40,11 @@ class Network:
     notices: tuple[str, ...] = ()
     sha256: str = ""
     # The model in its own runtime, on flat rows, and the type that the runtime rounds inputs to.
-    original: Callable[[Array], Array] | None = field(default=None)
+    original: Callable[[Array], Array] | None = None
     input_type: Any = np.float64
+    final: Final | None = None  # if set, the layers and `original` give only the scores that go into it
+    classes: tuple[int | str, ...] = ()  # the model's own names for its classes, if it has any
+    not_a_classifier: str = ""  # why the largest score is not the model's prediction, if it is not
 
     @property
     def input_size(self) -> int:
@@ -58,11 +64,23 @@ class Network:
         size = self.input_size
         if values.size != size and (values.ndim < 2 or math.prod(values.shape[1:]) != size):
             raise InputError(f"{self.name} takes inputs of {size} values, not a batch of shape {values.shape}")
+        self.require_shape(values.shape if values.size == size else values.shape[1:], "an input of the batch")
         return self.pre_activations(values.reshape(-1, size))[-1]
+
+    def require_shape(self, shape: tuple[int, ...], what: str) -> None:
+        """One of the two shapes must be the other with some neighbouring axes merged."""
+        theirs, ours = ({1, *itertools.accumulate(sizes, operator.mul)} for sizes in (shape, self.input_shape))
+        if math.prod(shape) != self.input_size or not (theirs <= ours or ours <= theirs):
+            advice = "; put the channels where the model has them" if math.prod(shape) == self.input_size else ""
+            raise InputError(f"{what} has shape {shape}, but {self.name} takes {self.input_shape}{advice}")
 
     def replay(self, points: Array) -> Array:
         """The outputs as the model's own runtime computes them."""
         return self(points) if self.original is None else self.original(points)
+
+    def without_runtime(self) -> "Network":
+        """A copy that can be sent to another process."""
+        return replace(self, original=None, final=self.final and replace(self.final, original=None))
 
     def pre_activations(self, points: Array) -> list[Array]:
         """The value of every layer, the output last."""

@@ -1,19 +1,23 @@
 """Sets of inputs. Proofs use a region rounded outward; witnesses stay in it rounded inward."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnverify.arrays import Array, row_norms
+from nnverify.decimals import reaching
 from nnverify.errors import InputError
 from nnverify.network.graph import as_floats
 from nnverify.proof.linear import Domain
 from nnverify.proof.rounding import add_down, add_up, gamma
 
 Clip = tuple[float, float]
+Norm = Literal["inf", "2"]
 _LARGEST = 1e60
+_PULLS = (0, 1e-5, 1e-2)  # shares of the way to the middle, for a point that rounding has pushed out of a ball
 
 
 def checked_clip(clip: Clip | None) -> Clip:
@@ -42,7 +46,10 @@ def _vector(values: ArrayLike, what: str) -> Array:
 def _around(center: ArrayLike, radius: float, clip: Clip | None) -> tuple[Array, Domain, Domain]:
     """The centre, and the clipped box around it rounded outward and inward."""
     point, radius, (low, high) = _vector(center, "the centre"), checked_radius(radius), checked_clip(clip)
-    outer = Domain(np.maximum(add_down(point, -radius), low), np.minimum(add_up(point, radius), high))
+    reach = reaching(radius)
+    outer = Domain(
+        np.maximum(add_down(point, -reach), -reaching(-low)), np.minimum(add_up(point, reach), reaching(high))
+    )
     inner = Domain(np.maximum(add_up(point, -radius), low), np.minimum(add_down(point, radius), high))
     empty = np.flatnonzero(inner.lower > inner.upper)
     if len(empty):
@@ -57,12 +64,18 @@ def _around(center: ArrayLike, radius: float, clip: Clip | None) -> tuple[Array,
 class Region:
     outer: Domain
     inner: Domain
+    shape: tuple[int, ...] = ()  # in which the user gave it
 
     @property
     def size(self) -> int:
         return len(self.outer.lower)
 
-    @property
+    @cached_property
+    def reach(self) -> Array:
+        """Per input, how far the region extends from its middle."""
+        return self.inner.enclosure()[1]
+
+    @cached_property
     def middle(self) -> Array:
         return self.project(self.inner.enclosure()[0])
 
@@ -72,21 +85,17 @@ class Region:
         if inner.center is not None:
             steps = points - inner.center
             slip = gamma(self.size) * (inner.radius + np.linalg.norm(inner.center))
-            room = max(inner.radius - 4 * slip, 0.0)
+            room = max(inner.radius - 4 * slip, 0.0)  # so that `contains` accepts the result
             points = inner.center + steps * np.minimum(1, room / np.maximum(row_norms(steps), 1e-300))
         return np.clip(points, inner.lower, inner.upper)
 
     def contains(self, point: Array) -> bool:
-        inner = self.inner
-        inside = bool(np.all((inner.lower <= point) & (point <= inner.upper)))
-        if inner.center is None:
-            return inside
-        return inside and float(np.linalg.norm(point - inner.center)) * (1 + gamma(self.size)) <= inner.radius
+        return self.inner.contains(point)
 
     def representable(self, point: Array, dtype: Any) -> Array | None:
         """A nearby point of the region that `dtype` holds exactly, if one is found."""
         middle = self.middle
-        for pull in (0, 1e-5, 1e-2):
+        for pull in _PULLS:
             aim = point + pull * (middle - point)
             rounded = aim.astype(dtype)
             rounded = np.where(rounded > self.inner.upper, np.nextafter(rounded, dtype(-np.inf)), rounded)
@@ -105,13 +114,22 @@ class Box(Region):
             raise InputError(f"the box has {low.size} lower ends and {high.size} upper ends")
         if np.any(low > high):
             raise InputError(f"the box is empty: its lower end is above its upper at index {np.argmax(low > high)}")
-        super().__init__(Domain(low, high), Domain(low, high))
+        super().__init__(Domain(low, high), Domain(low, high), as_floats(lower, "the box").shape)
 
     @classmethod
     def around(cls, center: ArrayLike, radius: float, clip: Clip | None = None) -> "Box":
         """The l-inf ball around `center`, cut to the range `clip`."""
         box = cls.__new__(cls)
-        Region.__init__(box, *_around(center, radius, clip)[1:])
+        _, outer, inner = _around(center, radius, clip)
+        Region.__init__(box, outer, inner, as_floats(center, "the centre").shape)
+        return box
+
+    @classmethod
+    def between(cls, clip: Clip, size: int) -> "Box":
+        """All flat inputs of this size whose values lie in the range `clip`."""
+        low, high = checked_clip(clip)
+        inner, box = Box(np.full(size, low), np.full(size, high)).inner, cls.__new__(cls)
+        Region.__init__(box, Domain(np.full(size, -reaching(-low)), np.full(size, reaching(high))), inner, (size,))
         return box
 
     def __repr__(self) -> str:
@@ -122,11 +140,15 @@ class Ball(Region):
     """The l2 ball around `center`, cut to the range `clip`, which must hold the centre."""
 
     def __init__(self, center: ArrayLike, radius: float, clip: Clip | None = None) -> None:
-        point, *boxes = _around(center, radius, clip)
+        point, outer, inner = _around(center, radius, clip)
         outside = np.flatnonzero(point != np.clip(point, *checked_clip(clip)))
         if len(outside):
             raise InputError(f"value {outside[0]} of the centre, {point[outside[0]]:g}, is outside the clip range")
-        super().__init__(*(Domain(box.lower, box.upper, point, float(radius)) for box in boxes))
+        super().__init__(
+            replace(outer, center=point, radius=reaching(float(radius))),
+            replace(inner, center=point, radius=float(radius)),
+            as_floats(center, "the centre").shape,
+        )
 
     def __repr__(self) -> str:
         return f"Ball({self.size} inputs, radius {self.inner.radius:g})"
@@ -137,3 +159,11 @@ def is_euclidean(norm: object) -> bool:
     if norm not in ("inf", np.inf, "2", 2):
         raise InputError(f'the norm must be "inf" or 2, not {norm!r}')
     return norm in ("2", 2)
+
+
+def norm_name(euclidean: bool) -> Norm:
+    return "2" if euclidean else "inf"
+
+
+def region_around(point: Array, radius: float, euclidean: bool, clip: Clip | None) -> Region:
+    return Ball(point, radius, clip) if euclidean else Box.around(point, radius, clip)

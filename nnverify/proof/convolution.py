@@ -89,11 +89,11 @@ class Convolution(Interval):
         self.kernel, self.geometry = kernel, geometry
 
     @cached_property
-    def mid(self) -> Matrix:  # type: ignore[override]
+    def mid(self) -> Matrix:
         return self.geometry.matrix(self.kernel.mid)
 
     @cached_property
-    def rad(self) -> Matrix | None:  # type: ignore[override]
+    def rad(self) -> Matrix | None:
         return None if self.kernel.rad is None else self.geometry.matrix(self.kernel.rad)
 
     @property

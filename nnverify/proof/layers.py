@@ -9,10 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from nnverify.arrays import Array, Matrix
+from nnverify.arrays import Array, Matrix, joined
 from nnverify.proof.rounding import Interval, gamma, inflate
 from nnverify.proof.twins import has_exact_twin
+
+_SPARSE_SHARE = 0.2  # fuller rows go through a layer faster as a dense array
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class Affine:
 
     def pull(self, rows: Matrix, on_sources: dict[int, Matrix]) -> None:
         """Add `rows @ weight` to the entry of each source."""
+        if sparse.issparse(rows) and rows.nnz > _SPARSE_SHARE * rows.shape[0] * rows.shape[1]:
+            rows = rows.toarray()
         for source, weight in self.weights.items():
             pulled = weight.backward(rows)
             on_sources[source] = on_sources[source] + pulled if source in on_sources else pulled
@@ -69,6 +74,11 @@ class Affine:
     def combined(self, rows: Interval) -> "Affine":
         """The map `rows @ self`."""
         return Affine({source: rows @ weight for source, weight in self.weights.items()}, rows @ self.bias)
+
+    def signed(self, rows: Array, signs: Array) -> "Affine":
+        """These rows, negated where their sign is not positive."""
+        flips = sparse.diags_array(np.where(signs > 0, 1.0, -1.0), format="csr")
+        return self[rows].combined(Interval(flips))
 
     def densified(self) -> "Affine":
         return Affine({source: weight.densified() for source, weight in self.weights.items()}, self.bias)
@@ -108,7 +118,11 @@ class Phases:
     @property
     def is_deep(self) -> bool:
         """Whether more than one layer has unstable neurons."""
-        return sum(bool(mask.any()) for mask in self.unstable) > 1
+        return bool(np.count_nonzero(self.counts) > 1)
+
+    def of_unstable(self, values: Sequence[Array]) -> Array:
+        """From one array per layer, the entries of the unstable neurons."""
+        return joined(part[mask] for part, mask in zip(values, self.unstable))
 
     def reversed(self) -> "Phases":
         return Phases(self.active[::-1], self.unstable[::-1])

@@ -1,7 +1,7 @@
 """Linear bounds on a network over a box or ball, by a backward pass of coefficients.
 
 At each ReLU, a h = g z + (a h - g z) for any g, and the bracket is largest at an end of the range of z or at zero.
-So every choice of g gives a true bound.
+So every choice of g gives a true bound. Here a is `on_output` and g is `on_input`, both of shape (row, neuron).
 
 Boxes and ranges may have a first axis, one entry per node of a search. Each row that is bounded then has an owner,
 the node that it belongs to.
@@ -12,19 +12,17 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from nnverify.arrays import Array, row_norms
+from nnverify.arrays import Array, Matrix, row_dots
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import add_up, down, gamma, inflate, up
 from nnverify.proof.twins import has_exact_twin
 
-_CHUNK_ENTRIES = 2**17
+_DENSE_ENTRIES, _SPARSE_ENTRIES = 2**17, 2**22  # rows times width that one backward pass holds
+_EVERY_NODE = slice(None)
 # Given a layer's number, the coefficients a, and the range of z: the coefficients g.
 Choice = Callable[[int, Array, Array, Array], Array]
-
-
-def dot(rows: Array, vectors: Array) -> Array:
-    return rows @ vectors if vectors.ndim == 1 else np.einsum("...i,...i->...", rows, vectors)
 
 
 @dataclass(frozen=True)
@@ -56,18 +54,38 @@ class Domain:
         middle = self.lower / 2 + self.upper / 2
         return middle, np.maximum(add_up(self.upper, -middle), add_up(middle, -self.lower))
 
-    def support(self, rows: Array, owner: Any = slice(None)) -> Array:
+    def at(self, scaled: Array) -> Array:
+        """The points whose free inputs, scaled as in `enclosure`, start these rows."""
+        offset, scale = self.enclosure()
+        points, free = np.tile(offset, (len(scaled), 1)), scale > 0
+        points[:, free] += scale[free] * scaled[:, : np.count_nonzero(free)]
+        return points
+
+    def distance(self, point: Array) -> float:
+        """An upper bound on the Euclidean distance from the ball's centre."""
+        steps = np.abs(point - self.center)
+        return float(np.sqrt(inflate(steps @ steps, len(point) + 4))) if steps.any() else 0.0
+
+    def contains(self, point: Array) -> bool:
+        in_box = bool(np.all((self.lower <= point) & (point <= self.upper)))
+        return in_box and (self.center is None or self.distance(point) <= self.radius)
+
+    def support(self, rows: Matrix, owner: Any = _EVERY_NODE) -> Array:
         """Upper bounds on rows @ x."""
-        size, terms = np.abs(rows), rows.shape[-1]
+        size, terms = abs(rows), rows.shape[-1]
         middle, half = Domain(self.lower, self.upper).enclosure()
         slip = gamma(terms)
-        middle, half = (part if part.ndim == 1 else part[owner] for part in (middle, half + slip * np.abs(middle)))
-        best = up(dot(rows, middle) + inflate(dot(size, half), terms))
+        half = half + slip * np.abs(middle)
+        best = up(row_dots(rows, _owned(middle, owner)) + inflate(row_dots(size, _owned(half, owner)), terms))
         if self.center is not None:
-            length = np.sqrt(inflate(row_norms(rows)[..., 0] ** 2, terms + 4))
+            length = np.sqrt(inflate((size**2).sum(axis=-1), terms + 4))
             spread = inflate(self.radius * length + slip * (size @ np.abs(self.center)), terms)
             best = np.minimum(best, up(rows @ self.center + spread))
         return best
+
+
+def _owned(values: Array, owner: Any) -> Array:
+    return values if values.ndim == 1 else values[owner]
 
 
 def relu_gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
@@ -75,7 +93,7 @@ def relu_gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> A
     top, terms = np.maximum(upper, 0), lower.shape[-1]
     gap = np.maximum(on_output * np.maximum(lower, 0) - on_input * lower, on_output * top - on_input * upper)
     np.maximum(gap, np.where((lower < 0) & (upper > 0), 0, -np.inf), out=gap)
-    size = dot(np.abs(on_output), top) + dot(np.abs(on_input), np.maximum(-lower, upper))
+    size = row_dots(np.abs(on_output), top) + row_dots(np.abs(on_input), np.maximum(-lower, upper))
     return up(gap.sum(axis=-1) + inflate(gamma(terms + 2) * size, terms))
 
 
@@ -89,10 +107,35 @@ def usual_choice(layer: int, on_output: Array, lower: Array, upper: Array) -> Ar
     return on_output * np.where(on_output < 0, upper > -lower, chord_slopes(lower, upper))
 
 
+def _through_usual_lines(on_output: Matrix, lower: Array, upper: Array) -> tuple[Matrix, Array]:
+    """`usual_choice` and `relu_gap` in a few steps, which keep sparse rows sparse. The rounding of g is not counted."""
+    chords, nearer = chord_slopes(lower, upper), np.where(upper > -lower, 1.0, 0.0)
+    lifts = np.maximum(np.maximum(lower, 0) - chords * lower, np.maximum(upper, 0) - chords * upper)
+    lifts = np.maximum(lifts, 0) + gamma(2) * np.maximum(np.abs(lower), np.abs(upper))
+    if not sparse.issparse(on_output):
+        positive = np.maximum(on_output, 0)
+        on_input = (on_output - positive) * nearer
+        on_input += positive * chords
+        return on_input, inflate(positive @ lifts, len(lower))
+    positive, on_input = sparse.csr_array(on_output, copy=True), sparse.csr_array(on_output, copy=True)
+    np.maximum(positive.data, 0, out=positive.data)
+    on_input.data *= np.where(on_input.data < 0, nearer[on_input.indices], chords[on_input.indices])
+    on_input.eliminate_zeros()
+    return on_input, inflate(positive @ lifts, len(lower))
+
+
 @has_exact_twin
 def _box_image(layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
     middles, halves = zip(*(Domain(low, high).enclosure() for low, high in ends))
     middle, spread = layer(middles), inflate(layer.reach(halves) + noise)
+    return down(middle - spread), up(middle + spread)
+
+
+@has_exact_twin
+def _ball_image(layer: Affine, center: Array, radius: float, noise: Array) -> tuple[Array, Array]:
+    """Of a layer that reads only the inputs."""
+    middle, squares = layer([center]), layer.sizes[0].squares().forward(np.ones(len(center)))
+    spread = inflate(radius * np.sqrt(inflate(squares, layer.fan_in)) + noise, 2)
     return down(middle - spread), up(middle + spread)
 
 
@@ -109,9 +152,11 @@ class NeuronBounds:
 
     @classmethod
     def of(cls, layers: Layers, domain: Domain) -> "NeuronBounds":
+        """By intervals and the usual backward pass."""
         bounds = cls(layers, domain)
-        while not bounds.complete:
-            bounds.add_layer()
+        for k in range(len(layers) - 1):
+            bounds.bound_by_intervals(k)
+            bounds.tighten(k, bounds.improvable(k))
         return bounds
 
     @property
@@ -119,7 +164,7 @@ class NeuronBounds:
         return len(self.lower) == len(self.layers) - 1
 
     def __getitem__(self, nodes: Any) -> "NeuronBounds":
-        """A copy of some nodes. Index bounds without nodes by `None` to make them one node."""
+        """A copy of some nodes. Index bounds without nodes by `None` to make them one node, or by `...` to copy."""
         domain = replace(self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy())
         lower, upper = ([end[nodes].copy() for end in ends] for ends in (self.lower, self.upper))
         return NeuronBounds(self.layers, domain, lower, upper, self.noise, self.strict)
@@ -135,74 +180,63 @@ class NeuronBounds:
     def first(self, count: int) -> "NeuronBounds":
         """The same ranges, for the first layers only."""
         strict = [place for place in self.strict if place[0] < count]
-        return NeuronBounds(
-            self.layers, self.domain, self.lower[:count], self.upper[:count], self.noise[:count], strict
+        return replace(
+            self, lower=self.lower[:count], upper=self.upper[:count], noise=self.noise[:count], strict=strict
         )
 
-    def add_layer(self, backward: bool = True) -> None:
-        """Interval arithmetic, then if `backward` a backward pass for the neurons that it leaves open."""
-        layer = self.layers[len(self.lower)]
-        noise = self.noise_of(layer)
+    def bound_by_intervals(self, k: int) -> None:
+        """Give the next layer its ranges, or narrow those of an earlier one."""
+        layer, earlier = self.layers[k], self.first(k)
+        if k == len(self.lower):
+            shape = (*self.domain.lower.shape[:-1], layer.size)
+            self.lower, self.upper = [*self.lower, np.full(shape, -np.inf)], [*self.upper, np.full(shape, np.inf)]
+            self.noise = [*self.noise, earlier.noise_of(layer)]
         ends = [(self.domain.lower, self.domain.upper)]
-        ends += [(np.maximum(low, 0), np.maximum(high, 0)) for low, high in zip(self.lower, self.upper)]
-        lower, upper = _box_image(layer, ends, noise)
-        self.lower.append(lower)
-        self.upper.append(upper)
-        self.noise = [*self.noise, noise]
+        ends += [(np.maximum(low, 0), np.maximum(high, 0)) for low, high in zip(earlier.lower, earlier.upper)]
+        lower, upper = _box_image(layer, ends, self.noise[k])
+        self.lower[k], self.upper[k] = np.maximum(self.lower[k], lower), np.minimum(self.upper[k], upper)
         if self.domain.center is not None and list(layer.weights) == [0]:
-            self._tighten_on_ball(len(self.lower) - 1)
-        if backward:
-            self.tighten_last()
+            lower, upper = _ball_image(layer, self.domain.center, self.domain.radius, self.noise[k])
+            self.lower[k], self.upper[k] = np.maximum(self.lower[k], lower), np.minimum(self.upper[k], upper)
 
-    def tighten_last(self, stop: Callable[[], bool] = bool, chunks: int | None = None) -> int:
-        """As `tighten`, for the open neurons of the newest layer. Intervals are already exact on the first."""
-        k = len(self.lower) - 1
-        return self.tighten(k, (self.lower[k] <= 0) & (self.upper[k] >= 0) & any(self.layers[k].weights), stop, chunks)
+    def improvable(self, k: int) -> tuple[Array, ...]:
+        """The indices of the unstable neurons of layer k; none if it reads only inputs, where intervals are exact."""
+        reads_neurons = any(source > 0 for source in self.layers[k].weights)
+        return np.nonzero((self.lower[k] <= 0) & (self.upper[k] >= 0) & reads_neurons)
 
-    @has_exact_twin
-    def _tighten_on_ball(self, k: int) -> None:
-        assert self.domain.center is not None
-        layer = self.layers[k]
-        middle, lengths = (
-            layer([self.domain.center]),
-            layer.sizes[0].squares().forward(np.ones(len(self.domain.center))),
-        )
-        spread = inflate(self.domain.radius * np.sqrt(inflate(lengths, layer.fan_in)) + self.noise[k], 2)
-        self.lower[k] = np.maximum(self.lower[k], down(middle - spread))
-        self.upper[k] = np.minimum(self.upper[k], up(middle + spread))
-
-    def tighten(self, k: int, wanted: Array, stop: Callable[[], bool] = bool, chunks: int | None = None) -> int:
-        """Narrow both ends of the wanted neurons of layer k, for some `chunks` or until `stop`. Returns how many."""
-        step = max(1, _CHUNK_ENTRIES // max(self.domain.lower.shape[-1], *(one.size for one in self.layers[: k + 1])))
-        places = np.array(np.nonzero(wanted))
-        starts = range(0, places.shape[1], step)[:chunks]
-        for done, start in enumerate(starts):
+    def tighten(self, k: int, places: tuple[Array, ...], stop: Callable[[], bool] = bool) -> int:
+        """Narrow both ends of the neurons at these indices of layer k, until `stop`. Returns how many were reached."""
+        is_sparse = all(weight.is_sparse for weight in self.layers[k].weights.values()) and len(places) == 1
+        width = max(self.domain.lower.shape[-1], *(layer.size for layer in self.layers[: k + 1]))
+        step = max(1, (_SPARSE_ENTRIES if is_sparse else _DENSE_ENTRIES) // width)
+        for start in range(0, len(places[-1]), step):
             if stop():
-                return done
+                return start
             for sign in (1.0, -1.0):
-                self.narrow(k, tuple(places[:, start : start + step]), sign)
-        return len(starts)
+                self.narrow(k, tuple(part[start : start + step] for part in places), sign)
+        return len(places[-1])
 
     def narrow(self, k: int, places: tuple[Array, ...], sign: float, choice: Choice = usual_choice) -> None:
         """Narrow the upper ends (sign 1) or lower ends (sign -1) of the neurons at these indices of layer k."""
-        part = self.layers[k][places[-1]].densified()
+        part = self.layers[k][places[-1]]
         rows = {source: sign * weight.mid for source, weight in part.weights.items()}
-        found = self._backward(rows, up(sign * part.bias.mid + self.noise[k][places[-1]]), places[0], choice)
-        self.restrict(k, places, sign, found)
+        constants = up(sign * part.bias.mid + self.noise[k][places[-1]])
+        self.restrict(k, places, sign, self._backward(rows, constants, places[0], choice))
 
     def restrict(self, k: int, places: Any, sign: float, limit: Array | float) -> None:
         """Take in that sign * z <= limit."""
         if sign > 0:
-            self.upper[k][places] = np.minimum(self.upper[k][places], limit)
+            self.upper[k][places] = np.fmin(self.upper[k][places], limit)
         else:
-            self.lower[k][places] = np.maximum(self.lower[k][places], -limit)
+            self.lower[k][places] = np.fmax(self.lower[k][places], -limit)
 
     def maximum(self, objective: Affine, choice: Choice = usual_choice) -> Array:
         """Upper bounds on the rows of a map of the sources."""
-        rows = {source: weight.mid for source, weight in objective.densified().weights.items()}
-        return self._backward(rows, up(objective.bias.mid + self.noise_of(objective)), slice(None), choice)
+        rows = {source: weight.mid for source, weight in objective.weights.items()}
+        return self._backward(rows, up(objective.bias.mid + self.noise_of(objective)), _EVERY_NODE, choice)
 
     def noise_of(self, layer: Affine) -> Array:
+        """What uncertain weights and the rounding of a backward pass can change, per unit on each row."""
         extents = [self.domain.extent] + [np.atleast_2d(upper).max(axis=0, initial=0) for upper in self.upper]
         return layer.noise(extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
 
@@ -212,17 +246,25 @@ class NeuronBounds:
         return inflate(self.noise[k] + gamma(2) * reach, 2)
 
     @has_exact_twin
-    def _backward(self, rows: dict[int, Array], total: Array, owner: Any, choice: Choice) -> Array:
+    def _backward(self, rows: dict[int, Matrix], total: Array, owner: Any, choice: Choice) -> Array:
+        """Upper bounds on `total` plus the sum of `rows[source] @ source`."""
+        if any(source > len(self.lower) for source in rows):
+            raise ValueError("it reads a layer that has no ranges")
         for k in reversed(range(len(self.lower))):
             if k + 1 not in rows:
                 continue
             on_output, layer = rows.pop(k + 1), self.layers[k]
-            lower, upper = (end if end.ndim == 1 else end[owner] for end in (self.lower[k], self.upper[k]))
-            on_input = np.asarray(choice(k, on_output, lower, upper), dtype=float)
-            total = up(total + relu_gap(on_output, on_input, lower, upper))
-            total = up(total + on_input @ layer.bias.mid)
-            total = up(total + inflate(np.abs(on_input) @ self.noise[k], layer.size))
-            for source, weight in layer.weights.items():
-                pulled = weight.backward(on_input)
-                rows[source] = rows[source] + pulled if source in rows else pulled
-        return up(total + self.domain.support(rows[0], owner)) if 0 in rows else total
+            lower, upper = _owned(self.lower[k], owner), _owned(self.upper[k], owner)
+            if choice is usual_choice and lower.ndim == 1:
+                (on_input, gap), noise = _through_usual_lines(on_output, lower, upper), self.rounding_of(k)
+            else:
+                on_output = on_output.toarray() if sparse.issparse(on_output) else on_output
+                on_input, noise = np.asarray(choice(k, on_output, lower, upper), dtype=float), self.noise[k]
+                gap = relu_gap(on_output, on_input, lower, upper)
+            total = up(up(total + gap) + on_input @ layer.bias.mid)
+            total = up(total + inflate(abs(on_input) @ noise, layer.size))
+            layer.pull(on_input, rows)
+        if 0 not in rows:
+            return total
+        on_inputs = rows[0].toarray() if sparse.issparse(rows[0]) and self.domain.lower.ndim > 1 else rows[0]
+        return up(total + self.domain.support(on_inputs, owner))

@@ -1,7 +1,6 @@
 """Lipschitz bounds that need no multipliers."""
 
 import numpy as np
-from scipy import sparse
 
 from nnverify.arrays import Array
 from nnverify.proof.definite import congruence_bound, largest_eigenvalue_bound
@@ -64,27 +63,19 @@ def absolute_product(layers: Layers, phases: Phases, inputs: int) -> Array:
     return extents[-1]
 
 
-def slope_at(layers: Layers, point: Array, direction: Array, euclidean: bool) -> float:
+@has_exact_twin
+def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
     """A lower bound on the dual norm of the gradient of `direction @ output` at `point`.
 
     It is 0 unless the point provably lies strictly inside a linear piece.
     """
-    values, varies, gates = [Interval(point)], [np.ones(len(point))], []
-    for layer in layers[:-1]:
-        value = layer.bias
-        for source, weight in layer.weights.items():
-            value = value + weight @ values[source]
-        moves = sum((size.forward(varies[source]) for source, size in layer.sizes.items()), np.zeros(layer.size)) > 0
-        if np.any(moves & ~(np.abs(value.mid) > value.radius())):
-            return 0.0
-        on = value.mid > 0
-        gates.append(Interval(sparse.diags_array((on & moves).astype(float))))
-        values.append(Interval(value.mid * on, np.where(-value.mid > value.radius(), 0, value.radius())))
-        varies.append((on & moves).astype(float))
-    pulled = {len(layers): Interval(direction)}
+    gates = _gates_at(layers, point)
+    if gates is None:
+        return 0.0
+    pulled = {len(layers): direction}
     for k in reversed(range(len(layers))):
         if k + 1 in pulled:
-            row = pulled[k + 1] if k == len(gates) else gates[k] @ pulled[k + 1]
+            row = pulled[k + 1] if k == len(gates) else _masked(pulled[k + 1], gates[k])
             for source, weight in layers[k].weights.items():
                 pulled[source] = weight.T @ row + pulled[source] if source in pulled else weight.T @ row
     if 0 not in pulled:
@@ -93,3 +84,22 @@ def slope_at(layers: Layers, point: Array, direction: Array, euclidean: bool) ->
     least[least < TINY] = 0
     slope = float(np.linalg.norm(least, 2 if euclidean else 1)) * (1 - gamma(len(point) + 4))
     return slope if np.isfinite(slope) else 0.0
+
+
+def _masked(values: Interval, mask: Array) -> Interval:
+    return values.rearranged(lambda part: np.where(mask, part, 0.0))
+
+
+def _gates_at(layers: Layers, point: Array) -> list[Array] | None:
+    """Per layer, the neurons that are on and depend on the input. None if one of those may be at its kink."""
+    values, gates = [Interval(point)], [np.ones(len(point), bool)]
+    for layer in layers[:-1]:
+        value, varies = layer.bias, np.zeros(layer.size, bool)
+        for source, weight in layer.weights.items():
+            value = value + weight @ values[source]
+            varies |= layer.sizes[source].forward(gates[source].astype(float)) > 0
+        if np.any(varies & ~(np.abs(value.mid) > value.radius())):
+            return None
+        gates.append((value.mid > 0) & varies)
+        values.append(Interval(np.maximum(value.mid, 0), np.where(-value.mid > value.radius(), 0, value.radius())))
+    return gates[1:]

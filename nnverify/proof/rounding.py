@@ -5,8 +5,9 @@ without fused multiply-add. Its error is then at most gamma(n) times the sum of 
 plus underflow, which `TINY` covers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,17 @@ def inflate(value: Any, operations: int = 1) -> Any:
     return value * (1 + gamma(operations)) + TINY
 
 
+def or_infinity(bound: Any) -> Any:
+    """Python's `max` would drop a NaN, so upper bounds pass through here before they are compared."""
+    return np.where(np.isfinite(bound), bound, np.inf)[()]
+
+
 def up(value: Any) -> Any:
-    """An upper bound on the exact result of one correctly rounded operation; NaN becomes infinity."""
-    return np.nextafter(np.where(np.isnan(value), np.inf, value), np.inf)
+    """An upper bound on the exact result of one correctly rounded operation.
+
+    NaN and an overflow in either direction say nothing about the exact result, so they become infinity.
+    """
+    return np.nextafter(np.where(np.isfinite(value), value, np.inf), np.inf)
 
 
 def down(value: Any) -> Any:
@@ -53,7 +62,7 @@ def add_down(left: Any, right: Any) -> Any:
 @has_exact_twin
 def sum_up(*terms: Any) -> float:
     """An upper bound on the sum of all entries of all terms."""
-    values = np.concatenate([np.ravel(term) for term in terms])
+    values = np.concatenate([np.ravel(term) for term in terms]).astype(float)
     return float(up(values.sum() + inflate(gamma(values.size) * np.abs(values).sum())))
 
 
@@ -190,6 +199,12 @@ class Interval:
         if self.rad is not None:
             rad = rad + multiply(magnitude(self.rad), other_size)
         return Interval(multiply(self.mid, other.mid), rad * (1 + gamma(terms + 2)))
+
+
+def enclosed(values: Sequence[Fraction]) -> Interval:
+    mid = np.array([float(value) for value in values])
+    inexact = np.array([float(value) != value for value in values], bool)
+    return Interval(mid, np.where(inexact, np.spacing(np.abs(mid)), 0) if inexact.any() else None)
 
 
 def stack(parts: list[Interval], axis: int = 0) -> Interval:

@@ -1,43 +1,60 @@
-"""Branching trees: how a node is cut in two, and the bounds at its leaves.
+"""Branching trees: how a node is cut in two, and the linear bounds at its leaves.
 
 A cut has an axis, which numbers the inputs and then the neurons, and a position. Both children are always derived
 from their parent here, so the leaves of any tree cover its root.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from nnverify.arrays import Array
+from nnverify.arrays import Array, ByteTable, Integers, Table, Vector
 from nnverify.proof.layers import Affine
-from nnverify.proof.linear import Choice, Domain, NeuronBounds, chord_slopes
+from nnverify.proof.linear import Choice, NeuronBounds, chord_slopes
 from nnverify.proof.rounding import Interval
 
 LEAF = -1
+SLOPE_STEPS = 255  # a stored slope is a number of these steps between 0 and 1
+_BATCH_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """Per item: the weights of the objective's rows, each ReLU's lower slope in 255ths, and an addition to g."""
+    """Per item: the weights of the objective's rows, each ReLU's lower slope, and an addition to its g."""
 
-    mixtures: Array
-    below: Array
-    extra: Array
+    mixtures: Table
+    below: ByteTable
+    extra: Table
+
+    def __post_init__(self) -> None:
+        if self.below.shape != self.extra.shape or len(self.mixtures) != len(self.below):
+            raise ValueError("its slopes, additions and mixtures differ in shape")
+
+    def __len__(self) -> int:
+        return len(self.mixtures)
 
     def __getitem__(self, items: Any) -> "Slopes":
         return Slopes(self.mixtures[items], self.below[items], self.extra[items])
 
+    @staticmethod
+    def joined(parts: list["Slopes"]) -> "Slopes":
+        return Slopes(
+            np.concatenate([part.mixtures for part in parts]),
+            np.concatenate([part.below for part in parts]),
+            np.concatenate([part.extra for part in parts]),
+        )
+
     def choice(self, bounds: NeuronBounds) -> Choice:
         spans = neuron_spans(bounds)
+        if self.below.shape[1] != sum(end.shape[-1] for end in bounds.lower):
+            raise ValueError("its slopes are for another number of neurons")
 
         def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:
             free = (on_output < 0) & (lower < 0) & (upper > 0)
-            return (
-                on_output * np.where(free, self.below[:, spans[k]] / 255, chord_slopes(lower, upper))
-                + self.extra[:, spans[k]]
-            )
+            slopes = np.where(free, self.below[:, spans[k]] / SLOPE_STEPS, chord_slopes(lower, upper))
+            return on_output * slopes + self.extra[:, spans[k]]
 
         return choose
 
@@ -49,8 +66,9 @@ def neuron_spans(bounds: NeuronBounds) -> list[slice]:
 
 def mixed(objective: Affine, mixtures: Array) -> Affine:
     """Sums of the rows with weights that are not negative: where such a sum is negative, so is some row."""
-    weights = np.clip(np.nan_to_num(np.asarray(mixtures, float)), 0, 1).reshape(len(mixtures), objective.size)
-    return objective.densified().combined(Interval(weights))
+    if mixtures.shape[1:] != (objective.size,):
+        raise ValueError(f"a mixture needs one weight for each of {objective.size} rows")
+    return objective.densified().combined(Interval(np.clip(np.nan_to_num(mixtures.astype(float)), 0, 1)))
 
 
 def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
@@ -65,58 +83,63 @@ def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice
 def children(parents: NeuronBounds, axes: Array, positions: Array, tighten: bool) -> NeuronBounds:
     """Nodes 2n and 2n + 1 are the parts of parent n below and above the cut. A neuron is cut at zero.
 
-    With `tighten`, the ranges of the open neurons are narrowed again.
+    With `tighten`, the ranges of the unstable neurons are narrowed again.
     """
     nodes = parents[np.arange(len(axes)).repeat(2)]
-    inputs = nodes.domain.lower.shape[-1]
-    ends = [
-        (nodes.domain.lower, nodes.domain.upper, slice(-inputs, 0)),
-        *zip(nodes.lower, nodes.upper, neuron_spans(nodes)),
-    ]
-    for k, (lower, upper, span) in enumerate(ends):
-        own = np.flatnonzero((span.start <= axes - inputs) & (axes - inputs < span.stop))
-        place = axes[own] - inputs - span.start
-        cut = np.clip(0.0 if k else np.nan_to_num(positions[own]), lower[2 * own, place], upper[2 * own, place])
+    start = 0
+    for k, (lower, upper) in enumerate([(nodes.domain.lower, nodes.domain.upper), *zip(nodes.lower, nodes.upper)]):
+        own = np.flatnonzero((start <= axes) & (axes < start + lower.shape[1]))
+        place, wanted = axes[own] - start, np.nan_to_num(positions[own]) if k == 0 else 0.0
+        cut = np.clip(wanted, lower[2 * own, place], upper[2 * own, place])
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
-    for k in range(len(nodes.lower) * tighten):
-        nodes.tighten(k, (nodes.lower[k] <= 0) & (nodes.upper[k] >= 0))
-        # Crossed ends mean an empty node, about which any range is true.
-        np.minimum(nodes.lower[k], nodes.upper[k], out=nodes.lower[k])
+        start += lower.shape[1]
+    if tighten:
+        for k, (lower, upper) in enumerate(zip(nodes.lower, nodes.upper)):
+            nodes.tighten(k, np.nonzero((lower <= 0) & (upper >= 0)))
+            np.minimum(lower, upper, out=lower)  # crossed ends mean an empty node, about which any range is true
     return nodes
 
 
-def joined(parts: list[NeuronBounds]) -> NeuronBounds:
-    first = parts[0]
-    low, high = (np.concatenate([getattr(part.domain, end) for part in parts]) for end in ("lower", "upper"))
-    lower, upper = (
-        [np.concatenate(ends) for ends in zip(*(getattr(part, end) for part in parts))] for end in ("lower", "upper")
+def joined_nodes(parts: list[NeuronBounds]) -> NeuronBounds:
+    domain = replace(
+        parts[0].domain,
+        lower=np.concatenate([part.domain.lower for part in parts]),
+        upper=np.concatenate([part.domain.upper for part in parts]),
     )
-    return NeuronBounds(
-        first.layers,
-        Domain(low, high, first.domain.center, first.domain.radius),
-        lower,
-        upper,
-        first.noise,
-        first.strict,
-    )
+    lower = [np.concatenate(ends) for ends in zip(*(part.lower for part in parts))]
+    upper = [np.concatenate(ends) for ends in zip(*(part.upper for part in parts))]
+    return replace(parts[0], domain=domain, lower=lower, upper=upper)
 
 
-def leaves(
-    root: NeuronBounds, axes: Array, positions: Array, first_children: Array, tighten: bool
-) -> Iterator[tuple[Array, NeuronBounds]]:
-    """The numbers and ranges of a tree's leaves, a batch at a time. Raises ValueError if the arrays are no tree."""
-    inner = np.flatnonzero(axes != LEAF)
-    claimed = np.sort(np.concatenate([[0], first_children[inner], first_children[inner] + 1]))
-    if not np.array_equal(claimed, np.arange(len(axes))) or np.any(first_children[inner] <= inner):
-        raise ValueError("its leaves do not cover the region")
-    batch = max(1, 2**16 // (root.domain.lower.size + sum(end.size for end in root.lower)))
-    pending = [(np.zeros(1, int), root[None])]
-    while pending:
-        numbers, nodes = pending.pop()
-        cut = axes[numbers] != LEAF
-        if not cut.all():
-            yield numbers[~cut], nodes[~cut]
-        if cut.any():
-            nodes = children(nodes[cut], axes[numbers[cut]], positions[numbers[cut]], tighten)
-            numbers = (first_children[numbers[cut], None] + np.arange(2)).ravel()
-            pending += [(numbers[k : k + batch], nodes[k : k + batch]) for k in range(0, len(numbers), batch)]
+@dataclass(frozen=True)
+class Tree:
+    """Per node: its cut, or the axis `LEAF`, and the number of its first child. Node 0 is the root."""
+
+    axes: Integers
+    positions: Vector
+    first_children: Integers
+    tighten: bool
+
+    def __post_init__(self) -> None:
+        if not len(self.axes) == len(self.positions) == len(self.first_children):
+            raise ValueError("its tree's arrays differ in length")
+        inner = np.flatnonzero(self.axes != LEAF)
+        firsts = self.first_children[inner]
+        claimed = np.sort(np.concatenate([[0], firsts, firsts + 1]))
+        if not np.array_equal(claimed, np.arange(len(self.axes))) or np.any(firsts <= inner):
+            raise ValueError("its leaves do not cover the region")
+
+    def leaves(self, root: NeuronBounds) -> Iterator[tuple[Array, NeuronBounds]]:
+        """The numbers and ranges of the leaves, a batch at a time."""
+        batch = max(1, _BATCH_ENTRIES // (root.domain.lower.size + sum(end.size for end in root.lower)))
+        pending = [(np.zeros(1, int), root[None])]
+        while pending:
+            numbers, nodes = pending.pop()
+            is_cut = self.axes[numbers] != LEAF
+            if not is_cut.all():
+                yield numbers[~is_cut], nodes[~is_cut]
+            if is_cut.any():
+                parents = numbers[is_cut]
+                nodes = children(nodes[is_cut], self.axes[parents], self.positions[parents], self.tighten)
+                numbers = (self.first_children[parents, None] + np.arange(2)).ravel()
+                pending += [(numbers[k : k + batch], nodes[k : k + batch]) for k in range(0, len(numbers), batch)]

@@ -2,7 +2,8 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,25 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from nnverify.arrays import Array
-from nnverify.decimals import rounded_up
+from nnverify.decimals import rounded_down, rounded_up
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # readable with colour blindness
+
+
+@dataclass(frozen=True)
+class Example:
+    """A counterexample within `radius` of its row's input."""
+
+    row: int
+    radius: float
+    label: int
+    predicted: int
+    original: Array
+    witness: Array
+
+
+def _short_radius(radius: float, rounded: Callable[[float, int], str]) -> str:
+    return f"{radius:.3g}" if float(f"{radius:.3g}") == radius else rounded(radius, 3)
 
 
 def new_axes(xlabel: str, ylabel: str, size: tuple[float, float] = (6.4, 3.8)) -> Any:
@@ -53,7 +70,7 @@ def methods(counts: dict[str, list[int]], summary: Sequence[dict[str, Any]]) -> 
         axes.bar(places, own, 0.7, bottom=below, color=COLOURS[k % len(COLOURS)], label=name)
         below = below + own
     step = math.ceil(len(summary) / 12)
-    axes.set_xticks(places[::step], [f"{row['eps']:.3g}" for row in summary[::step]])
+    axes.set_xticks(places[::step], [_short_radius(row["eps"], rounded_down) for row in summary[::step]])
     axes.set(ylim=(0, summary[0]["total"]), xlim=(-1, len(summary)))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     if counts:
@@ -89,16 +106,16 @@ def _picture_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
     return sizes if len(sizes) == 2 or (len(sizes) == 3 and 3 in (sizes[0], sizes[2])) else None
 
 
-def counterexamples(examples: Sequence[dict[str, Any]], shape: tuple[int, ...]) -> Figure:
+def counterexamples(examples: Sequence[Example], shape: tuple[int, ...]) -> Figure:
     """Originals above, and below them what fools the model."""
     picture = _picture_shape(shape)
     figure = Figure(figsize=(1.25 * max(len(examples), 4), 3.3), layout="constrained")
     for example, column in zip(examples, figure.subplots(2, len(examples), squeeze=False).T):
-        pair = np.array([example["original"], example["witness"]])
+        pair = np.array([example.original, example.witness])
         low, high = pair.min(), pair.max() + 1e-12
         titles = [
-            f"row {example['index']}\nlabel {example['label']}",
-            f"radius {example['radius']:.3g}\nread as {example['predicted']}",
+            f"row {example.row}\nlabel {example.label}",
+            f"radius {_short_radius(example.radius, rounded_up)}\nread as {example.predicted}",
         ]
         for axes, values, title in zip(column, pair, titles):
             if picture is None:

@@ -3,15 +3,23 @@
 import concurrent.futures
 import itertools
 import signal
+import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from nnverify.errors import InputError
 from nnverify.resources import interrupted
 
+Work = Callable[[Any], Any]
 _ATTEMPTS = 4
+_TASKS_PER_WORKER = 3  # that are out at a time
+_POLL_SECONDS = 0.2
+_IDLE_SECONDS = 10  # after which a worker leaves by itself, so that none outlives a parent that was killed
+_CONNECT_SECONDS = 10  # for a scheduler to answer, and for it to get a worker
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-_installed: list[Callable[[Any], Any]] = []
+_installed: list[Work] = []
 
 
 def core_count() -> int:
@@ -20,66 +28,74 @@ def core_count() -> int:
     return int(loky.cpu_count())
 
 
-def mapped(function: Callable[[Any], Any], tasks: Iterable[Any], jobs: int, scheduler: str | None) -> Iterator[Any]:
-    """Results as they finish. It ends early on Ctrl-C."""
-    if scheduler is not None:
-        return _on_cluster(function, iter(tasks), scheduler)
-    if jobs > 1:
-        return _in_processes(function, iter(tasks), jobs)
-    return itertools.takewhile(lambda _: not interrupted.is_set(), map(function, tasks))
+@dataclass(frozen=True)
+class Workers:
+    """`jobs` processes, or the workers of the Dask scheduler at this address."""
+
+    jobs: int | None = None
+    scheduler: str | None = None
+
+    def mapped(self, work: Work, tasks: Iterable[Any]) -> Iterator[Any]:
+        """Results as they finish. It ends early on Ctrl-C."""
+        if self.scheduler is not None:
+            return _on_cluster(work, iter(tasks), self.scheduler)
+        if self.jobs is not None and self.jobs > 1:
+            return _in_processes(work, iter(tasks), self.jobs)
+        return itertools.takewhile(lambda _: not interrupted.is_set(), map(work, tasks))
 
 
-def _install(function: Callable[[Any], Any]) -> None:
+def _streamed(submit: Work, tasks: Iterator[Any], room: Callable[[], int], unfinished: dict[Any, Any]) -> Iterator[Any]:
+    """Only `room()` tasks are out at a time. `unfinished` keeps those without a result, even if `submit` fails."""
+    while not interrupted.is_set():
+        for task in itertools.islice(tasks, max(0, room() - len(unfinished))):
+            unfinished[None] = task
+            unfinished[submit(task)] = task
+            del unfinished[None]
+        if not unfinished:
+            return
+        for future in concurrent.futures.wait(unfinished, _POLL_SECONDS, concurrent.futures.FIRST_COMPLETED).done:
+            yield future.result()
+            del unfinished[future]
+
+
+def _install(work: Work) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
-    _installed.append(function)
+    _installed.append(work)
 
 
-def _call(task: Any) -> Any:
+def _call_installed(task: Any) -> Any:
     return _installed[0](task)
 
 
-def _streamed(
-    submit: Callable[[Any], Any], tasks: Iterator[Any], window: Callable[[], int], running: dict[Any, Any]
-) -> Iterator[Any]:
-    """Only a few tasks are out at a time. `running` keeps those without a result."""
-    while not interrupted.is_set():
-        for task in itertools.islice(tasks, max(0, window() - len(running))):
-            running[placeholder := object()] = task
-            running[submit(task)] = task
-            del running[placeholder]
-        if not running:
-            return
-        for future in concurrent.futures.wait(running, 0.2, concurrent.futures.FIRST_COMPLETED).done:
-            yield future.result()
-            del running[future]
-
-
-def _in_processes(function: Callable[[Any], Any], tasks: Iterator[Any], jobs: int) -> Iterator[Any]:
+def _in_processes(work: Work, tasks: Iterator[Any], jobs: int) -> Iterator[Any]:
     import loky
 
     failures = 0
-    while True:
-        running: dict[Any, Any] = {}
-        # Idle workers leave by themselves, so none outlives a parent that was killed.
-        pool = loky.ProcessPoolExecutor(jobs, timeout=10, initializer=_install, initargs=(function,), env=_ONE_THREAD)
+    while failures < _ATTEMPTS:
+        unfinished: dict[Any, Any] = {}
+        pool = loky.ProcessPoolExecutor(
+            jobs, timeout=_IDLE_SECONDS, initializer=_install, initargs=(work,), env=_ONE_THREAD
+        )
         try:
-            for result in _streamed(lambda task, pool=pool: pool.submit(_call, task), tasks, lambda: 3 * jobs, running):  # type: ignore[misc]
+            for result in _streamed(
+                partial(pool.submit, _call_installed), tasks, lambda: _TASKS_PER_WORKER * jobs, unfinished
+            ):
                 failures = 0
                 yield result
             return
         except concurrent.futures.BrokenExecutor:
-            if (failures := failures + 1) == _ATTEMPTS:
-                raise InputError("worker processes keep dying, perhaps for lack of memory; try --jobs 1") from None
-            tasks = itertools.chain(list(running.values()), tasks)
+            failures += 1
+            tasks = itertools.chain(list(unfinished.values()), tasks)
         finally:
             pool.shutdown(kill_workers=True)
+    raise InputError("worker processes keep dying, perhaps for lack of memory; try --jobs 1")
 
 
-def _apply(function: Callable[[Any], Any], task: Any) -> Any:
-    return function(task)
+def _apply(work: Work, task: Any) -> Any:
+    return work(task)
 
 
-def _on_cluster(function: Callable[[Any], Any], tasks: Iterator[Any], address: str) -> Iterator[Any]:
+def _on_cluster(work: Work, tasks: Iterator[Any], address: str) -> Iterator[Any]:
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -88,21 +104,26 @@ def _on_cluster(function: Callable[[Any], Any], tasks: Iterator[Any], address: s
     import warnings
 
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client, client.get_executor(pure=False) as pool, warnings.catch_warnings():
+    last_seen = time.monotonic()
+
+    def room() -> int:
+        nonlocal last_seen
+        if threads := sum(client.nthreads().values()):
+            last_seen = time.monotonic()
+        elif time.monotonic() - last_seen > _CONNECT_SECONDS:
+            raise InputError(f"the Dask scheduler at {address} has no workers; start some with `dask worker {address}`")
+        return _TASKS_PER_WORKER * (threads + 1)
+
+    with client, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
+        pool = client.get_executor(pure=False)
         # A task, not scattered data, so that the scheduler can make it again when its worker dies.
-        shared = client.submit(pickle.loads, pickle.dumps(function))
-        running: dict[Any, Any] = {}
+        shared = client.submit(pickle.loads, pickle.dumps(work))
         try:
-            yield from _streamed(
-                lambda task: pool.submit(_apply, shared, task),
-                tasks,
-                lambda: 4 + 3 * sum(client.nthreads().values()),
-                running,
-            )
+            yield from _streamed(partial(pool.submit, _apply, shared), tasks, room, {})
         except (KilledWorker, OSError, concurrent.futures.CancelledError, ImportError) as error:
             raise InputError(
                 f"the cluster at {address} failed ({error}); its workers need this version of nnverify"

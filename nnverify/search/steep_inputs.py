@@ -3,144 +3,171 @@
 import numpy as np
 from scipy import linalg
 
-from nnverify.arrays import Array, dense, row_norms, unit_rows
+from nnverify.arrays import Array, Matrix, dense, row_norms, unit_rows
+from nnverify.certificates.claims.lipschitz import Witness
+from nnverify.network.graph import Network
 from nnverify.network.regions import Box, Region
-from nnverify.proof.layers import Layers
 from nnverify.proof.norms import slope_at
+from nnverify.proof.rounding import Interval
 from nnverify.resources import Deadline
-from nnverify.search.attacks import ascent_step, random_points
+from nnverify.search.moves import ascent_step, random_points, soft_gates
 from nnverify.solvers.passes import Passes
+
+_POWER_STEPS = 12
+_PROVED = 3  # of the best points that are offered for a target
+_LEAST_GAIN = 1e-6
+_JITTERS = (0, 1e-9, 1e-5)  # relative: a point on a kink has no slope, so it is moved a little
+_LARGEST_LEAST_SQUARES = 4e6  # entries of the first layer
+_PATTERN_STEPS, _PATTERN_MARGIN, _FIRST_MARGINS = 30, 0.1, 10
+_SPREAD_SAMPLES = 16
+# Each climb draws the logarithm of these from a range: its first temperature, its first stride, and its box's size.
+_HEAT, _POLISHING_HEATS = (-0.5, 1.1), ((-0.7, 0.0), (-1.2, -0.5), (-1.6, -0.9))
+_STRIDE, _BOX_SIZE = (-0.8, -0.2), (-0.5, 2.5)
+_COOLING, _SLOWING = 0.03, 0.1  # the factors by which temperature and stride fall during a climb
+_MOMENTUM, _LONGEST_MOVE = 0.8, 2
+_WATCH_FROM, _WATCH_PERIOD = 0.6, 10  # true slopes are measured now and then, and at each of the last steps
 
 
 class SteepSearch:
-    """Keeps, per target, the steepest point so far. Each output is a target; with `joint`, their l2 norm is the one."""
+    """Keeps a witness per target, a row of `rows @ output`. With `joint`, the l2 norm of all rows is the one target."""
 
     def __init__(
-        self, layers: Layers, inputs: int, region: Region | None, euclidean: bool, joint: bool, seed: int
-    ) -> None:
-        self.layers, self.region, self.euclidean, self.joint = layers, region, euclidean, joint
-        self.passes, self.random = Passes(layers, inputs), np.random.default_rng(seed)
-        self.targets = 1 if joint else layers[-1].size
-        self.slopes = np.zeros(self.targets)  # proved lower bounds
-        self.points = np.tile(np.zeros(inputs) if region is None else region.middle, (self.targets, 1))
-        self.offer(self.points.copy(), np.arange(self.targets))
+        self, network: Network, rows: Matrix, region: Region | None, *, euclidean: bool, joint: bool, seed: int
+    ):
+        self.network, self.rows, self.region, self.euclidean, self.joint = network, rows, region, euclidean, joint
+        self.passes, self.random = Passes(network.observed(rows), network.input_size), np.random.default_rng(seed)
+        count, start = 1 if joint else rows.shape[0], np.zeros(network.input_size) if region is None else region.middle
+        self.witnesses = [Witness(0.0, start)] * count
+        self.offer(np.tile(start, (count, 1)), np.arange(count))
 
-    def _tops(self, targets: Array, gates: list[Array]) -> Array:
-        """The output direction of each point; for `joint`, by power iteration."""
-        tops = np.zeros((len(targets), self.layers[-1].size))
-        tops[np.arange(len(targets)), targets] = 1
-        for step in range(12 * self.joint):
-            tops = tops + (step == 0) * self.random.standard_normal(tops.shape)
-            tops = unit_rows(
-                self.passes.forward(unit_rows(self.passes.backward(tops, gates)[0]), gates)[-1].astype(float)
-            )
-        return tops
+    @property
+    def slopes(self) -> Array:
+        """Proved lower bounds."""
+        return np.array([witness.lower for witness in self.witnesses])
+
+    def _points(self, targets: Array) -> Array:
+        return np.array([self.witnesses[target].point for target in targets])
+
+    def _inside(self, points: Array) -> Array:
+        return points if self.region is None else self.region.project(points)
+
+    def _norms(self, gradients: Array) -> Array:
+        return np.linalg.norm(gradients, 2 if self.euclidean else 1, axis=1)
 
     def _estimates(self, points: Array, targets: Array) -> tuple[Array, Array]:
-        gates = [z > 0 for z in self.passes.forward(points)[:-1]]
-        tops = self._tops(targets, gates)
-        return np.linalg.norm(self.passes.backward(tops, gates)[0], 2 if self.euclidean else 1, axis=1), tops
+        """Slopes, and the direction of each among the rows. For `joint` that comes from a power iteration."""
+        gates, tops = [z > 0 for z in self.passes.forward(points)[:-1]], np.zeros((len(targets), self.rows.shape[0]))
+        tops[np.arange(len(targets)), targets] = 1
+        if self.joint:
+            tops += self.random.standard_normal(tops.shape)
+            for _ in range(_POWER_STEPS):
+                gradients = unit_rows(self.passes.backward(tops, gates)[0])
+                tops = unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))
+        return self._norms(self.passes.backward(tops, gates)[0]), tops
 
     def offer(self, points: Array, targets: Array) -> None:
         with np.errstate(all="ignore"):
-            points = np.nan_to_num(points) if self.region is None else self.region.project(np.nan_to_num(points))
+            points = self._inside(np.nan_to_num(points))
             estimates, tops = self._estimates(points, targets)
             for target in np.unique(targets):
                 own = np.flatnonzero(targets == target)
-                for k in own[np.argsort(-estimates[own])[:3]]:
-                    if estimates[k] > self.slopes[target] * (1 + 1e-6):
+                for k in own[np.argsort(-estimates[own])[:_PROVED]]:
+                    if estimates[k] > self.witnesses[target].lower * (1 + _LEAST_GAIN):
                         self._prove(points[k], target, tops[k])
 
     def _prove(self, point: Array, target: int, top: Array) -> None:
-        if self.joint:  # the exact top singular vector of the Jacobian
+        if self.joint:  # the top singular vector of the Jacobian, a little shorter than 1
             gates = [z > 0 for z in self.passes.forward(point[None])[:-1]]
             jacobian = np.nan_to_num(self.passes.backward(np.eye(len(top)), gates)[0]).astype(float)
             top = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0] * (1 - 1e-12)
-        for jitter in (0, 1e-9, 1e-5):  # a point on a kink has no slope
-            moved = point + jitter * (np.abs(point).max() or 1) * self.random.standard_normal(len(point))
-            moved = moved if self.region is None else self.region.project(moved)
-            slope = slope_at(self.layers, moved, top, self.euclidean)
-            if slope > self.slopes[target]:
-                self.slopes[target], self.points[target] = slope, moved
+        direction = top @ self.rows
+        for jitter in _JITTERS:
+            moved = self._inside(point + jitter * (np.abs(point).max() or 1) * self.random.standard_normal(len(point)))
+            slope = slope_at(self.network.layers, moved, Interval(direction), self.euclidean)
+            if slope > self.witnesses[target].lower:
+                self.witnesses[target] = Witness(slope, moved, direction)
             if slope > 0:
                 return
 
     def realise(self, patterns: Array, targets: Array) -> Array:
         """Inputs that give the first layer about these sign patterns, by least squares."""
-        first = self.layers[0]
-        if 0 not in first.weights or first.size * self.passes.inputs > 4e6:
-            return self.points[targets]
+        first = self.network.layers[0]
+        if 0 not in first.weights or first.size * self.passes.inputs > _LARGEST_LEAST_SQUARES:
+            return self._points(targets)
         lengths = row_norms(dense(first.weights[0].mid)) + 1e-300
-        rows, signs = dense(first.weights[0].mid) / lengths, 2.0 * patterns - 1
+        rows, signs = dense(first.weights[0].mid) / lengths, np.where(patterns, 1.0, -1.0)
         offsets = np.where(lengths[:, 0] > 1e-200, first.bias.mid / lengths[:, 0], 0)
-        wide = len(rows) <= rows.shape[1]
-        factor = linalg.cho_factor((rows @ rows.T if wide else rows.T @ rows) + 1e-9 * np.eye(min(rows.shape)))
-        inverse = linalg.cho_solve(factor, rows) if wide else linalg.cho_solve(factor, rows.T).T
-        margin = 0.1 * np.abs(offsets).mean() + 1e-3
-        points = (signs * margin * 10 - offsets) @ inverse
-        for _ in range(0 if wide and self.region is None else 30):
-            points = points if self.region is None else self.region.project(points)
-            points += (signs * np.maximum(margin - signs * (points @ rows.T + offsets), 0)) @ inverse
+        is_wide = len(rows) <= rows.shape[1]
+        factor = linalg.cho_factor((rows @ rows.T if is_wide else rows.T @ rows) + 1e-9 * np.eye(min(rows.shape)))
+        inverse = linalg.cho_solve(factor, rows) if is_wide else linalg.cho_solve(factor, rows.T).T
+        margin = _PATTERN_MARGIN * np.abs(offsets).mean() + 1e-3
+        points = (signs * margin * _FIRST_MARGINS - offsets) @ inverse
+        if self.region is not None or not is_wide:  # otherwise the points have their patterns already
+            for _ in range(_PATTERN_STEPS):
+                points = self._inside(points)
+                points += (signs * np.maximum(margin - signs * (points @ rows.T + offsets), 0)) @ inverse
         self.offer(points, targets)
         return points
 
     def ascend(
-        self,
-        targets: Array,
-        starts: Array | None,
-        steps: int,
-        deadline: Deadline,
-        heat: tuple[float, float] = (-0.5, 1.1),
+        self, targets: Array, starts: Array | None, steps: int, deadline: Deadline, heat: tuple[float, float] = _HEAT
     ) -> None:
-        """Ascend the slope under sigmoid gates, each point with its own falling temperature.
-
-        The logarithms of the first temperatures lie within `heat`.
-        """
-        count, passes = len(targets), self.passes
-        region = self.region or Box(np.full(passes.inputs, -1.0), np.ones(passes.inputs))
+        """Ascend the slope under soft gates, each point with its own falling temperature."""
+        passes, count = self.passes, len(targets)
         # Without a region, each point lives in a box of its own size.
-        sizes = np.ones((count, 1)) if self.region else 10 ** self.random.uniform(-0.5, 2.5, (count, 1))
+        region = self.region or Box(np.full(passes.inputs, -1.0), np.ones(passes.inputs))
+        sizes = np.ones((count, 1)) if self.region else self._drawn(_BOX_SIZE, count)
         points = random_points(region, count, self.random)
         if starts is not None:
             sizes = sizes if self.region else np.abs(starts).max(axis=1, keepdims=True) * 1.2 + 1e-9
             points = region.project(starts / sizes)
         with np.errstate(all="ignore"):
-            spreads = self._spreads(region, sizes)
-            warmth = 10 ** self.random.uniform(*heat, (count, 1)).astype(passes.real)
-            stride = 10 ** self.random.uniform(-0.8, -0.2, (count, 1)) * np.minimum(1, 3 * warmth)
+            spreads, warmth = self._spreads(region, sizes), self._drawn(heat, count).astype(passes.real)
+            stride = self._drawn(_STRIDE, count) * np.minimum(1, 3 * warmth)
             best, highest, velocity = points * sizes, np.zeros(count), np.zeros(points.shape, passes.real)
             tops = self._estimates(best, targets)[1]
             for step in range(steps):
-                progress = step / steps
-                hidden = passes.forward(points * sizes)[:-1]
-                if progress > 0.6 or step % 10 == 0:
-                    gradient = passes.backward(tops, [z > 0 for z in hidden])[0]
-                    slopes = np.linalg.norm(gradient, 2 if self.euclidean else 1, axis=1)
-                    best[slopes > highest], highest = ((points * sizes)[slopes > highest], np.fmax(highest, slopes))
+                progress, hidden = step / steps, passes.forward(points * sizes)[:-1]
+                if progress > _WATCH_FROM or step % _WATCH_PERIOD == 0:
+                    slopes = self._norms(passes.backward(tops, [z > 0 for z in hidden])[0])
+                    best[slopes > highest], highest = (points * sizes)[slopes > highest], np.fmax(highest, slopes)
                 if deadline.passed:
                     break
-                sharpness = [1 / (spread * (warmth * 0.03**progress)) for spread in spreads]
-                gates = [0.5 + 0.5 * np.tanh(z * sharp) for z, sharp in zip(hidden, sharpness)]
-                gradient, *derivatives = passes.backward(tops, gates)
-                *tangents, output = passes.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
-                tops = unit_rows(output) if self.joint else tops
-                pulls = [v * g * u * (1 - u) * sharp for v, g, u, sharp in zip(derivatives, tangents, gates, sharpness)]
-                velocity = 0.8 * velocity + unit_rows(np.nan_to_num(passes.backward(0 * tops, gates, pulls)[0]))
-                direction = velocity / (np.abs(velocity).mean(axis=1, keepdims=True) + 1e-30)
-                move = ascent_step(region, velocity) * (
-                    1 if region.inner.center is not None else np.minimum(np.abs(direction), 2)
+                pull, tops = self._pull(
+                    hidden, [1 / (spread * (warmth * _COOLING**progress)) for spread in spreads], tops
                 )
-                points = region.project(points + stride * 0.1**progress * move)
+                velocity = _MOMENTUM * velocity + unit_rows(np.nan_to_num(pull))
+                move = ascent_step(region, velocity)
+                if region.inner.center is None:
+                    move *= np.minimum(
+                        np.abs(velocity) / (np.abs(velocity).mean(axis=1, keepdims=True) + 1e-30), _LONGEST_MOVE
+                    )
+                points = region.project(points + stride * _SLOWING**progress * move)
         self.offer(best, targets)
+
+    def _pull(self, hidden: list[Array], sharpness: list[Array], tops: Array) -> tuple[Array, Array]:
+        """The gradient of the slope with respect to the input, under soft gates; and the next directions."""
+        gates = list(map(soft_gates, hidden, sharpness))
+        gradient, *derivatives = self.passes.backward(tops, gates)
+        *tangents, output = self.passes.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
+        on_hidden = [
+            derivative * tangent * gate * (1 - gate) * sharp
+            for derivative, tangent, gate, sharp in zip(derivatives, tangents, gates, sharpness)
+        ]
+        return self.passes.backward(np.zeros_like(tops), gates, on_hidden)[0], unit_rows(output) if self.joint else tops
 
     def polish(self, targets: Array, steps: int, deadline: Deadline) -> None:
         """Anneal again from the best points, more gently each time."""
-        for heat in ((-0.7, 0.0), (-1.2, -0.5), (-1.6, -0.9)):
-            self.ascend(targets, self.points[targets], steps, deadline, heat)
+        for heat in _POLISHING_HEATS:
+            if not deadline.passed:
+                self.ascend(targets, self._points(targets), steps, deadline, heat)
+
+    def _drawn(self, logarithms: tuple[float, float], count: int) -> Array:
+        return 10 ** self.random.uniform(*logarithms, (count, 1))
 
     def _spreads(self, region: Region, sizes: Array) -> list[Array]:
         """How much each pre-activation varies over the region, per point."""
         typical = float(np.exp(np.log(sizes).mean()))
-        samples = self.passes.forward(random_points(region, 16, self.random) * typical)[:-1]
+        samples = self.passes.forward(random_points(region, _SPREAD_SAMPLES, self.random) * typical)[:-1]
         spreads = [z.std(axis=0) + 0.01 * z.std(axis=0).mean() + 1e-20 for z in samples]
         return [(spread * sizes / typical).astype(self.passes.real) for spread in spreads]

@@ -109,3 +109,10 @@ class _RuntimeConvolution:
         options.log_severity_level, options.intra_op_num_threads = 4, 1
         options.enable_cpu_mem_arena = False  # an arena would keep the memory of its largest batch
         return onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
+
+
+def pull(operators: dict[int, Operator], rows: Array, found: dict[int, Array]) -> None:
+    """Add `rows @ weight` to the entry of each source."""
+    for source, operator in operators.items():
+        pulled = operator.backward(rows)
+        found[source] = found[source] + pulled if source in found else pulled

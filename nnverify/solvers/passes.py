@@ -10,8 +10,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.proof.convolution import Convolution
 from nnverify.proof.layers import Affine, Layers, weight_count
-from nnverify.proof.rounding import Interval
-from nnverify.solvers.operators import Operator, operator_of
+from nnverify.solvers.operators import Operator, operator_of, pull
 
 _FEWEST_SINGLE_WEIGHTS = 30_000  # below this, single precision saves no time
 _MOST_SINGLE_DIGITS = 12  # by how many powers of ten all layers together may scale a value in single precision
@@ -46,10 +45,7 @@ class QuickLayer:
         return total
 
     def pull(self, rows: Array, found: dict[int, Array]) -> None:
-        """Add `rows @ weight` to the entry of each source."""
-        for source, operator in self.operators.items():
-            pulled = operator.backward(rows)
-            found[source] = found[source] + pulled if source in found else pulled
+        pull(self.operators, rows, found)
 
 
 class Passes:

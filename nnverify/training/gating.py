@@ -77,7 +77,7 @@ _LOWERED: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["amax", "amin"], lambda relu, input, *rest, **more: _maximum(relu, input, None)),
     **dict.fromkeys(["max_pool1d", "max_pool2d"], _max_pool),
     # The reader has made sure that these come last, and sets them aside too.
-    **dict.fromkeys(["softmax", "log_softmax", "sigmoid"], lambda relu, input, *rest, **more: input),
+    **dict.fromkeys(["softmax", "log_softmax", "sigmoid", "tanh"], lambda relu, input, *rest, **more: input),
 }
 
 

@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.lipschitz.analysis import lipschitz
-from nnverify.analyses.robustness.one_input import CERTIFIED, Certifier, Task, predicted
-from nnverify.certificates.claims.robustness import constants_of, rivals_at
+from nnverify.analyses.robustness.certify_plan import Certifier, Task
+from nnverify.analyses.robustness.margins import bounded_margins
+from nnverify.certificates.claims.robustness import margin_constants, predicted, rivals_at
 from nnverify.errors import InputError
 from nnverify.network.regions import Clip, checked_radius, is_euclidean
 from nnverify.readers.data.datasets import read_dataset
 from nnverify.readers.data.inputs import fitted, load_for
 from nnverify.readers.models.load import load
 from nnverify.resources import Deadline
+from nnverify.runs.records import CERTIFIED
+
+_MARGINS_TIME = 0.7  # of the seconds, at most
 
 
 class Monitor:
@@ -45,12 +48,8 @@ class Monitor:
         network = load_for(module, input_shape, data)
         self._module, self._shape, self._calls = module, network.input_shape, 0
         self._data = fitted(data, slice(None), network, 1.0, clip)
-        self._eps, self._every, self._seconds, self._euclidean = (
-            checked_radius(eps),
-            every,
-            seconds,
-            is_euclidean(norm),
-        )
+        self._eps, self._euclidean = checked_radius(eps), is_euclidean(norm)
+        self._every, self._seconds = every, seconds
 
     def __call__(self) -> dict[str, float] | None:
         self._calls += 1
@@ -60,30 +59,28 @@ class Monitor:
         """The figures for the current weights, now."""
         began, deadline, data = time.monotonic(), Deadline(self._seconds), self._data
         network = load(self._module, self._shape)
-        margins = lipschitz(
-            network,
-            margin="all" if network.output_size > 1 else None,
-            norm=2 if self._euclidean else "inf",
-            witness=False,
-            timeout=deadline.remaining * 0.7,
-        )
-        constants = constants_of(network, margins._certificate.claim)
+        margins = bounded_margins(network, self._euclidean, deadline.share(_MARGINS_TIME), lambda text: None)[0]
         certifier = Certifier(
-            network, (self._eps,), self._euclidean, data.clip, constants, "auto", "auto", None, 0, branches=False
+            network=network,
+            radii=(self._eps,),
+            euclidean=self._euclidean,
+            clip=data.clip,
+            constants=margin_constants(network, margins),
+            branches=False,
         )
         points, certified, unreached = data[:], 0, 0
         correct, rivals = predicted(network(points)) == data.labels, rivals_at(network, points, data.labels)
         tasks = [Task(k, points[k], int(data.labels[k]), rivals[k]) for k in np.flatnonzero(correct).tolist()]
-        for task in sorted(tasks, key=lambda task: certifier.limits(task).max()):  # the likeliest first
-            record = certifier.by_constants(task)
-            if record.verdicts[0].verdict != CERTIFIED and deadline.passed:
+        for task in sorted(tasks, key=lambda task: certifier.limits(task, self._eps).max()):  # the likeliest first
+            if certifier.by_constants(task).has(CERTIFIED):
+                certified += 1
+            elif deadline.passed:
                 unreached += 1
-            elif record.verdicts[0].verdict != CERTIFIED:
-                record = replace(certifier, timeout=deadline.remaining)(task)
-            certified += record.verdicts[0].verdict == CERTIFIED
+            elif replace(certifier, timeout=deadline.remaining)(task).has(CERTIFIED):
+                certified += 1
         return {
             "step": self._calls,
-            "lipschitz": margins.upper,
+            "lipschitz": max(margins.claim.groups[0].upper),
             "accuracy": float(correct.mean()),
             "certified_ratio": certified / len(data),
             "checked_ratio": 1 - unreached / len(data),

@@ -1,8 +1,8 @@
 """Shor's relaxation of a Lipschitz constant as a differentiable penalty.
 
 The module runs on a batch of low-rank rows, plus a row of zeros whose results are subtracted to remove the biases. A
-forward and a backward pass are one sweep of `sdp/sweeps.py`. With the rows held fixed, the gradient of the value is
-that of the relaxation's optimum, by Danskin's theorem.
+forward and a backward pass are one sweep of `solvers/sweeps/gates.py`. With the rows held fixed, the gradient of the
+value is that of the relaxation's optimum, by Danskin's theorem.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnverify.analyses.lipschitz.analysis import chosen_targets, lipschitz
+from nnverify.analyses.lipschitz.analysis import lipschitz
+from nnverify.analyses.lipschitz.targets import chosen_groups
 from nnverify.certificates.claims.lipschitz import target_rows
 from nnverify.errors import InputError
 from nnverify.network.regions import is_euclidean
@@ -58,8 +59,8 @@ class LipschitzPenalty:
             sweeps,
             is_euclidean(norm),
         )
-        self._question: dict[str, Any] = {"output": output, "margin": margin, "norm": norm}
-        self._targets = chosen_targets(network, output, margin, joint=False)
+        self._question: dict[str, Any] = {"output": output, "margin": margin, "norm": norm, "after_final": False}
+        self._targets = chosen_groups(network.name, network.output_size, output, margin, joint=False)[0].targets
         self._mixing = torch.tensor(target_rows(self._targets, network.output_size).toarray())
         # The first holds the input directions, the others each gate's derivative: (target, rank, entry), as unit rows.
         random, sizes = (

@@ -17,8 +17,8 @@ from nnverify.proof.condense import ReluSystem
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.rounding import Interval
-from nnverify.readers.problems.formats import read_triples
 from nnverify.readers.problems.load import read_problem
+from nnverify.readers.problems.matrices import Content, read_matrix
 
 
 def from_file(path: Path) -> Problem:
@@ -32,7 +32,7 @@ def on_sphere(path: Path) -> Problem:
 
 
 def stability(path: Path, ball: bool) -> Problem:
-    edges = read_triples(path, graph=True)
+    edges = sparse.triu(read_matrix(path, Content.GRAPH))
     identity = sparse.eye_array(edges.shape[0])
     problem = copositivity(((edges + edges.T + identity) != 0) * 1.0)
     return problem.with_constraints(Constraints("ball", 1 - quadratic(identity))) if ball else problem

@@ -234,7 +234,7 @@ def test_a_dead_worker_loses_no_task(tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return number**2
 
-    assert sorted(workers.mapped(square, range(20), 2, None)) == [number**2 for number in range(20)]
+    assert sorted(workers.Workers(jobs=2).mapped(square, range(20))) == [number**2 for number in range(20)]
     assert (tmp_path / "died").exists()
 
 

@@ -1,4 +1,3 @@
-import copy
 from dataclasses import replace
 from functools import cache
 
@@ -9,38 +8,43 @@ from hypothesis import strategies as st
 
 import nnverify
 from nnverify import Ball, Box
+from nnverify.analyses.lipschitz.attempt import Attempt
 from nnverify.analyses.lipschitz.implications import Implications
-from nnverify.analyses.lipschitz.narrowing import narrow
-from nnverify.certificates.evidence.steepness import Steepness
+from nnverify.analyses.lipschitz.narrowing import Narrowing
+from nnverify.certificates.archive import write_archive
+from nnverify.certificates.evidence.steepness import Steepness, SteepnessTree
+from nnverify.certificates.schema import plain
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
 from nnverify.search.steep_inputs import SteepSearch
-from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, spoiled
+from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights
 
 BOX = (-np.ones(3), np.ones(3))
 
 
 @cache
 def searched(seed):
-    """A network small enough to enumerate, its claim on the box, and a search with implications."""
+    """A network small enough to enumerate, its steepness on the box, and a search with implications."""
     weights, region = random_weights([3, 4, 5, 1], seed), Box(*BOX)
-    layers = network_of(weights).layers
-    claim = Steepness(layers, 3, False, False, NeuronBounds.of(layers, region.outer))
-    search, implications = SteepSearch(layers, 3, region, False, False, 0), Implications.of(claim, 1, Deadline())
-    bound = claim.proved({"kind": "product"})[0]
-    return weights, claim, *narrow(claim, bound, {"kind": "product"}, search, 0, Deadline(), bool, 30, implications)
+    network = network_of(weights)
+    claim = Steepness(network.layers, 3, False, False, NeuronBounds.of(network.layers, region.outer))
+    search = SteepSearch(network, np.eye(1), region, euclidean=False, joint=False, seed=0)
+    attempt = Attempt(claim, search, True, 0, bool)
+    Narrowing(attempt, 0, Implications.of(claim, search.passes, 1, Deadline()), Deadline()).run(30)
+    return weights, claim, attempt.best[0].upper, attempt.best[0].evidence
 
 
 def implied_steps(claim, tree):
-    """Each step, with the node that it starts from."""
-    pending = [(0, claim)]
+    """Each implication, with the node that it starts from."""
+    pending = [(0, claim)] if isinstance(tree, SteepnessTree) else []
     while pending:
-        number, node = pending.pop()
-        axis, position, first, _, *steps = tree["nodes"][number]
-        for step in steps:
-            yield node, step
-            node = node.implied(step)
-        pending += [(first + k, part) for k, part in enumerate(node.parts(axis, position))] if axis >= 0 else []
+        number, part = pending.pop()
+        node = tree.nodes[number]
+        for step in node.implications:
+            yield part, step
+            part = step.applied(part)
+        if node.axis >= 0:
+            pending += [(node.first_child + k, side) for k, side in enumerate(part.parts(node.axis, node.position))]
 
 
 def is_possible(weights, node, neuron, side):
@@ -58,17 +62,19 @@ def test_a_search_with_implications_stays_above_the_exact_constant(seed):
 
 
 def test_no_multipliers_rule_out_a_phase_that_an_input_has():
-    random, ruled_out = np.random.default_rng(0), 0
+    ruled_out = 0
     for weights, claim, _, tree in map(searched, range(6)):
         for node, step in implied_steps(claim, tree):
             if any(number < 4 for number, _ in node.fixed):
                 continue  # the oracle has no rows for the first layer
-            forged = [step | {"multipliers": rows} for rows in spoiled(step["multipliers"], random)[:6]]
-            forged += [step | {key: -step[key]} for key in ("signs", "weights")] + [
-                step | {"weights": step["weights"] * 9}
+            forged = [
+                replace(step, multipliers=step.multipliers[::-1]),
+                replace(step, signs=-step.signs),
+                replace(step, weights=-step.weights),
+                replace(step, weights=step.weights * 9),
             ]
             for attempt in (step, *forged):
-                new = node.implied(attempt).fixed[len(node.fixed) :]
+                new = attempt.applied(node).fixed[len(node.fixed) :]
                 assert not any(is_possible(weights, node, neuron, -side) for neuron, side in new)
                 ruled_out += len(new)
     assert ruled_out
@@ -76,10 +82,10 @@ def test_no_multipliers_rule_out_a_phase_that_an_input_has():
 
 def test_a_step_may_lean_only_on_fixed_neurons():
     node, step = next(pair for seed in range(6) for pair in implied_steps(*searched(seed)[1::2]))
-    with pytest.raises(KeyError):
-        replace(node, fixed=()).implied(step)
+    with pytest.raises(ValueError, match="not fixed"):
+        step.applied(replace(node, fixed=()))
     with pytest.raises(ValueError, match="no neuron"):
-        node.implied(step | {"layer": -2})
+        replace(step, layer=-2).applied(node)
 
 
 @pytest.mark.parametrize("region", [Box.around(np.zeros(12), 0.5), Ball(np.zeros(12), 1.2)], ids=repr)
@@ -89,8 +95,8 @@ def test_auto_uses_implications_and_its_certificate_needs_them(region, tmp_path)
     assert result.lower <= result.upper and result[0].method == "branch and bound"
     result.save(tmp_path / "c")
     assert nnverify.check(tmp_path / "c", network, exact=True).reason == ""
-    certificate = copy.deepcopy(result._certificate)
-    for node in certificate.proof["groups"][0][0]["evidence"]["nodes"]:
-        del node[4:]
-    certificate.save(tmp_path / "c")
+    certificate = plain(result._certificate)
+    for node in certificate["proof"]["groups"][0][0]["evidence"]["nodes"]:
+        node["implications"] = []
+    write_archive(tmp_path / "c", certificate)
     assert "proves only" in nnverify.check(tmp_path / "c", network).reason

@@ -201,7 +201,7 @@ def test_certificates_of_format_one_still_check(path):
 
 def test_a_run_folder_of_format_one_still_opens(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "run", tmp_path / "run")
-    monkeypatch.setattr("nnverify.analyses.robustness.one_input._Decision", None)  # nothing may be worked out again
+    monkeypatch.setattr("nnverify.analyses.robustness.certify_plan._Decision", None)  # nothing may be worked out again
     result = nnverify.certify(STORED / "model.onnx", STORED / "data.csv", eps=[0.1, 0.3], out=folder)
     assert (folder / "inputs.csv").read_text() == (STORED / "run/inputs.csv").read_text()
     result.save_certificate(tmp_path / "c")

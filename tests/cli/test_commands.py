@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nnverify.analyses.lipschitz import plan as steepness
+from nnverify.analyses.lipschitz import steps
 from tests.analyses.test_verify import write_property
 from tests.oracles import network_of, random_weights, save_onnx, slope_of
 
@@ -46,7 +46,7 @@ def test_lipschitz_json_and_table(cli, model, tmp_path):
     )
     bounds = cli.json(*arguments)["bounds"]
     assert [bound["target"] for bound in bounds] == ["output 0", "margin 2-1", "joint"]
-    assert set(bounds[0]) == {"target", "upper", "lower", "witness", "method", "seconds", "estimate"}
+    assert set(bounds[0]) == {"target", "upper", "lower", "witness", "method", "seconds", "estimate", "before"}
     assert bounds[0]["lower"] == pytest.approx(slope_of(WEIGHTS, np.array(bounds[0]["witness"]), "inf"))
     upper, lower = map(float, cli(*arguments).stdout.splitlines()[2].split()[2:4])
     assert lower <= bounds[0]["lower"] <= bounds[0]["upper"] <= upper
@@ -58,7 +58,7 @@ def test_lipschitz_json_and_table(cli, model, tmp_path):
     [
         ("--output 3", "out of range"),
         ("--center c.txt --radius -1", "not negative"),
-        ("--center short.txt --radius 1", "short.txt: the centre has 2 values"),
+        ("--center short.txt --radius 1", "short.txt: the centre has shape (2,)"),
         ("--center m.onnx --radius 1", "m.onnx"),
         ("--radius 1", "go together"),
         ("--clip 1 0", "empty"),
@@ -81,9 +81,7 @@ def test_bad_input_is_one_message(cli, model, monkeypatch, arguments, message):
 
 def test_ctrl_c_gives_the_best_bound_so_far(cli, model, monkeypatch):
     assert threading.current_thread() is threading.main_thread()
-    monkeypatch.setattr(
-        steepness.Bounding, "witnesses", lambda self: (os.kill(os.getpid(), signal.SIGINT), time.sleep(0.05))
-    )
+    monkeypatch.setattr(steps, "steep_inputs", lambda *_: (os.kill(os.getpid(), signal.SIGINT), time.sleep(0.05)))
     bound = cli.json("lipschitz", model, "--output", 0, "--clip", -1, 1, "--timeout", 1000)["bounds"][0]
     assert bound["method"] in ("shor", "absolute product") and bound["lower"] <= bound["upper"]
 
@@ -111,7 +109,7 @@ def test_verify_through_the_competition_scripts(cli, model, tmp_path):
     verdict, pairs = (tmp_path / "out").read_text().split("\n", 1)
     values = [float(value) for value in re.findall(r"\([XY]_\d (\S+?)\)", pairs)]
     assert verdict == "sat" and network_of(WEIGHTS)(values[:3])[0] == pytest.approx(values[3:])
-    assert set(cli.json("verify", model, spec)) == {"format", "verdict", "witness", "outputs", "seconds"}
+    assert set(cli.json("verify", model, spec)) == {"format", "verdict", "witness", "outputs", "seconds", "notices"}
 
 
 QCQP = {

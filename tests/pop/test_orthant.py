@@ -4,7 +4,7 @@ from scipy.optimize import linprog
 
 from nnverify import InputError, pop
 from nnverify.formulations import combinatorial
-from nnverify.readers.problems.formats import read_triples
+from nnverify.readers.problems.matrices import Content, read_matrix
 
 PENTAGON = np.roll(np.eye(5), 1, axis=1) + np.roll(np.eye(5), -1, axis=1)
 
@@ -67,6 +67,8 @@ def test_formulations_on_the_simplex_and_the_sphere():
 def test_burma14(shared, method):
     assert (
         30302
-        <= pop.solve(combinatorial.max_cut(read_triples(shared / "pop/tsplib/burma14.edges")), method).bound
+        <= pop.solve(
+            combinatorial.max_cut(read_matrix(shared / "pop/tsplib/burma14.edges", Content.SYMMETRIC)), method
+        ).bound
         < 30303
     )

@@ -10,7 +10,7 @@ from nnverify.errors import TooLargeError
 from nnverify.formulations import combinatorial
 from nnverify.pop.relaxations.subsets import RULES
 from nnverify.pop.sparsity import chordal_cliques
-from nnverify.readers.problems.formats import read_triples
+from nnverify.readers.problems.matrices import Content, read_matrix
 from nnverify.resources import Deadline
 from nnverify.solvers.conic.choice import solve_program
 
@@ -162,6 +162,6 @@ def test_too_large_or_too_low_is_refused_at_once():
     ("name", "shor", "level_four"), [("maxcut/g05_60.0", 550.1, 548.5), ("maxcut/pm1s_80.0", 90.3, 87.4)]
 )
 def test_published_cuts(shared, name, shor, level_four):
-    problem = combinatorial.max_cut(read_triples(shared / "pop" / name))
+    problem = combinatorial.max_cut(read_matrix(shared / "pop" / name, Content.SYMMETRIC))
     assert pop.solve(problem, "shor").bound == pytest.approx(shor, abs=0.06)
     assert pop.solve(problem, pop.Sublevel(4)).bound < level_four

@@ -5,21 +5,17 @@ import pytest
 
 from nnverify import Ball, Box
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
-from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.formulations.robustness import robustness_problem
+from nnverify.certificates.evidence.steepness import GateEvidence, Steepness
 from nnverify.pop import Heuristic, Polya, Shor
-from nnverify.proof.condense import ReluSystem
 from nnverify.proof.exact.steps import exact_arithmetic
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.conic import conic_bound
-from nnverify.proof.multipliers.relu_program import ReluMultipliers, ReluProgram
 from nnverify.proof.multipliers.relu_quadratic import relu_bound
 from nnverify.proof.trees import Slopes, slope_bounds
 from nnverify.resources import Deadline
-from nnverify.search.slopes import tune, usual_slopes
 from nnverify.solvers.conic.interior import solve_interior
-from nnverify.solvers.sweeps.relu_barrier import solve_barrier
-from nnverify.solvers.sweeps.relu_shallow import ShallowSolver
+from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.passes import Passes
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, spoiled
 
 
@@ -39,9 +35,9 @@ def test_gate_multipliers(norm, seed):
     sweeps.run(100, Deadline())
     evidence, random = gate_evidence(sweeps, 0), np.random.default_rng(seed)
     assert exact <= both_ways(lambda: claim.proved(evidence)[0]) < np.inf
-    boxes = spoiled(np.ones(3) if norm == 2 else evidence["box"], random)
-    for box, *gates in zip(boxes, *(spoiled(part, random) for part in evidence["gates"])):
-        assert claim.proved({"kind": "gates", "box": box, "gates": gates})[0] >= exact
+    boxes = spoiled(np.ones(3) if norm == 2 else evidence.box, random)
+    for box, *gates in zip(boxes, *(spoiled(part, random) for part in evidence.gates)):
+        assert claim.proved(GateEvidence(box, tuple(gates)))[0] >= exact
 
 
 @pytest.mark.parametrize("relaxation", [Shor(cuts=True), Heuristic(2), Polya(0)])
@@ -64,24 +60,16 @@ def test_conic_multipliers(relaxation):
 
 @pytest.mark.parametrize("sizes", [[4, 8, 1], [4, 5, 5, 1]])
 @pytest.mark.parametrize("seed", range(3))
-def test_relu_multipliers_and_slopes(sizes, seed):
+def test_shor_multipliers_and_slopes(sizes, seed):
     weights, random = random_weights(sizes, seed), np.random.default_rng(seed)
     layers, exact = network_of(weights).layers, exact_maximum(weights, -np.ones(4), np.ones(4), [1.0])
     bounds = NeuronBounds.of(layers, Box.around(np.zeros(4), 1).outer)
-    system = ReluSystem.of(bounds, layers[-1])
-    program = ReluProgram(4, False, system.neurons.matrix, system.lower, system.upper, system.counts)
-    if program.is_shallow:
-        solver = ShallowSolver(program, system.outputs.matrix)
-        solver.advance(400, Deadline())
-        multipliers = solver.solution(0, 1e-3).multipliers
-    else:
-        multipliers = solve_barrier(program, system.outputs.matrix[0], Deadline(), None).multipliers
-    general = solve_interior(Shor(cuts=True).relax(robustness_problem(system)).program).estimate
-    assert exact - 1e-7 <= both_ways(lambda: relu_bound(system, 0, multipliers)) == pytest.approx(general, abs=0.03)
-    for bad in spoiled(multipliers.packed(), random):
-        assert relu_bound(system, 0, ReluMultipliers.unpacked(bad, len(system.lower))) >= exact - 1e-7
+    packed = random.uniform(0, 1, 3 * bounds.phases().count + 4)
+    assert exact - 1e-7 <= both_ways(lambda: relu_bound(bounds, layers[-1], packed)) < np.inf
+    for bad in spoiled(packed, random):
+        assert relu_bound(bounds, layers[-1], bad) >= exact - 1e-7
 
-    slopes = tune(bounds, layers[-1], usual_slopes(bounds, np.ones((1, 1))), 30, Deadline()).slopes
+    slopes = tune(Passes(layers, 4), bounds, usual_slopes(bounds, np.ones((1, 1))), 30, Deadline()).slopes
     assert (
         exact - 1e-7
         <= both_ways(lambda: slope_bounds(bounds, layers[-1], slopes)[0])

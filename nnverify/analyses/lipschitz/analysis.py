@@ -1,96 +1,63 @@
 """`lipschitz`: how steep can a network be?"""
 
-import itertools
-import operator
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.lipschitz.plan import Bounding, Progress
+from nnverify import costs
+from nnverify.analyses.lipschitz import steps
+from nnverify.analyses.lipschitz.attempt import Attempt, Progress
+from nnverify.analyses.lipschitz.presolve import presolve as presolve_ranges
+from nnverify.analyses.lipschitz.real_outputs import RealSlopes, score_groups
+from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
+from nnverify.analyses.lipschitz.snapshot import Snapshot, stated_group
+from nnverify.analyses.lipschitz.targets import Targets, chosen_groups
 from nnverify.analyses.polynomial.methods import Method, named_method
-from nnverify.analyses.tightening import presolve as presolved
-from nnverify.arrays import Array
-from nnverify.certificates.archive import Certificate
-from nnverify.certificates.claims.lipschitz import LipschitzStatement, target_rows
+from nnverify.certificates.claims.chain_rule import ChainRule
+from nnverify.certificates.claims.lipschitz import (
+    LipschitzCertificate,
+    LipschitzClaim,
+    LipschitzProof,
+    StatedRegion,
+    TargetGroup,
+    final_suffix,
+    target_name,
+    target_rows,
+)
 from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
-from nnverify.network.regions import Ball, Region, is_euclidean
-from nnverify.proof.layers import weight_count
+from nnverify.network.regions import Ball, Region, is_euclidean, norm_name
 from nnverify.readers.models.load import load
 from nnverify.resources import Deadline, checked_seed, one_pool, one_thread
+from nnverify.search.ranges import Ranges
 from nnverify.search.steep_inputs import SteepSearch
 from nnverify.solvers.conic.choice import check_solver
-from nnverify.storage import PathLike
+from nnverify.solvers.passes import Passes
 
-_PRESOLVE_EFFORT = 1e11
-
-
-@dataclass(frozen=True, repr=False)
-class LipschitzBound:
-    """`lower` <= the Lipschitz constant of `target` <= `upper`, both proved. `lower` is the slope at `witness`.
-
-    `estimate` is set by Christoffel strengthening only, and is not a bound.
-    """
-
-    target: str
-    upper: float
-    lower: float
-    witness: Array
-    method: str
-    seconds: float
-    estimate: float | None = None
-
-    def __repr__(self) -> str:
-        return (
-            f"LipschitzBound({self.target}: {rounded_down(self.lower)} to {rounded_up(self.upper)}, by {self.method})"
-        )
+OWN_METHODS = ("auto", "product")
+STOPPED = "the time limit ended the work: these are the best bounds proved so far"
+Step = Callable[[Attempt, Deadline], None]
 
 
-@dataclass(frozen=True, repr=False)
-class LipschitzResult(Sequence[LipschitzBound]):
-    """One bound per target. `upper`, `lower` and `witness` are those of the steepest target."""
-
-    bounds: tuple[LipschitzBound, ...]
-    notices: tuple[str, ...]
-    _certificate: Certificate = field(compare=False)
-
-    @property
-    def upper(self) -> float:
-        return max(bound.upper for bound in self.bounds)
-
-    @property
-    def lower(self) -> float:
-        return max(bound.lower for bound in self.bounds)
-
-    @property
-    def witness(self) -> Array:
-        return max(self.bounds, key=lambda bound: bound.lower).witness
-
-    @property
-    def method(self) -> str:
-        return max(self.bounds, key=lambda bound: bound.upper).method
-
-    @property
-    def seconds(self) -> float:
-        return sum(bound.seconds for bound in self.bounds)
-
-    def save(self, path: PathLike) -> None:
-        """Write a certificate of the upper bounds, for `nnverify check`."""
-        self._certificate.save(path)
-
-    def __len__(self) -> int:
-        return len(self.bounds)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.bounds[index]
-
-    def __repr__(self) -> str:
-        return "LipschitzResult(" + ",\n                ".join(repr(bound)[15:-1] for bound in self.bounds) + ")"
+def plan(method: Method | str, solver: str) -> list[Step]:
+    """What follows the norm product."""
+    if method == "product":
+        return [steps.steep_inputs]
+    if not isinstance(method, str):
+        return [partial(steps.named, method=method, solver=solver), steps.steep_inputs]
+    return [
+        steps.absolute_product,
+        steps.shor,
+        steps.steep_inputs,
+        partial(steps.compact_hr2, solver=solver),
+        steps.branch_and_bound,
+        partial(steps.sublevel, solver=solver),
+    ]
 
 
 def lipschitz(
@@ -99,6 +66,7 @@ def lipschitz(
     output: int | Sequence[int] | None = None,
     margin: Sequence[int] | Sequence[Sequence[int]] | str | None = None,
     joint: bool = False,
+    after_final: bool | None = None,
     norm: str | float | None = None,
     region: Region | None = None,
     method: Method | str = "auto",
@@ -117,6 +85,8 @@ def lipschitz(
         output: an output or several. With no `output`, `margin` or `joint`, every output is bounded.
         margin: `(i, j)` for output i minus output j, a list of such pairs, or "all".
         joint: bound the whole output vector, measured in the input's norm.
+        after_final: bound the real outputs of a model that ends in Softmax, LogSoftmax, Sigmoid or Tanh, and not the
+            scores that go into that operator. By default only a Tanh counts as part of the function.
         norm: "inf" or 2; by default 2 on a `Ball`, and "inf" otherwise.
         region: a `Box` or `Ball` of inputs; by default all inputs.
         method: "auto", "product", the name of a relaxation, or a value from `nnverify.pop`.
@@ -128,104 +98,167 @@ def lipschitz(
         input_shape: as in `load`.
         progress: called with a short text at each stage.
     """
-    deadline, network = Deadline(timeout), load(model, input_shape)
-    chosen, seed = named_method(method, ("auto", "product")), checked_seed(seed)
-    check_solver(solver)
-    if region is not None and not isinstance(region, Region):
-        raise InputError(f"the region must be a Box or a Ball, not a {type(region).__name__}")
-    if region is not None and region.size != network.input_size:
-        raise InputError(f"the region has {region.size} values, but {network.name} takes {network.input_size}")
-    euclidean = isinstance(region, Ball) if norm is None else is_euclidean(norm)
-    separate = chosen_targets(network, output, margin, joint)
-    groups = [(separate, False)] * bool(separate) + [([[k] for k in range(network.output_size)], True)] * joint
-    began, report = time.monotonic(), progress or (lambda text: None)
-    with one_thread() if weight_count(network.layers) < 200_000 else one_pool():
-        ranges, record = None, list[Any]()
-        if region is not None and chosen != "product":
-            report("bounding the neurons")
-            effort = max(_PRESOLVE_EFFORT, deadline.remaining * 5e9 if deadline.is_set else 0)
-            ranges, record = presolved(
-                network.layers, region.outer, deadline.share(0.5), effort * (chosen == "auto" and presolve)
-            )
-        overhead = (time.monotonic() - began) / (len(separate) + joint)
-        bounds, notices, claims = [], list(network.notices), []
-        for done, (targets, whole) in enumerate(groups):
-            layers = network.observed(target_rows(targets, network.output_size))
-            claim = Steepness(layers, network.input_size, euclidean, whole and euclidean, ranges, presolve)
-            search = SteepSearch(layers, network.input_size, region, euclidean, claim.joint, seed)
-            work = Bounding(claim, search if witness else None, deadline.share(1 / (len(groups) - done)), seed, report)
-            _run(work, chosen, solver)
-            bounds += _results(work, search, targets, whole, overhead)
-            notices += work.notices
-            claims.append(LipschitzStatement.group(targets, whole, work.best))
-    if deadline.passed and chosen != "auto":
-        notices.append("stopped early: these are the best bounds proved so far")
-    statement = LipschitzStatement.written(euclidean, region, claims, record if ranges else None, presolve)
-    return LipschitzResult(
-        tuple(bounds), tuple(dict.fromkeys(notices)), Certificate("lipschitz", network.sha256, *statement)
+    deadline = Deadline(timeout)
+    request = Request(
+        output=output,
+        margin=margin,
+        joint=joint,
+        after_final=after_final,
+        euclidean=isinstance(region, Ball) if norm is None else is_euclidean(norm),
+        region=region,
+        method=named_method(method, OWN_METHODS),
+        solver=solver,
+        presolve=bool(presolve),
+        witness=witness,
+        seed=checked_seed(seed),
     )
+    run = LipschitzRun(load(model, input_shape), request, deadline, progress or (lambda text: None))
+    run.work()
+    return run.result()
 
 
-def _run(work: Bounding, method: Method | str, solver: str) -> None:
-    if method == "auto":
-        work.absolute()
-        work.sweeps(required=False)
-    elif not isinstance(method, str):
-        work.named(method, solver)
-    work.witnesses()
-    if method == "auto":
-        work.tied(solver)
-        work.branch()
-        work.sublevel(solver)
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `lipschitz` that say what to bound, and how."""
+
+    output: Any = None
+    margin: Any = None
+    joint: bool = False
+    after_final: bool | None = None
+    euclidean: bool
+    region: Region | None = None
+    method: Method | str = "auto"
+    solver: str = "auto"
+    presolve: bool = True
+    witness: bool = True
+    seed: int = 0
 
 
-def _results(
-    work: Bounding, search: SteepSearch, targets: list[list[int]], whole: bool, overhead: float
-) -> list[LipschitzBound]:
-    if whole:  # in l-inf, the constant of the vector is the largest of its entries'
-        top, steepest = max(work.best, key=lambda best: best.upper), int(search.slopes.argmax())
-        seconds = overhead + sum(best.seconds for best in work.best)
-        return [
-            LipschitzBound(
-                "joint",
-                top.upper,
-                float(search.slopes[steepest]),
-                search.points[steepest],
-                top.method,
-                seconds,
-                top.estimate,
-            )
-        ]
-    return [
-        LipschitzBound(
-            LipschitzStatement.label(target),
-            best.upper,
-            float(slope),
-            point,
-            best.method,
-            overhead + best.seconds,
-            best.estimate,
+class LipschitzRun:
+    """It has a result from the start, by the norm product, and `work` improves that."""
+
+    def __init__(self, network: Network, request: Request, deadline: Deadline, progress: Progress) -> None:
+        check_solver(request.solver)
+        _require_region(request.region, network)
+        self.network, self.request, self.deadline, self.progress = network, request, deadline, progress
+        final, wanted = network.final, request.after_final
+        self.final = final if final and (final.name == "Tanh" if wanted is None else wanted) else None
+        outputs = len(self.final.outputs) if self.final else network.output_size
+        self.asked = self.groups = chosen_groups(network.name, outputs, request.output, request.margin, request.joint)
+        if self.final:
+            self.groups = score_groups(self.final, network.output_size, self.asked, request.euclidean)
+        self.ranges: Ranges | None = None
+        self.overhead = 0.0  # seconds for the ranges, per bound
+        with self._threads():
+            self.attempts = [self._attempt(group) for group in self.groups]
+
+    def _threads(self) -> Any:
+        return one_pool() if costs.uses_all_cores(costs.Size.of(self.network.layers, 0)) else one_thread()
+
+    def _attempt(self, group: Targets) -> Attempt:
+        network, request = self.network, self.request
+        rows = target_rows(group.targets, network.output_size)
+        # In the l-inf norm, the constant of a vector is the largest of its entries'.
+        is_joint = group.joint and request.euclidean
+        steepness = Steepness(
+            network.observed(rows), network.input_size, request.euclidean, is_joint, pinned=request.presolve
         )
-        for target, best, slope, point in zip(targets, work.best, search.slopes, search.points)
-    ]
+        search = SteepSearch(
+            network, rows, request.region, euclidean=request.euclidean, joint=is_joint, seed=request.seed
+        )
+        return Attempt(steepness, search, request.witness, request.seed, self.progress)
+
+    def work(self) -> None:
+        request = self.request
+        with self._threads():
+            if request.region is not None and request.method != "product":
+                self._find_ranges(request.region)
+            for done, attempt in enumerate(self.attempts):
+                deadline = self.deadline.share(1 / (len(self.attempts) - done))
+                for step in plan(request.method, request.solver):
+                    step(attempt, deadline)
+
+    def _find_ranges(self, region: Region) -> None:
+        self.progress("bounding the neurons")
+        began, network, request = time.monotonic(), self.network, self.request
+        ranges = Ranges(network.layers, region.outer, Passes(network.layers, network.input_size))
+        operations = costs.presolve_budget(self.deadline) if request.method == "auto" and request.presolve else 0
+        presolve_ranges(ranges, operations, self.deadline.share(0.5))
+        self.ranges = ranges
+        for attempt in self.attempts:
+            attempt.steepness = replace(attempt.steepness, bounds=ranges.bounds)
+        self.overhead = (time.monotonic() - began) / sum(
+            1 if group.joint else len(group.targets) for group in self.groups
+        )
+
+    @property
+    def fallbacks(self) -> list[str]:
+        """Notices of where a limit has weakened a bound."""
+        found = [notice for attempt in self.attempts for notice in attempt.notices]
+        is_stopped = self.deadline.passed and any(attempt.open for attempt in self.attempts)
+        return [*found, STOPPED] if is_stopped else found
+
+    def result(self) -> LipschitzResult:
+        """Of what is proved at this moment, even while `work` goes on in another thread."""
+        network, request = self.network, self.request
+        snapshots = [Snapshot.of(attempt, group, self.overhead) for attempt, group in zip(self.attempts, self.groups)]
+        ranges, groups = self.ranges, tuple(snapshot.stated for snapshot in snapshots)
+        bounds, real_groups = [bound for snapshot in snapshots for bound in snapshot.bounds], tuple[TargetGroup, ...]()
+        notices = [*network.notices, *self.fallbacks]
+        if self.final:
+            bounds, real_groups = self._after_final(groups, bounds, ranges)
+        elif network.final:
+            suffix = final_suffix(network, after_final=False)
+            bounds = [replace(bound, target=bound.target + suffix, before=network.final.name) for bound in bounds]
+            notices.append("these bounds are about the scores; --after-final bounds the real outputs")
+        claim = LipschitzClaim(
+            norm=norm_name(request.euclidean),
+            region=None if request.region is None else StatedRegion.of(request.region.outer),
+            groups=groups,
+            before=network.final.name if network.final else "",
+            after_final=real_groups,
+        )
+        pieces = tuple(snapshot.pieces for snapshot in snapshots)
+        proof = LipschitzProof(None if ranges is None else tuple(ranges.steps), request.presolve, pieces)
+        return LipschitzResult(
+            tuple(bounds), tuple(dict.fromkeys(notices)), LipschitzCertificate(claim, proof, network.sha256)
+        )
+
+    def _after_final(
+        self, groups: tuple[TargetGroup, ...], on_scores: list[LipschitzBound], ranges: Ranges | None
+    ) -> tuple[list[LipschitzBound], tuple[TargetGroup, ...]]:
+        network, request = self.network, self.request
+        with np.errstate(all="ignore"):
+            chain = ChainRule(network, request.euclidean, groups, None if ranges is None else ranges.bounds)
+        slopes, steepest = (
+            RealSlopes(network, request.region, request.euclidean),
+            sorted(on_scores, key=lambda b: -b.lower),
+        )
+        middle = np.zeros(network.input_size) if request.region is None else request.region.middle
+        starts = np.array([middle, *(bound.witness for bound in steepest)])
+        method = f"{max(on_scores, key=lambda bound: bound.upper).method} and the chain rule"
+        seconds = sum(bound.seconds for bound in on_scores) / sum(
+            1 if one.joint else len(one.targets) for one in self.asked
+        )
+        bounds, stated = [], []
+        for group in self.asked:
+            targets, uppers = (
+                [None] if group.joint else group.targets,
+                chain.bounds(group.targets, group.joint).tolist(),
+            )
+            witnesses = [slopes.witness(target, starts, self.deadline) for target in targets]
+            stated.append(stated_group(group, uppers, witnesses))
+            for target, upper, witness in zip(targets, uppers, witnesses):
+                name = ("joint" if target is None else target_name(target)) + final_suffix(network, after_final=True)
+                bounds.append(LipschitzBound(name, upper, witness.lower, witness.point, method, seconds))
+        return bounds, tuple(stated)
 
 
-def chosen_targets(network: Network, output: Any, margin: Any, joint: bool) -> list[list[int]]:
-    """Each target is [output] or [i, j]."""
-    count = network.output_size
-    if isinstance(margin, str) and margin == "all":
-        if count < 2:
-            raise InputError(f"{network.name} has one output, so it has no margins")
-        margin = list(itertools.combinations(range(count), 2))
-    try:
-        targets = [[operator.index(k)] for k in np.ravel([] if output is None else output)]
-        pairs = np.zeros((0, 2), int) if margin is None or not len(margin) else np.atleast_2d(margin)
-        targets += [[operator.index(i), operator.index(j)] for i, j in pairs]
-    except (TypeError, ValueError):
-        raise InputError('an output is a whole number, and a margin is a pair of them or "all"') from None
-    for target in targets:
-        if wrong := [k for k in target if not 0 <= k < count]:
-            raise InputError(f"output {wrong[0]} is out of range: {network.name} has outputs 0 to {count - 1}")
-        if len(set(target)) < len(target):
-            raise InputError(f"a margin needs two different outputs, not {target[0]} twice")
-    return targets or ([] if joint else [[k] for k in range(count)])
+def _require_region(region: Any, network: Network) -> None:
+    if region is None:
+        return
+    if not isinstance(region, Region):
+        raise InputError(f"the region must be a Box or a Ball, not a {type(region).__name__}")
+    if region.size != network.input_size:
+        raise InputError(f"the region has {region.size} values, but {network.name} takes {network.input_size}")
+    network.require_shape(region.shape, "the region")

@@ -1,72 +1,75 @@
 """Lipschitz bounds that let every unstable neuron take either phase: sweeps, then the ellipsoid proof."""
 
-import itertools
-
 import numpy as np
 
-from nnverify.arrays import Array
-from nnverify.certificates.evidence.conic import Evidence
-from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.proof.layers import weight_count
+from nnverify import costs
+from nnverify.certificates.evidence.steepness import GateEvidence, Steepness
 from nnverify.proof.multipliers.ellipsoid import block_sizes
 from nnverify.resources import Deadline
-from nnverify.solvers.sweeps.gates import Sweeps
+from nnverify.solvers.sweeps.gates import GateSweeps
+
+_FIRST_SWEEPS, _MOST_SWEEPS = 60, 2000
+_CLOSE, _CLOSE_FOR_MANY, _MANY_TARGETS = 1e-4, 6e-4, 10  # relative gaps between a bound and its estimate
+_OVERHEAD_PER_LAYER = 1e7  # operations, per sweep
 
 
-def proof_work(claim: Steepness) -> float:
-    """About the floating-point operations of one proof."""
-    sizes = [claim.inputs, *block_sizes(claim.layers, claim.phases, claim.inputs)]
-    return float(sum(6.0 * size**3 + 2.0 * size**2 * before for before, size in itertools.pairwise(sizes)))
+def _orders(steepness: Steepness) -> list[int]:
+    return [steepness.inputs, *block_sizes(steepness.layers, steepness.phases, steepness.inputs)]
 
 
-def proof_bytes(claim: Steepness) -> float:
-    return 8.0 * 14 * max(block_sizes(claim.layers, claim.phases, claim.inputs)) ** 2
+def proof_work(steepness: Steepness) -> float:
+    return costs.gate_proof(_orders(steepness))
 
 
-def sweep_work(claim: Steepness) -> float:
-    return 16.0 * (4 * weight_count(claim.layers) + 200 * (claim.inputs + sum(layer.size for layer in claim.layers)))
+def proof_bytes(steepness: Steepness) -> float:
+    return costs.gate_proof_bytes(_orders(steepness))
 
 
-def new_sweeps(claim: Steepness, seed: int, shared: bool = False) -> Sweeps:
+def sweep_work(steepness: Steepness) -> float:
+    return costs.gate_sweep(costs.Size.of(steepness.layers[:-1], steepness.inputs), steepness.layers[-1].size)
+
+
+def total_work(steepness: Steepness, targets: int) -> float:
+    """For this many targets like those of `steepness`."""
+    own = proof_work(steepness) + _FIRST_SWEEPS * sweep_work(steepness)
+    return own if costs.shares_gate_multipliers(proof_work(steepness), targets, Deadline()) else targets * own
+
+
+def new_sweeps(steepness: Steepness, seed: int, shared: bool = False) -> GateSweeps:
     """With `shared`, one set of multipliers serves all targets."""
-    weights = [{source: weight.mid for source, weight in layer.weights.items()} for layer in claim.layers]
-    size = claim.phases.count + (0 if claim.euclidean else claim.inputs)
-    rank = int(np.clip(4 * round(np.sqrt(size) / 8), 8, 32))
-    outputs, phases = claim.layers[-1].size, claim.phases
-    return Sweeps(
-        weights,
-        claim.inputs,
-        phases.active,
-        phases.unstable,
-        outputs,
-        claim.euclidean,
-        claim.joint or shared,
-        rank,
-        seed,
+    return GateSweeps(
+        steepness.layers,
+        steepness.inputs,
+        steepness.phases,
+        euclidean=steepness.euclidean,
+        joint=steepness.joint or shared,
+        seed=seed,
     )
 
 
-def gate_evidence(sweeps: Sweeps, target: int) -> Evidence:
+def gate_evidence(sweeps: GateSweeps, target: int) -> GateEvidence:
     multipliers = sweeps.multipliers(target)
-    return {"kind": "gates", "box": multipliers.box, "gates": multipliers.gates}
+    return GateEvidence(multipliers.box, tuple(multipliers.gates))
 
 
-def swept_bounds(claim: Steepness, sweeps: Sweeps, deadline: Deadline) -> tuple[Array, list[Evidence]]:
+def swept_bounds(steepness: Steepness, sweeps: GateSweeps, deadline: Deadline) -> dict[int, tuple[float, GateEvidence]]:
     """Sweep and prove until each bound is close to its estimate, or the allowance of work is spent."""
-    bounds, evidence = np.full(claim.targets, np.inf), [{"kind": "product"}] * claim.targets
-    waiting, count, tolerance = list(range(claim.targets)), 60, 1e-4 if claim.targets < 10 else 6e-4
-    cost, spent = claim.targets * (sweep_work(claim) + 1e7 * len(claim.layers)), 0.0
-    while waiting and spent < 2e11 and count < 2000:
+    found: dict[int, tuple[float, GateEvidence]] = {}
+    waiting, count, spent = list(range(steepness.targets)), _FIRST_SWEEPS, 0.0
+    tolerance = _CLOSE if steepness.targets < _MANY_TARGETS else _CLOSE_FOR_MANY
+    per_sweep = steepness.targets * (sweep_work(steepness) + _OVERHEAD_PER_LAYER * len(steepness.layers))
+    while waiting and spent < costs.GATE_SWEEPS and count < _MOST_SWEEPS:
         with np.errstate(all="ignore"):
             sweeps.run(count, deadline.share(0.5))
         for target in list(waiting):
             if deadline.passed:
-                return bounds, evidence
-            own = gate_evidence(sweeps, target)
-            if (bound := claim.only([target]).proved(own)[0]) < bounds[target]:
-                bounds[target], evidence[target] = bound, own
+                return found
+            evidence = gate_evidence(sweeps, target)
+            bound = float(steepness.only([target]).proved(evidence)[0])
+            if target not in found or bound < found[target][0]:
+                found[target] = bound, evidence
             if bound <= sweeps.estimates()[target] * (1 + tolerance) + 1e-100:
                 waiting.remove(target)
-        spent += count * cost + len(waiting) * proof_work(claim)
+        spent += count * per_sweep + len(waiting) * proof_work(steepness)
         count *= 2
-    return bounds, evidence
+    return found

@@ -5,101 +5,132 @@ large for that to pay, each cut instead fixes the phases that it implies.
 """
 
 import heapq
-from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from nnverify import costs
+from nnverify.analyses.lipschitz.attempt import CLOSED, Attempt, Best
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.analyses.lipschitz.implications import Implications
-from nnverify.arrays import Array
-from nnverify.certificates.evidence.conic import Evidence
-from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.proof.trees import LEAF
+from nnverify.arrays import Array, joined
+from nnverify.certificates.evidence.steepness import EmptyEvidence, Node, NodeEvidence, Steepness, SteepnessTree
 from nnverify.resources import Deadline
-from nnverify.search.branching.leaves import solve_leaf
-from nnverify.search.steep_inputs import SteepSearch
+from nnverify.solvers.linear.leaves import solve_leaf
+from nnverify.solvers.sweeps.gates import GateSweeps, Stakes
 
-CLOSED = 1e-4  # the relative gap at which a search ends
-FEW_INPUTS = 6
-_FEW_NEURONS = 40
 _MEMORY = 2**29
+_BYTES_PER_NODE, _BYTES_PER_NEURON = 3000, 40
+_IMPLICATION_BYTES = 4  # times those of a node without implications
+_SWEEPS_PER_LAYER, _SWEEPS_PER_NEURON, _FEWEST_SWEEPS = 20, 3, 4
+_MOMENTUM = 0.6
+_NEURONS_PER_INPUT = 4  # with fewer unstable neurons than this, cutting them is quicker than cutting inputs
 
 
-def narrow(
-    claim: Steepness,
-    bound: float,
-    evidence: Evidence,
-    search: SteepSearch,
-    target: int,
-    deadline: Deadline,
-    report: Callable[[float], None],
-    most_nodes: float,
-    implications: Implications | None = None,
-) -> tuple[float, Evidence]:
-    """`claim` has one target, which is `target` of the search."""
-    nodes: list[list] = [[LEAF, 0.0, 0, evidence]]
-    queue = [(-bound, 0, claim, _bounded(claim, deadline)[2])]
-    settled, room = 0.0, _MEMORY // (3000 + 40 * (claim.inputs + sum(layer.size for layer in claim.layers)))
-    room //= 1 if implications is None else 4
-    while (
-        queue
-        and -queue[0][0] > max(settled, search.slopes[target] * (1 + CLOSED))
-        and not deadline.passed
-        and len(nodes) < min(room, most_nodes)
-    ):
-        negated, number, node, stakes = heapq.heappop(queue)
-        doubts = (1.5 * stakes[0] - np.abs(stakes[1])) / 2 + (implications.promise(*stakes) if implications else 0)
-        if (cut := _cut(node, doubts)) is None:
-            settled = max(settled, -negated)
-            continue
-        nodes[number][:3] = *cut, len(nodes)
-        for part in node.parts(*cut):
-            step = implications and implications.step(part, *stakes, deadline)
-            part = part.implied(step) if step else part
-            own, proof, own_stakes = _bounded(part, deadline)
-            explore = implications is None or (deadline.is_set and part.phases.count <= _FEW_NEURONS)
-            if explore and min(own, -negated) > search.slopes[target] * (1 + CLOSED):
-                empty = _explored(part, search, target, deadline)
-                own, proof = (own, proof) if empty is None else (0.0, empty)
-            heapq.heappush(queue, (-min(own, -negated), len(nodes), part, own_stakes))
-            nodes.append([LEAF, 0.0, 0, proof if own < -negated else None, *([step] if step else [])])
-        report(max(settled, -queue[0][0]))
-    return max([settled, *(-entry[0] for entry in queue[:1])]), {"kind": "tree", "nodes": nodes}
+@dataclass(frozen=True, order=True)
+class _Open:
+    """In a heap, the node with the highest bound comes first."""
+
+    negated_bound: float
+    number: int
+    steepness: Steepness = field(compare=False)
+    stakes: Stakes = field(compare=False)
 
 
-def _bounded(node: Steepness, deadline: Deadline) -> tuple[float, Evidence, tuple[Array, Array]]:
-    with np.errstate(all="ignore"):
-        sweeps = new_sweeps(node, 0)
-        sweeps.run(min(20 * len(node.layers), 4 + 3 * node.phases.count), deadline, momentum=0.6)
-        evidence = gate_evidence(sweeps, 0)
-        return np.inf if deadline.passed else float(node.proved(evidence)[0]), evidence, sweeps.stakes()
+class Narrowing:
+    def __init__(self, attempt: Attempt, target: int, implications: Implications | None, deadline: Deadline) -> None:
+        self.attempt, self.target, self.implications, self.deadline = attempt, target, implications, deadline
+        root, best = attempt.steepness.only([target]), attempt.best[target]
+        assert not isinstance(best.evidence, SteepnessTree)
+        self.nodes = [Node(evidence=best.evidence)]
+        self.queue = [_Open(-best.upper, 0, root, self._swept(root).stakes())]
+        self.uncut = 0.0  # the highest bound of a node that has nothing left to cut
 
+    @property
+    def bound(self) -> float:
+        return max(self.uncut, -self.queue[0].negated_bound) if self.queue else self.uncut
 
-def _cut(node: Steepness, doubts: Array) -> tuple[int, float] | None:
-    if node.bounds is not None and node.bounds.domain.center is None and not node.fixed:
-        lower, upper = node.bounds.domain.lower, node.bounds.domain.upper
-        if 0 < np.count_nonzero(upper > lower) <= FEW_INPUTS and node.phases.count > 4 * FEW_INPUTS:
-            first = node.layers[0].weights.get(0)
-            axis = int(np.argmax((upper - lower) * (1 if first is None else np.abs(first.mid).sum(axis=0) + 1e-300)))
-            if lower[axis] < (middle := lower[axis] / 2 + upper[axis] / 2) < upper[axis]:
-                return axis, float(middle)
-    unstable = np.concatenate([np.zeros(0, bool), *node.phases.unstable])
-    return (
-        (node.inputs + int(np.argmax(np.where(unstable, np.nan_to_num(doubts), -1))), 0.0) if unstable.any() else None
-    )
+    @property
+    def goal(self) -> float:
+        return float(self.attempt.search.slopes[self.target] * (1 + CLOSED))
 
+    def run(self, most_nodes: float) -> None:
+        size = self.attempt.size
+        node_bytes = _BYTES_PER_NODE + _BYTES_PER_NEURON * (size.inputs + size.neurons)
+        most_nodes = min(most_nodes, _MEMORY / node_bytes / (_IMPLICATION_BYTES if self.implications else 1))
+        while self.bound > max(self.uncut, self.goal) and len(self.nodes) < most_nodes and not self.deadline.passed:
+            parent = heapq.heappop(self.queue)
+            if (cut := self._cut(parent)) is None:
+                self.uncut = max(self.uncut, -parent.negated_bound)
+                continue
+            axis, position = cut
+            self.nodes[parent.number] = replace(
+                self.nodes[parent.number], axis=axis, position=position, first_child=len(self.nodes)
+            )
+            for part in parent.steepness.parts(axis, position):
+                self._add(part, parent)
+            self.attempt.progress(f"branch and bound, near {self.bound:.5g}")
+        self.attempt.take(self.target, Best(self.bound, "branch and bound", SteepnessTree(tuple(self.nodes))))
 
-def _explored(node: Steepness, search: SteepSearch, target: int, deadline: Deadline) -> Evidence | None:
-    """Offer a point of the node as a witness, or return the evidence that it has none."""
-    if node.bounds is None:
-        if not node.phases.count:
-            search.realise(node.phases.active[0][None], np.array([target]))
+    def _add(self, part: Steepness, parent: _Open) -> None:
+        implication = self.implications and self.implications.at(part, parent.stakes, self.deadline)
+        part = implication.assumed(part) if implication else part
+        sweeps, inherited = self._swept(part), -parent.negated_bound
+        evidence: NodeEvidence = gate_evidence(sweeps, 0)
+        bound = np.inf if self.deadline.passed else float(part.proved(evidence)[0])
+        explores = not self.implications or (self.deadline.is_set and part.phases.count <= costs.FEW_STEEP_NEURONS)
+        if explores and min(bound, inherited) > self.goal and (empty := self._explored(part)):
+            bound, evidence = 0.0, empty
+        heapq.heappush(self.queue, _Open(-min(bound, inherited), len(self.nodes), part, sweeps.stakes()))
+        own = (implication,) if implication else ()
+        self.nodes.append(Node(evidence=evidence if bound < inherited else None, implications=own))
+
+    def _swept(self, node: Steepness) -> GateSweeps:
+        count = min(_SWEEPS_PER_LAYER * len(node.layers), _FEWEST_SWEEPS + _SWEEPS_PER_NEURON * node.phases.count)
+        with np.errstate(all="ignore"):
+            sweeps = new_sweeps(node, seed=0)
+            sweeps.run(count, self.deadline, _MOMENTUM)
+        return sweeps
+
+    def _cut(self, parent: _Open) -> tuple[int, float] | None:
+        node = parent.steepness
+        if (cut := _input_cut(node)) is not None:
+            return cut
+        doubts = parent.stakes.doubts + (self.implications.promise(parent.stakes) if self.implications else 0)
+        unstable = joined(node.phases.unstable) > 0
+        return (
+            (node.inputs + int(np.argmax(np.where(unstable, np.nan_to_num(doubts), -1))), 0.0)
+            if unstable.any()
+            else None
+        )
+
+    def _explored(self, node: Steepness) -> EmptyEvidence | None:
+        """Offer a point of the node as a witness, or return the evidence that it has none."""
+        search, targets = self.attempt.search, np.array([self.target])
+        if node.bounds is None:
+            if not node.phases.count:
+                search.realise(node.phases.active[0][None], targets)
+            return None
+        point: Array = node.bounds.domain.enclosure()[0]
+        if node.fixed and (leaf := solve_leaf(node.bounds, node.sign_rows(), self.deadline)) is not None:
+            slopes, point = leaf
+            if node.proved(EmptyEvidence(slopes))[0] == 0:
+                return EmptyEvidence(slopes)
+        search.offer(point[None], targets)
         return None
-    point = node.bounds.domain.enclosure()[0]
-    if node.fixed and (leaf := solve_leaf(node.bounds, node.sign_rows(), deadline)) is not None:
-        evidence = {"kind": "empty", **vars(leaf[0])}
-        if node.proved(evidence)[0] == 0:
-            return evidence
-        point = leaf[1]
-    search.offer(point[None], np.array([target]))
-    return None
+
+
+def _input_cut(node: Steepness) -> tuple[int, float] | None:
+    """In the middle of the input that moves the first layer most, if the box has few inputs."""
+    if node.bounds is None or node.bounds.domain.center is not None or node.fixed:
+        return None
+    domain, first = node.bounds.domain, node.layers[0].weights.get(0)
+    if (
+        not 0 < domain.free <= costs.FEW_STEEP_INPUTS
+        or node.phases.count <= _NEURONS_PER_INPUT * costs.FEW_STEEP_INPUTS
+    ):
+        return None
+    weights = 1.0 if first is None else abs(first.mid).sum(axis=0) + 1e-300
+    axis = int(np.argmax((domain.upper - domain.lower) * weights))
+    middle = float(domain.lower[axis] / 2 + domain.upper[axis] / 2)
+    return (axis, middle) if domain.lower[axis] < middle < domain.upper[axis] else None

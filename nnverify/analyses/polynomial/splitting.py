@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nnverify.analyses.polynomial.bounding import Outcome, bound_problem
-from nnverify.certificates.evidence.conic import Evidence, conic_evidence, pieces
+from nnverify.certificates.evidence.conic import ProblemEvidence, SplitEvidence, pieces
 from nnverify.pop.problem import CONTINUOUS, Problem
 from nnverify.resources import Deadline
 
 _HALF_WIDTH = 0.4  # in standard deviations: the sublevel set 1 + (x - mean)^2 / variance <= 1.16
+_LEAST_SPREAD = 1e-3  # of a variable's range
 
 
 @dataclass
@@ -21,25 +22,18 @@ class _Piece:
     problem: Problem
     outcome: Outcome
     bound: float
-    cut: tuple[int, list[float]] = (0, [])
+    cut: tuple[int, tuple[float, ...]] = (0, ())
     parts: list["_Piece"] = field(default_factory=list)
 
-    def evidence(self) -> Evidence:
-        own = conic_evidence(self.outcome.relaxation, self.outcome.solution.multipliers)
+    def evidence(self) -> ProblemEvidence:
         if not self.parts:
-            return own
-        return {
-            "kind": "split",
-            "whole": own,
-            "variable": self.cut[0],
-            "edges": self.cut[1],
-            "parts": [p.evidence() for p in self.parts],
-        }
+            return self.outcome.evidence
+        return SplitEvidence(self.outcome.evidence, *self.cut, tuple(part.evidence() for part in self.parts))
 
 
 def bound_by_splitting(
     problem: Problem, first: Outcome, rounds: int, solver: str, deadline: Deadline
-) -> tuple[float, Evidence]:
+) -> tuple[float, ProblemEvidence]:
     root = _Piece(problem, first, first.bound)
     leaves = [root]
     for _ in range(rounds):
@@ -54,14 +48,16 @@ def bound_by_splitting(
     return max(piece.bound for piece in leaves), root.evidence()
 
 
-def _cut(piece: _Piece) -> tuple[int, list[float]] | None:
+def _cut(piece: _Piece) -> tuple[int, tuple[float, ...]] | None:
     """On the variable whose variance is largest for its range."""
     problem, outcome = piece.problem, piece.outcome
     moments = outcome.relaxed.second_moments(outcome.solution, np.arange(problem.size + 1))
     spread = np.sqrt(np.maximum(moments.diagonal()[1:] - moments[0, 1:] ** 2, 0))
     shares = spread / np.maximum(problem.upper - problem.lower, 1e-9)
     k = int(np.argmax(shares)) if problem.size else 0
-    if not problem.size or not shares[k] > 1e-3:
+    if not problem.size or not shares[k] > _LEAST_SPREAD:
         return None
     edges = moments[0, k + 1] + _HALF_WIDTH * spread[k] * np.array([-1, 1])
-    return k, np.clip(edges, problem.lower[k], problem.upper[k]).tolist() if problem.kinds[k] == CONTINUOUS else []
+    return k, tuple(np.clip(edges, problem.lower[k], problem.upper[k]).tolist()) if problem.kinds[
+        k
+    ] == CONTINUOUS else ()

@@ -1,179 +1,148 @@
-"""`certify`: which inputs of a data set keep their label within a radius?"""
+"""Which inputs of a data set keep their label within a radius?
+
+The plan: the labels themselves, the global margins where they pay, and then `certify_plan.py` for each input left.
+"""
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nnverify.analyses.lipschitz.analysis import lipschitz
-from nnverify.analyses.polynomial.methods import Method, named_method
+from nnverify import costs
+from nnverify.analyses.lipschitz.attempt import Progress
+from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness.certification import Certification
-from nnverify.analyses.robustness.one_input import (
-    FALSIFIED,
-    MISCLASSIFIED,
-    UNDECIDED,
-    Certifier,
-    Record,
-    Task,
-    Verdict,
-    predicted,
-)
+from nnverify.analyses.robustness.certify_plan import Certifier, Task
+from nnverify.analyses.robustness.margins import bounded_margins, margins_pay
 from nnverify.arrays import Array
-from nnverify.certificates.claims.robustness import class_count, constants_of, rivals_at
+from nnverify.certificates.claims.lipschitz import LipschitzStatement
+from nnverify.certificates.claims.robustness import class_count, margin_constants, predicted, rivals_at
 from nnverify.errors import InputError
 from nnverify.network.graph import Network, as_floats
-from nnverify.network.regions import Clip, checked_radius, is_euclidean
-from nnverify.readers.data.datasets import Dataset, read_dataset
-from nnverify.readers.data.inputs import Inputs, fitted, load_for
-from nnverify.resources import Deadline, checked_seed, interrupted
+from nnverify.network.regions import checked_radius
+from nnverify.readers.data.inputs import Inputs
+from nnverify.resources import Deadline, interrupted
 from nnverify.runs.journal import Journal
-from nnverify.runs.workers import core_count, mapped
-from nnverify.solvers.conic.choice import check_solver
-from nnverify.storage import PathLike
+from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED, Record, RunSettings, Verdict
+from nnverify.runs.workers import Workers, core_count
 
-_MOST_CLASSES = 30  # for which "auto" bounds all margins globally
-_CHEAP = "the network is too large for semidefinite margin constants, so cheaper ones are used"
+_FEWEST_FOR_ACCURACY, _NEAR_CHANCE = 10, 0.15
 
 
-def certify(
-    model: Any,
-    inputs: Any,
-    labels: Any = None,
-    *,
-    eps: float | Sequence[float],
-    norm: str | float = "inf",
-    clip: Clip | str | None = "auto",
-    scale: float | None = None,
-    rows: slice = slice(None),
-    method: Method | str = "auto",
-    solver: str = "auto",
-    timeout: float | None = None,
-    out: PathLike | None = None,
-    jobs: int | None = None,
-    scheduler: str | None = None,
-    seed: int = 0,
-    input_shape: Sequence[int] | None = None,
-    progress: Callable[[str], None] | None = None,
-) -> Certification:
-    """Prove for each input that nothing within a radius changes its class, or find something that does.
-
-    Args:
-        model: a path, a `Network` or a `torch.nn.Module`. One output means class 1 where it is positive.
-        inputs: an array or tensor, with `labels`; a DataLoader; the path of a data set; or "mnist".
-        eps: a radius, or several.
-        norm: "inf" or 2.
-        clip: `(low, high)` that regions are cut to, or None. By default byte images are cut to their range.
-        scale: what the inputs are divided by; by default 255 for byte images, and otherwise 1.
-        rows: the part of the data to use.
-        method: "auto", "lipschitz", "linear", the name of a relaxation, or a value from `nnverify.pop`.
-        solver: for a named relaxation, as in `lipschitz`.
-        timeout: seconds per input. With "auto", branch and bound uses what is left of them.
-        out: a folder that gets each result as it comes, and the report. The same call resumes it.
-        jobs: worker processes; by default one per core.
-        scheduler: the address of a Dask scheduler, whose workers then do the work.
-        seed: for the attacks.
-        input_shape: as in `load`; by default a module that needs one gets the shape of the inputs.
-        progress: called with a short text as results come in.
-    """
-    began, report = time.monotonic(), progress or (lambda text: None)
-    source = inputs if isinstance(inputs, Dataset) else read_dataset(inputs, labels)
-    network = load_for(model, input_shape, source)
-    euclidean, chosen = is_euclidean(norm), named_method(method, ("auto", "lipschitz", "linear"))
-    radii = tuple(sorted({checked_radius(radius) for radius in as_floats(eps, "eps").ravel().tolist()}))
-    if not radii or (jobs is not None and jobs < 1):
-        raise InputError("give at least one radius, and at least one job")
-    Deadline(timeout)
-    check_solver(solver)
-    data = fitted(source, rows, network, scale, clip)
-    settings = {
-        "model_sha256": network.sha256,
-        "data_sha256": data.sha256,
-        "eps": list(radii),
-        "norm": "2" if euclidean else "inf",
-        "clip": data.clip,
-        "method": chosen if isinstance(chosen, str) else repr(chosen),
-        "solver": solver,
-        "timeout": timeout,
-        "seed": checked_seed(seed),
-    }
-    journal = None if out is None else Journal(out, settings)
-    stated, notices = None, [*network.notices, *data.notices]
-    if chosen == "lipschitz" or (chosen == "auto" and class_count(network) <= _MOST_CLASSES):
-        margins = lipschitz(
-            network, margin="all" if network.output_size > 1 else None, norm=norm, witness=False, progress=report
-        )
-        stated, notices = (
-            {"claim": margins._certificate.claim, "proof": margins._certificate.proof},
-            notices + [_CHEAP] * (margins.notices != network.notices),
-        )
-    constants = constants_of(network, stated and stated["claim"])
-    certifier = Certifier(
-        replace(network, original=None), radii, euclidean, data.clip, constants, chosen, solver, timeout, seed
-    )
-    records = _decide(network, data, certifier, journal, jobs, scheduler, report)
-    correct = np.mean([record.verdicts[0].verdict != MISCLASSIFIED for record in records])
-    if len(records) >= 10 and correct < 1 / class_count(network) + 0.15:
-        notices.append(
-            f"clean accuracy is {correct:.0%}, near chance: the inputs may need another --scale, or the "
-            "model's normalisation"
-        )
-    return Certification(
-        tuple(dict.fromkeys(notices)), time.monotonic() - began, network, data, settings, stated, records
-    )
+def checked_radii(eps: float | Sequence[float]) -> tuple[float, ...]:
+    radii = as_floats(eps, "eps")
+    if radii.ndim > 1 or not radii.size:
+        raise InputError(f"eps must be a radius or a flat list of radii, not an array of shape {radii.shape}")
+    return tuple(sorted(set(map(checked_radius, radii.ravel().tolist()))))
 
 
-def _decide(
-    network: Network,
-    data: Inputs,
-    certifier: Certifier,
-    journal: Journal | None,
-    jobs: int | None,
-    scheduler: str | None,
-    report: Callable[[str], None],
-) -> list[Record]:
-    places = {index: k for k, index in enumerate(data.data.indices.tolist())}
-    records = {index: record for index, record in journal.records.items() if index in places} if journal else {}
-    counts = Counter(record.verdicts[-1].verdict for record in records.values())
+@dataclass
+class _Results:
+    """The records by row, as they come."""
 
-    def finish(new: list[Record]) -> None:
+    total: int
+    journal: Journal | None
+    progress: Progress
+    records: dict[int, Record] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def add(self, new: list[Record]) -> None:
         if interrupted.is_set():  # work that was cut short is no result
             raise KeyboardInterrupt
-        if journal is not None:
-            journal.add(new)
-        records.update((record.index, record) for record in new)
-        counts.update(record.verdicts[-1].verdict for record in new)
-        report(
-            f"{len(records)}/{len(data)} inputs: "
-            + ", ".join(f"{count} {name}" for name, count in sorted(counts.items()))
-        )
+        if self.journal is not None:
+            self.journal.add(new)
+        self.records.update((record.index, record) for record in new)
+        self.counts.update(record.verdicts[-1].verdict for record in new)
+        counts = ", ".join(f"{count} {name}" for name, count in sorted(self.counts.items()))
+        self.progress(f"{len(self.records)}/{self.total} inputs: {counts}")
 
-    waiting: list[tuple[int, Array]] = []
-    for rows in data.chunks():
-        points, labels, settled = data[rows], data.labels[rows], []
-        wrong = predicted(network(points)) != labels
-        for k, rivals in enumerate(rivals_at(network, points, labels)):
-            task = Task(int(data.data.indices[rows][k]), points[k], int(labels[k]), rivals)
-            if task.index not in records:
-                record = (
-                    Record(task.index, [Verdict(MISCLASSIFIED) for _ in certifier.radii])
-                    if wrong[k]
-                    else certifier.by_constants(task)
-                )
-                if certifier.method == "lipschitz" or record.verdicts[-1].verdict != UNDECIDED:
-                    settled.append(record)
-                else:
-                    waiting.append((task.index, rivals))
-        finish(settled)
-    tasks = (Task(index, data[places[index]], int(data.labels[places[index]]), rivals) for index, rivals in waiting)
-    # Starting workers takes a second, which a few quick inputs do not repay.
-    jobs = min(jobs or core_count(), len(waiting) if jobs or certifier.timeout else len(waiting) // 12)
-    for record in mapped(certifier, tasks, jobs, scheduler):
-        finish([_confirmed(record, network, int(data.labels[places[record.index]]))])
-    finish([])
-    return [records[index] for index in places]
+
+def certify_inputs(
+    network: Network,
+    data: Inputs,
+    settings: RunSettings,
+    method: Method | str,
+    workers: Workers,
+    journal: Journal | None,
+    progress: Progress,
+) -> Certification:
+    began, rows = time.monotonic(), data.data.indices.tolist()
+    results, notices = _Results(len(data), journal, progress), [*network.notices, *data.notices]
+    if journal is not None:
+        results.add([journal.records[row] for row in rows if row in journal.records])
+    rivals = _open_inputs(network, data, settings, results)
+
+    margins, margin_notices = _margins(network, settings, rivals, results)
+    timeout = settings.timeout
+    if timeout is not None:  # the margins count against the limit
+        timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(rivals)))
+    certifier = Certifier(
+        network=network.without_runtime(),
+        radii=settings.eps,
+        euclidean=settings.norm == "2",
+        clip=data.clip,
+        constants=margin_constants(network, margins),
+        method=method,
+        solver=settings.solver,
+        timeout=timeout,
+        seed=settings.seed,
+    )
+
+    def task(k: int) -> Task:
+        return Task(rows[k], data[k], int(data.labels[k]), rivals[k])
+
+    by_constants = (certifier.by_constants(task(k)) for k in rivals)
+    results.add([one for one in by_constants if method == "lipschitz" or one.verdicts[-1].verdict != UNDECIDED])
+    waiting = [k for k in rivals if rows[k] not in results.records]
+    size, labels = costs.Size.of(network.layers[:-1], network.input_size), dict(zip(rows, data.labels.tolist()))
+    jobs = min(workers.jobs or costs.workers_for(len(waiting), size, core_count(), timeout), len(waiting))
+    for record in replace(workers, jobs=jobs).mapped(certifier, map(task, waiting)):
+        results.add([_confirmed(record, network, labels[record.index])])
+    results.add([])
+
+    records = [results.records[row] for row in rows]
+    notices += [*margin_notices, *(notice for record in records for notice in record.notices)]
+    notices += _accuracy_notices(records, class_count(network))
+    return Certification(
+        tuple(dict.fromkeys(notices)), time.monotonic() - began, network, data, settings, margins, records
+    )
+
+
+def _open_inputs(network: Network, data: Inputs, settings: RunSettings, results: _Results) -> dict[int, Array]:
+    """Record the misclassified inputs. Returns, by the places of the others, upper bounds on their rivals' leads."""
+    rivals: dict[int, Array] = {}
+    for chunk in data.chunks():
+        places = np.array([k for k in range(len(data))[chunk] if data.data.indices[k] not in results.records], int)
+        if len(places):
+            is_right = predicted(network(data[places])) == data.labels[places]
+            wrong = data.data.indices[places[~is_right]].tolist()
+            results.add([Record(row, [Verdict(MISCLASSIFIED) for _ in settings.eps]) for row in wrong])
+            right = places[is_right]
+            rivals.update(zip(right.tolist(), rivals_at(network, data[right], data.labels[right])))
+    return rivals
+
+
+def _margins(
+    network: Network, settings: RunSettings, rivals: dict[int, Array], results: _Results
+) -> tuple[LipschitzStatement | None, list[str]]:
+    """A resumed run keeps the margins that its verdicts rest on."""
+    journal, euclidean = results.journal, settings.norm == "2"
+    if journal is not None and (stored := journal.margins()) is not None:
+        return stored, []
+    if any(record.has(CERTIFIED) for record in results.records.values()) and journal and journal.format == 1:
+        return bounded_margins(network, euclidean, Deadline(), results.progress)  # format 1 did not keep them
+    deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(rivals)))
+    if settings.method != "lipschitz":
+        deadline, leads = deadline.share(costs.MARGINS_TIME), np.array([-own.max() for own in rivals.values()])
+        if settings.method != "auto" or not margins_pay(network, euclidean, leads, settings.eps, deadline):
+            return None, []
+    margins, notices = bounded_margins(network, euclidean, deadline, results.progress)
+    results.add([])  # Ctrl-C may have cut them short
+    if journal is not None:
+        journal.keep_margins(margins)
+    return margins, notices
 
 
 def _confirmed(record: Record, network: Network, label: int) -> Record:
@@ -182,3 +151,11 @@ def _confirmed(record: Record, network: Network, label: int) -> Record:
         verdicts = [replace(v, verdict=UNDECIDED, method="") if v.verdict == FALSIFIED else v for v in record.verdicts]
         return replace(record, verdicts=verdicts, witness=None)
     return record
+
+
+def _accuracy_notices(records: list[Record], classes: int) -> list[str]:
+    accuracy = np.mean([not record.has(MISCLASSIFIED) for record in records])
+    if len(records) < _FEWEST_FOR_ACCURACY or accuracy >= 1 / classes + _NEAR_CHANCE:
+        return []
+    advice = "the inputs may need another --scale, or the model's normalisation"
+    return [f"clean accuracy is {accuracy:.0%}, near chance: {advice}"]

@@ -1,114 +1,221 @@
-"""The claim that a classifier keeps an input's label within a radius, and its check."""
+"""The claims that a classifier keeps some inputs' labels within a radius, and loses those of others."""
 
+import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array
-from nnverify.certificates.claims.lipschitz import LipschitzStatement
-from nnverify.certificates.evidence.ranges import require_refuted
+from nnverify.arrays import Array, Integers, Layout, Table, Vector
+from nnverify.certificates.evidence.ranges import Refutation
+from nnverify.decimals import at_most, range_text, reaching, rounded_down, rounded_up
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
-from nnverify.network.regions import Ball, Box, Clip, Region
+from nnverify.network.regions import Clip, Norm, region_around
 from nnverify.proof.layers import Affine
-from nnverify.proof.margins import output_ranges, within_radius
+from nnverify.proof.points import PointOutputs, output_ranges, within_radius
+from nnverify.proof.rounding import add_up
 from nnverify.proof.twins import twins
 
+if TYPE_CHECKING:
+    from nnverify.certificates.claims.lipschitz import LipschitzStatement
+
 _MOST_THREADS = 4  # past this, they wait for the interpreter
+_BATCH_ENTRIES = 2**20
 
 
 def class_count(network: Network) -> int:
     return max(2, network.output_size)
 
 
+def predicted(outputs: Array) -> Array:
+    """The first of the largest scores. A single output means class 1 where it is positive."""
+    return (outputs[:, 0] > 0).astype(int) if outputs.shape[1] == 1 else outputs.argmax(axis=1)
+
+
 def rival_layers(network: Network, label: int) -> list[Affine]:
     """The outputs are each other class's score minus the label's. A single output is class 1's score against 0."""
     if network.output_size == 1:
-        return network.observed(np.array([[1.0 - 2 * label]]))
+        return network.observed(np.array([[1.0 if label == 0 else -1.0]]))
     scores = sparse.eye_array(network.output_size, format="csr")
     rivals = np.delete(np.arange(network.output_size), label)
     return network.observed(scores[rivals] - scores[np.full(len(rivals), label)])
 
 
-def region_around(point: Array, radius: float, euclidean: bool, clip: Clip | None) -> Region:
-    return Ball(point, radius, clip) if euclidean else Box.around(point, radius, clip)
-
-
-def margin_constants(classes: int, targets: list[list[int]], uppers: list[float]) -> Array:
-    """A symmetric matrix from the constants of margins, or of the only output."""
-    constants = np.full((classes, classes), np.inf)
-    for target, upper in zip(targets, uppers, strict=True):
-        if len(target) == 2:
-            first, second = map(int, target)  # NumPy would read a file's `true` as a mask
-            constants[first, second] = constants[second, first] = upper
-    return constants
-
-
-def constants_of(network: Network, claim: dict[str, Any] | None) -> Array:
-    """From the claim of a Lipschitz certificate."""
-    if claim is None:
-        return margin_constants(class_count(network), [], [])
-    (group,) = claim["groups"]
-    return margin_constants(
-        class_count(network), [[0, 1]] if network.output_size == 1 else group["targets"], group["upper"]
-    )
-
-
 def rivals_at(network: Network, points: Array, labels: Array) -> Array:
     """Upper bounds on the outputs of `rival_layers` at each point."""
     result = np.empty((len(points), class_count(network) - 1))
+    step = max(1, _BATCH_ENTRIES // (network.input_size + sum(network.hidden_sizes)))
     for label in np.unique(labels).tolist():
-        result[labels == label] = output_ranges(rival_layers(network, label), points[labels == label])[1]
+        layers, rows = rival_layers(network, label), np.flatnonzero(labels == label)
+        for part in np.split(rows, range(step, len(rows), step)):
+            result[part] = output_ranges(layers, points[part])[1]
     return result
 
 
-def _for_each(work: Callable[[Any], None], entries: list[Any]) -> None:
+def loses_label(network: Network, point: Array, label: int) -> bool:
+    """Whether it is proved that the real-number function predicts another class at the point."""
+    outputs = PointOutputs(network.layers, point)
+    for enclose in (outputs.rounded, outputs.exact) if outputs.is_finite else ():
+        scores = list(enclose(range(network.output_size)).values())
+        if network.output_size == 1:
+            scores.insert(0, (Fraction(0), Fraction(0)))
+        own = scores[label][1]
+        if any(low > own or (low == own and rival < label) for rival, (low, _) in enumerate(scores)):
+            return True
+    return False
+
+
+def margin_constants(network: Network, statement: "LipschitzStatement | None") -> Array:
+    """A symmetric matrix of the stated constants of margins, or of the only output; infinite where there is none."""
+    constants = np.full((class_count(network), class_count(network)), np.inf)
+    for group in statement.claim.groups if statement else ():
+        for target, upper in zip(group.targets, group.upper):
+            if network.output_size == 1 or len(target) == 2:
+                first, second = (0, 1) if network.output_size == 1 else target
+                constants[first, second] = constants[second, first] = upper
+    return constants
+
+
+def lipschitz_limits(constants: Array, label: int, rivals: Array, radius: float) -> Array:
+    """Upper bounds on the rivals' leads within the radius, from those at the centre."""
+    return within_radius(rivals, np.delete(constants[label], label), reaching(radius))
+
+
+@dataclass(frozen=True)
+class StoredRows:
+    """Flat inputs before scaling, with their labels, their row numbers in the data, and a radius each."""
+
+    inputs: Annotated[Array, Layout(2, "fu")]
+    labels: Integers
+    indices: Integers
+    radii: Vector
+
+    def __post_init__(self) -> None:
+        if not len(self.inputs) == len(self.labels) == len(self.indices) == len(self.radii):
+            raise ValueError("it does not have one label, row number and radius for each input")
+        if np.any(self.labels < 0) or np.any(self.indices < 0) or len(set(self.indices.tolist())) < len(self.indices):
+            raise ValueError("it has a negative label, or a row number that is negative or repeated")
+        if not (np.all(self.radii >= 0) and np.isfinite(self.radii).all() and np.isfinite(self.inputs).all()):
+            raise ValueError("it has a negative radius, or a radius or an input that is not finite")
+
+
+@dataclass(frozen=True)
+class RobustnessClaim(StoredRows):
+    """Its own rows are certified. Every input is divided by `scale`, in double precision."""
+
+    norm: Norm
+    clip: Clip | None
+    scale: float
+    falsified: StoredRows | None = None
+
+    def points(self, rows: StoredRows, network: Network) -> Array:
+        if rows.inputs.shape[1] != network.input_size or np.any(rows.labels >= class_count(network)):
+            raise ValueError("its inputs or labels do not fit the model")
+        points = rows.inputs.astype(float) / self.scale
+        low, high = self.clip or (-np.inf, np.inf)
+        if not (0 < self.scale < np.inf and np.all((low <= points) & (points <= high) & np.isfinite(points))):
+            raise ValueError("its scale is not positive, or an input lies outside its clip range")
+        return points
+
+
+@dataclass(frozen=True)
+class RobustnessProof:
+    """An input without a refutation is certified by the margins' Lipschitz `constants` alone."""
+
+    constants: "LipschitzStatement | None"
+    inputs: tuple[Refutation | None, ...]
+    counterexamples: Table | None = None
+
+    @staticmethod
+    def late_names() -> dict[str, Any]:
+        from nnverify.certificates.claims.lipschitz import LipschitzStatement
+
+        return {"LipschitzStatement": LipschitzStatement}
+
+
+@dataclass(frozen=True)
+class RobustnessCertificate:
+    KIND: ClassVar = "certify"
+    model: str
+    claim: RobustnessClaim
+    proof: RobustnessProof
+
+    def check(self, network: Network) -> list[str]:
+        """The sentences that are proved."""
+        if network.not_a_classifier:
+            raise Rejected(f"the model's class is not that of its largest score: {network.not_a_classifier}")
+        return [*self._check_certified(network), *self._check_falsified(network)] or [
+            "no input is claimed to be robust"
+        ]
+
+    def _check_certified(self, network: Network) -> Iterator[str]:
+        claim, statement = self.claim, self.proof.constants
+        if statement is not None:
+            if statement.claim.norm != claim.norm or statement.claim.region is not None:
+                raise ValueError("its Lipschitz constants are for another norm or region")
+            statement.check(network)
+        points, constants = claim.points(claim, network), margin_constants(network, statement)
+        centres = rivals_at(network, points, claim.labels)
+        layers = {label: rival_layers(network, label) for label in set(claim.labels.tolist())}
+        if len(self.proof.inputs) != len(points):
+            raise ValueError("it does not have one proof for each input")
+
+        def check_input(k: int) -> None:
+            label, radius, name = int(claim.labels[k]), float(claim.radii[k]), f"input {claim.indices[k]}"
+            settled = lipschitz_limits(constants, label, centres[k], radius) < 0
+            if settled.all():
+                return
+            if (refutation := self.proof.inputs[k]) is None:
+                raise Rejected(f"{name}: its margins are too small for the Lipschitz constants at radius {radius!r}")
+            domain = region_around(points[k], radius, claim.norm == "2", claim.clip).outer
+            groups = [None if done else np.array([rival]) for rival, done in enumerate(settled)]
+            with np.errstate(all="ignore"):
+                refutation.require(layers[label], domain, groups, name)
+
+        _for_each(check_input, range(len(points)))
+        for radius in np.unique(claim.radii).tolist():
+            chosen = claim.radii >= radius
+            yield self._sentence(points[chosen], claim.labels[chosen], "keep their label within", at_most(radius))
+
+    def _check_falsified(self, network: Network) -> Iterator[str]:
+        claim, rows = self.claim, self.claim.falsified
+        if rows is None:
+            return
+        points, distances = claim.points(rows, network), []
+        witnesses = np.asarray(self.proof.counterexamples, float).reshape(points.shape)
+        for point, witness, label, radius, index in zip(points, witnesses, rows.labels, rows.radii, rows.indices):
+            domain = region_around(point, float(radius), claim.norm == "2", claim.clip).inner
+            if not (domain.contains(witness) and loses_label(network, witness, int(label))):
+                raise Rejected(f"input {index}: its counterexample is outside the region, or keeps the label")
+            largest_step = np.maximum(add_up(witness, -point), add_up(point, -witness)).max()
+            distances.append(domain.distance(witness) if claim.norm == "2" else largest_step)
+        for radius in np.unique(rows.radii):
+            chosen = rows.radii <= radius
+            furthest = rounded_up(np.array(distances)[chosen].max())
+            yield self._sentence(points[chosen], rows.labels[chosen], "lose their label within", furthest)
+
+    def _sentence(self, points: Array, labels: Array, verb: str, radius: str) -> str:
+        """Copies of an input count once."""
+        distinct = np.unique(np.column_stack([points + 0.0, labels]), axis=0)
+        clipped = "" if self.claim.clip is None else f", clipped to {range_text(*self.claim.clip)}"
+        digest = hashlib.sha256(distinct.astype("<f8").tobytes()).hexdigest()[:16]
+        return (
+            f"{len(distinct)} stored inputs {verb} l-{self.claim.norm} radius {radius}{clipped} (all different; "
+            f"divided by the scale {self.claim.scale!r} they lie in [{rounded_down(points.min())}, "
+            f"{rounded_up(points.max())}]; SHA-256 with their labels {digest}...)"
+        )
+
+
+def _for_each(work: Callable[[int], None], entries: Sequence[int]) -> None:
     """Raises the first failure. Exact arithmetic is a setting of the calling thread, so it stays there."""
+    if twins.get() is not None:
+        list(map(work, entries))
+        return
     with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-        list((pool.map if twins.get() is None else map)(work, entries))
-
-
-def check_robustness(network: Network, claim: dict[str, Any], proof: dict[str, Any]) -> list[str]:
-    euclidean, clip = {"2": True, "inf": False}[claim["norm"]], claim["clip"]
-    points = np.array(claim["inputs"], dtype=float).reshape(-1, network.input_size) / float(claim["scale"])
-    labels, radii = np.array(claim["labels"], dtype=int), np.array(claim["radii"], dtype=float)
-    if not (
-        np.isin(claim["labels"], range(class_count(network))).all() and np.all(radii >= 0) and np.isfinite(points).all()
-    ):
-        raise ValueError("it has a label out of range, a negative radius or an input that is not finite")
-    if (stated := proof["constants"]) is not None:
-        if stated["claim"]["norm"] != claim["norm"] or stated["claim"]["region"] is not None:
-            raise ValueError("its Lipschitz constants are for another norm or region")
-        LipschitzStatement.check(network, stated["claim"], stated["proof"])
-    constants = constants_of(network, stated and stated["claim"])
-    centres = np.concatenate(
-        [rivals_at(network, points[k : k + 500], labels[k : k + 500]) for k in range(0, len(points) or 1, 500)]
-    )
-    layers = {label: rival_layers(network, label) for label in set(labels.tolist())}
-
-    def check_input(entry: tuple[int, Array, int, float, Array, Any]) -> None:
-        index, point, label, radius, centre, own = entry
-        left = np.flatnonzero(~(within_radius(centre, np.delete(constants[label], label), radius) < 0))
-        if len(left) and own is None:
-            raise Rejected(f"input {index}: its margins are too small for the Lipschitz constants at radius {radius:g}")
-        if len(left):
-            domain = region_around(point, float(radius), euclidean, clip).outer
-            require_refuted(
-                layers[label],
-                domain,
-                [(np.array([k]), own["groups"][k]) for k in left],
-                own["presolves"],
-                f"input {index}",
-            )
-
-    _for_each(check_input, list(zip(claim["indices"], points, labels, radii, centres, proof["inputs"], strict=True)))
-    clipped = f", clipped to [{clip[0]:g}, {clip[1]:g}]" if clip else ""
-    return [
-        f"{int((radii >= radius).sum())} stored inputs keep their label within l-{claim['norm']} radius "
-        f"{radius:g}{clipped}"
-        for radius in np.unique(radii)
-    ] or ["no input is claimed to be robust"]
+        list(pool.map(work, entries))

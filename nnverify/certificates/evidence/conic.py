@@ -1,53 +1,76 @@
-"""What proves a bound on a problem, as plain data, and how to prove it again without a solver."""
+"""Evidence for an upper bound on a polynomial problem: a relaxation to rebuild, and its multipliers."""
 
 import itertools
-from dataclasses import asdict
-from typing import Any
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from nnverify.arrays import Array
-from nnverify.errors import InputError
+from nnverify.arrays import Vector
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import CONTINUOUS, Constraints, Problem
-from nnverify.pop.relaxations.base import Relaxation
 from nnverify.pop.relaxations.handelman import Handelman
 from nnverify.pop.relaxations.heuristic import Heuristic
 from nnverify.pop.relaxations.lasserre import Lasserre
 from nnverify.pop.relaxations.polya import Polya
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import OnSubsets
-from nnverify.proof.multipliers.conic import conic_bound
+from nnverify.proof.multipliers.conic import conic_bound, term_bound
 
-Evidence = dict[str, Any]  # JSON values and NumPy arrays
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Shor, Lasserre, Heuristic, OnSubsets, Polya, Handelman)}
-
-
-def conic_evidence(relaxation: Any, multipliers: Array) -> Evidence:
-    return {
-        "kind": "conic",
-        "relaxation": type(relaxation).__name__,
-        "settings": asdict(relaxation),
-        "multipliers": multipliers,
-    }
+FixedRelaxation = Shor | Lasserre | Heuristic | OnSubsets | Polya | Handelman
 
 
-def pieces(problem: Problem, variable: int, edges: list[float]) -> list[Problem]:
+@dataclass(frozen=True)
+class ConicEvidence:
+    """One multiplier per row of the relaxation's program."""
+
+    KIND: ClassVar = "conic"
+    relaxation: FixedRelaxation
+    multipliers: Vector
+
+    def bound(self, problem: Problem) -> float:
+        if not self.relaxation.is_sound:
+            return np.inf
+        return conic_bound(self.relaxation.relax(problem).program, self.multipliers)
+
+
+@dataclass(frozen=True)
+class RangeEvidence:
+    """Each term of the objective is at most its coefficient times the limits of its atoms."""
+
+    KIND: ClassVar = "ranges"
+
+    def bound(self, problem: Problem) -> float:
+        terms = problem.objective
+        return term_bound(terms.value, terms.error, problem.limits[terms.atoms], terms.term_degrees == 0)
+
+
+@dataclass(frozen=True)
+class SplitEvidence:
+    """Evidence for the `whole` problem, and for each of its `pieces`. The better of the two bounds counts."""
+
+    KIND: ClassVar = "split"
+    whole: ConicEvidence
+    variable: int
+    edges: tuple[float, ...]
+    parts: tuple["ProblemEvidence", ...]
+
+    def bound(self, problem: Problem) -> float:
+        parts = zip(self.parts, pieces(problem, self.variable, self.edges), strict=True)
+        return min(self.whole.bound(problem), max(evidence.bound(piece) for evidence, piece in parts))
+
+
+ProblemEvidence = RangeEvidence | ConicEvidence | SplitEvidence
+
+
+def pieces(problem: Problem, variable: int, edges: tuple[float, ...]) -> list[Problem]:
     """Problems that cover this one: a discrete variable at each value, or a continuous one between the edges."""
     lower, upper = problem.lower[variable], problem.upper[variable]
-    if not (variable >= 0 and np.isfinite([lower, *edges, upper]).all()):
-        raise InputError("a split needs a variable with a finite range")
+    if not np.isfinite([lower, *edges, upper]).all():
+        raise ValueError("a split needs a variable with a finite range")
     x, ends = Polynomials.monomials([variable + 1]), sorted([lower, *edges, upper])
     if problem.kinds[variable] != CONTINUOUS:
         rows = [(x - lower) * (lower - x), (x - upper) * (upper - x)]
     else:
         rows = [(x - low) * (high - x) for low, high in itertools.pairwise(ends)]
     return [problem.with_constraints(Constraints("piece", row.merged())) for row in rows]
-
-
-def proved_maximum(problem: Problem, evidence: Evidence) -> float:
-    if evidence["kind"] == "split":
-        parts = zip(pieces(problem, int(evidence["variable"]), evidence["edges"]), evidence["parts"], strict=True)
-        return min(proved_maximum(problem, evidence["whole"]), max(proved_maximum(*part) for part in parts))
-    relaxation: Relaxation = _KINDS[evidence["relaxation"]](**evidence["settings"])
-    return conic_bound(relaxation.relax(problem).program, evidence["multipliers"]) if relaxation.is_sound else np.inf

@@ -1,74 +1,151 @@
-"""Prove the ranges of the pre-activations from a record of presolve steps, and the refutations that rest on them."""
+"""The steps that prove the ranges of the pre-activations, and the refutations that rest on those ranges."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
-from scipy import sparse
 
-from nnverify.arrays import Array
-from nnverify.certificates.evidence.conic import Evidence
-from nnverify.certificates.evidence.refutation import proved_limit
+from nnverify.arrays import Array, ByteTable, Integers, Vector
+from nnverify.certificates.evidence.rows import RowEvidence, RowMultipliers, TreeEvidence
+from nnverify.decimals import rounded_up
 from nnverify.errors import Rejected
-from nnverify.proof.condense import ReluSystem
-from nnverify.proof.layers import Affine, Layers
+from nnverify.proof.layers import Layers
 from nnverify.proof.linear import Domain, NeuronBounds
-from nnverify.proof.multipliers.relu_program import ReluMultipliers
-from nnverify.proof.multipliers.relu_quadratic import relu_bound
-from nnverify.proof.rounding import Interval
 from nnverify.proof.trees import Slopes
 
 
-def signed_rows(layer: Affine, neurons: Array, signs: Array) -> Affine:
-    return layer[neurons].combined(Interval(sparse.diags_array(np.sign(signs), format="csr")))
+def require_neurons(neurons: Array, *per_neuron: Array | tuple) -> None:
+    if np.any(neurons < 0) or any(len(part) != len(neurons) for part in per_neuron):
+        raise ValueError("it has a negative neuron, or not one entry for each neuron")
 
 
-def apply_step(bounds: NeuronBounds, step: Evidence) -> None:
-    """Narrow the newest layer."""
-    k = len(bounds.lower) - 1
-    earlier = bounds.first(k)
-    if step["kind"] == "search":
-        neuron, sign = int(step["neuron"]), 1.0 if step["sign"] > 0 else -1.0
-        goal = signed_rows(bounds.layers[k], np.array([neuron]), np.array([sign]))
-        # A leaf may weight the row as it likes, so only the sign of its bound carries over.
-        if proved_limit(earlier, goal, step["tree"]) < 0:
-            bounds.restrict(k, neuron, sign, 0.0)
-            bounds.strict.append((k, neuron))
-        return
-    neurons = np.asarray(step["neurons"], dtype=int).ravel()
-    if step["kind"] == "slopes":
-        slopes = Slopes(np.zeros(0), step["below"], np.zeros(step["below"].shape, np.float32))
-        bounds.narrow(k, (neurons,), 1.0 if step["sign"] > 0 else -1.0, slopes.choice(bounds))
-        return
-    signs = np.where(np.ravel(step["signs"]) > 0, 1.0, -1.0)
-    system = ReluSystem.of(earlier, signed_rows(bounds.layers[k], neurons, signs))
-    for row, packed in enumerate(step["multipliers"]):
-        bounds.restrict(
-            k, neurons[row], signs[row], relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower)))
-        )
+def _unit(sign: float) -> float:
+    return 1.0 if sign > 0 else -1.0
 
 
-def proved_ranges(layers: Layers, domain: Domain, record: list[Evidence]) -> NeuronBounds:
-    bounds = NeuronBounds(layers, domain)
-    for _, entry in zip(layers[:-1], record, strict=True):
-        bounds.add_layer(backward=False)
-        bounds.tighten_last(chunks=entry["backward"])
-        for step in entry["steps"]:
-            apply_step(bounds, step)
+@dataclass(frozen=True)
+class Restart:
+    """Forget all ranges."""
+
+    KIND: ClassVar = "restart"
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        bounds.lower, bounds.upper, bounds.noise, bounds.strict = [], [], [], []
+
+
+@dataclass(frozen=True)
+class LinearStep:
+    """Interval arithmetic on a layer, then the usual backward pass for its first `backward` unstable neurons."""
+
+    KIND: ClassVar = "linear"
+    layer: int
+    backward: int
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        if self.layer >= len(bounds.layers) - 1:
+            raise ValueError(f"there is no hidden layer {self.layer}")
+        bounds.bound_by_intervals(self.layer)
+        (neurons,) = bounds.improvable(self.layer)
+        bounds.tighten(self.layer, (neurons[: self.backward],))
+
+
+@dataclass(frozen=True)
+class SlopeStep:
+    """One end of some neurons, each by a backward pass with its own lower slopes."""
+
+    KIND: ClassVar = "slopes"
+    layer: int
+    neurons: Integers
+    sign: float
+    below: ByteTable
+
+    def __post_init__(self) -> None:
+        require_neurons(self.neurons, self.below)
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        slopes = Slopes(np.zeros((len(self.below), 0)), self.below, np.zeros(self.below.shape, np.float32))
+        bounds.narrow(self.layer, (self.neurons,), _unit(self.sign), slopes.choice(bounds.first(self.layer)))
+
+
+@dataclass(frozen=True)
+class SemidefiniteStep:
+    """The upper ends (sign 1) or lower ends (sign -1) of some neurons, each by its own multipliers."""
+
+    KIND: ClassVar = "semidefinite"
+    layer: int
+    neurons: Integers
+    signs: Vector
+    multipliers: tuple[RowMultipliers, ...]
+
+    def __post_init__(self) -> None:
+        require_neurons(self.neurons, self.signs, self.multipliers)
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        rows, earlier = bounds.layers[self.layer].signed(self.neurons, self.signs), bounds.first(self.layer)
+        for k, multipliers in enumerate(self.multipliers):
+            limit = multipliers.bound(earlier, rows[np.array([k])])
+            bounds.restrict(self.layer, self.neurons[k], _unit(self.signs[k]), limit)
+
+
+@dataclass(frozen=True)
+class SearchStep:
+    """A tree that shows sign * z to be negative. A leaf may scale the row, so only the sign of its bound counts."""
+
+    KIND: ClassVar = "search"
+    layer: int
+    neuron: int
+    sign: float
+    tree: TreeEvidence
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        row = bounds.layers[self.layer].signed(np.array([self.neuron]), np.array([self.sign]))
+        if self.tree.bound(bounds.first(self.layer), row) < 0:
+            self.record(bounds)
+
+    def record(self, bounds: NeuronBounds) -> None:
+        """Take in what the tree has proved."""
+        bounds.restrict(self.layer, self.neuron, _unit(self.sign), 0.0)
+        bounds.strict = [*bounds.strict, (self.layer, self.neuron)]
+
+
+RangeStep = Restart | LinearStep | SlopeStep | SemidefiniteStep | SearchStep
+
+
+def apply_steps(bounds: NeuronBounds, steps: Iterable[RangeStep]) -> NeuronBounds:
+    for step in steps:
+        step.apply(bounds)
+    if not bounds.complete:
+        raise ValueError("its steps leave a layer without ranges")
     return bounds
 
 
-def require_refuted(
-    layers: Layers, domain: Domain, groups: Sequence[tuple[Array, Evidence | None]], presolves: list[Any], what: str
-) -> None:
-    """Each group of rows of the last layer comes with its evidence, which names one of the presolves."""
-    ranges: dict[int, NeuronBounds] = {}
-    for rows, evidence in groups:
-        if evidence is None:
-            raise Rejected(f"{what}: a part of the claim has no proof")
-        if (number := evidence["presolve"]) not in ranges:
-            ranges[number] = proved_ranges(layers, domain, presolves[number])
-        with np.errstate(all="ignore"):
-            limit = proved_limit(ranges[number], layers[-1][rows], evidence)
-        if not limit < 0:
-            raise Rejected(f"{what}: its evidence proves a bound of {limit:.6g}, where a negative one is needed")
+@dataclass(frozen=True)
+class GroupProof:
+    """The evidence rests on the ranges `after` this many steps."""
+
+    after: int
+    evidence: RowEvidence
+
+
+@dataclass(frozen=True)
+class Refutation:
+    """For groups of rows of a network's last layer: that no input of a region makes a whole group non-negative."""
+
+    steps: tuple[RangeStep, ...]
+    groups: tuple[GroupProof | None, ...]
+
+    def require(self, layers: Layers, domain: Domain, groups: Sequence[Array | None], what: str) -> None:
+        """`groups` has the rows of each group, or None for a group that needs no proof."""
+        proofs = []
+        for rows, proof in zip(groups, self.groups, strict=True):
+            if rows is not None and proof is None:
+                raise Rejected(f"{what}: a part of the claim has no proof")
+            if rows is not None and proof is not None:
+                proofs.append((proof, rows))
+        bounds, done = NeuronBounds(layers, domain), 0
+        for proof, rows in sorted(proofs, key=lambda pair: pair[0].after):
+            apply_steps(bounds, self.steps[done : proof.after])
+            done, limit = proof.after, proof.evidence.bound(bounds, layers[-1][rows])
+            if not limit < 0:
+                raise Rejected(f"{what}: its evidence proves a bound of {rounded_up(limit)}, which is not negative")

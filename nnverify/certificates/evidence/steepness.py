@@ -1,26 +1,32 @@
-"""The claim that a network is no steeper than a number."""
+"""How steep some outputs of a network can be, and the kinds of evidence for it.
+
+Each `bounds` gives an upper bound on the Lipschitz constant of every target.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from nnverify.arrays import Array
-from nnverify.certificates.evidence.conic import Evidence, proved_maximum
-from nnverify.proof.condense import ReluSystem
+from nnverify.arrays import Array, Integers, Table, Vector
+from nnverify.certificates.evidence.ranges import require_neurons
+from nnverify.certificates.evidence.rows import NamedRowEvidence, RowMultipliers
+from nnverify.certificates.schema import Signed
 from nnverify.proof.definite import largest_eigenvalue_bound
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.ellipsoid import output_shape
-from nnverify.proof.multipliers.relu_program import ReluMultipliers
-from nnverify.proof.multipliers.relu_quadratic import relu_bound
 from nnverify.proof.norms import absolute_product, norm_product
-from nnverify.proof.rounding import Interval, inflate, stack
+from nnverify.proof.rounding import Interval, inflate, or_infinity, stack
 from nnverify.proof.trees import LEAF, Slopes, children, slope_bounds
 
 if TYPE_CHECKING:
+    from nnverify.certificates.evidence.conic import ProblemEvidence
     from nnverify.pop.problem import Problem
+
+_LARGEST_WEIGHT = 1e100
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -43,19 +49,27 @@ class Steepness:
     def targets(self) -> int:
         return 1 if self.joint else self.layers[-1].size
 
-    def only(self, targets: Array | list[int]) -> "Steepness":
-        return (
-            self if self.joint else replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets, int)]])
-        )
+    def only(self, targets: Array | list[int] | tuple[int, ...]) -> "Steepness":
+        if self.joint:
+            return self
+        return replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets, int)]])
 
-    def _place(self, neuron: int) -> tuple[int, int]:
+    def proved(self, evidence: "SteepnessEvidence") -> Array:
+        with np.errstate(all="ignore"):
+            found = or_infinity(np.array(evidence.bounds(self), ndmin=1))
+        if len(found) != self.targets:
+            raise ValueError("this kind of evidence is for one target")
+        return found
+
+    def place(self, neuron: int) -> tuple[int, int]:
+        """A neuron's layer, and its index there."""
         ends = np.cumsum([0, *(layer.size for layer in self.layers[:-1])])
         if not 0 <= neuron < ends[-1]:
             raise ValueError(f"there is no neuron {neuron}")
         k = int(np.searchsorted(ends, neuron, "right")) - 1
         return k, int(neuron - ends[k])
 
-    def _number(self, k: int, place: int) -> int:
+    def number(self, k: int, place: int) -> int:
         if not (0 <= k < len(self.layers) - 1 and 0 <= place < self.layers[k].size):
             raise ValueError(f"there is no neuron {place} in layer {k}")
         return sum(layer.size for layer in self.layers[:k]) + place
@@ -64,103 +78,199 @@ class Steepness:
     def phases(self) -> Phases:
         phases = self.bounds.phases() if self.bounds and self.pinned else Phases.free(self.layers)
         for neuron, side in self.fixed:
-            k, place = self._place(neuron)
+            k, place = self.place(neuron)
             phases.active[k][place], phases.unstable[k][place] = side > 0, False
         return phases
 
     def problem(self, cubic: bool = False) -> "Problem":
-        """For one target."""
         from nnverify.formulations.lipschitz import lipschitz_problem
+        from nnverify.proof.condense import ReluSystem
 
+        if self.targets > 1:
+            raise ValueError("this kind of evidence is for one target")
         ties = ReluSystem.of(self.bounds, self.layers[-1][np.zeros(0, int)], self.phases) if self.bounds else None
         return lipschitz_problem(self.layers, self.inputs, self.phases, ties, self.euclidean, cubic)
 
     def parts(self, axis: int, position: float) -> list["Steepness"]:
-        """The two sides of a cut, as in `proof.trees`."""
-        nodes = self.bounds and children(
-            self.bounds[None], np.array([axis]), np.array([position]), len(self.layers) > 2 or axis < self.inputs
-        )
-        fixed = [((axis - self.inputs, side),) * (axis >= self.inputs) for side in (-1, 1)]
-        return [replace(self, bounds=nodes and nodes[k], fixed=self.fixed + fixed[k]) for k in range(2)]
+        """The two sides of a cut, as in `proof/trees.py`."""
+        cuts_input, parts = axis < self.inputs, [self, self]
+        if self.bounds is not None:
+            tighten = cuts_input or len(self.layers) > 2
+            nodes = children(self.bounds[None], np.array([axis]), np.array([position]), tighten)
+            parts = [replace(self, bounds=nodes[k]) for k in range(2)]
+        if cuts_input:
+            return parts
+        return [replace(part, fixed=(*self.fixed, (axis - self.inputs, side))) for part, side in zip(parts, (-1, 1))]
 
     def sign_rows(self) -> Affine:
         """Rows that are all not negative wherever the fixed neurons have their phases."""
-        rows = [self.layers[k][np.array([place])].densified() for k, place in (self._place(n) for n, _ in self.fixed)]
+        rows = []
+        for neuron, side in self.fixed:
+            k, place = self.place(neuron)
+            rows.append(self.layers[k].signed(np.array([place]), np.array([side])).densified())
         widths = {source: weight.shape[1] for row in rows for source, weight in row.weights.items()}
         weights = {
-            s: stack([row.weights.get(s, Interval(np.zeros((1, width)))) for row in rows])
-            for s, width in widths.items()
+            source: stack([row.weights.get(source, Interval(np.zeros((1, width)))) for row in rows])
+            for source, width in widths.items()
         }
-        signs = Interval(np.diag([float(side) for _, side in self.fixed]))
-        return Affine(weights, stack([row.bias for row in rows])).combined(signs)
+        return Affine(weights, stack([row.bias for row in rows]))
 
-    def conflicts(self, step: Evidence) -> ReluSystem:
-        """A row per neuron of the step: its pre-activation with the step's sign, plus weighted ones of fixed neurons.
 
-        The fixed ones are signed to be not negative here, so a negative row leaves its neuron only the other phase.
-        """
-        if self.bounds is None:
-            raise ValueError("phases can be implied only on a region")
-        k, sides = int(step["layer"]), dict(self.fixed)
-        given, neurons = (np.array(step[key], int).ravel().tolist() for key in ("given", "neurons"))
-        weights = np.clip(np.nan_to_num(np.array(step["weights"], float)), 0, 1e100).reshape(len(neurons), len(given))
-        own = np.diag(np.where(np.ravel(step["signs"]) > 0, 1.0, -1.0))
-        mixtures = np.hstack([own, weights * [sides[self._number(k, place)] for place in given]])
-        rows = self.layers[k][np.array(neurons + given)].densified().combined(Interval(mixtures))
-        return ReluSystem.of(self.bounds.first(k), rows)
+@dataclass(frozen=True)
+class ProductEvidence:
+    """The product of the layers' norms."""
 
-    def implied(self, step: Evidence) -> "Steepness":
-        """The same node, with the phases fixed that the step's multipliers prove."""
-        system, fixed = self.conflicts(step), list(self.fixed)
-        neurons = np.array(step["neurons"], int).ravel().tolist()
-        entries = zip(neurons, np.ravel(step["signs"]), step["multipliers"], strict=True)
-        for row, (place, sign, packed) in enumerate(entries):
-            if relu_bound(system, row, ReluMultipliers.unpacked(packed, len(system.lower))) < 0:
-                fixed.append((self._number(int(step["layer"]), place), -1 if sign > 0 else 1))
-        return replace(self, fixed=tuple(fixed))
+    KIND: ClassVar = "product"
 
-    def proved(self, evidence: Evidence) -> Array:
-        """An upper bound for each target."""
-        kind = evidence["kind"]
-        with np.errstate(all="ignore"):
-            if kind == "product":
-                return norm_product(self.layers, self.euclidean, self.joint)
-            if kind == "absolute":
-                sums = absolute_product(self.layers, self.phases, self.inputs)
-                return np.array([inflate(np.linalg.norm(sums), len(sums) + 2)]) if self.joint else sums
-            if kind == "gates":
-                return self._by_gates(evidence)
-            if self.targets > 1:
-                raise ValueError("this kind of evidence is for one target")
-            if kind == "empty":
-                slopes = Slopes(evidence["mixtures"], evidence["below"], evidence["extra"])
-                return np.array(
-                    [0.0 if self.bounds and slope_bounds(self.bounds, self.sign_rows(), slopes)[0] < 0 else np.inf]
-                )
-            if kind == "tree":
-                return np.array([self._by_tree(evidence)])
-            return np.array([max(0.0, proved_maximum(self.problem(evidence["cubic"]), evidence))])
+    def bounds(self, steepness: Steepness) -> Array:
+        return norm_product(steepness.layers, steepness.euclidean, steepness.joint)
 
-    def _by_gates(self, evidence: Evidence) -> Array:
-        box = None if self.euclidean else np.asarray(evidence["box"], dtype=float)
-        shape = output_shape(self.layers, self.phases, self.inputs, box, evidence["gates"])
+
+@dataclass(frozen=True)
+class AbsoluteEvidence:
+    """The product of the absolute weights of the neurons that can be on."""
+
+    KIND: ClassVar = "absolute"
+
+    def bounds(self, steepness: Steepness) -> Array:
+        sums = absolute_product(steepness.layers, steepness.phases, steepness.inputs)
+        return inflate(np.sqrt(inflate(sums @ sums, len(sums))), 1) if steepness.joint else sums
+
+
+@dataclass(frozen=True)
+class GateEvidence:
+    """The multipliers of `proof/multipliers/ellipsoid.py`. Only the l-inf norm has those of the direction's box."""
+
+    KIND: ClassVar = "gates"
+    box: Vector | None
+    gates: tuple[Vector, ...]
+
+    def bounds(self, steepness: Steepness) -> Array:
+        if self.box is None and not steepness.euclidean:
+            raise ValueError("it lacks the multipliers of the box")
+        box = None if steepness.euclidean else self.box
+        shape = output_shape(steepness.layers, steepness.phases, steepness.inputs, box, self.gates)
         if shape is None:
-            return np.full(self.targets, np.inf)
-        return inflate(np.sqrt([largest_eigenvalue_bound(shape)] if self.joint else shape.diagonal()))
+            return np.full(steepness.targets, np.inf)
+        return inflate(np.sqrt(largest_eigenvalue_bound(shape) if steepness.joint else shape.diagonal()))
 
-    def _by_tree(self, evidence: Evidence) -> float:
-        """A node's bound is the least of its own and its ancestors'; only nodes that have evidence are bounded."""
-        highest, pending, seen = 0.0, [(0, self, np.inf)], 0
+
+@dataclass(frozen=True)
+class EmptyEvidence:
+    """That no input of the region has the fixed phases."""
+
+    KIND: ClassVar = "empty"
+    slopes: Slopes
+
+    def bounds(self, steepness: Steepness) -> float:
+        if steepness.bounds is None or not steepness.fixed:
+            return np.inf
+        return 0.0 if slope_bounds(steepness.bounds, steepness.sign_rows(), self.slopes)[0] < 0 else np.inf
+
+
+@dataclass(frozen=True)
+class NamedSteepnessEvidence:
+    """For a named relaxation of `Steepness.problem`."""
+
+    KIND: ClassVar = "named"
+    cubic: bool
+    evidence: "ProblemEvidence"
+
+    @staticmethod
+    def late_names() -> dict[str, Any]:
+        return NamedRowEvidence.late_names()
+
+    def bounds(self, steepness: Steepness) -> float:
+        return np.maximum(self.evidence.bound(steepness.problem(self.cubic)), 0.0)
+
+
+NodeEvidence = ProductEvidence | AbsoluteEvidence | GateEvidence | EmptyEvidence | NamedSteepnessEvidence
+
+
+@dataclass(frozen=True)
+class Implication:
+    """Phases of `neurons` that follow from those which a node has fixed for the `given` neurons of the same layer.
+
+    Each neuron has a row: its pre-activation times its sign, plus `weights` times those of the given neurons. The
+    latter are signed to be not negative at the node, so a negative row leaves its neuron only the other sign.
+    """
+
+    layer: int
+    given: Integers
+    neurons: Integers
+    signs: Vector
+    weights: Table
+    multipliers: tuple[RowMultipliers, ...]
+
+    def __post_init__(self) -> None:
+        require_neurons(self.neurons, self.signs, self.weights)
+        require_neurons(self.given, self.weights.T)
+
+    def rows(self, node: Steepness) -> Affine:
+        sides = dict(node.fixed)
+        given = [node.number(self.layer, place) for place in self.given.tolist()]
+        if not set(given) <= set(sides):
+            raise ValueError("an implication leans on a neuron that is not fixed")
+        weights = np.clip(np.nan_to_num(self.weights.astype(float)), 0, _LARGEST_WEIGHT)
+        own = np.diag(np.where(self.signs > 0, 1.0, -1.0))
+        mixtures = np.hstack([own, weights * [sides[neuron] for neuron in given]])
+        return (
+            node.layers[self.layer][np.concatenate([self.neurons, self.given])].densified().combined(Interval(mixtures))
+        )
+
+    def applied(self, node: Steepness) -> Steepness:
+        """The same node, with the phases fixed that the multipliers prove."""
+        if node.bounds is None:
+            raise ValueError("phases can be implied only on a region")
+        rows, earlier = self.rows(node), node.bounds.first(self.layer)
+        pairs = zip(self.multipliers, np.arange(len(self.neurons))[:, None], strict=True)
+        return self.assumed(node, np.array([own.bound(earlier, rows[k]) < 0 for own, k in pairs], bool))
+
+    def assumed(self, node: Steepness, proved: Array | slice = _ALL) -> Steepness:
+        """The same, for a search that has just proved these rows negative."""
+        sides = np.where(self.signs[proved] > 0, -1, 1).tolist()
+        numbers = [node.number(self.layer, place) for place in self.neurons[proved].tolist()]
+        return replace(node, fixed=(*node.fixed, *zip(numbers, sides)))
+
+
+@dataclass(frozen=True)
+class Node:
+    """Its implications apply before its evidence does, and before it is cut."""
+
+    axis: Signed = LEAF
+    position: float = 0.0
+    first_child: int = 0
+    evidence: NodeEvidence | None = None
+    implications: tuple[Implication, ...] = ()
+
+
+@dataclass(frozen=True)
+class SteepnessTree:
+    """A node's bound is the least of its own and its ancestors'. Node 0 is the root."""
+
+    KIND: ClassVar = "tree"
+    nodes: tuple[Node, ...]
+
+    def __post_init__(self) -> None:
+        inner = [(number, node) for number, node in enumerate(self.nodes) if node.axis != LEAF]
+        claimed = sorted([0, *(node.first_child + k for _, node in inner for k in range(2))])
+        if claimed != list(range(len(self.nodes))) or any(n.first_child <= k or n.axis < 0 for k, n in inner):
+            raise ValueError("its nodes do not form a tree")
+
+    def bounds(self, steepness: Steepness) -> float:
+        highest, pending = 0.0, [(self.nodes[0], steepness, np.inf)]
         while pending:
-            number, node, bound = pending.pop()
-            axis, position, first, own, *steps = evidence["nodes"][number]
-            if (seen := seen + 1) > len(evidence["nodes"]) or (own is not None and own["kind"] == "tree"):
-                raise ValueError("its nodes do not form a tree")
-            for step in steps:
-                node = node.implied(step)
-            bound = bound if own is None else min(bound, float(node.proved(own)[0]))
-            if axis == LEAF:
+            node, part, bound = pending.pop()
+            for implication in node.implications:
+                part = implication.applied(part)
+            if node.evidence is not None:
+                bound = min(bound, float(part.proved(node.evidence).max()))
+            if node.axis == LEAF:
                 highest = max(highest, bound)
             else:
-                pending += [(first + k, part, bound) for k, part in enumerate(node.parts(axis, position))]
+                sides = part.parts(node.axis, node.position)
+                pending += [(self.nodes[node.first_child + k], side, bound) for k, side in enumerate(sides)]
         return highest
+
+
+SteepnessEvidence = NodeEvidence | SteepnessTree

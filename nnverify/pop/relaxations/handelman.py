@@ -1,6 +1,7 @@
 """The hierarchy based on a Positivstellensatz of Handelman's type."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.polynomials import Polynomials
@@ -18,6 +19,7 @@ class Handelman(Relaxation):
     small one is chosen.
     """
 
+    KIND: ClassVar = "Handelman"
     order: int | None = None
     width: int | None = None
     sparse: bool = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Heuristic(Relaxation):
     (1, a, b c) if `cubic` is "blocks", and a new variable for b c if it is "lifted".
     """
 
+    KIND: ClassVar = "Heuristic"
     order: int = 2
     cubic: str = "blocks"
 

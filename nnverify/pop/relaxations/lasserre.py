@@ -1,6 +1,7 @@
 """Lasserre's hierarchy, dense and with correlative sparsity."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.problem import Problem
@@ -12,6 +13,7 @@ from nnverify.pop.sparsity import correlative_cliques
 class Lasserre(Relaxation):
     """Moments up to degree 2 * `order`; with `sparse`, only those within a clique of the problem's graph."""
 
+    KIND: ClassVar = "Lasserre"
     order: int = 2
     sparse: bool = False
 

@@ -1,6 +1,7 @@
 """The hierarchy based on Pólya's Positivstellensatz."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Polya(Relaxation):
     `perturbation` gives the form for unbounded sets, which changes the objective: its value is only an estimate.
     """
 
+    KIND: ClassVar = "Polya"
     order: int | None = None
     width: int | None = None
     sparse: bool = False

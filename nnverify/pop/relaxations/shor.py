@@ -1,6 +1,7 @@
 """Shor's relaxation."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.problem import Problem
@@ -14,6 +15,7 @@ class Shor(Relaxation):
     With `cuts`, also the valid inequalities that a formulation offers; on a Lipschitz problem this is compact HR-2.
     """
 
+    KIND: ClassVar = "Shor"
     cuts: bool = False
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class OnSubsets(Relaxation):
     localise a longer constraint on a subset all the same.
     """
 
+    KIND: ClassVar = "OnSubsets"
     subsets: tuple[Subset, ...]
     extra: tuple[tuple[int, ...], ...] = ()
     sparse: bool = False

@@ -1,7 +1,8 @@
 """The steps of the proofs again, in rational arithmetic, with no assumption on how floats are summed.
 
 Each function is the twin of the floating-point step of the same name, and gets that step as `suggest`. It computes the
-step's result exactly and rounds it outward, or takes the suggested result and verifies it exactly.
+step's result exactly and rounds it outward, or takes the suggested result and verifies it exactly. A range is never
+made narrower than the suggested one, since evidence is laid out for the neurons that those ranges leave unstable.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,14 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.arrays import Array
+from nnverify.arrays import Array, Matrix, dense
+from nnverify.errors import TooLargeError
 from nnverify.proof import definite
-from nnverify.proof.condense import Condensed, Forms
+from nnverify.proof.condense import Condensed, Forms, ReluSystem
 from nnverify.proof.exact.rationals import above, exact, is_definite, parts, product, root_above
-from nnverify.proof.layers import Affine
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.layers import Affine, Layers
+from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.multipliers import conic, relu_quadratic
 from nnverify.proof.multipliers.program import factor_of
+from nnverify.proof.multipliers.quadratic import Quadratic
+from nnverify.proof.multipliers.range_cuts import Linearised
 from nnverify.proof.rounding import Interval
 from nnverify.proof.twins import twins
 
@@ -44,29 +48,31 @@ def _confirm(holds: Any, what: str) -> None:
 
 def sum_up(suggest: Step, *terms: Any) -> float:
     values = np.concatenate([np.ravel(term) for term in terms])
-    return float(above(exact(values).sum())) if np.isfinite(values).all() else np.inf
+    return max(suggest(*terms), float(above(exact(values).sum()))) if np.isfinite(values).all() else np.inf
 
 
 def noise(suggest: Step, layer: Affine, extents: list[Array], operations: int) -> Array:
-    """Only the uncertainty of the weights is left."""
+    """It must cover the uncertainty of the weights."""
     terms = (product(exact(extents[source]), exact(weight.radius()).T) for source, weight in layer.weights.items())
-    return above(sum(terms, exact(layer.bias.radius())))
+    return np.maximum(suggest(layer, extents, operations), above(sum(terms, exact(layer.bias.radius()))))
 
 
 def box_image(suggest: Step, layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
     middle, spread = exact(layer.bias.mid), exact(noise) + exact(np.zeros((*ends[0][0].shape[:-1], 1)))
     for source, weight in layer.weights.items():
         low, high = map(exact, ends[source])
-        middle, spread = (
-            middle + product((low + high) / 2, exact(weight.mid).T),
-            spread + product((high - low) / 2, abs(exact(weight.mid)).T),
-        )
-    return -above(spread - middle), above(middle + spread)
+        middle = middle + product((low + high) / 2, exact(weight.mid).T)
+        spread = spread + product((high - low) / 2, abs(exact(weight.mid)).T)
+    lower, upper = suggest(layer, ends, noise)
+    return np.minimum(lower, -above(spread - middle)), np.maximum(upper, above(middle + spread))
 
 
-def tighten_on_ball(suggest: Step, bounds: NeuronBounds, k: int) -> None:
-    for sign in (1.0, -1.0):
-        bounds.narrow(k, (np.arange(bounds.layers[k].size),), sign)
+def ball_image(suggest: Step, layer: Affine, center: Array, radius: float, noise: Array) -> tuple[Array, Array]:
+    weight = exact(layer.weights[0].mid)
+    middle = weight @ exact(center) + exact(layer.bias.mid)
+    spread = exact(radius) * root_above((weight * weight).sum(axis=1)) + exact(noise)
+    lower, upper = suggest(layer, center, radius, noise)
+    return np.minimum(lower, -above(spread - middle)), np.maximum(upper, above(middle + spread))
 
 
 def _gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
@@ -74,35 +80,72 @@ def _gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
     return np.maximum.reduce([on_output * np.maximum(z, 0) - on_input * z for z in points]).sum(axis=-1)
 
 
+def _pull(layer: Affine, on_input: Array, on_sources: dict[int, Array]) -> None:
+    for source, weight in layer.weights.items():
+        on_sources[source] = product(on_input, exact(weight.mid)) + on_sources.get(source, 0)
+
+
 def backward(
-    suggest: Step, bounds: NeuronBounds, given: dict[int, Array], constants: Array, owner: Any, choice: Step
+    suggest: Step, bounds: NeuronBounds, given: dict[int, Matrix], constants: Array, owner: Any, choice: Step
 ) -> Array:
-    rows, total, domain = (
-        {source: exact(part) for source, part in given.items()},
-        exact(constants),
-        bounds.domain[owner],
-    )
+    rows, total = {source: exact(part) for source, part in given.items()}, exact(constants)
+    suggested = suggest(bounds, dict(given), constants, owner, choice)
     for k in reversed(range(len(bounds.lower))):
         if k + 1 in rows:
             on_output, layer = rows.pop(k + 1), bounds.layers[k]
             lower, upper = (end if end.ndim == 1 else end[owner] for end in (bounds.lower[k], bounds.upper[k]))
             on_input = exact(choice(k, above(on_output), lower, upper))
-            total = (
-                total
-                + _gap(on_output, on_input, lower, upper)
-                + on_input @ exact(layer.bias.mid)
-                + abs(on_input) @ exact(bounds.noise[k])
-            )
-            for source, weight in layer.weights.items():
-                rows[source] = product(on_input, exact(weight.mid)) + rows.get(source, 0)
-    if 0 not in rows:
-        return above(total)
-    support = np.maximum(rows[0] * exact(domain.lower), rows[0] * exact(domain.upper)).sum(axis=1)
-    if domain.center is not None:
-        support = np.minimum(
-            support, rows[0] @ exact(domain.center) + exact(domain.radius) * root_above((rows[0] * rows[0]).sum(axis=1))
-        )
-    return above(total + support)
+            total = total + _gap(on_output, on_input, lower, upper)
+            total = total + on_input @ exact(layer.bias.mid) + abs(on_input) @ exact(bounds.noise[k])
+            _pull(layer, on_input, rows)
+    if 0 in rows:
+        total = total + _support(bounds.domain[owner], rows[0])
+    return np.maximum(suggested, above(total))
+
+
+def _support(domain: Domain, rows: Array) -> Any:
+    on_box = np.maximum(rows * exact(domain.lower), rows * exact(domain.upper)).sum(axis=1)
+    if domain.center is None:
+        return on_box
+    return np.minimum(
+        on_box, rows @ exact(domain.center) + exact(domain.radius) * root_above((rows * rows).sum(axis=1))
+    )
+
+
+def linearised(
+    suggest: Step, bounds: NeuronBounds, rows: Affine, noise: Array, slopes: list[Array], pulls: list[Array] | None
+) -> Linearised:
+    """The exact forms are rounded, and what that can change on the region goes into the slack."""
+    domain, masks = bounds.domain, bounds.phases().unstable
+    on_sources = {source: exact(weight.mid) for source, weight in rows.weights.items()}
+    constants, slack, blocks, extents = exact(rows.bias.mid), exact(noise), list[Array](), list[Array]()
+    for k in reversed(range(len(slopes))):
+        on_output, slope = on_sources.pop(k + 1, exact(np.zeros((rows.size, len(slopes[k]))))), exact(slopes[k])
+        blocks.insert(0, on_output[:, masks[k]])
+        gaps = np.maximum(abs(slope * exact(bounds.lower[k])), abs((1 - slope) * exact(bounds.upper[k])))
+        extents.insert(0, gaps[masks[k]])
+        on_input = on_output * slope if pulls is None else on_output * slope + exact(pulls[k])
+        constants = constants + on_input @ exact(bounds.layers[k].bias.mid)
+        slack = slack + abs(on_input) @ exact(bounds.noise[k])
+        _pull(bounds.layers[k], on_input, on_sources)
+    free, middle = domain.upper > domain.lower, exact(domain.enclosure()[0])
+    on_x = on_sources.get(0, exact(np.zeros((rows.size, len(free)))))
+    constants, matrix = constants + on_x @ middle, np.hstack([on_x[:, free], *blocks])
+    reach = np.concatenate([np.maximum(exact(domain.upper) - middle, middle - exact(domain.lower))[free], *extents])
+    slack = slack + product(exact(above(matrix)) - matrix, reach) + exact(above(constants)) - constants
+    return Linearised(above(matrix), above(constants), above(slack))
+
+
+def concave_maximum(suggest: Step, quadratic: Quadratic) -> float:
+    """With the matrix formed. The maximum is taken within the extents."""
+    if (suggested := suggest(quadratic)) == np.inf:
+        return np.inf
+    forms = np.vstack([np.zeros((0, len(quadratic.curvatures))), *map(dense, quadratic.forms)])
+    forms = exact(np.column_stack([quadratic.constants, forms]))
+    form = product(forms.T * exact(quadratic.on_squares), forms) - np.diag(exact(np.append(0, quadratic.curvatures)))
+    form[0, 1:] += exact(quadratic.linear.mid)
+    charge = product(exact(quadratic.linear.radius()), exact(quadratic.extents))
+    return max(suggested, float(above(_quadratic_maximum(form, quadratic.extents) + charge)))
 
 
 def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None) -> Condensed:
@@ -120,10 +163,8 @@ def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Arr
         matrix, slack = exact(np.outer(layer.bias.mid, np.eye(1, width))), exact(layer.bias.radius())
         for source, weight in layer.weights.items():
             (mid, rad), (forms, error) = parts(weight), sources[source]
-            matrix, slack = (
-                matrix + product(mid, forms),
-                slack + abs(mid) @ error + rad @ (abs(forms).sum(axis=1) + error),
-            )
+            matrix = matrix + product(mid, forms)
+            slack = slack + abs(mid) @ error + rad @ (abs(forms).sum(axis=1) + error)
         if k == len(layers) - 1:
             confirm(found.outputs, matrix, slack)
             break
@@ -140,11 +181,8 @@ def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Arr
 
 def congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
     """(T + E) P (T + E)' <= (1 + e) T P T' + (1 + 1/e) E P E', and the last is below a diagonal."""
-    found, (mid, rad), square = (
-        suggest(transform, shape),
-        parts(transform),
-        exact(np.diag(shape) if shape.ndim == 1 else shape),
-    )
+    found, (mid, rad) = suggest(transform, shape), parts(transform)
+    square = exact(np.diag(shape) if shape.ndim == 1 else shape)
     image, slips = product(product(mid, square), mid.T), rad @ root_above(square.diagonal())
     if np.any(slips):
         small = exact(transform.shape[1] * 2.0**-51 + 2.0**-50) * 5 / 4
@@ -190,6 +228,36 @@ def absolute_product(suggest: Step, layers: Any, phases: Any, inputs: int) -> Ar
     return above(extents[-1])
 
 
+def slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
+    """Values and gradients are carried as exact midpoints and radii."""
+    if (suggested := suggest(layers, point, direction, euclidean)) == 0:
+        return 0.0
+    values, gates = [parts(Interval(point))], [np.ones(len(point), bool)]
+    for layer in layers[:-1]:
+        (mid, rad), varies = parts(layer.bias), np.zeros(layer.size, bool)
+        for source, weight in layer.weights.items():
+            term = _image(parts(weight), values[source])
+            mid, rad = mid + term[0], rad + term[1]
+            varies |= dense(weight.largest())[:, gates[source]].any(axis=1)
+        _confirm(~varies | (abs(mid) > rad), "that a witness lies off every kink")
+        gates.append((mid > 0) & varies)
+        values.append((np.maximum(mid, 0), np.where(-mid > rad, 0, rad)))
+    pulled = [exact(np.zeros((2, len(mask)))) for mask in gates] + [np.array(parts(direction))]
+    for k, layer in reversed(list(enumerate(layers))):
+        for source, weight in layer.weights.items():
+            pulled[source] += np.where(gates[source], _image(parts(weight.T), pulled[k + 1]), 0)
+    least = np.maximum(abs(pulled[0][0]) - pulled[0][1], 0)
+    _confirm(
+        (least * least).sum() >= exact(suggested) ** 2 if euclidean else least.sum() >= exact(suggested), "a slope"
+    )
+    return float(suggested)
+
+
+def _image(matrix: Any, vector: Any) -> tuple[Array, Array]:
+    """Each of the three is a midpoint and a radius."""
+    return matrix[0] @ vector[0], abs(matrix[0]) @ vector[1] + matrix[1] @ (abs(vector[0]) + vector[1])
+
+
 def _quadratic_maximum(form: Array, limits: Array) -> Any:
     """An upper bound on (1, v)' form (1, v) over |v| <= limits, which are finite."""
     form = (form + form.T) * exact(0.5)
@@ -206,7 +274,7 @@ def _quadratic_maximum(form: Array, limits: Array) -> Any:
 
 def conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
     if not np.isfinite(program.limits).all() or not np.isfinite(program.variable_limits).all():
-        return np.inf
+        raise TooLargeError("the exact check needs a finite range for every variable; leave out --exact")
     admissible = conic.admissible(program, multipliers).mid
     weights = exact(admissible)
     for group in program.blocks:
@@ -230,19 +298,14 @@ def conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
     return float(above(bound))
 
 
-def relu_bound(suggest: Step, system: Any, output: int, multipliers: Any) -> float:
+def system_bound(suggest: Step, system: ReluSystem, packed: Array) -> float:
     """As a quadratic in (1, t, h), with nothing eliminated beforehand."""
-    weights, gates, on_input, on_output = map(exact, relu_quadratic.admissible(system, multipliers))
+    weights, gates, on_input, on_output = map(exact, relu_quadratic.admissible(system, packed))
     neurons, h = exact(system.neurons.matrix), slice(1 + system.inputs, None)
     form = -np.diag(np.concatenate([[-weights.sum()], np.broadcast_to(weights, system.inputs), gates]))
-    form[0] += exact(system.outputs.matrix[output]) + on_input @ neurons
+    form[0] += exact(system.outputs.matrix[0]) + on_input @ neurons
     form[0, h] -= on_output
     form[h] += gates[:, None] * neurons
-    slack = exact(system.outputs.slack[output]) + (gates + abs(on_input)) @ exact(system.neurons.slack)
-    return float(
-        above(
-            _quadratic_maximum(form, np.ones(len(form) - 1))
-            + slack
-            + _gap(on_output, on_input, system.lower, system.upper)
-        )
-    )
+    slack = exact(system.outputs.slack[0]) + (gates + abs(on_input)) @ exact(system.neurons.slack)
+    gap = _gap(on_output, on_input, system.lower, system.upper)
+    return float(above(_quadratic_maximum(form, np.ones(len(form) - 1)) + slack + gap))

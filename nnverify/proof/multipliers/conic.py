@@ -12,6 +12,8 @@ from nnverify.proof.multipliers.program import Program, factor_of
 from nnverify.proof.rounding import Interval, gamma, inflate, magnitude, sum_up
 from nnverify.proof.twins import has_exact_twin
 
+_LARGEST = 1e100
+
 
 @has_exact_twin
 def conic_bound(program: Program, multipliers: Array) -> float:
@@ -30,11 +32,21 @@ def conic_bound(program: Program, multipliers: Array) -> float:
         return sum_up(totals.mid[0], totals.radius()[0], charge, peak)
 
 
+def term_bound(values: Array, errors: Array, limits: Array, is_constant: Array) -> float:
+    """With no multipliers: an upper bound on a sum of terms, each a value times atoms within a row of `limits`."""
+    with np.errstate(all="ignore"):
+        products = np.ones(len(values))
+        for column in limits.T:
+            products = inflate(products * column)
+        sizes = inflate((np.abs(values) + errors) * products, 2)
+        return sum_up(np.where(is_constant, values, sizes), errors[is_constant])
+
+
 def admissible(program: Program, multipliers: Array) -> Interval:
     """Multipliers with the right signs, and Gram matrices that enclose F F' for some F."""
     given = np.asarray(multipliers, dtype=float).ravel()[: program.rows]
     mid = np.zeros(program.rows)
-    mid[: len(given)] = np.where(np.abs(given) < 1e100, given, 0)
+    mid[: len(given)] = np.where(np.abs(given) < _LARGEST, given, 0)
     mid[0] = 1
     signed = slice(1 + program.equalities, program.scalar_rows)
     mid[signed] = np.maximum(mid[signed], 0)

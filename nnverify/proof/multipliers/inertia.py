@@ -8,18 +8,16 @@ The elimination is frontal. Indices that lie near each other in the network are 
 they touch are held in a dense matrix, the front.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from nnverify.arrays import Array, Matrix, dense
+from nnverify.arrays import Array, Matrix
 from nnverify.proof.rounding import TINY, gamma, inflate, power_of_two_above, up
 
-_LEVEL = 320  # how many sparse indices enter a front together
-_PANEL = 192  # the most pivots that are factorised together
+_PANEL = 96  # how many pivots are factorised together
 _GROWTH = 100  # the reserve allows a row's squares in R to add up to this many times its size in K
 _LEAST_RESERVE = 1e-10
 
@@ -28,7 +26,8 @@ _LEAST_RESERVE = 1e-10
 class Bordered:
     """The matrix [[diagonal + coupling, border'], [border, border_diagonal]]; `coupling` is sparse, or None for zero.
 
-    The indices in the mask `first` are not coupled to each other. Diagonals may be off by a rounding.
+    The indices in the mask `first` are not coupled to each other, and `order` lists the others. A diagonal entry
+    may be off by one rounding.
     """
 
     diagonal: Array
@@ -36,6 +35,7 @@ class Bordered:
     border: Array
     border_diagonal: Array
     first: Array
+    order: Array
 
 
 def least_corner(matrix: Bordered, negatives: int) -> float:
@@ -46,139 +46,134 @@ def least_corner(matrix: Bordered, negatives: int) -> float:
     reduced = _Reduced(matrix)
     if not reduced.is_finite:
         return np.inf
-    front = _Front(reduced, negatives - int(np.count_nonzero(matrix.diagonal[matrix.first] < 0)))
-    for level in reduced.levels():
-        front.take_in(level)
-        if not front.eliminate(level):
+    front = _Front(reduced)
+    negatives -= int(np.count_nonzero(reduced.signs < 0))
+    for count in reduced.panels:
+        front.take_in(count)
+        negatives -= front.eliminate(count)
+        if negatives < 0:
             return np.inf
+    front.take_in(1)
     return front.corner()
 
 
 class _Reduced:
-    """What is left after the `first` indices: diagonal + direct - columns' signs columns.
+    """What is left of K after the `first` indices: diagonal + direct - columns' diag(signs) columns.
 
-    Its indices are the other sparse ones, in the order of elimination, and then the border. Each is scaled by a power
-    of two, so that `sizes`, the sum of the absolute terms of its diagonal entry, is about 1.
+    Its indices are the `local` sparse ones and then the border, with the negative ones first in each panel. Each is
+    scaled by a power of two, so that the absolute terms of its diagonal entry add up to at most 1.
     """
 
     def __init__(self, matrix: Bordered) -> None:
-        first, kept = np.flatnonzero(matrix.first), _elimination_order(matrix)
-        self.local, self.signs = len(kept), np.sign(matrix.diagonal[first])
-        roots = np.abs(matrix.diagonal[first]) ** -0.5
-        self.diagonal = np.concatenate([matrix.diagonal[kept], matrix.border_diagonal])
-        self.border_columns, self.border_direct = matrix.border.take(first, axis=1), matrix.border.take(kept, axis=1)
+        first, self.local = np.flatnonzero(matrix.first), len(matrix.order)
+        self.panels = [*_panel_sizes(self.local), *_panel_sizes(len(matrix.border) - 1)]
+        kept = matrix.order[np.lexsort((matrix.diagonal[matrix.order] > 0, np.arange(self.local) // _PANEL))]
+        rim = np.argsort(matrix.border_diagonal >= 0, kind="stable")
+        self.signs, roots = np.sign(matrix.diagonal[first]), np.abs(matrix.diagonal[first]) ** -0.5
+        self.diagonal = np.concatenate([matrix.diagonal[kept], matrix.border_diagonal[rim]])
+        border = matrix.border[rim]
+        self.border_columns, self.border_direct = border.take(first, axis=1), border.take(kept, axis=1)
         self.border_columns *= roots
-        self.sizes = np.abs(self.diagonal)
-        sizes, inverse = self.sizes.copy(), 1 / self.sizes[: self.local]
-        sizes[self.local :] += np.einsum("ij,ij->i", self.border_columns, self.border_columns)
-        sizes[self.local :] += np.square(self.border_direct) @ inverse
+
+        sizes = np.abs(self.diagonal)
+        local_sizes, border_sizes = sizes[: self.local], sizes[self.local :]
         if matrix.coupling is not None:
             rows = matrix.coupling[kept]
-            self.columns, self.direct = rows[:, first], rows[:, kept]
+            self.columns, self.direct = rows[:, first], sparse.tril(rows[:, kept], format="csc")
             self.columns.data *= roots[self.columns.indices]
-            sizes[: self.local] += self.columns.power(2).sum(axis=1)
-            # A pivot that is small beside its neighbours' products makes their rows grow.
-            sizes[: self.local] += self.direct.power(2) @ (1 / sizes[: self.local])
-        self.is_finite = bool(np.all(sizes < 1 / TINY**2))
+            local_sizes += _squared(self.columns).sum(axis=1)
+            # A pivot that is small beside its neighbours makes their rows in R grow.
+            local_sizes += _squared(self.direct) @ (1 / local_sizes)
+        border_sizes += np.einsum("ij,ij->i", self.border_columns, self.border_columns)
+        border_sizes += np.square(self.border_direct) @ (1 / local_sizes)
+        self.is_finite = bool(np.all(sizes < TINY**-2))
         self.scale = 1 / power_of_two_above(np.sqrt(sizes))
         self.diagonal *= self.scale**2
         self.border_columns *= self.scale[self.local :, None]
         self.border_direct *= np.outer(self.scale[self.local :], self.scale[: self.local])
         self.homes = np.full(len(first), self.local)  # the first index that each column touches
         if self.local:
-            local_scale = self.scale[: self.local]
-            self.columns.data *= local_scale.repeat(np.diff(self.columns.indptr))
-            self.direct.data *= local_scale.repeat(np.diff(self.direct.indptr)) * local_scale[self.direct.indices]
-            self.columns = sparse.csr_array(self.columns.T)
-            touching = np.diff(self.columns.indptr) > 0
-            self.homes[touching] = np.minimum.reduceat(self.columns.indices, self.columns.indptr[:-1][touching])
+            self._scale_sparse_parts()
 
-    def levels(self) -> Iterator[range]:
-        for start in range(0, self.local, _LEVEL):
-            yield range(start, min(start + _LEVEL, self.local))
-        yield range(self.local, len(self.diagonal))
+    def _scale_sparse_parts(self) -> None:
+        scale = self.scale[: self.local]
+        self.columns.data *= scale.repeat(np.diff(self.columns.indptr))
+        self.direct.data *= scale.repeat(np.diff(self.direct.indptr)) * scale[self.direct.indices]
+        self.columns = self.columns.tocsc()
+        touching = np.diff(self.columns.indptr) > 0
+        self.homes[touching] = np.minimum.reduceat(self.columns.indices, self.columns.indptr[:-1][touching])
 
 
-def _elimination_order(matrix: Bordered) -> Array:
-    kept = np.flatnonzero(~matrix.first)
-    if len(kept) > _LEVEL:
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
+def _panel_sizes(count: int) -> list[int]:
+    return [min(_PANEL, count - start) for start in range(0, count, _PANEL)]
 
-        order = reverse_cuthill_mckee(matrix.coupling, symmetric_mode=True)
-        kept = order[~matrix.first[order]]
-    return kept
+
+def _squared(matrix: Matrix) -> Matrix:
+    return type(matrix)((np.square(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
 class _Front:
-    """A dense part of what is left, on the indices `members`, and the account of the residual."""
+    """The lower triangle of what is left on the local indices from `start` to `reach`, and on the border."""
 
-    def __init__(self, reduced: _Reduced, negatives: int) -> None:
-        self.reduced, self.negatives = reduced, negatives
+    def __init__(self, reduced: _Reduced) -> None:
+        self.reduced, self.start, self.reach = reduced, 0, 0
         size = len(reduced.diagonal)
-        self.members, self.matrix = np.zeros(0, int), np.zeros((0, 0))
+        self.matrix = np.zeros((size - reduced.local, size - reduced.local), order="F")
         # An entry is a sum of at most this many products, which `slip` turns into a bound on a row's rounding.
         self.slip = size * gamma(len(reduced.signs) + size + 8)
         self.reserve = max(2 * _GROWTH * self.slip, _LEAST_RESERVE)
-        self.spare, self.needed = np.zeros(size), np.zeros(size)
+        self.spare, self.needed = np.zeros(size), np.zeros(size)  # the residual's diagonal, and the rest of its rows
         self.squares = np.full(size, 2.0)  # per index, bounds its terms in K and its squares in R
 
-    def take_in(self, level: range) -> None:
-        """Add the entries of K that start in this level. Its own indices come first, the negative ones before all."""
-        reduced, own = self.reduced, np.array(level)
-        border = np.arange(reduced.local, len(reduced.diagonal))
-        entering = np.flatnonzero((level.start <= reduced.homes) & (reduced.homes < level.stop))
-        later = np.zeros(len(reduced.diagonal), bool)
-        later[self.members] = later[border] = True
-        is_local = level.start < reduced.local
-        if is_local:
-            columns, direct = reduced.columns[entering], reduced.direct[level.start : level.stop]
-            later[columns.indices] = later[direct.indices] = True
-        later[: level.stop] = False
-        own = own[np.argsort(reduced.diagonal[own] >= 0, kind="stable")]
-        members = np.concatenate([own, np.flatnonzero(later)])
+    @property
+    def members(self) -> Array:
+        return np.r_[self.start : self.reach, max(self.start, self.reduced.local) : len(self.spare)]
 
-        if is_local:
-            nearby = members[: -len(border)]
-            block = np.hstack([dense(columns[:, nearby]), reduced.border_columns[:, entering].T])
-        else:
-            block = reduced.border_columns[own - reduced.local][:, entering].T
-        matrix = _signed_gram(block, -reduced.signs[entering])
-        if is_local:
-            side = np.vstack([dense(direct[:, nearby]).T, reduced.border_direct[:, level.start : level.stop]])
-            side = side[:, own - level.start]
-            matrix[:, : len(own)] += side
-            matrix[: len(own), len(own) :] += side[len(own) :].T
-        matrix[np.diag_indices(len(own))] += reduced.diagonal[own]
-        places = np.zeros(len(later), int)
-        places[members] = np.arange(len(members))
-        matrix[np.ix_(places[self.members], places[self.members])] += self.matrix
-        self.members, self.matrix = members, matrix
+    def take_in(self, count: int) -> None:
+        """Add the terms of K that begin at the next `count` indices."""
+        reduced, own = self.reduced, slice(self.start, self.start + count)
+        entering = np.flatnonzero((own.start <= reduced.homes) & (reduced.homes < own.stop))
+        block = reduced.border_columns[:, entering]
+        if own.start < reduced.local:
+            columns, direct = reduced.columns[:, entering], reduced.direct[:, own]
+            self._widen(max(own.stop, columns.indices.max(initial=0) + 1, direct.indices.max(initial=0) + 1))
+            block = np.vstack([self._in_front(columns), block])
+            self.matrix[:, :count] += np.vstack([self._in_front(direct), reduced.border_direct[:, own]])
+        self.matrix[np.diag_indices(count)] += reduced.diagonal[own]
+        if len(entering):
+            self._subtract(block, reduced.signs[entering])
 
-    def eliminate(self, level: range) -> bool:
-        """All indices of the level but the matrix's last. False if there are too many negative pivots."""
-        count = len(level) - 1 if level.stop == len(self.spare) else len(level)
-        negative = int(np.count_nonzero(self.reduced.diagonal[self.members[:count]] < 0))
-        for sign, left in ((-1.0, negative), (1.0, count - negative)):
-            for start in range(0, left, _PANEL):
-                if not self._eliminate_panel(min(_PANEL, left - start), sign):
-                    return False
-        return True
+    def _in_front(self, columns: Matrix) -> Array:
+        entries = (columns.data, columns.indices - self.start, columns.indptr)
+        return sparse.csc_array(entries, (self.reach - self.start, columns.shape[1])).toarray()
 
-    def _eliminate_panel(self, count: int, expected_sign: float) -> bool:
-        matrix, pivots = self.matrix, self.members[:count]
-        if not np.isfinite(matrix[:count]).all():
-            return False
-        factor, signs = _suggested_factor(matrix[:, :count], expected_sign, self.reserve)
-        self.negatives -= int(np.count_nonzero(signs < 0))
-        matrix -= _signed_gram(factor.T, signs)
-        self.squares[self.members] += np.einsum("ij,ij->i", factor, factor)
-        self.spare[pivots] = matrix.diagonal()[:count]
-        # The residual is symmetric up to rounding, so its part below the diagonal stands for both.
-        residual = np.abs(np.tril(matrix[:, :count], -1))
-        self.needed[self.members] += residual.sum(axis=1)
-        self.needed[pivots] += residual.sum(axis=0)
-        self.members, self.matrix = self.members[count:], matrix[count:, count:]
-        return self.negatives >= 0
+    def _widen(self, reach: int) -> None:
+        old, held, added = self.matrix, self.reach - self.start, max(0, reach - self.reach)
+        self.matrix, self.reach = np.zeros((len(old) + added, len(old) + added), order="F"), self.reach + added
+        self.matrix[:held, :held] = old[:held, :held]
+        self.matrix[held + added :, :held] = old[held:, :held]
+        self.matrix[held + added :, held + added :] = old[held:, held:]
+
+    def _subtract(self, columns: Array, signs: Array) -> None:
+        """Take away columns diag(signs) columns'."""
+        for sign in np.unique(signs):
+            part = np.ascontiguousarray(columns if np.all(signs == sign) else columns[:, signs == sign])
+            self.matrix = blas.dsyrk(-sign, part.T, 1.0, self.matrix, trans=True, lower=True, overwrite_c=True)
+
+    def eliminate(self, count: int) -> int:
+        """The next `count` indices. Returns how many of their pivots are negative."""
+        members, own = self.members, slice(self.start, self.start + count)
+        expected = int(np.count_nonzero(self.reduced.diagonal[own] < 0))
+        factor, signs = _suggested_factor(self.matrix[:, :count], expected, self.reserve)
+        self._subtract(factor, signs)
+        self.squares[members] += np.einsum("ij,ij->i", factor, factor)
+        residual = np.abs(self.matrix[:, :count])
+        residual[:count] = np.tril(residual[:count], -1)
+        self.spare[own] = self.matrix.diagonal()[:count]
+        self.needed[members] += residual.sum(axis=1)
+        self.needed[own] += residual.sum(axis=0)
+        self.start, self.matrix = own.stop, self.matrix[count:, count:]
+        return int(np.count_nonzero(signs < 0))
 
     def corner(self) -> float:
         # Rounding moves entry ij by at most gamma sqrt(squares_i squares_j), which is below a diagonal matrix.
@@ -188,28 +183,28 @@ class _Front:
         return float(inflate(np.maximum(up(needed[-1] - self.matrix[0, 0]), 0) / self.reduced.scale[-1] ** 2))
 
 
-def _signed_gram(rows: Array, signs: Array) -> Array:
-    """rows' diag(signs) rows, by symmetric products."""
-    if np.all(signs > 0):
-        return rows.T @ rows
-    negative = rows[signs < 0] if np.any(signs > 0) else rows
-    gram = negative.T @ negative
-    np.negative(gram, out=gram)
-    if np.any(signs > 0):
-        positive = rows[signs > 0]
-        gram += positive.T @ positive
-    return gram
-
-
-def _suggested_factor(columns: Array, expected_sign: float, reserve: float) -> tuple[Array, Array]:
-    """R and signs such that R signs R' has about these first columns, less the reserve on the diagonal."""
+def _suggested_factor(columns: Array, negatives: int, reserve: float) -> tuple[Array, Array]:
+    """R and signs such that R diag(signs) R' has about these first columns, less the reserve on the diagonal."""
     count = columns.shape[1]
-    pivot = columns[:count] - reserve * np.eye(count)
-    root, failed = lapack.dpotrf(expected_sign * pivot, lower=True, overwrite_a=True)
-    if not failed:
-        signs, inverse = np.full(count, expected_sign), lapack.dtrtri(root, lower=True)[0]
+    pivot = np.nan_to_num(columns[:count]) - reserve * np.eye(count)
+    root = _signed_root(pivot, negatives)
+    if root is not None:
+        signs, inverse = np.where(np.arange(count) < negatives, -1.0, 1.0), lapack.dtrtri(root, lower=True)[0]
     else:  # a negative pivot may come early, and be made up for later
-        values, vectors = np.linalg.eigh(pivot)
+        values, vectors = np.linalg.eigh(np.clip(pivot, -1 / TINY, 1 / TINY))
         lengths = np.sqrt(np.abs(values)) + TINY
         signs, root, inverse = np.where(values > 0, 1.0, -1.0), vectors * lengths, (vectors / lengths).T
     return np.vstack([root, columns[count:] @ (inverse.T * signs)]), signs
+
+
+def _signed_root(matrix: Array, negatives: int) -> Array | None:
+    """A lower triangular R with R diag(signs) R' = matrix, where the first signs are negative, if there is one."""
+    root, top, rest = np.zeros_like(matrix), slice(negatives), slice(negatives, None)
+    if negatives:
+        root[top, top], failed = lapack.dpotrf(-matrix[top, top], lower=True)
+        if failed:
+            return None
+        root[rest, top] = -matrix[rest, top] @ lapack.dtrtri(root[top, top], lower=True)[0].T
+    if negatives < len(matrix):
+        root[rest, rest], failed = lapack.dpotrf(matrix[rest, rest] + root[rest, top] @ root[rest, top].T, lower=True)
+    return None if failed else root

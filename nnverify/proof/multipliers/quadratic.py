@@ -1,6 +1,6 @@
 """The maximum over all v of a quadratic that is given in factored form:
 
-    linear.v - sum of curvature v^2 + sum of (on_square z^2 + on_form z),   with z = constants + A v.
+    linear.v - sum of curvature v^2 + sum of on_square z^2,   with z = constants + A v.
 
 With C and D the diagonals of the curvatures and of `on_squares`, and r the whole linear part, the maximum is a
 constant plus r' M^-1 r / 4, provided that M = C - A' D A is positive definite. M is never formed. It is a Schur
@@ -21,7 +21,7 @@ from nnverify.proof.twins import has_exact_twin
 
 @dataclass(frozen=True)
 class Quadratic:
-    """`forms` holds the rows of A in blocks, each dense or sparse. The curvatures are positive.
+    """`forms` holds the rows of A in blocks, each dense or sparse. The curvatures are positive, and no square is zero.
 
     Rounding of the linear part is charged against |v| <= `extents`, so the bound holds there. The first `inputs`
     variables are those that the first block reads.
@@ -32,7 +32,6 @@ class Quadratic:
     forms: list[Matrix]
     constants: Array
     on_squares: Array
-    on_forms: Array
     extents: Array
     inputs: int
 
@@ -40,12 +39,12 @@ class Quadratic:
 @has_exact_twin
 def concave_maximum(quadratic: Quadratic) -> float:
     """Infinity unless the quadratic is shown to be concave."""
-    constants, on_squares = Interval(quadratic.constants), Interval(quadratic.on_squares)
-    halfway = on_squares * constants + Interval(quadratic.on_forms)
-    at_zero, pulls = halfway * constants, halfway + on_squares * constants
-    linear, error, start = quadratic.linear.mid, quadratic.linear.radius() + gamma(2) * quadratic.linear.largest(), 0
-    terms = len(quadratic.constants) + len(quadratic.forms)
-    error = error + gamma(terms) * np.abs(linear)
+    constants = Interval(quadratic.constants)
+    pulls = Interval(2 * quadratic.on_squares) * constants  # the slopes of the squares at v = 0
+    at_zero = Interval(quadratic.on_squares) * constants * constants
+    terms, start = len(quadratic.constants) + len(quadratic.forms), 0
+    linear = quadratic.linear.mid
+    error = quadratic.linear.radius() + gamma(terms) * np.abs(linear)
     for block in quadratic.forms:
         own = pulls[start : (start := start + block.shape[0])]
         linear = linear + own.mid @ block
@@ -57,14 +56,17 @@ def concave_maximum(quadratic: Quadratic) -> float:
 
 
 def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
-    """K, bordered by the linear part. Rows of A without a square are left out, and dense ones join the border."""
+    """K, bordered by the linear part. Dense rows of A join the border."""
     variables = len(quadratic.curvatures)
     sparse_rows, dense_rows, sparse_squares, dense_squares, start = [], [], [], [], 0
     for block in quadratic.forms:
         squares = quadratic.on_squares[start : (start := start + block.shape[0])]
-        used = np.flatnonzero(squares)
-        (sparse_rows if sparse.issparse(block) else dense_rows).append(block[used])
-        (sparse_squares if sparse.issparse(block) else dense_squares).append(squares[used])
+        if sparse.issparse(block):
+            sparse_rows.append(block)
+            sparse_squares.append(squares)
+        else:
+            dense_rows.append(block)
+            dense_squares.append(squares)
     diagonal = np.concatenate([quadratic.curvatures, *(1 / squares for squares in sparse_squares)])
     border = np.zeros((1 + sum(map(len, dense_squares)), len(diagonal)))
     np.concatenate([*dense_rows, linear[None]], out=border[:, :variables])
@@ -74,10 +76,20 @@ def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
     # there are inputs, a smaller matrix is left if those neurons go first instead of the inputs.
     first = np.arange(len(diagonal)) < variables
     if not sparse_rows:
-        return Bordered(diagonal, None, border, border_diagonal, first)
+        return Bordered(diagonal, None, border, border_diagonal, first, np.zeros(0, int))
     widest = sparse_rows[0]
     if widest.shape[0] > quadratic.inputs and widest.indices.max(initial=0) < quadratic.inputs:
         first[: quadratic.inputs], first[variables : variables + widest.shape[0]] = False, True
     below = sparse.vstack([sparse.csr_array((variables, variables)), *sparse_rows], "csr")
     below.resize((len(diagonal), len(diagonal)))
-    return Bordered(diagonal, below + below.T, border, border_diagonal, first)
+    order = np.argsort(_places(below, quadratic.inputs), kind="stable")
+    return Bordered(diagonal, below + below.T, border, border_diagonal, first, order[~first[order]])
+
+
+def _places(rows: Matrix, inputs: int) -> Array:
+    """Numbers that grow as a window moves down the image, for the inputs and for the rows that read them."""
+    reads = sparse.csr_array((rows.indices < inputs, rows.indices, rows.indptr), rows.shape, np.float32)
+    numbers = np.arange(rows.shape[0], dtype=np.float32)
+    of_rows = (reads @ numbers) / np.maximum(reads.sum(axis=1), 1)
+    of_inputs = (of_rows @ reads) / np.maximum(reads.sum(axis=0), 1)
+    return np.where(numbers < inputs, of_inputs, of_rows)

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, dense, scaled_columns
-from nnverify.proof.layers import Affine
+from nnverify.arrays import Array, Matrix, Vector, dense, joined, scaled_columns
+from nnverify.proof.layers import Affine, Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
 from nnverify.proof.rounding import Interval, add_down, add_up, down, gamma, inflate, sum_up
@@ -30,13 +30,13 @@ _SMALLEST, _LARGEST = 1e-90, 1e90  # between these, no product of a few multipli
 class CutMultipliers:
     """`box` has one entry per free input, or none. `ball` has one entry. The others have one per unstable neuron."""
 
-    box: Array
-    ball: Array
-    slopes: Array
-    gates: Array
-    bends: Array
-    on_gaps: Array
-    on_inputs: Array
+    box: Vector
+    ball: Vector
+    slopes: Vector
+    gates: Vector
+    bends: Vector
+    on_gaps: Vector
+    on_inputs: Vector
 
     def admissible(self, inputs: int, neurons: int, has_ball: bool) -> "CutMultipliers":
         """Finite multipliers of the right sizes and signs."""
@@ -67,28 +67,28 @@ class Linearised:
 
 def cut_bound(bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers) -> float:
     """An upper bound on the one row of `objective`; infinity if the Lagrangian is not concave."""
-    domain, masks = bounds.domain, bounds.phases().unstable
+    domain, phases = bounds.domain, bounds.phases()
     free, middle = domain.upper > domain.lower, domain.enclosure()[0]
-    lower, upper = (
-        np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, masks))])
-        for ends in (bounds.lower, bounds.upper)
-    )
+    lower, upper = phases.of_unstable(bounds.lower), phases.of_unstable(bounds.upper)
     given = multipliers.admissible(int(free.sum()), len(lower), domain.center is not None)
     with np.errstate(all="ignore"):
-        goal, *layers = _linearised_rows(bounds, objective, given.slopes)
-        slack, constants = (
-            np.concatenate([np.zeros(0), *(getattr(rows, name) for rows in layers)]) for name in ("slack", "constants")
-        )
+        slopes, pulls = _per_layer(given.slopes, phases, phases.active), _per_layer(given.on_inputs, phases, None)
+        goal = linearised(bounds, objective, bounds.noise_of(objective), slopes, pulls)
+        forms = []
+        for k, bends in enumerate(_per_layer(given.bends, phases, None)):
+            if len(bent := np.flatnonzero(bends)):
+                forms.append(linearised(bounds, bounds.layers[k][bent], bounds.noise[k][bent], slopes, None))
+        is_bent, slack = given.bends != 0, np.zeros(len(lower))
+        slack[is_bent] = joined([form.slack for form in forms])
         low, high = add_down(domain.lower, -middle)[free], add_up(domain.upper, -middle)[free]
         on_x = given.box * (low + high)
         input_limits = _parabola_peaks(Interval(given.box), Interval(-on_x), low, high)
         lagrangian = Quadratic(
             curvatures=np.concatenate([down(given.box + given.ball), given.gates]),
             linear=Interval(dense(goal.matrix)[0]) + Interval(np.concatenate([on_x, given.on_gaps])),
-            forms=[rows.matrix for rows in layers],
-            constants=constants,
-            on_squares=given.bends,
-            on_forms=given.on_inputs,
+            forms=[form.matrix for form in forms],
+            constants=joined([form.constants for form in forms]),
+            on_squares=given.bends[is_bent],
             extents=np.concatenate([np.maximum(-low, high), _gap_extents(given.slopes, lower, upper)]),
             inputs=len(low),
         )
@@ -97,7 +97,7 @@ def cut_bound(bounds: NeuronBounds, objective: Affine, multipliers: CutMultiplie
             goal.constants,
             goal.slack,
             input_limits,
-            inflate(given.ball * domain.radius**2, 2),
+            inflate(given.ball * domain.radius * domain.radius, 2),
             _neuron_limits(given, lower, upper, slack),
         )
 
@@ -114,7 +114,7 @@ def _neuron_limits(given: CutMultipliers, lower: Array, upper: Array, slack: Arr
         gap = Interval(zero + piece) - Interval(given.slopes)  # e = gap z
         peaks.append(_parabola_peaks(gates * gap * gap - bends, -(on_gaps * gap + on_inputs), low, high))
     reach = np.maximum(np.abs(lower), np.abs(upper))
-    drift = inflate(slack * (np.abs(given.on_inputs) + np.abs(given.bends) * (2 * reach + slack)), 4)
+    drift = inflate(slack * np.abs(given.bends) * (2 * reach + slack), 4)
     return np.concatenate([np.maximum(*peaks), drift])
 
 
@@ -128,34 +128,40 @@ def _parabola_peaks(square: Interval, linear: Interval, low: Array, high: Array)
     return add_up(np.maximum(*ends), inflate(error, 8))
 
 
-def _linearised_rows(bounds: NeuronBounds, objective: Affine, slopes: Array) -> list[Linearised]:
-    """The objective, and then the unstable pre-activations of each layer that has some."""
-    phases = bounds.phases()
-    passed = [active.astype(float) for active in phases.active]
-    for layer_slopes, mask, own in zip(passed, phases.unstable, np.split(slopes, np.cumsum(phases.counts))):
-        layer_slopes[mask] = own
-    found = [linearised(bounds, objective, bounds.noise_of(objective), passed)]
-    for k, mask in enumerate(phases.unstable):
-        if mask.any():
-            neurons = np.flatnonzero(mask)
-            found.append(linearised(bounds, bounds.layers[k][neurons], bounds.noise[k][neurons], passed))
-    return found
+def _per_layer(values: Array, phases: Phases, elsewhere: list[Array] | None) -> list[Array]:
+    """Spread one value per unstable neuron over whole layers. The other neurons get `elsewhere`, or zero."""
+    layers = [np.zeros(len(mask)) for mask in phases.unstable]
+    for k, own in enumerate(np.split(values, np.cumsum(phases.counts, dtype=int))[:-1]):
+        if elsewhere is not None:
+            layers[k][:] = elsewhere[k]
+        layers[k][phases.unstable[k]] = own
+    return layers
 
 
 @has_exact_twin
-def linearised(bounds: NeuronBounds, rows: Affine, noise: Array, slopes: list[Array]) -> Linearised:
-    """Substitute h = slope z + e backward through the layers. `noise` is that of the rows themselves."""
+def linearised(
+    bounds: NeuronBounds, rows: Affine, noise: Array, slopes: list[Array], pulls: list[Array] | None
+) -> Linearised:
+    """Substitute h = slope z + e backward through the layers, in the rows plus the sum of `pulls` times z.
+
+    `noise` is that of the rows themselves.
+    """
     domain, masks = bounds.domain, bounds.phases().unstable
     on_sources = {source: weight.mid for source, weight in rows.weights.items()}
     constants, slack, on_gaps = rows.bias.mid, noise, {}
     for k in reversed(range(len(slopes))):
-        if k + 1 in on_sources:
-            on_output, layer = on_sources.pop(k + 1), bounds.layers[k]
-            on_gaps[k] = on_output[:, np.flatnonzero(masks[k])]
-            on_input = scaled_columns(on_output, slopes[k])
-            constants = constants + on_input @ layer.bias.mid
-            slack = slack + abs(on_input) @ bounds.rounding_of(k)
-            layer.pull(on_input, on_sources)
+        if pulls is not None:
+            on_sources[k + 1] = dense(on_sources.get(k + 1, np.zeros((rows.size, len(slopes[k])))))
+        if k + 1 not in on_sources:
+            continue
+        on_output, layer, rounding = on_sources.pop(k + 1), bounds.layers[k], bounds.rounding_of(k)
+        on_gaps[k] = on_output[:, np.flatnonzero(masks[k])]
+        on_input = scaled_columns(on_output, slopes[k])
+        if pulls is not None:
+            on_input, slack = on_input + pulls[k], slack + np.abs(pulls[k]) @ rounding
+        constants = constants + on_input @ layer.bias.mid
+        slack = slack + abs(on_input) @ rounding
+        layer.pull(on_input, on_sources)
     free = np.flatnonzero(domain.upper > domain.lower)
     on_x = on_sources.get(0)
     if on_x is not None:

@@ -1,4 +1,8 @@
-"""From any multipliers to an upper bound on an output of a ReLU system.
+"""From multipliers of Shor's relaxation, as format 1 stores them, to an upper bound on an output of a network.
+
+Primal: maximise the output of a `ReluSystem` over t in the unit box or ball, and h = relu(z).
+Dual: add inputs (1 - t^2) + gates h (z - h) + on_input z - on_output h to the output, with the least constant that
+keeps the last two terms from being negative. A ball has one multiplier in `inputs`.
 
 The Lagrangian is a t_i^2 apart from terms linear in t, so t is maximised out in closed form. What is left is a
 quadratic in the outputs h of the neurons with a positive gate multiplier, and linear in the others.
@@ -9,36 +13,34 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.definite import congruence_bound, quadratic_maximum
-from nnverify.proof.linear import relu_gap
-from nnverify.proof.multipliers.relu_program import ReluMultipliers
+from nnverify.proof.layers import Affine
+from nnverify.proof.linear import NeuronBounds, relu_gap
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up
 from nnverify.proof.twins import has_exact_twin
 
-
-def _sane(values: Array, size: int) -> Array:
-    result, given = np.zeros(size), np.asarray(values, dtype=float).ravel()[:size]
-    result[: len(given)] = np.where(np.abs(given) < 1e80, given, 0)
-    return result
+_LARGEST = 1e80
 
 
-def admissible(system: ReluSystem, multipliers: ReluMultipliers) -> tuple[Array, Array, Array, Array]:
+def relu_bound(bounds: NeuronBounds, row: Affine, packed: Array) -> float:
+    """`packed` holds gates, on_input and on_output, one per unstable neuron each, and then inputs."""
+    return _system_bound(ReluSystem.of(bounds, row), packed)
+
+
+def admissible(system: ReluSystem, packed: Array) -> tuple[Array, Array, Array, Array]:
     """Finite multipliers of the right sizes and signs: inputs, gates, on_input and on_output."""
-    gates, on_input, on_output = (
-        _sane(part, len(system.lower)) for part in (multipliers.gates, multipliers.on_input, multipliers.on_output)
-    )
-    return (
-        np.maximum(_sane(multipliers.inputs, 1 if system.ball else system.inputs), 1e-80),
-        np.maximum(gates, 0),
-        on_input,
-        on_output,
-    )
+    count = len(system.lower)
+    values = np.zeros(3 * count + (1 if system.ball else system.inputs))
+    given = packed[: len(values)].astype(float)
+    values[: len(given)] = np.where(np.abs(given) < _LARGEST, given, 0)
+    gates, on_input, on_output, inputs = np.split(values, count * np.arange(1, 4))
+    return np.maximum(inputs, 1 / _LARGEST), np.maximum(gates, 0), on_input, on_output
 
 
 @has_exact_twin
-def relu_bound(system: ReluSystem, output: int, multipliers: ReluMultipliers) -> float:
+def _system_bound(system: ReluSystem, packed: Array) -> float:
     inputs, count = system.inputs, len(system.lower)
-    weights, gates, on_input, on_output = admissible(system, multipliers)
-    neurons, goal = system.neurons, system.outputs[output : output + 1]
+    weights, gates, on_input, on_output = admissible(system, packed)
+    neurons, goal = system.neurons, system.outputs
     with np.errstate(all="ignore"):
         linear = goal.matrix[0] + on_input @ neurons.matrix
         linear[1 + inputs :] -= on_output

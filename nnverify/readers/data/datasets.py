@@ -14,38 +14,39 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
-from nnverify.readers.data.tables import read_table
+from nnverify.readers.data.tables import Table, read_table
 from nnverify.readers.files import MAX_BYTES, decoded, read_bytes
 from nnverify.storage import PathLike
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+_NPZ_NAMES = (("x", "y"), ("X", "y"), ("x_test", "y_test"))
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """`values` keep their stored type and shape. `indices` number the rows in the source, and `lines` in a text."""
+    """`values` keep their stored type and shape. `indices` number the rows in the source."""
 
     name: str
     values: Array
     labels: Array
     indices: Array
-    lines: Array | None = None
+    table: Table | None = None  # the whole text table, if that is the source
 
     def where(self, k: int) -> str:
-        return f"{self.name}, row {self.indices[k]}" + ("" if self.lines is None else f" (line {self.lines[k]})")
+        row = self.indices[k]
+        return f"{self.name}, row {row}" + ("" if self.table is None else f" (line {self.table.lines[row]})")
 
     def selected(self, rows: slice) -> "Dataset":
         if not len(self.indices[rows]):
             shown = ":".join("" if end is None else str(end) for end in (rows.start, rows.stop))
             raise InputError(f"{self.name}: the selection {shown} is empty; it has {len(self.indices)} rows")
-        lines = None if self.lines is None else self.lines[rows]
-        return replace(
-            self, values=self.values[rows], labels=self.labels[rows], indices=self.indices[rows], lines=lines
-        )
+        return replace(self, values=self.values[rows], labels=self.labels[rows], indices=self.indices[rows])
 
 
 def read_dataset(source: Any, labels: Any = None, label_column: str | None = None) -> Dataset:
     """`source` is a path, "mnist", an array or tensor with its `labels`, or a DataLoader."""
+    if isinstance(source, Dataset):
+        return source
     if not isinstance(source, str | os.PathLike):
         return _dataset("the inputs", *(_from_batches(source) if labels is None else (source, labels)))
     if labels is not None:
@@ -56,24 +57,25 @@ def read_dataset(source: Any, labels: Any = None, label_column: str | None = Non
         return replace(read_dataset(mnist_folder()), name="mnist")
     path = _test_images(Path(source)) if Path(source).is_dir() else Path(source)
     content = read_bytes(path)
-    if content[:2] == b"\0\0" and content[2:3] and content[2] in _IDX_TYPES:
+    is_idx = content[:2] == b"\0\0" and len(content) > 2 and content[2] in _IDX_TYPES
+    if label_column is not None and (is_idx or content[:2] == b"PK"):
+        raise InputError(f"{path}: only a CSV file has a label column")
+    if is_idx:
         return _dataset(str(path), _idx(content, path), _idx(read_bytes(twin := _labels_beside(path)), twin))
     if content[:6] == b"\x93NUMPY":
         raise InputError(f"{path}: one array has no labels; save numpy.savez(file, x=inputs, y=labels)")
     if content[:2] == b"PK":
         arrays = _npz(content, path)
-        names = next(
-            (pair for pair in (("x", "y"), ("X", "y"), ("x_test", "y_test")) if set(pair) <= set(arrays)), None
-        )
+        names = next((pair for pair in _NPZ_NAMES if set(pair) <= set(arrays)), None)
         if names is None:
             raise InputError(f"{path}: expected arrays named x and y, found {', '.join(arrays) or 'none'}")
-        return _dataset(str(path), *(_npy(arrays[name], path) for name in names))
+        return _dataset(str(path), _npy(arrays[names[0]], path), _npy(arrays[names[1]], path))
     text = decoded(content, path)
     try:
         table = read_table(text, label_column)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return _dataset(str(path), *table)
+    return _dataset(str(path), table.values, table.labels, table)
 
 
 def read_point(path: PathLike) -> Array:
@@ -81,8 +83,11 @@ def read_point(path: PathLike) -> Array:
     content = read_bytes(path)
     if content[:6] == b"\x93NUMPY":
         return _npy(content, path)
+    text = decoded(content, path)
+    if re.search(r"\d,\d", text) and (";" in text or re.search(r"\d +[-+]?\d", text)):
+        raise InputError(f"{path}: its commas may mark decimals; write the numbers with decimal points")
     try:
-        return np.array(re.sub(r"[,;\[\]]", " ", decoded(content, path)).split(), dtype=float)
+        return np.array(re.sub(r"[,;\[\]]", " ", text).split(), dtype=float)
     except ValueError:
         raise InputError(f"{path}: expected a .npy file, or a text of numbers") from None
 
@@ -113,13 +118,13 @@ def _from_batches(loader: Any) -> tuple[Array, Array]:
         raise problem from None
 
 
-def _dataset(name: str, values: Any, labels: Any, lines: Array | None = None) -> Dataset:
+def _dataset(name: str, values: Any, labels: Any, table: Table | None = None) -> Dataset:
     values, labels = _array(values, name), _array(labels, f"{name}: the labels")
     if labels.ndim == 2 and labels.shape[1] > 1 and np.isin(labels, (0, 1)).all() and np.all(labels.sum(axis=1) == 1):
         labels = labels.argmax(axis=1)  # one-hot
     if labels.size != len(values) or not len(values):
         raise InputError(f"{name}: there are {len(values)} rows of inputs and labels of shape {labels.shape}")
-    return Dataset(name, values, labels.ravel(), np.arange(len(values)), lines)
+    return Dataset(name, values, labels.ravel(), np.arange(len(values)), table)
 
 
 def _test_images(folder: Path) -> Path:

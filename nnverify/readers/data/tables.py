@@ -3,66 +3,113 @@
 import csv
 import io
 import re
+from dataclasses import dataclass
 
 import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 
-_LABEL_NAMES = ("label", "labels", "class", "target", "y", "digit")
+_SURE_LABELS, _LIKELY_LABELS = ("label", "labels", "class", "target"), ("y", "digit")
 _INDEX_NAMES = ("", "unnamed: 0")
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH NO-BREAK SPACE}": None})
+_THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
+_LONGEST_CHANCE_COUNT = 8  # a longer row 0, 1, 2, ... is the header that pandas writes, and no data
+_SAMPLE_CHARACTERS = 200_000
 
 
-def read_table(text: str, label_column: str | None) -> tuple[Array, Array, Array]:
-    """The values, the labels, and the line of each row."""
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """`label` and `columns` describe the columns of the labels and of the values; `lines` has each row's line."""
+
+    values: Array
+    labels: Array
+    lines: Array
+    label: str
+    columns: list[str]
+    label_is_guessed: bool
+    has_header: bool
+
+
+def read_table(text: str, label_column: str | None) -> Table:
     text = text if text.isascii() else text.translate(_PLAIN)
     delimiter = _delimiter(text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [
-            (reader.line_num, row)
-            for row in reader
-            if any(map(str.strip, row)) and not row[0].startswith(("# ", "sep="))
-        ]
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}") from None
-    while len(rows) > 1 and sum(bool(cell.strip()) for cell in rows[0][1]) == 1 and not _is_number(rows[0][1][0]):
+    rows = _rows(text, delimiter)
+    while len(rows) > 1 and sum(bool(cell.strip()) for cell in rows[0].cells) == 1 and not _is_number(rows[0].cells[0]):
         rows.pop(0)  # a title
-    header = [cell.strip().lower() for cell in rows.pop(0)[1]] if rows and _is_header(rows[0][1]) else []
+    header = [cell.strip() for cell in rows.pop(0).cells] if rows and _is_header(rows) else []
     if not rows:
         raise InputError("it has no rows of data")
-    width = len(_trimmed(header or rows[0][1]))
-    values = np.empty((len(rows), width))
-    for k, (line, row) in enumerate(rows):
-        cells = _trimmed(row)
-        if len(cells) != width:
-            raise InputError(
-                f"row {k} (line {line}) has {len(cells)} values, but the "
-                f"{'header' if header else 'first row'} has {width}"
-            )
-        try:
-            values[k] = cells
-        except ValueError:
-            values[k] = [
-                _number(cell, f"row {k} (line {line}), column {column}") for column, cell in enumerate(cells, 1)
-            ]
-    indexed = bool(header) and header[0] in _INDEX_NAMES
-    label = _label_place(header[:width], label_column, int(indexed))
-    return (np.delete(values, [label, *[0] * indexed], axis=1), values[:, label], np.array([line for line, _ in rows]))
+    values = _values(rows, header, delimiter)
+    first = 1 if header and header[0].lower() in _INDEX_NAMES else 0
+    if values.shape[1] <= first:
+        raise InputError("it has no column of labels")
+    named = _label_place([name.lower() for name in header], label_column, values.shape[1])
+    label = first if named is None else named
+    names = [_column_name(header, k) for k in range(values.shape[1])]
+    kept = [k for k in range(first, values.shape[1]) if k != label]
+    lines = np.array([row.line for row in rows])
+    return Table(
+        values[:, kept], values[:, label], lines, names[label], [names[k] for k in kept], named is None, bool(header)
+    )
+
+
+def _column_name(header: list[str], k: int) -> str:
+    return f"the column {header[k][:40]!r} (position {k})" if header else f"the column at position {k}"
 
 
 def _delimiter(text: str) -> str:
-    sample = [line for line in text[-200_000:].split("\n") if re.search(r"\d", line)][-3:]
-    unquoted = [re.sub(r'"[^"]*"', "", line).strip() for line in sample[-2:]]
+    sample = [line for line in text[-_SAMPLE_CHARACTERS:].split("\n") if re.search(r"\d", line)][-2:]
+    unquoted = [re.sub(r'"[^"]*"', "", line).strip() for line in sample]
     return next((mark for mark in "\t;|, " if any(mark in line for line in unquoted)), ",")
 
 
-def _trimmed(row: list[str]) -> list[str]:
-    end = len(row)
-    while end and not row[end - 1].strip():
-        end -= 1
-    return row[:end]
+def _rows(text: str, delimiter: str) -> list[Row]:
+    """Without empty rows, comments, and the empty cells at the end of a row."""
+    reader, rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), []
+    try:
+        for cells in reader:
+            while cells and not cells[-1].strip():
+                cells.pop()
+            if cells and not cells[0].startswith(("# ", "sep=")):
+                rows.append(Row(reader.line_num, cells))
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: {error}") from None
+    return rows
+
+
+def _values(rows: list[Row], header: list[str], delimiter: str) -> Array:
+    width = len(header or rows[0].cells)
+    values, with_commas = np.empty((len(rows), width)), []
+    for k, row in enumerate(rows):
+        if len(row.cells) != width:
+            first = "header" if header else "first row"
+            raise InputError(f"row {k} (line {row.line}) has {len(row.cells)} values, but the {first} has {width}")
+        try:
+            values[k] = row.cells
+        except ValueError:
+            values[k] = [_number(cell, _place(k, row, column)) for column, cell in enumerate(row.cells)]
+            with_commas += [(cell, _place(k, row, column)) for column, cell in enumerate(row.cells) if "," in cell]
+    if with_commas:
+        has_points = any("." in cell for row in rows for cell in row.cells)
+        may_be_thousands = delimiter != ";" and all(_THOUSANDS.fullmatch(cell) for cell, _ in with_commas)
+        if has_points or may_be_thousands:
+            cell, place = with_commas[0]
+            raise InputError(
+                f"{place}: the comma in {cell[:30]!r} may mark decimals or thousands; write every number with the "
+                "same decimal mark, and without separators"
+            )
+    return values
+
+
+def _place(k: int, row: Row, column: int) -> str:
+    return f"row {k} (line {row.line}), column {column + 1}"
 
 
 def _is_number(cell: str) -> bool:
@@ -73,24 +120,43 @@ def _is_number(cell: str) -> bool:
     return True
 
 
-def _is_header(row: list[str]) -> bool:
-    words = [cell.strip().lower() for cell in _trimmed(row)]
-    names = [word for word in words if not _is_number(word)]
-    counting = [word for word in words if word not in names]
-    # Columns named 0, 1, 2, ..., as pandas writes them; too many to be a row of data by chance.
-    numbered = len(counting) > 8 and counting == [str(k) for k in range(len(counting))]
-    return 2 * len(names) > len(words) or any(name in _LABEL_NAMES for name in names) or numbered
-
-
-def _number(cell: str, where: str) -> float:
+def _number(cell: str, place: str) -> float:
     if not _is_number(cell):
-        raise InputError(f"{where}: {cell[:30]!r} is not a number" if cell.strip() else f"{where} is empty")
+        raise InputError(f"{place}: {cell[:30]!r} is not a number" if cell.strip() else f"{place} is empty")
     return float(cell.replace(",", "."))
 
 
-def _label_place(header: list[str], name: str | None, default: int) -> int:
-    if name is not None:
-        if name.strip().lower() not in header:
-            raise InputError(f"it has no column named {name!r}")
-        return header.index(name.strip().lower())
-    return next((header.index(known) for known in _LABEL_NAMES if known in header), default)
+def _is_header(rows: list[Row]) -> bool:
+    words = [cell.strip().lower() for cell in rows[0].cells]
+    names = [word for word in words if not _is_number(word)]
+    if 2 * len(names) > len(words) or any(name in _SURE_LABELS + _LIKELY_LABELS for name in names):
+        return True
+    numbers = [word for word in words if _is_number(word)]
+    if not any(numbers == [str(start + k) for k in range(len(numbers))] for start in (0, 1)):
+        return False
+    if len(numbers) > _LONGEST_CHANCE_COUNT or names:
+        return True
+    has_decimals = any("." in cell for row in rows[1:] for cell in row.cells)
+    if len(numbers) > 2 or (has_decimals and numbers[0] == "0"):
+        raise InputError(
+            f"line {rows[0].line}, column 1: the row {','.join(numbers)} may be a header or data; give the columns "
+            f"names such as label, or if it is data, write its first cell as {numbers[0]}.0"
+        )
+    return False
+
+
+def _label_place(header: list[str], wanted: str | None, width: int) -> int | None:
+    """None if neither the user nor the header names it."""
+    if wanted is None:
+        places = [k for k, name in enumerate(header) if name in _SURE_LABELS]
+        places = places or [k for k, name in enumerate(header) if name in _LIKELY_LABELS]
+    else:
+        places = [k for k, name in enumerate(header) if name == str(wanted).strip().lower()]
+        if not places and re.fullmatch(r"-?\d{1,9}", str(wanted)) and -width <= int(wanted) < width:
+            places = [int(wanted) % width]
+        if not places:
+            raise InputError(f"it has no column named {wanted!r}")
+    if len(places) > 1:
+        first, second = (_column_name(header, k) for k in places[:2])
+        raise InputError(f"the labels may be in {first} or {second}; choose with --label-column")
+    return places[0] if places else None

@@ -7,6 +7,7 @@ from nnverify.errors import InputError
 from nnverify.network.graph import Network
 
 _TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise type in the model
+_FINAL_TOLERANCE = 1e-2  # a wrong axis is off by far more, and half precision by less
 
 
 def require_agreement(network: Network, runtime: str, precision: int) -> None:
@@ -24,6 +25,7 @@ def require_agreement(network: Network, runtime: str, precision: int) -> None:
         floor = np.finfo(f"f{precision}").tiny * 100
         finite = np.isfinite(theirs)
         wrong = finite & ~(np.abs(theirs - ours) <= _TOLERANCES[precision] * scale + floor)
+        _require_final(network, points, theirs, runtime)
     if not finite.any():
         raise InputError(f"{runtime} gives NaN or infinite outputs on ordinary inputs")
     if wrong.any():
@@ -34,13 +36,20 @@ def require_agreement(network: Network, runtime: str, precision: int) -> None:
         )
 
 
+def _require_final(network: Network, points: Array, scores: Array, runtime: str) -> None:
+    """The final operator as read turns the runtime's scores into the runtime's outputs."""
+    if network.final is None or network.final.original is None:
+        return
+    theirs, ours = network.final.original(points), network.final(scores)
+    tolerance = _FINAL_TOLERANCE * (1 + np.abs(ours))
+    if theirs.shape != ours.shape or np.any(np.isfinite(theirs) & (np.abs(theirs - ours) > tolerance)):
+        raise InputError(f"its final {network.final.name} as read disagrees with {runtime}")
+
+
 def _typical_size(network: Network, points: Array) -> Array:
     """The size of the outputs if no terms cancelled more than random ones do. Rounding errors scale with it."""
     squares = [points**2]
     for layer in network.layers:
-        terms = (
-            weight.squares().forward(squares[source])
-            for source, weight in layer.weights.items()
-        )
+        terms = (weight.squares().forward(squares[source]) for source, weight in layer.weights.items())
         squares.append(sum(terms, np.tile(layer.bias.mid**2, (len(points), 1))))
     return np.sqrt(squares[-1])

@@ -3,7 +3,8 @@
 import operator
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -26,19 +27,33 @@ def load(model: Any, input_shape: Sequence[int] | None = None) -> Network:
     if isinstance(model, Network):
         return model
     shape = None if input_shape is None else _checked_shape(input_shape)
-    is_module = "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
-    if not is_module and not isinstance(model, str | os.PathLike):
+    if is_module(model):
+        return load_module(model, shape, is_guess=False)
+    if not isinstance(model, str | os.PathLike):
         raise InputError(f"a model is a path, a torch.nn.Module or a Network, not a {type(model).__name__}")
-    content = b"" if is_module else read_bytes(model)
-    try:
-        if is_module:
-            from nnverify.readers.models.torch_model import read_module
-
-            return read_module(model, shape)
+    content = read_bytes(model)
+    with _named(str(model)):
         return _read_file(content, Path(model), shape)
+
+
+def is_module(model: Any) -> bool:
+    return "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
+
+
+def load_module(module: Any, shape: Sequence[int] | None, is_guess: bool) -> Network:
+    from nnverify.readers.models.torch_model import read_module
+
+    with _named(type(module).__name__):
+        return read_module(module, shape, is_guess)
+
+
+@contextmanager
+def _named(name: str) -> Iterator[None]:
+    try:
+        yield
     except (InputError, Unsupported) as error:
         kind = type(error) if isinstance(error, InputError) else InputError
-        raise kind(f"{type(model).__name__ if is_module else model}: {error}") from error.__cause__
+        raise kind(f"{name}: {error}") from error.__cause__
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import graphlib
 import inspect
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,11 @@ import onnx
 from onnx import helper, numpy_helper
 
 from nnverify.errors import InputError, TooLargeError
-from nnverify.readers.models import symbolic
+from nnverify.readers.models import onnx_final, symbolic
+from nnverify.readers.models.onnx_final import Ending, Endings
 from nnverify.readers.models.onnx_operators import OPERATORS, Context
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
-_HEADS = ("Softmax", "LogSoftmax", "Sigmoid", "ArgMax")
-_AFTER_HEADS = (
-    "Identity",
-    "Cast",
-    "Reshape",
-    "Flatten",
-    "Squeeze",
-    "ArgMax",
-    "ai.onnx.ml.ZipMap",
-    "ai.onnx.ml.ArrayFeatureExtractor",
-)
 # Evaluated by ONNX's own reference code, and only on constants.
 _ON_CONSTANTS = (
     "Equal",
@@ -44,70 +34,54 @@ _ON_CONSTANTS = (
     "Exp",
     "ReduceL2",
 )
+_OLDEST_OPSET = 6
 _CONTROL_FLOW = ("If", "Loop", "Scan")
 
 
 @dataclass(frozen=True)
-class SetAside:
-    """The result of a final Softmax or the like. `name` is the graph's name for the scores that went in."""
-
-    scores: Tensor
-    name: str
-    head: str
-    complement: bool = False  # 1 - sigmoid, which scikit-learn puts before the sigmoid itself
-
-
-@dataclass
 class Trace:
     builder: Builder
-    outputs: dict[str, Tensor] = field(default_factory=dict)
-    heads: set[str] = field(default_factory=set)
+    endings: Endings
 
 
 def trace(
     model: onnx.ModelProto, input_name: str, input_shape: tuple[int, ...], batch: tuple[int, int] = (1, 1)
 ) -> Trace:
     """Raises `InputError` with every node that cannot be read."""
-    result = Trace(Builder(input_shape))
+    builder = Builder(input_shape)
     opset = next((entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 0)
-    if not 6 <= opset <= onnx.defs.onnx_opset_version():
-        raise InputError(f"opset {opset} is outside 6 to {onnx.defs.onnx_opset_version()}; export it with one of those")
-    values: dict[str, Any] = {"": None, input_name: result.builder.input}
+    if not _OLDEST_OPSET <= opset <= (newest := onnx.defs.onnx_opset_version()):
+        raise InputError(f"opset {opset} is outside {_OLDEST_OPSET} to {newest}; export it with one of those")
+    values: dict[str, Any] = {"": None, input_name: builder.input}
     values |= {tensor.name: _array(tensor) for tensor in model.graph.initializer}
-    faults = []
+    used, faults = {name for node in model.graph.node for name in node.input}, list[str]()
     for label, node in _needed_nodes(model.graph, set(values)):
-        context = Context(result.builder, opset, sum(map(bool, node.output)), batch)
+        written = list(filter(None, node.output))
         try:
-            values.update(zip(filter(None, node.output), _apply(node, context, values)))
+            values.update(zip(written, _apply(node, Context(builder, opset, len(written), batch), values)))
         except TooLargeError as error:
             raise TooLargeError(f"{label}: {error}") from None
         except Unsupported as error:
             faults.append(f"{label} {error}")
-        except (ValueError, IndexError, TypeError, AttributeError, ZeroDivisionError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, ZeroDivisionError) as error:
             faults.append(f"{label} is malformed ({error})")
         if not faults and node.output[0] in values:
-            used = {name for other in model.graph.node for name in other.input} if len(node.output) > 1 else set()
-            faults += [
-                f"{label} has an output, {name!r}, that is not piecewise linear"
-                for name in node.output
-                if name in used and name not in values
-            ]
+            missing = [name for name in written if name in used and name not in values]
+            faults += [f"{label} has an output, {name!r}, that is not piecewise linear" for name in missing]
     if faults:
         raise InputError(
             "cannot be read as a ReLU network:\n  " + "\n  ".join(faults) + "\n"
             "Export the part of the model before these nodes, or replace them with operators in docs/models.md."
         )
-    for output in model.graph.output:
-        value, name = values.get(output.name), output.name
-        if value is None or (isinstance(value, SetAside) and value.complement):
-            raise InputError(f"its output {name!r} is not piecewise linear")
-        if isinstance(value, SetAside):
-            result.heads.add(value.head)
-            name, value = value.name, value.scores
-        result.outputs[name] = symbolic.lift(value)
-    if not result.outputs:
+    if not model.graph.output:
         raise InputError("it has no output")
-    return result
+    return Trace(builder, Endings.of([_ending(values.get(output.name), output.name) for output in model.graph.output]))
+
+
+def _ending(value: Any, name: str) -> Ending:
+    if value is None:
+        raise InputError(f"its output {name!r} is not piecewise linear")
+    return value if isinstance(value, Ending) else Ending.plain(symbolic.lift(value), name)
 
 
 def _array(tensor: Any) -> Value:
@@ -162,7 +136,7 @@ def _apply(node: onnx.NodeProto, context: Context, values: dict[str, Any]) -> li
     kind = _kind(node)
     if kind in _CONTROL_FLOW:
         raise Unsupported("is control flow")
-    if kind not in (*OPERATORS, *_HEADS, *_AFTER_HEADS, *_ON_CONSTANTS):
+    if kind not in (*OPERATORS, *onnx_final.KINDS, *_ON_CONSTANTS):
         raise Unsupported("is not a supported piecewise linear operator")
     attributes = _attributes(node)
     if kind in OPERATORS:
@@ -173,27 +147,14 @@ def _apply(node: onnx.NodeProto, context: Context, values: dict[str, Any]) -> li
     if any(name not in values for name in node.input):
         return []
     inputs = [values[name] for name in node.input]
-    if any(isinstance(value, SetAside) for value in inputs):
-        return [_after_head(kind, inputs)]
-    if kind in _HEADS:
-        return [SetAside(symbolic.lift(inputs[0]), node.input[0], kind)]
+    if kind in onnx_final.STARTS or any(isinstance(value, Ending) for value in inputs):
+        return [onnx_final.apply_final(kind, node, inputs, attributes, context)]
+    if kind in onnx_final.KINDS:
+        raise Unsupported("is supported only on the result of a final Softmax, Sigmoid or ArgMax")
     if kind not in OPERATORS:
         return _evaluate(node, inputs, context.opset)
     outputs = OPERATORS[kind](context, *inputs, **attributes)
     return outputs if isinstance(outputs, list) else [outputs]
-
-
-def _after_head(kind: str, inputs: list[Any]) -> SetAside:
-    heads = [value for value in inputs if isinstance(value, SetAside)]
-    head = heads[-1]
-    if kind in _AFTER_HEADS and len(heads) == 1:
-        return head
-    if head.head == "Sigmoid" and head.scores.size == 1 and len(inputs) == 2 and not head.complement:
-        if kind == "Sub" and isinstance(inputs[0], np.ndarray) and np.all(inputs[0] == 1):
-            return replace(head, complement=True)
-        if kind == "Concat" and heads[0].complement and heads[0].name == head.name:
-            return head
-    raise Unsupported(f"uses the result of a {head.head} of {head.name!r}, which is allowed only as the last step")
 
 
 def _evaluate(node: onnx.NodeProto, inputs: list[Any], opset: int) -> list[Any]:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,14 @@ from onnx import external_data_helper, helper
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
+from nnverify.network.final import Final
 from nnverify.network.graph import Network
 from nnverify.readers.files import MAX_BYTES
 from nnverify.readers.models import onnx_graph, symbolic
 from nnverify.readers.models.agreement import require_agreement
+from nnverify.readers.models.onnx_operators import FLOAT_TYPES
 
-_FLOAT_TYPES = {1: np.float32, 10: np.float16, 11: np.float64}
+_TESTED_ROWS = 4
 
 
 class _Runtime:
@@ -27,34 +30,34 @@ class _Runtime:
     def __init__(self, model: onnx.ModelProto, outputs: list[str], feed: str, shape: tuple[int, ...], dtype: Any):
         import onnxruntime
 
-        self.outputs, self.feed, self.shape, self.dtype = outputs, feed, shape, dtype
+        self.outputs, self.feed, self.shape, self.dtype = list(dict.fromkeys(outputs)), feed, shape, dtype
         present = {output.name for output in model.graph.output}
-        model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in outputs if name not in present)
+        model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in self.outputs if name not in present)
         options = onnxruntime.SessionOptions()
         options.log_severity_level, options.intra_op_num_threads = 4, 1
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self.name = "onnxruntime"
         try:
             self.session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
-            self._run(np.zeros(shape))
+            self._run(self.outputs, np.zeros(shape))
         except Exception as first:  # neither library has a base class for its errors
             from onnx.reference import ReferenceEvaluator
 
             self.name = "ONNX's reference evaluator"
             try:
                 self.session = ReferenceEvaluator(model)
-                self._run(np.zeros(shape))
+                self._run(self.outputs, np.zeros(shape))
             except Exception:
                 raise InputError(f"onnxruntime cannot run it, so the reading cannot be checked: {first}") from None
 
-    def _run(self, batch: Array) -> list[Array]:
-        return list(self.session.run(self.outputs, {self.feed: batch.reshape(self.shape).astype(self.dtype)}))
+    def _run(self, names: list[str], batch: Array) -> list[Array]:
+        return list(self.session.run(names, {self.feed: batch.reshape(self.shape).astype(self.dtype)}))
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, names: list[str], points: Array) -> Array:
         batch = math.prod(self.shape) // points.shape[1]
         results = []
         for start in range(0, len(points), batch):
-            outputs = self._run(points[np.arange(start, start + batch) % len(points)])
+            outputs = self._run(names, points[np.arange(start, start + batch) % len(points)])
             if any(output.size % batch for output in outputs):
                 raise InputError("its outputs do not have one row per input")
             results.append(np.hstack([output.reshape(batch, -1) for output in outputs]))
@@ -87,9 +90,13 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
 
 def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) -> bool:
     """Whether, on a few rows, no path of weights leads from one row of the input to another of the output."""
-    rows = min(shape[0], 4)
+    rows = min(shape[0], _TESTED_ROWS)
     trace = onnx_graph.trace(model, name, (rows, *shape[1:]), (shape[0], rows))
-    for output in trace.outputs.values():
+    endings = trace.endings
+    row_of = np.concatenate([np.arange(part.size) * rows // max(1, part.size) for part in endings.scores.values()])
+    if any(row_of[group[0]] != row_of[group[-1]] for group in {output.group for output in endings.outputs} if group):
+        return False
+    for output in endings.scores.values():
         reached = [np.eye(rows).repeat(math.prod(shape[1:]), axis=0)]
         for layer in trace.builder.finish(output):
             reached.append(
@@ -105,20 +112,33 @@ def _network(
 ) -> Network:
     single = (1, *shape[1:]) if batch > 1 else shape
     trace = onnx_graph.trace(model, name, single, (batch, 1))
-    layers = trace.builder.finish(symbolic.concatenated(list(trace.outputs.values())))
-    notices = [
-        f"the final {head} is set aside: results are about the scores that go into it"
-        for head in sorted(trace.heads - {"ArgMax"} or trace.heads)
-    ]
-    if len(trace.outputs) > 1:
-        notices.append(f"the outputs {', '.join(trace.outputs)} are numbered as one vector, in this order")
+    endings, copy = trace.endings, onnx.ModelProto()
+    layers = trace.builder.finish(symbolic.concatenated(list(endings.scores.values())))
+    copy.CopyFrom(model)
+    runtime = _Runtime(copy, [*endings.scores, *endings.finals], name, shape, dtype)
+    has_final = any(output.operator for output in endings.outputs)
+    final = Final(endings.outputs, partial(runtime, endings.finals)) if has_final else None
+    notices = [final.notice] if final else []
+    if endings.labels:
+        notices.append(
+            "the label that ArgMax gives is no output of its own; the outputs are those that it chooses from"
+        )
+    if len(endings.finals) > 1:
+        notices.append(f"the outputs {', '.join(endings.finals)} are numbered as one vector, in this order")
     if batch > 1:
         notices.append(f"the first input axis is read as a batch of {batch}: results are about one row")
-    copy = onnx.ModelProto()
-    copy.CopyFrom(model)
-    runtime = _Runtime(copy, list(trace.outputs), name, shape, dtype)
-    own_shape = single[1:] if len(single) > 1 and single[0] == 1 else single
-    network = Network(layers, own_shape, path.name, tuple(notices), sha256, runtime, dtype)
+    network = Network(
+        layers,
+        input_shape=single[1:] if len(single) > 1 and single[0] == 1 else single,
+        name=path.name,
+        notices=tuple(notices),
+        sha256=sha256,
+        original=partial(runtime, list(endings.scores)),
+        input_type=dtype,
+        final=final,
+        classes=endings.classes,
+        not_a_classifier=endings.not_a_classifier,
+    )
     require_agreement(network, runtime.name, _precision(model, dtype))
     return network
 
@@ -126,7 +146,7 @@ def _network(
 def _precision(model: onnx.ModelProto, dtype: Any) -> int:
     casts = [a.i for node in model.graph.node if node.op_type == "Cast" for a in node.attribute if a.name == "to"]
     casts += [1 for node in model.graph.node if node.op_type == "Scaler"]
-    return min(np.dtype(t).itemsize for t in [dtype, *(_FLOAT_TYPES[c] for c in casts if c in _FLOAT_TYPES)])
+    return min(np.dtype(t).itemsize for t in [dtype, *(FLOAT_TYPES[c] for c in casts if c in FLOAT_TYPES)])
 
 
 def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, Any, tuple[int, ...]]:
@@ -137,7 +157,7 @@ def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, An
         names = ", ".join(repr(value.name) for value in inputs)
         raise InputError(f"it has {len(inputs)} inputs ({names}); export a model that takes one tensor")
     name, tensor = inputs[0].name, inputs[0].type.tensor_type
-    if tensor.elem_type not in _FLOAT_TYPES:
+    if tensor.elem_type not in FLOAT_TYPES:
         kind = helper.tensor_dtype_to_string(tensor.elem_type) if tensor.elem_type < 17 else "an unknown type"
         raise InputError(f"its input {name!r} is {kind}; export a model that takes float16, float32 or float64")
     sizes = [max(dim.dim_value, 0) for dim in tensor.shape.dim]
@@ -155,7 +175,7 @@ def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, An
             f"its input {name!r} has the open shape {[size or '?' for size in sizes]}; "
             "give the shape of one input with --input-shape, or input_shape= in Python"
         )
-    return name, _FLOAT_TYPES[tensor.elem_type], tuple(size or 1 for size in sizes)
+    return name, FLOAT_TYPES[tensor.elem_type], tuple(size or 1 for size in sizes)
 
 
 def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) -> None:

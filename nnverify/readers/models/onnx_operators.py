@@ -14,7 +14,7 @@ from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
 Integers = list[int] | None
 OPERATORS: dict[str, Callable[..., Any]] = {}
-_FLOAT_TYPES = {1: np.float32, 10: np.float16, 11: np.float64}
+FLOAT_TYPES = {1: np.float32, 10: np.float16, 11: np.float64}
 
 
 @dataclass(frozen=True)
@@ -290,7 +290,7 @@ def identity(context: Context, x: Value, /) -> Value:
 def cast(context: Context, x: Value, /, *, to: int, saturate: int = 1, round_mode: str = "up") -> Value:
     from onnx.helper import tensor_dtype_to_np_dtype
 
-    if isinstance(x, Tensor) and to in _FLOAT_TYPES:
+    if isinstance(x, Tensor) and to in FLOAT_TYPES:
         return x
     if sym.varies(x):
         raise Unsupported("rounds an activation to another type, which is not piecewise linear")

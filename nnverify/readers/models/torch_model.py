@@ -6,7 +6,8 @@ Symbolic values are kept per storage, not per tensor, so views and in-place oper
 import copy
 import hashlib
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,14 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
+from nnverify.network.final import Final, Operator, grouping_fault, outputs_of
 from nnverify.network.graph import Network
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import require_agreement
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
-from nnverify.readers.models.torch_operators import COPIES, HEADS, OPERATORS, SHAPE_ONLY
+from nnverify.readers.models.torch_operators import COPIES, FINALS, OPERATORS, SHAPE_ONLY
 
+_BATCH_TOLERANCE = 0.03  # of the largest output: half precision rounds a batch and a single input differently
 _TYPES = {torch.float16: np.float16, torch.float32: np.float32, torch.float64: np.float64}
 
 
@@ -36,19 +39,28 @@ def _cells(tensor: Any) -> Array:
     return sum((grid * step for grid, step in zip(grids, tensor.stride())), np.array(tensor.storage_offset()))
 
 
+@dataclass(frozen=True)
+class _Ending:
+    """A final operator. A Softmax normalises along `axes`."""
+
+    operator: Operator
+    scores: Tensor
+    axes: tuple[int, ...]
+
+
 class _Follower(TorchDispatchMode):
     def __init__(self, builder: Builder) -> None:
         super().__init__()
         self.builder = builder
         self.values: dict[int, Tensor] = {}
-        self.heads: dict[int, tuple[str, Tensor]] = {}
+        self.endings: dict[int, _Ending] = {}
         self.lost: dict[int, str | None] = {}  # results without a symbolic value, and a fault if one is used
         self.alive: list[Any] = []  # a freed storage's address could be used again
         self.faults: list[str] = []
         self.place = ["forward"]
 
     def follows(self, value: Any) -> bool:
-        known = (self.values, self.heads, self.lost)
+        known = (self.values, self.endings, self.lost)
         return torch.is_tensor(value) and value.numel() > 0 and any(_key(value) in table for table in known)
 
     def read(self, value: Any) -> Value:
@@ -96,8 +108,8 @@ class _Follower(TorchDispatchMode):
             self.lost[_key(extra)] = f"uses a further result of {name}, which is not piecewise linear"
         if outputs and (value is None or not outputs[0].is_floating_point()):
             self.lost[_key(outputs[0])] = None if value is None else "uses an activation that was rounded"
-        elif isinstance(value, tuple):
-            self.heads[_key(outputs[0])] = value
+        elif isinstance(value, _Ending):
+            self.endings[_key(outputs[0])] = value
         elif outputs:
             self.write(outputs[0], value)
         return result
@@ -105,17 +117,19 @@ class _Follower(TorchDispatchMode):
     def _value(self, name: str, function: Any, args: Any, kwargs: Any, followed: list[int]) -> Any:
         if name == "_local_scalar_dense":
             raise Unsupported("turns an activation into a Python value, so control flow may depend on the input")
-        if name not in (*OPERATORS, *COPIES, *HEADS):
+        if name not in (*OPERATORS, *COPIES, *FINALS):
             raise Unsupported("is not a supported piecewise linear operator")
         for key in followed:
-            if key in self.heads:
-                raise Unsupported(f"uses the result of a {self.heads[key][0]}, which is allowed only as the last step")
+            if key in self.endings:
+                raise Unsupported(
+                    f"uses the result of a {self.endings[key].operator}, which is allowed only as the last step"
+                )
             if key in self.lost:
                 if reason := self.lost[key]:
                     raise Unsupported(reason)
                 return None
-        if name in HEADS:
-            return HEADS[name], self.read(args[0])
+        if name in FINALS:
+            return _Ending(FINALS[name], self.read(args[0]), tuple(args[1:2]) if args[0].ndim else ())
         if name in COPIES:
             return self._copied(function, args, kwargs)
         args, kwargs = tree_map(self.read, (args, kwargs))
@@ -183,12 +197,13 @@ def _follow(module: Any, example: Any, follower: _Follower) -> Any:
             hook.remove()
 
 
-def read_module(module: Any, input_shape: Sequence[int] | None) -> Network:
+def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool = False) -> Network:
+    """Without a shape, that of a first `Linear` layer is guessed. A guess must keep the rows of a batch apart."""
     if input_shape is None:
         first = next((part for part in module.modules() if list(part.parameters(recurse=False))), None)
         if not isinstance(first, torch.nn.Linear):
             raise InputError("give the shape of one input, such as input_shape=(1, 28, 28)")
-        input_shape = [first.in_features]
+        input_shape, is_guess = [first.in_features], True
     with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
         frozen = _frozen_copy(module)
         dtype = next((p.dtype for p in frozen.parameters() if p.is_floating_point()), torch.get_default_dtype())
@@ -197,6 +212,40 @@ def read_module(module: Any, input_shape: Sequence[int] | None) -> Network:
         shape = (1, *input_shape)
         follower = _Follower(Builder(shape))
         output = _follow(frozen, torch.zeros(shape, dtype=dtype), follower)
+    _require_followed(follower, output)
+    ending = follower.endings.get(_key(output))
+    if ending and not np.array_equal(_cells(output).ravel(), np.arange(ending.scores.size)):
+        raise InputError(f"it rearranges the result of its {ending.operator}; return the scores instead")
+
+    def run(points: Array, stops_at_scores: bool) -> Array:
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
+            examples = (torch.tensor(row, dtype=dtype).reshape(shape) for row in points)
+            return np.array([_outputs(frozen, example, stops_at_scores) for example in examples])
+
+    final, notices = None, []
+    if ending is not None:
+        outputs = outputs_of(ending.operator, ending.scores.indices(), ending.axes)
+        final = Final(tuple(outputs), partial(run, stops_at_scores=False))
+        notices.append(final.notice)
+    network = Network(
+        follower.builder.finish(ending.scores if ending else follower.read(output)),
+        input_shape=shape[1:],
+        name=type(module).__name__,
+        original=partial(run, stops_at_scores=ending is not None),
+        input_type=_TYPES[dtype],
+        final=final,
+        not_a_classifier=grouping_fault(final.outputs) if final else "",
+    )
+    if not _keeps_batch(frozen, network, output):
+        fault = f"on inputs of shape {tuple(input_shape)} it does not keep the rows of a batch apart"
+        if is_guess:
+            raise InputError(f"{fault}; give the shape of one input, such as input_shape=(3, 32, 32)")
+        notices.append(f"{fault}: results are about a batch of one, with all of its outputs as one vector")
+    require_agreement(network, "the module's own output", dtype.itemsize)
+    return replace(network, sha256=_digest(network), notices=tuple(notices))
+
+
+def _require_followed(follower: _Follower, output: Any) -> None:
     if not follower.faults and not torch.is_tensor(output):
         raise InputError(f"it returns a {type(output).__name__}; wrap it so that it returns one tensor")
     if follower.faults or _key(output) in follower.lost:
@@ -205,34 +254,37 @@ def read_module(module: Any, input_shape: Sequence[int] | None) -> Network:
             + "\n  ".join(follower.faults or ["its output is not piecewise linear"])
             + "\nPass the part of the module before these, or replace them with operators in docs/models.md."
         )
-    head, scores = follower.heads.get(_key(output)) or (None, follower.read(output))
-    if head and not np.array_equal(_cells(output).ravel(), np.arange(scores.size)):
-        raise InputError(f"it rearranges the result of its {head}; return the scores instead")
-    layers = follower.builder.finish(scores)
 
-    def original(points: Array) -> Array:
+
+def _keeps_batch(module: Any, network: Network, output: Any) -> bool:
+    """Whether one input gives one row of scores, and two inputs the same rows together as apart."""
+    if output.ndim > 1 and len(output) != 1:
+        return False
+    points = np.random.default_rng(0).standard_normal((2, network.input_size)).astype(network.input_type)
+    try:
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            return np.array([_scores(frozen, torch.tensor(row, dtype=dtype).reshape(shape), head) for row in points])
+            together = _outputs(module, torch.tensor(points).reshape(2, *network.input_shape), bool(network.final))
+    except Exception:  # a module may be written for a batch of one, and raise anything on another
+        return True
+    apart = network.replay(points).ravel()
+    return together.shape == apart.shape and not np.any(
+        np.abs(together - apart) > _BATCH_TOLERANCE * np.abs(apart).max()
+    )
 
-    notices = (f"the final {head} is set aside: results are about the scores that go into it",) if head else ()
-    network = Network(layers, shape[1:], type(module).__name__, notices, "", original, _TYPES[dtype])
-    require_agreement(network, "the module's own output", dtype.itemsize)
-    return replace(network, sha256=_digest(network))
 
-
-def _scores(module: Any, example: Any, head: str | None) -> Array:
-    """The module's output, or what goes into its final Softmax or Sigmoid."""
+def _outputs(module: Any, example: Any, stops_at_scores: bool) -> Array:
+    """The module's output, or what goes into its final operator."""
     seen = {}
 
     class Listener(TorchDispatchMode):
         def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            scores = args[0].clone() if function.overloadpacket.__name__.removesuffix("_") in HEADS else None
+            scores = args[0].clone() if function.overloadpacket.__name__.removesuffix("_") in FINALS else None
             result = function(*args, **(kwargs or {}))
             if scores is not None:
                 seen[_key(result)] = scores, result
             return result
 
-    if head is None:
+    if not stops_at_scores:
         return np.ravel(module(example).double().numpy())
     with Listener():
         output = module(example)

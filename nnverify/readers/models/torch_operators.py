@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.network.final import Operator
 from nnverify.readers.models import symbolic as sym
 from nnverify.readers.models import windows
 from nnverify.readers.models.symbolic import Builder, Unsupported, Value
@@ -38,7 +39,12 @@ COPIES = frozenset(
 SHAPE_ONLY = frozenset(
     ["zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"]
 )
-HEADS = {"_softmax": "Softmax", "_log_softmax": "LogSoftmax", "sigmoid": "Sigmoid"}
+FINALS: dict[str, Operator] = {
+    "_softmax": "Softmax",
+    "_log_softmax": "LogSoftmax",
+    "sigmoid": "Sigmoid",
+    "tanh": "Tanh",
+}
 
 
 def _per_axis(values: Sequence[int] | int, rank: int) -> list[int]:

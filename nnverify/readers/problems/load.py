@@ -1,38 +1,57 @@
-"""`pop`: from a file to a problem and its result."""
+"""From a file and its format to a `Problem`."""
+
+import hashlib
+from typing import Literal
 
 from scipy import sparse
 
-from nnverify.analyses.polynomial.methods import Method
-from nnverify.analyses.polynomial.solve import Result, solve
+from nnverify.arrays import Matrix
+from nnverify.errors import InputError
 from nnverify.formulations import combinatorial
 from nnverify.pop.problem import Problem
-from nnverify.readers.problems.formats import read_qcqp, read_triples
-from nnverify.resources import Deadline
+from nnverify.readers.files import read_bytes
+from nnverify.readers.problems.matrices import Content, read_matrix
+from nnverify.readers.problems.qcqp import read_qcqp
 from nnverify.storage import PathLike
 
-
-def read_problem(path: PathLike, kind: str) -> Problem:
-    if kind == "json":
-        return read_qcqp(path)
-    if kind == "singular-value":
-        return combinatorial.positive_singular_value(read_triples(path, symmetric=False))
-    if kind in ("stable-set", "max-clique"):
-        return (combinatorial.stable_set if kind == "stable-set" else combinatorial.max_clique)(
-            read_triples(path, graph=True)
-        )
-    upper = read_triples(path)
-    if kind == "maxcut":
-        return combinatorial.max_cut(upper)
-    return (combinatorial.binary_quadratic if kind == "bqp" else combinatorial.copositivity)(
-        upper + sparse.triu(upper, 1).T
-    )
+ProblemFormat = Literal["maxcut", "bqp", "stable-set", "max-clique", "copositive", "singular-value", "json"]
+DESCRIPTIONS = {
+    "maxcut": "the weight of a cut",
+    "bqp": "x'Qx over {0, 1}",
+    "stable-set": "the size of a stable set",
+    "max-clique": "x'Ax on the simplex",
+    "copositive": "x'Qx on the simplex",
+    "singular-value": "the squared length of Mx over unit vectors x >= 0",
+    "json": "its objective under its constraints",
+}
 
 
-def solve_file(path: PathLike, kind: str, method: Method | str, solver: str, deadline: Deadline, seed: int) -> Result:
-    return solve(
-        read_problem(path, kind),
-        method,
-        solver=solver,
-        timeout=deadline.remaining if deadline.is_set else None,
-        seed=seed,
-    )
+def file_hash(path: PathLike) -> str:
+    return hashlib.sha256(read_bytes(path)).hexdigest()
+
+
+def read_problem(path: PathLike, file_format: ProblemFormat) -> Problem:
+    match file_format:
+        case "json":
+            return read_qcqp(path)
+        case "singular-value":
+            return combinatorial.positive_singular_value(read_matrix(path, Content.MATRIX))
+        case "stable-set":
+            return combinatorial.stable_set(read_matrix(path, Content.GRAPH))
+        case "max-clique":
+            return combinatorial.max_clique(read_matrix(path, Content.GRAPH))
+        case "maxcut":
+            return combinatorial.max_cut(_edge_weights(read_matrix(path, Content.SYMMETRIC), path))
+        case "bqp":
+            return combinatorial.binary_quadratic(read_matrix(path, Content.SYMMETRIC))
+        case "copositive":
+            return combinatorial.copositivity(read_matrix(path, Content.SYMMETRIC))
+
+
+def _edge_weights(matrix: Matrix, path: PathLike) -> Matrix:
+    """Above the diagonal. A general matrix may give an edge in either direction, or in both with one weight."""
+    upper, mirrored = sparse.triu(matrix, 1, "csr"), sparse.triu(matrix.T, 1, "csr")
+    in_both = (upper != 0).multiply(mirrored != 0)
+    for i, j in zip(*(upper - mirrored).multiply(in_both).nonzero()):
+        raise InputError(f"{path}: the edge {i + 1} {j + 1} has another weight in each direction")
+    return upper + (mirrored - mirrored.multiply(in_both))

@@ -1,12 +1,10 @@
 """Read VNN-LIB 1.0. Numbers stay exact fractions."""
 
 import itertools
-import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 from nnverify.errors import InputError, TooLargeError
 from nnverify.readers.files import read_text
@@ -21,6 +19,7 @@ _IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "ex
 Variable = tuple[str, int]  # ("X" or "Y", index)
 _ONE: Variable = ("", 0)
 Linear = dict[Variable, Fraction]
+Values = Sequence[Fraction] | Mapping[int, Fraction]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +29,18 @@ class Comparison:
     terms: Linear
     constant: Fraction
     strict: bool
+    line: int = 0
 
-    def holds(self, values: Mapping[str, Sequence[Fraction]]) -> bool:
+    def holds(self, test: "Test") -> bool:
+        return test(self)
+
+    def holds_at(self, inputs: Values, outputs: Values) -> bool:
+        values = {"X": inputs, "Y": outputs}
         total = self.constant + sum(factor * values[kind][k] for (kind, k), factor in self.terms.items())
         return total > 0 if self.strict else total >= 0
+
+    def comparisons(self) -> Iterator["Comparison"]:
+        yield self
 
     def disjuncts(self) -> int:
         return 1
@@ -46,17 +53,23 @@ class Junction:
     every: bool
     parts: tuple["Junction | Comparison", ...]
 
-    def holds(self, values: Mapping[str, Sequence[Fraction]]) -> bool:
-        return (all if self.every else any)(part.holds(values) for part in self.parts)
+    def holds(self, test: "Test") -> bool:
+        results = (part.holds(test) for part in self.parts)
+        return all(results) if self.every else any(results)
+
+    def comparisons(self) -> Iterator[Comparison]:
+        for part in self.parts:
+            yield from part.comparisons()
 
     def disjuncts(self) -> int:
         """How many the normal form has, counted no further than past the limit."""
-        count = int(self.every)
+        count = 1 if self.every else 0
         for part in self.parts:
             count = min(count * part.disjuncts() if self.every else count + part.disjuncts(), MAX_DISJUNCTS + 1)
         return count
 
 
+Test = Callable[[Comparison], bool]
 Formula = Junction | Comparison
 
 
@@ -68,20 +81,6 @@ class Property:
     text: str
     formula: Junction
     lines: dict[Variable, int]
-
-    def satisfied_by(self, inputs: Any, *outputs: Any) -> bool:
-        """Exactly, for each of several evaluations of the outputs.
-
-        An input counts as the shortest decimal that reads back as it if the float itself will not do: an input that
-        is fixed at 0.1 has no other witness.
-        """
-        if not all(map(math.isfinite, itertools.chain(inputs, *outputs))):
-            return False
-        exact = [[Fraction(float(value)) for value in part] for part in outputs]
-        readings = (
-            [read(float(value)) for value in inputs] for read in (Fraction, lambda value: Fraction(repr(value)))
-        )
-        return any(all(self.formula.holds({"X": reading, "Y": part}) for part in exact) for reading in readings)
 
 
 @dataclass(frozen=True)
@@ -137,14 +136,9 @@ def _commands(text: str) -> Iterator[_Node]:
                 if len(stack) > MAX_NESTING:
                     raise TooLargeError(f"line {number}: parentheses are nested past the limit of {MAX_NESTING}")
             elif not stack:
-                raise InputError(
-                    f"line {number}: "
-                    + (
-                        "unbalanced parentheses: ')' closes nothing"
-                        if token == ")"
-                        else f"{token[:40]!r} is outside parentheses"
-                    )
-                )
+                if token == ")":
+                    raise InputError(f"line {number}: unbalanced parentheses: ')' closes nothing")
+                raise InputError(f"line {number}: {token[:40]!r} is outside parentheses")
             elif token == "assert" and len(stack) > 1:
                 raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
             elif token != ")":
@@ -182,7 +176,7 @@ def _formula(node: _Node, lines: dict[Variable, int], negated: bool) -> Formula:
             factor = -sign if negated else sign
             terms = _sum([_scaled(left, factor), _scaled(right, -factor)])
             constant = terms.pop(_ONE, Fraction(0))
-            parts.append(Comparison(terms, constant, (head in "<>") != negated))
+            parts.append(Comparison(terms, constant, (head in ("<", ">")) != negated, node.line))
     return parts[0] if len(parts) == 1 else Junction(not negated, tuple(parts))
 
 

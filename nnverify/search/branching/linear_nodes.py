@@ -1,75 +1,30 @@
-"""Branch and bound: show that some row is negative everywhere on a region, or come upon an input where none is.
+"""Branch and bound with linear bounds: show that some row is negative everywhere on a region.
 
 Nodes are taken in batches from a stack, so memory grows with the depth and not with the number of nodes.
 """
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify import costs
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.conic import Evidence
-from nnverify.certificates.evidence.refutation import mixture_system
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds, chord_slopes
-from nnverify.proof.multipliers.relu_program import ReluMultipliers
-from nnverify.proof.trees import LEAF, Slopes, children, joined, neuron_spans, slope_bounds
+from nnverify.proof.trees import LEAF, Slopes, children, joined_nodes, neuron_spans, slope_bounds
 from nnverify.resources import Deadline
-from nnverify.search.branching.leaves import solve_leaf
-from nnverify.search.semidefinite import negative_rows
-from nnverify.search.slopes import Tuned, tune
+from nnverify.search.branching.tree import GrowingTree, Visit
+from nnverify.solvers.linear.leaves import solve_leaf
+from nnverify.solvers.linear.slopes import Tuned, tune
 from nnverify.solvers.passes import Passes
 
-FEW_INPUTS = 16
-_BATCH_SECONDS = 0.15
-_QUEUE_BYTES, _EVIDENCE_BYTES = 2**30, 2**29
-
-
-class Tree:
-    """The cuts made so far, and the proofs of the closed leaves, while they fit in memory."""
-
-    def __init__(self, tighten: bool) -> None:
-        self.tighten, self.size, self.bytes, self.highest = tighten, 1, 0, -np.inf
-        self._cuts: list[tuple[Array, ...]] = [(np.zeros(0, int),) * 4]
-        self._leaves: list[tuple[Array, ...]] = []
-        self._relaxations: list[tuple[int, Evidence]] = []
-
-    def _record(self, entries: list, entry: tuple, size: int) -> None:
-        self.bytes += size
-        if self.bytes <= _EVIDENCE_BYTES:
-            entries.append(entry)
-
-    def cut(self, numbers: Array, axes: Array, positions: Array) -> Array:
-        """Returns the numbers of the children."""
-        new = self.size + np.arange(2 * len(numbers))
-        self.size += len(new)
-        self._record(self._cuts, (numbers, axes, positions, new[::2]), 32 * len(numbers))
-        return new
-
-    def close(self, numbers: Array, slopes: Slopes, limits: Array) -> None:
-        self.highest = max(self.highest, limits.max(initial=-np.inf))
-        self._record(self._leaves, (numbers, slopes.mixtures, slopes.below, slopes.extra), 5 * slopes.below.size)
-
-    def close_relaxed(self, number: int, mixture: Array, multipliers: Array, limit: float) -> None:
-        self.highest = max(self.highest, limit)
-        self._record(self._relaxations, (number, {"mixture": mixture, "multipliers": multipliers}), multipliers.nbytes)
-
-    def evidence(self) -> Evidence:
-        if self.bytes > _EVIDENCE_BYTES:
-            return {"kind": "too large"}
-        numbers, *parts = map(np.concatenate, zip(*self._cuts))
-        arrays = {
-            "axes": np.full(self.size, LEAF),
-            "positions": np.zeros(self.size),
-            "first_children": np.zeros(self.size, int),
-        }
-        for array, part in zip(arrays.values(), parts):
-            array[numbers] = part
-        closed = map(np.concatenate, zip(*self._leaves)) if self._leaves else [np.zeros(0, int)] * 4
-        arrays |= dict(zip(("leaves", "mixtures", "below", "extra"), closed))
-        return {"kind": "tree", "tighten": self.tighten, "relaxations": self._relaxations, **arrays}
+_FIRST_BATCH, _BATCH_SECONDS, _BATCH_ENTRIES = 4, 0.15, 2**17
+_STACK_BYTES = 2**30
+_BYTES_PER_INPUT, _BYTES_PER_NEURON = 16, 21  # of a node on the stack
+_INPUT_CUT_STEPS, _NEURON_CUT_STEPS = 6, 12  # of the tuning at each node
+_LOWER_LINE_WEIGHT = 0.3  # a neuron that is bounded from below loses less than one under its chord
+_EVEN_WEIGHT = 1e-3  # of the mean coefficient, so that a wide neuron without one can still be cut
 
 
 @dataclass(frozen=True)
@@ -82,6 +37,9 @@ class _Batch:
     axes: Array
     positions: Array
 
+    def __len__(self) -> int:
+        return len(self.numbers)
+
     def __getitem__(self, items: Array | slice) -> "_Batch":
         return _Batch(
             self.numbers[items], self.nodes[items], self.slopes[items], self.axes[items], self.positions[items]
@@ -89,144 +47,117 @@ class _Batch:
 
     @staticmethod
     def joined(parts: list["_Batch"]) -> "_Batch":
-        numbers, axes, positions = (
-            np.concatenate([getattr(p, name) for p in parts]) for name in ("numbers", "axes", "positions")
+        return _Batch(
+            numbers=np.concatenate([part.numbers for part in parts]),
+            nodes=joined_nodes([part.nodes for part in parts]),
+            slopes=Slopes.joined([part.slopes for part in parts]),
+            axes=np.concatenate([part.axes for part in parts]),
+            positions=np.concatenate([part.positions for part in parts]),
         )
-        slopes = Slopes(*map(np.concatenate, zip(*(vars(part.slopes).values() for part in parts))))
-        return _Batch(numbers, joined([part.nodes for part in parts]), slopes, axes, positions)
 
 
-class Branching:
-    """`visit` gets inputs that the bounds point to, and returns True to end the search."""
+def _taken(stack: list[_Batch], count: int) -> _Batch:
+    """The top nodes, removed from the stack."""
+    parts = []
+    while stack and count > 0:
+        top = stack.pop()
+        if len(top) > count:
+            stack.append(top[:-count])
+            top = top[-count:]
+        parts.append(top)
+        count -= len(top)
+    return _Batch.joined(parts)
 
-    def __init__(
-        self, root: NeuronBounds, rows: Affine, visit: Callable[[Array], bool], deadline: Deadline, on_inputs: bool
-    ) -> None:
-        self.root, self.rows, self.visit, self.deadline, self.on_inputs = (root, rows, visit, deadline, on_inputs)
+
+class LinearBranching:
+    """`passes` has the network's hidden layers."""
+
+    def __init__(self, passes: Passes, root: NeuronBounds, rows: Affine, visit: Visit, deadline: Deadline) -> None:
+        self.passes, self.root, self.rows, self.visit, self.deadline = (
+            passes.with_output(rows),
+            root,
+            rows,
+            visit,
+            deadline,
+        )
         self.inputs, self.neurons = len(root.domain.lower), sum(end.size for end in root.lower)
-        self.tree = Tree(tighten=on_inputs or (self.neurons <= 400 and self.inputs <= 100 and len(root.lower) > 1))
-        self.passes = Passes([*root.layers[:-1], rows], self.inputs)
-        self.stopped = self.stuck = False
-        extents = [root.domain.extent, *(np.maximum(upper, 0) for upper in root.upper)]
-        self.resolution = float(rows.noise(extents, rows.fan_in).min())
+        self.cuts_inputs = costs.cuts_inputs(root.domain)
+        self.tree = GrowingTree(tighten=self.cuts_inputs or costs.tightens_each_node(costs.Size.of_ranges(root)))
+        self.is_stopped = self.is_stuck = False
 
     def run(self, start: Slopes) -> bool:
         """Whether every leaf was closed."""
-        stack, size = [self._bounded(np.zeros(1, int), self.root[None], start)], 4
-        node_bytes = 16 * self.inputs + 21 * self.neurons
-        while not self.stopped and not self.deadline.passed:
-            taken: list[_Batch] = []
-            while stack and (room := size - sum(len(part.numbers) for part in taken)) > 0:
-                top = stack.pop()
-                stack += [top[:-room]] if len(top.numbers) > room else []
-                taken += [top[-room:]] if len(top.numbers) else []
-            if not taken:
-                return not self.stuck
-            began, batch = time.monotonic(), _Batch.joined(taken)
+        stack, size = self._bounded(np.zeros(1, int), self.root[None], start), _FIRST_BATCH
+        most_nodes = _STACK_BYTES // (_BYTES_PER_INPUT * self.inputs + _BYTES_PER_NEURON * self.neurons)
+        while stack and not self.is_stopped and not self.deadline.passed:
+            began, batch = time.monotonic(), _taken(stack, size)
             nodes = children(batch.nodes, batch.axes, batch.positions, self.tree.tighten)
             numbers = self.tree.cut(batch.numbers, batch.axes, batch.positions)
-            stack.append(self._bounded(numbers, nodes, batch.slopes[np.arange(len(numbers)) // 2]))
-            rate = len(batch.numbers) / (time.monotonic() - began)
-            crowded = node_bytes * sum(len(part.numbers) for part in stack) > _QUEUE_BYTES
-            size = (
-                1
-                if crowded
-                else int(np.clip(rate * _BATCH_SECONDS, 1, min(2 * size, 1 + 2**16 // (self.inputs + self.neurons))))
-            )
-        return False
+            stack += self._bounded(numbers, nodes, batch.slopes[np.arange(len(numbers)) // 2])
+            in_time = int(len(batch) * _BATCH_SECONDS / (time.monotonic() - began + 1e-9))
+            size = max(1, min(in_time, 2 * size, _BATCH_ENTRIES // (self.inputs + self.neurons)))
+            if sum(map(len, stack)) > most_nodes:
+                size = 1  # depth first, until the stack has shrunk
+        return not (stack or self.is_stopped or self.is_stuck)
 
-    def _bounded(self, numbers: Array, nodes: NeuronBounds, start: Slopes) -> _Batch:
-        """Close the nodes that can be closed. The others are returned with the most doubtful last."""
-        steps = 6 if self.on_inputs else 12
-        tuned = tune(nodes, self.rows, start, steps, self.deadline, mix=self.rows.size > 1, goal=0.0)
-        closed = tuned.values < 0
-        if closed.any():
-            limits = slope_bounds(nodes[closed], self.rows, tuned.slopes[closed])
-            closed[closed] = limits < 0
-            self.tree.close(numbers[closed], tuned.slopes[closed], limits[limits < 0])
-        order = np.flatnonzero(~closed)[np.argsort(tuned.values[~closed])]
-        nodes, tuned = nodes[order], Tuned(*(part[order] for part in vars(tuned).values()))
+    def _bounded(self, numbers: Array, nodes: NeuronBounds, start: Slopes) -> list[_Batch]:
+        """Close the nodes that can be closed. The others, if any, are returned with the most doubtful last."""
+        steps = _INPUT_CUT_STEPS if self.cuts_inputs else _NEURON_CUT_STEPS
+        tuned = tune(self.passes, nodes, start, steps, self.deadline, goal=0.0)
+        is_closed = tuned.values < 0
+        if is_closed.any():
+            bounds = slope_bounds(nodes[is_closed], self.rows, tuned.slopes[is_closed])
+            is_closed[is_closed] = bounds < 0
+            self.tree.close_linear(numbers[is_closed], tuned.slopes[is_closed], bounds[bounds < 0])
+        if is_closed.all():
+            return []
+        order = np.flatnonzero(~is_closed)[np.argsort(tuned.values[~is_closed])]
+        nodes, tuned = nodes[order], tuned[order]
         batch = _Batch(numbers[order], nodes, tuned.slopes, *self._cuts(nodes, tuned))
-        batch.axes[tuned.values < self.resolution] = LEAF  # no cut can help where only rounding is left
-        if len(order):
-            middles = nodes.domain.enclosure()[0] if self.on_inputs else tuned.points[:0]
-            self.stopped = self.visit(np.concatenate([tuned.points, middles]))
+        self.is_stopped = self.visit(
+            np.concatenate([tuned.points, nodes.domain.enclosure()[0]]) if self.cuts_inputs else tuned.points
+        )
         for k in np.flatnonzero(batch.axes == LEAF):
-            self.stuck |= self.stopped or not self._solved(batch.numbers[k : k + 1], nodes[k])
-        return batch[batch.axes != LEAF]
+            if self.is_stopped or not self._is_solved(batch.numbers[k : k + 1], nodes[k]):
+                self.is_stuck = True
+        return [batch[batch.axes != LEAF]] if np.any(batch.axes != LEAF) else []
 
-    def _solved(self, number: Array, node: NeuronBounds) -> bool:
+    def _is_solved(self, number: Array, node: NeuronBounds) -> bool:
+        """For a node with nothing left to cut, by its linear programme."""
         if self.deadline.passed or (leaf := solve_leaf(node, self.rows, self.deadline)) is None:
             return False
-        limits = slope_bounds(node, self.rows, leaf[0])
-        if limits[0] < 0:
-            self.tree.close(number, leaf[0], limits)
+        slopes, point = leaf
+        bounds = slope_bounds(node, self.rows, slopes)
+        if bounds[0] < 0:
+            self.tree.close_linear(number, slopes, bounds)
         else:
-            self.stopped = self.visit(leaf[1][None])
-        return bool(limits[0] < 0)
+            self.is_stopped = self.visit(point[None])
+        return bool(bounds[0] < 0)
 
     def _cuts(self, nodes: NeuronBounds, tuned: Tuned) -> tuple[Array, Array]:
-        """Cut what costs the bound most: a neuron's triangle, or the input that most of the triangles' width
-        comes from.
-        """
+        """Per node, an axis and a position: the neuron whose triangle costs the bound most, or a better input."""
         count = len(tuned.values)
-        if not count or not self.neurons:
+        if not self.neurons:
             return np.full(count, LEAF), np.zeros(count)
         lower, upper = np.concatenate(nodes.lower, 1), np.concatenate(nodes.upper, 1)
-        chord, unstable = chord_slopes(lower, upper), (lower < 0) & (upper > 0)
-        sizes = np.maximum(tuned.coefficients, -0.3 * tuned.coefficients)
-        costs = np.where(unstable, (sizes + 1e-3 * sizes.mean(axis=1, keepdims=True)) * chord * -lower + 1e-300, 0)
-        axes, positions = self.inputs + costs.argmax(axis=1), np.zeros(count)
-        if self.on_inputs:
-            free = np.flatnonzero(self.root.domain.upper > self.root.domain.lower)
-            gates = [np.repeat(chord[:, span], len(free), axis=0) for span in neuron_spans(nodes)]
-            tangents = np.concatenate(
-                self.passes.forward(np.tile(np.arange(self.inputs) == free[:, None], (count, 1)), gates)[:-1], 1
-            )
-            shares = (
-                np.abs(tangents).reshape(count, len(free), -1)
-                * (nodes.domain.upper - nodes.domain.lower)[:, free, None]
-            )
-            scores = np.einsum("nij,nj->ni", shares, costs / (shares.sum(axis=1) + 1e-300))
-            axis = free[scores.argmax(axis=1)]
-            low, high = nodes.domain.lower[np.arange(count), axis], nodes.domain.upper[np.arange(count), axis]
+        chords, unstable = chord_slopes(lower, upper), (lower < 0) & (upper > 0)
+        weights = np.maximum(tuned.coefficients, -_LOWER_LINE_WEIGHT * tuned.coefficients)
+        weights += _EVEN_WEIGHT * weights.mean(axis=1, keepdims=True)
+        losses = np.where(unstable, weights * chords * -lower + 1e-300, 0)
+        axes, positions = self.inputs + losses.argmax(axis=1), np.zeros(count)
+        if self.cuts_inputs:
+            inputs, gains = self._best_inputs(nodes, chords, losses)
+            low, high = nodes.domain.lower[np.arange(count), inputs], nodes.domain.upper[np.arange(count), inputs]
             positions = low / 2 + high / 2
-            better = (low < positions) & (positions < high) & (scores.max(axis=1) > costs.max(axis=1))
-            axes = np.where(better, axis, axes)
+            axes = np.where((low < positions) & (positions < high) & (gains > losses.max(axis=1)), inputs, axes)
         return np.where(unstable.any(axis=1), axes, LEAF), positions
 
-
-def branch_with_relaxations(
-    root: NeuronBounds,
-    rows: Affine,
-    mixture: Array,
-    visit: Callable[[Array], bool],
-    deadline: Deadline,
-    most_nodes: float = np.inf,
-) -> Tree | None:
-    """As `Branching`, with a semidefinite bound at each node, started from its parent's multipliers."""
-    tree, inputs = Tree(tighten=False), len(root.domain.lower)
-    offset, scale = root.domain.enclosure()
-    neurons = np.flatnonzero(np.concatenate(root.phases().unstable))  # a cut neuron stays in the system
-    stack: list[tuple[int, NeuronBounds, ReluMultipliers | None]] = [(0, root, None)]
-    while stack and not deadline.passed and tree.size <= most_nodes:
-        number, node, start = stack.pop()
-        system = mixture_system(node, rows, mixture)
-        ((_, found),) = negative_rows(system, deadline, start=start)
-        if found.bound < 0:
-            tree.close_relaxed(number, mixture, found.multipliers, found.bound)
-            continue
-        point, gaps = (offset.copy(), np.where((system.lower < -1e-100) & (system.upper > 1e-100), found.gaps, -np.inf))
-        point[scale > 0] += scale[scale > 0] * found.mean
-        if visit(point[None]) or gaps.max() == -np.inf:
-            return None
-        axes = inputs + neurons[[int(gaps.argmax())]]
-        parts, multipliers = (
-            children(node[None], axes, np.zeros(1), False),
-            ReluMultipliers.unpacked(found.multipliers.astype(float), len(gaps)),
-        )
-        stack += [
-            (int(child), parts[k], multipliers)
-            for k, child in enumerate(tree.cut(np.array([number]), axes, np.zeros(1)))
-        ]
-    return None if stack else tree
+    def _best_inputs(self, nodes: NeuronBounds, chords: Array, losses: Array) -> tuple[Array, Array]:
+        """Each neuron's loss is shared among the inputs that its width comes from. Returns the largest shares."""
+        free, count = np.flatnonzero(self.root.domain.upper > self.root.domain.lower), len(losses)
+        gates = [np.repeat(chords[:, span], len(free), axis=0) for span in neuron_spans(nodes)]
+        directions = np.tile(np.arange(self.inputs) == free[:, None], (count, 1))
+        tangents = np.concatenate(self.passes.forward(directions, gates)[:-1], 1).reshape(count, len(free), -1)
+        shares = np.abs(tangents) * (nodes.domain.upper - nodes.domain.lower)[:, free, None]
+        gains = np.einsum("nij,nj->ni", shares, losses / (shares.sum(axis=1) + 1e-300))
+        return free[gains.argmax(axis=1)], gains.max(axis=1)

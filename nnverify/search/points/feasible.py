@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.pop.moments import Relaxed
 from nnverify.pop.problem import BINARY, CONTINUOUS, RANGES, SIGN, Problem
@@ -12,8 +13,6 @@ from nnverify.pop.sparsity import correlative_cliques
 from nnverify.proof.multipliers.program import Solution, factor_of
 from nnverify.resources import Deadline
 from nnverify.search.points.descent import TOLERANCE, by_penalties, by_slsqp
-
-_LARGEST_SLSQP = 150
 
 
 def sampled_points(problem: Problem, relaxed: Relaxed, solution: Solution, count: int, seed: int) -> Array:
@@ -116,5 +115,5 @@ class PointSearch:
         problem = self.problem
         bounds = np.column_stack([np.where(self.free, end, start) for end in (problem.lower, problem.upper)])
         goal = self.goal * (1 / (np.abs(self.goal.value).max(initial=0) or 1))
-        descend = by_slsqp if problem.size <= _LARGEST_SLSQP else by_penalties
+        descend = by_slsqp if costs.takes_slsqp(problem.size) else by_penalties
         return self.rounded(descend(goal, self.equal, self.signed, bounds, start))

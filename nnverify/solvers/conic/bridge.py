@@ -1,18 +1,24 @@
 """Hand a program to any solver that CVXPY knows. The multipliers are its variables, so they come back as such."""
 
 import warnings
+from concurrent.futures import BrokenExecutor, wait
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nnverify.errors import InputError
+from nnverify.errors import InputError, TooLargeError
 from nnverify.proof.multipliers.program import Program, Solution, Status, factor_of
 from nnverify.resources import Deadline, require_memory
 from nnverify.solvers.conic.embedding import row_sizes
 
 _SEMIDEFINITE = ("CLARABEL", "SCS", "MOSEK", "SDPA", "CVXOPT", "COPT")
 _TIME_OPTIONS = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
+_BYTES_PER_ENTRY = 160  # CVXPY and the solver each keep a few copies of the data
+_QUICK_BYTES = 2**21  # a program so small is solved before another process has started
+_SOLVER_TIME = 0.9  # of the time left; the rest is for handing in what it has
+_POLL_SECONDS = 0.2
 
 
 def require_solver(name: str) -> None:
@@ -30,34 +36,75 @@ def require_solver(name: str) -> None:
 
 def solve_with_cvxpy(program: Program, name: str, deadline: Deadline) -> Solution:
     require_solver(name)
+    memory = _memory(program, name.upper())
+    require_memory(memory, f"the solver {name}, on a program of {program.rows:,} rows,", "leave out --solver")
+    if not deadline.is_set or memory < _QUICK_BYTES:
+        return _solved(program, name.upper(), deadline)
+    return _solved_apart(program, name.upper(), deadline)
+
+
+def _memory(program: Program, name: str) -> float:
+    """Bytes for the data that CVXPY builds, and for the largest matrix of the solver."""
+    widths = np.concatenate([np.ones(program.order), np.count_nonzero(program.forms, axis=1)])[program.pairs]
+    uses = np.bincount(program.column, minlength=program.moments + len(program.pairs))[program.moments :]
+    entries = len(program.value) + program.order * widths.sum() + 2 * uses @ widths.prod(axis=1)
+    squares = [(1, program.order**2), *((group.count, group.size**2) for group in program.blocks)]
+    if name == "CLARABEL":  # it factorises a dense matrix over the entries of each block
+        own = sum(count * square**2 for count, square in squares) * 10.0
+    elif name == "CVXOPT":  # it holds all constraints as one dense matrix
+        own = 24.0 * program.rows * (program.rows + sum(count * square for count, square in squares))
+    else:  # a Schur complement, or the fill of a sparse factorisation
+        own = 16.0 * program.scalar_rows**2 + sum(200.0 * count * square for count, square in squares)
+    return float(_BYTES_PER_ENTRY * entries + own)
+
+
+def _solved_apart(program: Program, name: str, deadline: Deadline) -> Solution:
+    """In a process that can be killed, since not every solver keeps to a time limit, and none does while it sets up."""
+    import loky
+
+    pool = loky.ProcessPoolExecutor(1)
+    try:
+        future = pool.submit(_solved, program, name, deadline.share(_SOLVER_TIME))
+        while not (deadline.passed or wait([future], min(_POLL_SECONDS, deadline.remaining)).done):
+            pass
+        return future.result() if future.done() else _without_solution(program, Status.OUT_OF_TIME)
+    except BrokenExecutor:
+        raise TooLargeError(f"the solver {name} died, perhaps for lack of memory; leave out --solver") from None
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _without_solution(program: Program, status: Status) -> Solution:
+    return Solution(status, np.zeros(program.rows), np.inf, np.eye(1, program.moments)[0], np.eye(program.order, 1))
+
+
+def _solved(program: Program, name: str, deadline: Deadline) -> Solution:
+    """Minimise the constant of the Lagrangian, such that it has no other moment and its quadratic form is concave."""
     import cvxpy
 
-    if name.upper() == "CLARABEL":
-        entries = [(program.order**2 / 2) ** 2, *(group.count * group.triangle**2 for group in program.blocks)]
-        require_memory(40.0 * sum(entries), f"Clarabel, on a block of size {program.order},", "use --solver auto")
     scale = np.concatenate([1 / row_sizes(program), np.ones(program.rows - program.scalar_rows)])
     weights = cvxpy.Variable(program.rows)
     totals = (sparse.diags_array(scale * program.doubling) @ program.matrix).T.tocsr()
-    constraints = [weights[0] == 1, weights[1 + program.equalities : program.scalar_rows] >= 0][
-        : 1 + bool(program.inequalities)
-    ]
+    constraints = [weights[0] == 1]
+    if program.inequalities:
+        constraints.append(weights[1 + program.equalities : program.scalar_rows] >= 0)
     for group in program.blocks:
         places = group.matrices(np.arange(program.rows)).astype(int)
-        constraints += (
-            [weights[places.ravel()] >= 0] if group.size == 1 else [_square(weights[p.ravel()]) >> 0 for p in places]
-        )
+        if group.size == 1:
+            constraints.append(weights[places.ravel()] >= 0)
+        else:
+            constraints += [_square(weights[block.ravel()]) >> 0 for block in places]
     matching = [totals[1 : program.moments] @ weights == 0] if program.moments > 1 else []
     form = [_square(-(_pair_matrices(program) @ totals[program.moments :]) @ weights) >> 0] if program.order else []
     problem = cvxpy.Problem(cvxpy.Minimize((totals[[0]] @ weights)[0]), constraints + matching + form)
-    status = _run(problem, name.upper(), deadline)
-    moments, factor = np.eye(1, program.moments)[0], np.eye(program.order, 1)
+    solution = _without_solution(program, _run(problem, name, deadline))
     if weights.value is None:
-        return Solution(status, np.zeros(program.rows), np.inf, moments, factor)
+        return solution
     if matching and matching[0].dual_value is not None:
-        moments[1:] = matching[0].dual_value
+        solution.moments[1:] = matching[0].dual_value
     if form and form[0].dual_value is not None:
-        factor = factor_of(np.nan_to_num(form[0].dual_value))
-    return Solution(status, weights.value * scale / scale[0], float(problem.value) / scale[0], moments, factor)
+        solution = replace(solution, factor=factor_of(np.nan_to_num(form[0].dual_value)))
+    return replace(solution, multipliers=weights.value * scale / scale[0], estimate=float(problem.value) / scale[0])
 
 
 def _square(entries: Any) -> Any:

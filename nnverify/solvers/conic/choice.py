@@ -1,5 +1,6 @@
 """Which solver takes a program."""
 
+from nnverify import costs
 from nnverify.errors import InputError
 from nnverify.proof.multipliers.program import Program, Solution
 from nnverify.resources import Deadline, one_thread
@@ -8,7 +9,6 @@ from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.conic.low_rank import solve_low_rank, suits_low_rank
 
 _OWN = ("auto", "interior", "low-rank")
-_LARGEST_INTERIOR = 1000  # order of X; see the solver table in docs/benchmarks.md
 
 
 def check_solver(name: str) -> None:
@@ -20,6 +20,7 @@ def solve_program(
     program: Program,
     solver: str,
     deadline: Deadline,
+    *,
     seed: int = 0,
     start: Solution | None = None,
     tolerance: float = 1e-8,
@@ -28,7 +29,7 @@ def solve_program(
         return solve_with_cvxpy(program, solver, deadline)
     if solver == "low-rank" and not suits_low_rank(program):
         raise InputError("the low-rank solver takes Shor's relaxation only; leave out --solver")
-    if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR):
+    if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and costs.takes_low_rank(program.order)):
         with one_thread():
             return solve_low_rank(program, deadline, seed)
     return solve_interior(program, deadline, start, tolerance)

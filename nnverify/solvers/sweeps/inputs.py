@@ -1,17 +1,20 @@
 """The rows of the inputs in the sweeps, and their steps. Rows have the shape (item, rank, input)."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.proof.linear import Domain
 
-MOMENTUM = 0.6
-DAMPING = 6.0  # times a diagonal estimate of the curvature, which misses that neighbouring rows move together
-_MEMORY = 0.8  # how slowly a row forgets a strong pull, which keeps its next steps short
-_LEAST_PULL = 0.02  # as a share of the mean, so that no multiplier is zero
+_MOMENTUM = 0.6
+_DAMPING = 10.0  # times a diagonal estimate of the curvature, which misses that neighbouring rows move together
+_MEMORY = 0.9  # how slowly a row forgets a strong pull, which keeps its next steps short
+_LEAST_PULL = 0.004  # as a share of the mean, so that no multiplier is zero
+_EVEN_PULL = 0.02  # of the mean pull, which resists the steps of rows that feel almost none
 _BALL_ROUNDS = 3
+_WHOLE_BALL = 0.99  # a box that keeps this share of a ball's width is left out
 _SMALL = 1e-30
 
 
@@ -29,26 +32,34 @@ class InputRows:
 
     def __init__(self, domain: Domain, items: int, rank: int, real: Any, random: np.random.Generator) -> None:
         self.middle, reach = domain.enclosure()
+        self.free = domain.upper > domain.lower
         self.radius = None if domain.center is None else domain.radius
         self.centres = (domain.lower / 2 + domain.upper / 2 - self.middle).astype(real)
         self.halves = (domain.upper / 2 - domain.lower / 2).astype(real)
-        self.is_boxed = self.radius is None or bool(np.any(self.halves < 0.99 * reach))
+        self.is_boxed = self.radius is None or bool(np.any(self.halves < _WHOLE_BALL * reach))
         start = random.standard_normal((1, rank, len(reach))).astype(real)
         start *= self.halves / np.sqrt(inner(start, start))
         if self.radius is not None:
             start /= max(1.0, float(np.linalg.norm(start)) / (self.radius + _SMALL))
         self.rows = self.previous = start.repeat(items, axis=0)
-        self.on_box, self.pull = np.zeros((2, items, len(reach)), real)
-        self.on_ball = np.zeros((items, 1), real)
+        self.on_box = self.box_average = self.pull = np.zeros((items, len(reach)), real)
+        self.on_ball = self.ball_average = np.zeros((items, 1), real)
 
-    def keep(self, items: Array) -> None:
-        self.rows, self.previous, self.pull = self.rows[items], self.previous[items], self.pull[items]
-        self.on_box, self.on_ball = self.on_box[items], self.on_ball[items]
+    def __getitem__(self, items: Array) -> Self:
+        other = copy.copy(self)
+        other.rows, other.previous, other.pull = self.rows[items], self.previous[items], self.pull[items]
+        other.on_box, other.box_average = self.on_box[items], self.box_average[items]
+        other.on_ball, other.ball_average = self.on_ball[items], self.ball_average[items]
+        return other
+
+    def average(self, rate: float) -> None:
+        self.box_average = self.box_average + rate * (self.on_box - self.box_average)
+        self.ball_average = self.ball_average + rate * (self.on_ball - self.ball_average)
 
     def step(self, gradient: Array, curvature: Array, stride: float) -> None:
         """A projected step with momentum, of about `stride` times the size of the set. It overwrites `gradient`."""
         ahead = self.rows - self.previous
-        ahead *= MOMENTUM
+        ahead *= _MOMENTUM
         ahead += self.rows
         self.previous = self.rows
         if self.radius is None:
@@ -61,7 +72,8 @@ class InputRows:
         lengths = np.sqrt(squares + (_LEAST_PULL**2 * squares.mean(axis=1, keepdims=True) + _SMALL))
         self.on_box = lengths / np.where(self.halves > 0, 2 * self.halves, np.inf)
         self.pull = np.maximum(lengths, _MEMORY * self.pull + (1 - _MEMORY) * lengths)
-        gradient *= (self.halves / (self.pull / stride + DAMPING * curvature * self.halves))[:, None]
+        resistance = self.pull + _EVEN_PULL * self.pull.mean(axis=1, keepdims=True)
+        gradient *= (self.halves / (resistance / stride + _DAMPING * curvature * self.halves))[:, None]
         ahead += gradient
         ahead *= np.minimum(1, self.halves / (np.sqrt(inner(ahead, ahead)) + _SMALL))[:, None]
         return ahead
@@ -70,7 +82,7 @@ class InputRows:
         """Maximise gradient.x - stiffness |x - ahead|^2 / 2. Then x is pull / divisor, drawn into each input's box."""
         natural = np.sqrt(inner(gradient, gradient).sum(axis=1, keepdims=True)) / radius + _SMALL
         twice_ball = np.where(self.on_ball > 0, 2 * self.on_ball, natural)
-        stiffness = np.maximum(twice_ball, natural / 2) / stride + DAMPING * curvature.mean(axis=1, keepdims=True)
+        stiffness = np.maximum(twice_ball, natural / 2) / stride + _DAMPING * curvature.mean(axis=1, keepdims=True)
         pull = ahead
         pull *= stiffness[:, None]
         pull += gradient

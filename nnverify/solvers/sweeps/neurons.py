@@ -1,86 +1,183 @@
-"""One neuron's part of the relaxation with range cuts, in closed form.
+"""The unstable neurons of one layer in the sweeps: their rows and their multipliers.
 
-A neuron with the range -w <= z <= u has the output h = relu(z). In the relaxation z and h are vectors, whose first
-entry is their mean and whose other entries are their spread; e is the unit vector of the mean. Given z and the
-gradient g of the objective at h, the neuron maximises g.h subject to
+Rows have the shape (item, rank, neuron), and everything else (item, neuron). With the multipliers held fixed, a
+neuron is linear in both directions. With g the gradient at h, y that at z, and e the unit vector of the mean:
 
-    gate:       h.(z - h) = 0,          a sphere with the diameter from 0 to z,
-    upper cut:  h.(u e - z) >= 0,
-    lower cut:  (h - z).(z + w e) >= 0.
-
-The constraints h >= 0, h >= z and the triangle follow from these three. Every function here works on inner products
-alone, and on arrays of shape (item, neuron).
+    h = slope z + (g + on_gap e) / (2 gate),        y = slope g + 2 bend z + on_input e.
 """
 
+import copy
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.solvers.sweeps.closed_form import Products, best_cuts, best_gate
+from nnverify.solvers.sweeps.inputs import inner
 
-_LEAST_ROOM = 0.05  # the cuts are found as if z left this share of its range's ball unused
-_SMALL = 1e-20
+# Each row counts as having a little spread of its own, its blur. That keeps the multipliers finite and steady.
+_GRADIENT_BLUR = 0.022
+_SHARED_BLUR = 0.1  # of the layer's mean square, for a neuron with almost no gradient
+_LEAST_ROOM = 1e-3  # of the squared width, for a neuron at the edge of its range
+_LEAST_SIDE = 1e-4  # a range is widened until each side of zero has this share of it
+_RANGE_RATE = 0.1
+_SMALL = 1e-14
 
 
 @dataclass(frozen=True)
-class Products:
-    """The means of z and g, and the inner products of their spreads."""
+class Terms:
+    """The Lagrangian of a neuron: -gate (h - slope z)^2 + bend z^2 + on_gap (h - slope z) + on_input z + constant."""
 
-    z_mean: Array
-    g_mean: Array
-    zz: Array
-    gz: Array
-    gg: Array
-
-
-def best_cuts(products: Products, upper: Array, depth: Array) -> tuple[Array, Array]:
-    """The multipliers of the upper and the lower cut at the best h. `upper` is u, and `depth` is w."""
-    centre, radius = (upper - depth) / 2, (upper + depth) / 2
-    offset = products.z_mean - centre
-    shrink = np.minimum(1, radius * (1 - _LEAST_ROOM) ** 0.5 / np.sqrt(offset * offset + products.zz))
-    # Coordinates: 0 along e, 1 along the spread of z, and 2 along what is left of g.
-    spread = np.sqrt(products.zz)
-    z0, z1 = centre + offset * shrink, spread * shrink
-    g0, g1 = products.g_mean, products.gz / spread
-    g2_squared = np.maximum(products.gg - g1 * g1, _SMALL * products.gg)
-    z1_squared = z1 * z1
-    z_squared = z0 * z0 + z1_squared
-    to_top, to_bottom = upper - z0, depth + z0
-    cross, along = g0 * z1, g1 * z1
-
-    # One cut alone tilts g along its normal, until the best point of the sphere lies on its plane.
-    top_normal, bottom_normal = to_top * to_top + z1_squared, to_bottom * to_bottom + z1_squared
-    top_across = np.sqrt(g2_squared * top_normal + np.square(cross + g1 * to_top))
-    bottom_across = np.sqrt(g2_squared * bottom_normal + np.square(cross - g1 * to_bottom))
-    bottom_level = z_squared + depth * z0
-    upper_alone = (top_across * (z_squared - upper * z0) / (upper * z1) - g0 * to_top + along) / top_normal
-    lower_alone = (bottom_across * bottom_level / (depth * z1) - g0 * to_bottom - along) / bottom_normal
-
-    # Both cuts together fix h0 and h1, and the sphere then fixes h2.
-    h0 = bottom_level / (upper + depth)
-    h1 = to_top * h0 / z1
-    h2_squared = (upper - h0) * h0 - h1 * h1
-    gate = np.sqrt(g2_squared / np.maximum(h2_squared, _SMALL * z_squared)) / 2
-    difference = (gate * (2 * h1 - z1) - g1) / z1
-    upper_jointly = (gate * (2 * h0 - z0) - g0 - difference * to_bottom) / (upper + depth)
-    lower_jointly = upper_jointly + difference
-
-    # Otherwise the cut that lowers the value more binds alone. These are twice the values, less g.z.
-    upper_alone, lower_alone = np.maximum(upper_alone, 0), np.maximum(lower_alone, 0)
-    upper_tilt = np.square(g0 + upper_alone * to_top) + np.square(g1 - upper_alone * z1) + g2_squared
-    lower_tilt = np.square(g0 + lower_alone * to_bottom) + np.square(g1 + lower_alone * z1) + g2_squared
-    upper_value = np.sqrt(upper_tilt * z_squared) + upper_alone * (upper * z0 - z_squared)
-    lower_value = np.sqrt(lower_tilt * z_squared) - lower_alone * bottom_level
-    upper_binds = upper_value < lower_value
-    both_bind = (h2_squared > 0) & (upper_jointly > 0) & (lower_jointly > 0)
-    return (
-        np.where(both_bind, upper_jointly, np.where(upper_binds, upper_alone, 0)),
-        np.where(both_bind, lower_jointly, np.where(upper_binds, 0, lower_alone)),
-    )
+    slope: Array
+    gate: Array
+    bend: Array
+    on_gap: Array
+    on_input: Array
+    constant: Array
 
 
-def best_gate(products: Products, tilt: Array, lift: Array) -> Array:
-    """The gate's multiplier, where the cuts have turned g into g + tilt z + lift e."""
-    mean = products.g_mean + tilt * products.z_mean + lift
-    spread = np.maximum(products.gg + tilt * (2 * products.gz + tilt * products.zz), _SMALL * products.gg)
-    return np.sqrt((mean * mean + spread) / (products.z_mean * products.z_mean + products.zz))
+class Neurons(ABC):
+    """`offset` is z where the inputs are at their middle and all unstable outputs are zero. `goal` is the objective's
+    coefficient on h. The range of z runs from -`depth` to `upper`.
+    """
+
+    def __init__(self, offset: Array, goal: Array, gradient: Array, rank: int) -> None:
+        self.offset, self.goal = np.tile(offset, (len(goal), 1)), goal
+        self.z = self.h = np.zeros((len(goal), rank, len(offset)), goal.dtype)
+        self.upper = self.depth = self.zz = np.zeros_like(goal)
+        self.multipliers = np.zeros((len(goal), 4, len(offset)), goal.dtype)  # their meaning is the subclass's
+        self.averages = self.multipliers.copy()
+        first = self.z.copy()
+        first[:, 0] = gradient - goal
+        self.take_gradient(first)
+
+    def __getitem__(self, items: Array) -> Self:
+        other = copy.copy(self)
+        vars(other).update({name: value[items] for name, value in vars(self).items()})
+        return other
+
+    def set_range(self, lower: Array, upper: Array) -> None:
+        width = upper - lower
+        least = _LEAST_SIDE * np.maximum(width, _LEAST_SIDE * width.mean()) + _SMALL**2
+        self.upper, self.depth = (
+            np.broadcast_to(np.maximum(side, least), self.goal.shape).astype(self.goal.dtype)
+            for side in (upper, -lower)
+        )
+
+    def take_input(self, z: Array, blur: float) -> None:
+        z[:, 0] += self.offset
+        spread = inner(z[:, 1:], z[:, 1:])
+        room = (self.upper - z[:, 0]) * (self.depth + z[:, 0]) - spread
+        self.z, self.zz = z, spread + blur**2 * np.maximum(room, _LEAST_ROOM * np.square(self.upper + self.depth))
+
+    def take_gradient(self, g: Array) -> None:
+        g[:, 0] += self.goal
+        spread = inner(g[:, 1:], g[:, 1:])
+        squares = spread + g[:, 0] * g[:, 0]
+        shared = _SHARED_BLUR * squares.mean(axis=1, keepdims=True) + _SMALL
+        self.g, self.gg = g, spread + _GRADIENT_BLUR**2 * (squares + shared)
+
+    def _products(self) -> Products:
+        return Products(self.z[:, 0], self.g[:, 0], self.zz, inner(self.g[:, 1:], self.z[:, 1:]), self.gg)
+
+    @abstractmethod
+    def respond(self, rate: float) -> None:
+        """Give the gate its best multiplier, after the others have gone this share of the way to theirs."""
+
+    @abstractmethod
+    def terms(self, multipliers: Array) -> Terms: ...
+
+    def output(self) -> Array:
+        terms = self.terms(self.multipliers)
+        give = 0.5 / terms.gate
+        self.h = self.z * terms.slope[:, None]
+        self.h += self.g * give[:, None]
+        self.h[:, 0] += terms.on_gap * give
+        return self.h
+
+    def pull(self) -> Array:
+        terms = self.terms(self.multipliers)
+        y = self.g * terms.slope[:, None]
+        y += self.z * (2 * terms.bend)[:, None]
+        y[:, 0] += terms.on_input
+        return y
+
+    def lagrangian(self) -> Array:
+        """Per item, this layer's part of the objective and of the constraints."""
+        terms = self.terms(self.multipliers.astype(float))
+        gap = self.h - self.z * terms.slope[:, None]
+        total = terms.bend * inner(self.z, self.z) - terms.gate * inner(gap, gap) + terms.constant
+        total += terms.on_gap * gap[:, 0] + terms.on_input * self.z[:, 0] + self.goal * self.h[:, 0]
+        return total.sum(axis=1)
+
+    def doubts(self) -> Array:
+        """What a split is likely to gain: it is large where the means of both h and h - z are."""
+        return self.averages[:, 0] * self.h[:, 0] * (self.h[:, 0] - self.z[:, 0])
+
+
+class CutNeurons(Neurons):
+    """The multipliers are those of the gate, the upper cut, the lower cut, and (z + depth e).(upper e - z) >= 0.
+
+    The last constraint follows from the others, but only as a wall. Its own multiplier keeps z away from the wall.
+    """
+
+    def respond(self, rate: float) -> None:
+        gate, upper_cut, lower_cut, on_range = self.multipliers.swapaxes(0, 1)
+        products = self._products()
+        if rate:
+            best_upper, best_lower = best_cuts(products, self.upper, self.depth)
+            upper_cut += rate * (best_upper - upper_cut)
+            lower_cut += rate * (best_lower - lower_cut)
+            radius, centre = (self.upper + self.depth) / 2, (self.upper - self.depth) / 2
+            excess = (np.square(products.z_mean - centre) + self.zz) / (radius * radius) - 1
+            typical = np.sqrt((self.gg + np.square(products.g_mean)).mean(axis=1, keepdims=True))
+            np.maximum(on_range + _RANGE_RATE * typical / radius * np.minimum(excess, 1), 0, out=on_range)
+        gate[:] = best_gate(products, lower_cut - upper_cut, upper_cut * self.upper + lower_cut * self.depth)
+
+    def terms(self, multipliers: Array) -> Terms:
+        gate, upper_cut, lower_cut, on_range = multipliers.swapaxes(0, 1)
+        slope, lowered = 0.5 + (lower_cut - upper_cut) / (2 * gate), lower_cut * self.depth
+        on_gap, raised = upper_cut * self.upper + lowered, on_range * self.upper
+        return Terms(
+            slope=slope,
+            gate=gate,
+            bend=gate * slope * slope - lower_cut - on_range,
+            on_gap=on_gap,
+            on_input=slope * on_gap - lowered + raised - on_range * self.depth,
+            constant=raised * self.depth,
+        )
+
+    def stakes(self) -> Array:
+        """(item, end, neuron): what the bound would gain, to first order, if the lower or the upper end were zero."""
+        _, upper_cut, lower_cut, on_range = self.averages.swapaxes(0, 1)
+        h, z = self.h[:, 0], self.z[:, 0]
+        lower = self.depth * (lower_cut * (h - z) + on_range * (self.upper - z))
+        return np.stack([lower, self.upper * (upper_cut * h + on_range * (self.depth + z))], axis=1)
+
+
+class PlainNeurons(Neurons):
+    """Without range cuts: h >= 0, h >= z and the triangle hold in the mean. They clip the mean of s = 2 h - z.
+
+    The multipliers are the gate's, the coefficients of h and z in the one linear constraint that binds, and a
+    subgradient of |mean of z|, which takes projected steps.
+    """
+
+    def respond(self, rate: float) -> None:
+        gate, on_h, on_z, side = self.multipliers.swapaxes(0, 1)
+        z, g, width = self.z[:, 0], self.g[:, 0], self.upper + self.depth
+        if rate:
+            np.clip(side + z / width, -1, 1, out=side)
+        ahead, chord = np.clip(side + z / width, -1, 1), self.upper / width
+        squared_radius = z * z + self.zz
+        free = g * np.sqrt(squared_radius / (g * g + self.gg))
+        mean = np.maximum(np.minimum(free, 2 * chord * (z + self.depth) - z), ahead * z)
+        gate[:] = np.sqrt(self.gg / np.maximum(squared_radius - mean * mean, _GRADIENT_BLUR**2 * self.zz / 4))
+        on_h[:] = gate * mean - g
+        on_z[:] = -on_h * np.where(on_h < 0, chord, (1 + ahead) / 2)
+
+    def terms(self, multipliers: Array) -> Terms:
+        gate, on_h, on_z, _ = multipliers.swapaxes(0, 1)
+        least = np.minimum(np.minimum(-on_z * self.depth, (on_z + on_h) * self.upper), 0)
+        return Terms(np.full_like(gate, 0.5), gate, gate / 4, on_gap=on_h, on_input=on_h / 2 + on_z, constant=-least)

@@ -24,6 +24,16 @@ class Stage:
     operators: dict[int, Operator]
     squared: dict[int, Operator]
 
+    def unstable_part(self, rows: Array) -> Array:
+        return rows[:, self.unstable].copy() if isinstance(self.unstable, slice) else rows.take(self.unstable, axis=1)
+
+    def pass_on(self, rows: Array, unstable: Array | None) -> None:
+        """In place: clear the entries of inactive neurons, and replace those of unstable ones."""
+        if self.passing is not None:
+            rows *= self.passing
+        if unstable is not None:
+            rows[:, self.unstable] = unstable.reshape(len(rows), -1)
+
 
 def reduced_stages(passes: Passes, phases: Phases) -> list[Stage]:
     """The layers that lead to an unstable neuron. Dense ones are cut down to the neurons that matter."""
@@ -41,8 +51,8 @@ def reduced_stages(passes: Passes, phases: Phases) -> list[Stage]:
         neighbours = [*layer.operators.values(), *readers.get(k + 1, [])]
         places: Array | slice
         if all(isinstance(operator, DenseMatrix) for operator in neighbours):
-            in_use[k + 1] = np.concatenate([unstable, active]) if k + 1 in readers else unstable
-            width, places, passing = np.size(in_use[k + 1]), slice(len(unstable)), None
+            in_use[k + 1] = neurons = np.concatenate([unstable, active]) if k + 1 in readers else unstable
+            width, places, passing = len(neurons), slice(len(unstable)), None
         else:
             in_use[k + 1] = slice(None)
             width, places, passing = len(layer.bias), unstable, phases.active[k].astype(passes.real)

@@ -1,21 +1,19 @@
-"""Read polynomial problems from files. Indices in the files start at 1."""
+"""Read a quadratic problem with quadratic constraints from JSON. Indices in the file start at 1."""
 
 import json
 import math
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from nnverify.arrays import Matrix
 from nnverify.errors import InputError
 from nnverify.pop.domains import plain_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Constraints, Problem
 from nnverify.readers.files import read_text
+from nnverify.readers.problems.matrices import MAX_VARIABLES
 from nnverify.storage import PathLike
 
-MAX_VARIABLES = 1_000_000
 _DOMAINS = {
     "binary": (BINARY, 0, 1),
     "sign": (SIGN, -1, 1),
@@ -23,43 +21,6 @@ _DOMAINS = {
     "nonnegative": (CONTINUOUS, 0, np.inf),
     "real": (CONTINUOUS, -np.inf, np.inf),
 }
-
-
-def read_triples(path: PathLike, graph: bool = False, symmetric: bool = True) -> Matrix:
-    """A header `n m`, or Matrix Market's `n n m`, then `i j value` per line.
-
-    If `symmetric`, entries are gathered above the diagonal. For a `graph`, the value may be left out.
-    """
-    numbered = enumerate(read_text(path).split("\n"), 1)
-    lines = [(number, line.split()) for number, line in numbered if line.strip() and line.lstrip()[0] not in "%#"]
-    if not lines:
-        raise InputError(f"{path}: the file has no header line")
-    (number, header), *rest = lines
-    if len(header) not in (2, 3) or not all(w.isdecimal() and len(w) < 12 for w in header) or header[0] != header[-2]:
-        raise InputError(
-            f"{path}, line {number}: expected the numbers of variables and entries, found {' '.join(header)[:40]!r}"
-        )
-    size, count = int(header[0]), int(header[-1])
-    if not 1 <= size <= MAX_VARIABLES:
-        raise InputError(f"{path}, line {number}: the number of variables must be from 1 to {MAX_VARIABLES:,}")
-    triples, seen = [], dict[tuple[int, int], int]()
-    for number, words in rest:
-        try:
-            first, second, last = [*words, "1"] if graph and len(words) == 2 else words
-            i, j, value = *(sorted if symmetric else list)([int(first), int(second)]), float(last)
-        except ValueError:
-            raise InputError(
-                f"{path}, line {number}: expected two indices and a value, found {' '.join(words)[:40]!r}"
-            ) from None
-        if min(i, j) < 1 or max(i, j) > size or not abs(value) < 1e60:
-            raise InputError(f"{path}, line {number}: indices run from 1 to {size}, and values must be finite")
-        if seen.setdefault((i, j), number) != number and not graph:
-            raise InputError(f"{path}, line {number}: the entry {i} {j} is already on line {seen[i, j]}")
-        triples.append((i - 1, j - 1, abs(value) if graph else value))
-    if len(triples) != count:
-        raise InputError(f"{path}, line {number}: the header promises {count} entries, but there are {len(triples)}")
-    rows, columns, values = np.array(triples).reshape(-1, 3).T
-    return sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=(size, size))
 
 
 def read_qcqp(path: PathLike) -> Problem:
@@ -92,7 +53,7 @@ def _qcqp(document: Any) -> Problem:
         raise InputError('expected an object with "domain", "sense" and "objective"')
     objective = _fields(document["objective"], "the objective", {"quad", "lin", "const"})
     size = document.get("n", len(objective["lin"]) if isinstance(objective.get("lin"), list) else None)
-    if not isinstance(size, int) or not 1 <= size <= MAX_VARIABLES:
+    if type(size) is not int or not 1 <= size <= MAX_VARIABLES:
         raise InputError(f'"n" must be the number of variables, from 1 to {MAX_VARIABLES:,}')
     if str(document["domain"]) not in _DOMAINS or document["sense"] not in ("minimize", "maximize"):
         raise InputError(f'"domain" must be one of {", ".join(_DOMAINS)}, and "sense" minimize or maximize')

@@ -1,0 +1,81 @@
+"""What is known so far about the Lipschitz constants of some targets. The steps add to it."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify import costs
+from nnverify.arrays import Array
+from nnverify.certificates.evidence.steepness import ProductEvidence, Steepness, SteepnessEvidence
+from nnverify.resources import Deadline
+from nnverify.search.steep_inputs import SteepSearch
+
+Progress = Callable[[str], None]
+CLOSED = 1e-4  # the relative gap between the two bounds at which the work on a target ends
+
+
+@dataclass
+class Best:
+    """The least proved bound of a target. Shared evidence is for all targets together."""
+
+    upper: float
+    method: str
+    evidence: SteepnessEvidence
+    is_shared: bool = False
+
+
+class Attempt:
+    """Without `searches`, the search only ever looks at its first point."""
+
+    def __init__(
+        self, steepness: Steepness, search: SteepSearch, searches: bool, seed: int, progress: Progress
+    ) -> None:
+        self.steepness, self.search, self.searches, self.seed, self.progress = (
+            steepness,
+            search,
+            searches,
+            seed,
+            progress,
+        )
+        self.targets = list(range(steepness.targets))
+        self.best = [Best(float(bound), "product", ProductEvidence()) for bound in steepness.proved(ProductEvidence())]
+        self.seconds = np.zeros(steepness.targets)
+        self.estimates: dict[int, float | None] = {}
+        self.notices: list[str] = []
+        self.starts: list[tuple[Array, Array]] = []  # for the search: points, and the target of each
+
+    @property
+    def size(self) -> costs.Size:
+        return costs.Size.of(self.steepness.layers[:-1], self.steepness.inputs, self.steepness.phases)
+
+    @property
+    def is_on_region(self) -> bool:
+        return self.steepness.bounds is not None
+
+    @property
+    def open(self) -> list[int]:
+        lower = self.search.slopes if self.searches else np.zeros(len(self.targets))
+        return [k for k in self.targets if self.best[k].upper > lower[k] * (1 + CLOSED)]
+
+    def take(self, target: int, found: Best) -> None:
+        if found.upper < self.best[target].upper:
+            self.best[target] = found
+
+    def shares(self, deadline: Deadline) -> Iterator[tuple[int, Deadline]]:
+        """The open targets, each with its part of the time."""
+        targets = self.open
+        for done, target in enumerate(targets):
+            if not deadline.passed:
+                yield target, deadline.share(1 / (len(targets) - done))
+
+    @contextmanager
+    def timed(self, targets: list[int], text: str) -> Iterator[None]:
+        self.progress(
+            text if len(targets) == len(self.targets) else f"{text}, target {targets[0] + 1} of {len(self.targets)}"
+        )
+        began = time.monotonic()
+        yield
+        self.seconds[targets] += (time.monotonic() - began) / len(targets)

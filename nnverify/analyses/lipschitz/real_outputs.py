@@ -1,0 +1,89 @@
+"""Lipschitz bounds after a final operator: which scores to bound first, and where the real outputs are steep."""
+
+import numpy as np
+
+from nnverify.analyses.lipschitz.targets import Targets
+from nnverify.arrays import Array, row_norms, unit_rows
+from nnverify.certificates.claims.chain_rule import score_targets
+from nnverify.certificates.claims.lipschitz import Target, Witness, proved_slope, target_rows
+from nnverify.network.final import Final
+from nnverify.network.graph import Network
+from nnverify.network.regions import Region
+from nnverify.resources import Deadline
+from nnverify.solvers.passes import Passes
+
+_SHIFTS = np.outer([-1, 1], 2.0 ** np.arange(-3, 13)).ravel()  # by which a line search moves a score
+_LINE_SEARCHES, _POWER_STEPS, _MOST_STARTS = 4, 8, 6
+_DIFFERENCE = 1e-4  # the step of the central differences through the final operator
+
+
+def score_groups(final: Final, scores: int, asked: list[Targets], euclidean: bool) -> list[Targets]:
+    """The targets among the scores from whose bounds those that were asked for follow."""
+    by_vector = [group for group in asked if group.joint and euclidean]
+    singly = [target for group in asked if group not in by_vector for target in group.targets]
+    separate = tuple(dict.fromkeys(part for target in singly for part in score_targets(final.outputs, target)))
+    groups = [Targets(separate, joint=False)] if separate else []
+    return [*groups, Targets.whole(scores)] if by_vector or not groups else groups
+
+
+class RealSlopes:
+    """Where the scores are steep, the final operator is mostly flat. Line searches move on to where it is not."""
+
+    def __init__(self, network: Network, region: Region | None, euclidean: bool) -> None:
+        assert network.final is not None
+        self.network, self.final, self.region, self.euclidean = network, network.final, region, euclidean
+        self.passes = Passes(network.layers, network.input_size)
+
+    def witness(self, target: Target | None, starts: Array, deadline: Deadline) -> Witness:
+        """For a target, or else for the whole vector."""
+        points = starts[:_MOST_STARTS]
+        with np.errstate(all="ignore"):
+            for _ in range(0 if deadline.passed else _LINE_SEARCHES):
+                points = self._best_on_lines(points, target)
+            slopes, directions = self._estimates(points, target)
+            best = int(np.argmax(slopes))
+            found = Witness(0.0, points[best], directions[best] if target is None else None)
+            return Witness(
+                proved_slope(self.network, target, found, self.euclidean, True), found.point, found.direction
+            )
+
+    def _best_on_lines(self, points: Array, target: Target | None) -> Array:
+        *hidden, scores = self.passes.forward(points)
+        # Through a flat operator the gradient has no direction, so it is taken with the scores drawn together.
+        calm = scores / np.maximum(1, np.abs(scores).max(axis=1, keepdims=True))
+        on_scores = unit_rows(self._pulled(calm, self._first_directions(len(points), target)))
+        gradients = self.passes.backward(on_scores, [z > 0 for z in hidden])[0]
+        steps = np.nan_to_num(gradients / row_norms(gradients) ** 2, posinf=0, neginf=0)
+        lines = points[:, None] + np.append(_SHIFTS, 0)[:, None] * steps[:, None]
+        lines = lines if self.region is None else self.region.project(lines)
+        slopes = self._estimates(lines.reshape(-1, points.shape[1]), target)[0].reshape(lines.shape[:2])
+        return lines[np.arange(len(points)), slopes.argmax(axis=1)]
+
+    def _first_directions(self, count: int, target: Target | None) -> Array:
+        outputs = len(self.final.outputs)
+        if target is not None:
+            return np.tile(target_rows([target], outputs).toarray(), (count, 1))
+        return np.eye(outputs)[np.arange(count) % outputs]
+
+    def _pulled(self, scores: Array, directions: Array) -> Array:
+        """The derivatives of `directions @ real outputs` with respect to the scores."""
+        nudges = _DIFFERENCE * np.eye(scores.shape[1])
+        changes = [
+            ((self.final(scores + nudge) - self.final(scores - nudge)) * directions).sum(axis=1) for nudge in nudges
+        ]
+        return np.column_stack(changes) / (2 * _DIFFERENCE)
+
+    def _estimates(self, points: Array, target: Target | None) -> tuple[Array, Array]:
+        """Slopes, and the directions among the real outputs that have them."""
+        *hidden, scores = self.passes.forward(points)
+        gates, scores, directions = (
+            [z > 0 for z in hidden],
+            scores.astype(float),
+            self._first_directions(len(points), target),
+        )
+        gradients = self.passes.backward(self._pulled(scores, directions), gates)[0]
+        for _ in range(_POWER_STEPS if target is None and self.euclidean else 0):
+            nudges = _DIFFERENCE * unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))
+            directions = unit_rows(self.final(scores + nudges) - self.final(scores - nudges))
+            gradients = self.passes.backward(self._pulled(scores, directions), gates)[0]
+        return np.nan_to_num(np.linalg.norm(gradients, 2 if self.euclidean else 1, axis=1)), directions

@@ -1,0 +1,64 @@
+"""An attempt as it stands: its bounds for the user, and its claim and evidence for a certificate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nnverify.analyses.lipschitz.attempt import Attempt, Best
+from nnverify.analyses.lipschitz.results import LipschitzBound
+from nnverify.analyses.lipschitz.targets import Targets
+from nnverify.certificates.claims.lipschitz import ROOM, Piece, TargetGroup, Witness, target_name
+from nnverify.certificates.evidence.steepness import AbsoluteEvidence, ProductEvidence
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    bounds: list[LipschitzBound]
+    stated: TargetGroup
+    pieces: tuple[Piece, ...]
+
+    @classmethod
+    def of(cls, attempt: Attempt, group: Targets, overhead: float) -> "Snapshot":
+        """`overhead` is added to the seconds of each bound."""
+        bests, witnesses, seconds = list(attempt.best), list(attempt.search.witnesses), attempt.seconds.tolist()
+        pieces, places = _pieces(bests), list(range(len(bests)))
+        if group.joint:
+            places, seconds = [int(np.argmax([best.upper for best in bests]))], [sum(seconds)]
+            names, witnesses = ["joint"], [max(witnesses, key=lambda witness: witness.lower)]
+        else:
+            names, witnesses = (
+                list(map(target_name, group.targets)),
+                [replace(one, direction=None) for one in witnesses],
+            )
+        bounds = [
+            LipschitzBound(
+                target=name,
+                upper=bests[k].upper,
+                lower=witness.lower,
+                witness=witness.point,
+                method=bests[k].method,
+                seconds=overhead + own_seconds,
+                estimate=attempt.estimates.get(k),
+            )
+            for name, k, witness, own_seconds in zip(names, places, witnesses, seconds)
+        ]
+        return cls(bounds, stated_group(group, [bound.upper for bound in bounds], witnesses), pieces)
+
+
+def stated_group(group: Targets, uppers: Sequence[float], witnesses: Sequence[Witness]) -> TargetGroup:
+    return TargetGroup(
+        group.targets,
+        group.joint,
+        upper=tuple(upper * (1 + ROOM) for upper in uppers),
+        witnesses=tuple(replace(witness, lower=witness.lower * (1 - ROOM)) for witness in witnesses),
+    )
+
+
+def _pieces(bests: Sequence[Best]) -> tuple[Piece, ...]:
+    """Targets with the same kind of product, or with shared multipliers, are proved together."""
+    together: dict[str | int, list[int]] = {}
+    for k, best in enumerate(bests):
+        is_common = best.is_shared or isinstance(best.evidence, ProductEvidence | AbsoluteEvidence)
+        together.setdefault(best.evidence.KIND if is_common else k, []).append(k)
+    return tuple(Piece(tuple(targets), bests[targets[0]].evidence) for targets in together.values())

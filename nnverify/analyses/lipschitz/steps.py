@@ -1,0 +1,208 @@
+"""The steps that bound the targets of an `Attempt`. Each is named as in the column `method`."""
+
+import numpy as np
+
+from nnverify import costs
+from nnverify.analyses.lipschitz import free_patterns
+from nnverify.analyses.lipschitz.attempt import CLOSED, Attempt, Best
+from nnverify.analyses.lipschitz.implications import Implications, implication_layer, implication_work
+from nnverify.analyses.lipschitz.narrowing import Narrowing
+from nnverify.analyses.polynomial.bounding import Outcome, bound_adaptively, bound_problem
+from nnverify.analyses.polynomial.methods import Method, base_relaxation, run_method
+from nnverify.arrays import Array
+from nnverify.certificates.evidence.steepness import AbsoluteEvidence, NamedSteepnessEvidence
+from nnverify.formulations.lipschitz import region_variables
+from nnverify.pop.problem import Problem
+from nnverify.pop.relaxations.heuristic import Heuristic
+from nnverify.pop.relaxations.shor import Shor
+from nnverify.pop.relaxations.sublevel import Sublevel
+from nnverify.proof.multipliers.program import Status
+from nnverify.resources import Deadline, fits_in_memory, require_memory
+from nnverify.search.points.feasible import PointSearch, sampled_points
+
+_SHARED_SWEEPS = (60, 600)  # the fewest and the most
+_BATCH_ENTRIES = 30_000  # targets times neurons that are swept together
+_PATTERNS, _PATTERNS_PER_TARGET, _STARTS_PER_TARGET = 400, (8, 200), 8
+_CLIMBS_PER_TARGET, _CLIMB_STEPS = (1, 32), (20, 300)
+_SAMPLED_POINTS, _SAMPLED_STEPS = 16, 100
+_SUBLEVEL, _SUBLEVEL_ROUNDS = Sublevel(4, rule="adaptive"), 2
+_FEWEST_NODES = 3  # a target: the root and one cut
+_NODES_IN_TIME = 8  # that must fit into the time left
+_CHEAPER = "use the method auto or product"
+
+
+def absolute_product(attempt: Attempt, deadline: Deadline) -> None:
+    for target, bound in enumerate(attempt.steepness.proved(AbsoluteEvidence()).tolist()):
+        attempt.take(target, Best(bound, "absolute product", AbsoluteEvidence()))
+
+
+def shor(attempt: Attempt, deadline: Deadline) -> None:
+    """With free sign patterns. Where its proof is too large, the cheaper bounds stay in place."""
+    steepness = attempt.steepness
+    work, memory = free_patterns.proof_work(steepness), free_patterns.proof_bytes(steepness)
+    if not (fits_in_memory(memory) and work <= costs.budget(deadline, costs.ANY_GATE_PROOF)):
+        _note_too_large(attempt)
+    elif costs.shares_gate_multipliers(work, steepness.targets, deadline):
+        _shor_shared(attempt, deadline)
+    else:
+        _shor_each(attempt, deadline)
+
+
+def _note_too_large(attempt: Attempt) -> None:
+    work, memory = free_patterns.proof_work(attempt.steepness), free_patterns.proof_bytes(attempt.steepness)
+    attempt.notices.append(
+        f"a semidefinite bound would take about {memory / 2**30:,.1f} GB and {work / costs.PER_SECOND:,.1f} s "
+        "a target, so a cheaper one is reported; give a smaller region or a longer --timeout"
+    )
+
+
+def _shor_shared(attempt: Attempt, deadline: Deadline) -> None:
+    steepness = attempt.steepness
+    with attempt.timed(attempt.targets, "shor, for all targets at once"), np.errstate(all="ignore"):
+        sweeps = free_patterns.new_sweeps(steepness, attempt.seed, shared=True)
+        sweeps.run(
+            int(np.clip(costs.GATE_SWEEPS / free_patterns.sweep_work(steepness), *_SHARED_SWEEPS)), deadline.share(0.4)
+        )
+        evidence = free_patterns.gate_evidence(sweeps, 0)
+        for target, bound in enumerate(steepness.proved(evidence).tolist()):
+            attempt.take(target, Best(bound, "shor, shared multipliers", evidence, is_shared=True))
+
+
+def _shor_each(attempt: Attempt, deadline: Deadline) -> None:
+    batch = max(1, _BATCH_ENTRIES // (attempt.size.inputs + attempt.size.neurons))
+    for start in range(0, len(attempt.targets), batch):
+        if deadline.passed:
+            return
+        targets = attempt.targets[start : start + batch]
+        steepness = attempt.steepness.only(targets)
+        with attempt.timed(targets, "shor"), np.errstate(all="ignore"):
+            sweeps = free_patterns.new_sweeps(steepness, attempt.seed)
+            for k, (bound, evidence) in free_patterns.swept_bounds(steepness, sweeps, deadline).items():
+                attempt.take(targets[k], Best(bound, "shor", evidence))
+            if attempt.searches and steepness.phases.count and not deadline.passed:
+                count = int(np.clip(_PATTERNS // len(attempt.targets), *_PATTERNS_PER_TARGET))
+                patterns, owners = sweeps.patterns(count, attempt.seed)[0], np.repeat(targets, count)
+                points, stride = (
+                    attempt.search.realise(patterns.reshape(len(owners), -1), owners),
+                    count // _STARTS_PER_TARGET,
+                )
+                attempt.starts.append((points[::stride], owners[::stride]))
+
+
+def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
+    """Climb from random points, then from those that the sweeps suggested, and polish the best."""
+    search, targets = attempt.search, attempt.open
+    if not (attempt.searches and targets and attempt.steepness.phases.count):
+        return
+    with attempt.timed(targets, "searching for steep inputs"):
+        point_steps = costs.steep_search_steps(free_patterns.sweep_work(attempt.steepness)) / len(targets)
+        count = int(np.clip(point_steps / _CLIMB_STEPS[1], *_CLIMBS_PER_TARGET))
+        steps, deadline = int(np.clip(point_steps / count, *_CLIMB_STEPS)), deadline.share(0.4)
+        search.ascend(np.repeat(targets, count), None, steps, deadline)
+        if attempt.starts:
+            points, owners = (np.concatenate(parts) for parts in zip(*attempt.starts))
+            kept = np.linspace(0, len(owners) - 1, min(len(owners), max(1, count * len(targets) // 3))).astype(int)
+            search.ascend(owners[kept], points[kept], steps, deadline)
+        search.polish(np.repeat(targets, max(1, count // 3)), steps // 3, deadline)
+
+
+def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
+    """A region ties each neuron's phase to the sign of its pre-activation."""
+    size, joint = attempt.size, attempt.steepness.joint
+    if not (attempt.is_on_region and size.depth):
+        return
+    for target, share in attempt.shares(deadline.share(0.6)):
+        if costs.affords_tied(size, joint, len(attempt.targets), share):
+            with attempt.timed([target], "compact hr2"):
+                problem = attempt.steepness.only([target]).problem()
+                choice = costs.tied_solver(size, joint) if solver == "auto" else solver
+                outcome = bound_problem(problem, Shor(cuts=True), choice, share.share(0.7), attempt.seed)
+                _take_outcome(attempt, target, problem, outcome, "compact hr2", deadline)
+
+
+def branch_and_bound(attempt: Attempt, deadline: Deadline) -> None:
+    """For the rest of a time limit, or without one for a few nodes where they pay."""
+    steepness, size, implications = attempt.steepness, attempt.size, None
+    has_many_inputs = steepness.bounds is not None and steepness.bounds.domain.free > costs.FEW_STEEP_INPUTS
+    layer = implication_layer(steepness) if has_many_inputs and not costs.is_enumerable(size) else None
+    work = free_patterns.proof_work(steepness) + (0 if layer is None else implication_work(steepness, layer) / 2)
+    nodes = costs.default_nodes(size, work, len(attempt.targets), layer is not None) / max(1, len(attempt.open))
+    if not attempt.searches or not (deadline.is_set or nodes >= _FEWEST_NODES or costs.is_enumerable(size)):
+        return
+    for target, share in attempt.shares(deadline):
+        if _NODES_IN_TIME * work < costs.budget(share, np.inf) and not attempt.best[target].is_shared:
+            with attempt.timed([target], "branch and bound"):
+                if layer is not None and implications is None:
+                    implications = Implications.of(steepness.only([target]), attempt.search.passes, layer, share)
+                Narrowing(attempt, target, implications, share).run(np.inf if deadline.is_set else nodes)
+
+
+def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
+    """A round or two of the adaptive rule, on small networks. A time limit is better spent on branching."""
+    is_affordable = costs.affords_sublevel(attempt.size, attempt.is_on_region, len(attempt.targets))
+    if deadline.is_set or not (attempt.searches and attempt.size.depth and is_affordable):
+        return
+    for target, share in attempt.shares(deadline):
+        with attempt.timed([target], "sublevel"):
+            problem, goal = attempt.steepness.only([target]).problem(), attempt.search.slopes[target] * (1 + CLOSED)
+            outcome = bound_adaptively(problem, _SUBLEVEL, solver, share, rounds=_SUBLEVEL_ROUNDS, cuts=True, goal=goal)
+            _take_outcome(attempt, target, problem, outcome, outcome.relaxation.name, deadline)
+
+
+def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> None:
+    """The relaxation itself, for every target."""
+    if method == Shor() and solver == "auto" and costs.sweeps_solve_shor(attempt.size, attempt.is_on_region):
+        _named_shor(attempt, deadline)
+        return
+    variables = costs.lipschitz_variables(attempt.size, attempt.is_on_region)
+    require_memory(
+        costs.lipschitz_problem_bytes(variables), f"a relaxation with a block of size {variables:,}", _CHEAPER
+    )
+    relaxation, cubic = base_relaxation(method), isinstance(method, Heuristic)
+    for target in attempt.targets:
+        share, problem = (
+            deadline.share(1 / (len(attempt.targets) - target)),
+            attempt.steepness.only([target]).problem(cubic),
+        )
+        relaxation.require_room(problem)
+        if deadline.passed:
+            return
+        with attempt.timed([target], relaxation.name):
+            points = PointSearch(problem)
+            answer = run_method(problem, method, solver, share.share(0.9), seed=attempt.seed, search=points)
+            found = Best(max(answer.bound, 0.0), answer.name, NamedSteepnessEvidence(cubic, answer.evidence))
+            if answer.outcome.solution.status == Status.SOLVED and answer.bound < np.inf:
+                attempt.best[target] = found  # even if the norm product is lower, since this is what was asked for
+            attempt.take(target, found)
+            if attempt.best[target] is not found:
+                attempt.notices.append(
+                    f"{answer.name} ended as {answer.outcome.solution.status.value!r}, so a cheaper bound is reported"
+                )
+            attempt.estimates[target] = answer.estimate
+            if len(points.point):
+                _climb_from(attempt, target, problem, points.point[None], deadline)
+
+
+def _named_shor(attempt: Attempt, deadline: Deadline) -> None:
+    require_memory(free_patterns.proof_bytes(attempt.steepness), "Shor's relaxation of this network", _CHEAPER)
+    if attempt.is_on_region:
+        attempt.notices.append("at this size, Shor's relaxation is solved without tying the phases to the region")
+    if free_patterns.proof_work(attempt.steepness) > costs.budget(deadline, np.inf):
+        _note_too_large(attempt)
+    else:
+        _shor_each(attempt, deadline)
+
+
+def _take_outcome(
+    attempt: Attempt, target: int, problem: Problem, outcome: Outcome, name: str, deadline: Deadline
+) -> None:
+    attempt.take(target, Best(max(outcome.bound, 0.0), name, NamedSteepnessEvidence(False, outcome.evidence)))
+    points = sampled_points(problem, outcome.relaxed, outcome.solution, _SAMPLED_POINTS, attempt.seed)
+    _climb_from(attempt, target, problem, points, deadline)
+
+
+def _climb_from(attempt: Attempt, target: int, problem: Problem, points: Array, deadline: Deadline) -> None:
+    """Turn points of the problem into inputs for the search."""
+    if attempt.searches and attempt.steepness.bounds is not None and not deadline.passed:
+        inputs = attempt.steepness.bounds.domain.at(points[:, region_variables(problem)])
+        attempt.search.ascend(np.full(len(points), target), inputs, _SAMPLED_STEPS, deadline.share(0.2))

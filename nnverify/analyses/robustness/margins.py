@@ -1,0 +1,55 @@
+"""The global Lipschitz constants of a classifier's margins. They certify an input at once, where they can."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from nnverify import costs
+from nnverify.analyses.lipschitz import free_patterns
+from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
+from nnverify.analyses.lipschitz.attempt import Progress
+from nnverify.arrays import Array
+from nnverify.certificates.claims.lipschitz import LipschitzStatement, Target, target_rows
+from nnverify.certificates.claims.robustness import class_count
+from nnverify.certificates.evidence.steepness import Steepness
+from nnverify.network.graph import Network
+from nnverify.resources import Deadline, one_pool
+
+_CHEAP = "the margins' semidefinite constants did not fit the time or the memory, so cheaper ones are used"
+_SAMPLED_MARGINS, _SAMPLING_SWEEPS = 3, 8
+
+
+def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[float, ...], deadline: Deadline) -> bool:
+    """Whether they are likely to save more than they cost. `leads` has the label's least lead at each open input.
+
+    A few sweeps estimate the constants of a few margins from below. That shows how many inputs they could decide.
+    """
+    if class_count(network) > costs.MOST_CLASSES or not len(leads):
+        return False
+    pairs: list[Target] = list(itertools.combinations(range(network.output_size), 2)) or [(0,)]
+    layers = network.observed(target_rows(pairs[:_SAMPLED_MARGINS], network.output_size))
+    sample = Steepness(layers, network.input_size, euclidean, joint=False)
+    size = costs.Size.of(layers[:-1], network.input_size)
+    price = free_patterns.total_work(sample, len(pairs))
+    if price > costs.budget(deadline, np.inf) or not costs.margins_may_pay(price, len(leads), size):
+        return False
+    with np.errstate(all="ignore"), one_pool():
+        sweeps = free_patterns.new_sweeps(sample, seed=0)
+        sweeps.run(_SAMPLING_SWEEPS, deadline)
+        decided = np.mean([np.count_nonzero(leads > radius * sweeps.estimates().mean()) for radius in radii])
+    return costs.margins_may_pay(price, float(decided), size)
+
+
+def bounded_margins(
+    network: Network, euclidean: bool, deadline: Deadline, progress: Progress
+) -> tuple[LipschitzStatement, list[str]]:
+    """The statement, with a notice if it is weaker than it could be."""
+    margin = "all" if network.output_size > 1 else None
+    request = Request(margin=margin, after_final=False, euclidean=euclidean, witness=False)
+    run = LipschitzRun(network, request, deadline, progress)
+    run.work()
+    certificate = run.result()._certificate
+    groups = tuple(replace(group, witnesses=()) for group in certificate.claim.groups)
+    statement = LipschitzStatement(replace(certificate.claim, groups=groups), certificate.proof)
+    return statement, [_CHEAP] if run.fallbacks else []

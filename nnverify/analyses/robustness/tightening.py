@@ -1,0 +1,57 @@
+"""Tighten the ranges on which an open group depends most, a layer at a time, until the relaxation refutes it."""
+
+import numpy as np
+
+from nnverify import costs
+from nnverify.analyses.robustness.bounding import bound_by_lines, semidefinite
+from nnverify.analyses.robustness.query import Group, Query
+from nnverify.arrays import Array
+from nnverify.resources import Deadline
+from nnverify.search.ranges import SLOPE_STEPS
+
+_STAKE_SHARE = 0.97  # the ends that hold the rest of a layer's stakes are left alone
+
+
+def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
+    """Within about this many operations. It does nothing unless the relaxation has failed on a group."""
+    for layer in range(1, len(query.layers) - 1):
+        hardest = max((group for group in query.open if group.sweeps), key=lambda group: group.relaxed, default=None)
+        if hardest is None or deadline.passed:
+            return
+        earlier = costs.Size.of_ranges(query.bounds.first(layer))
+        is_sparse = all(weight.is_sparse for weight in query.layers[layer].weights.values())
+        by_slopes = costs.tightens_by_slopes(earlier, is_sparse)
+        each = costs.slopes(earlier, SLOPE_STEPS) if by_slopes else costs.cut_bound(earlier)
+        neurons, signs = _useful_ends(hardest, layer, each, operations)
+        if not (earlier.depth and len(neurons)):
+            continue
+        if by_slopes:
+            query.ranges.by_slopes(layer, neurons, signs, deadline)
+        else:
+            query.ranges.by_sweeps(layer, neurons, signs, deadline)
+        query.ranges.by_lines_from(layer + 1, deadline)
+        bound_by_lines(query)
+        semidefinite(query, deadline)
+        operations -= len(neurons) * each + costs.cut_bound(query.size)
+
+
+def _useful_ends(group: Group, layer: int, each: float, operations: float) -> tuple[Array, Array]:
+    """Neurons and signs, the largest stakes first."""
+    assert group.sweeps is not None
+    stakes = np.maximum(group.sweeps.stakes(0).get(layer, np.zeros((2, 0))), 0)
+    order = np.argsort(-stakes, axis=None)
+    ranked = stakes.ravel()[order]
+    is_useful = ranked > costs.least_useful_stake(each, group.relaxed, operations)
+    is_useful &= np.cumsum(ranked) - ranked < _STAKE_SHARE * ranked.sum()
+    sides, neurons = np.unravel_index(order[is_useful][: max(0, int(operations / each))], stakes.shape)
+    return neurons, np.where(sides == 1, 1.0, -1.0)
+
+
+def tighter_ranges_by_slopes(query: Query, operations: float, deadline: Deadline) -> None:
+    """For a network that is too large for the relaxation: all unstable neurons of each layer that is affordable."""
+    for layer in range(1, len(query.layers) - 1):
+        query.ranges.by_lines(layer, deadline)
+        earlier, (neurons,) = costs.Size.of_ranges(query.bounds.first(layer)), query.bounds.improvable(layer)
+        if earlier.depth and 2 * len(neurons) * costs.slopes(earlier, SLOPE_STEPS) < operations:
+            query.ranges.by_slopes(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
+    bound_by_lines(query)

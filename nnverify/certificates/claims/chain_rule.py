@@ -1,0 +1,145 @@
+"""Lipschitz bounds on a model's real outputs, from those on the scores that go into its final operator.
+
+With p the Sigmoid of a score s, or the Softmax of s among its group, the gradient of
+
+    Sigmoid    is p (1 - p) times that of s,
+    Tanh       is 4 p (1 - p) times that of s, where p is the Sigmoid of 2 s,
+    Softmax    is p (1 - p) times a weighted mean of those of the margins between s and the rest of its group,
+    LogSoftmax is (1 - p) times the same mean.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.network.final import GROUPED, Output
+from nnverify.network.graph import Network
+from nnverify.proof.elementary import Ends
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.points import PointOutputs
+from nnverify.proof.rounding import Interval, enclosed, inflate, sum_up
+
+if TYPE_CHECKING:
+    from nnverify.certificates.claims.lipschitz import Target, TargetGroup
+
+
+def _share(output: Output, scores: dict[int, Ends] | None) -> Ends:
+    """Bounds on p."""
+    if scores is None:
+        return Fraction(0), Fraction(1)
+    if output.operator == "Tanh":
+        low, high = output.ends(scores)
+        return (low + 1) / 2, (high + 1) / 2
+    return replace(output, operator="Softmax").ends(scores)
+
+
+def _factor(output: Output, scores: dict[int, Ends] | None) -> Ends:
+    """Bounds on the factor in the table above."""
+    if output.operator == "":
+        return Fraction(1), Fraction(1)
+    low, high = _share(output, scores)
+    if output.operator == "LogSoftmax":
+        return 1 - high, 1 - low
+    nearest, scale = min(max(Fraction(1, 2), low), high), 4 if output.operator == "Tanh" else 1
+    return scale * min(low * (1 - low), high * (1 - high)), scale * nearest * (1 - nearest)
+
+
+def score_targets(outputs: Sequence[Output], target: "Target") -> list["Target"]:
+    """The targets among the scores whose constants bound this target among the real outputs."""
+    if _is_score_margin(outputs, target):
+        return [tuple(sorted(outputs[k].score for k in target))]
+    found: list[Target] = []
+    for output in (outputs[k] for k in target):
+        margins = [(min(output.score, k), max(output.score, k)) for k in output.group if k != output.score]
+        found += margins if output.operator in GROUPED else [(output.score,)]
+    return found
+
+
+def _is_score_margin(outputs: Sequence[Output], target: "Target") -> bool:
+    first, last = outputs[target[0]], outputs[target[-1]]
+    return first.operator == last.operator == "LogSoftmax" and first.group == last.group and first.score != last.score
+
+
+class ChainRule:
+    """`groups` are proved, and so are the `ranges` of the region if there is one."""
+
+    def __init__(
+        self, network: Network, euclidean: bool, groups: Sequence["TargetGroup"], ranges: NeuronBounds | None
+    ) -> None:
+        if network.final is None:
+            raise ValueError("the model has no final operator")
+        self.outputs, self.euclidean = network.final.outputs, euclidean
+        self.whole = min((group.upper[0] for group in groups if group.joint), default=math.inf)
+        self.constants = {
+            tuple(sorted(target)): upper
+            for group in groups
+            if not group.joint
+            for target, upper in zip(group.targets, group.upper)
+        }
+        self.scores: dict[int, Ends] | None = None
+        if ranges is not None:
+            last, rows = network.layers[-1], np.arange(network.output_size)
+            ends = np.array([-ranges.maximum(last.signed(rows, -np.ones(len(rows)))), ranges.maximum(last)])
+            if np.isfinite(ends).all():
+                self.scores = {k: (Fraction(low), Fraction(high)) for k, (low, high) in enumerate(ends.T)}
+
+    def bounds(self, targets: Sequence["Target"], joint: bool) -> Array:
+        if joint and self.euclidean:
+            return np.array([inflate(self._jacobian_norm() * self.whole, 4)])
+        found = np.array([self._bound(target) for target in targets])
+        return found.max(keepdims=True) if joint else found
+
+    def _bound(self, target: "Target") -> float:
+        def steepest(own: "Target") -> float:
+            return max((self.constants.get(part, math.inf) for part in score_targets(self.outputs, own)), default=0.0)
+
+        if _is_score_margin(self.outputs, target):
+            return steepest(target)
+        return sum_up([inflate(self._largest_factor(self.outputs[k]) * steepest((k,))) for k in target])
+
+    def _largest_factor(self, output: Output) -> float:
+        return math.nextafter(float(_factor(output, self.scores)[1]), math.inf)
+
+    def _jacobian_norm(self) -> float:
+        """The Jacobian of Softmax is diag(p) - p p', with the row sums 2 p (1 - p). That of LogSoftmax is I - 1 p'."""
+        norms = []
+        for output in self.outputs:
+            if output.operator == "LogSoftmax":
+                norms.append(math.sqrt(len(output.group)))
+            else:
+                norms.append(self._largest_factor(output) * (2 if output.operator == "Softmax" else 1))
+        most_uses = np.bincount([output.score for output in self.outputs]).max()
+        return float(inflate(max(norms) * math.sqrt(most_uses), 4))
+
+
+def pulled_back(network: Network, point: Array, direction: Array) -> Interval:
+    """The direction among the scores that has the same gradient at the point as this one among the real outputs."""
+    assert network.final is not None
+    at_point = PointOutputs(network.layers, point)
+    count = network.output_size
+    total = Interval(np.zeros(count))
+    if not at_point.is_finite:
+        return total
+    scores = at_point.rounded(range(count))
+    for output, weight in zip(network.final.outputs, direction.tolist(), strict=True):
+        if weight:
+            total = total + _gradient(output, scores) * Interval(np.full(count, weight))
+    return total
+
+
+def _gradient(output: Output, scores: dict[int, Ends]) -> Interval:
+    """Of one output, with respect to the scores."""
+    ends = [(Fraction(0), Fraction(0))] * len(scores)
+    low, high = _factor(output, scores)
+    ends[output.score] = (low, high) if output.sign > 0 else (-high, -low)
+    own = _share(output, scores) if output.operator == "Softmax" else (Fraction(1), Fraction(1))
+    for k in set(output.group) - {output.score}:
+        low, high = _share(replace(output, score=k), scores)
+        ends[k] = (-own[1] * high, -own[0] * low)
+    middles, halves = enclosed([(low + high) / 2 for low, high in ends]), enclosed([(b - a) / 2 for a, b in ends])
+    return middles + Interval(np.zeros(len(ends)), halves.largest())

@@ -1,0 +1,150 @@
+"""A comparison of a model's real outputs, read as one of the scores that go into its final operator.
+
+An output of Sigmoid, Tanh or Softmax is compared with a constant through its log-odds. For a Softmax of three or more
+scores, the odds against it are a sum of exponentials, and sums of ReLUs bound that sum from either side.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+from nnverify.errors import InputError
+from nnverify.network.final import GROUPED, Output
+from nnverify.proof.elementary import Ends, exp_ends, log_ends
+from nnverify.readers.properties.vnnlib import Comparison, Linear
+
+_MOST_KNOTS, _FEWEST_KNOTS, _MOST_HINGES = 48, 4, 4096  # each exponential is then within 1 / (2 knots^2)
+
+
+@dataclass(frozen=True)
+class Hinge:
+    """relu(score `rival` - score `own` + shift). A comparison refers to it as the variable ("H", its number)."""
+
+    rival: int
+    own: int
+    shift: Fraction
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`necessary` is about the scores, and holds wherever the comparison does. If `is_exact`, only there."""
+
+    necessary: Comparison
+    is_exact: bool
+
+
+class ComparisonReader:
+    def __init__(self, outputs: Sequence[Output]) -> None:
+        self.outputs, self.hinges = outputs, list[Hinge]()
+
+    def read(self, comparison: Comparison) -> Reading:
+        linear: Linear = defaultdict(Fraction)
+        curved: list[tuple[Output, Fraction]] = []
+        for (kind, k), factor in comparison.terms.items():
+            if kind == "X":
+                linear["X", k] = factor
+            elif self.outputs[k].operator == "":
+                linear["Y", self.outputs[k].score] += factor
+            else:
+                curved.append((self.outputs[k], factor))
+        if _normalisers_cancel(curved):
+            for output, factor in curved:
+                linear["Y", output.score] += factor
+            return _linear(comparison, linear, (comparison.constant, comparison.constant))
+        if not linear and len(curved) == 1:
+            return self._against_constant(comparison, *curved[0])
+        if not linear and len(curved) == 2 and comparison.constant == 0 and (found := _ordered(comparison, curved)):
+            return found
+        names = " and ".join(sorted({output.operator for output, _ in curved}))
+        raise InputError(
+            f"line {comparison.line}: this comparison cannot be carried through the model's final {names}. Compare one "
+            "output with a number, or two with each other; or export the model without that operator"
+        )
+
+    def _against_constant(self, comparison: Comparison, output: Output, factor: Fraction) -> Reading:
+        level, side = -comparison.constant / factor, 1 if factor > 0 else -1  # side (output - level) >= 0
+        if len(output.group) == 1:
+            value = Fraction(1 if output.operator == "Softmax" else 0)
+            return _linear(comparison, {}, (side * (value - level),) * 2)
+        share = (level + 1) / 2 if output.operator == "Tanh" else level
+        least, most = (None, 0) if output.operator == "LogSoftmax" else (0, 1)
+        if share >= most or (least is not None and share <= least):  # no output reaches either end
+            return _linear(comparison, {}, (Fraction(-side if share >= most else side),) * 2)
+        odds = _log_odds_of_log(share) if output.operator == "LogSoftmax" else log_ends(share / (1 - share))
+        rivals = [score for score in output.group if score != output.score]
+        if len(rivals) > 1:
+            return Reading(self._through_hinges(comparison, output.score, rivals, odds, side), is_exact=False)
+        terms = {("Y", output.score): Fraction(side * output.sign * (2 if output.operator == "Tanh" else 1))}
+        terms |= {("Y", rival): Fraction(-side) for rival in rivals}
+        return _linear(comparison, terms, (-odds[1], -odds[0]) if side > 0 else odds)
+
+    def _through_hinges(self, comparison: Comparison, own: int, rivals: list[int], odds: Ends, side: int) -> Comparison:
+        """The output is at least its level where the sum of exp(rival - own + odds) is at most 1."""
+        knots = max(_FEWEST_KNOTS, min(_MOST_KNOTS, _MOST_HINGES // len(rivals)))
+        floor, bends = _below_exp(knots) if side > 0 else _above_exp(knots)
+        terms = {}
+        for rival in rivals:
+            for place, slope in bends:
+                terms["H", len(self.hinges)] = -side * slope
+                self.hinges.append(Hinge(rival, own, (odds[0] if side > 0 else odds[1]) - place))
+        return replace(comparison, terms=terms, constant=side * (1 - len(rivals) * floor), strict=False)
+
+
+def _linear(comparison: Comparison, terms: Linear, constant: Ends) -> Reading:
+    terms = {variable: factor for variable, factor in terms.items() if factor}
+    return Reading(replace(comparison, terms=terms, constant=constant[1]), is_exact=constant[0] == constant[1])
+
+
+def _normalisers_cancel(curved: list[tuple[Output, Fraction]]) -> bool:
+    """A LogSoftmax is its score less a term that its whole group shares."""
+    totals: dict[tuple[int, ...], Fraction] = defaultdict(Fraction)
+    for output, factor in curved:
+        totals[output.group] += factor
+    return all(output.operator == "LogSoftmax" for output, _ in curved) and not any(totals.values())
+
+
+def _ordered(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> Reading | None:
+    """One output against another, or for a Softmax against a multiple of another."""
+    (lesser, negative), (greater, positive) = sorted(curved, key=lambda term: term[1])
+    if (greater.operator, greater.group) != (lesser.operator, lesser.group) or not negative < 0 < positive:
+        return None
+    if greater.operator != "Softmax" and (greater.operator in GROUPED or positive != -negative):
+        return None
+    terms: Linear = defaultdict(Fraction)
+    terms["Y", greater.score] += greater.sign
+    terms["Y", lesser.score] -= lesser.sign
+    return _linear(comparison, terms, log_ends(positive / -negative))
+
+
+def _log_odds_of_log(value: Fraction) -> Ends:
+    """log(p / (1 - p)) for p = exp(value) < 1."""
+    low, high = exp_ends(value)
+    least, most = max(1 - high, -value / (1 - value)), min(1 - low, -value)  # the second ones hold near zero
+    return value - log_ends(most)[1], value - log_ends(least)[0]
+
+
+def _knots(count: int) -> list[tuple[Fraction, Fraction]]:
+    """Values v up to 1, spaced so that each piece has the same error, with numbers that are at least log v."""
+    values = [Fraction(k, count) ** 2 for k in range(1, count + 1)]
+    return [(value, log_ends(value)[1]) for value in values]
+
+
+def _below_exp(count: int) -> tuple[Fraction, list[tuple[Fraction, Fraction]]]:
+    """A constant, and places with changes of slope, of the largest of zero and the tangents v (1 + d - log v)."""
+    bends, slope, height = [], Fraction(0), Fraction(0)
+    for value, logarithm in _knots(count):
+        bends.append(((height - value * (1 - logarithm)) / (value - slope), value - slope))
+        slope, height = value, value * (1 - logarithm)
+    return Fraction(0), bends
+
+
+def _above_exp(count: int) -> tuple[Fraction, list[tuple[Fraction, Fraction]]]:
+    """The same for chords, which are above exp up to zero, and at least 1 from there on."""
+    points = [(place, exp_ends(place)[1]) for _, place in _knots(count)]
+    bends, slope = [], Fraction(0)
+    for (start, low), (end, high) in itertools.pairwise(points):
+        bends.append((start, (high - low) / (end - start) - slope))
+        slope = (high - low) / (end - start)
+    return points[0][1], bends

@@ -1,0 +1,60 @@
+"""The claim that the optimum of a polynomial problem lies on one side of a number."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from nnverify.certificates.evidence.conic import ProblemEvidence
+from nnverify.decimals import rounded_down, rounded_up
+from nnverify.errors import Rejected
+from nnverify.pop.domains import rescaled
+from nnverify.pop.problem import Problem
+from nnverify.readers.problems.load import DESCRIPTIONS, ProblemFormat
+
+
+def problem_hash(problem: Problem) -> str:
+    """Of the problem as it was read or built."""
+    arrays = [np.array([problem.minimises]), problem.kinds, problem.lower, problem.upper, problem.forms]
+    for rows in (problem.objective, *(group.polynomials for group in problem.constraints)):
+        arrays += [rows.owner, rows.atoms, rows.value]
+    arrays.append(np.array([group.equality for group in problem.constraints]))
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(str(array.shape).encode() + array.astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class ProblemClaim:
+    """`bound` is below a minimum, or above a maximum. `format` says how a file is read; a Python problem has none."""
+
+    format: ProblemFormat | None
+    bound: float
+
+
+@dataclass(frozen=True)
+class ProblemCertificate:
+    """`model` is the SHA-256 of the file, or else the `problem_hash`. The proof is for the rescaled problem."""
+
+    KIND: ClassVar = "pop"
+    model: str
+    claim: ProblemClaim
+    proof: ProblemEvidence
+
+    def check(self, problem: Problem) -> list[str]:
+        """The sentences that are proved."""
+        stated, proved = self.claim.bound, self.proof.bound(rescaled(problem)[0])
+        if problem.minimises:
+            holds, shown = -proved >= stated, rounded_down(-proved, 9)
+            sentence = f"the minimum is at least {rounded_down(stated, 8)}"
+        else:
+            holds, shown = proved <= stated, rounded_up(proved, 9)
+            sentence = f"the maximum is at most {rounded_up(stated, 8)}"
+        if not holds:
+            raise Rejected(f"it claims {stated!r}, but its evidence proves only {shown}")
+        reading = (
+            "" if self.claim.format is None else f", read as {self.claim.format}: {DESCRIPTIONS[self.claim.format]}"
+        )
+        return [f"{sentence}, for the problem in {problem.size} variables{reading}"]

@@ -1,0 +1,120 @@
+"""Between JSON values and frozen dataclasses. The annotations of a class are its schema, and are enforced strictly.
+
+An `int` is never negative unless it is `Signed`, and never a boolean. A `float` is never NaN. An array has the layout
+that its annotation gives. A class with a `KIND` is stored with the field `kind`, which picks it out of a union. A field
+may be absent only if it has a default, and an unknown field is an error. Rules that join several fields are in each
+class's `__post_init__`.
+"""
+
+import dataclasses
+import math
+import types
+from functools import cache
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from nnverify.arrays import Layout
+
+Signed = Annotated[int, "signed"]
+_LARGEST_INTEGER = 2**62
+_KIND_NAMES = {"f": "floats", "i": "integers", "u": "bytes", "fu": "floats or bytes"}
+
+
+class Malformed(ValueError):
+    """A stored value does not fit the schema. The message names the place."""
+
+
+@cache
+def _hints(cls: Any) -> dict[str, Any]:
+    """A class may have `late_names`, for annotations whose modules are imported only when the class is met."""
+    names = cls.late_names() if hasattr(cls, "late_names") else None
+    hints = get_type_hints(cls, localns=names, include_extras=True)
+    return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
+
+
+def parsed(hint: Any, value: Any, place: str) -> Any:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin in (Union, types.UnionType):
+        return _parsed_choice(arguments, value, place)
+    if origin is tuple:
+        return _parsed_tuple(arguments, value, place)
+    if dataclasses.is_dataclass(hint):
+        return _parsed_record(hint, value, place)
+    if origin is Annotated and isinstance(layout := arguments[1], Layout):
+        fits = isinstance(value, np.ndarray) and value.ndim == layout.axes and value.dtype.kind in layout.kinds
+        expected = f"an array of {_KIND_NAMES[layout.kinds]} of rank {layout.axes}"
+    elif origin is Literal:
+        fits, expected = any(type(value) is type(o) and value == o for o in arguments), f"one of {arguments}"
+    elif hint == Signed:
+        fits, expected = type(value) is int and abs(value) < _LARGEST_INTEGER, "an integer"
+    elif hint is int:
+        fits, expected = type(value) is int and 0 <= value < _LARGEST_INTEGER, "an integer that is not negative"
+    elif hint is float:
+        value = float(value) if type(value) is int and abs(value) < 2**53 else value
+        fits, expected = type(value) is float and not math.isnan(value), "a number"
+    else:
+        fits, expected = type(value) is hint, {bool: "true or false", str: "a text"}[hint]
+    if not fits:
+        raise Malformed(f"{place} must be {expected}")
+    return value
+
+
+def _parsed_choice(options: tuple[Any, ...], value: Any, place: str) -> Any:
+    if value is None and type(None) in options:
+        return None
+    others = [option for option in options if option is not type(None)]
+    if len(others) == 1:
+        return parsed(others[0], value, place)
+    for option in others:
+        if isinstance(value, dict) and isinstance(value.get("kind"), str) and value["kind"] == option.KIND:
+            return _parsed_record(option, value, place)
+    raise Malformed(f"{place} must have one of the kinds {', '.join(option.KIND for option in others)}")
+
+
+def _parsed_tuple(arguments: tuple[Any, ...], value: Any, place: str) -> tuple[Any, ...]:
+    if not isinstance(value, list):
+        raise Malformed(f"{place} must be a list")
+    hints = _entry_hints(arguments, len(value))
+    if len(hints) != len(value):
+        raise Malformed(f"{place} must have {len(hints)} entries")
+    return tuple(parsed(hint, entry, f"{place}[{k}]") for k, (hint, entry) in enumerate(zip(hints, value)))
+
+
+def _entry_hints(arguments: tuple[Any, ...], count: int) -> tuple[Any, ...]:
+    return arguments[:1] * count if arguments[-1] is Ellipsis else arguments
+
+
+def _parsed_record(cls: Any, value: Any, place: str) -> Any:
+    if not isinstance(value, dict):
+        raise Malformed(f"{place} must be an object")
+    given, hints = dict(value), _hints(cls)
+    if hasattr(cls, "KIND"):
+        parsed(Literal[cls.KIND], given.pop("kind", None), f"{place}.kind")
+    for name in given.keys() - hints.keys():
+        raise Malformed(f"{place} has the unknown field {name[:40]!r}")
+    for field in dataclasses.fields(cls):
+        if field.name not in given and field.default is dataclasses.MISSING:
+            raise Malformed(f"{place} lacks the field {field.name!r}")
+    fields = {name: parsed(hints[name], entry, f"{place}.{name}") for name, entry in given.items()}
+    try:
+        return cls(**fields)
+    except ValueError as error:
+        raise Malformed(f"{place}: {error}") from None
+
+
+def plain(value: Any, hint: Any = None) -> Any:
+    """The JSON value that `parsed` reads back, with arrays left as they are."""
+    if dataclasses.is_dataclass(value):
+        cls: Any = type(value)
+        fields = {name: plain(getattr(value, name), own) for name, own in _hints(cls).items()}
+        return {"kind": cls.KIND, **fields} if hasattr(cls, "KIND") else fields
+    if value is None or isinstance(value, np.ndarray):
+        return value
+    if get_origin(hint) in (Union, types.UnionType):
+        return plain(value, get_args(hint)[0])
+    if get_origin(hint) is tuple:
+        return [plain(entry, own) for own, entry in zip(_entry_hints(get_args(hint), len(value)), value)]
+    if hint in (bool, int, float):
+        return hint(value)  # NumPy's scalars, and a user's 1 for True
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,326 @@
+"""The cost model. Every choice between methods is made here, from a count of operations.
+
+An operation is one floating-point operation of a matrix product in double precision. Other work is counted as the
+operations that would take as long. Counts, unlike clocks, give the same plan on every machine;
+`scripts/benchmarks/commands.py DATA costs` sets them beside measured times.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from nnverify.resources import Deadline, fits_in_memory
+
+if TYPE_CHECKING:
+    from nnverify.proof.layers import Layers, Phases
+    from nnverify.proof.linear import Domain, NeuronBounds
+
+PER_SECOND = 2e10  # on one core, with the overheads of small matrices
+_PER_ENTRY = 20  # one NumPy operation on one entry of an array
+_PER_CALL = 2e4  # one NumPy call, whatever its size
+_PER_SPARSE_TERM = 100  # one term of a product of sparse matrices
+
+
+def seconds(count: float) -> float:
+    return count * PER_SECOND
+
+
+def budget(deadline: Deadline, by_default: float) -> float:
+    """The operations that are left before a deadline, if there is one."""
+    return seconds(deadline.remaining) if deadline.is_set else by_default
+
+
+@dataclass(frozen=True)
+class Size:
+    """Of the layers that lead to an objective. `unstable` has a count per hidden layer."""
+
+    inputs: int
+    neurons: int
+    weights: int
+    unstable: tuple[int, ...]
+    is_convolutional: bool
+
+    @classmethod
+    def of(cls, layers: "Layers", inputs: int, phases: "Phases | None" = None) -> "Size":
+        """`layers` are the hidden ones. Without `phases`, every neuron counts as unstable."""
+        weights = [weight for layer in layers for weight in layer.weights.values()]
+        return cls(
+            inputs=inputs,
+            neurons=sum(layer.size for layer in layers),
+            weights=sum(weight.entries for weight in weights),
+            unstable=tuple(phases.counts if phases else (layer.size for layer in layers)),
+            is_convolutional=bool(weights) and weights[0].is_sparse,
+        )
+
+    @classmethod
+    def of_ranges(cls, bounds: "NeuronBounds") -> "Size":
+        return cls.of(bounds.layers[: len(bounds.lower)], len(bounds.domain.lower), bounds.phases())
+
+    @property
+    def depth(self) -> int:
+        """How many layers have unstable neurons."""
+        return sum(1 for count in self.unstable if count)
+
+    @property
+    def variables(self) -> int:
+        return self.inputs + sum(self.unstable)
+
+
+# Passes and linear bounds
+
+
+def round_trip(size: Size) -> float:
+    """One row forward and backward, in single precision, within a batch."""
+    return 2.0 * size.weights + 6 * _PER_ENTRY * (size.inputs + size.neurons)
+
+
+def linear_ranges(size: Size) -> float:
+    """Two backward passes for each unstable neuron. Through convolutions they are sparse."""
+    calls = 150 * _PER_CALL * len(size.unstable) ** 2 / 2
+    if size.is_convolutional:
+        return calls + 2 * _PER_SPARSE_TERM * size.weights * math.sqrt(sum(size.unstable[1:])) / 4
+    return calls + 2 * sum(size.unstable[1:]) * round_trip(size)
+
+
+def slopes(size: Size, steps: int) -> float:
+    """Tuning the slopes for one row."""
+    return steps * (1.5 * round_trip(size) + 30 * _PER_ENTRY * sum(size.unstable))
+
+
+def attack_points(size: Size, operations: float) -> float:
+    """How many steps of single points an attack can take."""
+    return operations / round_trip(size)
+
+
+def attacks_first(size: Size) -> bool:
+    """Whether a quick attack costs less than the linear bounds that it may save."""
+    return 30 * round_trip(size) + 600 * _PER_CALL < linear_ranges(size) / 4
+
+
+def uses_all_cores(size: Size) -> bool:
+    """Below this, starting threads costs more than a product of a batch takes."""
+    return size.weights > 150_000
+
+
+FEW_INPUTS = 16  # halving each of so few inputs in turn takes fewer nodes than cutting neurons
+SAMPLED_INPUTS = 3 * FEW_INPUTS  # up to so many, random samples still come near the optimum
+
+
+def cuts_inputs(domain: "Domain") -> bool:
+    return domain.center is None and domain.free <= FEW_INPUTS
+
+
+def tightens_each_node(size: Size) -> bool:
+    """Whether new ranges at a node cost no more than a few tunings of its slopes."""
+    return len(size.unstable) > 1 and size.neurons * (size.inputs + size.neurons) <= 400 * 500
+
+
+# The range-cut relaxation
+
+_SWEEP_RANK, _USUAL_SWEEPS = 8, 24
+DEFAULT_SEMIDEFINITE = seconds(30)  # the most for one bound, without a time limit
+DEFAULT_TIGHTENING = seconds(1.2)  # per input, without a time limit
+_SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range
+_TIGHTENING_TIME = 0.6  # of the time left
+
+
+def cut_sweep(size: Size) -> float:
+    """One sweep of one item, within a batch."""
+    return _SWEEP_RANK * round_trip(size) + 150 * _PER_ENTRY * sum(size.unstable)
+
+
+def _front(size: Size) -> float:
+    """The order of the dense matrices of a proof. On an image, they hold a strip of it."""
+    count = sum(size.unstable)
+    return min(count, 15 * math.sqrt(count)) if size.is_convolutional and size.depth <= 3 else count
+
+
+def cut_proof(size: Size) -> float:
+    return _front(size) ** 2 * (size.variables + sum(size.unstable)) * 0.6 + 700 * _PER_CALL * (2 + size.depth)
+
+
+def cut_bound(size: Size) -> float:
+    return _USUAL_SWEEPS * cut_sweep(size) + cut_proof(size)
+
+
+def affords_cut_bound(size: Size, deadline: Deadline) -> bool:
+    """A proof cannot be stopped half way, so several must fit into the time that is left."""
+    memory = 8.0 * 5 * _front(size) * size.variables
+    return 3 * cut_bound(size) < budget(deadline, 3 * DEFAULT_SEMIDEFINITE) and fits_in_memory(memory)
+
+
+def tunes_slopes_first(size: Size) -> bool:
+    """With one wide layer of unstable neurons, slopes decide too little of what the relaxation does."""
+    return size.depth > 1 or sum(size.unstable) < 100
+
+
+def tightens_by_slopes(earlier: Size, layer_is_sparse: bool) -> bool:
+    """A neuron of a convolution sees a small patch, and a sweep of the whole image for it costs too much."""
+    return layer_is_sparse and earlier.is_convolutional
+
+
+def tightening_budget(deadline: Deadline) -> float:
+    return _TIGHTENING_TIME * seconds(deadline.remaining) if deadline.is_set else DEFAULT_TIGHTENING
+
+
+def least_useful_stake(cost: float, gap: float, operations: float) -> float:
+    """An end is worth tightening if, at its rate of gain per operation, the budget would close the gap."""
+    return cost * gap / (_SHRINKING * operations) if operations > 0 else math.inf
+
+
+def branches_by_sweeps(linear_gap: float, semidefinite_gap: float) -> bool:
+    """Gaps are measured from the best attack. A node with sweeps costs about a hundred linear ones, which seven
+    levels of cuts make up for only if the linear gap is not much the larger."""
+    return semidefinite_gap < 0.6 * linear_gap
+
+
+# Global margins in `certify`
+
+MOST_CLASSES = 30  # the margins grow with the square of this
+MARGINS_TIME = 0.25  # of the time limits of all inputs together
+_WORKER_START = seconds(1.0)
+
+
+def margins_may_pay(margins: float, inputs: float, size: Size) -> bool:
+    """Whether bounding all margins costs less than deciding this many inputs one by one."""
+    return margins < inputs * (linear_ranges(size) + cut_bound(size)) or (inputs > 0 and margins < seconds(0.1))
+
+
+def workers_for(inputs: int, size: Size, cores: int, timeout: float | None) -> int:
+    """Each worker must have work that repays its start."""
+    each = linear_ranges(size) + 3 * cut_bound(size) + seconds(timeout or 0)
+    return max(1, min(cores, inputs, int(inputs * each / _WORKER_START)))
+
+
+# Lipschitz bounds
+
+OWN_GATE_PROOFS = seconds(20)  # up to this, each target gets multipliers of its own
+ANY_GATE_PROOF = seconds(300)  # up to this there is a semidefinite bound at all, without a time limit
+GATE_SWEEPS = seconds(10)  # for one batch of targets
+STEEP_SEARCH = seconds(5)
+PRESOLVE = seconds(5)  # for each step on each layer
+_PRESOLVE_TIME = 0.25  # of the time left
+_IMPLICATIONS = seconds(1.5)
+_DEFAULT_NODES = 200
+FEW_STEEP_INPUTS = 6  # a Lipschitz search cuts inputs only if there are at most so many
+FEW_STEEP_NEURONS = 40  # with more, a linear programme at each node discards too few
+
+
+def gate_sweep(size: Size, outputs: int) -> float:
+    return 16.0 * (4 * size.weights + 200 * (size.inputs + size.neurons + outputs))
+
+
+def gate_proof(orders: list[int]) -> float:
+    """`orders` are those of the matrices that the proof carries, from the input on."""
+    return float(sum(6.0 * order**3 + 2.0 * order**2 * before for before, order in itertools.pairwise(orders)))
+
+
+def gate_proof_bytes(orders: list[int]) -> float:
+    return 8.0 * 14 * max(orders[1:]) ** 2
+
+
+def shares_gate_multipliers(proof: float, targets: int, deadline: Deadline) -> bool:
+    return targets > 1 and proof * targets > budget(deadline.share(1 / 3), OWN_GATE_PROOFS)
+
+
+def steep_search_steps(sweep: float) -> float:
+    """How many steps of single points the search takes, where one sweep of the gates takes these operations."""
+    return 6 * STEEP_SEARCH / sweep
+
+
+def presolve_nodes(earlier: Size, operations: float) -> float:
+    """How many nodes a presolve spends on the ends that just miss being stable. Small batches are mostly overhead."""
+    return operations / 3 / (cut_bound(earlier) + _USUAL_SWEEPS * 150 * _PER_CALL)
+
+
+def presolve_budget(deadline: Deadline) -> float:
+    return max(PRESOLVE, budget(deadline.share(_PRESOLVE_TIME), 0))
+
+
+def lipschitz_variables(size: Size, on_region: bool) -> int:
+    """Of the polynomial problem."""
+    if not on_region:
+        return size.variables
+    return 2 * size.inputs + sum(size.unstable) * (3 if size.depth > 1 else 1)
+
+
+def lipschitz_problem_bytes(variables: int) -> float:
+    return 200.0 * variables**2
+
+
+def tied_solver(size: Size, joint: bool) -> str:
+    """The low-rank solver converges only on one layer, and pays only past a hundred variables."""
+    return "interior" if size.depth > 1 or joint or lipschitz_variables(size, True) < 100 else "low-rank"
+
+
+def affords_tied(size: Size, joint: bool, targets: int, deadline: Deadline) -> bool:
+    """Compact HR-2 for one of the targets."""
+    variables = lipschitz_variables(size, True)
+    if size.depth > 1 or joint:
+        operations = 600.0 * (variables + 4 * sum(size.unstable)) ** 3
+    else:
+        operations = 20 * variables**3 + 2e4 * variables**2
+    by_default = seconds(3) / targets if size.depth > 1 else seconds(40) / math.sqrt(targets)
+    return operations < budget(deadline, by_default) and fits_in_memory(lipschitz_problem_bytes(variables))
+
+
+def sweeps_solve_shor(size: Size, on_region: bool) -> bool:
+    """Past a thousand variables in several layers, no solver can tie the phases to a region."""
+    return not on_region or (size.depth > 1 and lipschitz_variables(size, on_region) > 1000)
+
+
+def affords_sublevel(size: Size, on_region: bool, targets: int) -> bool:
+    return lipschitz_variables(size, on_region) * targets <= 64
+
+
+def is_enumerable(size: Size) -> bool:
+    """Whether a few hundred nodes are likely to close the gap."""
+    return sum(size.unstable) <= 24 and size.inputs <= 100
+
+
+def default_nodes(size: Size, node: float, targets: int, has_implications: bool) -> int:
+    """For a Lipschitz search without a time limit, where one node takes this many operations."""
+    if has_implications:
+        return min(_DEFAULT_NODES, int(_IMPLICATIONS * math.sqrt(targets) / node))
+    return _DEFAULT_NODES if is_enumerable(size) else 0
+
+
+def implications(earlier: Size, rows: int) -> float:
+    """At one node."""
+    return rows * (2 * _USUAL_SWEEPS * cut_sweep(earlier) + cut_proof(earlier) / 4) / 8 + seconds(0.05)
+
+
+# Polynomial problems
+
+_LARGEST_SECOND_ORDER = 8  # variables: the dense relaxation of order 2 then has 495 moments
+_LARGEST_ADAPTIVE = 120  # variables: one round of subsets then takes a few seconds
+ADAPTIVE_SECONDS = 15
+_LARGEST_QUICK_SHOR = 300  # variables: the interior-point solver then takes about a second
+_LARGEST_THIN_CLIQUE = 30
+_LARGEST_INTERIOR = 1000  # order of the dense block
+_LARGEST_SLSQP = 150  # variables: its dense matrices cost the cube of this
+
+
+def takes_second_order(variables: int) -> bool:
+    return variables <= _LARGEST_SECOND_ORDER
+
+
+def takes_adaptive_subsets(variables: int) -> bool:
+    return variables <= _LARGEST_ADAPTIVE
+
+
+def is_quick_shor(variables: int) -> bool:
+    return variables <= _LARGEST_QUICK_SHOR
+
+
+def takes_cliques(largest_clique: int) -> bool:
+    return largest_clique <= _LARGEST_THIN_CLIQUE
+
+
+def takes_low_rank(order: int) -> bool:
+    return order > _LARGEST_INTERIOR
+
+
+def takes_slsqp(variables: int) -> bool:
+    return variables <= _LARGEST_SLSQP

@@ -1,0 +1,106 @@
+"""The smooth operator that a model may end in. The layers compute its scores, and this turns them into outputs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.proof.elementary import Ends, exp_ends, log_ends
+
+Operator = Literal["", "Sigmoid", "Tanh", "Softmax", "LogSoftmax"]
+GROUPED = ("Softmax", "LogSoftmax")
+
+
+@dataclass(frozen=True)
+class Output:
+    """One real output: `operator` of `sign` times a score. `group` has the scores that a Softmax normalises over."""
+
+    operator: Operator
+    score: int
+    group: tuple[int, ...] = ()
+    sign: int = 1
+
+    @property
+    def scores(self) -> tuple[int, ...]:
+        return self.group or (self.score,)
+
+    def ends(self, scores: Mapping[int, Ends]) -> Ends:
+        """Bounds on the output, from bounds on the scores."""
+        low, high = sorted(self.sign * end for end in scores[self.score])
+        if self.operator == "":
+            return low, high
+        if self.operator == "Tanh":
+            return 2 * _share([2 * low, Fraction(0)])[0] - 1, 2 * _share([2 * high, Fraction(0)])[1] - 1
+        rivals = [scores[k] for k in self.group if k != self.score] if self.group else [(Fraction(0), Fraction(0))]
+        worst, best = [low, *(rival[1] for rival in rivals)], [high, *(rival[0] for rival in rivals)]
+        if self.operator == "LogSoftmax":
+            return _log_share(worst)[0], _log_share(best)[1]
+        return _share(worst)[0], _share(best)[1]
+
+
+def _exponentials(values: Sequence[Fraction]) -> list[Ends]:
+    top = max(values)
+    return [exp_ends(value - top) for value in values]
+
+
+def _share(values: Sequence[Fraction]) -> Ends:
+    """The first entry of the softmax."""
+    (low, high), *others = _exponentials(values)
+    return low / (low + sum(other[1] for other in others)), high / (high + sum(other[0] for other in others))
+
+
+def _log_share(values: Sequence[Fraction]) -> Ends:
+    lead, (lows, highs) = values[0] - max(values), zip(*_exponentials(values))
+    return lead - log_ends(sum(highs, Fraction(0)))[1], lead - log_ends(sum(lows, Fraction(0)))[0]
+
+
+def outputs_of(operator: Operator, scores: Array, axes: Sequence[int] = ()) -> list[Output]:
+    """For an array of the scores' numbers, in row-major order. A Softmax normalises over `axes`."""
+    groups: dict[int, tuple[int, ...]] = {}
+    if operator in GROUPED:
+        size = int(np.prod([scores.shape[axis] for axis in axes]))
+        for members in np.moveaxis(scores, axes, range(-len(axes), 0)).reshape(-1, size).tolist():
+            groups |= dict.fromkeys(members, tuple(members))
+    return [Output(operator, score, groups.get(score, ())) for score in scores.ravel().tolist()]
+
+
+def grouping_fault(outputs: Sequence[Output]) -> str:
+    """Why the largest output need not be that of the largest score, if a Softmax is the cause."""
+    if any(output.group and not 1 < len(output.group) == len(outputs) for output in outputs):
+        return f"its {outputs[0].operator} runs along an axis that does not hold all classes"
+    return ""
+
+
+@dataclass(frozen=True)
+class Final:
+    """The model's real outputs. `original` computes them from flat inputs, in the model's own runtime."""
+
+    outputs: tuple[Output, ...]
+    original: Callable[[Array], Array] | None = None
+
+    @property
+    def name(self) -> str:
+        return " and ".join(sorted({output.operator for output in self.outputs} - {""}))
+
+    @property
+    def notice(self) -> str:
+        return f"the model ends in {self.name}; the values that go into it are called its scores"
+
+    def __call__(self, scores: Array) -> Array:
+        """In floating point, for scores of shape (point, score)."""
+        columns, totals = [], {}
+        for output in self.outputs:
+            own = output.sign * scores[:, output.score]
+            if output.operator in GROUPED:
+                if output.group not in totals:
+                    totals[output.group] = np.logaddexp.reduce(scores[:, output.group], axis=1)
+                own = own - totals[output.group]
+            elif output.operator == "Sigmoid":
+                own = -np.logaddexp(0, -own)
+            elif output.operator == "Tanh":
+                own = np.tanh(own)
+            columns.append(np.exp(own) if output.operator in ("Sigmoid", "Softmax") else own)
+        return np.column_stack(columns)

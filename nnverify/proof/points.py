@@ -1,0 +1,86 @@
+"""Bounds on a network's outputs at and around single points."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array
+from nnverify.proof.elementary import Ends
+from nnverify.proof.layers import Layers
+from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.proof.rounding import Interval, down, inflate, up
+
+_MOST_RATIONAL_TERMS = 1_000_000  # about ten seconds
+
+
+def _ranges_at(layers: Layers, domain: Domain) -> NeuronBounds:
+    bounds = NeuronBounds(layers, domain)
+    with np.errstate(all="ignore"):
+        for k in range(len(layers)):
+            bounds.bound_by_intervals(k)
+    return bounds
+
+
+def output_ranges(layers: Layers, points: Array) -> tuple[Array, Array]:
+    """Lower and upper bounds on the outputs at each point."""
+    bounds = _ranges_at(layers, Domain(points, points))
+    return bounds.lower[-1], bounds.upper[-1]
+
+
+def within_radius(at_centre: Array, constants: Array, radius: Array | float) -> Array:
+    """Upper bounds within the radius, from upper bounds at the centre and Lipschitz constants."""
+    with np.errstate(all="ignore"):
+        return up(at_centre + np.where(np.asarray(radius) > 0, inflate(constants * radius), 0))
+
+
+class PointOutputs:
+    """The outputs at one rational point: enclosed in floating point, or where that leaves a tie open, exactly."""
+
+    def __init__(self, layers: Layers, point: Sequence[Fraction] | Array) -> None:
+        near = np.array(point, dtype=float)
+        self._layers, self._point = layers, point
+        self._bounds = _ranges_at(layers, Domain(down(near), up(near)))
+        self.is_finite = bool(np.isfinite([self._bounds.lower[-1], self._bounds.upper[-1]]).all())
+
+    def rounded(self, outputs: Sequence[int]) -> dict[int, Ends]:
+        return {k: (Fraction(self._bounds.lower[-1][k]), Fraction(self._bounds.upper[-1][k])) for k in outputs}
+
+    def exact(self, outputs: Sequence[int]) -> dict[int, Ends]:
+        """The ends differ only by the uncertainty of folded weights. Past a limit on the work, as `rounded`."""
+        needed = self._needed(outputs)
+        if needed is None:
+            return self.rounded(outputs)
+        values: list[dict[int, Ends]] = [{k: (Fraction(self._point[k]),) * 2 for k in needed[0].tolist()}]
+        for k, layer in enumerate(self._layers):
+            ends = {}
+            for row in needed[k + 1].tolist():
+                own = layer[np.array([row])]
+                low, high = _entry(own.bias, 0)
+                for source, weight in own.weights.items():
+                    line = weight.densified()[0]
+                    for column in np.intersect1d(np.flatnonzero(line.largest()), needed[source]).tolist():
+                        products = [a * b for a in set(_entry(line, column)) for b in set(values[source][column])]
+                        low, high = low + min(products), high + max(products)
+                is_hidden = k < len(self._layers) - 1
+                ends[row] = (max(low, Fraction(0)), max(high, Fraction(0))) if is_hidden else (low, high)
+            values.append(ends)
+        return values[-1]
+
+    def _needed(self, outputs: Sequence[int]) -> list[Array] | None:
+        """Per source, the entries that these outputs depend on. A neuron that is surely off is not among them."""
+        needed = [np.zeros(0, int) for _ in self._layers] + [np.array(outputs, int)]
+        terms = 0
+        for k, layer in reversed(list(enumerate(self._layers))):
+            for source, weight in layer.weights.items():
+                columns = sparse.coo_array(weight[needed[k + 1]].largest()).col
+                if source:
+                    columns = columns[self._bounds.upper[source - 1][columns] > 0]
+                needed[source], terms = np.union1d(needed[source], columns), terms + len(columns)
+        return needed if terms <= _MOST_RATIONAL_TERMS else None
+
+
+def _entry(values: Interval, k: int) -> Ends:
+    mid, rad = Fraction(values.mid[k]), Fraction(0 if values.rad is None else values.rad[k])
+    return mid - rad, mid + rad

@@ -1,0 +1,117 @@
+"""Read a matrix from a list of entries, or from a Matrix Market file. Indices in the files start at 1."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Matrix
+from nnverify.errors import InputError
+from nnverify.readers.files import read_text
+from nnverify.storage import PathLike
+
+MAX_VARIABLES = 1_000_000
+_LARGEST = 1e60
+_MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_Line = tuple[int, list[str]]  # its number and its words
+
+
+class Content(Enum):
+    """What the matrix stands for. A file without a banner is read by this."""
+
+    MATRIX = "every entry is listed"
+    SYMMETRIC = "each pair is listed once"
+    GRAPH = "a pair may be listed twice, and values may be left out"
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """An entry off the diagonal also stands for its mirror image times `mirror`. A dense file lists only values."""
+
+    mirror: int
+    is_dense: bool = False
+    is_pattern: bool = False
+
+
+def read_matrix(path: PathLike, content: Content) -> Matrix:
+    text = read_text(path)
+    numbered = enumerate(text.split("\n"), 1)
+    lines = [(number, line.split()) for number, line in numbered if line.strip() and line.lstrip()[0] not in "%#"]
+    if not lines:
+        raise InputError(f"{path}: the file has no header line")
+    try:
+        layout = _layout(text.lstrip().partition("\n")[0].lower().split(), content)
+        return _matrix(lines, layout, content)
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+
+
+def _layout(banner: list[str], content: Content) -> _Layout:
+    if not banner or banner[0].lstrip("%") != "matrixmarket":
+        return _Layout(mirror=0 if content is Content.MATRIX else 1)
+    allowed = (("matrix",), ("coordinate", "array"), ("real", "double", "integer", "pattern"), _MIRROR_SIGNS)
+    if len(banner) != 5 or any(word not in words for word, words in zip(banner[1:], allowed)):
+        raise InputError(f"line 1: only real matrices are read, not {' '.join(banner[1:])[:60]!r}")
+    return _Layout(_MIRROR_SIGNS[banner[4]], banner[2] == "array", banner[3] == "pattern")
+
+
+def _matrix(lines: list[_Line], layout: _Layout, content: Content) -> Matrix:
+    shape, count = _header(lines[0], layout, may_be_oblong=content is Content.MATRIX and not layout.mirror)
+    if len(lines) - 1 != count:
+        raise InputError(f"line {lines[-1][0]}: the header promises {count} entries, but there are {len(lines) - 1}")
+    values: dict[tuple[int, int], float] = {}
+    seen: dict[tuple[int, int], int] = {}
+    for number, i, j, value in _entries(lines[1:], shape, layout, content):
+        key = (min(i, j), max(i, j)) if layout.mirror else (i, j)
+        if seen.setdefault(key, number) != number and content is not Content.GRAPH:
+            raise InputError(f"line {number}: the entry {key[0]} {key[1]} is already on line {seen[key]}")
+        if value:
+            values[i - 1, j - 1] = value
+        if value and layout.mirror and i != j:
+            values[j - 1, i - 1] = layout.mirror * value
+    places = np.array(list(values), int).reshape(-1, 2).T
+    return sparse.csr_array((np.array(list(values.values())), tuple(places)), shape=shape)
+
+
+def _header(line: _Line, layout: _Layout, may_be_oblong: bool) -> tuple[tuple[int, int], int]:
+    """`n count`, `rows columns count`, or for a dense file `rows columns`."""
+    number, words = line
+    if len(words) not in ((2,) if layout.is_dense else (2, 3)) or not all(w.isdecimal() and len(w) < 12 for w in words):
+        raise InputError(
+            f"line {number}: expected the numbers of variables and entries, found {' '.join(words)[:40]!r}"
+        )
+    rows, columns = int(words[0]), int(words[1] if layout.is_dense else words[-2])
+    if not (1 <= rows <= MAX_VARIABLES and 1 <= columns <= MAX_VARIABLES):
+        raise InputError(f"line {number}: the number of variables must be from 1 to {MAX_VARIABLES:,}")
+    if rows != columns and not may_be_oblong:
+        raise InputError(f"line {number}: expected a square matrix, not one of {rows} by {columns}")
+    if not layout.is_dense:
+        return (rows, columns), int(words[-1])
+    return (rows, columns), rows * (rows + layout.mirror) // 2 if layout.mirror else rows * columns
+
+
+def _entries(
+    lines: list[_Line], shape: tuple[int, int], layout: _Layout, content: Content
+) -> Iterator[tuple[int, int, int, float]]:
+    """The line, the two indices and the value."""
+    dense_places = (
+        (i, j)
+        for j in range(1, shape[1] + 1)
+        for i in range(1, shape[0] + 1)
+        if not layout.mirror or i > j or (i == j and layout.mirror > 0)
+    )
+    for number, words in lines:
+        fields = [*map(str, next(dense_places)), *words] if layout.is_dense else words
+        if len(fields) == 2 and (layout.is_pattern or content is Content.GRAPH):
+            fields = [*fields, "1"]
+        try:
+            first, second, last = fields
+            i, j, value = int(first), int(second), float(last)
+        except ValueError:
+            expected = "a value" if layout.is_dense else "two indices and a value"
+            raise InputError(f"line {number}: expected {expected}, found {' '.join(words)[:40]!r}") from None
+        if not (1 <= i <= shape[0] and 1 <= j <= shape[1] and abs(value) < _LARGEST):
+            raise InputError(f"line {number}: indices run from 1 to {max(shape)}, and values must be finite")
+        yield number, i, j, value

@@ -1,0 +1,59 @@
+"""The record of a search: its cuts, and the proofs of its closed leaves."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.certificates.evidence.rows import SemidefiniteEvidence, TreeEvidence
+from nnverify.proof.trees import LEAF, Slopes, Tree
+
+# Gets inputs that the bounds point to, and returns True to end the search.
+Visit = Callable[[Array], bool]
+_MOST_BYTES = 2**29
+_CUT_BYTES = 32
+
+
+class GrowingTree:
+    """`highest` is the largest bound of a closed leaf. Past a limit on memory, only that is kept."""
+
+    def __init__(self, tighten: bool) -> None:
+        self.tighten, self.size, self.highest, self._bytes = tighten, 1, -np.inf, 0
+        self._cuts: list[tuple[Array, Array, Array, Array]] = []
+        self._linear: list[tuple[Array, Slopes]] = []
+        self._relaxed: list[tuple[int, SemidefiniteEvidence]] = []
+
+    def _has_room(self, size: int) -> bool:
+        self._bytes += size
+        return self._bytes <= _MOST_BYTES
+
+    def cut(self, numbers: Array, axes: Array, positions: Array) -> Array:
+        """Returns the numbers of the children."""
+        new = self.size + np.arange(2 * len(numbers))
+        self.size += len(new)
+        if self._has_room(_CUT_BYTES * len(numbers)):
+            self._cuts.append((numbers, axes, positions, new[::2]))
+        return new
+
+    def close_linear(self, numbers: Array, slopes: Slopes, bounds: Array) -> None:
+        self.highest = max(self.highest, bounds.max(initial=-np.inf))
+        if self._has_room(slopes.below.nbytes + slopes.extra.nbytes):
+            self._linear.append((numbers, slopes))
+
+    def close_relaxed(self, number: int, evidence: SemidefiniteEvidence, bound: float) -> None:
+        self.highest = max(self.highest, bound)
+        self._relaxed.append((number, evidence))
+
+    def evidence(self) -> TreeEvidence | None:
+        """None if the tree was too large to keep."""
+        if not self._has_room(0):
+            return None
+        axes, positions, first_children = np.full(self.size, LEAF), np.zeros(self.size), np.zeros(self.size, int)
+        for numbers, own_axes, own_positions, firsts in self._cuts:
+            axes[numbers], positions[numbers], first_children[numbers] = own_axes, own_positions, firsts
+        return TreeEvidence(
+            tree=Tree(axes, positions, first_children, self.tighten),
+            leaves=np.concatenate([np.zeros(0, int), *(numbers for numbers, _ in self._linear)]),
+            slopes=Slopes.joined([slopes for _, slopes in self._linear]) if self._linear else None,
+            relaxations=tuple(self._relaxed),
+        )

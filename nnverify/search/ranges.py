@@ -1,0 +1,101 @@
+"""Find ranges of the pre-activations, and keep the steps that prove them."""
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.certificates.evidence.ranges import LinearStep, RangeStep, SemidefiniteStep, SlopeStep
+from nnverify.certificates.evidence.rows import CutEvidence
+from nnverify.proof.layers import Layers
+from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.proof.multipliers.range_cuts import CutMultipliers
+from nnverify.resources import Deadline
+from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.passes import Passes
+from nnverify.solvers.sweeps.range_cuts import CutSweeps, batch_size
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_signs, settle_values
+
+SLOPE_STEPS = 12
+_SLOPE_ENTRIES = 2**19  # rows times neurons that are tuned together
+_SIGN_ROUNDS = ROUNDS[:3]
+
+
+class Ranges:
+    """`steps` prove `bounds`. An end of a range is given by its neuron and a sign: 1 for the upper end."""
+
+    def __init__(self, layers: Layers, domain: Domain, passes: Passes) -> None:
+        self.bounds, self.steps, self.passes = NeuronBounds(layers, domain), list[RangeStep](), passes
+
+    def by_lines(self, layer: int, deadline: Deadline) -> None:
+        """Interval arithmetic, and then the usual backward pass while there is time."""
+        with np.errstate(all="ignore"):
+            self.bounds.bound_by_intervals(layer)
+            reached = self.bounds.tighten(layer, self.bounds.improvable(layer), lambda: deadline.passed)
+        self.steps.append(LinearStep(layer, reached))
+
+    def by_lines_from(self, first: int, deadline: Deadline) -> None:
+        for layer in range(first, len(self.bounds.layers) - 1):
+            self.by_lines(layer, deadline)
+
+    def by_slopes(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+        earlier = self.bounds.first(layer)
+        batch = max(1, _SLOPE_ENTRIES // (self.passes.inputs + sum(map(len, earlier.lower))))
+        for sign in (1.0, -1.0):
+            chosen = neurons[signs == sign]
+            for start in range(0, len(chosen), batch):
+                if deadline.passed:
+                    return
+                part = chosen[start : start + batch]
+                rows = self.bounds.layers[layer].signed(part, np.full(len(part), sign))
+                passes = self.passes.with_output(rows, layer)
+                tuned = tune(passes, earlier, usual_slopes(earlier, np.eye(len(part))), SLOPE_STEPS, deadline)
+                self.steps.append(step := SlopeStep(layer, part, sign, tuned.slopes.below))
+                with np.errstate(all="ignore"):
+                    step.apply(self.bounds)
+
+    def by_sweeps(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+        batch = batch_size(self.bounds.first(layer))
+        for start in range(0, len(neurons), batch):
+            if deadline.passed:
+                return
+            ends = _Ends(self, layer, neurons[start : start + batch], signs[start : start + batch])
+            ends.record(list(settle_values(ends.sweeps(), ends.prove, deadline)))
+
+    def stabilise(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> list[Settled]:
+        """Try to show that each of these ends lies short of zero. Returns what was found for each, in their order."""
+        batch, found = batch_size(self.bounds.first(layer)), []
+        for start in range(0, len(neurons), batch):
+            if deadline.passed:
+                break
+            ends = _Ends(self, layer, neurons[start : start + batch], signs[start : start + batch])
+            own = sorted(settle_signs(ends.sweeps(), ends.prove, deadline, _SIGN_ROUNDS), key=lambda one: one.item)
+            ends.record([(one.item, one.bound, one.multipliers) for one in own if one.multipliers and one.bound < 0])
+            found += own
+        return found
+
+
+class _Ends:
+    """Some ends of one layer's ranges, as objectives of the sweeps."""
+
+    def __init__(self, ranges: Ranges, layer: int, neurons: Array, signs: Array) -> None:
+        self.ranges, self.layer, self.neurons, self.signs = ranges, layer, neurons, signs
+        self.earlier, self.rows = ranges.bounds.first(layer), ranges.bounds.layers[layer].signed(neurons, signs)
+
+    def sweeps(self) -> CutSweeps:
+        return CutSweeps(self.ranges.passes, self.earlier, self.rows)
+
+    def prove(self, item: int, multipliers: CutMultipliers) -> float:
+        return CutEvidence(multipliers).bound(self.earlier, self.rows[np.array([item])])
+
+    def record(self, proved: list[tuple[int, float, CutMultipliers]]) -> None:
+        """Keep those bounds that narrow their range."""
+        bounds, items, evidence = self.ranges.bounds, [], []
+        for item, bound, multipliers in proved:
+            neuron, sign = self.neurons[item], self.signs[item]
+            if bound < (bounds.upper[self.layer][neuron] if sign > 0 else -bounds.lower[self.layer][neuron]):
+                bounds.restrict(self.layer, neuron, sign, bound)
+                items.append(item)
+                evidence.append(CutEvidence(multipliers))
+        if items:
+            self.ranges.steps.append(
+                SemidefiniteStep(self.layer, self.neurons[items], self.signs[items], tuple(evidence))
+            )

@@ -1,0 +1,1 @@
+"""Solvers for linear bounds: optimised slopes, and the linear programme of one node."""

@@ -1,0 +1,152 @@
+"""Optimise the free choices of a linear bound by Adam. Only `NeuronBounds` turns them into bounds.
+
+Primal: maximise a mixture of rows over the region, with each unstable ReLU relaxed to its triangle.
+Dual: per unstable neuron, a lower slope in [0, 1]; per neuron that a search has split, a multiplier `extra` of the sign
+of z; and the mixture. The gradient comes from a forward pass through the relaxed network, at the input that attains the
+bound. Arrays are (item, column), where the columns are the neurons that do not have one phase at all nodes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify.arrays import Array, joined, row_dots, row_norms, unit_rows
+from nnverify.proof.linear import NeuronBounds, chord_slopes
+from nnverify.proof.trees import SLOPE_STEPS, Slopes
+from nnverify.resources import Deadline
+from nnverify.solvers.passes import Passes
+
+_FIRST_RATE, _LAST_RATE = 0.25, 0.05
+_MEAN_RATE, _SQUARE_RATE = 0.3, 0.05  # of Adam's two averages
+_SMALL = 1e-30
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """Per item: the best choices, their unproved value, the input that attains it, and each neuron's coefficient."""
+
+    slopes: Slopes
+    values: Array
+    points: Array
+    coefficients: Array
+
+    def __getitem__(self, items: Array) -> "Tuned":
+        return Tuned(self.slopes[items], self.values[items], self.points[items], self.coefficients[items])
+
+
+def usual_slopes(bounds: NeuronBounds, mixtures: Array) -> Slopes:
+    leading = bounds.domain.lower.shape[:-1]
+    is_mostly_on = joined(bounds.upper, leading) > -joined(bounds.lower, leading)
+    shape = (len(mixtures), is_mostly_on.shape[-1])
+    below = np.where(is_mostly_on, SLOPE_STEPS, 0).astype(np.uint8)
+    return Slopes(mixtures, np.broadcast_to(below, shape), np.zeros(shape, np.float32))
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    values: Array
+    points: Array
+    on_output: Array
+    z: Array
+    rows: Array
+
+
+class _Relaxation:
+    def __init__(self, passes: Passes, bounds: NeuronBounds) -> None:
+        self.layers, self.real, leading = passes.layers, passes.real, bounds.domain.lower.shape[:-1]
+        self.active = [np.all(np.atleast_2d(lower) > 0, axis=0) for lower in bounds.lower]
+        masks = [~on & np.any(np.atleast_2d(upper) >= 0, axis=0) for on, upper in zip(self.active, bounds.upper)]
+        self.places, self.columns = [np.flatnonzero(mask) for mask in masks], np.flatnonzero(joined(masks))
+        ends = np.cumsum([0, *map(len, self.places)]).tolist()
+        self.spans = list(map(slice, ends[:-1], ends[1:]))
+        lower, upper = (
+            joined((end[..., places] for end, places in zip(side, self.places)), leading)
+            for side in (bounds.lower, bounds.upper)
+        )
+        self.unstable, self.chord = (lower < 0) & (upper > 0), chord_slopes(lower, upper).astype(self.real)
+        self.lift = -self.chord * np.minimum(lower, 0).astype(self.real)
+        self.sides = np.select([lower == upper, lower == 0, upper == 0], [0, 1, -1]).astype(self.real)  # of splits
+        self.offset, self.scale = (part.astype(self.real) for part in bounds.domain.enclosure())
+        self.is_ball = bounds.domain.center is not None
+
+    def evaluate(self, mixtures: Array, below: Array, extra: Array) -> _Evaluation:
+        on_sources: dict[int, Array] = {}
+        self.layers[-1].pull(mixtures, on_sources)
+        on_output, slopes, z = np.empty((3, *below.shape), self.real)
+        for k, span in reversed(list(enumerate(self.spans))):
+            rows = on_sources.pop(k + 1) if k + 1 in on_sources else np.zeros((len(z), len(self.active[k])), self.real)
+            on_output[:, span] = own = rows.take(self.places[k], axis=1)
+            slopes[:, span] = np.where((own < 0) & self.unstable[..., span], below[:, span], self.chord[..., span])
+            rows *= self.active[k]
+            rows[:, self.places[k]] = own * slopes[:, span] + extra[:, span]
+            self.layers[k].pull(rows, on_sources)
+        on_inputs = on_sources.get(0, np.zeros((len(z), self.offset.shape[-1]), self.real))
+        sources = [self.offset + self.scale * (unit_rows(on_inputs) if self.is_ball else np.sign(on_inputs))]
+        lifts = np.where(on_output > 0, self.lift, 0)
+        for k, span in enumerate(self.spans):
+            values = self.layers[k](sources)
+            z[:, span] = values.take(self.places[k], axis=1)
+            values *= self.active[k]
+            values[:, self.places[k]] = slopes[:, span] * z[:, span] + lifts[:, span]
+            sources.append(values)
+        rows = self.layers[-1](sources)
+        return _Evaluation(row_dots(mixtures, rows) + row_dots(extra, z), sources[0], on_output, z, rows)
+
+    def typical(self, on_output: Array) -> Array:
+        """The size that a split's multiplier is likely to need."""
+        sizes = np.abs(on_output)
+        for span in self.spans:
+            sizes[:, span] = (sizes[:, span] + row_norms(sizes[:, span]) / max(1, span.stop - span.start) ** 0.5) / 2
+        return sizes
+
+
+class _Adam:
+    def __init__(self, like: Array) -> None:
+        self.mean, self.square, self.count = np.zeros_like(like), np.zeros_like(like), 0
+
+    def move(self, gradient: Array, rate: float) -> Array:
+        self.count += 1
+        self.mean += _MEAN_RATE * (gradient - self.mean)
+        self.square += _SQUARE_RATE * (gradient * gradient - self.square)
+        unbiased = (1 - (1 - _SQUARE_RATE) ** self.count) ** 0.5 / (1 - (1 - _MEAN_RATE) ** self.count)
+        return self.mean * (rate * unbiased) / (np.sqrt(self.square) + _SMALL)
+
+
+def tune(
+    passes: Passes, bounds: NeuronBounds, start: Slopes, steps: int, deadline: Deadline, goal: float = -np.inf
+) -> Tuned:
+    """One item per node, or many on bounds without nodes. The rows are the outputs of `passes`.
+
+    A mixture is optimised too unless it picks one row. The search ends once all values are below `goal`.
+    """
+    with np.errstate(all="ignore"):
+        relaxation = _Relaxation(passes, bounds)
+        real, columns, sides = passes.real, relaxation.columns, relaxation.sides
+        mixtures, below = start.mixtures.astype(real), (start.below[:, columns] / SLOPE_STEPS).astype(real)
+        extra = np.where(sides != 0, start.extra[:, columns], 0).astype(real)
+        has_splits, has_mixtures = bool(sides.any()), bool(np.any(np.count_nonzero(mixtures, axis=1) > 1))
+        for_mixtures, for_below, for_extra = _Adam(mixtures), _Adam(below), _Adam(extra)
+        least, best = np.full(len(below), np.inf), list[Array]()
+        for step in range(steps + 1):
+            found = relaxation.evaluate(mixtures, below, extra)
+            current = [mixtures, below, extra, found.points, found.on_output]
+            best, better = best or [part.copy() for part in current], found.values < least
+            for kept, part in zip(best, current):
+                kept[better] = part[better]
+            least = np.where(better, found.values, least)
+            if step == steps or deadline.passed or np.all(least < goal):
+                break
+            rate = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps)
+            below = np.clip(below - for_below.move(np.minimum(found.on_output, 0) * found.z, rate), 0, 1)
+            if has_splits:
+                extra = extra - for_extra.move(found.z, rate) * relaxation.typical(found.on_output)
+                extra = np.where(extra * sides > 0, extra, 0)
+            if has_mixtures:
+                centred = found.rows - row_dots(found.rows, mixtures)[:, None]
+                mixtures = np.maximum(mixtures - for_mixtures.move(centred, rate), 0) + 1e-12
+                mixtures /= mixtures.sum(axis=1, keepdims=True)
+        mixtures, below, extra, points, on_output = map(np.nan_to_num, best)
+        all_below, all_extra, coefficients = np.array(start.below), *np.zeros((2, *start.below.shape), np.float32)
+        all_below[:, columns], all_extra[:, columns] = np.round(below * SLOPE_STEPS), extra
+        coefficients[:, columns] = on_output
+    return Tuned(Slopes(mixtures.astype(float), all_below, all_extra), least, points.astype(float), coefficients)

@@ -1,0 +1,85 @@
+"""How long to sweep, and when a proof is worth trying. A proof that fails costs as much as dozens of sweeps."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify.proof.multipliers.range_cuts import CutMultipliers
+from nnverify.resources import Deadline
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
+
+# Given an item's number and multipliers: the bound that they prove.
+Prover = Callable[[int, CutMultipliers], float]
+
+
+@dataclass(frozen=True)
+class Round:
+    """After this many sweeps, a proof usually needs this padding. The estimate may still be `doubt` prices too high."""
+
+    sweeps: int
+    padding: float
+    doubt: float
+
+
+ROUNDS = (Round(12, 0.15, 0.01), Round(24, 0.04, 0.0), Round(48, 0.012, 0.0), Round(100, 0.003, 0.0))
+LAST_ROUNDS = (Round(200, 0.001, 0.0), Round(400, 0.0, 0.0))  # for a margin that nothing else will decide
+_MOST_PADDING = 0.35
+_PADDING_SHARE, _STRAIGHTENING_SHARE = 0.55, 0.3  # of the room below zero; the rest is for the estimate's error
+_RANGE_SWEEPS, _RANGE_PADDINGS, _RANGE_STRAIGHTENING = 26, (0.015, 0.08, 0.4), 0.004
+
+
+@dataclass(frozen=True)
+class Settled:
+    """`bound` is proved by `multipliers`, or infinite. `sweeps` holds this one item, as it was left."""
+
+    item: int
+    bound: float
+    multipliers: CutMultipliers | None
+    sweeps: CutSweeps
+
+    @property
+    def estimate(self) -> float:
+        return float(self.sweeps.estimates[0])
+
+
+def settle_signs(
+    sweeps: CutSweeps, prove: Prover, deadline: Deadline, rounds: tuple[Round, ...] = ROUNDS
+) -> Iterator[Settled]:
+    """Work on each item until it is proved negative or plainly cannot be. In each round, the hardest come first."""
+    items = np.arange(len(sweeps))
+    for current in rounds:
+        sweeps.run(current.sweeps, deadline)
+        going = []
+        for k in np.argsort(-sweeps.estimates).tolist():
+            with np.errstate(all="ignore"):
+                dual, room = sweeps.dual(k), -float(sweeps.estimates[k])
+                padding = min(_PADDING_SHARE * room / (dual.price + 1e-300), _MOST_PADDING)
+                bound, multipliers = np.inf, None
+                if padding > current.padding and not deadline.passed:
+                    allowance = (_PADDING_SHARE + _STRAIGHTENING_SHARE) * room - padding * dual.price
+                    multipliers = dual.multipliers(padding, allowance)
+                    bound = prove(int(items[k]), multipliers)
+            is_hopeless = not room > -current.doubt * dual.price
+            if bound < 0 or is_hopeless or current is rounds[-1] or deadline.passed:
+                yield Settled(int(items[k]), bound, multipliers, sweeps[np.array([k])])
+            else:
+                going.append(k)
+        if not going:
+            return
+        items, sweeps = items[going], sweeps[np.array(going)]
+
+
+def settle_values(sweeps: CutSweeps, prove: Prover, deadline: Deadline) -> Iterator[tuple[int, float, CutMultipliers]]:
+    """A bound near each item's value, with its multipliers. An item that gets no finite bound is left out."""
+    sweeps.run(_RANGE_SWEEPS, deadline)
+    for item in range(len(sweeps)):
+        for padding in _RANGE_PADDINGS:
+            if deadline.passed:
+                return
+            with np.errstate(all="ignore"):
+                dual = sweeps.dual(item)
+                multipliers = dual.multipliers(padding, _RANGE_STRAIGHTENING * dual.price)
+            if (bound := prove(item, multipliers)) < np.inf:
+                yield item, bound, multipliers
+                break

@@ -61,7 +61,7 @@ def test_lipschitz_json_and_table(cli, model, tmp_path):
         ("--center short.txt --radius 1", "short.txt: the centre has shape (2,)"),
         ("--center m.onnx --radius 1", "m.onnx"),
         ("--radius 1", "go together"),
-        ("--clip 1 0", "empty"),
+        ("--clip 1 0", "the lower first"),
         ("--level 4", "--level does not apply to the method auto"),
         ("--method shor --width 2", "polya, handelman"),
         ("--method lasserre --order 0", "order must be"),

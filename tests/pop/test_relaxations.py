@@ -71,8 +71,8 @@ def test_a_large_sparse_problem_keeps_small_blocks():
 
 
 def test_a_solve_that_is_cut_off_falls_back_on_shor(monkeypatch):
-    def without_time_for_blocks(program, solver, deadline, *rest):
-        return solve_program(program, solver, Deadline(0) if program.blocks else deadline, *rest)
+    def without_time_for_blocks(program, solver, deadline, **rest):
+        return solve_program(program, solver, Deadline(0) if program.blocks else deadline, **rest)
 
     problem = binary_problem(0)[0]
     monkeypatch.setattr("nnverify.analyses.polynomial.bounding.solve_program", without_time_for_blocks)

@@ -8,7 +8,6 @@ from nnverify.analyses.polynomial.bounding import bound_problem
 from nnverify.analyses.polynomial.christoffel import ChristoffelPolynomial
 from nnverify.analyses.polynomial.methods import run_method
 from nnverify.analyses.polynomial.multilevel import prolongated
-from nnverify.certificates.evidence.conic import proved_maximum
 from nnverify.formulations.combinatorial import binary_quadratic, max_cut
 from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.resources import Deadline

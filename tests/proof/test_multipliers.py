@@ -65,8 +65,9 @@ def test_shor_multipliers_and_slopes(sizes, seed):
     layers, exact = network_of(weights).layers, exact_maximum(weights, -np.ones(4), np.ones(4), [1.0])
     bounds = NeuronBounds.of(layers, Box.around(np.zeros(4), 1).outer)
     packed = random.uniform(0, 1, 3 * bounds.phases().count + 4)
-    assert exact - 1e-7 <= both_ways(lambda: relu_bound(bounds, layers[-1], packed)) < np.inf
-    for bad in spoiled(packed, random):
+    with exact_arithmetic():
+        assert exact - 1e-7 <= relu_bound(bounds, layers[-1], packed) < np.inf
+    for bad in [packed, *spoiled(packed, random)]:
         assert relu_bound(bounds, layers[-1], bad) >= exact - 1e-7
 
     slopes = tune(Passes(layers, 4), bounds, usual_slopes(bounds, np.ones((1, 1))), 30, Deadline()).slopes

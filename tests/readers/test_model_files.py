@@ -84,7 +84,7 @@ def test_a_final_softmax_is_set_aside(tmp_path):
 
 def test_every_unsupported_node_is_listed(tmp_path):
     nodes = [
-        make_node("Tanh", ["x"], ["a"], name="squash"),
+        make_node("Sin", ["x"], ["a"], name="squash"),
         make_node("Mul", ["x", "x"], ["b"], name="square"),
         make_node("Relu", ["a"], ["c"], name="odd", slope=2),
         make_node("Relu", ["b"], ["d"], name="foreign", domain="org.example"),
@@ -96,7 +96,7 @@ def test_every_unsupported_node_is_listed(tmp_path):
         loaded(tmp_path, nodes)
     assert all(
         word in str(caught.value)
-        for word in ("m.onnx", "'squash' (Tanh)", "'square'", "'slope'", "org.example", "'late'")
+        for word in ("m.onnx", "'squash' (Sin)", "'square'", "'slope'", "org.example", "'late'")
     )
     assert "fine" not in str(caught.value)
 

@@ -1,4 +1,5 @@
 from fractions import Fraction
+from operator import methodcaller
 
 import pytest
 from hypothesis import given, settings
@@ -54,7 +55,7 @@ formulas = st.recursive(
 def test_a_printed_formula_reads_back(formula):
     parsed = parse_property(f"{DECLARED}(assert {formula[0]})", "p").formula
     for x, y in ((Fraction(a, 2), Fraction(b, 5)) for a in range(-2, 3) for b in (-5, 0, 1, 5)):
-        assert parsed.holds({"X": [x], "Y": [y]}) == formula[1](x, y)
+        assert parsed.holds(methodcaller("holds_at", [x], [y])) == formula[1](x, y)
 
 
 @pytest.mark.parametrize(

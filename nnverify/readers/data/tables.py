@@ -15,6 +15,7 @@ _INDEX_NAMES = ("", "unnamed: 0")
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH NO-BREAK SPACE}": None})
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
 _LONGEST_CHANCE_COUNT = 8  # a longer row 0, 1, 2, ... is the header that pandas writes, and no data
+_LAST_CHANCE_NUMBER = 3  # a row 1, 2, 3 is taken as data
 _SAMPLE_CHARACTERS = 200_000
 
 
@@ -137,7 +138,7 @@ def _is_header(rows: list[Row]) -> bool:
     if len(numbers) > _LONGEST_CHANCE_COUNT or names:
         return True
     has_decimals = any("." in cell for row in rows[1:] for cell in row.cells)
-    if len(numbers) > 2 or (has_decimals and numbers[0] == "0"):
+    if int(numbers[-1]) > _LAST_CHANCE_NUMBER or (numbers[0] == "0" and (has_decimals or len(numbers) > 2)):
         raise InputError(
             f"line {rows[0].line}, column 1: the row {','.join(numbers)} may be a header or data; give the columns "
             f"names such as label, or if it is data, write its first cell as {numbers[0]}.0"

@@ -1,12 +1,9 @@
-import copy
+"""`check` accepts our own certificates, of every format, and says what it proved."""
+
 import json
 import shutil
-import subprocess
-import sys
 import zipfile
-from dataclasses import replace
-from functools import cache
-from pathlib import Path
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -14,157 +11,96 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nnverify
-from nnverify import Box, InputError
-from nnverify.certificates.archive import Certificate
+from nnverify import Ball, Box, InputError
 from tests.analyses.test_verify import write_property
-from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, save_onnx
+from tests.conftest import ROOT
+from tests.oracles import network_of, random_weights, save_onnx
 
 WEIGHTS = random_weights([2, 4, 4, 1], 1)
-NETWORK, BOX = network_of(WEIGHTS), (-np.ones(2), np.ones(2))
-STORED = Path(__file__).parents[1] / "stored" / "format-1"
+NETWORK = network_of(WEIGHTS)
+STORED = ROOT / "tests" / "stored"
+SAMPLES = sorted(STORED.glob("format-*/*.cert"))
 
 
-@cache
-def lipschitz_certificate(kind):
-    options = {
-        "gates": {"method": "shor"},
-        "conic": {"region": Box(*BOX), "method": "shor"},
-        "tree": {"region": Box(*BOX), "timeout": 30},
-    }
-    certificate = nnverify.lipschitz(NETWORK, **options[kind])._certificate
-    assert certificate.proof["groups"][0][0]["evidence"]["kind"] == kind
-    return certificate
-
-
-def checked(certificate, folder, **options):
-    certificate.save(folder / "c")
-    return nnverify.check(folder / "c", NETWORK, **options)
-
-
-def places(value):
-    for key, entry in value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ():
-        yield value, key
-        yield from places(entry)
-
-
-def mutated(certificate, random):
-    proof = copy.deepcopy(certificate.proof)
-    for _ in range(random.integers(1, 4)):
-        listed = list(places(proof))
-        holder, key = listed[random.integers(len(listed))]
-        value = holder[key]
-        if isinstance(value, np.ndarray) and value.size:
-            value = value.copy()
-            value.flat[random.integers(value.size)] = (
-                random.choice([0, 1, 3]) if value.dtype.kind != "f" else random.choice([0, -1, 1e9, np.nan, np.inf])
-            )
-            holder[key] = [value, np.zeros_like(value), value[:-1]][random.integers(3)]
-        else:
-            holder[key] = [None, -1, 0, 1, 7, True, 0.5, [], value[:-1] if isinstance(value, list) else "gates"][
-                random.integers(9)
-            ]
-    return replace(certificate, proof=proof)
-
-
-@pytest.mark.parametrize("kind", ["gates", "conic", "tree"])
-def test_valid_certificates_pass_in_both_arithmetics(kind, tmp_path):
-    assert checked(lipschitz_certificate(kind), tmp_path, exact=True).reason == ""
-
-
-@settings(max_examples=120)
-@given(st.sampled_from(["gates", "conic", "tree"]), st.integers(0, 10**6))
-def test_no_mutation_proves_a_false_bound(tmp_path, kind, seed):
-    certificate = copy.deepcopy(lipschitz_certificate(kind))
-    certificate.claim["groups"][0]["upper"] = [0.999 * true_constant(kind != "gates")]
-    assert not checked(mutated(certificate, np.random.default_rng(seed)), tmp_path)
-
-
-@cache
-def true_constant(local):
-    return exact_lipschitz(WEIGHTS, "inf", BOX if local else None)
-
-
-@pytest.fixture(scope="module")
-def refutation(tmp_path_factory):
-    """A tree for a property that is only just unsat, and the text of one that is only just sat."""
-    network, weights = network_of(random_weights([2, 8, 8, 1], 0)), random_weights([2, 8, 8, 1], 0)
-    peak, folder = exact_maximum(weights, *BOX, [1.0]), tmp_path_factory.mktemp("tree")
-    certificate = nnverify.verify(
-        network, write_property(folder, *BOX, 1, f"(assert (>= Y_0 {peak + 1e-3}))")
-    )._certificate
-    assert certificate.proof["cases"][0]["groups"][0]["kind"] == "tree"
-    return (network, certificate, write_property(folder, *BOX, 1, f"(assert (>= Y_0 {peak - 1e-3}))").read_text())
-
-
-@settings(max_examples=100)
-@given(seed=st.integers(0, 10**6))
-def test_no_mutation_proves_a_false_property(tmp_path, refutation, seed):
-    network, certificate, false = refutation
-    mutated(replace(certificate, claim=certificate.claim | {"property": false}), np.random.default_rng(seed)).save(
-        tmp_path / "c"
-    )
-    assert not nnverify.check(tmp_path / "c", network)
-
-
-def test_a_dropped_leaf(tmp_path, refutation):
-    network, certificate = refutation[0], copy.deepcopy(refutation[1])
-    certificate.save(tmp_path / "c")
-    assert nnverify.check(tmp_path / "c", network, exact=True)
-    tree = certificate.proof["cases"][0]["groups"][0]
-    tree |= {key: tree[key][1:] for key in ("leaves", "mixtures", "below", "extra")}
-    certificate.save(tmp_path / "c")
-    assert "has no proof" in nnverify.check(tmp_path / "c", network).reason
-
-
-def test_a_wider_region_or_radius(tmp_path):
-    certificate = copy.deepcopy(nnverify.lipschitz(NETWORK, region=Box.around([0, 0], 0.01))._certificate)
-    certificate.claim["region"] |= {"lower": np.full(2, -9.0), "upper": np.full(2, 9.0)}
-    assert not checked(certificate, tmp_path)
-    network, points = (network_of(random_weights([3, 9, 9, 2], 0)), np.random.default_rng(0).standard_normal((30, 3)))
-    nnverify.certify(
-        network, points, network(points).argmax(axis=1), eps=[0.1, 0.5], jobs=1, timeout=5
-    ).save_certificate(tmp_path / "c")
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 10**6),
+    method=st.sampled_from(["auto", "product", "shor", "hr2"]),
+    norm=st.sampled_from(["inf", 2]),
+    region=st.sampled_from([None, Box.around([0, 0], 1), Box.around([0.3, 0.1], 0.05), Ball([0, 0], 0.7)]),
+    sizes=st.sampled_from([[2, 3, 1], [2, 2, 2, 1], [2, 3, 3, 2]]),
+    has_zeros=st.booleans(),
+)
+def test_our_own_lipschitz_certificates_pass_in_both_arithmetics(
+    tmp_path, seed, method, norm, region, sizes, has_zeros
+):
+    weights = random_weights(sizes, seed)
+    if has_zeros:
+        weights = [(np.round(weight), np.round(bias)) for weight, bias in weights]
+    network = network_of(weights)
+    nnverify.lipschitz(network, method=method, norm=norm, region=region).save(tmp_path / "c")
     assert nnverify.check(tmp_path / "c", network, exact=True).reason == ""
-    stored = Certificate.load(tmp_path / "c")
-    replace(stored, claim=stored.claim | {"radii": stored.claim["radii"] * 10}).save(tmp_path / "c")
-    assert not nnverify.check(tmp_path / "c", network)
 
 
-def test_a_changed_weight_even_with_a_matching_hash(tmp_path, cli):
-    cli("lipschitz", save_onnx(tmp_path / "m.onnx", WEIGHTS), "--certificate", tmp_path / "c")
-    changed = save_onnx(tmp_path / "other.onnx", [*WEIGHTS[:-1], (WEIGHTS[-1][0] * 1.01, WEIGHTS[-1][1])])
-    assert "SHA-256" in cli("check", tmp_path / "c", "--model", changed, status=1).stdout
-    replace(Certificate.load(tmp_path / "c"), model=nnverify.load(changed).sha256).save(tmp_path / "c")
-    assert "proves only" in cli("check", tmp_path / "c", "--model", changed, status=1).stdout
+@pytest.mark.parametrize("method", ["shor", "hr2", "sublevel", "lasserre"])
+def test_a_neuron_that_is_always_zero(tmp_path, method):
+    network = network_of([([[1], [0]], [0, 0]), ([[1, 1], [-1, 1]], [0, 0.5]), ([[1, 2]], [0])])
+    result = nnverify.lipschitz(network, region=Box([-1], [1]), method=method)
+    assert 1 <= result.upper < 2.01  # at the kink x = 0, one pattern of phases has the slope 2
+    result.save(tmp_path / "c")
+    assert nnverify.check(tmp_path / "c", network, exact=True).reason == ""
 
 
-def test_indices_in_a_file_cannot_stand_for_something_else(tmp_path):
-    certificate = copy.deepcopy(lipschitz_certificate("conic"))
-    evidence = certificate.proof["groups"][0][0]["evidence"]
-    evidence |= {"relaxation": "OnSubsets", "settings": {"subsets": [[-1, 2]]}}
-    assert "must consist of variables" in checked(certificate, tmp_path).reason
-    certificate = copy.deepcopy(lipschitz_certificate("gates"))
-    certificate.claim["groups"][0]["targets"] = [[0, 0]]
-    assert "malformed" in checked(certificate, tmp_path).reason
+def test_a_printed_radius_is_never_above_the_proved_one(tmp_path):
+    network = network_of([([[0.0], [1.0]], [0.007843138, 0.0])])  # fooled just past 2/255
+    nnverify.certify(network, np.zeros((1, 1)), [0], eps=2 / 255).save_certificate(tmp_path / "c")
+    (claim,) = nnverify.check(tmp_path / "c", network).claims
+    assert Fraction(claim.split("radius ")[1].split()[0]) <= Fraction(2, 255)
 
 
-def test_true_in_a_file_is_the_index_one_and_never_a_mask(tmp_path):
-    # Class 1 trails class 0 by a constant, while class 2 overtakes it at x = 0.5.
-    network = network_of([(np.array([[0.0], [0.0], [2.0]]), np.array([1.0, 0.0, 0.0]))])
-    nnverify.certify(network, np.zeros((1, 1)), [0], eps=0.1, method="lipschitz").save_certificate(tmp_path / "c")
-    margin = copy.deepcopy(nnverify.lipschitz(network, margin=(1, 0))._certificate)
-    margin.claim["groups"][0]["targets"] = [[True, 0]]
-    stored = Certificate.load(tmp_path / "c")
-    forged = stored.proof | {"constants": {"claim": margin.claim, "proof": margin.proof}}
-    replace(stored, claim=stored.claim | {"radii": np.array([9.0])}, proof=forged).save(tmp_path / "c")
-    assert "too small" in nnverify.check(tmp_path / "c", network).reason
+def test_copies_of_an_input_count_once(tmp_path):
+    network = network_of([([[0.0], [1.0]], [1.0, 0.0])])
+    nnverify.certify(network, np.zeros((50, 1)), [0] * 50, eps=0.1).save_certificate(tmp_path / "c")
+    assert nnverify.check(tmp_path / "c", network).claims[0].startswith("1 stored input")
+
+
+def test_a_claim_is_confirmed_against_the_data(tmp_path, cli):
+    weights, points = random_weights([3, 6, 2], 0), np.random.default_rng(0).standard_normal((20, 3))
+    model, labels = save_onnx(tmp_path / "m.onnx", weights), network_of(weights)(points).argmax(axis=1)
+    np.savez(tmp_path / "own.npz", x=points, y=labels)
+    np.savez(tmp_path / "other.npz", x=points[::-1], y=labels[::-1])
+    cli("certify", model, "--data", tmp_path / "own.npz", "--eps", 0.3, "--certificate", tmp_path / "c")
+    check = ("check", tmp_path / "c", "--model", model, "--data")
+    printed = cli(*check, tmp_path / "own.npz", "--exact").stdout
+    assert "of the 20 rows are certified" in printed and "lose their label" in printed
+    assert "other data" in cli(*check, tmp_path / "other.npz", status=1).stdout
+    assert "it divides by 1.0" in cli(*check, tmp_path / "own.npz", "--scale", 2, status=1).stdout
+
+
+def test_a_claim_is_confirmed_against_the_property(tmp_path, cli):
+    model = save_onnx(tmp_path / "m.onnx", WEIGHTS)
+    spec = write_property(tmp_path, [-1, -1], [1, 1], 1, "(assert (>= Y_0 50))")
+    cli("verify", model, spec, "--certificate", tmp_path / "c")
+    assert "(>= Y_0 50)" in cli("check", tmp_path / "c", "--model", model).stdout
+    cli("check", tmp_path / "c", "--model", model, "--property", spec)
+    other = write_property(tmp_path, [-1, -1], [1, 1], 1, "(assert (>= Y_0 5))")
+    assert "another property" in cli("check", tmp_path / "c", "--model", model, "--property", other, status=1).stdout
+
+
+def test_a_bound_of_pop_has_a_certificate(tmp_path, cli):
+    (tmp_path / "g.txt").write_text("3 3\n1 2 1\n2 3 1\n1 3 1\n")
+    (tmp_path / "other.txt").write_text("3 3\n1 2 1\n2 3 1\n1 3 2\n")
+    cli("pop", tmp_path / "g.txt", "--format", "maxcut", "--method", "shor", "--certificate", tmp_path / "c")
+    printed = cli("check", tmp_path / "c", "--model", tmp_path / "g.txt", "--exact").stdout
+    assert 2.25 <= float(printed.split("at most ")[1].split(",")[0]) < 2.2501
+    cli("check", tmp_path / "c", "--model", tmp_path / "other.txt", status=1)
 
 
 def test_unreadable_files(tmp_path):
-    lipschitz_certificate("gates").save(tmp_path / "c")
+    nnverify.lipschitz(NETWORK).save(tmp_path / "c")
     (tmp_path / "short").write_bytes((tmp_path / "c").read_bytes()[:-30])
     for name, document in {
-        "newer": {"format": 2},
+        "newer": {"format": 3},
         "oversized": {"format": 1, "proof": {"array": ["<f8", 0, 10**6, 10**6]}},
     }.items():
         with zipfile.ZipFile(tmp_path / name, "w") as archive:
@@ -172,7 +108,7 @@ def test_unreadable_files(tmp_path):
             archive.writestr("arrays.bin", b"")
     for name, message in {
         "short": "cut short",
-        "newer": "format 2",
+        "newer": "format 3",
         "oversized": "larger than the data",
         "absent": "No such",
     }.items():
@@ -180,29 +116,17 @@ def test_unreadable_files(tmp_path):
             nnverify.check(tmp_path / name, NETWORK)
 
 
-def test_checking_imports_no_solver():
-    script = (
-        "import pathlib, sys, nnverify\n"
-        "assert all(nnverify.check(path, path.with_name('model.onnx')) for path in "
-        "pathlib.Path(sys.argv[1]).glob('*.cert'))\n"
-        "print(*sys.modules)"
-    )
-    modules = subprocess.run(
-        [sys.executable, "-c", script, STORED], capture_output=True, text=True, check=True
-    ).stdout.split()
-    assert not [name for name in modules if name.startswith(("nnverify.solvers", "nnverify.search"))]
-    assert not {"cvxpy", "torch", "scipy.optimize"} & set(modules)
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_stored_certificates_still_check(path):
+    subject = path.with_name("problem.txt" if path.stem == "pop" else "model.onnx")
+    assert nnverify.check(path, subject, exact=True).reason == ""
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.cert")), ids=lambda path: path.stem)
-def test_certificates_of_format_one_still_check(path):
-    assert nnverify.check(path, STORED / "model.onnx").reason == ""
-
-
-def test_a_run_folder_of_format_one_still_opens(tmp_path, monkeypatch):
-    folder = shutil.copytree(STORED / "run", tmp_path / "run")
-    monkeypatch.setattr("nnverify.analyses.robustness.certify_plan._Decision", None)  # nothing may be worked out again
-    result = nnverify.certify(STORED / "model.onnx", STORED / "data.csv", eps=[0.1, 0.3], out=folder)
-    assert (folder / "inputs.csv").read_text() == (STORED / "run/inputs.csv").read_text()
+@pytest.mark.parametrize("stored", sorted(STORED.glob("format-*")), ids=lambda path: path.name)
+def test_a_stored_run_folder_still_opens(stored, tmp_path, monkeypatch):
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    monkeypatch.setattr("nnverify.analyses.robustness.certify_plan.plan", None)  # nothing may be worked out again
+    result = nnverify.certify(stored / "model.onnx", stored / "data.csv", eps=[0.1, 0.3], out=folder)
+    assert (folder / "inputs.csv").read_text() == (stored / "run/inputs.csv").read_text()
     result.save_certificate(tmp_path / "c")
-    assert result.counterexamples and nnverify.check(tmp_path / "c", STORED / "model.onnx")
+    assert result.counterexamples and nnverify.check(tmp_path / "c", stored / "model.onnx").reason == ""

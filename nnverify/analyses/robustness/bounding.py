@@ -26,7 +26,7 @@ from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps, batch_size
-from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, settle_signs
+from nnverify.solvers.sweeps.settling import Settled, settle_signs
 
 TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
 _LINEAR_TRIAL = 0.5  # of the time, before sweeps take over a search that began with linear nodes
@@ -73,7 +73,7 @@ def optimised_slopes(query: Query, steps: int, deadline: Deadline) -> None:
                 query.take(group, evidence.bound(query.bounds, query.rows_of(group)), evidence)
 
 
-def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tuple[Round, ...] = ROUNDS) -> None:
+def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
     """The relaxation with range cuts, until it fails on a group. The others would then be proved in vain."""
     _require_ranges(query, deadline)
     size = query.size
@@ -82,15 +82,13 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tu
     elif query.open and not costs.affords_cut_bound(size, deadline):
         query.notices.add(TOO_LARGE)
     else:
-        for group, found in _settled(query, deadline, cuts, rounds):
+        for group, found in _settled(query, deadline, cuts):
             if not found.bound < 0:
                 attack_near(query, group, found.sweeps.mean_inputs()[0], deadline)
                 return
 
 
-def _settled(
-    query: Query, deadline: Deadline, cuts: bool, rounds: tuple[Round, ...]
-) -> Iterator[tuple[Group, Settled]]:
+def _settled(query: Query, deadline: Deadline, cuts: bool) -> Iterator[tuple[Group, Settled]]:
     """A group on which the relaxation has failed before is tried alone, and first."""
     failed = [group for group in query.open if 0 <= group.relaxed < np.inf]
     waiting = sorted(query.open, key=lambda group: -group.relaxed if group in failed else np.inf)
@@ -103,7 +101,7 @@ def _settled(
         for mixture, group in zip(mixtures, groups):
             mixture[group.rows] = group.mixture
         sweeps = CutSweeps(query.passes, query.bounds, mixed(query.layers[-1], mixtures), cuts)
-        for found in settle_signs(sweeps, partial(_prove, query, groups), deadline, rounds):
+        for found in settle_signs(sweeps, partial(_prove, query, groups), deadline):
             group = groups[found.item]
             group.relaxed = found.estimate if found.bound < 0 else max(found.estimate, 0.0)
             group.sweeps = None if found.bound < 0 else found.sweeps

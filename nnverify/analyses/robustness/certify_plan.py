@@ -24,7 +24,6 @@ from nnverify.resources import Deadline, one_thread
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
 from nnverify.search.attacks import Attack
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.settling import LAST_ROUNDS, ROUNDS
 
 QUICK_ATTACK = Attack(restarts=1, steps=10, groups=3)
 THOROUGH_ATTACK = Attack(restarts=6, steps=40, groups=2)
@@ -56,7 +55,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
     if method == "linear":
         return [linear, Step("linear", _thorough_slopes, Order.RISING)]
     if method == Shor() and solver == "auto":
-        return [Step("shor", partial(bounding.semidefinite, cuts=False, rounds=ROUNDS + LAST_ROUNDS), Order.FALLING)]
+        return [Step("shor", partial(bounding.semidefinite, cuts=False), Order.FALLING)]
     if not isinstance(method, str):
         return [Step("", lambda query, deadline: bounding.named(query, method, solver, deadline), Order.FALLING)]
     quick_attack = _attack(QUICK_ATTACK)

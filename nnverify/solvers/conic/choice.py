@@ -1,5 +1,9 @@
 """Which solver takes a program."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from nnverify import costs
 from nnverify.errors import InputError
 from nnverify.proof.multipliers.program import Program, Solution
@@ -9,6 +13,7 @@ from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.conic.low_rank import solve_low_rank, suits_low_rank
 
 _OWN = ("auto", "interior", "low-rank")
+_NEGLIGIBLE_ERROR = 1e-6  # as a share of a row's coefficients
 
 
 def check_solver(name: str) -> None:
@@ -25,6 +30,7 @@ def solve_program(
     start: Solution | None = None,
     tolerance: float = 1e-8,
 ) -> Solution:
+    program = _without_doubtful_rows(program)
     if solver not in _OWN:
         return solve_with_cvxpy(program, solver, deadline)
     if solver == "low-rank" and not suits_low_rank(program):
@@ -33,3 +39,29 @@ def solve_program(
         with one_thread():
             return solve_low_rank(program, deadline, seed)
     return solve_interior(program, deadline, start, tolerance)
+
+
+def _without_doubtful_rows(program: Program) -> Program:
+    """Rows that are mostly rounding, such as those of a neuron that is always zero, are made to say nothing.
+
+    A solver would give them huge multipliers, and the proof would charge each of those for the rounding.
+    """
+    errors = np.bincount(program.row, program.error, program.rows)
+    sizes = np.bincount(program.row, np.abs(program.value), program.rows)
+    is_doubtful = errors > _NEGLIGIBLE_ERROR * sizes
+    is_doubtful[0] = False
+    if not is_doubtful.any():
+        return program
+    for group in program.blocks:
+        per_block = is_doubtful[group.rows].reshape(group.count, -1).any(axis=1)
+        is_doubtful[group.rows] = per_block.repeat(group.triangle)
+    # An inequality becomes 1 >= 0, and a block the identity. An equality becomes 0 = 0.
+    ones = np.flatnonzero(is_doubtful & (program.doubling == 1))
+    ones, kept = ones[ones > program.equalities], ~is_doubtful[program.row]
+    return replace(
+        program,
+        row=np.concatenate([program.row[kept], ones]),
+        column=np.concatenate([program.column[kept], np.zeros_like(ones)]),
+        value=np.concatenate([program.value[kept], np.ones(len(ones))]),
+        error=np.zeros(np.count_nonzero(kept) + len(ones)),
+    )

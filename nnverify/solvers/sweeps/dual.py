@@ -51,7 +51,8 @@ class Dual:
 
     def multipliers(self, padding: float, allowance: float = 0.0) -> CutMultipliers:
         """As many neurons are straightened as raise the bound by at most `allowance`."""
-        order = np.argsort(self.straightening)
+        convex = np.flatnonzero(self.bends > 0)  # the others help to keep the Lagrangian concave
+        order = convex[np.argsort(self.straightening[convex])]
         straight = order[np.cumsum(self.straightening[order]) <= allowance]
         bends, on_inputs = self.bends.copy(), self.on_inputs.copy()
         on_inputs[straight] += 2 * bends[straight] * self.means[straight]  # the tangent at the mean

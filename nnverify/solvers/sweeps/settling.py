@@ -19,14 +19,25 @@ class Round:
 
     sweeps: int
     padding: float
-    doubt: float
+    doubt: float = 0.0
 
 
-ROUNDS = (Round(12, 0.15, 0.01), Round(24, 0.04, 0.0), Round(48, 0.012, 0.0), Round(100, 0.003, 0.0))
-LAST_ROUNDS = (Round(200, 0.001, 0.0), Round(400, 0.0, 0.0))  # for a margin that nothing else will decide
+ROUNDS = (
+    Round(sweeps=12, padding=0.15, doubt=0.01),
+    Round(sweeps=24, padding=0.05),
+    Round(sweeps=48, padding=0.015),
+    Round(sweeps=100, padding=0.004),
+    Round(sweeps=200, padding=0.0015),
+    Round(sweeps=400, padding=0.0005),
+)
 _MOST_PADDING = 0.35
-_PADDING_SHARE, _STRAIGHTENING_SHARE = 0.55, 0.3  # of the room below zero; the rest is for the estimate's error
-_RANGE_SWEEPS, _RANGE_PADDINGS, _RANGE_STRAIGHTENING = 26, (0.015, 0.08, 0.4), 0.004
+# Shares of the room below zero. The rest is for the estimate's error.
+_PADDING_SHARE = 0.6
+_STRAIGHTENING_SHARE = 0.25
+_RANGE_SWEEPS = 26
+_RANGE_PADDINGS = (0.015, 0.08, 0.4)
+_RANGE_STRAIGHTENING = 0.004  # of the price
+_SMALL = 1e-300
 
 
 @dataclass(frozen=True)
@@ -48,21 +59,25 @@ def settle_signs(
 ) -> Iterator[Settled]:
     """Work on each item until it is proved negative or plainly cannot be. In each round, the hardest come first."""
     items = np.arange(len(sweeps))
+    errors = np.zeros(len(sweeps))  # by how much each item's estimate has turned out too low
     for current in rounds:
         sweeps.run(current.sweeps, deadline)
         going = []
         for k in np.argsort(-sweeps.estimates).tolist():
+            item, estimate = int(items[k]), float(sweeps.estimates[k])
+            bound, multipliers = np.inf, None
             with np.errstate(all="ignore"):
-                dual, room = sweeps.dual(k), -float(sweeps.estimates[k])
-                padding = min(_PADDING_SHARE * room / (dual.price + 1e-300), _MOST_PADDING)
-                bound, multipliers = np.inf, None
+                dual, room = sweeps.dual(k), -(estimate + errors[item])
+                padding = min(_PADDING_SHARE * room / (dual.price + _SMALL), _MOST_PADDING)
                 if padding > current.padding and not deadline.passed:
                     allowance = (_PADDING_SHARE + _STRAIGHTENING_SHARE) * room - padding * dual.price
                     multipliers = dual.multipliers(padding, allowance)
-                    bound = prove(int(items[k]), multipliers)
-            is_hopeless = not room > -current.doubt * dual.price
+                    bound = prove(item, multipliers)
+                    if 0 <= bound < np.inf:
+                        errors[item] += room / 2
+                is_hopeless = not room > (rounds[-1].padding - current.doubt) * dual.price
             if bound < 0 or is_hopeless or current is rounds[-1] or deadline.passed:
-                yield Settled(int(items[k]), bound, multipliers, sweeps[np.array([k])])
+                yield Settled(item, bound, multipliers, sweeps[np.array([k])])
             else:
                 going.append(k)
         if not going:

@@ -7,6 +7,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import image_networks
 import in_process
 import numpy as np
 from measuring import ROOT, Run, machine, markdown_table, replace_section, run_command, unit_seconds
@@ -100,7 +101,8 @@ def certificates(data: Path, unit: float, scratch: Path) -> str:
     return markdown_table(["certificate", "kB", "seconds to find", "to check", *COST[1:]], rows)
 
 
-SECTIONS = {f.__name__: f for f in (lipschitz, certify, scaling, branching, certificates, *in_process.SECTIONS)}
+_OWN_SECTIONS = (lipschitz, certify, scaling, branching, certificates)
+SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *image_networks.SECTIONS, *in_process.SECTIONS)}
 
 
 def main() -> None:

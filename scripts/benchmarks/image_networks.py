@@ -1,0 +1,208 @@
+"""The networks on which verifiers are compared, for `commands.py`."""
+
+import csv
+import statistics
+import time
+import tracemalloc
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from measuring import Run, markdown_table, run_command
+
+import nnverify
+from nnverify import costs
+from nnverify.analyses.robustness import bounding
+from nnverify.analyses.robustness.query import Query
+from nnverify.certificates.claims.robustness import rival_layers
+from nnverify.certificates.evidence.rows import CutEvidence
+from nnverify.network.graph import Network
+from nnverify.network.regions import region_around
+from nnverify.readers.data.datasets import read_dataset
+from nnverify.resources import Deadline, one_thread
+from nnverify.solvers.passes import Passes
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
+
+
+@dataclass(frozen=True)
+class Case:
+    network: str
+    data: str
+    radius: str
+    norm: str = "inf"
+    is_clipped: bool = True
+    published: int | None = None  # the most of the first 200 images that another verifier has certified
+
+    def run(self, data: Path, *options: object) -> Run:
+        folder, clip = data / "benchmarks", ["--clip", 0, 1] if self.is_clipped else ["--no-clip"]
+        files = [folder / f"{self.network}.onnx", "--data", folder / f"{self.data}.npz"]
+        return run_command("certify", *files, "--eps", self.radius, "--norm", self.norm, *clip, *options)
+
+
+CASES = {
+    case.network: case
+    for case in (
+        Case("cifar_cnn_a_mix", "cifar_sdp200", "2/255", published=96),
+        Case("cifar_cnn_a_adv", "cifar_sdp200", "2/255", published=97),
+        Case("mnist_cnn_a_adv", "mnist_sdp200", "0.3", published=152),
+        Case("eran_mnist_conv_small", "mnist_eran1000", "0.12"),
+        Case("eran_mnist_6x100", "mnist_eran1000", "0.026"),
+        Case("eran_mnist_9x100", "mnist_eran1000", "0.026"),
+        Case("sdpcrown_mnist_mlp", "mnist_sdp200", "1", norm="2", published=106),
+        Case("sdpcrown_mnist_convsmall", "mnist_sdp200", "0.3", norm="2", published=163),
+        Case("sdpcrown_cifar_cnn_c", "cifar_sdp200", "24/255", norm="2", is_clipped=False, published=85),
+        Case("sdpcrown_cifar_cnn_a", "cifar_sdp200", "24/255", norm="2", is_clipped=False, published=98),
+    )
+}
+
+
+def _counts(run: Run, unit: float) -> list[object]:
+    (summary,) = run.output["summary"]
+    cost = [f"{run.seconds:.0f}", f"{run.seconds / unit:.0f}", f"{run.megabytes:.0f}"]
+    return [summary["certified"], summary["undecided"], *cost]
+
+
+_COUNTS = ["certified", "undecided", "seconds", "units", "MB"]
+
+
+def images(data: Path, unit: float, scratch: Path) -> str:
+    rows = []
+    for case in CASES.values():
+        rows.append([case.network, f"l-{case.norm}, {case.radius}", *_counts(case.run(data, "--rows", ":200"), unit)])
+        print(rows[-1], flush=True)
+    return markdown_table(["network", "radius", *_COUNTS], rows)
+
+
+def images_with_timeout(data: Path, unit: float, scratch: Path) -> str:
+    rows = []
+    for case in CASES.values():
+        run = case.run(data, "--rows", ":200", "--timeout", 20, "--out", scratch / case.network)
+        _require_agreement(data, case, scratch / case.network)
+        rows.append([case.network, case.published or "", *_counts(run, unit)])
+        print(rows[-1], flush=True)
+    return markdown_table(["network", "best published", *_COUNTS], rows)
+
+
+def _require_agreement(data: Path, case: Case, run_folder: Path) -> None:
+    """With the verdicts that other verifiers have logged."""
+    with (data / "benchmarks" / "sdp200_verdicts.csv").open() as stream:
+        known = {row["row"]: row["known"] for row in csv.DictReader(stream) if row["network"] == case.network}
+    with (run_folder / "inputs.csv").open() as stream:
+        for row in csv.DictReader(stream):
+            pair = row["verdict"], known.get(row["index"])
+            if pair in (("certified", "not-robust"), ("falsified", "robust")):
+                raise SystemExit(f"{case.network}, row {row['index']}: {pair[0]}, but known to be {pair[1]}")
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """beta-CROWN on one thread of the same kind of machine, with 20 s an image."""
+
+    network: str
+    images: int
+    certified: int
+    undecided: int
+    seconds: int
+
+
+BASELINES = (
+    Baseline("cifar_cnn_a_mix", images=30, certified=14, undecided=3, seconds=105),
+    Baseline("mnist_cnn_a_adv", images=15, certified=9, undecided=2, seconds=82),
+    Baseline("eran_mnist_6x100", images=15, certified=5, undecided=8, seconds=164),
+)
+
+
+def beta_crown(data: Path, unit: float, scratch: Path) -> str:
+    rows = []
+    for other in BASELINES:
+        run = CASES[other.network].run(data, "--rows", f":{other.images}", "--jobs", 1)
+        ours = "{}, {} in {} s".format(*_counts(run, unit))
+        rows.append([other.network, other.images, ours, f"{other.certified}, {other.undecided} in {other.seconds} s"])
+    return markdown_table(["network", "images", "nnverify: certified, undecided", "beta-CROWN"], rows)
+
+
+def oval21(data: Path, unit: float, scratch: Path) -> str:
+    folder = data / "vnncomp_wide"
+    with (folder / "verdicts.csv").open() as stream:
+        instances = [row for row in csv.DictReader(stream) if row["benchmark"] == "oval21"]
+    runs = [run_command("verify", folder / row["onnx"], folder / row["vnnlib"], "--timeout", 30) for row in instances]
+    right = sum(run.output["verdict"] == row["verdict"] for run, row in zip(runs, instances))
+    ours, theirs = [run.seconds for run in runs], [float(row["abcrown_seconds"]) for row in instances]
+    decided = sum(row["abcrown_result"] == row["verdict"] for row in instances)
+    median = statistics.median(ours)
+    rows = [
+        ["nnverify", len(instances), right, f"{median:.1f} ({median / unit:.0f} units)", f"{max(ours):.1f}"],
+        ["alpha-beta-CROWN, on a GPU", len(instances), decided, f"{statistics.median(theirs):.1f}", f"{max(theirs):.1f}"],
+    ]
+    return markdown_table(["tool", "instances", "decided", "median seconds", "most seconds"], rows)
+
+
+def _query(network: Network, point: np.ndarray, radius: float, euclidean: bool = False) -> Query:
+    """With linear ranges, and one group for all rivals of the predicted class."""
+    layers = rival_layers(network, int(network(point[None]).argmax()))
+    region, passes = region_around(point, radius, euclidean, (0, 1)), Passes(layers, network.input_size)
+    query = Query(layers, passes, region, [np.arange(layers[-1].size)], judge=lambda point: None, seed=0)
+    bounding.linear(query, Deadline())
+    return query
+
+
+_TIMED_SWEEPS = 48
+_SAFE_PADDING = 0.2
+
+
+def _swept(query: Query) -> tuple[CutSweeps, float]:
+    """With the seconds for one sweep of one rival."""
+    sweeps = CutSweeps(query.passes, query.bounds, query.layers[-1])
+    began = time.perf_counter()
+    sweeps.run(_TIMED_SWEEPS, Deadline())
+    return sweeps, (time.perf_counter() - began) / (_TIMED_SWEEPS * len(sweeps))
+
+
+def stretched(data: Path, unit: float, scratch: Path) -> str:
+    import torch
+    from torch import nn
+
+    rows = []
+    for width in (32, 320):
+        torch.manual_seed(0)
+        convolutions = [nn.Conv2d(3, 16, 4, 2, 1), nn.ReLU(), nn.Conv2d(16, 32, 4, 2, 1), nn.ReLU(), nn.Flatten()]
+        model = nn.Sequential(*convolutions, nn.Linear(64 * width, 100), nn.ReLU(), nn.Linear(100, 10))
+        network = nnverify.load(model, (3, 32, width))
+        with one_thread():
+            query = _query(network, np.random.default_rng(0).random(network.input_size), 2 / 255)
+            seconds = _swept(query)[1]
+            tracemalloc.start()
+            _swept(query)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        sizes = [f"{query.size.neurons:,}", f"{sum(query.size.unstable):,}"]
+        rows.append([f"32x{width}", *sizes, f"{1000 * seconds:.2f}", f"{peak / 2**20:.0f}"])
+    return markdown_table(["image", "neurons", "unstable", "ms a sweep and rival", "MB of arrays"], rows)
+
+
+def steps(data: Path, unit: float, scratch: Path) -> str:
+    """Each time stands beside the cost model's count, turned into a time."""
+    rows = []
+    for name in ("cifar_cnn_a_mix", "mnist_cnn_a_adv", "eran_mnist_conv_small", "eran_mnist_6x100"):
+        case = CASES[name]
+        network = nnverify.load(data / "benchmarks" / f"{name}.onnx")
+        point = read_dataset(data / "benchmarks" / f"{case.data}.npz").values[0].ravel() / 255
+        top, _, bottom = case.radius.partition("/")
+        with one_thread():
+            query = _query(network, point, float(top) / float(bottom or 1))
+            began = time.perf_counter()
+            _query(network, point, float(top) / float(bottom or 1))
+            ranges = time.perf_counter() - began
+            sweeps, sweep = _swept(query)
+            evidence = CutEvidence(sweeps.dual(0).multipliers(_SAFE_PADDING, allowance=0.0))
+            began = time.perf_counter()
+            evidence.bound(query.bounds, query.layers[-1][np.array([0])])
+            proof = time.perf_counter() - began
+        counts = costs.linear_ranges(query.size), costs.cut_sweep(query.size), costs.cut_proof(query.size)
+        pairs = zip((ranges, sweep, proof), counts)
+        cells = [f"{1000 * measured:.3g} ({1000 * count / costs.PER_SECOND:.3g})" for measured, count in pairs]
+        rows.append([name, f"{sum(query.size.unstable):,}", *cells])
+    return markdown_table(["network", "unstable", "linear ranges, ms", "one sweep, ms", "one proof, ms"], rows)
+
+
+SECTIONS = (images, images_with_timeout, beta_crown, oval21, stretched, steps)

@@ -82,9 +82,11 @@ def certify(
         input_shape: as in `load`; by default a module gets the shape of the inputs.
         progress: called with a short text as results come in.
     """
-    began, report = time.monotonic(), progress or (lambda text: None)
+    began = time.monotonic()
+    report = progress or (lambda text: None)
     source = read_dataset(inputs, labels, label_column)
-    network, chosen = load_for(model, input_shape, source), named_method(method, OWN_METHODS)
+    network = load_for(model, input_shape, source)
+    chosen = named_method(method, OWN_METHODS)
     if jobs is not None and jobs < 1:
         raise InputError(f"give at least one job, not {jobs}")
     check_solver(solver)

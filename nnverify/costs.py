@@ -118,7 +118,8 @@ def tightens_each_node(size: Size) -> bool:
 
 # The range-cut relaxation
 
-_SWEEP_RANK, _USUAL_SWEEPS = 8, 24
+_SWEEP_RANK = 8
+_USUAL_SWEEPS = 24
 DEFAULT_SEMIDEFINITE = seconds(30)  # the most for one bound, without a time limit
 DEFAULT_TIGHTENING = seconds(1.2)  # per input, without a time limit
 _SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range

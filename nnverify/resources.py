@@ -84,7 +84,8 @@ def one_thread() -> Iterator[None]:
 @contextmanager
 def one_pool(owner: str = "numpy") -> Iterator[None]:
     """Leave the cores to the BLAS of "numpy" or of "scipy". Each wheel brings a pool, and two busy pools fight."""
-    pools, other = _blas_pools(), "scipy" if owner == "numpy" else "numpy"
+    pools = _blas_pools()
+    other = "scipy" if owner == "numpy" else "numpy"
     paths = [
         pool.filepath
         for pool in pools.lib_controllers

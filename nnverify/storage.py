@@ -20,7 +20,8 @@ def require_writable(path: PathLike) -> None:
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
-    target, data = Path(os.path.realpath(path)), content.encode() if isinstance(content, str) else content
+    target = Path(os.path.realpath(path))
+    data = content.encode() if isinstance(content, str) else content
     try:
         if target.exists() and not target.is_file():  # a device or a pipe is written in place
             target.write_bytes(data)

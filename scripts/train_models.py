@@ -55,7 +55,8 @@ RECIPES = {
 
 def distorted(images: torch.Tensor, amount: float) -> torch.Tensor:
     """Each digit under its own small affine map. Taking the nearest pixel keeps the strokes sharp."""
-    maps, shape = torch.eye(2, 3) + amount * (2 * torch.rand(len(images), 2, 3) - 1), (len(images), 1, 28, 28)
+    maps = torch.eye(2, 3) + amount * (2 * torch.rand(len(images), 2, 3) - 1)
+    shape = (len(images), 1, 28, 28)
     grid = nn.functional.affine_grid(maps, shape, align_corners=False)
     return nn.functional.grid_sample(images.view(shape), grid, "nearest", align_corners=False).view(images.shape)
 
@@ -97,7 +98,8 @@ def main() -> None:
     labels = torch.tensor(data.labels).long()
     for name in options.names or RECIPES:
         print(name)
-        recipe, began = RECIPES[name], time.monotonic()
+        recipe = RECIPES[name]
+        began = time.monotonic()
         images = torch.tensor(data.values).reshape(-1, *recipe.shape) / 255
         model = train(recipe, images[:-HELD_OUT], labels[:-HELD_OUT])
         print(f"  trained in {time.monotonic() - began:.0f} s")

@@ -13,7 +13,8 @@ from nnverify.errors import InputError, TooLargeError
 from nnverify.storage import PathLike, write_atomically
 
 FORMAT = 2
-MAX_DOCUMENT, MAX_ARRAYS = 2**28, 2**31
+MAX_DOCUMENT = 2**28
+MAX_ARRAYS = 2**31
 _TYPES = ("<f8", "<f4", "<i8", "|u1", "|b1")
 _ALIGNMENT = 8
 

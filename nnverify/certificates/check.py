@@ -79,8 +79,11 @@ def check(
             subject, name, sha256 = _problem(model, fields)
         else:
             subject = _network(model, input_shape, data, labels)
-            name, sha256, notices = subject.name, subject.sha256, subject.notices
-        title, arithmetic = f"{name} (SHA-256 {sha256[:16]}...)", _exact_arithmetic(subject) if exact else None
+            name = subject.name
+            sha256 = subject.sha256
+            notices = subject.notices
+        title = f"{name} (SHA-256 {sha256[:16]}...)"
+        arithmetic = _exact_arithmetic(subject) if exact else None
         with _misfits_rejected():
             if fields["model"] != sha256:
                 raise Rejected(f"it is for the model with SHA-256 {fields['model']!r:.17}...', not for {title}")

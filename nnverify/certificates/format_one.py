@@ -28,7 +28,9 @@ def migrated(fields: Plain, network: Network) -> Plain:
 
 def migrated_refutation(refutation: Plain, network: Network) -> Plain:
     """Independent presolves become one list of steps, with a restart between them."""
-    rest, steps, ends = dict(refutation), list[Plain](), {}
+    rest = dict(refutation)
+    steps = list[Plain]()
+    ends = {}
     for number, presolve in enumerate(rest.pop("presolves")):
         steps += [{"kind": "restart"}, *_steps(presolve, network)]
         ends[number] = len(steps)

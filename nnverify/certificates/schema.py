@@ -34,7 +34,8 @@ def _hints(cls: Any) -> dict[str, Any]:
 
 
 def parsed(hint: Any, value: Any, place: str) -> Any:
-    origin, arguments = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    arguments = get_args(hint)
     if origin in (Union, types.UnionType):
         return _parsed_choice(arguments, value, place)
     if origin is tuple:
@@ -45,16 +46,21 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
         fits = isinstance(value, np.ndarray) and value.ndim == layout.axes and value.dtype.kind in layout.kinds
         expected = f"an array of {_KIND_NAMES[layout.kinds]} of rank {layout.axes}"
     elif origin is Literal:
-        fits, expected = any(type(value) is type(o) and value == o for o in arguments), f"one of {arguments}"
+        fits = any(type(value) is type(o) and value == o for o in arguments)
+        expected = f"one of {arguments}"
     elif hint == Signed:
-        fits, expected = type(value) is int and abs(value) < _LARGEST_INTEGER, "an integer"
+        fits = type(value) is int and abs(value) < _LARGEST_INTEGER
+        expected = "an integer"
     elif hint is int:
-        fits, expected = type(value) is int and 0 <= value < _LARGEST_INTEGER, "an integer that is not negative"
+        fits = type(value) is int and 0 <= value < _LARGEST_INTEGER
+        expected = "an integer that is not negative"
     elif hint is float:
         value = float(value) if type(value) is int and abs(value) < 2**53 else value
-        fits, expected = type(value) is float and not math.isnan(value), "a number"
+        fits = type(value) is float and not math.isnan(value)
+        expected = "a number"
     else:
-        fits, expected = type(value) is hint, {bool: "true or false", str: "a text"}[hint]
+        fits = type(value) is hint
+        expected = {bool: "true or false", str: "a text"}[hint]
     if not fits:
         raise Malformed(f"{place} must be {expected}")
     return value

@@ -93,7 +93,8 @@ def command(
         raise click.UsageError("--scale divides the centre, so it needs --center")
     if all_margins and margins:
         raise click.UsageError("give --margin or --all-margins, not both")
-    place, chosen = _Place(center, radius, scale, clip, norm), named_method(method, _OWN, **settings)
+    place = _Place(center, radius, scale, clip, norm)
+    chosen = named_method(method, _OWN, **settings)
 
     def present() -> None:
         result = run.result()
@@ -160,7 +161,8 @@ class _Place:
 
 
 def _print_bounds(result: Any) -> None:
-    header, rows = ["target", "upper bound", "lower bound", "ratio", "method", "seconds"], []
+    header = ["target", "upper bound", "lower bound", "ratio", "method", "seconds"]
+    rows = []
     has_estimates = any(bound.estimate is not None for bound in result)
     for bound in result:
         ratio = rounded_up(bound.upper / bound.lower, 3) if bound.lower else "-"

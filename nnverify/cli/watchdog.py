@@ -22,7 +22,8 @@ class Watchdog:
     """`give_up` prints what is known at that moment. A command replaces it as it learns more."""
 
     def __init__(self, timeout: float | None) -> None:
-        self.timeout, self.deadline = timeout, Deadline(timeout)
+        self.timeout = timeout
+        self.deadline = Deadline(timeout)
         self.give_up: Callable[[], None] = self._without_result
         self._ending = threading.Lock()
 

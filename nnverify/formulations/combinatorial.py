@@ -47,7 +47,8 @@ def max_cut(weights: Matrix, binary: bool = False) -> Problem:
     A side is -1 or 1, or with `binary` 0 or 1.
     """
     edges = sparse.triu(_entries(weights), 1, "coo")
-    first, second = Polynomials.monomials(edges.row + 1), Polynomials.monomials(edges.col + 1)
+    first = Polynomials.monomials(edges.row + 1)
+    second = Polynomials.monomials(edges.col + 1)
     apart = first + second - 2 * first * second if binary else (1 - first * second) * 0.5
     return plain_problem((apart * edges.data).total(), [], np.full(edges.shape[0], BINARY if binary else SIGN))
 

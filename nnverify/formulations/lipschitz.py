@@ -36,7 +36,8 @@ def lipschitz_problem(
 
     parts = Assembly()
     t = parts.variables(inputs, CONTINUOUS if euclidean else SIGN)
-    switches, w = np.zeros(len(fixed), int), np.zeros(len(fixed), int)
+    switches = np.zeros(len(fixed), int)
+    w = np.zeros(len(fixed), int)
     switches[switched] = parts.variables(int(switched.sum()), BINARY if cubic else SIGN)
     w[~fixed] = parts.variables(int((~fixed).sum()), CONTINUOUS) if not cubic else 0
     mixture = parts.variables(backward.inputs, CONTINUOUS)  # of the outputs
@@ -71,7 +72,8 @@ def lipschitz_problem(
         on = np.where(switched, point[switches] > 0.5 * cubic, True)
         if ties is not None:
             point[x], z = forward_pass(ties, point[x])
-            point[h], on = np.maximum(z[feeding], 0), z > 0
+            point[h] = np.maximum(z[feeding], 0)
+            on = z > 0
         point[mixture] = _unit(point[mixture])
         gates = np.zeros(len(on))
         for _ in phases.unstable:
@@ -79,7 +81,8 @@ def lipschitz_problem(
             gates = v * np.where(switched, on, np.abs(point[w] - v) < np.abs(point[w]))
         gradient = backward.outputs.matrix @ np.concatenate([[1.0], gates, point[mixture]])
         point[t] = _unit(gradient) if euclidean else np.where(gradient < 0, -1, 1)
-        point[w], point[switches] = gates, on if cubic else 2.0 * on - 1
+        point[w] = gates
+        point[switches] = on if cubic else 2.0 * on - 1
         return point[1:]
 
     return parts.problem(objective.merged(), repair)
@@ -117,10 +120,12 @@ def _passed(
     parts: Assembly, backward: Condensed, switched: Array, switches: Array, columns: Array, u: Polynomials
 ) -> Polynomials:
     """Each neuron's w, with the constraints that define it."""
-    w, free = columns[: len(switches)], columns > 0
+    w = columns[: len(switches)]
+    free = columns > 0
     inner, fixed = w > 0, w == 0
     matrix = backward.neurons.matrix[inner]
-    halves, slack = backward.neurons.matrix[fixed, 0] / 2, backward.neurons.slack[fixed]
+    halves = backward.neurons.matrix[fixed, 0] / 2
+    slack = backward.neurons.slack[fixed]
     on_fixed = matrix[:, 1:][:, ~free]  # there, w = (1 + s) * halves, within the slack
     rows = np.column_stack([matrix[:, 0] + on_fixed @ halves, on_fixed * halves, matrix[:, 1:][:, free]])
     noise = gamma(len(halves) + 2) * (np.abs(matrix[:, 0]) + 2 * np.abs(on_fixed) @ np.abs(halves))
@@ -157,7 +162,8 @@ def _tie(
     atoms, z = parts.forms(Forms(ties.neurons.matrix[:, columns], ties.neurons.slack), np.concatenate([x, h]))
     parts.unit_set("region", x, ties.ball)
     parts.relus(ties, np.flatnonzero(feeding), h, z)
-    on, off = (u * z).merged(), ((u - 1) * z).merged()
+    on = (u * z).merged()
+    off = ((u - 1) * z).merged()
     parts.require("sign", (on + off).merged())
     parts.require("on", on, cut=True)
     parts.require("off", off, cut=True)

@@ -11,7 +11,8 @@ from nnverify.proof.condense import ReluSystem
 def robustness_problem(system: ReluSystem, output: int = 0) -> Problem:
     """The variables are the system's: the scaled input x, then the unstable outputs h."""
     parts = Assembly()
-    x, h = parts.variables(system.inputs, CONTINUOUS), parts.variables(len(system.lower), CONTINUOUS)
+    x = parts.variables(system.inputs, CONTINUOUS)
+    h = parts.variables(len(system.lower), CONTINUOUS)
     atoms, z = parts.forms(system.neurons, np.concatenate([x, h]))
     objective = parts.forms(system.outputs[output : output + 1], np.concatenate([x, h]))[1]
     parts.unit_set("region", x, system.ball)

@@ -29,7 +29,8 @@ class Assembly:
 
     def forms(self, forms: Forms, columns: Array) -> tuple[Array, Polynomials]:
         """Atoms for forms in these variables, and the true quantities, which lie within the slack of them."""
-        count, start = len(forms.slack), 1 + len(self.kinds) + sum(map(len, self._forms))
+        count = len(forms.slack)
+        start = 1 + len(self.kinds) + sum(map(len, self._forms))
         require_memory(
             24.0 * count * len(self.kinds), f"a problem of {len(self.kinds):,} variables", "use a cheaper method"
         )
@@ -49,9 +50,11 @@ class Assembly:
 
     def relus(self, system: ReluSystem, neurons: Array, outputs: Array, inputs: Polynomials) -> None:
         """`outputs` are the ReLUs of these neurons, whose pre-activations are `inputs`."""
-        h, z = Polynomials.monomials(outputs), inputs[neurons]
+        h = Polynomials.monomials(outputs)
+        z = inputs[neurons]
         # Without presolve a neuron may be stable, and the chord is a bound only on a range that holds zero.
-        lower, upper = np.minimum(system.lower[neurons], 0), np.maximum(system.upper[neurons], 0)
+        lower = np.minimum(system.lower[neurons], 0)
+        upper = np.maximum(system.upper[neurons], 0)
         self.nonnegative += outputs.tolist()
         self.require("relu", h * (z - h), equality=True)
         self.require("relu above zero", h)

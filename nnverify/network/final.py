@@ -35,7 +35,8 @@ class Output:
         if self.operator == "Tanh":
             return 2 * _share([2 * low, Fraction(0)])[0] - 1, 2 * _share([2 * high, Fraction(0)])[1] - 1
         rivals = [scores[k] for k in self.group if k != self.score] if self.group else [(Fraction(0), Fraction(0))]
-        worst, best = [low, *(rival[1] for rival in rivals)], [high, *(rival[0] for rival in rivals)]
+        worst = [low, *(rival[1] for rival in rivals)]
+        best = [high, *(rival[0] for rival in rivals)]
         if self.operator == "LogSoftmax":
             return _log_share(worst)[0], _log_share(best)[1]
         return _share(worst)[0], _share(best)[1]
@@ -53,7 +54,8 @@ def _share(values: Sequence[Fraction]) -> Ends:
 
 
 def _log_share(values: Sequence[Fraction]) -> Ends:
-    lead, (lows, highs) = values[0] - max(values), zip(*_exponentials(values))
+    lead = values[0] - max(values)
+    (lows, highs) = zip(*_exponentials(values))
     return lead - log_ends(sum(highs, Fraction(0)))[1], lead - log_ends(sum(lows, Fraction(0)))[0]
 
 

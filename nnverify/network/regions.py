@@ -45,7 +45,9 @@ def _vector(values: ArrayLike, what: str) -> Array:
 
 def _around(center: ArrayLike, radius: float, clip: Clip | None) -> tuple[Array, Domain, Domain]:
     """The centre, and the clipped box around it rounded outward and inward."""
-    point, radius, (low, high) = _vector(center, "the centre"), checked_radius(radius), checked_clip(clip)
+    point = _vector(center, "the centre")
+    radius = checked_radius(radius)
+    (low, high) = checked_clip(clip)
     reach = reaching(radius)
     outer = Domain(
         np.maximum(add_down(point, -reach), -reaching(-low)), np.minimum(add_up(point, reach), reaching(high))
@@ -109,7 +111,8 @@ class Box(Region):
     """All inputs between `lower` and `upper`, entry by entry."""
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        low, high = _vector(lower, "the box's lower end"), _vector(upper, "the box's upper end")
+        low = _vector(lower, "the box's lower end")
+        high = _vector(upper, "the box's upper end")
         if low.shape != high.shape:
             raise InputError(f"the box has {low.size} lower ends and {high.size} upper ends")
         if np.any(low > high):
@@ -128,7 +131,8 @@ class Box(Region):
     def between(cls, clip: Clip, size: int) -> "Box":
         """All flat inputs of this size whose values lie in the range `clip`."""
         low, high = checked_clip(clip)
-        inner, box = Box(np.full(size, low), np.full(size, high)).inner, cls.__new__(cls)
+        inner = Box(np.full(size, low), np.full(size, high)).inner
+        box = cls.__new__(cls)
         Region.__init__(box, Domain(np.full(size, -reaching(-low)), np.full(size, reaching(high))), inner, (size,))
         return box
 

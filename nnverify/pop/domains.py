@@ -22,8 +22,10 @@ def plain_problem(
     upper: Array | float = np.inf,
 ) -> Problem:
     low, high = (np.array(np.broadcast_to(end, kinds.shape), dtype=float) for end in (lower, upper))
-    variables, free = Polynomials.monomials(np.arange(len(kinds)) + 1), kinds == CONTINUOUS
-    above, below = free & np.isfinite(low), free & np.isfinite(high)
+    variables = Polynomials.monomials(np.arange(len(kinds)) + 1)
+    free = kinds == CONTINUOUS
+    above = free & np.isfinite(low)
+    below = free & np.isfinite(high)
     ranges = [
         (variables[above & below] - low[above & below]) * (high[above & below] - variables[above & below]),
         variables[above & ~below] - low[above & ~below],

@@ -44,7 +44,8 @@ class Polynomial:
     def __add__(self, other: Any) -> "Polynomial":
         if isinstance(other, np.ndarray):
             return NotImplemented
-        other, terms = self._of(other), dict(self._terms)
+        other = self._of(other)
+        terms = dict(self._terms)
         for monomial, value in other._terms.items():
             terms[monomial] = terms.get(monomial, 0) + value
         return Polynomial(terms, self._groups | other._groups)
@@ -157,7 +158,8 @@ def _problem(objective: Polynomial, constraints: Any, minimises: bool) -> Proble
     members = [variable for key in sorted(groups) for variable in groups[key]]
     if not members:
         raise InputError("the problem has no variables")
-    atoms, kinds = ({variable: k + 1 for k, variable in enumerate(members)}, np.array([v.kind for v in members]))
+    atoms = {variable: k + 1 for k, variable in enumerate(members)}
+    kinds = np.array([v.kind for v in members])
     for row in listed:
         if (
             (found := _discrete(row))

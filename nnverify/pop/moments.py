@@ -188,7 +188,9 @@ class MomentBuilder:
         return self._times(table[keys[:, 0]], keys[:, 1:]).merged(), keys
 
     def _drop_kernels(self, table: Polynomials, equalities: Polynomials) -> None:
-        groups, self._blocks, self._seen = self._blocks, {}, set()
+        groups = self._blocks
+        self._blocks = {}
+        self._seen = set()
         masks = independent_rows(equalities, [(size, self._entries(table, group)) for size, group in groups.items()])
         for group, kept in zip(groups.values(), masks):
             for block, rows in zip(group, kept):
@@ -217,7 +219,8 @@ class MomentBuilder:
         own_moments, entry_moments = np.split(index[1:], [len(listed[1])])
         links = self._links(monomials) if self.dense else np.zeros((0, 5), np.int64)
         link_row, link_sign, link_columns = links[:, :3].T.copy()
-        link_count, first_link = len(links) // 2, 1 + equalities.count
+        link_count = len(links) // 2
+        first_link = 1 + equalities.count
         pairs, index = unique_rows(np.concatenate([widened(own.atoms[in_matrix], 2), links[link_columns < 0, 3:]]))
         own_columns = np.zeros(len(own.owner), np.int64)
         own_columns[in_matrix], link_columns[link_columns < 0] = np.split(index + len(monomials), [in_matrix.sum()])
@@ -258,7 +261,8 @@ class MomentBuilder:
         moments = np.concatenate([0 * signs, np.full(len(binaries), -1), shared])
         others = np.zeros_like(entries)
         others[: len(discrete), 1] = discrete
-        rows, ones = np.arange(len(entries)), np.ones(len(entries), np.int64)
+        rows = np.arange(len(entries))
+        ones = np.ones(len(entries), np.int64)
         return np.concatenate(
             [np.column_stack([rows, ones, -ones, entries]), np.column_stack([rows, -ones, moments, others])]
         )

@@ -140,8 +140,10 @@ class Polynomials:
     def __mul__(self, other: Any) -> "Polynomials":
         left, right = self._paired(other)
         counts = np.diff(right._starts)[left.owner]
-        a, b = np.repeat(np.arange(len(counts)), counts), _spans(right._starts[left.owner], counts)
-        first, second = Interval(left.value[a], left.error[a]), Interval(right.value[b], right.error[b])
+        a = np.repeat(np.arange(len(counts)), counts)
+        b = _spans(right._starts[left.owner], counts)
+        first = Interval(left.value[a], left.error[a])
+        second = Interval(right.value[b], right.error[b])
         product = first * second
         by_two = (np.abs(np.frexp(first.mid)[0]) == 0.5) | (np.abs(np.frexp(second.mid)[0]) == 0.5)
         exact = (by_two & (np.abs(product.mid) > 1e-290)) | (_is_short(first.mid) & _is_short(second.mid))

@@ -51,7 +51,8 @@ def condense(
     """
     free = np.flatnonzero(spread)
     width = 1 + len(free) + phases.count
-    extents, slacks = [inflate(np.abs(offset) + spread)], [np.zeros(len(offset))]
+    extents = [inflate(np.abs(offset) + spread)]
+    slacks = [np.zeros(len(offset))]
     passed: dict[int, tuple[Array, Array, Array, Array, int]] = {}
 
     def substituted(layer: Affine) -> Forms:
@@ -69,18 +70,24 @@ def condense(
         slack = layer.noise(extents, layer.fan_in + len(layer.weights))
         return Forms(matrix, inflate(slack + layer.reach(slacks)) if len(slacks) > 1 else slack)
 
-    matrices, errors, scales = [np.zeros((0, width))], [np.zeros(0)], [np.zeros(0)]
+    matrices = [np.zeros((0, width))]
+    errors = [np.zeros(0)]
+    scales = [np.zeros(0)]
     start = 1 + len(free)
     for k, layer in enumerate(layers[:-1]):
-        active, unstable = np.flatnonzero(phases.active[k]), np.flatnonzero(phases.unstable[k])
+        active = np.flatnonzero(phases.active[k])
+        unstable = np.flatnonzero(phases.unstable[k])
         forms = substituted(layer[np.concatenate([active, unstable])])
-        on, open_ = forms[: len(active)], forms[len(active) :]
+        on = forms[: len(active)]
+        open_ = forms[len(active) :]
         scale = power_of_two_above(open_.extent if ranges is None else ranges[k][unstable])
         passed[k + 1] = (active, on.matrix, unstable, scale, start)
         start += len(unstable)
         extents.append(np.zeros(layer.size))
         slacks.append(np.zeros(layer.size))
-        extents[-1][active], extents[-1][unstable], slacks[-1][active] = on.extent, scale, on.slack
+        extents[-1][active] = on.extent
+        extents[-1][unstable] = scale
+        slacks[-1][active] = on.slack
         matrices.append(open_.matrix / scale[:, None])
         errors.append(inflate(open_.slack / scale))
         scales.append(scale)
@@ -111,7 +118,8 @@ class ReluSystem:
             np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, phases.unstable))]) / result.scale
             for ends in (bounds.lower, bounds.upper)
         )
-        ball, counts = bounds.domain.center is not None, tuple(int(mask.sum()) for mask in phases.unstable)
+        ball = bounds.domain.center is not None
+        counts = tuple(int(mask.sum()) for mask in phases.unstable)
         return cls(
             result.inputs, ball, result.neurons, add_down(lower, -TINY), add_up(upper, TINY), result.outputs, counts
         )

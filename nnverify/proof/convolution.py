@@ -33,7 +33,9 @@ class Window:
     def cells(self, space: Sequence[int], counts: Sequence[int]) -> tuple[Array, Array]:
         """Per position and tap: the flat cell that it reads (-1 for none), and whether it is inside the padding."""
         rank = len(space)
-        flat, inside, padded = np.zeros((), int), np.ones((), bool), np.ones((), bool)
+        flat = np.zeros((), int)
+        inside = np.ones((), bool)
+        padded = np.ones((), bool)
         for axis, size in enumerate(space):
             starts = np.arange(counts[axis]) * self.strides[axis] - self.before[axis]
             places = starts[:, None] + np.arange(self.kernel[axis]) * self.dilations[axis]

@@ -43,7 +43,8 @@ def inverse_form_bound(pivot: Interval, border: Array) -> Array | None:
     form = (form + form.T) / 2
     form_weights = (form.diagonal() + TINY) ** -0.5
 
-    factor_size, solved_size = np.abs(factor), np.abs(solved)
+    factor_size = np.abs(factor)
+    solved_size = np.abs(solved)
     spread = inflate(weights @ factor_size + solved_size @ form_weights, terms)
     residual = pivot.mid - factor @ factor.T
     spare = residual.diagonal().copy()
@@ -117,7 +118,8 @@ def quadratic_maximum(form: Interval, bounds: Array) -> float:
     radius = form.radius()
     if finite.all():
         charge = inflate(extent @ inflate(radius @ extent, len(extent)), len(extent))
-        pivot, border = Interval(-form.mid[1:, 1:]), form.mid[1:, :1]
+        pivot = Interval(-form.mid[1:, 1:])
+        border = form.mid[1:, :1]
     else:
         # 2 r |v| <= r + r v^2 moves the uncertainty of the linear part to the diagonal.
         edge = np.maximum(radius[0, 1:], radius[1:, 0])

@@ -6,7 +6,8 @@ from fractions import Fraction
 
 Ends = tuple[Fraction, Fraction]  # a lower and an upper bound
 _DIGITS = 40
-_DOWN, _UP = Context(_DIGITS, ROUND_FLOOR), Context(_DIGITS, ROUND_CEILING)
+_DOWN = Context(_DIGITS, ROUND_FLOOR)
+_UP = Context(_DIGITS, ROUND_CEILING)
 _LEAST_EXPONENT = Fraction(-2000)
 
 

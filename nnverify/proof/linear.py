@@ -57,7 +57,8 @@ class Domain:
     def at(self, scaled: Array) -> Array:
         """The points whose free inputs, scaled as in `enclosure`, start these rows."""
         offset, scale = self.enclosure()
-        points, free = np.tile(offset, (len(scaled), 1)), scale > 0
+        points = np.tile(offset, (len(scaled), 1))
+        free = scale > 0
         points[:, free] += scale[free] * scaled[:, : np.count_nonzero(free)]
         return points
 
@@ -90,7 +91,8 @@ def _owned(values: Array, owner: Any) -> Array:
 
 def relu_gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
     """Upper bounds on the sum, over the last axis, of a relu(z) - g z for lower <= z <= upper."""
-    top, terms = np.maximum(upper, 0), lower.shape[-1]
+    top = np.maximum(upper, 0)
+    terms = lower.shape[-1]
     gap = np.maximum(on_output * np.maximum(lower, 0) - on_input * lower, on_output * top - on_input * upper)
     np.maximum(gap, np.where((lower < 0) & (upper > 0), 0, -np.inf), out=gap)
     size = row_dots(np.abs(on_output), top) + row_dots(np.abs(on_input), np.maximum(-lower, upper))
@@ -109,7 +111,8 @@ def usual_choice(layer: int, on_output: Array, lower: Array, upper: Array) -> Ar
 
 def _through_usual_lines(on_output: Matrix, lower: Array, upper: Array) -> tuple[Matrix, Array]:
     """`usual_choice` and `relu_gap` in a few steps, which keep sparse rows sparse. The rounding of g is not counted."""
-    chords, nearer = chord_slopes(lower, upper), np.where(upper > -lower, 1.0, 0.0)
+    chords = chord_slopes(lower, upper)
+    nearer = np.where(upper > -lower, 1.0, 0.0)
     lifts = np.maximum(np.maximum(lower, 0) - chords * lower, np.maximum(upper, 0) - chords * upper)
     lifts = np.maximum(lifts, 0) + gamma(2) * np.maximum(np.abs(lower), np.abs(upper))
     if not sparse.issparse(on_output):
@@ -117,7 +120,8 @@ def _through_usual_lines(on_output: Matrix, lower: Array, upper: Array) -> tuple
         on_input = (on_output - positive) * nearer
         on_input += positive * chords
         return on_input, inflate(positive @ lifts, len(lower))
-    positive, on_input = sparse.csr_array(on_output, copy=True), sparse.csr_array(on_output, copy=True)
+    positive = sparse.csr_array(on_output, copy=True)
+    on_input = sparse.csr_array(on_output, copy=True)
     np.maximum(positive.data, 0, out=positive.data)
     on_input.data *= np.where(on_input.data < 0, nearer[on_input.indices], chords[on_input.indices])
     on_input.eliminate_zeros()
@@ -127,14 +131,16 @@ def _through_usual_lines(on_output: Matrix, lower: Array, upper: Array) -> tuple
 @has_exact_twin
 def _box_image(layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
     middles, halves = zip(*(Domain(low, high).enclosure() for low, high in ends))
-    middle, spread = layer(middles), inflate(layer.reach(halves) + noise)
+    middle = layer(middles)
+    spread = inflate(layer.reach(halves) + noise)
     return down(middle - spread), up(middle + spread)
 
 
 @has_exact_twin
 def _ball_image(layer: Affine, center: Array, radius: float, noise: Array) -> tuple[Array, Array]:
     """Of a layer that reads only the inputs."""
-    middle, squares = layer([center]), layer.sizes[0].squares().forward(np.ones(len(center)))
+    middle = layer([center])
+    squares = layer.sizes[0].squares().forward(np.ones(len(center)))
     spread = inflate(radius * np.sqrt(inflate(squares, layer.fan_in)) + noise, 2)
     return down(middle - spread), up(middle + spread)
 
@@ -174,7 +180,8 @@ class NeuronBounds:
         active = [lower > 0 for lower in self.lower]
         unstable = [~on & ~(upper < 0) for on, upper in zip(active, self.upper)]
         for k, neuron in self.strict:
-            active[k][neuron], unstable[k][neuron] = self.upper[k][neuron] > 0, False
+            active[k][neuron] = self.upper[k][neuron] > 0
+            unstable[k][neuron] = False
         return Phases(active, unstable)
 
     def first(self, count: int) -> "NeuronBounds":
@@ -186,18 +193,22 @@ class NeuronBounds:
 
     def bound_by_intervals(self, k: int) -> None:
         """Give the next layer its ranges, or narrow those of an earlier one."""
-        layer, earlier = self.layers[k], self.first(k)
+        layer = self.layers[k]
+        earlier = self.first(k)
         if k == len(self.lower):
             shape = (*self.domain.lower.shape[:-1], layer.size)
-            self.lower, self.upper = [*self.lower, np.full(shape, -np.inf)], [*self.upper, np.full(shape, np.inf)]
+            self.lower = [*self.lower, np.full(shape, -np.inf)]
+            self.upper = [*self.upper, np.full(shape, np.inf)]
             self.noise = [*self.noise, earlier.noise_of(layer)]
         ends = [(self.domain.lower, self.domain.upper)]
         ends += [(np.maximum(low, 0), np.maximum(high, 0)) for low, high in zip(earlier.lower, earlier.upper)]
         lower, upper = _box_image(layer, ends, self.noise[k])
-        self.lower[k], self.upper[k] = np.maximum(self.lower[k], lower), np.minimum(self.upper[k], upper)
+        self.lower[k] = np.maximum(self.lower[k], lower)
+        self.upper[k] = np.minimum(self.upper[k], upper)
         if self.domain.center is not None and list(layer.weights) == [0]:
             lower, upper = _ball_image(layer, self.domain.center, self.domain.radius, self.noise[k])
-            self.lower[k], self.upper[k] = np.maximum(self.lower[k], lower), np.minimum(self.upper[k], upper)
+            self.lower[k] = np.maximum(self.lower[k], lower)
+            self.upper[k] = np.minimum(self.upper[k], upper)
 
     def improvable(self, k: int) -> tuple[Array, ...]:
         """The indices of the unstable neurons of layer k; none if it reads only inputs, where intervals are exact."""
@@ -253,13 +264,16 @@ class NeuronBounds:
         for k in reversed(range(len(self.lower))):
             if k + 1 not in rows:
                 continue
-            on_output, layer = rows.pop(k + 1), self.layers[k]
+            on_output = rows.pop(k + 1)
+            layer = self.layers[k]
             lower, upper = _owned(self.lower[k], owner), _owned(self.upper[k], owner)
             if choice is usual_choice and lower.ndim == 1:
-                (on_input, gap), noise = _through_usual_lines(on_output, lower, upper), self.rounding_of(k)
+                (on_input, gap) = _through_usual_lines(on_output, lower, upper)
+                noise = self.rounding_of(k)
             else:
                 on_output = on_output.toarray() if sparse.issparse(on_output) else on_output
-                on_input, noise = np.asarray(choice(k, on_output, lower, upper), dtype=float), self.noise[k]
+                on_input = np.asarray(choice(k, on_output, lower, upper), dtype=float)
+                noise = self.noise[k]
                 gap = relu_gap(on_output, on_input, lower, upper)
             total = up(up(total + gap) + on_input @ layer.bias.mid)
             total = up(total + inflate(abs(on_input) @ noise, layer.size))

@@ -23,7 +23,8 @@ def _lifted(value: Array) -> Array:
 @has_exact_twin
 def row_lengths(weight: Interval, euclidean: bool) -> Array:
     """Upper bounds on the l2 or l1 norms of the rows."""
-    size, terms = weight.largest(), weight.shape[1] + 2
+    size = weight.largest()
+    terms = weight.shape[1] + 2
     return _round_up(np.sqrt((size * size).sum(axis=1)) if euclidean else size.sum(axis=1), terms)
 
 
@@ -92,9 +93,11 @@ def _masked(values: Interval, mask: Array) -> Interval:
 
 def _gates_at(layers: Layers, point: Array) -> list[Array] | None:
     """Per layer, the neurons that are on and depend on the input. None if one of those may be at its kink."""
-    values, gates = [Interval(point)], [np.ones(len(point), bool)]
+    values = [Interval(point)]
+    gates = [np.ones(len(point), bool)]
     for layer in layers[:-1]:
-        value, varies = layer.bias, np.zeros(layer.size, bool)
+        value = layer.bias
+        varies = np.zeros(layer.size, bool)
         for source, weight in layer.weights.items():
             value = value + weight @ values[source]
             varies |= layer.sizes[source].forward(gates[source].astype(float)) > 0

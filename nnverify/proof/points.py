@@ -77,10 +77,12 @@ class PointOutputs:
                 columns = sparse.coo_array(weight[needed[k + 1]].largest()).col
                 if source:
                     columns = columns[self._bounds.upper[source - 1][columns] > 0]
-                needed[source], terms = np.union1d(needed[source], columns), terms + len(columns)
+                needed[source] = np.union1d(needed[source], columns)
+                terms = terms + len(columns)
         return needed if terms <= _MOST_RATIONAL_TERMS else None
 
 
 def _entry(values: Interval, k: int) -> Ends:
-    mid, rad = Fraction(values.mid[k]), Fraction(0 if values.rad is None else values.rad[k])
+    mid = Fraction(values.mid[k])
+    rad = Fraction(0 if values.rad is None else values.rad[k])
     return mid - rad, mid + rad

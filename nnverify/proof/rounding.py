@@ -192,7 +192,8 @@ class Interval:
         return self._product(other, lambda left, right: left @ right, self.shape[-1])
 
     def _product(self, other: "Interval", multiply: Any, terms: int) -> "Interval":
-        size, other_size = magnitude(self.mid), other.largest()
+        size = magnitude(self.mid)
+        other_size = other.largest()
         rad = gamma(terms) * multiply(size, other_size)
         if other.rad is not None:
             rad = rad + multiply(size, magnitude(other.rad))

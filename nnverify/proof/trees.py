@@ -89,7 +89,8 @@ def children(parents: NeuronBounds, axes: Array, positions: Array, tighten: bool
     start = 0
     for k, (lower, upper) in enumerate([(nodes.domain.lower, nodes.domain.upper), *zip(nodes.lower, nodes.upper)]):
         own = np.flatnonzero((start <= axes) & (axes < start + lower.shape[1]))
-        place, wanted = axes[own] - start, np.nan_to_num(positions[own]) if k == 0 else 0.0
+        place = axes[own] - start
+        wanted = np.nan_to_num(positions[own]) if k == 0 else 0.0
         cut = np.clip(wanted, lower[2 * own, place], upper[2 * own, place])
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
         start += lower.shape[1]

@@ -49,7 +49,8 @@ def rendered(figure: Figure, kind: str) -> bytes:
 
 def accuracy(summary: Sequence[dict[str, Any]], norm: str) -> Figure:
     axes = new_axes(f"radius (l-{norm} norm)", "share of inputs")
-    total, clean = summary[0]["total"], 1 - summary[0]["misclassified"] / summary[0]["total"]
+    total = summary[0]["total"]
+    clean = 1 - summary[0]["misclassified"] / summary[0]["total"]
     radii = [row["eps"] for row in summary]
     certified = [row["certified"] / total for row in summary]
     attacked = [(row["certified"] + row["undecided"]) / total for row in summary]
@@ -65,7 +66,8 @@ def accuracy(summary: Sequence[dict[str, Any]], norm: str) -> Figure:
 
 def methods(counts: dict[str, list[int]], summary: Sequence[dict[str, Any]]) -> Figure:
     axes = new_axes("radius", "certified inputs")
-    places, below = np.arange(len(summary)), np.zeros(len(summary))
+    places = np.arange(len(summary))
+    below = np.zeros(len(summary))
     for k, (name, own) in enumerate(counts.items()):
         axes.bar(places, own, 0.7, bottom=below, color=COLOURS[k % len(COLOURS)], label=name)
         below = below + own
@@ -100,7 +102,8 @@ def margin_constants(constants: Array) -> Figure:
 
 
 def _picture_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
-    sizes, side = tuple(size for size in shape if size > 1), math.isqrt(math.prod(shape))
+    sizes = tuple(size for size in shape if size > 1)
+    side = math.isqrt(math.prod(shape))
     if len(sizes) == 1 and side >= 8 and side * side == sizes[0]:
         return side, side
     return sizes if len(sizes) == 2 or (len(sizes) == 3 and 3 in (sizes[0], sizes[2])) else None

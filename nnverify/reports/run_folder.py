@@ -28,7 +28,9 @@ _METHOD_ORDER = ("lipschitz", "linear", "shor", "range cuts", "tighter ranges") 
 
 
 def write_report(result: Certification, folder: PathLike) -> None:
-    folder, network, data = Path(folder), result._network, result._inputs
+    folder = Path(folder)
+    network = result._network
+    data = result._inputs
     summary: dict[str, Any] = {
         "format": FORMAT,
         "version": __version__,
@@ -60,7 +62,9 @@ def _share(count: int, total: int) -> str:
 
 
 def _counterexamples(result: Certification) -> bytes:
-    found, network, content = result.counterexamples, result._network, io.BytesIO()
+    found = result.counterexamples
+    network = result._network
+    content = io.BytesIO()
     witnesses = np.array(list(found.values()), network.input_type).reshape(len(found), *network.input_shape)
     np.savez_compressed(content, format=FORMAT, index=np.array(list(found), dtype=int), x=witnesses)
     return content.getvalue()
@@ -131,12 +135,11 @@ def _by_class(result: Certification) -> list[dict[str, int]]:
 
 def _examples(result: Certification) -> list[figures.Example]:
     falsified = [(k, record) for k, record in enumerate(result._records) if record.witness is not None]
-    examples, classes = [], class_labels(result._network)
+    examples = []
+    classes = class_labels(result._network)
     for k, record in falsified[:_SHOWN]:
-        witness, first = (
-            np.asarray(record.witness, float),
-            [entry.verdict for entry in record.verdicts].index(FALSIFIED),
-        )
+        witness = np.asarray(record.witness, float)
+        first = [entry.verdict for entry in record.verdicts].index(FALSIFIED)
         example = figures.Example(
             row=record.index,
             radius=result._settings.eps[first],

@@ -55,9 +55,13 @@ class Journal:
     """Within a `with`, it holds the folder of this run alone. It refuses the folder of any other run."""
 
     def __init__(self, folder: PathLike, settings: RunSettings) -> None:
-        self.folder, self.settings, self.format = Path(folder), settings, FORMAT
-        self.path, self.records = self.folder / "results.jsonl", dict[int, Record]()
-        self._lock, self._is_torn = FileLock(self.folder / ".lock"), False
+        self.folder = Path(folder)
+        self.settings = settings
+        self.format = FORMAT
+        self.path = self.folder / "results.jsonl"
+        self.records = dict[int, Record]()
+        self._lock = FileLock(self.folder / ".lock")
+        self._is_torn = False
 
     def __enter__(self) -> Self:
         try:
@@ -83,7 +87,8 @@ class Journal:
         self._lock.release()
 
     def _claim(self) -> None:
-        marker, settings = self.folder / "run.json", json.loads(json.dumps(asdict(self.settings)))
+        marker = self.folder / "run.json"
+        settings = json.loads(json.dumps(asdict(self.settings)))
         if not marker.exists():
             if taken := [name for name in _OWN_FILES if (self.folder / name).exists()]:
                 raise InputError(f"{self.folder} already holds a {taken[0]} from something else; choose another folder")

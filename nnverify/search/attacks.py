@@ -45,15 +45,19 @@ def climb(
     passes: Passes, region: Region, members: Array, starts: Array, lengths: Array, deadline: Deadline
 ) -> tuple[Array, Array]:
     """Projected ascent on the least output of each start's group. Returns the best points and their values."""
-    points, rows = region.project(starts), np.arange(len(starts))
-    best, values, velocity = points.copy(), np.full(len(starts), -np.inf), np.zeros(starts.shape, passes.real)
+    points = region.project(starts)
+    rows = np.arange(len(starts))
+    best = points.copy()
+    values = np.full(len(starts), -np.inf)
+    velocity = np.zeros(starts.shape, passes.real)
     softness = np.resize(np.array(_SOFTNESSES if lengths[0] > _LONGEST_HARD_STEP else 0, passes.real), (len(starts), 1))
     with np.errstate(all="ignore"):
         for step, length in enumerate(lengths.tolist()):
             *hidden, outputs = passes.forward(points)
             least = np.where(members, outputs, np.inf).argmin(axis=1)
             better = outputs[rows, least] > values
-            best[better], values[better] = points[better], outputs[rows, least][better]
+            best[better] = points[better]
+            values[better] = outputs[rows, least][better]
             if deadline.passed or (step and values.max() > _CLEAR_LEAD * np.abs(outputs).max()):
                 break
             top = np.zeros_like(outputs)

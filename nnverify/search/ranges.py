@@ -23,7 +23,9 @@ class Ranges:
     """`steps` prove `bounds`. An end of a range is given by its neuron and a sign: 1 for the upper end."""
 
     def __init__(self, layers: Layers, domain: Domain, passes: Passes) -> None:
-        self.bounds, self.steps, self.passes = NeuronBounds(layers, domain), list[RangeStep](), passes
+        self.bounds = NeuronBounds(layers, domain)
+        self.steps = list[RangeStep]()
+        self.passes = passes
 
     def by_lines(self, layer: int, deadline: Deadline) -> None:
         """Interval arithmetic, and then the usual backward pass while there is time."""
@@ -62,7 +64,8 @@ class Ranges:
 
     def stabilise(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> list[Settled]:
         """Try to show that each of these ends lies short of zero. Returns what was found for each, in their order."""
-        batch, found = batch_size(self.bounds.first(layer)), []
+        batch = batch_size(self.bounds.first(layer))
+        found = []
         for start in range(0, len(neurons), batch):
             if deadline.passed:
                 break
@@ -77,8 +80,12 @@ class _Ends:
     """Some ends of one layer's ranges, as objectives of the sweeps."""
 
     def __init__(self, ranges: Ranges, layer: int, neurons: Array, signs: Array) -> None:
-        self.ranges, self.layer, self.neurons, self.signs = ranges, layer, neurons, signs
-        self.earlier, self.rows = ranges.bounds.first(layer), ranges.bounds.layers[layer].signed(neurons, signs)
+        self.ranges = ranges
+        self.layer = layer
+        self.neurons = neurons
+        self.signs = signs
+        self.earlier = ranges.bounds.first(layer)
+        self.rows = ranges.bounds.layers[layer].signed(neurons, signs)
 
     def sweeps(self) -> CutSweeps:
         return CutSweeps(self.ranges.passes, self.earlier, self.rows)
@@ -88,7 +95,9 @@ class _Ends:
 
     def record(self, proved: list[tuple[int, float, CutMultipliers]]) -> None:
         """Keep those bounds that narrow their range."""
-        bounds, items, evidence = self.ranges.bounds, [], []
+        bounds = self.ranges.bounds
+        items = []
+        evidence = []
         for item, bound, multipliers in proved:
             neuron, sign = self.neurons[item], self.signs[item]
             if bound < (bounds.upper[self.layer][neuron] if sign > 0 else -bounds.lower[self.layer][neuron]):

@@ -18,13 +18,18 @@ _PROVED = 3  # of the best points that are offered for a target
 _LEAST_GAIN = 1e-6
 _JITTERS = (0, 1e-9, 1e-5)  # relative: a point on a kink has no slope, so it is moved a little
 _LARGEST_LEAST_SQUARES = 4e6  # entries of the first layer
-_PATTERN_STEPS, _PATTERN_MARGIN, _FIRST_MARGINS = 30, 0.1, 10
+_PATTERN_STEPS = 30
+_PATTERN_MARGIN = 0.1
+_FIRST_MARGINS = 10
 _SPREAD_SAMPLES = 16
 # Each climb draws the logarithm of these from a range: its first temperature, its first stride, and its box's size.
-_HEAT, _POLISHING_HEATS = (-0.5, 1.1), ((-0.7, 0.0), (-1.2, -0.5), (-1.6, -0.9))
-_STRIDE, _BOX_SIZE = (-0.8, -0.2), (-0.5, 2.5)
+_HEAT = (-0.5, 1.1)
+_POLISHING_HEATS = ((-0.7, 0.0), (-1.2, -0.5), (-1.6, -0.9))
+_STRIDE = (-0.8, -0.2)
+_BOX_SIZE = (-0.5, 2.5)
 _COOLING, _SLOWING = 0.03, 0.1  # the factors by which temperature and stride fall during a climb
-_MOMENTUM, _LONGEST_MOVE = 0.8, 2
+_MOMENTUM = 0.8
+_LONGEST_MOVE = 2
 _WATCH_FROM, _WATCH_PERIOD = 0.6, 10  # true slopes are measured now and then, and at each of the last steps
 
 
@@ -34,9 +39,15 @@ class SteepSearch:
     def __init__(
         self, network: Network, rows: Matrix, region: Region | None, *, euclidean: bool, joint: bool, seed: int
     ):
-        self.network, self.rows, self.region, self.euclidean, self.joint = network, rows, region, euclidean, joint
-        self.passes, self.random = Passes(network.observed(rows), network.input_size), np.random.default_rng(seed)
-        count, start = 1 if joint else rows.shape[0], np.zeros(network.input_size) if region is None else region.middle
+        self.network = network
+        self.rows = rows
+        self.region = region
+        self.euclidean = euclidean
+        self.joint = joint
+        self.passes = Passes(network.observed(rows), network.input_size)
+        self.random = np.random.default_rng(seed)
+        count = 1 if joint else rows.shape[0]
+        start = np.zeros(network.input_size) if region is None else region.middle
         self.witnesses = [Witness(0.0, start)] * count
         self.offer(np.tile(start, (count, 1)), np.arange(count))
 
@@ -56,7 +67,8 @@ class SteepSearch:
 
     def _estimates(self, points: Array, targets: Array) -> tuple[Array, Array]:
         """Slopes, and the direction of each among the rows. For `joint` that comes from a power iteration."""
-        gates, tops = [z > 0 for z in self.passes.forward(points)[:-1]], np.zeros((len(targets), self.rows.shape[0]))
+        gates = [z > 0 for z in self.passes.forward(points)[:-1]]
+        tops = np.zeros((len(targets), self.rows.shape[0]))
         tops[np.arange(len(targets)), targets] = 1
         if self.joint:
             tops += self.random.standard_normal(tops.shape)
@@ -95,7 +107,8 @@ class SteepSearch:
         if 0 not in first.weights or first.size * self.passes.inputs > _LARGEST_LEAST_SQUARES:
             return self._points(targets)
         lengths = row_norms(dense(first.weights[0].mid)) + 1e-300
-        rows, signs = dense(first.weights[0].mid) / lengths, np.where(patterns, 1.0, -1.0)
+        rows = dense(first.weights[0].mid) / lengths
+        signs = np.where(patterns, 1.0, -1.0)
         offsets = np.where(lengths[:, 0] > 1e-200, first.bias.mid / lengths[:, 0], 0)
         is_wide = len(rows) <= rows.shape[1]
         factor = linalg.cho_factor((rows @ rows.T if is_wide else rows.T @ rows) + 1e-9 * np.eye(min(rows.shape)))
@@ -122,15 +135,20 @@ class SteepSearch:
             sizes = sizes if self.region else np.abs(starts).max(axis=1, keepdims=True) * 1.2 + 1e-9
             points = region.project(starts / sizes)
         with np.errstate(all="ignore"):
-            spreads, warmth = self._spreads(region, sizes), self._drawn(heat, count).astype(passes.real)
+            spreads = self._spreads(region, sizes)
+            warmth = self._drawn(heat, count).astype(passes.real)
             stride = self._drawn(_STRIDE, count) * np.minimum(1, 3 * warmth)
-            best, highest, velocity = points * sizes, np.zeros(count), np.zeros(points.shape, passes.real)
+            best = points * sizes
+            highest = np.zeros(count)
+            velocity = np.zeros(points.shape, passes.real)
             tops = self._estimates(best, targets)[1]
             for step in range(steps):
-                progress, hidden = step / steps, passes.forward(points * sizes)[:-1]
+                progress = step / steps
+                hidden = passes.forward(points * sizes)[:-1]
                 if progress > _WATCH_FROM or step % _WATCH_PERIOD == 0:
                     slopes = self._norms(passes.backward(tops, [z > 0 for z in hidden])[0])
-                    best[slopes > highest], highest = (points * sizes)[slopes > highest], np.fmax(highest, slopes)
+                    best[slopes > highest] = (points * sizes)[slopes > highest]
+                    highest = np.fmax(highest, slopes)
                 if deadline.passed:
                     break
                 pull, tops = self._pull(

@@ -44,7 +44,8 @@ class _SparseMatrix:
     """SciPy would build the transpose anew for each product."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.transposed = sparse.csr_array(matrix), sparse.csr_array(matrix.T)
+        self.matrix = sparse.csr_array(matrix)
+        self.transposed = sparse.csr_array(matrix.T)
 
     def forward(self, rows: Array) -> Array:
         return np.ascontiguousarray((self.matrix @ rows.T).T)
@@ -57,7 +58,8 @@ class _RuntimeConvolution:
     """By onnxruntime, whose single-precision kernels are about twice as fast as patches in NumPy."""
 
     def __init__(self, weight: Convolution) -> None:
-        self.geometry, (filters, depth, _) = weight.geometry, weight.kernel.shape
+        self.geometry = weight.geometry
+        (filters, depth, _) = weight.kernel.shape
         self.kernel = weight.kernel.mid.reshape(filters, depth, *self.geometry.window.kernel).astype(np.float32)
 
     @staticmethod
@@ -106,7 +108,8 @@ class _RuntimeConvolution:
         graph = helper.make_graph([node], kind, [x], [y], [numpy_helper.from_array(self.kernel, "kernel")])
         model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
         options = onnxruntime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 4, 1
+        options.log_severity_level = 4
+        options.intra_op_num_threads = 1
         options.enable_cpu_mem_arena = False  # an arena would keep the memory of its largest batch
         return onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
 

@@ -27,7 +27,9 @@ class QuickLayer:
     """An `Affine` in the precision of a search."""
 
     def __init__(self, layer: Affine, real: Any) -> None:
-        self.layer, self.real, self.bias = layer, real, layer.bias.mid.astype(real)
+        self.layer = layer
+        self.real = real
+        self.bias = layer.bias.mid.astype(real)
         self.operators = {source: operator_of(weight, real) for source, weight in layer.weights.items()}
 
     @cached_property
@@ -52,7 +54,8 @@ class Passes:
     """Large networks run in single precision. `real` is the type in use."""
 
     def __init__(self, layers: Layers, inputs: int, real: Any = None) -> None:
-        self.real, self.inputs = real or _precision_for(layers), inputs
+        self.real = real or _precision_for(layers)
+        self.inputs = inputs
         self.layers = [QuickLayer(layer, self.real) for layer in layers]
 
     def with_output(self, layer: Affine, depth: int = -1) -> "Passes":
@@ -63,7 +66,8 @@ class Passes:
 
     def forward(self, points: Array, gates: Sequence[Array] | None = None) -> list[Array]:
         """Every layer's value. With `gates` in place of the ReLUs, and no biases, its tangent."""
-        sources, values = [points.astype(self.real, copy=False)], []
+        sources = [points.astype(self.real, copy=False)]
+        values = []
         for k, layer in enumerate(self.layers):
             values.append(layer(sources) if gates is None else layer.linear(sources))
             if k + 1 < len(self.layers):

@@ -86,7 +86,8 @@ class _Activation(torch.Tensor):
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        name = getattr(function, "__name__", "")
+        kwargs = kwargs or {}
         if name.strip("_") not in _LOWERED:
             return super().__torch_function__(function, types, args, kwargs)
         in_place = kwargs.get("inplace") or (name.endswith("_") and not name.startswith("__"))

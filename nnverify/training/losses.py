@@ -22,7 +22,8 @@ def margin_loss(logits: Any, labels: Any, penalty: LipschitzPenalty, radius: flo
 
     `penalty` is made with `margin="all"`, unless the module has one output.
     """
-    scores, labels = _scores(logits), labels.reshape(-1).long()
+    scores = _scores(logits)
+    labels = labels.reshape(-1).long()
     classes = scores.shape[1]
     pairs = [[0, 1]] if logits[0].numel() == 1 else penalty._targets
     if sorted(map(sorted, pairs)) != torch.triu_indices(classes, classes, 1).T.tolist():
@@ -48,7 +49,9 @@ def adversarial_examples(
 
     The module runs in eval mode, and the gradients of its parameters are left alone.
     """
-    euclidean, (low, high), radius = is_euclidean(norm), checked_clip(clip), checked_radius(radius)
+    euclidean = is_euclidean(norm)
+    (low, high) = checked_clip(clip)
+    radius = checked_radius(radius)
     inputs = inputs.detach()
 
     def lengths(values: Any) -> Any:

@@ -46,9 +46,12 @@ class Monitor:
             raise InputError("a monitor needs `every` of at least 1, and a positive number of seconds")
         data = read_dataset(inputs, labels)
         network = load_for(module, input_shape, data)
-        self._module, self._shape, self._calls = module, network.input_shape, 0
+        self._module = module
+        self._shape = network.input_shape
+        self._calls = 0
         self._data = fitted(data, slice(None), network, 1.0, clip)
-        self._eps, self._euclidean = checked_radius(eps), is_euclidean(norm)
+        self._eps = checked_radius(eps)
+        self._euclidean = is_euclidean(norm)
         self._every, self._seconds = every, seconds
 
     def __call__(self) -> dict[str, float] | None:
@@ -57,7 +60,9 @@ class Monitor:
 
     def measure(self) -> dict[str, float]:
         """The figures for the current weights, now."""
-        began, deadline, data = time.monotonic(), Deadline(self._seconds), self._data
+        began = time.monotonic()
+        deadline = Deadline(self._seconds)
+        data = self._data
         network = load(self._module, self._shape)
         margins = bounded_margins(network, self._euclidean, deadline.share(_MARGINS_TIME), lambda text: None)[0]
         certifier = Certifier(
@@ -68,8 +73,11 @@ class Monitor:
             constants=margin_constants(network, margins),
             branches=False,
         )
-        points, certified, unreached = data[:], 0, 0
-        correct, rivals = predicted(network(points)) == data.labels, rivals_at(network, points, data.labels)
+        points = data[:]
+        certified = 0
+        unreached = 0
+        correct = predicted(network(points)) == data.labels
+        rivals = rivals_at(network, points, data.labels)
         tasks = [Task(k, points[k], int(data.labels[k]), rivals[k]) for k in np.flatnonzero(correct).tolist()]
         for task in sorted(tasks, key=lambda task: certifier.limits(task, self._eps).max()):  # the likeliest first
             if certifier.by_constants(task).has(CERTIFIED):

@@ -53,20 +53,16 @@ class LipschitzPenalty:
         if not isinstance(module, torch.nn.Module) or rank < 2 or sweeps < 1:
             raise InputError("the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep")
         network = load(module, input_shape)
-        self._module, self._shape, self._sweeps, self._euclidean = (
-            module,
-            network.input_shape,
-            sweeps,
-            is_euclidean(norm),
-        )
+        self._module = module
+        self._shape = network.input_shape
+        self._sweeps = sweeps
+        self._euclidean = is_euclidean(norm)
         self._question: dict[str, Any] = {"output": output, "margin": margin, "norm": norm, "after_final": False}
         self._targets = chosen_groups(network.name, network.output_size, output, margin, joint=False)[0].targets
         self._mixing = torch.tensor(target_rows(self._targets, network.output_size).toarray())
         # The first holds the input directions, the others each gate's derivative: (target, rank, entry), as unit rows.
-        random, sizes = (
-            torch.Generator().manual_seed(0),
-            [network.input_size, *self._gate_sizes(network.hidden_sizes)],
-        )
+        random = torch.Generator().manual_seed(0)
+        sizes = [network.input_size, *self._gate_sizes(network.hidden_sizes)]
         self._rows = [
             self._unit(torch.randn(len(self._targets), rank, size, generator=random, device="cpu"), k)
             for k, size in enumerate(sizes)
@@ -122,7 +118,8 @@ class LipschitzPenalty:
     def _sweep(self) -> None:
         like = self._like()
         with torch.inference_mode(False), torch.enable_grad():
-            self._rows, self._mixing = [rows.to(like) for rows in self._rows], self._mixing.to(like)
+            self._rows = [rows.to(like) for rows in self._rows]
+            self._mixing = self._mixing.to(like)
             passed: list[Any] = []
             directions = self._rows[0].detach().requires_grad_()
             found = torch.autograd.grad(

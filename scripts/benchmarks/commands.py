@@ -25,7 +25,9 @@ COST = ["seconds", "units", "target", "MB"]
 
 def lipschitz(data: Path, unit: float, scratch: Path) -> str:
     np.save(scratch / "image.npy", read_dataset(data / "mnist").values[0] / 255)
-    large, small, deep = "networks/lipschitz_784x500", "networks/small/net_1_20", "vnncomp/mnistfc/mnist-net_256x"
+    large = "networks/lipschitz_784x500"
+    small = "networks/small/net_1_20"
+    deep = "vnncomp/mnistfc/mnist-net_256x"
     cases = [
         (large, "", "17.86", 20),
         (large, f"--radius 0.1 --center {data / large}_center.npy", "12.75", 50),

@@ -34,7 +34,8 @@ class Case:
     published: int | None = None  # the most of the first 200 images that another verifier has certified
 
     def run(self, data: Path, *options: object) -> Run:
-        folder, clip = data / "benchmarks", ["--clip", 0, 1] if self.is_clipped else ["--no-clip"]
+        folder = data / "benchmarks"
+        clip = ["--clip", 0, 1] if self.is_clipped else ["--no-clip"]
         files = [folder / f"{self.network}.onnx", "--data", folder / f"{self.data}.npz"]
         return run_command("certify", *files, "--eps", self.radius, "--norm", self.norm, *clip, *options)
 
@@ -127,12 +128,19 @@ def oval21(data: Path, unit: float, scratch: Path) -> str:
         instances = [row for row in csv.DictReader(stream) if row["benchmark"] == "oval21"]
     runs = [run_command("verify", folder / row["onnx"], folder / row["vnnlib"], "--timeout", 30) for row in instances]
     right = sum(run.output["verdict"] == row["verdict"] for run, row in zip(runs, instances))
-    ours, theirs = [run.seconds for run in runs], [float(row["abcrown_seconds"]) for row in instances]
+    ours = [run.seconds for run in runs]
+    theirs = [float(row["abcrown_seconds"]) for row in instances]
     decided = sum(row["abcrown_result"] == row["verdict"] for row in instances)
     median = statistics.median(ours)
     rows = [
         ["nnverify", len(instances), right, f"{median:.1f} ({median / unit:.0f} units)", f"{max(ours):.1f}"],
-        ["alpha-beta-CROWN, on a GPU", len(instances), decided, f"{statistics.median(theirs):.1f}", f"{max(theirs):.1f}"],
+        [
+            "alpha-beta-CROWN, on a GPU",
+            len(instances),
+            decided,
+            f"{statistics.median(theirs):.1f}",
+            f"{max(theirs):.1f}",
+        ],
     ]
     return markdown_table(["tool", "instances", "decided", "median seconds", "most seconds"], rows)
 
@@ -140,7 +148,8 @@ def oval21(data: Path, unit: float, scratch: Path) -> str:
 def _query(network: Network, point: np.ndarray, radius: float, euclidean: bool = False) -> Query:
     """With linear ranges, and one group for all rivals of the predicted class."""
     layers = rival_layers(network, int(network(point[None]).argmax()))
-    region, passes = region_around(point, radius, euclidean, (0, 1)), Passes(layers, network.input_size)
+    region = region_around(point, radius, euclidean, (0, 1))
+    passes = Passes(layers, network.input_size)
     query = Query(layers, passes, region, [np.arange(layers[-1].size)], judge=lambda point: None, seed=0)
     bounding.linear(query, Deadline())
     return query

@@ -20,7 +20,8 @@ from nnverify.resources import Deadline, one_thread
 def _timed(work: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tuple[Any, float]:
     times = []
     for _ in range(repeats):
-        began, result = time.perf_counter(), work(*arguments)
+        began = time.perf_counter()
+        result = work(*arguments)
         times.append(time.perf_counter() - began)
     return result, float(np.median(times))
 
@@ -53,10 +54,8 @@ def solvers(data: Path, unit: float, scratch: Path) -> str:
     rows = []
     for name, problem, relaxation, names in cases:
         for solver in names:
-            work, quick = (
-                (bound_problem, problem, relaxation, solver, Deadline()),
-                solver == "low-rank" or "8x8" in name,
-            )
+            work = (bound_problem, problem, relaxation, solver, Deadline())
+            quick = solver == "low-rank" or "8x8" in name
             with one_thread():
                 outcome, seconds = _timed(*work, repeats=3 if quick else 1)
             memory = _megabytes(*work) if "HR-2" in name and solver in ("low-rank", "interior") else ""
@@ -117,7 +116,8 @@ def training(data: Path, unit: float, scratch: Path) -> str:
     inputs, rows = torch.rand(256, 784), []
     for outputs, margin, goal in ((1, None, 2), (10, "all", 8)):
         model = nn.Sequential(nn.Linear(784, 500), nn.ReLU(), nn.Linear(500, outputs))
-        optimiser, penalties = torch.optim.Adam(model.parameters()), (float, LipschitzPenalty(model, margin=margin))
+        optimiser = torch.optim.Adam(model.parameters())
+        penalties = (float, LipschitzPenalty(model, margin=margin))
         plain, full = (_timed(step, model, optimiser, penalty, repeats=150)[1] for penalty in penalties)
         name = f"784-500-{outputs}" + ", all margins" * bool(margin)
         rows.append([name, f"{1000 * plain:.1f}", f"{1000 * full:.1f}", f"{full / plain:.1f}", goal])

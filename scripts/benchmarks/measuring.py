@@ -22,7 +22,8 @@ ROOT = Path(__file__).parent.parent.parent
 
 def unit_seconds() -> float:
     """One 2000 x 2000 float64 matrix product on all cores."""
-    matrix, times = np.random.default_rng(0).random((2000, 2000)), []
+    matrix = np.random.default_rng(0).random((2000, 2000))
+    times = []
     for _ in range(7):
         began = time.perf_counter()
         matrix @ matrix

@@ -69,7 +69,8 @@ def box_qp(matrix: np.ndarray, linear: np.ndarray) -> Problem:
 
 def sparse_qcqp(size: int, clique: int, inequalities: int, seed: int = 0) -> Problem:
     """As in section 6.7.1 of the Pólya paper: overlapping cliques, each with a simplex and random quadratics."""
-    random, point = np.random.default_rng(seed), np.zeros(size + 1)
+    random = np.random.default_rng(seed)
+    point = np.zeros(size + 1)
     cliques = [np.arange(max(1, start), min(size, start + clique) + 1) for start in range(0, size, clique)]
     for atoms in cliques:
         point[atoms] = random.dirichlet(np.ones(len(atoms) + 1))[:-1] / 2

@@ -43,10 +43,8 @@ def adaptive(data: Path) -> str:
     lines = []
     for name, problem in cases.items():
         ordered, seconds = _timed_bound(problem, pop.Sublevel(6))
-        chosen, sign = (
-            _timed_bound(problem, pop.Sublevel(6, rule="adaptive"), seconds)[0],
-            -1 if problem.minimises else 1,
-        )
+        chosen = _timed_bound(problem, pop.Sublevel(6, rule="adaptive"), seconds)[0]
+        sign = -1 if problem.minimises else 1
         lines.append(
             [
                 name,
@@ -70,10 +68,8 @@ def heuristics(data: Path) -> str:
             [pop.Heuristic(1), pop.Heuristic(2), pop.Heuristic(1, "lifted"), pop.Heuristic(2, "lifted"), pop.Shor()],
         ),
     ):
-        network, region = (
-            problems.random_network(sizes),
-            nnverify.Box.around(np.zeros(sizes[0]), 0.1 if sizes[0] > 10 else 1),
-        )
+        network = problems.random_network(sizes)
+        region = nnverify.Box.around(np.zeros(sizes[0]), 0.1 if sizes[0] > 10 else 1)
         for method in [*methods, "auto"]:
             result = nnverify.lipschitz(
                 network, region=region, method=method, timeout=20 if method == "auto" and sizes[0] == 10 else None
@@ -150,7 +146,9 @@ def multilevel(data: Path) -> str:
     }
     lines = []
     for name, (make, top) in families.items():
-        totals, difference, climbed = np.zeros((2, 2)), 0.0, 0
+        totals = np.zeros((2, 2))
+        difference = 0.0
+        climbed = 0
         for problem in (make() for _ in range(12 if isinstance(top, pop.Lasserre) else 3)):
             bounds = []
             for warm in (0, 1):
@@ -158,7 +156,8 @@ def multilevel(data: Path) -> str:
                 outcomes = pop.Multilevel(top, bool(warm)).climb(problem, "auto", Deadline(), PointSearch(problem))
                 totals[warm] += (sum(outcome.solution.iterations for outcome in outcomes[1:]), time.monotonic() - began)
                 bounds.append(outcomes[-1].bound)
-            difference, climbed = max(difference, abs(bounds[0] - bounds[1])), climbed + (len(outcomes) > 1)
+            difference = max(difference, abs(bounds[0] - bounds[1]))
+            climbed = climbed + (len(outcomes) > 1)
         lines.append(
             [
                 name,
@@ -180,11 +179,10 @@ def christoffel(data: Path) -> str:
     difference = 0.0
     for entry in _boxes(data):
         problem = problems.box_qp(np.array(entry["Q"]), np.array(entry["q"]))
-        first, best = (
-            bound_problem(problem, pop.Shor(), "auto", Deadline()),
-            problem.objective(problem.atoms_at(np.array(entry["x_global"])))[0],
-        )
-        difference, values = max(difference, abs(first.bound / entry["f1"] + 1)), [first.bound]
+        first = bound_problem(problem, pop.Shor(), "auto", Deadline())
+        best = problem.objective(problem.atoms_at(np.array(entry["x_global"])))[0]
+        difference = max(difference, abs(first.bound / entry["f1"] + 1))
+        values = [first.bound]
         for variant in ("iterative", "local"):
             search = PointSearch(problem)
             search.offer(np.clip(entry["x_local"], 0, 1))

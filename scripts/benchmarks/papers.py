@@ -67,7 +67,9 @@ def published_rows(data: Path) -> Iterator[Row]:
     with (data / "pop" / "expected.csv").open() as stream:
         for entry in csv.DictReader(stream):
             variant, _, quantity = entry["quantity"].rpartition(":")
-            name, path, value = Path(entry["file"]).name, data / "pop" / entry["file"], entry["value"]
+            name = Path(entry["file"]).name
+            path = data / "pop" / entry["file"]
+            value = entry["value"]
             problem = partial(problems.on_sphere if variant else problems.from_file, path)
             name += " on the sphere" * bool(variant)
             if quantity == "shor_bound":
@@ -102,7 +104,8 @@ def published_rows(data: Path) -> Iterator[Row]:
 
 
 def measured(row: Row, seconds: float) -> dict[str, object]:
-    problem, began = row.problem(), time.process_time()
+    problem = row.problem()
+    began = time.process_time()
     outcome = bound_problem(problem, row.relaxation, "auto", Deadline(seconds), tolerance=1e-5 if row.level else 1e-8)
     bound = -outcome.bound if problem.minimises else outcome.bound
     stopped = outcome.solution.status.name == "OUT_OF_TIME"
@@ -111,7 +114,8 @@ def measured(row: Row, seconds: float) -> dict[str, object]:
 
 
 def remark(row: Row, found: dict[str, float], shor: tuple[float, float] | None) -> str:
-    published, value = float(row.published), found["value"]
+    published = float(row.published)
+    value = found["value"]
     digit = 10.0 ** -len(row.published.partition(".")[2])
     if abs(value - published) <= max(digit, 1e-6 * abs(value)):
         return "agrees"
@@ -129,7 +133,8 @@ def sdplib(data: Path) -> str:
     lines = []
     with (data / "pop" / "expected.csv").open() as stream:
         for entry in (entry for entry in csv.DictReader(stream) if entry["file"].startswith("sdplib")):
-            began, solution = time.monotonic(), solve_interior(read_sdpa(data / "pop" / entry["file"]))
+            began = time.monotonic()
+            solution = solve_interior(read_sdpa(data / "pop" / entry["file"]))
             names = {"INFEASIBLE": "primal infeasible", "UNBOUNDED": "dual infeasible"}
             ours = names.get(solution.status.name, f"{-solution.estimate:.8g}")
             error = (
@@ -157,7 +162,8 @@ def report(rows: list[Row], done: dict[str, dict]) -> str:
         for row in rows
     ]
     remarks = [line[-1] for line in lines]
-    short, missing = sum("**" in text for text in remarks), remarks.count("not run")
+    short = sum("**" in text for text in remarks)
+    missing = remarks.count("not run")
     sections = [done[name]["text"] for name in ("sdplib", *STUDIES) if name in done]
     return (
         "# The papers' results, repeated\n\n`python scripts/benchmarks/papers.py DATA` writes this page. "

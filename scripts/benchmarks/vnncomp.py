@@ -17,7 +17,8 @@ from measuring import ROOT, machine, markdown_table
 import nnverify
 from nnverify.reports import figures
 
-CACHE, SAMPLE = ROOT / "build" / "vnncomp.jsonl", 60
+CACHE = ROOT / "build" / "vnncomp.jsonl"
+SAMPLE = 60
 MARABOU = """
 import sys
 from maraboupy import Marabou
@@ -91,7 +92,8 @@ def main() -> None:
     results = list(map(json.loads, CACHE.read_text().splitlines()))
     for tool, chosen in ((ours, range(len(rows))), (marabou, random.Random(0).sample(range(len(rows)), SAMPLE))):
         for k in sorted(set(chosen) - {result["row"] for result in results if result["tool"] == tool.__name__}):
-            began, found = time.monotonic(), tool(folder / rows[k]["onnx"], folder / rows[k]["vnnlib"], options.seconds)
+            began = time.monotonic()
+            found = tool(folder / rows[k]["onnx"], folder / rows[k]["vnnlib"], options.seconds)
             results.append(
                 {**rows[k], "tool": tool.__name__, "row": k, "found": found, "seconds": time.monotonic() - began}
             )

@@ -140,7 +140,10 @@ class LipschitzRun:
     def __init__(self, network: Network, request: Request, deadline: Deadline, progress: Progress) -> None:
         check_solver(request.solver)
         _require_region(request.region, network)
-        self.network, self.request, self.deadline, self.progress = network, request, deadline, progress
+        self.network = network
+        self.request = request
+        self.deadline = deadline
+        self.progress = progress
         final, wanted = network.final, request.after_final
         self.final = final if final and (final.name == "Tanh" if wanted is None else wanted) else None
         outputs = len(self.final.outputs) if self.final else network.output_size
@@ -180,7 +183,9 @@ class LipschitzRun:
 
     def _find_ranges(self, region: Region) -> None:
         self.progress("bounding the neurons")
-        began, network, request = time.monotonic(), self.network, self.request
+        began = time.monotonic()
+        network = self.network
+        request = self.request
         ranges = Ranges(network.layers, region.outer, Passes(network.layers, network.input_size))
         operations = costs.presolve_budget(self.deadline) if request.method == "auto" and request.presolve else 0
         presolve_ranges(ranges, operations, self.deadline.share(0.5))
@@ -202,8 +207,10 @@ class LipschitzRun:
         """Of what is proved at this moment, even while `work` goes on in another thread."""
         network, request = self.network, self.request
         snapshots = [Snapshot.of(attempt, group, self.overhead) for attempt, group in zip(self.attempts, self.groups)]
-        ranges, groups = self.ranges, tuple(snapshot.stated for snapshot in snapshots)
-        bounds, real_groups = [bound for snapshot in snapshots for bound in snapshot.bounds], tuple[TargetGroup, ...]()
+        ranges = self.ranges
+        groups = tuple(snapshot.stated for snapshot in snapshots)
+        bounds = [bound for snapshot in snapshots for bound in snapshot.bounds]
+        real_groups = tuple[TargetGroup, ...]()
         notices = [*network.notices, *self.fallbacks]
         if self.final:
             bounds, real_groups = self._after_final(groups, bounds, ranges)
@@ -230,10 +237,8 @@ class LipschitzRun:
         network, request = self.network, self.request
         with np.errstate(all="ignore"):
             chain = ChainRule(network, request.euclidean, groups, None if ranges is None else ranges.bounds)
-        slopes, steepest = (
-            RealSlopes(network, request.region, request.euclidean),
-            sorted(on_scores, key=lambda b: -b.lower),
-        )
+        slopes = RealSlopes(network, request.region, request.euclidean)
+        steepest = sorted(on_scores, key=lambda b: -b.lower)
         middle = np.zeros(network.input_size) if request.region is None else request.region.middle
         starts = np.array([middle, *(bound.witness for bound in steepest)])
         method = f"{max(on_scores, key=lambda bound: bound.upper).method} and the chain rule"
@@ -242,10 +247,8 @@ class LipschitzRun:
         )
         bounds, stated = [], []
         for group in self.asked:
-            targets, uppers = (
-                [None] if group.joint else group.targets,
-                chain.bounds(group.targets, group.joint).tolist(),
-            )
+            targets = [None] if group.joint else group.targets
+            uppers = chain.bounds(group.targets, group.joint).tolist()
             witnesses = [slopes.witness(target, starts, self.deadline) for target in targets]
             stated.append(stated_group(group, uppers, witnesses))
             for target, upper, witness in zip(targets, uppers, witnesses):

@@ -33,13 +33,11 @@ class Attempt:
     def __init__(
         self, steepness: Steepness, search: SteepSearch, searches: bool, seed: int, progress: Progress
     ) -> None:
-        self.steepness, self.search, self.searches, self.seed, self.progress = (
-            steepness,
-            search,
-            searches,
-            seed,
-            progress,
-        )
+        self.steepness = steepness
+        self.search = search
+        self.searches = searches
+        self.seed = seed
+        self.progress = progress
         self.targets = list(range(steepness.targets))
         self.best = [Best(float(bound), "product", ProductEvidence()) for bound in steepness.proved(ProductEvidence())]
         self.seconds = np.zeros(steepness.targets)

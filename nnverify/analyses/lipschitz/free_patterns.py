@@ -8,7 +8,8 @@ from nnverify.proof.multipliers.ellipsoid import block_sizes
 from nnverify.resources import Deadline
 from nnverify.solvers.sweeps.gates import GateSweeps
 
-_FIRST_SWEEPS, _MOST_SWEEPS = 60, 2000
+_FIRST_SWEEPS = 60
+_MOST_SWEEPS = 2000
 _CLOSE, _CLOSE_FOR_MANY, _MANY_TARGETS = 1e-4, 6e-4, 10  # relative gaps between a bound and its estimate
 _OVERHEAD_PER_LAYER = 1e7  # operations, per sweep
 
@@ -55,7 +56,9 @@ def gate_evidence(sweeps: GateSweeps, target: int) -> GateEvidence:
 def swept_bounds(steepness: Steepness, sweeps: GateSweeps, deadline: Deadline) -> dict[int, tuple[float, GateEvidence]]:
     """Sweep and prove until each bound is close to its estimate, or the allowance of work is spent."""
     found: dict[int, tuple[float, GateEvidence]] = {}
-    waiting, count, spent = list(range(steepness.targets)), _FIRST_SWEEPS, 0.0
+    waiting = list(range(steepness.targets))
+    count = _FIRST_SWEEPS
+    spent = 0.0
     tolerance = _CLOSE if steepness.targets < _MANY_TARGETS else _CLOSE_FOR_MANY
     per_sweep = steepness.targets * (sweep_work(steepness) + _OVERHEAD_PER_LAYER * len(steepness.layers))
     while waiting and spent < costs.GATE_SWEEPS and count < _MOST_SWEEPS:

@@ -24,7 +24,8 @@ from nnverify.solvers.sweeps.settling import ROUNDS, settle_signs
 _MOST_ROWS = 100
 _LEAST_GAIN = 1e-3  # of the layer's sum
 _OLDER_WEIGHT = 0.5  # of the neurons that were put in their rare phases before the last
-_PROMISE, _RARITY_POWER = 3.0, 4
+_PROMISE = 3.0
+_RARITY_POWER = 4
 _ROUNDS = ROUNDS[:3]
 
 
@@ -55,13 +56,15 @@ class Implications:
     def of(cls, steepness: Steepness, passes: Passes, layer: int, deadline: Deadline) -> "Implications":
         assert steepness.bounds is not None
         signs, distance = rare_signs(steepness.bounds, layer)
-        unstable, beyond = np.flatnonzero(steepness.phases.unstable[layer]), np.zeros(len(signs))
+        unstable = np.flatnonzero(steepness.phases.unstable[layer])
+        beyond = np.zeros(len(signs))
         sweeps = CutSweeps(
             passes, steepness.bounds.first(layer), steepness.layers[layer].signed(unstable, signs[unstable])
         )
         sweeps.run(_ROUNDS[0].sweeps, deadline)
         beyond[unstable] = np.nan_to_num(np.maximum(sweeps.estimates, 0), posinf=0)
-        travel, first = distance + beyond + 1e-100, steepness.number(layer, 0)
+        travel = distance + beyond + 1e-100
+        first = steepness.number(layer, 0)
         return cls(passes, layer, slice(first, first + len(signs)), signs, travel, distance / travel)
 
     def _gains(self, stakes: Stakes) -> Array:
@@ -86,7 +89,8 @@ class Implications:
         shares = np.append(np.full(len(rare) - 1, _OLDER_WEIGHT), 1.0) / self.travel[rare]
         weights = np.outer(self.travel[neurons], shares)
         tried = Implication(self.layer, np.array(rare), neurons, self.signs[neurons], weights, multipliers=())
-        rows, earlier = tried.rows(node), node.bounds.first(self.layer)
+        rows = tried.rows(node)
+        earlier = node.bounds.first(self.layer)
 
         def prove(item: int, multipliers: CutMultipliers) -> float:
             return CutEvidence(multipliers).bound(earlier, rows[np.array([item])])

@@ -20,9 +20,12 @@ from nnverify.solvers.linear.leaves import solve_leaf
 from nnverify.solvers.sweeps.gates import GateSweeps, Stakes
 
 _MEMORY = 2**29
-_BYTES_PER_NODE, _BYTES_PER_NEURON = 3000, 40
+_BYTES_PER_NODE = 3000
+_BYTES_PER_NEURON = 40
 _IMPLICATION_BYTES = 4  # times those of a node without implications
-_SWEEPS_PER_LAYER, _SWEEPS_PER_NEURON, _FEWEST_SWEEPS = 20, 3, 4
+_SWEEPS_PER_LAYER = 20
+_SWEEPS_PER_NEURON = 3
+_FEWEST_SWEEPS = 4
 _MOMENTUM = 0.6
 _NEURONS_PER_INPUT = 4  # with fewer unstable neurons than this, cutting them is quicker than cutting inputs
 
@@ -39,8 +42,12 @@ class _Open:
 
 class Narrowing:
     def __init__(self, attempt: Attempt, target: int, implications: Implications | None, deadline: Deadline) -> None:
-        self.attempt, self.target, self.implications, self.deadline = attempt, target, implications, deadline
-        root, best = attempt.steepness.only([target]), attempt.best[target]
+        self.attempt = attempt
+        self.target = target
+        self.implications = implications
+        self.deadline = deadline
+        root = attempt.steepness.only([target])
+        best = attempt.best[target]
         assert not isinstance(best.evidence, SteepnessTree)
         self.nodes = [Node(evidence=best.evidence)]
         self.queue = [_Open(-best.upper, 0, root, self._swept(root).stakes())]
@@ -75,7 +82,8 @@ class Narrowing:
     def _add(self, part: Steepness, parent: _Open) -> None:
         implication = self.implications and self.implications.at(part, parent.stakes, self.deadline)
         part = implication.assumed(part) if implication else part
-        sweeps, inherited = self._swept(part), -parent.negated_bound
+        sweeps = self._swept(part)
+        inherited = -parent.negated_bound
         evidence: NodeEvidence = gate_evidence(sweeps, 0)
         bound = np.inf if self.deadline.passed else float(part.proved(evidence)[0])
         explores = not self.implications or (self.deadline.is_set and part.phases.count <= costs.FEW_STEEP_NEURONS)
@@ -106,7 +114,8 @@ class Narrowing:
 
     def _explored(self, node: Steepness) -> EmptyEvidence | None:
         """Offer a point of the node as a witness, or return the evidence that it has none."""
-        search, targets = self.attempt.search, np.array([self.target])
+        search = self.attempt.search
+        targets = np.array([self.target])
         if node.bounds is None:
             if not node.phases.count:
                 search.realise(node.phases.active[0][None], targets)
@@ -124,7 +133,8 @@ def _input_cut(node: Steepness) -> tuple[int, float] | None:
     """In the middle of the input that moves the first layer most, if the box has few inputs."""
     if node.bounds is None or node.bounds.domain.center is not None or node.fixed:
         return None
-    domain, first = node.bounds.domain, node.layers[0].weights.get(0)
+    domain = node.bounds.domain
+    first = node.layers[0].weights.get(0)
     if (
         not 0 < domain.free <= costs.FEW_STEEP_INPUTS
         or node.phases.count <= _NEURONS_PER_INPUT * costs.FEW_STEEP_INPUTS

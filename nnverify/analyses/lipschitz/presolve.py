@@ -60,7 +60,8 @@ def _search_near_misses(
     ranges: Ranges, layer: int, ends: list[tuple[int, float, Settled]], nodes: float, deadline: Deadline
 ) -> None:
     """Branch on the ends whose bound is just above zero while the relaxation's own input stays below, nearest first."""
-    earlier, misses = ranges.bounds.first(layer), []
+    earlier = ranges.bounds.first(layer)
+    misses = []
     for neuron, sign, found in ends:
         row = ranges.bounds.layers[layer].signed(np.array([neuron]), np.array([sign]))
         attained = _highest_near(found.sweeps.mean_inputs(), earlier, row)

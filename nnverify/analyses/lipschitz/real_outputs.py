@@ -13,7 +13,9 @@ from nnverify.resources import Deadline
 from nnverify.solvers.passes import Passes
 
 _SHIFTS = np.outer([-1, 1], 2.0 ** np.arange(-3, 13)).ravel()  # by which a line search moves a score
-_LINE_SEARCHES, _POWER_STEPS, _MOST_STARTS = 4, 8, 6
+_LINE_SEARCHES = 4
+_POWER_STEPS = 8
+_MOST_STARTS = 6
 _DIFFERENCE = 1e-4  # the step of the central differences through the final operator
 
 
@@ -31,7 +33,10 @@ class RealSlopes:
 
     def __init__(self, network: Network, region: Region | None, euclidean: bool) -> None:
         assert network.final is not None
-        self.network, self.final, self.region, self.euclidean = network, network.final, region, euclidean
+        self.network = network
+        self.final = network.final
+        self.region = region
+        self.euclidean = euclidean
         self.passes = Passes(network.layers, network.input_size)
 
     def witness(self, target: Target | None, starts: Array, deadline: Deadline) -> Witness:
@@ -76,11 +81,9 @@ class RealSlopes:
     def _estimates(self, points: Array, target: Target | None) -> tuple[Array, Array]:
         """Slopes, and the directions among the real outputs that have them."""
         *hidden, scores = self.passes.forward(points)
-        gates, scores, directions = (
-            [z > 0 for z in hidden],
-            scores.astype(float),
-            self._first_directions(len(points), target),
-        )
+        gates = [z > 0 for z in hidden]
+        scores = scores.astype(float)
+        directions = self._first_directions(len(points), target)
         gradients = self.passes.backward(self._pulled(scores, directions), gates)[0]
         for _ in range(_POWER_STEPS if target is None and self.euclidean else 0):
             nudges = _DIFFERENCE * unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))

@@ -21,16 +21,19 @@ class Snapshot:
     @classmethod
     def of(cls, attempt: Attempt, group: Targets, overhead: float) -> "Snapshot":
         """`overhead` is added to the seconds of each bound."""
-        bests, witnesses, seconds = list(attempt.best), list(attempt.search.witnesses), attempt.seconds.tolist()
-        pieces, places = _pieces(bests), list(range(len(bests)))
+        bests = list(attempt.best)
+        witnesses = list(attempt.search.witnesses)
+        seconds = attempt.seconds.tolist()
+        pieces = _pieces(bests)
+        places = list(range(len(bests)))
         if group.joint:
-            places, seconds = [int(np.argmax([best.upper for best in bests]))], [sum(seconds)]
-            names, witnesses = ["joint"], [max(witnesses, key=lambda witness: witness.lower)]
+            places = [int(np.argmax([best.upper for best in bests]))]
+            seconds = [sum(seconds)]
+            names = ["joint"]
+            witnesses = [max(witnesses, key=lambda witness: witness.lower)]
         else:
-            names, witnesses = (
-                list(map(target_name, group.targets)),
-                [replace(one, direction=None) for one in witnesses],
-            )
+            names = list(map(target_name, group.targets))
+            witnesses = [replace(one, direction=None) for one in witnesses]
         bounds = [
             LipschitzBound(
                 target=name,

@@ -22,10 +22,15 @@ from nnverify.search.points.feasible import PointSearch, sampled_points
 
 _SHARED_SWEEPS = (60, 600)  # the fewest and the most
 _BATCH_ENTRIES = 30_000  # targets times neurons that are swept together
-_PATTERNS, _PATTERNS_PER_TARGET, _STARTS_PER_TARGET = 400, (8, 200), 8
-_CLIMBS_PER_TARGET, _CLIMB_STEPS = (1, 32), (20, 300)
-_SAMPLED_POINTS, _SAMPLED_STEPS = 16, 100
-_SUBLEVEL, _SUBLEVEL_ROUNDS = Sublevel(4, rule="adaptive"), 2
+_PATTERNS = 400
+_PATTERNS_PER_TARGET = (8, 200)
+_STARTS_PER_TARGET = 8
+_CLIMBS_PER_TARGET = (1, 32)
+_CLIMB_STEPS = (20, 300)
+_SAMPLED_POINTS = 16
+_SAMPLED_STEPS = 100
+_SUBLEVEL = Sublevel(4, rule="adaptive")
+_SUBLEVEL_ROUNDS = 2
 _FEWEST_NODES = 3  # a target: the root and one cut
 _NODES_IN_TIME = 8  # that must fit into the time left
 _CHEAPER = "use the method auto or product"
@@ -39,7 +44,8 @@ def absolute_product(attempt: Attempt, deadline: Deadline) -> None:
 def shor(attempt: Attempt, deadline: Deadline) -> None:
     """With free sign patterns. Where its proof is too large, the cheaper bounds stay in place."""
     steepness = attempt.steepness
-    work, memory = free_patterns.proof_work(steepness), free_patterns.proof_bytes(steepness)
+    work = free_patterns.proof_work(steepness)
+    memory = free_patterns.proof_bytes(steepness)
     if not (fits_in_memory(memory) and work <= costs.budget(deadline, costs.ANY_GATE_PROOF)):
         _note_too_large(attempt)
     elif costs.shares_gate_multipliers(work, steepness.targets, deadline):
@@ -49,7 +55,8 @@ def shor(attempt: Attempt, deadline: Deadline) -> None:
 
 
 def _note_too_large(attempt: Attempt) -> None:
-    work, memory = free_patterns.proof_work(attempt.steepness), free_patterns.proof_bytes(attempt.steepness)
+    work = free_patterns.proof_work(attempt.steepness)
+    memory = free_patterns.proof_bytes(attempt.steepness)
     attempt.notices.append(
         f"a semidefinite bound would take about {memory / 2**30:,.1f} GB and {work / costs.PER_SECOND:,.1f} s "
         "a target, so a cheaper one is reported; give a smaller region or a longer --timeout"
@@ -81,11 +88,10 @@ def _shor_each(attempt: Attempt, deadline: Deadline) -> None:
                 attempt.take(targets[k], Best(bound, "shor", evidence))
             if attempt.searches and steepness.phases.count and not deadline.passed:
                 count = int(np.clip(_PATTERNS // len(attempt.targets), *_PATTERNS_PER_TARGET))
-                patterns, owners = sweeps.patterns(count, attempt.seed)[0], np.repeat(targets, count)
-                points, stride = (
-                    attempt.search.realise(patterns.reshape(len(owners), -1), owners),
-                    count // _STARTS_PER_TARGET,
-                )
+                patterns = sweeps.patterns(count, attempt.seed)[0]
+                owners = np.repeat(targets, count)
+                points = attempt.search.realise(patterns.reshape(len(owners), -1), owners)
+                stride = count // _STARTS_PER_TARGET
                 attempt.starts.append((points[::stride], owners[::stride]))
 
 
@@ -97,7 +103,8 @@ def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
     with attempt.timed(targets, "searching for steep inputs"):
         point_steps = costs.steep_search_steps(free_patterns.sweep_work(attempt.steepness)) / len(targets)
         count = int(np.clip(point_steps / _CLIMB_STEPS[1], *_CLIMBS_PER_TARGET))
-        steps, deadline = int(np.clip(point_steps / count, *_CLIMB_STEPS)), deadline.share(0.4)
+        steps = int(np.clip(point_steps / count, *_CLIMB_STEPS))
+        deadline = deadline.share(0.4)
         search.ascend(np.repeat(targets, count), None, steps, deadline)
         if attempt.starts:
             points, owners = (np.concatenate(parts) for parts in zip(*attempt.starts))
@@ -122,7 +129,9 @@ def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
 
 def branch_and_bound(attempt: Attempt, deadline: Deadline) -> None:
     """For the rest of a time limit, or without one for a few nodes where they pay."""
-    steepness, size, implications = attempt.steepness, attempt.size, None
+    steepness = attempt.steepness
+    size = attempt.size
+    implications = None
     has_many_inputs = steepness.bounds is not None and steepness.bounds.domain.free > costs.FEW_STEEP_INPUTS
     layer = implication_layer(steepness) if has_many_inputs and not costs.is_enumerable(size) else None
     work = free_patterns.proof_work(steepness) + (0 if layer is None else implication_work(steepness, layer) / 2)
@@ -144,7 +153,8 @@ def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
         return
     for target, share in attempt.shares(deadline):
         with attempt.timed([target], "sublevel"):
-            problem, goal = attempt.steepness.only([target]).problem(), attempt.search.slopes[target] * (1 + CLOSED)
+            problem = attempt.steepness.only([target]).problem()
+            goal = attempt.search.slopes[target] * (1 + CLOSED)
             outcome = bound_adaptively(problem, _SUBLEVEL, solver, share, rounds=_SUBLEVEL_ROUNDS, cuts=True, goal=goal)
             _take_outcome(attempt, target, problem, outcome, outcome.relaxation.name, deadline)
 
@@ -158,12 +168,11 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
     require_memory(
         costs.lipschitz_problem_bytes(variables), f"a relaxation with a block of size {variables:,}", _CHEAPER
     )
-    relaxation, cubic = base_relaxation(method), isinstance(method, Heuristic)
+    relaxation = base_relaxation(method)
+    cubic = isinstance(method, Heuristic)
     for target in attempt.targets:
-        share, problem = (
-            deadline.share(1 / (len(attempt.targets) - target)),
-            attempt.steepness.only([target]).problem(cubic),
-        )
+        share = deadline.share(1 / (len(attempt.targets) - target))
+        problem = attempt.steepness.only([target]).problem(cubic)
         relaxation.require_room(problem)
         if deadline.passed:
             return

@@ -24,7 +24,8 @@ from nnverify.solvers.conic.choice import solve_program
 _MOST_ROUNDS, _EXTRA_ROUNDS = 50, 2  # with a time limit; and without one, beside the depth
 _ROUND_GROWTH = 0.7  # a round is begun only if this share of the last one's time is left
 _FEWEST_NEW_SUBSETS = 10
-_ROUND_TOLERANCE, _LEAST_GAIN = 1e-5, 1e-7
+_ROUND_TOLERANCE = 1e-5
+_LEAST_GAIN = 1e-7
 _MEMORY_MARGIN = 4  # the estimate of a program's size leaves out the fill between overlapping subsets
 _IDLE_WEIGHT = 0.05  # of the mean trace
 
@@ -95,7 +96,8 @@ def bound_adaptively(
             last.relaxed, last.solution, cliques, settings.level, max(problem.size, _FEWEST_NEW_SUBSETS)
         )
         known = set(map(frozenset, current.subsets))
-        new, guesses = [subset for subset in new if frozenset(subset) not in known], []
+        new = [subset for subset in new if frozenset(subset) not in known]
+        guesses = []
         current = replace(current, subsets=(*_in_use(last, current), *new))
         if not new or not fits_in_memory(_MEMORY_MARGIN * current.size(problem).bytes):
             break

@@ -50,7 +50,8 @@ def named_method(name: Any, own: tuple[str, ...], **options: Any) -> Method | st
         raise InputError(f"--{key} does not apply to the method {name}; it goes with {', '.join(takers)}")
     if name in own:
         return str(name)
-    climbs, variant = given.pop("multilevel", False), given.pop("strengthen", None)
+    climbs = given.pop("multilevel", False)
+    variant = given.pop("strengthen", None)
     if climbs and variant:
         raise InputError("--multilevel and --strengthen cannot be combined")
     kind, fixed = _NAMED[name]
@@ -96,7 +97,9 @@ def run_method(
         outcome = bound_problem(problem, method.relaxation, solver, deadline.share(_SOLVING_TIME), seed)
     else:
         outcome = _bound_in_time(problem, method, solver, deadline.share(_SOLVING_TIME), seed)
-    bound, name, estimate = outcome.bound, outcome.relaxation.name, None
+    bound = outcome.bound
+    name = outcome.relaxation.name
+    estimate = None
     evidence: ProblemEvidence = outcome.evidence
     extracted = outcome.relaxed.candidates(outcome.solution)
     search.improve(

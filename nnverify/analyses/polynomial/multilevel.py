@@ -67,7 +67,8 @@ def _key(monomial: list[int]) -> tuple[int, ...]:
 
 
 def _padded_multipliers(coarse: Outcome, fine: Relaxed) -> Array:
-    old, program = coarse.solution.multipliers, coarse.relaxed.program
+    old = coarse.solution.multipliers
+    program = coarse.relaxed.program
     new = np.eye(1, fine.program.rows)[0]
     pieces = [(block, Blocks(start, 1, len(block.basis)).matrices(old)[0]) for start, block in coarse.relaxed.blocks]
     for label, row in coarse.relaxed.rows.items():

@@ -79,7 +79,8 @@ def solve(
     """Bound a problem with a relaxation, given as a value such as `Lasserre(order=2)` or by its name."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a problem from minimize or maximize, not a {type(problem).__name__}")
-    began, deadline = time.monotonic(), Deadline(timeout)
+    began = time.monotonic()
+    deadline = Deadline(timeout)
     check_solver(solver)
     seed = checked_seed(seed)
     scaled, scale = rescaled(problem)
@@ -92,9 +93,12 @@ def solve(
     search = PointSearch(scaled)
     with one_pool():
         answer = run_method(scaled, chosen, solver, deadline, seed=seed, search=search)
-    sign, sound, solution = -1 if problem.minimises else 1, bool(answer.bound < np.inf), answer.outcome.solution
+    sign = -1 if problem.minimises else 1
+    sound = bool(answer.bound < np.inf)
+    solution = answer.outcome.solution
     unproved = np.inf if solution.status == Status.UNBOUNDED else solution.estimate
-    has_point, optimum = search.value > -np.inf, _verified(answer, search)
+    has_point = search.value > -np.inf
+    optimum = _verified(answer, search)
     return Result(
         bound=sign * float(answer.bound if sound else unproved),
         sound=sound,
@@ -113,7 +117,8 @@ def solve(
 
 def without_relaxation(problem: Problem, seconds: float) -> Result:
     """For when the time is up before any relaxation is solved: the bound from the variables' ranges alone."""
-    evidence, sign = RangeEvidence(), -1 if problem.minimises else 1
+    evidence = RangeEvidence()
+    sign = -1 if problem.minimises else 1
     bound = evidence.bound(rescaled(problem)[0])
     return Result(
         bound=sign * bound,
@@ -132,7 +137,8 @@ def without_relaxation(problem: Problem, seconds: float) -> Result:
 
 
 def _automatic(problem: Problem) -> Method:
-    is_bounded, is_tiny = np.isfinite(problem.limits).all(), costs.takes_second_order(problem.size)
+    is_bounded = np.isfinite(problem.limits).all()
+    is_tiny = costs.takes_second_order(problem.size)
     if problem.degree > 2 or (is_tiny and is_bounded):
         return Lasserre(max(2, (problem.degree + 1) // 2), sparse=not is_tiny)
     if costs.takes_adaptive_subsets(problem.size) and is_bounded:

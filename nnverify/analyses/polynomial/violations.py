@@ -22,7 +22,8 @@ def _violations(ab: Array, ac: Array, bc: Array) -> Array:
 
 def _scaled_moments(relaxed: Relaxed, solution: Solution, clique: Array) -> Array:
     moments = relaxed.second_moments(solution, np.concatenate([[0], clique]))
-    lower, upper = relaxed.problem.lower[clique - 1], relaxed.problem.upper[clique - 1]
+    lower = relaxed.problem.lower[clique - 1]
+    upper = relaxed.problem.upper[clique - 1]
     bounded = np.isfinite(lower) & np.isfinite(upper) & (upper > lower)
     reach = 2 * np.sqrt(np.abs(moments.diagonal()[1:])) + 1e-9
     lower, upper = np.where(bounded, lower, -reach), np.where(bounded, upper, reach)
@@ -33,7 +34,9 @@ def _scaled_moments(relaxed: Relaxed, solution: Solution, clique: Array) -> Arra
 
 def _grown(moments: Array, seed: list[int], level: int, used: Array) -> tuple[float, list[int]]:
     """Add the atom that adds most violation, until the level is reached. Pairs in `used` count for less."""
-    members, gains, total = [0], np.zeros(len(moments)), 0.0
+    members = [0]
+    gains = np.zeros(len(moments))
+    total = 0.0
     while len(members) <= min(level, len(moments) - 1):
         gains[members] = -np.inf
         new = seed[len(members) - 1] if len(members) <= len(seed) else int(gains.argmax())

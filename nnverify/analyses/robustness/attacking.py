@@ -13,7 +13,9 @@ from nnverify.search.moves import random_points
 
 _JUDGED = 3  # of the best points of a climb
 _NEAR_ZERO = 1e-6  # relative to the rows' constants: so close a miss may be the search's own rounding
-_FOLLOW_UP_STARTS, _FOLLOW_UP_STEPS, _FOLLOW_UP_SCATTER = 4, 25, 0.3
+_FOLLOW_UP_STARTS = 4
+_FOLLOW_UP_STEPS = 25
+_FOLLOW_UP_SCATTER = 0.3
 _CHANCE_OF_FOLLOW_UP = 0.05  # for a point that is no better than the best so far
 _POLISHING_STEPS = (0.01, 0.2)  # the range of first steps from a point that a bound has given
 

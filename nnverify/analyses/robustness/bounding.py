@@ -96,7 +96,9 @@ def _settled(query: Query, deadline: Deadline, cuts: bool) -> Iterator[tuple[Gro
         count = (
             1 if failed and waiting[0] in failed and len(waiting) == len(query.open) > 1 else batch_size(query.bounds)
         )
-        groups, waiting, failed = waiting[:count], waiting[count:], []
+        groups = waiting[:count]
+        waiting = waiting[count:]
+        failed = []
         mixtures = np.zeros((len(groups), query.layers[-1].size))
         for mixture, group in zip(mixtures, groups):
             mixture[group.rows] = group.mixture
@@ -165,7 +167,8 @@ def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
     if group.sweeps is None:
         sweeps = CutSweeps(query.passes, query.bounds, mixed(query.rows_of(group), group.mixture[None]))
         (found,) = settle_signs(sweeps, partial(_prove, query, [group]), deadline)
-        group.relaxed, group.sweeps = found.estimate, None if found.bound < 0 else found.sweeps
+        group.relaxed = found.estimate
+        group.sweeps = None if found.bound < 0 else found.sweeps
     return group.sweeps
 
 

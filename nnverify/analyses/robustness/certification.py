@@ -67,7 +67,9 @@ class Certification:
 
     def save_certificate(self, path: PathLike) -> None:
         """Write a certificate of every "certified" and "falsified" verdict, for `nnverify check`."""
-        network, records, witnesses = self._network, self._records, self.counterexamples
+        network = self._network
+        records = self._records
+        witnesses = self.counterexamples
         certified = {k: self._radii(record, CERTIFIED)[-1] for k, record in enumerate(records) if record.has(CERTIFIED)}
         falsified = {
             k: self._radii(record, FALSIFIED)[0]
@@ -95,7 +97,8 @@ class Certification:
 
     def _stored(self, radii: dict[int, float]) -> StoredRows:
         """`radii` has an entry for each place in the data."""
-        data, places = self._inputs, np.array(list(radii), int)
+        data = self._inputs
+        places = np.array(list(radii), int)
         return StoredRows(
             data.unscaled(places), data.labels[places], data.data.indices[places], np.array([*radii.values()])
         )

@@ -28,7 +28,8 @@ from nnverify.runs.journal import Journal
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED, Record, RunSettings, Verdict
 from nnverify.runs.workers import Workers, core_count
 
-_FEWEST_FOR_ACCURACY, _NEAR_CHANCE = 10, 0.15
+_FEWEST_FOR_ACCURACY = 10
+_NEAR_CHANCE = 0.15
 
 
 def checked_radii(eps: float | Sequence[float]) -> tuple[float, ...]:
@@ -68,8 +69,10 @@ def certify_inputs(
     journal: Journal | None,
     progress: Progress,
 ) -> Certification:
-    began, rows = time.monotonic(), data.data.indices.tolist()
-    results, notices = _Results(len(data), journal, progress), [*network.notices, *data.notices]
+    began = time.monotonic()
+    rows = data.data.indices.tolist()
+    results = _Results(len(data), journal, progress)
+    notices = [*network.notices, *data.notices]
     if journal is not None:
         results.add([journal.records[row] for row in rows if row in journal.records])
     rivals = _open_inputs(network, data, settings, results)
@@ -96,7 +99,8 @@ def certify_inputs(
     by_constants = (certifier.by_constants(task(k)) for k in rivals)
     results.add([one for one in by_constants if method == "lipschitz" or one.verdicts[-1].verdict != UNDECIDED])
     waiting = [k for k in rivals if rows[k] not in results.records]
-    size, labels = costs.Size.of(network.layers[:-1], network.input_size), dict(zip(rows, data.labels.tolist()))
+    size = costs.Size.of(network.layers[:-1], network.input_size)
+    labels = dict(zip(rows, data.labels.tolist()))
     jobs = min(workers.jobs or costs.workers_for(len(waiting), size, core_count(), timeout), len(waiting))
     for record in replace(workers, jobs=jobs).mapped(certifier, map(task, waiting)):
         results.add([_confirmed(record, network, labels[record.index])])
@@ -128,14 +132,16 @@ def _margins(
     network: Network, settings: RunSettings, rivals: dict[int, Array], results: _Results
 ) -> tuple[LipschitzStatement | None, list[str]]:
     """A resumed run keeps the margins that its verdicts rest on."""
-    journal, euclidean = results.journal, settings.norm == "2"
+    journal = results.journal
+    euclidean = settings.norm == "2"
     if journal is not None and (stored := journal.margins()) is not None:
         return stored, []
     if any(record.has(CERTIFIED) for record in results.records.values()) and journal and journal.format == 1:
         return bounded_margins(network, euclidean, Deadline(), results.progress)  # format 1 did not keep them
     deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(rivals)))
     if settings.method != "lipschitz":
-        deadline, leads = deadline.share(costs.MARGINS_TIME), np.array([-own.max() for own in rivals.values()])
+        deadline = deadline.share(costs.MARGINS_TIME)
+        leads = np.array([-own.max() for own in rivals.values()])
         if settings.method != "auto" or not margins_pay(network, euclidean, leads, settings.eps, deadline):
             return None, []
     margins, notices = bounded_margins(network, euclidean, deadline, results.progress)

@@ -144,7 +144,9 @@ class Certifier:
         return Record(task.index, verdicts)
 
     def __call__(self, task: Task) -> Record:
-        deadline, record, queries = Deadline(self.timeout), self.by_constants(task), dict[int, Query]()
+        deadline = Deadline(self.timeout)
+        record = self.by_constants(task)
+        queries = dict[int, Query]()
         size = costs.Size.of(self.network.layers[:-1], self.network.input_size)
         with one_thread():
             for step in plan(self.method, self.solver, size, self.branches and deadline.is_set):
@@ -170,7 +172,8 @@ class Certifier:
             layers = rival_layers(self.network, task.label)
             self._by_label[task.label] = layers, self._passes.with_output(layers[-1])
         region = region_around(task.point, radius, self.euclidean, self.clip)
-        groups, judge = list(np.arange(len(task.rivals))[:, None]), partial(self._judge, region, task.label)
+        groups = list(np.arange(len(task.rivals))[:, None])
+        judge = partial(self._judge, region, task.label)
         query = Query(*self._by_label[task.label], region, groups, judge, self.seed * _SEED_STRIDE + task.index)
         for group, limit, lead in zip(query.groups, self.limits(task, radius).tolist(), task.rivals.tolist()):
             group.bound, group.attained = limit, lead

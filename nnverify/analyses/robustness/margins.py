@@ -17,7 +17,8 @@ from nnverify.network.graph import Network
 from nnverify.resources import Deadline, one_pool
 
 _CHEAP = "the margins' semidefinite constants did not fit the time or the memory, so cheaper ones are used"
-_SAMPLED_MARGINS, _SAMPLING_SWEEPS = 3, 8
+_SAMPLED_MARGINS = 3
+_SAMPLING_SWEEPS = 8
 
 
 def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[float, ...], deadline: Deadline) -> bool:

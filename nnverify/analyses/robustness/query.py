@@ -49,8 +49,12 @@ class Query:
     def __init__(
         self, layers: Layers, passes: Passes, region: Region, groups: Sequence[Array], judge: Judge, seed: int
     ) -> None:
-        self.layers, self.passes, self.region, self.judge = layers, passes, region, judge
-        self.groups, self.ranges = [Group(rows) for rows in groups], Ranges(layers, region.outer, passes)
+        self.layers = layers
+        self.passes = passes
+        self.region = region
+        self.judge = judge
+        self.groups = [Group(rows) for rows in groups]
+        self.ranges = Ranges(layers, region.outer, passes)
         self.random = np.random.default_rng(seed)
         self.witness: Array | None = None
         self.notices: set[str] = set()
@@ -86,7 +90,8 @@ class Query:
             if bound < 0 and evidence is None:
                 self.lost_a_proof = True
             elif bound < 0 and evidence is not None:
-                group.proof, group.sweeps = GroupProof(len(self.ranges.steps), evidence), None
+                group.proof = GroupProof(len(self.ranges.steps), evidence)
+                group.sweeps = None
 
     def refutation(self) -> Refutation | None:
         if self.lost_a_proof:

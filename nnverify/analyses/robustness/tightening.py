@@ -51,7 +51,8 @@ def tighter_ranges_by_slopes(query: Query, operations: float, deadline: Deadline
     """For a network that is too large for the relaxation: all unstable neurons of each layer that is affordable."""
     for layer in range(1, len(query.layers) - 1):
         query.ranges.by_lines(layer, deadline)
-        earlier, (neurons,) = costs.Size.of_ranges(query.bounds.first(layer)), query.bounds.improvable(layer)
+        earlier = costs.Size.of_ranges(query.bounds.first(layer))
+        (neurons,) = query.bounds.improvable(layer)
         if earlier.depth and 2 * len(neurons) * costs.slopes(earlier, SLOPE_STEPS) < operations:
             query.ranges.by_slopes(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
     bound_by_lines(query)

@@ -24,9 +24,12 @@ from nnverify.search.attacks import Attack
 from nnverify.solvers.passes import Passes
 from nnverify.storage import PathLike
 
-_QUICK_ATTACK, _THOROUGH_ATTACK = costs.seconds(0.05), costs.seconds(0.25)
-_ATTACK_STEPS, _SHORT_ATTACK_STEPS = 50, 15
-_MOST_RESTARTS, _MOST_SAMPLES = 200, 20_000
+_QUICK_ATTACK = costs.seconds(0.05)
+_THOROUGH_ATTACK = costs.seconds(0.25)
+_ATTACK_STEPS = 50
+_SHORT_ATTACK_STEPS = 15
+_MOST_RESTARTS = 200
+_MOST_SAMPLES = 20_000
 _HORIZON = 300  # seconds that the plan counts on, if there is no time limit
 
 
@@ -124,7 +127,9 @@ def verify(
     `model` is a path, a `Network` or a `torch.nn.Module`; the property is about its real outputs. `input_shape` is as
     in `load`. `progress` is called with a short text at each step.
     """
-    began, deadline, seed = time.monotonic(), Deadline(timeout), checked_seed(seed)
+    began = time.monotonic()
+    deadline = Deadline(timeout)
+    seed = checked_seed(seed)
     network = load(model, input_shape)
     question = Question(read_property(spec), network)
     with one_pool() if costs.uses_all_cores(costs.Size.of(network.layers, network.input_size)) else one_thread():
@@ -132,9 +137,11 @@ def verify(
     witness = next((query.witness for query in queries if query.witness is not None), None)
     notices, proof = list(network.notices), None
     if witness is not None:
-        verdict, proof = "sat", PropertyProof(witness=witness)
+        verdict = "sat"
+        proof = PropertyProof(witness=witness)
     elif len(queries) == len(question.cases) and all(query.is_refuted for query in queries):
-        verdict, refutations = "unsat", [query.refutation() for query in queries]
+        verdict = "unsat"
+        refutations = [query.refutation() for query in queries]
         proof = PropertyProof(cases=tuple(filter(None, refutations))) if all(refutations) else None
     else:
         verdict = "timeout" if deadline.passed else "unknown"

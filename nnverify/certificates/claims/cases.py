@@ -76,9 +76,11 @@ class Question:
     @cached_property
     def cases(self) -> list[Case]:
         """Disjuncts whose box is empty, or that hold a false comparison of numbers, are left out."""
-        parts, common = self.spec.formula.parts, _Box()
+        parts = self.spec.formula.parts
+        common = _Box()
         always = [one for part in parts if part.disjuncts() == 1 for one in self._normal_form(part)[0]]
-        shared, cases = _without_box(always, common), dict[frozenset, Case | None]()
+        shared = _without_box(always, common)
+        cases = dict[frozenset, Case | None]()
         for comparisons in self._normal_form(Junction(True, tuple(part for part in parts if part.disjuncts() != 1))):
             own = _Box()
             rows = shared + _without_box(comparisons, own)
@@ -106,13 +108,16 @@ class Question:
     def layers(self, case: Case) -> list[Affine]:
         """The network with the case's rows as its outputs. Hinges, if it has any, are one more hidden layer."""
         rows, network = list(case.rows), self.network
-        hidden, scores = list(network.layers[:-1]), network.layers[-1]
+        hidden = list(network.layers[:-1])
+        scores = network.layers[-1]
         last = scores.combined(_matrix(rows, "Y", range(network.output_size))).densified()
-        weights, direct = dict(last.weights), _matrix(rows, "X", range(network.input_size))
+        weights = dict(last.weights)
+        direct = _matrix(rows, "X", range(network.input_size))
         if direct.largest().nnz:
             weights[0] = weights[0] + direct.densified() if 0 in weights else direct.densified()
         if used := sorted({k for row in rows for kind, k in row.terms if kind == "H"}):
-            hinges, picks = [self._hinges[k] for k in used], sparse.eye_array(network.output_size, format="csr")
+            hinges = [self._hinges[k] for k in used]
+            picks = sparse.eye_array(network.output_size, format="csr")
             leads = scores.combined(Interval(picks[[h.rival for h in hinges]] - picks[[h.own for h in hinges]]))
             hidden.append(Affine(leads.densified().weights, leads.bias + enclosed([h.shift for h in hinges])))
             weights[len(hidden)] = _matrix(rows, "H", used).densified()
@@ -176,7 +181,8 @@ def _matrix(rows: list[Comparison], kind: str, variables: Sequence[int]) -> Inte
     terms = [
         (r, column[k], value) for r, row in enumerate(rows) for (own, k), value in row.terms.items() if own == kind
     ]
-    places, shape = ([term[0] for term in terms], [term[1] for term in terms]), (len(rows), len(variables))
+    places = ([term[0] for term in terms], [term[1] for term in terms])
+    shape = (len(rows), len(variables))
     return enclosed([term[2] for term in terms]).rearranged(lambda part: sparse.csr_array((part, places), shape=shape))
 
 
@@ -186,7 +192,8 @@ def _without_box(comparisons: list[Comparison], box: _Box) -> list[Comparison]:
     for comparison in comparisons:
         if [kind for kind, _ in comparison.terms] == ["X"]:
             (((_, k), factor),) = comparison.terms.items()
-            side, end = (k, -1 if factor > 0 else 1), _End(comparison.constant / abs(factor), not comparison.strict)
+            side = (k, -1 if factor > 0 else 1)
+            end = _End(comparison.constant / abs(factor), not comparison.strict)
             box[side] = min(box.get(side, end), end)
         elif comparison.terms or not comparison.holds_at([], []):
             rest.append(comparison)

@@ -45,7 +45,8 @@ def _factor(output: Output, scores: dict[int, Ends] | None) -> Ends:
     low, high = _share(output, scores)
     if output.operator == "LogSoftmax":
         return 1 - high, 1 - low
-    nearest, scale = min(max(Fraction(1, 2), low), high), 4 if output.operator == "Tanh" else 1
+    nearest = min(max(Fraction(1, 2), low), high)
+    scale = 4 if output.operator == "Tanh" else 1
     return scale * min(low * (1 - low), high * (1 - high)), scale * nearest * (1 - nearest)
 
 
@@ -73,7 +74,8 @@ class ChainRule:
     ) -> None:
         if network.final is None:
             raise ValueError("the model has no final operator")
-        self.outputs, self.euclidean = network.final.outputs, euclidean
+        self.outputs = network.final.outputs
+        self.euclidean = euclidean
         self.whole = min((group.upper[0] for group in groups if group.joint), default=math.inf)
         self.constants = {
             tuple(sorted(target)): upper
@@ -83,7 +85,8 @@ class ChainRule:
         }
         self.scores: dict[int, Ends] | None = None
         if ranges is not None:
-            last, rows = network.layers[-1], np.arange(network.output_size)
+            last = network.layers[-1]
+            rows = np.arange(network.output_size)
             ends = np.array([-ranges.maximum(last.signed(rows, -np.ones(len(rows)))), ranges.maximum(last)])
             if np.isfinite(ends).all():
                 self.scores = {k: (Fraction(low), Fraction(high)) for k, (low, high) in enumerate(ends.T)}
@@ -141,5 +144,6 @@ def _gradient(output: Output, scores: dict[int, Ends]) -> Interval:
     for k in set(output.group) - {output.score}:
         low, high = _share(replace(output, score=k), scores)
         ends[k] = (-own[1] * high, -own[0] * low)
-    middles, halves = enclosed([(low + high) / 2 for low, high in ends]), enclosed([(b - a) / 2 for a, b in ends])
+    middles = enclosed([(low + high) / 2 for low, high in ends])
+    halves = enclosed([(b - a) / 2 for a, b in ends])
     return middles + Interval(np.zeros(len(ends)), halves.largest())

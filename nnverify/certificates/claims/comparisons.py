@@ -37,7 +37,8 @@ class Reading:
 
 class ComparisonReader:
     def __init__(self, outputs: Sequence[Output]) -> None:
-        self.outputs, self.hinges = outputs, list[Hinge]()
+        self.outputs = outputs
+        self.hinges = list[Hinge]()
 
     def read(self, comparison: Comparison) -> Reading:
         linear: Linear = defaultdict(Fraction)
@@ -64,7 +65,8 @@ class ComparisonReader:
         )
 
     def _against_constant(self, comparison: Comparison, output: Output, factor: Fraction) -> Reading:
-        level, side = -comparison.constant / factor, 1 if factor > 0 else -1  # side (output - level) >= 0
+        level = -comparison.constant / factor
+        side = 1 if factor > 0 else -1  # side (output - level) >= 0
         if len(output.group) == 1:
             value = Fraction(1 if output.operator == "Softmax" else 0)
             return _linear(comparison, {}, (side * (value - level),) * 2)
@@ -121,7 +123,8 @@ def _ordered(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> R
 def _log_odds_of_log(value: Fraction) -> Ends:
     """log(p / (1 - p)) for p = exp(value) < 1."""
     low, high = exp_ends(value)
-    least, most = max(1 - high, -value / (1 - value)), min(1 - low, -value)  # the second ones hold near zero
+    least = max(1 - high, -value / (1 - value))
+    most = min(1 - low, -value)  # the second ones hold near zero
     return value - log_ends(most)[1], value - log_ends(least)[0]
 
 
@@ -133,7 +136,9 @@ def _knots(count: int) -> list[tuple[Fraction, Fraction]]:
 
 def _below_exp(count: int) -> tuple[Fraction, list[tuple[Fraction, Fraction]]]:
     """A constant, and places with changes of slope, of the largest of zero and the tangents v (1 + d - log v)."""
-    bends, slope, height = [], Fraction(0), Fraction(0)
+    bends = []
+    slope = Fraction(0)
+    height = Fraction(0)
     for value, logarithm in _knots(count):
         bends.append(((height - value * (1 - logarithm)) / (value - slope), value - slope))
         slope, height = value, value * (1 - logarithm)

@@ -69,7 +69,8 @@ class StatedRegion:
         domain = self.domain
         if len(domain.lower) <= _MOST_LISTED:
             sides = (_side(low, high) for low, high in zip(domain.lower.tolist(), domain.upper.tolist()))
-            box, centre = "the box " + " x ".join(sides), "" if domain.center is None else str(domain.center.tolist())
+            box = "the box " + " x ".join(sides)
+            centre = "" if domain.center is None else str(domain.center.tolist())
         else:
             widths = domain.upper - domain.lower
             box = (
@@ -179,7 +180,8 @@ class LipschitzStatement:
         self, network: Network, ranges: NeuronBounds | None, group: TargetGroup, pieces: Sequence[Piece]
     ) -> Array:
         group.require_outputs(network.output_size)
-        layers, euclidean = network.observed(target_rows(group.targets, network.output_size)), self.claim.norm == "2"
+        layers = network.observed(target_rows(group.targets, network.output_size))
+        euclidean = self.claim.norm == "2"
         # In the l-inf norm, the constant of a vector is the largest of its entries'.
         steepness = Steepness(
             layers, network.input_size, euclidean, group.joint and euclidean, ranges, self.proof.pinned
@@ -205,7 +207,8 @@ class LipschitzStatement:
             yield sentence
 
     def _slope(self, network: Network, target: Target | None, witness: Witness, after_final: bool) -> float:
-        point, region = witness.point.astype(float), self.claim.region
+        point = witness.point.astype(float)
+        region = self.claim.region
         if len(point) != network.input_size or not np.isfinite(point).all():
             raise ValueError("a witness is not an input of the model")
         if region is not None and not region.domain.contains(point):
@@ -220,7 +223,8 @@ def proved_slope(
     point = witness.point.astype(float)
     count = len(network.final.outputs) if network.final and after_final else network.output_size
     if target is not None:
-        direction, length = target_rows([target], count).toarray()[0], 1.0
+        direction = target_rows([target], count).toarray()[0]
+        length = 1.0
     else:
         direction = np.asarray(witness.direction, float).reshape(count)
         length = inflate(

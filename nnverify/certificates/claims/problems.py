@@ -45,12 +45,15 @@ class ProblemCertificate:
 
     def check(self, problem: Problem) -> list[str]:
         """The sentences that are proved."""
-        stated, proved = self.claim.bound, self.proof.bound(rescaled(problem)[0])
+        stated = self.claim.bound
+        proved = self.proof.bound(rescaled(problem)[0])
         if problem.minimises:
-            holds, shown = -proved >= stated, rounded_down(-proved, 9)
+            holds = -proved >= stated
+            shown = rounded_down(-proved, 9)
             sentence = f"the minimum is at least {rounded_down(stated, 8)}"
         else:
-            holds, shown = proved <= stated, rounded_up(proved, 9)
+            holds = proved <= stated
+            shown = rounded_up(proved, 9)
             sentence = f"the maximum is at most {rounded_up(stated, 8)}"
         if not holds:
             raise Rejected(f"it claims {stated!r}, but its evidence proves only {shown}")

@@ -52,7 +52,8 @@ def rivals_at(network: Network, points: Array, labels: Array) -> Array:
     result = np.empty((len(points), class_count(network) - 1))
     step = max(1, _BATCH_ENTRIES // (network.input_size + sum(network.hidden_sizes)))
     for label in np.unique(labels).tolist():
-        layers, rows = rival_layers(network, label), np.flatnonzero(labels == label)
+        layers = rival_layers(network, label)
+        rows = np.flatnonzero(labels == label)
         for part in np.split(rows, range(step, len(rows), step)):
             result[part] = output_ranges(layers, points[part])[1]
     return result
@@ -160,14 +161,17 @@ class RobustnessCertificate:
             if statement.claim.norm != claim.norm or statement.claim.region is not None:
                 raise ValueError("its Lipschitz constants are for another norm or region")
             statement.check(network)
-        points, constants = claim.points(claim, network), margin_constants(network, statement)
+        points = claim.points(claim, network)
+        constants = margin_constants(network, statement)
         centres = rivals_at(network, points, claim.labels)
         layers = {label: rival_layers(network, label) for label in set(claim.labels.tolist())}
         if len(self.proof.inputs) != len(points):
             raise ValueError("it does not have one proof for each input")
 
         def check_input(k: int) -> None:
-            label, radius, name = int(claim.labels[k]), float(claim.radii[k]), f"input {claim.indices[k]}"
+            label = int(claim.labels[k])
+            radius = float(claim.radii[k])
+            name = f"input {claim.indices[k]}"
             settled = lipschitz_limits(constants, label, centres[k], radius) < 0
             if settled.all():
                 return
@@ -187,7 +191,8 @@ class RobustnessCertificate:
         claim, rows = self.claim, self.claim.falsified
         if rows is None:
             return
-        points, distances = claim.points(rows, network), []
+        points = claim.points(rows, network)
+        distances = []
         witnesses = np.asarray(self.proof.counterexamples, float).reshape(points.shape)
         for point, witness, label, radius, index in zip(points, witnesses, rows.labels, rows.radii, rows.indices):
             domain = region_around(point, float(radius), claim.norm == "2", claim.clip).inner

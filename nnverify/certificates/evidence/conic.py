@@ -68,7 +68,8 @@ def pieces(problem: Problem, variable: int, edges: tuple[float, ...]) -> list[Pr
     lower, upper = problem.lower[variable], problem.upper[variable]
     if not np.isfinite([lower, *edges, upper]).all():
         raise ValueError("a split needs a variable with a finite range")
-    x, ends = Polynomials.monomials([variable + 1]), sorted([lower, *edges, upper])
+    x = Polynomials.monomials([variable + 1])
+    ends = sorted([lower, *edges, upper])
     if problem.kinds[variable] != CONTINUOUS:
         rows = [(x - lower) * (lower - x), (x - upper) * (upper - x)]
     else:

@@ -31,7 +31,10 @@ class Restart:
     KIND: ClassVar = "restart"
 
     def apply(self, bounds: NeuronBounds) -> None:
-        bounds.lower, bounds.upper, bounds.noise, bounds.strict = [], [], [], []
+        bounds.lower = []
+        bounds.upper = []
+        bounds.noise = []
+        bounds.strict = []
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,8 @@ class SemidefiniteStep:
         require_neurons(self.neurons, self.signs, self.multipliers)
 
     def apply(self, bounds: NeuronBounds) -> None:
-        rows, earlier = bounds.layers[self.layer].signed(self.neurons, self.signs), bounds.first(self.layer)
+        rows = bounds.layers[self.layer].signed(self.neurons, self.signs)
+        earlier = bounds.first(self.layer)
         for k, multipliers in enumerate(self.multipliers):
             limit = multipliers.bound(earlier, rows[np.array([k])])
             bounds.restrict(self.layer, self.neurons[k], _unit(self.signs[k]), limit)
@@ -143,9 +147,11 @@ class Refutation:
                 raise Rejected(f"{what}: a part of the claim has no proof")
             if rows is not None and proof is not None:
                 proofs.append((proof, rows))
-        bounds, done = NeuronBounds(layers, domain), 0
+        bounds = NeuronBounds(layers, domain)
+        done = 0
         for proof, rows in sorted(proofs, key=lambda pair: pair[0].after):
             apply_steps(bounds, self.steps[done : proof.after])
-            done, limit = proof.after, proof.evidence.bound(bounds, layers[-1][rows])
+            done = proof.after
+            limit = proof.evidence.bound(bounds, layers[-1][rows])
             if not limit < 0:
                 raise Rejected(f"{what}: its evidence proves a bound of {rounded_up(limit)}, which is not negative")

@@ -130,7 +130,8 @@ class TreeEvidence:
     def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
         items = np.full(len(self.tree.axes), -1)
         items[self.leaves] = np.arange(len(self.leaves))
-        relaxations, found = dict(self.relaxations), []
+        relaxations = dict(self.relaxations)
+        found = []
         for numbers, nodes in self.tree.leaves(bounds):
             is_linear = items[numbers] >= 0
             if self.slopes is not None and is_linear.any():

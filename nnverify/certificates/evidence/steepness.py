@@ -79,7 +79,8 @@ class Steepness:
         phases = self.bounds.phases() if self.bounds and self.pinned else Phases.free(self.layers)
         for neuron, side in self.fixed:
             k, place = self.place(neuron)
-            phases.active[k][place], phases.unstable[k][place] = side > 0, False
+            phases.active[k][place] = side > 0
+            phases.unstable[k][place] = False
         return phases
 
     def problem(self, cubic: bool = False) -> "Problem":
@@ -93,7 +94,8 @@ class Steepness:
 
     def parts(self, axis: int, position: float) -> list["Steepness"]:
         """The two sides of a cut, as in `proof/trees.py`."""
-        cuts_input, parts = axis < self.inputs, [self, self]
+        cuts_input = axis < self.inputs
+        parts = [self, self]
         if self.bounds is not None:
             tighten = cuts_input or len(self.layers) > 2
             nodes = children(self.bounds[None], np.array([axis]), np.array([position]), tighten)
@@ -222,7 +224,8 @@ class Implication:
         """The same node, with the phases fixed that the multipliers prove."""
         if node.bounds is None:
             raise ValueError("phases can be implied only on a region")
-        rows, earlier = self.rows(node), node.bounds.first(self.layer)
+        rows = self.rows(node)
+        earlier = node.bounds.first(self.layer)
         pairs = zip(self.multipliers, np.arange(len(self.neurons))[:, None], strict=True)
         return self.assumed(node, np.array([own.bound(earlier, rows[k]) < 0 for own, k in pairs], bool))
 

@@ -95,7 +95,8 @@ def basis_size(problem: Problem, atoms: Collection[int], degree: int) -> int:
 
 
 def size_on_subsets(problem: Problem, subsets: Iterable[Collection[int]], order: int, dense: bool) -> Size:
-    blocks, moments = Counter([problem.size + 1] * dense), 0
+    blocks = Counter([problem.size + 1] * dense)
+    moments = 0
     for subset in subsets:
         blocks[basis_size(problem, subset, order)] += 1
         moments = max(moments, basis_size(problem, subset, 2 * order))
@@ -109,7 +110,8 @@ def add_subsets(
 
     Returns the constraints' tags.
     """
-    problem, cover = builder.problem, Cover(subsets).maximal()
+    problem = builder.problem
+    cover = Cover(subsets).maximal()
     tags = builder.add_constraints()
     for subset in cover.subsets:
         builder.add_block(0, basis(problem, subset, order))

@@ -45,15 +45,20 @@ class Handelman(Relaxation):
         return orthant_size(problem, self.name, degree, self.width, self.sparse, bounded=True)
 
     def _build(self, problem: Problem) -> Relaxed:
-        degree, orthant = self.order or default_degree(problem, self.sparse), Orthant.of(problem, self.sparse)
-        builder, labels = MomentBuilder(orthant.problem, dense=False), []
+        degree = self.order or default_degree(problem, self.sparse)
+        orthant = Orthant.of(problem, self.sparse)
+        builder = MomentBuilder(orthant.problem, dense=False)
+        labels = []
         for clique, (signed, equal) in zip(orthant.cliques, orthant.constraints()):
             rows = Polynomials.stack([Polynomials.constants(1.0), signed[1:]])
-            rooms, products, all_rooms = degree - rows.degrees, [], []
+            rooms = degree - rows.degrees
+            products = []
+            all_rooms = []
             while rows.count:
                 products.append(rows)
                 all_rooms += rooms.tolist()
-                rows, rooms = (rows[rooms > 0] * signed[0]).merged(), rooms[rooms > 0] - 1
+                rows = (rows[rooms > 0] * signed[0]).merged()
+                rooms = rooms[rooms > 0] - 1
             labels.append(add_products(builder, Polynomials.stack(products), all_rooms, clique, self.width))
             add_multiples(builder, equal, (degree - equal.degrees).tolist(), clique)
         return OrthantRelaxed(**vars(builder.build()), orthant=orthant, weights=[0] * len(labels), labels=labels)

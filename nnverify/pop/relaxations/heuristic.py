@@ -43,15 +43,18 @@ class Heuristic(Relaxation):
         return list(problem.subsets or _nice_cliques(problem)) if self.order > 1 else []
 
     def _cubic_terms(self, problem: Problem, subsets: Collection[tuple[int, ...]]) -> Array:
-        goal, cover = problem.objective, Cover(subsets)
+        goal = problem.objective
+        cover = Cover(subsets)
         terms = unique_rows(widened(goal.atoms[goal.term_degrees == 3], 3))[0]
         return terms[np.array([not cover.holders(frozenset(term)) for term in terms.tolist()], bool)]
 
     def size(self, problem: Problem) -> Size:
         require_degree(problem, max(3, 2 * self.order), self.name, "use a higher order")
         subsets = self._subsets(problem)
-        size, cubic = (size_on_subsets(problem, subsets, self.order, dense=True), self._cubic_terms(problem, subsets))
-        blocks, products = dict(size.blocks), len(unique_rows(cubic[:, 1:])[0])
+        size = size_on_subsets(problem, subsets, self.order, dense=True)
+        cubic = self._cubic_terms(problem, subsets)
+        blocks = dict(size.blocks)
+        products = len(unique_rows(cubic[:, 1:])[0])
         if len(cubic):
             blocks |= {3: len(cubic)} if self.cubic == "blocks" else {problem.size + 1 + products: 1}
         return Size(blocks, size.moments + sum(len(subset) * (len(subset) + 3) // 2 for subset in subsets) + products)

@@ -35,7 +35,8 @@ class Orthant:
     @classmethod
     def of(cls, problem: Problem, sparse: bool) -> "Orthant":
         lower, upper = problem.lower, problem.upper
-        above, both = np.isfinite(lower), np.isfinite(lower) & np.isfinite(upper)
+        above = np.isfinite(lower)
+        both = np.isfinite(lower) & np.isfinite(upper)
         offset = np.where(above, lower, upper)
         scale = np.where(both & (lower != 0), add_up(np.where(both, upper, 1), -offset), np.where(above, 1.0, -1.0))
         table = Polynomials.monomials(np.arange(problem.size + 1)) * np.r_[1.0, scale] + np.r_[0.0, offset]

@@ -78,7 +78,9 @@ class Polya(Relaxation):
     def _build(self, problem: Problem) -> Relaxed:
         order, own = self._degrees(problem)
         orthant = Orthant.of(problem, self.sparse)
-        moved, cliques, count = orthant.problem, orthant.cliques, len(orthant.cliques) * (order > 0)
+        moved = orthant.problem
+        cliques = orthant.cliques
+        count = len(orthant.cliques) * (order > 0)
         # Each clique's moments carry a weight w = 1 / theta^order, a new variable, so that w theta^order is 1.
         weights = list(range(problem.size + 1, problem.size + 1 + count)) or [0] * len(cliques)
         thetas = [1 + Polynomials.monomials(clique).total() for clique in cliques]
@@ -100,12 +102,11 @@ class Polya(Relaxation):
             kinds=np.pad(moved.kinds, (0, count)),
             forms=np.zeros((0, problem.size + 1 + count)),
         )
-        builder, labels = MomentBuilder(weighted, dense=False), []
+        builder = MomentBuilder(weighted, dense=False)
+        labels = []
         for k, (clique, (signed, equal)) in enumerate(zip(cliques, orthant.constraints())):
-            weight, signed = (
-                Polynomials.monomials([weights[k]]),
-                Polynomials.stack([Polynomials.constants(1.0), signed]),
-            )
+            weight = Polynomials.monomials([weights[k]])
+            signed = Polynomials.stack([Polynomials.constants(1.0), signed])
             labels.append(
                 add_products(builder, signed * weight, (order + own - signed.degrees).tolist(), clique, self.width)
             )

@@ -131,7 +131,8 @@ class Sublevel(Relaxation):
             raise InputError(f"the problem has no constraints named {min(unknown)!r}")
         whole = [tuple(range(1, problem.size + 1))]
         cliques = correlative_cliques(problem) if self.sparse and not problem.families else whole
-        cover, random = Cover(cliques), np.random.default_rng(self.seed)
+        cover = Cover(cliques)
+        random = np.random.default_rng(self.seed)
         families = {atom: family for family in problem.families for atom in family.members.tolist()}
         ranked: dict[tuple[int, int], list[Subset]] = {}
         subsets, extra = [], []

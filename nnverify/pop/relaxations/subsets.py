@@ -35,7 +35,8 @@ def anchored(members: Sequence[int], anchor: int, step: int, size: int) -> Subse
 
 
 def in_family(family: Family, anchor: int, step: int, size: int) -> Subset:
-    members, partners = family.members.tolist(), family.partners_of(anchor).tolist()
+    members = family.members.tolist()
+    partners = family.partners_of(anchor).tolist()
     own = min(len(members), max(1, round(size * family.share), size - len(partners)))
     return tuple(dict.fromkeys([*anchored(members, anchor, step, own), *window(partners, step, size - own)]))
 
@@ -56,7 +57,8 @@ def ranked_windows(
     """The cyclic windows of a clique, best first. `matrix` gives the moments or weights on some atoms."""
     places = (np.arange(len(clique))[:, None] + np.arange(size)) % len(clique)
     windows = [tuple(row) for row in np.array(clique)[places].tolist()]
-    norms, shared = np.zeros(len(windows)), np.zeros(len(windows))
+    norms = np.zeros(len(windows))
+    shared = np.zeros(len(windows))
     if matrix is not None:
         rows = np.pad(places + 1, ((0, 0), (1, 0)))
         norms = np.abs(matrix(np.array([0, *clique])))[rows[:, :, None], rows[:, None, :]].sum(axis=2).max(axis=1)

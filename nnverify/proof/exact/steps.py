@@ -58,7 +58,8 @@ def noise(suggest: Step, layer: Affine, extents: list[Array], operations: int) -
 
 
 def box_image(suggest: Step, layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
-    middle, spread = exact(layer.bias.mid), exact(noise) + exact(np.zeros((*ends[0][0].shape[:-1], 1)))
+    middle = exact(layer.bias.mid)
+    spread = exact(noise) + exact(np.zeros((*ends[0][0].shape[:-1], 1)))
     for source, weight in layer.weights.items():
         low, high = map(exact, ends[source])
         middle = middle + product((low + high) / 2, exact(weight.mid).T)
@@ -88,11 +89,13 @@ def _pull(layer: Affine, on_input: Array, on_sources: dict[int, Array]) -> None:
 def backward(
     suggest: Step, bounds: NeuronBounds, given: dict[int, Matrix], constants: Array, owner: Any, choice: Step
 ) -> Array:
-    rows, total = {source: exact(part) for source, part in given.items()}, exact(constants)
+    rows = {source: exact(part) for source, part in given.items()}
+    total = exact(constants)
     suggested = suggest(bounds, dict(given), constants, owner, choice)
     for k in reversed(range(len(bounds.lower))):
         if k + 1 in rows:
-            on_output, layer = rows.pop(k + 1), bounds.layers[k]
+            on_output = rows.pop(k + 1)
+            layer = bounds.layers[k]
             lower, upper = (end if end.ndim == 1 else end[owner] for end in (bounds.lower[k], bounds.upper[k]))
             on_input = exact(choice(k, above(on_output), lower, upper))
             total = total + _gap(on_output, on_input, lower, upper)
@@ -116,11 +119,16 @@ def linearised(
     suggest: Step, bounds: NeuronBounds, rows: Affine, noise: Array, slopes: list[Array], pulls: list[Array] | None
 ) -> Linearised:
     """The exact forms are rounded, and what that can change on the region goes into the slack."""
-    domain, masks = bounds.domain, bounds.phases().unstable
+    domain = bounds.domain
+    masks = bounds.phases().unstable
     on_sources = {source: exact(weight.mid) for source, weight in rows.weights.items()}
-    constants, slack, blocks, extents = exact(rows.bias.mid), exact(noise), list[Array](), list[Array]()
+    constants = exact(rows.bias.mid)
+    slack = exact(noise)
+    blocks = list[Array]()
+    extents = list[Array]()
     for k in reversed(range(len(slopes))):
-        on_output, slope = on_sources.pop(k + 1, exact(np.zeros((rows.size, len(slopes[k]))))), exact(slopes[k])
+        on_output = on_sources.pop(k + 1, exact(np.zeros((rows.size, len(slopes[k])))))
+        slope = exact(slopes[k])
         blocks.insert(0, on_output[:, masks[k]])
         gaps = np.maximum(abs(slope * exact(bounds.lower[k])), abs((1 - slope) * exact(bounds.upper[k])))
         extents.insert(0, gaps[masks[k]])
@@ -128,9 +136,11 @@ def linearised(
         constants = constants + on_input @ exact(bounds.layers[k].bias.mid)
         slack = slack + abs(on_input) @ exact(bounds.noise[k])
         _pull(bounds.layers[k], on_input, on_sources)
-    free, middle = domain.upper > domain.lower, exact(domain.enclosure()[0])
+    free = domain.upper > domain.lower
+    middle = exact(domain.enclosure()[0])
     on_x = on_sources.get(0, exact(np.zeros((rows.size, len(free)))))
-    constants, matrix = constants + on_x @ middle, np.hstack([on_x[:, free], *blocks])
+    constants = constants + on_x @ middle
+    matrix = np.hstack([on_x[:, free], *blocks])
     reach = np.concatenate([np.maximum(exact(domain.upper) - middle, middle - exact(domain.lower))[free], *extents])
     slack = slack + product(exact(above(matrix)) - matrix, reach) + exact(above(constants)) - constants
     return Linearised(above(matrix), above(constants), above(slack))
@@ -151,29 +161,37 @@ def concave_maximum(suggest: Step, quadratic: Quadratic) -> float:
 def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None) -> Condensed:
     """The suggested forms are within their slack of the exact ones, and the scales cover the neurons."""
     found: Condensed = suggest(layers, phases, offset, spread, ranges)
-    free, width = np.flatnonzero(spread), found.outputs.matrix.shape[1]
+    free = np.flatnonzero(spread)
+    width = found.outputs.matrix.shape[1]
     first = np.zeros((len(offset), width))
-    first[:, 0], first[free, 1 + np.arange(len(free))] = offset, spread[free]
-    sources, done = [(exact(first), exact(0 * offset))], 0
+    first[:, 0] = offset
+    first[free, 1 + np.arange(len(free))] = spread[free]
+    sources = [(exact(first), exact(0 * offset))]
+    done = 0
 
     def confirm(stated: Forms, matrix: Array, slack: Array) -> None:
         _confirm(abs(exact(stated.matrix) - matrix).sum(axis=1) + slack <= exact(stated.slack), "a substitution")
 
     for k, layer in enumerate(layers):
-        matrix, slack = exact(np.outer(layer.bias.mid, np.eye(1, width))), exact(layer.bias.radius())
+        matrix = exact(np.outer(layer.bias.mid, np.eye(1, width)))
+        slack = exact(layer.bias.radius())
         for source, weight in layer.weights.items():
-            (mid, rad), (forms, error) = parts(weight), sources[source]
+            (mid, rad) = parts(weight)
+            (forms, error) = sources[source]
             matrix = matrix + product(mid, forms)
             slack = slack + abs(mid) @ error + rad @ (abs(forms).sum(axis=1) + error)
         if k == len(layers) - 1:
             confirm(found.outputs, matrix, slack)
             break
-        unstable, own = np.flatnonzero(phases.unstable[k]), slice(done, done + int(phases.unstable[k].sum()))
-        scale, done = exact(found.scale[own]), own.stop
+        unstable = np.flatnonzero(phases.unstable[k])
+        own = slice(done, done + int(phases.unstable[k].sum()))
+        scale = exact(found.scale[own])
+        done = own.stop
         confirm(found.neurons[own], matrix[unstable] / scale[:, None], slack[unstable] / scale)
         reach = abs(matrix).sum(axis=1) + slack if ranges is None else exact(ranges[k])
         _confirm(reach[unstable] <= scale, "the scale of a neuron")
-        matrix[~phases.active[k]], slack[~phases.active[k]] = exact(0.0), exact(0.0)
+        matrix[~phases.active[k]] = exact(0.0)
+        slack[~phases.active[k]] = exact(0.0)
         matrix[unstable, 1 + len(free) + np.arange(own.start, own.stop)] = scale
         sources.append((matrix, slack))
     return found
@@ -181,9 +199,11 @@ def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Arr
 
 def congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
     """(T + E) P (T + E)' <= (1 + e) T P T' + (1 + 1/e) E P E', and the last is below a diagonal."""
-    found, (mid, rad) = suggest(transform, shape), parts(transform)
+    found = suggest(transform, shape)
+    (mid, rad) = parts(transform)
     square = exact(np.diag(shape) if shape.ndim == 1 else shape)
-    image, slips = product(product(mid, square), mid.T), rad @ root_above(square.diagonal())
+    image = product(product(mid, square), mid.T)
+    slips = rad @ root_above(square.diagonal())
     if np.any(slips):
         small = exact(transform.shape[1] * 2.0**-51 + 2.0**-50) * 5 / 4
         image = (1 + small) * image + np.diag((1 + 1 / small) * len(slips) * slips * slips)
@@ -193,8 +213,11 @@ def congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
 
 def gated_shape(suggest: Step, shape: Array, gates: Array) -> Array | None:
     if (found := suggest(shape, gates)) is not None:
-        rest, old, lengths = len(shape) - len(gates), exact(shape), np.diag(exact(gates))
-        growth, border = exact(found), np.hstack([old[rest:, :rest], lengths])
+        rest = len(shape) - len(gates)
+        old = exact(shape)
+        lengths = np.diag(exact(gates))
+        growth = exact(found)
+        border = np.hstack([old[rest:, :rest], lengths])
         growth[:rest, :rest] -= old[:rest, :rest]
         _confirm(
             is_definite(np.block([[2 * lengths - old[rest:, rest:], border], [border.T, growth]])),
@@ -232,9 +255,11 @@ def slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, e
     """Values and gradients are carried as exact midpoints and radii."""
     if (suggested := suggest(layers, point, direction, euclidean)) == 0:
         return 0.0
-    values, gates = [parts(Interval(point))], [np.ones(len(point), bool)]
+    values = [parts(Interval(point))]
+    gates = [np.ones(len(point), bool)]
     for layer in layers[:-1]:
-        (mid, rad), varies = parts(layer.bias), np.zeros(layer.size, bool)
+        (mid, rad) = parts(layer.bias)
+        varies = np.zeros(layer.size, bool)
         for source, weight in layer.weights.items():
             term = _image(parts(weight), values[source])
             mid, rad = mid + term[0], rad + term[1]
@@ -280,7 +305,8 @@ def conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
     for group in program.blocks:
         factors = exact(factor_of(group.matrices(admissible)))
         weights[group.rows] = group.triangles(np.array([product(factor, factor.T) for factor in factors]))
-    weights, limits = (weights * exact(program.doubling))[program.row], exact(program.limits)
+    weights = (weights * exact(program.doubling))[program.row]
+    limits = exact(program.limits)
     forms = exact(np.vstack([np.eye(program.order), program.forms]))
     reach = abs(forms) @ exact(np.concatenate([[1.0], program.variable_limits])[: program.order])
     totals = exact(np.zeros(program.moments + len(program.pairs)))
@@ -301,7 +327,8 @@ def conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
 def system_bound(suggest: Step, system: ReluSystem, packed: Array) -> float:
     """As a quadratic in (1, t, h), with nothing eliminated beforehand."""
     weights, gates, on_input, on_output = map(exact, relu_quadratic.admissible(system, packed))
-    neurons, h = exact(system.neurons.matrix), slice(1 + system.inputs, None)
+    neurons = exact(system.neurons.matrix)
+    h = slice(1 + system.inputs, None)
     form = -np.diag(np.concatenate([[-weights.sum()], np.broadcast_to(weights, system.inputs), gates]))
     form[0] += exact(system.outputs.matrix[0]) + on_input @ neurons
     form[0, h] -= on_output

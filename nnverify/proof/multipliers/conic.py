@@ -73,7 +73,8 @@ def _column_totals(program: Program, weights: Interval) -> Interval:
 
 def _quadratic_part(program: Program, on_pairs: Interval) -> float:
     """An upper bound on the part of the Lagrangian that X stands for."""
-    matrix, limits = program.quadratic(on_pairs.mid), program.variable_limits
+    matrix = program.quadratic(on_pairs.mid)
+    limits = program.variable_limits
     slip = inflate(on_pairs.radius() + gamma(len(program.forms) + 2) * magnitude(on_pairs.mid))
     if not len(program.forms):  # entry by entry, which also serves unbounded variables
         return quadratic_maximum(Interval(matrix, inflate(program.quadratic(slip), 2)), limits)

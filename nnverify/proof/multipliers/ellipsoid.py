@@ -34,7 +34,8 @@ def output_shape(
     with np.errstate(all="ignore"):
         for k, layer in enumerate(layers[:-1]):
             assert shape is not None
-            active, unstable = np.flatnonzero(phases.active[k]), np.flatnonzero(phases.unstable[k])
+            active = np.flatnonzero(phases.active[k])
+            unstable = np.flatnonzero(phases.unstable[k])
             neurons = np.concatenate([active, unstable])
             kept = {s: rows for s, rows in live.items() if any(s in rest.weights for rest in layers[k + 1 :])}
             shape = congruence_bound(_transform(live, kept, layer[neurons]), shape)

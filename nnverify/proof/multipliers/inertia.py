@@ -65,21 +65,26 @@ class _Reduced:
     """
 
     def __init__(self, matrix: Bordered) -> None:
-        first, self.local = np.flatnonzero(matrix.first), len(matrix.order)
+        first = np.flatnonzero(matrix.first)
+        self.local = len(matrix.order)
         self.panels = [*_panel_sizes(self.local), *_panel_sizes(len(matrix.border) - 1)]
         kept = matrix.order[np.lexsort((matrix.diagonal[matrix.order] > 0, np.arange(self.local) // _PANEL))]
         rim = np.argsort(matrix.border_diagonal >= 0, kind="stable")
-        self.signs, roots = np.sign(matrix.diagonal[first]), np.abs(matrix.diagonal[first]) ** -0.5
+        self.signs = np.sign(matrix.diagonal[first])
+        roots = np.abs(matrix.diagonal[first]) ** -0.5
         self.diagonal = np.concatenate([matrix.diagonal[kept], matrix.border_diagonal[rim]])
         border = matrix.border[rim]
-        self.border_columns, self.border_direct = border.take(first, axis=1), border.take(kept, axis=1)
+        self.border_columns = border.take(first, axis=1)
+        self.border_direct = border.take(kept, axis=1)
         self.border_columns *= roots
 
         sizes = np.abs(self.diagonal)
-        local_sizes, border_sizes = sizes[: self.local], sizes[self.local :]
+        local_sizes = sizes[: self.local]
+        border_sizes = sizes[self.local :]
         if matrix.coupling is not None:
             rows = matrix.coupling[kept]
-            self.columns, self.direct = rows[:, first], sparse.tril(rows[:, kept], format="csc")
+            self.columns = rows[:, first]
+            self.direct = sparse.tril(rows[:, kept], format="csc")
             self.columns.data *= roots[self.columns.indices]
             local_sizes += _squared(self.columns).sum(axis=1)
             # A pivot that is small beside its neighbours makes their rows in R grow.
@@ -116,13 +121,16 @@ class _Front:
     """The lower triangle of what is left on the local indices from `start` to `reach`, and on the border."""
 
     def __init__(self, reduced: _Reduced) -> None:
-        self.reduced, self.start, self.reach = reduced, 0, 0
+        self.reduced = reduced
+        self.start = 0
+        self.reach = 0
         size = len(reduced.diagonal)
         self.matrix = np.zeros((size - reduced.local, size - reduced.local), order="F")
         # An entry is a sum of at most this many products, which `slip` turns into a bound on a row's rounding.
         self.slip = size * gamma(len(reduced.signs) + size + 8)
         self.reserve = max(2 * _GROWTH * self.slip, _LEAST_RESERVE)
-        self.spare, self.needed = np.zeros(size), np.zeros(size)  # the residual's diagonal, and the rest of its rows
+        self.spare = np.zeros(size)
+        self.needed = np.zeros(size)  # the residual's diagonal, and the rest of its rows
         self.squares = np.full(size, 2.0)  # per index, bounds its terms in K and its squares in R
 
     @property
@@ -131,11 +139,13 @@ class _Front:
 
     def take_in(self, count: int) -> None:
         """Add the terms of K that begin at the next `count` indices."""
-        reduced, own = self.reduced, slice(self.start, self.start + count)
+        reduced = self.reduced
+        own = slice(self.start, self.start + count)
         entering = np.flatnonzero((own.start <= reduced.homes) & (reduced.homes < own.stop))
         block = reduced.border_columns[:, entering]
         if own.start < reduced.local:
-            columns, direct = reduced.columns[:, entering], reduced.direct[:, own]
+            columns = reduced.columns[:, entering]
+            direct = reduced.direct[:, own]
             self._widen(max(own.stop, columns.indices.max(initial=0) + 1, direct.indices.max(initial=0) + 1))
             block = np.vstack([self._in_front(columns), block])
             self.matrix[:, :count] += np.vstack([self._in_front(direct), reduced.border_direct[:, own]])
@@ -148,8 +158,11 @@ class _Front:
         return sparse.csc_array(entries, (self.reach - self.start, columns.shape[1])).toarray()
 
     def _widen(self, reach: int) -> None:
-        old, held, added = self.matrix, self.reach - self.start, max(0, reach - self.reach)
-        self.matrix, self.reach = np.zeros((len(old) + added, len(old) + added), order="F"), self.reach + added
+        old = self.matrix
+        held = self.reach - self.start
+        added = max(0, reach - self.reach)
+        self.matrix = np.zeros((len(old) + added, len(old) + added), order="F")
+        self.reach = self.reach + added
         self.matrix[:held, :held] = old[:held, :held]
         self.matrix[held + added :, :held] = old[held:, :held]
         self.matrix[held + added :, held + added :] = old[held:, held:]
@@ -162,7 +175,8 @@ class _Front:
 
     def eliminate(self, count: int) -> int:
         """The next `count` indices. Returns how many of their pivots are negative."""
-        members, own = self.members, slice(self.start, self.start + count)
+        members = self.members
+        own = slice(self.start, self.start + count)
         expected = int(np.count_nonzero(self.reduced.diagonal[own] < 0))
         factor, signs = _suggested_factor(self.matrix[:, :count], expected, self.reserve)
         self._subtract(factor, signs)
@@ -172,7 +186,8 @@ class _Front:
         self.spare[own] = self.matrix.diagonal()[:count]
         self.needed[members] += residual.sum(axis=1)
         self.needed[own] += residual.sum(axis=0)
-        self.start, self.matrix = own.stop, self.matrix[count:, count:]
+        self.start = own.stop
+        self.matrix = self.matrix[count:, count:]
         return int(np.count_nonzero(signs < 0))
 
     def corner(self) -> float:
@@ -189,17 +204,22 @@ def _suggested_factor(columns: Array, negatives: int, reserve: float) -> tuple[A
     pivot = np.nan_to_num(columns[:count]) - reserve * np.eye(count)
     root = _signed_root(pivot, negatives)
     if root is not None:
-        signs, inverse = np.where(np.arange(count) < negatives, -1.0, 1.0), lapack.dtrtri(root, lower=True)[0]
+        signs = np.where(np.arange(count) < negatives, -1.0, 1.0)
+        inverse = lapack.dtrtri(root, lower=True)[0]
     else:  # a negative pivot may come early, and be made up for later
         values, vectors = np.linalg.eigh(np.clip(pivot, -1 / TINY, 1 / TINY))
         lengths = np.sqrt(np.abs(values)) + TINY
-        signs, root, inverse = np.where(values > 0, 1.0, -1.0), vectors * lengths, (vectors / lengths).T
+        signs = np.where(values > 0, 1.0, -1.0)
+        root = vectors * lengths
+        inverse = (vectors / lengths).T
     return np.vstack([root, columns[count:] @ (inverse.T * signs)]), signs
 
 
 def _signed_root(matrix: Array, negatives: int) -> Array | None:
     """A lower triangular R with R diag(signs) R' = matrix, where the first signs are negative, if there is one."""
-    root, top, rest = np.zeros_like(matrix), slice(negatives), slice(negatives, None)
+    root = np.zeros_like(matrix)
+    top = slice(negatives)
+    rest = slice(negatives, None)
     if negatives:
         root[top, top], failed = lapack.dpotrf(-matrix[top, top], lower=True)
         if failed:

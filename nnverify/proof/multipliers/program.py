@@ -100,7 +100,8 @@ class Program:
 
     def quadratic(self, on_pairs: Array) -> Array:
         """The symmetric matrix Q with <Q, X> equal to this combination of the pairs."""
-        size, order = self.order + len(self.forms), self.order
+        size = self.order + len(self.forms)
+        order = self.order
         half = sparse.csr_array((on_pairs / 2, tuple(self.pairs.T)), shape=(size, size))
         full = half + half.T
         result = full[:order, :order].toarray()

@@ -42,7 +42,8 @@ def concave_maximum(quadratic: Quadratic) -> float:
     constants = Interval(quadratic.constants)
     pulls = Interval(2 * quadratic.on_squares) * constants  # the slopes of the squares at v = 0
     at_zero = Interval(quadratic.on_squares) * constants * constants
-    terms, start = len(quadratic.constants) + len(quadratic.forms), 0
+    terms = len(quadratic.constants) + len(quadratic.forms)
+    start = 0
     linear = quadratic.linear.mid
     error = quadratic.linear.radius() + gamma(terms) * np.abs(linear)
     for block in quadratic.forms:
@@ -58,7 +59,11 @@ def concave_maximum(quadratic: Quadratic) -> float:
 def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
     """K, bordered by the linear part. Dense rows of A join the border."""
     variables = len(quadratic.curvatures)
-    sparse_rows, dense_rows, sparse_squares, dense_squares, start = [], [], [], [], 0
+    sparse_rows = []
+    dense_rows = []
+    sparse_squares = []
+    dense_squares = []
+    start = 0
     for block in quadratic.forms:
         squares = quadratic.on_squares[start : (start := start + block.shape[0])]
         if sparse.issparse(block):
@@ -79,7 +84,8 @@ def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
         return Bordered(diagonal, None, border, border_diagonal, first, np.zeros(0, int))
     widest = sparse_rows[0]
     if widest.shape[0] > quadratic.inputs and widest.indices.max(initial=0) < quadratic.inputs:
-        first[: quadratic.inputs], first[variables : variables + widest.shape[0]] = False, True
+        first[: quadratic.inputs] = False
+        first[variables : variables + widest.shape[0]] = True
     below = sparse.vstack([sparse.csr_array((variables, variables)), *sparse_rows], "csr")
     below.resize((len(diagonal), len(diagonal)))
     order = np.argsort(_places(below, quadratic.inputs), kind="stable")

@@ -67,20 +67,25 @@ class Linearised:
 
 def cut_bound(bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers) -> float:
     """An upper bound on the one row of `objective`; infinity if the Lagrangian is not concave."""
-    domain, phases = bounds.domain, bounds.phases()
-    free, middle = domain.upper > domain.lower, domain.enclosure()[0]
+    domain = bounds.domain
+    phases = bounds.phases()
+    free = domain.upper > domain.lower
+    middle = domain.enclosure()[0]
     lower, upper = phases.of_unstable(bounds.lower), phases.of_unstable(bounds.upper)
     given = multipliers.admissible(int(free.sum()), len(lower), domain.center is not None)
     with np.errstate(all="ignore"):
-        slopes, pulls = _per_layer(given.slopes, phases, phases.active), _per_layer(given.on_inputs, phases, None)
+        slopes = _per_layer(given.slopes, phases, phases.active)
+        pulls = _per_layer(given.on_inputs, phases, None)
         goal = linearised(bounds, objective, bounds.noise_of(objective), slopes, pulls)
         forms = []
         for k, bends in enumerate(_per_layer(given.bends, phases, None)):
             if len(bent := np.flatnonzero(bends)):
                 forms.append(linearised(bounds, bounds.layers[k][bent], bounds.noise[k][bent], slopes, None))
-        is_bent, slack = given.bends != 0, np.zeros(len(lower))
+        is_bent = given.bends != 0
+        slack = np.zeros(len(lower))
         slack[is_bent] = joined([form.slack for form in forms])
-        low, high = add_down(domain.lower, -middle)[free], add_up(domain.upper, -middle)[free]
+        low = add_down(domain.lower, -middle)[free]
+        high = add_up(domain.upper, -middle)[free]
         on_x = given.box * (low + high)
         input_limits = _parabola_peaks(Interval(given.box), Interval(-on_x), low, high)
         lagrangian = Quadratic(
@@ -146,19 +151,25 @@ def linearised(
 
     `noise` is that of the rows themselves.
     """
-    domain, masks = bounds.domain, bounds.phases().unstable
+    domain = bounds.domain
+    masks = bounds.phases().unstable
     on_sources = {source: weight.mid for source, weight in rows.weights.items()}
-    constants, slack, on_gaps = rows.bias.mid, noise, {}
+    constants = rows.bias.mid
+    slack = noise
+    on_gaps = {}
     for k in reversed(range(len(slopes))):
         if pulls is not None:
             on_sources[k + 1] = dense(on_sources.get(k + 1, np.zeros((rows.size, len(slopes[k])))))
         if k + 1 not in on_sources:
             continue
-        on_output, layer, rounding = on_sources.pop(k + 1), bounds.layers[k], bounds.rounding_of(k)
+        on_output = on_sources.pop(k + 1)
+        layer = bounds.layers[k]
+        rounding = bounds.rounding_of(k)
         on_gaps[k] = on_output[:, np.flatnonzero(masks[k])]
         on_input = scaled_columns(on_output, slopes[k])
         if pulls is not None:
-            on_input, slack = on_input + pulls[k], slack + np.abs(pulls[k]) @ rounding
+            on_input = on_input + pulls[k]
+            slack = slack + np.abs(pulls[k]) @ rounding
         constants = constants + on_input @ layer.bias.mid
         slack = slack + abs(on_input) @ rounding
         layer.pull(on_input, on_sources)

@@ -38,7 +38,8 @@ def admissible(system: ReluSystem, packed: Array) -> tuple[Array, Array, Array, 
 
 @has_exact_twin
 def _system_bound(system: ReluSystem, packed: Array) -> float:
-    inputs, count = system.inputs, len(system.lower)
+    inputs = system.inputs
+    count = len(system.lower)
     weights, gates, on_input, on_output = admissible(system, packed)
     neurons, goal = system.neurons, system.outputs
     with np.errstate(all="ignore"):
@@ -50,10 +51,13 @@ def _system_bound(system: ReluSystem, packed: Array) -> float:
         kept = gated | scaled[:, 1 + inputs :].any(axis=0)
         rows = 1 + np.flatnonzero(gated[kept])
         # Over (1, kept h): the coefficients of t, and the rest of the Lagrangian as a matrix.
-        on_t, rest = np.zeros((1 + kept.sum(), inputs)), np.zeros((1 + kept.sum(), 1 + kept.sum()))
+        on_t = np.zeros((1 + kept.sum(), inputs))
+        rest = np.zeros((1 + kept.sum(), 1 + kept.sum()))
         columns = np.concatenate([[0], 1 + inputs + np.flatnonzero(kept)])
-        on_t[0], on_t[rows] = linear[1 : 1 + inputs], scaled[:, 1 : 1 + inputs]
-        rest[0], rest[rows] = linear[columns], scaled.take(columns, axis=1)
+        on_t[0] = linear[1 : 1 + inputs]
+        on_t[rows] = scaled[:, 1 : 1 + inputs]
+        rest[0] = linear[columns]
+        rest[rows] = scaled.take(columns, axis=1)
         rest[rows, rows] -= gates[gated]
         peak = congruence_bound(Interval(on_t), inflate(0.25 / np.broadcast_to(weights, inputs)))
         form = Interval(peak) + Interval((rest + rest.T) / 2)

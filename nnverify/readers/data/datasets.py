@@ -119,7 +119,8 @@ def _from_batches(loader: Any) -> tuple[Array, Array]:
 
 
 def _dataset(name: str, values: Any, labels: Any, table: Table | None = None) -> Dataset:
-    values, labels = _array(values, name), _array(labels, f"{name}: the labels")
+    values = _array(values, name)
+    labels = _array(labels, f"{name}: the labels")
     if labels.ndim == 2 and labels.shape[1] > 1 and np.isin(labels, (0, 1)).all() and np.all(labels.sum(axis=1) == 1):
         labels = labels.argmax(axis=1)  # one-hot
     if labels.size != len(values) or not len(values):
@@ -173,7 +174,8 @@ def _npz(content: bytes, path: Path) -> dict[str, bytes]:
 
 def _npy(content: bytes, path: PathLike) -> Array:
     """Without numpy.load, which allocates what the header says before it reads."""
-    stream, formats = io.BytesIO(content), np.lib.format
+    stream = io.BytesIO(content)
+    formats = np.lib.format
     try:
         header = (
             formats.read_array_header_1_0 if formats.read_magic(stream) == (1, 0) else formats.read_array_header_2_0

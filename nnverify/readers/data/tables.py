@@ -10,7 +10,8 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 
-_SURE_LABELS, _LIKELY_LABELS = ("label", "labels", "class", "target"), ("y", "digit")
+_SURE_LABELS = ("label", "labels", "class", "target")
+_LIKELY_LABELS = ("y", "digit")
 _INDEX_NAMES = ("", "unnamed: 0")
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH NO-BREAK SPACE}": None})
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
@@ -73,7 +74,8 @@ def _delimiter(text: str) -> str:
 
 def _rows(text: str, delimiter: str) -> list[Row]:
     """Without empty rows, comments, and the empty cells at the end of a row."""
-    reader, rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), []
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
     try:
         for cells in reader:
             while cells and not cells[-1].strip():
@@ -87,7 +89,8 @@ def _rows(text: str, delimiter: str) -> list[Row]:
 
 def _values(rows: list[Row], header: list[str], delimiter: str) -> Array:
     width = len(header or rows[0].cells)
-    values, with_commas = np.empty((len(rows), width)), []
+    values = np.empty((len(rows), width))
+    with_commas = []
     for k, row in enumerate(rows):
         if len(row.cells) != width:
             first = "header" if header else "first row"

@@ -18,7 +18,8 @@ def require_agreement(network: Network, runtime: str, precision: int) -> None:
     points = np.concatenate([scales * random.standard_normal((6, size)), random.random((2, size))])
     points = points.astype(network.input_type).astype(float)
     with np.errstate(all="ignore"):
-        theirs, ours = network.original(points), network(points)
+        theirs = network.original(points)
+        ours = network(points)
         if theirs.shape != ours.shape:
             raise InputError(f"{runtime} gives {theirs.shape[-1]} outputs where {ours.shape[-1]} were read")
         scale = _typical_size(network, points) + np.abs(ours).max(axis=1, keepdims=True)
@@ -40,7 +41,8 @@ def _require_final(network: Network, points: Array, scores: Array, runtime: str)
     """The final operator as read turns the runtime's scores into the runtime's outputs."""
     if network.final is None or network.final.original is None:
         return
-    theirs, ours = network.final.original(points), network.final(scores)
+    theirs = network.final.original(points)
+    ours = network.final(scores)
     tolerance = _FINAL_TOLERANCE * (1 + np.abs(ours))
     if theirs.shape != ours.shape or np.any(np.isfinite(theirs) & (np.abs(theirs - ours) > tolerance)):
         raise InputError(f"its final {network.final.name} as read disagrees with {runtime}")

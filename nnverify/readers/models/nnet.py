@@ -45,7 +45,8 @@ def read_nnet(content: bytes, path: Path) -> Network:
     sizes = lines.sizes("the layer sizes", lines.sizes("the header", 4)[0] + 1)
     lines.numbers("the unused flag")
     inputs = sizes[0]
-    low, high = lines.numbers("the input minima", inputs), lines.numbers("the input maxima", inputs)
+    low = lines.numbers("the input minima", inputs)
+    high = lines.numbers("the input maxima", inputs)
     means, ranges = (lines.numbers(what, inputs + 1, inputs + sizes[-1]) for what in ("the means", "the ranges"))
     steps = []
     for k, (before, after) in enumerate(itertools.pairwise(sizes)):

@@ -13,7 +13,8 @@ from nnverify.readers.models.symbolic import Tensor, Unsupported
 
 _SMOOTH = tuple(filter(None, get_args(Operator)))
 _RESHAPES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
-_ZIP_MAP, _LOOK_UP = "ai.onnx.ml.ZipMap", "ai.onnx.ml.ArrayFeatureExtractor"
+_ZIP_MAP = "ai.onnx.ml.ZipMap"
+_LOOK_UP = "ai.onnx.ml.ArrayFeatureExtractor"
 STARTS = (*_SMOOTH, "ArgMax")
 KINDS = (*STARTS, _ZIP_MAP, _LOOK_UP)
 
@@ -147,7 +148,8 @@ class Endings:
             reasons.append("its outputs end in separate operators")
         if len(lists) > 1:
             reasons.append("its outputs name different classes")
-        labels, reason = [ending for ending in endings if ending.is_label], next(filter(None, reasons), "")
+        labels = [ending for ending in endings if ending.is_label]
+        reason = next(filter(None, reasons), "")
         return cls(scores, list(kept), tuple(outputs), labels, next(iter(lists), ()), reason)
 
 

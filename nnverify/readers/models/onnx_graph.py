@@ -54,7 +54,8 @@ def trace(
         raise InputError(f"opset {opset} is outside {_OLDEST_OPSET} to {newest}; export it with one of those")
     values: dict[str, Any] = {"": None, input_name: builder.input}
     values |= {tensor.name: _array(tensor) for tensor in model.graph.initializer}
-    used, faults = {name for node in model.graph.node for name in node.input}, list[str]()
+    used = {name for node in model.graph.node for name in node.input}
+    faults = list[str]()
     for label, node in _needed_nodes(model.graph, set(values)):
         written = list(filter(None, node.output))
         try:

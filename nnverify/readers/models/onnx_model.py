@@ -30,11 +30,15 @@ class _Runtime:
     def __init__(self, model: onnx.ModelProto, outputs: list[str], feed: str, shape: tuple[int, ...], dtype: Any):
         import onnxruntime
 
-        self.outputs, self.feed, self.shape, self.dtype = list(dict.fromkeys(outputs)), feed, shape, dtype
+        self.outputs = list(dict.fromkeys(outputs))
+        self.feed = feed
+        self.shape = shape
+        self.dtype = dtype
         present = {output.name for output in model.graph.output}
         model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in self.outputs if name not in present)
         options = onnxruntime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 4, 1
+        options.log_severity_level = 4
+        options.intra_op_num_threads = 1
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self.name = "onnxruntime"
         try:
@@ -112,7 +116,8 @@ def _network(
 ) -> Network:
     single = (1, *shape[1:]) if batch > 1 else shape
     trace = onnx_graph.trace(model, name, single, (batch, 1))
-    endings, copy = trace.endings, onnx.ModelProto()
+    endings = trace.endings
+    copy = onnx.ModelProto()
     layers = trace.builder.finish(symbolic.concatenated(list(endings.scores.values())))
     copy.CopyFrom(model)
     runtime = _Runtime(copy, [*endings.scores, *endings.finals], name, shape, dtype)

@@ -385,8 +385,10 @@ def slice_(
     context: Context, x: Value, first: Value = None, last: Value = None, along: Value = None, steps: Value = None, /,
     *, starts: Integers = None, ends: Integers = None, axes: Integers = None,
 ) -> Value:  # fmt: skip
-    begins, key = _required(first, starts), [slice(None)] * x.ndim
-    chosen, strides = _required(along, axes or list(range(len(begins)))), _required(steps, [1] * len(begins))
+    begins = _required(first, starts)
+    key = [slice(None)] * x.ndim
+    chosen = _required(along, axes or list(range(len(begins))))
+    strides = _required(steps, [1] * len(begins))
     for axis, begin, end, stride in zip(chosen, begins, _required(last, ends), strides, strict=True):
         key[axis] = slice(max(begin, -x.shape[axis]), end, stride)
     return sym.rearrange(lambda v: v[tuple(key)], x)

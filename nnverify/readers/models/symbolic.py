@@ -149,7 +149,8 @@ def multiply(left: Value, right: Value) -> Tensor:
 def reciprocal(value: Value, root: bool = False) -> Tensor:
     """1 / value, or 1 / sqrt(value)."""
     divisor = constant(value)
-    size, radius = (divisor.mid if root else np.abs(divisor.mid)), divisor.radius()
+    size = divisor.mid if root else np.abs(divisor.mid)
+    radius = divisor.radius()
     if not np.all(size > np.maximum(2 * radius, 1 / MAX_WEIGHT)):
         raise Unsupported("divides by zero" + (" or takes the root of a negative variance" if root else ""))
     result = Interval.rounded(1 / (np.sqrt(divisor.mid) if root else divisor.mid), 2)
@@ -284,7 +285,8 @@ class Builder:
         """The maximum of tensor[columns] over the last axis, as a tournament."""
         players = tensor.take(columns)
         while players.shape[-1] > 1:
-            seats, half = players.indices(), players.shape[-1] // 2
+            seats = players.indices()
+            half = players.shape[-1] // 2
             winners = self.maximum(players.take(seats[..., :half]), players.take(seats[..., half : 2 * half]))
             players = rearrange(lambda *parts: np.concatenate(parts, -1), winners, players.take(seats[..., 2 * half :]))
         return Tensor(players.shape[:-1], players.affine)

@@ -73,7 +73,8 @@ class _Follower(TorchDispatchMode):
     def write(self, tensor: Any, value: Value) -> None:
         self.alive.append(tensor)
         size = tensor.untyped_storage().nbytes() // tensor.element_size()
-        parts, places = [symbolic.lift(value)], np.arange(size) + tensor.numel()
+        parts = [symbolic.lift(value)]
+        places = np.arange(size) + tensor.numel()
         if tensor.numel() < size:
             old = self.values.get(_key(tensor))
             parts.append(old or symbolic.lift(np.nan_to_num(self.read(tensor.as_strided((size,), (1,), 0)))))

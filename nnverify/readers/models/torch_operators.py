@@ -77,7 +77,8 @@ def _batch_norm(
 ) -> Value:
     if mean is None or settings[0] is True:
         raise Unsupported("normalises by the statistics of its own input, which is not piecewise linear")
-    scale, shift = (np.ones(1) if scale is None else scale), (np.zeros(1) if shift is None else shift)
+    scale = np.ones(1) if scale is None else scale
+    shift = np.zeros(1) if shift is None else shift
     return sym.batch_norm(x, scale, shift, mean, variance, [s for s in settings if isinstance(s, float)][-1])
 
 

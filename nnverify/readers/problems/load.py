@@ -50,7 +50,8 @@ def read_problem(path: PathLike, file_format: ProblemFormat) -> Problem:
 
 def _edge_weights(matrix: Matrix, path: PathLike) -> Matrix:
     """Above the diagonal. A general matrix may give an edge in either direction, or in both with one weight."""
-    upper, mirrored = sparse.triu(matrix, 1, "csr"), sparse.triu(matrix.T, 1, "csr")
+    upper = sparse.triu(matrix, 1, "csr")
+    mirrored = sparse.triu(matrix.T, 1, "csr")
     in_both = (upper != 0).multiply(mirrored != 0)
     for i, j in zip(*(upper - mirrored).multiply(in_both).nonzero()):
         raise InputError(f"{path}: the edge {i + 1} {j + 1} has another weight in each direction")

@@ -108,7 +108,9 @@ def _entries(
             fields = [*fields, "1"]
         try:
             first, second, last = fields
-            i, j, value = int(first), int(second), float(last)
+            i = int(first)
+            j = int(second)
+            value = float(last)
         except ValueError:
             expected = "a value" if layout.is_dense else "two indices and a value"
             raise InputError(f"line {number}: expected {expected}, found {' '.join(words)[:40]!r}") from None

@@ -82,7 +82,9 @@ def _qcqp(document: Any) -> Problem:
 
 
 def _polynomial(fields: dict[str, Any], size: int, where: str) -> Polynomials:
-    linear, triples, constant = (fields.get("lin") or [0] * size, fields.get("quad") or [], fields.get("const", 0))
+    linear = fields.get("lin") or [0] * size
+    triples = fields.get("quad") or []
+    constant = fields.get("const", 0)
     if not isinstance(linear, list) or len(linear) != size or not all(map(_is_number, [*linear, constant])):
         raise InputError(f'{where}: "lin" must be {size} finite numbers, and "const" one')
     triples = triples if isinstance(triples, list) else [triples]

@@ -15,7 +15,8 @@ def read_sdpa(path: PathLike) -> Program:
     lines = [re.sub(r"[,(){}]", " ", line).split() for line in read_text(path).split("\n")]
     lines = [line for line in lines if line and line[0][0] not in '*"']
     try:
-        count, sizes = int(lines[0][0]), [int(size) for size in lines[2][: int(lines[1][0])]]
+        count = int(lines[0][0])
+        sizes = [int(size) for size in lines[2][: int(lines[1][0])]]
         numbers = np.array([word for line in lines[3:] for word in line], dtype=float)
         *indices, value = numbers[count:].reshape(-1, 5).T
     except (ValueError, IndexError) as error:
@@ -24,7 +25,8 @@ def read_sdpa(path: PathLike) -> Program:
     groups: list[Blocks] = []
     for size in sizes:  # a negative size means a diagonal block
         groups.append(Blocks(groups[-1].rows.stop if groups else 1, max(1, -size), max(1, size)))
-    below, beside = np.maximum(first, second), np.minimum(first, second)
+    below = np.maximum(first, second)
+    beside = np.minimum(first, second)
     place = np.where(np.array(sizes)[block] < 0, below, below * (below + 1) // 2 + beside)
     row = np.concatenate([np.zeros(count, int), np.array([group.start for group in groups])[block] + place])
     column = np.concatenate([np.arange(1, count + 1), variable])

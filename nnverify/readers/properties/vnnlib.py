@@ -10,7 +10,9 @@ from nnverify.errors import InputError, TooLargeError
 from nnverify.readers.files import read_text
 from nnverify.storage import PathLike
 
-MAX_NESTING, MAX_DISJUNCTS, MAX_BYTES = 200, 10_000, 2**28
+MAX_NESTING = 200
+MAX_DISJUNCTS = 10_000
+MAX_BYTES = 2**28
 _TOKEN = re.compile(r"[()]|[^\s()]+")
 _NUMBER = re.compile(r"[-+]?(\d{1,400}\.?\d{0,1200}|\.\d{1,1200})([eE][-+]?\d{1,3})?", re.ASCII)
 _VARIABLE = re.compile(r"([XY])_(0|[1-9]\d{0,8})", re.ASCII)
@@ -170,7 +172,8 @@ def _formula(node: _Node, lines: dict[Variable, int], negated: bool) -> Formula:
         return _formula(rest[0], lines, not negated)
     if head not in ("<=", "<", ">=", ">", "=") or len(rest) < 2:
         raise node.fault(f"expected and, or, not, or a comparison of two terms, found {(head or node.word)[:40]!r}")
-    sides, parts = [_linear(item, lines) for item in rest], []
+    sides = [_linear(item, lines) for item in rest]
+    parts = []
     for left, right in itertools.pairwise(sides):
         for sign in {"<": [-1], ">": [1], "=": [1, -1]}[head[0]]:
             factor = -sign if negated else sign

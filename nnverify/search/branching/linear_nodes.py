@@ -19,7 +19,9 @@ from nnverify.solvers.linear.leaves import solve_leaf
 from nnverify.solvers.linear.slopes import Tuned, tune
 from nnverify.solvers.passes import Passes
 
-_FIRST_BATCH, _BATCH_SECONDS, _BATCH_ENTRIES = 4, 0.15, 2**17
+_FIRST_BATCH = 4
+_BATCH_SECONDS = 0.15
+_BATCH_ENTRIES = 2**17
 _STACK_BYTES = 2**30
 _BYTES_PER_INPUT, _BYTES_PER_NEURON = 16, 21  # of a node on the stack
 _INPUT_CUT_STEPS, _NEURON_CUT_STEPS = 6, 12  # of the tuning at each node
@@ -73,24 +75,25 @@ class LinearBranching:
     """`passes` has the network's hidden layers."""
 
     def __init__(self, passes: Passes, root: NeuronBounds, rows: Affine, visit: Visit, deadline: Deadline) -> None:
-        self.passes, self.root, self.rows, self.visit, self.deadline = (
-            passes.with_output(rows),
-            root,
-            rows,
-            visit,
-            deadline,
-        )
-        self.inputs, self.neurons = len(root.domain.lower), sum(end.size for end in root.lower)
+        self.passes = passes.with_output(rows)
+        self.root = root
+        self.rows = rows
+        self.visit = visit
+        self.deadline = deadline
+        self.inputs = len(root.domain.lower)
+        self.neurons = sum(end.size for end in root.lower)
         self.cuts_inputs = costs.cuts_inputs(root.domain)
         self.tree = GrowingTree(tighten=self.cuts_inputs or costs.tightens_each_node(costs.Size.of_ranges(root)))
         self.is_stopped = self.is_stuck = False
 
     def run(self, start: Slopes) -> bool:
         """Whether every leaf was closed."""
-        stack, size = self._bounded(np.zeros(1, int), self.root[None], start), _FIRST_BATCH
+        stack = self._bounded(np.zeros(1, int), self.root[None], start)
+        size = _FIRST_BATCH
         most_nodes = _STACK_BYTES // (_BYTES_PER_INPUT * self.inputs + _BYTES_PER_NEURON * self.neurons)
         while stack and not self.is_stopped and not self.deadline.passed:
-            began, batch = time.monotonic(), _taken(stack, size)
+            began = time.monotonic()
+            batch = _taken(stack, size)
             nodes = children(batch.nodes, batch.axes, batch.positions, self.tree.tighten)
             numbers = self.tree.cut(batch.numbers, batch.axes, batch.positions)
             stack += self._bounded(numbers, nodes, batch.slopes[np.arange(len(numbers)) // 2])
@@ -140,21 +143,25 @@ class LinearBranching:
         if not self.neurons:
             return np.full(count, LEAF), np.zeros(count)
         lower, upper = np.concatenate(nodes.lower, 1), np.concatenate(nodes.upper, 1)
-        chords, unstable = chord_slopes(lower, upper), (lower < 0) & (upper > 0)
+        chords = chord_slopes(lower, upper)
+        unstable = (lower < 0) & (upper > 0)
         weights = np.maximum(tuned.coefficients, -_LOWER_LINE_WEIGHT * tuned.coefficients)
         weights += _EVEN_WEIGHT * weights.mean(axis=1, keepdims=True)
         losses = np.where(unstable, weights * chords * -lower + 1e-300, 0)
-        axes, positions = self.inputs + losses.argmax(axis=1), np.zeros(count)
+        axes = self.inputs + losses.argmax(axis=1)
+        positions = np.zeros(count)
         if self.cuts_inputs:
             inputs, gains = self._best_inputs(nodes, chords, losses)
-            low, high = nodes.domain.lower[np.arange(count), inputs], nodes.domain.upper[np.arange(count), inputs]
+            low = nodes.domain.lower[np.arange(count), inputs]
+            high = nodes.domain.upper[np.arange(count), inputs]
             positions = low / 2 + high / 2
             axes = np.where((low < positions) & (positions < high) & (gains > losses.max(axis=1)), inputs, axes)
         return np.where(unstable.any(axis=1), axes, LEAF), positions
 
     def _best_inputs(self, nodes: NeuronBounds, chords: Array, losses: Array) -> tuple[Array, Array]:
         """Each neuron's loss is shared among the inputs that its width comes from. Returns the largest shares."""
-        free, count = np.flatnonzero(self.root.domain.upper > self.root.domain.lower), len(losses)
+        free = np.flatnonzero(self.root.domain.upper > self.root.domain.lower)
+        count = len(losses)
         gates = [np.repeat(chords[:, span], len(free), axis=0) for span in neuron_spans(nodes)]
         directions = np.tile(np.arange(self.inputs) == free[:, None], (count, 1))
         tangents = np.concatenate(self.passes.forward(directions, gates)[:-1], 1).reshape(count, len(free), -1)

@@ -30,7 +30,11 @@ class SweepBranching:
     """Shows that the `mixture` of the rows is negative on the region of `root`."""
 
     def __init__(self, root: NeuronBounds, rows: Affine, mixture: Array, visit: Visit, deadline: Deadline) -> None:
-        self.root, self.rows, self.mixture, self.visit, self.deadline = root, rows, mixture, visit, deadline
+        self.root = root
+        self.rows = rows
+        self.mixture = mixture
+        self.visit = visit
+        self.deadline = deadline
         self.tree = GrowingTree(tighten=False)
         self.neurons = np.flatnonzero(joined(root.phases().unstable))  # a neuron that is cut keeps its rows
 
@@ -41,7 +45,8 @@ class SweepBranching:
             node = stack.pop()
             if self.deadline.passed or self.tree.size > most_nodes or self.visit(node.sweeps.mean_inputs()):
                 return False
-            lower, upper = joined(node.bounds.lower)[self.neurons], joined(node.bounds.upper)[self.neurons]
+            lower = joined(node.bounds.lower)[self.neurons]
+            upper = joined(node.bounds.upper)[self.neurons]
             can_be_cut = (lower < 0) & (upper > 0)
             if not can_be_cut.any():
                 return False
@@ -50,7 +55,8 @@ class SweepBranching:
         return True
 
     def _open_children(self, parent: _Node, neuron: int) -> list[_Node]:
-        axes, positions = np.array([len(self.root.domain.lower) + neuron]), np.zeros(1)
+        axes = np.array([len(self.root.domain.lower) + neuron])
+        positions = np.zeros(1)
         parts = children(parent.bounds[None], axes, positions, tighten=False)
         numbers = self.tree.cut(np.array([parent.number]), axes, positions).tolist()
         sweeps = parent.sweeps[np.zeros(2, int)]

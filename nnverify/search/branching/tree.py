@@ -18,7 +18,10 @@ class GrowingTree:
     """`highest` is the largest bound of a closed leaf. Past a limit on memory, only that is kept."""
 
     def __init__(self, tighten: bool) -> None:
-        self.tighten, self.size, self.highest, self._bytes = tighten, 1, -np.inf, 0
+        self.tighten = tighten
+        self.size = 1
+        self.highest = -np.inf
+        self._bytes = 0
         self._cuts: list[tuple[Array, Array, Array, Array]] = []
         self._linear: list[tuple[Array, Slopes]] = []
         self._relaxed: list[tuple[int, SemidefiniteEvidence]] = []
@@ -48,9 +51,13 @@ class GrowingTree:
         """None if the tree was too large to keep."""
         if not self._has_room(0):
             return None
-        axes, positions, first_children = np.full(self.size, LEAF), np.zeros(self.size), np.zeros(self.size, int)
+        axes = np.full(self.size, LEAF)
+        positions = np.zeros(self.size)
+        first_children = np.zeros(self.size, int)
         for numbers, own_axes, own_positions, firsts in self._cuts:
-            axes[numbers], positions[numbers], first_children[numbers] = own_axes, own_positions, firsts
+            axes[numbers] = own_axes
+            positions[numbers] = own_positions
+            first_children[numbers] = firsts
         return TreeEvidence(
             tree=Tree(axes, positions, first_children, self.tighten),
             leaves=np.concatenate([np.zeros(0, int), *(numbers for numbers, _ in self._linear)]),

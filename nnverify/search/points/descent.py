@@ -43,7 +43,9 @@ def by_penalties(goal: Polynomials, equal: Polynomials, signed: Polynomials, bou
 
     rows = Polynomials.stack([goal, equal, signed - TOLERANCE])
     floor = np.where(np.arange(rows.count) > equal.count, 0, -np.inf)
-    weights, point, penalty = np.zeros(rows.count), start, 10.0
+    weights = np.zeros(rows.count)
+    point = start
+    penalty = 10.0
 
     def lagrangian(x: Array) -> tuple[float, Array]:
         found = _values(rows, x)
@@ -57,5 +59,6 @@ def by_penalties(goal: Polynomials, equal: Polynomials, signed: Polynomials, bou
         found = _values(rows, point)
         if np.abs(np.minimum(found, -floor)[1:]).max(initial=0) <= TOLERANCE:
             break
-        weights, penalty = np.maximum(weights - penalty * found, floor), 3 * penalty
+        weights = np.maximum(weights - penalty * found, floor)
+        penalty = 3 * penalty
     return point

@@ -23,10 +23,12 @@ def sampled_points(problem: Problem, relaxed: Relaxed, solution: Solution, count
         steps = np.random.default_rng(seed).standard_normal((count, len(mean))) * (np.arange(count) > 0)[:, None]
         return (mean + steps - np.outer(steps @ factor[0], mean)) @ factor[1:].T
     noise = np.random.default_rng(seed).standard_normal((problem.size + 1, count)) * (np.arange(count) > 0)
-    points, known = np.ones((problem.size + 1, count)), np.arange(problem.size + 1) == 0
+    points = np.ones((problem.size + 1, count))
+    known = np.arange(problem.size + 1) == 0
     for clique in [tuple(range(1, problem.size + 1))] if problem.size <= 30 else correlative_cliques(problem):
         atoms = np.array([0, *clique])
-        moments, old = np.nan_to_num(relaxed.second_moments(solution, atoms)), known[atoms]
+        moments = np.nan_to_num(relaxed.second_moments(solution, atoms))
+        old = known[atoms]
         regression = moments[~old][:, old] @ np.linalg.pinv(moments[old][:, old], 1e-6, hermitian=True)
         spread = factor_of(moments[~old][:, ~old] - regression @ moments[old][:, ~old])
         points[atoms[~old]] = regression @ points[atoms[old]] + spread @ noise[atoms[~old]]
@@ -38,7 +40,9 @@ class PointSearch:
     """Keeps the best feasible point that it has seen."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.value, self.point = problem, -np.inf, np.zeros(0)
+        self.problem = problem
+        self.value = -np.inf
+        self.point = np.zeros(0)
         # The ranges hold by clipping, so the local solvers get them as bounds.
         plain = replace(problem, constraints=tuple(group for group in problem.constraints if group.name != RANGES))
         plain = plain if problem.repair else plain.expanded()
@@ -87,7 +91,8 @@ class PointSearch:
         """Tabu search on the discrete variables. The price of violations rises while there are any."""
         point, best, size = point.copy(), (-np.inf, point), self.problem.size
         price = 2 * np.abs(self.goal.jacobian(self.problem.atoms_at(point)).data).max(initial=1)
-        free_from, random = np.where(self.free, np.inf, 0), np.random.default_rng(0)
+        free_from = np.where(self.free, np.inf, 0)
+        random = np.random.default_rng(0)
         for step in range(min(60 + 3 * size, 1500)):
             atoms = self.problem.atoms_at(point)
             change = np.where(self.problem.kinds == SIGN, -2 * point, 1 - 2 * point)
@@ -103,7 +108,8 @@ class PointSearch:
             if free_from[k] <= step:
                 point[k] += change[k]
                 free_from[k] = step + 1 + random.integers(1, 3 + size // 10)
-            value, violation = self.offer(point), self.violation(point)
+            value = self.offer(point)
+            violation = self.violation(point)
             best = max(best, (value - price * violation, point.copy()), key=lambda pair: pair[0])
             price *= 1.1 if violation > TOLERANCE else 0.95
             if deadline.passed and step > 20:

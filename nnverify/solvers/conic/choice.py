@@ -57,7 +57,8 @@ def _without_doubtful_rows(program: Program) -> Program:
         is_doubtful[group.rows] = per_block.repeat(group.triangle)
     # An inequality becomes 1 >= 0, and a block the identity. An equality becomes 0 = 0.
     ones = np.flatnonzero(is_doubtful & (program.doubling == 1))
-    ones, kept = ones[ones > program.equalities], ~is_doubtful[program.row]
+    ones = ones[ones > program.equalities]
+    kept = ~is_doubtful[program.row]
     return replace(
         program,
         row=np.concatenate([program.row[kept], ones]),

@@ -19,7 +19,8 @@ class BlockCone:
 
     def __init__(self, size: int, offset: Array, entries: Matrix, moment_side: bool) -> None:
         self.layout = Blocks(0, entries.shape[0] // (size * (size + 1) // 2), size)
-        self.entries, self.moment_side = sparse.csr_array(entries), moment_side
+        self.entries = sparse.csr_array(entries)
+        self.moment_side = moment_side
         self.offset = self.layout.matrices(offset)
         self.doubling = np.tile(2.0 - np.equal(*np.tril_indices(size)), self.layout.count)
         terms = self.entries.tocoo()
@@ -48,11 +49,13 @@ class FormCone:
     moment_side = False
 
     def __init__(self, program: Program, objective: Array, on_pairs: Matrix) -> None:
-        self.program, self.on_pairs = program, sparse.csr_array(on_pairs)
+        self.program = program
+        self.on_pairs = sparse.csr_array(on_pairs)
         self.offset = -program.quadratic(objective)[None]
         self.variables = np.flatnonzero(np.diff(self.on_pairs.indptr))[None]
         used = np.unique(self.on_pairs.indices)
-        self._pairs, self._table = program.pairs[used], self.on_pairs[self.variables[0]][:, used]
+        self._pairs = program.pairs[used]
+        self._table = self.on_pairs[self.variables[0]][:, used]
 
     def apply(self, w: Array) -> Array:
         return -self.program.quadratic(w @ self.on_pairs)[None]

@@ -74,7 +74,8 @@ class Embedding:
     def values(self, w: Array, duals: list[Array]) -> tuple[float, float]:
         """The scaled objective on the moment side, and the bound that the multipliers suggest."""
         totals = self.linear * w
-        value, bound = self.constant + totals[: self.split].sum(), self.constant - totals[self.split :].sum()
+        value = self.constant + totals[: self.split].sum()
+        bound = self.constant - totals[self.split :].sum()
         for cone, dual in zip(self.cones, duals):
             product = float(np.vdot(cone.offset, dual))
             value, bound = (value, bound + product) if cone.moment_side else (value - product, bound)

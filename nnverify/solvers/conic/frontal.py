@@ -54,13 +54,15 @@ class Frontal:
         for node in self.nodes:
             node.unknowns = order[np.sort(self._rank[node.unknowns])]
         keys = [k * self.size + self._rank[node.unknowns] for k, node in enumerate(self.nodes)]
-        self._keys, self._first = np.concatenate(keys), np.cumsum(sizes) - sizes
+        self._keys = np.concatenate(keys)
+        self._first = np.cumsum(sizes) - sizes
         for k, node in enumerate(self.nodes):
             for child in (self.nodes[c] for c in node.children):
                 child.places = self._place(np.array(k), child.unknowns[child.pivots :])
         self._elements = elements
         self._targets = [self._stack_targets(stack) if stack.shape[1] <= _INDEXED_WIDTH else None for stack in elements]
-        terms, everything = coupling.tocoo(), np.arange(self.size)
+        terms = coupling.tocoo()
+        everything = np.arange(self.size)
         self._coupling = self._row_start(self._home[terms.col], terms.row + moments) + self._column[terms.col]
         self._coupling_values = -terms.data
         self._diagonal = self._row_start(self._home, everything) + self._column
@@ -77,7 +79,8 @@ class Frontal:
     def _element_targets(self, element: Array) -> Iterator[tuple[slice, Array]]:
         """Ranges of the rows of an element without padding, with the place of each entry in the buffer."""
         fronts, local = np.unique(self._home[element], return_inverse=True)
-        starts, columns = self._row_start(fronts, element[:, None]), self._column[element]
+        starts = self._row_start(fronts, element[:, None])
+        columns = self._column[element]
         for rows in _ranges(len(element), len(element)):
             yield rows, starts[rows].take(local, axis=1) + columns
 
@@ -100,7 +103,8 @@ class Frontal:
         self.buffer[self._diagonal] *= 1 + shift
         updates: dict[int, Array] = {}
         for k, node in enumerate(self.nodes):
-            panel, update = self._panel(k), np.zeros((node.border, node.border))
+            panel = self._panel(k)
+            update = np.zeros((node.border, node.border))
             for child in node.children:
                 _extend_add(panel, update, self.nodes[child].places, updates.pop(child))
             if node.pivots:
@@ -146,13 +150,15 @@ def _nodes(moments: int, elements: Sequence[Array], coupling: Matrix, last: Arra
         int, tuple[int, Array]
     ] = {}  # by front: its last node, and a row per moment seen of unfinished rows
     for front in fronts:
-        pivots, border = members(front.pivots), members(front.border)
+        pivots = members(front.pivots)
+        border = members(front.border)
         below = [handed_up.pop(id(child)) for child in front.children]
         seen = np.concatenate([coupling[:, pivots].indices, *(rows for _, rows in below)]).astype(np.int64)
         rows, counts = np.unique(seen, return_counts=True)
         complete = counts == needed[rows]
         if front is fronts[-1]:
-            finished, waiting = np.union1d(rows, np.flatnonzero(np.isinf(needed) | (needed == 0))), rows[:0]
+            finished = np.union1d(rows, np.flatnonzero(np.isinf(needed) | (needed == 0)))
+            waiting = rows[:0]
         else:
             finished, waiting = rows[complete], rows[~complete]
         rest = np.concatenate([finished + moments, border, waiting + moments])

@@ -41,7 +41,11 @@ def solve_interior(
     problem = Embedding(program)
     system = Frontal(problem.split, [cone.variables for cone in problem.cones], problem.coupling, problem.in_form)
     point = _cold_start(problem) if start is None else _warm_start(problem, start)
-    best, least, since, shift, status = point, np.inf, 0, 5e-16, Status.INACCURATE
+    best = point
+    least = np.inf
+    since = 0
+    shift = 5e-16
+    status = Status.INACCURATE
     order = max((cone.offset.shape[1] for cone in problem.cones), default=0)
     # The Newton matrix is factorised by SciPy and the cones are handled by NumPy; the busier one gets the cores.
     threads = (
@@ -114,7 +118,9 @@ class _Step:
     """One iteration, from its residuals to the next point."""
 
     def __init__(self, problem: Embedding, system: Frontal, point: _Point) -> None:
-        self.problem, self.system, self.point = problem, system, point
+        self.problem = problem
+        self.system = system
+        self.point = point
         self.gaps = [cone.offset + cone.apply(point.w) - slack for cone, slack in zip(problem.cones, point.slacks)]
         self.residual = problem.adjoint(point.duals) + problem.skew(point.w) + problem.linear
         self.value, self.bound = problem.values(point.w, point.duals)
@@ -125,7 +131,8 @@ class _Step:
         for cone, gap in zip(problem.cones, self.gaps):
             squares[cone.moment_side] += float(np.vdot(gap, gap))
             sizes[cone.moment_side] += float(np.vdot(cone.offset, cone.offset))
-        self.infeasibility, self.sizes = np.sqrt(squares), np.sqrt(sizes)  # multiplier side, moment side
+        self.infeasibility = np.sqrt(squares)
+        self.sizes = np.sqrt(sizes)  # multiplier side, moment side
         gap = max(abs(self.bound - self.value), self.product) / (1 + abs(self.value) + abs(self.bound))
         self.error = float(np.nan_to_num(max(gap, *self.infeasibility / self.sizes), nan=np.inf))
 
@@ -137,7 +144,8 @@ class _Step:
     def factorise(self, shift: float) -> float:
         """Returns the regularisation that was needed."""
         pairs = [_scaling(slack, dual) for slack, dual in zip(self.point.slacks, self.point.duals)]
-        self.roots, self.diagonals = [root for root, _ in pairs], [diagonal for _, diagonal in pairs]
+        self.roots = [root for root, _ in pairs]
+        self.diagonals = [diagonal for _, diagonal in pairs]
         if not all(np.isfinite(root).all() for root in self.roots):
             raise np.linalg.LinAlgError("the scaling broke down")
 
@@ -185,7 +193,9 @@ class _Step:
     def _direction(self, targets: list[Array], accuracy: float) -> _Direction:
         """Solve the Newton equations with scaled slack change + scaled dual change = target."""
         problem, roots = self.problem, self.roots
-        w, slacks, scaled_slacks = np.zeros(problem.size), self.gaps, self.scaled_gaps
+        w = np.zeros(problem.size)
+        slacks = self.gaps
+        scaled_slacks = self.scaled_gaps
         best, least = None, np.inf
         for refinement in range(6):
             scaled_duals = [target - slack for target, slack in zip(targets, scaled_slacks)]
@@ -217,7 +227,8 @@ class _Step:
         return steps
 
     def _moved(self, change: _Point, steps: Array) -> _Point:
-        point, sides = self.point, [int(cone.moment_side) for cone in self.problem.cones]
+        point = self.point
+        sides = [int(cone.moment_side) for cone in self.problem.cones]
         lengths = np.where(np.arange(self.problem.size) < self.problem.split, steps[1], steps[0])
         return _Point(
             point.w + lengths * change.w,

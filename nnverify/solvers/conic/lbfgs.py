@@ -19,12 +19,14 @@ def minimise(
     history = np.zeros((2 * memory, len(start)), start.dtype)  # moves, then gradient changes
     inner = np.zeros((2 * memory, memory))
     order: list[int] = []
-    scale, blur = first_step, 10 * float(np.finfo(start.dtype).eps)
+    scale = first_step
+    blur = 10 * float(np.finfo(start.dtype).eps)
     for _ in range(steps):
         direction = -scale * gradient
         if order:
             direction -= _correction(history, inner, np.array(order), gradient, scale)
-        slope, length = float(gradient @ direction), 1.0
+        slope = float(gradient @ direction)
+        length = 1.0
         for _ in range(25):
             move = length * direction
             trial, trial_gradient = objective(point + move)
@@ -38,8 +40,11 @@ def minimise(
         else:
             return point
         change = trial_gradient - gradient
-        point, value, gradient = point + move, trial, trial_gradient
-        curvature, size = float(move @ change), float(change @ change)
+        point = point + move
+        value = trial
+        gradient = trial_gradient
+        curvature = float(move @ change)
+        size = float(change @ change)
         if curvature > 1e-7 * np.sqrt(size * float(move @ move)):
             slot = order.pop(0) if len(order) == memory else len(order)
             order.append(slot)
@@ -62,5 +67,6 @@ def _correction(history: Array, inner: Array, order: Array, gradient: Array, sca
         inner[memory + order[:, None], order] @ first - products[memory + order]
     )
     weights = np.zeros(2 * memory, history.dtype)
-    weights[order], weights[memory + order] = lapack.dtrtrs(crossed, middle, trans=1)[0], -scale * first
+    weights[order] = lapack.dtrtrs(crossed, middle, trans=1)[0]
+    weights[memory + order] = -scale * first
     return weights @ history

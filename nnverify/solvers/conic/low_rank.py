@@ -35,7 +35,8 @@ class _Spheres:
         matrix, first_pair = program.matrix, program.moments
         plain = np.equal(*program.pairs.T) & (program.pairs[:, 0] < program.order)
         other = np.concatenate([[0.0], ~plain])
-        group, found = np.full(program.order, -1), list[tuple[int, float, float]]()
+        group = np.full(program.order, -1)
+        found = list[tuple[int, float, float]]()
         for row in np.flatnonzero(abs(matrix) @ other == 0).tolist():
             columns, values = (
                 part[matrix.indptr[row] : matrix.indptr[row + 1]] for part in (matrix.indices, matrix.data)
@@ -55,7 +56,8 @@ def _dense_parts(forms: Array) -> list[tuple[slice, slice, Array]]:
     used = forms[:, 1:] != 0
     if not used.size:
         return []
-    first, last = used.argmax(axis=1) + 1, forms.shape[1] - used[:, ::-1].argmax(axis=1)
+    first = used.argmax(axis=1) + 1
+    last = forms.shape[1] - used[:, ::-1].argmax(axis=1)
     edges = [0, *(np.flatnonzero((first[1:] >= last[:-1]) | (last[1:] <= first[:-1])) + 1), len(forms)]
     edges = edges if len(edges) < 10 else [0, len(forms)]
     spans = [(slice(a, b), slice(first[a:b].min(), last[a:b].max())) for a, b in itertools.pairwise(edges)]
@@ -64,23 +66,29 @@ def _dense_parts(forms: Array) -> list[tuple[slice, slice, Array]]:
 
 class _Lagrangian:
     def __init__(self, program: Program, rank: int) -> None:
-        self.program, self.rank, self.spheres = program, rank, _Spheres.of(program)
+        self.program = program
+        self.rank = rank
+        self.spheres = _Spheres.of(program)
         self.rows = np.setdiff1d(np.arange(program.rows), self.spheres.rows)  # the objective first
         self.scale = 1 / row_sizes(program)[self.rows]
         self.scale[0] *= np.sqrt(program.order)
         matrix = sparse.diags_array(self.scale) @ program.matrix[self.rows]
         used = np.unique(matrix[:, 1:].indices)
-        self.constant, self.table = matrix[:, [0]].toarray()[:, 0], matrix[:, used + 1]
+        self.constant = matrix[:, [0]].toarray()[:, 0]
+        self.table = matrix[:, used + 1]
         self.transposed = sparse.csr_array(self.table.T)
         self.first, self.second = program.pairs[used].T.copy()
         sides = np.concatenate([self.first, self.second])
-        order, size = np.argsort(sides, kind="stable"), program.order + len(program.forms)
+        order = np.argsort(sides, kind="stable")
+        size = program.order + len(program.forms)
         self.source = order % max(1, len(used))
         layout = (np.concatenate([self.second, self.first])[order], np.searchsorted(sides[order], np.arange(size + 1)))
         self.weighted = sparse.csr_array((np.zeros(len(order), _REAL), *layout), shape=(size, size))
-        self.parts, self.offsets = _dense_parts(program.forms), program.forms[:, 0].astype(_REAL)
+        self.parts = _dense_parts(program.forms)
+        self.offsets = program.forms[:, 0].astype(_REAL)
         self.floor = np.where(self.rows > program.equalities, 0, -np.inf)
-        self.multipliers, self.penalty = np.zeros(len(self.rows)), 1.0
+        self.multipliers = np.zeros(len(self.rows))
+        self.penalty = 1.0
         self.free = self.spheres.group < 0
         self.group = np.where(self.free, len(self.spheres.rows), self.spheres.group)
         self.is_ball = self.spheres.rows > program.equalities
@@ -88,7 +96,8 @@ class _Lagrangian:
     def factor(self, point: Array) -> tuple[Array, Array, Array, Array]:
         """The raw rows, their slack coordinates, the squared length of each group, and each row's stretch."""
         count = len(self.spheres.rows)
-        raw, slack = point[:-count].reshape(-1, self.rank), point[-count:]
+        raw = point[:-count].reshape(-1, self.rank)
+        slack = point[-count:]
         squares = np.bincount(self.group, np.einsum("ij,ij->i", raw, raw), count + 1)[:count] + slack * slack
         stretch = np.append(self.spheres.radius / np.sqrt(squares), 1.0).astype(_REAL)[self.group]
         return raw, slack, squares, stretch[:, None]
@@ -150,7 +159,8 @@ def solve_low_rank(
     raw = np.random.default_rng(seed).standard_normal((program.order, rank)) / np.sqrt(rank)
     raw[lagrangian.free] *= 0.1
     point = np.concatenate([raw.ravel(), 0.3 * lagrangian.is_ball]).astype(_REAL)
-    steps, status = int(np.clip(np.sqrt(program.order), 15, 50)), Status.INACCURATE
+    steps = int(np.clip(np.sqrt(program.order), 15, 50))
+    status = Status.INACCURATE
     lagrangian(point)
 
     def descend(start: Array, count: int) -> tuple[Array, float, float]:
@@ -168,7 +178,8 @@ def solve_low_rank(
         lagrangian.multipliers = lagrangian.updated
         lagrangian.penalty = min(1.5 * lagrangian.penalty, _TOP_PENALTY)
     # Any multipliers give a bound once U is stationary for them, so the last effort goes there.
-    lagrangian.multipliers, lagrangian.penalty = lagrangian.updated, min(lagrangian.penalty, _LAST_PENALTY)
+    lagrangian.multipliers = lagrangian.updated
+    lagrangian.penalty = min(lagrangian.penalty, _LAST_PENALTY)
     for _ in range(6):
         if slope < tolerance / 40 or deadline.passed:
             break

@@ -39,7 +39,8 @@ class ByImages:
         below, beside = np.tril_indices(layout.size)
         self.triangle = below * layout.size + beside
         owner = terms.block * width + terms.slot
-        order, nth = np.argsort(owner, kind="stable"), np.empty_like(owner)
+        order = np.argsort(owner, kind="stable")
+        nth = np.empty_like(owner)
         nth[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
         # F_v is the sum of value * (e_a e_b' + e_b e_a'), padded with zeros to one length.
         ends = np.zeros((layout.count, width, nth.max(initial=0) + 1, 2), np.intp)
@@ -52,7 +53,8 @@ class ByImages:
         self.slots_at_once = max(1, _CHUNK_ENTRIES // (layout.size * max(layout.size, self.left.shape[2])))
         self.chunks: list[tuple[slice, Matrix]] = []
         for start in range(0, layout.count, step := max(1, self.slots_at_once // width)):
-            part, count = terms.of_blocks(start, start + step), min(step, layout.count - start)
+            part = terms.of_blocks(start, start + step)
+            count = min(step, layout.count - start)
             local = terms.block[part] - start
             places = (local * width + terms.slot[part], local * layout.triangle + terms.place[part])
             table = sparse.csr_array((2 * halves[part], places), shape=(count * width, count * layout.triangle))

@@ -58,7 +58,8 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
         if bits.bit_count() > degree:
             heapq.heappush(queue, (bits.bit_count(), variable))
             continue
-        merged, inside = set(touching[variable]), members(bits).tolist()
+        merged = set(touching[variable])
+        inside = members(bits).tolist()
         if len(inside) > 100:  # elements that the new one covers would keep their variables from leaving with it
             near = set().union(*(touching[other] for other in inside))
             merged |= {element for element in near if live[element] & bits == live[element]}
@@ -75,7 +76,8 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
         live[label] = bits ^ pivots
         fronts[label] = _merged(Front(pivots, bits ^ pivots, [fronts.pop(e) for e in merged if e in fronts]))
         label += 1
-    order, pending = [], [_merged(Front(0, 0, list(fronts.values())))]
+    order = []
+    pending = [_merged(Front(0, 0, list(fronts.values())))]
     while pending:
         order.append(pending.pop())
         pending += order[-1].children
@@ -88,10 +90,12 @@ def _cost(pivots: int, border: int) -> float:
 
 
 def _merged(front: Front) -> Front:
-    children, front.children = sorted(front.children, key=lambda child: -child.border.bit_count()), []
+    children = sorted(front.children, key=lambda child: -child.border.bit_count())
+    front.children = []
     border = front.border.bit_count()
     for child in children:
-        own, theirs = front.pivots.bit_count(), child.pivots.bit_count()
+        own = front.pivots.bit_count()
+        theirs = child.pivots.bit_count()
         if _cost(own + theirs, border) <= _cost(own, border) + _cost(theirs, child.border.bit_count()):
             front.pivots |= child.pivots
             front.children += child.children

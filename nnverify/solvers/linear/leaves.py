@@ -20,7 +20,8 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
     from scipy.optimize import linprog
 
     lower, upper = (np.concatenate([np.zeros(0), *ends]) for ends in (node.lower, node.upper))
-    count, inputs = len(lower), len(node.domain.lower)
+    count = len(lower)
+    inputs = len(node.domain.lower)
     low = np.concatenate([node.domain.lower, np.maximum(lower, 0), lower])
     high = np.concatenate([node.domain.upper, np.maximum(upper, 0), upper])
     middle, half = (low + high) / 2, (high - low) / 2
@@ -35,7 +36,8 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
         return sparse.hstack([sparse.csr_array(part) for part in parts], "csr")
 
     def normalised(rows: sparse.csr_array, constants: Array) -> tuple[sparse.csr_array, Array, Array]:
-        scaled, shifted = rows @ sparse.diags_array(half), rows @ middle + constants
+        scaled = rows @ sparse.diags_array(half)
+        shifted = rows @ middle + constants
         sizes = abs(scaled).sum(axis=1) + np.abs(shifted) + 1e-300
         return sparse.diags_array(1 / sizes) @ scaled, shifted / sizes, sizes
 
@@ -44,11 +46,13 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
     equal, equal_constants, equal_sizes = normalised(
         affine, np.concatenate([np.zeros(0), *(layer.bias.mid for layer in hidden)])
     )
-    chord, live = chord_slopes(lower, upper), np.flatnonzero(upper > 0)
+    chord = chord_slopes(lower, upper)
+    live = np.flatnonzero(upper > 0)
     triangle = sparse.vstack([(h - z)[live], (sparse.diags_array(chord) @ z - h)[live]], "csr")
     constants = np.concatenate([objective.bias.mid, 0 * live, -(chord * np.minimum(lower, 0))[live]])
     signed, signed_constants, signed_sizes = normalised(sparse.vstack([matrix(objective), triangle], "csr"), constants)
-    least, elastic = (np.arange(len(constants)) < objective.size)[:, None] * 1.0, sparse.eye_array(count)
+    least = (np.arange(len(constants)) < objective.size)[:, None] * 1.0
+    elastic = sparse.eye_array(count)
     result = linprog(
         np.concatenate([0 * low, np.full(2 * count, _ELASTIC), [-1]]),
         sparse.hstack([-signed, sparse.csr_array((len(least), 2 * count)), sparse.csr_array(least)]),
@@ -69,7 +73,8 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
 def _as_slopes(node: NeuronBounds, objective: Affine, mixtures: Array, on_input: Array) -> Slopes:
     """Slopes whose additions make each g that of the programme."""
     slopes = Slopes(mixtures, np.zeros((1, len(on_input)), np.uint8), np.zeros((1, len(on_input)), np.float32))
-    plain, spans = slopes.choice(node), neuron_spans(node)
+    plain = slopes.choice(node)
+    spans = neuron_spans(node)
 
     def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:
         slopes.extra[:, spans[k]] = on_input[spans[k]] - plain(k, on_output, lower, upper)

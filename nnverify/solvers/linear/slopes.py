@@ -16,7 +16,8 @@ from nnverify.proof.trees import SLOPE_STEPS, Slopes
 from nnverify.resources import Deadline
 from nnverify.solvers.passes import Passes
 
-_FIRST_RATE, _LAST_RATE = 0.25, 0.05
+_FIRST_RATE = 0.25
+_LAST_RATE = 0.05
 _MEAN_RATE, _SQUARE_RATE = 0.3, 0.05  # of Adam's two averages
 _SMALL = 1e-30
 
@@ -53,17 +54,21 @@ class _Evaluation:
 
 class _Relaxation:
     def __init__(self, passes: Passes, bounds: NeuronBounds) -> None:
-        self.layers, self.real, leading = passes.layers, passes.real, bounds.domain.lower.shape[:-1]
+        self.layers = passes.layers
+        self.real = passes.real
+        leading = bounds.domain.lower.shape[:-1]
         self.active = [np.all(np.atleast_2d(lower) > 0, axis=0) for lower in bounds.lower]
         masks = [~on & np.any(np.atleast_2d(upper) >= 0, axis=0) for on, upper in zip(self.active, bounds.upper)]
-        self.places, self.columns = [np.flatnonzero(mask) for mask in masks], np.flatnonzero(joined(masks))
+        self.places = [np.flatnonzero(mask) for mask in masks]
+        self.columns = np.flatnonzero(joined(masks))
         ends = np.cumsum([0, *map(len, self.places)]).tolist()
         self.spans = list(map(slice, ends[:-1], ends[1:]))
         lower, upper = (
             joined((end[..., places] for end, places in zip(side, self.places)), leading)
             for side in (bounds.lower, bounds.upper)
         )
-        self.unstable, self.chord = (lower < 0) & (upper > 0), chord_slopes(lower, upper).astype(self.real)
+        self.unstable = (lower < 0) & (upper > 0)
+        self.chord = chord_slopes(lower, upper).astype(self.real)
         self.lift = -self.chord * np.minimum(lower, 0).astype(self.real)
         self.sides = np.select([lower == upper, lower == 0, upper == 0], [0, 1, -1]).astype(self.real)  # of splits
         self.offset, self.scale = (part.astype(self.real) for part in bounds.domain.enclosure())
@@ -102,7 +107,9 @@ class _Relaxation:
 
 class _Adam:
     def __init__(self, like: Array) -> None:
-        self.mean, self.square, self.count = np.zeros_like(like), np.zeros_like(like), 0
+        self.mean = np.zeros_like(like)
+        self.square = np.zeros_like(like)
+        self.count = 0
 
     def move(self, gradient: Array, rate: float) -> Array:
         self.count += 1
@@ -121,16 +128,24 @@ def tune(
     """
     with np.errstate(all="ignore"):
         relaxation = _Relaxation(passes, bounds)
-        real, columns, sides = passes.real, relaxation.columns, relaxation.sides
-        mixtures, below = start.mixtures.astype(real), (start.below[:, columns] / SLOPE_STEPS).astype(real)
+        real = passes.real
+        columns = relaxation.columns
+        sides = relaxation.sides
+        mixtures = start.mixtures.astype(real)
+        below = (start.below[:, columns] / SLOPE_STEPS).astype(real)
         extra = np.where(sides != 0, start.extra[:, columns], 0).astype(real)
-        has_splits, has_mixtures = bool(sides.any()), bool(np.any(np.count_nonzero(mixtures, axis=1) > 1))
-        for_mixtures, for_below, for_extra = _Adam(mixtures), _Adam(below), _Adam(extra)
-        least, best = np.full(len(below), np.inf), list[Array]()
+        has_splits = bool(sides.any())
+        has_mixtures = bool(np.any(np.count_nonzero(mixtures, axis=1) > 1))
+        for_mixtures = _Adam(mixtures)
+        for_below = _Adam(below)
+        for_extra = _Adam(extra)
+        least = np.full(len(below), np.inf)
+        best = list[Array]()
         for step in range(steps + 1):
             found = relaxation.evaluate(mixtures, below, extra)
             current = [mixtures, below, extra, found.points, found.on_output]
-            best, better = best or [part.copy() for part in current], found.values < least
+            best = best or [part.copy() for part in current]
+            better = found.values < least
             for kept, part in zip(best, current):
                 kept[better] = part[better]
             least = np.where(better, found.values, least)
@@ -147,6 +162,7 @@ def tune(
                 mixtures /= mixtures.sum(axis=1, keepdims=True)
         mixtures, below, extra, points, on_output = map(np.nan_to_num, best)
         all_below, all_extra, coefficients = np.array(start.below), *np.zeros((2, *start.below.shape), np.float32)
-        all_below[:, columns], all_extra[:, columns] = np.round(below * SLOPE_STEPS), extra
+        all_below[:, columns] = np.round(below * SLOPE_STEPS)
+        all_extra[:, columns] = extra
         coefficients[:, columns] = on_output
     return Tuned(Slopes(mixtures.astype(float), all_below, all_extra), least, points.astype(float), coefficients)

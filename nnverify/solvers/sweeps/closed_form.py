@@ -49,7 +49,8 @@ def best_cuts(products: Products, upper: Array, depth: Array) -> tuple[Array, Ar
     cross, along = g0 * z1, g1 * z1
 
     # One cut alone tilts g along its normal, until the best point of the sphere lies on its plane.
-    top_normal, bottom_normal = to_top * to_top + z1_squared, to_bottom * to_bottom + z1_squared
+    top_normal = to_top * to_top + z1_squared
+    bottom_normal = to_bottom * to_bottom + z1_squared
     top_across = np.sqrt(g2_squared * top_normal + np.square(cross + g1 * to_top))
     bottom_across = np.sqrt(g2_squared * bottom_normal + np.square(cross - g1 * to_bottom))
     bottom_level = z_squared + depth * z0
@@ -66,7 +67,8 @@ def best_cuts(products: Products, upper: Array, depth: Array) -> tuple[Array, Ar
     lower_jointly = upper_jointly + difference
 
     # Otherwise the cut that lowers the value more binds alone. These are twice the values, less g.z.
-    upper_alone, lower_alone = np.maximum(upper_alone, 0), np.maximum(lower_alone, 0)
+    upper_alone = np.maximum(upper_alone, 0)
+    lower_alone = np.maximum(lower_alone, 0)
     upper_tilt = np.square(g0 + upper_alone * to_top) + np.square(g1 - upper_alone * z1) + g2_squared
     lower_tilt = np.square(g0 + lower_alone * to_bottom) + np.square(g1 + lower_alone * z1) + g2_squared
     upper_value = np.sqrt(upper_tilt * z_squared) + upper_alone * (upper * z0 - z_squared)

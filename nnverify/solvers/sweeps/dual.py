@@ -24,10 +24,14 @@ class Dual:
         own = [neurons[np.array([item])] for neurons in layers]
         terms = [neurons.terms(neurons.averages.astype(float)) for neurons in own]
         self.scale = scale
-        self.slopes, self.gates = joined(t.slope[0] for t in terms), joined(t.gate[0] for t in terms)
-        self.bends, self.on_gaps = joined(t.bend[0] for t in terms), joined(t.on_gap[0] for t in terms)
-        self.on_inputs, self.means = joined(t.on_input[0] for t in terms), joined(n.z[0, 0] for n in own)
-        upper, depth = joined(n.upper[0] for n in own), joined(n.depth[0] for n in own)
+        self.slopes = joined(t.slope[0] for t in terms)
+        self.gates = joined(t.gate[0] for t in terms)
+        self.bends = joined(t.bend[0] for t in terms)
+        self.on_gaps = joined(t.on_gap[0] for t in terms)
+        self.on_inputs = joined(t.on_input[0] for t in terms)
+        self.means = joined(n.z[0, 0] for n in own)
+        upper = joined(n.upper[0] for n in own)
+        depth = joined(n.depth[0] for n in own)
         self.straightening = np.abs(self.bends) * np.maximum(upper - self.means, depth + self.means) ** 2 * scale
 
         # Over a neuron's range, h - slope z lies between the least and the largest of these.
@@ -54,7 +58,8 @@ class Dual:
         convex = np.flatnonzero(self.bends > 0)  # the others help to keep the Lagrangian concave
         order = convex[np.argsort(self.straightening[convex])]
         straight = order[np.cumsum(self.straightening[order]) <= allowance]
-        bends, on_inputs = self.bends.copy(), self.on_inputs.copy()
+        bends = self.bends.copy()
+        on_inputs = self.on_inputs.copy()
         on_inputs[straight] += 2 * bends[straight] * self.means[straight]  # the tangent at the mean
         bends[straight] = 0
         return CutMultipliers(

@@ -71,12 +71,17 @@ class GateSweeps:
     def __init__(self, layers: Layers, inputs: int, phases: Phases, *, euclidean: bool, joint: bool, seed: int) -> None:
         weights = [{source: weight.mid for source, weight in layer.weights.items()} for layer in layers]
         self.weights, self.factors = _balanced(weights, inputs)
-        self.euclidean, self.joint, self.inputs = euclidean, joint, inputs
-        active, outputs, constraints = phases.active, layers[-1].size, phases.count + (0 if euclidean else inputs)
+        self.euclidean = euclidean
+        self.joint = joint
+        self.inputs = inputs
+        active = phases.active
+        outputs = layers[-1].size
+        constraints = phases.count + (0 if euclidean else inputs)
         rank = int(np.clip(_RANK_STEP * round(np.sqrt(constraints) / 2 / _RANK_STEP), *_RANKS))
         self.turned = [np.where(mask, 0.5, 0).astype(_REAL)[:, None, None] for mask in phases.unstable]
         self.kept = [np.where(on[:, None, None], 1, turned) for on, turned in zip(active, self.turned)]
-        random, targets = np.random.default_rng(seed), 1 if joint else outputs
+        random = np.random.default_rng(seed)
+        targets = 1 if joint else outputs
         self.tangents = [random.standard_normal((size, targets, rank), _REAL) for size in (*map(len, active), outputs)]
         self.top = np.zeros((outputs, targets, rank), _REAL)
         self.top[np.arange(targets), np.arange(targets), 0] = 1
@@ -107,7 +112,9 @@ class GateSweeps:
 
     def _forward(self) -> None:
         self.directions = self.derivatives[0] / self._lengths(self.derivatives[0], self.euclidean)
-        sources, self._earlier, self.tangents = [self.directions], self.tangents, []
+        sources = [self.directions]
+        self._earlier = self.tangents
+        self.tangents = []
         for k, layer in enumerate(self.weights):
             products = [_product(weight, sources[source]) for source, weight in layer.items()] or [0 * self._earlier[k]]
             self.tangents.append(sum(products[1:], products[0]))
@@ -142,7 +149,8 @@ class GateSweeps:
 
     def stakes(self) -> Stakes:
         """Of the first target."""
-        none, hidden = np.zeros((0, self.top.shape[2])), range(len(self.kept))
+        none = np.zeros((0, self.top.shape[2]))
+        hidden = range(len(self.kept))
         tangents: Array = np.concatenate([none, *(self.tangents[k][:, 0] for k in hidden)])
         derivatives: Array = np.concatenate([none, *(self.derivatives[k + 1][:, 0] for k in hidden)])
         return Stakes((row_norms(tangents) * row_norms(derivatives))[:, 0], (tangents * derivatives).sum(axis=1))

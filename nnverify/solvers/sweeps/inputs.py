@@ -47,9 +47,13 @@ class InputRows:
 
     def __getitem__(self, items: Array) -> Self:
         other = copy.copy(self)
-        other.rows, other.previous, other.pull = self.rows[items], self.previous[items], self.pull[items]
-        other.on_box, other.box_average = self.on_box[items], self.box_average[items]
-        other.on_ball, other.ball_average = self.on_ball[items], self.ball_average[items]
+        other.rows = self.rows[items]
+        other.previous = self.previous[items]
+        other.pull = self.pull[items]
+        other.on_box = self.on_box[items]
+        other.box_average = self.box_average[items]
+        other.on_ball = self.on_ball[items]
+        other.ball_average = self.ball_average[items]
         return other
 
     def average(self, rate: float) -> None:
@@ -86,7 +90,8 @@ class InputRows:
         pull = ahead
         pull *= stiffness[:, None]
         pull += gradient
-        mean, spread = pull[:, 0].copy(), inner(pull[:, 1:], pull[:, 1:])
+        mean = pull[:, 0].copy()
+        spread = inner(pull[:, 1:], pull[:, 1:])
         if not self.is_boxed:
             divisor = np.maximum(np.sqrt((mean * mean + spread).sum(axis=1, keepdims=True)) / radius, stiffness)
             self.on_ball = np.maximum(divisor - stiffness, _LEAST_PULL * natural) / 2
@@ -95,7 +100,8 @@ class InputRows:
         wanted = stiffness + twice_ball
         for _ in range(_BALL_ROUNDS):
             divisor = wanted
-            offsets, spreads = mean / divisor - self.centres, spread / (divisor * divisor)
+            offsets = mean / divisor - self.centres
+            spreads = spread / (divisor * divisor)
             shrink = np.minimum(1, self.halves / (np.sqrt(offsets * offsets + spreads) + _SMALL))
             means = self.centres + offsets * shrink
             length = np.sqrt((means * means + spreads * shrink * shrink).sum(axis=1, keepdims=True))

@@ -44,7 +44,8 @@ class Neurons(ABC):
     """
 
     def __init__(self, offset: Array, goal: Array, gradient: Array, rank: int) -> None:
-        self.offset, self.goal = np.tile(offset, (len(goal), 1)), goal
+        self.offset = np.tile(offset, (len(goal), 1))
+        self.goal = goal
         self.z = self.h = np.zeros((len(goal), rank, len(offset)), goal.dtype)
         self.upper = self.depth = self.zz = np.zeros_like(goal)
         self.multipliers = np.zeros((len(goal), 4, len(offset)), goal.dtype)  # their meaning is the subclass's
@@ -70,14 +71,16 @@ class Neurons(ABC):
         z[:, 0] += self.offset
         spread = inner(z[:, 1:], z[:, 1:])
         room = (self.upper - z[:, 0]) * (self.depth + z[:, 0]) - spread
-        self.z, self.zz = z, spread + blur**2 * np.maximum(room, _LEAST_ROOM * np.square(self.upper + self.depth))
+        self.z = z
+        self.zz = spread + blur**2 * np.maximum(room, _LEAST_ROOM * np.square(self.upper + self.depth))
 
     def take_gradient(self, g: Array) -> None:
         g[:, 0] += self.goal
         spread = inner(g[:, 1:], g[:, 1:])
         squares = spread + g[:, 0] * g[:, 0]
         shared = _SHARED_BLUR * squares.mean(axis=1, keepdims=True) + _SMALL
-        self.g, self.gg = g, spread + _GRADIENT_BLUR**2 * (squares + shared)
+        self.g = g
+        self.gg = spread + _GRADIENT_BLUR**2 * (squares + shared)
 
     def _products(self) -> Products:
         return Products(self.z[:, 0], self.g[:, 0], self.zz, inner(self.g[:, 1:], self.z[:, 1:]), self.gg)
@@ -130,7 +133,8 @@ class CutNeurons(Neurons):
             best_upper, best_lower = best_cuts(products, self.upper, self.depth)
             upper_cut += rate * (best_upper - upper_cut)
             lower_cut += rate * (best_lower - lower_cut)
-            radius, centre = (self.upper + self.depth) / 2, (self.upper - self.depth) / 2
+            radius = (self.upper + self.depth) / 2
+            centre = (self.upper - self.depth) / 2
             excess = (np.square(products.z_mean - centre) + self.zz) / (radius * radius) - 1
             typical = np.sqrt((self.gg + np.square(products.g_mean)).mean(axis=1, keepdims=True))
             np.maximum(on_range + _RANGE_RATE * typical / radius * np.minimum(excess, 1), 0, out=on_range)
@@ -138,8 +142,10 @@ class CutNeurons(Neurons):
 
     def terms(self, multipliers: Array) -> Terms:
         gate, upper_cut, lower_cut, on_range = multipliers.swapaxes(0, 1)
-        slope, lowered = 0.5 + (lower_cut - upper_cut) / (2 * gate), lower_cut * self.depth
-        on_gap, raised = upper_cut * self.upper + lowered, on_range * self.upper
+        slope = 0.5 + (lower_cut - upper_cut) / (2 * gate)
+        lowered = lower_cut * self.depth
+        on_gap = upper_cut * self.upper + lowered
+        raised = on_range * self.upper
         return Terms(
             slope=slope,
             gate=gate,
@@ -166,10 +172,13 @@ class PlainNeurons(Neurons):
 
     def respond(self, rate: float) -> None:
         gate, on_h, on_z, side = self.multipliers.swapaxes(0, 1)
-        z, g, width = self.z[:, 0], self.g[:, 0], self.upper + self.depth
+        z = self.z[:, 0]
+        g = self.g[:, 0]
+        width = self.upper + self.depth
         if rate:
             np.clip(side + z / width, -1, 1, out=side)
-        ahead, chord = np.clip(side + z / width, -1, 1), self.upper / width
+        ahead = np.clip(side + z / width, -1, 1)
+        chord = self.upper / width
         squared_radius = z * z + self.zz
         free = g * np.sqrt(squared_radius / (g * g + self.gg))
         mean = np.maximum(np.minimum(free, 2 * chord * (z + self.depth) - z), ahead * z)

@@ -29,7 +29,9 @@ from nnverify.solvers.sweeps.reduced import reduced_stages
 
 RANK = 8
 # These three go from their first values to their last, and are half way after `_SETTLING_SWEEPS`.
-_BLURS, _STRIDES, _RATES = (0.05, 0.012), (2.7, 0.3), (1.0, 0.3)
+_BLURS = (0.05, 0.012)
+_STRIDES = (2.7, 0.3)
+_RATES = (1.0, 0.3)
 _SETTLING_SWEEPS = 7
 _AVERAGED_SHARE = 0.25  # of the sweeps so far, over which the multipliers are averaged
 _CURVATURE_PERIOD = 4
@@ -45,11 +47,14 @@ class CutSweeps:
     """
 
     def __init__(self, passes: Passes, bounds: NeuronBounds, objective: Affine, cuts: bool = True) -> None:
-        phases, depth = bounds.phases(), len(bounds.lower)
+        phases = bounds.phases()
+        depth = len(bounds.lower)
         passes = passes.with_output(objective, depth)
         if passes.real != np.float64 and not _suits_single_precision(bounds):
             passes = Passes([*bounds.layers[:depth], objective], passes.inputs, np.float64)
-        self.real, self.masks, self.stages = passes.real, phases.unstable, reduced_stages(passes, phases)
+        self.real = passes.real
+        self.masks = phases.unstable
+        self.stages = reduced_stages(passes, phases)
         self.neurons: dict[int, Neurons] = {}
         with np.errstate(all="ignore"):
             self.inputs = InputRows(bounds.domain, objective.size, RANK, self.real, np.random.default_rng(0))
@@ -58,13 +63,16 @@ class CutSweeps:
             first = passes.backward(np.eye(objective.size), list(map(chord_slopes, bounds.lower, bounds.upper)))
             self.scale = _objective_sizes(first, bounds)
             rescale = (1 / self.scale[:, None]).astype(self.real)
-            self.goal, kind = goals[0] * rescale, CutNeurons if cuts else PlainNeurons
+            self.goal = goals[0] * rescale
+            kind = CutNeurons if cuts else PlainNeurons
             for k, mask in enumerate(self.masks):
                 if mask.any():
-                    goal, gradient = goals[k + 1][:, mask] * rescale, first[k + 1][:, mask] * rescale
+                    goal = goals[k + 1][:, mask] * rescale
+                    gradient = first[k + 1][:, mask] * rescale
                     self.neurons[k + 1] = kind(offsets[k][mask], goal, gradient, RANK)
             self.set_ranges(bounds)
-        self.curvature, self.estimates = np.zeros_like(self.goal), np.full(objective.size, np.inf)
+        self.curvature = np.zeros_like(self.goal)
+        self.estimates = np.full(objective.size, np.inf)
 
     def __len__(self) -> int:
         return len(self.scale)
@@ -74,8 +82,11 @@ class CutSweeps:
         other = copy.copy(self)
         other.inputs = self.inputs[items]
         other.neurons = {source: neurons[items] for source, neurons in self.neurons.items()}
-        other.constant, other.scale, other.goal = self.constant[items], self.scale[items], self.goal[items]
-        other.curvature, other.estimates = self.curvature[items], self.estimates[items]
+        other.constant = self.constant[items]
+        other.scale = self.scale[items]
+        other.goal = self.goal[items]
+        other.curvature = self.curvature[items]
+        other.estimates = self.estimates[items]
         return other
 
     def set_ranges(self, bounds: NeuronBounds, age: int = 0) -> None:
@@ -118,7 +129,8 @@ class CutSweeps:
             sources[stage.source] = rows
 
     def _backward(self) -> Array:
-        height, found = len(self) * RANK, dict[int, Array]()
+        height = len(self) * RANK
+        found = dict[int, Array]()
         for stage in reversed(self.stages):
             rows = found.pop(stage.source) if stage.source in found else np.zeros((height, stage.width), self.real)
             neurons = self.neurons.get(stage.source)
@@ -184,7 +196,8 @@ def batch_size(bounds: NeuronBounds) -> int:
 
 
 def _values_at_middle(passes: Passes, active: Sequence[Array], middle: Array) -> list[Array]:
-    sources, values = [middle[None].astype(passes.real)], []
+    sources = [middle[None].astype(passes.real)]
+    values = []
     for k, layer in enumerate(passes.layers):
         values.append(layer(sources)[0])
         if k < len(active):

@@ -37,7 +37,8 @@ class Stage:
 
 def reduced_stages(passes: Passes, phases: Phases) -> list[Stage]:
     """The layers that lead to an unstable neuron. Dense ones are cut down to the neurons that matter."""
-    layers, stages = passes.layers[:-1], list[Stage]()
+    layers = passes.layers[:-1]
+    stages = list[Stage]()
     readers: dict[int, list[Operator]] = {}
     for k in reversed(range(len(layers))):
         if phases.unstable[k].any() or k + 1 in readers:
@@ -45,17 +46,22 @@ def reduced_stages(passes: Passes, phases: Phases) -> list[Stage]:
                 readers.setdefault(source, []).append(operator)
     in_use: dict[int, Array | slice] = {0: slice(None)}
     for k, layer in enumerate(layers):
-        unstable, active = np.flatnonzero(phases.unstable[k]), np.flatnonzero(phases.active[k])
+        unstable = np.flatnonzero(phases.unstable[k])
+        active = np.flatnonzero(phases.active[k])
         if not len(unstable) and k + 1 not in readers:
             continue
         neighbours = [*layer.operators.values(), *readers.get(k + 1, [])]
         places: Array | slice
         if all(isinstance(operator, DenseMatrix) for operator in neighbours):
             in_use[k + 1] = neurons = np.concatenate([unstable, active]) if k + 1 in readers else unstable
-            width, places, passing = len(neurons), slice(len(unstable)), None
+            width = len(neurons)
+            places = slice(len(unstable))
+            passing = None
         else:
             in_use[k + 1] = slice(None)
-            width, places, passing = len(layer.bias), unstable, phases.active[k].astype(passes.real)
+            width = len(layer.bias)
+            places = unstable
+            passing = phases.active[k].astype(passes.real)
         operators, squared = (
             {source: _cut_down(operator, in_use[k + 1], in_use[source]) for source, operator in part.items()}
             for part in (layer.operators, layer.squared)

@@ -64,10 +64,12 @@ def settle_signs(
         sweeps.run(current.sweeps, deadline)
         going = []
         for k in np.argsort(-sweeps.estimates).tolist():
-            item, estimate = int(items[k]), float(sweeps.estimates[k])
+            item = int(items[k])
+            estimate = float(sweeps.estimates[k])
             bound, multipliers = np.inf, None
             with np.errstate(all="ignore"):
-                dual, room = sweeps.dual(k), -(estimate + errors[item])
+                dual = sweeps.dual(k)
+                room = -(estimate + errors[item])
                 padding = min(_PADDING_SHARE * room / (dual.price + _SMALL), _MOST_PADDING)
                 if padding > current.padding and not deadline.passed:
                     allowance = (_PADDING_SHARE + _STRAIGHTENING_SHARE) * room - padding * dual.price
@@ -82,7 +84,8 @@ def settle_signs(
                 going.append(k)
         if not going:
             return
-        items, sweeps = items[going], sweeps[np.array(going)]
+        items = items[going]
+        sweeps = sweeps[np.array(going)]
 
 
 def settle_values(sweeps: CutSweeps, prove: Prover, deadline: Deadline) -> Iterator[tuple[int, float, CutMultipliers]]:

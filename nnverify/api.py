@@ -103,7 +103,10 @@ def certify(
         seed=checked_seed(seed),
     )
     with nullcontext() if out is None else Journal(out, settings) as journal:
-        found = certify_inputs(network, data, settings, chosen, Workers(jobs, scheduler), journal, report)
+        workers = Workers(jobs, scheduler)
+        found = certify_inputs(
+            network, data, settings, method=chosen, workers=workers, journal=journal, progress=report
+        )
         result = CertifyResult(**vars(replace(found, seconds=time.monotonic() - began)))
         if journal is not None:
             report("writing the report")

@@ -10,6 +10,7 @@ from scipy import sparse
 
 Array = NDArray[Any]
 Matrix = Any  # a NumPy array or a SciPy sparse array
+NEAR_ZERO = 1e-30  # added to a divisor that may be zero; single precision still holds it
 
 
 @dataclass(frozen=True)

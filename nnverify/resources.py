@@ -4,7 +4,7 @@ import math
 import numbers
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -14,6 +14,9 @@ from nnverify.errors import InputError, TooLargeError
 
 _ALWAYS_FITS = 2**26  # bytes that are not worth asking the system about
 _USABLE_SHARE = 0.8
+
+# Gets a short text at each stage of a run.
+Progress = Callable[[str], None]
 
 # Set by the command line on Ctrl-C. Every deadline then counts as passed.
 interrupted = threading.Event()
@@ -60,10 +63,16 @@ def fits_in_memory(size: float) -> bool:
 
 def require_memory(size: float, what: str, advice: str) -> None:
     if not fits_in_memory(size):
-        raise TooLargeError(
-            f"{what} needs about {size / 2**30:,.1f} GB of memory, "
-            f"and {available_memory() / 2**30:,.1f} GB are free; {advice}"
-        )
+        free = gigabytes(available_memory())
+        raise TooLargeError(f"{what} needs about {gigabytes(size)} of memory, and {free} are free; {advice}")
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 2**30:,.1f} GB"
+
+
+def megabytes(size: float) -> str:
+    return f"{size / 2**20:,.0f} MB"
 
 
 @cache

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.errors import InputError, TooLargeError
+from nnverify.resources import megabytes
 from nnverify.storage import PathLike, write_atomically
 
 FORMAT = 2
@@ -93,6 +94,6 @@ def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"its {name} is packed by another method than deflate")
     if (size := member.file_size) > limit:
-        raise TooLargeError(f"its {name} unpacks to {size / 2**20:,.0f} MB, past the limit of {limit / 2**20:,.0f} MB")
+        raise TooLargeError(f"its {name} unpacks to {megabytes(size)}, past the limit of {megabytes(limit)}")
     with archive.open(name) as stream:
         return stream.read(size)

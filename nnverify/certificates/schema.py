@@ -15,6 +15,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 import numpy as np
 
 from nnverify.arrays import Layout
+from nnverify.errors import quoted
 
 Signed = Annotated[int, "signed"]
 _LARGEST_INTEGER = 2**62
@@ -98,7 +99,7 @@ def _parsed_record(cls: Any, value: Any, place: str) -> Any:
     if hasattr(cls, "KIND"):
         parsed(Literal[cls.KIND], given.pop("kind", None), f"{place}.kind")
     for name in given.keys() - hints.keys():
-        raise Malformed(f"{place} has the unknown field {name[:40]!r}")
+        raise Malformed(f"{place} has the unknown field {quoted(name)}")
     for field in dataclasses.fields(cls):
         if field.name not in given and field.default is dataclasses.MISSING:
             raise Malformed(f"{place} lacks the field {field.name!r}")

@@ -17,7 +17,8 @@ def _entries(matrix: Matrix, square: bool = True) -> Matrix:
     except (TypeError, ValueError):
         raise InputError("expected a matrix of numbers") from None
     if entries.ndim != 2 or 0 in entries.shape or (square and entries.shape[0] != entries.shape[1]):
-        raise InputError(f"expected a {'square ' * square}matrix, not one of shape {entries.shape}")
+        wanted = "a square matrix" if square else "a matrix"
+        raise InputError(f"expected {wanted}, not one of shape {entries.shape}")
     if not np.isfinite(entries.data).all():
         raise InputError("the matrix has a NaN or infinite entry")
     return entries
@@ -36,9 +37,8 @@ def _edges(adjacency: Matrix) -> Matrix:
 
 def _on_simplex(objective: Polynomials, size: int, minimises: bool) -> Problem:
     total = Polynomials.monomials(np.arange(size) + 1).total()
-    return plain_problem(
-        objective, [Constraints("simplex", 1 - total, True)], np.full(size, CONTINUOUS), minimises, 0, 1
-    )
+    simplex = Constraints("simplex", 1 - total, equality=True)
+    return plain_problem(objective, [simplex], np.full(size, CONTINUOUS), minimises=minimises, lower=0, upper=1)
 
 
 def max_cut(weights: Matrix, binary: bool = False) -> Problem:

@@ -5,7 +5,7 @@ turns the derivative v_j at its output into w_j = u_j v_j, with u_j in {0, 1}, a
 On a region, u_j follows the sign of the pre-activation z_j, which is affine in the input x and earlier outputs h.
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +16,18 @@ from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Family, Problem
 from nnverify.proof.condense import Condensed, Forms, ReluSystem, condense
 from nnverify.proof.layers import Layers, Phases, transposed
 from nnverify.proof.rounding import TINY, gamma, inflate
+
+
+@dataclass(frozen=True)
+class _Atoms:
+    """The variables. `switches` and `w` have an entry per unstable neuron, which is 0 if it needs none."""
+
+    t: Array
+    switches: Array
+    w: Array
+    mixture: Array  # of the outputs
+    x: Array
+    h: Array
 
 
 def lipschitz_problem(
@@ -32,60 +44,72 @@ def lipschitz_problem(
     fixed = ~np.asarray(backward.neurons.matrix[:, 1:].any(axis=1))  # v is a constant, so w is a multiple of u
     cubic = cubic and outputs == 1 and not backward.neurons.matrix[:, 1:][:, ~fixed].any() and not fixed.all()
     switched: Array = fixed | cubic | (ties is not None)
-    feeding: Any = np.zeros(len(fixed), bool) if ties is None else ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0)
 
     parts = Assembly()
     t = parts.variables(inputs, CONTINUOUS if euclidean else SIGN)
     switches = np.zeros(len(fixed), int)
-    w = np.zeros(len(fixed), int)
     switches[switched] = parts.variables(int(switched.sum()), BINARY if cubic else SIGN)
-    w[~fixed] = parts.variables(int((~fixed).sum()), CONTINUOUS) if not cubic else 0
-    mixture = parts.variables(backward.inputs, CONTINUOUS)  # of the outputs
+    w = np.zeros(len(fixed), int)
+    if not cubic:
+        w[~fixed] = parts.variables(int((~fixed).sum()), CONTINUOUS)
+    mixture = parts.variables(backward.inputs, CONTINUOUS)
     x = parts.variables(0 if ties is None else ties.inputs, CONTINUOUS)
-    h = parts.variables(int(feeding.sum()), CONTINUOUS)
+    h = parts.variables(0 if ties is None else int(_feeding(ties).sum()), CONTINUOUS)
+    atoms = _Atoms(t=t, switches=switches, w=w, mixture=mixture, x=x, h=h)
     u = Polynomials.monomials(switches) if cubic else (Polynomials.monomials(switches) + 1) * 0.5
     if euclidean:
         parts.unit_set("direction", t, ball=True, equality=True)
     parts.unit_set("output direction", mixture, ball=True, equality=True)
 
-    if cubic:
-        objective = _cubic_objective(backward, fixed, t, u)
-    else:
-        along_t = Forms(np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(backward.outputs.matrix.shape[1]))
-        _atoms, tangents = parts.forms(along_t, t)
-        passed = _passed(parts, backward, switched, switches, np.concatenate([w, mixture]), u)
-        objective = (
-            tangents * Polynomials.stack([Polynomials.constants(1.0), passed, Polynomials.monomials(mixture)])
-        ).total()
+    objective = _cubic_objective(backward, fixed, t, u) if cubic else _lifted_objective(parts, backward, atoms, u)
     objective += Polynomials.constants(0.0, inflate(backward.outputs.slack.sum(), inputs))
 
     own = np.where(switched, switches, w)
     parts.families += [Family(t, own, 0.0), Family(own, x if len(x) else t, 0.5), Family(x, own, 0.5)]
     parts.subsets += [(*t[k : k + 1].tolist(), *x[k : k + 1].tolist()) for k in range(inputs)]
     if ties is not None:
-        _tie(parts, ties, feeding, x, h, switches, u)
+        _tie(parts, ties, atoms, u)
     elif fixed.any():
         parts.subsets += [(atom,) for atom in switches[fixed].tolist()]
-
-    def repair(given: Array) -> Array:
-        point = np.concatenate([[0.0], given])  # indexed by atom
-        on = np.where(switched, point[switches] > 0.5 * cubic, True)
-        if ties is not None:
-            point[x], z = forward_pass(ties, point[x])
-            point[h] = np.maximum(z[feeding], 0)
-            on = z > 0
-        point[mixture] = _unit(point[mixture])
-        gates = np.zeros(len(on))
-        for _ in phases.unstable:
-            v = backward.neurons.matrix @ np.concatenate([[1.0], gates, point[mixture]])
-            gates = v * np.where(switched, on, np.abs(point[w] - v) < np.abs(point[w]))
-        gradient = backward.outputs.matrix @ np.concatenate([[1.0], gates, point[mixture]])
-        point[t] = _unit(gradient) if euclidean else np.where(gradient < 0, -1, 1)
-        point[w] = gates
-        point[switches] = on if cubic else 2.0 * on - 1
-        return point[1:]
-
+    repair = _Repair(atoms, backward, ties, depth=len(phases.unstable), euclidean=euclidean, off=0 if cubic else -1)
     return parts.problem(objective.merged(), repair)
+
+
+def _feeding(ties: ReluSystem) -> Array:
+    """Which unstable neurons a later one depends on."""
+    return np.asarray(ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0))
+
+
+@dataclass(frozen=True)
+class _Repair:
+    """Makes any point feasible: it keeps the input or the phases, and recomputes the rest."""
+
+    atoms: _Atoms
+    backward: Condensed
+    ties: ReluSystem | None
+    depth: int
+    euclidean: bool
+    off: int  # the value of a switch that is off; 1 is on
+
+    def __call__(self, given: Array) -> Array:
+        atoms, backward = self.atoms, self.backward
+        point = np.concatenate([[0.0], given])  # indexed by atom
+        on = point[atoms.switches] > (self.off + 1) / 2
+        if self.ties is not None:
+            point[atoms.x], z = forward_pass(self.ties, point[atoms.x])
+            point[atoms.h] = np.maximum(z[_feeding(self.ties)], 0)
+            on = z > 0
+        mixture = point[atoms.mixture] = _unit(point[atoms.mixture])
+        w = np.zeros(len(on))
+        for _ in range(self.depth):
+            v = backward.neurons.matrix @ np.concatenate([[1.0], w, mixture])
+            is_nearer_v = np.abs(point[atoms.w] - v) < np.abs(point[atoms.w])
+            w = np.where(np.where(atoms.switches > 0, on, is_nearer_v), v, 0)
+        gradient = backward.outputs.matrix @ np.concatenate([[1.0], w, mixture])
+        point[atoms.t] = _unit(gradient) if self.euclidean else np.where(gradient < 0, -1, 1)
+        point[atoms.w] = w
+        point[atoms.switches] = np.where(on, 1, self.off)
+        return point[1:]
 
 
 def region_variables(problem: Problem) -> Array:
@@ -116,11 +140,18 @@ def _constants(backward: Condensed, fixed: Array) -> Polynomials:
     return Polynomials.constants(backward.neurons.matrix[fixed, 0], backward.neurons.slack[fixed])
 
 
-def _passed(
-    parts: Assembly, backward: Condensed, switched: Array, switches: Array, columns: Array, u: Polynomials
-) -> Polynomials:
+def _lifted_objective(parts: Assembly, backward: Condensed, atoms: _Atoms, u: Polynomials) -> Polynomials:
+    along_t = Forms(np.pad(backward.outputs.matrix.T, ((0, 0), (1, 0))), np.zeros(backward.outputs.matrix.shape[1]))
+    tangents = parts.forms(along_t, atoms.t)[1]
+    factors = [Polynomials.constants(1.0), _passed(parts, backward, atoms, u), Polynomials.monomials(atoms.mixture)]
+    return (tangents * Polynomials.stack(factors)).total()
+
+
+def _passed(parts: Assembly, backward: Condensed, variables: _Atoms, u: Polynomials) -> Polynomials:
     """Each neuron's w, with the constraints that define it."""
-    w = columns[: len(switches)]
+    w, switches = variables.w, variables.switches
+    switched = switches > 0
+    columns = np.concatenate([w, variables.mixture])
     free = columns > 0
     inner, fixed = w > 0, w == 0
     matrix = backward.neurons.matrix[inner]
@@ -150,14 +181,13 @@ def _cubic_objective(backward: Condensed, fixed: Array, t: Array, u: Polynomials
     v = times(backward.neurons.matrix, last) + Polynomials.constants(0 * backward.scale, backward.neurons.slack)
     exact = (Polynomials.monomials(t) * times(backward.outputs.matrix, u * v)).total()
     # Terms that are only rounding would each claim a block; every atom is at most 1, so one constant covers them.
-    return Polynomials.of(1, exact.owner, exact.atoms, exact.value) + Polynomials.constants(
-        0.0, inflate(exact.error.sum(), len(exact.error))
-    )
+    rounding = Polynomials.constants(0.0, inflate(exact.error.sum(), len(exact.error)))
+    return Polynomials.of(1, exact.owner, exact.atoms, exact.value) + rounding
 
 
-def _tie(
-    parts: Assembly, ties: ReluSystem, feeding: Array, x: Array, h: Array, switches: Array, u: Polynomials
-) -> None:
+def _tie(parts: Assembly, ties: ReluSystem, variables: _Atoms, u: Polynomials) -> None:
+    x, h = variables.x, variables.h
+    feeding = _feeding(ties)
     columns = np.concatenate([np.ones(1 + ties.inputs, bool), feeding])
     atoms, z = parts.forms(Forms(ties.neurons.matrix[:, columns], ties.neurons.slack), np.concatenate([x, h]))
     parts.unit_set("region", x, ties.ball)
@@ -169,4 +199,4 @@ def _tie(
     parts.require("off", off, cut=True)
     parts.require("range", (ties.upper * on - ties.lower * off - z * z).merged(), cut=True)
     parts.require("switch", Polynomials.monomials(h) - on[feeding], equality=True, cut=True)
-    parts.subsets += [*zip(switches.tolist(), atoms.tolist()), *zip(h.tolist(), atoms[feeding].tolist())]
+    parts.subsets += [*zip(variables.switches.tolist(), atoms.tolist()), *zip(h.tolist(), atoms[feeding].tolist())]

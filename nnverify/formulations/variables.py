@@ -10,6 +10,9 @@ from nnverify.pop.problem import BINARY, Constraints, Family, Problem
 from nnverify.proof.condense import Forms, ReluSystem
 from nnverify.resources import require_memory
 
+_BYTES_PER_COEFFICIENT = 24.0
+_JUST_OUTSIDE = 1 + 1e-12  # a length is overstated by this, so that the scaled point lies inside the ball
+
 
 class Assembly:
     """All variables lie in [-1, 1]. Declare them before the first form."""
@@ -32,7 +35,9 @@ class Assembly:
         count = len(forms.slack)
         start = 1 + len(self.kinds) + sum(map(len, self._forms))
         require_memory(
-            24.0 * count * len(self.kinds), f"a problem of {len(self.kinds):,} variables", "use a cheaper method"
+            _BYTES_PER_COEFFICIENT * count * len(self.kinds),
+            f"a problem of {len(self.kinds):,} variables",
+            "use a cheaper method",
         )
         matrix = np.zeros((count, 1 + len(self.kinds)))
         matrix[:, np.concatenate([[0], columns])] = forms.matrix
@@ -70,20 +75,19 @@ class Assembly:
         return Problem(
             objective,
             tuple(self.constraints),
-            lower,
-            np.ones(len(kinds)),
-            kinds,
-            forms,
-            False,
-            tuple(self.subsets),
-            families,
-            repair,
+            lower=lower,
+            upper=np.ones(len(kinds)),
+            kinds=kinds,
+            forms=forms,
+            subsets=tuple(self.subsets),
+            families=families,
+            repair=repair,
         )
 
 
 def forward_pass(system: ReluSystem, inputs: Array) -> tuple[Array, Array]:
     """The nearest point of the input set, and the unstable pre-activations there."""
-    inputs = inputs / max(1.0, np.linalg.norm(inputs) * (1 + 1e-12)) if system.ball else np.clip(inputs, -1, 1)
+    inputs = inputs / max(1.0, np.linalg.norm(inputs) * _JUST_OUTSIDE) if system.ball else np.clip(inputs, -1, 1)
     values = np.zeros(len(system.lower))
     for _ in system.counts:
         values = system.neurons.matrix @ np.concatenate([[1.0], inputs, np.maximum(values, 0)])

@@ -12,11 +12,16 @@ from nnverify.pop.polynomials import Polynomials, widened
 from nnverify.pop.problem import CONTINUOUS, RANGES, SIGN, Constraints, Problem
 from nnverify.proof.rounding import inflate, power_of_two_above
 
+_NARROWING_PASSES = 2  # the second uses the ends that the first has found
+_USUAL_SIZE = 4  # a variable whose limit is within this factor of 1 is not rescaled
+_NEGLIGIBLE_LIMIT = 1e-30
+
 
 def plain_problem(
     objective: Polynomials,
     constraints: Sequence[Constraints],
     kinds: Array,
+    *,
     minimises: bool = False,
     lower: Array | float = -np.inf,
     upper: Array | float = np.inf,
@@ -33,13 +38,15 @@ def plain_problem(
     ]
     groups = [*constraints, Constraints(RANGES, Polynomials.stack(ranges))]
     groups = [replace(group, polynomials=group.polynomials.merged()) for group in groups if group.polynomials.count]
-    low[~free], high[~free] = np.where(kinds[~free] == SIGN, -1, 0), 1
+    low[~free] = np.where(kinds[~free] == SIGN, -1, 0)
+    high[~free] = 1
     if not (np.isfinite(low).all() and np.isfinite(high).all()):
         rows = [row for group in groups for row in _separable_rows(group)]
-        for row in sorted(rows, key=len) * 2:
+        for row in sorted(rows, key=len) * _NARROWING_PASSES:
             _narrow(row, low, high)
     goal = (-objective if minimises else objective).merged()
-    return Problem(goal, tuple(groups), low, high, kinds, np.zeros((0, len(kinds) + 1)), minimises)
+    no_forms = np.zeros((0, len(kinds) + 1))
+    return Problem(goal, tuple(groups), lower=low, upper=high, kinds=kinds, forms=no_forms, minimises=minimises)
 
 
 # Per atom, (a, b, e) such that the row is at most the sum of a x^2 + b x + e |x|.
@@ -50,7 +57,7 @@ def _separable_rows(group: Constraints) -> Iterator[_Row]:
     rows = group.polynomials[group.polynomials.degrees <= 2]
     first, last = widened(rows.atoms, 2).T
     rows = rows[np.bincount(rows.owner, (first > 0) & (first != last), rows.count) == 0]
-    for sign in (1, -1)[: 1 + group.equality]:
+    for sign in (1, -1) if group.equality else (1,):
         table: list[_Row] = [{} for _ in range(rows.count)]
         for owner, (square, atom), value, error in zip(rows.owner, widened(rows.atoms, 2), rows.value, rows.error):
             entry = table[owner].setdefault(int(atom), [Fraction(0)] * 3)
@@ -73,10 +80,13 @@ def _narrow(row: _Row, lower: Array, upper: Array) -> None:
     """Give ends, in place, to the variables of a row >= 0 that lack them. The arithmetic is exact until the end."""
     ends = {k: (lower[k - 1], upper[k - 1]) if k else (1.0, 1.0) for k in row}
     peaks = {k: _peak(a, b, e, *ends[k]) for k, (a, b, e) in row.items()}
-    open_ = [k for k, peak in peaks.items() if peak is None]
+    unbounded = [k for k, peak in peaks.items() if peak is None]
+    if len(unbounded) > 1:
+        return
     total = sum((peak for peak in peaks.values() if peak is not None), Fraction(0))
-    for k in [] if len(open_) > 1 else open_ or [k for k in row if k]:
-        (a, b, e), room = row[k], total - (peaks[k] or 0)
+    for k in unbounded or [k for k in row if k]:
+        a, b, e = row[k]
+        room = total - (peaks[k] or 0)
         low, high = -math.inf, math.inf
         if a < 0:
             slope = float(abs(b) + e)
@@ -84,9 +94,14 @@ def _narrow(row: _Row, lower: Array, upper: Array) -> None:
             low = -high
         elif a == 0 and abs(b) > e:
             edges = [-room / (b - e), -room / (b + e)]
-            low, high = (_outward(min(edges), -math.inf), high) if b > 0 else (low, _outward(max(edges), math.inf))
-        lower[k - 1] = lower[k - 1] if math.isfinite(lower[k - 1]) else low
-        upper[k - 1] = upper[k - 1] if math.isfinite(upper[k - 1]) else high
+            if b > 0:
+                low = _outward(min(edges), -math.inf)
+            else:
+                high = _outward(max(edges), math.inf)
+        if not math.isfinite(lower[k - 1]):
+            lower[k - 1] = low
+        if not math.isfinite(upper[k - 1]):
+            upper[k - 1] = high
 
 
 def _outward(value: Fraction, towards: float) -> float:
@@ -96,11 +111,11 @@ def _outward(value: Fraction, towards: float) -> float:
 def rescaled(problem: Problem) -> tuple[Problem, Array]:
     """Divide very large or small variables by powers of two, which are returned."""
     limits = problem.limits[1 : 1 + problem.size]
-    extreme = np.isfinite(limits) & ((limits > 4) | ((limits < 1 / 4) & (limits > 1e-30)))
+    is_small = (limits < 1 / _USUAL_SIZE) & (limits > _NEGLIGIBLE_LIMIT)
+    extreme = np.isfinite(limits) & ((limits > _USUAL_SIZE) | is_small)
     scale = np.where(extreme, power_of_two_above(limits), 1.0)
     if not extreme.any():
         return problem, scale
     table = Polynomials.monomials(np.arange(problem.size + 1)) * np.concatenate([[1.0], scale])
-    return replace(
-        problem.expanded().substituted(table), lower=problem.lower / scale, upper=problem.upper / scale
-    ), scale
+    substituted = problem.expanded().substituted(table)
+    return replace(substituted, lower=problem.lower / scale, upper=problem.upper / scale), scale

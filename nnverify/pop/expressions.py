@@ -15,6 +15,7 @@ from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, DISCRETE, RANGES, SIGN, Constraints, Problem
 
 _KINDS = {"real": CONTINUOUS, "binary": BINARY, "sign": SIGN}
+_LARGEST_COEFFICIENT = 1e100
 _numbers = itertools.count()
 
 
@@ -37,7 +38,7 @@ class Polynomial:
     def _of(value: Any) -> "Polynomial":
         if isinstance(value, Polynomial):
             return value
-        if not isinstance(value, numbers.Real) or not abs(float(value)) < 1e100:
+        if not isinstance(value, numbers.Real) or not abs(float(value)) < _LARGEST_COEFFICIENT:
             raise InputError(f"a coefficient must be a finite real number, not {value!r}")
         return Polynomial({(): value if isinstance(value, Fraction) else Fraction(float(value))}, {})
 
@@ -112,12 +113,8 @@ class Constraint:
 
 def variables(count: int, kind: str = "real", lower: float = -np.inf, upper: float = np.inf) -> Any:
     """A NumPy array of `count` new variables, each "real" in [lower, upper], "binary" (0 or 1) or "sign" (-1 or 1)."""
-    if (
-        kind not in _KINDS
-        or not lower <= upper
-        or not count >= 1
-        or (kind != "real" and np.isfinite([lower, upper]).any())
-    ):
+    is_discrete_with_ends = kind != "real" and np.isfinite([lower, upper]).any()
+    if not (kind in _KINDS and lower <= upper and count >= 1) or is_discrete_with_ends:
         raise InputError(
             'variables need a count of 1 or more, a kind "real", "binary" or "sign", and if real, lower <= upper'
         )
@@ -142,10 +139,9 @@ def maximize(
 
 
 def _problem(objective: Polynomial, constraints: Any, minimises: bool) -> Problem:
-    named = {
-        name: list(rows)
-        for name, rows in (constraints if isinstance(constraints, dict) else {"constraints": constraints}).items()
-    }
+    if not isinstance(constraints, dict):
+        constraints = {"constraints": constraints}
+    named = {name: list(rows) for name, rows in constraints.items()}
     if {RANGES, DISCRETE} & set(named):
         raise InputError(f"the names {RANGES!r} and {DISCRETE!r} belong to the variables' own constraints")
     listed = [row for rows in named.values() for row in rows]
@@ -160,20 +156,18 @@ def _problem(objective: Polynomial, constraints: Any, minimises: bool) -> Proble
         raise InputError("the problem has no variables")
     atoms = {variable: k + 1 for k, variable in enumerate(members)}
     kinds = np.array([v.kind for v in members])
-    for row in listed:
-        if (
-            (found := _discrete(row))
-            and not np.isfinite([found[0].lower, found[0].upper]).any()
-            and not kinds[atoms[found[0]] - 1]
-        ):
-            kinds[atoms[found[0]] - 1] = found[1]
+    for variable, kind in filter(None, map(_discrete, listed)):
+        has_ends = np.isfinite([variable.lower, variable.upper]).any()
+        if not has_ends and kinds[atoms[variable] - 1] == CONTINUOUS:
+            kinds[atoms[variable] - 1] = kind
     parts = [
         Constraints(name, _arrays([row.polynomial for row in rows if row.equality == equality], atoms), equality)
         for name, rows in named.items()
         for equality in (True, False)
     ]
-    ends = (np.array([v.lower for v in members]), np.array([v.upper for v in members]))
-    return plain_problem(_arrays([objective], atoms), parts, kinds, minimises, *ends)
+    lower = np.array([v.lower for v in members])
+    upper = np.array([v.upper for v in members])
+    return plain_problem(_arrays([objective], atoms), parts, kinds, minimises=minimises, lower=lower, upper=upper)
 
 
 def _discrete(row: Constraint) -> tuple[_Variable, int] | None:
@@ -193,5 +187,5 @@ def _arrays(rows: list[Polynomial], atoms: dict[_Variable, int]) -> Polynomials:
         [[atoms[v] for v in monomial] + [0] * (width - len(monomial)) for _, monomial, _ in terms]
     ).reshape(-1, width)
     values = np.array([float(value) for *_, value in terms])
-    errors = np.spacing(np.abs(values)) * [float(value) != value for *_, value in terms]
+    errors = np.where([float(value) == value for *_, value in terms], 0, np.spacing(np.abs(values)))
     return Polynomials.of(len(rows), [k for k, *_ in terms], table, values, errors)

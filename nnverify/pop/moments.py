@@ -77,6 +77,7 @@ class MomentBuilder:
 
     def __init__(self, problem: Problem, dense: bool) -> None:
         self.problem, self.dense = problem, dense
+        self._degree_in_matrix = 2 if dense else 0
         self._table = [Polynomials.constants(1.0)]
         self._count = 1
         self._zeros: list[Localiser] = []
@@ -130,32 +131,30 @@ class MomentBuilder:
 
     def build(self) -> Relaxed:
         table = Polynomials.stack(self._table)
-        equal, signed = (
-            np.concatenate([np.zeros(0, int), *(tags for tags, equality in self._scalars if equality == wanted)])
-            for wanted in (True, False)
-        )
+        equal = self._scalar_tags(equality=True)
+        signed = self._scalar_tags(equality=False)
         if not self.dense:
             short = np.bincount(table.owner, minlength=table.count)[signed] <= _LONGEST_SCALAR_BLOCK
             self.add_scalar_blocks(signed[short].tolist())
             signed = signed[~short]
         zeros, zero_labels = self._zero_rows(table)
-        goal, means, inequalities = (
-            self._reduced(part) for part in (self.problem.objective, table[equal], table[signed])
-        )
+        goal = self._reduced(self.problem.objective)
+        means = self._reduced(table[equal])
+        inequalities = self._reduced(table[signed])
         if zeros.count and np.isfinite(self.problem.limits).all():
             self._drop_kernels(table, Polynomials.stack([means, zeros]))
         entries = Polynomials.stack([self._entries(table, group) for group in self._blocks.values()])
         if zeros.count:
-            kept = informative_rows(zeros, Polynomials.stack([goal, means, inequalities, entries]), 1 + 2 * self.dense)
+            elsewhere = Polynomials.stack([goal, means, inequalities, entries])
+            kept = informative_rows(zeros, elsewhere, least_degree=self._degree_in_matrix + 1)
             zeros, zero_labels = zeros[kept], zero_labels[kept]
         equalities = Polynomials.stack([means, zeros])
         if self._confine_loose_moments(Polynomials.stack([goal, equalities, inequalities]), entries):
             table = Polynomials.stack(self._table)
             entries = Polynomials.stack([self._entries(table, group) for group in self._blocks.values()])
         program, monomials = self._program(goal, equalities, inequalities, entries)
-        labels = [(tag,) for tag in equal.tolist()] + [
-            (tag, *filter(None, rest)) for tag, *rest in zero_labels.tolist()
-        ]
+        labels: list[tuple[int, ...]] = [(tag,) for tag in equal.tolist()]
+        labels += [(tag, *filter(None, rest)) for tag, *rest in zero_labels.tolist()]
         rows = dict(zip(labels, itertools.count(1)))
         rows.update(zip(((tag,) for tag in signed.tolist()), itertools.count(1 + program.equalities)))
         rows.update(zip(self._link_labels(monomials), itertools.count(1 + equalities.count)))
@@ -165,6 +164,9 @@ class MomentBuilder:
             for k, block in enumerate(members)
         ]
         return Relaxed(self.problem, program, monomials, rows, blocks)
+
+    def _scalar_tags(self, equality: bool) -> Array:
+        return np.concatenate([np.zeros(0, int), *(tags for tags, kind in self._scalars if kind == equality)])
 
     def _reduced(self, rows: Polynomials) -> Polynomials:
         atoms = self.problem.reduced(rows.atoms)
@@ -199,7 +201,7 @@ class MomentBuilder:
     def _confine_loose_moments(self, rows: Polynomials, entries: Polynomials) -> bool:
         """The solver needs each moment in some block. Give those that are in none a generous range."""
         monomials, (_, held) = monomial_numbers(rows, entries)
-        loose = np.count_nonzero(monomials, axis=1) > 2 * self.dense
+        loose = np.count_nonzero(monomials, axis=1) > self._degree_in_matrix
         loose[held] = False
         limits = 2 * self.problem.limits[monomials[loose]].prod(axis=1)
         moments = Polynomials.monomials(monomials[loose][np.isfinite(limits)])
@@ -212,12 +214,12 @@ class MomentBuilder:
     ) -> tuple[Program, Array]:
         problem = self.problem
         own = Polynomials.stack([goal, equalities, inequalities])
-        in_matrix = self.dense & (own.term_degrees <= 2) & (own.term_degrees > 0)
+        in_matrix = (own.term_degrees > 0) & (own.term_degrees <= self._degree_in_matrix)
         width = max(2, own.atoms.shape[1], entries.atoms.shape[1])
         listed = [np.zeros((1, width), np.int64), widened(own.atoms[~in_matrix], width), widened(entries.atoms, width)]
         monomials, index = unique_rows(np.concatenate(listed))
         own_moments, entry_moments = np.split(index[1:], [len(listed[1])])
-        links = self._links(monomials) if self.dense else np.zeros((0, 5), np.int64)
+        links = self._links(monomials)
         link_row, link_sign, link_columns = links[:, :3].T.copy()
         link_count = len(links) // 2
         first_link = 1 + equalities.count
@@ -228,10 +230,9 @@ class MomentBuilder:
         starts = np.cumsum([own.count + link_count] + [len(g) * s * (s + 1) // 2 for s, g in self._blocks.items()])
         with np.errstate(invalid="ignore"):
             limits = np.nan_to_num(inflate(problem.limits[monomials].prod(axis=1), width), nan=0.0, posinf=np.inf)
+        own_rows = np.where(own.owner >= first_link, own.owner + link_count, own.owner)
         program = Program(
-            row=np.concatenate(
-                [own.owner + link_count * (own.owner >= first_link), link_row + first_link, entries.owner + starts[0]]
-            ),
+            row=np.concatenate([own_rows, link_row + first_link, entries.owner + starts[0]]),
             column=np.concatenate([own_columns, link_columns, entry_moments]),
             value=np.concatenate([own.value, link_sign, entries.value]),
             error=np.concatenate([own.error, np.zeros(len(links)), entries.error]),
@@ -246,7 +247,7 @@ class MomentBuilder:
         return program, monomials
 
     def _link_labels(self, monomials: Array) -> list[tuple[int, ...]]:
-        links = self._links(monomials) if self.dense else np.zeros((0, 5), np.int64)
+        links = self._links(monomials)
         return [(-1, a, b) for a, b in links[: len(links) // 2, 3:].tolist()]
 
     def _links(self, monomials: Array) -> Array:
@@ -254,6 +255,8 @@ class MomentBuilder:
 
         The squares of discrete variables come first, then the moments that X shares with the blocks.
         """
+        if not self.dense:
+            return np.zeros((0, 5), np.int64)
         shared = np.flatnonzero(np.count_nonzero(monomials, axis=1) <= 2)
         signs, binaries = (np.flatnonzero(self.problem.atom_kinds == kind) for kind in (SIGN, BINARY))
         discrete = np.concatenate([signs, binaries])

@@ -15,6 +15,10 @@ from scipy import sparse
 from nnverify.arrays import Array, Matrix
 from nnverify.proof.rounding import Interval, gamma, magnitude
 
+_LARGEST_KEY = 2**62
+_SHORT_LIMIT, _SHORT_STEPS = 2**16, 2**10  # a short number has at most 26 bits, so a product of two fits a float
+_FAR_FROM_UNDERFLOW = 1e-290
+
 
 def widened(monomials: Array, width: int) -> Array:
     """Monomials are rows of atoms in rising order, so zeros pad on the left."""
@@ -27,7 +31,7 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
     keys = np.zeros(len(rows), np.int64)
     for column in rows.T:
         base = int(column.max(initial=0)) + 1
-        if (int(keys.max(initial=0)) + 1) * base >= 2**62:
+        if (int(keys.max(initial=0)) + 1) * base >= _LARGEST_KEY:
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * base + column
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
@@ -41,7 +45,7 @@ def _spans(starts: Array, counts: Array) -> Array:
 
 def _is_short(values: Array) -> Array:
     """Small multiples of a power of two, whose sums and products are exact."""
-    return (np.abs(values) <= 2**16) & (np.round(values * 2**10) == values * 2**10)
+    return (np.abs(values) <= _SHORT_LIMIT) & (np.round(values * _SHORT_STEPS) == values * _SHORT_STEPS)
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,7 @@ class Polynomials:
         second = Interval(right.value[b], right.error[b])
         product = first * second
         by_two = (np.abs(np.frexp(first.mid)[0]) == 0.5) | (np.abs(np.frexp(second.mid)[0]) == 0.5)
-        exact = (by_two & (np.abs(product.mid) > 1e-290)) | (_is_short(first.mid) & _is_short(second.mid))
+        exact = (by_two & (np.abs(product.mid) > _FAR_FROM_UNDERFLOW)) | (_is_short(first.mid) & _is_short(second.mid))
         error = np.where(exact & (first.rad == 0) & (second.rad == 0), 0, product.radius())
         return self.of(left.count, left.owner[a], np.hstack([left.atoms[a], right.atoms[b]]), product.mid, error)
 
@@ -166,12 +170,13 @@ class Polynomials:
     def merged(self) -> "Polynomials":
         """Like terms added up."""
         keys, group = unique_rows(np.column_stack([self.owner, self.atoms]))
-        counts, value, size, error, long = (
-            np.bincount(group, part, len(keys))
-            for part in (None, self.value, magnitude(self.value), self.error, ~_is_short(self.value))
-        )
+        counts = np.bincount(group, minlength=len(keys))
+        value = np.bincount(group, self.value, len(keys))
+        error = np.bincount(group, self.error, len(keys))
+        is_rounded = np.bincount(group, ~_is_short(self.value), len(keys)) > 0
+        size = np.where(is_rounded, np.bincount(group, magnitude(self.value), len(keys)), 0)
         slip = gamma(int(counts.max(initial=0)))
-        error = np.where(counts > 1, (error + slip * size * (long > 0)) * (1 + slip), error)
+        error = np.where(counts > 1, (error + slip * size) * (1 + slip), error)
         return self.of(self.count, keys[:, 0], keys[:, 1:], value, error)
 
     def substituted(self, table: "Polynomials") -> "Polynomials":

@@ -9,6 +9,11 @@ from nnverify.arrays import Array
 from nnverify.pop.polynomials import Polynomials, unique_rows, widened
 from nnverify.proof.multipliers.program import Blocks
 
+_SHORTEST_ROW = 1e-150
+_REGULARISATION = 1e-10  # the equalities may depend on each other
+_PROJECTIONS = 4
+_LEAST_PIVOT = 1e-10  # relative to the block's entries
+
 
 def monomial_numbers(*parts: Polynomials) -> tuple[Array, list[Array]]:
     """The distinct monomials of all parts, and for each part the number of each term's monomial."""
@@ -27,20 +32,19 @@ def independent_rows(equalities: Polynomials, groups: Sequence[tuple[int, Polyno
 
     monomials, (columns, *others) = monomial_numbers(equalities, *(entries for _, entries in groups))
     matrix = sparse.csr_array((equalities.value, (equalities.owner, columns)), (equalities.count, len(monomials)))
-    matrix = sparse.diags_array(1 / np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-150)) @ matrix
-    normal = splu(sparse.csc_array(matrix @ matrix.T + 1e-10 * sparse.eye_array(equalities.count)), "MMD_AT_PLUS_A", 0)
+    matrix = sparse.diags_array(1 / np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), _SHORTEST_ROW)) @ matrix
+    gram = matrix @ matrix.T + _REGULARISATION * sparse.eye_array(equalities.count)
+    normal = splu(sparse.csc_array(gram), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
     moments = np.random.default_rng(0).standard_normal(len(monomials))
-    for _ in range(4):
+    for _ in range(_PROJECTIONS):
         moments -= normal.solve(matrix @ moments) @ matrix
     masks = []
     for (size, entries), index in zip(groups, others):
         layout = Blocks(0, entries.count // (size * (size + 1) // 2), size)
-        values, scales = (
-            layout.matrices(np.bincount(entries.owner, terms, entries.count))
-            for terms in (entries.value * moments[index], np.abs(entries.value))
-        )
+        values = layout.matrices(np.bincount(entries.owner, entries.value * moments[index], entries.count))
+        scales = layout.matrices(np.bincount(entries.owner, np.abs(entries.value), entries.count))
         pivots = np.abs(np.diagonal(np.linalg.qr(values, "r"), axis1=1, axis2=2))
-        masks.append(pivots > 1e-10 * scales.max(axis=1))
+        masks.append(pivots > _LEAST_PIVOT * scales.max(axis=1))
     return masks
 
 

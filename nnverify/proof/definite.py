@@ -10,6 +10,13 @@ from nnverify.arrays import Array, dense
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up, up
 from nnverify.proof.twins import has_exact_twin
 
+# These settings steer the suggestions. No statement depends on their values.
+_LARGEST_FULL_SPECTRUM = 200
+_LANCZOS_TOLERANCE, _LANCZOS_VECTORS, _LANCZOS_RESTARTS = 1e-6, 40, 12
+_EIGENVALUE_MARGINS = (1e-11, 1e-8, 1e-5, 1e-2)
+_EVEN_STAKE, _BORDER_STAKE, _LEAST_STAKE = 1e-2, 1e-6, 1e-100  # the three parts of each variable's least shift
+_SHIFT_GROWTH, _SHIFTS_TRIED, _STEPS_TRIED = 4.0, 30, 200
+
 
 def with_diagonal(matrix: Array, extra: Array) -> Array:
     """Add to the diagonal in place, rounding upward."""
@@ -80,12 +87,15 @@ def congruence_bound(transform: Interval, shape: Array) -> Array:
 
 def largest_eigenvalue_estimate(matrix: Array) -> float:
     size = len(matrix)
-    if size > 200:
+    if size > _LARGEST_FULL_SPECTRUM:
         from scipy.sparse.linalg import ArpackError, eigsh
 
         try:
             start = np.random.default_rng(0).standard_normal(size)
-            return float(eigsh(matrix, 1, which="LA", v0=start, tol=1e-6, ncv=40, maxiter=12)[0][0])
+            values, _ = eigsh(
+                matrix, 1, which="LA", v0=start, tol=_LANCZOS_TOLERANCE, ncv=_LANCZOS_VECTORS, maxiter=_LANCZOS_RESTARTS
+            )
+            return float(values[0])
         except ArpackError:
             pass
     return float(np.linalg.eigvalsh(matrix)[-1])
@@ -97,7 +107,7 @@ def largest_eigenvalue_bound(matrix: Array) -> float:
     trace = sum_up(matrix.diagonal())
     if len(matrix) > 1 and np.isfinite(matrix).all():
         estimate = largest_eigenvalue_estimate(matrix)
-        for margin in (1e-11, 1e-8, 1e-5, 1e-2):
+        for margin in _EIGENVALUE_MARGINS:
             level = estimate * (1 + margin)
             gap = Interval(level * np.eye(len(matrix))) - Interval(matrix)
             if inverse_form_bound(gap, np.zeros((len(matrix), 0))) is not None:
@@ -144,13 +154,14 @@ def shifts(pivot: Array, border: Array, squares: Array) -> list[Array]:
     if not finite.any():
         return [np.zeros(size)]
     stakes = (np.abs(pivot.diagonal()) * np.where(finite, squares, 0))[finite]
-    floor = 1e-2 * stakes.mean() + 1e-6 * np.abs(border[finite]) @ np.sqrt(squares[finite]) / size + 1e-100
+    mean_pull = np.abs(border[finite]) @ np.sqrt(squares[finite]) / size
+    floor = _EVEN_STAKE * stakes.mean() + _BORDER_STAKE * mean_pull + _LEAST_STAKE
     direction = np.zeros(size)
     direction[finite] = (stakes + floor) / squares[finite]
     price = float((stakes + floor).sum())
     least = 8 * size * gamma(size)
     best = _best_step(pivot, border, direction, price, least) if finite.all() else least
-    return [direction * (best + least * (4.0**power - 1)) for power in range(30)]
+    return [direction * (best + least * (_SHIFT_GROWTH**power - 1)) for power in range(_SHIFTS_TRIED)]
 
 
 def _best_step(pivot: Array, border: Array, direction: Array, price: float, least: float) -> float:
@@ -168,6 +179,6 @@ def _best_step(pivot: Array, border: Array, direction: Array, price: float, leas
         return least
     values, vectors = np.linalg.eigh(scaled)
     start = max(-values[0], 0.0) + 2 * least * max(1.0, abs(values[0]))
-    steps = start + np.geomspace(least, np.linalg.norm(pull) / np.sqrt(price) + 2 * least, 200)
+    steps = start + np.geomspace(least, np.linalg.norm(pull) / np.sqrt(price) + 2 * least, _STEPS_TRIED)
     costs = steps * price + (1 / (values + steps[:, None])) @ (pull @ vectors) ** 2
     return float(steps[np.argmin(costs)])

@@ -7,16 +7,19 @@ import zlib
 from pathlib import Path
 
 from nnverify.errors import InputError, TooLargeError
+from nnverify.resources import megabytes
 from nnverify.storage import PathLike
 
 MAX_BYTES = 2**31 - 1
+_MOST_COMPRESSION = 1100  # deflate packs at most 1032 to 1
+_SAMPLED_BYTES = 200
 
 
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
     """The content of a file that must not be empty. Gzip is recognised by content, not by name."""
     try:
         if Path(path).stat().st_size > limit:
-            raise TooLargeError(f"{path}: the file is past the limit of {limit / 2**20:,.0f} MB")
+            raise TooLargeError(f"{path}: the file is past the limit of {megabytes(limit)}")
         content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from None
@@ -29,10 +32,10 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
 
 def _unpacked(path: PathLike, content: bytes, limit: int) -> bytes:
     try:
-        if len(content) * 1100 > limit:  # deflate packs at most 1032 to 1; count before holding it all
+        if len(content) * _MOST_COMPRESSION > limit:  # count before holding it all
             with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
                 if stream.seek(limit + 1) > limit:
-                    raise TooLargeError(f"{path}: unpacked, it is past the limit of {limit / 2**20:,.0f} MB")
+                    raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(limit)}")
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged or cut short ({error})") from None
@@ -48,7 +51,7 @@ def decoded(content: bytes, path: PathLike) -> str:
         encodings = ["utf-32"]
     elif content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
         encodings = ["utf-16"]
-    elif content[:200].count(0) > len(content[:200]) / 3:
+    elif content[:_SAMPLED_BYTES].count(0) > min(len(content), _SAMPLED_BYTES) / 3:
         encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
     else:
         encodings = ["utf-8-sig", "cp1252", "latin-1"]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnverify.arrays import Array, unit_rows
+from nnverify.arrays import NEAR_ZERO, Array, unit_rows
 from nnverify.network.regions import Region
 from nnverify.resources import Deadline
 from nnverify.search.moves import ascent_step, random_points, soft_gates
@@ -13,6 +13,7 @@ from nnverify.solvers.passes import Passes
 _MOMENTUM = 0.6
 _SOFTNESSES = (0.0, 0.3, 0.1, 1.0)  # of the gates, relative to a layer's mean size; the starts take them in turn
 _LONGEST_HARD_STEP = 0.1  # a climb that starts with shorter steps than this only polishes, and keeps its gates hard
+_SHRINKING, _FINEST_SHARE = 27, 0.0012  # the last step is this over the squared count, times the first
 _CLEAR_LEAD = 1e-3  # relative to the largest output
 _CENTRE_WEIGHT = 0.75  # each group's first start lies this much nearer the middle
 
@@ -63,7 +64,7 @@ def climb(
             top = np.zeros_like(outputs)
             top[rows, least] = 1
             cooled = softness * (1 - step / len(lengths)) ** 2
-            gates = [soft_gates(z, 1 / (cooled * np.abs(z).mean(axis=1, keepdims=True) + 1e-20)) for z in hidden]
+            gates = [soft_gates(z, 1 / (cooled * np.abs(z).mean(axis=1, keepdims=True) + NEAR_ZERO)) for z in hidden]
             velocity = _MOMENTUM * velocity + unit_rows(passes.backward(top, gates)[0])
             points = region.project(points + length * ascent_step(region, np.nan_to_num(velocity)))
     return best, values
@@ -71,5 +72,5 @@ def climb(
 
 def step_lengths(steps: int, first: float = 0.5) -> Array:
     """As shares of the region's radius. A longer climb ends with finer steps."""
-    shrinking = 3 * max(0.02, 3 / steps) ** 2
+    shrinking = max(_FINEST_SHARE, _SHRINKING / steps**2)
     return np.geomspace(first, first * shrinking, steps)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from nnverify.arrays import Array, Matrix, dense, row_norms, unit_rows
+from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, row_norms, unit_rows
 from nnverify.certificates.claims.lipschitz import Witness
 from nnverify.network.graph import Network
 from nnverify.network.regions import Box, Region
@@ -31,6 +31,10 @@ _COOLING, _SLOWING = 0.03, 0.1  # the factors by which temperature and stride fa
 _MOMENTUM = 0.8
 _LONGEST_MOVE = 2
 _WATCH_FROM, _WATCH_PERIOD = 0.6, 10  # true slopes are measured now and then, and at each of the last steps
+_JUST_INSIDE = 1 - 1e-12
+_SHORTEST_ROW, _RIDGE, _LEAST_MARGIN = 1e-200, 1e-9, 1e-3  # of the least squares for a pattern
+_BOX_ROOM, _SMALLEST_BOX = 1.2, 1e-9  # a start's box is this much larger than the start
+_EVEN_SPREAD = 0.01  # of a layer's mean spread, added to each neuron's
 
 
 class SteepSearch:
@@ -91,7 +95,7 @@ class SteepSearch:
         if self.joint:  # the top singular vector of the Jacobian, a little shorter than 1
             gates = [z > 0 for z in self.passes.forward(point[None])[:-1]]
             jacobian = np.nan_to_num(self.passes.backward(np.eye(len(top)), gates)[0]).astype(float)
-            top = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0] * (1 - 1e-12)
+            top = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0] * _JUST_INSIDE
         direction = top @ self.rows
         for jitter in _JITTERS:
             moved = self._inside(point + jitter * (np.abs(point).max() or 1) * self.random.standard_normal(len(point)))
@@ -109,11 +113,11 @@ class SteepSearch:
         lengths = row_norms(dense(first.weights[0].mid)) + 1e-300
         rows = dense(first.weights[0].mid) / lengths
         signs = np.where(patterns, 1.0, -1.0)
-        offsets = np.where(lengths[:, 0] > 1e-200, first.bias.mid / lengths[:, 0], 0)
+        offsets = np.where(lengths[:, 0] > _SHORTEST_ROW, first.bias.mid / lengths[:, 0], 0)
         is_wide = len(rows) <= rows.shape[1]
-        factor = linalg.cho_factor((rows @ rows.T if is_wide else rows.T @ rows) + 1e-9 * np.eye(min(rows.shape)))
+        factor = linalg.cho_factor((rows @ rows.T if is_wide else rows.T @ rows) + _RIDGE * np.eye(min(rows.shape)))
         inverse = linalg.cho_solve(factor, rows) if is_wide else linalg.cho_solve(factor, rows.T).T
-        margin = _PATTERN_MARGIN * np.abs(offsets).mean() + 1e-3
+        margin = _PATTERN_MARGIN * np.abs(offsets).mean() + _LEAST_MARGIN
         points = (signs * margin * _FIRST_MARGINS - offsets) @ inverse
         if self.region is not None or not is_wide:  # otherwise the points have their patterns already
             for _ in range(_PATTERN_STEPS):
@@ -132,7 +136,8 @@ class SteepSearch:
         sizes = np.ones((count, 1)) if self.region else self._drawn(_BOX_SIZE, count)
         points = random_points(region, count, self.random)
         if starts is not None:
-            sizes = sizes if self.region else np.abs(starts).max(axis=1, keepdims=True) * 1.2 + 1e-9
+            if self.region is None:
+                sizes = np.abs(starts).max(axis=1, keepdims=True) * _BOX_ROOM + _SMALLEST_BOX
             points = region.project(starts / sizes)
         with np.errstate(all="ignore"):
             spreads = self._spreads(region, sizes)
@@ -151,15 +156,13 @@ class SteepSearch:
                     highest = np.fmax(highest, slopes)
                 if deadline.passed:
                     break
-                pull, tops = self._pull(
-                    hidden, [1 / (spread * (warmth * _COOLING**progress)) for spread in spreads], tops
-                )
+                temperature = warmth * _COOLING**progress
+                pull, tops = self._pull(hidden, [1 / (spread * temperature) for spread in spreads], tops)
                 velocity = _MOMENTUM * velocity + unit_rows(np.nan_to_num(pull))
                 move = ascent_step(region, velocity)
                 if region.inner.center is None:
-                    move *= np.minimum(
-                        np.abs(velocity) / (np.abs(velocity).mean(axis=1, keepdims=True) + 1e-30), _LONGEST_MOVE
-                    )
+                    speeds = np.abs(velocity)
+                    move *= np.minimum(speeds / (speeds.mean(axis=1, keepdims=True) + NEAR_ZERO), _LONGEST_MOVE)
                 points = region.project(points + stride * _SLOWING**progress * move)
         self.offer(best, targets)
 
@@ -187,5 +190,5 @@ class SteepSearch:
         """How much each pre-activation varies over the region, per point."""
         typical = float(np.exp(np.log(sizes).mean()))
         samples = self.passes.forward(random_points(region, _SPREAD_SAMPLES, self.random) * typical)[:-1]
-        spreads = [z.std(axis=0) + 0.01 * z.std(axis=0).mean() + 1e-20 for z in samples]
+        spreads = [z.std(axis=0) + _EVEN_SPREAD * z.std(axis=0).mean() + NEAR_ZERO for z in samples]
         return [(spread * sizes / typical).astype(self.passes.real) for spread in spreads]

@@ -1,12 +1,12 @@
 """Run a module with each of its ReLUs replaced by a function of ours.
 
-Piecewise linear operators are lowered to ReLUs just as the model reader lowers them, so that the penalty and the
-proved bound belong to one relaxation.
+The operators are lowered by `readers/models/lowering.py`. This file only gives it PyTorch's names and arguments.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,29 +14,44 @@ import torch
 
 from nnverify.errors import InputError
 from nnverify.proof.convolution import Window
+from nnverify.readers.models.lowering import Lowering
 from nnverify.readers.models.windows import max_columns
 
 Gate = Callable[[Any], Any]
 _gate: ContextVar[Gate] = ContextVar("gate")
 
 
-def _leaky(relu: Gate, input: Any, negative_slope: Any = 0.01, inplace: bool = False) -> Any:
-    return negative_slope * input + (1 - negative_slope) * relu(input)
+@dataclass(frozen=True)
+class _Gated(Lowering):
+    gate: Gate
+
+    def relu(self, value: Any) -> Any:
+        return self.gate(value)
+
+    def add(self, left: Any, right: Any) -> Any:
+        return left + right
+
+    def negate(self, value: Any) -> Any:
+        return -value
+
+    def multiply(self, value: Any, factor: Any) -> Any:
+        return value * factor
+
+    def part(self, value: Any, span: slice | int) -> Any:
+        return value[..., span]
+
+    def joined(self, left: Any, right: Any) -> Any:
+        return torch.cat([left, right], -1)
 
 
-def _clip(relu: Gate, input: Any, min: Any = None, max: Any = None) -> Any:
-    result = input if min is None else min + relu(input - min)
-    return result if max is None else result - relu(result - max)
-
-
-def _maximum(relu: Gate, input: Any, other: Any) -> Any:
+def _second(other: Any) -> Any:
     if not torch.is_tensor(other):
         raise InputError("the penalty cannot follow a max or min along an axis; use max_pool2d or torch.maximum")
-    return input + relu(other - input)
+    return other
 
 
 def _max_pool(
-    relu: Gate,
+    lowering: Lowering,
     input: Any,
     kernel_size: Any,
     stride: Any = None,
@@ -48,36 +63,28 @@ def _max_pool(
     kernel, strides, dilations, pads = (
         np.broadcast_to(v, input.ndim - 2).tolist() for v in (kernel_size, stride or kernel_size, dilation, padding)
     )
-    columns = max_columns((1, 1, *input.shape[2:]), Window(kernel, strides, dilations, pads, pads, ceil_mode))[0, 0]
-    players = input.flatten(2)[:, :, torch.as_tensor(columns, device=input.device)]
-    while (half := players.shape[-1] // 2) > 0:
-        players = torch.cat(
-            [_maximum(relu, players[..., :half], players[..., half : 2 * half]), players[..., 2 * half :]], -1
-        )
-    return players[..., 0]
+    window = Window(kernel, strides, dilations, before=pads, after=pads, ceil=ceil_mode)
+    columns = max_columns((1, 1, *input.shape[2:]), window)[0, 0]
+    return lowering.largest(input.flatten(2)[:, :, torch.as_tensor(columns, device=input.device)])
 
 
+# The arguments have PyTorch's names, since a module may give them by name.
 _LOWERED: dict[str, Callable[..., Any]] = {
-    "relu": lambda relu, input, inplace=False: relu(input),
-    "leaky_relu": _leaky,
-    "prelu": lambda relu, input, weight: _leaky(relu, input, weight.reshape(-1, *[1] * (input.ndim - 2))),
-    "abs": lambda relu, input: _leaky(relu, input, -1.0),
-    "clamp": _clip,
-    "clip": _clip,
-    "clamp_min": _clip,
-    "clamp_max": lambda relu, input, max: _clip(relu, input, None, max),
-    "hardtanh": lambda relu, input, min_val=-1.0, max_val=1.0, inplace=False: _clip(relu, input, min_val, max_val),
-    "relu6": lambda relu, input, inplace=False: _clip(relu, input, 0.0, 6.0),
-    "threshold": lambda relu, input, threshold, value, inplace=False: _clip(relu, input, value),
-    **dict.fromkeys(["maximum", "max"], lambda relu, input, other=None, *rest, **more: _maximum(relu, input, other)),
-    **dict.fromkeys(
-        ["minimum", "min"],
-        lambda relu, input, other=None, *rest, **more: -_maximum(relu, -input, other if other is None else -other),
-    ),
-    **dict.fromkeys(["amax", "amin"], lambda relu, input, *rest, **more: _maximum(relu, input, None)),
+    "relu": lambda to, input, inplace=False: to.relu(input),
+    "leaky_relu": lambda to, input, negative_slope=0.01, inplace=False: to.leaky_relu(input, negative_slope),
+    "prelu": lambda to, input, weight: to.leaky_relu(input, weight.reshape(-1, *[1] * (input.ndim - 2))),
+    "abs": lambda to, input: to.absolute(input),
+    **dict.fromkeys(["clamp", "clip", "clamp_min"], lambda to, input, min=None, max=None: to.clip(input, min, max)),
+    "clamp_max": lambda to, input, max: to.clip(input, None, max),
+    "hardtanh": lambda to, input, min_val=-1.0, max_val=1.0, inplace=False: to.clip(input, min_val, max_val),
+    "relu6": lambda to, input, inplace=False: to.clip(input, 0.0, 6.0),
+    "threshold": lambda to, input, threshold, value, inplace=False: to.clip(input, value, None),
+    **dict.fromkeys(["maximum", "max"], lambda to, input, other=None, *rest, **more: to.maximum(input, _second(other))),
+    **dict.fromkeys(["minimum", "min"], lambda to, input, other=None, *rest, **more: to.minimum(input, _second(other))),
+    **dict.fromkeys(["amax", "amin"], lambda to, input, *rest, **more: _second(None)),
     **dict.fromkeys(["max_pool1d", "max_pool2d"], _max_pool),
     # The reader has made sure that these come last, and sets them aside too.
-    **dict.fromkeys(["softmax", "log_softmax", "sigmoid", "tanh"], lambda relu, input, *rest, **more: input),
+    **dict.fromkeys(["softmax", "log_softmax", "sigmoid", "tanh"], lambda to, input, *rest, **more: input),
 }
 
 
@@ -92,9 +99,8 @@ class _Activation(torch.Tensor):
             return super().__torch_function__(function, types, args, kwargs)
         in_place = kwargs.get("inplace") or (name.endswith("_") and not name.startswith("__"))
         with torch._C.DisableTorchFunctionSubclass():
-            result = _LOWERED[name.strip("_")](
-                _gate.get(), *((args[0].clone(), *args[1:]) if in_place else args), **kwargs
-            )
+            arguments = (args[0].clone(), *args[1:]) if in_place else args
+            result = _LOWERED[name.strip("_")](_Gated(_gate.get()), *arguments, **kwargs)
             return args[0].copy_(result) if in_place else result.as_subclass(cls)
 
 

@@ -10,6 +10,8 @@ from nnverify.network.regions import Clip, checked_clip, checked_radius, is_eucl
 from nnverify.training.gating import in_eval_mode
 from nnverify.training.penalty import LipschitzPenalty
 
+_TRAVEL, _LONGEST_STEP = 2.5, 1.5  # in radii: all steps of an attack together, and one
+
 
 def _scores(logits: Any) -> Any:
     """One output is the score of class 1 against a zero."""
@@ -50,25 +52,20 @@ def adversarial_examples(
     The module runs in eval mode, and the gradients of its parameters are left alone.
     """
     euclidean = is_euclidean(norm)
-    (low, high) = checked_clip(clip)
+    low, high = checked_clip(clip)
     radius = checked_radius(radius)
     inputs = inputs.detach()
 
     def lengths(values: Any) -> Any:
-        return (
-            values.flatten(1)
-            .norm(dim=1)
-            .clamp_min(torch.finfo(values.dtype).tiny)
-            .reshape(-1, *[1] * (values.ndim - 1))
-        )
+        norms = values.flatten(1).norm(dim=1).clamp_min(torch.finfo(values.dtype).tiny)
+        return norms.reshape(-1, *[1] * (values.ndim - 1))
 
     def projected(change: Any) -> Any:
         change = change * (radius / lengths(change)).clamp(max=1) if euclidean else change.clamp(-radius, radius)
         return (inputs + change).clamp(low, high)
 
-    points = projected(
-        torch.empty_like(inputs).uniform_(-1, 1) * radius * (inputs[0].numel() ** -0.5 if euclidean else 1)
-    )
+    spread = radius / inputs[0].numel() ** 0.5 if euclidean else radius
+    points = projected(torch.empty_like(inputs).uniform_(-1, 1) * spread)
     with in_eval_mode(module), torch.enable_grad():
         for _ in range(steps):
             loss = functional.cross_entropy(
@@ -76,5 +73,5 @@ def adversarial_examples(
             )
             (gradient,) = torch.autograd.grad(loss, points)
             direction = gradient / lengths(gradient) if euclidean else gradient.sign()
-            points = projected(points.detach() - inputs + radius * min(1.5, 2.5 / steps) * direction)
+            points = projected(points.detach() - inputs + radius * min(_LONGEST_STEP, _TRAVEL / steps) * direction)
     return points

@@ -22,6 +22,8 @@ from nnverify.training.gating import run_gated
 
 _FORMAT = 1
 _FIRST_SWEEPS = 25
+_TRIAL_BATCH = 13  # a prime, so that an axis of another length is seldom taken for the batch
+_TRACE = 1e-30
 
 
 def _lengths(rows: Any, axes: Any = 1) -> Any:
@@ -75,7 +77,7 @@ class LipschitzPenalty:
         return next((tensor for tensor in tensors if tensor.is_floating_point()), torch.zeros(0))
 
     def _gate_sizes(self, expected: list[int]) -> list[int]:
-        count, sizes = 13, []
+        count, sizes = _TRIAL_BATCH, []
 
         def measure(values: Any) -> Any:
             sizes.append(values.numel() // count if len(values) % count == 0 else -1)
@@ -127,7 +129,7 @@ class LipschitzPenalty:
             )
             # Adding a trace of the old rows keeps a direction where the derivative vanishes for a while.
             self._rows = [
-                old if new is None else self._unit(torch.nan_to_num(new, 0.0, 0.0, 0.0) + 1e-30 * old, k)
+                old if new is None else self._unit(torch.nan_to_num(new, 0.0, 0.0, 0.0) + _TRACE * old, k)
                 for k, (old, new) in enumerate(zip(self._rows, found))
             ]
 
@@ -149,8 +151,7 @@ class LipschitzPenalty:
         return {"format": _FORMAT, "rows": [rows.detach().clone() for rows in self._rows]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state.get("format") != _FORMAT or [rows.shape for rows in state["rows"]] != [
-            rows.shape for rows in self._rows
-        ]:
+        shapes = [rows.shape for rows in self._rows]
+        if state.get("format") != _FORMAT or [rows.shape for rows in state["rows"]] != shapes:
             raise InputError("the state is from a penalty with another format, module, targets or rank")
         self._rows = [rows.detach().clone() for rows in state["rows"]]

@@ -28,7 +28,7 @@ def from_file(path: Path) -> Problem:
 def on_sphere(path: Path) -> Problem:
     binary = from_file(path)
     sphere = Constraints("sphere", 1 - quadratic(sparse.eye_array(binary.size)), equality=True)
-    return plain_problem(-binary.objective, [sphere], 0 * binary.kinds, True, 0, 1)
+    return plain_problem(-binary.objective, [sphere], 0 * binary.kinds, minimises=True, lower=0, upper=1)
 
 
 def stability(path: Path, ball: bool) -> Problem:
@@ -55,7 +55,7 @@ def local_problem(network: nnverify.Network, center: np.ndarray, question: str, 
     bounds = NeuronBounds.of(network.layers, nnverify.Box.around(center, radius).outer)
     if question == "robustness":
         return robustness_problem(ReluSystem.of(bounds, network.layers[-1]))
-    return Steepness(network.layers, network.input_size, False, False, bounds).problem()
+    return Steepness(network.layers, network.input_size, euclidean=False, joint=False, bounds=bounds).problem()
 
 
 def of_network(path: Path, question: str, radius: float) -> Problem:
@@ -64,7 +64,7 @@ def of_network(path: Path, question: str, radius: float) -> Problem:
 
 def box_qp(matrix: np.ndarray, linear: np.ndarray) -> Problem:
     objective = quadratic(matrix) + Polynomials.linear(np.concatenate([[0], linear])[None])
-    return plain_problem(objective, [], np.zeros(len(linear), int), True, 0, 1)
+    return plain_problem(objective, [], np.zeros(len(linear), int), minimises=True, lower=0, upper=1)
 
 
 def sparse_qcqp(size: int, clique: int, inequalities: int, seed: int = 0) -> Problem:
@@ -85,6 +85,5 @@ def sparse_qcqp(size: int, clique: int, inequalities: int, seed: int = 0) -> Pro
         row = random_quadratic(cliques[k % len(cliques)])
         rows.append(row - row(point) + 0.125)
     objective = Polynomials.stack([random_quadratic(atoms) for atoms in cliques]).total()
-    return plain_problem(
-        objective, [Constraints("inequalities", Polynomials.stack(rows))], np.zeros(size, int), True, 0
-    )
+    constraints = [Constraints("inequalities", Polynomials.stack(rows))]
+    return plain_problem(objective, constraints, np.zeros(size, int), minimises=True, lower=0)

@@ -210,7 +210,7 @@ def test_indices_cannot_stand_for_something_else(tmp_path):
 
 
 def test_a_witness_that_only_rounding_makes_one(tmp_path):
-    """0.1 is stored as a little more than a tenth, and three times it rounds up to the threshold without reaching it."""
+    """Three times the stored 0.1 rounds up to the threshold without reaching it."""
     network = network_of([([[0.1]], [0.0])])
     fields = fields_of(
         nnverify.verify(network, write_property(tmp_path, [0], [3], 1, "(assert (>= Y_0 0.3))")).save, tmp_path

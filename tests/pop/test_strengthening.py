@@ -82,6 +82,6 @@ def test_an_overshoot_is_never_called_a_bound(shared):
 @pytest.mark.parametrize("problem", [box_problem(3, 10, 4), max_cut(MATRIX)], ids=["box", "cut"])
 def test_splitting_tightens_the_proved_bound(problem):
     search = PointSearch(problem)
-    answer = run_method(problem, pop.Christoffel(variant="split", rounds=6), "auto", Deadline(), 0, search)
+    answer = run_method(problem, pop.Christoffel(variant="split", rounds=6), "auto", Deadline(), seed=0, search=search)
     assert search.value - 1e-7 <= answer.bound < answer.outcome.bound - 1e-3
-    assert proved_maximum(problem, answer.evidence) == pytest.approx(answer.bound)
+    assert answer.evidence.bound(problem) == pytest.approx(answer.bound)

@@ -60,13 +60,13 @@ def test_the_cases_that_ship_with_onnx():
         del model.graph.output[len(expected) if kind == "Split" else 1 :]
         try:
             trace = onnx_graph.trace(model, graph.input[0].name, inputs[0].shape)
-            assert [tensor.shape for tensor in trace.outputs.values()] == [
-                v.shape for v in expected[: len(trace.outputs)]
+            assert [tensor.shape for tensor in trace.endings.scores.values()] == [
+                v.shape for v in expected[: len(trace.endings.scores)]
             ]
             network = nnverify.Network(
-                trace.builder.finish(symbolic.concatenated(list(trace.outputs.values()))), inputs[0].shape
+                trace.builder.finish(symbolic.concatenated(list(trace.endings.scores.values()))), inputs[0].shape
             )
-            wanted = np.concatenate([v.ravel() for v in expected[: len(trace.outputs)]])
+            wanted = np.concatenate([v.ravel() for v in expected[: len(trace.endings.scores)]])
             np.testing.assert_allclose(network(inputs[0].reshape(1, -1))[0], wanted, rtol=2e-3, atol=1e-4)
             passed.add(kind)
         except (AssertionError, nnverify.InputError) as error:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.analyses.lipschitz import steps
-from nnverify.analyses.lipschitz.attempt import Attempt, Progress
+from nnverify.analyses.lipschitz.attempt import Attempt
 from nnverify.analyses.lipschitz.presolve import presolve as presolve_ranges
 from nnverify.analyses.lipschitz.real_outputs import RealSlopes, score_groups
 from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
@@ -33,7 +33,7 @@ from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.regions import Ball, Region, is_euclidean, norm_name
 from nnverify.readers.models.load import load
-from nnverify.resources import Deadline, checked_seed, one_pool, one_thread
+from nnverify.resources import Deadline, Progress, checked_seed, one_pool, one_thread
 from nnverify.search.ranges import Ranges
 from nnverify.search.steep_inputs import SteepSearch
 from nnverify.solvers.conic.choice import check_solver
@@ -41,6 +41,7 @@ from nnverify.solvers.passes import Passes
 
 OWN_METHODS = ("auto", "product")
 STOPPED = "the time limit ended the work: these are the best bounds proved so far"
+_RANGES_TIME = 0.5  # of the time left
 Step = Callable[[Attempt, Deadline], None]
 
 
@@ -145,7 +146,9 @@ class LipschitzRun:
         self.deadline = deadline
         self.progress = progress
         final, wanted = network.final, request.after_final
-        self.final = final if final and (final.name == "Tanh" if wanted is None else wanted) else None
+        if wanted is None:
+            wanted = final is not None and final.name == "Tanh"
+        self.final = final if wanted else None
         outputs = len(self.final.outputs) if self.final else network.output_size
         self.asked = self.groups = chosen_groups(network.name, outputs, request.output, request.margin, request.joint)
         if self.final:
@@ -188,13 +191,11 @@ class LipschitzRun:
         request = self.request
         ranges = Ranges(network.layers, region.outer, Passes(network.layers, network.input_size))
         operations = costs.presolve_budget(self.deadline) if request.method == "auto" and request.presolve else 0
-        presolve_ranges(ranges, operations, self.deadline.share(0.5))
+        presolve_ranges(ranges, operations, self.deadline.share(_RANGES_TIME))
         self.ranges = ranges
         for attempt in self.attempts:
             attempt.steepness = replace(attempt.steepness, bounds=ranges.bounds)
-        self.overhead = (time.monotonic() - began) / sum(
-            1 if group.joint else len(group.targets) for group in self.groups
-        )
+        self.overhead = (time.monotonic() - began) / _bound_count(self.groups)
 
     @property
     def fallbacks(self) -> list[str]:
@@ -242,9 +243,7 @@ class LipschitzRun:
         middle = np.zeros(network.input_size) if request.region is None else request.region.middle
         starts = np.array([middle, *(bound.witness for bound in steepest)])
         method = f"{max(on_scores, key=lambda bound: bound.upper).method} and the chain rule"
-        seconds = sum(bound.seconds for bound in on_scores) / sum(
-            1 if one.joint else len(one.targets) for one in self.asked
-        )
+        seconds = sum(bound.seconds for bound in on_scores) / _bound_count(self.asked)
         bounds, stated = [], []
         for group in self.asked:
             targets = [None] if group.joint else group.targets
@@ -255,6 +254,10 @@ class LipschitzRun:
                 name = ("joint" if target is None else target_name(target)) + final_suffix(network, after_final=True)
                 bounds.append(LipschitzBound(name, upper, witness.lower, witness.point, method, seconds))
         return bounds, tuple(stated)
+
+
+def _bound_count(groups: list[Targets]) -> int:
+    return sum(1 if group.joint else len(group.targets) for group in groups)
 
 
 def _require_region(region: Any, network: Network) -> None:

@@ -1,7 +1,7 @@
 """What is known so far about the Lipschitz constants of some targets. The steps add to it."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -10,10 +10,9 @@ import numpy as np
 from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import ProductEvidence, Steepness, SteepnessEvidence
-from nnverify.resources import Deadline
+from nnverify.resources import Deadline, Progress
 from nnverify.search.steep_inputs import SteepSearch
 
-Progress = Callable[[str], None]
 CLOSED = 1e-4  # the relative gap between the two bounds at which the work on a target ends
 
 

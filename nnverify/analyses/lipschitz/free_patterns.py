@@ -11,6 +11,8 @@ from nnverify.solvers.sweeps.gates import GateSweeps
 _FIRST_SWEEPS = 60
 _MOST_SWEEPS = 2000
 _CLOSE, _CLOSE_FOR_MANY, _MANY_TARGETS = 1e-4, 6e-4, 10  # relative gaps between a bound and its estimate
+_ZERO_BOUND = 1e-100  # what the proof gives for a constant of zero
+_SWEEPING_TIME = 0.5  # of the time left; the rest is for the proofs
 _OVERHEAD_PER_LAYER = 1e7  # operations, per sweep
 
 
@@ -63,7 +65,7 @@ def swept_bounds(steepness: Steepness, sweeps: GateSweeps, deadline: Deadline) -
     per_sweep = steepness.targets * (sweep_work(steepness) + _OVERHEAD_PER_LAYER * len(steepness.layers))
     while waiting and spent < costs.GATE_SWEEPS and count < _MOST_SWEEPS:
         with np.errstate(all="ignore"):
-            sweeps.run(count, deadline.share(0.5))
+            sweeps.run(count, deadline.share(_SWEEPING_TIME))
         for target in list(waiting):
             if deadline.passed:
                 return found
@@ -71,7 +73,7 @@ def swept_bounds(steepness: Steepness, sweeps: GateSweeps, deadline: Deadline) -
             bound = float(steepness.only([target]).proved(evidence)[0])
             if target not in found or bound < found[target][0]:
                 found[target] = bound, evidence
-            if bound <= sweeps.estimates()[target] * (1 + tolerance) + 1e-100:
+            if bound <= sweeps.estimates()[target] * (1 + tolerance) + _ZERO_BOUND:
                 waiting.remove(target)
         spent += count * per_sweep + len(waiting) * proof_work(steepness)
         count *= 2

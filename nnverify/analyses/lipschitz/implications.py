@@ -11,7 +11,7 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.analyses.lipschitz.presolve import rare_signs
-from nnverify.arrays import Array
+from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.evidence.rows import CutEvidence
 from nnverify.certificates.evidence.steepness import Implication, Steepness
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
@@ -63,7 +63,7 @@ class Implications:
         )
         sweeps.run(_ROUNDS[0].sweeps, deadline)
         beyond[unstable] = np.nan_to_num(np.maximum(sweeps.estimates, 0), posinf=0)
-        travel = distance + beyond + 1e-100
+        travel = distance + beyond + NEAR_ZERO
         first = steepness.number(layer, 0)
         return cls(passes, layer, slice(first, first + len(signs)), signs, travel, distance / travel)
 

@@ -106,11 +106,9 @@ class Narrowing:
             return cut
         doubts = parent.stakes.doubts + (self.implications.promise(parent.stakes) if self.implications else 0)
         unstable = joined(node.phases.unstable) > 0
-        return (
-            (node.inputs + int(np.argmax(np.where(unstable, np.nan_to_num(doubts), -1))), 0.0)
-            if unstable.any()
-            else None
-        )
+        if not unstable.any():
+            return None
+        return node.inputs + int(np.argmax(np.where(unstable, np.nan_to_num(doubts), -1))), 0.0
 
     def _explored(self, node: Steepness) -> EmptyEvidence | None:
         """Offer a point of the node as a witness, or return the evidence that it has none."""
@@ -135,10 +133,8 @@ def _input_cut(node: Steepness) -> tuple[int, float] | None:
         return None
     domain = node.bounds.domain
     first = node.layers[0].weights.get(0)
-    if (
-        not 0 < domain.free <= costs.FEW_STEEP_INPUTS
-        or node.phases.count <= _NEURONS_PER_INPUT * costs.FEW_STEEP_INPUTS
-    ):
+    has_few_neurons = node.phases.count <= _NEURONS_PER_INPUT * costs.FEW_STEEP_INPUTS
+    if has_few_neurons or not 0 < domain.free <= costs.FEW_STEEP_INPUTS:
         return None
     weights = 1.0 if first is None else abs(first.mid).sum(axis=0) + 1e-300
     axis = int(np.argmax((domain.upper - domain.lower) * weights))

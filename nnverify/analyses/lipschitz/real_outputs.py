@@ -48,9 +48,8 @@ class RealSlopes:
             slopes, directions = self._estimates(points, target)
             best = int(np.argmax(slopes))
             found = Witness(0.0, points[best], directions[best] if target is None else None)
-            return Witness(
-                proved_slope(self.network, target, found, self.euclidean, True), found.point, found.direction
-            )
+            slope = proved_slope(self.network, target, found, self.euclidean, after_final=True)
+            return Witness(slope, found.point, found.direction)
 
     def _best_on_lines(self, points: Array, target: Target | None) -> Array:
         *hidden, scores = self.passes.forward(points)

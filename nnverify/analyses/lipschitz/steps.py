@@ -17,7 +17,7 @@ from nnverify.pop.relaxations.heuristic import Heuristic
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.proof.multipliers.program import Status
-from nnverify.resources import Deadline, fits_in_memory, require_memory
+from nnverify.resources import Deadline, fits_in_memory, gigabytes, require_memory
 from nnverify.search.points.feasible import PointSearch, sampled_points
 
 _SHARED_SWEEPS = (60, 600)  # the fewest and the most
@@ -33,6 +33,12 @@ _SUBLEVEL = Sublevel(4, rule="adaptive")
 _SUBLEVEL_ROUNDS = 2
 _FEWEST_NODES = 3  # a target: the root and one cut
 _NODES_IN_TIME = 8  # that must fit into the time left
+# Shares of the time left.
+_SHARED_SWEEPS_TIME = 0.4
+_SEARCH_TIME = 0.4
+_TIED_TIME, _TIED_SOLVER_TIME = 0.6, 0.7
+_NAMED_SOLVER_TIME = 0.9
+_FOLLOW_UP_TIME = 0.2
 _CHEAPER = "use the method auto or product"
 
 
@@ -58,7 +64,7 @@ def _note_too_large(attempt: Attempt) -> None:
     work = free_patterns.proof_work(attempt.steepness)
     memory = free_patterns.proof_bytes(attempt.steepness)
     attempt.notices.append(
-        f"a semidefinite bound would take about {memory / 2**30:,.1f} GB and {work / costs.PER_SECOND:,.1f} s "
+        f"a semidefinite bound would take about {gigabytes(memory)} and {work / costs.PER_SECOND:,.1f} s "
         "a target, so a cheaper one is reported; give a smaller region or a longer --timeout"
     )
 
@@ -67,9 +73,8 @@ def _shor_shared(attempt: Attempt, deadline: Deadline) -> None:
     steepness = attempt.steepness
     with attempt.timed(attempt.targets, "shor, for all targets at once"), np.errstate(all="ignore"):
         sweeps = free_patterns.new_sweeps(steepness, attempt.seed, shared=True)
-        sweeps.run(
-            int(np.clip(costs.GATE_SWEEPS / free_patterns.sweep_work(steepness), *_SHARED_SWEEPS)), deadline.share(0.4)
-        )
+        count = int(np.clip(costs.GATE_SWEEPS / free_patterns.sweep_work(steepness), *_SHARED_SWEEPS))
+        sweeps.run(count, deadline.share(_SHARED_SWEEPS_TIME))
         evidence = free_patterns.gate_evidence(sweeps, 0)
         for target, bound in enumerate(steepness.proved(evidence).tolist()):
             attempt.take(target, Best(bound, "shor, shared multipliers", evidence, is_shared=True))
@@ -104,7 +109,7 @@ def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
         point_steps = costs.steep_search_steps(free_patterns.sweep_work(attempt.steepness)) / len(targets)
         count = int(np.clip(point_steps / _CLIMB_STEPS[1], *_CLIMBS_PER_TARGET))
         steps = int(np.clip(point_steps / count, *_CLIMB_STEPS))
-        deadline = deadline.share(0.4)
+        deadline = deadline.share(_SEARCH_TIME)
         search.ascend(np.repeat(targets, count), None, steps, deadline)
         if attempt.starts:
             points, owners = (np.concatenate(parts) for parts in zip(*attempt.starts))
@@ -118,12 +123,12 @@ def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
     size, joint = attempt.size, attempt.steepness.joint
     if not (attempt.is_on_region and size.depth):
         return
-    for target, share in attempt.shares(deadline.share(0.6)):
+    for target, share in attempt.shares(deadline.share(_TIED_TIME)):
         if costs.affords_tied(size, joint, len(attempt.targets), share):
             with attempt.timed([target], "compact hr2"):
                 problem = attempt.steepness.only([target]).problem()
                 choice = costs.tied_solver(size, joint) if solver == "auto" else solver
-                outcome = bound_problem(problem, Shor(cuts=True), choice, share.share(0.7), attempt.seed)
+                outcome = bound_problem(problem, Shor(cuts=True), choice, share.share(_TIED_SOLVER_TIME), attempt.seed)
                 _take_outcome(attempt, target, problem, outcome, "compact hr2", deadline)
 
 
@@ -178,7 +183,9 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
             return
         with attempt.timed([target], relaxation.name):
             points = PointSearch(problem)
-            answer = run_method(problem, method, solver, share.share(0.9), seed=attempt.seed, search=points)
+            answer = run_method(
+                problem, method, solver, share.share(_NAMED_SOLVER_TIME), seed=attempt.seed, search=points
+            )
             found = Best(max(answer.bound, 0.0), answer.name, NamedSteepnessEvidence(cubic, answer.evidence))
             if answer.outcome.solution.status == Status.SOLVED and answer.bound < np.inf:
                 attempt.best[target] = found  # even if the norm product is lower, since this is what was asked for
@@ -205,7 +212,9 @@ def _named_shor(attempt: Attempt, deadline: Deadline) -> None:
 def _take_outcome(
     attempt: Attempt, target: int, problem: Problem, outcome: Outcome, name: str, deadline: Deadline
 ) -> None:
-    attempt.take(target, Best(max(outcome.bound, 0.0), name, NamedSteepnessEvidence(False, outcome.evidence)))
+    attempt.take(
+        target, Best(max(outcome.bound, 0.0), name, NamedSteepnessEvidence(cubic=False, evidence=outcome.evidence))
+    )
     points = sampled_points(problem, outcome.relaxed, outcome.solution, _SAMPLED_POINTS, attempt.seed)
     _climb_from(attempt, target, problem, points, deadline)
 
@@ -214,4 +223,4 @@ def _climb_from(attempt: Attempt, target: int, problem: Problem, points: Array, 
     """Turn points of the problem into inputs for the search."""
     if attempt.searches and attempt.steepness.bounds is not None and not deadline.passed:
         inputs = attempt.steepness.bounds.domain.at(points[:, region_variables(problem)])
-        attempt.search.ascend(np.full(len(points), target), inputs, _SAMPLED_STEPS, deadline.share(0.2))
+        attempt.search.ascend(np.full(len(points), target), inputs, _SAMPLED_STEPS, deadline.share(_FOLLOW_UP_TIME))

@@ -23,6 +23,7 @@ from nnverify.solvers.conic.choice import solve_program
 
 _MOST_ROUNDS, _EXTRA_ROUNDS = 50, 2  # with a time limit; and without one, beside the depth
 _ROUND_GROWTH = 0.7  # a round is begun only if this share of the last one's time is left
+_CHOOSING_TIME = 0.3  # of the time left, for the first solve of a rule that needs moments
 _FEWEST_NEW_SUBSETS = 10
 _ROUND_TOLERANCE = 1e-5
 _LEAST_GAIN = 1e-7
@@ -58,7 +59,9 @@ def bound_problem(
         relaxation.require_room(problem)
         rounds = _MOST_ROUNDS if deadline.is_set else _EXTRA_ROUNDS + relaxation.depth
         return bound_adaptively(problem, relaxation, solver, deadline, rounds=rounds)
-    relaxation = relaxation.fixed(problem, lambda program: solve_program(program, "auto", deadline.share(0.3)))
+    relaxation = relaxation.fixed(
+        problem, lambda program: solve_program(program, "auto", deadline.share(_CHOOSING_TIME))
+    )
     relaxed = relaxation.relax(problem)
     solution = solve_program(
         relaxed.program, solver, deadline, seed=seed, start=start(relaxed) if start else None, tolerance=tolerance

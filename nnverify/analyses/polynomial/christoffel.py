@@ -17,7 +17,6 @@ from nnverify.pop.problem import Constraints, Problem
 from nnverify.pop.relaxations.base import Relaxation, require_count
 from nnverify.pop.relaxations.lasserre import Lasserre
 from nnverify.pop.relaxations.shor import Shor
-from nnverify.pop.sparsity import correlative_cliques
 from nnverify.proof.multipliers.program import Status
 from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch, sampled_points
@@ -25,6 +24,7 @@ from nnverify.search.points.feasible import PointSearch, sampled_points
 REGULARISATION = 1e-5
 KERNEL = 1e-3  # smaller eigenvalues count as zero
 CLOSE = 0.005  # the relative gap at which the iteration stops
+_INTERIOR = 1e-7  # added to a level, so that its set has an interior
 VARIANTS = ("iterative", "local", "split")
 
 
@@ -96,10 +96,8 @@ class Christoffel:
         self, problem: Problem, first: Outcome, solver: str, deadline: Deadline, search: PointSearch
     ) -> list[float]:
         """The value after each round. `search` supplies local optima and receives the new points."""
-        cliques = (
-            correlative_cliques(problem) if getattr(self.relaxation, "sparse", False) else [range(1, problem.size + 1)]
-        )
-        bases = [basis(problem, clique, getattr(self.relaxation, "order", 1)) for clique in cliques]
+        hierarchy = self.relaxation if isinstance(self.relaxation, Lasserre) else Lasserre(1)
+        bases = [basis(problem, clique, hierarchy.order) for clique in hierarchy.cliques(problem)]
         last, values = first, []
         for _ in range(self.rounds if self.variant == "iterative" else 1):
             gap = last.solution.estimate - search.value
@@ -107,9 +105,10 @@ class Christoffel:
                 break
             if self.variant == "local":
                 problem = self._around(problem, first, search.point)
-            for monomials in bases if self.variant == "iterative" else ():
-                polynomial = ChristoffelPolynomial.of(_moment_matrix(last, monomials))
-                problem = polynomial.sublevel_set(problem, monomials, (1 - self.epsilon) * polynomial.mean)
+            else:
+                for monomials in bases:
+                    polynomial = ChristoffelPolynomial.of(_moment_matrix(last, monomials))
+                    problem = polynomial.sublevel_set(problem, monomials, (1 - self.epsilon) * polynomial.mean)
             last = bound_problem(problem, self.relaxation, solver, deadline)
             if last.solution.status not in (Status.SOLVED, Status.INACCURATE):
                 break
@@ -124,7 +123,7 @@ class Christoffel:
             if (level := polynomial(np.array([1.0, value]))) <= self.threshold:
                 if abs(polynomial.vectors[:, 0] @ [1, value]) ** 2 > REGULARISATION and polynomial.weights[0] == 0:
                     continue  # the local optimum lies off the kernel's variety
-                problem = polynomial.sublevel_set(problem, monomials, level + 1e-7)
+                problem = polynomial.sublevel_set(problem, monomials, level + _INTERIOR)
         return problem
 
 

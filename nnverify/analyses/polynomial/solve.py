@@ -28,6 +28,7 @@ from nnverify.storage import PathLike
 
 _MET = 1e-4  # how nearly an extracted point must be feasible, and meet the relaxation's value
 _ROOM = 1e-9  # that a stated bound leaves, since another machine may round the same proof differently
+_LEAST_SIZE = 1e-3  # a smaller bound gets the room of one of this size
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +60,7 @@ class Result:
     def _certificate(self, sha256: str, file_format: ProblemFormat | None) -> ProblemCertificate:
         if not self.sound or self._evidence is None:
             raise InputError("there is no certificate: no bound was proved")
-        room = _ROOM * max(abs(self.bound), 1e-3)
+        room = _ROOM * max(abs(self.bound), _LEAST_SIZE)
         stated = self.bound - room if self.minimises else self.bound + room
         return ProblemCertificate(sha256, ProblemClaim(file_format, stated), self._evidence)
 

@@ -15,6 +15,7 @@ from nnverify.resources import Deadline
 
 _HALF_WIDTH = 0.4  # in standard deviations: the sublevel set 1 + (x - mean)^2 / variance <= 1.16
 _LEAST_SPREAD = 1e-3  # of a variable's range
+_NARROWEST = 1e-9
 
 
 @dataclass
@@ -53,11 +54,11 @@ def _cut(piece: _Piece) -> tuple[int, tuple[float, ...]] | None:
     problem, outcome = piece.problem, piece.outcome
     moments = outcome.relaxed.second_moments(outcome.solution, np.arange(problem.size + 1))
     spread = np.sqrt(np.maximum(moments.diagonal()[1:] - moments[0, 1:] ** 2, 0))
-    shares = spread / np.maximum(problem.upper - problem.lower, 1e-9)
+    shares = spread / np.maximum(problem.upper - problem.lower, _NARROWEST)
     k = int(np.argmax(shares)) if problem.size else 0
     if not problem.size or not shares[k] > _LEAST_SPREAD:
         return None
+    if problem.kinds[k] != CONTINUOUS:
+        return k, ()
     edges = moments[0, k + 1] + _HALF_WIDTH * spread[k] * np.array([-1, 1])
-    return k, tuple(np.clip(edges, problem.lower[k], problem.upper[k]).tolist()) if problem.kinds[
-        k
-    ] == CONTINUOUS else ()
+    return k, tuple(np.clip(edges, problem.lower[k], problem.upper[k]).tolist())

@@ -14,6 +14,9 @@ from nnverify.pop.relaxations.subsets import Subset
 from nnverify.proof.multipliers.program import Solution
 
 _SEEDS_PER_ATOM = 3
+_LEAST_VIOLATION = 1e-4
+_LEAST_REACH = 1e-9
+_DISCOUNT = 0.5  # each use of a pair adds this to the divisor of its later violations
 
 
 def _violations(ab: Array, ac: Array, bc: Array) -> Array:
@@ -25,7 +28,7 @@ def _scaled_moments(relaxed: Relaxed, solution: Solution, clique: Array) -> Arra
     lower = relaxed.problem.lower[clique - 1]
     upper = relaxed.problem.upper[clique - 1]
     bounded = np.isfinite(lower) & np.isfinite(upper) & (upper > lower)
-    reach = 2 * np.sqrt(np.abs(moments.diagonal()[1:])) + 1e-9
+    reach = 2 * np.sqrt(np.abs(moments.diagonal()[1:])) + _LEAST_REACH
     lower, upper = np.where(bounded, lower, -reach), np.where(bounded, upper, reach)
     change = np.diag(np.concatenate([[1.0], 2 / (upper - lower)]))
     change[1:, 0] = -(upper + lower) / (upper - lower)
@@ -56,14 +59,13 @@ def violated_subsets(
         moments = _scaled_moments(relaxed, solution, clique)
         used = np.zeros_like(moments)
         for _, first in itertools.product(range(_SEEDS_PER_ATOM if len(clique) > level else 1), range(1, len(moments))):
-            triples = _violations(moments[first][:, None], moments[first], moments) / (
-                1 + used + used[first] + used[first][:, None]
-            )
+            triples = _violations(moments[first][:, None], moments[first], moments)
+            triples /= 1 + used + used[first] + used[first][:, None]
             triples[first] = triples[:, first] = triples[np.diag_indices(len(moments))] = 0
-            if triples.max() > 1e-4:
+            if triples.max() > _LEAST_VIOLATION:
                 pair = np.unravel_index(triples.argmax(), triples.shape)
                 total, members = _grown(moments, [first, *(int(k) for k in pair if k)], level, used)
-                used[np.ix_(members, members)] += 0.5
+                used[np.ix_(members, members)] += _DISCOUNT
                 subset = tuple(clique[np.array(members) - 1].tolist())
                 scored.setdefault(frozenset(subset), (total, subset))
     return [subset for _, subset in sorted(scored.values(), reverse=True)[:count]]

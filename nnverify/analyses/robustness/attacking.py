@@ -13,6 +13,7 @@ from nnverify.search.moves import random_points
 
 _JUDGED = 3  # of the best points of a climb
 _NEAR_ZERO = 1e-6  # relative to the rows' constants: so close a miss may be the search's own rounding
+_LEAST_CONSTANT = 1e-3
 _FOLLOW_UP_STARTS = 4
 _FOLLOW_UP_STEPS = 25
 _FOLLOW_UP_SCATTER = 0.3
@@ -61,7 +62,7 @@ def _climb(query: Query, owners: Sequence[Group], starts: Array, lengths: Array,
 
 
 def _judge(query: Query, points: Array, values: Array) -> None:
-    slack = _NEAR_ZERO * (np.abs(query.layers[-1].bias.mid).max(initial=0) + 1e-3)
+    slack = _NEAR_ZERO * (np.abs(query.layers[-1].bias.mid).max(initial=0) + _LEAST_CONSTANT)
     for k in np.argsort(-values)[:_JUDGED]:
         if query.witness is None and values[k] >= -slack:
             query.witness = query.judge(points[k])

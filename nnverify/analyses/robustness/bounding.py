@@ -93,9 +93,8 @@ def _settled(query: Query, deadline: Deadline, cuts: bool) -> Iterator[tuple[Gro
     failed = [group for group in query.open if 0 <= group.relaxed < np.inf]
     waiting = sorted(query.open, key=lambda group: -group.relaxed if group in failed else np.inf)
     while waiting and not deadline.passed:
-        count = (
-            1 if failed and waiting[0] in failed and len(waiting) == len(query.open) > 1 else batch_size(query.bounds)
-        )
+        goes_alone = waiting[0] in failed and len(waiting) == len(query.open) > 1
+        count = 1 if goes_alone else batch_size(query.bounds)
         groups = waiting[:count]
         waiting = waiting[count:]
         failed = []

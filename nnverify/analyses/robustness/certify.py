@@ -11,7 +11,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nnverify import costs
-from nnverify.analyses.lipschitz.attempt import Progress
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness.certification import Certification
 from nnverify.analyses.robustness.certify_plan import Certifier, Task
@@ -23,7 +22,7 @@ from nnverify.errors import InputError
 from nnverify.network.graph import Network, as_floats
 from nnverify.network.regions import checked_radius
 from nnverify.readers.data.inputs import Inputs
-from nnverify.resources import Deadline, interrupted
+from nnverify.resources import Deadline, Progress, interrupted
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED, Record, RunSettings, Verdict
 from nnverify.runs.workers import Workers, core_count
@@ -64,6 +63,7 @@ def certify_inputs(
     network: Network,
     data: Inputs,
     settings: RunSettings,
+    *,
     method: Method | str,
     workers: Workers,
     journal: Journal | None,
@@ -110,7 +110,13 @@ def certify_inputs(
     notices += [*margin_notices, *(notice for record in records for notice in record.notices)]
     notices += _accuracy_notices(records, class_count(network))
     return Certification(
-        tuple(dict.fromkeys(notices)), time.monotonic() - began, network, data, settings, margins, records
+        notices=tuple(dict.fromkeys(notices)),
+        seconds=time.monotonic() - began,
+        _network=network,
+        _inputs=data,
+        _settings=settings,
+        _margins=margins,
+        _records=records,
     )
 
 

@@ -29,6 +29,7 @@ QUICK_ATTACK = Attack(restarts=1, steps=10, groups=3)
 THOROUGH_ATTACK = Attack(restarts=6, steps=40, groups=2)
 STRONG_ATTACK = Attack(restarts=20, steps=100, groups=3)
 _ATTACK_TIME = 0.1  # of the time left, for the strong attack
+_SLOPES_TIME = 0.5  # and for tightening by slopes
 _QUICK_SLOPES, _THOROUGH_SLOPES = 12, 30  # steps
 _SEED_STRIDE = 1_000_003  # a prime, so that each seed and row has a stream of its own
 
@@ -98,7 +99,7 @@ def _timed_tightening(query: Query, deadline: Deadline) -> None:
     if costs.affords_cut_bound(query.size, deadline):
         tighter_ranges(query, costs.tightening_budget(deadline), deadline)
     else:
-        tighter_ranges_by_slopes(query, costs.tightening_budget(deadline), deadline.share(0.5))
+        tighter_ranges_by_slopes(query, costs.tightening_budget(deadline), deadline.share(_SLOPES_TIME))
 
 
 def _branch(query: Query, deadline: Deadline) -> None:

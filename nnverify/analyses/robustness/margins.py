@@ -8,13 +8,12 @@ import numpy as np
 from nnverify import costs
 from nnverify.analyses.lipschitz import free_patterns
 from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
-from nnverify.analyses.lipschitz.attempt import Progress
 from nnverify.arrays import Array
 from nnverify.certificates.claims.lipschitz import LipschitzStatement, Target, target_rows
 from nnverify.certificates.claims.robustness import class_count
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.network.graph import Network
-from nnverify.resources import Deadline, one_pool
+from nnverify.resources import Deadline, Progress, one_pool
 
 _CHEAP = "the margins' semidefinite constants did not fit the time or the memory, so cheaper ones are used"
 _SAMPLED_MARGINS = 3

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from nnverify import costs
-from nnverify.analyses.lipschitz.attempt import Progress
 from nnverify.analyses.robustness import bounding
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.query import Query
@@ -19,7 +18,7 @@ from nnverify.certificates.claims.properties import PropertyCertificate, Propert
 from nnverify.errors import InputError
 from nnverify.readers.models.load import load
 from nnverify.readers.properties.vnnlib import read_property
-from nnverify.resources import Deadline, checked_seed, one_pool, one_thread
+from nnverify.resources import Deadline, Progress, checked_seed, one_pool, one_thread
 from nnverify.search.attacks import Attack
 from nnverify.solvers.passes import Passes
 from nnverify.storage import PathLike

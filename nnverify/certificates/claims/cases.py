@@ -91,7 +91,7 @@ class Question:
                 region = _region(box, self.network.input_size, self.spec)
                 cases[key] = None if region is None else Case(region)
             if (case := cases[key]) is not None:
-                rows = rows or [Comparison({}, Fraction(1), False)]  # any input of the box will do
+                rows = rows or [Comparison({}, Fraction(1), strict=False)]  # any input of the box will do
                 case.groups.append(np.unique([case.rows.setdefault(row, len(case.rows)) for row in rows]))
         return [case for case in cases.values() if case is not None]
 

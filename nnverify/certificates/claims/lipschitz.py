@@ -166,14 +166,16 @@ class LipschitzStatement:
             ranges = apply_steps(NeuronBounds(network.layers, claim.region.domain), self.proof.ranges)
         sentences: list[str] = []
         for group, pieces in zip(claim.groups, self.proof.groups, strict=True):
-            sentences += self._confirmed(network, group, self._proved(network, ranges, group, pieces), False)
+            sentences += self._confirmed(
+                network, group, self._proved(network, ranges, group, pieces), after_final=False
+            )
         if claim.after_final:
             from nnverify.certificates.claims.chain_rule import ChainRule
 
             chain = ChainRule(network, claim.norm == "2", claim.groups, ranges)
             for group in claim.after_final:
                 group.require_outputs(len(chain.outputs))
-                sentences += self._confirmed(network, group, chain.bounds(group.targets, group.joint), True)
+                sentences += self._confirmed(network, group, chain.bounds(group.targets, group.joint), after_final=True)
         return sentences
 
     def _proved(

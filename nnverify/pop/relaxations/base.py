@@ -16,10 +16,14 @@ from nnverify.proof.multipliers.program import Program, Solution
 from nnverify.resources import require_memory
 
 Solver = Callable[[Program], Solution]
+_BYTES_PER_COUPLING, _BYTES_PER_ENTRY = 24, 150  # of the interior-point solver
+_MOST_BYTES = 10**30  # so that the count fits a float
+_LONGEST_SHOWN, _SIZES_SHOWN = 10**15, 3
+_LARGEST_SETTING = 10_000
 
 
 @dataclass(frozen=True)
-class Size:
+class ProgramSize:
     """`blocks` maps the size of a moment matrix to how many there are. `moments` is the most that are coupled."""
 
     blocks: dict[int, int]
@@ -28,20 +32,23 @@ class Size:
     @property
     def bytes(self) -> float:
         entries = sum(size**2 * count for size, count in self.blocks.items())
-        return float(min(24 * self.moments**2 + 150 * entries, 10**30))
+        return float(min(_BYTES_PER_COUPLING * self.moments**2 + _BYTES_PER_ENTRY * entries, _MOST_BYTES))
 
     def __str__(self) -> str:
         def number(value: int) -> str:
-            return f"{value:,}" if value < 10**15 else f"over 1e{int(math.log10(value))}"
+            return f"{value:,}" if value < _LONGEST_SHOWN else f"over 1e{int(math.log10(value))}"
 
-        parts = [f"{number(count)} of size {number(size)}" for size, count in sorted(self.blocks.items())[::-1][:3]]
+        largest = sorted(self.blocks.items(), reverse=True)[:_SIZES_SHOWN]
+        parts = [f"{number(count)} of size {number(size)}" for size, count in largest]
+        if len(self.blocks) > _SIZES_SHOWN:
+            parts.append("and smaller")
         coupled = f" and {number(self.moments)} coupled moments" if self.moments else ""
-        return f"blocks ({', '.join(parts)}{', and smaller' * (len(self.blocks) > 3)}){coupled}"
+        return f"blocks ({', '.join(parts)}){coupled}"
 
 
 class Relaxation(ABC):
     @abstractmethod
-    def size(self, problem: Problem) -> Size:
+    def size(self, problem: Problem) -> ProgramSize:
         """The size of the program, without building it."""
 
     @abstractmethod
@@ -74,13 +81,21 @@ class Relaxation(ABC):
         return self._build(problem)
 
 
+def full_name(hierarchy: str, sparse: bool, order: int | None, width: int | None = None) -> str:
+    """Such as "sparse polya order 1, width 4"."""
+    name = f"sparse {hierarchy}" if sparse else hierarchy
+    if order is not None:
+        name += f" order {order}"
+    return name if width is None else f"{name}, width {width}"
+
+
 def require_count(value: int, what: str, least: int) -> None:
     try:
-        if least <= operator.index(value) <= 10_000:
+        if least <= operator.index(value) <= _LARGEST_SETTING:
             return
     except TypeError:
         pass
-    raise InputError(f"the {what} must be a whole number from {least} to 10,000, not {value}")
+    raise InputError(f"the {what} must be a whole number from {least} to {_LARGEST_SETTING:,}, not {value}")
 
 
 def require_degree(problem: Problem, highest: int, name: str, advice: str) -> None:
@@ -94,13 +109,13 @@ def basis_size(problem: Problem, atoms: Collection[int], degree: int) -> int:
     return sum(math.comb(discrete, k) * math.comb(free + degree - k, free) for k in range(min(degree, discrete) + 1))
 
 
-def size_on_subsets(problem: Problem, subsets: Iterable[Collection[int]], order: int, dense: bool) -> Size:
-    blocks = Counter([problem.size + 1] * dense)
+def size_on_subsets(problem: Problem, subsets: Iterable[Collection[int]], order: int, dense: bool) -> ProgramSize:
+    blocks = Counter([problem.size + 1] if dense else [])
     moments = 0
     for subset in subsets:
         blocks[basis_size(problem, subset, order)] += 1
         moments = max(moments, basis_size(problem, subset, 2 * order))
-    return Size(dict(blocks), moments)
+    return ProgramSize(dict(blocks), moments)
 
 
 def add_subsets(
@@ -115,8 +130,11 @@ def add_subsets(
     tags = builder.add_constraints()
     for subset in cover.subsets:
         builder.add_block(0, basis(problem, subset, order))
-    for own, group in zip(tags, problem.constraints) if cover.subsets else ():
+    if not cover.subsets:
+        return tags
+    for own, group in zip(tags, problem.constraints):
         for tag, degree, support in zip(own.tolist(), group.polynomials.degrees.tolist(), group.polynomials.supports()):
-            for k in cover.holders(support)[: None if everywhere else 1]:
+            holders = cover.holders(support)
+            for k in holders if everywhere else holders[:1]:
                 builder.localise(tag, degree, group.equality, cover.subsets[k], order)
     return tags

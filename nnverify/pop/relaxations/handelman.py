@@ -6,7 +6,7 @@ from typing import ClassVar
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxations.base import Relaxation, Size, Solver, require_count, require_degree
+from nnverify.pop.relaxations.base import ProgramSize, Relaxation, Solver, full_name, require_count, require_degree
 from nnverify.pop.relaxations.orthant import Orthant, OrthantRelaxed, add_multiples, add_products, orthant_size
 from nnverify.pop.relaxations.polya import default_degree
 
@@ -30,19 +30,15 @@ class Handelman(Relaxation):
 
     @property
     def name(self) -> str:
-        return (
-            f"{'sparse ' * self.sparse}handelman"
-            + f" order {self.order}" * bool(self.order)
-            + f", width {self.width}" * bool(self.width)
-        )
+        return full_name("handelman", self.sparse, self.order, self.width)
 
     def fixed(self, problem: Problem, solve: Solver | None = None) -> "Handelman":
         return replace(self, order=self.order or default_degree(problem, self.sparse))
 
-    def size(self, problem: Problem) -> Size:
+    def size(self, problem: Problem) -> ProgramSize:
         degree = self.order or default_degree(problem, self.sparse)
         require_degree(problem, degree, self.name, f"use order {problem.degree} or more")
-        return orthant_size(problem, self.name, degree, self.width, self.sparse, bounded=True)
+        return orthant_size(problem, self.name, degree, width=self.width, sparse=self.sparse, bounded=True)
 
     def _build(self, problem: Problem) -> Relaxed:
         degree = self.order or default_degree(problem, self.sparse)

@@ -11,7 +11,14 @@ from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.polynomials import Polynomials, unique_rows, widened
 from nnverify.pop.problem import BINARY, CONTINUOUS, Constraints, Problem
-from nnverify.pop.relaxations.base import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
+from nnverify.pop.relaxations.base import (
+    ProgramSize,
+    Relaxation,
+    add_subsets,
+    require_count,
+    require_degree,
+    size_on_subsets,
+)
 from nnverify.pop.sparsity import Cover, chordal_cliques, objective_supports
 from nnverify.proof.rounding import inflate
 
@@ -48,7 +55,7 @@ class Heuristic(Relaxation):
         terms = unique_rows(widened(goal.atoms[goal.term_degrees == 3], 3))[0]
         return terms[np.array([not cover.holders(frozenset(term)) for term in terms.tolist()], bool)]
 
-    def size(self, problem: Problem) -> Size:
+    def size(self, problem: Problem) -> ProgramSize:
         require_degree(problem, max(3, 2 * self.order), self.name, "use a higher order")
         subsets = self._subsets(problem)
         size = size_on_subsets(problem, subsets, self.order, dense=True)
@@ -57,11 +64,14 @@ class Heuristic(Relaxation):
         products = len(unique_rows(cubic[:, 1:])[0])
         if len(cubic):
             blocks |= {3: len(cubic)} if self.cubic == "blocks" else {problem.size + 1 + products: 1}
-        return Size(blocks, size.moments + sum(len(subset) * (len(subset) + 3) // 2 for subset in subsets) + products)
+        return ProgramSize(
+            blocks, size.moments + sum(len(subset) * (len(subset) + 3) // 2 for subset in subsets) + products
+        )
 
     def _build(self, problem: Problem) -> Relaxed:
         subsets = self._subsets(problem)
-        problem, cubic = (replace(problem.without_cuts(), subsets=tuple(subsets)), self._cubic_terms(problem, subsets))
+        cubic = self._cubic_terms(problem, subsets)
+        problem = replace(problem.without_cuts(), subsets=tuple(subsets))
         if self.cubic == "lifted" and len(cubic):
             problem, cubic = _lifted(problem), cubic[:0]
         builder = MomentBuilder(problem, dense=True)
@@ -69,9 +79,8 @@ class Heuristic(Relaxation):
         for a, b, c in cubic.tolist():
             builder.add_block(0, np.array([[0, 0], [0, a], [b, c]]))
         for b, c in unique_rows(cubic[:, 1:])[0].tolist():
-            if CONTINUOUS in problem.atom_kinds[[b, c]] and np.isfinite(
-                limit := inflate(problem.limits[[b, c]].prod())
-            ):
+            limit = inflate(problem.limits[[b, c]].prod())
+            if CONTINUOUS in problem.atom_kinds[[b, c]] and np.isfinite(limit):
                 product = Polynomials.monomials([[b, c]])
                 builder.add_means((limit - product) * (product + limit), equality=False)
         return builder.build()
@@ -88,7 +97,8 @@ def _nice_cliques(problem: Problem) -> list[tuple[int, ...]]:
         cliques = chordal_cliques(size, needed + extra)
         if max(map(len, cliques), default=0) <= _LARGEST_NICE + 2:
             return cliques
-    return [tuple(sorted(s)) for s in dict.fromkeys(needed + short + [frozenset([k + 1]) for k in range(problem.size)])]
+    singles = [frozenset([k + 1]) for k in range(problem.size)]
+    return [tuple(sorted(subset)) for subset in dict.fromkeys(needed + short + singles)]
 
 
 def _lifted(problem: Problem) -> Problem:

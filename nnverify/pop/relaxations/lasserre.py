@@ -5,8 +5,18 @@ from typing import ClassVar
 
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxations.base import Relaxation, Size, add_subsets, require_count, require_degree, size_on_subsets
+from nnverify.pop.relaxations.base import (
+    ProgramSize,
+    Relaxation,
+    add_subsets,
+    full_name,
+    require_count,
+    require_degree,
+    size_on_subsets,
+)
 from nnverify.pop.sparsity import correlative_cliques
+
+_LARGEST_ENTRYWISE = 30  # variables; stored certificates depend on this
 
 
 @dataclass(frozen=True)
@@ -22,21 +32,21 @@ class Lasserre(Relaxation):
 
     @property
     def name(self) -> str:
-        return f"{'sparse ' * self.sparse}lasserre order {self.order}"
+        return full_name("lasserre", self.sparse, self.order)
 
-    def _cliques(self, problem: Problem) -> list[tuple[int, ...]]:
+    def cliques(self, problem: Problem) -> list[tuple[int, ...]]:
         return correlative_cliques(problem) if self.sparse else [tuple(range(1, problem.size + 1))]
 
-    def size(self, problem: Problem) -> Size:
+    def size(self, problem: Problem) -> ProgramSize:
         require_degree(problem, 2 * self.order, self.name, f"use order {(problem.degree + 1) // 2} or more")
         dense = self._keeps_matrix(problem)
-        return size_on_subsets(problem, [] if dense else self._cliques(problem), self.order, dense)
+        return size_on_subsets(problem, [] if dense else self.cliques(problem), self.order, dense)
 
     def _keeps_matrix(self, problem: Problem) -> bool:
         """Whether the one block is solved faster as a matrix variable than entry by entry."""
-        return self.order == 1 and not self.sparse and problem.size > 30
+        return self.order == 1 and not self.sparse and problem.size > _LARGEST_ENTRYWISE
 
     def _build(self, problem: Problem) -> Relaxed:
         builder = MomentBuilder(problem.without_cuts().expanded(), dense=self._keeps_matrix(problem))
-        add_subsets(builder, self._cliques(problem), self.order, everywhere=False)
+        add_subsets(builder, self.cliques(problem), self.order, everywhere=False)
         return builder.build()

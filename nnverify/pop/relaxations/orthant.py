@@ -17,7 +17,7 @@ from nnverify.pop.extraction import common_roots, glued
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, Problem
-from nnverify.pop.relaxations.base import Size, basis_size
+from nnverify.pop.relaxations.base import ProgramSize, basis_size
 from nnverify.pop.sparsity import Cover, correlative_cliques
 from nnverify.proof.multipliers.program import Blocks, Solution
 from nnverify.proof.rounding import add_up, sum_up
@@ -69,17 +69,21 @@ class Orthant:
         if len(own):
             return Polynomials.stack([both[own[0]], signed[np.arange(signed.count) != own[0]]])
         radius = sum_up(self.problem.upper[np.array(clique) - 1])
-        simplex = (radius - Polynomials.monomials(clique).total()) * (1 / max(radius, 1.0)) if radius < np.inf else None
-        return signed if simplex is None else Polynomials.stack([simplex, signed])
+        if not radius < np.inf:
+            return signed
+        simplex = (radius - Polynomials.monomials(clique).total()) * (1 / max(radius, 1.0))
+        return Polynomials.stack([simplex, signed])
 
 
 def cliques_of(problem: Problem, sparse: bool) -> list[tuple[int, ...]]:
     return correlative_cliques(problem) if sparse else [tuple(range(1, problem.size + 1))]
 
 
-def orthant_size(problem: Problem, name: str, degree: int, width: int | None, sparse: bool, bounded: bool) -> Size:
-    ends = np.isfinite(problem.lower).astype(int) + np.isfinite(problem.upper)
-    if np.any(ends < 1 + bounded):
+def orthant_size(
+    problem: Problem, name: str, degree: int, *, width: int | None, sparse: bool, bounded: bool
+) -> ProgramSize:
+    ends = np.count_nonzero(np.isfinite([problem.lower, problem.upper]), axis=0)
+    if np.any(ends < (2 if bounded else 1)):
         need = "both ends" if bounded else "at least one end"
         raise InputError(f"{name} needs {need} of each variable's range, and variable {np.argmin(ends)} lacks one")
     blocks: dict[int, int] = {}
@@ -88,7 +92,7 @@ def orthant_size(problem: Problem, name: str, degree: int, width: int | None, sp
         full = basis_size(problem, clique, (degree - odd) // 2)
         size = min(full, width or full)
         blocks[size] = blocks.get(size, 0) + math.comb(len(clique), odd) * (full - size + 1)
-    return Size(blocks, max((basis_size(problem, clique, degree) for clique in cliques), default=1))
+    return ProgramSize(blocks, max((basis_size(problem, clique, degree) for clique in cliques), default=1))
 
 
 def add_products(
@@ -98,12 +102,14 @@ def add_products(
 
     Returns the class c and the tag of each kind of block of the first row.
     """
-    problem, labels = builder.problem, []
+    problem = builder.problem
+    labels: list[tuple[tuple[int, ...], int]] = []
     for row, room in enumerate(rooms):
         for odd in range(min(room, len(clique)) + 1):
             classes = list(itertools.combinations(clique, odd))
             tags = builder.register(rows[row] * Polynomials.monomials([(0, *atoms) for atoms in classes])).tolist()
-            labels += list(zip(classes, tags)) * (row == 0 and odd < 2)
+            if row == 0 and odd < 2:
+                labels += zip(classes, tags)
             if room - odd < 2:
                 builder.add_scalar_blocks(tags)
                 continue
@@ -132,9 +138,8 @@ class OrthantRelaxed(Relaxed):
     def second_moments(self, solution: Solution, atoms: Array) -> Array:
         holders = Cover(self.orthant.cliques).holders(frozenset(atoms.tolist()) - {0})
         own = np.concatenate([[0], atoms])
-        products = np.stack(
-            [*np.meshgrid(own, own), np.full((len(own), len(own)), self.weights[(holders or [0])[0]])], -1
-        )
+        weight = self.weights[holders[0] if holders else 0]
+        products = np.stack([*np.meshgrid(own, own), np.full((len(own), len(own)), weight)], -1)
         moments = self.moments_of(solution, products)
         change = np.column_stack(
             [np.r_[0.0, self.orthant.offset][atoms], np.diag(np.r_[1.0, self.orthant.scale][atoms])]

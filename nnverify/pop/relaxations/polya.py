@@ -9,7 +9,15 @@ from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxations.base import Relaxation, Size, Solver, basis_size, require_count, require_degree
+from nnverify.pop.relaxations.base import (
+    ProgramSize,
+    Relaxation,
+    Solver,
+    basis_size,
+    full_name,
+    require_count,
+    require_degree,
+)
 from nnverify.pop.relaxations.orthant import (
     Orthant,
     OrthantRelaxed,
@@ -26,7 +34,7 @@ _MOMENTS_BY_DEFAULT = 1000
 def default_degree(problem: Problem, sparse: bool) -> int:
     """Degree 3 is much tighter than 2, and is taken where it is quick."""
     quick = sum(basis_size(problem, clique, 3) ** 2 for clique in cliques_of(problem, sparse)) <= _MOMENTS_BY_DEFAULT**2
-    return max(problem.degree, 2 + quick)
+    return max(problem.degree, 3 if quick else 2)
 
 
 @dataclass(frozen=True)
@@ -51,11 +59,7 @@ class Polya(Relaxation):
 
     @property
     def name(self) -> str:
-        return (
-            f"{'sparse ' * self.sparse}polya"
-            + f" order {self.order}" * (self.order is not None)
-            + f", width {self.width}" * bool(self.width)
-        )
+        return full_name("polya", self.sparse, self.order, self.width)
 
     @property
     def is_sound(self) -> bool:
@@ -63,24 +67,28 @@ class Polya(Relaxation):
 
     def _degrees(self, problem: Problem) -> tuple[int, int]:
         """The order, and the degree that the objective counts as."""
-        own = max(1, problem.objective.degree) + (self.perturbation > 0)
+        own = max(1, problem.objective.degree)
+        if self.perturbation:
+            own += 1
         order = max(0, default_degree(problem, self.sparse) - own) if self.order is None else self.order
         return order, max(own, 2 - order)
 
     def fixed(self, problem: Problem, solve: Solver | None = None) -> "Polya":
         return replace(self, order=self._degrees(problem)[0])
 
-    def size(self, problem: Problem) -> Size:
+    def size(self, problem: Problem) -> ProgramSize:
         order, own = self._degrees(problem)
         require_degree(problem, order + own, self.name, f"use order {problem.degree - own} or more")
-        return orthant_size(problem, self.name, order + own, self.width, self.sparse, bounded=self.is_sound)
+        return orthant_size(
+            problem, self.name, order + own, width=self.width, sparse=self.sparse, bounded=self.is_sound
+        )
 
     def _build(self, problem: Problem) -> Relaxed:
         order, own = self._degrees(problem)
         orthant = Orthant.of(problem, self.sparse)
         moved = orthant.problem
         cliques = orthant.cliques
-        count = len(orthant.cliques) * (order > 0)
+        count = len(cliques) if order else 0
         # Each clique's moments carry a weight w = 1 / theta^order, a new variable, so that w theta^order is 1.
         weights = list(range(problem.size + 1, problem.size + 1 + count)) or [0] * len(cliques)
         thetas = [1 + Polynomials.monomials(clique).total() for clique in cliques]

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from nnverify.pop.moments import MomentBuilder, Relaxed
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxations.base import Relaxation, Size, require_degree
+from nnverify.pop.relaxations.base import ProgramSize, Relaxation, require_degree
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,9 @@ class Shor(Relaxation):
     def name(self) -> str:
         return "shor with cuts" if self.cuts else "shor"
 
-    def size(self, problem: Problem) -> Size:
+    def size(self, problem: Problem) -> ProgramSize:
         require_degree(problem, 2, "Shor's relaxation", "use Lasserre's, of a higher order")
-        return Size({problem.size + 1: 1}, 0)
+        return ProgramSize({problem.size + 1: 1}, 0)
 
     def _build(self, problem: Problem) -> Relaxed:
         builder = MomentBuilder(problem if self.cuts else problem.without_cuts(), dense=True)

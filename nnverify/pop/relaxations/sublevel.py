@@ -12,8 +12,8 @@ from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.problem import CONTINUOUS, DISCRETE, Problem
 from nnverify.pop.relaxations import subsets as rules
 from nnverify.pop.relaxations.base import (
+    ProgramSize,
     Relaxation,
-    Size,
     Solver,
     add_subsets,
     require_count,
@@ -48,14 +48,16 @@ class OnSubsets(Relaxation):
     def _is_dense(self, problem: Problem) -> bool:
         return not self.sparse or problem.size <= _LARGEST_DENSE or len(problem.forms) > 0
 
-    def size(self, problem: Problem) -> Size:
+    def size(self, problem: Problem) -> ProgramSize:
         require_degree(problem, 2, "the sublevel relaxation", "use Lasserre's, or hr2")
         atoms = {atom for subset in (*self.subsets, *(entry[2:] for entry in self.extra)) for atom in subset}
         if not atoms <= set(range(1, problem.size + 1)):
             raise InputError(f"a subset must consist of variables from 1 to {problem.size}")
         size = size_on_subsets(problem, self.subsets, 2, self._is_dense(problem))
+        if not self._is_dense(problem):
+            return size
         pairs = {(a, b) for subset in self.subsets for a in subset for b in subset if a <= b}
-        return Size(size.blocks, size.moments + len(pairs) * self._is_dense(problem))
+        return ProgramSize(size.blocks, size.moments + len(pairs))
 
     def _build(self, problem: Problem) -> Relaxed:
         problem = problem if self.cuts else problem.without_cuts()
@@ -72,7 +74,7 @@ class OnSubsets(Relaxation):
             if constraints.equality:
                 builder.add_zeros(int(tags[group][row]), basis(problem, subset, 2 - degree)[1:])
             else:
-                builder.localise(int(tags[group][row]), degree, False, subset, 2)
+                builder.localise(int(tags[group][row]), degree, equality=False, atoms=subset, order=2)
         if not builder.dense:
             cover = Cover(subsets)
             for clique in correlative_cliques(problem):
@@ -108,7 +110,7 @@ class Sublevel(Relaxation):
     def name(self) -> str:
         return f"sublevel {self.level}, " + (f"depth {self.depth}" if self.rule == "ordered" else self.rule)
 
-    def size(self, problem: Problem) -> Size:
+    def size(self, problem: Problem) -> ProgramSize:
         return self._chosen(problem, None).size(problem)
 
     def _build(self, problem: Problem) -> Relaxed:
@@ -138,9 +140,11 @@ class Sublevel(Relaxation):
         subsets, extra = [], []
         for name, place, support in _anchors(problem):
             level, depth = self.per_constraint.get(name, (self.level, self.depth))
+            if not (level and depth):
+                continue
             anchor = min(support)
-            for k in cover.holders(support) if level and depth else ():
-                clique, found = cliques[k], []
+            for k in cover.holders(support):
+                clique = cliques[k]
                 if level >= len(clique):
                     found = [clique]
                 elif len(support) > 1:

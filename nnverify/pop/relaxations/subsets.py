@@ -63,7 +63,7 @@ def ranked_windows(
         rows = np.pad(places + 1, ((0, 0), (1, 0)))
         norms = np.abs(matrix(np.array([0, *clique])))[rows[:, :, None], rows[:, None, :]].sum(axis=2).max(axis=1)
     if "shared" in rule:
-        shared = np.array([len(cliques.holders(frozenset(subset))) for subset in windows]) * (
-            -1 if rule == "most-shared" else 1
-        )
+        shared = np.array([len(cliques.holders(frozenset(subset))) for subset in windows])
+    if rule == "most-shared":
+        shared = -shared
     return [windows[k] for k in np.lexsort((-norms, shared))]

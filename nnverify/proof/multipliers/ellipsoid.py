@@ -17,6 +17,10 @@ from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import Interval, gamma, inflate, stack, sum_up
 from nnverify.proof.twins import has_exact_twin
 
+_SMALLEST, _LARGEST = 1e-100, 1e100  # of a multiplier
+# Multipliers that are too small for their layer are scaled up, with these margins in turn. Any choice is sound.
+_MARGIN_PER_OVERLOAD, _FIRST_MARGINS, _LATER_MARGINS = 0.1, (1e-5, 0.5), (1e-2, 1.0)
+
 
 def output_shape(
     layers: Layers, phases: Phases, inputs: int, box_weights: Array | None, gates: Sequence[Array]
@@ -63,7 +67,7 @@ def _positive(values: Array, size: int) -> Array:
     values = np.asarray(values, dtype=float).ravel()
     if values.size != size:
         return np.ones(size)
-    return np.clip(np.nan_to_num(values, nan=1.0), 1e-100, 1e100)
+    return np.clip(np.nan_to_num(values, nan=1.0), _SMALLEST, _LARGEST)
 
 
 def _transform(live: dict[int, Array], kept: dict[int, Array], layer: Affine) -> Interval:
@@ -88,7 +92,8 @@ def _through_gates(shape: Array, gates: Array) -> Array | None:
     gates = np.maximum(gates, block.diagonal() / 2)
     scale = gates**-0.5
     load = largest_eigenvalue_estimate(block * scale * scale[:, None]) / 2
-    for margin in (max(0.1 * min(load - 1, 5), 1e-5), 1e-2, 1.0):
+    first_margin = np.clip(_MARGIN_PER_OVERLOAD * (load - 1), *_FIRST_MARGINS)
+    for margin in (first_margin, *_LATER_MARGINS):
         if (grown := _gated_shape(shape, gates * max(1.0, load * (1 + margin)))) is not None:
             return grown
     return None

@@ -16,6 +16,7 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
 from nnverify.readers.data.tables import Table, read_table
 from nnverify.readers.files import MAX_BYTES, decoded, read_bytes
+from nnverify.resources import megabytes
 from nnverify.storage import PathLike
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
@@ -166,7 +167,7 @@ def _npz(content: bytes, path: Path) -> dict[str, bytes]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
             if sum(member.file_size for member in members) > MAX_BYTES:
-                raise TooLargeError(f"{path}: unpacked, it is past the limit of {MAX_BYTES / 2**20:,.0f} MB")
+                raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(MAX_BYTES)}")
             return {member.filename[:-4]: archive.open(member).read(member.file_size) for member in members}
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path}: the archive is damaged or cut short ({error})") from None

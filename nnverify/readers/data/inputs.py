@@ -87,11 +87,11 @@ class Scaling:
         if are_images:
             reason = f"{what} are bytes" if are_bytes else f"{what} look like byte images"
             notice = f"{reason}, so they are divided by 255 into [0, 1]; --scale 1 keeps them as they are"
-            return cls(float(_BYTE), True, (notice,))
+            return cls(float(_BYTE), are_images=True, notices=(notice,))
         notice = (
             f"the scale is ambiguous: {what} are small whole numbers, used as they are; --scale S divides them by S"
         )
-        return cls(1.0, False, (notice,) if are_whole else ())
+        return cls(1.0, are_images=False, notices=(notice,) if are_whole else ())
 
 
 def fitted_point(values: Array, name: str, network: Network, scale: float | None) -> tuple[Array, tuple[str, ...]]:

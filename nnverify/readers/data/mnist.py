@@ -9,6 +9,7 @@ from pathlib import Path
 from nnverify.errors import InputError
 from nnverify.storage import write_atomically
 
+_PATIENCE = 30  # seconds
 _SOURCE = "https://ossci-datasets.s3.amazonaws.com/mnist"
 _LARGEST = 2**22
 HASHES = {
@@ -29,7 +30,7 @@ def mnist_folder() -> Path:
         url = f"{os.environ.get('NNVERIFY_MNIST_URL', _SOURCE).rstrip('/')}/{name}"
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            with urllib.request.urlopen(url, timeout=30) as response:
+            with urllib.request.urlopen(url, timeout=_PATIENCE) as response:
                 content = response.read(_LARGEST)
         except (OSError, ValueError, http.client.HTTPException) as error:
             raise InputError(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError
+from nnverify.errors import InputError, quoted
 
 _SURE_LABELS = ("label", "labels", "class", "target")
 _LIKELY_LABELS = ("y", "digit")
@@ -63,7 +63,7 @@ def read_table(text: str, label_column: str | None) -> Table:
 
 
 def _column_name(header: list[str], k: int) -> str:
-    return f"the column {header[k][:40]!r} (position {k})" if header else f"the column at position {k}"
+    return f"the column {quoted(header[k])} (position {k})" if header else f"the column at position {k}"
 
 
 def _delimiter(text: str) -> str:
@@ -106,7 +106,7 @@ def _values(rows: list[Row], header: list[str], delimiter: str) -> Array:
         if has_points or may_be_thousands:
             cell, place = with_commas[0]
             raise InputError(
-                f"{place}: the comma in {cell[:30]!r} may mark decimals or thousands; write every number with the "
+                f"{place}: the comma in {quoted(cell)} may mark decimals or thousands; write every number with the "
                 "same decimal mark, and without separators"
             )
     return values
@@ -126,7 +126,7 @@ def _is_number(cell: str) -> bool:
 
 def _number(cell: str, place: str) -> float:
     if not _is_number(cell):
-        raise InputError(f"{place}: {cell[:30]!r} is not a number" if cell.strip() else f"{place} is empty")
+        raise InputError(f"{place}: {quoted(cell)} is not a number" if cell.strip() else f"{place} is empty")
     return float(cell.replace(",", "."))
 
 

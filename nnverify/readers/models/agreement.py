@@ -7,15 +7,16 @@ from nnverify.errors import InputError
 from nnverify.network.graph import Network
 
 _TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise type in the model
+_SCALES = np.array([0.01, 0.3, 1, 1, 3, 30])  # of the random test inputs
+_UNDERFLOWS = 100  # that the runtime may add up
 _FINAL_TOLERANCE = 1e-2  # a wrong axis is off by far more, and half precision by less
 
 
 def require_agreement(network: Network, runtime: str, precision: int) -> None:
     assert network.original is not None
     random = np.random.default_rng(0)
-    scales = np.array([0.01, 0.3, 1, 1, 3, 30])[:, None]
     size = network.input_size
-    points = np.concatenate([scales * random.standard_normal((6, size)), random.random((2, size))])
+    points = np.concatenate([_SCALES[:, None] * random.standard_normal((len(_SCALES), size)), random.random((2, size))])
     points = points.astype(network.input_type).astype(float)
     with np.errstate(all="ignore"):
         theirs = network.original(points)
@@ -23,7 +24,7 @@ def require_agreement(network: Network, runtime: str, precision: int) -> None:
         if theirs.shape != ours.shape:
             raise InputError(f"{runtime} gives {theirs.shape[-1]} outputs where {ours.shape[-1]} were read")
         scale = _typical_size(network, points) + np.abs(ours).max(axis=1, keepdims=True)
-        floor = np.finfo(f"f{precision}").tiny * 100
+        floor = np.finfo(f"f{precision}").tiny * _UNDERFLOWS
         finite = np.isfinite(theirs)
         wrong = finite & ~(np.abs(theirs - ours) <= _TOLERANCES[precision] * scale + floor)
         _require_final(network, points, theirs, runtime)

@@ -14,6 +14,7 @@ from nnverify.readers.files import read_bytes
 from nnverify.readers.models.symbolic import Unsupported
 
 _PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".joblib")
+_PICKLE_STARTS = (b"PK\x03\x04", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")  # a zip file, or a protocol
 
 
 def load(model: Any, input_shape: Sequence[int] | None = None) -> Network:
@@ -68,7 +69,7 @@ def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 def _read_file(content: bytes, path: Path, shape: Sequence[int] | None) -> Network:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix in _PICKLES or content[:4] == b"PK\x03\x04" or (content[0] == 0x80 and content[1:2] < b"\x06"):
+    if suffix in _PICKLES or content.startswith(_PICKLE_STARTS):
         raise InputError(
             "this looks like a saved PyTorch or pickle file, which is never opened because it can run code. "
             'Export it with: torch.onnx.export(model.eval(), (example_input,), "model.onnx")'

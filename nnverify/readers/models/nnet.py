@@ -13,6 +13,8 @@ from nnverify.readers.files import decoded
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import require_agreement
 
+_NO_LIMIT = 1e30  # the format has no other way to leave an end open
+
 
 class _Lines:
     def __init__(self, text: str) -> None:
@@ -66,7 +68,7 @@ def read_nnet(content: bytes, path: Path) -> Network:
     builder = symbolic.Builder([inputs])
     value = builder.input
     for ends, sign in ((low, -1.0), (high, 1.0)):
-        limited = np.flatnonzero(np.abs(ends) < 1e30)  # larger ends stand for "no limit"
+        limited = np.flatnonzero(np.abs(ends) < _NO_LIMIT)
         if len(limited):
             excess = builder.relu(symbolic.multiply(symbolic.subtract(value.take(limited), ends[limited]), sign))
             value = symbolic.subtract(value, symbolic.matmul(sign * np.eye(inputs)[:, limited], excess))

@@ -15,6 +15,7 @@ _SMOOTH = tuple(filter(None, get_args(Operator)))
 _RESHAPES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
 _ZIP_MAP = "ai.onnx.ml.ZipMap"
 _LOOK_UP = "ai.onnx.ml.ArrayFeatureExtractor"
+_FIRST_OPSET_WITH_ONE_AXIS = 13  # before it, a Softmax spans all axes from its own on
 STARTS = (*_SMOOTH, "ArgMax")
 KINDS = (*STARTS, _ZIP_MAP, _LOOK_UP)
 
@@ -69,8 +70,9 @@ def apply_final(kind: str, node: Any, inputs: Sequence[Any], attributes: dict[st
 
 def _softmax_axes(scores: Tensor, attributes: dict[str, Any], opset: int) -> range:
     """Before opset 13, Softmax takes all axes from its own on."""
-    axis = attributes.get("axis", -1 if opset >= 13 else 1) % max(1, scores.ndim)
-    return range(axis, axis + 1 if opset >= 13 else scores.ndim)
+    is_single = opset >= _FIRST_OPSET_WITH_ONE_AXIS
+    axis = attributes.get("axis", -1 if is_single else 1) % max(1, scores.ndim)
+    return range(axis, axis + 1 if is_single else scores.ndim)
 
 
 def _label(ending: Ending, attributes: dict[str, Any]) -> Ending:

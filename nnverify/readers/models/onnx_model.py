@@ -20,6 +20,7 @@ from nnverify.readers.files import MAX_BYTES
 from nnverify.readers.models import onnx_graph, symbolic
 from nnverify.readers.models.agreement import require_agreement
 from nnverify.readers.models.onnx_operators import FLOAT_TYPES
+from nnverify.resources import megabytes
 
 _TESTED_ROWS = 4
 
@@ -150,7 +151,7 @@ def _network(
 
 def _precision(model: onnx.ModelProto, dtype: Any) -> int:
     casts = [a.i for node in model.graph.node if node.op_type == "Cast" for a in node.attribute if a.name == "to"]
-    casts += [1 for node in model.graph.node if node.op_type == "Scaler"]
+    casts += [onnx.TensorProto.FLOAT for node in model.graph.node if node.op_type == "Scaler"]
     return min(np.dtype(t).itemsize for t in [dtype, *(FLOAT_TYPES[c] for c in casts if c in FLOAT_TYPES)])
 
 
@@ -163,7 +164,8 @@ def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, An
         raise InputError(f"it has {len(inputs)} inputs ({names}); export a model that takes one tensor")
     name, tensor = inputs[0].name, inputs[0].type.tensor_type
     if tensor.elem_type not in FLOAT_TYPES:
-        kind = helper.tensor_dtype_to_string(tensor.elem_type) if tensor.elem_type < 17 else "an unknown type"
+        is_known = tensor.elem_type in helper.get_all_tensor_dtypes()
+        kind = helper.tensor_dtype_to_string(tensor.elem_type) if is_known else "an unknown type"
         raise InputError(f"its input {name!r} is {kind}; export a model that takes float16, float32 or float64")
     sizes = [max(dim.dim_value, 0) for dim in tensor.shape.dim]
     if given is not None:
@@ -200,7 +202,7 @@ def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) ->
             if not 0 <= offset <= offset + length <= file.stat().st_size:
                 raise InputError(f"its weight file {location!r} is cut short")
             if (room := room - length) < 0:
-                raise TooLargeError(f"its weights are past the limit of {MAX_BYTES / 2**20:,.0f} MB")
+                raise TooLargeError(f"its weights are past the limit of {megabytes(MAX_BYTES)}")
             with file.open("rb") as stream:
                 stream.seek(offset)
                 tensor.raw_data = stream.read(length)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
+from onnx import TensorProto
+from onnx.helper import tensor_dtype_to_np_dtype
 
 from nnverify.readers.models import symbolic as sym
 from nnverify.readers.models import windows
@@ -14,7 +16,7 @@ from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
 Integers = list[int] | None
 OPERATORS: dict[str, Callable[..., Any]] = {}
-FLOAT_TYPES = {1: np.float32, 10: np.float16, 11: np.float64}
+FLOAT_TYPES = {TensorProto.FLOAT: np.float32, TensorProto.FLOAT16: np.float16, TensorProto.DOUBLE: np.float64}
 
 
 @dataclass(frozen=True)
@@ -184,7 +186,7 @@ def _reduction(name: str, combine: Callable[[Builder, Tensor, Integers, bool], T
 
 _reduction("ReduceSum", lambda _, x, axes, keep: sym.total(x, axes, keep))
 _reduction("ReduceMean", lambda _, x, axes, keep: sym.total(x, axes, keep, mean=True))
-_reduction("ReduceMax", lambda builder, x, axes, keep: builder.largest(x, sym.grouped(x, axes, keep)))
+_reduction("ReduceMax", Builder.largest_along)
 
 
 @operator("GlobalAveragePool")
@@ -194,17 +196,15 @@ def global_average_pool(context: Context, x: Value, /) -> Value:
 
 @operator("GlobalMaxPool")
 def global_max_pool(context: Context, x: Value, /) -> Value:
-    return context.builder.largest(sym.lift(x), sym.grouped(sym.lift(x), range(2, x.ndim), keep=True))
+    return context.builder.largest_along(x, range(2, x.ndim), keep=True)
 
 
 def _window(
-    x: Value, kernel: list[int], strides: Integers, dilations: Integers, pads: Integers, auto_pad: str, ceil: int = 0
+    x: Value, kernel: list[int], strides: Integers, dilations: Integers, pads: Integers, auto_pad: str
 ) -> windows.Window:
     rank = len(kernel)
     pads = pads if pads and auto_pad == "NOTSET" else [0] * 2 * rank
-    window = windows.Window(
-        kernel, strides or [1] * rank, dilations or [1] * rank, pads[:rank], pads[rank:], bool(ceil)
-    )
+    window = windows.Window(kernel, strides or [1] * rank, dilations or [1] * rank, pads[:rank], pads[rank:])
     if auto_pad in ("NOTSET", "VALID"):
         return window
     sizes = zip(x.shape[2:], window.strides, window.spans)
@@ -255,7 +255,8 @@ def average_pool(
     *, kernel_shape: list[int], strides: Integers = None, dilations: Integers = None, pads: Integers = None,
     auto_pad: str = "NOTSET", ceil_mode: int = 0, count_include_pad: int = 0,
 ) -> Value:  # fmt: skip
-    window = _window(x, kernel_shape, strides, dilations, pads, auto_pad, ceil_mode)
+    window = _window(x, kernel_shape, strides, dilations, pads, auto_pad)
+    window = replace(window, ceil=bool(ceil_mode) and not auto_pad.startswith("SAME"))
     return windows.average_pool(x, window, bool(count_include_pad))
 
 
@@ -265,7 +266,8 @@ def max_pool(
     *, kernel_shape: list[int], strides: Integers = None, dilations: Integers = None, pads: Integers = None,
     auto_pad: str = "NOTSET", ceil_mode: int = 0, storage_order: int = 0,
 ) -> Value:  # fmt: skip
-    window = _window(x, kernel_shape, strides, dilations, pads, auto_pad, ceil_mode)
+    window = _window(x, kernel_shape, strides, dilations, pads, auto_pad)
+    window = replace(window, ceil=bool(ceil_mode) and not auto_pad.startswith("SAME"))
     return windows.max_pool(context.builder, x, window)
 
 
@@ -288,8 +290,6 @@ def identity(context: Context, x: Value, /) -> Value:
 
 @operator("Cast")
 def cast(context: Context, x: Value, /, *, to: int, saturate: int = 1, round_mode: str = "up") -> Value:
-    from onnx.helper import tensor_dtype_to_np_dtype
-
     if isinstance(x, Tensor) and to in FLOAT_TYPES:
         return x
     if sym.varies(x):
@@ -301,7 +301,8 @@ def cast(context: Context, x: Value, /, *, to: int, saturate: int = 1, round_mod
 def cast_like(context: Context, x: Value, like: Value, /, *, saturate: int = 1) -> Value:
     if not isinstance(x, Tensor):
         return x.astype(float if isinstance(like, Tensor) else like.dtype)
-    return cast(context, x, to=1 if isinstance(like, Tensor) or like.dtype.kind == "f" else 7)
+    is_float = isinstance(like, Tensor) or like.dtype.kind == "f"
+    return cast(context, x, to=TensorProto.FLOAT if is_float else TensorProto.INT64)
 
 
 @operator("Constant")

@@ -13,11 +13,13 @@ from nnverify.errors import TooLargeError
 from nnverify.proof.convolution import Convolution
 from nnverify.proof.layers import Affine
 from nnverify.proof.rounding import Interval, inflate, stack
+from nnverify.readers.models.lowering import Lowering
 from nnverify.resources import require_memory
 
 MAX_NEURONS = 5_000_000
 MAX_TENSOR_ENTRIES = 200_000_000
 MAX_WEIGHT = 1e60
+_BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
 _FEWEST_SPARSE_CELLS = 4096
 _SPARSE_SHARE = 0.1  # a fuller matrix multiplies faster as a dense one
 
@@ -176,7 +178,9 @@ def gathered_sum(tensor: Tensor, columns: Array, factors: Interval) -> Tensor:
 
 def require_weights(shape: Sequence[int], terms: int) -> None:
     require_entries(shape)
-    require_memory(80.0 * math.prod(shape) * terms, "the matrix of this layer", "use a smaller model or input")
+    require_memory(
+        _BYTES_PER_WEIGHT * math.prod(shape) * terms, "the matrix of this layer", "use a smaller model or input"
+    )
 
 
 def matmul(left: Value, right: Value) -> Tensor:
@@ -187,7 +191,11 @@ def matmul(left: Value, right: Value) -> Tensor:
     rows = np.atleast_2d(left.indices())[..., :, None, :]
     columns = (right.indices() if right.ndim > 1 else right.indices()[:, None]).swapaxes(-1, -2)[..., None, :, :]
     *batch, height, width, terms = np.broadcast_shapes(rows.shape, columns.shape)
-    shape = [*batch, *[height][: left.ndim - 1], *[width][: right.ndim - 1]]
+    shape = list(batch)
+    if left.ndim > 1:
+        shape.append(height)
+    if right.ndim > 1:
+        shape.append(width)
     tensor, picks, fixed, places = (right, columns, left, rows) if varies(right) else (left, rows, right, columns)
     factors = constant(fixed).rearranged(lambda part: part.ravel()[places])
     if tensor.size == terms:
@@ -236,8 +244,8 @@ def batch_norm(x: Value, scale: Value, shift: Value, mean: Value, variance: Valu
     )
 
 
-class Builder:
-    """Collects the layers of a network, and lowers piecewise linear functions to ReLUs."""
+class Builder(Lowering):
+    """Collects the layers of a network: each call of `relu` makes one."""
 
     def __init__(self, input_shape: Sequence[int]) -> None:
         require_entries(input_shape)
@@ -259,37 +267,30 @@ class Builder:
         self.layers.append(_stored(tensor.affine))
         return self._source(tensor.shape)
 
-    def leaky_relu(self, value: Value, slope: Value) -> Tensor:
-        return add(multiply(value, slope), multiply(self.relu(value), subtract(1.0, slope)))
+    def add(self, left: Value, right: Value) -> Tensor:
+        return add(left, right)
 
-    def absolute(self, value: Value) -> Tensor:
-        return self.leaky_relu(value, -1.0)
+    def negate(self, value: Value) -> Value:
+        return -value if _is_float(value) else negate(value)  # an exact constant may be infinite
+
+    def multiply(self, value: Value, factor: Value) -> Tensor:
+        return multiply(value, factor)
+
+    def part(self, value: Tensor, span: slice | int) -> Tensor:
+        return value.take(value.indices()[..., span])
+
+    def joined(self, left: Tensor, right: Tensor) -> Tensor:
+        return rearrange(lambda *parts: np.concatenate(parts, -1), left, right)
 
     def maximum(self, left: Value, right: Value) -> Tensor:
         base, other = (left, right) if varies(right) else (right, left)
         if isinstance(base, np.ndarray) and np.all(base == -np.inf):
             return broadcast(other, np.zeros(base.shape))[0]
-        return add(base, self.relu(subtract(other, base)))
+        return super().maximum(base, other)
 
-    def minimum(self, left: Value, right: Value) -> Tensor:
-        return negate(self.maximum(*(-v if _is_float(v) else negate(v) for v in (left, right))))
-
-    def clip(self, value: Value, low: Value | None, high: Value | None) -> Tensor:
-        result = lift(value) if low is None else self.maximum(value, np.asarray(low) if np.isscalar(low) else low)
-        if high is None or (not isinstance(high, Tensor) and np.all(np.isposinf(high))):
-            return result
-        # Subtracting the excess keeps a huge upper end out of the result's constant term.
-        return subtract(result, self.relu(subtract(result, high)))
-
-    def largest(self, tensor: Tensor, columns: Array) -> Tensor:
-        """The maximum of tensor[columns] over the last axis, as a tournament."""
-        players = tensor.take(columns)
-        while players.shape[-1] > 1:
-            seats = players.indices()
-            half = players.shape[-1] // 2
-            winners = self.maximum(players.take(seats[..., :half]), players.take(seats[..., half : 2 * half]))
-            players = rearrange(lambda *parts: np.concatenate(parts, -1), winners, players.take(seats[..., 2 * half :]))
-        return Tensor(players.shape[:-1], players.affine)
+    def largest_along(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
+        tensor = lift(value)
+        return self.largest(tensor.take(grouped(tensor, axes, keep)))
 
     def finish(self, output: Value) -> tuple[Affine, ...]:
         if not lift(output).size:

@@ -114,7 +114,7 @@ def _pad(_: Builder, x: Value, pads: list[int], value: float = 0) -> Value:
 
 
 def _largest(builder: Builder, x: Value, dim: Any = (), keepdim: bool = False) -> Value:
-    return builder.largest(x, sym.grouped(x, np.atleast_1d(dim).tolist() or None, keepdim))
+    return builder.largest_along(x, np.atleast_1d(dim).tolist() or None, keepdim)
 
 
 def _threshold(builder: Builder, x: Value, threshold: float, value: float) -> Value:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Matrix
-from nnverify.errors import InputError
+from nnverify.errors import InputError, quoted
 from nnverify.readers.files import read_text
 from nnverify.storage import PathLike
 
@@ -53,7 +53,7 @@ def _layout(banner: list[str], content: Content) -> _Layout:
         return _Layout(mirror=0 if content is Content.MATRIX else 1)
     allowed = (("matrix",), ("coordinate", "array"), ("real", "double", "integer", "pattern"), _MIRROR_SIGNS)
     if len(banner) != 5 or any(word not in words for word, words in zip(banner[1:], allowed)):
-        raise InputError(f"line 1: only real matrices are read, not {' '.join(banner[1:])[:60]!r}")
+        raise InputError(f"line 1: only real matrices are read, not {quoted(' '.join(banner[1:]))}")
     return _Layout(_MIRROR_SIGNS[banner[4]], banner[2] == "array", banner[3] == "pattern")
 
 
@@ -80,7 +80,7 @@ def _header(line: _Line, layout: _Layout, may_be_oblong: bool) -> tuple[tuple[in
     number, words = line
     if len(words) not in ((2,) if layout.is_dense else (2, 3)) or not all(w.isdecimal() and len(w) < 12 for w in words):
         raise InputError(
-            f"line {number}: expected the numbers of variables and entries, found {' '.join(words)[:40]!r}"
+            f"line {number}: expected the numbers of variables and entries, found {quoted(' '.join(words))}"
         )
     rows, columns = int(words[0]), int(words[1] if layout.is_dense else words[-2])
     if not (1 <= rows <= MAX_VARIABLES and 1 <= columns <= MAX_VARIABLES):
@@ -113,7 +113,7 @@ def _entries(
             value = float(last)
         except ValueError:
             expected = "a value" if layout.is_dense else "two indices and a value"
-            raise InputError(f"line {number}: expected {expected}, found {' '.join(words)[:40]!r}") from None
+            raise InputError(f"line {number}: expected {expected}, found {quoted(' '.join(words))}") from None
         if not (1 <= i <= shape[0] and 1 <= j <= shape[1] and abs(value) < _LARGEST):
             raise InputError(f"line {number}: indices run from 1 to {max(shape)}, and values must be finite")
         yield number, i, j, value

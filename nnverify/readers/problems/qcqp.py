@@ -14,6 +14,7 @@ from nnverify.readers.files import read_text
 from nnverify.readers.problems.matrices import MAX_VARIABLES
 from nnverify.storage import PathLike
 
+_LARGEST = 1e60
 _DOMAINS = {
     "binary": (BINARY, 0, 1),
     "sign": (SIGN, -1, 1),
@@ -45,7 +46,7 @@ def _fields(value: Any, where: str, allowed: set[str]) -> dict[str, Any]:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e60
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < _LARGEST
 
 
 def _qcqp(document: Any) -> Problem:
@@ -73,12 +74,13 @@ def _qcqp(document: Any) -> Problem:
         else:
             signed += [(row - end) * sign for end, sign in ((low, 1), (high, -1)) if end is not None]
     groups = [
-        Constraints("equalities", Polynomials.stack(equal), True),
+        Constraints("equalities", Polynomials.stack(equal), equality=True),
         Constraints("inequalities", Polynomials.stack(signed)),
     ]
     kind, lower, upper = _DOMAINS[document["domain"]]
     goal = _polynomial(objective, size, "the objective")
-    return plain_problem(goal, groups, np.full(size, kind), document["sense"] == "minimize", lower, upper)
+    minimises = document["sense"] == "minimize"
+    return plain_problem(goal, groups, np.full(size, kind), minimises=minimises, lower=lower, upper=upper)
 
 
 def _polynomial(fields: dict[str, Any], size: int, where: str) -> Polynomials:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from nnverify.errors import InputError, TooLargeError
+from nnverify.errors import InputError, TooLargeError, quoted
 from nnverify.readers.files import read_text
 from nnverify.storage import PathLike
 
@@ -123,7 +123,7 @@ def parse_property(text: str, name: str) -> Property:
                         f"line {command.line}: the property is past the limit of {MAX_DISJUNCTS:,} disjuncts"
                     )
             elif command.head not in _IGNORED:
-                raise command.fault(f"expected (declare-const ...) or (assert formula), found {command.head[:40]!r}")
+                raise command.fault(f"expected (declare-const ...) or (assert formula), found {quoted(command.head)}")
     except InputError as error:
         raise type(error)(f"{name}, {error}") from None
     return Property(name, text, Junction(True, tuple(assertions)), lines)
@@ -140,7 +140,7 @@ def _commands(text: str) -> Iterator[_Node]:
             elif not stack:
                 if token == ")":
                     raise InputError(f"line {number}: unbalanced parentheses: ')' closes nothing")
-                raise InputError(f"line {number}: {token[:40]!r} is outside parentheses")
+                raise InputError(f"line {number}: {quoted(token)} is outside parentheses")
             elif token == "assert" and len(stack) > 1:
                 raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
             elif token != ")":
@@ -171,7 +171,7 @@ def _formula(node: _Node, lines: dict[Variable, int], negated: bool) -> Formula:
     if head == "not" and len(rest) == 1:
         return _formula(rest[0], lines, not negated)
     if head not in ("<=", "<", ">=", ">", "=") or len(rest) < 2:
-        raise node.fault(f"expected and, or, not, or a comparison of two terms, found {(head or node.word)[:40]!r}")
+        raise node.fault(f"expected and, or, not, or a comparison of two terms, found {quoted(head or node.word)}")
     sides = [_linear(item, lines) for item in rest]
     parts = []
     for left, right in itertools.pairwise(sides):
@@ -201,10 +201,10 @@ def _linear(node: _Node, lines: dict[Variable, int]) -> Linear:
     if node.word:
         match = _VARIABLE.fullmatch(node.word.removeprefix("-"))
         if not match or (match[1], int(match[2])) not in lines:
-            raise node.fault(f"{node.word[:40]!r} is neither a number nor a declared variable")
+            raise node.fault(f"{quoted(node.word)} is neither a number nor a declared variable")
         return {(match[1], int(match[2])): Fraction(-1 if node.word[0] == "-" else 1)}
     if node.head not in ("+", "-", "*", "/") or len(node.items) < 2:
-        raise node.fault(f"expected a linear term with +, -, * or /, found {node.head[:40]!r}")
+        raise node.fault(f"expected a linear term with +, -, * or /, found {quoted(node.head)}")
     first, *rest = [_linear(item, lines) for item in node.items[1:]]
     if node.head == "+":
         return _checked(node, _sum([first, *rest]))

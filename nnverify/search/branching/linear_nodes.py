@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify import costs
-from nnverify.arrays import Array
+from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds, chord_slopes
 from nnverify.proof.trees import LEAF, Slopes, children, joined_nodes, neuron_spans, slope_bounds
@@ -97,7 +97,7 @@ class LinearBranching:
             nodes = children(batch.nodes, batch.axes, batch.positions, self.tree.tighten)
             numbers = self.tree.cut(batch.numbers, batch.axes, batch.positions)
             stack += self._bounded(numbers, nodes, batch.slopes[np.arange(len(numbers)) // 2])
-            in_time = int(len(batch) * _BATCH_SECONDS / (time.monotonic() - began + 1e-9))
+            in_time = int(len(batch) * _BATCH_SECONDS / (time.monotonic() - began + NEAR_ZERO))
             size = max(1, min(in_time, 2 * size, _BATCH_ENTRIES // (self.inputs + self.neurons)))
             if sum(map(len, stack)) > most_nodes:
                 size = 1  # depth first, until the stack has shrunk

@@ -8,6 +8,9 @@ from nnverify.arrays import Array, Matrix
 from nnverify.pop.polynomials import Polynomials
 
 TOLERANCE = 1e-8  # on a constraint, relative to its largest coefficient
+_SLSQP_OPTIONS = {"maxiter": 200, "ftol": 1e-12}
+_BFGS_OPTIONS = {"maxiter": 100, "ftol": 1e-15, "gtol": 1e-9}
+_FIRST_PENALTY, _PENALTY_GROWTH, _ROUNDS = 10.0, 3, 14
 
 
 def _values(rows: Polynomials, point: Array) -> Array:
@@ -33,8 +36,9 @@ def by_slsqp(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds:
         for kind, rows in (("eq", equal), ("ineq", signed))
         if rows.count
     ]
-    options = {"maxiter": 200, "ftol": 1e-12}
-    return minimize(cost, start, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options=options).x
+    return minimize(
+        cost, start, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options=_SLSQP_OPTIONS
+    ).x
 
 
 def by_penalties(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds: Array, start: Array) -> Array:
@@ -45,7 +49,7 @@ def by_penalties(goal: Polynomials, equal: Polynomials, signed: Polynomials, bou
     floor = np.where(np.arange(rows.count) > equal.count, 0, -np.inf)
     weights = np.zeros(rows.count)
     point = start
-    penalty = 10.0
+    penalty = _FIRST_PENALTY
 
     def lagrangian(x: Array) -> tuple[float, Array]:
         found = _values(rows, x)
@@ -53,12 +57,11 @@ def by_penalties(goal: Polynomials, equal: Polynomials, signed: Polynomials, bou
         updated[0] = 1
         return float(updated[1:] @ updated[1:] / (2 * penalty) - found[0]), -(updated @ _slopes(rows, x))
 
-    for _ in range(14):
-        options = {"maxiter": 100, "ftol": 1e-15, "gtol": 1e-9}
-        point = minimize(lagrangian, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    for _ in range(_ROUNDS):
+        point = minimize(lagrangian, point, jac=True, method="L-BFGS-B", bounds=bounds, options=_BFGS_OPTIONS).x
         found = _values(rows, point)
         if np.abs(np.minimum(found, -floor)[1:]).max(initial=0) <= TOLERANCE:
             break
         weights = np.maximum(weights - penalty * found, floor)
-        penalty = 3 * penalty
+        penalty *= _PENALTY_GROWTH
     return point

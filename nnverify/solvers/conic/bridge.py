@@ -19,6 +19,9 @@ _BYTES_PER_ENTRY = 160  # CVXPY and the solver each keep a few copies of the dat
 _QUICK_BYTES = 2**21  # a program so small is solved before another process has started
 _SOLVER_TIME = 0.9  # of the time left; the rest is for handing in what it has
 _POLL_SECONDS = 0.2
+_SHORTEST_LIMIT = 1e-3  # seconds; to some solvers, zero means no limit
+# Bytes per entry of each solver's largest matrix, as measured.
+_CLARABEL_BYTES, _CVXOPT_BYTES, _SCHUR_BYTES, _BLOCK_BYTES = 10.0, 24.0, 16.0, 200.0
 
 
 def require_solver(name: str) -> None:
@@ -50,11 +53,11 @@ def _memory(program: Program, name: str) -> float:
     entries = len(program.value) + program.order * widths.sum() + 2 * uses @ widths.prod(axis=1)
     squares = [(1, program.order**2), *((group.count, group.size**2) for group in program.blocks)]
     if name == "CLARABEL":  # it factorises a dense matrix over the entries of each block
-        own = sum(count * square**2 for count, square in squares) * 10.0
+        own = _CLARABEL_BYTES * sum(count * square**2 for count, square in squares)
     elif name == "CVXOPT":  # it holds all constraints as one dense matrix
-        own = 24.0 * program.rows * (program.rows + sum(count * square for count, square in squares))
+        own = _CVXOPT_BYTES * program.rows * (program.rows + sum(count * square for count, square in squares))
     else:  # a Schur complement, or the fill of a sparse factorisation
-        own = 16.0 * program.scalar_rows**2 + sum(200.0 * count * square for count, square in squares)
+        own = _SCHUR_BYTES * program.scalar_rows**2 + _BLOCK_BYTES * sum(count * square for count, square in squares)
     return float(_BYTES_PER_ENTRY * entries + own)
 
 
@@ -126,7 +129,7 @@ def _run(problem: Any, name: str, deadline: Deadline) -> Status:
 
     options: dict[str, Any] = {}
     if deadline.is_set and name in _TIME_OPTIONS:
-        options[_TIME_OPTIONS[name]] = max(deadline.remaining, 1e-3)
+        options[_TIME_OPTIONS[name]] = max(deadline.remaining, _SHORTEST_LIMIT)
     if deadline.is_set and name == "MOSEK":
         options["mosek_params"] = {"MSK_DPAR_OPTIMIZER_MAX_TIME": deadline.remaining}
     try:

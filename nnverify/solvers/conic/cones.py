@@ -22,7 +22,7 @@ class BlockCone:
         self.entries = sparse.csr_array(entries)
         self.moment_side = moment_side
         self.offset = self.layout.matrices(offset)
-        self.doubling = np.tile(2.0 - np.equal(*np.tril_indices(size)), self.layout.count)
+        self.doubling = np.tile(np.where(np.equal(*np.tril_indices(size)), 1.0, 2.0), self.layout.count)
         terms = self.entries.tocoo()
         block, place = np.divmod(terms.row.astype(np.int64), self.layout.triangle)
         keys, local = np.unique(block * entries.shape[1] + terms.col, return_inverse=True)
@@ -33,8 +33,8 @@ class BlockCone:
         self.variables[owner, slot] = variable
         own = Terms(block, slot[local], place, terms.data)
         by_images = ByImages.seconds(self.layout, width, own) < ByPlaces.seconds(self.layout, width, own)
-        route = (ByImages if by_images else ByPlaces)(self.layout, width, own)
-        self.newton_parts = route.parts  # matrices over `variables`
+        route = ByImages if by_images else ByPlaces
+        self.newton_parts = route(self.layout, width, own).parts  # matrices over `variables`
 
     def apply(self, w: Array) -> Array:
         return self.layout.matrices(self.entries @ w)

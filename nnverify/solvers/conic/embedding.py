@@ -15,6 +15,8 @@ from nnverify.arrays import Array, Matrix
 from nnverify.proof.multipliers.program import Program, Solution, Status, factor_of
 from nnverify.solvers.conic.cones import BlockCone, FormCone
 
+_BLOCK_ROWS_PER_UNIT = 10  # in scaling the objective, this many rows of blocks count as one of X
+
 
 def row_sizes(program: Program) -> Array:
     """The Euclidean norm of each scalar row, roughly; 1 for an empty row."""
@@ -59,7 +61,9 @@ class Embedding:
         program = self.program
         largest = abs(program.matrix).max(axis=1).toarray().ravel()
         sizes = [row_sizes(program)]
-        sizes[0][0] /= np.sqrt(max(1, program.order) + sum(g.count * g.size for g in program.blocks) / 10)
+        sizes[0][0] /= np.sqrt(
+            max(1, program.order) + sum(g.count * g.size for g in program.blocks) / _BLOCK_ROWS_PER_UNIT
+        )
         for group in program.blocks:
             size = largest[group.rows].reshape(group.count, -1).max(axis=1)
             sizes.append(np.repeat(np.where(size > 0, size, 1), group.triangle))
@@ -78,7 +82,10 @@ class Embedding:
         bound = self.constant - totals[self.split :].sum()
         for cone, dual in zip(self.cones, duals):
             product = float(np.vdot(cone.offset, dual))
-            value, bound = (value, bound + product) if cone.moment_side else (value - product, bound)
+            if cone.moment_side:
+                bound += product
+            else:
+                value -= product
         return float(value), float(bound)
 
     def solution(self, status: Status, w: Array, duals: list[Array], iterations: int) -> Solution:
@@ -104,7 +111,9 @@ class Embedding:
             columns = np.concatenate([start.moments, program.lifted(matrix)[*program.pairs.T]])
             slack = (self.scale * (program.matrix @ columns))[1 + program.equalities : program.scalar_rows]
             duals.append(slack.reshape(-1, 1, 1))
-        return w, duals + [matrix[None]] * bool(program.order)
+        if program.order:
+            duals.append(matrix[None])
+        return w, duals
 
 
 def _by_width(entries: Matrix, count: int) -> list[Array]:

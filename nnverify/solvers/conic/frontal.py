@@ -96,8 +96,9 @@ class Frontal:
         return self.buffer[self._starts[k] : self._starts[k + 1]].reshape(len(self.nodes[k].unknowns), self._widths[k])
 
     def factorise(self, parts: Iterable[tuple[int, slice, Array]], shift: float) -> None:
-        """`parts` are (stack, range of its elements, their signed matrices). Raises LinAlgError if `shift` is
-        too small.
+        """`parts` are (stack, range of its elements, their signed matrices).
+
+        Raises LinAlgError if `shift` is too small.
         """
         self._assemble(parts)
         self.buffer[self._diagonal] *= 1 + shift
@@ -146,9 +147,8 @@ def _nodes(moments: int, elements: Sequence[Array], coupling: Matrix, last: Arra
     needed = np.bincount(coupling.indices, minlength=coupling.shape[0]).astype(float)
     needed[last] = np.inf
     nodes: list[_Node] = []
-    handed_up: dict[
-        int, tuple[int, Array]
-    ] = {}  # by front: its last node, and a row per moment seen of unfinished rows
+    # By front: its last node, and for each moment seen of an unfinished row, that row.
+    handed_up: dict[int, tuple[int, Array]] = {}
     for front in fronts:
         pivots = members(front.pivots)
         border = members(front.border)

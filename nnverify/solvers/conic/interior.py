@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +12,25 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.proof.multipliers.program import Program, Solution, Status
 from nnverify.resources import Deadline, one_pool, one_thread
+from nnverify.solvers.conic.cones import BlockCone, FormCone
 from nnverify.solvers.conic.embedding import Embedding
 from nnverify.solvers.conic.frontal import Frontal
 
 _ITERATIONS = 120
-_PATIENCE = 7
 _DIVERGED = 1e8
-EIGENVALUE_FLOOR = 1e-3
+EIGENVALUE_FLOOR = 1e-3  # of a warm start
+_COLD_START = 3.0  # times the identity
+# Once the error is below `_NEAR`, an iteration stalls unless it takes the error below this share of the least.
+_NEAR, _PROGRESS, _PATIENCE = 1e-3, 0.95, 7
+_GOOD_ENOUGH, _ACCEPTABLE = 30, 100  # times the tolerance: to stop at the first stalls, and to count as solved
+_FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 5e-16, 20, 1e-6  # of the Newton matrix's diagonal
+_THREADED_SYSTEM, _THREADED_CONE = 1200, 400  # orders from which threads pay
+_TRUSTED_PREDICTOR = 0.05  # the product of its two steps
+_CORRECTOR_ACCURACY = 0.1  # of the residual
+_REFINEMENTS, _REFINEMENT_PROGRESS = 6, 0.7
+_LONGEST_STEP = 2.0
+_CAUTIOUS, _BOLD = 0.9, 0.99  # shares of the way to the boundary, after a short step and after a full one
+_MULTIPLIERS, _MOMENTS = 0, 1  # the two sides, as places in an array
 
 
 @dataclass(frozen=True)
@@ -43,21 +56,16 @@ def solve_interior(
     point = _cold_start(problem) if start is None else _warm_start(problem, start)
     best = point
     least = np.inf
-    since = 0
-    shift = 5e-16
+    stalls = 0
+    shift = _FIRST_SHIFT
     status = Status.INACCURATE
-    order = max((cone.offset.shape[1] for cone in problem.cones), default=0)
-    # The Newton matrix is factorised by SciPy and the cones are handled by NumPy; the busier one gets the cores.
-    threads = (
-        one_pool("scipy") if system.largest > max(1200, 3 * order) else one_pool() if order > 400 else one_thread()
-    )
-    with threads, np.errstate(all="ignore"):
+    with _threads(problem, system), np.errstate(all="ignore"):
         for iteration in range(_ITERATIONS):
             step = _Step(problem, system, point)
-            since = 0 if step.error < 0.95 * least or least > 1e-3 else since + 1
+            stalls = 0 if step.error < _PROGRESS * least or least > _NEAR else stalls + 1
             if step.error < least:
                 best, least = point, step.error
-            if least <= tolerance or since > _PATIENCE or (since > 1 and least < 30 * tolerance):
+            if least <= tolerance or stalls > _PATIENCE or (stalls > 1 and least < _GOOD_ENOUGH * tolerance):
                 break
             if (verdict := step.divergence()) is not None:
                 return problem.solution(verdict, point.w, point.duals, iteration)
@@ -69,7 +77,22 @@ def solve_interior(
                 point = step.advance(tolerance)
             except np.linalg.LinAlgError:
                 break
-    return problem.solution(Status.SOLVED if least <= 100 * tolerance else status, best.w, best.duals, iteration)
+    if least <= _ACCEPTABLE * tolerance:
+        status = Status.SOLVED
+    return problem.solution(status, best.w, best.duals, iteration)
+
+
+def _threads(problem: Embedding, system: Frontal) -> AbstractContextManager[None]:
+    """The Newton matrix is factorised by SciPy and the cones are handled by NumPy; the busier one gets the cores."""
+    order = max((cone.offset.shape[1] for cone in problem.cones), default=0)
+    if system.largest > max(_THREADED_SYSTEM, 3 * order):
+        return one_pool("scipy")
+    return one_pool() if order > _THREADED_CONE else one_thread()
+
+
+def _sides(cone: BlockCone | FormCone) -> tuple[int, int]:
+    """Those of the cone's slack and of its dual."""
+    return (_MOMENTS, _MULTIPLIERS) if cone.moment_side else (_MULTIPLIERS, _MOMENTS)
 
 
 def _cold_start(problem: Embedding) -> _Point:
@@ -77,8 +100,8 @@ def _cold_start(problem: Embedding) -> _Point:
     for cone in problem.cones:
         identity = np.broadcast_to(np.eye(cone.offset.shape[1]), cone.offset.shape)
         size = np.sqrt(np.square(cone.offset).sum(axis=(1, 2), keepdims=True) / identity.shape[1])
-        slacks.append(identity * 3 * np.maximum(1, size))
-        duals.append(identity * 3.0)
+        slacks.append(identity * _COLD_START * np.maximum(1, size))
+        duals.append(identity * _COLD_START)
     return _Point(np.zeros(problem.size), slacks, duals)
 
 
@@ -94,11 +117,11 @@ def _warm_start(problem: Embedding, start: Solution) -> _Point:
 def _scaling(slack: Array, dual: Array) -> tuple[Array, Array]:
     """G and d."""
     if slack.shape[1] == 1:
-        return (dual / slack) ** 0.25, np.sqrt(dual * slack)[:, 0]
+        return np.sqrt(np.sqrt(dual / slack)), np.sqrt(dual * slack)[:, 0]
     dual_root = np.linalg.cholesky(dual)
     product = dual_root.mT @ np.linalg.cholesky(slack)
     squares, vectors = np.linalg.eigh(product @ product.mT)
-    return (dual_root @ vectors) / squares[:, None, :] ** 0.25, np.sqrt(squares)
+    return (dual_root @ vectors) / np.sqrt(np.sqrt(squares))[:, None, :], np.sqrt(squares)
 
 
 def _symmetric(matrices: Array) -> Array:
@@ -109,7 +132,7 @@ def _longest_step(diagonal: Array, change: Array) -> float:
     root = diagonal**-0.5
     relative = change * root[:, :, None] * root[:, None, :]
     # Only blocks whose norm exceeds the worst diagonal entry can hold the least eigenvalue.
-    floor = min(float(np.diagonal(relative, axis1=1, axis2=2).min()), -0.5)
+    floor = min(float(np.diagonal(relative, axis1=1, axis2=2).min()), -1 / _LONGEST_STEP)
     relative = relative[np.square(relative).sum(axis=(1, 2)) > floor**2]
     return -1 / min(floor, float(np.linalg.eigvalsh(relative).min(initial=0)))
 
@@ -129,17 +152,20 @@ class _Step:
         squares = [float(part @ part) for part in np.split(self.residual, [problem.split])]
         sizes = [1 + float(part @ part) for part in np.split(problem.linear, [problem.split])]
         for cone, gap in zip(problem.cones, self.gaps):
-            squares[cone.moment_side] += float(np.vdot(gap, gap))
-            sizes[cone.moment_side] += float(np.vdot(cone.offset, cone.offset))
+            side = _sides(cone)[0]
+            squares[side] += float(np.vdot(gap, gap))
+            sizes[side] += float(np.vdot(cone.offset, cone.offset))
         self.infeasibility = np.sqrt(squares)
-        self.sizes = np.sqrt(sizes)  # multiplier side, moment side
+        self.sizes = np.sqrt(sizes)
         gap = max(abs(self.bound - self.value), self.product) / (1 + abs(self.value) + abs(self.bound))
         self.error = float(np.nan_to_num(max(gap, *self.infeasibility / self.sizes), nan=np.inf))
 
     def divergence(self) -> Status | None:
         """A side that runs off while it stays feasible is a ray, which shows that the other side is empty."""
         room = _DIVERGED * (self.sizes + self.infeasibility)
-        return Status.INFEASIBLE if -self.bound > room[0] else Status.UNBOUNDED if self.value > room[1] else None
+        if -self.bound > room[_MULTIPLIERS]:
+            return Status.INFEASIBLE
+        return Status.UNBOUNDED if self.value > room[_MOMENTS] else None
 
     def factorise(self, shift: float) -> float:
         """Returns the regularisation that was needed."""
@@ -159,36 +185,35 @@ class _Step:
                 self.system.factorise(parts(), shift)
                 return shift
             except np.linalg.LinAlgError:
-                shift *= 20
-                if shift > 1e-6:
+                shift *= _SHIFT_GROWTH
+                if shift > _LARGEST_SHIFT:
                     raise
 
     def advance(self, tolerance: float) -> _Point:
-        eyes = [np.eye(diagonal.shape[1]) for diagonal in self.diagonals]
-        current = [diagonal[:, :, None] * eye for diagonal, eye in zip(self.diagonals, eyes)]
+        current = [diagonal[:, :, None] * np.eye(diagonal.shape[1]) for diagonal in self.diagonals]
         self.scaled_gaps = [root.mT @ gap @ root for root, gap in zip(self.roots, self.gaps)]
         predictor = self._direction([-matrix for matrix in current], np.inf)
-        steps = np.minimum(self._longest_steps(predictor), 1)
-        predicted = sum(
-            float(np.vdot(matrix + steps[int(cone.moment_side)] * slack, matrix + steps[1 - cone.moment_side] * dual))
-            for cone, matrix, slack, dual in zip(
-                self.problem.cones, current, predictor.scaled_slacks, predictor.scaled_duals
-            )
-        )
-        centring = min(1.0, max(predicted / self.product, 0.0)) ** max(1.0, 3 * steps.min() ** 2)
-        trust = min(1.0, 20 * steps.prod())  # after a tiny predictor step, its second-order term misleads
-        targets = [
-            2
-            * (centring * self.product / self.degree * eye - trust * _symmetric(slack @ dual))
-            / (d[:, :, None] + d[:, None, :])
-            - matrix
-            for eye, d, matrix, slack, dual in zip(
-                eyes, self.diagonals, current, predictor.scaled_slacks, predictor.scaled_duals
-            )
-        ]
-        corrector = self._direction(targets, 0.1 * max(float(np.linalg.norm(self.residual)), tolerance))
+        accuracy = _CORRECTOR_ACCURACY * max(float(np.linalg.norm(self.residual)), tolerance)
+        corrector = self._direction(self._corrected_targets(current, predictor), accuracy)
         steps = self._longest_steps(corrector)
-        return self._moved(corrector.change, np.minimum(steps * (0.9 + 0.09 * min(1, *steps)), 1))
+        share = _CAUTIOUS + (_BOLD - _CAUTIOUS) * min(1, *steps)
+        return self._moved(corrector.change, np.minimum(steps * share, 1))
+
+    def _corrected_targets(self, current: list[Array], predictor: _Direction) -> list[Array]:
+        """Aim at the central path, the further along it the better the predictor did."""
+        steps = np.minimum(self._longest_steps(predictor), 1)
+        changes = list(zip(predictor.scaled_slacks, predictor.scaled_duals))
+        predicted = 0.0
+        for cone, matrix, (slack, dual) in zip(self.problem.cones, current, changes):
+            slack_side, dual_side = _sides(cone)
+            predicted += float(np.vdot(matrix + steps[slack_side] * slack, matrix + steps[dual_side] * dual))
+        centring = min(1.0, max(predicted / self.product, 0.0)) ** max(1.0, 3 * steps.min() ** 2)
+        trust = min(1.0, steps.prod() / _TRUSTED_PREDICTOR)  # after a tiny step, its second-order term misleads
+        targets = []
+        for d, matrix, (slack, dual) in zip(self.diagonals, current, changes):
+            wanted = centring * self.product / self.degree * np.eye(d.shape[1]) - trust * _symmetric(slack @ dual)
+            targets.append(2 * wanted / (d[:, :, None] + d[:, None, :]) - matrix)
+        return targets
 
     def _direction(self, targets: list[Array], accuracy: float) -> _Direction:
         """Solve the Newton equations with scaled slack change + scaled dual change = target."""
@@ -197,7 +222,7 @@ class _Step:
         slacks = self.gaps
         scaled_slacks = self.scaled_gaps
         best, least = None, np.inf
-        for refinement in range(6):
+        for refinement in range(_REFINEMENTS):
             scaled_duals = [target - slack for target, slack in zip(targets, scaled_slacks)]
             duals = [_symmetric(root @ dual @ root.mT) for root, dual in zip(roots, scaled_duals)]
             defect = self.residual + problem.adjoint(duals) + problem.skew(w)
@@ -205,7 +230,7 @@ class _Step:
                 size = float(np.linalg.norm(defect))
                 if best is None or size < least:
                     best = _Direction(_Point(w, slacks, duals), scaled_slacks, scaled_duals)
-                if not accuracy < size < 0.7 * least:
+                if not accuracy < size < _REFINEMENT_PROGRESS * least:
                     break
                 least = size
             defect[problem.split :] *= -1
@@ -217,21 +242,20 @@ class _Step:
         return best
 
     def _longest_steps(self, direction: _Direction) -> Array:
-        steps = np.full(2, 2.0)
-        for cone, diagonal, slack, dual in zip(
-            self.problem.cones, self.diagonals, direction.scaled_slacks, direction.scaled_duals
-        ):
-            side = int(cone.moment_side)
-            steps[side] = min(steps[side], _longest_step(diagonal, slack))
-            steps[1 - side] = min(steps[1 - side], _longest_step(diagonal, dual))
+        """One for each side."""
+        steps = np.full(2, _LONGEST_STEP)
+        for k, (cone, diagonal) in enumerate(zip(self.problem.cones, self.diagonals)):
+            slack_side, dual_side = _sides(cone)
+            steps[slack_side] = min(steps[slack_side], _longest_step(diagonal, direction.scaled_slacks[k]))
+            steps[dual_side] = min(steps[dual_side], _longest_step(diagonal, direction.scaled_duals[k]))
         return steps
 
     def _moved(self, change: _Point, steps: Array) -> _Point:
         point = self.point
-        sides = [int(cone.moment_side) for cone in self.problem.cones]
-        lengths = np.where(np.arange(self.problem.size) < self.problem.split, steps[1], steps[0])
-        return _Point(
-            point.w + lengths * change.w,
-            [slack + steps[side] * move for side, slack, move in zip(sides, point.slacks, change.slacks)],
-            [dual + steps[1 - side] * move for side, dual, move in zip(sides, point.duals, change.duals)],
-        )
+        slacks, duals = [], []
+        for k, cone in enumerate(self.problem.cones):
+            slack_side, dual_side = _sides(cone)
+            slacks.append(point.slacks[k] + steps[slack_side] * change.slacks[k])
+            duals.append(point.duals[k] + steps[dual_side] * change.duals[k])
+        lengths = np.where(np.arange(self.problem.size) < self.problem.split, steps[_MOMENTS], steps[_MULTIPLIERS])
+        return _Point(point.w + lengths * change.w, slacks, duals)

@@ -8,6 +8,11 @@ from scipy.linalg import lapack
 from nnverify.arrays import Array
 
 Objective = Callable[[Array], tuple[float, Array]]
+_LINE_STEPS = 25
+_SUFFICIENT_DECREASE, _SUFFICIENT_FLATTENING = 1e-4, 0.8  # the two conditions of Wolfe
+_LEAST_SHRINK, _MOST_SHRINK, _BLIND_SHRINK = 0.5, 0.1, 0.3  # factors on a step that was too long
+_ROUNDINGS = 10  # by which two values may differ and count as equal
+_LEAST_COSINE = 1e-7  # between a move and its change of gradient, for the pair to be remembered
 
 
 def minimise(
@@ -20,23 +25,26 @@ def minimise(
     inner = np.zeros((2 * memory, memory))
     order: list[int] = []
     scale = first_step
-    blur = 10 * float(np.finfo(start.dtype).eps)
+    blur = _ROUNDINGS * float(np.finfo(start.dtype).eps)
     for _ in range(steps):
         direction = -scale * gradient
         if order:
             direction -= _correction(history, inner, np.array(order), gradient, scale)
         slope = float(gradient @ direction)
         length = 1.0
-        for _ in range(25):
+        for _ in range(_LINE_STEPS):
             move = length * direction
             trial, trial_gradient = objective(point + move)
-            if trial <= value + 1e-4 * length * slope:
+            if trial <= value + _SUFFICIENT_DECREASE * length * slope:
                 break
             # Near the optimum, rounding hides the decrease in the values but not in the slopes.
-            if trial <= value + blur * abs(value) and trial_gradient @ direction <= -0.8 * slope:
+            if trial <= value + blur * abs(value) and trial_gradient @ direction <= -_SUFFICIENT_FLATTENING * slope:
                 break
             bend = trial - value - length * slope
-            length *= min(0.5, max(0.1, -slope * length / (2 * bend))) if 0 < bend < np.inf else 0.3
+            if 0 < bend < np.inf:  # to the least point of the parabola
+                length *= min(_LEAST_SHRINK, max(_MOST_SHRINK, -slope * length / (2 * bend)))
+            else:
+                length *= _BLIND_SHRINK
         else:
             return point
         change = trial_gradient - gradient
@@ -45,7 +53,7 @@ def minimise(
         gradient = trial_gradient
         curvature = float(move @ change)
         size = float(change @ change)
-        if curvature > 1e-7 * np.sqrt(size * float(move @ move)):
+        if curvature > _LEAST_COSINE * np.sqrt(size * float(move @ move)):
             slot = order.pop(0) if len(order) == memory else len(order)
             order.append(slot)
             history[slot], history[memory + slot] = move, change
@@ -63,9 +71,8 @@ def _correction(history: Array, inner: Array, order: Array, gradient: Array, sca
     products = (history @ gradient).astype(float)
     crossed = inner[order[:, None], order]
     first = lapack.dtrtrs(crossed, products[order])[0]
-    middle = crossed.diagonal() * first + scale * (
-        inner[memory + order[:, None], order] @ first - products[memory + order]
-    )
+    among_changes = inner[memory + order[:, None], order]
+    middle = crossed.diagonal() * first + scale * (among_changes @ first - products[memory + order])
     weights = np.zeros(2 * memory, history.dtype)
     weights[order] = lapack.dtrtrs(crossed, middle, trans=1)[0]
     weights[memory + order] = -scale * first

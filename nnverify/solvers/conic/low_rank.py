@@ -1,5 +1,8 @@
 """An augmented Lagrangian method on X = U U', for large programs without blocks.
 
+Primal. Maximise the objective's row over U of shape (order, rank), subject to the program's scalar rows.
+Dual. One multiplier per scalar row, as `proof/multipliers/conic.py` takes them.
+
 Rows that bound a sum of squares are met exactly, by keeping those rows of U on a sphere; one more coordinate
 turns a ball into a sphere. The other rows are penalised.
 """
@@ -19,6 +22,15 @@ from nnverify.solvers.conic.lbfgs import minimise
 _REAL = np.float32
 _ROUNDS = 30
 _TOP_PENALTY, _LAST_PENALTY = 40.0, 2.0  # rows are scaled to length 1
+_PENALTY_GROWTH = 1.5
+_RANKS, _RANK_STEP, _ROOT_PER_RANK = (12, 32), 8, 3  # the rank grows with the root of the number of rows
+_STEPS_PER_ROUND = (15, 50)  # the fewest and the most
+_LAST_ROUNDS, _LAST_ACCURACY = 6, 40  # the last rounds aim at the tolerance divided by this
+_MEMORY = 5
+_FREE_START, _SLACK_START, _LEAST_SLACK = 0.1, 0.3, 1e-2  # relative to a sphere's radius
+_EVEN_STIFFNESS, _LEAST_STIFFNESS = 0.3, 1e-12  # added to each group's: a share of the mean, and a floor
+_MOST_RUNS = 8
+_LEAST_SIZE = 1e-30
 
 
 @dataclass(frozen=True)
@@ -34,13 +46,12 @@ class _Spheres:
     def of(cls, program: Program) -> "_Spheres":
         matrix, first_pair = program.matrix, program.moments
         plain = np.equal(*program.pairs.T) & (program.pairs[:, 0] < program.order)
-        other = np.concatenate([[0.0], ~plain])
+        other = np.concatenate([[0.0], np.where(plain, 0.0, 1.0)])
         group = np.full(program.order, -1)
         found = list[tuple[int, float, float]]()
         for row in np.flatnonzero(abs(matrix) @ other == 0).tolist():
-            columns, values = (
-                part[matrix.indptr[row] : matrix.indptr[row + 1]] for part in (matrix.indices, matrix.data)
-            )
+            span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            columns, values = matrix.indices[span], matrix.data[span]
             if row and len(columns) > 1 and columns[0] == 0 and values[0] * values[1] < 0:
                 members = program.pairs[columns[1:] - first_pair, 0]
                 convex = row <= program.equalities or values[1] < 0
@@ -59,7 +70,8 @@ def _dense_parts(forms: Array) -> list[tuple[slice, slice, Array]]:
     first = used.argmax(axis=1) + 1
     last = forms.shape[1] - used[:, ::-1].argmax(axis=1)
     edges = [0, *(np.flatnonzero((first[1:] >= last[:-1]) | (last[1:] <= first[:-1])) + 1), len(forms)]
-    edges = edges if len(edges) < 10 else [0, len(forms)]
+    if len(edges) - 1 > _MOST_RUNS:
+        edges = [0, len(forms)]
     spans = [(slice(a, b), slice(first[a:b].min(), last[a:b].max())) for a, b in itertools.pairwise(edges)]
     return [(rows, columns, np.ascontiguousarray(forms[rows, columns], _REAL)) for rows, columns in spans]
 
@@ -132,9 +144,9 @@ class _Lagrangian:
     def rebalanced(self, point: Array) -> Array:
         """The same U, with each group's raw length set so that its curvature is about 1."""
         raw, slack, squares, _ = self.factor(point)
-        stiffness = np.abs(self.radial) + 0.3 * np.abs(self.radial).mean() + 1e-12
+        stiffness = np.abs(self.radial) + _EVEN_STIFFNESS * np.abs(self.radial).mean() + _LEAST_STIFFNESS
         growth = np.append(np.sqrt(stiffness / squares), 1.0)
-        slack = np.where(self.is_ball, np.maximum(np.abs(slack), 1e-2 * np.sqrt(squares)), 0) * growth[:-1]
+        slack = np.where(self.is_ball, np.maximum(np.abs(slack), _LEAST_SLACK * np.sqrt(squares)), 0) * growth[:-1]
         return np.concatenate([(raw * growth[self.group, None]).ravel(), slack]).astype(_REAL)
 
     def solution(self, status: Status, point: Array, steps: int) -> Solution:
@@ -154,20 +166,20 @@ def solve_low_rank(
     program: Program, deadline: Deadline | None = None, seed: int = 0, tolerance: float = 5e-3
 ) -> Solution:
     deadline = deadline or Deadline()
-    rank = int(np.clip(8 * round(np.sqrt(program.rows) / 24), 12, 32))
+    rank = int(np.clip(_RANK_STEP * round(np.sqrt(program.rows) / (_ROOT_PER_RANK * _RANK_STEP)), *_RANKS))
     lagrangian = _Lagrangian(program, rank)
     raw = np.random.default_rng(seed).standard_normal((program.order, rank)) / np.sqrt(rank)
-    raw[lagrangian.free] *= 0.1
-    point = np.concatenate([raw.ravel(), 0.3 * lagrangian.is_ball]).astype(_REAL)
-    steps = int(np.clip(np.sqrt(program.order), 15, 50))
+    raw[lagrangian.free] *= _FREE_START
+    point = np.concatenate([raw.ravel(), np.where(lagrangian.is_ball, _SLACK_START, 0)]).astype(_REAL)
+    steps = int(np.clip(np.sqrt(program.order), *_STEPS_PER_ROUND))
     status = Status.INACCURATE
     lagrangian(point)
 
     def descend(start: Array, count: int) -> tuple[Array, float, float]:
         """The new point, and relative to the problem's size its gradient and the change of the multipliers."""
-        end = minimise(lagrangian, lagrangian.rebalanced(start), count, lambda: deadline.passed, memory=5)
+        end = minimise(lagrangian, lagrangian.rebalanced(start), count, lambda: deadline.passed, memory=_MEMORY)
         slope = float(np.linalg.norm(lagrangian(end)[1]))
-        size = np.sqrt(np.abs(lagrangian.radial).sum()) + 1e-30
+        size = np.sqrt(np.abs(lagrangian.radial).sum()) + _LEAST_SIZE
         return (end, slope / size, float(np.linalg.norm((lagrangian.updated - lagrangian.multipliers)[1:])) / size)
 
     for rounds in range(1, _ROUNDS + 1):  # noqa: B007
@@ -176,12 +188,12 @@ def solve_low_rank(
             status = Status.OUT_OF_TIME if deadline.passed else Status.SOLVED
             break
         lagrangian.multipliers = lagrangian.updated
-        lagrangian.penalty = min(1.5 * lagrangian.penalty, _TOP_PENALTY)
+        lagrangian.penalty = min(_PENALTY_GROWTH * lagrangian.penalty, _TOP_PENALTY)
     # Any multipliers give a bound once U is stationary for them, so the last effort goes there.
     lagrangian.multipliers = lagrangian.updated
     lagrangian.penalty = min(lagrangian.penalty, _LAST_PENALTY)
-    for _ in range(6):
-        if slope < tolerance / 40 or deadline.passed:
+    for _ in range(_LAST_ROUNDS):
+        if slope < tolerance / _LAST_ACCURACY or deadline.passed:
             break
         point, slope, _ = descend(point, 2 * steps)
     return lagrangian.solution(status, point, rounds * steps)

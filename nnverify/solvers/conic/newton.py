@@ -10,6 +10,9 @@ from nnverify.arrays import Array, Matrix
 from nnverify.proof.multipliers.program import Blocks
 
 _CHUNK_ENTRIES = 2**18
+# Seconds, fitted to measurements. Only the ratio of the two routes' totals matters.
+_PER_IMAGE, _PER_GATHERED, _PER_IMAGE_ENTRY, _PER_PRODUCT, _PER_TERM = 3e-7, 3e-9, 1.5e-9, 2e-10, 5e-10
+_PER_BLOCK, _PER_TWO_PLACES = 1e-4, 8e-9
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,9 @@ class ByImages:
     @staticmethod
     def seconds(layout: Blocks, width: int, terms: Terms) -> float:
         longest = np.bincount(terms.block * width + terms.slot).max(initial=0)
-        image = 3e-7 + layout.size * (3e-9 * longest + layout.size * (1.5e-9 + 2e-10 * longest))
-        return float(width * (image + 5e-10 * len(terms.block) / layout.count))
+        per_entry = _PER_IMAGE_ENTRY + _PER_PRODUCT * longest
+        image = _PER_IMAGE + layout.size * (_PER_GATHERED * longest + layout.size * per_entry)
+        return float(width * (image + _PER_TERM * len(terms.block) / layout.count))
 
     def __init__(self, layout: Blocks, width: int, terms: Terms) -> None:
         self.layout, self.width = layout, width
@@ -45,7 +49,7 @@ class ByImages:
         # F_v is the sum of value * (e_a e_b' + e_b e_a'), padded with zeros to one length.
         ends = np.zeros((layout.count, width, nth.max(initial=0) + 1, 2), np.intp)
         values = np.zeros(ends.shape)
-        halves = terms.value / (1 + (below == beside)[terms.place])
+        halves = np.where((below == beside)[terms.place], terms.value / 2, terms.value)
         ends[terms.block, terms.slot, nth] = (terms.block * layout.size + np.stack([below, beside])[:, terms.place]).T
         values[terms.block, terms.slot, nth] = halves[:, None]
         self.left, self.right = (side.reshape(layout.count, width, -1) for side in (ends, ends[..., ::-1]))
@@ -80,11 +84,12 @@ class ByPlaces:
     @staticmethod
     def seconds(layout: Blocks, width: int, terms: Terms) -> float:
         per_block = len(terms.block) / layout.count
-        return 1e-4 + 8e-9 * min(per_block, 4 * layout.size * width) * min(per_block, len(np.unique(terms.place)))
+        pairs = min(per_block, 4 * layout.size * width) * min(per_block, len(np.unique(terms.place)))
+        return _PER_BLOCK + _PER_TWO_PLACES * pairs
 
     def __init__(self, layout: Blocks, width: int, terms: Terms) -> None:
         pairs = np.column_stack(np.tril_indices(layout.size))
-        values = terms.value * (2 - np.equal(*pairs.T))[terms.place]
+        values = np.where(np.equal(*pairs.T)[terms.place], terms.value, 2 * terms.value)
         self.tables: list[tuple[Array, Matrix]] = []
         for part in (terms.of_blocks(k, k + 1) for k in range(layout.count)):
             used, local = np.unique(terms.place[part], return_inverse=True)

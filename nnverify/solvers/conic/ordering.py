@@ -9,6 +9,8 @@ import numpy as np
 from nnverify.arrays import Array
 
 _DENSE_BELOW = 700
+_WIDE_ELEMENT = 100
+_PER_ENTRY, _PER_BORDER_ENTRY, _PER_FRONT = 150, 300, 5e6  # operations: moving entries costs more than multiplying
 
 
 @dataclass
@@ -60,7 +62,9 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
             continue
         merged = set(touching[variable])
         inside = members(bits).tolist()
-        if len(inside) > 100:  # elements that the new one covers would keep their variables from leaving with it
+        if (
+            len(inside) > _WIDE_ELEMENT
+        ):  # elements that the new one covers would keep their variables from leaving with it
             near = set().union(*(touching[other] for other in inside))
             merged |= {element for element in near if live[element] & bits == live[element]}
         pivots = 0
@@ -85,8 +89,8 @@ def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
 
 
 def _cost(pivots: int, border: int) -> float:
-    """In floating-point operations; moving an entry to the parent costs as much as hundreds."""
-    return pivots**3 / 3 + pivots * border * (pivots + border) + 150 * (pivots + border) ** 2 + 300 * border**2 + 5e6
+    products = pivots**3 / 3 + pivots * border * (pivots + border)
+    return products + _PER_ENTRY * (pivots + border) ** 2 + _PER_BORDER_ENTRY * border**2 + _PER_FRONT
 
 
 def _merged(front: Front) -> Front:

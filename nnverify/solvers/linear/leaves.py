@@ -9,6 +9,7 @@ from nnverify.proof.linear import NeuronBounds, chord_slopes
 from nnverify.proof.trees import Slopes, neuron_spans, slope_bounds
 from nnverify.resources import Deadline
 
+_NO_LIMIT = 1e6  # seconds
 _ELASTIC = 1e3  # the price of leaving a layer's equation, which keeps the programme feasible
 
 
@@ -60,7 +61,7 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
         sparse.hstack([equal, elastic, -elastic, sparse.csr_array((count, 1))]),
         -equal_constants,
         [(-1, 1)] * len(low) + [(0, None)] * 2 * count + [(None, None)],
-        options={"time_limit": min(deadline.remaining, 1e6)},
+        options={"time_limit": min(deadline.remaining, _NO_LIMIT)},
     )
     if result.x is None or result.status:
         return None

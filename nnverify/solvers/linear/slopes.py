@@ -16,6 +16,7 @@ from nnverify.proof.trees import SLOPE_STEPS, Slopes
 from nnverify.resources import Deadline
 from nnverify.solvers.passes import Passes
 
+_LEAST_WEIGHT = 1e-12  # of a row, so that a mixture is never all zero
 _FIRST_RATE = 0.25
 _LAST_RATE = 0.05
 _MEAN_RATE, _SQUARE_RATE = 0.3, 0.05  # of Adam's two averages
@@ -158,7 +159,7 @@ def tune(
                 extra = np.where(extra * sides > 0, extra, 0)
             if has_mixtures:
                 centred = found.rows - row_dots(found.rows, mixtures)[:, None]
-                mixtures = np.maximum(mixtures - for_mixtures.move(centred, rate), 0) + 1e-12
+                mixtures = np.maximum(mixtures - for_mixtures.move(centred, rate), 0) + _LEAST_WEIGHT
                 mixtures /= mixtures.sum(axis=1, keepdims=True)
         mixtures, below, extra, points, on_output = map(np.nan_to_num, best)
         all_below, all_extra, coefficients = np.array(start.below), *np.zeros((2, *start.below.shape), np.float32)

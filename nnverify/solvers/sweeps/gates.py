@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.arrays import Array, Matrix, row_norms
+from nnverify.arrays import NEAR_ZERO, Array, Matrix, row_norms
 from nnverify.proof.layers import Layers, Phases
 from nnverify.resources import Deadline
 
@@ -138,7 +138,7 @@ class GateSweeps:
     def multipliers(self, target: int) -> GateMultipliers:
         def lengths(rows: Array) -> Array:
             norms = row_norms(rows[:, target])[:, 0].astype(float)
-            return norms + _LEAST_LENGTH * norms.mean() + 1e-30
+            return norms + _LEAST_LENGTH * norms.mean() + NEAR_ZERO
 
         value = self._values()[target]
         gates = [

@@ -1,0 +1,70 @@
+"""Piecewise linear functions, written in ReLUs.
+
+This is the one place where they are lowered. The readers run it on symbolic tensors, and the training penalty on
+PyTorch's, so the penalty and the proved bound belong to the same relaxation.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+Value = Any  # a tensor of the subclass's kind, or a constant
+
+
+class Lowering(ABC):
+    """A subclass supplies the ReLU and the affine operations of its tensors."""
+
+    @abstractmethod
+    def relu(self, value: Value) -> Value: ...
+
+    @abstractmethod
+    def add(self, left: Value, right: Value) -> Value: ...
+
+    @abstractmethod
+    def negate(self, value: Value) -> Value: ...
+
+    @abstractmethod
+    def multiply(self, value: Value, factor: Value) -> Value: ...
+
+    @abstractmethod
+    def part(self, value: Value, span: slice | int) -> Value:
+        """Along the last axis."""
+
+    @abstractmethod
+    def joined(self, left: Value, right: Value) -> Value:
+        """Along the last axis."""
+
+    def subtract(self, left: Value, right: Value) -> Value:
+        return self.add(left, self.negate(right))
+
+    def leaky_relu(self, value: Value, slope: Value) -> Value:
+        return self.add(self.multiply(value, slope), self.multiply(self.relu(value), self.subtract(1.0, slope)))
+
+    def absolute(self, value: Value) -> Value:
+        return self.leaky_relu(value, -1.0)
+
+    def maximum(self, left: Value, right: Value) -> Value:
+        return self.add(left, self.relu(self.subtract(right, left)))
+
+    def minimum(self, left: Value, right: Value) -> Value:
+        return self.negate(self.maximum(self.negate(left), self.negate(right)))
+
+    def clip(self, value: Value, low: Value | None, high: Value | None) -> Value:
+        if not _is_absent(low, -np.inf):
+            value = self.maximum(low, value)
+        if not _is_absent(high, np.inf):
+            # Subtracting the excess keeps a huge upper end out of the result's constant term.
+            value = self.subtract(value, self.relu(self.subtract(value, high)))
+        return value
+
+    def largest(self, players: Value) -> Value:
+        """The maximum over the last axis, as a tournament."""
+        while (half := players.shape[-1] // 2) > 0:
+            winners = self.maximum(self.part(players, slice(half)), self.part(players, slice(half, 2 * half)))
+            players = self.joined(winners, self.part(players, slice(2 * half, None)))
+        return self.part(players, 0)
+
+
+def _is_absent(end: Value | None, infinity: float) -> bool:
+    return end is None or (isinstance(end, float | np.ndarray) and bool(np.all(end == infinity)))

@@ -181,7 +181,7 @@ def _exact_arithmetic(subject: Any) -> AbstractContextManager[None]:
                 f"has {size:,}; leave out --exact"
             )
     try:
-        from nnverify.proof.exact.steps import exact_arithmetic
+        from nnverify.proof.exact.twins import exact_arithmetic
     except ImportError:
         raise InputError("the exact check needs python-flint: install nnverify with the extra [exact]") from None
     return exact_arithmetic()

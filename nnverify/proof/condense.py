@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from nnverify.arrays import Array, dense
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.rounding import TINY, add_down, add_up, inflate, power_of_two_above
-from nnverify.proof.twins import has_exact_twin
 
 
 @dataclass(frozen=True)

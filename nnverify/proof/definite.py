@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from nnverify.arrays import Array, dense
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up, up
-from nnverify.proof.twins import has_exact_twin
 
 # These settings steer the suggestions. No statement depends on their values.
 _LARGEST_FULL_SPECTRUM = 200

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix, joined
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.rounding import Interval, gamma, inflate
-from nnverify.proof.twins import has_exact_twin
 
 _SPARSE_SHARE = 0.2  # fuller rows go through a layer faster as a dense array
 

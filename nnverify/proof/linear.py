@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix, row_dots
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import add_up, down, gamma, inflate, up
-from nnverify.proof.twins import has_exact_twin
 
 _DENSE_ENTRIES, _SPARSE_ENTRIES = 2**17, 2**22  # rows times width that one backward pass holds
 _EVERY_NODE = slice(None)

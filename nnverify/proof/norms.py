@@ -4,9 +4,9 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.proof.definite import congruence_bound, largest_eigenvalue_bound
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Layers, Phases
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate
-from nnverify.proof.twins import has_exact_twin
 
 _LARGEST_GRAM = 2500
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix, dense, times
-from nnverify.proof.twins import has_exact_twin
+from nnverify.proof.exact.switch import has_exact_twin
 
 TINY = 2.0**-400
 

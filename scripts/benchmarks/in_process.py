@@ -12,7 +12,7 @@ from measuring import markdown_table
 
 import nnverify
 from nnverify import pop
-from nnverify.analyses.polynomial.bounding import bound_problem
+from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.resources import Deadline, one_thread
 

@@ -10,7 +10,7 @@ from measuring import markdown_table
 
 import nnverify
 from nnverify import pop
-from nnverify.analyses.polynomial.bounding import bound_problem
+from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.analyses.polynomial.splitting import bound_by_splitting
 from nnverify.formulations.combinatorial import binary_quadratic, max_cut, quadratic
 from nnverify.pop.domains import plain_problem

@@ -17,7 +17,7 @@ import paper_problems as problems
 from measuring import ROOT, machine, markdown_table
 from paper_studies import STUDIES
 
-from nnverify.analyses.polynomial.bounding import bound_problem
+from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.pop import Handelman, Lasserre, Polya, Shor, Sublevel
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.base import Relaxation

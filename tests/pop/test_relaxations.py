@@ -75,7 +75,7 @@ def test_a_solve_that_is_cut_off_falls_back_on_shor(monkeypatch):
         return solve_program(program, solver, Deadline(0) if program.blocks else deadline, **rest)
 
     problem = binary_problem(0)[0]
-    monkeypatch.setattr("nnverify.analyses.polynomial.bounding.solve_program", without_time_for_blocks)
+    monkeypatch.setattr("nnverify.analyses.polynomial.relaxing.solve_program", without_time_for_blocks)
     result = pop.solve(problem, pop.Sublevel(4), timeout=1000)
     assert (result.method, result.status) == ("shor", "out of time")
     assert result.bound == pytest.approx(pop.solve(problem, "shor").bound)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from nnverify import pop
-from nnverify.analyses.polynomial.bounding import bound_problem
 from nnverify.analyses.polynomial.christoffel import ChristoffelPolynomial
 from nnverify.analyses.polynomial.methods import run_method
 from nnverify.analyses.polynomial.multilevel import prolongated
+from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.formulations.combinatorial import binary_quadratic, max_cut
 from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.resources import Deadline

@@ -7,7 +7,7 @@ from nnverify import Ball, Box
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.certificates.evidence.steepness import GateEvidence, Steepness
 from nnverify.pop import Heuristic, Polya, Shor
-from nnverify.proof.exact.steps import exact_arithmetic
+from nnverify.proof.exact.twins import exact_arithmetic
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.proof.multipliers.relu_quadratic import relu_bound

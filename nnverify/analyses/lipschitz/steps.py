@@ -7,8 +7,8 @@ from nnverify.analyses.lipschitz import free_patterns
 from nnverify.analyses.lipschitz.attempt import CLOSED, Attempt, Best
 from nnverify.analyses.lipschitz.implications import Implications, implication_layer, implication_work
 from nnverify.analyses.lipschitz.narrowing import Narrowing
-from nnverify.analyses.polynomial.bounding import Outcome, bound_adaptively, bound_problem
 from nnverify.analyses.polynomial.methods import Method, base_relaxation, run_method
+from nnverify.analyses.polynomial.relaxing import Outcome, bound_adaptively, bound_problem
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import AbsoluteEvidence, NamedSteepnessEvidence
 from nnverify.formulations.lipschitz import region_variables

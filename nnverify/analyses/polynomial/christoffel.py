@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nnverify.analyses.polynomial.bounding import Outcome, bound_problem
+from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.pop.moments import basis

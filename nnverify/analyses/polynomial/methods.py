@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from nnverify import costs
-from nnverify.analyses.polynomial.bounding import Outcome, bound_problem
 from nnverify.analyses.polynomial.christoffel import Christoffel
 from nnverify.analyses.polynomial.multilevel import Multilevel
+from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
 from nnverify.analyses.polynomial.splitting import bound_by_splitting
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.conic import ProblemEvidence

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from nnverify.analyses.polynomial.bounding import Outcome, bound_problem
+from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.pop.moments import Localiser, Relaxed

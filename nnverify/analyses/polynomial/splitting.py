@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nnverify.analyses.polynomial.bounding import Outcome, bound_problem
+from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
 from nnverify.certificates.evidence.conic import ProblemEvidence, SplitEvidence, pieces
 from nnverify.pop.problem import CONTINUOUS, Problem
 from nnverify.resources import Deadline

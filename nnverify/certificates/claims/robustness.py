@@ -17,10 +17,10 @@ from nnverify.decimals import at_most, range_text, reaching, rounded_down, round
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, Norm, region_around
+from nnverify.proof.exact.switch import twins
 from nnverify.proof.layers import Affine
 from nnverify.proof.points import PointOutputs, output_ranges, within_radius
 from nnverify.proof.rounding import add_up
-from nnverify.proof.twins import twins
 
 if TYPE_CHECKING:
     from nnverify.certificates.claims.lipschitz import LipschitzStatement

@@ -8,9 +8,9 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.proof.definite import inverse_form_bound, quadratic_maximum
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.multipliers.program import Program, factor_of
 from nnverify.proof.rounding import Interval, gamma, inflate, magnitude, sum_up
-from nnverify.proof.twins import has_exact_twin
 
 _LARGEST = 1e100
 

@@ -13,9 +13,9 @@ from scipy import sparse
 
 from nnverify.arrays import Array
 from nnverify.proof.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_estimate, with_diagonal
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import Interval, gamma, inflate, stack, sum_up
-from nnverify.proof.twins import has_exact_twin
 
 _SMALLEST, _LARGEST = 1e-100, 1e100  # of a multiplier
 # Multipliers that are too small for their layer are scaled up, with these margins in turn. Any choice is sound.

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.multipliers.inertia import Bordered, least_corner
 from nnverify.proof.rounding import Interval, gamma, inflate, sum_up
-from nnverify.proof.twins import has_exact_twin
 
 
 @dataclass(frozen=True)

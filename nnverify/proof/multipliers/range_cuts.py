@@ -17,11 +17,11 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix, Vector, dense, joined, scaled_columns
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine, Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
 from nnverify.proof.rounding import Interval, add_down, add_up, down, gamma, inflate, sum_up
-from nnverify.proof.twins import has_exact_twin
 
 _SMALLEST, _LARGEST = 1e-90, 1e90  # between these, no product of a few multipliers leaves the range of floats
 

@@ -13,10 +13,10 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.definite import congruence_bound, quadratic_maximum
+from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds, relu_gap
 from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up
-from nnverify.proof.twins import has_exact_twin
 
 _LARGEST = 1e80
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from nnverify.arrays import Array, joined
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
-from nnverify.solvers.sweeps.inputs import InputRows
+from nnverify.solvers.sweeps.input_rows import InputRows
 from nnverify.solvers.sweeps.neurons import Neurons
 
 _EVEN_SHARE = 0.12  # of a layer's mean stake, which each of its variables is padded by beside its own

@@ -15,7 +15,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.solvers.sweeps.closed_form import Products, best_cuts, best_gate
-from nnverify.solvers.sweeps.inputs import inner
+from nnverify.solvers.sweeps.input_rows import inner
 
 # Each row counts as having a little spread of its own, its blur. That keeps the multipliers finite and steady.
 _GRADIENT_BLUR = 0.022

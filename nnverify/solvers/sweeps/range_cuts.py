@@ -1,7 +1,7 @@
 """The semidefinite relaxation of a network's output, with range cuts, by sweeps of low-rank rows.
 
 Primal. Each input x and each unstable output h is a row of `rank` numbers, and each pre-activation z is the row that
-the weights make of those. Maximise the mean of the objective, subject to the constraints of `inputs.py` and
+the weights make of those. Maximise the mean of the objective, subject to the constraints of `input_rows.py` and
 `closed_form.py`. This is Shor's relaxation with two cuts a neuron, and its matrix of moments in factored form.
 
 Dual. One multiplier per constraint, such that the Lagrangian is concave; `proof/multipliers/range_cuts.py` states it.
@@ -23,7 +23,7 @@ from nnverify.resources import Deadline
 from nnverify.solvers.operators import pull
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual
-from nnverify.solvers.sweeps.inputs import InputRows
+from nnverify.solvers.sweeps.input_rows import InputRows
 from nnverify.solvers.sweeps.neurons import CutNeurons, Neurons, PlainNeurons
 from nnverify.solvers.sweeps.reduced import reduced_stages
 

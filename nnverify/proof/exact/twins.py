@@ -16,6 +16,7 @@ from nnverify.errors import TooLargeError
 from nnverify.proof import definite
 from nnverify.proof.condense import Condensed, Forms, ReluSystem
 from nnverify.proof.exact.rationals import above, exact, is_definite, parts, product, root_above
+from nnverify.proof.exact.switch import twins
 from nnverify.proof.layers import Affine, Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.multipliers import conic, relu_quadratic
@@ -23,7 +24,6 @@ from nnverify.proof.multipliers.program import factor_of
 from nnverify.proof.multipliers.quadratic import Quadratic
 from nnverify.proof.multipliers.range_cuts import Linearised
 from nnverify.proof.rounding import Interval
-from nnverify.proof.twins import twins
 
 Step = Callable[..., Any]
 

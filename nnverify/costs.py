@@ -122,6 +122,8 @@ _SWEEP_RANK = 8
 _USUAL_SWEEPS = 24
 DEFAULT_SEMIDEFINITE = seconds(30)  # the most for one bound, without a time limit
 DEFAULT_TIGHTENING = seconds(1.2)  # per input, without a time limit
+_NEAR_MISS_BRANCHING = seconds(0.6)  # per group, without a time limit
+_FEW_SPLITS = 0.2
 _SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range
 _TIGHTENING_TIME = 0.6  # of the time left
 
@@ -168,6 +170,15 @@ def tightening_budget(deadline: Deadline) -> float:
 def least_useful_stake(cost: float, gap: float, operations: float) -> float:
     """An end is worth tightening if, at its rate of gain per operation, the budget would close the gap."""
     return cost * gap / (_SHRINKING * operations) if operations > 0 else math.inf
+
+
+def is_near_miss(relaxed: float, attained: float) -> bool:
+    """Whether a few splits are likely to do: they close about this share of the gap to the best attack."""
+    return relaxed < _FEW_SPLITS * (relaxed - attained)
+
+
+def near_miss_nodes(size: Size) -> float:
+    return _NEAR_MISS_BRANCHING / cut_bound(size)
 
 
 def branches_by_sweeps(linear_gap: float, semidefinite_gap: float) -> bool:

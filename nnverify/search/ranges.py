@@ -16,7 +16,7 @@ from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_signs, sett
 
 SLOPE_STEPS = 12
 _SLOPE_ENTRIES = 2**19  # rows times neurons that are tuned together
-_SIGN_ROUNDS = ROUNDS[:3]
+_SIGN_ROUNDS = ROUNDS[:5]
 
 
 class Ranges:

@@ -26,7 +26,7 @@ _LEAST_GAIN = 1e-3  # of the layer's sum
 _OLDER_WEIGHT = 0.5  # of the neurons that were put in their rare phases before the last
 _PROMISE = 3.0
 _RARITY_POWER = 4
-_ROUNDS = ROUNDS[:3]
+_ROUNDS = ROUNDS[:5]
 
 
 def implication_layer(steepness: Steepness) -> int | None:

@@ -13,6 +13,7 @@ from nnverify.search.ranges import SLOPE_STEPS, Ranges
 from nnverify.solvers.sweeps.settling import Settled
 
 _MOST_NODES = 15
+_MOST_FAILURES = 1  # the ends that follow miss by more
 
 
 def presolve(ranges: Ranges, operations: float, deadline: Deadline) -> None:
@@ -67,8 +68,9 @@ def _search_near_misses(
         attained = _highest_near(found.sweeps.mean_inputs(), earlier, row)
         if not found.bound < 0 and attained < min(0.0, found.estimate):
             misses.append((found.estimate / (found.estimate - attained), int(neuron), float(sign), row, found))
+    failures = 0
     for _, neuron, sign, row, found in sorted(misses, key=lambda miss: miss[0]):
-        if nodes < _MOST_NODES or deadline.passed:
+        if nodes < _MOST_NODES or failures == _MOST_FAILURES or deadline.passed:
             return
 
         def turns(points: Array, row: Affine = row) -> bool:
@@ -78,4 +80,6 @@ def _search_near_misses(
         if search.run(found.sweeps, _MOST_NODES) and (tree := search.tree.evidence()):
             ranges.steps.append(step := SearchStep(layer, neuron, sign, tree))
             step.record(ranges.bounds)
+        else:
+            failures += 1
         nodes -= search.tree.size

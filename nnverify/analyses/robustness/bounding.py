@@ -152,13 +152,28 @@ def branch(query: Query, group: Group, deadline: Deadline) -> None:
     if not costs.branches_by_sweeps(group.linear - floor, group.relaxed - floor):
         _branch_linearly(query, group, deadline.share(_LINEAR_TRIAL))
     if group in query.open and start is not None:
-        search = SweepBranching(
-            query.bounds, query.rows_of(group), group.mixture, partial(visit, query, group, deadline), deadline
-        )
-        if search.run(start):
-            query.take(group, search.tree.highest, search.tree.evidence())
+        _branch_by_sweeps(query, group, start, np.inf, deadline)
     if group in query.open:
         _branch_linearly(query, group, deadline)
+
+
+def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
+    """A few nodes, where the relaxation has only just failed."""
+    if not any(group.sweeps for group in query.open):
+        return
+    for group in sorted(query.open, key=lambda group: group.sweeps is None):
+        start = _swept(query, group, deadline)
+        if start is not None and costs.is_near_miss(group.relaxed, group.attained):
+            _branch_by_sweeps(query, group, start, costs.near_miss_nodes(query.size), deadline)
+        if not group.bound < 0:
+            return
+
+
+def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, most_nodes: float, deadline: Deadline) -> None:
+    visitor = partial(visit, query, group, deadline)
+    search = SweepBranching(query.bounds, query.rows_of(group), group.mixture, visitor, deadline)
+    if search.run(start, most_nodes):
+        query.take(group, search.tree.highest, search.tree.evidence())
 
 
 def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:

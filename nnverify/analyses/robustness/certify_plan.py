@@ -67,7 +67,11 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
         _attack(THOROUGH_ATTACK),
     ]
     if not branches:
-        return [*steps, Step("tighter ranges", _default_tightening, Order.RISING)]
+        return [
+            *steps,
+            Step("tighter ranges", _default_tightening, Order.RISING),
+            Step("branch and bound", bounding.branch_on_near_misses, Order.RISING),
+        ]
     return [
         *steps,
         _attack(STRONG_ATTACK, _ATTACK_TIME),

@@ -13,10 +13,11 @@ from nnverify.proof.trees import children
 from nnverify.resources import Deadline
 from nnverify.search.branching.tree import GrowingTree, Visit
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, settle_signs
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_signs
 
 _CHILD_AGE = 5  # a child steps as boldly as a new start does after this many sweeps
-_CHILD_ROUNDS = ROUNDS[:3]  # past these, another split is the quicker way
+_QUICK_ROUNDS, _PATIENT_ROUNDS = ROUNDS[:3], ROUNDS[3:]
+_USEFUL_GAIN = 0.005  # of the price of padding: while splits gain this much, they are quicker than patient rounds
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class _Node:
     number: int
     bounds: NeuronBounds
     sweeps: CutSweeps
+
+
+def _gains(parent: _Node, child: _Node) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(parent.sweeps.estimates[0] - child.sweeps.estimates[0] > _USEFUL_GAIN * child.sweeps.dual(0).price)
 
 
 class SweepBranching:
@@ -66,12 +72,22 @@ class SweepBranching:
             return self._evidence(multipliers).bound(parts[item], self.rows)
 
         still_open = []
-        for found in settle_signs(sweeps, prove, self.deadline, _CHILD_ROUNDS):
+        for found in settle_signs(sweeps, prove, self.deadline, _QUICK_ROUNDS):
+            child = _Node(numbers[found.item], parts[found.item], found.sweeps)
+            if found.estimate < 0 <= found.bound and not _gains(parent, child):
+                found = self._settled_patiently(child)
             if found.multipliers is not None and found.bound < 0:
-                self.tree.close_relaxed(numbers[found.item], self._evidence(found.multipliers), found.bound)
+                self.tree.close_relaxed(child.number, self._evidence(found.multipliers), found.bound)
             else:
-                still_open.append(_Node(numbers[found.item], parts[found.item], found.sweeps))
+                still_open.append(child)
         return still_open
+
+    def _settled_patiently(self, node: _Node) -> Settled:
+        def prove(item: int, multipliers: CutMultipliers) -> float:
+            return self._evidence(multipliers).bound(node.bounds, self.rows)
+
+        (found,) = settle_signs(node.sweeps, prove, self.deadline, _PATIENT_ROUNDS)
+        return found
 
     def _evidence(self, multipliers: CutMultipliers) -> SemidefiniteEvidence:
         return SemidefiniteEvidence(self.mixture, CutEvidence(multipliers))

@@ -1,6 +1,6 @@
 """Branch and bound on neurons, with the range-cut relaxation at each node. A child starts from its parent's rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from nnverify.search.branching.tree import GrowingTree, Visit
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_signs
 
-_CHILD_AGE = 5  # a child steps as boldly as a new start does after this many sweeps
-_QUICK_ROUNDS, _PATIENT_ROUNDS = ROUNDS[:3], ROUNDS[3:]
+_CHILD_AGE = 10  # a child steps as boldly as a new start does after this many sweeps
+_WARM_PADDING = 0.5  # a child needs this share of the padding of a new start
+_ROUNDS = tuple(replace(usual, padding=_WARM_PADDING * usual.padding) for usual in ROUNDS)
+_QUICK_ROUNDS, _PATIENT_ROUNDS = _ROUNDS[:4], _ROUNDS[4:5]
 _USEFUL_GAIN = 0.005  # of the price of padding: while splits gain this much, they are quicker than patient rounds
 
 

@@ -116,8 +116,11 @@ class Neurons(ABC):
         return total.sum(axis=1)
 
     def doubts(self) -> Array:
-        """What a split is likely to gain: it is large where the means of both h and h - z are."""
-        return self.averages[:, 0] * self.h[:, 0] * (self.h[:, 0] - self.z[:, 0])
+        """What a split is likely to gain: the size of the gradient, times how far the mean is from both phases."""
+        above_zero = np.maximum(self.h[:, 0], 0)
+        above_input = np.maximum(self.h[:, 0] - self.z[:, 0], 0)
+        distance = above_zero * above_input / (above_zero + above_input + _SMALL)
+        return np.sqrt(np.square(self.g[:, 0]) + self.gg) * distance
 
 
 class CutNeurons(Neurons):

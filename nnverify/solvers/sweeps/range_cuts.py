@@ -31,7 +31,7 @@ RANK = 8
 # These three go from their first values to their last, and are half way after `_SETTLING_SWEEPS`.
 _BLURS = (0.05, 0.012)
 _STRIDES = (2.7, 0.3)
-_RATES = (1.0, 0.3)
+_RATES = (1.0, 0.05)
 _SETTLING_SWEEPS = 7
 _AVERAGED_SHARE = 0.25  # of the sweeps so far, over which the multipliers are averaged
 _CURVATURE_PERIOD = 4

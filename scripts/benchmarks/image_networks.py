@@ -195,7 +195,7 @@ def steps(data: Path, unit: float, scratch: Path) -> str:
     for name in ("cifar_cnn_a_mix", "mnist_cnn_a_adv", "eran_mnist_conv_small", "eran_mnist_6x100"):
         case = CASES[name]
         network = nnverify.load(data / "benchmarks" / f"{name}.onnx")
-        point = read_dataset(data / "benchmarks" / f"{case.data}.npz").values[0].ravel() / 255
+        point = read_dataset(data / "benchmarks" / f"{case.data}.npz").values[0].ravel().astype(float)
         top, _, bottom = case.radius.partition("/")
         with one_thread():
             query = _query(network, point, float(top) / float(bottom or 1))

@@ -9,17 +9,17 @@ from nnverify.certificates.evidence.rows import CutEvidence, SemidefiniteEvidenc
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
-from nnverify.proof.trees import children
+from nnverify.proof.trees import children, joined_nodes
 from nnverify.resources import Deadline
 from nnverify.search.branching.tree import GrowingTree, Visit
-from nnverify.solvers.sweeps.range_cuts import CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_signs
+from nnverify.solvers.sweeps.range_cuts import CutSweeps, batch_size
+from nnverify.solvers.sweeps.settling import ROUNDS, settle_signs
 
 _CHILD_AGE = 10  # a child steps as boldly as a new start does after this many sweeps
 _WARM_PADDING = 0.5  # a child needs this share of the padding of a new start
 _ROUNDS = tuple(replace(usual, padding=_WARM_PADDING * usual.padding) for usual in ROUNDS)
-_QUICK_ROUNDS, _PATIENT_ROUNDS = _ROUNDS[:4], _ROUNDS[4:5]
-_USEFUL_GAIN = 0.005  # of the price of padding: while splits gain this much, they are quicker than patient rounds
+_QUICK_ROUNDS, _PATIENT_ROUNDS = _ROUNDS[:4], _ROUNDS[:5]
+_MOST_PARENTS = 6  # that are split at once
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,9 @@ class _Node:
     bounds: NeuronBounds
     sweeps: CutSweeps
 
-
-def _gains(parent: _Node, child: _Node) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(parent.sweeps.estimates[0] - child.sweeps.estimates[0] > _USEFUL_GAIN * child.sweeps.dual(0).price)
+    @property
+    def estimate(self) -> float:
+        return float(self.sweeps.estimates[0])
 
 
 class SweepBranching:
@@ -49,47 +48,46 @@ class SweepBranching:
     def run(self, start: CutSweeps, most_nodes: float = np.inf) -> bool:
         """Whether every leaf was closed. `start` has the root's sweeps, as its one item."""
         stack = [_Node(0, self.root, start)]
+        batch = min(_MOST_PARENTS, batch_size(self.root) // 2)
         while stack:
-            node = stack.pop()
-            if self.deadline.passed or self.tree.size > most_nodes or self.visit(node.sweeps.mean_inputs()):
+            parents, stack = stack[-batch:], stack[:-batch]
+            means = np.concatenate([parent.sweeps.mean_inputs() for parent in parents])
+            if self.deadline.passed or self.tree.size > most_nodes or self.visit(means):
                 return False
-            lower = joined(node.bounds.lower)[self.neurons]
-            upper = joined(node.bounds.upper)[self.neurons]
-            can_be_cut = (lower < 0) & (upper > 0)
-            if not can_be_cut.any():
+            neurons = [self._neuron_to_split(parent) for parent in parents]
+            if None in neurons:
                 return False
-            neuron = self.neurons[np.argmax(np.where(can_be_cut, node.sweeps.doubts()[0], -np.inf))]
-            stack += sorted(self._open_children(node, neuron), key=lambda child: child.sweeps.estimates[0])
+            stack += sorted(self._open_children(parents, np.array(neurons)), key=lambda child: child.estimate)
         return True
 
-    def _open_children(self, parent: _Node, neuron: int) -> list[_Node]:
-        axes = np.array([len(self.root.domain.lower) + neuron])
-        positions = np.zeros(1)
-        parts = children(parent.bounds[None], axes, positions, tighten=False)
-        numbers = self.tree.cut(np.array([parent.number]), axes, positions).tolist()
-        sweeps = parent.sweeps[np.zeros(2, int)]
+    def _neuron_to_split(self, node: _Node) -> int | None:
+        lower, upper = joined(node.bounds.lower)[self.neurons], joined(node.bounds.upper)[self.neurons]
+        can_be_cut = (lower < 0) & (upper > 0)
+        if not can_be_cut.any():
+            return None
+        return int(self.neurons[np.argmax(np.where(can_be_cut, node.sweeps.doubts()[0], -np.inf))])
+
+    def _open_children(self, parents: list[_Node], neurons: Array) -> list[_Node]:
+        axes = len(self.root.domain.lower) + neurons
+        positions = np.zeros(len(parents))
+        parts = children(joined_nodes([parent.bounds[None] for parent in parents]), axes, positions, tighten=False)
+        numbers = self.tree.cut(np.array([parent.number for parent in parents]), axes, positions).tolist()
+        first, *others = (parent.sweeps for parent in parents)
+        sweeps = first.followed_by(others)[np.arange(len(parents)).repeat(2)]
         sweeps.set_ranges(parts, _CHILD_AGE)
 
         def prove(item: int, multipliers: CutMultipliers) -> float:
             return self._evidence(multipliers).bound(parts[item], self.rows)
 
+        # Where the estimate was negative already, it is the proof that needs more time.
+        rounds = _PATIENT_ROUNDS if any(parent.estimate < 0 for parent in parents) else _QUICK_ROUNDS
         still_open = []
-        for found in settle_signs(sweeps, prove, self.deadline, _QUICK_ROUNDS):
-            child = _Node(numbers[found.item], parts[found.item], found.sweeps)
-            if found.estimate < 0 <= found.bound and not _gains(parent, child):
-                found = self._settled_patiently(child)
+        for found in settle_signs(sweeps, prove, self.deadline, rounds):
             if found.multipliers is not None and found.bound < 0:
-                self.tree.close_relaxed(child.number, self._evidence(found.multipliers), found.bound)
+                self.tree.close_relaxed(numbers[found.item], self._evidence(found.multipliers), found.bound)
             else:
-                still_open.append(child)
+                still_open.append(_Node(numbers[found.item], parts[found.item], found.sweeps))
         return still_open
-
-    def _settled_patiently(self, node: _Node) -> Settled:
-        def prove(item: int, multipliers: CutMultipliers) -> float:
-            return self._evidence(multipliers).bound(node.bounds, self.rows)
-
-        (found,) = settle_signs(node.sweeps, prove, self.deadline, _PATIENT_ROUNDS)
-        return found
 
     def _evidence(self, multipliers: CutMultipliers) -> SemidefiniteEvidence:
         return SemidefiniteEvidence(self.mixture, CutEvidence(multipliers))

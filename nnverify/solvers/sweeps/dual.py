@@ -38,7 +38,9 @@ class Dual:
         corners = np.array([np.zeros(len(upper)), self.slopes * depth, (1 - self.slopes) * upper])
         low, high = corners.min(axis=0), corners.max(axis=0)
         ends = np.cumsum([neurons.goal.shape[1] for neurons in own], dtype=int)[:-1]
-        self.gate_padding = joined(map(_padding, np.split(self.gates, ends), np.split((high - low) / 2, ends)))
+        is_split = joined(n.is_split[0] for n in own) > 0
+        gates = np.split(np.where(is_split, 0, self.gates), ends)
+        self.gate_padding = np.where(is_split, 0, joined(map(_padding, gates, np.split((high - low) / 2, ends))))
         self.gap_padding = self.gate_padding * (low + high)
         price = self.gate_padding @ ((high - low) / 2) ** 2
 

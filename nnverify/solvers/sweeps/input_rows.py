@@ -1,12 +1,12 @@
 """The rows of the inputs in the sweeps, and their steps. Rows have the shape (item, rank, input)."""
 
-import copy
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.proof.linear import Domain
+from nnverify.solvers.sweeps.items import Items
 
 _MOMENTUM = 0.6
 _DAMPING = 10.0  # times a diagonal estimate of the curvature, which misses that neighbouring rows move together
@@ -23,12 +23,14 @@ def inner(left: Array, right: Array) -> Array:
     return np.einsum("brn,brn->bn", left, right)
 
 
-class InputRows:
+class InputRows(Items):
     """Rows x, as offsets from the domain's middle, with (x - lower e).(upper e - x) >= 0 for each input.
 
     On a ball, the squares of all rows also add up to at most the squared radius. `on_box` and `on_ball` are the
     multipliers of these constraints after the last step.
     """
+
+    PER_ITEM = ("rows", "previous", "pull", "on_box", "box_average", "on_ball", "ball_average")
 
     def __init__(self, domain: Domain, items: int, rank: int, real: Any, random: np.random.Generator) -> None:
         self.middle, reach = domain.enclosure()
@@ -44,17 +46,6 @@ class InputRows:
         self.rows = self.previous = start.repeat(items, axis=0)
         self.on_box = self.box_average = self.pull = np.zeros((items, len(reach)), real)
         self.on_ball = self.ball_average = np.zeros((items, 1), real)
-
-    def __getitem__(self, items: Array) -> Self:
-        other = copy.copy(self)
-        other.rows = self.rows[items]
-        other.previous = self.previous[items]
-        other.pull = self.pull[items]
-        other.on_box = self.on_box[items]
-        other.box_average = self.box_average[items]
-        other.on_ball = self.on_ball[items]
-        other.ball_average = self.ball_average[items]
-        return other
 
     def average(self, rate: float) -> None:
         self.box_average = self.box_average + rate * (self.on_box - self.box_average)

@@ -6,23 +6,23 @@ neuron is linear in both directions. With g the gradient at h, y that at z, and 
     h = slope z + (g + on_gap e) / (2 gate),        y = slope g + 2 bend z + on_input e.
 """
 
-import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.solvers.sweeps.closed_form import Products, best_cuts, best_gate
 from nnverify.solvers.sweeps.input_rows import inner
+from nnverify.solvers.sweeps.items import Items
 
 # Each row counts as having a little spread of its own, its blur. That keeps the multipliers finite and steady.
 _GRADIENT_BLUR = 0.022
 _SHARED_BLUR = 0.1  # of the layer's mean square, for a neuron with almost no gradient
 _LEAST_ROOM = 1e-3  # of the squared width, for a neuron at the edge of its range
 _LEAST_SIDE = 1e-4  # a range is widened until each side of zero has this share of it
-_RANGE_RATE = 0.1
+_MEAN_RATE = 1.0  # a step of the mean's multiplier, in typical gradients per width by which the mean is outside
+_SPLIT_GATE = 1e4  # a split neuron's h is its slope times z, so a large multiplier on the difference costs nothing
 _SMALL = 1e-14
 
 
@@ -38,10 +38,12 @@ class Terms:
     constant: Array
 
 
-class Neurons(ABC):
+class Neurons(Items, ABC):
     """`offset` is z where the inputs are at their middle and all unstable outputs are zero. `goal` is the objective's
     coefficient on h. The range of z runs from -`depth` to `upper`.
     """
+
+    PER_ITEM = ("offset", "goal", "upper", "depth", "is_split", "z", "zz", "h", "g", "gg", "multipliers", "averages")
 
     def __init__(self, offset: Array, goal: Array, gradient: Array, rank: int) -> None:
         self.offset = np.tile(offset, (len(goal), 1))
@@ -54,12 +56,8 @@ class Neurons(ABC):
         first[:, 0] = gradient - goal
         self.take_gradient(first)
 
-    def __getitem__(self, items: Array) -> Self:
-        other = copy.copy(self)
-        vars(other).update({name: value[items] for name, value in vars(self).items()})
-        return other
-
     def set_range(self, lower: Array, upper: Array) -> None:
+        self.is_split = np.broadcast_to((lower >= 0) | (upper <= 0), self.goal.shape)
         width = upper - lower
         least = _LEAST_SIDE * np.maximum(width, _LEAST_SIDE * width.mean()) + _SMALL**2
         self.upper, self.depth = (
@@ -124,46 +122,45 @@ class Neurons(ABC):
 
 
 class CutNeurons(Neurons):
-    """The multipliers are those of the gate, the upper cut, the lower cut, and (z + depth e).(upper e - z) >= 0.
+    """The multipliers are those of the gate, the upper cut and the lower cut, and a signed one for the mean of z.
 
-    The last constraint follows from the others, but only as a wall. Its own multiplier keeps z away from the wall.
+    That the mean lies in the range follows from the cuts, but only as a wall. Its own multiplier keeps z away from
+    the wall. A neuron that a search has split is linear, and has only that multiplier.
     """
 
     def respond(self, rate: float) -> None:
-        gate, upper_cut, lower_cut, on_range = self.multipliers.swapaxes(0, 1)
+        gate, upper_cut, lower_cut, on_mean = self.multipliers.swapaxes(0, 1)
         products = self._products()
         if rate:
             best_upper, best_lower = best_cuts(products, self.upper, self.depth)
-            upper_cut += rate * (best_upper - upper_cut)
-            lower_cut += rate * (best_lower - lower_cut)
-            radius = (self.upper + self.depth) / 2
-            centre = (self.upper - self.depth) / 2
-            excess = (np.square(products.z_mean - centre) + self.zz) / (radius * radius) - 1
+            upper_cut += rate * (np.where(self.is_split, 0, best_upper) - upper_cut)
+            lower_cut += rate * (np.where(self.is_split, 0, best_lower) - lower_cut)
             typical = np.sqrt((self.gg + np.square(products.g_mean)).mean(axis=1, keepdims=True))
-            np.maximum(on_range + _RANGE_RATE * typical / radius * np.minimum(excess, 1), 0, out=on_range)
+            step = _MEAN_RATE * typical / (self.upper + self.depth)
+            upward = np.maximum(on_mean - step * (products.z_mean + self.depth), 0)
+            on_mean[:] = upward + np.minimum(on_mean + step * (self.upper - products.z_mean), 0)
         gate[:] = best_gate(products, lower_cut - upper_cut, upper_cut * self.upper + lower_cut * self.depth)
 
     def terms(self, multipliers: Array) -> Terms:
-        gate, upper_cut, lower_cut, on_range = multipliers.swapaxes(0, 1)
+        gate, upper_cut, lower_cut, on_mean = multipliers.swapaxes(0, 1)
         slope = 0.5 + (lower_cut - upper_cut) / (2 * gate)
         lowered = lower_cut * self.depth
         on_gap = upper_cut * self.upper + lowered
-        raised = on_range * self.upper
-        return Terms(
-            slope=slope,
-            gate=gate,
-            bend=gate * slope * slope - lower_cut - on_range,
-            on_gap=on_gap,
-            on_input=slope * on_gap - lowered + raised - on_range * self.depth,
-            constant=raised * self.depth,
-        )
+        bend = gate * slope * slope - lower_cut
+        on_input = slope * on_gap - lowered
+        if self.is_split.any():
+            slope = np.where(self.is_split, self.upper > self.depth, slope)
+            gate = np.where(self.is_split, _SPLIT_GATE * gate, gate)
+            bend, on_gap, on_input = (np.where(self.is_split, 0, term) for term in (bend, on_gap, on_input))
+        constant = np.maximum(on_mean * self.depth, -on_mean * self.upper)
+        return Terms(slope, gate, bend, on_gap=on_gap, on_input=on_input + on_mean, constant=constant)
 
     def stakes(self) -> Array:
         """(item, end, neuron): what the bound would gain, to first order, if the lower or the upper end were zero."""
-        _, upper_cut, lower_cut, on_range = self.averages.swapaxes(0, 1)
+        _, upper_cut, lower_cut, on_mean = self.averages.swapaxes(0, 1)
         h, z = self.h[:, 0], self.z[:, 0]
-        lower = self.depth * (lower_cut * (h - z) + on_range * (self.upper - z))
-        return np.stack([lower, self.upper * (upper_cut * h + on_range * (self.depth + z))], axis=1)
+        lower = self.depth * (lower_cut * (h - z) + np.maximum(on_mean, 0))
+        return np.stack([lower, self.upper * (upper_cut * h + np.maximum(-on_mean, 0))], axis=1)
 
 
 class PlainNeurons(Neurons):

@@ -10,7 +10,6 @@ A sweep runs the rows forward, each neuron answering its last gradient. It runs 
 choosing its multipliers anew. Then the inputs take a step. An item is one objective, on one node of a search.
 """
 
-import copy
 from collections.abc import Sequence
 from typing import Self
 
@@ -24,6 +23,7 @@ from nnverify.solvers.operators import pull
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.input_rows import InputRows
+from nnverify.solvers.sweeps.items import Items
 from nnverify.solvers.sweeps.neurons import CutNeurons, Neurons, PlainNeurons
 from nnverify.solvers.sweeps.reduced import reduced_stages
 
@@ -39,12 +39,14 @@ _BATCH_ENTRIES = 700_000
 _SINGLE_RANGE = 1e4  # widths further than this from 1 need double precision, since their fourth powers occur
 
 
-class CutSweeps:
+class CutSweeps(Items):
     """One item per row of `objective`. `passes` has the network's hidden layers.
 
     `estimates` are the items' values after the last run. They are no bounds. Without `cuts`, the relaxation is Shor's
     with the triangle.
     """
+
+    PER_ITEM = ("constant", "scale", "goal", "curvature", "estimates")
 
     def __init__(self, passes: Passes, bounds: NeuronBounds, objective: Affine, cuts: bool = True) -> None:
         phases = bounds.phases()
@@ -78,16 +80,19 @@ class CutSweeps:
         return len(self.scale)
 
     def __getitem__(self, items: Array) -> Self:
-        """A copy of some items, which goes on from where they are."""
-        other = copy.copy(self)
+        other = super().__getitem__(items)
         other.inputs = self.inputs[items]
         other.neurons = {source: neurons[items] for source, neurons in self.neurons.items()}
-        other.constant = self.constant[items]
-        other.scale = self.scale[items]
-        other.goal = self.goal[items]
-        other.curvature = self.curvature[items]
-        other.estimates = self.estimates[items]
         return other
+
+    def followed_by(self, others: Sequence[Self]) -> Self:
+        result = super().followed_by(others)
+        result.inputs = self.inputs.followed_by([other.inputs for other in others])
+        result.neurons = {
+            source: neurons.followed_by([other.neurons[source] for other in others])
+            for source, neurons in self.neurons.items()
+        }
+        return result
 
     def set_ranges(self, bounds: NeuronBounds, age: int = 0) -> None:
         """Use these ranges, which may have a node per item. The steps are then as bold as after `age` sweeps."""

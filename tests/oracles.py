@@ -123,3 +123,31 @@ def spoiled(values, random):
         values[: len(values) // 2],
         np.zeros(0),
     ]
+
+
+def exact_graph_maximum(network, box):
+    """As `exact_maximum`, for output 0 of any graph of layers."""
+    sizes = [network.input_size, *network.hidden_sizes]
+    starts, count = np.cumsum([0, *sizes]), sum(sizes[1:])
+    picks = np.eye(starts[-1] + count)  # x and h, then one binary per neuron
+    lower, upper = box.outer.lower, box.outer.upper
+    reach, constraints = np.r_[np.maximum(-lower, upper), np.zeros(2 * count)], []
+    for k, layer in enumerate(network.layers):
+        linear = sum(
+            weight.mid @ picks[starts[source] : starts[source + 1]] for source, weight in layer.weights.items()
+        )
+        bias = layer.bias.mid
+        if layer is network.layers[-1]:
+            break
+        own = slice(starts[k + 1], starts[k + 2])
+        reach[own] = np.abs(linear) @ reach + np.abs(bias)
+        h, on = picks[own], reach[own, None] * picks[own.start + count : own.stop + count]
+        constraints += [
+            LinearConstraint(h - linear, bias),
+            LinearConstraint(h - linear + on, ub=bias + reach[own]),
+            LinearConstraint(h - on, ub=0),
+        ]
+    bounds = Bounds(np.r_[lower, np.zeros(2 * count)], np.r_[upper, np.full(count, np.inf), np.ones(count)])
+    binary = np.r_[np.zeros(starts[-1]), np.ones(count)]
+    found = milp(-linear[0], constraints=constraints, integrality=binary, bounds=bounds, options={"mip_rel_gap": 1e-9})
+    return bias[0] - found.fun

@@ -95,3 +95,13 @@ def test_a_saved_module_is_never_unpickled(tmp_path):
     torch.save(nn.Linear(2, 2), tmp_path / "m.pt")
     with pytest.raises(nnverify.InputError, match=r"torch\.onnx\.export"):
         nnverify.load(tmp_path / "m.pt")
+
+
+def test_the_hash_of_a_module_never_changes():
+    """Stored certificates name a module by it."""
+    convolutions = [nn.Conv2d(2, 4, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2), nn.Conv2d(4, 4, 3, stride=2), nn.ReLU6()]
+    module = nn.Sequential(*convolutions, nn.Flatten(), nn.Linear(36, 3), nn.LeakyReLU(0.25))
+    for parameter in module.parameters():
+        parameter.data = (torch.arange(parameter.numel()) % 7 - 3).view(parameter.shape) / 8
+    released = "0a3cca008c4ad5390dbe6847daf4696866f6a5421ac30617a4aca2661a32ef79"
+    assert nnverify.load(module, (2, 16, 16)).sha256 == released

@@ -16,6 +16,7 @@ _SHIFTS = np.outer([-1, 1], 2.0 ** np.arange(-3, 13)).ravel()  # by which a line
 _LINE_SEARCHES = 4
 _POWER_STEPS = 8
 _MOST_STARTS = 6
+_JITTERS = (0, 1e-9, -1e-9, 1e-5, -1e-5)  # relative
 _DIFFERENCE = 1e-4  # the step of the central differences through the final operator
 
 
@@ -47,9 +48,17 @@ class RealSlopes:
                 points = self._best_on_lines(points, target)
             slopes, directions = self._estimates(points, target)
             best = int(np.argmax(slopes))
-            found = Witness(0.0, points[best], directions[best] if target is None else None)
-            slope = proved_slope(self.network, target, found, self.euclidean, after_final=True)
-            return Witness(slope, found.point, found.direction)
+            direction = directions[best] if target is None else None
+            for point in self._near(points[best]):
+                found = Witness(0.0, point, direction)
+                if (slope := proved_slope(self.network, target, found, self.euclidean, after_final=True)) > 0:
+                    break
+            return Witness(slope, point, direction)
+
+    def _near(self, point: Array) -> Array:
+        """The point, and then others beside it, since a point on a kink has no slope."""
+        steps = np.outer(_JITTERS, np.random.default_rng(0).standard_normal(len(point))) * (np.abs(point).max() or 1)
+        return point + steps if self.region is None else self.region.project(point + steps)
 
     def _best_on_lines(self, points: Array, target: Target | None) -> Array:
         *hidden, scores = self.passes.forward(points)

@@ -23,7 +23,7 @@ from nnverify.proof.points import PointOutputs, output_ranges, within_radius
 from nnverify.proof.rounding import add_up
 
 if TYPE_CHECKING:
-    from nnverify.certificates.claims.lipschitz import LipschitzStatement
+    from nnverify.certificates.claims.lipschitz import LipschitzClaim, LipschitzProof, LipschitzStatement
 
 _MOST_THREADS = 4  # past this, they wait for the interpreter
 _BATCH_ENTRIES = 2**20
@@ -126,18 +126,32 @@ class RobustnessClaim(StoredRows):
 
 
 @dataclass(frozen=True)
-class RobustnessProof:
-    """An input without a refutation is certified by the margins' Lipschitz `constants` alone."""
+class Margins:
+    """A `LipschitzStatement`. Its code is loaded only for a certificate that has one."""
 
-    constants: "LipschitzStatement | None"
-    inputs: tuple[Refutation | None, ...]
-    counterexamples: Table | None = None
+    claim: "LipschitzClaim"
+    proof: "LipschitzProof"
 
     @staticmethod
     def late_names() -> dict[str, Any]:
+        from nnverify.certificates.claims.lipschitz import LipschitzClaim, LipschitzProof
+
+        return {"LipschitzClaim": LipschitzClaim, "LipschitzProof": LipschitzProof}
+
+    @property
+    def statement(self) -> "LipschitzStatement":
         from nnverify.certificates.claims.lipschitz import LipschitzStatement
 
-        return {"LipschitzStatement": LipschitzStatement}
+        return LipschitzStatement(self.claim, self.proof)
+
+
+@dataclass(frozen=True)
+class RobustnessProof:
+    """An input without a refutation is certified by the margins' Lipschitz `constants` alone."""
+
+    constants: Margins | None
+    inputs: tuple[Refutation | None, ...]
+    counterexamples: Table | None = None
 
 
 @dataclass(frozen=True)
@@ -156,7 +170,8 @@ class RobustnessCertificate:
         ]
 
     def _check_certified(self, network: Network) -> Iterator[str]:
-        claim, statement = self.claim, self.proof.constants
+        claim = self.claim
+        statement = None if self.proof.constants is None else self.proof.constants.statement
         if statement is not None:
             if statement.claim.norm != claim.norm or statement.claim.region is not None:
                 raise ValueError("its Lipschitz constants are for another norm or region")

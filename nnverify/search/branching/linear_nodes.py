@@ -150,7 +150,7 @@ class LinearBranching:
         losses = np.where(unstable, weights * chords * -lower + 1e-300, 0)
         axes = self.inputs + losses.argmax(axis=1)
         positions = np.zeros(count)
-        if self.cuts_inputs:
+        if self.cuts_inputs and self.root.domain.free:
             inputs, gains = self._best_inputs(nodes, chords, losses)
             low = nodes.domain.lower[np.arange(count), inputs]
             high = nodes.domain.upper[np.arange(count), inputs]

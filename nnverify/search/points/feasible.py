@@ -92,7 +92,7 @@ class PointSearch:
         with np.errstate(all="ignore"):
             points = [self.rounded(start) for start in starts]
             values = np.array([self.offer(point) for point in points])
-            if self.problem.repair or not points:
+            if self.problem.repair or not points or np.any(self.problem.lower > self.problem.upper):
                 return
             for k in [0, *(1 + np.argsort(-values[1:]))][:searches]:
                 point = points[k] if self.free.all() else self._flipped(points[k], deadline)

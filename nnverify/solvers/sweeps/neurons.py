@@ -19,11 +19,12 @@ from nnverify.solvers.sweeps.items import Items
 # Each row counts as having a little spread of its own, its blur. That keeps the multipliers finite and steady.
 _GRADIENT_BLUR = 0.022
 _SHARED_BLUR = 0.1  # of the layer's mean square, for a neuron with almost no gradient
+_LEAST_STAKE = 3e-3  # of the objective's size: the least gradient times a mean width, for a whole layer
 _LEAST_ROOM = 1e-3  # of the squared width, for a neuron at the edge of its range
 _LEAST_SIDE = 1e-4  # a range is widened until each side of zero has this share of it
 _MEAN_RATE = 1.0  # a step of the mean's multiplier, in typical gradients per width by which the mean is outside
 _SPLIT_GATE = 1e4  # a split neuron's h is its slope times z, so a large multiplier on the difference costs nothing
-_SMALL = 1e-14
+_SMALL = {"float32": 1e-14, "float64": 1e-100}  # its square is still a normal number
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Neurons(Items, ABC):
     def __init__(self, offset: Array, goal: Array, gradient: Array, rank: int) -> None:
         self.offset = np.tile(offset, (len(goal), 1))
         self.goal = goal
-        self.z = self.h = np.zeros((len(goal), rank, len(offset)), goal.dtype)
+        self.least_square = self.small = _SMALL[goal.dtype.name]
+        self.z = self.h = self.g = np.zeros((len(goal), rank, len(offset)), goal.dtype)
         self.upper = self.depth = self.zz = np.zeros_like(goal)
         self.multipliers = np.zeros((len(goal), 4, len(offset)), goal.dtype)  # their meaning is the subclass's
         self.averages = self.multipliers.copy()
@@ -59,7 +61,8 @@ class Neurons(Items, ABC):
     def set_range(self, lower: Array, upper: Array) -> None:
         self.is_split = np.broadcast_to((lower >= 0) | (upper <= 0), self.goal.shape)
         width = upper - lower
-        least = _LEAST_SIDE * np.maximum(width, _LEAST_SIDE * width.mean()) + _SMALL**2
+        self.least_square = (_LEAST_STAKE / (float(width.mean()) + self.small)) ** 2
+        least = _LEAST_SIDE * np.maximum(width, _LEAST_SIDE * width.mean()) + self.small**2
         self.upper, self.depth = (
             np.broadcast_to(np.maximum(side, least), self.goal.shape).astype(self.goal.dtype)
             for side in (upper, -lower)
@@ -72,11 +75,14 @@ class Neurons(Items, ABC):
         self.z = z
         self.zz = spread + blur**2 * np.maximum(room, _LEAST_ROOM * np.square(self.upper + self.depth))
 
-    def take_gradient(self, g: Array) -> None:
+    def take_gradient(self, g: Array, memory: float = 0.0) -> None:
+        """A share of the last gradient is kept, since layers that answer each other in full can swing for ever."""
         g[:, 0] += self.goal
+        if memory:
+            g += memory * (self.g - g)
         spread = inner(g[:, 1:], g[:, 1:])
         squares = spread + g[:, 0] * g[:, 0]
-        shared = _SHARED_BLUR * squares.mean(axis=1, keepdims=True) + _SMALL
+        shared = _SHARED_BLUR * squares.mean(axis=1, keepdims=True) + self.least_square
         self.g = g
         self.gg = spread + _GRADIENT_BLUR**2 * (squares + shared)
 
@@ -117,7 +123,7 @@ class Neurons(Items, ABC):
         """What a split is likely to gain: the size of the gradient, times how far the mean is from both phases."""
         above_zero = np.maximum(self.h[:, 0], 0)
         above_input = np.maximum(self.h[:, 0] - self.z[:, 0], 0)
-        distance = above_zero * above_input / (above_zero + above_input + _SMALL)
+        distance = above_zero * above_input / (above_zero + above_input + self.small)
         return np.sqrt(np.square(self.g[:, 0]) + self.gg) * distance
 
 

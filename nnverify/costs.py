@@ -121,7 +121,7 @@ def tightens_each_node(size: Size) -> bool:
 _SWEEP_RANK = 8
 _USUAL_SWEEPS = 24
 DEFAULT_SEMIDEFINITE = seconds(30)  # the most for one bound, without a time limit
-DEFAULT_TIGHTENING = seconds(1.2)  # per input, without a time limit
+DEFAULT_TIGHTENING = seconds(1.0)  # per input, without a time limit
 _NEAR_MISS_BRANCHING = seconds(0.6)  # per group, without a time limit
 _FEW_SPLITS = 0.2
 _SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range
@@ -130,7 +130,7 @@ _TIGHTENING_TIME = 0.6  # of the time left
 
 def cut_sweep(size: Size) -> float:
     """One sweep of one item, within a batch."""
-    return _SWEEP_RANK * round_trip(size) + 150 * _PER_ENTRY * sum(size.unstable)
+    return _SWEEP_RANK * round_trip(size) + 150 * _PER_ENTRY * sum(size.unstable) + 30 * _PER_CALL * size.depth
 
 
 def _front(size: Size) -> float:

@@ -28,12 +28,12 @@ from nnverify.solvers.sweeps.neurons import CutNeurons, Neurons, PlainNeurons
 from nnverify.solvers.sweeps.reduced import reduced_stages
 
 RANK = 8
-# These four go from their first values to their last, and are half way after `_SETTLING_SWEEPS`.
+# These three go from their first values to their last, and are half way after `_SETTLING_SWEEPS`.
 _BLURS = (0.05, 0.012)
 _STRIDES = (2.7, 0.3)
 _RATES = (1.0, 0.05)
-_MEMORIES = (0.0, 0.7)
 _SETTLING_SWEEPS = 7
+_MEMORY, _MEMORY_SWEEPS = 0.75, 40  # the share of its last gradient that a neuron keeps, and when half of it is reached
 _AVERAGED_SHARE = 0.25  # of the sweeps so far, over which the multipliers are averaged
 _CURVATURE_PERIOD = 4
 _BATCH_ENTRIES = 700_000
@@ -137,13 +137,13 @@ class CutSweeps(Items):
     def _backward(self) -> Array:
         height = len(self) * RANK
         found = dict[int, Array]()
+        age = self.age + self.count
+        memory = _MEMORY * age / (age + _MEMORY_SWEEPS)
         for stage in reversed(self.stages):
             rows = found.pop(stage.source) if stage.source in found else np.zeros((height, stage.width), self.real)
             neurons = self.neurons.get(stage.source)
             if neurons is not None:
-                neurons.take_gradient(
-                    stage.unstable_part(rows).reshape(len(self), RANK, -1), self._scheduled(_MEMORIES)
-                )
+                neurons.take_gradient(stage.unstable_part(rows).reshape(len(self), RANK, -1), memory)
                 neurons.respond(self._scheduled(_RATES))
             stage.pass_on(rows, None if neurons is None else neurons.pull())
             pull(stage.operators, rows, found)

@@ -1,0 +1,83 @@
+"""`check` loads nothing below the line of trust, and the docs list what it does load."""
+
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import nnverify
+from tests.analyses.test_final_operators import model_ending_in
+from tests.analyses.test_verify import write_property
+from tests.conftest import ROOT
+
+SCRIPT = """
+import json, sys, nnverify
+assert nnverify.check(**json.loads(sys.argv[1])).accepted
+print(json.dumps([module.__file__ for name, module in sys.modules.items() if name.startswith("nnverify.")]))
+"""
+COMMON = ["every claim", "arithmetic", "ranges, linear bounds and trees"]
+LIPSCHITZ, NAMED = "`lipschitz`, and the global margins of `certify`", "a named relaxation, and `pop`"
+MOST_LINES = 3500  # that are not blank
+
+
+def documented():
+    section = (ROOT / "docs/guarantees.md").read_text().split("## The trusted code")[1].split("\n## ")[0]
+    rows = re.findall(r"^\| (.+) \| (`.+`) \|$", section, re.M)
+    return {need: re.findall("`(.+?)`", modules) for need, modules in rows}
+
+
+def loaded(**arguments):
+    done = subprocess.run([sys.executable, "-c", SCRIPT, json.dumps(arguments, default=str)], capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    files = (file for file in json.loads(done.stdout) if not file.endswith("__init__.py"))
+    return {file.split("nnverify/")[-1].removesuffix(".py") for file in files}
+
+
+def covers(entry, module):
+    return module == entry or (entry.endswith("/") and module.startswith(entry))
+
+
+def code_lines(modules):
+    files = [ROOT / "nnverify" / f"{module}.py" for module in modules if not module.startswith("readers/")]
+    return sum(1 for file in files for line in file.read_text().splitlines() if line.strip())
+
+
+@pytest.fixture(scope="module")
+def cases(tmp_path_factory):
+    """The rows of the table that each certificate needs, and the modules that its check loads."""
+    folder, old, new = tmp_path_factory.mktemp("c"), ROOT / "tests/stored/format-1", ROOT / "tests/stored/format-2"
+    final = model_ending_in(folder, "Softmax")
+    spec = write_property(folder, [-1], [1], 3, "(assert (>= Y_0 0.9))")
+    nnverify.verify(final, spec).save(folder / "final.cert")
+    nnverify.lipschitz(final, after_final=True, method="product").save(folder / "chain.cert")
+    options = ["`--data`, `--property`, `--exact`", "a final operator"]
+    listed = [
+        (["`certify`", "range cuts", LIPSCHITZ], new / "certify.cert", {}),
+        (["`verify`", "range cuts"], new / "verify-unsat.cert", {}),
+        ([LIPSCHITZ], new / "lipschitz-gates.cert", {}),
+        ([LIPSCHITZ, NAMED], new / "lipschitz-hr2.cert", {}),
+        ([NAMED], new / "pop.cert", {"model": new / "problem.txt"}),
+        (["`certify`", LIPSCHITZ, "format 1"], old / "certify.cert", {"model": old / "model.onnx"}),
+        ([LIPSCHITZ, *options], folder / "chain.cert", {"model": final, "exact": True}),
+        (["`verify`", *options], folder / "final.cert", {"model": final, "property": spec}),
+    ]
+    return [(rows, loaded(**{"certificate": path, "model": new / "model.onnx", **more})) for rows, path, more in listed]
+
+
+def test_the_table_holds_exactly_what_is_loaded(cases):
+    table = documented()
+    for rows, modules in cases:
+        allowed = [entry for row in COMMON + rows for entry in table[row]]
+        if "`--data`, `--property`, `--exact`" in rows:  # the exact steps stand in for those of every proof
+            allowed += [entry for entries in table.values() for entry in entries if entry.startswith("proof/")]
+        assert [module for module in modules if not any(covers(entry, module) for entry in allowed)] == []
+    everything = set().union(*(modules for _, modules in cases))
+    entries = {entry for entries in table.values() for entry in entries}
+    assert [entry for entry in entries if not any(covers(entry, module) for module in everything)] == []
+
+
+def test_the_trusted_code_of_a_network_is_short(cases):
+    assert np.max([code_lines(modules) for _, modules in cases[:3]]) <= MOST_LINES

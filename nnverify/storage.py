@@ -6,6 +6,7 @@ from pathlib import Path
 
 from nnverify.errors import InputError
 
+_SHOWN_DIGITS = 16
 PathLike = str | os.PathLike[str]
 
 
@@ -42,3 +43,8 @@ def _replace(target: Path, data: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def short_hash(sha256: str) -> str:
+    """As it is printed. A stored one may hold anything, so only letters and digits are shown."""
+    return "".join(filter(str.isalnum, sha256[:_SHOWN_DIGITS])) + "..."

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.errors import InputError, TooLargeError
+from nnverify.errors import InputError, TooLargeError, quoted
 from nnverify.resources import megabytes
 from nnverify.storage import PathLike, write_atomically
 
@@ -18,6 +18,7 @@ MAX_DOCUMENT = 2**28
 MAX_ARRAYS = 2**31
 _TYPES = ("<f8", "<f4", "<i8", "|u1", "|b1")
 _ALIGNMENT = 8
+_MOST_EMPTY_ROWS = 2**20
 
 
 def packed(value: Any) -> tuple[Any, bytes]:
@@ -51,7 +52,7 @@ def unpacked(value: Any, data: bytes) -> Any:
         raise ValueError("an array has an unknown type, or an offset or a size that is out of range")
     if offset + math.prod(shape) * np.dtype(kind).itemsize > len(data):
         raise ValueError(f"an array of shape {shape} is larger than the data that the file holds")
-    if max(shape, default=0) > max(len(data), 2**20):  # an empty array could still claim any number of rows
+    if max(shape, default=0) > max(len(data), _MOST_EMPTY_ROWS):  # an empty array could still claim any number of rows
         raise ValueError(f"an array of shape {shape} is past the limit")
     return np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape)
 
@@ -76,7 +77,7 @@ def read_archive(path: PathLike) -> tuple[int, dict[str, Any]]:
             version = document.pop("format")
             if type(version) is not int or not 1 <= version <= FORMAT:
                 raise InputError(
-                    f"it has format {version!s:.20}, and this version reads 1 to {FORMAT}; upgrade nnverify"
+                    f"it has format {version if type(version) is int else quoted(str(version))}, and this version reads 1 to {FORMAT}; upgrade nnverify"
                 )
             return version, dict(unpacked(document, _member(archive, "arrays.bin", MAX_ARRAYS)))
     except InputError as error:

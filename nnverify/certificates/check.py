@@ -10,11 +10,11 @@ import numpy as np
 
 from nnverify.certificates.archive import FORMAT, read_archive, write_archive
 from nnverify.certificates.schema import parsed, plain
-from nnverify.errors import InputError, Rejected, TooLargeError
+from nnverify.errors import InputError, Rejected, TooLargeError, quoted
 from nnverify.network.graph import Network
 from nnverify.readers.models.load import load
 from nnverify.resources import one_thread
-from nnverify.storage import PathLike
+from nnverify.storage import PathLike, short_hash
 
 _LARGEST_EXACT = 400
 # What evidence that does not fit its network raises, in the schema or in NumPy.
@@ -82,11 +82,11 @@ def check(
             name = subject.name
             sha256 = subject.sha256
             notices = subject.notices
-        title = f"{name} (SHA-256 {sha256[:16]}...)"
+        title = f"{name} (SHA-256 {short_hash(sha256)})"
         arithmetic = _exact_arithmetic(subject) if exact else None
         with _misfits_rejected():
             if fields["model"] != sha256:
-                raise Rejected(f"it is for the model with SHA-256 {fields['model']!r:.17}...', not for {title}")
+                raise Rejected(f"it is for the model with SHA-256 {short_hash(str(fields['model']))}, not for {title}")
             stored = parsed(schema, _current(version, fields, subject), "the certificate")
         claims = _confirmed_files(stored, subject, (data, labels, label_column), scale, property)
         with _misfits_rejected(), one_thread(), np.errstate(all="ignore"):
@@ -127,7 +127,7 @@ def _certificate_class(kind: Any, path: PathLike) -> Any:
         from nnverify.certificates.claims.problems import ProblemCertificate
 
         return ProblemCertificate
-    raise InputError(f"{path}: it is a certificate of the unknown kind {kind!r:.40}")
+    raise InputError(f"{path}: it is a certificate of the unknown kind {quoted(str(kind))}")
 
 
 def _current(version: int, fields: dict[str, Any], subject: Any) -> dict[str, Any]:

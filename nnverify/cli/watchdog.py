@@ -12,10 +12,8 @@ from nnverify.cli.output import BAD_INPUT, UNEXPECTED, end_progress
 from nnverify.errors import InputError
 from nnverify.resources import Deadline
 
-_GRACE_SHARE, _GRACE_SECONDS = (
-    0.08,
-    1.0,
-)  # past the limit; the rest of a tenth and two seconds is for starting and ending
+# How long past its limit a command may go. The rest of a tenth and two seconds is for starting and ending.
+_GRACE_SHARE, _GRACE_SECONDS = 0.08, 1.0
 
 
 class Watchdog:

@@ -55,7 +55,7 @@ def _share(values: Sequence[Fraction]) -> Ends:
 
 def _log_share(values: Sequence[Fraction]) -> Ends:
     lead = values[0] - max(values)
-    (lows, highs) = zip(*_exponentials(values))
+    lows, highs = zip(*_exponentials(values))
     return lead - log_ends(sum(highs, Fraction(0)))[1], lead - log_ends(sum(lows, Fraction(0)))[0]
 
 

@@ -47,7 +47,7 @@ def _around(center: ArrayLike, radius: float, clip: Clip | None) -> tuple[Array,
     """The centre, and the clipped box around it rounded outward and inward."""
     point = _vector(center, "the centre")
     radius = checked_radius(radius)
-    (low, high) = checked_clip(clip)
+    low, high = checked_clip(clip)
     reach = reaching(radius)
     outer = Domain(
         np.maximum(add_down(point, -reach), -reaching(-low)), np.minimum(add_up(point, reach), reaching(high))

@@ -121,5 +121,11 @@ class ReluSystem:
         ball = bounds.domain.center is not None
         counts = tuple(int(mask.sum()) for mask in phases.unstable)
         return cls(
-            result.inputs, ball, result.neurons, add_down(lower, -TINY), add_up(upper, TINY), result.outputs, counts
+            inputs=result.inputs,
+            ball=ball,
+            neurons=result.neurons,
+            lower=add_down(lower, -TINY),
+            upper=add_up(upper, TINY),
+            outputs=result.outputs,
+            counts=counts,
         )

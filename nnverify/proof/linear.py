@@ -268,7 +268,7 @@ class NeuronBounds:
             layer = self.layers[k]
             lower, upper = _owned(self.lower[k], owner), _owned(self.upper[k], owner)
             if choice is usual_choice and lower.ndim == 1:
-                (on_input, gap) = _through_usual_lines(on_output, lower, upper)
+                on_input, gap = _through_usual_lines(on_output, lower, upper)
                 noise = self.rounding_of(k)
             else:
                 on_output = on_output.toarray() if sparse.issparse(on_output) else on_output

@@ -16,7 +16,7 @@ from nnverify.proof.linear import Choice, NeuronBounds, chord_slopes
 from nnverify.proof.rounding import Interval
 
 LEAF = -1
-SLOPE_STEPS = 255  # a stored slope is a number of these steps between 0 and 1
+SLOPE_LEVELS = 255  # a stored slope is a byte, divided by this
 _BATCH_ENTRIES = 2**16
 
 
@@ -53,7 +53,7 @@ class Slopes:
 
         def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:
             free = (on_output < 0) & (lower < 0) & (upper > 0)
-            slopes = np.where(free, self.below[:, spans[k]] / SLOPE_STEPS, chord_slopes(lower, upper))
+            slopes = np.where(free, self.below[:, spans[k]] / SLOPE_LEVELS, chord_slopes(lower, upper))
             return on_output * slopes + self.extra[:, spans[k]]
 
         return choose

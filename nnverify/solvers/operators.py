@@ -59,7 +59,7 @@ class _RuntimeConvolution:
 
     def __init__(self, weight: Convolution) -> None:
         self.geometry = weight.geometry
-        (filters, depth, _) = weight.kernel.shape
+        filters, depth, _ = weight.kernel.shape
         self.kernel = weight.kernel.mid.reshape(filters, depth, *self.geometry.window.kernel).astype(np.float32)
 
     @staticmethod

@@ -119,7 +119,7 @@ def training(data: Path, unit: float, scratch: Path) -> str:
         optimiser = torch.optim.Adam(model.parameters())
         penalties = (float, LipschitzPenalty(model, margin=margin))
         plain, full = (_timed(step, model, optimiser, penalty, repeats=150)[1] for penalty in penalties)
-        name = f"784-500-{outputs}" + ", all margins" * bool(margin)
+        name = f"784-500-{outputs}, all margins" if margin else f"784-500-{outputs}"
         rows.append([name, f"{1000 * plain:.1f}", f"{1000 * full:.1f}", f"{full / plain:.1f}", goal])
     return markdown_table(["network, batch 256, Adam", "plain step, ms", "with the penalty", "ratio", "target"], rows)
 

@@ -26,6 +26,7 @@ from nnverify.resources import Deadline, one_thread
 from nnverify.solvers.conic.interior import solve_interior
 
 CACHE = ROOT / "build" / "papers.jsonl"
+ENOUGH_GAIN = 0.8
 # Tables 10 to 13 of the sublevel paper: levels 0, 4, 6 and 8 for the widths 10, 15, 20, 30 and 40.
 NETWORK_TABLES = {
     ("lipschitz", 10): [
@@ -71,7 +72,8 @@ def published_rows(data: Path) -> Iterator[Row]:
             path = data / "pop" / entry["file"]
             value = entry["value"]
             problem = partial(problems.on_sphere if variant else problems.from_file, path)
-            name += " on the sphere" * bool(variant)
+            if variant:
+                name += " on the sphere"
             if quantity == "shor_bound":
                 yield Row(name, problem, Shor(), value)
             elif quantity.startswith("sublevel_bound"):
@@ -80,9 +82,8 @@ def published_rows(data: Path) -> Iterator[Row]:
             elif quantity.startswith("alpha_bound"):
                 ball = "ball" in quantity
                 relaxation = Polya(0) if "polya" in quantity else Handelman(2)
-                yield Row(
-                    name + " with a ball" * ball, partial(problems.stability, path, ball), relaxation, value, True
-                )
+                name += " with a ball" if ball else ""
+                yield Row(name, partial(problems.stability, path, ball), relaxation, value, reciprocal=True)
             elif quantity.startswith("maxcut_bound"):
                 width = problems.from_file(path).size + 2
                 choices = {
@@ -121,11 +122,10 @@ def remark(row: Row, found: dict[str, float], shor: tuple[float, float] | None) 
         return "agrees"
     if row.level and shor and shor[0] != published:
         share = (shor[1] - value) / (shor[0] - published)
-        return (
-            ("**short**: " if share < 0.8 else "")
-            + f"{share:.0%} of the paper's gain"
-            + ", stopped by the time limit" * bool(found["stopped"])
-        )
+        text = f"{share:.0%} of the paper's gain"
+        if found["stopped"]:
+            text += ", stopped by the time limit"
+        return f"**short**: {text}" if share < ENOUGH_GAIN else text
     return "tighter" if (value < published) == (published > 0) else "**looser**"
 
 
@@ -164,13 +164,14 @@ def report(rows: list[Row], done: dict[str, dict]) -> str:
     remarks = [line[-1] for line in lines]
     short = sum("**" in text for text in remarks)
     missing = remarks.count("not run")
+    not_run = f"; {missing} were not run" if missing else ""
     sections = [done[name]["text"] for name in ("sdplib", *STUDIES) if name in done]
     return (
         "# The papers' results, repeated\n\n`python scripts/benchmarks/papers.py DATA` writes this page. "
         f"Seconds are for one thread on {machine()}.\n\n"
         f"## Published bounds\n\nOf {len(lines)} values, {len(lines) - short - missing} agree or are tighter "
         "or have at least 80% of the paper's gain over Shor's "
-        f"bound; {short} fall short, in bold{f'; {missing} were not run' * bool(missing)}. Ours are proved bounds, "
+        f"bound; {short} fall short, in bold{not_run}. Ours are proved bounds, "
         "shown to seven digits.\n\n"
         "- Every sublevel value depends on the subsets, and so on the chordal extension and the order of the "
         "variables, which differ from the authors'. We also "

@@ -27,6 +27,9 @@ _QUICK_ATTACK = costs.seconds(0.05)
 _THOROUGH_ATTACK = costs.seconds(0.25)
 _ATTACK_STEPS = 50
 _SHORT_ATTACK_STEPS = 15
+_POINTS_FOR_LONG_CLIMBS = 500
+_FIRST_SLOPES, _SECOND_SLOPES, _LAST_SLOPES = 10, 25, 60  # steps
+_SLOPES_TIME = 0.4  # of the time left, for tightening by slopes
 _MOST_RESTARTS = 200
 _MOST_SAMPLES = 20_000
 _HORIZON = 300  # seconds that the plan counts on, if there is no time limit
@@ -76,7 +79,7 @@ def _slopes(steps: int, query: Query, deadline: Deadline) -> None:
 
 def _attack(operations: float, query: Query, deadline: Deadline) -> None:
     points = costs.attack_points(query.size, operations)
-    steps = _ATTACK_STEPS if points > 10 * _ATTACK_STEPS else _SHORT_ATTACK_STEPS
+    steps = _ATTACK_STEPS if points > _POINTS_FOR_LONG_CLIMBS else _SHORT_ATTACK_STEPS
     settings = Attack(
         restarts=max(1, min(int(points / (2 * _ATTACK_STEPS * len(query.open))), _MOST_RESTARTS)),
         steps=steps,
@@ -97,15 +100,15 @@ def _tighter_ranges(query: Query, deadline: Deadline) -> None:
     if costs.affords_cut_bound(query.size, deadline):
         tighter_ranges(query, operations, deadline)
     else:
-        tighter_ranges_by_slopes(query, operations / 2, deadline.share(0.4))
-    bounding.optimised_slopes(query, 60, deadline)
+        tighter_ranges_by_slopes(query, operations / 2, deadline.share(_SLOPES_TIME))
+    bounding.optimised_slopes(query, _LAST_SLOPES, deadline)
 
 
 FIRST_LOOK = [Step("intervals", _intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
 PLAN = [
-    Step("linear", partial(_slopes, 10)),
+    Step("linear", partial(_slopes, _FIRST_SLOPES)),
     Step("linear", bounding.linear, time_share=0.5),
-    Step("linear", partial(_slopes, 25)),
+    Step("linear", partial(_slopes, _SECOND_SLOPES)),
     Step("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
     Step("range cuts", _range_cuts),
     Step("tighter ranges", _tighter_ranges),

@@ -18,6 +18,7 @@ from nnverify.network.regions import Norm
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.norms import slope_at
 from nnverify.proof.rounding import Interval, inflate
+from nnverify.storage import short_hash
 
 # A stated bound leaves this much room, since another machine may round the same proof differently.
 ROOM = 1e-7
@@ -87,7 +88,7 @@ def _side(low: float, high: float) -> str:
 
 
 def _fingerprint(values: Array) -> str:
-    return f"SHA-256 {hashlib.sha256(values.astype('<f8').tobytes()).hexdigest()[:16]}..."
+    return f"SHA-256 {short_hash(hashlib.sha256(values.astype('<f8').tobytes()).hexdigest())}"
 
 
 @dataclass(frozen=True)

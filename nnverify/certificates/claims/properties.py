@@ -10,6 +10,7 @@ from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
 from nnverify.readers.properties.vnnlib import parse_property
+from nnverify.storage import short_hash
 
 _MOST_PRINTED = 400  # characters of a property
 
@@ -53,7 +54,7 @@ class PropertyCertificate:
 
     def _name(self) -> str:
         text = self.claim.property
-        name = f"the stored property (SHA-256 {hashlib.sha256(text.encode()).hexdigest()[:16]}...)"
+        name = f"the stored property (SHA-256 {short_hash(hashlib.sha256(text.encode()).hexdigest())})"
         words = " ".join(word for line in text.split("\n") for word in line.partition(";")[0].split())
         if len(words) <= _MOST_PRINTED and words.isprintable():
             return f"{name}: {words}"

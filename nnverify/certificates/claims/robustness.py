@@ -21,6 +21,7 @@ from nnverify.proof.exact.switch import twins
 from nnverify.proof.layers import Affine
 from nnverify.proof.points import PointOutputs, output_ranges, within_radius
 from nnverify.proof.rounding import add_up
+from nnverify.storage import short_hash
 
 if TYPE_CHECKING:
     from nnverify.certificates.claims.lipschitz import LipschitzClaim, LipschitzProof, LipschitzStatement
@@ -224,11 +225,11 @@ class RobustnessCertificate:
         """Copies of an input count once."""
         distinct = np.unique(np.column_stack([points + 0.0, labels]), axis=0)
         clipped = "" if self.claim.clip is None else f", clipped to {range_text(*self.claim.clip)}"
-        digest = hashlib.sha256(distinct.astype("<f8").tobytes()).hexdigest()[:16]
+        digest = short_hash(hashlib.sha256(distinct.astype("<f8").tobytes()).hexdigest())
         return (
             f"{len(distinct)} stored inputs {verb} l-{self.claim.norm} radius {radius}{clipped} (all different; "
             f"divided by the scale {self.claim.scale!r} they lie in [{rounded_down(points.min())}, "
-            f"{rounded_up(points.max())}]; SHA-256 with their labels {digest}...)"
+            f"{rounded_up(points.max())}]; SHA-256 with their labels {digest})"
         )
 
 

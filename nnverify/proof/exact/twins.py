@@ -26,6 +26,7 @@ from nnverify.proof.multipliers.range_cuts import Linearised
 from nnverify.proof.rounding import Interval
 
 Step = Callable[..., Any]
+_ROOM, _LEAST_ROOM = 1e-12, 1e-100  # above a suggested peak, so that the matrix is strictly definite
 
 
 class Unconfirmed(ArithmeticError):
@@ -176,8 +177,8 @@ def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Arr
         matrix = exact(np.outer(layer.bias.mid, np.eye(1, width)))
         slack = exact(layer.bias.radius())
         for source, weight in layer.weights.items():
-            (mid, rad) = parts(weight)
-            (forms, error) = sources[source]
+            mid, rad = parts(weight)
+            forms, error = sources[source]
             matrix = matrix + product(mid, forms)
             slack = slack + abs(mid) @ error + rad @ (abs(forms).sum(axis=1) + error)
         if k == len(layers) - 1:
@@ -200,7 +201,7 @@ def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Arr
 def congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
     """(T + E) P (T + E)' <= (1 + e) T P T' + (1 + 1/e) E P E', and the last is below a diagonal."""
     found = suggest(transform, shape)
-    (mid, rad) = parts(transform)
+    mid, rad = parts(transform)
     square = exact(np.diag(shape) if shape.ndim == 1 else shape)
     image = product(product(mid, square), mid.T)
     slips = rad @ root_above(square.diagonal())
@@ -258,7 +259,7 @@ def slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, e
     values = [parts(Interval(point))]
     gates = [np.ones(len(point), bool)]
     for layer in layers[:-1]:
-        (mid, rad) = parts(layer.bias)
+        mid, rad = parts(layer.bias)
         varies = np.zeros(layer.size, bool)
         for source, weight in layer.weights.items():
             term = _image(parts(weight), values[source])
@@ -290,7 +291,7 @@ def _quadratic_maximum(form: Array, limits: Array) -> Any:
     for shift in definite.shifts(-near[1:, 1:], near[1:, 0], limits**2):
         peak = definite.inverse_form_bound(Interval(np.diag(shift) - near[1:, 1:]), near[1:, :1])
         if peak is not None:
-            gap = np.diag(exact(np.concatenate([peak[0] * (1 + 1e-12) + 1e-100, shift]))) - form
+            gap = np.diag(exact(np.concatenate([peak[0] * (1 + _ROOM) + _LEAST_ROOM, shift]))) - form
             gap[0, 0] += form[0, 0]
             if is_definite(gap):
                 return form[0, 0] + gap[0, 0] + (exact(shift) * exact(limits) ** 2).sum()

@@ -169,10 +169,10 @@ def _require_values(inputs: Inputs) -> None:
     low, high = checked_clip(inputs.clip)
     for rows in inputs.chunks():
         points = inputs[rows]
+        is_outside = (points < low) | (points > high)
         faults = {
             "is NaN, infinite or above 1e60": ~(np.abs(points) < _LARGEST),
-            f"is outside the clip range [{low:g}, {high:g}]; see --scale, --clip and --no-clip": (points < low)
-            | (points > high),
+            f"is outside the clip range [{low:g}, {high:g}]; see --scale, --clip and --no-clip": is_outside,
         }
         for text, is_faulty in faults.items():
             for row, column in np.argwhere(is_faulty):

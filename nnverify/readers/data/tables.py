@@ -58,7 +58,13 @@ def read_table(text: str, label_column: str | None) -> Table:
     kept = [k for k in range(first, values.shape[1]) if k != label]
     lines = np.array([row.line for row in rows])
     return Table(
-        values[:, kept], values[:, label], lines, names[label], [names[k] for k in kept], named is None, bool(header)
+        values=values[:, kept],
+        labels=values[:, label],
+        lines=lines,
+        label=names[label],
+        columns=[names[k] for k in kept],
+        label_is_guessed=named is None,
+        has_header=bool(header),
     )
 
 

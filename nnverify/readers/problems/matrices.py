@@ -14,6 +14,7 @@ from nnverify.storage import PathLike
 
 MAX_VARIABLES = 1_000_000
 _LARGEST = 1e60
+_MOST_DIGITS = 11
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _Line = tuple[int, list[str]]  # its number and its words
 
@@ -78,7 +79,8 @@ def _matrix(lines: list[_Line], layout: _Layout, content: Content) -> Matrix:
 def _header(line: _Line, layout: _Layout, may_be_oblong: bool) -> tuple[tuple[int, int], int]:
     """`n count`, `rows columns count`, or for a dense file `rows columns`."""
     number, words = line
-    if len(words) not in ((2,) if layout.is_dense else (2, 3)) or not all(w.isdecimal() and len(w) < 12 for w in words):
+    are_counts = all(word.isdecimal() and len(word) <= _MOST_DIGITS for word in words)
+    if not are_counts or len(words) not in ((2,) if layout.is_dense else (2, 3)):
         raise InputError(
             f"line {number}: expected the numbers of variables and entries, found {quoted(' '.join(words))}"
         )

@@ -33,5 +33,15 @@ def read_sdpa(path: PathLike) -> Program:
     value = np.concatenate([-numbers[:count], np.where(variable == 0, -value, value)])
     limits = np.concatenate([[1.0], np.full(count, np.inf)])
     return Program(
-        row, column, value, 0 * value, 0, 0, tuple(groups), limits, np.zeros((0, 2), int), np.zeros((0, 0)), np.zeros(0)
+        row=row,
+        column=column,
+        value=value,
+        error=np.zeros(len(value)),
+        equalities=0,
+        inequalities=0,
+        blocks=tuple(groups),
+        limits=limits,
+        pairs=np.zeros((0, 2), int),
+        forms=np.zeros((0, 0)),
+        variable_limits=np.zeros(0),
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from nnverify.arrays import Array, joined, row_dots, row_norms, unit_rows
 from nnverify.proof.linear import NeuronBounds, chord_slopes
-from nnverify.proof.trees import SLOPE_STEPS, Slopes
+from nnverify.proof.trees import SLOPE_LEVELS, Slopes
 from nnverify.resources import Deadline
 from nnverify.solvers.passes import Passes
 
@@ -40,7 +40,7 @@ def usual_slopes(bounds: NeuronBounds, mixtures: Array) -> Slopes:
     leading = bounds.domain.lower.shape[:-1]
     is_mostly_on = joined(bounds.upper, leading) > -joined(bounds.lower, leading)
     shape = (len(mixtures), is_mostly_on.shape[-1])
-    below = np.where(is_mostly_on, SLOPE_STEPS, 0).astype(np.uint8)
+    below = np.where(is_mostly_on, SLOPE_LEVELS, 0).astype(np.uint8)
     return Slopes(mixtures, np.broadcast_to(below, shape), np.zeros(shape, np.float32))
 
 
@@ -133,7 +133,7 @@ def tune(
         columns = relaxation.columns
         sides = relaxation.sides
         mixtures = start.mixtures.astype(real)
-        below = (start.below[:, columns] / SLOPE_STEPS).astype(real)
+        below = (start.below[:, columns] / SLOPE_LEVELS).astype(real)
         extra = np.where(sides != 0, start.extra[:, columns], 0).astype(real)
         has_splits = bool(sides.any())
         has_mixtures = bool(np.any(np.count_nonzero(mixtures, axis=1) > 1))
@@ -163,7 +163,7 @@ def tune(
                 mixtures /= mixtures.sum(axis=1, keepdims=True)
         mixtures, below, extra, points, on_output = map(np.nan_to_num, best)
         all_below, all_extra, coefficients = np.array(start.below), *np.zeros((2, *start.below.shape), np.float32)
-        all_below[:, columns] = np.round(below * SLOPE_STEPS)
+        all_below[:, columns] = np.round(below * SLOPE_LEVELS)
         all_extra[:, columns] = extra
         coefficients[:, columns] = on_output
     return Tuned(Slopes(mixtures.astype(float), all_below, all_extra), least, points.astype(float), coefficients)

@@ -76,9 +76,8 @@ def read_archive(path: PathLike) -> tuple[int, dict[str, Any]]:
             document = json.loads(_member(archive, "certificate.json", MAX_DOCUMENT))
             version = document.pop("format")
             if type(version) is not int or not 1 <= version <= FORMAT:
-                raise InputError(
-                    f"it has format {version if type(version) is int else quoted(str(version))}, and this version reads 1 to {FORMAT}; upgrade nnverify"
-                )
+                shown = version if type(version) is int else quoted(str(version))
+                raise InputError(f"it has format {shown}, and this version reads 1 to {FORMAT}; upgrade nnverify")
             return version, dict(unpacked(document, _member(archive, "arrays.bin", MAX_ARRAYS)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -43,7 +43,7 @@ def command(
     certificate: str | None,
     as_json: bool,
 ) -> None:
-    """Decide a VNN-LIB 1.0 property.
+    """Decide a property in VNN-LIB 1.0 or 2.0.
 
     Prints `unsat` if it is proved that no input satisfies SPEC, `sat` with an input that does, `timeout` or `unknown`.
     """

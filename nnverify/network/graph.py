@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +30,20 @@ def as_floats(values: Any, what: str) -> Array:
         raise InputError(f"{what} is not an array of real numbers: {error}") from None
 
 
+@dataclass(frozen=True)
+class Port:
+    """One of the tensors that a model's flat input or output is made of."""
+
+    name: str
+    shape: tuple[int, ...]
+
+
+def shapes_agree(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether one shape is the other with some neighbouring axes merged, so that their entries are in one order."""
+    theirs, ours = ({1, *itertools.accumulate(sizes, operator.mul)} for sizes in (first, second))
+    return math.prod(first) == math.prod(second) and (theirs <= ours or ours <= theirs)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
     """A ReLU network as `nnverify.load` returns it. Call it on a batch to get float64 outputs."""
@@ -45,6 +59,9 @@ class Network:
     final: Final | None = None  # if set, the layers and `original` give only the scores that go into it
     classes: tuple[int | str, ...] = ()  # the model's own names for its classes, if it has any
     not_a_classifier: str = ""  # why the largest score is not the model's prediction, if it is not
+    input_ports: tuple[Port, ...] = ()  # of an ONNX file
+    output_ports: tuple[Port, ...] = ()
+    with_whole_batch: Callable[[], "Network"] | None = None  # if one row of a fixed batch was read
 
     @property
     def input_size(self) -> int:
@@ -68,9 +85,7 @@ class Network:
         return self.pre_activations(values.reshape(-1, size))[-1]
 
     def require_shape(self, shape: tuple[int, ...], what: str) -> None:
-        """One of the two shapes must be the other with some neighbouring axes merged."""
-        theirs, ours = ({1, *itertools.accumulate(sizes, operator.mul)} for sizes in (shape, self.input_shape))
-        if math.prod(shape) != self.input_size or not (theirs <= ours or ours <= theirs):
+        if not shapes_agree(shape, self.input_shape):
             advice = "; put the channels where the model has them" if math.prod(shape) == self.input_size else ""
             raise InputError(f"{what} has shape {shape}, but {self.name} takes {self.input_shape}{advice}")
 
@@ -80,7 +95,8 @@ class Network:
 
     def without_runtime(self) -> "Network":
         """A copy that can be sent to another process."""
-        return replace(self, original=None, final=self.final and replace(self.final, original=None))
+        final = self.final and replace(self.final, original=None)
+        return replace(self, original=None, final=final, with_whole_batch=None)
 
     def pre_activations(self, points: Array) -> list[Array]:
         """The value of every layer, the output last."""

@@ -77,6 +77,7 @@ _LOWERED: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["clamp", "clip", "clamp_min"], lambda to, input, min=None, max=None: to.clip(input, min, max)),
     "clamp_max": lambda to, input, max: to.clip(input, None, max),
     "hardtanh": lambda to, input, min_val=-1.0, max_val=1.0, inplace=False: to.clip(input, min_val, max_val),
+    "hardsigmoid": lambda to, input, inplace=False: to.hard_sigmoid(input, 1 / 6, 0.5),
     "relu6": lambda to, input, inplace=False: to.clip(input, 0.0, 6.0),
     "threshold": lambda to, input, threshold, value, inplace=False: to.clip(input, value, None),
     **dict.fromkeys(["maximum", "max"], lambda to, input, other=None, *rest, **more: to.maximum(input, _second(other))),

@@ -121,12 +121,13 @@ def test_refusals(tmp_path, nodes, constants, shape, message):
         loaded(tmp_path, nodes, constants, shape)
 
 
-def test_several_inputs(tmp_path):
-    model = graph_model([make_node("Add", ["x", "other"], ["y"])], {}, (1, 3))
-    model.graph.input.append(onnx.helper.make_tensor_value_info("other", 1, (1, 3)))
+def test_several_inputs_are_one_vector(tmp_path):
+    model = graph_model([make_node("Sub", ["x", "other"], ["y"])], {}, (1, 3))
+    model.graph.input.append(onnx.helper.make_tensor_value_info("other", 1, (1,)))
     onnx.save(model, tmp_path / "m.onnx")
-    with pytest.raises(InputError, match="2 inputs"):
-        nnverify.load(tmp_path / "m.onnx")
+    network = nnverify.load(tmp_path / "m.onnx")
+    assert network([1, 2, 3, 10]).tolist() == [[-9, -8, -7]]
+    assert "x, other" in network.notices[0]
 
 
 def test_a_misreading_is_an_error(tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ from onnx import helper, numpy_helper
 from onnx.helper import make_node
 
 import nnverify
+from nnverify.network.graph import Port
 from nnverify.readers.models import onnx_graph, symbolic
 from nnverify.readers.models.onnx_operators import OPERATORS
 from tests.oracles import graph_model
@@ -59,7 +60,7 @@ def test_the_cases_that_ship_with_onnx():
         )
         del model.graph.output[len(expected) if kind == "Split" else 1 :]
         try:
-            trace = onnx_graph.trace(model, graph.input[0].name, inputs[0].shape)
+            trace = onnx_graph.trace(model, [Port(graph.input[0].name, inputs[0].shape)])
             assert [tensor.shape for tensor in trace.endings.scores.values()] == [
                 v.shape for v in expected[: len(trace.endings.scores)]
             ]
@@ -70,6 +71,8 @@ def test_the_cases_that_ship_with_onnx():
             np.testing.assert_allclose(network(inputs[0].reshape(1, -1))[0], wanted, rtol=2e-3, atol=1e-4)
             passed.add(kind)
         except (AssertionError, nnverify.InputError) as error:
+            if kind == "Resize" and "which is not supported" in str(error):
+                continue
             failures.append(f"{case.name}: {str(error)[:300]}")
     assert not failures, "\n".join(failures)
     assert passed >= {
@@ -83,6 +86,10 @@ def test_the_cases_that_ship_with_onnx():
         "Clip",
         "PRelu",
         "Split",
+        "Resize",
+        "Upsample",
+        "HardSigmoid",
+        "TopK",
     }
 
 

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.utils._pytree import tree_leaves
 
 import nnverify
 from tests.modules import EXAMPLES, example
@@ -82,7 +83,8 @@ class Custom(nn.Module):
         (Custom(lambda x: x.long().float()), "rounded"),
         (Custom(lambda x: x.view(torch.int32).float()), "another type"),
         (Custom(lambda x: 2 * x.softmax(1)), "last step"),
-        (Custom(lambda x: (x, x)), "returns a tuple"),
+        (Custom(lambda x: (x, "text")), "returns a tuple"),
+        (Custom(lambda x: x.sort().indices.float()), "further result of sort"),
         (nn.Linear(5, 2), r"fails on one input of shape \[4\]"),
     ],
 )
@@ -105,3 +107,28 @@ def test_the_hash_of_a_module_never_changes():
         parameter.data = (torch.arange(parameter.numel()) % 7 - 3).view(parameter.shape) / 8
     released = "0a3cca008c4ad5390dbe6847daf4696866f6a5421ac30617a4aca2661a32ef79"
     assert nnverify.load(module, (2, 16, 16)).sha256 == released
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.view(-1, 2, 4).sort().values,
+        lambda x: x.view(-1, 8)[:, :5].sort(1, descending=True)[0],
+        lambda x: nn.functional.hardsigmoid(4 * x),
+        lambda x: nn.functional.interpolate(x, scale_factor=2, mode="bilinear"),
+        lambda x: nn.functional.interpolate(x, (3, 7), mode="bilinear", align_corners=True),
+        lambda x: nn.functional.interpolate(x[:, 0], 3, mode="linear"),
+        lambda x: (x.relu(), {"share": x.flatten(1).softmax(1), "total": x.sum((1, 2, 3))}),
+    ],
+)
+def test_sorting_resizing_and_several_outputs(function):
+    torch.manual_seed(0)
+    batch, network = torch.randn(3, 1, 2, 4), nnverify.load(Custom(function), (1, 2, 4))
+    expected = torch.cat([part.reshape(3, -1) for part in tree_leaves(function(batch))], 1)
+    scores = network(batch)
+    np.testing.assert_allclose(network.final(scores) if network.final else scores, expected, atol=1e-6)
+
+
+def test_a_module_with_several_outputs_is_no_classifier():
+    with pytest.raises(nnverify.InputError, match="several tensors"):
+        nnverify.certify(Custom(lambda x: (x, -x)), torch.ones(1, 4), [0], eps=0.1)

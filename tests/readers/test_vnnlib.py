@@ -66,7 +66,7 @@ def test_a_printed_formula_reads_back(formula):
         ("(assert (<= X_0 0)\n(assert (<= X_0 1))", "line 3: unbalanced"),
         ("(assert (<= X_0 0)))", "line 3: unbalanced"),
         ("(assert (<= X_0 1e999))", "line 3: a number is above"),
-        ("(vnnlib-version <2.0>)", r"VNN-LIB 2\.0"),
+        ("(vnnlib-version <3.0>)", "only VNN-LIB 1.0 and 2"),
         ("(assert " + "(and " * 300, "nested past the limit"),
         ("(assert (or (<= Y_0 0) (<= Y_0 1)))\n" * 40, "line 16: .*disjuncts"),
     ],

@@ -124,7 +124,7 @@ def verify(
     input_shape: Sequence[int] | None = None,
     progress: Progress | None = None,
 ) -> VerifyResult:
-    """Decide whether an input satisfies the VNN-LIB 1.0 file `spec`, within `timeout` seconds.
+    """Decide whether an input satisfies the VNN-LIB file `spec`, within `timeout` seconds.
 
     `model` is a path, a `Network` or a `torch.nn.Module`; the property is about its real outputs. `input_shape` is as
     in `load`. `progress` is called with a short text at each step.
@@ -134,10 +134,11 @@ def verify(
     seed = checked_seed(seed)
     network = load(model, input_shape)
     question = Question(read_property(spec), network)
+    network = question.network
     with one_pool() if costs.uses_all_cores(costs.Size.of(network.layers, network.input_size)) else one_thread():
         queries = _decided(question, deadline, seed, progress or (lambda text: None))
     witness = next((query.witness for query in queries if query.witness is not None), None)
-    notices, proof = list(network.notices), None
+    notices, proof = [*network.notices, *question.spec.declared.notices], None
     if witness is not None:
         verdict = "sat"
         proof = PropertyProof(witness=witness)

@@ -15,7 +15,7 @@ from scipy import sparse
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.final import Output
-from nnverify.network.graph import Network
+from nnverify.network.graph import Network, Port
 from nnverify.network.regions import Region
 from nnverify.proof.elementary import Ends
 from nnverify.proof.layers import Affine
@@ -59,7 +59,10 @@ class Question:
     """A property, asked of a network's real outputs."""
 
     def __init__(self, spec: Property, network: Network) -> None:
+        if network.with_whole_batch and ("X", network.input_size) in spec.declared.lines:
+            network = network.with_whole_batch()
         _require_counts(spec, network)
+        _require_tensors(spec, network)
         self.spec, self.network = spec, network
         self._readings: dict[Comparison, Reading] = {}
         self._hinges: list[Hinge] = []
@@ -210,9 +213,8 @@ def _region(box: _Box, size: int, spec: Property) -> Region | None:
     for k, sign in itertools.product(range(size), (-1, 1)):
         if (k, sign) not in box or abs(box[k, sign].value) > _LARGEST_END:
             side = "upper" if sign > 0 else "lower"
-            raise InputError(
-                f"{spec.name}, line {spec.lines['X', k]}: X_{k} has no {side} bound; every input needs both"
-            )
+            line, name = spec.declared.lines["X", k], spec.declared.label(("X", k))
+            raise InputError(f"{spec.name}, line {line}: {name} has no {side} bound; every input needs both")
     lower, inner_lower = -np.array([box[k, -1].floats() for k in range(size)]).T
     upper, inner_upper = np.array([box[k, 1].floats() for k in range(size)]).T
     # An input that is fixed at a decimal may hold no float; a witness then takes the nearest.
@@ -221,10 +223,19 @@ def _region(box: _Box, size: int, spec: Property) -> Region | None:
     return Region(Domain(lower, upper), Domain(inner_lower, inner_upper))
 
 
+def _require_tensors(spec: Property, network: Network) -> None:
+    outputs = network.output_size if network.final is None else len(network.final.outputs)
+    try:
+        spec.declared.require_ports("X", network.input_ports or (Port("input", network.input_shape),))
+        spec.declared.require_ports("Y", network.output_ports or (Port("output", (outputs,)),))
+    except InputError as error:
+        raise InputError(f"{spec.name}, {error}") from None
+
+
 def _require_counts(spec: Property, network: Network) -> None:
     outputs = network.output_size if network.final is None else len(network.final.outputs)
     for kind, size, what in (("X", network.input_size, "inputs"), ("Y", outputs, "outputs")):
-        declared = {k: line for (own, k), line in spec.lines.items() if own == kind}
+        declared = {k: line for (own, k), line in spec.declared.lines.items() if own == kind}
         if sorted(declared) != list(range(size)) and (declared or kind == "X"):
             line = declared[max(declared)] if declared else 1
             raise InputError(

@@ -43,7 +43,7 @@ class PropertyCertificate:
             witness = self.proof.witness
             if (
                 witness is None
-                or len(witness) != network.input_size
+                or len(witness) != question.network.input_size
                 or not question.is_satisfied_by(witness.astype(float))
             ):
                 raise Rejected("its witness is not proved to satisfy the property")

@@ -5,6 +5,7 @@ PyTorch's, so the penalty and the proved bound belong to the same relaxation.
 """
 
 from abc import ABC, abstractmethod
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,22 @@ class Lowering(ABC):
             # Subtracting the excess keeps a huge upper end out of the result's constant term.
             value = self.subtract(value, self.relu(self.subtract(value, high)))
         return value
+
+    def hard_sigmoid(self, value: Value, slope: Value, offset: Value) -> Value:
+        return self.clip(self.add(self.multiply(value, slope), offset), 0.0, 1.0)
+
+    def rising(self, value: Value) -> Value:
+        """Sorted along the last axis. Each round puts every other pair of neighbours in order, by one ReLU a pair."""
+        count = value.shape[-1]
+        entries = [self.part(value, slice(k, k + 1)) for k in range(count)]
+        for turn in range(count):
+            if places := range(turn % 2, count - 1, 2):
+                gaps = (self.subtract(entries[k], entries[k + 1]) for k in places)
+                excess = self.relu(reduce(self.joined, gaps))
+                for pair, k in enumerate(places):
+                    own = self.part(excess, slice(pair, pair + 1))
+                    entries[k : k + 2] = self.subtract(entries[k], own), self.add(entries[k + 1], own)
+        return reduce(self.joined, entries)
 
     def largest(self, players: Value) -> Value:
         """The maximum over the last axis, as a tournament."""

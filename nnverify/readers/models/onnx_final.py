@@ -130,7 +130,7 @@ class Endings:
     """All outputs of a graph: `scores` and `finals` by their tensors' names, and the real outputs as one vector."""
 
     scores: dict[str, Tensor]
-    finals: list[str]
+    finals: dict[str, Tensor]
     outputs: tuple[Output, ...]
     labels: list[Ending]
     classes: tuple[int | str, ...]
@@ -151,8 +151,9 @@ class Endings:
         if len(lists) > 1:
             reasons.append("its outputs name different classes")
         labels = [ending for ending in endings if ending.is_label]
+        finals = {name: ending.layout for name, ending in kept.items()}
         reason = next(filter(None, reasons), "")
-        return cls(scores, list(kept), tuple(outputs), labels, next(iter(lists), ()), reason)
+        return cls(scores, finals, tuple(outputs), labels, next(iter(lists), ()), reason)
 
 
 def _shifted(output: Output, start: int) -> Output:

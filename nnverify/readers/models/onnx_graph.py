@@ -2,6 +2,8 @@
 
 import graphlib
 import inspect
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,7 @@ import onnx
 from onnx import helper, numpy_helper
 
 from nnverify.errors import InputError, TooLargeError
+from nnverify.network.graph import Port
 from nnverify.readers.models import onnx_final, symbolic
 from nnverify.readers.models.onnx_final import Ending, Endings
 from nnverify.readers.models.onnx_operators import OPERATORS, Context
@@ -44,15 +47,16 @@ class Trace:
     endings: Endings
 
 
-def trace(
-    model: onnx.ModelProto, input_name: str, input_shape: tuple[int, ...], batch: tuple[int, int] = (1, 1)
-) -> Trace:
-    """Raises `InputError` with every node that cannot be read."""
-    builder = Builder(input_shape)
+def trace(model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int] = (1, 1)) -> Trace:
+    """The inputs are numbered as one vector. Raises `InputError` with every node that cannot be read."""
+    sizes = [math.prod(port.shape) for port in inputs]
+    builder = Builder([sum(sizes)])
     opset = next((entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 0)
     if not _OLDEST_OPSET <= opset <= (newest := onnx.defs.onnx_opset_version()):
         raise InputError(f"opset {opset} is outside {_OLDEST_OPSET} to {newest}; export it with one of those")
-    values: dict[str, Any] = {"": None, input_name: builder.input}
+    values: dict[str, Any] = {"": None}
+    for port, places in zip(inputs, np.split(builder.input.indices(), np.cumsum(sizes))):
+        values[port.name] = builder.input.take(places.reshape(port.shape))
     values |= {tensor.name: _array(tensor) for tensor in model.graph.initializer}
     used = {name for node in model.graph.node for name in node.input}
     faults = list[str]()

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from onnx import external_data_helper, helper
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.final import Final
-from nnverify.network.graph import Network
+from nnverify.network.graph import Network, Port
 from nnverify.readers.files import MAX_BYTES
 from nnverify.readers.models import onnx_graph, symbolic
 from nnverify.readers.models.agreement import require_agreement
@@ -25,16 +26,22 @@ from nnverify.resources import megabytes
 _TESTED_ROWS = 4
 
 
+@dataclass(frozen=True)
+class _Feed(Port):
+    """An input of the graph, with its full shape."""
+
+    dtype: Any
+
+
 class _Runtime:
     """Runs flat rows through onnxruntime, or ONNX's reference evaluator where that cannot load the model."""
 
-    def __init__(self, model: onnx.ModelProto, outputs: list[str], feed: str, shape: tuple[int, ...], dtype: Any):
+    def __init__(self, model: onnx.ModelProto, outputs: list[str], feeds: list[_Feed]) -> None:
         import onnxruntime
 
         self.outputs = list(dict.fromkeys(outputs))
-        self.feed = feed
-        self.shape = shape
-        self.dtype = dtype
+        self.feeds = feeds
+        self.ends = np.cumsum([math.prod(feed.shape) for feed in feeds])
         present = {output.name for output in model.graph.output}
         model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in self.outputs if name not in present)
         options = onnxruntime.SessionOptions()
@@ -44,22 +51,25 @@ class _Runtime:
         self.name = "onnxruntime"
         try:
             self.session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
-            self._run(self.outputs, np.zeros(shape))
+            self._run(self.outputs, np.zeros(self.ends[-1]))
         except Exception as first:  # neither library has a base class for its errors
             from onnx.reference import ReferenceEvaluator
 
             self.name = "ONNX's reference evaluator"
             try:
                 self.session = ReferenceEvaluator(model)
-                self._run(self.outputs, np.zeros(shape))
+                self._run(self.outputs, np.zeros(self.ends[-1]))
             except Exception:
                 raise InputError(f"onnxruntime cannot run it, so the reading cannot be checked: {first}") from None
 
     def _run(self, names: list[str], batch: Array) -> list[Array]:
-        return list(self.session.run(names, {self.feed: batch.reshape(self.shape).astype(self.dtype)}))
+        parts = zip(self.feeds, np.split(batch.ravel(), self.ends))
+        return list(
+            self.session.run(names, {feed.name: part.reshape(feed.shape).astype(feed.dtype) for feed, part in parts})
+        )
 
     def __call__(self, names: list[str], points: Array) -> Array:
-        batch = math.prod(self.shape) // points.shape[1]
+        batch = int(self.ends[-1]) // points.shape[1]
         results = []
         for start in range(0, len(points), batch):
             outputs = self._run(names, points[np.arange(start, start + batch) % len(points)])
@@ -83,20 +93,22 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
         from onnx.inliner import inline_local_functions
 
         model = inline_local_functions(model)
-    name, dtype, shape = _input(model.graph, input_shape)
-    if len(shape) > 1 and shape[0] > 1:
+    feeds = _feeds(model.graph, input_shape)
+    read = partial(_network, model, path, digest.hexdigest(), feeds)
+    shape = feeds[0].shape
+    if len(feeds) == 1 and len(shape) > 1 and shape[0] > 1:
         try:
-            if _rows_stay_apart(model, name, shape):
-                return _network(model, path, digest.hexdigest(), name, dtype, shape, batch=shape[0])
+            if _rows_stay_apart(model, feeds[0].name, shape):
+                return replace(read(batch=shape[0]), with_whole_batch=partial(read, batch=1))
         except InputError:
             pass  # the first axis is not a batch
-    return _network(model, path, digest.hexdigest(), name, dtype, shape, batch=1)
+    return read(batch=1)
 
 
 def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) -> bool:
     """Whether, on a few rows, no path of weights leads from one row of the input to another of the output."""
     rows = min(shape[0], _TESTED_ROWS)
-    trace = onnx_graph.trace(model, name, (rows, *shape[1:]), (shape[0], rows))
+    trace = onnx_graph.trace(model, [Port(name, (rows, *shape[1:]))], (shape[0], rows))
     endings = trace.endings
     row_of = np.concatenate([np.arange(part.size) * rows // max(1, part.size) for part in endings.scores.values()])
     if any(row_of[group[0]] != row_of[group[-1]] for group in {output.group for output in endings.outputs} if group):
@@ -112,23 +124,26 @@ def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) 
     return True
 
 
-def _network(
-    model: onnx.ModelProto, path: Path, sha256: str, name: str, dtype: Any, shape: tuple[int, ...], batch: int
-) -> Network:
-    single = (1, *shape[1:]) if batch > 1 else shape
-    trace = onnx_graph.trace(model, name, single, (batch, 1))
+def _network(model: onnx.ModelProto, path: Path, sha256: str, feeds: list[_Feed], batch: int) -> Network:
+    ports = [Port(feed.name, (1, *feed.shape[1:]) if batch > 1 else feed.shape) for feed in feeds]
+    single = ports[0].shape if len(ports) == 1 else (sum(math.prod(port.shape) for port in ports),)
+    dtype = min((feed.dtype for feed in feeds), key=lambda kind: np.dtype(kind).itemsize)
+    trace = onnx_graph.trace(model, ports, (batch, 1))
     endings = trace.endings
     copy = onnx.ModelProto()
     layers = trace.builder.finish(symbolic.concatenated(list(endings.scores.values())))
     copy.CopyFrom(model)
-    runtime = _Runtime(copy, [*endings.scores, *endings.finals], name, shape, dtype)
+    runtime = _Runtime(copy, [*endings.scores, *endings.finals], feeds)
     has_final = any(output.operator for output in endings.outputs)
-    final = Final(endings.outputs, partial(runtime, endings.finals)) if has_final else None
+    final = Final(endings.outputs, partial(runtime, list(endings.finals))) if has_final else None
     notices = [final.notice] if final else []
     if endings.labels:
         notices.append(
             "the label that ArgMax gives is no output of its own; the outputs are those that it chooses from"
         )
+    if len(ports) > 1:
+        names = ", ".join(port.name for port in ports)
+        notices.append(f"the inputs {names} are numbered as one vector, in this order")
     if len(endings.finals) > 1:
         notices.append(f"the outputs {', '.join(endings.finals)} are numbered as one vector, in this order")
     if batch > 1:
@@ -144,6 +159,8 @@ def _network(
         final=final,
         classes=endings.classes,
         not_a_classifier=endings.not_a_classifier,
+        input_ports=tuple(ports),
+        output_ports=tuple(Port(name, tensor.shape) for name, tensor in endings.finals.items()),
     )
     require_agreement(network, runtime.name, _precision(model, dtype))
     return network
@@ -155,14 +172,21 @@ def _precision(model: onnx.ModelProto, dtype: Any) -> int:
     return min(np.dtype(t).itemsize for t in [dtype, *(FLOAT_TYPES[c] for c in casts if c in FLOAT_TYPES)])
 
 
-def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, Any, tuple[int, ...]]:
-    """The name, type and full shape of the one input; an open batch size becomes 1."""
+def _feeds(graph: onnx.GraphProto, given: Sequence[int] | None) -> list[_Feed]:
     stored = {tensor.name for tensor in graph.initializer}
     inputs = [value for value in graph.input if value.name not in stored]
-    if len(inputs) != 1:
-        names = ", ".join(repr(value.name) for value in inputs)
-        raise InputError(f"it has {len(inputs)} inputs ({names}); export a model that takes one tensor")
-    name, tensor = inputs[0].name, inputs[0].type.tensor_type
+    if not inputs:
+        raise InputError("it has no input")
+    if len(inputs) > 1 and given is not None:
+        raise InputError(
+            f"it has {len(inputs)} inputs, so one input shape cannot be given; export it with fixed shapes"
+        )
+    return [_feed(value, given) for value in inputs]
+
+
+def _feed(value: onnx.ValueInfoProto, given: Sequence[int] | None) -> _Feed:
+    """An open batch size becomes 1."""
+    name, tensor = value.name, value.type.tensor_type
     if tensor.elem_type not in FLOAT_TYPES:
         is_known = tensor.elem_type in helper.get_all_tensor_dtypes()
         kind = helper.tensor_dtype_to_string(tensor.elem_type) if is_known else "an unknown type"
@@ -182,7 +206,7 @@ def _input(graph: onnx.GraphProto, given: Sequence[int] | None) -> tuple[str, An
             f"its input {name!r} has the open shape {[size or '?' for size in sizes]}; "
             "give the shape of one input with --input-shape, or input_shape= in Python"
         )
-    return name, FLOAT_TYPES[tensor.elem_type], tuple(size or 1 for size in sizes)
+    return _Feed(name, tuple(size or 1 for size in sizes), FLOAT_TYPES[tensor.elem_type])
 
 
 def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import reduce
 from typing import Any
 
@@ -10,12 +11,13 @@ import numpy as np
 from onnx import TensorProto
 from onnx.helper import tensor_dtype_to_np_dtype
 
+from nnverify.readers.models import resizing, windows
 from nnverify.readers.models import symbolic as sym
-from nnverify.readers.models import windows
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
 Integers = list[int] | None
 OPERATORS: dict[str, Callable[..., Any]] = {}
+_FIRST_OPSET_WITH_GRIDS = 11  # before it, Resize is Upsample
 FLOAT_TYPES = {TensorProto.FLOAT: np.float32, TensorProto.FLOAT16: np.float16, TensorProto.DOUBLE: np.float64}
 
 
@@ -162,6 +164,23 @@ def clip(
     return context.builder.clip(x, *ends)
 
 
+@operator("HardSigmoid")
+def hard_sigmoid(context: Context, x: Value, /, *, alpha: float = float(np.float32(0.2)), beta: float = 0.5) -> Value:
+    return context.builder.hard_sigmoid(x, alpha, beta)
+
+
+@operator("TopK")
+def top_k(
+    context: Context, x: Value, count: Value | None = None, /,
+    *, axis: int = -1, k: int = 0, largest: int = 1, sorted: int = 1,
+) -> Value:  # fmt: skip
+    if not sorted:
+        raise Unsupported("leaves the order of its values open")
+    (kept,) = _required(count, [k])
+    ordered = context.builder.sorted_along(x, axis, falling=bool(largest))
+    return sym.rearrange(lambda v: v.take(range(kept), axis), ordered)
+
+
 @operator("Max")
 def max_(context: Context, /, *values: Value) -> Value:
     return reduce(context.builder.maximum if any(isinstance(v, Tensor) for v in values) else np.maximum, values)
@@ -281,6 +300,52 @@ def pad(
     widths = np.zeros((x.ndim, 2), int)
     widths[_required(axes, list(range(x.ndim)))] = np.reshape(_required(given, pads), (2, -1)).T
     return sym.pad(x, widths, mode, np.asarray(value) if fill is None else fill)
+
+
+@operator("Resize")
+def resize(
+    context: Context, x: Value, region: Value = None, factors: Value = None, sizes: Value = None, /,
+    *, mode: str = "nearest", coordinate_transformation_mode: str = "half_pixel", axes: Integers = None,
+    nearest_mode: str = "round_prefer_floor", keep_aspect_ratio_policy: str = "stretch", antialias: int = 0,
+    cubic_coeff_a: float = 0.0, exclude_outside: int = 0, extrapolation_value: float = 0.0,
+) -> Value:  # fmt: skip
+    if context.opset < _FIRST_OPSET_WITH_GRIDS:
+        return upsample(context, x, region, mode=mode)
+    if antialias or keep_aspect_ratio_policy != "stretch":
+        raise Unsupported("resizes with antialiasing or a fixed aspect ratio, which is not supported")
+    chosen = axes or range(x.ndim)
+    if sizes is not None and sizes.size:
+        scales = [Fraction(count, x.shape[axis]) for axis, count in zip(chosen, _required(sizes), strict=True)]
+    else:
+        scales = _scales(factors)
+    return _resized(x, dict(zip(chosen, scales, strict=True)), mode, coordinate_transformation_mode, nearest_mode)
+
+
+@operator("Upsample")
+def upsample(
+    context: Context, x: Value, factors: Value = None, /, *, mode: str = "nearest", scales: Value = None
+) -> Value:
+    by_axis = dict(zip(range(x.ndim), _scales(scales if factors is None else factors), strict=True))
+    return _resized(x, by_axis, mode, "asymmetric", "floor")
+
+
+def _scales(factors: Value) -> list[Fraction]:
+    return list(map(Fraction, sym.constant(factors).mid.tolist()))
+
+
+def _resized(x: Value, scales: dict[int, Fraction], mode: str, grid: str, rounding: str) -> Value:
+    if mode not in ("nearest", "linear"):
+        raise Unsupported(f"resizes in the mode {mode!r}, which is not supported")
+    for axis, scale in scales.items():
+        if scale != 1:
+            count = math.floor(np.float32(x.shape[axis] * scale))  # as runtimes round it
+            places = resizing.positions(x.shape[axis], scale, count, grid)
+            x = (
+                resizing.nearest(x, axis, places, rounding)
+                if mode == "nearest"
+                else resizing.interpolated(x, axis, places)
+            )
+    return x
 
 
 @operator("Identity")

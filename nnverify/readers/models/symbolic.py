@@ -19,6 +19,7 @@ from nnverify.resources import require_memory
 MAX_NEURONS = 5_000_000
 MAX_TENSOR_ENTRIES = 200_000_000
 MAX_WEIGHT = 1e60
+MAX_SORTED = 16  # a sort takes as many layers as values
 _BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
 _FEWEST_SPARSE_CELLS = 4096
 _SPARSE_SHARE = 0.1  # a fuller matrix multiplies faster as a dense one
@@ -164,14 +165,14 @@ def divide(left: Value, right: Value) -> Tensor:
 
 
 def gathered_sum(tensor: Tensor, columns: Array, factors: Interval) -> Tensor:
-    """The sum over the last axis of factors * tensor[columns]; a negative column is left out."""
+    """The sum over the last axis of factors * tensor[columns]; a negative column is left out, and none may repeat."""
     shape, terms = columns.shape[:-1], columns.shape[-1]
     valid = columns >= 0
     pointers = np.concatenate([[0], np.cumsum(valid.reshape(math.prod(shape), terms).sum(axis=1))])
 
     def matrix(part: Array) -> Matrix:
         entries = (np.broadcast_to(part, columns.shape)[valid], columns[valid], pointers)
-        return sparse.csr_array(entries, shape=(math.prod(shape), tensor.size))
+        return sparse.csr_array(entries, shape=(math.prod(shape), tensor.size), copy=True)  # SciPy sorts in place
 
     return tensor.mapped(factors.rearranged(matrix), shape)
 
@@ -291,6 +292,12 @@ class Builder(Lowering):
     def largest_along(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
         tensor = lift(value)
         return self.largest(tensor.take(grouped(tensor, axes, keep)))
+
+    def sorted_along(self, value: Value, axis: int, falling: bool) -> Tensor:
+        if value.shape[axis] > MAX_SORTED:
+            raise Unsupported(f"sorts {value.shape[axis]} values, and the limit is {MAX_SORTED}")
+        result = self.rising(rearrange(lambda part: np.moveaxis(part, axis, -1), lift(value)))
+        return rearrange(lambda part: np.moveaxis(part[..., ::-1] if falling else part, -1, axis), result)
 
     def finish(self, output: Value) -> tuple[Affine, ...]:
         if not lift(output).size:

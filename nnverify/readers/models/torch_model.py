@@ -6,6 +6,7 @@ Symbolic values are kept per storage, not per tensor, so views and in-place oper
 import copy
 import hashlib
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +19,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
-from nnverify.network.final import Final, Operator, grouping_fault, outputs_of
+from nnverify.network.final import Final, Operator, Output, grouping_fault, outputs_of
 from nnverify.network.graph import Network
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import require_agreement
@@ -214,30 +215,29 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
         follower = _Follower(Builder(shape))
         output = _follow(frozen, torch.zeros(shape, dtype=dtype), follower)
     _require_followed(follower, output)
-    ending = follower.endings.get(_key(output))
-    if ending and not np.array_equal(_cells(output).ravel(), np.arange(ending.scores.size)):
-        raise InputError(f"it rearranges the result of its {ending.operator}; return the scores instead")
+    tensors = tree_leaves(output)
+    scores, outputs = _scores(follower, tensors)
+    has_final = any(output.operator for output in outputs)
 
     def run(points: Array, stops_at_scores: bool) -> Array:
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             examples = (torch.tensor(row, dtype=dtype).reshape(shape) for row in points)
             return np.array([_outputs(frozen, example, stops_at_scores) for example in examples])
 
-    final, notices = None, []
-    if ending is not None:
-        outputs = outputs_of(ending.operator, ending.scores.indices(), ending.axes)
-        final = Final(tuple(outputs), partial(run, stops_at_scores=False))
-        notices.append(final.notice)
+    final = Final(tuple(outputs), partial(run, stops_at_scores=False)) if has_final else None
+    notices = [final.notice] if final else []
+    if len(tensors) > 1:
+        notices.append(f"the {len(tensors)} tensors that it returns are numbered as one vector, in their order")
     network = Network(
-        follower.builder.finish(ending.scores if ending else follower.read(output)),
+        follower.builder.finish(scores),
         input_shape=shape[1:],
         name=type(module).__name__,
-        original=partial(run, stops_at_scores=ending is not None),
+        original=partial(run, stops_at_scores=has_final),
         input_type=_TYPES[dtype],
         final=final,
-        not_a_classifier=grouping_fault(final.outputs) if final else "",
+        not_a_classifier="it returns several tensors" if len(tensors) > 1 else grouping_fault(outputs),
     )
-    if not _keeps_batch(frozen, network, output):
+    if not _keeps_batch(frozen, network, tensors):
         fault = f"on inputs of shape {tuple(input_shape)} it does not keep the rows of a batch apart"
         if is_guess:
             raise InputError(f"{fault}; give the shape of one input, such as input_shape=(3, 32, 32)")
@@ -246,10 +246,25 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
     return replace(network, sha256=_digest(network), notices=tuple(notices))
 
 
+def _scores(follower: _Follower, tensors: list[Any]) -> tuple[Tensor, list[Output]]:
+    """What goes into the final operators, as one vector, and the real outputs."""
+    parts: list[Tensor] = []
+    outputs: list[Output] = []
+    for tensor in tensors:
+        ending = follower.endings.get(_key(tensor))
+        if ending and not np.array_equal(_cells(tensor).ravel(), np.arange(ending.scores.size)):
+            raise InputError(f"it rearranges the result of its {ending.operator}; return the scores instead")
+        ending = ending or _Ending("", symbolic.lift(follower.read(tensor)), ())
+        outputs += outputs_of(ending.operator, len(outputs) + ending.scores.indices(), ending.axes)
+        parts.append(ending.scores)
+    return symbolic.concatenated(parts), outputs
+
+
 def _require_followed(follower: _Follower, output: Any) -> None:
-    if not follower.faults and not torch.is_tensor(output):
-        raise InputError(f"it returns a {type(output).__name__}; wrap it so that it returns one tensor")
-    if follower.faults or _key(output) in follower.lost:
+    leaves = tree_leaves(output)
+    if not follower.faults and not (leaves and all(map(torch.is_tensor, leaves))):
+        raise InputError(f"it returns a {type(output).__name__} that is not made of tensors alone; wrap it")
+    if follower.faults or any(_key(leaf) in follower.lost for leaf in leaves):
         raise InputError(
             "cannot be read as a ReLU network:\n  "
             + "\n  ".join(follower.faults or ["its output is not piecewise linear"])
@@ -257,9 +272,9 @@ def _require_followed(follower: _Follower, output: Any) -> None:
         )
 
 
-def _keeps_batch(module: Any, network: Network, output: Any) -> bool:
+def _keeps_batch(module: Any, network: Network, tensors: list[Any]) -> bool:
     """Whether one input gives one row of scores, and two inputs the same rows together as apart."""
-    if output.ndim > 1 and len(output) != 1:
+    if any(tensor.ndim > 1 and len(tensor) != 1 for tensor in tensors):
         return False
     points = np.random.default_rng(0).standard_normal((2, network.input_size)).astype(network.input_type)
     try:
@@ -275,7 +290,7 @@ def _keeps_batch(module: Any, network: Network, output: Any) -> bool:
 
 def _outputs(module: Any, example: Any, stops_at_scores: bool) -> Array:
     """The module's output, or what goes into its final operator."""
-    seen = {}
+    seen: dict[int, tuple[Any, Any]] = {}
 
     class Listener(TorchDispatchMode):
         def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -285,11 +300,11 @@ def _outputs(module: Any, example: Any, stops_at_scores: bool) -> Array:
                 seen[_key(result)] = scores, result
             return result
 
-    if not stops_at_scores:
-        return np.ravel(module(example).double().numpy())
-    with Listener():
-        output = module(example)
-    return np.ravel(seen[_key(output)][0].double().numpy())
+    with Listener() if stops_at_scores else nullcontext():
+        tensors = tree_leaves(module(example))
+    parts = [seen[_key(tensor)][0] if _key(tensor) in seen else tensor for tensor in tensors]
+    rows = len(example) if len(parts) > 1 else 1
+    return np.hstack([part.double().numpy().reshape(rows, -1) for part in parts]).ravel()
 
 
 def _digest(network: Network) -> str:

@@ -1,13 +1,15 @@
 """One function per PyTorch (ATen) operator that computes. Views and copies need none."""
 
+import itertools
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from nnverify.network.final import Operator
+from nnverify.readers.models import resizing, windows
 from nnverify.readers.models import symbolic as sym
-from nnverify.readers.models import windows
 from nnverify.readers.models.symbolic import Builder, Unsupported, Value
 
 # These only move entries, so the reader runs them on indices.
@@ -123,6 +125,18 @@ def _threshold(builder: Builder, x: Value, threshold: float, value: float) -> Va
     return builder.clip(x, value, None)
 
 
+def _interpolated(_: Builder, x: Value, counts: list[int], align_corners: bool, *factors: float | None) -> Value:
+    for axis, count, factor in itertools.zip_longest(range(2, x.ndim), counts, factors):
+        scale = Fraction(factor) if factor else Fraction(count, x.shape[axis])
+        places = resizing.positions(x.shape[axis], scale, count, "align_corners" if align_corners else "half_pixel")
+        x = resizing.interpolated(x, axis, places)
+    return x
+
+
+def _sorted(builder: Builder, x: Value, dim: int = -1, descending: bool = False, stable: bool = False) -> Value:
+    return builder.sorted_along(x, dim, falling=descending)
+
+
 OPERATORS: dict[str, Callable[..., Value]] = {
     "add": lambda _, a, b, alpha=1: sym.add(a, sym.multiply(b, alpha)),
     "sub": lambda _, a, b, alpha=1: sym.subtract(a, sym.multiply(b, alpha)),
@@ -142,7 +156,10 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "avg_pool2d": _average_pool,
     "_adaptive_avg_pool2d": lambda _, x, counts: windows.adaptive_average_pool(x, counts),
     "constant_pad_nd": _pad,
+    **dict.fromkeys(["upsample_linear1d", "upsample_bilinear2d"], _interpolated),
     "relu": Builder.relu,
+    "hardsigmoid": lambda builder, x: builder.hard_sigmoid(x, sym.reciprocal(6.0), 0.5),
+    "sort": _sorted,
     "leaky_relu": lambda builder, x, slope=0.01: builder.leaky_relu(x, slope),
     "_prelu_kernel": Builder.leaky_relu,
     "abs": Builder.absolute,

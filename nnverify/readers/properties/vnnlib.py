@@ -1,4 +1,4 @@
-"""Read VNN-LIB 1.0. Numbers stay exact fractions."""
+"""Read VNN-LIB 1.0 and 2.0. Numbers stay exact fractions."""
 
 import itertools
 import re
@@ -8,17 +8,18 @@ from fractions import Fraction
 
 from nnverify.errors import InputError, TooLargeError, quoted
 from nnverify.readers.files import read_text
+from nnverify.readers.properties.declarations import Declarations, Variable
+from nnverify.readers.properties.syntax import Node, commands
 from nnverify.storage import PathLike
 
-MAX_NESTING = 200
 MAX_DISJUNCTS = 10_000
 MAX_BYTES = 2**28
-_TOKEN = re.compile(r"[()]|[^\s()]+")
 _NUMBER = re.compile(r"[-+]?(\d{1,400}\.?\d{0,1200}|\.\d{1,1200})([eE][-+]?\d{1,3})?", re.ASCII)
-_VARIABLE = re.compile(r"([XY])_(0|[1-9]\d{0,8})", re.ASCII)
+_VERSION = re.compile(r"<2\.\d+>")
+_SIGNS = {"<=": [-1], "<": [-1], ">=": [1], ">": [1], "=": [1, -1], "==": [1, -1]}  # of left minus right
+_LARGEST, _MOST_BITS = 10**60, 10_000
 _IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
 
-Variable = tuple[str, int]  # ("X" or "Y", index)
 _ONE: Variable = ("", 0)
 Linear = dict[Variable, Fraction]
 Values = Sequence[Fraction] | Mapping[int, Fraction]
@@ -77,28 +78,12 @@ Formula = Junction | Comparison
 
 @dataclass(frozen=True)
 class Property:
-    """What a counterexample satisfies. `lines` has the line on which each variable is declared."""
+    """What a counterexample satisfies."""
 
     name: str
     text: str
     formula: Junction
-    lines: dict[Variable, int]
-
-
-@dataclass(frozen=True)
-class _Node:
-    """A word, or a list in parentheses."""
-
-    line: int
-    word: str
-    items: list["_Node"]
-
-    def fault(self, text: str) -> InputError:
-        return InputError(f"line {self.line}: {text}")
-
-    @property
-    def head(self) -> str:
-        return self.items[0].word if self.items else ""
+    declared: Declarations
 
 
 def read_property(path: PathLike) -> Property:
@@ -106,18 +91,19 @@ def read_property(path: PathLike) -> Property:
 
 
 def parse_property(text: str, name: str) -> Property:
-    lines: dict[Variable, int] = {}
+    declared = Declarations()
     assertions, count = [], 1
     try:
-        for command in _commands(text):
-            if command.head in ("vnnlib-version", "declare-network"):
-                raise command.fault(
-                    "this is VNN-LIB 2.0, and only version 1.0 is read; declare the variables as X_0, Y_0 and so on"
-                )
-            if command.head in ("declare-const", "declare-fun"):
-                _declare(command, lines)
+        for command in commands(text):
+            if command.head == "vnnlib-version":
+                if len(command.items) != 2 or not _VERSION.fullmatch(command.items[1].word):
+                    raise command.fault("only VNN-LIB 1.0 and 2 are read")
+            elif command.head == "declare-network":
+                declared.declare_network(command)
+            elif command.head in ("declare-const", "declare-fun"):
+                declared.declare_single(command)
             elif command.head == "assert" and len(command.items) == 2:
-                assertions.append(_formula(command.items[1], lines, negated=False))
+                assertions.append(_formula(command.items[1], declared, negated=False))
                 if (count := count * assertions[-1].disjuncts()) > MAX_DISJUNCTS:
                     raise TooLargeError(
                         f"line {command.line}: the property is past the limit of {MAX_DISJUNCTS:,} disjuncts"
@@ -126,56 +112,25 @@ def parse_property(text: str, name: str) -> Property:
                 raise command.fault(f"expected (declare-const ...) or (assert formula), found {quoted(command.head)}")
     except InputError as error:
         raise type(error)(f"{name}, {error}") from None
-    return Property(name, text, Junction(True, tuple(assertions)), lines)
+    return Property(name, text, Junction(True, tuple(assertions)), declared)
 
 
-def _commands(text: str) -> Iterator[_Node]:
-    stack: list[_Node] = []
-    for number, line in enumerate(text.split("\n"), 1):
-        for token in _TOKEN.findall(line.partition(";")[0]):
-            if token == "(":
-                stack.append(_Node(number, "", []))
-                if len(stack) > MAX_NESTING:
-                    raise TooLargeError(f"line {number}: parentheses are nested past the limit of {MAX_NESTING}")
-            elif not stack:
-                if token == ")":
-                    raise InputError(f"line {number}: unbalanced parentheses: ')' closes nothing")
-                raise InputError(f"line {number}: {quoted(token)} is outside parentheses")
-            elif token == "assert" and len(stack) > 1:
-                raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
-            elif token != ")":
-                stack[-1].items.append(_Node(number, token, []))
-            elif len(stack) == 1:
-                yield stack.pop()
-            else:
-                stack[-2].items.append(stack.pop())
-    if stack:
-        raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
-
-
-def _declare(command: _Node, lines: dict[Variable, int]) -> None:
-    words = [item.word for item in command.items[1:] if item.word or item.items]
-    if len(words) != 2 or words[1] != "Real" or not (match := _VARIABLE.fullmatch(words[0])):
-        raise command.fault("expected a declaration such as (declare-const X_0 Real) or (declare-const Y_0 Real)")
-    if (match[1], int(match[2])) in lines:
-        raise command.fault(f"{words[0]} is declared twice")
-    lines[match[1], int(match[2])] = command.line
-
-
-def _formula(node: _Node, lines: dict[Variable, int], negated: bool) -> Formula:
+def _formula(node: Node, declared: Declarations, negated: bool) -> Formula:
     head, rest = node.head, node.items[1:]
     if node.word in ("true", "false"):
         return Junction((node.word == "true") != negated, ())
     if head in ("and", "or"):
-        return Junction((head == "and") != negated, tuple([_formula(item, lines, negated) for item in rest]))
+        return Junction((head == "and") != negated, tuple([_formula(item, declared, negated) for item in rest]))
     if head == "not" and len(rest) == 1:
-        return _formula(rest[0], lines, not negated)
-    if head not in ("<=", "<", ">=", ">", "=") or len(rest) < 2:
+        return _formula(rest[0], declared, not negated)
+    if head == "!=" and len(rest) == 2:
+        head, negated = "=", not negated
+    if head not in _SIGNS or len(rest) < 2:
         raise node.fault(f"expected and, or, not, or a comparison of two terms, found {quoted(head or node.word)}")
-    sides = [_linear(item, lines) for item in rest]
+    sides = [_linear(item, declared) for item in rest]
     parts = []
     for left, right in itertools.pairwise(sides):
-        for sign in {"<": [-1], ">": [1], "=": [1, -1]}[head[0]]:
+        for sign in _SIGNS[head]:
             factor = -sign if negated else sign
             terms = _sum([_scaled(left, factor), _scaled(right, -factor)])
             constant = terms.pop(_ONE, Fraction(0))
@@ -195,17 +150,16 @@ def _sum(parts: list[Linear]) -> Linear:
     return {variable: value for variable, value in total.items() if value}
 
 
-def _linear(node: _Node, lines: dict[Variable, int]) -> Linear:
+def _linear(node: Node, declared: Declarations) -> Linear:
     if _NUMBER.fullmatch(node.word):
         return _checked(node, {_ONE: Fraction(node.word)})
     if node.word:
-        match = _VARIABLE.fullmatch(node.word.removeprefix("-"))
-        if not match or (match[1], int(match[2])) not in lines:
+        if (variable := declared.find(node.word.removeprefix("-"))) is None:
             raise node.fault(f"{quoted(node.word)} is neither a number nor a declared variable")
-        return {(match[1], int(match[2])): Fraction(-1 if node.word[0] == "-" else 1)}
+        return {variable: Fraction(-1 if node.word[0] == "-" else 1)}
     if node.head not in ("+", "-", "*", "/") or len(node.items) < 2:
         raise node.fault(f"expected a linear term with +, -, * or /, found {quoted(node.head)}")
-    first, *rest = [_linear(item, lines) for item in node.items[1:]]
+    first, *rest = [_linear(item, declared) for item in node.items[1:]]
     if node.head == "+":
         return _checked(node, _sum([first, *rest]))
     if node.head == "-":
@@ -222,9 +176,9 @@ def _linear(node: _Node, lines: dict[Variable, int]) -> Linear:
     return first
 
 
-def _checked(node: _Node, terms: Linear) -> Linear:
+def _checked(node: Node, terms: Linear) -> Linear:
     if any(
-        abs(value.numerator) > 10**60 * value.denominator or value.denominator.bit_length() > 10_000
+        abs(value.numerator) > _LARGEST * value.denominator or value.denominator.bit_length() > _MOST_BITS
         for value in terms.values()
     ):
         raise node.fault("a number is above the limit of 1e60, or has too many digits")

@@ -1,0 +1,134 @@
+"""The variables of a property: one by one in VNN-LIB 1.0, and as a network's tensors in 2.0.
+
+Either way, a variable is an entry of the model's flat input or output.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify.errors import InputError, quoted
+from nnverify.network.graph import Port, shapes_agree
+from nnverify.readers.properties.syntax import Node
+
+Variable = tuple[str, int]  # ("X" or "Y", index)
+MAX_VARIABLES = 5_000_000
+_SINGLE = re.compile(r"([XY])_(0|[1-9]\d{0,8})", re.ASCII)
+_ENTRY = re.compile(r"([A-Za-z]\w*)?(?:\[\s*((?:\d{1,9}\s*,\s*)*\d{1,9})?\s*\])?", re.ASCII)
+_KINDS = {"declare-input": "X", "declare-output": "Y"}
+_FLOATS = ("float16", "float32", "float64")
+
+
+@dataclass
+class Tensor:
+    """`port` is the model's own name for it, if the property gives one."""
+
+    kind: str
+    name: str
+    shape: tuple[int, ...]
+    port: str
+    line: int
+    start: int = 0
+
+
+def _name_and_numbers(word: str) -> tuple[str, tuple[int, ...]]:
+    match = _ENTRY.fullmatch(word)
+    if match is None:
+        return word, ()
+    return match[1] or "", tuple(map(int, match[2].split(","))) if match[2] else ()
+
+
+class Declarations:
+    """`lines` has the line on which each variable is declared."""
+
+    def __init__(self) -> None:
+        self.lines: dict[Variable, int] = {}
+        self.tensors: dict[str, Tensor] = {}
+        self.notices: list[str] = []
+
+    def find(self, word: str) -> Variable | None:
+        if not self.tensors:
+            match = _SINGLE.fullmatch(word)
+            return (match[1], int(match[2])) if match and (match[1], int(match[2])) in self.lines else None
+        name, indices = _name_and_numbers(word)
+        tensor = self.tensors.get(name)
+        if tensor is None or len(indices) != len(tensor.shape) or any(map(int.__ge__, indices, tensor.shape)):
+            return None
+        return tensor.kind, tensor.start + (int(np.ravel_multi_index(indices, tensor.shape)) if indices else 0)
+
+    def label(self, variable: Variable) -> str:
+        """As the file writes it."""
+        kind, k = variable
+        for tensor in self.tensors.values():
+            if tensor.kind == kind and 0 <= k - tensor.start < math.prod(tensor.shape):
+                indices = ",".join(map(str, np.unravel_index(k - tensor.start, tensor.shape)))
+                return f"{tensor.name}[{indices}]" if tensor.shape else tensor.name
+        return f"{kind}_{k}"
+
+    def declare_single(self, command: Node) -> None:
+        words = [item.word for item in command.items[1:] if item.word or item.items]
+        if self.tensors and len(words) == 2:
+            self._extend(command, words[0])
+            return
+        if len(words) != 2 or words[1] != "Real" or not (match := _SINGLE.fullmatch(words[0])):
+            raise command.fault("expected a declaration such as (declare-const X_0 Real) or (declare-const Y_0 Real)")
+        if (match[1], int(match[2])) in self.lines:
+            raise command.fault(f"{words[0]} is declared twice")
+        self.lines[match[1], int(match[2])] = command.line
+
+    def _extend(self, command: Node, word: str) -> None:
+        """Files converted from 1.0 may declare an empty tensor, and then its entries one by one."""
+        name, indices = _name_and_numbers(word)
+        tensor = self.tensors.get(name)
+        if tensor is None or len(indices) != 1 or indices != tensor.shape or len(self._of_kind(tensor.kind)) > 1:
+            raise command.fault(f"{quoted(word)} is declared outside its network")
+        tensor.shape = (indices[0] + 1,)
+        self.lines[tensor.kind, indices[0]] = command.line
+
+    def declare_network(self, command: Node) -> None:
+        if self.tensors or self.lines:
+            raise command.fault("a property about several networks cannot be read yet; join them in one model")
+        for part in command.items[2:]:
+            if part.head not in _KINDS:
+                raise part.fault(f"only inputs and outputs can be declared, not {quoted(part.head or part.word)}")
+            self._declare_tensor(part)
+
+    def _declare_tensor(self, part: Node) -> None:
+        words = [item.word for item in part.items[1:]]
+        has_shape = len(words) in (3, 4) and words[2].startswith("[") and _ENTRY.fullmatch(words[2])
+        if not has_shape or not all(word.startswith('"') for word in words[3:]):
+            raise part.fault(f"expected ({part.head} NAME Real [SIZES]), with or without its ONNX name in quotes")
+        name, number_type, sizes, *port = words
+        if number_type.lower() not in ("real", *_FLOATS):
+            raise part.fault(f"only real and floating-point tensors are read, not {quoted(number_type)}")
+        if number_type.lower() in _FLOATS:
+            self.notices.append(f"{name} is declared as {number_type}, and is read as real numbers")
+        if name in self.tensors:
+            raise part.fault(f"{name} is declared twice")
+        kind, shape = _KINDS[part.head], _name_and_numbers(sizes)[1]
+        if len(self.lines) + math.prod(shape) > MAX_VARIABLES:
+            raise part.fault(f"the property is past the limit of {MAX_VARIABLES:,} variables")
+        start = sum(math.prod(other.shape) for other in self._of_kind(kind))
+        self.tensors[name] = Tensor(kind, name, shape, "".join(port).strip('"'), part.line, start)
+        self.lines |= {(kind, start + k): part.line for k in range(math.prod(shape))}
+
+    def _of_kind(self, kind: str) -> list[Tensor]:
+        return [tensor for tensor in self.tensors.values() if tensor.kind == kind]
+
+    def require_ports(self, kind: str, ports: tuple[Port, ...]) -> None:
+        """The declared tensors must be the model's, in its order. One flat tensor may stand for all of them."""
+        declared = self._of_kind(kind)
+        if not declared or (len(declared) == 1 and len(declared[0].shape) <= 1 and not declared[0].port):
+            return
+        if len(declared) != len(ports):
+            raise InputError(
+                f"line {declared[0].line}: it declares {len(declared)} tensors where the model has {len(ports)}"
+            )
+        for tensor, port in zip(declared, ports):
+            if tensor.port not in ("", port.name) or not shapes_agree(tensor.shape, port.shape):
+                raise InputError(
+                    f"line {tensor.line}: {tensor.name} does not fit the model's tensor in that place, {port.name!r} "
+                    f"of shape {list(port.shape)}; declare the model's tensors in their own order and shapes"
+                )

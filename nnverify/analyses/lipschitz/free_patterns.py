@@ -32,10 +32,10 @@ def sweep_work(steepness: Steepness) -> float:
     return costs.gate_sweep(costs.Size.of(steepness.layers[:-1], steepness.inputs), steepness.layers[-1].size)
 
 
-def total_work(steepness: Steepness, targets: int) -> float:
+def total_work(steepness: Steepness, targets: int, deadline: Deadline) -> float:
     """For this many targets like those of `steepness`."""
     own = proof_work(steepness) + _FIRST_SWEEPS * sweep_work(steepness)
-    return own if costs.shares_gate_multipliers(proof_work(steepness), targets, Deadline()) else targets * own
+    return own if costs.shares_gate_multipliers(proof_work(steepness), targets, deadline) else targets * own
 
 
 def new_sweeps(steepness: Steepness, seed: int, shared: bool = False) -> GateSweeps:

@@ -31,7 +31,7 @@ def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[fl
     layers = network.observed(target_rows(pairs[:_SAMPLED_MARGINS], network.output_size))
     sample = Steepness(layers, network.input_size, euclidean, joint=False)
     size = costs.Size.of(layers[:-1], network.input_size)
-    price = free_patterns.total_work(sample, len(pairs))
+    price = free_patterns.total_work(sample, len(pairs), deadline)
     if price > costs.budget(deadline, np.inf) or not costs.margins_may_pay(price, len(leads), size):
         return False
     with np.errstate(all="ignore"), one_pool():

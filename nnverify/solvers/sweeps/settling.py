@@ -31,6 +31,7 @@ ROUNDS = (
     Round(sweeps=400, padding=0.0005),
 )
 _MOST_PADDING = 0.35
+_LAST_PADDINGS = (1.0, 2.2, 3.5)  # the price is an upper bound, so in the end more padding may still fit
 # Shares of the room below zero. The rest is for the estimate's error.
 _PADDING_SHARE = 0.6
 _STRAIGHTENING_SHARE = 0.25
@@ -73,8 +74,10 @@ def settle_signs(
                 padding = min(_PADDING_SHARE * room / (dual.price + _SMALL), _MOST_PADDING)
                 if padding > current.padding and not deadline.passed:
                     allowance = (_PADDING_SHARE + _STRAIGHTENING_SHARE) * room - padding * dual.price
-                    multipliers = dual.multipliers(padding, allowance)
-                    bound = prove(item, multipliers)
+                    for factor in _LAST_PADDINGS if current is ROUNDS[-1] else (1.0,):
+                        multipliers = dual.multipliers(factor * padding, allowance if factor == 1 else 0.0)
+                        if (bound := prove(item, multipliers)) < np.inf or deadline.passed:
+                            break
                     if 0 <= bound < np.inf:
                         errors[item] += room / 2
                 is_hopeless = not room > (rounds[-1].padding - current.doubt) * dual.price

@@ -57,21 +57,20 @@ CASES = {
 }
 
 
-def _counts(run: Run, unit: float) -> list[object]:
+def _counts(run: Run) -> list[object]:
     (summary,) = run.output["summary"]
-    cost = [f"{run.seconds:.0f}", f"{run.seconds / unit:.0f}", f"{run.megabytes:.0f}"]
-    return [summary["certified"], summary["undecided"], *cost]
+    return [summary["certified"], summary["undecided"], f"{run.seconds:.0f}", f"{run.megabytes:.0f}"]
 
 
-_COUNTS = ["certified", "undecided", "seconds", "units", "MB"]
+_COUNTS = ["certified", "undecided", "seconds", "MB"]
 
 
 def images(data: Path, unit: float, scratch: Path) -> str:
     rows = []
     for case in CASES.values():
-        rows.append([case.network, f"l-{case.norm}, {case.radius}", *_counts(case.run(data, "--rows", ":200"), unit)])
-        print(rows[-1], flush=True)
-    return markdown_table(["network", "radius", *_COUNTS], rows)
+        run = case.run(data, "--rows", ":200")
+        rows.append([case.network, f"l-{case.norm}, {case.radius}", *_counts(run), f"{run.seconds / unit:.0f}"])
+    return markdown_table(["network", "radius", *_COUNTS, "units"], rows)
 
 
 def images_with_timeout(data: Path, unit: float, scratch: Path) -> str:
@@ -79,8 +78,7 @@ def images_with_timeout(data: Path, unit: float, scratch: Path) -> str:
     for case in CASES.values():
         run = case.run(data, "--rows", ":200", "--timeout", 20, "--out", scratch / case.network)
         _require_agreement(data, case, scratch / case.network)
-        rows.append([case.network, case.published or "", *_counts(run, unit)])
-        print(rows[-1], flush=True)
+        rows.append([case.network, case.published or "", *_counts(run)])
     return markdown_table(["network", "best published", *_COUNTS], rows)
 
 
@@ -117,7 +115,7 @@ def beta_crown(data: Path, unit: float, scratch: Path) -> str:
     rows = []
     for other in BASELINES:
         run = CASES[other.network].run(data, "--rows", f":{other.images}", "--jobs", 1)
-        ours = "{}, {} in {} s".format(*_counts(run, unit))
+        ours = "{}, {} in {} s".format(*_counts(run))
         rows.append([other.network, other.images, ours, f"{other.certified}, {other.undecided} in {other.seconds} s"])
     return markdown_table(["network", "images", "nnverify: certified, undecided", "beta-CROWN"], rows)
 

@@ -9,14 +9,13 @@ from typing import Any
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certification import Certification
 from nnverify.analyses.robustness.certify import certify_inputs, checked_radii
-from nnverify.errors import InputError
 from nnverify.network.regions import Clip, is_euclidean, norm_name
 from nnverify.readers.data.datasets import read_dataset
 from nnverify.readers.data.inputs import fitted, load_for
 from nnverify.resources import checked_seed, checked_timeout
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import RunSettings
-from nnverify.runs.workers import Workers
+from nnverify.runs.workers import Workers, check_jobs
 from nnverify.solvers.conic.choice import check_solver
 from nnverify.storage import PathLike
 
@@ -87,8 +86,7 @@ def certify(
     source = read_dataset(inputs, labels, label_column)
     network = load_for(model, input_shape, source)
     chosen = named_method(method, OWN_METHODS)
-    if jobs is not None and jobs < 1:
-        raise InputError(f"give at least one job, not {jobs}")
+    check_jobs(jobs)
     check_solver(solver)
     data = fitted(source, rows, network, scale, clip)
     settings = RunSettings(

@@ -103,6 +103,48 @@ def uses_all_cores(size: Size) -> bool:
     return size.weights > 150_000
 
 
+def is_large(size: Size) -> bool:
+    """Whether backward passes for all neurons in doubt take long enough to repay a method with more overhead."""
+    return size.neurons * round_trip(size) > seconds(1.5)
+
+
+def takes_forms(size: Size, domain: "Domain") -> bool:
+    """A forward pass carries a row for each free input, and so pays only if there are few."""
+    return domain.center is None and domain.free < size.neurons / 100
+
+
+def takes_forms_at_nodes(size: Size) -> bool:
+    """They cost about a quarter as much as backward passes, and are a little looser."""
+    return size.neurons > 800
+
+
+def reduces_network(size: Size, domain: "Domain") -> bool:
+    """Whether the dense matrices of the unstable neurons alone are much smaller than the network."""
+    count = sum(size.unstable)
+    return is_large(size) and count * (size.inputs + count / 2) < size.weights / 4
+
+
+def batches_cases(cases: int, size: Size) -> bool:
+    """One by one, each case costs a few hundred calls for each layer."""
+    return cases >= 16 and not is_large(size) and size.weights < 1_000_000
+
+
+def newton_starts(size: Size, rows: int, operations: float) -> int:
+    """How many starts get some thirty Newton steps on these rows. One does, unless it costs ten times as much."""
+    each = 30 * rows * (2 * round_trip(size) + 3 * rows * (2 * size.inputs + 100 * rows) + 500 * _PER_ENTRY)
+    return max(1, int(operations / each)) if each < 10 * operations else 0
+
+
+def affords_fractions(size: Size) -> bool:
+    """A product of fractions takes some microseconds."""
+    return size.weights < 200_000
+
+
+def affords_programmes(size: Size, domain: "Domain") -> bool:
+    """Whether a linear programme is solved again within a few milliseconds."""
+    return domain.center is None and sum(size.unstable) <= 600 and sum(size.unstable) * size.variables < 500_000
+
+
 FEW_INPUTS = 16  # halving each of so few inputs in turn takes fewer nodes than cutting neurons
 SAMPLED_INPUTS = 3 * FEW_INPUTS  # up to so many, random samples still come near the optimum
 

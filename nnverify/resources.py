@@ -1,5 +1,6 @@
 """Time, memory and threads."""
 
+import gc
 import math
 import numbers
 import threading
@@ -73,6 +74,18 @@ def gigabytes(size: float) -> str:
 
 def megabytes(size: float) -> str:
     return f"{size / 2**20:,.0f} MB"
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """While millions of small objects are made, Python's search for cycles would take most of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @cache

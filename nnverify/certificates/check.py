@@ -1,7 +1,7 @@
 """`check`: prove a certificate's claim again, from the model and the multipliers alone. No solver is imported."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -53,6 +53,7 @@ def check(
     label_column: str | None = None,
     scale: float | None = None,
     property: PathLike | None = None,
+    networks: Mapping[str, Any] | None = None,
 ) -> CheckResult:
     """Prove a certificate's claim again. A file that cannot be read raises `InputError`.
 
@@ -64,13 +65,15 @@ def check(
         data: confirm that a claim of `certify` is about this data, read as `certify` reads it.
         labels, label_column, scale: for reading `data`, as in `certify`.
         property: confirm that a claim of `verify` is about this file.
+        networks: the further models of a property, as in `verify`.
     """
     version, fields = read_archive(certificate)
     kind = fields.get("kind")
     schema = _certificate_class(kind, certificate)
     if data is None and any(option is not None for option in (labels, label_column, scale)):
         raise InputError("labels, a label column and a scale go with the data to check against")
-    for name, given, taker in (("data", data, "certify"), ("a property", property, "verify")):
+    extras = (("data", data, "certify"), ("a property", property, "verify"), ("networks", networks or None, "verify"))
+    for name, given, taker in extras:
         if given is not None and kind != taker:
             raise InputError(f"{certificate}: it is from {kind}, and only one from {taker} is checked against {name}")
     title, notices = "", tuple[str, ...]()
@@ -87,13 +90,18 @@ def check(
         with _misfits_rejected():
             if fields["model"] != sha256:
                 raise Rejected(f"it is for the model with SHA-256 {short_hash(str(fields['model']))}, not for {title}")
-            stored = parsed(schema, _current(version, fields, subject), "the certificate")
+            if version != FORMAT:
+                from nnverify.certificates.format_one import migrated, migrated_network
+
+                fields, subject = migrated(fields, subject), migrated_network(subject)
+            stored = parsed(schema, fields, "the certificate")
+        subjects = [subject, _other_networks(stored.claim, networks or {})] if kind == "verify" else [subject]
         claims = _confirmed_files(stored, subject, (data, labels, label_column), scale, property)
         with _misfits_rejected(), one_thread(), np.errstate(all="ignore"):
-            claims = stored.check(subject) + claims
+            claims = stored.check(*subjects) + claims
             if arithmetic is not None:
                 with arithmetic:
-                    stored.check(subject)
+                    stored.check(*subjects)
     except Rejected as error:
         return CheckResult(False, reason=str(error), model=title, notices=notices)
     return CheckResult(True, tuple(claims), model=title, notices=notices)
@@ -130,12 +138,11 @@ def _certificate_class(kind: Any, path: PathLike) -> Any:
     raise InputError(f"{path}: it is a certificate of the unknown kind {quoted(str(kind))}")
 
 
-def _current(version: int, fields: dict[str, Any], subject: Any) -> dict[str, Any]:
-    if version == FORMAT:
-        return fields
-    from nnverify.certificates.format_one import migrated
-
-    return migrated(fields, subject)
+def _other_networks(claim: Any, given: Mapping[str, Any]) -> dict[str, Network]:
+    for name in dict(claim.networks).keys() ^ given.keys():
+        fault = f"no network {quoted(name)}" if name in given else f"the network {quoted(name)} too; give its model"
+        raise InputError(f"the certificate is about {fault}")
+    return {name: load(model) for name, model in given.items()}
 
 
 def _network(model: Any, input_shape: Sequence[int] | None, data: Any, labels: Any) -> Network:

@@ -3,9 +3,11 @@
 Fields that the migration does not know are passed on, so that the schema rejects them.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from nnverify.network.graph import Network
+from nnverify.readers.models.folding import as_matrices
 
 _CHUNK_ENTRIES = 2**17  # format 1 counted the neurons of a backward pass in chunks of this many, over the widest layer
 Plain = dict[str, Any]
@@ -24,6 +26,11 @@ def migrated(fields: Plain, network: Network) -> Plain:
     elif "cases" in proof:
         proof["cases"] = [migrated_refutation(own, network) for own in proof["cases"]]
     return fields | {"proof": proof}
+
+
+def migrated_network(network: Network) -> Network:
+    """Format 1 folded every weight, and its evidence is laid out for the ranges that this gives."""
+    return replace(network, layers=as_matrices(network.layers))
 
 
 def migrated_refutation(refutation: Plain, network: Network) -> Plain:

@@ -8,7 +8,9 @@ class's `__post_init__`.
 
 import dataclasses
 import math
+import re
 import types
+from fractions import Fraction
 from functools import cache
 from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
@@ -19,6 +21,7 @@ from nnverify.errors import quoted
 
 Signed = Annotated[int, "signed"]
 _LARGEST_INTEGER = 2**62
+_FRACTION = re.compile(r"(-?[0-9a-f]{1,50000})/([1-9a-f][0-9a-f]{0,50000})")
 _KIND_NAMES = {"f": "floats", "i": "integers", "u": "bytes", "fu": "floats or bytes"}
 
 
@@ -55,6 +58,11 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
     elif hint is int:
         fits = type(value) is int and 0 <= value < _LARGEST_INTEGER
         expected = "an integer that is not negative"
+    elif hint is Fraction:
+        match = _FRACTION.fullmatch(value) if type(value) is str else None
+        value = match and Fraction(int(match[1], 16), int(match[2], 16))
+        fits = match is not None
+        expected = "a fraction of two hexadecimal integers"
     elif hint is float:
         value = float(value) if type(value) is int and abs(value) < 2**53 else value
         fits = type(value) is float and not math.isnan(value)
@@ -122,6 +130,8 @@ def plain(value: Any, hint: Any = None) -> Any:
         return plain(value, get_args(hint)[0])
     if get_origin(hint) is tuple:
         return [plain(entry, own) for own, entry in zip(_entry_hints(get_args(hint), len(value)), value)]
+    if hint is Fraction:
+        return f"{value.numerator:x}/{value.denominator:x}"
     if hint in (bool, int, float):
         return hint(value)  # NumPy's scalars, and a user's 1 for True
     return value.item() if isinstance(value, np.generic) else value

@@ -17,6 +17,7 @@ from nnverify.cli import options, output
 @options.scale
 @options.label_column
 @click.option("--property", "spec", metavar="FILE", help="Confirm that a claim of `verify` is about this property.")
+@options.networks
 @click.option("--exact", is_flag=True, help="Repeat the check in rational arithmetic; for small networks.")
 @options.as_json
 def command(
@@ -27,6 +28,7 @@ def command(
     scale: float | None,
     label_column: str | None,
     spec: str | None,
+    networks: dict[str, str],
     exact: bool,
     as_json: bool,
 ) -> None:
@@ -47,6 +49,7 @@ def command(
             scale=scale,
             label_column=label_column,
             property=spec,
+            networks=networks,
         )
     output.notify(result.notices)
     if as_json:

@@ -33,6 +33,13 @@ def _writable(context: click.Context, parameter: click.Parameter, path: str | No
     return path
 
 
+def _named_files(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
+    files = dict(text.partition("=")[::2] for text in texts)
+    if len(files) < len(texts) or not all([*files, *files.values()]):
+        raise click.BadParameter("expected NAME=FILE, once for each name")
+    return files
+
+
 def output_file(name: str, text: str) -> Decorator:
     return click.option(name, metavar="FILE", callback=_writable, help=text)
 
@@ -96,6 +103,14 @@ input_shape = click.option(
     help="Shape of one input, such as 3,32,32, if the file leaves it open.",
 )
 model = _stacked(click.argument("model"), input_shape)
+networks = click.option(
+    "--network",
+    "networks",
+    metavar="NAME=FILE",
+    multiple=True,
+    callback=_named_files,
+    help="The model of a further network that the property declares. It may be repeated.",
+)
 norm = click.option(
     "--norm", type=click.Choice(["inf", "2"]), default="inf", show_default=True, help="The norm on inputs."
 )

@@ -29,6 +29,9 @@ def _competition_text(result: Any) -> str:
 @options.model
 @click.argument("spec")
 @options.output_file("--result", "Write the verdict and counterexample in VNN-COMP's format.")
+@options.networks
+@options.method("auto", "linear")
+@click.option("--jobs", type=click.IntRange(1), metavar="N", help="Threads; by default one per core.")
 @options.timeout("Answer `timeout` after this long.", default=300)
 @options.seed
 @options.certificate
@@ -38,16 +41,22 @@ def command(
     input_shape: tuple[int, ...] | None,
     spec: str,
     result: str | None,
+    networks: dict[str, str],
+    method: str,
+    solver: str,
+    jobs: int | None,
     timeout: float,
     seed: int,
     certificate: str | None,
     as_json: bool,
+    **settings: Any,
 ) -> None:
     """Decide a property in VNN-LIB 1.0 or 2.0.
 
     Prints `unsat` if it is proved that no input satisfies SPEC, `sat` with an input that does, `timeout` or `unknown`.
     """
     watchdog = Watchdog(timeout)
+    from nnverify.analyses.polynomial.methods import named_method
     from nnverify.analyses.robustness.verify import VerifyResult, verify
 
     def present(found: VerifyResult) -> None:
@@ -69,5 +78,16 @@ def command(
     watchdog.give_up = lambda: present(VerifyResult("timeout", None, None, timeout, (_CUT_OFF,), None))
     with output.progress() as progress, watchdog.watching():
         remaining = watchdog.deadline.remaining
-        found = verify(model, spec, timeout=remaining, seed=seed, input_shape=input_shape, progress=progress)
+        found = verify(
+            model,
+            spec,
+            timeout=remaining,
+            seed=seed,
+            input_shape=input_shape,
+            progress=progress,
+            method=named_method(method, ("auto", "linear"), **settings),
+            solver=solver,
+            jobs=jobs,
+            networks=networks,
+        )
     present(found)

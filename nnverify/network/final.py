@@ -1,7 +1,7 @@
 """The smooth operator that a model may end in. The layers compute its scores, and this turns them into outputs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Literal
 
@@ -26,6 +26,12 @@ class Output:
     @property
     def scores(self) -> tuple[int, ...]:
         return self.group or (self.score,)
+
+    def shifted(self, start: int) -> "Output":
+        """With the scores numbered from `start`."""
+        if not start:
+            return self
+        return replace(self, score=self.score + start, group=tuple(score + start for score in self.group))
 
     def ends(self, scores: Mapping[int, Ends]) -> Ends:
         """Bounds on the output, from bounds on the scores."""

@@ -93,6 +93,12 @@ class Network:
         """The outputs as the model's own runtime computes them."""
         return self(points) if self.original is None else self.original(points)
 
+    def real_outputs(self, points: Array) -> Array:
+        """The same after any final operator."""
+        if self.final is None:
+            return self.replay(points)
+        return self.final(self(points)) if self.final.original is None else self.final.original(points)
+
     def without_runtime(self) -> "Network":
         """A copy that can be sent to another process."""
         final = self.final and replace(self.final, original=None)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.rounding import Interval, gamma, magnitude
+from nnverify.proof.rounding import Interval
 
 _PATCH_ENTRIES = 2**18  # a batch is taken in parts whose patches stay in the processor's cache
 
@@ -68,6 +68,14 @@ class Geometry:
         return np.where(cells >= 0, entries, self.size).reshape(self.groups, -1, cells.shape[1])
 
     @cached_property
+    def readers(self) -> Array:
+        """(tap, cell of a channel): the position that reads it, or the number of positions for none."""
+        cells = self.window.cells(self.space, self.counts)[0].reshape(math.prod(self.counts), -1)
+        readers = np.full((cells.shape[1], math.prod(self.space) + 1), len(cells))
+        readers[np.arange(cells.shape[1]), cells] = np.arange(len(cells))[:, None]
+        return readers[:, :-1]
+
+    @cached_property
     def overlaps(self) -> Matrix:
         """The sparse matrix that adds the patches back into an image."""
         places = (self.table.ravel(), np.arange(self.table.size))
@@ -110,6 +118,9 @@ class Convolution(Interval):
     def is_sparse(self) -> bool:
         return True
 
+    def parts(self) -> list[Interval]:
+        return [self.kernel]
+
     def entrywise(self, change: Any) -> "Convolution":
         return Convolution(self.kernel.entrywise(change), self.geometry)
 
@@ -124,7 +135,7 @@ class Convolution(Interval):
         kernel = self.kernel.mid.reshape(len(table), -1, table.shape[1])
         flat = points.reshape(-1, size)
         result = np.empty((len(flat), self.shape[0]))
-        for part in self._parts(len(flat)):
+        for part in self._batches(len(flat)):
             images = np.zeros((size + 1, len(flat[part])))
             images[:size] = flat[part].T
             patches = images.take(table, axis=0).reshape(*table.shape[:2], -1)
@@ -138,18 +149,18 @@ class Convolution(Interval):
         kernel = self.kernel.mid.reshape(len(table), -1, table.shape[1])
         flat = rows.reshape(-1, self.shape[0])
         result = np.empty((len(flat), self.geometry.size))
-        for part in self._parts(len(flat)):
+        for part in self._batches(len(flat)):
             patches = kernel.mT @ flat[part].T.reshape(*kernel.shape[:2], -1)
             result[part] = (self.geometry.overlaps @ patches.reshape(table.size, -1)).T
         return result.reshape(*rows.shape[:-1], self.geometry.size)
 
-    def _parts(self, count: int) -> list[slice]:
+    def _batches(self, count: int) -> list[slice]:
         step = max(1, _PATCH_ENTRIES // self.geometry.table.size)
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def __matmul__(self, other: Interval) -> Interval:
         if len(other.shape) == 1:
-            return self._image_of(other)
+            return self.image_of(other, self.geometry.table.shape[1], lambda: self.geometry.matrix(self.kernel.mid))
         factors = _per_channel(other, self.geometry.channels)
         if factors is None:
             return super().__matmul__(other)
@@ -166,15 +177,6 @@ class Convolution(Interval):
         if factors.rad is None and np.all(factors.mid == 1):
             return self
         return Convolution(self.kernel * factors, self.geometry)
-
-    def _image_of(self, vector: Interval) -> Interval:
-        terms = self.geometry.table.shape[1]
-        rad = self.sizes().forward(gamma(terms) * vector.largest() + magnitude(vector.radius()))
-        if (radii := self.radii()) is not None:
-            rad += radii.sizes().forward(vector.largest())
-        # A module's hash covers its biases to the last bit, so they are summed in the matrix's order.
-        mid = self.geometry.matrix(self.kernel.mid) @ vector.mid if vector.mid.any() else np.zeros(self.shape[0])
-        return Interval(mid, rad * (1 + gamma(terms + 4)))
 
 
 def _per_channel(matrix: Interval, channels: int) -> Interval | None:

@@ -4,7 +4,7 @@ Source 0 is the input and source k + 1 is the ReLU of layer k. Each layer is an 
 sources, and the last layer is the output. Weights are intervals, since folding a file's operators rounds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,11 +18,15 @@ from nnverify.proof.rounding import Interval, gamma, inflate
 _SPARSE_SHARE = 0.2  # fuller rows go through a layer faster as a dense array
 
 
+Weights = dict[int, Interval]  # by source
+Rewiring = Callable[[Weights], Weights]
+
+
 @dataclass(frozen=True)
 class Affine:
     """The sum of `weights[source] @ source`, plus `bias`."""
 
-    weights: dict[int, Interval]
+    weights: Weights
     bias: Interval
 
     @property
@@ -79,6 +83,9 @@ class Affine:
         """These rows, negated where their sign is not positive."""
         flips = sparse.diags_array(np.where(signs > 0, 1.0, -1.0), format="csr")
         return self[rows].combined(Interval(flips))
+
+    def rewired(self, change: Rewiring) -> "Affine":
+        return Affine(change(self.weights), self.bias)
 
     def densified(self) -> "Affine":
         return Affine({source: weight.densified() for source, weight in self.weights.items()}, self.bias)

@@ -109,7 +109,7 @@ def usual_choice(layer: int, on_output: Array, lower: Array, upper: Array) -> Ar
     return on_output * np.where(on_output < 0, upper > -lower, chord_slopes(lower, upper))
 
 
-def _through_usual_lines(on_output: Matrix, lower: Array, upper: Array) -> tuple[Matrix, Array]:
+def through_usual_lines(on_output: Matrix, lower: Array, upper: Array) -> tuple[Matrix, Array]:
     """`usual_choice` and `relu_gap` in a few steps, which keep sparse rows sparse. The rounding of g is not counted."""
     chords = chord_slopes(lower, upper)
     nearer = np.where(upper > -lower, 1.0, 0.0)
@@ -211,9 +211,9 @@ class NeuronBounds:
             self.upper[k] = np.minimum(self.upper[k], upper)
 
     def improvable(self, k: int) -> tuple[Array, ...]:
-        """The indices of the unstable neurons of layer k; none if it reads only inputs, where intervals are exact."""
-        reads_neurons = any(source > 0 for source in self.layers[k].weights)
-        return np.nonzero((self.lower[k] <= 0) & (self.upper[k] >= 0) & reads_neurons)
+        """The indices of layer k's unstable neurons; none where intervals are exact, on one matrix of the inputs."""
+        is_loose = any(source > 0 or not weight.is_folded for source, weight in self.layers[k].weights.items())
+        return np.nonzero((self.lower[k] <= 0) & (self.upper[k] >= 0) & is_loose)
 
     def tighten(self, k: int, places: tuple[Array, ...], stop: Callable[[], bool] = bool) -> int:
         """Narrow both ends of the neurons at these indices of layer k, until `stop`. Returns how many were reached."""
@@ -241,10 +241,10 @@ class NeuronBounds:
         else:
             self.lower[k][places] = np.fmax(self.lower[k][places], -limit)
 
-    def maximum(self, objective: Affine, choice: Choice = usual_choice) -> Array:
+    def maximum(self, objective: Affine, choice: Choice = usual_choice, owner: Any = _EVERY_NODE) -> Array:
         """Upper bounds on the rows of a map of the sources."""
         rows = {source: weight.mid for source, weight in objective.weights.items()}
-        return self._backward(rows, up(objective.bias.mid + self.noise_of(objective)), _EVERY_NODE, choice)
+        return self._backward(rows, up(objective.bias.mid + self.noise_of(objective)), owner, choice)
 
     def noise_of(self, layer: Affine) -> Array:
         """What uncertain weights and the rounding of a backward pass can change, per unit on each row."""
@@ -268,7 +268,7 @@ class NeuronBounds:
             layer = self.layers[k]
             lower, upper = _owned(self.lower[k], owner), _owned(self.upper[k], owner)
             if choice is usual_choice and lower.ndim == 1:
-                on_input, gap = _through_usual_lines(on_output, lower, upper)
+                on_input, gap = through_usual_lines(on_output, lower, upper)
                 noise = self.rounding_of(k)
             else:
                 on_output = on_output.toarray() if sparse.issparse(on_output) else on_output

@@ -36,23 +36,24 @@ def within_radius(at_centre: Array, constants: Array, radius: Array | float) -> 
 
 
 class PointOutputs:
-    """The outputs at one rational point: enclosed in floating point, or where that leaves a tie open, exactly."""
+    """The outputs on the box around some rational points: in floating point, or at a tie exactly."""
 
-    def __init__(self, layers: Layers, point: Sequence[Fraction] | Array) -> None:
-        near = np.array(point, dtype=float)
-        self._layers, self._point = layers, point
-        self._bounds = _ranges_at(layers, Domain(down(near), up(near)))
+    def __init__(self, layers: Layers, *points: Sequence[Fraction] | Array) -> None:
+        near = np.array(points, dtype=float)
+        self._layers, self._points = layers, points
+        self._bounds = _ranges_at(layers, Domain(down(near.min(axis=0)), up(near.max(axis=0))))
         self.is_finite = bool(np.isfinite([self._bounds.lower[-1], self._bounds.upper[-1]]).all())
 
     def rounded(self, outputs: Sequence[int]) -> dict[int, Ends]:
         return {k: (Fraction(self._bounds.lower[-1][k]), Fraction(self._bounds.upper[-1][k])) for k in outputs}
 
     def exact(self, outputs: Sequence[int]) -> dict[int, Ends]:
-        """The ends differ only by the uncertainty of folded weights. Past a limit on the work, as `rounded`."""
-        needed = self._needed(outputs)
+        """At one point, the ends differ only by the radii of folded weights. Past a limit on the work, as `rounded`."""
+        needed = self._needed(outputs) if outputs else None
         if needed is None:
             return self.rounded(outputs)
-        values: list[dict[int, Ends]] = [{k: (Fraction(self._point[k]),) * 2 for k in needed[0].tolist()}]
+        inputs = {k: [Fraction(point[k]) for point in self._points] for k in needed[0].tolist()}
+        values: list[dict[int, Ends]] = [{k: (min(own), max(own)) for k, own in inputs.items()}]
         for k, layer in enumerate(self._layers):
             ends = {}
             for row in needed[k + 1].tolist():

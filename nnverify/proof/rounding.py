@@ -8,7 +8,7 @@ plus underflow, which `TINY` covers.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -99,6 +99,7 @@ class Interval:
 
     mid: Matrix
     rad: Matrix | None = None
+    is_folded: ClassVar[bool] = True  # else its `sizes` are looser than those of its matrix
 
     @classmethod
     def rounded(cls, mid: Array, operations: int = 1) -> "Interval":
@@ -133,6 +134,22 @@ class Interval:
     @property
     def is_sparse(self) -> bool:
         return bool(sparse.issparse(self.mid))
+
+    def parts(self) -> list["Interval"]:
+        """The matrices and kernels that it is made of."""
+        return [self]
+
+    def folded(self) -> "Interval":
+        return self
+
+    def image_of(self, vector: "Interval", terms: int, matrix: Callable[[], Matrix]) -> "Interval":
+        """`self @ vector`, for a weight that does not keep its `matrix`. An entry is a sum of so many terms."""
+        rad = self.sizes().forward(gamma(terms) * vector.largest() + magnitude(vector.radius()))
+        if (radii := self.radii()) is not None:
+            rad += radii.sizes().forward(vector.largest())
+        # A module's hash covers its biases to the last bit, so they are summed in the matrix's order.
+        mid = matrix() @ vector.mid if vector.mid.any() else np.zeros(self.shape[0])
+        return Interval(mid, rad * (1 + gamma(terms + 4)))
 
     def entrywise(self, change: Callable[["Interval"], Matrix]) -> "Interval":
         """The exact matrix that `change` makes of this one, entry by entry. It must leave zeros as they are."""
@@ -203,8 +220,10 @@ class Interval:
 
 
 def enclosed(values: Sequence[Fraction]) -> Interval:
-    mid = np.array([float(value) for value in values])
-    inexact = np.array([float(value) != value for value in values], bool)
+    ratios = [value.as_integer_ratio() for value in values]
+    near = [top / bottom for top, bottom in ratios]
+    mid = np.array(near)
+    inexact = np.array([one.as_integer_ratio() != ratio for one, ratio in zip(near, ratios)], bool)
     return Interval(mid, np.where(inexact, np.spacing(np.abs(mid)), 0) if inexact.any() else None)
 
 

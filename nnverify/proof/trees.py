@@ -80,10 +80,12 @@ def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice
         return bounds.maximum(Affine(idle | goal.weights, goal.bias), choice=choice or slopes.choice(bounds))
 
 
-def children(parents: NeuronBounds, axes: Array, positions: Array, tighten: bool) -> NeuronBounds:
+def children(
+    parents: NeuronBounds, axes: Array, positions: Array, tighten: bool, by_forms: bool = False
+) -> NeuronBounds:
     """Nodes 2n and 2n + 1 are the parts of parent n below and above the cut. A neuron is cut at zero.
 
-    With `tighten`, the ranges of the unstable neurons are narrowed again.
+    With `tighten`, the ranges of the unstable neurons are narrowed again: by backward passes, or `by_forms`.
     """
     nodes = parents[np.arange(len(axes)).repeat(2)]
     start = 0
@@ -94,7 +96,11 @@ def children(parents: NeuronBounds, axes: Array, positions: Array, tighten: bool
         cut = np.clip(wanted, lower[2 * own, place], upper[2 * own, place])
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
         start += lower.shape[1]
-    if tighten:
+    if tighten and by_forms:
+        from nnverify.proof.forms import narrow_by_forms
+
+        narrow_by_forms(nodes)
+    elif tighten:
         for k, (lower, upper) in enumerate(zip(nodes.lower, nodes.upper)):
             nodes.tighten(k, np.nonzero((lower <= 0) & (upper >= 0)))
             np.minimum(lower, upper, out=lower)  # crossed ends mean an empty node, about which any range is true
@@ -120,6 +126,7 @@ class Tree:
     positions: Vector
     first_children: Integers
     tighten: bool
+    by_forms: bool = False
 
     def __post_init__(self) -> None:
         if not len(self.axes) == len(self.positions) == len(self.first_children):
@@ -141,6 +148,8 @@ class Tree:
                 yield numbers[~is_cut], nodes[~is_cut]
             if is_cut.any():
                 parents = numbers[is_cut]
-                nodes = children(nodes[is_cut], self.axes[parents], self.positions[parents], self.tighten)
+                nodes = children(
+                    nodes[is_cut], self.axes[parents], self.positions[parents], self.tighten, self.by_forms
+                )
                 numbers = (self.first_children[parents, None] + np.arange(2)).ravel()
                 pending += [(numbers[k : k + batch], nodes[k : k + batch]) for k in range(0, len(numbers), batch)]

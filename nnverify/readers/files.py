@@ -11,7 +11,8 @@ from nnverify.resources import megabytes
 from nnverify.storage import PathLike
 
 MAX_BYTES = 2**31 - 1
-_MOST_COMPRESSION = 1100  # deflate packs at most 1032 to 1
+_CHUNK = 2**24
+_HELD_BYTES = 2**29  # a larger content is counted before it is held
 _SAMPLED_BYTES = 200
 
 
@@ -32,11 +33,15 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
 
 def _unpacked(path: PathLike, content: bytes, limit: int) -> bytes:
     try:
-        if len(content) * _MOST_COMPRESSION > limit:  # count before holding it all
-            with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
-                if stream.seek(limit + 1) > limit:
+        parts, size = [], 0
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
+            while part := stream.read(_CHUNK):
+                size += len(part)
+                if size > limit:
                     raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(limit)}")
-        return gzip.decompress(content)
+                if size <= _HELD_BYTES:
+                    parts.append(part)
+        return b"".join(parts) if size <= _HELD_BYTES else gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged or cut short ({error})") from None
 

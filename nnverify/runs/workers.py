@@ -22,6 +22,11 @@ _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM
 _installed: list[Work] = []
 
 
+def check_jobs(jobs: int | None) -> None:
+    if jobs is not None and jobs < 1:
+        raise InputError(f"give at least one job, not {jobs}")
+
+
 def core_count() -> int:
     import loky
 

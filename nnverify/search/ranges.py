@@ -1,14 +1,27 @@
 """Find ranges of the pre-activations, and keep the steps that prove them."""
 
+import math
+
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.ranges import LinearStep, RangeStep, SemidefiniteStep, SlopeStep
+from nnverify.certificates.evidence.ranges import (
+    FormStep,
+    LinearStep,
+    PatchStep,
+    RangeStep,
+    SemidefiniteStep,
+    SlopeStep,
+)
 from nnverify.certificates.evidence.rows import CutEvidence
+from nnverify.proof.forms import narrow_by_forms
 from nnverify.proof.layers import Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
+from nnverify.proof.patches import PatchBounds
 from nnverify.resources import Deadline
+from nnverify.search.threads import each_on_threads, thread_count
+from nnverify.search.tiles import needed_neurons, neighbourhoods
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps, batch_size
@@ -38,6 +51,37 @@ class Ranges:
         for layer in range(first, len(self.bounds.layers) - 1):
             self.by_lines(layer, deadline)
 
+    def by_forms(self, deadline: Deadline) -> None:
+        """All layers must have ranges."""
+        with np.errstate(all="ignore"):
+            self.steps.append(FormStep(narrow_by_forms(self.bounds, each_on_threads, lambda: deadline.passed)))
+
+    def by_patches(self, deadline: Deadline) -> None:
+        """Only the neurons that the last layer depends on. A second end is bounded only if the first leaves a doubt."""
+        centre = self.passes.forward(self.bounds.domain.enclosure()[0][None])
+        for layer, is_needed in enumerate(needed_neurons(self.bounds.layers)):
+            self.by_lines(layer, Deadline(0))
+            for turn in (-1.0, 1.0):
+                (neurons,) = self.bounds.improvable(layer)
+                neurons = neurons[is_needed[neurons]]
+                self._by_tiles(layer, neurons, np.where(centre[layer][0, neurons] > 0, turn, -turn), deadline)
+
+    def _by_tiles(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+        patches = PatchBounds(self.bounds, layer)
+
+        def narrowed(tile: Array) -> Array | None:
+            if deadline.passed:
+                return None
+            with np.errstate(all="ignore"):
+                patches.narrow(neurons[tile], signs[tile])
+            return tile
+
+        tiles = neighbourhoods(self.bounds.layers[layer], neurons)
+        if done := [tile for tile in each_on_threads(narrowed, tiles) if tile is not None]:
+            order = np.concatenate(done)
+            breaks = np.cumsum([len(tile) for tile in done])[:-1]
+            self.steps.append(PatchStep(layer, neurons[order], signs[order], breaks))
+
     def by_slopes(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
         earlier = self.bounds.first(layer)
         batch = max(1, _SLOPE_ENTRIES // (self.passes.inputs + sum(map(len, earlier.lower))))
@@ -55,12 +99,14 @@ class Ranges:
                     step.apply(self.bounds)
 
     def by_sweeps(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
-        batch = batch_size(self.bounds.first(layer))
-        for start in range(0, len(neurons), batch):
-            if deadline.passed:
-                return
-            ends = _Ends(self, layer, neurons[start : start + batch], signs[start : start + batch])
-            ends.record(list(settle_values(ends.sweeps(), ends.prove, deadline)))
+        def settled(ends: _Ends) -> list[tuple[int, float, CutMultipliers]]:
+            return [] if deadline.passed else list(settle_values(ends.sweeps(), ends.prove, deadline))
+
+        batch = max(1, min(batch_size(self.bounds.first(layer)), math.ceil(len(neurons) / thread_count())))
+        spans = [slice(start, start + batch) for start in range(0, len(neurons), batch)]
+        parts = [_Ends(self, layer, neurons[span], signs[span]) for span in spans]
+        for ends, proved in zip(parts, each_on_threads(settled, parts)):
+            ends.record(proved)
 
     def stabilise(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> list[Settled]:
         """Try to show that each of these ends lies short of zero. Returns what was found for each, in their order."""

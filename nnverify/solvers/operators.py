@@ -1,5 +1,6 @@
 """Weights as solvers and searches apply them: quickly, to a batch of rows, with no account of rounding."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
 from nnverify.proof.convolution import Convolution
+from nnverify.proof.deferred import Product, Sum, Transposed
 from nnverify.proof.rounding import Interval
 
 
@@ -20,6 +22,12 @@ class Operator(Protocol):
 
 
 def operator_of(weight: Interval, real: Any) -> Operator:
+    if isinstance(weight, Product):
+        return _Chain(operator_of(weight.first, real), operator_of(weight.second, real))
+    if isinstance(weight, Sum):
+        return _Both(operator_of(weight.first, real), operator_of(weight.second, real))
+    if isinstance(weight, Transposed):
+        return _Adjoint(operator_of(weight.convolution, real))
     if isinstance(weight, Convolution) and real == np.float32 and _RuntimeConvolution.takes(weight):
         return _RuntimeConvolution(weight)
     if isinstance(weight, Convolution) and real == np.float64:
@@ -52,6 +60,41 @@ class _SparseMatrix:
 
     def backward(self, rows: Array) -> Array:
         return np.ascontiguousarray((self.transposed @ rows.T).T)
+
+
+@dataclass(frozen=True)
+class _Chain:
+    outer: Operator
+    inner: Operator
+
+    def forward(self, rows: Array) -> Array:
+        return self.outer.forward(self.inner.forward(rows))
+
+    def backward(self, rows: Array) -> Array:
+        return self.inner.backward(self.outer.backward(rows))
+
+
+@dataclass(frozen=True)
+class _Both:
+    first: Operator
+    second: Operator
+
+    def forward(self, rows: Array) -> Array:
+        return self.first.forward(rows) + self.second.forward(rows)
+
+    def backward(self, rows: Array) -> Array:
+        return self.first.backward(rows) + self.second.backward(rows)
+
+
+@dataclass(frozen=True)
+class _Adjoint:
+    operator: Operator
+
+    def forward(self, rows: Array) -> Array:
+        return self.operator.backward(rows)
+
+    def backward(self, rows: Array) -> Array:
+        return self.operator.forward(rows)
 
 
 class _RuntimeConvolution:

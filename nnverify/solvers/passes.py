@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.proof.convolution import Convolution
 from nnverify.proof.layers import Affine, Layers, weight_count
 from nnverify.solvers.operators import Operator, operator_of, pull
 
@@ -17,8 +16,8 @@ _MOST_SINGLE_DIGITS = 12  # by how many powers of ten all layers together may sc
 
 
 def _precision_for(layers: Layers) -> Any:
-    weights = [weight for layer in layers for weight in layer.weights.values() if 0 not in weight.shape]
-    largest = [float(abs((w.kernel if isinstance(w, Convolution) else w).mid).max()) for w in weights]
+    parts = [part for layer in layers for weight in layer.weights.values() for part in weight.parts()]
+    largest = [float(abs(part.mid).max()) for part in parts if 0 not in part.shape]
     digits = sum(abs(np.log10(value)) for value in largest if value)
     return np.float32 if weight_count(layers) > _FEWEST_SINGLE_WEIGHTS and digits < _MOST_SINGLE_DIGITS else np.float64
 

@@ -18,6 +18,14 @@ def write_property(folder, lower, upper, outputs, text):
     return folder / "p.vnnlib"
 
 
+def decided(model, spec, exact=False, networks=None, **options):
+    """The result, once `check` has accepted its certificate."""
+    result = nnverify.verify(model, spec, timeout=60, networks=networks, **options)
+    result.save(certificate := spec.with_suffix(".cert"))
+    assert nnverify.check(certificate, model, exact=exact, networks=networks).reason == ""
+    return result
+
+
 def comparison(on_outputs, on_inputs, constant):
     terms = [
         f"(* {value} {kind}_{k})" for kind, row in (("Y", on_outputs), ("X", on_inputs)) for k, value in enumerate(row)
@@ -44,12 +52,9 @@ def test_the_verdict_equals_a_milp(tmp_path, seed, sizes, margin):
     shift = margin - max(exact_maximum(weights, *box, on_outputs, 0.0, on_inputs) for on_outputs, on_inputs in groups)
     assume(np.isfinite(shift))
     text = " ".join(f"(and {' '.join(comparison(*row, shift) for row in zip(*group))})" for group in groups)
-    result = nnverify.verify(
-        network_of(weights), write_property(tmp_path, *box, 2, f"(assert (or {text}))"), timeout=30
-    )
+    spec = write_property(tmp_path, *box, 2, f"(assert (or {text}))")
+    result = decided(network_of(weights), spec, method=("auto", "linear")[seed % 2], jobs=1 + seed % 3)
     assert result.verdict == ("sat" if margin > 0 else "unsat")
-    result.save(tmp_path / "c")
-    assert nnverify.check(tmp_path / "c", network_of(weights)).reason == ""
 
 
 PEAK = network_of([([[1.0], [-1]], [-0.25, 0.25]), ([[-1, -1]], [1])])  # 1 - |x - 1/4|
@@ -59,7 +64,7 @@ PEAK = network_of([([[1.0], [-1]], [-0.25, 0.25]), ([[-1, -1]], [1])])  # 1 - |x
     ("text", "verdicts"),
     [
         ("(assert (>= Y_0 1))", {"sat"}),
-        ("(assert (> Y_0 1))", {"unsat", "unknown"}),
+        ("(assert (> Y_0 1))", {"unsat"}),
         ("(assert (>= Y_0 1.000000001))", {"unsat"}),
         ("(assert (<= Y_0 -0.25))", {"sat"}),
         ("", {"sat"}),
@@ -79,6 +84,25 @@ def test_a_narrow_box_with_large_weights(tmp_path, level, verdict):
     network = network_of([([[1e9], [-1e9]], [-1e9, 1e9]), ([[-1, -1]], [1])])
     spec = write_property(tmp_path, ["0.999999997"], ["1.000000002"], 1, f"(assert (>= Y_0 {level}))")
     assert nnverify.verify(network, spec, timeout=20).verdict == verdict
+
+
+@pytest.mark.parametrize(("slack", "verdict"), [(1e-4, "unsat"), (-1e-4, "sat")])
+def test_many_boxes_go_in_batches(tmp_path, slack, verdict):
+    """Each box has its own ceiling, and only one of them may be too low."""
+    lows = np.arange(-1, 1, 1 / 64)
+    ceilings = 1 - np.minimum(abs(lows - 0.25), abs(lows + 1 / 64 - 0.25)) + np.where(lows == 0.5, slack, 1e-4)
+    parts = (f"(and (>= X_0 {low}) (<= X_0 {low + 1 / 64}) (>= Y_0 {top}))" for low, top in zip(lows, ceilings))
+    spec = write_property(tmp_path, [-1], [1], 1, f"(assert (or {' '.join(parts)}))")
+    assert decided(PEAK, spec, exact=True).verdict == verdict
+
+
+def test_a_named_method_does_not_branch(tmp_path):
+    weights, box, steps = random_weights([6, 12, 12, 1], 3), (-np.ones(6), np.ones(6)), []
+    largest = exact_maximum(weights, *box, np.ones(1))
+    for margin, verdict in ((20, "unsat"), (1e-4, "unknown"), (-0.5, "sat")):
+        spec = write_property(tmp_path, *box, 1, f"(assert (>= Y_0 {largest + margin}))")
+        assert nnverify.verify(network_of(weights), spec, method="shor", progress=steps.append).verdict == verdict
+    assert "0/1 parts refuted; shor" in steps
 
 
 def test_no_time_is_a_timeout(tmp_path):

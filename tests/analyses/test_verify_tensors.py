@@ -54,7 +54,7 @@ def test_tensors_and_several_inputs(model, tmp_path, formula, verdict):
         ("", DECLARATIONS.replace("float32", "int8"), "line 2: only real"),
         ("", DECLARATIONS.replace("[2,3]", "[999999,999999]"), "line 3: .*limit"),
         ("", DECLARATIONS + '(declare-hidden H Real [6] "z")', "line 3: .*declare-hidden"),
-        ("(declare-network other)", DECLARATIONS, "line 5: .*several networks"),
+        ("(declare-network other)", DECLARATIONS, "line 5: the network other needs a model"),
     ],
 )
 def test_faults_name_their_line(model, tmp_path, formula, declarations, message):

@@ -21,25 +21,35 @@ from nnverify.certificates.evidence.rows import (
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.trees import mixed
 from nnverify.resources import Deadline
-from nnverify.search.branching.linear_nodes import LinearBranching
-from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps, batch_size
 from nnverify.solvers.sweeps.settling import Settled, settle_signs
 
 TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
-_LINEAR_TRIAL = 0.5  # of the time, before sweeps take over a search that began with linear nodes
 
 
-def _require_ranges(query: Query, deadline: Deadline) -> None:
-    if not query.ranges.steps:
+def require_ranges(query: Query, deadline: Deadline) -> None:
+    if not query.bounds.lower:
+        _find_ranges(query, deadline)
+
+
+def _find_ranges(query: Query, deadline: Deadline) -> None:
+    size = costs.Size.of(query.layers[:-1], query.region.size)
+    if deadline.passed or not costs.is_large(size):
+        query.ranges.by_lines_from(0, deadline)
+    elif costs.takes_forms(size, query.region.outer):
+        query.ranges.by_lines_from(0, Deadline(0))
+        query.ranges.by_forms(deadline)
+    elif size.is_convolutional:
+        query.ranges.by_patches(deadline)
+    else:
         query.ranges.by_lines_from(0, deadline)
 
 
 def linear(query: Query, deadline: Deadline) -> None:
-    """Ranges and bounds by the usual backward pass. Past the deadline, the ranges come from intervals alone."""
-    query.ranges.by_lines_from(0, deadline)
+    """Ranges and bounds by the usual lines. Past the deadline, the ranges come from intervals alone."""
+    _find_ranges(query, deadline)
     bound_by_lines(query)
 
 
@@ -53,7 +63,7 @@ def bound_by_lines(query: Query) -> None:
 
 def optimised_slopes(query: Query, steps: int, deadline: Deadline) -> None:
     """Groups of one row are tuned together."""
-    _require_ranges(query, deadline)
+    require_ranges(query, deadline)
     batches = [[group] for group in query.open if len(group.rows) > 1]
     if singles := [group for group in query.open if len(group.rows) == 1]:
         batches.insert(0, singles)
@@ -75,7 +85,7 @@ def optimised_slopes(query: Query, steps: int, deadline: Deadline) -> None:
 
 def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
     """The relaxation with range cuts, until it fails on a group. The others would then be proved in vain."""
-    _require_ranges(query, deadline)
+    require_ranges(query, deadline)
     size = query.size
     if not (size.depth and query.region.outer.free):
         bound_by_lines(query)  # with nothing to relax, this is exact
@@ -102,14 +112,14 @@ def _settled(query: Query, deadline: Deadline, cuts: bool) -> Iterator[tuple[Gro
         for mixture, group in zip(mixtures, groups):
             mixture[group.rows] = group.mixture
         sweeps = CutSweeps(query.passes, query.bounds, mixed(query.layers[-1], mixtures), cuts)
-        for found in settle_signs(sweeps, partial(_prove, query, groups), deadline):
+        for found in settle_signs(sweeps, partial(prove_group, query, groups), deadline):
             group = groups[found.item]
             group.relaxed = found.estimate if found.bound < 0 else max(found.estimate, 0.0)
             group.sweeps = None if found.bound < 0 else found.sweeps
             yield group, found
 
 
-def _prove(query: Query, groups: list[Group], item: int, multipliers: CutMultipliers) -> float:
+def prove_group(query: Query, groups: list[Group], item: int, multipliers: CutMultipliers) -> float:
     evidence = SemidefiniteEvidence(groups[item].mixture, CutEvidence(multipliers))
     bound = evidence.bound(query.bounds, query.rows_of(groups[item]))
     query.take(groups[item], bound, evidence)
@@ -118,7 +128,7 @@ def _prove(query: Query, groups: list[Group], item: int, multipliers: CutMultipl
 
 def named(query: Query, method: Method, solver: str, deadline: Deadline) -> str:
     """Bound each group by this relaxation, until one fails. Returns its full name."""
-    _require_ranges(query, deadline)
+    require_ranges(query, deadline)
     if not (query.size.depth and query.region.outer.free):
         bound_by_lines(query)
         return "linear"
@@ -136,61 +146,3 @@ def named(query: Query, method: Method, solver: str, deadline: Deadline) -> str:
                 visit(query, group, deadline, query.region.outer.at(points.point[None]))
             break
     return name
-
-
-def branch(query: Query, group: Group, deadline: Deadline) -> None:
-    """With whichever bound is likely to close the gap sooner, and then with the other."""
-    _require_ranges(query, deadline)
-    has_relaxation = not costs.cuts_inputs(query.region.outer) and query.size.depth > 0
-    if not (has_relaxation and costs.affords_cut_bound(query.size, deadline)):
-        _branch_linearly(query, group, deadline)
-        return
-    start = _swept(query, group, deadline)
-    if group not in query.open:
-        return
-    floor = group.attained if group.attained > -np.inf else min(group.relaxed, 0.0)
-    if not costs.branches_by_sweeps(group.linear - floor, group.relaxed - floor):
-        _branch_linearly(query, group, deadline.share(_LINEAR_TRIAL))
-    if group in query.open and start is not None:
-        _branch_by_sweeps(query, group, start, np.inf, deadline)
-    if group in query.open:
-        _branch_linearly(query, group, deadline)
-
-
-def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
-    """A few nodes, where the relaxation has only just failed."""
-    if not any(group.sweeps for group in query.open):
-        return
-    for group in sorted(query.open, key=lambda group: group.sweeps is None):
-        start = _swept(query, group, deadline)
-        if start is not None and costs.is_near_miss(group.relaxed, group.attained):
-            _branch_by_sweeps(query, group, start, costs.near_miss_nodes(query.size), deadline)
-        if not group.bound < 0:
-            return
-
-
-def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, most_nodes: float, deadline: Deadline) -> None:
-    visitor = partial(visit, query, group, deadline)
-    search = SweepBranching(query.bounds, query.rows_of(group), group.mixture, visitor, deadline)
-    if search.run(start, most_nodes):
-        query.take(group, search.tree.highest, search.tree.evidence())
-
-
-def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
-    """The group's sweeps on the present ranges. They may refute it on the way."""
-    if group.sweeps is None:
-        sweeps = CutSweeps(query.passes, query.bounds, mixed(query.rows_of(group), group.mixture[None]))
-        (found,) = settle_signs(sweeps, partial(_prove, query, [group]), deadline)
-        group.relaxed = found.estimate
-        group.sweeps = None if found.bound < 0 else found.sweeps
-    return group.sweeps
-
-
-def _branch_linearly(query: Query, group: Group, deadline: Deadline) -> None:
-    if deadline.passed:
-        return
-    search = LinearBranching(
-        query.passes, query.bounds, query.rows_of(group), partial(visit, query, group, deadline), deadline
-    )
-    if search.run(group.slopes or usual_slopes(query.bounds, group.mixture[None])):
-        query.take(group, search.tree.highest, search.tree.evidence())

@@ -10,10 +10,10 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method
-from nnverify.analyses.robustness import bounding
+from nnverify.analyses.robustness import bounding, branching
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.query import Query
-from nnverify.analyses.robustness.tightening import tighter_ranges, tighter_ranges_by_slopes
+from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
 from nnverify.arrays import Array
 from nnverify.certificates.claims.robustness import lipschitz_limits, loses_label, rival_layers
 from nnverify.network.graph import Network
@@ -70,7 +70,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
         return [
             *steps,
             Step("tighter ranges", _default_tightening, Order.RISING),
-            Step("branch and bound", bounding.branch_on_near_misses, Order.RISING),
+            Step("branch and bound", branching.branch_on_near_misses, Order.RISING),
         ]
     return [
         *steps,
@@ -102,6 +102,7 @@ def _default_tightening(query: Query, deadline: Deadline) -> None:
 def _timed_tightening(query: Query, deadline: Deadline) -> None:
     if costs.affords_cut_bound(query.size, deadline):
         tighter_ranges(query, costs.tightening_budget(deadline), deadline)
+        all_tighter_ranges(query, costs.tightening_budget(deadline), deadline)
     else:
         tighter_ranges_by_slopes(query, costs.tightening_budget(deadline), deadline.share(_SLOPES_TIME))
 
@@ -110,7 +111,7 @@ def _branch(query: Query, deadline: Deadline) -> None:
     _thorough_slopes(query, deadline)
     for group in sorted(query.open, key=lambda group: group.sweeps is None):
         if query.witness is None and not deadline.passed:
-            bounding.branch(query, group, deadline)
+            branching.branch(query, group, deadline)
 
 
 @dataclass(frozen=True)

@@ -3,25 +3,32 @@
 `certify` and `verify` both ask this. A `Query` holds what is known so far, and the steps add to it.
 """
 
+import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 
 from nnverify import costs
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.ranges import GroupProof, Refutation
+from nnverify.certificates.evidence.ranges import GroupProof, Pairing, Reduction, Refutation, RefutationStep
 from nnverify.certificates.evidence.rows import RowEvidence
 from nnverify.network.regions import Region
+from nnverify.proof.forms import reduce_network
 from nnverify.proof.layers import Affine, Layers
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes
+from nnverify.resources import Progress
 from nnverify.search.ranges import Ranges
+from nnverify.search.threads import each_on_threads
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
 # Given a promising input: the witness that it leads to, or None if it is none.
 Judge = Callable[[Array], Array | None]
+# The same for the ends of a segment that may hold one.
+SegmentJudge = Callable[[Sequence[Fraction], Sequence[Fraction]], Array | None]
 
 
 @dataclass(eq=False)
@@ -47,14 +54,24 @@ class Query:
     """The rows are those of the last of `layers`, which `passes` computes too."""
 
     def __init__(
-        self, layers: Layers, passes: Passes, region: Region, groups: Sequence[Array], judge: Judge, seed: int
+        self,
+        layers: Layers,
+        passes: Passes,
+        region: Region,
+        groups: Sequence[Array],
+        judge: Judge,
+        seed: int,
+        judge_segment: SegmentJudge = lambda start, end: None,
     ) -> None:
         self.layers = layers
         self.passes = passes
         self.region = region
         self.judge = judge
+        self.judge_segment = judge_segment
+        self.report: Progress = lambda detail: None
         self.groups = [Group(rows) for rows in groups]
         self.ranges = Ranges(layers, region.outer, passes)
+        self.earlier_steps: tuple[RefutationStep, ...] = ()  # up to the last rewriting of the network
         self.random = np.random.default_rng(seed)
         self.witness: Array | None = None
         self.notices: set[str] = set()
@@ -71,12 +88,16 @@ class Query:
         return all(group.bound < 0 for group in self.groups)
 
     @property
+    def steps(self) -> tuple[RefutationStep, ...]:
+        return (*self.earlier_steps, *self.ranges.steps)
+
+    @property
     def bounds(self) -> NeuronBounds:
         return self.ranges.bounds
 
     @property
     def size(self) -> costs.Size:
-        if self.ranges.steps:
+        if self.bounds.lower:
             return costs.Size.of_ranges(self.bounds)
         return costs.Size.of(self.layers[:-1], self.region.size)
 
@@ -90,11 +111,38 @@ class Query:
             if bound < 0 and evidence is None:
                 self.lost_a_proof = True
             elif bound < 0 and evidence is not None:
-                group.proof = GroupProof(len(self.ranges.steps), evidence)
+                group.proof = GroupProof(len(self.steps), evidence)
                 group.sweeps = None
+
+    def reduce(self) -> None:
+        """Go on with the unstable neurons alone."""
+        with np.errstate(all="ignore"):
+            reduce_network(self.bounds, each_on_threads)
+        self._follow(Reduction())
+
+    def rewritten(self, step: Pairing) -> "Query":
+        """A query of its own, which starts with this one's proofs."""
+        other = copy.copy(self)
+        other.groups = [replace(group) for group in self.groups]
+        other.ranges = Ranges(self.layers, self.region.outer, self.passes)
+        other.ranges.steps = list(self.ranges.steps)
+        step.apply(other.bounds)
+        other._follow(step)
+        return other
+
+    def adopt(self, other: "Query") -> None:
+        vars(self).update(vars(other))
+
+    def _follow(self, step: Reduction | Pairing) -> None:
+        self.earlier_steps, self.ranges.steps = (*self.steps, step), []
+        self.layers = self.bounds.layers
+        self.passes = self.ranges.passes = Passes(self.layers, self.region.size)
+        for group in self.groups:
+            group.slopes = group.sweeps = None
+            group.linear = group.relaxed = np.inf
 
     def refutation(self) -> Refutation | None:
         if self.lost_a_proof:
             return None
         used = max((group.proof.after for group in self.groups if group.proof), default=0)
-        return Refutation(tuple(self.ranges.steps[:used]), tuple(group.proof for group in self.groups))
+        return Refutation(self.steps[:used], tuple(group.proof for group in self.groups))

@@ -35,6 +35,31 @@ def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
         operations -= len(neurons) * each + costs.cut_bound(query.size)
 
 
+def all_tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
+    """Every unstable neuron of the dense layers, where the gap is too wide for a search to close.
+
+    Stakes tell what an end gains at first. They miss how that compounds, once later neurons become stable.
+    """
+    for layer in range(1, len(query.layers) - 1):
+        hardest = max((group for group in query.open if group.sweeps), key=lambda group: group.relaxed, default=None)
+        if hardest is None or deadline.passed or costs.is_near_miss(hardest.relaxed, hardest.attained):
+            return
+        earlier = costs.Size.of_ranges(query.bounds.first(layer))
+        is_sparse = all(weight.is_sparse for weight in query.layers[layer].weights.values())
+        (neurons,) = query.bounds.improvable(layer)
+        if not earlier.depth or costs.tightens_by_slopes(earlier, is_sparse):
+            continue
+        if (operations := operations - 2 * len(neurons) * costs.cut_bound(earlier)) < 0:
+            return
+        nearer_ends = np.where(query.bounds.upper[layer] < -query.bounds.lower[layer], 1.0, -1.0)
+        for signs in (nearer_ends, -nearer_ends):
+            (neurons,) = query.bounds.improvable(layer)
+            query.ranges.by_sweeps(layer, neurons, signs[neurons], deadline)
+        query.ranges.by_lines_from(layer + 1, deadline)
+        bound_by_lines(query)
+        semidefinite(query, deadline)
+
+
 def _useful_ends(group: Group, layer: int, each: float, operations: float) -> tuple[Array, Array]:
     """Neurons and signs, the largest stakes first."""
     assert group.sweeps is not None

@@ -1,44 +1,48 @@
 """`verify`: does any input satisfy a VNN-LIB property?"""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from nnverify import costs
-from nnverify.analyses.robustness import bounding
-from nnverify.analyses.robustness.attacking import attack
+from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.query import Query
-from nnverify.analyses.robustness.tightening import tighter_ranges, tighter_ranges_by_slopes
+from nnverify.analyses.robustness.verify_plan import FIRST_LOOK, Step, plan
 from nnverify.arrays import Array
 from nnverify.certificates.check import save_certificate
+from nnverify.certificates.claims.batches import batch_bounds, batches
 from nnverify.certificates.claims.cases import Case, Question
-from nnverify.certificates.claims.properties import PropertyCertificate, PropertyClaim, PropertyProof
+from nnverify.certificates.claims.properties import PropertyCertificate, PropertyClaim, PropertyProof, Segment
+from nnverify.certificates.claims.witnesses import holds_between, is_witness
 from nnverify.errors import InputError
 from nnverify.readers.models.load import load
+from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import read_property
-from nnverify.resources import Deadline, Progress, checked_seed, one_pool, one_thread
-from nnverify.search.attacks import Attack
+from nnverify.resources import Deadline, Progress, checked_seed, without_collection
+from nnverify.runs.workers import check_jobs, core_count
+from nnverify.search.threads import each_on_threads, threads
+from nnverify.solvers.conic.choice import check_solver
 from nnverify.solvers.passes import Passes
 from nnverify.storage import PathLike
 
-_QUICK_ATTACK = costs.seconds(0.05)
-_THOROUGH_ATTACK = costs.seconds(0.25)
-_ATTACK_STEPS = 50
-_SHORT_ATTACK_STEPS = 15
-_POINTS_FOR_LONG_CLIMBS = 500
-_FIRST_SLOPES, _SECOND_SLOPES, _LAST_SLOPES = 10, 25, 60  # steps
-_SLOPES_TIME = 0.4  # of the time left, for tightening by slopes
-_MOST_RESTARTS = 200
-_MOST_SAMPLES = 20_000
-_HORIZON = 300  # seconds that the plan counts on, if there is no time limit
+_REPORT_SECONDS = 0.2
+THIN_WITNESS = (
+    "the input that is proved to satisfy the property is a real one, and the one shown is its rounding; there the "
+    "model's runtime meets an equality or a tie only up to rounding"
+)
+TOO_CLOSE = "the property is too close to call: a tie is left that exact arithmetic could not settle"
+_NOT_PROVED = "the method has neither proved the property nor found a witness; the method auto goes on to branch"
 
 
 @dataclass(frozen=True, repr=False)
 class VerifyResult:
     """`verdict` is "sat" (`witness` is a counterexample, with the model's real `outputs` there), "unsat" (proved: there
-    is none), "timeout" or "unknown" (the property is too close to call in floating point)."""
+    is none), "timeout" or "unknown" (the property is too close to call, or the chosen method too weak)."""
 
     verdict: str
     witness: Array | None
@@ -60,61 +64,6 @@ class VerifyResult:
         return f"VerifyResult({self.verdict}, {self.seconds:.2f} s)"
 
 
-@dataclass(frozen=True)
-class Step:
-    """It gets this share of the time that is left."""
-
-    name: str
-    run: Callable[[Query, Deadline], None]
-    time_share: float = 1.0
-
-
-def _intervals(query: Query, deadline: Deadline) -> None:
-    bounding.linear(query, Deadline(0))
-
-
-def _slopes(steps: int, query: Query, deadline: Deadline) -> None:
-    bounding.optimised_slopes(query, steps, deadline)
-
-
-def _attack(operations: float, query: Query, deadline: Deadline) -> None:
-    points = costs.attack_points(query.size, operations)
-    steps = _ATTACK_STEPS if points > _POINTS_FOR_LONG_CLIMBS else _SHORT_ATTACK_STEPS
-    settings = Attack(
-        restarts=max(1, min(int(points / (2 * _ATTACK_STEPS * len(query.open))), _MOST_RESTARTS)),
-        steps=steps,
-        samples=min(int(points / 3), _MOST_SAMPLES) if query.region.outer.free <= costs.SAMPLED_INPUTS else 0,
-    )
-    attack(query, settings, deadline)
-
-
-def _range_cuts(query: Query, deadline: Deadline) -> None:
-    if not costs.cuts_inputs(query.region.outer):
-        bounding.semidefinite(query, deadline)
-
-
-def _tighter_ranges(query: Query, deadline: Deadline) -> None:
-    if costs.cuts_inputs(query.region.outer):
-        return
-    operations = costs.tightening_budget(Deadline(min(deadline.remaining, _HORIZON)))
-    if costs.affords_cut_bound(query.size, deadline):
-        tighter_ranges(query, operations, deadline)
-    else:
-        tighter_ranges_by_slopes(query, operations / 2, deadline.share(_SLOPES_TIME))
-    bounding.optimised_slopes(query, _LAST_SLOPES, deadline)
-
-
-FIRST_LOOK = [Step("intervals", _intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
-PLAN = [
-    Step("linear", partial(_slopes, _FIRST_SLOPES)),
-    Step("linear", bounding.linear, time_share=0.5),
-    Step("linear", partial(_slopes, _SECOND_SLOPES)),
-    Step("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
-    Step("range cuts", _range_cuts),
-    Step("tighter ranges", _tighter_ranges),
-]  # and then branch and bound
-
-
 def verify(
     model: Any,
     spec: PathLike,
@@ -123,80 +72,161 @@ def verify(
     seed: int = 0,
     input_shape: Sequence[int] | None = None,
     progress: Progress | None = None,
+    method: Method | str = "auto",
+    solver: str = "auto",
+    jobs: int | None = None,
+    networks: Mapping[str, Any] | None = None,
 ) -> VerifyResult:
-    """Decide whether an input satisfies the VNN-LIB file `spec`, within `timeout` seconds.
+    """Decide whether an input satisfies the VNN-LIB file `spec`, which is about the model's real outputs.
 
-    `model` is a path, a `Network` or a `torch.nn.Module`; the property is about its real outputs. `input_shape` is as
-    in `load`. `progress` is called with a short text at each step.
+    Args:
+        model: a path, a `Network` or a `torch.nn.Module`. It is the first network that the property declares.
+        spec: the property's path.
+        timeout: in seconds.
+        seed: of the attacks' starting points.
+        input_shape: as in `load`.
+        progress: is called with a short text at each step.
+        method: "auto"; "linear", which branches with linear bounds alone; or a relaxation, which does not branch.
+        solver: for a relaxation.
+        jobs: threads; by default one per core.
+        networks: the model of each further network, by its name in the property. One that is `equal-to` needs none.
     """
     began = time.monotonic()
     deadline = Deadline(timeout)
     seed = checked_seed(seed)
-    network = load(model, input_shape)
-    question = Question(read_property(spec), network)
-    network = question.network
-    with one_pool() if costs.uses_all_cores(costs.Size.of(network.layers, network.input_size)) else one_thread():
-        queries = _decided(question, deadline, seed, progress or (lambda text: None))
-    witness = next((query.witness for query in queries if query.witness is not None), None)
-    notices, proof = [*network.notices, *question.spec.declared.notices], None
+    check_jobs(jobs)
+    check_solver(solver)
+    method = named_method(method, ("auto", "linear"))
+    steps = plan(method, solver)
+    first = load(model, input_shape)
+    others = {name: load(other) for name, other in (networks or {}).items()}
+    stated = read_property(spec)
+    network = bound_network(stated, first, others)
+    search = _Search(Question(stated, network, links_inputs=True), seed, deadline, progress or (lambda text: None))
+    with threads(jobs or core_count()):
+        search.run(steps)
+
+    witness = search.witness
+    notices = [*network.notices, *stated.declared.notices]
     if witness is not None:
         verdict = "sat"
-        proof = PropertyProof(witness=witness)
-    elif len(queries) == len(question.cases) and all(query.is_refuted for query in queries):
+        notices += [THIN_WITNESS] if search.segment else []
+    elif search.is_refuted:
         verdict = "unsat"
-        refutations = [query.refutation() for query in queries]
-        proof = PropertyProof(cases=tuple(filter(None, refutations))) if all(refutations) else None
     else:
         verdict = "timeout" if deadline.passed else "unknown"
-        notices += sorted({notice for query in queries for notice in query.notices})
+        notices += sorted({notice for query in search.queries for notice in query.notices})
+        if verdict == "unknown":
+            notices.append(TOO_CLOSE if isinstance(method, str) else _NOT_PROVED)
     certificate = None
-    if proof is not None:
-        claim = PropertyClaim(question.spec.text, "unsat" if witness is None else "sat")
+    if (proof := search.proof()) is not None:
+        hashes = tuple((name, other.sha256) for name, other in others.items())
+        claim = PropertyClaim(stated.text, "unsat" if witness is None else "sat", hashes)
         certificate = PropertyCertificate(network.sha256, claim, proof)
-    outputs = None if witness is None else question.runtime_outputs(witness)
+    outputs = None if witness is None else network.real_outputs(witness[None])[0]
     return VerifyResult(verdict, witness, outputs, time.monotonic() - began, tuple(notices), certificate)
 
 
-def _decided(question: Question, deadline: Deadline, seed: int, progress: Progress) -> list[Query]:
-    """One query per case, as far as the time and the first witness let it come."""
-    queries: list[Query] = []
-    hidden = Passes(question.network.layers, question.network.input_size)
-    for case in question.cases:
-        if deadline.passed:
-            return queries
-        queries.append(_query(question, case, hidden, seed))
-        if not _followed(FIRST_LOOK, queries[-1:], deadline, progress):
-            return queries
-    if _followed(PLAN, queries, deadline, progress):
-        pending = sorted(
-            ((query, group) for query in queries for group in query.open), key=lambda pair: -pair[1].attained
-        )
-        for done, (query, group) in enumerate(pending):
-            progress(f"branch and bound, part {done + 1} of {len(pending)}")
-            bounding.branch(query, group, deadline)
-            if deadline.passed or query.witness is not None:
+class _Search:
+    """One query for each case that the batches leave, as far as the time and the first witness let it come."""
+
+    def __init__(self, question: Question, seed: int, deadline: Deadline, progress: Progress) -> None:
+        self.question = question
+        self.seed = seed
+        self.deadline = deadline
+        self.progress = progress
+        self.passes = Passes(question.network_layers, question.network.input_size)
+        self.bounds = np.full(len(question.cases), np.inf)  # by the batches
+        self.by_case = dict[int, Query]()
+        self.segment: Segment | None = None
+        self._next_report, self._reported_step = 0.0, ""
+
+    @property
+    def queries(self) -> list[Query]:
+        return [self.by_case[number] for number in sorted(self.by_case)]
+
+    @property
+    def witness(self) -> Array | None:
+        return next((query.witness for query in self.by_case.values() if query.witness is not None), None)
+
+    @property
+    def is_refuted(self) -> bool:
+        has_all = len(self.by_case) + np.count_nonzero(self.bounds < 0) == len(self.bounds)
+        return has_all and all(query.is_refuted for query in self.by_case.values())
+
+    def proof(self) -> PropertyProof | None:
+        if self.witness is not None:
+            return PropertyProof(segment=self.segment) if self.segment else PropertyProof(witness=self.witness)
+        refutations = [query.refutation() for query in self.queries]
+        if not (self.is_refuted and all(refutations)):
+            return None
+        batched = np.flatnonzero(self.bounds < 0)
+        cases = tuple(filter(None, refutations))
+        return PropertyProof(cases=cases, batched=batched if len(batched) else None, links_inputs=True)
+
+    def run(self, steps: list[Step]) -> None:
+        question = self.question
+        if costs.batches_cases(len(question.cases), costs.Size.of(question.network_layers[:-1], self.passes.inputs)):
+            self.progress(f"linear bounds on {len(question.cases):,} input boxes")
+            with without_collection():
+                each_on_threads(self._bound_batch, batches(question))
+        for number in np.argsort(-self.bounds, kind="stable").tolist():
+            if self.deadline.passed or self.bounds[number] < 0:
                 break
-    return queries
+            self.by_case[number] = self._query(question.cases[number])
+            if not self._followed(FIRST_LOOK, [self.by_case[number]]):
+                return
+        self._followed(steps, self.queries)
 
+    def _bound_batch(self, span: slice) -> None:
+        if not self.deadline.passed:
+            with np.errstate(all="ignore"):
+                self.bounds[span] = batch_bounds(self.question, self.question.cases[span])
 
-def _followed(plan: list[Step], queries: list[Query], deadline: Deadline, progress: Progress) -> bool:
-    """False if a witness or the deadline ended the plan."""
-    for step in plan:
-        for query in queries:
-            if query.open:
-                progress(step.name)
-                step.run(query, deadline.share(step.time_share))
-            if deadline.passed or query.witness is not None:
-                return False
-    return True
+    def _followed(self, steps: list[Step], queries: list[Query]) -> bool:
+        """False if a witness or the deadline ended the plan."""
+        for step in steps:
+            waiting = sorted((query for query in queries if query.open), key=lambda query: -query.open[0].attained)
+            for query in waiting:
+                query.report = partial(self._report, step.name)
+                query.report("")
+                step.run(query, self.deadline.share(step.time_share))
+                if self.deadline.passed or query.witness is not None:
+                    return False
+        return True
 
+    def _report(self, step: str, detail: str) -> None:
+        """A part is a disjunct of the property."""
+        if time.monotonic() < self._next_report and step == self._reported_step:
+            return
+        self._next_report, self._reported_step = time.monotonic() + _REPORT_SECONDS, step
+        cases = self.question.cases
+        refuted = sum(len(cases[number].groups) for number in np.flatnonzero(self.bounds < 0))
+        refuted += sum(len(query.groups) - len(query.open) for query in self.by_case.values())
+        self.progress(f"{refuted}/{sum(len(case.groups) for case in cases)} parts refuted; {step}{detail}")
 
-def _query(question: Question, case: Case, hidden: Passes, seed: int) -> Query:
-    def judge(point: Array) -> Array | None:
-        candidates = case.region.representable(point, question.network.input_type), case.region.project(point)
-        return next((one for one in candidates if one is not None and question.is_satisfied_by(one)), None)
+    def _query(self, case: Case) -> Query:
+        question = self.question
 
-    layers = question.layers(case)
-    has_hinges = len(layers) > len(hidden.layers)
-    passes = Passes(layers, hidden.inputs) if has_hinges else hidden.with_output(layers[-1])
-    return Query(layers, passes, case.region, case.groups, judge, seed)
+        def judge(point: Array) -> Array | None:
+            candidates = case.region.representable(point, question.network.input_type), case.region.project(point)
+            inputs = (np.array(self._inputs(one.tolist())) for one in candidates if one is not None)
+            return next((one for one in inputs if is_witness(question, one)), None)
+
+        layers = question.layers(case)
+        has_hinges = len(layers) > len(self.passes.layers)
+        passes = Passes(layers, self.passes.inputs) if has_hinges else self.passes.with_output(layers[-1])
+        return Query(layers, passes, case.region, case.groups, judge, self.seed, self._judge_segment)
+
+    def _inputs(self, variables: Sequence[Any]) -> Sequence[Any]:
+        return variables if self.question.links is None else self.question.links.inputs(variables)
+
+    def _judge_segment(self, start: Sequence[Fraction], end: Sequence[Fraction]) -> Array | None:
+        segment = Segment(tuple(self._inputs(start)), tuple(self._inputs(end)))
+        rounded = np.array([float((first + last) / 2) for first, last in zip(segment.start, segment.end)])
+        if is_witness(self.question, rounded):
+            return rounded
+        if not holds_between(self.question, segment.start, segment.end):
+            return None
+        self.segment = segment
+        return rounded

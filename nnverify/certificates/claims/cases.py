@@ -1,107 +1,127 @@
 """A property as cases: boxes of inputs, each with groups of rows that a counterexample makes non-negative."""
 
 import itertools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from operator import methodcaller
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
+from nnverify.certificates.claims.boxes import ExactBox, is_empty, region_of, require_bounded, restrict, without_box
 from nnverify.errors import InputError
-from nnverify.network.final import Output
-from nnverify.network.graph import Network, Port
+from nnverify.network.graph import Network
 from nnverify.network.regions import Region
-from nnverify.proof.elementary import Ends
-from nnverify.proof.layers import Affine
-from nnverify.proof.linear import Domain
-from nnverify.proof.points import PointOutputs
+from nnverify.proof.layers import Affine, Rewiring
 from nnverify.proof.rounding import Interval, enclosed
 from nnverify.readers.properties.vnnlib import Comparison, Formula, Junction, Property
+from nnverify.resources import without_collection
 
 if TYPE_CHECKING:
     from nnverify.certificates.claims.comparisons import Hinge, Reading
-
-_LARGEST_END = 1e60
-
-
-@dataclass(frozen=True, order=True)
-class _End:
-    """sign * x <= value, or < value. The tighter of two ends is the lesser."""
-
-    value: Fraction
-    is_closed: bool
-
-    def floats(self) -> tuple[float, float]:
-        """Rounded outward and inward."""
-        near = float(self.value)
-        outer = near if near >= self.value else math.nextafter(near, math.inf)
-        is_inside = near < self.value or (near == self.value and self.is_closed)
-        return outer, near if is_inside else math.nextafter(near, -math.inf)
-
-
-_Box = dict[tuple[int, int], _End]  # by (input, sign)
+    from nnverify.certificates.claims.links import Links
 
 
 @dataclass
 class Case:
-    region: Region
+    box: ExactBox
     rows: dict[Comparison, int] = field(default_factory=dict)
     groups: list[Array] = field(default_factory=list)
 
+    @cached_property
+    def region(self) -> Region:
+        return region_of(self.box)
+
+
+@dataclass(frozen=True)
+class StatedRows(Affine):
+    """Rows that keep what they were rounded from: exact comparisons of inputs and `scores`, on a box."""
+
+    scores: Affine
+    comparisons: tuple[Comparison, ...]
+    box: ExactBox
+
+    def __getitem__(self, rows: Array) -> "StatedRows":
+        part = super().__getitem__(rows)
+        return StatedRows(part.weights, part.bias, self.scores, tuple(self.comparisons[k] for k in rows), self.box)
+
+    def rewired(self, change: Rewiring) -> "StatedRows":
+        return StatedRows(change(self.weights), self.bias, self.scores.rewired(change), self.comparisons, self.box)
+
 
 class Question:
-    """A property, asked of a network's real outputs."""
+    """A property, asked of a network's real outputs. Its cases are about the variables of `links`, if it has any."""
 
-    def __init__(self, spec: Property, network: Network) -> None:
-        if network.with_whole_batch and ("X", network.input_size) in spec.declared.lines:
-            network = network.with_whole_batch()
-        _require_counts(spec, network)
-        _require_tensors(spec, network)
+    def __init__(self, spec: Property, network: Network, links_inputs: bool) -> None:
         self.spec, self.network = spec, network
-        self._readings: dict[Comparison, Reading] = {}
-        self._hinges: list[Hinge] = []
+        self.readings: dict[Comparison, Reading] = {}
+        self.hinges: list[Hinge] = []
+        self.links: Links | None = None
+        self.network_layers = list(network.layers)
         if network.final is not None:
             from nnverify.certificates.claims.comparisons import ComparisonReader
 
             reader = ComparisonReader(network.final.outputs)
             try:
-                self._readings = {comparison: reader.read(comparison) for comparison in spec.formula.comparisons()}
+                self.readings = {comparison: reader.read(comparison) for comparison in spec.formula.comparisons()}
             except InputError as error:
                 raise InputError(f"{spec.name}, {error}") from None
-            self._hinges = reader.hinges
+            self.hinges = reader.hinges
+        if links_inputs and any(sum(kind == "X" for kind, _ in one.terms) > 1 for one in spec.formula.comparisons()):
+            from nnverify.certificates.claims import links
+
+            self.links = links.Links(self._always(), network.input_size)
+            self.network_layers = list(map(self.links.layer, network.layers))
+
+    def _always(self) -> list[Comparison]:
+        parts = self.spec.formula.parts
+        return [one for part in parts if part.disjuncts == 1 for one in self._normal_form(part)[0]]
 
     @cached_property
+    @without_collection()
     def cases(self) -> list[Case]:
         """Disjuncts whose box is empty, or that hold a false comparison of numbers, are left out."""
-        parts = self.spec.formula.parts
-        common = _Box()
-        always = [one for part in parts if part.disjuncts() == 1 for one in self._normal_form(part)[0]]
-        shared = _without_box(always, common)
+        common = ExactBox()
+        shared = self._linked(without_box(self._always(), common), common)
         cases = dict[frozenset, Case | None]()
-        for comparisons in self._normal_form(Junction(True, tuple(part for part in parts if part.disjuncts() != 1))):
-            own = _Box()
-            rows = shared + _without_box(comparisons, own)
+        choices = Junction(True, tuple(part for part in self.spec.formula.parts if part.disjuncts != 1))
+        for comparisons in self._normal_form(choices):
+            own = ExactBox() if self.links is None else dict(common)
+            rows = self._linked(shared + without_box(comparisons, own), own)
             if any(not row.terms for row in rows):
                 continue
-            if (key := frozenset(own.items())) not in cases:
-                box = common | {side: min(end, common.get(side, end)) for side, end in own.items()}
-                region = _region(box, self.network.input_size, self.spec)
-                cases[key] = None if region is None else Case(region)
+            key = frozenset((side, end.value.as_integer_ratio(), end.is_closed) for side, end in own.items())
+            if key not in cases:
+                cases[key] = self._case(common, own)
             if (case := cases[key]) is not None:
                 rows = rows or [Comparison({}, Fraction(1), strict=False)]  # any input of the box will do
-                case.groups.append(np.unique([case.rows.setdefault(row, len(case.rows)) for row in rows]))
+                case.groups.append(np.array(sorted({case.rows.setdefault(row, len(case.rows)) for row in rows})))
         return [case for case in cases.values() if case is not None]
+
+    def _linked(self, rows: list[Comparison], box: ExactBox) -> list[Comparison]:
+        if self.links is None:
+            return rows
+        from nnverify.certificates.claims.links import propagated
+
+        return propagated(rows, box)
+
+    def _case(self, common: ExactBox, own: ExactBox) -> Case | None:
+        box = dict(common)
+        for side, end in own.items():
+            restrict(box, side, end)
+        if is_empty(box):
+            return None
+        require_bounded(box, self.network.input_size, self.spec)
+        return Case(box)
 
     def _normal_form(self, formula: Formula) -> list[list[Comparison]]:
         if isinstance(formula, Comparison):
-            return [[self._readings[formula].necessary if self._readings else formula]]
-        if not formula.disjuncts():
+            comparison = self.readings[formula].necessary if self.readings else formula
+            return [[comparison if self.links is None else self.links.comparison(comparison)]]
+        if not formula.disjuncts:
             return []
         parts = [self._normal_form(part) for part in formula.parts]
         if formula.every:
@@ -110,73 +130,27 @@ class Question:
 
     def layers(self, case: Case) -> list[Affine]:
         """The network with the case's rows as its outputs. Hinges, if it has any, are one more hidden layer."""
-        rows, network = list(case.rows), self.network
-        hidden = list(network.layers[:-1])
-        scores = network.layers[-1]
-        last = scores.combined(_matrix(rows, "Y", range(network.output_size))).densified()
+        *hidden, scores = self.network_layers
+        rows = list(case.rows)
+        last = self.affine(rows)
+        used = sorted({k for row in rows for kind, k in row.terms if kind == "H"})
+        if not used:
+            return [*hidden, StatedRows(last.weights, last.bias, scores, tuple(rows), case.box)]
+        hinges = [self.hinges[k] for k in used]
+        picks = sparse.eye_array(scores.size, format="csr")
+        leads = scores.combined(Interval(picks[[h.rival for h in hinges]] - picks[[h.own for h in hinges]]))
+        hidden.append(Affine(leads.densified().weights, leads.bias + enclosed([h.shift for h in hinges])))
+        return [*hidden, Affine(last.weights | {len(hidden): _matrix(rows, "H", used).densified()}, last.bias)]
+
+    def affine(self, rows: list[Comparison]) -> Affine:
+        """The rows without their hinges."""
+        scores = self.network_layers[-1]
+        last = scores.combined(_matrix(rows, "Y", range(scores.size))).densified()
         weights = dict(last.weights)
-        direct = _matrix(rows, "X", range(network.input_size))
+        direct = _matrix(rows, "X", range(self.network.input_size))
         if direct.largest().nnz:
             weights[0] = weights[0] + direct.densified() if 0 in weights else direct.densified()
-        if used := sorted({k for row in rows for kind, k in row.terms if kind == "H"}):
-            hinges = [self._hinges[k] for k in used]
-            picks = sparse.eye_array(network.output_size, format="csr")
-            leads = scores.combined(Interval(picks[[h.rival for h in hinges]] - picks[[h.own for h in hinges]]))
-            hidden.append(Affine(leads.densified().weights, leads.bias + enclosed([h.shift for h in hinges])))
-            weights[len(hidden)] = _matrix(rows, "H", used).densified()
-        return [*hidden, Affine(weights, last.bias + enclosed([row.constant for row in rows]))]
-
-    def runtime_outputs(self, point: Array) -> Array:
-        """The real outputs, as the model's own runtime computes them."""
-        network, final = self.network, self.network.final
-        if final is None:
-            return network.replay(point[None])[0]
-        return (final(network(point)) if final.original is None else final.original(point[None]))[0]
-
-    def is_satisfied_by(self, point: Array) -> bool:
-        """In the model's own runtime, and provably for the real-number function too.
-
-        The point counts as the shortest decimals that read back as it if the floats themselves will not do: an input
-        that is fixed at 0.1 has no other witness.
-        """
-        observed = self.runtime_outputs(point) if np.isfinite(point).all() else point
-        if not np.isfinite(observed).all():
-            return False
-        outputs = list(map(Fraction, observed.tolist()))
-        for inputs in _readings_of(point):
-            if self.spec.formula.holds(methodcaller("holds_at", inputs, outputs)) and self._holds_exactly(inputs):
-                return True
-        return False
-
-    def _holds_exactly(self, inputs: list[Fraction]) -> bool:
-        scores = PointOutputs(self.network.layers, inputs)
-
-        def is_proved(comparison: Comparison) -> bool:
-            reading = self._readings.get(comparison)
-            if reading is not None and reading.is_exact:
-                comparison, reading = reading.necessary, None
-            final = self.network.final if reading else None
-            outputs = {k: final.outputs[k] if final else Output("", k) for kind, k in comparison.terms if kind == "Y"}
-            needed = sorted({score for output in outputs.values() for score in output.scores})
-            for enclose in (scores.rounded, scores.exact):
-                found = enclose(needed)
-                ends = {k: output.ends(found) for k, output in outputs.items()}
-                if comparison.holds_at(inputs, _extreme(comparison, ends, worst=True)):
-                    return True
-                if not comparison.holds_at(inputs, _extreme(comparison, ends, worst=False)):
-                    return False
-            return False
-
-        return scores.is_finite and self.spec.formula.holds(is_proved)
-
-
-def _readings_of(point: Array) -> Iterator[list[Fraction]]:
-    yield [Fraction(value) for value in point.tolist()]
-    yield [Fraction(repr(value)) for value in point.tolist()]
-
-
-def _extreme(comparison: Comparison, ends: dict[int, Ends], worst: bool) -> dict[int, Fraction]:
-    return {k: low if (comparison.terms["Y", k] > 0) == worst else high for k, (low, high) in ends.items()}
+        return Affine(weights, last.bias + enclosed([row.constant for row in rows]))
 
 
 def _matrix(rows: list[Comparison], kind: str, variables: Sequence[int]) -> Interval:
@@ -187,58 +161,3 @@ def _matrix(rows: list[Comparison], kind: str, variables: Sequence[int]) -> Inte
     places = ([term[0] for term in terms], [term[1] for term in terms])
     shape = (len(rows), len(variables))
     return enclosed([term[2] for term in terms]).rearranged(lambda part: sparse.csr_array((part, places), shape=shape))
-
-
-def _without_box(comparisons: list[Comparison], box: _Box) -> list[Comparison]:
-    """Put the bounds on single inputs into the box, and return the other comparisons that are not plainly true."""
-    rest = []
-    for comparison in comparisons:
-        if [kind for kind, _ in comparison.terms] == ["X"]:
-            (((_, k), factor),) = comparison.terms.items()
-            side = (k, -1 if factor > 0 else 1)
-            end = _End(comparison.constant / abs(factor), not comparison.strict)
-            box[side] = min(box.get(side, end), end)
-        elif comparison.terms or not comparison.holds_at([], []):
-            rest.append(comparison)
-    return rest
-
-
-def _region(box: _Box, size: int, spec: Property) -> Region | None:
-    """None if the box is empty."""
-    for k in range(size):
-        if (high := box.get((k, 1))) and (low := box.get((k, -1))):
-            width = high.value + low.value
-            if width < 0 or (width == 0 and not (high.is_closed and low.is_closed)):
-                return None
-    for k, sign in itertools.product(range(size), (-1, 1)):
-        if (k, sign) not in box or abs(box[k, sign].value) > _LARGEST_END:
-            side = "upper" if sign > 0 else "lower"
-            line, name = spec.declared.lines["X", k], spec.declared.label(("X", k))
-            raise InputError(f"{spec.name}, line {line}: {name} has no {side} bound; every input needs both")
-    lower, inner_lower = -np.array([box[k, -1].floats() for k in range(size)]).T
-    upper, inner_upper = np.array([box[k, 1].floats() for k in range(size)]).T
-    # An input that is fixed at a decimal may hold no float; a witness then takes the nearest.
-    for k in np.flatnonzero(inner_lower > inner_upper).tolist():
-        inner_lower[k] = inner_upper[k] = float((box[k, 1].value - box[k, -1].value) / 2)
-    return Region(Domain(lower, upper), Domain(inner_lower, inner_upper))
-
-
-def _require_tensors(spec: Property, network: Network) -> None:
-    outputs = network.output_size if network.final is None else len(network.final.outputs)
-    try:
-        spec.declared.require_ports("X", network.input_ports or (Port("input", network.input_shape),))
-        spec.declared.require_ports("Y", network.output_ports or (Port("output", (outputs,)),))
-    except InputError as error:
-        raise InputError(f"{spec.name}, {error}") from None
-
-
-def _require_counts(spec: Property, network: Network) -> None:
-    outputs = network.output_size if network.final is None else len(network.final.outputs)
-    for kind, size, what in (("X", network.input_size, "inputs"), ("Y", outputs, "outputs")):
-        declared = {k: line for (own, k), line in spec.declared.lines.items() if own == kind}
-        if sorted(declared) != list(range(size)) and (declared or kind == "X"):
-            line = declared[max(declared)] if declared else 1
-            raise InputError(
-                f"{spec.name}, line {line}: it declares {len(declared)} {what}, but {network.name} has "
-                f"{size}, {kind}_0 to {kind}_{size - 1}" + "".join(f"; {notice}" for notice in network.notices)
-            )

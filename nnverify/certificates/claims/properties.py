@@ -1,14 +1,19 @@
 """The claim that some input satisfies a VNN-LIB property, or that none does."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import ClassVar, Literal
 
-from nnverify.arrays import Vector
+import numpy as np
+
+from nnverify.arrays import Integers, Vector
 from nnverify.certificates.claims.cases import Question
 from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
+from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import parse_property
 from nnverify.storage import short_hash
 
@@ -17,16 +22,30 @@ _MOST_PRINTED = 400  # characters of a property
 
 @dataclass(frozen=True)
 class PropertyClaim:
+    """`networks` has the name and hash of each further model that the property is about."""
+
     property: str
     verdict: Literal["sat", "unsat"]
+    networks: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class Segment:
+    """It holds a witness that floating-point numbers cannot. Its ends may be one point."""
+
+    start: tuple[Fraction, ...]
+    end: tuple[Fraction, ...]
 
 
 @dataclass(frozen=True)
 class PropertyProof:
-    """A witness, or one refutation per case."""
+    """A witness or a segment; or one refutation for each case that is not among the `batched` ones."""
 
     witness: Vector | None = None
     cases: tuple[Refutation, ...] = ()
+    segment: Segment | None = None
+    batched: Integers | None = None
+    links_inputs: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,21 +55,46 @@ class PropertyCertificate:
     claim: PropertyClaim
     proof: PropertyProof
 
-    def check(self, network: Network) -> list[str]:
+    def check(self, network: Network, others: Mapping[str, Network] | None = None) -> list[str]:
         """The sentences that are proved."""
-        question = Question(parse_property(self.claim.property, "the stored property"), network)
-        if self.claim.verdict == "sat":
-            witness = self.proof.witness
-            if (
-                witness is None
-                or len(witness) != question.network.input_size
-                or not question.is_satisfied_by(witness.astype(float))
-            ):
-                raise Rejected("its witness is not proved to satisfy the property")
-            return [f"sat: the stored input satisfies {self._name()}"]
-        for number, (case, refutation) in enumerate(zip(question.cases, self.proof.cases, strict=True)):
+        others = others or {}
+        spec = parse_property(self.claim.property, "the stored property")
+        for name, sha256 in self.claim.networks:
+            if name in others and others[name].sha256 != sha256:
+                raise Rejected(f"its network {name} is the model with SHA-256 {short_hash(sha256)}, not the given one")
+        question = Question(spec, bound_network(spec, network, others), self.proof.links_inputs)
+        sentence = self._satisfied(question) if self.claim.verdict == "sat" else self._refuted(question)
+        models = (
+            f"its network {name} is {one.name} (SHA-256 {short_hash(one.sha256)})" for name, one in others.items()
+        )
+        return [f"{sentence} {self._name()}", *models]
+
+    def _satisfied(self, question: Question) -> str:
+        from nnverify.certificates.claims.witnesses import holds_between, is_witness
+
+        witness, segment, size = self.proof.witness, self.proof.segment, question.network.input_size
+        if witness is not None and len(witness) == size and is_witness(question, witness.astype(float)):
+            return "sat: the stored input satisfies"
+        has_size = segment is not None and len(segment.start) == len(segment.end) == size
+        if segment and has_size and holds_between(question, segment.start, segment.end):
+            return "sat: a real input on the stored segment satisfies"
+        raise Rejected("its witness is not proved to satisfy the property")
+
+    def _refuted(self, question: Question) -> str:
+        is_batched = np.zeros(len(question.cases), bool)
+        if self.proof.batched is not None:
+            from nnverify.certificates.claims.batches import batch_bounds, batches
+
+            is_wanted = np.isin(np.arange(len(question.cases)), self.proof.batched)
+            for span in batches(question):
+                if is_wanted[span].any():
+                    is_batched[span] = is_wanted[span] & (batch_bounds(question, question.cases[span]) < 0)
+            for number in np.flatnonzero(is_wanted & ~is_batched):
+                raise Rejected(f"input box {number}: linear bounds do not refute it")
+        for number, refutation in zip(np.flatnonzero(~is_batched), self.proof.cases, strict=True):
+            case = question.cases[number]
             refutation.require(question.layers(case), case.region.outer, case.groups, f"input box {number}")
-        return [f"unsat: no input satisfies {self._name()}"]
+        return "unsat: no input satisfies"
 
     def _name(self) -> str:
         text = self.claim.property

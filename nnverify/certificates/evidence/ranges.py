@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from nnverify.errors import Rejected
 from nnverify.proof.layers import Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.trees import Slopes
+
+if TYPE_CHECKING:
+    from nnverify.proof.pairs import Pairs
 
 
 def require_neurons(neurons: Array, *per_neuron: Array | tuple) -> None:
@@ -51,6 +54,43 @@ class LinearStep:
         bounds.bound_by_intervals(self.layer)
         (neurons,) = bounds.improvable(self.layer)
         bounds.tighten(self.layer, (neurons[: self.backward],))
+
+
+@dataclass(frozen=True)
+class FormStep:
+    """A forward pass of affine forms through the first `layers`."""
+
+    KIND: ClassVar = "forms"
+    layers: int
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        from nnverify.proof.forms import narrow_by_forms
+
+        narrow_by_forms(bounds.first(self.layers))
+
+
+@dataclass(frozen=True)
+class PatchStep:
+    """The usual backward pass for the upper ends (sign 1) or lower ends (sign -1) of some neurons.
+
+    Those between two neighbouring `breaks` are bounded together.
+    """
+
+    KIND: ClassVar = "patches"
+    layer: int
+    neurons: Integers
+    signs: Vector
+    breaks: Integers
+
+    def __post_init__(self) -> None:
+        require_neurons(self.neurons, self.signs)
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        from nnverify.proof.patches import PatchBounds
+
+        patches = PatchBounds(bounds, self.layer)
+        for neurons, signs in zip(np.split(self.neurons, self.breaks), np.split(self.signs, self.breaks)):
+            patches.narrow(neurons, signs)
 
 
 @dataclass(frozen=True)
@@ -113,10 +153,46 @@ class SearchStep:
         bounds.strict = [*bounds.strict, (self.layer, self.neuron)]
 
 
-RangeStep = Restart | LinearStep | SlopeStep | SemidefiniteStep | SearchStep
+RangeStep = Restart | LinearStep | FormStep | PatchStep | SlopeStep | SemidefiniteStep | SearchStep
 
 
-def apply_steps(bounds: NeuronBounds, steps: Iterable[RangeStep]) -> NeuronBounds:
+@dataclass(frozen=True)
+class Reduction:
+    """Go on with the network of the unstable neurons alone."""
+
+    KIND: ClassVar = "reduction"
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        from nnverify.proof.forms import reduce_network
+
+        reduce_network(bounds)
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """Go on with the same function, written with these pairs of neurons. It has no ranges yet."""
+
+    KIND: ClassVar = "pairing"
+    pairs: tuple["Pairs", ...]
+
+    @staticmethod
+    def late_names() -> dict[str, Any]:
+        from nnverify.proof.pairs import Pairs
+
+        return {"Pairs": Pairs}
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        from nnverify.proof.pairs import paired
+
+        bounds.layers = paired(bounds.layers, self.pairs)
+        Restart().apply(bounds)
+
+
+# The last two keep a network's values but not its neurons, so they serve no claim about slopes.
+RefutationStep = RangeStep | Reduction | Pairing
+
+
+def apply_steps(bounds: NeuronBounds, steps: Iterable[RefutationStep]) -> NeuronBounds:
     for step in steps:
         step.apply(bounds)
     if not bounds.complete:
@@ -136,7 +212,7 @@ class GroupProof:
 class Refutation:
     """For groups of rows of a network's last layer: that no input of a region makes a whole group non-negative."""
 
-    steps: tuple[RangeStep, ...]
+    steps: tuple[RefutationStep, ...]
     groups: tuple[GroupProof | None, ...]
 
     def require(self, layers: Layers, domain: Domain, groups: Sequence[Array | None], what: str) -> None:
@@ -152,6 +228,6 @@ class Refutation:
         for proof, rows in sorted(proofs, key=lambda pair: pair[0].after):
             apply_steps(bounds, self.steps[done : proof.after])
             done = proof.after
-            limit = proof.evidence.bound(bounds, layers[-1][rows])
+            limit = proof.evidence.bound(bounds, bounds.layers[-1][rows])
             if not limit < 0:
                 raise Rejected(f"{what}: its evidence proves a bound of {rounded_up(limit)}, which is not negative")

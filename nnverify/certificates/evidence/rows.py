@@ -5,6 +5,7 @@ For a single row with weight 1, it bounds that row.
 """
 
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -114,14 +115,35 @@ def row_problem(bounds: NeuronBounds, rows: Affine, mixture: Vector) -> "Problem
 
 
 @dataclass(frozen=True)
+class TieEvidence:
+    """Rational multipliers for the rows of a property. `extra` has a layer, a neuron and an addition to its g."""
+
+    KIND: ClassVar = "tie"
+    mixture: tuple[Fraction, ...]
+    extra: tuple[tuple[int, int, Fraction], ...] = ()
+    by_intervals: bool = False
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        """Minus infinity if no input is left."""
+        from nnverify.certificates.claims.cases import StatedRows
+        from nnverify.certificates.evidence.ties import ExactNode
+
+        if not isinstance(rows, StatedRows):
+            raise ValueError("only the rows of a property can be bounded exactly")
+        extra = {(layer, neuron): value for layer, neuron, value in self.extra}
+        return -np.inf if ExactNode(bounds, rows, self.by_intervals).is_refuted_by(self.mixture, extra) else np.inf
+
+
+@dataclass(frozen=True)
 class TreeEvidence:
-    """A leaf is either one of `leaves`, with that item of the `slopes`, or has an entry in `relaxations`."""
+    """A leaf is either one of `leaves`, with that item of the `slopes`, or has an entry in `relaxations` or `ties`."""
 
     KIND: ClassVar = "tree"
     tree: Tree
     leaves: Integers
     slopes: Slopes | None
     relaxations: tuple[tuple[int, SemidefiniteEvidence], ...]
+    ties: tuple[tuple[int, TieEvidence], ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.leaves) != len(self.slopes or ()) or np.any(self.leaves < 0):
@@ -130,17 +152,17 @@ class TreeEvidence:
     def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
         items = np.full(len(self.tree.axes), -1)
         items[self.leaves] = np.arange(len(self.leaves))
-        relaxations = dict(self.relaxations)
+        others = dict[int, SemidefiniteEvidence | TieEvidence]([*self.relaxations, *self.ties])
         found = []
         for numbers, nodes in self.tree.leaves(bounds):
             is_linear = items[numbers] >= 0
             if self.slopes is not None and is_linear.any():
                 found += slope_bounds(nodes[is_linear], rows, self.slopes[items[numbers[is_linear]]]).tolist()
             for k in np.flatnonzero(~is_linear):
-                if numbers[k] not in relaxations:
+                if numbers[k] not in others:
                     raise ValueError(f"leaf {numbers[k]} of its tree has no proof")
-                found.append(relaxations[numbers[k]].bound(nodes[k], rows))
+                found.append(others[numbers[k]].bound(nodes[k], rows))
         return float(np.max(found))
 
 
-RowEvidence = LinearEvidence | SlopeEvidence | SemidefiniteEvidence | NamedRowEvidence | TreeEvidence
+RowEvidence = LinearEvidence | SlopeEvidence | SemidefiniteEvidence | NamedRowEvidence | TieEvidence | TreeEvidence

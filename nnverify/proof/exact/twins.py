@@ -77,6 +77,13 @@ def ball_image(suggest: Step, layer: Affine, center: Array, radius: float, noise
     return np.minimum(lower, -above(spread - middle)), np.maximum(upper, above(middle + spread))
 
 
+def _too_large(suggest: Step, *arguments: Any, **options: Any) -> Any:
+    raise TooLargeError("the exact check does not take the steps that only large networks need; leave out --exact")
+
+
+narrow_by_forms = reduced = patch_limits = _too_large
+
+
 def _gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
     points = (exact(lower), exact(upper), exact(np.clip(0, lower, upper)))
     return np.maximum.reduce([on_output * np.maximum(z, 0) - on_input * z for z in points]).sum(axis=-1)

@@ -5,6 +5,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
+from nnverify.proof.rounding import Interval
 
 _TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise type in the model
 _SCALES = np.array([0.01, 0.3, 1, 1, 3, 30])  # of the random test inputs
@@ -53,6 +54,17 @@ def _typical_size(network: Network, points: Array) -> Array:
     """The size of the outputs if no terms cancelled more than random ones do. Rounding errors scale with it."""
     squares = [points**2]
     for layer in network.layers:
-        terms = (weight.squares().forward(squares[source]) for source, weight in layer.weights.items())
+        terms = (_variances(weight, squares[source]) for source, weight in layer.weights.items())
         squares.append(sum(terms, np.tile(layer.bias.mid**2, (len(points), 1))))
     return np.sqrt(squares[-1])
+
+
+def _variances(weight: Interval, squares: Array) -> Array:
+    if weight.is_folded:
+        return weight.squares().forward(squares)
+    from nnverify.proof.deferred import Deferred, Product
+
+    assert isinstance(weight, Deferred)
+    if isinstance(weight, Product):
+        return _variances(weight.first, _variances(weight.second, squares))
+    return _variances(weight.first, squares) + _variances(weight.second, squares)

@@ -18,6 +18,7 @@ _LOOK_UP = "ai.onnx.ml.ArrayFeatureExtractor"
 _FIRST_OPSET_WITH_ONE_AXIS = 13  # before it, a Softmax spans all axes from its own on
 STARTS = (*_SMOOTH, "ArgMax")
 KINDS = (*STARTS, _ZIP_MAP, _LOOK_UP)
+FOLLOWERS = (*_RESHAPES, "ArgMax", "Cast", "Concat", "Gather", "Sub", _ZIP_MAP, _LOOK_UP)  # may read an `Ending`
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ class Endings:
         starts = dict(zip(scores, np.cumsum([0, *(part.size for part in scores.values())]).tolist()))
         shown = {ending.source for ending in endings if not ending.is_label}
         kept = {ending.name: ending for ending in endings if not ending.is_label or ending.source not in shown}
-        outputs = [_shifted(output, starts[ending.source]) for ending in kept.values() for output in ending.outputs]
+        outputs = [output.shifted(starts[ending.source]) for ending in kept.values() for output in ending.outputs]
         lists = {ending.classes for ending in endings} - {()}
         reasons = [ending.not_a_classifier for ending in endings] + [_order_fault(ending.outputs) for ending in endings]
         if len(scores) > 1 and any(ending.is_label or ending.operator for ending in endings):
@@ -154,12 +155,6 @@ class Endings:
         finals = {name: ending.layout for name, ending in kept.items()}
         reason = next(filter(None, reasons), "")
         return cls(scores, finals, tuple(outputs), labels, next(iter(lists), ()), reason)
-
-
-def _shifted(output: Output, start: int) -> Output:
-    if not start:
-        return output
-    return replace(output, score=output.score + start, group=tuple(score + start for score in output.group))
 
 
 def _order_fault(outputs: Sequence[Output]) -> str:

@@ -37,6 +37,8 @@ _ON_CONSTANTS = (
     "Exp",
     "ReduceL2",
 )
+_ONLY_ON_CONSTANTS = "is not piecewise linear; it is supported only on constants"
+_PRODUCTS = ("Mul", "MatMul", "Gemm", "Conv", "ConvTranspose")
 _OLDEST_OPSET = 6
 _CONTROL_FLOW = ("If", "Loop", "Scan")
 
@@ -54,13 +56,17 @@ def trace(model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int]
     opset = next((entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 0)
     if not _OLDEST_OPSET <= opset <= (newest := onnx.defs.onnx_opset_version()):
         raise InputError(f"opset {opset} is outside {_OLDEST_OPSET} to {newest}; export it with one of those")
+    stored = {tensor.name: tensor for tensor in model.graph.initializer}
+    nodes = _needed_nodes(model.graph, {"", *stored, *(port.name for port in inputs)})
+    _refuse(_blocking(nodes, {port.name for port in inputs}))
     values: dict[str, Any] = {"": None}
     for port, places in zip(inputs, np.split(builder.input.indices(), np.cumsum(sizes))):
         values[port.name] = builder.input.take(places.reshape(port.shape))
-    values |= {tensor.name: _array(tensor) for tensor in model.graph.initializer}
-    used = {name for node in model.graph.node for name in node.input}
+    values |= {name: _array(tensor) for name, tensor in stored.items()}
+    last_readers = {name: label for label, node in nodes for name in node.input if name}
+    outputs = {output.name for output in model.graph.output}
     faults = list[str]()
-    for label, node in _needed_nodes(model.graph, set(values)):
+    for label, node in nodes:
         written = list(filter(None, node.output))
         try:
             values.update(zip(written, _apply(node, Context(builder, opset, len(written), batch), values)))
@@ -71,16 +77,65 @@ def trace(model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int]
         except (ValueError, LookupError, TypeError, AttributeError, ZeroDivisionError) as error:
             faults.append(f"{label} is malformed ({error})")
         if not faults and node.output[0] in values:
-            missing = [name for name in written if name in used and name not in values]
+            missing = [name for name in written if name in last_readers and name not in values]
             faults += [f"{label} has an output, {name!r}, that is not piecewise linear" for name in missing]
+        for name in set(node.input) - outputs:
+            if last_readers.get(name) is label:
+                values.pop(name, None)
+    _refuse(faults)
+    if not model.graph.output:
+        raise InputError("it has no output")
+    return Trace(builder, Endings.of([_ending(values.get(output.name), output.name) for output in model.graph.output]))
+
+
+def _refuse(faults: list[str]) -> None:
     if faults:
         raise InputError(
             "cannot be read as a ReLU network:\n  " + "\n  ".join(faults) + "\n"
             "Export the part of the model before these nodes, or replace them with operators in docs/models.md."
         )
-    if not model.graph.output:
-        raise InputError("it has no output")
-    return Trace(builder, Endings.of([_ending(values.get(output.name), output.name) for output in model.graph.output]))
+
+
+def _blocking(nodes: list[tuple[str, onnx.NodeProto]], inputs: set[str]) -> list[str]:
+    """The faults that show without any value, so that a large model is refused at once."""
+    varying = set(inputs)
+    finals = dict[str, str]()  # by each tensor past a final operator: that operator and what it reads
+    faults = []
+    for label, node in nodes:
+        kind = _kind(node)
+        varies = [name in varying for name in node.input]
+        past = [finals[name] for name in node.input if name in finals]
+        if fault := _unknown(node):
+            faults.append(f"{label} {fault}")
+        elif past and kind not in onnx_final.FOLLOWERS:
+            faults.append(f"{label} uses the result of {past[-1]}, which is allowed only as the last step")
+            past = []
+        elif kind in _ON_CONSTANTS and any(varies):
+            faults.append(f"{label} {_ONLY_ON_CONSTANTS}")
+        elif (kind in _PRODUCTS and varies[:2] == [True, True]) or (kind == "Div" and varies[1:] == [True]):
+            faults.append(f"{label} {symbolic.NEEDS_CONSTANT}")
+        if any(varies) and kind not in ("Shape", "Size") and (kind != "CastLike" or varies[0]):
+            varying.update(filter(None, node.output))
+        if kind in onnx_final.STARTS and node.input:
+            past.append(f"a {kind} of {node.input[0]!r}")
+        if past:
+            finals |= dict.fromkeys(filter(None, node.output), past[-1])
+    return faults
+
+
+def _unknown(node: onnx.NodeProto) -> str:
+    """What is unknown about a node's operator or attributes, if anything."""
+    kind = _kind(node)
+    if kind in _CONTROL_FLOW:
+        return "is control flow"
+    if kind not in (*OPERATORS, *onnx_final.KINDS, *_ON_CONSTANTS):
+        return "is not a supported piecewise linear operator"
+    if kind in OPERATORS:
+        known = inspect.signature(OPERATORS[kind]).parameters
+        for name in (entry.name for entry in node.attribute):
+            if name not in known or known[name].kind != known[name].KEYWORD_ONLY:
+                return f"has the unknown attribute {name!r}"
+    return ""
 
 
 def _ending(value: Any, name: str) -> Ending:
@@ -139,16 +194,7 @@ def _attributes(node: onnx.NodeProto) -> dict[str, Any]:
 def _apply(node: onnx.NodeProto, context: Context, values: dict[str, Any]) -> list[Any]:
     """The node's outputs; none if an earlier node has already failed."""
     kind = _kind(node)
-    if kind in _CONTROL_FLOW:
-        raise Unsupported("is control flow")
-    if kind not in (*OPERATORS, *onnx_final.KINDS, *_ON_CONSTANTS):
-        raise Unsupported("is not a supported piecewise linear operator")
     attributes = _attributes(node)
-    if kind in OPERATORS:
-        known = inspect.signature(OPERATORS[kind]).parameters
-        unknown = [name for name in attributes if name not in known or known[name].kind != known[name].KEYWORD_ONLY]
-        if unknown:
-            raise Unsupported(f"has the unknown attribute {unknown[0]!r}")
     if any(name not in values for name in node.input):
         return []
     inputs = [values[name] for name in node.input]
@@ -166,7 +212,7 @@ def _evaluate(node: onnx.NodeProto, inputs: list[Any], opset: int) -> list[Any]:
     from onnx.reference import ReferenceEvaluator
 
     if any(symbolic.varies(value) for value in inputs):
-        raise Unsupported("is not piecewise linear; it is supported only on constants")
+        raise Unsupported(_ONLY_ON_CONSTANTS)
     arrays = [symbolic.constant(value).mid if isinstance(value, Tensor) else value for value in inputs]
     if any(isinstance(value, Tensor) for value in inputs):
         arrays = [array.astype(float) if array.dtype.kind == "f" else array for array in arrays]

@@ -36,28 +36,28 @@ class _Feed(Port):
 class _Runtime:
     """Runs flat rows through onnxruntime, or ONNX's reference evaluator where that cannot load the model."""
 
-    def __init__(self, model: onnx.ModelProto, outputs: list[str], feeds: list[_Feed]) -> None:
+    def __init__(self, content: bytes, present: set[str], outputs: list[str], feeds: list[_Feed]) -> None:
         import onnxruntime
 
         self.outputs = list(dict.fromkeys(outputs))
         self.feeds = feeds
         self.ends = np.cumsum([math.prod(feed.shape) for feed in feeds])
-        present = {output.name for output in model.graph.output}
-        model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in self.outputs if name not in present)
+        added = [onnx.ValueInfoProto(name=name) for name in self.outputs if name not in present]
+        content += onnx.ModelProto(graph=onnx.GraphProto(output=added)).SerializeToString() if added else b""  # merged
         options = onnxruntime.SessionOptions()
         options.log_severity_level = 4
         options.intra_op_num_threads = 1
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self.name = "onnxruntime"
         try:
-            self.session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
+            self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
             self._run(self.outputs, np.zeros(self.ends[-1]))
         except Exception as first:  # neither library has a base class for its errors
             from onnx.reference import ReferenceEvaluator
 
             self.name = "ONNX's reference evaluator"
             try:
-                self.session = ReferenceEvaluator(model)
+                self.session = ReferenceEvaluator(onnx.load_from_string(content))
                 self._run(self.outputs, np.zeros(self.ends[-1]))
             except Exception:
                 raise InputError(f"onnxruntime cannot run it, so the reading cannot be checked: {first}") from None
@@ -88,13 +88,15 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
     if not model.HasField("graph") or not model.opset_import:
         raise InputError("this is not an ONNX model, or the file is cut short")
     digest = hashlib.sha256(content)
-    _load_external_weights(model, path.parent, digest)
+    is_changed = _load_external_weights(model, path.parent, digest)
     if model.functions:
         from onnx.inliner import inline_local_functions
 
         model = inline_local_functions(model)
+        is_changed = True
+    content = model.SerializeToString() if is_changed else content
     feeds = _feeds(model.graph, input_shape)
-    read = partial(_network, model, path, digest.hexdigest(), feeds)
+    read = partial(_network, model, content, path, digest.hexdigest(), feeds)
     shape = feeds[0].shape
     if len(feeds) == 1 and len(shape) > 1 and shape[0] > 1:
         try:
@@ -124,16 +126,18 @@ def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) 
     return True
 
 
-def _network(model: onnx.ModelProto, path: Path, sha256: str, feeds: list[_Feed], batch: int) -> Network:
+def _network(
+    model: onnx.ModelProto, content: bytes, path: Path, sha256: str, feeds: list[_Feed], batch: int
+) -> Network:
     ports = [Port(feed.name, (1, *feed.shape[1:]) if batch > 1 else feed.shape) for feed in feeds]
     single = ports[0].shape if len(ports) == 1 else (sum(math.prod(port.shape) for port in ports),)
     dtype = min((feed.dtype for feed in feeds), key=lambda kind: np.dtype(kind).itemsize)
     trace = onnx_graph.trace(model, ports, (batch, 1))
     endings = trace.endings
-    copy = onnx.ModelProto()
     layers = trace.builder.finish(symbolic.concatenated(list(endings.scores.values())))
-    copy.CopyFrom(model)
-    runtime = _Runtime(copy, [*endings.scores, *endings.finals], feeds)
+    runtime = _Runtime(
+        content, {output.name for output in model.graph.output}, [*endings.scores, *endings.finals], feeds
+    )
     has_final = any(output.operator for output in endings.outputs)
     final = Final(endings.outputs, partial(runtime, list(endings.finals))) if has_final else None
     notices = [final.notice] if final else []
@@ -209,10 +213,12 @@ def _feed(value: onnx.ValueInfoProto, given: Sequence[int] | None) -> _Feed:
     return _Feed(name, tuple(size or 1 for size in sizes), FLOAT_TYPES[tensor.elem_type])
 
 
-def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) -> None:
+def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) -> bool:
+    """Returns whether there were any."""
     tensors = [*model.graph.initializer, *(a.t for node in model.graph.node for a in node.attribute)]
+    external = list(filter(external_data_helper.uses_external_data, tensors))
     room = MAX_BYTES
-    for tensor in filter(external_data_helper.uses_external_data, tensors):
+    for tensor in external:
         fields = {entry.key: entry.value for entry in tensor.external_data}
         location = fields.get("location", "")
         try:
@@ -237,3 +243,4 @@ def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) ->
         digest.update(tensor.raw_data)
         tensor.data_location = onnx.TensorProto.DEFAULT
         del tensor.external_data[:]
+    return bool(external)

@@ -84,7 +84,7 @@ def mean(context: Context, /, *terms: Value) -> Value:
 
 @operator("MatMul")
 def matmul(context: Context, a: Value, b: Value, /) -> Value:
-    return sym.matmul(a, b)
+    return sym.thin_matmul(a, b)
 
 
 @operator("Gemm")
@@ -97,7 +97,7 @@ def gemm(
             value = sym.rearrange(lambda v: v.reshape(-1, v.shape[-1]), value)
         return sym.rearrange(lambda v: v.swapaxes(-1, -2), value) if transpose and value.ndim > 1 else value
 
-    product = sym.multiply(sym.matmul(matrix(a, transA), matrix(b, transB)), alpha)
+    product = sym.multiply(sym.thin_matmul(matrix(a, transA), matrix(b, transB)), alpha)
     return product if c is None or not beta else sym.add(product, sym.multiply(c, beta))
 
 

@@ -10,19 +10,17 @@ from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import TooLargeError
-from nnverify.proof.convolution import Convolution
 from nnverify.proof.layers import Affine
 from nnverify.proof.rounding import Interval, inflate, stack
+from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product, thinned
 from nnverify.readers.models.lowering import Lowering
 from nnverify.resources import require_memory
 
 MAX_NEURONS = 5_000_000
 MAX_TENSOR_ENTRIES = 200_000_000
-MAX_WEIGHT = 1e60
 MAX_SORTED = 16  # a sort takes as many layers as values
+NEEDS_CONSTANT = "needs a constant where it has an activation; such a product is not piecewise linear"
 _BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
-_FEWEST_SPARSE_CELLS = 4096
-_SPARSE_SHARE = 0.1  # a fuller matrix multiplies faster as a dense one
 
 
 class Unsupported(Exception):
@@ -54,7 +52,8 @@ class Tensor:
         return Tensor(indices.shape, self.affine[indices.ravel()])
 
     def mapped(self, matrix: Interval, shape: Sequence[int]) -> "Tensor":
-        return Tensor(tuple(shape), self.affine.combined(matrix))
+        weights = {source: product(matrix, weight) for source, weight in self.affine.weights.items()}
+        return Tensor(tuple(shape), Affine(weights, matrix @ self.affine.bias))
 
 
 Value = Any  # a Tensor, or a NumPy array for an exact constant
@@ -84,7 +83,7 @@ def lift(value: Value) -> Tensor:
 def constant(value: Value) -> Interval:
     """A value that must not depend on the input, in its own shape."""
     if varies(value):
-        raise Unsupported("needs a constant where it has an activation; such a product is not piecewise linear")
+        raise Unsupported(NEEDS_CONSTANT)
     tensor = lift(value)
     return tensor.affine.bias.rearranged(lambda part: part.reshape(tensor.shape))
 
@@ -182,6 +181,18 @@ def require_weights(shape: Sequence[int], terms: int) -> None:
     require_memory(
         _BYTES_PER_WEIGHT * math.prod(shape) * terms, "the matrix of this layer", "use a smaller model or input"
     )
+
+
+def thin_matmul(left: Value, right: Value) -> Tensor:
+    """`matmul`, in which a matrix that is mostly zero is never copied whole."""
+    is_one_row = varies(left) and left.shape[-1:] == (left.size,)
+    if is_one_row and isinstance(right, np.ndarray) and right.ndim == 2 and len(right) == left.size:
+        matrix = thinned(Interval(right))
+        if matrix.is_sparse:
+            lift(matrix.mid.data)
+            matrix = matrix.T.rearranged(lambda part: sparse.csr_array(part, dtype=float))
+            return left.mapped(matrix, (*left.shape[:-1], right.shape[1]))
+    return matmul(left, right)
 
 
 def matmul(left: Value, right: Value) -> Tensor:
@@ -311,26 +322,8 @@ def _is_float(value: Value) -> bool:
 
 def _stored(affine: Affine) -> Affine:
     """Check the folded weights, and keep each in the form that multiplies fastest."""
-    weights = {source: _fastest_form(weight) for source, weight in sorted(affine.weights.items())}
-    for part in (*weights.values(), affine.bias):
-        values = part.kernel.mid if isinstance(part, Convolution) else part.mid
-        if 0 not in part.shape and not abs(values).max() <= MAX_WEIGHT:
+    weights = {source: fastest_form(weight) for source, weight in sorted(affine.weights.items())}
+    for part in (part for whole in (*weights.values(), affine.bias) for part in whole.parts()):
+        if 0 not in part.shape and not abs(part.mid).max() <= MAX_WEIGHT:
             raise Unsupported(f"has weights that multiply to more than the limit of {MAX_WEIGHT:g}")
     return Affine(weights, affine.bias)
-
-
-def _fastest_form(weight: Interval) -> Interval:
-    """A module's hash covers its weights in this form, so the choice must stay as it is."""
-    cells = math.prod(weight.shape)
-    if weight.is_sparse and cells > _FEWEST_SPARSE_CELLS:
-        if isinstance(weight, Convolution) and weight.entries < _SPARSE_SHARE * cells:
-            return weight
-        if weight.mid.nnz < _SPARSE_SHARE * cells:
-            return weight.rearranged(_canonical)
-    return weight.densified().rearranged(np.ascontiguousarray)
-
-
-def _canonical(matrix: Matrix) -> Matrix:
-    matrix = sparse.csr_array(matrix)
-    matrix.sort_indices()
-    return matrix

@@ -23,6 +23,7 @@ from nnverify.network.final import Final, Operator, Output, grouping_fault, outp
 from nnverify.network.graph import Network
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import require_agreement
+from nnverify.readers.models.folding import as_matrices
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 from nnverify.readers.models.torch_operators import COPIES, FINALS, OPERATORS, SHAPE_ONLY
 
@@ -309,7 +310,7 @@ def _outputs(module: Any, example: Any, stops_at_scores: bool) -> Array:
 
 def _digest(network: Network) -> str:
     digest = hashlib.sha256()
-    for layer in network.layers:
+    for layer in as_matrices(network.layers):
         for part in (*(weight.mid for weight in layer.weights.values()), layer.bias.mid):
             for array in (part,) if isinstance(part, np.ndarray) else (part.data, part.indices.astype(np.int64)):
                 digest.update(np.ascontiguousarray(array).data)

@@ -12,6 +12,8 @@ from nnverify.proof.rounding import Interval
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
+_FEW_WEIGHTS = 2**17  # a smaller transposed convolution is as quick as a sparse matrix
+
 
 def position_counts(window: Window, space: Sequence[int]) -> list[int]:
     """How many positions the window takes along each axis."""
@@ -37,7 +39,9 @@ def _require_well_formed(window: Window) -> None:
         raise Unsupported("has a kernel, stride or dilation below 1")
 
 
-def _convolution(shape: Sequence[int], weight: Value, window: Window, groups: int, counts: Sequence[int]) -> Interval:
+def _convolution(
+    shape: Sequence[int], weight: Value, window: Window, groups: int, counts: Sequence[int]
+) -> Convolution:
     batch, channels, *space = shape
     filters, depth, *taps = weight.shape
     if channels != depth * groups or filters % groups or list(taps) != list(window.kernel):
@@ -62,12 +66,15 @@ def convolve_transposed(
     x: Value, weight: Value, bias: Value | None, window: Window, groups: int, extra: Sequence[int]
 ) -> Tensor:
     """The adjoint of `convolve`, with `extra` cells at the end of each axis."""
+    from nnverify.proof.deferred import Transposed
+
     _require_well_formed(window)
     sizes = zip(x.shape[2:], window.strides, window.spans, window.before, window.after, extra, strict=True)
     space = [(size - 1) * stride + span - before - after + more for size, stride, span, before, after, more in sizes]
     shape = (x.shape[0], weight.shape[1] * groups, *space)
     symbolic.require_entries(shape)
-    matrix = _convolution(shape, weight, window, groups, x.shape[2:]).T.rearranged(sparse.csr_array)
+    adjoint = _convolution(shape, weight, window, groups, x.shape[2:])
+    matrix = Transposed(adjoint) if adjoint.entries > _FEW_WEIGHTS else adjoint.T.rearranged(sparse.csr_array)
     return _biased(symbolic.lift(x).mapped(matrix, shape), bias)
 
 

@@ -1,16 +1,15 @@
 """The variables of a property: one by one in VNN-LIB 1.0, and as a network's tensors in 2.0.
 
-Either way, a variable is an entry of the model's flat input or output.
+Either way, a variable is an entry of the flat input or output, which runs through all networks in their order.
 """
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from nnverify.errors import InputError, quoted
-from nnverify.network.graph import Port, shapes_agree
+from nnverify.errors import quoted
 from nnverify.readers.properties.syntax import Node
 
 Variable = tuple[str, int]  # ("X" or "Y", index)
@@ -33,6 +32,18 @@ class Tensor:
     start: int = 0
 
 
+@dataclass
+class DeclaredNetwork:
+    name: str
+    line: int
+    tensors: list[Tensor] = field(default_factory=list)
+    equal_to: str = ""
+    isomorphic_to: str = ""
+
+    def of_kind(self, kind: str) -> list[Tensor]:
+        return [tensor for tensor in self.tensors if tensor.kind == kind]
+
+
 def _name_and_numbers(word: str) -> tuple[str, tuple[int, ...]]:
     match = _ENTRY.fullmatch(word)
     if match is None:
@@ -46,6 +57,7 @@ class Declarations:
     def __init__(self) -> None:
         self.lines: dict[Variable, int] = {}
         self.tensors: dict[str, Tensor] = {}
+        self.networks: list[DeclaredNetwork] = []
         self.notices: list[str] = []
 
     def find(self, word: str) -> Variable | None:
@@ -56,7 +68,10 @@ class Declarations:
         tensor = self.tensors.get(name)
         if tensor is None or len(indices) != len(tensor.shape) or any(map(int.__ge__, indices, tensor.shape)):
             return None
-        return tensor.kind, tensor.start + (int(np.ravel_multi_index(indices, tensor.shape)) if indices else 0)
+        flat = 0
+        for index, size in zip(indices, tensor.shape):
+            flat = flat * size + index
+        return tensor.kind, tensor.start + flat
 
     def label(self, variable: Variable) -> str:
         """As the file writes it."""
@@ -88,14 +103,29 @@ class Declarations:
         self.lines[tensor.kind, indices[0]] = command.line
 
     def declare_network(self, command: Node) -> None:
-        if self.tensors or self.lines:
-            raise command.fault("a property about several networks cannot be read yet; join them in one model")
+        name = command.items[1].word if len(command.items) > 1 else ""
+        if self.lines and not self.networks:
+            raise command.fault("a network cannot be declared beside single variables")
+        if not name or name in (network.name for network in self.networks):
+            raise command.fault("each network needs a name of its own")
+        network = DeclaredNetwork(name, command.line)
         for part in command.items[2:]:
-            if part.head not in _KINDS:
+            if part.head in _KINDS:
+                network.tensors.append(self._declare_tensor(part))
+            elif part.head == "equal-to":
+                network.equal_to = self._earlier_network(part)
+            elif part.head == "isomorphic-to":
+                network.isomorphic_to = self._earlier_network(part)
+            else:
                 raise part.fault(f"only inputs and outputs can be declared, not {quoted(part.head or part.word)}")
-            self._declare_tensor(part)
+        self.networks.append(network)
 
-    def _declare_tensor(self, part: Node) -> None:
+    def _earlier_network(self, part: Node) -> str:
+        if len(part.items) != 2 or part.items[1].word not in (network.name for network in self.networks):
+            raise part.fault(f"{part.head} needs the name of an earlier network")
+        return part.items[1].word
+
+    def _declare_tensor(self, part: Node) -> Tensor:
         words = [item.word for item in part.items[1:]]
         has_shape = len(words) in (3, 4) and words[2].startswith("[") and _ENTRY.fullmatch(words[2])
         if not has_shape or not all(word.startswith('"') for word in words[3:]):
@@ -113,22 +143,7 @@ class Declarations:
         start = sum(math.prod(other.shape) for other in self._of_kind(kind))
         self.tensors[name] = Tensor(kind, name, shape, "".join(port).strip('"'), part.line, start)
         self.lines |= {(kind, start + k): part.line for k in range(math.prod(shape))}
+        return self.tensors[name]
 
     def _of_kind(self, kind: str) -> list[Tensor]:
         return [tensor for tensor in self.tensors.values() if tensor.kind == kind]
-
-    def require_ports(self, kind: str, ports: tuple[Port, ...]) -> None:
-        """The declared tensors must be the model's, in its order. One flat tensor may stand for all of them."""
-        declared = self._of_kind(kind)
-        if not declared or (len(declared) == 1 and len(declared[0].shape) <= 1 and not declared[0].port):
-            return
-        if len(declared) != len(ports):
-            raise InputError(
-                f"line {declared[0].line}: it declares {len(declared)} tensors where the model has {len(ports)}"
-            )
-        for tensor, port in zip(declared, ports):
-            if tensor.port not in ("", port.name) or not shapes_agree(tensor.shape, port.shape):
-                raise InputError(
-                    f"line {tensor.line}: {tensor.name} does not fit the model's tensor in that place, {port.name!r} "
-                    f"of shape {list(port.shape)}; declare the model's tensors in their own order and shapes"
-                )

@@ -10,7 +10,7 @@ MAX_NESTING = 200
 _TOKEN = re.compile(r"""[()]|"[^"]*"|[^\s()\[]*\[[\d,\s]*\]|[^\s()]+""")  # a name and its indices are one word
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Node:
     """A word, or a list in parentheses."""
 

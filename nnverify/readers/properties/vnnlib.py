@@ -5,16 +5,21 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 from nnverify.errors import InputError, TooLargeError, quoted
 from nnverify.readers.files import read_text
 from nnverify.readers.properties.declarations import Declarations, Variable
 from nnverify.readers.properties.syntax import Node, commands
+from nnverify.resources import without_collection
 from nnverify.storage import PathLike
 
-MAX_DISJUNCTS = 10_000
+MAX_DISJUNCTS = 10_000  # unless the file itself lists more
+_SHORTEST_DISJUNCT = 10  # characters
 MAX_BYTES = 2**28
 _NUMBER = re.compile(r"[-+]?(\d{1,400}\.?\d{0,1200}|\.\d{1,1200})([eE][-+]?\d{1,3})?", re.ASCII)
+_SHORT_DECIMAL = re.compile(r"(-?\d{1,40})\.(\d{0,40})", re.ASCII)
+_UNITS = {1: Fraction(1), -1: Fraction(-1)}
 _VERSION = re.compile(r"<2\.\d+>")
 _SIGNS = {"<=": [-1], "<": [-1], ">=": [1], ">": [1], "=": [1, -1], "==": [1, -1]}  # of left minus right
 _LARGEST, _MOST_BITS = 10**60, 10_000
@@ -45,6 +50,7 @@ class Comparison:
     def comparisons(self) -> Iterator["Comparison"]:
         yield self
 
+    @property
     def disjuncts(self) -> int:
         return 1
 
@@ -64,11 +70,12 @@ class Junction:
         for part in self.parts:
             yield from part.comparisons()
 
+    @cached_property
     def disjuncts(self) -> int:
-        """How many the normal form has, counted no further than past the limit."""
+        """How many the normal form has, counted no further than past any limit."""
         count = 1 if self.every else 0
         for part in self.parts:
-            count = min(count * part.disjuncts() if self.every else count + part.disjuncts(), MAX_DISJUNCTS + 1)
+            count = min(count * part.disjuncts if self.every else count + part.disjuncts, MAX_BYTES)
         return count
 
 
@@ -90,9 +97,11 @@ def read_property(path: PathLike) -> Property:
     return parse_property(read_text(path, MAX_BYTES), str(path))
 
 
+@without_collection()
 def parse_property(text: str, name: str) -> Property:
     declared = Declarations()
     assertions, count = [], 1
+    limit = max(MAX_DISJUNCTS, len(text) // _SHORTEST_DISJUNCT)
     try:
         for command in commands(text):
             if command.head == "vnnlib-version":
@@ -104,10 +113,8 @@ def parse_property(text: str, name: str) -> Property:
                 declared.declare_single(command)
             elif command.head == "assert" and len(command.items) == 2:
                 assertions.append(_formula(command.items[1], declared, negated=False))
-                if (count := count * assertions[-1].disjuncts()) > MAX_DISJUNCTS:
-                    raise TooLargeError(
-                        f"line {command.line}: the property is past the limit of {MAX_DISJUNCTS:,} disjuncts"
-                    )
+                if (count := count * assertions[-1].disjuncts) > limit:
+                    raise TooLargeError(f"line {command.line}: the property is past the limit of {limit:,} disjuncts")
             elif command.head not in _IGNORED:
                 raise command.fault(f"expected (declare-const ...) or (assert formula), found {quoted(command.head)}")
     except InputError as error:
@@ -127,6 +134,8 @@ def _formula(node: Node, declared: Declarations, negated: bool) -> Formula:
         head, negated = "=", not negated
     if head not in _SIGNS or len(rest) < 2:
         raise node.fault(f"expected and, or, not, or a comparison of two terms, found {quoted(head or node.word)}")
+    if len(rest) == 2 and len(_SIGNS[head]) == 1 and (plain := _plain_bound(node, declared, negated)):
+        return plain
     sides = [_linear(item, declared) for item in rest]
     parts = []
     for left, right in itertools.pairwise(sides):
@@ -136,6 +145,17 @@ def _formula(node: Node, declared: Declarations, negated: bool) -> Formula:
             constant = terms.pop(_ONE, Fraction(0))
             parts.append(Comparison(terms, constant, (head in ("<", ">")) != negated, node.line))
     return parts[0] if len(parts) == 1 else Junction(not negated, tuple(parts))
+
+
+def _plain_bound(node: Node, declared: Declarations, negated: bool) -> Comparison | None:
+    """A variable against a short decimal. Large files hold little else, so it skips the arithmetic on terms."""
+    relation, left, right = (item.word for item in node.items)
+    if not (number := _SHORT_DECIMAL.fullmatch(right)) or (variable := declared.find(left)) is None:
+        return None
+    (sign,) = _SIGNS[relation]
+    sign = -sign if negated else sign
+    constant = Fraction(-sign * int(number[1] + number[2]), 10 ** len(number[2]))
+    return Comparison({variable: _UNITS[sign]}, constant, (relation in ("<", ">")) != negated, node.line)
 
 
 def _scaled(terms: Linear, factor: Fraction | int) -> Linear:

@@ -5,11 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.rows import SemidefiniteEvidence, TreeEvidence
+from nnverify.certificates.evidence.rows import SemidefiniteEvidence, TieEvidence, TreeEvidence
+from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import LEAF, Slopes, Tree
+from nnverify.resources import Progress
 
 # Gets inputs that the bounds point to, and returns True to end the search.
 Visit = Callable[[Array], bool]
+# Gets one node with nothing left to split, and may prove it exactly.
+Settle = Callable[[NeuronBounds], TieEvidence | None]
 _MOST_BYTES = 2**29
 _CUT_BYTES = 32
 
@@ -17,14 +21,17 @@ _CUT_BYTES = 32
 class GrowingTree:
     """`highest` is the largest bound of a closed leaf. Past a limit on memory, only that is kept."""
 
-    def __init__(self, tighten: bool) -> None:
+    def __init__(self, tighten: bool, by_forms: bool = False) -> None:
         self.tighten = tighten
+        self.by_forms = by_forms
+        self.report: Progress = lambda detail: None
         self.size = 1
         self.highest = -np.inf
         self._bytes = 0
         self._cuts: list[tuple[Array, Array, Array, Array]] = []
         self._linear: list[tuple[Array, Slopes]] = []
         self._relaxed: list[tuple[int, SemidefiniteEvidence]] = []
+        self._ties: list[tuple[int, TieEvidence]] = []
 
     def _has_room(self, size: int) -> bool:
         self._bytes += size
@@ -34,6 +41,7 @@ class GrowingTree:
         """Returns the numbers of the children."""
         new = self.size + np.arange(2 * len(numbers))
         self.size += len(new)
+        self.report(f", {self.size:,} nodes")
         if self._has_room(_CUT_BYTES * len(numbers)):
             self._cuts.append((numbers, axes, positions, new[::2]))
         return new
@@ -47,6 +55,9 @@ class GrowingTree:
         self.highest = max(self.highest, bound)
         self._relaxed.append((number, evidence))
 
+    def close_exactly(self, number: int, evidence: TieEvidence) -> None:
+        self._ties.append((number, evidence))
+
     def evidence(self) -> TreeEvidence | None:
         """None if the tree was too large to keep."""
         if not self._has_room(0):
@@ -59,8 +70,9 @@ class GrowingTree:
             positions[numbers] = own_positions
             first_children[numbers] = firsts
         return TreeEvidence(
-            tree=Tree(axes, positions, first_children, self.tighten),
+            tree=Tree(axes, positions, first_children, self.tighten, self.by_forms),
             leaves=np.concatenate([np.zeros(0, int), *(numbers for numbers, _ in self._linear)]),
             slopes=Slopes.joined([slopes for _, slopes in self._linear]) if self._linear else None,
             relaxations=tuple(self._relaxed),
+            ties=tuple(self._ties),
         )

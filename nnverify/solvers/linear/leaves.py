@@ -68,18 +68,21 @@ def solve_leaf(node: NeuronBounds, objective: Affine, deadline: Deadline) -> tup
     mixture = -result.ineqlin.marginals[: objective.size] / signed_sizes[: objective.size]
     on_input = result.eqlin.marginals / equal_sizes / mixture.sum()
     point = (middle + half * result.x[: len(low)])[:inputs]
-    return _as_slopes(node, objective, mixture[None] / mixture.sum(), on_input), point
+    return as_slopes(node, objective, mixture[None] / mixture.sum(), on_input[None], np.arange(count)), point
 
 
-def _as_slopes(node: NeuronBounds, objective: Affine, mixtures: Array, on_input: Array) -> Slopes:
-    """Slopes whose additions make each g that of the programme."""
-    slopes = Slopes(mixtures, np.zeros((1, len(on_input)), np.uint8), np.zeros((1, len(on_input)), np.float32))
-    plain = slopes.choice(node)
-    spans = neuron_spans(node)
+def as_slopes(nodes: NeuronBounds, objective: Affine, mixtures: Array, on_inputs: Array, neurons: Array) -> Slopes:
+    """Slopes whose additions give these neurons the g of a programme. The arrays have a row for each node."""
+    shape = (len(mixtures), sum(end.shape[-1] for end in nodes.lower))
+    slopes = Slopes(mixtures, np.zeros(shape, np.uint8), np.zeros(shape, np.float32))
+    wanted = np.full(shape, np.nan)
+    wanted[:, neurons] = on_inputs
+    plain = slopes.choice(nodes)
+    spans = neuron_spans(nodes)
 
     def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:
-        slopes.extra[:, spans[k]] = on_input[spans[k]] - plain(k, on_output, lower, upper)
+        slopes.extra[:, spans[k]] = np.nan_to_num(wanted[:, spans[k]] - plain(k, on_output, lower, upper))
         return plain(k, on_output, lower, upper)
 
-    slope_bounds(node, objective, slopes, choose)
+    slope_bounds(nodes, objective, slopes, choose)
     return slopes

@@ -6,6 +6,7 @@ of z; and the mixture. The gradient comes from a forward pass through the relaxe
 bound. Arrays are (item, column), where the columns are the neurons that do not have one phase at all nodes.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,8 +63,8 @@ class _Relaxation:
         masks = [~on & np.any(np.atleast_2d(upper) >= 0, axis=0) for on, upper in zip(self.active, bounds.upper)]
         self.places = [np.flatnonzero(mask) for mask in masks]
         self.columns = np.flatnonzero(joined(masks))
-        ends = np.cumsum([0, *map(len, self.places)]).tolist()
-        self.spans = list(map(slice, ends[:-1], ends[1:]))
+        starts = np.cumsum([0, *map(len, self.places)]).tolist()
+        self.spans = list(map(slice, starts[:-1], starts[1:]))
         lower, upper = (
             joined((end[..., places] for end, places in zip(side, self.places)), leading)
             for side in (bounds.lower, bounds.upper)
@@ -72,27 +73,58 @@ class _Relaxation:
         self.chord = chord_slopes(lower, upper).astype(self.real)
         self.lift = -self.chord * np.minimum(lower, 0).astype(self.real)
         self.sides = np.select([lower == upper, lower == 0, upper == 0], [0, 1, -1]).astype(self.real)  # of splits
-        self.offset, self.scale = (part.astype(self.real) for part in bounds.domain.enclosure())
-        self.is_ball = bounds.domain.center is not None
+        domain = bounds.domain
+        self.is_ball = domain.center is not None
+        ends = (
+            domain.enclosure()
+            if self.is_ball
+            else (domain.lower / 2 + domain.upper / 2, domain.upper / 2 - domain.lower / 2)
+        )
+        self.offset, self.scale = (part.astype(self.real) for part in ends)
+        self.gates = [on.astype(self.real) for on in self.active]
 
-    def evaluate(self, mixtures: Array, below: Array, extra: Array) -> _Evaluation:
+    def _backward(self, mixtures: Array, below: Array, extra: Array) -> tuple[Array, Array, Array, Array]:
+        """The coefficients of the inputs; each column's coefficient and slope; and what the biases add."""
         on_sources: dict[int, Array] = {}
         self.layers[-1].pull(mixtures, on_sources)
-        on_output, slopes, z = np.empty((3, *below.shape), self.real)
+        constants = mixtures @ self.layers[-1].bias
+        on_output, slopes = np.empty((2, *below.shape), self.real)
+        lower_slopes = np.where(self.unstable, below, self.chord)
         for k, span in reversed(list(enumerate(self.spans))):
-            rows = on_sources.pop(k + 1) if k + 1 in on_sources else np.zeros((len(z), len(self.active[k])), self.real)
+            rows = on_sources.pop(k + 1, None)
+            rows = np.zeros((len(below), len(self.active[k])), self.real) if rows is None else rows
             on_output[:, span] = own = rows.take(self.places[k], axis=1)
-            slopes[:, span] = np.where((own < 0) & self.unstable[..., span], below[:, span], self.chord[..., span])
-            rows *= self.active[k]
+            slopes[:, span] = np.where(own < 0, lower_slopes[:, span], self.chord[..., span])
+            rows *= self.gates[k]
             rows[:, self.places[k]] = own * slopes[:, span] + extra[:, span]
+            constants += rows @ self.layers[k].bias
             self.layers[k].pull(rows, on_sources)
-        on_inputs = on_sources.get(0, np.zeros((len(z), self.offset.shape[-1]), self.real))
+        on_inputs = on_sources[0] if 0 in on_sources else np.zeros((len(below), self.offset.shape[-1]), self.real)
+        return on_inputs, on_output, slopes, constants
+
+    def values(self, mixtures: Array, below: Array, extra: Array) -> Array:
+        """Without the forward pass."""
+        on_inputs, on_output, _, constants = self._backward(mixtures, below, extra)
+        spread = row_norms(on_inputs * self.scale)[:, 0] if self.is_ball else row_dots(np.abs(on_inputs), self.scale)
+        return constants + row_dots(np.maximum(on_output, 0), self.lift) + row_dots(on_inputs, self.offset) + spread
+
+    def __getitem__(self, items: Array) -> "_Relaxation":
+        """Of bounds with nodes."""
+        other = copy.copy(self)
+        for name in ("unstable", "chord", "lift", "sides", "offset", "scale"):
+            if getattr(self, name).ndim > 1:
+                setattr(other, name, getattr(self, name)[items])
+        return other
+
+    def evaluate(self, mixtures: Array, below: Array, extra: Array) -> _Evaluation:
+        on_inputs, on_output, slopes, _ = self._backward(mixtures, below, extra)
+        z = np.empty_like(slopes)
         sources = [self.offset + self.scale * (unit_rows(on_inputs) if self.is_ball else np.sign(on_inputs))]
         lifts = np.where(on_output > 0, self.lift, 0)
         for k, span in enumerate(self.spans):
             values = self.layers[k](sources)
             z[:, span] = values.take(self.places[k], axis=1)
-            values *= self.active[k]
+            values *= self.gates[k]
             values[:, self.places[k]] = slopes[:, span] * z[:, span] + lifts[:, span]
             sources.append(values)
         rows = self.layers[-1](sources)
@@ -135,11 +167,12 @@ def tune(
         mixtures = start.mixtures.astype(real)
         below = (start.below[:, columns] / SLOPE_LEVELS).astype(real)
         extra = np.where(sides != 0, start.extra[:, columns], 0).astype(real)
-        has_splits = bool(sides.any())
+        splits = np.nonzero(np.broadcast_to(sides, extra.shape))
+        signs = typical = np.broadcast_to(sides, extra.shape)[splits]
         has_mixtures = bool(np.any(np.count_nonzero(mixtures, axis=1) > 1))
         for_mixtures = _Adam(mixtures)
         for_below = _Adam(below)
-        for_extra = _Adam(extra)
+        for_extra = _Adam(extra[splits])
         least = np.full(len(below), np.inf)
         best = list[Array]()
         for step in range(steps + 1):
@@ -154,9 +187,10 @@ def tune(
                 break
             rate = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps)
             below = np.clip(below - for_below.move(np.minimum(found.on_output, 0) * found.z, rate), 0, 1)
-            if has_splits:
-                extra = extra - for_extra.move(found.z, rate) * relaxation.typical(found.on_output)
-                extra = np.where(extra * sides > 0, extra, 0)
+            if len(signs):
+                typical = relaxation.typical(found.on_output)[splits] if step == 0 else typical
+                moved = extra[splits] - for_extra.move(found.z[splits], rate) * typical
+                extra[splits] = np.where(moved * signs > 0, moved, 0)
             if has_mixtures:
                 centred = found.rows - row_dots(found.rows, mixtures)[:, None]
                 mixtures = np.maximum(mixtures - for_mixtures.move(centred, rate), 0) + _LEAST_WEIGHT
@@ -167,3 +201,23 @@ def tune(
         all_extra[:, columns] = extra
         coefficients[:, columns] = on_output
     return Tuned(Slopes(mixtures.astype(float), all_below, all_extra), least, points.astype(float), coefficients)
+
+
+def values_after_splits(passes: Passes, nodes: NeuronBounds, slopes: Slopes, neurons: Array) -> Array:
+    """Estimates of shape (node, neuron, phase), with each node split at each of its `neurons`, and no tuning."""
+    with np.errstate(all="ignore"):
+        whole = _Relaxation(passes, nodes)
+        if not len(whole.columns):
+            return np.zeros((*neurons.shape, 2))
+        owners = np.arange(len(neurons)).repeat(2 * neurons.shape[1])
+        parts = whole[owners]
+        columns = np.minimum(np.searchsorted(whole.columns, neurons.ravel().repeat(2)), len(whole.columns) - 1)
+        cells = np.arange(len(owners)), columns
+        parts.unstable[cells] = False
+        parts.lift[cells] = 0
+        parts.chord[cells] = np.tile([0, 1], neurons.size)
+        below = (slopes.below[:, whole.columns] / SLOPE_LEVELS).astype(passes.real)
+        values = parts.values(
+            slopes.mixtures[owners].astype(passes.real), below[owners], slopes.extra[:, whole.columns][owners]
+        )
+    return values.reshape(*neurons.shape, 2)

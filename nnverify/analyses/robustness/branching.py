@@ -1,0 +1,109 @@
+"""The steps that branch on an open group of a query."""
+
+from functools import partial
+
+import numpy as np
+
+from nnverify import costs
+from nnverify.analyses.robustness import exactness
+from nnverify.analyses.robustness.attacking import visit
+from nnverify.analyses.robustness.bounding import prove_group, require_ranges
+from nnverify.analyses.robustness.query import Group, Query
+from nnverify.arrays import Array
+from nnverify.proof.trees import mixed
+from nnverify.resources import Deadline
+from nnverify.search.branching.linear_nodes import LinearBranching
+from nnverify.search.branching.programme_nodes import ProgrammeBranching
+from nnverify.search.branching.sweep_nodes import SweepBranching
+from nnverify.solvers.linear.slopes import usual_slopes
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
+from nnverify.solvers.sweeps.settling import settle_signs
+
+_LINEAR_TRIAL = 0.5  # of the time, before sweeps take over a search that began with linear nodes
+_PROGRAMME_TRIAL = 0.9
+_NEWTON_CHANCE = 0.1  # that the best point of a visit gets Newton steps, if its group has several rows
+
+
+def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = True) -> None:
+    """With whichever bound is likely to close the gap sooner, and then with the other."""
+    require_ranges(query, deadline)
+    is_tied = exactness.is_tied(query, group)
+    if is_tied and costs.affords_programmes(query.size, query.region.outer):
+        _branch_by_programmes(query, group, deadline.share(_PROGRAMME_TRIAL))
+        if group not in query.open:
+            return
+    has_relaxation = uses_sweeps and not is_tied and not costs.cuts_inputs(query.region.outer) and query.size.depth > 0
+    if not (has_relaxation and costs.affords_cut_bound(query.size, deadline)):
+        _branch_linearly(query, group, deadline, is_tied)
+        return
+    start = _swept(query, group, deadline)
+    if group not in query.open:
+        return
+    floor = group.attained if group.attained > -np.inf else min(group.relaxed, 0.0)
+    if not costs.branches_by_sweeps(group.linear - floor, group.relaxed - floor):
+        _branch_linearly(query, group, deadline.share(_LINEAR_TRIAL))
+    if group in query.open and start is not None:
+        _branch_by_sweeps(query, group, start, np.inf, deadline)
+    if group in query.open:
+        _branch_linearly(query, group, deadline)
+
+
+def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
+    """A few nodes, where the relaxation has only just failed."""
+    if not any(group.sweeps for group in query.open):
+        return
+    for group in sorted(query.open, key=lambda group: group.sweeps is None):
+        start = _swept(query, group, deadline)
+        if start is not None and costs.is_near_miss(group.relaxed, group.attained):
+            _branch_by_sweeps(query, group, start, costs.near_miss_nodes(query.size), deadline)
+        if not group.bound < 0:
+            return
+
+
+def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, most_nodes: float, deadline: Deadline) -> None:
+    visitor = partial(visit, query, group, deadline)
+    search = SweepBranching(query.bounds, query.rows_of(group), group.mixture, visitor, deadline)
+    search.tree.report = query.report
+    if search.run(start, most_nodes):
+        query.take(group, search.tree.highest, search.tree.evidence())
+
+
+def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
+    """The group's sweeps on the present ranges. They may refute it on the way."""
+    if group.sweeps is None:
+        sweeps = CutSweeps(query.passes, query.bounds, mixed(query.rows_of(group), group.mixture[None]))
+        (found,) = settle_signs(sweeps, partial(prove_group, query, [group]), deadline)
+        group.relaxed = found.estimate
+        group.sweeps = None if found.bound < 0 else found.sweeps
+    return group.sweeps
+
+
+def _branch_linearly(query: Query, group: Group, deadline: Deadline, is_tied: bool = False) -> None:
+    if deadline.passed:
+        return
+    search = LinearBranching(
+        query.passes.with_output(query.rows_of(group)),
+        query.bounds,
+        visit=partial(_visit, query, group, deadline),
+        settle=partial(exactness.settle_leaf, query, group, deadline),
+        deadline=deadline,
+        is_tied=is_tied,
+    )
+    search.tree.report = query.report
+    if search.run(group.slopes or usual_slopes(query.bounds, group.mixture[None])):
+        query.take(group, search.tree.highest, search.tree.evidence())
+
+
+def _branch_by_programmes(query: Query, group: Group, deadline: Deadline) -> None:
+    visitor = partial(_visit, query, group, deadline)
+    settle = partial(exactness.settle_leaf, query, group, deadline)
+    search = ProgrammeBranching(query.bounds, query.rows_of(group), visitor, settle, deadline)
+    search.tree.report = query.report
+    if search.run():
+        query.take(group, search.tree.highest, search.tree.evidence())
+
+
+def _visit(query: Query, group: Group, deadline: Deadline, points: Array) -> bool:
+    if not visit(query, group, deadline, points) and len(group.rows) > 1 and query.random.random() < _NEWTON_CHANCE:
+        exactness.solve_from_best(query, group, points, deadline)
+    return query.witness is not None

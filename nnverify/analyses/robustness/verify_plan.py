@@ -1,0 +1,130 @@
+"""The steps that decide the cases of a property."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from nnverify import costs
+from nnverify.analyses.polynomial.methods import Method
+from nnverify.analyses.robustness import bounding, branching, exactness
+from nnverify.analyses.robustness.attacking import attack
+from nnverify.analyses.robustness.query import Query
+from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
+from nnverify.certificates.evidence.ranges import Pairing
+from nnverify.pop.relaxations.shor import Shor
+from nnverify.resources import Deadline
+from nnverify.search.attacks import Attack
+from nnverify.search.pairs import paired_neurons
+
+_QUICK_ATTACK = costs.seconds(0.05)
+_THOROUGH_ATTACK = costs.seconds(0.25)
+_ATTACK_STEPS = 50
+_SHORT_ATTACK_STEPS = 15
+_POINTS_FOR_LONG_CLIMBS = 500
+_FIRST_SLOPES, _SECOND_SLOPES, _LAST_SLOPES = 10, 25, 60  # steps
+_SLOPES_TIME = 0.4  # of the time left, for tightening by slopes
+_MOST_RESTARTS = 200
+_MOST_SAMPLES = 20_000
+_HORIZON = 300  # seconds that the plan counts on, if there is no time limit
+
+
+@dataclass(frozen=True)
+class Step:
+    """It gets this share of the time that is left."""
+
+    name: str
+    run: Callable[[Query, Deadline], object]
+    time_share: float = 1.0
+
+
+def _intervals(query: Query, deadline: Deadline) -> None:
+    bounding.linear(query, Deadline(0))
+
+
+def _slopes(steps: int, query: Query, deadline: Deadline) -> None:
+    bounding.optimised_slopes(query, steps, deadline)
+
+
+def _attack(operations: float, query: Query, deadline: Deadline) -> None:
+    points = costs.attack_points(query.size, operations)
+    steps = _ATTACK_STEPS if points > _POINTS_FOR_LONG_CLIMBS else _SHORT_ATTACK_STEPS
+    settings = Attack(
+        restarts=max(1, min(int(points / (2 * _ATTACK_STEPS * len(query.open))), _MOST_RESTARTS)),
+        steps=steps,
+        samples=min(int(points / 3), _MOST_SAMPLES) if query.region.outer.free <= costs.SAMPLED_INPUTS else 0,
+    )
+    attack(query, settings, deadline)
+
+
+def _conjunctions(query: Query, deadline: Deadline) -> None:
+    exactness.attack_conjunctions(query, _THOROUGH_ATTACK, deadline)
+
+
+def _reduction(query: Query, deadline: Deadline) -> None:
+    if costs.reduces_network(query.size, query.region.outer):
+        query.reduce()
+        bounding.linear(query, deadline)
+
+
+def _range_cuts(query: Query, deadline: Deadline) -> None:
+    if not costs.cuts_inputs(query.region.outer):
+        bounding.semidefinite(query, deadline)
+
+
+def _tighter_ranges(query: Query, deadline: Deadline) -> None:
+    if costs.cuts_inputs(query.region.outer):
+        return
+    operations = costs.tightening_budget(Deadline(min(deadline.remaining, _HORIZON)))
+    if costs.affords_cut_bound(query.size, deadline):
+        tighter_ranges(query, operations, deadline)
+        all_tighter_ranges(query, operations, deadline)
+    else:
+        tighter_ranges_by_slopes(query, operations / 2, deadline.share(_SLOPES_TIME))
+    bounding.optimised_slopes(query, _LAST_SLOPES, deadline)
+
+
+def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
+    for group in query.open:
+        if query.witness is None and not deadline.passed:
+            branching.branch(query, group, deadline, uses_sweeps)
+
+
+def _pairs(steps: list[Step], query: Query, deadline: Deadline) -> None:
+    """Follow these steps on the network as written with its paired neurons. Half a proof there is dropped."""
+    if not (pairs := paired_neurons(query.bounds, query.passes, query.region, query.random)):
+        return
+    paired = query.rewritten(Pairing(tuple(pairs)))
+    for step in steps:
+        if paired.open and not deadline.passed:
+            step.run(paired, deadline.share(step.time_share))
+    if not paired.open:
+        query.adopt(paired)
+
+
+FIRST_LOOK = [Step("intervals", _intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
+
+
+def plan(method: Method | str, solver: str) -> list[Step]:
+    """What follows the first look at every case."""
+    attacks = [
+        Step("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
+        Step("attack", _conjunctions, time_share=0.1),
+    ]
+    if method == Shor() and solver == "auto":
+        return [*attacks, Step("shor", partial(bounding.semidefinite, cuts=False))]
+    if not isinstance(method, str):
+        return [*attacks, Step("relaxation", lambda query, deadline: bounding.named(query, method, solver, deadline))]
+    lines = [Step("linear", bounding.linear, time_share=0.9), Step("linear", partial(_slopes, _SECOND_SLOPES))]
+    ties = Step("ties", exactness.settle_ties, time_share=0.3)
+    cuts = [Step("range cuts", _range_cuts), Step("tighter ranges", _tighter_ranges)] if method == "auto" else []
+    search = Step("branch and bound", partial(_branch, method == "auto"))
+    return [
+        Step("linear", partial(_slopes, _FIRST_SLOPES)),
+        *lines,
+        *attacks,
+        ties,
+        Step("paired neurons", partial(_pairs, [*lines, ties, *cuts, search]), time_share=0.4),
+        Step("reduction", _reduction),
+        *cuts,
+        search,
+    ]

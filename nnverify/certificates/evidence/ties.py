@@ -1,0 +1,130 @@
+"""A linear bound in rational numbers, for a node on which the rows reach zero, or miss it by less than rounding.
+
+It is the backward pass of `proof/linear.py`, on the property's own decimals. Being exact, it can tell `>` from `>=`: a
+bound of zero refutes the rows if it gives weight to a strict comparison or to an open end of the box.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.certificates.claims.boxes import End
+from nnverify.certificates.claims.cases import StatedRows
+from nnverify.proof.elementary import Ends
+from nnverify.proof.layers import Affine
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.rounding import Interval
+
+Neuron = tuple[int, int]  # its layer, and its place there
+_ZERO = Fraction(0)
+
+
+@dataclass(frozen=True)
+class ExactForm:
+    """The quantity is at most `constant + excess + the sum of on_inputs[k] x[k]`."""
+
+    on_inputs: dict[int, Fraction]
+    constant: Fraction
+    excess: Fraction  # what the ReLUs' ranges and the uncertainty of folded weights add
+
+
+def _entries(values: Interval) -> Iterator[tuple[int, int, Fraction, Fraction]]:
+    """Row, column, midpoint and radius. A cell may come twice, and then counts as the sum."""
+    for part, is_radius in ((values.mid, False), (values.radius(), True)):
+        cells = sparse.coo_array(part if part.ndim == 2 else part[:, None])
+        for row, column, value in zip(cells.row.tolist(), cells.col.tolist(), cells.data.tolist()):
+            yield (row, column, _ZERO, Fraction(value)) if is_radius else (row, column, Fraction(value), _ZERO)
+
+
+class ExactNode:
+    """With `by_intervals`, the node's ranges are narrowed by exact interval arithmetic, which can reach zero itself."""
+
+    def __init__(self, bounds: NeuronBounds, rows: StatedRows, by_intervals: bool) -> None:
+        self.bounds = bounds
+        self.rows = rows
+        self._narrowed = dict[Neuron, Ends]()
+        for k in range(len(bounds.lower)) if by_intervals else ():
+            self._narrow(k)
+
+    def end(self, k: int, sign: int) -> End:
+        """Of an input."""
+        domain = self.bounds.domain
+        cut = Fraction(domain.upper[k] if sign > 0 else -domain.lower[k])
+        return min(self.rows.box[k, sign], End(cut, is_closed=True))
+
+    def range_of(self, neuron: Neuron) -> Ends:
+        k, place = neuron
+        known = self._narrowed.get(neuron)
+        return known or (Fraction(self.bounds.lower[k][place]), Fraction(self.bounds.upper[k][place]))
+
+    def _source_range(self, source: int, place: int) -> Ends:
+        if source == 0:
+            return -self.end(place, -1).value, self.end(place, 1).value
+        low, high = self.range_of((source - 1, place))
+        return max(low, _ZERO), max(high, _ZERO)
+
+    def _narrow(self, k: int) -> None:
+        layer = self.bounds.layers[k]
+        lows, highs = [_ZERO] * layer.size, [_ZERO] * layer.size
+        terms = [(layer.bias, [(Fraction(1), Fraction(1))])]
+        for source, weight in layer.weights.items():
+            terms.append((weight, [self._source_range(source, place) for place in range(weight.shape[1])]))
+        for values, ranges in terms:
+            for row, column, mid, radius in _entries(values):
+                low, high = ranges[column]
+                if radius:
+                    mid, high = radius, max(abs(low), abs(high))
+                    low = -high
+                lows[row] += mid * (low if mid > 0 else high)
+                highs[row] += mid * (high if mid > 0 else low)
+        for place, (low, high) in enumerate(zip(lows, highs)):
+            known = self.range_of((k, place))
+            self._narrowed[k, place] = max(low, known[0]), min(high, known[1])
+
+    def form(self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction]) -> ExactForm:
+        """For a mixture of the rows. A neuron's g is `extra`, plus its own coefficient if it is on."""
+        on_sources: dict[int, dict[int, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
+        on_scores: dict[int, Fraction] = defaultdict(Fraction)
+        constant = excess = _ZERO
+
+        def pull(layer: Affine, on_rows: Mapping[int, Fraction]) -> None:
+            nonlocal constant, excess
+            if not (used := [row for row, factor in on_rows.items() if factor]):
+                return
+            part = layer[np.array(used)]
+            for row, _, mid, radius in _entries(part.bias):
+                constant += on_rows[used[row]] * mid
+                excess += abs(on_rows[used[row]]) * radius
+            for source, weight in part.weights.items():
+                for row, column, mid, radius in _entries(weight):
+                    on_sources[source][column] += on_rows[used[row]] * mid
+                    if radius:
+                        excess += abs(on_rows[used[row]]) * radius * max(map(abs, self._source_range(source, column)))
+
+        for share, comparison in zip(mixture, self.rows.comparisons, strict=True):
+            constant += share * comparison.constant
+            for (kind, k), factor in comparison.terms.items():
+                {"X": on_sources[0], "Y": on_scores}[kind][k] += share * factor
+        pull(self.rows.scores, on_scores)
+        for k in reversed(range(len(self.bounds.lower))):
+            on_outputs, on_inputs = on_sources[k + 1], {}
+            for place in on_outputs.keys() | {place for layer, place in extra if layer == k}:
+                low, high = self.range_of((k, place))
+                a = on_outputs[place]
+                on_inputs[place] = g = extra.get((k, place), _ZERO) + (a if low >= 0 else _ZERO)
+                excess += max(a * max(z, _ZERO) - g * z for z in (low, high, min(max(low, _ZERO), high)))
+            pull(self.bounds.layers[k], on_inputs)
+        return ExactForm({k: factor for k, factor in on_sources[0].items() if factor}, constant, excess)
+
+    def is_refuted_by(self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction]) -> bool:
+        if any(share < 0 for share in mixture):
+            return False
+        form = self.form(mixture, extra)
+        ends = [(abs(factor), self.end(k, 1 if factor > 0 else -1)) for k, factor in form.on_inputs.items()]
+        peak = form.constant + form.excess + sum(size * end.value for size, end in ends)
+        has_strict_row = any(share and row.strict for share, row in zip(mixture, self.rows.comparisons))
+        return peak < 0 or (peak == 0 and (has_strict_row or not all(end.is_closed for _, end in ends)))

@@ -1,0 +1,205 @@
+"""Weights that stay unfolded, because their matrix would be far larger than their parts.
+
+Each is applied part by part. That rounds more often than one product does, so the difference is in its `radii`.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Array, Matrix, dense
+from nnverify.proof.convolution import Convolution
+from nnverify.proof.rounding import Interval, gamma
+
+_FEW_ENTRIES = 2**22  # rows with no more go through the parts as a dense array, which needs no matrix of a convolution
+
+
+class Transposed(Interval):
+    """The adjoint of a convolution."""
+
+    def __init__(self, convolution: Convolution) -> None:
+        self.convolution = convolution
+
+    @cached_property
+    def mid(self) -> Matrix:
+        return sparse.csr_array(self.convolution.geometry.matrix(self.convolution.kernel.mid).T)
+
+    @cached_property
+    def rad(self) -> Matrix | None:
+        radii = self.radii()
+        return None if radii is None else radii.mid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.convolution.shape[::-1]
+
+    @property
+    def entries(self) -> int:
+        return self.convolution.entries
+
+    @property
+    def is_sparse(self) -> bool:
+        return True
+
+    def parts(self) -> list[Interval]:
+        return self.convolution.parts()
+
+    def entrywise(self, change: Callable[[Interval], Matrix]) -> Interval:
+        return Transposed(self.convolution.entrywise(change))
+
+    def radii(self) -> Interval | None:
+        radii = self.convolution.radii()
+        return None if radii is None else Transposed(radii)
+
+    def __neg__(self) -> Interval:
+        return Transposed(-self.convolution)
+
+    def forward(self, points: Array) -> Array:
+        return self.convolution.backward(points)
+
+    def backward(self, rows: Matrix) -> Matrix:
+        return rows @ self.mid if sparse.issparse(rows) else self.convolution.forward(rows)
+
+    def __matmul__(self, other: Interval) -> Interval:
+        if len(other.shape) > 1:
+            return super().__matmul__(other)
+        return self.image_of(other, self.shape[1], lambda: Transposed(self.convolution).mid)
+
+
+class Deferred(Interval):
+    """Made of a `first` and a `second` weight."""
+
+    is_folded = False
+
+    def __init__(self, first: Interval, second: Interval) -> None:
+        self.first = first
+        self.second = second
+
+    @cached_property
+    def mid(self) -> Matrix:
+        return self._in_own_form(self._matrix())
+
+    @cached_property
+    def rad(self) -> Matrix:
+        return self._in_own_form(self.radii().mid * (1 + gamma(max(self.shape))))
+
+    def _matrix(self) -> Matrix:
+        raise NotImplementedError
+
+    def _in_own_form(self, matrix: Matrix) -> Matrix:
+        return sparse.csr_array(matrix) if self.is_sparse else dense(matrix)
+
+    def radii(self) -> Interval:
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.first.shape[0], self.second.shape[1]
+
+    @property
+    def entries(self) -> int:
+        return self.first.entries + self.second.entries
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.first.is_sparse and self.second.is_sparse
+
+    def parts(self) -> list[Interval]:
+        return self.first.parts() + self.second.parts()
+
+    def __getitem__(self, rows: Any) -> Interval:
+        if not (isinstance(rows, np.ndarray) and rows.ndim == 1):
+            return super().__getitem__(rows)
+        return Product(Interval(sparse.eye_array(self.shape[0], format="csr")[rows]), self)
+
+    def __rmatmul__(self, other: Interval) -> Interval:
+        return Product(other, self)
+
+    def __add__(self, other: Interval) -> Interval:
+        return Sum(self, other)
+
+    def __radd__(self, other: Interval) -> Interval:
+        return Sum(other, self)
+
+
+class Product(Deferred):
+    """`first @ second`. The first is not deferred itself."""
+
+    def _matrix(self) -> Matrix:
+        is_few = self.shape[0] * max(self.second.shape) <= _FEW_ENTRIES
+        return self.second.backward(dense(self.first.mid) if is_few else self.first.mid)
+
+    def folded(self) -> Interval:
+        return self.first @ self.second.folded()
+
+    def sizes(self) -> Interval:
+        return Product(_scaled(self.first.sizes(), 1 + self._slip), self.second.sizes())
+
+    def radii(self) -> Interval:
+        slip = self._slip
+        doubt = self.first.entrywise(lambda part: (slip * part.largest() + part.radius()) * (1 + slip))
+        own = Product(doubt, self.second.sizes())
+        inherited = self.second.radii()
+        if inherited is None:
+            return own
+        return _scaled(Sum(own, Product(self.first.sizes(), inherited)), 1 + slip)
+
+    @property
+    def _slip(self) -> float:
+        """The relative error of a sum over the inner axis."""
+        return gamma(self.first.shape[1])
+
+    def __neg__(self) -> Interval:
+        return Product(-self.first, self.second)
+
+    def forward(self, points: Array) -> Array:
+        return self.first.forward(self.second.forward(points))
+
+    def backward(self, rows: Matrix) -> Matrix:
+        return self.second.backward(self.first.backward(rows))
+
+
+class Sum(Deferred):
+    """`first + second`."""
+
+    def _matrix(self) -> Matrix:
+        return self.first.mid + self.second.mid
+
+    def folded(self) -> Interval:
+        return self.first.folded() + self.second.folded()
+
+    def sizes(self) -> Interval:
+        return _scaled(Sum(self.first.sizes(), self.second.sizes()), 1 + gamma(1))
+
+    def radii(self) -> Interval:
+        total = _scaled(self.sizes(), gamma(1))
+        for inherited in (self.first.radii(), self.second.radii()):
+            if inherited is not None:
+                total = Sum(total, _scaled(inherited, 1 + gamma(2)))
+        return total
+
+    def __neg__(self) -> Interval:
+        return Sum(-self.first, -self.second)
+
+    def forward(self, points: Array) -> Array:
+        return self.first.forward(points) + self.second.forward(points)
+
+    def backward(self, rows: Matrix) -> Matrix:
+        return self.first.backward(rows) + self.second.backward(rows)
+
+
+def _scaled(weight: Interval, factor: float) -> Interval:
+    """Of an exact weight with no negative entry. Each factor has room for its own rounding."""
+    if isinstance(weight, Product):
+        return Product(_scaled(weight.first, factor), weight.second)
+    if isinstance(weight, Sum):
+        return Sum(_scaled(weight.first, factor), _scaled(weight.second, factor))
+    return weight.entrywise(lambda part: part.mid * factor)
+
+
+def gain(weight: Interval) -> float:
+    """An upper bound on how much the parts enlarge any value, such as an underflow between them."""
+    return float(np.prod([max(1.0, abs(part.mid).sum()) for part in weight.parts()]))

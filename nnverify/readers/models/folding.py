@@ -1,0 +1,92 @@
+"""Which weights are folded into one matrix, and in which form a layer keeps them."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arrays import Matrix
+from nnverify.proof.convolution import Convolution
+from nnverify.proof.layers import Affine, Layers
+from nnverify.proof.rounding import Interval
+
+MAX_WEIGHT = 1e60
+MANY_ENTRIES = 2**21  # a smaller matrix is always folded
+_GROWTH = 1.5  # a large product is folded if it has at most this many times the entries of its factors
+_FEWEST_SPARSE_CELLS = 4096
+_SPARSE_SHARE = 0.1  # a fuller matrix multiplies faster as a dense one
+_MOST_PARTS = 24
+
+
+def product(left: Interval, right: Interval) -> Interval:
+    """`left @ right`, which stays unfolded if it would grow much."""
+    has_kernel = any(type(one) not in (Interval, Convolution) for one in (left, right))
+    if has_kernel and _is_identity(left):
+        return right
+    if has_kernel and _is_identity(right):
+        return left
+    terms = min(left.entries * right.entries / max(1, right.shape[0]), left.shape[0] * right.shape[1])
+    grows = terms > max(MANY_ENTRIES, _GROWTH * (left.entries + right.entries))
+    is_scaling = any(one.shape[0] == one.shape[1] == one.entries for one in (left, right))
+    keeps_kernel = is_scaling and any(isinstance(one, Convolution) for one in (left, right))
+    if has_kernel or (not keeps_kernel and (grows or (terms > MANY_ENTRIES and _is_gathering(right)))):
+        from nnverify.proof.deferred import Product, gain
+
+        unfolded = Product(left, right)
+        if len(unfolded.parts()) <= _MOST_PARTS and gain(unfolded) <= MAX_WEIGHT:
+            return unfolded
+        return unfolded.folded()
+    return left @ right
+
+
+def _is_identity(weight: Interval) -> bool:
+    if type(weight) is not Interval or not weight.is_sparse or weight.rad is not None:
+        return False
+    return weight.shape[0] == weight.shape[1] == weight.mid.nnz and bool(np.all(weight.mid.diagonal() == 1))
+
+
+def _is_gathering(weight: Interval) -> bool:
+    """As by upsampling: a convolution after it is quicker as a kernel than as any matrix."""
+    return type(weight) is Interval and weight.is_sparse and weight.shape[1] < weight.shape[0] == weight.entries
+
+
+def thinned(weight: Interval) -> Interval:
+    """A large dense matrix that is mostly zero, as a sparse one."""
+    if (
+        weight.mid.itemsize > 2
+        and weight.entries > _FEWEST_SPARSE_CELLS
+        and np.count_nonzero(weight.mid) < _SPARSE_SHARE * weight.entries
+    ):
+        return weight.rearranged(sparse.csr_array)
+    return weight
+
+
+def fastest_form(weight: Interval) -> Interval:
+    if type(weight) is not Interval and math.prod(weight.shape) > MANY_ENTRIES:
+        return weight
+    return _matrix_form(weight)
+
+
+def as_matrices(layers: Layers) -> tuple[Affine, ...]:
+    """A module's hash and the evidence of format 1 are about this form, so it must stay as it is."""
+    return tuple(
+        Affine({source: _matrix_form(weight) for source, weight in layer.weights.items()}, layer.bias)
+        for layer in layers
+    )
+
+
+def _matrix_form(weight: Interval) -> Interval:
+    weight = weight.folded()
+    cells = math.prod(weight.shape)
+    if weight.is_sparse and cells > _FEWEST_SPARSE_CELLS:
+        if isinstance(weight, Convolution) and weight.entries < _SPARSE_SHARE * cells:
+            return weight
+        if weight.mid.nnz < _SPARSE_SHARE * cells:
+            return weight.rearranged(_canonical)
+    return weight.densified().rearranged(np.ascontiguousarray)
+
+
+def _canonical(matrix: Matrix) -> Matrix:
+    matrix = sparse.csr_array(matrix)
+    matrix.sort_indices()
+    return matrix

@@ -1,0 +1,98 @@
+"""Match the networks that a property declares with models."""
+
+import math
+from collections.abc import Mapping
+
+from nnverify.errors import InputError
+from nnverify.network.graph import Network, Port, shapes_agree
+from nnverify.readers.properties.declarations import DeclaredNetwork, Tensor
+from nnverify.readers.properties.vnnlib import Property
+
+_KINDS = {"X": "inputs", "Y": "outputs"}
+
+
+def bound_network(spec: Property, first: Network, others: Mapping[str, Network]) -> Network:
+    """One network whose flat inputs and outputs are the property's variables. `others` are by their declared names."""
+    declared = spec.declared.networks
+    try:
+        for name in others.keys() - {own.name for own in declared[1:] if not own.equal_to}:
+            raise InputError(f"it declares no further network {name!r} that needs a model of its own")
+        if len(declared) <= 1:
+            return _single(spec, first)
+        from nnverify.readers.models.joining import side_by_side
+
+        models = {declared[0].name: first}
+        for own in declared[1:]:
+            models[own.name] = _model_of(own, models, others)
+        return side_by_side({own.name: _fitted(own, models[own.name]) for own in declared})
+    except InputError as error:
+        raise InputError(f"{spec.name}, {error}") from None
+
+
+def _model_of(declared: DeclaredNetwork, models: dict[str, Network], others: Mapping[str, Network]) -> Network:
+    if declared.equal_to:
+        return models[declared.equal_to]
+    if declared.name not in others:
+        raise InputError(
+            f"line {declared.line}: the network {declared.name} needs a model; give it with "
+            f"--network {declared.name}=FILE, or networks= in Python"
+        )
+    model = others[declared.name]
+    if declared.isomorphic_to and _layout(model) != _layout(models[declared.isomorphic_to]):
+        raise InputError(f"line {declared.line}: {model.name} has other layers than {declared.isomorphic_to}")
+    return model
+
+
+def _layout(network: Network) -> list[int]:
+    return [network.input_size, *network.hidden_sizes, network.output_size]
+
+
+def _counts(network: Network) -> dict[str, int]:
+    return {"X": network.input_size, "Y": network.output_size if network.final is None else len(network.final.outputs)}
+
+
+def _single(spec: Property, network: Network) -> Network:
+    if network.with_whole_batch and ("X", network.input_size) in spec.declared.lines:
+        network = network.with_whole_batch()
+    for kind, size in _counts(network).items():
+        lines = {k: line for (own, k), line in spec.declared.lines.items() if own == kind}
+        if sorted(lines) != list(range(size)) and (lines or kind == "X"):
+            line = lines[max(lines)] if lines else 1
+            raise InputError(
+                f"line {line}: it declares {len(lines)} {_KINDS[kind]}, but {network.name} has {size}, "
+                f"{kind}_0 to {kind}_{size - 1}" + "".join(f"; {notice}" for notice in network.notices)
+            )
+    for declared in spec.declared.networks:
+        _require_tensors(declared, network)
+    return network
+
+
+def _fitted(declared: DeclaredNetwork, network: Network) -> Network:
+    counts = {kind: sum(math.prod(tensor.shape) for tensor in declared.of_kind(kind)) for kind in _KINDS}
+    if network.with_whole_batch and counts["X"] > network.input_size:
+        network = network.with_whole_batch()
+    for kind, size in _counts(network).items():
+        if counts[kind] != size:
+            stated = f"{declared.name} has {counts[kind]} {_KINDS[kind]}"
+            raise InputError(f"line {declared.line}: {stated}, but {network.name} has {size}")
+    _require_tensors(declared, network)
+    return network
+
+
+def _require_tensors(declared: DeclaredNetwork, network: Network) -> None:
+    _require_ports(declared.of_kind("X"), network.input_ports or (Port("input", network.input_shape),))
+    _require_ports(declared.of_kind("Y"), network.output_ports or (Port("output", (_counts(network)["Y"],)),))
+
+
+def _require_ports(tensors: list[Tensor], ports: tuple[Port, ...]) -> None:
+    """The declared tensors must be the model's, in its order. One flat tensor may stand for all of them."""
+    if not tensors or (len(tensors) == 1 and len(tensors[0].shape) <= 1 and not tensors[0].port):
+        return
+    if len(tensors) != len(ports):
+        raise InputError(f"line {tensors[0].line}: it declares {len(tensors)} tensors where the model has {len(ports)}")
+    for tensor, port in zip(tensors, ports):
+        if tensor.port not in ("", port.name) or not shapes_agree(tensor.shape, port.shape):
+            raise InputError(
+                f"line {tensor.line}: {tensor.name} does not fit the model's tensor in that place, {port.name!r} "
+                f"of shape {list(port.shape)}; declare the model's tensors in their own order and shapes"
+            )

@@ -140,6 +140,11 @@ def affords_fractions(size: Size) -> bool:
     return size.weights < 200_000
 
 
+def solves_in_fractions(size: Size) -> bool:
+    """Whether it pays to try for an exact witness of an equality, where a segment would do."""
+    return size.weights < 10_000
+
+
 def affords_programmes(size: Size, domain: "Domain") -> bool:
     """Whether a linear programme is solved again within a few milliseconds."""
     return domain.center is None and sum(size.unstable) <= 600 and sum(size.unstable) * size.variables < 500_000

@@ -140,13 +140,15 @@ def narrow_by_forms(bounds: NeuronBounds, each: Map = map, stop: Callable[[], bo
 
 
 @has_exact_twin
-def reduced(bounds: NeuronBounds, rows: Affine, each: Map = map) -> tuple[NeuronBounds, Affine]:
-    """The unstable neurons with their ranges, and the rows in terms of them. Rounding goes into the biases' radii."""
+def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
+    """The network of the unstable neurons, with their ranges. Rounding goes into the biases' radii."""
+    if not bounds.complete:
+        raise ValueError("a layer has no ranges")
     domain, phases = bounds.domain, bounds.phases()
     is_free = (domain.upper > domain.lower)[None]
     fixed = np.where(is_free, 0, domain.lower)
-    forward = _Pass([*bounds.layers[: len(bounds.lower)], rows], fixed, is_free * 1.0, domain.extent[None], each)
-    kept = [np.arange(len(domain.lower)), *map(np.flatnonzero, phases.unstable), np.arange(rows.size)]
+    forward = _Pass(list(bounds.layers), fixed, is_free * 1.0, domain.extent[None], each)
+    kept = [np.arange(len(domain.lower)), *map(np.flatnonzero, phases.unstable), np.arange(bounds.layers[-1].size)]
     numbers = np.cumsum([len(own) > 0 for own in kept]) - 1  # of the sources, once empty layers are left out
     layers = []
     for k, own in enumerate(kept[1:]):
@@ -166,11 +168,9 @@ def reduced(bounds: NeuronBounds, rows: Affine, each: Map = map) -> tuple[Neuron
             small.bound_by_intervals(place := int(numbers[k + 1]) - 1)
             small.restrict(place, ..., 1.0, bounds.upper[k][own])
             small.restrict(place, ..., -1.0, -bounds.lower[k][own])
-    return small, layers[-1]
+    return small
 
 
 def reduce_network(bounds: NeuronBounds, each: Map = map) -> None:
     """Put the `reduced` network in the place of the whole one."""
-    if not bounds.complete:
-        raise ValueError("a layer has no ranges")
-    vars(bounds).update(vars(reduced(bounds, bounds.layers[-1], each)[0]))
+    vars(bounds).update(vars(reduced(bounds, each)))

@@ -48,12 +48,12 @@ class PointOutputs:
         return {k: (Fraction(self._bounds.lower[-1][k]), Fraction(self._bounds.upper[-1][k])) for k in outputs}
 
     def exact(self, outputs: Sequence[int]) -> dict[int, Ends]:
-        """At one point, the ends differ only by the radii of folded weights. Past a limit on the work, as `rounded`."""
+        """For one point. The ends differ only by the radii of folded weights. Past a limit on work, as `rounded`."""
         needed = self._needed(outputs) if outputs else None
         if needed is None:
             return self.rounded(outputs)
-        inputs = {k: [Fraction(point[k]) for point in self._points] for k in needed[0].tolist()}
-        values: list[dict[int, Ends]] = [{k: (min(own), max(own)) for k, own in inputs.items()}]
+        (point,) = self._points
+        values: list[dict[int, Ends]] = [{k: (Fraction(point[k]),) * 2 for k in needed[0].tolist()}]
         for k, layer in enumerate(self._layers):
             ends = {}
             for row in needed[k + 1].tolist():

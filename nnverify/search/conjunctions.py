@@ -23,8 +23,9 @@ TIE = 1e-11  # of a row's change across the region
 _STEPS = 30
 _LONGEST_STEP = 0.5  # of the region's radius
 _MARGINS = (1e-2, 1e-6)  # the starts aim this far inside the inequalities, from the first to the last
-_WALL_PASSES = 3
-_RANK_CUTOFF = 1e-12
+_WEIGHT_STEPS = 5
+_LARGEST_WEIGHT = 20
+_RIDGE = 1e-9
 _SEGMENT_LENGTHS = (1e-10, 1e-7)  # of the region's radius
 
 
@@ -55,9 +56,25 @@ def _linearised(passes: Passes, region: Region, points: Array) -> tuple[Array, A
     return values / lengths[..., 0], gradients / lengths
 
 
-def _least_steps(gradients: Array, changes: Array) -> Array:
-    inverses = np.linalg.pinv(gradients @ gradients.mT, _RANK_CUTOFF, hermitian=True)
-    return (gradients.mT @ (inverses @ changes[..., None]))[..., 0]
+def _solved(gradients: Array, changes: Array) -> Array:
+    """The weights of the gradients whose sum makes these changes."""
+    return np.linalg.solve(gradients @ gradients.mT + _RIDGE * np.eye(changes.shape[-1]), changes[..., None])[..., 0]
+
+
+def _least_steps(gradients: Array, changes: Array, is_equality: Array, low: Array, high: Array) -> Array:
+    """The shortest steps within the limits that change each row by so much, or an inequality by at least so much.
+
+    Such a step is a sum of the gradients, cut off at the limits. Its weights come from Newton steps of their own.
+    """
+    weights = np.zeros(changes.shape)
+    for _ in range(_WEIGHT_STEPS):
+        sums = np.einsum("prx,pr->px", gradients, weights)
+        misses = changes - np.einsum("prx,px->pr", gradients, np.clip(sums, low, high))
+        is_active = is_equality | (weights > 0) | (misses > 0)
+        free = gradients * is_active[..., None] * ((low <= sums) & (sums <= high))[:, None]
+        weights += np.clip(_solved(free, np.where(is_active, misses, 0)), -_LARGEST_WEIGHT, _LARGEST_WEIGHT)
+        weights = np.where(is_equality, weights, np.maximum(weights, 0))
+    return np.clip(np.einsum("prx,pr->px", gradients, weights), low, high)
 
 
 def newton_points(
@@ -74,16 +91,12 @@ def newton_points(
             best[is_better], depths[is_better] = points[is_better], values.min(axis=1)[is_better]
             if deadline.passed:
                 break
-            is_active = is_equality | (values < 2 * aims)
-            gradients *= is_active[..., None]
-            for _ in range(_WALL_PASSES):
-                steps = _least_steps(gradients, np.where(is_active, aims - values, 0))
-                is_blocked = np.where(steps > 0, points >= region.inner.upper, points <= region.inner.lower)
-                gradients *= ~is_blocked[:, None]
-            longest = np.abs(steps).max(axis=1, keepdims=True)
-            points = region.project(
-                points + steps * region.reach * np.minimum(1, _LONGEST_STEP / (longest + NEAR_ZERO))
+            low, high = (
+                np.clip((end - points) / (region.reach + NEAR_ZERO), -_LONGEST_STEP, _LONGEST_STEP)
+                for end in (region.inner.lower, region.inner.upper)
             )
+            steps = _least_steps(gradients, aims - values, is_equality, low, high)
+            points = region.project(points + np.nan_to_num(steps) * region.reach)
     return best, depths
 
 
@@ -116,13 +129,15 @@ def exact_segments(
                 entries[k] = sign * rows.box[k, sign].value
         return entries
 
-    solved = moved_onto(exact(point), equations(is_tied if through_layers else is_tied & on_inputs), movable)
-    yield solved, solved
-    if np.any(is_tied & ~on_inputs):
+    has_tied_output = np.any(is_tied & ~on_inputs)
+    if through_layers or not has_tied_output:
+        solved = moved_onto(exact(point), equations(is_tied), movable)
+        yield solved, solved
+    if has_tied_output:
         kept = equations(is_tied & on_inputs)
         crossed = np.flatnonzero(is_tied & ~on_inputs)[:1]
         system = gradients[np.concatenate([crossed, np.flatnonzero(is_tied & on_inputs)])] * is_movable
-        direction = _least_steps(system, np.eye(len(system))[0]) * region.reach
+        direction = _solved(system, np.eye(len(system))[0]) @ system * region.reach
         for length in _SEGMENT_LENGTHS:
             start, end = (moved_onto(exact(point + sign * length * direction), kept, movable) for sign in (-1, 1))
             yield start, end

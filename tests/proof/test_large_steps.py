@@ -110,10 +110,10 @@ def test_forms_and_the_reduced_network_hold_the_maximum(seed):
     bounds = by_intervals(network, box).bounds
     loose = bounds[...]
     narrow_by_forms(bounds)
-    small, rows = reduced(bounds, network.layers[-1])
+    small = reduced(bounds)
     assert bounds.phases().count <= loose.phases().count
     exact = exact_graph_maximum(loaded(seed, is_folded=True), box)
-    assert exact - 1e-7 <= small.maximum(rows)[0] <= bounds.maximum(network.layers[-1])[0] + 1e-3
+    assert exact - 1e-7 <= small.maximum(small.layers[-1])[0] <= bounds.maximum(network.layers[-1])[0] + 1e-3
     points = random_points(box, 200, np.random.default_rng(0))
     assert Network(tuple(small.layers), (32,))(points) == pytest.approx(network(points))
     axis = 32 + np.flatnonzero(bounds.phases().unstable[0])[:1]

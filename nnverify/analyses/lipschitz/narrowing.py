@@ -16,7 +16,7 @@ from nnverify.analyses.lipschitz.implications import Implications
 from nnverify.arrays import Array, joined
 from nnverify.certificates.evidence.steepness import EmptyEvidence, Node, NodeEvidence, Steepness, SteepnessTree
 from nnverify.resources import Deadline
-from nnverify.solvers.linear.leaves import solve_leaf
+from nnverify.solvers.linear.programme import solve_leaf
 from nnverify.solvers.sweeps.gates import GateSweeps, Stakes
 
 _MEMORY = 2**29

@@ -28,7 +28,10 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
     """With whichever bound is likely to close the gap sooner, and then with the other."""
     require_ranges(query, deadline)
     is_tied = exactness.is_tied(query, group)
-    if is_tied and costs.affords_programmes(query.size, query.region.outer):
+    is_constrained = len(group.rows) > 1 and not costs.cuts_inputs(query.region.outer)
+    if (is_tied and costs.affords_programmes(query.size, query.region.outer)) or (
+        is_constrained and costs.is_enumerable(query.size)
+    ):
         _branch_by_programmes(query, group, deadline.share(_PROGRAMME_TRIAL))
         if group not in query.open:
             return

@@ -13,10 +13,10 @@ from nnverify.search import conjunctions, ties
 from nnverify.search.moves import random_points
 from nnverify.solvers.passes import Passes
 
-_NEAR_TIE = 1e-5  # relative to the rows' sizes; an attack may work in single precision
+_NEAR_TIE = {np.float32: 3e-7, np.float64: 1e-11}  # relative to the rows' terms, by the precision of the search
 _JUDGED = 3  # of the best points
 _FOLLOW_UP = costs.seconds(0.01)
-_MOST_STARTS = 2000
+_MOST_STARTS = 300
 
 
 def _stated(query: Query, group: Group) -> StatedRows | None:
@@ -30,7 +30,7 @@ def is_tied(query: Query, group: Group) -> bool:
     rows = query.rows_of(group)
     sources = [query.region.middle[None], *(np.maximum(z, 0) for z in query.passes.forward(query.region.middle[None]))]
     sizes = rows.reach([np.abs(source) + query.region.reach.max() for source in sources]) + np.abs(rows.bias.mid)
-    if min(abs(group.attained), abs(group.linear), abs(group.bound)) <= _NEAR_TIE * sizes.min():
+    if min(abs(group.attained), abs(group.linear), abs(group.bound)) <= _NEAR_TIE[query.passes.real] * sizes.min():
         return True
     return isinstance(rows, StatedRows) and bool(conjunctions.equalities(rows).any())
 
@@ -86,7 +86,7 @@ def solve_from(query: Query, group: Group, starts: Array, deadline: Deadline) ->
             return
         query.witness = query.judge(points[k])
         if query.witness is None and is_equality.any() and isinstance(rows, StatedRows):
-            through_layers = costs.affords_fractions(query.size)
+            through_layers = costs.solves_in_fractions(query.size)
             segments = conjunctions.exact_segments(passes, query.region, rows, points[k], through_layers)
             witnesses = (query.judge_segment(start, end) for start, end in segments)
             query.witness = next((witness for witness in witnesses if witness is not None), None)

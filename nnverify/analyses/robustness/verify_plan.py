@@ -23,6 +23,7 @@ _SHORT_ATTACK_STEPS = 15
 _POINTS_FOR_LONG_CLIMBS = 500
 _FIRST_SLOPES, _SECOND_SLOPES, _LAST_SLOPES = 10, 25, 60  # steps
 _SLOPES_TIME = 0.4  # of the time left, for tightening by slopes
+_PLAIN_SEARCH_TIME = 0.3
 _MOST_RESTARTS = 200
 _MOST_SAMPLES = 20_000
 _HORIZON = 300  # seconds that the plan counts on, if there is no time limit
@@ -89,15 +90,22 @@ def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
             branching.branch(query, group, deadline, uses_sweeps)
 
 
-def _pairs(steps: list[Step], query: Query, deadline: Deadline) -> None:
-    """Follow these steps on the network as written with its paired neurons. Half a proof there is dropped."""
+def _pairs(bounds: list[Step], search: Step, query: Query, deadline: Deadline) -> None:
+    """Work on the network as written with its paired neurons. Half a proof there is dropped.
+
+    Its bounds are far tighter, but it has more neurons to split. So the network itself gets the first search.
+    """
     if not (pairs := paired_neurons(query.bounds, query.passes, query.region, query.random)):
         return
     paired = query.rewritten(Pairing(tuple(pairs)))
-    for step in steps:
+    for step in bounds:
         if paired.open and not deadline.passed:
             step.run(paired, deadline.share(step.time_share))
-    if not paired.open:
+    if paired.open:
+        search.run(query, deadline.share(_PLAIN_SEARCH_TIME))
+    if paired.open and query.open:
+        search.run(paired, deadline)
+    if query.open and not paired.open:
         query.adopt(paired)
 
 
@@ -121,9 +129,9 @@ def plan(method: Method | str, solver: str) -> list[Step]:
     return [
         Step("linear", partial(_slopes, _FIRST_SLOPES)),
         *lines,
-        *attacks,
         ties,
-        Step("paired neurons", partial(_pairs, [*lines, ties, *cuts, search]), time_share=0.4),
+        *attacks,
+        Step("paired neurons", partial(_pairs, [*lines, ties, *cuts], search), time_share=0.6),
         Step("reduction", _reduction),
         *cuts,
         search,

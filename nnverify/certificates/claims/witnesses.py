@@ -94,7 +94,7 @@ class _Proofs:
         final = self.question.network.final if reading else None
         outputs = {k: final.outputs[k] if final else Output("", k) for kind, k in comparison.terms if kind == "Y"}
         needed = sorted({score for output in outputs.values() for score in output.scores})
-        for enclose in (self.scores.rounded, self.scores.exact):
+        for enclose in (self.scores.rounded, self.scores.exact) if len(self.points) == 1 else (self.scores.rounded,):
             found = enclose(needed)
             ends = {k: output.ends(found) for k, output in outputs.items()}
             if all(comparison.holds_at(point, _extreme(comparison, ends, worst=True)) for point in self.points):

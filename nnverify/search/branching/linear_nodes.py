@@ -16,16 +16,17 @@ from nnverify.resources import Deadline
 from nnverify.search.branching.splits import Splitter
 from nnverify.search.branching.tree import GrowingTree, Settle, Visit
 from nnverify.search.threads import each_on_threads, thread_count
-from nnverify.solvers.linear.leaves import solve_leaf
+from nnverify.solvers.linear.programme import solve_leaf
 from nnverify.solvers.linear.slopes import tune
 from nnverify.solvers.passes import Passes
 
 _BATCH_GROWTH = 4
 _BATCH_SECONDS = 0.15
 _BATCH_ENTRIES = 2**17
+_SHARE_ENTRIES = 2**13  # with fewer for each thread, they would only wait for Python's lock
 _STACK_BYTES = 2**30
 _BYTES_PER_INPUT, _BYTES_PER_NEURON = 16, 21  # of a node on the stack
-_INPUT_CUT_STEPS, _NEURON_CUT_STEPS = 6, 12  # of the tuning at each node
+_INPUT_CUT_STEPS, _NEURON_CUT_STEPS, _MIXTURE_STEPS = 6, 4, 12  # of the tuning at each node, which starts warm
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,9 @@ class LinearBranching:
         self.neurons = sum(end.size for end in root.lower)
         size = costs.Size.of_ranges(root)
         self.cuts_inputs = costs.cuts_inputs(root.domain)
+        self.steps = _NEURON_CUT_STEPS if self.rows.size == 1 else _MIXTURE_STEPS
+        if self.cuts_inputs:
+            self.steps = _INPUT_CUT_STEPS
         self.splitter = Splitter(passes, root, self.cuts_inputs, is_tied)
         tighten = self.cuts_inputs or costs.tightens_each_node(size)
         self.tree = GrowingTree(tighten, by_forms=self.cuts_inputs and costs.takes_forms_at_nodes(size))
@@ -117,13 +121,16 @@ class LinearBranching:
             began = time.monotonic()
             batch = _taken(stack, size * thread_count())
             numbers = self.tree.cut(batch.numbers, batch.axes, batch.positions).reshape(-1, 2)
-            shares = np.array_split(np.arange(len(batch)), min(len(batch), thread_count()))
+            shares = np.array_split(np.arange(len(batch)), self._share_count(len(batch)))
             stack += self._recorded(each_on_threads(self._split, [(batch[own], numbers[own]) for own in shares]))
             in_time = int(len(shares[0]) * _BATCH_SECONDS / (time.monotonic() - began + NEAR_ZERO))
             size = max(1, min(in_time, _BATCH_GROWTH * size, _BATCH_ENTRIES // (self.inputs + self.neurons)))
             if sum(map(len, stack)) > most_nodes:
                 size = 1  # depth first, until the stack has shrunk
         return not (stack or self.is_stopped or self.is_stuck)
+
+    def _share_count(self, parents: int) -> int:
+        return max(1, min(parents, thread_count(), parents * (self.inputs + self.neurons) // _SHARE_ENTRIES))
 
     def _split(self, task: tuple[_Batch, Array]) -> _Outcome:
         """For parents and the numbers of their children. It changes nothing, so several threads may run it."""
@@ -133,8 +140,7 @@ class LinearBranching:
         return self._bounded(numbers.ravel(), nodes, parents.slopes[np.arange(len(parents)).repeat(2)])
 
     def _bounded(self, numbers: Array, nodes: NeuronBounds, start: Slopes) -> _Outcome:
-        steps = _INPUT_CUT_STEPS if self.cuts_inputs else _NEURON_CUT_STEPS
-        tuned = tune(self.passes, nodes, start, steps, self.deadline, goal=0.0)
+        tuned = tune(self.passes, nodes, start, self.steps, self.deadline, goal=0.0)
         bounds = np.full(len(numbers), np.inf)
         if np.any(is_promising := tuned.values < 0):
             bounds[is_promising] = slope_bounds(nodes[is_promising], self.rows, tuned.slopes[is_promising])

@@ -18,7 +18,6 @@ from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import children, slope_bounds
 from nnverify.resources import Deadline
 from nnverify.search.branching.tree import GrowingTree, Settle, Visit
-from nnverify.solvers.linear.leaves import as_slopes
 from nnverify.solvers.linear.programme import OFF, ON, OPEN, NodeProgramme, Solution
 
 _CLEAR = 1e-7  # a value further below zero survives the rounding of its proof
@@ -47,7 +46,7 @@ class ProgrammeBranching:
         self.visit = visit
         self.settle = settle
         self.deadline = deadline
-        self.programme = NodeProgramme(root, rows)
+        self.programme = NodeProgramme(root, rows, deadline)
         self.tree = GrowingTree(tighten=False)
         self.activities = np.zeros(len(self.programme.neurons))
         self.reads = sparse.csr_array(np.abs(self.programme.z[:, : self.programme.inputs]))
@@ -153,9 +152,7 @@ class ProgrammeBranching:
         return True
 
     def _closed(self, numbers: Array, nodes: NeuronBounds, solutions: list[Solution]) -> bool:
-        mixtures = np.array([solution.mixture for solution in solutions])
-        on_inputs = np.array([solution.on_inputs for solution in solutions])
-        slopes = as_slopes(nodes, self.rows, mixtures, on_inputs, self.programme.neurons)
+        slopes = self.programme.slopes(nodes, self.rows, solutions)
         bounds = slope_bounds(nodes, self.rows, slopes)
         self.tree.close_linear(numbers, slopes, bounds)
         return bool(np.all(bounds < 0))

@@ -12,7 +12,7 @@ _LOWER_LINE_WEIGHT = 0.3  # a neuron that is bounded from below loses less than 
 _EVEN_WEIGHT = 1e-3  # of the mean coefficient, so that a wide neuron without one can still be cut
 _TRIED = 3  # neurons whose children are bounded roughly before one is chosen
 _WORSE_CHILD_WEIGHT = 0.75
-_FEW_AT_A_TIE = 12  # unstable neurons, from which on only neurons are cut
+_FEW, _FEW_AT_A_TIE = 3, 12  # with no more unstable neurons, no input is cut, since along a kink that might never end
 _LEAST = 1e-300
 
 
@@ -21,7 +21,7 @@ class Splitter:
         self.passes = passes
         self.inputs = len(root.domain.lower)
         self.free = np.flatnonzero((root.domain.upper > root.domain.lower) & cuts_inputs)
-        self.fewest_for_inputs = _FEW_AT_A_TIE if is_tied else 0
+        self.fewest_for_inputs = _FEW_AT_A_TIE if is_tied else _FEW
 
     def cuts(self, nodes: NeuronBounds, tuned: Tuned) -> tuple[Array, Array]:
         """Per node, an axis and a position: a neuron whose triangle costs the bound much, or a better input."""
@@ -49,7 +49,7 @@ class Splitter:
 
     def _best_neurons(self, nodes: NeuronBounds, tuned: Tuned, losses: Array) -> Array:
         """Of the few with the largest losses, the one whose children have the least bounds at the parent's slopes."""
-        if losses.shape[1] <= _TRIED or _TRIED == 1:
+        if losses.shape[1] <= _TRIED:
             return losses.argmax(axis=1)
         tried = np.argpartition(-losses, _TRIED, axis=1)[:, :_TRIED]
         own_losses = np.take_along_axis(losses, tried, axis=1)

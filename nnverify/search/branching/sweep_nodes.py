@@ -1,5 +1,6 @@
 """Branch and bound on neurons, with the range-cut relaxation at each node. A child starts from its parent's rows."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +13,9 @@ from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.trees import children, joined_nodes
 from nnverify.resources import Deadline
 from nnverify.search.branching.tree import GrowingTree, Visit
+from nnverify.search.threads import each_on_threads, thread_count
 from nnverify.solvers.sweeps.range_cuts import CutSweeps, batch_size
-from nnverify.solvers.sweeps.settling import ROUNDS, settle_signs
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_signs
 
 _CHILD_AGE = 10  # a child steps as boldly as a new start does after this many sweeps
 _WARM_PADDING = 0.5  # a child needs this share of the padding of a new start
@@ -48,7 +50,7 @@ class SweepBranching:
     def run(self, start: CutSweeps, most_nodes: float = np.inf) -> bool:
         """Whether every leaf was closed. `start` has the root's sweeps, as its one item."""
         stack = [_Node(0, self.root, start)]
-        batch = min(_MOST_PARENTS, batch_size(self.root) // 2)
+        batch = min(_MOST_PARENTS, batch_size(self.root) // 2) * thread_count()
         while stack:
             parents, stack = stack[-batch:], stack[:-batch]
             means = np.concatenate([parent.sweeps.mean_inputs() for parent in parents])
@@ -72,21 +74,28 @@ class SweepBranching:
         positions = np.zeros(len(parents))
         parts = children(joined_nodes([parent.bounds[None] for parent in parents]), axes, positions, tighten=False)
         numbers = self.tree.cut(np.array([parent.number for parent in parents]), axes, positions).tolist()
-        first, *others = (parent.sweeps for parent in parents)
-        sweeps = first.followed_by(others)[np.arange(len(parents)).repeat(2)]
-        sweeps.set_ranges(parts, _CHILD_AGE)
-
-        def prove(item: int, multipliers: CutMultipliers) -> float:
-            return self._evidence(multipliers).bound(parts[item], self.rows)
-
         # Where the estimate was negative already, it is the proof that needs more time.
         rounds = _PATIENT_ROUNDS if any(parent.estimate < 0 for parent in parents) else _QUICK_ROUNDS
+
+        def settled(share: Array) -> list[tuple[int, Settled]]:
+            """The children of these parents, each with its place among all."""
+            places = (2 * share[:, None] + np.arange(2)).ravel().tolist()
+            first, *others = (parents[k].sweeps for k in share)
+            sweeps = first.followed_by(others)[np.arange(len(share)).repeat(2)]
+            sweeps.set_ranges(parts[places], _CHILD_AGE)
+
+            def prove(item: int, multipliers: CutMultipliers) -> float:
+                return self._evidence(multipliers).bound(parts[places[item]], self.rows)
+
+            return [(places[found.item], found) for found in settle_signs(sweeps, prove, self.deadline, rounds)]
+
         still_open = []
-        for found in settle_signs(sweeps, prove, self.deadline, rounds):
+        shares = np.array_split(np.arange(len(parents)), min(len(parents), thread_count()))
+        for place, found in itertools.chain(*each_on_threads(settled, shares)):
             if found.multipliers is not None and found.bound < 0:
-                self.tree.close_relaxed(numbers[found.item], self._evidence(found.multipliers), found.bound)
+                self.tree.close_relaxed(numbers[place], self._evidence(found.multipliers), found.bound)
             else:
-                still_open.append(_Node(numbers[found.item], parts[found.item], found.sweeps))
+                still_open.append(_Node(numbers[place], parts[place], found.sweeps))
         return still_open
 
     def _evidence(self, multipliers: CutMultipliers) -> SemidefiniteEvidence:

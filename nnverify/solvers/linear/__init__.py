@@ -1,1 +1,1 @@
-"""Solvers for linear bounds: optimised slopes, and the linear programme of one node."""
+"""Solvers for linear bounds: optimised slopes, and linear programmes in floats and in fractions."""

@@ -1,7 +1,7 @@
-"""The linear programme of a small network, which HiGHS solves again from its last basis after each split.
+"""The linear programme of a node's unstable neurons, which HiGHS solves again from its last basis after each split.
 
 Primal: maximise t <= 1 over the inputs x and the unstable outputs h, with each scaled row >= t, h >= 0, h >= z and h
-below its chord. Here z is affine in (x, h). A split sets h = 0 or h = z.
+below its chord. Here z is affine in v = (x, h). A split sets h = 0 or h = z. With every neuron split, it is exact.
 Dual: a mixture of the rows and a coefficient g for each z, which `slope_bounds` turns into a bound.
 """
 
@@ -12,12 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import NEAR_ZERO, Array, joined
-from nnverify.proof.forms import reduced
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds, chord_slopes
+from nnverify.proof.trees import Slopes, neuron_spans, slope_bounds
+from nnverify.resources import Deadline
 
 OFF, OPEN, ON = -1, 0, 1
 _NEGLIGIBLE = 1e-9  # of the largest multiplier
+_NO_LIMIT = 1e6  # seconds
 
 
 @dataclass(frozen=True)
@@ -36,75 +38,123 @@ class Solution:
 
 
 class NodeProgramme:
-    """Arrays have one entry for each of the unstable `neurons`. Only one that `can_exceed` its ReLU gains by that."""
+    """Arrays have one entry for each of the unstable `neurons`. Only one that `can_exceed` its ReLU gains by that.
 
-    def __init__(self, root: NeuronBounds, rows: Affine) -> None:
+    HiGHS has absolute tolerances, so it sees each variable on [0, 1], and each constraint divided by its size.
+    """
+
+    def __init__(self, root: NeuronBounds, rows: Affine, deadline: Deadline) -> None:
         import highspy
 
-        small, goal = reduced(root, rows)
-        self.neurons = np.flatnonzero(joined(root.phases().unstable))
+        phases = root.phases()
+        self.neurons = np.flatnonzero(joined(phases.unstable))
         self.inputs = len(root.domain.lower)
-        lower, upper = joined(small.lower), joined(small.upper)
-        widths = [self.inputs, *map(len, small.lower)]
-        self.z = np.vstack([np.zeros((0, sum(widths))), *(_matrix(layer, widths) for layer in small.layers[:-1])])
-        self.constants = joined(layer.bias.mid for layer in small.layers[:-1])
+        lower, upper = phases.of_unstable(root.lower), phases.of_unstable(root.upper)
+        variables = self.inputs + len(lower)
+        forms = _forms(root, rows)
+        self.z, self.constants = forms[: len(lower), 1:], forms[: len(lower), 0]
+        objective, offsets = forms[len(lower) :, 1:], forms[len(lower) :, 0]
         self.chords = chord_slopes(lower, upper)
         self.tops = np.maximum(upper, 0)
-        low = np.concatenate([root.domain.lower, np.zeros(len(lower))])
-        high = np.concatenate([root.domain.upper, self.tops])
-        objective = _matrix(goal, widths)
-        self.sizes = np.abs(objective) @ (high - low) + NEAR_ZERO
-        h = np.eye(len(lower), sum(widths), k=self.inputs)
-        self.matrix = np.vstack([h - self.z, self.chords[:, None] * self.z - h, objective / self.sizes[:, None]])
-        floors = [self.constants, self.chords * (np.minimum(lower, 0) - self.constants), -goal.bias.mid / self.sizes]
-        on_least = np.concatenate([np.zeros(2 * len(lower)), -np.ones(rows.size)])
-        self.can_exceed = np.any(objective[:, self.inputs :] > 0, axis=0) | self.z[:, self.inputs :].any(axis=0)
         self.phases = np.full(len(lower), OPEN)
+        self.can_exceed = np.any(np.vstack([objective > 0, self.z != 0])[:, self.inputs :], axis=0)
+
+        self._low = np.concatenate([root.domain.lower, np.zeros(len(lower))])
+        self._widths = np.concatenate([root.domain.upper, self.tops]) - self._low
+        h = np.eye(len(lower), variables, k=self.inputs)
+        matrix = np.vstack([h - self.z, self.chords[:, None] * self.z - h, objective])
+        floors = joined([self.constants, self.chords * (np.minimum(lower, 0) - self.constants), -offsets])
+        floors -= matrix @ self._low
+        self._sizes = np.abs(matrix) @ self._widths + np.abs(floors) + NEAR_ZERO
+        self._matrix = np.nan_to_num(matrix * self._widths / self._sizes[:, None])
+        self._floors = np.nan_to_num(floors / self._sizes)
+
         self._statuses = highspy.HighsModelStatus
         solver: Any = highspy.Highs()
         self._solver = solver
-        for name, value in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
+        options = {"output_flag": False, "presolve": "off", "time_limit": min(deadline.remaining, _NO_LIMIT)}
+        for name, value in options.items():
             solver.setOptionValue(name, value)
-        solver.addVars(len(low) + 1, np.append(low, -np.inf), np.append(high, 1.0))
-        solver.changeColCost(len(low), -1.0)
-        cells = sparse.csr_array(np.column_stack([self.matrix, on_least]))
-        ceilings = np.full(len(on_least), np.inf)
-        solver.addRows(len(on_least), joined(floors), ceilings, cells.nnz, cells.indptr, cells.indices, cells.data)
+        solver.addVars(variables + 1, np.append(np.zeros(variables), -np.inf), np.ones(variables + 1))
+        solver.changeColCost(variables, -1.0)
+        on_least = np.concatenate([np.zeros(2 * len(lower)), -np.ones(rows.size)])
+        cells = sparse.csr_array(np.column_stack([self._matrix, on_least]))
+        ceilings = np.full(len(floors), np.inf)
+        solver.addRows(len(floors), self._floors, ceilings, cells.nnz, cells.indptr, cells.indices, cells.data)
 
     def set_phase(self, neuron: int, phase: int) -> None:
         self.phases[neuron] = phase
-        constant = self.constants[neuron]
-        self._solver.changeColBounds(self.inputs + neuron, 0.0, 0.0 if phase == OFF else self.tops[neuron])
-        self._solver.changeRowBounds(neuron, constant, constant if phase == ON else np.inf)
+        floor = self._floors[neuron]
+        self._solver.changeColBounds(self.inputs + neuron, 0.0, 0.0 if phase == OFF else 1.0)
+        self._solver.changeRowBounds(neuron, floor, floor if phase == ON else np.inf)
 
     def solve(self) -> Solution:
         solver, count = self._solver, len(self.phases)
         solver.run()
         found = solver.getSolution()
-        values, duals = np.array(found.col_value), np.array(found.row_dual)
-        value = values[-1]
+        *scaled, value = found.col_value
+        duals = np.array(found.row_dual)
         if solver.getModelStatus() == self._statuses.kInfeasible:
             _, has_ray, duals = solver.getDualRay()
             value = -np.inf if has_ray else np.nan
         elif solver.getModelStatus() != self._statuses.kOptimal:
             value = np.nan
-        floors, chords, mixture = duals[:count], duals[count : 2 * count], duals[2 * count :] / self.sizes
         least = _NEGLIGIBLE * np.abs(duals).max(initial=0)
-        pressure = duals @ self.matrix[:, self.inputs :]  # upward, on each h
-        scale = max(np.abs(mixture).sum(), NEAR_ZERO) if value > -np.inf else 1.0
+        pressure = duals @ self._matrix[:, self.inputs :]  # upward, on each h
+        is_needed = ((self.phases == ON) & (duals[:count] < -least)) | ((self.phases == OFF) & (pressure > least))
+        floors, chords, mixture = np.split(duals / self._sizes, [count, 2 * count])
+        scale = NEAR_ZERO + (np.abs(mixture).sum() if value > -np.inf else np.abs(duals / self._sizes).max())
+        values = self._low + self._widths * scaled
         return Solution(
             value=float(value),
             inputs=values[: self.inputs],
-            excess=values[self.inputs : -1] - np.maximum(self.z @ values[:-1] + self.constants, 0),
+            excess=values[self.inputs :] - np.maximum(self.z @ values + self.constants, 0),
             mixture=mixture / scale,
             on_inputs=(self.chords * chords - floors) / scale,
-            is_needed=((self.phases == ON) & (floors < -least)) | ((self.phases == OFF) & (pressure > least)),
+            is_needed=is_needed,
         )
 
+    def slopes(self, nodes: NeuronBounds, rows: Affine, solutions: list[Solution]) -> Slopes:
+        """For one solution per node: slopes whose additions give the unstable neurons its g."""
+        shape = (len(solutions), sum(end.shape[-1] for end in nodes.lower))
+        mixtures = np.array([solution.mixture for solution in solutions])
+        slopes = Slopes(mixtures, np.zeros(shape, np.uint8), np.zeros(shape, np.float32))
+        wanted = np.full(shape, np.nan)
+        wanted[:, self.neurons] = [solution.on_inputs for solution in solutions]
+        plain = slopes.choice(nodes)
+        spans = neuron_spans(nodes)
 
-def _matrix(layer: Affine, widths: list[int]) -> Array:
-    parts = (
-        layer.weights[source].mid if source in layer.weights else np.zeros((layer.size, width))
-        for source, width in enumerate(widths)
-    )
-    return joined(parts, (layer.size,))
+        def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:
+            slopes.extra[:, spans[k]] = np.nan_to_num(wanted[:, spans[k]] - plain(k, on_output, lower, upper))
+            return plain(k, on_output, lower, upper)
+
+        slope_bounds(nodes, rows, slopes, choose)
+        return slopes
+
+
+def _forms(node: NeuronBounds, rows: Affine) -> Array:
+    """The unstable neurons' z and then the rows, each as its coefficients of (1, x, h)."""
+    phases, inputs = node.phases(), len(node.domain.lower)
+    sources = [np.eye(1 + inputs + phases.count, inputs, k=-1)]
+    found, start = [], 1 + inputs
+    for layer, active, unstable in zip(node.layers, phases.active, phases.unstable):
+        values = layer.linear(sources)
+        values[0] += layer.bias.mid
+        found.append(values[:, unstable])
+        values *= active
+        places = np.flatnonzero(unstable)
+        values[start + np.arange(len(places)), places] = 1
+        start += len(places)
+        sources.append(values)
+    values = rows.linear(sources)
+    values[0] += rows.bias.mid
+    return np.hstack([*found, values]).T
+
+
+def solve_leaf(node: NeuronBounds, rows: Affine, deadline: Deadline) -> tuple[Slopes, Array] | None:
+    """Maximise the least row on one node. Returns the multipliers, for `slope_bounds`, and the best input."""
+    programme = NodeProgramme(node, rows, deadline)
+    solution = programme.solve()
+    if np.isnan(solution.value):
+        return None
+    return programme.slopes(node, rows, [solution]), np.clip(solution.inputs, node.domain.lower, node.domain.upper)

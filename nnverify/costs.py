@@ -119,9 +119,9 @@ def takes_forms_at_nodes(size: Size) -> bool:
 
 
 def reduces_network(size: Size, domain: "Domain") -> bool:
-    """Whether the dense matrices of the unstable neurons alone are much smaller than the network."""
+    """Whether the dense matrices of the unstable neurons alone are smaller than the network."""
     count = sum(size.unstable)
-    return is_large(size) and count * (size.inputs + count / 2) < size.weights / 4
+    return is_large(size) and count * (size.inputs + count / 2) < size.weights
 
 
 def batches_cases(cases: int, size: Size) -> bool:
@@ -156,6 +156,11 @@ SAMPLED_INPUTS = 3 * FEW_INPUTS  # up to so many, random samples still come near
 
 def cuts_inputs(domain: "Domain") -> bool:
     return domain.center is None and domain.free <= FEW_INPUTS
+
+
+def cuts_inputs_at_once(size: Size, domain: "Domain") -> bool:
+    """Without trying the relaxation. That pays only where halving the box takes hundreds of slow nodes."""
+    return cuts_inputs(domain) and (domain.free <= FEW_INPUTS / 2 or sum(size.unstable) < 1000)
 
 
 def tightens_each_node(size: Size) -> bool:

@@ -20,6 +20,7 @@ from nnverify.proof.linear import Domain, NeuronBounds, chord_slopes
 from nnverify.proof.rounding import Interval, down, gamma, inflate, up
 
 _BLOCK_ENTRIES = 2**21  # of the dense rows that go through a layer together
+_NARROW = 256
 Map = Callable[[Callable, Iterable], Iterable]  # as the built-in one, but maybe on several threads
 
 
@@ -70,11 +71,14 @@ class _Pass:
     def __init__(self, layers: list[Affine], centre: Array, values: Array, reach: Array, each: Map) -> None:
         self.layers = layers
         self.each = each
-        weights = [weight for layer in layers[1:-1] for weight in layer.weights.values()]
-        self.is_sparse = all(type(weight) is Interval and weight.is_sparse for weight in weights)
-        rows = dict(_new_rows(0, values, reach, self.is_sparse))
+        rows = dict(_new_rows(0, values, reach, self._keeps_sparse(0)))
         self.sources = {0: _Forms(centre, rows, np.zeros(centre.shape), inflate(values * reach))}
         self.nodes = len(centre)
+
+    def _keeps_sparse(self, source: int) -> bool:
+        """Whether the source's rows never become a wide dense array."""
+        later = (weight for layer in self.layers[source:] for weight in layer.weights.values())
+        return all(type(one) is Interval and (one.is_sparse or one.shape[0] <= _NARROW) for one in later)
 
     def through_weights(self, k: int) -> _Forms:
         layer, sources = self.layers[k], self.sources
@@ -108,7 +112,7 @@ class _Pass:
     def through_neurons(self, k: int, z: _Forms, slopes: Array, shifts: Array, values: Array, reach: Array) -> None:
         """The ReLU is `slopes * z + shifts + values * variable`. All are (node, entry), and no slope is above 1."""
         rows = {block: scaled_entries(own, slopes, block.nodes) for block, own in z.rows.items()}
-        rows.update(_new_rows(k + 1, values, reach, self.is_sparse))
+        rows.update(_new_rows(k + 1, values, reach, self._keeps_sparse(k + 1)))
         self.sources[k + 1] = _Forms(
             centre=slopes * z.centre + shifts,
             rows=rows,

@@ -68,7 +68,7 @@ def _reduction(query: Query, deadline: Deadline) -> None:
 
 
 def _range_cuts(query: Query, deadline: Deadline) -> None:
-    if not costs.cuts_inputs(query.region.outer):
+    if not costs.cuts_inputs_at_once(query.size, query.region.outer):
         bounding.semidefinite(query, deadline)
 
 

@@ -21,7 +21,8 @@ from nnverify.solvers.linear.slopes import tune
 from nnverify.solvers.passes import Passes
 
 _BATCH_GROWTH = 4
-_BATCH_SECONDS = 0.15
+_LEAST_BATCH_SECONDS, _MOST_BATCH_SECONDS = 0.1, 0.6
+_BATCH_TIME = 0.05  # of the time left, within those limits
 _BATCH_ENTRIES = 2**17
 _SHARE_ENTRIES = 2**13  # with fewer for each thread, they would only wait for Python's lock
 _STACK_BYTES = 2**30
@@ -123,7 +124,8 @@ class LinearBranching:
             numbers = self.tree.cut(batch.numbers, batch.axes, batch.positions).reshape(-1, 2)
             shares = np.array_split(np.arange(len(batch)), self._share_count(len(batch)))
             stack += self._recorded(each_on_threads(self._split, [(batch[own], numbers[own]) for own in shares]))
-            in_time = int(len(shares[0]) * _BATCH_SECONDS / (time.monotonic() - began + NEAR_ZERO))
+            seconds = np.clip(_BATCH_TIME * self.deadline.remaining, _LEAST_BATCH_SECONDS, _MOST_BATCH_SECONDS)
+            in_time = int(len(shares[0]) * seconds / (time.monotonic() - began + NEAR_ZERO))
             size = max(1, min(in_time, _BATCH_GROWTH * size, _BATCH_ENTRIES // (self.inputs + self.neurons)))
             if sum(map(len, stack)) > most_nodes:
                 size = 1  # depth first, until the stack has shrunk

@@ -97,7 +97,7 @@ def children(
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
         start += lower.shape[1]
     if tighten and by_forms:
-        from nnverify.proof.forms import narrow_by_forms
+        from nnverify.proof.large.forms import narrow_by_forms
 
         narrow_by_forms(nodes)
     elif tighten:

@@ -14,11 +14,11 @@ from nnverify.certificates.evidence.ranges import (
     SlopeStep,
 )
 from nnverify.certificates.evidence.rows import CutEvidence
-from nnverify.proof.forms import narrow_by_forms
+from nnverify.proof.large.forms import narrow_by_forms
+from nnverify.proof.large.patches import PatchBounds
 from nnverify.proof.layers import Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
-from nnverify.proof.patches import PatchBounds
 from nnverify.resources import Deadline
 from nnverify.search.threads import each_on_threads, thread_count
 from nnverify.search.tiles import needed_neurons, neighbourhoods

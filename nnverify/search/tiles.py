@@ -6,7 +6,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.proof.convolution import Convolution, Geometry
-from nnverify.proof.deferred import Deferred
+from nnverify.proof.large.deferred import Deferred
 from nnverify.proof.layers import Affine, Layers
 from nnverify.proof.rounding import Interval
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
 from nnverify.proof.convolution import Convolution
-from nnverify.proof.deferred import Product, Sum, Transposed
+from nnverify.proof.large.deferred import Product, Sum, Transposed
 from nnverify.proof.rounding import Interval
 
 

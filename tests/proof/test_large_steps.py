@@ -11,8 +11,8 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, Network, costs
-from nnverify.proof.deferred import Product, Sum
-from nnverify.proof.forms import narrow_by_forms, reduced
+from nnverify.proof.large.deferred import Product, Sum
+from nnverify.proof.large.forms import narrow_by_forms, reduced
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.rounding import Interval

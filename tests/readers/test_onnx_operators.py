@@ -11,8 +11,9 @@ from onnx.helper import make_node
 
 import nnverify
 from nnverify.network.graph import Port
-from nnverify.readers.models import onnx_graph, symbolic
-from nnverify.readers.models.onnx_operators import OPERATORS
+from nnverify.readers.models import symbolic
+from nnverify.readers.models.from_onnx import onnx_graph
+from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
 from tests.oracles import graph_model
 
 seeds = st.integers(0, 10**6)

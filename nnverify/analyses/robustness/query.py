@@ -15,7 +15,7 @@ from nnverify.arrays import Array
 from nnverify.certificates.evidence.ranges import GroupProof, Pairing, Reduction, Refutation, RefutationStep
 from nnverify.certificates.evidence.rows import RowEvidence
 from nnverify.network.regions import Region
-from nnverify.proof.forms import reduce_network
+from nnverify.proof.large.forms import reduce_network
 from nnverify.proof.layers import Affine, Layers
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes

@@ -64,7 +64,7 @@ class FormStep:
     layers: int
 
     def apply(self, bounds: NeuronBounds) -> None:
-        from nnverify.proof.forms import narrow_by_forms
+        from nnverify.proof.large.forms import narrow_by_forms
 
         narrow_by_forms(bounds.first(self.layers))
 
@@ -86,7 +86,7 @@ class PatchStep:
         require_neurons(self.neurons, self.signs)
 
     def apply(self, bounds: NeuronBounds) -> None:
-        from nnverify.proof.patches import PatchBounds
+        from nnverify.proof.large.patches import PatchBounds
 
         patches = PatchBounds(bounds, self.layer)
         for neurons, signs in zip(np.split(self.neurons, self.breaks), np.split(self.signs, self.breaks)):
@@ -163,7 +163,7 @@ class Reduction:
     KIND: ClassVar = "reduction"
 
     def apply(self, bounds: NeuronBounds) -> None:
-        from nnverify.proof.forms import reduce_network
+        from nnverify.proof.large.forms import reduce_network
 
         reduce_network(bounds)
 

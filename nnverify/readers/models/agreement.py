@@ -62,7 +62,7 @@ def _typical_size(network: Network, points: Array) -> Array:
 def _variances(weight: Interval, squares: Array) -> Array:
     if weight.is_folded:
         return weight.squares().forward(squares)
-    from nnverify.proof.deferred import Deferred, Product
+    from nnverify.proof.large.deferred import Deferred, Product
 
     assert isinstance(weight, Deferred)
     if isinstance(weight, Product):

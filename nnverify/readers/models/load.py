@@ -80,6 +80,6 @@ def _read_file(content: bytes, path: Path, shape: Sequence[int] | None) -> Netwo
         from nnverify.readers.models.nnet import read_nnet
 
         return read_nnet(content, path)
-    from nnverify.readers.models.onnx_model import read_onnx
+    from nnverify.readers.models.from_onnx.onnx_model import read_onnx
 
     return read_onnx(content, path, shape)

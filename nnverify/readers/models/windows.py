@@ -66,7 +66,7 @@ def convolve_transposed(
     x: Value, weight: Value, bias: Value | None, window: Window, groups: int, extra: Sequence[int]
 ) -> Tensor:
     """The adjoint of `convolve`, with `extra` cells at the end of each axis."""
-    from nnverify.proof.deferred import Transposed
+    from nnverify.proof.large.deferred import Transposed
 
     _require_well_formed(window)
     sizes = zip(x.shape[2:], window.strides, window.spans, window.before, window.after, extra, strict=True)

@@ -10,8 +10,8 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.proof.convolution import Convolution
-from nnverify.proof.deferred import Product, Sum
 from nnverify.proof.exact.switch import has_exact_twin
+from nnverify.proof.large.deferred import Product, Sum
 from nnverify.proof.linear import Domain, NeuronBounds, through_usual_lines
 from nnverify.proof.rounding import Interval, inflate, up
 

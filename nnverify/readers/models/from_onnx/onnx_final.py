@@ -8,7 +8,7 @@ import numpy as np
 
 from nnverify.network.final import Operator, Output, grouping_fault, outputs_of
 from nnverify.readers.models import symbolic
-from nnverify.readers.models.onnx_operators import FLOAT_TYPES, OPERATORS, Context
+from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES, OPERATORS, Context
 from nnverify.readers.models.symbolic import Tensor, Unsupported
 
 _SMOOTH = tuple(filter(None, get_args(Operator)))

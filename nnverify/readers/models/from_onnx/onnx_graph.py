@@ -13,9 +13,10 @@ from onnx import helper, numpy_helper
 
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.graph import Port
-from nnverify.readers.models import onnx_final, symbolic
-from nnverify.readers.models.onnx_final import Ending, Endings
-from nnverify.readers.models.onnx_operators import OPERATORS, Context
+from nnverify.readers.models import symbolic
+from nnverify.readers.models.from_onnx import onnx_final
+from nnverify.readers.models.from_onnx.onnx_final import Ending, Endings
+from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS, Context
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
 # Evaluated by ONNX's own reference code, and only on constants.

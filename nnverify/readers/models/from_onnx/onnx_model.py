@@ -18,9 +18,10 @@ from nnverify.errors import InputError, TooLargeError
 from nnverify.network.final import Final
 from nnverify.network.graph import Network, Port
 from nnverify.readers.files import MAX_BYTES
-from nnverify.readers.models import onnx_graph, symbolic
+from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import require_agreement
-from nnverify.readers.models.onnx_operators import FLOAT_TYPES
+from nnverify.readers.models.from_onnx import onnx_graph
+from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 from nnverify.resources import megabytes
 
 _TESTED_ROWS = 4

@@ -1,0 +1,1 @@
+"""The weights and steps that only large networks need."""

@@ -56,17 +56,6 @@ def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
     return result
 
 
-def scaled_entries(rows: Matrix, factors: Array, owners: Array) -> Matrix:
-    """Row r times `factors[owners[r]]`. Dense rows are changed in place."""
-    if not sparse.issparse(rows):
-        rows *= factors if len(factors) == 1 else factors[owners]
-        return rows
-    result = sparse.csr_array(rows, copy=True)
-    result.data *= factors[owners.repeat(np.diff(result.indptr)), result.indices]
-    result.eliminate_zeros()
-    return result
-
-
 def joined(parts: Iterable[Array], leading: tuple[int, ...] = ()) -> Array:
     """Side by side along the last axis. There may be no parts, so `leading` gives the other axes."""
     return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)

@@ -10,6 +10,7 @@ from pathlib import Path
 import image_networks
 import in_process
 import numpy as np
+import properties
 from measuring import ROOT, Run, machine, markdown_table, replace_section, run_command, unit_seconds
 
 from nnverify.decimals import rounded_down, rounded_up
@@ -104,7 +105,8 @@ def certificates(data: Path, unit: float, scratch: Path) -> str:
 
 
 _OWN_SECTIONS = (lipschitz, certify, scaling, branching, certificates)
-SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *image_networks.SECTIONS, *in_process.SECTIONS)}
+_OTHER_SECTIONS = (*image_networks.SECTIONS, *properties.SECTIONS, *in_process.SECTIONS)
+SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *_OTHER_SECTIONS)}
 
 
 def main() -> None:

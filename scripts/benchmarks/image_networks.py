@@ -5,6 +5,7 @@ import statistics
 import time
 import tracemalloc
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from nnverify.certificates.claims.robustness import rival_layers
 from nnverify.certificates.evidence.rows import CutEvidence
 from nnverify.network.graph import Network
 from nnverify.network.regions import region_around
+from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.data.datasets import read_dataset
 from nnverify.resources import Deadline, one_thread
 from nnverify.solvers.passes import Passes
@@ -153,6 +155,12 @@ def _query(network: Network, point: np.ndarray, radius: float, euclidean: bool =
     return query
 
 
+def first_query(data: Path, case: Case, widening: float = 1) -> Query:
+    network = nnverify.load(data / "benchmarks" / f"{case.network}.onnx")
+    point = read_dataset(data / "benchmarks" / f"{case.data}.npz").values[0].ravel().astype(float)
+    return _query(network, point, widening * float(Fraction(case.radius)))
+
+
 _TIMED_SWEEPS = 48
 _SAFE_PADDING = 0.2
 
@@ -191,14 +199,10 @@ def steps(data: Path, unit: float, scratch: Path) -> str:
     """Each time stands beside the cost model's count, turned into a time."""
     rows = []
     for name in ("cifar_cnn_a_mix", "mnist_cnn_a_adv", "eran_mnist_conv_small", "eran_mnist_6x100"):
-        case = CASES[name]
-        network = nnverify.load(data / "benchmarks" / f"{name}.onnx")
-        point = read_dataset(data / "benchmarks" / f"{case.data}.npz").values[0].ravel().astype(float)
-        top, _, bottom = case.radius.partition("/")
         with one_thread():
-            query = _query(network, point, float(top) / float(bottom or 1))
+            query = first_query(data, CASES[name])
             began = time.perf_counter()
-            _query(network, point, float(top) / float(bottom or 1))
+            NeuronBounds.of(query.layers, query.region.outer)
             ranges = time.perf_counter() - began
             sweeps, sweep = _swept(query)
             evidence = CutEvidence(sweeps.dual(0).multipliers(_SAFE_PADDING, allowance=0.0))

@@ -10,6 +10,9 @@ import random
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 from measuring import ROOT, machine, markdown_table
@@ -18,7 +21,9 @@ import nnverify
 from nnverify.reports import figures
 
 CACHE = ROOT / "build" / "vnncomp.jsonl"
+SETS = {"vnncomp": "VNN-COMP 2021 and 2022", "vnncomp_wide": "Twenty more families, up to 2024"}
 SAMPLE = 60
+START_UP = 6  # seconds that alpha-beta-CROWN's published times include
 MARABOU = """
 import sys
 from maraboupy import Marabou
@@ -28,8 +33,34 @@ print("verdict", network.solve(propertyFilename=sys.argv[2], verbose=False, opti
 """
 
 
-def ours(model: Path, spec: Path, seconds: float) -> str:
-    return nnverify.verify(model, spec, timeout=seconds).verdict
+@dataclass(frozen=True)
+class Instance:
+    folder: Path
+    row: int
+    family: str
+    model: str
+    spec: str
+    verdict: str
+    published_seconds: float | None  # of alpha-beta-CROWN, if it decided the instance
+
+
+@dataclass(frozen=True)
+class Result:
+    tool: str
+    set: str
+    row: int
+    found: str
+    seconds: float
+
+
+Outcomes = list[tuple[Instance, Result]]
+
+
+def ours(model: Path, spec: Path, seconds: float, jobs: int | None = None) -> str:
+    try:
+        return nnverify.verify(model, spec, timeout=seconds, jobs=jobs).verdict
+    except nnverify.InputError:
+        return "refused"
 
 
 def marabou(model: Path, spec: Path, seconds: float) -> str:
@@ -39,44 +70,107 @@ def marabou(model: Path, spec: Path, seconds: float) -> str:
         )
     except subprocess.TimeoutExpired:
         return "timeout"
-    return next((line.split()[1] for line in done.stdout.splitlines() if line.startswith("verdict ")), "error")
+    return next((line.split()[1] for line in done.stdout.splitlines() if line.startswith("verdict ")), "refused")
 
 
-def counts(results: list[dict]) -> list[object]:
-    decided = [result for result in results if result["found"] in ("sat", "unsat")]
-    right = sum(result["found"] == result["verdict"] for result in decided)
-    errors = sum(result["found"] == "error" for result in results)
-    return [len(results), right, len(decided) - right, errors, f"{sum(result['seconds'] for result in results):.0f}"]
+TOOLS: dict[str, Callable[[Path, Path, float], str]] = {
+    "nnverify": ours,
+    "nnverify, one thread": partial(ours, jobs=1),
+    "Marabou": marabou,
+}
 
 
-def write_report(results: list[dict], seconds: float) -> None:
-    own, theirs = ([result for result in results if result["tool"] == tool] for tool in ("ours", "marabou"))
-    sampled = [result for result in own if result["row"] in {other["row"] for other in theirs}]
-    curves = {f"nnverify, all {len(own)}": own, "nnverify, the sample": sampled, "Marabou, the sample": theirs}
+def instances(folder: Path) -> list[Instance]:
+    with (folder / "verdicts.csv").open() as stream:
+        rows = list(csv.DictReader(stream))
+    return [
+        Instance(
+            folder,
+            row=k,
+            family=row["benchmark"],
+            model=row["onnx"],
+            spec=row["vnnlib"],
+            verdict=row["verdict"],
+            published_seconds=float(row["abcrown_seconds"]) if row["abcrown_result"] == row["verdict"] else None,
+        )
+        for k, row in enumerate(rows)
+    ]
+
+
+def outcomes(tool: str, chosen: list[Instance], seconds: float) -> Outcomes:
+    CACHE.parent.mkdir(exist_ok=True)
+    CACHE.touch()
+    stored = (Result(**json.loads(line)) for line in CACHE.read_text().splitlines())
+    known = {(result.set, result.row): result for result in stored if result.tool == tool}
+    for one in chosen:
+        if (one.folder.name, one.row) not in known:
+            began = time.monotonic()
+            found = TOOLS[tool](one.folder / one.model, one.folder / one.spec, seconds)
+            result = Result(tool, one.folder.name, one.row, found, time.monotonic() - began)
+            known[result.set, result.row] = result
+            with CACHE.open("a") as stream:
+                stream.write(json.dumps(asdict(result)) + "\n")
+    return [(one, known[one.folder.name, one.row]) for one in chosen]
+
+
+COLUMNS = ["instances", "decided", "wrong", "refused", "total seconds"]
+
+
+def counts(found: Outcomes) -> list[object]:
+    right = sum(result.found == one.verdict for one, result in found)
+    wrong = sum(result.found in ("sat", "unsat") for _, result in found) - right
+    refused = sum(result.found == "refused" for _, result in found)
+    return [len(found), right, wrong, refused, f"{sum(result.seconds for _, result in found):.0f}"]
+
+
+def published_times(found: Outcomes, seconds: float) -> list[float]:
+    times = (one.published_seconds - START_UP for one, _ in found if one.published_seconds is not None)
+    return [taken for taken in times if taken <= seconds]
+
+
+def family_table(found: Outcomes, seconds: float) -> str:
+    families = {one.family: [pair for pair in found if pair[0].family == one.family] for one, _ in found}
+    rows = [
+        [name, *counts(own), len(published_times(own, seconds))] for name, own in (families | {"all": found}).items()
+    ]
+    return markdown_table(["family", *COLUMNS, "alpha-beta-CROWN decided"], rows)
+
+
+def write_plot(by_set: dict[str, Outcomes], sampled: dict[str, Outcomes]) -> None:
+    curves = {f"nnverify on {name} ({len(found)})": found for name, found in by_set.items()}
+    curves |= {f"{tool}, on the sample": found for tool, found in sampled.items()}
     axes = figures.new_axes("share of instances decided, %", "seconds")
     for colour, (name, found) in zip(figures.COLOURS, curves.items()):
-        times = sorted(result["seconds"] for result in found if result["found"] == result["verdict"])
+        times = sorted(result.seconds for one, result in found if result.found == one.verdict)
         axes.plot([100 * (k + 1) / len(found) for k in range(len(times))], times, color=colour, label=name)
     axes.set(yscale="log", xlim=(0, 100))
     axes.legend(frameon=False)
     (ROOT / "reports" / "vnncomp.png").write_bytes(figures.rendered(axes.figure, "png"))
-    columns = ["instances", "decided", "wrong", "errors", "total seconds"]
-    families = dict.fromkeys(result["benchmark"] for result in own)
-    by_family = [[name, *counts([result for result in own if result["benchmark"] == name])] for name in families]
+
+
+def write_report(by_set: dict[str, Outcomes], sampled: dict[str, Outcomes], seconds: float) -> None:
     parts = [
         "# VNN-COMP",
-        f"Instances of VNN-COMP 2021 and 2022 on which the competing tools agreed, with {seconds:g} s and one thread "
-        f"each, on {machine()}. `python scripts/benchmarks/vnncomp.py DATA` writes this page. At the competitions, "
-        "on other hardware and with longer limits, alpha-beta-CROWN decided 282 of them.",
-        markdown_table(["family", *columns], [*by_family, ["all", *counts(own)]]),
-        "## Beside Marabou",
-        "A seeded sample, with the same limit. Marabou runs with its default options in a new process each time, "
-        "so its times include about a second of imports, and ours do not. An error is an instance that it "
-        "could not read.",
-        markdown_table(["tool", *columns], [["nnverify", *counts(sampled)], ["Marabou", *counts(theirs)]]),
+        f"Instances on which the competing tools agreed, with {seconds:g} s each, on {machine()}. Times include reading "
+        "the model and the property. `python scripts/benchmarks/vnncomp.py DATA` writes this page.",
+        f"The last column counts what alpha-beta-CROWN decided at the competitions within {seconds:g} s of its "
+        f"start-up, taken as {START_UP} s. It ran on a GPU. The family `sat_relu` was not among those that it ran, and "
+        "its verdicts hold by construction. The models that we refuse have a hidden Sigmoid or Tanh.",
         "![Seconds against the share of instances decided](vnncomp.png)",
     ]
+    for name, found in by_set.items():
+        parts += [f"## {SETS[name]}", f"In `DATA/{name}`.", family_table(found, seconds)]
+    parts += [
+        "## Beside Marabou",
+        "A seeded sample of the first set, with the same limit and one thread. Marabou runs with its default options in "
+        "a new process each time, so its times include about a second of imports, and ours do not.",
+        markdown_table(["tool", *COLUMNS], [[tool, *counts(found)] for tool, found in sampled.items()]),
+    ]
     (ROOT / "reports" / "vnncomp.md").write_text("\n\n".join(parts) + "\n")
+
+
+def sample_of(data: Path) -> list[Instance]:
+    return random.Random(0).sample(instances(data / "vnncomp"), SAMPLE)
 
 
 def main() -> None:
@@ -84,26 +178,11 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--seconds", type=float, default=30)
     options = parser.parse_args()
-    folder = options.data / "vnncomp"
-    with (folder / "verdicts.csv").open() as stream:
-        rows = list(csv.DictReader(stream))
-    CACHE.parent.mkdir(exist_ok=True)
-    CACHE.touch()
-    results = list(map(json.loads, CACHE.read_text().splitlines()))
-    for tool, chosen in ((ours, range(len(rows))), (marabou, random.Random(0).sample(range(len(rows)), SAMPLE))):
-        for k in sorted(set(chosen) - {result["row"] for result in results if result["tool"] == tool.__name__}):
-            began = time.monotonic()
-            found = tool(folder / rows[k]["onnx"], folder / rows[k]["vnnlib"], options.seconds)
-            results.append(
-                {**rows[k], "tool": tool.__name__, "row": k, "found": found, "seconds": time.monotonic() - began}
-            )
-            with CACHE.open("a") as stream:
-                stream.write(json.dumps(results[-1]) + "\n")
-    write_report(results, options.seconds)
+    by_set = {name: outcomes("nnverify", instances(options.data / name), options.seconds) for name in SETS}
+    sampled = {tool: outcomes(tool, sample_of(options.data), options.seconds) for tool in TOOLS if tool != "nnverify"}
+    write_plot(by_set, sampled)
+    write_report(by_set, sampled, options.seconds)
 
 
 if __name__ == "__main__":
-    import threadpoolctl
-
-    threadpoolctl.threadpool_limits(1)
     main()

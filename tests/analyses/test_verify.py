@@ -6,6 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import nnverify
+from tests.conftest import ROOT
 from tests.oracles import exact_maximum, network_of, random_weights
 
 
@@ -128,3 +129,9 @@ def test_quick_competition_instances(shared):
             nnverify.verify(shared / "vnncomp" / row["onnx"], shared / "vnncomp" / row["vnnlib"], timeout=60).verdict
             == row["verdict"]
         )
+
+
+def test_the_example_of_the_readme(cli):
+    example = ROOT / "models/mnist_small.onnx", ROOT / "examples/one.vnnlib"
+    assert cli("verify", *example, "--method", "linear", "--jobs", 2).stdout == "unsat\n"
+    assert "NAME=FILE" in cli.refused("verify", *example, "--network", "g")

@@ -13,14 +13,36 @@ from hypothesis import strategies as st
 import nnverify
 from nnverify import Box, InputError, Network
 from nnverify.certificates.archive import read_archive, write_archive
-from tests.analyses.test_verify import write_property
+from tests.analyses.test_two_runs import two_networks
+from tests.analyses.test_verify import PEAK, write_property
 from tests.conftest import ROOT
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, save_onnx
 
 BOX = (-np.ones(2), np.ones(2))
 FORGED = ROOT / "tests" / "stored" / "forged"
 MAGNITUDES = [0, -1, 1e-320, 1e9, 1e150, 1e308, -1e308, np.nan, np.inf, -np.inf]
-STRANGERS = [None, -1, 0, 1, 7, 2**70, True, False, 0.5, 1e308, -1e308, [], {}, "gates", np.zeros(0), np.ones((2, 2))]
+STRANGERS = [
+    None,
+    -1,
+    0,
+    1,
+    7,
+    2**70,
+    True,
+    False,
+    0.5,
+    1e308,
+    -1e308,
+    [],
+    {},
+    "gates",
+    "-1/1",
+    "0/1",
+    "1/0",
+    "7/3",
+    np.zeros(0),
+    np.ones((2, 2)),
+]
 
 
 @dataclass
@@ -77,7 +99,43 @@ def robustness_forgery(folder, method):
     raise AssertionError(f"no input needs {method}")
 
 
+def restated(folder, network, spec, old, new, kinds):
+    """A proof of the property, and the same proof for the property with a few characters changed."""
+    true = fields_of(nnverify.verify(network, spec).save, folder)
+    assert set(kinds) <= {
+        str(holder[key] if key == "kind" else key) for holder, key in places(true) if holder[key] is not None
+    }
+    return Forgery(network, true, true | {"claim": true["claim"] | {"property": spec.read_text().replace(old, new)}})
+
+
+def tie_forgery(folder):
+    spec = write_property(folder, [-1], [1], 1, "(assert (> Y_0 1))")
+    return restated(folder, PEAK, spec, "(> Y", "(>= Y", ["tree", "tie"])
+
+
+def pairs_forgery(folder):
+    network = network_of([(abs(weight), bias) for weight, bias in random_weights([2, 4, 1], 0)])
+    spec = two_networks(folder, *BOX, 1, "(> Y[0] Z[0])", link="<=")
+    return restated(folder, network, spec, "(> Y", "(>= Y", ["pairing", "tie"])
+
+
+def segment_forgery(folder):
+    spec = write_property(folder, [-1], [1], 1, "(assert (= Y_0 0.3)) (assert (>= Y_0 0.3))")
+    return restated(folder, PEAK, spec, "(>= Y", "(> Y", ["segment"])
+
+
+def batch_forgery(folder):
+    boxes = " ".join(f"(and (>= X_0 {k / 20}) (>= Y_0 1.01))" for k in range(20))
+    return restated(
+        folder, PEAK, write_property(folder, [-1], [1], 1, f"(assert (or {boxes}))"), "1.01", "1", ["batched"]
+    )
+
+
 FORGERS = {
+    "tie": tie_forgery,
+    "pairs": pairs_forgery,
+    "segment": segment_forgery,
+    "batch": batch_forgery,
     "gates": lambda folder: lipschitz_forgery(folder, "gates", method="shor"),
     "named": lambda folder: lipschitz_forgery(folder, "named", region=Box(*BOX), method="shor"),
     "tree": lambda folder: lipschitz_forgery(folder, "tree", region=Box(*BOX), timeout=30),
@@ -216,6 +274,6 @@ def test_a_witness_that_only_rounding_makes_one(tmp_path):
         nnverify.verify(network, write_property(tmp_path, [0], [3], 1, "(assert (>= Y_0 0.3))")).save, tmp_path
     )
     spec = write_property(tmp_path, [0], [3], 1, "(assert (>= Y_0 0.30000000000000004))")
-    assert nnverify.verify(network, spec).verdict != "sat"
+    assert nnverify.verify(network, spec).verdict == "unsat"
     fields["claim"]["property"], fields["proof"]["witness"] = spec.read_text(), np.array([3.0])
     assert "not proved" in checked(fields, network, tmp_path).reason

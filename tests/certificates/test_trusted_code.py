@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 import nnverify
+from nnverify import costs
 from tests.analyses.test_final_operators import model_ending_in
+from tests.analyses.test_two_runs import two_networks
 from tests.analyses.test_verify import write_property
 from tests.conftest import ROOT
+from tests.oracles import exact_maximum, random_weights, save_onnx
 
 SCRIPT = """
 import json, sys, nnverify
@@ -50,9 +53,20 @@ def cases(tmp_path_factory):
     """The rows of the table that each certificate needs, and the modules that its check loads."""
     folder, old, new = tmp_path_factory.mktemp("c"), ROOT / "tests/stored/format-1", ROOT / "tests/stored/format-2"
     final = model_ending_in(folder, "Softmax")
-    spec = write_property(folder, [-1], [1], 3, "(assert (>= Y_0 0.9))")
+    spec = write_property(tmp_path_factory.mktemp("p"), [-1], [1], 3, "(assert (>= Y_0 0.9))")
     nnverify.verify(final, spec).save(folder / "final.cert")
     nnverify.lipschitz(final, after_final=True, method="product").save(folder / "chain.cert")
+    weights = random_weights([2, 6, 1], 0)
+    twice = save_onnx(folder / "twice.onnx", [(abs(weight), bias) for weight, bias in weights])
+    nnverify.verify(twice, two_networks(folder, [0, 0], [1, 1], 1, "(> Y[0] Z[0])", link="<=")).save(folder / "two")
+    boxes = " ".join(f"(and (>= X_0 {k / 20}) (>= Y_0 99))" for k in range(20))
+    nnverify.verify(twice, write_property(folder, [0, 0], [1, 1], 1, f"(assert (or {boxes}))")).save(folder / "many")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(costs, "is_large", lambda size: True)
+        patch.setattr(costs, "takes_forms", lambda size, domain: True)
+        peak = exact_maximum(weights, -np.ones(2), np.ones(2), [1.0])
+        spec_of_peak = write_property(folder, [-1, -1], [1, 1], 1, f"(assert (>= Y_0 {peak + 1e-3}))")
+        nnverify.verify(large := save_onnx(folder / "large.onnx", weights), spec_of_peak).save(folder / "large")
     options = ["`--data`, `--property`, `--exact`", "a final operator"]
     listed = [
         (["`certify`", "range cuts", LIPSCHITZ], new / "certify.cert", {}),
@@ -62,7 +76,11 @@ def cases(tmp_path_factory):
         ([NAMED], new / "pop.cert", {"model": new / "problem.txt"}),
         (["`certify`", LIPSCHITZ, "format 1"], old / "certify.cert", {"model": old / "model.onnx"}),
         ([LIPSCHITZ, *options], folder / "chain.cert", {"model": final, "exact": True}),
-        (["`verify`", *options], folder / "final.cert", {"model": final, "property": spec}),
+        (["`verify`", "a witness of `verify`"], new / "verify-sat.cert", {}),
+        (["`verify`", "ties", "two runs of a network"], folder / "two", {"model": twice}),
+        (["`verify`", "many input boxes"], folder / "many", {"model": twice}),
+        (["`verify`", "large networks"], folder / "large", {"model": large}),
+        (["`verify`", "a witness of `verify`", *options], folder / "final.cert", {"model": final, "property": spec}),
     ]
     return [(rows, loaded(**{"certificate": path, "model": new / "model.onnx", **more})) for rows, path, more in listed]
 

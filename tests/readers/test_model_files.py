@@ -9,7 +9,7 @@ from onnx.helper import make_node
 import nnverify
 from nnverify import InputError
 from nnverify.readers import files
-from nnverify.readers.models import onnx_operators
+from nnverify.readers.models.from_onnx import onnx_operators
 from tests.oracles import graph_model, network_of, random_weights, save_onnx
 
 WEIGHTS, POINTS = random_weights([3, 3, 2], 0), np.random.default_rng(0).standard_normal((4, 3))
@@ -157,3 +157,12 @@ def test_unpacking_stops_at_the_limit(tmp_path):
     (tmp_path / "big.gz").write_bytes(gzip.compress(bytes(2**22)))
     with pytest.raises(InputError, match="unpacked, it is past the limit"):
         files.read_bytes(tmp_path / "big.gz", 2**20)
+
+
+def test_a_model_is_refused_before_any_folding(tmp_path, monkeypatch):
+    steps = [("MatMul", ["x", "w"]), ("Sigmoid", ["a"]), ("MatMul", ["b", "w"]), ("Sin", ["c"]), ("Mul", ["d", "a"])]
+    nodes = [onnx.helper.make_node(kind, inputs, [name], name=name) for (kind, inputs), name in zip(steps, "abcdy")]
+    onnx.save(graph_model(nodes, {"w": np.eye(2)}, (1, 2)), tmp_path / "m.onnx")
+    monkeypatch.setattr("nnverify.readers.models.symbolic.product", None)
+    with pytest.raises(nnverify.InputError, match=r"(?s)'c' .* Sigmoid of 'a'.*'d' .Sin.*'y' .Mul. needs a constant"):
+        nnverify.load(tmp_path / "m.onnx")

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, dense, scaled_entries
+from nnverify.arrays import Array, Matrix, dense
 from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import Domain, NeuronBounds, chord_slopes
@@ -57,6 +57,17 @@ def _new_rows(source: int, values: Array, reach: Array, is_sparse: bool) -> Iter
         count = len(own[0])
         rows = sparse.csr_array((values[own], own[1], np.arange(count + 1)), shape=(count, values.shape[1]))
         yield _Block(source, *own, reach[own]), rows
+
+
+def _scaled(rows: Matrix, factors: Array, owners: Array) -> Matrix:
+    """Row r times `factors[owners[r]]`. Dense rows are changed in place."""
+    if not sparse.issparse(rows):
+        rows *= factors if len(factors) == 1 else factors[owners]
+        return rows
+    result = sparse.csr_array(rows, copy=True)
+    result.data *= factors[owners.repeat(np.diff(result.indptr)), result.indices]
+    result.eliminate_zeros()
+    return result
 
 
 def _pushed(weight: Interval, rows: Matrix) -> Matrix:
@@ -111,7 +122,7 @@ class _Pass:
 
     def through_neurons(self, k: int, z: _Forms, slopes: Array, shifts: Array, values: Array, reach: Array) -> None:
         """The ReLU is `slopes * z + shifts + values * variable`. All are (node, entry), and no slope is above 1."""
-        rows = {block: scaled_entries(own, slopes, block.nodes) for block, own in z.rows.items()}
+        rows = {block: _scaled(own, slopes, block.nodes) for block, own in z.rows.items()}
         rows.update(_new_rows(k + 1, values, reach, self._keeps_sparse(k + 1)))
         self.sources[k + 1] = _Forms(
             centre=slopes * z.centre + shifts,

@@ -7,6 +7,15 @@ import click
 from nnverify.cli import options, output
 
 
+def _count(weight: Any) -> int:
+    """The entries of its matrix that are not zero. Operators that are kept apart count one by one."""
+    import numpy as np
+
+    if not weight.is_folded:
+        return _count(weight.first) + _count(weight.second)
+    return int(weight.entrywise(lambda part: (part.mid != 0).astype(float)).forward(np.ones(weight.shape[1])).sum())
+
+
 @click.command("info")
 @options.model
 @options.as_json
@@ -21,7 +30,7 @@ def command(model: str, input_shape: tuple[int, ...] | None, as_json: bool) -> N
             "size": layer.size,
             "relu": k < len(network.layers) - 1,
             "reads": [f"layer {source - 1}" if source else "input" for source in layer.weights],
-            "weights": sum(int((weight.mid != 0).sum()) for weight in layer.weights.values()),
+            "weights": sum(map(_count, layer.weights.values())),
         }
         for k, layer in enumerate(network.layers)
     ]

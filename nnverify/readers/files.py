@@ -11,7 +11,7 @@ from nnverify.resources import megabytes
 from nnverify.storage import PathLike
 
 MAX_BYTES = 2**31 - 1
-_CHUNK = 2**24
+_MOST_COMPRESSION = 1100  # deflate packs at most 1032 to 1
 _HELD_BYTES = 2**29  # a larger content is counted before it is held
 _SAMPLED_BYTES = 200
 
@@ -33,15 +33,14 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
 
 def _unpacked(path: PathLike, content: bytes, limit: int) -> bytes:
     try:
-        parts, size = [], 0
         with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
-            while part := stream.read(_CHUNK):
-                size += len(part)
-                if size > limit:
-                    raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(limit)}")
-                if size <= _HELD_BYTES:
-                    parts.append(part)
-        return b"".join(parts) if size <= _HELD_BYTES else gzip.decompress(content)
+            held = min(limit, _HELD_BYTES, len(content) * _MOST_COMPRESSION)
+            if len(unpacked := stream.read(held + 1)) <= held:
+                return unpacked
+            del unpacked
+            if stream.seek(limit + 1) > limit:
+                raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(limit)}")
+        return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged or cut short ({error})") from None
 

@@ -151,8 +151,9 @@ def write_plot(by_set: dict[str, Outcomes], sampled: dict[str, Outcomes]) -> Non
 def write_report(by_set: dict[str, Outcomes], sampled: dict[str, Outcomes], seconds: float) -> None:
     parts = [
         "# VNN-COMP",
-        f"Instances on which the competing tools agreed, with {seconds:g} s each, on {machine()}. Times include reading "
-        "the model and the property. `python scripts/benchmarks/vnncomp.py DATA` writes this page.",
+        f"Instances on which the competing tools agreed, with {seconds:g} s each, on {machine()}. "
+        "Times include reading the model and the property. "
+        "`python scripts/benchmarks/vnncomp.py DATA` writes this page.",
         f"The last column counts what alpha-beta-CROWN decided at the competitions within {seconds:g} s of its "
         f"start-up, taken as {START_UP} s. It ran on a GPU. The family `sat_relu` was not among those that it ran, and "
         "its verdicts hold by construction. The models that we refuse have a hidden Sigmoid or Tanh.",
@@ -162,8 +163,8 @@ def write_report(by_set: dict[str, Outcomes], sampled: dict[str, Outcomes], seco
         parts += [f"## {SETS[name]}", f"In `DATA/{name}`.", family_table(found, seconds)]
     parts += [
         "## Beside Marabou",
-        "A seeded sample of the first set, with the same limit and one thread. Marabou runs with its default options in "
-        "a new process each time, so its times include about a second of imports, and ours do not.",
+        "A seeded sample of the first set, with the same limit and one thread. Marabou runs with its default options "
+        "in a new process each time, so its times include about a second of imports, and ours do not.",
         markdown_table(["tool", *COLUMNS], [[tool, *counts(found)] for tool, found in sampled.items()]),
     ]
     (ROOT / "reports" / "vnncomp.md").write_text("\n\n".join(parts) + "\n")

@@ -1,12 +1,15 @@
 """Properties that compare two runs of a network, or two networks."""
 
+from itertools import combinations
+
 import numpy as np
 import onnx
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from onnx import numpy_helper
 from scipy.linalg import block_diag
+from scipy.optimize import linprog
 
 import nnverify
 from nnverify import InputError, Network
@@ -82,6 +85,20 @@ def test_a_pruned_copy_equals_a_milp(tmp_path, seed, margin):
     result = decided(network_of(weights), spec, networks={"g": network_of(pruned)})
     assert result.verdict == ("sat" if margin < 0 else "unsat")
     assert result.witness is None or np.array_equal(result.witness[:4], result.witness[4:])
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6), st.sampled_from([-1e-3, 1e-3]))
+def test_ordered_inputs_equal_a_linear_programme(tmp_path, seed, margin):
+    random = np.random.default_rng(seed)
+    gradient, pairs, gaps = random.standard_normal(5), random.permutation(list(combinations(range(5), 2)))[:4], 0.1
+    order = random.permutation(5)
+    rows = np.eye(5)[order[pairs[:, 0]]] - np.eye(5)[order[pairs[:, 1]]]
+    largest = -linprog(-gradient, rows, np.full(4, -gaps), bounds=(0, 1)).fun
+    text = "".join(f"(assert (<= (+ X_{order[i]} {gaps}) X_{order[j]}))" for i, j in pairs)
+    spec = write_property(tmp_path, [0] * 5, [1] * 5, 1, f"{text} (assert (>= Y_0 {largest + margin}))")
+    network = network_of([([gradient, -gradient], [0, 0]), ([[1, -1]], [0])])
+    assert decided(network, spec, exact=True).verdict == ("sat" if margin < 0 else "unsat")
 
 
 def test_half_precision_changes_little(tmp_path, shared, cli):

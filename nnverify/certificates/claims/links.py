@@ -22,48 +22,38 @@ _PASSES = 2  # so that an end which one comparison gives can serve another
 
 
 class Links:
-    """`parents` has the i of each such j."""
+    """`parents` has the i of each such j. No parent has one of its own, so a box at most doubles."""
 
     def __init__(self, always: Sequence[Comparison], size: int) -> None:
         self.size = size
         self.parents = dict[int, int]()
-        for comparison in always:
-            if [kind for kind, _ in comparison.terms] == ["X", "X"] and not sum(comparison.terms.values()):
-                earlier, later = sorted(k for _, k in comparison.terms)
-                self.parents.setdefault(later, earlier)
-
-    def _path(self, k: int) -> list[int]:
-        """The variables whose sum is input k."""
-        path = [k]
-        while path[-1] in self.parents:
-            path.append(self.parents[path[-1]])
-        return path
+        pairs = [
+            sorted((k for _, k in comparison.terms), reverse=True)
+            for comparison in always
+            if [kind for kind, _ in comparison.terms] == ["X", "X"] and not sum(comparison.terms.values())
+        ]
+        for later, earlier in sorted(pairs):
+            self.parents.setdefault(later, self.parents.get(earlier, earlier))
 
     def inputs(self, variables: Sequence[Any]) -> list[Any]:
-        return [sum(variables[j] for j in self._path(k)) for k in range(self.size)]
+        return [own + variables[self.parents[k]] if k in self.parents else own for k, own in enumerate(variables)]
 
     def comparison(self, comparison: Comparison) -> Comparison:
-        if not any(kind == "X" and k in self.parents for kind, k in comparison.terms):
-            return comparison
-        terms: Linear = defaultdict(Fraction)
+        terms: Linear = defaultdict(Fraction, comparison.terms)
         for (kind, k), factor in comparison.terms.items():
-            for j in self._path(k) if kind == "X" else [k]:
-                terms[kind, j] += factor
+            if kind == "X" and k in self.parents:
+                terms["X", self.parents[k]] += factor
         return replace(comparison, terms={variable: factor for variable, factor in terms.items() if factor})
 
     def layer(self, layer: Affine) -> Affine:
-        """One step along the paths at a time, so that weights are only copied and added, which is mostly exact."""
-        if 0 not in layer.weights or not self.parents:
+        """One child of each parent at a time, so that weights are only copied and added, which is mostly exact."""
+        if 0 not in layer.weights:
             return layer
-        total = layer.weights[0]
-        reached = {k: k for k in range(self.size)}
-        while reached := {k: self.parents[j] for k, j in reached.items() if j in self.parents}:
-            waiting = dict(reached)
-            while waiting:
-                own = {j: k for k, j in waiting.items()}
-                places = (list(own.values()), list(own))
-                total += layer.weights[0] @ Interval(sparse.csr_array((np.ones(len(own)), places), (self.size,) * 2))
-                waiting = {k: j for k, j in waiting.items() if own[j] != k}
+        total, waiting = layer.weights[0], self.parents
+        while children := {parent: child for child, parent in waiting.items()}:
+            places = (list(children.values()), list(children))
+            total += layer.weights[0] @ Interval(sparse.csr_array((np.ones(len(children)), places), (self.size,) * 2))
+            waiting = {child: parent for child, parent in waiting.items() if children[parent] != child}
         return Affine(layer.weights | {0: total}, layer.bias)
 
 

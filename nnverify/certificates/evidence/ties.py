@@ -76,11 +76,9 @@ class ExactNode:
         for values, ranges in terms:
             for row, column, mid, radius in _entries(values):
                 low, high = ranges[column]
-                if radius:
-                    mid, high = radius, max(abs(low), abs(high))
-                    low = -high
-                lows[row] += mid * (low if mid > 0 else high)
-                highs[row] += mid * (high if mid > 0 else low)
+                doubt = radius * max(abs(low), abs(high)) if radius else _ZERO
+                lows[row] += mid * (low if mid > 0 else high) - doubt
+                highs[row] += mid * (high if mid > 0 else low) + doubt
         for place, (low, high) in enumerate(zip(lows, highs)):
             known = self.range_of((k, place))
             self._narrowed[k, place] = max(low, known[0]), min(high, known[1])

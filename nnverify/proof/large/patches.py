@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from nnverify.arrays import Array
 from nnverify.proof.convolution import Convolution
@@ -49,7 +50,7 @@ def _pulled(weight: Interval, patch: _Patch) -> _Patch:
         return _pulled(weight.first, patch) + _pulled(weight.second, patch)
     if isinstance(weight, Convolution):
         return _through_kernel(weight, patch)
-    rows = weight.mid[patch.entries]
+    rows = (sparse.csr_array(weight.mid) if weight.is_sparse else weight.mid)[patch.entries]
     entries = _distinct(rows.indices) if weight.is_sparse else np.flatnonzero(rows.any(axis=0))
     return _Patch(entries, rows[:, entries].T @ patch.values)
 

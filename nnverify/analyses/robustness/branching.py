@@ -19,7 +19,6 @@ from nnverify.solvers.linear.slopes import usual_slopes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 from nnverify.solvers.sweeps.settling import settle_signs
 
-_LINEAR_TRIAL = 0.5  # of the time, before sweeps take over a search that began with linear nodes
 _PROGRAMME_TRIAL = 0.9
 _NEWTON_CHANCE = 0.1  # that the best point of a visit gets Newton steps, if its group has several rows
 
@@ -43,8 +42,8 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
     if group not in query.open:
         return
     floor = group.attained if group.attained > -np.inf else min(group.relaxed, 0.0)
-    if not costs.branches_by_sweeps(group.linear - floor, group.relaxed - floor):
-        _branch_linearly(query, group, deadline.share(_LINEAR_TRIAL))
+    if share := costs.linear_trial(group.linear - floor, group.relaxed - floor):
+        _branch_linearly(query, group, deadline.share(share))
     if group in query.open and start is not None:
         _branch_by_sweeps(query, group, start, np.inf, deadline)
     if group in query.open:

@@ -14,6 +14,7 @@ from nnverify.solvers.passes import Passes
 
 _SAMPLES = 128
 _LIKENESS = 0.55  # the median correlation of two copies; it is 0.7 if one's inputs add as much again at random
+_ORDERED_LIKENESS = 0.1  # if each neuron stays on one side of its partner, as in a monotone network
 _CLOSE_LIKENESS = 0.98  # of a neuron and its partner, where their order says nothing
 _BIAS_DISTANCE = 0.7  # relative to their spread; unrelated biases are twice as far apart
 _MOST_MATCHED = 2**22  # pairs that are all compared
@@ -26,18 +27,16 @@ def paired_neurons(bounds: NeuronBounds, passes: Passes, region: Region, random:
     shapes = [z / (np.linalg.norm(z, axis=1, keepdims=True) + NEAR_ZERO) for z in centred]
     depths = _depths(bounds.layers)
     unstable = bounds.phases().unstable
-    biases = [layer.bias.mid for layer in bounds.layers]
     found = []
     reached = 0  # copies are alike from their first layer on
     for k in range(len(values)):
         if depths[k] > reached + 1:
             continue
-        for j, neurons, partners in _candidates(k, depths, shapes, biases):
-            likeness = (shapes[k][neurons] * shapes[j][partners]).sum(axis=1)
-            varies = shapes[k][neurons].any(axis=1)
-            if varies.any() and np.median(likeness[varies]) > _LIKENESS:
-                differences = values[k][neurons] - values[j][partners]
-                is_ordered = np.all(differences >= 0, axis=1) | np.all(differences <= 0, axis=1)
+        for j, neurons, partners in _candidates(k, depths, shapes, bounds.layers):
+            likeness = (shapes[k][neurons] * shapes[j][partners]).sum(axis=1)[shapes[k][neurons].any(axis=1)]
+            differences = values[k][neurons] - values[j][partners]
+            is_ordered = np.all(differences >= 0, axis=1) | np.all(differences <= 0, axis=1)
+            if len(likeness) and np.median(likeness) > (_ORDERED_LIKENESS if is_ordered.all() else _LIKENESS):
                 is_live = (bounds.upper[k][neurons] >= 0) | (bounds.upper[j][partners] >= 0)
                 is_useful = is_live & (unstable[k][neurons] | unstable[j][partners] | is_ordered)
                 if is_useful.any():
@@ -55,11 +54,10 @@ def _depths(layers: Layers) -> list[int]:
     return of_sources[1:]
 
 
-def _candidates(
-    k: int, depths: list[int], shapes: list[Array], biases: list[Array]
-) -> Iterator[tuple[int, Array, Array]]:
+def _candidates(k: int, depths: list[int], shapes: list[Array], layers: Layers) -> Iterator[tuple[int, Array, Array]]:
     """An earlier layer at the same depth, in the same order or matched; or the layer's own halves."""
     own = np.arange(len(shapes[k]))
+    biases = [layer.bias.mid for layer in layers]
     for j in (j for j in range(k) if depths[j] == depths[k]):
         if len(shapes[j]) == len(own) and _are_alike(biases[k], biases[j]):
             yield j, own, own
@@ -69,7 +67,10 @@ def _candidates(
             if is_close.mean() > 1 / 2:
                 yield j, own[is_close], likeness.argmax(axis=1)[is_close]
     half = len(own) // 2
-    for neurons, partners in ((own[half:], own[:half]), (own[1::2], own[::2])):
+    divisions = [(own[half:], own[:half])]
+    if not any(weight.is_sparse for weight in layers[k].weights.values()):  # in an image, neighbours are alike too
+        divisions.append((own[1::2], own[::2]))
+    for neurons, partners in divisions:
         if len(neurons) == len(partners) and _are_alike(biases[k][neurons], biases[k][partners]):
             yield k, neurons, partners
 

@@ -75,6 +75,13 @@ def test_positive_weights_are_monotone(tmp_path, sizes, formula, verdict):
     assert decided(model, spec).verdict == verdict
 
 
+def test_a_step_that_is_far_larger_than_the_region(tmp_path):
+    (first, bias), last = [(np.abs(weight), bias) for weight, bias in random_weights([5, 16, 1], 1)]
+    stepped, plain = ([(np.hstack([first, factor * first]), bias), last] for factor in (1, 0))
+    spec = write_property(tmp_path, [0] * 10, [1] * 5 + [2] * 5, 1, "(assert (< Y_0 0))")
+    assert decided(network_of(difference(stepped, plain)), spec).verdict == "unsat"
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("margin", [-0.002, 0.002])
 def test_a_pruned_copy_equals_a_milp(tmp_path, seed, margin):

@@ -233,15 +233,15 @@ def near_miss_nodes(size: Size) -> float:
     return _NEAR_MISS_BRANCHING / cut_bound(size)
 
 
-def linear_trial(linear_gap: float, semidefinite_gap: float) -> float:
+def linear_trial(size: Size, linear_gap: float, semidefinite_gap: float) -> float:
     """The share of the time that linear nodes get before sweeps do. Gaps are measured from the best attack.
 
     A node with sweeps costs about a hundred linear ones, which seven levels of cuts make up for only if the linear gap
-    is not much the larger.
+    is not much the larger. Through dense layers, linear nodes are cheaper still.
     """
     if semidefinite_gap > 0.6 * linear_gap:
         return 0.5
-    return 0.25 if semidefinite_gap > 0.35 * linear_gap else 0.0
+    return 0.25 if semidefinite_gap > 0.35 * linear_gap and not size.is_convolutional else 0.0
 
 
 # Global margins in `certify`

@@ -42,7 +42,7 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
     if group not in query.open:
         return
     floor = group.attained if group.attained > -np.inf else min(group.relaxed, 0.0)
-    if share := costs.linear_trial(group.linear - floor, group.relaxed - floor):
+    if share := costs.linear_trial(query.size, group.linear - floor, group.relaxed - floor):
         _branch_linearly(query, group, deadline.share(share))
     if group in query.open and start is not None:
         _branch_by_sweeps(query, group, start, np.inf, deadline)

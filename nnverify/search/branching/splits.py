@@ -13,6 +13,8 @@ _EVEN_WEIGHT = 1e-3  # of the mean coefficient, so that a wide neuron without on
 _TRIED = 3  # neurons whose children are bounded roughly before one is chosen
 _WORSE_CHILD_WEIGHT = 0.75
 _FEW, _FEW_AT_A_TIE = 3, 12  # with no more unstable neurons, no input is cut, since along a kink that might never end
+# With so few unstable neurons, cutting them soon leads to leaves, which each cost a linear programme.
+_NEAR_LEAVES, _INPUT_PREFERENCE = 30, 4
 _LEAST = 1e-300
 
 
@@ -42,7 +44,8 @@ class Splitter:
             low = nodes.domain.lower[np.arange(count), inputs]
             high = nodes.domain.upper[np.arange(count), inputs]
             positions = low / 2 + high / 2
-            is_better = (low < positions) & (positions < high) & (gains > losses.max(axis=1))
+            preference = np.where(unstable.sum(axis=1) <= _NEAR_LEAVES, _INPUT_PREFERENCE, 1)
+            is_better = (low < positions) & (positions < high) & (preference * gains > losses.max(axis=1))
             is_better &= unstable.sum(axis=1) > self.fewest_for_inputs
             axes = np.where(is_better, inputs, self.inputs + losses.argmax(axis=1))
         return np.where(unstable.any(axis=1), axes, LEAF), positions

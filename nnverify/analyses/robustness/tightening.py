@@ -15,12 +15,11 @@ _STAKE_SHARE = 0.97  # the ends that hold the rest of a layer's stakes are left 
 def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
     """Within about this many operations. It does nothing unless the relaxation has failed on a group."""
     for layer in range(1, len(query.layers) - 1):
-        hardest = max((group for group in query.open if group.sweeps), key=lambda group: group.relaxed, default=None)
+        hardest = _hardest(query)
         if hardest is None or deadline.passed:
             return
         earlier = costs.Size.of_ranges(query.bounds.first(layer))
-        is_sparse = all(weight.is_sparse for weight in query.layers[layer].weights.values())
-        by_slopes = costs.tightens_by_slopes(earlier, is_sparse)
+        by_slopes = _takes_slopes(query, layer, earlier)
         each = costs.slopes(earlier, SLOPE_STEPS) if by_slopes else costs.cut_bound(earlier)
         neurons, signs = _useful_ends(hardest, layer, each, operations)
         if not (earlier.depth and len(neurons)):
@@ -41,13 +40,12 @@ def all_tighter_ranges(query: Query, operations: float, deadline: Deadline) -> N
     Stakes tell what an end gains at first. They miss how that compounds, once later neurons become stable.
     """
     for layer in range(1, len(query.layers) - 1):
-        hardest = max((group for group in query.open if group.sweeps), key=lambda group: group.relaxed, default=None)
+        hardest = _hardest(query)
         if hardest is None or deadline.passed or costs.is_near_miss(hardest.relaxed, hardest.attained):
             return
         earlier = costs.Size.of_ranges(query.bounds.first(layer))
-        is_sparse = all(weight.is_sparse for weight in query.layers[layer].weights.values())
         (neurons,) = query.bounds.improvable(layer)
-        if not earlier.depth or costs.tightens_by_slopes(earlier, is_sparse):
+        if not earlier.depth or _takes_slopes(query, layer, earlier):
             continue
         if (operations := operations - 2 * len(neurons) * costs.cut_bound(earlier)) < 0:
             return
@@ -58,6 +56,16 @@ def all_tighter_ranges(query: Query, operations: float, deadline: Deadline) -> N
         query.ranges.by_lines_from(layer + 1, deadline)
         bound_by_lines(query)
         semidefinite(query, deadline)
+
+
+def _hardest(query: Query) -> Group | None:
+    """Of the open groups on which the relaxation has failed."""
+    return max((group for group in query.open if group.sweeps), key=lambda group: group.relaxed, default=None)
+
+
+def _takes_slopes(query: Query, layer: int, earlier: costs.Size) -> bool:
+    is_sparse = all(weight.is_sparse for weight in query.layers[layer].weights.values())
+    return costs.tightens_by_slopes(earlier, is_sparse)
 
 
 def _useful_ends(group: Group, layer: int, each: float, operations: float) -> tuple[Array, Array]:

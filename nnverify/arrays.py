@@ -25,6 +25,8 @@ Vector = Annotated[Array, Layout(1, "f")]
 Table = Annotated[Array, Layout(2, "f")]
 Integers = Annotated[Array, Layout(1, "i")]
 ByteTable = Annotated[Array, Layout(2, "u")]
+Bits = Annotated[Array, Layout(1, "u")]  # a mask, eight entries to a byte
+_DENSE_SHARE = 0.06  # a fuller block multiplies faster as a dense array
 
 
 def dense(matrix: Matrix) -> Array:
@@ -54,6 +56,60 @@ def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
     result.data *= factors[result.indices]
     result.eliminate_zeros()
     return result
+
+
+def packed_mask(mask: Array) -> Array:
+    return np.packbits(mask > 0)
+
+
+def unpacked_mask(bits: Array, size: int) -> Array:
+    if len(bits) != -(-size // 8):
+        raise ValueError(f"a mask does not have {size} entries")
+    return np.unpackbits(bits, count=size) > 0
+
+
+def distinct(entries: Array) -> Array:
+    """The different values, rising. It is several times as quick as `np.unique`."""
+    ordered = np.sort(entries, axis=None)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows of a sparse matrix, on the rising `entries` in which they have something.
+
+    Row r has the cells from `starts[r]` to `starts[r + 1]`. Each has a value, and a place among the entries.
+    """
+
+    entries: Array
+    starts: Array
+    places: Array
+    values: Array
+
+    @classmethod
+    def of(cls, counts: Array, columns: Array, values: Array, width: int, live: Array | None) -> "Block":
+        """From the cells of the rows, in order. Those in columns that are not `live` are left out."""
+        starts = np.append(0, np.cumsum(counts))
+        if live is not None:
+            is_kept = live.take(columns)
+            starts, columns, values = np.append(0, np.cumsum(is_kept)).take(starts), columns[is_kept], values[is_kept]
+        entries = distinct(columns) if len(columns) < width else np.flatnonzero(np.bincount(columns))
+        places = np.empty(width, np.int32)
+        places[entries] = np.arange(len(entries))
+        return cls(entries, starts, places.take(columns), values)
+
+    def dense(self) -> Array:
+        height = len(self.starts) - 1
+        cells = self.places * np.int64(height) + np.arange(height).repeat(np.diff(self.starts))
+        sums = np.bincount(cells, self.values, len(self.entries) * height).astype(float, copy=False)
+        return sums.reshape(len(self.entries), height).T
+
+    def times(self, rows: Array) -> Array:
+        """`rows @ self`."""
+        shape = (len(self.entries), len(self.starts) - 1)
+        if len(self.values) > _DENSE_SHARE * shape[0] * shape[1]:
+            return (self.dense().T @ rows.T).T
+        return (sparse.csc_array((self.values, self.places, self.starts.astype(np.int32)), shape) @ rows.T).T
 
 
 def joined(parts: Iterable[Array], leading: tuple[int, ...] = ()) -> Array:

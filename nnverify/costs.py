@@ -20,6 +20,7 @@ PER_SECOND = 2e10  # on one core, with the overheads of small matrices
 _PER_ENTRY = 20  # one NumPy operation on one entry of an array
 _PER_CALL = 2e4  # one NumPy call, whatever its size
 _PER_SPARSE_TERM = 100  # one term of a product of sparse matrices
+_OVERCOUNT = 4  # dead and straightened neurons drop out, so a step may take this many times less than its count
 
 
 def seconds(count: float) -> float:
@@ -40,17 +41,24 @@ class Size:
     weights: int
     unstable: tuple[int, ...]
     is_convolutional: bool
+    image_depth: int  # how many sparse layers have unstable neurons, apart from the rounds of a pooling
     is_smooth: bool  # the semidefinite bounds on outputs, linear programmes and fractions need ReLUs
 
     @classmethod
     def of(cls, layers: "Layers", inputs: int, phases: "Phases | None" = None) -> "Size":
         """`layers` are the hidden ones. Without `phases`, every neuron counts as unstable."""
         weights = [weight for layer in layers for weight in layer.weights.values()]
+        unstable = tuple(phases.counts if phases else (0 if layer.is_linear else layer.size for layer in layers))
+        is_round = [bool(layer.selection and not layer.selection.only_picks) for layer in layers]
+        is_image = [all(weight.is_sparse for weight in layer.weights.values()) for layer in layers]
         return cls(
             inputs=inputs,
             neurons=sum(layer.size for layer in layers),
             weights=sum(weight.entries for weight in weights),
-            unstable=tuple(phases.counts if phases else (layer.size for layer in layers)),
+            unstable=unstable,
+            image_depth=sum(
+                1 for count, skip, image in zip(unstable, is_round, is_image) if count and image and not skip
+            ),
             is_convolutional=bool(weights) and weights[0].is_sparse,
             is_smooth=any(layer.is_smooth for layer in layers),
         )
@@ -71,6 +79,8 @@ class Size:
 
 # Passes and linear bounds
 
+DEFAULT_LINEAR = seconds(60)  # the most for the ranges of one input, without a time limit
+
 
 def round_trip(size: Size) -> float:
     """One row forward and backward, in single precision, within a batch."""
@@ -85,9 +95,15 @@ def linear_ranges(size: Size) -> float:
     return calls + 2 * sum(size.unstable[1:]) * round_trip(size)
 
 
+def affords_linear_ranges(size: Size, deadline: Deadline) -> bool:
+    """They can be stopped at any time, so a short limit does not rule out more than no limit does."""
+    return linear_ranges(size) < _OVERCOUNT * max(budget(deadline, 0), DEFAULT_LINEAR)
+
+
 def slopes(size: Size, steps: int) -> float:
     """Tuning the slopes for one row."""
-    return steps * (1.5 * round_trip(size) + (90 if size.is_smooth else 30) * _PER_ENTRY * sum(size.unstable))
+    tuning = steps * (size.weights / 2 + (90 if size.is_smooth else 3) * _PER_ENTRY * size.variables)
+    return tuning + 3 * round_trip(size)
 
 
 def attack_points(size: Size, operations: float) -> float:
@@ -110,9 +126,12 @@ def is_large(size: Size) -> bool:
     return size.neurons * round_trip(size) > seconds(1.5)
 
 
+_MOST_FORM_INPUTS = 200  # a whole image leaves so many neurons unstable that their rows outweigh those of the inputs
+
+
 def takes_forms(size: Size, domain: "Domain") -> bool:
     """A forward pass carries a row for each free input, and so pays only if there are few."""
-    return domain.center is None and domain.free < size.neurons / 100
+    return domain.center is None and domain.free < min(size.neurons / 100, _MOST_FORM_INPUTS)
 
 
 def takes_forms_at_nodes(size: Size) -> bool:
@@ -174,9 +193,9 @@ def tightens_each_node(size: Size) -> bool:
 
 # The range-cut relaxation
 
-_SWEEP_RANK = 8
-_USUAL_SWEEPS = 24
-DEFAULT_SEMIDEFINITE = seconds(30)  # the most for one bound, without a time limit
+_USUAL_SWEEPS = 60
+_PER_SWEPT_NEURON, _PER_SWEPT_INPUT = 1000, 300
+DEFAULT_SEMIDEFINITE = seconds(8)  # the most for one bound, without a time limit
 DEFAULT_TIGHTENING = seconds(1.0)  # per input, without a time limit
 _NEAR_MISS_BRANCHING = seconds(0.6)  # per group, without a time limit
 _FEW_SPLITS = 0.2
@@ -185,14 +204,14 @@ _TIGHTENING_TIME = 0.6  # of the time left
 
 
 def cut_sweep(size: Size) -> float:
-    """One sweep of one item, within a batch."""
-    return _SWEEP_RANK * round_trip(size) + 150 * _PER_ENTRY * sum(size.unstable) + 30 * _PER_CALL * size.depth
+    """One sweep of one row. The kernels skip the weights of dead neurons, which are about half."""
+    return 4.0 * size.weights + _PER_SWEPT_NEURON * sum(size.unstable) + _PER_SWEPT_INPUT * size.inputs
 
 
 def _front(size: Size) -> float:
     """The order of the dense matrices of a proof. On an image, they hold a strip of it."""
     count = sum(size.unstable)
-    return min(count, 15 * math.sqrt(count)) if size.is_convolutional and size.depth <= 3 else count
+    return min(count, 15 * math.sqrt(count)) if size.is_convolutional and size.image_depth <= 2 else count
 
 
 def cut_proof(size: Size) -> float:
@@ -203,12 +222,17 @@ def cut_bound(size: Size) -> float:
     return _USUAL_SWEEPS * cut_sweep(size) + cut_proof(size)
 
 
+def contest_pays(size: Size, rows: int) -> bool:
+    """Whether the proofs that it may save cost several times what it takes to find out."""
+    return (rows - 1) * cut_proof(size) > 3 * (_USUAL_SWEEPS * cut_sweep(size) + 4000 * _PER_CALL)
+
+
 def affords_cut_bound(size: Size, deadline: Deadline) -> bool:
-    """A proof cannot be stopped half way, so several must fit into the time that is left."""
+    """A proof cannot be stopped half way, so it must have a chance to fit into the time that is left."""
     if size.is_smooth:
         return False
     memory = 8.0 * 5 * _front(size) * size.variables
-    return 3 * cut_bound(size) < budget(deadline, 3 * DEFAULT_SEMIDEFINITE) and fits_in_memory(memory)
+    return cut_proof(size) < _OVERCOUNT * budget(deadline, DEFAULT_SEMIDEFINITE) and fits_in_memory(memory)
 
 
 def tunes_slopes_first(size: Size) -> bool:
@@ -283,6 +307,8 @@ TIED_GATES, DEEP_TIED_GATES = seconds(20), seconds(5)  # with several layers, th
 STEEP_SEARCH, SHALLOW_STEEP_SEARCH = seconds(2.2), seconds(0.8)  # on one layer, the sweeps give good starts
 PRESOLVE = seconds(60)  # it has all cores
 QUICK_GATE_PROOF = seconds(0.5)  # up to this, no other proof is looked for
+QUICK_NORMS = seconds(8)  # up to this, every convolution gets its exact norm
+_PER_KERNEL = 2000
 SLOW_FIRST_BOUND = seconds(5)  # a cheaper bound comes before a proof that takes longer
 LARGE_RANGES_SECONDS = 15  # for linear ranges, where no count of operations is good enough
 PRODUCTS_PER_ENTRY = 8  # how many terms of a product of two convolutions usually meet in one entry
@@ -298,6 +324,12 @@ FEW_STEEP_NEURONS = 40  # with more, a linear programme at each node discards to
 
 def has_slow_norms(size: Size) -> bool:
     return size.weights > _MOST_QUICK_WEIGHTS
+
+
+def kernel_norms(layers: "Layers") -> float:
+    """A dense proof of a norm for each of some hundred frequencies of each kernel."""
+    kernels = [part for layer in layers for weight in layer.weights.values() for part in weight.parts()]
+    return sum(_PER_KERNEL * min(part.shape[:2]) ** 3 for part in kernels if len(part.shape) == 3 and part.shape[2] > 1)
 
 
 def gate_sweep(size: Size, outputs: int) -> float:
@@ -338,7 +370,7 @@ def steep_search_steps(size: Size, sweep: float) -> float:
 
 def presolve_nodes(earlier: Size, operations: float) -> float:
     """How many nodes a presolve spends on the ends that just miss being stable. Small batches are mostly overhead."""
-    return operations / 3 / (cut_bound(earlier) + _USUAL_SWEEPS * 150 * _PER_CALL)
+    return operations / 3 / (2 * cut_bound(earlier) + 1500 * _PER_CALL)
 
 
 def patches_first(size: Size) -> bool:
@@ -418,7 +450,7 @@ def smooth_nodes(size: Size, node: float, domain: "Domain") -> int:
 
 def implications(earlier: Size, rows: int) -> float:
     """At one node."""
-    return rows * (2 * _USUAL_SWEEPS * cut_sweep(earlier) + cut_proof(earlier) / 4) / 8 + seconds(0.05)
+    return rows * (_USUAL_SWEEPS * cut_sweep(earlier) + cut_proof(earlier) / 4) / 4 + seconds(0.05)
 
 
 # Polynomial problems

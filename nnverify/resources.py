@@ -1,8 +1,10 @@
 """Time, memory and threads."""
 
+import ctypes
 import gc
 import math
 import numbers
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -15,6 +17,8 @@ from nnverify.errors import InputError, TooLargeError
 
 _ALWAYS_FITS = 2**26  # bytes that are not worth asking the system about
 _USABLE_SHARE = 0.8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_LARGEST_KEPT, _MOST_KEPT = 2**25, 2**27  # bytes of one freed array, and of all
 
 # Gets a short text at each stage of a run.
 Progress = Callable[[str], None]
@@ -86,6 +90,13 @@ def without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def keep_freed_memory() -> None:
+    """For our own processes. glibc would hand each large array back to the system, and fault its pages in again."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
+        library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT)
+        library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
 
 
 @cache

@@ -127,6 +127,7 @@ def spoiled(values, random):
 
 def exact_graph_maximum(network, box):
     """As `exact_maximum`, for output 0 of any graph of layers."""
+    network = network._literally()
     sizes = [network.input_size, *network.hidden_sizes]
     starts, count = np.cumsum([0, *sizes]), sum(sizes[1:])
     picks = np.eye(starts[-1] + count)  # x and h, then one binary per neuron

@@ -16,7 +16,7 @@ from nnverify.readers.data.labelled import labelled
 from nnverify.resources import checked_seed, checked_timeout
 from nnverify.runs.journal import Journal
 from nnverify.runs.lines import record_lines
-from nnverify.runs.records import Record, RunSettings
+from nnverify.runs.records import Record, RunSettings, model_hash
 from nnverify.runs.workers import Workers, check_jobs
 from nnverify.solvers.conic.choice import check_solver
 from nnverify.storage import PathLike
@@ -29,7 +29,7 @@ class CertifyResult(Certification):
 
     def save(self, folder: PathLike) -> None:
         """Write report.html, summary.json, inputs.csv, the figures and the counterexamples into a run folder."""
-        with Journal(folder, self._settings, record_lines(self._settings)) as journal:
+        with Journal(folder, self._settings, self._network, record_lines(self._settings), self._is_literal) as journal:
             self._write(journal)
 
     def _write(self, journal: Journal[Record]) -> None:
@@ -109,7 +109,7 @@ def certify(
     preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale)
     data = labelled(source, network, preparation, classes, tolerance)
     settings = RunSettings(
-        model_sha256=network.sha256,
+        model_sha256=model_hash(network),
         data_sha256=data.inputs.sha256(data.labels, data.targets),
         eps=checked_radii(eps),
         norm=norm_name(is_euclidean(norm)),
@@ -120,10 +120,13 @@ def certify(
         seed=checked_seed(seed),
         options_sha256=data.inputs.options_sha256,
         tolerance=data.tolerance,
+        input_shape=network.input_shape,
     )
     if on_read is not None:
         on_read(data.description)
-    with nullcontext() if out is None else Journal(out, settings, record_lines(settings)) as journal:
+    with nullcontext() if out is None else Journal(out, settings, network, record_lines(settings)) as journal:
+        if journal is not None and journal.is_literal:
+            data = replace(data, inputs=replace(data.inputs, network=data.inputs.network._literally()))
         workers = Workers(jobs, scheduler)
         found = certify_inputs(data, settings, method=chosen, workers=workers, journal=journal, progress=report)
         result = CertifyResult(**vars(replace(found, seconds=time.monotonic() - began)))

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from nnverify.analyses.lipschitz.survey import RowFindings, Survey, Surveyor
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certify import checked_radii
 from nnverify.certificates.archive import FORMAT, packed, unpacked
-from nnverify.certificates.check import save_certificate
+from nnverify.certificates.check import holds, save_certificate
 from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
 from nnverify.certificates.schema import parsed, plain
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError, worded
+from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, is_euclidean, norm_name
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
@@ -28,7 +30,7 @@ from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
 from nnverify.resources import Deadline, Progress, checked_seed, checked_timeout, interrupted
 from nnverify.runs.journal import Journal, Lines
 from nnverify.runs.lines import as_text
-from nnverify.runs.records import RunSettings
+from nnverify.runs.records import RunSettings, model_hash
 from nnverify.runs.workers import Workers, check_jobs, core_count
 from nnverify.storage import PathLike
 from nnverify.tables import html_table
@@ -42,6 +44,7 @@ class LocalLipschitzResult(Survey):
 
     seconds: float
     _clip: Clip | None
+    _is_literal: bool  # whether the evidence is for the literal layers
 
     def save_certificate(self, path: PathLike) -> None:
         """Write a certificate of all bounds, for `nnverify check`."""
@@ -50,7 +53,7 @@ class LocalLipschitzResult(Survey):
             for record in self._records
             for radius, finding in zip(self.radii, record.findings)
         )
-        save_certificate(LocalCertificate(self._network.sha256, statements), path)
+        save_certificate(LocalCertificate(self._network.sha256, statements), path, self._is_literal)
 
     def _cells(self) -> list[list[str]]:
         """Under `COLUMNS`."""
@@ -137,7 +140,7 @@ def surveyed(
     asked = LipschitzRun(network, replace(request, method="product", witness=False), Deadline(), progress).result()
     method = request.method if isinstance(request.method, str) else repr(request.method)
     settings = RunSettings(
-        model_sha256=network.sha256,
+        model_sha256=model_hash(network),
         data_sha256=points.sha256(),
         eps=radii,
         norm=norm_name(request.euclidean),
@@ -148,8 +151,13 @@ def surveyed(
         seed=request.seed,
         options_sha256=points.options_sha256,
         targets=tuple(bound.target for bound in asked),
+        input_shape=network.input_shape,
     )
-    with nullcontext() if out is None else Journal(out, settings, Lines(_written, _read)) as journal:
+    with nullcontext() if out is None else Journal(out, settings, network, Lines(_written, _read)) as journal:
+        is_literal = journal is not None and journal.is_literal
+        network = network._literally() if is_literal else network
+        if journal is not None and journal.needs_audit:
+            _audit(journal, network)
         jobs = min(workers.jobs or core_count(), len(points))
         surveyor = Surveyor(
             network.without_runtime(), replace(request, threads=1), radii, points.clip, settings.timeout
@@ -166,6 +174,7 @@ def surveyed(
             _place=place + (f" in {range_text(*points.clip)}" if points.clip else ""),
             _description=described(points.data, points.scale, None),
             _clip=points.clip,
+            _is_literal=is_literal,
             radii=radii,
             notices=tuple(dict.fromkeys(map(worded, notices))),
             seconds=time.monotonic() - began,
@@ -176,6 +185,13 @@ def surveyed(
             progress("writing the report")
             write_report(result, out)
     return result
+
+
+def _audit(journal: Journal[RowFindings], network: Network) -> None:
+    """An earlier format's hash of the model may fit another function, so only the rows that are proved again stay."""
+    for index, record in list(journal.records.items()):
+        if not all(holds(partial(finding.statement.check, network)) for finding in record.findings):
+            journal.forget(index)
 
 
 def _records(

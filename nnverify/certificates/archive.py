@@ -5,15 +5,17 @@ import json
 import math
 import zipfile
 import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nnverify.errors import InputError, TooLargeError, quoted
 from nnverify.resources import megabytes
-from nnverify.storage import PathLike, write_atomically
+from nnverify.storage import PathLike, require_replaceable, write_atomically
 
-FORMAT = 2
+FORMAT = 3
+LAST_LITERAL_FORMAT = 2  # up to this one, all evidence is for the literal layers, and a module has its earlier hash
 MAX_DOCUMENT = 2**28
 MAX_ARRAYS = 2**31
 _TYPES = ("<f8", "<f4", "<i8", "|u1", "|b1")
@@ -57,7 +59,20 @@ def unpacked(value: Any, data: bytes) -> Any:
     return np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape)
 
 
+def _is_archive(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "certificate.json" in archive.namelist()
+    except zipfile.BadZipFile:
+        return False
+
+
+def require_room_for_archive(path: PathLike) -> None:
+    require_replaceable(path, "a certificate", _is_archive)
+
+
 def write_archive(path: PathLike, fields: dict[str, Any]) -> None:
+    require_room_for_archive(path)
     document, data = packed({"format": FORMAT, **fields})
     text = json.dumps(document, separators=(",", ":"))
     if len(text) > MAX_DOCUMENT or len(data) > MAX_ARRAYS:

@@ -1,14 +1,14 @@
 """`check`: prove a certificate's claim again, from the model and the multipliers alone. No solver is imported."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nnverify.certificates.archive import FORMAT, read_archive, write_archive
+from nnverify.certificates.archive import LAST_LITERAL_FORMAT, read_archive, write_archive
 from nnverify.certificates.schema import parsed, plain
 from nnverify.errors import InputError, Rejected, TooLargeError, quoted
 from nnverify.network.graph import Network
@@ -19,6 +19,7 @@ from nnverify.storage import PathLike, short_hash
 
 _LARGEST_EXACT = 400
 _LOCAL = "local lipschitz"
+_LITERAL = "literal"
 # What evidence that does not fit its network raises, in the schema or in NumPy.
 _MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
@@ -40,8 +41,25 @@ class CheckResult:
         return self.accepted
 
 
-def save_certificate(certificate: Any, path: PathLike) -> None:
-    write_archive(path, plain(certificate))
+def save_certificate(certificate: Any, path: PathLike, is_literal: bool = False) -> None:
+    """`is_literal` if its evidence is for the model's literal layers, as that of a run that an earlier format began."""
+    write_archive(path, plain(certificate) | ({_LITERAL: True} if is_literal else {}))
+
+
+def stored_fields(path: PathLike) -> tuple[int, bool, dict[str, Any]]:
+    """The format, whether the evidence is for the literal layers, and what the schema reads."""
+    version, fields = read_archive(path)
+    return version, fields.pop(_LITERAL, False) is True or version <= LAST_LITERAL_FORMAT, fields
+
+
+def holds(prove: Callable[[], object]) -> bool:
+    """Whether a check of stored evidence ends without rejecting it."""
+    try:
+        with _misfits_rejected(), np.errstate(all="ignore"):
+            prove()
+    except Rejected:
+        return False
+    return True
 
 
 def check(
@@ -71,7 +89,7 @@ def check(
         property: confirm that a claim of `verify` is about this file.
         networks: the further models of a property, as in `verify`.
     """
-    version, fields = read_archive(certificate)
+    version, is_literal, fields = stored_fields(certificate)
     kind = fields.get("kind")
     schema = _certificate_class(kind, certificate)
     if data is None and any(option is not None for option in (labels, label_column, drop_columns, classes, scale)):
@@ -96,17 +114,24 @@ def check(
             name = subject.name
             sha256 = subject.sha256
             notices = subject.notices
+            if subject._has_hash(fields.get("model"), version <= LAST_LITERAL_FORMAT):
+                sha256 = fields["model"]
+            if subject._earlier_sha256 is not None:  # its hash alone may not say which function is meant
+                name += f" on inputs of shape {subject.input_shape}"
         title = f"{name} (SHA-256 {short_hash(sha256)})"
         arithmetic = _exact_arithmetic(subject) if exact else None
         with _misfits_rejected():
             if fields["model"] != sha256:
                 raise Rejected(f"it is for the model with SHA-256 {short_hash(str(fields['model']))}, not for {title}")
-            if version != FORMAT:
+            subject = subject._literally() if is_literal and kind != "pop" else subject
+            if version == 1:
                 from nnverify.certificates.format_one import migrated, migrated_network
 
                 fields, subject = migrated(fields, subject), migrated_network(subject)
             stored = parsed(schema, fields, "the certificate")
-        subjects = [subject, _other_networks(stored.claim, networks or {})] if kind == "verify" else [subject]
+        subjects = [subject]
+        if kind == "verify":
+            subjects.append(_other_networks(stored.claim, networks or {}, is_literal))
         claims = _confirmed_files(stored, subject, data, (scale, classes), property)
         with _misfits_rejected(), one_thread(), np.errstate(all="ignore"):
             claims = stored.check(*subjects) + claims
@@ -153,11 +178,17 @@ def _certificate_class(kind: Any, path: PathLike) -> Any:
     raise InputError(f"{path}: it is a certificate of the unknown kind {quoted(str(kind))}")
 
 
-def _other_networks(claim: Any, given: Mapping[str, Any]) -> dict[str, Network]:
+def _other_networks(claim: Any, given: Mapping[str, Any], is_literal: bool) -> dict[str, Network]:
     for name in dict(claim.networks).keys() ^ given.keys():
         fault = f"no network {quoted(name)}" if name in given else f"the network {quoted(name)} too; give its model"
         raise InputError(f"the certificate is about {fault}")
-    return {name: load(model) for name, model in given.items()}
+    found = {name: load(model) for name, model in given.items()}
+    for name, sha256 in claim.networks:
+        if not found[name]._has_hash(sha256, is_literal):
+            raise Rejected(
+                f"its network {quoted(name)} is the model with SHA-256 {short_hash(sha256)}, not the given one"
+            )
+    return {name: network._literally() if is_literal else network for name, network in found.items()}
 
 
 def _problem(model: Any, fields: dict[str, Any]) -> tuple[Any, str, str]:
@@ -188,7 +219,7 @@ def _confirmed_files(stored: Any, network: Any, data: Any, options: tuple[Any, A
 def _exact_arithmetic(subject: Any) -> AbstractContextManager[None]:
     if isinstance(subject, Network):
         require_relus(subject.layers, "the exact check")
-        size = subject.input_size + sum(layer.size for layer in subject.layers)
+        size = subject.input_size + sum(subject.hidden_sizes) + subject.output_size
         if size > _LARGEST_EXACT:
             raise TooLargeError(
                 f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {subject.name} "

@@ -11,7 +11,7 @@ from nnverify.decimals import at_most, rounded_down
 _OWN = ("auto", "lipschitz", "linear")
 
 
-@click.command("certify")
+@click.command("certify", cls=options.Writing)
 @options.model
 @click.option(
     "--data",

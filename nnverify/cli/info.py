@@ -54,7 +54,7 @@ def _show_data(path: str, as_json: bool, scale: float | None, **given: Any) -> N
 def _show_model(model: str, input_shape: tuple[int, ...] | None, as_json: bool) -> None:
     from nnverify.readers.models.load import load
 
-    network = load(model, input_shape)
+    network = load(model, input_shape)._literally()
     output.notify(network.notices)
     layers: list[dict[str, Any]] = [
         {

@@ -14,7 +14,7 @@ from nnverify.errors import InputError
 _OWN = ("auto", "product")
 
 
-@click.command("lipschitz")
+@click.command("lipschitz", cls=options.Writing)
 @options.model
 @click.option(
     "--output",
@@ -210,4 +210,8 @@ def _print_bounds(result: Any) -> None:
         header.append("estimate (not proved)")
         for row, bound in zip(rows, result):
             row.append("" if bound.estimate is None else f"{bound.estimate:.6g}")
+    if any(bound.slope_estimate is not None for bound in result):
+        header.append("slope (estimate)")
+        for row, bound in zip(rows, result):
+            row.append("" if bound.slope_estimate is None else f"{bound.slope_estimate:.6g}")
     output.print_table(header, rows, left=(0, 4))

@@ -12,7 +12,7 @@ import click
 from nnverify import __version__
 from nnverify.cli import certify, check, info, lipschitz, output, pop, verify
 from nnverify.errors import InputError, is_command_line
-from nnverify.resources import interrupted
+from nnverify.resources import interrupted, keep_freed_memory
 
 
 def _on_interrupt(*_: Any) -> None:
@@ -28,6 +28,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         owns_signals = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGINT, _on_interrupt) if owns_signals else None
+        keep_freed_memory()
         wording = is_command_line.set(True)
         try:
             return super().invoke(ctx)

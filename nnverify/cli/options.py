@@ -1,12 +1,27 @@
 """Options that several commands share."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import click
 
+from nnverify.storage import report_files, require_apart, require_replaceable, require_writable
+
 RELAXATIONS = ("shor", "hr1", "hr2", "lasserre", "sublevel", "polya", "handelman", "term-sparse", "lipopt")
 Decorator = Callable[[Any], Any]
+_OUTPUTS = ("certificate", "result", "out")
+_INPUTS = ("model", "spec", "file", "data", "labels", "classes", "center", "mean", "std", "eps_scale", "networks")
+_RESULT_START, _RESULT_START_BYTES = re.compile(rb"(unsat|timeout|unknown|sat)\s*\Z|sat\s+\(\s*\(X_0 "), 64
+
+
+class Writing(click.Command):
+    """A command that writes files."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        require_safe_outputs(ctx.params)
+        return super().invoke(ctx)
 
 
 def _stacked(*decorators: Decorator) -> Decorator:
@@ -25,12 +40,28 @@ def _shape(context: click.Context, parameter: click.Parameter, text: str | None)
         raise click.BadParameter("expected sizes such as 3,32,32") from None
 
 
-def _writable(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:
-    from nnverify.storage import require_writable
-
-    if path is not None:
+def require_safe_outputs(given: Mapping[str, Any]) -> None:
+    """From all arguments of a command, before it does any work."""
+    certificate, result, folder = (given.get(name) for name in _OUTPUTS)
+    values = (value for name, value in given.items() if name in _INPUTS)
+    inputs = [one for value in values for one in (value.values() if isinstance(value, dict) else [value])]
+    inputs += given.get("clip") or ()
+    require_apart([certificate, result], [*inputs, *([folder, *report_files(folder)] if folder else ())])
+    for path in report_files(folder) if folder else ():
+        require_apart([path], inputs)
+    for path in filter(None, (certificate, result)):
         require_writable(path)
-    return path
+    if certificate:
+        from nnverify.certificates.archive import require_room_for_archive
+
+        require_room_for_archive(certificate)
+    if result:
+        require_replaceable(result, "a result of verify", _is_result)
+
+
+def _is_result(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return bool(_RESULT_START.match(stream.read(_RESULT_START_BYTES)))
 
 
 def _named_files(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
@@ -76,7 +107,7 @@ def per_feature(name: str, text: str) -> Decorator:
 
 
 def output_file(name: str, text: str) -> Decorator:
-    return click.option(name, metavar="FILE", callback=_writable, help=text)
+    return click.option(name, metavar="FILE", help=text)
 
 
 def timeout(text: str, default: float | None = None) -> Decorator:

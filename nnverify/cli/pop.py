@@ -13,7 +13,7 @@ FORMATS = ("maxcut", "bqp", "stable-set", "max-clique", "copositive", "singular-
 _MOST_PRINTED = 30  # entries of a point
 
 
-@click.command("pop")
+@click.command("pop", cls=options.Writing)
 @click.argument("file")
 @click.option("--format", "kind", type=click.Choice(FORMATS), required=True, help="What the file describes.")
 @options.method("auto")

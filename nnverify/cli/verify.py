@@ -25,7 +25,7 @@ def _competition_text(result: Any) -> str:
     return "sat\n(" + "\n ".join(entries) + ")\n"
 
 
-@click.command("verify")
+@click.command("verify", cls=options.Writing)
 @options.model
 @click.argument("spec")
 @options.output_file("--result", "Write the verdict and counterexample in VNN-COMP's format.")

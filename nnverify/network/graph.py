@@ -14,7 +14,7 @@ from scipy import sparse
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import InputError
 from nnverify.network.final import Final
-from nnverify.proof.layers import Affine
+from nnverify.proof.layers import Affine, Layers
 from nnverify.proof.rounding import Interval
 
 
@@ -44,6 +44,14 @@ def shapes_agree(first: Sequence[int], second: Sequence[int]) -> bool:
     return math.prod(first) == math.prod(second) and (theirs <= ours or ours <= theirs)
 
 
+@dataclass(frozen=True)
+class LiteralForm:
+    """The layers that a model gives if each operator is lowered where it stands. They are `read` only on demand."""
+
+    hidden_sizes: tuple[int, ...]
+    read: Callable[[], tuple[Affine, ...]] | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
     """A network as `nnverify.load` returns it. Call it on a batch to get float64 outputs."""
@@ -63,6 +71,8 @@ class Network:
     output_ports: tuple[Port, ...] = ()
     with_whole_batch: Callable[[], "Network"] | None = None  # if one row of a fixed batch was read
     normalisation: Any = None  # if the layers begin with one that the model itself does not have
+    _literal: LiteralForm | None = None  # if the layers differ from those
+    _earlier_sha256: Callable[[], str] | None = None  # in formats 1 and 2, if it may fit another function too
 
     @property
     def input_size(self) -> int:
@@ -74,7 +84,29 @@ class Network:
 
     @property
     def hidden_sizes(self) -> list[int]:
-        return [layer.size for layer in self.layers[:-1]]
+        return list(self._literal.hidden_sizes) if self._literal else [layer.size for layer in self.layers[:-1]]
+
+    def _literally(self) -> "Network":
+        """The same function, in the layers that the evidence of formats 1 and 2 is laid out for."""
+        if self._literal is None:
+            return self
+        assert self._literal.read is not None
+        whole = self.with_whole_batch
+        return replace(
+            self, layers=self._literal.read(), _literal=None, with_whole_batch=whole and (lambda: whole()._literally())
+        )
+
+    def _rewritten(self, change: Callable[[Layers], tuple[Affine, ...]], **fields: Any) -> "Network":
+        """With this change to its layers, and to the literal ones. It may add hidden layers at the end."""
+        layers, literal = change(self.layers), self._literal
+        if literal is not None:
+            added = (layer.size for layer in layers[len(self.layers) - 1 : -1])
+            literal = LiteralForm((*literal.hidden_sizes, *added), lambda: change(self._literally().layers))
+        return replace(self, layers=layers, _literal=literal, **fields)
+
+    def _has_hash(self, sha256: object, is_earlier: bool) -> bool:
+        """Whether a stored file names this model. One that `is_earlier` is of format 1 or 2."""
+        return sha256 == self.sha256 or bool(is_earlier and self._earlier_sha256 and sha256 == self._earlier_sha256())
 
     def __call__(self, batch: ArrayLike) -> Array:
         """Outputs of shape (N, outputs), for N inputs that are flat or in the model's own shape."""
@@ -103,7 +135,8 @@ class Network:
     def without_runtime(self) -> "Network":
         """A copy that can be sent to another process."""
         final = self.final and replace(self.final, original=None)
-        return replace(self, original=None, final=final, with_whole_batch=None)
+        literal = self._literal and replace(self._literal, read=None)
+        return replace(self, original=None, final=final, with_whole_batch=None, _literal=literal, _earlier_sha256=None)
 
     def pre_activations(self, points: Array) -> list[Array]:
         """The value of every layer, the output last."""

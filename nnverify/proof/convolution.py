@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array, Matrix
+from nnverify.arrays import Array, Matrix, distinct
 from nnverify.proof.rounding import Interval
 
 _PATCH_ENTRIES = 2**18  # a batch is taken in parts whose patches stay in the processor's cache
+_PULLED_ENTRIES = 2**21  # of the patches that are made at once
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,9 @@ class Geometry:
         return np.where(cells >= 0, entries, self.size).reshape(self.groups, -1, cells.shape[1])
 
     @cached_property
-    def readers(self) -> Array:
-        """(tap, cell of a channel): the position that reads it, or the number of positions for none."""
-        cells = self.window.cells(self.space, self.counts)[0].reshape(math.prod(self.counts), -1)
-        readers = np.full((cells.shape[1], math.prod(self.space) + 1), len(cells))
-        readers[np.arange(cells.shape[1]), cells] = np.arange(len(cells))[:, None]
-        return readers[:, :-1]
+    def windows(self) -> Array:
+        """The `table` as (group and position, channel and tap)."""
+        return self.table.swapaxes(1, 2).reshape(-1, self.table.shape[1]).astype(np.int32, order="C")
 
     @cached_property
     def overlaps(self) -> Matrix:
@@ -153,6 +151,54 @@ class Convolution(Interval):
             patches = kernel.mT @ flat[part].T.reshape(*kernel.shape[:2], -1)
             result[part] = (self.geometry.overlaps @ patches.reshape(table.size, -1)).T
         return result.reshape(*rows.shape[:-1], self.geometry.size)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.geometry.counts
+
+    def _windows_of(self, rows: Array) -> tuple[Array, Array]:
+        """Each row's filter, and its place in the geometry's `windows`."""
+        geometry = self.geometry
+        filters, positions = np.divmod(rows, count := math.prod(geometry.counts))
+        return filters, filters // (self.kernel.shape[0] // geometry.groups) * count + positions
+
+    def _columns_of(self, windows: Array, live: Array | None) -> tuple[Array, Array, Array]:
+        """The live entries that these windows read; and per window and term, whether it is one, and its place."""
+        columns, size = self.geometry.windows[windows], self.geometry.size
+        is_kept = columns < size if live is None else (columns < size) & live.take(columns, mode="clip")
+        entries = distinct(columns[is_kept])
+        places = np.empty(size + 1, np.int32)
+        places[entries] = np.arange(len(entries))
+        return entries, is_kept, np.where(is_kept, places.take(columns), len(entries))
+
+    def rows(self, rows: Array, live: Array | None) -> tuple[Array, Array]:
+        filters, windows = self._windows_of(rows)
+        entries, _, places = self._columns_of(shared := distinct(windows), live)
+        by_entry = np.zeros((len(entries) + 1, len(rows)))  # the last takes what is left out
+        cells = (places * np.intp(len(rows)))[np.searchsorted(shared, windows)]
+        cells += np.arange(len(rows))[:, None]
+        by_entry.ravel()[cells] = self.kernel.mid.reshape(self.kernel.shape[0], -1)[filters]
+        return entries, by_entry[:-1].T
+
+    def pulled(self, rows: Array, factors: Array, live: Array | None) -> tuple[Array, Array]:
+        """The kernel makes a patch at each position of the rows, and the patches are added up."""
+        groups, count, height = self.geometry.groups, math.prod(self.geometry.counts), len(factors)
+        kernel = self.kernel.mid.reshape(groups, self.kernel.shape[0] // groups, -1)
+        filters, own = np.divmod(rows, count)
+        positions = distinct(own)
+        values = np.zeros((self.kernel.shape[0], len(positions), height))
+        values[filters, np.searchsorted(positions, own)] = factors.T
+        entries, is_kept, places = self._columns_of(np.arange(groups)[:, None] * count + positions, live)
+        total = np.zeros((len(entries), height))
+        step = max(1, _PULLED_ENTRIES // (groups * kernel.shape[2] * height))
+        for part in (slice(start, start + step) for start in range(0, len(positions), step)):
+            patches = kernel.mT @ values[:, part].reshape(*kernel.shape[:2], -1)
+            mask = is_kept[:, part].swapaxes(1, 2)
+            starts = np.append(np.int32(0), np.cumsum(mask, dtype=np.int32))
+            cells = (np.ones(starts[-1]), places[:, part].swapaxes(1, 2)[mask], starts)
+            added = sparse.csc_array(cells, (len(entries), mask.size)) @ patches.reshape(mask.size, height)
+            total = added if step >= len(positions) else total + added
+        return entries, total.T
 
     def _batches(self, count: int) -> list[slice]:
         step = max(1, _PATCH_ENTRIES // self.geometry.table.size)

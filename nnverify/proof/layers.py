@@ -4,22 +4,21 @@ Source 0 is the input and source k + 1 is the activation of layer k. Each layer 
 sources, and the last layer is the output. Weights are intervals, since folding a file's operators rounds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, joined
+from nnverify.arrays import Array, joined
 from nnverify.errors import InputError
-from nnverify.proof.activations import RELU, Activation, Relu
+from nnverify.proof.activations import IDENTITY, RELU, Activation
 from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.rounding import Interval, gamma, inflate
+from nnverify.proof.selections import Selection
 
-_SPARSE_SHARE = 0.2  # fuller rows go through a layer faster as a dense array
-
-
+BySource = Sequence[Array] | Mapping[int, Array]  # source 0 is always there
 Weights = dict[int, Interval]  # by source
 Rewiring = Callable[[Weights], Weights]
 
@@ -31,10 +30,19 @@ class Affine:
     weights: Weights
     bias: Interval
     activation: Activation = field(default=RELU, kw_only=True)
+    selection: Selection | None = field(default=None, kw_only=True)  # the same values, said in another way
 
     @property
     def is_smooth(self) -> bool:
-        return not isinstance(self.activation, Relu)
+        return self.activation not in (RELU, IDENTITY)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.activation == IDENTITY
+
+    @property
+    def reads(self) -> set[int]:
+        return {*self.weights, self.selection.source} if self.selection else set(self.weights)
 
     @property
     def size(self) -> int:
@@ -49,24 +57,16 @@ class Affine:
         """Upper bounds on the absolute weights."""
         return {source: weight.sizes() for source, weight in self.weights.items()}
 
-    def __call__(self, sources: Sequence[Array]) -> Array:
+    def __call__(self, sources: BySource) -> Array:
         return self.linear(sources) + self.bias.mid
 
-    def linear(self, sources: Sequence[Array]) -> Array:
+    def linear(self, sources: BySource) -> Array:
         total = np.zeros((*sources[0].shape[:-1], self.size))
         for source, weight in self.weights.items():
             total += weight.forward(sources[source])
         return total
 
-    def pull(self, rows: Matrix, on_sources: dict[int, Matrix]) -> None:
-        """Add `rows @ weight` to the entry of each source."""
-        if sparse.issparse(rows) and rows.nnz > _SPARSE_SHARE * rows.shape[0] * rows.shape[1]:
-            rows = rows.toarray()
-        for source, weight in self.weights.items():
-            pulled = weight.backward(rows)
-            on_sources[source] = on_sources[source] + pulled if source in on_sources else pulled
-
-    def reach(self, extents: Sequence[Array]) -> Array:
+    def reach(self, extents: BySource) -> Array:
         """An upper bound on the absolute linear part where |source| <= extent."""
         total = np.zeros((*extents[0].shape[:-1], self.size))
         for source, size in self.sizes.items():
@@ -74,7 +74,7 @@ class Affine:
         return inflate(total, self.fan_in)
 
     @has_exact_twin
-    def noise(self, extents: Sequence[Array], operations: int) -> Array:
+    def noise(self, extents: BySource, operations: int) -> Array:
         """What uncertain weights and this many roundings can change where |source| <= extent."""
         total = gamma(operations) * (self.reach(extents) + self.bias.largest()) + self.bias.radius()
         for source, weight in self.weights.items():
@@ -92,7 +92,12 @@ class Affine:
         return self[rows].combined(Interval(flips))
 
     def rewired(self, change: Rewiring) -> "Affine":
-        return replace(self, weights=change(self.weights))
+        return replace(self, weights=change(self.weights), selection=None)
+
+    def renumbered(self, numbers: Mapping[int, int]) -> "Affine":
+        """With new numbers for its sources."""
+        selection = self.selection and replace(self.selection, source=numbers[self.selection.source])
+        return replace(self, weights={numbers[s]: weight for s, weight in self.weights.items()}, selection=selection)
 
     def densified(self) -> "Affine":
         return Affine({source: weight.densified() for source, weight in self.weights.items()}, self.bias)
@@ -127,8 +132,8 @@ class Phases:
 
     @classmethod
     def free(cls, layers: Layers) -> "Phases":
-        sizes = [layer.size for layer in layers[:-1]]
-        return cls([np.zeros(size, bool) for size in sizes], [np.ones(size, bool) for size in sizes])
+        active = [np.full(layer.size, layer.is_linear) for layer in layers[:-1]]
+        return cls(active, [~mask for mask in active])
 
     @property
     def counts(self) -> list[int]:

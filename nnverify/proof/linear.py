@@ -7,23 +7,23 @@ Boxes and ranges may have a first axis, one entry per node of a search. Each row
 the node that it belongs to.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, dense, owned, row_dots
-from nnverify.proof.activations import chord_slopes
+from nnverify.arrays import Array, owned, row_dots
+from nnverify.proof.activations import RELU
+from nnverify.proof.backward import Live, Patch, Patches, pulled_back, rows_of
 from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.rounding import add_up, down, gamma, inflate, up
+from nnverify.proof.tiles import tiles
 
-_DENSE_ENTRIES, _SPARSE_ENTRIES = 2**17, 2**22  # rows times width that one backward pass holds
 _EVERY_NODE = slice(None)
-# Given a layer's number, the coefficients a, and the range of z: the coefficients g.
-Choice = Callable[[int, Array, Array, Array], Array]
+# Given a layer's number, the coefficients a, and the ranges of their z: the coefficients g.
+Choice = Callable[[int, Patch, Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,11 @@ class Domain:
 
     def __getitem__(self, nodes: Any) -> "Domain":
         return self if self.lower.ndim == 1 else replace(self, lower=self.lower[nodes], upper=self.upper[nodes])
+
+    def part(self, patch: Patch) -> "Domain":
+        """What it says of a patch's inputs alone."""
+        center = None if self.center is None else patch.of(self.center)
+        return Domain(patch.of(self.lower), patch.of(self.upper), center, self.radius)
 
     def enclosure(self) -> tuple[Array, Array]:
         """(offset, scale) such that each point is offset + scale * t, with t in the unit box or ball."""
@@ -72,7 +77,7 @@ class Domain:
         in_box = bool(np.all((self.lower <= point) & (point <= self.upper)))
         return in_box and (self.center is None or self.distance(point) <= self.radius)
 
-    def support(self, rows: Matrix, owner: Any = _EVERY_NODE) -> Array:
+    def support(self, rows: Array, owner: Any = _EVERY_NODE) -> Array:
         """Upper bounds on rows @ x."""
         size, terms = abs(rows), rows.shape[-1]
         middle, half = Domain(self.lower, self.upper).enclosure()
@@ -86,16 +91,11 @@ class Domain:
         return best
 
 
-def usual_choice(layer: int, on_output: Array, lower: Array, upper: Array) -> Array:
-    """The chord where a ReLU is bounded from above, and the nearer of its two pieces where it is from below."""
-    return on_output * np.where(on_output < 0, upper > -lower, chord_slopes(lower, upper))
-
-
 @has_exact_twin
-def _box_image(layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
-    middles, halves = zip(*(Domain(low, high).enclosure() for low, high in ends))
-    middle = layer(middles)
-    spread = inflate(layer.reach(halves) + noise)
+def _box_image(layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
+    boxes = {source: Domain(*own).enclosure() for source, own in ends.items()}
+    middle = layer({source: box[0] for source, box in boxes.items()})
+    spread = inflate(layer.reach({source: box[1] for source, box in boxes.items()}) + noise)
     return down(middle - spread), up(middle + spread)
 
 
@@ -141,7 +141,7 @@ class NeuronBounds:
     def phases(self) -> Phases:
         """A neuron that can reach zero counts as unstable, since its derivative is open there."""
         unstable = [self.in_doubt(k) for k in range(len(self.lower))]
-        active = [(lower > 0) & ~is_open for lower, is_open in zip(self.lower, unstable)]
+        active = [((self.lower[k] > 0) | self.layers[k].is_linear) & ~is_open for k, is_open in enumerate(unstable)]
         for k, neuron in self.strict:
             active[k][neuron] = self.upper[k][neuron] > 0
             unstable[k][neuron] = False
@@ -149,11 +149,22 @@ class NeuronBounds:
 
     def in_doubt(self, k: int) -> Array:
         """A mask of the neurons of layer k that need not be linear on their ranges."""
-        return ~((self.lower[k] > 0) | (self.upper[k] < 0)) | self.layers[k].is_smooth
+        layer = self.layers[k]
+        return ~((self.lower[k] > 0) | (self.upper[k] < 0) | layer.is_linear) | layer.is_smooth
 
-    def source_ends(self) -> list[tuple[Array, Array]]:
-        values = (layer.activation.values(*ends) for layer, *ends in zip(self.layers, self.lower, self.upper))
-        return [(self.domain.lower, self.domain.upper), *values]
+    def ends_for(self, layer: Affine) -> dict[int, tuple[Array, Array]]:
+        """The ranges of the sources that a layer reads, and of the inputs."""
+        ends = {0: (self.domain.lower, self.domain.upper)}
+        for source in layer.reads - {0}:
+            if source > len(self.lower):
+                raise ValueError("it reads a layer that has no ranges")
+            ends[source] = self.layers[source - 1].activation.values(self.lower[source - 1], self.upper[source - 1])
+        return ends
+
+    def live(self) -> Live:
+        """All but the ReLUs that are always off. With nodes, every neuron counts."""
+        relus = (k for k, upper in enumerate(self.upper) if self.layers[k].activation == RELU and upper.ndim == 1)
+        return {k + 1: ~(self.upper[k] < 0) for k in relus}
 
     def first(self, count: int) -> "NeuronBounds":
         """The same ranges, for the first layers only."""
@@ -171,7 +182,9 @@ class NeuronBounds:
             self.lower = [*self.lower, np.full(shape, -np.inf)]
             self.upper = [*self.upper, np.full(shape, np.inf)]
             self.noise = [*self.noise, earlier.noise_of(layer)]
-        lower, upper = _box_image(layer, earlier.source_ends(), self.noise[k])
+        ends = earlier.ends_for(layer)
+        selection = layer.selection
+        lower, upper = selection.ends(*ends[selection.source]) if selection else _box_image(layer, ends, self.noise[k])
         self.lower[k] = np.maximum(self.lower[k], lower)
         self.upper[k] = np.minimum(self.upper[k], upper)
         if self.domain.center is not None and list(layer.weights) == [0]:
@@ -179,29 +192,37 @@ class NeuronBounds:
             self.lower[k] = np.maximum(self.lower[k], lower)
             self.upper[k] = np.minimum(self.upper[k], upper)
 
+    def is_loose(self, k: int) -> bool:
+        """Intervals are exact on one matrix of the inputs."""
+        return any(source > 0 or not weight.is_folded for source, weight in self.layers[k].weights.items())
+
     def improvable(self, k: int) -> tuple[Array, ...]:
-        """The indices of layer k's unstable neurons; none where intervals are exact, on one matrix of the inputs."""
-        is_loose = any(source > 0 or not weight.is_folded for source, weight in self.layers[k].weights.items())
-        return np.nonzero(self.in_doubt(k) & is_loose)
+        """The indices of those unstable neurons of layer k that a backward pass may narrow."""
+        return np.nonzero(self.in_doubt(k) & self.is_loose(k))
 
-    def tighten(self, k: int, places: tuple[Array, ...], stop: Callable[[], bool] = bool) -> int:
-        """Narrow both ends of the neurons at these indices of layer k, until `stop`. Returns how many were reached."""
-        is_sparse = all(weight.is_sparse for weight in self.layers[k].weights.values()) and len(places) == 1
-        width = max(self.domain.lower.shape[-1], *(layer.size for layer in self.layers[: k + 1]))
-        step = max(1, (_SPARSE_ENTRIES if is_sparse else _DENSE_ENTRIES) // width)
-        for start in range(0, len(places[-1]), step):
-            if stop():
-                return start
-            for sign in (1.0, -1.0):
-                self.narrow(k, tuple(part[start : start + step] for part in places), sign)
-        return len(places[-1])
+    def tighten(self, k: int, places: tuple[Array, ...]) -> None:
+        """Narrow both ends of the neurons at these indices of layer k."""
+        both = tuple(np.tile(part, 2) for part in places)
+        signs = np.repeat([1.0, -1.0], len(places[-1]))
+        self.narrow_ends(k, both, signs)
 
-    def narrow(self, k: int, places: tuple[Array, ...], sign: float, choice: Choice = usual_choice) -> None:
+    def narrow_ends(self, k: int, places: tuple[Array, ...], signs: Array) -> None:
+        """As `narrow`, for any number of them."""
+        live = self.live()
+        for tile in tiles(self.layers, k, places[-1], self.domain.lower.shape[-1]):
+            self.narrow(k, tuple(part[tile] for part in places), signs[tile], live)
+
+    def narrow(self, k: int, places: tuple[Array, ...], signs: Array, live: Live, choice: Choice | None = None) -> None:
         """Narrow the upper ends (sign 1) or lower ends (sign -1) of the neurons at these indices of layer k."""
-        part = self.layers[k][places[-1]]
-        rows = {source: sign * weight.mid for source, weight in part.weights.items()}
-        constants = up(sign * part.bias.mid + self.noise[k][places[-1]])
-        self.restrict(k, places, sign, self._backward(rows, constants, places[0], choice))
+        layer, neurons, is_upper = self.layers[k], places[-1], signs > 0
+        signs = np.where(is_upper, 1.0, -1.0)
+        on_sources = rows_of(layer, neurons, live)
+        for (patch,) in on_sources.values():
+            np.multiply(patch.values, signs[:, None], out=patch.values)
+        constants = up(signs * layer.bias.mid[neurons] + self.noise[k][neurons])
+        limits = self._backward(on_sources, constants, places[0], choice, live)
+        for sign, mask in ((1.0, is_upper), (-1.0, ~is_upper)):
+            self.restrict(k, tuple(part[mask] for part in places), sign, limits[mask])
 
     def restrict(self, k: int, places: Any, sign: float, limit: Array | float) -> None:
         """Take in that sign * z <= limit."""
@@ -210,44 +231,48 @@ class NeuronBounds:
         else:
             self.lower[k][places] = np.fmax(self.lower[k][places], -limit)
 
-    def maximum(self, objective: Affine, choice: Choice = usual_choice, owner: Any = _EVERY_NODE) -> Array:
-        """Upper bounds on the rows of a map of the sources."""
-        rows = {source: weight.mid for source, weight in objective.weights.items()}
-        return self._backward(rows, up(objective.bias.mid + self.noise_of(objective)), owner, choice)
+    def maximum(
+        self, objective: Affine, choice: Choice | None = None, visited: Live | None = None, owner: Any = _EVERY_NODE
+    ) -> Array:
+        """Upper bounds on the rows of a map of the sources. The choice is also asked about the `visited` entries."""
+        live = self.live()
+        on_sources = rows_of(objective, np.arange(objective.size), live)
+        for source, mask in (visited or {}).items():
+            nothing = np.zeros((objective.size, np.count_nonzero(mask)))
+            on_sources.setdefault(source, []).append(Patch(np.flatnonzero(mask), nothing))
+        return self._backward(on_sources, up(objective.bias.mid + self.noise_of(objective)), owner, choice, live)
 
     def noise_of(self, layer: Affine) -> Array:
         """What uncertain weights and the rounding of a backward pass can change, per unit on each row."""
-        extents = [np.atleast_2d(np.maximum(-low, high)).max(axis=0, initial=0) for low, high in self.source_ends()]
+        extents = {source: _reach(*ends) for source, ends in self.ends_for(layer).items()}
         return layer.noise(extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
 
-    def rounding_of(self, k: int) -> Array:
+    def rounding_of(self, k: int, patch: Patch) -> Array:
         """What a unit coefficient on each z of layer k can lose: by `noise`, and by being a rounded product itself."""
-        reach = np.atleast_2d(np.maximum(np.abs(self.lower[k]), np.abs(self.upper[k]))).max(axis=0)
-        return inflate(self.noise[k] + gamma(2) * reach, 2)
+        return inflate(patch.of(self.noise[k]) + gamma(2) * _reach(patch.of(self.lower[k]), patch.of(self.upper[k])), 2)
 
     @has_exact_twin
-    def _backward(self, rows: dict[int, Matrix], total: Array, owner: Any, choice: Choice) -> Array:
-        """Upper bounds on `total` plus the sum of `rows[source] @ source`."""
-        if any(source > len(self.lower) for source in rows):
-            raise ValueError("it reads a layer that has no ranges")
-        for k in reversed(range(len(self.lower))):
-            if k + 1 not in rows:
-                continue
-            on_output = rows.pop(k + 1)
-            layer = self.layers[k]
-            if choice is usual_choice and (self.lower[k].ndim == 1 or layer.is_smooth):
-                on_input, gap = layer.activation.through_usual_lines(on_output, self.lower[k], self.upper[k], owner)
-                noise = self.rounding_of(k)
+    def _backward(self, on_sources: Patches, total: Array, owner: Any, choice: Choice | None, live: Live) -> Array:
+        """Upper bounds on `total` plus the coefficients times their sources. Without a choice, by the usual lines."""
+
+        def by_lines(k: int, patch: Patch) -> Patch:
+            nonlocal total
+            layer, lower, upper = self.layers[k], patch.of(self.lower[k]), patch.of(self.upper[k])
+            if choice is None:
+                on_input, gap = layer.activation.through_usual_lines(patch.values, lower, upper, owner)
+                noise = self.rounding_of(k, patch)
             else:
-                lower, upper = owned(self.lower[k], owner), owned(self.upper[k], owner)
-                on_output = dense(on_output)
-                on_input = np.asarray(choice(k, on_output, lower, upper), dtype=float)
-                noise = self.noise[k]
-                gap = layer.activation.gap(on_output, on_input, lower, upper)
-            total = up(up(total + gap) + on_input @ layer.bias.mid)
-            total = up(total + inflate(abs(on_input) @ noise, layer.size))
-            layer.pull(on_input, rows)
-        if 0 not in rows:
-            return total
-        on_inputs = rows[0].toarray() if sparse.issparse(rows[0]) and self.domain.lower.ndim > 1 else rows[0]
-        return up(total + self.domain.support(on_inputs, owner))
+                lower, upper = owned(lower, owner), owned(upper, owner)
+                on_input = np.asarray(choice(k, patch, lower, upper), dtype=float)
+                gap, noise = layer.activation.gap(patch.values, on_input, lower, upper), patch.of(self.noise[k])
+            rounding = inflate(np.abs(on_input) @ noise, layer.size)
+            total = up(up(up(total + gap) + on_input @ patch.of(layer.bias.mid)) + rounding)
+            return Patch(patch.entries, on_input)
+
+        on_inputs = pulled_back(self.layers, on_sources, by_lines, live)
+        return total if on_inputs is None else up(total + self.domain.part(on_inputs).support(on_inputs.values, owner))
+
+
+def _reach(lower: Array, upper: Array) -> Array:
+    """Upper bounds on the absolute values, at all nodes."""
+    return np.atleast_2d(np.maximum(-lower, upper)).max(axis=0, initial=0)

@@ -59,6 +59,8 @@ def paired(layers: Layers, pairings: Sequence[Pairs]) -> list[Affine]:
         if (pairs := by_layer.get(k)) is None:
             terms.append([(sources[k], None)])
             continue
+        if layer.is_linear or layers[pairs.partner_layer].is_linear:
+            raise ValueError("only ReLUs can be paired")
         count, partner = len(pairs.neurons), sources[pairs.partner_layer]
         first, second = result[partner - 1][pairs.partners], result[-1][pairs.neurons]
         difference = _sum(second, _negated(first))

@@ -63,8 +63,8 @@ class PointOutputs:
                     for column in np.intersect1d(np.flatnonzero(line.largest()), needed[source]).tolist():
                         products = [a * b for a in set(_entry(line, column)) for b in set(values[source][column])]
                         low, high = low + min(products), high + max(products)
-                is_hidden = k < len(self._layers) - 1
-                ends[row] = (max(low, Fraction(0)), max(high, Fraction(0))) if is_hidden else (low, high)
+                is_relu = k < len(self._layers) - 1 and not layer.is_linear
+                ends[row] = (max(low, Fraction(0)), max(high, Fraction(0))) if is_relu else (low, high)
             values.append(ends)
         return values[-1]
 
@@ -75,7 +75,7 @@ class PointOutputs:
         for k, layer in reversed(list(enumerate(self._layers))):
             for source, weight in layer.weights.items():
                 columns = sparse.coo_array(weight[needed[k + 1]].largest()).col
-                if source:
+                if source and not self._layers[source - 1].is_linear:
                     columns = columns[self._bounds.upper[source - 1][columns] > 0]
                 needed[source] = np.union1d(needed[source], columns)
                 terms = terms + len(columns)

@@ -8,12 +8,13 @@ plus underflow, which `TINY` covers.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, dense, times
+from nnverify.arrays import Array, Block, Matrix, dense, times
 from nnverify.proof.exact.switch import has_exact_twin
 
 TINY = 2.0**-400
@@ -87,6 +88,12 @@ def _only_picks(matrix: Matrix, axis: int) -> bool:
         and bool(np.all(np.abs(matrix.data) == 1))
         and bool(np.all(abs(matrix).sum(axis=axis) <= 1))
     )
+
+
+def _live_columns(values: Array, live: Array | None) -> tuple[Array, Array]:
+    if live is None:
+        return np.arange(values.shape[1]), values
+    return np.flatnonzero(live), values.compress(live, axis=1)
 
 
 def _total(*parts: Matrix | None) -> Matrix | None:
@@ -175,6 +182,46 @@ class Interval:
     def backward(self, rows: Matrix) -> Matrix:
         """`rows @ mid`. It is sparse if both are."""
         return rows @ self.mid if sparse.issparse(rows) else times(rows, self.mid)
+
+    @cached_property
+    def compressed(self) -> Matrix:
+        """A sparse `mid`, row by row."""
+        return sparse.csr_array(self.mid)
+
+    def places_of_rows(self, rows: Array) -> tuple[Array, Array]:
+        """How many cells each of these rows has in `compressed`, and where they are."""
+        pointers = self.compressed.indptr
+        counts = pointers.take(rows + 1) - (starts := pointers.take(rows))
+        return counts, np.arange(counts.sum()) + (starts + counts - np.cumsum(counts)).repeat(counts)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape of each channel of its rows, if they are an image."""
+        return ()
+
+    def first_columns(self, rows: Array) -> Array:
+        """Numbers that are close for rows that read the same part of an image. Any would be sound."""
+        if not (self.is_sparse and self.is_folded and self.entries):
+            return rows
+        return self.compressed.indices.take(self.compressed.indptr[rows], mode="clip")
+
+    def _block(self, rows: Array, live: Array | None) -> Block:
+        matrix, (counts, places) = self.compressed, self.places_of_rows(rows)
+        return Block.of(counts, matrix.indices.take(places), matrix.data.take(places), self.shape[1], live)
+
+    def rows(self, rows: Array, live: Array | None) -> tuple[Array, Array]:
+        """Some columns, and these rows of `mid` in them. In all other `live` columns, the rows are zero."""
+        if self.is_sparse:
+            block = self._block(rows, live)
+            return block.entries, block.dense()
+        return _live_columns(self.mid[rows], live)
+
+    def pulled(self, rows: Array, factors: Array, live: Array | None) -> tuple[Array, Array]:
+        """The same for `factors` times these rows, which rise."""
+        if self.is_sparse:
+            block = self._block(rows, live)
+            return block.entries, block.times(factors)
+        return _live_columns(factors @ (self.mid if len(rows) == self.shape[0] else self.mid[rows]), live)
 
     def densified(self) -> "Interval":
         return self.rearranged(dense)

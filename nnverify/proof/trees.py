@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array, ByteTable, Integers, Table, Vector
+from nnverify.proof.backward import Patch
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import Choice, NeuronBounds
 from nnverify.proof.rounding import Interval
@@ -51,10 +52,10 @@ class Slopes:
         if self.below.shape[1] != sum(end.shape[-1] for end in bounds.lower):
             raise ValueError("its slopes are for another number of neurons")
 
-        def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:
-            shares = self.below[:, spans[k]] / SLOPE_LEVELS
-            slopes = bounds.layers[k].activation.line_slopes(on_output, shares, lower, upper)
-            return on_output * slopes + self.extra[:, spans[k]]
+        def choose(k: int, patch: Patch, lower: Array, upper: Array) -> Array:
+            shares = patch.of(self.below[:, spans[k]]) / SLOPE_LEVELS
+            slopes = bounds.layers[k].activation.line_slopes(patch.values, shares, lower, upper)
+            return patch.values * slopes + patch.of(self.extra[:, spans[k]])
 
         return choose
 
@@ -73,11 +74,11 @@ def mixed(objective: Affine, mixtures: Array) -> Affine:
 
 def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
     """Upper bounds on the mixtures, one per node."""
-    goal = mixed(objective, slopes.mixtures)
-    # A split reaches the bound only through its own layer's coefficients, so every layer takes part.
-    idle = {k + 1: Interval(np.zeros((goal.size, end.shape[-1]))) for k, end in enumerate(bounds.lower)}
+    # A split reaches the bound only through its own neuron's coefficient, even if the objective does not read that.
+    may_add = np.asarray(slopes.extra.any(axis=0) | (choice is not None))
+    visited = {k + 1: may_add[span] for k, span in enumerate(neuron_spans(bounds)) if may_add[span].any()}
     with np.errstate(all="ignore"):
-        return bounds.maximum(Affine(idle | goal.weights, goal.bias), choice=choice or slopes.choice(bounds))
+        return bounds.maximum(mixed(objective, slopes.mixtures), choice or slopes.choice(bounds), visited)
 
 
 def children(

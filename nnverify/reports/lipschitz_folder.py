@@ -61,7 +61,7 @@ def write_report(survey: Survey, folder: PathLike) -> None:
         gradient = _gradient(network, finding, steepest)
         drawn["witness"] = lipschitz_figures.witness(finding.bounds[steepest].witness, gradient, network.input_shape)
     largest = {"upper": float(upper.max()), "lower": float(lower.max())}
-    shown = {"network": network, "rows": len(upper), "largest": largest, "steepest": survey.targets[t]}
+    shown = {"network": network, "rows": len(upper), "largest": largest, "steepest": survey.targets[steepest]}
     write_page(folder, "lipschitz.html.jinja", drawn, **summary, **shown)
 
 

@@ -15,7 +15,7 @@ from nnverify.certificates.archive import FORMAT
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError
 from nnverify.reports.figures import Figure, rendered
-from nnverify.storage import PathLike, write_atomically
+from nnverify.storage import PathLike, report_files, require_no_outputs, write_atomically
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -25,14 +25,13 @@ def require_own_folder(folder: PathLike, command: str) -> None:
     folder = Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        taken = [name for name in ("run.json", "summary.json", "report.html", "bounds.csv") if (folder / name).exists()]
-        is_own = "summary.json" in taken and json.loads((folder / "summary.json").read_bytes())["command"] == command
+        summary = folder / "summary.json"
+        is_own = summary.exists() and json.loads(summary.read_bytes())["command"] == command
     except OSError as error:
         raise InputError(f"{folder}: cannot be used as a folder for the report: {error.strerror}") from None
     except (ValueError, TypeError, KeyError):
         is_own = False
-    if taken and (not is_own or "run.json" in taken):
-        raise InputError(f"{folder} already holds a {taken[0]} from something else; choose another folder")
+    require_no_outputs(folder, [path for path in report_files(folder) if is_own and path.name != "run.json"])
 
 
 def write_page(folder: Path, template: str, drawn: dict[str, Figure], **values: Any) -> None:
@@ -58,6 +57,7 @@ def _written_figures(drawn: dict[str, Figure], folder: Path) -> dict[str, str]:
         raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
     images = {}
     for name, figure in drawn.items():
+        assert folder / f"{name}.pdf" in report_files(folder.parent), "a folder is cleared only for the listed files"
         write_atomically(folder / f"{name}.pdf", rendered(figure, "pdf"))
         write_atomically(folder / f"{name}.png", png := rendered(figure, "png"))
         images[name] = "data:image/png;base64," + base64.b64encode(png).decode()

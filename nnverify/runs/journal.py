@@ -10,14 +10,16 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 from filelock import FileLock, Timeout
 
-from nnverify.certificates.archive import FORMAT, read_archive, write_archive
+from nnverify.certificates.archive import FORMAT, LAST_LITERAL_FORMAT
+from nnverify.certificates.check import save_certificate, stored_fields
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzStatement
-from nnverify.certificates.schema import Malformed, parsed, plain
+from nnverify.certificates.schema import Malformed, parsed
 from nnverify.errors import InputError
-from nnverify.storage import PathLike, write_atomically
+from nnverify.network.graph import Network
+from nnverify.storage import PathLike, require_no_outputs, write_atomically
 
 _MARGINS = "margins.cert"
-_OWN_FILES = ("results.jsonl", "summary.json", "inputs.csv", "report.html", _MARGINS)
+_LITERAL = "literal"
 _SHORTER_LINES = "lines_with_a_shorter_timeout"
 _DAMAGE = (ValueError, TypeError, LookupError, zlib.error)
 
@@ -45,9 +47,14 @@ class Journal(Generic[_Entry]):
     """Within a `with`, it holds the folder of this run alone. It refuses the folder of any other run.
 
     A longer timeout makes no other run. The entries that the shorter one left open are `earlier`, not `records`.
+    A run that an earlier format began `is_literal`: all its evidence is for the network's literal layers.
     """
 
-    def __init__(self, folder: PathLike, settings: Any, lines: Lines[_Entry]) -> None:
+    def __init__(
+        self, folder: PathLike, settings: Any, network: Network, lines: Lines[_Entry], is_literal: bool = False
+    ) -> None:
+        self.network = network
+        self.is_literal = is_literal
         self.folder = Path(folder)
         self.settings = settings
         self.format = FORMAT
@@ -85,13 +92,23 @@ class Journal(Generic[_Entry]):
     def __exit__(self, *_: object) -> None:
         self._lock.release()
 
+    @property
+    def needs_audit(self) -> bool:
+        """Whether its entries may be about another function, or about one that was misread."""
+        return self.format <= LAST_LITERAL_FORMAT
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether even its hash of the model leaves the function open."""
+        return self.needs_audit and self.network._earlier_sha256 is not None
+
     def _claim(self, lines: int) -> None:
         marker = self.folder / "run.json"
         settings = json.loads(json.dumps(asdict(self.settings)))
         if not marker.exists():
-            if taken := [name for name in _OWN_FILES if (self.folder / name).exists()]:
-                raise InputError(f"{self.folder} already holds a {taken[0]} from something else; choose another folder")
-            write_atomically(marker, json.dumps({"format": FORMAT, **settings}, indent=2) + "\n")
+            require_no_outputs(self.folder)
+            layout = {_LITERAL: True} if self.is_literal else {}
+            write_atomically(marker, json.dumps({"format": FORMAT, **settings, **layout}, indent=2) + "\n")
             return
         try:
             stored = dict(json.loads(marker.read_bytes()))
@@ -99,6 +116,12 @@ class Journal(Generic[_Entry]):
             raise InputError(f"{marker} is damaged, or from something else; choose another folder") from None
         if stored.get("format") not in range(1, FORMAT + 1):
             raise InputError(f"{marker} has format {stored.get('format')}, and this version reads 1 to {FORMAT}")
+        self.format = stored["format"]
+        self.is_literal = self.needs_audit or stored.get(_LITERAL) is True
+        if self.needs_audit:
+            del settings["input_shape"]
+            if not self.network.sha256 or self.network._has_hash(stored.get("model_sha256"), is_earlier=True):
+                del settings["model_sha256"]
         differing = [key for key in settings if stored.get(key) != settings[key]]
         if differing == ["timeout"] and _is_longer(settings["timeout"], stored.get("timeout")):
             stored |= {"timeout": settings["timeout"], _SHORTER_LINES: lines}
@@ -107,21 +130,25 @@ class Journal(Generic[_Entry]):
             raise InputError(
                 f"{self.folder} holds another run, which differs in {', '.join(differing)}; choose another folder"
             )
-        self.format = stored["format"]
         self._shorter_lines = shorter if isinstance(shorter := stored.get(_SHORTER_LINES), int) else 0
 
     def margins(self) -> LipschitzStatement | None:
         if not (path := self.folder / _MARGINS).exists():
             return None
         try:
-            stored = parsed(LipschitzCertificate, read_archive(path)[1], "it")
+            stored = parsed(LipschitzCertificate, stored_fields(path)[-1], "it")
         except Malformed as error:
             raise InputError(f"{path} is damaged: {error}") from None
         return LipschitzStatement(stored.claim, stored.proof)
 
     def keep_margins(self, margins: LipschitzStatement) -> None:
-        certificate = LipschitzCertificate(margins.claim, margins.proof, self.settings.model_sha256)
-        write_archive(self.folder / _MARGINS, plain(certificate))
+        certificate = LipschitzCertificate(margins.claim, margins.proof, self.network.sha256)
+        save_certificate(certificate, self.folder / _MARGINS, self.is_literal)
+
+    def forget(self, index: int) -> None:
+        """The input is done again, and its new line will replace the old one."""
+        self.records.pop(index, None)
+        self.earlier.pop(index, None)
 
     def add(self, records: list[_Entry]) -> None:
         new = [record for record in records if record.index not in self.records]

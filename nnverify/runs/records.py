@@ -11,6 +11,7 @@ from nnverify.certificates.schema import parsed, plain
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, Norm
+from nnverify.readers.models.digests import function_hash
 
 VERDICTS = CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED = ("certified", "falsified", "misclassified", "undecided")
 CLOSE_RADII = 0.01  # the relative gap at which a search of the largest radius ends
@@ -32,6 +33,12 @@ class RunSettings:
     options_sha256: str | None = None
     tolerance: float | None = None
     targets: tuple[str, ...] | None = None  # of Lipschitz bounds
+    input_shape: tuple[int, ...] = ()  # a model's file may leave it open
+
+
+def model_hash(network: Network) -> str:
+    """A network that was put together by hand has none of its own."""
+    return network.sha256 or function_hash(network)
 
 
 @dataclass

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from nnverify.errors import InputError
-from nnverify.resources import interrupted
+from nnverify.resources import interrupted, keep_freed_memory
 
 Work = Callable[[Any], Any]
 _ATTEMPTS = 4
@@ -65,6 +65,7 @@ def _streamed(submit: Work, tasks: Iterator[Any], room: Callable[[], int], unfin
 
 def _install(work: Work) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    keep_freed_memory()
     _installed.append(work)
 
 

@@ -1,6 +1,6 @@
 """Search a region for an input at which a group of outputs is all positive. Groups are rows of a mask, `members`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from nnverify.search.moves import ascent_step, random_points, soft_gates
 from nnverify.solvers.passes import Passes
 
 _MOMENTUM = 0.6
+_FEWEST_STEPS = 6
 _SOFTNESSES = (0.0, 0.3, 0.1, 1.0)  # of the gates, relative to a layer's mean size; the starts take them in turn
 _LONGEST_HARD_STEP = 0.1  # a climb that starts with shorter steps than this only polishes, and keeps its gates hard
 _SHRINKING, _FINEST_SHARE = 27, 0.0012  # the last step is this over the squared count, times the first
@@ -26,6 +27,12 @@ class Attack:
     steps: int
     groups: int | None = None
     samples: int = 0
+
+    def within(self, point_steps: float) -> "Attack":
+        """With fewer restarts, and then fewer steps, if it would take more than so many steps of single points."""
+        groups = self.groups or 1
+        restarts = int(np.clip(point_steps / (groups * self.steps), 1, self.restarts))
+        return replace(self, restarts=restarts, steps=int(np.clip(point_steps / groups, _FEWEST_STEPS, self.steps)))
 
 
 def starting_points(

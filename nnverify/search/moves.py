@@ -4,7 +4,7 @@ import numpy as np
 
 from nnverify.arrays import Array, unit_rows
 from nnverify.network.regions import Region
-from nnverify.proof.activations import Activation, Relu
+from nnverify.proof.activations import Activation, Identity, Relu
 
 _DIFFERENCE, _LEAST_DIFFERENCE = 0.5, 1e-2  # a wide one lets a saturated neuron feel where it is steep
 
@@ -35,5 +35,7 @@ def gate_changes(activation: Activation, values: Array, gates: Array, sharpness:
     """About half the derivative of the `soft_gates`."""
     if isinstance(activation, Relu):
         return gates * (1 - gates) * sharpness
+    if isinstance(activation, Identity):
+        return np.zeros(1, values.dtype)
     step = np.maximum(_DIFFERENCE / sharpness, _LEAST_DIFFERENCE)
     return (activation.derivative(values + step) - activation.derivative(values - step)) / (4 * step)

@@ -30,7 +30,7 @@ def paired_neurons(bounds: NeuronBounds, passes: Passes, region: Region, random:
     found = []
     reached = 0  # copies are alike from their first layer on
     for k in range(len(values)):
-        if depths[k] > reached + 1:
+        if depths[k] > reached + 1 or bounds.layers[k].is_linear:
             continue
         for j, neurons, partners in _candidates(k, depths, shapes, bounds.layers):
             likeness = (shapes[k][neurons] * shapes[j][partners]).sum(axis=1)[shapes[k][neurons].any(axis=1)]
@@ -50,7 +50,8 @@ def _depths(layers: Layers) -> list[int]:
     """Of each hidden layer."""
     of_sources = [0]
     for layer in layers[:-1]:
-        of_sources.append(1 + max((of_sources[source] for source in layer.weights), default=0))
+        before = max((of_sources[source] for source in layer.weights), default=0)
+        of_sources.append(before if layer.is_linear else before + 1)
     return of_sources[1:]
 
 
@@ -58,7 +59,7 @@ def _candidates(k: int, depths: list[int], shapes: list[Array], layers: Layers) 
     """An earlier layer at the same depth, in the same order or matched; or the layer's own halves."""
     own = np.arange(len(shapes[k]))
     biases = [layer.bias.mid for layer in layers]
-    for j in (j for j in range(k) if depths[j] == depths[k]):
+    for j in (j for j in range(k) if depths[j] == depths[k] and not layers[j].is_linear):
         if len(shapes[j]) == len(own) and _are_alike(biases[k], biases[j]):
             yield j, own, own
         if 0 < len(own) * len(shapes[j]) <= _MOST_MATCHED:

@@ -1,35 +1,42 @@
 """Find ranges of the pre-activations, and keep the steps that prove them."""
 
-import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from nnverify.arrays import Array
+from nnverify.arrays import Array, packed_mask
 from nnverify.certificates.evidence.ranges import (
+    EndsStep,
     FormStep,
     LinearStep,
-    PatchStep,
     RangeStep,
     SemidefiniteStep,
     SlopeStep,
 )
 from nnverify.certificates.evidence.rows import CutEvidence
 from nnverify.proof.large.forms import narrow_by_forms
-from nnverify.proof.large.patches import PatchBounds
-from nnverify.proof.layers import Layers
+from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
+from nnverify.proof.tiles import tiles
 from nnverify.resources import Deadline
-from nnverify.search.threads import each_on_threads, thread_count
-from nnverify.search.tiles import needed_neurons, neighbourhoods
+from nnverify.search.threads import each_on_threads
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.range_cuts import CutSweeps, batch_size
-from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_signs, settle_values
+from nnverify.solvers.reduced import ReducedNetwork, read_phases, varying_phases
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation
+from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, settle_sign, settle_value
 
 SLOPE_STEPS = 12
-_SLOPE_ENTRIES = 2**19  # rows times neurons that are tuned together
+_SLOPE_ENTRIES = 2**21  # rows times neurons that are tuned together
+_SWEPT_ENTRIES = 2**20  # and that share a relaxation
 _SIGN_ROUNDS = ROUNDS[:5]
+_FEW_NEURONS = 2000  # with no more before a layer, finding out which ends are needed takes as long as bounding all
+
+
+def every_layer(layer: Affine) -> bool:
+    return True
 
 
 class Ranges:
@@ -39,122 +46,176 @@ class Ranges:
         self.bounds = NeuronBounds(layers, domain)
         self.steps = list[RangeStep]()
         self.passes = passes
+        self._changes = 0  # a layer's linear ranges are stale if an earlier layer has changed since they were found
+        self._changed, self._by_intervals, self._by_lines = dict[int, int](), dict[int, int](), dict[int, int]()
+        self._open: tuple[int, Phases] | None = None
+
+    def open_phases(self) -> Phases:
+        """Without the neurons that are constant, or that the last layer does not depend on. All must have ranges."""
+        if self._open is None or self._open[0] != len(self.steps):
+            with np.errstate(all="ignore"):
+                self._open = len(self.steps), read_phases(self.passes, varying_phases(self.bounds))
+        return self._open[1]
+
+    def add(self, step: RangeStep, layer: int) -> None:
+        """One that has been applied."""
+        self.steps.append(step)
+        self._changes += 1
+        self._changed[layer] = self._changes
+
+    def _is_stale(self, layer: int, found: dict[int, int]) -> bool:
+        return layer not in found or any(when > found[layer] for k, when in self._changed.items() if k < layer)
+
+    def by_intervals(self) -> None:
+        for layer in range(len(self.bounds.layers) - 1):
+            self._bound_by_intervals(layer)
+
+    def _bound_by_intervals(self, layer: int) -> None:
+        if self._is_stale(layer, self._by_intervals):
+            with np.errstate(all="ignore"):
+                self.bounds.bound_by_intervals(layer)
+            self.add(LinearStep(layer, 0), layer)
+            self._by_intervals[layer] = self._changes
+
+    def by_lines_from(self, first: int, deadline: Deadline, is_chosen: Callable[[Affine], bool] = every_layer) -> None:
+        """Layers that are not chosen get intervals."""
+        for layer in range(first, len(self.bounds.layers) - 1):
+            if is_chosen(self.bounds.layers[layer]):
+                self.by_lines(layer, deadline)
+            else:
+                self._bound_by_intervals(layer)
 
     def by_lines(self, layer: int, deadline: Deadline) -> None:
         """Interval arithmetic, and then the usual backward pass while there is time."""
-        with np.errstate(all="ignore"):
-            self.bounds.bound_by_intervals(layer)
-            reached = self.bounds.tighten(layer, self.bounds.improvable(layer), lambda: deadline.passed)
-        self.steps.append(LinearStep(layer, reached))
+        bounds = self.bounds
+        self._bound_by_intervals(layer)
+        if not (bounds.is_loose(layer) and self._is_stale(layer, self._by_lines)) or deadline.passed:
+            return
+        if sum(own.size for own in bounds.layers[:layer]) <= _FEW_NEURONS and not bounds.layers[layer].is_linear:
+            (neurons,) = bounds.improvable(layer)
+            self._by_ends(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
+        else:
+            self._by_needed_ends(layer, deadline)
+        if not deadline.passed:
+            self._by_lines[layer] = self._changes
 
-    def by_lines_from(self, first: int, deadline: Deadline) -> None:
-        for layer in range(first, len(self.bounds.layers) - 1):
-            self.by_lines(layer, deadline)
+    def _by_needed_ends(self, layer: int, deadline: Deadline) -> None:
+        """The end that may make a neuron stable comes first. The other is bounded only if the neuron is still needed.
+
+        For the players of a maximum that is the upper end, since it shows most of their windows to be dead.
+        """
+        bounds = self.bounds
+        is_rising = bounds.upper[layer] < -bounds.lower[layer]
+        signs = np.where(is_rising | bounds.layers[layer].is_linear, 1.0, -1.0)
+        for turn in (signs, -signs):
+            neurons = np.flatnonzero(self._needed(layer))
+            self._by_ends(layer, neurons, turn[neurons], deadline)
+
+    def _needed(self, layer: int) -> Array:
+        """A mask of the neurons whose ranges matter. Which players of a maximum do depends on its winners' ranges."""
+        bounds = self.bounds
+        pooled = [k for k, own in enumerate(bounds.layers) if own.selection and own.selection.source <= layer + 1 <= k]
+        for k in range(layer + 1, max(pooled, default=layer) + 1):
+            self._bound_by_intervals(k)
+        phases = varying_phases(bounds)
+        unknown = Phases.free(bounds.layers[len(bounds.lower) :])
+        whole = Phases(phases.active + unknown.active, phases.unstable + unknown.unstable)
+        with np.errstate(all="ignore"):
+            read = read_phases(self.passes, whole, first=layer)
+        return read.active[0] if bounds.layers[layer].is_linear else read.unstable[0]
+
+    def _by_ends(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+        bounds, live = self.bounds, self.bounds.live()
+        done = np.zeros((2, bounds.layers[layer].size), bool)
+
+        def narrow(tile: Array) -> None:
+            if not deadline.passed:
+                bounds.narrow(layer, (neurons[tile],), signs[tile], live)
+                done[np.where(signs[tile] > 0, 0, 1), neurons[tile]] = True
+
+        with np.errstate(all="ignore"):
+            each_on_threads(narrow, tiles(bounds.layers, layer, neurons, len(bounds.domain.lower)))
+        if done.any():
+            self.add(EndsStep(layer, *map(packed_mask, done)), layer)
 
     def by_forms(self, deadline: Deadline) -> None:
         """All layers must have ranges."""
         with np.errstate(all="ignore"):
-            self.steps.append(FormStep(narrow_by_forms(self.bounds, each_on_threads, lambda: deadline.passed)))
+            self.add(FormStep(narrow_by_forms(self.bounds, each_on_threads, lambda: deadline.passed)), 0)
 
-    def by_patches(self, deadline: Deadline) -> None:
-        """Only the neurons that the last layer depends on. A second end is bounded only if the first leaves a doubt."""
-        centre = self.passes.forward(self.bounds.domain.enclosure()[0][None])
-        for layer, is_needed in enumerate(needed_neurons(self.bounds.layers)):
-            self.by_lines(layer, Deadline(0))
-            for turn in (-1.0, 1.0):
-                (neurons,) = self.bounds.improvable(layer)
-                neurons = neurons[is_needed[neurons]]
-                self._by_tiles(layer, neurons, np.where(centre[layer][0, neurons] > 0, turn, -turn), deadline)
-
-    def _by_tiles(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
-        patches = PatchBounds(self.bounds, layer)
-
-        def narrowed(tile: Array) -> Array | None:
-            if deadline.passed:
-                return None
-            with np.errstate(all="ignore"):
-                patches.narrow(neurons[tile], signs[tile])
-            return tile
-
-        tiles = neighbourhoods(self.bounds.layers[layer], neurons)
-        if done := [tile for tile in each_on_threads(narrowed, tiles) if tile is not None]:
-            order = np.concatenate(done)
-            breaks = np.cumsum([len(tile) for tile in done])[:-1]
-            self.steps.append(PatchStep(layer, neurons[order], signs[order], breaks))
+    def _batches(self, layer: int, count: int, entries: int) -> list[slice]:
+        size = max(1, entries // (self.passes.inputs + sum(own.size for own in self.bounds.layers[:layer])))
+        return [slice(start, start + size) for start in range(0, count, size)]
 
     def by_slopes(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
         earlier = self.bounds.first(layer)
-        batch = max(1, _SLOPE_ENTRIES // (self.passes.inputs + sum(map(len, earlier.lower))))
         for sign in (1.0, -1.0):
             chosen = neurons[signs == sign]
-            for start in range(0, len(chosen), batch):
+            for batch in self._batches(layer, len(chosen), _SLOPE_ENTRIES):
                 if deadline.passed:
                     return
-                part = chosen[start : start + batch]
+                part = chosen[batch]
                 rows = self.bounds.layers[layer].signed(part, np.full(len(part), sign))
-                passes = self.passes.with_output(rows, layer)
-                tuned = tune(passes, earlier, usual_slopes(earlier, np.eye(len(part))), SLOPE_STEPS, deadline)
-                self.steps.append(step := SlopeStep(layer, part, sign, tuned.slopes.below))
+                network = ReducedNetwork(self.passes.with_output(rows, layer), earlier, with_outputs=True)
+                tuned = tune(network, earlier, usual_slopes(earlier, np.eye(len(part))), SLOPE_STEPS, deadline)
+                step = SlopeStep(layer, part, sign, tuned.slopes.below)
                 with np.errstate(all="ignore"):
                     step.apply(self.bounds)
+                self.add(step, layer)
 
     def by_sweeps(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
-        def settled(ends: _Ends) -> list[tuple[int, float, CutMultipliers]]:
-            return [] if deadline.passed else list(settle_values(ends.sweeps(), ends.prove, deadline))
-
-        parts = self._parts(layer, neurons, signs)
-        for ends, proved in zip(parts, each_on_threads(settled, parts)):
-            ends.record(proved)
+        for batch in self._batches(layer, len(neurons), _SWEPT_ENTRIES):
+            if not deadline.passed:
+                known = self._ends(layer, neurons[batch], signs[batch])
+                found = self._row_bounds(layer, neurons[batch], signs[batch]).values(deadline, known)
+                self._record(layer, neurons[batch], signs[batch], found)
 
     def stabilise(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> list[Settled]:
         """Try to show that each of these ends lies short of zero. Returns what was found for each, in their order."""
-
-        def settled(ends: _Ends) -> list[Settled]:
-            if deadline.passed:
-                return []
-            return sorted(settle_signs(ends.sweeps(), ends.prove, deadline, _SIGN_ROUNDS), key=lambda one: one.item)
-
-        parts, found = self._parts(layer, neurons, signs), list[Settled]()
-        for ends, own in zip(parts, each_on_threads(settled, parts)):
-            ends.record([(one.item, one.bound, one.multipliers) for one in own if one.multipliers and one.bound < 0])
-            found += own
+        found = list[Settled]()
+        for batch in self._batches(layer, len(neurons), _SWEPT_ENTRIES):
+            if not deadline.passed:
+                found += self._row_bounds(layer, neurons[batch], signs[batch]).signs(deadline, _SIGN_ROUNDS)
+                self._record(layer, neurons[batch], signs[batch], found[batch])
         return found
 
-    def _parts(self, layer: int, neurons: Array, signs: Array) -> list["_Ends"]:
-        batch = max(1, min(batch_size(self.bounds.first(layer)), math.ceil(len(neurons) / thread_count())))
-        spans = [slice(start, start + batch) for start in range(0, len(neurons), batch)]
-        return [_Ends(self, layer, neurons[span], signs[span]) for span in spans]
+    def _ends(self, layer: int, neurons: Array, signs: Array) -> Array:
+        return np.where(signs > 0, self.bounds.upper[layer][neurons], -self.bounds.lower[layer][neurons])
 
+    def _row_bounds(self, layer: int, neurons: Array, signs: Array) -> "RowBounds":
+        return RowBounds(self.passes, self.bounds.first(layer), self.bounds.layers[layer].signed(neurons, signs))
 
-class _Ends:
-    """Some ends of one layer's ranges, as objectives of the sweeps."""
-
-    def __init__(self, ranges: Ranges, layer: int, neurons: Array, signs: Array) -> None:
-        self.ranges = ranges
-        self.layer = layer
-        self.neurons = neurons
-        self.signs = signs
-        self.earlier = ranges.bounds.first(layer)
-        self.rows = ranges.bounds.layers[layer].signed(neurons, signs)
-
-    def sweeps(self) -> CutSweeps:
-        return CutSweeps(self.ranges.passes, self.earlier, self.rows)
-
-    def prove(self, item: int, multipliers: CutMultipliers) -> float:
-        return CutEvidence(multipliers).bound(self.earlier, self.rows[np.array([item])])
-
-    def record(self, proved: list[tuple[int, float, CutMultipliers]]) -> None:
+    def _record(self, layer: int, neurons: Array, signs: Array, found: list[Settled]) -> None:
         """Keep those bounds that narrow their range."""
-        bounds = self.ranges.bounds
-        items = []
-        evidence = []
-        for item, bound, multipliers in proved:
-            neuron, sign = self.neurons[item], self.signs[item]
-            if bound < (bounds.upper[self.layer][neuron] if sign > 0 else -bounds.lower[self.layer][neuron]):
-                bounds.restrict(self.layer, neuron, sign, bound)
+        items, evidence = [], []
+        for item, (own, known) in enumerate(zip(found, self._ends(layer, neurons, signs))):
+            if own.multipliers is not None and own.bound < known:
+                self.bounds.restrict(layer, neurons[item], signs[item], own.bound)
                 items.append(item)
-                evidence.append(CutEvidence(multipliers))
+                evidence.append(CutEvidence(own.multipliers))
         if items:
-            self.ranges.steps.append(
-                SemidefiniteStep(self.layer, self.neurons[items], self.signs[items], tuple(evidence))
-            )
+            self.add(SemidefiniteStep(layer, neurons[items], signs[items], tuple(evidence)), layer)
+
+
+class RowBounds:
+    """Semidefinite bounds on each of some rows, which the threads share."""
+
+    def __init__(self, passes: Passes, bounds: NeuronBounds, rows: Affine) -> None:
+        self.bounds = bounds
+        self.rows = rows
+        self.relaxation = CutRelaxation(passes, bounds, rows)
+
+    def _prove(self, row: int, multipliers: CutMultipliers) -> float:
+        return CutEvidence(multipliers).bound(self.bounds, self.rows[np.array([row])])
+
+    def signs(self, deadline: Deadline, rounds: tuple[Round, ...]) -> list[Settled]:
+        def settled(row: int) -> Settled:
+            return settle_sign(self.relaxation.sweeps(row), partial(self._prove, row), deadline, rounds)
+
+        return each_on_threads(settled, range(self.rows.size))
+
+    def values(self, deadline: Deadline, known: Array) -> list[Settled]:
+        def settled(row: int) -> Settled:
+            return settle_value(self.relaxation.sweeps(row), partial(self._prove, row), deadline, known[row])
+
+        return each_on_threads(settled, range(self.rows.size))

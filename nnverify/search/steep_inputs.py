@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import linalg
 
+from nnverify import costs
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, row_norms, unit_rows
 from nnverify.certificates.claims.lipschitz import Witness
 from nnverify.network.graph import Network
 from nnverify.network.regions import Box, Region
+from nnverify.proof.activations import RELU
 from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.proof.rounding import Interval
 from nnverify.resources import Deadline
@@ -14,6 +16,8 @@ from nnverify.search.moves import ascent_step, gate_changes, random_points, soft
 from nnverify.solvers.passes import Passes
 
 _POWER_STEPS = 12
+_BATCH_ENTRIES = 2**24  # points times neurons
+_FIRST_LOOK, _VAIN_PROOFS = costs.seconds(1), costs.seconds(0.1)  # in passes of single precision
 _PROVED = 3  # of the best points that are offered for a target
 _LEAST_GAIN = 1e-6
 _JITTERS = (0, 1e-9, 1e-5)  # relative: a point on a kink has no slope, so it is moved a little
@@ -21,7 +25,7 @@ _LARGEST_LEAST_SQUARES = 4e6  # entries of the first layer
 _PATTERN_STEPS = 30
 _PATTERN_MARGIN = 0.1
 _FIRST_MARGINS = 10
-_SPREAD_SAMPLES = 16
+_FEWEST_SPREAD_SAMPLES, _SPREAD_SAMPLES = 3, 16
 # Each climb draws the logarithm of these from a range: its first temperature, its first stride, and its box's size.
 _HEAT = (-0.5, 1.1)
 _POLISHING_HEATS = ((-0.7, 0.0), (-1.2, -0.5), (-1.6, -0.9))
@@ -32,7 +36,7 @@ _MOMENTUM = 0.8
 _LONGEST_MOVE = 2
 _WATCH_FROM, _WATCH_PERIOD = 0.6, 10  # true slopes are measured now and then, and at each of the last steps
 _JUST_INSIDE = 1 - 1e-12
-_SHORTEST_ROW, _RIDGE, _LEAST_MARGIN = 1e-200, 1e-9, 1e-3  # of the least squares for a pattern
+_SHORTEST_ROW, _RIDGE, _LEAST_MARGIN = 1e-140, 1e-9, 1e-3  # of the least squares for a pattern
 _BOX_ROOM, _SMALLEST_BOX = 1.2, 1e-9  # a start's box is this much larger than the start
 _EVEN_SPREAD = 0.01  # of a layer's mean spread, added to each neuron's
 
@@ -53,7 +57,29 @@ class SteepSearch:
         count = 1 if joint else rows.shape[0]
         start = np.zeros(network.input_size) if region is None else region.middle
         self.witnesses = [Witness(0.0, start)] * count
-        self.offer(np.tile(start, (count, 1)), np.arange(count))
+        self.estimates = np.zeros(count)  # the steepest slopes found, in floating point
+        self._size = costs.Size.of(network.layers[:-1], network.input_size)
+        self._failures = 0  # of proofs, as long as none has succeeded
+        self._start = start
+
+    def offer_start(self, deadline: Deadline) -> None:
+        """To as many targets as that is cheap for."""
+        count = int(np.clip(costs.attack_points(self._size, _FIRST_LOOK), 1, len(self.witnesses)))
+        batch = max(1, _BATCH_ENTRIES // (self._size.inputs + self._size.neurons))
+        for targets in np.split(np.arange(count), range(batch, count, batch)):
+            self.offer(np.tile(self._start, (len(targets), 1)), targets, deadline)
+            if deadline.passed:
+                return
+
+    @property
+    def rounds_too_much(self) -> bool:
+        """Whether every try at proving a slope has failed, even off the kinks."""
+        return self._failures >= len(_JITTERS) or not self._is_provable
+
+    @property
+    def _is_provable(self) -> bool:
+        """Rounding grows with the depth until no slope can be proved, and on a large network each try takes seconds."""
+        return self._failures * costs.round_trip(self._size) < _VAIN_PROOFS
 
     @property
     def slopes(self) -> Array:
@@ -81,42 +107,51 @@ class SteepSearch:
                 tops = unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))
         return self._norms(self.passes.backward(tops, gates)[0]), tops
 
-    def offer(self, points: Array, targets: Array) -> None:
+    def offer(self, points: Array, targets: Array, deadline: Deadline | None = None) -> None:
         with np.errstate(all="ignore"):
             points = self._inside(np.nan_to_num(points))
             estimates, tops = self._estimates(points, targets)
             for target in np.unique(targets):
                 own = np.flatnonzero(targets == target)
                 for k in own[np.argsort(-estimates[own])[:_PROVED]]:
-                    if estimates[k] > self.witnesses[target].lower * (1 + _LEAST_GAIN):
+                    if self.estimates[target] < estimates[k] < np.inf:
+                        self.estimates[target] = estimates[k]
+                        if not self.witnesses[target].lower:
+                            self.witnesses[target] = Witness(0.0, points[k], tops[k] @ self.rows)
+                    is_steeper = estimates[k] > self.witnesses[target].lower * (1 + _LEAST_GAIN)
+                    is_late = deadline is not None and deadline.passed and costs.has_slow_norms(self._size)
+                    if is_steeper and self._is_provable and not is_late:
                         self._prove(points[k], target, tops[k])
 
     def _prove(self, point: Array, target: int, top: Array) -> None:
         if self.joint:  # the top singular vector of the Jacobian, a little shorter than 1
             gates = self.passes.gates(self.passes.forward(point[None])[:-1])
-            jacobian = np.nan_to_num(self.passes.backward(np.eye(len(top)), gates)[0]).astype(float)
-            top = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0] * _JUST_INSIDE
+            if len(top) * (self._size.inputs + self._size.neurons) <= _BATCH_ENTRIES:
+                jacobian = np.nan_to_num(self.passes.backward(np.eye(len(top)), gates)[0]).astype(float)
+                top = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0]
+            top = top * _JUST_INSIDE
         direction = top @ self.rows
         for jitter in _JITTERS:
             moved = self._inside(point + jitter * (np.abs(point).max() or 1) * self.random.standard_normal(len(point)))
             slope = slope_at(self.network.layers, moved, Interval(direction), self.euclidean)
             if slope > self.witnesses[target].lower:
                 self.witnesses[target] = Witness(slope, moved, direction)
-            if slope > 0:
+            self._failures = 0 if self.slopes.any() else self._failures + 1
+            if slope > 0 or not self._is_provable:
                 return
 
     @property
     def realises(self) -> bool:
         first = self.network.layers[0]
         is_dense = 0 in first.weights and not first.weights[0].is_sparse
-        return is_dense and first.size * self.passes.inputs <= _LARGEST_LEAST_SQUARES and not first.is_smooth
+        return is_dense and first.size * self.passes.inputs <= _LARGEST_LEAST_SQUARES and first.activation == RELU
 
     def realise(self, patterns: Array, targets: Array) -> Array:
         """Inputs that give the first layer about these sign patterns, by least squares."""
         first = self.network.layers[0]
         if not self.realises:
             return self._points(targets)
-        lengths = row_norms(dense(first.weights[0].mid)) + 1e-300
+        lengths = np.maximum(row_norms(dense(first.weights[0].mid)), _SHORTEST_ROW)  # a square may underflow
         rows = dense(first.weights[0].mid) / lengths
         signs = np.where(patterns, 1.0, -1.0)
         offsets = np.where(lengths[:, 0] > _SHORTEST_ROW, first.bias.mid / lengths[:, 0], 0)
@@ -170,7 +205,7 @@ class SteepSearch:
                     speeds = np.abs(velocity)
                     move *= np.minimum(speeds / (speeds.mean(axis=1, keepdims=True) + NEAR_ZERO), _LONGEST_MOVE)
                 points = region.project(points + stride * _SLOWING**progress * move)
-        self.offer(best, targets)
+        self.offer(best, targets, deadline)
 
     def _pull(self, hidden: list[Array], sharpness: list[Array], tops: Array) -> tuple[Array, Array]:
         """The gradient of the slope with respect to the input, under soft gates; and the next directions."""
@@ -194,6 +229,7 @@ class SteepSearch:
     def _spreads(self, region: Region, sizes: Array) -> list[Array]:
         """How much each pre-activation varies over the region, per point."""
         typical = float(np.exp(np.log(sizes).mean()))
-        samples = self.passes.forward(random_points(region, _SPREAD_SAMPLES, self.random) * typical)[:-1]
+        count = int(np.clip(_BATCH_ENTRIES // (self._size.neurons + 1), _FEWEST_SPREAD_SAMPLES, _SPREAD_SAMPLES))
+        samples = self.passes.forward(random_points(region, count, self.random) * typical)[:-1]
         spreads = [z.std(axis=0) + _EVEN_SPREAD * z.std(axis=0).mean() + NEAR_ZERO for z in samples]
         return [(spread * sizes / typical).astype(self.passes.real) for spread in spreads]

@@ -2,14 +2,14 @@
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.proof.layers import Affine, Layers, weight_count
-from nnverify.solvers.operators import Operator, operator_of, pull
+from nnverify.proof.rounding import Interval
+from nnverify.solvers.operators import operator_of, pull
 
 _FEWEST_SINGLE_WEIGHTS = 30_000  # below this, single precision saves no time
 _MOST_SINGLE_DIGITS = 12  # by how many powers of ten all layers together may scale a value in single precision
@@ -30,11 +30,14 @@ class QuickLayer:
         self.real = real
         self.bias = layer.bias.mid.astype(real)
         self.operators = {source: operator_of(weight, real) for source, weight in layer.weights.items()}
+        self._numbers = dict[int, Array]()
 
-    @cached_property
-    def squared(self) -> dict[int, Operator]:
-        """The operators of the squared weights, which carry variances."""
-        return {source: operator_of(weight.squares(), self.real) for source, weight in self.layer.weights.items()}
+    def numbers(self, part: Interval) -> Array:
+        """Those that one of its matrices or kernels stores, flat."""
+        if id(part) not in self._numbers:
+            stored = part.compressed.data if part.is_sparse else part.mid
+            self._numbers[id(part)] = np.ascontiguousarray(stored, self.real).ravel()
+        return self._numbers[id(part)]
 
     def linear(self, sources: Sequence[Array]) -> Array:
         terms = [operator.forward(sources[source]) for source, operator in self.operators.items()]
@@ -59,8 +62,12 @@ class Passes:
 
     def with_output(self, layer: Affine, depth: int = -1) -> "Passes":
         """The first `depth` hidden layers, shared, under another last layer. By default all of them."""
+        return self.continued(depth, [], layer)
+
+    def continued(self, depth: int, hidden: Layers, last: Affine) -> "Passes":
+        """The same with more hidden layers between them."""
         other = copy.copy(self)
-        other.layers = [*self.layers[:depth], QuickLayer(layer, self.real)]
+        other.layers = [*self.layers[:depth], *(QuickLayer(layer, self.real) for layer in (*hidden, last))]
         return other
 
     def forward(self, points: Array, gates: Sequence[Array] | None = None) -> list[Array]:

@@ -58,7 +58,7 @@ class LipschitzPenalty:
     ) -> None:
         if not isinstance(module, torch.nn.Module) or rank < 2 or sweeps < 1:
             raise InputError("the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep")
-        network = load(module, input_shape)
+        network = load(module, input_shape)._literally()  # as `gating.py` lowers it
         self._module = module
         self._shape = network.input_shape
         self._sweeps = sweeps

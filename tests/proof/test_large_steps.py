@@ -57,7 +57,7 @@ def loaded(seed, is_folded=False):
 
 def by_intervals(network, box):
     ranges = Ranges(network.layers, box.outer, Passes(network.layers, network.input_size))
-    ranges.by_lines_from(0, Deadline(0))
+    ranges.by_intervals()
     return ranges
 
 
@@ -94,7 +94,9 @@ def test_unfolded_weights_enclose_the_exact_ones(seed):
 def test_patches_give_the_usual_ranges(seed):
     network, box = loaded(seed), box_of(seed)
     ranges, usual = by_intervals(network, box), NeuronBounds.of(network.layers, box.outer)
-    ranges.by_patches(Deadline())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("nnverify.search.ranges._FEW_NEURONS", 0)
+        ranges.by_lines_from(0, Deadline())
     values = network.pre_activations(random_points(box, 200, np.random.default_rng(0)))
     for k, (mask, z) in enumerate(zip(usual.phases().unstable, values)):
         assert np.all((ranges.bounds.lower[k] <= z) & (z <= ranges.bounds.upper[k]))

@@ -16,6 +16,7 @@ from nnverify.resources import Deadline
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes
+from nnverify.solvers.reduced import ReducedNetwork
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, spoiled
 
 
@@ -70,7 +71,9 @@ def test_shor_multipliers_and_slopes(sizes, seed):
     for bad in [packed, *spoiled(packed, random)]:
         assert relu_bound(bounds, layers[-1], bad) >= exact - 1e-7
 
-    slopes = tune(Passes(layers, 4), bounds, usual_slopes(bounds, np.ones((1, 1))), 30, Deadline()).slopes
+    slopes = tune(
+        ReducedNetwork(Passes(layers, 4), bounds, True), bounds, usual_slopes(bounds, np.ones((1, 1))), 30, Deadline()
+    ).slopes
     assert (
         exact - 1e-7
         <= both_ways(lambda: slope_bounds(bounds, layers[-1], slopes)[0])

@@ -20,7 +20,8 @@ from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_bound
 from nnverify.resources import Deadline
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.range_cuts import CutSweeps
+from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation
 from tests.oracles import exact_graph_maximum, network_of, random_weights, spoiled
 
 PADDINGS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
@@ -52,14 +53,14 @@ def region_of(network, seed, radius=0.5):
 
 
 def swept(network, bounds, cuts=True, count=400):
-    sweeps = CutSweeps(Passes(network.layers, network.input_size), bounds, network.layers[-1], cuts)
+    sweeps = CutRelaxation(Passes(network.layers, network.input_size), bounds, network.layers[-1], cuts).sweeps(0)
     sweeps.run(count, Deadline())
     return sweeps
 
 
 def proved(network, bounds, sweeps):
     with np.errstate(all="ignore"):
-        return min(cut_bound(bounds, network.layers[-1], sweeps.dual(0).multipliers(padding)) for padding in PADDINGS)
+        return min(cut_bound(bounds, network.layers[-1], Dual(sweeps).multipliers(padding)) for padding in PADDINGS)
 
 
 def sampled_maximum(network, region):
@@ -103,7 +104,7 @@ def test_the_sweeps_agree_with_the_general_solver(kind, euclidean, cuts):
     bounds = NeuronBounds.of(network.layers, region.outer)
     value, sweeps = general_value(network, bounds, cuts), swept(network, bounds, cuts)
     tolerance = 0.04 * (value - network(region.middle)[0, 0])
-    assert sweeps.estimates[0] == pytest.approx(value, abs=tolerance)
+    assert sweeps.estimate == pytest.approx(value, abs=tolerance)
     assert value - 1e-6 <= proved(network, bounds, sweeps) <= value + tolerance
 
 
@@ -142,11 +143,11 @@ def test_a_diverged_or_stopped_solver_costs_only_tightness(kind):
     region = region_of(network, 2)
     bounds, exact = NeuronBounds.of(network.layers, region.outer), exact_graph_maximum(network, region)
     assert proved(network, bounds, swept(network, bounds, count=1)) >= exact
-    good, random = swept(network, bounds).dual(0).multipliers(0.03), np.random.default_rng(0)
+    good, random = Dual(swept(network, bounds)).multipliers(0.03), np.random.default_rng(0)
     rounded = cut_bound(bounds, network.layers[-1], good)
     with exact_arithmetic():
         assert exact <= cut_bound(bounds, network.layers[-1], good) == pytest.approx(rounded, rel=1e-5)
-    for name, values in vars(good).items():
+    for name, values in ((name, values) for name, values in vars(good).items() if name != "neurons"):
         for bad in [*spoiled(values, random), np.full(len(values), -1e308), np.full(len(values), 1e308)]:
             assert cut_bound(bounds, network.layers[-1], CutMultipliers(**vars(good) | {name: bad})) >= exact
 

@@ -30,7 +30,7 @@ from nnverify.certificates.claims.lipschitz import (
     target_rows,
 )
 from nnverify.certificates.evidence.steepness import AbsoluteEvidence, ProductEvidence, Steepness
-from nnverify.errors import InputError, worded
+from nnverify.errors import InputError, TooLargeError, worded
 from nnverify.network.graph import Network
 from nnverify.network.regions import Region, norm_name
 from nnverify.resources import Deadline, Progress, one_pool, one_thread
@@ -42,6 +42,10 @@ from nnverify.solvers.passes import Passes
 
 OWN_METHODS = ("auto", "product")
 STOPPED = "the time limit ended the work: these are the best bounds proved so far"
+_UNPROVED_SLOPE = (
+    "the steepest slope found is only an estimate: the rounding in so deep a network is too large for it to be proved"
+)
+_MOST_TARGETS = 20_000  # each has a bound, a witness and a line of its own, which no time limit can shorten
 _RANGES_TIME = 0.5  # of the time left
 Step = Callable[[Attempt, Deadline], None]
 
@@ -98,6 +102,7 @@ class LipschitzRun:
         self.final = final if wanted else None
         outputs = len(self.final.outputs) if self.final else network.output_size
         self.asked = self.groups = chosen_groups(network.name, outputs, request.output, request.margin, request.joint)
+        _require_few(self.asked)
         if self.final:
             self.groups = score_groups(self.final, network.output_size, self.asked, request.euclidean)
         self.ranges: Ranges | None = None
@@ -136,8 +141,10 @@ class LipschitzRun:
     def work(self) -> None:
         request = self.request
         with self._threads():
-            for attempt in self.attempts if self._starts_quickly else ():
-                steps.norm_product(attempt, self.deadline)
+            for attempt in self.attempts:
+                if self._starts_quickly:
+                    steps.norm_product(attempt, self.deadline)
+                attempt.search.offer_start(self.deadline)
             if request.region is not None and request.method != "product":
                 self._find_ranges(request.region)
             for done, attempt in enumerate(self.attempts):
@@ -175,6 +182,8 @@ class LipschitzRun:
         bounds = [bound for snapshot in snapshots for bound in snapshot.bounds]
         real_groups = tuple[TargetGroup, ...]()
         notices = [*network.notices, *self.fallbacks]
+        if any(bound.slope_estimate is not None for bound in bounds) and not self.final:
+            notices.append(_UNPROVED_SLOPE)
         if self.final:
             bounds, real_groups = self._after_final(groups, bounds, ranges)
         elif network.final:
@@ -223,6 +232,13 @@ class LipschitzRun:
 
 def _bound_count(groups: list[Targets]) -> int:
     return sum(1 if group.joint else len(group.targets) for group in groups)
+
+
+def _require_few(groups: list[Targets]) -> None:
+    if (count := _bound_count(groups)) > _MOST_TARGETS:
+        raise TooLargeError(
+            f"{count:,} targets are past the limit of {_MOST_TARGETS:,}; choose some outputs or margins"
+        )
 
 
 def _require_region(region: Any, network: Network) -> None:

@@ -11,7 +11,7 @@ from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.sparse_gates import GateMatrix
 from nnverify.resources import fits_in_memory
 
-_FIRST_COUNT_ERROR = 1.5
+_FIRST_COUNT_ERROR, _FIRST_COUNT_MARGIN = 1.5, 3  # by how much it may be too high, and too low
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,15 @@ class GateProof:
 
     @classmethod
     def _sparse(cls, steepness: Steepness, operations: float, down_to_zero: bool) -> "GateProof":
-        """The matrix is built only if a first count allows it."""
+        """The matrix is built only if a first count leaves it in doubt whether the proof fits."""
         sectors = steepness.sectors.down_to_zero() if down_to_zero else steepness.sectors
         terms, entries = _substitution_counts(steepness.layers, sectors, steepness.inputs)
         neurons = sum(map(np.count_nonzero, sectors.widths))
         order, width = costs.usual_elimination(entries, int(neurons))
         work = costs.sparse_gate_proof(terms, entries, order, width)
-        if work < _FIRST_COUNT_ERROR * operations and fits_in_memory(costs.sparse_gate_bytes(entries, 0)):
+        is_plainly_best = _FIRST_COUNT_MARGIN * work < min(operations, cls.dense(steepness).work) < np.inf
+        is_in_reach = work < _FIRST_COUNT_ERROR * operations
+        if is_in_reach and not is_plainly_best and fits_in_memory(costs.sparse_gate_bytes(entries, 0)):
             with np.errstate(all="ignore"):
                 ones = [np.ones(len(low)) for low in sectors.low]
                 matrix = GateMatrix(steepness.layers, sectors, steepness.inputs).elimination(None, ones)[0]

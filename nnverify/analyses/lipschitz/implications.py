@@ -15,12 +15,12 @@ from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.evidence.rows import CutEvidence
 from nnverify.certificates.evidence.steep_nodes import Implication
 from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.resources import Deadline
+from nnverify.search.ranges import RowBounds
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.gates import Stakes
-from nnverify.solvers.sweeps.range_cuts import CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, settle_signs
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation
+from nnverify.solvers.sweeps.settling import ROUNDS
 
 _MOST_ROWS = 100
 _LEAST_GAIN = 1e-3  # of the layer's sum
@@ -59,11 +59,11 @@ class Implications:
         signs, distance = rare_signs(steepness.bounds, layer)
         unstable = np.flatnonzero(steepness.phases.unstable[layer])
         beyond = np.zeros(len(signs))
-        sweeps = CutSweeps(
-            passes, steepness.bounds.first(layer), steepness.layers[layer].signed(unstable, signs[unstable])
-        )
-        sweeps.run(_ROUNDS[0].sweeps, deadline)
-        beyond[unstable] = np.nan_to_num(np.maximum(sweeps.estimates, 0), posinf=0)
+        rows = steepness.layers[layer].signed(unstable, signs[unstable])
+        relaxation = CutRelaxation(passes, steepness.bounds.first(layer), rows)
+        for row, neuron in enumerate(unstable):
+            (sweeps := relaxation.sweeps(row)).run(_ROUNDS[0].sweeps, deadline)
+            beyond[neuron] = np.nan_to_num(max(sweeps.estimate, 0), posinf=0)
         travel = distance + beyond + NEAR_ZERO
         first = steepness.number(layer, 0)
         return cls(passes, layer, slice(first, first + len(signs)), signs, travel, distance / travel)
@@ -93,11 +93,10 @@ class Implications:
         rows = tried.rows(node)
         earlier = node.bounds.first(self.layer)
 
-        def prove(item: int, multipliers: CutMultipliers) -> float:
-            return CutEvidence(multipliers).bound(earlier, rows[np.array([item])])
-
-        found = settle_signs(CutSweeps(self.passes, earlier, rows), prove, deadline, _ROUNDS)
-        proved = {one.item: CutEvidence(one.multipliers) for one in found if one.multipliers and one.bound < 0}
+        found = RowBounds(self.passes, earlier, rows).signs(deadline, _ROUNDS)
+        proved = {
+            row: CutEvidence(one.multipliers) for row, one in enumerate(found) if one.multipliers and one.bound < 0
+        }
         if not (kept := list(proved)):
             return None
         return replace(

@@ -26,7 +26,7 @@ def presolve(ranges: Ranges, operations: float, deadline: Deadline) -> list[str]
     size = costs.Size.of(layers[:-1], len(domain.lower))
     if size.is_convolutional and costs.patches_first(size):
         limit = deadline if deadline.is_set else Deadline(costs.LARGE_RANGES_SECONDS)
-        ranges.by_patches(limit)
+        ranges.by_lines_from(0, limit)
         return [_ROUGH_RANGES] if limit.passed else []
     left_out = 0.0
     for layer in range(len(layers) - 1):
@@ -102,7 +102,7 @@ def _search_near_misses(
     misses = []
     for neuron, sign, found in ends:
         row = ranges.bounds.layers[layer].signed(np.array([neuron]), np.array([sign]))
-        attained = _highest_near(found.sweeps.mean_inputs(), earlier, row)
+        attained = _highest_near(found.sweeps.mean_inputs()[None], earlier, row)
         if not found.bound < 0 and attained < min(0.0, found.estimate):
             misses.append((found.estimate / (found.estimate - attained), int(neuron), float(sign), row, found))
     failures = 0
@@ -115,8 +115,8 @@ def _search_near_misses(
 
         search = SweepBranching(earlier, row, np.ones(1), turns, deadline)
         if search.run(found.sweeps, _MOST_NODES) and (tree := search.tree.evidence()):
-            ranges.steps.append(step := SearchStep(layer, neuron, sign, tree))
-            step.record(ranges.bounds)
+            (step := SearchStep(layer, neuron, sign, tree)).record(ranges.bounds)
+            ranges.add(step, layer)
         else:
             failures += 1
         nodes -= search.tree.size

@@ -19,7 +19,8 @@ class LipschitzBound:
     """`lower` <= the Lipschitz constant of `target` <= `upper`, both proved. `lower` is the slope at `witness`.
 
     `estimate` is set by Christoffel strengthening only, and is not a bound. If the target is a score that goes into a
-    final operator, and no real output of the model, `before` names that operator.
+    final operator, and no real output of the model, `before` names that operator. If no slope could be proved,
+    `slope_estimate` is the one at `witness` in floating point.
     """
 
     target: str
@@ -30,6 +31,7 @@ class LipschitzBound:
     seconds: float
     estimate: float | None = None
     before: str | None = None
+    slope_estimate: float | None = None
 
     def _cells(self) -> list[str]:
         """Under `COLUMNS`."""
@@ -44,7 +46,8 @@ class LipschitzBound:
         ]
 
     def __str__(self) -> str:
-        return f"{self.target}: {rounded_down(self.lower)} to {rounded_up(self.upper)}, by {self.method}"
+        slope = "" if self.slope_estimate is None else f"; the steepest slope found is about {self.slope_estimate:.4g}"
+        return f"{self.target}: {rounded_down(self.lower)} to {rounded_up(self.upper)}, by {self.method}{slope}"
 
     def __repr__(self) -> str:
         return f"LipschitzBound({self})"

@@ -23,6 +23,7 @@ class Snapshot:
         """`overhead` is added to the seconds of each bound."""
         bests = list(attempt.best)
         witnesses = list(attempt.search.witnesses)
+        estimates = attempt.search.estimates.tolist()
         seconds = attempt.seconds.tolist()
         pieces = _pieces(bests)
         places = list(range(len(bests)))
@@ -30,7 +31,8 @@ class Snapshot:
             places = [int(np.argmax([best.upper for best in bests]))]
             seconds = [sum(seconds)]
             names = ["joint"]
-            witnesses = [max(witnesses, key=lambda witness: witness.lower)]
+            steepest = max(range(len(witnesses)), key=lambda k: (witnesses[k].lower, estimates[k]))
+            witnesses, estimates = [witnesses[steepest]], [estimates[steepest]]
         else:
             names = list(map(target_name, group.targets))
             witnesses = [replace(one, direction=None) for one in witnesses]
@@ -43,8 +45,9 @@ class Snapshot:
                 method=bests[k].method,
                 seconds=overhead + own_seconds,
                 estimate=attempt.estimates.get(k),
+                slope_estimate=slope if slope and not witness.lower and attempt.search.rounds_too_much else None,
             )
-            for name, k, witness, own_seconds in zip(names, places, witnesses, seconds)
+            for name, k, witness, slope, own_seconds in zip(names, places, witnesses, estimates, seconds)
         ]
         return cls(bounds, stated_group(group, [bound.upper for bound in bounds], witnesses), pieces)
 

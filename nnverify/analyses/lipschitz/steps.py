@@ -26,6 +26,8 @@ from nnverify.search.threads import threads
 
 _CLIMBS_PER_TARGET = (1, 32)
 _CLIMB_STEPS = (20, 300)
+_FEWEST_STEPS_EACH, _FEWEST_STEPS = 1, 6
+_MOST_EXACT_FILTERS = 128
 _SAMPLED_POINTS = 16
 _SAMPLED_STEPS = 100
 _SUBLEVEL = Sublevel(4, rule="adaptive")
@@ -33,7 +35,7 @@ _SUBLEVEL_ROUNDS = 2
 _FEWEST_NODES = 3  # a target: the root and one cut
 _NODES_IN_TIME = 8  # that must fit into the time left
 # Shares of the time left.
-_SEARCH_TIME = 0.4
+_SEARCH_TIME, _NORMS_TIME = 0.4, 0.5
 _TIED_TIME, _TIED_SOLVER_TIME = 0.6, 0.7
 _NAMED_SOLVER_TIME = 0.9
 _FOLLOW_UP_TIME = 0.2
@@ -41,10 +43,18 @@ _CHEAPER = "use the method auto or product"
 
 
 def norm_product(attempt: Attempt, deadline: Deadline) -> None:
-    if not deadline.passed:
-        with attempt.timed(attempt.targets, "norm product"):
-            for target, bound in enumerate(attempt.steepness.proved(ProductEvidence()).tolist()):
-                attempt.take(target, Best(bound, "product", ProductEvidence()))
+    """For a large network. The norms of its widest convolutions are rough, unless there is time for better ones."""
+    exact = costs.kernel_norms(attempt.steepness.layers)
+    tries = [ProductEvidence()] if exact < costs.QUICK_NORMS else [ProductEvidence(_MOST_EXACT_FILTERS)]
+    if exact >= costs.QUICK_NORMS and exact < costs.budget(deadline.share(_NORMS_TIME), 0):
+        tries.append(ProductEvidence())
+    elif exact >= costs.QUICK_NORMS:
+        attempt.postpone("the exact norm of the widest convolutions", exact)
+    for evidence in tries:
+        if not deadline.passed:
+            with attempt.timed(attempt.targets, "norm product"):
+                for target, bound in enumerate(attempt.steepness.proved(evidence).tolist()):
+                    attempt.take(target, Best(bound, "product", evidence))
 
 
 def absolute_product(attempt: Attempt, deadline: Deadline) -> None:
@@ -57,9 +67,11 @@ def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
     search, targets = attempt.search, attempt.open
     if not (attempt.searches and targets and attempt.steepness.phases.count):
         return
-    point_steps = costs.steep_search_steps(attempt.size, free_patterns.sweep_work(attempt.steepness)) / len(targets)
-    if point_steps < _CLIMB_STEPS[0] and not search.slopes.any():
-        return  # so deep a network rounds too much for any slope to be proved
+    all_steps = costs.steep_search_steps(attempt.size, free_patterns.sweep_work(attempt.steepness))
+    if all_steps / len(targets) < _FEWEST_STEPS_EACH:
+        _climb_briefly(attempt, int(all_steps), deadline)
+        return
+    point_steps = all_steps / len(targets)
     with attempt.timed(targets, "searching for steep inputs"):
         count = int(np.clip(point_steps / _CLIMB_STEPS[1], *_CLIMBS_PER_TARGET))
         steps = int(np.clip(point_steps / count, *_CLIMB_STEPS))
@@ -70,6 +82,16 @@ def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
             kept = np.linspace(0, len(owners) - 1, min(len(owners), max(1, count * len(targets) // 3))).astype(int)
             search.ascend(owners[kept], points[kept], steps, deadline)
         search.polish(np.repeat(targets, max(1, count // 3)), steps // 3, deadline)
+
+
+def _climb_briefly(attempt: Attempt, steps: int, deadline: Deadline) -> None:
+    """On a large network or for very many targets: one climb for each of the few with the largest bounds."""
+    count = max(1, steps // _CLIMB_STEPS[0])
+    targets = sorted(attempt.open, key=lambda target: -attempt.best[target].upper)[:count]
+    if not deadline.passed:
+        with attempt.timed(targets, "searching for steep inputs"):
+            steps = int(np.clip(steps, _FEWEST_STEPS, _CLIMB_STEPS[0]))
+            attempt.search.ascend(np.array(targets), None, steps, deadline.share(_SEARCH_TIME))
 
 
 def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:

@@ -11,7 +11,7 @@ from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.certificates.evidence.steepness import ScaledEvidence, TiedEvidence
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.resources import Deadline, fits_in_memory, gigabytes, one_thread
-from nnverify.search.tiles import channel_counts
+from nnverify.search.channels import channel_counts
 from nnverify.solvers.sweeps.gate_duals import channel_scales
 from nnverify.solvers.sweeps.gates import GateSweeps
 from nnverify.solvers.sweeps.tied import TiedSweeps
@@ -52,7 +52,9 @@ def note_too_large(attempt: Attempt, proof: GateProof) -> None:
 def scaled_norms(attempt: Attempt, deadline: Deadline) -> None:
     """The best scales are the multipliers for neurons that may also turn their tangents round."""
     steepness = attempt.steepness
-    if deadline.passed:
+    if deadline.passed or costs.kernel_norms(steepness.layers) > costs.budget(
+        deadline.share(_SCALING_TIME), costs.QUICK_NORMS
+    ):
         return
     with attempt.timed(attempt.targets, "scaled norms"), np.errstate(all="ignore"):
         gains = steepness.sectors.gains

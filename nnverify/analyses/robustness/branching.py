@@ -7,8 +7,9 @@ import numpy as np
 from nnverify import costs
 from nnverify.analyses.robustness import exactness
 from nnverify.analyses.robustness.attacking import visit
-from nnverify.analyses.robustness.bounding import prove_group, require_ranges
+from nnverify.analyses.robustness.bounding import require_ranges
 from nnverify.analyses.robustness.query import Group, Query
+from nnverify.analyses.robustness.relaxing import settle_group
 from nnverify.arrays import Array
 from nnverify.proof.trees import mixed
 from nnverify.resources import Deadline
@@ -16,8 +17,7 @@ from nnverify.search.branching.linear_nodes import LinearBranching
 from nnverify.search.branching.programme_nodes import ProgrammeBranching
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.solvers.linear.slopes import usual_slopes
-from nnverify.solvers.sweeps.range_cuts import CutSweeps
-from nnverify.solvers.sweeps.settling import settle_signs
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 
 _PROGRAMME_TRIAL = 0.9
 _NEWTON_CHANCE = 0.1  # that the best point of a visit gets Newton steps, if its group has several rows
@@ -79,10 +79,8 @@ def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, most_nodes: 
 def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
     """The group's sweeps on the present ranges. They may refute it on the way."""
     if group.sweeps is None:
-        sweeps = CutSweeps(query.passes, query.bounds, mixed(query.rows_of(group), group.mixture[None]))
-        (found,) = settle_signs(sweeps, partial(prove_group, query, [group]), deadline)
-        group.relaxed = found.estimate
-        group.sweeps = None if found.bound < 0 else found.sweeps
+        relaxation = CutRelaxation(query.passes, query.bounds, mixed(query.rows_of(group), group.mixture[None]))
+        settle_group(query, group, relaxation.sweeps(0), deadline)
     return group.sweeps
 
 

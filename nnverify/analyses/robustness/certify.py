@@ -5,18 +5,20 @@ The plan: the labels themselves, the global margins where they pay, and then `ce
 
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method
+from nnverify.analyses.robustness.audit import audited
 from nnverify.analyses.robustness.certification import Certification
 from nnverify.analyses.robustness.certify_plan import Certifier, Task
 from nnverify.analyses.robustness.largest_radius import RadiusSearch
 from nnverify.analyses.robustness.margins import bounded_margins, margins_pay
 from nnverify.arrays import Array
+from nnverify.certificates.check import holds
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import Label, class_count, margin_constants, rivals_at
 from nnverify.certificates.claims.tolerances import Near, near_goals
@@ -26,7 +28,7 @@ from nnverify.network.regions import checked_radius
 from nnverify.proof.layers import require_relus
 from nnverify.proof.points import output_ranges
 from nnverify.readers.data.labelled import Labelled, predicted
-from nnverify.resources import Deadline, Progress, interrupted
+from nnverify.resources import Deadline, Progress, interrupted, one_thread
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED, Record, RunSettings, Verdict
 from nnverify.runs.workers import Workers, core_count
@@ -84,7 +86,7 @@ def certify_inputs(
     rows = data.data.indices.tolist()
     results = _Results(len(data), journal, progress)
     notices = [*network.notices, *data.notices]
-    if journal is not None:
+    if journal is not None and not journal.needs_audit:
         results.add([journal.records[row] for row in rows if row in journal.records])
     goals = _goals(labelled)
     rivals = _open_inputs(labelled, goals, settings, results)
@@ -110,7 +112,10 @@ def certify_inputs(
     def task(k: int) -> Task:
         return Task(rows[k], data[k], goals[k], rivals[k], earlier.get(rows[k]))
 
-    by_constants = (certifier.by_constants(task(k)) for k in rivals if settings.eps and rows[k] not in earlier)
+    if journal is not None and journal.needs_audit:
+        _audit(journal, certifier, map(task, rivals), results)
+    new = (k for k in rivals if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
+    by_constants = (certifier.by_constants(task(k)) for k in new)
     results.add([one for one in by_constants if method == "lipschitz" or one.verdicts[-1].verdict != UNDECIDED])
     waiting = [k for k in rivals if rows[k] not in results.records]
     size = costs.Size.of(network.layers[:-1], network.input_size)
@@ -133,7 +138,21 @@ def certify_inputs(
         _settings=settings,
         _margins=margins,
         _records=records,
+        _is_literal=journal is not None and journal.is_literal,
     )
+
+
+def _audit(journal: Journal[Record], certifier: Certifier, tasks: Iterable[Task], results: _Results) -> None:
+    """Take over the stored records that are confirmed."""
+    for task in tasks:
+        stored = journal.earlier if task.earlier else journal.records
+        if task.index in stored:
+            with one_thread():
+                record = audited(stored[task.index], certifier, task, journal.is_doubtful)
+            if record is None:
+                journal.forget(task.index)
+            elif not task.earlier:
+                results.add([record])
 
 
 def _goals(labelled: Labelled) -> Sequence[Label | Near]:
@@ -159,6 +178,9 @@ def _open_inputs(
             near = (k for k in places.tolist() if not goals[k].is_missed_at(network, data[k]))
             rivals.update((k, output_ranges(goals[k].layers(network), data[k])[1]) for k in near)
         wrong = [int(data.data.indices[k]) for k in places.tolist() if k not in rivals]
+        if (journal := results.journal) is not None:
+            for row in (row for row in wrong if row in journal.records and not journal.records[row].has(MISCLASSIFIED)):
+                journal.forget(row)  # an earlier format has stored it for another function
         results.add([Record(row, [Verdict(MISCLASSIFIED) for _ in settings.eps or range(2)]) for row in wrong])
     return rivals
 
@@ -171,9 +193,10 @@ def _margins(
     euclidean = settings.norm == "2"
     if settings.tolerance is not None or not (settings.eps or settings.method == "lipschitz"):
         return None, []
-    if journal is not None and (stored := journal.margins()) is not None:
+    stored = journal.margins() if journal else None
+    if stored and journal and (not journal.needs_audit or holds(lambda: stored.check(network))):
         return stored, []
-    if any(record.has(CERTIFIED) for record in results.records.values()) and journal and journal.format == 1:
+    if journal and journal.format == 1 and any(record.has(CERTIFIED) for record in journal.records.values()):
         return bounded_margins(network, euclidean, Deadline(), results.progress)  # format 1 did not keep them
     deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(rivals)))
     if settings.method != "lipschitz":

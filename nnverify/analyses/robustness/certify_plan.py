@@ -11,7 +11,7 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method
-from nnverify.analyses.robustness import bounding, branching
+from nnverify.analyses.robustness import bounding, branching, relaxing
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
@@ -34,15 +34,35 @@ STRONG_ATTACK = Attack(restarts=20, steps=100, groups=3)
 _ATTACK_TIME = 0.1  # of the time left, for the strong attack
 _SLOPES_TIME = 0.5  # and for tightening by slopes
 _QUICK_SLOPES, _THOROUGH_SLOPES = 12, 30  # steps
+_DENSE_GAIN = 4  # linear ranges for the dense layers alone seldom shrink a gap by more than this factor
+_DENSE_TRIAL = costs.seconds(0.05)  # past this, they cost more than those of the convolutions would add
+_ATTACK_WORK = costs.seconds(8)  # the most for one attack; only a very large network comes near it
+STOPPED = "the time limit left some inputs undecided; a longer --timeout may decide them"
+_TOO_LARGE = (
+    "some inputs stay undecided because the network is too large: linear bounds on its neurons would take too long, so "
+    "only intervals and attacks were tried"
+)
+_UNPROVED_ATTACK = (
+    "an attack changed the prediction at some undecided inputs, but the rounding in so deep a network is too large "
+    "for that to be proved"
+)
 _SEED_STRIDE = 1_000_003  # a prime, so that each seed and row has a stream of its own
 
 
 class Order(Enum):
     """In which a step takes the open radii."""
 
+    ALL = "every one, from the least"
     RISING = "from the least, while the step certifies"
     FALLING = "from the largest, since one proof serves all smaller ones"
     WHILE_FALSIFIED = "from the largest, while the step falsifies"
+
+    def places(self, count: int) -> range:
+        return range(count) if self in (Order.ALL, Order.RISING) else range(count)[::-1]
+
+    def stops_after(self, verdict: str) -> bool:
+        needed = {Order.RISING: CERTIFIED, Order.WHILE_FALSIFIED: FALSIFIED}
+        return verdict != needed.get(self, verdict)
 
 
 @dataclass(frozen=True)
@@ -51,44 +71,69 @@ class Step:
 
     name: str
     run: Callable[[Query, Deadline], str | None]
-    order: Order
+    order: Order = Order.RISING
+    needs_lines: bool = True  # whether it is left out on a network that is too large for linear ranges
+
+    def applies(self, query: Query, deadline: Deadline) -> bool:
+        return not (self.needs_lines and query.bounds.lower) or costs.affords_linear_ranges(query.size, deadline)
 
 
 def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) -> list[Step]:
+    """The cheapest steps come first, and a time limit only adds steps at the end. So more time loses no result."""
     if method == "lipschitz":
         return []
-    linear = Step("linear", bounding.linear, Order.RISING)
-    if method == "linear":
-        return [linear, Step("linear", _thorough_slopes, Order.RISING)]
     if method == Shor() and solver == "auto":
-        return [Step("shor", partial(bounding.semidefinite, cuts=False), Order.FALLING)]
+        return [Step("shor", partial(relaxing.semidefinite, cuts=False), Order.FALLING)]
     if not isinstance(method, str):
         return [Step("", lambda query, deadline: bounding.named(query, method, solver, deadline), Order.FALLING)]
+    first = [Step("linear", bounding.intervals, Order.ALL, needs_lines=False), Step("linear", _dense_layers)]
+    lines = [Step("linear", _all_but_last_pooling), Step("linear", bounding.linear)]
+    if method == "linear":
+        return [*first, *lines, Step("linear", _thorough_slopes)]
     quick_attack = attack_step(QUICK_ATTACK)
     steps = [
-        *([quick_attack, linear] if costs.attacks_first(size) else [linear, quick_attack]),
-        Step("linear", _quick_slopes, Order.FALLING),
-        Step("range cuts", bounding.semidefinite, Order.FALLING),
+        *first,
+        *([quick_attack, *lines] if costs.attacks_first(size) else [*lines, quick_attack]),
+        Step("linear", _quick_slopes),
+        Step("range cuts", relaxing.semidefinite),
         attack_step(THOROUGH_ATTACK),
+        Step("tighter ranges", _default_tightening),
+        Step("branch and bound", branching.branch_on_near_misses),
     ]
     if not branches:
-        return [
-            *steps,
-            Step("tighter ranges", _default_tightening, Order.RISING),
-            Step("branch and bound", branching.branch_on_near_misses, Order.RISING),
-        ]
+        return steps
     return [
         *steps,
         attack_step(STRONG_ATTACK, _ATTACK_TIME),
-        Step("tighter ranges", _timed_tightening, Order.RISING),
-        Step("branch and bound", _branch, Order.RISING),
+        Step("tighter ranges", _timed_tightening),
+        Step("branch and bound", _branch),
     ]
 
 
+def _dense_layers(query: Query, deadline: Deadline) -> None:
+    """In a small image network, they have most of the gap that intervals leave, and few neurons."""
+    size = query.size
+    rows = sum(count for count, layer in zip(size.unstable, query.layers) if _is_dense(layer))
+    is_near = all(group.bound - group.attained < -_DENSE_GAIN * group.attained for group in query.open)
+    if size.is_convolutional and is_near and rows * costs.round_trip(size) < _DENSE_TRIAL:
+        bounding.partly_linear(_is_dense, query, deadline)
+
+
+def _is_dense(layer: Affine) -> bool:
+    return not all(weight.is_sparse for weight in layer.weights.values())
+
+
+def _all_but_last_pooling(query: Query, deadline: Deadline) -> None:
+    """The ranges of its players give a pooling fair ones for nothing, unless a convolution follows."""
+    if players := [layer.selection.source for layer in query.layers if layer.selection]:
+        bounding.partly_linear(lambda own: not own.selection or own.selection.source < max(players), query, deadline)
+
+
 def attack_step(settings: Attack, time_share: float = 1.0) -> Step:
-    return Step(
-        "attack", lambda query, deadline: attack(query, settings, deadline.share(time_share)), Order.WHILE_FALSIFIED
-    )
+    def run(query: Query, deadline: Deadline) -> None:
+        attack(query, settings.within(costs.attack_points(query.size, _ATTACK_WORK)), deadline.share(time_share))
+
+    return Step("attack", run, Order.WHILE_FALSIFIED, needs_lines=False)
 
 
 def _quick_slopes(query: Query, deadline: Deadline) -> None:
@@ -130,6 +175,11 @@ class Task:
     goal: Label | Near
     rivals: Array  # upper bounds on the goal's rows at the point, such as each rival's lead
     earlier: Record | None = None  # what a shorter timeout has found
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether rounding is small enough to prove that the point itself meets its goal."""
+        return bool(np.all(self.rivals < 0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,17 +225,18 @@ class Certifier:
         queries = dict[int, Query]()
         with one_thread():
             for step in steps:
-                places = range(len(radii))
-                for k in places if step.order is Order.RISING else reversed(places):
+                for k in step.order.places(len(radii)):
                     if record.verdicts[k].verdict != UNDECIDED or deadline.passed:
                         continue
                     if k not in queries:
                         queries[k] = self.query(task, radii[k])
-                    verdict = self._apply(step, queries[k], record, k, deadline)
-                    if (step.order, verdict) not in _GOES_ON and step.order is not Order.FALLING:
+                    if not step.applies(queries[k], deadline):
+                        queries[k].notices.add(_TOO_LARGE)
+                    elif step.order.stops_after(self._apply(step, task, queries[k], record, k, deadline)):
                         break
         undecided = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)
-        record.notices = tuple(sorted({notice for query in undecided for notice in query.notices}))
+        stopped = [STOPPED] if deadline.passed and record.has(UNDECIDED) else []
+        record.notices = (*sorted({notice for query in undecided for notice in query.notices}), *stopped)
         return record
 
     @cached_property
@@ -211,9 +262,16 @@ class Certifier:
         groups = list(np.arange(len(task.rivals))[:, None])
         judge = partial(self._judge, region, task, radius)
         query = Query(*self._layers(task), region, groups, judge, self.seed * _SEED_STRIDE + task.index)
-        for group, limit, lead in zip(query.groups, self.limits(task, radius).tolist(), task.rivals.tolist()):
+        leads = task.rivals if task.is_sharp else np.minimum(task.rivals, self._leads(task, query))
+        for group, limit, lead in zip(query.groups, self.limits(task, radius).tolist(), leads.tolist()):
             group.bound, group.attained = limit, lead
         return query
+
+    def _leads(self, task: Task, query: Query) -> Array:
+        """At the point, in floating point."""
+        is_in_steps = self.features and self.features.is_in_steps(self.euclidean)
+        with np.errstate(all="ignore"):
+            return query.passes.forward((0 * task.point if is_in_steps else task.point)[None])[-1][0]
 
     def _judge(self, region: Region, task: Task, radius: float, point: Array) -> Array | None:
         if (features := self.features) is None:
@@ -226,13 +284,15 @@ class Certifier:
             witness = witness if features.distance(task.point, witness, self.euclidean) <= radius else None
         return witness if witness is not None and task.goal.is_missed_at(self.network, witness) else None
 
-    def _apply(self, step: Step, query: Query, record: Record, k: int, deadline: Deadline) -> str:
+    def _apply(self, step: Step, task: Task, query: Query, record: Record, k: int, deadline: Deadline) -> str:
         """Run a step at radius k. A proof carries over to smaller radii, and a witness to larger ones."""
         began = time.monotonic()
         name = step.run(query, deadline) or step.name
         record.verdicts[k].seconds += time.monotonic() - began
         for entry in record.verdicts[: k + 1]:
             entry.raise_margin(-max(group.bound for group in query.groups))
+        if query.witness is None and any(group.attained > 0 for group in query.groups) and not task.is_sharp:
+            query.notices.add(_UNPROVED_ATTACK)
         if query.witness is not None:
             narrow = query.witness.astype(self.network.input_type)
             record.witness = narrow if np.array_equal(narrow, query.witness) else query.witness
@@ -241,6 +301,3 @@ class Certifier:
             record.proof = PackedRefutation.of(query.refutation())
             record.settle(slice(k + 1), CERTIFIED, name)
         return record.verdicts[k].verdict
-
-
-_GOES_ON = {(Order.RISING, CERTIFIED), (Order.WHILE_FALSIFIED, FALSIFIED)}

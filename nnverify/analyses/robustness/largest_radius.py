@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnverify.analyses.robustness.certify_plan import THOROUGH_ATTACK, Certifier, Step, Task, attack_step
+from nnverify.analyses.robustness.certify_plan import STOPPED, THOROUGH_ATTACK, Certifier, Step, Task, attack_step
 from nnverify.arrays import NEAR_ZERO
 from nnverify.decimals import rounded_down
 from nnverify.resources import Deadline
@@ -52,6 +52,9 @@ class RadiusSearch:
                 and search.try_radius(middle, self.certifier.steps(), deadline.share(_TRY_TIME)) != CERTIFIED
             ):
                 ceiling = middle
+        others = tuple(notice for notice in record.notices if notice != STOPPED)
+        was_stopped = deadline.passed or STOPPED in record.notices
+        record.notices = (*others, STOPPED) if was_stopped and record.is_open else others
         return record
 
     def _linear_guess(self, task: Task) -> float:

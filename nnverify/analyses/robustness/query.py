@@ -12,8 +12,8 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.ranges import GroupProof, Pairing, Reduction, Refutation, RefutationStep
-from nnverify.certificates.evidence.rows import RowEvidence
+from nnverify.certificates.evidence.ranges import Contest, GroupProof, Pairing, Reduction, Refutation, RefutationStep
+from nnverify.certificates.evidence.rows import CutEvidence, RowEvidence
 from nnverify.network.regions import Region
 from nnverify.proof.large.forms import reduce_network
 from nnverify.proof.layers import Affine, Layers
@@ -75,6 +75,8 @@ class Query:
         self.random = np.random.default_rng(seed)
         self.witness: Array | None = None
         self.notices: set[str] = set()
+        self.contests: tuple[Contest, ...] = ()
+        self.lined_after = -1  # how many steps there were when the usual lines last bounded the groups
         self.lost_a_proof = False
 
     @property
@@ -97,9 +99,10 @@ class Query:
 
     @property
     def size(self) -> costs.Size:
-        if self.bounds.lower:
-            return costs.Size.of_ranges(self.bounds)
-        return costs.Size.of(self.layers[:-1], self.region.size)
+        """With the neurons that matter on the present ranges."""
+        if not self.bounds.lower:
+            return costs.Size.of(self.layers[:-1], self.region.size)
+        return costs.Size.of(self.layers[:-1], self.region.size, self.ranges.open_phases())
 
     def rows_of(self, group: Group) -> Affine:
         return self.layers[-1][group.rows]
@@ -113,6 +116,12 @@ class Query:
             elif bound < 0 and evidence is not None:
                 group.proof = GroupProof(len(self.steps), evidence)
                 group.sweeps = None
+
+    def take_contest(self, groups: Sequence[Group], bound: float, evidence: CutEvidence) -> None:
+        """A negative bound on the largest of their rows."""
+        self.contests += (Contest(len(self.steps), np.concatenate([group.rows for group in groups]), evidence),)
+        for group in groups:
+            group.bound, group.sweeps = float(bound), None
 
     def reduce(self) -> None:
         """Go on with the unstable neurons alone."""
@@ -134,9 +143,11 @@ class Query:
         vars(self).update(vars(other))
 
     def _follow(self, step: Reduction | Pairing) -> None:
-        self.earlier_steps, self.ranges.steps = (*self.steps, step), []
-        self.layers = self.bounds.layers
-        self.passes = self.ranges.passes = Passes(self.layers, self.region.size)
+        self.earlier_steps, bounds = (*self.steps, step), self.bounds
+        self.layers = bounds.layers
+        self.passes = Passes(self.layers, self.region.size)
+        self.ranges = Ranges(self.layers, self.region.outer, self.passes)
+        self.ranges.bounds = bounds
         for group in self.groups:
             group.slopes = group.sweeps = None
             group.linear = group.relaxed = np.inf
@@ -144,5 +155,6 @@ class Query:
     def refutation(self) -> Refutation | None:
         if self.lost_a_proof:
             return None
-        used = max((group.proof.after for group in self.groups if group.proof), default=0)
-        return Refutation(self.steps[:used], tuple(group.proof for group in self.groups))
+        proofs = tuple(group.proof for group in self.groups)
+        used = max([0, *(proof.after for proof in proofs if proof), *(contest.after for contest in self.contests)])
+        return Refutation(self.steps[:used], proofs, self.contests)

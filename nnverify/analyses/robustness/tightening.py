@@ -3,8 +3,9 @@
 import numpy as np
 
 from nnverify import costs
-from nnverify.analyses.robustness.bounding import bound_by_lines, semidefinite
+from nnverify.analyses.robustness.bounding import bound_by_lines
 from nnverify.analyses.robustness.query import Group, Query
+from nnverify.analyses.robustness.relaxing import semidefinite
 from nnverify.arrays import Array
 from nnverify.resources import Deadline
 from nnverify.search.ranges import SLOPE_STEPS
@@ -71,7 +72,7 @@ def _takes_slopes(query: Query, layer: int, earlier: costs.Size) -> bool:
 def _useful_ends(group: Group, layer: int, each: float, operations: float) -> tuple[Array, Array]:
     """Neurons and signs, the largest stakes first."""
     assert group.sweeps is not None
-    stakes = np.maximum(group.sweeps.stakes(0).get(layer, np.zeros((2, 0))), 0)
+    stakes = np.maximum(group.sweeps.stakes(layer), 0)
     order = np.argsort(-stakes, axis=None)
     ranked = stakes.ravel()[order]
     is_useful = ranked > costs.least_useful_stake(each, group.relaxed, operations)

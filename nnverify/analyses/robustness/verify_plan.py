@@ -6,7 +6,7 @@ from functools import partial
 
 from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method
-from nnverify.analyses.robustness import bounding, branching, exactness
+from nnverify.analyses.robustness import bounding, branching, exactness, relaxing
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
@@ -38,10 +38,6 @@ class Step:
     time_share: float = 1.0
 
 
-def _intervals(query: Query, deadline: Deadline) -> None:
-    bounding.linear(query, Deadline(0))
-
-
 def _slopes(steps: int, query: Query, deadline: Deadline) -> None:
     bounding.optimised_slopes(query, steps, deadline)
 
@@ -69,7 +65,7 @@ def _reduction(query: Query, deadline: Deadline) -> None:
 
 def _range_cuts(query: Query, deadline: Deadline) -> None:
     if not costs.cuts_inputs_at_once(query.size, query.region.outer):
-        bounding.semidefinite(query, deadline)
+        relaxing.semidefinite(query, deadline)
 
 
 def _tighter_ranges(query: Query, deadline: Deadline) -> None:
@@ -109,7 +105,7 @@ def _pairs(bounds: list[Step], search: Step, query: Query, deadline: Deadline) -
         query.adopt(paired)
 
 
-FIRST_LOOK = [Step("intervals", _intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
+FIRST_LOOK = [Step("intervals", bounding.intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
 
 
 def plan(method: Method | str, solver: str) -> list[Step]:
@@ -119,7 +115,7 @@ def plan(method: Method | str, solver: str) -> list[Step]:
         Step("attack", _conjunctions, time_share=0.1),
     ]
     if method == Shor() and solver == "auto":
-        return [*attacks, Step("shor", partial(bounding.semidefinite, cuts=False))]
+        return [*attacks, Step("shor", partial(relaxing.semidefinite, cuts=False))]
     if not isinstance(method, str):
         return [*attacks, Step("relaxation", lambda query, deadline: bounding.named(query, method, solver, deadline))]
     lines = [Step("linear", bounding.linear, time_share=0.9), Step("linear", partial(_slopes, _SECOND_SLOPES))]

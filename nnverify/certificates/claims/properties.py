@@ -59,9 +59,6 @@ class PropertyCertificate:
         """The sentences that are proved."""
         others = others or {}
         spec = parse_property(self.claim.property, "the stored property")
-        for name, sha256 in self.claim.networks:
-            if name in others and others[name].sha256 != sha256:
-                raise Rejected(f"its network {name} is the model with SHA-256 {short_hash(sha256)}, not the given one")
         question = Question(spec, bound_network(spec, network, others), self.proof.links_inputs)
         sentence = self._satisfied(question) if self.claim.verdict == "sat" else self._refuted(question)
         models = (

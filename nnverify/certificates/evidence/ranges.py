@@ -1,15 +1,18 @@
 """The steps that prove the ranges of the pre-activations, and the refutations that rest on those ranges."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from nnverify.arrays import Array, ByteTable, Integers, Vector
-from nnverify.certificates.evidence.rows import RowEvidence, RowMultipliers, TreeEvidence
+from nnverify.arrays import Array, Bits, ByteTable, Integers, Vector, unpacked_mask
+from nnverify.certificates.evidence.rows import CutEvidence, RowEvidence, RowMultipliers, TreeEvidence
 from nnverify.decimals import rounded_up
 from nnverify.errors import Rejected
+from nnverify.proof.activations import RELU
+from nnverify.proof.contests import with_contest
 from nnverify.proof.layers import Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.trees import Slopes
@@ -71,10 +74,7 @@ class FormStep:
 
 @dataclass(frozen=True)
 class PatchStep:
-    """The usual backward pass for the upper ends (sign 1) or lower ends (sign -1) of some neurons.
-
-    Those between two neighbouring `breaks` are bounded together.
-    """
+    """`EndsStep` as format 2 holds it: upper ends have the sign 1, and lower ends -1. `breaks` has no effect."""
 
     KIND: ClassVar = "patches"
     layer: int
@@ -86,11 +86,22 @@ class PatchStep:
         require_neurons(self.neurons, self.signs)
 
     def apply(self, bounds: NeuronBounds) -> None:
-        from nnverify.proof.large.patches import PatchBounds
+        bounds.narrow_ends(self.layer, (self.neurons,), self.signs)
 
-        patches = PatchBounds(bounds, self.layer)
-        for neurons, signs in zip(np.split(self.neurons, self.breaks), np.split(self.signs, self.breaks)):
-            patches.narrow(neurons, signs)
+
+@dataclass(frozen=True)
+class EndsStep:
+    """The usual backward pass for the upper ends and the lower ends that these masks of the layer mark."""
+
+    KIND: ClassVar = "ends"
+    layer: int
+    uppers: Bits
+    lowers: Bits
+
+    def apply(self, bounds: NeuronBounds) -> None:
+        size = bounds.layers[self.layer].size
+        is_lower, neurons = np.nonzero([unpacked_mask(self.uppers, size), unpacked_mask(self.lowers, size)])
+        bounds.narrow_ends(self.layer, (neurons,), np.where(is_lower, -1.0, 1.0))
 
 
 @dataclass(frozen=True)
@@ -108,7 +119,8 @@ class SlopeStep:
 
     def apply(self, bounds: NeuronBounds) -> None:
         slopes = Slopes(np.zeros((len(self.below), 0)), self.below, np.zeros(self.below.shape, np.float32))
-        bounds.narrow(self.layer, (self.neurons,), _unit(self.sign), slopes.choice(bounds.first(self.layer)))
+        signs, choice = np.full(len(self.neurons), self.sign), slopes.choice(bounds.first(self.layer))
+        bounds.narrow(self.layer, (self.neurons,), signs, bounds.live(), choice)
 
 
 @dataclass(frozen=True)
@@ -150,11 +162,11 @@ class SearchStep:
     def record(self, bounds: NeuronBounds) -> None:
         """Take in what the tree has proved."""
         bounds.restrict(self.layer, self.neuron, _unit(self.sign), 0.0)
-        if not bounds.layers[self.layer].is_smooth:
+        if bounds.layers[self.layer].activation == RELU:
             bounds.strict = [*bounds.strict, (self.layer, self.neuron)]
 
 
-RangeStep = Restart | LinearStep | FormStep | PatchStep | SlopeStep | SemidefiniteStep | SearchStep
+RangeStep = Restart | LinearStep | FormStep | PatchStep | EndsStep | SlopeStep | SemidefiniteStep | SearchStep
 
 
 @dataclass(frozen=True)
@@ -208,6 +220,25 @@ class GroupProof:
     after: int
     evidence: RowEvidence
 
+    def bound(self, rows: Array, bounds: NeuronBounds) -> float:
+        return self.evidence.bound(bounds, bounds.layers[-1][rows])
+
+
+@dataclass(frozen=True)
+class Contest:
+    """That the largest of some `rows` of the last layer is negative, on the ranges `after` this many steps."""
+
+    after: int
+    rows: Integers
+    evidence: CutEvidence
+
+    def __post_init__(self) -> None:
+        require_neurons(self.rows)
+
+    def bound(self, bounds: NeuronBounds) -> float:
+        longer = with_contest(bounds, bounds.layers[-1][self.rows])
+        return self.evidence.bound(longer, longer.layers[-1])
+
 
 @dataclass(frozen=True)
 class Refutation:
@@ -215,20 +246,23 @@ class Refutation:
 
     steps: tuple[RefutationStep, ...]
     groups: tuple[GroupProof | None, ...]
+    contests: tuple[Contest, ...] = ()
 
-    def require(self, layers: Layers, domain: Domain, groups: Sequence[Array | None], what: str) -> None:
-        """`groups` has the rows of each group, or None for a group that needs no proof."""
-        proofs = []
+    def require(self, layers: Layers, domain: Domain, groups: Sequence[Array | None], what: str) -> float:
+        """`groups` has the rows of each group, or None for one that needs no proof. Returns the highest bound."""
+        proofs: list[tuple[int, Callable[[NeuronBounds], float]]] = [(own.after, own.bound) for own in self.contests]
+        in_contests = {row for contest in self.contests for row in contest.rows.tolist()}
         for rows, proof in zip(groups, self.groups, strict=True):
-            if rows is not None and proof is None:
-                raise Rejected(f"{what}: a part of the claim has no proof")
             if rows is not None and proof is not None:
-                proofs.append((proof, rows))
+                proofs.append((proof.after, partial(proof.bound, rows)))
+            elif rows is not None and in_contests.isdisjoint(rows.tolist()):
+                raise Rejected(f"{what}: a part of the claim has no proof")
         bounds = NeuronBounds(layers, domain)
-        done = 0
-        for proof, rows in sorted(proofs, key=lambda pair: pair[0].after):
-            apply_steps(bounds, self.steps[done : proof.after])
-            done = proof.after
-            limit = proof.evidence.bound(bounds, bounds.layers[-1][rows])
-            if not limit < 0:
+        done, highest = 0, -np.inf
+        for after, bound in sorted(proofs, key=lambda pair: pair[0]):
+            apply_steps(bounds, self.steps[done:after])
+            done = after
+            if not (limit := bound(bounds)) < 0:
                 raise Rejected(f"{what}: its evidence proves a bound of {rounded_up(limit)}, which is not negative")
+            highest = max(highest, limit)
+        return highest

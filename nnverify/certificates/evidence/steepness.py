@@ -11,6 +11,7 @@ import numpy as np
 
 from nnverify.arrays import Array, Vector
 from nnverify.certificates.evidence.rows import NamedRowEvidence
+from nnverify.proof.activations import RELU
 from nnverify.proof.definite import largest_eigenvalue_bound
 from nnverify.proof.layers import Affine, Layers, Phases
 from nnverify.proof.linear import NeuronBounds
@@ -68,7 +69,10 @@ class Steepness:
         return k, int(neuron - ends[k])
 
     def number(self, k: int, place: int) -> int:
-        if not (0 <= k < len(self.layers) - 1 and 0 <= place < self.layers[k].size) or self.layers[k].is_smooth:
+        if (
+            not (0 <= k < len(self.layers) - 1 and 0 <= place < self.layers[k].size)
+            or self.layers[k].activation != RELU
+        ):
             raise ValueError(f"there is no ReLU {place} in layer {k}")
         return sum(layer.size for layer in self.layers[:k]) + place
 
@@ -96,7 +100,7 @@ class Steepness:
 
     def parts(self, axis: int, position: float) -> list["Steepness"]:
         """The two sides of a cut, as in `proof/trees.py`."""
-        cuts_range = axis < self.inputs or self.layers[self.place(axis - self.inputs)[0]].is_smooth
+        cuts_range = axis < self.inputs or self.layers[self.place(axis - self.inputs)[0]].activation != RELU
         parts = [self, self]
         if self.bounds is not None:
             tighten = cuts_range or len(self.layers) > 2
@@ -125,9 +129,10 @@ class ProductEvidence:
     """The product of the layers' norms."""
 
     KIND: ClassVar = "product"
+    most_filters: int | None = None  # a wider convolution gets a quicker and rougher norm
 
     def bounds(self, steepness: Steepness) -> Array:
-        return norm_product(steepness.layers, steepness.euclidean, steepness.joint)
+        return norm_product(steepness.layers, steepness.euclidean, steepness.joint, self.most_filters)
 
 
 @dataclass(frozen=True)

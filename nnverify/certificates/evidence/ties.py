@@ -65,7 +65,7 @@ class ExactNode:
         if source == 0:
             return -self.end(place, -1).value, self.end(place, 1).value
         low, high = self.range_of((source - 1, place))
-        return max(low, _ZERO), max(high, _ZERO)
+        return (low, high) if self.bounds.layers[source - 1].is_linear else (max(low, _ZERO), max(high, _ZERO))
 
     def _narrow(self, k: int) -> None:
         layer = self.bounds.layers[k]
@@ -79,6 +79,10 @@ class ExactNode:
                 doubt = radius * max(abs(low), abs(high)) if radius else _ZERO
                 lows[row] += mid * (low if mid > 0 else high) - doubt
                 highs[row] += mid * (high if mid > 0 else low) + doubt
+        if (selection := layer.selection) and selection.only_picks:
+            size = self.bounds.layers[selection.source - 1].size
+            ends = np.array([self._source_range(selection.source, place) for place in range(size)], object)
+            lows, highs = (own.tolist() for own in selection.ends(*ends.T))
         for place, (low, high) in enumerate(zip(lows, highs)):
             known = self.range_of((k, place))
             self._narrowed[k, place] = max(low, known[0]), min(high, known[1])
@@ -110,11 +114,13 @@ class ExactNode:
         pull(self.rows.scores, on_scores)
         for k in reversed(range(len(self.bounds.lower))):
             on_outputs, on_inputs = on_sources[k + 1], {}
+            is_linear = self.bounds.layers[k].is_linear
             for place in on_outputs.keys() | {place for layer, place in extra if layer == k}:
                 low, high = self.range_of((k, place))
                 a = on_outputs[place]
-                on_inputs[place] = g = extra.get((k, place), _ZERO) + (a if low >= 0 else _ZERO)
-                excess += max(a * max(z, _ZERO) - g * z for z in (low, high, min(max(low, _ZERO), high)))
+                on_inputs[place] = g = extra.get((k, place), _ZERO) + (a if low >= 0 or is_linear else _ZERO)
+                points = (low, high, min(max(low, _ZERO), high))
+                excess += max(a * (z if is_linear else max(z, _ZERO)) - g * z for z in points)
             pull(self.bounds.layers[k], on_inputs)
         return ExactForm({k: factor for k, factor in on_sources[0].items() if factor}, constant, excess)
 

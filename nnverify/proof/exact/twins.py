@@ -5,24 +5,26 @@ step's result exactly and rounds it outward, or takes the suggested result and v
 made narrower than the suggested one, since evidence is laid out for the neurons that those ranges leave unstable.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, dense
+from nnverify.arrays import Array, dense
 from nnverify.errors import TooLargeError
 from nnverify.proof import definite
+from nnverify.proof.backward import Live, Patch, Patches
 from nnverify.proof.condense import Condensed, Forms, ReluSystem
 from nnverify.proof.exact.rationals import above, exact, is_definite, parts, product, root_above
 from nnverify.proof.exact.switch import twins
-from nnverify.proof.layers import Affine, Layers
+from nnverify.proof.layers import Affine, BySource, Layers
 from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.multipliers import conic, relu_quadratic, shifted
 from nnverify.proof.multipliers.program import factor_of
 from nnverify.proof.multipliers.quadratic import Quadratic
-from nnverify.proof.multipliers.range_cuts import Linearised
+from nnverify.proof.multipliers.range_cuts import Linearised, Substitution
 from nnverify.proof.rounding import Interval
 
 Step = Callable[..., Any]
@@ -52,13 +54,15 @@ def sum_up(suggest: Step, *terms: Any) -> float:
     return max(suggest(*terms), float(above(exact(values).sum()))) if np.isfinite(values).all() else np.inf
 
 
-def noise(suggest: Step, layer: Affine, extents: list[Array], operations: int) -> Array:
+def noise(suggest: Step, layer: Affine, extents: BySource, operations: int) -> Array:
     """It must cover the uncertainty of the weights."""
     terms = (product(exact(extents[source]), exact(weight.radius()).T) for source, weight in layer.weights.items())
     return np.maximum(suggest(layer, extents, operations), above(sum(terms, exact(layer.bias.radius()))))
 
 
-def box_image(suggest: Step, layer: Affine, ends: list[tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
+def box_image(
+    suggest: Step, layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array
+) -> tuple[Array, Array]:
     middle = exact(layer.bias.mid)
     spread = exact(noise) + exact(np.zeros((*ends[0][0].shape[:-1], 1)))
     for source, weight in layer.weights.items():
@@ -81,12 +85,13 @@ def _too_large(suggest: Step, *arguments: Any, **options: Any) -> Any:
     raise TooLargeError("the exact check does not take the steps that only large networks need; leave out --exact")
 
 
-narrow_by_forms = reduced = patch_limits = schur_bound = kernel_norm = tied_bound = _too_large
+narrow_by_forms = reduced = schur_bound = kernel_norm = tied_bound = _too_large
 
 
-def _gap(on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
+def _gap(on_output: Array, on_input: Array, lower: Array, upper: Array, is_linear: bool = False) -> Any:
     points = (exact(lower), exact(upper), exact(np.clip(0, lower, upper)))
-    return np.maximum.reduce([on_output * np.maximum(z, 0) - on_input * z for z in points]).sum(axis=-1)
+    gaps = [on_output * (z if is_linear else np.maximum(z, 0)) - on_input * z for z in points]
+    return np.maximum.reduce(gaps).sum(axis=-1)
 
 
 def _pull(layer: Affine, on_input: Array, on_sources: dict[int, Array]) -> None:
@@ -95,18 +100,26 @@ def _pull(layer: Affine, on_input: Array, on_sources: dict[int, Array]) -> None:
 
 
 def backward(
-    suggest: Step, bounds: NeuronBounds, given: dict[int, Matrix], constants: Array, owner: Any, choice: Step
+    suggest: Step, bounds: NeuronBounds, given: Patches, constants: Array, owner: Any, choice: Step | None, live: Live
 ) -> Array:
-    rows = {source: exact(part) for source, part in given.items()}
+    """The given rows are zero where they are `live` and not listed, and the other entries are zero themselves."""
+    sizes = [bounds.domain.lower.shape[-1], *(layer.size for layer in bounds.layers)]
+    rows = {source: exact(np.zeros((len(constants), sizes[source]))) for source in given}
+    for source, patch in ((source, patch) for source, patches in given.items() for patch in patches):
+        rows[source][:, patch.entries] += exact(patch.values)
     total = exact(constants)
-    suggested = suggest(bounds, dict(given), constants, owner, choice)
+    suggested = suggest(bounds, given, constants, owner, choice, live)
     for k in reversed(range(len(bounds.lower))):
         if k + 1 in rows:
             on_output = rows.pop(k + 1)
             layer = bounds.layers[k]
             lower, upper = (end if end.ndim == 1 else end[owner] for end in (bounds.lower[k], bounds.upper[k]))
-            on_input = exact(choice(k, above(on_output), lower, upper))
-            total = total + _gap(on_output, on_input, lower, upper)
+            if choice is None:
+                chosen = layer.activation.through_usual_lines(above(on_output), lower, upper, slice(None))[0]
+            else:
+                chosen = choice(k, Patch(np.arange(layer.size), above(on_output)), lower, upper)
+            on_input = exact(chosen)
+            total = total + _gap(on_output, on_input, lower, upper, layer.is_linear)
             total = total + on_input @ exact(layer.bias.mid) + abs(on_input) @ exact(bounds.noise[k])
             _pull(layer, on_input, rows)
     if 0 in rows:
@@ -123,15 +136,25 @@ def _support(domain: Domain, rows: Array) -> Any:
     )
 
 
+def of_inputs(suggest: Step, substitution: Substitution, layer: Affine, neurons: Array, noise: Array) -> Linearised:
+    return linearised(suggest, substitution, layer, neurons, noise, None, is_sparse=True)
+
+
 def linearised(
-    suggest: Step, bounds: NeuronBounds, rows: Affine, noise: Array, slopes: list[Array], pulls: list[Array] | None
+    suggest: Step,
+    substitution: Substitution,
+    layer: Affine,
+    neurons: Array,
+    noise: Array,
+    pulls: list[Array] | None,
+    is_sparse: bool = False,
 ) -> Linearised:
     """The exact forms are rounded, and what that can change on the region goes into the slack."""
+    bounds, masks, slopes, rows = substitution.bounds, substitution.open, substitution.slopes, layer[neurons]
     domain = bounds.domain
-    masks = bounds.phases().unstable
     on_sources = {source: exact(weight.mid) for source, weight in rows.weights.items()}
     constants = exact(rows.bias.mid)
-    slack = exact(noise)
+    slack = exact(noise[neurons])
     blocks = list[Array]()
     extents = list[Array]()
     for k in reversed(range(len(slopes))):
@@ -143,6 +166,7 @@ def linearised(
         on_input = on_output * slope if pulls is None else on_output * slope + exact(pulls[k])
         constants = constants + on_input @ exact(bounds.layers[k].bias.mid)
         slack = slack + abs(on_input) @ exact(bounds.noise[k])
+        slack = slack + abs(on_output) @ exact(np.where(substitution.idle[k], np.maximum(bounds.upper[k], 0), 0))
         _pull(bounds.layers[k], on_input, on_sources)
     free = domain.upper > domain.lower
     middle = exact(domain.enclosure()[0])
@@ -151,7 +175,8 @@ def linearised(
     matrix = np.hstack([on_x[:, free], *blocks])
     reach = np.concatenate([np.maximum(exact(domain.upper) - middle, middle - exact(domain.lower))[free], *extents])
     slack = slack + product(exact(above(matrix)) - matrix, reach) + exact(above(constants)) - constants
-    return Linearised(above(matrix), above(constants), above(slack))
+    rounded = sparse.csr_array(above(matrix)) if is_sparse else above(matrix)
+    return Linearised(rounded, above(constants), above(slack))
 
 
 def concave_maximum(suggest: Step, quadratic: Quadratic) -> float:
@@ -255,6 +280,8 @@ def absolute_product(suggest: Step, layers: Any, gains: list[Array], inputs: int
             (sum(map(abs, parts(weight))) @ extents[source] for source, weight in layer.weights.items()),
             exact(np.zeros(layer.size)),
         )
+        if (selection := layer.selection) and selection.only_picks:
+            total = np.minimum(total, selection.steepest(extents[selection.source]))
         extents.append(total if k == len(layers) - 1 else total * exact(gains[k]))
     return above(extents[-1])
 
@@ -272,6 +299,10 @@ def slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, e
             term = _image(parts(weight), values[source])
             mid, rad = mid + term[0], rad + term[1]
             varies |= dense(weight.largest())[:, gates[source]].any(axis=1)
+        if layer.is_linear:
+            gates.append(varies)
+            values.append((mid, rad))
+            continue
         _confirm(~varies | (abs(mid) > rad), "that a witness lies off every kink")
         gates.append((mid > 0) & varies)
         values.append((np.maximum(mid, 0), np.where(-mid > rad, 0, rad)))

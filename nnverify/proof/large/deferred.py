@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, dense
+from nnverify.arrays import Array, Matrix, dense, distinct
+from nnverify.proof.backward import Patch, summed
 from nnverify.proof.convolution import Convolution
 from nnverify.proof.rounding import Interval, gamma
 
@@ -53,6 +54,10 @@ class Transposed(Interval):
     def radii(self) -> Interval | None:
         radii = self.convolution.radii()
         return None if radii is None else Transposed(radii)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.convolution.geometry.space
 
     def __neg__(self) -> Interval:
         return Transposed(-self.convolution)
@@ -115,6 +120,14 @@ class Deferred(Interval):
             return super().__getitem__(rows)
         return Product(Interval(sparse.eye_array(self.shape[0], format="csr")[rows]), self)
 
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.first.grid or self.second.grid
+
+    def rows(self, rows: Array, live: Array | None) -> tuple[Array, Array]:
+        rising = distinct(rows)
+        return self.pulled(rising, np.where(rows[:, None] == rising, 1.0, 0.0), live)
+
     def __rmatmul__(self, other: Interval) -> Interval:
         return Product(other, self)
 
@@ -161,6 +174,9 @@ class Product(Deferred):
     def backward(self, rows: Matrix) -> Matrix:
         return self.second.backward(self.first.backward(rows))
 
+    def pulled(self, rows: Array, factors: Array, live: Array | None) -> tuple[Array, Array]:
+        return self.second.pulled(*self.first.pulled(rows, factors, None), live)
+
 
 class Sum(Deferred):
     """`first + second`."""
@@ -189,6 +205,10 @@ class Sum(Deferred):
 
     def backward(self, rows: Matrix) -> Matrix:
         return self.first.backward(rows) + self.second.backward(rows)
+
+    def pulled(self, rows: Array, factors: Array, live: Array | None) -> tuple[Array, Array]:
+        total = summed([Patch(*part.pulled(rows, factors, live)) for part in (self.first, self.second)])
+        return total.entries, total.values
 
 
 def _scaled(weight: Interval, factor: float) -> Interval:

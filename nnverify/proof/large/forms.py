@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix, dense
-from nnverify.proof.activations import Activation, Relu, chord_slopes
+from nnverify.proof.activations import Activation, Identity, Relu, chord_slopes
 from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import Domain, NeuronBounds
@@ -155,6 +155,8 @@ def narrow_by_forms(bounds: NeuronBounds, each: Map = map, stop: Callable[[], bo
 
 def _strip(activation: Activation, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """The slope and the shift of a line, and how far the activation is from it at most."""
+    if isinstance(activation, Identity):
+        return np.ones(lower.shape), np.zeros(lower.shape), np.zeros(lower.shape)
     if isinstance(activation, Relu):
         slopes = np.where(lower >= 0, 1.0, np.clip(np.nan_to_num(chord_slopes(lower, upper)), 0, 1))
         heights = np.maximum(-slopes * lower, (1 - slopes) * upper)

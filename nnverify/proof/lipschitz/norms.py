@@ -30,8 +30,8 @@ def row_lengths(weight: Interval, euclidean: bool) -> Array:
     return _round_up(weight.sizes().forward(ones), terms)
 
 
-def operator_norm(weight: Interval, euclidean: bool) -> float:
-    """An upper bound on the norm induced by l2 or l-inf."""
+def operator_norm(weight: Interval, euclidean: bool, most_filters: int | None = None) -> float:
+    """An upper bound on the norm induced by l2 or l-inf. `most_filters` is as in `scaled_norm`."""
     rows = float(row_lengths(weight, False).max(initial=0))
     if not euclidean or rows == 0:
         return rows
@@ -39,7 +39,10 @@ def operator_norm(weight: Interval, euclidean: bool) -> float:
     if type(weight) is not Interval and not (weight.is_folded and min(weight.shape) <= LARGEST_GRAM):
         from nnverify.proof.lipschitz.scaled import scaled_norm
 
-        return min(float(inflate(np.sqrt(square))), scaled_norm(weight, *map(np.ones, weight.shape)))
+        return min(
+            float(inflate(np.sqrt(square))),
+            scaled_norm(weight, np.ones(weight.shape[0]), np.ones(weight.shape[1]), most_filters),
+        )
     if min(weight.shape) <= LARGEST_GRAM:
         wide = weight if weight.shape[0] <= weight.shape[1] else weight.T
         wide = wide.densified() if wide.entries > _DENSE_SHARE * wide.shape[0] * wide.shape[1] else wide
@@ -47,14 +50,19 @@ def operator_norm(weight: Interval, euclidean: bool) -> float:
     return float(inflate(np.sqrt(square)))
 
 
-def norm_product(layers: Layers, euclidean: bool, joint: bool) -> Array:
+def norm_product(layers: Layers, euclidean: bool, joint: bool, most_filters: int | None = None) -> Array:
     """Operator norms multiplied along each path: one bound per output, or one for all if `joint`."""
     constants = [np.ones(1)]
     for layer in layers:
         whole = joint or len(constants) < len(layers)
         total = np.zeros(1 if whole else layer.size)
-        for source, weight in layer.weights.items():
-            norm = operator_norm(weight, euclidean) if whole else row_lengths(weight, euclidean)
+        if (selection := layer.selection) and selection.only_picks:
+            ones = np.ones(layer.size), np.ones(layers[selection.source - 1].size)
+            total += constants[selection.source] * (selection.norm(*ones) if euclidean else 1.0)
+        elif selection:  # a round of a tournament, which only its winners read
+            total += np.inf
+        for source, weight in () if selection else layer.weights.items():
+            norm = operator_norm(weight, euclidean, most_filters) if whole else row_lengths(weight, euclidean)
             total = total + norm * constants[source]
         total = total * layer.activation.steepest if layer.is_smooth else total
         constants.append(_lifted(_round_up(total, 2 * len(layer.weights) + 1)))
@@ -68,5 +76,7 @@ def absolute_product(layers: Layers, gains: list[Array], inputs: int) -> Array:
     for k, layer in enumerate(layers):
         total = sum((size.forward(extents[source]) for source, size in layer.sizes.items()), np.zeros(layer.size))
         total = _lifted(_round_up(total, layer.fan_in + 1))
+        if (selection := layer.selection) and selection.only_picks:
+            total = np.minimum(total, selection.steepest(extents[selection.source]))
         extents.append(total if k == len(gains) else _lifted(np.where(gains[k] > 0, gains[k] * total, 0)))
     return extents[-1]

@@ -33,7 +33,11 @@ def scaled_product(layers: Layers, gains: list[Array], scales: Sequence[Array], 
     lengths = [float(inflate(1 / own[0].min() if euclidean else np.sqrt(sum_up(inflate(own[0] ** -2.0, 4)))))]
     for layer, gain, scale in zip(layers, gains, own[1:]):
         left = inflate(gain / scale)
-        lengths.append(sum_up([inflate(scaled_norm(w, left, own[s]) * lengths[s]) for s, w in layer.weights.items()]))
+        if (selection := layer.selection) is None:
+            norms = {source: scaled_norm(weight, left, own[source]) for source, weight in layer.weights.items()}
+        else:  # the rounds of a tournament are read only by its winners
+            norms = {selection.source: selection.norm(left, own[selection.source]) if selection.only_picks else np.inf}
+        lengths.append(sum_up([inflate(norm * lengths[source]) for source, norm in norms.items()]))
     total = np.zeros(1 if joint else layers[-1].size)
     for source, weight in layers[-1].weights.items():
         if joint:
@@ -47,16 +51,19 @@ def _diagonal(values: Array) -> Interval:
     return Interval(sparse.diags_array(values, format="csr"))
 
 
-def scaled_norm(weight: Interval, left: Array, right: Array) -> float:
-    """An upper bound on the l2 norm of diag(left) weight diag(right), for positive factors."""
+def scaled_norm(weight: Interval, left: Array, right: Array, most_filters: int | None = None) -> float:
+    """An upper bound on the l2 norm of diag(left) weight diag(right), for positive factors.
+
+    A kernel with more than `most_filters` filters gets a rougher bound, which takes one matrix and not dozens.
+    """
     if isinstance(weight, Sum):
-        return sum_up(scaled_norm(weight.first, left, right), scaled_norm(weight.second, left, right))
+        return sum_up([scaled_norm(part, left, right, most_filters) for part in (weight.first, weight.second)])
     if isinstance(weight, Product):
         between = _scales_after(weight.second, right)
-        inner = scaled_norm(weight.second, inflate(1 / between), right)
-        return float(inflate(scaled_norm(weight.first, left, between) * inner))
+        inner = scaled_norm(weight.second, inflate(1 / between), right, most_filters)
+        return float(inflate(scaled_norm(weight.first, left, between, most_filters) * inner))
     if isinstance(weight, Transposed):
-        return scaled_norm(weight.convolution, right, left)
+        return scaled_norm(weight.convolution, right, left, most_filters)
     if not isinstance(weight, Convolution) or min(weight.shape) <= LARGEST_GRAM:
         weight = Interval(weight.mid, weight.rad)
         return operator_norm(_diagonal(left) @ weight @ _diagonal(right), euclidean=True)
@@ -64,7 +71,19 @@ def scaled_norm(weight: Interval, left: Array, right: Array) -> float:
     groups = weight.geometry.groups
     on_filters = left.reshape(filters, -1).max(axis=1)[:, None, None]
     on_channels = right.reshape(groups, depth, -1).max(axis=2).repeat(filters // groups, axis=0)[:, :, None]
-    return kernel_norm(weight.kernel * Interval(on_filters) * Interval(on_channels), weight.geometry)
+    kernel = weight.kernel * Interval(on_filters) * Interval(on_channels)
+    is_rough = most_filters is not None and min(filters // groups, depth) > most_filters
+    return (_rough_kernel_norm if is_rough else kernel_norm)(kernel, weight.geometry)
+
+
+def _rough_kernel_norm(kernel: Interval, geometry: Geometry) -> float:
+    """The kernel acts as one matrix on each patch, and an entry of the image lies in only so many patches."""
+    window = geometry.window
+    overlaps = math.prod(
+        min(taps, -(-span // step)) for taps, span, step in zip(window.kernel, window.spans, window.strides)
+    )
+    matrix = kernel.rearranged(lambda part: part.reshape(len(part), -1))
+    return float(inflate(math.sqrt(overlaps) * operator_norm(matrix, euclidean=True), 2))
 
 
 def _scales_after(weight: Interval, scales: Array) -> Array:

@@ -28,7 +28,7 @@ class Sectors:
     def of(cls, layers: Layers, phases: Phases, bounds: NeuronBounds | None) -> "Sectors":
         ends = []
         for k, (layer, on, unstable) in enumerate(zip(layers, phases.active, phases.unstable)):
-            if isinstance(layer.activation, Relu):
+            if not layer.is_smooth:
                 ends.append((on.astype(float), (on | unstable).astype(float)))
             elif bounds is None:
                 least, greatest = slope_limits(layer.activation)

@@ -33,18 +33,30 @@ class GateMatrix:
         self.forms = [Blocks(), *tangent_forms(layers, inputs, sectors.low, self.is_open)]
         self.sizes = [inputs, *(int(mask.sum()) for mask in self.is_open), layers[-1].size]
         self.spans = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *self.sizes]).tolist())))
-        self.first = np.repeat(self._uncoupled_sources(), self.sizes)
+        # Many rounds of a pooling read the same few entries, so the front is narrower with those than with the rounds.
+        rounds = [k + 1 for k, layer in enumerate(layers) if layer.selection]
+        self.first = np.repeat(self._uncoupled_sources(rounds), self.sizes)
         masks = [np.ones(inputs, bool), *self.is_open]
         places = [own[mask] for own, mask in zip(_places(layers, inputs), masks)]
+        if rounds:
+            self._delay(places)
         order = np.argsort(np.concatenate([*places, np.full(layers[-1].size, np.inf)]), kind="stable")
         self.order = order[~self.first[order]]
 
-    def _uncoupled_sources(self) -> list[bool]:
+    def _delay(self, places: list[Array]) -> None:
+        """Put each variable after the last that reads it through a sparse block."""
+        for reader in reversed(range(len(places))):
+            for source, block in self.forms[reader].items():
+                if block.is_sparse:
+                    matrix = block.compressed
+                    np.maximum.at(places[source], matrix.indices, (places[reader] + 1).repeat(np.diff(matrix.indptr)))
+
+    def _uncoupled_sources(self, preferred: list[int]) -> list[bool]:
         """The largest first. In a chain, that is about every other one. A dense layer would fill the front at once."""
         chosen = set[int]()
-        for source in np.argsort(self.sizes[:-1], kind="stable")[::-1].tolist():
+        for source in [*preferred, *np.argsort(self.sizes[:-1], kind="stable")[::-1].tolist()]:
             is_coupled = any(source in self.forms[other] or other in self.forms[source] for other in chosen)
-            if not is_coupled and all(block.is_sparse for block in self.forms[source].values()):
+            if not is_coupled and self.sizes[source] and all(block.is_sparse for block in self.forms[source].values()):
                 chosen.add(source)
         return [source in chosen for source in range(len(self.sizes))]
 

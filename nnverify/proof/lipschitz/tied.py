@@ -87,8 +87,8 @@ def tied_bound(layers: Layers, bounds: NeuronBounds, euclidean: bool, given: Tie
     )
 
     earlier, rows = bounds.first(k), bounds.layers[k][neurons].densified()
-    values, constant, slopes = cut_lagrangian(earlier, rows.combined(Interval(on_inputs[None])), given.values)
-    z = linearised(earlier, rows, bounds.noise[k][neurons], slopes, None)
+    values, constant, substitution = cut_lagrangian(earlier, rows.combined(Interval(on_inputs[None])), given.values)
+    z = linearised(substitution, rows, np.arange(count), bounds.noise[k][neurons], None)
     tangents = _Tangents.of(layers, phases, inputs)
     width = inputs + earlier_count
     free, tied = tangents.matrix[:earlier_count, :width], tangents.matrix[earlier_count:-1, :width]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.proof.activations import Relu
 from nnverify.proof.convolution import Convolution
 from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Layers
@@ -62,7 +61,10 @@ def _gates_at(layers: Layers, point: Array) -> list[Gate] | None:
             value = value + _applied(weight, layer.sizes[source], values[source], "forward", terms)
             varies |= layer.sizes[source].forward(moving[source]) > 0
         radius = value.radius()
-        if not isinstance(layer.activation, Relu):
+        if layer.is_linear:
+            gates.append(varies)
+            values.append(value)
+        elif layer.is_smooth:
             ends = add_down(value.mid, -radius), add_up(value.mid, radius)
             gates.append(Interval(*Domain(*layer.activation.slopes(*ends)).enclosure()))
             values.append(Interval(*Domain(*layer.activation.values(*ends)).enclosure()))

@@ -1,6 +1,6 @@
 """From any multipliers to an upper bound on an output of a network: the dual of the relaxation with range cuts.
 
-Each unstable neuron gets a slope, and the variable e = h - slope z. The other variables are the free inputs x, as
+Each open neuron gets a slope, and the variable e = h - slope z. The other variables are the free inputs x, as
 offsets from the domain's middle. The objective and every z are then affine in v = (x, e). Add to the objective
 
     for each neuron:  limit - (gate e^2 - bend z^2 - on_gap e - on_input z),
@@ -9,6 +9,9 @@ offsets from the domain's middle. The objective and every z are then affine in v
 
 where each limit is the largest value of its bracket on the neuron's or the input's range. No term is negative at a
 point of the region, so the maximum of the sum over all v is a bound. `quadratic.py` finds that maximum.
+
+An unstable neuron that is not open counts as zero, give or take its upper end. That loses nothing if it is constant,
+or if nothing reads it.
 """
 
 from dataclasses import dataclass
@@ -16,19 +19,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, Vector, dense, joined, scaled_columns
+from nnverify.arrays import Array, Bits, Matrix, Vector, dense, joined, unpacked_mask
+from nnverify.proof.backward import Live, Patch, pulled_back, rows_of
 from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.layers import Affine, Phases, require_relus
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
 from nnverify.proof.rounding import Interval, add_down, add_up, down, gamma, inflate, sum_up
+from nnverify.proof.tiles import tiles
 
 _SMALLEST, _LARGEST = 1e-90, 1e90  # between these, no product of a few multipliers leaves the range of floats
 
 
 @dataclass(frozen=True)
 class CutMultipliers:
-    """`box` has one entry per free input, or none. `ball` has one entry. The others have one per unstable neuron."""
+    """`box` has one entry per free input, or none. `ball` has one entry. The others have one per open neuron.
+
+    Those are the unstable ones, unless the mask `neurons` picks them from all.
+    """
 
     box: Vector
     ball: Vector
@@ -37,10 +45,10 @@ class CutMultipliers:
     bends: Vector
     on_gaps: Vector
     on_inputs: Vector
+    neurons: Bits | None = None
 
     def admissible(self, inputs: int, neurons: int, has_ball: bool) -> "CutMultipliers":
         """Finite multipliers of the right sizes and signs."""
-
         return CutMultipliers(
             box=fitted(self.box, inputs, least=_SMALLEST),
             ball=fitted(self.ball, 1, least=0) if has_ball else np.zeros(1),
@@ -68,30 +76,68 @@ class Linearised:
 
 def cut_bound(bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers) -> float:
     """An upper bound on the one row of `objective`; infinity if the Lagrangian is not concave."""
+    if objective.size != 1:
+        raise ValueError("its multipliers are for one row")
     lagrangian, constants, _ = cut_lagrangian(bounds, objective, multipliers)
     with np.errstate(all="ignore"):
         return sum_up(concave_maximum(lagrangian), constants)
 
 
+@dataclass(frozen=True)
+class Substitution:
+    """Per layer: masks of the `open` neurons and of the other unstable ones, and the `slopes` of all.
+
+    `numbers` has, per source, the place of each entry's variable in v, or -1.
+    """
+
+    bounds: NeuronBounds
+    open: list[Array]
+    idle: list[Array]
+    slopes: list[Array]
+    numbers: list[Array]
+    width: int
+    live: Live
+
+    @classmethod
+    def of(cls, bounds: NeuronBounds, phases: Phases, slopes: Array) -> "Substitution":
+        """The unstable neurons of `phases` are the open ones."""
+        masks = [bounds.domain.upper > bounds.domain.lower, *phases.unstable]
+        is_variable = np.concatenate(masks)
+        numbers = np.split(np.where(is_variable, np.cumsum(is_variable) - 1, -1), np.cumsum(list(map(len, masks)))[:-1])
+        idle = [own & ~is_open for own, is_open in zip(bounds.phases().unstable, phases.unstable)]
+        by_layer = _per_layer(slopes, phases, phases.active)
+        live = {source: mask | phases.unstable[source - 1] for source, mask in bounds.live().items()}
+        return cls(bounds, phases.unstable, idle, by_layer, numbers, int(np.count_nonzero(is_variable)), live)
+
+
+def _open_phases(bounds: NeuronBounds, chosen: Array | None) -> Phases:
+    phases = bounds.phases()
+    if chosen is None:
+        return phases
+    ends = np.cumsum([0, *map(len, phases.unstable)])
+    masks = np.split(unpacked_mask(chosen, ends[-1]), ends[1:])[:-1]
+    if any(mask.any() and layer.is_linear for mask, layer in zip(masks, bounds.layers)):
+        raise ValueError("it has multipliers for a neuron that is no ReLU")
+    return Phases(phases.active, masks)
+
+
 def cut_lagrangian(
     bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers
-) -> tuple[Quadratic, float, list[Array]]:
-    """The quadratic, its constant term, and per layer the slopes that define its variables."""
+) -> tuple[Quadratic, float, Substitution]:
+    """The quadratic, its constant term, and what defines its variables."""
     require_relus(bounds.layers[: len(bounds.lower)], "the semidefinite bound on an output")
     domain = bounds.domain
-    phases = bounds.phases()
+    phases = _open_phases(bounds, multipliers.neurons)
     free = domain.upper > domain.lower
     middle = domain.enclosure()[0]
     lower, upper = phases.of_unstable(bounds.lower), phases.of_unstable(bounds.upper)
     given = multipliers.admissible(int(free.sum()), len(lower), domain.center is not None)
     with np.errstate(all="ignore"):
-        slopes = _per_layer(given.slopes, phases, phases.active)
+        substitution = Substitution.of(bounds, phases, given.slopes)
         pulls = _per_layer(given.on_inputs, phases, None)
-        goal = linearised(bounds, objective, bounds.noise_of(objective), slopes, pulls)
-        forms = []
-        for k, bends in enumerate(_per_layer(given.bends, phases, None)):
-            if len(bent := np.flatnonzero(bends)):
-                forms.append(linearised(bounds, bounds.layers[k][bent], bounds.noise[k][bent], slopes, None))
+        goal = linearised(substitution, objective, np.arange(1), bounds.noise_of(objective), pulls)
+        bent = map(np.flatnonzero, _per_layer(given.bends, phases, None))
+        forms = [forms_of_layer(substitution, k, neurons) for k, neurons in enumerate(bent) if len(neurons)]
         is_bent = given.bends != 0
         slack = np.zeros(len(lower))
         slack[is_bent] = joined([form.slack for form in forms])
@@ -110,7 +156,7 @@ def cut_lagrangian(
         )
         on_ball = inflate(given.ball * domain.radius * domain.radius, 2)
         limits = _neuron_limits(given, lower, upper, slack)
-        return lagrangian, sum_up(goal.constants, goal.slack, input_limits, on_ball, limits), slopes
+        return lagrangian, sum_up(goal.constants, goal.slack, input_limits, on_ball, limits), substitution
 
 
 def _gap_extents(slopes: Array, lower: Array, upper: Array) -> Array:
@@ -149,52 +195,94 @@ def _per_layer(values: Array, phases: Phases, elsewhere: list[Array] | None) -> 
     return layers
 
 
+def forms_of_layer(substitution: Substitution, k: int, neurons: Array) -> Linearised:
+    """The z of these neurons. Those of an image give a sparse matrix."""
+    bounds = substitution.bounds
+    layer = bounds.layers[k]
+    if not all(weight.is_sparse for weight in layer.weights.values()):
+        return linearised(substitution, layer, neurons, bounds.noise[k], None)
+    if not bounds.is_loose(k):  # nothing is substituted, so the rows need no patches
+        return _of_inputs(substitution, layer, neurons, bounds.noise[k])
+    groups = tiles(bounds.layers, k, neurons, len(bounds.domain.lower))
+    parts = [linearised(substitution, layer, neurons[tile], bounds.noise[k], None, is_sparse=True) for tile in groups]
+    order = np.argsort(np.concatenate(groups))
+    matrix = sparse.vstack([part.matrix for part in parts], "csr")[order]
+    return Linearised(
+        matrix, joined(part.constants for part in parts)[order], joined(part.slack for part in parts)[order]
+    )
+
+
+@has_exact_twin
+def _of_inputs(substitution: Substitution, layer: Affine, neurons: Array, noise: Array) -> Linearised:
+    domain = substitution.bounds.domain
+    middle = domain.enclosure()[0]
+    rows = layer.weights[0].compressed[neurons] if layer.weights else sparse.csr_array((len(neurons), len(middle)))
+    slack = inflate(noise[neurons] + abs(rows) @ (gamma(len(middle)) * np.abs(middle)), len(middle))
+    matrix = rows if domain.free == len(middle) else rows[:, np.flatnonzero(substitution.numbers[0] >= 0)]
+    matrix = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (len(neurons), substitution.width))
+    return Linearised(matrix, layer.bias.mid[neurons] + rows @ middle, slack)
+
+
 @has_exact_twin
 def linearised(
-    bounds: NeuronBounds, rows: Affine, noise: Array, slopes: list[Array], pulls: list[Array] | None
+    substitution: Substitution,
+    layer: Affine,
+    neurons: Array,
+    noise: Array,
+    pulls: list[Array] | None,
+    is_sparse: bool = False,
 ) -> Linearised:
-    """Substitute h = slope z + e backward through the layers, in the rows plus the sum of `pulls` times z.
+    """Substitute h = slope z + e backward through the layers, in these rows plus the sum of `pulls` times z.
 
-    `noise` is that of the rows themselves.
+    `noise` is that of the layer itself.
     """
-    domain = bounds.domain
-    masks = bounds.phases().unstable
-    on_sources = {source: weight.mid for source, weight in rows.weights.items()}
-    constants = rows.bias.mid
-    slack = noise
-    on_gaps = {}
-    for k in reversed(range(len(slopes))):
+    bounds, live = substitution.bounds, substitution.live
+    constants, slack = layer.bias.mid[neurons], noise[neurons]
+    on_variables = [Patch(np.zeros(0, int), np.zeros((len(neurons), 0)))]
+
+    def take_variables(source: int, patch: Patch) -> None:
+        numbers = patch.of(substitution.numbers[source])
+        on_variables.insert(0, Patch(numbers, patch.values).only(numbers >= 0))
+
+    def by_slopes(k: int, patch: Patch) -> Patch:
+        nonlocal constants, slack
+        take_variables(k + 1, patch)
+        if (is_idle := patch.of(substitution.idle[k])).any():
+            idle = patch.only(is_idle)
+            slack = slack + np.abs(idle.values) @ np.maximum(idle.of(bounds.upper[k]), 0)
+            patch = patch.only(~is_idle)
+        rounding = bounds.rounding_of(k, patch)
+        on_input = patch.values * patch.of(substitution.slopes[k])
         if pulls is not None:
-            on_sources[k + 1] = dense(on_sources.get(k + 1, np.zeros((rows.size, len(slopes[k])))))
-        if k + 1 not in on_sources:
-            continue
-        on_output = on_sources.pop(k + 1)
-        layer = bounds.layers[k]
-        rounding = bounds.rounding_of(k)
-        on_gaps[k] = on_output[:, np.flatnonzero(masks[k])]
-        on_input = scaled_columns(on_output, slopes[k])
-        if pulls is not None:
-            on_input = on_input + pulls[k]
-            slack = slack + np.abs(pulls[k]) @ rounding
-        constants = constants + on_input @ layer.bias.mid
-        slack = slack + abs(on_input) @ rounding
-        layer.pull(on_input, on_sources)
-    free = np.flatnonzero(domain.upper > domain.lower)
-    on_x = on_sources.get(0)
-    if on_x is not None:
-        middle = domain.enclosure()[0]
-        constants = constants + on_x @ middle
-        slack = slack + abs(on_x) @ (gamma(len(middle)) * np.abs(middle))
-        on_x = on_x if len(free) == len(middle) else on_x[:, free]
-    blocks = [on_x, *(on_gaps.get(k) for k in range(len(masks)))]
-    widths = [len(free), *(int(mask.sum()) for mask in masks)]
-    terms = sum(layer.size for layer in bounds.layers) + len(domain.lower)
-    return Linearised(_side_by_side(blocks, widths, rows.size), constants, inflate(slack, terms))
+            on_input += patch.of(pulls[k])
+            slack = slack + np.abs(patch.of(pulls[k])) @ rounding
+        constants = constants + on_input @ patch.of(bounds.layers[k].bias.mid)
+        slack = slack + np.abs(on_input) @ rounding
+        return Patch(patch.entries, on_input)
+
+    on_sources = rows_of(layer, neurons, live)
+    for k, mask in enumerate(substitution.open if pulls is not None else ()):
+        on_sources.setdefault(k + 1, []).append(Patch(np.flatnonzero(mask), np.zeros((len(neurons), mask.sum()))))
+    if (on_x := pulled_back(bounds.layers, on_sources, by_slopes, live)) is not None:
+        middle = bounds.domain.part(on_x).enclosure()[0]
+        constants = constants + on_x.values @ middle
+        slack = slack + np.abs(on_x.values) @ (gamma(len(middle)) * np.abs(middle))
+        take_variables(0, on_x)
+    terms = sum(layer.size for layer in bounds.layers) + len(bounds.domain.lower)
+    return Linearised(_matrix(on_variables, substitution.width, is_sparse), constants, inflate(slack, terms))
 
 
-def _side_by_side(blocks: list[Matrix | None], widths: list[int], height: int) -> Matrix:
-    """A missing block is zero. The result is sparse if all blocks are."""
-    if all(block is None or sparse.issparse(block) for block in blocks):
-        parts = [sparse.csr_array((height, width)) if block is None else block for block, width in zip(blocks, widths)]
-        return sparse.hstack(parts, "csr")
-    return np.hstack([np.zeros((height, w)) if block is None else dense(block) for block, w in zip(blocks, widths)])
+def _matrix(patches: list[Patch], width: int, is_sparse: bool) -> Matrix:
+    """Side by side; their entries rise."""
+    entries, values = np.concatenate([own.entries for own in patches]), np.hstack([own.values for own in patches])
+    if is_sparse:
+        is_there = values != 0
+        starts = np.append(0, np.cumsum(np.count_nonzero(is_there, axis=1))).astype(np.int32)
+        columns = np.broadcast_to(entries.astype(np.int32), values.shape)[is_there]
+        return sparse.csr_array((values[is_there], columns, starts), (len(values), width))
+    matrix = np.zeros((len(values), width))
+    if len(entries) and entries[-1] == len(entries) - 1:
+        matrix[:, : len(entries)] = values
+    else:
+        matrix[:, entries] = values
+    return matrix

@@ -15,9 +15,8 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
-from nnverify.arrays import Array, Matrix, dense, owned, row_dots
+from nnverify.arrays import Array, owned, row_dots
 from nnverify.proof.rounding import down, gamma, inflate, up
 
 SLIP = 2.0**-38
@@ -194,19 +193,18 @@ class Curve(ABC):
         one = np.ones(())
         return -self.heights(-one, -slopes, lower, upper), self.heights(one, slopes, lower, upper)
 
-    def through_usual_lines(self, on_output: Matrix, lower: Array, upper: Array, owner: Any) -> tuple[Matrix, Array]:
-        """The usual g and its `gap`. Sparse rows stay sparse on ranges without nodes. g's rounding is left out."""
-        on_output = on_output if lower.ndim == 1 else dense(on_output)
+    def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
+        """The usual g and its `gap`. g's rounding is left out."""
         terms = lower.shape[-1]
         reach = np.maximum(np.abs(lower), np.abs(upper))
-        on_input, gap = 0, inflate(owned(_UNDERFLOW * reach, owner).sum(axis=-1), terms)
+        on_input, gap = np.zeros_like(on_output), inflate(owned(_UNDERFLOW * reach, owner).sum(axis=-1), terms)
         for side, fan in zip((-1.0, 1.0), self.fans(lower, upper)):
             heights = self.heights(np.array(side), side * fan.usual, lower, upper)
             heights = up(heights + inflate(gamma(terms) * np.abs(heights)))  # for the rounding of their sum
-            sizes = (side * on_output).maximum(0) if sparse.issparse(on_output) else np.maximum(side * on_output, 0)
+            sizes = np.maximum(side * on_output, 0)
             on_input = on_input + sizes * owned(side * fan.usual, owner)
             gap = up(gap + row_dots(sizes, owned(heights, owner)))
-        return sparse.csr_array(on_input) if sparse.issparse(on_input) else on_input, gap
+        return on_input, gap
 
 
 def _finite(ends: Array) -> Array:

@@ -50,7 +50,7 @@ def side_by_side(named: Mapping[str, Network]) -> Network:
 
 
 def _moved(layer: Affine, inputs: Interval, earlier_layers: int) -> Affine:
-    weights = {source + earlier_layers: weight for source, weight in layer.weights.items() if source}
-    if 0 in layer.weights:
-        weights = {0: fastest_form(product(layer.weights[0], inputs))} | weights
-    return replace(layer, weights=weights)
+    moved = layer.renumbered({source: source + earlier_layers if source else 0 for source in layer.reads})
+    if 0 not in layer.weights:
+        return moved
+    return replace(moved, weights=moved.weights | {0: fastest_form(product(layer.weights[0], inputs))})

@@ -264,6 +264,11 @@ def batch_norm(x: Value, scale: Value, shift: Value, mean: Value, variance: Valu
     )
 
 
+def source_tensor(source: int, shape: tuple[int, ...]) -> Tensor:
+    size = math.prod(shape)
+    return Tensor(shape, Affine({source: Interval(sparse.eye_array(size, format="csr"))}, Interval(np.zeros(size))))
+
+
 class Builder(Lowering):
     """Collects the layers of a network: each activation makes one."""
 
@@ -271,12 +276,11 @@ class Builder(Lowering):
         require_entries(input_shape)
         self.layers: list[Affine] = []
         self.notices: list[str] = []
+        self.neurons = 0
         self.input = self._source(tuple(input_shape))
 
     def _source(self, shape: tuple[int, ...]) -> Tensor:
-        size = math.prod(shape)
-        weights = {len(self.layers): Interval(sparse.eye_array(size, format="csr"))}
-        return Tensor(shape, Affine(weights, Interval(np.zeros(size))))
+        return source_tensor(len(self.layers), shape)
 
     def relu(self, value: Value) -> Tensor:
         tensor = lift(value)
@@ -294,10 +298,25 @@ class Builder(Lowering):
         return self._activated(tensor, curve)
 
     def _activated(self, tensor: Tensor, activation: Activation) -> Tensor:
-        if sum(layer.size for layer in self.layers) + tensor.size > MAX_NEURONS:
-            raise TooLargeError(f"the model is past the limit of {MAX_NEURONS:,} neurons")
-        self.layers.append(replace(_stored(tensor.affine), activation=activation))
+        self._count(tensor.size)
+        self.layers.append(replace(self._stored(tensor), activation=activation))
         return self._source(tensor.shape)
+
+    def _stored(self, tensor: Tensor) -> Affine:
+        """Check the folded weights, and keep each in the form that multiplies fastest."""
+        weights = {source: self._form(weight) for source, weight in sorted(tensor.affine.weights.items())}
+        for part in (part for whole in (*weights.values(), tensor.affine.bias) for part in whole.parts()):
+            if 0 not in part.shape and not abs(part.mid).max() <= MAX_WEIGHT:
+                raise Unsupported(f"has weights that multiply to more than the limit of {MAX_WEIGHT:g}")
+        return Affine(weights, tensor.affine.bias)
+
+    def _form(self, weight: Interval) -> Interval:
+        return fastest_form(weight)
+
+    def _count(self, neurons: int) -> None:
+        self.neurons += neurons
+        if self.neurons > MAX_NEURONS:
+            raise TooLargeError(f"the model is past the limit of {MAX_NEURONS:,} neurons")
 
     def notify(self, notice: str) -> None:
         if notice not in self.notices:
@@ -327,9 +346,13 @@ class Builder(Lowering):
             return broadcast(other, np.zeros(base.shape))[0]
         return super().maximum(base, other)
 
+    def pooled(self, value: Value, columns: Array) -> Tensor:
+        """The maxima of the entries that `columns` lists along its last axis."""
+        return self.largest(lift(value).take(columns))
+
     def largest_along(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
         tensor = lift(value)
-        return self.largest(tensor.take(grouped(tensor, axes, keep)))
+        return self.pooled(tensor, grouped(tensor, axes, keep))
 
     def sorted_along(self, value: Value, axis: int, falling: bool) -> Tensor:
         if value.shape[axis] > MAX_SORTED:
@@ -340,29 +363,24 @@ class Builder(Lowering):
     def finish(self, output: Value) -> tuple[Affine, ...]:
         if not lift(output).size:
             raise Unsupported("its output is empty")
-        layers = (*self.layers, _stored(lift(output).affine))
-        return _without_unread(layers) if smooth_names(layers) else layers
+        layers = (*self.layers, self._stored(lift(output)))
+        return without_unread(layers) if smooth_names(layers) else layers
 
 
-def _without_unread(layers: Layers) -> tuple[Affine, ...]:
-    """The gate of a spelled activation has got layers of its own, before the product with it was seen."""
+def read_sources(layers: Layers) -> set[int]:
+    """Those on which the last layer depends, with the input and that layer's own."""
     read = {0, len(layers)}
     for k in reversed(range(len(layers))):
         if k + 1 in read:
-            read.update(layers[k].weights)
-    numbers = {source: number for number, source in enumerate(sorted(read))}
-    kept = (layer for k, layer in enumerate(layers) if k + 1 in read)
-    return tuple(layer.rewired(lambda weights: {numbers[s]: weight for s, weight in weights.items()}) for layer in kept)
+            read |= layers[k].reads
+    return read
+
+
+def without_unread(layers: Layers) -> tuple[Affine, ...]:
+    """The gate of a spelled activation has got layers of its own, before the product with it was seen."""
+    numbers = {source: number for number, source in enumerate(sorted(read_sources(layers)))}
+    return tuple(layer.renumbered(numbers) for k, layer in enumerate(layers) if k + 1 in numbers)
 
 
 def _is_float(value: Value) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind == "f"
-
-
-def _stored(affine: Affine) -> Affine:
-    """Check the folded weights, and keep each in the form that multiplies fastest."""
-    weights = {source: fastest_form(weight) for source, weight in sorted(affine.weights.items())}
-    for part in (part for whole in (*weights.values(), affine.bias) for part in whole.parts()):
-        if 0 not in part.shape and not abs(part.mid).max() <= MAX_WEIGHT:
-            raise Unsupported(f"has weights that multiply to more than the limit of {MAX_WEIGHT:g}")
-    return Affine(weights, affine.bias)

@@ -4,11 +4,10 @@ Symbolic values are kept per storage, not per tensor, so views and in-place oper
 """
 
 import copy
-import hashlib
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,11 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.final import Final, Operator, Output, grouping_fault, outputs_of
 from nnverify.network.graph import Network
+from nnverify.proof.layers import Affine
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import require_agreement
-from nnverify.readers.models.folding import as_matrices
+from nnverify.readers.models.digests import earlier_hash, function_hash
+from nnverify.readers.models.pooling import PoolingBuilder
 from nnverify.readers.models.spelling import NOT_KNOWN, Unfinished, spelled
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 from nnverify.readers.models.torch_operators import (
@@ -262,11 +263,9 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
         dtype = next((p.dtype for p in frozen.parameters() if p.is_floating_point()), torch.get_default_dtype())
         if dtype not in _TYPES:
             frozen, dtype = frozen.float(), torch.float32
-        shape = (1, *input_shape)
-        follower = _Follower(Builder(shape))
-        output = _follow(frozen, torch.zeros(shape, dtype=dtype), follower)
-    _require_followed(follower, output)
-    tensors = tree_leaves(output)
+    shape = (1, *input_shape)
+    builder = PoolingBuilder(shape)
+    follower, tensors = _followed(frozen, builder, dtype)
     scores, outputs = _scores(follower, tensors)
     has_final = any(output.operator for output in outputs)
     endings = [k for k, tensor in enumerate(tensors) if _key(tensor) in follower.endings]
@@ -281,13 +280,14 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
     if len(tensors) > 1:
         notices.append(f"the {len(tensors)} tensors that it returns are numbered as one vector, in their order")
     network = Network(
-        follower.builder.finish(scores),
+        builder.finish(scores),
         input_shape=shape[1:],
         name=type(module).__name__,
         original=partial(run, stops_before=endings),
         input_type=_TYPES[dtype],
         final=final,
         not_a_classifier="it returns several tensors" if len(tensors) > 1 else grouping_fault(outputs),
+        _literal=builder.literal_form(scores, partial(_literal_layers, frozen, shape, dtype)),
     )
     if not _keeps_batch(frozen, network, tensors, endings):
         fault = f"on inputs of shape {tuple(input_shape)} it does not keep the rows of a batch apart"
@@ -295,7 +295,22 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
             raise InputError(f"{fault}; give the shape of one input, such as input_shape=(3, 32, 32)")
         notices.append(f"{fault}: results are about a batch of one, with all of its outputs as one vector")
     require_agreement(network, "the module's own output", dtype.itemsize)
-    return replace(network, sha256=_digest(network), notices=tuple(notices))
+    earlier = cache(lambda: earlier_hash(network._literally().layers))
+    return replace(network, sha256=function_hash(network), notices=tuple(notices), _earlier_sha256=earlier)
+
+
+def _followed(module: Any, builder: Builder, dtype: Any) -> tuple[_Follower, list[Any]]:
+    """With the tensors that the module returns."""
+    follower = _Follower(builder)
+    with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+        output = _follow(module, torch.zeros(builder.input.shape, dtype=dtype), follower)
+    _require_followed(follower, output)
+    return follower, tree_leaves(output)
+
+
+def _literal_layers(module: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Affine, ...]:
+    follower, tensors = _followed(module, Builder(shape), dtype)
+    return follower.builder.finish(_scores(follower, tensors)[0])
 
 
 def _scores(follower: _Follower, tensors: list[Any]) -> tuple[Tensor, list[Output]]:
@@ -361,16 +376,3 @@ def _outputs(module: Any, example: Any, stops_before: Sequence[int]) -> Array:
     parts = [seen[_key(tensor)][0] if k in stops_before else tensor for k, tensor in enumerate(tensors)]
     rows = len(example) if len(parts) > 1 else 1
     return np.hstack([part.double().numpy().reshape(rows, -1) for part in parts]).ravel()
-
-
-def _digest(network: Network) -> str:
-    digest = hashlib.sha256()
-    for whole in network.layers:
-        # A copy of each weight takes its matrix away with it, so a large network never holds them all.
-        (layer,) = as_matrices([whole.rewired(lambda weights: {s: copy.copy(w) for s, w in weights.items()})])
-        if layer.is_smooth:
-            digest.update(repr(layer.activation).encode())
-        for part in (*(weight.mid for weight in layer.weights.values()), layer.bias.mid):
-            for array in (part,) if isinstance(part, np.ndarray) else (part.data, part.indices.astype(np.int64)):
-                digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()

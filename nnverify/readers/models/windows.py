@@ -113,4 +113,4 @@ def max_columns(shape: Sequence[int], window: Window) -> Array:
 
 
 def max_pool(builder: Builder, x: Value, window: Window) -> Tensor:
-    return builder.largest(symbolic.lift(x).take(max_columns(x.shape, window)))
+    return builder.pooled(x, max_columns(x.shape, window))

@@ -2,16 +2,15 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from nnverify.arrays import Array, Vector
 from nnverify.errors import InputError
 from nnverify.network.final import outputs_of
 from nnverify.network.graph import Network
 from nnverify.proof.layers import Affine, Layers
-from nnverify.proof.rounding import Interval
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product
 from nnverify.storage import short_hash
@@ -72,9 +71,8 @@ class Normalisation:
         if len(self.mean) != network.input_size:
             raise ValueError("its normalisation has another size than the model's input")
         inputs = symbolic.divide(symbolic.subtract(symbolic.Builder(self.mean.shape).input, self.mean), self.std)
-        return replace(
-            network,
-            layers=substituted(network.layers, inputs.affine),
+        return network._rewritten(
+            lambda layers: substituted(layers, inputs.affine),
             original=lambda points: network.replay(self(points)),
             final=network.final and replace(network.final, original=lambda points: network.real_outputs(self(points))),
             normalisation=self,
@@ -82,20 +80,22 @@ class Normalisation:
         )
 
 
+def _with_last_activation(name: str, layers: Layers) -> tuple[Affine, ...]:
+    from nnverify.proof.smooth import functions
+
+    *hidden, scores = layers
+    copies = symbolic.source_tensor(len(layers), (scores.size,)).affine
+    return (*hidden, replace(scores, activation=getattr(functions, name)()), copies)
+
+
 def with_final_inside(network: Network) -> Network:
     """The network whose last layer gives the real outputs."""
     if network.final is None:
         return network
-    *hidden, scores = network.layers
     for name in ("Sigmoid", "Tanh"):
-        if network.final.outputs == tuple(outputs_of(name, np.arange(scores.size))):
-            from nnverify.proof.smooth import functions
-
-            copies = {len(network.layers): Interval(sparse.eye_array(scores.size, format="csr"))}
-            last = replace(scores, activation=getattr(functions, name)())
-            return replace(
-                network,
-                layers=(*hidden, last, Affine(copies, Interval(np.zeros(scores.size)))),
+        if network.final.outputs == tuple(outputs_of(name, np.arange(network.output_size))):
+            return network._rewritten(
+                partial(_with_last_activation, name),
                 notices=tuple(notice for notice in network.notices if notice != network.final.notice),
                 original=network.real_outputs,
                 final=None,

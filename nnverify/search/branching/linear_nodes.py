@@ -20,6 +20,7 @@ from nnverify.search.threads import each_on_threads, thread_count
 from nnverify.solvers.linear.programme import solve_leaf
 from nnverify.solvers.linear.slopes import tune
 from nnverify.solvers.passes import Passes
+from nnverify.solvers.reduced import ReducedNetwork
 
 _BATCH_GROWTH = 4
 _COUNTED_BATCH = 16
@@ -97,7 +98,7 @@ class LinearBranching:
         deadline: Deadline,
         is_tied: bool = False,
     ) -> None:
-        self.passes = passes
+        self.network = ReducedNetwork(passes, root, with_outputs=True)
         self.root = root
         self.rows = passes.layers[-1].layer
         self.visit = visit
@@ -110,7 +111,7 @@ class LinearBranching:
         self.steps = _NEURON_CUT_STEPS if self.rows.size == 1 else _MIXTURE_STEPS
         if self.cuts_inputs:
             self.steps = _INPUT_CUT_STEPS
-        self.splitter = Splitter(passes, root, self.cuts_inputs, is_tied)
+        self.splitter = Splitter(self.network, root, self.cuts_inputs, is_tied)
         tighten = self.cuts_inputs or costs.tightens_each_node(size)
         self.tree = GrowingTree(tighten, by_forms=self.cuts_inputs and costs.takes_forms_at_nodes(size))
         self.is_stopped = self.is_stuck = False
@@ -145,7 +146,7 @@ class LinearBranching:
         return self._bounded(numbers.ravel(), nodes, parents.slopes[np.arange(len(parents)).repeat(2)])
 
     def _bounded(self, numbers: Array, nodes: NeuronBounds, start: Slopes) -> _Outcome:
-        tuned = tune(self.passes, nodes, start, self.steps, self.deadline, goal=0.0)
+        tuned = tune(self.network, nodes, start, self.steps, self.deadline, goal=0.0)
         bounds = np.full(len(numbers), np.inf)
         if np.any(is_promising := tuned.values < 0):
             bounds[is_promising] = slope_bounds(nodes[is_promising], self.rows, tuned.slopes[is_promising])

@@ -10,7 +10,7 @@ from nnverify.proof.smooth.curve import Curve
 from nnverify.proof.trees import LEAF, neuron_spans
 from nnverify.solvers.linear.curves import strips
 from nnverify.solvers.linear.slopes import Tuned, values_after_splits
-from nnverify.solvers.passes import Passes
+from nnverify.solvers.reduced import ReducedNetwork
 
 _LOWER_LINE_WEIGHT = 0.3  # a neuron that is bounded from below loses less than one under its chord
 _EVEN_WEIGHT = 1e-3  # of the mean coefficient, so that a wide neuron without one can still be cut
@@ -30,8 +30,9 @@ def _middles(lower: Array, upper: Array) -> Array:
 
 
 class Splitter:
-    def __init__(self, passes: Passes, root: NeuronBounds, cuts_inputs: bool, is_tied: bool) -> None:
-        self.passes = passes
+    def __init__(self, network: ReducedNetwork, root: NeuronBounds, cuts_inputs: bool, is_tied: bool) -> None:
+        self.network = network
+        self.passes = network.passes
         self.inputs = len(root.domain.lower)
         self.free = np.flatnonzero((root.domain.upper > root.domain.lower) & cuts_inputs)
         self.fewest_for_inputs = _FEW_AT_A_TIE if is_tied else _FEW
@@ -50,7 +51,9 @@ class Splitter:
         gaps = chords * -lower
         middles = np.zeros(lower.shape)
         for layer, span in zip(nodes.layers, neuron_spans(nodes)):
-            if isinstance(layer.activation, Curve):
+            if layer.is_linear:
+                chords[:, span], unstable[:, span] = 1, False
+            elif isinstance(layer.activation, Curve):
                 low, high = lower[:, span], upper[:, span]
                 chords[:, span], gaps[:, span] = strips(layer.activation, low, high)
                 middles[:, span] = _middles(low, high)
@@ -79,7 +82,7 @@ class Splitter:
             return losses.argmax(axis=1)
         tried = np.argpartition(-losses, _TRIED, axis=1)[:, :_TRIED]
         own_losses = np.take_along_axis(losses, tried, axis=1)
-        values = values_after_splits(self.passes, nodes, tuned.slopes, tried)
+        values = values_after_splits(self.network, nodes, tuned.slopes, tried)
         values = np.minimum(values, tuned.values[:, None, None])
         scores = _WORSE_CHILD_WEIGHT * values.max(axis=2) + (1 - _WORSE_CHILD_WEIGHT) * values.min(axis=2)
         scores = np.where(own_losses > 0, np.nan_to_num(scores - _EVEN_WEIGHT * own_losses), np.inf)

@@ -1,7 +1,6 @@
-"""The lines of a smooth layer while they are tuned. Arrays are (item, neuron), and nothing here is proved."""
+"""The lines of a smooth layer while they are tuned. Nothing here is proved."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -19,10 +18,10 @@ class Lines:
 
 
 class CurveLayer:
-    def __init__(self, curve: Curve, lower: Array, upper: Array, real: Any) -> None:
+    def __init__(self, curve: Curve, lower: Array, upper: Array) -> None:
         self.curve = curve
-        self.lower, self.upper = lower.astype(real), upper.astype(real)
-        self.below, self.above = curve.fans(lower, upper)
+        self.lower, self.upper = lower, upper
+        self.below, self.above = curve.fans(lower.astype(float), upper.astype(float))  # as the proof will find them
 
     def lines(self, on_output: Array, shares: Array) -> Lines:
         is_below = on_output < 0

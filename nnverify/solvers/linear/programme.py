@@ -13,6 +13,7 @@ from scipy import sparse
 
 from nnverify.arrays import NEAR_ZERO, Array, joined
 from nnverify.proof.activations import chord_slopes
+from nnverify.proof.backward import Patch
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes, neuron_spans, slope_bounds
@@ -125,9 +126,9 @@ class NodeProgramme:
         plain = slopes.choice(nodes)
         spans = neuron_spans(nodes)
 
-        def choose(k: int, on_output: Array, lower: Array, upper: Array) -> Array:
-            slopes.extra[:, spans[k]] = np.nan_to_num(wanted[:, spans[k]] - plain(k, on_output, lower, upper))
-            return plain(k, on_output, lower, upper)
+        def choose(k: int, patch: Patch, lower: Array, upper: Array) -> Array:
+            slopes.extra[:, spans[k]] = np.nan_to_num(wanted[:, spans[k]] - plain(k, patch, lower, upper))
+            return plain(k, patch, lower, upper)
 
         slope_bounds(nodes, rows, slopes, choose)
         return slopes

@@ -1,77 +1,107 @@
 """From the sweeps' averaged multipliers to those that a proof takes.
 
-The Lagrangian of the averages is only nearly concave. Padding makes it more so, at a price in the bound. Straightening
-takes the square of z out of a neuron's term, which also has a price, and leaves the proof a smaller matrix.
+The Lagrangian of the averages is only nearly concave. Padding makes it more so, at a price in the bound, and a probe
+finds how much it needs. Straightening takes the square of z out of a neuron's term, which also has a price, and leaves
+the proof a smaller matrix.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
-from nnverify.arrays import Array, joined
+from nnverify.arrays import Array, joined, packed_mask
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
-from nnverify.solvers.sweeps.input_rows import InputRows
-from nnverify.solvers.sweeps.neurons import Neurons
+from nnverify.solvers.kernels.library import LANES
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
 _EVEN_SHARE = 0.12  # of a layer's mean stake, which each of its variables is padded by beside its own
 _SINGLE_RANGE = 1e20
+_PROBE_STEPS, _STEPS_PER_LOOK = 75, 15
+_WATCHED_LANES = 4  # the lanes differ only in their start, so a few show the least eigenvalue about as well as all
+_SETTLED_PROBE = 0.3  # a probe ends once a look has added less than this share of the room that is left
 
 
 class Dual:
-    """Of one item. A padding of 1 about doubles every multiplier of a square, and raises the bound by `price`."""
+    """A padding of 1 about doubles every multiplier of a square, and raises the bound by at most `price`.
 
-    def __init__(self, inputs: InputRows, layers: Sequence[Neurons], item: int, scale: float) -> None:
-        own = [neurons[np.array([item])] for neurons in layers]
-        terms = [neurons.terms(neurons.averages.astype(float)) for neurons in own]
-        self.scale = scale
-        self.slopes = joined(t.slope[0] for t in terms)
-        self.gates = joined(t.gate[0] for t in terms)
-        self.bends = joined(t.bend[0] for t in terms)
-        self.on_gaps = joined(t.on_gap[0] for t in terms)
-        self.on_inputs = joined(t.on_input[0] for t in terms)
-        self.means = joined(n.z[0, 0] for n in own)
-        upper = joined(n.upper[0] for n in own)
-        depth = joined(n.depth[0] for n in own)
-        self.straightening = np.abs(self.bends) * np.maximum(upper - self.means, depth + self.means) ** 2 * scale
+    The variables are the free inputs, and then each open neuron's h - slope z.
+    """
+
+    def __init__(self, sweeps: CutSweeps, scale: float | None = None) -> None:
+        self.relaxation = relaxation = sweeps.relaxation
+        self.network = network = sweeps.network
+        self.scale = sweeps.scale if scale is None else scale
+        self.terms = terms = sweeps.average_terms()
+        self.means = sweeps.neurons.z_mean.astype(float)
+        upper, depth = sweeps.sides.upper.astype(float), sweeps.sides.depth.astype(float)
+        self.straightening = np.abs(terms.bend) * np.maximum(upper - self.means, depth + self.means) ** 2 * self.scale
 
         # Over a neuron's range, h - slope z lies between the least and the largest of these.
-        corners = np.array([np.zeros(len(upper)), self.slopes * depth, (1 - self.slopes) * upper])
+        corners = np.array([np.zeros(len(upper)), terms.slope * depth, (1 - terms.slope) * upper])
         low, high = corners.min(axis=0), corners.max(axis=0)
-        ends = np.cumsum([neurons.goal.shape[1] for neurons in own], dtype=int)[:-1]
-        is_split = joined(n.is_split[0] for n in own) > 0
-        gates = np.split(np.where(is_split, 0, self.gates), ends)
-        self.gate_padding = np.where(is_split, 0, joined(map(_padding, gates, np.split((high - low) / 2, ends))))
+        is_split = sweeps.sides.is_split > 0
+        gates, reaches = np.where(is_split, 0, terms.gate), (high - low) / 2
+        self.gate_padding = np.where(is_split, 0, joined(_padding(gates[own], reaches[own]) for own in network.spans))
         self.gap_padding = self.gate_padding * (low + high)
-        price = self.gate_padding @ ((high - low) / 2) ** 2
+        price = self.gate_padding @ reaches**2
 
-        halves = inputs.halves[inputs.free].astype(float)
-        self.box = inputs.box_average[item, inputs.free].astype(float) if inputs.is_boxed else np.zeros(0)
-        self.ball = inputs.ball_average[item].astype(float)
-        if inputs.radius is None:
+        halves = relaxation.halves.astype(float)
+        self.box = sweeps.inputs.box_average.astype(float)
+        self.ball = sweeps.inputs.on_ball[1:].astype(float)
+        if relaxation.radius is None:
             self.box_padding = _padding(self.box, halves)
             price += self.box_padding @ halves**2
         else:
             self.box_padding = np.zeros(len(self.box))
-            price += self.ball[0] * inputs.radius**2
-        self.price = float(price * scale)
+            price += self.ball[0] * relaxation.radius**2
+        self.price = float(price * self.scale)
+
+    def least_padding(self, most: float) -> float:
+        """About the least that makes the Lagrangian concave: an eigenvalue of its curvature, scaled by the padding.
+
+        Lanczos steps approach it from below. They end early once it is above `most`, or will plainly stay below.
+        """
+        own, network = self.relaxation.kernels, self.network
+        curvatures = np.concatenate([self.box + self.ball, self.terms.gate])
+        paddings = np.concatenate([self.box_padding + self.ball, self.gate_padding])
+        scales = np.where(paddings > 0, paddings, curvatures) ** -0.5
+        arrays = [values.astype(own.real) for values in (scales, curvatures, self.terms.slope, self.terms.bend)]
+        vector, before = own.aligned(self.relaxation.first_probe), own.rows(len(scales))
+        values, pulls = own.rows(2, network.slots)
+        probe = own.new("Probe *", [network.pointer, *map(own.pointer, [*arrays, vector, before, values, pulls])])
+        steps = min(_PROBE_STEPS, len(scales))
+        diagonal, beside = np.zeros((2, steps, LANES), own.real)
+        least = -np.inf
+        for start in range(0, steps, _STEPS_PER_LOOK):
+            end = min(start + _STEPS_PER_LOOK, steps)
+            own.call.lanczos(probe, end - start, own.pointer(diagonal[start:]), own.pointer(beside[start:]))
+            if not np.isfinite([diagonal, beside]).all():
+                return np.inf
+            lanes = zip(diagonal[:end, :_WATCHED_LANES].T.astype(float), beside[: end - 1].T.astype(float))
+            earlier, least = least, -min(eigvalsh_tridiagonal(*lane, check_finite=False)[0] for lane in lanes)
+            if least > most or least - earlier < _SETTLED_PROBE * (most - least):
+                break
+        return max(float(least), 0.0)
 
     def multipliers(self, padding: float, allowance: float = 0.0) -> CutMultipliers:
         """As many neurons are straightened as raise the bound by at most `allowance`."""
-        convex = np.flatnonzero(self.bends > 0)  # the others help to keep the Lagrangian concave
+        terms = self.terms
+        convex = np.flatnonzero(terms.bend > 0)  # the others help to keep the Lagrangian concave
         order = convex[np.argsort(self.straightening[convex])]
         straight = order[np.cumsum(self.straightening[order]) <= allowance]
-        bends = self.bends.copy()
-        on_inputs = self.on_inputs.copy()
+        bends = terms.bend.copy()
+        on_inputs = terms.on_input.copy()
         on_inputs[straight] += 2 * bends[straight] * self.means[straight]  # the tangent at the mean
         bends[straight] = 0
+        box = self.box + padding * self.box_padding if self.relaxation.has_box else np.zeros(0)
         return CutMultipliers(
-            box=_compact(self.scale * (self.box + padding * self.box_padding)),
+            box=_compact(self.scale * box),
             ball=_compact(self.scale * (1 + padding) * self.ball),
-            slopes=_compact(self.slopes),
-            gates=_compact(self.scale * (self.gates + padding * self.gate_padding)),
+            slopes=_compact(terms.slope),
+            gates=_compact(self.scale * (terms.gate + padding * self.gate_padding)),
             bends=_compact(self.scale * bends),
-            on_gaps=_compact(self.scale * (self.on_gaps + padding * self.gap_padding)),
+            on_gaps=_compact(self.scale * (terms.on_gap + padding * self.gap_padding)),
             on_inputs=_compact(self.scale * on_inputs),
+            neurons=packed_mask(joined(self.network.phases.unstable)) if self.relaxation.is_partial else None,
         )
 
 

@@ -16,9 +16,9 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array, joined
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.resources import Deadline
+from nnverify.solvers.kernels.library import kernels
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.balanced import Balanced
-from nnverify.solvers.sweeps.input_rows import inner
 
 _RANKS, _RANK_STEP = (8, 24), 4  # between these, the rank is about half the root of the number of constraints
 _MOMENTUM, _CALM_SWEEPS = 0.8, 3  # the last sweeps have no momentum, so that the multipliers settle
@@ -50,6 +50,11 @@ class Stakes:
         return ((1 + _SPLIT_BONUS) * self.lengths - np.abs(self.agreements)) / 2
 
 
+def inner(left: Array, right: Array) -> Array:
+    """Inner products over the rank."""
+    return np.einsum("brn,brn->bn", left, right)
+
+
 def lengths(rows: Array) -> Array:
     return np.sqrt(inner(rows, rows))
 
@@ -61,6 +66,7 @@ class GateSweeps:
         self, passes: Passes, sectors: Sectors, *, euclidean: bool, joint: bool, seed: int, rank: int | None = None
     ) -> None:
         self.network = Balanced(passes, sectors)
+        self.kernels = kernels(passes.real)
         self.euclidean = euclidean
         self.joint = joint
         self.inputs = passes.inputs
@@ -77,29 +83,36 @@ class GateSweeps:
         self._earlier = list(self.tangents)
         self._backward(0.0)
 
-    def _mix(self, k: int, own: Array, other: Array) -> Array:
-        mixed = other * (self.network.turned[k] * lengths(own) / (lengths(other) + _FLOOR))[:, None]
-        mixed += own * self.network.kept[k]
+    def _mix(self, k: int, own: Array, other: Array, earlier: Array, lag: float) -> Array:
+        """With `other` less `lag` times `earlier` for Q."""
+        call, pointer, mixed = self.kernels.call, self.kernels.pointer, np.empty(own.shape, own.dtype)
+        rows = (pointer(np.ascontiguousarray(part)) for part in (own, other, earlier))
+        call.mix_gates(*own.shape, *rows, lag, *map(pointer, (self.network.kept[k], self.network.turned[k], mixed)))
         return mixed
 
     def _lengths(self, rows: Array, whole: bool) -> Array:
         squares = inner(rows, rows)
         return np.sqrt(squares.sum(axis=1, keepdims=True) if whole else squares)[:, None] + _FLOOR
 
-    def _pulled(self, k: int, derivatives: Array, tangents: Array) -> Array:
-        return self._mix(k, derivatives, tangents)
+    def _ahead(self, k: int, lag: float) -> Array:
+        """Where momentum takes the tangents. Only its direction counts."""
+        return self.tangents[k] - lag * self._earlier[k]
+
+    def _pulled(self, k: int, derivatives: Array, lag: float) -> Array:
+        return self._mix(k, derivatives, self.tangents[k], self._earlier[k], lag)
 
     def _backward(self, momentum: float) -> None:
         found: dict[int, Array] = {}
+        lag = momentum / (1 + momentum)
         for k in reversed(range(len(self.tangents))):
-            ahead = self.tangents[k]
-            if momentum:  # only its direction counts
-                ahead = self._earlier[k] * -(momentum / (1 + momentum))
-                ahead += self.tangents[k]
-            if k == len(self.hidden):
-                rows = ahead / self._lengths(ahead, whole=True) if self.joint else self.top
+            if k in self.hidden:
+                if k + 1 not in found:
+                    found[k + 1] = np.zeros_like(self.tangents[k])
+                rows = self._pulled(k, found[k + 1], lag)
+            elif self.joint:
+                rows = (ahead := self._ahead(k, lag)) / self._lengths(ahead, whole=True)
             else:
-                rows = self._pulled(k, found[k + 1] if k + 1 in found else found.setdefault(k + 1, 0 * ahead), ahead)
+                rows = self.top
             self.network.pull(k, rows, found)
         if 0 not in found:
             found[0] = np.zeros((*self.top.shape[:2], self.inputs), self.top.dtype)
@@ -112,7 +125,7 @@ class GateSweeps:
         for k in range(len(self._earlier)):
             self.tangents.append(self.network.forward(k, sources))
             if k in self.hidden:
-                sources.append(self._mix(k, self.tangents[k], self.derivatives[k + 1]))
+                sources.append(self._mix(k, self.tangents[k], self.derivatives[k + 1], self.derivatives[k + 1], 0.0))
 
     def run(self, sweeps: int, deadline: Deadline, momentum: float = _MOMENTUM) -> None:
         for sweep in range(sweeps):

@@ -1,229 +1,305 @@
 """The semidefinite relaxation of a network's output, with range cuts, by sweeps of low-rank rows.
 
-Primal. Each input x and each unstable output h is a row of `rank` numbers, and each pre-activation z is the row that
-the weights make of those. Maximise the mean of the objective, subject to the constraints of `input_rows.py` and
-`closed_form.py`. This is Shor's relaxation with two cuts a neuron, and its matrix of moments in factored form.
+Primal. Each free input x and each open output h is a row of `rank` numbers, and each pre-activation z is the row that
+the weights make of those. Maximise the mean of the objective, subject to the constraints of `input_rows.c` and
+`closed_form.h`. This is Shor's relaxation with two cuts a neuron, and its matrix of moments in factored form.
 
 Dual. One multiplier per constraint, such that the Lagrangian is concave; `proof/multipliers/range_cuts.py` states it.
 
-A sweep runs the rows forward, each neuron answering its last gradient. It runs the gradients backward, each neuron
-choosing its multipliers anew. Then the inputs take a step. An item is one objective, on one node of a search.
+The sweeps themselves are in `kernels/c/sweeps.c`. A row is kept as blocks of lanes, with its mean in the first lane.
 """
 
-from collections.abc import Sequence
-from typing import Self
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from nnverify.arrays import Array, joined
+from nnverify.arrays import Array
 from nnverify.proof.activations import chord_slopes
 from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
-from nnverify.solvers.operators import pull
+from nnverify.solvers.kernels.library import LANES
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.dual import Dual
-from nnverify.solvers.sweeps.input_rows import InputRows
-from nnverify.solvers.sweeps.items import Items
-from nnverify.solvers.sweeps.neurons import CutNeurons, Neurons, PlainNeurons
-from nnverify.solvers.sweeps.reduced import reduced_stages
+from nnverify.solvers.reduced import ReducedNetwork, varying_phases
 
-RANK = 8
-# These three go from their first values to their last, and are half way after `_SETTLING_SWEEPS`.
-_BLURS = (0.05, 0.012)
-_STRIDES = (2.7, 0.3)
-_RATES = (1.0, 0.05)
-_SETTLING_SWEEPS = 7
-_MEMORY, _MEMORY_SWEEPS = 0.75, 40  # the share of its last gradient that a neuron keeps, and when half of it is reached
-_AVERAGED_SHARE = 0.25  # of the sweeps so far, over which the multipliers are averaged
-_CURVATURE_PERIOD = 4
-_BATCH_ENTRIES = 700_000
 _SINGLE_RANGE = 1e4  # widths further than this from 1 need double precision, since their fourth powers occur
+_WHOLE_BALL = 0.99  # a box that keeps this share of a ball's width is left out
+_LEAST_STAKE = 3e-3  # of the objective's size: the least gradient times a mean width, for a whole layer
+_LEAST_SIDE = 1e-4  # a range is widened until each side of zero has this share of it
+_SMALL = {"float32": 1e-14, "float64": 1e-100}  # its square is still a normal number
+_TERMS_PER_CALL = 50_000_000  # between two looks at the clock: some ten milliseconds
+_TERMS_PER_SLOT = 30  # what a sweep does beside its products
+_NEW_SPREAD = 0.3  # of an input's length, in the lanes that a higher rank adds
 
 
-class CutSweeps(Items):
-    """One item per row of `objective`. `passes` has the network's hidden layers.
+class CutRelaxation:
+    """What the sweeps for the rows of `objective` share. `passes` has the network's hidden layers.
 
-    `estimates` are the items' values after the last run. They are no bounds. Without `cuts`, the relaxation is Shor's
-    with the triangle.
+    Without `cuts`, the relaxation is Shor's with the triangle. `with_outputs`, the sweeps compute the rows themselves.
     """
 
-    PER_ITEM = ("constant", "scale", "goal", "curvature", "estimates")
-
     def __init__(
-        self, passes: Passes, bounds: NeuronBounds, objective: Affine, cuts: bool = True, rank: int = RANK
+        self, passes: Passes, bounds: NeuronBounds, objective: Affine, cuts: bool = True, with_outputs: bool = False
     ) -> None:
-        self.rank = rank
-        phases = bounds.phases()
         depth = len(bounds.lower)
         passes = passes.with_output(objective, depth)
         if passes.real != np.float64 and not _suits_single_precision(bounds):
             passes = Passes([*bounds.layers[:depth], objective], passes.inputs, np.float64)
-        self.real = passes.real
-        self.masks = phases.unstable
-        self.stages = reduced_stages(passes, phases)
-        self.neurons: dict[int, Neurons] = {}
+        self.cuts = cuts
+        self.network = network = ReducedNetwork(passes, bounds, with_outputs)
+        self.kernels, self.real = network.kernels, passes.real
+        self.is_partial = network.phases.count < bounds.phases().count  # whether some unstable neuron is not open
+        domain = bounds.domain
+        self.radius = None if domain.center is None else domain.radius
+        self.centres = (domain.lower / 2 + domain.upper / 2 - network.middle)[network.free].astype(self.real)
+        self.halves = (domain.upper / 2 - domain.lower / 2)[network.free].astype(self.real)
+        self.has_box = self.radius is None or bool(np.any(self.halves < _WHOLE_BALL * self.radius))
+        self.sweeps_per_call = max(1, _TERMS_PER_CALL // (2 * network.terms + _TERMS_PER_SLOT * network.slots + 1))
         with np.errstate(all="ignore"):
-            self.inputs = InputRows(bounds.domain, objective.size, rank, self.real, np.random.default_rng(0))
-            *offsets, self.constant = _values_at_middle(passes, phases.active, self.inputs.middle)
-            goals = passes.backward(np.eye(objective.size), phases.active)
-            first = passes.backward(np.eye(objective.size), list(map(chord_slopes, bounds.lower, bounds.upper)))
-            self.scale = _objective_sizes(first, bounds)
-            rescale = (1 / self.scale[:, None]).astype(self.real)
-            self.goal = goals[0] * rescale
-            kind = CutNeurons if cuts else PlainNeurons
-            for k, mask in enumerate(self.masks):
-                if mask.any():
-                    goal = goals[k + 1][:, mask] * rescale
-                    gradient = first[k + 1][:, mask] * rescale
-                    self.neurons[k + 1] = kind(offsets[k][mask], goal, gradient, rank)
-            self.set_ranges(bounds)
-        self.curvature = np.zeros_like(self.goal)
-        self.estimates = np.full(objective.size, np.inf)
+            self.sides = Sides.of(network, bounds)
+            self._find_goals(passes, bounds)
+            self.first_rows = self.random_rows(np.random.default_rng(0))
 
     def __len__(self) -> int:
-        return len(self.scale)
+        return len(self.scales)
 
-    def __getitem__(self, items: Array) -> Self:
-        other = super().__getitem__(items)
-        other.inputs = self.inputs[items]
-        other.neurons = {source: neurons[items] for source, neurons in self.neurons.items()}
-        return other
+    def _find_goals(self, passes: Passes, bounds: NeuronBounds) -> None:
+        """Per row: its coefficients of the inputs and of the open outputs, and a first guess at the gradients there."""
+        network, rows = self.network, np.eye(len(passes.layers[-1].bias))
+        chords = [
+            np.where(mask, chord_slopes(lower, upper), on)
+            for mask, on, lower, upper in zip(network.phases.unstable, network.active, bounds.lower, bounds.upper)
+        ]
+        direct, guessed = (
+            np.hstack([found[0][:, network.free], *(own[:, open_] for own, open_ in zip(found[1:], network.open))])
+            for found in (passes.backward(rows, network.active), passes.backward(rows, chords))
+        )
+        widths = np.concatenate([2 * self.halves, self.sides.upper])
+        sizes = np.abs(guessed * widths).max(axis=1, initial=0).astype(float)  # about the most that one variable moves
+        self.scales = np.where(sizes > 0, sizes, 1.0)
+        self.goals = (direct / self.scales[:, None]).astype(self.real, order="C")
+        self.guesses = ((guessed - direct) / self.scales[:, None]).astype(self.real, order="C")
 
-    def followed_by(self, others: Sequence[Self]) -> Self:
-        result = super().followed_by(others)
-        result.inputs = self.inputs.followed_by([other.inputs for other in others])
-        result.neurons = {
-            source: neurons.followed_by([other.neurons[source] for other in others])
-            for source, neurons in self.neurons.items()
-        }
-        return result
+    def random_rows(self, random: np.random.Generator) -> Array:
+        """One block for the inputs, on the boundary of the region."""
+        rows = random.standard_normal((1, len(self.halves), LANES)).astype(self.real)
+        rows *= self.halves[:, None] / np.linalg.norm(rows, axis=-1, keepdims=True)
+        return rows if self.radius is None else rows / max(1.0, float(np.linalg.norm(rows)) / self.radius)
 
-    def set_ranges(self, bounds: NeuronBounds, age: int = 0) -> None:
-        """Use these ranges, which may have a node per item. The steps are then as bold as after `age` sweeps."""
-        self.age, self.count = age, 0
-        for source, neurons in self.neurons.items():
-            mask = self.masks[source - 1]
-            neurons.set_range(bounds.lower[source - 1][..., mask], bounds.upper[source - 1][..., mask])
+    @cached_property
+    def first_probe(self) -> Array:
+        """A random unit vector of the variables in each lane."""
+        vectors = np.random.default_rng(0).standard_normal((self.network.neurons.stop, LANES), self.real)
+        return vectors / np.linalg.norm(vectors, axis=0)
+
+    def sweeps(self, row: int | None) -> "CutSweeps":
+        return CutSweeps(self, row)
+
+
+@dataclass(frozen=True)
+class Sides:
+    """The ranges of the open neurons, from -`depth` to `upper`, as `Neurons` in `kernels.h` has them."""
+
+    upper: Array
+    depth: Array
+    is_split: Array
+    least_square: Array
+
+    @classmethod
+    def of(cls, network: ReducedNetwork, bounds: NeuronBounds) -> "Sides":
+        real = network.kernels.real
+        small = _SMALL[real.name]
+        lower, upper = network.of_open(bounds.lower), network.of_open(bounds.upper)
+        widths = upper - lower
+        means = np.array([*(widths[span].sum() / max(1, len(widths[span])) for span in network.spans), 1.0])
+        least = _LEAST_SIDE * np.maximum(widths, _LEAST_SIDE * means[:-1].repeat(network.phases.counts)) + small**2
+        return cls(
+            upper=np.maximum(upper, least).astype(real),
+            depth=np.maximum(-lower, least).astype(real),
+            is_split=((lower >= 0) | (upper <= 0)).astype(real),
+            least_square=np.square(_LEAST_STAKE / (means + small)).astype(real),
+        )
+
+
+@dataclass(frozen=True)
+class InputState:
+    """What the sweeps change of `Inputs` in `kernels.h`."""
+
+    rows: Array
+    previous: Array
+    pull: Array
+    curvature: Array
+    on_box: Array
+    box_average: Array
+    on_ball: Array
+
+
+@dataclass(frozen=True)
+class NeuronState:
+    """The same for `Neurons`."""
+
+    z: Array
+    g: Array
+    multipliers: Array
+    averages: Array
+    z_mean: Array
+    g_mean: Array
+    h_mean: Array
+    zz: Array
+    gz: Array
+    gg: Array
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The Lagrangian of a neuron: -gate (h - slope z)^2 + bend z^2 + on_gap (h - slope z) + on_input z + constant."""
+
+    slope: Array
+    gate: Array
+    bend: Array
+    on_gap: Array
+    on_input: Array
+    constant: Array
+
+
+class CutSweeps:
+    """For one row of the objective, or for zero. `estimate` is its value after the last run, and is no bound."""
+
+    def __init__(self, relaxation: CutRelaxation, row: int | None) -> None:
+        self.relaxation = relaxation
+        self.network = network = relaxation.network
+        self.sides = relaxation.sides
+        self.goal = guess = np.zeros(network.neurons.stop, relaxation.real)
+        self.scale, self.constant = 1.0, 0.0
+        if row is not None:
+            self.goal, guess = relaxation.goals[row], relaxation.guesses[row]
+            self.scale, self.constant = float(relaxation.scales[row]), float(network.output_offsets[row])
+        self.age = self.count = 0
+        self.estimate = np.inf
+        own, inputs, count = relaxation.kernels, len(network.free), len(network.columns)
+        rows = own.aligned(relaxation.first_rows)
+        pull, curvature, on_box, average = np.zeros((4, inputs), own.real)
+        self.inputs = InputState(rows, own.aligned(rows), pull, curvature, on_box, average, np.zeros(2, own.real))
+        numbers = (*np.zeros((2, 4, count), own.real), *np.zeros((6, count), own.real))
+        self.neurons = NeuronState(own.rows(1, count), own.rows(1, count), *numbers)
+        work = Workspace(self)
+        work.pulls[0, network.neurons, 0] = guess[network.neurons]
+        own.call.start_sweeps(work.pointer)
+
+    @property
+    def rank(self) -> int:
+        return len(self.inputs.rows) * LANES
 
     def run(self, sweeps: int, deadline: Deadline) -> None:
         """Sweep at least once, and until `count` has reached this number."""
+        work = Workspace(self)
+        while True:
+            count = max(1, min(sweeps - self.count, self.relaxation.sweeps_per_call))
+            self.relaxation.kernels.call.run_sweeps(work.pointer, count)
+            self.take_progress(work)
+            if self.count >= sweeps or deadline.passed:
+                return
+
+    def take_progress(self, work: "Workspace") -> None:
+        self.count = work.pointer.count
+        estimate = self.constant + self.scale * work.pointer.lagrangian
+        self.estimate = estimate if np.isfinite(estimate) else np.inf
+
+    def on_node(self, bounds: NeuronBounds, age: int) -> Self:
+        """A copy for narrower ranges, whose steps are as bold as after `age` sweeps."""
+        other, aligned = copy.copy(self), self.relaxation.kernels.aligned
+        other.inputs = InputState(*map(aligned, vars(self.inputs).values()))
+        other.neurons = NeuronState(*map(aligned, vars(self.neurons).values()))
         with np.errstate(all="ignore"):
-            is_last = False
-            while not is_last:
-                self._forward()
-                gradient = self._backward()
-                if self.count % _CURVATURE_PERIOD == 0:
-                    self.curvature = self._curvature()
-                if is_last := self.count + 1 >= sweeps or deadline.passed:
-                    self.estimates = self._lagrangian()
-                self.inputs.step(gradient, self.curvature, self._scheduled(_STRIDES))
-                self.count += 1
-                self._average()
+            other.sides = Sides.of(self.network, bounds)
+        other.age, other.count = age, 0
+        return other
 
-    def _scheduled(self, ends: tuple[float, float]) -> float:
-        age = self.age + self.count
-        return ends[0] + (ends[1] - ends[0]) * age / (age + _SETTLING_SWEEPS)
+    def raise_rank(self) -> None:
+        """By one block. The inputs get a little noise there, and the sweeps grow what the relaxation can use of it."""
+        aligned, inputs, neurons = self.relaxation.kernels.aligned, self.inputs, self.neurons
+        noise = _NEW_SPREAD * self.relaxation.random_rows(np.random.default_rng(self.rank))
+        kept = (1 - _NEW_SPREAD**2) ** 0.5
+        rows, previous = (aligned(np.concatenate([kept * own, noise])) for own in (inputs.rows, inputs.previous))
+        z, g = (aligned(np.concatenate([own, np.zeros_like(own[:1])])) for own in (neurons.z, neurons.g))
+        self.inputs, self.neurons = replace(inputs, rows=rows, previous=previous), replace(neurons, z=z, g=g)
 
-    def _forward(self) -> None:
-        height = len(self) * self.rank
-        sources = {0: self.inputs.rows.reshape(height, -1)}
-        for stage in self.stages:
-            terms = [operator.forward(sources[source]) for source, operator in stage.operators.items()]
-            rows = sum(terms[1:], terms[0]) if terms else np.zeros((height, stage.width), self.real)
-            neurons = self.neurons.get(stage.source)
-            if neurons is not None:
-                neurons.take_input(stage.unstable_part(rows).reshape(len(self), self.rank, -1), self._scheduled(_BLURS))
-                neurons.respond(0.0 if self.count else 1.0)
-            stage.pass_on(rows, None if neurons is None else neurons.output())
-            sources[stage.source] = rows
-
-    def _backward(self) -> Array:
-        height = len(self) * self.rank
-        found = dict[int, Array]()
-        age = self.age + self.count
-        memory = _MEMORY * age / (age + _MEMORY_SWEEPS)
-        for stage in reversed(self.stages):
-            rows = found.pop(stage.source) if stage.source in found else np.zeros((height, stage.width), self.real)
-            neurons = self.neurons.get(stage.source)
-            if neurons is not None:
-                neurons.take_gradient(stage.unstable_part(rows).reshape(len(self), self.rank, -1), memory)
-                neurons.respond(self._scheduled(_RATES))
-            stage.pass_on(rows, None if neurons is None else neurons.pull())
-            pull(stage.operators, rows, found)
-        gradient = found[0].reshape(len(self), self.rank, -1) if 0 in found else np.zeros_like(self.inputs.rows)
-        gradient[:, 0] += self.goal
-        return gradient
-
-    def _curvature(self) -> Array:
-        """Per input, about how fast the concave terms of the Lagrangian take back its gradient."""
-        found: dict[int, Array] = {}
-        for stage in reversed(self.stages):
-            rows = found.pop(stage.source) if stage.source in found else np.zeros((len(self), stage.width), self.real)
-            own = None
-            if (neurons := self.neurons.get(stage.source)) is not None:
-                terms = neurons.terms(neurons.multipliers)
-                own = np.maximum(-terms.bend, 0) + np.clip(terms.slope, 0, 1) ** 2 * rows[:, stage.unstable]
-            stage.pass_on(rows, own)
-            pull(stage.squared, rows, found)
-        return found.get(0, self.curvature)
-
-    def _lagrangian(self) -> Array:
-        """It is near the dual value long before the objective alone is."""
-        total = (self.goal * self.inputs.rows[:, 0]).sum(axis=1) + self.inputs.slack()
-        total = total + sum(neurons.lagrangian() for neurons in self.neurons.values())
-        estimates = self.constant + total * self.scale
-        return np.where(np.isfinite(estimates), estimates, np.inf)
-
-    def _average(self) -> None:
-        rate = min(1.0, 1 / (_AVERAGED_SHARE * self.count))
-        self.inputs.average(rate)
-        for neurons in self.neurons.values():
-            neurons.averages += rate * (neurons.multipliers - neurons.averages)
-
-    def dual(self, item: int) -> Dual:
-        return Dual(self.inputs, list(self.neurons.values()), item, float(self.scale[item]))
+    def average_terms(self) -> Terms:
+        work = Workspace(self, has_room=False)
+        self.relaxation.kernels.call.average_terms(work.pointer)
+        return Terms(*(own.astype(float) for own in vars(work.terms).values()))
 
     def mean_inputs(self) -> Array:
-        """Per item, the mean of the inputs: a good start for an attack."""
-        return self.inputs.middle + np.nan_to_num(self.inputs.rows[:, 0])
+        """A good start for an attack."""
+        point = self.network.middle.copy()
+        point[self.network.free] += np.nan_to_num(self.inputs.rows[0, :, 0])
+        return point
 
     def doubts(self) -> Array:
-        """Per item and unstable neuron, as in `Neurons.doubts`."""
-        return np.nan_to_num(joined((neurons.doubts() for neurons in self.neurons.values()), (len(self),)))
+        """Per open neuron, what a split is likely to gain: its gradient, times how far its mean is from both phases."""
+        own = self.neurons
+        with np.errstate(all="ignore"):
+            above_zero, above_input = np.maximum(own.h_mean, 0), np.maximum(own.h_mean - own.z_mean, 0)
+            distance = above_zero * above_input / (above_zero + above_input)
+            return np.nan_to_num(np.sqrt(np.square(own.g_mean) + own.gg) * distance)
 
-    def stakes(self, item: int) -> dict[int, Array]:
-        """Per layer, of shape (end, neuron): `CutNeurons.stakes`, and zero for stable neurons."""
-        found = {}
-        for source, neurons in self.neurons.items():
-            if isinstance(neurons, CutNeurons):
-                found[source - 1] = np.zeros((2, len(self.masks[source - 1])))
-                found[source - 1][:, self.masks[source - 1]] = np.nan_to_num(neurons.stakes()[item] * self.scale[item])
-        return found
-
-
-def batch_size(bounds: NeuronBounds) -> int:
-    """How many items to sweep together: more would leave the processor's cache."""
-    return max(2, _BATCH_ENTRIES // (RANK * (len(bounds.domain.lower) + sum(map(len, bounds.lower)))))
-
-
-def _values_at_middle(passes: Passes, active: Sequence[Array], middle: Array) -> list[Array]:
-    sources = [middle[None].astype(passes.real)]
-    values = []
-    for k, layer in enumerate(passes.layers):
-        values.append(layer(sources)[0])
-        if k < len(active):
-            sources.append((values[k] * active[k])[None])
-    return values
+    def stakes(self, layer: int) -> Array:
+        """(end, neuron): what the bound would gain, to first order, if the lower or the upper end were zero."""
+        network, own = self.network, self.neurons
+        _, upper_cut, lower_cut, on_mean = own.averages
+        found = np.zeros((2, len(network.active[layer])))
+        with np.errstate(all="ignore"):
+            lower = self.sides.depth * (lower_cut * (own.h_mean - own.z_mean) + np.maximum(on_mean, 0))
+            upper = self.sides.upper * (upper_cut * own.h_mean + np.maximum(-on_mean, 0))
+            found[:, network.open[layer]] = self.scale * np.array([lower, upper], float)[:, network.spans[layer]]
+        return np.nan_to_num(found)
 
 
-def _objective_sizes(gradients: Sequence[Array], bounds: NeuronBounds) -> Array:
-    """Per item, about the most that one source's variables can move the objective."""
-    widths = [bounds.domain.upper - bounds.domain.lower, *(np.maximum(upper, 0) for upper in bounds.upper)]
-    sizes = np.max([np.abs(gradient * width).max(axis=1) for gradient, width in zip(gradients, widths)], axis=0)
-    return np.where(sizes > 0, sizes, 1.0)
+class Workspace:
+    """The kernels' view of some sweeps. Its room is not kept between runs, since a search has many sweeps waiting."""
+
+    def __init__(self, sweeps: CutSweeps, has_room: bool = True) -> None:
+        relaxation, network, own = sweeps.relaxation, sweeps.network, sweeps.relaxation.kernels
+        blocks = len(sweeps.inputs.rows)
+        self.values, self.pulls = own.rows(2, blocks, network.slots if has_room else 0)
+        self.terms = Terms(*np.zeros((6, len(network.columns)), own.real))
+        self._spare = np.empty(3 * len(network.free), own.real)
+        inputs = own.fields(
+            has_box=relaxation.has_box,
+            has_ball=relaxation.radius is not None,
+            radius=relaxation.radius or 0.0,
+            centres=relaxation.centres,
+            halves=relaxation.halves,
+            goal=sweeps.goal[network.inputs],
+            **vars(sweeps.inputs),
+        )
+        neurons = own.fields(
+            has_cuts=relaxation.cuts,
+            goal=sweeps.goal[network.neurons],
+            terms=own.fields(**vars(self.terms)),
+            **vars(sweeps.sides),
+            **vars(sweeps.neurons),
+        )
+        self.pointer: Any = own.structure(
+            "Sweeps",
+            network=network.pointer,
+            blocks=blocks,
+            age=sweeps.age,
+            count=sweeps.count,
+            inputs=inputs,
+            neurons=neurons,
+            values=self.values,
+            pulls=self.pulls,
+            spare=self._spare,
+        )
 
 
 def _suits_single_precision(bounds: NeuronBounds) -> bool:
-    ends = [(bounds.domain.lower, bounds.domain.upper), *zip(bounds.lower, bounds.upper)]
-    return all(1 / _SINGLE_RANGE < (upper - lower).max() < _SINGLE_RANGE for lower, upper in ends)
+    widths = [
+        (upper - lower)[mask] for lower, upper, mask in zip(bounds.lower, bounds.upper, varying_phases(bounds).unstable)
+    ]
+    widths.append(bounds.domain.upper - bounds.domain.lower)
+    return all(1 / _SINGLE_RANGE < own.max() < _SINGLE_RANGE for own in widths if len(own))

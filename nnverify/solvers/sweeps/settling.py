@@ -1,21 +1,23 @@
-"""How long to sweep, and when a proof is worth trying. A proof that fails costs as much as dozens of sweeps."""
+"""How long to sweep, and when a proof is worth trying. A proof costs as much as a hundred sweeps or more."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify.arrays import NEAR_ZERO
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.resources import Deadline
+from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
-# Given an item's number and multipliers: the bound that they prove.
-Prover = Callable[[int, CutMultipliers], float]
+# Given multipliers: the bound that they prove.
+Prover = Callable[[CutMultipliers], float]
 
 
 @dataclass(frozen=True)
 class Round:
-    """After this many sweeps, a proof usually needs this padding. The estimate may still be `doubt` prices too high."""
+    """After this many sweeps, a probe seldom finds less than `padding`. The estimate may be `doubt` prices too high."""
 
     sweeps: int
     padding: float
@@ -24,83 +26,84 @@ class Round:
 
 ROUNDS = (
     Round(sweeps=12, padding=0.15, doubt=0.01),
-    Round(sweeps=24, padding=0.05),
-    Round(sweeps=48, padding=0.015),
+    Round(sweeps=24, padding=0.04),
+    Round(sweeps=48, padding=0.012),
     Round(sweeps=100, padding=0.004),
     Round(sweeps=200, padding=0.0015),
     Round(sweeps=400, padding=0.0005),
+    Round(sweeps=800, padding=0.0001),
 )
 _MOST_PADDING = 0.35
-_LAST_PADDINGS = (1.0, 2.2, 3.5)  # the price is an upper bound, so in the end more padding may still fit
-# Shares of the room below zero. The rest is for the estimate's error.
-_PADDING_SHARE = 0.6
+_AMPLE, _FEW_NEURONS = 5, 2000  # with so many times a round's padding, a small proof seldom fails, and gets no probe
+_PROBE_MARGIN = 1.25  # a probe finds a little less than is needed, and a barely concave Lagrangian peaks high
+# Shares of the room below zero. A padding usually costs half its price, so the last round may take more than all.
+_PADDING_SHARE, _LAST_PADDING_SHARE = 0.7, 1.6
 _STRAIGHTENING_SHARE = 0.25
-_RANGE_SWEEPS = 26
-_RANGE_PADDINGS = (0.015, 0.08, 0.4)
-_RANGE_STRAIGHTENING = 0.004  # of the price
-_SMALL = 1e-300
+_STALLED = 0.8  # twice the sweeps should halve the padding; if this share of it is left, the rank is too low
+_SETTLED_SWEEPS, _MOST_RANK = 100, 64
+_VALUE_SWEEPS, _VALUE_PADDINGS = 60, (0.008, 0.05, 0.4)
+_VALUE_STRAIGHTENING = 0.004  # of the price
 
 
 @dataclass(frozen=True)
 class Settled:
-    """`bound` is proved by `multipliers`, or infinite. `sweeps` holds this one item, as it was left."""
+    """`bound` is proved by `multipliers`, or infinite. `sweeps` are as they were left."""
 
-    item: int
     bound: float
     multipliers: CutMultipliers | None
     sweeps: CutSweeps
 
     @property
     def estimate(self) -> float:
-        return float(self.sweeps.estimates[0])
+        return self.sweeps.estimate
 
 
-def settle_signs(
-    sweeps: CutSweeps, prove: Prover, deadline: Deadline, rounds: tuple[Round, ...] = ROUNDS
-) -> Iterator[Settled]:
-    """Work on each item until it is proved negative or plainly cannot be. In each round, the hardest come first."""
-    items = np.arange(len(sweeps))
-    errors = np.zeros(len(sweeps))  # by how much each item's estimate has turned out too low
-    for current in rounds:
-        sweeps.run(current.sweeps, deadline)
-        going = []
-        for k in np.argsort(-sweeps.estimates).tolist():
-            item = int(items[k])
-            estimate = float(sweeps.estimates[k])
-            bound, multipliers = np.inf, None
-            with np.errstate(all="ignore"):
-                dual = sweeps.dual(k)
-                room = -(estimate + errors[item])
-                padding = min(_PADDING_SHARE * room / (dual.price + _SMALL), _MOST_PADDING)
-                if padding > current.padding and not deadline.passed:
-                    allowance = (_PADDING_SHARE + _STRAIGHTENING_SHARE) * room - padding * dual.price
-                    for factor in _LAST_PADDINGS if current is ROUNDS[-1] else (1.0,):
-                        multipliers = dual.multipliers(factor * padding, allowance if factor == 1 else 0.0)
-                        if (bound := prove(item, multipliers)) < np.inf or deadline.passed:
-                            break
-                    if 0 <= bound < np.inf:
-                        errors[item] += room / 2
-                is_hopeless = not room > (rounds[-1].padding - current.doubt) * dual.price
-            if bound < 0 or is_hopeless or current is rounds[-1] or deadline.passed:
-                yield Settled(item, bound, multipliers, sweeps[np.array([k])])
-            else:
-                going.append(k)
-        if not going:
-            return
-        items = items[going]
-        sweeps = sweeps[np.array(going)]
+def is_hopeless(estimate: float, price: float, current: Round, last: Round = ROUNDS[-1]) -> bool:
+    return not -estimate * _LAST_PADDING_SHARE > (last.padding - current.doubt) * price
 
 
-def settle_values(sweeps: CutSweeps, prove: Prover, deadline: Deadline) -> Iterator[tuple[int, float, CutMultipliers]]:
-    """A bound near each item's value, with its multipliers. An item that gets no finite bound is left out."""
-    sweeps.run(_RANGE_SWEEPS, deadline)
-    for item in range(len(sweeps)):
-        for padding in _RANGE_PADDINGS:
-            if deadline.passed:
-                return
-            with np.errstate(all="ignore"):
-                dual = sweeps.dual(item)
-                multipliers = dual.multipliers(padding, _RANGE_STRAIGHTENING * dual.price)
-            if (bound := prove(item, multipliers)) < np.inf:
-                yield item, bound, multipliers
+def settle_sign(sweeps: CutSweeps, prove: Prover, deadline: Deadline, rounds: tuple[Round, ...] = ROUNDS) -> Settled:
+    """Work until the row is proved negative or plainly cannot be. Rounds that the sweeps are past are left out."""
+    found = Settled(np.inf, None, sweeps)
+    error = 0.0  # by how much the estimate has turned out too low
+    needed = np.inf
+    for current in [own for own in rounds if own.sweeps >= sweeps.count] or rounds[-1:]:
+        if sweeps.count < current.sweeps:
+            sweeps.run(current.sweeps, deadline)
+        with np.errstate(all="ignore"):
+            dual, room = Dual(sweeps), -(sweeps.estimate + error)
+            if deadline.passed or is_hopeless(-room, dual.price, current, rounds[-1]):
                 break
+            share = _LAST_PADDING_SHARE if current is rounds[-1] else _PADDING_SHARE
+            padding = min(share * room / (dual.price + NEAR_ZERO), _MOST_PADDING)
+            if padding < current.padding:
+                continue
+            is_safe = padding >= _AMPLE * current.padding and len(sweeps.network.columns) <= _FEW_NEURONS
+            if not is_safe or found.multipliers is not None:
+                earlier, needed = needed, _PROBE_MARGIN * dual.least_padding(padding / _PROBE_MARGIN)
+                if not needed < padding:
+                    if needed > _STALLED * earlier and sweeps.count >= _SETTLED_SWEEPS and sweeps.rank < _MOST_RANK:
+                        sweeps.raise_rank()
+                    continue
+                padding = min(padding, max(needed, _PADDING_SHARE * padding / share))
+            allowance = (_PADDING_SHARE + _STRAIGHTENING_SHARE) * room - padding * dual.price
+            multipliers = dual.multipliers(padding, allowance)
+        found = Settled(prove(multipliers), multipliers, sweeps)
+        if found.bound < 0:
+            break
+        error += room / 2 if found.bound < np.inf else 0.0
+    return found
+
+
+def settle_value(sweeps: CutSweeps, prove: Prover, deadline: Deadline, known: float) -> Settled:
+    """A bound near the row's value. None is proved unless it is likely to be less than the `known` one."""
+    sweeps.run(_VALUE_SWEEPS, deadline)
+    with np.errstate(all="ignore"):
+        dual = Dual(sweeps)
+        for padding in _VALUE_PADDINGS:
+            if deadline.passed or not sweeps.estimate + padding * dual.price < known:
+                break
+            multipliers = dual.multipliers(padding, _VALUE_STRAIGHTENING * dual.price)
+            if (bound := prove(multipliers)) < np.inf:
+                return Settled(bound, multipliers, sweeps)
+    return Settled(np.inf, None, sweeps)

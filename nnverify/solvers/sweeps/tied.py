@@ -8,19 +8,16 @@ it by constraints with the neuron's range -w <= z <= u, whose multipliers take a
 
 import numpy as np
 
-from nnverify.arrays import NEAR_ZERO, Array, joined
-from nnverify.proof.layers import Affine
+from nnverify.arrays import NEAR_ZERO, Array, joined, row_dots
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.tied import TiedMultipliers, tied_layer
-from nnverify.proof.rounding import Interval
 from nnverify.resources import Deadline
+from nnverify.solvers.kernels.library import LANES
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.gates import GateSweeps, lengths
-from nnverify.solvers.sweeps.input_rows import inner
-from nnverify.solvers.sweeps.neurons import Neurons, Terms
-from nnverify.solvers.sweeps.range_cuts import CutSweeps
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation, Workspace
 
 _FREE_SWEEPS = 10
 _MOMENTUM = 0.7
@@ -29,53 +26,42 @@ _MOMENTUM = 0.7
 _STEP, _DEEP_STEP = 0.5, 0.01
 _SETTLING_SWEEPS = 60  # after which the first kind of step is halved
 _LEAST_PULL = 0.01  # of the mean
-_AVERAGED_SHARE = 0.15  # of the sweeps so far
+_LEAST_SPREAD = 1e-7  # of the squared width, so that a step is finite
+_AVERAGED_SHARE, _AVERAGED_SHARE_OF_SWITCHES = 0.15, 0.25  # of the sweeps so far
 
 
-class _Switches(Neurons):
-    """The multipliers are those of the three constraints, and the length of the whole pull on the switch."""
+class _Switches:
+    """The multipliers are those of the three constraints, and the length of the whole pull on the switch.
 
-    p: Array
-    s: Array
-    step: float
+    Rows are (neuron, rank).
+    """
 
-    def constraints(self) -> tuple[Array, Array, Array]:
-        """Their coefficients of z, s z and -z^2, each with a first axis for the constraint."""
-        one = np.ones_like(self.upper)
-        on_input = np.array([one, -one, (self.upper - self.depth) / 2])
-        return on_input, np.array([one, one, (self.upper + self.depth) / 2]), np.array([0 * one, 0 * one, one])
+    def __init__(self, lower: Array, upper: Array) -> None:
+        upper, depth, one = np.maximum(upper, 0), np.maximum(-lower, 0), np.ones(len(upper))
+        self.blur = _LEAST_SPREAD * np.square(upper + depth) + NEAR_ZERO
+        # The constraints' coefficients of z, s z and -z^2, as (kind, constraint, neuron).
+        self.coefficients = np.array(
+            [[one, -one, (upper - depth) / 2], [one, one, (upper + depth) / 2], [0 * one, 0 * one, one]]
+        )
+        self.multipliers, self.averages = np.zeros((2, 4, len(upper)))
 
-    def totals(self, multipliers: Array) -> list[Array]:
-        return [(part * multipliers.swapaxes(0, 1)[:3]).sum(axis=0) for part in self.constraints()]
+    def totals(self, multipliers: Array) -> Array:
+        return (self.coefficients * multipliers[:3]).sum(axis=1)
 
-    def respond(self, rate: float) -> None:
-        if not rate:
-            return
-        mean, pp, pz, zz = self.z[:, 0], inner(self.p, self.p), inner(self.p, self.z), inner(self.z, self.z)
-        least = _LEAST_PULL**2 * pp.mean() + self.small
+    def respond(self, z: Array, p: Array, step: float) -> Array:
+        """Returns the switches."""
+        mean, pp, pz, zz = z[:, 0], row_dots(p, p), row_dots(p, z), row_dots(z, z)
+        least = _LEAST_PULL**2 * pp.mean() + NEAR_ZERO
         on_size = self.totals(self.multipliers)[1]
-        for own, on_input, size, on_square in zip(self.multipliers.swapaxes(0, 1), *self.constraints()):
+        for own, on_input, size, on_square in zip(self.multipliers, *self.coefficients):
             pull = np.sqrt(np.maximum(pp + on_size * (2 * pz + on_size * zz), 0) + least)
             value = on_input * mean + size * (pz + on_size * zz) / pull - on_square * zz
-            change = np.maximum(-own, -self.step * value * pull / (size * size * (mean * mean + self.zz)))
+            change = np.maximum(-own, -step * value * pull / (size * size * (zz + self.blur) + NEAR_ZERO))
             own += change
             on_size = on_size + change * size
-        whole = self.p + self.z * on_size[:, None]
-        self.multipliers[:, 3] = np.sqrt(inner(whole, whole) + least)
-        self.s = whole / self.multipliers[:, 3:]
-
-    def terms(self, multipliers: Array) -> Terms:
-        on_input, _, on_square = self.totals(multipliers)
-        zero = np.zeros_like(on_input)
-        return Terms(slope=zero, gate=zero + 1, bend=-on_square, on_gap=zero, on_input=on_input, constant=zero)
-
-    def pull(self) -> Array:
-        return super().pull() + self.s * self.totals(self.multipliers)[1][:, None]
-
-    def lagrangian(self) -> Array:
-        on_input, on_size, on_square = self.totals(self.multipliers)
-        terms = on_input * self.z[:, 0] + on_size * inner(self.s, self.z) - on_square * inner(self.z, self.z)
-        return terms.sum(axis=1)
+        whole = p + z * on_size[:, None]
+        self.multipliers[3] = np.sqrt(row_dots(whole, whole) + least)
+        return whole / self.multipliers[3, :, None]
 
 
 class TiedSweeps(GateSweeps):
@@ -83,31 +69,49 @@ class TiedSweeps(GateSweeps):
 
     def __init__(self, passes: Passes, sectors: Sectors, bounds: NeuronBounds, *, euclidean: bool, seed: int) -> None:
         self.layer = -1
-        super().__init__(passes, sectors, euclidean=euclidean, joint=False, seed=seed)
+        super().__init__(passes, sectors, euclidean=euclidean, joint=False, seed=seed, rank=LANES)
         super().run(_FREE_SWEEPS, Deadline())
         self.masks = bounds.phases().unstable
-        self.layer = tied_layer(bounds.phases())
-        self.neurons = np.flatnonzero(self.masks[self.layer])
-        nothing = Affine({}, Interval(np.zeros(1)))
-        self.values = CutSweeps(passes, bounds.first(self.layer + 1), nothing, rank=self.rank)
-        like = self.values.neurons[self.layer + 1]
-        self.switches = self.values.neurons[self.layer + 1] = _Switches(like.offset[0], like.goal, like.goal, self.rank)
+        self.layer = k = tied_layer(bounds.phases())
+        self.neurons = np.flatnonzero(self.masks[k])
+        relaxation = CutRelaxation(passes, bounds.first(k), bounds.layers[k][self.neurons], with_outputs=True)
+        self.values = relaxation.sweeps(None)
+        self._work = Workspace(self.values)
+        self.switches = _Switches(bounds.lower[k][self.neurons], bounds.upper[k][self.neurons])
         self.is_deep = bounds.phases().is_deep
-        self.values.set_ranges(bounds)
-        self.unit = float(lengths(self._pull(self.derivatives[self.layer + 1], self.tangents[self.layer])).max()) or 1.0
+        self.unit = float(lengths(self._pull(self.derivatives[k + 1], self.tangents[k])).max()) or 1.0
         self.averages = self._lengths_of_rows()
 
     def _pull(self, derivatives: Array, tangents: Array) -> Array:
         return (self.network.turned[self.layer] * derivatives[:, :1] * tangents)[:, :, self.neurons]
 
-    def _pulled(self, k: int, derivatives: Array, tangents: Array) -> Array:
+    def _pulled(self, k: int, derivatives: Array, lag: float) -> Array:
         if k != self.layer:
-            return super()._pulled(k, derivatives, tangents)
-        self.switches.p = (self._pull(derivatives, tangents) * (self.lead / self.unit)).astype(self.values.real)
-        self.values.run(self.values.count + 1, Deadline())
+            return super()._pulled(k, derivatives, lag)
+        pull = self._pull(derivatives, self._ahead(k, lag))[0].T / ((1 - lag) * self.unit)
         rows = derivatives * self.network.kept[k]
-        rows[:, :, self.neurons] += (self.network.turned[k] * derivatives[:, :1])[:, :, self.neurons] * self.switches.s
+        shares = (self.network.turned[k] * derivatives[:, :1])[:, :, self.neurons]
+        rows[:, :, self.neurons] += shares * self._sweep_values(pull.astype(float)).T
         return rows
+
+    def _sweep_values(self, pull: Array) -> Array:
+        """One sweep, in which the switches answer the tangents' pull. Returns them."""
+        values, work, switches = self.values, self._work, self.switches
+        own, outputs = values.relaxation.kernels, values.network.outputs
+        own.call.sweep_forward(work.pointer)
+        z = work.values[0, outputs].astype(float)
+        z[:, 0] += values.network.output_offsets
+        s = switches.respond(z, pull, _DEEP_STEP if self.is_deep else _STEP / (1 + values.count / _SETTLING_SWEEPS))
+        on_input, on_size, on_square = switches.totals(switches.multipliers)
+        on_z = s * on_size[:, None] - 2 * on_square[:, None] * z
+        on_z[:, 0] += on_input
+        given = (own.pointer(np.ascontiguousarray(part, own.real)) for part in (on_z, on_square))
+        own.call.sweep_backward(work.pointer, outputs.start, outputs.stop, *given)
+        values.take_progress(work)
+        values.estimate += float(on_input @ z[:, 0] + on_size @ row_dots(s, z) - on_square @ row_dots(z, z))
+        rate = min(1.0, 1 / (_AVERAGED_SHARE_OF_SWITCHES * values.count))
+        switches.averages += rate * (switches.multipliers - switches.averages)
+        return s
 
     def _lengths_of_rows(self) -> list[Array]:
         """Of the derivatives at the inputs, and of the tangents and derivatives at each earlier layer."""
@@ -115,9 +119,7 @@ class TiedSweeps(GateSweeps):
         return [self.sizes(rows, 0) for rows in (self.derivatives[0], *(rows for pair in pairs for rows in pair))]
 
     def run(self, sweeps: int, deadline: Deadline, momentum: float = _MOMENTUM) -> None:
-        self.lead = 1 + momentum  # what the tangents ahead lack of their length
         for _ in range(sweeps):
-            self.switches.step = _DEEP_STEP if self.is_deep else _STEP / (1 + self.values.count / _SETTLING_SWEEPS)
             self._forward()
             self._backward(momentum)
             rate = min(1.0, 1 / (_AVERAGED_SHARE * self.values.count))
@@ -126,13 +128,12 @@ class TiedSweeps(GateSweeps):
                 break
 
     def estimates(self) -> Array:
-        return super().estimates() + self.values.estimates * self.unit * self.network.factors[-1]
+        return super().estimates() + self.values.estimate * self.unit * self.network.factors[-1]
 
     def tied_multipliers(self, padding: float) -> TiedMultipliers:
         """Each stage on the way to the switches is padded by this share more than the next."""
         whole = self.network.factors[-1]
         scale = self.unit * whole
-        earlier = [neurons for neurons in self.values.neurons.values() if neurons is not self.switches]
         at_inputs, *others = self.averages
         growth = 1 + padding
         gates: list[Array] = []
@@ -142,12 +143,12 @@ class TiedSweeps(GateSweeps):
                 own = others[2 * k + 1] / (others[2 * k] * self.network.factors[k] * self.network.source_factor(k + 1))
                 gates.insert(0, growth * whole * own[self.masks[k]])
         direction = np.array([np.linalg.norm(at_inputs)]) if self.euclidean else at_inputs
-        on_inputs, on_sizes, on_squares = (scale * own[0] for own in self.switches.totals(self.switches.averages))
+        on_inputs, on_sizes, on_squares = scale * self.switches.totals(self.switches.averages)
         return TiedMultipliers(
-            values=Dual(self.values.inputs, earlier, 0, scale).multipliers(2 * padding),
+            values=Dual(self.values, scale).multipliers(2 * padding),
             direction=growth * (1 + padding) * whole * direction / 2,
             gates=joined(gates),
-            switches=(1 + padding) * scale * (self.switches.averages[0, 3].astype(float) + NEAR_ZERO) / 2,
+            switches=(1 + padding) * scale * (self.switches.averages[3] + NEAR_ZERO) / 2,
             on_inputs=on_inputs,
             on_sizes=on_sizes,
             on_squares=on_squares,

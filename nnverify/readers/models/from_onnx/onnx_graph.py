@@ -41,8 +41,12 @@ class Trace:
     builder: Builder
     endings: Endings
 
+    @property
+    def scores(self) -> Tensor:
+        return symbolic.concatenated(list(self.endings.scores.values()))
 
-def trace(model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int] = (1, 1)) -> Trace:
+
+def trace(model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int], kind: type[Builder]) -> Trace:
     """The inputs are numbered as one vector. Raises `InputError` with every node that cannot be read."""
     opset = next((entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 0)
     if not _OLDEST_OPSET <= opset <= (newest := onnx.defs.onnx_opset_version()):
@@ -51,17 +55,14 @@ def trace(model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int]
     nodes = _needed_nodes(model.graph, {"", *stored, *(port.name for port in inputs)})
     final = _final_curves(nodes)
     _refuse(_blocking(nodes, {port.name for port in inputs}, final))
+    shape = [sum(math.prod(port.shape) for port in inputs)]
     try:
-        return _walked(model, nodes, inputs, Context(_builder(inputs), opset, 0, batch), final)
+        return _walked(model, nodes, inputs, Context(kind(shape), opset, 0, batch), final)
     except InputError as error:
         if not final or isinstance(error, TooLargeError):
             raise
     # What follows a Sigmoid or a Tanh is more than a classifier does, so it is a hidden activation after all.
-    return _walked(model, nodes, inputs, Context(_builder(inputs), opset, 0, batch), final=set())
-
-
-def _builder(inputs: Sequence[Port]) -> Builder:
-    return Builder([sum(math.prod(port.shape) for port in inputs)])
+    return _walked(model, nodes, inputs, Context(kind(shape), opset, 0, batch), final=set())
 
 
 def _final_curves(nodes: Nodes) -> set[str]:

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,12 +17,13 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.final import Final
 from nnverify.network.graph import Network, Port
-from nnverify.proof.layers import smooth_names
+from nnverify.proof.layers import Affine, smooth_names
 from nnverify.readers.files import MAX_BYTES
-from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import require_agreement
 from nnverify.readers.models.from_onnx import onnx_graph
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
+from nnverify.readers.models.pooling import PoolingBuilder
+from nnverify.readers.models.symbolic import Builder
 from nnverify.resources import megabytes
 
 _TESTED_ROWS = 4
@@ -100,6 +101,8 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
     feeds = _feeds(model.graph, input_shape)
     read = partial(_network, model, content, path, digest.hexdigest(), feeds)
     shape = feeds[0].shape
+    if input_shape is not None:  # the file's hash does not say which shape it was given
+        read = partial(read, earlier_sha256=digest.hexdigest)
     if len(feeds) == 1 and len(shape) > 1 and shape[0] > 1:
         try:
             if _rows_stay_apart(model, feeds[0].name, shape):
@@ -112,7 +115,7 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
 def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) -> bool:
     """Whether, on a few rows, no path of weights leads from one row of the input to another of the output."""
     rows = min(shape[0], _TESTED_ROWS)
-    trace = onnx_graph.trace(model, [Port(name, (rows, *shape[1:]))], (shape[0], rows))
+    trace = onnx_graph.trace(model, [Port(name, (rows, *shape[1:]))], (shape[0], rows), Builder)
     endings = trace.endings
     row_of = np.concatenate([np.arange(part.size) * rows // max(1, part.size) for part in endings.scores.values()])
     if any(row_of[group[0]] != row_of[group[-1]] for group in {output.group for output in endings.outputs} if group):
@@ -129,14 +132,21 @@ def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) 
 
 
 def _network(
-    model: onnx.ModelProto, content: bytes, path: Path, sha256: str, feeds: list[_Feed], batch: int
+    model: onnx.ModelProto,
+    content: bytes,
+    path: Path,
+    sha256: str,
+    feeds: list[_Feed],
+    batch: int,
+    earlier_sha256: Callable[[], str] | None = None,
 ) -> Network:
     ports = [Port(feed.name, (1, *feed.shape[1:]) if batch > 1 else feed.shape) for feed in feeds]
     single = ports[0].shape if len(ports) == 1 else (sum(math.prod(port.shape) for port in ports),)
     dtype = min((feed.dtype for feed in feeds), key=lambda kind: np.dtype(kind).itemsize)
-    trace = onnx_graph.trace(model, ports, (batch, 1))
+    trace = onnx_graph.trace(model, ports, (batch, 1), PoolingBuilder)
+    assert isinstance(trace.builder, PoolingBuilder)
     endings = trace.endings
-    layers = trace.builder.finish(symbolic.concatenated(list(endings.scores.values())))
+    layers = trace.builder.finish(scores := trace.scores)
     runtime = _Runtime(
         content, {output.name for output in model.graph.output}, [*endings.scores, *endings.finals], feeds
     )
@@ -167,10 +177,17 @@ def _network(
         not_a_classifier=endings.not_a_classifier,
         input_ports=tuple(ports),
         output_ports=tuple(Port(name, tensor.shape) for name, tensor in endings.finals.items()),
+        _earlier_sha256=earlier_sha256,
+        _literal=trace.builder.literal_form(scores, partial(_literal_layers, model, ports, batch)),
     )
     # Runtimes have some smooth operators, or their constants, only in single precision.
     require_agreement(network, runtime.name, min(_precision(model, dtype), 4 if smooth_names(layers) else 8))
     return network
+
+
+def _literal_layers(model: onnx.ModelProto, ports: list[Port], batch: int) -> tuple[Affine, ...]:
+    trace = onnx_graph.trace(model, ports, (batch, 1), Builder)
+    return trace.builder.finish(trace.scores)
 
 
 def _precision(model: onnx.ModelProto, dtype: Any) -> int:

@@ -1,0 +1,110 @@
+"""The step that bounds the open groups of a query by the semidefinite relaxation."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from nnverify import costs
+from nnverify.analyses.robustness.attacking import attack_near
+from nnverify.analyses.robustness.bounding import bound_by_lines, require_ranges
+from nnverify.analyses.robustness.query import Group, Query
+from nnverify.certificates.evidence.rows import CutEvidence, SemidefiniteEvidence
+from nnverify.proof.contests import with_contest
+from nnverify.proof.multipliers.range_cuts import CutMultipliers
+from nnverify.proof.trees import mixed
+from nnverify.resources import Deadline
+from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
+from nnverify.solvers.sweeps.settling import ROUNDS, is_hopeless, settle_sign
+
+TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
+NEEDS_RELUS = "the semidefinite bound on an output needs a network of ReLUs, so linear bounds were used alone"
+_MOST_AT_ONCE = 32  # groups whose rows are kept in memory together
+_CLEAR_ROOM = 0.03  # of the price; a group with less needs many sweeps, which those beside it would wait for
+_CONTEST_ROUNDS = ROUNDS[:4]
+_LOSS_OF_HALF = 0.5  # a contest of half the rows loses about this share of what one of all does
+
+
+def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
+    """The relaxation with range cuts, until it fails on a group. The others would then be proved in vain."""
+    require_ranges(query, deadline)
+    size = query.size
+    if not (size.depth and query.region.outer.free):
+        bound_by_lines(query)  # with nothing to relax, this is exact
+    elif query.open and not costs.affords_cut_bound(size, deadline):
+        query.notices.add(NEEDS_RELUS if size.is_smooth else TOO_LARGE)
+    else:
+        # A group on which the relaxation has failed before is the likeliest to fail again.
+        waiting = sorted(query.open, key=lambda group: -group.relaxed if 0 <= group.relaxed < np.inf else 1)
+        for start in range(0, len(waiting), _MOST_AT_ONCE):
+            if (failed := _first_failure(query, waiting[start : start + _MOST_AT_ONCE], deadline, cuts)) is not None:
+                if failed.sweeps is not None:
+                    attack_near(query, failed, failed.sweeps.mean_inputs(), deadline)
+                return
+
+
+def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: bool) -> Group | None:
+    """A few sweeps for each group show which to prove first, and which together."""
+    mixtures = np.zeros((len(groups), query.layers[-1].size))
+    for mixture, group in zip(mixtures, groups):
+        mixture[group.rows] = group.mixture
+    relaxation = CutRelaxation(query.passes, query.bounds, mixed(query.layers[-1], mixtures), cuts)
+    swept, close = dict[Group, CutSweeps](), set[Group]()
+    for row, group in enumerate(groups):
+        if deadline.passed:
+            return group
+        swept[group] = sweeps = relaxation.sweeps(row)
+        sweeps.run(ROUNDS[0].sweeps, deadline)
+        with np.errstate(all="ignore"):
+            price = Dual(sweeps).price
+        if is_hopeless(sweeps.estimate, price, ROUNDS[0]):
+            group.relaxed, group.sweeps = max(sweeps.estimate, 0.0), sweeps
+            return group
+        group.relaxed = sweeps.estimate
+        if -sweeps.estimate < _CLEAR_ROOM * price or len(group.rows) > 1:
+            close.add(group)
+    ranked = sorted(groups, key=lambda group: -swept[group].estimate)
+    for group in (group for group in ranked if group in close):
+        if not settle_group(query, group, swept[group], deadline):
+            return group
+    _prove_together(query, [group for group in ranked if group not in close], deadline, cuts)
+    for group in ranked:
+        if not (group.bound < 0 or settle_group(query, group, swept[group], deadline)):
+            return group
+    return None
+
+
+def settle_group(query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline) -> bool:
+    """Whether it is refuted. If not, it keeps the sweeps."""
+    found = settle_sign(sweeps, partial(_prove_group, query, group), deadline)
+    group.relaxed = found.estimate if found.bound < 0 else max(found.estimate, 0.0)
+    group.sweeps = None if found.bound < 0 else found.sweeps
+    return found.bound < 0
+
+
+def _prove_group(query: Query, group: Group, multipliers: CutMultipliers) -> float:
+    evidence = SemidefiniteEvidence(group.mixture, CutEvidence(multipliers))
+    bound = evidence.bound(query.bounds, query.rows_of(group))
+    query.take(group, bound, evidence)
+    return bound
+
+
+def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, cuts: bool, loss: float = 0.0) -> None:
+    """Groups of one row, the hardest first. One proof for their largest row is likely to lose this much."""
+    if len(groups) < 2 or deadline.passed or not costs.contest_pays(query.size, len(groups)):
+        return
+    if groups[0].relaxed + loss < 0:
+        rows = np.concatenate([group.rows for group in groups])
+        with np.errstate(all="ignore"):
+            longer = with_contest(query.bounds, query.layers[-1][rows])
+        *hidden, winner = longer.layers
+        passes = query.passes.continued(len(query.bounds.lower), hidden[len(query.bounds.lower) :], winner)
+        sweeps = CutRelaxation(passes, longer, winner, cuts).sweeps(0)
+        found = settle_sign(sweeps, lambda own: CutEvidence(own).bound(longer, winner), deadline, _CONTEST_ROUNDS)
+        if found.multipliers is not None and found.bound < 0:
+            query.take_contest(groups, found.bound, CutEvidence(found.multipliers))
+            return
+        loss = max(found.estimate, 0.0) - groups[0].relaxed
+    for half in (groups[: len(groups) // 2], groups[len(groups) // 2 :]):
+        _prove_together(query, half, deadline, cuts, _LOSS_OF_HALF * loss)

@@ -1,0 +1,1 @@
+"""The compiled inner loops of the solvers. `c/` has their sources."""

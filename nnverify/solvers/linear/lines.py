@@ -1,0 +1,155 @@
+"""A network with each open neuron replaced by a line, for some items at once. Nothing here is proved.
+
+Arrays are (block, entry, lane), with an item in each lane. The ReLUs are in `kernels/c/lines.c`.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.proof.activations import chord_slopes
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.smooth.curve import Curve
+from nnverify.solvers.kernels.library import LANES, Kernels
+from nnverify.solvers.linear.curves import CurveLayer, Lines
+from nnverify.solvers.reduced import ReducedNetwork
+
+
+def in_lanes(kernels: Kernels, values: Array, items: int | None = None) -> Array:
+    """From (item, entry), or from one row for so many `items`. Lanes that are left over repeat the last item."""
+    count = len(values) if items is None else items
+    lanes = kernels.rows(-(-count // LANES), values.shape[-1])
+    if values.ndim == 1:
+        lanes[...] = values[:, None]
+    else:
+        padded = values[np.minimum(np.arange(len(lanes) * LANES), count - 1)] if count % LANES else values
+        lanes[...] = padded.reshape(len(lanes), LANES, values.shape[-1]).swapaxes(1, 2)
+    return lanes
+
+
+def out_of_lanes(lanes: Array, items: int) -> Array:
+    values = lanes.swapaxes(1, 2).reshape(len(lanes) * LANES, lanes.shape[1])[:items]
+    return values if np.isfinite(values.sum()) else np.nan_to_num(values)
+
+
+@dataclass(frozen=True)
+class Choices:
+    mixtures: Array
+    below: Array
+    extra: Array
+
+
+class LinearRelaxation:
+    """An evaluation leaves the `inputs` that attain it, as offsets from the middle, and the `rows` and each `z` there.
+
+    It also leaves each neuron's coefficient `on_output`, and the gradient `on_below`. That at `extra` is `z`.
+    """
+
+    def __init__(self, network: ReducedNetwork, bounds: NeuronBounds, items: int) -> None:
+        self.network = network
+        own, domain = network.kernels, bounds.domain
+        lower, upper = (in_lanes(own, network.of_open(ends), items) for ends in (bounds.lower, bounds.upper))
+        self.is_unstable = ((lower < 0) & (upper > 0)).astype(own.real)
+        self.chord = np.where(lower >= 0, 1, np.nan_to_num(chord_slopes(lower, upper))).astype(own.real)
+        self.lift = -self.chord * np.minimum(lower, 0)
+        self.sides = (lower == 0).astype(own.real) - (upper == 0)  # of the splits
+        self.has_extra = self.sides != 0
+        self.curves = dict[int, CurveLayer]()
+        for k, (layer, span) in enumerate(zip(bounds.layers, network.spans)):
+            if isinstance(layer.activation, Curve):
+                ends = (
+                    (lower[:, span], upper[:, span])
+                    if domain.lower.ndim > 1
+                    else (lower[:1, span, :1], upper[:1, span, :1])
+                )
+                self.curves[k] = CurveLayer(layer.activation, *ends)
+                self.is_unstable[:, span] = self.lift[:, span] = 0
+                self.has_extra[:, span] = domain.lower.ndim > 1
+        self.is_ball = domain.center is not None
+        middle, reach = (
+            domain.enclosure()
+            if self.is_ball
+            else (domain.lower / 2 + domain.upper / 2, domain.upper / 2 - domain.lower / 2)
+        )
+        self.centres, self.reach = (
+            in_lanes(own, part[..., network.free], items) for part in (middle - network.middle, reach)
+        )
+        self.on_output, self.z, self.on_below = own.rows(3, *lower.shape[:2])
+        self.inputs = own.rows(*self.reach.shape[:2])
+        self._values, self._pulls = own.rows(2, len(lower), network.slots)
+        self._first_values = own.rows(network.slots)
+        self._first_values[network.neurons] = network.offsets[:, None]
+        self._first_values[network.outputs] = network.output_offsets[:, None]
+        self.rows = self._values[:, network.outputs]
+        # The kernels run through the stages between these, and a smooth layer starts a run of its own.
+        self._runs = list(
+            itertools.pairwise(sorted({0, *self.curves, *(k + 1 for k in self.curves), len(network.spans) + 1}))
+        )
+
+    def evaluate(self, choices: Choices) -> Array:
+        """The values, of shape (block, lane)."""
+        network, own = self.network, self.network.kernels
+        pointer = own.structure(
+            "Lines",
+            blocks=len(self.z),
+            chord=self.chord,
+            lift=self.lift,
+            is_unstable=self.is_unstable,
+            below=choices.below,
+            extra=choices.extra,
+            on_output=self.on_output,
+            z=self.z,
+            on_below=self.on_below,
+            values=self._values,
+            pulls=self._pulls,
+        )
+        self._pulls[...] = 0
+        self._pulls[:, network.outputs] = choices.mixtures
+        lines = dict[int, Lines]()
+        for first, end in reversed(self._runs):
+            if first in self.curves:
+                span = network.spans[first]
+                lines[first] = self.curves[first].lines(
+                    self._pulls[:, network.neurons][:, span], choices.below[:, span]
+                )
+                self.chord[:, span] = lines[first].slopes
+            own.call.lines_backward(network.pointer, pointer, first, end)
+        self._choose_inputs(self._pulls[:, network.inputs])
+        self._values[...] = self._first_values
+        self._values[:, network.inputs] = self.inputs
+        for first, end in self._runs:
+            own.call.lines_forward(network.pointer, pointer, first, end)
+            if first in self.curves:
+                self._finish_curves(first, lines[first], choices.extra)
+        return _dots(choices.mixtures, self.rows) + _dots(choices.extra, self.z)
+
+    def _choose_inputs(self, on_inputs: Array) -> None:
+        if self.is_ball:
+            np.multiply(
+                on_inputs, self.reach / (np.sqrt(_dots(on_inputs, on_inputs))[:, None] + NEAR_ZERO), self.inputs
+            )
+        else:
+            np.copysign(self.reach, on_inputs, self.inputs)
+        self.inputs += self.centres
+
+    def _finish_curves(self, k: int, lines: Lines, all_extra: Array) -> None:
+        span = self.network.spans[k]
+        z, extra = self.z[:, span], all_extra[:, span]
+        self._values[:, self.network.neurons][:, span] += lines.lifts
+        self.on_below[:, span] = self.on_output[:, span] * (z - lines.touch)
+        z[...] = self.curves[k].excess(z, extra)
+        self.sides[:, span] = np.where(extra != 0, extra, -z) * self.has_extra[:, span]
+
+    def typical(self) -> Array:
+        """The size that a split's multiplier is likely to need."""
+        sizes = np.abs(self.on_output)
+        for span in self.network.spans:
+            own = sizes[:, span]
+            own += np.sqrt(_dots(own, own) / max(1, own.shape[1]))[:, None]
+        return sizes / 2
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.einsum("bnl,bnl->bl", left, right)

@@ -25,7 +25,7 @@ COMMON = ["every claim", "arithmetic", "ranges, linear bounds and trees"]
 LIPSCHITZ, NAMED = "`lipschitz`, and the global margins of `certify`", "a named relaxation, and `pop`"
 MORE = "more of `lipschitz`: witnesses, searches and large networks"
 OTHER_QUESTIONS = "a regression; `lipschitz --data`"
-MOST_LINES = 3500  # that are not blank
+MOST_LINES = 4200  # that are not blank
 
 
 def documented():

@@ -46,7 +46,8 @@ def test_lipschitz_json_and_table(cli, model, tmp_path):
     )
     bounds = cli.json(*arguments)["bounds"]
     assert [bound["target"] for bound in bounds] == ["output 0", "margin 2-1", "joint"]
-    assert set(bounds[0]) == {"target", "upper", "lower", "witness", "method", "seconds", "estimate", "before"}
+    keys = {"target", "upper", "lower", "witness", "method", "seconds", "estimate", "slope_estimate", "before"}
+    assert set(bounds[0]) == keys
     assert bounds[0]["lower"] == pytest.approx(slope_of(WEIGHTS, np.array(bounds[0]["witness"]), "inf"))
     upper, lower = map(float, cli(*arguments).stdout.splitlines()[2].split()[2:4])
     assert lower <= bounds[0]["lower"] <= bounds[0]["upper"] <= upper

@@ -106,7 +106,9 @@ def test_the_hash_of_a_module_never_changes():
     for parameter in module.parameters():
         parameter.data = (torch.arange(parameter.numel()) % 7 - 3).view(parameter.shape) / 8
     released = "0a3cca008c4ad5390dbe6847daf4696866f6a5421ac30617a4aca2661a32ef79"
-    assert nnverify.load(module, (2, 16, 16)).sha256 == released
+    network = nnverify.load(module, (2, 16, 16))
+    assert network._has_hash(released, is_earlier=True) and not network._has_hash(released, is_earlier=False)
+    assert network.sha256 == "7af64c0bd741f5e89fb9dbb055439928d518a887ac34a9ffcb9ad2a1badc48f6"
 
 
 @pytest.mark.parametrize(

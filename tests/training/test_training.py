@@ -36,7 +36,8 @@ def train(module, loss, steps):
 def test_the_estimate_meets_the_proved_relaxation(name, norm):
     module, shape = example(name)
     penalty = LipschitzPenalty(module, shape, output=0, norm=norm, sweeps=100)
-    proved = nnverify.lipschitz(nnverify.load(module, shape), output=0, norm=norm, method="shor", witness=False).upper
+    literal = nnverify.load(module, shape)._literally()
+    proved = nnverify.lipschitz(literal, output=0, norm=norm, method="shor", witness=False).upper
     assert penalty().item() == pytest.approx(proved, rel=0.02)
     assert penalty.bound() <= proved * 1.001 and all(part.training for part in module.modules())
 

@@ -42,7 +42,7 @@ class RadiusSearch:
                 break
             middle = (low + search.attacked) / 2
             low = low if search.try_radius(middle, attacks, attack_time) == FALSIFIED else middle
-        ceiling = min(search.attacked, highest)
+        ceiling, by_attacks = min(search.attacked, highest), search.attacked
         for turn in range(_MOST_TRIES):
             if ceiling <= search.proved * (1 + _PRECISION) or deadline.passed:
                 break
@@ -51,6 +51,13 @@ class RadiusSearch:
                 middle > search.proved
                 and search.try_radius(middle, self.certifier.steps(), deadline.share(_TRY_TIME)) != CERTIFIED
             ):
+                ceiling = middle
+        # Where the bounds have pointed to a witness that attacks alone missed, they may point to a closer one.
+        for _ in range(_MOST_TRIES if search.attacked < by_attacks else 0):
+            middle = (ceiling + search.attacked) / 2
+            if search.attacked <= ceiling * (1 + _PRECISION) or deadline.passed:
+                break
+            if search.try_radius(middle, self.certifier.steps(), deadline.share(_TRY_TIME)) != FALSIFIED:
                 ceiling = middle
         others = tuple(notice for notice in record.notices if notice != STOPPED)
         was_stopped = deadline.passed or STOPPED in record.notices

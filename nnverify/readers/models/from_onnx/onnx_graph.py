@@ -46,7 +46,9 @@ class Trace:
         return symbolic.concatenated(list(self.endings.scores.values()))
 
 
-def trace(model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int], kind: type[Builder]) -> Trace:
+def trace(
+    model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int] = (1, 1), kind: type[Builder] = Builder
+) -> Trace:
     """The inputs are numbered as one vector. Raises `InputError` with every node that cannot be read."""
     opset = next((entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 0)
     if not _OLDEST_OPSET <= opset <= (newest := onnx.defs.onnx_opset_version()):

@@ -4,8 +4,13 @@ import re
 from contextvars import ContextVar
 
 _LONGEST_QUOTE = 40
-_FLAGS = "clip|scale|timeout|jobs|rows|labels|label-column|drop-column|classes|mean|std|eps-scale|tolerance|after-final"
+_FLAGS = (
+    "channels|clip|scale|timeout|jobs|rows|labels|label-column|drop-column|classes|mean|std|eps-scale|tolerance|"
+    "after-final"
+)
 _ARGUMENTS = {"--no-clip": "clip=None", "--clip LO HI": "clip=(LO, HI)", "--clip 0 1": "clip=(0, 1)"}
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_ESCAPED_BYTES = 0xDC00  # where Python puts them
 is_command_line = ContextVar("is_command_line", default=False)
 
 
@@ -14,18 +19,30 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 
+def printable(text: str) -> str:
+    """Control characters, and the bytes of a name that is not UTF-8, are written as escapes. Line breaks stay."""
+    return _UNPRINTABLE.sub(lambda found: _escape(ord(found[0])), text)
+
+
+def _escape(code: int) -> str:
+    code -= _ESCAPED_BYTES if _ESCAPED_BYTES <= code < _ESCAPED_BYTES + 256 else 0
+    return f"\\x{code:02x}" if code < 256 else f"\\u{code:04x}"
+
+
 def worded(text: str) -> str:
     """Messages are written with flags. In Python they name the arguments instead."""
     if is_command_line.get():
         return text
     for flag, argument in _ARGUMENTS.items():
         text = text.replace(f" {flag}", f" {argument}")
-    return re.sub(rf"(?<= )--({_FLAGS})(?![\w-])(?: (S|\d+)\b)?", _argument, text)
+    return re.sub(rf"(?<= )--({_FLAGS})(?![\w-])(?: (S|\d+|first|last|\w+-order)\b)?", _argument, text)
 
 
 def _argument(flag: re.Match[str]) -> str:
     name = flag[1].replace("drop-column", "drop-columns").replace("-", "_")
-    return f"{name}={flag[2]}" if flag[2] else f"`{name}`"
+    if not flag[2]:
+        return f"`{name}`"
+    return f'{name}="{flag[2]}"' if flag[2].islower() else f"{name}={flag[2]}"
 
 
 class InputError(ValueError):

@@ -1,5 +1,6 @@
 """Time, memory and threads."""
 
+import contextvars
 import ctypes
 import gc
 import math
@@ -8,10 +9,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future, wait
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from nnverify.errors import InputError, TooLargeError
 
@@ -19,6 +21,10 @@ _ALWAYS_FITS = 2**26  # bytes that are not worth asking the system about
 _USABLE_SHARE = 0.8
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _LARGEST_KEPT, _MOST_KEPT = 2**25, 2**27  # bytes of one freed array, and of all
+
+# How long past its limit a call may go. The rest of a tenth and two seconds is for starting and ending.
+_GRACE_SHARE, _GRACE_SECONDS = 0.08, 1.0
+Result = TypeVar("Result")
 
 # Gets a short text at each stage of a run.
 Progress = Callable[[str], None]
@@ -30,13 +36,14 @@ interrupted = threading.Event()
 class Deadline:
     """The moment at which solvers hand in the multipliers that they have."""
 
-    def __init__(self, seconds: float | None = None) -> None:
+    def __init__(self, seconds: float | None = None, within: "Deadline | None" = None) -> None:
         seconds = checked_timeout(seconds)
+        self._is_off: threading.Event = within._is_off if within else threading.Event()
         self._end = math.inf if seconds is None else time.monotonic() + seconds
 
     @property
     def remaining(self) -> float:
-        return 0.0 if interrupted.is_set() else max(0.0, self._end - time.monotonic())
+        return 0.0 if interrupted.is_set() or self._is_off.is_set() else max(0.0, self._end - time.monotonic())
 
     @property
     def passed(self) -> bool:
@@ -48,7 +55,32 @@ class Deadline:
 
     def share(self, fraction: float) -> "Deadline":
         """An earlier deadline that uses only this fraction of the time left."""
-        return Deadline(self.remaining * fraction if self.is_set else None)
+        return Deadline(self.remaining * fraction if self.is_set else None, self)
+
+    @property
+    def patience(self) -> float:
+        """How long a step that cannot be stopped is waited for."""
+        return min(self.remaining * (1 + _GRACE_SHARE) + _GRACE_SECONDS, threading.TIMEOUT_MAX)
+
+    def held(self, work: Callable[[], Result], give_up: Callable[[], Result]) -> Result:
+        """The result of `work`, or else of `give_up`. The work then ends by itself, after its present step."""
+        if not self.is_set:
+            return work()
+        outcome = Future[Result]()
+
+        def run() -> None:
+            try:
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True).start()
+        try:
+            is_done = bool(wait([outcome], self.patience).done)
+        except KeyboardInterrupt:
+            self._is_off.set()
+            raise
+        return outcome.result() if is_done else give_up()
 
 
 def available_memory() -> int:
@@ -107,26 +139,53 @@ def _blas_pools() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
+class _BlasLimits:
+    """Calls in several threads share the limits of the process, and the last to leave restores them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._wanted = dict[object, list[int]]()  # the first entry is what the process had
+
+    @contextmanager
+    def of(self, choose: Callable[[list[Any]], list[int]]) -> Iterator[None]:
+        pools, key = _blas_pools().lib_controllers, object()
+        with self._lock:
+            self._wanted = self._wanted or {self: [pool.num_threads for pool in pools]}
+            self._wanted[key] = choose(pools)
+            self._apply(pools)
+        try:
+            yield
+        finally:
+            with self._lock:
+                del self._wanted[key]
+                self._apply(pools)
+                if len(self._wanted) == 1:
+                    self._wanted.clear()
+
+    def _apply(self, pools: list[Any]) -> None:
+        for pool, count in zip(pools, next(reversed(self._wanted.values()))):
+            if pool.num_threads != count:
+                pool.set_num_threads(count)
+
+
+_blas_limits = _BlasLimits()
+
+
+def one_thread() -> AbstractContextManager[None]:
     """For worker processes and small matrices, where threads cost more than they give."""
-    with _blas_pools().limit(limits=1):
-        yield
+    return _blas_limits.of(lambda pools: [1] * len(pools))
 
 
-@contextmanager
-def one_pool(owner: str = "numpy") -> Iterator[None]:
+def one_pool(owner: str = "numpy") -> AbstractContextManager[None]:
     """Leave the cores to the BLAS of "numpy" or of "scipy". Each wheel brings a pool, and two busy pools fight."""
-    pools = _blas_pools()
     other = "scipy" if owner == "numpy" else "numpy"
-    paths = [
-        pool.filepath
-        for pool in pools.lib_controllers
-        if other in Path(pool.filepath).parts[-3:-1] or f"{other}.libs" in pool.filepath
-    ]
-    most = max((pool.num_threads for pool in pools.lib_controllers), default=1)  # so that an inner call can swap them
-    with pools.limit(limits=most), pools.select(filepath=paths).limit(limits=1):
-        yield
+
+    def choose(pools: list[Any]) -> list[int]:
+        most = max((pool.num_threads for pool in pools), default=1)  # so that an inner call can swap them
+        paths = (pool.filepath for pool in pools)
+        return [1 if other in Path(path).parts[-3:-1] or f"{other}.libs" in path else most for path in paths]
+
+    return _blas_limits.of(choose)
 
 
 def checked_seed(seed: int) -> int:

@@ -62,7 +62,7 @@ def require_no_outputs(folder: PathLike, own: Collection[Path] = ()) -> None:
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     target = Path(os.path.realpath(path))
-    data = content.encode() if isinstance(content, str) else content
+    data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     try:
         if target.exists() and not target.is_file():  # a device or a pipe is written in place
             target.write_bytes(data)

@@ -50,6 +50,7 @@ def certify(
     norm: str | float = "inf",
     clip: Any = "auto",
     scale: float | None = None,
+    channels: str | None = None,
     rows: slice = slice(None),
     label_column: Any = None,
     drop_columns: Any = None,
@@ -75,16 +76,19 @@ def certify(
         model: a path, a `Network` or a `torch.nn.Module`. One output means class 1 where it is positive.
         inputs: an array, a tensor, a DataFrame, a Dataset, a DataLoader, the path of a data set, or "mnist".
         labels: an array or a path, for inputs that bring none. With `tolerance` they are the targets.
+            Rows of 0 and 1 for a multi-label model are certified label by label.
         eps: a radius, a flat list of several, or "max" for the largest radius of each input.
         norm: "inf" or 2.
         clip: `(low, high)` that regions are cut to, or None. By default byte images are cut to their range.
             Each end may differ by channel or by feature.
         scale: what the inputs are divided by; by default 255 for byte images, and otherwise 1.
+        channels: "first" or "last", for flat rows of colour images; by default as the model takes them.
         rows: the part of the data to use.
         label_column: the name or the position of a table's labels; a list for the targets of several outputs.
         drop_columns: the names or positions of a table's columns that the model does not take.
-        classes: the name of each output.
-        mean, std: the model gets (x - mean) / std. Each is a number, or one for each channel or feature.
+        classes: the label of each output; or "text-order" or "number-order", to sort those of the data.
+        mean, std: the model gets (x - mean) / std. Each is a number, or one for each channel or feature. Here and in
+            `clip` and `eps_scale`, a Series or a dictionary is matched with a table's columns by name.
         eps_scale: multiplies the radius feature by feature. 0 fixes a feature.
         tolerance: certify a regression: that every output stays this near its target, or the model's own prediction.
         method: "auto", "lipschitz", "linear", the name of a relaxation, or a value from `nnverify.pop`.
@@ -106,7 +110,7 @@ def certify(
     chosen = named_method(method, OWN_METHODS)
     check_jobs(jobs)
     check_solver(solver)
-    preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale)
+    preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale, channels=channels)
     data = labelled(source, network, preparation, classes, tolerance)
     settings = RunSettings(
         model_sha256=model_hash(network),

@@ -73,7 +73,7 @@ def lipschitz(
         seed=checked_seed(seed),
     )
     network = load(model, input_shape)
-    network = normalised(network, Layout(network.input_shape, network.input_shape), mean, std)
+    network = normalised(network, Layout.own(network), mean, std)
     if out is not None:
         require_report_folder(out)
     run = LipschitzRun(network, request, deadline, progress or (lambda text: None))

@@ -86,6 +86,7 @@ def local_lipschitz(
     norm: str | float = "inf",
     clip: Clip | str | None = "auto",
     scale: float | None = None,
+    channels: str | None = None,
     mean: Any = None,
     std: Any = None,
     rows: slice = slice(None),
@@ -106,6 +107,7 @@ def local_lipschitz(
     The targets and the method are chosen as in `lipschitz`. The data, the workers and `out` are as in `certify`; any
     labels are left aside. `timeout` is for each input and radius.
     """
+    began = time.monotonic()
     request = Request(
         output=output,
         margin=margin,
@@ -118,8 +120,9 @@ def local_lipschitz(
     )
     reading = Reading.of(None, label_column, drop_columns, rows=rows, labels_are_optional=True)
     network, data = read_for(model, input_shape, inputs, reading)
-    points = fitted(data, network, Preparation(scale=scale, mean=mean, std=std, clip=clip))
-    return surveyed(points, request, radius, timeout, out, Workers(jobs, scheduler), progress or (lambda text: None))
+    points = fitted(data, network, Preparation(scale=scale, mean=mean, std=std, clip=clip, channels=channels))
+    workers = Workers(jobs, scheduler)
+    return surveyed(points, request, radius, timeout, out, workers, progress or (lambda text: None), began)
 
 
 def surveyed(
@@ -130,8 +133,9 @@ def surveyed(
     out: PathLike | None,
     workers: Workers,
     progress: Callable[[str], None],
+    began: float,
 ) -> LocalLipschitzResult:
-    began = time.monotonic()
+    """The time since the reading `began` counts against the limits of the regions."""
     check_jobs(workers.jobs)
     network, radii = points.network, checked_radii(radius)
     if not radii or points.features:
@@ -159,9 +163,9 @@ def surveyed(
         if journal is not None and journal.needs_audit:
             _audit(journal, network)
         jobs = min(workers.jobs or core_count(), len(points))
-        surveyor = Surveyor(
-            network.without_runtime(), replace(request, threads=1), radii, points.clip, settings.timeout
-        )
+        if timeout is not None:
+            timeout = max(0.0, timeout - (time.monotonic() - began) / (len(points) * len(radii)))
+        surveyor = Surveyor(network.without_runtime(), replace(request, threads=1), radii, points.clip, timeout)
         records = _records(points, surveyor, replace(workers, jobs=jobs), journal, progress)
         notices = [*network.notices, *points.notices]
         notices += [notice for record in records for finding in record.findings for notice in finding.notices]

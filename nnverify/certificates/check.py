@@ -74,6 +74,7 @@ def check(
     drop_columns: Any = None,
     classes: Any = None,
     scale: float | None = None,
+    channels: str | None = None,
     property: PathLike | None = None,
     networks: Mapping[str, Any] | None = None,
 ) -> CheckResult:
@@ -85,15 +86,16 @@ def check(
         exact: repeat the check in rational arithmetic.
         input_shape: as in `load`.
         data: confirm that a claim of `certify` or `local_lipschitz` is about this data.
-        labels, label_column, drop_columns, classes, scale: for reading `data`, as in `certify`.
+        labels, label_column, drop_columns, classes, scale, channels: for reading `data`, as in `certify`.
         property: confirm that a claim of `verify` is about this file.
         networks: the further models of a property, as in `verify`.
     """
     version, is_literal, fields = stored_fields(certificate)
     kind = fields.get("kind")
     schema = _certificate_class(kind, certificate)
-    if data is None and any(option is not None for option in (labels, label_column, drop_columns, classes, scale)):
-        raise InputError("labels, columns, classes and a scale go with the data to check against")
+    for_data = (labels, label_column, drop_columns, classes, scale, channels)
+    if data is None and any(option is not None for option in for_data):
+        raise InputError("labels, columns, classes, channels and a scale go with the data to check against")
     extras = (("data", data, "certify"), ("a property", property, "verify"), ("networks", networks or None, "verify"))
     for name, given, taker in extras:
         if given is not None and kind != taker and (name, kind) != ("data", _LOCAL):
@@ -132,7 +134,7 @@ def check(
         subjects = [subject]
         if kind == "verify":
             subjects.append(_other_networks(stored.claim, networks or {}, is_literal))
-        claims = _confirmed_files(stored, subject, data, (scale, classes), property)
+        claims = _confirmed_files(stored, subject, data, (scale, channels, classes), property)
         with _misfits_rejected(), one_thread(), np.errstate(all="ignore"):
             claims = stored.check(*subjects) + claims
             if arithmetic is not None:
@@ -208,7 +210,7 @@ def _problem(model: Any, fields: dict[str, Any]) -> tuple[Any, str, str]:
     return read_problem(model, file_format), os.path.basename(model), sha256
 
 
-def _confirmed_files(stored: Any, network: Any, data: Any, options: tuple[Any, Any], spec: Any) -> list[str]:
+def _confirmed_files(stored: Any, network: Any, data: Any, options: tuple[Any, Any, Any], spec: Any) -> list[str]:
     if data is None and spec is None:
         return []
     from nnverify.certificates.sources import same_data, same_property

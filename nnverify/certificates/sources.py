@@ -6,7 +6,7 @@ import numpy as np
 
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
-from nnverify.network.regions import region_around
+from nnverify.network.regions import clip_text, region_around
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted
 from nnverify.readers.data.labelled import labelled
@@ -19,11 +19,12 @@ if TYPE_CHECKING:
     from nnverify.certificates.claims.robustness import RobustnessClaim
 
 
-def same_data(stored: Any, network: Network, data: Dataset, scale: float | None, classes: Any) -> str:
+def same_data(stored: Any, network: Network, data: Dataset, scale: float | None, channels: Any, classes: Any) -> str:
+    preparation = Preparation(scale=scale, channels=channels)
     if stored.KIND != "certify":
-        return _same_centres(stored, fitted(data, network, Preparation(scale=scale)))
+        return _same_centres(stored, fitted(data, network, preparation))
     claim: RobustnessClaim = stored.claim
-    found = labelled(data, network, Preparation(scale=scale), classes, claim.tolerance)
+    found = labelled(data, network, preparation, classes, claim.tolerance)
     inputs = found.inputs
     for rows in filter(None, (claim, claim.falsified)):
         if rows.inputs.shape[1] != network.input_size or np.any(rows.indices >= len(inputs)):
@@ -31,7 +32,7 @@ def same_data(stored: Any, network: Network, data: Dataset, scale: float | None,
         with np.errstate(all="ignore"):
             is_same = np.all(rows.inputs.astype(float) / claim.scale == inputs[rows.indices], axis=1)
         is_same &= rows.labels == found.labels[rows.indices]
-        if claim.tolerance is not None:
+        if claim.tolerance is not None or rows.targets is not None or found.targets is not None:
             targets = None if found.targets is None else found.targets[rows.indices]
             is_same &= targets is rows.targets or np.array_equal(np.asarray(targets), np.asarray(rows.targets))
         for k in np.flatnonzero(~is_same):
@@ -52,7 +53,7 @@ def _same_centres(stored: "LocalCertificate", inputs: Inputs) -> str:
         domain = region_around(inputs[own.index], own.radius, own.claim.norm == "2", own.clip).outer
         if not all(np.array_equal(value, getattr(stated.domain, name)) for name, value in vars(domain).items()):
             raise Rejected(f"it is about other data: {inputs.data.where(own.index)} is not the centre of its region")
-    places = (f"row {own.index} with radius {own.radius!r}" for own in stored.statements)
+    places = (f"row {own.index} with radius {own.radius!r}{clip_text(own.clip)}" for own in stored.statements)
     return f"the regions are, in this order, those of {inputs.data.name} at {'; '.join(places)}"
 
 

@@ -34,6 +34,7 @@ _OWN = ("auto", "lipschitz", "linear")
     "--tolerance", type=float, metavar="D", help="For a regression: every output must stay this near its target."
 )
 @options.scale
+@options.channels
 @options.normalisation
 @options.labels
 @options.columns
@@ -74,7 +75,7 @@ def command(
     else:
         _print_summary(result.summary, given["norm"], is_regression=given["tolerance"] is not None)
         if given["eps"] == "max":
-            click.echo(f"Mean certified radius: {rounded_down(document['mean_certified_radius'], 4)}")
+            output.echo(f"Mean certified radius: {rounded_down(document['mean_certified_radius'], 4)}")
     output.name_report(given["out"])
     if certificate:
         result.save_certificate(certificate)

@@ -17,6 +17,7 @@ from nnverify.cli import options, output
     "--data", metavar="PATH", help="Confirm that a claim of `certify` or `lipschitz --data` is about this data."
 )
 @options.scale
+@options.channels
 @options.labels
 @options.columns
 @options.classes
@@ -30,6 +31,7 @@ def command(
     input_shape: tuple[int, ...] | None,
     data: str | None,
     scale: float | None,
+    channels: str | None,
     labels: str | None,
     label_column: tuple[str, ...],
     drop_columns: tuple[str, ...],
@@ -54,6 +56,7 @@ def command(
             input_shape=input_shape,
             data=data,
             scale=scale,
+            channels=channels,
             labels=labels,
             label_column=label_column or None,
             drop_columns=drop_columns or None,
@@ -65,8 +68,8 @@ def command(
     if as_json:
         output.print_json({**vars(result), "exact": exact})
     elif result.accepted:
-        click.echo(f"Proved in exact arithmetic, for {result.model}:" if exact else f"Proved, for {result.model}:")
-        click.echo("\n".join(f"  {claim}" for claim in result.claims))
+        output.echo(f"Proved in exact arithmetic, for {result.model}:" if exact else f"Proved, for {result.model}:")
+        output.echo("\n".join(f"  {claim}" for claim in result.claims))
     else:
-        click.echo(f"Rejected: {result.reason}")
+        output.echo(f"Rejected: {result.reason}")
     sys.exit(0 if result.accepted else output.REJECTED)

@@ -81,11 +81,11 @@ def _show_model(model: str, input_shape: tuple[int, ...] | None, as_json: bool) 
             }
         )
         return
-    click.echo(
+    output.echo(
         f"{network.name}: input shape {network.input_shape}, {neurons} neurons, {network.output_size} "
         + ("outputs" if network.output_size > 1 else "output")
     )
-    click.echo(f"SHA-256 {network.sha256}\n")
+    output.echo(f"SHA-256 {network.sha256}\n")
     rows = [
         (
             k,

@@ -1,5 +1,6 @@
 """`nnverify lipschitz`."""
 
+import time
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -50,6 +51,7 @@ _OWN = ("auto", "product")
 @options.clip
 @options.no_clip
 @options.scale
+@options.channels
 @options.normalisation
 @options.columns
 @options.rows
@@ -120,7 +122,7 @@ def _inputs(flags: SimpleNamespace) -> Any:
     from nnverify.readers.models.load import load
 
     clip = options.chosen_clip(flags.clip, flags.no_clip) if flags.data else flags.clip
-    preparation = Preparation(scale=flags.scale, mean=flags.mean, std=flags.std, clip=clip)
+    preparation = Preparation(scale=flags.scale, mean=flags.mean, std=flags.std, clip=clip, channels=flags.channels)
     if flags.center:
         network = load(flags.model, flags.input_shape)
         return fitted(read_point(flags.center, network.input_size), network, preparation, "the centre's values")
@@ -134,17 +136,18 @@ def _bound_many(flags: SimpleNamespace, request: Any) -> None:
     from nnverify.readers.data.description import described
     from nnverify.runs.workers import Workers
 
+    began = time.monotonic()
     points = _inputs(flags)
     output.print_description(points.data.name, described(points.data, points.scale, None))
     with output.resumable(flags.out), output.progress() as progress:
         workers = Workers(flags.jobs, flags.scheduler)
-        result = surveyed(points, request, flags.radius, flags.timeout, flags.out, workers, progress)
+        result = surveyed(points, request, flags.radius, flags.timeout, flags.out, workers, progress, began)
     output.notify(result.notices)
     if flags.as_json:
         keys = ("rows", "radii", "targets", "upper", "lower", "seconds", "notices")
         output.print_json({"norm": flags.norm, **{key: getattr(result, key) for key in keys}})
     else:
-        click.echo(f"Lipschitz constants of {points.network.name} in the l-{flags.norm} norm, {result._place}")
+        output.echo(f"Lipschitz constants of {points.network.name} in the l-{flags.norm} norm, {result._place}")
         output.print_table(COLUMNS, result._cells(), left=(0, 1))
     if flags.certificate:
         result.save_certificate(flags.certificate)
@@ -161,7 +164,7 @@ def _bound_one(flags: SimpleNamespace, request: Any, watchdog: Watchdog) -> None
         if flags.as_json:
             output.print_json({"norm": flags.norm, "bounds": list(map(vars, result)), "notices": result.notices})
         else:
-            click.echo(f"Lipschitz constants of {network.name} in the l-{flags.norm} norm, {_place(flags)}")
+            output.echo(f"Lipschitz constants of {network.name} in the l-{flags.norm} norm, {_place(flags)}")
             _print_bounds(result)
         if flags.certificate:
             result.save(flags.certificate)
@@ -186,7 +189,7 @@ def _region(flags: SimpleNamespace) -> tuple[Any, Any, tuple[str, ...]]:
 
     if flags.center is None:
         network = load(flags.model, flags.input_shape)
-        network = normalised(network, Layout(network.input_shape, network.input_shape), flags.mean, flags.std)
+        network = normalised(network, Layout.own(network), flags.mean, flags.std)
         return network, flags.clip and Box.between(flags.clip, network.input_size), ()
     centre = _inputs(flags)
     try:

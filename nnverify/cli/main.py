@@ -19,7 +19,7 @@ def _on_interrupt(*_: Any) -> None:
     if interrupted.is_set():
         raise KeyboardInterrupt
     interrupted.set()
-    click.echo("\nStopping with what is proved so far; Ctrl-C again to quit.", err=True)
+    output.echo("\nStopping with what is proved so far; Ctrl-C again to quit.", err=True)
 
 
 class _Commands(click.Group):
@@ -33,19 +33,19 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except InputError as error:
-            click.echo(f"Error: {error}", err=True)
+            output.echo(f"Error: {error}", err=True)
             sys.exit(output.BAD_INPUT)
         except MemoryError:
-            click.echo("Error: out of memory; use a cheaper method, or a smaller region or model", err=True)
+            output.echo("Error: out of memory; use a cheaper method, or a smaller region or model", err=True)
             sys.exit(output.BAD_INPUT)
         except KeyboardInterrupt:
-            click.echo("Interrupted.", err=True)
+            output.echo("Interrupted.", err=True)
             sys.exit(output.INTERRUPTED)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
-            click.echo(
+            output.echo(
                 f"Error: nnverify has a fault, and there is no result: {type(error).__name__}: {error} "
                 f"({os.path.basename(place.filename)}, line {place.lineno}). Please report it.",
                 err=True,

@@ -205,6 +205,11 @@ seed = click.option(
 certificate = output_file("--certificate", "Write a certificate that `nnverify check` can prove again.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 scale = click.option("--scale", type=float, metavar="S", help="Divide the inputs by S; by default 255 for byte images.")
+channels = click.option(
+    "--channels",
+    type=click.Choice(["first", "last"]),
+    help="For flat rows of colour images: last means R, G, B, R, G, B. By default as the model takes them.",
+)
 labels = click.option("--labels", metavar="FILE", help="The labels or targets, for data that brings none.")
 columns = _stacked(
     click.option(
@@ -217,7 +222,11 @@ columns = _stacked(
         "--drop-column", "drop_columns", metavar="NAME", multiple=True, help="Leave out a column. May be repeated."
     ),
 )
-classes = click.option("--classes", metavar="A,B,...", help="The outputs' names, or a file with one on each line.")
+classes = click.option(
+    "--classes",
+    metavar="A,B,...",
+    help="The outputs' labels, or a file with one on each line; or text-order or number-order, for the data's own.",
+)
 normalisation = _stacked(
     per_feature("--mean", "The model gets (x - mean) / std."), per_feature("--std", "Radii stay in the units of x.")
 )

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,25 +11,42 @@ from typing import Any
 
 import click
 
+from nnverify.errors import InputError, printable
+
 REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
 _live_lines: list[Any] = []
 
 
+def echo(text: str = "", err: bool = False, nl: bool = True, bold: bool = False) -> None:
+    """All that a command prints goes through here, since names in a user's files may hold anything."""
+    stream = sys.stderr if err else sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    text = printable(text).encode(encoding, "backslashreplace").decode(encoding)
+    try:
+        click.echo(click.style(text, bold=True) if bold else text, err=err, nl=nl)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # or Python would fail on it again as it ends
+        if not err:
+            raise InputError(f"the standard output cannot be written: {error.strerror or error}") from None
+
+
 def notify(notices: Iterable[str]) -> None:
     for notice in notices:
-        click.echo(f"Note: {notice}.", err=True)
+        echo(f"Note: {notice}.", err=True)
 
 
 def print_description(name: str, lines: dict[str, str], is_result: bool = False) -> None:
     """Of data as it was read."""
     width = max(map(len, lines))
     text = "".join(f"\n  {key:{width}}  {value}" for key, value in lines.items())
-    click.echo(f"Read {name}:{text}", file=sys.stdout if is_result else sys.stderr)
+    echo(f"Read {name}:{text}", err=not is_result)
 
 
 def name_report(folder: str | None) -> None:
     if folder:
-        click.echo(f"Report: {folder.rstrip('/')}/report.html", err=True)
+        echo(f"Report: {folder.rstrip('/')}/report.html", err=True)
 
 
 @contextmanager
@@ -54,18 +72,18 @@ def print_json(document: dict[str, Any]) -> None:
             return [plain(entry) for entry in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    click.echo(json.dumps(plain({"format": 1, **document})))
+    echo(json.dumps(plain({"format": 1, **document})))
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequence[int] = (0,)) -> None:
     """Never wraps or shortens a cell, so a bound keeps all its digits in any terminal."""
-    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    cells = [[printable(str(cell)).replace("\n", "\\n") for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells)]
     for number, row in enumerate(cells):
         line = "  ".join(
             cell.ljust(width) if k in left else cell.rjust(width) for k, (cell, width) in enumerate(zip(row, widths))
         )
-        click.secho(line.rstrip(), bold=number == 0)
+        echo(line.rstrip(), bold=number == 0)
 
 
 @contextmanager

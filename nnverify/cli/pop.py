@@ -70,20 +70,20 @@ def command(
 def _print_result(result: Any) -> None:
     if math.isinf(result.bound):
         is_proved = result.status in ("infeasible", "unbounded")
-        click.echo(f"the problem is {result.status} (proved)" if is_proved else f"no bound: {result.status}")
+        output.echo(f"the problem is {result.status} (proved)" if is_proved else f"no bound: {result.status}")
     elif not result.sound:
-        click.echo(f"estimate: {result.bound:.8g} (not proved)")
+        output.echo(f"estimate: {result.bound:.8g} (not proved)")
     elif result.minimises:
-        click.echo(f"lower bound on the minimum: {rounded_down(result.bound, 8)} (proved)")
+        output.echo(f"lower bound on the minimum: {rounded_down(result.bound, 8)} (proved)")
     else:
-        click.echo(f"upper bound on the maximum: {rounded_up(result.bound, 8)} (proved)")
+        output.echo(f"upper bound on the maximum: {rounded_up(result.bound, 8)} (proved)")
     if result.estimate is not None:
-        click.echo(f"strengthened estimate: {result.estimate:.8g} (not proved; it may have cut off the optimum)")
+        output.echo(f"strengthened estimate: {result.estimate:.8g} (not proved; it may have cut off the optimum)")
     if result.point is None:
-        click.echo("no feasible point found")
+        output.echo("no feasible point found")
     else:
         attained = rounded_up(result.value, 8) if result.minimises else rounded_down(result.value, 8)
         entries = " ".join(f"{entry:.6g}" for entry in result.point[:_MOST_PRINTED])
-        click.echo(f"best feasible value: {float(attained):.8g}")
-        click.echo(f"at: {entries} ... (all in --json)" if len(result.point) > _MOST_PRINTED else f"at: {entries}")
-    click.echo(f"method: {result.method}; solver: {result.status}; {result.seconds:.1f} s")
+        output.echo(f"best feasible value: {float(attained):.8g}")
+        output.echo(f"at: {entries} ... (all in --json)" if len(result.point) > _MOST_PRINTED else f"at: {entries}")
+    output.echo(f"method: {result.method}; solver: {result.status}; {result.seconds:.1f} s")

@@ -9,7 +9,6 @@ from nnverify.cli.watchdog import Watchdog
 from nnverify.storage import write_atomically
 
 _MOST_PRINTED = 20  # inputs of a counterexample
-_CUT_OFF = "the time limit passed in a step that cannot be stopped"
 
 
 def _competition_text(result: Any) -> str:
@@ -57,17 +56,17 @@ def command(
     """
     watchdog = Watchdog(timeout)
     from nnverify.analyses.polynomial.methods import named_method
-    from nnverify.analyses.robustness.verify import VerifyResult, verify
+    from nnverify.analyses.robustness.verify import VerifyResult, cut_off, verify
 
     def present(found: VerifyResult) -> None:
         output.notify(found.notices)
         if as_json:
             output.print_json({name: value for name, value in vars(found).items() if not name.startswith("_")})
         elif found.witness is not None and len(found.witness) > _MOST_PRINTED:
-            click.echo("sat")
+            output.echo("sat")
             output.notify([] if result else ["--result FILE or --json gives the counterexample"])
         else:
-            click.echo(_competition_text(found), nl=False)
+            output.echo(_competition_text(found), nl=False)
         if result:
             write_atomically(result, _competition_text(found))
         if certificate and found.verdict in ("sat", "unsat"):
@@ -75,7 +74,7 @@ def command(
         elif certificate:
             output.notify([f"no certificate is written, since the verdict is {found.verdict}"])
 
-    watchdog.give_up = lambda: present(VerifyResult("timeout", None, None, timeout, (_CUT_OFF,), None))
+    watchdog.give_up = lambda: present(cut_off(timeout))
     with output.progress() as progress, watchdog.watching():
         remaining = watchdog.deadline.remaining
         found = verify(

@@ -6,14 +6,9 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-import click
-
-from nnverify.cli.output import BAD_INPUT, UNEXPECTED, end_progress
+from nnverify.cli.output import BAD_INPUT, UNEXPECTED, echo, end_progress
 from nnverify.errors import InputError
 from nnverify.resources import Deadline
-
-# How long past its limit a command may go. The rest of a tenth and two seconds is for starting and ending.
-_GRACE_SHARE, _GRACE_SECONDS = 0.08, 1.0
 
 
 class Watchdog:
@@ -36,8 +31,7 @@ class Watchdog:
         if not self.deadline.is_set or sys.stdout is not sys.__stdout__:
             yield
             return
-        wait = self.deadline.remaining * (1 + _GRACE_SHARE) + _GRACE_SECONDS
-        timer = threading.Timer(min(wait, threading.TIMEOUT_MAX), self._end)
+        timer = threading.Timer(self.deadline.patience, self._end)
         timer.daemon = True
         timer.start()
         try:
@@ -55,7 +49,7 @@ class Watchdog:
             self.give_up()
             status = 0
         except InputError as error:
-            click.echo(f"Error: {error}", err=True)
+            echo(f"Error: {error}", err=True)
             status = BAD_INPUT
         finally:
             sys.stdout.flush()

@@ -72,6 +72,8 @@ class Network:
     with_whole_batch: Callable[[], "Network"] | None = None  # if one row of a fixed batch was read
     normalisation: Any = None  # if the layers begin with one that the model itself does not have
     _literal: LiteralForm | None = None  # if the layers differ from those
+    _with_rows: Callable[[int], "Network"] | None = None  # for a whole batch, if the model leaves its size open
+    _compare: Callable[[Array], None] | None = None  # raises `InputError` if its runtime disagrees at these inputs
     _earlier_sha256: Callable[[], str] | None = None  # in formats 1 and 2, if it may fit another function too
 
     @property
@@ -103,6 +105,11 @@ class Network:
             added = (layer.size for layer in layers[len(self.layers) - 1 : -1])
             literal = LiteralForm((*literal.hidden_sizes, *added), lambda: change(self._literally().layers))
         return replace(self, layers=layers, _literal=literal, **fields)
+
+    def _require_agreement_at(self, points: Array) -> None:
+        """A user's inputs may reach parts of the model that the test inputs of its reading did not."""
+        if self._compare is not None:
+            self._compare(points)
 
     def _has_hash(self, sha256: object, is_earlier: bool) -> bool:
         """Whether a stored file names this model. One that `is_earlier` is of format 1 or 2."""
@@ -136,7 +143,10 @@ class Network:
         """A copy that can be sent to another process."""
         final = self.final and replace(self.final, original=None)
         literal = self._literal and replace(self._literal, read=None)
-        return replace(self, original=None, final=final, with_whole_batch=None, _literal=literal, _earlier_sha256=None)
+        unsent: dict[str, Any] = dict.fromkeys(
+            ["original", "with_whole_batch", "_with_rows", "_compare", "_earlier_sha256"]
+        )
+        return replace(self, final=final, _literal=literal, **unsent)
 
     def pre_activations(self, points: Array) -> list[Array]:
         """The value of every layer, the output last."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnverify.arrays import Array, row_norms
-from nnverify.decimals import reaching
+from nnverify.decimals import range_text, reaching
 from nnverify.errors import InputError
 from nnverify.network.graph import as_floats
 from nnverify.proof.linear import Domain
@@ -167,6 +167,11 @@ def is_euclidean(norm: object) -> bool:
 
 def norm_name(euclidean: bool) -> Norm:
     return "2" if euclidean else "inf"
+
+
+def clip_text(clip: Clip | None) -> str:
+    """What follows a radius in a sentence."""
+    return "" if clip is None else f", clipped to {range_text(*clip)}"
 
 
 def region_around(point: Array, radius: float, euclidean: bool, clip: Clip | None) -> Region:

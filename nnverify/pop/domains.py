@@ -1,6 +1,7 @@
 """Problems written by users: ranges become constraints, and simple constraints give ranges."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -8,13 +9,15 @@ from fractions import Fraction
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.errors import InputError
 from nnverify.pop.polynomials import Polynomials, widened
 from nnverify.pop.problem import CONTINUOUS, RANGES, SIGN, Constraints, Problem
-from nnverify.proof.rounding import inflate, power_of_two_above
+from nnverify.proof.rounding import down, inflate, power_of_two_above, up
 
 _NARROWING_PASSES = 2  # the second uses the ends that the first has found
 _USUAL_SIZE = 4  # a variable whose limit is within this factor of 1 is not rescaled
 _NEGLIGIBLE_LIMIT = 1e-30
+_LARGEST_END = 1e150  # past this, the product of two ends may overflow
 
 
 def plain_problem(
@@ -31,20 +34,24 @@ def plain_problem(
     free = kinds == CONTINUOUS
     above = free & np.isfinite(low)
     below = free & np.isfinite(high)
+    both = free & (np.abs(low) < _LARGEST_END) & (np.abs(high) < _LARGEST_END)
     ranges = [
-        (variables[above & below] - low[above & below]) * (high[above & below] - variables[above & below]),
-        variables[above & ~below] - low[above & ~below],
-        high[below & ~above] - variables[below & ~above],
+        (variables[both] - low[both]) * (high[both] - variables[both]),
+        variables[above & ~both] - low[above & ~both],
+        high[below & ~both] - variables[below & ~both],
     ]
     groups = [*constraints, Constraints(RANGES, Polynomials.stack(ranges))]
     groups = [replace(group, polynomials=group.polynomials.merged()) for group in groups if group.polynomials.count]
+    goal = (-objective if minimises else objective).merged()
+    for own in (goal, *(group.polynomials for group in groups)):
+        if not (np.isfinite(own.value).all() and np.isfinite(own.error).all()):
+            raise InputError("a coefficient of the problem is not finite in double precision")
     low[~free] = np.where(kinds[~free] == SIGN, -1, 0)
     high[~free] = 1
     if not (np.isfinite(low).all() and np.isfinite(high).all()):
         rows = [row for group in groups for row in _separable_rows(group)]
         for row in sorted(rows, key=len) * _NARROWING_PASSES:
             _narrow(row, low, high)
-    goal = (-objective if minimises else objective).merged()
     no_forms = np.zeros((0, len(kinds) + 1))
     return Problem(goal, tuple(groups), lower=low, upper=high, kinds=kinds, forms=no_forms, minimises=minimises)
 
@@ -89,8 +96,7 @@ def _narrow(row: _Row, lower: Array, upper: Array) -> None:
         room = total - (peaks[k] or 0)
         low, high = -math.inf, math.inf
         if a < 0:
-            slope = float(abs(b) + e)
-            high = inflate((slope + math.sqrt(slope**2 + float(-4 * a * max(room, Fraction(0))))) / float(-2 * a), 8)
+            high = _largest_root(a, abs(b) + e, max(room, Fraction(0)))
             low = -high
         elif a == 0 and abs(b) > e:
             edges = [-room / (b - e), -room / (b + e)]
@@ -104,7 +110,18 @@ def _narrow(row: _Row, lower: Array, upper: Array) -> None:
             upper[k - 1] = high
 
 
+def _largest_root(a: Fraction, b: Fraction, c: Fraction) -> float:
+    """An upper bound on that of a x^2 + b x + c, for a < 0 <= b, c. With a near -1, `inflate` covers any underflow."""
+    unit = Fraction(2) ** (a.numerator.bit_length() - a.denominator.bit_length())
+    a, b, c = a / unit, b / unit, c / unit
+    if max(b * b, c) > _LARGEST_END**2:
+        return math.inf
+    return float(inflate((float(b) + math.sqrt(float(b) ** 2 + float(-4 * a * c))) / float(-2 * a), 8))
+
+
 def _outward(value: Fraction, towards: float) -> float:
+    if abs(value) > sys.float_info.max:
+        return towards
     return float(value) if float(value) == value else math.nextafter(float(value), towards)
 
 
@@ -112,10 +129,13 @@ def rescaled(problem: Problem) -> tuple[Problem, Array]:
     """Divide very large or small variables by powers of two, which are returned."""
     limits = problem.limits[1 : 1 + problem.size]
     is_small = (limits < 1 / _USUAL_SIZE) & (limits > _NEGLIGIBLE_LIMIT)
-    extreme = np.isfinite(limits) & ((limits > _USUAL_SIZE) | is_small)
+    extreme = (limits < _LARGEST_END) & ((limits > _USUAL_SIZE) | is_small)
     scale = np.where(extreme, power_of_two_above(limits), 1.0)
     if not extreme.any():
         return problem, scale
     table = Polynomials.monomials(np.arange(problem.size + 1)) * np.concatenate([[1.0], scale])
     substituted = problem.expanded().substituted(table)
-    return replace(substituted, lower=problem.lower / scale, upper=problem.upper / scale), scale
+    lower, upper = problem.lower / scale, problem.upper / scale
+    lower = np.where(lower * scale > problem.lower, down(lower), lower)  # only an underflow makes this inexact
+    upper = np.where(upper * scale < problem.upper, up(upper), upper)
+    return replace(substituted, lower=lower, upper=upper), scale

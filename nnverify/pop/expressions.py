@@ -57,7 +57,9 @@ class Polynomial(_Compared):
         if isinstance(value, Polynomial):
             return value
         if not isinstance(value, numbers.Real) or not abs(float(value)) < _LARGEST_COEFFICIENT:
-            raise InputError(f"a coefficient must be a finite real number, not {value!r}")
+            raise InputError(
+                f"a coefficient must be a real number of size below {_LARGEST_COEFFICIENT:g}, not {value!r}"
+            )
         return Polynomial({(): value if isinstance(value, Fraction) else Fraction(float(value))}, {})
 
     def __add__(self, other: Any) -> Any:

@@ -12,7 +12,7 @@ from nnverify.pop.polynomials import Polynomials, unique_rows, widened
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Problem
 from nnverify.pop.redundancy import independent_rows, informative_rows, monomial_numbers
 from nnverify.proof.multipliers.program import Blocks, Program, Solution
-from nnverify.proof.rounding import inflate
+from nnverify.proof.rounding import product_up
 
 _LONGEST_SCALAR_BLOCK = 300
 
@@ -213,7 +213,9 @@ class MomentBuilder:
         monomials, (_, held) = monomial_numbers(rows, entries)
         loose = np.count_nonzero(monomials, axis=1) > self._degree_in_matrix
         loose[held] = False
-        limits = 2 * self.problem.limits[monomials[loose]].prod(axis=1)
+        factors = self.problem.limits[monomials[loose]]
+        with np.errstate(all="ignore"):
+            limits = np.fmax(2 * factors.prod(axis=1), product_up(factors))
         moments = Polynomials.monomials(monomials[loose][np.isfinite(limits)])
         ranges = Polynomials.stack([limits[np.isfinite(limits)] + side for side in (moments, -moments)])
         self.add_scalar_blocks(self.register(ranges).tolist())
@@ -238,8 +240,6 @@ class MomentBuilder:
         own_columns[in_matrix], link_columns[link_columns < 0] = np.split(index + len(monomials), [in_matrix.sum()])
         own_columns[~in_matrix] = own_moments
         starts = np.cumsum([own.count + link_count] + [len(g) * s * (s + 1) // 2 for s, g in self._blocks.items()])
-        with np.errstate(invalid="ignore"):
-            limits = np.nan_to_num(inflate(problem.limits[monomials].prod(axis=1), width), nan=0.0, posinf=np.inf)
         own_rows = np.where(own.owner >= first_link, own.owner + link_count, own.owner)
         program = Program(
             row=np.concatenate([own_rows, link_row + first_link, entries.owner + starts[0]]),
@@ -249,7 +249,7 @@ class MomentBuilder:
             equalities=equalities.count + link_count,
             inequalities=inequalities.count,
             blocks=tuple(Blocks(int(start), len(g), size) for start, (size, g) in zip(starts, self._blocks.items())),
-            limits=limits,
+            limits=product_up(problem.limits[monomials]),
             pairs=pairs,
             forms=problem.forms if self.dense else np.zeros((0, 0)),
             variable_limits=problem.limits[1 : 1 + problem.size],

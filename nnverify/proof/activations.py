@@ -26,6 +26,7 @@ def chord_slopes(lower: Array, upper: Array) -> Array:
 @dataclass(frozen=True)
 class Relu:
     name: ClassVar = "ReLU"
+    jump: ClassVar = 0.0
     steepest: ClassVar = 1.0
 
     def __call__(self, z: Array) -> Array:
@@ -73,6 +74,7 @@ class Identity:
     """Of a layer that only gives its values a source of their own, so that they are computed once."""
 
     name: ClassVar = "identity"
+    jump: ClassVar = 0.0
     steepest: ClassVar = 1.0
 
     def __call__(self, z: Array) -> Array:

@@ -28,6 +28,18 @@ def output_ranges(layers: Layers, points: Array) -> tuple[Array, Array]:
     return bounds.lower[-1], bounds.upper[-1]
 
 
+def jumps_reach(layers: Layers) -> Array:
+    """Upper bounds on what the jumps of activations add to a change of the outputs, beyond a Lipschitz bound."""
+    gaps = dict[int, Array]()
+    for k, layer in enumerate(layers):
+        own = np.zeros(layer.size)
+        for source in layer.weights.keys() & gaps.keys():
+            own = inflate(own + layer.sizes[source].forward(gaps[source]), layer.fan_in)
+        if own.any() or layer.activation.jump:
+            gaps[k + 1] = inflate(layer.activation.steepest * own + layer.activation.jump, 2)
+    return 2 * own
+
+
 def within_radius(at_centre: Array, constants: Array, radius: Array | float) -> Array:
     """Upper bounds within the radius, from upper bounds at the centre and Lipschitz constants."""
     with np.errstate(all="ignore"):

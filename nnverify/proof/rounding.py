@@ -68,6 +68,15 @@ def sum_up(*terms: Any) -> float:
     return float(up(values.sum() + inflate(gamma(values.size) * np.abs(values).sum())))
 
 
+def product_up(factors: Array) -> Array:
+    """Upper bounds on the products of non-negative factors, along the last axis. Zero times infinity is zero."""
+    product = np.ones(factors.shape[:-1])
+    with np.errstate(all="ignore"):
+        for column in np.moveaxis(factors, -1, 0):
+            product = np.maximum(product * column, TINY)  # an underflow would grow with the later factors
+    return np.where((factors == 0).any(axis=-1), TINY, inflate(product, factors.shape[-1]))
+
+
 def power_of_two_above(value: Array) -> Array:
     """A scale that divides exactly."""
     return np.where(np.isfinite(value), np.ldexp(1.0, np.frexp(np.maximum(value, TINY))[1]), np.inf)

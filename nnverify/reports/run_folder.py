@@ -113,7 +113,9 @@ def _examples(result: Certification) -> list[figures.Example]:
     for k, record in falsified[:_SHOWN]:
         original, witness = result._labelled.inputs[k], np.asarray(record.witness, float)
         outputs = result._network(np.array([original, witness]))
-        if classes is None:
+        if classes is None and result._labelled.tolerance is None:
+            before, after = (f"labels {np.flatnonzero(scores > 0).tolist()}" for scores in outputs)
+        elif classes is None:
             moved = np.abs(outputs[1] - outputs[0]).argmax()
             before, after = (f"output {value:.4g}" for value in outputs[:, moved])
         else:

@@ -2,9 +2,13 @@
 
 import concurrent.futures
 import itertools
+import multiprocessing
+import os
 import signal
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +20,6 @@ Work = Callable[[Any], Any]
 _ATTEMPTS = 4
 _TASKS_PER_WORKER = 3  # that are out at a time
 _POLL_SECONDS = 0.2
-_IDLE_SECONDS = 10  # after which a worker leaves by itself, so that none outlives a parent that was killed
 _CONNECT_SECONDS = 10  # for a scheduler to answer, and for it to get a worker
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _installed: list[Work] = []
@@ -41,10 +44,10 @@ class Workers:
     scheduler: str | None = None
 
     def mapped(self, work: Work, tasks: Iterable[Any]) -> Iterator[Any]:
-        """Results as they finish. It ends early on Ctrl-C."""
+        """Results as they finish. It ends early on Ctrl-C. A daemon process may have no children."""
         if self.scheduler is not None:
             return _on_cluster(work, iter(tasks), self.scheduler)
-        if self.jobs is not None and self.jobs > 1:
+        if self.jobs is not None and self.jobs > 1 and not multiprocessing.current_process().daemon:
             return _in_processes(work, iter(tasks), self.jobs)
         return itertools.takewhile(lambda _: not interrupted.is_set(), map(work, tasks))
 
@@ -63,7 +66,18 @@ def _streamed(submit: Work, tasks: Iterator[Any], room: Callable[[], int], unfin
             del unfinished[future]
 
 
-def _install(work: Work) -> None:
+def _end_with(parent: int) -> None:
+    import psutil
+
+    with suppress(psutil.Error):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_POLL_SECONDS)
+    os._exit(1)
+
+
+def _install(parent: int, work: Work) -> None:
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     keep_freed_memory()
     _installed.append(work)
@@ -79,9 +93,7 @@ def _in_processes(work: Work, tasks: Iterator[Any], jobs: int) -> Iterator[Any]:
     failures = 0
     while failures < _ATTEMPTS:
         unfinished: dict[Any, Any] = {}
-        pool = loky.ProcessPoolExecutor(
-            jobs, timeout=_IDLE_SECONDS, initializer=_install, initargs=(work,), env=_ONE_THREAD
-        )
+        pool = loky.ProcessPoolExecutor(jobs, initializer=_install, initargs=(os.getpid(), work), env=_ONE_THREAD)
         try:
             for result in _streamed(
                 partial(pool.submit, _call_installed), tasks, lambda: _TASKS_PER_WORKER * jobs, unfinished

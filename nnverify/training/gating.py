@@ -123,9 +123,9 @@ class _Activation(torch.Tensor):
 
 
 @contextmanager
-def in_eval_mode(module: Any) -> Iterator[None]:
-    """Each part gets back the mode that it had."""
-    training = [part for part in module.modules() if part.training]
+def in_eval_mode(module: Any, but: tuple[type, ...] = ()) -> Iterator[None]:
+    """Each part gets back the mode that it had. The parts of some types may keep theirs."""
+    training = [part for part in module.modules() if part.training and not isinstance(part, but)]
     try:
         for part in training:
             part.training = False

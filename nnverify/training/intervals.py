@@ -21,6 +21,16 @@ def _refuse(name: str) -> NoReturn:
     raise InputError(f"interval_loss cannot follow the operator '{name}'")
 
 
+def _gains(
+    centres: Any, running_mean: Any, running_var: Any, weight: Any = None, bias: Any = None, training: bool = False,
+    momentum: float = 0.1, eps: float = 1e-5,
+) -> Any:  # fmt: skip
+    """By how much a batch normalisation with these arguments stretches each channel."""
+    variance = centres.var([0, *range(2, centres.ndim)], correction=0) if training else running_var
+    gains = torch.rsqrt(variance + eps) * (1 if weight is None else weight.abs())
+    return gains.reshape(-1, *[1] * (centres.ndim - 2))
+
+
 @dataclass(frozen=True)
 class Box:
     """Stands in for a tensor. One that left a linear layer remembers it, so that margins skip that layer's slack."""
@@ -62,8 +72,7 @@ class Box:
         if name in _AVERAGING or name in _MOVING:
             return Box(applied(self.centre), applied(self.radius))
         if name == "batch_norm":
-            centre = applied(self.centre)
-            return Box(centre, (applied(self.centre + self.radius) - centre).abs())
+            return Box(applied(self.centre), self.radius * _gains(self.centre, *rest, **named))
         if name in _LAST:
             return self
         _refuse(name)

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch.nn import functional
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from nnverify.errors import InputError
 from nnverify.network.regions import Clip, checked_clip, checked_radius, is_euclidean
@@ -52,7 +53,8 @@ def interval_loss(
 
     An attack of `steps` steps searches the l-inf ball of `radius`. The box around the point that it finds has `share`
     of that radius, and lies in the ball. A share of 0 is adversarial training, and 1 is interval training.
-    The module runs in eval mode.
+    Dropout is off. A batch normalisation in train mode takes its statistics from the centres of the boxes, and updates
+    its running ones.
     """
     if not 0 <= share <= 1:
         raise InputError(f"the share of the radius must be from 0 to 1, not {share}")
@@ -60,7 +62,7 @@ def interval_loss(
     attacked = adversarial_examples(module, inputs, labels, radius, clip=clip, steps=steps)
     low, high = ((inputs + change).clamp(*checked_clip(clip)) for change in (-radius, radius))
     half_width = share * (high - low) / 2
-    with in_eval_mode(module):
+    with in_eval_mode(module, but=(_BatchNorm,)):
         box = module(Box(attacked.clamp(low + half_width, high - half_width), half_width))
     return functional.cross_entropy(_scores(box.centre) + box.margin_radii(labels), labels)
 

@@ -64,7 +64,7 @@ class Monitor:
         deadline = Deadline(self._seconds)
         data, labels = self._data.inputs, self._data.labels
         network = load(self._module, self._shape)
-        margins = bounded_margins(network, self._euclidean, deadline.share(_MARGINS_TIME), lambda text: None)[0]
+        margins, _ = bounded_margins(network, self._euclidean, labels, deadline.share(_MARGINS_TIME), lambda text: None)
         certifier = Certifier(
             network=network,
             radii=(self._eps,),

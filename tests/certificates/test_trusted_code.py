@@ -71,6 +71,8 @@ def cases(tmp_path_factory):
         peak = exact_maximum(weights, -np.ones(2), np.ones(2), [1.0])
         spec_of_peak = write_property(folder, [-1, -1], [1, 1], 1, f"(assert (>= Y_0 {peak + 1e-3}))")
         nnverify.verify(large := save_onnx(folder / "large.onnx", weights), spec_of_peak).save(folder / "large")
+    pair = save_onnx(folder / "pair.onnx", [(np.eye(2), np.ones(2))])
+    nnverify.certify(pair, np.zeros((1, 2)), [[1, 1]], eps=0.1).save_certificate(folder / "sets")
     options = ["`--data`, `--property`, `--exact`", "a final operator"]
     listed = [
         (["`certify`", "range cuts", LIPSCHITZ], new / "certify.cert", {}),
@@ -86,6 +88,7 @@ def cases(tmp_path_factory):
         (["`verify`", "many input boxes"], folder / "many", {"model": twice}),
         (["`certify`", "range cuts", LIPSCHITZ, OTHER_QUESTIONS], new / "certify-tolerance.cert", {}),
         ([LIPSCHITZ, MORE, NAMED, "range cuts", OTHER_QUESTIONS], new / "lipschitz-local.cert", {}),
+        (["`certify`", LIPSCHITZ, "a multi-label model"], folder / "sets", {"model": pair}),
         (["`verify`", "large networks"], folder / "large", {"model": large}),
         (["`verify`", "a witness of `verify`", *options], folder / "final.cert", {"model": final, "property": spec}),
     ]

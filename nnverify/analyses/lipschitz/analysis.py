@@ -30,10 +30,10 @@ from nnverify.certificates.claims.lipschitz import (
     target_rows,
 )
 from nnverify.certificates.evidence.steepness import AbsoluteEvidence, ProductEvidence, Steepness
-from nnverify.errors import InputError, TooLargeError, worded
+from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network
 from nnverify.network.regions import Region, norm_name
-from nnverify.resources import Deadline, Progress, one_pool, one_thread
+from nnverify.resources import Deadline, Progress, one_pool, one_thread, require_memory
 from nnverify.search.ranges import Ranges
 from nnverify.search.steep_inputs import SteepSearch
 from nnverify.search.threads import threads
@@ -45,7 +45,7 @@ STOPPED = "the time limit ended the work: these are the best bounds proved so fa
 _UNPROVED_SLOPE = (
     "the steepest slope found is only an estimate: the rounding in so deep a network is too large for it to be proved"
 )
-_MOST_TARGETS = 20_000  # each has a bound, a witness and a line of its own, which no time limit can shorten
+_SECONDS_PER_TARGET, _BYTES_PER_ENTRY = 5e-5, 16
 _RANGES_TIME = 0.5  # of the time left
 Step = Callable[[Attempt, Deadline], None]
 
@@ -102,7 +102,7 @@ class LipschitzRun:
         self.final = final if wanted else None
         outputs = len(self.final.outputs) if self.final else network.output_size
         self.asked = self.groups = chosen_groups(network.name, outputs, request.output, request.margin, request.joint)
-        _require_few(self.asked)
+        _require_few(_bound_count(self.asked), network, deadline)
         if self.final:
             self.groups = score_groups(self.final, network.output_size, self.asked, request.euclidean)
         self.ranges: Ranges | None = None
@@ -139,6 +139,9 @@ class LipschitzRun:
         return self.request.method == "auto" and self.request.euclidean and is_large
 
     def work(self) -> None:
+        self.deadline.held(self._work, give_up=lambda: None)
+
+    def _work(self) -> None:
         request = self.request
         with self._threads():
             for attempt in self.attempts:
@@ -234,11 +237,13 @@ def _bound_count(groups: list[Targets]) -> int:
     return sum(1 if group.joint else len(group.targets) for group in groups)
 
 
-def _require_few(groups: list[Targets]) -> None:
-    if (count := _bound_count(groups)) > _MOST_TARGETS:
-        raise TooLargeError(
-            f"{count:,} targets are past the limit of {_MOST_TARGETS:,}; choose some outputs or margins"
-        )
+def _require_few(count: int, network: Network, deadline: Deadline) -> None:
+    """Even the first bound of each target takes some time, and a few rows of memory."""
+    advice = "choose some outputs or margins"
+    width = network.input_size + network.layers[-1].fan_in
+    require_memory(_BYTES_PER_ENTRY * count * width, f"bounding {count:,} targets", advice)
+    if count * _SECONDS_PER_TARGET > deadline.patience:
+        raise InputError(f"{count:,} targets do not fit into the time limit; {advice}, or give a longer --timeout")
 
 
 def _require_region(region: Any, network: Network) -> None:
@@ -249,3 +254,4 @@ def _require_region(region: Any, network: Network) -> None:
     if region.size != network.input_size:
         raise InputError(f"the region has {region.size} values, but {network.name} takes {network.input_size}")
     network.require_shape(region.shape, "the region")
+    network._require_agreement_at(np.array([region.middle, region.outer.lower, region.outer.upper]))

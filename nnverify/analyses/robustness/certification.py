@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.analyses.robustness.certify_plan import Goal
 from nnverify.arrays import Array
 from nnverify.certificates.check import save_certificate
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import (
-    Label,
     Margins,
     RobustnessCertificate,
     RobustnessClaim,
     RobustnessProof,
     StoredRows,
 )
-from nnverify.certificates.claims.tolerances import Near
 from nnverify.decimals import at_most, rounded_down
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
@@ -39,7 +38,7 @@ class Certification:
     notices: tuple[str, ...]
     seconds: float
     _labelled: Labelled
-    _goals: Sequence[Label | Near]
+    _goals: Sequence[Goal]
     _settings: RunSettings
     _margins: LipschitzStatement | None
     _records: list[Record]

@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,14 +15,13 @@ from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness.audit import audited
 from nnverify.analyses.robustness.certification import Certification
-from nnverify.analyses.robustness.certify_plan import Certifier, Task
+from nnverify.analyses.robustness.certify_plan import Certifier, Goal, Task
 from nnverify.analyses.robustness.largest_radius import RadiusSearch
 from nnverify.analyses.robustness.margins import bounded_margins, margins_pay
 from nnverify.arrays import Array
 from nnverify.certificates.check import holds
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
-from nnverify.certificates.claims.robustness import Label, class_count, margin_constants, rivals_at
-from nnverify.certificates.claims.tolerances import Near, near_goals
+from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, rivals_at
 from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network, as_floats
 from nnverify.network.regions import checked_radius
@@ -79,8 +79,8 @@ def certify_inputs(
 ) -> Certification:
     began = time.monotonic()
     data, network = labelled.inputs, labelled.inputs.network
-    if method == "lipschitz" and labelled.tolerance is not None:
-        raise InputError("the method lipschitz is for classifiers; with --tolerance, take auto or linear")
+    if method == "lipschitz" and labelled.classes is None:
+        raise InputError("the method lipschitz is for one class a row; with --tolerance or several labels, take auto")
     if not isinstance(method, str):
         require_relus(network.layers, "every method but auto, lipschitz and linear")
     rows = data.data.indices.tolist()
@@ -88,11 +88,11 @@ def certify_inputs(
     notices = [*network.notices, *data.notices]
     if journal is not None and not journal.needs_audit:
         results.add([journal.records[row] for row in rows if row in journal.records])
-    goals = _goals(labelled)
+    goals = goals_of(network, data, labelled.labels, labelled.targets, labelled.tolerance)
     rivals = _open_inputs(labelled, goals, settings, results)
     earlier = journal.earlier if journal else {}
 
-    margins, margin_notices = _margins(network, settings, rivals, results)
+    margins, margin_notices = _margins(labelled, settings, rivals, results) if labelled.classes else (None, [])
     timeout = settings.timeout
     if timeout is not None:  # the margins count against the limit
         timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(rivals)))
@@ -155,14 +155,8 @@ def _audit(journal: Journal[Record], certifier: Certifier, tasks: Iterable[Task]
                 results.add([record])
 
 
-def _goals(labelled: Labelled) -> Sequence[Label | Near]:
-    if labelled.tolerance is None:
-        return list(map(Label, labelled.labels.tolist()))
-    return near_goals(labelled.inputs.network, labelled.inputs[:], labelled.targets, labelled.tolerance)
-
-
 def _open_inputs(
-    labelled: Labelled, goals: Sequence[Label | Near], settings: RunSettings, results: _Results
+    labelled: Labelled, goals: Sequence[Goal], settings: RunSettings, results: _Results
 ) -> dict[int, Array]:
     """Record the inputs that miss their goal themselves. Returns, by the places of the others, their `Task.rivals`."""
     data, network, labels = labelled.inputs, labelled.inputs.network, labelled.labels
@@ -171,7 +165,7 @@ def _open_inputs(
         places = np.array([k for k in range(len(data))[chunk] if data.data.indices[k] not in results.records], int)
         if not len(places):
             continue
-        if labelled.tolerance is None:
+        if labelled.classes is not None:
             right = places[predicted(network(data[places])) == labels[places]]
             rivals.update(zip(right.tolist(), rivals_at(network, data[right], labels[right])))
         else:
@@ -186,32 +180,32 @@ def _open_inputs(
 
 
 def _margins(
-    network: Network, settings: RunSettings, rivals: dict[int, Array], results: _Results
+    labelled: Labelled, settings: RunSettings, rivals: dict[int, Array], results: _Results
 ) -> tuple[LipschitzStatement | None, list[str]]:
     """A resumed run keeps the margins that its verdicts rest on."""
-    journal = results.journal
-    euclidean = settings.norm == "2"
-    if settings.tolerance is not None or not (settings.eps or settings.method == "lipschitz"):
+    network, journal, euclidean = labelled.inputs.network, results.journal, settings.norm == "2"
+    bounded = partial(bounded_margins, network, euclidean, labelled.labels, progress=results.progress)
+    if not (settings.eps or settings.method == "lipschitz"):
         return None, []
     stored = journal.margins() if journal else None
     if stored and journal and (not journal.needs_audit or holds(lambda: stored.check(network))):
         return stored, []
     if journal and journal.format == 1 and any(record.has(CERTIFIED) for record in journal.records.values()):
-        return bounded_margins(network, euclidean, Deadline(), results.progress)  # format 1 did not keep them
+        return bounded(Deadline())  # format 1 did not keep them
     deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(rivals)))
     if settings.method != "lipschitz":
         deadline = deadline.share(costs.MARGINS_TIME)
         leads = np.array([-own.max() for own in rivals.values()])
         if settings.method != "auto" or not margins_pay(network, euclidean, leads, settings.eps, deadline):
             return None, []
-    margins, notices = bounded_margins(network, euclidean, deadline, results.progress)
+    margins, notices = bounded(deadline)
     results.add([])  # Ctrl-C may have cut them short
     if journal is not None:
         journal.keep_margins(margins)
     return margins, notices
 
 
-def _confirmed(record: Record, network: Network, goal: Label | Near) -> Record:
+def _confirmed(record: Record, network: Network, goal: Goal) -> Record:
     """A counterexample counts only if the model's own runtime is fooled too."""
     if record.witness is None:
         return record

@@ -16,6 +16,7 @@ from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
 from nnverify.arrays import Array
+from nnverify.certificates.claims.label_sets import LabelSet
 from nnverify.certificates.claims.robustness import Label, lipschitz_limits
 from nnverify.certificates.claims.tolerances import Near
 from nnverify.network.graph import Network
@@ -46,6 +47,7 @@ _UNPROVED_ATTACK = (
     "an attack changed the prediction at some undecided inputs, but the rounding in so deep a network is too large "
     "for that to be proved"
 )
+Goal = Label | LabelSet | Near
 _SEED_STRIDE = 1_000_003  # a prime, so that each seed and row has a stream of its own
 
 
@@ -172,7 +174,7 @@ def _branch(query: Query, deadline: Deadline) -> None:
 class Task:
     index: int
     point: Array
-    goal: Label | Near
+    goal: Goal
     rivals: Array  # upper bounds on the goal's rows at the point, such as each rival's lead
     earlier: Record | None = None  # what a shorter timeout has found
 

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -43,10 +44,13 @@ def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[fl
 
 
 def bounded_margins(
-    network: Network, euclidean: bool, deadline: Deadline, progress: Progress
+    network: Network, euclidean: bool, labels: Array, deadline: Deadline, progress: Progress
 ) -> tuple[LipschitzStatement, list[str]]:
-    """The statement, with a notice if it is weaker than it could be."""
-    margin = "all" if network.output_size > 1 else None
+    """The statement, with a notice if it is weaker than it could be. Of many classes, only the `labels` count."""
+    margin: Any = "all" if network.output_size > 1 else None
+    if network.output_size > costs.MOST_CLASSES:
+        pairs = itertools.product(set(labels.tolist()), range(network.output_size))
+        margin = sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
     request = Request(margin=margin, after_final=False, euclidean=euclidean, witness=False)
     run = LipschitzRun(network, request, deadline, progress)
     run.work()

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -20,10 +20,11 @@ from nnverify.certificates.claims.cases import Case, Question
 from nnverify.certificates.claims.properties import PropertyCertificate, PropertyClaim, PropertyProof, Segment
 from nnverify.certificates.claims.witnesses import holds_between, is_witness
 from nnverify.errors import InputError, worded
+from nnverify.network.graph import Network
 from nnverify.proof.layers import require_relus
 from nnverify.readers.models.load import load
 from nnverify.readers.properties.binding import bound_network
-from nnverify.readers.properties.vnnlib import read_property
+from nnverify.readers.properties.vnnlib import Property, read_property
 from nnverify.resources import Deadline, Progress, checked_seed, without_collection
 from nnverify.runs.workers import check_jobs, core_count
 from nnverify.search.threads import each_on_threads, threads
@@ -37,6 +38,8 @@ THIN_WITNESS = (
     "model's runtime meets an equality or a tie only up to rounding"
 )
 TOO_CLOSE = "the property is too close to call: a tie is left that exact arithmetic could not settle"
+_CORNERS = 3  # of an input box, at which the runtime is compared
+_CUT_OFF = "the time limit passed in a step that cannot be stopped"
 _NOT_PROVED = "the method has neither proved the property nor found a witness; the method auto goes on to branch"
 
 
@@ -94,20 +97,44 @@ def verify(
     """
     began = time.monotonic()
     deadline = Deadline(timeout)
-    seed = checked_seed(seed)
     check_jobs(jobs)
     check_solver(solver)
-    method = named_method(method, ("auto", "linear"))
-    steps = plan(method, solver)
-    first = load(model, input_shape)
-    others = {name: load(other) for name, other in (networks or {}).items()}
-    stated = read_property(spec)
+    chosen = named_method(method, ("auto", "linear"))
+    settings = _Settings(chosen, solver, checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
+
+    def decide() -> VerifyResult:
+        first = load(model, input_shape)
+        others = {name: load(other) for name, other in (networks or {}).items()}
+        return _decided(read_property(spec), first, others, settings, deadline)
+
+    return replace(deadline.held(decide, give_up=cut_off), seconds=time.monotonic() - began)
+
+
+def cut_off(seconds: float = 0.0) -> VerifyResult:
+    return VerifyResult("timeout", None, None, seconds, (_CUT_OFF,), None)
+
+
+@dataclass(frozen=True)
+class _Settings:
+    method: Method | str
+    solver: str
+    seed: int
+    jobs: int
+    progress: Progress
+
+
+def _decided(
+    stated: Property, first: Network, others: dict[str, Network], settings: _Settings, deadline: Deadline
+) -> VerifyResult:
+    method = settings.method
     network = bound_network(stated, first, others)
     if not isinstance(method, str):
         require_relus(network.layers, "every method but auto and linear")
-    search = _Search(Question(stated, network, links_inputs=True), seed, deadline, progress or (lambda text: None))
-    with threads(jobs or core_count()):
-        search.run(steps)
+    search = _Search(Question(stated, network, links_inputs=True), settings.seed, deadline, settings.progress)
+    with threads(settings.jobs):
+        search.run(plan(method, settings.solver))
+    if search.is_refuted and search.question.cases:
+        network._require_agreement_at(search.samples())
 
     witness = search.witness
     notices = [*network.notices, *stated.declared.notices]
@@ -127,7 +154,7 @@ def verify(
         claim = PropertyClaim(stated.text, "unsat" if witness is None else "sat", hashes)
         certificate = PropertyCertificate(network.sha256, claim, proof)
     outputs = None if witness is None else network.real_outputs(witness[None])[0]
-    return VerifyResult(verdict, witness, outputs, time.monotonic() - began, tuple(map(worded, notices)), certificate)
+    return VerifyResult(verdict, witness, outputs, 0.0, tuple(map(worded, notices)), certificate)
 
 
 class _Search:
@@ -156,6 +183,12 @@ class _Search:
     def is_refuted(self) -> bool:
         has_all = len(self.by_case) + np.count_nonzero(self.bounds < 0) == len(self.bounds)
         return has_all and all(query.is_refuted for query in self.by_case.values())
+
+    def samples(self) -> Array:
+        """The middle and some corners of the first input box."""
+        region = (self.queries or [self._query(self.question.cases[0])])[0].region
+        is_low = np.random.default_rng(self.seed).integers(2, size=(_CORNERS, region.size), dtype=bool)
+        return np.array([region.middle, *np.where(is_low, region.outer.lower, region.outer.upper)])
 
     def proof(self) -> PropertyProof | None:
         if self.witness is not None:

@@ -14,13 +14,13 @@ from scipy import sparse
 
 from nnverify.arrays import Array, Integers, Layout, Table, Vector
 from nnverify.certificates.evidence.ranges import Refutation
-from nnverify.decimals import at_most, range_text, reaching, rounded_down, rounded_up
+from nnverify.decimals import at_most, reaching, rounded_down, rounded_up
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
-from nnverify.network.regions import Clip, Norm, region_around
+from nnverify.network.regions import Clip, Norm, clip_text, region_around
 from nnverify.proof.exact.switch import twins
 from nnverify.proof.layers import Affine
-from nnverify.proof.points import PointOutputs, output_ranges, within_radius
+from nnverify.proof.points import PointOutputs, jumps_reach, output_ranges, within_radius
 from nnverify.proof.rounding import add_up
 from nnverify.readers.data.features import Features, region_of
 from nnverify.readers.models.wrapping import Normalisation, with_final_inside
@@ -48,14 +48,14 @@ def rival_layers(network: Network, label: int) -> list[Affine]:
 
 
 def rivals_at(network: Network, points: Array, labels: Array) -> Array:
-    """Upper bounds on the outputs of `rival_layers` at each point."""
+    """Upper bounds on the outputs of `rival_layers` at each point, from which a Lipschitz bound may start."""
     result = np.empty((len(points), class_count(network) - 1))
     step = max(1, _BATCH_ENTRIES // (network.input_size + sum(network.hidden_sizes)))
     for label in np.unique(labels).tolist():
         layers = rival_layers(network, label)
         rows = np.flatnonzero(labels == label)
         for part in np.split(rows, range(step, len(rows), step)):
-            result[part] = output_ranges(layers, points[part])[1]
+            result[part] = add_up(output_ranges(layers, points[part])[1], jumps_reach(layers))
     return result
 
 
@@ -74,7 +74,7 @@ def loses_label(network: Network, point: Array, label: int) -> bool:
 
 @dataclass(frozen=True)
 class Label:
-    """The goal of keeping a class. `tolerances.py` has the other goal."""
+    """The goal of keeping a class. `tolerances.py` and `label_sets.py` have the other goals."""
 
     label: int
 
@@ -84,6 +84,19 @@ class Label:
 
     def is_missed_at(self, network: Network, point: Array) -> bool:
         return loses_label(network, point, self.label)
+
+
+def goals_of(network: Network, points: Any, labels: Array, targets: Array | None, tolerance: float | None) -> list[Any]:
+    """One for each of the `points`, which are read only for a regression."""
+    if tolerance is not None:
+        from nnverify.certificates.claims.tolerances import near_goals
+
+        return near_goals(network, points[:], targets, tolerance)
+    if targets is not None:
+        from nnverify.certificates.claims.label_sets import label_set_goals
+
+        return label_set_goals(network, targets)
+    return list(map(Label, labels.tolist()))
 
 
 def margin_constants(network: Network, statement: "LipschitzStatement | None") -> Array:
@@ -110,7 +123,7 @@ class StoredRows:
     labels: Integers
     indices: Integers
     radii: Vector
-    targets: Table | None = field(default=None, kw_only=True)  # of a regression
+    targets: Table | None = field(default=None, kw_only=True)  # of a regression, or else the labels of each output
 
     def __post_init__(self) -> None:
         counts = {
@@ -140,11 +153,7 @@ class RobustnessClaim(StoredRows):
     tolerance: float | None = None
 
     def goals(self, rows: StoredRows, points: Array, network: Network) -> Sequence[Any]:
-        if self.tolerance is None:
-            return list(map(Label, rows.labels.tolist()))
-        from nnverify.certificates.claims.tolerances import near_goals
-
-        return near_goals(network, points, rows.targets, self.tolerance)
+        return goals_of(network, points, rows.labels, rows.targets, self.tolerance)
 
     def points(self, rows: StoredRows, network: Network) -> Array:
         if rows.inputs.shape[1] != network.input_size or np.any(rows.labels >= class_count(network)):
@@ -211,7 +220,8 @@ class RobustnessCertificate:
         statement = None if self.proof.constants is None else self.proof.constants.statement
         points = claim.points(claim, network)
         if statement is not None:
-            if statement.claim.norm != claim.norm or statement.claim.region is not None or claim.tolerance is not None:
+            has_classes = claim.tolerance is None and claim.targets is None
+            if statement.claim.norm != claim.norm or statement.claim.region is not None or not has_classes:
                 raise ValueError("its Lipschitz constants are for another norm, region or goal")
             statement.check(network)
             constants, centres = margin_constants(network, statement), rivals_at(network, points, claim.labels)
@@ -264,18 +274,22 @@ class RobustnessCertificate:
             yield self._sentence(rows, points, chosen, "lose", rounded_up(np.array(distances)[chosen].max()))
 
     def _sentence(self, rows: StoredRows, points: Array, chosen: Array, verb: str, radius: str) -> str:
-        """Copies of an input count once."""
+        """Copies of an input count once, whatever their labels."""
         claim, points = self.claim, points[chosen]
-        goals = rows.labels if rows.targets is None or claim.tolerance is None else rows.targets
+        goals = rows.labels if rows.targets is None else rows.targets
         distinct = np.unique(np.column_stack([points + 0.0, goals[chosen]]), axis=0)
-        clipped = "" if claim.clip is None else f", clipped to {range_text(*claim.clip)}"
+        count = len(np.unique(distinct[:, : points.shape[1]], axis=0))
+        clipped = clip_text(claim.clip)
         digest = short_hash(hashlib.sha256(distinct.astype("<f8").tobytes()).hexdigest())
         goal = f"{verb} their label"
+        if rows.targets is not None:
+            goal = "keep the sign of every score" if verb == "keep" else "lose the sign of a score"
+            goal += " that their labels give,"
         if claim.tolerance is not None:
             target = "the model's own prediction" if rows.targets is None else "its target"
             goal = f"{'keep' if verb == 'keep' else 'do not keep'} every output within {claim.tolerance!r} of {target},"
         return (
-            f"{len(distinct)} stored inputs {goal} within l-{claim.norm} radius {radius}{clipped} (all different; "
+            f"{count} stored inputs {goal} within l-{claim.norm} radius {radius}{clipped} (all different; "
             f"divided by the scale {claim.scale!r} they lie in [{rounded_down(points.min())}, "
             f"{rounded_up(points.max())}]; SHA-256 with their labels {digest})"
         )

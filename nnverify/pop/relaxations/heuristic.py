@@ -21,7 +21,7 @@ from nnverify.pop.relaxations.base import (
     size_on_subsets,
 )
 from nnverify.pop.sparsity import Cover, chordal_cliques, objective_supports
-from nnverify.proof.rounding import inflate
+from nnverify.proof.rounding import product_up
 
 _LARGEST_NICE = 6
 
@@ -86,7 +86,7 @@ class Heuristic(Relaxation):
         for block in _joint_blocks(cubic) if self.cubic == "joint" else singles:
             builder.add_block(0, block)
         for b, c in unique_rows(cubic[:, 1:])[0].tolist():
-            limit = inflate(problem.limits[[b, c]].prod())
+            limit = float(product_up(problem.limits[[b, c]]))
             if CONTINUOUS in problem.atom_kinds[[b, c]] and np.isfinite(limit):
                 product = Polynomials.monomials([[b, c]])
                 builder.add_means((limit - product) * (product + limit), equality=False)
@@ -126,7 +126,7 @@ def _lifted(problem: Problem) -> Problem:
     atoms[cubic, -2:] = np.column_stack([0 * which, size + 1 + which])
     new = Polynomials.monomials(size + 1 + np.arange(len(pairs)))
     binary = (problem.atom_kinds[pairs] == BINARY).all(axis=1)
-    limits = np.where(binary, 1.0, inflate(problem.limits[pairs].prod(axis=1)))
+    limits = np.where(binary, 1.0, product_up(problem.limits[pairs]))
     ranged = ~binary & np.isfinite(limits)
     moved = [
         replace(c, polynomials=c.polynomials.with_atoms(renumbered(c.polynomials.atoms))) for c in problem.constraints

@@ -11,7 +11,7 @@ from nnverify.proof.definite import inverse_form_bound
 from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.multipliers.program import Program, factor_of
 from nnverify.proof.multipliers.shifted import quadratic_maximum
-from nnverify.proof.rounding import Interval, gamma, inflate, magnitude, sum_up
+from nnverify.proof.rounding import Interval, gamma, inflate, magnitude, product_up, sum_up
 
 _LARGEST = 1e100
 
@@ -36,10 +36,7 @@ def conic_bound(program: Program, multipliers: Array) -> float:
 def term_bound(values: Array, errors: Array, limits: Array, is_constant: Array) -> float:
     """With no multipliers: an upper bound on a sum of terms, each a value times atoms within a row of `limits`."""
     with np.errstate(all="ignore"):
-        products = np.ones(len(values))
-        for column in limits.T:
-            products = inflate(products * column)
-        sizes = inflate((np.abs(values) + errors) * products, 2)
+        sizes = inflate((np.abs(values) + errors) * product_up(limits), 2)
         return sum_up(np.where(is_constant, values, sizes), errors[is_constant])
 
 
@@ -81,7 +78,7 @@ def _quadratic_part(program: Program, on_pairs: Interval) -> float:
         return quadratic_maximum(Interval(matrix, inflate(program.quadratic(slip), 2)), limits)
     own = np.concatenate([[1.0], limits])
     reach = np.concatenate([own, inflate(np.abs(program.forms) @ own, len(own))])
-    return sum_up(quadratic_maximum(Interval(matrix), limits), inflate(slip * reach[program.pairs].prod(axis=1), 2))
+    return sum_up(quadratic_maximum(Interval(matrix), limits), inflate(slip * product_up(reach[program.pairs])))
 
 
 def _absorbed(program: Program, weights: Interval, moments: Array, totals: Interval) -> bool:

@@ -78,6 +78,11 @@ class Curve(ABC):
     def lowest(self) -> float:
         return -np.inf
 
+    @property
+    def jump(self) -> float:
+        """At least how far it lies from a continuous function that is no steeper."""
+        return 0.0
+
     @cached_property
     def steepest(self) -> float:
         return float(np.abs(self.slopes(np.array(-np.inf), np.array(np.inf))).max())

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.proof.rounding import add_down, add_up, up
 from nnverify.proof.smooth.curve import FAR, Curve
 
 _HALVINGS = 60
@@ -63,6 +64,36 @@ class Softplus(Curve):
 
     def derivative(self, z: Array) -> Array:
         return _sigmoid(z)
+
+
+@dataclass(frozen=True)
+class CutSoftplus(Softplus):
+    """PyTorch's: above the threshold it is z itself, so it jumps down there."""
+
+    threshold: float
+
+    @property
+    def jump(self) -> float:
+        return 2 * math.exp(-min(self.threshold, FAR))
+
+    def __call__(self, z: Array) -> Array:
+        return np.where(z > self.threshold, z, super().__call__(z))
+
+    def values(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        low, high = super().values(lower, upper)
+        room = np.where((lower <= self.threshold) & (self.threshold <= upper), self.jump, 0)
+        return add_down(low, -room), add_up(high, room)
+
+    def slopes(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        low, high = super().slopes(lower, upper)
+        return low, np.where(upper < self.threshold, high, np.maximum(high, 1))
+
+    def heights(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
+        drop = np.where(upper < self.threshold, 0, self.jump) * np.maximum(-on_output, 0)
+        return up(_SOFTPLUS.heights(on_output, on_input, lower, upper) + drop)
+
+
+_SOFTPLUS = Softplus()
 
 
 @dataclass(frozen=True)

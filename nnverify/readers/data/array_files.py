@@ -22,6 +22,7 @@ from nnverify.storage import PathLike
 
 NPY_START = b"\x93NUMPY"
 _HDF5_START = b"\x89HDF\r\n"
+_HDF5_OFFSETS = (0, *(2**power for power in range(9, 31)))  # a block of the user's own may come first
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _MOST_IDX_AXES = 5
 _USUAL_NAMES = (("x", "y"), ("X", "y"), ("x_test", "y_test"))
@@ -34,6 +35,7 @@ _CIFAR_NAMES = {1: "batches.meta.txt", 2: "fine_label_names.txt"}  # by the byte
 class _Member:
     shape: tuple[int, ...]
     read: Callable[..., Array]
+    size: int  # in bytes
 
 
 def is_idx(content: bytes) -> bool:
@@ -51,7 +53,7 @@ def read_arrays(content: bytes, path: Path, suffix: str, reading: Reading) -> Da
         return dataset_of(str(path), npy(content, path), None, reading)
     if content.startswith(b"PK"):
         return _from_members(_npz(content, path), path, reading)
-    if content.startswith(_HDF5_START):
+    if any(content.startswith(_HDF5_START, offset) for offset in _HDF5_OFFSETS):
         return _hdf5(content, path, reading)
     return None
 
@@ -104,6 +106,8 @@ def _cifar(content: bytes, path: Path, reading: Reading) -> Dataset:
 
 def _from_members(members: dict[str, _Member], path: Path, reading: Reading) -> Dataset:
     inputs, labels = _chosen_names(members, path, reading)
+    if sum(members[name].size for name in (inputs, labels) if name is not None) > MAX_BYTES:
+        raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(MAX_BYTES)}")
     found = None if labels is None else members[labels].read(takes_text=True)
     data = dataset_of(str(path), members[inputs].read(), found, reading)
     if (inputs, labels) in _USUAL_NAMES:
@@ -146,7 +150,7 @@ def _npz(content: bytes, path: Path) -> dict[str, _Member]:
             arrays = {member.filename[:-4]: archive.open(member).read(member.file_size) for member in members}
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path}: the archive is damaged or cut short ({error})") from None
-    return {name: _Member(_header(own, path)[0], partial(npy, own, path)) for name, own in arrays.items()}
+    return {name: _Member(_header(own, path)[0], partial(npy, own, path), len(own)) for name, own in arrays.items()}
 
 
 def _header(content: bytes, path: PathLike) -> tuple[tuple[int, ...], bool, np.dtype, int]:
@@ -181,15 +185,15 @@ def _hdf5(content: bytes, path: Path, reading: Reading) -> Dataset:
     def read(item: Any, takes_text: bool = False) -> Array:
         if item.external or item.is_virtual:
             raise InputError(f"{path}: its array {quoted(item.name)} lies in other files, which are not opened")
-        if item.size * item.dtype.itemsize > MAX_BYTES:
-            raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(MAX_BYTES)}")
         return as_array(item[()], f"{path}: {quoted(item.name)}", takes_text)
 
     members = {}
 
     def note(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):
-            members[name] = _Member(item.shape or (), partial(read, item))
+            members[name] = _Member(
+                item.shape or (), partial(read, item), math.prod(item.shape or ()) * item.dtype.itemsize
+            )
 
     try:
         with h5py.File(io.BytesIO(content)) as file:

@@ -1,18 +1,14 @@
-"""The roles of a table's columns, and the tables that come as columns: Parquet files and DataFrames."""
+"""The roles of a table's columns, and the tables that come as columns, such as DataFrames."""
 
-import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, TooLargeError, quoted
+from nnverify.errors import InputError, quoted
 from nnverify.readers.data.dataset import Columns, Dataset, Reading, as_array, dataset_of
-from nnverify.readers.files import MAX_BYTES
-from nnverify.resources import megabytes
 
 SURE_LABELS = ("label", "labels", "class", "target")
 LIKELY_LABELS = ("y", "digit")
@@ -30,8 +26,8 @@ class Roles:
     @classmethod
     def of(cls, header: Sequence[str], width: int, reading: Reading) -> "Roles":
         """`header` may be empty. Raises `InputError` without the table's name."""
-        dropped = {k for wanted in reading.drop_columns for k in _places(header, wanted, width)}
-        labels = [k for wanted in reading.label_columns for k in _places(header, wanted, width)]
+        dropped = {k for wanted in reading.drop_columns for k in places_of(header, wanted, width)}
+        labels = [k for wanted in reading.label_columns for k in places_of(header, wanted, width)]
         if header and header[0].lower() in _INDEX_NAMES and 0 not in labels:
             dropped.add(0)
         left = [k for k in range(width) if k not in dropped]
@@ -44,20 +40,33 @@ class Roles:
                 f"it has no column of labels beside the model's {len(left)} inputs; give them with --labels"
             )
         labels = left[:1] if is_guessed else labels
+        is_guessed |= not (reading.label_columns or needs_none) and _may_be_a_feature(header, labels[0], left)
         if both := dropped.intersection(labels):
             raise InputError(f"{column_name(header, min(both))} is both dropped and the labels")
         values = [k for k in left if k not in labels]
         if not values:
             raise InputError("it has no column of values beside its labels")
         label = " and ".join(column_name(header, k) for k in labels)
-        return cls(labels, values, Columns(label, [column_name(header, k) for k in values], is_guessed, bool(header)))
+        described = Columns(label, [column_name(header, k) for k in values], is_guessed, bool(header))
+        if header:
+            names = tuple(header[k] for k in values)
+            described = replace(described, names=names, other_names=tuple(sorted(set(header) - set(names))))
+        return cls(labels, values, described)
+
+
+def _may_be_a_feature(header: Sequence[str], place: int, left: list[int]) -> bool:
+    """Whether a column that is named like a label may be something else, such as the second of some coordinates."""
+    if not header or header[place].lower() not in LIKELY_LABELS:
+        return False
+    has_siblings = len(left) > 2 and any(header[k].lower() in ("x", "z") for k in left)
+    return has_siblings or place not in (left[0], left[-1])
 
 
 def column_name(header: Sequence[str], k: int) -> str:
     return f"the column {quoted(header[k])} (position {k})" if header else f"the column at position {k}"
 
 
-def _places(header: Sequence[str], wanted: str | int, width: int) -> list[int]:
+def places_of(header: Sequence[str], wanted: str | int, width: int) -> list[int]:
     """A name comes before a position, unless the position is given as a number."""
     text = str(wanted).strip()
     places = [] if isinstance(wanted, int) else [k for k, name in enumerate(header) if name == text]
@@ -97,7 +106,7 @@ def from_columns(name: str, header: Sequence[str], columns: Sequence[Array], rea
     inputs = values[0] if is_tensor else np.column_stack([own.reshape(len(own), -1) for own in values])
     data = dataset_of(name, inputs, np.column_stack(labels) if labels else None, reading)
     is_flat = all(own.ndim == 1 for own in values)
-    return replace(data, columns=roles.described if is_flat else replace(roles.described, values=[]))
+    return replace(data, columns=roles.described if is_flat else replace(roles.described, values=[], names=()))
 
 
 def _column(header: Sequence[str], columns: Sequence[Array], k: int, takes_text: bool) -> Array:
@@ -110,24 +119,3 @@ def _column(header: Sequence[str], columns: Sequence[Array], k: int, takes_text:
         return as_array(column, column_name(header, k), takes_text)
     except InputError as error:
         raise InputError(f"{error}; choose it with --label-column, or leave it out with --drop-column") from None
-
-
-def read_parquet(content: bytes, path: Path, reading: Reading) -> Dataset:
-    try:
-        import pyarrow
-        from pyarrow import parquet
-    except ImportError:
-        raise InputError(f"{path}: Parquet needs pyarrow: install nnverify with the extra [parquet]") from None
-    try:
-        file = parquet.ParquetFile(io.BytesIO(content))
-        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-        cells = sum(group.column(k).num_values for group in groups for k in range(group.num_columns))
-        if cells * np.dtype(np.float32).itemsize > MAX_BYTES:
-            raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(MAX_BYTES)}")
-        table = file.read()
-        stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
-        table = table.drop_columns([name for name in stored if isinstance(name, str)])
-        columns = [column.to_numpy() for column in table.columns]
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"{path}: the Parquet file is damaged or cut short ({error})") from None
-    return from_columns(str(path), table.column_names, columns, reading)

@@ -51,6 +51,8 @@ class Columns:
     label_is_guessed: bool
     has_header: bool
     lines: Array | None = None
+    names: tuple[str, ...] = ()  # of the values, as the header has them
+    other_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,9 +17,11 @@ from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.datasets import read_dataset
 from nnverify.readers.data.features import Features
 from nnverify.readers.data.layouts import Layout, normalised, with_model_colours
+from nnverify.readers.data.names import BY_POSITION, by_name
 from nnverify.readers.models.load import is_module, load, load_module
 
 _FEWEST_PIXELS = 64
+_COMPARED_ROWS = 16  # with the runtime
 _BYTE = 255
 _LARGEST = 1e60
 _CHUNK_ENTRIES = 2**18
@@ -29,13 +31,14 @@ _USUAL_SPREADS = (0.5, 2.0)  # of normalised data
 
 @dataclass(frozen=True, kw_only=True)
 class Preparation:
-    """The arguments that say what stored values mean. All but `scale` may differ by channel or by feature."""
+    """The arguments that say what stored values mean. The four after `scale` may differ by channel or by feature."""
 
     scale: float | None = None
     mean: Any = None
     std: Any = None
     clip: Any = None  # a pair, None or "auto"
     eps_scale: Any = None
+    channels: str | None = None  # "first" or "last", in flat rows of images
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,10 +143,13 @@ class Scaling:
 def fitted(data: Dataset, network: Network, preparation: Preparation, what: str = "the inputs") -> Inputs:
     """The data's sample decides how it is read, so that a selection of rows cannot change that."""
     values, colour_notices = with_model_colours(data, network) if data.files else (data.values, ())
-    layout = Layout.of(values.shape[1:], network, f"{data.where(0)}: the input")
+    layout = Layout.of(data, values.shape[1:], network, preparation.channels)
     scaling = Scaling.of(data.sample, network.input_size, preparation.scale, what)
     clip, features, clip_notices = _limits(preparation, layout, data.sample, scaling)
     notices = [*data.notices, *colour_notices, *layout.notices, *scaling.notices, *clip_notices]
+    per_feature = (preparation.mean, preparation.std, preparation.eps_scale, *(_ends(preparation.clip) or ()))
+    if not layout.names.features and any(by_name(one) is not None for one in per_feature):
+        notices.append(BY_POSITION)
     network = normalised(network, layout, preparation.mean, preparation.std)
     is_normalised = network.normalisation is not None
     if not data.is_single and _looks_normalised(data.sample, scaling.scale):
@@ -163,6 +169,7 @@ def fitted(data: Dataset, network: Network, preparation: Preparation, what: str 
         notices=(*notices, *([str(features)] if features else [])),
     )
     _require_values(inputs)
+    network._require_agreement_at(inputs[:: math.ceil(len(inputs) / _COMPARED_ROWS)])
     return inputs
 
 
@@ -177,20 +184,30 @@ def _looks_normalised(sample: Array, scale: float) -> bool:
 def _limits(
     preparation: Preparation, layout: Layout, sample: Array, scaling: Scaling
 ) -> tuple[Clip | None, Features | None, list[str]]:
-    given = preparation.clip
-    is_pair = isinstance(given, list | tuple | np.ndarray) and len(given) == 2
-    if is_pair and any(isinstance(end, str) or np.size(end) > 1 for end in given):
-        clip, ends, notices = None, given, list[str]()
-    else:
-        clip, notices = _clip_range(given, sample, scaling)
+    clip, notices = None, list[str]()
+    if (ends := _ends(preparation.clip)) is None:
+        clip, notices = _clip_range(preparation.clip, sample, scaling)
         ends = checked_clip(clip)
         if preparation.eps_scale is None:
             return clip, None, notices
-    lower, upper = (layout.per_feature(end, "an end of the clip range") for end in ends)
+    lower, upper = (layout.per_feature(*own) for own in zip(ends, 2 * ["an end of the clip range"], (-np.inf, np.inf)))
     scales = layout.per_feature(
         1 if preparation.eps_scale is None else preparation.eps_scale, "the scale of the radius"
     )
     return None, Features(lower, upper, scales), notices
+
+
+def _ends(clip: Any) -> Sequence[Any] | None:
+    """The lower and the upper ones, if they may differ from feature to feature."""
+    if hasattr(clip, "columns") and hasattr(clip, "iloc"):
+        clip = clip if len(clip) == 2 else clip.T
+        return [clip.iloc[k] for k in range(2)] if len(clip) == 2 else None
+    if isinstance(clip, Mapping):
+        if any(np.shape(pair) != (2,) for pair in clip.values()):
+            raise InputError("a clip range that is given by name needs a pair (low, high) for each name")
+        return [{name: pair[k] for name, pair in clip.items()} for k in range(2)]
+    is_pair = isinstance(clip, list | tuple | np.ndarray) and len(clip) == 2
+    return clip if is_pair and any(isinstance(end, str) or by_name(end) or np.size(end) > 1 for end in clip) else None
 
 
 def _clip_range(clip: Clip | str | None, values: Array, scaling: Scaling) -> tuple[Clip | None, list[str]]:

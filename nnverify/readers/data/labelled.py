@@ -1,5 +1,8 @@
 """Inputs with what `certify` asks of each: to keep a label, or to stay near a target."""
 
+import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +14,17 @@ from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted
-from nnverify.readers.data.labels import Classes, classes_of, targets_of
+from nnverify.readers.data.labels import ORDERS, Classes, classes_of, has_sigmoids, label_sets, targets_of
+from nnverify.readers.data.layouts import channel_place, other_place
 from nnverify.readers.models.wrapping import with_final_inside
 
 _LARGEST_TOLERANCE = 1e60
+_TRIED_ROWS, _FAR_MORE_ACCURATE = 100, 0.15
+_BY_LABEL = "the labels are certified one by one: each is on where its score is positive, and none may change"
+_BY_LARGEST = (
+    "the class is that of the largest output, though each has a Sigmoid of its own; give rows of 0 and 1 as the labels "
+    "to certify them one by one"
+)
 
 
 def predicted(outputs: Array) -> Array:
@@ -24,7 +34,10 @@ def predicted(outputs: Array) -> Array:
 
 @dataclass(frozen=True)
 class Labelled:
-    """A classifier's inputs have `classes`. A regression's have a `tolerance`, and `targets` unless it has none."""
+    """A classifier's inputs have `classes`. A regression's have a `tolerance`, and `targets` unless it has none.
+
+    Those of a multi-label model have `targets` alone, of 0 and 1.
+    """
 
     inputs: Inputs
     classes: Classes | None = None
@@ -33,7 +46,7 @@ class Labelled:
 
     @property
     def labels(self) -> Array:
-        """The number of each row's output; zeros for a regression."""
+        """The number of each row's output; zeros without classes."""
         return np.zeros(len(self.inputs), int) if self.classes is None else self.classes.numbers
 
     @property
@@ -56,11 +69,40 @@ def labelled(
     if network.not_a_classifier:
         raise InputError(f"{network.name} cannot be certified by its largest score: {network.not_a_classifier}")
     inputs = fitted(data, network, preparation)
-    notices = list[str]()
+    if (sets := label_sets(data, network)) is not None:
+        return Labelled(replace(inputs, notices=(_BY_LABEL, *inputs.notices)), targets=sets)
+    notices = [_BY_LARGEST] if has_sigmoids(network) else []
     if data.is_single and data.labels is None:
         own = int(predicted(inputs.network(inputs[:1]))[0])
         is_numbered = not network.classes or isinstance(network.classes[own], str)
         data = data.with_labels(np.array([own if is_numbered else network.classes[own]]))
         notices.append("the image has no label, so the model's own prediction is certified; --labels gives one")
     found = classes_of(data, network, classes)
-    return Labelled(replace(inputs, notices=(*notices, *found.notices, *inputs.notices)), found)
+    notices += [*found.notices, *inputs.notices]
+    if not data.is_single:
+        notices += _better_readings(inputs, found, network, preparation, classes)
+    return Labelled(replace(inputs, notices=tuple(notices)), found)
+
+
+def _better_readings(
+    inputs: Inputs, found: Classes, network: Network, preparation: Preparation, classes: Any
+) -> Iterator[str]:
+    """Notices of another order of the channels or the classes, if the model is far more accurate with it."""
+    data, rows = inputs.data, slice(None, None, math.ceil(len(inputs) / _TRIED_ROWS))
+    rivals = list[tuple[str, Inputs, Classes]]()
+    if data.values.ndim == 2 and (place := channel_place(network.input_shape)):
+        other = other_place(preparation.channels or place)
+        with suppress(InputError):
+            rivals.append((f"--channels {other}", fitted(data, network, replace(preparation, channels=other)), found))
+    for order in ORDERS if classes is None or (isinstance(classes, str) and classes in ORDERS) else ():
+        with suppress(InputError):
+            if not np.array_equal((own := classes_of(data, network, order)).numbers, found.numbers):
+                rivals.append((f"--classes {order}", inputs, own))
+
+    def accuracy(points: Inputs, labels: Classes) -> float:
+        return float(np.mean(predicted(points.network(points[rows])) == labels.numbers[rows]))
+
+    for flag, points, labels in rivals:
+        better, present = accuracy(points, labels), accuracy(inputs, found)
+        if better >= present + _FAR_MORE_ACCURATE:
+            yield f"the model is far more accurate with {flag}: {better:.0%} against {present:.0%} as the data is read"

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, quoted
+from nnverify.errors import InputError, printable, quoted
+from nnverify.network.final import outputs_of
 from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.files import read_text
 
 _MOST_NAMED_COLUMNS = 64  # a wider table holds images, whose labels are first or last
 _MOST_LISTED = 12
+TEXT_ORDER, NUMBER_ORDER = ORDERS = ("text-order", "number-order")
+_NUMBERED = "the labels number the outputs; --classes text-order takes 0, 1, 10, 11, 2 and so on, as torchvision does"
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,10 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
     if data.labels is None or data.label_sample is None:
         raise InputError(f"{data.name}: it has no labels; give them with --labels, or in a folder for each class")
     count = max(2, network.output_size)
-    names = None if given is None else _given_names(given, count)
     seen, own = np.unique(_flat(data.label_sample, data)).tolist(), _flat(data.labels, data)
+    if isinstance(given, str) and given in ORDERS:
+        given = _in_order(seen, given, data)
+    names = None if given is None else _given_names(given, count)
     labels, notices = (_text_labels if own.dtype.kind == "U" else _number_labels)(seen, count, names, network, data)
     notices += _column_notices(data, labels)
     numbers = {label: k for k, label in enumerate(labels)}
@@ -80,21 +85,46 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
             f"{data.where(k)}: the label {shown}{source} is not one of the model's classes, {_listed(labels)}"
         )
     known = [own for own in (names, data.class_names, network.classes, labels) if own and len(own) == count]
-    return Classes(labels, list(map(str, known[0])), np.array(found), tuple(notices))
+    return Classes(labels, [printable(str(name)) for name in known[0]], np.array(found), tuple(notices))
+
+
+def _in_order(seen: list[Any], order: str, data: Dataset) -> list[str]:
+    texts = [label if isinstance(label, str) else f"{label:.15g}" for label in seen]
+    if order == TEXT_ORDER:
+        return sorted(texts)
+    if any(isinstance(_as_label(text), str) for text in texts):
+        raise InputError(f"{data.name}: its labels are not all numbers, so they have no {NUMBER_ORDER}")
+    return sorted(texts, key=float)
+
+
+def _as_label(name: str) -> Any:
+    """The number that a name stands for, if any."""
+    try:
+        return int(name) if float(name).is_integer() and "." not in name else float(name)
+    except ValueError:
+        return {"false": 0, "true": 1}.get(name.lower(), name)
 
 
 def _number_labels(
     seen: list[Any], count: int, names: list[str] | None, network: Network, data: Dataset
 ) -> tuple[list[Any], list[str]]:
     numbers = list(range(count))
-    if names and not set(seen) <= set(numbers) and all(name.lstrip("+-").isdecimal() for name in names):
-        return [int(name) for name in names], []
+    listed = [_as_label(name) for name in names or ()]
+    are_numbers = bool(listed) and not any(isinstance(label, str) for label in listed)
+    if set(listed) & set(seen) or (are_numbers and not set(seen) <= set(numbers)):
+        return listed, []
+    if are_numbers:
+        return numbers, ["no label is among the classes that are given, so the labels number those from 0"]
     if network.classes and list(network.classes) != numbers:
         are_texts = any(isinstance(name, str) for name in network.classes)
-        listed = ", ".join(map(repr, network.classes))
-        notice = f"the labels {'number, from 0,' if are_texts else 'are'} the model's own classes: {listed}"
+        own = ", ".join(map(repr, network.classes))
+        notice = f"the labels {'number, from 0,' if are_texts else 'are'} the model's own classes: {own}"
         return numbers if are_texts else list(network.classes), [notice]
-    if count == 2 and -1 in seen and set(seen) <= {-1, 1}:
+    if seen == [-1]:
+        raise InputError(
+            f"{data.name}: every label is -1, which marks a split without labels; if -1 is a class, give --classes"
+        )
+    if count == 2 and seen == [-1, 1]:
         return [-1, 1], ["the label -1 is class 0, and the label 1 is class 1"]
     return numbers, []
 
@@ -108,7 +138,7 @@ def _text_labels(
     numbers = list(map(str, range(count)))
     if set(seen) <= set(numbers):
         is_in_order = numbers == sorted(numbers)
-        return numbers, [] if is_in_order else ["the labels number the outputs; --classes gives them another order"]
+        return numbers, [] if is_in_order else [_NUMBERED]
     if names or len(seen) != count:
         raise InputError(
             f"{data.name}: it has the {len(seen)} labels {_listed(seen)}, and {network.name} has {count} classes; "
@@ -131,12 +161,32 @@ def _column_notices(data: Dataset, labels: list[Any]) -> list[str]:
     return [f"the labels are read from {columns.label}"]
 
 
+def label_sets(data: Dataset, network: Network) -> Array | None:
+    """Rows of 0 and 1, one for each output, if the model decides each label on its own."""
+    rows, count = data.label_sample, network.output_size
+    if data.labels is None or rows is None or count == 1 or rows.shape[1:] != (count,) or rows.dtype.kind == "U":
+        return None
+    if not (has_sigmoids(network) or (network.final is None and not is_one_hot(rows))):
+        return None
+    for k in np.flatnonzero(~np.isin(data.labels, (0, 1)).all(axis=1)).tolist():
+        raise InputError(f"{data.where(k)}: with a label for each output, every one must be 0 or 1")
+    return data.labels.astype(float)
+
+
+def has_sigmoids(network: Network) -> bool:
+    """Whether each of several outputs has one of its own."""
+    own = tuple(outputs_of("Sigmoid", np.arange(network.output_size)))
+    return network.output_size > 1 and network.final is not None and network.final.outputs == own
+
+
 def targets_of(data: Dataset, network: Network) -> tuple[Array | None, str]:
     """For a regression, with a notice. None stands for the model's own predictions."""
     if data.labels is None:
         return None, "there are no targets, so each output is compared with the model's own prediction at the input"
     if data.columns is not None and data.columns.label_is_guessed:
-        raise InputError(f"{data.name}: no column is named as the targets; choose with --label-column or --drop-column")
+        raise InputError(
+            f"{data.name}: no column is surely that of the targets; choose with --label-column or --drop-column"
+        )
     if data.labels.dtype.kind == "U" or data.labels[0].size != network.output_size:
         raise InputError(
             f"{data.name}: --tolerance needs {network.output_size} numbers a row as targets, one for each output of "

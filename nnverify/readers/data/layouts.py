@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,47 +11,79 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.graph import Network, as_floats, shapes_agree
 from nnverify.readers.data.dataset import Dataset
+from nnverify.readers.data.names import Names
 from nnverify.readers.models.wrapping import Normalisation
 
 _MOST_CHANNELS = 4
 _IMAGE_AXES = 3
 _COLOURS = 3
+_PLACES = {"first": -3, "last": -1}  # of the channels
 
 
 @dataclass(frozen=True)
 class Layout:
-    """One input has the shape `stored`. If its channels move, `axes` is their place before and after."""
+    """One input has the shape `stored`. If its channels move, `axes` is their place before and after.
+
+    A table's columns may have `names`, and then an `order` in which the model takes them.
+    """
 
     stored: tuple[int, ...]
     wanted: tuple[int, ...]
     axes: tuple[int, int] | None = None
+    names: Names = field(default_factory=Names)
+    order: tuple[int, ...] | None = None
+    notices: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, stored: tuple[int, ...], network: Network, what: str) -> "Layout":
-        wanted = network.input_shape
+    def of(cls, data: Dataset, stored: tuple[int, ...], network: Network, channels: str | None) -> "Layout":
+        """`channels` says whether those of flat rows come "first" or "last"."""
+        wanted, what = network.input_shape, f"{data.where(0)}: the input"
+        names = Names.of(data, network)
+        order, notices = names.matched(network, data.name)
+        if order is not None:
+            return cls(stored, wanted, names=names, order=order, notices=notices)
+        if channels not in (None, *_PLACES):
+            raise InputError(f'--channels must be "first" or "last", not {channels!r}')
+        if stored == (network.input_size,) and (own := channel_place(wanted)):
+            return cls._of_flat_images(wanted, own, channels or own, names)
+        if channels is not None:
+            raise InputError(f"{data.name}: --channels is for flat rows and a model that takes images in colour")
         image = stored[-_IMAGE_AXES:] if math.prod(stored[:-_IMAGE_AXES]) == 1 else ()
         if not shapes_agree(stored, wanted) and len(image) == _IMAGE_AXES:
             moves = {(-1, -3): (image[2], *image[:2]), (-3, -1): (*image[1:], image[0])}
             fitting = [axes for axes, moved in moves.items() if moved == wanted and image[axes[0]] <= _MOST_CHANNELS]
             if len(fitting) == 1:
-                return cls(stored, wanted, fitting[0])
+                first, second = ("last", "first") if fitting[0][0] == -1 else ("first", "last")
+                notice = f"the inputs have their channels {first}, as {stored}, and the model gets them {second}"
+                return cls(stored, wanted, fitting[0], notices=(notice,))
         network.require_shape(stored, what)
-        return cls(stored, wanted)
+        return cls(stored, wanted, names=names, notices=notices)
 
-    @property
-    def notices(self) -> tuple[str, ...]:
-        if self.axes is None:
-            return ()
-        first, second = ("last", "first") if self.axes[0] == -1 else ("first", "last")
-        return (f"the inputs have their channels {first}, as {self.stored}, and the model gets them {second}",)
+    @classmethod
+    def own(cls, network: Network) -> "Layout":
+        return cls(network.input_shape, network.input_shape, names=Names.of(None, network))
+
+    @classmethod
+    def _of_flat_images(cls, wanted: tuple[int, ...], own: str, chosen: str, names: Names) -> "Layout":
+        axes = _PLACES[chosen], _PLACES[own]
+        stored = np.moveaxis(np.broadcast_to(0, wanted), axes[1], axes[0]).shape
+        kind = "one channel after another" if chosen == "first" else "the channels of each pixel together"
+        notice = f"each row is read as {stored}, with {kind}; --channels {other_place(chosen)} reads the other order"
+        return cls(stored, wanted, None if chosen == own else axes, names, notices=(notice,))
 
     def flat(self, values: Array) -> Array:
         """For a first axis of rows."""
-        moved = values if self.axes is None else np.moveaxis(values, *self.axes)
+        if self.order is not None:
+            return values[:, self.order]
+        moved = values if self.axes is None else np.moveaxis(values.reshape(-1, *self.stored), *self.axes)
         return moved.reshape(len(values), -1)
 
-    def per_feature(self, given: Any, what: str) -> Array:
-        """From one number, one for each channel, or one for each value of an input; also from a file of those."""
+    def per_feature(self, given: Any, what: str, unnamed: float | None = None) -> Array:
+        """From one number, one for each channel, or one for each value of an input; also from a file of those.
+
+        If they come with names, a feature may be left out only if there is a value for the `unnamed`.
+        """
+        given = self.names.in_order(given, what, unnamed)
         if isinstance(given, str | os.PathLike):
             from nnverify.readers.data.datasets import read_point
 
@@ -59,6 +91,8 @@ class Layout:
         values, size = as_floats(given, what), math.prod(self.wanted)
         if values.size == 1:
             return np.full(size, values.item())
+        if self.order is not None and values.shape == self.stored:
+            return self.flat(values[None])[0]
         if values.size == size and (values.ndim == 1 or shapes_agree(values.shape, self.stored)):
             return self.flat(values.reshape(1, *self.stored))[0]
         if values.size == size and shapes_agree(values.shape, self.wanted):
@@ -73,6 +107,17 @@ class Layout:
                 f"channel, or one for each of the {size} values"
             )
         return np.broadcast_to(np.moveaxis(values.reshape(-1, *[1] * (len(shape) - 1)), 0, min(ends)), shape).ravel()
+
+
+def channel_place(shape: tuple[int, ...]) -> str:
+    """Of an image with several channels. It is empty for any other shape."""
+    fitting = (place for place, axis in _PLACES.items() if len(shape) == _IMAGE_AXES and shape[axis] <= _MOST_CHANNELS)
+    place = min(fitting, key=lambda own: shape[_PLACES[own]], default="")
+    return place if place and shape[_PLACES[place]] > 1 else ""
+
+
+def other_place(place: str) -> str:
+    return "last" if place == "first" else "first"
 
 
 def with_model_colours(data: Dataset, network: Network) -> tuple[Array, tuple[str, ...]]:

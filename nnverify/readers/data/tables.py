@@ -17,6 +17,9 @@ from nnverify.storage import PathLike
 
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH NO-BREAK SPACE}": None})
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
+_ONE_DECIMAL = re.compile(r'"?[-+]?\d+(,\d+)?([eE][-+]?\d+)?"?')
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+_MISSING = ("", "na", "n/a", "#n/a", "null", "none", "?", "-")
 _LONGEST_CHANCE_COUNT = 8  # a longer row 0, 1, 2, ... is the header that pandas writes, and no data
 _LAST_CHANCE_NUMBER = 3  # a row 1, 2, 3 is taken as data
 _SAMPLE_CHARACTERS = 200_000
@@ -111,8 +114,9 @@ def read_table(text: str, name: str, reading: Reading) -> Dataset:
 
 
 def _is_title(row: _Row, following: _Row) -> bool:
-    is_one_word = sum(bool(cell.strip()) for cell in row.cells) == 1 and not _is_number(row.cells[0])
-    return is_one_word and not (len(following.cells) == 1 and _is_number(following.cells[0]))
+    is_one_word = sum(bool(cell.strip()) for cell in row.cells) == 1 and not _is_value(row.cells[0])
+    is_word = row.cells[0].strip().lower() not in _MISSING[1:] and not any(map(_is_value, row.cells))
+    return is_one_word and is_word and not (len(following.cells) == 1 and _is_value(following.cells[0]))
 
 
 class _Body:
@@ -149,7 +153,7 @@ class _Body:
         cells = [self.lines.cell(k, column) for k in range(len(self.lines.texts))]
         if "" in cells:
             raise InputError(f"{self._place(cells.index(''), column)} is empty")
-        if 2 * sum(map(_is_number, cells)) >= len(cells):
+        if 2 * sum(map(_is_number if len(self.roles.labels) == 1 else _is_value, cells)) >= len(cells):
             return np.array([self._number(cell, k, column) for k, cell in enumerate(cells)])
         return np.array(cells)
 
@@ -197,6 +201,8 @@ class _Body:
 
     def _number(self, cell: str, k: int, column: int) -> float:
         if not _is_number(cell):
+            if cell.strip().lower() in _TRUTH_VALUES:
+                return _TRUTH_VALUES[cell.strip().lower()]
             if not cell.strip():
                 raise InputError(f"{self._place(k, column)} is empty")
             is_text_column = self.has_header and k == 0 and column in self.roles.values
@@ -227,30 +233,44 @@ def _is_number(cell: str) -> bool:
     return "_" not in cell
 
 
+def _is_value(cell: str) -> bool:
+    return _is_number(cell) or cell.strip().lower() in _TRUTH_VALUES
+
+
 def _is_header(rows: list[_Row]) -> bool:
+    """A name over a column of numbers speaks for a header, and a number among the names against one."""
     words = [cell.strip().lower() for cell in rows[0].cells]
-    names = [word for word in words if not _is_number(word)]
-    below = sum(not _is_number(cell) for cell in rows[-1].cells) if len(rows) > 1 else 0  # a column may hold texts
-    if 2 * len(names) > len(words) + below or any(name in SURE_LABELS + LIKELY_LABELS for name in names):
+    below = [[row.cells[k].strip().lower() for row in rows[1:] if k < len(row.cells)] for k in range(len(words))]
+    is_name = [not (_is_value(word) or word in _MISSING or word in own) for word, own in zip(words, below)]
+    names = [word for word, is_one in zip(words, is_name) if is_one]
+    titles = [word for word, own in zip(words, below) if word in names and (not own or any(map(_is_value, own)))]
+    numbers = [word for word in words if _is_value(word)]
+    has_label = any(name in SURE_LABELS or (name in LIKELY_LABELS and name in titles) for name in names)
+    if has_label or (titles and len(titles) >= len(numbers)):
         return True
-    numbers = [word for word in words if _is_number(word)]
-    if not any(numbers == [str(start + k) for k in range(len(numbers))] for start in (0, 1)):
-        return False
-    if len(numbers) > _LONGEST_CHANCE_COUNT or names:
+    is_count = bool(numbers) and any(numbers == [str(start + k) for k in range(len(numbers))] for start in (0, 1))
+    if is_count and (len(numbers) > _LONGEST_CHANCE_COUNT or titles or not words[0]):
         return True
     has_decimals = any("." in cell for row in rows[1:] for cell in row.cells)
-    if int(numbers[-1]) > _LAST_CHANCE_NUMBER or (numbers[0] == "0" and (has_decimals or len(numbers) > 2)):
+    from_zero = is_count and numbers[0] == "0" and (has_decimals or len(numbers) > 2)
+    if is_count and (int(numbers[-1]) > _LAST_CHANCE_NUMBER or from_zero or (names and has_decimals)):
         raise InputError(
-            f"line {rows[0].line}, column 1: the row {','.join(numbers)} may be a header or data; give the columns "
-            f"names such as label, or if it is data, write its first cell as {numbers[0]}.0"
+            f"line {rows[0].line}, column 1: the row {','.join(words)} may be a header or data; give the columns "
+            f"names such as label, or if it is data, write its first number as {numbers[0]}.0"
         )
     return False
 
 
 def read_numbers(text: str, path: PathLike) -> Array:
     """Separated by anything usual."""
-    if re.search(r"\d,\d", text) and (";" in text or re.search(r"\d +[-+]?\d", text)):
-        raise InputError(f"{path}: its commas may mark decimals; write the numbers with decimal points")
+    lines = {number: line.strip() for number, line in enumerate(text.split("\n"), 1) if line.strip()}
+    if (with_comma := next((k for k, line in lines.items() if re.search(r"\d,\d", line)), None)) is not None:
+        is_column = all(_ONE_DECIMAL.fullmatch(line) for line in lines.values())
+        looks_decimal = is_column and (len(lines) > 1 or re.match(r'"?[-+]?(0,\d\d|\d+,0\d)', lines[with_comma]))
+        if looks_decimal or ";" in text or re.search(r"\d[ \t]+[-+]?\d", text):
+            raise InputError(
+                f"{path}: line {with_comma}: its commas may mark decimals; write the numbers with decimal points"
+            )
     try:
         return np.array(re.sub(r"[,;\[\]]", " ", text).split(), dtype=float)
     except ValueError:

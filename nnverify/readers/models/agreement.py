@@ -1,5 +1,8 @@
 """Compare a network that was read with the model in its own runtime."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from nnverify.arrays import Array
@@ -8,45 +11,65 @@ from nnverify.network.graph import Network
 from nnverify.proof.rounding import Interval
 
 _TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise type in the model
-_SCALES = np.array([0.01, 0.3, 1, 1, 3, 30])  # of the random test inputs
+_SCALES = np.array([0.01, 0.3, 1, 1, 3, 30, 1000])  # of the random test inputs
 _UNDERFLOWS = 100  # that the runtime may add up
 _FINAL_TOLERANCE = 1e-2  # a wrong axis is off by far more, and half precision by less
 
 
-def require_agreement(network: Network, runtime: str, precision: int) -> None:
-    assert network.original is not None
+@dataclass(frozen=True)
+class Reference:
+    """`scores` runs the model with so many bytes of `precision`. A model of half precision is run in single."""
+
+    name: str
+    scores: Callable[[Array], Array]
+    precision: int
+
+
+def compared(network: Network, reference: Reference) -> Network:
+    """The network, once it agrees on seeded inputs. It keeps the reference for the user's own."""
     random = np.random.default_rng(0)
     size = network.input_size
     points = np.concatenate([_SCALES[:, None] * random.standard_normal((len(_SCALES), size)), random.random((2, size))])
-    points = points.astype(network.input_type).astype(float)
+    points, scores = _agreed(network, reference, points, "a test input")
+    if not np.isfinite(scores).any():
+        raise InputError(f"{reference.name} gives NaN or infinite outputs on ordinary inputs")
     with np.errstate(all="ignore"):
-        theirs = network.original(points)
-        ours = network(points)
+        _require_final(network, points, reference.name)
+
+    def compare(own: Array) -> None:
+        _agreed(network, reference, own, f"one of the inputs given to {network.name}")
+
+    return replace(network, _compare=compare)
+
+
+def _agreed(network: Network, reference: Reference, points: Array, place: str) -> tuple[Array, Array]:
+    """The points in the model's type, and the runtime's scores at them."""
+    with np.errstate(all="ignore"):
+        points = points.astype(network.input_type).astype(float)
+        points = np.where(np.isfinite(points), points, 0)
+        theirs, ours = reference.scores(points), network(points)
         if theirs.shape != ours.shape:
-            raise InputError(f"{runtime} gives {theirs.shape[-1]} outputs where {ours.shape[-1]} were read")
+            raise InputError(f"{reference.name} gives {theirs.shape[-1]} outputs where {ours.shape[-1]} were read")
         scale = _typical_size(network, points) + np.abs(ours).max(axis=1, keepdims=True)
-        floor = np.finfo(f"f{precision}").tiny * _UNDERFLOWS
-        finite = np.isfinite(theirs)
-        wrong = finite & ~(np.abs(theirs - ours) <= _TOLERANCES[precision] * scale + floor)
-        _require_final(network, points, theirs, runtime)
-    if not finite.any():
-        raise InputError(f"{runtime} gives NaN or infinite outputs on ordinary inputs")
-    if wrong.any():
-        row, column = np.argwhere(wrong)[0]
+        limits = np.finfo(f"f{reference.precision}")
+        allowed = _TOLERANCES[reference.precision] * scale + limits.tiny * _UNDERFLOWS
+        wrong = np.isfinite(theirs) & ~(np.abs(theirs - ours) <= allowed)
+    for row, column in np.argwhere(wrong):
         raise InputError(
-            f"the network as read disagrees with {runtime}: output {column} is {ours[row, column]:.6g} against "
-            f"{theirs[row, column]:.6g} on a test input, so no bound on it could be trusted"
+            f"the network as read disagrees with {reference.name}: output {column} is {ours[row, column]:.6g} against "
+            f"{theirs[row, column]:.6g} on {place}, so no bound on it could be trusted"
         )
+    return points, theirs
 
 
-def _require_final(network: Network, points: Array, scores: Array, runtime: str) -> None:
+def _require_final(network: Network, points: Array, runtime: str) -> None:
     """The final operator as read turns the runtime's scores into the runtime's outputs."""
     if network.final is None or network.final.original is None:
         return
     theirs = network.final.original(points)
-    ours = network.final(scores)
+    ours = network.final(network.replay(points))
     tolerance = _FINAL_TOLERANCE * (1 + np.abs(ours))
-    if theirs.shape != ours.shape or np.any(np.isfinite(theirs) & (np.abs(theirs - ours) > tolerance)):
+    if theirs.shape != ours.shape or np.any(np.isfinite(theirs + ours) & (np.abs(theirs - ours) > tolerance)):
         raise InputError(f"its final {network.final.name} as read disagrees with {runtime}")
 
 

@@ -49,7 +49,7 @@ def earlier_hash(layers: Layers) -> str:
     digest = hashlib.sha256()
     for layer in map(_folded, layers):
         if layer.is_smooth:
-            digest.update(repr(layer.activation).encode())
+            digest.update(("Softplus()" if layer.activation.jump else repr(layer.activation)).encode())
         for part in (*(weight.mid for weight in layer.weights.values()), layer.bias.mid):
             for array in _arrays(part):
                 digest.update(np.ascontiguousarray(array).data)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 Value = Any  # a tensor of the subclass's kind, or a constant
 _LEAST_THRESHOLD = 20  # PyTorch's default, where the jump of a Softplus is 2e-9 / beta
-SOFTPLUS_NOTICE = "Softplus is read as log(1 + exp(x)) everywhere, without the tiny jump at PyTorch's threshold"
+SOFTPLUS_NOTICE = "Softplus jumps a little at its threshold; Lipschitz constants bound the slope on both sides of that"
 
 
 class Unsupported(Exception):
@@ -101,13 +101,13 @@ class Lowering(ABC):
         return self.multiply(self.elu(self.divide(value, alpha)), alpha)
 
     def softplus(self, value: Value, beta: float = 1.0, threshold: float = _LEAST_THRESHOLD) -> Value:
-        self.ignore_threshold(threshold)
-        return self.divide(self.smooth(self.multiply(value, beta), "Softplus"), beta)
+        return self.divide(self.cut_softplus(self.multiply(value, beta), threshold), beta)
 
-    def ignore_threshold(self, threshold: float) -> None:
+    def cut_softplus(self, value: Value, threshold: float) -> Value:
         if not threshold >= _LEAST_THRESHOLD:
             raise Unsupported(f"jumps at its threshold; a Softplus needs one of at least {_LEAST_THRESHOLD}")
         self.notify(SOFTPLUS_NOTICE)
+        return self.smooth(value, "CutSoftplus", float(threshold))
 
     def gelu(self, value: Value, approximate: str = "none") -> Value:
         if approximate not in ("none", "tanh"):

@@ -11,7 +11,7 @@ from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.readers.files import decoded
 from nnverify.readers.models import symbolic
-from nnverify.readers.models.agreement import require_agreement
+from nnverify.readers.models.agreement import Reference, compared
 
 _NO_LIMIT = 1e30  # the format has no other way to leave an end open
 
@@ -79,5 +79,4 @@ def read_nnet(content: bytes, path: Path) -> Network:
     notice = "inputs are clipped to the file's ranges and normalised, and outputs scaled back: units are raw"
     digest = hashlib.sha256(content).hexdigest()
     network = Network(builder.finish(value), (inputs,), path.name, (notice,), digest, original)
-    require_agreement(network, "a direct evaluation", 8)
-    return network
+    return compared(network, Reference("a direct evaluation", network.replay, np.dtype(float).itemsize))

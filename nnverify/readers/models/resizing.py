@@ -1,7 +1,7 @@
-"""Resize a tensor along one axis at a time. Positions are exact fractions, so no tie is decided by rounding."""
+"""Resize a tensor linearly, along one axis at a time. Positions are exact fractions."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -11,12 +11,6 @@ from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Tensor, Unsupported, Value
 
 _HALF = Fraction(1, 2)
-_ROUNDINGS: dict[str, Callable[[Fraction], int]] = {
-    "round_prefer_floor": lambda place: math.ceil(place - _HALF),
-    "round_prefer_ceil": lambda place: math.floor(place + _HALF),
-    "floor": math.floor,
-    "ceil": math.ceil,
-}
 
 
 def positions(size: int, scale: Fraction, count: int, grid: str) -> list[Fraction]:
@@ -31,12 +25,6 @@ def positions(size: int, scale: Fraction, count: int, grid: str) -> list[Fractio
     if grid in ("half_pixel", "pytorch_half_pixel"):
         return [(k + _HALF) / scale - _HALF for k in range(count)]
     raise Unsupported(f"resizes on the grid {grid!r}, which is not supported")
-
-
-def nearest(x: Value, axis: int, places: Sequence[Fraction], rounding: str) -> Value:
-    picks = np.clip([_ROUNDINGS[rounding](place) for place in places], 0, x.shape[axis] - 1)
-    symbolic.require_entries([x.size // x.shape[axis], len(picks)])
-    return symbolic.rearrange(lambda part: part.take(picks, axis), x)
 
 
 def interpolated(x: Value, axis: int, places: Sequence[Fraction]) -> Tensor:

@@ -175,7 +175,8 @@ def _where(condition: Formula, first: Formula, second: Formula) -> Formula | Non
     if second.gate == "exp" and second.plain == second.factor * -1 and not test[0]:
         return Formula(second.x, _ZERO, _Polynomial.of(line[1]), "elu", second.inner, second.factor[0] / line[1])
     if second.gate == "softplus" and second.plain == _ZERO and second.factor[0] == line[1]:
-        return replace(second, parameter=-test[0] / test[1])
+        threshold = -test[0] / test[1]
+        return replace(second, parameter=threshold if second.parameter is None else min(threshold, second.parameter))
     return None
 
 
@@ -275,10 +276,11 @@ def _gate_alone(builder: Builder, formula: Formula) -> Tensor | None:
     inner = _line(formula.x, formula.inner)
     if formula.gate == "elu":
         return symbolic.multiply(builder.elu(inner, float(formula.parameter or 0)), _rounded(formula.factor[0]))
-    if formula.parameter is not None:
-        builder.ignore_threshold(float(formula.parameter))
-    result = symbolic.multiply(builder.smooth(inner, formula.gate.capitalize()), _rounded(formula.factor[0]))
-    return replace(result, formula=replace(formula, parameter=None))
+    if formula.parameter is None:
+        gate = builder.smooth(inner, formula.gate.capitalize())
+    else:
+        gate = builder.cut_softplus(inner, float(formula.parameter))
+    return replace(symbolic.multiply(gate, _rounded(formula.factor[0])), formula=formula)
 
 
 def _gated_line(builder: Builder, formula: Formula) -> Tensor | None:

@@ -354,6 +354,12 @@ class Builder(Lowering):
         tensor = lift(value)
         return self.pooled(tensor, grouped(tensor, axes, keep))
 
+    def first_along(self, value: Value, axis: int, count: int, falling: bool, is_ordered: bool) -> Value:
+        """The first entries in sorted order."""
+        if not is_ordered:
+            raise Unsupported("leaves the order of its values open")
+        return rearrange(lambda part: part.take(range(count), axis), self.sorted_along(value, axis, falling=falling))
+
     def sorted_along(self, value: Value, axis: int, falling: bool) -> Tensor:
         if value.shape[axis] > MAX_SORTED:
             raise Unsupported(f"sorts {value.shape[axis]} values, and the limit is {MAX_SORTED}")

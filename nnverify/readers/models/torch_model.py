@@ -5,7 +5,7 @@ Symbolic values are kept per storage, not per tensor, so views and in-place oper
 
 import copy
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -22,7 +22,7 @@ from nnverify.network.final import Final, Operator, Output, grouping_fault, outp
 from nnverify.network.graph import Network
 from nnverify.proof.layers import Affine
 from nnverify.readers.models import symbolic
-from nnverify.readers.models.agreement import require_agreement
+from nnverify.readers.models.agreement import Reference, compared
 from nnverify.readers.models.digests import earlier_hash, function_hash
 from nnverify.readers.models.pooling import PoolingBuilder
 from nnverify.readers.models.spelling import NOT_KNOWN, Unfinished, spelled
@@ -57,6 +57,16 @@ def _view(tensor: Any) -> tuple[Any, ...]:
 
 def _fills_storage(tensor: Any) -> bool:
     return bool(tensor.untyped_storage().nbytes() == tensor.numel() * tensor.element_size())
+
+
+def _is_random(function: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    """An operator such as attention is tagged as random for the dropout that it may have."""
+    if torch.Tag.nondeterministic_seeded not in function.tags:
+        return False
+    parameters = function._schema.arguments
+    given = {one.name: one.default_value for one in parameters} | dict(zip((one.name for one in parameters), args))
+    given |= kwargs
+    return not any(given.get(name) == 0 for name in ("dropout_p", "dropout", "train", "training"))
 
 
 @dataclass(frozen=True)
@@ -129,7 +139,7 @@ class _Follower(TorchDispatchMode):
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = function.overloadpacket.__name__.removesuffix("_")
-        if torch.Tag.nondeterministic_seeded in function.tags:
+        if _is_random(function, args, kwargs):
             self.fault(f"{name} is random even in eval mode")
         followed = [_key(leaf) for leaf in tree_leaves((args, kwargs)) if self.follows(leaf)]
         if followed and function is torch.ops.aten.view.dtype and args[1] != args[0].dtype:
@@ -191,13 +201,16 @@ class _Follower(TorchDispatchMode):
 
     def _copied(self, function: Any, args: Any, kwargs: Any) -> Tensor:
         parts: list[Tensor] = []
+        # Which entry is the nearest is computed in the precision of the tensor.
+        is_single = "nearest" in function.__name__ and args[0].dtype != torch.float64
+        kind = torch.float32 if is_single else torch.float64
 
         def numbered(value: Any) -> Any:
             if not (torch.is_tensor(value) and value.is_floating_point()):
                 return value
             start = sum(part.size for part in parts)
             parts.append(symbolic.lift(self.read(value)))
-            return torch.arange(start, start + value.numel(), dtype=torch.float64).reshape(value.shape)
+            return torch.arange(start, start + value.numel(), dtype=kind).reshape(value.shape)
 
         moved = function(*tree_map(numbered, args), **{k: v for k, v in kwargs.items() if k != "dtype"})
         return symbolic.concatenated(parts).take(moved.long().numpy())
@@ -270,12 +283,7 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
     has_final = any(output.operator for output in outputs)
     endings = [k for k, tensor in enumerate(tensors) if _key(tensor) in follower.endings]
 
-    def run(points: Array, stops_before: Sequence[int]) -> Array:
-        with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            examples = (torch.tensor(row, dtype=dtype).reshape(shape) for row in points)
-            return np.array([_outputs(frozen, example, stops_before) for example in examples])
-
-    final = Final(tuple(outputs), partial(run, stops_before=())) if has_final else None
+    final = Final(tuple(outputs), partial(_run, frozen, shape, dtype, ())) if has_final else None
     notices = [*follower.builder.notices, *([final.notice] if final else [])]
     if len(tensors) > 1:
         notices.append(f"the {len(tensors)} tensors that it returns are numbered as one vector, in their order")
@@ -283,7 +291,7 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
         builder.finish(scores),
         input_shape=shape[1:],
         name=type(module).__name__,
-        original=partial(run, stops_before=endings),
+        original=partial(_run, frozen, shape, dtype, endings),
         input_type=_TYPES[dtype],
         final=final,
         not_a_classifier="it returns several tensors" if len(tensors) > 1 else grouping_fault(outputs),
@@ -294,9 +302,25 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
         if is_guess:
             raise InputError(f"{fault}; give the shape of one input, such as input_shape=(3, 32, 32)")
         notices.append(f"{fault}: results are about a batch of one, with all of its outputs as one vector")
-    require_agreement(network, "the module's own output", dtype.itemsize)
+    network = compared(network, _reference(frozen, shape, dtype, endings))
     earlier = cache(lambda: earlier_hash(network._literally().layers))
     return replace(network, sha256=function_hash(network), notices=tuple(notices), _earlier_sha256=earlier)
+
+
+def _run(module: Any, shape: tuple[int, ...], dtype: Any, stops_before: Sequence[int], points: Array) -> Array:
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+        examples = (torch.tensor(row, dtype=dtype).reshape(shape) for row in points)
+        return np.array([_outputs(module, example, stops_before) for example in examples])
+
+
+def _reference(module: Any, shape: tuple[int, ...], dtype: Any, endings: Sequence[int]) -> Reference:
+    name = "the module's own output"
+    if dtype == torch.float16:
+        with torch.inference_mode(False), suppress(RuntimeError):  # a module may insist on half precision
+            wide = partial(_run, _frozen_copy(module).float(), shape, torch.float32, endings)
+            wide(np.zeros((1, *shape)))
+            return Reference(name, wide, torch.float32.itemsize)
+    return Reference(name, partial(_run, module, shape, dtype, endings), dtype.itemsize)
 
 
 def _followed(module: Any, builder: Builder, dtype: Any) -> tuple[_Follower, list[Any]]:

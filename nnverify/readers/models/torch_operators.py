@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,16 @@ COPIES = frozenset(
         "channel_shuffle",
         "reflection_pad1d",
         "reflection_pad2d",
+        "reflection_pad3d",
         "replication_pad1d",
         "replication_pad2d",
+        "replication_pad3d",
         "upsample_nearest1d",
         "upsample_nearest2d",
+        "upsample_nearest3d",
+        "_upsample_nearest_exact1d",
+        "_upsample_nearest_exact2d",
+        "_upsample_nearest_exact3d",
     ]
 )
 # These read only the shape of a tensor.
@@ -105,30 +112,31 @@ def _batch_norm(
     return sym.batch_norm(x, scale, shift, mean, variance, [s for s in settings if isinstance(s, float)][-1])
 
 
-def _pool_window(kernel: Any, stride: Any, padding: Any, dilation: Any, ceil: bool) -> windows.Window:
-    kernel, strides, dilations, pads = (_per_axis(v, 2) for v in (kernel, stride or kernel, dilation, padding))
+def _pool_window(rank: int, kernel: Any, stride: Any, padding: Any, dilation: Any, ceil: bool) -> windows.Window:
+    kernel, strides, dilations, pads = (_per_axis(v, rank) for v in (kernel, stride or kernel, dilation, padding))
     return windows.Window(kernel, strides, dilations, pads, pads, ceil)
 
 
-def _planes(pool: Callable[[Value], Value], x: Value) -> Value:
-    """Pool a tensor with or without a batch axis."""
-    result = pool(sym.rearrange(lambda v: v.reshape(1, -1, *v.shape[-2:]), x))
-    return sym.rearrange(lambda v: v.reshape(*x.shape[:-2], *v.shape[-2:]), result)
+def _planes(rank: int, pool: Callable[[Value], Value], x: Value) -> Value:
+    """Pool the last axes of a tensor with or without a batch axis."""
+    result = pool(sym.rearrange(lambda v: v.reshape(1, -1, *v.shape[-rank:]), x))
+    return sym.rearrange(lambda v: v.reshape(*x.shape[:-rank], *v.shape[-rank:]), result)
 
 
 def _average_pool(
-    _: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, ceil: bool = False,
+    rank: int, _: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, ceil: bool = False,
     count_padding: bool = True, divisor: int | None = None,
 ) -> Value:  # fmt: skip
-    window = _pool_window(kernel, stride, padding, 1, ceil)
-    return _planes(lambda planes: windows.average_pool(planes, window, count_padding, divisor), x)
+    window = _pool_window(rank, kernel, stride, padding, 1, ceil)
+    return _planes(rank, lambda planes: windows.average_pool(planes, window, count_padding, divisor), x)
 
 
 def _max_pool(
-    builder: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, dilation: Any = 1, ceil: bool = False
-) -> Value:
-    window = _pool_window(kernel, stride, padding, dilation, ceil)
-    return _planes(lambda planes: windows.max_pool(builder, planes, window), x)
+    rank: int, builder: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, dilation: Any = 1,
+    ceil: bool = False,
+) -> Value:  # fmt: skip
+    window = _pool_window(rank, kernel, stride, padding, dilation, ceil)
+    return _planes(rank, lambda planes: windows.max_pool(builder, planes, window), x)
 
 
 def _pad(_: Builder, x: Value, pads: list[int], value: float = 0) -> Value:
@@ -148,6 +156,8 @@ def _threshold(builder: Builder, x: Value, threshold: float, value: float) -> Va
 
 def _interpolated(_: Builder, x: Value, counts: list[int], align_corners: bool, *factors: float | None) -> Value:
     for axis, count, factor in itertools.zip_longest(range(2, x.ndim), counts, factors):
+        if count == x.shape[axis]:  # PyTorch copies such an axis, whatever the factor
+            continue
         scale = Fraction(factor) if factor else Fraction(count, x.shape[axis])
         places = resizing.positions(x.shape[axis], scale, count, "align_corners" if align_corners else "half_pixel")
         x = resizing.interpolated(x, axis, places)
@@ -156,6 +166,10 @@ def _interpolated(_: Builder, x: Value, counts: list[int], align_corners: bool, 
 
 def _sorted(builder: Builder, x: Value, dim: int = -1, descending: bool = False, stable: bool = False) -> Value:
     return builder.sorted_along(x, dim, falling=descending)
+
+
+def _top(builder: Builder, x: Value, k: int, dim: int = -1, largest: bool = True, sorted: bool = True) -> Value:
+    return builder.first_along(x, dim, k, falling=largest, is_ordered=sorted)
 
 
 OPERATORS: dict[str, Callable[..., Value]] = {
@@ -174,10 +188,14 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(["native_batch_norm", "_native_batch_norm_legit_no_training"], _batch_norm),
     "sum": lambda _, x, dim=None, keepdim=False, dtype=None: sym.total(x, dim or None, keepdim),
     "mean": lambda _, x, dim=None, keepdim=False, dtype=None: sym.total(x, dim or None, keepdim, mean=True),
-    "avg_pool2d": _average_pool,
-    "_adaptive_avg_pool2d": lambda _, x, counts: windows.adaptive_average_pool(x, counts),
+    "avg_pool2d": partial(_average_pool, 2),
+    "avg_pool3d": partial(_average_pool, 3),
+    **dict.fromkeys(
+        ["_adaptive_avg_pool2d", "_adaptive_avg_pool3d"], lambda _, x, counts: windows.adaptive_average_pool(x, counts)
+    ),
+    **dict.fromkeys(["adaptive_max_pool2d", "adaptive_max_pool3d"], windows.adaptive_max_pool),
     "constant_pad_nd": _pad,
-    **dict.fromkeys(["upsample_linear1d", "upsample_bilinear2d"], _interpolated),
+    **dict.fromkeys(["upsample_linear1d", "upsample_bilinear2d", "upsample_trilinear3d"], _interpolated),
     "relu": Builder.relu,
     "hardsigmoid": lambda builder, x: builder.hard_sigmoid(x, sym.reciprocal(6.0), 0.5),
     "sigmoid": lambda builder, x: builder.smooth(x, "Sigmoid"),
@@ -189,6 +207,7 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "celu": Builder.celu,
     "softplus": Builder.softplus,
     "sort": _sorted,
+    "topk": _top,
     "leaky_relu": lambda builder, x, slope=0.01: builder.leaky_relu(x, slope),
     "_prelu_kernel": Builder.leaky_relu,
     "abs": Builder.absolute,
@@ -201,5 +220,6 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "minimum": lambda builder, a, b: builder.minimum(a, b),
     **dict.fromkeys(["amax", "max"], _largest),
     **dict.fromkeys(["amin", "min"], lambda b, x, *rest: sym.negate(_largest(b, sym.negate(x), *rest))),
-    **dict.fromkeys(["max_pool2d_with_indices", "max_pool2d"], _max_pool),
+    **dict.fromkeys(["max_pool2d_with_indices", "max_pool2d"], partial(_max_pool, 2)),
+    **dict.fromkeys(["max_pool3d_with_indices", "max_pool3d"], partial(_max_pool, 3)),
 }

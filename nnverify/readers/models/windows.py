@@ -103,6 +103,18 @@ def adaptive_average_pool(x: Value, counts: Sequence[int]) -> Tensor:
     return x
 
 
+def adaptive_max_pool(builder: Builder, x: Value, counts: Sequence[int]) -> Tensor:
+    """With the same bins. A short bin repeats its last cell."""
+    columns = symbolic.lift(x).indices()[..., None]
+    for axis, count in enumerate(counts, x.ndim - len(counts)):
+        size, bins = x.shape[axis], np.arange(count)[:, None]
+        starts, ends = bins * size // count, -(-(bins + 1) * size // count)
+        cells = np.minimum(starts + np.arange((ends - starts).max()), ends - 1)
+        columns = np.moveaxis(columns.take(cells, axis), axis + 1, -1)
+        columns = columns.reshape(*columns.shape[:-2], -1)
+    return builder.pooled(x, columns)
+
+
 def max_columns(shape: Sequence[int], window: Window) -> Array:
     """The flat indices that each output is the maximum of, along a last axis."""
     columns = _pooled(shape, window)[0]

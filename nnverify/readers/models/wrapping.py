@@ -76,7 +76,9 @@ class Normalisation:
             original=lambda points: network.replay(self(points)),
             final=network.final and replace(network.final, original=lambda points: network.real_outputs(self(points))),
             normalisation=self,
+            _compare=lambda points: network._require_agreement_at(self(points)),
             with_whole_batch=None,
+            _with_rows=None,
         )
 
 

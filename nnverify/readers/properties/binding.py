@@ -51,7 +51,16 @@ def _counts(network: Network) -> dict[str, int]:
     return {"X": network.input_size, "Y": network.output_size if network.final is None else len(network.final.outputs)}
 
 
+def _with_declared_batch(declared: DeclaredNetwork, network: Network) -> Network:
+    """A property may give a size to a batch that the model leaves open."""
+    shapes = [tensor.shape for tensor in declared.of_kind("X")]
+    has_rows = len(shapes) == 1 and shapes[0][1:] == network.input_shape and shapes[0][:1] > (1,)
+    return network._with_rows(shapes[0][0]) if has_rows and network._with_rows else network
+
+
 def _single(spec: Property, network: Network) -> Network:
+    for declared in spec.declared.networks:
+        network = _with_declared_batch(declared, network)
     if network.with_whole_batch and ("X", network.input_size) in spec.declared.lines:
         network = network.with_whole_batch()
     for kind, size in _counts(network).items():
@@ -69,6 +78,7 @@ def _single(spec: Property, network: Network) -> Network:
 
 def _fitted(declared: DeclaredNetwork, network: Network) -> Network:
     counts = {kind: sum(math.prod(tensor.shape) for tensor in declared.of_kind(kind)) for kind in _KINDS}
+    network = _with_declared_batch(declared, network)
     if network.with_whole_batch and counts["X"] > network.input_size:
         network = network.with_whole_batch()
     for kind, size in _counts(network).items():

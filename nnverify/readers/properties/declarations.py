@@ -127,6 +127,8 @@ class Declarations:
 
     def _declare_tensor(self, part: Node) -> Tensor:
         words = [item.word for item in part.items[1:]]
+        if part.head == "declare-input" and "initialized" in words[3:]:  # the property says what it may be all the same
+            words = [*words[:3], *(word for word in words[3:] if word != "initialized")]
         has_shape = len(words) in (3, 4) and words[2].startswith("[") and _ENTRY.fullmatch(words[2])
         if not has_shape or not all(word.startswith('"') for word in words[3:]):
             raise part.fault(f"expected ({part.head} NAME Real [SIZES]), with or without its ONNX name in quotes")

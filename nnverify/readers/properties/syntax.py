@@ -26,6 +26,11 @@ class Node:
         return self.items[0].word if self.items else ""
 
 
+def _takes_indices(stack: list[Node]) -> bool:
+    """Whether the last word is a name in an assertion. A declaration has its sizes as a word of their own."""
+    return stack[0].head == "assert" and len(stack[-1].items) > 1 and stack[-1].items[-1].word.isidentifier()
+
+
 def commands(text: str) -> Iterator[Node]:
     stack: list[Node] = []
     for number, line in enumerate(text.split("\n"), 1):
@@ -40,6 +45,8 @@ def commands(text: str) -> Iterator[Node]:
                 raise InputError(f"line {number}: {quoted(token)} is outside parentheses")
             elif token == "assert" and len(stack) > 1:
                 raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
+            elif token.startswith("[") and _takes_indices(stack):
+                stack[-1].items[-1].word += token
             elif token != ")":
                 stack[-1].items.append(Node(number, token, []))
             elif len(stack) == 1:

@@ -3,9 +3,10 @@
 from functools import partial
 
 import numpy as np
+from scipy import linalg, sparse
 
 from nnverify.arrays import Array, Matrix
-from nnverify.pop.polynomials import Polynomials
+from nnverify.pop.polynomials import Polynomials, unique_rows
 
 TOLERANCE = 1e-8  # on a constraint, relative to its largest coefficient
 _SLSQP_OPTIONS = {"maxiter": 200, "ftol": 1e-12}
@@ -25,6 +26,16 @@ def _dense_slopes(rows: Polynomials, point: Array) -> Array:
     return _slopes(rows, point).toarray()
 
 
+def _independent(rows: Polynomials) -> Polynomials:
+    """Without those that are combinations of the others, on which SLSQP gives up."""
+    if rows.count < 2 or not len(rows.value):
+        return rows
+    monomials, places = unique_rows(rows.atoms)
+    table = sparse.coo_array((rows.value, (places, rows.owner)), shape=(len(monomials), rows.count)).toarray()
+    triangle, order = linalg.qr(table, mode="r", pivoting=True)
+    return rows[np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > TOLERANCE)])]
+
+
 def by_slsqp(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds: Array, start: Array) -> Array:
     from scipy.optimize import minimize
 
@@ -33,7 +44,7 @@ def by_slsqp(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds:
 
     constraints = [
         {"type": kind, "fun": partial(_values, rows), "jac": partial(_dense_slopes, rows)}
-        for kind, rows in (("eq", equal), ("ineq", signed))
+        for kind, rows in (("eq", _independent(equal)), ("ineq", signed))
         if rows.count
     ]
     return minimize(
@@ -42,7 +53,7 @@ def by_slsqp(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds:
 
 
 def by_penalties(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds: Array, start: Array) -> Array:
-    """An augmented Lagrangian, for problems too large for SLSQP's dense matrices."""
+    """An augmented Lagrangian, for problems too large for SLSQP's dense matrices, or too degenerate for it."""
     from scipy.optimize import minimize
 
     rows = Polynomials.stack([goal, equal, signed - TOLERANCE])

@@ -135,5 +135,8 @@ class PointSearch:
         problem = self.problem
         bounds = np.column_stack([np.where(self.free, end, start) for end in (problem.lower, problem.upper)])
         goal = self.goal * (1 / (np.abs(self.goal.value).max(initial=0) or 1))
-        descend = by_slsqp if costs.takes_slsqp(problem.size) else by_penalties
-        return self.rounded(descend(goal, self.equal, self.signed, bounds, start))
+        if costs.takes_slsqp(problem.size):
+            point = self.rounded(by_slsqp(goal, self.equal, self.signed, bounds, start))
+            if self.equal.count < 2 or self.violation(point) <= TOLERANCE:
+                return point
+        return self.rounded(by_penalties(goal, self.equal, self.signed, bounds, start))

@@ -133,7 +133,7 @@ def _longest_step(diagonal: Array, change: Array) -> float:
     relative = change * root[:, :, None] * root[:, None, :]
     # Only blocks whose norm exceeds the worst diagonal entry can hold the least eigenvalue.
     floor = min(float(np.diagonal(relative, axis1=1, axis2=2).min()), -1 / _LONGEST_STEP)
-    relative = relative[np.square(relative).sum(axis=(1, 2)) > floor**2]
+    relative = relative[np.square(relative).sum(axis=(1, 2)) > np.square(floor)]
     return -1 / min(floor, float(np.linalg.eigvalsh(relative).min(initial=0)))
 
 

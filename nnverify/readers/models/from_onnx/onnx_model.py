@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
-from onnx import external_data_helper, helper
+from onnx import external_data_helper, helper, numpy_helper
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
@@ -19,7 +19,7 @@ from nnverify.network.final import Final
 from nnverify.network.graph import Network, Port
 from nnverify.proof.layers import Affine, smooth_names
 from nnverify.readers.files import MAX_BYTES
-from nnverify.readers.models.agreement import require_agreement
+from nnverify.readers.models.agreement import Reference, compared
 from nnverify.readers.models.from_onnx import onnx_graph
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 from nnverify.readers.models.pooling import PoolingBuilder
@@ -34,6 +34,7 @@ class _Feed(Port):
     """An input of the graph, with its full shape."""
 
     dtype: Any
+    has_open_batch: bool
 
 
 class _Runtime:
@@ -109,7 +110,14 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
                 return replace(read(batch=shape[0]), with_whole_batch=partial(read, batch=1))
         except InputError:
             pass  # the first axis is not a batch
-    return read(batch=1)
+    if not (len(feeds) == 1 and feeds[0].has_open_batch):
+        return read(batch=1)
+
+    def with_rows(rows: int) -> Network:
+        whole = [replace(feeds[0], shape=(rows, *shape[1:]))]
+        return _network(model, content, path, digest.hexdigest(), whole, batch=1)
+
+    return replace(read(batch=1), _with_rows=with_rows)
 
 
 def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) -> bool:
@@ -147,9 +155,8 @@ def _network(
     assert isinstance(trace.builder, PoolingBuilder)
     endings = trace.endings
     layers = trace.builder.finish(scores := trace.scores)
-    runtime = _Runtime(
-        content, {output.name for output in model.graph.output}, [*endings.scores, *endings.finals], feeds
-    )
+    present = {output.name for output in model.graph.output}
+    runtime = _Runtime(content, present, [*endings.scores, *endings.finals], feeds)
     has_final = any(output.operator for output in endings.outputs)
     final = Final(endings.outputs, partial(runtime, list(endings.finals))) if has_final else None
     notices = [*trace.builder.notices, *([final.notice] if final else [])]
@@ -181,8 +188,30 @@ def _network(
         _literal=trace.builder.literal_form(scores, partial(_literal_layers, model, ports, batch)),
     )
     # Runtimes have some smooth operators, or their constants, only in single precision.
-    require_agreement(network, runtime.name, min(_precision(model, dtype), 4 if smooth_names(layers) else 8))
-    return network
+    precision = min(_precision(model, dtype), 4 if smooth_names(layers) else 8)
+    if precision == 2 and not smooth_names(layers):  # the constants of a spelled activation are rounded to half
+        wide = [replace(feed, dtype=np.promote_types(feed.dtype, np.float32)) for feed in feeds]
+        runtime, precision = _Runtime(_in_single_precision(model), present, list(endings.scores), wide), 4
+    return compared(network, Reference(runtime.name, partial(runtime, list(endings.scores)), precision))
+
+
+def _in_single_precision(model: onnx.ModelProto) -> bytes:
+    """The same function, with every value of half precision widened."""
+    half, single = onnx.TensorProto.FLOAT16, onnx.TensorProto.FLOAT
+    wide = onnx.ModelProto()
+    wide.CopyFrom(model)
+    graph = wide.graph
+    attributes = [attribute for node in graph.node for attribute in node.attribute]
+    for tensor in (*graph.initializer, *(attribute.t for attribute in attributes)):
+        if tensor.data_type == half:
+            tensor.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(tensor).astype(np.float32), tensor.name))
+    for value in (*graph.input, *graph.output, *graph.value_info):
+        if value.type.tensor_type.elem_type == half:
+            value.type.tensor_type.elem_type = single
+    for attribute in attributes:
+        if attribute.name == "to" and attribute.i == half:
+            attribute.i = single
+    return wide.SerializeToString()
 
 
 def _literal_layers(model: onnx.ModelProto, ports: list[Port], batch: int) -> tuple[Affine, ...]:
@@ -230,7 +259,7 @@ def _feed(value: onnx.ValueInfoProto, given: Sequence[int] | None) -> _Feed:
             f"its input {name!r} has the open shape {[size or '?' for size in sizes]}; "
             "give the shape of one input with --input-shape, or input_shape= in Python"
         )
-    return _Feed(name, tuple(size or 1 for size in sizes), FLOAT_TYPES[tensor.elem_type])
+    return _Feed(name, tuple(size or 1 for size in sizes), FLOAT_TYPES[tensor.elem_type], 0 in unknown)
 
 
 def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) -> bool:

@@ -13,6 +13,7 @@ from onnx.helper import tensor_dtype_to_np_dtype
 
 from nnverify.readers.models import resizing, windows
 from nnverify.readers.models import symbolic as sym
+from nnverify.readers.models.from_onnx.onnx_nearest import nearest
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
 Integers = list[int] | None
@@ -132,11 +133,8 @@ def top_k(
     context: Context, x: Value, count: Value | None = None, /,
     *, axis: int = -1, k: int = 0, largest: int = 1, sorted: int = 1,
 ) -> Value:  # fmt: skip
-    if not sorted:
-        raise Unsupported("leaves the order of its values open")
     (kept,) = _required(count, [k])
-    ordered = context.builder.sorted_along(x, axis, falling=bool(largest))
-    return sym.rearrange(lambda v: v.take(range(kept), axis), ordered)
+    return context.builder.first_along(x, axis, kept, falling=bool(largest), is_ordered=bool(sorted))
 
 
 @operator("Max")
@@ -163,7 +161,8 @@ def _reduction(name: str, combine: Callable[[Builder, Tensor, Integers, bool], T
 
 _reduction("ReduceSum", lambda _, x, axes, keep: sym.total(x, axes, keep))
 _reduction("ReduceMean", lambda _, x, axes, keep: sym.total(x, axes, keep, mean=True))
-_reduction("ReduceMax", Builder.largest_along)
+_reduction("ReduceMax", lambda builder, x, axes, keep: builder.largest_along(x, axes, keep))
+_reduction("ReduceMin", lambda builder, x, axes, keep: sym.negate(builder.largest_along(sym.negate(x), axes, keep)))
 
 
 @operator("GlobalAveragePool")
@@ -272,11 +271,15 @@ def resize(
     if antialias or keep_aspect_ratio_policy != "stretch":
         raise Unsupported("resizes with antialiasing or a fixed aspect ratio, which is not supported")
     chosen = axes or range(x.ndim)
+    if mode == "nearest":
+        by_sizes = sizes is not None and sizes.size > 0
+        given = np.array(_required(sizes)) if by_sizes else sym.constant(factors).mid
+        return nearest(x, dict(zip(chosen, given, strict=True)), by_sizes, coordinate_transformation_mode, nearest_mode)
     if sizes is not None and sizes.size:
         scales = [Fraction(count, x.shape[axis]) for axis, count in zip(chosen, _required(sizes), strict=True)]
     else:
         scales = _scales(factors)
-    return _resized(x, dict(zip(chosen, scales, strict=True)), mode, coordinate_transformation_mode, nearest_mode)
+    return _resized(x, dict(zip(chosen, scales, strict=True)), mode, coordinate_transformation_mode)
 
 
 @operator("Upsample")
@@ -284,25 +287,24 @@ def upsample(
     context: Context, x: Value, factors: Value = None, /, *, mode: str = "nearest", scales: Value = None
 ) -> Value:
     by_axis = dict(zip(range(x.ndim), _scales(scales if factors is None else factors), strict=True))
-    return _resized(x, by_axis, mode, "asymmetric", "floor")
+    if mode == "nearest":
+        return nearest(x, by_axis, False, None, "")
+    return _resized(x, by_axis, mode, "asymmetric")
 
 
 def _scales(factors: Value) -> list[Fraction]:
     return list(map(Fraction, sym.constant(factors).mid.tolist()))
 
 
-def _resized(x: Value, scales: dict[int, Fraction], mode: str, grid: str, rounding: str) -> Value:
-    if mode not in ("nearest", "linear"):
+def _resized(x: Value, scales: dict[int, Fraction], mode: str, grid: str) -> Value:
+    if mode != "linear":
         raise Unsupported(f"resizes in the mode {mode!r}, which is not supported")
+    counts = {axis: math.floor(np.float32(x.shape[axis] * scale)) for axis, scale in scales.items()}  # as runtimes do
+    if all(count == x.shape[axis] for axis, count in counts.items()):
+        return x  # onnxruntime copies it, whatever the scales
     for axis, scale in scales.items():
         if scale != 1:
-            count = math.floor(np.float32(x.shape[axis] * scale))  # as runtimes round it
-            places = resizing.positions(x.shape[axis], scale, count, grid)
-            x = (
-                resizing.nearest(x, axis, places, rounding)
-                if mode == "nearest"
-                else resizing.interpolated(x, axis, places)
-            )
+            x = resizing.interpolated(x, axis, resizing.positions(x.shape[axis], scale, counts[axis], grid))
     return x
 
 
@@ -388,6 +390,30 @@ def expand(context: Context, x: Value, target: Value, /) -> Value:
     sizes = np.broadcast_shapes(x.shape, tuple(_required(target)))
     sym.require_entries(sizes, sym.MAX_TENSOR_ENTRIES)
     return sym.rearrange(lambda v: np.broadcast_to(v, sizes), x)
+
+
+@operator("Tile")
+def tile(context: Context, x: Value, repeats: Value, /) -> Value:
+    sym.require_entries([x.size, *_required(repeats)], sym.MAX_TENSOR_ENTRIES)
+    return sym.rearrange(lambda v: np.tile(v, _required(repeats)), x)
+
+
+@operator("DepthToSpace")
+def depth_to_space(context: Context, x: Value, /, *, blocksize: int, mode: str = "DCR") -> Value:
+    batch, _, height, width = x.shape
+    depth, axes = {
+        "DCR": ((blocksize, blocksize, -1), (0, 3, 4, 1, 5, 2)),
+        "CRD": ((-1, blocksize, blocksize), (0, 1, 4, 2, 5, 3)),
+    }[mode]
+    shape = batch, -1, height * blocksize, width * blocksize
+    return sym.rearrange(lambda v: v.reshape(batch, *depth, height, width).transpose(axes).reshape(shape), x)
+
+
+@operator("SpaceToDepth")
+def space_to_depth(context: Context, x: Value, /, *, blocksize: int) -> Value:
+    batch, depth, height, width = x.shape[0], x.shape[1], x.shape[2] // blocksize, x.shape[3] // blocksize
+    blocks, shape = (batch, depth, height, blocksize, width, blocksize), (batch, -1, height, width)
+    return sym.rearrange(lambda v: v.reshape(blocks).transpose(0, 3, 5, 1, 2, 4).reshape(shape), x)
 
 
 @operator("Concat")

@@ -1,13 +1,21 @@
 """Limits hold, and every failure has its own message and exit status."""
 
+import multiprocessing
+import os
 import subprocess
 import sys
+import threading
+import time
 
 import numpy as np
+import psutil
 import pytest
+import threadpoolctl
+from PIL import Image
 
 import nnverify
 from nnverify import InputError, pop
+from nnverify.resources import one_pool, one_thread
 from tests.analyses.test_verify import write_property
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
@@ -80,3 +88,129 @@ def test_a_scheduler_without_workers(monkeypatch):
         pytest.raises(InputError, match="has no workers"),
     ):
         nnverify.certify(NETWORK, np.zeros((1, 2)), label, eps=10, scheduler=cluster.scheduler_address)
+
+
+def test_from_python_too_a_stuck_step_does_not_outlast_the_limit(tmp_path, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr("nnverify.analyses.lipschitz.sweeping.shor", lambda *_: released.wait())
+    monkeypatch.setattr("nnverify.analyses.robustness.verify.read_property", lambda *_: released.wait())
+    assert nnverify.verify(NETWORK, tmp_path / "unread", timeout=0.1).verdict == "timeout"
+    whole = nnverify.lipschitz(NETWORK, output=0, timeout=0.2)
+    local = nnverify.local_lipschitz(NETWORK, np.zeros((1, 2)), radius=9, output=0, timeout=0.2, jobs=1)
+    released.set()
+    for result in (whole, local):
+        assert np.all(result.lower <= result.upper) and any("time limit" in notice for notice in result.notices)
+
+
+def test_a_thousand_classes_need_only_the_margins_of_their_labels(tmp_path):
+    network, point = network_of(random_weights([4, 8, 1000], 0)), np.ones((1, 4))
+    result = nnverify.certify(network, point, network(point).argmax(1), eps=1e-5, method="lipschitz", timeout=1)
+    result.save_certificate(tmp_path / "c")
+    assert result.verdicts() == ["certified"] and nnverify.check(tmp_path / "c", network).accepted
+    with pytest.raises(InputError, match="499,500 targets"):
+        nnverify.lipschitz(network, margin="all", timeout=1)
+
+
+def test_a_time_limit_that_leaves_inputs_undecided_says_so():
+    arguments = NETWORK, np.zeros((1, 2)), NETWORK(np.zeros(2)).argmax(axis=1)
+    for eps in (10, "max"):
+        assert any("time limit" in notice for notice in nnverify.certify(*arguments, eps=eps, timeout=0).notices)
+        assert not any("time limit" in notice for notice in nnverify.certify(*arguments, eps=eps, timeout=60).notices)
+
+
+def test_a_time_limit_only_adds_steps():
+    from nnverify.analyses.robustness.certify_plan import plan
+
+    size = nnverify.costs.Size.of(NETWORK.layers[:-1], 2)
+    without, timed = ([(step.name, step.order) for step in plan("auto", "auto", size, own)] for own in (False, True))
+    assert timed[: len(without)] == without and len(timed) > len(without)
+
+
+BUSY_WORKERS = """
+import os, time
+from nnverify.runs.workers import Workers
+def work(task):
+    print(os.getpid(), flush=True)
+    time.sleep(600)
+list(Workers(2).mapped(work, range(2)))
+"""
+
+
+def test_workers_end_with_a_parent_that_is_killed():
+    with subprocess.Popen([sys.executable, "-c", BUSY_WORKERS], stdout=subprocess.PIPE) as parent:
+        workers = [psutil.Process(int(parent.stdout.readline())) for _ in range(2)]
+        parent.kill()
+
+    def is_alive(worker):
+        try:
+            return worker.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    for _ in range(300):
+        if not any(map(is_alive, workers)):
+            return
+        time.sleep(0.1)
+    for worker in workers:
+        worker.kill()
+    pytest.fail("they outlived it")
+
+
+def local_bounds(**options):
+    return nnverify.local_lipschitz(NETWORK, np.eye(2), radius=0.1, output=0, **options).upper
+
+
+def test_a_daemon_process_works_in_place():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        np.testing.assert_allclose(pool.apply(local_bounds, kwds={"jobs": 2}), local_bounds(jobs=1))
+
+
+def test_local_bounds_on_a_cluster(tmp_path, cli):
+    distributed = pytest.importorskip("distributed")
+    model = save_onnx(tmp_path / "m.onnx", random_weights([2, 4, 2], 0))
+    np.save(tmp_path / "x.npy", np.eye(2))
+    command = "lipschitz", model, "--data", tmp_path / "x.npy", "--radius", 0.1, "--output", 0
+    with distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        found = cli.json(*command, "--scheduler", cluster.scheduler_address)
+    np.testing.assert_allclose(found["upper"], local_bounds(jobs=1))
+
+
+def test_overlapping_calls_restore_the_blas_threads():
+    def counts():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before, first, second = counts(), one_thread(), one_pool()
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert counts() == {1}
+        second.__exit__(None, None, None)
+        assert counts() == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full, and names that are not UTF-8")
+def test_odd_names_and_a_full_disk_are_no_faults(tmp_path, cli):
+    model = save_onnx(tmp_path / "m\x1b[2J.onnx", [(np.ones((1, 4)), [-2.0])])
+    for name, shade in ((b"caf\xe9", 20), (b"dog\x07", 230)):
+        (folder := tmp_path / "images" / os.fsdecode(name)).mkdir(parents=True)
+        Image.new("L", (2, 2), shade).save(folder / "0.png")
+    done = cli("certify", model, "--data", tmp_path / "images", "--eps", 0.6, "--out", tmp_path / "run")
+    printed = done.output + cli("info", model).output
+    assert "\\x1b[2J" in printed and not set("\x1b\x07") & set(printed)
+    assert "caf\\xe9" in (tmp_path / "run/report.html").read_text()
+    with open("/dev/full", "w") as full:
+        done = subprocess.run([sys.executable, "-m", "nnverify", "info", model], stdout=full, stderr=subprocess.PIPE)
+    assert done.returncode == 2 and b"No space left" in done.stderr
+
+
+def test_tiny_weights_have_a_bound():
+    weights = random_weights([3, 6, 6, 1], 0)
+    tiny = [(weights[0][0] * 1e-200, weights[0][1] * 1e-200), (weights[1][0] * 1e200, weights[1][1]), weights[2]]
+    assert nnverify.lipschitz(network_of(tiny), timeout=1).upper >= nnverify.lipschitz(network_of(weights)).lower
+
+
+@pytest.mark.parametrize("factors", [[0.1], [2, -3]])
+def test_a_repeated_equality_keeps_the_feasible_point(factors):
+    x, y = pop.variables(2)
+    result = pop.solve(pop.minimize(x * y, [k * (x**2 + y**2) == k for k in (1, *factors)]))
+    assert result.value == pytest.approx(-0.5) and result.bound <= -0.5

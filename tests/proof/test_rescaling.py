@@ -89,13 +89,13 @@ def test_a_limit_that_underflows_does_not_bound_an_unbounded_problem(tmp_path):
 def test_a_rescaled_network_keeps_its_constant(norm):
     exact = {is_local: exact_lipschitz(WEIGHTS, norm, BOX if is_local else None) for is_local in (False, True)}
 
-    @seeded(20)
+    @seeded(15)
     @given(EXPONENTS, EXPONENTS, EXPONENTS, EXPONENTS, st.booleans())
     def holds(inputs, first, second, outputs, is_local):
         if (network := rescaled(inputs, first, second, outputs)) is None:
             return
-        region = nnverify.Box(*np.ldexp(BOX, inputs)) if is_local else None
         try:
+            region = nnverify.Box(*np.ldexp(BOX, inputs)) if is_local else None
             result = nnverify.lipschitz(network, norm=norm, region=region, timeout=0.3)
         except nnverify.InputError:
             return

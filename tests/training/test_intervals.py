@@ -1,5 +1,6 @@
 """The interval loss, against the losses of points in its box."""
 
+import copy
 import json
 
 import pytest
@@ -66,3 +67,15 @@ def test_the_monitor_gives_plain_numbers():
     figures = Monitor(module, torch.rand(5, 2), torch.arange(5) % 2, eps=0.01).measure()
     assert {type(value) for value in figures.values()} == {int, float}
     assert json.loads(json.dumps(figures, allow_nan=False)) == figures
+
+
+def test_batch_statistics_are_used_and_updated_in_train_mode():
+    torch.manual_seed(0)
+    module = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Linear(8, 2))
+    twin, inputs, labels = copy.deepcopy(module), 5 + torch.randn(32, 4), torch.randint(2, (32,))
+    plain = nn.functional.cross_entropy(twin(inputs), labels)
+    assert interval_loss(module, inputs, labels, 0.0).item() == pytest.approx(plain.item())
+    torch.testing.assert_close(module[1].state_dict(), twin[1].state_dict())
+    assert interval_loss(module, inputs, labels, 0.1, share=1) > plain
+    interval_loss(module.eval(), inputs, labels, 0.1)
+    assert module[1].num_batches_tracked == 2

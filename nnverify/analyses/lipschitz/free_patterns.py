@@ -1,6 +1,8 @@
 """Lipschitz bounds that let every neuron take any of its slopes: sweeps, and then a dense or a sparse proof."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +12,12 @@ from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import GateEvidence, Steepness
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.resources import Deadline, one_pool
+from nnverify.search.threads import each_on_threads, threads
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.gate_duals import overload, padded
 from nnverify.solvers.sweeps.gates import GateSweeps
 
+_SMALL_PROOF = costs.seconds(0.2)  # several of these run side by side
 _FIRST_SWEEPS = 60
 _MOST_SWEEPS = 2000
 _CLOSE, _CLOSE_FOR_MANY, _MANY_TARGETS = 1e-4, 6e-4, 10  # relative gaps between a bound and its estimate
@@ -59,7 +63,7 @@ class Proved:
 
 
 def swept_bounds(
-    steepness: Steepness, sweeps: GateSweeps, proof: GateProof, operations: float, deadline: Deadline
+    steepness: Steepness, sweeps: GateSweeps, proof: GateProof, operations: float, deadline: Deadline, cores: int = 1
 ) -> dict[int, Proved]:
     """Sweep and prove until each item's bound is close to its estimate, or about these operations are spent."""
     found: dict[int, Proved] = {}
@@ -74,9 +78,12 @@ def swept_bounds(
         count *= 2
         is_last = count >= _MOST_SWEEPS or spent + count * per_sweep > operations
         is_last |= count * per_sweep + len(waiting) * proof.work > costs.budget(deadline.share(_SWEEPING_TIME), np.inf)
-        for item in list(waiting):
-            part = steepness if sweeps.joint else steepness.only([item])
-            if deadline.passed or (new := _proved(part, sweeps, item, proof, is_last, deadline)) is None:
+        prove = partial(_proved, steepness, sweeps, proof, is_last, deadline)
+        is_small = not proof.is_sparse and proof.work < _SMALL_PROOF
+        with threads(cores) if is_small and len(waiting) > 1 else nullcontext():
+            proofs = dict(zip(waiting, each_on_threads(prove, waiting) if is_small else map(prove, waiting)))
+        for item, new in proofs.items():
+            if new is None:
                 continue
             if item not in found or new.bounds.max() < found[item].bounds.max():
                 found[item] = new
@@ -89,9 +96,12 @@ def swept_bounds(
 
 
 def _proved(
-    steepness: Steepness, sweeps: GateSweeps, item: int, proof: GateProof, is_last: bool, deadline: Deadline
+    steepness: Steepness, sweeps: GateSweeps, proof: GateProof, is_last: bool, deadline: Deadline, item: int
 ) -> Proved | None:
-    """None if more sweeps should come first."""
+    """None if more sweeps should come first, or if the time is up."""
+    if deadline.passed:
+        return None
+    steepness = steepness if sweeps.joint else steepness.only([item])
     if not proof.is_sparse:
         evidence = gate_evidence(sweeps, item)
         return Proved(steepness.proved(evidence), evidence)

@@ -96,7 +96,8 @@ def shor_each(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None:
             sectors = _sectors(attempt, proof)
             sweeps = free_patterns.new_sweeps(steepness, attempt.search.passes, attempt.seed, sectors=sectors)
             operations = costs.budget(share, costs.GATE_SWEEPS / batches)
-            for k, proved in free_patterns.swept_bounds(steepness, sweeps, proof, operations, share).items():
+            found = free_patterns.swept_bounds(steepness, sweeps, proof, operations, share, attempt.threads)
+            for k, proved in found.items():
                 attempt.take(targets[k], Best(float(proved.bounds[0]), "shor", proved.evidence))
             if attempt.searches and attempt.search.realises and steepness.phases.count and not deadline.passed:
                 _suggest_starts(attempt, targets, sweeps)

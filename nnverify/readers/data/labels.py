@@ -94,7 +94,7 @@ def _in_order(seen: list[Any], order: str, data: Dataset) -> list[str]:
         return sorted(texts)
     if any(isinstance(_as_label(text), str) for text in texts):
         raise InputError(f"{data.name}: its labels are not all numbers, so they have no {NUMBER_ORDER}")
-    return sorted(texts, key=float)
+    return sorted(texts, key=_as_label)
 
 
 def _as_label(name: str) -> Any:

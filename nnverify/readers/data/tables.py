@@ -251,6 +251,8 @@ def _is_header(rows: list[_Row]) -> bool:
     is_count = bool(numbers) and any(numbers == [str(start + k) for k in range(len(numbers))] for start in (0, 1))
     if is_count and (len(numbers) > _LONGEST_CHANCE_COUNT or titles or not words[0]):
         return True
+    if any(word in _MISSING[1:] for word in words):
+        return False
     has_decimals = any("." in cell for row in rows[1:] for cell in row.cells)
     from_zero = is_count and numbers[0] == "0" and (has_decimals or len(numbers) > 2)
     if is_count and (int(numbers[-1]) > _LAST_CHANCE_NUMBER or from_zero or (names and has_decimals)):

@@ -35,6 +35,7 @@ ROUNDS = (
 )
 _MOST_PADDING = 0.35
 _AMPLE, _FEW_NEURONS = 5, 2000  # with so many times a round's padding, a small proof seldom fails, and gets no probe
+_AS_CHEAP_AS_A_PROBE = 500  # neurons of a proof
 _PROBE_MARGIN = 1.25  # a probe finds a little less than is needed, and a barely concave Lagrangian peaks high
 # Shares of the room below zero. A padding usually costs half its price, so the last round may take more than all.
 _PADDING_SHARE, _LAST_PADDING_SHARE = 0.7, 1.6
@@ -78,7 +79,8 @@ def settle_sign(sweeps: CutSweeps, prove: Prover, deadline: Deadline, rounds: tu
             padding = min(share * room / (dual.price + NEAR_ZERO), _MOST_PADDING)
             if padding < current.padding:
                 continue
-            is_safe = padding >= _AMPLE * current.padding and len(sweeps.network.columns) <= _FEW_NEURONS
+            neurons = len(sweeps.network.columns)
+            is_safe = neurons <= (_FEW_NEURONS if padding >= _AMPLE * current.padding else _AS_CHEAP_AS_A_PROBE)
             if not is_safe or found.multipliers is not None:
                 earlier, needed = needed, _PROBE_MARGIN * dual.least_padding(padding / _PROBE_MARGIN)
                 if not needed < padding:

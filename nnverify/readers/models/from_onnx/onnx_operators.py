@@ -410,10 +410,11 @@ def depth_to_space(context: Context, x: Value, /, *, blocksize: int, mode: str =
 
 
 @operator("SpaceToDepth")
-def space_to_depth(context: Context, x: Value, /, *, blocksize: int) -> Value:
+def space_to_depth(context: Context, x: Value, /, *, blocksize: int, mode: str = "DCR") -> Value:
     batch, depth, height, width = x.shape[0], x.shape[1], x.shape[2] // blocksize, x.shape[3] // blocksize
     blocks, shape = (batch, depth, height, blocksize, width, blocksize), (batch, -1, height, width)
-    return sym.rearrange(lambda v: v.reshape(blocks).transpose(0, 3, 5, 1, 2, 4).reshape(shape), x)
+    axes = {"DCR": (0, 3, 5, 1, 2, 4), "CRD": (0, 1, 3, 5, 2, 4)}[mode]
+    return sym.rearrange(lambda v: v.reshape(blocks).transpose(axes).reshape(shape), x)
 
 
 @operator("Concat")

@@ -1,0 +1,141 @@
+"""The compiled kernels against NumPy, for each precision and each set of vector instructions of this machine."""
+
+import numpy as np
+import pytest
+
+from nnverify import Box
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.multipliers.range_cuts import cut_bound
+from nnverify.proof.trees import slope_bounds
+from nnverify.resources import Deadline
+from nnverify.solvers.kernels import library
+from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.passes import Passes
+from nnverify.solvers.reduced import ReducedNetwork
+from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation, Workspace
+from tests.oracles import exact_graph_maximum, network_of, random_weights
+from tests.solvers.reference.closed_form import Products, best_cuts, best_gate
+from tests.solvers.test_range_cuts import built, proved, region_of
+
+ODD_SIZES = [7, 37, 19, 1]
+
+
+@pytest.fixture(params=library.usable_levels(), ids=lambda level: level.name)
+def level(request, monkeypatch):
+    loaded = {name: library.Kernels(name, request.param) for name in ("float32", "float64")}
+    monkeypatch.setattr(library, "_kernels", loaded.get)
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def real(request, level):
+    return request.param
+
+
+def tolerance(real):
+    return 2e-3 if real == np.float32 else 1e-9
+
+
+def relaxed(network, real, radius=0.5):
+    bounds = NeuronBounds.of(network.layers, region_of(network, 0, radius).outer)
+    passes = Passes(network.layers, network.input_size, real)
+    return bounds, passes, CutRelaxation(passes, bounds, network.layers[-1]).sweeps(0)
+
+
+def test_the_neurons_follow_the_closed_form(real):
+    sweeps = relaxed(network_of(random_weights(ODD_SIZES, 0)), real)[2]
+    sweeps.run(5, Deadline())
+    own, call, work = sweeps.neurons, sweeps.relaxation.kernels.call, Workspace(sweeps)
+    call.sweep_forward(work.pointer)
+    own.multipliers[1:3] = 0
+    nothing = sweeps.relaxation.kernels.pointer(np.zeros(1, real))
+    call.sweep_backward(work.pointer, 0, 0, nothing, nothing)
+    products = Products(*(part.astype(float) for part in (own.z_mean, own.g_mean, own.zz, own.gz, own.gg)))
+    upper, depth = sweeps.sides.upper.astype(float), sweeps.sides.depth.astype(float)
+    gate, *cuts = own.multipliers[:3].astype(float)
+    best = np.array(best_cuts(products, upper, depth))
+    share = np.sum(cuts) / best.sum()  # of the way to the best that a sweep goes
+    assert 0 < share <= 1 and best.any(axis=1).all() and sweeps.relaxation.real == real
+    np.testing.assert_allclose(cuts, share * best, atol=tolerance(real) * best.max())
+    expected = best_gate(products, cuts[1] - cuts[0], cuts[0] * upper + cuts[1] * depth)
+    np.testing.assert_allclose(gate, expected, rtol=max(tolerance(real), 1e-7))
+
+
+@pytest.mark.parametrize("kind", ["deep", "residual", "pooling"])
+def test_the_products_are_those_of_the_layers(real, kind):
+    network = built(kind, 1)
+    sweeps = relaxed(network, real)[2]
+    sweeps.run(3, Deadline())
+    work, reduced = Workspace(sweeps), sweeps.network
+    sweeps.relaxation.kernels.call.sweep_forward(work.pointer)
+    point = reduced.middle.copy()
+    point[reduced.free] += work.values[0, reduced.inputs, 0]
+    sources, means = [point[None]], []
+    for layer, opened, span, on in zip(network.layers, reduced.open, reduced.spans, reduced.phases.active):
+        z = layer(sources)[0]
+        means.append(z[opened])
+        values = np.where(on, z, 0)
+        values[opened] = sweeps.neurons.h_mean[span]
+        sources.append(values[None])
+    np.testing.assert_allclose(sweeps.neurons.z_mean, np.concatenate(means), atol=tolerance(real))
+
+
+@pytest.mark.parametrize("size", [1, 15, 257, 300])
+def test_the_gates_are_mixed_as_the_formula_says(real, size):
+    kernels, random = library.kernels(real), np.random.default_rng(size)
+    own, other, earlier = random.standard_normal((3, 2, 5, size)).astype(real)
+    kept, turned = random.random((2, size)).astype(real)
+    mixed = np.empty_like(own)
+    before, after = map(kernels.pointer, (own, other, earlier)), map(kernels.pointer, (kept, turned, mixed))
+    kernels.call.mix_gates(2, 5, size, *before, 0.25, *after)
+    ahead = other - earlier / 4
+    ratios = np.linalg.norm(own, axis=1, keepdims=True) / np.linalg.norm(ahead, axis=1, keepdims=True)
+    np.testing.assert_allclose(mixed, kept * own + turned * ratios * ahead, atol=tolerance(real))
+
+
+@pytest.mark.parametrize("items", [1, 17])
+def test_tuned_slopes_prove_the_value_that_the_kernel_reports(real, items):
+    network = network_of(random_weights(ODD_SIZES, 1))
+    bounds, passes, _ = relaxed(network, real)
+    start = usual_slopes(bounds, np.ones((items, 1)))
+    reduced = ReducedNetwork(passes, bounds, with_outputs=True)
+    usual = bounds.maximum(network.layers[-1])[0]
+    np.testing.assert_allclose(tune(reduced, bounds, start, 0, Deadline()).values, usual, rtol=tolerance(real))
+    tuned = tune(reduced, bounds, start, 20, Deadline())
+    np.testing.assert_allclose(slope_bounds(bounds, network.layers[-1], tuned.slopes), tuned.values, rtol=5e-3)
+    assert tuned.values.max() < usual
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf])
+def test_a_poisoned_kernel_costs_only_tightness(real, poison):
+    network = built("deep", 2)
+    exact = exact_graph_maximum(network, region_of(network, 0))
+    for name in ("z", "g", "multipliers", "averages"):
+        bounds, _, sweeps = relaxed(network, real)
+        sweeps.run(5, Deadline())
+        getattr(sweeps.neurons, name).flat[::7] = poison
+        sweeps.run(10, Deadline())
+        with np.errstate(all="ignore"):
+            assert Dual(sweeps).least_padding(1.0) >= 0
+        assert proved(network, bounds, sweeps) >= exact and not np.isnan(sweeps.estimate)
+
+
+def test_the_probe_finds_the_padding_that_a_proof_needs():
+    network = network_of(random_weights([10, 30, 30, 1], 0))
+    bounds, _, sweeps = relaxed(network, np.float32)
+    sweeps.run(6, Deadline())
+    dual = Dual(sweeps)
+    least = dual.least_padding(10.0)
+    too_little, enough = (cut_bound(bounds, network.layers[-1], dual.multipliers(k * least)) for k in (0.8, 1.5))
+    assert least > 0 and enough < too_little == np.inf
+
+
+def test_a_higher_rank_goes_on_from_the_same_value():
+    network = network_of(random_weights([40, 60, 60, 1], 0))
+    bounds = NeuronBounds.of(network.layers, Box.around(np.zeros(40), 0.3).outer)
+    sweeps = CutRelaxation(Passes(network.layers, 40), bounds, network.layers[-1]).sweeps(0)
+    sweeps.run(200, Deadline())
+    before, rank = proved(network, bounds, sweeps), sweeps.rank
+    sweeps.raise_rank()
+    sweeps.run(600, Deadline())
+    assert sweeps.rank == 2 * rank and sweeps.estimate * 0.99 <= proved(network, bounds, sweeps) <= before

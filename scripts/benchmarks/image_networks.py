@@ -24,7 +24,8 @@ from nnverify.readers.data.datasets import read_dataset
 from nnverify.reports import figures
 from nnverify.resources import Deadline, one_thread
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.range_cuts import CutSweeps
+from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 
 IMAGES = 200
 
@@ -215,16 +216,39 @@ def first_query(data: Path, case: Case, widening: float = 1) -> Query:
     return _query(network, point, widening * float(Fraction(case.radius)))
 
 
-_TIMED_SWEEPS = 48
+_TIMED_SWEEPS, _REPEATS = 48, 5
 _SAFE_PADDING = 0.2
 
 
 def _swept(query: Query) -> tuple[CutSweeps, float]:
     """With the seconds for one sweep of one rival."""
-    sweeps = CutSweeps(query.passes, query.bounds, query.layers[-1])
+    sweeps = CutRelaxation(query.passes, query.bounds, query.layers[-1]).sweeps(0)
     began = time.perf_counter()
     sweeps.run(_TIMED_SWEEPS, Deadline())
-    return sweeps, (time.perf_counter() - began) / (_TIMED_SWEEPS * len(sweeps))
+    return sweeps, (time.perf_counter() - began) / _TIMED_SWEEPS
+
+
+def _product_seconds(sweeps: CutSweeps) -> float:
+    """For the products with the weights, forward and backward, as a sweep does them."""
+    own, network = sweeps.relaxation.kernels, sweeps.network
+    values, pulls = own.rows(2, network.slots)
+    began = time.perf_counter()
+    own.call.repeat_products(network.pointer, _TIMED_SWEEPS, own.pointer(values), own.pointer(pulls))
+    return (time.perf_counter() - began) / _TIMED_SWEEPS
+
+
+def sweep_shares(data: Path, unit: float, scratch: Path) -> str:
+    digit = read_dataset(data / "mnist").values[0].ravel() / 255
+    queries = {
+        "mnist_cnn_adversarial": _query(nnverify.load(ROOT / "models/mnist_cnn_adversarial.onnx"), digit, 0.1),
+        "eran_mnist_9x100": first_query(data, CASES["eran_mnist_9x100"]),
+    }
+    rows = []
+    for name, query in queries.items():
+        runs = [_swept(query) for _ in range(_REPEATS)]
+        whole, products = min(seconds for _, seconds in runs), min(_product_seconds(sweeps) for sweeps, _ in runs)
+        rows.append([name, f"{sum(query.size.unstable):,}", f"{1000 * whole:.3f}", f"{products / whole:.0%}"])
+    return markdown_table(["network", "unstable", "ms a sweep and rival", "of that, products"], rows)
 
 
 def stretched(data: Path, unit: float, scratch: Path) -> str:
@@ -259,7 +283,7 @@ def steps(data: Path, unit: float, scratch: Path) -> str:
             NeuronBounds.of(query.layers, query.region.outer)
             ranges = time.perf_counter() - began
             sweeps, sweep = _swept(query)
-            evidence = CutEvidence(sweeps.dual(0).multipliers(_SAFE_PADDING, allowance=0.0))
+            evidence = CutEvidence(Dual(sweeps).multipliers(_SAFE_PADDING, allowance=0.0))
             began = time.perf_counter()
             evidence.bound(query.bounds, query.layers[-1][np.array([0])])
             proof = time.perf_counter() - began
@@ -270,4 +294,4 @@ def steps(data: Path, unit: float, scratch: Path) -> str:
     return markdown_table(["network", "unstable", "linear ranges, ms", "one sweep, ms", "one proof, ms"], rows)
 
 
-SECTIONS = (images, images_with_timeout, beta_crown, oval21, stretched, steps)
+SECTIONS = (images, images_with_timeout, beta_crown, oval21, stretched, sweep_shares, steps)

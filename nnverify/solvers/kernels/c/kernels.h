@@ -31,6 +31,9 @@ typedef struct {
     const real *offsets; /* z, where the inputs are at their middle and each open neuron gives zero */
 } Network;
 
+/* All products of this many sweeps of one block, and nothing else. The benchmarks time it. */
+void repeat_products(const Network *network, int count, real *values, real *pulls);
+
 /* neurons.c: the relaxation with range cuts. See sweeps/range_cuts.py for its notation. */
 
 /* The Lagrangian of a neuron: -gate (h - slope z)^2 + bend z^2 + on_gap (h - slope z) + on_input z + constant. */

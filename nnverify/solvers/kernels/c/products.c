@@ -85,3 +85,10 @@ void pull_squares(const Network *network, int stage, real *pulls) {
         add_product(true, own, own->columns, own->rows, pulls);
     }
 }
+
+void repeat_products(const Network *network, int count, real *values, real *pulls) {
+    for (int sweep = 0; sweep < count; sweep++) {
+        for (int stage = 0; stage < network->stage_count; stage++) push_stage(network, stage, 1, values);
+        for (int stage = network->stage_count - 1; stage >= 0; stage--) pull_stage(network, stage, 1, pulls);
+    }
+}

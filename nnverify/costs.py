@@ -291,8 +291,13 @@ def margins_may_pay(margins: float, inputs: float, size: Size) -> bool:
     return margins < inputs * (linear_ranges(size) + cut_bound(size)) or (inputs > 0 and margins < seconds(0.1))
 
 
+_MOST_COPIED_NEURONS = 2_000_000  # a worker then takes about a gigabyte
+
+
 def workers_for(inputs: int, size: Size, cores: int, timeout: float | None) -> int:
-    """Each worker must have work that repays its start."""
+    """Each worker must have work that repays its start. A network that fills much memory is not copied."""
+    if size.neurons > _MOST_COPIED_NEURONS:
+        return 1
     each = linear_ranges(size) + 3 * cut_bound(size) + seconds(timeout or 0)
     return max(1, min(cores, inputs, int(inputs * each / _WORKER_START)))
 

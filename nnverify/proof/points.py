@@ -12,6 +12,7 @@ from nnverify.proof.linear import Domain, NeuronBounds
 from nnverify.proof.rounding import Ends, Interval, down, inflate, up
 
 _MOST_RATIONAL_TERMS = 1_000_000  # about ten seconds
+_LEAST_LIVE_SHARE = 0.1  # of the terms of a layer, as a guess before they are counted
 
 
 def _ranges_at(layers: Layers, domain: Domain) -> NeuronBounds:
@@ -86,6 +87,9 @@ class PointOutputs:
         terms = 0
         for k, layer in reversed(list(enumerate(self._layers))):
             for source, weight in layer.weights.items():
+                likely = weight.entries * len(needed[k + 1]) / max(1, layer.size)
+                if max(terms, likely * _LEAST_LIVE_SHARE) > _MOST_RATIONAL_TERMS:
+                    return None
                 columns = sparse.coo_array(weight[needed[k + 1]].largest()).col
                 if source and not self._layers[source - 1].is_linear:
                     columns = columns[self._bounds.upper[source - 1][columns] > 0]

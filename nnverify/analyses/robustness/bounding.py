@@ -16,6 +16,8 @@ from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.reduced import ReducedNetwork
 
+_LINES_AT_ONCE = costs.seconds(0.5)  # of backward passes; it also bounds their memory
+
 
 def require_ranges(query: Query, deadline: Deadline) -> None:
     if not query.bounds.lower:
@@ -34,31 +36,38 @@ def _find_ranges(query: Query, deadline: Deadline) -> None:
 def intervals(query: Query, deadline: Deadline) -> None:
     """Ranges by intervals alone, and bounds by the usual lines."""
     query.ranges.by_intervals()
-    bound_by_lines(query)
+    bound_by_lines(query, deadline)
 
 
 def linear(query: Query, deadline: Deadline) -> None:
     """Ranges and bounds by the usual lines. Past the deadline, the ranges come from intervals alone."""
     _find_ranges(query, deadline)
-    bound_by_lines(query)
+    bound_by_lines(query, deadline)
 
 
 def partly_linear(is_chosen: Callable[[Affine], bool], query: Query, deadline: Deadline) -> None:
     """The same for the chosen layers. The others keep their ranges, or get intervals."""
     query.ranges.by_lines_from(0, deadline, is_chosen)
-    bound_by_lines(query)
+    bound_by_lines(query, deadline)
 
 
-def bound_by_lines(query: Query) -> None:
+def bound_by_lines(query: Query, deadline: Deadline) -> None:
+    """On a large network a few groups go at a time, until one of them fails. The others would be bounded in vain."""
     if not (groups := query.open) or query.lined_after == len(query.steps):
         return
     query.lined_after = len(query.steps)
-    rows = np.unique(np.concatenate([group.rows for group in groups]))
-    bounds = np.full(query.layers[-1].size, np.inf)
-    with np.errstate(all="ignore"):
-        bounds[rows] = query.bounds.maximum(query.layers[-1][rows])
+    count = max(1, int(_LINES_AT_ONCE / costs.round_trip(costs.Size.of(query.layers[:-1], query.region.size))))
+    for start in range(0, len(groups), count):
+        batch = groups[start : start + count]
+        rows = np.unique(np.concatenate([group.rows for group in batch]))
+        bounds = np.full(query.layers[-1].size, np.inf)
+        with np.errstate(all="ignore"):
+            bounds[rows] = query.bounds.maximum(query.layers[-1][rows])
+        for group in batch:
+            query.take(group, bounds[group.rows].min(), LinearEvidence())
+        if deadline.passed or not all(group.bound < 0 for group in batch):
+            break
     for group in groups:
-        query.take(group, bounds[group.rows].min(), LinearEvidence())
         group.sweeps = None
 
 
@@ -89,7 +98,7 @@ def named(query: Query, method: Method, solver: str, deadline: Deadline) -> str:
     """Bound each group by this relaxation, until one fails. Returns its full name."""
     require_ranges(query, deadline)
     if not (query.size.depth and query.region.outer.free):
-        bound_by_lines(query)
+        bound_by_lines(query, deadline)
         return "linear"
     name = ""
     for group in query.open:

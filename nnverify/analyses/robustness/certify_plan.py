@@ -93,9 +93,12 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
     if method == "linear":
         return [*first, *lines, Step("linear", _thorough_slopes)]
     quick_attack = attack_step(QUICK_ATTACK)
+    if not costs.affords_linear_ranges(size, Deadline()):
+        cheap = [quick_attack, *first, *lines]
+    else:
+        cheap = [*first, quick_attack, *lines] if costs.attacks_first(size) else [*first, *lines, quick_attack]
     steps = [
-        *first,
-        *([quick_attack, *lines] if costs.attacks_first(size) else [*lines, quick_attack]),
+        *cheap,
         Step("linear", _quick_slopes),
         Step("range cuts", relaxing.semidefinite),
         attack_step(THOROUGH_ATTACK),
@@ -219,8 +222,7 @@ class Certifier:
         return self.decided(task, self.radii, self.steps(), Deadline(self.timeout))
 
     def steps(self) -> list[Step]:
-        size = costs.Size.of(self.network.layers[:-1], self.network.input_size)
-        return plan(self.method, self.solver, size, self.branches and self.timeout is not None)
+        return plan(self.method, self.solver, self._size, self.branches and self.timeout is not None)
 
     def decided(self, task: Task, radii: tuple[float, ...], steps: list[Step], deadline: Deadline) -> Record:
         record = copy.deepcopy(task.earlier) or self.by_constants(task, radii)
@@ -240,6 +242,10 @@ class Certifier:
         stopped = [STOPPED] if deadline.passed and record.has(UNDECIDED) else []
         record.notices = (*sorted({notice for query in undecided for notice in query.notices}), *stopped)
         return record
+
+    @cached_property
+    def _size(self) -> costs.Size:
+        return costs.Size.of(self.network.layers[:-1], self.network.input_size)
 
     @cached_property
     def _passes(self) -> Passes:
@@ -276,6 +282,8 @@ class Certifier:
             return query.passes.forward((0 * task.point if is_in_steps else task.point)[None])[-1][0]
 
     def _judge(self, region: Region, task: Task, radius: float, point: Array) -> Array | None:
+        if not (task.is_sharp or costs.affords_linear_ranges(self._size, Deadline())):
+            return None  # rounding hides even the point's own class, and only intervals could tell
         if (features := self.features) is None:
             witness = region.representable(point, self.network.input_type)
         else:

@@ -31,7 +31,7 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
     require_ranges(query, deadline)
     size = query.size
     if not (size.depth and query.region.outer.free):
-        bound_by_lines(query)  # with nothing to relax, this is exact
+        bound_by_lines(query, deadline)  # with nothing to relax, this is exact
     elif query.open and not costs.affords_cut_bound(size, deadline):
         query.notices.add(NEEDS_RELUS if size.is_smooth else TOO_LARGE)
     else:

@@ -30,7 +30,7 @@ def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
         else:
             query.ranges.by_sweeps(layer, neurons, signs, deadline)
         query.ranges.by_lines_from(layer + 1, deadline)
-        bound_by_lines(query)
+        bound_by_lines(query, deadline)
         semidefinite(query, deadline)
         operations -= len(neurons) * each + costs.cut_bound(query.size)
 
@@ -55,7 +55,7 @@ def all_tighter_ranges(query: Query, operations: float, deadline: Deadline) -> N
             (neurons,) = query.bounds.improvable(layer)
             query.ranges.by_sweeps(layer, neurons, signs[neurons], deadline)
         query.ranges.by_lines_from(layer + 1, deadline)
-        bound_by_lines(query)
+        bound_by_lines(query, deadline)
         semidefinite(query, deadline)
 
 
@@ -89,4 +89,4 @@ def tighter_ranges_by_slopes(query: Query, operations: float, deadline: Deadline
         (neurons,) = query.bounds.improvable(layer)
         if earlier.depth and 2 * len(neurons) * costs.slopes(earlier, SLOPE_STEPS) < operations:
             query.ranges.by_slopes(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
-    bound_by_lines(query)
+    bound_by_lines(query, deadline)

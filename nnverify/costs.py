@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 from nnverify.resources import Deadline, fits_in_memory
 
 if TYPE_CHECKING:
-    from nnverify.proof.layers import Layers, Phases
-    from nnverify.proof.linear import Domain, NeuronBounds
+    from nnverify.network.domain import Domain
+    from nnverify.network.layers import Layers, Phases
+    from nnverify.proof.linear import NeuronBounds
 
 PER_SECOND = 2e10  # on one core, with the overheads of small matrices
 _PER_ENTRY = 20  # one NumPy operation on one entry of an array

@@ -8,8 +8,8 @@ from onnx import helper, numpy_helper
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from nnverify import Network
-from nnverify.proof.layers import Affine
-from nnverify.proof.rounding import Interval
+from nnverify.arithmetic.rounding import Interval
+from nnverify.network.layers import Affine
 
 
 def random_weights(sizes, seed, scale=1.0):

@@ -16,7 +16,7 @@ from nnverify.cli.main import main
 from nnverify.readers.models.from_onnx.onnx_graph import OPERATORS
 
 ROOT = Path(__file__).parent.parent
-TRUSTED = ["proof", "network", "pop", "formulations", "readers", "certificates"]
+TRUSTED = ["arithmetic", "network", "proof", "pop", "formulations", "readers", "certificates"]
 ORDER = [*TRUSTED, "solvers", "search", "runs", "analyses", "training", "reports", "api", "cli"]
 
 

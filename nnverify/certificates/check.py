@@ -12,7 +12,7 @@ from nnverify.certificates.archive import LAST_LITERAL_FORMAT, read_archive, wri
 from nnverify.certificates.schema import parsed, plain
 from nnverify.errors import InputError, Rejected, TooLargeError, quoted
 from nnverify.network.graph import Network
-from nnverify.proof.layers import require_relus
+from nnverify.network.layers import require_relus
 from nnverify.readers.models.load import load
 from nnverify.resources import one_thread
 from nnverify.storage import PathLike, short_hash
@@ -228,7 +228,7 @@ def _exact_arithmetic(subject: Any) -> AbstractContextManager[None]:
                 f"has {size:,}; leave out --exact"
             )
     try:
-        from nnverify.proof.exact.twins import exact_arithmetic
+        from nnverify.proof.twins import exact_arithmetic
     except ImportError:
         raise InputError("the exact check needs python-flint: install nnverify with the extra [exact]") from None
     return exact_arithmetic()

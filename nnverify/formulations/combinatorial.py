@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import InputError
 from nnverify.pop.domains import plain_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Constraints, Problem
-from nnverify.proof.rounding import Interval
 
 
 def _entries(matrix: Matrix, square: bool = True) -> Matrix:

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate
 from nnverify.arrays import Array
 from nnverify.formulations.variables import Assembly, forward_pass
+from nnverify.network.layers import Affine, Layers, Phases, require_relus
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Family, Problem
 from nnverify.proof.condense import Condensed, Forms, ReluSystem, condense
-from nnverify.proof.layers import Affine, Layers, Phases, require_relus
-from nnverify.proof.rounding import TINY, Interval, gamma, inflate
 
 
 @dataclass(frozen=True)

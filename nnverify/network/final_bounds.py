@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
+from nnverify.arithmetic.elementary import exp_ends, log_ends
+from nnverify.arithmetic.rounding import Ends
 from nnverify.network.final import Output
-from nnverify.proof.elementary import exp_ends, log_ends
-from nnverify.proof.rounding import Ends
 
 
 def output_ends(output: Output, scores: Mapping[int, Ends]) -> Ends:

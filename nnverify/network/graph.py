@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import InputError
 from nnverify.network.final import Final
-from nnverify.proof.layers import Affine, Layers
-from nnverify.proof.rounding import Interval
+from nnverify.network.layers import Affine, Layers
 
 
 def as_floats(values: Any, what: str) -> Array:

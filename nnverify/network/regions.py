@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nnverify.arithmetic.rounding import add_down, add_up, gamma
 from nnverify.arrays import Array, row_norms
 from nnverify.decimals import range_text, reaching
 from nnverify.errors import InputError
+from nnverify.network.domain import Domain
 from nnverify.network.graph import as_floats
-from nnverify.proof.linear import Domain
-from nnverify.proof.rounding import add_down, add_up, gamma
 
 Clip = tuple[float, float]
 Norm = Literal["inf", "2"]

@@ -8,11 +8,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import down, inflate, power_of_two_above, up
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.pop.polynomials import Polynomials, widened
 from nnverify.pop.problem import CONTINUOUS, RANGES, SIGN, Constraints, Problem
-from nnverify.proof.rounding import down, inflate, power_of_two_above, up
 
 _NARROWING_PASSES = 2  # the second uses the ends that the first has found
 _USUAL_SIZE = 4  # a variable whose limit is within this factor of 1 is not rescaled

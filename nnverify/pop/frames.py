@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import add_up
 from nnverify.arrays import Array, Vector
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import CONTINUOUS, Problem
-from nnverify.proof.rounding import add_up
 
 _LARGEST = 1e60
 

@@ -7,12 +7,12 @@ from functools import cache
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import product_up
 from nnverify.arrays import Array
 from nnverify.pop.polynomials import Polynomials, unique_rows, widened
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Problem
 from nnverify.pop.redundancy import independent_rows, informative_rows, monomial_numbers
 from nnverify.proof.multipliers.program import Blocks, Program, Solution
-from nnverify.proof.rounding import product_up
 
 _LONGEST_SCALAR_BLOCK = 300
 

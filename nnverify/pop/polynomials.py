@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, gamma, magnitude
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.rounding import Interval, gamma, magnitude
 
 _LARGEST_KEY = 2**62
 _SHORT_LIMIT, _SHORT_STEPS = 2**16, 2**10  # a short number has at most 26 bits, so a product of two fits a float

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import inflate
 from nnverify.arrays import Array
 from nnverify.pop.polynomials import Polynomials
-from nnverify.proof.rounding import inflate
 
 CONTINUOUS, BINARY, SIGN = 0, 1, 2  # any value in its range; 0 or 1; -1 or 1
 RANGES, DISCRETE = "ranges", "discrete"  # the names of the constraints that come with the variables

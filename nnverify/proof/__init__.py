@@ -1,1 +1,1 @@
-"""Rounding-safe arithmetic, and the only code that turns multipliers into bounds."""
+"""The only code that turns multipliers into bounds."""

@@ -4,41 +4,11 @@ Coefficients are kept only on the entries that they can reach, so a pass from a 
 costs the same however large the image is.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 
-import numpy as np
-
-from nnverify.arrays import Array, distinct
-from nnverify.proof.layers import Affine, Layers
-
-
-@dataclass(frozen=True)
-class Patch:
-    """Coefficients of shape (row, entry), on some rising `entries` of a source or a layer. All others are zero."""
-
-    entries: Array
-    values: Array
-
-    def of(self, whole: Array) -> Array:
-        """The same entries of an array, along its last axis."""
-        return whole if len(self.entries) == whole.shape[-1] else whole.take(self.entries, axis=-1)
-
-    def only(self, mask: Array) -> "Patch":
-        """`mask` has a place for each of its entries."""
-        return self if mask.all() else Patch(self.entries[mask], self.values[:, mask])
-
-
-def summed(patches: Sequence[Patch]) -> Patch:
-    if len(patches) == 1:
-        return patches[0]
-    entries = distinct(np.concatenate([patch.entries for patch in patches]))
-    by_entry = np.zeros((len(entries), len(patches[0].values)))
-    for patch in patches:
-        places = slice(None) if len(patch.entries) == len(entries) else np.searchsorted(entries, patch.entries)
-        by_entry[places] += patch.values.T
-    return Patch(entries, by_entry.T)
-
+from nnverify.arrays import Array
+from nnverify.network.layers import Affine, Layers
+from nnverify.network.weights.patches import Patch, summed
 
 # Given a layer's number and the coefficients of its activation: those of its z.
 Rule = Callable[[int, Patch], Patch]

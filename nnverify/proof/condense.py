@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import TINY, add_down, add_up, inflate, power_of_two_above
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, dense
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Affine, Layers, Phases, require_relus
+from nnverify.network.layers import Affine, Layers, Phases, require_relus
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.rounding import TINY, add_down, add_up, inflate, power_of_two_above
 
 
 @dataclass(frozen=True)

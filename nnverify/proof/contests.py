@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from nnverify.proof.layers import Affine
+from nnverify.arithmetic.rounding import Interval
+from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.rounding import Interval
 
 
 def with_contest(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:

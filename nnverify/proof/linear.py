@@ -13,82 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.arrays import Array, owned, row_dots
-from nnverify.proof.activations import RELU
-from nnverify.proof.backward import Live, Patch, Patches, pulled_back, rows_of
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Affine, Layers, Phases
-from nnverify.proof.rounding import add_up, down, gamma, inflate, up
+from nnverify.arithmetic.rounding import down, gamma, inflate, up
+from nnverify.arithmetic.switch import has_exact_twin
+from nnverify.arrays import Array, owned
+from nnverify.network.domain import EVERY_NODE, Domain
+from nnverify.network.layers import Affine, Layers, Phases
+from nnverify.network.nodes.activations import RELU
+from nnverify.network.weights.patches import Patch
+from nnverify.proof.backward import Live, Patches, pulled_back, rows_of
 from nnverify.proof.tiles import tiles
 
-_EVERY_NODE = slice(None)
 # Given a layer's number, the coefficients a, and the ranges of their z: the coefficients g.
 Choice = Callable[[int, Patch, Array, Array], Array]
-
-
-@dataclass(frozen=True)
-class Domain:
-    """A box, cut down to a Euclidean ball if `center` is given."""
-
-    lower: Array
-    upper: Array
-    center: Array | None = None
-    radius: float = 0.0
-
-    @property
-    def extent(self) -> Array:
-        size = np.maximum(np.abs(self.lower), np.abs(self.upper))
-        return size if size.ndim == 1 else size.max(axis=0)
-
-    @property
-    def free(self) -> int:
-        """How many inputs are not fixed."""
-        return int(np.count_nonzero(self.upper > self.lower))
-
-    def __getitem__(self, nodes: Any) -> "Domain":
-        return self if self.lower.ndim == 1 else replace(self, lower=self.lower[nodes], upper=self.upper[nodes])
-
-    def part(self, patch: Patch) -> "Domain":
-        """What it says of a patch's inputs alone."""
-        center = None if self.center is None else patch.of(self.center)
-        return Domain(patch.of(self.lower), patch.of(self.upper), center, self.radius)
-
-    def enclosure(self) -> tuple[Array, Array]:
-        """(offset, scale) such that each point is offset + scale * t, with t in the unit box or ball."""
-        if self.center is not None:
-            return self.center, np.full(len(self.center), self.radius)
-        middle = self.lower / 2 + self.upper / 2
-        return middle, np.maximum(add_up(self.upper, -middle), add_up(middle, -self.lower))
-
-    def at(self, scaled: Array) -> Array:
-        """The points whose free inputs, scaled as in `enclosure`, start these rows."""
-        offset, scale = self.enclosure()
-        points = np.tile(offset, (len(scaled), 1))
-        free = scale > 0
-        points[:, free] += scale[free] * scaled[:, : np.count_nonzero(free)]
-        return points
-
-    def distance(self, point: Array) -> float:
-        """An upper bound on the Euclidean distance from the ball's centre."""
-        steps = np.abs(point - self.center)
-        return float(np.sqrt(inflate(steps @ steps, len(point) + 4))) if steps.any() else 0.0
-
-    def contains(self, point: Array) -> bool:
-        in_box = bool(np.all((self.lower <= point) & (point <= self.upper)))
-        return in_box and (self.center is None or self.distance(point) <= self.radius)
-
-    def support(self, rows: Array, owner: Any = _EVERY_NODE) -> Array:
-        """Upper bounds on rows @ x."""
-        size, terms = abs(rows), rows.shape[-1]
-        middle, half = Domain(self.lower, self.upper).enclosure()
-        slip = gamma(terms)
-        half = half + slip * np.abs(middle)
-        best = up(row_dots(rows, owned(middle, owner)) + inflate(row_dots(size, owned(half, owner)), terms))
-        if self.center is not None:
-            length = np.sqrt(inflate((size**2).sum(axis=-1), terms + 4))
-            spread = inflate(self.radius * length + slip * (size @ np.abs(self.center)), terms)
-            best = np.minimum(best, up(rows @ self.center + spread))
-        return best
 
 
 @has_exact_twin
@@ -232,7 +168,7 @@ class NeuronBounds:
             self.lower[k][places] = np.fmax(self.lower[k][places], -limit)
 
     def maximum(
-        self, objective: Affine, choice: Choice | None = None, visited: Live | None = None, owner: Any = _EVERY_NODE
+        self, objective: Affine, choice: Choice | None = None, visited: Live | None = None, owner: Any = EVERY_NODE
     ) -> Array:
         """Upper bounds on the rows of a map of the sources. The choice is also asked about the `visited` entries."""
         live = self.live()

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, stack
 from nnverify.arrays import Array, Integers
-from nnverify.proof.layers import Affine, Layers, Weights, require_relus
-from nnverify.proof.rounding import Interval, stack
+from nnverify.network.layers import Affine, Layers, Weights, require_relus
 
 
 @dataclass(frozen=True)

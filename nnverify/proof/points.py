@@ -6,10 +6,11 @@ from fractions import Fraction
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Ends, Interval, down, inflate, up
 from nnverify.arrays import Array
-from nnverify.proof.layers import Layers, smooth_names
-from nnverify.proof.linear import Domain, NeuronBounds
-from nnverify.proof.rounding import Ends, Interval, down, inflate, up
+from nnverify.network.domain import Domain
+from nnverify.network.layers import Layers, smooth_names
+from nnverify.proof.linear import NeuronBounds
 
 _MOST_RATIONAL_TERMS = 1_000_000  # about ten seconds
 _LEAST_LIVE_SHARE = 0.1  # of the terms of a layer, as a guess before they are counted

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.proof.layers import Layers
+from nnverify.network.layers import Layers
 
 _TILE_ROWS = 64  # fewer rows do not repay the making of their patch, and more make it needlessly wide
 _MOST_ROWS = 256

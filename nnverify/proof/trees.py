@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, ByteTable, Integers, Table, Vector
-from nnverify.proof.backward import Patch
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
+from nnverify.network.weights.patches import Patch
 from nnverify.proof.linear import Choice, NeuronBounds
-from nnverify.proof.rounding import Interval
 
 LEAF = -1
 SLOPE_LEVELS = 255  # a stored slope is a byte, divided by this
@@ -98,7 +98,7 @@ def children(
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
         start += lower.shape[1]
     if tighten and by_forms:
-        from nnverify.proof.large.forms import narrow_by_forms
+        from nnverify.proof.forms import narrow_by_forms
 
         narrow_by_forms(nodes)
     elif tighten:

@@ -2,10 +2,10 @@
 
 import math
 
-from nnverify.proof.convolution import Convolution, Geometry
-from nnverify.proof.large.deferred import Deferred
-from nnverify.proof.layers import Layers
-from nnverify.proof.rounding import Interval
+from nnverify.arithmetic.rounding import Interval
+from nnverify.network.layers import Layers
+from nnverify.network.weights.convolution import Convolution, Geometry
+from nnverify.network.weights.deferred import Deferred
 
 
 def _geometry(weight: Interval) -> Geometry | None:

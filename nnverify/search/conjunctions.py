@@ -11,8 +11,8 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array, row_norms
 from nnverify.certificates.claims.cases import StatedRows
 from nnverify.certificates.evidence.ties import ExactNode
+from nnverify.network.layers import smooth_names
 from nnverify.network.regions import Region
-from nnverify.proof.layers import smooth_names
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
 from nnverify.search.ties import unit_mixtures

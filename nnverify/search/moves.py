@@ -3,8 +3,8 @@
 import numpy as np
 
 from nnverify.arrays import Array, unit_rows
+from nnverify.network.nodes.activations import Activation, Identity, Relu
 from nnverify.network.regions import Region
-from nnverify.proof.activations import Activation, Identity, Relu
 
 _DIFFERENCE, _LEAST_DIFFERENCE = 0.5, 1e-2  # a wide one lets a saturated neuron feel where it is steep
 

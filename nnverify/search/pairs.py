@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.network.layers import Layers
 from nnverify.network.regions import Region
-from nnverify.proof.layers import Layers
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.pairs import Pairs
 from nnverify.search.moves import random_points

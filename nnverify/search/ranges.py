@@ -15,9 +15,10 @@ from nnverify.certificates.evidence.ranges import (
     SlopeStep,
 )
 from nnverify.certificates.evidence.rows import CutEvidence
-from nnverify.proof.large.forms import narrow_by_forms
-from nnverify.proof.layers import Affine, Layers, Phases
-from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.network.domain import Domain
+from nnverify.network.layers import Affine, Layers, Phases
+from nnverify.proof.forms import narrow_by_forms
+from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.tiles import tiles
 from nnverify.resources import Deadline

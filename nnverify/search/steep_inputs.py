@@ -4,13 +4,13 @@ import numpy as np
 from scipy import linalg
 
 from nnverify import costs
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, row_norms, unit_rows
 from nnverify.certificates.claims.lipschitz import Witness
 from nnverify.network.graph import Network
+from nnverify.network.nodes.activations import RELU
 from nnverify.network.regions import Box, Region
-from nnverify.proof.activations import RELU
 from nnverify.proof.lipschitz.witness import slope_at
-from nnverify.proof.rounding import Interval
 from nnverify.resources import Deadline
 from nnverify.search.moves import ascent_step, gate_changes, random_points, soft_gates
 from nnverify.solvers.passes import Passes

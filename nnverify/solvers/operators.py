@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.convolution import Convolution
-from nnverify.proof.large.deferred import Product, Sum, Transposed
-from nnverify.proof.rounding import Interval
+from nnverify.network.weights.convolution import Convolution
+from nnverify.network.weights.deferred import Product, Sum, Transposed
 
 
 class Operator(Protocol):

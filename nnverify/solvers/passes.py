@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
-from nnverify.proof.layers import Affine, Layers, weight_count
-from nnverify.proof.rounding import Interval
+from nnverify.network.layers import Affine, Layers, weight_count
 from nnverify.solvers.operators import operator_of, pull
 
 _FEWEST_SINGLE_WEIGHTS = 30_000  # below this, single precision saves no time

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
-from nnverify.proof.convolution import Convolution
-from nnverify.proof.large.deferred import Product, Sum, Transposed
-from nnverify.proof.rounding import Interval
+from nnverify.network.weights.convolution import Convolution
+from nnverify.network.weights.deferred import Product, Sum, Transposed
 
 UNUSED = -1  # the slot of a neuron that is left out
 # Given a count: that many new slots, for the values between the parts of a weight.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array, joined
-from nnverify.proof.layers import Phases
+from nnverify.network.layers import Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.solvers.kernels.library import kernels
 from nnverify.solvers.passes import Passes

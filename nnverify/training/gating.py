@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from nnverify.errors import InputError
-from nnverify.proof.activations import RELU, Activation
-from nnverify.proof.convolution import Window
+from nnverify.network.nodes.activations import RELU, Activation
+from nnverify.network.weights.convolution import Window
 from nnverify.readers.models.lowering import Lowering
 from nnverify.readers.models.windows import max_columns
 

@@ -30,8 +30,8 @@ def _module(path: Path) -> Any:
     stored |= {node.output[0]: node.attribute[0].t for node in graph.node if node.op_type == "Constant"}
     constants = {name: torch.tensor(onnx.numpy_helper.to_array(tensor)) for name, tensor in stored.items()}
     operators = {
-        "Sub": torch.sub,
-        "Div": lambda x, divisor: x * (1 / divisor),
+        "Sub": lambda x, mean: x - mean.reshape(1, -1, 1, 1),
+        "Div": lambda x, std: x * (1 / std).reshape(1, -1, 1, 1),
         "Relu": torch.relu,
         "Gemm": functional.linear,
         "Flatten": lambda x: x.flatten(1),

@@ -100,7 +100,9 @@ def test_the_table_holds_exactly_what_is_loaded(cases):
     for rows, modules in cases:
         allowed = [entry for row in COMMON + rows for entry in table[row]]
         if "`--data`, `--property`, `--exact`" in rows:  # the exact steps stand in for those of every proof
-            allowed += [entry for entries in table.values() for entry in entries if entry.startswith("proof/")]
+            allowed += [
+                entry for entries in table.values() for entry in entries if entry.startswith(("proof/", "arithmetic/"))
+            ]
         assert [module for module in modules if not any(covers(entry, module) for entry in allowed)] == []
     everything = set().union(*(modules for _, modules in cases))
     entries = {entry for entries in table.values() for entry in entries}

@@ -12,16 +12,17 @@ import torch
 from scipy import sparse
 
 import nnverify
-from nnverify.proof.convolution import Convolution
-from nnverify.proof.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_bound
-from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.arithmetic.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_bound
+from nnverify.arithmetic.inertia import Bordered, least_corner
+from nnverify.arithmetic.rounding import Interval, product_up, sum_up
+from nnverify.arithmetic.schur import Elimination, schur_bound
+from nnverify.network.domain import Domain
+from nnverify.network.weights.convolution import Convolution
+from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.norms import row_lengths
-from nnverify.proof.lipschitz.schur import Elimination, schur_bound
 from nnverify.proof.lipschitz.witness import slope_at
-from nnverify.proof.multipliers.inertia import Bordered, least_corner
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
 from nnverify.proof.points import output_ranges
-from nnverify.proof.rounding import Interval, product_up, sum_up
 from tests.oracles import network_of
 
 SEEDS = range(40)

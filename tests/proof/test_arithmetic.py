@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from nnverify.arithmetic import rationals
+from nnverify.arithmetic.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_bound
+from nnverify.arithmetic.rounding import Interval, add_down, add_up, sum_up
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.proof.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_bound
-from nnverify.proof.exact import rationals
 from nnverify.proof.multipliers.shifted import quadratic_maximum
-from nnverify.proof.rounding import Interval, add_down, add_up, sum_up
 
 seeds, floats = st.integers(0, 10**6), st.floats(-1e200, 1e200)
 fractions = np.frompyfunc(Fraction, 1, 1)

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nnverify.proof.smooth import functions
-from nnverify.proof.smooth.curve import SLIP
+from nnverify.network.nodes.smooth import functions
+from nnverify.network.nodes.smooth.curve import SLIP
 
 mp = mpmath.mp.clone()
 mp.dps = 60

@@ -11,11 +11,11 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, Network, costs
-from nnverify.proof.large.deferred import Product, Sum
-from nnverify.proof.large.forms import narrow_by_forms, reduced
-from nnverify.proof.layers import Affine
+from nnverify.arithmetic.rounding import Interval
+from nnverify.network.layers import Affine
+from nnverify.network.weights.deferred import Product, Sum
+from nnverify.proof.forms import narrow_by_forms, reduced
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.rounding import Interval
 from nnverify.proof.trees import children
 from nnverify.readers.models import folding, windows
 from nnverify.resources import Deadline

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nnverify
+from nnverify.arithmetic.rounding import product_up
 from nnverify.certificates.archive import read_archive, write_archive
 from nnverify.certificates.claims.problems import problem_hash
 from nnverify.pop import Lasserre, TermSparse, maximize, minimize, solve, variables
-from nnverify.proof.rounding import product_up
 from tests.analyses.test_verify import write_property
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights
 

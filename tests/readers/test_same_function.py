@@ -12,7 +12,7 @@ from torch import nn
 
 import nnverify
 from nnverify.certificates.archive import read_archive, write_archive
-from nnverify.proof.smooth.functions import CutSoftplus
+from nnverify.network.nodes.smooth.functions import CutSoftplus
 from nnverify.readers.models import torch_operators
 from nnverify.readers.models.from_onnx import onnx_operators
 from tests.analyses.test_verify import write_property

@@ -14,9 +14,9 @@ from nnverify.certificates.evidence.rows import row_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.exact.twins import exact_arithmetic
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_bound
+from nnverify.proof.twins import exact_arithmetic
 from nnverify.resources import Deadline
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.solvers.passes import Passes

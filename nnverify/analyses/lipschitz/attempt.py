@@ -11,7 +11,7 @@ from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import Steepness, SteepnessEvidence
 from nnverify.decimals import rounded_up
-from nnverify.proof.layers import smooth_names
+from nnverify.network.layers import smooth_names
 from nnverify.resources import Deadline, Progress
 from nnverify.search.steep_inputs import SteepSearch
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.proof.layers import Layers
+from nnverify.network.layers import Layers
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.sparse_gates import GateMatrix
 from nnverify.resources import fits_in_memory

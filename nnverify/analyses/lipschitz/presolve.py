@@ -6,7 +6,7 @@ from nnverify import costs
 from nnverify.analyses.lipschitz.attempt import postponed
 from nnverify.arrays import Array, unit_rows
 from nnverify.certificates.evidence.ranges import SearchStep
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
 from nnverify.search.branching.sweep_nodes import SweepBranching

@@ -13,12 +13,12 @@ from nnverify.analyses.polynomial.relaxing import Outcome, bound_adaptively, bou
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import AbsoluteEvidence, NamedSteepnessEvidence, ProductEvidence
 from nnverify.formulations.lipschitz import region_variables
+from nnverify.network.layers import require_relus
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.heuristic import Heuristic
 from nnverify.pop.relaxations.lipopt import LipOpt
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
-from nnverify.proof.layers import require_relus
 from nnverify.proof.multipliers.program import Status
 from nnverify.resources import Deadline, require_memory
 from nnverify.search.points.feasible import PointSearch, sampled_points

@@ -24,8 +24,8 @@ from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, rivals_at
 from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network, as_floats
+from nnverify.network.layers import require_relus
 from nnverify.network.regions import checked_radius
-from nnverify.proof.layers import require_relus
 from nnverify.proof.points import output_ranges
 from nnverify.readers.data.labelled import Labelled, predicted
 from nnverify.resources import Deadline, Progress, interrupted, one_thread

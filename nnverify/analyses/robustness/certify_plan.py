@@ -20,9 +20,9 @@ from nnverify.certificates.claims.label_sets import LabelSet
 from nnverify.certificates.claims.robustness import Label, lipschitz_limits
 from nnverify.certificates.claims.tolerances import Near
 from nnverify.network.graph import Network
+from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Clip, Region
 from nnverify.pop.relaxations.shor import Shor
-from nnverify.proof.layers import Affine, Layers
 from nnverify.readers.data.features import Features, region_of
 from nnverify.resources import Deadline, one_thread
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict

@@ -14,9 +14,9 @@ from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.ranges import Contest, GroupProof, Pairing, Reduction, Refutation, RefutationStep
 from nnverify.certificates.evidence.rows import CutEvidence, RowEvidence
+from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Region
-from nnverify.proof.large.forms import reduce_network
-from nnverify.proof.layers import Affine, Layers
+from nnverify.proof.forms import reduce_network
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes
 from nnverify.resources import Progress

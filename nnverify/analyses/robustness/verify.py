@@ -21,7 +21,7 @@ from nnverify.certificates.claims.properties import PropertyCertificate, Propert
 from nnverify.certificates.claims.witnesses import holds_between, is_witness
 from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network
-from nnverify.proof.layers import require_relus
+from nnverify.network.layers import require_relus
 from nnverify.readers.models.load import load
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property, read_property

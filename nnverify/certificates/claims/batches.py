@@ -6,7 +6,8 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.certificates.claims.cases import Case, Question
-from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.network.domain import Domain
+from nnverify.proof.linear import NeuronBounds
 
 _BATCH_ENTRIES = 2**17
 

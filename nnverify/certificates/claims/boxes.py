@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nnverify.errors import InputError
+from nnverify.network.domain import Domain
 from nnverify.network.regions import Region
-from nnverify.proof.linear import Domain
 from nnverify.readers.properties.vnnlib import Comparison, Property
 
 _LARGEST_END = 10**60

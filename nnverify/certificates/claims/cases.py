@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, enclosed
 from nnverify.arrays import Array
 from nnverify.certificates.claims.boxes import ExactBox, is_empty, region_of, require_bounded, restrict, without_box
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
+from nnverify.network.layers import Affine, Rewiring
 from nnverify.network.regions import Region
-from nnverify.proof.layers import Affine, Rewiring
-from nnverify.proof.rounding import Interval, enclosed
 from nnverify.readers.properties.vnnlib import Comparison, Formula, Junction, Property
 from nnverify.resources import without_collection
 

@@ -16,13 +16,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Ends, Interval, enclosed, inflate, sum_up
 from nnverify.arrays import Array
 from nnverify.network.final import GROUPED, Output
 from nnverify.network.final_bounds import output_ends
 from nnverify.network.graph import Network
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.points import PointOutputs
-from nnverify.proof.rounding import Ends, Interval, enclosed, inflate, sum_up
 
 if TYPE_CHECKING:
     from nnverify.certificates.claims.lipschitz import Target, TargetGroup

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from nnverify.arithmetic.elementary import exp_ends, log_ends
+from nnverify.arithmetic.rounding import Ends
 from nnverify.errors import InputError
 from nnverify.network.final import GROUPED, Output
-from nnverify.proof.elementary import exp_ends, log_ends
-from nnverify.proof.rounding import Ends
 from nnverify.readers.properties.vnnlib import Comparison, Linear
 
 _MOST_KNOTS, _FEWEST_KNOTS, _MOST_HINGES = 48, 4, 4096  # each exponential is then within 1 / (2 knots^2)

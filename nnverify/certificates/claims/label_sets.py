@@ -7,7 +7,7 @@ from scipy import sparse
 
 from nnverify.arrays import Array
 from nnverify.network.graph import Network
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
 from nnverify.proof.points import PointOutputs
 
 

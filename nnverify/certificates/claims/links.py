@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.claims.boxes import End, ExactBox, restrict
-from nnverify.proof.layers import Affine
-from nnverify.proof.rounding import Interval
+from nnverify.network.layers import Affine
 from nnverify.readers.properties.vnnlib import Comparison, Linear
 
 _PASSES = 2  # so that an end which one comparison gives can serve another

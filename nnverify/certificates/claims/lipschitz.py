@@ -8,15 +8,16 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, inflate
 from nnverify.arrays import Array, Matrix, Vector
 from nnverify.certificates.evidence.ranges import RangeStep, apply_steps
 from nnverify.certificates.evidence.steepness import Steepness, SteepnessEvidence
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import Rejected
+from nnverify.network.domain import Domain
 from nnverify.network.graph import Network
 from nnverify.network.regions import Norm
-from nnverify.proof.linear import Domain, NeuronBounds
-from nnverify.proof.rounding import Interval, inflate
+from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.models.wrapping import Normalisation
 from nnverify.storage import short_hash
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, up
 from nnverify.arrays import Array
 from nnverify.network.graph import Network
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
 from nnverify.proof.points import output_ranges
-from nnverify.proof.rounding import Interval, add_down, add_up, down, up
 
 
 @dataclass(frozen=True, eq=False)

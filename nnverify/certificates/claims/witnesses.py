@@ -6,12 +6,12 @@ from operator import methodcaller
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Ends
 from nnverify.arrays import Array
 from nnverify.certificates.claims.cases import Question
 from nnverify.network.final import Output
 from nnverify.network.final_bounds import output_ends
 from nnverify.proof.points import PointOutputs
-from nnverify.proof.rounding import Ends
 from nnverify.readers.properties.vnnlib import Comparison
 
 Point = Sequence[Fraction]

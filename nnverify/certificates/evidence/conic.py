@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from nnverify.arithmetic.switch import twins
 from nnverify.arrays import Vector
 from nnverify.errors import TooLargeError
 from nnverify.pop.frames import Frame
@@ -19,7 +20,6 @@ from nnverify.pop.relaxations.polya import Polya
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import OnSubsets
 from nnverify.pop.relaxations.term_sparse import TermSparse
-from nnverify.proof.exact.switch import twins
 from nnverify.proof.multipliers.conic import conic_bound, term_bound
 
 FixedRelaxation = Shor | Lasserre | Heuristic | OnSubsets | Polya | Handelman | TermSparse | LipOpt

@@ -11,10 +11,11 @@ from nnverify.arrays import Array, Bits, ByteTable, Integers, Vector, unpacked_m
 from nnverify.certificates.evidence.rows import CutEvidence, RowEvidence, RowMultipliers, TreeEvidence
 from nnverify.decimals import rounded_up
 from nnverify.errors import Rejected
-from nnverify.proof.activations import RELU
+from nnverify.network.domain import Domain
+from nnverify.network.layers import Layers
+from nnverify.network.nodes.activations import RELU
 from nnverify.proof.contests import with_contest
-from nnverify.proof.layers import Layers
-from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class FormStep:
     layers: int
 
     def apply(self, bounds: NeuronBounds) -> None:
-        from nnverify.proof.large.forms import narrow_by_forms
+        from nnverify.proof.forms import narrow_by_forms
 
         narrow_by_forms(bounds.first(self.layers))
 
@@ -176,7 +177,7 @@ class Reduction:
     KIND: ClassVar = "reduction"
 
     def apply(self, bounds: NeuronBounds) -> None:
-        from nnverify.proof.large.forms import reduce_network
+        from nnverify.proof.forms import reduce_network
 
         reduce_network(bounds)
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from nnverify.arrays import Integers, Vector
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes, Tree, mixed, slope_bounds
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Integers, Table, Vector
 from nnverify.certificates.evidence.ranges import require_neurons
 from nnverify.certificates.evidence.rows import RowMultipliers
 from nnverify.certificates.evidence.steepness import NodeEvidence, Steepness
 from nnverify.certificates.schema import Signed
-from nnverify.proof.layers import Affine
-from nnverify.proof.rounding import Interval
+from nnverify.network.layers import Affine
 from nnverify.proof.trees import LEAF
 
 _LARGEST_WEIGHT = 1e100

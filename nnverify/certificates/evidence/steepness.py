@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from nnverify.arithmetic.definite import largest_eigenvalue_bound
+from nnverify.arithmetic.rounding import Interval, inflate, or_infinity, stack
 from nnverify.arrays import Array, Vector
 from nnverify.certificates.evidence.rows import NamedRowEvidence
-from nnverify.proof.activations import RELU
-from nnverify.proof.definite import largest_eigenvalue_bound
-from nnverify.proof.layers import Affine, Layers, Phases
+from nnverify.network.layers import Affine, Layers, Phases
+from nnverify.network.nodes.activations import RELU
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.ellipsoid import output_shape
 from nnverify.proof.lipschitz.norms import absolute_product, norm_product
 from nnverify.proof.lipschitz.sectors import Sectors
-from nnverify.proof.rounding import Interval, inflate, or_infinity, stack
 from nnverify.proof.trees import LEAF, Slopes, children, slope_bounds
 
 if TYPE_CHECKING:

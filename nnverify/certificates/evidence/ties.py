@@ -12,11 +12,11 @@ from fractions import Fraction
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Ends, Interval
 from nnverify.certificates.claims.boxes import End
 from nnverify.certificates.claims.cases import StatedRows
-from nnverify.proof.layers import Affine, require_relus
+from nnverify.network.layers import Affine, require_relus
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.rounding import Ends, Interval
 
 Neuron = tuple[int, int]  # its layer, and its place there
 _ZERO = Fraction(0)

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import product_up
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.pop.moments import MomentBuilder, Relaxed
@@ -21,7 +22,6 @@ from nnverify.pop.relaxations.base import (
     size_on_subsets,
 )
 from nnverify.pop.sparsity import Cover, chordal_cliques, objective_supports
-from nnverify.proof.rounding import product_up
 
 _LARGEST_NICE = 6
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import add_up, sum_up
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.pop.extraction import common_roots, consistent_points
@@ -20,7 +21,6 @@ from nnverify.pop.problem import BINARY, CONTINUOUS, Problem
 from nnverify.pop.relaxations.base import ProgramSize, basis_size
 from nnverify.pop.sparsity import Cover, correlative_cliques
 from nnverify.proof.multipliers.program import Blocks, Solution
-from nnverify.proof.rounding import add_up, sum_up
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.definite import (
+    congruence_bound,
+    inverse_form_bound,
+    largest_eigenvalue_estimate,
+    with_diagonal,
+)
+from nnverify.arithmetic.rounding import Interval, gamma, inflate, stack, sum_up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
-from nnverify.proof.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_estimate, with_diagonal
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Affine, Layers
+from nnverify.network.layers import Affine, Layers
 from nnverify.proof.lipschitz.sectors import Sectors
-from nnverify.proof.rounding import Interval, gamma, inflate, stack, sum_up
 
 _SMALLEST, _LARGEST = 1e-100, 1e100  # of a multiplier
 # Multipliers that are too small for their layer are scaled up, with these margins in turn. Any choice is sound.

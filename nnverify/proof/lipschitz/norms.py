@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from nnverify.arithmetic.definite import congruence_bound, largest_eigenvalue_bound
+from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
-from nnverify.proof.definite import congruence_bound, largest_eigenvalue_bound
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Layers
-from nnverify.proof.rounding import TINY, Interval, gamma, inflate
+from nnverify.network.layers import Layers
 
 LARGEST_GRAM = 2500
 _DENSE_SHARE = 0.03  # a fuller matrix is squared faster as a dense one

@@ -12,14 +12,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
-from nnverify.proof.convolution import Convolution, Geometry
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.large.deferred import Product, Sum, Transposed
-from nnverify.proof.layers import Layers
+from nnverify.network.layers import Layers
+from nnverify.network.weights.convolution import Convolution, Geometry
+from nnverify.network.weights.deferred import Product, Sum, Transposed
 from nnverify.proof.lipschitz.ellipsoid import positive
 from nnverify.proof.lipschitz.norms import LARGEST_GRAM, operator_norm, row_lengths
-from nnverify.proof.rounding import Interval, gamma, inflate, sum_up
 
 _WAVE_SLIP = 2.0**-40
 _SAMPLES_PER_DEGREE = 12  # on a large image; the bound between the samples then costs 1% an axis

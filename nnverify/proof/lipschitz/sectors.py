@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import add_up
 from nnverify.arrays import Array
-from nnverify.proof.activations import Activation, Relu
-from nnverify.proof.layers import Layers, Phases
+from nnverify.network.layers import Layers, Phases
+from nnverify.network.nodes.activations import Activation, Relu
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.rounding import add_up
 
 
 def slope_limits(activation: Activation) -> tuple[float, float]:

@@ -14,14 +14,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.definite import with_diagonal
+from nnverify.arithmetic.rounding import TINY, down, gamma, inflate, power_of_two_above
+from nnverify.arithmetic.schur import Elimination, schur_bound
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense
-from nnverify.proof.definite import with_diagonal
-from nnverify.proof.layers import Layers
+from nnverify.network.layers import Layers
 from nnverify.proof.lipschitz.ellipsoid import direction_shape, positive
-from nnverify.proof.lipschitz.schur import Elimination, schur_bound
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.tangents import Blocks, tangent_forms
-from nnverify.proof.rounding import TINY, down, gamma, inflate, power_of_two_above
 
 
 class GateMatrix:

@@ -7,9 +7,9 @@ neuron. They are numbered by source.
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
-from nnverify.proof.layers import Layers
-from nnverify.proof.rounding import Interval
+from nnverify.network.layers import Layers
 
 Blocks = dict[int, Interval]  # the coefficients of each source's variables
 

@@ -16,14 +16,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Interval, gamma, inflate, stack, sum_up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Vector, dense, joined
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Layers, Phases, require_relus
+from nnverify.network.layers import Layers, Phases, require_relus
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.tangents import tangent_forms
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
 from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_lagrangian, fitted, linearised, parabola_peaks
-from nnverify.proof.rounding import Interval, gamma, inflate, stack, sum_up
 
 _LEAST = 1e-90
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import TINY, Interval, add_down, add_up, gamma, magnitude
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
-from nnverify.proof.convolution import Convolution
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Layers
-from nnverify.proof.linear import Domain
-from nnverify.proof.rounding import TINY, Interval, add_down, add_up, gamma, magnitude
+from nnverify.network.domain import Domain
+from nnverify.network.layers import Layers
+from nnverify.network.weights.convolution import Convolution
 
 Gate = Array | Interval  # a mask of the ReLUs that pass a change on, or the slopes of smooth neurons
 

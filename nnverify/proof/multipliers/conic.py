@@ -6,12 +6,12 @@ variables plus a leftover on each moment; the first is maximised and the second 
 
 import numpy as np
 
+from nnverify.arithmetic.definite import inverse_form_bound
+from nnverify.arithmetic.rounding import Interval, gamma, inflate, magnitude, product_up, sum_up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
-from nnverify.proof.definite import inverse_form_bound
-from nnverify.proof.exact.switch import has_exact_twin
 from nnverify.proof.multipliers.program import Program, factor_of
 from nnverify.proof.multipliers.shifted import quadratic_maximum
-from nnverify.proof.rounding import Interval, gamma, inflate, magnitude, product_up, sum_up
 
 _LARGEST = 1e100
 

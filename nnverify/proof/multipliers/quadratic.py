@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.inertia import Bordered, least_corner
+from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.multipliers.inertia import Bordered, least_corner
-from nnverify.proof.rounding import Interval, gamma, inflate, sum_up
 
 
 @dataclass(frozen=True)

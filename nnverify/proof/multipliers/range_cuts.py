@@ -19,13 +19,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, gamma, inflate, sum_up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Bits, Matrix, Vector, dense, joined, unpacked_mask
-from nnverify.proof.backward import Live, Patch, pulled_back, rows_of
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Affine, Phases, require_relus
+from nnverify.network.layers import Affine, Phases, require_relus
+from nnverify.network.weights.patches import Patch
+from nnverify.proof.backward import Live, pulled_back, rows_of
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
-from nnverify.proof.rounding import Interval, add_down, add_up, down, gamma, inflate, sum_up
 from nnverify.proof.tiles import tiles
 
 _SMALLEST, _LARGEST = 1e-90, 1e90  # between these, no product of a few multipliers leaves the range of floats

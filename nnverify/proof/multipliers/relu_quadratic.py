@@ -10,15 +10,15 @@ quadratic in the outputs h of the neurons with a positive gate multiplier, and l
 
 import numpy as np
 
+from nnverify.arithmetic.definite import congruence_bound
+from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate, sum_up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
-from nnverify.proof.activations import RELU
+from nnverify.network.layers import Affine
+from nnverify.network.nodes.activations import RELU
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.definite import congruence_bound
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.shifted import quadratic_maximum
-from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up
 
 _LARGEST = 1e80
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
+from nnverify.arithmetic.definite import inverse_form_bound, with_diagonal
+from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up, up
 from nnverify.arrays import Array
-from nnverify.proof.definite import inverse_form_bound, with_diagonal
-from nnverify.proof.rounding import Interval, gamma, inflate, sum_up, up
 
 # These settings steer the suggestions. No statement depends on their values.
 _EVEN_STAKE, _BORDER_STAKE, _LEAST_STAKE = 1e-2, 1e-6, 1e-100  # the three parts of each variable's least shift

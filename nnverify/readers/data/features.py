@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, up
 from nnverify.arrays import Array, Vector
 from nnverify.decimals import reaching
 from nnverify.errors import InputError
+from nnverify.network.domain import Domain
+from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Clip, Region, checked_radius, region_around
-from nnverify.proof.layers import Affine, Layers
-from nnverify.proof.linear import Domain
-from nnverify.proof.rounding import Interval, add_down, add_up, down, up
 from nnverify.readers.models.wrapping import listed, substituted
 
 _LARGEST_SCALE = 1e30

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
-from nnverify.proof.rounding import Interval
 
 _TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise type in the model
 _SCALES = np.array([0.01, 0.3, 1, 1, 3, 30, 1000])  # of the random test inputs
@@ -86,7 +86,7 @@ def _typical_size(network: Network, points: Array) -> Array:
 def _variances(weight: Interval, squares: Array) -> Array:
     if weight.is_folded:
         return weight.squares().forward(squares)
-    from nnverify.proof.large.deferred import Deferred, Product
+    from nnverify.network.weights.deferred import Deferred, Product
 
     assert isinstance(weight, Deferred)
     if isinstance(weight, Product):

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix
 from nnverify.network.graph import Network
-from nnverify.proof.convolution import Convolution
-from nnverify.proof.large.deferred import Deferred, Transposed
-from nnverify.proof.layers import Affine, Layers
-from nnverify.proof.rounding import Interval
+from nnverify.network.layers import Affine, Layers
+from nnverify.network.weights.convolution import Convolution
+from nnverify.network.weights.deferred import Deferred, Transposed
 from nnverify.readers.models.folding import as_matrices
 
 _MOST_FOLDED = 2**24  # cells of a matrix; a larger weight is hashed part by part

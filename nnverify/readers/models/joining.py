@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
 from nnverify.network.final import Final, Output, outputs_of
 from nnverify.network.graph import Network
-from nnverify.proof.layers import Affine
-from nnverify.proof.rounding import Interval
+from nnverify.network.layers import Affine
 from nnverify.readers.models.folding import fastest_form, product
 from nnverify.readers.models.symbolic import Tensor, concatenated
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
-    from nnverify.proof.smooth.curve import Curve
+    from nnverify.network.nodes.smooth.curve import Curve
 
 Value = Any  # a tensor of the subclass's kind, or a constant
 _LEAST_THRESHOLD = 20  # PyTorch's default, where the jump of a Softplus is 2e-9 / beta
@@ -82,13 +82,13 @@ class Lowering(ABC):
 
     def smooth(self, value: Value, name: str, *parameters: float) -> Value:
         """By the name of its class, so that a network of ReLUs loads none of them."""
-        from nnverify.proof.smooth import functions
+        from nnverify.network.nodes.smooth import functions
 
         return self.curved(value, getattr(functions, name)(*parameters))
 
     def elu(self, value: Value, alpha: float = 1.0, scale: float = 1.0, input_scale: float = 1.0) -> Value:
         """`scale` times the value where that is positive, and elsewhere times alpha (exp(input_scale value) - 1)."""
-        from nnverify.proof.smooth.functions import Elu
+        from nnverify.network.nodes.smooth.functions import Elu
 
         if not (input_scale > 0 and 0 <= alpha * input_scale <= Elu.LARGEST_ALPHA):
             raise Unsupported(f"has an alpha outside 0 to {Elu.LARGEST_ALPHA:g}")

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
 from nnverify.network.graph import LiteralForm
-from nnverify.proof.activations import IDENTITY, RELU, Activation
-from nnverify.proof.convolution import Convolution
-from nnverify.proof.layers import Affine, smooth_names
-from nnverify.proof.rounding import Interval
-from nnverify.proof.selections import Maxima, Selection, Sorting
+from nnverify.network.layers import Affine, smooth_names
+from nnverify.network.nodes.activations import IDENTITY, RELU, Activation
+from nnverify.network.nodes.selections import Maxima, Selection, Sorting
+from nnverify.network.weights.convolution import Convolution
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Value, lift, varies
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from nnverify.proof.rounding import enclosed
+from nnverify.arithmetic.rounding import enclosed
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Tensor, Unsupported, Value
 

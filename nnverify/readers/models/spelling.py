@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
+from nnverify.arithmetic.rounding import Interval, enclosed
 from nnverify.arrays import Array
-from nnverify.proof.rounding import Interval, enclosed
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
@@ -285,7 +285,7 @@ def _gate_alone(builder: Builder, formula: Formula) -> Tensor | None:
 
 def _gated_line(builder: Builder, formula: Formula) -> Tensor | None:
     """With t for the factor, it is t gate(k t), which is activation(scale t) / scale."""
-    from nnverify.proof.smooth.functions import Silu
+    from nnverify.network.nodes.smooth.functions import Silu
 
     assert formula.x is not None
     inner = formula.inner.in_terms_of(formula.factor)

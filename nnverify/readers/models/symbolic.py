@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, add_down, add_up, inflate, stack, up
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import TooLargeError
-from nnverify.proof.activations import RELU, Activation
-from nnverify.proof.layers import Affine, Layers, smooth_names
-from nnverify.proof.rounding import Interval, add_down, add_up, inflate, stack, up
+from nnverify.network.layers import Affine, Layers, smooth_names
+from nnverify.network.nodes.activations import RELU, Activation
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product, thinned
 from nnverify.readers.models.lowering import Lowering
 from nnverify.readers.models.lowering import Unsupported as Unsupported
 from nnverify.resources import require_memory
 
 if TYPE_CHECKING:
-    from nnverify.proof.smooth.curve import Curve
+    from nnverify.network.nodes.smooth.curve import Curve
     from nnverify.readers.models.spelling import Formula
 
 MAX_NEURONS = 5_000_000

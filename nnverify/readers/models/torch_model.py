@@ -20,7 +20,7 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.final import Final, Operator, Output, grouping_fault, outputs_of
 from nnverify.network.graph import Network
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import Reference, compared
 from nnverify.readers.models.digests import earlier_hash, function_hash

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
-from nnverify.proof.convolution import Convolution, Geometry, Window
-from nnverify.proof.rounding import Interval
+from nnverify.network.weights.convolution import Convolution, Geometry, Window
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
@@ -66,7 +66,7 @@ def convolve_transposed(
     x: Value, weight: Value, bias: Value | None, window: Window, groups: int, extra: Sequence[int]
 ) -> Tensor:
     """The adjoint of `convolve`, with `extra` cells at the end of each axis."""
-    from nnverify.proof.large.deferred import Transposed
+    from nnverify.network.weights.deferred import Transposed
 
     _require_well_formed(window)
     sizes = zip(x.shape[2:], window.strides, window.spans, window.before, window.after, extra, strict=True)

@@ -10,7 +10,7 @@ from nnverify.arrays import Array, Vector
 from nnverify.errors import InputError
 from nnverify.network.final import outputs_of
 from nnverify.network.graph import Network
-from nnverify.proof.layers import Affine, Layers
+from nnverify.network.layers import Affine, Layers
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product
 from nnverify.storage import short_hash
@@ -83,7 +83,7 @@ class Normalisation:
 
 
 def _with_last_activation(name: str, layers: Layers) -> tuple[Affine, ...]:
-    from nnverify.proof.smooth import functions
+    from nnverify.network.nodes.smooth import functions
 
     *hidden, scores = layers
     copies = symbolic.source_tensor(len(layers), (scores.size,)).affine

@@ -10,7 +10,7 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.proof.layers import smooth_names
+from nnverify.network.layers import smooth_names
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import LEAF, Slopes, children, joined_nodes, slope_bounds
 from nnverify.resources import Deadline

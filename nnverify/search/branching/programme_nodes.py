@@ -13,7 +13,7 @@ from scipy import sparse
 
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.evidence.rows import TieEvidence
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import children, slope_bounds
 from nnverify.resources import Deadline

@@ -3,10 +3,10 @@
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.proof.activations import chord_slopes
-from nnverify.proof.layers import smooth_names
+from nnverify.network.layers import smooth_names
+from nnverify.network.nodes.activations import chord_slopes
+from nnverify.network.nodes.smooth.curve import Curve
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.smooth.curve import Curve
 from nnverify.proof.trees import LEAF, neuron_spans
 from nnverify.solvers.linear.curves import strips
 from nnverify.solvers.linear.slopes import Tuned, values_after_splits

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.rows import CutEvidence, SemidefiniteEvidence
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.trees import children, joined_nodes

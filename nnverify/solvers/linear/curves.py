@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.proof.smooth.curve import Curve
+from nnverify.network.nodes.smooth.curve import Curve
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.proof.activations import chord_slopes
+from nnverify.network.nodes.activations import chord_slopes
+from nnverify.network.nodes.smooth.curve import Curve
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.smooth.curve import Curve
 from nnverify.solvers.kernels.library import LANES, Kernels
 from nnverify.solvers.linear.curves import CurveLayer, Lines
 from nnverify.solvers.reduced import ReducedNetwork

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import NEAR_ZERO, Array, joined
-from nnverify.proof.activations import chord_slopes
-from nnverify.proof.backward import Patch
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
+from nnverify.network.nodes.activations import chord_slopes
+from nnverify.network.weights.patches import Patch
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes, neuron_spans, slope_bounds
 from nnverify.resources import Deadline

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array, joined
+from nnverify.network.nodes.smooth.curve import USUAL_SHARE
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.smooth.curve import USUAL_SHARE
 from nnverify.proof.trees import SLOPE_LEVELS, Slopes, neuron_spans
 from nnverify.resources import Deadline
 from nnverify.solvers.kernels.library import LANES

@@ -17,8 +17,8 @@ from typing import Any, Self
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.proof.activations import chord_slopes
-from nnverify.proof.layers import Affine
+from nnverify.network.layers import Affine
+from nnverify.network.nodes.activations import chord_slopes
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
 from nnverify.solvers.kernels.library import LANES

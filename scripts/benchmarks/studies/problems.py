@@ -10,17 +10,17 @@ from scipy import sparse
 
 import nnverify
 from nnverify.analyses.polynomial.relaxing import bound_problem
+from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.formulations.combinatorial import copositivity, quadratic
 from nnverify.formulations.robustness import robustness_problem
+from nnverify.network.layers import Affine
 from nnverify.pop.domains import plain_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints, Problem
 from nnverify.pop.relaxations.base import Relaxation
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.layers import Affine
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.rounding import Interval
 from nnverify.readers.problems.load import read_problem
 from nnverify.readers.problems.matrices import Content, read_matrix
 from nnverify.resources import Deadline

@@ -17,7 +17,7 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.final import Final
 from nnverify.network.graph import Network, Port
-from nnverify.proof.layers import Affine, smooth_names
+from nnverify.network.layers import Affine, smooth_names
 from nnverify.readers.files import MAX_BYTES
 from nnverify.readers.models.agreement import Reference, compared
 from nnverify.readers.models.from_onnx import onnx_graph

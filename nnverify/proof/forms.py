@@ -13,12 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, down, gamma, inflate, up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Matrix, dense
-from nnverify.proof.activations import Activation, Identity, Relu, chord_slopes
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.layers import Affine
-from nnverify.proof.linear import Domain, NeuronBounds
-from nnverify.proof.rounding import Interval, down, gamma, inflate, up
+from nnverify.network.domain import Domain
+from nnverify.network.layers import Affine
+from nnverify.network.nodes.activations import Activation, Identity, Relu, chord_slopes
+from nnverify.proof.linear import NeuronBounds
 
 _BLOCK_ENTRIES = 2**21  # of the dense rows that go through a layer together
 _NARROW = 256

@@ -8,9 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import add_down, add_up, up
 from nnverify.arrays import Array
-from nnverify.proof.rounding import add_down, add_up, up
-from nnverify.proof.smooth.curve import FAR, Curve
+from nnverify.network.nodes.smooth.curve import FAR, Curve
 
 _HALVINGS = 60
 

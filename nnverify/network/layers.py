@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, gamma, inflate
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, joined
 from nnverify.errors import InputError
-from nnverify.proof.activations import IDENTITY, RELU, Activation
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.rounding import Interval, gamma, inflate
-from nnverify.proof.selections import Selection
+from nnverify.network.nodes.activations import IDENTITY, RELU, Activation
+from nnverify.network.nodes.selections import Selection
 
 BySource = Sequence[Array] | Mapping[int, Array]  # source 0 is always there
 Weights = dict[int, Interval]  # by source

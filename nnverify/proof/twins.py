@@ -12,20 +12,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic import definite
+from nnverify.arithmetic.rationals import above, exact, is_definite, parts, product, root_above
+from nnverify.arithmetic.rounding import Interval
+from nnverify.arithmetic.switch import twins
 from nnverify.arrays import Array, dense
 from nnverify.errors import TooLargeError
-from nnverify.proof import definite
-from nnverify.proof.backward import Live, Patch, Patches
+from nnverify.network.domain import Domain
+from nnverify.network.layers import Affine, BySource, Layers
+from nnverify.network.weights.patches import Patch
+from nnverify.proof.backward import Live, Patches
 from nnverify.proof.condense import Condensed, Forms, ReluSystem
-from nnverify.proof.exact.rationals import above, exact, is_definite, parts, product, root_above
-from nnverify.proof.exact.switch import twins
-from nnverify.proof.layers import Affine, BySource, Layers
-from nnverify.proof.linear import Domain, NeuronBounds
+from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers import conic, relu_quadratic, shifted
 from nnverify.proof.multipliers.program import factor_of
 from nnverify.proof.multipliers.quadratic import Quadratic
 from nnverify.proof.multipliers.range_cuts import Linearised, Substitution
-from nnverify.proof.rounding import Interval
 
 Step = Callable[..., Any]
 _ROOM, _LEAST_ROOM = 1e-12, 1e-100  # above a suggested peak, so that the matrix is strictly definite

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import add_down, add_up, inflate
 from nnverify.arrays import Array
-from nnverify.proof.rounding import add_down, add_up, inflate
 
 
 @dataclass(frozen=True)

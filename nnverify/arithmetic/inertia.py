@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
+from nnverify.arithmetic.rounding import TINY, gamma, inflate, power_of_two_above, up
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.rounding import TINY, gamma, inflate, power_of_two_above, up
 
 _PANEL = 96  # how many pivots are factorised together
 _GROWTH = 100  # the reserve allows a row's squares in R to add up to this many times its size in K

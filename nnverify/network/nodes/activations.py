@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import gamma, inflate, up
 from nnverify.arrays import Array, owned, row_dots
-from nnverify.proof.rounding import gamma, inflate, up
 
 if TYPE_CHECKING:
-    from nnverify.proof.smooth.curve import Curve
+    from nnverify.network.nodes.smooth.curve import Curve
 
 Activation: TypeAlias = "Relu | Identity | Curve"
 

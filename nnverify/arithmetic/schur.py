@@ -1,7 +1,7 @@
 """Bound C M^-1 C' for a large sparse matrix K = [[M, C'], [C, 0]], and show on the way that M is positive definite.
 
 A factor R of K is only a suggestion. K - R R' is computed with bounded rounding, and Gershgorin's theorem shows that a
-reserve on the diagonal outweighs what is left. As in `multipliers/inertia.py`, only the indices that those eliminated
+reserve on the diagonal outweighs what is left. As in `inertia.py`, only the indices that those eliminated
 so far have touched are held in a dense matrix, the front. Here an index takes any free slot of it, so that the front
 is never copied.
 """
@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
+from nnverify.arithmetic.definite import with_diagonal
+from nnverify.arithmetic.rounding import TINY, gamma, inflate
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.definite import with_diagonal
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.rounding import TINY, gamma, inflate
 
 _PANEL = 256  # how many pivots are factorised together
 _LEAST_RESERVE, _RESERVE_PER_SLIP = 1e-9, 8

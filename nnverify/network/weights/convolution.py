@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix, distinct
-from nnverify.proof.rounding import Interval
 
 _PATCH_ENTRIES = 2**18  # a batch is taken in parts whose patches stay in the processor's cache
 _PULLED_ENTRIES = 2**21  # of the patches that are made at once

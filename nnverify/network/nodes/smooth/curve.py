@@ -16,8 +16,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from nnverify.arithmetic.rounding import down, gamma, inflate, up
 from nnverify.arrays import Array, owned, row_dots
-from nnverify.proof.rounding import down, gamma, inflate, up
 
 SLIP = 2.0**-38
 FAR = 50.0  # past this, every curve is straight to within far less than `SLIP`

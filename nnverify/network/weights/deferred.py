@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.rounding import Interval, gamma
 from nnverify.arrays import Array, Matrix, dense, distinct
-from nnverify.proof.backward import Patch, summed
-from nnverify.proof.convolution import Convolution
-from nnverify.proof.rounding import Interval, gamma
+from nnverify.network.weights.convolution import Convolution
+from nnverify.network.weights.patches import Patch, summed
 
 _FEW_ENTRIES = 2**22  # rows with no more go through the parts as a dense array, which needs no matrix of a convolution
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 
-from nnverify.proof.rounding import Ends
+from nnverify.arithmetic.rounding import Ends
 
 _DIGITS = 40
 _DOWN = Context(_DIGITS, ROUND_FLOOR)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from flint import fmpq, fmpq_mat, fmpz_mat
 
+from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix, dense
 from nnverify.errors import TooLargeError
-from nnverify.proof.rounding import Interval
 
 LARGEST_MATRIX = 300
 _GRID = 2**80

@@ -14,8 +14,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Block, Matrix, dense, times
-from nnverify.proof.exact.switch import has_exact_twin
 
 TINY = 2.0**-400
 Ends = tuple[Fraction, Fraction]  # a lower and an upper bound

@@ -6,9 +6,9 @@ Factorisations and eigenvalues only suggest; each statement rests on a residual 
 import numpy as np
 from scipy import linalg, sparse
 
+from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate, sum_up, up
+from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, dense
-from nnverify.proof.exact.switch import has_exact_twin
-from nnverify.proof.rounding import TINY, Interval, gamma, inflate, sum_up, up
 
 # These settings steer the suggestions. No statement depends on their values.
 _LARGEST_FULL_SPECTRUM = 200

@@ -1,4 +1,4 @@
-"""Let `exact/twins.py` stand in for the floating-point steps of a proof."""
+"""Let `proof/twins.py` stand in for the floating-point steps of a proof."""
 
 import functools
 from collections.abc import Callable

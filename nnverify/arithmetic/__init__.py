@@ -1,0 +1,1 @@
+"""Rounded intervals, exact rationals, and proofs that a matrix is definite. It knows nothing of networks."""

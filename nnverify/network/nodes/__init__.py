@@ -1,0 +1,1 @@
+"""The kinds of nonlinearity, each with its ranges, lines and slopes."""

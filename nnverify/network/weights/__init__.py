@@ -1,0 +1,1 @@
+"""The kinds of linear map beside a plain matrix."""

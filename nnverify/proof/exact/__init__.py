@@ -1,1 +1,0 @@
-"""The floating-point steps of the proofs again, in rational arithmetic."""

@@ -1,1 +1,0 @@
-"""The weights and steps that only large networks need."""

@@ -9,10 +9,11 @@ from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
     from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
-    from nnverify.analyses.robustness.verify import VerifyResult, verify
+    from nnverify.analyses.robustness.verify import VerifyResult
     from nnverify.api.certify import CertifyResult, certify
     from nnverify.api.lipschitz import lipschitz
     from nnverify.api.local import LocalLipschitzResult, local_lipschitz
+    from nnverify.api.verify import verify
     from nnverify.certificates.check import CheckResult, check
     from nnverify.errors import InputError
     from nnverify.network.graph import Network
@@ -30,16 +31,17 @@ __getattr__ = exporter(
     {
         **dict.fromkeys(["LipschitzBound", "LipschitzResult"], "analyses.lipschitz.results"),
         **dict.fromkeys(["check", "CheckResult"], "certificates.check"),
-        **dict.fromkeys(["verify", "VerifyResult"], "analyses.robustness.verify"),
         **dict.fromkeys(["Ball", "Box"], "network.regions"),
         **dict.fromkeys(["certify", "CertifyResult"], "api.certify"),
         **dict.fromkeys(["local_lipschitz", "LocalLipschitzResult"], "api.local"),
         "InputError": "errors",
         "Network": "network.graph",
+        "VerifyResult": "analyses.robustness.verify",
         "lipschitz": "api.lipschitz",
         "load": "readers.models.load",
         "pop": "pop",
         "training": "training",
+        "verify": "api.verify",
     },
 )
 

@@ -24,6 +24,11 @@ _PER_SPARSE_TERM = 100  # one term of a product of sparse matrices
 _OVERCOUNT = 4  # dead and straightened neurons drop out, so a step may take this many times less than its count
 
 
+def calls(count: float) -> float:
+    """So many calls of NumPy, whatever their size."""
+    return count * _PER_CALL
+
+
 def seconds(count: float) -> float:
     return count * PER_SECOND
 
@@ -112,11 +117,6 @@ def attack_points(size: Size, operations: float) -> float:
     return operations / round_trip(size)
 
 
-def attacks_first(size: Size) -> bool:
-    """Whether a quick attack costs less than the linear bounds that it may save."""
-    return 30 * round_trip(size) + 600 * _PER_CALL < linear_ranges(size) / 4
-
-
 def uses_all_cores(size: Size) -> bool:
     """Below this, starting threads costs more than a product of a batch takes."""
     return size.weights > 150_000
@@ -138,12 +138,6 @@ def takes_forms(size: Size, domain: "Domain") -> bool:
 def takes_forms_at_nodes(size: Size) -> bool:
     """They cost about a quarter as much as backward passes, and are a little looser."""
     return size.neurons > 800
-
-
-def reduces_network(size: Size, domain: "Domain") -> bool:
-    """Whether the dense matrices of the unstable neurons alone are smaller than the network."""
-    count = sum(size.unstable)
-    return is_large(size) and count * (size.inputs + count / 2) < size.weights
 
 
 def batches_cases(cases: int, size: Size) -> bool:
@@ -234,11 +228,6 @@ def affords_cut_bound(size: Size, deadline: Deadline) -> bool:
         return False
     memory = 8.0 * 5 * _front(size) * size.variables
     return cut_proof(size) < _OVERCOUNT * budget(deadline, DEFAULT_SEMIDEFINITE) and fits_in_memory(memory)
-
-
-def tunes_slopes_first(size: Size) -> bool:
-    """With one wide layer of unstable neurons, slopes decide too little of what the relaxation does."""
-    return size.depth > 1 or sum(size.unstable) < 100 or size.is_smooth
 
 
 def tightens_by_slopes(earlier: Size, layer_is_sparse: bool) -> bool:
@@ -429,10 +418,6 @@ def tied_sweeps(size: Size, sweeps: int) -> float:
 def sweeps_solve_shor(size: Size, on_region: bool) -> bool:
     """Past a thousand variables in several layers, no solver can tie the phases to a region."""
     return not on_region or (size.depth > 1 and lipschitz_variables(size, on_region) > 1000)
-
-
-def affords_sublevel(size: Size, on_region: bool, targets: int) -> bool:
-    return lipschitz_variables(size, on_region) * targets <= 64
 
 
 def is_enumerable(size: Size) -> bool:

@@ -3,6 +3,7 @@
 import contextvars
 import ctypes
 import gc
+import logging
 import math
 import numbers
 import sys
@@ -122,6 +123,20 @@ def without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextmanager
+def steps_on_stderr() -> Iterator[None]:
+    """For our own processes. A user's program sets up `logging` as it likes."""
+    log, handler = logging.getLogger("nnverify"), logging.StreamHandler()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def keep_freed_memory() -> None:

@@ -46,6 +46,7 @@ _OWN = ("auto", "lipschitz", "linear")
 @options.timeout("Per input; auto spends what is left on tighter ranges and on branch and bound.")
 @options.seed
 @options.certificate
+@options.verbose
 @options.as_json
 def command(
     model: str, data: str, clip: Any, no_clip: bool, method: str, certificate: str | None, as_json: bool, **given: Any

@@ -62,6 +62,7 @@ _OWN = ("auto", "product")
 @options.timeout("For each region: stop with the best proved bound. auto uses the time to narrow the interval.")
 @options.seed
 @options.certificate
+@options.verbose
 @options.as_json
 def command(**given: Any) -> None:
     """Prove how steep a network can be.

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from nnverify.resources import steps_on_stderr
 from nnverify.storage import report_files, require_apart, require_replaceable, require_writable
 
 RELAXATIONS = ("shor", "hr1", "hr2", "lasserre", "sublevel", "polya", "handelman", "term-sparse", "lipopt")
@@ -62,6 +63,11 @@ def require_safe_outputs(given: Mapping[str, Any]) -> None:
 def _is_result(path: Path) -> bool:
     with path.open("rb") as stream:
         return bool(_RESULT_START.match(stream.read(_RESULT_START_BYTES)))
+
+
+def _show_steps(context: click.Context, parameter: click.Parameter, is_on: bool) -> None:
+    if is_on:
+        context.with_resource(steps_on_stderr())
 
 
 def _named_files(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
@@ -201,6 +207,9 @@ seed = click.option(
     default=0,
     show_default=True,
     help="Seed of the solvers' and searches' starting points.",
+)
+verbose = click.option(
+    "--verbose", is_flag=True, expose_value=False, callback=_show_steps, help="Show each step, with its time and gain."
 )
 certificate = output_file("--certificate", "Write a certificate that `nnverify check` can prove again.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

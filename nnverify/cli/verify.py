@@ -34,6 +34,7 @@ def _competition_text(result: Any) -> str:
 @options.timeout("Answer `timeout` after this long.", default=300)
 @options.seed
 @options.certificate
+@options.verbose
 @options.as_json
 def command(
     model: str,
@@ -56,7 +57,8 @@ def command(
     """
     watchdog = Watchdog(timeout)
     from nnverify.analyses.polynomial.methods import named_method
-    from nnverify.analyses.robustness.verify import VerifyResult, cut_off, verify
+    from nnverify.analyses.robustness.verify import VerifyResult
+    from nnverify.api.verify import cut_off, verify
 
     def present(found: VerifyResult) -> None:
         output.notify(found.notices)

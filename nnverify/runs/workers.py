@@ -2,19 +2,20 @@
 
 import concurrent.futures
 import itertools
+import logging
 import multiprocessing
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from nnverify.errors import InputError
-from nnverify.resources import interrupted, keep_freed_memory
+from nnverify.resources import interrupted, keep_freed_memory, steps_on_stderr
 
 Work = Callable[[Any], Any]
 _ATTEMPTS = 4
@@ -23,6 +24,7 @@ _POLL_SECONDS = 0.2
 _CONNECT_SECONDS = 10  # for a scheduler to answer, and for it to get a worker
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _installed: list[Work] = []
+_for_life = ExitStack()
 
 
 def check_jobs(jobs: int | None) -> None:
@@ -76,11 +78,13 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _install(parent: int, work: Work) -> None:
+def _install(parent: int, is_verbose: bool, work: Work) -> None:
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     keep_freed_memory()
     _installed.append(work)
+    if is_verbose:
+        _for_life.enter_context(steps_on_stderr())
 
 
 def _call_installed(task: Any) -> Any:
@@ -90,10 +94,12 @@ def _call_installed(task: Any) -> Any:
 def _in_processes(work: Work, tasks: Iterator[Any], jobs: int) -> Iterator[Any]:
     import loky
 
-    failures = 0
+    failures, is_verbose = 0, logging.getLogger("nnverify").level == logging.INFO
     while failures < _ATTEMPTS:
         unfinished: dict[Any, Any] = {}
-        pool = loky.ProcessPoolExecutor(jobs, initializer=_install, initargs=(os.getpid(), work), env=_ONE_THREAD)
+        pool = loky.ProcessPoolExecutor(
+            jobs, initializer=_install, initargs=(os.getpid(), is_verbose, work), env=_ONE_THREAD
+        )
         try:
             for result in _streamed(
                 partial(pool.submit, _call_installed), tasks, lambda: _TASKS_PER_WORKER * jobs, unfinished

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.robustness.certify_plan import Certifier, Task
+from nnverify.analyses.robustness.certifier import Certifier, Task
 from nnverify.analyses.robustness.margins import bounded_margins
 from nnverify.certificates.claims.robustness import Label, margin_constants, rivals_at
 from nnverify.errors import InputError

@@ -35,7 +35,7 @@ def linear_nodes(data: Path, unit: float, scratch: Path) -> str:
     for name, theirs in _BETA_CROWN_RATES.items():
         query = first_query(data, CASES[name], widening=2)
         query.groups = [Group(np.array([rival])) for rival in range(query.layers[-1].size)]
-        bounding.optimised_slopes(query, _ROOT_STEPS, Deadline())
+        bounding.optimised_slopes(_ROOT_STEPS, query, Deadline())
         group = max(query.open, key=lambda one: one.linear)
         assert group.slopes is not None
         rates = []

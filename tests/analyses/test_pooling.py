@@ -107,7 +107,7 @@ def test_dead_and_dominated_neurons_are_not_open():
 
 def test_one_proof_serves_several_rivals_and_no_more_than_it_proves(tmp_path, monkeypatch):
     monkeypatch.setattr(costs, "contest_pays", lambda size, rows: True)
-    monkeypatch.setattr(costs, "tunes_slopes_first", lambda size: False)
+    monkeypatch.setattr("nnverify.analyses.robustness.certify_plan._slopes_may_suffice", lambda query: False)
     torch.manual_seed(0)
     module = nn.Sequential(*BODIES["plain"](), nn.Flatten(), nn.Linear(8, 20), nn.ReLU(), nn.Linear(20, 5))
     module[-1].bias.data = torch.tensor([0.5, 0, 0, 0, 0])

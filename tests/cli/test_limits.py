@@ -40,7 +40,7 @@ def run_stuck(module, function, *arguments):
 def test_a_step_that_cannot_be_stopped_does_not_outlast_the_limit(tmp_path):
     model = save_onnx(tmp_path / "m.onnx", random_weights([2, 4, 2], 0))
     spec = write_property(tmp_path, [0, 0], [1, 1], 2, "")
-    done = run_stuck("nnverify.analyses.robustness.verify", "load", "verify", model, spec)
+    done = run_stuck("nnverify.api.verify", "load", "verify", model, spec)
     assert (done.returncode, done.stdout) == (0, "timeout\n")
     done = run_stuck("nnverify.analyses.lipschitz.sweeping", "shor", "lipschitz", model)
     assert done.returncode == 0 and "product" in done.stdout and "time limit" in done.stderr
@@ -93,7 +93,7 @@ def test_a_scheduler_without_workers(monkeypatch):
 def test_from_python_too_a_stuck_step_does_not_outlast_the_limit(tmp_path, monkeypatch):
     released = threading.Event()
     monkeypatch.setattr("nnverify.analyses.lipschitz.sweeping.shor", lambda *_: released.wait())
-    monkeypatch.setattr("nnverify.analyses.robustness.verify.read_property", lambda *_: released.wait())
+    monkeypatch.setattr("nnverify.api.verify.read_property", lambda *_: released.wait())
     assert nnverify.verify(NETWORK, tmp_path / "unread", timeout=0.1).verdict == "timeout"
     whole = nnverify.lipschitz(NETWORK, output=0, timeout=0.2)
     local = nnverify.local_lipschitz(NETWORK, np.zeros((1, 2)), radius=9, output=0, timeout=0.2, jobs=1)

@@ -2,21 +2,20 @@
 
 import os
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nnverify import costs
-from nnverify.analyses.lipschitz import steps, sweeping
+from nnverify.analyses.lipschitz import steps
 from nnverify.analyses.lipschitz.attempt import Attempt
 from nnverify.analyses.lipschitz.presolve import presolve as presolve_ranges
 from nnverify.analyses.lipschitz.real_outputs import RealSlopes, score_groups
 from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
 from nnverify.analyses.lipschitz.snapshot import Snapshot, stated_group
 from nnverify.analyses.lipschitz.targets import Targets, chosen_groups
+from nnverify.analyses.plans import Step, follow
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.certificates.claims.chain_rule import ChainRule
 from nnverify.certificates.claims.lipschitz import (
@@ -47,24 +46,6 @@ _UNPROVED_SLOPE = (
 )
 _SECONDS_PER_TARGET, _BYTES_PER_ENTRY = 5e-5, 16
 _RANGES_TIME = 0.5  # of the time left
-Step = Callable[[Attempt, Deadline], None]
-
-
-def plan(method: Method | str, solver: str) -> list[Step]:
-    """What follows the norm product."""
-    if method == "product":
-        return [steps.steep_inputs]
-    if not isinstance(method, str):
-        return [partial(steps.named, method=method, solver=solver), steps.steep_inputs]
-    return [
-        steps.absolute_product,
-        sweeping.shor,
-        steps.steep_inputs,
-        sweeping.tied_gates,
-        partial(steps.compact_hr2, solver=solver),
-        steps.branch_and_bound,
-        partial(steps.sublevel, solver=solver),
-    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,14 +127,13 @@ class LipschitzRun:
         with self._threads():
             for attempt in self.attempts:
                 if self._starts_quickly:
-                    steps.norm_product(attempt, self.deadline)
+                    _follow([Step("norm product", steps.norm_product)], attempt, self.deadline)
                 attempt.search.offer_start(self.deadline)
             if request.region is not None and request.method != "product":
                 self._find_ranges(request.region)
             for done, attempt in enumerate(self.attempts):
                 deadline = self.deadline.share(1 / (len(self.attempts) - done))
-                for step in plan(request.method, request.solver):
-                    step(attempt, deadline)
+                _follow(steps.plan(request.method, request.solver), attempt, deadline)
 
     def _find_ranges(self, region: Region) -> None:
         self.progress("bounding the neurons")
@@ -231,6 +211,10 @@ class LipschitzRun:
                 name = ("joint" if target is None else target_name(target)) + final_suffix(network, after_final=True)
                 bounds.append(LipschitzBound(name, upper, witness.lower, witness.point, method, seconds))
         return bounds, tuple(stated)
+
+
+def _follow(plan: list[Step[Attempt]], attempt: Attempt, deadline: Deadline) -> None:
+    follow(plan, lambda step: [attempt], deadline)
 
 
 def _bound_count(groups: list[Targets]) -> int:

@@ -62,6 +62,18 @@ class Attempt:
         return costs.Size.of(self.steepness.layers[:-1], self.steepness.inputs, self.steepness.phases)
 
     @property
+    def title(self) -> str:
+        return "1 target" if len(self.targets) == 1 else f"{len(self.targets)} targets"
+
+    @property
+    def highest_bound(self) -> float:
+        return max(best.upper for best in self.best)
+
+    @property
+    def highest_attained(self) -> float:
+        return float(self.search.slopes.max())
+
+    @property
     def is_on_region(self) -> bool:
         return self.steepness.bounds is not None
 
@@ -91,7 +103,7 @@ class Attempt:
     @contextmanager
     def timed(self, targets: list[int], text: str) -> Iterator[None]:
         place = "" if len(targets) == len(self.targets) else f", target {targets[0] + 1} of {len(self.targets)}"
-        self.progress(f"at most {rounded_up(max(best.upper for best in self.best), 4)} so far; {text}{place}")
+        self.progress(f"at most {rounded_up(self.highest_bound, 4)} so far; {text}{place}")
         began = time.monotonic()
         yield
         self.seconds[targets] += (time.monotonic() - began) / len(targets)

@@ -1,5 +1,7 @@
 """The steps that bound the targets of an `Attempt`. Each is named as in the column `method`."""
 
+from functools import partial
+
 import numpy as np
 
 from nnverify import costs
@@ -8,6 +10,7 @@ from nnverify.analyses.lipschitz.attempt import CLOSED, Attempt, Best
 from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.analyses.lipschitz.implications import Implications, implication_layer, implication_work
 from nnverify.analyses.lipschitz.narrowing import Narrowing
+from nnverify.analyses.plans import Step
 from nnverify.analyses.polynomial.methods import Method, base_relaxation, run_method
 from nnverify.analyses.polynomial.relaxing import Outcome, bound_adaptively, bound_problem
 from nnverify.arrays import Array
@@ -32,6 +35,7 @@ _SAMPLED_POINTS = 16
 _SAMPLED_STEPS = 100
 _SUBLEVEL = Sublevel(4, rule="adaptive")
 _SUBLEVEL_ROUNDS = 2
+_MOST_SUBLEVEL_VARIABLES = 64  # of all targets together: some seconds
 _FEWEST_NODES = 3  # a target: the root and one cut
 _NODES_IN_TIME = 8  # that must fit into the time left
 # Shares of the time left.
@@ -40,6 +44,54 @@ _TIED_TIME, _TIED_SOLVER_TIME = 0.6, 0.7
 _NAMED_SOLVER_TIME = 0.9
 _FOLLOW_UP_TIME = 0.2
 _CHEAPER = "use the method auto or product"
+
+
+def plan(method: Method | str, solver: str) -> list[Step[Attempt]]:
+    """What follows the first bound and the ranges."""
+    climbs = Step("steep inputs", steep_inputs, _has_slopes_to_find, outlasts_deadline=True)
+    if method == "product":
+        return [climbs]
+    if not isinstance(method, str):
+        return [Step("relaxation", partial(named, method=method, solver=solver), outlasts_deadline=True), climbs]
+    return [
+        Step("absolute product", absolute_product, outlasts_deadline=True),
+        Step("shor", sweeping.shor),
+        climbs,
+        Step("tied gates", sweeping.tied_gates, _ties_by_sweeps),
+        Step("compact hr2", partial(compact_hr2, solver=solver), _has_phases_to_tie),
+        Step("branch and bound", branch_and_bound, _has_a_gap),
+        Step("sublevel", partial(sublevel, solver=solver), _suits_sublevel),
+    ]
+
+
+def _has_a_gap(attempt: Attempt, deadline: Deadline) -> bool:
+    return attempt.searches and bool(attempt.open)
+
+
+def _has_slopes_to_find(attempt: Attempt, deadline: Deadline) -> bool:
+    return _has_a_gap(attempt, deadline) and attempt.steepness.phases.count > 0
+
+
+def _has_phases_to_tie(attempt: Attempt, deadline: Deadline) -> bool:
+    return attempt.is_on_region and attempt.size.depth > 0 and attempt.has_only_relus and bool(attempt.open)
+
+
+def _ties_by_sweeps(attempt: Attempt, deadline: Deadline) -> bool:
+    """Unless the whole program is sure to be solved in the next step."""
+    steepness = attempt.steepness
+    if steepness.bounds is None or steepness.joint or not (steepness.pinned and _has_phases_to_tie(attempt, deadline)):
+        return False
+    has_program = not deadline.is_set and costs.affords_tied_program(
+        attempt.size, False, len(attempt.targets), deadline
+    )
+    return not has_program and steepness.bounds.domain.free > 0
+
+
+def _suits_sublevel(attempt: Attempt, deadline: Deadline) -> bool:
+    """A time limit is better spent on branching."""
+    variables = costs.lipschitz_variables(attempt.size, attempt.is_on_region) * len(attempt.targets)
+    is_small = attempt.size.depth > 0 and variables <= _MOST_SUBLEVEL_VARIABLES
+    return is_small and _has_a_gap(attempt, deadline) and attempt.has_only_relus and not deadline.is_set
 
 
 def norm_product(attempt: Attempt, deadline: Deadline) -> None:
@@ -65,8 +117,6 @@ def absolute_product(attempt: Attempt, deadline: Deadline) -> None:
 def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
     """Climb from random points, then from those that the sweeps suggested, and polish the best."""
     search, targets = attempt.search, attempt.open
-    if not (attempt.searches and targets and attempt.steepness.phases.count):
-        return
     all_steps = costs.steep_search_steps(attempt.size, free_patterns.sweep_work(attempt.steepness))
     if all_steps / len(targets) < _FEWEST_STEPS_EACH:
         _climb_briefly(attempt, int(all_steps), deadline)
@@ -97,8 +147,6 @@ def _climb_briefly(attempt: Attempt, steps: int, deadline: Deadline) -> None:
 def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
     """A region ties each neuron's phase to the sign of its pre-activation."""
     size, joint = attempt.size, attempt.steepness.joint
-    if not (attempt.is_on_region and size.depth and attempt.has_only_relus):
-        return
     for target, share in attempt.shares(deadline.share(_TIED_TIME)):
         if costs.affords_tied_program(size, joint, len(attempt.targets), share):
             with attempt.timed([target], "compact hr2"):
@@ -120,7 +168,7 @@ def branch_and_bound(attempt: Attempt, deadline: Deadline) -> None:
     nodes = costs.default_nodes(size, work, len(attempt.targets), layer is not None) / max(1, len(attempt.open))
     if steepness.bounds is not None and not attempt.has_only_relus:
         nodes = max(nodes, costs.smooth_nodes(size, work, steepness.bounds.domain) / max(1, len(attempt.open)))
-    if not attempt.searches or not (deadline.is_set or nodes >= _FEWEST_NODES or costs.is_enumerable(size)):
+    if not (deadline.is_set or nodes >= _FEWEST_NODES or costs.is_enumerable(size)):
         return
     for target, share in attempt.shares(deadline):
         if _NODES_IN_TIME * work < costs.budget(share, np.inf) and not attempt.best[target].is_shared:
@@ -131,10 +179,7 @@ def branch_and_bound(attempt: Attempt, deadline: Deadline) -> None:
 
 
 def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
-    """A round or two of the adaptive rule, on small networks. A time limit is better spent on branching."""
-    is_affordable = costs.affords_sublevel(attempt.size, attempt.is_on_region, len(attempt.targets))
-    if deadline.is_set or not (attempt.searches and attempt.size.depth and is_affordable and attempt.has_only_relus):
-        return
+    """A round or two of the adaptive rule, on small networks."""
     for target, share in attempt.shares(deadline):
         with attempt.timed([target], "sublevel"):
             problem = attempt.steepness.only([target]).problem()

@@ -114,11 +114,7 @@ def _suggest_starts(attempt: Attempt, targets: list[int], sweeps: GateSweeps) ->
 def tied_gates(attempt: Attempt, deadline: Deadline) -> None:
     """With one layer of unstable neurons, this is compact HR-2."""
     size, steepness = attempt.size, attempt.steepness
-    if steepness.bounds is None or steepness.joint or not (steepness.pinned and size.depth and attempt.has_only_relus):
-        return
-    has_program = not deadline.is_set and costs.affords_tied_program(size, False, len(attempt.targets), deadline)
-    if has_program or not steepness.bounds.domain.free:
-        return
+    assert steepness.bounds is not None
     name = "tied gates" if size.depth > 1 else "compact hr2"
     work = costs.tied_sweeps(size, _TIED_SWEEPS)
     by_default = costs.DEEP_TIED_GATES if size.depth > 1 else costs.TIED_GATES

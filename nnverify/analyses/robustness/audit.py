@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnverify.analyses.robustness.certify_plan import Certifier, Task
+from nnverify.analyses.robustness.certifier import Certifier, Task
 from nnverify.certificates.check import holds
 from nnverify.readers.data.features import region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, Record

@@ -71,7 +71,7 @@ def bound_by_lines(query: Query, deadline: Deadline) -> None:
         group.sweeps = None
 
 
-def optimised_slopes(query: Query, steps: int, deadline: Deadline) -> None:
+def optimised_slopes(steps: int, query: Query, deadline: Deadline) -> None:
     """Groups of one row are tuned together."""
     require_ranges(query, deadline)
     batches = [[group] for group in query.open if len(group.rows) > 1]
@@ -94,7 +94,7 @@ def optimised_slopes(query: Query, steps: int, deadline: Deadline) -> None:
                 query.take(group, evidence.bound(query.bounds, query.rows_of(group)), evidence)
 
 
-def named(query: Query, method: Method, solver: str, deadline: Deadline) -> str:
+def named(method: Method, solver: str, query: Query, deadline: Deadline) -> str:
     """Bound each group by this relaxation, until one fails. Returns its full name."""
     require_ranges(query, deadline)
     if not (query.size.depth and query.region.outer.free):

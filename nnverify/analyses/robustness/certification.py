@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.robustness.certify_plan import Goal
+from nnverify.analyses.robustness.certifier import Goal
 from nnverify.arrays import Array
 from nnverify.certificates.check import save_certificate
 from nnverify.certificates.claims.lipschitz import LipschitzStatement

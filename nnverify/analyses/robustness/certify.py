@@ -15,7 +15,7 @@ from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness.audit import audited
 from nnverify.analyses.robustness.certification import Certification
-from nnverify.analyses.robustness.certify_plan import Certifier, Goal, Task
+from nnverify.analyses.robustness.certifier import Certifier, Goal, Task
 from nnverify.analyses.robustness.largest_radius import RadiusSearch
 from nnverify.analyses.robustness.margins import bounded_margins, margins_pay
 from nnverify.arrays import Array

@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnverify.analyses.robustness.certify_plan import STOPPED, THOROUGH_ATTACK, Certifier, Step, Task, attack_step
+from nnverify.analyses.plans import Step
+from nnverify.analyses.robustness.certifier import STOPPED, Certifier, Task
+from nnverify.analyses.robustness.certify_plan import THOROUGH_ATTACK, attack_step
+from nnverify.analyses.robustness.query import Query
 from nnverify.arrays import NEAR_ZERO
 from nnverify.decimals import rounded_down
 from nnverify.resources import Deadline
@@ -91,7 +94,7 @@ class _Bracket:
     def attacked(self) -> float:
         return (self.record.radii or (0.0, math.inf))[1]
 
-    def try_radius(self, radius: float, steps: list[Step], deadline: Deadline) -> str:
+    def try_radius(self, radius: float, steps: list[Step[Query]], deadline: Deadline) -> str:
         radius = float(rounded_down(radius, _DIGITS))
         found = self.certifier.decided(self.task, (radius,), steps, deadline)
         (verdict,), record = found.verdicts, self.record

@@ -68,6 +68,7 @@ class Query:
         self.region = region
         self.judge = judge
         self.judge_segment = judge_segment
+        self.title = ""
         self.report: Progress = lambda detail: None
         self.groups = [Group(rows) for rows in groups]
         self.ranges = Ranges(layers, region.outer, passes)
@@ -84,6 +85,14 @@ class Query:
         """The groups still in doubt, the likeliest to hold first. None once there is a witness."""
         groups = [group for group in self.groups if not group.bound < 0] if self.witness is None else []
         return sorted(groups, key=lambda group: (-group.attained, -group.bound))
+
+    @property
+    def highest_bound(self) -> float:
+        return max((group.bound for group in self.groups), default=-np.inf)
+
+    @property
+    def highest_attained(self) -> float:
+        return max((group.attained for group in self.groups), default=-np.inf)
 
     @property
     def is_refuted(self) -> bool:

@@ -1,8 +1,8 @@
-"""`verify`: does any input satisfy a VNN-LIB property?"""
+"""Does any input satisfy a VNN-LIB property?"""
 
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from nnverify import costs
-from nnverify.analyses.polynomial.methods import Method, named_method
+from nnverify.analyses.plans import Step, followed
+from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness.query import Query
-from nnverify.analyses.robustness.verify_plan import FIRST_LOOK, Step, plan
+from nnverify.analyses.robustness.verify_plan import FIRST_LOOK, plan
 from nnverify.arrays import Array
 from nnverify.certificates.check import save_certificate
 from nnverify.certificates.claims.batches import batch_bounds, batches
@@ -22,13 +23,10 @@ from nnverify.certificates.claims.witnesses import holds_between, is_witness
 from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus
-from nnverify.readers.models.load import load
 from nnverify.readers.properties.binding import bound_network
-from nnverify.readers.properties.vnnlib import Property, read_property
-from nnverify.resources import Deadline, Progress, checked_seed, without_collection
-from nnverify.runs.workers import check_jobs, core_count
+from nnverify.readers.properties.vnnlib import Property
+from nnverify.resources import Deadline, Progress, without_collection
 from nnverify.search.threads import each_on_threads, threads
-from nnverify.solvers.conic.choice import check_solver
 from nnverify.solvers.passes import Passes
 from nnverify.storage import PathLike
 
@@ -39,7 +37,6 @@ THIN_WITNESS = (
 )
 TOO_CLOSE = "the property is too close to call: a tie is left that exact arithmetic could not settle"
 _CORNERS = 3  # of an input box, at which the runtime is compared
-_CUT_OFF = "the time limit passed in a step that cannot be stopped"
 _NOT_PROVED = "the method has neither proved the property nor found a witness; the method auto goes on to branch"
 
 
@@ -68,54 +65,8 @@ class VerifyResult:
         return f"VerifyResult({self.verdict}, {self.seconds:.2f} s)"
 
 
-def verify(
-    model: Any,
-    spec: PathLike,
-    *,
-    timeout: float | None = 300,
-    seed: int = 0,
-    input_shape: Sequence[int] | None = None,
-    progress: Progress | None = None,
-    method: Method | str = "auto",
-    solver: str = "auto",
-    jobs: int | None = None,
-    networks: Mapping[str, Any] | None = None,
-) -> VerifyResult:
-    """Decide whether an input satisfies the VNN-LIB file `spec`, which is about the model's real outputs.
-
-    Args:
-        model: a path, a `Network` or a `torch.nn.Module`. It is the first network that the property declares.
-        spec: the property's path.
-        timeout: in seconds.
-        seed: of the attacks' starting points.
-        input_shape: as in `load`.
-        progress: is called with a short text at each step.
-        method: "auto"; "linear", which branches with linear bounds alone; or a relaxation, which does not branch.
-        solver: for a relaxation.
-        jobs: threads; by default one per core.
-        networks: the model of each further network, by its name in the property. One that is `equal-to` needs none.
-    """
-    began = time.monotonic()
-    deadline = Deadline(timeout)
-    check_jobs(jobs)
-    check_solver(solver)
-    chosen = named_method(method, ("auto", "linear"))
-    settings = _Settings(chosen, solver, checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
-
-    def decide() -> VerifyResult:
-        first = load(model, input_shape)
-        others = {name: load(other) for name, other in (networks or {}).items()}
-        return _decided(read_property(spec), first, others, settings, deadline)
-
-    return replace(deadline.held(decide, give_up=cut_off), seconds=time.monotonic() - began)
-
-
-def cut_off(seconds: float = 0.0) -> VerifyResult:
-    return VerifyResult("timeout", None, None, seconds, (_CUT_OFF,), None)
-
-
 @dataclass(frozen=True)
-class _Settings:
+class Settings:
     method: Method | str
     solver: str
     seed: int
@@ -123,8 +74,8 @@ class _Settings:
     progress: Progress
 
 
-def _decided(
-    stated: Property, first: Network, others: dict[str, Network], settings: _Settings, deadline: Deadline
+def decided(
+    stated: Property, first: Network, others: dict[str, Network], settings: Settings, deadline: Deadline
 ) -> VerifyResult:
     method = settings.method
     network = bound_network(stated, first, others)
@@ -200,7 +151,7 @@ class _Search:
         cases = tuple(filter(None, refutations))
         return PropertyProof(cases=cases, batched=batched if len(batched) else None, links_inputs=True)
 
-    def run(self, steps: list[Step]) -> None:
+    def run(self, steps: list[Step[Query]]) -> None:
         question = self.question
         if costs.batches_cases(len(question.cases), costs.Size.of(question.network_layers[:-1], self.passes.inputs)):
             self.progress(f"linear bounds on {len(question.cases):,} input boxes")
@@ -210,6 +161,7 @@ class _Search:
             if self.deadline.passed or self.bounds[number] < 0:
                 break
             self.by_case[number] = self._query(question.cases[number])
+            self.by_case[number].title = f"input box {number}"
             if not self._followed(FIRST_LOOK, [self.by_case[number]]):
                 return
         self._followed(steps, self.queries)
@@ -219,17 +171,17 @@ class _Search:
             with np.errstate(all="ignore"):
                 self.bounds[span] = batch_bounds(self.question, self.question.cases[span])
 
-    def _followed(self, steps: list[Step], queries: list[Query]) -> bool:
+    def _followed(self, steps: list[Step[Query]], queries: list[Query]) -> bool:
         """False if a witness or the deadline ended the plan."""
-        for step in steps:
-            waiting = sorted((query for query in queries if query.open), key=lambda query: -query.open[0].attained)
-            for query in waiting:
+
+        def waiting(step: Step[Query]) -> Iterator[Query]:
+            for query in sorted((query for query in queries if query.open), key=lambda query: -query.open[0].attained):
                 query.report = partial(self._report, step.name)
                 query.report("")
-                step.run(query, self.deadline.share(step.time_share))
-                if self.deadline.passed or query.witness is not None:
-                    return False
-        return True
+                yield query
+
+        has_witness = any(taken.subject.witness is not None for taken in followed(steps, waiting, self.deadline))
+        return not (has_witness or self.deadline.passed)
 
     def _report(self, step: str, detail: str) -> None:
         """A part is a disjunct of the property."""

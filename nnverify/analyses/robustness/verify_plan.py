@@ -1,10 +1,9 @@
 """The steps that decide the cases of a property."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 from nnverify import costs
+from nnverify.analyses.plans import Step, follow
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness import bounding, branching, exactness, relaxing
 from nnverify.analyses.robustness.attacking import attack
@@ -29,19 +28,6 @@ _MOST_SAMPLES = 20_000
 _HORIZON = 300  # seconds that the plan counts on, if there is no time limit
 
 
-@dataclass(frozen=True)
-class Step:
-    """It gets this share of the time that is left."""
-
-    name: str
-    run: Callable[[Query, Deadline], object]
-    time_share: float = 1.0
-
-
-def _slopes(steps: int, query: Query, deadline: Deadline) -> None:
-    bounding.optimised_slopes(query, steps, deadline)
-
-
 def _attack(operations: float, query: Query, deadline: Deadline) -> None:
     points = costs.attack_points(query.size, operations)
     steps = _ATTACK_STEPS if points > _POINTS_FOR_LONG_CLIMBS else _SHORT_ATTACK_STEPS
@@ -58,26 +44,38 @@ def _conjunctions(query: Query, deadline: Deadline) -> None:
 
 
 def _reduction(query: Query, deadline: Deadline) -> None:
-    if costs.reduces_network(query.size, query.region.outer):
-        query.reduce()
-        bounding.linear(query, deadline)
+    query.reduce()
+    bounding.linear(query, deadline)
 
 
-def _range_cuts(query: Query, deadline: Deadline) -> None:
-    if not costs.cuts_inputs_at_once(query.size, query.region.outer):
-        relaxing.semidefinite(query, deadline)
+def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
+    """Whether the dense matrices of the unstable neurons alone are smaller than the network."""
+    size = query.size
+    count = sum(size.unstable)
+    return costs.is_large(size) and count * (size.inputs + count / 2) < size.weights
+
+
+def _tries_cuts(query: Query, deadline: Deadline) -> bool:
+    return not costs.cuts_inputs_at_once(query.size, query.region.outer)
+
+
+def _splits_neurons(query: Query, deadline: Deadline) -> bool:
+    """A search that halves the box finds new ranges at each node instead."""
+    return not costs.cuts_inputs(query.region.outer)
+
+
+def _has_only_relus(query: Query, deadline: Deadline) -> bool:
+    return not query.size.is_smooth
 
 
 def _tighter_ranges(query: Query, deadline: Deadline) -> None:
-    if costs.cuts_inputs(query.region.outer):
-        return
     operations = costs.tightening_budget(Deadline(min(deadline.remaining, _HORIZON)))
     if costs.affords_cut_bound(query.size, deadline):
         tighter_ranges(query, operations, deadline)
         all_tighter_ranges(query, operations, deadline)
     else:
         tighter_ranges_by_slopes(query, operations / 2, deadline.share(_SLOPES_TIME))
-    bounding.optimised_slopes(query, _LAST_SLOPES, deadline)
+    bounding.optimised_slopes(_LAST_SLOPES, query, deadline)
 
 
 def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
@@ -86,17 +84,16 @@ def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
             branching.branch(query, group, deadline, uses_sweeps)
 
 
-def _pairs(bounds: list[Step], search: Step, query: Query, deadline: Deadline) -> None:
+def _pairs(bounds: list[Step[Query]], search: Step[Query], query: Query, deadline: Deadline) -> None:
     """Work on the network as written with its paired neurons. Half a proof there is dropped.
 
     Its bounds are far tighter, but it has more neurons to split. So the network itself gets the first search.
     """
-    if query.size.is_smooth or not (pairs := paired_neurons(query.bounds, query.passes, query.region, query.random)):
+    if not (pairs := paired_neurons(query.bounds, query.passes, query.region, query.random)):
         return
     paired = query.rewritten(Pairing(tuple(pairs)))
-    for step in bounds:
-        if paired.open and not deadline.passed:
-            step.run(paired, deadline.share(step.time_share))
+    paired.title = f"{query.title}, paired"
+    follow(bounds, lambda step: [paired] if paired.open else [], deadline)
     if paired.open:
         search.run(query, deadline.share(_PLAIN_SEARCH_TIME))
     if paired.open and query.open:
@@ -105,10 +102,10 @@ def _pairs(bounds: list[Step], search: Step, query: Query, deadline: Deadline) -
         query.adopt(paired)
 
 
-FIRST_LOOK = [Step("intervals", bounding.intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
+FIRST_LOOK: list[Step[Query]] = [Step("intervals", bounding.intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
 
 
-def plan(method: Method | str, solver: str) -> list[Step]:
+def plan(method: Method | str, solver: str) -> list[Step[Query]]:
     """What follows the first look at every case."""
     attacks = [
         Step("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
@@ -117,18 +114,25 @@ def plan(method: Method | str, solver: str) -> list[Step]:
     if method == Shor() and solver == "auto":
         return [*attacks, Step("shor", partial(relaxing.semidefinite, cuts=False))]
     if not isinstance(method, str):
-        return [*attacks, Step("relaxation", lambda query, deadline: bounding.named(query, method, solver, deadline))]
-    lines = [Step("linear", bounding.linear, time_share=0.9), Step("linear", partial(_slopes, _SECOND_SLOPES))]
+        return [*attacks, Step("relaxation", partial(bounding.named, method, solver))]
+    lines = [
+        Step("linear", bounding.linear, time_share=0.9),
+        Step("linear", partial(bounding.optimised_slopes, _SECOND_SLOPES)),
+    ]
     ties = Step("ties", exactness.settle_ties, time_share=0.3)
-    cuts = [Step("range cuts", _range_cuts), Step("tighter ranges", _tighter_ranges)] if method == "auto" else []
+    cuts = [
+        Step("range cuts", relaxing.semidefinite, _tries_cuts),
+        Step("tighter ranges", _tighter_ranges, _splits_neurons),
+    ]
+    cuts = cuts if method == "auto" else []
     search = Step("branch and bound", partial(_branch, method == "auto"))
     return [
-        Step("linear", partial(_slopes, _FIRST_SLOPES)),
+        Step("linear", partial(bounding.optimised_slopes, _FIRST_SLOPES)),
         *lines,
         ties,
         *attacks,
-        Step("paired neurons", partial(_pairs, [*lines, ties, *cuts], search), time_share=0.6),
-        Step("reduction", _reduction),
+        Step("paired neurons", partial(_pairs, [*lines, ties, *cuts], search), _has_only_relus, time_share=0.6),
+        Step("reduction", _reduction, _shrinks_by_reduction),
         *cuts,
         search,
     ]

@@ -1,0 +1,92 @@
+"""A plan is a list of steps, the cheapest first. This is the one runner of all plans."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Generic, Protocol, TypeVar
+
+from nnverify.resources import Deadline
+
+_log = logging.getLogger(__name__)
+
+
+class Improvable(Protocol):
+    """What a step works on."""
+
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def highest_bound(self) -> float: ...
+
+    @property
+    def highest_attained(self) -> float: ...
+
+
+Subject = TypeVar("Subject", bound=Improvable)
+
+
+class Order(Enum):
+    """In which a step takes subjects that go from the easiest to prove to the hardest, as the radii of an input do."""
+
+    ALL = "every one, from the easiest"
+    RISING = "from the easiest, while the step proves them"
+    FALLING = "from the hardest, since one proof serves all easier ones"
+    WHILE_FALSIFIED = "from the hardest, while the step falsifies them"
+
+
+def _always(subject: object, deadline: Deadline) -> bool:
+    return True
+
+
+@dataclass(frozen=True)
+class Step(Generic[Subject]):
+    """It is taken where it `applies`, with its `time_share` of what is left. `run` may return a fuller name."""
+
+    name: str
+    run: Callable[[Subject, Deadline], object]
+    applies: Callable[[Subject, Deadline], bool] = _always
+    time_share: float = 1.0
+    order: Order = Order.RISING
+    outlasts_deadline: bool = False  # it is quick, or has something to say, even without any time
+
+
+@dataclass(frozen=True)
+class Taken(Generic[Subject]):
+    subject: Subject
+    name: str
+    seconds: float
+
+
+def followed(
+    plan: Sequence[Step[Subject]], waiting: Callable[[Step[Subject]], Iterable[Subject]], deadline: Deadline
+) -> Iterator[Taken[Subject]]:
+    """Each step on all that are `waiting` for it, before the next step on any. They are asked for one at a time."""
+    for step in plan:
+        if deadline.passed and not step.outlasts_deadline:
+            continue
+        for subject in waiting(step):
+            if step.applies(subject, deadline):
+                yield _taken(step, subject, deadline.share(step.time_share))
+            if deadline.passed and not step.outlasts_deadline:
+                break
+
+
+def follow(
+    plan: Sequence[Step[Subject]], waiting: Callable[[Step[Subject]], Iterable[Subject]], deadline: Deadline
+) -> None:
+    for _ in followed(plan, waiting, deadline):
+        pass
+
+
+def _taken(step: Step[Subject], subject: Subject, deadline: Deadline) -> Taken[Subject]:
+    is_logged = _log.isEnabledFor(logging.INFO)
+    before, began = subject.highest_bound if is_logged else 0.0, time.monotonic()
+    fuller = step.run(subject, deadline)
+    taken = Taken(subject, fuller if isinstance(fuller, str) else step.name, time.monotonic() - began)
+    if is_logged:
+        figures = taken.seconds, before, subject.highest_bound, subject.highest_attained
+        _log.info("%s: %s, %.2f s: about %.4g -> %.4g; attained %.4g", subject.title, taken.name, *figures)
+    return taken

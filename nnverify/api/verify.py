@@ -1,0 +1,63 @@
+"""`verify`."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from nnverify.analyses.polynomial.methods import Method, named_method
+from nnverify.analyses.robustness.verify import Settings, VerifyResult, decided
+from nnverify.readers.models.load import load
+from nnverify.readers.properties.vnnlib import read_property
+from nnverify.resources import Deadline, Progress, checked_seed
+from nnverify.runs.workers import check_jobs, core_count
+from nnverify.solvers.conic.choice import check_solver
+from nnverify.storage import PathLike
+
+_CUT_OFF = "the time limit passed in a step that cannot be stopped"
+
+
+def verify(
+    model: Any,
+    spec: PathLike,
+    *,
+    timeout: float | None = 300,
+    seed: int = 0,
+    input_shape: Sequence[int] | None = None,
+    progress: Progress | None = None,
+    method: Method | str = "auto",
+    solver: str = "auto",
+    jobs: int | None = None,
+    networks: Mapping[str, Any] | None = None,
+) -> VerifyResult:
+    """Decide whether an input satisfies the VNN-LIB file `spec`, which is about the model's real outputs.
+
+    Args:
+        model: a path, a `Network` or a `torch.nn.Module`. It is the first network that the property declares.
+        spec: the property's path.
+        timeout: in seconds.
+        seed: of the attacks' starting points.
+        input_shape: as in `load`.
+        progress: is called with a short text at each step.
+        method: "auto"; "linear", which branches with linear bounds alone; or a relaxation, which does not branch.
+        solver: for a relaxation.
+        jobs: threads; by default one per core.
+        networks: the model of each further network, by its name in the property. One that is `equal-to` needs none.
+    """
+    began = time.monotonic()
+    deadline = Deadline(timeout)
+    check_jobs(jobs)
+    check_solver(solver)
+    chosen = named_method(method, ("auto", "linear"))
+    settings = Settings(chosen, solver, checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
+
+    def decide() -> VerifyResult:
+        first = load(model, input_shape)
+        others = {name: load(other) for name, other in (networks or {}).items()}
+        return decided(read_property(spec), first, others, settings, deadline)
+
+    return replace(deadline.held(decide, give_up=cut_off), seconds=time.monotonic() - began)
+
+
+def cut_off(seconds: float = 0.0) -> VerifyResult:
+    return VerifyResult("timeout", None, None, seconds, (_CUT_OFF,), None)

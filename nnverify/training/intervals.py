@@ -9,12 +9,11 @@ import torch
 from torch.nn import functional
 
 from nnverify.errors import InputError
+from nnverify.training.operators import FINALS, OPERATORS
 
-_WEIGHTED = {"linear", "conv1d", "conv2d"}
-_INCREASING = {"relu", "relu6", "hardtanh", "sigmoid", "tanh", "elu", "softplus", "max_pool1d", "max_pool2d"}
-_AVERAGING = {"avg_pool1d", "avg_pool2d", "adaptive_avg_pool1d", "adaptive_avg_pool2d", "mean", "sum"}
+_WEIGHTED = {"linear", "conv1d", "conv2d", "conv3d", "conv_transpose1d", "conv_transpose2d", "conv_transpose3d"}
+_AVERAGING = {"mean", "sum", *(f"{kind}avg_pool{rank}d" for kind in ("", "adaptive_") for rank in (1, 2, 3))}
 _MOVING = {"flatten", "view", "reshape", "permute", "transpose", "contiguous", "squeeze", "unsqueeze", "dropout"}
-_LAST = {"softmax", "log_softmax"}
 
 
 def _refuse(name: str) -> NoReturn:
@@ -67,15 +66,27 @@ class Box:
             named_geometry = {key: value for key, value in named.items() if key != "bias"}
             radius = function(self.radius, weight.abs(), None, *geometry, **named_geometry)
             return Box(applied(self.centre), radius, (self, weight) if name == "linear" else None)
-        if name in _INCREASING:
-            return Box.between(applied(self.centre - self.radius), applied(self.centre + self.radius))
+        if name in OPERATORS:
+            return self._through_nonlinear(name, partial(function, **named), rest)
         if name in _AVERAGING or name in _MOVING:
             return Box(applied(self.centre), applied(self.radius))
         if name == "batch_norm":
             return Box(applied(self.centre), self.radius * _gains(self.centre, *rest, **named))
-        if name in _LAST:
+        if name in FINALS:
             return self
         _refuse(name)
+
+    def _through_nonlinear(self, name: str, function: Callable[..., Any], rest: tuple[Any, ...]) -> "Box":
+        def at_ends(sign: int) -> Any:
+            return function(*(one.centre + sign * one.radius if isinstance(one, Box) else one for one in (self, *rest)))
+
+        if not torch.is_tensor(low := at_ends(-1)):
+            _refuse(name)
+        if (turn := OPERATORS[name].turn) is None:
+            return Box.between(low, at_ends(1))
+        nearest = torch.full_like(self.centre, turn).clamp(self.centre - self.radius, self.centre + self.radius)
+        values = torch.stack([low, at_ends(1), function(nearest, *rest)])
+        return Box.between(values.amin(0), values.amax(0))
 
     def __add__(self, other: Any) -> "Box":
         if isinstance(other, Box):

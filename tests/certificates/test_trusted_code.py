@@ -25,7 +25,7 @@ COMMON = ["every claim", "arithmetic", "ranges, linear bounds and trees"]
 LIPSCHITZ, NAMED = "`lipschitz`, and the global margins of `certify`", "a named relaxation, and `pop`"
 MORE = "more of `lipschitz`: witnesses, searches and large networks"
 OTHER_QUESTIONS = "a regression; `lipschitz --data`"
-MOST_LINES = 4200  # that are not blank
+KINDS = {"`verify`": 1, "`lipschitz`": 2, "`certify`, with global margins": 0, "`pop`": 5}  # by their places in `cases`
 
 
 def documented():
@@ -46,7 +46,7 @@ def covers(entry, module):
 
 
 def code_lines(modules):
-    files = [ROOT / "nnverify" / f"{module}.py" for module in modules if not module.startswith("readers/")]
+    files = [ROOT / "nnverify" / f"{module}.py" for module in modules]
     return sum(1 for file in files for line in file.read_text().splitlines() if line.strip())
 
 
@@ -109,5 +109,17 @@ def test_the_table_holds_exactly_what_is_loaded(cases):
     assert [entry for entry in entries if not any(covers(entry, module) for module in everything)] == []
 
 
-def test_the_trusted_code_of_a_network_is_short(cases):
-    assert np.max([code_lines(modules) for _, modules in cases[:3]]) <= MOST_LINES
+def counted(modules):
+    """Without the readers, and with them."""
+    return code_lines(module for module in modules if not module.startswith("readers/")), code_lines(modules)
+
+
+def test_no_kind_of_certificate_loads_more_lines_than_the_docs_say(cases):
+    page = (ROOT / "docs/guarantees.md").read_text()
+    rows = re.findall(r"^\| (.+) \| ([\d,]+) \| ([\d,]+) \|$", page, re.M)
+    stated = {kind: [int(count.replace(",", "")) for count in counts] for kind, *counts in rows}
+    measured = {kind: counted(cases[place][1]) for kind, place in KINDS.items()}
+    measured["any other"] = np.max([counted(modules) for _, modules in cases], axis=0).tolist()
+    assert stated.keys() == measured.keys()
+    for kind, counts in measured.items():
+        assert all(0.9 * most < own <= most for own, most in zip(counts, stated[kind])), measured

@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from nnverify import InputError
 from nnverify.training import Monitor, adversarial_examples, interval_loss
+from nnverify.training.intervals import Box
 
 
 class Residual(nn.Module):
@@ -58,8 +59,8 @@ def test_it_is_exact_for_a_linear_classifier():
 
 
 def test_an_operator_that_it_cannot_follow_is_named():
-    with pytest.raises(InputError, match="gelu"):
-        interval_loss(nn.Sequential(nn.Linear(2, 2), nn.GELU()), torch.rand(3, 2), torch.zeros(3), 0.1)
+    with pytest.raises(InputError, match="mish"):
+        interval_loss(nn.Sequential(nn.Linear(2, 2), nn.Mish()), torch.rand(3, 2), torch.zeros(3), 0.1)
 
 
 def test_the_monitor_gives_plain_numbers():
@@ -79,3 +80,12 @@ def test_batch_statistics_are_used_and_updated_in_train_mode():
     assert interval_loss(module, inputs, labels, 0.1, share=1) > plain
     interval_loss(module.eval(), inputs, labels, 0.1)
     assert module[1].num_batches_tracked == 2
+
+
+@pytest.mark.parametrize("kind", [nn.GELU, nn.SiLU, nn.Hardswish, nn.PReLU, nn.SELU, lambda: nn.LeakyReLU(-0.5)])
+def test_a_box_holds_every_value_of_an_activation(kind):
+    activation, centres = kind(), torch.linspace(-4, 4, 33)[:, None]
+    box = activation(Box(centres, torch.ones_like(centres)))
+    values = torch.cat([activation(centres + step) for step in torch.linspace(-1, 1, 2001)], dim=1)
+    torch.testing.assert_close(box.centre - box.radius, values.amin(1, keepdim=True), atol=1e-3, rtol=0)
+    torch.testing.assert_close(box.centre + box.radius, values.amax(1, keepdim=True), atol=1e-3, rtol=0)

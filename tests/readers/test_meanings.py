@@ -102,6 +102,7 @@ def test_minus_one_is_no_class_beside_zero_or_alone(labels, message):
         ("y,a,b\n0,0.9,0.1\n1,0.2,0.8\n", 2),
         ("label,Na,Mg\n0,0.9,0.1\n1,0.2,0.8\n", 2),
         ("label,0,1\nn,0.9,0.1\ny,0.2,0.8\n", 2),
+        ("species,0,1\ncat,0.9,0.1\ndog,0.2,0.8\n", 2),
         ("0,True,0.1\n1,False,0.8\n", 2),
         ("label,a,b\nTrue,TRUE,0.1\nFalse,false,0.8\n", 2),
     ],
@@ -116,9 +117,9 @@ def test_truth_values_are_one_and_zero(tmp_path):
     assert verdicts(linear([[1.0, -1.0]]), table, eps=0.51) == [FALSIFIED] * 2
 
 
-@pytest.mark.parametrize("first", ["0,NA,NA", "NA,NA,NA", "0,?,null"])
+@pytest.mark.parametrize("first", ["0,NA,NA", "NA,NA,NA", "0,?,null", "0,gap,gap"])
 def test_a_first_row_with_gaps_is_an_error(tmp_path, first):
-    with pytest.raises(InputError, match=r"line 1\), column \d: '(NA|\?)' is not a number"):
+    with pytest.raises(InputError, match=r"line 1\), column \d: '(NA|\?|gap)' is not a number"):
         verdicts(linear([[1.0, 0.0]]), written(tmp_path, f"{first}\n0,0.9,0.1\n1,0.2,0.8\n1,0.3,0.8\n"))
 
 

@@ -19,7 +19,7 @@ _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZE
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
 _ONE_DECIMAL = re.compile(r'"?[-+]?\d+(,\d+)?([eE][-+]?\d+)?"?')
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
-_MISSING = ("", "na", "n/a", "#n/a", "null", "none", "?", "-")
+_MISSING = ("", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "?", "-", "--", ".")
 _LONGEST_CHANCE_COUNT = 8  # a longer row 0, 1, 2, ... is the header that pandas writes, and no data
 _LAST_CHANCE_NUMBER = 3  # a row 1, 2, 3 is taken as data
 _SAMPLE_CHARACTERS = 200_000
@@ -246,15 +246,17 @@ def _is_header(rows: list[_Row]) -> bool:
     titles = [word for word, own in zip(words, below) if word in names and (not own or any(map(_is_value, own)))]
     numbers = [word for word in words if _is_value(word)]
     has_label = any(name in SURE_LABELS or (name in LIKELY_LABELS and name in titles) for name in names)
-    if has_label or (titles and len(titles) >= len(numbers)):
+    if has_label or len(set(titles)) > len(numbers):
         return True
     is_count = bool(numbers) and any(numbers == [str(start + k) for k in range(len(numbers))] for start in (0, 1))
-    if is_count and (len(numbers) > _LONGEST_CHANCE_COUNT or titles or not words[0]):
-        return True
-    if any(word in _MISSING[1:] for word in words):
-        return False
     has_decimals = any("." in cell for row in rows[1:] for cell in row.cells)
     from_zero = is_count and numbers[0] == "0" and (has_decimals or len(numbers) > 2)
+    if is_count and (len(numbers) > _LONGEST_CHANCE_COUNT or not words[0]):
+        return True
+    if any(word in _MISSING[1:] for word in words) or len(set(titles)) < len(titles):
+        return False
+    if is_count and len(numbers) > 1 and (titles or (names and from_zero)):
+        return True
     if is_count and (int(numbers[-1]) > _LAST_CHANCE_NUMBER or from_zero or (names and has_decimals)):
         raise InputError(
             f"line {rows[0].line}, column 1: the row {','.join(words)} may be a header or data; give the columns "

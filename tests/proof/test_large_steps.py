@@ -129,8 +129,9 @@ def test_forms_and_the_reduced_network_hold_the_maximum(seed):
 @pytest.mark.parametrize("takes_forms", [False, True])
 @pytest.mark.parametrize("margin", [-1e-4, 1e-4])
 def test_their_certificates_are_accepted(tmp_path, monkeypatch, takes_forms, margin):
-    for name, answer in (("is_large", True), ("takes_forms", takes_forms), ("reduces_network", True)):
+    for name, answer in (("is_large", True), ("takes_forms", takes_forms)):
         monkeypatch.setattr(costs, name, lambda *arguments, answer=answer: answer)
+    monkeypatch.setattr("nnverify.analyses.robustness.verify_plan._shrinks_by_reduction", lambda *arguments: True)
     network, box = loaded(1), box_of(1)
     level = exact_graph_maximum(loaded(1, is_folded=True), box) + margin
     spec = write_property(tmp_path, box.inner.lower, box.inner.upper, 2, f"(assert (>= Y_0 {level}))")

@@ -12,11 +12,11 @@ from torch import nn
 import nnverify
 from nnverify import Box, costs, pop
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
+from nnverify.arithmetic import schur
 from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.evidence.steepness import GateEvidence, ScaledEvidence, Steepness, TiedEvidence
 from nnverify.network.weights.convolution import Convolution, Geometry, Window
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.lipschitz import schur
 from nnverify.proof.lipschitz.scaled import kernel_norm
 from nnverify.readers.models.windows import position_counts
 from nnverify.resources import Deadline

@@ -48,16 +48,6 @@ def unit_rows(rows: Array) -> Array:
     return rows / np.maximum(row_norms(rows), np.finfo(rows.dtype).tiny)
 
 
-def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
-    """Each column times its factor. A sparse result holds no zeros."""
-    if not sparse.issparse(matrix):
-        return matrix * factors
-    result = sparse.csr_array(matrix, copy=True)
-    result.data *= factors[result.indices]
-    result.eliminate_zeros()
-    return result
-
-
 def packed_mask(mask: Array) -> Array:
     return np.packbits(mask > 0)
 

@@ -32,6 +32,8 @@ Progress = Callable[[str], None]
 
 # Set by the command line on Ctrl-C. Every deadline then counts as passed.
 interrupted = threading.Event()
+# Set while the command line is ready to end the whole process at its time limit.
+is_watched = contextvars.ContextVar("is_watched", default=False)
 
 
 class Deadline:
@@ -65,7 +67,7 @@ class Deadline:
 
     def held(self, work: Callable[[], Result], give_up: Callable[[], Result]) -> Result:
         """The result of `work`, or else of `give_up`. The work then ends by itself, after its present step."""
-        if not self.is_set:
+        if not self.is_set or is_watched.get():
             return work()
         outcome = Future[Result]()
 

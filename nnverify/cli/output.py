@@ -1,6 +1,7 @@
 """Results go to stdout; progress and notices to stderr."""
 
 import json
+import logging
 import math
 import os
 import re
@@ -88,8 +89,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequ
 
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
-    """A live line on a terminal, and nothing elsewhere. A text that starts with "done/total" moves the bar."""
-    if not sys.stderr.isatty():
+    """A live line on a terminal, unless the steps are shown. A text that starts with "done/total" moves the bar."""
+    if not sys.stderr.isatty() or logging.getLogger("nnverify").isEnabledFor(logging.INFO):
         yield lambda text: None
         return
     from rich.console import Console

@@ -42,7 +42,7 @@ def command(
     watchdog = Watchdog(timeout)
     from nnverify.analyses.polynomial.methods import named_method
     from nnverify.analyses.polynomial.result import Result
-    from nnverify.analyses.polynomial.solve import solve, without_relaxation
+    from nnverify.analyses.polynomial.solve import Solving
     from nnverify.certificates.check import save_certificate
     from nnverify.readers.problems.load import file_hash, read_problem
 
@@ -59,11 +59,10 @@ def command(
 
     chosen = named_method(method, ("auto",), **settings)
     with output.progress() as progress, watchdog.watching():
-        problem = read_problem(file, kind)
-        watchdog.give_up = lambda: present(without_relaxation(problem, seconds=timeout or 0.0))
+        solving = Solving(read_problem(file, kind), solver, seed, watchdog.deadline)
+        watchdog.give_up = lambda: present(solving.so_far())
         progress("solving")
-        remaining = watchdog.deadline.remaining if watchdog.deadline.is_set else None
-        result = solve(problem, chosen, solver=solver, timeout=remaining, seed=seed)
+        result = solving.run(chosen)
     present(result)
 
 

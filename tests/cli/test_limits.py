@@ -95,6 +95,9 @@ def test_from_python_too_a_stuck_step_does_not_outlast_the_limit(tmp_path, monke
     monkeypatch.setattr("nnverify.analyses.lipschitz.sweeping.shor", lambda *_: released.wait())
     monkeypatch.setattr("nnverify.api.verify.read_property", lambda *_: released.wait())
     assert nnverify.verify(NETWORK, tmp_path / "unread", timeout=0.1).verdict == "timeout"
+    monkeypatch.setattr("nnverify.analyses.polynomial.solve.run_method", lambda *_, **__: released.wait())
+    (x,) = pop.variables(1, lower=0, upper=1)
+    assert 1 <= pop.solve(pop.maximize(x), timeout=0.1).bound < np.inf
     whole = nnverify.lipschitz(NETWORK, output=0, timeout=0.2)
     local = nnverify.local_lipschitz(NETWORK, np.zeros((1, 2)), radius=9, output=0, timeout=0.2, jobs=1)
     released.set()
@@ -214,3 +217,19 @@ def test_a_repeated_equality_keeps_the_feasible_point(factors):
     x, y = pop.variables(2)
     result = pop.solve(pop.minimize(x * y, [k * (x**2 + y**2) == k for k in (1, *factors)]))
     assert result.value == pytest.approx(-0.5) and result.bound <= -0.5
+
+
+def test_a_later_relaxation_that_is_cut_off_does_not_lose_an_earlier_bound(monkeypatch):
+    from nnverify.analyses.polynomial.methods import run_method
+
+    released, turns = threading.Event(), iter([run_method])
+
+    def stuck(*_, **__):
+        released.wait()
+
+    monkeypatch.setattr("nnverify.analyses.polynomial.solve.run_method", lambda *a, **k: next(turns, stuck)(*a, **k))
+    x = pop.variables(3, lower=-1, upper=1)
+    problem = pop.minimize(x[0] * x[1] + x[1] * x[2] + x[0] * x[2])
+    result = pop.solve(problem, timeout=3)
+    released.set()
+    assert -1.51 < result.bound <= -1

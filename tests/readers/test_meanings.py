@@ -83,6 +83,7 @@ def test_labels_always_go_through_the_classes():
     same, points = linear(np.eye(3).tolist()), 5.5 * np.eye(3)
     assert verdicts(same, points[1:], [1, 2], classes="1,2,3") == [MISCLASSIFIED] * 2
     assert verdicts(same, points, [2, 0, 1], classes="2,0,1") == [CERTIFIED] * 3
+    assert verdicts(same, points, np.eye(3), classes="2,0,1") == [CERTIFIED] * 3
     with pytest.raises(InputError, match="label 0 is not one of"):
         verdicts(same, points, [0, 1, 2], classes="1,2,3")
 
@@ -188,6 +189,11 @@ def test_the_other_order_of_numbered_folders_is_offered(tmp_path, names, order):
     notices = nnverify.certify(module, tmp_path, eps=0.01, jobs=1).notices
     assert any(f'far more accurate with classes="{order}-order"' in notice for notice in notices)
     assert verdicts(module, tmp_path, classes=f"{order}-order") == [CERTIFIED] * 12
+
+
+def test_a_single_image_keeps_its_own_prediction_whatever_the_classes(tmp_path):
+    module = class_folders(tmp_path, ["a", "b", "c"])
+    assert verdicts(module, tmp_path / "b/a.png", classes="2,0,1") == [CERTIFIED]
 
 
 @pytest.mark.parametrize("names", [["__background__", "cat", "dog"], ["bus", "train"]])

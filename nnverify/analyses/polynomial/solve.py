@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -43,20 +43,39 @@ def solve(
     """Bound a problem with a relaxation, given as a value such as `Lasserre(order=2)` or by its name."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a problem from minimize or maximize, not a {type(problem).__name__}")
-    began = time.monotonic()
-    check_solver(solver)
-    scaled, scale = rescaled(problem)
-    work = _Work(scaled, solver, checked_seed(seed), Deadline(timeout))
-    chosen = named_method(method, ("auto",))
-    with one_pool():
-        answer = work.climb() if isinstance(chosen, str) else work.run(chosen, work.deadline)
-        status = work.status(answer)
+    solving = Solving(problem, solver, seed, Deadline(timeout))
+    return solving.deadline.held(partial(solving.run, named_method(method, ("auto",))), give_up=solving.so_far)
+
+
+class Solving:
+    """It has a result at any moment, even while `run` goes on in another thread."""
+
+    def __init__(self, problem: Problem, solver: str, seed: int, deadline: Deadline) -> None:
+        check_solver(solver)
+        self.problem, self.deadline, self.began = problem, deadline, time.monotonic()
+        scaled, self.scale = rescaled(problem)
+        self.work = _Work(scaled, solver, checked_seed(seed), deadline)
+
+    def run(self, method: Method | str) -> Result:
+        with one_pool():
+            answer = self.work.climb() if isinstance(method, str) else self.work.run(method, self.deadline)
+            status = self.work.status(answer)
+        return _result(self, answer, status)
+
+    def so_far(self) -> Result:
+        if proved := [answer for answer in self.work.answers if np.isfinite(answer.bound)]:
+            return _result(self, min(proved, key=_rank), Status.OUT_OF_TIME.value)
+        return _without_relaxation(self.problem, time.monotonic() - self.began)
+
+
+def _result(solving: Solving, answer: Answer, status: str) -> Result:
+    problem, scale = solving.problem, solving.scale
     sign = -1 if problem.minimises else 1
     sound = bool(answer.bound < np.inf)
     unproved = answer.outcome.solution.estimate
     if status in NO_OPTIMUM:
         unproved = -np.inf if status == PROBABLY_INFEASIBLE else np.inf
-    search, frame = work.search, Frame.scaling(scale)
+    search, frame = solving.work.search, Frame.scaling(scale)
     has_point = search.value > -np.inf and answer.bound > -np.inf
     optimum = _verified(answer, search)
     if answer.frame is not None:
@@ -68,7 +87,7 @@ def solve(
         point=search.point * scale if has_point else None,
         method=answer.name,
         status=status,
-        seconds=time.monotonic() - began,
+        seconds=time.monotonic() - solving.began,
         minimises=problem.minimises,
         estimate=None if answer.estimate is None else sign * float(answer.estimate),
         extracted=None if optimum is None else optimum * scale,
@@ -83,6 +102,7 @@ class _Work:
     def __init__(self, problem: Problem, solver: str, seed: int, deadline: Deadline) -> None:
         self.problem, self.solver, self.seed, self.deadline = problem, solver, seed, deadline
         self.search = PointSearch(problem)
+        self.answers = list[Answer]()  # of the climb
 
     @cached_property
     def escape(self) -> Escape | None:
@@ -103,7 +123,7 @@ class _Work:
 
     def climb(self) -> Answer:
         patience = self.deadline if self.deadline.is_set else Deadline(costs.CLIMBING_SECONDS)
-        answers: list[Answer] = []
+        answers = self.answers
         for relaxation in ladder(self.problem, patience):
             answers.append(
                 self.run(relaxation, patience if answers or isinstance(relaxation, Sublevel) else self.deadline)
@@ -151,7 +171,7 @@ def _rank(answer: Answer) -> tuple[float, bool, float]:
     return answer.bound, solution.status != Status.SOLVED, solution.estimate
 
 
-def without_relaxation(problem: Problem, seconds: float) -> Result:
+def _without_relaxation(problem: Problem, seconds: float) -> Result:
     """For when the time is up before any relaxation is solved: the bound from the variables' ranges alone."""
     evidence = RangeEvidence()
     sign = -1 if problem.minimises else 1

@@ -17,11 +17,12 @@ from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.datasets import read_dataset
 from nnverify.readers.data.features import Features
 from nnverify.readers.data.layouts import Layout, normalised, with_model_colours
-from nnverify.readers.data.names import BY_POSITION, by_name
+from nnverify.readers.data.names import by_name
 from nnverify.readers.models.load import is_module, load, load_module
 
 _FEWEST_PIXELS = 64
 _COMPARED_ROWS = 16  # with the runtime
+_SAMPLED_NEURONS, _FEWEST_SAMPLED = 10_000_000, 2  # values that a sample of rows computes, and its rows
 _BYTE = 255
 _LARGEST = 1e60
 _CHUNK_ENTRIES = 2**18
@@ -64,6 +65,11 @@ class Inputs:
 
     def unscaled(self, rows: Any) -> Array:
         return self.rows[rows] if self.rows.dtype == np.uint8 else self.rows[rows].astype(float)
+
+    def some_rows(self, most: int) -> slice:
+        """Evenly spaced ones; fewer for a large network."""
+        affordable = max(_FEWEST_SAMPLED, _SAMPLED_NEURONS // (1 + sum(self.network.hidden_sizes)))
+        return slice(None, None, math.ceil(len(self) / min(most, affordable)))
 
     def chunks(self) -> list[slice]:
         step = max(1, _CHUNK_ENTRIES // self.rows.shape[1])
@@ -147,9 +153,7 @@ def fitted(data: Dataset, network: Network, preparation: Preparation, what: str 
     scaling = Scaling.of(data.sample, network.input_size, preparation.scale, what)
     clip, features, clip_notices = _limits(preparation, layout, data.sample, scaling)
     notices = [*data.notices, *colour_notices, *layout.notices, *scaling.notices, *clip_notices]
-    per_feature = (preparation.mean, preparation.std, preparation.eps_scale, *(_ends(preparation.clip) or ()))
-    if not layout.names.features and any(by_name(one) is not None for one in per_feature):
-        notices.append(BY_POSITION)
+    notices += layout.names.notices_on(preparation.eps_scale, *(_ends(preparation.clip) or ()))
     network = normalised(network, layout, preparation.mean, preparation.std)
     is_normalised = network.normalisation is not None
     if not data.is_single and _looks_normalised(data.sample, scaling.scale):
@@ -169,7 +173,7 @@ def fitted(data: Dataset, network: Network, preparation: Preparation, what: str 
         notices=(*notices, *([str(features)] if features else [])),
     )
     _require_values(inputs)
-    network._require_agreement_at(inputs[:: math.ceil(len(inputs) / _COMPARED_ROWS)])
+    network._require_agreement_at(inputs[inputs.some_rows(_COMPARED_ROWS)])
     return inputs
 
 

@@ -1,6 +1,5 @@
 """Inputs with what `certify` asks of each: to keep a label, or to stay near a target."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -73,9 +72,8 @@ def labelled(
         return Labelled(replace(inputs, notices=(_BY_LABEL, *inputs.notices)), targets=sets)
     notices = [_BY_LARGEST] if has_sigmoids(network) else []
     if data.is_single and data.labels is None:
-        own = int(predicted(inputs.network(inputs[:1]))[0])
-        is_numbered = not network.classes or isinstance(network.classes[own], str)
-        data = data.with_labels(np.array([own if is_numbered else network.classes[own]]))
+        own = predicted(inputs.network(inputs[:1]))
+        data = data.with_labels(np.arange(max(2, network.output_size)) == own[:, None])
         notices.append("the image has no label, so the model's own prediction is certified; --labels gives one")
     found = classes_of(data, network, classes)
     notices += [*found.notices, *inputs.notices]
@@ -88,7 +86,7 @@ def _better_readings(
     inputs: Inputs, found: Classes, network: Network, preparation: Preparation, classes: Any
 ) -> Iterator[str]:
     """Notices of another order of the channels or the classes, if the model is far more accurate with it."""
-    data, rows = inputs.data, slice(None, None, math.ceil(len(inputs) / _TRIED_ROWS))
+    data, rows = inputs.data, inputs.some_rows(_TRIED_ROWS)
     rivals = list[tuple[str, Inputs, Classes]]()
     if data.values.ndim == 2 and (place := channel_place(network.input_shape)):
         other = other_place(preparation.channels or place)

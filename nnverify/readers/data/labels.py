@@ -73,7 +73,10 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
     if isinstance(given, str) and given in ORDERS:
         given = _in_order(seen, given, data)
     names = None if given is None else _given_names(given, count)
-    labels, notices = (_text_labels if own.dtype.kind == "U" else _number_labels)(seen, count, names, network, data)
+    if is_one_hot(data.label_sample):  # it marks an output, whatever that is called
+        labels, notices = list[Any](range(count)), list[str]()
+    else:
+        labels, notices = (_text_labels if own.dtype.kind == "U" else _number_labels)(seen, count, names, network, data)
     notices += _column_notices(data, labels)
     numbers = {label: k for k, label in enumerate(labels)}
     found = [numbers.get(label, -1) for label in own.tolist()]

@@ -148,6 +148,5 @@ def normalised(network: Network, layout: Layout, mean: Any, std: Any) -> Network
         layout.per_feature(0 if mean is None else mean, "the mean"),
         layout.per_feature(1 if std is None else std, "the standard deviation"),
     )
-    return replace(
-        own.applied(network), notices=(*network.notices, f"{own}; radii and clip ranges are in the units of x")
-    )
+    notices = [f"{own}; radii and clip ranges are in the units of x", *layout.names.notices_on(mean, std)]
+    return replace(own.applied(network), notices=(*network.notices, *notices))

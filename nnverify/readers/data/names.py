@@ -11,7 +11,7 @@ from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 
 _MOST_LISTED = 6
-BY_POSITION = "values that come with names are taken by position, since the features have no names"
+_BY_POSITION = "values that come with names are taken by position, since the features have no names"
 
 
 def by_name(given: Any) -> dict[str, Any] | None:
@@ -72,6 +72,9 @@ class Names:
         unused = [name for k, name in enumerate(self.features) if k not in order]
         notice = "the columns are matched with the model's inputs by name"
         return order, (notice + (f", which leaves out {_listed(unused)}" if unused else ""),)
+
+    def notices_on(self, *given: Any) -> list[str]:
+        return [_BY_POSITION] if not self.features and any(by_name(one) is not None for one in given) else []
 
     def in_order(self, given: Any, what: str, unnamed: float | None) -> Any:
         """Values without names stay as they are, and so does a Series if the features have no names."""

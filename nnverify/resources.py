@@ -20,6 +20,7 @@ from nnverify.errors import InputError, TooLargeError
 
 _ALWAYS_FITS = 2**26  # bytes that are not worth asking the system about
 _USABLE_SHARE = 0.8
+_ONLY_FATAL = 4  # onnxruntime's level of logging
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _LARGEST_KEPT, _MOST_KEPT = 2**25, 2**27  # bytes of one freed array, and of all
 
@@ -146,6 +147,16 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
         library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT)
         library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
+
+
+def quiet_session_options() -> Any:
+    """For onnxruntime: one thread, and no messages of its own on stderr."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = _ONLY_FATAL
+    options.intra_op_num_threads = 1
+    return options
 
 
 @cache

@@ -64,6 +64,10 @@ class Final:
     def notice(self) -> str:
         return f"the model ends in {self.name}; the values that go into it are called its scores"
 
+    def is_on_each(self, operator: Operator, scores: int) -> bool:
+        """Whether the outputs are this operator of each of so many scores, in their order."""
+        return self.outputs == tuple(outputs_of(operator, np.arange(scores)))
+
     def __call__(self, scores: Array) -> Array:
         """In floating point, for scores of shape (point, score)."""
         columns, totals = [], {}

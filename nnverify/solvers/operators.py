@@ -11,6 +11,7 @@ from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix
 from nnverify.network.weights.convolution import Convolution
 from nnverify.network.weights.deferred import Product, Sum, Transposed
+from nnverify.resources import quiet_session_options
 
 
 class Operator(Protocol):
@@ -150,9 +151,7 @@ class _RuntimeConvolution:
         x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [None] * self.kernel.ndim) for name in "xy")
         graph = helper.make_graph([node], kind, [x], [y], [numpy_helper.from_array(self.kernel, "kernel")])
         model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level = 4
-        options.intra_op_num_threads = 1
+        options = quiet_session_options()
         options.enable_cpu_mem_arena = False  # an arena would keep the memory of its largest batch
         return onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
 

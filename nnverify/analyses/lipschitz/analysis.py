@@ -44,7 +44,7 @@ STOPPED = "the time limit ended the work: these are the best bounds proved so fa
 _UNPROVED_SLOPE = (
     "the steepest slope found is only an estimate: the rounding in so deep a network is too large for it to be proved"
 )
-_SECONDS_PER_TARGET, _BYTES_PER_ENTRY = 5e-5, 16
+_SECONDS_PER_TARGET, _BYTES_PER_ENTRY = 5e-5, 16  # of a first bound, and of its midpoint and radius
 _RANGES_TIME = 0.5  # of the time left
 
 

@@ -33,7 +33,7 @@ class Roles:
         left = [k for k in range(width) if k not in dropped]
         needs_none = reading.labels is not None or (reading.labels_are_optional and reading.input_size == len(left))
         if not (labels or needs_none):
-            labels = _usual_labels(header, left)
+            labels = usual_labels(header, left)
         is_guessed = not (labels or needs_none)
         if is_guessed and reading.input_size == len(left):
             raise InputError(
@@ -81,7 +81,7 @@ def places_of(header: Sequence[str], wanted: str | int, width: int) -> list[int]
     return places
 
 
-def _usual_labels(header: Sequence[str], left: list[int]) -> list[int]:
+def usual_labels(header: Sequence[str], left: list[int]) -> list[int]:
     for names in (SURE_LABELS, LIKELY_LABELS) if header else ():
         places = [k for k in left if header[k].lower() in names]
         if len(places) > 1:

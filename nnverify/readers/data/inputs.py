@@ -194,7 +194,8 @@ def _limits(
         ends = checked_clip(clip)
         if preparation.eps_scale is None:
             return clip, None, notices
-    lower, upper = (layout.per_feature(*own) for own in zip(ends, 2 * ["an end of the clip range"], (-np.inf, np.inf)))
+    lower = layout.per_feature(ends[0], "an end of the clip range", unnamed=-np.inf)
+    upper = layout.per_feature(ends[1], "an end of the clip range", unnamed=np.inf)
     scales = layout.per_feature(
         1 if preparation.eps_scale is None else preparation.eps_scale, "the scale of the radius"
     )

@@ -18,7 +18,7 @@ from nnverify.readers.data.layouts import channel_place, other_place
 from nnverify.readers.models.wrapping import with_final_inside
 
 _LARGEST_TOLERANCE = 1e60
-_TRIED_ROWS, _FAR_MORE_ACCURATE = 100, 0.15
+_TRIED_ROWS, _FAR_MORE_ACCURATE = 100, 0.15  # on so many rows, chance seldom makes such a difference
 _BY_LABEL = "the labels are certified one by one: each is on where its score is positive, and none may change"
 _BY_LARGEST = (
     "the class is that of the largest output, though each has a Sigmoid of its own; give rows of 0 and 1 as the labels "
@@ -100,7 +100,9 @@ def _better_readings(
     def accuracy(points: Inputs, labels: Classes) -> float:
         return float(np.mean(predicted(points.network(points[rows])) == labels.numbers[rows]))
 
+    if not rivals:
+        return
+    present = accuracy(inputs, found)
     for flag, points, labels in rivals:
-        better, present = accuracy(points, labels), accuracy(inputs, found)
-        if better >= present + _FAR_MORE_ACCURATE:
+        if (better := accuracy(points, labels)) >= present + _FAR_MORE_ACCURATE:
             yield f"the model is far more accurate with {flag}: {better:.0%} against {present:.0%} as the data is read"

@@ -9,7 +9,6 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, printable, quoted
-from nnverify.network.final import outputs_of
 from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.files import read_text
@@ -178,8 +177,8 @@ def label_sets(data: Dataset, network: Network) -> Array | None:
 
 def has_sigmoids(network: Network) -> bool:
     """Whether each of several outputs has one of its own."""
-    own = tuple(outputs_of("Sigmoid", np.arange(network.output_size)))
-    return network.output_size > 1 and network.final is not None and network.final.outputs == own
+    count = network.output_size
+    return count > 1 and network.final is not None and network.final.is_on_each("Sigmoid", count)
 
 
 def targets_of(data: Dataset, network: Network) -> tuple[Array | None, str]:

@@ -2,7 +2,6 @@
 
 import io
 import json
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError, quoted
-from nnverify.readers.data.columns import LIKELY_LABELS, SURE_LABELS, column_name, from_columns, places_of
+from nnverify.readers.data.columns import column_name, from_columns, places_of, usual_labels
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.images import read_encoded
 from nnverify.readers.files import MAX_BYTES
@@ -49,11 +48,12 @@ def _with_images(
     name: str, header: list[str], columns: list[Array], encoded: dict[str, list[bytes | None]], reading: Reading
 ) -> Dataset:
     """A column of PNG or JPEG files, as Hugging Face stores them. In `columns`, row numbers stand for the files."""
-    labels = [] if reading.labels is not None else list(reading.label_columns) or _usual_names(header)
-    if not (labels or reading.labels is not None or reading.labels_are_optional):
-        raise InputError(f"{name}: no column beside its images is named as the labels; choose with --label-column")
     try:
         dropped = {k for wanted in reading.drop_columns for k in places_of(header, wanted, len(header))}
+        left = [k for k in range(len(header)) if k not in dropped]
+        labels = [] if reading.labels is not None else [*(reading.label_columns or usual_labels(header, left))]
+        if not (labels or reading.labels is not None or reading.labels_are_optional):
+            raise InputError("no column beside its images is named as the labels; choose with --label-column")
         taken = dropped.union(k for wanted in labels for k in places_of(header, wanted, len(header)))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -69,10 +69,6 @@ def _with_images(
     described = replace(table.columns, values=[], names=())
     notices = (*data.notices, *left_out)
     return replace(data, labels=table.labels, label_sample=table.label_sample, columns=described, notices=notices)
-
-
-def _usual_names(header: Sequence[str]) -> list[str]:
-    return [name for name in header if name.lower() in (*SURE_LABELS, *LIKELY_LABELS)][:1]
 
 
 def _class_names(metadata: dict[bytes, bytes], data: Dataset) -> tuple[str, ...]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from nnverify.arrays import Array, Vector
 from nnverify.errors import InputError
-from nnverify.network.final import outputs_of
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
 from nnverify.readers.models import symbolic
@@ -95,7 +94,7 @@ def with_final_inside(network: Network) -> Network:
     if network.final is None:
         return network
     for name in ("Sigmoid", "Tanh"):
-        if network.final.outputs == tuple(outputs_of(name, np.arange(network.output_size))):
+        if network.final.is_on_each(name, network.output_size):
             return network._rewritten(
                 partial(_with_last_activation, name),
                 notices=tuple(notice for notice in network.notices if notice != network.final.notice),

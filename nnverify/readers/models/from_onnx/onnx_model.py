@@ -24,7 +24,7 @@ from nnverify.readers.models.from_onnx import onnx_graph
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 from nnverify.readers.models.pooling import PoolingBuilder
 from nnverify.readers.models.symbolic import Builder
-from nnverify.resources import megabytes
+from nnverify.resources import megabytes, quiet_session_options
 
 _TESTED_ROWS = 4
 
@@ -48,9 +48,7 @@ class _Runtime:
         self.ends = np.cumsum([math.prod(feed.shape) for feed in feeds])
         added = [onnx.ValueInfoProto(name=name) for name in self.outputs if name not in present]
         content += onnx.ModelProto(graph=onnx.GraphProto(output=added)).SerializeToString() if added else b""  # merged
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level = 4
-        options.intra_op_num_threads = 1
+        options = quiet_session_options()
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self.name = "onnxruntime"
         try:

@@ -9,6 +9,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Unsupported, Value
+from nnverify.resources import quiet_session_options
 
 _OPSET, _OPSET_WITHOUT_GRIDS, _IR_VERSION = 19, 10, 9
 
@@ -23,15 +24,17 @@ def nearest(x: Value, amounts: Mapping[int, Any], are_sizes: bool, grid: str | N
     given[list(amounts)] = list(amounts.values())
     symbolic.require_entries(x.shape)  # so that single precision holds every index
     symbolic.require_entries(given.tolist() if are_sizes else [math.ceil(size) for size in given * x.shape])
-    inputs = ["x", "given"] if grid is None else ["x", "", "", "given"] if are_sizes else ["x", "", "given"]
-    settings: Any = {} if grid is None else {"coordinate_transformation_mode": grid, "nearest_mode": rounding}
+    settings: Any = {}
+    inputs, version = ["x", "given"], _OPSET_WITHOUT_GRIDS
+    if grid is not None:
+        settings = {"coordinate_transformation_mode": grid, "nearest_mode": rounding}
+        inputs, version = ["x", "", "", "given"] if are_sizes else ["x", "", "given"], _OPSET
     ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, None)] for name in "xy"]
     node = helper.make_node("Resize", inputs, ["y"], mode="nearest", **settings)
     graph = helper.make_graph([node], "nearest", ends[0], ends[1], [numpy_helper.from_array(given, "given")])
-    opset = helper.make_opsetid("", _OPSET_WITHOUT_GRIDS if grid is None else _OPSET)
+    opset = helper.make_opsetid("", version)
     model = helper.make_model(graph, opset_imports=[opset], ir_version=_IR_VERSION)
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 4, 1
+    options = quiet_session_options()
     try:
         session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
         (picks,) = session.run(None, {"x": np.arange(x.size, dtype=np.float32).reshape(x.shape)})

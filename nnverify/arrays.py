@@ -11,6 +11,7 @@ from scipy import sparse
 Array = NDArray[Any]
 Matrix = Any  # a NumPy array or a SciPy sparse array
 NEAR_ZERO = 1e-30  # added to a divisor that may be zero; single precision still holds it
+_POSITIVE_RANGE = (1e-100, 1e100)
 
 
 @dataclass(frozen=True)
@@ -115,3 +116,11 @@ def row_dots(left: Array, right: Array) -> Array:
 def owned(values: Array, owner: Any) -> Array:
     """Per row, the values of the node that owns it. Without an axis of nodes, all rows share them."""
     return values if values.ndim == 1 else values[owner]
+
+
+def positive(values: Array, size: int) -> Array:
+    """Any multipliers or scales, as so many that a proof can take."""
+    values = np.asarray(values, dtype=float).ravel()
+    if values.size != size:
+        return np.ones(size)
+    return np.clip(np.nan_to_num(values, nan=1.0), *_POSITIVE_RANGE)

@@ -56,7 +56,7 @@ class Size:
         weights = [weight for layer in layers for weight in layer.weights.values()]
         unstable = tuple(phases.counts if phases else (0 if layer.is_linear else layer.size for layer in layers))
         is_round = [bool(layer.selection and not layer.selection.only_picks) for layer in layers]
-        is_image = [all(weight.is_sparse for weight in layer.weights.values()) for layer in layers]
+        is_image = [layer.is_sparse for layer in layers]
         return cls(
             inputs=inputs,
             neurons=sum(layer.size for layer in layers),
@@ -66,7 +66,7 @@ class Size:
                 1 for count, skip, image in zip(unstable, is_round, is_image) if count and image and not skip
             ),
             is_convolutional=bool(weights) and weights[0].is_sparse,
-            is_smooth=any(layer.is_smooth for layer in layers),
+            is_smooth=not all(layer.activation.is_piecewise_linear for layer in layers),
         )
 
     @classmethod

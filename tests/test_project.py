@@ -13,6 +13,7 @@ import pytest
 import nnverify
 import nnverify.training
 from nnverify.cli.main import main
+from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
 
 ROOT = Path(__file__).parent.parent
 TRUSTED = ["arithmetic", "network", "proof", "pop", "formulations", "readers", "certificates"]

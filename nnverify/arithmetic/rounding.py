@@ -5,7 +5,7 @@ without fused multiply-add. Its error is then at most gamma(n) times the sum of 
 plus underflow, which `TINY` covers.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -116,6 +116,8 @@ class Interval:
 
     mid: Matrix
     rad: Matrix | None = None
+    is_matrix: ClassVar[bool] = True
+    is_kernel: ClassVar[bool] = False
     is_folded: ClassVar[bool] = True  # else its `sizes` are looser than those of its matrix
 
     @classmethod
@@ -155,6 +157,38 @@ class Interval:
     def parts(self) -> list["Interval"]:
         """The matrices and kernels that it is made of."""
         return [self]
+
+    def with_parts(self, change: Callable[[Any], Any]) -> Any:
+        """The same arrangement of other parts. They need only go `forward` and `backward`."""
+        return change(self)
+
+    def applications(self, rows: Array, columns: Array, between: Callable[[int], Array]) -> Iterator["Application"]:
+        """Its parts in the order in which they are applied. `between` makes so many labels for values on the way."""
+        yield Application(self, rows, columns)
+
+    def scaled_norm(self, left: Array, right: Array, of_part: Callable[[Any, Array, Array], float]) -> float:
+        """An upper bound on the l2 norm of diag(left) self diag(right), for positive factors, from those of parts."""
+        return of_part(self, left, right)
+
+    def pieces(self) -> Iterator[str | Array]:
+        """All that makes it, for a hash."""
+        yield f"{type(self).__name__}{self.shape}"
+        yield from self._contents()
+
+    def _contents(self) -> Sequence[str | Array]:
+        if not self.is_sparse:
+            return [self.mid]
+        return [self.compressed.data, self.compressed.indices.astype(np.int64), self.compressed.indptr.astype(np.int64)]
+
+    @property
+    def terms(self) -> int:
+        """At most how many products make one entry of an image."""
+        return self.shape[1]
+
+    @property
+    def channels(self) -> tuple[int, int] | None:
+        """Of the rows and of the columns of its last convolution, if it has one."""
+        return None
 
     def folded(self) -> "Interval":
         return self
@@ -274,6 +308,16 @@ class Interval:
         if self.rad is not None:
             rad = rad + multiply(magnitude(self.rad), other_size)
         return Interval(multiply(self.mid, other.mid), rad * (1 + gamma(terms + 2)))
+
+
+@dataclass(frozen=True)
+class Application:
+    """A matrix or a kernel, with a label for each of its rows and columns. It maps the rows back if `is_adjoint`."""
+
+    part: Any
+    rows: Array
+    columns: Array
+    is_adjoint: bool = False
 
 
 def enclosed(values: Sequence[Fraction]) -> Interval:

@@ -15,7 +15,8 @@ from nnverify.arithmetic.rounding import Interval, gamma, inflate
 from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, joined
 from nnverify.errors import InputError
-from nnverify.network.nodes.activations import IDENTITY, RELU, Activation
+from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.relu import RELU
 from nnverify.network.nodes.selections import Selection
 
 BySource = Sequence[Array] | Mapping[int, Array]  # source 0 is always there
@@ -33,12 +34,13 @@ class Affine:
     selection: Selection | None = field(default=None, kw_only=True)  # the same values, said in another way
 
     @property
-    def is_smooth(self) -> bool:
-        return self.activation not in (RELU, IDENTITY)
+    def is_linear(self) -> bool:
+        return self.activation.is_linear
 
     @property
-    def is_linear(self) -> bool:
-        return self.activation == IDENTITY
+    def is_sparse(self) -> bool:
+        """As a convolution is: each neuron reads only a few entries."""
+        return all(weight.is_sparse for weight in self.weights.values())
 
     @property
     def reads(self) -> set[int]:
@@ -113,13 +115,13 @@ def weight_count(layers: Layers) -> int:
     return sum(weight.entries for layer in layers for weight in layer.weights.values())
 
 
-def smooth_names(layers: Layers) -> str:
+def curved_names(layers: Layers) -> str:
     """Empty for a network of ReLUs."""
-    return " and ".join(sorted({layer.activation.name for layer in layers if layer.is_smooth}))
+    return " and ".join(sorted({layer.activation.name for layer in layers if not layer.activation.is_piecewise_linear}))
 
 
 def require_relus(layers: Layers, what: str) -> None:
-    if names := smooth_names(layers):
+    if names := curved_names(layers):
         raise InputError(f"{what} needs a network of ReLUs, and this one has {names}")
 
 

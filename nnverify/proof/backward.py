@@ -1,33 +1,71 @@
-"""The one way backward through the layers. A rule says what becomes of the coefficients at each layer's neurons.
+"""The one way backward through the layers.
 
-Coefficients are kept only on the entries that they can reach, so a pass from a few neighbouring neurons of an image
-costs the same however large the image is.
+A carrier says what coefficients are, and how a weight pulls them back. A rule says what becomes of them at each
+layer's neurons. Linear bounds, the substitution of the range cuts, slopes at a witness and their exact forms are all
+rules.
 """
 
-from collections.abc import Callable, Mapping
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Generic, TypeVar
 
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.weights.patches import Patch, summed
 
-# Given a layer's number and the coefficients of its activation: those of its z.
-Rule = Callable[[int, Patch], Patch]
+Coefficients = TypeVar("Coefficients")
 # Per source, a mask of the entries that may differ from zero. Without one, all may.
 Live = Mapping[int, Array]
 Patches = dict[int, list[Patch]]  # by source; they add up
 
 
+class Carrier(ABC, Generic[Coefficients]):
+    @abstractmethod
+    def pulled(self, layer: Affine, source: int, on_layer: Coefficients) -> Coefficients | None:
+        """What the layer's weight on this source makes of them, if anything."""
+
+    def summed(self, parts: Sequence[Any]) -> Coefficients:
+        return reduce(operator.add, parts)
+
+
+def pulled_back(
+    layers: Layers,
+    on_sources: Mapping[int, Sequence[Coefficients]],
+    rule: Callable[[int, Coefficients], Coefficients],
+    carrier: Carrier[Coefficients],
+) -> Coefficients | None:
+    """The coefficients of the inputs, if there are any.
+
+    The rule gets a layer's number and the coefficients of its activation, and returns those of its z.
+    """
+    waiting = {source: list(parts) for source, parts in on_sources.items()}
+    while source := max(waiting, default=0):
+        layer = layers[source - 1]
+        on_layer = rule(source - 1, carrier.summed(waiting.pop(source)))
+        for earlier in layer.weights:
+            if (pulled := carrier.pulled(layer, earlier, on_layer)) is not None:
+                waiting.setdefault(earlier, []).append(pulled)
+    return carrier.summed(waiting[0]) if waiting else None
+
+
+@dataclass(frozen=True)
+class OnPatches(Carrier[Patch]):
+    """Only on the entries that they reach, so a pass from a few neurons costs the same however large the image is."""
+
+    live: Live
+
+    def pulled(self, layer: Affine, source: int, on_layer: Patch) -> Patch | None:
+        if not len(on_layer.entries):
+            return None
+        return Patch(*layer.weights[source].pulled(on_layer.entries, on_layer.values, self.live.get(source)))
+
+    def summed(self, parts: Sequence[Patch]) -> Patch:
+        return summed(parts)
+
+
 def rows_of(layer: Affine, neurons: Array, live: Live) -> Patches:
     """The weights of these neurons, in arrays of their own."""
     return {source: [Patch(*weight.rows(neurons, live.get(source)))] for source, weight in layer.weights.items()}
-
-
-def pulled_back(layers: Layers, on_sources: Patches, rule: Rule, live: Live) -> Patch | None:
-    """The coefficients of the inputs, if there are any."""
-    waiting = {source: list(patches) for source, patches in on_sources.items()}
-    while source := max(waiting, default=0):
-        patch = rule(source - 1, summed(waiting.pop(source)))
-        for earlier, weight in layers[source - 1].weights.items() if len(patch.entries) else ():
-            pulled = weight.pulled(patch.entries, patch.values, live.get(earlier))
-            waiting.setdefault(earlier, []).append(Patch(*pulled))
-    return summed(waiting[0]) if waiting else None

@@ -18,7 +18,6 @@ from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Matrix, dense
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
-from nnverify.network.nodes.activations import Activation, Identity, Relu, chord_slopes
 from nnverify.proof.linear import NeuronBounds
 
 _BLOCK_ENTRIES = 2**21  # of the dense rows that go through a layer together
@@ -73,7 +72,7 @@ def _scaled(rows: Matrix, factors: Array, owners: Array) -> Matrix:
 
 
 def _pushed(weight: Interval, rows: Matrix) -> Matrix:
-    if sparse.issparse(rows) and type(weight) is Interval:
+    if sparse.issparse(rows) and weight.is_matrix:
         return rows @ weight.mid.T
     return weight.forward(dense(rows))
 
@@ -91,7 +90,7 @@ class _Pass:
     def _keeps_sparse(self, source: int) -> bool:
         """Whether the source's rows never become a wide dense array."""
         later = (weight for layer in self.layers[source:] for weight in layer.weights.values())
-        return all(type(one) is Interval and (one.is_sparse or one.shape[0] <= _NARROW) for one in later)
+        return all(one.is_matrix and (one.is_sparse or one.shape[0] <= _NARROW) for one in later)
 
     def through_weights(self, k: int) -> _Forms:
         layer, sources = self.layers[k], self.sources
@@ -149,23 +148,9 @@ def narrow_by_forms(bounds: NeuronBounds, each: Map = map, stop: Callable[[], bo
         np.fmin(upper, up(z.centre + radius), out=upper)
         np.fmax(lower, down(z.centre - radius), out=lower)
         np.minimum(lower, upper, out=lower)  # crossed ends mean an empty node, about which any range is true
-        slopes, shifts, halves = _strip(bounds.layers[k].activation, lower, upper)
+        slopes, shifts, halves = bounds.layers[k].activation.strip(lower, upper)
         forward.through_neurons(k, z, slopes, shifts, halves, np.ones(halves.shape))
     return len(bounds.lower)
-
-
-def _strip(activation: Activation, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """The slope and the shift of a line, and how far the activation is from it at most."""
-    if isinstance(activation, Identity):
-        return np.ones(lower.shape), np.zeros(lower.shape), np.zeros(lower.shape)
-    if isinstance(activation, Relu):
-        slopes = np.where(lower >= 0, 1.0, np.clip(np.nan_to_num(chord_slopes(lower, upper)), 0, 1))
-        heights = np.maximum(-slopes * lower, (1 - slopes) * upper)
-        halves = np.where((lower >= 0) | (upper <= 0), 0, inflate(heights / 2, 3))
-        return slopes, halves, halves
-    chords = np.nan_to_num((activation(upper) - activation(lower)) / (upper - lower))
-    slopes = np.clip(chords, *activation.slopes(lower, upper))
-    return slopes, *Domain(*activation.band(slopes, lower, upper)).enclosure()
 
 
 @has_exact_twin

@@ -18,9 +18,8 @@ from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, owned
 from nnverify.network.domain import EVERY_NODE, Domain
 from nnverify.network.layers import Affine, Layers, Phases
-from nnverify.network.nodes.activations import RELU
 from nnverify.network.weights.patches import Patch
-from nnverify.proof.backward import Live, Patches, pulled_back, rows_of
+from nnverify.proof.backward import Live, OnPatches, Patches, pulled_back, rows_of
 from nnverify.proof.tiles import tiles
 
 # Given a layer's number, the coefficients a, and the ranges of their z: the coefficients g.
@@ -75,18 +74,15 @@ class NeuronBounds:
         return NeuronBounds(self.layers, domain, lower, upper, self.noise, self.strict)
 
     def phases(self) -> Phases:
-        """A neuron that can reach zero counts as unstable, since its derivative is open there."""
         unstable = [self.in_doubt(k) for k in range(len(self.lower))]
-        active = [((self.lower[k] > 0) | self.layers[k].is_linear) & ~is_open for k, is_open in enumerate(unstable)]
+        active = [layer.activation.is_on(lower) for layer, lower in zip(self.layers, self.lower)]
         for k, neuron in self.strict:
             active[k][neuron] = self.upper[k][neuron] > 0
             unstable[k][neuron] = False
         return Phases(active, unstable)
 
     def in_doubt(self, k: int) -> Array:
-        """A mask of the neurons of layer k that need not be linear on their ranges."""
-        layer = self.layers[k]
-        return ~((self.lower[k] > 0) | (self.upper[k] < 0) | layer.is_linear) | layer.is_smooth
+        return self.layers[k].activation.in_doubt(self.lower[k], self.upper[k])
 
     def ends_for(self, layer: Affine) -> dict[int, tuple[Array, Array]]:
         """The ranges of the sources that a layer reads, and of the inputs."""
@@ -98,9 +94,9 @@ class NeuronBounds:
         return ends
 
     def live(self) -> Live:
-        """All but the ReLUs that are always off. With nodes, every neuron counts."""
-        relus = (k for k, upper in enumerate(self.upper) if self.layers[k].activation == RELU and upper.ndim == 1)
-        return {k + 1: ~(self.upper[k] < 0) for k in relus}
+        """All but the neurons that are always off. With nodes, every neuron counts."""
+        masks = (layer.activation.may_pass(upper) for layer, upper in zip(self.layers, self.upper) if upper.ndim == 1)
+        return {k + 1: mask for k, mask in enumerate(masks) if mask is not None}
 
     def first(self, count: int) -> "NeuronBounds":
         """The same ranges, for the first layers only."""
@@ -205,7 +201,7 @@ class NeuronBounds:
             total = up(up(up(total + gap) + on_input @ patch.of(layer.bias.mid)) + rounding)
             return Patch(patch.entries, on_input)
 
-        on_inputs = pulled_back(self.layers, on_sources, by_lines, live)
+        on_inputs = pulled_back(self.layers, on_sources, by_lines, OnPatches(live))
         return total if on_inputs is None else up(total + self.domain.part(on_inputs).support(on_inputs.values, owner))
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Ends, Interval, down, inflate, up
 from nnverify.arrays import Array
 from nnverify.network.domain import Domain
-from nnverify.network.layers import Layers, smooth_names
+from nnverify.network.layers import Layers, curved_names
 from nnverify.proof.linear import NeuronBounds
 
 _MOST_RATIONAL_TERMS = 1_000_000  # about ten seconds
@@ -62,7 +62,7 @@ class PointOutputs:
 
     def exact(self, outputs: Sequence[int]) -> dict[int, Ends]:
         """For one point. The ends differ only by the radii of folded weights. Too large or smooth: as `rounded`."""
-        needed = self._needed(outputs) if outputs and not smooth_names(self._layers) else None
+        needed = self._needed(outputs) if outputs and not curved_names(self._layers) else None
         if needed is None:
             return self.rounded(outputs)
         (point,) = self._points
@@ -77,8 +77,8 @@ class PointOutputs:
                     for column in np.intersect1d(np.flatnonzero(line.largest()), needed[source]).tolist():
                         products = [a * b for a in set(_entry(line, column)) for b in set(values[source][column])]
                         low, high = low + min(products), high + max(products)
-                is_relu = k < len(self._layers) - 1 and not layer.is_linear
-                ends[row] = (max(low, Fraction(0)), max(high, Fraction(0))) if is_relu else (low, high)
+                is_hidden = k < len(self._layers) - 1
+                ends[row] = (layer.activation.exact(low), layer.activation.exact(high)) if is_hidden else (low, high)
             values.append(ends)
         return values[-1]
 

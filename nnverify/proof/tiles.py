@@ -18,7 +18,7 @@ def tiles(layers: Layers, k: int, neurons: Array, inputs: int) -> list[Array]:
     layer = layers[k]
     if not len(neurons):
         return []
-    if not all(weight.is_sparse for weight in layer.weights.values()):
+    if not layer.is_sparse:
         width = max([inputs, *(own.size for own in layers[: k + 1])])
         return _split(np.arange(len(neurons)), max(1, _DENSE_ENTRIES // width))
     if not layer.weights:

@@ -93,7 +93,8 @@ def children(
     for k, (lower, upper) in enumerate([(nodes.domain.lower, nodes.domain.upper), *zip(nodes.lower, nodes.upper)]):
         own = np.flatnonzero((start <= axes) & (axes < start + lower.shape[1]))
         place = axes[own] - start
-        wanted = np.nan_to_num(positions[own]) if k == 0 or nodes.layers[k - 1].is_smooth else 0.0
+        wanted = np.nan_to_num(positions[own])
+        wanted = nodes.layers[k - 1].activation.split_at(wanted) if k else wanted
         cut = np.clip(wanted, lower[2 * own, place], upper[2 * own, place])
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
         start += lower.shape[1]

@@ -16,12 +16,14 @@ from nnverify.arithmetic import definite
 from nnverify.arithmetic.rationals import above, exact, is_definite, parts, product, root_above
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arithmetic.switch import twins
-from nnverify.arrays import Array, dense
+from nnverify.arrays import Array, dense, owned
 from nnverify.errors import TooLargeError
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, BySource, Layers
+from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.relu import RELU
 from nnverify.network.weights.patches import Patch
-from nnverify.proof.backward import Live, Patches
+from nnverify.proof.backward import Carrier, Live, Patches, pulled_back
 from nnverify.proof.condense import Condensed, Forms, ReluSystem
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers import conic, relu_quadratic, shifted
@@ -90,15 +92,19 @@ def _too_large(suggest: Step, *arguments: Any, **options: Any) -> Any:
 narrow_by_forms = reduced = schur_bound = kernel_norm = tied_bound = _too_large
 
 
-def _gap(on_output: Array, on_input: Array, lower: Array, upper: Array, is_linear: bool = False) -> Any:
+def _gap(activation: Activation, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
     points = (exact(lower), exact(upper), exact(np.clip(0, lower, upper)))
-    gaps = [on_output * (z if is_linear else np.maximum(z, 0)) - on_input * z for z in points]
-    return np.maximum.reduce(gaps).sum(axis=-1)
+    return np.maximum.reduce([on_output * activation.exact(z) - on_input * z for z in points]).sum(axis=-1)
 
 
-def _pull(layer: Affine, on_input: Array, on_sources: dict[int, Array]) -> None:
-    for source, weight in layer.weights.items():
-        on_sources[source] = product(on_input, exact(weight.mid)) + on_sources.get(source, 0)
+class _OnRows(Carrier[Array]):
+    def pulled(self, layer: Affine, source: int, on_layer: Array) -> Array:
+        return product(on_layer, exact(layer.weights[source].mid))
+
+
+class _OnMidpointsAndRadii(Carrier[Array]):
+    def pulled(self, layer: Affine, source: int, on_layer: Array) -> Array:
+        return np.array(_image(parts(layer.weights[source].T), on_layer))
 
 
 def backward(
@@ -110,22 +116,22 @@ def backward(
     for source, patch in ((source, patch) for source, patches in given.items() for patch in patches):
         rows[source][:, patch.entries] += exact(patch.values)
     total = exact(constants)
+
+    def by_lines(k: int, on_output: Array) -> Array:
+        nonlocal total
+        layer, lower, upper = bounds.layers[k], owned(bounds.lower[k], owner), owned(bounds.upper[k], owner)
+        if choice is None:
+            on_input = exact(layer.activation.through_usual_lines(above(on_output), lower, upper, slice(None))[0])
+        else:
+            on_input = exact(choice(k, Patch(np.arange(layer.size), above(on_output)), lower, upper))
+        total = total + _gap(layer.activation, on_output, on_input, lower, upper)
+        total = total + on_input @ exact(layer.bias.mid) + abs(on_input) @ exact(bounds.noise[k])
+        return on_input
+
     suggested = suggest(bounds, given, constants, owner, choice, live)
-    for k in reversed(range(len(bounds.lower))):
-        if k + 1 in rows:
-            on_output = rows.pop(k + 1)
-            layer = bounds.layers[k]
-            lower, upper = (end if end.ndim == 1 else end[owner] for end in (bounds.lower[k], bounds.upper[k]))
-            if choice is None:
-                chosen = layer.activation.through_usual_lines(above(on_output), lower, upper, slice(None))[0]
-            else:
-                chosen = choice(k, Patch(np.arange(layer.size), above(on_output)), lower, upper)
-            on_input = exact(chosen)
-            total = total + _gap(on_output, on_input, lower, upper, layer.is_linear)
-            total = total + on_input @ exact(layer.bias.mid) + abs(on_input) @ exact(bounds.noise[k])
-            _pull(layer, on_input, rows)
-    if 0 in rows:
-        total = total + _support(bounds.domain[owner], rows[0])
+    on_inputs = pulled_back(bounds.layers, {source: [own] for source, own in rows.items()}, by_lines, _OnRows())
+    if on_inputs is not None:
+        total = total + _support(bounds.domain[owner], on_inputs)
     return np.maximum(suggested, above(total))
 
 
@@ -154,13 +160,16 @@ def linearised(
     """The exact forms are rounded, and what that can change on the region goes into the slack."""
     bounds, masks, slopes, rows = substitution.bounds, substitution.open, substitution.slopes, layer[neurons]
     domain = bounds.domain
-    on_sources = {source: exact(weight.mid) for source, weight in rows.weights.items()}
+    sizes = [len(domain.lower), *map(len, slopes)]
+    on_sources = {source: [exact(np.zeros((rows.size, size)))] for source, size in enumerate(sizes)}
+    on_sources |= {source: [exact(weight.mid)] for source, weight in rows.weights.items()}
     constants = exact(rows.bias.mid)
     slack = exact(noise[neurons])
     blocks = list[Array]()
     extents = list[Array]()
-    for k in reversed(range(len(slopes))):
-        on_output = on_sources.pop(k + 1, exact(np.zeros((rows.size, len(slopes[k])))))
+
+    def by_slopes(k: int, on_output: Array) -> Array:
+        nonlocal constants, slack
         slope = exact(slopes[k])
         blocks.insert(0, on_output[:, masks[k]])
         gaps = np.maximum(abs(slope * exact(bounds.lower[k])), abs((1 - slope) * exact(bounds.upper[k])))
@@ -169,10 +178,11 @@ def linearised(
         constants = constants + on_input @ exact(bounds.layers[k].bias.mid)
         slack = slack + abs(on_input) @ exact(bounds.noise[k])
         slack = slack + abs(on_output) @ exact(np.where(substitution.idle[k], np.maximum(bounds.upper[k], 0), 0))
-        _pull(bounds.layers[k], on_input, on_sources)
+        return on_input
+
+    on_x: Any = pulled_back(bounds.layers, on_sources, by_slopes, _OnRows())
     free = domain.upper > domain.lower
     middle = exact(domain.enclosure()[0])
-    on_x = on_sources.get(0, exact(np.zeros((rows.size, len(free)))))
     constants = constants + on_x @ middle
     matrix = np.hstack([on_x[:, free], *blocks])
     reach = np.concatenate([np.maximum(exact(domain.upper) - middle, middle - exact(domain.lower))[free], *extents])
@@ -308,11 +318,12 @@ def slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, e
         _confirm(~varies | (abs(mid) > rad), "that a witness lies off every kink")
         gates.append((mid > 0) & varies)
         values.append((np.maximum(mid, 0), np.where(-mid > rad, 0, rad)))
-    pulled = [exact(np.zeros((2, len(mask)))) for mask in gates] + [np.array(parts(direction))]
-    for k, layer in reversed(list(enumerate(layers))):
-        for source, weight in layer.weights.items():
-            pulled[source] += np.where(gates[source], _image(parts(weight.T), pulled[k + 1]), 0)
-    least = np.maximum(abs(pulled[0][0]) - pulled[0][1], 0)
+
+    def by_gates(k: int, row: Array) -> Array:
+        return row if k == len(layers) - 1 else np.where(gates[k + 1], row, 0)
+
+    gradient: Any = pulled_back(layers, {len(layers): [np.array(parts(direction))]}, by_gates, _OnMidpointsAndRadii())
+    least = np.maximum(abs(gradient[0]) - gradient[1], 0)
     _confirm(
         (least * least).sum() >= exact(suggested) ** 2 if euclidean else least.sum() >= exact(suggested), "a slope"
     )
@@ -375,5 +386,5 @@ def system_bound(suggest: Step, system: ReluSystem, packed: Array) -> float:
     form[0, h] -= on_output
     form[h] += gates[:, None] * neurons
     slack = exact(system.outputs.slack[0]) + (gates + abs(on_input)) @ exact(system.neurons.slack)
-    gap = _gap(on_output, on_input, system.lower, system.upper)
+    gap = _gap(RELU, on_output, on_input, system.lower, system.upper)
     return float(above(_quadratic_maximum(form, np.ones(len(form) - 1)) + slack + gap))

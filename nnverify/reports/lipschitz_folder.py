@@ -11,7 +11,7 @@ from nnverify import __version__
 from nnverify.analyses.lipschitz.survey import Finding, Survey
 from nnverify.arrays import Array
 from nnverify.certificates.archive import FORMAT
-from nnverify.certificates.claims.chain_rule import pulled_back
+from nnverify.certificates.claims.chain_rule import direction_on_scores
 from nnverify.certificates.claims.lipschitz import Target, TargetGroup, target_rows
 from nnverify.network.graph import Network
 from nnverify.network.regions import norm_name
@@ -115,6 +115,6 @@ def _gradient(network: Network, finding: Finding, place: int) -> Array:
     direction = (
         np.asarray(group.witnesses[0].direction) if target is None else target_rows([target], count).toarray()[0]
     )
-    direction = pulled_back(network, point, direction).mid if is_real else direction
+    direction = direction_on_scores(network, point, direction).mid if is_real else direction
     passes = Passes(network.layers, network.input_size, np.float64)
     return passes.backward(direction[None], passes.gates(passes.forward(point[None])[:-1]))[0][0]

@@ -7,7 +7,7 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array, unit_rows
 from nnverify.network.regions import Region
 from nnverify.resources import Deadline
-from nnverify.search.moves import ascent_step, random_points, soft_gates
+from nnverify.search.moves import ascent_step, random_points
 from nnverify.solvers.passes import Passes
 
 _MOMENTUM = 0.6
@@ -72,7 +72,7 @@ def climb(
             top[rows, least] = 1
             cooled = softness * (1 - step / len(lengths)) ** 2
             sharpness = (1 / (cooled * np.abs(z).mean(axis=1, keepdims=True) + NEAR_ZERO) for z in hidden)
-            gates = list(map(soft_gates, (quick.layer.activation for quick in passes.layers), hidden, sharpness))
+            gates = passes.soft_gates(hidden, sharpness)
             velocity = _MOMENTUM * velocity + unit_rows(passes.backward(top, gates)[0])
             points = region.project(points + length * ascent_step(region, np.nan_to_num(velocity)))
     return best, values

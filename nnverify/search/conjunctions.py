@@ -11,7 +11,7 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array, row_norms
 from nnverify.certificates.claims.cases import StatedRows
 from nnverify.certificates.evidence.ties import ExactNode
-from nnverify.network.layers import smooth_names
+from nnverify.network.layers import curved_names
 from nnverify.network.regions import Region
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
@@ -115,7 +115,7 @@ def exact_segments(
     movable = np.flatnonzero(is_movable).tolist()
     values_at = [z[0].astype(float) for z in passes.forward(point[None])[:-1]]
     layers = [layer.layer for layer in passes.layers]
-    if smooth_names(layers):  # then only rows of the inputs are solved, and they read no layer
+    if curved_names(layers):  # then only rows of the inputs are solved, and they read no layer
         layers, values_at, through_layers = layers[-1:], [], False
     node = ExactNode(NeuronBounds(layers, region.outer, values_at, values_at), rows, by_intervals=False)
 

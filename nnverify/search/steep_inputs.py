@@ -8,11 +8,10 @@ from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, row_norms, unit_rows
 from nnverify.certificates.claims.lipschitz import Witness
 from nnverify.network.graph import Network
-from nnverify.network.nodes.activations import RELU
 from nnverify.network.regions import Box, Region
 from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.resources import Deadline
-from nnverify.search.moves import ascent_step, gate_changes, random_points, soft_gates
+from nnverify.search.moves import ascent_step, random_points
 from nnverify.solvers.passes import Passes
 
 _POWER_STEPS = 12
@@ -144,7 +143,7 @@ class SteepSearch:
     def realises(self) -> bool:
         first = self.network.layers[0]
         is_dense = 0 in first.weights and not first.weights[0].is_sparse
-        return is_dense and first.size * self.passes.inputs <= _LARGEST_LEAST_SQUARES and first.activation == RELU
+        return is_dense and first.size * self.passes.inputs <= _LARGEST_LEAST_SQUARES and first.activation.has_phases
 
     def realise(self, patterns: Array, targets: Array) -> Array:
         """Inputs that give the first layer about these sign patterns, by least squares."""
@@ -209,11 +208,12 @@ class SteepSearch:
 
     def _pull(self, hidden: list[Array], sharpness: list[Array], tops: Array) -> tuple[Array, Array]:
         """The gradient of the slope with respect to the input, under soft gates; and the next directions."""
-        activations = [layer.activation for layer in self.network.layers]
-        gates = list(map(soft_gates, activations, hidden, sharpness))
+        gates = self.passes.soft_gates(hidden, sharpness)
         gradient, *derivatives = self.passes.backward(tops, gates)
         *tangents, output = self.passes.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
-        bends = map(gate_changes, activations, hidden, gates, sharpness)
+        bends = (
+            layer.activation.soft_bends(*own) for layer, *own in zip(self.network.layers, hidden, gates, sharpness)
+        )
         on_hidden = [derivative * tangent * bend for derivative, tangent, bend in zip(derivatives, tangents, bends)]
         return self.passes.backward(np.zeros_like(tops), gates, on_hidden)[0], unit_rows(output) if self.joint else tops
 

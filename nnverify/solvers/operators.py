@@ -1,7 +1,6 @@
 """Weights as solvers and searches apply them: quickly, to a batch of rows, with no account of rounding."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix
 from nnverify.network.weights.convolution import Convolution
-from nnverify.network.weights.deferred import Product, Sum, Transposed
 from nnverify.resources import quiet_session_options
 
 
@@ -23,19 +21,15 @@ class Operator(Protocol):
 
 
 def operator_of(weight: Interval, real: Any) -> Operator:
-    if isinstance(weight, Product):
-        return _Chain(operator_of(weight.first, real), operator_of(weight.second, real))
-    if isinstance(weight, Sum):
-        return _Both(operator_of(weight.first, real), operator_of(weight.second, real))
-    if isinstance(weight, Transposed):
-        return _Adjoint(operator_of(weight.convolution, real))
-    if isinstance(weight, Convolution) and real == np.float32 and _RuntimeConvolution.takes(weight):
-        return _RuntimeConvolution(weight)
-    if isinstance(weight, Convolution) and real == np.float64:
-        return weight
-    if weight.is_sparse:
-        return _SparseMatrix(weight.mid.astype(real))
-    return DenseMatrix(weight.mid.astype(real, copy=False))
+    return weight.with_parts(partial(_quick_part, real))
+
+
+def _quick_part(real: Any, part: Any) -> Operator:
+    if part.is_kernel and real == np.float64:
+        return part
+    if part.is_kernel and _RuntimeConvolution.takes(part):
+        return _RuntimeConvolution(part)
+    return _SparseMatrix(part.mid.astype(real)) if part.is_sparse else DenseMatrix(part.mid.astype(real, copy=False))
 
 
 class DenseMatrix:
@@ -61,41 +55,6 @@ class _SparseMatrix:
 
     def backward(self, rows: Array) -> Array:
         return np.ascontiguousarray((self.transposed @ rows.T).T)
-
-
-@dataclass(frozen=True)
-class _Chain:
-    outer: Operator
-    inner: Operator
-
-    def forward(self, rows: Array) -> Array:
-        return self.outer.forward(self.inner.forward(rows))
-
-    def backward(self, rows: Array) -> Array:
-        return self.inner.backward(self.outer.backward(rows))
-
-
-@dataclass(frozen=True)
-class _Both:
-    first: Operator
-    second: Operator
-
-    def forward(self, rows: Array) -> Array:
-        return self.first.forward(rows) + self.second.forward(rows)
-
-    def backward(self, rows: Array) -> Array:
-        return self.first.backward(rows) + self.second.backward(rows)
-
-
-@dataclass(frozen=True)
-class _Adjoint:
-    operator: Operator
-
-    def forward(self, rows: Array) -> Array:
-        return self.operator.backward(rows)
-
-    def backward(self, rows: Array) -> Array:
-        return self.operator.forward(rows)
 
 
 class _RuntimeConvolution:

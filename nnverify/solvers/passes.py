@@ -1,7 +1,7 @@
 """Quick, unproved passes through the layers, for solvers and searches. Arrays are (point, neuron)."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -84,6 +84,9 @@ class Passes:
     def gates(self, hidden: Sequence[Array]) -> list[Array]:
         """The activations' slopes at these pre-activations."""
         return [layer.layer.activation.derivative(z) for layer, z in zip(self.layers, hidden)]
+
+    def soft_gates(self, hidden: Sequence[Array], sharpness: Iterable[Array]) -> list[Array]:
+        return [layer.layer.activation.soft_slopes(*given) for layer, *given in zip(self.layers, hidden, sharpness)]
 
     def backward(self, top: Array, gates: Sequence[Array], extra: Sequence[Array] = ()) -> list[Array]:
         """The derivative of `top @ output`, plus `extra` times the pre-activations, at each source."""

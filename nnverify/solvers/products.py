@@ -1,19 +1,16 @@
 """A weight between the neurons that matter on a region, laid out for `kernels/c/products.c`."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from nnverify.arithmetic.rounding import Interval
+from nnverify.arithmetic.rounding import Application, Interval
 from nnverify.arrays import Array
-from nnverify.network.weights.convolution import Convolution
-from nnverify.network.weights.deferred import Product, Sum, Transposed
 
 UNUSED = -1  # the slot of a neuron that is left out
-# Given a count: that many new slots, for the values between the parts of a weight.
-NewSlots = Callable[[int], Array]
 
 
 @dataclass(frozen=True)
@@ -50,34 +47,21 @@ class GroupedProduct:
 Numbers = Callable[[Interval], Array]
 
 
-def grouped_products(
-    weight: Interval, rows: Array, columns: Array, numbers: Numbers, new_slots: NewSlots
-) -> Iterator[GroupedProduct]:
-    """In the order in which they are applied. `rows` and `columns` have a slot for each of the weight's."""
-    if isinstance(weight, Product):
-        between = new_slots(weight.second.shape[0])
-        yield from grouped_products(weight.second, between, columns, numbers, new_slots)
-        yield from grouped_products(weight.first, rows, between, numbers, new_slots)
-    elif isinstance(weight, Sum):
-        for part in (weight.first, weight.second):
-            yield from grouped_products(part, rows, columns, numbers, new_slots)
-    elif isinstance(weight, Transposed):
-        adjoint = _by_positions(weight.convolution, columns, rows, numbers)
-        yield GroupedProduct(adjoint.columns, adjoint.rows, adjoint.weights)
-    elif isinstance(weight, Convolution):
-        yield _by_positions(weight, rows, columns, numbers)
-    elif weight.is_sparse:
-        yield _by_rows(weight, rows, columns, numbers)
-    else:
-        height, width = weight.shape
-        own_rows, own_columns = (
-            Members.of(rows[None], np.arange(height) * width),
-            Members.of(columns[None], np.arange(width)),
-        )
-        yield GroupedProduct(own_rows, own_columns, numbers(weight))
+def grouped_product(application: Application, numbers: Numbers) -> GroupedProduct:
+    """The labels of its rows and columns are slots."""
+    part = application.part
+    layout = _by_positions if part.is_kernel else _by_rows if part.is_sparse else _as_one_group
+    found = layout(part, application.rows, application.columns, numbers)
+    return GroupedProduct(found.columns, found.rows, found.weights) if application.is_adjoint else found
 
 
-def _by_positions(weight: Convolution, rows: Array, columns: Array, numbers: Numbers) -> GroupedProduct:
+def _as_one_group(weight: Interval, rows: Array, columns: Array, numbers: Numbers) -> GroupedProduct:
+    height, width = weight.shape
+    own_rows = Members.of(rows[None], np.arange(height) * width)
+    return GroupedProduct(own_rows, Members.of(columns[None], np.arange(width)), numbers(weight))
+
+
+def _by_positions(weight: Any, rows: Array, columns: Array, numbers: Numbers) -> GroupedProduct:
     """A group is one position of the window, and one group of channels."""
     geometry = weight.geometry
     groups, positions, terms = geometry.groups, math.prod(geometry.counts), geometry.table.shape[1]

@@ -15,7 +15,7 @@ from nnverify.network.layers import Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.solvers.kernels.library import kernels
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.products import UNUSED, GroupedProduct, grouped_products
+from nnverify.solvers.products import UNUSED, GroupedProduct, grouped_product
 
 _ROUNDINGS_OF_A_CONSTANT = 64  # a range that ends within so many of its own roundings above zero is only rounding
 
@@ -24,7 +24,7 @@ def varying_phases(bounds: NeuronBounds) -> Phases:
     """As the proved phases, but a ReLU whose output is only rounding counts as dead."""
     phases = bounds.phases()
     unstable = [
-        mask if layer.is_smooth else mask & (upper > _ROUNDINGS_OF_A_CONSTANT * noise)
+        mask & (upper > _ROUNDINGS_OF_A_CONSTANT * noise) if layer.activation.has_phases else mask
         for mask, layer, upper, noise in zip(phases.unstable, bounds.layers, bounds.upper, bounds.noise)
     ]
     return Phases(phases.active, unstable)
@@ -120,9 +120,9 @@ class ReducedNetwork:
             return []
         layer = self.passes.layers[k]
         return [
-            product
+            grouped_product(application, layer.numbers)
             for source, weight in layer.layer.weights.items()
-            for product in grouped_products(weight, rows, sources[source], layer.numbers, self._new_slots)
+            for application in weight.applications(rows, sources[source], self._new_slots)
         ]
 
     def _structure(self) -> Any:

@@ -11,7 +11,8 @@ from typing import Any
 
 import torch
 
-from nnverify.network.nodes.activations import RELU, Activation
+from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.relu import RELU
 from nnverify.readers.models.lowering import Lowering
 from nnverify.training.operators import FINALS, OPERATORS
 

@@ -17,9 +17,8 @@ from nnverify.arithmetic.rounding import inflate
 from nnverify.certificates.claims.lipschitz import target_rows
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
-from nnverify.network.nodes.activations import Activation
+from nnverify.network.nodes.activation import Activation
 from nnverify.network.regions import is_euclidean
-from nnverify.proof.lipschitz.sectors import slope_limits
 from nnverify.readers.models.load import load
 from nnverify.resources import Deadline
 from nnverify.training.gating import run_gated
@@ -92,7 +91,8 @@ class LipschitzPenalty:
         def follow(values: Any, activation: Activation) -> Any:
             size = values.numel() // _TRIAL_BATCH if len(values) % _TRIAL_BATCH == 0 else None
             if waiting and (waiting[0].size, waiting[0].activation) == (size, activation):
-                gates.append(slope_limits(waiting.pop(0).activation))
+                low, high = waiting.pop(0).activation.slopes(np.array(-np.inf), np.array(np.inf))
+                gates.append((float(low), float(high)))
             else:
                 gates.append(None)
                 strays.append(activation.name)

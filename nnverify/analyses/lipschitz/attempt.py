@@ -11,7 +11,7 @@ from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import Steepness, SteepnessEvidence
 from nnverify.decimals import rounded_up
-from nnverify.network.layers import smooth_names
+from nnverify.network.layers import curved_names
 from nnverify.resources import Deadline, Progress
 from nnverify.search.steep_inputs import SteepSearch
 
@@ -79,7 +79,7 @@ class Attempt:
 
     @property
     def has_only_relus(self) -> bool:
-        return not smooth_names(self.steepness.layers)
+        return not curved_names(self.steepness.layers)
 
     def postpone(self, work: str, operations: float) -> None:
         self.notices.append(postponed(work, operations))

@@ -151,13 +151,12 @@ class Narrowing:
 
 def _positions(node: Steepness, k: int) -> Array:
     """Where each neuron of layer k would be cut; NaN for one that cannot be."""
-    if not node.layers[k].is_smooth:
+    activation = node.layers[k].activation
+    if activation.has_phases:
         return np.where(node.phases.unstable[k], 0, np.nan)
     if node.bounds is None:
         return np.full(node.layers[k].size, np.nan)
-    lower, upper = node.bounds.lower[k], node.bounds.upper[k]
-    middle = lower / 2 + upper / 2
-    return np.where((lower < middle) & (middle < upper), middle, np.nan)
+    return activation.best_split(node.bounds.lower[k], node.bounds.upper[k])
 
 
 def _input_cut(node: Steepness, has_only_relus: bool) -> tuple[int, float] | None:

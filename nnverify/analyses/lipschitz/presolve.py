@@ -6,7 +6,7 @@ from nnverify import costs
 from nnverify.analyses.lipschitz.attempt import postponed
 from nnverify.arrays import Array, unit_rows
 from nnverify.certificates.evidence.ranges import SearchStep
-from nnverify.network.layers import Affine
+from nnverify.network.layers import Affine, curved_names
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
 from nnverify.search.branching.sweep_nodes import SweepBranching
@@ -48,10 +48,10 @@ def _narrow(ranges: Ranges, layer: int, operations: float, deadline: Deadline) -
     if by_slopes >= operations:
         return by_slopes, 0.0
     ranges.by_slopes(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
-    if earlier.is_smooth or bounds.layers[layer].is_smooth:
+    if curved_names(bounds.layers[: layer + 1]):
         return by_slopes, by_slopes
     # Later layers gain from both ends of a range, but in a convolution that costs too much.
-    is_sparse = all(weight.is_sparse for weight in bounds.layers[layer].weights.values())
+    is_sparse = bounds.layers[layer].is_sparse
     feeds_others = layer < len(bounds.layers) - 2 and not is_sparse
     signs, distances = rare_signs(bounds, layer)
     (neurons,) = bounds.improvable(layer)

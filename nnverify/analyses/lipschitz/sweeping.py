@@ -11,8 +11,7 @@ from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.certificates.evidence.steepness import ScaledEvidence, TiedEvidence
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.resources import Deadline, fits_in_memory, gigabytes, one_thread
-from nnverify.search.channels import channel_counts
-from nnverify.solvers.sweeps.gate_duals import channel_scales
+from nnverify.solvers.sweeps.gate_duals import channel_counts, channel_scales
 from nnverify.solvers.sweeps.gates import GateSweeps
 from nnverify.solvers.sweeps.tied import TiedSweeps
 

@@ -104,7 +104,7 @@ def _dense_layers_may_suffice(query: Query) -> bool:
 
 
 def _is_dense(layer: Affine) -> bool:
-    return not all(weight.is_sparse for weight in layer.weights.values())
+    return not layer.is_sparse
 
 
 def _has_pooling(query: Query) -> bool:

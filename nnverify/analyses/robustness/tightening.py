@@ -65,7 +65,7 @@ def _hardest(query: Query) -> Group | None:
 
 
 def _takes_slopes(query: Query, layer: int, earlier: costs.Size) -> bool:
-    is_sparse = all(weight.is_sparse for weight in query.layers[layer].weights.values())
+    is_sparse = query.layers[layer].is_sparse
     return costs.tightens_by_slopes(earlier, is_sparse)
 
 

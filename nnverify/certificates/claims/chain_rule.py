@@ -120,7 +120,7 @@ class ChainRule:
         return float(inflate(max(norms) * math.sqrt(most_uses), 4))
 
 
-def pulled_back(network: Network, point: Array, direction: Array) -> Interval:
+def direction_on_scores(network: Network, point: Array, direction: Array) -> Interval:
     """The direction among the scores that has the same gradient at the point as this one among the real outputs."""
     assert network.final is not None
     at_point = PointOutputs(network.layers, point)

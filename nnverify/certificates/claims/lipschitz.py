@@ -239,9 +239,9 @@ def proved_slope(
         )
     on_scores = Interval(direction)
     if after_final:
-        from nnverify.certificates.claims.chain_rule import pulled_back
+        from nnverify.certificates.claims.chain_rule import direction_on_scores
 
-        on_scores = pulled_back(network, point, direction)
+        on_scores = direction_on_scores(network, point, direction)
     slope = slope_at(network.layers, point, on_scores, euclidean)
     return slope if target is not None else float(np.nextafter(slope / length, 0))
 

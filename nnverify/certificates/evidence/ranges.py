@@ -13,7 +13,6 @@ from nnverify.decimals import rounded_up
 from nnverify.errors import Rejected
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Layers
-from nnverify.network.nodes.activations import RELU
 from nnverify.proof.contests import with_contest
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes
@@ -163,7 +162,7 @@ class SearchStep:
     def record(self, bounds: NeuronBounds) -> None:
         """Take in what the tree has proved."""
         bounds.restrict(self.layer, self.neuron, _unit(self.sign), 0.0)
-        if bounds.layers[self.layer].activation == RELU:
+        if bounds.layers[self.layer].activation.has_phases:
             bounds.strict = [*bounds.strict, (self.layer, self.neuron)]
 
 

@@ -14,7 +14,6 @@ from nnverify.arithmetic.rounding import Interval, inflate, or_infinity, stack
 from nnverify.arrays import Array, Vector
 from nnverify.certificates.evidence.rows import NamedRowEvidence
 from nnverify.network.layers import Affine, Layers, Phases
-from nnverify.network.nodes.activations import RELU
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.ellipsoid import output_shape
 from nnverify.proof.lipschitz.norms import absolute_product, norm_product
@@ -71,7 +70,7 @@ class Steepness:
     def number(self, k: int, place: int) -> int:
         if (
             not (0 <= k < len(self.layers) - 1 and 0 <= place < self.layers[k].size)
-            or self.layers[k].activation != RELU
+            or not self.layers[k].activation.has_phases
         ):
             raise ValueError(f"there is no ReLU {place} in layer {k}")
         return sum(layer.size for layer in self.layers[:k]) + place
@@ -100,7 +99,7 @@ class Steepness:
 
     def parts(self, axis: int, position: float) -> list["Steepness"]:
         """The two sides of a cut, as in `proof/trees.py`."""
-        cuts_range = axis < self.inputs or self.layers[self.place(axis - self.inputs)[0]].activation != RELU
+        cuts_range = axis < self.inputs or not self.layers[self.place(axis - self.inputs)[0]].activation.has_phases
         parts = [self, self]
         if self.bounds is not None:
             tighten = cuts_range or len(self.layers) > 2

@@ -16,9 +16,11 @@ from nnverify.arithmetic.rounding import Ends, Interval
 from nnverify.certificates.claims.boxes import End
 from nnverify.certificates.claims.cases import StatedRows
 from nnverify.network.layers import Affine, require_relus
+from nnverify.proof.backward import Carrier, pulled_back
 from nnverify.proof.linear import NeuronBounds
 
 Neuron = tuple[int, int]  # its layer, and its place there
+Factors = dict[int, Fraction]  # of some entries of a layer or a source
 _ZERO = Fraction(0)
 
 
@@ -61,18 +63,19 @@ class ExactNode:
         known = self._narrowed.get(neuron)
         return known or (Fraction(self.bounds.lower[k][place]), Fraction(self.bounds.upper[k][place]))
 
-    def _source_range(self, source: int, place: int) -> Ends:
+    def source_range(self, source: int, place: int) -> Ends:
         if source == 0:
             return -self.end(place, -1).value, self.end(place, 1).value
         low, high = self.range_of((source - 1, place))
-        return (low, high) if self.bounds.layers[source - 1].is_linear else (max(low, _ZERO), max(high, _ZERO))
+        activation = self.bounds.layers[source - 1].activation
+        return activation.exact(low), activation.exact(high)
 
     def _narrow(self, k: int) -> None:
         layer = self.bounds.layers[k]
         lows, highs = [_ZERO] * layer.size, [_ZERO] * layer.size
         terms = [(layer.bias, [(Fraction(1), Fraction(1))])]
         for source, weight in layer.weights.items():
-            terms.append((weight, [self._source_range(source, place) for place in range(weight.shape[1])]))
+            terms.append((weight, [self.source_range(source, place) for place in range(weight.shape[1])]))
         for values, ranges in terms:
             for row, column, mid, radius in _entries(values):
                 low, high = ranges[column]
@@ -81,7 +84,7 @@ class ExactNode:
                 highs[row] += mid * (high if mid > 0 else low) + doubt
         if (selection := layer.selection) and selection.only_picks:
             size = self.bounds.layers[selection.source - 1].size
-            ends = np.array([self._source_range(selection.source, place) for place in range(size)], object)
+            ends = np.array([self.source_range(selection.source, place) for place in range(size)], object)
             lows, highs = (own.tolist() for own in selection.ends(*ends.T))
         for place, (low, high) in enumerate(zip(lows, highs)):
             known = self.range_of((k, place))
@@ -89,40 +92,26 @@ class ExactNode:
 
     def form(self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction]) -> ExactForm:
         """For a mixture of the rows. A neuron's g is `extra`, plus its own coefficient if it is on."""
-        on_sources: dict[int, dict[int, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
-        on_scores: dict[int, Fraction] = defaultdict(Fraction)
-        constant = excess = _ZERO
-
-        def pull(layer: Affine, on_rows: Mapping[int, Fraction]) -> None:
-            nonlocal constant, excess
-            if not (used := [row for row, factor in on_rows.items() if factor]):
-                return
-            part = layer[np.array(used)]
-            for row, _, mid, radius in _entries(part.bias):
-                constant += on_rows[used[row]] * mid
-                excess += abs(on_rows[used[row]]) * radius
-            for source, weight in part.weights.items():
-                for row, column, mid, radius in _entries(weight):
-                    on_sources[source][column] += on_rows[used[row]] * mid
-                    if radius:
-                        excess += abs(on_rows[used[row]]) * radius * max(map(abs, self._source_range(source, column)))
-
+        layers, carrier = [*self.bounds.layers[: len(self.bounds.lower)], self.rows.scores], _OnFractions(self)
+        on_sources: dict[int, list[Factors]] = {source: [{}] for source in range(len(layers) + 1)}
         for share, comparison in zip(mixture, self.rows.comparisons, strict=True):
-            constant += share * comparison.constant
+            carrier.constant += share * comparison.constant
             for (kind, k), factor in comparison.terms.items():
-                {"X": on_sources[0], "Y": on_scores}[kind][k] += share * factor
-        pull(self.rows.scores, on_scores)
-        for k in reversed(range(len(self.bounds.lower))):
-            on_outputs, on_inputs = on_sources[k + 1], {}
-            is_linear = self.bounds.layers[k].is_linear
+                on_sources[{"X": 0, "Y": len(layers)}[kind]].append({k: share * factor})
+
+        def by_phases(k: int, on_outputs: Factors) -> Factors:
+            if k == len(layers) - 1:
+                return carrier.with_bias(layers[k], on_outputs)
+            activation, on_inputs = layers[k].activation, {}
             for place in on_outputs.keys() | {place for layer, place in extra if layer == k}:
                 low, high = self.range_of((k, place))
-                a = on_outputs[place]
-                on_inputs[place] = g = extra.get((k, place), _ZERO) + (a if low >= 0 or is_linear else _ZERO)
-                points = (low, high, min(max(low, _ZERO), high))
-                excess += max(a * (z if is_linear else max(z, _ZERO)) - g * z for z in points)
-            pull(self.bounds.layers[k], on_inputs)
-        return ExactForm({k: factor for k, factor in on_sources[0].items() if factor}, constant, excess)
+                a = on_outputs.get(place, _ZERO)
+                on_inputs[place] = g = extra.get((k, place), _ZERO) + (a if low >= 0 or activation.is_linear else _ZERO)
+                carrier.excess += max(a * activation.exact(z) - g * z for z in (low, high, min(max(low, _ZERO), high)))
+            return carrier.with_bias(layers[k], on_inputs)
+
+        on_inputs = pulled_back(layers, on_sources, by_phases, carrier) or {}
+        return ExactForm({k: factor for k, factor in on_inputs.items() if factor}, carrier.constant, carrier.excess)
 
     def is_refuted_by(self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction]) -> bool:
         if any(share < 0 for share in mixture):
@@ -132,3 +121,34 @@ class ExactNode:
         peak = form.constant + form.excess + sum(size * end.value for size, end in ends)
         has_strict_row = any(share and row.strict for share, row in zip(mixture, self.rows.comparisons))
         return peak < 0 or (peak == 0 and (has_strict_row or not all(end.is_closed for _, end in ends)))
+
+
+@dataclass
+class _OnFractions(Carrier[Factors]):
+    """It adds up the `constant` and the `excess` of an `ExactForm` on the way."""
+
+    node: ExactNode
+    constant: Fraction = _ZERO
+    excess: Fraction = _ZERO
+
+    def with_bias(self, layer: Affine, on_rows: Factors) -> Factors:
+        """The factors that are not zero, once the bias is taken in."""
+        used = [row for row, factor in on_rows.items() if factor]
+        for row, _, mid, radius in _entries(layer.bias[np.array(used)]) if used else ():
+            self.constant += on_rows[used[row]] * mid
+            self.excess += abs(on_rows[used[row]]) * radius
+        return {row: on_rows[row] for row in used}
+
+    def pulled(self, layer: Affine, source: int, on_layer: Factors) -> Factors:
+        factors, found = list(on_layer.values()), defaultdict[int, Fraction](Fraction)
+        for row, column, mid, radius in _entries(layer.weights[source][np.array(list(on_layer))]) if factors else ():
+            found[column] += factors[row] * mid
+            if radius:
+                self.excess += abs(factors[row]) * radius * max(map(abs, self.node.source_range(source, column)))
+        return found
+
+    def summed(self, parts: Sequence[Factors]) -> Factors:
+        total = defaultdict[int, Fraction](Fraction)
+        for place, factor in (term for part in parts for term in part.items()):
+            total[place] += factor
+        return total

@@ -93,6 +93,8 @@ class Geometry:
 class Convolution(Interval):
     """`kernel` has the shape (filter, channel of its group, tap)."""
 
+    is_matrix, is_kernel = False, True
+
     def __init__(self, kernel: Interval, geometry: Geometry) -> None:
         self.kernel, self.geometry = kernel, geometry
 
@@ -118,6 +120,17 @@ class Convolution(Interval):
 
     def parts(self) -> list[Interval]:
         return [self.kernel]
+
+    def _contents(self) -> Sequence[str | Array]:
+        return repr(self.geometry), self.kernel.mid
+
+    @property
+    def terms(self) -> int:
+        return self.geometry.table.shape[1]
+
+    @property
+    def channels(self) -> tuple[int, int]:
+        return self.kernel.shape[0], self.geometry.channels
 
     def entrywise(self, change: Any) -> "Convolution":
         return Convolution(self.kernel.entrywise(change), self.geometry)
@@ -206,7 +219,7 @@ class Convolution(Interval):
 
     def __matmul__(self, other: Interval) -> Interval:
         if len(other.shape) == 1:
-            return self.image_of(other, self.geometry.table.shape[1], lambda: self.geometry.matrix(self.kernel.mid))
+            return self.image_of(other, self.terms, lambda: self.geometry.matrix(self.kernel.mid))
         factors = _per_channel(other, self.geometry.channels)
         if factors is None:
             return super().__matmul__(other)
@@ -227,7 +240,7 @@ class Convolution(Interval):
 
 def _per_channel(matrix: Interval, channels: int) -> Interval | None:
     """The factor of each channel, if the matrix does nothing but scale whole channels."""
-    if isinstance(matrix, Convolution) or not matrix.is_sparse or matrix.shape[0] != matrix.shape[1]:
+    if matrix.is_kernel or not matrix.is_sparse or matrix.shape[0] != matrix.shape[1]:
         return None
     sizes = matrix.largest()
     if sizes.count_nonzero() != np.count_nonzero(sizes.diagonal()):

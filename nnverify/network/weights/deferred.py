@@ -3,23 +3,26 @@
 Each is applied part by part. That rounds more often than one product does, so the difference is in its `radii`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nnverify.arithmetic.rounding import Interval, gamma
-from nnverify.arrays import Array, Matrix, dense, distinct
+from nnverify.arithmetic.rounding import Application, Interval, gamma, inflate, sum_up
+from nnverify.arrays import Array, Matrix, dense, distinct, positive
 from nnverify.network.weights.convolution import Convolution
 from nnverify.network.weights.patches import Patch, summed
 
+_LEAST_SCALE = 1e-6  # of the largest, between two parts of a weight
 _FEW_ENTRIES = 2**22  # rows with no more go through the parts as a dense array, which needs no matrix of a convolution
 
 
 class Transposed(Interval):
     """The adjoint of a convolution."""
+
+    is_matrix = False
 
     def __init__(self, convolution: Convolution) -> None:
         self.convolution = convolution
@@ -47,6 +50,18 @@ class Transposed(Interval):
 
     def parts(self) -> list[Interval]:
         return self.convolution.parts()
+
+    def with_parts(self, change: Callable[[Any], Any]) -> Any:
+        return Transposed(change(self.convolution))
+
+    def applications(self, rows: Array, columns: Array, between: Callable[[int], Array]) -> Iterator[Application]:
+        yield Application(self.convolution, columns, rows, is_adjoint=True)
+
+    def scaled_norm(self, left: Array, right: Array, of_part: Callable[[Any, Array, Array], float]) -> float:
+        return of_part(self.convolution, right, left)
+
+    def _contents(self) -> Sequence[str | Array]:
+        return list(self.convolution.pieces())
 
     def entrywise(self, change: Callable[[Interval], Matrix]) -> Interval:
         return Transposed(self.convolution.entrywise(change))
@@ -77,7 +92,7 @@ class Transposed(Interval):
 class Deferred(Interval):
     """Made of a `first` and a `second` weight."""
 
-    is_folded = False
+    is_matrix = is_folded = False
 
     def __init__(self, first: Interval, second: Interval) -> None:
         self.first = first
@@ -114,6 +129,16 @@ class Deferred(Interval):
 
     def parts(self) -> list[Interval]:
         return self.first.parts() + self.second.parts()
+
+    def with_parts(self, change: Callable[[Any], Any]) -> Any:
+        return type(self)(self.first.with_parts(change), self.second.with_parts(change))
+
+    def _contents(self) -> Sequence[str | Array]:
+        return [*self.first.pieces(), *self.second.pieces()]
+
+    @property
+    def channels(self) -> tuple[int, int] | None:
+        return self.first.channels or self.second.channels
 
     def __getitem__(self, rows: Any) -> Interval:
         if not (isinstance(rows, np.ndarray) and rows.ndim == 1):
@@ -177,6 +202,19 @@ class Product(Deferred):
     def pulled(self, rows: Array, factors: Array, live: Array | None) -> tuple[Array, Array]:
         return self.second.pulled(*self.first.pulled(rows, factors, None), live)
 
+    def applications(self, rows: Array, columns: Array, between: Callable[[int], Array]) -> Iterator[Application]:
+        middle = between(self.second.shape[0])
+        yield from self.second.applications(middle, columns, between)
+        yield from self.first.applications(rows, middle, between)
+
+    def scaled_norm(self, left: Array, right: Array, of_part: Callable[[Any, Array, Array], float]) -> float:
+        """Any positive scales between the two would do. These follow the largest that each entry reads."""
+        sizes = self.second.sizes()
+        means = np.nan_to_num(sizes.forward(right) / sizes.forward(np.ones(len(right))))
+        between = positive(np.maximum(means, _LEAST_SCALE * means.max()), len(means))
+        inner = self.second.scaled_norm(inflate(1 / between), right, of_part)
+        return float(inflate(self.first.scaled_norm(left, between, of_part) * inner))
+
 
 class Sum(Deferred):
     """`first + second`."""
@@ -209,6 +247,13 @@ class Sum(Deferred):
     def pulled(self, rows: Array, factors: Array, live: Array | None) -> tuple[Array, Array]:
         total = summed([Patch(*part.pulled(rows, factors, live)) for part in (self.first, self.second)])
         return total.entries, total.values
+
+    def applications(self, rows: Array, columns: Array, between: Callable[[int], Array]) -> Iterator[Application]:
+        for part in (self.first, self.second):
+            yield from part.applications(rows, columns, between)
+
+    def scaled_norm(self, left: Array, right: Array, of_part: Callable[[Any, Array, Array], float]) -> float:
+        return sum_up([part.scaled_norm(left, right, of_part) for part in (self.first, self.second)])
 
 
 def _scaled(weight: Interval, factor: float) -> Interval:

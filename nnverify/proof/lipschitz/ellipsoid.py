@@ -19,11 +19,10 @@ from nnverify.arithmetic.definite import (
 )
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, stack, sum_up
 from nnverify.arithmetic.switch import has_exact_twin
-from nnverify.arrays import Array
+from nnverify.arrays import Array, positive
 from nnverify.network.layers import Affine, Layers
 from nnverify.proof.lipschitz.sectors import Sectors
 
-_SMALLEST, _LARGEST = 1e-100, 1e100  # of a multiplier
 # Multipliers that are too small for their layer are scaled up, with these margins in turn. Any choice is sound.
 _MARGIN_PER_OVERLOAD, _FIRST_MARGINS, _LATER_MARGINS = 0.1, (1e-5, 0.5), (1e-2, 1.0)
 
@@ -45,8 +44,8 @@ def output_shape(
             unstable = np.flatnonzero(sectors.widths[k])
             neurons = np.concatenate([active, unstable])
             rows = layer[neurons]
-            if layer.is_smooth:
-                factors = np.concatenate([sectors.low[k][active], sectors.widths[k][unstable]])
+            factors = np.concatenate([sectors.low[k][active], sectors.widths[k][unstable]])
+            if np.any(factors != 1):
                 rows = rows.combined(Interval(sparse.diags_array(factors, format="csr")))
             kept = {s: own for s, own in live.items() if any(s in rest.weights for rest in layers[k + 1 :])}
             shape = congruence_bound(_transform(live, kept, rows), shape)
@@ -66,13 +65,6 @@ def direction_shape(box_weights: Array | None, inputs: int) -> Array:
         return np.ones(inputs)
     weights = positive(box_weights, inputs)
     return inflate(sum_up(weights) / weights)
-
-
-def positive(values: Array, size: int) -> Array:
-    values = np.asarray(values, dtype=float).ravel()
-    if values.size != size:
-        return np.ones(size)
-    return np.clip(np.nan_to_num(values, nan=1.0), _SMALLEST, _LARGEST)
 
 
 def _transform(live: dict[int, Array], kept: dict[int, Array], layer: Affine) -> Interval:

@@ -36,7 +36,7 @@ def operator_norm(weight: Interval, euclidean: bool, most_filters: int | None = 
     if not euclidean or rows == 0:
         return rows
     square = inflate(rows * _round_up(weight.sizes().backward(np.ones(weight.shape[0])), weight.shape[0] + 2).max())
-    if type(weight) is not Interval and not (weight.is_folded and min(weight.shape) <= LARGEST_GRAM):
+    if not weight.is_matrix and not (weight.is_folded and min(weight.shape) <= LARGEST_GRAM):
         from nnverify.proof.lipschitz.scaled import scaled_norm
 
         return min(
@@ -64,7 +64,7 @@ def norm_product(layers: Layers, euclidean: bool, joint: bool, most_filters: int
         for source, weight in () if selection else layer.weights.items():
             norm = operator_norm(weight, euclidean, most_filters) if whole else row_lengths(weight, euclidean)
             total = total + norm * constants[source]
-        total = total * layer.activation.steepest if layer.is_smooth else total
+        total = total * layer.activation.steepest
         constants.append(_lifted(_round_up(total, 2 * len(layer.weights) + 1)))
     return constants[-1]
 

@@ -8,22 +8,21 @@ The assumption: NumPy's sin and cos are right to 13 decimal places.
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up
 from nnverify.arithmetic.switch import has_exact_twin
-from nnverify.arrays import Array
+from nnverify.arrays import Array, positive
 from nnverify.network.layers import Layers
-from nnverify.network.weights.convolution import Convolution, Geometry
-from nnverify.network.weights.deferred import Product, Sum, Transposed
-from nnverify.proof.lipschitz.ellipsoid import positive
+from nnverify.network.weights.convolution import Geometry
 from nnverify.proof.lipschitz.norms import LARGEST_GRAM, operator_norm, row_lengths
 
 _WAVE_SLIP = 2.0**-40
 _SAMPLES_PER_DEGREE = 12  # on a large image; the bound between the samples then costs 1% an axis
-_LEAST_SCALE = 1e-6  # of the largest, between two parts of a weight
 
 
 def scaled_product(layers: Layers, gains: list[Array], scales: Sequence[Array], euclidean: bool, joint: bool) -> Array:
@@ -56,15 +55,11 @@ def scaled_norm(weight: Interval, left: Array, right: Array, most_filters: int |
 
     A kernel with more than `most_filters` filters gets a rougher bound, which takes one matrix and not dozens.
     """
-    if isinstance(weight, Sum):
-        return sum_up([scaled_norm(part, left, right, most_filters) for part in (weight.first, weight.second)])
-    if isinstance(weight, Product):
-        between = _scales_after(weight.second, right)
-        inner = scaled_norm(weight.second, inflate(1 / between), right, most_filters)
-        return float(inflate(scaled_norm(weight.first, left, between, most_filters) * inner))
-    if isinstance(weight, Transposed):
-        return scaled_norm(weight.convolution, right, left, most_filters)
-    if not isinstance(weight, Convolution) or min(weight.shape) <= LARGEST_GRAM:
+    return weight.scaled_norm(left, right, partial(_norm_of_part, most_filters))
+
+
+def _norm_of_part(most_filters: int | None, weight: Any, left: Array, right: Array) -> float:
+    if weight.is_matrix or min(weight.shape) <= LARGEST_GRAM:
         weight = Interval(weight.mid, weight.rad)
         return operator_norm(_diagonal(left) @ weight @ _diagonal(right), euclidean=True)
     filters, depth, _ = weight.kernel.shape
@@ -84,13 +79,6 @@ def _rough_kernel_norm(kernel: Interval, geometry: Geometry) -> float:
     )
     matrix = kernel.rearranged(lambda part: part.reshape(len(part), -1))
     return float(inflate(math.sqrt(overlaps) * operator_norm(matrix, euclidean=True), 2))
-
-
-def _scales_after(weight: Interval, scales: Array) -> Array:
-    """Any positive ones would do. These follow the largest scales that each entry reads."""
-    sizes = weight.sizes()
-    means = np.nan_to_num(sizes.forward(scales) / sizes.forward(np.ones(len(scales))))
-    return positive(np.maximum(means, _LEAST_SCALE * means.max()), len(means))
 
 
 @has_exact_twin

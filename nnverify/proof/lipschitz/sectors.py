@@ -8,13 +8,7 @@ import numpy as np
 from nnverify.arithmetic.rounding import add_up
 from nnverify.arrays import Array
 from nnverify.network.layers import Layers, Phases
-from nnverify.network.nodes.activations import Activation, Relu
 from nnverify.proof.linear import NeuronBounds
-
-
-def slope_limits(activation: Activation) -> tuple[float, float]:
-    low, high = (0, 1) if isinstance(activation, Relu) else activation.slopes(np.array(-np.inf), np.array(np.inf))
-    return float(low), float(high)
 
 
 @dataclass(frozen=True)
@@ -28,11 +22,10 @@ class Sectors:
     def of(cls, layers: Layers, phases: Phases, bounds: NeuronBounds | None) -> "Sectors":
         ends = []
         for k, (layer, on, unstable) in enumerate(zip(layers, phases.active, phases.unstable)):
-            if not layer.is_smooth:
+            if layer.activation.has_phases:
                 ends.append((on.astype(float), (on | unstable).astype(float)))
             elif bounds is None:
-                least, greatest = slope_limits(layer.activation)
-                ends.append((np.full(layer.size, least), np.full(layer.size, greatest)))
+                ends.append(layer.activation.slopes(np.full(layer.size, -np.inf), np.full(layer.size, np.inf)))
             else:
                 ends.append(layer.activation.slopes(bounds.lower[k], bounds.upper[k]))
         return cls([low for low, _ in ends], [high for _, high in ends])

@@ -17,9 +17,9 @@ from scipy import sparse
 from nnverify.arithmetic.definite import with_diagonal
 from nnverify.arithmetic.rounding import TINY, down, gamma, inflate, power_of_two_above
 from nnverify.arithmetic.schur import Elimination, schur_bound
-from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense
+from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, positive
 from nnverify.network.layers import Layers
-from nnverify.proof.lipschitz.ellipsoid import direction_shape, positive
+from nnverify.proof.lipschitz.ellipsoid import direction_shape
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.tangents import Blocks, tangent_forms
 
@@ -114,6 +114,6 @@ def _places(layers: Layers, inputs: int) -> list[Array]:
     for k, (layer, own) in enumerate(zip(layers, patterns)):
         total = sum((pattern.forward(places[s]) for s, pattern in own.items()), np.zeros(layer.size))
         count = sum((pattern.forward(np.ones(len(places[s]))) for s, pattern in own.items()), NEAR_ZERO)
-        is_local = all(weight.is_sparse for weight in layer.weights.values())
+        is_local = layer.is_sparse
         places.append(total / count if is_local else np.full(layer.size, (k + 2.0) * inputs))
     return places

@@ -24,7 +24,7 @@ from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Bits, Matrix, Vector, dense, joined, unpacked_mask
 from nnverify.network.layers import Affine, Phases, require_relus
 from nnverify.network.weights.patches import Patch
-from nnverify.proof.backward import Live, pulled_back, rows_of
+from nnverify.proof.backward import Live, OnPatches, pulled_back, rows_of
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
 from nnverify.proof.tiles import tiles
@@ -200,7 +200,7 @@ def forms_of_layer(substitution: Substitution, k: int, neurons: Array) -> Linear
     """The z of these neurons. Those of an image give a sparse matrix."""
     bounds = substitution.bounds
     layer = bounds.layers[k]
-    if not all(weight.is_sparse for weight in layer.weights.values()):
+    if not layer.is_sparse:
         return linearised(substitution, layer, neurons, bounds.noise[k], None)
     if not bounds.is_loose(k):  # nothing is substituted, so the rows need no patches
         return _of_inputs(substitution, layer, neurons, bounds.noise[k])
@@ -264,7 +264,7 @@ def linearised(
     on_sources = rows_of(layer, neurons, live)
     for k, mask in enumerate(substitution.open if pulls is not None else ()):
         on_sources.setdefault(k + 1, []).append(Patch(np.flatnonzero(mask), np.zeros((len(neurons), mask.sum()))))
-    if (on_x := pulled_back(bounds.layers, on_sources, by_slopes, live)) is not None:
+    if (on_x := pulled_back(bounds.layers, on_sources, by_slopes, OnPatches(live))) is not None:
         middle = bounds.domain.part(on_x).enclosure()[0]
         constants = constants + on_x.values @ middle
         slack = slack + np.abs(on_x.values) @ (gamma(len(middle)) * np.abs(middle))

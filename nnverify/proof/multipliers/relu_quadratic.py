@@ -15,7 +15,7 @@ from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate, sum_up
 from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine
-from nnverify.network.nodes.activations import RELU
+from nnverify.network.nodes.relu import RELU
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.shifted import quadratic_maximum

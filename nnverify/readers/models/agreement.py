@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
@@ -77,18 +76,10 @@ def _typical_size(network: Network, points: Array) -> Array:
     """The size of the outputs if no terms cancelled more than random ones do. Rounding errors scale with it."""
     squares = [points**2]
     for layer in network.layers:
-        terms = (_variances(weight, squares[source]) for source, weight in layer.weights.items())
-        floor = 1.0 if layer.is_smooth else 0.0  # a runtime rounds these relative to 1
+        terms = (
+            weight.with_parts(lambda part: part.squares()).forward(squares[source])
+            for source, weight in layer.weights.items()
+        )
+        floor = 0.0 if layer.activation.is_piecewise_linear else 1.0  # a runtime rounds a curve relative to 1
         squares.append(sum(terms, np.tile(layer.bias.mid**2 + floor, (len(points), 1))))
     return np.sqrt(np.nan_to_num(squares[-1], nan=np.inf, posinf=np.inf))
-
-
-def _variances(weight: Interval, squares: Array) -> Array:
-    if weight.is_folded:
-        return weight.squares().forward(squares)
-    from nnverify.network.weights.deferred import Deferred, Product
-
-    assert isinstance(weight, Deferred)
-    if isinstance(weight, Product):
-        return _variances(weight.first, _variances(weight.second, squares))
-    return _variances(weight.first, squares) + _variances(weight.second, squares)

@@ -8,7 +8,6 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Matrix
 from nnverify.network.layers import Affine, Layers
-from nnverify.network.weights.convolution import Convolution
 
 MAX_WEIGHT = 1e60
 MANY_ENTRIES = 2**21  # a smaller matrix is always folded
@@ -20,16 +19,16 @@ _MOST_PARTS = 24
 
 def product(left: Interval, right: Interval) -> Interval:
     """`left @ right`, which stays unfolded if it would grow much."""
-    has_kernel = any(type(one) not in (Interval, Convolution) for one in (left, right))
-    if has_kernel and _is_identity(left):
+    has_parts = any(not (one.is_matrix or one.is_kernel) for one in (left, right))
+    if has_parts and _is_identity(left):
         return right
-    if has_kernel and _is_identity(right):
+    if has_parts and _is_identity(right):
         return left
     terms = min(left.entries * right.entries / max(1, right.shape[0]), left.shape[0] * right.shape[1])
     grows = terms > max(MANY_ENTRIES, _GROWTH * (left.entries + right.entries))
     is_scaling = any(one.shape[0] == one.shape[1] == one.entries for one in (left, right))
-    keeps_kernel = is_scaling and any(isinstance(one, Convolution) for one in (left, right))
-    if has_kernel or (not keeps_kernel and (grows or (terms > MANY_ENTRIES and _is_gathering(right)))):
+    keeps_kernel = is_scaling and any(one.is_kernel for one in (left, right))
+    if has_parts or (not keeps_kernel and (grows or (terms > MANY_ENTRIES and _is_gathering(right)))):
         from nnverify.network.weights.deferred import Product, gain
 
         unfolded = Product(left, right)
@@ -40,14 +39,14 @@ def product(left: Interval, right: Interval) -> Interval:
 
 
 def _is_identity(weight: Interval) -> bool:
-    if type(weight) is not Interval or not weight.is_sparse or weight.rad is not None:
+    if not weight.is_matrix or not weight.is_sparse or weight.rad is not None:
         return False
     return weight.shape[0] == weight.shape[1] == weight.mid.nnz and bool(np.all(weight.mid.diagonal() == 1))
 
 
 def _is_gathering(weight: Interval) -> bool:
     """As by upsampling: a convolution after it is quicker as a kernel than as any matrix."""
-    return type(weight) is Interval and weight.is_sparse and weight.shape[1] < weight.shape[0] == weight.entries
+    return weight.is_matrix and weight.is_sparse and weight.shape[1] < weight.shape[0] == weight.entries
 
 
 def thinned(weight: Interval) -> Interval:
@@ -62,7 +61,7 @@ def thinned(weight: Interval) -> Interval:
 
 
 def fastest_form(weight: Interval) -> Interval:
-    if type(weight) is not Interval and math.prod(weight.shape) > MANY_ENTRIES:
+    if not weight.is_matrix and math.prod(weight.shape) > MANY_ENTRIES:
         return weight
     return _matrix_form(weight)
 
@@ -79,7 +78,7 @@ def _matrix_form(weight: Interval) -> Interval:
     weight = weight.folded()
     cells = math.prod(weight.shape)
     if weight.is_sparse and cells > _FEWEST_SPARSE_CELLS:
-        if isinstance(weight, Convolution) and weight.entries < _SPARSE_SHARE * cells:
+        if weight.is_kernel and weight.entries < _SPARSE_SHARE * cells:
             return weight
         if weight.mid.nnz < _SPARSE_SHARE * cells:
             return weight.rearranged(_canonical)

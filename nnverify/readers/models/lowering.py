@@ -6,12 +6,11 @@ PyTorch's, so the penalty and the proved bound belong to the same relaxation.
 
 from abc import ABC, abstractmethod
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from nnverify.network.nodes.smooth.curve import Curve
+from nnverify.network.nodes.activation import Activation
 
 Value = Any  # a tensor of the subclass's kind, or a constant
 _LEAST_THRESHOLD = 20  # PyTorch's default, where the jump of a Softplus is 2e-9 / beta
@@ -29,7 +28,7 @@ class Lowering(ABC):
     def relu(self, value: Value) -> Value: ...
 
     @abstractmethod
-    def curved(self, value: Value, curve: "Curve") -> Value: ...
+    def curved(self, value: Value, curve: Activation) -> Value: ...
 
     @abstractmethod
     def divide(self, value: Value, divisor: Value) -> Value: ...

@@ -12,10 +12,11 @@ import numpy as np
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
 from nnverify.network.graph import LiteralForm
-from nnverify.network.layers import Affine, smooth_names
-from nnverify.network.nodes.activations import IDENTITY, RELU, Activation
+from nnverify.network.layers import Affine, curved_names
+from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.identity import IDENTITY
+from nnverify.network.nodes.relu import RELU
 from nnverify.network.nodes.selections import Maxima, Selection, Sorting
-from nnverify.network.weights.convolution import Convolution
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Value, lift, varies
 
@@ -71,7 +72,7 @@ class PoolingBuilder(Builder):
 
     def _form(self, weight: Interval) -> Interval:
         """A small image makes a convolution's matrix dense, but its kernel still tells which neurons are neighbours."""
-        return weight if isinstance(weight, Convolution) and not self.is_literal else super()._form(weight)
+        return weight if weight.is_kernel and not self.is_literal else super()._form(weight)
 
     def _is_whole_identity(self, copies: _Copies) -> bool:
         layer = self.layers[copies.source - 1]
@@ -103,7 +104,7 @@ class PoolingBuilder(Builder):
         players = self._players(tensor)
         before = self.layers[players.source - 1]
         activation: Activation = IDENTITY
-        if before.activation == RELU:  # it commutes with a maximum, so only the winners need it
+        if before.activation.has_phases:  # it commutes with a maximum, so only the winners need it
             self._added(replace(before, activation=IDENTITY), (before.size,))
             for counted in self._counted:
                 counted.source = len(self.layers) if counted.source == players.source else counted.source
@@ -161,7 +162,7 @@ class PoolingBuilder(Builder):
             return None
         layers = (*self.layers, lift(output).affine)
         needed = symbolic.read_sources(layers)
-        sizes = (one.size for one in self._counted if one.source in needed or not smooth_names(layers))
+        sizes = (one.size for one in self._counted if one.source in needed or not curved_names(layers))
         return LiteralForm(tuple(sizes), read)
 
 
@@ -169,7 +170,7 @@ def _copies(tensor: Tensor) -> _Copies | None:
     if len(tensor.affine.weights) != 1 or tensor.affine.bias.largest().any():
         return None
     ((source, weight),) = tensor.affine.weights.items()
-    if source == 0 or type(weight) is not Interval or not weight.is_sparse or weight.rad is not None:
+    if source == 0 or not weight.is_matrix or not weight.is_sparse or weight.rad is not None:
         return None
     matrix = weight.mid.tocsr()
     is_one_each = np.all(np.diff(matrix.indptr) == 1) and np.all(matrix.data == 1)

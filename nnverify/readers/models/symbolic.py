@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,16 +11,13 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval, add_down, add_up, inflate, stack, up
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import TooLargeError
-from nnverify.network.layers import Affine, Layers, smooth_names
-from nnverify.network.nodes.activations import RELU, Activation
+from nnverify.network.layers import Affine, Layers, curved_names
+from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.relu import RELU
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product, thinned
 from nnverify.readers.models.lowering import Lowering
 from nnverify.readers.models.lowering import Unsupported as Unsupported
 from nnverify.resources import require_memory
-
-if TYPE_CHECKING:
-    from nnverify.network.nodes.smooth.curve import Curve
-    from nnverify.readers.models.spelling import Formula
 
 MAX_NEURONS = 5_000_000
 MAX_TENSOR_ENTRIES = 200_000_000
@@ -35,12 +32,12 @@ _BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
 class Tensor:
     """The entries, in row-major order, are the rows of `affine`. Without weights it is a rounded constant.
 
-    It has a `formula` if it may be part of an activation that is spelled out.
+    It has a `formula` of `spelling.py` if it may be part of an activation that is spelled out.
     """
 
     shape: tuple[int, ...]
     affine: Affine
-    formula: "Formula | None" = None
+    formula: Any = None
 
     @property
     def size(self) -> int:
@@ -289,7 +286,7 @@ class Builder(Lowering):
             return Tensor(tensor.shape, Affine({}, Interval(np.maximum(bias.mid, 0), bias.rad)))
         return self._activated(tensor, RELU)
 
-    def curved(self, value: Value, curve: "Curve") -> Tensor:
+    def curved(self, value: Value, curve: Activation) -> Tensor:
         tensor = lift(value)
         if not varies(tensor):
             bias = tensor.affine.bias
@@ -370,7 +367,7 @@ class Builder(Lowering):
         if not lift(output).size:
             raise Unsupported("its output is empty")
         layers = (*self.layers, self._stored(lift(output)))
-        return without_unread(layers) if smooth_names(layers) else layers
+        return without_unread(layers) if curved_names(layers) else layers
 
 
 def read_sources(layers: Layers) -> set[int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.network.layers import smooth_names
+from nnverify.network.layers import curved_names
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import LEAF, Slopes, children, joined_nodes, slope_bounds
 from nnverify.resources import Deadline
@@ -173,7 +173,7 @@ class LinearBranching:
 
     def _is_solved(self, number: Array, node: NeuronBounds) -> bool:
         """For one node with nothing left to cut: by its linear programme, and at a tie exactly."""
-        if self.deadline.passed or smooth_names(node.layers):
+        if self.deadline.passed or curved_names(node.layers):
             return False
         if (leaf := solve_leaf(node[0], self.rows, self.deadline)) is None:
             return False

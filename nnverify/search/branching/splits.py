@@ -3,16 +3,12 @@
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.network.layers import smooth_names
-from nnverify.network.nodes.activations import chord_slopes
-from nnverify.network.nodes.smooth.curve import Curve
+from nnverify.network.layers import curved_names
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import LEAF, neuron_spans
-from nnverify.solvers.linear.curves import strips
 from nnverify.solvers.linear.slopes import Tuned, values_after_splits
 from nnverify.solvers.reduced import ReducedNetwork
 
-_LOWER_LINE_WEIGHT = 0.3  # a neuron that is bounded from below loses less than one under its chord
 _EVEN_WEIGHT = 1e-3  # of the mean coefficient, so that a wide neuron without one can still be cut
 _TRIED = 3  # neurons whose children are bounded roughly before one is chosen
 _WORSE_CHILD_WEIGHT = 0.75
@@ -20,13 +16,6 @@ _FEW, _FEW_AT_A_TIE = 3, 12  # with no more unstable neurons, no input is cut, s
 # With so few unstable neurons, cutting them soon leads to leaves, which each cost a linear programme.
 _NEAR_LEAVES, _INPUT_PREFERENCE = 30, 4
 _LEAST = 1e-300
-_BENT = 4.0  # further from zero, every smooth activation is nearly straight
-
-
-def _middles(lower: Array, upper: Array) -> Array:
-    """Of the part of each range where a curve bends, if it has one."""
-    is_bent = (lower < _BENT / 2) & (upper > -_BENT / 2)
-    return np.where(is_bent, np.maximum(lower, -_BENT) / 2 + np.minimum(upper, _BENT) / 2, lower / 2 + upper / 2)
 
 
 class Splitter:
@@ -43,22 +32,13 @@ class Splitter:
         positions = np.zeros(count)
         if not (count and tuned.coefficients.shape[1]):
             return np.full(count, LEAF), positions
-        lower, upper = np.concatenate(nodes.lower, 1), np.concatenate(nodes.upper, 1)
-        chords = chord_slopes(lower, upper)
-        unstable = (lower < 0) & (upper > 0)
-        weights = np.maximum(tuned.coefficients, -_LOWER_LINE_WEIGHT * tuned.coefficients)
+        chords, weights, gaps, middles = np.zeros((4, *tuned.coefficients.shape))
+        for layer, span, lower, upper in zip(nodes.layers, neuron_spans(nodes), nodes.lower, nodes.upper):
+            found = layer.activation.slack(tuned.coefficients[:, span], lower, upper)
+            chords[:, span], weights[:, span], gaps[:, span] = found
+            middles[:, span] = layer.activation.best_split(lower, upper)
+        unstable = ~np.isnan(middles)
         weights += _EVEN_WEIGHT * weights.mean(axis=1, keepdims=True)
-        gaps = chords * -lower
-        middles = np.zeros(lower.shape)
-        for layer, span in zip(nodes.layers, neuron_spans(nodes)):
-            if layer.is_linear:
-                chords[:, span], unstable[:, span] = 1, False
-            elif isinstance(layer.activation, Curve):
-                low, high = lower[:, span], upper[:, span]
-                chords[:, span], gaps[:, span] = strips(layer.activation, low, high)
-                middles[:, span] = _middles(low, high)
-                unstable[:, span] = (low < middles[:, span]) & (middles[:, span] < high)
-                weights[:, span] = np.maximum(weights[:, span], np.abs(tuned.coefficients[:, span]))
         losses = np.where(unstable, weights * gaps + _LEAST, 0)
         if not len(self.free):
             axes = self.inputs + self._best_neurons(nodes, tuned, losses)
@@ -74,11 +54,11 @@ class Splitter:
         positions = np.where(
             axes < self.inputs, positions, middles[np.arange(count), np.maximum(axes - self.inputs, 0)]
         )
-        return np.where(unstable.any(axis=1), axes, LEAF), positions
+        return np.where(unstable.any(axis=1), axes, LEAF), np.nan_to_num(positions)
 
     def _best_neurons(self, nodes: NeuronBounds, tuned: Tuned, losses: Array) -> Array:
         """Of the few with the largest losses, the one whose children have the least bounds at the parent's slopes."""
-        if losses.shape[1] <= _TRIED or smooth_names(nodes.layers):
+        if losses.shape[1] <= _TRIED or curved_names(nodes.layers):
             return losses.argmax(axis=1)
         tried = np.argpartition(-losses, _TRIED, axis=1)[:, :_TRIED]
         own_losses = np.take_along_axis(losses, tried, axis=1)

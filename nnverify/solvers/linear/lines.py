@@ -5,15 +5,14 @@ Arrays are (block, entry, lane), with an item in each lane. The ReLUs are in `ke
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.network.nodes.activations import chord_slopes
-from nnverify.network.nodes.smooth.curve import Curve
+from nnverify.network.nodes.relu import chord_slopes
 from nnverify.proof.linear import NeuronBounds
 from nnverify.solvers.kernels.library import LANES, Kernels
-from nnverify.solvers.linear.curves import CurveLayer, Lines
 from nnverify.solvers.reduced import ReducedNetwork
 
 
@@ -56,15 +55,12 @@ class LinearRelaxation:
         self.lift = -self.chord * np.minimum(lower, 0)
         self.sides = (lower == 0).astype(own.real) - (upper == 0)  # of the splits
         self.has_extra = self.sides != 0
-        self.curves = dict[int, CurveLayer]()
+        self.curves = dict[int, Any]()
+        items_apart = slice(None) if domain.lower.ndim > 1 else slice(1)  # without nodes, all share their ranges
         for k, (layer, span) in enumerate(zip(bounds.layers, network.spans)):
-            if isinstance(layer.activation, Curve):
-                ends = (
-                    (lower[:, span], upper[:, span])
-                    if domain.lower.ndim > 1
-                    else (lower[:1, span, :1], upper[:1, span, :1])
-                )
-                self.curves[k] = CurveLayer(layer.activation, *ends)
+            ends = lower[items_apart, span, items_apart], upper[items_apart, span, items_apart]
+            if (lines := layer.activation.tunable_lines(*ends)) is not None:
+                self.curves[k] = lines
                 self.is_unstable[:, span] = self.lift[:, span] = 0
                 self.has_extra[:, span] = domain.lower.ndim > 1
         self.is_ball = domain.center is not None
@@ -107,14 +103,12 @@ class LinearRelaxation:
         )
         self._pulls[...] = 0
         self._pulls[:, network.outputs] = choices.mixtures
-        lines = dict[int, Lines]()
+        contacts = dict[int, list[Array]]()
         for first, end in reversed(self._runs):
             if first in self.curves:
                 span = network.spans[first]
-                lines[first] = self.curves[first].lines(
-                    self._pulls[:, network.neurons][:, span], choices.below[:, span]
-                )
-                self.chord[:, span] = lines[first].slopes
+                on_output = self._pulls[:, network.neurons][:, span]
+                self.chord[:, span], *contacts[first] = self.curves[first].chosen(on_output, choices.below[:, span])
             own.call.lines_backward(network.pointer, pointer, first, end)
         self._choose_inputs(self._pulls[:, network.inputs])
         self._values[...] = self._first_values
@@ -122,7 +116,7 @@ class LinearRelaxation:
         for first, end in self._runs:
             own.call.lines_forward(network.pointer, pointer, first, end)
             if first in self.curves:
-                self._finish_curves(first, lines[first], choices.extra)
+                self._finish_curves(first, choices.extra, *contacts[first])
         return _dots(choices.mixtures, self.rows) + _dots(choices.extra, self.z)
 
     def _choose_inputs(self, on_inputs: Array) -> None:
@@ -134,12 +128,13 @@ class LinearRelaxation:
             np.copysign(self.reach, on_inputs, self.inputs)
         self.inputs += self.centres
 
-    def _finish_curves(self, k: int, lines: Lines, all_extra: Array) -> None:
-        span = self.network.spans[k]
+    def _finish_curves(self, k: int, all_extra: Array, touch: Array, lifts: Array) -> None:
+        """z is left less the end of its range that `extra` is the multiplier of, or else as how far it lies outside."""
+        span, lower, upper = self.network.spans[k], self.curves[k].lower, self.curves[k].upper
         z, extra = self.z[:, span], all_extra[:, span]
-        self._values[:, self.network.neurons][:, span] += lines.lifts
-        self.on_below[:, span] = self.on_output[:, span] * (z - lines.touch)
-        z[...] = self.curves[k].excess(z, extra)
+        self._values[:, self.network.neurons][:, span] += lifts
+        self.on_below[:, span] = self.on_output[:, span] * (z - touch)
+        z -= np.where(extra > 0, lower, np.where(extra < 0, upper, np.clip(z, lower, upper)))
         self.sides[:, span] = np.where(extra != 0, extra, -z) * self.has_extra[:, span]
 
     def typical(self) -> Array:

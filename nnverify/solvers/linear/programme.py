@@ -13,7 +13,7 @@ from scipy import sparse
 
 from nnverify.arrays import NEAR_ZERO, Array, joined
 from nnverify.network.layers import Affine
-from nnverify.network.nodes.activations import chord_slopes
+from nnverify.network.nodes.relu import chord_slopes
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes, neuron_spans, slope_bounds

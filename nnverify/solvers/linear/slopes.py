@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array, joined
-from nnverify.network.nodes.smooth.curve import USUAL_SHARE
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import SLOPE_LEVELS, Slopes, neuron_spans
+from nnverify.proof.trees import SLOPE_LEVELS, Slopes
 from nnverify.resources import Deadline
 from nnverify.solvers.kernels.library import LANES
 from nnverify.solvers.linear.lines import Choices, LinearRelaxation, in_lanes, out_of_lanes
@@ -40,13 +39,9 @@ class Tuned:
 
 
 def usual_slopes(bounds: NeuronBounds, mixtures: Array) -> Slopes:
-    leading = bounds.domain.lower.shape[:-1]
-    is_mostly_on = joined(bounds.upper, leading) > -joined(bounds.lower, leading)
-    shape = (len(mixtures), is_mostly_on.shape[-1])
-    below = np.where(is_mostly_on, SLOPE_LEVELS, 0).astype(np.uint8)
-    for layer, span in zip(bounds.layers, neuron_spans(bounds)):
-        if layer.is_smooth:
-            below[..., span] = round(USUAL_SHARE * SLOPE_LEVELS)
+    shares = (layer.activation.usual_shares(*ends) for layer, *ends in zip(bounds.layers, bounds.lower, bounds.upper))
+    below = np.round(SLOPE_LEVELS * joined(shares, bounds.domain.lower.shape[:-1])).astype(np.uint8)
+    shape = (len(mixtures), below.shape[-1])
     return Slopes(mixtures, np.broadcast_to(below, shape), np.zeros(shape, np.float32))
 
 

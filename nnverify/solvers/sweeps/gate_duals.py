@@ -1,9 +1,12 @@
 """From the gate sweeps to the multipliers of the proofs that take them as they are."""
 
+import math
+
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from nnverify.arrays import NEAR_ZERO, Array, joined
+from nnverify.network.layers import Layers
 from nnverify.solvers.sweeps.balanced import Balanced
 from nnverify.solvers.sweeps.gates import GateMultipliers, GateSweeps, lengths
 
@@ -68,3 +71,13 @@ def channel_scales(sweeps: GateSweeps, channels: list[int]) -> list[Array]:
         ratios = pooled(passed, count) / pooled(sweeps.derivatives[k + 1], count)
         scales.append(sweeps.network.source_factor(k + 1) * np.sqrt(ratios))
     return scales
+
+
+def channel_counts(layers: Layers, inputs: int) -> list[int]:
+    """Per source, into how many equal parts it falls that the convolutions around it treat as wholes."""
+    counts = [inputs, *(layer.size for layer in layers)]
+    for k, layer in enumerate(layers):
+        for source, weight in layer.weights.items():
+            for own, channels in zip((k + 1, source), weight.channels or ()):
+                counts[own] = math.gcd(counts[own], channels)
+    return counts[:-1]

@@ -18,7 +18,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine
-from nnverify.network.nodes.activations import chord_slopes
+from nnverify.network.nodes.relu import chord_slopes
 from nnverify.proof.linear import NeuronBounds
 from nnverify.resources import Deadline
 from nnverify.solvers.kernels.library import LANES

@@ -8,7 +8,6 @@ The assumption: NumPy's and SciPy's exp, tanh, log1p and erf are right to 13 dig
 """
 
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,15 +15,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from nnverify.arithmetic.rounding import down, gamma, inflate, up
+from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, gamma, inflate, up
 from nnverify.arrays import Array, owned, row_dots
+from nnverify.network.domain import Domain
+from nnverify.network.nodes.activation import Activation
 
 SLIP = 2.0**-38
 FAR = 50.0  # past this, every curve is straight to within far less than `SLIP`
-USUAL_SHARE = 128 / 255  # it picks the usual line, and a byte holds it
+_USUAL_SHARE = 128 / 255  # it picks the usual line, and a byte holds it
 _LARGEST = np.finfo(float).max
 _UNDERFLOW = 2.0**-1070
 _BENT, _SAMPLES = 7.0, 9  # the slopes of a range's hull are estimated from so many points, this near zero
+_NEARLY_STRAIGHT = 4.0  # from here on, so a split further out would gain little
+_DIFFERENCE, _LEAST_DIFFERENCE = 0.5, 1e-2  # a wide one lets a saturated neuron feel where it is steep
 _TABLE_POINTS, _TABLE_WIDTH = 4097, 2.0  # the table of slopes is densest this near zero
 
 
@@ -37,7 +40,7 @@ class Fan:
     greatest: Array
 
     def at(self, shares: Array) -> Array:
-        turn = (shares - USUAL_SHARE) / (1 - USUAL_SHARE)
+        turn = (shares - _USUAL_SHARE) / (1 - _USUAL_SHARE)
         return self.usual + np.maximum(turn, -1) * np.where(
             turn > 0, self.greatest - self.usual, self.usual - self.least
         )
@@ -58,17 +61,10 @@ class _Piece:
         return np.clip(np.interp(slopes, self.slopes, self.points).astype(low.dtype), low, high)
 
 
-class Curve(ABC):
+class Curve(Activation):
     """A subclass has the function and its shape. If it is not monotone, it falls until `lowest` and then rises."""
 
-    name: ClassVar[str]
     starts_convex: ClassVar[bool] = True
-
-    @abstractmethod
-    def __call__(self, z: Array) -> Array: ...
-
-    @abstractmethod
-    def derivative(self, z: Array) -> Array: ...
 
     @property
     def bends(self) -> tuple[float, ...]:
@@ -77,15 +73,6 @@ class Curve(ABC):
     @property
     def lowest(self) -> float:
         return -np.inf
-
-    @property
-    def jump(self) -> float:
-        """At least how far it lies from a continuous function that is no steeper."""
-        return 0.0
-
-    @cached_property
-    def steepest(self) -> float:
-        return float(np.abs(self.slopes(np.array(-np.inf), np.array(np.inf))).max())
 
     @cached_property
     def _pieces(self) -> list[_Piece]:
@@ -107,7 +94,6 @@ class Curve(ABC):
         return down(low - SLIP * (1 + np.abs(low))), up(high + SLIP * (1 + np.abs(high)))
 
     def slopes(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """At a kink, even one at an end of the range, the slopes on both sides count."""
         lower, upper = np.nextafter(lower, -np.inf), np.nextafter(upper, np.inf)
         beside_bends = (np.nextafter(bend, way) for bend in self.bends for way in (-np.inf, np.inf))
         found = np.array([self.derivative(np.clip(z, lower, upper)) for z in (-np.inf, np.inf, *beside_bends)])
@@ -155,7 +141,6 @@ class Curve(ABC):
             yield piece.touch(slopes, low, high)
 
     def gap(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
-        """Upper bounds on the sum, over the last axis, of a curve(z) - g z."""
         heights = self.heights(on_output, on_input, lower, upper)
         terms = lower.shape[-1]
         return up(heights.sum(axis=-1) + inflate(gamma(terms) * np.abs(heights).sum(axis=-1), terms))
@@ -189,7 +174,6 @@ class Curve(ABC):
         return fans[0], fans[1]
 
     def line_slopes(self, on_output: Array, shares: Array, lower: Array, upper: Array) -> Array:
-        """Of the line on the side that a asks for, which a share in [0, 1] picks."""
         below, above = self.fans(lower, upper)
         return np.where(on_output < 0, below.at(shares), above.at(shares))
 
@@ -199,7 +183,6 @@ class Curve(ABC):
         return -self.heights(-one, -slopes, lower, upper), self.heights(one, slopes, lower, upper)
 
     def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
-        """The usual g and its `gap`. g's rounding is left out."""
         terms = lower.shape[-1]
         reach = np.maximum(np.abs(lower), np.abs(upper))
         on_input, gap = np.zeros_like(on_output), inflate(owned(_UNDERFLOW * reach, owner).sum(axis=-1), terms)
@@ -210,6 +193,54 @@ class Curve(ABC):
             on_input = on_input + sizes * owned(side * fan.usual, owner)
             gap = up(gap + row_dots(sizes, owned(heights, owner)))
         return on_input, gap
+
+    def strip(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        slopes = np.clip(self._chords(lower, upper), *self.slopes(lower, upper))
+        return slopes, *Domain(*self.band(slopes, lower, upper)).enclosure()
+
+    def _chords(self, lower: Array, upper: Array) -> Array:
+        return np.nan_to_num((self(upper) - self(lower)) / (upper - lower))
+
+    def near(self, z: Interval, varies: Array) -> tuple[Interval, Interval]:
+        ends = add_down(z.mid, -z.radius()), add_up(z.mid, z.radius())
+        return Interval(*Domain(*self.values(*ends)).enclosure()), Interval(*Domain(*self.slopes(*ends)).enclosure())
+
+    def usual_shares(self, lower: Array, upper: Array) -> Array:
+        return np.full(lower.shape, _USUAL_SHARE)
+
+    def tunable_lines(self, lower: Array, upper: Array) -> "CurveLines":
+        return CurveLines(self, lower, upper)
+
+    def slack(self, on_output: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        chords = self._chords(lower, upper)
+        top, bottom = (self.peak(np.array(side), chords, lower, upper)[1] for side in (1, -1))
+        return chords, np.abs(on_output), np.nan_to_num(top - bottom)
+
+    def best_split(self, lower: Array, upper: Array) -> Array:
+        """The middle of the part of the range where it bends, if it has one."""
+        is_bent = (lower < _NEARLY_STRAIGHT / 2) & (upper > -_NEARLY_STRAIGHT / 2)
+        bent = np.maximum(lower, -_NEARLY_STRAIGHT) / 2 + np.minimum(upper, _NEARLY_STRAIGHT) / 2
+        middles = np.where(is_bent, bent, lower / 2 + upper / 2)
+        return np.where((lower < middles) & (middles < upper), middles, np.nan)
+
+    def soft_bends(self, z: Array, soft_slopes: Array, sharpness: Array) -> Array:
+        step = np.maximum(_DIFFERENCE / sharpness, _LEAST_DIFFERENCE)
+        return (self.derivative(z + step) - self.derivative(z - step)) / (4 * step)
+
+
+class CurveLines:
+    """The lines of a layer while a search tunes them. Nothing here is proved."""
+
+    def __init__(self, curve: Curve, lower: Array, upper: Array) -> None:
+        self.curve = curve
+        self.lower, self.upper = lower, upper
+        self.below, self.above = curve.fans(lower.astype(float), upper.astype(float))  # as the proof will find them
+
+    def chosen(self, on_output: Array, shares: Array) -> tuple[Array, Array, Array]:
+        """Their slopes, where they meet the curve, and their values at zero."""
+        is_below = on_output < 0
+        slopes = np.where(is_below, self.below.at(shares), self.above.at(shares)).astype(on_output.dtype)
+        return slopes, *self.curve.peak(np.where(is_below, -1, 1).astype(np.int8), slopes, self.lower, self.upper)
 
 
 def _finite(ends: Array) -> Array:

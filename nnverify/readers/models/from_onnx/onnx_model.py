@@ -17,7 +17,7 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.final import Final
 from nnverify.network.graph import Network, Port
-from nnverify.network.layers import Affine, smooth_names
+from nnverify.network.layers import Affine, curved_names
 from nnverify.readers.files import MAX_BYTES
 from nnverify.readers.models.agreement import Reference, compared
 from nnverify.readers.models.from_onnx import onnx_graph
@@ -186,8 +186,8 @@ def _network(
         _literal=trace.builder.literal_form(scores, partial(_literal_layers, model, ports, batch)),
     )
     # Runtimes have some smooth operators, or their constants, only in single precision.
-    precision = min(_precision(model, dtype), 4 if smooth_names(layers) else 8)
-    if precision == 2 and not smooth_names(layers):  # the constants of a spelled activation are rounded to half
+    precision = min(_precision(model, dtype), 4 if curved_names(layers) else 8)
+    if precision == 2 and not curved_names(layers):  # the constants of a spelled activation are rounded to half
         wide = [replace(feed, dtype=np.promote_types(feed.dtype, np.float32)) for feed in feeds]
         runtime, precision = _Runtime(_in_single_precision(model), present, list(endings.scores), wide), 4
     return compared(network, Reference(runtime.name, partial(runtime, list(endings.scores)), precision))

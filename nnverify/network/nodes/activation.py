@@ -1,0 +1,113 @@
+"""What every kind of nonlinearity says of itself. Nothing outside this folder asks which kind it has.
+
+A range is lower <= z <= upper. Coefficients have the shape (row, neuron): a, or `on_output`, is that of the
+activation's value, and g, or `on_input`, is that of z.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nnverify.arithmetic.rounding import Interval
+from nnverify.arrays import Array
+
+
+class Activation(ABC):
+    """One that `is_piecewise_linear` has an `exact` value, and quadratic constraints for the semidefinite bounds.
+
+    If it `has_phases`, a split makes it linear on both sides. Otherwise a split only halves its range.
+    """
+
+    name: ClassVar[str]
+    is_linear: ClassVar[bool] = False
+    is_piecewise_linear: ClassVar[bool] = False
+    has_phases: ClassVar[bool] = False
+
+    @abstractmethod
+    def __call__(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def derivative(self, z: Array) -> Array: ...
+
+    @property
+    def jump(self) -> float:
+        """At least how far it lies from a continuous function that is no steeper."""
+        return 0.0
+
+    @cached_property
+    def steepest(self) -> float:
+        return float(np.abs(self.slopes(np.array(-np.inf), np.array(np.inf))).max())
+
+    def exact(self, z: Any) -> Any:
+        """Of a fraction, or of an array of them."""
+        raise ValueError(f"{self.name} has no rational values")
+
+    @abstractmethod
+    def values(self, lower: Array, upper: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def slopes(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """At a kink, even one at an end of the range, the slopes on both sides count."""
+
+    def in_doubt(self, lower: Array, upper: Array) -> Array:
+        """A mask of the neurons that need not be linear on their ranges."""
+        return np.full(lower.shape, not self.is_linear)
+
+    def is_on(self, lower: Array) -> Array:
+        """A mask of the neurons that pass z on as it is."""
+        return np.full(lower.shape, self.is_linear)
+
+    def may_pass(self, upper: Array) -> Array | None:
+        """A mask of the neurons that may give more than zero. Without one, all may."""
+        return None
+
+    def split_at(self, wanted: Array) -> Array:
+        return wanted
+
+    @abstractmethod
+    def gap(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
+        """Upper bounds on the sum, over the last axis, of a activation(z) - g z."""
+
+    @abstractmethod
+    def line_slopes(self, on_output: Array, shares: Array, lower: Array, upper: Array) -> Array:
+        """Of the line on the side that a asks for. A share in [0, 1] picks one where there is a choice."""
+
+    @abstractmethod
+    def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
+        """The usual g and its `gap`. g's rounding is left out."""
+
+    @abstractmethod
+    def strip(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """The slope and the shift of a line, and how far the activation is from it at most."""
+
+    @abstractmethod
+    def near(self, z: Interval, varies: Array) -> tuple[Interval, Interval] | None:
+        """Its values and its slopes at one point. None if a neuron that `varies` with the input may be at a kink."""
+
+    # The rest guides searches, and nothing that is proved rests on it.
+
+    def usual_shares(self, lower: Array, upper: Array) -> Array:
+        """Those that pick the usual lines."""
+        return np.ones(lower.shape)
+
+    def tunable_lines(self, lower: Array, upper: Array) -> Any:
+        """None for one whose lines the kernels tune themselves."""
+        return None
+
+    def slack(self, on_output: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """The slope of each chord; the weight of the neuron's relaxation in a linear bound; and its width."""
+        return np.ones(lower.shape), np.maximum(on_output, 0), np.zeros(lower.shape)
+
+    def best_split(self, lower: Array, upper: Array) -> Array:
+        """NaN for a neuron that no split would help."""
+        return np.full(lower.shape, np.nan)
+
+    def soft_slopes(self, z: Array, sharpness: Array) -> Array:
+        """They let a gradient see past a kink."""
+        return self.derivative(z)
+
+    def soft_bends(self, z: Array, soft_slopes: Array, sharpness: Array) -> Array:
+        """About half the derivative of the `soft_slopes`."""
+        return np.zeros(1, z.dtype)

@@ -10,7 +10,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from nnverify.resources import Deadline, fits_in_memory
+from nnverify.deadlines import Deadline
+from nnverify.memory import fits_in_memory
 
 if TYPE_CHECKING:
     from nnverify.network.domain import Domain

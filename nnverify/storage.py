@@ -6,14 +6,13 @@ from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from nnverify.errors import InputError
+from nnverify.names import PathLike
 
-_SHOWN_DIGITS = 16
 _REPORT_FILES = (
     *("run.json", "results.jsonl", "margins.cert", "summary.json", "report.html"),
     *("inputs.csv", "radii.csv", "counterexamples.npz", "bounds.csv", "witnesses.npz"),
 )
 _FIGURES = ("accuracy", "methods", "margins", "counterexamples", "intervals", "radii", "rows", "witness")
-PathLike = str | os.PathLike[str]
 
 
 def require_writable(path: PathLike) -> None:
@@ -83,8 +82,3 @@ def _replace(target: Path, data: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
-
-
-def short_hash(sha256: str) -> str:
-    """As it is printed. A stored one may hold anything, so only letters and digits are shown."""
-    return "".join(filter(str.isalnum, sha256[:_SHOWN_DIGITS])) + "..."

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Generic, Protocol, TypeVar
 
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 
 _log = logging.getLogger(__name__)
 

@@ -9,17 +9,17 @@ from typing import Any
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certification import Certification
 from nnverify.analyses.robustness.certify import certify_inputs, checked_radii
+from nnverify.deadlines import checked_seed, checked_timeout
+from nnverify.names import PathLike
 from nnverify.network.regions import is_euclidean, norm_name
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.inputs import Preparation, read_for
 from nnverify.readers.data.labelled import labelled
-from nnverify.resources import checked_seed, checked_timeout
 from nnverify.runs.journal import Journal
 from nnverify.runs.lines import record_lines
 from nnverify.runs.records import Record, RunSettings, model_hash
 from nnverify.runs.workers import Workers, check_jobs
 from nnverify.solvers.conic.choice import check_solver
-from nnverify.storage import PathLike
 
 OWN_METHODS = ("auto", "lipschitz", "linear")
 

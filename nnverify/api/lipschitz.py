@@ -8,11 +8,11 @@ from nnverify.analyses.lipschitz.results import LipschitzResult
 from nnverify.analyses.lipschitz.survey import Survey
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.certificates.claims.lipschitz import StatedRegion
+from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.names import PathLike
 from nnverify.network.regions import Ball, Region, is_euclidean
 from nnverify.readers.data.layouts import Layout, normalised
 from nnverify.readers.models.load import load
-from nnverify.resources import Deadline, Progress, checked_seed
-from nnverify.storage import PathLike
 
 
 def lipschitz(

@@ -16,23 +16,24 @@ from nnverify.analyses.lipschitz.analysis import OWN_METHODS, LipschitzRun, Requ
 from nnverify.analyses.lipschitz.survey import RowFindings, Survey, Surveyor
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certify import checked_radii
-from nnverify.certificates.archive import FORMAT, packed, unpacked
-from nnverify.certificates.check import holds, save_certificate
+from nnverify.certificates.archive import FORMAT, unpacked
+from nnverify.certificates.check import holds
 from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
-from nnverify.certificates.schema import parsed, plain
+from nnverify.certificates.saving import packed, plain, save_certificate
+from nnverify.certificates.schema import parsed
+from nnverify.deadlines import Deadline, Progress, checked_seed, checked_timeout, interrupted
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError, worded
+from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, is_euclidean, norm_name
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
-from nnverify.resources import Deadline, Progress, checked_seed, checked_timeout, interrupted
 from nnverify.runs.journal import Journal, Lines
 from nnverify.runs.lines import as_text
 from nnverify.runs.records import RunSettings, model_hash
 from nnverify.runs.workers import Workers, check_jobs, core_count
-from nnverify.storage import PathLike
 from nnverify.tables import html_table
 
 COLUMNS = ("radius", "target", "largest upper bound", "median upper bound", "median lower bound", "largest lower bound")

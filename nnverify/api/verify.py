@@ -7,12 +7,12 @@ from typing import Any
 
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.verify import Settings, VerifyResult, decided
+from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.names import PathLike
 from nnverify.readers.models.load import load
 from nnverify.readers.properties.vnnlib import read_property
-from nnverify.resources import Deadline, Progress, checked_seed
 from nnverify.runs.workers import check_jobs, core_count
 from nnverify.solvers.conic.choice import check_solver
-from nnverify.storage import PathLike
 
 _CUT_OFF = "the time limit passed in a step that cannot be stopped"
 

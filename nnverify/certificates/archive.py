@@ -1,44 +1,24 @@
 """The certificate file: a zip archive of one JSON document and one block of array data. Never a pickle."""
 
-import io
 import json
 import math
 import zipfile
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nnverify.errors import InputError, TooLargeError, quoted
-from nnverify.resources import megabytes
-from nnverify.storage import PathLike, require_replaceable, write_atomically
+from nnverify.memory import megabytes
+from nnverify.names import PathLike
 
 FORMAT = 3
 LAST_LITERAL_FORMAT = 2  # up to this one, all evidence is for the literal layers, and a module has its earlier hash
+LITERAL = "literal"  # the key that says so in a later one
 MAX_DOCUMENT = 2**28
 MAX_ARRAYS = 2**31
 _TYPES = ("<f8", "<f4", "<i8", "|u1", "|b1")
-_ALIGNMENT = 8
 _MOST_EMPTY_ROWS = 2**20
-
-
-def packed(value: Any) -> tuple[Any, bytes]:
-    """A JSON value in which each array has become {"array": [type, offset, *shape]}, and the arrays' bytes."""
-    data, references = io.BytesIO(), {}
-
-    def without_arrays(item: Any) -> Any:
-        if isinstance(item, np.ndarray):
-            if id(item) not in references:
-                array = item.astype("<i8" if item.dtype.kind == "i" else item.dtype.newbyteorder("<"))
-                references[id(item)] = {"array": [array.dtype.str, data.tell(), *array.shape]}
-                data.write(array.tobytes() + bytes(-array.nbytes % _ALIGNMENT))
-            return references[id(item)]
-        if isinstance(item, dict):
-            return {key: without_arrays(entry) for key, entry in item.items()}
-        return [without_arrays(entry) for entry in item] if isinstance(item, list) else item
-
-    return without_arrays(value), data.getvalue()
 
 
 def unpacked(value: Any, data: bytes) -> Any:
@@ -57,31 +37,6 @@ def unpacked(value: Any, data: bytes) -> Any:
     if max(shape, default=0) > max(len(data), _MOST_EMPTY_ROWS):  # an empty array could still claim any number of rows
         raise ValueError(f"an array of shape {shape} is past the limit")
     return np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape)
-
-
-def _is_archive(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return "certificate.json" in archive.namelist()
-    except zipfile.BadZipFile:
-        return False
-
-
-def require_room_for_archive(path: PathLike) -> None:
-    require_replaceable(path, "a certificate", _is_archive)
-
-
-def write_archive(path: PathLike, fields: dict[str, Any]) -> None:
-    require_room_for_archive(path)
-    document, data = packed({"format": FORMAT, **fields})
-    text = json.dumps(document, separators=(",", ":"))
-    if len(text) > MAX_DOCUMENT or len(data) > MAX_ARRAYS:
-        raise TooLargeError(f"{path}: the certificate is past the format's limits; certify fewer inputs at a time")
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("certificate.json", text)
-        archive.writestr("arrays.bin", data)
-    write_atomically(path, content.getvalue())
 
 
 def read_archive(path: PathLike) -> tuple[int, dict[str, Any]]:

@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.certificates.archive import LAST_LITERAL_FORMAT, read_archive, write_archive
-from nnverify.certificates.schema import parsed, plain
+from nnverify.certificates.archive import LAST_LITERAL_FORMAT, LITERAL, read_archive
+from nnverify.certificates.schema import parsed
+from nnverify.cores import one_thread
 from nnverify.errors import InputError, Rejected, TooLargeError, quoted
+from nnverify.names import PathLike, short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus
 from nnverify.readers.models.load import load
-from nnverify.resources import one_thread
-from nnverify.storage import PathLike, short_hash
 
 _LARGEST_EXACT = 400
 _LOCAL = "local lipschitz"
-_LITERAL = "literal"
 # What evidence that does not fit its network raises, in the schema or in NumPy.
 _MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
@@ -41,15 +40,10 @@ class CheckResult:
         return self.accepted
 
 
-def save_certificate(certificate: Any, path: PathLike, is_literal: bool = False) -> None:
-    """`is_literal` if its evidence is for the model's literal layers, as that of a run that an earlier format began."""
-    write_archive(path, plain(certificate) | ({_LITERAL: True} if is_literal else {}))
-
-
 def stored_fields(path: PathLike) -> tuple[int, bool, dict[str, Any]]:
     """The format, whether the evidence is for the literal layers, and what the schema reads."""
     version, fields = read_archive(path)
-    return version, fields.pop(_LITERAL, False) is True or version <= LAST_LITERAL_FORMAT, fields
+    return version, fields.pop(LITERAL, False) is True or version <= LAST_LITERAL_FORMAT, fields
 
 
 def holds(prove: Callable[[], object]) -> bool:

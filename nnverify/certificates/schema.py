@@ -30,7 +30,7 @@ class Malformed(ValueError):
 
 
 @cache
-def _hints(cls: Any) -> dict[str, Any]:
+def field_hints(cls: Any) -> dict[str, Any]:
     """A class may have `late_names`, for annotations whose modules are imported only when the class is met."""
     names = cls.late_names() if hasattr(cls, "late_names") else None
     hints = get_type_hints(cls, localns=names, include_extras=True)
@@ -92,20 +92,20 @@ def _parsed_choice(options: tuple[Any, ...], value: Any, place: str) -> Any:
 def _parsed_tuple(arguments: tuple[Any, ...], value: Any, place: str) -> tuple[Any, ...]:
     if not isinstance(value, list):
         raise Malformed(f"{place} must be a list")
-    hints = _entry_hints(arguments, len(value))
+    hints = entry_hints(arguments, len(value))
     if len(hints) != len(value):
         raise Malformed(f"{place} must have {len(hints)} entries")
     return tuple(parsed(hint, entry, f"{place}[{k}]") for k, (hint, entry) in enumerate(zip(hints, value)))
 
 
-def _entry_hints(arguments: tuple[Any, ...], count: int) -> tuple[Any, ...]:
+def entry_hints(arguments: tuple[Any, ...], count: int) -> tuple[Any, ...]:
     return arguments[:1] * count if arguments[-1] is Ellipsis else arguments
 
 
 def _parsed_record(cls: Any, value: Any, place: str) -> Any:
     if not isinstance(value, dict):
         raise Malformed(f"{place} must be an object")
-    given, hints = dict(value), _hints(cls)
+    given, hints = dict(value), field_hints(cls)
     if hasattr(cls, "KIND"):
         parsed(Literal[cls.KIND], given.pop("kind", None), f"{place}.kind")
     for name in given.keys() - hints.keys():
@@ -118,22 +118,3 @@ def _parsed_record(cls: Any, value: Any, place: str) -> Any:
         return cls(**fields)
     except ValueError as error:
         raise Malformed(f"{place}: {error}") from None
-
-
-def plain(value: Any, hint: Any = None) -> Any:
-    """The JSON value that `parsed` reads back, with arrays left as they are."""
-    if dataclasses.is_dataclass(value):
-        cls: Any = type(value)
-        fields = {name: plain(getattr(value, name), own) for name, own in _hints(cls).items()}
-        return {"kind": cls.KIND, **fields} if hasattr(cls, "KIND") else fields
-    if value is None or isinstance(value, np.ndarray):
-        return value
-    if get_origin(hint) in (Union, types.UnionType):
-        return plain(value, get_args(hint)[0])
-    if get_origin(hint) is tuple:
-        return [plain(entry, own) for own, entry in zip(_entry_hints(get_args(hint), len(value)), value)]
-    if hint is Fraction:
-        return f"{value.numerator:x}/{value.denominator:x}"
-    if hint in (bool, int, float):
-        return hint(value)  # NumPy's scalars, and a user's 1 for True
-    return value.item() if isinstance(value, np.generic) else value

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nnverify.errors import Rejected
+from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import clip_text, region_around
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted
 from nnverify.readers.data.labelled import labelled
 from nnverify.readers.properties.vnnlib import read_property
-from nnverify.storage import PathLike
 
 if TYPE_CHECKING:
     from nnverify.certificates.claims.local import LocalCertificate

@@ -11,8 +11,9 @@ import click
 
 from nnverify import __version__
 from nnverify.cli import certify, check, info, lipschitz, output, pop, verify
+from nnverify.deadlines import interrupted
 from nnverify.errors import InputError, is_command_line
-from nnverify.resources import interrupted, keep_freed_memory
+from nnverify.runs.workers import keep_freed_memory
 
 
 def _on_interrupt(*_: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from nnverify.resources import steps_on_stderr
+from nnverify.runs.workers import steps_on_stderr
 from nnverify.storage import report_files, require_apart, require_replaceable, require_writable
 
 RELAXATIONS = ("shor", "hr1", "hr2", "lasserre", "sublevel", "polya", "handelman", "term-sparse", "lipopt")
@@ -53,7 +53,7 @@ def require_safe_outputs(given: Mapping[str, Any]) -> None:
     for path in filter(None, (certificate, result)):
         require_writable(path)
     if certificate:
-        from nnverify.certificates.archive import require_room_for_archive
+        from nnverify.certificates.saving import require_room_for_archive
 
         require_room_for_archive(certificate)
     if result:

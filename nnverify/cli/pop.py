@@ -43,7 +43,7 @@ def command(
     from nnverify.analyses.polynomial.methods import named_method
     from nnverify.analyses.polynomial.result import Result
     from nnverify.analyses.polynomial.solve import Solving
-    from nnverify.certificates.check import save_certificate
+    from nnverify.certificates.saving import save_certificate
     from nnverify.readers.problems.load import file_hash, read_problem
 
     def present(result: Result) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from nnverify.cli.output import BAD_INPUT, UNEXPECTED, echo, end_progress
+from nnverify.deadlines import Deadline, is_watched
 from nnverify.errors import InputError
-from nnverify.resources import Deadline, is_watched
 
 
 class Watchdog:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.memory import require_memory
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, Constraints, Family, Problem
 from nnverify.proof.condense import Forms, ReluSystem
-from nnverify.resources import require_memory
 
 _BYTES_PER_COEFFICIENT = 24.0
 _JUST_OUTSIDE = 1 + 1e-12  # a length is overstated by this, so that the scaled point lies inside the ball

@@ -7,8 +7,8 @@ import zlib
 from pathlib import Path
 
 from nnverify.errors import InputError, TooLargeError
-from nnverify.resources import megabytes
-from nnverify.storage import PathLike
+from nnverify.memory import megabytes
+from nnverify.names import PathLike
 
 MAX_BYTES = 2**31 - 1
 PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")

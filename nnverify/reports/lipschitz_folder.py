@@ -13,12 +13,13 @@ from nnverify.arrays import Array
 from nnverify.certificates.archive import FORMAT
 from nnverify.certificates.claims.chain_rule import direction_on_scores
 from nnverify.certificates.claims.lipschitz import Target, TargetGroup, target_rows
+from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import norm_name
 from nnverify.reports import figures, lipschitz_figures
 from nnverify.reports.pages import write_arrays, write_page, write_table
 from nnverify.solvers.passes import Passes
-from nnverify.storage import PathLike, write_atomically
+from nnverify.storage import write_atomically
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ import numpy as np
 from nnverify.certificates.archive import FORMAT
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError
+from nnverify.names import PathLike
 from nnverify.reports.figures import Figure, rendered
-from nnverify.storage import PathLike, report_files, require_no_outputs, write_atomically
+from nnverify.storage import report_files, require_no_outputs, write_atomically
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

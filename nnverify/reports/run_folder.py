@@ -12,11 +12,12 @@ from nnverify import __version__
 from nnverify.analyses.robustness.certification import Certification
 from nnverify.certificates.archive import FORMAT
 from nnverify.certificates.claims.robustness import margin_constants
+from nnverify.names import PathLike
 from nnverify.readers.data.labelled import predicted
 from nnverify.reports import figures
 from nnverify.reports.pages import write_arrays, write_page, write_table
 from nnverify.runs.records import CERTIFIED, VERDICTS
-from nnverify.storage import PathLike, write_atomically
+from nnverify.storage import write_atomically
 
 _SHOWN = 8
 _METHOD_ORDER = ("lipschitz", "linear", "shor", "range cuts", "tighter ranges")  # from the cheapest on

@@ -10,16 +10,17 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 from filelock import FileLock, Timeout
 
-from nnverify.certificates.archive import FORMAT, LAST_LITERAL_FORMAT
-from nnverify.certificates.check import save_certificate, stored_fields
+from nnverify.certificates.archive import FORMAT, LAST_LITERAL_FORMAT, LITERAL
+from nnverify.certificates.check import stored_fields
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzStatement
+from nnverify.certificates.saving import save_certificate
 from nnverify.certificates.schema import Malformed, parsed
 from nnverify.errors import InputError
+from nnverify.names import PathLike
 from nnverify.network.graph import Network
-from nnverify.storage import PathLike, require_no_outputs, write_atomically
+from nnverify.storage import require_no_outputs, write_atomically
 
 _MARGINS = "margins.cert"
-_LITERAL = "literal"
 _SHORTER_LINES = "lines_with_a_shorter_timeout"
 _DAMAGE = (ValueError, TypeError, LookupError, zlib.error)
 
@@ -107,7 +108,7 @@ class Journal(Generic[_Entry]):
         settings = json.loads(json.dumps(asdict(self.settings)))
         if not marker.exists():
             require_no_outputs(self.folder)
-            layout = {_LITERAL: True} if self.is_literal else {}
+            layout = {LITERAL: True} if self.is_literal else {}
             write_atomically(marker, json.dumps({"format": FORMAT, **settings, **layout}, indent=2) + "\n")
             return
         try:
@@ -117,7 +118,7 @@ class Journal(Generic[_Entry]):
         if stored.get("format") not in range(1, FORMAT + 1):
             raise InputError(f"{marker} has format {stored.get('format')}, and this version reads 1 to {FORMAT}")
         self.format = stored["format"]
-        self.is_literal = self.needs_audit or stored.get(_LITERAL) is True
+        self.is_literal = self.needs_audit or stored.get(LITERAL) is True
         if self.needs_audit:
             del settings["input_shape"]
             if not self.network.sha256 or self.network._has_hash(stored.get("model_sha256"), is_earlier=True):

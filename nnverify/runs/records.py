@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from nnverify.arrays import Array
-from nnverify.certificates.archive import FORMAT, packed, unpacked
+from nnverify.certificates.archive import FORMAT, unpacked
 from nnverify.certificates.evidence.ranges import Refutation
-from nnverify.certificates.schema import parsed, plain
+from nnverify.certificates.saving import packed, plain
+from nnverify.certificates.schema import parsed
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, Norm

@@ -1,21 +1,23 @@
 """Run one function on many tasks: here, in worker processes, or on a Dask cluster. A dead worker loses no task."""
 
 import concurrent.futures
+import ctypes
 import itertools
 import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from nnverify.deadlines import interrupted
 from nnverify.errors import InputError
-from nnverify.resources import interrupted, keep_freed_memory, steps_on_stderr
 
 Work = Callable[[Any], Any]
 _ATTEMPTS = 4
@@ -23,6 +25,8 @@ _TASKS_PER_WORKER = 3  # that are out at a time
 _POLL_SECONDS = 0.2
 _CONNECT_SECONDS = 10  # for a scheduler to answer, and for it to get a worker
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_LARGEST_KEPT, _MOST_KEPT = 2**25, 2**27  # bytes of one freed array, and of all
 _installed: list[Work] = []
 _for_life = ExitStack()
 
@@ -154,3 +158,24 @@ def _on_cluster(work: Work, tasks: Iterator[Any], address: str) -> Iterator[Any]
             ) from None
         finally:
             pool.shutdown(wait=False)
+
+
+@contextmanager
+def steps_on_stderr() -> Iterator[None]:
+    """For our own processes. A user's program sets up `logging` as it likes."""
+    log, handler = logging.getLogger("nnverify"), logging.StreamHandler()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def keep_freed_memory() -> None:
+    """For our own processes. glibc would hand each large array back to the system, and fault its pages in again."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
+        library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT)
+        library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array, unit_rows
+from nnverify.deadlines import Deadline
 from nnverify.network.regions import Region
-from nnverify.resources import Deadline
 from nnverify.search.moves import ascent_step, random_points
 from nnverify.solvers.passes import Passes
 

@@ -11,10 +11,10 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array, row_norms
 from nnverify.certificates.claims.cases import StatedRows
 from nnverify.certificates.evidence.ties import ExactNode
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import curved_names
 from nnverify.network.regions import Region
 from nnverify.proof.linear import NeuronBounds
-from nnverify.resources import Deadline
 from nnverify.search.ties import unit_mixtures
 from nnverify.solvers.linear.rational import Inequality, moved_onto
 from nnverify.solvers.passes import Passes

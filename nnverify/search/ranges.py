@@ -15,13 +15,13 @@ from nnverify.certificates.evidence.ranges import (
     SlopeStep,
 )
 from nnverify.certificates.evidence.rows import CutEvidence
+from nnverify.deadlines import Deadline
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, Layers, Phases
 from nnverify.proof.forms import narrow_by_forms
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.tiles import tiles
-from nnverify.resources import Deadline
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes

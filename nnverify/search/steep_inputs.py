@@ -7,10 +7,10 @@ from nnverify import costs
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, row_norms, unit_rows
 from nnverify.certificates.claims.lipschitz import Witness
+from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.regions import Box, Region
 from nnverify.proof.lipschitz.witness import slope_at
-from nnverify.resources import Deadline
 from nnverify.search.moves import ascent_step, random_points
 from nnverify.solvers.passes import Passes
 

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from nnverify.resources import one_thread
+from nnverify.cores import one_thread
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -9,8 +9,8 @@ import numpy as np
 from nnverify.certificates.claims.cases import StatedRows
 from nnverify.certificates.evidence.rows import TieEvidence
 from nnverify.certificates.evidence.ties import ExactNode
+from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
-from nnverify.resources import Deadline
 from nnverify.solvers.linear.rational import Inequality, alternative
 
 _ZERO, _ONE = Fraction(0), Fraction(1)

@@ -9,7 +9,7 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix
 from nnverify.network.weights.convolution import Convolution
-from nnverify.resources import quiet_session_options
+from nnverify.readers.models.agreement import quiet_session_options
 
 
 class Operator(Protocol):

@@ -15,12 +15,12 @@ from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
 from nnverify.analyses.lipschitz.targets import chosen_groups
 from nnverify.arithmetic.rounding import inflate
 from nnverify.certificates.claims.lipschitz import target_rows
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.nodes.activation import Activation
 from nnverify.network.regions import is_euclidean
 from nnverify.readers.models.load import load
-from nnverify.resources import Deadline
 from nnverify.training.gating import run_gated
 
 _FORMAT = 1

@@ -17,12 +17,13 @@ from nnverify.analyses.robustness import bounding
 from nnverify.analyses.robustness.query import Query
 from nnverify.certificates.claims.robustness import rival_layers
 from nnverify.certificates.evidence.rows import CutEvidence
+from nnverify.cores import one_thread
+from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.regions import region_around
 from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.data.datasets import read_dataset
 from nnverify.reports import figures
-from nnverify.resources import Deadline, one_thread
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps

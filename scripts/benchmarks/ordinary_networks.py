@@ -10,10 +10,10 @@ import numpy as np
 from measuring import COSTS, markdown_table, run_command
 
 import nnverify
+from nnverify.cores import one_thread
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.data.datasets import read_dataset
-from nnverify.resources import one_thread
 
 IMAGES = 100
 RADII = {"lenet5": (0.01, 0.03), "two_convolutions": (0.01, 0.03, 0.05)}

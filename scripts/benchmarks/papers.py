@@ -17,11 +17,12 @@ from measuring import ROOT, machine, markdown_table
 from studies import christoffel, lipschitz, multilevel, polya, problems, sublevel
 
 from nnverify.analyses.polynomial.relaxing import bound_problem
+from nnverify.cores import one_thread
+from nnverify.deadlines import Deadline
 from nnverify.pop import Handelman, Lasserre, Polya, Shor, Sublevel
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.base import Relaxation
 from nnverify.readers.problems.sdpa import read_sdpa
-from nnverify.resources import Deadline, one_thread
 from nnverify.solvers.conic.interior import solve_interior
 
 CACHE = ROOT / "build" / "papers.jsonl"

@@ -12,8 +12,8 @@ from onnx import numpy_helper
 import nnverify
 from nnverify.analyses.robustness import bounding
 from nnverify.analyses.robustness.query import Group
+from nnverify.deadlines import Deadline
 from nnverify.readers.data.datasets import read_dataset
-from nnverify.resources import Deadline
 from nnverify.search.branching.linear_nodes import LinearBranching
 from nnverify.search.threads import threads
 

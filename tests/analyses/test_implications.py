@@ -11,11 +11,10 @@ from nnverify import Ball, Box
 from nnverify.analyses.lipschitz.attempt import Attempt
 from nnverify.analyses.lipschitz.implications import Implications
 from nnverify.analyses.lipschitz.narrowing import Narrowing
-from nnverify.certificates.archive import write_archive
 from nnverify.certificates.evidence.steepness import ProductEvidence, Steepness, SteepnessTree
-from nnverify.certificates.schema import plain
+from nnverify.certificates.saving import plain, write_archive
+from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
-from nnverify.resources import Deadline
 from nnverify.search.steep_inputs import SteepSearch
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights
 

@@ -155,7 +155,7 @@ def test_no_time_still_gives_a_bound():
 
 def test_too_large_falls_back_or_is_refused(monkeypatch):
     network = network_of(random_weights([3, 1000, 1], 0))
-    monkeypatch.setattr("nnverify.resources.available_memory", lambda: 2**20)
+    monkeypatch.setattr("nnverify.memory.available_memory", lambda: 2**20)
     assert "a cheaper one" in nnverify.lipschitz(network, witness=False).notices[0]
     with pytest.raises(TooLargeError, match=r"GB.*auto or product"):
         nnverify.lipschitz(network, method="shor")

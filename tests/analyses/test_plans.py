@@ -9,7 +9,7 @@ import pytest
 
 import nnverify
 from nnverify.analyses.plans import Step, followed
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 from tests.analyses.test_verify import write_property
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
 

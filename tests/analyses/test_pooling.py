@@ -7,8 +7,9 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, costs
-from nnverify.certificates.archive import read_archive, write_archive
+from nnverify.certificates.archive import read_archive
 from nnverify.certificates.claims.robustness import rival_layers
+from nnverify.certificates.saving import write_archive
 from nnverify.proof.linear import NeuronBounds
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork

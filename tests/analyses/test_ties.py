@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from onnx.helper import make_node
 
 import nnverify
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 from nnverify.solvers.linear.rational import Inequality, alternative
 from tests.analyses.test_final_operators import model_ending_in
 from tests.analyses.test_verify import PEAK, decided, write_property

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import nnverify
 from nnverify import Box, InputError, Network, costs, pop
 from nnverify.analyses.lipschitz import steps, sweeping
-from nnverify.certificates.archive import read_archive, write_archive
+from nnverify.certificates.archive import read_archive
+from nnverify.certificates.saving import write_archive
 from tests.analyses.test_two_runs import two_networks
 from tests.analyses.test_verify import PEAK, write_property
 from tests.conftest import ROOT

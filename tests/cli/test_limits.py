@@ -15,7 +15,7 @@ from PIL import Image
 
 import nnverify
 from nnverify import InputError, pop
-from nnverify.resources import one_pool, one_thread
+from nnverify.cores import one_pool, one_thread
 from tests.analyses.test_verify import write_property
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
@@ -47,7 +47,7 @@ def test_a_step_that_cannot_be_stopped_does_not_outlast_the_limit(tmp_path):
 
 
 def test_a_library_solver_is_refused_before_it_exhausts_the_memory(monkeypatch):
-    monkeypatch.setattr("nnverify.resources.available_memory", lambda: 2**30)
+    monkeypatch.setattr("nnverify.memory.available_memory", lambda: 2**30)
     with pytest.raises(InputError, match=r"solver scs.*GB of memory"):
         nnverify.lipschitz(ROOT / "models/mnist_plain.onnx", output=0, method="shor", solver="scs")
 

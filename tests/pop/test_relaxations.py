@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nnverify import InputError, pop
+from nnverify.deadlines import Deadline
 from nnverify.errors import TooLargeError
 from nnverify.formulations import combinatorial
 from nnverify.pop.relaxations.subsets import RULES
 from nnverify.pop.sparsity import chordal_cliques
 from nnverify.readers.problems.matrices import Content, read_matrix
-from nnverify.resources import Deadline
 from nnverify.solvers.conic.choice import solve_program
 
 

@@ -8,9 +8,9 @@ from nnverify.analyses.polynomial.christoffel import ChristoffelPolynomial
 from nnverify.analyses.polynomial.methods import run_method
 from nnverify.analyses.polynomial.multilevel import prolongated
 from nnverify.analyses.polynomial.relaxing import bound_problem
+from nnverify.deadlines import Deadline
 from nnverify.formulations.combinatorial import binary_quadratic, max_cut
 from nnverify.proof.multipliers.conic import conic_bound
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers.conic.interior import solve_interior
 

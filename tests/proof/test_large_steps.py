@@ -12,13 +12,13 @@ from torch import nn
 import nnverify
 from nnverify import Box, Network, costs
 from nnverify.arithmetic.rounding import Interval
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.network.weights.deferred import Product, Sum
 from nnverify.proof.forms import narrow_by_forms, reduced
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import children
 from nnverify.readers.models import folding, windows
-from nnverify.resources import Deadline
 from nnverify.search.moves import random_points
 from nnverify.search.ranges import Ranges
 from nnverify.solvers.passes import Passes

@@ -15,11 +15,11 @@ from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.arithmetic import schur
 from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.evidence.steepness import GateEvidence, ScaledEvidence, Steepness, TiedEvidence
+from nnverify.deadlines import Deadline
 from nnverify.network.weights.convolution import Convolution, Geometry, Window
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.scaled import kernel_norm
 from nnverify.readers.models.windows import position_counts
-from nnverify.resources import Deadline
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.gate_duals import overload, padded
 from nnverify.solvers.sweeps.tied import TiedSweeps

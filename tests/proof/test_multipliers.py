@@ -6,13 +6,13 @@ import pytest
 from nnverify import Ball, Box
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.certificates.evidence.steepness import GateEvidence, Steepness
+from nnverify.deadlines import Deadline
 from nnverify.pop import Heuristic, Polya, Shor
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.proof.multipliers.relu_quadratic import relu_bound
 from nnverify.proof.trees import Slopes, slope_bounds
 from nnverify.proof.twins import exact_arithmetic
-from nnverify.resources import Deadline
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes

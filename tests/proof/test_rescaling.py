@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import nnverify
 from nnverify.arithmetic.rounding import product_up
-from nnverify.certificates.archive import read_archive, write_archive
+from nnverify.certificates.archive import read_archive
 from nnverify.certificates.claims.problems import problem_hash
+from nnverify.certificates.saving import write_archive
 from nnverify.pop import Lasserre, TermSparse, maximize, minimize, solve, variables
 from tests.analyses.test_verify import write_property
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights

@@ -14,7 +14,8 @@ from torch import nn
 
 import nnverify
 from nnverify import InputError
-from nnverify.certificates.archive import read_archive, write_archive
+from nnverify.certificates.archive import read_archive
+from nnverify.certificates.saving import write_archive
 from tests.oracles import graph_model, save_onnx
 
 CERTIFIED, FALSIFIED, MISCLASSIFIED = "certified", "falsified", "misclassified"

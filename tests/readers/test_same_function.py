@@ -11,7 +11,8 @@ from onnx import helper
 from torch import nn
 
 import nnverify
-from nnverify.certificates.archive import read_archive, write_archive
+from nnverify.certificates.archive import read_archive
+from nnverify.certificates.saving import write_archive
 from nnverify.network.nodes.smooth.functions import CutSoftplus
 from nnverify.readers.models import torch_operators
 from nnverify.readers.models.from_onnx import onnx_operators

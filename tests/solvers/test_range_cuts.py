@@ -11,13 +11,13 @@ import nnverify
 from nnverify import Ball, Box, pop
 from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.certificates.evidence.rows import row_problem
+from nnverify.deadlines import Deadline
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_bound
 from nnverify.proof.twins import exact_arithmetic
-from nnverify.resources import Deadline
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual

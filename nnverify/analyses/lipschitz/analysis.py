@@ -29,10 +29,12 @@ from nnverify.certificates.claims.lipschitz import (
     target_rows,
 )
 from nnverify.certificates.evidence.steepness import AbsoluteEvidence, ProductEvidence, Steepness
+from nnverify.cores import one_pool, one_thread
+from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
+from nnverify.memory import require_memory
 from nnverify.network.graph import Network
 from nnverify.network.regions import Region, norm_name
-from nnverify.resources import Deadline, Progress, one_pool, one_thread, require_memory
 from nnverify.search.ranges import Ranges
 from nnverify.search.steep_inputs import SteepSearch
 from nnverify.search.threads import threads

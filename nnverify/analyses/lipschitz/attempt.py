@@ -10,9 +10,9 @@ import numpy as np
 from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import Steepness, SteepnessEvidence
+from nnverify.deadlines import Deadline, Progress
 from nnverify.decimals import rounded_up
 from nnverify.network.layers import curved_names
-from nnverify.resources import Deadline, Progress
 from nnverify.search.steep_inputs import SteepSearch
 
 CLOSED = 1e-4  # the relative gap between the two bounds at which the work on a target ends

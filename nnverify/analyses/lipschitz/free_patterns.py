@@ -10,8 +10,9 @@ from nnverify import costs
 from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import GateEvidence, Steepness
+from nnverify.cores import one_pool
+from nnverify.deadlines import Deadline
 from nnverify.proof.lipschitz.sectors import Sectors
-from nnverify.resources import Deadline, one_pool
 from nnverify.search.threads import each_on_threads, threads
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.gate_duals import overload, padded

@@ -6,10 +6,10 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.certificates.evidence.steepness import Steepness
+from nnverify.memory import fits_in_memory
 from nnverify.network.layers import Layers
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.sparse_gates import GateMatrix
-from nnverify.resources import fits_in_memory
 
 _FIRST_COUNT_ERROR, _FIRST_COUNT_MARGIN = 1.5, 3  # by how much it may be too high, and too low
 

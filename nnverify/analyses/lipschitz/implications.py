@@ -15,7 +15,7 @@ from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.evidence.rows import CutEvidence
 from nnverify.certificates.evidence.steep_nodes import Implication
 from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 from nnverify.search.ranges import RowBounds
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.gates import Stakes

@@ -17,7 +17,7 @@ from nnverify.analyses.lipschitz.implications import Implications
 from nnverify.arrays import Array, joined
 from nnverify.certificates.evidence.steep_nodes import Node
 from nnverify.certificates.evidence.steepness import EmptyEvidence, Steepness, SteepnessTree
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers.linear.programme import solve_leaf
 from nnverify.solvers.sweeps.gates import GateSweeps, Stakes

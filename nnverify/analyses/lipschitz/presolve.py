@@ -6,9 +6,9 @@ from nnverify import costs
 from nnverify.analyses.lipschitz.attempt import postponed
 from nnverify.arrays import Array, unit_rows
 from nnverify.certificates.evidence.ranges import SearchStep
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine, curved_names
 from nnverify.proof.linear import NeuronBounds
-from nnverify.resources import Deadline
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.search.ranges import SLOPE_STEPS, Ranges
 from nnverify.solvers.sweeps.settling import Settled

@@ -6,10 +6,10 @@ from nnverify.analyses.lipschitz.targets import Targets
 from nnverify.arrays import Array, row_norms, unit_rows
 from nnverify.certificates.claims.chain_rule import score_targets
 from nnverify.certificates.claims.lipschitz import Target, Witness, proved_slope, target_rows
+from nnverify.deadlines import Deadline
 from nnverify.network.final import Final
 from nnverify.network.graph import Network
 from nnverify.network.regions import Region
-from nnverify.resources import Deadline
 from nnverify.solvers.passes import Passes
 
 _SHIFTS = np.outer([-1, 1], 2.0 ** np.arange(-3, 13)).ravel()  # by which a line search moves a score

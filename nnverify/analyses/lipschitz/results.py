@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nnverify.arrays import Array, Vector
-from nnverify.certificates.check import save_certificate
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate
+from nnverify.certificates.saving import save_certificate
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.storage import PathLike
+from nnverify.names import PathLike
 from nnverify.tables import html_table
 
 COLUMNS = ("target", "upper bound", "lower bound", "ratio", "method", "seconds")

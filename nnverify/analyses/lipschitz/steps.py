@@ -15,7 +15,9 @@ from nnverify.analyses.polynomial.methods import Method, base_relaxation, run_me
 from nnverify.analyses.polynomial.relaxing import Outcome, bound_adaptively, bound_problem
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import AbsoluteEvidence, NamedSteepnessEvidence, ProductEvidence
+from nnverify.deadlines import Deadline
 from nnverify.formulations.lipschitz import region_variables
+from nnverify.memory import require_memory
 from nnverify.network.layers import require_relus
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.heuristic import Heuristic
@@ -23,7 +25,6 @@ from nnverify.pop.relaxations.lipopt import LipOpt
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.proof.multipliers.program import Status
-from nnverify.resources import Deadline, require_memory
 from nnverify.search.points.feasible import PointSearch, sampled_points
 from nnverify.search.threads import threads
 

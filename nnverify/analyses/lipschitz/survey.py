@@ -9,9 +9,10 @@ from nnverify.analyses.lipschitz.attempt import CLOSED
 from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
 from nnverify.arrays import Array
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
+from nnverify.cores import one_thread
+from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, region_around
-from nnverify.resources import Deadline, one_thread
 
 
 @dataclass(frozen=True)

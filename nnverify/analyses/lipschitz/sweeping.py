@@ -9,8 +9,10 @@ from nnverify.analyses.lipschitz import free_patterns
 from nnverify.analyses.lipschitz.attempt import Attempt, Best
 from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.certificates.evidence.steepness import ScaledEvidence, TiedEvidence
+from nnverify.cores import one_thread
+from nnverify.deadlines import Deadline
+from nnverify.memory import fits_in_memory, gigabytes
 from nnverify.proof.lipschitz.sectors import Sectors
-from nnverify.resources import Deadline, fits_in_memory, gigabytes, one_thread
 from nnverify.solvers.sweeps.gate_duals import channel_counts, channel_scales
 from nnverify.solvers.sweeps.gates import GateSweeps
 from nnverify.solvers.sweeps.tied import TiedSweeps

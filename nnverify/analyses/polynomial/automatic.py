@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from nnverify import costs
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
+from nnverify.memory import fits_in_memory
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.base import ProgramSize, Relaxation
 from nnverify.pop.relaxations.lasserre import Lasserre
@@ -13,7 +15,6 @@ from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.pop.relaxations.term_sparse import TermSparse
 from nnverify.pop.sparsity import correlative_cliques
-from nnverify.resources import Deadline, fits_in_memory
 
 _MORE_ORDERS = 7  # past these, rounding takes more than an order adds
 _QUICK_SECONDS = 2.0

@@ -11,6 +11,7 @@ import numpy as np
 
 from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
 from nnverify.arrays import Array
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.pop.moments import basis
 from nnverify.pop.polynomials import Polynomials
@@ -19,7 +20,6 @@ from nnverify.pop.relaxations.base import Relaxation, require_count
 from nnverify.pop.relaxations.lasserre import Lasserre
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.proof.multipliers.program import Status
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch, sampled_points
 
 _REGULARISATION = {"iterative": 1e-5, "local": 1e-3}  # the paper's

@@ -10,6 +10,7 @@ from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
 from nnverify.analyses.polynomial.splitting import bound_by_splitting
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.conic import ProblemEvidence
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.pop.frames import Frame
 from nnverify.pop.problem import Problem
@@ -23,7 +24,6 @@ from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.pop.relaxations.term_sparse import TermSparse
 from nnverify.proof.multipliers.program import Status
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch, sampled_points
 
 Method = Relaxation | Multilevel | Christoffel

@@ -7,6 +7,7 @@ import numpy as np
 
 from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
 from nnverify.arrays import Array
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.pop.moments import Localiser, Relaxed
 from nnverify.pop.problem import Problem
@@ -14,7 +15,6 @@ from nnverify.pop.relaxations.base import Relaxation
 from nnverify.pop.relaxations.lasserre import Lasserre
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.proof.multipliers.program import Blocks, Solution, Status
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch, sampled_points
 
 _MET = 1e-6

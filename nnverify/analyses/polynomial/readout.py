@@ -8,6 +8,7 @@ import numpy as np
 
 from nnverify.analyses.polynomial.relaxing import Outcome
 from nnverify.arrays import Array
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.pop.expressions import Polynomial, polynomials_of, rows_of
 from nnverify.pop.extraction import common_roots, consistent_points
@@ -17,7 +18,6 @@ from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
 from nnverify.pop.sparsity import correlative_cliques
 from nnverify.proof.multipliers.program import Blocks
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch
 
 _RANKS = (1e-3, 1e-5)  # of the largest eigenvalue: where a moment matrix is taken to end

@@ -10,6 +10,8 @@ import numpy as np
 from nnverify import costs
 from nnverify.analyses.polynomial.violations import violated_subsets
 from nnverify.certificates.evidence.conic import ConicEvidence, FixedRelaxation
+from nnverify.deadlines import Deadline
+from nnverify.memory import fits_in_memory
 from nnverify.pop.moments import Relaxed
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.base import Relaxation
@@ -18,7 +20,6 @@ from nnverify.pop.relaxations.subsets import in_family
 from nnverify.pop.sparsity import correlative_cliques
 from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.proof.multipliers.program import Solution
-from nnverify.resources import Deadline, fits_in_memory
 from nnverify.solvers.conic.choice import solve_program
 
 _MOST_ROUNDS, _EXTRA_ROUNDS = 50, 2  # with a time limit; and without one, beside the depth

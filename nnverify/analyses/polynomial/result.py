@@ -8,16 +8,16 @@ import numpy as np
 
 from nnverify.analyses.polynomial.readout import Readout, SumOfSquares
 from nnverify.arrays import Array
-from nnverify.certificates.check import save_certificate
 from nnverify.certificates.claims.problems import ProblemCertificate, ProblemClaim, problem_hash
 from nnverify.certificates.evidence.conic import ProblemEvidence
+from nnverify.certificates.saving import save_certificate
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import InputError
+from nnverify.names import PathLike
 from nnverify.pop.problem import Problem
 from nnverify.proof.multipliers.program import Status
 from nnverify.readers.problems.load import ProblemFormat
 from nnverify.search.points.escapes import Escape
-from nnverify.storage import PathLike
 
 PROBABLY_INFEASIBLE, NO_BOUND = "probably infeasible", "the relaxation is unbounded"
 NO_OPTIMUM = (Status.INFEASIBLE.value, PROBABLY_INFEASIBLE, NO_BOUND, *(escape.value for escape in Escape))

@@ -15,6 +15,8 @@ from nnverify.analyses.polynomial.result import NO_BOUND, NO_OPTIMUM, PROBABLY_I
 from nnverify.analyses.polynomial.zooming import gap_is_closed, zoomed
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.conic import EmptyEvidence, RangeEvidence, without_objective
+from nnverify.cores import one_pool
+from nnverify.deadlines import Deadline, checked_seed
 from nnverify.errors import InputError
 from nnverify.pop.domains import rescaled
 from nnverify.pop.frames import Frame
@@ -24,7 +26,6 @@ from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.pop.relaxations.term_sparse import TermSparse
 from nnverify.proof.multipliers.program import Status
-from nnverify.resources import Deadline, checked_seed, one_pool
 from nnverify.search.points.escapes import Escape, escape_of
 from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers.conic.choice import check_solver

@@ -10,8 +10,8 @@ import numpy as np
 
 from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
 from nnverify.certificates.evidence.conic import ProblemEvidence, SplitEvidence, pieces
+from nnverify.deadlines import Deadline
 from nnverify.pop.problem import CONTINUOUS, Problem
-from nnverify.resources import Deadline
 
 _HALF_WIDTH = 0.4  # in standard deviations: the sublevel set 1 + (x - mean)^2 / variance <= 1.16
 _LEAST_SPREAD = 1e-3  # of a variable's range

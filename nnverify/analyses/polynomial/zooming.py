@@ -8,9 +8,9 @@ import numpy as np
 from nnverify.analyses.polynomial.methods import Answer
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.conic import FramedEvidence
+from nnverify.deadlines import Deadline
 from nnverify.pop.frames import Frame
 from nnverify.pop.problem import CONTINUOUS, Problem
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch
 
 CLOSED = 1e-5  # the gap, relative to the value or to 1, at which the work ends

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.arrays import Array
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 from nnverify.search import attacks
 from nnverify.search.attacks import Attack
 from nnverify.search.moves import random_points

@@ -10,8 +10,8 @@ from nnverify.analyses.polynomial.methods import Method, run_method
 from nnverify.analyses.robustness.attacking import visit
 from nnverify.analyses.robustness.query import Query
 from nnverify.certificates.evidence.rows import LinearEvidence, NamedRowEvidence, SlopeEvidence, row_problem
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.reduced import ReducedNetwork

@@ -10,7 +10,6 @@ import numpy as np
 
 from nnverify.analyses.robustness.certifier import Goal
 from nnverify.arrays import Array
-from nnverify.certificates.check import save_certificate
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import (
     Margins,
@@ -19,13 +18,14 @@ from nnverify.certificates.claims.robustness import (
     RobustnessProof,
     StoredRows,
 )
+from nnverify.certificates.saving import save_certificate
 from nnverify.decimals import at_most, rounded_down
 from nnverify.errors import InputError
+from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import checked_radius
 from nnverify.readers.data.labelled import Labelled
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, VERDICTS, Record, RunSettings, Verdict
-from nnverify.storage import PathLike
 from nnverify.tables import html_table
 
 _SAME_RADIUS = 1e-7  # relative: a radius that went through single precision still finds its run

@@ -16,11 +16,12 @@ from nnverify.arrays import Array
 from nnverify.certificates.claims.label_sets import LabelSet
 from nnverify.certificates.claims.robustness import Label, lipschitz_limits
 from nnverify.certificates.claims.tolerances import Near
+from nnverify.cores import one_thread
+from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Clip, Region
 from nnverify.readers.data.features import Features, region_of
-from nnverify.resources import Deadline, one_thread
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
 from nnverify.solvers.passes import Passes
 

@@ -22,13 +22,14 @@ from nnverify.arrays import Array
 from nnverify.certificates.check import holds
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, rivals_at
+from nnverify.cores import one_thread
+from nnverify.deadlines import Deadline, Progress, interrupted
 from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network, as_floats
 from nnverify.network.layers import require_relus
 from nnverify.network.regions import checked_radius
 from nnverify.proof.points import output_ranges
 from nnverify.readers.data.labelled import Labelled, predicted
-from nnverify.resources import Deadline, Progress, interrupted, one_thread
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED, Record, RunSettings, Verdict
 from nnverify.runs.workers import Workers, core_count

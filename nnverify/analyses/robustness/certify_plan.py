@@ -10,9 +10,9 @@ from nnverify.analyses.robustness import bounding, branching, relaxing
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.pop.relaxations.shor import Shor
-from nnverify.resources import Deadline
 from nnverify.search.attacks import Attack
 
 QUICK_ATTACK = Attack(restarts=1, steps=10, groups=3)

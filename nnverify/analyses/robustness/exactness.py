@@ -7,8 +7,8 @@ from nnverify.analyses.robustness.query import Group, Query
 from nnverify.arrays import Array
 from nnverify.certificates.claims.cases import StatedRows
 from nnverify.certificates.evidence.rows import TieEvidence
+from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
-from nnverify.resources import Deadline
 from nnverify.search import conjunctions, ties
 from nnverify.search.moves import random_points
 from nnverify.solvers.passes import Passes

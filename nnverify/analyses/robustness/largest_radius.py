@@ -10,8 +10,8 @@ from nnverify.analyses.robustness.certifier import STOPPED, Certifier, Task
 from nnverify.analyses.robustness.certify_plan import THOROUGH_ATTACK, attack_step
 from nnverify.analyses.robustness.query import Query
 from nnverify.arrays import NEAR_ZERO
+from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_down
-from nnverify.resources import Deadline
 from nnverify.runs.records import CERTIFIED, CLOSE_RADII, FALSIFIED, Record, Verdict
 
 _MOST_DOUBLINGS = 16

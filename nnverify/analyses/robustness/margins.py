@@ -13,8 +13,9 @@ from nnverify.arrays import Array
 from nnverify.certificates.claims.lipschitz import LipschitzStatement, Target, target_rows
 from nnverify.certificates.claims.robustness import class_count
 from nnverify.certificates.evidence.steepness import Steepness
+from nnverify.cores import one_pool
+from nnverify.deadlines import Deadline, Progress
 from nnverify.network.graph import Network
-from nnverify.resources import Deadline, Progress, one_pool
 from nnverify.solvers.passes import Passes
 
 _CHEAP = "the margins' semidefinite constants did not fit the time or the memory, so cheaper ones are used"

@@ -14,12 +14,12 @@ from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.ranges import Contest, GroupProof, Pairing, Reduction, Refutation, RefutationStep
 from nnverify.certificates.evidence.rows import CutEvidence, RowEvidence
+from nnverify.deadlines import Progress
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Region
 from nnverify.proof.forms import reduce_network
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes
-from nnverify.resources import Progress
 from nnverify.search.ranges import Ranges
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers.passes import Passes

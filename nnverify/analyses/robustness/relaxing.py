@@ -10,10 +10,10 @@ from nnverify.analyses.robustness.attacking import attack_near
 from nnverify.analyses.robustness.bounding import bound_by_lines, require_ranges
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.certificates.evidence.rows import CutEvidence, SemidefiniteEvidence
+from nnverify.deadlines import Deadline
 from nnverify.proof.contests import with_contest
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.trees import mixed
-from nnverify.resources import Deadline
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, is_hopeless, settle_sign

@@ -7,7 +7,7 @@ from nnverify.analyses.robustness.bounding import bound_by_lines
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.analyses.robustness.relaxing import semidefinite
 from nnverify.arrays import Array
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 from nnverify.search.ranges import SLOPE_STEPS
 
 _STAKE_SHARE = 0.97  # the ends that hold the rest of a layer's stakes are left alone

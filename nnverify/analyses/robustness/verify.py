@@ -15,20 +15,21 @@ from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.verify_plan import FIRST_LOOK, plan
 from nnverify.arrays import Array
-from nnverify.certificates.check import save_certificate
 from nnverify.certificates.claims.batches import batch_bounds, batches
 from nnverify.certificates.claims.cases import Case, Question
 from nnverify.certificates.claims.properties import PropertyCertificate, PropertyClaim, PropertyProof, Segment
 from nnverify.certificates.claims.witnesses import holds_between, is_witness
+from nnverify.certificates.saving import save_certificate
+from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
+from nnverify.memory import without_collection
+from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
-from nnverify.resources import Deadline, Progress, without_collection
 from nnverify.search.threads import each_on_threads, threads
 from nnverify.solvers.passes import Passes
-from nnverify.storage import PathLike
 
 _REPORT_SECONDS = 0.2
 THIN_WITNESS = (

@@ -10,8 +10,8 @@ from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
 from nnverify.certificates.evidence.ranges import Pairing
+from nnverify.deadlines import Deadline
 from nnverify.pop.relaxations.shor import Shor
-from nnverify.resources import Deadline
 from nnverify.search.attacks import Attack
 from nnverify.search.pairs import paired_neurons
 

@@ -14,11 +14,11 @@ from nnverify.arithmetic.rounding import Interval, enclosed
 from nnverify.arrays import Array
 from nnverify.certificates.claims.boxes import ExactBox, is_empty, region_of, require_bounded, restrict, without_box
 from nnverify.errors import InputError
+from nnverify.memory import without_collection
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Rewiring
 from nnverify.network.regions import Region
 from nnverify.readers.properties.vnnlib import Comparison, Formula, Junction, Property
-from nnverify.resources import without_collection
 
 if TYPE_CHECKING:
     from nnverify.certificates.claims.comparisons import Hinge, Reading

@@ -14,12 +14,12 @@ from nnverify.certificates.evidence.ranges import RangeStep, apply_steps
 from nnverify.certificates.evidence.steepness import Steepness, SteepnessEvidence
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import Rejected
+from nnverify.names import short_hash
 from nnverify.network.domain import Domain
 from nnverify.network.graph import Network
 from nnverify.network.regions import Norm
 from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.models.wrapping import Normalisation
-from nnverify.storage import short_hash
 
 # A stated bound leaves this much room, since another machine may round the same proof differently.
 ROOM = 1e-7

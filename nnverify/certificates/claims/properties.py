@@ -12,10 +12,10 @@ from nnverify.arrays import Integers, Vector
 from nnverify.certificates.claims.cases import Question
 from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.errors import Rejected
+from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import parse_property
-from nnverify.storage import short_hash
 
 _MOST_PRINTED = 400  # characters of a property
 

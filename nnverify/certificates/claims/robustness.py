@@ -18,13 +18,13 @@ from nnverify.arrays import Array, Integers, Layout, Table, Vector
 from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.decimals import at_most, reaching, rounded_down, rounded_up
 from nnverify.errors import Rejected
+from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine
 from nnverify.network.regions import Clip, Norm, clip_text, region_around
 from nnverify.proof.points import PointOutputs, jumps_reach, output_ranges, within_radius
 from nnverify.readers.data.features import Features, region_of
 from nnverify.readers.models.wrapping import Normalisation, with_final_inside
-from nnverify.storage import short_hash
 
 if TYPE_CHECKING:
     from nnverify.certificates.claims.lipschitz import LipschitzClaim, LipschitzProof, LipschitzStatement

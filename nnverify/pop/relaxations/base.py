@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
+from nnverify.memory import require_memory
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.problem import CONTINUOUS, Problem
 from nnverify.pop.sparsity import Cover
 from nnverify.proof.multipliers.program import Program, Solution
-from nnverify.resources import require_memory
 
 Solver = Callable[[Program], Solution]
 _BYTES_PER_COUPLING, _BYTES_PER_ENTRY = 24, 150  # of the interior-point solver

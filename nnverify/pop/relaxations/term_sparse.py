@@ -14,6 +14,7 @@ from scipy.sparse import csgraph
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
+from nnverify.memory import require_memory
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis, pair_products
 from nnverify.pop.polynomials import Polynomials, widened
 from nnverify.pop.problem import Problem
@@ -28,7 +29,6 @@ from nnverify.pop.relaxations.base import (
 )
 from nnverify.pop.relaxations.lasserre import Lasserre
 from nnverify.pop.sparsity import Cover, chordal_cliques
-from nnverify.resources import require_memory
 
 _BYTES_PER_PRODUCT_ATOM = 40
 _ONE = np.zeros((1, 1), np.int64)

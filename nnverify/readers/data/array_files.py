@@ -15,10 +15,10 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError, quoted
+from nnverify.memory import megabytes
+from nnverify.names import PathLike
 from nnverify.readers.data.dataset import Dataset, Reading, as_array, dataset_of
 from nnverify.readers.files import MAX_BYTES, read_bytes, read_text
-from nnverify.resources import megabytes
-from nnverify.storage import PathLike
 
 NPY_START = b"\x93NUMPY"
 _HDF5_START = b"\x89HDF\r\n"

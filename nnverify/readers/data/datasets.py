@@ -9,13 +9,13 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
+from nnverify.names import PathLike
 from nnverify.readers.data import array_files, images
 from nnverify.readers.data.columns import from_columns
 from nnverify.readers.data.dataset import Dataset, Reading, as_array, dataset_of
 from nnverify.readers.data.parquet import read_parquet
 from nnverify.readers.data.tables import read_label_list, read_numbers, read_table
 from nnverify.readers.files import PICKLE_STARTS, decoded, read_bytes
-from nnverify.storage import PathLike
 
 _PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".joblib")
 _SAVE = "numpy.savez(file, x=inputs, y=labels)"

@@ -11,10 +11,10 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError, quoted
+from nnverify.memory import megabytes
+from nnverify.names import PathLike
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.files import MAX_BYTES
-from nnverify.resources import megabytes
-from nnverify.storage import PathLike
 
 SUFFIXES = (".png", ".jpg", ".jpeg")
 OTHER_SUFFIXES = (".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".heic", ".avif")

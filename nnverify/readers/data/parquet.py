@@ -9,11 +9,11 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError, quoted
+from nnverify.memory import megabytes
 from nnverify.readers.data.columns import column_name, from_columns, places_of, usual_labels
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.images import read_encoded
 from nnverify.readers.files import MAX_BYTES
-from nnverify.resources import megabytes
 
 
 def read_parquet(content: bytes, path: Path, reading: Reading) -> Dataset:

@@ -11,9 +11,9 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, quoted
+from nnverify.names import PathLike
 from nnverify.readers.data.columns import LIKELY_LABELS, SURE_LABELS, Roles
 from nnverify.readers.data.dataset import Dataset, Reading
-from nnverify.storage import PathLike
 
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH NO-BREAK SPACE}": None})
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ _TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise t
 _SCALES = np.array([0.01, 0.3, 1, 1, 3, 30, 1000])  # of the random test inputs
 _UNDERFLOWS = 100  # that the runtime may add up
 _FINAL_TOLERANCE = 1e-2  # a wrong axis is off by far more, and half precision by less
+_ONLY_FATAL = 4  # onnxruntime's level of logging
 
 
 @dataclass(frozen=True)
@@ -83,3 +85,13 @@ def _typical_size(network: Network, points: Array) -> Array:
         floor = 0.0 if layer.activation.is_piecewise_linear else 1.0  # a runtime rounds a curve relative to 1
         squares.append(sum(terms, np.tile(layer.bias.mid**2 + floor, (len(points), 1))))
     return np.sqrt(np.nan_to_num(squares[-1], nan=np.inf, posinf=np.inf))
+
+
+def quiet_session_options() -> Any:
+    """For onnxruntime: one thread, and no messages of its own on stderr."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = _ONLY_FATAL
+    options.intra_op_num_threads = 1
+    return options

@@ -11,13 +11,13 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval, add_down, add_up, inflate, stack, up
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import TooLargeError
+from nnverify.memory import require_memory
 from nnverify.network.layers import Affine, Layers, curved_names
 from nnverify.network.nodes.activation import Activation
 from nnverify.network.nodes.relu import RELU
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product, thinned
 from nnverify.readers.models.lowering import Lowering
 from nnverify.readers.models.lowering import Unsupported as Unsupported
-from nnverify.resources import require_memory
 
 MAX_NEURONS = 5_000_000
 MAX_TENSOR_ENTRIES = 200_000_000

@@ -8,11 +8,11 @@ import numpy as np
 
 from nnverify.arrays import Array, Vector
 from nnverify.errors import InputError
+from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product
-from nnverify.storage import short_hash
 
 _MOST_LISTED = 8
 

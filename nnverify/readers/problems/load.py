@@ -9,11 +9,11 @@ from scipy import sparse
 from nnverify.arrays import Matrix
 from nnverify.errors import InputError
 from nnverify.formulations import combinatorial
+from nnverify.names import PathLike
 from nnverify.pop.problem import Problem
 from nnverify.readers.files import read_bytes
 from nnverify.readers.problems.matrices import Content, read_matrix
 from nnverify.readers.problems.qcqp import read_qcqp
-from nnverify.storage import PathLike
 
 ProblemFormat = Literal["maxcut", "bqp", "stable-set", "max-clique", "copositive", "singular-value", "json"]
 DESCRIPTIONS = {

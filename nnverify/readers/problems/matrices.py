@@ -10,8 +10,8 @@ from scipy import sparse
 
 from nnverify.arrays import Matrix
 from nnverify.errors import InputError, quoted
+from nnverify.names import PathLike
 from nnverify.readers.files import read_text
-from nnverify.storage import PathLike
 
 MAX_VARIABLES = 1_000_000
 _LARGEST = 1e60

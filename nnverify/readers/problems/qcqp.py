@@ -8,12 +8,12 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
+from nnverify.names import PathLike
 from nnverify.pop.domains import plain_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Constraints, Problem
 from nnverify.readers.files import read_text
 from nnverify.readers.problems.matrices import MAX_VARIABLES
-from nnverify.storage import PathLike
 
 _LARGEST = 1e60
 _DOMAINS = {

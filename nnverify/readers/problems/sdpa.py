@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from nnverify.errors import InputError
+from nnverify.names import PathLike
 from nnverify.proof.multipliers.program import Blocks, Program
 from nnverify.readers.files import read_text
-from nnverify.storage import PathLike
 
 
 def read_sdpa(path: PathLike) -> Program:

@@ -8,11 +8,11 @@ from fractions import Fraction
 from functools import cached_property
 
 from nnverify.errors import InputError, TooLargeError, quoted
+from nnverify.memory import without_collection
+from nnverify.names import PathLike
 from nnverify.readers.files import read_text
 from nnverify.readers.properties.declarations import Declarations, Variable
 from nnverify.readers.properties.syntax import Node, commands
-from nnverify.resources import without_collection
-from nnverify.storage import PathLike
 
 MAX_DISJUNCTS = 10_000  # unless the file itself lists more
 _SHORTEST_DISJUNCT = 10  # characters

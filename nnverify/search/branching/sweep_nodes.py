@@ -6,11 +6,11 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.rows import CutEvidence, SemidefiniteEvidence
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.trees import children, joined_nodes
-from nnverify.resources import Deadline
 from nnverify.search.branching.tree import GrowingTree, Visit
 from nnverify.search.threads import each_on_threads, thread_count
 from nnverify.solvers.sweeps.range_cuts import CutSweeps

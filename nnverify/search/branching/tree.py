@@ -6,9 +6,9 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.rows import SemidefiniteEvidence, TieEvidence, TreeEvidence
+from nnverify.deadlines import Progress
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import LEAF, Slopes, Tree
-from nnverify.resources import Progress
 
 # Gets inputs that the bounds point to, and returns True to end the search.
 Visit = Callable[[Array], bool]

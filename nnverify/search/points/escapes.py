@@ -8,10 +8,10 @@ from fractions import Fraction
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.deadlines import Deadline
 from nnverify.pop.curves import Series, escapes_along
 from nnverify.pop.frames import Frame
 from nnverify.pop.problem import Problem
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch
 
 _RADII = (2.0**3, 2.0**6, 2.0**9, 2.0**12)

@@ -7,12 +7,12 @@ import numpy as np
 
 from nnverify import costs
 from nnverify.arrays import Array
+from nnverify.deadlines import Deadline
 from nnverify.pop.moments import Relaxed
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, RANGES, SIGN, Problem
 from nnverify.pop.sparsity import correlative_cliques
 from nnverify.proof.multipliers.program import Solution, factor_of
-from nnverify.resources import Deadline
 from nnverify.search.points.descent import TOLERANCE, by_penalties, by_slsqp
 
 _LARGEST_JOINT_SAMPLE = 30  # variables

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError, TooLargeError
+from nnverify.memory import require_memory
 from nnverify.proof.multipliers.program import Program, Solution, Status, factor_of
-from nnverify.resources import Deadline, require_memory
 from nnverify.solvers.conic.embedding import row_sizes
 
 _SEMIDEFINITE = ("CLARABEL", "SCS", "MOSEK", "SDPA", "CVXOPT", "COPT")

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from nnverify.arrays import Array, Matrix
-from nnverify.resources import require_memory
+from nnverify.memory import require_memory
 from nnverify.solvers.conic.ordering import elimination_tree, members
 
 _INDEXED_WIDTH = 300  # wider elements find their places anew each time, to save memory

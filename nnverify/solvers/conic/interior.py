@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.cores import one_pool, one_thread
+from nnverify.deadlines import Deadline
 from nnverify.proof.multipliers.program import Program, Solution, Status
-from nnverify.resources import Deadline, one_pool, one_thread
 from nnverify.solvers.conic.cones import BlockCone, FormCone
 from nnverify.solvers.conic.embedding import Embedding
 from nnverify.solvers.conic.frontal import Frontal

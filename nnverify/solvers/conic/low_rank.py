@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
+from nnverify.deadlines import Deadline
 from nnverify.proof.multipliers.program import Program, Solution, Status
-from nnverify.resources import Deadline
 from nnverify.solvers.conic.block_penalty import BlockPenalty
 from nnverify.solvers.conic.embedding import row_sizes
 from nnverify.solvers.conic.lbfgs import minimise

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import NEAR_ZERO, Array, joined
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import Slopes, neuron_spans, slope_bounds
-from nnverify.resources import Deadline
 
 OFF, OPEN, ON = -1, 0, 1
 _NEGLIGIBLE = 1e-9  # of the largest multiplier

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 
 _ZERO, _ONE = Fraction(0), Fraction(1)
 

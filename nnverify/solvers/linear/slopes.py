@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array, joined
+from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import SLOPE_LEVELS, Slopes
-from nnverify.resources import Deadline
 from nnverify.solvers.kernels.library import LANES
 from nnverify.solvers.linear.lines import Choices, LinearRelaxation, in_lanes, out_of_lanes
 from nnverify.solvers.reduced import ReducedNetwork

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array, joined
+from nnverify.deadlines import Deadline
 from nnverify.proof.lipschitz.sectors import Sectors
-from nnverify.resources import Deadline
 from nnverify.solvers.kernels.library import kernels
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.balanced import Balanced

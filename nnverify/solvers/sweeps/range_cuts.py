@@ -17,10 +17,10 @@ from typing import Any, Self
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.proof.linear import NeuronBounds
-from nnverify.resources import Deadline
 from nnverify.solvers.kernels.library import LANES
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork, varying_phases

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO
+from nnverify.deadlines import Deadline
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
-from nnverify.resources import Deadline
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 

@@ -9,10 +9,10 @@ it by constraints with the neuron's range -w <= z <= u, whose multipliers take a
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array, joined, row_dots
+from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.tied import TiedMultipliers, tied_layer
-from nnverify.resources import Deadline
 from nnverify.solvers.kernels.library import LANES
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual

@@ -10,7 +10,7 @@ from measuring import markdown_table
 from nnverify import pop
 from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.analyses.polynomial.splitting import bound_by_splitting
-from nnverify.resources import Deadline
+from nnverify.deadlines import Deadline
 from nnverify.search.points.feasible import PointSearch
 from studies import problems
 

@@ -11,10 +11,10 @@ from measuring import markdown_table
 from nnverify import pop
 from nnverify.analyses.polynomial.multilevel import prolongated
 from nnverify.analyses.polynomial.relaxing import bound_problem
+from nnverify.deadlines import Deadline
 from nnverify.formulations.combinatorial import binary_quadratic, max_cut, quadratic
 from nnverify.pop.domains import plain_problem
 from nnverify.pop.problem import SIGN, Problem
-from nnverify.resources import Deadline
 from nnverify.search.points.feasible import PointSearch, sampled_points
 
 

@@ -12,6 +12,7 @@ import nnverify
 from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.evidence.steepness import Steepness
+from nnverify.deadlines import Deadline
 from nnverify.formulations.combinatorial import copositivity, quadratic
 from nnverify.formulations.robustness import robustness_problem
 from nnverify.network.layers import Affine
@@ -23,7 +24,6 @@ from nnverify.proof.condense import ReluSystem
 from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.problems.load import read_problem
 from nnverify.readers.problems.matrices import Content, read_matrix
-from nnverify.resources import Deadline
 
 
 def from_file(path: Path) -> Problem:

@@ -15,16 +15,16 @@ from onnx import external_data_helper, helper, numpy_helper
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
+from nnverify.memory import megabytes
 from nnverify.network.final import Final
 from nnverify.network.graph import Network, Port
 from nnverify.network.layers import Affine, curved_names
 from nnverify.readers.files import MAX_BYTES
-from nnverify.readers.models.agreement import Reference, compared
+from nnverify.readers.models.agreement import Reference, compared, quiet_session_options
 from nnverify.readers.models.from_onnx import onnx_graph
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 from nnverify.readers.models.pooling import PoolingBuilder
 from nnverify.readers.models.symbolic import Builder
-from nnverify.resources import megabytes, quiet_session_options
 
 _TESTED_ROWS = 4
 

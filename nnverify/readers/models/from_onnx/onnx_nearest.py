@@ -8,8 +8,8 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from nnverify.readers.models import symbolic
+from nnverify.readers.models.agreement import quiet_session_options
 from nnverify.readers.models.symbolic import Unsupported, Value
-from nnverify.resources import quiet_session_options
 
 _OPSET, _OPSET_WITHOUT_GRIDS, _IR_VERSION = 19, 10, 9
 

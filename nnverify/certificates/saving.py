@@ -1,0 +1,87 @@
+"""Write a certificate, as `archive.py` and `schema.py` read it."""
+
+import dataclasses
+import io
+import json
+import types
+import zipfile
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, Union, get_args, get_origin
+
+import numpy as np
+
+from nnverify.certificates.archive import FORMAT, LITERAL, MAX_ARRAYS, MAX_DOCUMENT
+from nnverify.certificates.schema import entry_hints, field_hints
+from nnverify.errors import TooLargeError
+from nnverify.names import PathLike
+from nnverify.storage import require_replaceable, write_atomically
+
+_ALIGNMENT = 8
+
+
+def save_certificate(certificate: Any, path: PathLike, is_literal: bool = False) -> None:
+    """`is_literal` if its evidence is for the model's literal layers, as that of a run that an earlier format began."""
+    write_archive(path, plain(certificate) | ({LITERAL: True} if is_literal else {}))
+
+
+def plain(value: Any, hint: Any = None) -> Any:
+    """The JSON value that `parsed` reads back, with arrays left as they are."""
+    if dataclasses.is_dataclass(value):
+        cls: Any = type(value)
+        fields = {name: plain(getattr(value, name), own) for name, own in field_hints(cls).items()}
+        return {"kind": cls.KIND, **fields} if hasattr(cls, "KIND") else fields
+    if value is None or isinstance(value, np.ndarray):
+        return value
+    if get_origin(hint) in (Union, types.UnionType):
+        return plain(value, get_args(hint)[0])
+    if get_origin(hint) is tuple:
+        return [plain(entry, own) for own, entry in zip(entry_hints(get_args(hint), len(value)), value)]
+    if hint is Fraction:
+        return f"{value.numerator:x}/{value.denominator:x}"
+    if hint in (bool, int, float):
+        return hint(value)  # NumPy's scalars, and a user's 1 for True
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def packed(value: Any) -> tuple[Any, bytes]:
+    """A JSON value in which each array has become {"array": [type, offset, *shape]}, and the arrays' bytes."""
+    data, references = io.BytesIO(), {}
+
+    def without_arrays(item: Any) -> Any:
+        if isinstance(item, np.ndarray):
+            if id(item) not in references:
+                array = item.astype("<i8" if item.dtype.kind == "i" else item.dtype.newbyteorder("<"))
+                references[id(item)] = {"array": [array.dtype.str, data.tell(), *array.shape]}
+                data.write(array.tobytes() + bytes(-array.nbytes % _ALIGNMENT))
+            return references[id(item)]
+        if isinstance(item, dict):
+            return {key: without_arrays(entry) for key, entry in item.items()}
+        return [without_arrays(entry) for entry in item] if isinstance(item, list) else item
+
+    return without_arrays(value), data.getvalue()
+
+
+def _is_archive(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "certificate.json" in archive.namelist()
+    except zipfile.BadZipFile:
+        return False
+
+
+def require_room_for_archive(path: PathLike) -> None:
+    require_replaceable(path, "a certificate", _is_archive)
+
+
+def write_archive(path: PathLike, fields: dict[str, Any]) -> None:
+    require_room_for_archive(path)
+    document, data = packed({"format": FORMAT, **fields})
+    text = json.dumps(document, separators=(",", ":"))
+    if len(text) > MAX_DOCUMENT or len(data) > MAX_ARRAYS:
+        raise TooLargeError(f"{path}: the certificate is past the format's limits; certify fewer inputs at a time")
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("certificate.json", text)
+        archive.writestr("arrays.bin", data)
+    write_atomically(path, content.getvalue())

@@ -1,0 +1,65 @@
+"""How many threads BLAS may use."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+
+@cache
+def _blas_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimits:
+    """Calls in several threads share the limits of the process, and the last to leave restores them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._wanted = dict[object, list[int]]()  # the first entry is what the process had
+
+    @contextmanager
+    def of(self, choose: Callable[[list[Any]], list[int]]) -> Iterator[None]:
+        pools, key = _blas_pools().lib_controllers, object()
+        with self._lock:
+            self._wanted = self._wanted or {self: [pool.num_threads for pool in pools]}
+            self._wanted[key] = choose(pools)
+            self._apply(pools)
+        try:
+            yield
+        finally:
+            with self._lock:
+                del self._wanted[key]
+                self._apply(pools)
+                if len(self._wanted) == 1:
+                    self._wanted.clear()
+
+    def _apply(self, pools: list[Any]) -> None:
+        for pool, count in zip(pools, next(reversed(self._wanted.values()))):
+            if pool.num_threads != count:
+                pool.set_num_threads(count)
+
+
+_blas_limits = _BlasLimits()
+
+
+def one_thread() -> AbstractContextManager[None]:
+    """For worker processes and small matrices, where threads cost more than they give."""
+    return _blas_limits.of(lambda pools: [1] * len(pools))
+
+
+def one_pool(owner: str = "numpy") -> AbstractContextManager[None]:
+    """Leave the cores to the BLAS of "numpy" or of "scipy". Each wheel brings a pool, and two busy pools fight."""
+    other = "scipy" if owner == "numpy" else "numpy"
+
+    def choose(pools: list[Any]) -> list[int]:
+        most = max((pool.num_threads for pool in pools), default=1)  # so that an inner call can swap them
+        paths = (pool.filepath for pool in pools)
+        return [1 if other in Path(path).parts[-3:-1] or f"{other}.libs" in path else most for path in paths]
+
+    return _blas_limits.of(choose)

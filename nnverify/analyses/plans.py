@@ -43,7 +43,10 @@ def _always(subject: object, deadline: Deadline) -> bool:
 
 @dataclass(frozen=True)
 class Step(Generic[Subject]):
-    """It is taken where it `applies`, with its `time_share` of what is left. `run` may return a fuller name."""
+    """It is taken where it `applies`, with its `time_share` of what is left.
+
+    `run` may return a fuller name, or a successor that is to take the place of the subject.
+    """
 
     name: str
     run: Callable[[Subject, Deadline], object]
@@ -58,6 +61,7 @@ class Taken(Generic[Subject]):
     subject: Subject
     name: str
     seconds: float
+    successor: Subject
 
 
 def followed(
@@ -84,9 +88,10 @@ def follow(
 def _taken(step: Step[Subject], subject: Subject, deadline: Deadline) -> Taken[Subject]:
     is_logged = _log.isEnabledFor(logging.INFO)
     before, began = subject.highest_bound if is_logged else 0.0, time.monotonic()
-    fuller = step.run(subject, deadline)
-    taken = Taken(subject, fuller if isinstance(fuller, str) else step.name, time.monotonic() - began)
+    outcome = step.run(subject, deadline)
+    successor = outcome if isinstance(outcome, type(subject)) else subject
+    taken = Taken(subject, outcome if isinstance(outcome, str) else step.name, time.monotonic() - began, successor)
     if is_logged:
-        figures = taken.seconds, before, subject.highest_bound, subject.highest_attained
+        figures = taken.seconds, before, successor.highest_bound, successor.highest_attained
         _log.info("%s: %s, %.2f s: about %.4g -> %.4g; attained %.4g", subject.title, taken.name, *figures)
     return taken

@@ -7,7 +7,7 @@ from nnverify.analyses.lipschitz.analysis import OWN_METHODS, LipschitzRun, Requ
 from nnverify.analyses.lipschitz.results import LipschitzResult
 from nnverify.analyses.lipschitz.survey import Survey
 from nnverify.analyses.polynomial.methods import Method, named_method
-from nnverify.certificates.claims.lipschitz import StatedRegion
+from nnverify.certificates.claims.stated_regions import StatedRegion
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.names import PathLike
 from nnverify.network.regions import Ball, Region, is_euclidean

@@ -17,10 +17,9 @@ from nnverify.analyses.lipschitz.survey import RowFindings, Survey, Surveyor
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certify import checked_radii
 from nnverify.certificates.archive import FORMAT, unpacked
-from nnverify.certificates.check import holds
 from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
 from nnverify.certificates.saving import packed, plain, save_certificate
-from nnverify.certificates.schema import parsed
+from nnverify.certificates.schema import holds, parsed
 from nnverify.deadlines import Deadline, Progress, checked_seed, checked_timeout, interrupted
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError, worded

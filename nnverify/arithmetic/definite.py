@@ -7,7 +7,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate, sum_up, up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, dense
 
 # These settings steer the suggestions. No statement depends on their values.
@@ -64,7 +63,6 @@ def inverse_form_bound(pivot: Interval, border: Array) -> Array | None:
     return form if np.isfinite(form).all() else None
 
 
-@has_exact_twin
 def congruence_bound(transform: Interval, shape: Array) -> Array:
     """A matrix that is >= T P T' for every T in `transform`. P >= 0 is a matrix, or a diagonal as a vector."""
     rows, terms = transform.shape
@@ -99,7 +97,6 @@ def largest_eigenvalue_estimate(matrix: Array) -> float:
     return float(np.linalg.eigvalsh(matrix)[-1])
 
 
-@has_exact_twin
 def largest_eigenvalue_bound(matrix: Array) -> float:
     """An upper bound for a positive semidefinite matrix."""
     trace = sum_up(matrix.diagonal())

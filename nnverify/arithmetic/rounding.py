@@ -5,6 +5,7 @@ without fused multiply-add. Its error is then at most gamma(n) times the sum of 
 plus underflow, which `TINY` covers.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,7 +15,6 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Block, Matrix, dense, times
 
 TINY = 2.0**-400
@@ -61,11 +61,12 @@ def add_down(left: Any, right: Any) -> Any:
     return -add_up(-left, -right)
 
 
-@has_exact_twin
 def sum_up(*terms: Any) -> float:
-    """An upper bound on the sum of all entries of all terms."""
-    values = np.concatenate([np.ravel(term) for term in terms]).astype(float)
-    return float(up(values.sum() + inflate(gamma(values.size) * np.abs(values).sum())))
+    """An upper bound on the sum of all entries of all terms. `fsum` rounds only once."""
+    try:
+        return float(up(math.fsum(np.concatenate([np.ravel(term) for term in terms]).tolist())))
+    except (OverflowError, ValueError):  # the second is for infinities of both signs
+        return math.inf
 
 
 def product_up(factors: Array) -> Array:

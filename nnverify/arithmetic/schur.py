@@ -15,7 +15,6 @@ from scipy.linalg import blas, lapack
 
 from nnverify.arithmetic.definite import with_diagonal
 from nnverify.arithmetic.rounding import TINY, gamma, inflate
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Matrix
 
 _PANEL = 256  # how many pivots are factorised together
@@ -81,7 +80,6 @@ class Elimination:
         return int(np.cumsum(joined - left).max())
 
 
-@has_exact_twin
 def schur_bound(matrix: Elimination) -> Array | None:
     """A matrix that is >= C M^-1 C', or None if M is not shown to be positive definite. M's diagonal is near 1."""
     if not (np.all(matrix.diagonal[matrix.first] > TINY) and np.isfinite(matrix.lower.data).all()):

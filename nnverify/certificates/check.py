@@ -1,15 +1,15 @@
 """`check`: prove a certificate's claim again, from the model and the multipliers alone. No solver is imported."""
 
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from nnverify import kinds
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.certificates.archive import LAST_LITERAL_FORMAT, LITERAL, read_archive
-from nnverify.certificates.schema import parsed
+from nnverify.certificates.schema import misfits_rejected, parsed
 from nnverify.cores import one_thread
 from nnverify.errors import InputError, Rejected, TooLargeError, quoted
 from nnverify.names import PathLike, short_hash
@@ -19,8 +19,6 @@ from nnverify.readers.models.load import load
 
 _LARGEST_EXACT = 400
 _LOCAL = "local lipschitz"
-# What evidence that does not fit its network raises, in the schema or in NumPy.
-_MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -44,16 +42,6 @@ def stored_fields(path: PathLike) -> tuple[int, bool, dict[str, Any]]:
     """The format, whether the evidence is for the literal layers, and what the schema reads."""
     version, fields = read_archive(path)
     return version, fields.pop(LITERAL, False) is True or version <= LAST_LITERAL_FORMAT, fields
-
-
-def holds(prove: Callable[[], object]) -> bool:
-    """Whether a check of stored evidence ends without rejecting it."""
-    try:
-        with _misfits_rejected(), np.errstate(all="ignore"):
-            prove()
-    except Rejected:
-        return False
-    return True
 
 
 def check(
@@ -86,7 +74,8 @@ def check(
     """
     version, is_literal, fields = stored_fields(certificate)
     kind = fields.get("kind")
-    schema = _certificate_class(kind, certificate)
+    if (schema := kinds.member("Certificate", kind)) is None:
+        raise InputError(f"{certificate}: it is a certificate of the unknown kind {quoted(str(kind))}")
     for_data = (labels, label_column, drop_columns, classes, scale, channels)
     if data is None and any(option is not None for option in for_data):
         raise InputError("labels, columns, classes, channels and a scale go with the data to check against")
@@ -97,16 +86,12 @@ def check(
     title, notices = "", tuple[str, ...]()
     try:
         if kind == "pop":
-            subject, name, sha256 = _problem(model, fields)
+            subject, name, sha256 = kinds.named_problem(model, fields)
         else:
             if data is None:
                 subject = load(model, input_shape)
             else:
-                from nnverify.readers.data.dataset import Reading
-                from nnverify.readers.data.inputs import read_for
-
-                reading = Reading.of(labels, label_column, drop_columns, labels_are_optional=True)
-                subject, data = read_for(model, input_shape, data, reading)
+                subject, data = kinds.model_and_data(model, input_shape, data, labels, label_column, drop_columns)
             name = subject.name
             sha256 = subject.sha256
             notices = subject.notices
@@ -116,62 +101,25 @@ def check(
                 name += f" on inputs of shape {subject.input_shape}"
         title = f"{name} (SHA-256 {short_hash(sha256)})"
         arithmetic = _exact_arithmetic(subject) if exact else None
-        with _misfits_rejected():
+        with misfits_rejected():
             if fields["model"] != sha256:
                 raise Rejected(f"it is for the model with SHA-256 {short_hash(str(fields['model']))}, not for {title}")
             subject = subject._literally() if is_literal and kind != "pop" else subject
             if version == 1:
-                from nnverify.certificates.format_one import migrated, migrated_network
-
-                fields, subject = migrated(fields, subject), migrated_network(subject)
+                fields, subject = kinds.migrated(fields, subject), kinds.migrated_network(subject)
             stored = parsed(schema, fields, "the certificate")
         subjects = [subject]
         if kind == "verify":
             subjects.append(_other_networks(stored.claim, networks or {}, is_literal))
-        claims = _confirmed_files(stored, subject, data, (scale, channels, classes), property)
-        with _misfits_rejected(), one_thread(), np.errstate(all="ignore"):
-            claims = stored.check(*subjects) + claims
+        claims = [] if data is None else [kinds.same_data(stored, subject, data, scale, channels, classes)]
+        claims += [] if property is None else [kinds.same_property(stored.claim, property)]
+        with misfits_rejected(), one_thread(), np.errstate(all="ignore"):
+            claims = stored.check(*subjects, FLOATS) + claims
             if arithmetic is not None:
-                with arithmetic:
-                    stored.check(*subjects)
+                stored.check(*subjects, arithmetic)
     except Rejected as error:
         return CheckResult(False, reason=str(error), model=title, notices=notices)
     return CheckResult(True, tuple(claims), model=title, notices=notices)
-
-
-@contextmanager
-def _misfits_rejected() -> Iterator[None]:
-    try:
-        yield
-    except TooLargeError:
-        raise
-    except _MISFITS as error:
-        raise Rejected(f"its evidence does not fit the claim: {error}") from None
-
-
-def _certificate_class(kind: Any, path: PathLike) -> Any:
-    """Only the code for this kind of claim is imported."""
-    if kind == "lipschitz":
-        from nnverify.certificates.claims.lipschitz import LipschitzCertificate
-
-        return LipschitzCertificate
-    if kind == _LOCAL:
-        from nnverify.certificates.claims.local import LocalCertificate
-
-        return LocalCertificate
-    if kind == "certify":
-        from nnverify.certificates.claims.robustness import RobustnessCertificate
-
-        return RobustnessCertificate
-    if kind == "verify":
-        from nnverify.certificates.claims.properties import PropertyCertificate
-
-        return PropertyCertificate
-    if kind == "pop":
-        from nnverify.certificates.claims.problems import ProblemCertificate
-
-        return ProblemCertificate
-    raise InputError(f"{path}: it is a certificate of the unknown kind {quoted(str(kind))}")
 
 
 def _other_networks(claim: Any, given: Mapping[str, Any], is_literal: bool) -> dict[str, Network]:
@@ -187,32 +135,7 @@ def _other_networks(claim: Any, given: Mapping[str, Any], is_literal: bool) -> d
     return {name: network._literally() if is_literal else network for name, network in found.items()}
 
 
-def _problem(model: Any, fields: dict[str, Any]) -> tuple[Any, str, str]:
-    """The problem, its name and its hash."""
-    from nnverify.certificates.claims.problems import ProblemClaim, problem_hash
-    from nnverify.pop.problem import Problem
-    from nnverify.readers.problems.load import file_hash, read_problem
-
-    with _misfits_rejected():
-        file_format = parsed(ProblemClaim, fields["claim"], "the certificate.claim").format
-    if file_format is None and isinstance(model, Problem):
-        return model, "the problem", problem_hash(model)
-    if file_format is None or not isinstance(model, str | os.PathLike):
-        raise InputError(f"the certificate is about {'a problem built in Python' if file_format is None else 'a file'}")
-    if (sha256 := file_hash(model)) != fields.get("model"):
-        raise Rejected(f"it is for another problem file than {model}")
-    return read_problem(model, file_format), os.path.basename(model), sha256
-
-
-def _confirmed_files(stored: Any, network: Any, data: Any, options: tuple[Any, Any, Any], spec: Any) -> list[str]:
-    if data is None and spec is None:
-        return []
-    from nnverify.certificates.sources import same_data, same_property
-
-    return [same_data(stored, network, data, *options) if spec is None else same_property(stored.claim, spec)]
-
-
-def _exact_arithmetic(subject: Any) -> AbstractContextManager[None]:
+def _exact_arithmetic(subject: Any) -> Arithmetic:
     if isinstance(subject, Network):
         require_relus(subject.layers, "the exact check")
         size = subject.input_size + sum(subject.hidden_sizes) + subject.output_size
@@ -222,7 +145,6 @@ def _exact_arithmetic(subject: Any) -> AbstractContextManager[None]:
                 f"has {size:,}; leave out --exact"
             )
     try:
-        from nnverify.proof.twins import exact_arithmetic
+        return kinds.Rationals()
     except ImportError:
         raise InputError("the exact check needs python-flint: install nnverify with the extra [exact]") from None
-    return exact_arithmetic()

@@ -1,7 +1,8 @@
 """Between JSON values and frozen dataclasses. The annotations of a class are its schema, and are enforced strictly.
 
 An `int` is never negative unless it is `Signed`, and never a boolean. A `float` is never NaN. An array has the layout
-that its annotation gives. A class with a `KIND` is stored with the field `kind`, which picks it out of a union. A field
+that its annotation gives. A class with a `KIND` is stored with the field `kind`, which picks it out of a union, or
+out of a family in `kinds.py`. A field
 may be absent only if it has a default, and an unknown field is an error. Rules that join several fields are in each
 class's `__post_init__`.
 """
@@ -10,19 +11,24 @@ import dataclasses
 import math
 import re
 import types
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import cache
 from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from nnverify import kinds
 from nnverify.arrays import Layout
-from nnverify.errors import quoted
+from nnverify.errors import Rejected, TooLargeError, quoted
 
 Signed = Annotated[int, "signed"]
 _LARGEST_INTEGER = 2**62
 _FRACTION = re.compile(r"(-?[0-9a-f]{1,50000})/([1-9a-f][0-9a-f]{0,50000})")
 _KIND_NAMES = {"f": "floats", "i": "integers", "u": "bytes", "fu": "floats or bytes"}
+# What evidence that does not fit its network raises, in the schema or in NumPy.
+_MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
 class Malformed(ValueError):
@@ -31,9 +37,7 @@ class Malformed(ValueError):
 
 @cache
 def field_hints(cls: Any) -> dict[str, Any]:
-    """A class may have `late_names`, for annotations whose modules are imported only when the class is met."""
-    names = cls.late_names() if hasattr(cls, "late_names") else None
-    hints = get_type_hints(cls, localns=names, include_extras=True)
+    hints = get_type_hints(cls, include_extras=True)
     return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
 
 
@@ -44,6 +48,8 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
         return _parsed_choice(arguments, value, place)
     if origin is tuple:
         return _parsed_tuple(arguments, value, place)
+    if (family := getattr(hint, "__name__", "")) in kinds.FAMILIES:
+        return _parsed_member(family, value, place)
     if dataclasses.is_dataclass(hint):
         return _parsed_record(hint, value, place)
     if origin is Annotated and isinstance(layout := arguments[1], Layout):
@@ -75,6 +81,12 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
     if not fits:
         raise Malformed(f"{place} must be {expected}")
     return value
+
+
+def _parsed_member(family: str, value: Any, place: str) -> Any:
+    if (cls := kinds.member(family, value.get("kind") if isinstance(value, dict) else None)) is None:
+        raise Malformed(f"{place} must have one of the kinds {', '.join(map(str, kinds.FAMILIES[family]))}")
+    return _parsed_record(cls, value, place)
 
 
 def _parsed_choice(options: tuple[Any, ...], value: Any, place: str) -> Any:
@@ -118,3 +130,23 @@ def _parsed_record(cls: Any, value: Any, place: str) -> Any:
         return cls(**fields)
     except ValueError as error:
         raise Malformed(f"{place}: {error}") from None
+
+
+def holds(prove: Callable[[], object]) -> bool:
+    """Whether a check of stored evidence ends without rejecting it."""
+    try:
+        with misfits_rejected(), np.errstate(all="ignore"):
+            prove()
+    except Rejected:
+        return False
+    return True
+
+
+@contextmanager
+def misfits_rejected() -> Iterator[None]:
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except _MISFITS as error:
+        raise Rejected(f"its evidence does not fit the claim: {error}") from None

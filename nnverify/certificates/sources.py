@@ -1,6 +1,6 @@
 """Confirm that a claim is about the user's own files."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -8,22 +8,21 @@ from nnverify.errors import Rejected
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import clip_text, region_around
-from nnverify.readers.data.dataset import Dataset
-from nnverify.readers.data.inputs import Inputs, Preparation, fitted
+from nnverify.readers.data.dataset import Dataset, Reading
+from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
 from nnverify.readers.data.labelled import labelled
 from nnverify.readers.properties.vnnlib import read_property
 
-if TYPE_CHECKING:
-    from nnverify.certificates.claims.local import LocalCertificate
-    from nnverify.certificates.claims.properties import PropertyClaim
-    from nnverify.certificates.claims.robustness import RobustnessClaim
+
+def model_and_data(model: Any, input_shape: Any, data: Any, *labelling: Any) -> tuple[Network, Dataset]:
+    return read_for(model, input_shape, data, Reading.of(*labelling, labels_are_optional=True))
 
 
 def same_data(stored: Any, network: Network, data: Dataset, scale: float | None, channels: Any, classes: Any) -> str:
     preparation = Preparation(scale=scale, channels=channels)
     if stored.KIND != "certify":
         return _same_centres(stored, fitted(data, network, preparation))
-    claim: RobustnessClaim = stored.claim
+    claim = stored.claim
     found = labelled(data, network, preparation, classes, claim.tolerance)
     inputs = found.inputs
     for rows in filter(None, (claim, claim.falsified)):
@@ -45,7 +44,7 @@ def same_data(stored: Any, network: Network, data: Dataset, scale: float | None,
     return f"each stored input and label is that of its row in {data.name}; {share}"
 
 
-def _same_centres(stored: "LocalCertificate", inputs: Inputs) -> str:
+def _same_centres(stored: Any, inputs: Inputs) -> str:
     for own in stored.statements:
         stated = own.claim.region
         if own.index >= len(inputs) or stated is None:
@@ -57,7 +56,7 @@ def _same_centres(stored: "LocalCertificate", inputs: Inputs) -> str:
     return f"the regions are, in this order, those of {inputs.data.name} at {'; '.join(places)}"
 
 
-def same_property(claim: "PropertyClaim", path: PathLike) -> str:
+def same_property(claim: Any, path: PathLike) -> str:
     if read_property(path).text != claim.property:
         raise Rejected(f"it is about another property than {path}")
     return f"the stored property is that of {path}"

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate
 from nnverify.arrays import Array
 from nnverify.formulations.variables import Assembly, forward_pass
@@ -31,7 +32,13 @@ class _Atoms:
 
 
 def lipschitz_problem(
-    layers: Layers, inputs: int, phases: Phases, ties: ReluSystem | None, euclidean: bool, cubic: bool = False
+    layers: Layers,
+    inputs: int,
+    phases: Phases,
+    ties: ReluSystem | None,
+    euclidean: bool,
+    cubic: bool = False,
+    arithmetic: Arithmetic = FLOATS,
 ) -> Problem:
     """With several outputs, their l2 norm is meant. `ties` describes the unstable neurons on a region.
 
@@ -40,7 +47,7 @@ def lipschitz_problem(
     require_relus(layers, "a named relaxation")
     outputs = layers[-1].size
     seed = (np.ones(1), np.zeros(1)) if outputs == 1 else (np.zeros(outputs), np.ones(outputs))
-    backward = condense(_transposed(layers, inputs), phases.reversed(), *seed)
+    backward = arithmetic.run(condense, _transposed(layers, inputs), phases.reversed(), *seed)
     backward = _in_forward_order(backward, [int(mask.sum()) for mask in phases.unstable])
     fixed = ~np.asarray(backward.neurons.matrix[:, 1:].any(axis=1))  # v is a constant, so w is a multiple of u
     cubic = cubic and outputs == 1 and not backward.neurons.matrix[:, 1:][:, ~fixed].any() and not fixed.all()

@@ -12,12 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.rounding import Interval, gamma, inflate
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, joined
 from nnverify.errors import InputError
-from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.activation import Activation, Selection
 from nnverify.network.nodes.relu import RELU
-from nnverify.network.nodes.selections import Selection
 
 BySource = Sequence[Array] | Mapping[int, Array]  # source 0 is always there
 Weights = dict[int, Interval]  # by source
@@ -75,7 +73,6 @@ class Affine:
             total += size.forward(extents[source])
         return inflate(total, self.fan_in)
 
-    @has_exact_twin
     def noise(self, extents: BySource, operations: int) -> Array:
         """What uncertain weights and this many roundings can change where |source| <= extent."""
         total = gamma(operations) * (self.reach(extents) + self.bias.largest()) + self.bias.radius()
@@ -157,3 +154,10 @@ class Phases:
 
     def reversed(self) -> "Phases":
         return Phases(self.active[::-1], self.unstable[::-1])
+
+
+def mixed(objective: Affine, mixtures: Array) -> Affine:
+    """Sums of the rows with weights that are not negative: where such a sum is negative, so is some row."""
+    if mixtures.shape[1:] != (objective.size,):
+        raise ValueError(f"a mixture needs one weight for each of {objective.size} rows")
+    return objective.densified().combined(Interval(np.clip(np.nan_to_num(mixtures.astype(float)), 0, 1)))

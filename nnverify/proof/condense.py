@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from nnverify.arithmetic.rounding import TINY, add_down, add_up, inflate, power_of_two_above
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, dense
 from nnverify.network.layers import Affine, Layers, Phases, require_relus
 from nnverify.proof.linear import NeuronBounds
@@ -41,7 +40,6 @@ class Condensed:
     scale: Array
 
 
-@has_exact_twin
 def condense(
     layers: Layers, phases: Phases, offset: Array, spread: Array, ranges: Sequence[Array] | None = None
 ) -> Condensed:
@@ -114,7 +112,7 @@ class ReluSystem:
         phases = phases or bounds.phases()
         ranges = [np.maximum(-lower, upper) for lower, upper in zip(bounds.lower, bounds.upper)]
         layers = [*bounds.layers[: len(ranges)], objective]
-        result = condense(layers, phases, *bounds.domain.enclosure(), ranges)
+        result = bounds.arithmetic.run(condense, layers, phases, *bounds.domain.enclosure(), ranges)
         lower, upper = (
             np.concatenate([np.zeros(0), *(end[mask] for end, mask in zip(ends, phases.unstable))]) / result.scale
             for ends in (bounds.lower, bounds.upper)

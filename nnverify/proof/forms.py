@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.rounding import Interval, down, gamma, inflate, up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Matrix, dense
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
@@ -134,13 +133,16 @@ class _Pass:
         )
 
 
-@has_exact_twin
-def narrow_by_forms(bounds: NeuronBounds, each: Map = map, stop: Callable[[], bool] = bool) -> int:
-    """Narrow all ranges on a box, with or without nodes, until `stop`. Returns how many layers were reached."""
+def _never() -> bool:
+    return False
+
+
+def narrow_by_forms(bounds: NeuronBounds, each: Map = map, should_stop: Callable[[], bool] = _never) -> int:
+    """Narrow all ranges on a box, with or without nodes, until it `should_stop`. Returns the layers reached."""
     middle, half = map(np.atleast_2d, Domain(bounds.domain.lower, bounds.domain.upper).enclosure())
     forward = _Pass(list(bounds.layers), middle, half, np.ones(half.shape), each)
     for k in range(len(bounds.lower)):
-        if stop():
+        if should_stop():
             return k
         z = forward.through_weights(k)
         radius = inflate(z.spread + z.slack)
@@ -153,7 +155,6 @@ def narrow_by_forms(bounds: NeuronBounds, each: Map = map, stop: Callable[[], bo
     return len(bounds.lower)
 
 
-@has_exact_twin
 def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
     """The network of the unstable neurons, with their ranges. Rounding goes into the biases' radii."""
     if not bounds.complete:
@@ -185,8 +186,3 @@ def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
             small.restrict(place, ..., 1.0, bounds.upper[k][own])
             small.restrict(place, ..., -1.0, -bounds.lower[k][own])
     return small
-
-
-def reduce_network(bounds: NeuronBounds, each: Map = map) -> None:
-    """Put the `reduced` network in the place of the whole one."""
-    vars(bounds).update(vars(reduced(bounds, each)))

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import down, gamma, inflate, up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, owned
 from nnverify.network.domain import EVERY_NODE, Domain
 from nnverify.network.layers import Affine, Layers, Phases
@@ -26,16 +26,14 @@ from nnverify.proof.tiles import tiles
 Choice = Callable[[int, Patch, Array, Array], Array]
 
 
-@has_exact_twin
-def _box_image(layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
+def box_image(layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
     boxes = {source: Domain(*own).enclosure() for source, own in ends.items()}
     middle = layer({source: box[0] for source, box in boxes.items()})
     spread = inflate(layer.reach({source: box[1] for source, box in boxes.items()}) + noise)
     return down(middle - spread), up(middle + spread)
 
 
-@has_exact_twin
-def _ball_image(layer: Affine, center: Array, radius: float, noise: Array) -> tuple[Array, Array]:
+def ball_image(layer: Affine, center: Array, radius: float, noise: Array) -> tuple[Array, Array]:
     """Of a layer that reads only the inputs."""
     middle = layer([center])
     squares = layer.sizes[0].squares().forward(np.ones(len(center)))
@@ -53,11 +51,12 @@ class NeuronBounds:
     upper: list[Array] = field(default_factory=list)
     noise: list[Array] = field(default_factory=list)  # what rounding can do to each layer, on the whole domain
     strict: list[tuple[int, int]] = field(default_factory=list)  # (layer, neuron) that is proved never to be zero
+    arithmetic: Arithmetic = FLOATS
 
     @classmethod
-    def of(cls, layers: Layers, domain: Domain) -> "NeuronBounds":
+    def of(cls, layers: Layers, domain: Domain, arithmetic: Arithmetic = FLOATS) -> "NeuronBounds":
         """By intervals and the usual backward pass."""
-        bounds = cls(layers, domain)
+        bounds = cls(layers, domain, arithmetic=arithmetic)
         for k in range(len(layers) - 1):
             bounds.bound_by_intervals(k)
             bounds.tighten(k, bounds.improvable(k))
@@ -71,7 +70,7 @@ class NeuronBounds:
         """A copy of some nodes. Index bounds without nodes by `None` to make them one node, or by `...` to copy."""
         domain = replace(self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy())
         lower, upper = ([end[nodes].copy() for end in ends] for ends in (self.lower, self.upper))
-        return NeuronBounds(self.layers, domain, lower, upper, self.noise, self.strict)
+        return replace(self, domain=domain, lower=lower, upper=upper)
 
     def phases(self) -> Phases:
         unstable = [self.in_doubt(k) for k in range(len(self.lower))]
@@ -115,12 +114,14 @@ class NeuronBounds:
             self.upper = [*self.upper, np.full(shape, np.inf)]
             self.noise = [*self.noise, earlier.noise_of(layer)]
         ends = earlier.ends_for(layer)
-        selection = layer.selection
-        lower, upper = selection.ends(*ends[selection.source]) if selection else _box_image(layer, ends, self.noise[k])
+        if selection := layer.selection:
+            lower, upper = selection.ends(*ends[selection.source])
+        else:
+            lower, upper = self.arithmetic.run(box_image, layer, ends, self.noise[k])
         self.lower[k] = np.maximum(self.lower[k], lower)
         self.upper[k] = np.minimum(self.upper[k], upper)
         if self.domain.center is not None and list(layer.weights) == [0]:
-            lower, upper = _ball_image(layer, self.domain.center, self.domain.radius, self.noise[k])
+            lower, upper = self.arithmetic.run(ball_image, layer, self.domain.center, self.domain.radius, self.noise[k])
             self.lower[k] = np.maximum(self.lower[k], lower)
             self.upper[k] = np.minimum(self.upper[k], upper)
 
@@ -152,7 +153,7 @@ class NeuronBounds:
         for (patch,) in on_sources.values():
             np.multiply(patch.values, signs[:, None], out=patch.values)
         constants = up(signs * layer.bias.mid[neurons] + self.noise[k][neurons])
-        limits = self._backward(on_sources, constants, places[0], choice, live)
+        limits = self.arithmetic.run(NeuronBounds.backward, self, on_sources, constants, places[0], choice, live)
         for sign, mask in ((1.0, is_upper), (-1.0, ~is_upper)):
             self.restrict(k, tuple(part[mask] for part in places), sign, limits[mask])
 
@@ -172,19 +173,26 @@ class NeuronBounds:
         for source, mask in (visited or {}).items():
             nothing = np.zeros((objective.size, np.count_nonzero(mask)))
             on_sources.setdefault(source, []).append(Patch(np.flatnonzero(mask), nothing))
-        return self._backward(on_sources, up(objective.bias.mid + self.noise_of(objective)), owner, choice, live)
+        return self.arithmetic.run(
+            NeuronBounds.backward,
+            self,
+            on_sources,
+            up(objective.bias.mid + self.noise_of(objective)),
+            owner,
+            choice,
+            live,
+        )
 
     def noise_of(self, layer: Affine) -> Array:
         """What uncertain weights and the rounding of a backward pass can change, per unit on each row."""
         extents = {source: _reach(*ends) for source, ends in self.ends_for(layer).items()}
-        return layer.noise(extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
+        return self.arithmetic.run(Affine.noise, layer, extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
 
     def rounding_of(self, k: int, patch: Patch) -> Array:
         """What a unit coefficient on each z of layer k can lose: by `noise`, and by being a rounded product itself."""
         return inflate(patch.of(self.noise[k]) + gamma(2) * _reach(patch.of(self.lower[k]), patch.of(self.upper[k])), 2)
 
-    @has_exact_twin
-    def _backward(self, on_sources: Patches, total: Array, owner: Any, choice: Choice | None, live: Live) -> Array:
+    def backward(self, on_sources: Patches, total: Array, owner: Any, choice: Choice | None, live: Live) -> Array:
         """Upper bounds on `total` plus the coefficients times their sources. Without a choice, by the usual lines."""
 
         def by_lines(k: int, patch: Patch) -> Patch:

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Ends, Interval, down, inflate, up
 from nnverify.arrays import Array
 from nnverify.network.domain import Domain
@@ -16,17 +17,17 @@ _MOST_RATIONAL_TERMS = 1_000_000  # about ten seconds
 _LEAST_LIVE_SHARE = 0.1  # of the terms of a layer, as a guess before they are counted
 
 
-def _ranges_at(layers: Layers, domain: Domain) -> NeuronBounds:
-    bounds = NeuronBounds(layers, domain)
+def _ranges_at(layers: Layers, domain: Domain, arithmetic: Arithmetic) -> NeuronBounds:
+    bounds = NeuronBounds(layers, domain, arithmetic=arithmetic)
     with np.errstate(all="ignore"):
         for k in range(len(layers)):
             bounds.bound_by_intervals(k)
     return bounds
 
 
-def output_ranges(layers: Layers, points: Array) -> tuple[Array, Array]:
+def output_ranges(layers: Layers, points: Array, arithmetic: Arithmetic = FLOATS) -> tuple[Array, Array]:
     """Lower and upper bounds on the outputs at each point."""
-    bounds = _ranges_at(layers, Domain(points, points))
+    bounds = _ranges_at(layers, Domain(points, points), arithmetic)
     return bounds.lower[-1], bounds.upper[-1]
 
 
@@ -51,10 +52,10 @@ def within_radius(at_centre: Array, constants: Array, radius: Array | float) -> 
 class PointOutputs:
     """The outputs on the box around some rational points: in floating point, or at a tie exactly."""
 
-    def __init__(self, layers: Layers, *points: Sequence[Fraction] | Array) -> None:
+    def __init__(self, layers: Layers, *points: Sequence[Fraction] | Array, arithmetic: Arithmetic = FLOATS) -> None:
         near = np.array(points, dtype=float)
         self._layers, self._points = layers, points
-        self._bounds = _ranges_at(layers, Domain(down(near.min(axis=0)), up(near.max(axis=0))))
+        self._bounds = _ranges_at(layers, Domain(down(near.min(axis=0)), up(near.max(axis=0))), arithmetic)
         self.is_finite = bool(np.isfinite([self._bounds.lower[-1], self._bounds.upper[-1]]).all())
 
     def rounded(self, outputs: Sequence[int]) -> dict[int, Ends]:

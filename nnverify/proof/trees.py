@@ -1,4 +1,4 @@
-"""Branching trees: how a node is cut in two, and the linear bounds at its leaves.
+"""Branching trees: how a node is cut in two.
 
 A cut has an axis, which numbers the inputs and then the neurons, and a position. Both children are always derived
 from their parent here, so the leaves of any tree cover its root.
@@ -6,79 +6,15 @@ from their parent here, so the leaves of any tree cover its root.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from nnverify.arithmetic.rounding import Interval
-from nnverify.arrays import Array, ByteTable, Integers, Table, Vector
-from nnverify.network.layers import Affine
-from nnverify.network.weights.patches import Patch
-from nnverify.proof.linear import Choice, NeuronBounds
+from nnverify import kinds
+from nnverify.arrays import Array, Integers, Vector
+from nnverify.proof.linear import NeuronBounds
 
 LEAF = -1
-SLOPE_LEVELS = 255  # a stored slope is a byte, divided by this
 _BATCH_ENTRIES = 2**16
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """Per item: the weights of the objective's rows, each neuron's choice of a line, and an addition to its g."""
-
-    mixtures: Table
-    below: ByteTable
-    extra: Table
-
-    def __post_init__(self) -> None:
-        if self.below.shape != self.extra.shape or len(self.mixtures) != len(self.below):
-            raise ValueError("its slopes, additions and mixtures differ in shape")
-
-    def __len__(self) -> int:
-        return len(self.mixtures)
-
-    def __getitem__(self, items: Any) -> "Slopes":
-        return Slopes(self.mixtures[items], self.below[items], self.extra[items])
-
-    @staticmethod
-    def joined(parts: list["Slopes"]) -> "Slopes":
-        return Slopes(
-            np.concatenate([part.mixtures for part in parts]),
-            np.concatenate([part.below for part in parts]),
-            np.concatenate([part.extra for part in parts]),
-        )
-
-    def choice(self, bounds: NeuronBounds) -> Choice:
-        spans = neuron_spans(bounds)
-        if self.below.shape[1] != sum(end.shape[-1] for end in bounds.lower):
-            raise ValueError("its slopes are for another number of neurons")
-
-        def choose(k: int, patch: Patch, lower: Array, upper: Array) -> Array:
-            shares = patch.of(self.below[:, spans[k]]) / SLOPE_LEVELS
-            slopes = bounds.layers[k].activation.line_slopes(patch.values, shares, lower, upper)
-            return patch.values * slopes + patch.of(self.extra[:, spans[k]])
-
-        return choose
-
-
-def neuron_spans(bounds: NeuronBounds) -> list[slice]:
-    ends = np.cumsum([0, *(end.shape[-1] for end in bounds.lower)]).tolist()
-    return list(map(slice, ends[:-1], ends[1:]))
-
-
-def mixed(objective: Affine, mixtures: Array) -> Affine:
-    """Sums of the rows with weights that are not negative: where such a sum is negative, so is some row."""
-    if mixtures.shape[1:] != (objective.size,):
-        raise ValueError(f"a mixture needs one weight for each of {objective.size} rows")
-    return objective.densified().combined(Interval(np.clip(np.nan_to_num(mixtures.astype(float)), 0, 1)))
-
-
-def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
-    """Upper bounds on the mixtures, one per node."""
-    # A split reaches the bound only through its own neuron's coefficient, even if the objective does not read that.
-    may_add = np.asarray(slopes.extra.any(axis=0) | (choice is not None))
-    visited = {k + 1: may_add[span] for k, span in enumerate(neuron_spans(bounds)) if may_add[span].any()}
-    with np.errstate(all="ignore"):
-        return bounds.maximum(mixed(objective, slopes.mixtures), choice or slopes.choice(bounds), visited)
 
 
 def children(
@@ -99,9 +35,7 @@ def children(
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
         start += lower.shape[1]
     if tighten and by_forms:
-        from nnverify.proof.forms import narrow_by_forms
-
-        narrow_by_forms(nodes)
+        nodes.arithmetic.run(kinds.narrow_by_forms, nodes)
     elif tighten:
         for k, (lower, upper) in enumerate(zip(nodes.lower, nodes.upper)):
             nodes.tighten(k, np.nonzero(nodes.in_doubt(k)))

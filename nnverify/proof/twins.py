@@ -5,17 +5,16 @@ step's result exactly and rounds it outward, or takes the suggested result and v
 made narrower than the suggested one, since evidence is laid out for the neurons that those ranges leave unstable.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nnverify.arithmetic import definite
+from nnverify.arithmetic.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_bound
+from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arithmetic.rationals import above, exact, is_definite, parts, product, root_above
 from nnverify.arithmetic.rounding import Interval
-from nnverify.arithmetic.switch import twins
 from nnverify.arrays import Array, dense, owned
 from nnverify.errors import TooLargeError
 from nnverify.network.domain import Domain
@@ -24,12 +23,16 @@ from nnverify.network.nodes.activation import Activation
 from nnverify.network.nodes.relu import RELU
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.backward import Carrier, Live, Patches, pulled_back
-from nnverify.proof.condense import Condensed, Forms, ReluSystem
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.condense import Condensed, Forms, ReluSystem, condense
+from nnverify.proof.linear import NeuronBounds, ball_image, box_image
+from nnverify.proof.lipschitz.ellipsoid import gated_shape
+from nnverify.proof.lipschitz.norms import row_lengths
+from nnverify.proof.lipschitz.products import absolute_product
+from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.proof.multipliers import conic, relu_quadratic, shifted
 from nnverify.proof.multipliers.program import factor_of
-from nnverify.proof.multipliers.quadratic import Quadratic
-from nnverify.proof.multipliers.range_cuts import Linearised, Substitution
+from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
+from nnverify.proof.multipliers.range_cuts import Linearised, Substitution, linearised, of_inputs
 
 Step = Callable[..., Any]
 _ROOM, _LEAST_ROOM = 1e-12, 1e-100  # above a suggested peak, so that the matrix is strictly definite
@@ -39,32 +42,18 @@ class Unconfirmed(ArithmeticError):
     """A floating-point result that exact arithmetic does not confirm."""
 
 
-@contextmanager
-def exact_arithmetic() -> Iterator[None]:
-    token = twins.set(globals())
-    try:
-        yield
-    finally:
-        twins.reset(token)
-
-
 def _confirm(holds: Any, what: str) -> None:
     if not np.all(holds):
         raise Unconfirmed(f"exact arithmetic does not confirm {what}")
 
 
-def sum_up(suggest: Step, *terms: Any) -> float:
-    values = np.concatenate([np.ravel(term) for term in terms])
-    return max(suggest(*terms), float(above(exact(values).sum()))) if np.isfinite(values).all() else np.inf
-
-
-def noise(suggest: Step, layer: Affine, extents: BySource, operations: int) -> Array:
+def _noise(suggest: Step, layer: Affine, extents: BySource, operations: int) -> Array:
     """It must cover the uncertainty of the weights."""
     terms = (product(exact(extents[source]), exact(weight.radius()).T) for source, weight in layer.weights.items())
     return np.maximum(suggest(layer, extents, operations), above(sum(terms, exact(layer.bias.radius()))))
 
 
-def box_image(
+def _box_image(
     suggest: Step, layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array
 ) -> tuple[Array, Array]:
     middle = exact(layer.bias.mid)
@@ -77,19 +66,12 @@ def box_image(
     return np.minimum(lower, -above(spread - middle)), np.maximum(upper, above(middle + spread))
 
 
-def ball_image(suggest: Step, layer: Affine, center: Array, radius: float, noise: Array) -> tuple[Array, Array]:
+def _ball_image(suggest: Step, layer: Affine, center: Array, radius: float, noise: Array) -> tuple[Array, Array]:
     weight = exact(layer.weights[0].mid)
     middle = weight @ exact(center) + exact(layer.bias.mid)
     spread = exact(radius) * root_above((weight * weight).sum(axis=1)) + exact(noise)
     lower, upper = suggest(layer, center, radius, noise)
     return np.minimum(lower, -above(spread - middle)), np.maximum(upper, above(middle + spread))
-
-
-def _too_large(suggest: Step, *arguments: Any, **options: Any) -> Any:
-    raise TooLargeError("the exact check does not take the steps that only large networks need; leave out --exact")
-
-
-narrow_by_forms = reduced = schur_bound = kernel_norm = tied_bound = _too_large
 
 
 def _gap(activation: Activation, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
@@ -107,7 +89,7 @@ class _OnMidpointsAndRadii(Carrier[Array]):
         return np.array(_image(parts(layer.weights[source].T), on_layer))
 
 
-def backward(
+def _backward(
     suggest: Step, bounds: NeuronBounds, given: Patches, constants: Array, owner: Any, choice: Step | None, live: Live
 ) -> Array:
     """The given rows are zero where they are `live` and not listed, and the other entries are zero themselves."""
@@ -144,11 +126,11 @@ def _support(domain: Domain, rows: Array) -> Any:
     )
 
 
-def of_inputs(suggest: Step, substitution: Substitution, layer: Affine, neurons: Array, noise: Array) -> Linearised:
-    return linearised(suggest, substitution, layer, neurons, noise, None, is_sparse=True)
+def _of_inputs(suggest: Step, substitution: Substitution, layer: Affine, neurons: Array, noise: Array) -> Linearised:
+    return _linearised(suggest, substitution, layer, neurons, noise, None, is_sparse=True)
 
 
-def linearised(
+def _linearised(
     suggest: Step,
     substitution: Substitution,
     layer: Affine,
@@ -191,7 +173,7 @@ def linearised(
     return Linearised(rounded, above(constants), above(slack))
 
 
-def concave_maximum(suggest: Step, quadratic: Quadratic) -> float:
+def _concave_maximum(suggest: Step, quadratic: Quadratic) -> float:
     """With the matrix formed. The maximum is taken within the extents."""
     if (suggested := suggest(quadratic)) == np.inf:
         return np.inf
@@ -203,7 +185,7 @@ def concave_maximum(suggest: Step, quadratic: Quadratic) -> float:
     return max(suggested, float(above(_quadratic_maximum(form, quadratic.extents) + charge)))
 
 
-def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None) -> Condensed:
+def _condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None) -> Condensed:
     """The suggested forms are within their slack of the exact ones, and the scales cover the neurons."""
     found: Condensed = suggest(layers, phases, offset, spread, ranges)
     free = np.flatnonzero(spread)
@@ -242,7 +224,7 @@ def condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Arr
     return found
 
 
-def congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
+def _congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
     """(T + E) P (T + E)' <= (1 + e) T P T' + (1 + 1/e) E P E', and the last is below a diagonal."""
     found = suggest(transform, shape)
     mid, rad = parts(transform)
@@ -256,7 +238,7 @@ def congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
     return found
 
 
-def gated_shape(suggest: Step, shape: Array, gates: Array) -> Array | None:
+def _gated_shape(suggest: Step, shape: Array, gates: Array) -> Array | None:
     if (found := suggest(shape, gates)) is not None:
         rest = len(shape) - len(gates)
         old = exact(shape)
@@ -271,7 +253,7 @@ def gated_shape(suggest: Step, shape: Array, gates: Array) -> Array | None:
     return found
 
 
-def largest_eigenvalue_bound(suggest: Step, matrix: Array) -> float:
+def _largest_eigenvalue_bound(suggest: Step, matrix: Array) -> float:
     found = suggest(matrix)
     _confirm(
         exact(found) >= exact(matrix).trace() or is_definite(exact(found * np.eye(len(matrix))) - exact(matrix)),
@@ -280,12 +262,12 @@ def largest_eigenvalue_bound(suggest: Step, matrix: Array) -> float:
     return float(found)
 
 
-def row_lengths(suggest: Step, weight: Interval, euclidean: bool) -> Array:
+def _row_lengths(suggest: Step, weight: Interval, euclidean: bool) -> Array:
     size = np.abs(parts(weight)).sum(axis=0)
     return above(root_above((size * size).sum(axis=1)) if euclidean else size.sum(axis=1))
 
 
-def absolute_product(suggest: Step, layers: Any, gains: list[Array], inputs: int) -> Array:
+def _absolute_product(suggest: Step, layers: Any, gains: list[Array], inputs: int) -> Array:
     extents = [exact(np.ones(inputs))]
     for k, layer in enumerate(layers):
         total = sum(
@@ -298,7 +280,7 @@ def absolute_product(suggest: Step, layers: Any, gains: list[Array], inputs: int
     return above(extents[-1])
 
 
-def slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
+def _slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
     """Values and gradients are carried as exact midpoints and radii."""
     if (suggested := suggest(layers, point, direction, euclidean)) == 0:
         return 0.0
@@ -340,7 +322,7 @@ def _quadratic_maximum(form: Array, limits: Array) -> Any:
     form = (form + form.T) * exact(0.5)
     near = above(form)
     for shift in shifted.shifts(-near[1:, 1:], near[1:, 0], limits**2):
-        peak = definite.inverse_form_bound(Interval(np.diag(shift) - near[1:, 1:]), near[1:, :1])
+        peak = inverse_form_bound(Interval(np.diag(shift) - near[1:, 1:]), near[1:, :1])
         if peak is not None:
             gap = np.diag(exact(np.concatenate([peak[0] * (1 + _ROOM) + _LEAST_ROOM, shift]))) - form
             gap[0, 0] += form[0, 0]
@@ -349,7 +331,7 @@ def _quadratic_maximum(form: Array, limits: Array) -> Any:
     raise Unconfirmed("exact arithmetic finds no shift that makes the dual matrix definite")
 
 
-def conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
+def _conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
     if not np.isfinite(program.limits).all() or not np.isfinite(program.variable_limits).all():
         raise TooLargeError("the exact check needs a finite range for every variable; leave out --exact")
     admissible = conic.admissible(program, multipliers).mid
@@ -376,7 +358,7 @@ def conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
     return float(above(bound))
 
 
-def system_bound(suggest: Step, system: ReluSystem, packed: Array) -> float:
+def _system_bound(suggest: Step, system: ReluSystem, packed: Array) -> float:
     """As a quadratic in (1, t, h), with nothing eliminated beforehand."""
     weights, gates, on_input, on_output = map(exact, relu_quadratic.admissible(system, packed))
     neurons = exact(system.neurons.matrix)
@@ -388,3 +370,33 @@ def system_bound(suggest: Step, system: ReluSystem, packed: Array) -> float:
     slack = exact(system.outputs.slack[0]) + (gates + abs(on_input)) @ exact(system.neurons.slack)
     gap = _gap(RELU, on_output, on_input, system.lower, system.upper)
     return float(above(_quadratic_maximum(form, np.ones(len(form) - 1)) + slack + gap))
+
+
+_TWINS: dict[Step, Step] = {
+    Affine.noise: _noise,
+    box_image: _box_image,
+    ball_image: _ball_image,
+    NeuronBounds.backward: _backward,
+    of_inputs: _of_inputs,
+    linearised: _linearised,
+    concave_maximum: _concave_maximum,
+    condense: _condense,
+    congruence_bound: _congruence_bound,
+    gated_shape: _gated_shape,
+    largest_eigenvalue_bound: _largest_eigenvalue_bound,
+    row_lengths: _row_lengths,
+    absolute_product: _absolute_product,
+    slope_at: _slope_at,
+    conic.conic_bound: _conic_bound,
+    relu_quadratic.system_bound: _system_bound,
+}
+
+
+class Rationals(Arithmetic):
+    """It refuses a step that has no twin."""
+
+    def run(self, step: Step, *given: Any, **more: Any) -> Any:
+        if step not in _TWINS:
+            name = step.__name__.strip("_").replace("_", " ")
+            raise TooLargeError(f"the exact check has no form of the step '{name}' in this proof; leave out --exact")
+        return _TWINS[step](step, *given, **more)

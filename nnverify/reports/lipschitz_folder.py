@@ -12,7 +12,7 @@ from nnverify.analyses.lipschitz.survey import Finding, Survey
 from nnverify.arrays import Array
 from nnverify.certificates.archive import FORMAT
 from nnverify.certificates.claims.chain_rule import direction_on_scores
-from nnverify.certificates.claims.lipschitz import Target, TargetGroup, target_rows
+from nnverify.certificates.claims.targets import Target, TargetGroup, target_rows
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import norm_name

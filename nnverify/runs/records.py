@@ -7,6 +7,7 @@ from typing import Any
 from nnverify.arrays import Array
 from nnverify.certificates.archive import FORMAT, unpacked
 from nnverify.certificates.evidence.ranges import Refutation
+from nnverify.certificates.format_one import migrated_refutation
 from nnverify.certificates.saving import packed, plain
 from nnverify.certificates.schema import parsed
 from nnverify.errors import InputError
@@ -72,8 +73,6 @@ class PackedRefutation:
     def unpacked(self, network: Network) -> Refutation:
         try:
             if self.format == 1:
-                from nnverify.certificates.format_one import migrated_refutation
-
                 return parsed(Refutation, migrated_refutation(unpacked(self.document, self.data), network), "a proof")
             return parsed(Refutation, unpacked(self.document, zlib.decompress(self.data)), "a proof")
         except (ValueError, TypeError, LookupError, zlib.error):

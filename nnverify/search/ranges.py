@@ -6,18 +6,12 @@ from functools import partial
 import numpy as np
 
 from nnverify.arrays import Array, packed_mask
-from nnverify.certificates.evidence.ranges import (
-    EndsStep,
-    FormStep,
-    LinearStep,
-    RangeStep,
-    SemidefiniteStep,
-    SlopeStep,
-)
-from nnverify.certificates.evidence.rows import CutEvidence
+from nnverify.certificates.evidence.cuts import CutEvidence
+from nnverify.certificates.evidence.forms import FormStep
+from nnverify.certificates.evidence.ranges import EndsStep, LinearStep, RangeStep, SemidefiniteStep
+from nnverify.certificates.evidence.slopes import SlopeStep
 from nnverify.deadlines import Deadline
-from nnverify.network.domain import Domain
-from nnverify.network.layers import Affine, Layers, Phases
+from nnverify.network.layers import Affine, Phases
 from nnverify.proof.forms import narrow_by_forms
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
@@ -43,8 +37,8 @@ def every_layer(layer: Affine) -> bool:
 class Ranges:
     """`steps` prove `bounds`. An end of a range is given by its neuron and a sign: 1 for the upper end."""
 
-    def __init__(self, layers: Layers, domain: Domain, passes: Passes) -> None:
-        self.bounds = NeuronBounds(layers, domain)
+    def __init__(self, bounds: NeuronBounds, passes: Passes) -> None:
+        self.bounds = bounds
         self.steps = list[RangeStep]()
         self.passes = passes
         self._changes = 0  # a layer's linear ranges are stale if an earlier layer has changed since they were found
@@ -161,7 +155,7 @@ class Ranges:
                 tuned = tune(network, earlier, usual_slopes(earlier, np.eye(len(part))), SLOPE_STEPS, deadline)
                 step = SlopeStep(layer, part, sign, tuned.slopes.below)
                 with np.errstate(all="ignore"):
-                    step.apply(self.bounds)
+                    step.applied(self.bounds)
                 self.add(step, layer)
 
     def by_sweeps(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:

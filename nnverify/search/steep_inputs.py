@@ -6,7 +6,7 @@ from scipy import linalg
 from nnverify import costs
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, row_norms, unit_rows
-from nnverify.certificates.claims.lipschitz import Witness
+from nnverify.certificates.claims.targets import Witness
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.regions import Box, Region

@@ -7,8 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from nnverify.certificates.claims.cases import StatedRows
-from nnverify.certificates.evidence.rows import TieEvidence
-from nnverify.certificates.evidence.ties import ExactNode
+from nnverify.certificates.evidence.ties import ExactNode, TieEvidence
 from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
 from nnverify.solvers.linear.rational import Inequality, alternative

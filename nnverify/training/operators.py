@@ -9,7 +9,7 @@ import torch
 
 from nnverify.errors import InputError
 from nnverify.network.nodes.smooth.functions import Gelu, Hardswish, Silu
-from nnverify.network.weights.convolution import Window
+from nnverify.network.weights.window import Window
 from nnverify.readers.models.lowering import Lowering
 from nnverify.readers.models.windows import max_columns
 

@@ -14,7 +14,7 @@ import torch
 from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
 from nnverify.analyses.lipschitz.targets import chosen_groups
 from nnverify.arithmetic.rounding import inflate
-from nnverify.certificates.claims.lipschitz import target_rows
+from nnverify.certificates.claims.targets import target_rows
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.graph import Network

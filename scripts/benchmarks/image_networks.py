@@ -16,7 +16,7 @@ from nnverify import costs
 from nnverify.analyses.robustness import bounding
 from nnverify.analyses.robustness.query import Query
 from nnverify.certificates.claims.robustness import rival_layers
-from nnverify.certificates.evidence.rows import CutEvidence
+from nnverify.certificates.evidence.cuts import CutEvidence
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network

@@ -11,7 +11,9 @@ from nnverify import Ball, Box
 from nnverify.analyses.lipschitz.attempt import Attempt
 from nnverify.analyses.lipschitz.implications import Implications
 from nnverify.analyses.lipschitz.narrowing import Narrowing
-from nnverify.certificates.evidence.steepness import ProductEvidence, Steepness, SteepnessTree
+from nnverify.certificates.evidence.products import ProductEvidence
+from nnverify.certificates.evidence.steep_nodes import SteepnessTree, parts_of
+from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.certificates.saving import plain, write_archive
 from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
@@ -44,7 +46,7 @@ def implied_steps(claim, tree):
             yield part, step
             part = step.applied(part)
         if node.axis >= 0:
-            pending += [(node.first_child + k, side) for k, side in enumerate(part.parts(node.axis, node.position))]
+            pending += [(node.first_child + k, side) for k, side in enumerate(parts_of(part, node.axis, node.position))]
 
 
 def is_possible(weights, node, neuron, side):

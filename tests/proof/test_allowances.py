@@ -180,7 +180,6 @@ def schur_complements(random):
 
 
 WITH_ALLOWANCES = [
-    sums,
     products_of_limits,
     interval_products,
     supports,
@@ -201,7 +200,7 @@ def holds(property_):
         return all(property_(np.random.default_rng(seed)) for seed in SEEDS)
 
 
-@pytest.mark.parametrize("property_", [*WITH_ALLOWANCES, *FACTORISATIONS])
+@pytest.mark.parametrize("property_", [sums, *WITH_ALLOWANCES, *FACTORISATIONS])
 def test_it_is_on_the_safe_side(property_):
     assert holds(property_)
 

@@ -56,7 +56,7 @@ def loaded(seed, is_folded=False):
 
 
 def by_intervals(network, box):
-    ranges = Ranges(network.layers, box.outer, Passes(network.layers, network.input_size))
+    ranges = Ranges(NeuronBounds(network.layers, box.outer), Passes(network.layers, network.input_size))
     ranges.by_intervals()
     return ranges
 

@@ -14,9 +14,13 @@ from nnverify import Box, costs, pop
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.arithmetic import schur
 from nnverify.arithmetic.rounding import Interval
-from nnverify.certificates.evidence.steepness import GateEvidence, ScaledEvidence, Steepness, TiedEvidence
+from nnverify.certificates.evidence.gates import GateEvidence
+from nnverify.certificates.evidence.scaled import ScaledEvidence
+from nnverify.certificates.evidence.steepness import Steepness
+from nnverify.certificates.evidence.tied import TiedEvidence
 from nnverify.deadlines import Deadline
-from nnverify.network.weights.convolution import Convolution, Geometry, Window
+from nnverify.network.weights.convolution import Convolution, Geometry
+from nnverify.network.weights.window import Window
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.scaled import kernel_norm
 from nnverify.readers.models.windows import position_counts

@@ -1,18 +1,23 @@
 """Whatever a solver returns, the proofs give true bounds, and agree with rational arithmetic."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from nnverify import Ball, Box
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
-from nnverify.certificates.evidence.steepness import GateEvidence, Steepness
+from nnverify.arithmetic.floats import FLOATS
+from nnverify.certificates.evidence.gates import GateEvidence
+from nnverify.certificates.evidence.named import slope_problem
+from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
 from nnverify.pop import Heuristic, Polya, Shor
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.proof.multipliers.relu_quadratic import relu_bound
-from nnverify.proof.trees import Slopes, slope_bounds
-from nnverify.proof.twins import exact_arithmetic
+from nnverify.proof.slopes import Slopes, slope_bounds
+from nnverify.proof.twins import Rationals
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes
@@ -21,9 +26,8 @@ from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_wei
 
 
 def both_ways(prove):
-    rounded = prove()
-    with exact_arithmetic():
-        assert prove() == pytest.approx(rounded, rel=1e-5, abs=1e-9)
+    rounded = prove(FLOATS)
+    assert prove(Rationals()) == pytest.approx(rounded, rel=1e-5, abs=1e-9)
     return rounded
 
 
@@ -35,7 +39,7 @@ def test_gate_multipliers(norm, seed):
     sweeps = new_sweeps(claim, Passes(claim.layers, 3), 0)
     sweeps.run(100, Deadline())
     evidence, random = gate_evidence(sweeps, 0), np.random.default_rng(seed)
-    assert exact <= both_ways(lambda: claim.proved(evidence)[0]) < np.inf
+    assert exact <= both_ways(lambda way: replace(claim, arithmetic=way).proved(evidence)[0]) < np.inf
     boxes = spoiled(np.ones(3) if norm == 2 else evidence.box, random)
     for box, *gates in zip(boxes, *(spoiled(part, random) for part in evidence.gates)):
         assert claim.proved(GateEvidence(box, tuple(gates)))[0] >= exact
@@ -45,11 +49,15 @@ def test_gate_multipliers(norm, seed):
 def test_conic_multipliers(relaxation):
     weights, box = random_weights([3, 4, 1], 1), Box.around(np.zeros(3), 0.8)
     layers, exact = network_of(weights).layers, exact_lipschitz(weights, "inf", ([-0.8] * 3, [0.8] * 3))
-    program = relaxation.relax(Steepness(layers, 3, False, False, NeuronBounds.of(layers, box.outer)).problem()).program
+    program = relaxation.relax(
+        slope_problem(
+            Steepness(layers, 3, False, False, NeuronBounds.of(layers, box.outer)),
+        )
+    ).program
     solution = solve_interior(program)
     assert (
         exact
-        <= both_ways(lambda: conic_bound(program, solution.multipliers))
+        <= both_ways(lambda way: way.run(conic_bound, program, solution.multipliers))
         == pytest.approx(solution.estimate, rel=1e-5)
     )
     stopped = solve_interior(program, Deadline(0)).multipliers
@@ -66,8 +74,7 @@ def test_shor_multipliers_and_slopes(sizes, seed):
     layers, exact = network_of(weights).layers, exact_maximum(weights, -np.ones(4), np.ones(4), [1.0])
     bounds = NeuronBounds.of(layers, Box.around(np.zeros(4), 1).outer)
     packed = random.uniform(0, 1, 3 * bounds.phases().count + 4)
-    with exact_arithmetic():
-        assert exact - 1e-7 <= relu_bound(bounds, layers[-1], packed) < np.inf
+    assert exact - 1e-7 <= relu_bound(replace(bounds, arithmetic=Rationals()), layers[-1], packed) < np.inf
     for bad in [packed, *spoiled(packed, random)]:
         assert relu_bound(bounds, layers[-1], bad) >= exact - 1e-7
 
@@ -76,7 +83,7 @@ def test_shor_multipliers_and_slopes(sizes, seed):
     ).slopes
     assert (
         exact - 1e-7
-        <= both_ways(lambda: slope_bounds(bounds, layers[-1], slopes)[0])
+        <= both_ways(lambda way: slope_bounds(replace(bounds, arithmetic=way), layers[-1], slopes)[0])
         <= bounds.maximum(layers[-1])[0] + 1e-2
     )
     for bad in spoiled(random.standard_normal(slopes.extra.size), random)[:6]:
@@ -86,7 +93,7 @@ def test_shor_multipliers_and_slopes(sizes, seed):
 @pytest.mark.parametrize("kind", [Box.around, Ball])
 def test_ranges_hold_on_samples(kind):
     network, region = network_of(random_weights([5, 8, 8, 8, 1], 0)), kind(np.full(5, 0.3), 0.5, (0, 1))
-    both_ways(lambda: np.concatenate(NeuronBounds.of(network.layers, region.outer).upper).sum())
+    both_ways(lambda way: np.concatenate(NeuronBounds.of(network.layers, region.outer, way).upper).sum())
     bounds, points = (
         NeuronBounds.of(network.layers, region.outer),
         region.project(np.random.default_rng(0).standard_normal((3000, 5))),

@@ -7,7 +7,7 @@ from nnverify import Box
 from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import cut_bound
-from nnverify.proof.trees import slope_bounds
+from nnverify.proof.slopes import slope_bounds
 from nnverify.solvers.kernels import library
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes

@@ -1,5 +1,7 @@
 """The sweeps and their proof, against exact maxima, weaker relaxations and the general solver."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,14 +12,14 @@ from torch import nn
 import nnverify
 from nnverify import Ball, Box, pop
 from nnverify.analyses.polynomial.relaxing import bound_problem
-from nnverify.certificates.evidence.rows import row_problem
+from nnverify.certificates.evidence.named import row_problem
 from nnverify.deadlines import Deadline
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_bound
-from nnverify.proof.twins import exact_arithmetic
+from nnverify.proof.twins import Rationals
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual
@@ -145,8 +147,11 @@ def test_a_diverged_or_stopped_solver_costs_only_tightness(kind):
     assert proved(network, bounds, swept(network, bounds, count=1)) >= exact
     good, random = Dual(swept(network, bounds)).multipliers(0.03), np.random.default_rng(0)
     rounded = cut_bound(bounds, network.layers[-1], good)
-    with exact_arithmetic():
-        assert exact <= cut_bound(bounds, network.layers[-1], good) == pytest.approx(rounded, rel=1e-5)
+    assert (
+        exact
+        <= cut_bound(replace(bounds, arithmetic=Rationals()), network.layers[-1], good)
+        == pytest.approx(rounded, rel=1e-5)
+    )
     for name, values in ((name, values) for name, values in vars(good).items() if name != "neurons"):
         for bad in [*spoiled(values, random), np.full(len(values), -1e308), np.full(len(values), 1e308)]:
             assert cut_bound(bounds, network.layers[-1], CutMultipliers(**vars(good) | {name: bad})) >= exact

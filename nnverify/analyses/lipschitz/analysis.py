@@ -18,23 +18,18 @@ from nnverify.analyses.lipschitz.targets import Targets, chosen_groups
 from nnverify.analyses.plans import Step, follow
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.certificates.claims.chain_rule import ChainRule
-from nnverify.certificates.claims.lipschitz import (
-    LipschitzCertificate,
-    LipschitzClaim,
-    LipschitzProof,
-    StatedRegion,
-    TargetGroup,
-    final_suffix,
-    target_name,
-    target_rows,
-)
-from nnverify.certificates.evidence.steepness import AbsoluteEvidence, ProductEvidence, Steepness
+from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzClaim, LipschitzProof
+from nnverify.certificates.claims.stated_regions import StatedRegion
+from nnverify.certificates.claims.targets import TargetGroup, final_suffix, target_name, target_rows
+from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
+from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.cores import one_pool, one_thread
 from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
 from nnverify.network.regions import Region, norm_name
+from nnverify.proof.linear import NeuronBounds
 from nnverify.search.ranges import Ranges
 from nnverify.search.steep_inputs import SteepSearch
 from nnverify.search.threads import threads
@@ -142,7 +137,7 @@ class LipschitzRun:
         began = time.monotonic()
         network = self.network
         request = self.request
-        ranges = Ranges(network.layers, region.outer, Passes(network.layers, network.input_size))
+        ranges = Ranges(NeuronBounds(network.layers, region.outer), Passes(network.layers, network.input_size))
         operations = costs.presolve_budget(self.deadline) if request.method == "auto" and request.presolve else 0
         with threads(self.threads):
             self.notices += presolve_ranges(ranges, operations, self.deadline.share(_RANGES_TIME))

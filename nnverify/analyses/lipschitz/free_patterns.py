@@ -9,7 +9,8 @@ import numpy as np
 from nnverify import costs
 from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.steepness import GateEvidence, Steepness
+from nnverify.certificates.evidence.gates import GateEvidence
+from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.cores import one_pool
 from nnverify.deadlines import Deadline
 from nnverify.proof.lipschitz.sectors import Sectors

@@ -12,8 +12,8 @@ import numpy as np
 from nnverify import costs
 from nnverify.analyses.lipschitz.presolve import rare_signs
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.certificates.evidence.rows import CutEvidence
-from nnverify.certificates.evidence.steep_nodes import Implication
+from nnverify.certificates.evidence.cuts import CutEvidence
+from nnverify.certificates.evidence.steep_nodes import Implication, relu_number
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
 from nnverify.search.ranges import RowBounds
@@ -65,7 +65,7 @@ class Implications:
             (sweeps := relaxation.sweeps(row)).run(_ROUNDS[0].sweeps, deadline)
             beyond[neuron] = np.nan_to_num(max(sweeps.estimate, 0), posinf=0)
         travel = distance + beyond + NEAR_ZERO
-        first = steepness.number(layer, 0)
+        first = relu_number(steepness, layer, 0)
         return cls(passes, layer, slice(first, first + len(signs)), signs, travel, distance / travel)
 
     def _gains(self, stakes: Stakes) -> Array:

@@ -15,8 +15,8 @@ from nnverify.analyses.lipschitz.attempt import CLOSED, Attempt, Best
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.analyses.lipschitz.implications import Implications
 from nnverify.arrays import Array, joined
-from nnverify.certificates.evidence.steep_nodes import Node
-from nnverify.certificates.evidence.steepness import EmptyEvidence, Steepness, SteepnessTree
+from nnverify.certificates.evidence.steep_nodes import EmptyEvidence, Node, SteepnessTree, parts_of, sign_rows
+from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers.linear.programme import solve_leaf
@@ -85,7 +85,7 @@ class Narrowing:
             self.nodes[parent.number] = replace(
                 self.nodes[parent.number], axis=axis, position=position, first_child=len(self.nodes)
             )
-            for child in each_on_threads(partial(self._bounded, parent), parent.steepness.parts(axis, position)):
+            for child in each_on_threads(partial(self._bounded, parent), parts_of(parent.steepness, axis, position)):
                 self._add(child, parent)
             self.attempt.progress(f"branch and bound, near {self.bound:.5g}")
         self.attempt.take(self.target, Best(self.bound, "branch and bound", SteepnessTree(tuple(self.nodes))))
@@ -140,7 +140,7 @@ class Narrowing:
         if (
             node.fixed
             and self.attempt.has_only_relus
-            and (leaf := solve_leaf(node.bounds, node.sign_rows(), self.deadline)) is not None
+            and (leaf := solve_leaf(node.bounds, sign_rows(node), self.deadline)) is not None
         ):
             slopes, point = leaf
             if node.proved(EmptyEvidence(slopes))[0] == 0:

@@ -5,7 +5,7 @@ import numpy as np
 from nnverify import costs
 from nnverify.analyses.lipschitz.attempt import postponed
 from nnverify.arrays import Array, unit_rows
-from nnverify.certificates.evidence.ranges import SearchStep
+from nnverify.certificates.evidence.trees import SearchStep
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine, curved_names
 from nnverify.proof.linear import NeuronBounds

@@ -5,7 +5,8 @@ import numpy as np
 from nnverify.analyses.lipschitz.targets import Targets
 from nnverify.arrays import Array, row_norms, unit_rows
 from nnverify.certificates.claims.chain_rule import score_targets
-from nnverify.certificates.claims.lipschitz import Target, Witness, proved_slope, target_rows
+from nnverify.certificates.claims.steep_witnesses import proved_slope
+from nnverify.certificates.claims.targets import Target, Witness, target_rows
 from nnverify.deadlines import Deadline
 from nnverify.network.final import Final
 from nnverify.network.graph import Network

@@ -8,8 +8,9 @@ import numpy as np
 from nnverify.analyses.lipschitz.attempt import Attempt, Best
 from nnverify.analyses.lipschitz.results import LipschitzBound
 from nnverify.analyses.lipschitz.targets import Targets
-from nnverify.certificates.claims.lipschitz import ROOM, Piece, TargetGroup, Witness, target_name
-from nnverify.certificates.evidence.steepness import AbsoluteEvidence, ProductEvidence
+from nnverify.certificates.claims.lipschitz import ROOM, Piece
+from nnverify.certificates.claims.targets import TargetGroup, Witness, target_name
+from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from nnverify.analyses.plans import Step
 from nnverify.analyses.polynomial.methods import Method, base_relaxation, run_method
 from nnverify.analyses.polynomial.relaxing import Outcome, bound_adaptively, bound_problem
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.steepness import AbsoluteEvidence, NamedSteepnessEvidence, ProductEvidence
+from nnverify.certificates.evidence.named import NamedSteepnessEvidence, slope_problem
+from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
 from nnverify.deadlines import Deadline
 from nnverify.formulations.lipschitz import region_variables
 from nnverify.memory import require_memory
@@ -151,7 +152,9 @@ def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
     for target, share in attempt.shares(deadline.share(_TIED_TIME)):
         if costs.affords_tied_program(size, joint, len(attempt.targets), share):
             with attempt.timed([target], "compact hr2"):
-                problem = attempt.steepness.only([target]).problem()
+                problem = slope_problem(
+                    attempt.steepness.only([target]),
+                )
                 choice = costs.tied_solver(size, joint) if solver == "auto" else solver
                 outcome = bound_problem(problem, Shor(cuts=True), choice, share.share(_TIED_SOLVER_TIME), attempt.seed)
                 _take_outcome(attempt, target, problem, outcome, "compact hr2", deadline)
@@ -183,7 +186,9 @@ def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
     """A round or two of the adaptive rule, on small networks."""
     for target, share in attempt.shares(deadline):
         with attempt.timed([target], "sublevel"):
-            problem = attempt.steepness.only([target]).problem()
+            problem = slope_problem(
+                attempt.steepness.only([target]),
+            )
             goal = attempt.search.slopes[target] * (1 + CLOSED)
             outcome = bound_adaptively(problem, _SUBLEVEL, solver, share, rounds=_SUBLEVEL_ROUNDS, cuts=True, goal=goal)
             _take_outcome(attempt, target, problem, outcome, outcome.relaxation.name, deadline)
@@ -204,7 +209,7 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
     cubic = isinstance(method, Heuristic | LipOpt)
     for target in attempt.targets:
         share = deadline.share(1 / (len(attempt.targets) - target))
-        problem = attempt.steepness.only([target]).problem(cubic)
+        problem = slope_problem(attempt.steepness.only([target]), cubic)
         relaxation.require_room(problem)
         if deadline.passed:
             return

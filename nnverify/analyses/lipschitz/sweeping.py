@@ -8,7 +8,8 @@ from nnverify import costs
 from nnverify.analyses.lipschitz import free_patterns
 from nnverify.analyses.lipschitz.attempt import Attempt, Best
 from nnverify.analyses.lipschitz.gate_proofs import GateProof
-from nnverify.certificates.evidence.steepness import ScaledEvidence, TiedEvidence
+from nnverify.certificates.evidence.scaled import ScaledEvidence
+from nnverify.certificates.evidence.tied import TiedEvidence
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory, gigabytes

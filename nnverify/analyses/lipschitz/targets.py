@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.certificates.claims.lipschitz import Target
+from nnverify.certificates.claims.targets import Target
 from nnverify.errors import InputError
 
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from nnverify.analyses.robustness.certifier import Certifier, Task
-from nnverify.certificates.check import holds
+from nnverify.certificates.schema import holds
+from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.data.features import region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, Record
 
@@ -54,5 +55,7 @@ def _proved_margin(record: Record, certifier: Certifier, task: Task, radius: flo
     if record.proof is None:
         raise ValueError("it has no proof")
     groups = [None if group.bound < 0 else group.rows for group in query.groups]
-    highest = record.proof.unpacked(certifier.network).require(query.layers, query.region.outer, groups, "an input")
+    highest = record.proof.unpacked(certifier.network).require(
+        NeuronBounds(query.layers, query.region.outer), groups, "an input"
+    )
     return -max([highest, *by_constants])

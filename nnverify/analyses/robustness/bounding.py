@@ -9,7 +9,9 @@ from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method, run_method
 from nnverify.analyses.robustness.attacking import visit
 from nnverify.analyses.robustness.query import Query
-from nnverify.certificates.evidence.rows import LinearEvidence, NamedRowEvidence, SlopeEvidence, row_problem
+from nnverify.certificates.evidence.named import NamedRowEvidence, row_problem
+from nnverify.certificates.evidence.rows import LinearEvidence
+from nnverify.certificates.evidence.slopes import SlopeEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.search.points.feasible import PointSearch

@@ -12,7 +12,7 @@ from nnverify.analyses.robustness.query import Group, Query
 from nnverify.analyses.robustness.relaxing import settle_group
 from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
-from nnverify.proof.trees import mixed
+from nnverify.network.layers import mixed
 from nnverify.search.branching.linear_nodes import LinearBranching
 from nnverify.search.branching.programme_nodes import ProgrammeBranching
 from nnverify.search.branching.sweep_nodes import SweepBranching

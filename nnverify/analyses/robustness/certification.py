@@ -12,7 +12,6 @@ from nnverify.analyses.robustness.certifier import Goal
 from nnverify.arrays import Array
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import (
-    Margins,
     RobustnessCertificate,
     RobustnessClaim,
     RobustnessProof,
@@ -133,7 +132,7 @@ class Certification:
         )
         packed = [records[k].proof for k in certified]
         proof = RobustnessProof(
-            constants=None if self._margins is None else Margins(self._margins.claim, self._margins.proof),
+            constants=self._margins,
             inputs=tuple(None if own is None else own.unpacked(network) for own in packed),
             counterexamples=np.array([records[k].witness for k in falsified], float).reshape(-1, network.input_size),
         )

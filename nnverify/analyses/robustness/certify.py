@@ -19,9 +19,9 @@ from nnverify.analyses.robustness.certifier import Certifier, Goal, Task
 from nnverify.analyses.robustness.largest_radius import RadiusSearch
 from nnverify.analyses.robustness.margins import bounded_margins, margins_pay
 from nnverify.arrays import Array
-from nnverify.certificates.check import holds
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, rivals_at
+from nnverify.certificates.schema import holds
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline, Progress, interrupted
 from nnverify.errors import InputError, worded

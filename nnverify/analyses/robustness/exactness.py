@@ -6,7 +6,7 @@ from nnverify import costs
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.arrays import Array
 from nnverify.certificates.claims.cases import StatedRows
-from nnverify.certificates.evidence.rows import TieEvidence
+from nnverify.certificates.evidence.ties import TieEvidence
 from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
 from nnverify.search import conjunctions, ties

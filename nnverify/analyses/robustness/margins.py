@@ -10,8 +10,9 @@ from nnverify import costs
 from nnverify.analyses.lipschitz import free_patterns
 from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
 from nnverify.arrays import Array
-from nnverify.certificates.claims.lipschitz import LipschitzStatement, Target, target_rows
+from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import class_count
+from nnverify.certificates.claims.targets import Target, target_rows
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.cores import one_pool
 from nnverify.deadlines import Deadline, Progress

@@ -5,23 +5,23 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
 from nnverify import costs
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.ranges import Contest, GroupProof, Pairing, Reduction, Refutation, RefutationStep
-from nnverify.certificates.evidence.rows import CutEvidence, RowEvidence
+from nnverify.certificates.evidence.contests import Contest
+from nnverify.certificates.evidence.cuts import CutEvidence
+from nnverify.certificates.evidence.ranges import GroupProof, Refutation, RefutationStep
+from nnverify.certificates.evidence.rows import RowEvidence
 from nnverify.deadlines import Progress
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Region
-from nnverify.proof.forms import reduce_network
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import Slopes
+from nnverify.proof.slopes import Slopes
 from nnverify.search.ranges import Ranges
-from nnverify.search.threads import each_on_threads
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
@@ -71,7 +71,7 @@ class Query:
         self.title = ""
         self.report: Progress = lambda detail: None
         self.groups = [Group(rows) for rows in groups]
-        self.ranges = Ranges(layers, region.outer, passes)
+        self.ranges = Ranges(NeuronBounds(layers, region.outer), passes)
         self.earlier_steps: tuple[RefutationStep, ...] = ()  # up to the last rewriting of the network
         self.random = np.random.default_rng(seed)
         self.witness: Array | None = None
@@ -132,34 +132,14 @@ class Query:
         for group in groups:
             group.bound, group.sweeps = float(bound), None
 
-    def reduce(self) -> None:
-        """Go on with the unstable neurons alone."""
-        with np.errstate(all="ignore"):
-            reduce_network(self.bounds, each_on_threads)
-        self._follow(Reduction())
-
-    def rewritten(self, step: Pairing) -> "Query":
-        """A query of its own, which starts with this one's proofs."""
+    def rewritten(self, step: RefutationStep, bounds: NeuronBounds) -> "Query":
+        """A query about the network that the step has made, with its `bounds`. It starts with this one's proofs."""
         other = copy.copy(self)
-        other.groups = [replace(group) for group in self.groups]
-        other.ranges = Ranges(self.layers, self.region.outer, self.passes)
-        other.ranges.steps = list(self.ranges.steps)
-        step.apply(other.bounds)
-        other._follow(step)
+        other.earlier_steps, other.layers = (*self.steps, step), bounds.layers
+        other.passes = Passes(bounds.layers, self.region.size)
+        other.ranges = Ranges(bounds, other.passes)
+        other.groups = [Group(group.rows, group.bound, group.proof, group.attained) for group in self.groups]
         return other
-
-    def adopt(self, other: "Query") -> None:
-        vars(self).update(vars(other))
-
-    def _follow(self, step: Reduction | Pairing) -> None:
-        self.earlier_steps, bounds = (*self.steps, step), self.bounds
-        self.layers = bounds.layers
-        self.passes = Passes(self.layers, self.region.size)
-        self.ranges = Ranges(self.layers, self.region.outer, self.passes)
-        self.ranges.bounds = bounds
-        for group in self.groups:
-            group.slopes = group.sweeps = None
-            group.linear = group.relaxed = np.inf
 
     def refutation(self) -> Refutation | None:
         if self.lost_a_proof:

@@ -9,11 +9,12 @@ from nnverify import costs
 from nnverify.analyses.robustness.attacking import attack_near
 from nnverify.analyses.robustness.bounding import bound_by_lines, require_ranges
 from nnverify.analyses.robustness.query import Group, Query
-from nnverify.certificates.evidence.rows import CutEvidence, SemidefiniteEvidence
+from nnverify.certificates.evidence.cuts import CutEvidence
+from nnverify.certificates.evidence.rows import SemidefiniteEvidence
 from nnverify.deadlines import Deadline
+from nnverify.network.layers import mixed
 from nnverify.proof.contests import with_contest
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
-from nnverify.proof.trees import mixed
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, is_hopeless, settle_sign

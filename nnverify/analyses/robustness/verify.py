@@ -163,26 +163,32 @@ class _Search:
                 break
             self.by_case[number] = self._query(question.cases[number])
             self.by_case[number].title = f"input box {number}"
-            if not self._followed(FIRST_LOOK, [self.by_case[number]]):
+            if not self._followed(FIRST_LOOK, [number]):
                 return
-        self._followed(steps, self.queries)
+        self._followed(steps, sorted(self.by_case))
 
     def _bound_batch(self, span: slice) -> None:
         if not self.deadline.passed:
             with np.errstate(all="ignore"):
                 self.bounds[span] = batch_bounds(self.question, self.question.cases[span])
 
-    def _followed(self, steps: list[Step[Query]], queries: list[Query]) -> bool:
+    def _followed(self, steps: list[Step[Query]], cases: list[int]) -> bool:
         """False if a witness or the deadline ended the plan."""
+        numbers = {self.by_case[number]: number for number in cases}
 
         def waiting(step: Step[Query]) -> Iterator[Query]:
-            for query in sorted((query for query in queries if query.open), key=lambda query: -query.open[0].attained):
+            for query in sorted((query for query in numbers if query.open), key=lambda query: -query.open[0].attained):
                 query.report = partial(self._report, step.name)
                 query.report("")
                 yield query
 
-        has_witness = any(taken.subject.witness is not None for taken in followed(steps, waiting, self.deadline))
-        return not (has_witness or self.deadline.passed)
+        for taken in followed(steps, waiting, self.deadline):
+            if taken.successor is not taken.subject:
+                numbers[taken.successor] = number = numbers.pop(taken.subject)
+                self.by_case[number] = taken.successor
+            if taken.successor.witness is not None:
+                return False
+        return not self.deadline.passed
 
     def _report(self, step: str, detail: str) -> None:
         """A part is a disjunct of the property."""

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from nnverify import costs
 from nnverify.analyses.plans import Step, follow
 from nnverify.analyses.polynomial.methods import Method
@@ -9,11 +11,14 @@ from nnverify.analyses.robustness import bounding, branching, exactness, relaxin
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
-from nnverify.certificates.evidence.ranges import Pairing
+from nnverify.certificates.evidence.forms import Reduction
+from nnverify.certificates.evidence.pairings import Pairing
 from nnverify.deadlines import Deadline
 from nnverify.pop.relaxations.shor import Shor
+from nnverify.proof.forms import reduced
 from nnverify.search.attacks import Attack
 from nnverify.search.pairs import paired_neurons
+from nnverify.search.threads import each_on_threads
 
 _QUICK_ATTACK = costs.seconds(0.05)
 _THOROUGH_ATTACK = costs.seconds(0.25)
@@ -43,9 +48,11 @@ def _conjunctions(query: Query, deadline: Deadline) -> None:
     exactness.attack_conjunctions(query, _THOROUGH_ATTACK, deadline)
 
 
-def _reduction(query: Query, deadline: Deadline) -> None:
-    query.reduce()
-    bounding.linear(query, deadline)
+def _reduction(query: Query, deadline: Deadline) -> Query:
+    with np.errstate(all="ignore"):
+        smaller = query.rewritten(Reduction(), reduced(query.bounds, each_on_threads))
+    bounding.linear(smaller, deadline)
+    return smaller
 
 
 def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
@@ -84,22 +91,22 @@ def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
             branching.branch(query, group, deadline, uses_sweeps)
 
 
-def _pairs(bounds: list[Step[Query]], search: Step[Query], query: Query, deadline: Deadline) -> None:
+def _pairs(bounds: list[Step[Query]], search: Step[Query], query: Query, deadline: Deadline) -> Query:
     """Work on the network as written with its paired neurons. Half a proof there is dropped.
 
     Its bounds are far tighter, but it has more neurons to split. So the network itself gets the first search.
     """
     if not (pairs := paired_neurons(query.bounds, query.passes, query.region, query.random)):
-        return
-    paired = query.rewritten(Pairing(tuple(pairs)))
+        return query
+    pairing = Pairing(tuple(pairs))
+    paired = query.rewritten(pairing, pairing.applied(query.bounds))
     paired.title = f"{query.title}, paired"
     follow(bounds, lambda step: [paired] if paired.open else [], deadline)
     if paired.open:
         search.run(query, deadline.share(_PLAIN_SEARCH_TIME))
     if paired.open and query.open:
         search.run(paired, deadline)
-    if query.open and not paired.open:
-        query.adopt(paired)
+    return paired if query.open and not paired.open else query
 
 
 FIRST_LOOK: list[Step[Query]] = [Step("intervals", bounding.intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]

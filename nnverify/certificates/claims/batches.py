@@ -25,7 +25,7 @@ def batch_bounds(question: Question, cases: Sequence[Case]) -> Array:
     lower, upper = (
         sign * np.array([[case.box[k, sign].floats()[0] for k in inputs] for case in cases]) for sign in (-1, 1)
     )
-    nodes = NeuronBounds.of(question.network_layers, Domain(lower, upper))
+    nodes = NeuronBounds.of(question.network_layers, Domain(lower, upper), question.arithmetic)
     counts = [len(case.rows) for case in cases]
     rows = question.affine([row for case in cases for row in case.rows])
     limits = nodes.maximum(rows, owner=np.arange(len(cases)).repeat(counts)).tolist()

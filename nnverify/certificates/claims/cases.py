@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from nnverify import kinds
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Interval, enclosed
 from nnverify.arrays import Array
 from nnverify.certificates.claims.boxes import ExactBox, is_empty, region_of, require_bounded, restrict, without_box
@@ -19,10 +21,6 @@ from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Rewiring
 from nnverify.network.regions import Region
 from nnverify.readers.properties.vnnlib import Comparison, Formula, Junction, Property
-
-if TYPE_CHECKING:
-    from nnverify.certificates.claims.comparisons import Hinge, Reading
-    from nnverify.certificates.claims.links import Links
 
 
 @dataclass
@@ -55,25 +53,21 @@ class StatedRows(Affine):
 class Question:
     """A property, asked of a network's real outputs. Its cases are about the variables of `links`, if it has any."""
 
-    def __init__(self, spec: Property, network: Network, links_inputs: bool) -> None:
-        self.spec, self.network = spec, network
-        self.readings: dict[Comparison, Reading] = {}
-        self.hinges: list[Hinge] = []
-        self.links: Links | None = None
+    def __init__(self, spec: Property, network: Network, links_inputs: bool, arithmetic: Arithmetic = FLOATS) -> None:
+        self.spec, self.network, self.arithmetic = spec, network, arithmetic
+        self.readings: dict[Comparison, Any] = {}
+        self.hinges: list[Any] = []
+        self.links: Any = None
         self.network_layers = list(network.layers)
         if network.final is not None:
-            from nnverify.certificates.claims.comparisons import ComparisonReader
-
-            reader = ComparisonReader(network.final.outputs)
+            reader = kinds.ComparisonReader(network.final.outputs)
             try:
                 self.readings = {comparison: reader.read(comparison) for comparison in spec.formula.comparisons()}
             except InputError as error:
                 raise InputError(f"{spec.name}, {error}") from None
             self.hinges = reader.hinges
         if links_inputs and any(sum(kind == "X" for kind, _ in one.terms) > 1 for one in spec.formula.comparisons()):
-            from nnverify.certificates.claims import links
-
-            self.links = links.Links(self._always(), network.input_size)
+            self.links = kinds.Links(self._always(), network.input_size)
             self.network_layers = list(map(self.links.layer, network.layers))
 
     def _always(self) -> list[Comparison]:
@@ -102,11 +96,7 @@ class Question:
         return [case for case in cases.values() if case is not None]
 
     def _linked(self, rows: list[Comparison], box: ExactBox) -> list[Comparison]:
-        if self.links is None:
-            return rows
-        from nnverify.certificates.claims.links import propagated
-
-        return propagated(rows, box)
+        return rows if self.links is None else kinds.propagated(rows, box)
 
     def _case(self, common: ExactBox, own: ExactBox) -> Case | None:
         box = dict(common)

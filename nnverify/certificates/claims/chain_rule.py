@@ -12,20 +12,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Ends, Interval, enclosed, inflate, sum_up
 from nnverify.arrays import Array
+from nnverify.certificates.claims.targets import Target, TargetGroup
 from nnverify.network.final import GROUPED, Output
 from nnverify.network.final_bounds import output_ends
 from nnverify.network.graph import Network
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.points import PointOutputs
-
-if TYPE_CHECKING:
-    from nnverify.certificates.claims.lipschitz import Target, TargetGroup
 
 
 def _share(output: Output, scores: dict[int, Ends] | None) -> Ends:
@@ -50,7 +48,7 @@ def _factor(output: Output, scores: dict[int, Ends] | None) -> Ends:
     return scale * min(low * (1 - low), high * (1 - high)), scale * nearest * (1 - nearest)
 
 
-def score_targets(outputs: Sequence[Output], target: "Target") -> list["Target"]:
+def score_targets(outputs: Sequence[Output], target: Target) -> list[Target]:
     """The targets among the scores whose constants bound this target among the real outputs."""
     if _is_score_margin(outputs, target):
         return [tuple(sorted(outputs[k].score for k in target))]
@@ -61,7 +59,7 @@ def score_targets(outputs: Sequence[Output], target: "Target") -> list["Target"]
     return found
 
 
-def _is_score_margin(outputs: Sequence[Output], target: "Target") -> bool:
+def _is_score_margin(outputs: Sequence[Output], target: Target) -> bool:
     first, last = outputs[target[0]], outputs[target[-1]]
     return first.operator == last.operator == "LogSoftmax" and first.group == last.group and first.score != last.score
 
@@ -70,7 +68,7 @@ class ChainRule:
     """`groups` are proved, and so are the `ranges` of the region if there is one."""
 
     def __init__(
-        self, network: Network, euclidean: bool, groups: Sequence["TargetGroup"], ranges: NeuronBounds | None
+        self, network: Network, euclidean: bool, groups: Sequence[TargetGroup], ranges: NeuronBounds | None
     ) -> None:
         if network.final is None:
             raise ValueError("the model has no final operator")
@@ -91,14 +89,14 @@ class ChainRule:
             if np.isfinite(ends).all():
                 self.scores = {k: (Fraction(low), Fraction(high)) for k, (low, high) in enumerate(ends.T)}
 
-    def bounds(self, targets: Sequence["Target"], joint: bool) -> Array:
+    def bounds(self, targets: Sequence[Target], joint: bool) -> Array:
         if joint and self.euclidean:
             return np.array([inflate(self._jacobian_norm() * self.whole, 4)])
         found = np.array([self._bound(target) for target in targets])
         return found.max(keepdims=True) if joint else found
 
-    def _bound(self, target: "Target") -> float:
-        def steepest(own: "Target") -> float:
+    def _bound(self, target: Target) -> float:
+        def steepest(own: Target) -> float:
             return max((self.constants.get(part, math.inf) for part in score_targets(self.outputs, own)), default=0.0)
 
         if _is_score_margin(self.outputs, target):
@@ -120,10 +118,10 @@ class ChainRule:
         return float(inflate(max(norms) * math.sqrt(most_uses), 4))
 
 
-def direction_on_scores(network: Network, point: Array, direction: Array) -> Interval:
+def direction_on_scores(network: Network, point: Array, direction: Array, arithmetic: Arithmetic = FLOATS) -> Interval:
     """The direction among the scores that has the same gradient at the point as this one among the real outputs."""
     assert network.final is not None
-    at_point = PointOutputs(network.layers, point)
+    at_point = PointOutputs(network.layers, point, arithmetic=arithmetic)
     count = network.output_size
     total = Interval(np.zeros(count))
     if not at_point.is_finite:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Array
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine
@@ -25,8 +26,8 @@ class LabelSet:
         """By scores between these ends."""
         return bool(np.any(np.where(self.is_on, upper <= 0, lower > 0)))
 
-    def is_missed_at(self, network: Network, point: Array) -> bool:
-        outputs = PointOutputs(network.layers, point)
+    def is_missed_at(self, network: Network, point: Array, arithmetic: Arithmetic = FLOATS) -> bool:
+        outputs = PointOutputs(network.layers, point, arithmetic=arithmetic)
         enclosures = (outputs.rounded, outputs.exact) if outputs.is_finite else ()
         ends = (np.array(list(enclose(range(network.output_size)).values()), object).T for enclose in enclosures)
         return any(self.is_missed_by(lower, upper) for lower, upper in ends)

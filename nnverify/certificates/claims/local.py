@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from nnverify.arithmetic.floats import Arithmetic
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzStatement
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip
@@ -23,6 +24,8 @@ class LocalCertificate:
     model: str
     statements: tuple[LocalStatement, ...]
 
-    def check(self, network: Network) -> list[str]:
-        own = (LipschitzCertificate(one.claim, one.proof, self.model).check(network) for one in self.statements)
+    def check(self, network: Network, arithmetic: Arithmetic) -> list[str]:
+        own = (
+            LipschitzCertificate(one.claim, one.proof, self.model).check(network, arithmetic) for one in self.statements
+        )
         return [sentence for sentences in own for sentence in sentences]

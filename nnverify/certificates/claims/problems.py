@@ -1,17 +1,20 @@
 """The claim that the optimum of a polynomial problem lies on one side of a number."""
 
 import hashlib
+import os
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from nnverify.arithmetic.floats import Arithmetic
 from nnverify.certificates.evidence.conic import ProblemEvidence
+from nnverify.certificates.schema import misfits_rejected, parsed
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.errors import Rejected
+from nnverify.errors import InputError, Rejected
 from nnverify.pop.domains import rescaled
 from nnverify.pop.problem import Problem
-from nnverify.readers.problems.load import DESCRIPTIONS, ProblemFormat
+from nnverify.readers.problems.load import DESCRIPTIONS, ProblemFormat, file_hash, read_problem
 
 
 def problem_hash(problem: Problem) -> str:
@@ -43,10 +46,10 @@ class ProblemCertificate:
     claim: ProblemClaim
     proof: ProblemEvidence
 
-    def check(self, problem: Problem) -> list[str]:
+    def check(self, problem: Problem, arithmetic: Arithmetic) -> list[str]:
         """The sentences that are proved."""
         stated = self.claim.bound
-        proved = self.proof.bound(rescaled(problem)[0])
+        proved = self.proof.bound(rescaled(problem)[0], arithmetic)
         if problem.minimises:
             holds = -proved >= stated
             shown = rounded_down(-proved, 9)
@@ -63,3 +66,16 @@ class ProblemCertificate:
             "" if self.claim.format is None else f", read as {self.claim.format}: {DESCRIPTIONS[self.claim.format]}"
         )
         return ["; ".join([f"{sentence}, for the problem in {problem.size} variables{reading}", *problem.notices])]
+
+
+def named_problem(model: Any, fields: dict[str, Any]) -> tuple[Any, str, str]:
+    """The problem, its name and its hash."""
+    with misfits_rejected():
+        file_format = parsed(ProblemClaim, fields["claim"], "the certificate.claim").format
+    if file_format is None and isinstance(model, Problem):
+        return model, "the problem", problem_hash(model)
+    if file_format is None or not isinstance(model, str | os.PathLike):
+        raise InputError(f"the certificate is about {'a problem built in Python' if file_format is None else 'a file'}")
+    if (sha256 := file_hash(model)) != fields.get("model"):
+        raise Rejected(f"it is for another problem file than {model}")
+    return read_problem(model, file_format), os.path.basename(model), sha256

@@ -8,12 +8,15 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from nnverify import kinds
+from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arrays import Integers, Vector
 from nnverify.certificates.claims.cases import Question
 from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.errors import Rejected
 from nnverify.names import short_hash
 from nnverify.network.graph import Network
+from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import parse_property
 
@@ -55,11 +58,10 @@ class PropertyCertificate:
     claim: PropertyClaim
     proof: PropertyProof
 
-    def check(self, network: Network, others: Mapping[str, Network] | None = None) -> list[str]:
+    def check(self, network: Network, others: Mapping[str, Network], arithmetic: Arithmetic) -> list[str]:
         """The sentences that are proved."""
-        others = others or {}
         spec = parse_property(self.claim.property, "the stored property")
-        question = Question(spec, bound_network(spec, network, others), self.proof.links_inputs)
+        question = Question(spec, bound_network(spec, network, others), self.proof.links_inputs, arithmetic)
         sentence = self._satisfied(question) if self.claim.verdict == "sat" else self._refuted(question)
         models = (
             f"its network {name} is {one.name} (SHA-256 {short_hash(one.sha256)})" for name, one in others.items()
@@ -67,30 +69,27 @@ class PropertyCertificate:
         return [f"{sentence} {self._name()}", *models]
 
     def _satisfied(self, question: Question) -> str:
-        from nnverify.certificates.claims.witnesses import holds_between, is_witness
-
         witness, segment, size = self.proof.witness, self.proof.segment, question.network.input_size
-        if witness is not None and len(witness) == size and is_witness(question, witness.astype(float)):
+        if witness is not None and len(witness) == size and kinds.is_witness(question, witness.astype(float)):
             return "sat: the stored input satisfies"
         has_size = segment is not None and len(segment.start) == len(segment.end) == size
-        if segment and has_size and holds_between(question, segment.start, segment.end):
+        if segment and has_size and kinds.holds_between(question, segment.start, segment.end):
             return "sat: a real input on the stored segment satisfies"
         raise Rejected("its witness is not proved to satisfy the property")
 
     def _refuted(self, question: Question) -> str:
         is_batched = np.zeros(len(question.cases), bool)
         if self.proof.batched is not None:
-            from nnverify.certificates.claims.batches import batch_bounds, batches
-
             is_wanted = np.isin(np.arange(len(question.cases)), self.proof.batched)
-            for span in batches(question):
+            for span in kinds.batches(question):
                 if is_wanted[span].any():
-                    is_batched[span] = is_wanted[span] & (batch_bounds(question, question.cases[span]) < 0)
+                    is_batched[span] = is_wanted[span] & (kinds.batch_bounds(question, question.cases[span]) < 0)
             for number in np.flatnonzero(is_wanted & ~is_batched):
                 raise Rejected(f"input box {number}: linear bounds do not refute it")
         for number, refutation in zip(np.flatnonzero(~is_batched), self.proof.cases, strict=True):
             case = question.cases[number]
-            refutation.require(question.layers(case), case.region.outer, case.groups, f"input box {number}")
+            unknown = NeuronBounds(question.layers(case), case.region.outer, arithmetic=question.arithmetic)
+            refutation.require(unknown, case.groups, f"input box {number}")
         return "unsat: no input satisfies"
 
     def _name(self) -> str:

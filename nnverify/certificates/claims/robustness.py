@@ -2,18 +2,19 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
 
+from nnverify import kinds
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import add_up
-from nnverify.arithmetic.switch import twins
 from nnverify.arrays import Array, Integers, Layout, Table, Vector
 from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.decimals import at_most, reaching, rounded_down, rounded_up
@@ -22,12 +23,10 @@ from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine
 from nnverify.network.regions import Clip, Norm, clip_text, region_around
+from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.points import PointOutputs, jumps_reach, output_ranges, within_radius
 from nnverify.readers.data.features import Features, region_of
 from nnverify.readers.models.wrapping import Normalisation, with_final_inside
-
-if TYPE_CHECKING:
-    from nnverify.certificates.claims.lipschitz import LipschitzClaim, LipschitzProof, LipschitzStatement
 
 _MOST_THREADS = 4  # past this, they wait for the interpreter
 _BATCH_ENTRIES = 2**20
@@ -47,7 +46,7 @@ def rival_layers(network: Network, label: int) -> list[Affine]:
     return network.observed(scores[rivals] - scores[np.full(len(rivals), label)])
 
 
-def rivals_at(network: Network, points: Array, labels: Array) -> Array:
+def rivals_at(network: Network, points: Array, labels: Array, arithmetic: Arithmetic = FLOATS) -> Array:
     """Upper bounds on the outputs of `rival_layers` at each point, from which a Lipschitz bound may start."""
     result = np.empty((len(points), class_count(network) - 1))
     step = max(1, _BATCH_ENTRIES // (network.input_size + sum(network.hidden_sizes)))
@@ -55,21 +54,8 @@ def rivals_at(network: Network, points: Array, labels: Array) -> Array:
         layers = rival_layers(network, label)
         rows = np.flatnonzero(labels == label)
         for part in np.split(rows, range(step, len(rows), step)):
-            result[part] = add_up(output_ranges(layers, points[part])[1], jumps_reach(layers))
+            result[part] = add_up(output_ranges(layers, points[part], arithmetic)[1], jumps_reach(layers))
     return result
-
-
-def loses_label(network: Network, point: Array, label: int) -> bool:
-    """Whether it is proved that the real-number function predicts another class at the point."""
-    outputs = PointOutputs(network.layers, point)
-    for enclose in (outputs.rounded, outputs.exact) if outputs.is_finite else ():
-        scores = list(enclose(range(network.output_size)).values())
-        if network.output_size == 1:
-            scores.insert(0, (Fraction(0), Fraction(0)))
-        own = scores[label][1]
-        if any(low > own or (low == own and rival < label) for rival, (low, _) in enumerate(scores)):
-            return True
-    return False
 
 
 @dataclass(frozen=True)
@@ -82,24 +68,36 @@ class Label:
         """The goal is met where all of their outputs are negative."""
         return rival_layers(network, self.label)
 
-    def is_missed_at(self, network: Network, point: Array) -> bool:
-        return loses_label(network, point, self.label)
+    def is_missed_at(self, network: Network, point: Array, arithmetic: Arithmetic = FLOATS) -> bool:
+        """Whether it is proved that the real-number function predicts another class at the point."""
+        outputs = PointOutputs(network.layers, point, arithmetic=arithmetic)
+        for enclose in (outputs.rounded, outputs.exact) if outputs.is_finite else ():
+            scores = list(enclose(range(network.output_size)).values())
+            if network.output_size == 1:
+                scores.insert(0, (Fraction(0), Fraction(0)))
+            own = scores[self.label][1]
+            if any(low > own or (low == own and rival < self.label) for rival, (low, _) in enumerate(scores)):
+                return True
+        return False
 
 
-def goals_of(network: Network, points: Any, labels: Array, targets: Array | None, tolerance: float | None) -> list[Any]:
+def goals_of(
+    network: Network,
+    points: Any,
+    labels: Array,
+    targets: Array | None,
+    tolerance: float | None,
+    arithmetic: Arithmetic = FLOATS,
+) -> list[Any]:
     """One for each of the `points`, which are read only for a regression."""
     if tolerance is not None:
-        from nnverify.certificates.claims.tolerances import near_goals
-
-        return near_goals(network, points[:], targets, tolerance)
+        return kinds.near_goals(network, points[:], targets, tolerance, arithmetic)
     if targets is not None:
-        from nnverify.certificates.claims.label_sets import label_set_goals
-
-        return label_set_goals(network, targets)
+        return kinds.label_set_goals(network, targets)
     return list(map(Label, labels.tolist()))
 
 
-def margin_constants(network: Network, statement: "LipschitzStatement | None") -> Array:
+def margin_constants(network: Network, statement: "Margins | None") -> Array:
     """A symmetric matrix of the stated constants of margins, or of the only output; infinite where there is none."""
     constants = np.full((class_count(network), class_count(network)), np.inf)
     for group in statement.claim.groups if statement else ():
@@ -152,8 +150,8 @@ class RobustnessClaim(StoredRows):
     features: Features | None = None
     tolerance: float | None = None
 
-    def goals(self, rows: StoredRows, points: Array, network: Network) -> Sequence[Any]:
-        return goals_of(network, points, rows.labels, rows.targets, self.tolerance)
+    def goals(self, rows: StoredRows, points: Array, network: Network, arithmetic: Arithmetic) -> Sequence[Any]:
+        return goals_of(network, points, rows.labels, rows.targets, self.tolerance, arithmetic)
 
     def points(self, rows: StoredRows, network: Network) -> Array:
         if rows.inputs.shape[1] != network.input_size or np.any(rows.labels >= class_count(network)):
@@ -167,24 +165,13 @@ class RobustnessClaim(StoredRows):
         return points
 
 
-@dataclass(frozen=True)
-class Margins:
-    """A `LipschitzStatement`. Its code is loaded only for a certificate that has one."""
-
-    claim: "LipschitzClaim"
-    proof: "LipschitzProof"
-
-    @staticmethod
-    def late_names() -> dict[str, Any]:
-        from nnverify.certificates.claims.lipschitz import LipschitzClaim, LipschitzProof
-
-        return {"LipschitzClaim": LipschitzClaim, "LipschitzProof": LipschitzProof}
+class Margins(Protocol):
+    """A `LipschitzStatement` about the margins."""
 
     @property
-    def statement(self) -> "LipschitzStatement":
-        from nnverify.certificates.claims.lipschitz import LipschitzStatement
+    def claim(self) -> Any: ...
 
-        return LipschitzStatement(self.claim, self.proof)
+    def check(self, network: Network, arithmetic: Arithmetic) -> list[str]: ...
 
 
 @dataclass(frozen=True)
@@ -203,7 +190,7 @@ class RobustnessCertificate:
     claim: RobustnessClaim
     proof: RobustnessProof
 
-    def check(self, network: Network) -> list[str]:
+    def check(self, network: Network, arithmetic: Arithmetic) -> list[str]:
         """The sentences that are proved."""
         claim = self.claim
         if claim.tolerance is not None:
@@ -211,21 +198,24 @@ class RobustnessCertificate:
         elif network.not_a_classifier:
             raise Rejected(f"the model's class is not that of its largest score: {network.not_a_classifier}")
         network = claim.normalisation.applied(network) if claim.normalisation else network
-        sentences = [*self._check_certified(network), *self._check_falsified(network)]
+        sentences = [*self._check_certified(network, arithmetic), *self._check_falsified(network, arithmetic)]
         conditions = [f"in all of these, {own}" for own in (claim.normalisation, claim.features) if own]
         return [*sentences, *conditions] if sentences else ["no input is claimed to be robust"]
 
-    def _check_certified(self, network: Network) -> Iterator[str]:
+    def _check_certified(self, network: Network, arithmetic: Arithmetic) -> Iterator[str]:
         claim, features = self.claim, self.claim.features
-        statement = None if self.proof.constants is None else self.proof.constants.statement
+        statement = self.proof.constants
         points = claim.points(claim, network)
         if statement is not None:
             has_classes = claim.tolerance is None and claim.targets is None
             if statement.claim.norm != claim.norm or statement.claim.region is not None or not has_classes:
                 raise ValueError("its Lipschitz constants are for another norm, region or goal")
-            statement.check(network)
-            constants, centres = margin_constants(network, statement), rivals_at(network, points, claim.labels)
-        goals = claim.goals(claim, points, network)
+            statement.check(network, arithmetic)
+            constants, centres = (
+                margin_constants(network, statement),
+                rivals_at(network, points, claim.labels, arithmetic),
+            )
+        goals = claim.goals(claim, points, network, arithmetic)
         layers_of = lru_cache(_KEPT_GOALS)(lambda goal: goal.layers(network))
         if len(self.proof.inputs) != len(points):
             raise ValueError("it does not have one proof for each input")
@@ -244,20 +234,21 @@ class RobustnessCertificate:
             layers = features.layers(layers, points[k], claim.norm == "2") if features else layers
             groups = [None if done else np.array([rival]) for rival, done in enumerate(settled)]
             with np.errstate(all="ignore"):
-                refutation.require(layers, region.outer, groups, name)
+                refutation.require(NeuronBounds(layers, region.outer, arithmetic=arithmetic), groups, name)
 
-        _for_each(check_input, range(len(points)))
+        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+            list(pool.map(check_input, range(len(points))))
         for radius in _shown(claim.radii):
             yield self._sentence(claim, points, claim.radii >= radius, "keep", at_most(radius))
 
-    def _check_falsified(self, network: Network) -> Iterator[str]:
+    def _check_falsified(self, network: Network, arithmetic: Arithmetic) -> Iterator[str]:
         claim, rows = self.claim, self.claim.falsified
         if rows is None:
             return
         points, euclidean = claim.points(rows, network), claim.norm == "2"
         distances = []
         witnesses = np.asarray(self.proof.counterexamples, float).reshape(points.shape)
-        goals = claim.goals(rows, points, network)
+        goals = claim.goals(rows, points, network, arithmetic)
         for point, witness, goal, radius, index in zip(points, witnesses, goals, rows.radii.tolist(), rows.indices):
             if claim.features:
                 distances.append(claim.features.distance(point, witness, euclidean))
@@ -267,7 +258,7 @@ class RobustnessCertificate:
                 largest_step = np.maximum(add_up(witness, -point), add_up(point, -witness)).max()
                 distances.append(domain.distance(witness) if euclidean else largest_step)
                 is_inside = domain.contains(witness)
-            if not (is_inside and goal.is_missed_at(network, witness)):
+            if not (is_inside and goal.is_missed_at(network, witness, arithmetic)):
                 raise Rejected(f"input {index}: its counterexample is outside the region, or keeps the label")
         for radius in _shown(rows.radii):
             chosen = rows.radii <= radius
@@ -301,12 +292,3 @@ def _shown(radii: Array) -> list[float]:
     return np.unique(
         distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_SHOWN)).round().astype(int)]
     ).tolist()
-
-
-def _for_each(work: Callable[[int], None], entries: Sequence[int]) -> None:
-    """Raises the first failure. Exact arithmetic is a setting of the calling thread, so it stays there."""
-    if twins.get() is not None:
-        list(map(work, entries))
-        return
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-        list(pool.map(work, entries))

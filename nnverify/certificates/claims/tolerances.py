@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, up
 from nnverify.arrays import Array
 from nnverify.network.graph import Network
@@ -32,13 +33,15 @@ class Near:
         excess = np.maximum(add_down(lower, -self.high), add_down(self.low, -upper))
         return bool(np.any(excess > up(self.tolerance)))
 
-    def is_missed_at(self, network: Network, point: Array) -> bool:
-        return self.is_missed_by(*output_ranges(network.layers, point))
+    def is_missed_at(self, network: Network, point: Array, arithmetic: Arithmetic = FLOATS) -> bool:
+        return self.is_missed_by(*output_ranges(network.layers, point, arithmetic))
 
 
-def near_goals(network: Network, points: Array, targets: Array | None, tolerance: float) -> list[Near]:
+def near_goals(
+    network: Network, points: Array, targets: Array | None, tolerance: float, arithmetic: Arithmetic
+) -> list[Near]:
     if not 0 < tolerance < np.inf or (targets is not None and targets.shape != (len(points), network.output_size)):
         raise ValueError("its tolerance is not positive, or its targets do not fit the model")
     if targets is not None:
         return [Near(target, target, tolerance) for target in targets.astype(float)]
-    return [Near(*output_ranges(network.layers, point), tolerance) for point in points]
+    return [Near(*output_ranges(network.layers, point, arithmetic), tolerance) for point in points]

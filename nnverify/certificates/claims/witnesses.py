@@ -84,7 +84,7 @@ class _Proofs:
     def __init__(self, question: Question, *points: Point) -> None:
         self.question = question
         self.points = points
-        self.scores = PointOutputs(question.network.layers, *points)
+        self.scores = PointOutputs(question.network.layers, *points, arithmetic=question.arithmetic)
 
     def holds(self, comparison: Comparison) -> bool:
         if not self.scores.is_finite:

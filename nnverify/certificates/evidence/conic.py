@@ -6,9 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnverify.arithmetic.switch import twins
+from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Vector
-from nnverify.errors import TooLargeError
 from nnverify.pop.frames import Frame
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import CONTINUOUS, Constraints, Problem
@@ -33,10 +32,10 @@ class ConicEvidence:
     relaxation: FixedRelaxation
     multipliers: Vector
 
-    def bound(self, problem: Problem) -> float:
+    def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
         if not self.relaxation.is_sound:
             return np.inf
-        return conic_bound(self.relaxation.relax(problem).program, self.multipliers)
+        return arithmetic.run(conic_bound, self.relaxation.relax(problem).program, self.multipliers)
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class RangeEvidence:
 
     KIND: ClassVar = "ranges"
 
-    def bound(self, problem: Problem) -> float:
+    def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
         terms = problem.objective
         return term_bound(terms.value, terms.error, problem.limits[terms.atoms], terms.term_degrees == 0)
 
@@ -60,9 +59,11 @@ class SplitEvidence:
     edges: tuple[float, ...]
     parts: tuple["ProblemEvidence", ...]
 
-    def bound(self, problem: Problem) -> float:
+    def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
         parts = zip(self.parts, pieces(problem, self.variable, self.edges), strict=True)
-        return min(self.whole.bound(problem), max(evidence.bound(piece) for evidence, piece in parts))
+        return min(
+            self.whole.bound(problem, arithmetic), max(evidence.bound(piece, arithmetic) for evidence, piece in parts)
+        )
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,12 @@ class FramedEvidence:
     frame: Frame
     inside: ConicEvidence
 
-    def bound(self, problem: Problem) -> float:
+    def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
         if not self.inside.relaxation.is_sound:
             return np.inf
-        if twins.get():
-            raise TooLargeError("the exact check takes no proof in coordinates around the optimum; leave out --exact")
+        return arithmetic.run(FramedEvidence._bound_in_other_coordinates, self, problem)
+
+    def _bound_in_other_coordinates(self, problem: Problem) -> float:
         program = self.inside.relaxation.relax(self.frame.applied(problem)).program
         unlimited = replace(program, limits=np.where(program.limits > 1, np.inf, program.limits))
         return min(conic_bound(choice, self.inside.multipliers) for choice in (program, unlimited))
@@ -94,8 +96,8 @@ class EmptyEvidence:
     KIND: ClassVar = "empty"
     zero: ConicEvidence
 
-    def bound(self, problem: Problem) -> float:
-        is_empty = np.any(problem.lower > problem.upper) or self.zero.bound(without_objective(problem)) < 0
+    def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
+        is_empty = np.any(problem.lower > problem.upper) or self.zero.bound(without_objective(problem), arithmetic) < 0
         return -np.inf if is_empty else np.inf
 
 

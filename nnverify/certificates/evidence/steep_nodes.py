@@ -2,20 +2,58 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from nnverify.arithmetic.rounding import Interval
+from nnverify.arithmetic.rounding import Interval, stack
 from nnverify.arrays import Array, Integers, Table, Vector
 from nnverify.certificates.evidence.ranges import require_neurons
 from nnverify.certificates.evidence.rows import RowMultipliers
 from nnverify.certificates.evidence.steepness import NodeEvidence, Steepness
 from nnverify.certificates.schema import Signed
 from nnverify.network.layers import Affine
-from nnverify.proof.trees import LEAF
+from nnverify.proof.slopes import Slopes, slope_bounds
+from nnverify.proof.trees import LEAF, children
 
 _LARGEST_WEIGHT = 1e100
 _ALL = slice(None)
+
+
+def parts_of(node: Steepness, axis: int, position: float) -> list["Steepness"]:
+    """The two sides of a cut, as in `proof/trees.py`."""
+    cuts_range = axis < node.inputs or not node.layers[node.place(axis - node.inputs)[0]].activation.has_phases
+    parts = [node, node]
+    if node.bounds is not None:
+        tighten = cuts_range or len(node.layers) > 2
+        nodes = children(node.bounds[None], np.array([axis]), np.array([position]), tighten)
+        parts = [replace(node, bounds=nodes[k]) for k in range(2)]
+    if cuts_range:
+        return parts
+    return [replace(part, fixed=(*node.fixed, (axis - node.inputs, side))) for part, side in zip(parts, (-1, 1))]
+
+
+def sign_rows(node: Steepness) -> Affine:
+    """Rows that are all not negative wherever the fixed neurons have their phases."""
+    rows = []
+    for neuron, side in node.fixed:
+        k, place = node.place(neuron)
+        rows.append(node.layers[k].signed(np.array([place]), np.array([side])).densified())
+    widths = {source: weight.shape[1] for row in rows for source, weight in row.weights.items()}
+    weights = {
+        source: stack([row.weights.get(source, Interval(np.zeros((1, width)))) for row in rows])
+        for source, width in widths.items()
+    }
+    return Affine(weights, stack([row.bias for row in rows]))
+
+
+def relu_number(node: Steepness, k: int, place: int) -> int:
+    if (
+        not (0 <= k < len(node.layers) - 1 and 0 <= place < node.layers[k].size)
+        or not node.layers[k].activation.has_phases
+    ):
+        raise ValueError(f"there is no ReLU {place} in layer {k}")
+    return sum(layer.size for layer in node.layers[:k]) + place
 
 
 @dataclass(frozen=True)
@@ -39,7 +77,7 @@ class Implication:
 
     def rows(self, node: Steepness) -> Affine:
         sides = dict(node.fixed)
-        given = [node.number(self.layer, place) for place in self.given.tolist()]
+        given = [relu_number(node, self.layer, place) for place in self.given.tolist()]
         if not set(given) <= set(sides):
             raise ValueError("an implication leans on a neuron that is not fixed")
         weights = np.clip(np.nan_to_num(self.weights.astype(float)), 0, _LARGEST_WEIGHT)
@@ -61,7 +99,7 @@ class Implication:
     def assumed(self, node: Steepness, proved: Array | slice = _ALL) -> Steepness:
         """The same, for a search that has just proved these rows negative."""
         sides = np.where(self.signs[proved] > 0, -1, 1).tolist()
-        numbers = [node.number(self.layer, place) for place in self.neurons[proved].tolist()]
+        numbers = [relu_number(node, self.layer, place) for place in self.neurons[proved].tolist()]
         return replace(node, fixed=(*node.fixed, *zip(numbers, sides)))
 
 
@@ -87,6 +125,36 @@ class Node:
             if node.axis == LEAF:
                 highest = max(highest, bound)
             else:
-                sides = part.parts(node.axis, node.position)
+                sides = parts_of(part, node.axis, node.position)
                 pending += [(nodes[node.first_child + k], side, bound) for k, side in enumerate(sides)]
         return highest
+
+
+@dataclass(frozen=True)
+class EmptyEvidence:
+    """That no input of the region has the fixed phases."""
+
+    KIND: ClassVar = "empty"
+    slopes: Slopes
+
+    def bounds(self, steepness: Steepness) -> float:
+        if steepness.bounds is None or not steepness.fixed:
+            return np.inf
+        return 0.0 if slope_bounds(steepness.bounds, sign_rows(steepness), self.slopes)[0] < 0 else np.inf
+
+
+@dataclass(frozen=True)
+class SteepnessTree:
+    """A node's bound is the least of its own and its ancestors'. Node 0 is the root."""
+
+    KIND: ClassVar = "tree"
+    nodes: tuple[Node, ...]
+
+    def __post_init__(self) -> None:
+        inner = [(number, node) for number, node in enumerate(self.nodes) if node.axis != LEAF]
+        claimed = sorted([0, *(node.first_child + k for _, node in inner for k in range(2))])
+        if claimed != list(range(len(self.nodes))) or any(n.first_child <= k or n.axis < 0 for k, n in inner):
+            raise ValueError("its nodes do not form a tree")
+
+    def bounds(self, steepness: Steepness) -> float:
+        return self.nodes[0].highest(self.nodes, steepness)

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -152,3 +153,20 @@ class _OnFractions(Carrier[Factors]):
         for place, factor in (term for part in parts for term in part.items()):
             total[place] += factor
         return total
+
+
+@dataclass(frozen=True)
+class TieEvidence:
+    """Rational multipliers for the rows of a property. `extra` has a layer, a neuron and an addition to its g."""
+
+    KIND: ClassVar = "tie"
+    mixture: tuple[Fraction, ...]
+    extra: tuple[tuple[int, int, Fraction], ...] = ()
+    by_intervals: bool = False
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        """Minus infinity if no input is left."""
+        if not isinstance(rows, StatedRows):
+            raise ValueError("only the rows of a property can be bounded exactly")
+        extra = {(layer, neuron): value for layer, neuron, value in self.extra}
+        return -np.inf if ExactNode(bounds, rows, self.by_intervals).is_refuted_by(self.mixture, extra) else np.inf

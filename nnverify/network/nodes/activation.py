@@ -5,6 +5,7 @@ activation's value, and g, or `on_input`, is that of z.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -111,3 +112,33 @@ class Activation(ABC):
     def soft_bends(self, z: Array, soft_slopes: Array, sharpness: Array) -> Array:
         """About half the derivative of the `soft_slopes`."""
         return np.zeros(1, z.dtype)
+
+
+@dataclass(frozen=True)
+class Selection(ABC):
+    """What a reader knows of a layer beyond its weights: that each value is one of some entries of a `source`.
+
+    Unless it `only_picks`, a value is the difference of two such entries.
+    """
+
+    source: int
+
+    @property
+    def only_picks(self) -> bool:
+        return True
+
+    @abstractmethod
+    def ends(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """From those of the source."""
+
+    @abstractmethod
+    def places(self, values: Array) -> Array:
+        """An entry of the source that each of these values may be."""
+
+    @abstractmethod
+    def steepest(self, of_entries: Array) -> Array:
+        """Per value, the largest of these numbers among the entries that it may be."""
+
+    @abstractmethod
+    def norm(self, left: Array, right: Array) -> float:
+        """An upper bound on the l2 norm of diag(left) J diag(right), for each derivative J."""

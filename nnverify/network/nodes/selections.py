@@ -1,4 +1,4 @@
-"""What a reader knows of a layer beyond its weights: that each value is one of some entries of an earlier source.
+"""Maxima and sortings, as selections.
 
 The weights say the same through ReLUs of differences, but intervals and norms would lose it there.
 """
@@ -9,13 +9,13 @@ import numpy as np
 
 from nnverify.arithmetic.rounding import add_down, add_up, inflate
 from nnverify.arrays import Array
+from nnverify.network.nodes.activation import Selection
 
 
 @dataclass(frozen=True)
-class Maxima:
+class Maxima(Selection):
     """Value n is the largest of the entries `ahead[n]` of the source, less the largest of the entries `behind[n]`."""
 
-    source: int
     ahead: Array
     behind: Array | None = None
 
@@ -24,22 +24,19 @@ class Maxima:
         return self.behind is None
 
     def ends(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """From those of the source."""
         low, high = _largest(lower, self.ahead), _largest(upper, self.ahead)
         if self.behind is None:
             return low, high
         return add_down(low, -_largest(upper, self.behind)), add_up(high, -_largest(lower, self.behind))
 
     def places(self, values: Array) -> Array:
-        """An entry of the source that each of these values may be."""
         return self.ahead[values, 0]
 
     def steepest(self, of_entries: Array) -> Array:
-        """Per value, the largest of these numbers among the entries that it may be."""
         return _largest(of_entries, self.ahead)
 
     def norm(self, left: Array, right: Array) -> float:
-        """An upper bound on the l2 norm of diag(left) J diag(right), for each derivative J. One entry may win often."""
+        """One entry may win often."""
         on_entries = np.zeros(len(right))
         windows = np.sort(self.ahead, axis=1)
         is_new = np.diff(windows, axis=1, prepend=-1) > 0
@@ -48,12 +45,10 @@ class Maxima:
 
 
 @dataclass(frozen=True)
-class Sorting:
+class Sorting(Selection):
     """The values are the entries of each of the `groups`, of shape (group, member), in rising order."""
 
-    source: int
     groups: Array
-    only_picks = True
 
     def ends(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         low, high = (np.sort(end[..., self.groups]).reshape(*end.shape[:-1], -1) for end in (lower, upper))
@@ -70,9 +65,6 @@ class Sorting:
         on_entries = np.zeros(len(right))
         np.add.at(on_entries, self.groups, inflate(left * left).reshape(self.groups.shape).max(axis=1, keepdims=True))
         return _longest(on_entries, right, len(left))
-
-
-Selection = Maxima | Sorting
 
 
 def _largest(values: Array, table: Array) -> Array:

@@ -130,6 +130,11 @@ class Deferred(Interval):
     def parts(self) -> list[Interval]:
         return self.first.parts() + self.second.parts()
 
+    @property
+    def gain(self) -> float:
+        """An upper bound on how much the parts enlarge any value, such as an underflow between them."""
+        return float(np.prod([max(1.0, abs(part.mid).sum()) for part in self.parts()]))
+
     def with_parts(self, change: Callable[[Any], Any]) -> Any:
         return type(self)(self.first.with_parts(change), self.second.with_parts(change))
 
@@ -263,8 +268,3 @@ def _scaled(weight: Interval, factor: float) -> Interval:
     if isinstance(weight, Sum):
         return Sum(_scaled(weight.first, factor), _scaled(weight.second, factor))
     return weight.entrywise(lambda part: part.mid * factor)
-
-
-def gain(weight: Interval) -> float:
-    """An upper bound on how much the parts enlarge any value, such as an underflow between them."""
-    return float(np.prod([max(1.0, abs(part.mid).sum()) for part in weight.parts()]))

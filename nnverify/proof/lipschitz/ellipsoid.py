@@ -17,8 +17,8 @@ from nnverify.arithmetic.definite import (
     largest_eigenvalue_estimate,
     with_diagonal,
 )
+from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, stack, sum_up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, positive
 from nnverify.network.layers import Affine, Layers
 from nnverify.proof.lipschitz.sectors import Sectors
@@ -28,7 +28,12 @@ _MARGIN_PER_OVERLOAD, _FIRST_MARGINS, _LATER_MARGINS = 0.1, (1e-5, 0.5), (1e-2, 
 
 
 def output_shape(
-    layers: Layers, sectors: Sectors, inputs: int, box_weights: Array | None, gates: Sequence[Array]
+    layers: Layers,
+    sectors: Sectors,
+    inputs: int,
+    box_weights: Array | None,
+    gates: Sequence[Array],
+    arithmetic: Arithmetic,
 ) -> Array | None:
     """A matrix P with d d' <= P for every output tangent d, or None if the multipliers are of no use.
 
@@ -48,14 +53,14 @@ def output_shape(
             if np.any(factors != 1):
                 rows = rows.combined(Interval(sparse.diags_array(factors, format="csr")))
             kept = {s: own for s, own in live.items() if any(s in rest.weights for rest in layers[k + 1 :])}
-            shape = congruence_bound(_transform(live, kept, rows), shape)
+            shape = arithmetic.run(congruence_bound, _transform(live, kept, rows), shape)
             live = kept | {k + 1: neurons}
             if len(unstable):
-                shape = _through_gates(shape, positive(gates[k], layer.size)[unstable])
+                shape = _through_gates(shape, positive(gates[k], layer.size)[unstable], arithmetic)
             if shape is None:
                 return None
         assert shape is not None
-        shape = congruence_bound(_transform(live, {}, layers[-1]), shape)
+        shape = arithmetic.run(congruence_bound, _transform(live, {}, layers[-1]), shape)
     return shape if np.isfinite(shape).all() else None
 
 
@@ -80,7 +85,7 @@ def _transform(live: dict[int, Array], kept: dict[int, Array], layer: Affine) ->
     return stack([Interval(copies), stack(blocks, axis=1)])
 
 
-def _through_gates(shape: Array, gates: Array) -> Array | None:
+def _through_gates(shape: Array, gates: Array, arithmetic: Arithmetic) -> Array | None:
     """Pass the last `len(gates)` coordinates through their neurons."""
     if not np.isfinite(shape).all():
         return None
@@ -91,13 +96,12 @@ def _through_gates(shape: Array, gates: Array) -> Array | None:
     load = largest_eigenvalue_estimate(block * scale * scale[:, None]) / 2
     first_margin = np.clip(_MARGIN_PER_OVERLOAD * (load - 1), *_FIRST_MARGINS)
     for margin in (first_margin, *_LATER_MARGINS):
-        if (grown := _gated_shape(shape, gates * max(1.0, load * (1 + margin)))) is not None:
+        if (grown := arithmetic.run(gated_shape, shape, gates * max(1.0, load * (1 + margin)))) is not None:
             return grown
     return None
 
 
-@has_exact_twin
-def _gated_shape(shape: Array, gates: Array) -> Array | None:
+def gated_shape(shape: Array, gates: Array) -> Array | None:
     rest = len(shape) - len(gates)
     pivot = -shape[rest:, rest:]
     np.fill_diagonal(pivot, np.nextafter(2 * gates + pivot.diagonal(), -np.inf))

@@ -14,18 +14,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, positive
 from nnverify.network.layers import Layers
 from nnverify.network.weights.convolution import Geometry
-from nnverify.proof.lipschitz.norms import LARGEST_GRAM, operator_norm, row_lengths
+from nnverify.proof.lipschitz.norms import LARGEST_GRAM, row_lengths, spectral_norm
 
 _WAVE_SLIP = 2.0**-40
 _SAMPLES_PER_DEGREE = 12  # on a large image; the bound between the samples then costs 1% an axis
 
 
-def scaled_product(layers: Layers, gains: list[Array], scales: Sequence[Array], euclidean: bool, joint: bool) -> Array:
+def scaled_product(
+    layers: Layers, gains: list[Array], scales: Sequence[Array], euclidean: bool, joint: bool, arithmetic: Arithmetic
+) -> Array:
     """One bound per output, or one for all. `scales` has an array for each source."""
     own = [positive(scale, size) for scale, size in zip(scales, [len(scales[0]), *map(len, gains)], strict=True)]
     # Per source, a bound on the length of its tangent over its scales.
@@ -33,16 +35,18 @@ def scaled_product(layers: Layers, gains: list[Array], scales: Sequence[Array], 
     for layer, gain, scale in zip(layers, gains, own[1:]):
         left = inflate(gain / scale)
         if (selection := layer.selection) is None:
-            norms = {source: scaled_norm(weight, left, own[source]) for source, weight in layer.weights.items()}
+            norms = {
+                source: scaled_norm(weight, left, own[source], arithmetic) for source, weight in layer.weights.items()
+            }
         else:  # the rounds of a tournament are read only by its winners
             norms = {selection.source: selection.norm(left, own[selection.source]) if selection.only_picks else np.inf}
         lengths.append(sum_up([inflate(norm * lengths[source]) for source, norm in norms.items()]))
     total = np.zeros(1 if joint else layers[-1].size)
     for source, weight in layers[-1].weights.items():
         if joint:
-            total += scaled_norm(weight, np.ones(weight.shape[0]), own[source]) * lengths[source]
+            total += scaled_norm(weight, np.ones(weight.shape[0]), own[source], arithmetic) * lengths[source]
         else:
-            total += row_lengths(weight.folded() @ _diagonal(own[source]), euclidean=True) * lengths[source]
+            total += arithmetic.run(row_lengths, weight.folded() @ _diagonal(own[source]), True) * lengths[source]
     return inflate(total, 2 * len(layers[-1].weights))
 
 
@@ -50,25 +54,27 @@ def _diagonal(values: Array) -> Interval:
     return Interval(sparse.diags_array(values, format="csr"))
 
 
-def scaled_norm(weight: Interval, left: Array, right: Array, most_filters: int | None = None) -> float:
+def scaled_norm(
+    weight: Interval, left: Array, right: Array, arithmetic: Arithmetic, most_filters: int | None = None
+) -> float:
     """An upper bound on the l2 norm of diag(left) weight diag(right), for positive factors.
 
     A kernel with more than `most_filters` filters gets a rougher bound, which takes one matrix and not dozens.
     """
-    return weight.scaled_norm(left, right, partial(_norm_of_part, most_filters))
+    return weight.scaled_norm(left, right, partial(_norm_of_part, arithmetic, most_filters))
 
 
-def _norm_of_part(most_filters: int | None, weight: Any, left: Array, right: Array) -> float:
+def _norm_of_part(arithmetic: Arithmetic, most_filters: int | None, weight: Any, left: Array, right: Array) -> float:
     if weight.is_matrix or min(weight.shape) <= LARGEST_GRAM:
         weight = Interval(weight.mid, weight.rad)
-        return operator_norm(_diagonal(left) @ weight @ _diagonal(right), euclidean=True)
+        return spectral_norm(_diagonal(left) @ weight @ _diagonal(right), arithmetic)
     filters, depth, _ = weight.kernel.shape
     groups = weight.geometry.groups
     on_filters = left.reshape(filters, -1).max(axis=1)[:, None, None]
     on_channels = right.reshape(groups, depth, -1).max(axis=2).repeat(filters // groups, axis=0)[:, :, None]
     kernel = weight.kernel * Interval(on_filters) * Interval(on_channels)
     is_rough = most_filters is not None and min(filters // groups, depth) > most_filters
-    return (_rough_kernel_norm if is_rough else kernel_norm)(kernel, weight.geometry)
+    return arithmetic.run(_rough_kernel_norm if is_rough else kernel_norm, kernel, weight.geometry)
 
 
 def _rough_kernel_norm(kernel: Interval, geometry: Geometry) -> float:
@@ -78,10 +84,9 @@ def _rough_kernel_norm(kernel: Interval, geometry: Geometry) -> float:
         min(taps, -(-span // step)) for taps, span, step in zip(window.kernel, window.spans, window.strides)
     )
     matrix = kernel.rearranged(lambda part: part.reshape(len(part), -1))
-    return float(inflate(math.sqrt(overlaps) * operator_norm(matrix, euclidean=True), 2))
+    return float(inflate(math.sqrt(overlaps) * spectral_norm(matrix), 2))
 
 
-@has_exact_twin
 def kernel_norm(kernel: Interval, geometry: Geometry) -> float:
     """The convolution is a part of one on a torus, which acts on each frequency by a small matrix of its own."""
     window = geometry.window
@@ -101,7 +106,7 @@ def kernel_norm(kernel: Interval, geometry: Geometry) -> float:
             best = max(best, float(inflate(frobenius.max())))
         for group in np.flatnonzero(~(inflate(frobenius) <= best)):
             real, imaginary = reals[group], imaginaries[group]
-            best = max(best, operator_norm(Interval(np.block([[real, -imaginary], [imaginary, real]])), euclidean=True))
+            best = max(best, spectral_norm(Interval(np.block([[real, -imaginary], [imaginary, real]]))))
     errors = inflate((2 * (_WAVE_SLIP + gamma(taps)) * kernel.largest() + kernel.radius()).sum(axis=2), taps + 4)
     slip = np.sqrt(inflate((errors**2).sum(), errors.size))
     return float(inflate((best + slip) * allowance, 8)) if np.isfinite(kernel.mid).all() else np.inf

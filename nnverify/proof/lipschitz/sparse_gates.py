@@ -117,3 +117,9 @@ def _places(layers: Layers, inputs: int) -> list[Array]:
         is_local = layer.is_sparse
         places.append(total / count if is_local else np.full(layer.size, (k + 2.0) * inputs))
     return places
+
+
+def sparse_output_shape(
+    layers: Layers, sectors: Sectors, inputs: int, box_weights: Array | None, gates: Sequence[Array]
+) -> Array | None:
+    return GateMatrix(layers, sectors, inputs).output_shape(box_weights, gates)

@@ -17,7 +17,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, stack, sum_up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Vector, dense, joined
 from nnverify.network.layers import Layers, Phases, require_relus
 from nnverify.proof.linear import NeuronBounds
@@ -72,7 +71,6 @@ class _Tangents:
         return cls(np.vstack(rows), joined(slacks), extents)
 
 
-@has_exact_twin
 def tied_bound(layers: Layers, bounds: NeuronBounds, euclidean: bool, given: TiedMultipliers) -> float:
     """An upper bound on the slope of the one output of `layers`."""
     require_relus(layers, "the tied bound")

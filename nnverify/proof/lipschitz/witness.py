@@ -3,7 +3,6 @@
 import numpy as np
 
 from nnverify.arithmetic.rounding import TINY, Interval, gamma, magnitude
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine, Layers
 from nnverify.proof.backward import Carrier, pulled_back
@@ -24,7 +23,6 @@ def _applied(layer: Affine, source: int, vector: Interval, way: str, terms: int)
     return Interval(getattr(weight, way)(vector.mid), rad * (1 + gamma(terms + 4)))
 
 
-@has_exact_twin
 def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
     """A lower bound on the dual norm of the gradient of `direction @ output` at `point`.
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from nnverify.arithmetic.definite import inverse_form_bound
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, magnitude, product_up, sum_up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
 from nnverify.proof.multipliers.program import Program, factor_of
 from nnverify.proof.multipliers.shifted import quadratic_maximum
@@ -16,7 +15,6 @@ from nnverify.proof.multipliers.shifted import quadratic_maximum
 _LARGEST = 1e100
 
 
-@has_exact_twin
 def conic_bound(program: Program, multipliers: Array) -> float:
     """Infinity if nothing can be proved."""
     with np.errstate(all="ignore"):

@@ -15,7 +15,6 @@ from scipy import sparse
 
 from nnverify.arithmetic.inertia import Bordered, least_corner
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Matrix
 
 
@@ -36,7 +35,6 @@ class Quadratic:
     inputs: int
 
 
-@has_exact_twin
 def concave_maximum(quadratic: Quadratic) -> float:
     """Infinity unless the quadratic is shown to be concave."""
     constants = Interval(quadratic.constants)

@@ -20,7 +20,6 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, gamma, inflate, sum_up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array, Bits, Matrix, Vector, dense, joined, unpacked_mask
 from nnverify.network.layers import Affine, Phases, require_relus
 from nnverify.network.weights.patches import Patch
@@ -81,7 +80,7 @@ def cut_bound(bounds: NeuronBounds, objective: Affine, multipliers: CutMultiplie
         raise ValueError("its multipliers are for one row")
     lagrangian, constants, _ = cut_lagrangian(bounds, objective, multipliers)
     with np.errstate(all="ignore"):
-        return sum_up(concave_maximum(lagrangian), constants)
+        return sum_up(bounds.arithmetic.run(concave_maximum, lagrangian), constants)
 
 
 @dataclass(frozen=True)
@@ -136,7 +135,9 @@ def cut_lagrangian(
     with np.errstate(all="ignore"):
         substitution = Substitution.of(bounds, phases, given.slopes)
         pulls = _per_layer(given.on_inputs, phases, None)
-        goal = linearised(substitution, objective, np.arange(1), bounds.noise_of(objective), pulls)
+        goal = bounds.arithmetic.run(
+            linearised, substitution, objective, np.arange(1), bounds.noise_of(objective), pulls
+        )
         bent = map(np.flatnonzero, _per_layer(given.bends, phases, None))
         forms = [forms_of_layer(substitution, k, neurons) for k, neurons in enumerate(bent) if len(neurons)]
         is_bent = given.bends != 0
@@ -199,13 +200,13 @@ def _per_layer(values: Array, phases: Phases, elsewhere: list[Array] | None) -> 
 def forms_of_layer(substitution: Substitution, k: int, neurons: Array) -> Linearised:
     """The z of these neurons. Those of an image give a sparse matrix."""
     bounds = substitution.bounds
-    layer = bounds.layers[k]
+    layer, run = bounds.layers[k], bounds.arithmetic.run
     if not layer.is_sparse:
-        return linearised(substitution, layer, neurons, bounds.noise[k], None)
+        return run(linearised, substitution, layer, neurons, bounds.noise[k], None)
     if not bounds.is_loose(k):  # nothing is substituted, so the rows need no patches
-        return _of_inputs(substitution, layer, neurons, bounds.noise[k])
+        return run(of_inputs, substitution, layer, neurons, bounds.noise[k])
     groups = tiles(bounds.layers, k, neurons, len(bounds.domain.lower))
-    parts = [linearised(substitution, layer, neurons[tile], bounds.noise[k], None, is_sparse=True) for tile in groups]
+    parts = [run(linearised, substitution, layer, neurons[tile], bounds.noise[k], None, True) for tile in groups]
     order = np.argsort(np.concatenate(groups))
     matrix = sparse.vstack([part.matrix for part in parts], "csr")[order]
     return Linearised(
@@ -213,8 +214,7 @@ def forms_of_layer(substitution: Substitution, k: int, neurons: Array) -> Linear
     )
 
 
-@has_exact_twin
-def _of_inputs(substitution: Substitution, layer: Affine, neurons: Array, noise: Array) -> Linearised:
+def of_inputs(substitution: Substitution, layer: Affine, neurons: Array, noise: Array) -> Linearised:
     domain = substitution.bounds.domain
     middle = domain.enclosure()[0]
     rows = layer.weights[0].compressed[neurons] if layer.weights else sparse.csr_array((len(neurons), len(middle)))
@@ -224,7 +224,6 @@ def _of_inputs(substitution: Substitution, layer: Affine, neurons: Array, noise:
     return Linearised(matrix, layer.bias.mid[neurons] + rows @ middle, slack)
 
 
-@has_exact_twin
 def linearised(
     substitution: Substitution,
     layer: Affine,

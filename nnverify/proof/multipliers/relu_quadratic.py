@@ -12,7 +12,6 @@ import numpy as np
 
 from nnverify.arithmetic.definite import congruence_bound
 from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate, sum_up
-from nnverify.arithmetic.switch import has_exact_twin
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import RELU
@@ -25,7 +24,7 @@ _LARGEST = 1e80
 
 def relu_bound(bounds: NeuronBounds, row: Affine, packed: Array) -> float:
     """`packed` holds gates, on_input and on_output, one per unstable neuron each, and then inputs."""
-    return _system_bound(ReluSystem.of(bounds, row), packed)
+    return bounds.arithmetic.run(system_bound, ReluSystem.of(bounds, row), packed)
 
 
 def admissible(system: ReluSystem, packed: Array) -> tuple[Array, Array, Array, Array]:
@@ -38,8 +37,7 @@ def admissible(system: ReluSystem, packed: Array) -> tuple[Array, Array, Array, 
     return np.maximum(inputs, 1 / _LARGEST), np.maximum(gates, 0), on_input, on_output
 
 
-@has_exact_twin
-def _system_bound(system: ReluSystem, packed: Array) -> float:
+def system_bound(system: ReluSystem, packed: Array) -> float:
     inputs = system.inputs
     count = len(system.lower)
     weights, gates, on_input, on_output = admissible(system, packed)

@@ -13,6 +13,7 @@ from nnverify.names import PathLike
 from nnverify.readers.data import array_files, images
 from nnverify.readers.data.columns import from_columns
 from nnverify.readers.data.dataset import Dataset, Reading, as_array, dataset_of
+from nnverify.readers.data.mnist import mnist_folder
 from nnverify.readers.data.parquet import read_parquet
 from nnverify.readers.data.tables import read_label_list, read_numbers, read_table
 from nnverify.readers.files import PICKLE_STARTS, decoded, read_bytes
@@ -77,8 +78,6 @@ def _labels(given: Any) -> Array:
 def _from_path(source: PathLike, reading: Reading) -> Dataset:
     path = Path(source)
     if source == "mnist" and not path.exists():
-        from nnverify.readers.data.mnist import mnist_folder
-
         return replace(_from_path(mnist_folder(), reading), name="mnist")
     if path.is_dir():
         if (split := array_files.test_split(path)) is None:

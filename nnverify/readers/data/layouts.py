@@ -11,6 +11,7 @@ from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.graph import Network, as_floats, shapes_agree
 from nnverify.readers.data.dataset import Dataset
+from nnverify.readers.data.datasets import read_point
 from nnverify.readers.data.names import Names
 from nnverify.readers.models.wrapping import Normalisation
 
@@ -85,8 +86,6 @@ class Layout:
         """
         given = self.names.in_order(given, what, unnamed)
         if isinstance(given, str | os.PathLike):
-            from nnverify.readers.data.datasets import read_point
-
             given = read_point(given).values[0]
         values, size = as_floats(given, what), math.prod(self.wanted)
         if values.size == 1:

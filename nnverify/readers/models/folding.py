@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
+from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Matrix
 from nnverify.network.layers import Affine, Layers
@@ -29,10 +30,8 @@ def product(left: Interval, right: Interval) -> Interval:
     is_scaling = any(one.shape[0] == one.shape[1] == one.entries for one in (left, right))
     keeps_kernel = is_scaling and any(one.is_kernel for one in (left, right))
     if has_parts or (not keeps_kernel and (grows or (terms > MANY_ENTRIES and _is_gathering(right)))):
-        from nnverify.network.weights.deferred import Product, gain
-
-        unfolded = Product(left, right)
-        if len(unfolded.parts()) <= _MOST_PARTS and gain(unfolded) <= MAX_WEIGHT:
+        unfolded = kinds.Product(left, right)
+        if len(unfolded.parts()) <= _MOST_PARTS and unfolded.gain <= MAX_WEIGHT:
             return unfolded
         return unfolded.folded()
     return left @ right

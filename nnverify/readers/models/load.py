@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from nnverify import kinds
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.readers.files import PICKLE_STARTS, read_bytes
+from nnverify.readers.models.nnet import read_nnet
 from nnverify.readers.models.symbolic import Unsupported
 
 _PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".joblib")
@@ -42,10 +44,8 @@ def is_module(model: Any) -> bool:
 
 
 def load_module(module: Any, shape: Sequence[int] | None, is_guess: bool) -> Network:
-    from nnverify.readers.models.torch_model import read_module
-
     with _named(type(module).__name__):
-        return read_module(module, shape, is_guess)
+        return kinds.read_module(module, shape, is_guess)
 
 
 @contextmanager
@@ -77,9 +77,5 @@ def _read_file(content: bytes, path: Path, shape: Sequence[int] | None) -> Netwo
     if content.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not the model; run `git lfs pull`")
     if suffix == ".nnet":
-        from nnverify.readers.models.nnet import read_nnet
-
         return read_nnet(content, path)
-    from nnverify.readers.models.from_onnx.onnx_model import read_onnx
-
-    return read_onnx(content, path, shape)
+    return kinds.read_onnx(content, path, shape)

@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
 from nnverify.network.graph import LiteralForm
 from nnverify.network.layers import Affine, curved_names
-from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.activation import Activation, Selection
 from nnverify.network.nodes.identity import IDENTITY
 from nnverify.network.nodes.relu import RELU
-from nnverify.network.nodes.selections import Maxima, Selection, Sorting
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Value, lift, varies
 
@@ -111,7 +111,7 @@ class PoolingBuilder(Builder):
             players, activation = _Copies(len(self.layers), players.entries), RELU
         windows = players.entries[columns]
         winners = self._tournament(players.source, windows)
-        return self._selected(winners, activation, Maxima(players.source, windows.reshape(winners.size, -1)))
+        return self._selected(winners, activation, kinds.Maxima(players.source, windows.reshape(winners.size, -1)))
 
     def _tournament(self, source: int, windows: Array) -> Tensor:
         """As `largest`. Each player stands for a team: the entries of which it is the maximum."""
@@ -122,7 +122,7 @@ class PoolingBuilder(Builder):
             leads = self.subtract(self.part(players, second), self.part(players, first))
             ahead, behind = (teams[..., span, :].reshape(leads.size, -1) for span in (second, first))
             self._count(leads.size)
-            excess = self._selected(leads, RELU, Maxima(source, ahead, behind))
+            excess = self._selected(leads, RELU, kinds.Maxima(source, ahead, behind))
             players = self.joined(self.add(self.part(players, first), excess), self.part(players, rest))
             merged = np.concatenate([teams[..., first, :], teams[..., second, :]], axis=-1)
             teams = np.concatenate([merged, teams[..., rest, :].repeat(2, axis=-1)], axis=-2)
@@ -135,7 +135,7 @@ class PoolingBuilder(Builder):
         players = self._players(tensor)
         groups = players.entries.reshape(tensor.shape)
         ordered = super().rising(self._entries(players.source, groups))
-        return self._selected(ordered, IDENTITY, Sorting(players.source, groups.reshape(-1, tensor.shape[-1])))
+        return self._selected(ordered, IDENTITY, kinds.Sorting(players.source, groups.reshape(-1, tensor.shape[-1])))
 
     def maximum(self, left: Value, right: Value) -> Tensor:
         return self._sorted_pairs(left, right, 1) if varies(left) and varies(right) else super().maximum(left, right)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
+from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval, enclosed
 from nnverify.arrays import Array
 from nnverify.readers.models import symbolic
@@ -285,8 +286,6 @@ def _gate_alone(builder: Builder, formula: Formula) -> Tensor | None:
 
 def _gated_line(builder: Builder, formula: Formula) -> Tensor | None:
     """With t for the factor, it is t gate(k t), which is activation(scale t) / scale."""
-    from nnverify.network.nodes.smooth.functions import Silu
-
     assert formula.x is not None
     inner = formula.inner.in_terms_of(formula.factor)
     k = inner[1]
@@ -295,7 +294,7 @@ def _gated_line(builder: Builder, formula: Formula) -> Tensor | None:
     scale, parameters = _rounded(k), tuple[float, ...]()
     if formula.gate == "sigmoid" and inner == _X * k:
         name = "Silu"
-    elif formula.gate == "sigmoid" and not (inner[0] or inner[2]) and 0 < inner[3] / k**3 <= Silu.LARGEST_CUBIC:
+    elif formula.gate == "sigmoid" and not (inner[0] or inner[2]) and 0 < inner[3] / k**3 <= kinds.Silu.LARGEST_CUBIC:
         name, parameters = "TanhGelu", (1.0, float(inner[3] / k**3))
     elif formula.gate == "normal" and inner == _X * k:
         name, scale = "Gelu", symbolic.multiply(scale, symbolic.rounded_constant(Interval.rounded(np.sqrt(2.0))))

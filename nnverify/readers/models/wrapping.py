@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from nnverify import kinds
 from nnverify.arrays import Array, Vector
 from nnverify.errors import InputError
 from nnverify.names import short_hash
@@ -82,11 +83,9 @@ class Normalisation:
 
 
 def _with_last_activation(name: str, layers: Layers) -> tuple[Affine, ...]:
-    from nnverify.network.nodes.smooth import functions
-
     *hidden, scores = layers
     copies = symbolic.source_tensor(len(layers), (scores.size,)).affine
-    return (*hidden, replace(scores, activation=getattr(functions, name)()), copies)
+    return (*hidden, replace(scores, activation=getattr(kinds, name)()), copies)
 
 
 def with_final_inside(network: Network) -> Network:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from nnverify.errors import InputError
 from nnverify.network.graph import Network, Port, shapes_agree
+from nnverify.readers.models.joining import side_by_side
 from nnverify.readers.properties.declarations import DeclaredNetwork, Tensor
 from nnverify.readers.properties.vnnlib import Property
 
@@ -19,8 +20,6 @@ def bound_network(spec: Property, first: Network, others: Mapping[str, Network])
             raise InputError(f"it declares no further network {name!r} that needs a model of its own")
         if len(declared) <= 1:
             return _single(spec, first)
-        from nnverify.readers.models.joining import side_by_side
-
         models = {declared[0].name: first}
         for own in declared[1:]:
             models[own.name] = _model_of(own, models, others)

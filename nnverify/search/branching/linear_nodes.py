@@ -13,7 +13,8 @@ from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import curved_names
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import LEAF, Slopes, children, joined_nodes, slope_bounds
+from nnverify.proof.slopes import Slopes, slope_bounds
+from nnverify.proof.trees import LEAF, children, joined_nodes
 from nnverify.search.branching.splits import Splitter
 from nnverify.search.branching.tree import GrowingTree, Settle, Visit
 from nnverify.search.threads import each_on_threads, thread_count

@@ -12,11 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.certificates.evidence.rows import TieEvidence
+from nnverify.certificates.evidence.ties import TieEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import children, slope_bounds
+from nnverify.proof.slopes import slope_bounds
+from nnverify.proof.trees import children
 from nnverify.search.branching.tree import GrowingTree, Settle, Visit
 from nnverify.solvers.linear.programme import OFF, ON, OPEN, NodeProgramme, Solution
 

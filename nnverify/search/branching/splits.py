@@ -5,7 +5,8 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.network.layers import curved_names
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import LEAF, neuron_spans
+from nnverify.proof.slopes import neuron_spans
+from nnverify.proof.trees import LEAF
 from nnverify.solvers.linear.slopes import Tuned, values_after_splits
 from nnverify.solvers.reduced import ReducedNetwork
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.rows import CutEvidence, SemidefiniteEvidence
+from nnverify.certificates.evidence.cuts import CutEvidence
+from nnverify.certificates.evidence.rows import SemidefiniteEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds

@@ -5,10 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.rows import SemidefiniteEvidence, TieEvidence, TreeEvidence
+from nnverify.certificates.evidence.rows import SemidefiniteEvidence
+from nnverify.certificates.evidence.ties import TieEvidence
+from nnverify.certificates.evidence.trees import TreeEvidence
 from nnverify.deadlines import Progress
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import LEAF, Slopes, Tree
+from nnverify.proof.slopes import Slopes
+from nnverify.proof.trees import LEAF, Tree
 
 # Gets inputs that the bounds point to, and returns True to end the search.
 Visit = Callable[[Array], bool]

@@ -17,7 +17,7 @@ from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import Slopes, neuron_spans, slope_bounds
+from nnverify.proof.slopes import Slopes, neuron_spans, slope_bounds
 
 OFF, OPEN, ON = -1, 0, 1
 _NEGLIGIBLE = 1e-9  # of the largest multiplier

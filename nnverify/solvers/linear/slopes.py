@@ -14,7 +14,7 @@ import numpy as np
 from nnverify.arrays import Array, joined
 from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import SLOPE_LEVELS, Slopes
+from nnverify.proof.slopes import SLOPE_LEVELS, Slopes
 from nnverify.solvers.kernels.library import LANES
 from nnverify.solvers.linear.lines import Choices, LinearRelaxation, in_lanes, out_of_lanes
 from nnverify.solvers.reduced import ReducedNetwork

@@ -11,6 +11,7 @@ from scipy import sparse
 import nnverify
 from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.arithmetic.rounding import Interval
+from nnverify.certificates.evidence.named import slope_problem
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
 from nnverify.formulations.combinatorial import copositivity, quadratic
@@ -65,7 +66,9 @@ def local_problem(network: nnverify.Network, center: np.ndarray, question: str, 
     bounds = NeuronBounds.of(network.layers, nnverify.Box.around(center, radius).outer)
     if question == "robustness":
         return robustness_problem(ReluSystem.of(bounds, network.layers[-1]))
-    return Steepness(network.layers, network.input_size, euclidean=False, joint=False, bounds=bounds).problem()
+    return slope_problem(
+        Steepness(network.layers, network.input_size, euclidean=False, joint=False, bounds=bounds),
+    )
 
 
 def of_network(path: Path, question: str, radius: float) -> Problem:

@@ -1,0 +1,17 @@
+"""The arithmetic in which the steps of a proof run. It is passed down from whoever asks for the proof."""
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class Arithmetic:
+    """Double precision, in which each step allows for its own rounding. `proof/twins.py` has the exact one."""
+
+    def run(self, step: Callable[_Arguments, _Result], *given: _Arguments.args, **more: _Arguments.kwargs) -> _Result:
+        return step(*given, **more)
+
+
+FLOATS = Arithmetic()

@@ -1,0 +1,19 @@
+"""Multipliers of the relaxation with range cuts."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from nnverify.network.layers import Affine
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_bound
+
+
+@dataclass(frozen=True)
+class CutEvidence:
+    """Multipliers of the semidefinite relaxation, with or without range cuts."""
+
+    KIND: ClassVar = "cuts"
+    multipliers: CutMultipliers
+
+    def bound(self, bounds: NeuronBounds, row: Affine) -> float:
+        return cut_bound(bounds, row, self.multipliers)

@@ -33,12 +33,12 @@ class CertifyResult(Certification):
             self._write(journal)
 
     def _write(self, journal: Journal[Record]) -> None:
-        from nnverify.reports.run_folder import write_report  # matplotlib is slow to import
+        from nnverify.reports.run_folder import certification_report  # matplotlib is slow to import
 
         if self._margins is not None:
             journal.keep_margins(self._margins)
         journal.add(self._records)
-        write_report(self, journal.folder)
+        certification_report(self).write(journal.folder)
 
 
 def certify(

@@ -92,8 +92,8 @@ def require_report_folder(folder: PathLike) -> None:
 
 def write_single_report(run: LipschitzRun, result: LipschitzResult, folder: PathLike, place: str | None = None) -> None:
     """`place` says where the bounds hold."""
-    from nnverify.reports.lipschitz_folder import write_report  # matplotlib is slow to import
+    from nnverify.reports.lipschitz_folder import lipschitz_report  # matplotlib is slow to import
 
     region = run.request.region
     place = place or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
-    write_report(Survey.single(run.network, run.request, result, place), folder)
+    lipschitz_report(Survey.single(run.network, run.request, result, place)).write(folder)

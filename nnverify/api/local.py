@@ -1,38 +1,32 @@
 """`local_lipschitz`."""
 
-import base64
 import time
-import zlib
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nnverify.analyses.lipschitz.analysis import OWN_METHODS, LipschitzRun, Request
-from nnverify.analyses.lipschitz.survey import RowFindings, Survey, Surveyor
+from nnverify.analyses.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certify import checked_radii
-from nnverify.certificates.archive import FORMAT, unpacked
 from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
-from nnverify.certificates.saving import packed, plain, save_certificate
-from nnverify.certificates.schema import holds, parsed
-from nnverify.deadlines import Deadline, Progress, checked_seed, checked_timeout, interrupted
+from nnverify.certificates.saving import save_certificate
+from nnverify.deadlines import Deadline, Progress, checked_seed, checked_timeout
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError, worded
 from nnverify.names import PathLike
-from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, is_euclidean, norm_name
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
-from nnverify.runs.journal import Journal, Lines
-from nnverify.runs.lines import as_text
+from nnverify.runs.datasets import DatasetRun
+from nnverify.runs.journal import Journal
 from nnverify.runs.records import RunSettings, model_hash
-from nnverify.runs.workers import Workers, check_jobs, core_count
+from nnverify.runs.workers import Workers, check_jobs
 from nnverify.tables import html_table
 
 COLUMNS = ("radius", "target", "largest upper bound", "median upper bound", "median lower bound", "largest lower bound")
@@ -157,16 +151,16 @@ def surveyed(
         targets=tuple(bound.target for bound in asked),
         input_shape=network.input_shape,
     )
-    with nullcontext() if out is None else Journal(out, settings, network, Lines(_written, _read)) as journal:
+    with nullcontext() if out is None else Journal(out, settings, network, SURVEY_LINES) as journal:
         is_literal = journal is not None and journal.is_literal
         network = network._literally() if is_literal else network
-        if journal is not None and journal.needs_audit:
-            _audit(journal, network)
-        jobs = min(workers.jobs or core_count(), len(points))
+        run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, workers, progress)
+        run.resume()
+        run.audit(run.rows, lambda record: record if record.holds_for(network) else None)
         if timeout is not None:
             timeout = max(0.0, timeout - (time.monotonic() - began) / (len(points) * len(radii)))
         surveyor = Surveyor(network.without_runtime(), replace(request, threads=1), radii, points.clip, timeout)
-        records = _records(points, surveyor, replace(workers, jobs=jobs), journal, progress)
+        records = run.finish(surveyor, lambda place: (run.rows[place], points[place]))
         notices = [*network.notices, *points.notices]
         notices += [notice for record in records for finding in record.findings for notice in finding.notices]
         name = Path(points.data.name).name  # a report is published without the folders of its maker
@@ -184,43 +178,8 @@ def surveyed(
             seconds=time.monotonic() - began,
         )
         if out is not None:
-            from nnverify.reports.lipschitz_folder import write_report  # matplotlib is slow to import
+            from nnverify.reports.lipschitz_folder import lipschitz_report  # matplotlib is slow to import
 
             progress("writing the report")
-            write_report(result, out)
+            lipschitz_report(result).write(out)
     return result
-
-
-def _audit(journal: Journal[RowFindings], network: Network) -> None:
-    """An earlier format's hash of the model may fit another function, so only the rows that are proved again stay."""
-    for index, record in list(journal.records.items()):
-        if not all(holds(partial(finding.statement.check, network)) for finding in record.findings):
-            journal.forget(index)
-
-
-def _records(
-    points: Inputs, surveyor: Surveyor, workers: Workers, journal: Journal[RowFindings] | None, progress: Progress
-) -> list[RowFindings]:
-    rows = points.data.indices.tolist()
-    found = dict(journal.records) if journal else {}
-    waiting = [(row, points[k]) for k, row in enumerate(rows) if row not in found]
-    for record in workers.mapped(surveyor, waiting) if waiting else ():
-        if interrupted.is_set():  # work that was cut short is no result
-            break
-        found[record.index] = record
-        if journal is not None:
-            journal.add([record])
-        progress(f"{len(found)}/{len(rows)} inputs")
-    if interrupted.is_set():
-        raise KeyboardInterrupt
-    return [found[row] for row in rows]
-
-
-def _written(record: RowFindings) -> dict[str, Any]:
-    document, data = packed(plain(record))
-    return {"format": FORMAT, **document, "arrays": as_text(zlib.compress(data, level=1))}
-
-
-def _read(entry: dict[str, Any]) -> RowFindings:
-    document = {"index": entry["index"], "findings": entry["findings"]}
-    return parsed(RowFindings, unpacked(document, zlib.decompress(base64.b64decode(entry["arrays"]))), "a line")

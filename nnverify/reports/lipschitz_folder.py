@@ -1,25 +1,19 @@
 """The files that present Lipschitz bounds."""
 
-import json
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nnverify import __version__
 from nnverify.analyses.lipschitz.survey import Finding, Survey
 from nnverify.arrays import Array
-from nnverify.certificates.archive import FORMAT
 from nnverify.certificates.claims.chain_rule import direction_on_scores
 from nnverify.certificates.claims.targets import Target, TargetGroup, target_rows
-from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import norm_name
 from nnverify.reports import figures, lipschitz_figures
-from nnverify.reports.pages import write_arrays, write_page, write_table
+from nnverify.reports.pages import Report
 from nnverify.solvers.passes import Passes
-from nnverify.storage import write_atomically
 
 
 @dataclass(frozen=True)
@@ -33,17 +27,15 @@ class _TargetRow:
     method: str
 
 
-def write_report(survey: Survey, folder: PathLike) -> None:
-    folder, network = Path(folder), survey._network
+def lipschitz_report(survey: Survey) -> Report:
+    network = survey._network
     upper, lower = survey.upper, survey.lower
     targets = []
     for t, (name, product) in enumerate(zip(survey.targets, survey._products())):
         highest = survey._records[int(upper[:, -1, t].argmax())].findings[-1].bounds[t]
         targets.append(_TargetRow(name, float(lower[:, -1, t].max()), highest.upper, product, highest.method))
     summary: dict[str, Any] = {
-        "format": FORMAT,
         "command": "lipschitz",
-        "version": __version__,
         "model": network.name,
         "model_sha256": network.sha256,
         "norm": norm_name(survey._request.euclidean),
@@ -53,8 +45,6 @@ def write_report(survey: Survey, folder: PathLike) -> None:
         "targets": list(map(asdict, targets)),
         "notices": survey.notices,
     }
-    write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
-    _write_bounds(survey, folder)
     drawn = _figures(survey, targets)
     row, steepest = divmod(int(lower[:, -1].argmax()), len(targets))
     if lower[row, -1, steepest] > 0:
@@ -63,10 +53,12 @@ def write_report(survey: Survey, folder: PathLike) -> None:
         drawn["witness"] = lipschitz_figures.witness(finding.bounds[steepest].witness, gradient, network.input_shape)
     largest = {"upper": float(upper.max()), "lower": float(lower.max())}
     shown = {"network": network, "rows": len(upper), "largest": largest, "steepest": survey.targets[steepest]}
-    write_page(folder, "lipschitz.html.jinja", drawn, **summary, **shown)
+    table, points = _all_bounds(survey)
+    return Report("lipschitz.html.jinja", summary, shown, drawn, {"bounds": table}, {"witnesses": {"x": points}})
 
 
-def _write_bounds(survey: Survey, folder: Path) -> None:
+def _all_bounds(survey: Survey) -> tuple[list[list[Any]], Array]:
+    """As a table, and their witnesses."""
     entries = [
         (record.index if survey.radii else "", radius, bound)
         for record in survey._records
@@ -74,9 +66,8 @@ def _write_bounds(survey: Survey, folder: Path) -> None:
         for bound in finding.bounds
     ]
     rows = ([*place, own.target, own.upper, own.lower, own.method, f"{own.seconds:.4f}"] for *place, own in entries)
-    write_table(folder / "bounds.csv", ["index", "radius", "target", "upper", "lower", "method", "seconds"], rows)
     points = np.array([bound.witness for _, _, bound in entries]).reshape(-1, *survey._network.input_shape)
-    write_arrays(folder / "witnesses.npz", x=points)
+    return [["index", "radius", "target", "upper", "lower", "method", "seconds"], *rows], points
 
 
 def _figures(survey: Survey, targets: list[_TargetRow]) -> dict[str, figures.Figure]:

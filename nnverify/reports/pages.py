@@ -5,12 +5,14 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
 
+from nnverify import __version__
 from nnverify.certificates.archive import FORMAT
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError
@@ -19,6 +21,27 @@ from nnverify.reports.figures import Figure, rendered
 from nnverify.storage import report_files, require_no_outputs, write_atomically
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclass(frozen=True)
+class Report:
+    """The page's `template` gets the `summary` and what else is `shown`. A table's first row is its header."""
+
+    template: str
+    summary: dict[str, Any]
+    shown: dict[str, Any]
+    figures: dict[str, Figure]
+    tables: dict[str, Iterable[Sequence[Any]]]
+    arrays: dict[str, dict[str, Any]]
+
+    def write(self, folder: PathLike) -> None:
+        folder, summary = Path(folder), {"format": FORMAT, "version": __version__, **self.summary}
+        write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+        for name, rows in self.tables.items():
+            _write_table(folder / f"{name}.csv", rows)
+        for name, arrays in self.arrays.items():
+            _write_arrays(folder / f"{name}.npz", **arrays)
+        _write_page(folder, self.template, self.figures, **summary, **self.shown)
 
 
 def require_own_folder(folder: PathLike, command: str) -> None:
@@ -35,7 +58,7 @@ def require_own_folder(folder: PathLike, command: str) -> None:
     require_no_outputs(folder, [path for path in report_files(folder) if is_own and path.name != "run.json"])
 
 
-def write_page(folder: Path, template: str, drawn: dict[str, Figure], **values: Any) -> None:
+def _write_page(folder: Path, template: str, drawn: dict[str, Figure], **values: Any) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("nnverify.reports", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -65,18 +88,18 @@ def _written_figures(drawn: dict[str, Figure], folder: Path) -> dict[str, str]:
     return images
 
 
-def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def _write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     """A text that a spreadsheet would run as a formula gets an apostrophe before it."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    for row in (header, *rows):
+    for row in rows:
         writer.writerow(
             [f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell for cell in row]
         )
     write_atomically(path, text.getvalue().encode(errors="replace"))
 
 
-def write_arrays(path: Path, **arrays: Any) -> None:
+def _write_arrays(path: Path, **arrays: Any) -> None:
     content = io.BytesIO()
     np.savez_compressed(content, format=FORMAT, **arrays)
     write_atomically(path, content.getvalue())

@@ -1,6 +1,5 @@
 """The files that present a certification run."""
 
-import json
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
@@ -8,28 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from nnverify import __version__
 from nnverify.analyses.robustness.certification import Certification
-from nnverify.certificates.archive import FORMAT
 from nnverify.certificates.claims.robustness import margin_constants
-from nnverify.names import PathLike
 from nnverify.readers.data.labelled import predicted
 from nnverify.reports import figures
-from nnverify.reports.pages import write_arrays, write_page, write_table
+from nnverify.reports.pages import Report
 from nnverify.runs.records import CERTIFIED, VERDICTS
-from nnverify.storage import write_atomically
 
 _SHOWN = 8
 _METHOD_ORDER = ("lipschitz", "linear", "shor", "range cuts", "tighter ranges")  # from the cheapest on
 
 
-def write_report(result: Certification, folder: PathLike) -> None:
-    folder = Path(folder)
+def certification_report(result: Certification) -> Report:
     network, data = result._network, result._labelled.inputs
     class_place = -1 if result._settings.eps else len(result._radii) // 2
     summary: dict[str, Any] = {
-        "format": FORMAT,
-        "version": __version__,
         "model": network.name,
         "data": Path(data.data.name).name,
         "read": result._labelled.description,
@@ -39,17 +31,16 @@ def write_report(result: Certification, folder: PathLike) -> None:
         "methods": _by_method(result),
         "classes": _by_class(result, class_place),
     }
+    tables: dict[str, Any] = {"inputs": _input_rows(result)}
     if not result._settings.eps:
         summary["mean_certified_radius"] = float(result.certified_radii.mean())
         radii = zip(data.data.indices.tolist(), result.certified_radii.tolist(), result.falsified_radii.tolist())
-        write_table(folder / "radii.csv", ["index", "certified_radius", "falsified_radius"], radii)
-    write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
-    _write_inputs(result, folder / "inputs.csv")
+        tables["radii"] = [("index", "certified_radius", "falsified_radius"), *radii]
     witnesses = [record.witness for record in result._records if record.witness is not None]
     points = np.array(witnesses, None if witnesses else network.input_type).reshape(-1, *network.input_shape)
-    write_arrays(folder / "counterexamples.npz", index=np.array(list(result.counterexamples), dtype=int), x=points)
-    drawn = _figures(result, summary["methods"])
-    write_page(folder, "certify.html.jinja", drawn, **summary, network=network, class_radius=result._radii[class_place])
+    arrays = {"counterexamples": {"index": np.array(list(result.counterexamples), dtype=int), "x": points}}
+    shown = {"network": network, "class_radius": result._radii[class_place]}
+    return Report("certify.html.jinja", summary, shown, _figures(result, summary["methods"]), tables, arrays)
 
 
 def _figures(result: Certification, methods: dict[str, list[int]]) -> dict[str, figures.Figure]:
@@ -66,7 +57,7 @@ def _figures(result: Certification, methods: dict[str, list[int]]) -> dict[str, 
     return drawn
 
 
-def _write_inputs(result: Certification, path: Path) -> None:
+def _input_rows(result: Certification) -> list[list[Any]]:
     """Labels are as the data has them. Their names get a column if they say more."""
     classes, numbers = result._labelled.classes, result._labelled.labels.tolist()
     has_names = classes is not None and classes.names != list(map(str, classes.labels))
@@ -79,7 +70,7 @@ def _write_inputs(result: Certification, path: Path) -> None:
                 [record.index, radius, label, own.verdict, own.method, own.margin_bound, f"{own.seconds:.4f}", *name]
             )
     header = ["index", "eps", "label", "verdict", "method", "margin_bound", "seconds"]
-    write_table(path, [*header, "class"] if has_names else header, rows)
+    return [[*header, "class"] if has_names else header, *rows]
 
 
 def _by_method(result: Certification) -> dict[str, list[int]]:

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import linalg
 
-from nnverify import costs
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, row_norms, unit_rows
 from nnverify.certificates.claims.targets import Witness
@@ -12,8 +11,10 @@ from nnverify.network.graph import Network
 from nnverify.network.regions import Box, Region
 from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.search.moves import ascent_step, random_points
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
+MOST_QUICK_WEIGHTS = 5_000_000  # with more, even one proved pass or norm takes seconds
 _POWER_STEPS = 12
 _BATCH_ENTRIES = 2**24  # points times neurons
 _FIRST_LOOK, _VAIN_PROOFS = costs.seconds(1), costs.seconds(0.1)  # in passes of single precision
@@ -118,7 +119,7 @@ class SteepSearch:
                         if not self.witnesses[target].lower:
                             self.witnesses[target] = Witness(0.0, points[k], tops[k] @ self.rows)
                     is_steeper = estimates[k] > self.witnesses[target].lower * (1 + _LEAST_GAIN)
-                    is_late = deadline is not None and deadline.passed and costs.has_slow_norms(self._size)
+                    is_late = deadline is not None and deadline.passed and self._size.weights > MOST_QUICK_WEIGHTS
                     if is_steeper and self._is_provable and not is_late:
                         self._prove(points[k], target, tops[k])
 

@@ -12,7 +12,6 @@ import numpy as np
 from measuring import ROOT, Run, markdown_table, run_command
 
 import nnverify
-from nnverify import costs
 from nnverify.analyses.robustness import bounding
 from nnverify.analyses.robustness.query import Query
 from nnverify.certificates.claims.robustness import rival_layers
@@ -24,6 +23,7 @@ from nnverify.network.regions import region_around
 from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.data.datasets import read_dataset
 from nnverify.reports import figures
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps

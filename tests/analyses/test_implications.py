@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import nnverify
 from nnverify import Ball, Box
 from nnverify.analyses.lipschitz.attempt import Attempt
+from nnverify.analyses.lipschitz.branching import SteepBranching
 from nnverify.analyses.lipschitz.implications import Implications
-from nnverify.analyses.lipschitz.narrowing import Narrowing
 from nnverify.certificates.evidence.products import ProductEvidence
 from nnverify.certificates.evidence.steep_nodes import SteepnessTree, parts_of
 from nnverify.certificates.evidence.steepness import Steepness
@@ -32,7 +32,7 @@ def searched(seed):
     search = SteepSearch(network, np.eye(1), region, euclidean=False, joint=False, seed=0)
     attempt = Attempt(claim, search, searches=True, seed=0, threads=1, progress=bool)
     attempt.start("product", ProductEvidence())
-    Narrowing(attempt, 0, Implications.of(claim, search.passes, 1, Deadline()), Deadline()).run(30)
+    SteepBranching(attempt, 0, Implications.of(claim, search.passes, 1, Deadline()), Deadline()).run(30)
     return weights, claim, attempt.best[0].upper, attempt.best[0].evidence
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import nnverify
-from nnverify import Box, costs
+from nnverify import Box
 from nnverify.certificates.archive import read_archive
 from nnverify.certificates.claims.robustness import rival_layers
 from nnverify.certificates.saving import write_archive
@@ -107,7 +107,7 @@ def test_dead_and_dominated_neurons_are_not_open():
 
 
 def test_one_proof_serves_several_rivals_and_no_more_than_it_proves(tmp_path, monkeypatch):
-    monkeypatch.setattr(costs, "contest_pays", lambda size, rows: True)
+    monkeypatch.setattr("nnverify.analyses.robustness.relaxing._contest_pays", lambda size, rows: True)
     monkeypatch.setattr("nnverify.analyses.robustness.certify_plan._slopes_may_suffice", lambda query: False)
     torch.manual_seed(0)
     module = nn.Sequential(*BODIES["plain"](), nn.Flatten(), nn.Linear(8, 20), nn.ReLU(), nn.Linear(20, 5))
@@ -158,7 +158,7 @@ def test_sorting_in_pairs_keeps_the_l2_norm(tmp_path, by_sorting):
 
 
 def test_a_network_too_large_for_linear_ranges_says_so(monkeypatch):
-    monkeypatch.setattr(costs, "affords_linear_ranges", lambda size, deadline: False)
+    monkeypatch.setattr("nnverify.analyses.robustness.bounding._DEFAULT_LINES", 0)
     network, point = pooled("twice", 0, outputs=3), box_of(0).middle[None]
     result = nnverify.certify(network, point, network(point).argmax(1), eps=np.geomspace(0.01, 10, 30), jobs=1)
     verdicts = [row["undecided"] for row in result.summary]

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nnverify
-from nnverify import Box, InputError, Network, costs, pop
+from nnverify import Box, InputError, Network, pop
 from nnverify.analyses.lipschitz import steps, sweeping
 from nnverify.certificates.archive import read_archive
 from nnverify.certificates.saving import write_archive
@@ -136,9 +136,9 @@ def batch_forgery(folder):
 
 def large_network_forgery(folder, kind, cost, value, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(costs, cost, lambda *arguments: value)
+        patch.setattr(cost, lambda *arguments: value)
         patch.setattr(sweeping, "shor_each", lambda attempt, proof, deadline: None)
-        patch.setattr(steps, "branch_and_bound", lambda attempt, deadline: None)
+        patch.setattr(steps, "branch", lambda attempt, deadline: None)
         patch.setattr(steps, "sublevel", lambda attempt, deadline, solver: None)
         return lipschitz_forgery(folder, kind, **options)
 
@@ -151,8 +151,10 @@ def frame_forgery(folder):
 
 
 FORGERS = {
-    "scaled": lambda folder: large_network_forgery(folder, "scaled", "gate_proof", 1e18),
-    "tied": lambda folder: large_network_forgery(folder, "tied", "affords_tied_program", False, region=Box(*BOX)),
+    "scaled": lambda folder: large_network_forgery(folder, "scaled", "nnverify.solvers.costs.gate_proof", 1e18),
+    "tied": lambda folder: large_network_forgery(
+        folder, "tied", "nnverify.analyses.lipschitz.steps._affords_tied_program", False, region=Box(*BOX)
+    ),
     "framed": frame_forgery,
     "tie": tie_forgery,
     "pairs": pairs_forgery,

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import nnverify
-from nnverify import costs
 from tests.analyses.test_final_operators import model_ending_in
 from tests.analyses.test_two_runs import two_networks
 from tests.analyses.test_verify import write_property
@@ -66,8 +65,7 @@ def cases(tmp_path_factory):
     boxes = " ".join(f"(and (>= X_0 {k / 20}) (>= Y_0 99))" for k in range(20))
     nnverify.verify(twice, write_property(folder, [0, 0], [1, 1], 1, f"(assert (or {boxes}))")).save(folder / "many")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(costs, "is_large", lambda size: True)
-        patch.setattr(costs, "takes_forms", lambda size, domain: True)
+        patch.setattr("nnverify.analyses.robustness.bounding._takes_forms", lambda size, domain: True)
         peak = exact_maximum(weights, -np.ones(2), np.ones(2), [1.0])
         spec_of_peak = write_property(folder, [-1, -1], [1, 1], 1, f"(assert (>= Y_0 {peak + 1e-3}))")
         nnverify.verify(large := save_onnx(folder / "large.onnx", weights), spec_of_peak).save(folder / "large")

@@ -16,6 +16,7 @@ from PIL import Image
 import nnverify
 from nnverify import InputError, pop
 from nnverify.cores import one_pool, one_thread
+from nnverify.solvers import costs
 from tests.analyses.test_verify import write_property
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
@@ -124,7 +125,7 @@ def test_a_time_limit_that_leaves_inputs_undecided_says_so():
 def test_a_time_limit_only_adds_steps():
     from nnverify.analyses.robustness.certify_plan import plan
 
-    size = nnverify.costs.Size.of(NETWORK.layers[:-1], 2)
+    size = costs.Size.of(NETWORK.layers[:-1], 2)
     without, timed = ([(step.name, step.order) for step in plan("auto", "auto", size, own)] for own in (False, True))
     assert timed[: len(without)] == without and len(timed) > len(without)
 

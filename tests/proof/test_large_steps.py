@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import nnverify
-from nnverify import Box, Network, costs
+from nnverify import Box, Network
 from nnverify.arithmetic.rounding import Interval
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
@@ -129,8 +129,7 @@ def test_forms_and_the_reduced_network_hold_the_maximum(seed):
 @pytest.mark.parametrize("takes_forms", [False, True])
 @pytest.mark.parametrize("margin", [-1e-4, 1e-4])
 def test_their_certificates_are_accepted(tmp_path, monkeypatch, takes_forms, margin):
-    for name, answer in (("is_large", True), ("takes_forms", takes_forms)):
-        monkeypatch.setattr(costs, name, lambda *arguments, answer=answer: answer)
+    monkeypatch.setattr("nnverify.analyses.robustness.bounding._takes_forms", lambda *arguments: takes_forms)
     monkeypatch.setattr("nnverify.analyses.robustness.verify_plan._shrinks_by_reduction", lambda *arguments: True)
     network, box = loaded(1), box_of(1)
     level = exact_graph_maximum(loaded(1, is_folded=True), box) + margin

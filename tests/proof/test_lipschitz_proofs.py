@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import nnverify
-from nnverify import Box, costs, pop
+from nnverify import Box, pop
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.arithmetic import schur
 from nnverify.arithmetic.rounding import Interval
@@ -24,6 +24,7 @@ from nnverify.network.weights.window import Window
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.scaled import kernel_norm
 from nnverify.readers.models.windows import position_counts
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.gate_duals import overload, padded
 from nnverify.solvers.sweeps.tied import TiedSweeps
@@ -97,9 +98,9 @@ def test_any_scales_give_a_bound(euclidean, monkeypatch):
 
 
 @pytest.mark.parametrize("norm", ["inf", 2])
-@pytest.mark.parametrize("limit", ["QUICK_GATE_PROOF", "ANY_GATE_PROOF"])
+@pytest.mark.parametrize("limit", ["gate_proofs._QUICK_PROOF", "sweeping._ANY_GATE_PROOF"])
 def test_large_networks_get_the_bounds_that_scale(norm, limit, monkeypatch, tmp_path):
-    monkeypatch.setattr(costs, limit, 0)
+    monkeypatch.setattr(f"nnverify.analyses.lipschitz.{limit}", 0)
     monkeypatch.setattr(costs, "gate_proof", lambda orders: 1e15)
     torch.manual_seed(0)
     module = nn.Sequential(
@@ -141,7 +142,7 @@ def test_tied_gates_are_above_the_exact_constant(sizes, seed, norm):
 
 
 def test_on_one_layer_tied_gates_are_compact_hr2(tmp_path, monkeypatch):
-    monkeypatch.setattr(costs, "affords_tied_program", lambda *arguments: False)
+    monkeypatch.setattr("nnverify.analyses.lipschitz.steps._affords_tied_program", lambda *arguments: False)
     network, region = network_of(random_weights([40, 40, 1], 0)), Box.around(np.zeros(40), 0.1)
     solved = nnverify.lipschitz(network, region=region, method=pop.Shor(cuts=True), witness=False)
     swept = nnverify.lipschitz(network, region=region, witness=False)

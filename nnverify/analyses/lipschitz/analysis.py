@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.lipschitz import steps
 from nnverify.analyses.lipschitz.attempt import Attempt
 from nnverify.analyses.lipschitz.presolve import presolve as presolve_ranges
@@ -28,10 +27,11 @@ from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
+from nnverify.network.layers import weight_count
 from nnverify.network.regions import Region, norm_name
 from nnverify.proof.linear import NeuronBounds
 from nnverify.search.ranges import Ranges
-from nnverify.search.steep_inputs import SteepSearch
+from nnverify.search.steep_inputs import MOST_QUICK_WEIGHTS, SteepSearch
 from nnverify.search.threads import threads
 from nnverify.solvers.conic.choice import check_solver
 from nnverify.solvers.passes import Passes
@@ -43,6 +43,7 @@ _UNPROVED_SLOPE = (
 )
 _SECONDS_PER_TARGET, _BYTES_PER_ENTRY = 5e-5, 16  # of a first bound, and of its midpoint and radius
 _RANGES_TIME = 0.5  # of the time left
+_FEWEST_FOR_THREADS = 150_000  # weights; below this, starting threads costs more than a product takes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +91,7 @@ class LipschitzRun:
             self.attempts = [self._attempt(group) for group in self.groups]
 
     def _threads(self) -> Any:
-        return one_pool() if costs.uses_all_cores(costs.Size.of(self.network.layers, 0)) else one_thread()
+        return one_pool() if weight_count(self.network.layers) > _FEWEST_FOR_THREADS else one_thread()
 
     def _attempt(self, group: Targets) -> Attempt:
         network, request = self.network, self.request
@@ -113,7 +114,7 @@ class LipschitzRun:
     @property
     def _starts_quickly(self) -> bool:
         """The l2 norms of a large network's layers take long enough for a cruder bound to come first."""
-        is_large = costs.has_slow_norms(costs.Size.of(self.network.layers, 0))
+        is_large = weight_count(self.network.layers) > MOST_QUICK_WEIGHTS
         return self.request.method == "auto" and self.request.euclidean and is_large
 
     def work(self) -> None:
@@ -138,9 +139,9 @@ class LipschitzRun:
         network = self.network
         request = self.request
         ranges = Ranges(NeuronBounds(network.layers, region.outer), Passes(network.layers, network.input_size))
-        operations = costs.presolve_budget(self.deadline) if request.method == "auto" and request.presolve else 0
+        tightens = request.method == "auto" and request.presolve
         with threads(self.threads):
-            self.notices += presolve_ranges(ranges, operations, self.deadline.share(_RANGES_TIME))
+            self.notices += presolve_ranges(ranges, tightens, self.deadline.share(_RANGES_TIME))
         self.ranges = ranges
         for attempt in self.attempts:
             attempt.steepness = replace(attempt.steepness, bounds=ranges.bounds)

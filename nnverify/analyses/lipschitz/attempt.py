@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.steepness import Steepness, SteepnessEvidence
 from nnverify.deadlines import Deadline, Progress
 from nnverify.decimals import rounded_up
 from nnverify.network.layers import curved_names
 from nnverify.search.steep_inputs import SteepSearch
+from nnverify.solvers import costs
 
 CLOSED = 1e-4  # the relative gap between the two bounds at which the work on a target ends
 _TIME_PER_WORK = 3  # a step gets only a share of a time limit

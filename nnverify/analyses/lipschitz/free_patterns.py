@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.gates import GateEvidence
@@ -15,6 +14,7 @@ from nnverify.cores import one_pool
 from nnverify.deadlines import Deadline
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.search.threads import each_on_threads, threads
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.gate_duals import overload, padded
 from nnverify.solvers.sweeps.gates import GateSweeps
@@ -29,6 +29,11 @@ _EXTRA_PADDINGS = (3e-4, 3e-3, 3e-2, 0.3)
 _ZERO_BOUND = 1e-100  # what the proof gives for a constant of zero
 _SWEEPING_TIME = 0.5  # of the time left; the rest is for the proofs
 _OVERHEAD_PER_LAYER = 1e7  # operations, per sweep
+_OWN_PROOFS, _OWN_PROOFS_TIME = costs.seconds(20), 1 / 3  # up to this, each target gets multipliers of its own
+
+
+def shares_gate_multipliers(proof: float, targets: int, deadline: Deadline) -> bool:
+    return targets > 1 and proof * targets > costs.budget(deadline.share(_OWN_PROOFS_TIME), _OWN_PROOFS)
 
 
 def sweep_work(steepness: Steepness) -> float:
@@ -39,7 +44,7 @@ def total_work(steepness: Steepness, targets: int, deadline: Deadline) -> float:
     """For this many targets like those of `steepness`."""
     proof = GateProof.dense(steepness).work
     own = proof + _FIRST_SWEEPS * sweep_work(steepness)
-    return own if costs.shares_gate_multipliers(proof, targets, deadline) else targets * own
+    return own if shares_gate_multipliers(proof, targets, deadline) else targets * own
 
 
 def new_sweeps(

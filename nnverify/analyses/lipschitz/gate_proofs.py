@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.memory import fits_in_memory
 from nnverify.network.layers import Layers
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.sparse_gates import GateMatrix
+from nnverify.solvers import costs
 
 _FIRST_COUNT_ERROR, _FIRST_COUNT_MARGIN = 1.5, 3  # by how much it may be too high, and too low
+_QUICK_PROOF = costs.seconds(0.5)  # up to this, no other proof is looked for
+_PRODUCTS_PER_ENTRY = 8  # how many terms of a product of two convolutions usually meet in one entry
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class GateProof:
         """Wider sectors are taken only if nothing else fits into these operations."""
         found = [cls.dense(steepness)]
         is_sparse = any(weight.is_sparse for layer in steepness.layers for weight in layer.weights.values())
-        if is_sparse and found[0].work > costs.QUICK_GATE_PROOF:
+        if is_sparse and found[0].work > _QUICK_PROOF:
             found.append(cls._sparse(steepness, operations, down_to_zero=False))
             if not any(proof.fits(operations) for proof in found) and any(map(np.any, steepness.sectors.low)):
                 found.append(cls._sparse(steepness, operations, down_to_zero=True))
@@ -80,7 +82,7 @@ def _substitution_counts(layers: Layers, sectors: Sectors, inputs: int) -> tuple
     for layer, low, share in zip(layers, [*sectors.low, np.zeros(1)], open_shares[1:]):
         direct = sum(weight.entries * open_shares[source] for source, weight in layer.weights.items())
         products = sum(weight.entries * passed[source] for source, weight in layer.weights.items())
-        own = min(direct + products / costs.PRODUCTS_PER_ENTRY, layer.size * variables)
+        own = min(direct + products / _PRODUCTS_PER_ENTRY, layer.size * variables)
         fixed_share = float(np.mean(low != 0))
         needed = min(1.0, share + fixed_share)
         terms += needed * products

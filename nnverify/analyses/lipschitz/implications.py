@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.lipschitz.presolve import rare_signs
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.evidence.cuts import CutEvidence
@@ -17,6 +16,7 @@ from nnverify.certificates.evidence.steep_nodes import Implication, relu_number
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
 from nnverify.search.ranges import RowBounds
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.gates import Stakes
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation

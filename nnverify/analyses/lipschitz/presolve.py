@@ -1,8 +1,11 @@
 """Ranges for a Lipschitz bound. Only a neuron's phase matters there, so the work goes into making neurons stable."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.lipschitz.attempt import postponed
 from nnverify.arrays import Array, unit_rows
 from nnverify.certificates.evidence.trees import SearchStep
@@ -10,7 +13,9 @@ from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine, curved_names
 from nnverify.proof.linear import NeuronBounds
 from nnverify.search.branching.sweep_nodes import SweepBranching
-from nnverify.search.ranges import SLOPE_STEPS, Ranges
+from nnverify.search.ranges import Ranges
+from nnverify.search.tightening import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
+from nnverify.solvers import costs
 from nnverify.solvers.sweeps.settling import Settled
 
 _ROUGH_RANGES = "the neurons' ranges are rough, to save time; a longer --timeout would narrow them"
@@ -18,59 +23,72 @@ _EAGERNESS = 2  # a layer may take this many even shares of what is left, since 
 _NEAR_MISS = 0.25  # an end that passes zero by more than this share of its way there seldom becomes stable
 _MOST_NODES = 15
 _MOST_FAILURES = 1  # the ends that follow miss by more
+_DEFAULT_WORK = costs.seconds(60)  # without a time limit; it has all cores
+_LARGE_RANGES_SECONDS = 15  # for the linear ranges of a large image, where no count of operations is good enough
+_SEARCH_SHARE = 1 / 3  # of a layer's operations, for the ends that just miss being stable
+_NODE_OVERHEAD = costs.calls(1500)
 
 
-def presolve(ranges: Ranges, operations: float, deadline: Deadline) -> list[str]:
-    """Within about this many operations. Returns notices of what was left out."""
-    layers, domain = ranges.bounds.layers, ranges.bounds.domain
-    size = costs.Size.of(layers[:-1], len(domain.lower))
-    if size.is_convolutional and costs.patches_first(size):
-        limit = deadline if deadline.is_set else Deadline(costs.LARGE_RANGES_SECONDS)
+def presolve(ranges: Ranges, tightens: bool, deadline: Deadline) -> list[str]:
+    """Returns notices of what was left out."""
+    size = costs.Size.of(ranges.bounds.layers[:-1], len(ranges.bounds.domain.lower))
+    if size.is_convolutional and size.neurons * costs.round_trip(size) > _DEFAULT_WORK:
+        limit = deadline if deadline.is_set else Deadline(_LARGE_RANGES_SECONDS)
         ranges.by_lines_from(0, limit)
         return [_ROUGH_RANGES] if limit.passed else []
-    left_out = 0.0
-    for layer in range(len(layers) - 1):
-        ranges.by_lines(layer, deadline)
-        if domain.free and ranges.bounds.first(layer).phases().count and operations > 0:
-            share = operations / (len(layers) - 1 - layer) * _EAGERNESS
-            wanted, spent = _narrow(ranges, layer, min(operations, share), deadline)
-            operations -= spent
-            left_out += wanted - spent
-    return [postponed("some narrowing of the neurons' ranges", costs.PRESOLVE + left_out)] if left_out else []
+    policy = _ForStability(ranges, deadline)
+    tighten(ranges, policy, costs.budget(deadline, _DEFAULT_WORK) if tightens else 0, deadline)
+    return (
+        [postponed("some narrowing of the neurons' ranges", _DEFAULT_WORK + policy.left_out)] if policy.left_out else []
+    )
 
 
-def _narrow(ranges: Ranges, layer: int, operations: float, deadline: Deadline) -> tuple[float, float]:
-    """Returns the operations that the layer could use, and those that it got."""
-    bounds = ranges.bounds
-    earlier = costs.Size.of_ranges(bounds.first(layer))
-    (neurons,) = bounds.improvable(layer)
-    by_slopes = 2 * len(neurons) * costs.slopes(earlier, SLOPE_STEPS)
-    if by_slopes >= operations:
-        return by_slopes, 0.0
-    ranges.by_slopes(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
-    if curved_names(bounds.layers[: layer + 1]):
-        return by_slopes, by_slopes
-    # Later layers gain from both ends of a range, but in a convolution that costs too much.
-    is_sparse = bounds.layers[layer].is_sparse
-    feeds_others = layer < len(bounds.layers) - 2 and not is_sparse
-    signs, distances = rare_signs(bounds, layer)
-    (neurons,) = bounds.improvable(layer)
-    if is_sparse:
-        overshoots = np.where(signs > 0, bounds.upper[layer], -bounds.lower[layer])
-        neurons = neurons[overshoots[neurons] < _NEAR_MISS * distances[neurons]]
-    by_sweeps = len(neurons) * costs.cut_bound(earlier) * (2 if feeds_others else 1)
-    if by_slopes + by_sweeps >= operations:
-        return by_slopes + by_sweeps, by_slopes
-    if feeds_others:
-        for turn in (1.0, -1.0):
-            (neurons,) = bounds.improvable(layer)
-            ranges.by_sweeps(layer, neurons, turn * signs[neurons], deadline)
-    elif len(neurons):
-        found = ranges.stabilise(layer, neurons, signs[neurons], deadline)
-        if earlier.depth == 1 and not is_sparse:
-            nodes = costs.presolve_nodes(earlier, operations)
-            _search_near_misses(ranges, layer, list(zip(neurons, signs[neurons], found)), nodes, deadline)
-    return by_slopes + by_sweeps, by_slopes + by_sweeps
+@dataclass
+class _ForStability(Policy):
+    """`left_out` counts the operations that it could have used."""
+
+    ranges: Ranges
+    deadline: Deadline
+    left_out: float = 0.0
+
+    def prepare(self, layer: int) -> None:
+        self.ranges.by_lines(layer, self.deadline)
+
+    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+        bounds, later = self.ranges.bounds, len(self.ranges.bounds.layers) - 2 - layer
+        if operations <= 0 or not bounds.domain.free:
+            return
+        operations = min(operations, _EAGERNESS * operations / (later + 1))
+        ends = Ends.both(BY_SLOPES, *bounds.improvable(layer))
+        if not self._fits(by_slopes := len(ends.neurons) * BY_SLOPES.cost(earlier), operations):
+            return
+        yield ends
+        if curved_names(bounds.layers[: layer + 1]):
+            return
+        (neurons,), is_sparse = bounds.improvable(layer), bounds.layers[layer].is_sparse
+        signs, distances = rare_signs(bounds, layer)
+        if later and not is_sparse:  # later layers gain from both ends, but in a convolution that costs too much
+            if self._fits(2 * len(neurons) * BY_SWEEPS.cost(earlier), operations - by_slopes):
+                yield from in_turn(self.ranges, layer, signs)
+            return
+        if is_sparse:
+            overshoots = np.where(signs > 0, bounds.upper[layer], -bounds.lower[layer])
+            neurons = neurons[overshoots[neurons] < _NEAR_MISS * distances[neurons]]
+        if self._fits(len(neurons) * BY_SWEEPS.cost(earlier), operations - by_slopes):
+            nodes = _SEARCH_SHARE * operations / (2 * BY_SWEEPS.cost(earlier) + _NODE_OVERHEAD)
+            stabilise = partial(_stabilise, nodes if earlier.depth == 1 and not is_sparse else 0)
+            yield Ends(EndBounder(stabilise, BY_SWEEPS.cost), neurons, signs[neurons])
+
+    def _fits(self, work: float, operations: float) -> bool:
+        if work >= operations:
+            self.left_out += work
+        return work < operations
+
+
+def _stabilise(nodes: float, ranges: Ranges, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+    found = ranges.stabilise(layer, neurons, signs, deadline)
+    if nodes >= _MOST_NODES:
+        _search_near_misses(ranges, layer, list(zip(neurons, signs, found)), nodes, deadline)
 
 
 def _values_at(points: Array, earlier: NeuronBounds, rows: Affine) -> Array:

@@ -4,12 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.lipschitz import free_patterns, sweeping
 from nnverify.analyses.lipschitz.attempt import CLOSED, Attempt, Best
+from nnverify.analyses.lipschitz.branching import branch
 from nnverify.analyses.lipschitz.gate_proofs import GateProof
-from nnverify.analyses.lipschitz.implications import Implications, implication_layer, implication_work
-from nnverify.analyses.lipschitz.narrowing import Narrowing
+from nnverify.analyses.lipschitz.sweeping import QUICK_NORMS
 from nnverify.analyses.plans import Step
 from nnverify.analyses.polynomial.methods import Method, base_relaxation, run_method
 from nnverify.analyses.polynomial.relaxing import Outcome, bound_adaptively, bound_problem
@@ -18,7 +17,7 @@ from nnverify.certificates.evidence.named import NamedSteepnessEvidence, slope_p
 from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
 from nnverify.deadlines import Deadline
 from nnverify.formulations.lipschitz import region_variables
-from nnverify.memory import require_memory
+from nnverify.memory import fits_in_memory, require_memory
 from nnverify.network.layers import require_relus
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.heuristic import Heuristic
@@ -27,7 +26,7 @@ from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.proof.multipliers.program import Status
 from nnverify.search.points.feasible import PointSearch, sampled_points
-from nnverify.search.threads import threads
+from nnverify.solvers import costs
 
 _CLIMBS_PER_TARGET = (1, 32)
 _CLIMB_STEPS = (20, 300)
@@ -38,8 +37,11 @@ _SAMPLED_STEPS = 100
 _SUBLEVEL = Sublevel(4, rule="adaptive")
 _SUBLEVEL_ROUNDS = 2
 _MOST_SUBLEVEL_VARIABLES = 64  # of all targets together: some seconds
-_FEWEST_NODES = 3  # a target: the root and one cut
-_NODES_IN_TIME = 8  # that must fit into the time left
+_SEARCH_WORK, _SHALLOW_SEARCH_WORK = costs.seconds(2.2), costs.seconds(0.8)  # on one layer, sweeps give good starts
+_STEPS_PER_SWEEP = 6  # of single points, that take as long as one sweep of the gates
+_TIED_PROGRAMS, _JOINT_TIED_PROGRAM = costs.seconds(3), costs.seconds(40)  # without a time limit
+_FEWEST_LOW_RANK_VARIABLES = 100
+_MOST_DEEP_TIED_VARIABLES = 1000  # past this, no solver ties the phases of several layers to a region
 # Shares of the time left.
 _SEARCH_TIME, _NORMS_TIME = 0.4, 0.5
 _TIED_TIME, _TIED_SOLVER_TIME = 0.6, 0.7
@@ -61,7 +63,7 @@ def plan(method: Method | str, solver: str) -> list[Step[Attempt]]:
         climbs,
         Step("tied gates", sweeping.tied_gates, _ties_by_sweeps),
         Step("compact hr2", partial(compact_hr2, solver=solver), _has_phases_to_tie),
-        Step("branch and bound", branch_and_bound, _has_a_gap),
+        Step("branch and bound", branch, _has_a_gap),
         Step("sublevel", partial(sublevel, solver=solver), _suits_sublevel),
     ]
 
@@ -83,9 +85,7 @@ def _ties_by_sweeps(attempt: Attempt, deadline: Deadline) -> bool:
     steepness = attempt.steepness
     if steepness.bounds is None or steepness.joint or not (steepness.pinned and _has_phases_to_tie(attempt, deadline)):
         return False
-    has_program = not deadline.is_set and costs.affords_tied_program(
-        attempt.size, False, len(attempt.targets), deadline
-    )
+    has_program = not deadline.is_set and _affords_tied_program(attempt.size, False, len(attempt.targets), deadline)
     return not has_program and steepness.bounds.domain.free > 0
 
 
@@ -96,13 +96,30 @@ def _suits_sublevel(attempt: Attempt, deadline: Deadline) -> bool:
     return is_small and _has_a_gap(attempt, deadline) and attempt.has_only_relus and not deadline.is_set
 
 
+def _affords_tied_program(size: costs.Size, joint: bool, targets: int, deadline: Deadline) -> bool:
+    """Sweeps are far quicker and a little looser, but they take no joint bound."""
+    by_default = _JOINT_TIED_PROGRAM if joint and size.depth == 1 else _TIED_PROGRAMS / targets
+    memory = costs.lipschitz_problem_bytes(costs.lipschitz_variables(size, True))
+    return costs.tied_program(size, joint) < costs.budget(deadline, by_default) and fits_in_memory(memory)
+
+
+def _tied_solver(size: costs.Size, joint: bool) -> str:
+    """The low-rank solver converges only on one layer, and pays only on a large one."""
+    is_small = costs.lipschitz_variables(size, True) < _FEWEST_LOW_RANK_VARIABLES
+    return "interior" if size.depth > 1 or joint or is_small else "low-rank"
+
+
+def _is_too_deep_to_tie(size: costs.Size) -> bool:
+    return size.depth > 1 and costs.lipschitz_variables(size, True) > _MOST_DEEP_TIED_VARIABLES
+
+
 def norm_product(attempt: Attempt, deadline: Deadline) -> None:
     """For a large network. The norms of its widest convolutions are rough, unless there is time for better ones."""
     exact = costs.kernel_norms(attempt.steepness.layers)
-    tries = [ProductEvidence()] if exact < costs.QUICK_NORMS else [ProductEvidence(_MOST_EXACT_FILTERS)]
-    if exact >= costs.QUICK_NORMS and exact < costs.budget(deadline.share(_NORMS_TIME), 0):
+    tries = [ProductEvidence()] if exact < QUICK_NORMS else [ProductEvidence(_MOST_EXACT_FILTERS)]
+    if exact >= QUICK_NORMS and exact < costs.budget(deadline.share(_NORMS_TIME), 0):
         tries.append(ProductEvidence())
-    elif exact >= costs.QUICK_NORMS:
+    elif exact >= QUICK_NORMS:
         attempt.postpone("the exact norm of the widest convolutions", exact)
     for evidence in tries:
         if not deadline.passed:
@@ -119,7 +136,8 @@ def absolute_product(attempt: Attempt, deadline: Deadline) -> None:
 def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
     """Climb from random points, then from those that the sweeps suggested, and polish the best."""
     search, targets = attempt.search, attempt.open
-    all_steps = costs.steep_search_steps(attempt.size, free_patterns.sweep_work(attempt.steepness))
+    work = _SEARCH_WORK if attempt.size.depth > 1 else _SHALLOW_SEARCH_WORK
+    all_steps = _STEPS_PER_SWEEP * work / free_patterns.sweep_work(attempt.steepness)
     if all_steps / len(targets) < _FEWEST_STEPS_EACH:
         _climb_briefly(attempt, int(all_steps), deadline)
         return
@@ -150,36 +168,14 @@ def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
     """A region ties each neuron's phase to the sign of its pre-activation."""
     size, joint = attempt.size, attempt.steepness.joint
     for target, share in attempt.shares(deadline.share(_TIED_TIME)):
-        if costs.affords_tied_program(size, joint, len(attempt.targets), share):
+        if _affords_tied_program(size, joint, len(attempt.targets), share):
             with attempt.timed([target], "compact hr2"):
                 problem = slope_problem(
                     attempt.steepness.only([target]),
                 )
-                choice = costs.tied_solver(size, joint) if solver == "auto" else solver
+                choice = _tied_solver(size, joint) if solver == "auto" else solver
                 outcome = bound_problem(problem, Shor(cuts=True), choice, share.share(_TIED_SOLVER_TIME), attempt.seed)
                 _take_outcome(attempt, target, problem, outcome, "compact hr2", deadline)
-
-
-def branch_and_bound(attempt: Attempt, deadline: Deadline) -> None:
-    """For the rest of a time limit, or without one for a few nodes where they pay."""
-    steepness = attempt.steepness
-    size = attempt.size
-    implications = None
-    has_many_inputs = steepness.bounds is not None and steepness.bounds.domain.free > costs.FEW_STEEP_INPUTS
-    implies = has_many_inputs and attempt.has_only_relus and not costs.is_enumerable(size)
-    layer = implication_layer(steepness) if implies else None
-    work = GateProof.dense(steepness).work + (0 if layer is None else implication_work(steepness, layer) / 2)
-    nodes = costs.default_nodes(size, work, len(attempt.targets), layer is not None) / max(1, len(attempt.open))
-    if steepness.bounds is not None and not attempt.has_only_relus:
-        nodes = max(nodes, costs.smooth_nodes(size, work, steepness.bounds.domain) / max(1, len(attempt.open)))
-    if not (deadline.is_set or nodes >= _FEWEST_NODES or costs.is_enumerable(size)):
-        return
-    for target, share in attempt.shares(deadline):
-        if _NODES_IN_TIME * work < costs.budget(share, np.inf) and not attempt.best[target].is_shared:
-            with attempt.timed([target], "branch and bound"), threads(attempt.threads if layer is not None else 1):
-                if layer is not None and implications is None:
-                    implications = Implications.of(steepness.only([target]), attempt.search.passes, layer, share)
-                Narrowing(attempt, target, implications, share).run(np.inf if deadline.is_set else nodes)
 
 
 def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
@@ -196,7 +192,7 @@ def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
 
 def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> None:
     """The relaxation itself, for every target."""
-    by_sweeps = costs.sweeps_solve_shor(attempt.size, attempt.is_on_region) or not attempt.has_only_relus
+    by_sweeps = not (attempt.is_on_region and attempt.has_only_relus) or _is_too_deep_to_tie(attempt.size)
     if method == Shor() and solver == "auto" and by_sweeps:
         _named_shor(attempt, deadline)
         return

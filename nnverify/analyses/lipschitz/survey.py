@@ -1,6 +1,10 @@
 """Lipschitz bounds on the regions around several inputs, at several radii."""
 
+import base64
+import zlib
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,11 +12,16 @@ from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
 from nnverify.analyses.lipschitz.attempt import CLOSED
 from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
 from nnverify.arrays import Array
+from nnverify.certificates.archive import FORMAT, unpacked
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
+from nnverify.certificates.saving import packed, plain
+from nnverify.certificates.schema import holds, parsed
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, region_around
+from nnverify.runs.journal import Lines
+from nnverify.runs.lines import as_text
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,9 @@ class RowFindings:
     @property
     def is_open(self) -> bool:
         return any(finding.is_open for finding in self.findings)
+
+    def holds_for(self, network: Network) -> bool:
+        return all(holds(partial(finding.statement.check, network)) for finding in self.findings)
 
 
 @dataclass(frozen=True)
@@ -114,3 +126,16 @@ class Survey:
         """Per target, the norm product, which holds on all inputs."""
         request = replace(self._request, method="product", region=None, witness=False)
         return [bound.upper for bound in LipschitzRun(self._network, request, Deadline(), lambda text: None).result()]
+
+
+def _written(record: RowFindings) -> dict[str, Any]:
+    document, data = packed(plain(record))
+    return {"format": FORMAT, **document, "arrays": as_text(zlib.compress(data, level=1))}
+
+
+def _read(entry: dict[str, Any]) -> RowFindings:
+    document = {"index": entry["index"], "findings": entry["findings"]}
+    return parsed(RowFindings, unpacked(document, zlib.decompress(base64.b64decode(entry["arrays"]))), "a line")
+
+
+SURVEY_LINES = Lines(_written, _read)

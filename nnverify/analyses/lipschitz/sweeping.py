@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.lipschitz import free_patterns
 from nnverify.analyses.lipschitz.attempt import Attempt, Best
+from nnverify.analyses.lipschitz.free_patterns import shares_gate_multipliers
 from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.certificates.evidence.scaled import ScaledEvidence
 from nnverify.certificates.evidence.tied import TiedEvidence
@@ -14,6 +14,7 @@ from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory, gigabytes
 from nnverify.proof.lipschitz.sectors import Sectors
+from nnverify.solvers import costs
 from nnverify.solvers.sweeps.gate_duals import channel_counts, channel_scales
 from nnverify.solvers.sweeps.gates import GateSweeps
 from nnverify.solvers.sweeps.tied import TiedSweeps
@@ -26,17 +27,23 @@ _SCALING_SWEEPS, _SCALING_RANK = 12, 4
 _SCALING_TIME, _TIED_TIME = 0.3, 0.6  # of the time left
 _TIED_SWEEPS = 600
 _TIED_PADDINGS = (2e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
+# Without a time limit, these shares of about a minute are for all targets together.
+QUICK_NORMS = costs.seconds(8)  # up to this, every convolution gets its exact norm
+_ANY_GATE_PROOF = costs.seconds(40)  # up to this there is a semidefinite bound at all
+_SLOW_FIRST_BOUND = costs.seconds(5)  # a cheaper bound comes before a proof that takes longer
+_GATE_SWEEPS = costs.seconds(25)
+_TIED_GATES, _DEEP_TIED_GATES = costs.seconds(20), costs.seconds(5)  # with several layers, the gain is a few percent
 
 
 def shor(attempt: Attempt, deadline: Deadline) -> None:
     """Where its proof is slow, the scaled norms come first. Where it is too large, they stay in place."""
-    operations = costs.budget(deadline, costs.ANY_GATE_PROOF)
+    operations = costs.budget(deadline, _ANY_GATE_PROOF)
     proof = GateProof.cheapest(attempt.steepness, operations)
-    if proof.work > costs.SLOW_FIRST_BOUND or not proof.fits(operations):
+    if proof.work > _SLOW_FIRST_BOUND or not proof.fits(operations):
         scaled_norms(attempt, deadline)
     if not proof.fits(costs.budget(deadline, operations)):
         note_too_large(attempt, proof)
-    elif costs.shares_gate_multipliers(proof.work, len(attempt.targets), deadline):
+    elif shares_gate_multipliers(proof.work, len(attempt.targets), deadline):
         attempt.postpone("a semidefinite bound for each target alone", proof.work * len(attempt.targets))
         _shor_shared(attempt, proof, deadline)
     else:
@@ -55,7 +62,7 @@ def scaled_norms(attempt: Attempt, deadline: Deadline) -> None:
     """The best scales are the multipliers for neurons that may also turn their tangents round."""
     steepness = attempt.steepness
     if deadline.passed or costs.kernel_norms(steepness.layers) > costs.budget(
-        deadline.share(_SCALING_TIME), costs.QUICK_NORMS
+        deadline.share(_SCALING_TIME), QUICK_NORMS
     ):
         return
     with attempt.timed(attempt.targets, "scaled norms"), np.errstate(all="ignore"):
@@ -79,7 +86,7 @@ def _shor_shared(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None
         sweeps = free_patterns.new_sweeps(
             steepness, attempt.search.passes, attempt.seed, True, _sectors(attempt, proof)
         )
-        operations = costs.budget(deadline, costs.GATE_SWEEPS)
+        operations = costs.budget(deadline, _GATE_SWEEPS)
         for proved in free_patterns.swept_bounds(steepness, sweeps, proof, operations, deadline).values():
             for target, bound in enumerate(proved.bounds.tolist()):
                 attempt.take(target, Best(bound, "shor, shared multipliers", proved.evidence, is_shared=True))
@@ -97,7 +104,7 @@ def shor_each(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None:
         with attempt.timed(targets, "shor"), np.errstate(all="ignore"):
             sectors = _sectors(attempt, proof)
             sweeps = free_patterns.new_sweeps(steepness, attempt.search.passes, attempt.seed, sectors=sectors)
-            operations = costs.budget(share, costs.GATE_SWEEPS / batches)
+            operations = costs.budget(share, _GATE_SWEEPS / batches)
             found = free_patterns.swept_bounds(steepness, sweeps, proof, operations, share, attempt.threads)
             for k, proved in found.items():
                 attempt.take(targets[k], Best(float(proved.bounds[0]), "shor", proved.evidence))
@@ -119,7 +126,7 @@ def tied_gates(attempt: Attempt, deadline: Deadline) -> None:
     assert steepness.bounds is not None
     name = "tied gates" if size.depth > 1 else "compact hr2"
     work = costs.tied_sweeps(size, _TIED_SWEEPS)
-    by_default = costs.DEEP_TIED_GATES if size.depth > 1 else costs.TIED_GATES
+    by_default = _DEEP_TIED_GATES if size.depth > 1 else _TIED_GATES
     if work * len(attempt.open) > costs.budget(deadline.share(_TIED_TIME), by_default):
         attempt.postpone("tying the last gates to the region", work * len(attempt.open))
         return

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nnverify import costs
+from nnverify.analyses.polynomial.relaxing import LARGEST_QUICK_SHOR
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.memory import fits_in_memory
@@ -15,7 +15,11 @@ from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.pop.relaxations.term_sparse import TermSparse
 from nnverify.pop.sparsity import correlative_cliques
+from nnverify.solvers import costs
 
+_LARGEST_SECOND_ORDER = 8  # variables: the dense relaxation of order 2 then has 495 moments
+_LARGEST_ADAPTIVE = 120  # variables: one round of subsets then takes a few seconds
+_LARGEST_THIN_CLIQUE = 30
 _MORE_ORDERS = 7  # past these, rounding takes more than an order adds
 _QUICK_SECONDS = 2.0
 _TERM_STEPS = (1, 2)
@@ -44,10 +48,10 @@ def _seconds(size: ProgramSize) -> float:
 
 def _rungs(problem: Problem) -> Iterator[Relaxation]:
     is_bounded = np.isfinite(problem.limits).all()
-    is_tiny = costs.takes_second_order(problem.size)
+    is_tiny = problem.size <= _LARGEST_SECOND_ORDER
     if problem.degree <= 2 and not (is_tiny and is_bounded):
         yield _for_quadratic(problem)
-        if not costs.takes_adaptive_subsets(problem.size):
+        if problem.size > _LARGEST_ADAPTIVE:
             return
     lowest = max(2, problem.least_order)
     for order in range(lowest, lowest + 1 + _MORE_ORDERS):
@@ -58,8 +62,8 @@ def _rungs(problem: Problem) -> Iterator[Relaxation]:
 
 
 def _for_quadratic(problem: Problem) -> Relaxation:
-    if costs.takes_adaptive_subsets(problem.size) and np.isfinite(problem.limits).all():
+    if problem.size <= _LARGEST_ADAPTIVE and np.isfinite(problem.limits).all():
         return Sublevel(rule="adaptive")
-    if not costs.is_quick_shor(problem.size) and costs.takes_cliques(max(map(len, correlative_cliques(problem)))):
+    if problem.size > LARGEST_QUICK_SHOR and max(map(len, correlative_cliques(problem))) <= _LARGEST_THIN_CLIQUE:
         return Lasserre(1, sparse=True)
     return Shor()

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from nnverify import costs
 from nnverify.analyses.polynomial.christoffel import Christoffel
 from nnverify.analyses.polynomial.multilevel import Multilevel
-from nnverify.analyses.polynomial.relaxing import Outcome, bound_problem
+from nnverify.analyses.polynomial.relaxing import LARGEST_QUICK_SHOR, Outcome, bound_problem
 from nnverify.analyses.polynomial.splitting import bound_by_splitting
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.conic import ProblemEvidence
@@ -132,7 +131,7 @@ def run_method(
 def _bound_in_time(problem: Problem, relaxation: Relaxation, solver: str, deadline: Deadline, seed: int) -> Outcome:
     """A solve that is cut off proves very little, so under a time limit Shor's bound is kept in reserve."""
     starts_from_shor = isinstance(relaxation, Shor) or getattr(relaxation, "rule", "") == "adaptive"
-    if starts_from_shor or not deadline.is_set or problem.degree > 2 or not costs.is_quick_shor(problem.size):
+    if starts_from_shor or not deadline.is_set or problem.degree > 2 or problem.size > LARGEST_QUICK_SHOR:
         return bound_problem(problem, relaxation, solver, deadline, seed)
     relaxation.require_room(problem)
     reserve = bound_problem(problem, Shor(), "auto", deadline.share(_RESERVE_TIME), seed)

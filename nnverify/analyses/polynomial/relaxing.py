@@ -7,7 +7,6 @@ from typing import cast
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.polynomial.violations import violated_subsets
 from nnverify.certificates.evidence.conic import ConicEvidence, FixedRelaxation
 from nnverify.deadlines import Deadline
@@ -22,6 +21,7 @@ from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.proof.multipliers.program import Solution
 from nnverify.solvers.conic.choice import solve_program
 
+LARGEST_QUICK_SHOR = 300  # variables: the interior-point solver then takes about a second
 _MOST_ROUNDS, _EXTRA_ROUNDS = 50, 2  # with a time limit; and without one, beside the depth
 _ROUND_GROWTH = 0.7  # a round is begun only if this share of the last one's time is left
 _CHOOSING_TIME = 0.3  # of the time left, for the first solve of a rule that needs moments
@@ -85,7 +85,7 @@ def bound_adaptively(
     order = settings.order_for(problem)
     current = OnSubsets(
         (),
-        sparse=settings.sparse and (order > 1 or not costs.is_quick_shor(problem.size)),
+        sparse=settings.sparse and (order > 1 or problem.size > LARGEST_QUICK_SHOR),
         cuts=cuts,
         label=settings.name,
         order=order,

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.polynomial.automatic import ladder
 from nnverify.analyses.polynomial.methods import Answer, Method, base_relaxation, named_method, run_method
 from nnverify.analyses.polynomial.readout import Readout
@@ -30,6 +29,7 @@ from nnverify.search.points.escapes import Escape, escape_of
 from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers.conic.choice import check_solver
 
+_CLIMBING_SECONDS = 15  # for auto without a time limit, unless its first relaxation takes longer
 _MET = 1e-4  # how nearly an extracted point must be feasible, and meet the relaxation's value
 
 
@@ -123,7 +123,7 @@ class _Work:
         return answer
 
     def climb(self) -> Answer:
-        patience = self.deadline if self.deadline.is_set else Deadline(costs.CLIMBING_SECONDS)
+        patience = self.deadline if self.deadline.is_set else Deadline(_CLIMBING_SECONDS)
         answers = self.answers
         for relaxation in ladder(self.problem, patience):
             answers.append(

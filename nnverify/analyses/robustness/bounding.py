@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method, run_method
 from nnverify.analyses.robustness.attacking import visit
 from nnverify.analyses.robustness.query import Query
@@ -13,12 +12,31 @@ from nnverify.certificates.evidence.named import NamedRowEvidence, row_problem
 from nnverify.certificates.evidence.rows import LinearEvidence
 from nnverify.certificates.evidence.slopes import SlopeEvidence
 from nnverify.deadlines import Deadline
+from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
 from nnverify.search.points.feasible import PointSearch
+from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.reduced import ReducedNetwork
 
 _LINES_AT_ONCE = costs.seconds(0.5)  # of backward passes; it also bounds their memory
+_DEFAULT_LINES = costs.seconds(60)  # the most for the ranges of one input, without a time limit
+_SLOW_LINES = costs.seconds(1.5)  # past this, a method with more overhead repays it
+# A forward pass of forms carries a row for each free input. A whole image also leaves too many neurons unstable.
+_NEURONS_PER_FORM, _MOST_FORMS = 100, 200
+
+
+def affords_linear_ranges(size: costs.Size, deadline: Deadline) -> bool:
+    """They can be stopped at any time, so a short limit does not rule out more than no limit does."""
+    return costs.linear_ranges(size) < costs.OVERCOUNT * max(costs.budget(deadline, 0), _DEFAULT_LINES)
+
+
+def is_large(size: costs.Size) -> bool:
+    return size.neurons * costs.round_trip(size) > _SLOW_LINES
+
+
+def _takes_forms(size: costs.Size, domain: Domain) -> bool:
+    return is_large(size) and domain.center is None and domain.free < min(size.neurons / _NEURONS_PER_FORM, _MOST_FORMS)
 
 
 def require_ranges(query: Query, deadline: Deadline) -> None:
@@ -28,7 +46,7 @@ def require_ranges(query: Query, deadline: Deadline) -> None:
 
 def _find_ranges(query: Query, deadline: Deadline) -> None:
     size = costs.Size.of(query.layers[:-1], query.region.size)
-    if costs.is_large(size) and costs.takes_forms(size, query.region.outer) and not deadline.passed:
+    if _takes_forms(size, query.region.outer) and not deadline.passed:
         query.ranges.by_intervals()
         query.ranges.by_forms(deadline)
     else:

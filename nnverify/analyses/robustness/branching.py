@@ -4,45 +4,64 @@ from functools import partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.robustness import exactness
 from nnverify.analyses.robustness.attacking import visit
 from nnverify.analyses.robustness.bounding import require_ranges
 from nnverify.analyses.robustness.query import Group, Query
-from nnverify.analyses.robustness.relaxing import settle_group
+from nnverify.analyses.robustness.relaxing import affords_cut_bound, is_near_miss, settle_group
 from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import mixed
 from nnverify.search.branching.linear_nodes import LinearBranching
 from nnverify.search.branching.programme_nodes import ProgrammeBranching
+from nnverify.search.branching.splits import cuts_inputs, is_enumerable
 from nnverify.search.branching.sweep_nodes import SweepBranching
+from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import usual_slopes
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 
 _PROGRAMME_TRIAL = 0.9
 _NEWTON_CHANCE = 0.1  # that the best point of a visit gets Newton steps, if its group has several rows
+_NEAR_MISS_WORK = costs.seconds(0.6)  # per group, without a time limit
+_NODE_SLOPES, _NODE_OVERHEAD = 12, costs.calls(100)  # steps and calls of a linear node
+_MOST_IN_PROGRAMME, _MOST_PROGRAMME_CELLS = 600, 500_000  # neurons and cells, to be solved again within milliseconds
+# A node with sweeps costs about a hundred linear ones. Seven levels of cuts make up for that only if sweeps leave much
+# of the linear gap: then linear nodes get this share of the time first. Through dense layers they are cheaper still.
+_MUCH_LEFT, _LONG_TRIAL = 0.6, 0.5
+_SOME_LEFT, _SHORT_TRIAL = 0.35, 0.25
+
+
+def _affords_programmes(query: Query) -> bool:
+    size, neurons = query.size, sum(query.size.unstable)
+    is_small = neurons <= _MOST_IN_PROGRAMME and neurons * size.variables < _MOST_PROGRAMME_CELLS
+    return is_small and size.is_piecewise_linear and query.region.outer.center is None
+
+
+def _linear_trial(query: Query, group: Group) -> float:
+    floor = group.attained if group.attained > -np.inf else min(group.relaxed, 0.0)
+    left, linear = group.relaxed - floor, group.linear - floor
+    if left > _MUCH_LEFT * linear:
+        return _LONG_TRIAL
+    return _SHORT_TRIAL if left > _SOME_LEFT * linear and not query.size.is_convolutional else 0.0
 
 
 def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = True) -> None:
     """With whichever bound is likely to close the gap sooner, and then with the other."""
     require_ranges(query, deadline)
     is_tied = exactness.is_tied(query, group)
-    is_constrained = len(group.rows) > 1 and not costs.cuts_inputs(query.region.outer)
-    if (is_tied and costs.affords_programmes(query.size, query.region.outer)) or (
-        is_constrained and costs.is_enumerable(query.size)
-    ):
+    is_constrained = len(group.rows) > 1 and not cuts_inputs(query.region.outer)
+    if (is_tied and _affords_programmes(query)) or (is_constrained and is_enumerable(query.size)):
         _branch_by_programmes(query, group, deadline.share(_PROGRAMME_TRIAL))
         if group not in query.open:
             return
-    has_relaxation = uses_sweeps and not is_tied and not costs.cuts_inputs(query.region.outer) and query.size.depth > 0
-    if not (has_relaxation and costs.affords_cut_bound(query.size, deadline)):
+    has_relaxation = uses_sweeps and not is_tied and not cuts_inputs(query.region.outer) and query.size.depth > 0
+    if not (has_relaxation and affords_cut_bound(query.size, deadline)):
         _branch_linearly(query, group, deadline, is_tied)
         return
     start = _swept(query, group, deadline)
     if group not in query.open:
         return
-    floor = group.attained if group.attained > -np.inf else min(group.relaxed, 0.0)
-    if share := costs.linear_trial(query.size, group.linear - floor, group.relaxed - floor):
+    if share := _linear_trial(query, group):
         _branch_linearly(query, group, deadline.share(share))
     if group in query.open and start is not None:
         _branch_by_sweeps(query, group, start, np.inf, deadline)
@@ -52,18 +71,19 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
 
 def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
     """A few nodes, where the relaxation has only just failed."""
-    if query.size.is_smooth:
+    if not query.size.is_piecewise_linear:
+        nodes = _NEAR_MISS_WORK / (costs.slopes(query.size, _NODE_SLOPES) + _NODE_OVERHEAD)
         for group in query.open:
-            if costs.is_near_miss(group.linear, group.attained):
-                _branch_linearly(query, group, deadline, most_nodes=costs.smooth_near_miss_nodes(query.size))
+            if is_near_miss(group.linear, group.attained):
+                _branch_linearly(query, group, deadline, most_nodes=nodes)
             if not group.bound < 0:
                 return
     if not any(group.sweeps for group in query.open):
         return
     for group in sorted(query.open, key=lambda group: group.sweeps is None):
         start = _swept(query, group, deadline)
-        if start is not None and costs.is_near_miss(group.relaxed, group.attained):
-            _branch_by_sweeps(query, group, start, costs.near_miss_nodes(query.size), deadline)
+        if start is not None and is_near_miss(group.relaxed, group.attained):
+            _branch_by_sweeps(query, group, start, _NEAR_MISS_WORK / costs.cut_bound(query.size), deadline)
         if not group.bound < 0:
             return
 

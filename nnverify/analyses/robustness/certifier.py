@@ -7,9 +7,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.plans import Order, Step, Taken, followed
 from nnverify.analyses.polynomial.methods import Method
+from nnverify.analyses.robustness.bounding import affords_linear_ranges
 from nnverify.analyses.robustness.certify_plan import plan
 from nnverify.analyses.robustness.query import Query
 from nnverify.arrays import Array
@@ -23,6 +23,7 @@ from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Clip, Region
 from nnverify.readers.data.features import Features, region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
 STOPPED = "the time limit left some inputs undecided; a longer --timeout may decide them"
@@ -147,7 +148,7 @@ class Certifier:
             return query.passes.forward((0 * task.point if is_in_steps else task.point)[None])[-1][0]
 
     def _judge(self, region: Region, task: Task, radius: float, point: Array) -> Array | None:
-        if not (task.is_sharp or costs.affords_linear_ranges(self._size, Deadline())):
+        if not (task.is_sharp or affords_linear_ranges(self._size, Deadline())):
             return None  # rounding hides even the point's own class, and only intervals could tell
         if (features := self.features) is None:
             witness = region.representable(point, self.network.input_type)

@@ -4,14 +4,12 @@ The plan: the labels themselves, the global margins where they pay, and then `ce
 """
 
 import time
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness.audit import audited
 from nnverify.analyses.robustness.certification import Certification
@@ -22,20 +20,26 @@ from nnverify.arrays import Array
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, rivals_at
 from nnverify.certificates.schema import holds
-from nnverify.cores import one_thread
-from nnverify.deadlines import Deadline, Progress, interrupted
+from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network, as_floats
 from nnverify.network.layers import require_relus
 from nnverify.network.regions import checked_radius
 from nnverify.proof.points import output_ranges
 from nnverify.readers.data.labelled import Labelled, predicted
+from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED, Record, RunSettings, Verdict
-from nnverify.runs.workers import Workers, core_count
+from nnverify.runs.workers import Workers
+from nnverify.solvers import costs
 
 _FEWEST_FOR_ACCURACY = 10
 _NEAR_CHANCE = 0.15
+_MARGINS_TIME = 0.25  # of the time limits of all inputs together
+_TRIES_PER_RADIUS = 15  # how many radii a search of the largest one usually tries
+_USUAL_RIVALS = 3  # that need a semidefinite bound
+_WORKER_START = costs.seconds(1.0)
+_MOST_COPIED_NEURONS = 2_000_000  # a worker then takes about a gigabyte
 
 
 def checked_radii(eps: float | Sequence[float] | str) -> tuple[float, ...]:
@@ -46,27 +50,6 @@ def checked_radii(eps: float | Sequence[float] | str) -> tuple[float, ...]:
     if radii.ndim > 1 or not radii.size:
         raise InputError(f"eps must be a radius or a flat list of radii, not an array of shape {radii.shape}")
     return tuple(sorted(set(map(checked_radius, radii.ravel().tolist()))))
-
-
-@dataclass
-class _Results:
-    """The records by row, as they come."""
-
-    total: int
-    journal: Journal[Record] | None
-    progress: Progress
-    records: dict[int, Record] = field(default_factory=dict)
-    counts: Counter[str] = field(default_factory=Counter)
-
-    def add(self, new: list[Record]) -> None:
-        if interrupted.is_set():  # work that was cut short is no result
-            raise KeyboardInterrupt
-        if self.journal is not None:
-            self.journal.add(new)
-        self.records.update((record.index, record) for record in new)
-        self.counts.update(record.verdicts[-1].verdict for record in new)
-        counts = ", ".join(f"{count} {name}" for name, count in sorted(self.counts.items()))
-        self.progress(f"{len(self.records)}/{self.total} inputs: {counts}")
 
 
 def certify_inputs(
@@ -85,10 +68,10 @@ def certify_inputs(
     if not isinstance(method, str):
         require_relus(network.layers, "every method but auto, lipschitz and linear")
     rows = data.data.indices.tolist()
-    results = _Results(len(data), journal, progress)
+    results = DatasetRun[Record](rows, journal, workers, progress, lambda record: record.verdicts[-1].verdict)
+    places = {row: k for k, row in enumerate(rows)}
     notices = [*network.notices, *data.notices]
-    if journal is not None and not journal.needs_audit:
-        results.add([journal.records[row] for row in rows if row in journal.records])
+    results.resume()
     goals = goals_of(network, data, labelled.labels, labelled.targets, labelled.tolerance)
     rivals = _open_inputs(labelled, goals, settings, results)
     earlier = journal.earlier if journal else {}
@@ -113,22 +96,17 @@ def certify_inputs(
     def task(k: int) -> Task:
         return Task(rows[k], data[k], goals[k], rivals[k], earlier.get(rows[k]))
 
-    if journal is not None and journal.needs_audit:
-        _audit(journal, certifier, map(task, rivals), results)
+    is_doubtful = journal is not None and journal.is_doubtful
+    results.audit((rows[k] for k in rivals), lambda one: audited(one, certifier, task(places[one.index]), is_doubtful))
     new = (k for k in rivals if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
     by_constants = (certifier.by_constants(task(k)) for k in new)
     results.add([one for one in by_constants if method == "lipschitz" or one.verdicts[-1].verdict != UNDECIDED])
-    waiting = [k for k in rivals if rows[k] not in results.records]
-    size = costs.Size.of(network.layers[:-1], network.input_size)
-    places = {row: k for k, row in enumerate(rows)}
-    work = certifier if settings.eps else RadiusSearch(certifier)
-    tries = 1 if settings.eps else costs.TRIES_PER_RADIUS
-    jobs = min(workers.jobs or costs.workers_for(tries * len(waiting), size, core_count(), timeout), len(waiting))
-    for record in replace(workers, jobs=jobs).mapped(work, map(task, waiting)):
-        results.add([_confirmed(record, network, goals[places[record.index]])])
-    results.add([])
-
-    records = [results.records[row] for row in rows]
+    records = results.finish(
+        certifier if settings.eps else RadiusSearch(certifier),
+        task,
+        _useful_jobs(len(results.waiting) * (1 if settings.eps else _TRIES_PER_RADIUS), network, timeout),
+        lambda record: _confirmed(record, network, goals[places[record.index]]),
+    )
     notices += [*margin_notices, *(notice for record in records for notice in record.notices)]
     notices += _accuracy_notices(records, class_count(network)) if labelled.classes else []
     return Certification(
@@ -143,21 +121,8 @@ def certify_inputs(
     )
 
 
-def _audit(journal: Journal[Record], certifier: Certifier, tasks: Iterable[Task], results: _Results) -> None:
-    """Take over the stored records that are confirmed."""
-    for task in tasks:
-        stored = journal.earlier if task.earlier else journal.records
-        if task.index in stored:
-            with one_thread():
-                record = audited(stored[task.index], certifier, task, journal.is_doubtful)
-            if record is None:
-                journal.forget(task.index)
-            elif not task.earlier:
-                results.add([record])
-
-
 def _open_inputs(
-    labelled: Labelled, goals: Sequence[Goal], settings: RunSettings, results: _Results
+    labelled: Labelled, goals: Sequence[Goal], settings: RunSettings, results: DatasetRun[Record]
 ) -> dict[int, Array]:
     """Record the inputs that miss their goal themselves. Returns, by the places of the others, their `Task.rivals`."""
     data, network, labels = labelled.inputs, labelled.inputs.network, labelled.labels
@@ -181,7 +146,7 @@ def _open_inputs(
 
 
 def _margins(
-    labelled: Labelled, settings: RunSettings, rivals: dict[int, Array], results: _Results
+    labelled: Labelled, settings: RunSettings, rivals: dict[int, Array], results: DatasetRun[Record]
 ) -> tuple[LipschitzStatement | None, list[str]]:
     """A resumed run keeps the margins that its verdicts rest on."""
     network, journal, euclidean = labelled.inputs.network, results.journal, settings.norm == "2"
@@ -195,7 +160,7 @@ def _margins(
         return bounded(Deadline())  # format 1 did not keep them
     deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(rivals)))
     if settings.method != "lipschitz":
-        deadline = deadline.share(costs.MARGINS_TIME)
+        deadline = deadline.share(_MARGINS_TIME)
         leads = np.array([-own.max() for own in rivals.values()])
         if settings.method != "auto" or not margins_pay(network, euclidean, leads, settings.eps, deadline):
             return None, []
@@ -223,3 +188,10 @@ def _accuracy_notices(records: list[Record], classes: int) -> list[str]:
         return []
     advice = "the inputs may need another --scale, or --mean and --std"
     return [f"clean accuracy is {accuracy:.0%}, near chance: {advice}"]
+
+
+def _useful_jobs(questions: int, network: Network, timeout: float | None) -> int:
+    """Each worker must have work that repays its start. A network that fills much memory is not copied."""
+    size = costs.Size.of(network.layers[:-1], network.input_size)
+    each = costs.linear_ranges(size) + _USUAL_RIVALS * costs.cut_bound(size) + costs.seconds(timeout or 0)
+    return 1 if size.neurons > _MOST_COPIED_NEURONS else max(1, int(questions * each / _WORKER_START))

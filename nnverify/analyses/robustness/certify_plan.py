@@ -3,29 +3,30 @@
 from collections.abc import Callable
 from functools import partial
 
-from nnverify import costs
 from nnverify.analyses.plans import Order, Step
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness import bounding, branching, relaxing
 from nnverify.analyses.robustness.attacking import attack
+from nnverify.analyses.robustness.bounding import affords_linear_ranges
 from nnverify.analyses.robustness.query import Query
-from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
+from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.search.attacks import Attack
+from nnverify.solvers import costs
 
 QUICK_ATTACK = Attack(restarts=1, steps=10, groups=3)
 THOROUGH_ATTACK = Attack(restarts=6, steps=40, groups=2)
 STRONG_ATTACK = Attack(restarts=20, steps=100, groups=3)
 _ATTACK_TIME = 0.1  # of the time left, for the strong attack
-_SLOPES_TIME = 0.5  # and for tightening by slopes
 _QUICK_SLOPES, _THOROUGH_SLOPES = 12, 30  # steps
 _NARROW_LAYER = 100  # unstable neurons
 _ATTACK_OVERHEAD, _ATTACKED_SHARE = costs.calls(600), 0.25
 _DENSE_GAIN = 4  # linear ranges for the dense layers alone seldom shrink a gap by more than this factor
 _DENSE_TRIAL = costs.seconds(0.05)  # past this, they cost more than those of the convolutions would add
 _ATTACK_WORK = costs.seconds(8)  # the most for one attack; only a very large network comes near it
+_DEFAULT_TIGHTENING = costs.seconds(1.0)  # per input, without a time limit
 _NO_LINES = (
     "some inputs stay undecided because the network is too large: linear bounds on its neurons would take too long, so "
     "only intervals and attacks were tried"
@@ -49,7 +50,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
     if method == "linear":
         return [*rough, *lines, _on_lines("linear", _thorough_slopes)]
     quick_attack = attack_step(QUICK_ATTACK)
-    if not costs.affords_linear_ranges(size, Deadline()):
+    if not affords_linear_ranges(size, Deadline()):
         cheap = [quick_attack, *rough, *lines]
     elif _attacks_first(size):
         cheap = [*rough, quick_attack, *lines]
@@ -65,7 +66,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
     ]
     timed = [
         attack_step(STRONG_ATTACK, _ATTACK_TIME),
-        _on_lines("tighter ranges", _timed_tightening),
+        _on_lines("tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
         _on_lines("branch and bound", _branch),
     ]
     return [*steps, *timed] if branches else steps
@@ -73,7 +74,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
 
 def _lacks_lines(query: Query, deadline: Deadline) -> bool:
     """Known once there are ranges, since those say how many neurons are unstable."""
-    return bool(query.bounds.lower) and not costs.affords_linear_ranges(query.size, deadline)
+    return bool(query.bounds.lower) and not affords_linear_ranges(query.size, deadline)
 
 
 _TOO_LARGE = Step[Query]("giving up", lambda query, _: query.notices.add(_NO_LINES), _lacks_lines, order=Order.ALL)
@@ -120,7 +121,7 @@ def _all_but_last_pooling(query: Query, deadline: Deadline) -> None:
 def _slopes_may_suffice(query: Query) -> bool:
     """With one wide layer of unstable neurons, slopes decide too little of what the relaxation does."""
     size = query.size
-    return size.depth > 1 or sum(size.unstable) < _NARROW_LAYER or size.is_smooth
+    return size.depth > 1 or sum(size.unstable) < _NARROW_LAYER or not size.is_piecewise_linear
 
 
 def attack_step(settings: Attack, time_share: float = 1.0) -> Step[Query]:
@@ -135,19 +136,9 @@ def _thorough_slopes(query: Query, deadline: Deadline) -> None:
 
 
 def _default_tightening(query: Query, deadline: Deadline) -> None:
-    if query.size.is_smooth:
-        tighter_ranges_by_slopes(query, costs.DEFAULT_TIGHTENING, deadline)
+    tighter_ranges(query, _DEFAULT_TIGHTENING, deadline)
+    if not query.size.is_piecewise_linear:
         _thorough_slopes(query, deadline)
-    else:
-        tighter_ranges(query, costs.DEFAULT_TIGHTENING, deadline)
-
-
-def _timed_tightening(query: Query, deadline: Deadline) -> None:
-    if costs.affords_cut_bound(query.size, deadline):
-        tighter_ranges(query, costs.tightening_budget(deadline), deadline)
-        all_tighter_ranges(query, costs.tightening_budget(deadline), deadline)
-    else:
-        tighter_ranges_by_slopes(query, costs.tightening_budget(deadline), deadline.share(_SLOPES_TIME))
 
 
 def _branch(query: Query, deadline: Deadline) -> None:

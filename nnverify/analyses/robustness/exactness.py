@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.arrays import Array
 from nnverify.certificates.claims.cases import StatedRows
@@ -11,12 +10,25 @@ from nnverify.deadlines import Deadline
 from nnverify.proof.linear import NeuronBounds
 from nnverify.search import conjunctions, ties
 from nnverify.search.moves import random_points
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
 _NEAR_TIE = {np.float32: 3e-7, np.float64: 1e-11}  # relative to the rows' terms, by the precision of the search
 _JUDGED = 3  # of the best points
 _FOLLOW_UP = costs.seconds(0.01)
 _MOST_STARTS = 300
+_ONE_START_OVERRUN = 10  # a single start is taken even if it costs this many times what was set aside
+_MOST_FRACTIONS = 200_000  # weights; a product of fractions takes some microseconds
+_MOST_SOLVED_EXACTLY = 10_000  # weights, up to which an exact witness is tried where a segment would do
+
+
+def _affords_fractions(size: costs.Size) -> bool:
+    return size.weights < _MOST_FRACTIONS and size.is_piecewise_linear
+
+
+def _newton_starts(size: costs.Size, rows: int, operations: float) -> int:
+    starts = operations / costs.newton_climb(size, rows)
+    return max(1, int(starts)) if starts * _ONE_START_OVERRUN > 1 else 0
 
 
 def _stated(query: Query, group: Group) -> StatedRows | None:
@@ -42,7 +54,7 @@ def settle_ties(query: Query, deadline: Deadline) -> None:
         if deadline.passed or (rows := _stated(query, group)) is None:
             return
         evidence = ties.contradiction(rows, deadline) if rows.size > 1 else None
-        if evidence is None and costs.affords_fractions(query.size) and is_tied(query, group):
+        if evidence is None and _affords_fractions(query.size) and is_tied(query, group):
             evidence = ties.by_intervals(query.bounds, rows, deadline)
         if evidence is not None:
             query.take(group, evidence.bound(query.bounds, rows), evidence)
@@ -51,7 +63,7 @@ def settle_ties(query: Query, deadline: Deadline) -> None:
 def settle_leaf(query: Query, group: Group, deadline: Deadline, node: NeuronBounds) -> TieEvidence | None:
     """For a node with nothing left to split. It may find a witness instead."""
     rows = _stated(query, group)
-    if rows is None or not costs.affords_fractions(query.size):
+    if rows is None or not _affords_fractions(query.size):
         return None
     found = ties.settled_leaf(node[0], rows, deadline)
     if isinstance(found, list):
@@ -63,13 +75,13 @@ def settle_leaf(query: Query, group: Group, deadline: Deadline, node: NeuronBoun
 def attack_conjunctions(query: Query, operations: float, deadline: Deadline) -> None:
     groups = [group for group in query.open if len(group.rows) > 1]
     for group in groups:
-        count = costs.newton_starts(query.size, len(group.rows), operations / len(groups))
+        count = _newton_starts(query.size, len(group.rows), operations / len(groups))
         if count and query.witness is None and not deadline.passed:
             solve_from(query, group, random_points(query.region, min(count, _MOST_STARTS), query.random), deadline)
 
 
 def solve_from_best(query: Query, group: Group, points: Array, deadline: Deadline) -> None:
-    if count := costs.newton_starts(query.size, len(group.rows), _FOLLOW_UP):
+    if count := _newton_starts(query.size, len(group.rows), _FOLLOW_UP):
         values = query.passes.forward(points)[-1][:, group.rows].min(axis=1)
         solve_from(query, group, np.nan_to_num(points[np.argsort(-values)[:count]]), deadline)
 
@@ -87,7 +99,7 @@ def solve_from(query: Query, group: Group, starts: Array, deadline: Deadline) ->
             return
         query.witness = query.judge(points[k])
         if query.witness is None and is_equality.any() and isinstance(rows, StatedRows):
-            through_layers = costs.solves_in_fractions(query.size)
+            through_layers = query.size.weights < _MOST_SOLVED_EXACTLY
             segments = conjunctions.exact_segments(passes, query.region, rows, points[k], through_layers)
             witnesses = (query.judge_segment(start, end) for start, end in segments)
             query.witness = next((witness for witness in witnesses if witness is not None), None)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.lipschitz import free_patterns
 from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
 from nnverify.arrays import Array
@@ -17,11 +16,21 @@ from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.cores import one_pool
 from nnverify.deadlines import Deadline, Progress
 from nnverify.network.graph import Network
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
 _CHEAP = "the margins' semidefinite constants did not fit the time or the memory, so cheaper ones are used"
 _SAMPLED_MARGINS = 3
 _SAMPLING_SWEEPS = 8
+_MOST_CLASSES = 30  # the margins grow with the square of this
+_NEGLIGIBLE = costs.seconds(0.1)
+
+
+def _may_pay(margins: float, inputs: float, size: costs.Size) -> bool:
+    """Whether bounding all margins costs less than deciding this many inputs one by one."""
+    return margins < inputs * (costs.linear_ranges(size) + costs.cut_bound(size)) or (
+        inputs > 0 and margins < _NEGLIGIBLE
+    )
 
 
 def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[float, ...], deadline: Deadline) -> bool:
@@ -29,20 +38,20 @@ def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[fl
 
     A few sweeps estimate the constants of a few margins from below. That shows how many inputs they could decide.
     """
-    if class_count(network) > costs.MOST_CLASSES or not len(leads):
+    if class_count(network) > _MOST_CLASSES or not len(leads):
         return False
     pairs: list[Target] = list(itertools.combinations(range(network.output_size), 2)) or [(0,)]
     layers = network.observed(target_rows(pairs[:_SAMPLED_MARGINS], network.output_size))
     sample = Steepness(layers, network.input_size, euclidean, joint=False)
     size = costs.Size.of(layers[:-1], network.input_size)
     price = free_patterns.total_work(sample, len(pairs), deadline)
-    if price > costs.budget(deadline, np.inf) or not costs.margins_may_pay(price, len(leads), size):
+    if price > costs.budget(deadline, np.inf) or not _may_pay(price, len(leads), size):
         return False
     with np.errstate(all="ignore"), one_pool():
         sweeps = free_patterns.new_sweeps(sample, Passes(layers, network.input_size), seed=0)
         sweeps.run(_SAMPLING_SWEEPS, deadline)
         decided = np.mean([np.count_nonzero(leads > radius * sweeps.estimates().mean()) for radius in radii])
-    return costs.margins_may_pay(price, float(decided), size)
+    return _may_pay(price, float(decided), size)
 
 
 def bounded_margins(
@@ -50,7 +59,7 @@ def bounded_margins(
 ) -> tuple[LipschitzStatement, list[str]]:
     """The statement, with a notice if it is weaker than it could be. Of many classes, only the `labels` count."""
     margin: Any = "all" if network.output_size > 1 else None
-    if network.output_size > costs.MOST_CLASSES:
+    if network.output_size > _MOST_CLASSES:
         pairs = itertools.product(set(labels.tolist()), range(network.output_size))
         margin = sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
     request = Request(margin=margin, after_final=False, euclidean=euclidean, witness=False)

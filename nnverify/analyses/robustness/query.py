@@ -10,7 +10,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.contests import Contest
 from nnverify.certificates.evidence.cuts import CutEvidence
@@ -22,6 +21,7 @@ from nnverify.network.regions import Region
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.slopes import Slopes
 from nnverify.search.ranges import Ranges
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 

@@ -5,16 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.robustness.attacking import attack_near
 from nnverify.analyses.robustness.bounding import bound_by_lines, require_ranges
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.certificates.evidence.cuts import CutEvidence
 from nnverify.certificates.evidence.rows import SemidefiniteEvidence
 from nnverify.deadlines import Deadline
+from nnverify.memory import fits_in_memory
 from nnverify.network.layers import mixed
 from nnverify.proof.contests import with_contest
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
+from nnverify.solvers import costs
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, is_hopeless, settle_sign
@@ -25,6 +26,24 @@ _MOST_AT_ONCE = 32  # groups whose rows are kept in memory together
 _CLEAR_ROOM = 0.03  # of the price; a group with less needs many sweeps, which those beside it would wait for
 _CONTEST_ROUNDS = ROUNDS[:4]
 _LOSS_OF_HALF = 0.5  # a contest of half the rows loses about this share of what one of all does
+_DEFAULT_PROOF = costs.seconds(8)  # the most for one, without a time limit
+_CONTEST_OVERHEAD, _CONTEST_SAVING = costs.calls(4000), 3  # it must save several times what it takes to find out
+_FEW_SPLITS = 0.2  # the share of the gap to the best attack that a few splits close
+
+
+def affords_cut_bound(size: costs.Size, deadline: Deadline) -> bool:
+    """A proof cannot be stopped half way, so it must have a chance to fit into the time that is left."""
+    is_in_time = costs.cut_proof(size) < costs.OVERCOUNT * costs.budget(deadline, _DEFAULT_PROOF)
+    return size.is_piecewise_linear and is_in_time and fits_in_memory(costs.cut_proof_bytes(size))
+
+
+def is_near_miss(relaxed: float, attained: float) -> bool:
+    return relaxed < _FEW_SPLITS * (relaxed - attained)
+
+
+def _contest_pays(size: costs.Size, rows: int) -> bool:
+    trial = costs.USUAL_SWEEPS * costs.cut_sweep(size) + _CONTEST_OVERHEAD
+    return (rows - 1) * costs.cut_proof(size) > _CONTEST_SAVING * trial
 
 
 def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
@@ -33,8 +52,8 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
     size = query.size
     if not (size.depth and query.region.outer.free):
         bound_by_lines(query, deadline)  # with nothing to relax, this is exact
-    elif query.open and not costs.affords_cut_bound(size, deadline):
-        query.notices.add(NEEDS_RELUS if size.is_smooth else TOO_LARGE)
+    elif query.open and not affords_cut_bound(size, deadline):
+        query.notices.add(TOO_LARGE if size.is_piecewise_linear else NEEDS_RELUS)
     else:
         # A group on which the relaxation has failed before is the likeliest to fail again.
         waiting = sorted(query.open, key=lambda group: -group.relaxed if 0 <= group.relaxed < np.inf else 1)
@@ -93,7 +112,7 @@ def _prove_group(query: Query, group: Group, multipliers: CutMultipliers) -> flo
 
 def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, cuts: bool, loss: float = 0.0) -> None:
     """Groups of one row, the hardest first. One proof for their largest row is likely to lose this much."""
-    if len(groups) < 2 or deadline.passed or not costs.contest_pays(query.size, len(groups)):
+    if len(groups) < 2 or deadline.passed or not _contest_pays(query.size, len(groups)):
         return
     if groups[0].relaxed + loss < 0:
         rows = np.concatenate([group.rows for group in groups])

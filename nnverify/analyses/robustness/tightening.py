@@ -1,92 +1,116 @@
-"""Tighten the ranges on which an open group depends most, a layer at a time, until the relaxation refutes it."""
+"""The steps that tighten the ranges of a query, and their policies."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.robustness.bounding import bound_by_lines
 from nnverify.analyses.robustness.query import Group, Query
-from nnverify.analyses.robustness.relaxing import semidefinite
-from nnverify.arrays import Array
+from nnverify.analyses.robustness.relaxing import affords_cut_bound, is_near_miss, semidefinite
 from nnverify.deadlines import Deadline
-from nnverify.search.ranges import SLOPE_STEPS
+from nnverify.search.tightening import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
+from nnverify.solvers import costs
 
 _STAKE_SHARE = 0.97  # the ends that hold the rest of a layer's stakes are left alone
+_SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range
+_TIME = 0.6  # of the time left, for each policy
+_SLOPES_TIME = 0.5
 
 
 def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
-    """Within about this many operations. It does nothing unless the relaxation has failed on a group."""
-    for layer in range(1, len(query.layers) - 1):
-        hardest = _hardest(query)
-        if hardest is None or deadline.passed:
-            return
-        earlier = costs.Size.of_ranges(query.bounds.first(layer))
-        by_slopes = _takes_slopes(query, layer, earlier)
-        each = costs.slopes(earlier, SLOPE_STEPS) if by_slopes else costs.cut_bound(earlier)
-        neurons, signs = _useful_ends(hardest, layer, each, operations)
-        if not (earlier.depth and len(neurons)):
-            continue
-        if by_slopes:
-            query.ranges.by_slopes(layer, neurons, signs, deadline)
-        else:
-            query.ranges.by_sweeps(layer, neurons, signs, deadline)
-        query.ranges.by_lines_from(layer + 1, deadline)
-        bound_by_lines(query, deadline)
-        semidefinite(query, deadline)
-        operations -= len(neurons) * each + costs.cut_bound(query.size)
+    """The ends that matter most, within about this many operations."""
+    if query.size.is_piecewise_linear:
+        tighten(query.ranges, _ByStakes(query, deadline), operations, deadline)
+    else:
+        _by_slopes(query, operations, deadline)
 
 
-def all_tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
+def all_tighter_ranges(query: Query, horizon: Deadline, deadline: Deadline) -> None:
+    """As many as the time until the `horizon` allows."""
+    if affords_cut_bound(query.size, deadline):
+        for policy in (_ByStakes, _WholeLayers):
+            tighten(query.ranges, policy(query, deadline), _TIME * costs.seconds(horizon.remaining), deadline)
+    else:
+        _by_slopes(query, _TIME * costs.seconds(horizon.remaining), deadline.share(_SLOPES_TIME))
+
+
+def _by_slopes(query: Query, operations: float, deadline: Deadline) -> None:
+    tighten(query.ranges, _AllBySlopes(query, deadline), operations, deadline)
+    bound_by_lines(query, deadline)
+
+
+@dataclass(frozen=True)
+class _AllBySlopes(Policy):
+    """For a network that the relaxation does not take."""
+
+    query: Query
+    deadline: Deadline
+
+    def prepare(self, layer: int) -> None:
+        self.query.ranges.by_lines(layer, self.deadline)
+
+    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+        ends = Ends.both(BY_SLOPES, *self.query.bounds.improvable(layer))
+        if len(ends.neurons) * BY_SLOPES.cost(earlier) < operations:
+            yield ends
+
+
+@dataclass(frozen=True)
+class _ForRelaxation(Policy):
+    """While the relaxation fails on a group. It is tried again after each layer."""
+
+    query: Query
+    deadline: Deadline
+
+    @property
+    def hardest(self) -> Group:
+        return max((group for group in self.query.open if group.sweeps), key=lambda group: group.relaxed)
+
+    @property
+    def is_satisfied(self) -> bool:
+        return not any(group.sweeps for group in self.query.open)
+
+    def bounder(self, layer: int, earlier: costs.Size) -> EndBounder:
+        """A neuron of a convolution sees a small patch, and a sweep of the whole image for it costs too much."""
+        return BY_SLOPES if self.query.layers[layer].is_sparse and earlier.is_convolutional else BY_SWEEPS
+
+    def follow_up(self, layer: int) -> float:
+        self.query.ranges.by_lines_from(layer + 1, self.deadline)
+        bound_by_lines(self.query, self.deadline)
+        semidefinite(self.query, self.deadline)
+        return costs.cut_bound(self.query.size)
+
+
+class _ByStakes(_ForRelaxation):
+    """An end is worth tightening if, at its rate of gain per operation, the budget would close the gap."""
+
+    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+        group, bounder = self.hardest, self.bounder(layer, earlier)
+        assert group.sweeps is not None
+        affordable, stakes = operations / bounder.cost(earlier), np.maximum(group.sweeps.stakes(layer), 0)
+        order = np.argsort(-stakes, axis=None)
+        ranked = stakes.ravel()[order]
+        is_useful = _SHRINKING * ranked * affordable > group.relaxed
+        is_useful &= np.cumsum(ranked) - ranked < _STAKE_SHARE * ranked.sum()
+        sides, neurons = np.unravel_index(order[is_useful][: max(0, int(affordable))], stakes.shape)
+        yield Ends(bounder, neurons, np.where(sides == 1, 1.0, -1.0))
+
+
+class _WholeLayers(_ForRelaxation):
     """Every unstable neuron of the dense layers, where the gap is too wide for a search to close.
 
     Stakes tell what an end gains at first. They miss how that compounds, once later neurons become stable.
     """
-    for layer in range(1, len(query.layers) - 1):
-        hardest = _hardest(query)
-        if hardest is None or deadline.passed or costs.is_near_miss(hardest.relaxed, hardest.attained):
-            return
-        earlier = costs.Size.of_ranges(query.bounds.first(layer))
-        (neurons,) = query.bounds.improvable(layer)
-        if not earlier.depth or _takes_slopes(query, layer, earlier):
-            continue
-        if (operations := operations - 2 * len(neurons) * costs.cut_bound(earlier)) < 0:
-            return
-        nearer_ends = np.where(query.bounds.upper[layer] < -query.bounds.lower[layer], 1.0, -1.0)
-        for signs in (nearer_ends, -nearer_ends):
-            (neurons,) = query.bounds.improvable(layer)
-            query.ranges.by_sweeps(layer, neurons, signs[neurons], deadline)
-        query.ranges.by_lines_from(layer + 1, deadline)
-        bound_by_lines(query, deadline)
-        semidefinite(query, deadline)
 
+    @property
+    def is_satisfied(self) -> bool:
+        return super().is_satisfied or is_near_miss(self.hardest.relaxed, self.hardest.attained)
 
-def _hardest(query: Query) -> Group | None:
-    """Of the open groups on which the relaxation has failed."""
-    return max((group for group in query.open if group.sweeps), key=lambda group: group.relaxed, default=None)
-
-
-def _takes_slopes(query: Query, layer: int, earlier: costs.Size) -> bool:
-    is_sparse = query.layers[layer].is_sparse
-    return costs.tightens_by_slopes(earlier, is_sparse)
-
-
-def _useful_ends(group: Group, layer: int, each: float, operations: float) -> tuple[Array, Array]:
-    """Neurons and signs, the largest stakes first."""
-    assert group.sweeps is not None
-    stakes = np.maximum(group.sweeps.stakes(layer), 0)
-    order = np.argsort(-stakes, axis=None)
-    ranked = stakes.ravel()[order]
-    is_useful = ranked > costs.least_useful_stake(each, group.relaxed, operations)
-    is_useful &= np.cumsum(ranked) - ranked < _STAKE_SHARE * ranked.sum()
-    sides, neurons = np.unravel_index(order[is_useful][: max(0, int(operations / each))], stakes.shape)
-    return neurons, np.where(sides == 1, 1.0, -1.0)
-
-
-def tighter_ranges_by_slopes(query: Query, operations: float, deadline: Deadline) -> None:
-    """For a network that is too large for the relaxation: all unstable neurons of each layer that is affordable."""
-    for layer in range(1, len(query.layers) - 1):
-        query.ranges.by_lines(layer, deadline)
-        earlier = costs.Size.of_ranges(query.bounds.first(layer))
-        (neurons,) = query.bounds.improvable(layer)
-        if earlier.depth and 2 * len(neurons) * costs.slopes(earlier, SLOPE_STEPS) < operations:
-            query.ranges.by_slopes(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
-    bound_by_lines(query, deadline)
+    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+        bounds = self.query.bounds
+        ends = 2 * len(bounds.improvable(layer)[0])
+        if self.bounder(layer, earlier) is BY_SWEEPS and ends * BY_SWEEPS.cost(earlier) <= operations:
+            yield from in_turn(
+                self.query.ranges, layer, np.where(bounds.upper[layer] < -bounds.lower[layer], 1.0, -1.0)
+            )

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.plans import Step, followed
 from nnverify.analyses.polynomial.methods import Method
+from nnverify.analyses.robustness.bounding import is_large
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.verify_plan import FIRST_LOOK, plan
 from nnverify.arrays import Array
@@ -29,9 +29,11 @@ from nnverify.network.layers import require_relus
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.search.threads import each_on_threads, threads
+from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
 _REPORT_SECONDS = 0.2
+_FEWEST_BATCHED, _MOST_BATCHED_WEIGHTS = 16, 1_000_000  # one by one, a case costs a few hundred calls for each layer
 THIN_WITNESS = (
     "the input that is proved to satisfy the property is a real one, and the one shown is its rounding; there the "
     "model's runtime meets an equality or a tie only up to rounding"
@@ -154,7 +156,8 @@ class _Search:
 
     def run(self, steps: list[Step[Query]]) -> None:
         question = self.question
-        if costs.batches_cases(len(question.cases), costs.Size.of(question.network_layers[:-1], self.passes.inputs)):
+        size = costs.Size.of(question.network_layers[:-1], self.passes.inputs)
+        if len(question.cases) >= _FEWEST_BATCHED and size.weights < _MOST_BATCHED_WEIGHTS and not is_large(size):
             self.progress(f"linear bounds on {len(question.cases):,} input boxes")
             with without_collection():
                 each_on_threads(self._bound_batch, batches(question))

@@ -4,21 +4,23 @@ from functools import partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.plans import Step, follow
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness import bounding, branching, exactness, relaxing
 from nnverify.analyses.robustness.attacking import attack
+from nnverify.analyses.robustness.bounding import is_large
 from nnverify.analyses.robustness.query import Query
-from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges, tighter_ranges_by_slopes
+from nnverify.analyses.robustness.tightening import all_tighter_ranges
 from nnverify.certificates.evidence.forms import Reduction
 from nnverify.certificates.evidence.pairings import Pairing
 from nnverify.deadlines import Deadline
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.proof.forms import reduced
 from nnverify.search.attacks import Attack
+from nnverify.search.branching.splits import FEW_INPUTS, cuts_inputs
 from nnverify.search.pairs import paired_neurons
 from nnverify.search.threads import each_on_threads
+from nnverify.solvers import costs
 
 _QUICK_ATTACK = costs.seconds(0.05)
 _THOROUGH_ATTACK = costs.seconds(0.25)
@@ -26,7 +28,8 @@ _ATTACK_STEPS = 50
 _SHORT_ATTACK_STEPS = 15
 _POINTS_FOR_LONG_CLIMBS = 500
 _FIRST_SLOPES, _SECOND_SLOPES, _LAST_SLOPES = 10, 25, 60  # steps
-_SLOPES_TIME = 0.4  # of the time left, for tightening by slopes
+_SLOW_NODE = 1000  # unstable neurons
+_MOST_SAMPLED_INPUTS = 48  # up to so many, random samples still come near the optimum
 _PLAIN_SEARCH_TIME = 0.3
 _MOST_RESTARTS = 200
 _MOST_SAMPLES = 20_000
@@ -39,7 +42,7 @@ def _attack(operations: float, query: Query, deadline: Deadline) -> None:
     settings = Attack(
         restarts=max(1, min(int(points / (2 * _ATTACK_STEPS * len(query.open))), _MOST_RESTARTS)),
         steps=steps,
-        samples=min(int(points / 3), _MOST_SAMPLES) if query.region.outer.free <= costs.SAMPLED_INPUTS else 0,
+        samples=min(int(points / 3), _MOST_SAMPLES) if query.region.outer.free <= _MOST_SAMPLED_INPUTS else 0,
     )
     attack(query, settings, deadline)
 
@@ -59,29 +62,26 @@ def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
     """Whether the dense matrices of the unstable neurons alone are smaller than the network."""
     size = query.size
     count = sum(size.unstable)
-    return costs.is_large(size) and count * (size.inputs + count / 2) < size.weights
+    return is_large(size) and count * (size.inputs + count / 2) < size.weights
 
 
 def _tries_cuts(query: Query, deadline: Deadline) -> bool:
-    return not costs.cuts_inputs_at_once(query.size, query.region.outer)
+    """With few inputs, the relaxation pays only where halving the box takes hundreds of slow nodes."""
+    domain = query.region.outer
+    return not cuts_inputs(domain) or (domain.free > FEW_INPUTS / 2 and sum(query.size.unstable) >= _SLOW_NODE)
 
 
 def _splits_neurons(query: Query, deadline: Deadline) -> bool:
     """A search that halves the box finds new ranges at each node instead."""
-    return not costs.cuts_inputs(query.region.outer)
+    return not cuts_inputs(query.region.outer)
 
 
 def _has_only_relus(query: Query, deadline: Deadline) -> bool:
-    return not query.size.is_smooth
+    return query.size.is_piecewise_linear
 
 
 def _tighter_ranges(query: Query, deadline: Deadline) -> None:
-    operations = costs.tightening_budget(Deadline(min(deadline.remaining, _HORIZON)))
-    if costs.affords_cut_bound(query.size, deadline):
-        tighter_ranges(query, operations, deadline)
-        all_tighter_ranges(query, operations, deadline)
-    else:
-        tighter_ranges_by_slopes(query, operations / 2, deadline.share(_SLOPES_TIME))
+    all_tighter_ranges(query, Deadline(min(deadline.remaining, _HORIZON)), deadline)
     bounding.optimised_slopes(_LAST_SLOPES, query, deadline)
 
 

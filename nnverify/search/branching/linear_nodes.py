@@ -1,23 +1,21 @@
-"""Branch and bound with linear bounds: show that some row is negative everywhere on a region.
-
-Nodes are taken in batches from a stack, so memory grows with the depth and not with the number of nodes.
-"""
+"""Branch and bound with linear bounds: show that some row is negative everywhere on a region."""
 
 import time
 from dataclasses import dataclass
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import curved_names
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.slopes import Slopes, slope_bounds
 from nnverify.proof.trees import LEAF, children, joined_nodes
-from nnverify.search.branching.splits import Splitter
+from nnverify.search.branching.loop import DepthFirst, branch_and_bound
+from nnverify.search.branching.splits import Splitter, cuts_inputs
 from nnverify.search.branching.tree import GrowingTree, Settle, Visit
 from nnverify.search.threads import each_on_threads, thread_count
+from nnverify.solvers import costs
 from nnverify.solvers.linear.programme import solve_leaf
 from nnverify.solvers.linear.slopes import tune
 from nnverify.solvers.passes import Passes
@@ -32,6 +30,8 @@ _SHARE_ENTRIES = 2**13  # with fewer for each thread, they would only wait for P
 _STACK_BYTES = 2**30
 _BYTES_PER_INPUT, _BYTES_PER_NEURON = 16, 21  # of a node on the stack
 _INPUT_CUT_STEPS, _NEURON_CUT_STEPS, _MIXTURE_STEPS = 6, 4, 12  # of the tuning at each node, which starts warm
+_FEWEST_FOR_FORMS = 800  # neurons; forms cost a quarter as much as backward passes, and are a little looser
+_MOST_TIGHTENED = 200_000  # neurons times variables, up to which new ranges cost a node no more than a few tunings
 
 
 @dataclass(frozen=True)
@@ -63,19 +63,6 @@ class _Batch:
         )
 
 
-def _taken(stack: list[_Batch], count: int) -> _Batch:
-    """The top nodes, removed from the stack."""
-    parts = []
-    while stack and count > 0:
-        top = stack.pop()
-        if len(top) > count:
-            stack.append(top[:-count])
-            top = top[-count:]
-        parts.append(top)
-        count -= len(top)
-    return _Batch.joined(parts)
-
-
 @dataclass(frozen=True)
 class _Outcome:
     """Of bounding some nodes: those that are closed with their proofs, and the others with the most doubtful last."""
@@ -85,6 +72,10 @@ class _Outcome:
     bounds: Array
     rest: _Batch
     points: Array
+
+
+def _tightens_each_node(size: costs.Size) -> bool:
+    return len(size.unstable) > 1 and size.neurons * (size.inputs + size.neurons) <= _MOST_TIGHTENED
 
 
 class LinearBranching:
@@ -108,33 +99,46 @@ class LinearBranching:
         self.inputs = len(root.domain.lower)
         self.neurons = sum(end.size for end in root.lower)
         size = costs.Size.of_ranges(root)
-        self.cuts_inputs = costs.cuts_inputs(root.domain)
+        self.cuts_inputs = cuts_inputs(root.domain)
         self.steps = _NEURON_CUT_STEPS if self.rows.size == 1 else _MIXTURE_STEPS
         if self.cuts_inputs:
             self.steps = _INPUT_CUT_STEPS
         self.splitter = Splitter(self.network, root, self.cuts_inputs, is_tied)
-        tighten = self.cuts_inputs or costs.tightens_each_node(size)
-        self.tree = GrowingTree(tighten, by_forms=self.cuts_inputs and costs.takes_forms_at_nodes(size))
-        self.is_stopped = self.is_stuck = False
+        tighten = self.cuts_inputs or _tightens_each_node(size)
+        self.tree = GrowingTree(tighten, by_forms=self.cuts_inputs and size.neurons > _FEWEST_FOR_FORMS)
+        self.is_stopped = self.is_stuck = self._is_counted = False
+        self._batch = 1  # parents for each thread
 
     def run(self, start: Slopes, most_nodes: float = np.inf) -> bool:
         """Whether every leaf was closed."""
-        stack = self._recorded([self._bounded(np.zeros(1, int), self.root[None], start)])
-        size = 1
-        most_open = _STACK_BYTES // (_BYTES_PER_INPUT * self.inputs + _BYTES_PER_NEURON * self.neurons)
-        while stack and not self.is_stopped and not self.deadline.passed and self.tree.size < most_nodes:
-            began = time.monotonic()
-            batch = _taken(stack, size * thread_count())
-            numbers = self.tree.cut(batch.numbers, batch.axes, batch.positions).reshape(-1, 2)
-            shares = np.array_split(np.arange(len(batch)), self._share_count(len(batch)))
-            stack += self._recorded(each_on_threads(self._split, [(batch[own], numbers[own]) for own in shares]))
-            seconds = np.clip(_BATCH_TIME * self.deadline.remaining, _LEAST_BATCH_SECONDS, _MOST_BATCH_SECONDS)
-            in_time = int(len(shares[0]) * seconds / (time.monotonic() - began + NEAR_ZERO))
-            in_time = in_time if most_nodes == np.inf else _COUNTED_BATCH  # the same tree on every run
-            size = max(1, min(in_time, _BATCH_GROWTH * size, _BATCH_ENTRIES // (self.inputs + self.neurons)))
-            if sum(map(len, stack)) > most_open:
-                size = 1  # depth first, until the stack has shrunk
-        return not (stack or self.is_stopped or self.is_stuck)
+        self._is_counted = most_nodes < np.inf
+        frontier = DepthFirst(self._recorded([self._bounded(np.zeros(1, int), self.root[None], start)]))
+        is_done = not self.is_stopped and branch_and_bound(self, frontier, self.deadline, most_nodes)
+        return is_done and not self.is_stuck
+
+    @property
+    def size(self) -> int:
+        return self.tree.size
+
+    def batch_size(self, waiting: int) -> int:
+        """Single nodes go deep at once, so that a long stack shrinks."""
+        if waiting * (_BYTES_PER_INPUT * self.inputs + _BYTES_PER_NEURON * self.neurons) > _STACK_BYTES:
+            self._batch = 1
+        return self._batch * thread_count()
+
+    def children(self, parents: list[_Batch]) -> list[_Batch] | None:
+        began, batch = time.monotonic(), _Batch.joined(parents)
+        numbers = self.tree.cut(batch.numbers, batch.axes, batch.positions).reshape(-1, 2)
+        shares = np.array_split(np.arange(len(batch)), self._share_count(len(batch)))
+        still_open = self._recorded(each_on_threads(self._split, [(batch[own], numbers[own]) for own in shares]))
+        self._adapt_batch(len(shares[0]) / (time.monotonic() - began + NEAR_ZERO))
+        return None if self.is_stopped else still_open
+
+    def _adapt_batch(self, parents_per_second: float) -> None:
+        """A search with a limit on its nodes ignores the clock, so that it makes the same tree on every run."""
+        seconds = np.clip(_BATCH_TIME * self.deadline.remaining, _LEAST_BATCH_SECONDS, _MOST_BATCH_SECONDS)
+        in_time = _COUNTED_BATCH if self._is_counted else int(parents_per_second * seconds)
+        self._batch = max(1, min(in_time, _BATCH_GROWTH * self._batch, _BATCH_ENTRIES // (self.inputs + self.neurons)))
 
     def _share_count(self, parents: int) -> int:
         return max(1, min(parents, thread_count(), parents * (self.inputs + self.neurons) // _SHARE_ENTRIES))

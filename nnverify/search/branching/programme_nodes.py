@@ -6,7 +6,7 @@ needed. It drops a split that the proofs below it have not needed.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.slopes import slope_bounds
 from nnverify.proof.trees import children
+from nnverify.search.branching.loop import DepthFirst, branch_and_bound
 from nnverify.search.branching.tree import GrowingTree, Settle, Visit
 from nnverify.solvers.linear.programme import OFF, ON, OPEN, NodeProgramme, Solution
 
@@ -40,6 +41,23 @@ class _Proof:
     tie: TieEvidence | None = None
 
 
+@dataclass(frozen=True)
+class _Node:
+    solution: Solution
+    phases: Array
+    above: "_Split | None" = None
+
+
+@dataclass
+class _Split:
+    """`parts` has the proofs of its sides so far, by their phase."""
+
+    node: _Node
+    neuron: int
+    parts: dict[int, _Proof] = field(default_factory=dict)
+    is_closed: bool = False
+
+
 class ProgrammeBranching:
     def __init__(self, root: NeuronBounds, rows: Affine, visit: Visit, settle: Settle, deadline: Deadline) -> None:
         self.root = root
@@ -51,12 +69,17 @@ class ProgrammeBranching:
         self.tree = GrowingTree(tighten=False)
         self.activities = np.zeros(len(self.programme.neurons))
         self.reads = sparse.csr_array(np.abs(self.programme.z[:, : self.programme.inputs]))
-        self.nodes = 0
+        self.size = 0
+        self.proof: _Proof | None = None
 
     def run(self) -> bool:
         """Whether every leaf was closed."""
-        proof = self._proved(self._solved())
-        return proof is not None and self._recorded(proof)
+        root = _Node(self._solved(), self.programme.phases.copy())
+        branch_and_bound(self, DepthFirst([[root]]), self.deadline, math.inf)
+        return self.proof is not None and self._recorded(self.proof)
+
+    def batch_size(self, waiting: int) -> int:
+        return 1
 
     def _solved(self) -> Solution:
         solution = self.programme.solve()
@@ -65,34 +88,51 @@ class ProgrammeBranching:
             self.activities[solution.is_needed] += 1
         return solution
 
-    def _proved(self, solution: Solution) -> _Proof | None:
-        """None ends the search."""
+    def children(self, parents: list[list[_Node]]) -> list[list[_Node]] | None:
+        ((node,),) = parents
+        solution, programme = node.solution, self.programme
+        if node.above and node.above.is_closed:  # its sibling's proof has not needed the split
+            return []
         if solution.value < -_CLEAR:
-            return _Proof(solution.is_needed, solution=solution)
-        is_open = self.programme.phases == OPEN
-        is_loose = is_open & self.programme.can_exceed & (solution.excess > _LEAST_EXCESS * self.programme.tops)
-        is_due = not is_loose.any() or self.nodes % _VISIT_PERIOD == 0
-        if self.deadline.passed or np.isnan(solution.value) or (is_due and self.visit(solution.inputs[None])):
+            self._close(node, _Proof(solution.is_needed, solution=solution))
+            return []
+        for neuron in np.flatnonzero(programme.phases != node.phases).tolist():
+            programme.set_phase(neuron, node.phases[neuron])
+        is_open = node.phases == OPEN
+        is_loose = is_open & programme.can_exceed & (solution.excess > _LEAST_EXCESS * programme.tops)
+        is_due = not is_loose.any() or self.size % _VISIT_PERIOD == 0
+        if np.isnan(solution.value) or (is_due and self.visit(solution.inputs[None])):
             return None
-        if not is_open.any():
-            tie = self.settle(self._present_node())
-            return None if tie is None else _Proof(~is_open, tie=tie)
-        self.nodes += 1
-        self.tree.report(f", {self.nodes:,} nodes")
-        neuron, solutions = self._chosen_split(
-            solution, is_open & self.programme.can_exceed if is_loose.any() else is_open
-        )
-        parts = {}
-        for phase in sorted(solutions, key=lambda phase: solutions[phase].value):
-            self.programme.set_phase(neuron, phase)
-            part = self._proved(solutions[phase])
-            self.programme.set_phase(neuron, OPEN)
-            if part is None or not part.is_needed[neuron]:
-                return part
-            parts[phase] = part
-        is_needed = parts[OFF].is_needed | parts[ON].is_needed
-        is_needed[neuron] = False
-        return _Proof(is_needed, neuron, (parts[OFF], parts[ON]))
+        if is_open.any():
+            return [self._split(node, is_open & programme.can_exceed if is_loose.any() else is_open)]
+        if (tie := self.settle(self._present_node())) is None:
+            return None
+        self._close(node, _Proof(~is_open, tie=tie))
+        return []
+
+    def _split(self, node: _Node, is_candidate: Array) -> list[_Node]:
+        """The side with the lesser value is taken first, since its proof may not need the split."""
+        self.size += 1
+        self.tree.report(f", {self.size:,} nodes")
+        neuron, solutions = self._chosen_split(node.solution, is_candidate)
+        split, is_split = _Split(node, neuron), np.arange(len(node.phases)) == neuron
+        sides = [
+            _Node(solution, np.where(is_split, phase, node.phases), split) for phase, solution in solutions.items()
+        ]
+        return sorted(sides, key=lambda side: side.solution.value)[::-1]
+
+    def _close(self, node: _Node, proof: _Proof) -> None:
+        """Hand the proof upward, past each split that it does not need or whose other side is proved."""
+        while split := node.above:
+            if proof.is_needed[split.neuron]:
+                split.parts[node.phases[split.neuron]] = proof
+                if split.parts.keys() != {OFF, ON}:
+                    return
+                is_needed = split.parts[OFF].is_needed | split.parts[ON].is_needed
+                is_needed[split.neuron] = False
+                proof = _Proof(is_needed, split.neuron, (split.parts[OFF], split.parts[ON]))
+            split.is_closed, node = True, split.node
+        self.proof = proof
 
     def _chosen_split(self, solution: Solution, is_candidate: Array) -> tuple[int, dict[int, Solution]]:
         """The first of a few likely ones that closes a child, or the one that gains most on both sides."""

@@ -3,13 +3,17 @@
 import numpy as np
 
 from nnverify.arrays import Array
+from nnverify.network.domain import Domain
 from nnverify.network.layers import curved_names
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.slopes import neuron_spans
 from nnverify.proof.trees import LEAF
+from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import Tuned, values_after_splits
 from nnverify.solvers.reduced import ReducedNetwork
 
+FEW_INPUTS = 16  # halving each of so few inputs in turn takes fewer nodes than cutting neurons
+_MOST_ENUMERATED, _MOST_ENUMERATED_INPUTS = 24, 100  # unstable neurons and inputs, for a few hundred nodes to do
 _EVEN_WEIGHT = 1e-3  # of the mean coefficient, so that a wide neuron without one can still be cut
 _TRIED = 3  # neurons whose children are bounded roughly before one is chosen
 _WORSE_CHILD_WEIGHT = 0.75
@@ -17,6 +21,16 @@ _FEW, _FEW_AT_A_TIE = 3, 12  # with no more unstable neurons, no input is cut, s
 # With so few unstable neurons, cutting them soon leads to leaves, which each cost a linear programme.
 _NEAR_LEAVES, _INPUT_PREFERENCE = 30, 4
 _LEAST = 1e-300
+
+
+def cuts_inputs(domain: Domain) -> bool:
+    return domain.center is None and domain.free <= FEW_INPUTS
+
+
+def is_enumerable(size: costs.Size) -> bool:
+    """Whether a few hundred nodes are likely to close the gap."""
+    is_small = sum(size.unstable) <= _MOST_ENUMERATED and size.inputs <= _MOST_ENUMERATED_INPUTS
+    return is_small and size.is_piecewise_linear
 
 
 class Splitter:

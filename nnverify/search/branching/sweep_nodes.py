@@ -1,5 +1,6 @@
 """Branch and bound on neurons, with the range-cut relaxation at each node. A child starts from its parent's rows."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.trees import children, joined_nodes
+from nnverify.search.branching.loop import DepthFirst, branch_and_bound
 from nnverify.search.branching.tree import GrowingTree, Visit
 from nnverify.search.threads import each_on_threads, thread_count
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
@@ -44,18 +46,21 @@ class SweepBranching:
 
     def run(self, start: CutSweeps, most_nodes: float = np.inf) -> bool:
         """Whether every leaf was closed. `start` has the root's sweeps."""
-        stack = [_Node(0, self.root, start)]
-        batch = _PARENTS_PER_THREAD * thread_count()
-        while stack:
-            parents, stack = stack[-batch:], stack[:-batch]
-            means = np.array([parent.sweeps.mean_inputs() for parent in parents])
-            if self.deadline.passed or self.tree.size > most_nodes or self.visit(means):
-                return False
-            neurons = [_neuron_to_split(parent.sweeps) for parent in parents]
-            if None in neurons:
-                return False
-            stack += sorted(self._open_children(parents, np.array(neurons)), key=lambda child: child.sweeps.estimate)
-        return True
+        return branch_and_bound(self, DepthFirst([[_Node(0, self.root, start)]]), self.deadline, most_nodes + 1)
+
+    @property
+    def size(self) -> int:
+        return self.tree.size
+
+    def batch_size(self, waiting: int) -> int:
+        return _PARENTS_PER_THREAD * thread_count()
+
+    def children(self, parents: list[list[_Node]]) -> list[list[_Node]] | None:
+        nodes = list(itertools.chain(*parents))
+        neurons = [_neuron_to_split(node.sweeps) for node in nodes]
+        if self.visit(np.array([node.sweeps.mean_inputs() for node in nodes])) or None in neurons:
+            return None
+        return [sorted(self._open_children(nodes, np.array(neurons)), key=lambda child: child.sweeps.estimate)]
 
     def _open_children(self, parents: list[_Node], neurons: Array) -> list[_Node]:
         axes = len(self.root.domain.lower) + neurons

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
 from nnverify.pop.moments import Relaxed
@@ -15,6 +14,7 @@ from nnverify.pop.sparsity import correlative_cliques
 from nnverify.proof.multipliers.program import Solution, factor_of
 from nnverify.search.points.descent import TOLERANCE, by_penalties, by_slsqp
 
+_LARGEST_SLSQP = 150  # variables: its dense matrices cost the cube of this
 _LARGEST_JOINT_SAMPLE = 30  # variables
 _LEAST_VARIANCE = 1e-6  # relative
 _FLIPS, _FLIPS_PER_VARIABLE, _FEWEST_FLIPS, _MOST_FLIPS = 60, 3, 20, 1500
@@ -135,7 +135,7 @@ class PointSearch:
         problem = self.problem
         bounds = np.column_stack([np.where(self.free, end, start) for end in (problem.lower, problem.upper)])
         goal = self.goal * (1 / (np.abs(self.goal.value).max(initial=0) or 1))
-        if costs.takes_slsqp(problem.size):
+        if problem.size <= _LARGEST_SLSQP:
             point = self.rounded(by_slsqp(goal, self.equal, self.signed, bounds, start))
             if self.equal.count < 2 or self.violation(point) <= TOLERANCE:
                 return point

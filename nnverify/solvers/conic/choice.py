@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
@@ -13,6 +12,7 @@ from nnverify.solvers.conic.bridge import require_solver, solve_with_cvxpy
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.conic.low_rank import solve_low_rank, suits_low_rank
 
+_LARGEST_INTERIOR = 1000  # order of the dense block
 _OWN = ("auto", "interior", "low-rank")
 _NEGLIGIBLE_ERROR = 1e-6  # as a share of a row's coefficients
 
@@ -38,7 +38,7 @@ def solve_program(
         raise InputError(
             "the low-rank solver takes Shor's relaxation, with at most small blocks beside it; leave out --solver"
         )
-    if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and costs.takes_low_rank(program.order)):
+    if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR):
         with one_thread():
             return solve_low_rank(program, deadline, seed)
     return solve_interior(program, deadline, start, tolerance)

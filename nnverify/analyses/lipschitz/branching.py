@@ -1,24 +1,27 @@
-"""Narrow a Lipschitz interval by branching on phases or inputs, steepest node first.
+"""Branch and bound for a Lipschitz constant, on phases or inputs, steepest node first.
 
 A node whose phases no input of the region has is discarded, by a linear programme. On networks that are too
 large for that to pay, each cut instead fixes the phases that it implies.
 """
 
-import heapq
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from nnverify import costs
 from nnverify.analyses.lipschitz.attempt import CLOSED, Attempt, Best
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
-from nnverify.analyses.lipschitz.implications import Implications
+from nnverify.analyses.lipschitz.gate_proofs import GateProof
+from nnverify.analyses.lipschitz.implications import Implications, implication_layer, implication_work
 from nnverify.arrays import Array, joined
 from nnverify.certificates.evidence.steep_nodes import EmptyEvidence, Node, SteepnessTree, parts_of, sign_rows
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
-from nnverify.search.threads import each_on_threads
+from nnverify.search.branching.loop import BestFirst, branch_and_bound
+from nnverify.search.branching.splits import FEW_INPUTS, cuts_inputs, is_enumerable
+from nnverify.search.threads import each_on_threads, threads
+from nnverify.solvers import costs
 from nnverify.solvers.linear.programme import solve_leaf
 from nnverify.solvers.sweeps.gates import GateSweeps, Stakes
 
@@ -31,16 +34,50 @@ _SWEEPS_PER_NEURON = 3
 _FEWEST_SWEEPS = 4
 _MOMENTUM = 0.6
 _NEURONS_PER_INPUT = 4  # with fewer unstable neurons than this, cutting them is quicker than cutting inputs
+_FEW_STEEP_INPUTS = 6  # inputs are cut only if there are at most so many
+_MOST_EXPLORED = 40  # unstable neurons; with more, a linear programme at each node discards too few
+_FEWEST_NODES = 3  # a target: the root and one cut
+_NODES_IN_TIME = 8  # that must fit into the time left
+# Without a time limit, for all targets together.
+_DEFAULT_NODES = 200
+_IMPLICATIONS, _INPUT_CUTS = costs.seconds(2.5), costs.seconds(4)
+_OVERHEAD_PER_LAYER = costs.calls(5000)  # of a node that cuts an input
 
 
-@dataclass(frozen=True, order=True)
+def branch(attempt: Attempt, deadline: Deadline) -> None:
+    """For the rest of a time limit, or without one for a few nodes where they pay."""
+    steepness, size, implications = attempt.steepness, attempt.size, None
+    has_many_inputs = steepness.bounds is not None and steepness.bounds.domain.free > _FEW_STEEP_INPUTS
+    implies = has_many_inputs and size.is_piecewise_linear and not is_enumerable(size)
+    layer = implication_layer(steepness) if implies else None
+    work = GateProof.dense(steepness).work + (0 if layer is None else implication_work(steepness, layer) / 2)
+    nodes = _default_nodes(attempt, work, has_implications=layer is not None) / max(1, len(attempt.open))
+    if not (deadline.is_set or nodes >= _FEWEST_NODES or is_enumerable(size)):
+        return
+    for target, share in attempt.shares(deadline):
+        if _NODES_IN_TIME * work < costs.budget(share, np.inf) and not attempt.best[target].is_shared:
+            with attempt.timed([target], "branch and bound"), threads(attempt.threads if layer is not None else 1):
+                if layer is not None and implications is None:
+                    implications = Implications.of(steepness.only([target]), attempt.search.passes, layer, share)
+                SteepBranching(attempt, target, implications, share).run(np.inf if deadline.is_set else nodes)
+
+
+def _default_nodes(attempt: Attempt, work: float, has_implications: bool) -> int:
+    """Where one node takes this `work`. With curves, a cut of an input narrows every neuron's slopes at once."""
+    size, bounds = attempt.size, attempt.steepness.bounds
+    if has_implications:
+        return min(_DEFAULT_NODES, int(_IMPLICATIONS * math.sqrt(len(attempt.targets)) / work))
+    if bounds is not None and not size.is_piecewise_linear and cuts_inputs(bounds.domain):
+        return int(_INPUT_CUTS / (work + costs.linear_ranges(size) + _OVERHEAD_PER_LAYER * len(size.unstable)))
+    return _DEFAULT_NODES if is_enumerable(size) else 0
+
+
+@dataclass(frozen=True)
 class _Open:
-    """In a heap, the node with the highest bound comes first."""
-
-    negated_bound: float
+    bound: float
     number: int
-    steepness: Steepness = field(compare=False)
-    stakes: Stakes = field(compare=False)
+    steepness: Steepness
+    stakes: Stakes
 
 
 @dataclass(frozen=True)
@@ -51,7 +88,7 @@ class _Child:
     stakes: Stakes
 
 
-class Narrowing:
+class SteepBranching:
     def __init__(self, attempt: Attempt, target: int, implications: Implications | None, deadline: Deadline) -> None:
         self.attempt = attempt
         self.target = target
@@ -61,12 +98,12 @@ class Narrowing:
         best = attempt.best[target]
         assert not isinstance(best.evidence, SteepnessTree)
         self.nodes = [Node(evidence=best.evidence)]
-        self.queue = [_Open(-best.upper, 0, root, self._swept(root).stakes())]
-        self.uncut = 0.0  # the highest bound of a node that has nothing left to cut
+        self.frontier = BestFirst([_Open(best.upper, 0, root, self._swept(root).stakes())])
+        self.uncut = 0.0  # the bound of the node at which the search has ended
 
     @property
     def bound(self) -> float:
-        return max(self.uncut, -self.queue[0].negated_bound) if self.queue else self.uncut
+        return max(self.uncut, self.frontier.highest)
 
     @property
     def goal(self) -> float:
@@ -76,19 +113,28 @@ class Narrowing:
         size = self.attempt.size
         node_bytes = _BYTES_PER_NODE + _BYTES_PER_NEURON * (size.inputs + size.neurons)
         most_nodes = min(most_nodes, _MEMORY / node_bytes / (_IMPLICATION_BYTES if self.implications else 1))
-        while self.bound > max(self.uncut, self.goal) and len(self.nodes) < most_nodes and not self.deadline.passed:
-            parent = heapq.heappop(self.queue)
-            if (cut := self._cut(parent)) is None:
-                self.uncut = max(self.uncut, -parent.negated_bound)
-                continue
-            axis, position = cut
-            self.nodes[parent.number] = replace(
-                self.nodes[parent.number], axis=axis, position=position, first_child=len(self.nodes)
-            )
-            for child in each_on_threads(partial(self._bounded, parent), parts_of(parent.steepness, axis, position)):
-                self._add(child, parent)
-            self.attempt.progress(f"branch and bound, near {self.bound:.5g}")
+        branch_and_bound(self, self.frontier, self.deadline, most_nodes)
         self.attempt.take(self.target, Best(self.bound, "branch and bound", SteepnessTree(tuple(self.nodes))))
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    def batch_size(self, waiting: int) -> int:
+        return 1
+
+    def children(self, parents: list[list[_Open]]) -> list[list[_Open]] | None:
+        ((parent,),) = parents
+        self.attempt.progress(f"branch and bound, near {parent.bound:.5g}")
+        if parent.bound <= self.goal or (cut := self._cut(parent)) is None:
+            self.uncut = parent.bound  # no other node is higher, so the bound can fall no further
+            return None
+        axis, position = cut
+        self.nodes[parent.number] = replace(
+            self.nodes[parent.number], axis=axis, position=position, first_child=self.size
+        )
+        sides = each_on_threads(partial(self._bounded, parent), parts_of(parent.steepness, axis, position))
+        return [[self._added(side, parent) for side in sides]]
 
     def _bounded(self, parent: _Open, part: Steepness) -> _Child:
         """It changes nothing, so several threads may run it."""
@@ -101,14 +147,14 @@ class Narrowing:
             part, bound, Node(evidence=evidence, implications=(implication,) if implication else ()), sweeps.stakes()
         )
 
-    def _add(self, child: _Child, parent: _Open) -> None:
+    def _added(self, child: _Child, parent: _Open) -> _Open:
         part, bound, node = child.steepness, child.bound, child.node
-        inherited = -parent.negated_bound
-        explores = not self.implications or (self.deadline.is_set and part.phases.count <= costs.FEW_STEEP_NEURONS)
+        inherited = parent.bound
+        explores = not self.implications or (self.deadline.is_set and part.phases.count <= _MOST_EXPLORED)
         if explores and min(bound, inherited) > self.goal and (empty := self._explored(part)):
             bound, node = 0.0, replace(node, evidence=empty)
-        heapq.heappush(self.queue, _Open(-min(bound, inherited), len(self.nodes), part, child.stakes))
         self.nodes.append(node if bound < inherited else replace(node, evidence=None))
+        return _Open(min(bound, inherited), len(self.nodes) - 1, part, child.stakes)
 
     def _swept(self, node: Steepness) -> GateSweeps:
         count = min(_SWEEPS_PER_LAYER * len(node.layers), _FEWEST_SWEEPS + _SWEEPS_PER_NEURON * node.phases.count)
@@ -165,8 +211,8 @@ def _input_cut(node: Steepness, has_only_relus: bool) -> tuple[int, float] | Non
         return None
     domain = node.bounds.domain
     first = node.layers[0].weights.get(0)
-    has_few_neurons = node.phases.count <= _NEURONS_PER_INPUT * costs.FEW_STEEP_INPUTS
-    most_inputs = costs.FEW_STEEP_INPUTS if has_only_relus else costs.FEW_INPUTS
+    has_few_neurons = node.phases.count <= _NEURONS_PER_INPUT * _FEW_STEEP_INPUTS
+    most_inputs = _FEW_STEEP_INPUTS if has_only_relus else FEW_INPUTS
     if (has_few_neurons and has_only_relus) or not 0 < domain.free <= most_inputs:
         return None
     weights = 1.0 if first is None else abs(first.mid).sum(axis=0) + 1e-300

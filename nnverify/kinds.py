@@ -58,6 +58,7 @@ _PARTS = {
     "proof.forms": "narrow_by_forms",
     "proof.lipschitz.scaled": "scaled_norm",
     "proof.lipschitz.sparse_gates": "sparse_output_shape",
+    "proof.rational_points": "rational_outputs",
     "proof.twins": "Rationals",
     "readers.models.from_onnx.onnx_model": "read_onnx",
     "readers.models.torch_model": "read_module",

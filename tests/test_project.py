@@ -1,6 +1,7 @@
 """The promises of the project as a whole: its public names, its import order and its documentation."""
 
 import ast
+import graphlib
 import inspect
 import json
 import re
@@ -12,6 +13,7 @@ import pytest
 
 import nnverify
 import nnverify.training
+from nnverify import kinds
 from nnverify.cli.main import main
 from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
 
@@ -58,12 +60,11 @@ def test_the_public_interface_only_grows():
         )
 
 
-def imported_modules(path):
-    """What a file imports when it runs. Imports for type checkers are left out."""
+def imported_modules(path, for_types=False):
+    """What a file imports when it runs. Imports for type checkers are left out unless `for_types`."""
     tree = ast.parse(path.read_text())
-    tree.body = [
-        node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))
-    ]
+    guards = [node for node in tree.body if isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test)]
+    tree.body = [node for node in tree.body if for_types or node not in guards]
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
@@ -80,6 +81,31 @@ def test_a_folder_imports_only_those_above_it(folder):
         for module in imported_modules(path):
             assert module != "importlib", f"{path} could import anything by name"
             assert not (module.startswith("nnverify.") and module.split(".")[1] in forbidden), f"{path}: {module}"
+
+
+def test_no_files_import_each_other():
+    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "nnverify").rglob("*.py")}
+    graph = {}
+    for name, path in files.items():
+        found = {
+            own for module in imported_modules(path, for_types=True) for own in (module, module.rpartition(".")[0])
+        }
+        graph[name] = found & files.keys()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
+
+
+@pytest.mark.parametrize("folder", TRUSTED)
+def test_the_trusted_half_defers_only_libraries(folder):
+    for path in (ROOT / "nnverify" / folder).rglob("[!_]*.py"):
+        tree = ast.parse(path.read_text())
+        deferred = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node not in tree.body]
+        assert [node.module for node in deferred if node.module.startswith("nnverify")] == [], path
+
+
+def test_the_table_of_kinds_names_its_classes():
+    for family, members in kinds.FAMILIES.items():
+        assert [getattr(kinds.member(family, kind), "KIND", None) for kind in members] == list(members)
+    assert all(getattr(kinds, name) for names in kinds._PARTS.values() for name in names.split())
 
 
 def test_importing_loads_neither_torch_nor_cvxpy():

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 import nnverify
 from nnverify import Ball, Box, InputError
+from nnverify.arithmetic.floats import FLOATS
+from nnverify.proof.twins import Rationals
 from tests.analyses.test_verify import write_property
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
@@ -20,6 +22,7 @@ WEIGHTS = random_weights([2, 4, 4, 1], 1)
 NETWORK = network_of(WEIGHTS)
 STORED = ROOT / "tests" / "stored"
 SAMPLES = sorted(STORED.glob("format-*/*.cert"))
+SMALL_SAMPLES = [path for path in SAMPLES if not any(path.with_suffix(own).exists() for own in (".json", ".onnx"))]
 
 
 @settings(max_examples=60)
@@ -121,6 +124,13 @@ def test_stored_certificates_still_check(path):
     own = [path.with_suffix(suffix) for suffix in (".json", ".onnx") if path.with_suffix(suffix).exists()]
     subject = own[0] if own else path.with_name("problem.txt" if path.stem == "pop" else "model.onnx")
     assert nnverify.check(path, subject, exact=not own).reason == ""
+
+
+@pytest.mark.parametrize("path", SMALL_SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_no_step_of_the_exact_check_runs_in_floats(path, monkeypatch):
+    monkeypatch.setattr("nnverify.certificates.check.FLOATS", Rationals())
+    monkeypatch.setattr(FLOATS, "run", lambda step, *_: pytest.fail(step.__name__))
+    assert nnverify.check(path, path.with_name("problem.txt" if path.stem == "pop" else "model.onnx"))
 
 
 def test_stored_folders_of_radii_and_of_local_constants_still_open(tmp_path, monkeypatch):

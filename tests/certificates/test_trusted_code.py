@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import nnverify
+from nnverify import kinds
 from tests.analyses.test_final_operators import model_ending_in
 from tests.analyses.test_two_runs import two_networks
 from tests.analyses.test_verify import write_property
@@ -71,6 +72,7 @@ def cases(tmp_path_factory):
         nnverify.verify(large := save_onnx(folder / "large.onnx", weights), spec_of_peak).save(folder / "large")
     pair = save_onnx(folder / "pair.onnx", [(np.eye(2), np.ones(2))])
     nnverify.certify(pair, np.zeros((1, 2)), [[1, 1]], eps=0.1).save_certificate(folder / "sets")
+    contest = ROOT / "tests/stored/format-3/certify-contest.cert"
     options = ["`--data`, `--property`, `--exact`", "a final operator"]
     listed = [
         (["`certify`", "range cuts", LIPSCHITZ], new / "certify.cert", {}),
@@ -87,6 +89,7 @@ def cases(tmp_path_factory):
         (["`certify`", "range cuts", LIPSCHITZ, OTHER_QUESTIONS], new / "certify-tolerance.cert", {}),
         ([LIPSCHITZ, MORE, NAMED, "range cuts", OTHER_QUESTIONS], new / "lipschitz-local.cert", {}),
         (["`certify`", LIPSCHITZ, "a multi-label model"], folder / "sets", {"model": pair}),
+        (["`certify`", "range cuts", "large networks"], contest, {"model": contest.with_suffix(".onnx")}),
         (["`verify`", "large networks"], folder / "large", {"model": large}),
         (["`verify`", "a witness of `verify`", *options], folder / "final.cert", {"model": final, "property": spec}),
     ]
@@ -103,6 +106,9 @@ def test_the_table_holds_exactly_what_is_loaded(cases):
             ]
         assert [module for module in modules if not any(covers(entry, module) for entry in allowed)] == []
     everything = set().union(*(modules for _, modules in cases))
+    everything |= {home.replace(".", "/") for home in kinds._PARTS}
+    classes = (place for members in kinds.FAMILIES.values() for place in members.values())
+    everything |= {"certificates/" + place.rpartition(".")[0].replace(".", "/") for place in classes}
     entries = {entry for entries in table.values() for entry in entries}
     assert [entry for entry in entries if not any(covers(entry, module) for module in everything)] == []
 

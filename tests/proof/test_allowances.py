@@ -13,9 +13,8 @@ from scipy import sparse
 
 import nnverify
 from nnverify.arithmetic.definite import congruence_bound, inverse_form_bound, largest_eigenvalue_bound
-from nnverify.arithmetic.inertia import Bordered, least_corner
+from nnverify.arithmetic.frontal import Bordered, least_corner
 from nnverify.arithmetic.rounding import Interval, product_up, sum_up
-from nnverify.arithmetic.schur import Elimination, schur_bound
 from nnverify.network.domain import Domain
 from nnverify.network.weights.convolution import Convolution
 from nnverify.proof.linear import NeuronBounds
@@ -148,11 +147,11 @@ def corners(random):
     border_diagonal = np.array([1.0, -2.0, 0.0])
     whole = exact(np.block([[coupling + coupling.T + np.diag(diagonal), border.T], [border, np.diag(border_diagonal)]]))
     negatives = sum(pivot < 0 for pivot in pivots(whole[:-1, :-1]))
-    parts = diagonal, sparse.csr_array(coupling + coupling.T), border, border_diagonal, first, np.arange(3, size)
-    assert not negatives or least_corner(Bordered(*parts), negatives - 2) == np.inf
+    parts = diagonal, sparse.csr_array(coupling), border, border_diagonal, first, np.arange(3, size)
+    assert not negatives or least_corner(Bordered(*parts), negatives - 2) is None
     corner = least_corner(Bordered(*parts), negatives)
-    whole[-1, -1] = Fraction(min(corner, 1e300))
-    return corner == np.inf or sum(pivot <= 0 for pivot in pivots(whole)) <= negatives
+    whole[-1, -1] = Fraction(0 if corner is None else corner.item())
+    return corner is None or sum(pivot <= 0 for pivot in pivots(whole)) <= negatives
 
 
 def concave_maxima(random):
@@ -173,7 +172,9 @@ def schur_complements(random):
     matrix[:7, :7], matrix[7:, :7] = ill_conditioned(random, 7, 5), random.standard_normal((2, 7))
     scale = np.append(matrix.diagonal()[:7] ** -0.5, [1, 1])
     lower, diagonal = np.tril(matrix * np.outer(scale, scale), -1), np.append(np.ones(7), [0, 0])
-    found = schur_bound(Elimination(diagonal, sparse.csr_array(lower), np.arange(9) < 1, np.arange(1, 9), 2))
+    lower[7:] /= np.abs(lower[7:]).max()
+    inside = diagonal[:5], sparse.csr_array(lower)[:5, :5], lower[5:, :5], diagonal[5:], np.arange(5) < 1
+    found = least_corner(Bordered(*inside, np.arange(1, 5), lower[5:, 5:], corners=2, is_balanced=True), 0)
     whole = exact(lower + lower.T + np.diag(diagonal))
     whole[7:, 7:] += exact(found)
     return is_semidefinite(whole)
@@ -189,7 +190,6 @@ WITH_ALLOWANCES = [
     lengths_of_rows,
     slopes_of_witnesses,
     congruences,
-    eigenvalues,
     concave_maxima,
 ]
 FACTORISATIONS = [inverse_forms, corners, schur_complements]
@@ -200,7 +200,7 @@ def holds(property_):
         return all(property_(np.random.default_rng(seed)) for seed in SEEDS)
 
 
-@pytest.mark.parametrize("property_", [sums, *WITH_ALLOWANCES, *FACTORISATIONS])
+@pytest.mark.parametrize("property_", [sums, eigenvalues, *WITH_ALLOWANCES, *FACTORISATIONS])
 def test_it_is_on_the_safe_side(property_):
     assert holds(property_)
 
@@ -226,9 +226,8 @@ def test_a_factorisation_checks_what_it_is_suggested(monkeypatch):
     monkeypatch.setattr(lapack, "dpotrf", lambda *given, **more: (factorised(*given, **more)[0] * (1 + 1e-6), 0))
     random, lower = np.random.default_rng(0), sparse.csr_array(np.tril(np.full((4, 4), 0.1), -1))
     assert inverse_form_bound(Interval(ill_conditioned(random, 4, 1)), np.ones((4, 1))) is None
-    assert schur_bound(Elimination(np.array([1.0, 1, 1, 0]), lower, np.arange(4) < 1, np.arange(1, 4), 1)) is None
-    parts = np.ones(4), lower + lower.T, np.ones((1, 4)), np.zeros(1), np.arange(4) < 1, np.arange(1, 4)
-    assert least_corner(Bordered(*parts), 0) == np.inf
+    parts = np.ones(4), lower, np.ones((1, 4)), np.zeros(1), np.arange(4) < 1, np.arange(1, 4)
+    assert all(least_corner(Bordered(*parts, is_balanced=own), 0) is None for own in (False, True))
 
 
 def test_most_corners_are_found():

@@ -12,7 +12,7 @@ from torch import nn
 import nnverify
 from nnverify import Box, pop
 from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
-from nnverify.arithmetic import schur
+from nnverify.arithmetic import frontal
 from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.evidence.gates import GateEvidence
 from nnverify.certificates.evidence.scaled import ScaledEvidence
@@ -56,7 +56,7 @@ def steepness_of(activation, euclidean, radius):
 @pytest.mark.parametrize("euclidean", [False, True])
 @pytest.mark.parametrize("radius", [None, 0.05])
 def test_the_sparse_proof_equals_the_dense_one(activation, euclidean, radius, monkeypatch):
-    monkeypatch.setattr(schur, "_PANEL", 16)
+    monkeypatch.setattr(frontal, "_PANEL", 16)
     steepness = steepness_of(activation, euclidean, radius)
     sweeps = new_sweeps(steepness, Passes(steepness.layers, steepness.inputs), 0, shared=True)
     sweeps.run(300, Deadline())
@@ -111,8 +111,8 @@ def test_large_networks_get_the_bounds_that_scale(norm, limit, monkeypatch, tmp_
     network = nnverify.load(module, SHAPE)
     result, product = (nnverify.lipschitz(network, norm=norm, method=method) for method in ("auto", "product"))
     assert result.lower <= result.upper < product.upper / 5
-    assert result.method == ("shor" if limit == "QUICK_GATE_PROOF" else "scaled norms")
-    assert bool(result.notices) == (limit == "ANY_GATE_PROOF")
+    assert result.method == ("shor" if "QUICK" in limit else "scaled norms")
+    assert bool(result.notices) == ("ANY" in limit)
     result.save(tmp_path / "c")
     assert nnverify.check(tmp_path / "c", network).reason == ""
 

@@ -12,7 +12,9 @@ from nnverify.certificates.evidence.gates import GateEvidence
 from nnverify.certificates.evidence.named import slope_problem
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
+from nnverify.errors import TooLargeError
 from nnverify.pop import Heuristic, Polya, Shor
+from nnverify.proof.forms import narrow_by_forms
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.conic import conic_bound
 from nnverify.proof.multipliers.relu_quadratic import relu_bound
@@ -100,3 +102,8 @@ def test_ranges_hold_on_samples(kind):
     )
     for values, lower, upper in zip(network.pre_activations(points), bounds.lower, bounds.upper):
         assert np.all((lower <= values) & (values <= upper))
+
+
+def test_the_exact_arithmetic_refuses_a_step_without_a_twin():
+    with pytest.raises(TooLargeError, match="no form of the step 'narrow by forms'"):
+        Rationals().run(narrow_by_forms, None)

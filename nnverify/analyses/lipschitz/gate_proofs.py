@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify.arithmetic.frontal import Bordered
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.memory import fits_in_memory
 from nnverify.network.layers import Layers
@@ -55,12 +56,25 @@ class GateProof:
             with np.errstate(all="ignore"):
                 ones = [np.ones(len(low)) for low in sectors.low]
                 matrix = GateMatrix(steepness.layers, sectors, steepness.inputs).elimination(None, ones)[0]
-            entries, width = matrix.lower.nnz, matrix.width
-            work = costs.sparse_gate_proof(terms, entries, len(matrix.order), width)
+            entries, width = _entries_and_front(matrix)
+            work = costs.sparse_gate_proof(terms, entries, len(matrix.order) + len(matrix.border), width)
         return cls(work, costs.sparse_gate_bytes(entries, width), is_sparse=True, down_to_zero=down_to_zero)
 
     def fits(self, operations: float) -> bool:
         return self.work <= operations and fits_in_memory(self.memory)
+
+
+def _entries_and_front(matrix: Bordered) -> tuple[int, int]:
+    """An index is in the front from the first pivot that touches it, by itself or through a `first` index."""
+    assert matrix.coupling is not None
+    rows, count = (matrix.coupling[:, matrix.order] + matrix.coupling[matrix.order].T).tocsr(), len(matrix.order)
+    touching = np.diff(rows.indptr) > 0
+    steps = np.zeros(len(matrix.first), int)
+    steps[touching] = np.minimum.reduceat(rows.indices, rows.indptr[:-1][touching])
+    steps[matrix.order] = arrivals = np.arange(count)
+    np.minimum.at(arrivals, rows.indices, steps.repeat(np.diff(rows.indptr)))
+    width = (np.cumsum(np.bincount(arrivals, minlength=count)) - np.arange(count)).max(initial=0)
+    return matrix.coupling.nnz + matrix.border.size, int(width) + len(matrix.border)
 
 
 def _block_sizes(layers: Layers, sectors: Sectors, inputs: int) -> list[int]:

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.definite import with_diagonal
+from nnverify.arithmetic.frontal import Bordered, least_corner
 from nnverify.arithmetic.rounding import TINY, down, gamma, inflate, power_of_two_above
-from nnverify.arithmetic.schur import Elimination, schur_bound
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, positive
 from nnverify.network.layers import Layers
 from nnverify.proof.lipschitz.ellipsoid import direction_shape
@@ -41,7 +41,9 @@ class GateMatrix:
         if rounds:
             self._delay(places)
         order = np.argsort(np.concatenate([*places, np.full(layers[-1].size, np.inf)]), kind="stable")
-        self.order = order[~self.first[order]]
+        self.is_dense = [not all(block.is_sparse for block in blocks.values()) for blocks in self.forms[:-1]] + [True]
+        self.is_border = np.repeat(self.is_dense, self.sizes)
+        self.order = order[~(self.first | self.is_border)[order]]
 
     def _delay(self, places: list[Array]) -> None:
         """Put each variable after the last that reads it through a sparse block."""
@@ -64,12 +66,12 @@ class GateMatrix:
         """As in `ellipsoid.py`, but the multipliers are taken as they are."""
         elimination, scale = self.elimination(box_weights, gates)
         outputs = self.spans[-1]
-        if (shape := schur_bound(elimination)) is None:
+        if (shape := least_corner(elimination, 0)) is None:
             return None
         shape = with_diagonal(shape / np.outer(scale[outputs], scale[outputs]), np.full(len(shape), TINY))
         return shape if np.isfinite(shape).all() else None
 
-    def elimination(self, box_weights: Array | None, gates: Sequence[Array]) -> tuple[Elimination, Array]:
+    def elimination(self, box_weights: Array | None, gates: Sequence[Array]) -> tuple[Bordered, Array]:
         """The matrix with each index scaled by a power of two, and those scales. Errors come off its diagonal."""
         pairs = zip(gates, self.is_open, strict=True)
         weights = [1 / positive(own, len(mask))[mask] for own, mask in pairs]
@@ -84,7 +86,18 @@ class GateMatrix:
         errors = np.zeros(len(scale))
         strips = [self._strip(blocks, span, on_rows, scale, errors) for blocks, span in zip(self.forms, self.spans)]
         diagonal = down(diagonal * scale * scale - inflate(errors, len(scale)))
-        return Elimination(diagonal, sparse.vstack(strips, "csr"), self.first, self.order, self.sizes[-1]), scale
+        return self._bordered(diagonal, strips), scale
+
+    def _bordered(self, diagonal: Array, strips: list[Matrix]) -> Bordered:
+        """The dense layers and the outputs are the border."""
+        rim, inside = np.flatnonzero(self.is_border), np.flatnonzero(~self.is_border)
+        rim_rows = np.vstack([dense(strip) for strip, on_rim in zip(strips, self.is_dense) if on_rim])
+        inner_rows = sparse.vstack([strip for strip, on_rim in zip(strips, self.is_dense) if not on_rim], "csr")
+        strips.clear()  # they take as much memory as the result
+        coupling, border = inner_rows[:, inside], rim_rows[:, inside] + dense(inner_rows[:, rim]).T
+        order = np.searchsorted(inside, self.order)
+        parts = diagonal[inside], coupling, border, diagonal[rim], self.first[inside], order
+        return Bordered(*parts, rim_rows[:, rim], corners=self.sizes[-1], is_balanced=True)
 
     def _strip(self, blocks: Blocks, span: slice, on_rows: Array, scale: Array, errors: Array) -> Matrix:
         """The rows of one source. The absolute sums of their errors are added to `errors`, by rows and by columns."""

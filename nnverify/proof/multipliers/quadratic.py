@@ -5,7 +5,7 @@
 With C and D the diagonals of the curvatures and of `on_squares`, and r the whole linear part, the maximum is a
 constant plus r' M^-1 r / 4, provided that M = C - A' D A is positive definite. M is never formed. It is a Schur
 complement of the matrix K = [[C, A'], [A, 1/D]], so it is positive definite exactly if K has no more negative
-eigenvalues than D. `inertia.py` shows that, and uses the zeros that convolutions leave in A.
+eigenvalues than D. `frontal.py` shows that, and uses the zeros that convolutions leave in A.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nnverify.arithmetic.inertia import Bordered, least_corner
+from nnverify.arithmetic.frontal import Bordered, least_corner
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up
 from nnverify.arrays import Array, Matrix
 
@@ -51,7 +51,7 @@ def concave_maximum(quadratic: Quadratic) -> float:
     charge = inflate(inflate(error, terms) * quadratic.extents)
     negatives = int(np.count_nonzero(quadratic.on_squares < 0))
     corner = least_corner(_saddle_matrix(quadratic, linear), negatives)
-    return sum_up(at_zero.mid, at_zero.radius(), charge, inflate(corner / 4))
+    return sum_up(at_zero.mid, at_zero.radius(), charge, np.inf if corner is None else inflate(corner / 4))
 
 
 def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
@@ -87,7 +87,7 @@ def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
     below = sparse.vstack([sparse.csr_array((variables, variables)), *sparse_rows], "csr")
     below.resize((len(diagonal), len(diagonal)))
     order = np.argsort(_places(below, quadratic.inputs), kind="stable")
-    return Bordered(diagonal, below + below.T, border, border_diagonal, first, order[~first[order]])
+    return Bordered(diagonal, below, border, border_diagonal, first, order[~first[order]])
 
 
 def _places(rows: Matrix, inputs: int) -> Array:

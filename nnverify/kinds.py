@@ -35,7 +35,11 @@ FAMILIES: dict[str, dict[Any, str]] = {
     },
     "RangeStep": _RANGE_STEPS,
     "RefutationStep": _RANGE_STEPS | {"reduction": "evidence.forms.Reduction", "pairing": "evidence.pairings.Pairing"},
-    "RowMultipliers": {"cuts": "evidence.cuts.CutEvidence", "shor": "evidence.earlier.ShorEvidence"},
+    "RowMultipliers": {
+        "cuts": "evidence.cuts.CutEvidence",
+        "pairs": "evidence.pairs.PairEvidence",
+        "shor": "evidence.earlier.ShorEvidence",
+    },
     "RowEvidence": {
         "linear": "evidence.rows.LinearEvidence",
         "semidefinite": "evidence.rows.SemidefiniteEvidence",

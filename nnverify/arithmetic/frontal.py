@@ -20,8 +20,6 @@ from nnverify.arrays import Array, Matrix
 
 _PANEL, _WIDE_PANEL, _FEWEST_FOR_WIDE = 96, 320, 4000  # pivots that are factorised together
 _CHUNK = 32  # indices that join the front together, so that it is copied in few blocks
-# The reserve allows a row's squares in R to add up to this many times its size in K.
-_GROWTH, _DEFINITE_GROWTH = 100, 3
 _LEAST_RESERVE = 1e-10
 
 
@@ -43,6 +41,7 @@ class Bordered:
     border_coupling: Array | None = None
     corners: int = 1
     is_balanced: bool = False
+    growth: float = 100  # the reserve allows a row's squares in R to add up to this many times its size in K
 
 
 def least_corner(matrix: Bordered, negatives: int) -> Array | None:
@@ -50,7 +49,7 @@ def least_corner(matrix: Bordered, negatives: int) -> Array | None:
     reduced = _Reduced(matrix)
     if not reduced.is_bounded:
         return None
-    front = _Front(reduced, _DEFINITE_GROWTH if matrix.is_balanced else _GROWTH)
+    front = _Front(reduced, matrix.growth)
     negatives -= int(np.count_nonzero(reduced.signs < 0))
     for count in reduced.panels:
         front.take_in(count)

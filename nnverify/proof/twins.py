@@ -30,6 +30,7 @@ from nnverify.proof.lipschitz.norms import row_lengths
 from nnverify.proof.lipschitz.products import absolute_product
 from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.proof.multipliers import conic, relu_quadratic, shifted
+from nnverify.proof.multipliers.pair_cuts import Products, maximum_with_products
 from nnverify.proof.multipliers.program import factor_of
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
 from nnverify.proof.multipliers.range_cuts import Linearised, Substitution, linearised, of_inputs
@@ -173,14 +174,17 @@ def _linearised(
     return Linearised(rounded, above(constants), above(slack))
 
 
-def _concave_maximum(suggest: Step, quadratic: Quadratic) -> float:
+def _concave_maximum(suggest: Step, quadratic: Quadratic, products: Products | None = None, *layout: Any) -> float:
     """With the matrix formed. The maximum is taken within the extents."""
-    if (suggested := suggest(quadratic)) == np.inf:
+    if (suggested := suggest(quadratic) if products is None else suggest(quadratic, products, *layout)) == np.inf:
         return np.inf
     forms = np.vstack([np.zeros((0, len(quadratic.curvatures))), *map(dense, quadratic.forms)])
     forms = exact(np.column_stack([quadratic.constants, forms]))
     form = product(forms.T * exact(quadratic.on_squares), forms) - np.diag(exact(np.append(0, quadratic.curvatures)))
     form[0, 1:] += exact(quadratic.linear.mid)
+    if products is not None:
+        factors = product(exact(products.factors), np.vstack([exact(np.eye(len(form))), forms]))
+        form += product(factors[products.left].T * exact(products.weights), factors[products.right])
     charge = product(exact(quadratic.linear.radius()), exact(quadratic.extents))
     return max(suggested, float(above(_quadratic_maximum(form, quadratic.extents) + charge)))
 
@@ -380,6 +384,7 @@ _TWINS: dict[Step, Step] = {
     of_inputs: _of_inputs,
     linearised: _linearised,
     concave_maximum: _concave_maximum,
+    maximum_with_products: _concave_maximum,
     condense: _condense,
     congruence_bound: _congruence_bound,
     gated_shape: _gated_shape,

@@ -15,7 +15,7 @@ from nnverify.reports.pages import Report
 from nnverify.runs.records import CERTIFIED, VERDICTS
 
 _SHOWN = 8
-_METHOD_ORDER = ("lipschitz", "linear", "shor", "range cuts", "tighter ranges")  # from the cheapest on
+_METHOD_ORDER = ("lipschitz", "linear", "shor", "range cuts", "tighter ranges", "pair cuts")  # from the cheapest on
 
 
 def certification_report(result: Certification) -> Report:

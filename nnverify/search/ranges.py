@@ -6,15 +6,14 @@ from functools import partial
 import numpy as np
 
 from nnverify.arrays import Array, packed_mask
-from nnverify.certificates.evidence.cuts import CutEvidence
 from nnverify.certificates.evidence.forms import FormStep
 from nnverify.certificates.evidence.ranges import EndsStep, LinearStep, RangeStep, SemidefiniteStep
+from nnverify.certificates.evidence.rows import RowMultipliers
 from nnverify.certificates.evidence.slopes import SlopeStep
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine, Phases
 from nnverify.proof.forms import narrow_by_forms
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.tiles import tiles
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers.linear.slopes import tune, usual_slopes
@@ -187,7 +186,7 @@ class Ranges:
             if own.multipliers is not None and own.bound < known:
                 self.bounds.restrict(layer, neurons[item], signs[item], own.bound)
                 items.append(item)
-                evidence.append(CutEvidence(own.multipliers))
+                evidence.append(own.multipliers)
         if items:
             self.add(SemidefiniteStep(layer, neurons[items], signs[items], tuple(evidence)), layer)
 
@@ -200,8 +199,8 @@ class RowBounds:
         self.rows = rows
         self.relaxation = CutRelaxation(passes, bounds, rows)
 
-    def _prove(self, row: int, multipliers: CutMultipliers) -> float:
-        return CutEvidence(multipliers).bound(self.bounds, self.rows[np.array([row])])
+    def _prove(self, row: int, multipliers: RowMultipliers) -> float:
+        return multipliers.bound(self.bounds, self.rows[np.array([row])])
 
     def signs(self, deadline: Deadline, rounds: tuple[Round, ...]) -> list[Settled]:
         def settled(row: int) -> Settled:

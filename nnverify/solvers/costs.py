@@ -143,6 +143,26 @@ def cut_bound(size: Size) -> float:
     return USUAL_SWEEPS * cut_sweep(size) + cut_proof(size)
 
 
+def _pair_front(size: Size) -> float:
+    """On an image, a strip that the cuts have widened."""
+    return min(size.variables, 55 * math.sqrt(size.variables)) if size.is_convolutional else size.variables
+
+
+def pair_proof(size: Size) -> float:
+    return _pair_front(size) ** 2 * (size.variables / 3 + 2 * sum(size.unstable)) * 0.7 + 3000 * _PER_CALL * (
+        2 + size.depth
+    )
+
+
+def pair_proof_bytes(size: Size) -> float:
+    return 50.0 * _pair_front(size) * size.variables
+
+
+def pair_bound(size: Size) -> float:
+    """Some rounds of cuts, the frozen sweeps, and the proof."""
+    return 6 * USUAL_SWEEPS * (cut_sweep(size) + 3000 * size.variables) + pair_proof(size)
+
+
 # Lipschitz bounds
 
 

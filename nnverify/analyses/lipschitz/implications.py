@@ -11,7 +11,6 @@ import numpy as np
 
 from nnverify.analyses.lipschitz.presolve import rare_signs
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.certificates.evidence.cuts import CutEvidence
 from nnverify.certificates.evidence.steep_nodes import Implication, relu_number
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
@@ -94,9 +93,7 @@ class Implications:
         earlier = node.bounds.first(self.layer)
 
         found = RowBounds(self.passes, earlier, rows).signs(deadline, _ROUNDS)
-        proved = {
-            row: CutEvidence(one.multipliers) for row, one in enumerate(found) if one.multipliers and one.bound < 0
-        }
+        proved = {row: one.multipliers for row, one in enumerate(found) if one.multipliers and one.bound < 0}
         if not (kept := list(proved)):
             return None
         return replace(

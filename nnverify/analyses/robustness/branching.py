@@ -7,21 +7,23 @@ import numpy as np
 from nnverify.analyses.robustness import exactness
 from nnverify.analyses.robustness.attacking import visit
 from nnverify.analyses.robustness.bounding import require_ranges
+from nnverify.analyses.robustness.pair_cuts import affords_pair_cuts, refuted_with_pairs
 from nnverify.analyses.robustness.query import Group, Query
-from nnverify.analyses.robustness.relaxing import affords_cut_bound, is_near_miss, settle_group
+from nnverify.analyses.robustness.relaxing import affords_cut_bound, is_near_miss, relaxation_of, settle_group
 from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
-from nnverify.network.layers import mixed
 from nnverify.search.branching.linear_nodes import LinearBranching
 from nnverify.search.branching.programme_nodes import ProgrammeBranching
 from nnverify.search.branching.splits import cuts_inputs, is_enumerable
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import usual_slopes
-from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
+from nnverify.solvers.sweeps.pairing import QUICK, with_pairs
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
 _PROGRAMME_TRIAL = 0.9
 _NEWTON_CHANCE = 0.1  # that the best point of a visit gets Newton steps, if its group has several rows
+_FEWEST_PAIRED_LEAVES = 4  # that must fit into the time left, for a search to take pair cuts
 _NEAR_MISS_WORK = costs.seconds(0.6)  # per group, without a time limit
 _NODE_SLOPES, _NODE_OVERHEAD = 12, costs.calls(100)  # steps and calls of a linear node
 _MOST_IN_PROGRAMME, _MOST_PROGRAMME_CELLS = 600, 500_000  # neurons and cells, to be solved again within milliseconds
@@ -59,6 +61,8 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
         _branch_linearly(query, group, deadline, is_tied)
         return
     start = _swept(query, group, deadline)
+    if start is not None and affords_pair_cuts(query, deadline.share(1 / _FEWEST_PAIRED_LEAVES)):
+        refuted_with_pairs(query, group, start := with_pairs(start), QUICK, deadline)
     if group not in query.open:
         return
     if share := _linear_trial(query, group):
@@ -82,7 +86,7 @@ def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
         return
     for group in sorted(query.open, key=lambda group: group.sweeps is None):
         start = _swept(query, group, deadline)
-        if start is not None and is_near_miss(group.relaxed, group.attained):
+        if start is not None and not start.pairs and is_near_miss(group.relaxed, group.attained):
             _branch_by_sweeps(query, group, start, _NEAR_MISS_WORK / costs.cut_bound(query.size), deadline)
         if not group.bound < 0:
             return
@@ -99,8 +103,7 @@ def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, most_nodes: 
 def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
     """The group's sweeps on the present ranges. They may refute it on the way."""
     if group.sweeps is None:
-        relaxation = CutRelaxation(query.passes, query.bounds, mixed(query.rows_of(group), group.mixture[None]))
-        settle_group(query, group, relaxation.sweeps(0), deadline)
+        settle_group(query, group, relaxation_of(query, [group]).sweeps(0), deadline)
     return group.sweeps
 
 

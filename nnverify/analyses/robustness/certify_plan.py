@@ -8,6 +8,7 @@ from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness import bounding, branching, relaxing
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.bounding import affords_linear_ranges
+from nnverify.analyses.robustness.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges
 from nnverify.deadlines import Deadline
@@ -15,6 +16,7 @@ from nnverify.network.layers import Affine
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.search.attacks import Attack
 from nnverify.solvers import costs
+from nnverify.solvers.sweeps.pairing import PATIENT, QUICK
 
 QUICK_ATTACK = Attack(restarts=1, steps=10, groups=3)
 THOROUGH_ATTACK = Attack(restarts=6, steps=40, groups=2)
@@ -63,9 +65,11 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
         attack_step(THOROUGH_ATTACK),
         _on_lines("tighter ranges", _default_tightening),
         _on_lines("branch and bound", branching.branch_on_near_misses),
+        _on_lines("pair cuts", partial(pair_cuts, QUICK), lambda query: affords_pair_cuts(query, Deadline())),
     ]
     timed = [
         attack_step(STRONG_ATTACK, _ATTACK_TIME),
+        Step("pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts),
         _on_lines("tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
         _on_lines("branch and bound", _branch),
     ]

@@ -12,9 +12,8 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.contests import Contest
-from nnverify.certificates.evidence.cuts import CutEvidence
 from nnverify.certificates.evidence.ranges import GroupProof, Refutation, RefutationStep
-from nnverify.certificates.evidence.rows import RowEvidence
+from nnverify.certificates.evidence.rows import RowEvidence, RowMultipliers
 from nnverify.deadlines import Progress
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Region
@@ -126,7 +125,7 @@ class Query:
                 group.proof = GroupProof(len(self.steps), evidence)
                 group.sweeps = None
 
-    def take_contest(self, groups: Sequence[Group], bound: float, evidence: CutEvidence) -> None:
+    def take_contest(self, groups: Sequence[Group], bound: float, evidence: RowMultipliers) -> None:
         """A negative bound on the largest of their rows."""
         self.contests += (Contest(len(self.steps), np.concatenate([group.rows for group in groups]), evidence),)
         for group in groups:

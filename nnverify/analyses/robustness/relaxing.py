@@ -1,6 +1,6 @@
 """The step that bounds the open groups of a query by the semidefinite relaxation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,21 +8,19 @@ import numpy as np
 from nnverify.analyses.robustness.attacking import attack_near
 from nnverify.analyses.robustness.bounding import bound_by_lines, require_ranges
 from nnverify.analyses.robustness.query import Group, Query
-from nnverify.certificates.evidence.cuts import CutEvidence
-from nnverify.certificates.evidence.rows import SemidefiniteEvidence
+from nnverify.certificates.evidence.rows import RowMultipliers, SemidefiniteEvidence
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory
 from nnverify.network.layers import mixed
 from nnverify.proof.contests import with_contest
-from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, is_hopeless, settle_sign
+from nnverify.solvers.sweeps.settling import ROUNDS, Prover, Settled, is_hopeless, settle_sign
 
 TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
 NEEDS_RELUS = "the semidefinite bound on an output needs a network of ReLUs, so linear bounds were used alone"
-_MOST_AT_ONCE = 32  # groups whose rows are kept in memory together
+MOST_AT_ONCE = 32  # groups whose rows are kept in memory together
 _CLEAR_ROOM = 0.03  # of the price; a group with less needs many sweeps, which those beside it would wait for
 _CONTEST_ROUNDS = ROUNDS[:4]
 _LOSS_OF_HALF = 0.5  # a contest of half the rows loses about this share of what one of all does
@@ -57,19 +55,24 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
     else:
         # A group on which the relaxation has failed before is the likeliest to fail again.
         waiting = sorted(query.open, key=lambda group: -group.relaxed if 0 <= group.relaxed < np.inf else 1)
-        for start in range(0, len(waiting), _MOST_AT_ONCE):
-            if (failed := _first_failure(query, waiting[start : start + _MOST_AT_ONCE], deadline, cuts)) is not None:
+        for start in range(0, len(waiting), MOST_AT_ONCE):
+            if (failed := _first_failure(query, waiting[start : start + MOST_AT_ONCE], deadline, cuts)) is not None:
                 if failed.sweeps is not None:
                     attack_near(query, failed, failed.sweeps.mean_inputs(), deadline)
                 return
 
 
-def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: bool) -> Group | None:
-    """A few sweeps for each group show which to prove first, and which together."""
+def relaxation_of(query: Query, groups: Sequence[Group], cuts: bool = True) -> CutRelaxation:
+    """It has a row for each group."""
     mixtures = np.zeros((len(groups), query.layers[-1].size))
     for mixture, group in zip(mixtures, groups):
         mixture[group.rows] = group.mixture
-    relaxation = CutRelaxation(query.passes, query.bounds, mixed(query.layers[-1], mixtures), cuts)
+    return CutRelaxation(query.passes, query.bounds, mixed(query.layers[-1], mixtures), cuts)
+
+
+def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: bool) -> Group | None:
+    """A few sweeps for each group show which to prove first, and which together."""
+    relaxation = relaxation_of(query, groups, cuts)
     swept, close = dict[Group, CutSweeps](), set[Group]()
     for row, group in enumerate(groups):
         if deadline.passed:
@@ -97,14 +100,14 @@ def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: 
 
 def settle_group(query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline) -> bool:
     """Whether it is refuted. If not, it keeps the sweeps."""
-    found = settle_sign(sweeps, partial(_prove_group, query, group), deadline)
+    found = settle_sign(sweeps, partial(prove_group, query, group), deadline)
     group.relaxed = found.estimate if found.bound < 0 else max(found.estimate, 0.0)
     group.sweeps = None if found.bound < 0 else found.sweeps
     return found.bound < 0
 
 
-def _prove_group(query: Query, group: Group, multipliers: CutMultipliers) -> float:
-    evidence = SemidefiniteEvidence(group.mixture, CutEvidence(multipliers))
+def prove_group(query: Query, group: Group, multipliers: RowMultipliers) -> float:
+    evidence = SemidefiniteEvidence(group.mixture, multipliers)
     bound = evidence.bound(query.bounds, query.rows_of(group))
     query.take(group, bound, evidence)
     return bound
@@ -115,16 +118,28 @@ def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, c
     if len(groups) < 2 or deadline.passed or not _contest_pays(query.size, len(groups)):
         return
     if groups[0].relaxed + loss < 0:
-        rows = np.concatenate([group.rows for group in groups])
-        with np.errstate(all="ignore"):
-            longer = with_contest(query.bounds, query.layers[-1][rows])
-        *hidden, winner = longer.layers
-        passes = query.passes.continued(len(query.bounds.lower), hidden[len(query.bounds.lower) :], winner)
-        sweeps = CutRelaxation(passes, longer, winner, cuts).sweeps(0)
-        found = settle_sign(sweeps, lambda own: CutEvidence(own).bound(longer, winner), deadline, _CONTEST_ROUNDS)
-        if found.multipliers is not None and found.bound < 0:
-            query.take_contest(groups, found.bound, CutEvidence(found.multipliers))
+        if (found := contested(query, groups, partial(settle_sign, rounds=_CONTEST_ROUNDS), deadline, cuts)).bound < 0:
             return
         loss = max(found.estimate, 0.0) - groups[0].relaxed
     for half in (groups[: len(groups) // 2], groups[len(groups) // 2 :]):
         _prove_together(query, half, deadline, cuts, _LOSS_OF_HALF * loss)
+
+
+def contested(
+    query: Query,
+    groups: Sequence[Group],
+    settle: Callable[[CutSweeps, Prover, Deadline], Settled],
+    deadline: Deadline,
+    cuts: bool = True,
+) -> Settled:
+    """Bound the largest row of these groups. If that is negative, it refutes them all."""
+    with np.errstate(all="ignore"):
+        longer = with_contest(query.bounds, query.layers[-1][np.concatenate([group.rows for group in groups])])
+    *hidden, winner = longer.layers
+    passes = query.passes.continued(len(query.bounds.lower), hidden[len(query.bounds.lower) :], winner)
+    found = settle(
+        CutRelaxation(passes, longer, winner, cuts).sweeps(0), lambda own: own.bound(longer, winner), deadline
+    )
+    if found.multipliers is not None and found.bound < 0:
+        query.take_contest(groups, found.bound, found.multipliers)
+    return found

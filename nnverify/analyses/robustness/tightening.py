@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.analyses.robustness.bounding import bound_by_lines
+from nnverify.analyses.robustness.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.analyses.robustness.relaxing import affords_cut_bound, is_near_miss, semidefinite
 from nnverify.deadlines import Deadline
 from nnverify.search.tightening import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
 from nnverify.solvers import costs
+from nnverify.solvers.sweeps.pairing import QUICK
 
 _STAKE_SHARE = 0.97  # the ends that hold the rest of a layer's stakes are left alone
 _SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range
@@ -30,7 +32,12 @@ def all_tighter_ranges(query: Query, horizon: Deadline, deadline: Deadline) -> N
     """As many as the time until the `horizon` allows."""
     if affords_cut_bound(query.size, deadline):
         for policy in (_ByStakes, _WholeLayers):
-            tighten(query.ranges, policy(query, deadline), _TIME * costs.seconds(horizon.remaining), deadline)
+            tighten(
+                query.ranges,
+                policy(query, deadline, takes_pairs=True),
+                _TIME * costs.seconds(horizon.remaining),
+                deadline,
+            )
     else:
         _by_slopes(query, _TIME * costs.seconds(horizon.remaining), deadline.share(_SLOPES_TIME))
 
@@ -62,6 +69,7 @@ class _ForRelaxation(Policy):
 
     query: Query
     deadline: Deadline
+    takes_pairs: bool = False
 
     @property
     def hardest(self) -> Group:
@@ -79,6 +87,8 @@ class _ForRelaxation(Policy):
         self.query.ranges.by_lines_from(layer + 1, self.deadline)
         bound_by_lines(self.query, self.deadline)
         semidefinite(self.query, self.deadline)
+        if self.takes_pairs and self.query.open and affords_pair_cuts(self.query, self.deadline):
+            pair_cuts(QUICK, self.query, self.deadline)
         return costs.cut_bound(self.query.size)
 
 

@@ -9,6 +9,7 @@ from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness import bounding, branching, exactness, relaxing
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.bounding import is_large
+from nnverify.analyses.robustness.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges
 from nnverify.certificates.evidence.forms import Reduction
@@ -21,6 +22,7 @@ from nnverify.search.branching.splits import FEW_INPUTS, cuts_inputs
 from nnverify.search.pairs import paired_neurons
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers import costs
+from nnverify.solvers.sweeps.pairing import PATIENT
 
 _QUICK_ATTACK = costs.seconds(0.05)
 _THOROUGH_ATTACK = costs.seconds(0.25)
@@ -69,6 +71,10 @@ def _tries_cuts(query: Query, deadline: Deadline) -> bool:
     """With few inputs, the relaxation pays only where halving the box takes hundreds of slow nodes."""
     domain = query.region.outer
     return not cuts_inputs(domain) or (domain.free > FEW_INPUTS / 2 and sum(query.size.unstable) >= _SLOW_NODE)
+
+
+def _tries_pairs(query: Query, deadline: Deadline) -> bool:
+    return _tries_cuts(query, deadline) and affords_pair_cuts(query, Deadline(min(deadline.remaining, _HORIZON)))
 
 
 def _splits_neurons(query: Query, deadline: Deadline) -> bool:
@@ -129,6 +135,7 @@ def plan(method: Method | str, solver: str) -> list[Step[Query]]:
     ties = Step("ties", exactness.settle_ties, time_share=0.3)
     cuts = [
         Step("range cuts", relaxing.semidefinite, _tries_cuts),
+        Step("pair cuts", partial(pair_cuts, PATIENT), _tries_pairs, time_share=0.5),
         Step("tighter ranges", _tighter_ranges, _splits_neurons),
     ]
     cuts = cuts if method == "auto" else []

@@ -17,11 +17,14 @@ from scipy import sparse
 from nnverify.arithmetic.definite import with_diagonal
 from nnverify.arithmetic.frontal import Bordered, least_corner
 from nnverify.arithmetic.rounding import TINY, down, gamma, inflate, power_of_two_above
-from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, positive
+from nnverify.arrays import Array, Matrix, dense, positive
 from nnverify.network.layers import Layers
 from nnverify.proof.lipschitz.ellipsoid import direction_shape
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.tangents import Blocks, tangent_forms
+from nnverify.proof.places import entry_places
+
+_GROWTH = 3  # in a definite matrix, a row's squares in the factor are at most its diagonal entry
 
 
 class GateMatrix:
@@ -37,7 +40,7 @@ class GateMatrix:
         rounds = [k + 1 for k, layer in enumerate(layers) if layer.selection]
         self.first = np.repeat(self._uncoupled_sources(rounds), self.sizes)
         masks = [np.ones(inputs, bool), *self.is_open]
-        places = [own[mask] for own, mask in zip(_places(layers, inputs), masks)]
+        places = [own[mask] for own, mask in zip(entry_places(layers, inputs), masks)]
         if rounds:
             self._delay(places)
         order = np.argsort(np.concatenate([*places, np.full(layers[-1].size, np.inf)]), kind="stable")
@@ -97,7 +100,7 @@ class GateMatrix:
         coupling, border = inner_rows[:, inside], rim_rows[:, inside] + dense(inner_rows[:, rim]).T
         order = np.searchsorted(inside, self.order)
         parts = diagonal[inside], coupling, border, diagonal[rim], self.first[inside], order
-        return Bordered(*parts, rim_rows[:, rim], corners=self.sizes[-1], is_balanced=True)
+        return Bordered(*parts, rim_rows[:, rim], corners=self.sizes[-1], is_balanced=True, growth=_GROWTH)
 
     def _strip(self, blocks: Blocks, span: slice, on_rows: Array, scale: Array, errors: Array) -> Matrix:
         """The rows of one source. The absolute sums of their errors are added to `errors`, by rows and by columns."""
@@ -110,26 +113,6 @@ class GateMatrix:
             errors[span] += np.abs(left) * dense(error @ right)
             errors[self.spans[source]] += dense(np.abs(left) @ error) * right
         return sparse.hstack(parts, "csr")
-
-
-def _places(layers: Layers, inputs: int) -> list[Array]:
-    """Per source, numbers that grow as a window moves down the image. Dense layers come last. Any order is sound."""
-    patterns = [
-        {s: w.entrywise(lambda part: (part.mid != 0).astype(float)) for s, w in layer.weights.items()}
-        for layer in layers[:-1]
-    ]
-    places = [np.arange(inputs, dtype=float)]
-    if patterns and 0 in patterns[0]:
-        # Channels may lie far apart among the inputs, so each input takes the mean place of its readers.
-        first = patterns[0][0]
-        readers = first.forward(places[0]) / (first.forward(np.ones(inputs)) + NEAR_ZERO)
-        places[0] = first.backward(readers) / (first.backward(np.ones(len(readers))) + NEAR_ZERO)
-    for k, (layer, own) in enumerate(zip(layers, patterns)):
-        total = sum((pattern.forward(places[s]) for s, pattern in own.items()), np.zeros(layer.size))
-        count = sum((pattern.forward(np.ones(len(places[s]))) for s, pattern in own.items()), NEAR_ZERO)
-        is_local = layer.is_sparse
-        places.append(total / count if is_local else np.full(layer.size, (k + 2.0) * inputs))
-    return places
 
 
 def sparse_output_shape(

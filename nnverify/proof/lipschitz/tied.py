@@ -85,8 +85,9 @@ def tied_bound(layers: Layers, bounds: NeuronBounds, euclidean: bool, given: Tie
     )
 
     earlier, rows = bounds.first(k), bounds.layers[k][neurons].densified()
-    values, constant, substitution = cut_lagrangian(earlier, rows.combined(Interval(on_inputs[None])), given.values)
-    z = linearised(substitution, rows, np.arange(count), bounds.noise[k][neurons], None)
+    of_cuts = cut_lagrangian(earlier, rows.combined(Interval(on_inputs[None])), given.values)
+    values, constant = of_cuts.quadratic, of_cuts.constant
+    z = linearised(of_cuts.substitution, rows, np.arange(count), bounds.noise[k][neurons], None)
     tangents = _Tangents.of(layers, phases, inputs)
     width = inputs + earlier_count
     free, tied = tangents.matrix[:earlier_count, :width], tangents.matrix[earlier_count:-1, :width]

@@ -8,6 +8,7 @@ complement of the matrix K = [[C, A'], [A, 1/D]], so it is positive definite exa
 eigenvalues than D. `frontal.py` shows that, and uses the zeros that convolutions leave in A.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,8 +36,8 @@ class Quadratic:
     inputs: int
 
 
-def concave_maximum(quadratic: Quadratic) -> float:
-    """Infinity unless the quadratic is shown to be concave."""
+def concave_maximum(quadratic: Quadratic, matrix_of: Callable[[Quadratic, Array], Bordered] | None = None) -> float:
+    """Infinity unless it is shown to be concave. `matrix_of` may make a K whose C is more than a diagonal."""
     constants = Interval(quadratic.constants)
     pulls = Interval(2 * quadratic.on_squares) * constants  # the slopes of the squares at v = 0
     at_zero = Interval(quadratic.on_squares) * constants * constants
@@ -50,7 +51,7 @@ def concave_maximum(quadratic: Quadratic) -> float:
         error = error + (own.radius() + gamma(terms) * np.abs(own.mid)) @ abs(block)
     charge = inflate(inflate(error, terms) * quadratic.extents)
     negatives = int(np.count_nonzero(quadratic.on_squares < 0))
-    corner = least_corner(_saddle_matrix(quadratic, linear), negatives)
+    corner = least_corner((matrix_of or _saddle_matrix)(quadratic, linear), negatives)
     return sum_up(at_zero.mid, at_zero.radius(), charge, np.inf if corner is None else inflate(corner / 4))
 
 

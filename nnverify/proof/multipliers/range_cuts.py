@@ -76,11 +76,9 @@ class Linearised:
 
 def cut_bound(bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers) -> float:
     """An upper bound on the one row of `objective`; infinity if the Lagrangian is not concave."""
-    if objective.size != 1:
-        raise ValueError("its multipliers are for one row")
-    lagrangian, constants, _ = cut_lagrangian(bounds, objective, multipliers)
+    lagrangian = cut_lagrangian(bounds, objective, multipliers)
     with np.errstate(all="ignore"):
-        return sum_up(bounds.arithmetic.run(concave_maximum, lagrangian), constants)
+        return sum_up(bounds.arithmetic.run(concave_maximum, lagrangian.quadratic), lagrangian.constant)
 
 
 @dataclass(frozen=True)
@@ -121,10 +119,22 @@ def _open_phases(bounds: NeuronBounds, chosen: Array | None) -> Phases:
     return Phases(phases.active, masks)
 
 
+@dataclass(frozen=True)
+class Lagrangian:
+    """`slack` has, per open neuron, how far its z may be from its form."""
+
+    quadratic: Quadratic
+    constant: float
+    substitution: Substitution
+    slack: Array
+
+
 def cut_lagrangian(
-    bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers
-) -> tuple[Quadratic, float, Substitution]:
-    """The quadratic, its constant term, and what defines its variables."""
+    bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers, forms_all: bool = False
+) -> Lagrangian:
+    """With `forms_all`, even the z whose square has no weight are among the quadratic's forms."""
+    if objective.size != 1:
+        raise ValueError("its multipliers are for one row")
     require_relus(bounds.layers[: len(bounds.lower)], "the semidefinite bound on an output")
     domain = bounds.domain
     phases = _open_phases(bounds, multipliers.neurons)
@@ -138,9 +148,9 @@ def cut_lagrangian(
         goal = bounds.arithmetic.run(
             linearised, substitution, objective, np.arange(1), bounds.noise_of(objective), pulls
         )
-        bent = map(np.flatnonzero, _per_layer(given.bends, phases, None))
+        is_bent = (given.bends != 0) | forms_all
+        bent = map(np.flatnonzero, _per_layer(is_bent, phases, None))
         forms = [forms_of_layer(substitution, k, neurons) for k, neurons in enumerate(bent) if len(neurons)]
-        is_bent = given.bends != 0
         slack = np.zeros(len(lower))
         slack[is_bent] = joined([form.slack for form in forms])
         low = add_down(domain.lower, -middle)[free]
@@ -158,7 +168,8 @@ def cut_lagrangian(
         )
         on_ball = inflate(given.ball * domain.radius * domain.radius, 2)
         limits = _neuron_limits(given, lower, upper, slack)
-        return lagrangian, sum_up(goal.constants, goal.slack, input_limits, on_ball, limits), substitution
+        constant = sum_up(goal.constants, goal.slack, input_limits, on_ball, limits)
+        return Lagrangian(lagrangian, constant, substitution, slack)
 
 
 def _gap_extents(slopes: Array, lower: Array, upper: Array) -> Array:

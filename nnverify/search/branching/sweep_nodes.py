@@ -1,4 +1,8 @@
-"""Branch and bound on neurons, with the range-cut relaxation at each node. A child starts from its parent's rows."""
+"""Branch and bound on neurons, with the semidefinite relaxation at each node.
+
+A child starts from its parent's rows,
+and from its pair cuts if it has any. A split neuron's z is then a factor, as its h or its h - z.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -6,16 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.cuts import CutEvidence
-from nnverify.certificates.evidence.rows import SemidefiniteEvidence
+from nnverify.certificates.evidence.rows import RowMultipliers, SemidefiniteEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.proof.trees import children, joined_nodes
 from nnverify.search.branching.loop import DepthFirst, branch_and_bound
 from nnverify.search.branching.tree import GrowingTree, Visit
 from nnverify.search.threads import each_on_threads, thread_count
+from nnverify.solvers.sweeps.pairing import AT_A_NODE, settle_pairs
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_sign
 
@@ -73,9 +76,13 @@ class SweepBranching:
             # Where the estimate was negative already, it is the proof that needs more time.
             rounds = _PATIENT_ROUNDS if start.estimate < 0 else _QUICK_ROUNDS
             sweeps = start.on_node(bounds, _CHILD_AGE)
-            return bounds, settle_sign(
-                sweeps, lambda own: self._evidence(own).bound(bounds, self.rows), self.deadline, rounds
-            )
+
+            def prove(multipliers: RowMultipliers) -> float:
+                return self._evidence(multipliers).bound(bounds, self.rows)
+
+            if sweeps.pairs:
+                return bounds, settle_pairs(sweeps, prove, self.deadline, AT_A_NODE)
+            return bounds, settle_sign(sweeps, prove, self.deadline, rounds)
 
         still_open = []
         for number, (bounds, found) in zip(numbers, each_on_threads(settled, range(len(numbers)))):
@@ -85,8 +92,8 @@ class SweepBranching:
                 still_open.append(_Node(number, bounds, found.sweeps))
         return still_open
 
-    def _evidence(self, multipliers: CutMultipliers) -> SemidefiniteEvidence:
-        return SemidefiniteEvidence(self.mixture, CutEvidence(multipliers))
+    def _evidence(self, multipliers: RowMultipliers) -> SemidefiniteEvidence:
+        return SemidefiniteEvidence(self.mixture, multipliers)
 
 
 def _neuron_to_split(sweeps: CutSweeps) -> int | None:

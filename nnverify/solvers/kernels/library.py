@@ -28,6 +28,7 @@ class Kernels:
         name = _C_NAMES[self.real.name]
         self._ffi = cffi.FFI()
         self._ffi.cdef(f"typedef {name} real;\n{(build.SOURCES / 'kernels.h').read_text()}")
+        self.null = self._ffi.NULL
         self.call: Any = self._ffi.dlopen(str(_library(name, level)))
         self._types = {self.real: self._ffi.typeof("real[]"), np.dtype(np.int32): self._ffi.typeof("int32_t[]")}
 

@@ -9,12 +9,17 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from nnverify.arrays import Array, joined, packed_mask
+from nnverify.certificates.evidence.cuts import CutEvidence
+from nnverify.certificates.evidence.pairs import PairEvidence
+from nnverify.certificates.evidence.rows import RowMultipliers
+from nnverify.proof.multipliers.pair_cuts import PairMultipliers
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.solvers.kernels.library import LANES
-from nnverify.solvers.sweeps.range_cuts import CutSweeps
+from nnverify.solvers.sweeps.range_cuts import CutSweeps, Workspace
 
 _EVEN_SHARE = 0.12  # of a layer's mean stake, which each of its variables is padded by beside its own
 _SINGLE_RANGE = 1e20
+_LIKELY_MARGIN, _LEAST_LIKELY = 1.1, 0.1
 _PROBE_STEPS, _STEPS_PER_LOOK = 75, 15
 _WATCHED_LANES = 4  # the lanes differ only in their start, so a few show the least eigenvalue about as well as all
 _SETTLED_PROBE = 0.3  # a probe ends once a look has added less than this share of the room that is left
@@ -29,6 +34,7 @@ class Dual:
     def __init__(self, sweeps: CutSweeps, scale: float | None = None) -> None:
         self.relaxation = relaxation = sweeps.relaxation
         self.network = network = sweeps.network
+        self.sweeps = sweeps
         self.scale = sweeps.scale if scale is None else scale
         self.terms = terms = sweeps.average_terms()
         self.means = sweeps.neurons.z_mean.astype(float)
@@ -53,6 +59,10 @@ class Dual:
         else:
             self.box_padding = np.zeros(len(self.box))
             price += self.ball[0] * relaxation.radius**2
+        if sweeps.pairs:  # they close gaps that are small beside the price, so its likely part counts
+            mean_gaps = sweeps.neurons.h_mean - terms.slope * self.means
+            unused = (mean_gaps - low) * (high - mean_gaps) - sweeps.neurons.gg / (2 * terms.gate) ** 2
+            price = min(price, _LIKELY_MARGIN * (self.gate_padding @ np.maximum(unused, 0)) + _LEAST_LIKELY * price)
         self.price = float(price * self.scale)
 
     def least_padding(self, most: float) -> float:
@@ -67,7 +77,9 @@ class Dual:
         arrays = [values.astype(own.real) for values in (scales, curvatures, self.terms.slope, self.terms.bend)]
         vector, before = own.aligned(self.relaxation.first_probe), own.rows(len(scales))
         values, pulls = own.rows(2, network.slots)
-        probe = own.new("Probe *", [network.pointer, *map(own.pointer, [*arrays, vector, before, values, pulls])])
+        work = Workspace(self.sweeps, has_room=self.sweeps.pairs is not None)
+        pointers = map(own.pointer, [*arrays, vector, before, values, pulls])
+        probe = own.new("Probe *", [network.pointer, *pointers, work.pairs])
         steps = min(_PROBE_STEPS, len(scales))
         diagonal, beside = np.zeros((2, steps, LANES), own.real)
         least = -np.inf
@@ -78,7 +90,8 @@ class Dual:
                 return np.inf
             lanes = zip(diagonal[:end, :_WATCHED_LANES].T.astype(float), beside[: end - 1].T.astype(float))
             earlier, least = least, -min(eigvalsh_tridiagonal(*lane, check_finite=False)[0] for lane in lanes)
-            if least > most or least - earlier < _SETTLED_PROBE * (most - least):
+            is_settled = least - earlier < _SETTLED_PROBE * (most - least) and not self.sweeps.pairs
+            if least > most or is_settled:
                 break
         return max(float(least), 0.0)
 
@@ -103,6 +116,14 @@ class Dual:
             on_inputs=_compact(self.scale * on_inputs),
             neurons=packed_mask(joined(self.network.phases.unstable)) if self.relaxation.is_partial else None,
         )
+
+    def evidence(self, padding: float, allowance: float = 0.0) -> RowMultipliers:
+        """With pair cuts, each z is in the proof's matrix anyway, so none is straightened."""
+        if not (pairs := self.sweeps.pairs):
+            return CutEvidence(self.multipliers(padding, allowance))
+        widths = self.relaxation.widths.astype(float).repeat(2)
+        weights = _compact(self.scale * pairs.weights / (widths[pairs.left] * widths[pairs.right]))
+        return PairEvidence(PairMultipliers(self.multipliers(padding), pairs.left, pairs.right, weights))
 
 
 def _padding(multipliers: Array, halves: Array) -> Array:

@@ -16,14 +16,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from nnverify.arrays import Array
+from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.places import variable_places
 from nnverify.solvers.kernels.library import LANES
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork, varying_phases
+from nnverify.solvers.sweeps.pair_cuts import Neighbours, PairCuts
 
 _SINGLE_RANGE = 1e4  # widths further than this from 1 need double precision, since their fourth powers occur
 _WHOLE_BALL = 0.99  # a box that keeps this share of a ball's width is left out
@@ -33,6 +35,8 @@ _SMALL = {"float32": 1e-14, "float64": 1e-100}  # its square is still a normal n
 _TERMS_PER_CALL = 50_000_000  # between two looks at the clock: some ten milliseconds
 _TERMS_PER_SLOT = 30  # what a sweep does beside its products
 _NEW_SPREAD = 0.3  # of an input's length, in the lanes that a higher rank adds
+_EVEN_LENGTH, _EVEN_STAKE = 0.3, 0.1  # so that no variable is too small or too soft for its pair cuts
+_INPUT_STAKE = 2  # an input takes damped steps, so it bears more than a neuron
 
 
 class CutRelaxation:
@@ -49,6 +53,7 @@ class CutRelaxation:
         if passes.real != np.float64 and not _suits_single_precision(bounds):
             passes = Passes([*bounds.layers[:depth], objective], passes.inputs, np.float64)
         self.cuts = cuts
+        self.bounds = bounds
         self.network = network = ReducedNetwork(passes, bounds, with_outputs)
         self.kernels, self.real = network.kernels, passes.real
         self.is_partial = network.phases.count < bounds.phases().count  # whether some unstable neuron is not open
@@ -94,6 +99,18 @@ class CutRelaxation:
         """A random unit vector of the variables in each lane."""
         vectors = np.random.default_rng(0).standard_normal((self.network.neurons.stop, LANES), self.real)
         return vectors / np.linalg.norm(vectors, axis=0)
+
+    @cached_property
+    def widths(self) -> Array:
+        """Of each variable's range."""
+        return np.concatenate([2 * self.halves, self.sides.upper + self.sides.depth])
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        network, inputs = self.network, len(self.network.middle)
+        places, is_local = variable_places(self.bounds.layers, inputs, network.free, network.open)
+        is_used = np.append(np.full(len(network.free), self.has_box), np.ones(len(network.columns), bool))
+        return Neighbours.of(places, is_local, is_used)
 
     def sweeps(self, row: int | None) -> "CutSweeps":
         return CutSweeps(self, row)
@@ -178,6 +195,7 @@ class CutSweeps:
             self.goal, guess = relaxation.goals[row], relaxation.guesses[row]
             self.scale, self.constant = float(relaxation.scales[row]), float(network.output_offsets[row])
         self.age = self.count = 0
+        self.pairs: PairCuts | None = None
         self.estimate = np.inf
         own, inputs, count = relaxation.kernels, len(network.free), len(network.columns)
         rows = own.aligned(relaxation.first_rows)
@@ -193,7 +211,7 @@ class CutSweeps:
     def rank(self) -> int:
         return len(self.inputs.rows) * LANES
 
-    def run(self, sweeps: int, deadline: Deadline) -> None:
+    def run(self, sweeps: int, deadline: Deadline) -> "Workspace":
         """Sweep at least once, and until `count` has reached this number."""
         work = Workspace(self)
         while True:
@@ -201,7 +219,7 @@ class CutSweeps:
             self.relaxation.kernels.call.run_sweeps(work.pointer, count)
             self.take_progress(work)
             if self.count >= sweeps or deadline.passed:
-                return
+                return work
 
     def take_progress(self, work: "Workspace") -> None:
         self.count = work.pointer.count
@@ -209,13 +227,11 @@ class CutSweeps:
         self.estimate = estimate if np.isfinite(estimate) else np.inf
 
     def on_node(self, bounds: NeuronBounds, age: int) -> Self:
-        """A copy for narrower ranges, whose steps are as bold as after `age` sweeps."""
-        other, aligned = copy.copy(self), self.relaxation.kernels.aligned
-        other.inputs = InputState(*map(aligned, vars(self.inputs).values()))
-        other.neurons = NeuronState(*map(aligned, vars(self.neurons).values()))
+        """A copy for narrower ranges."""
+        other = self.copy(age)
         with np.errstate(all="ignore"):
             other.sides = Sides.of(self.network, bounds)
-        other.age, other.count = age, 0
+        other.pairs = self.pairs and self.pairs.stiffened()
         return other
 
     def raise_rank(self) -> None:
@@ -226,6 +242,38 @@ class CutSweeps:
         rows, previous = (aligned(np.concatenate([kept * own, noise])) for own in (inputs.rows, inputs.previous))
         z, g = (aligned(np.concatenate([own, np.zeros_like(own[:1])])) for own in (neurons.z, neurons.g))
         self.inputs, self.neurons = replace(inputs, rows=rows, previous=previous), replace(neurons, z=z, g=g)
+
+    def run_with_new_pairs(self, sweeps: int, deadline: Deadline) -> None:
+        """Renew the pair cuts, and sweep so many more times."""
+        before, self.pairs = self.estimate, self.pairs or PairCuts.none(self.relaxation.real)
+        factors = self.run(self.count + 1, deadline).factors
+        self.pairs = self.pairs.renewed(
+            factors.reshape(len(factors), -1), *self._sizes_and_stakes(), self.relaxation.neighbours
+        )
+        self.run(self.count + sweeps, deadline)
+        self.pairs = self.pairs.retuned(has_swung=self.estimate > before and self.count > 2 * sweeps)
+
+    def _sizes_and_stakes(self) -> tuple[Array, Array]:
+        own, widths, inputs = self.neurons, self.relaxation.widths, len(self.network.free)
+        lengths = self._evened(2 * np.sqrt(own.zz + np.square(own.z_mean)), _EVEN_LENGTH)
+        on_neurons = self._evened(np.sqrt(own.gg + np.square(own.g_mean)) * lengths, _EVEN_STAKE)
+        on_inputs = _INPUT_STAKE * self.inputs.pull * widths[:inputs]
+        stakes = np.concatenate([on_inputs + _EVEN_STAKE * on_inputs.mean(), on_neurons]) + NEAR_ZERO
+        return np.concatenate([np.ones(inputs, lengths.dtype), lengths / widths[inputs:] + NEAR_ZERO]), stakes
+
+    def _evened(self, values: Array, share: float) -> Array:
+        """Each neuron's value, plus this share of its layer's mean."""
+        return np.concatenate(
+            [values[span] + share * values[span].sum() / max(1, len(values[span])) for span in self.network.spans]
+        )
+
+    def copy(self, age: int) -> Self:
+        """Its steps are as bold as after `age` sweeps, and its averages start anew."""
+        other, aligned = copy.copy(self), self.relaxation.kernels.aligned
+        other.inputs = InputState(*map(aligned, vars(self.inputs).values()))
+        other.neurons = NeuronState(*map(aligned, vars(self.neurons).values()))
+        other.age, other.count, other.pairs = age, 0, self.pairs and self.pairs.in_use(0.0)
+        return other
 
     def average_terms(self) -> Terms:
         work = Workspace(self, has_room=False)
@@ -283,6 +331,7 @@ class Workspace:
             **vars(sweeps.sides),
             **vars(sweeps.neurons),
         )
+        self.pairs = self._pairs(sweeps, blocks) if has_room and sweeps.pairs is not None else own.null
         self.pointer: Any = own.structure(
             "Sweeps",
             network=network.pointer,
@@ -291,10 +340,20 @@ class Workspace:
             count=sweeps.count,
             inputs=inputs,
             neurons=neurons,
+            pairs=self.pairs,
             values=self.values,
             pulls=self.pulls,
             spare=self._spare,
         )
+
+    def _pairs(self, sweeps: CutSweeps, blocks: int) -> Any:
+        assert sweeps.pairs is not None
+        relaxation, own = sweeps.relaxation, sweeps.relaxation.kernels
+        self.factors, self._tilts = own.rows(2, 2 * len(relaxation.widths), blocks)
+        self._scales, self._middles = 1 / relaxation.widths, 1 / 2 - relaxation.centres / (2 * relaxation.halves)
+        room = {"factors": self.factors, "tilts": self._tilts, "scales": self._scales, "middles": self._middles}
+        cuts = {name: value for name, value in vars(sweeps.pairs).items() if name != "sizes"}
+        return own.structure("Pairs", count=len(sweeps.pairs), **cuts, **room)
 
 
 def _suits_single_precision(bounds: NeuronBounds) -> bool:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO
+from nnverify.certificates.evidence.rows import RowMultipliers
 from nnverify.deadlines import Deadline
-from nnverify.proof.multipliers.range_cuts import CutMultipliers
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
 # Given multipliers: the bound that they prove.
-Prover = Callable[[CutMultipliers], float]
+Prover = Callable[[RowMultipliers], float]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Settled:
     """`bound` is proved by `multipliers`, or infinite. `sweeps` are as they were left."""
 
     bound: float
-    multipliers: CutMultipliers | None
+    multipliers: RowMultipliers | None
     sweeps: CutSweeps
 
     @property
@@ -81,7 +81,7 @@ def settle_sign(sweeps: CutSweeps, prove: Prover, deadline: Deadline, rounds: tu
                 continue
             neurons = len(sweeps.network.columns)
             is_safe = neurons <= (_FEW_NEURONS if padding >= _AMPLE * current.padding else _AS_CHEAP_AS_A_PROBE)
-            if not is_safe or found.multipliers is not None:
+            if not is_safe or sweeps.pairs or found.multipliers is not None:
                 earlier, needed = needed, _PROBE_MARGIN * dual.least_padding(padding / _PROBE_MARGIN)
                 if not needed < padding:
                     if needed > _STALLED * earlier and sweeps.count >= _SETTLED_SWEEPS and sweeps.rank < _MOST_RANK:
@@ -89,7 +89,7 @@ def settle_sign(sweeps: CutSweeps, prove: Prover, deadline: Deadline, rounds: tu
                     continue
                 padding = min(padding, max(needed, _PADDING_SHARE * padding / share))
             allowance = (_PADDING_SHARE + _STRAIGHTENING_SHARE) * room - padding * dual.price
-            multipliers = dual.multipliers(padding, allowance)
+            multipliers = dual.evidence(padding, allowance)
         found = Settled(prove(multipliers), multipliers, sweeps)
         if found.bound < 0:
             break
@@ -105,7 +105,7 @@ def settle_value(sweeps: CutSweeps, prove: Prover, deadline: Deadline, known: fl
         for padding in _VALUE_PADDINGS:
             if deadline.passed or not sweeps.estimate + padding * dual.price < known:
                 break
-            multipliers = dual.multipliers(padding, _VALUE_STRAIGHTENING * dual.price)
+            multipliers = dual.evidence(padding, _VALUE_STRAIGHTENING * dual.price)
             if (bound := prove(multipliers)) < np.inf:
                 return Settled(bound, multipliers, sweeps)
     return Settled(np.inf, None, sweeps)

@@ -65,6 +65,20 @@ typedef struct {
     real *on_ball;                    /* the multiplier, and its average */
 } Inputs;
 
+/* pairs.c */
+
+typedef struct {
+    int count;
+    real stiffness;                   /* times each penalty; zero freezes the multipliers */
+    const int32_t *left, *right;      /* the factors of each cut */
+    const real *penalties;
+    real *weights, *averages;         /* its multiplier, and the recent average of that */
+    const real *scales;               /* per variable, one over its width */
+    const real *middles;              /* per input, its first factor where its row is zero */
+    real *factors, *tilts;            /* room to work in, of shape (factor, block, lane) */
+    double value;                     /* of the cuts' terms in the Lagrangian */
+} Pairs;
+
 /* sweeps.c */
 
 typedef struct {
@@ -72,6 +86,7 @@ typedef struct {
     int blocks, age, count;
     Inputs inputs;
     Neurons neurons;
+    Pairs *pairs;                     /* or none */
     real *values, *pulls, *spare;     /* room to work in; `spare` has three numbers for each input */
     double lagrangian;                /* after the last sweep of a call */
 } Sweeps;
@@ -90,6 +105,7 @@ typedef struct {
     const Network *network;
     const real *scales, *curvatures, *slopes, *bends;
     real *vector, *before, *values, *pulls;
+    Pairs *pairs;                     /* frozen, or none; their products are taken off the form too */
 } Probe;
 
 /* Lanczos steps, each lane on its own. Both results have the shape (step, lane). */

@@ -89,3 +89,7 @@ double neurons_lagrangian(const Sweeps *sweeps);
 
 void step_inputs(const Sweeps *sweeps, real stride);
 double inputs_lagrangian(const Sweeps *sweeps);
+void find_factors(const Pairs *pairs, const Network *network, int blocks, Rows values, Rows z, bool is_affine);
+void find_tilts(Pairs *pairs, const Network *network, int blocks);
+void tilt_values(const Pairs *pairs, const Network *network, int blocks, real share, Rows pulls);
+void tilt_stage(const Pairs *pairs, const Network *network, int stage, int blocks, real share, Rows pulls);

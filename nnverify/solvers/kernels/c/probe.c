@@ -18,8 +18,15 @@ static void through_network(const Probe *probe) {
             values[inputs + i] = probe->slopes[i] * (pulls[inputs + i] = values[inputs + i]) +
                                  probe->scales[inputs + i] * vector[inputs + i];
     }
+    Rows pulled = rows_of(probe->pulls, network->slots);
+    if (probe->pairs)
+        find_factors(probe->pairs, network, 1, rows_of(probe->values, network->slots), rows_from(pulled, inputs), false);
     memcpy(values + inputs, pulls + inputs, network->open * sizeof(Lanes));
     memset(pulls + inputs, 0, network->open * sizeof(Lanes));
+    if (probe->pairs) {
+        find_tilts(probe->pairs, network, 1);
+        tilt_values(probe->pairs, network, 1, -0.5, pulled);
+    }
     for (int stage = network->stage_count - 1; stage >= 0; stage--) {
         Stage own = network->stages[stage];
         for (int i = own.first_open; i < own.end_open; i++) {
@@ -27,6 +34,7 @@ static void through_network(const Probe *probe) {
             pulls[inputs + i] = probe->slopes[i] * on_output - probe->bends[i] * values[inputs + i];
             values[inputs + i] = on_output;
         }
+        if (probe->pairs) tilt_stage(probe->pairs, network, stage, 1, -0.5, pulled);
         pull_stage(network, stage, 1, probe->pulls);
     }
     memcpy(pulls + inputs, values + inputs, network->open * sizeof(Lanes));

@@ -36,6 +36,8 @@ void sweep_forward(Sweeps *sweeps) {
         push_stage(network, stage, sweeps->blocks, sweeps->values);
         neurons_forward(sweeps, stage, scheduled(sweeps, BLUR), sweeps->count ? 0 : 1);
     }
+    if (sweeps->pairs)
+        find_factors(sweeps->pairs, network, sweeps->blocks, values, rows_of(sweeps->neurons.z, network->open), true);
 }
 
 /* Per input, about how fast the concave terms of the Lagrangian take back its gradient. It works in `values`. */
@@ -66,12 +68,18 @@ static void finish_sweep(Sweeps *sweeps, int first, int end, const real *given, 
     for (int block = 0; block < sweeps->blocks && first < end; block++)
         memcpy(at(pulls, block, first), (const Lanes *)given + (size_t)block * (end - first),
                (end - first) * sizeof(Lanes));
+    if (sweeps->pairs) {
+        find_tilts(sweeps->pairs, network, sweeps->blocks);
+        tilt_values(sweeps->pairs, network, sweeps->blocks, 1, pulls);
+    }
     for (int stage = network->stage_count - 1; stage >= 0; stage--) {
         neurons_backward(sweeps, stage, scheduled(sweeps, MEMORY), scheduled(sweeps, RATE));
+        if (sweeps->pairs) tilt_stage(sweeps->pairs, network, stage, sweeps->blocks, 1, pulls);
         pull_stage(network, stage, sweeps->blocks, sweeps->pulls);
     }
     /* It is near the dual value long before the objective alone is. */
     if (is_last) sweeps->lagrangian = inputs_lagrangian(sweeps) + neurons_lagrangian(sweeps);
+    if (is_last && sweeps->pairs) sweeps->lagrangian += sweeps->pairs->value;
     int period = sweeps->count < SETTLED_CURVATURE_PERIOD ? CURVATURE_PERIOD : SETTLED_CURVATURE_PERIOD;
     if (sweeps->count % period == 0) find_curvature(sweeps, first, end, curvatures);
     step_inputs(sweeps, scheduled(sweeps, STRIDE));

@@ -1,0 +1,73 @@
+"""The step that adds pair cuts to the relaxation, for the groups that the range cuts leave open."""
+
+from functools import partial
+
+from nnverify.analyses.robustness.attacking import attack_near
+from nnverify.analyses.robustness.query import Group, Query
+from nnverify.analyses.robustness.relaxing import (
+    MOST_AT_ONCE,
+    affords_cut_bound,
+    contested,
+    prove_group,
+    relaxation_of,
+    settle_group,
+)
+from nnverify.deadlines import Deadline
+from nnverify.memory import fits_in_memory
+from nnverify.solvers import costs
+from nnverify.solvers.sweeps.pairing import QUICK, Effort, settle_pairs, with_pairs
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
+from nnverify.solvers.sweeps.settling import ROUNDS, Prover, Settled
+
+_DEFAULT_WORK = costs.seconds(1.5)  # the most for one group, without a time limit
+_SHALLOW = 4  # layers; in a deeper network the rows' ranges are so wide that one proof for several seldom holds
+
+
+def affords_pair_cuts(query: Query, deadline: Deadline) -> bool:
+    size = query.size
+    is_in_time = costs.pair_bound(size) < costs.budget(deadline, _DEFAULT_WORK)
+    has_relaxation = size.depth > 0 and query.region.outer.free > 0 and affords_cut_bound(size, deadline)
+    return has_relaxation and is_in_time and fits_in_memory(costs.pair_proof_bytes(size))
+
+
+def pair_cuts(effort: Effort, query: Query, deadline: Deadline) -> None:
+    """The hardest group first, and only until one fails."""
+    groups = query.open[:MOST_AT_ONCE]
+    relaxation = relaxation_of(query, groups)
+    plain = {group: relaxation.sweeps(row) for row, group in enumerate(groups)}
+    for sweeps in plain.values():
+        sweeps.run(ROUNDS[0].sweeps, deadline)
+    waiting = sorted(groups, key=lambda group: -plain[group].estimate)
+    for done, group in enumerate(waiting):
+        if deadline.passed:
+            return
+        if group.bound < 0 or settle_group(query, group, plain[group], deadline):
+            continue
+        if not refuted_with_pairs(query, group, with_pairs(plain[group]), effort, deadline):
+            return
+        if not done and query.size.depth <= _SHALLOW:
+            others = [own for own in waiting[1:] if len(own.rows) == 1 and plain[own].estimate > 0]
+            _prove_together(query, others, deadline)
+    if query.open:
+        pair_cuts(effort, query, deadline)
+
+
+def refuted_with_pairs(query: Query, group: Group, sweeps: CutSweeps, effort: Effort, deadline: Deadline) -> bool:
+    """If it is not, it keeps the sweeps with their cuts."""
+    found = settle_pairs(sweeps, partial(prove_group, query, group), deadline, effort)
+    if not found.bound < 0:
+        group.relaxed, group.sweeps = max(found.estimate, 0.0), sweeps
+        attack_near(query, group, sweeps.mean_inputs(), deadline)
+    return found.bound < 0
+
+
+def _prove_together(query: Query, groups: list[Group], deadline: Deadline) -> None:
+    """All of them, or else all but the hardest, and so on."""
+    for first in range(len(groups) - 1):
+        if deadline.passed or contested(query, groups[first:], _settle_from_the_start, deadline).bound < 0:
+            return
+
+
+def _settle_from_the_start(sweeps: CutSweeps, prove: Prover, deadline: Deadline) -> Settled:
+    sweeps.run(ROUNDS[1].sweeps, deadline)
+    return settle_pairs(with_pairs(sweeps), prove, deadline, QUICK)

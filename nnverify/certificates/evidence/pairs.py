@@ -1,0 +1,17 @@
+"""Multipliers of the relaxation with pair cuts."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from nnverify.network.layers import Affine
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.multipliers.pair_cuts import PairMultipliers, pair_bound
+
+
+@dataclass(frozen=True)
+class PairEvidence:
+    KIND: ClassVar = "pairs"
+    multipliers: PairMultipliers
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        return pair_bound(bounds, rows, self.multipliers)

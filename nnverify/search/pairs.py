@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.arrays import NEAR_ZERO, Array, row_dots
 from nnverify.network.layers import Layers
 from nnverify.network.regions import Region
 from nnverify.proof.linear import NeuronBounds
@@ -32,7 +32,7 @@ def paired_neurons(bounds: NeuronBounds, passes: Passes, region: Region, random:
     for k in range(len(values)):
         if depths[k] > reached + 1 or bounds.layers[k].is_linear:
             continue
-        for j, neurons, partners in _candidates(k, depths, shapes, bounds.layers):
+        for j, neurons, partners in _candidates(k, depths, shapes, values[k], bounds.layers):
             likeness = (shapes[k][neurons] * shapes[j][partners]).sum(axis=1)[shapes[k][neurons].any(axis=1)]
             differences = values[k][neurons] - values[j][partners]
             is_ordered = np.all(differences >= 0, axis=1) | np.all(differences <= 0, axis=1)
@@ -55,8 +55,10 @@ def _depths(layers: Layers) -> list[int]:
     return of_sources[1:]
 
 
-def _candidates(k: int, depths: list[int], shapes: list[Array], layers: Layers) -> Iterator[tuple[int, Array, Array]]:
-    """An earlier layer at the same depth, in the same order or matched; or the layer's own halves."""
+def _candidates(
+    k: int, depths: list[int], shapes: list[Array], values: Array, layers: Layers
+) -> Iterator[tuple[int, Array, Array]]:
+    """An earlier layer at the same depth, in the same order or matched; or twins within the layer."""
     own = np.arange(len(shapes[k]))
     biases = [layer.bias.mid for layer in layers]
     for j in (j for j in range(k) if depths[j] == depths[k] and not layers[j].is_linear):
@@ -71,9 +73,23 @@ def _candidates(k: int, depths: list[int], shapes: list[Array], layers: Layers) 
     divisions = [(own[half:], own[:half])]
     if not any(weight.is_sparse for weight in layers[k].weights.values()):  # in an image, neighbours are alike too
         divisions.append((own[1::2], own[::2]))
+    if len(own) ** 2 <= _MOST_MATCHED:
+        divisions.append(_nearest_twins(values))
     for neurons, partners in divisions:
-        if len(neurons) == len(partners) and _are_alike(biases[k][neurons], biases[k][partners]):
+        if 0 < len(neurons) == len(partners) and _are_alike(biases[k][neurons], biases[k][partners]):
             yield k, neurons, partners
+
+
+def _nearest_twins(values: Array) -> tuple[Array, Array]:
+    """Neurons that are each other's nearest on the samples, whatever their order. None unless most have such a twin."""
+    squares, own = row_dots(values, values), np.arange(len(values))
+    distances = squares[:, None] + squares - 2 * values @ values.T
+    np.fill_diagonal(distances, np.inf)
+    nearest = distances.argmin(axis=1)
+    is_close = distances[own, nearest] <= 2 * (1 - _CLOSE_LIKENESS) * values.var(axis=1) * values.shape[1]
+    has_twin = is_close & (nearest[nearest] == own)
+    neurons = own[has_twin & (nearest < own) & (has_twin.mean() > 1 / 2)]
+    return neurons, nearest[neurons]
 
 
 def _are_alike(first: Array, second: Array) -> bool:

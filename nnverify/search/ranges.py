@@ -19,7 +19,8 @@ from nnverify.search.threads import each_on_threads
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork, read_phases, varying_phases
-from nnverify.solvers.sweeps.range_cuts import CutRelaxation
+from nnverify.solvers.sweeps.pairing import QUICK, settle_pairs, with_pairs
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, settle_sign, settle_value
 
 SLOPE_STEPS = 12
@@ -171,6 +172,20 @@ class Ranges:
             if not deadline.passed:
                 found += self._row_bounds(layer, neurons[batch], signs[batch]).signs(deadline, _SIGN_ROUNDS)
                 self._record(layer, neurons[batch], signs[batch], found[batch])
+        return found
+
+    def stabilise_with_pairs(
+        self, layer: int, neurons: Array, signs: Array, starts: list[CutSweeps], deadline: Deadline
+    ) -> list[Settled]:
+        """The same with pair cuts, from the sweeps that have just failed on these ends."""
+        earlier, rows = self.bounds.first(layer), self.bounds.layers[layer].signed(neurons, signs)
+
+        def settled(item: int) -> Settled:
+            row = rows[np.array([item])]
+            return settle_pairs(with_pairs(starts[item]), lambda own: own.bound(earlier, row), deadline, QUICK)
+
+        found = each_on_threads(settled, range(len(neurons)))
+        self._record(layer, neurons, signs, found)
         return found
 
     def _ends(self, layer: int, neurons: Array, signs: Array) -> Array:

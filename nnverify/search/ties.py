@@ -1,5 +1,6 @@
 """Look for exact multipliers where the rows of a property reach zero, or miss it by less than rounding."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -39,9 +40,10 @@ def contradiction(rows: StatedRows, deadline: Deadline) -> TieEvidence | None:
 def by_intervals(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> TieEvidence | None:
     """One row, by the exact ranges of what it reads."""
     node = ExactNode(bounds, rows, by_intervals=True)
-    for mixture in unit_mixtures(rows.size):
-        if not deadline.passed and node.is_refuted_by(mixture, {}):
-            return TieEvidence(mixture, by_intervals=True)
+    ways = {False, any(layer.selection for layer in bounds.layers)}
+    for mixture, stops_at_picks in itertools.product(unit_mixtures(rows.size), ways):
+        if not deadline.passed and node.is_refuted_by(mixture, {}, stops_at_picks):
+            return TieEvidence(mixture, by_intervals=True, stops_at_picks=stops_at_picks)
     return None
 
 

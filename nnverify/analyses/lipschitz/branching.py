@@ -40,7 +40,7 @@ _FEWEST_NODES = 3  # a target: the root and one cut
 _NODES_IN_TIME = 8  # that must fit into the time left
 # Without a time limit, for all targets together.
 _DEFAULT_NODES = 200
-_IMPLICATIONS, _INPUT_CUTS = costs.seconds(2.5), costs.seconds(4)
+_IMPLICATIONS, _INPUT_CUTS = costs.seconds(3.2), costs.seconds(4)
 _OVERHEAD_PER_LAYER = costs.calls(5000)  # of a node that cuts an input
 
 

@@ -1,6 +1,6 @@
 """Ranges for a Lipschitz bound. Only a neuron's phase matters there, so the work goes into making neurons stable."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,17 +16,17 @@ from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.search.ranges import Ranges
 from nnverify.search.tightening import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
 from nnverify.solvers import costs
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
 from nnverify.solvers.sweeps.settling import Settled
 
 _ROUGH_RANGES = "the neurons' ranges are rough, to save time; a longer --timeout would narrow them"
 _EAGERNESS = 2  # a layer may take this many even shares of what is left, since later ones gain from it
 _NEAR_MISS = 0.25  # an end that passes zero by more than this share of its way there seldom becomes stable
-_MOST_NODES = 15
-_MOST_FAILURES = 1  # the ends that follow miss by more
 _DEFAULT_WORK = costs.seconds(60)  # without a time limit; it has all cores
 _LARGE_RANGES_SECONDS = 15  # for the linear ranges of a large image, where no count of operations is good enough
 _SEARCH_SHARE = 1 / 3  # of a layer's operations, for the ends that just miss being stable
-_NODE_OVERHEAD = costs.calls(1500)
+_MOST_NODES, _NODES_PER_BOUND = 15, 4  # of the search for one end, and how many cost as much as a whole bound
+_MOST_FAILURES = 2  # the ends that follow miss by more
 
 
 def presolve(ranges: Ranges, tightens: bool, deadline: Deadline) -> list[str]:
@@ -75,20 +75,13 @@ class _ForStability(Policy):
             overshoots = np.where(signs > 0, bounds.upper[layer], -bounds.lower[layer])
             neurons = neurons[overshoots[neurons] < _NEAR_MISS * distances[neurons]]
         if self._fits(len(neurons) * BY_SWEEPS.cost(earlier), operations - by_slopes):
-            nodes = _SEARCH_SHARE * operations / (2 * BY_SWEEPS.cost(earlier) + _NODE_OVERHEAD)
-            stabilise = partial(_stabilise, nodes if earlier.depth == 1 and not is_sparse else 0)
+            stabilise = partial(_stabilise, 0 if is_sparse else _SEARCH_SHARE * operations)
             yield Ends(EndBounder(stabilise, BY_SWEEPS.cost), neurons, signs[neurons])
 
     def _fits(self, work: float, operations: float) -> bool:
         if work >= operations:
             self.left_out += work
         return work < operations
-
-
-def _stabilise(nodes: float, ranges: Ranges, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
-    found = ranges.stabilise(layer, neurons, signs, deadline)
-    if nodes >= _MOST_NODES:
-        _search_near_misses(ranges, layer, list(zip(neurons, signs, found)), nodes, deadline)
 
 
 def _values_at(points: Array, earlier: NeuronBounds, rows: Affine) -> Array:
@@ -112,29 +105,48 @@ def _highest_near(points: Array, earlier: NeuronBounds, row: Affine) -> float:
     return float(_values_at(offset + np.concatenate([steps, outward]), earlier, row).max())
 
 
-def _search_near_misses(
-    ranges: Ranges, layer: int, ends: list[tuple[int, float, Settled]], nodes: float, deadline: Deadline
-) -> None:
-    """Branch on the ends whose bound is just above zero while the relaxation's own input stays below, nearest first."""
-    earlier = ranges.bounds.first(layer)
-    misses = []
-    for neuron, sign, found in ends:
-        row = ranges.bounds.layers[layer].signed(np.array([neuron]), np.array([sign]))
-        attained = _highest_near(found.sweeps.mean_inputs()[None], earlier, row)
-        if not found.bound < 0 and attained < min(0.0, found.estimate):
-            misses.append((found.estimate / (found.estimate - attained), int(neuron), float(sign), row, found))
-    failures = 0
-    for _, neuron, sign, row, found in sorted(misses, key=lambda miss: miss[0]):
+@dataclass(frozen=True)
+class _Miss:
+    """An end whose bound is above zero, while the relaxation's own input stays below. `share` is of their gap."""
+
+    neuron: int
+    sign: float
+    row: Affine
+    sweeps: CutSweeps
+    share: float
+
+
+def _stabilise(operations: float, ranges: Ranges, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+    """By range cuts. With these further operations, the near misses get pair cuts, and then a few nodes."""
+    found, earlier = ranges.stabilise(layer, neurons, signs, deadline), ranges.bounds.first(layer)
+    each = costs.pair_bound(costs.Size.of_ranges(earlier))
+    if operations < each:
+        return
+    misses = _misses(ranges, layer, zip(neurons.tolist(), signs.tolist(), found))[: int(operations / each)]
+    neurons, signs = np.array([miss.neuron for miss in misses], int), np.array([miss.sign for miss in misses])
+    found = ranges.stabilise_with_pairs(layer, neurons, signs, [miss.sweeps for miss in misses], deadline)
+    nodes, failures = _NODES_PER_BOUND * (operations / each - len(misses)), 0
+    for miss in _misses(ranges, layer, zip(neurons.tolist(), signs.tolist(), found)):
         if nodes < _MOST_NODES or failures == _MOST_FAILURES or deadline.passed:
             return
-
-        def turns(points: Array, row: Affine = row) -> bool:
-            return _highest_near(points, earlier, row) > 0
-
-        search = SweepBranching(earlier, row, np.ones(1), turns, deadline)
-        if search.run(found.sweeps, _MOST_NODES) and (tree := search.tree.evidence()):
-            (step := SearchStep(layer, neuron, sign, tree)).record(ranges.bounds)
+        search = SweepBranching(earlier, miss.row, np.ones(1), partial(_turns, earlier, miss.row), deadline)
+        if search.run(miss.sweeps, _MOST_NODES) and (tree := search.tree.evidence()):
+            (step := SearchStep(layer, miss.neuron, miss.sign, tree)).record(ranges.bounds)
             ranges.add(step, layer)
         else:
             failures += 1
-        nodes -= search.tree.size
+        nodes -= search.size
+
+
+def _misses(ranges: Ranges, layer: int, ends: Iterable[tuple[int, float, Settled]]) -> list[_Miss]:
+    """The nearest first."""
+    earlier, misses = ranges.bounds.first(layer), []
+    for neuron, sign, found in (end for end in ends if not end[-1].bound < 0):
+        row = ranges.bounds.layers[layer].signed(np.array([neuron]), np.array([sign]))
+        if (attained := _highest_near(found.sweeps.mean_inputs()[None], earlier, row)) < min(0.0, found.estimate):
+            misses.append(_Miss(neuron, sign, row, found.sweeps, found.estimate / (found.estimate - attained)))
+    return sorted(misses, key=lambda miss: miss.share)
+
+
+def _turns(earlier: NeuronBounds, row: Affine, points: Array) -> bool:
+    return _highest_near(points, earlier, row) > 0

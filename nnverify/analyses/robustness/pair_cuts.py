@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from nnverify.analyses.robustness.attacking import attack_near
+from nnverify.analyses.robustness.attacking import attack, attack_near
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.analyses.robustness.relaxing import (
     MOST_AT_ONCE,
@@ -14,6 +14,7 @@ from nnverify.analyses.robustness.relaxing import (
 )
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory
+from nnverify.search.attacks import Attack
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.pairing import QUICK, Effort, settle_pairs, with_pairs
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
@@ -21,6 +22,8 @@ from nnverify.solvers.sweeps.settling import ROUNDS, Prover, Settled
 
 _DEFAULT_WORK = costs.seconds(1.5)  # the most for one group, without a time limit
 _SHALLOW = 4  # layers; in a deeper network the rows' ranges are so wide that one proof for several seldom holds
+_RANKING_ATTACK = Attack(restarts=1, steps=15, groups=MOST_AT_ONCE)
+_GAP_LEFT = 0.1  # of that between the range cuts and an attack; it predicts which group is the hardest
 
 
 def affords_pair_cuts(query: Query, deadline: Deadline) -> bool:
@@ -32,12 +35,14 @@ def affords_pair_cuts(query: Query, deadline: Deadline) -> bool:
 
 def pair_cuts(effort: Effort, query: Query, deadline: Deadline) -> None:
     """The hardest group first, and only until one fails."""
-    groups = query.open[:MOST_AT_ONCE]
+    attack(query, _RANKING_ATTACK, deadline)
+    if not (groups := query.open[:MOST_AT_ONCE]):
+        return
     relaxation = relaxation_of(query, groups)
     plain = {group: relaxation.sweeps(row) for row, group in enumerate(groups)}
     for sweeps in plain.values():
         sweeps.run(ROUNDS[0].sweeps, deadline)
-    waiting = sorted(groups, key=lambda group: -plain[group].estimate)
+    waiting = sorted(groups, key=lambda group: -(_GAP_LEFT * plain[group].estimate + (1 - _GAP_LEFT) * group.attained))
     for done, group in enumerate(waiting):
         if deadline.passed:
             return

@@ -91,8 +91,13 @@ class ExactNode:
             known = self.range_of((k, place))
             self._narrowed[k, place] = max(low, known[0]), min(high, known[1])
 
-    def form(self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction]) -> ExactForm:
-        """For a mixture of the rows. A neuron's g is `extra`, plus its own coefficient if it is on."""
+    def form(
+        self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction], stops_at_picks: bool = False
+    ) -> ExactForm:
+        """For a mixture of the rows. A neuron's g is `extra`, plus its own coefficient if it is on.
+
+        If it `stops_at_picks`, a maximum or a sorted value counts with its range instead.
+        """
         layers, carrier = [*self.bounds.layers[: len(self.bounds.lower)], self.rows.scores], _OnFractions(self)
         on_sources: dict[int, list[Factors]] = {source: [{}] for source in range(len(layers) + 1)}
         for share, comparison in zip(mixture, self.rows.comparisons, strict=True):
@@ -103,21 +108,25 @@ class ExactNode:
         def by_phases(k: int, on_outputs: Factors) -> Factors:
             if k == len(layers) - 1:
                 return carrier.with_bias(layers[k], on_outputs)
-            activation, on_inputs = layers[k].activation, {}
+            activation, selection, on_inputs = layers[k].activation, layers[k].selection, {}
+            goes_on = not (stops_at_picks and selection and selection.only_picks)
             for place in on_outputs.keys() | {place for layer, place in extra if layer == k}:
                 low, high = self.range_of((k, place))
                 a = on_outputs.get(place, _ZERO)
-                on_inputs[place] = g = extra.get((k, place), _ZERO) + (a if low >= 0 or activation.is_linear else _ZERO)
+                is_passed = goes_on and (low >= 0 or activation.is_linear)
+                on_inputs[place] = g = extra.get((k, place), _ZERO) + (a if is_passed else _ZERO)
                 carrier.excess += max(a * activation.exact(z) - g * z for z in (low, high, min(max(low, _ZERO), high)))
             return carrier.with_bias(layers[k], on_inputs)
 
         on_inputs = pulled_back(layers, on_sources, by_phases, carrier) or {}
         return ExactForm({k: factor for k, factor in on_inputs.items() if factor}, carrier.constant, carrier.excess)
 
-    def is_refuted_by(self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction]) -> bool:
+    def is_refuted_by(
+        self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction], stops_at_picks: bool = False
+    ) -> bool:
         if any(share < 0 for share in mixture):
             return False
-        form = self.form(mixture, extra)
+        form = self.form(mixture, extra, stops_at_picks)
         ends = [(abs(factor), self.end(k, 1 if factor > 0 else -1)) for k, factor in form.on_inputs.items()]
         peak = form.constant + form.excess + sum(size * end.value for size, end in ends)
         has_strict_row = any(share and row.strict for share, row in zip(mixture, self.rows.comparisons))
@@ -163,10 +172,12 @@ class TieEvidence:
     mixture: tuple[Fraction, ...]
     extra: tuple[tuple[int, int, Fraction], ...] = ()
     by_intervals: bool = False
+    stops_at_picks: bool = False
 
     def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
         """Minus infinity if no input is left."""
         if not isinstance(rows, StatedRows):
             raise ValueError("only the rows of a property can be bounded exactly")
         extra = {(layer, neuron): value for layer, neuron, value in self.extra}
-        return -np.inf if ExactNode(bounds, rows, self.by_intervals).is_refuted_by(self.mixture, extra) else np.inf
+        node = ExactNode(bounds, rows, self.by_intervals)
+        return -np.inf if node.is_refuted_by(self.mixture, extra, self.stops_at_picks) else np.inf

@@ -1,11 +1,11 @@
 """Branch and bound with linear bounds: show that some row is negative everywhere on a region."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.arrays import NEAR_ZERO, Array, joined
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import curved_names
 from nnverify.proof.linear import NeuronBounds
@@ -17,7 +17,7 @@ from nnverify.search.branching.tree import GrowingTree, Settle, Visit
 from nnverify.search.threads import each_on_threads, thread_count
 from nnverify.solvers import costs
 from nnverify.solvers.linear.programme import solve_leaf
-from nnverify.solvers.linear.slopes import tune
+from nnverify.solvers.linear.slopes import Tuned, tune, usual_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork
 
@@ -31,6 +31,7 @@ _STACK_BYTES = 2**30
 _BYTES_PER_INPUT, _BYTES_PER_NEURON = 16, 21  # of a node on the stack
 _INPUT_CUT_STEPS, _NEURON_CUT_STEPS, _MIXTURE_STEPS = 6, 4, 12  # of the tuning at each node, which starts warm
 _FEWEST_FOR_FORMS = 800  # neurons; forms cost a quarter as much as backward passes, and are a little looser
+_HUGE_MULTIPLIER = 1e9
 _MOST_TIGHTENED = 200_000  # neurons times variables, up to which new ranges cost a node no more than a few tunings
 
 
@@ -76,6 +77,21 @@ class _Outcome:
 
 def _tightens_each_node(size: costs.Size) -> bool:
     return len(size.unstable) > 1 and size.neurons * (size.inputs + size.neurons) <= _MOST_TIGHTENED
+
+
+def _with_contradictions(tuned: Tuned, nodes: NeuronBounds) -> Tuned:
+    """A neuron that is split off, and whose z is then found positive, is left with the range from zero to zero.
+
+    Its node is empty, which the usual lines show again under a huge multiplier of that split.
+    """
+    leading = (len(tuned.values),)
+    is_contradicted = (joined(nodes.lower, leading) == 0) & (joined(nodes.upper, leading) == 0)
+    if not (is_empty := is_contradicted.any(axis=1)).any():
+        return tuned
+    below = np.where(is_empty[:, None], usual_slopes(nodes, tuned.slopes.mixtures).below, tuned.slopes.below)
+    extra = np.where(is_empty[:, None], np.where(is_contradicted, -_HUGE_MULTIPLIER, 0), tuned.slopes.extra)
+    slopes = Slopes(tuned.slopes.mixtures, below, extra.astype(np.float32))
+    return replace(tuned, slopes=slopes, values=np.where(is_empty, -np.inf, tuned.values))
 
 
 class LinearBranching:
@@ -152,15 +168,16 @@ class LinearBranching:
 
     def _bounded(self, numbers: Array, nodes: NeuronBounds, start: Slopes) -> _Outcome:
         tuned = tune(self.network, nodes, start, self.steps, self.deadline, goal=0.0)
+        tried = _with_contradictions(tuned, nodes) if self.tree.tighten else tuned
         bounds = np.full(len(numbers), np.inf)
-        if np.any(is_promising := tuned.values < 0):
-            bounds[is_promising] = slope_bounds(nodes[is_promising], self.rows, tuned.slopes[is_promising])
+        if np.any(is_promising := tried.values < 0):
+            bounds[is_promising] = slope_bounds(nodes[is_promising], self.rows, tried.slopes[is_promising])
         is_closed = bounds < 0
         order = np.flatnonzero(~is_closed)[np.argsort(tuned.values[~is_closed])]
         nodes, rest = nodes[order], tuned[order]
         points = np.concatenate([rest.points, nodes.domain.enclosure()[0]]) if self.cuts_inputs else rest.points
         batch = _Batch(numbers[order], nodes, rest.slopes, *self.splitter.cuts(nodes, rest))
-        return _Outcome(numbers[is_closed], tuned.slopes[is_closed], bounds[is_closed], batch, points)
+        return _Outcome(numbers[is_closed], tried.slopes[is_closed], bounds[is_closed], batch, points)
 
     def _recorded(self, outcomes: list[_Outcome]) -> list[_Batch]:
         """Returns the nodes that are still to be cut."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from nnverify.network.regions import Ball, Box
     from nnverify.readers.models.load import load
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Ball", "Box", "CertifyResult", "CheckResult", "InputError", "LipschitzBound", "LipschitzResult",
     "LocalLipschitzResult", "Network", "VerifyResult", "certify", "check", "lipschitz", "load", "local_lipschitz",

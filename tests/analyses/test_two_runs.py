@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from onnx import numpy_helper
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
+from torch import nn
 
 import nnverify
 from nnverify import InputError, Network
@@ -141,3 +142,36 @@ def test_each_network_needs_its_model(tmp_path, relation, networks, message):
     others = {name: network_of(random_weights(sizes, 0)) for name, sizes in networks.items()}
     with pytest.raises(InputError, match=message):
         nnverify.verify(network_of(random_weights([2, 3, 1], 0)), spec, networks=others)
+
+
+def minus_shuffled_copy(weights, random):
+    """Both in one network, whose neurons are in no order."""
+    (first, bias), *hidden, (last, _) = weights
+    layers = [(np.vstack([first, first]), np.tile(bias, 2))]
+    layers += [(block_diag(weight, weight), np.tile(bias, 2)) for weight, bias in hidden]
+    shuffled, columns = [], np.arange(first.shape[1])
+    for weight, bias in layers:
+        rows = random.permutation(len(bias))
+        shuffled.append((weight[rows][:, columns], bias[rows]))
+        columns = rows
+    return [*shuffled, (np.hstack([last, -last])[:, columns], np.zeros(1))]
+
+
+@pytest.mark.parametrize("sizes", [[4, 8, 1], [20, 32, 32, 1]], ids=str)
+@pytest.mark.parametrize("comparison", ["(>= Y_0 0.001)", "(> Y_0 0)"])
+def test_a_network_minus_a_shuffled_copy_of_itself_is_zero(tmp_path, sizes, comparison):
+    network = network_of(minus_shuffled_copy(random_weights(sizes, 0), np.random.default_rng(0)))
+    spec = write_property(tmp_path, [-1] * sizes[0], [1] * sizes[0], 1, f"(assert {comparison})")
+    result = nnverify.verify(network, spec, timeout=60)
+    result.save(tmp_path / "c")
+    assert result.verdict == "unsat" and nnverify.check(tmp_path / "c", network)
+
+
+@pytest.mark.parametrize("windows", [[2], [4], [2, 2]], ids=str)
+def test_a_max_pooling_never_passes_the_top_of_its_inputs(tmp_path, windows):
+    network = nnverify.load(nn.Sequential(*map(nn.MaxPool2d, windows), nn.Flatten()), (1, 4, 4))
+    for comparison, verdict in (("(>= Y_0 1)", "sat"), ("(> Y_0 1)", "unsat")):
+        spec = write_property(tmp_path, [0] * 16, [1] * 16, network.output_size, f"(assert {comparison})")
+        result = nnverify.verify(network, spec, timeout=60)
+        result.save(tmp_path / "c")
+        assert result.verdict == verdict and nnverify.check(tmp_path / "c", network)

@@ -88,6 +88,15 @@ def property_forgery(folder):
     return Forgery(network, true, true | {"claim": true["claim"] | {"property": text}})
 
 
+def pair_cuts_forgery(folder):
+    weights, box = random_weights([20, 16, 16, 1], 0), (np.full(20, -0.3), np.full(20, 0.3))
+    peak = exact_maximum(weights, *box, [1.0])
+    old, new = f"Y_0 {peak + 0.05}", f"Y_0 {peak - 1e-3}"
+    return restated(
+        folder, network_of(weights), write_property(folder, *box, 1, f"(assert (>= {old}))"), old, new, ["pairs"]
+    )
+
+
 def robustness_forgery(folder, method):
     """An input is certified at one radius, and claimed at the next, where an attack succeeds."""
     network, radii = network_of(random_weights([20, 24, 24, 3], 0)), np.geomspace(0.02, 0.6, 60)
@@ -157,7 +166,7 @@ FORGERS = {
     ),
     "framed": frame_forgery,
     "tie": tie_forgery,
-    "pairs": pairs_forgery,
+    "pairing": pairs_forgery,
     "segment": segment_forgery,
     "batch": batch_forgery,
     "gates": lambda folder: lipschitz_forgery(folder, "gates", method="shor"),
@@ -165,6 +174,7 @@ FORGERS = {
     "tree": lambda folder: lipschitz_forgery(folder, "tree", region=Box(*BOX), timeout=30),
     "property": property_forgery,
     "cuts": lambda folder: robustness_forgery(folder, "range cuts"),
+    "pairs": pair_cuts_forgery,
     "ranges": lambda folder: robustness_forgery(folder, "tighter ranges"),
 }
 

@@ -73,6 +73,7 @@ def cases(tmp_path_factory):
     pair = save_onnx(folder / "pair.onnx", [(np.eye(2), np.ones(2))])
     nnverify.certify(pair, np.zeros((1, 2)), [[1, 1]], eps=0.1).save_certificate(folder / "sets")
     contest = ROOT / "tests/stored/format-3/certify-contest.cert"
+    pairs = ROOT / "tests/stored/format-4/verify-pair-cuts.cert"
     options = ["`--data`, `--property`, `--exact`", "a final operator"]
     listed = [
         (["`certify`", "range cuts", LIPSCHITZ], new / "certify.cert", {}),
@@ -90,6 +91,7 @@ def cases(tmp_path_factory):
         ([LIPSCHITZ, MORE, NAMED, "range cuts", OTHER_QUESTIONS], new / "lipschitz-local.cert", {}),
         (["`certify`", LIPSCHITZ, "a multi-label model"], folder / "sets", {"model": pair}),
         (["`certify`", "range cuts", "large networks"], contest, {"model": contest.with_suffix(".onnx")}),
+        (["`verify`", "range cuts", "pair cuts"], pairs, {"model": pairs.with_suffix(".onnx")}),
         (["`verify`", "large networks"], folder / "large", {"model": large}),
         (["`verify`", "a witness of `verify`", *options], folder / "final.cert", {"model": final, "property": spec}),
     ]

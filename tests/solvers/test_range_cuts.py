@@ -83,8 +83,8 @@ def test_the_bounds_are_in_order(kind, seed):
     assert with_cuts - 1e-6 <= proved(network, bounds, swept(network, bounds)) < np.inf
 
 
-def general_value(network, bounds, cuts):
-    """The same program, written as a polynomial problem for the interior-point solver."""
+def cut_problem(network, bounds, cuts):
+    """The same program, written as a polynomial problem; and its unstable neurons after and before their ReLUs."""
     problem = row_problem(bounds, network.layers[-1], np.ones(1))
     system = ReluSystem.of(bounds, network.layers[-1])
     count = len(system.lower)
@@ -93,7 +93,11 @@ def general_value(network, bounds, cuts):
     if cuts:
         rows = Polynomials.stack([h * (system.upper - z), (h - z) * (z - system.lower)]).merged()
         problem = problem.with_constraints(Constraints("range cuts", rows))
-    return bound_problem(problem, pop.Shor(cuts=True), "interior", Deadline()).bound
+    return problem, h, z
+
+
+def general_value(network, bounds, cuts):
+    return bound_problem(cut_problem(network, bounds, cuts)[0], pop.Shor(cuts=True), "interior", Deadline()).bound
 
 
 @pytest.mark.parametrize("cuts", [True, False])

@@ -16,6 +16,7 @@ _IDLE_SHARE, _UNFROZEN_SHARE = 0.002, 0.025
 _LEAST_SQUARE = 0.015  # that a factor counts with, since one at zero may leave it
 # A stiff start is quick, and a soft end lets the multipliers settle. A round that swings back makes the rest softer.
 _FIRST_STIFFNESS, _LAST_STIFFNESS, _ANNEALING, _AFTER_A_SWING = 20.0, 7.0, 0.85, 0.7
+_FEW_VARIABLES = 100  # with fewer, the cuts pull in the same directions, and the sweeps would swing
 _SEARCHED_AT_ONCE = 128  # factors whose products with all others stay in the processor's cache
 _REACH = 12  # times the root of their number: how many variables of an image on either side a variable is paired with
 
@@ -80,6 +81,7 @@ class PairCuts:
         squares = row_dots(factors, factors) + _LEAST_SQUARE
         sizes = sizes[left] * sizes[right]
         yielding = (softness[left] * squares[right] + softness[right] * squares[left]) * sizes**2
+        yielding *= max(1.0, _FEW_VARIABLES / len(stakes))
         return PairCuts(left, right, sizes, (1 / yielding).astype(factors.dtype), weights, averages, self.stiffness)
 
 

@@ -9,7 +9,9 @@ from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
     from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
+    from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
     from nnverify.analyses.robustness.verify import VerifyResult
+    from nnverify.api.bounds import bounds, jacobian
     from nnverify.api.certify import CertifyResult, certify
     from nnverify.api.lipschitz import lipschitz
     from nnverify.api.local import LocalLipschitzResult, local_lipschitz
@@ -22,8 +24,25 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 __all__ = [
-    "Ball", "Box", "CertifyResult", "CheckResult", "InputError", "LipschitzBound", "LipschitzResult",
-    "LocalLipschitzResult", "Network", "VerifyResult", "certify", "check", "lipschitz", "load", "local_lipschitz",
+    "Ball",
+    "BoundsResult",
+    "Box",
+    "CertifyResult",
+    "CheckResult",
+    "InputError",
+    "JacobianResult",
+    "LipschitzBound",
+    "LipschitzResult",
+    "LocalLipschitzResult",
+    "Network",
+    "VerifyResult",
+    "bounds",
+    "certify",
+    "check",
+    "jacobian",
+    "lipschitz",
+    "load",
+    "local_lipschitz",
     "verify",
 ]  # fmt: skip
 __getattr__ = exporter(
@@ -34,6 +53,8 @@ __getattr__ = exporter(
         **dict.fromkeys(["Ball", "Box"], "network.regions"),
         **dict.fromkeys(["certify", "CertifyResult"], "api.certify"),
         **dict.fromkeys(["local_lipschitz", "LocalLipschitzResult"], "api.local"),
+        **dict.fromkeys(["bounds", "jacobian"], "api.bounds"),
+        **dict.fromkeys(["BoundsResult", "JacobianResult"], "analyses.ranges.results"),
         "InputError": "errors",
         "Network": "network.graph",
         "VerifyResult": "analyses.robustness.verify",

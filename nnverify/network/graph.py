@@ -14,6 +14,7 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import InputError
+from nnverify.network.features import Feature
 from nnverify.network.final import Final
 from nnverify.network.layers import Affine, Layers
 
@@ -71,6 +72,7 @@ class Network:
     output_ports: tuple[Port, ...] = ()
     with_whole_batch: Callable[[], "Network"] | None = None  # if one row of a fixed batch was read
     normalisation: Any = None  # if the layers begin with one that the model itself does not have
+    features: tuple[Feature, ...] = ()  # if the model names its inputs
     _literal: LiteralForm | None = None  # if the layers differ from those
     _with_rows: Callable[[int], "Network"] | None = None  # for a whole batch, if the model leaves its size open
     _compare: Callable[[Array], None] | None = None  # raises `InputError` if its runtime disagrees at these inputs
@@ -87,6 +89,23 @@ class Network:
     @property
     def hidden_sizes(self) -> list[int]:
         return list(self._literal.hidden_sizes) if self._literal else [layer.size for layer in self.layers[:-1]]
+
+    @property
+    def _real_output_size(self) -> int:
+        return self.output_size if self.final is None else len(self.final.outputs)
+
+    def _input_name(self, k: int) -> str:
+        return [name for own in self.features for name in own.columns][k] if self.features else f"input {k}"
+
+    def _output_number(self, output: Any, count: int) -> int:
+        """From its number, or a text that names its class."""
+        names = list(map(str, self.classes)) if count == len(self.classes) else []
+        if isinstance(output, str) and output in names:
+            return names.index(output)
+        if isinstance(output, int | np.integer) and 0 <= output < count:
+            return int(output)
+        known = f"0 to {count - 1}" + (f", or {', '.join(map(repr, names))}" if names else "")
+        raise InputError(f"{self.name} has no output {output!r}; it has {known}")
 
     def _literally(self) -> "Network":
         """The same function, in the layers that the evidence of formats 1 and 2 is laid out for."""

@@ -24,6 +24,7 @@ from nnverify.proof.tiles import tiles
 
 # Given a layer's number, the coefficients a, and the ranges of their z: the coefficients g.
 Choice = Callable[[int, Patch, Array, Array], Array]
+_EVEN, _TILT = 2.0**-36, 2.0**-32
 
 
 def box_image(layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
@@ -163,6 +164,13 @@ class NeuronBounds:
             self.upper[k][places] = np.fmin(self.upper[k][places], limit)
         else:
             self.lower[k][places] = np.fmax(self.lower[k][places], -limit)
+
+    def tilt(self, k: int) -> None:
+        """Widen the ranges that are even about zero. Otherwise rounding would pick their usual lines."""
+        if self.layers[k].activation.has_phases:
+            lower, upper = self.lower[k], self.upper[k]
+            is_even = np.abs(lower + upper) < _EVEN * upper
+            lower[is_even] = -upper[is_even] * (1 + _TILT)
 
     def maximum(
         self, objective: Affine, choice: Choice | None = None, visited: Live | None = None, owner: Any = EVERY_NODE

@@ -50,7 +50,13 @@ def starting_points(
 
 
 def climb(
-    passes: Passes, region: Region, members: Array, starts: Array, lengths: Array, deadline: Deadline
+    passes: Passes,
+    region: Region,
+    members: Array,
+    starts: Array,
+    lengths: Array,
+    deadline: Deadline,
+    ends_at_lead: bool = True,
 ) -> tuple[Array, Array]:
     """Projected ascent on the least output of each start's group. Returns the best points and their values."""
     points = region.project(starts)
@@ -66,7 +72,7 @@ def climb(
             better = outputs[rows, least] > values
             best[better] = points[better]
             values[better] = outputs[rows, least][better]
-            if deadline.passed or (step and values.max() > _CLEAR_LEAD * np.abs(outputs).max()):
+            if deadline.passed or (ends_at_lead and step and values.max() > _CLEAR_LEAD * np.abs(outputs).max()):
                 break
             top = np.zeros_like(outputs)
             top[rows, least] = 1

@@ -69,7 +69,8 @@ class Ranges:
         if self._is_stale(layer, self._by_intervals):
             with np.errstate(all="ignore"):
                 self.bounds.bound_by_intervals(layer)
-            self.add(LinearStep(layer, 0), layer)
+                self.bounds.tilt(layer)
+            self.add(LinearStep(layer, 0, tilts=True), layer)
             self._by_intervals[layer] = self._changes
 
     def by_lines_from(self, first: int, deadline: Deadline, is_chosen: Callable[[Affine], bool] = every_layer) -> None:
@@ -130,8 +131,9 @@ class Ranges:
 
         with np.errstate(all="ignore"):
             each_on_threads(narrow, tiles(bounds.layers, layer, neurons, len(bounds.domain.lower)))
-        if done.any():
-            self.add(EndsStep(layer, *map(packed_mask, done)), layer)
+            if done.any():
+                bounds.tilt(layer)
+                self.add(EndsStep(layer, packed_mask(done[0]), packed_mask(done[1]), tilts=True), layer)
 
     def by_forms(self, deadline: Deadline) -> None:
         """All layers must have ranges."""

@@ -58,7 +58,7 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
             return
     has_relaxation = uses_sweeps and not is_tied and not cuts_inputs(query.region.outer) and query.size.depth > 0
     if not (has_relaxation and affords_cut_bound(query.size, deadline)):
-        _branch_linearly(query, group, deadline, is_tied)
+        branch_linearly(query, group, deadline, is_tied)
         return
     start = _swept(query, group, deadline)
     if start is not None and affords_pair_cuts(query, deadline.share(1 / _FEWEST_PAIRED_LEAVES)):
@@ -66,11 +66,11 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
     if group not in query.open:
         return
     if share := _linear_trial(query, group):
-        _branch_linearly(query, group, deadline.share(share))
+        branch_linearly(query, group, deadline.share(share))
     if group in query.open and start is not None:
         _branch_by_sweeps(query, group, start, np.inf, deadline)
     if group in query.open:
-        _branch_linearly(query, group, deadline)
+        branch_linearly(query, group, deadline)
 
 
 def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
@@ -79,7 +79,7 @@ def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
         nodes = _NEAR_MISS_WORK / (costs.slopes(query.size, _NODE_SLOPES) + _NODE_OVERHEAD)
         for group in query.open:
             if is_near_miss(group.linear, group.attained):
-                _branch_linearly(query, group, deadline, most_nodes=nodes)
+                branch_linearly(query, group, deadline, most_nodes=nodes)
             if not group.bound < 0:
                 return
     if not any(group.sweeps for group in query.open):
@@ -107,7 +107,7 @@ def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
     return group.sweeps
 
 
-def _branch_linearly(
+def branch_linearly(
     query: Query, group: Group, deadline: Deadline, is_tied: bool = False, most_nodes: float = np.inf
 ) -> None:
     if deadline.passed:

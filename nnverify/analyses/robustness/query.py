@@ -140,6 +140,12 @@ class Query:
         other.groups = [Group(group.rows, group.bound, group.proof, group.attained) for group in self.groups]
         return other
 
+    def about(self, rows: Affine, groups: Sequence[Array], judge: Judge) -> "Query":
+        """Another question, with rows that read the same neurons. The two go on sharing their ranges."""
+        other = Query([*self.layers[:-1], rows], self.passes.with_output(rows), self.region, groups, judge, seed=0)
+        other.ranges, other.random = self.ranges, self.random
+        return other
+
     def refutation(self) -> Refutation | None:
         if self.lost_a_proof:
             return None

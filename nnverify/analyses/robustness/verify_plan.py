@@ -67,14 +67,14 @@ def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
     return is_large(size) and count * (size.inputs + count / 2) < size.weights
 
 
-def _tries_cuts(query: Query, deadline: Deadline) -> bool:
+def tries_cuts(query: Query, deadline: Deadline) -> bool:
     """With few inputs, the relaxation pays only where halving the box takes hundreds of slow nodes."""
     domain = query.region.outer
     return not cuts_inputs(domain) or (domain.free > FEW_INPUTS / 2 and sum(query.size.unstable) >= _SLOW_NODE)
 
 
 def _tries_pairs(query: Query, deadline: Deadline) -> bool:
-    return _tries_cuts(query, deadline) and affords_pair_cuts(query, Deadline(min(deadline.remaining, _HORIZON)))
+    return tries_cuts(query, deadline) and affords_pair_cuts(query, Deadline(min(deadline.remaining, _HORIZON)))
 
 
 def _splits_neurons(query: Query, deadline: Deadline) -> bool:
@@ -116,6 +116,12 @@ def _pairs(bounds: list[Step[Query]], search: Step[Query], query: Query, deadlin
 
 
 FIRST_LOOK: list[Step[Query]] = [Step("intervals", bounding.intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
+CUT_STEPS: list[Step[Query]] = [
+    Step("range cuts", relaxing.semidefinite, tries_cuts),
+    Step("pair cuts", partial(pair_cuts, PATIENT), _tries_pairs, time_share=0.5),
+    Step("tighter ranges", _tighter_ranges, _splits_neurons),
+]
+SEARCH: Step[Query] = Step("branch and bound", partial(_branch, True))
 
 
 def plan(method: Method | str, solver: str) -> list[Step[Query]]:
@@ -133,13 +139,7 @@ def plan(method: Method | str, solver: str) -> list[Step[Query]]:
         Step("linear", partial(bounding.optimised_slopes, _SECOND_SLOPES)),
     ]
     ties = Step("ties", exactness.settle_ties, time_share=0.3)
-    cuts = [
-        Step("range cuts", relaxing.semidefinite, _tries_cuts),
-        Step("pair cuts", partial(pair_cuts, PATIENT), _tries_pairs, time_share=0.5),
-        Step("tighter ranges", _tighter_ranges, _splits_neurons),
-    ]
-    cuts = cuts if method == "auto" else []
-    search = Step("branch and bound", partial(_branch, method == "auto"))
+    cuts, search = (CUT_STEPS, SEARCH) if method == "auto" else ([], Step("branch and bound", partial(_branch, False)))
     return [
         Step("linear", partial(bounding.optimised_slopes, _FIRST_SLOPES)),
         *lines,

@@ -26,7 +26,8 @@ from nnverify.network.regions import Clip, Norm, clip_text, region_around
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.points import PointOutputs, jumps_reach, output_ranges, within_radius
 from nnverify.readers.data.features import Features, region_of
-from nnverify.readers.models.wrapping import Normalisation, with_final_inside
+from nnverify.readers.models.final_layers import with_final_inside
+from nnverify.readers.models.wrapping import Normalisation
 
 _MOST_THREADS = 4  # past this, they wait for the interpreter
 _BATCH_ENTRIES = 2**20

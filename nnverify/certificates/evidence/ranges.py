@@ -39,6 +39,7 @@ class LinearStep:
     KIND: ClassVar = "linear"
     layer: int
     backward: int
+    tilts: bool = False
 
     def applied(self, bounds: NeuronBounds) -> NeuronBounds:
         if self.layer >= len(bounds.layers) - 1:
@@ -46,6 +47,8 @@ class LinearStep:
         bounds.bound_by_intervals(self.layer)
         (neurons,) = bounds.improvable(self.layer)
         bounds.tighten(self.layer, (neurons[: self.backward],))
+        if self.tilts:
+            bounds.tilt(self.layer)
         return bounds
 
 
@@ -57,11 +60,14 @@ class EndsStep:
     layer: int
     uppers: Bits
     lowers: Bits
+    tilts: bool = False
 
     def applied(self, bounds: NeuronBounds) -> NeuronBounds:
         size = bounds.layers[self.layer].size
         is_lower, neurons = np.nonzero([unpacked_mask(self.uppers, size), unpacked_mask(self.lowers, size)])
         bounds.narrow_ends(self.layer, (neurons,), np.where(is_lower, -1.0, 1.0))
+        if self.tilts:
+            bounds.tilt(self.layer)
         return bounds
 
 

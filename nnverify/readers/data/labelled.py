@@ -15,7 +15,7 @@ from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted
 from nnverify.readers.data.labels import ORDERS, Classes, classes_of, has_sigmoids, label_sets, targets_of
 from nnverify.readers.data.layouts import channel_place, other_place
-from nnverify.readers.models.wrapping import with_final_inside
+from nnverify.readers.models.final_layers import with_final_inside
 
 _LARGEST_TOLERANCE = 1e60
 _TRIED_ROWS, _FAR_MORE_ACCURATE = 100, 0.15  # on so many rows, chance seldom makes such a difference

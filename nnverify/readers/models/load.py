@@ -15,6 +15,7 @@ from nnverify.readers.files import PICKLE_STARTS, read_bytes
 from nnverify.readers.models.nnet import read_nnet
 from nnverify.readers.models.symbolic import Unsupported
 
+InputShape = Sequence[int] | Sequence[Sequence[int]]
 _PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".joblib")
 _PICKLE_STARTS = (b"PK\x03\x04", *PICKLE_STARTS)  # PyTorch wraps its pickles in a zip file
 

@@ -2,11 +2,9 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arrays import Array, Vector
 from nnverify.errors import InputError
 from nnverify.names import short_hash
@@ -80,24 +78,3 @@ class Normalisation:
             with_whole_batch=None,
             _with_rows=None,
         )
-
-
-def _with_last_activation(name: str, layers: Layers) -> tuple[Affine, ...]:
-    *hidden, scores = layers
-    copies = symbolic.source_tensor(len(layers), (scores.size,)).affine
-    return (*hidden, replace(scores, activation=getattr(kinds, name)()), copies)
-
-
-def with_final_inside(network: Network) -> Network:
-    """The network whose last layer gives the real outputs."""
-    if network.final is None:
-        return network
-    for name in ("Sigmoid", "Tanh"):
-        if network.final.is_on_each(name, network.output_size):
-            return network._rewritten(
-                partial(_with_last_activation, name),
-                notices=tuple(notice for notice in network.notices if notice != network.final.notice),
-                original=network.real_outputs,
-                final=None,
-            )
-    raise InputError(f"{network.name} ends in {network.final.name}, and --tolerance takes only a final Sigmoid or Tanh")

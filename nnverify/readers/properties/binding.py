@@ -47,7 +47,7 @@ def _layout(network: Network) -> list[int]:
 
 
 def _counts(network: Network) -> dict[str, int]:
-    return {"X": network.input_size, "Y": network.output_size if network.final is None else len(network.final.outputs)}
+    return {"X": network.input_size, "Y": network._real_output_size}
 
 
 def _with_declared_batch(declared: DeclaredNetwork, network: Network) -> Network:

@@ -61,10 +61,7 @@ class GrowingTree:
     def close_exactly(self, number: int, evidence: TieEvidence) -> None:
         self._ties.append((number, evidence))
 
-    def evidence(self) -> TreeEvidence | None:
-        """None if the tree was too large to keep."""
-        if not self._has_room(0):
-            return None
+    def cuts(self) -> Tree:
         axes = np.full(self.size, LEAF)
         positions = np.zeros(self.size)
         first_children = np.zeros(self.size, int)
@@ -72,8 +69,14 @@ class GrowingTree:
             axes[numbers] = own_axes
             positions[numbers] = own_positions
             first_children[numbers] = firsts
+        return Tree(axes, positions, first_children, self.tighten, self.by_forms)
+
+    def evidence(self) -> TreeEvidence | None:
+        """None if the tree was too large to keep."""
+        if not self._has_room(0):
+            return None
         return TreeEvidence(
-            tree=Tree(axes, positions, first_children, self.tighten, self.by_forms),
+            tree=self.cuts(),
             leaves=np.concatenate([np.zeros(0, int), *(numbers for numbers, _ in self._linear)]),
             slopes=Slopes.joined([slopes for _, slopes in self._linear]) if self._linear else None,
             relaxations=tuple(self._relaxed),

@@ -8,7 +8,7 @@ import numpy as np
 from nnverify.deadlines import Deadline
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
-from nnverify.solvers.sweeps.settling import Prover, Round, Settled, settle_sign
+from nnverify.solvers.sweeps.settling import ROUNDS, Prover, Round, Settled, settle_sign, settle_value_closely
 
 _SWEEPS_PER_ROUND = 30
 _AGE = 15  # the sweeps step as boldly as after so many, once the cuts come and again once they are frozen
@@ -16,6 +16,7 @@ _AMPLE_ROOM = 0.02  # of the price; with so much, the frozen sweeps soon need le
 _WORTH_A_ROUND = 0.12  # a round that adds this share to the room saves more frozen sweeps than it takes
 _LOOK_BACK = 2  # rounds whose gain predicts the rest
 _RANK_PER_ROOT, _MOST_RANK = 0.24, 32  # of the number of variables
+_VALUE_ROUNDS = 6
 _FROZEN_ROUNDS = (
     Round(50, 0.015),
     Round(100, 0.006),
@@ -58,7 +59,7 @@ def settle_pairs(sweeps: CutSweeps, prove: Prover, deadline: Deadline, effort: E
         estimates.append(sweeps.estimate)
         is_ripe = room > _AMPLE_ROOM * price or gain < _WORTH_A_ROUND * room or count == effort.rounds
         if room > needed_room and is_ripe:
-            found = _frozen(sweeps, prove, deadline)
+            found = settle_sign(_calmed(sweeps), prove, deadline, _FROZEN_ROUNDS)
             if found.bound < 0:
                 return replace(found, sweeps=sweeps)
             needed_room = 2 * room
@@ -67,7 +68,17 @@ def settle_pairs(sweeps: CutSweeps, prove: Prover, deadline: Deadline, effort: E
     return Settled(np.inf, None, sweeps)
 
 
-def _frozen(sweeps: CutSweeps, prove: Prover, deadline: Deadline) -> Settled:
+def settle_value_with_pairs(sweeps: CutSweeps, prove: Prover, deadline: Deadline, known: float) -> Settled:
+    """A bound near the row's value with pair cuts. None is proved unless it is likely to be less than `known`."""
+    sweeps.run(ROUNDS[1].sweeps, deadline)
+    sweeps = with_pairs(sweeps)
+    with np.errstate(all="ignore"):
+        for _ in range(_VALUE_ROUNDS):
+            sweeps.run_with_new_pairs(_SWEEPS_PER_ROUND, deadline)
+    return settle_value_closely(_calmed(sweeps), prove, deadline, known)
+
+
+def _calmed(sweeps: CutSweeps) -> CutSweeps:
     calm = sweeps.copy(_AGE)
     calm.pairs = calm.pairs and calm.pairs.frozen()
-    return settle_sign(calm, prove, deadline, _FROZEN_ROUNDS)
+    return calm

@@ -44,6 +44,7 @@ _STALLED = 0.8  # twice the sweeps should halve the padding; if this share of it
 _SETTLED_SWEEPS, _MOST_RANK = 100, 64
 _VALUE_SWEEPS, _VALUE_PADDINGS = 60, (0.008, 0.05, 0.4)
 _VALUE_STRAIGHTENING = 0.004  # of the price
+_CLOSE_ROUNDS, _CLOSE_PADDING, _SLOW_PADDING, _SECOND_MARGIN = ROUNDS[3:], 0.004, 0.03, 4.0
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,25 @@ def settle_value(sweeps: CutSweeps, prove: Prover, deadline: Deadline, known: fl
             if deadline.passed or not sweeps.estimate + padding * dual.price < known:
                 break
             multipliers = dual.evidence(padding, _VALUE_STRAIGHTENING * dual.price)
+            if (bound := prove(multipliers)) < np.inf:
+                return Settled(bound, multipliers, sweeps)
+    return Settled(np.inf, None, sweeps)
+
+
+def settle_value_closely(sweeps: CutSweeps, prove: Prover, deadline: Deadline, known: float) -> Settled:
+    """As `settle_value`, with as many sweeps as it takes for a probe to find little padding."""
+    with np.errstate(all="ignore"):
+        for current in _CLOSE_ROUNDS:
+            sweeps.run(current.sweeps, deadline)
+            needed = (dual := Dual(sweeps)).least_padding(_MOST_PADDING)
+            if needed < _CLOSE_PADDING or current is _CLOSE_ROUNDS[-1] or deadline.passed:
+                break
+            if needed > _SLOW_PADDING and sweeps.rank < _MOST_RANK:
+                sweeps.raise_rank()
+        for padding in (margin * max(needed, current.padding) for margin in (_PROBE_MARGIN, _SECOND_MARGIN)):
+            if deadline.passed or not sweeps.estimate < known:
+                break
+            multipliers = dual.evidence(padding, _CLOSE_PADDING * dual.price)
             if (bound := prove(multipliers)) < np.inf:
                 return Settled(bound, multipliers, sweeps)
     return Settled(np.inf, None, sweeps)

@@ -1,0 +1,1 @@
+"""The ranges of outputs and of their derivatives on regions."""

@@ -1,0 +1,219 @@
+"""The ends of some outputs on one region: their proved limits, and the values that are attained."""
+
+from functools import partial
+
+import numpy as np
+
+from nnverify.analyses.plans import Step, follow
+from nnverify.analyses.robustness import bounding, branching
+from nnverify.analyses.robustness.query import Query
+from nnverify.analyses.robustness.relaxing import affords_cut_bound, relaxation_of
+from nnverify.analyses.robustness.verify_plan import CUT_STEPS, SEARCH, tries_cuts
+from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.certificates.claims.output_ranges import above, end_rows
+from nnverify.certificates.evidence.ranges import GroupProof, Refutation
+from nnverify.certificates.evidence.rows import LinearEvidence, RowEvidence, RowMultipliers, SemidefiniteEvidence
+from nnverify.certificates.evidence.slopes import SlopeEvidence
+from nnverify.deadlines import Deadline
+from nnverify.memory import fits_in_memory
+from nnverify.network.graph import Network
+from nnverify.network.layers import Layers
+from nnverify.network.regions import Region
+from nnverify.proof.slopes import Slopes
+from nnverify.search import attacks
+from nnverify.search.attacks import Attack
+from nnverify.search.branching.splits import cuts_inputs
+from nnverify.search.threads import each_on_threads, thread_count
+from nnverify.solvers import costs
+from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.passes import Passes
+from nnverify.solvers.reduced import ReducedNetwork
+from nnverify.solvers.sweeps.pairing import settle_value_with_pairs
+from nnverify.solvers.sweeps.settling import settle_value_closely
+
+_SPARE = 1e-9  # of an end's size; a limit is stated this much higher, since another machine may round differently
+_TOLERANCE, _FINEST = 1e-5, 1e-7  # by default, of the attained width; and at least, of an end's size
+_ATTACK, _ATTACK_WORK, _SAMPLES = Attack(restarts=8, steps=60), costs.seconds(1.0), 2000
+_POLISHING = attacks.step_lengths(40, first=0.02)
+_SLOPE_STEPS, _TRIAL_SLOPES = 30, 10
+_DEFAULT_CUTS = costs.seconds(15)  # for all ends, without a time limit
+_DEFAULT_SEARCH, _MOST_NODES = costs.seconds(2), 4000  # the same for the search on few inputs; and for one trial
+# A trial aims at a share of an end's gap. A success squares that share, and a failure takes its root.
+_FIRST_SHARE, _LARGEST_SHARE = 0.1, 0.8
+_DEFAULT_TRIALS = 5
+_TRIAL_TIME = 0.5  # of an end's part of the time that is left
+
+
+def stated(limits: Array, sizes: Array) -> Array:
+    return limits + _SPARE * (np.abs(limits) + sizes) + NEAR_ZERO
+
+
+def values_at(layers: Layers, points: Array) -> Array:
+    return Network(tuple(layers), points.shape[1:]).pre_activations(points)[-1]
+
+
+class Extremes:
+    """Without a `tolerance`, an end is done once its gap is a small part of its range."""
+
+    def __init__(self, layers: Layers, region: Region, tolerance: float | None, seed: int, title: str) -> None:
+        self.layers = [*layers[:-1], end_rows(layers[-1])]
+        self.count = count = self.layers[-1].size
+        self.region, self.tolerance, self.title = region, tolerance, title
+        groups = list(np.arange(count)[:, None])
+        self.query = Query(self.layers, Passes(self.layers, region.size), region, groups, lambda point: None, seed)
+        self.limits, self.attained = np.full(count, np.inf), np.full(count, -np.inf)
+        self.points = np.tile(region.middle, (count, 1))
+        self._proofs: list[GroupProof | None] = [None] * count
+        self._shares = np.full(count, _FIRST_SHARE)
+        self._visit(self.points[:1])
+
+    @property
+    def highest_bound(self) -> float:
+        return float(self.limits.max())
+
+    @property
+    def highest_attained(self) -> float:
+        return float(self.attained.max())
+
+    @property
+    def sizes(self) -> Array:
+        return np.tile(np.abs(self.attained).reshape(2, -1).max(axis=0), 2)
+
+    @property
+    def allowed(self) -> Array:
+        widths = np.tile(self.attained.reshape(2, -1).sum(axis=0), 2)
+        wanted = _TOLERANCE * widths if self.tolerance is None else self.tolerance
+        return np.maximum(wanted, _FINEST * self.sizes + 2 * NEAR_ZERO)
+
+    @property
+    def open(self) -> list[int]:
+        """The widest gap first."""
+        excess = (self.limits - self.attained) / self.allowed
+        return [end for end in np.argsort(-excess, kind="stable").tolist() if excess[end] > 1]
+
+    def refutation(self) -> Refutation:
+        used = max((proof.after for proof in self._proofs if proof), default=0)
+        return Refutation(self.query.steps[:used], tuple(self._proofs))
+
+    def _take(self, end: int, bound: float, evidence: RowEvidence) -> None:
+        if (limit := stated(np.array(bound), self.sizes[end])) < self.limits[end]:
+            self.limits[end], self._proofs[end] = limit, GroupProof(len(self.query.steps), evidence)
+
+    def _visit(self, points: Array) -> None:
+        values = np.nan_to_num(values_at(self.layers, points), nan=-np.inf)
+        is_better = values.max(axis=0) > self.attained
+        self.points[is_better] = points[values.argmax(axis=0)][is_better]
+        self.attained = np.maximum(self.attained, values.max(axis=0))
+
+    def _climb(self, ends: Array, starts: Array, lengths: Array, deadline: Deadline) -> None:
+        members = ends[:, None] == np.arange(self.count)
+        self._visit(attacks.climb(self.query.passes, self.region, members, starts, lengths, deadline, False)[0])
+
+    def attack(self, deadline: Deadline) -> None:
+        query, samples = self.query, _SAMPLES if cuts_inputs(self.region.outer) else 0
+        settings = Attack(_ATTACK.restarts, _ATTACK.steps, self.count, samples)
+        settings = settings.within(costs.attack_points(query.size, _ATTACK_WORK))
+        starts = attacks.starting_points(
+            query.passes, self.region, np.eye(self.count, dtype=bool), settings, query.random
+        )
+        self._climb(
+            np.arange(self.count).repeat(settings.restarts), starts, attacks.step_lengths(settings.steps), deadline
+        )
+
+    def linear(self, deadline: Deadline) -> None:
+        self.query.ranges.by_lines_from(0, deadline)
+        for end, bound in enumerate(self.query.bounds.maximum(self.layers[-1]).tolist()):
+            self._take(end, bound, LinearEvidence())
+
+    def optimised_slopes(self, deadline: Deadline) -> None:
+        bounds = self.query.bounds
+        network = ReducedNetwork(self.query.passes, bounds, with_outputs=True)
+        tuned = tune(network, bounds, usual_slopes(bounds, np.eye(self.count)), _SLOPE_STEPS, deadline)
+        self._visit(self.region.project(np.nan_to_num(tuned.points)))
+        for end in (end for end in self.open if not deadline.passed):
+            evidence = SlopeEvidence(Slopes(np.ones((1, 1)), tuned.slopes.below[[end]], tuned.slopes.extra[[end]]))
+            self._take(end, evidence.bound(bounds, self.layers[-1][np.array([end])]), evidence)
+
+    def affords(self, cost: float, deadline: Deadline) -> bool:
+        size, budget = self.query.size, costs.budget(deadline, _DEFAULT_CUTS / thread_count()) * thread_count()
+        has_relaxation = size.depth > 0 and tries_cuts(self.query, deadline) and affords_cut_bound(size, deadline)
+        return has_relaxation and len(self.open) * cost < budget
+
+    def cuts(self, takes_pairs: bool, deadline: Deadline) -> None:
+        query, ends = self.query, self.open
+        relaxation = relaxation_of(query, [query.groups[end] for end in ends])
+        settle = settle_value_with_pairs if takes_pairs else settle_value_closely
+
+        def bound(row: int) -> Array:
+            def prove(multipliers: RowMultipliers) -> float:
+                evidence = SemidefiniteEvidence(np.ones(1), multipliers)
+                self._take(
+                    ends[row], found := evidence.bound(query.bounds, self.layers[-1][np.array([ends[row]])]), evidence
+                )
+                return found
+
+            return settle(relaxation.sweeps(row), prove, deadline, self.limits[ends[row]]).sweeps.mean_inputs()
+
+        means = np.nan_to_num(each_on_threads(bound, range(len(ends))))
+        self._climb(np.array(ends), means, attacks.step_lengths(_ATTACK.steps), deadline)
+
+    def search(self, deadline: Deadline) -> None:
+        """Trials in turn. Without a time limit, only a few of them, with few nodes."""
+        steps, trials = [*CUT_STEPS, SEARCH], np.inf
+        if not deadline.is_set:
+            nodes = _DEFAULT_SEARCH / (len(self.open) * self.query.size.neurons * costs.round_trip(self.query.size) + 1)
+            steps, trials = [Step("branch and bound", partial(_few_nodes, min(nodes, _MOST_NODES)))], _DEFAULT_TRIALS
+        while (ends := [end for end in self.open if self._shares[end] < _LARGEST_SHARE]) and trials > 0:
+            trials -= 1
+            for done, end in enumerate(ends):
+                if deadline.passed:
+                    return
+                self._try(end, steps, deadline.share(_TRIAL_TIME / (len(ends) - done)))
+
+    def _try(self, end: int, steps: list[Step[Query]], deadline: Deadline) -> None:
+        """To prove a lower limit, or to pass it."""
+        gap, limits = self.limits[end] - self.attained[end], np.full(self.count, np.inf)
+        limits[end] = self.attained[end] + max(self._shares[end] * gap, self.allowed[end] / 2)
+
+        def judge(point: Array) -> Array | None:
+            self._visit(self.region.project(point)[None])
+            return point if self.attained[end] >= limits[end] else None
+
+        trial = self.query.about(above(self.layers[-1], limits), [np.array([end])], judge)
+        trial.title, (group,) = f"{self.title}, end {end}", trial.groups
+        group.attained = self.attained[end] - limits[end]
+        first = Step("linear", partial(bounding.optimised_slopes, _TRIAL_SLOPES))
+        follow([first, *steps], lambda step: [trial] if trial.open else [], deadline)
+        if group.proof is not None and limits[end] < self.limits[end]:
+            self.limits[end], self._proofs[end] = limits[end], group.proof
+            self._shares[end] **= 2
+        elif trial.witness is not None:
+            self._climb(np.array([end]), self.points[[end]], _POLISHING, deadline)
+        else:
+            self._shares[end] = np.sqrt(max(self._shares[end], self.allowed[end] / gap))
+
+
+def _few_nodes(most_nodes: float, query: Query, deadline: Deadline) -> None:
+    branching.branch_linearly(query, query.open[0], deadline, most_nodes=most_nodes)
+
+
+def _affords_pairs(own: Extremes, deadline: Deadline) -> bool:
+    size = own.query.size
+    return own.affords(costs.pair_bound(size), deadline) and fits_in_memory(
+        thread_count() * costs.pair_proof_bytes(size)
+    )
+
+
+def _affords_only_cuts(own: Extremes, deadline: Deadline) -> bool:
+    is_cheaper = deadline.is_set or not _affords_pairs(own, deadline)
+    return is_cheaper and own.affords(costs.cut_bound(own.query.size), deadline)
+
+
+PLAN: list[Step[Extremes]] = [
+    Step("attack", Extremes.attack, time_share=0.1),
+    Step("linear", Extremes.linear, outlasts_deadline=True),
+    Step("linear", Extremes.optimised_slopes, lambda own, deadline: bool(own.open)),
+    Step("range cuts", lambda own, deadline: own.cuts(False, deadline), _affords_only_cuts),
+    Step("pair cuts", lambda own, deadline: own.cuts(True, deadline), _affords_pairs),
+    Step("branch and bound", Extremes.search, lambda own, deadline: deadline.is_set or cuts_inputs(own.region.outer)),
+]

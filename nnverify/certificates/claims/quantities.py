@@ -1,0 +1,78 @@
+"""What a claim about ranges is about: some outputs of a model, or linear combinations of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify import kinds
+from nnverify.arithmetic.rounding import Interval
+from nnverify.arrays import Array, Integers, Table
+from nnverify.network.graph import Network
+from nnverify.network.layers import Layers
+from nnverify.network.nodes.activation import Activation
+
+_MOST_TERMS = 6  # of a combination that is written out
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Each quantity is an output of the `layers`, after any rising `curve`."""
+
+    layers: Layers
+    curve: Activation | None = None
+
+    @property
+    def size(self) -> int:
+        return self.layers[-1].size
+
+    def ends(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """From those of the last layer."""
+        return (lower, upper) if self.curve is None else self.curve.values(lower, upper)
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """The real `outputs`, or their `combinations`; `of_scores` before any final operator."""
+
+    outputs: Integers
+    combinations: Table | None
+    of_scores: bool
+
+    def __post_init__(self) -> None:
+        if np.any(self.outputs < 0) or not (self.combinations is None or np.isfinite(self.combinations).all()):
+            raise ValueError("it has a negative output, or a combination that is not finite")
+
+    def layers(self, network: Network) -> Layers:
+        *hidden, last = (network if self.of_scores or not network.final else kinds.with_final_inside(network)).layers
+        rows = last[self.outputs]
+        return [
+            *hidden,
+            (rows if self.combinations is None else rows.combined(Interval(self.combinations))).densified(),
+        ]
+
+    def observed(self, network: Network) -> Observed:
+        """A final Sigmoid or Tanh is kept out of the layers, so that a network of ReLUs stays one."""
+        if network.final and not self.of_scores and self.combinations is None:
+            outputs = [network.final.outputs[k] for k in self.outputs]
+            if (operators := {output.operator for output in outputs}) in ({"Sigmoid"}, {"Tanh"}):
+                places, signs = np.array([(output.score, output.sign) for output in outputs]).T
+                last = network.layers[-1].signed(places, signs).densified()
+                return Observed([*network.layers[:-1], last], getattr(kinds, operators.pop())())
+        return Observed(self.layers(network))
+
+    def names(self, network: Network) -> tuple[str, ...]:
+        is_score = self.of_scores and network.final is not None
+        names = [f"{'score' if is_score else 'output'} {k}" for k in self.outputs.tolist()]
+        if self.combinations is not None:
+            return tuple(_sum_text(row, names, number) for number, row in enumerate(self.combinations))
+        if network.classes and not is_score:
+            return tuple(f"{name} ({network.classes[k]})" for name, k in zip(names, self.outputs))
+        return tuple(names)
+
+
+def _sum_text(row: Array, names: list[str], number: int) -> str:
+    terms = [(factor, name) for factor, name in zip(row.tolist(), names, strict=True) if factor]
+    if not 0 < len(terms) <= _MOST_TERMS:
+        return f"stored combination {number}"
+    words = (f"{'-' if k < 0 else '+'} {'' if abs(k) == 1 else f'{abs(k)!r} * '}{name}" for k, name in terms)
+    return " ".join(words).removeprefix("+ ")

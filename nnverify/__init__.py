@@ -9,12 +9,16 @@ from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
     from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
+    from nnverify.analyses.properties.expressions import Condition
+    from nnverify.analyses.properties.results import PropertyResult
+    from nnverify.analyses.properties.runs import Run
     from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
     from nnverify.analyses.robustness.verify import VerifyResult
     from nnverify.api.bounds import bounds, jacobian
     from nnverify.api.certify import CertifyResult, certify
     from nnverify.api.lipschitz import lipschitz
     from nnverify.api.local import LocalLipschitzResult, local_lipschitz
+    from nnverify.api.properties import equivalent, fair, monotone, prove
     from nnverify.api.verify import verify
     from nnverify.certificates.check import CheckResult, check
     from nnverify.errors import InputError
@@ -24,26 +28,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 __all__ = [
-    "Ball",
-    "BoundsResult",
-    "Box",
-    "CertifyResult",
-    "CheckResult",
-    "InputError",
-    "JacobianResult",
-    "LipschitzBound",
-    "LipschitzResult",
-    "LocalLipschitzResult",
-    "Network",
-    "VerifyResult",
-    "bounds",
-    "certify",
-    "check",
-    "jacobian",
-    "lipschitz",
-    "load",
-    "local_lipschitz",
-    "verify",
+    "Ball", "BoundsResult", "Box", "CertifyResult", "CheckResult", "Condition", "InputError", "JacobianResult",
+    "LipschitzBound", "LipschitzResult", "LocalLipschitzResult", "Network", "PropertyResult", "Run", "VerifyResult",
+    "bounds", "certify", "check", "equivalent", "fair", "jacobian", "lipschitz", "load", "local_lipschitz", "monotone",
+    "prove", "verify",
 ]  # fmt: skip
 __getattr__ = exporter(
     __name__,
@@ -55,6 +43,10 @@ __getattr__ = exporter(
         **dict.fromkeys(["local_lipschitz", "LocalLipschitzResult"], "api.local"),
         **dict.fromkeys(["bounds", "jacobian"], "api.bounds"),
         **dict.fromkeys(["BoundsResult", "JacobianResult"], "analyses.ranges.results"),
+        **dict.fromkeys(["prove", "monotone", "fair", "equivalent"], "api.properties"),
+        "Condition": "analyses.properties.expressions",
+        "PropertyResult": "analyses.properties.results",
+        "Run": "analyses.properties.runs",
         "InputError": "errors",
         "Network": "network.graph",
         "VerifyResult": "analyses.robustness.verify",

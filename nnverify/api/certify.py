@@ -15,6 +15,7 @@ from nnverify.network.regions import is_euclidean, norm_name
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.inputs import Preparation, read_for
 from nnverify.readers.data.labelled import labelled
+from nnverify.readers.models.load import InputShape
 from nnverify.runs.journal import Journal
 from nnverify.runs.lines import record_lines
 from nnverify.runs.records import Record, RunSettings, model_hash
@@ -66,7 +67,7 @@ def certify(
     jobs: int | None = None,
     scheduler: str | None = None,
     seed: int = 0,
-    input_shape: Sequence[int] | None = None,
+    input_shape: InputShape | None = None,
     progress: Callable[[str], None] | None = None,
     on_read: Callable[[dict[str, str]], None] | None = None,
 ) -> CertifyResult:
@@ -76,7 +77,8 @@ def certify(
         model: a path, a `Network` or a `torch.nn.Module`. One output means class 1 where it is positive.
         inputs: an array, a tensor, a DataFrame, a Dataset, a DataLoader, the path of a data set, or "mnist".
         labels: an array or a path, for inputs that bring none. With `tolerance` they are the targets.
-            Rows of 0 and 1 for a multi-label model are certified label by label.
+            "predicted" takes the model's own predictions. Rows of 0 and 1 for a multi-label model are certified label
+            by label.
         eps: a radius, a flat list of several, or "max" for the largest radius of each input.
         norm: "inf" or 2.
         clip: `(low, high)` that regions are cut to, or None. By default byte images are cut to their range.

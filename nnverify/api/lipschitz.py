@@ -12,7 +12,7 @@ from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.names import PathLike
 from nnverify.network.regions import Ball, Region, is_euclidean
 from nnverify.readers.data.layouts import Layout, normalised
-from nnverify.readers.models.load import load
+from nnverify.readers.models.load import InputShape, load
 
 
 def lipschitz(
@@ -30,7 +30,7 @@ def lipschitz(
     witness: bool = True,
     timeout: float | None = None,
     seed: int = 0,
-    input_shape: Sequence[int] | None = None,
+    input_shape: InputShape | None = None,
     progress: Progress | None = None,
     out: PathLike | None = None,
     mean: Any = None,

@@ -23,6 +23,7 @@ from nnverify.network.regions import Clip, is_euclidean, norm_name
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
+from nnverify.readers.models.load import InputShape
 from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import RunSettings, model_hash
@@ -93,7 +94,7 @@ def local_lipschitz(
     jobs: int | None = None,
     scheduler: str | None = None,
     seed: int = 0,
-    input_shape: Sequence[int] | None = None,
+    input_shape: InputShape | None = None,
     progress: Progress | None = None,
 ) -> LocalLipschitzResult:
     """Bound the Lipschitz constants within a radius, or several, of each input.

@@ -1,7 +1,7 @@
 """`verify`."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.verify import Settings, VerifyResult, decided
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.names import PathLike
-from nnverify.readers.models.load import load
+from nnverify.readers.models.load import InputShape, load
 from nnverify.readers.properties.vnnlib import read_property
 from nnverify.runs.workers import check_jobs, core_count
 from nnverify.solvers.conic.choice import check_solver
@@ -23,7 +23,7 @@ def verify(
     *,
     timeout: float | None = 300,
     seed: int = 0,
-    input_shape: Sequence[int] | None = None,
+    input_shape: InputShape | None = None,
     progress: Progress | None = None,
     method: Method | str = "auto",
     solver: str = "auto",
@@ -33,8 +33,8 @@ def verify(
     """Decide whether an input satisfies the VNN-LIB file `spec`, which is about the model's real outputs.
 
     Args:
-        model: a path, a `Network` or a `torch.nn.Module`. It is the first network that the property declares.
-        spec: the property's path.
+        model: as in `load`. It is the first network that the property declares.
+        spec: the property's path, or its text.
         timeout: in seconds.
         seed: of the attacks' starting points.
         input_shape: as in `load`.

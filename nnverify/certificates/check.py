@@ -1,6 +1,6 @@
 """`check`: prove a certificate's claim again, from the model and the multipliers alone. No solver is imported."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from nnverify.errors import InputError, Rejected, TooLargeError, quoted
 from nnverify.names import PathLike, short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus
-from nnverify.readers.models.load import load
+from nnverify.readers.models.load import InputShape, load
 
 _LARGEST_EXACT = 400
 _LOCAL = "local lipschitz"
@@ -49,7 +49,7 @@ def check(
     model: Any,
     *,
     exact: bool = False,
-    input_shape: Sequence[int] | None = None,
+    input_shape: InputShape | None = None,
     data: Any = None,
     labels: Any = None,
     label_column: Any = None,

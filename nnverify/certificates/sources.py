@@ -57,6 +57,6 @@ def _same_centres(stored: Any, inputs: Inputs) -> str:
 
 
 def same_property(claim: Any, path: PathLike) -> str:
-    if read_property(path).text != claim.property:
-        raise Rejected(f"it is about another property than {path}")
-    return f"the stored property is that of {path}"
+    if (given := read_property(path)).text != claim.property:
+        raise Rejected(f"it is about another property than {given.name}")
+    return f"the stored property is that of {given.name}"

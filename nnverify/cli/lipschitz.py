@@ -118,15 +118,12 @@ def _require_fitting(flags: SimpleNamespace) -> None:
 def _inputs(flags: SimpleNamespace) -> Any:
     """The centre or the data, fitted to the model."""
     from nnverify.readers.data.dataset import Reading
-    from nnverify.readers.data.datasets import read_point
     from nnverify.readers.data.inputs import Preparation, fitted, read_for
-    from nnverify.readers.models.load import load
 
-    clip = options.chosen_clip(flags.clip, flags.no_clip) if flags.data else flags.clip
-    preparation = Preparation(scale=flags.scale, mean=flags.mean, std=flags.std, clip=clip, channels=flags.channels)
     if flags.center:
-        network = load(flags.model, flags.input_shape)
-        return fitted(read_point(flags.center, network.input_size), network, preparation, "the centre's values")
+        return options.read_centre(flags, flags.mean, flags.std)
+    clip = options.chosen_clip(flags.clip, flags.no_clip)
+    preparation = Preparation(scale=flags.scale, mean=flags.mean, std=flags.std, clip=clip, channels=flags.channels)
     reading = Reading.of(None, flags.label_column, flags.drop_columns, rows=flags.rows, labels_are_optional=True)
     network, data = read_for(flags.model, flags.input_shape, flags.data, reading)
     return fitted(data, network, preparation)

@@ -13,7 +13,22 @@ from nnverify.storage import report_files, require_apart, require_replaceable, r
 RELAXATIONS = ("shor", "hr1", "hr2", "lasserre", "sublevel", "polya", "handelman", "term-sparse", "lipopt")
 Decorator = Callable[[Any], Any]
 _OUTPUTS = ("certificate", "result", "out")
-_INPUTS = ("model", "spec", "file", "data", "labels", "classes", "center", "mean", "std", "eps_scale", "networks")
+_INPUTS = (
+    "model",
+    "other",
+    "lower",
+    "upper",
+    "spec",
+    "file",
+    "data",
+    "labels",
+    "classes",
+    "center",
+    "mean",
+    "std",
+    "eps_scale",
+    "networks",
+)
 _RESULT_START, _RESULT_START_BYTES = re.compile(rb"(unsat|timeout|unknown|sat)\s*\Z|sat\s+\(\s*\(X_0 "), 64
 
 
@@ -25,7 +40,7 @@ class Writing(click.Command):
         return super().invoke(ctx)
 
 
-def _stacked(*decorators: Decorator) -> Decorator:
+def stacked(*decorators: Decorator) -> Decorator:
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -97,7 +112,7 @@ def _rows(context: click.Context, parameter: click.Parameter, text: str | None) 
     raise click.BadParameter("expected a slice such as 0:100")
 
 
-def _numbers(text: str) -> float | list[float] | str:
+def numbers(text: str) -> float | list[float] | str:
     """A number, a list with commas, or else the name of a file."""
     try:
         values = [float(part) for part in text.split(",")]
@@ -108,7 +123,7 @@ def _numbers(text: str) -> float | list[float] | str:
 
 def per_feature(name: str, text: str) -> Decorator:
     return click.option(
-        name, metavar="X[,X...]", type=_numbers, help=f"{text} One number, one per channel or feature, or a file."
+        name, metavar="X[,X...]", type=numbers, help=f"{text} One number, one per channel or feature, or a file."
     )
 
 
@@ -122,7 +137,7 @@ def timeout(text: str, default: float | None = None) -> Decorator:
 
 def method(*own: str) -> Decorator:
     """The method and the solver, and as further keywords the settings of the relaxations."""
-    return _stacked(
+    return stacked(
         click.option(
             "--method",
             type=click.Choice([*own, *RELAXATIONS]),
@@ -188,7 +203,7 @@ input_shape = click.option(
     callback=_shape,
     help="Shape of one input, such as 3,32,32, if the file leaves it open.",
 )
-model = _stacked(click.argument("model"), input_shape)
+model = stacked(click.argument("model"), input_shape)
 networks = click.option(
     "--network",
     "networks",
@@ -201,6 +216,7 @@ norm = click.option(
     "--norm", type=click.Choice(["inf", "2"]), default="inf", show_default=True, help="The norm on inputs."
 )
 clip = click.option("--clip", nargs=2, type=float, metavar="LO HI", help="Cut regions to this range of input values.")
+threads = click.option("--jobs", type=click.IntRange(1), metavar="N", help="Threads; by default one per core.")
 seed = click.option(
     "--seed",
     type=click.IntRange(0),
@@ -219,8 +235,12 @@ channels = click.option(
     type=click.Choice(["first", "last"]),
     help="For flat rows of colour images: last means R, G, B, R, G, B. By default as the model takes them.",
 )
-labels = click.option("--labels", metavar="FILE", help="The labels or targets, for data that brings none.")
-columns = _stacked(
+labels = click.option(
+    "--labels",
+    metavar="FILE",
+    help="The labels or targets, for data that brings none; or `predicted`, for the model's own.",
+)
+columns = stacked(
     click.option(
         "--label-column",
         metavar="NAME",
@@ -236,7 +256,7 @@ classes = click.option(
     metavar="A,B,...",
     help="The outputs' labels, or a file with one on each line; or text-order or number-order, for the data's own.",
 )
-normalisation = _stacked(
+normalisation = stacked(
     per_feature("--mean", "The model gets (x - mean) / std."), per_feature("--std", "Radii stay in the units of x.")
 )
 rows = click.option("--rows", metavar="A:B", callback=_rows, help="A Python slice of the data.")
@@ -246,11 +266,11 @@ no_clip = click.option(
 feature_clip = click.option(
     "--clip",
     nargs=2,
-    type=_numbers,
+    type=numbers,
     metavar="LO HI",
     help="Cut regions to this range. Each end may be per channel or feature.",
 )
-workers = _stacked(
+workers = stacked(
     click.option("--jobs", type=click.IntRange(1), metavar="N", help="Worker processes; by default one per core."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
 )
@@ -281,3 +301,19 @@ def chosen_clip(clip: Any, no_clip: bool) -> Any:
     if clip and no_clip:
         raise click.UsageError("give --clip or --no-clip, not both")
     return None if no_clip else clip or "auto"
+
+
+def output_of(text: str) -> int | str:
+    """A whole number is an output's place, and any other text is its class."""
+    return int(text) if text.isdecimal() else text
+
+
+def read_centre(flags: Any, mean: Any = None, std: Any = None) -> Any:
+    """That of --center, fitted to the model."""
+    from nnverify.readers.data.datasets import read_point
+    from nnverify.readers.data.inputs import Preparation, fitted
+    from nnverify.readers.models.load import load
+
+    network = load(flags.model, flags.input_shape)
+    preparation = Preparation(scale=flags.scale, mean=mean, std=std, clip=flags.clip, channels=flags.channels)
+    return fitted(read_point(flags.center, network.input_size), network, preparation, "the centre's values")

@@ -30,7 +30,7 @@ def _competition_text(result: Any) -> str:
 @options.output_file("--result", "Write the verdict and counterexample in VNN-COMP's format.")
 @options.networks
 @options.method("auto", "linear")
-@click.option("--jobs", type=click.IntRange(1), metavar="N", help="Threads; by default one per core.")
+@options.threads
 @options.timeout("Answer `timeout` after this long.", default=300)
 @options.seed
 @options.certificate

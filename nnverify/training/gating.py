@@ -21,7 +21,7 @@ _gate: ContextVar[Gate] = ContextVar("gate")
 
 
 @dataclass(frozen=True)
-class _Gated(Lowering):
+class Gated(Lowering):
     gate: Gate
 
     def relu(self, value: Any) -> Any:
@@ -63,7 +63,7 @@ class _Activation(torch.Tensor):
         in_place = kwargs.get("inplace") or (name.endswith("_") and not name.startswith("__"))
         with torch._C.DisableTorchFunctionSubclass():
             arguments = (args[0].clone(), *args[1:]) if in_place else args
-            result = OPERATORS[name.strip("_")].lowered(_Gated(_gate.get()), *arguments, **kwargs)
+            result = OPERATORS[name.strip("_")].lowered(Gated(_gate.get()), *arguments, **kwargs)
             return args[0].copy_(result) if in_place else result.as_subclass(cls)
 
 

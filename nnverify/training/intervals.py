@@ -1,121 +1,313 @@
-"""Run a module on boxes in place of points, differentiably. The rounding is not directed, so nothing here is proved."""
+"""Run a module on boxes in place of tensors, with a rule for each of PyTorch's functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch.nn import functional
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from nnverify.errors import InputError
+from nnverify.training import boxes
+from nnverify.training.boxes import Node
+from nnverify.training.gating import Gated
 from nnverify.training.operators import FINALS, OPERATORS
 
-_WEIGHTED = {"linear", "conv1d", "conv2d", "conv3d", "conv_transpose1d", "conv_transpose2d", "conv_transpose3d"}
-_AVERAGING = {"mean", "sum", *(f"{kind}avg_pool{rank}d" for kind in ("", "adaptive_") for rank in (1, 2, 3))}
-_MOVING = {"flatten", "view", "reshape", "permute", "transpose", "contiguous", "squeeze", "unsqueeze", "dropout"}
+_RANKED = [f"{rank}d" for rank in (1, 2, 3)]
+_LAYERS = {"linear", *(f"conv{kind}{rank}" for kind in ("", "_transpose") for rank in _RANKED)}
+_PRODUCTS = {"matmul", "mm", "bmm", "mv", "dot", "einsum", "tensordot"}
+_WITH_BIAS = {"addmm", "baddbmm", "addmv"}
+_REORDERING = {"permute", "transpose", "t", "T", "mT", "swapaxes", "movedim", "moveaxis", "stack", "flip", "roll"}
+_VIEWS = {
+    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel", "squeeze", "unsqueeze", "getitem"),
+    *("expand", "expand_as", "narrow", "select", "unfold", "split", "chunk", "unbind", "tensor_split", "contiguous"),
+    *("to", "float", "double", "type", "type_as", "detach", "dropout", *(f"dropout{rank}" for rank in _RANKED)),
+    *("alpha_dropout", "feature_alpha_dropout", "permute", "transpose", "t", "T", "mT", "swapaxes", "movedim"),
+}
+# Affine, with no negative weight.
+_MOVING = {
+    *(*_VIEWS, *_REORDERING, "clone", "repeat", "repeat_interleave", "tile", "index_select", "gather", "mean", "sum"),
+    *("pixel_shuffle", "pixel_unshuffle", "channel_shuffle", "interpolate", "upsample"),
+    *(f"{kind}avg_pool{rank}" for kind in ("", "adaptive_") for rank in _RANKED),
+}
+_WITH_CONSTANTS = {"cat", "concat", "concatenate", "stack", "hstack", "column_stack", "pad", "assigned"}
+_SELECTING = {"amax", "amin", "max", "min", "sort", "topk", *(f"adaptive_max_pool{rank}" for rank in _RANKED)}
+_LOWERED = {"maximum", "minimum", *(f"max_pool{rank}" for rank in _RANKED)}
+# The parts of spelled activations, each with its turn.
+_SPELLING = dict.fromkeys(["erf", "erfc", "exp", "expm1", "log", "log1p", "reciprocal"]) | {"pow": 0.0, "square": 0.0}
+_SHAPE_ONLY = {
+    *("shape", "size", "dim", "ndim", "numel", "dtype", "device", "is_floating_point", "zeros_like", "ones_like"),
+    *("full_like", "new_zeros", "new_ones", "new_full", "new_tensor", "is_cuda", "requires_grad"),
+}
+_SYNONYMS = {
+    "multiply": "mul",
+    "subtract": "sub",
+    "divide": "div",
+    "true_divide": "div",
+    "truediv": "div",
+    "negative": "neg",
+}
 
 
 def _refuse(name: str) -> NoReturn:
-    raise InputError(f"interval_loss cannot follow the operator '{name}'")
+    raise InputError(f"the estimates of bounds cannot follow the operator '{name}'")
+
+
+class _Picked(NamedTuple):
+    values: "Box"
+    indices: None = None
+
+
+class _Mask(NamedTuple):
+    is_certain: Any
+    is_possible: Any
+
+
+@dataclass
+class _Storage:
+    """What views have in common. One that has missed a change in place cannot be read."""
+
+    changes: int = 0
+
+
+@dataclass(eq=False)
+class Box:
+    """Stands in for a tensor. After a Softmax it has the `scores`, and the operator that makes it of them."""
+
+    _node: Node
+    wants_lines: bool
+    scores: "tuple[Node, Callable[[Any, Any], tuple[Any, Any]]] | None" = None
+    _storage: _Storage = field(default_factory=_Storage)
+    _seen: int = 0
+
+    @property
+    def node(self) -> Node:
+        if self._seen != self._storage.changes:
+            raise InputError("the estimates of bounds cannot follow a change in place through a view; clone it first")
+        return self._node
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return _called(function.__name__, function, *args, **(kwargs or {}))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _SHAPE_ONLY:
+            return getattr(self._node.centre, name)
+        if name in ("T", "mT"):
+            return _called(name, lambda values: getattr(values, name), self)
+        if name.startswith("_") or not hasattr(torch.Tensor, name):
+            raise AttributeError(name)
+        return partial(_called, name, getattr(torch.Tensor, name), self)
+
+    def __len__(self) -> int:
+        return len(self._node.centre)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        def assigned(whole: Any, part: Any) -> Any:
+            whole = whole.clone()
+            whole[key] = part
+            return whole
+
+        self.become(_called("assigned", assigned, self, value))
+
+    def become(self, other: "Box") -> "Box":
+        self._storage.changes += 1
+        self._node, self._seen = other.node, self._storage.changes
+        return self
+
+
+def _operator(name: str) -> Callable[..., Any]:
+    return lambda *args: _called(name, getattr(torch.Tensor, name), *args)
+
+
+for _name in (
+    *(f"{kind}{name}" for name in ("add", "sub", "mul", "truediv") for kind in ("", "r", "i")),
+    *("matmul", "rmatmul", "neg", "abs", "pow", "getitem", "gt", "ge", "lt", "le"),
+):
+    setattr(Box, f"__{_name}__", _operator(f"__{_name}__"))
+
+
+def _called(name: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    is_in_place = kwargs.pop("inplace", False) or name.startswith("__i") or (name[-1] == "_" and name[0] != "_")
+    if name in ("__radd__", "__rsub__", "__rmul__", "__rtruediv__", "__rmatmul__"):
+        name, function, args = name.replace("r", "", 1), torch.matmul, args[::-1]
+    name = name.removeprefix("__i").strip("_")
+    if is_in_place and name not in OPERATORS.keys() - _LOWERED and hasattr(torch, name):
+        function = getattr(torch, name)
+    call = _Call(_SYNONYMS.get(name, name), function, args, kwargs)
+    result = call.result()
+    if is_in_place and isinstance(args[0], Box):
+        return args[0].become(result)
+    if is_in_place and call.name not in ("add", "sub", "mul", "div"):
+        _refuse(f"{name} in place, on a tensor that does not depend on the input")
+    return result
+
+
+class _Call:
+    def __init__(self, name: str, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self.name, self.function, self.args, self.kwargs = name, function, args, kwargs
+        self._leaves, self._layout = tree_flatten((args, kwargs))
+        self.boxes = [leaf for leaf in self._leaves if isinstance(leaf, Box)]
+        self.nodes = [box.node for box in self.boxes]
+
+    def at(self, *values: Any, others: Callable[[Any], Any] = lambda tensor: tensor) -> Any:
+        """With these tensors in the places of the boxes."""
+        rest = iter(values)
+        leaves = [
+            next(rest) if isinstance(own, Box) else others(own) if torch.is_tensor(own) else own for own in self._leaves
+        ]
+        args, kwargs = tree_unflatten(leaves, self._layout)
+        return self.function(*args, **kwargs)
+
+    def boxed(self, node: Node) -> Box:
+        return Box(node, self.boxes[0].wants_lines)
+
+    def result(self) -> Any:
+        name, first = self.name, self.nodes[0]
+        if name in _SHAPE_ONLY:
+            return self.at(*(node.centre for node in self.nodes))
+        if name in ("add", "sub", "mul", "div", "neg", "copy") and not self.kwargs.get("rounding_mode"):
+            return self._arithmetic()
+        if name in _MOVING or name in _WITH_CONSTANTS:
+            return self._moved()
+        if name in _SELECTING or name in _LOWERED or (name in ("clamp", "clip") and len(self.nodes) > 1):
+            return self._selected()
+        if name in ("gt", "ge", "lt", "le", "where"):
+            return self._conditional()
+        if len(self.nodes) > 1:
+            _refuse(f"{name} of two activations")
+        if name in FINALS:
+            return self._final()
+        if name == "relu":
+            return self.boxed(boxes.relu(first))
+        if name in OPERATORS or name in _SPELLING:
+            return self.boxed(
+                boxes.entrywise(self.at, first, _SPELLING[name] if name in _SPELLING else OPERATORS[name].turn)
+            )
+        return self.boxed(self._weighted())
+
+    def _weighted(self) -> Node:
+        name, (source,) = self.name, self.nodes
+        if name == "batch_norm":
+            return boxes.scaled(source, self.at(source.centre), _gains(source.centre, *self.args[1:], **self.kwargs))
+        if name in _PRODUCTS:
+            return boxes.affine(self.at, partial(self.at, others=torch.abs), [source])
+        if name in _WITH_BIAS:
+            with_sizes = partial(self.at, others=torch.abs)
+            return boxes.affine(self.at, lambda radius: (with_sizes(radius) - with_sizes(0 * radius)).abs(), [source])
+        if name not in _LAYERS or not (self.args and self.args[0] is self.boxes[0]):
+            _refuse(name)
+        given = dict(zip(("input", "weight", "bias"), self.args)) | self.kwargs
+        weight, geometry = (
+            given["weight"],
+            {key: own for key, own in self.kwargs.items() if key not in ("weight", "bias")},
+        )
+        node = boxes.affine(
+            self.at, lambda radius: self.function(radius, weight.abs(), None, *self.args[3:], **geometry), [source]
+        )
+        if name == "linear" and weight.ndim == 2:
+            node.line, node.is_dense = lambda rows: ([rows @ weight], None), True
+        return node
+
+    def _moved(self) -> Any:
+        def on_radii(*radii: Any) -> Any:
+            if self.name in _WITH_CONSTANTS:
+                return self.at(*radii) - self.at(*map(torch.zeros_like, radii))
+            return self.at(*radii)
+
+        if "bicubic" in (*(own for own in self._leaves if isinstance(own, str)),):
+            _refuse("bicubic interpolation")
+        first = self.boxes[0]
+        if self.name in ("split", "chunk", "unbind", "tensor_split"):
+            pieces = range(len(self.at(self.nodes[0].centre)))
+            functions = (partial(lambda k, values: self.at(values)[k], k) for k in pieces)
+            return tuple(replace(first, _node=boxes.affine(own, own, self.nodes), scores=None) for own in functions)
+        node = boxes.affine(self.at, on_radii, self.nodes)
+        if first.wants_lines and self.name in _REORDERING:
+            node.has_batch_first &= self._keeps_batch_first()
+        return replace(first, _node=node, scores=None) if self.name in _VIEWS else self.boxed(node)
+
+    def _keeps_batch_first(self) -> bool:
+        count = len(self.nodes[0].centre)
+        rows = torch.arange(count, device=self.nodes[0].centre.device)
+        marked = (rows.reshape(-1, *[1] * (node.centre.ndim - 1)).expand(node.centre.shape) for node in self.nodes)
+        moved = self.at(*(own.to(self.nodes[0].centre.dtype) for own in marked))
+        return bool((moved.reshape(count, -1) == rows[:, None]).all())
+
+    def _arithmetic(self) -> Box:
+        name, left, right = self.name, self.args[0], (*self.args, self.kwargs.get("other"))[1]
+        if name == "neg":
+            name, right = "mul", -1
+        elif name == "copy":
+            name, left = "add", torch.zeros_like(self.nodes[0].centre)
+        elif name == "div":
+            name, right = "mul", torch.reciprocal(right) if isinstance(right, Box) else 1 / right
+        elif name == "sub" or "alpha" in self.kwargs:
+            name, right = "add", right * (self.kwargs.get("alpha", 1) * (-1 if name == "sub" else 1))
+        if not isinstance(left, Box):
+            left, right = right, left
+        own = left.node
+        if not isinstance(right, Box):
+            centre, factors = (own.centre + right, 1) if name == "add" else (own.centre * right, right)
+            return self.boxed(boxes.scaled(own, centre, factors))
+        nodes = [own, right.node]
+        if name == "mul":
+            corners = torch.stack([first * second for first in own.ends for second in right.node.ends])
+            return self.boxed(Node.between(corners.amin(0), corners.amax(0), nodes))
+        node = boxes.affine(torch.add, torch.add, nodes)
+        if own.centre.shape == right.shape:
+            node.line = lambda rows: ([rows, rows], None)
+        return self.boxed(node)
+
+    def _selected(self) -> Any:
+        """These rise with each argument. A maximum has the lines of its ReLUs."""
+        low, high = (self.at(*ends) for ends in zip(*(node.ends for node in self.nodes)))
+        if not torch.is_tensor(low):
+            return _Picked(self.boxed(Node.between(low[0], high[0], self.nodes)))
+        node = Node.between(low, high, self.nodes)
+        if self.boxes[0].wants_lines and self.name in _LOWERED:
+            lowering = Gated(lambda value, activation: torch.relu(value))
+            lowered = OPERATORS[self.name].lowered(lowering, *self.args, **self.kwargs).node
+            shift = lowered.centre - node.centre
+            node = Node(node.centre, node.radius, [lowered], lambda rows: ([rows], rows * shift))
+        return self.boxed(node)
+
+    def _conditional(self) -> Any:
+        if self.name != "where":
+            low, high = (self.args[0] - self.args[1]).node.ends
+            first, last = (getattr(torch, self.name)(end, 0) for end in (low, high))
+            return _Mask(first & last, first | last)
+        mask, *branches = self.args if len(self.args) == 3 and not isinstance(self.args[0], Box) else _refuse("where")
+        masks = mask if isinstance(mask, _Mask) else (mask,)
+        ends = [own.node.ends if isinstance(own, Box) else (own, own) for own in branches]
+        lows, highs = (torch.stack([torch.where(own, *side) for own in masks]) for side in zip(*ends))
+        return self.boxed(Node.between(lows.amin(0), highs.amax(0), self.nodes))
+
+    def _final(self) -> Box:
+        axis = (*self.args, self.kwargs.get("dim"))[1]
+
+        def ends(low: Any, high: Any) -> tuple[Any, Any]:
+            axes = (-1 if axis is None else axis, -1)
+            low, high = low.movedim(*axes), high.movedim(*axes)
+            is_own = torch.eye(low.shape[-1], dtype=torch.bool, device=low.device)
+            extremes = (
+                torch.where(is_own, own[..., None, :], rivals[..., None, :])
+                for own, rivals in ((low, high), (high, low))
+            )
+            least, most = (getattr(functional, self.name)(own, -1).diagonal(dim1=-2, dim2=-1) for own in extremes)
+            return least.movedim(*axes[::-1]), most.movedim(*axes[::-1])
+
+        (scores,) = self.nodes
+        return replace(self.boxed(Node.between(*ends(*scores.ends), self.nodes)), scores=(scores, ends))
 
 
 def _gains(
     centres: Any, running_mean: Any, running_var: Any, weight: Any = None, bias: Any = None, training: bool = False,
-    momentum: float = 0.1, eps: float = 1e-5,
+    momentum: float = 0.1, eps: float = 1e-5, *rest: Any,
 ) -> Any:  # fmt: skip
     """By how much a batch normalisation with these arguments stretches each channel."""
     variance = centres.var([0, *range(2, centres.ndim)], correction=0) if training else running_var
-    gains = torch.rsqrt(variance + eps) * (1 if weight is None else weight.abs())
+    gains = torch.rsqrt(variance + eps) * (1 if weight is None else weight)
     return gains.reshape(-1, *[1] * (centres.ndim - 2))
-
-
-@dataclass(frozen=True)
-class Box:
-    """Stands in for a tensor. One that left a linear layer remembers it, so that margins skip that layer's slack."""
-
-    centre: Any
-    radius: Any
-    linear_source: "tuple[Box, Any] | None" = None
-
-    @classmethod
-    def between(cls, low: Any, high: Any) -> "Box":
-        return cls((high + low) / 2, (high - low) / 2)
-
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> "Box":
-        name = function.__name__.rstrip("_")
-        if not isinstance(args[0], Box):
-            _refuse(name)
-        named = {key: value for key, value in (kwargs or {}).items() if key != "inplace"}
-        return args[0]._through(name, function, *args[1:], **named)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "size", "dim", "ndim", "dtype", "device"):
-            return getattr(self.centre, name)
-        if name.startswith("_") or not hasattr(torch.Tensor, name):
-            raise AttributeError(name)
-        return partial(self._through, name, getattr(torch.Tensor, name))
-
-    def _through(self, name: str, function: Callable[..., Any], *rest: Any, **named: Any) -> "Box":
-        def applied(values: Any) -> Any:
-            return function(values, *rest, **named)
-
-        if name in _WEIGHTED:
-            weight, _, *geometry = (*rest, None) if len(rest) == 1 else rest
-            named_geometry = {key: value for key, value in named.items() if key != "bias"}
-            radius = function(self.radius, weight.abs(), None, *geometry, **named_geometry)
-            return Box(applied(self.centre), radius, (self, weight) if name == "linear" else None)
-        if name in OPERATORS:
-            return self._through_nonlinear(name, partial(function, **named), rest)
-        if name in _AVERAGING or name in _MOVING:
-            return Box(applied(self.centre), applied(self.radius))
-        if name == "batch_norm":
-            return Box(applied(self.centre), self.radius * _gains(self.centre, *rest, **named))
-        if name in FINALS:
-            return self
-        _refuse(name)
-
-    def _through_nonlinear(self, name: str, function: Callable[..., Any], rest: tuple[Any, ...]) -> "Box":
-        def at_ends(sign: int) -> Any:
-            return function(*(one.centre + sign * one.radius if isinstance(one, Box) else one for one in (self, *rest)))
-
-        if not torch.is_tensor(low := at_ends(-1)):
-            _refuse(name)
-        if (turn := OPERATORS[name].turn) is None:
-            return Box.between(low, at_ends(1))
-        nearest = torch.full_like(self.centre, turn).clamp(self.centre - self.radius, self.centre + self.radius)
-        values = torch.stack([low, at_ends(1), function(nearest, *rest)])
-        return Box.between(values.amin(0), values.amax(0))
-
-    def __add__(self, other: Any) -> "Box":
-        if isinstance(other, Box):
-            return Box(self.centre + other.centre, self.radius + other.radius)
-        return Box(self.centre + other, self.radius)
-
-    def __mul__(self, factor: Any) -> "Box":
-        if isinstance(factor, Box):
-            _refuse("mul")
-        return Box(self.centre * factor, self.radius * abs(factor))
-
-    def __sub__(self, other: Any) -> "Box":
-        return self + other * -1
-
-    def __truediv__(self, divisor: Any) -> "Box":
-        return self * (1 / divisor)
-
-    def __len__(self) -> int:
-        return len(self.centre)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def margin_radii(self, labels: Any) -> Any:
-        """For each input, how far each score minus that of its label can be from its value at the centre."""
-        radius = self.radius.reshape(len(labels), -1)
-        if radius.shape[1] == 1:  # the score of class 1 against a zero
-            return radius * functional.one_hot(1 - labels, 2)
-        if self.linear_source is None or self.centre.ndim != 2:
-            return (radius + radius.gather(1, labels[:, None])) * (1 - functional.one_hot(labels, radius.shape[1]))
-        before, weight = self.linear_source
-        return torch.einsum("bcn,bn->bc", (weight - weight[labels, None]).abs(), before.radius)

@@ -4,12 +4,12 @@ from typing import Any
 
 import torch
 from torch.nn import functional
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from nnverify.errors import InputError
 from nnverify.network.regions import Clip, checked_clip, checked_radius, is_euclidean
+from nnverify.training.boxes import Node
+from nnverify.training.estimates import run_on_boxes, upper_ends
 from nnverify.training.gating import in_eval_mode
-from nnverify.training.intervals import Box
 from nnverify.training.penalty import LipschitzPenalty
 
 _TRAVEL, _LONGEST_STEP = 2.5, 1.5  # in radii: all steps of an attack together, and one
@@ -48,13 +48,13 @@ def interval_loss(
     clip: Clip | None = None,
     share: float = 0.4,
     steps: int = 2,
+    method: str = "intervals",
 ) -> Any:
-    """Cross-entropy of the worst margins that interval arithmetic allows near an adversarial point.
+    """Cross-entropy of the worst margins that are estimated on a box near an adversarial point.
 
     An attack of `steps` steps searches the l-inf ball of `radius`. The box around the point that it finds has `share`
     of that radius, and lies in the ball. A share of 0 is adversarial training, and 1 is interval training.
-    Dropout is off. A batch normalisation in train mode takes its statistics from the centres of the boxes, and updates
-    its running ones.
+    The margins are those of `estimate_bounds` with this `method`.
     """
     if not 0 <= share <= 1:
         raise InputError(f"the share of the radius must be from 0 to 1, not {share}")
@@ -62,9 +62,10 @@ def interval_loss(
     attacked = adversarial_examples(module, inputs, labels, radius, clip=clip, steps=steps)
     low, high = ((inputs + change).clamp(*checked_clip(clip)) for change in (-radius, radius))
     half_width = share * (high - low) / 2
-    with in_eval_mode(module, but=(_BatchNorm,)):
-        box = module(Box(attacked.clamp(low + half_width, high - half_width), half_width))
-    return functional.cross_entropy(_scores(box.centre) + box.margin_radii(labels), labels)
+    box = run_on_boxes(module, [Node(attacked.clamp(low + half_width, high - half_width), half_width)], method)
+    scores = box.scores[0] if box.scores else box.node
+    each = _scores(torch.eye(scores.centre[0].numel(), dtype=scores.centre.dtype, device=labels.device)).T
+    return functional.cross_entropy(upper_ends(scores, each[:, None] - each[labels], method), labels)
 
 
 def adversarial_examples(

@@ -1,4 +1,4 @@
-"""PyTorch's nonlinear functions, by the names that a module calls. The penalty and the interval loss share them."""
+"""PyTorch's nonlinear functions, by the names that a module calls. The penalty and the estimates share them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

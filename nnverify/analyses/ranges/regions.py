@@ -41,7 +41,7 @@ class Regions:
             network.require_shape(region.shape, name)
         if len({region.outer.center is None for region in listed}) > 1:
             raise InputError("give either boxes or balls in one call, not both")
-        outer, inner = _stacked([own.outer for own in listed]), _stacked([own.inner for own in listed])
+        outer, inner = stacked([own.outer for own in listed]), stacked([own.inner for own in listed])
         return cls(outer, inner, isinstance(given, Region))
 
     def __len__(self) -> int:
@@ -51,7 +51,7 @@ class Regions:
         return Region(self.outer[k].domain, self.inner[k].domain)
 
 
-def _stacked(domains: list[Domain]) -> StatedRegions:
+def stacked(domains: list[Domain]) -> StatedRegions:
     lower, upper = np.array([own.lower for own in domains]), np.array([own.upper for own in domains])
     if domains[0].center is None:
         return StatedRegions(lower, upper)

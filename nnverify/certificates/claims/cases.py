@@ -15,8 +15,8 @@ from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Interval, enclosed
 from nnverify.arrays import Array
 from nnverify.certificates.claims.boxes import ExactBox, is_empty, region_of, require_bounded, restrict, without_box
-from nnverify.errors import InputError
 from nnverify.memory import without_collection
+from nnverify.network.final import Final
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Rewiring
 from nnverify.network.regions import Region
@@ -58,17 +58,21 @@ class Question:
         self.readings: dict[Comparison, Any] = {}
         self.hinges: list[Any] = []
         self.links: Any = None
-        self.network_layers = list(network.layers)
         if network.final is not None:
-            reader = kinds.ComparisonReader(network.final.outputs)
-            try:
-                self.readings = {comparison: reader.read(comparison) for comparison in spec.formula.comparisons()}
-            except InputError as error:
-                raise InputError(f"{spec.name}, {error}") from None
-            self.hinges = reader.hinges
+            self._read_through(network.final)
+        self.network_layers = list(self.network.layers)
         if links_inputs and any(sum(kind == "X" for kind, _ in one.terms) > 1 for one in spec.formula.comparisons()):
             self.links = kinds.Links(self._always(), network.input_size)
-            self.network_layers = list(map(self.links.layer, network.layers))
+            self.network_layers = list(map(self.links.layer, self.network.layers))
+
+    def _read_through(self, final: Final) -> None:
+        """Where some comparison is not one of the scores, the final operator becomes a part of the network."""
+        reader = kinds.ComparisonReader(final.outputs)
+        readings = {comparison: reader.read(comparison) for comparison in self.spec.formula.comparisons()}
+        if all(readings.values()):
+            self.readings, self.hinges = readings, reader.hinges
+        else:
+            self.network = kinds.with_final_inside(self.network)
 
     def _always(self) -> list[Comparison]:
         parts = self.spec.formula.parts

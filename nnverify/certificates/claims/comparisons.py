@@ -12,7 +12,6 @@ from fractions import Fraction
 
 from nnverify.arithmetic.elementary import exp_ends, log_ends
 from nnverify.arithmetic.rounding import Ends
-from nnverify.errors import InputError
 from nnverify.network.final import GROUPED, Output
 from nnverify.readers.properties.vnnlib import Comparison, Linear
 
@@ -41,7 +40,7 @@ class ComparisonReader:
         self.outputs = outputs
         self.hinges = list[Hinge]()
 
-    def read(self, comparison: Comparison) -> Reading:
+    def read(self, comparison: Comparison) -> Reading | None:
         linear: Linear = defaultdict(Fraction)
         curved: list[tuple[Output, Fraction]] = []
         for (kind, k), factor in comparison.terms.items():
@@ -57,13 +56,7 @@ class ComparisonReader:
             return _linear(comparison, linear, (comparison.constant, comparison.constant))
         if not linear and len(curved) == 1:
             return self._against_constant(comparison, *curved[0])
-        if not linear and len(curved) == 2 and comparison.constant == 0 and (found := _ordered(comparison, curved)):
-            return found
-        names = " and ".join(sorted({output.operator for output, _ in curved}))
-        raise InputError(
-            f"line {comparison.line}: this comparison cannot be carried through the model's final {names}. Compare one "
-            "output with a number, or two with each other; or export the model without that operator"
-        )
+        return _ordered(comparison, curved) if not linear and len(curved) == 2 and comparison.constant == 0 else None
 
     def _against_constant(self, comparison: Comparison, output: Output, factor: Fraction) -> Reading:
         level = -comparison.constant / factor

@@ -9,6 +9,8 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 
+PREDICTED = "predicted"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
@@ -19,6 +21,7 @@ class Reading:
     label_columns: Sequence[str | int] = ()
     drop_columns: Sequence[str | int] = ()
     labels_are_optional: bool = False
+    is_predicted: bool = False  # the model's own predictions replace any labels
     input_size: int | None = None  # of the model, where that is known
 
     @classmethod
@@ -30,6 +33,8 @@ class Reading:
         )
         if not isinstance(more.get("rows", slice(None)), slice):
             raise InputError(f"the rows must be a slice, such as slice(0, 100), not {more['rows']!r}")
+        if isinstance(labels, str) and labels == PREDICTED:
+            labels, more = None, more | {"labels_are_optional": True, "is_predicted": True}
         return cls(labels=labels, label_columns=named, drop_columns=dropped, **more)
 
     def selection(self, name: str, total: int) -> Array:
@@ -74,6 +79,7 @@ class Dataset:
     class_names: tuple[str, ...] = ()  # that the source itself lists, by label
     notices: tuple[str, ...] = ()
     is_single: bool = False
+    is_predicted: bool = False
     is_centre: bool = False  # of a Lipschitz bound
 
     def where(self, k: int) -> str:

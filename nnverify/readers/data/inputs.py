@@ -18,7 +18,7 @@ from nnverify.readers.data.datasets import read_dataset
 from nnverify.readers.data.features import Features
 from nnverify.readers.data.layouts import Layout, normalised, with_model_colours
 from nnverify.readers.data.names import by_name
-from nnverify.readers.models.load import is_module, load, load_module
+from nnverify.readers.models.load import InputShape, is_module, load, load_module
 
 _FEWEST_PIXELS = 64
 _COMPARED_ROWS = 16  # with the runtime
@@ -97,12 +97,12 @@ class Inputs:
         return hashlib.sha256(b"".join([*map(str.encode, parts), *arrays])).hexdigest() if parts else None
 
 
-def read_for(model: Any, input_shape: Sequence[int] | None, source: Any, reading: Reading) -> tuple[Network, Dataset]:
+def read_for(model: Any, input_shape: InputShape | None, source: Any, reading: Reading) -> tuple[Network, Dataset]:
     """The model's size helps to read the data. A module without a shape gets that of the data instead."""
     if input_shape is not None or not is_module(model):
         network = load(model, input_shape)
-        return network, read_dataset(source, replace(reading, input_size=network.input_size))
-    data = read_dataset(source, reading)
+        return network, _read(source, replace(reading, input_size=network.input_size))
+    data = _read(source, reading)
     faults = []
     for candidate in dict.fromkeys(_likely_shapes(data)):
         try:
@@ -110,6 +110,11 @@ def read_for(model: Any, input_shape: Sequence[int] | None, source: Any, reading
         except InputError as error:
             faults.append(error)
     raise faults[0]
+
+
+def _read(source: Any, reading: Reading) -> Dataset:
+    data = read_dataset(source, reading)
+    return replace(data, labels=None, label_sample=None, is_predicted=True) if reading.is_predicted else data
 
 
 def _likely_shapes(data: Dataset) -> list[tuple[int, ...]]:

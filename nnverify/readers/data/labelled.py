@@ -19,6 +19,9 @@ from nnverify.readers.models.final_layers import with_final_inside
 
 _LARGEST_TOLERANCE = 1e60
 _TRIED_ROWS, _FAR_MORE_ACCURATE = 100, 0.15  # on so many rows, chance seldom makes such a difference
+_PREDICTED_AT_ONCE = 64
+_AS_PREDICTED = "the model's own predictions are certified, whether they are right or not"
+_WITHOUT_LABEL = "the image has no label, so the model's own prediction is certified; --labels gives one"
 _BY_LABEL = "the labels are certified one by one: each is on where its score is positive, and none may change"
 _BY_LARGEST = (
     "the class is that of the largest output, though each has a Sigmoid of its own; give rows of 0 and 1 as the labels "
@@ -71,13 +74,15 @@ def labelled(
     if (sets := label_sets(data, network)) is not None:
         return Labelled(replace(inputs, notices=(_BY_LABEL, *inputs.notices)), targets=sets)
     notices = [_BY_LARGEST] if has_sigmoids(network) else []
-    if data.is_single and data.labels is None:
-        own = predicted(inputs.network(inputs[:1]))
-        data = data.with_labels(np.arange(max(2, network.output_size)) == own[:, None])
-        notices.append("the image has no label, so the model's own prediction is certified; --labels gives one")
+    if data.is_predicted or (data.is_single and data.labels is None):
+        spans = (slice(start, start + _PREDICTED_AT_ONCE) for start in range(0, len(inputs), _PREDICTED_AT_ONCE))
+        own = np.concatenate([predicted(inputs.network(inputs[span])) for span in spans])
+        marks = np.eye(max(2, network.output_size), dtype=bool)
+        data = replace(data, labels=marks[own], label_sample=marks, columns=None)
+        notices.append(_AS_PREDICTED if data.is_predicted else _WITHOUT_LABEL)
     found = classes_of(data, network, classes)
     notices += [*found.notices, *inputs.notices]
-    if not data.is_single:
+    if not (data.is_single or data.is_predicted):
         notices += _better_readings(inputs, found, network, preparation, classes)
     return Labelled(replace(inputs, notices=tuple(notices)), found)
 

@@ -1,6 +1,5 @@
 """Match features by name: a table's columns with a model's inputs, and a Series or a dictionary with the columns."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -38,9 +37,7 @@ def _plain(name: str) -> str:
 
 
 def _input_names(network: Network) -> tuple[str, ...]:
-    ports = network.input_ports
-    is_named = len(ports) > 1 and all(math.prod(port.shape) == 1 for port in ports)
-    return tuple(port.name for port in ports) if is_named else ()
+    return tuple(name for feature in network.features for name in feature.columns)
 
 
 @dataclass(frozen=True)

@@ -20,21 +20,39 @@ _PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".joblib")
 _PICKLE_STARTS = (b"PK\x03\x04", *PICKLE_STARTS)  # PyTorch wraps its pickles in a zip file
 
 
-def load(model: Any, input_shape: Sequence[int] | None = None) -> Network:
+def load(model: Any, input_shape: InputShape | None = None) -> Network:
     """Read a model as exactly the function that it computes, or raise `InputError`.
 
     Args:
-        model: the path of an `.onnx`, `.onnx.gz` or `.nnet` file, a `torch.nn.Module`, or a `Network`.
+        model: the path of an `.onnx`, `.onnx.gz` or `.nnet` file, an `onnx.ModelProto`, a `torch.nn.Module`, a
+            fitted scikit-learn object, or a `Network`.
         input_shape: the shape of one input, without a batch axis. Needed for a module that does not start
             with a `Linear` layer, and for a file that leaves its shape open.
+            A module with several inputs takes a list of shapes.
     """
     if isinstance(model, Network):
         return model
+    if (
+        is_module(model)
+        and isinstance(input_shape, list | tuple)
+        and any(isinstance(own, list | tuple) for own in input_shape)
+    ):
+        with _named(type(model).__name__):
+            return kinds.read_module_of_several(model, list(map(_checked_shape, input_shape)))
     shape = None if input_shape is None else _checked_shape(input_shape)
+    if "onnx" in sys.modules and isinstance(model, sys.modules["onnx"].ModelProto):
+        with _named("the ModelProto"):
+            return kinds.read_onnx(model.SerializeToString(), Path("model"), shape)
+    if "sklearn.base" in sys.modules and isinstance(model, sys.modules["sklearn.base"].BaseEstimator):
+        with _named(type(model).__name__):
+            return kinds.read_estimator(model)
     if is_module(model):
         return load_module(model, shape, is_guess=False)
     if not isinstance(model, str | os.PathLike):
-        raise InputError(f"a model is a path, a torch.nn.Module or a Network, not a {type(model).__name__}")
+        raise InputError(
+            f"a model is a path, a torch.nn.Module, an onnx.ModelProto, a scikit-learn object or a Network, "
+            f"not a {type(model).__name__}"
+        )
     content = read_bytes(model)
     with _named(str(model)):
         return _read_file(content, Path(model), shape)
@@ -58,7 +76,7 @@ def _named(name: str) -> Iterator[None]:
         raise kind(f"{name}: {error}") from error.__cause__
 
 
-def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+def _checked_shape(shape: Any) -> tuple[int, ...]:
     try:
         sizes = tuple(map(operator.index, shape))
     except TypeError:

@@ -93,8 +93,11 @@ class Property:
     declared: Declarations
 
 
-def read_property(path: PathLike) -> Property:
-    return parse_property(read_text(path, MAX_BYTES), str(path))
+def read_property(source: PathLike) -> Property:
+    """From its path, or from its text."""
+    if isinstance(source, str) and "(declare-" in source:
+        return parse_property(source, "the given text")
+    return parse_property(read_text(source, MAX_BYTES), str(source))
 
 
 @without_collection()

@@ -199,7 +199,8 @@ class Curve(Activation):
         return slopes, *Domain(*self.band(slopes, lower, upper)).enclosure()
 
     def _chords(self, lower: Array, upper: Array) -> Array:
-        return np.nan_to_num((self(upper) - self(lower)) / (upper - lower))
+        with np.errstate(all="ignore"):
+            return np.nan_to_num((self(upper) - self(lower)) / (upper - lower))
 
     def near(self, z: Interval, varies: Array) -> tuple[Interval, Interval]:
         ends = add_down(z.mid, -z.radius()), add_up(z.mid, z.radius())

@@ -25,7 +25,7 @@ from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 # Evaluated by ONNX's own reference code, and only on constants.
 _ON_CONSTANTS = (
     *("Equal", "Less", "Greater", "LessOrEqual", "GreaterOrEqual", "Not", "And", "Or", "Where", "Mod", "Floor", "Ceil"),
-    *("ReduceProd", "ReduceL2", "Sqrt", "Pow", "Reciprocal", "Exp", "Log", "Erf"),
+    *("ReduceProd", "ReduceL2", "Sqrt", "Pow", "Reciprocal", "Exp", "Log", "Erf", "QuantizeLinear"),
 )
 _ONLY_ON_CONSTANTS = "is supported only on constants"
 _HIDDEN_OR_FINAL = ("Sigmoid", "Tanh")
@@ -148,6 +148,8 @@ def _blocking(nodes: Nodes, inputs: set[str], final: set[str]) -> list[str]:
         elif past and kind not in onnx_final.FOLLOWERS:
             faults.append(f"{label} uses the result of {past[-1]}, which is allowed only as the last step")
             past = []
+        elif kind == "QuantizeLinear" and any(varies):
+            faults.append(f"{label} rounds an activation; only weights may be quantised")
         elif kind in _ON_CONSTANTS and any(varies) and not may_be_spelled:
             faults.append(f"{label} {_ONLY_ON_CONSTANTS}")
         elif kind in _PRODUCTS and varies[:2] == [True, True] and not may_be_spelled:

@@ -13,9 +13,11 @@ import onnx
 from google.protobuf.message import DecodeError
 from onnx import external_data_helper, helper, numpy_helper
 
+from nnverify import kinds
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
 from nnverify.memory import megabytes
+from nnverify.network.features import Feature
 from nnverify.network.final import Final
 from nnverify.network.graph import Network, Port
 from nnverify.network.layers import Affine, curved_names
@@ -96,6 +98,12 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
 
         model = inline_local_functions(model)
         is_changed = True
+    is_tabular = model.producer_name == "skl2onnx" or any(node.domain == "ai.onnx.ml" for node in model.graph.node)
+    if is_tabular and (table := kinds.tabular(model)):
+        network = _network(
+            table.model, table.model.SerializeToString(), path, digest.hexdigest(), _feeds(table.model.graph, None), 1
+        )
+        return replace(network, features=table.features, notices=(*network.notices, *table.notices))
     content = model.SerializeToString() if is_changed else content
     feeds = _feeds(model.graph, input_shape)
     read = partial(_network, model, content, path, digest.hexdigest(), feeds)
@@ -181,6 +189,7 @@ def _network(
         classes=endings.classes,
         not_a_classifier=endings.not_a_classifier,
         input_ports=tuple(ports),
+        features=tuple(Feature(port.name) for port in ports) if 1 < len(ports) == math.prod(single) else (),
         output_ports=tuple(Port(name, tensor.shape) for name, tensor in endings.finals.items()),
         _earlier_sha256=earlier_sha256,
         _literal=trace.builder.literal_form(scores, partial(_literal_layers, model, ports, batch)),

@@ -128,6 +128,27 @@ def scaler(context: Context, x: Value, /, *, offset: Value = 0.0, scale: Value =
     return sym.multiply(sym.subtract(x, offset), scale)
 
 
+@operator("ai.onnx.ml.ArrayFeatureExtractor")
+def pick_columns(context: Context, x: Value, indices: Value, /) -> Value:
+    return sym.rearrange(lambda v: np.atleast_2d(v.take(_required(indices), -1)), x)
+
+
+@operator("DequantizeLinear")
+def dequantize(
+    context: Context, x: Value, scale: Value, zero: Value | None = None, /,
+    *, axis: int = 1, block_size: int = 0, output_dtype: int = 0,
+) -> Value:  # fmt: skip
+    if any(isinstance(value, Tensor) for value in (x, scale, zero)):
+        raise Unsupported("is supported only on stored weights")
+
+    def spread(values: Any) -> Any:
+        if block_size:
+            return values.astype(float).repeat(block_size, axis).take(range(x.shape[axis]), axis)
+        return values.astype(float).reshape([-1, *[1] * (x.ndim - 1 - axis % x.ndim)] if values.size > 1 else [])
+
+    return sym.multiply(x.astype(float) - (0 if zero is None else spread(zero)), spread(scale))
+
+
 @operator("TopK")
 def top_k(
     context: Context, x: Value, count: Value | None = None, /,

@@ -1,0 +1,1 @@
+"""Properties that are written in Python, about features by name."""

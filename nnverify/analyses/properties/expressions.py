@@ -1,0 +1,207 @@
+"""Linear terms and conditions on them, by Python's operators. A float counts as the decimal that it prints as."""
+
+import numbers
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from nnverify.errors import InputError
+from nnverify.names import PathLike
+from nnverify.storage import require_replaceable, write_atomically
+
+_NO_TRUTH = (
+    "a condition has no truth value before it is proved, so Python's `and`, `or`, `not`, `if` and chains such as "
+    "0 <= x <= 1 cannot take it; write (a) & (b), (a) | (b), ~(a) or (a).implies(b), with the brackets"
+)
+HEADER = "; Written by nnverify. An input that satisfies this is a counterexample."
+
+
+class Entry(NamedTuple):
+    """An input ("X") or an output ("Y") of a run."""
+
+    run: Any
+    kind: str
+    place: int
+
+
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """The term is positive if `is_strict`, and else not negative."""
+
+    term: "Term"
+    is_strict: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """All of them, or any."""
+
+    are_all: bool
+    parts: tuple["Parts | Inequality", ...]
+
+    @classmethod
+    def of(cls, are_all: bool, parts: Iterable["Parts | Inequality"]) -> "Parts":
+        flat = (own.parts if isinstance(own, Parts) and own.are_all == are_all else (own,) for own in parts)
+        return cls(are_all, tuple(part for own in flat for part in own))
+
+    def entries(self) -> Iterator[Entry]:
+        for part in self.parts:
+            yield from part.entries() if isinstance(part, Parts) else part.term.factors
+
+
+def exact(number: Any, what: str = "a term") -> Fraction:
+    if isinstance(number, numbers.Rational):
+        return Fraction(int(number.numerator), int(number.denominator))
+    if isinstance(number, numbers.Real) and np.isfinite(float(number)):
+        return Fraction(repr(float(number)))
+    raise InputError(f"{what} needs a finite number, not {number!r}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Condition:
+    """What comparisons of the inputs and outputs of runs give. Combine them with `&`, `|`, `~` and `implies`."""
+
+    _holds: Parts | Inequality
+    _fails: Parts | Inequality
+
+    def __and__(self, other: "Condition") -> "Condition":
+        return all_of([self, other])
+
+    def __or__(self, other: "Condition") -> "Condition":
+        return any_of([self, other])
+
+    def __invert__(self) -> "Condition":
+        return Condition(self._fails, self._holds)
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(_NO_TRUTH)
+
+    def implies(self, other: "Condition") -> "Condition":
+        return ~self | other
+
+    def vnnlib(self) -> str:
+        """The text of a VNN-LIB file that is `unsat` exactly if this holds for all inputs of its runs."""
+        from nnverify.analyses.properties.writing import Statement
+
+        statement = Statement(self)
+        return statement.text({cell: cell.exact_pieces() for cell in statement.cells})
+
+    def save(self, path: PathLike) -> None:
+        """Write that file."""
+        require_replaceable(path, "a property", lambda old: old.read_bytes().startswith(HEADER.encode()))
+        write_atomically(path, self.vnnlib())
+
+
+def all_of(conditions: Iterable[Condition]) -> Condition:
+    listed = list(conditions)
+    if not all(isinstance(own, Condition) for own in listed):
+        raise InputError("only conditions can be combined; put each comparison in brackets, as in (a <= 1) & (b >= 0)")
+    return Condition(Parts.of(True, (own._holds for own in listed)), Parts.of(False, (own._fails for own in listed)))
+
+
+def any_of(conditions: Iterable[Condition]) -> Condition:
+    return ~all_of(~own if isinstance(own, Condition) else own for own in conditions)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Term:
+    factors: dict[Entry, Fraction]
+    constant: Fraction = Fraction(0)
+    __array_ufunc__ = None  # so that NumPy's numbers leave the operation to us
+
+    def __add__(self, other: Any) -> "Term":
+        other = other if isinstance(other, Term) else Term({}, exact(other))
+        factors = dict(self.factors)
+        for entry, factor in other.factors.items():
+            factors[entry] = factors.get(entry, Fraction(0)) + factor
+        return Term(factors, self.constant + other.constant)
+
+    def __mul__(self, other: Any) -> "Term":
+        if isinstance(other, Term):
+            raise InputError("a property must be linear, and this multiplies two inputs or outputs")
+        factor = exact(other)
+        return Term({entry: own * factor for entry, own in self.factors.items()}, self.constant * factor)
+
+    def __truediv__(self, other: Any) -> "Term":
+        if isinstance(other, Term) or other == 0:
+            raise InputError("a property can divide only by a number that is not zero")
+        return self * (1 / exact(other))
+
+    def __neg__(self) -> "Term":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Term":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "Term":
+        return -self + other
+
+    def __abs__(self) -> "Size":
+        return Size(self)
+
+    def __ge__(self, other: Any) -> Condition:
+        return Condition(Inequality(self - other, False), Inequality(-(self - other), True))
+
+    def __le__(self, other: Any) -> Condition:
+        return -(self - other) >= 0
+
+    def __gt__(self, other: Any) -> Condition:
+        return ~(self <= other)
+
+    def __lt__(self, other: Any) -> Condition:
+        return ~(self >= other)
+
+    def __eq__(self, other: Any) -> Condition:  # type: ignore[override]
+        return (self >= other) & (self <= other)
+
+    def __ne__(self, other: Any) -> Condition:  # type: ignore[override]
+        return ~(self == other)
+
+    def __and__(self, other: Any) -> Condition:
+        return all_of([self, other])  # type: ignore[list-item]
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __rand__ = __or__ = __ror__ = __and__  # each is a comparison without its brackets
+
+
+@dataclass(frozen=True, eq=False)
+class Size:
+    """The absolute value of a term. It can only be compared."""
+
+    term: Term
+
+    def __le__(self, other: Any) -> Condition:
+        return (self.term <= other) & (-self.term <= other)
+
+    def __lt__(self, other: Any) -> Condition:
+        return (self.term < other) & (-self.term < other)
+
+    def __ge__(self, other: Any) -> Condition:
+        return ~(self < other)
+
+    def __gt__(self, other: Any) -> Condition:
+        return ~(self <= other)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Choice:
+    """A feature with categories. It can be compared with one of them, or with itself in another run."""
+
+    name: str
+    is_each: dict[Any, Condition]
+
+    def __eq__(self, other: Any) -> Condition:  # type: ignore[override]
+        if isinstance(other, Choice) and other.is_each.keys() == self.is_each.keys():
+            same = any_of(own & other.is_each[category] for category, own in self.is_each.items())
+            differ = any_of(own & ~other.is_each[category] for category, own in self.is_each.items())
+            return Condition(same._holds, differ._holds)
+        if not isinstance(other, str | numbers.Real) or other not in self.is_each:
+            raise InputError(f"{self.name} has no category {other!r}; it has {', '.join(map(repr, self.is_each))}")
+        return self.is_each[other]
+
+    def __ne__(self, other: Any) -> Condition:  # type: ignore[override]
+        return ~(self == other)

@@ -1,0 +1,98 @@
+"""A condition as VNN-LIB: version 1.0 for one run, and 2.0 for several, which are called run1, run2 and so on."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from decimal import Context, Decimal, Inexact
+from fractions import Fraction
+
+from nnverify.analyses.properties.cells import Cell, Piece
+from nnverify.analyses.properties.expressions import HEADER, Condition, Entry, Inequality, Parts
+from nnverify.errors import InputError
+from nnverify.network.graph import Network
+
+Pieces = Mapping[Cell, Sequence[Piece]]
+_DECIMALS = Context(prec=400, traps=[Inexact])
+
+
+class Statement:
+    """`owners` has the first run of each cell."""
+
+    def __init__(self, condition: Condition) -> None:
+        if not isinstance(condition, Condition):
+            raise InputError(f"a property is a condition on the terms of a Run, not a {type(condition).__name__}")
+        self.failure = Parts.of(True, [condition._fails])
+        self.runs = sorted({entry.run for entry in self.failure.entries()}, key=lambda run: run._number)
+        if not self.runs:
+            raise InputError("the property is about no input and no output")
+        self.owners = {cell: run for run in reversed(self.runs) for cell in run._cells.values()}
+        self.cells = list(dict.fromkeys(cell for run in self.runs for cell in run._cells.values()))
+        models = [(run._network.sha256 or id(run._network), run._network.input_shape) for run in self.runs]
+        self._firsts = [models.index(model) for model in models]
+
+    @property
+    def further_networks(self) -> dict[str, Network]:
+        return {f"run{k + 1}": self.runs[k]._network for k in sorted(set(self._firsts)) if k}
+
+    def text(self, pieces: Pieces) -> str:
+        """With each cell in one of its pieces."""
+        asserted = [*self._ranges(pieces), *map(self._formula, self.failure.parts)]
+        return "\n".join([HEADER, *self._declarations(), *(f"(assert {own})" for own in asserted), ""])
+
+    def _declarations(self) -> Iterator[str]:
+        if len(self.runs) > 1:
+            yield "(vnnlib-version <2.0>)"
+        for k, run in enumerate(self.runs):
+            sizes = {"X": run._network.input_size, "Y": run._network._real_output_size}
+            if len(self.runs) == 1:
+                yield from (f"(declare-const {kind}_{j} Real)" for kind, size in sizes.items() for j in range(size))
+            else:
+                same = "" if self._firsts[k] == k else f" (equal-to run{self._firsts[k] + 1})"
+                tensors = f"(declare-input X{k + 1} Real [{sizes['X']}]) (declare-output Y{k + 1} Real [{sizes['Y']}])"
+                yield f"(declare-network run{k + 1}{same} {tensors})"
+        names = (name for cell in self.runs[0]._cells.values() for name in cell.feature.columns)
+        yield f"; The inputs are {' '.join(', '.join(names).split())}."
+
+    def _ranges(self, pieces: Pieces) -> Iterator[str]:
+        for run in self.runs:
+            for cell in run._cells.values():
+                names, own = [self._name(Entry(run, "X", k)) for k in cell.columns], pieces[cell]
+                yield from _sides(names, own[0] if len(own) == 1 else cell.hull)
+                if (owner := self.owners[cell]) is not run:
+                    yield from (
+                        f"(== {name} {self._name(Entry(owner, 'X', k))})" for name, k in zip(names, cell.columns)
+                    )
+                elif len(own) > 1:
+                    yield _listed("or", [_listed("and", list(_sides(names, piece))) for piece in own])
+
+    def _name(self, entry: Entry) -> str:
+        if len(self.runs) == 1:
+            return f"{entry.kind}_{entry.place}"
+        return f"{entry.kind}{self.runs.index(entry.run) + 1}[{entry.place}]"
+
+    def _formula(self, formula: Parts | Inequality) -> str:
+        if isinstance(formula, Parts):
+            return _listed("and" if formula.are_all else "or", list(map(self._formula, formula.parts)))
+        sides = list[str](), list[str]()
+        for entry, factor in formula.term.factors.items():
+            product = self._name(entry) if abs(factor) == 1 else f"(* {_number(abs(factor))} {self._name(entry)})"
+            (sides[0] if factor > 0 else sides[1]).append(product)
+        if constant := formula.term.constant:
+            (sides[1] if sides[0] else sides[0]).append(_number(-constant if sides[0] else constant))
+        left, right = (_listed("+", side or ["0.0"]) for side in sides)
+        return f"({'>' if formula.is_strict else '>='} {left} {right})"
+
+
+def _listed(head: str, parts: list[str]) -> str:
+    return parts[0] if len(parts) == 1 else f"({' '.join([head, *parts])})"
+
+
+def _sides(names: list[str], piece: Piece) -> Iterator[str]:
+    for name, low, high in zip(names, *piece):
+        yield from (f"(>= {name} {_number(low)})", f"(<= {name} {_number(high)})")
+
+
+def _number(value: Fraction) -> str:
+    try:
+        text = f"{_DECIMALS.divide(Decimal(value.numerator), Decimal(value.denominator)):f}"
+    except Inexact:
+        return f"(/ {value.numerator}.0 {value.denominator}.0)"
+    return text if "." in text else f"{text}.0"

@@ -1,0 +1,165 @@
+"""`nnverify bounds` and `nnverify jacobian`."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from nnverify.cli import options, output
+from nnverify.cli.watchdog import Watchdog
+from nnverify.errors import InputError
+
+_MOST_PRINTED = 200  # rows
+
+
+def _number_lists(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list[list[float]]:
+    try:
+        return [list(map(float, text.split(","))) for text in texts]
+    except ValueError:
+        raise click.BadParameter("expected weights such as 1,-1,0") from None
+
+
+_shared = options.stacked(
+    options.model,
+    click.option(
+        "--lower",
+        metavar="X[,X...]",
+        type=options.numbers,
+        help="A box's lower ends: one for all inputs, one each, or a file.",
+    ),
+    click.option("--upper", metavar="X[,X...]", type=options.numbers, help="Its upper ends."),
+    click.option("--center", metavar="FILE", help="The centre of a region instead: an image, .npy or text."),
+    click.option("--radius", metavar="R", callback=options.radii, help="Its radius, in the chosen norm."),
+    options.norm,
+    options.clip,
+    options.scale,
+    options.channels,
+    click.option(
+        "--output", "outputs", multiple=True, metavar="K", help="An output's number or class. May be repeated."
+    ),
+    click.option(
+        "--combination",
+        "combinations",
+        multiple=True,
+        metavar="W,W,...",
+        callback=_number_lists,
+        help="Bound this weighted sum of the outputs instead. May be repeated.",
+    ),
+    click.option("--scores", is_flag=True, help="Take what goes into a final Softmax, Sigmoid or Tanh."),
+    click.option("--tolerance", type=float, metavar="T", help="A gap between proved and found values that will do."),
+    options.timeout("Use this time to bring the proved and the found values together."),
+    options.threads,
+    options.seed,
+    options.certificate,
+    options.as_json,
+)
+
+
+@click.command("bounds", cls=options.Writing)
+@_shared
+@click.option("--affine", is_flag=True, help="Also prove an affine function below and above each; needs --json.")
+@options.verbose
+def bounds_command(affine: bool, **given: Any) -> None:
+    """Prove the range of each output on a region.
+
+    Files of --lower and --upper with a row for each box give many boxes at once.
+
+    \b
+    Examples:
+      nnverify bounds policy.onnx --lower -1 --upper 1
+      nnverify bounds model.onnx --center image.png --radius 0.03 --clip 0 1 --timeout 60
+    """
+    if affine and not given["as_json"]:
+        raise click.UsageError("--affine needs --json, which prints the functions")
+    _run("bounds", "Ranges", SimpleNamespace(**given), affine=affine)
+
+
+@click.command("jacobian", cls=options.Writing)
+@_shared
+def jacobian_command(**given: Any) -> None:
+    """Prove the range of each derivative on a region.
+
+    \b
+    Example:
+      nnverify jacobian policy.onnx --lower -1,-2 --upper 1,2
+    """
+    _run("jacobian", "Derivatives", SimpleNamespace(**given))
+
+
+def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
+    watchdog = Watchdog(flags.timeout)
+    from nnverify.api import bounds
+
+    analysis: Callable[..., Any] = getattr(bounds, name)
+    if len(set(map(len, flags.combinations))) > 1:
+        raise click.UsageError("each --combination needs one weight for each output")
+    with output.progress() as progress:
+        network, region, notices = _region(flags)
+        found = analysis(
+            network,
+            region,
+            output=list(map(options.output_of, flags.outputs)) or None,
+            combinations=flags.combinations or None,
+            scores=flags.scores,
+            timeout=None if flags.timeout is None else watchdog.deadline.remaining,
+            tolerance=flags.tolerance,
+            seed=flags.seed,
+            jobs=flags.jobs,
+            progress=progress,
+            **more,
+        )
+    output.notify(notices := (*notices, *found.notices))
+    if flags.as_json:
+        output.print_json({key: own for key, own in vars(found).items() if key[0] != "_"} | {"notices": notices})
+    else:
+        header, rows, cut = found._table(_MOST_PRINTED)
+        regions = found._certificate.claim.regions
+        output.echo(f"{title} of {network.name} on {regions[0] if len(regions) == 1 else f'{len(regions):,} boxes'}")
+        output.print_table(header, rows, left=range(found.lower.ndim))
+        output.notify(f"{notice}; --json gives all" for notice in cut)
+    if flags.certificate:
+        found.save(flags.certificate)
+
+
+def _region(flags: SimpleNamespace) -> tuple[Any, Any, tuple[str, ...]]:
+    """The network, the region, and the notices on how its centre was read."""
+    from nnverify.network.regions import Box, region_around
+    from nnverify.readers.models.load import load
+
+    box, ball = (flags.lower, flags.upper), (flags.center, flags.radius)
+    if None not in box and ball == (None, None) and flags.clip is None and flags.norm == "inf":
+        network = load(flags.model, flags.input_shape)
+        return network, Box(*_box_ends(network, flags)), ()
+    if box != (None, None) or None in ball or not (isinstance(flags.radius, list) and len(flags.radius) == 1):
+        raise click.UsageError(
+            "give the region by --lower and --upper, or by --center and one --radius with any --clip or --norm"
+        )
+    centre = options.read_centre(flags)
+    return centre.network, region_around(centre[0], flags.radius[0], flags.norm == "2", flags.clip), centre.notices
+
+
+def _box_ends(network: Any, flags: SimpleNamespace) -> list[Any]:
+    import numpy as np
+
+    from nnverify.readers.data.dataset import Reading
+    from nnverify.readers.data.datasets import read_dataset
+    from nnverify.readers.data.inputs import Preparation, fitted
+
+    ends = []
+    for flag, given in (("--lower", flags.lower), ("--upper", flags.upper)):
+        if isinstance(given, str):
+            data = read_dataset(given, Reading(labels_are_optional=True, input_size=network.input_size))
+            rows = fitted(data, network, Preparation(scale=flags.scale or 1, clip=None, channels=flags.channels))[:]
+            ends.append(rows[0] if len(rows) == 1 else rows)
+        elif np.size(given) in (1, network.input_size):
+            ends.append(np.broadcast_to(given, network.input_size))
+        else:
+            raise InputError(f"{flag} has {len(given)} values, but {network.name} takes {network.input_size}")
+    try:
+        return list(np.broadcast_arrays(*ends))
+    except ValueError:
+        raise InputError(f"--lower has {len(ends[0])} rows, and --upper has {len(ends[1])}") from None
+
+
+COMMANDS = (bounds_command, jacobian_command)

@@ -1,0 +1,197 @@
+"""A tabular pipeline, rewritten so that it takes one real input for each number and one for each category."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from nnverify.errors import InputError
+from nnverify.network.features import Feature
+from nnverify.readers.models.agreement import quiet_session_options
+from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
+
+_INTEGERS = (TensorProto.INT32, TensorProto.INT64)
+_ENTRYWISE = ("Identity", "Cast", "Imputer", "LabelEncoder")
+_MOVING = ("Concat", "Gather", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Slice", "ArrayFeatureExtractor")
+_IMPUTED = "the model fills in missing values; results are about inputs that have none"
+
+
+@dataclass(frozen=True)
+class Tabular:
+    model: onnx.ModelProto
+    features: tuple[Feature, ...]
+    notices: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Input:
+    name: str
+    kind: int
+    columns: range  # among those of all inputs
+
+
+@dataclass(frozen=True)
+class _Encoder:
+    node: onnx.NodeProto
+    column: int
+    rank: int  # of its input
+    categories: tuple[Any, ...]
+
+
+def tabular(model: onnx.ModelProto) -> Tabular | None:
+    """None for a graph that can be read as it is."""
+    graph = model.graph
+    stored = {tensor.name for tensor in graph.initializer}
+    values = [value for value in graph.input if value.name not in stored]
+    kinds = {node.op_type for node in graph.node if node.domain == "ai.onnx.ml"}
+    has_integers = any(value.type.tensor_type.elem_type in _INTEGERS for value in values)
+    if not (kinds & {"OneHotEncoder", "Imputer"} or (has_integers and model.producer_name == "skl2onnx")):
+        return None
+    inputs = _inputs(values)
+    encoders = _encoders(model, inputs)
+    categories = {encoder.column: encoder.categories for encoder in encoders}
+    if any(encoder.categories != categories[encoder.column] for encoder in encoders):
+        raise InputError("it encodes one column with two lists of categories")
+    features = tuple(
+        Feature(
+            own.name if len(own.columns) == 1 else f"{own.name}{k}", categories.get(column, ()), own.kind in _INTEGERS
+        )
+        for own in inputs
+        for k, column in enumerate(own.columns)
+    )
+    _require_same_codes(model, inputs, features, encoders)
+    notices = [_IMPUTED] if "Imputer" in kinds else []
+    if names := [feature.name for feature in features if feature.categories]:
+        notices.append(f"each category of {', '.join(names)} is an input of its own, which is 1 or 0")
+    return Tabular(_rewritten(model, inputs, features, encoders), features, tuple(notices))
+
+
+def _inputs(values: list[onnx.ValueInfoProto]) -> list[_Input]:
+    inputs, start = [], 0
+    for value in values:
+        sizes = [dim.dim_value for dim in value.type.tensor_type.shape.dim]
+        if len(sizes) != 2 or sizes[1] < 1:
+            raise InputError(f"its input {value.name!r} is no table; export it with the shape [None, columns]")
+        inputs.append(_Input(value.name, value.type.tensor_type.elem_type, range(start, start := start + sizes[1])))
+    return inputs
+
+
+def _encoders(model: onnx.ModelProto, inputs: list[_Input]) -> list[_Encoder]:
+    """The graph is run on the numbers of the columns, as far as it only moves entries or changes each by itself."""
+    from onnx.reference import ReferenceEvaluator
+
+    origins = {own.name: np.array([own.columns]) for own in inputs}
+    constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in model.graph.initializer}
+    opsets, found = {entry.domain: entry.version for entry in model.opset_import}, []
+    for node in model.graph.node:
+        read = [origins[name] for name in node.input if name in origins]
+        data = node.input if node.op_type == "Concat" else node.input[:1]
+        if node.op_type == "OneHotEncoder":
+            if not read or read[0].size != 1:
+                raise InputError(
+                    f"its OneHotEncoder of {node.input[0]!r} does not read one column of the input as it is"
+                )
+            listed = next(helper.get_attribute_value(own) for own in node.attribute if own.name.startswith("cats_"))
+            categories = tuple(name.decode(errors="replace") if isinstance(name, bytes) else name for name in listed)
+            found.append(_Encoder(node, read[0].item(), read[0].ndim, categories))
+        elif read and (node.op_type in _ENTRYWISE or (node.op_type == "Where" and np.array_equal(read[0], read[-1]))):
+            if node.op_type != "Where" or (len(read) == 2 and node.input[0] in origins):
+                origins[node.output[0]] = read[0]
+        elif node.op_type in _MOVING and set(data) <= origins.keys() and set(node.input) <= {*data, *constants}:
+            given = {name: origins[name] if name in data else constants[name] for name in node.input}
+            origins[node.output[0]] = ReferenceEvaluator(node, opsets=opsets).run(None, given)[0]  # type: ignore[index]
+    return found
+
+
+def _require_same_codes(
+    model: onnx.ModelProto, inputs: list[_Input], features: tuple[Feature, ...], encoders: list[_Encoder]
+) -> None:
+    """In the runtime, each category must reach its encoder unchanged."""
+    import onnxruntime
+
+    if not encoders:
+        return
+    count = max(len(encoder.categories) for encoder in encoders)
+    part = _with_graph(model, list(model.graph.node), list(model.graph.input), [own.node.output[0] for own in encoders])
+    try:
+        session = onnxruntime.InferenceSession(part.SerializeToString(), quiet_session_options())
+        feeds = {}
+        for own in inputs:
+            columns = [np.resize(np.array(features[k].categories or (0,), object), count) for k in own.columns]
+            table = np.column_stack(columns)
+            feeds[own.name] = table.astype(
+                str if own.kind == TensorProto.STRING else helper.tensor_dtype_to_np_dtype(own.kind)
+            )
+        codes = session.run(None, feeds)
+    except Exception as error:  # onnxruntime has no base class for its errors
+        raise InputError(f"onnxruntime cannot run its encoders, so the reading cannot be checked: {error}") from None
+    for encoder, found in zip(encoders, codes):
+        size = len(encoder.categories)
+        if not np.array_equal(found.reshape(count, -1), np.eye(size)[np.arange(count) % size]):
+            raise InputError(f"it changes the categories of {features[encoder.column].name!r} before it encodes them")
+
+
+def _rewritten(
+    model: onnx.ModelProto, inputs: list[_Input], features: tuple[Feature, ...], encoders: list[_Encoder]
+) -> onnx.ModelProto:
+    kind = next((own.kind for own in inputs if own.kind in FLOAT_TYPES), TensorProto.FLOAT)
+    names = [name for feature in features for name in feature.columns]
+    made = {name for node in model.graph.node for name in node.output} | {
+        own.name for own in inputs if len(own.columns) > 1
+    }
+    for name in (name for name in names if names.count(name) > 1 or name in made):
+        raise InputError(f"two of its columns or tensors would be called {name!r}; rename one")
+    nodes = list[onnx.NodeProto]()
+
+    def added(operator: str, read: list[str], name: str = "", **attributes: Any) -> str:
+        nodes.append(helper.make_node(operator, read, [name or f"nnverify/{len(nodes)}"], **attributes))
+        return nodes[-1].output[0]
+
+    def constant(values: np.ndarray) -> str:
+        return added("Constant", [], value=numpy_helper.from_array(values))
+
+    def number(feature: Feature) -> str:
+        if not feature.categories:
+            return feature.name
+        values = constant(np.array(feature.categories, FLOAT_TYPES[kind])[:, None])
+        return added("MatMul", [added("Concat", list(feature.columns), axis=1), values])
+
+    for own in (own for own in inputs if own.kind != TensorProto.STRING and own.name not in names):
+        added("Concat", [number(features[k]) for k in own.columns], own.name, axis=1)
+    by_output = {encoder.node.output[0]: encoder for encoder in encoders}
+    for node in model.graph.node:
+        if encoder := by_output.get(node.output[0]):
+            shape = constant(np.array([-1, *[1] * (encoder.rank - 1), len(encoder.categories)], np.int64))
+            codes = added("Reshape", [added("Concat", list(features[encoder.column].columns), axis=1), shape])
+            added("Cast", [codes], node.output[0], to=TensorProto.FLOAT)
+        elif node.op_type == "Imputer" and _replaces_only_nan(node):
+            added("Identity", list(node.input), node.output[0])
+        else:
+            nodes.append(node)
+    new = [helper.make_tensor_value_info(name, kind, [None, 1]) for name in names]
+    rewritten = _with_graph(model, nodes, new, [])
+    read = {name for node in rewritten.graph.node for name in node.input}
+    for own in (own for own in inputs if own.kind == TensorProto.STRING and own.name in read):
+        raise InputError(f"its input {own.name!r} is a text that goes elsewhere than into a OneHotEncoder")
+    return rewritten
+
+
+def _replaces_only_nan(imputer: onnx.NodeProto) -> bool:
+    return any(own.name == "replaced_value_float" and np.isnan(own.f) for own in imputer.attribute)
+
+
+def _with_graph(
+    model: onnx.ModelProto, nodes: list[onnx.NodeProto], inputs: list[onnx.ValueInfoProto], outputs: list[str]
+) -> onnx.ModelProto:
+    """With only the nodes that these outputs need; by default the model's own."""
+    ends = [onnx.ValueInfoProto(name=name) for name in outputs] or list(model.graph.output)
+    needed, kept = {end.name for end in ends}, []
+    for node in reversed(nodes):
+        if needed.intersection(node.output):
+            needed.update(node.input)
+            kept.append(node)
+    weights = [tensor for tensor in model.graph.initializer if tensor.name in needed]
+    graph = helper.make_graph(kept[::-1], model.graph.name, inputs, ends, weights)
+    return helper.make_model(graph, opset_imports=model.opset_import, ir_version=model.ir_version)

@@ -1,0 +1,112 @@
+"""The values of a module on a batch of boxes, each as a centre and a radius. The rounding is not directed.
+
+A node may keep a line. Given coefficients of its deviation from its centre, of shape (row, *its shape), that gives
+coefficients of its sources' deviations and any entrywise offsets, whose sum is never less.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from nnverify.errors import InputError
+
+Line = Callable[[Any], tuple[Sequence[Any], Any]]
+_GRID = 9  # points at which a curve is compared with its chord
+_numbers = itertools.count()
+
+
+@dataclass(eq=False)
+class Node:
+    centre: Any
+    radius: Any
+    sources: Sequence["Node"] = ()
+    line: Line | None = None
+    is_dense: bool = False  # it is the result of a linear layer
+    has_batch_first: bool = True
+    number: int = field(default_factory=lambda: next(_numbers))
+
+    def __post_init__(self) -> None:
+        self.has_batch_first &= all(source.has_batch_first for source in self.sources)
+
+    @classmethod
+    def between(cls, low: Any, high: Any, sources: Sequence["Node"] = ()) -> "Node":
+        return cls((high + low) / 2, (high - low) / 2, sources)
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return self.centre - self.radius, self.centre + self.radius
+
+
+def affine(function: Callable[..., Any], on_radii: Callable[..., Any], sources: Sequence[Node]) -> Node:
+    centres = [source.centre for source in sources]
+
+    def line(rows: Any) -> tuple[Sequence[Any], None]:
+        return torch.func.vmap(torch.func.vjp(function, *centres)[1])(rows), None
+
+    return Node(function(*centres), on_radii(*(source.radius for source in sources)), sources, line)
+
+
+def scaled(source: Node, centre: Any, factors: Any) -> Node:
+    """An entrywise affine map, whose value at the centre is given."""
+    if centre.shape != source.centre.shape:
+        source = affine(*[lambda values: values.expand(centre.shape)] * 2, [source])  # type: ignore[call-arg, arg-type]
+    return Node(centre, source.radius * abs(factors), [source], lambda rows: ([rows * factors], None))
+
+
+def relu(source: Node) -> Node:
+    low, high = (end.relu() for end in source.ends)
+    centre, radius = (high + low) / 2, (high - low) / 2
+
+    def line(rows: Any) -> tuple[Sequence[Any], Any]:
+        chords = radius / source.radius.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
+        is_nearer_on = (source.centre > 0).to(rows.dtype)
+        negative = rows.clamp(max=0)
+        return [rows * chords + negative * (is_nearer_on - chords)], negative * (is_nearer_on * source.centre - centre)
+
+    return Node(centre, radius, [source], line)
+
+
+def entrywise(function: Callable[[Any], Any], source: Node, turn: float | None) -> Node:
+    """For a function that is monotone, or is so on both sides of its `turn`."""
+    low, high = source.ends
+    first, last = function(low.clone()), function(high.clone())
+    least, most = torch.minimum(first, last), torch.maximum(first, last)
+    if turn is not None:
+        middle = function(torch.full_like(low, turn).clamp(low, high))
+        least, most = torch.minimum(least, middle), torch.maximum(most, middle)
+    node = Node.between(least, most, [source])
+    centre = node.centre
+
+    def line(rows: Any) -> tuple[Sequence[Any], Any]:
+        """Parallel to the chord. Second differences allow for what lies between the points of the grid."""
+        rise = (last - first) / 2
+        steps = torch.linspace(-1, 1, _GRID).tolist()
+        gaps = torch.stack([function(source.centre + step * source.radius) - step * rise for step in steps]) - centre
+        room = gaps.diff(n=2, dim=0).abs().amax(0)
+        slopes = rise / source.radius.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
+        return [rows * slopes], torch.maximum(rows * (gaps.amax(0) + room), rows * (gaps.amin(0) - room))
+
+    node.line = line if centre.shape == low.shape else None
+    return node
+
+
+def largest(output: Node, rows: Any, is_followed: Callable[[Node], bool]) -> Any:
+    """Of shape (input, row), for rows of shape (row, *the output's shape). Other nodes count with their ranges."""
+    waiting, total = {output: rows}, (rows * output.centre).flatten(2).sum(2)
+    while waiting:
+        node = max(waiting, key=lambda node: node.number)
+        own = waiting.pop(node)
+        if node.line is None or not is_followed(node):
+            offsets = own.abs() * node.radius
+        else:
+            pulled, offsets = node.line(own)
+            for source, part in zip(node.sources, pulled):
+                waiting[source] = waiting[source] + part if source in waiting else part
+        if offsets is not None and not node.has_batch_first:
+            raise InputError("the linear pass needs a module that keeps the batch on its first axis")
+        if offsets is not None:
+            total = total + offsets.reshape(*total.shape, -1).sum(2)
+    return total.T

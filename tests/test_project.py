@@ -39,9 +39,9 @@ def interface():
     for module in (nnverify, nnverify.pop, nnverify.training):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            made_by_us = name.endswith(("Result", "Bound", "Error", "Network"))
+            made_by_us = name.endswith(("Result", "Bound", "Error", "Network", "Condition"))
             names[path] = [] if made_by_us else arguments(value)
-            if made_by_us or module is nnverify.training:
+            if made_by_us or module is nnverify.training or name == "Run":
                 members = {*getattr(value, "__dataclass_fields__", ()), *dir(value)} if inspect.isclass(value) else ()
                 for member in sorted(m for m in members if m[0] != "_"):
                     names[f"{path}.{member}"] = (
@@ -128,7 +128,7 @@ def test_the_docs_list_every_operator_and_flag():
     ] == []
 
 
-@pytest.mark.parametrize("page", ["python.md", "training.md", "examples.md"])
+@pytest.mark.parametrize("page", ["python.md", "training.md", "examples.md", "questions.md"])
 def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "models").symlink_to(ROOT / "models")

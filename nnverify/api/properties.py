@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from nnverify.analyses.properties.deciding import decide
+from nnverify.analyses.properties.deciding import decide, require_inputs
 from nnverify.analyses.properties.expressions import Condition, all_of, any_of, exact
 from nnverify.analyses.properties.monotony import Monotony
 from nnverify.analyses.properties.results import PropertyResult
@@ -37,6 +37,7 @@ def prove(
         progress: is called with a short text at each step.
     """
     statement, settings = Statement(condition), _settings(seed, jobs, progress)
+    require_inputs(statement)
     return _in_time(lambda deadline: decide(statement, settings, deadline), timeout)
 
 

@@ -48,9 +48,9 @@ def jacobian_ends(nodes: NeuronBounds, inputs: Array, care: Care) -> tuple[Array
         for span in (slice(start, start + step) for start in range(0, count, step)):
             least, most = _slope_ranges(own := nodes[span], care.tried)
             for followed in {0, care.followed}:
-                ends = _Pass(own, *(end.reshape(-1, end.shape[2]) for end in (least, most)), followed, widest).ends(
-                    inputs
-                )
+                ends = _Pass(
+                    own, *(end.reshape(len(end) * end.shape[1], -1) for end in (least, most)), followed, widest
+                ).ends(inputs)
                 low, high = (end.reshape(*least.shape[:2], *end.shape[1:]) for end in ends)
                 lower[span], upper[span] = np.fmax(lower[span], low.min(axis=1)), np.fmin(upper[span], high.max(axis=1))
     return lower, upper

@@ -1,7 +1,7 @@
 """The values of a module on a batch of boxes, each as a centre and a radius. The rounding is not directed.
 
 A node may keep a line. Given coefficients of its deviation from its centre, of shape (row, *its shape), that gives
-coefficients of its sources' deviations and any entrywise offsets, whose sum is never less.
+coefficients of its sources' deviations, and offsets as pairs of coefficients and values. Their sum is never less.
 """
 
 import itertools
@@ -13,7 +13,7 @@ import torch
 
 from nnverify.errors import InputError
 
-Line = Callable[[Any], tuple[Sequence[Any], Any]]
+Line = Callable[[Any], tuple[Sequence[Any], Sequence[tuple[Any, Any]]]]
 _GRID = 9  # points at which a curve is compared with its chord
 _numbers = itertools.count()
 
@@ -43,8 +43,8 @@ class Node:
 def affine(function: Callable[..., Any], on_radii: Callable[..., Any], sources: Sequence[Node]) -> Node:
     centres = [source.centre for source in sources]
 
-    def line(rows: Any) -> tuple[Sequence[Any], None]:
-        return torch.func.vmap(torch.func.vjp(function, *centres)[1])(rows), None
+    def line(rows: Any) -> tuple[Sequence[Any], Any]:
+        return torch.func.vmap(torch.func.vjp(function, *centres)[1])(rows), ()
 
     return Node(function(*centres), on_radii(*(source.radius for source in sources)), sources, line)
 
@@ -53,7 +53,7 @@ def scaled(source: Node, centre: Any, factors: Any) -> Node:
     """An entrywise affine map, whose value at the centre is given."""
     if centre.shape != source.centre.shape:
         source = affine(*[lambda values: values.expand(centre.shape)] * 2, [source])  # type: ignore[call-arg, arg-type]
-    return Node(centre, source.radius * abs(factors), [source], lambda rows: ([rows * factors], None))
+    return Node(centre, source.radius * abs(factors), [source], lambda rows: ([rows * factors], ()))
 
 
 def relu(source: Node) -> Node:
@@ -64,7 +64,7 @@ def relu(source: Node) -> Node:
         chords = radius / source.radius.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
         is_nearer_on = (source.centre > 0).to(rows.dtype)
         negative = rows.clamp(max=0)
-        return [rows * chords + negative * (is_nearer_on - chords)], negative * (is_nearer_on * source.centre - centre)
+        return [(rows * chords).addcmul_(negative, is_nearer_on - chords)], [(negative, source.centre.relu() - centre)]
 
     return Node(centre, radius, [source], line)
 
@@ -87,7 +87,7 @@ def entrywise(function: Callable[[Any], Any], source: Node, turn: float | None) 
         gaps = torch.stack([function(source.centre + step * source.radius) - step * rise for step in steps]) - centre
         room = gaps.diff(n=2, dim=0).abs().amax(0)
         slopes = rise / source.radius.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
-        return [rows * slopes], torch.maximum(rows * (gaps.amax(0) + room), rows * (gaps.amin(0) - room))
+        return [rows * slopes], [(rows.relu(), gaps.amax(0) + room), ((-rows).relu(), room - gaps.amin(0))]
 
     node.line = line if centre.shape == low.shape else None
     return node
@@ -95,18 +95,22 @@ def entrywise(function: Callable[[Any], Any], source: Node, turn: float | None) 
 
 def largest(output: Node, rows: Any, is_followed: Callable[[Node], bool]) -> Any:
     """Of shape (input, row), for rows of shape (row, *the output's shape). Other nodes count with their ranges."""
-    waiting, total = {output: rows}, (rows * output.centre).flatten(2).sum(2)
+    waiting, total = {output: rows}, _per_input(rows, output.centre, rows.shape[1])
     while waiting:
         node = max(waiting, key=lambda node: node.number)
         own = waiting.pop(node)
         if node.line is None or not is_followed(node):
-            offsets = own.abs() * node.radius
+            offsets: Sequence[tuple[Any, Any]] = [(own.abs(), node.radius)]
         else:
             pulled, offsets = node.line(own)
             for source, part in zip(node.sources, pulled):
                 waiting[source] = waiting[source] + part if source in waiting else part
-        if offsets is not None and not node.has_batch_first:
+        if offsets and not node.has_batch_first:
             raise InputError("the linear pass needs a module that keeps the batch on its first axis")
-        if offsets is not None:
-            total = total + offsets.reshape(*total.shape, -1).sum(2)
-    return total.T
+        for coefficients, values in offsets:
+            total = total + _per_input(coefficients, values, len(total))
+    return total
+
+
+def _per_input(rows: Any, values: Any, count: int) -> Any:
+    return torch.einsum("rin,in->ir", rows.reshape(len(rows), count, -1), values.reshape(count, -1))

@@ -72,7 +72,7 @@ def upper_ends(output: Node, rows: Any, method: str) -> Any:
     """Of shape (box, row), for rows of shape (row, box, output). Intervals skip the slack of a last linear layer."""
     rows = rows.reshape(len(rows), *output.centre.shape) if output.centre.ndim > 1 else rows
     if output.centre.ndim == 1:
-        output = Node(output.centre[:, None], output.radius[:, None], [output], lambda own: ([own[..., 0]], None))
+        output = Node(output.centre[:, None], output.radius[:, None], [output], lambda own: ([own[..., 0]], ()))
     by_intervals = largest(output, rows, lambda node: node is output and node.is_dense)
     return (
         by_intervals if method == "intervals" else torch.minimum(by_intervals, largest(output, rows, lambda node: True))
@@ -80,6 +80,9 @@ def upper_ends(output: Node, rows: Any, method: str) -> Any:
 
 
 def _ends(output: Node, rows: Any, method: str) -> tuple[Any, Any]:
+    if method == "intervals":  # they are even about the centre
+        upper = upper_ends(output, rows, method)
+        return 2 * torch.einsum("rio,io->ir", rows, output.centre.reshape(len(upper), -1)) - upper, upper
     negated, upper = upper_ends(output, torch.cat([-rows, rows]), method).chunk(2, dim=1)
     return -negated, upper
 

@@ -60,9 +60,16 @@ class _Picked(NamedTuple):
     indices: None = None
 
 
-class _Mask(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Mask:
     is_certain: Any
     is_possible: Any
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function.__name__ != "where" or not any(isinstance(own, Box) for own in args):
+            _refuse(f"{function.__name__} of a comparison")
+        return _called("where", function, *args)
 
 
 @dataclass
@@ -208,7 +215,7 @@ class _Call:
             self.at, lambda radius: self.function(radius, weight.abs(), None, *self.args[3:], **geometry), [source]
         )
         if name == "linear" and weight.ndim == 2:
-            node.line, node.is_dense = lambda rows: ([rows @ weight], None), True
+            node.line, node.is_dense = lambda rows: ([rows @ weight], ()), True
         return node
 
     def _moved(self) -> Any:
@@ -258,7 +265,7 @@ class _Call:
             return self.boxed(Node.between(corners.amin(0), corners.amax(0), nodes))
         node = boxes.affine(torch.add, torch.add, nodes)
         if own.centre.shape == right.shape:
-            node.line = lambda rows: ([rows, rows], None)
+            node.line = lambda rows: ([rows, rows], ())
         return self.boxed(node)
 
     def _selected(self) -> Any:
@@ -271,7 +278,7 @@ class _Call:
             lowering = Gated(lambda value, activation: torch.relu(value))
             lowered = OPERATORS[self.name].lowered(lowering, *self.args, **self.kwargs).node
             shift = lowered.centre - node.centre
-            node = Node(node.centre, node.radius, [lowered], lambda rows: ([rows], rows * shift))
+            node = Node(node.centre, node.radius, [lowered], lambda rows: ([rows], [(rows, shift)]))
         return self.boxed(node)
 
     def _conditional(self) -> Any:
@@ -280,7 +287,7 @@ class _Call:
             first, last = (getattr(torch, self.name)(end, 0) for end in (low, high))
             return _Mask(first & last, first | last)
         mask, *branches = self.args if len(self.args) == 3 and not isinstance(self.args[0], Box) else _refuse("where")
-        masks = mask if isinstance(mask, _Mask) else (mask,)
+        masks = (mask.is_certain, mask.is_possible) if isinstance(mask, _Mask) else (mask,)
         ends = [own.node.ends if isinstance(own, Box) else (own, own) for own in branches]
         lows, highs = (torch.stack([torch.where(own, *side) for own in masks]) for side in zip(*ends))
         return self.boxed(Node.between(lows.amin(0), highs.amax(0), self.nodes))

@@ -26,7 +26,7 @@ class Operator:
 
 
 def _second(other: Any) -> Any:
-    if not torch.is_tensor(other):
+    if not hasattr(other, "shape"):
         raise InputError("the penalty cannot follow a max or min along an axis; use max_pool2d or torch.maximum")
     return other
 

@@ -12,6 +12,7 @@ import in_process
 import numpy as np
 import ordinary_networks
 import properties
+import questions
 import steep_networks
 from measuring import COSTS, ROOT, machine, markdown_table, replace_section, run_command, unit_seconds
 
@@ -112,7 +113,7 @@ def tables(data: Path, unit: float, scratch: Path) -> str:
 
 _PAGES = {"methods": "docs/methods.md", "images_with_timeout": "reports/benchmarks.md"}
 _OWN_SECTIONS = (lipschitz, certify, scaling, branching, certificates, tables)
-_OTHER_SCRIPTS = (ordinary_networks, steep_networks, image_networks, properties, in_process)
+_OTHER_SCRIPTS = (ordinary_networks, steep_networks, image_networks, properties, questions, in_process)
 _OTHER_SECTIONS = [section for script in _OTHER_SCRIPTS for section in script.SECTIONS]
 SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *_OTHER_SECTIONS)}
 

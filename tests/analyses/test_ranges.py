@@ -85,7 +85,7 @@ def test_with_time_the_ranges_meet_the_exact_ones(tmp_path, sizes):
 @pytest.mark.parametrize("region", [Box.around(np.zeros(4), 0.5), Ball(np.ones(4), 0.5)], ids=["box", "ball"])
 @pytest.mark.parametrize("kind", MODULES)
 def test_sampled_outputs_and_gradients_lie_inside(tmp_path, monkeypatch, kind, region):
-    monkeypatch.setattr("nnverify.analyses.ranges.extremes._MOST_NODES", 20)
+    monkeypatch.setattr("nnverify.analyses.ranges.extremes._DEFAULT_ROUNDS", 1)
     monkeypatch.setattr("nnverify.api.bounds._MOST_JACOBIAN_NODES", 20)
     torch.manual_seed(0)
     module, points = MODULES[kind]().double(), samples(region)

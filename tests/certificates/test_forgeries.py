@@ -152,6 +152,22 @@ def large_network_forgery(folder, kind, cost, value, **options):
         return lipschitz_forgery(folder, kind, **options)
 
 
+def range_forgery(folder, count):
+    weights = random_weights([2, 4, 4, 1], 1)
+    network, peak = network_of(weights), exact_maximum(weights, *BOX, [1.0])
+    true = fields_of(nnverify.bounds(network, [Box(*BOX)] * count, affine=True, tolerance=0.01).save, folder)
+    false = copy.deepcopy(true)
+    false["claim"]["upper"][-1, 0] = false["proof"]["limits"][-1, 0] = peak - 1e-3
+    return Forgery(network, true, false)
+
+
+def jacobian_forgery(folder):
+    network = network_of(random_weights([2, 4, 4, 1], 1))
+    found = nnverify.jacobian(network, Box(*BOX))
+    true = fields_of(found.save, folder)
+    return Forgery(network, true, true | {"claim": true["claim"] | {"upper": found.attained_upper - 1e-3}})
+
+
 def frame_forgery(folder):
     problem = camel(100)
     true = fields_of(pop.solve(problem).save, folder)
@@ -164,6 +180,9 @@ FORGERS = {
     "tied": lambda folder: large_network_forgery(
         folder, "tied", "nnverify.analyses.lipschitz.steps._affords_tied_program", False, region=Box(*BOX)
     ),
+    "bounds": lambda folder: range_forgery(folder, 1),
+    "batched bounds": lambda folder: range_forgery(folder, 16),
+    "jacobian": jacobian_forgery,
     "framed": frame_forgery,
     "tie": tie_forgery,
     "pairing": pairs_forgery,
@@ -212,7 +231,9 @@ def mutated(value, random):
 
 
 def test_the_true_claim_passes_and_the_false_one_does_not(forgery, tmp_path):
-    has_exact_check = not {"framed", "tied"} & {holder[key] for holder, key in places(forgery.true) if key == "kind"}
+    has_exact_check = not {"framed", "tied", "jacobian"} & {
+        holder[key] for holder, key in places(forgery.true) if key == "kind"
+    }
     assert checked(forgery.true, forgery.network, tmp_path, exact=has_exact_check).reason == ""
     assert not checked(forgery.false, forgery.network, tmp_path)
 

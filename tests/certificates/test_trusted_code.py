@@ -92,6 +92,8 @@ def cases(tmp_path_factory):
         (["`certify`", LIPSCHITZ, "a multi-label model"], folder / "sets", {"model": pair}),
         (["`certify`", "range cuts", "large networks"], contest, {"model": contest.with_suffix(".onnx")}),
         (["`verify`", "range cuts", "pair cuts"], pairs, {"model": pairs.with_suffix(".onnx")}),
+        (["`bounds`"], pairs.with_name("bounds.cert"), {"model": pairs.with_name("bounds.onnx")}),
+        (["`bounds`", "`jacobian`"], pairs.with_name("jacobian.cert"), {"model": pairs.with_name("jacobian.onnx")}),
         (["`verify`", "large networks"], folder / "large", {"model": large}),
         (["`verify`", "a witness of `verify`", *options], folder / "final.cert", {"model": final, "property": spec}),
     ]

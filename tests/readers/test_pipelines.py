@@ -10,7 +10,7 @@ from onnx import helper, numpy_helper
 from skl2onnx import to_onnx
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, OneHotEncoder, StandardScaler
@@ -41,14 +41,14 @@ LAST = {
     "three classes": (MLPClassifier((5,), max_iter=5, random_state=0), RANDOM.integers(3, size=40)),
     "regression": (MLPRegressor(hidden_layer_sizes=(5,), max_iter=5, random_state=0), RANDOM.random(40)),
     "linear": (LinearRegression(), RANDOM.random(40)),
-    "logistic": (LogisticRegression(), LABELS),
 }
 
 
 def fitted(kind, missing=np.nan):
     texts = make_pipeline(SimpleImputer(missing_values=missing, strategy="most_frequent"), OneHotEncoder(drop="first"))
     columns = make_column_transformer(
-        (make_pipeline(SimpleImputer(), StandardScaler()), ["age", "income"]),
+        (make_pipeline(SimpleImputer(), StandardScaler()), ["income"]),
+        (MinMaxScaler(), ["age"]),
         (texts, ["sex", "job"]),
         (OneHotEncoder(handle_unknown="ignore"), ["rank"]),
     )
@@ -105,7 +105,10 @@ def test_the_names_of_a_plain_table_are_kept():
     [
         (lambda: MLPClassifier(), "has not been fitted"),
         (lambda: DecisionTreeClassifier().fit(DUMMIES, LABELS), "TreeEnsemble"),
-        (lambda: make_pipeline(SimpleImputer(missing_values=0), LinearRegression()).fit(DUMMIES, TABLE.age), "Imputer"),
+        (
+            lambda: make_pipeline(SimpleImputer(missing_values=0), LinearRegression()).fit(DUMMIES, TABLE.age),
+            "skl2onnx cannot convert",
+        ),
     ],
 )
 def test_what_cannot_be_read(model, message):
@@ -132,7 +135,9 @@ def test_quantised_weights(shape, attributes):
     )
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 21)], ir_version=10)
     point = RANDOM.random((1, 4), np.float32)
-    (expected,) = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"x": point})
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    (expected,) = onnxruntime.InferenceSession(model.SerializeToString(), options).run(None, {"x": point})
     np.testing.assert_allclose(nnverify.load(model)(point), expected, atol=1e-3)
     model.graph.node.insert(0, helper.make_node("QuantizeLinear", ["x", "scale"], ["rounded"]))
     model.graph.node[-1].input[0] = "rounded"

@@ -5,10 +5,12 @@ from fractions import Fraction
 
 from nnverify.analyses.properties.cells import Cell, Piece
 from nnverify.analyses.properties.results import PropertyResult
-from nnverify.analyses.properties.writing import Pieces, Statement
+from nnverify.analyses.properties.writing import Pieces, Statement, has_outputs
 from nnverify.analyses.robustness.verify import Settings, VerifyResult, decided
+from nnverify.certificates.claims.cases import Question
 from nnverify.deadlines import Deadline
-from nnverify.errors import TooLargeError
+from nnverify.errors import InputError, TooLargeError
+from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import parse_property
 
 _FIRST_BOXES, _MOST_BOXES = 256, 2000  # up to which categories are listed at once, and an integer when it is in doubt
@@ -23,6 +25,14 @@ def first_pieces(cells: list[Cell]) -> dict[Cell, list[Piece]]:
         if _boxes(pieces) * cell.count <= _FIRST_BOXES:
             pieces[cell] = cell.exact_pieces()
     return pieces
+
+
+def require_inputs(statement: Statement) -> None:
+    """Refuse premises that plainly leave no input, since anything would follow from them."""
+    spec = parse_property(statement.text(first_pieces(statement.cells), only_premises=True), "the property")
+    network = bound_network(spec, statement.runs[0]._network, statement.further_networks)
+    if has_outputs(statement.failure) and not Question(spec, network, links_inputs=True).cases:
+        raise InputError("the region is empty: no input within the features' ranges meets the property's premises")
 
 
 def decide(

@@ -32,9 +32,10 @@ class Statement:
     def further_networks(self) -> dict[str, Network]:
         return {f"run{k + 1}": self.runs[k]._network for k in sorted(set(self._firsts)) if k}
 
-    def text(self, pieces: Pieces) -> str:
-        """With each cell in one of its pieces."""
-        asserted = [*self._ranges(pieces), *map(self._formula, self.failure.parts)]
+    def text(self, pieces: Pieces, only_premises: bool = False) -> str:
+        """With each cell in one of its pieces. The premises are the parts that are about inputs alone."""
+        parts = [part for part in self.failure.parts if not (only_premises and has_outputs(part))]
+        asserted = [*self._ranges(pieces), *map(self._formula, parts)]
         return "\n".join([HEADER, *self._declarations(), *(f"(assert {own})" for own in asserted), ""])
 
     def _declarations(self) -> Iterator[str]:
@@ -79,6 +80,10 @@ class Statement:
             (sides[1] if sides[0] else sides[0]).append(_number(-constant if sides[0] else constant))
         left, right = (_listed("+", side or ["0.0"]) for side in sides)
         return f"({'>' if formula.is_strict else '>='} {left} {right})"
+
+
+def has_outputs(formula: Parts | Inequality) -> bool:
+    return any(entry.kind == "Y" for entry in Parts.of(True, [formula]).entries())
 
 
 def _listed(head: str, parts: list[str]) -> str:

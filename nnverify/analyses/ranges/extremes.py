@@ -37,10 +37,11 @@ _ATTACK, _ATTACK_WORK, _SAMPLES = Attack(restarts=8, steps=60), costs.seconds(1.
 _POLISHING = attacks.step_lengths(40, first=0.02)
 _SLOPE_STEPS, _TRIAL_SLOPES = 30, 10
 _DEFAULT_CUTS = costs.seconds(15)  # for all ends, without a time limit
-_DEFAULT_SEARCH, _MOST_NODES = costs.seconds(2), 4000  # the same for the search on few inputs; and for one trial
+_DEFAULT_SEARCH = costs.seconds(2.5)  # the same for one round of trials on few inputs
+_RELU_NODE, _CURVED_NODE = costs.calls(100), costs.calls(600)
 # A trial aims at a share of an end's gap. A success squares that share, and a failure takes its root.
 _FIRST_SHARE, _LARGEST_SHARE = 0.1, 0.8
-_DEFAULT_TRIALS = 5
+_DEFAULT_ROUNDS = 4
 _TRIAL_TIME = 0.5  # of an end's part of the time that is left
 
 
@@ -159,12 +160,15 @@ class Extremes:
 
     def search(self, deadline: Deadline) -> None:
         """Trials in turn. Without a time limit, only a few of them, with few nodes."""
-        steps, trials = [*CUT_STEPS, SEARCH], np.inf
+        steps, rounds, largest_share = [*CUT_STEPS, SEARCH], np.inf, _LARGEST_SHARE
         if not deadline.is_set:
-            nodes = _DEFAULT_SEARCH / (len(self.open) * self.query.size.neurons * costs.round_trip(self.query.size) + 1)
-            steps, trials = [Step("branch and bound", partial(_few_nodes, min(nodes, _MOST_NODES)))], _DEFAULT_TRIALS
-        while (ends := [end for end in self.open if self._shares[end] < _LARGEST_SHARE]) and trials > 0:
-            trials -= 1
+            size, rounds, largest_share = self.query.size, _DEFAULT_ROUNDS, _FIRST_SHARE
+            per_node = size.neurons * costs.round_trip(size) + (
+                _RELU_NODE if size.is_piecewise_linear else _CURVED_NODE
+            )
+            steps = [Step("branch and bound", partial(_few_nodes, _DEFAULT_SEARCH / len(self.open) / per_node))]
+        while (ends := [end for end in self.open if self._shares[end] <= largest_share]) and rounds > 0:
+            rounds -= 1
             for done, end in enumerate(ends):
                 if deadline.passed:
                     return

@@ -51,8 +51,8 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
     """With whichever bound is likely to close the gap sooner, and then with the other."""
     require_ranges(query, deadline)
     is_tied = exactness.is_tied(query, group)
-    is_constrained = len(group.rows) > 1 and not cuts_inputs(query.region.outer)
-    if (is_tied and _affords_programmes(query)) or (is_constrained and is_enumerable(query.size)):
+    is_small = is_enumerable(query.size) and not cuts_inputs(query.region.outer)
+    if (is_tied or is_small) and _affords_programmes(query):
         _branch_by_programmes(query, group, deadline.share(_PROGRAMME_TRIAL))
         if group not in query.open:
             return

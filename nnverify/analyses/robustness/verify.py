@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
@@ -39,6 +40,7 @@ THIN_WITNESS = (
     "model's runtime meets an equality or a tie only up to rounding"
 )
 TOO_CLOSE = "the property is too close to call: a tie is left that exact arithmetic could not settle"
+_WIDENED_TIME = 0.6
 _CORNERS = 3  # of an input box, at which the runtime is compared
 _NOT_PROVED = "the method has neither proved the property nor found a witness; the method auto goes on to branch"
 
@@ -84,9 +86,8 @@ def decided(
     network = bound_network(stated, first, others)
     if not isinstance(method, str):
         require_relus(network.layers, "every method but auto and linear")
-    search = _Search(Question(stated, network, links_inputs=True), settings.seed, deadline, settings.progress)
     with threads(settings.jobs):
-        search.run(plan(method, settings.solver))
+        search = _searched(stated, network, settings, deadline)
     if search.is_refuted and search.question.cases:
         network._require_agreement_at(search.samples())
 
@@ -109,6 +110,28 @@ def decided(
         certificate = PropertyCertificate(network.sha256, claim, proof)
     outputs = None if witness is None else network.real_outputs(witness[None])[0]
     return VerifyResult(verdict, witness, outputs, 0.0, tuple(map(worded, notices)), certificate)
+
+
+class _TooWide(Exception):
+    """An input meets the widened property and not the true one, so the widened one cannot be refuted."""
+
+
+def _searched(stated: Property, network: Network, settings: Settings, deadline: Deadline) -> "_Search":
+    """Differences of probabilities are first tried on the scores, where a network of ReLUs gets all its steps."""
+    steps, question = plan(settings.method, settings.solver), Question(stated, network, links_inputs=True)
+    if question.network is not network:
+        widened = Question(stated, network, links_inputs=True, widens=True)
+        search = _Search(widened, settings.seed, deadline.share(_WIDENED_TIME), settings.progress)
+        with suppress(_TooWide):
+            if widened.network is network:
+                search.run(steps)
+                if search.is_refuted or search.witness is not None:
+                    return search
+        if not isinstance(settings.method, str):
+            require_relus(question.network_layers, "every method but auto and linear")
+    search = _Search(question, settings.seed, deadline, settings.progress)
+    search.run(steps)
+    return search
 
 
 class _Search:
@@ -152,7 +175,9 @@ class _Search:
             return None
         batched = np.flatnonzero(self.bounds < 0)
         cases = tuple(filter(None, refutations))
-        return PropertyProof(cases=cases, batched=batched if len(batched) else None, links_inputs=True)
+        return PropertyProof(
+            cases=cases, batched=batched if len(batched) else None, links_inputs=True, widens=self.question.widens
+        )
 
     def run(self, steps: list[Step[Query]]) -> None:
         question = self.question
@@ -209,7 +234,10 @@ class _Search:
         def judge(point: Array) -> Array | None:
             candidates = case.region.representable(point, question.network.input_type), case.region.project(point)
             inputs = (np.array(self._inputs(one.tolist())) for one in candidates if one is not None)
-            return next((one for one in inputs if is_witness(question, one)), None)
+            witness = next((one for one in inputs if is_witness(question, one)), None)
+            if witness is None and question.widens:
+                raise _TooWide
+            return witness
 
         layers = question.layers(case)
         has_hinges = len(layers) > len(self.passes.layers)

@@ -53,8 +53,16 @@ class StatedRows(Affine):
 class Question:
     """A property, asked of a network's real outputs. Its cases are about the variables of `links`, if it has any."""
 
-    def __init__(self, spec: Property, network: Network, links_inputs: bool, arithmetic: Arithmetic = FLOATS) -> None:
+    def __init__(
+        self,
+        spec: Property,
+        network: Network,
+        links_inputs: bool,
+        arithmetic: Arithmetic = FLOATS,
+        widens: bool = False,
+    ) -> None:
         self.spec, self.network, self.arithmetic = spec, network, arithmetic
+        self.widens, self.formula = widens, spec.formula  # that is necessary, and about the scores
         self.readings: dict[Comparison, Any] = {}
         self.hinges: list[Any] = []
         self.links: Any = None
@@ -67,15 +75,23 @@ class Question:
 
     def _read_through(self, final: Final) -> None:
         """Where some comparison is not one of the scores, the final operator becomes a part of the network."""
-        reader = kinds.ComparisonReader(final.outputs)
+        reader = kinds.ComparisonReader(final.outputs, self.widens)
         readings = {comparison: reader.read(comparison) for comparison in self.spec.formula.comparisons()}
         if all(readings.values()):
             self.readings, self.hinges = readings, reader.hinges
+            self.formula = self._necessary(self.formula)
         else:
             self.network = kinds.with_final_inside(self.network)
 
+    def _necessary(self, junction: Junction) -> Junction:
+        parts = (
+            self._necessary(own) if isinstance(own, Junction) else self.readings[own].necessary
+            for own in junction.parts
+        )
+        return Junction(junction.every, tuple(parts))
+
     def _always(self) -> list[Comparison]:
-        parts = self.spec.formula.parts
+        parts = self.formula.parts
         return [one for part in parts if part.disjuncts == 1 for one in self._normal_form(part)[0]]
 
     @cached_property
@@ -85,7 +101,7 @@ class Question:
         common = ExactBox()
         shared = self._linked(without_box(self._always(), common), common)
         cases = dict[frozenset, Case | None]()
-        choices = Junction(True, tuple(part for part in self.spec.formula.parts if part.disjuncts != 1))
+        choices = Junction(True, tuple(part for part in self.formula.parts if part.disjuncts != 1))
         for comparisons in self._normal_form(choices):
             own = ExactBox() if self.links is None else dict(common)
             rows = self._linked(shared + without_box(comparisons, own), own)
@@ -113,8 +129,7 @@ class Question:
 
     def _normal_form(self, formula: Formula) -> list[list[Comparison]]:
         if isinstance(formula, Comparison):
-            comparison = self.readings[formula].necessary if self.readings else formula
-            return [[comparison if self.links is None else self.links.comparison(comparison)]]
+            return [[formula if self.links is None else self.links.comparison(formula)]]
         if not formula.disjuncts:
             return []
         parts = [self._normal_form(part) for part in formula.parts]

@@ -13,7 +13,7 @@ from fractions import Fraction
 from nnverify.arithmetic.elementary import exp_ends, log_ends
 from nnverify.arithmetic.rounding import Ends
 from nnverify.network.final import GROUPED, Output
-from nnverify.readers.properties.vnnlib import Comparison, Linear
+from nnverify.readers.properties.vnnlib import Comparison, Formula, Junction, Linear
 
 _MOST_KNOTS, _FEWEST_KNOTS, _MOST_HINGES = 48, 4, 4096  # each exponential is then within 1 / (2 knots^2)
 
@@ -31,13 +31,15 @@ class Hinge:
 class Reading:
     """`necessary` is about the scores, and holds wherever the comparison does. If `is_exact`, only there."""
 
-    necessary: Comparison
+    necessary: Formula
     is_exact: bool
 
 
 class ComparisonReader:
-    def __init__(self, outputs: Sequence[Output]) -> None:
-        self.outputs = outputs
+    """If it `widens`, a difference of two probabilities is read as the least difference of scores that it needs."""
+
+    def __init__(self, outputs: Sequence[Output], widens: bool) -> None:
+        self.outputs, self.widens = outputs, widens
         self.hinges = list[Hinge]()
 
     def read(self, comparison: Comparison) -> Reading | None:
@@ -56,7 +58,10 @@ class ComparisonReader:
             return _linear(comparison, linear, (comparison.constant, comparison.constant))
         if not linear and len(curved) == 1:
             return self._against_constant(comparison, *curved[0])
-        return _ordered(comparison, curved) if not linear and len(curved) == 2 and comparison.constant == 0 else None
+        if linear or len(curved) != 2:
+            return None
+        found = _ordered(comparison, curved) if comparison.constant == 0 else None
+        return found or (_apart(comparison, curved) if self.widens else None)
 
     def _against_constant(self, comparison: Comparison, output: Output, factor: Fraction) -> Reading:
         level = -comparison.constant / factor
@@ -112,6 +117,30 @@ def _ordered(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> R
     terms["Y", greater.score] += greater.sign
     terms["Y", lesser.score] -= lesser.sign
     return _linear(comparison, terms, log_ends(positive / -negative))
+
+
+def _apart(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> Reading | None:
+    """One probability exceeds another by c only if its log-odds do by 2 log((1 + c) / (1 - c)).
+
+    For a Softmax, its lead over some rival must then be that much larger.
+    """
+    (lesser, negative), (greater, positive) = sorted(curved, key=lambda term: term[1])
+    is_alike = (greater.operator, len(greater.group)) == (lesser.operator, len(lesser.group))
+    if not is_alike or greater.operator == "LogSoftmax" or len(greater.group) == 1 or not -negative == positive > 0:
+        return None
+    stretch = 2 if greater.operator == "Tanh" else 1
+    if not 0 <= (gap := -comparison.constant / positive / stretch) < 1:
+        return None
+    least, parts = 2 * log_ends((1 + gap) / (1 - gap))[0] / stretch, []
+    rivals = ([score for score in own.group if score != own.score] or [None] for own in (greater, lesser))
+    for pair in zip(*rivals):
+        terms: Linear = defaultdict(Fraction)
+        for side, output, rival in zip((1, -1), (greater, lesser), pair):
+            terms["Y", output.score] += side * output.sign
+            if rival is not None:
+                terms["Y", rival] -= side
+        parts.append(_linear(comparison, terms, (-least, -least)).necessary)
+    return Reading(Junction(False, tuple(parts)), is_exact=False)
 
 
 def _log_odds_of_log(value: Fraction) -> Ends:

@@ -49,6 +49,7 @@ class PropertyProof:
     segment: Segment | None = None
     batched: Integers | None = None
     links_inputs: bool = False
+    widens: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,9 @@ class PropertyCertificate:
     def check(self, network: Network, others: Mapping[str, Network], arithmetic: Arithmetic) -> list[str]:
         """The sentences that are proved."""
         spec = parse_property(self.claim.property, "the stored property")
-        question = Question(spec, bound_network(spec, network, others), self.proof.links_inputs, arithmetic)
+        question = Question(
+            spec, bound_network(spec, network, others), self.proof.links_inputs, arithmetic, self.proof.widens
+        )
         sentence = self._satisfied(question) if self.claim.verdict == "sat" else self._refuted(question)
         models = (
             f"its network {name} is {one.name} (SHA-256 {short_hash(one.sha256)})" for name, one in others.items()

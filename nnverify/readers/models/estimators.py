@@ -28,7 +28,9 @@ def read_estimator(estimator: Any) -> Network:
     own = copy.deepcopy(estimator)
     try:
         with warnings.catch_warnings(action="ignore"):
-            model = skl2onnx.convert_sklearn(own, "model", _input_types(own, names))
+            last = _steps(own)[-1]
+            options = {id(last): {"zipmap": False}} if hasattr(last, "predict_proba") else None  # it takes no doubles
+            model = skl2onnx.convert_sklearn(own, "model", _input_types(own, names), options=options)
     except Exception as error:  # its converters raise all kinds
         raise InputError(f"skl2onnx cannot convert it: {error}") from None
     network = kinds.read_onnx(model.SerializeToString(), Path(type(estimator).__name__), None)

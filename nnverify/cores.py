@@ -4,7 +4,6 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 
@@ -45,21 +44,9 @@ class _BlasLimits:
                 pool.set_num_threads(count)
 
 
-_blas_limits = _BlasLimits()
+blas_limits = _BlasLimits()
 
 
 def one_thread() -> AbstractContextManager[None]:
     """For worker processes and small matrices, where threads cost more than they give."""
-    return _blas_limits.of(lambda pools: [1] * len(pools))
-
-
-def one_pool(owner: str = "numpy") -> AbstractContextManager[None]:
-    """Leave the cores to the BLAS of "numpy" or of "scipy". Each wheel brings a pool, and two busy pools fight."""
-    other = "scipy" if owner == "numpy" else "numpy"
-
-    def choose(pools: list[Any]) -> list[int]:
-        most = max((pool.num_threads for pool in pools), default=1)  # so that an inner call can swap them
-        paths = (pool.filepath for pool in pools)
-        return [1 if other in Path(path).parts[-3:-1] or f"{other}.libs" in path else most for path in paths]
-
-    return _blas_limits.of(choose)
+    return blas_limits.of(lambda pools: [1] * len(pools))

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.ranges.derivatives import Derivatives
+from nnverify.analyses.ranges.derivatives import Derivatives, Wanted
 from nnverify.analyses.ranges.extremes import stated
 from nnverify.analyses.ranges.outputs import FEWEST_BATCHED, OutputRanges, RangeSettings
 from nnverify.analyses.ranges.regions import Regions
 from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
-from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.arrays import NEAR_ZERO
 from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim
-from nnverify.certificates.claims.quantities import Quantities
+from nnverify.certificates.claims.quantities import Quantities, input_name, output_number
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network, as_floats
@@ -122,10 +122,10 @@ def jacobian(
         raise InputError("a Jacobian is bounded on one region at a time")
     layers, inputs, tolerance = quantities.layers(network), np.arange(network.input_size), _checked_tolerance(tolerance)
 
-    def wanted() -> tuple[Array, Array, Array]:
+    def wanted() -> Wanted:
         sizes = np.maximum(-found.least, found.most)
         unit = tolerance or _JACOBIAN_TOLERANCE * (sizes + _JACOBIAN_TOLERANCE * sizes.max()) + NEAR_ZERO
-        return found.least - unit, found.most + unit, np.asarray(unit)
+        return Wanted(found.least - unit, found.most + unit, np.asarray(unit))
 
     size, nodes = costs.Size.of(layers[:-1], network.input_size), np.inf
     if timeout is None:
@@ -133,10 +133,14 @@ def jacobian(
         nodes = min(affordable, _MOST_JACOBIAN_NODES) if cuts_inputs(regions[0].outer) else 0
     with working(jobs):
         found = Derivatives(layers, regions[0], inputs, checked_seed(seed))
-        found.tree.report = lambda detail: (progress and progress(f"branch and bound{detail}")) or None
+        if progress is not None:
+            found.tree.report = lambda detail: progress(f"branch and bound{detail}")
         found.run(wanted, deadline, nodes)
         sizes = np.maximum(np.abs(found.lower), np.abs(found.upper)).max(axis=1, keepdims=True)
-        lower, upper = -stated(-found.lower, sizes), stated(found.upper, sizes)
+        lower, upper = (
+            np.where(end == 0, 0.0, sign * stated(sign * end, sizes))
+            for sign, end in ((-1, found.lower), (1, found.upper))
+        )
     network._require_agreement_at(regions[0].middle[None])
     claim = JacobianClaim(regions.outer, quantities, inputs, lower, upper)
     return JacobianResult(
@@ -148,7 +152,7 @@ def jacobian(
         seconds=time.monotonic() - began,
         notices=tuple(map(worded, _notices(network, scores))),
         _certificate=JacobianCertificate(network.sha256, claim, (found.proof(),)),
-        features=tuple(map(network._input_name, inputs.tolist())),
+        features=tuple(input_name(network, k) for k in inputs.tolist()),
     )
 
 
@@ -162,7 +166,7 @@ def working(jobs: int | None) -> Iterator[None]:
 def chosen_quantities(network: Network, output: Any, combinations: Any, scores: bool) -> Quantities:
     count = network.output_size if scores else network._real_output_size
     chosen = range(count) if output is None else [output] if isinstance(output, str | numbers.Number) else output
-    outputs = np.array([network._output_number(one, count) for one in chosen], int)
+    outputs = np.array([output_number(network, one, count) for one in chosen], int)
     if not len(outputs):
         raise InputError("give at least one output")
     if combinations is None:

@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from nnverify.analyses.properties.deciding import decide, require_inputs
-from nnverify.analyses.properties.expressions import Condition, all_of, any_of, exact
+from nnverify.analyses.properties.expressions import Condition, all_of, any_of
+from nnverify.analyses.properties.formulas import exact
 from nnverify.analyses.properties.monotony import Monotony
 from nnverify.analyses.properties.results import PropertyResult
 from nnverify.analyses.properties.runs import Run
@@ -36,7 +37,9 @@ def prove(
         jobs: threads; by default one per core.
         progress: is called with a short text at each step.
     """
-    statement, settings = Statement(condition), _settings(seed, jobs, progress)
+    if not isinstance(condition, Condition):
+        raise InputError(f"a property is a condition on the terms of a Run, not a {type(condition).__name__}")
+    statement, settings = Statement(condition._fails), _settings(seed, jobs, progress)
     require_inputs(statement)
     return _in_time(lambda deadline: decide(statement, settings, deadline), timeout)
 
@@ -122,6 +125,8 @@ def equivalent(
     if ours._real_output_size != theirs._real_output_size or has_other_classes:
         raise InputError(f"{theirs.name} does not have the same outputs as {ours.name}, in the same order")
     condition, text = _alike(first, second, tolerance)
+    if tolerance is None:  # the first may have a tie where the second has a class
+        condition &= _alike(second, first, None)[0]
     found = prove(condition, timeout=timeout, seed=seed, jobs=jobs, progress=progress)
     return replace(found, statement=f"on each input, {ours.name} and {theirs.name} {text}")
 

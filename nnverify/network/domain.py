@@ -46,14 +46,6 @@ class Domain:
         middle = self.lower / 2 + self.upper / 2
         return middle, np.maximum(add_up(self.upper, -middle), add_up(middle, -self.lower))
 
-    def at(self, scaled: Array) -> Array:
-        """The points whose free inputs, scaled as in `enclosure`, start these rows."""
-        offset, scale = self.enclosure()
-        points = np.tile(offset, (len(scaled), 1))
-        free = scale > 0
-        points[:, free] += scale[free] * scaled[:, : np.count_nonzero(free)]
-        return points
-
     def distance(self, point: Array) -> float:
         """An upper bound on the Euclidean distance from the ball's centre."""
         steps = np.abs(point - self.center)

@@ -94,19 +94,6 @@ class Network:
     def _real_output_size(self) -> int:
         return self.output_size if self.final is None else len(self.final.outputs)
 
-    def _input_name(self, k: int) -> str:
-        return [name for own in self.features for name in own.columns][k] if self.features else f"input {k}"
-
-    def _output_number(self, output: Any, count: int) -> int:
-        """From its number, or a text that names its class."""
-        names = list(map(str, self.classes)) if count == len(self.classes) else []
-        if isinstance(output, str) and output in names:
-            return names.index(output)
-        if isinstance(output, int | np.integer) and 0 <= output < count:
-            return int(output)
-        known = f"0 to {count - 1}" + (f", or {', '.join(map(repr, names))}" if names else "")
-        raise InputError(f"{self.name} has no output {output!r}; it has {known}")
-
     def _literally(self) -> "Network":
         """The same function, in the layers that the evidence of formats 1 and 2 is laid out for."""
         if self._literal is None:

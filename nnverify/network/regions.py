@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,6 @@ from nnverify.network.graph import as_floats
 Clip = tuple[float, float]
 Norm = Literal["inf", "2"]
 _LARGEST = 1e60
-_PULLS = (0, 1e-5, 1e-2)  # shares of the way to the middle, for a point that rounding has pushed out of a ball
 
 
 def checked_clip(clip: Clip | None) -> Clip:
@@ -93,18 +92,6 @@ class Region:
 
     def contains(self, point: Array) -> bool:
         return self.inner.contains(point)
-
-    def representable(self, point: Array, dtype: Any) -> Array | None:
-        """A nearby point of the region that `dtype` holds exactly, if one is found."""
-        middle = self.middle
-        for pull in _PULLS:
-            aim = point + pull * (middle - point)
-            rounded = aim.astype(dtype)
-            rounded = np.where(rounded > self.inner.upper, np.nextafter(rounded, dtype(-np.inf)), rounded)
-            rounded = np.where(rounded < self.inner.lower, np.nextafter(rounded, dtype(np.inf)), rounded)
-            if self.contains(rounded.astype(float)):
-                return rounded.astype(float)
-        return None
 
 
 class Box(Region):

@@ -7,21 +7,24 @@ Others are `followed`: a slope s in m +- r turns a coefficient a into m a + (s -
 r |a|, goes on as a row of its own, so its effects along different paths can cancel.
 """
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
 from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, inflate, up
-from nnverify.arrays import Array, joined
+from nnverify.arrays import Array, dense, joined
 from nnverify.memory import require_memory
 from nnverify.network.domain import Domain
-from nnverify.proof.backward import pulled_back
+from nnverify.network.layers import Affine
+from nnverify.proof.backward import Carrier, pulled_back
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.witness import OnIntervals
 from nnverify.proof.slopes import neuron_spans
 
 _MOST_TRIED = 8
+_MOST_SIGNED_WEIGHTS = 2**20
 _ENTRIES_AT_ONCE, _BYTES_PER_ENTRY = 2**17, 100
 _PREFERENCE = 2.0  # of a neuron over one of the layer before, whose range loses less on its way to the inputs
 
@@ -43,17 +46,47 @@ def jacobian_ends(nodes: NeuronBounds, inputs: Array, care: Care) -> tuple[Array
     count, widest = len(nodes.domain.lower), max(nodes.domain.lower.shape[1], *(own.size for own in nodes.layers))
     rows = nodes.layers[-1].size + sum(end.shape[1] for end in nodes.lower[::-1][: care.followed])
     step = max(1, _ENTRIES_AT_ONCE // (widest * rows << care.tried))
-    lower, upper = np.full((2, count, nodes.layers[-1].size, len(inputs)), [[[[-np.inf]]], [[[np.inf]]]])
+    lower, upper = np.zeros((2, count, nodes.layers[-1].size, len(inputs)))
     with np.errstate(all="ignore"):
         for span in (slice(start, start + step) for start in range(0, count, step)):
             least, most = _slope_ranges(own := nodes[span], care.tried)
+            cases, by_node = (len(least) * least.shape[1], least.shape[2]), (*least.shape[:2], *lower.shape[1:])
+            slopes = Domain(least.reshape(cases), most.reshape(cases))
+            low, high = _ends_by_signs(own, slopes, inputs)
             for followed in {0, care.followed}:
-                ends = _Pass(
-                    own, *(end.reshape(len(end) * end.shape[1], -1) for end in (least, most)), followed, widest
-                ).ends(inputs)
-                low, high = (end.reshape(*least.shape[:2], *end.shape[1:]) for end in ends)
-                lower[span], upper[span] = np.fmax(lower[span], low.min(axis=1)), np.fmin(upper[span], high.max(axis=1))
+                ends = _Pass(own, slopes.lower, slopes.upper, followed, widest).ends(inputs)
+                low, high = np.fmax(low, ends[0]), np.fmin(high, ends[1])
+            lower[span], upper[span] = low.reshape(by_node).min(axis=1), high.reshape(by_node).max(axis=1)
     return lower, upper
+
+
+class _OnSigns(Carrier[Array]):
+    """Whether a path with a positive product reaches each entry, and whether one with a negative product does."""
+
+    def pulled(self, layer: Affine, source: int, on_layer: Array) -> Array:
+        weight = layer.weights[source]
+        if not weight.is_matrix or math.prod(weight.shape) > _MOST_SIGNED_WEIGHTS:
+            return np.ones((*on_layer.shape[:-1], weight.shape[1]), np.float32)
+        mid, radius = dense(weight.mid), 0 if weight.rad is None else dense(weight.rad)
+        positive, negative = (np.where(own <= -radius, 0, 1).astype(np.float32) for own in (mid, -mid))
+        return np.sign(on_layer @ positive + on_layer[::-1] @ negative)
+
+
+def _ends_by_signs(nodes: NeuronBounds, slopes: Domain, inputs: Array) -> tuple[Array, Array]:
+    """Zero where no path has the other sign. No allowance for rounding could show that."""
+    layers, spans, outputs = nodes.layers, neuron_spans(nodes), nodes.layers[-1].size
+
+    def by_slopes(k: int, paths: Array) -> Array:
+        if k == len(spans):
+            return paths
+        never_rises, never_falls = slopes.upper[:, None, spans[k]] <= 0, slopes.lower[:, None, spans[k]] >= 0
+        return np.maximum(np.where(never_rises, 0, paths), np.where(never_falls, 0, paths[::-1]))
+
+    top = np.zeros((2, len(slopes.lower), outputs, outputs), np.float32)
+    top[0] = np.eye(outputs)
+    found = pulled_back(layers, {len(layers): [top]}, by_slopes, _OnSigns())
+    rises, falls = np.zeros((*top.shape[:-1], len(inputs))) if found is None else found[..., inputs]
+    return np.where(falls > 0, -np.inf, 0.0), np.where(rises > 0, np.inf, 0.0)
 
 
 class _Pass:

@@ -7,6 +7,7 @@ coefficients of its sources' deviations, and offsets as pairs of coefficients an
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -52,7 +53,8 @@ def affine(function: Callable[..., Any], on_radii: Callable[..., Any], sources: 
 def scaled(source: Node, centre: Any, factors: Any) -> Node:
     """An entrywise affine map, whose value at the centre is given."""
     if centre.shape != source.centre.shape:
-        source = affine(*[lambda values: values.expand(centre.shape)] * 2, [source])  # type: ignore[call-arg, arg-type]
+        expanded = partial(torch.broadcast_to, size=centre.shape)
+        source = affine(expanded, expanded, [source])
     return Node(centre, source.radius * abs(factors), [source], lambda rows: ([rows * factors], ()))
 
 

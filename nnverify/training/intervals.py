@@ -244,6 +244,7 @@ class _Call:
         return bool((moved.reshape(count, -1) == rows[:, None]).all())
 
     def _arithmetic(self) -> Box:
+        right: Any
         name, left, right = self.name, self.args[0], (*self.args, self.kwargs.get("other"))[1]
         if name == "neg":
             name, right = "mul", -1

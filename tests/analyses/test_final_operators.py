@@ -59,10 +59,17 @@ def test_verify_compares_two_real_outputs(tmp_path, final):
         )
 
 
-def test_a_formula_that_cannot_be_carried_through_is_refused_by_name(tmp_path):
-    spec = write_property(tmp_path, [-1], [1], 3, "(assert (>= (+ Y_0 Y_1) 1.2))")
-    with pytest.raises(InputError, match=r"line 7.*final Sigmoid"):
-        nnverify.verify(model_ending_in(tmp_path, "Sigmoid"), spec)
+@pytest.mark.parametrize("final", FINALS)
+@pytest.mark.parametrize(("formula", "weights"), [("(+ Y_0 Y_1)", [1, 1, 0]), ("(- Y_0 Y_2)", [1, 0, -1])])
+def test_any_sum_of_real_outputs_is_decided(tmp_path, final, formula, weights):
+    model = model_ending_in(tmp_path, final)
+    peak = (real_outputs(model, GRID) @ weights).max()
+    for room, verdict in ((0.01, "unsat"), (-0.01, "sat")):
+        result = nnverify.verify(
+            model, write_property(tmp_path, [-1], [1], 3, f"(assert (>= {formula} {peak + room}))")
+        )
+        result.save(tmp_path / "c")
+        assert result.verdict == verdict and nnverify.check(tmp_path / "c", model)
 
 
 def test_certify_refuses_a_softmax_along_the_batch(tmp_path):

@@ -104,6 +104,7 @@ def test_monotony(tmp_path, sign):
     network = network_of([(first * [sign, 1], bias), *rest])
     found = nnverify.monotone(network, SQUARE, "a")
     assert found.holds and ("never falls" in found.statement) == (sign > 0) and accepted(found, network, tmp_path)
+    assert found._certificate.KIND == "jacobian"
     wrong = nnverify.monotone(network, SQUARE, "a", increasing=sign < 0)
     (low, high), (before, after) = wrong.counterexample["a"], (outputs[0] for outputs in wrong.outputs)
     assert low < high and sign * (after - before) > 0 and accepted(wrong, network, tmp_path)
@@ -144,3 +145,10 @@ def test_the_commands(tmp_path, cli):
     assert cli("equivalent", model, model, "--tolerance", 0.01, *features).stdout.startswith("holds")
     assert "no feature 'm'" in cli("monotone", model, "m", *features, status=2).stderr
     assert "LOW:HIGH" in cli("monotone", model, "n", "--feature", "n=0.5..3", status=2).stderr
+
+
+def test_the_jump_of_a_softplus_is_no_monotony():
+    module = nn.Sequential(nn.Linear(1, 1), nn.Softplus()).double()
+    module.load_state_dict({"0.weight": torch.ones(1, 1), "0.bias": torch.zeros(1)})
+    assert nnverify.monotone(module, {"t": (-5, 5)}, "t").holds
+    assert not nnverify.monotone(module, {"t": (19, 21)}, "t", timeout=0.5).holds

@@ -168,3 +168,10 @@ def test_the_commands(tmp_path, cli):
     assert "--lower and --upper" in cli("bounds", model, "--lower", 0, status=2).stderr
     assert "box is empty" in cli("bounds", model, "--lower", 1, "--upper", 0, status=2).stderr
     assert "3 values" in cli("bounds", model, "--lower", "0,0,0", "--upper", 1, status=2).stderr
+
+
+def test_rounding_does_not_pick_the_line_of_an_even_range():
+    """As the differences in a max pooling have on a plain background."""
+    network = network_of([([[1.0]], [0.0]), ([[-1.0]], [0.0])])
+    uppers = [nnverify.bounds(network, Box([-1], [end]), timeout=0).upper for end in (1 - 1e-15, 1, 1 + 1e-13)]
+    assert np.ptp(uppers) < 1e-6

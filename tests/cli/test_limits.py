@@ -15,8 +15,9 @@ from PIL import Image
 
 import nnverify
 from nnverify import InputError, pop
-from nnverify.cores import one_pool, one_thread
+from nnverify.cores import one_thread
 from nnverify.solvers import costs
+from nnverify.solvers.pools import one_pool
 from tests.analyses.test_verify import write_property
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx

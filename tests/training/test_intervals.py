@@ -9,8 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 from nnverify import InputError
-from nnverify.training import Monitor, adversarial_examples, interval_loss
-from nnverify.training.intervals import Box
+from nnverify.training import Monitor, adversarial_examples, estimate_bounds, interval_loss
 
 
 class Residual(nn.Module):
@@ -85,7 +84,7 @@ def test_batch_statistics_are_used_and_updated_in_train_mode():
 @pytest.mark.parametrize("kind", [nn.GELU, nn.SiLU, nn.Hardswish, nn.PReLU, nn.SELU, lambda: nn.LeakyReLU(-0.5)])
 def test_a_box_holds_every_value_of_an_activation(kind):
     activation, centres = kind(), torch.linspace(-4, 4, 33)[:, None]
-    box = activation(Box(centres, torch.ones_like(centres)))
+    box = estimate_bounds(activation, centres - 1, centres + 1)
     values = torch.cat([activation(centres + step) for step in torch.linspace(-1, 1, 2001)], dim=1)
-    torch.testing.assert_close(box.centre - box.radius, values.amin(1, keepdim=True), atol=1e-3, rtol=0)
-    torch.testing.assert_close(box.centre + box.radius, values.amax(1, keepdim=True), atol=1e-3, rtol=0)
+    torch.testing.assert_close(box.lower, values.amin(1, keepdim=True), atol=1e-3, rtol=0)
+    torch.testing.assert_close(box.upper, values.amax(1, keepdim=True), atol=1e-3, rtol=0)

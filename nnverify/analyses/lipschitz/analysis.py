@@ -22,7 +22,7 @@ from nnverify.certificates.claims.stated_regions import StatedRegion
 from nnverify.certificates.claims.targets import TargetGroup, final_suffix, target_name, target_rows
 from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
 from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.cores import one_pool, one_thread
+from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
 from nnverify.memory import require_memory
@@ -35,6 +35,7 @@ from nnverify.search.steep_inputs import MOST_QUICK_WEIGHTS, SteepSearch
 from nnverify.search.threads import threads
 from nnverify.solvers.conic.choice import check_solver
 from nnverify.solvers.passes import Passes
+from nnverify.solvers.pools import one_pool
 
 OWN_METHODS = ("auto", "product")
 STOPPED = "the time limit ended the work: these are the best bounds proved so far"

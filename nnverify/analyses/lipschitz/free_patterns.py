@@ -10,12 +10,12 @@ from nnverify.analyses.lipschitz.gate_proofs import GateProof
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.gates import GateEvidence
 from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.cores import one_pool
 from nnverify.deadlines import Deadline
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.search.threads import each_on_threads, threads
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
+from nnverify.solvers.pools import one_pool
 from nnverify.solvers.sweeps.gate_duals import overload, padded
 from nnverify.solvers.sweeps.gates import GateSweeps
 

@@ -25,6 +25,7 @@ from nnverify.pop.relaxations.lipopt import LipOpt
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.proof.multipliers.program import Status
+from nnverify.search.moves import unscaled
 from nnverify.search.points.feasible import PointSearch, sampled_points
 from nnverify.solvers import costs
 
@@ -251,5 +252,5 @@ def _take_outcome(
 def _climb_from(attempt: Attempt, target: int, problem: Problem, points: Array, deadline: Deadline) -> None:
     """Turn points of the problem into inputs for the search."""
     if attempt.searches and attempt.steepness.bounds is not None and not deadline.passed:
-        inputs = attempt.steepness.bounds.domain.at(points[:, region_variables(problem)])
+        inputs = unscaled(attempt.steepness.bounds.domain, points[:, region_variables(problem)])
         attempt.search.ascend(np.full(len(points), target), inputs, _SAMPLED_STEPS, deadline.share(_FOLLOW_UP_TIME))

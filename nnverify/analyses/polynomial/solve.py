@@ -14,7 +14,6 @@ from nnverify.analyses.polynomial.result import NO_BOUND, NO_OPTIMUM, PROBABLY_I
 from nnverify.analyses.polynomial.zooming import gap_is_closed, zoomed
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.conic import EmptyEvidence, RangeEvidence, without_objective
-from nnverify.cores import one_pool
 from nnverify.deadlines import Deadline, checked_seed
 from nnverify.errors import InputError
 from nnverify.pop.domains import rescaled
@@ -28,6 +27,7 @@ from nnverify.proof.multipliers.program import Status
 from nnverify.search.points.escapes import Escape, escape_of
 from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers.conic.choice import check_solver
+from nnverify.solvers.pools import one_pool
 
 _CLIMBING_SECONDS = 15  # for auto without a time limit, unless its first relaxation takes longer
 _MET = 1e-4  # how nearly an extracted point must be feasible, and meet the relaxation's value

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnverify.analyses.properties.expressions import exact
+from nnverify.analyses.properties.formulas import exact
 from nnverify.errors import InputError
 from nnverify.network.features import Feature
 from nnverify.network.graph import Network
@@ -87,7 +87,7 @@ def cells_of(network: Network, given: Any) -> dict[str, Cell]:
     known = [feature.name for feature in network.features]
     for name in (name for name in given if known and name not in known):
         raise unknown_feature(name, known)
-    cells, start = {}, 0
+    cells, start = dict[str, Cell](), 0
     for feature in network.features or [_feature(str(name), values) for name, values in given.items()]:
         values = given.get(feature.name) if known else list(given.values())[len(cells)]
         feature = replace(feature, is_integer=feature.is_integer or isinstance(values, range))
@@ -136,7 +136,9 @@ def _of_number(feature: Feature, values: Any) -> Piece:
     name = feature.name
     if isinstance(values, range) and values.step == 1:
         values = values.start, values.stop - 1
-    ends = [] if values is None or isinstance(values, range) else [values] * 2 if np.isscalar(values) else list(values)
+    ends: list[Any] = (
+        [] if values is None or isinstance(values, range) else [values] * 2 if np.isscalar(values) else list(values)
+    )
     if values is None or any(end is None or end in (math.inf, -math.inf) for end in ends):
         raise InputError(f"{name} is unbounded; give it a finite range, such as {name!r}: (0, 1)")
     if len(ends) != 2:

@@ -1,13 +1,13 @@
 """Linear terms and conditions on them, by Python's operators. A float counts as the decimal that it prints as."""
 
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
-import numpy as np
-
+from nnverify.analyses.properties.formulas import Entry, Inequality, Parts, exact
+from nnverify.analyses.properties.writing import HEADER, Statement
 from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.storage import require_replaceable, write_atomically
@@ -16,48 +16,6 @@ _NO_TRUTH = (
     "a condition has no truth value before it is proved, so Python's `and`, `or`, `not`, `if` and chains such as "
     "0 <= x <= 1 cannot take it; write (a) & (b), (a) | (b), ~(a) or (a).implies(b), with the brackets"
 )
-HEADER = "; Written by nnverify. An input that satisfies this is a counterexample."
-
-
-class Entry(NamedTuple):
-    """An input ("X") or an output ("Y") of a run."""
-
-    run: Any
-    kind: str
-    place: int
-
-
-@dataclass(frozen=True, eq=False)
-class Inequality:
-    """The term is positive if `is_strict`, and else not negative."""
-
-    term: "Term"
-    is_strict: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Parts:
-    """All of them, or any."""
-
-    are_all: bool
-    parts: tuple["Parts | Inequality", ...]
-
-    @classmethod
-    def of(cls, are_all: bool, parts: Iterable["Parts | Inequality"]) -> "Parts":
-        flat = (own.parts if isinstance(own, Parts) and own.are_all == are_all else (own,) for own in parts)
-        return cls(are_all, tuple(part for own in flat for part in own))
-
-    def entries(self) -> Iterator[Entry]:
-        for part in self.parts:
-            yield from part.entries() if isinstance(part, Parts) else part.term.factors
-
-
-def exact(number: Any, what: str = "a term") -> Fraction:
-    if isinstance(number, numbers.Rational):
-        return Fraction(int(number.numerator), int(number.denominator))
-    if isinstance(number, numbers.Real) and np.isfinite(float(number)):
-        return Fraction(repr(float(number)))
-    raise InputError(f"{what} needs a finite number, not {number!r}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,9 +42,7 @@ class Condition:
 
     def vnnlib(self) -> str:
         """The text of a VNN-LIB file that is `unsat` exactly if this holds for all inputs of its runs."""
-        from nnverify.analyses.properties.writing import Statement
-
-        statement = Statement(self)
+        statement = Statement(self._fails)
         return statement.text({cell: cell.exact_pieces() for cell in statement.cells})
 
     def save(self, path: PathLike) -> None:
@@ -143,7 +99,8 @@ class Term:
         return Size(self)
 
     def __ge__(self, other: Any) -> Condition:
-        return Condition(Inequality(self - other, False), Inequality(-(self - other), True))
+        lead, lag = self - other, -(self - other)
+        return Condition(Inequality(lead.factors, lead.constant, False), Inequality(lag.factors, lag.constant, True))
 
     def __le__(self, other: Any) -> Condition:
         return -(self - other) >= 0

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ from nnverify.analyses.properties.deciding import decide, first_pieces
 from nnverify.analyses.properties.results import PropertyResult
 from nnverify.analyses.properties.runs import Run
 from nnverify.analyses.properties.writing import Statement
-from nnverify.analyses.ranges.derivatives import Derivatives
+from nnverify.analyses.ranges.derivatives import Derivatives, Wanted
 from nnverify.analyses.ranges.regions import stacked
 from nnverify.analyses.robustness.verify import Settings
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.boxes import End, region_of
 from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim
-from nnverify.certificates.claims.quantities import Quantities
+from nnverify.certificates.claims.quantities import Quantities, output_number
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.regions import Region
@@ -36,7 +37,7 @@ class Monotony:
             raise InputError(f"{feature} has categories, which have no order; `fair` compares them")
         if output is None and count > (2 if network.final else 1):
             raise InputError(f"{network.name} has {count} outputs; say which one is meant with --output")
-        self.output = count - 1 if output is None else network._output_number(output, count)
+        self.output = count - 1 if output is None else output_number(network, output, count)
         self.quantities, self.inputs = Quantities(np.array([self.output]), None, False), np.array(cell.columns)
         self.layers = self.quantities.observed(network).layers
         self.regions = list(map(_region, itertools.product(*first_pieces(list(run._cells.values())).values())))
@@ -45,8 +46,10 @@ class Monotony:
         with threads(self.settings.jobs), np.errstate(all="ignore"):
             searches = [Derivatives(self.layers, own, self.inputs, self.settings.seed) for own in self.regions]
             rises = (
-                sum(own.least + own.most for own in searches).item() >= 0 if is_increasing is None else is_increasing
-            )  # type: ignore[union-attr]
+                sum(_worst(own, 1) - _worst(own, -1) for own in searches) >= 0
+                if is_increasing is None
+                else is_increasing
+            )
             sign = 1 if rises else -1
             searches.sort(key=lambda own: _worst(own, sign))
             failed = self._first_failure(searches, sign, deadline.share(_DERIVATIVE_TIME))
@@ -59,10 +62,12 @@ class Monotony:
     def _first_failure(self, searches: list[Derivatives], sign: int, deadline: Deadline) -> Derivatives | None:
         for done, own in enumerate(searches):
             self.settings.progress(f"{done}/{len(searches)} boxes have a derivative of that sign")
-            unit = np.maximum(-own.least, own.most) + NEAR_ZERO
-            wanted = *_signed(sign, _FLAT * unit), unit
-            own.run(lambda own=own, wanted=wanted: None if _worst(own, sign) < 0 else wanted, deadline, np.inf)  # type: ignore[misc]
-            if not (own.lower >= 0 if sign > 0 else own.upper <= 0).all():
+            own.run(partial(_wanted, own, sign), deadline, np.inf)
+            bounds = own.ranges.bounds
+            may_jump = any(
+                layer.activation.may_jump(*ends) for layer, *ends in zip(self.layers, bounds.lower, bounds.upper)
+            )
+            if may_jump or not (own.lower >= 0 if sign > 0 else own.upper <= 0).all():
                 return own
         return None
 
@@ -77,7 +82,7 @@ class Monotony:
         """First on the line through an input with the wrong slope, if there is one."""
         first, second = self.run, self.run.changed(self.feature)
         gain = sign * (second.output(self.output) - first.output(self.output))
-        statement = Statement((first[self.feature] <= second[self.feature]).implies(gain >= 0))
+        statement = Statement((first[self.feature] <= second[self.feature]).implies(gain >= 0)._fails)
         if _worst(failed, sign) < 0:
             point = (failed.at_least if sign > 0 else failed.at_most)[0, 0]
             line = {cell: [cell.nearest(point[cell.columns].tolist())] for cell in statement.cells}
@@ -96,6 +101,11 @@ def _region(pieces: tuple[Piece, ...]) -> Region:
 
 def _worst(search: Derivatives, sign: int) -> float:
     return float((search.least if sign > 0 else -search.most).item())
+
+
+def _wanted(search: Derivatives, sign: int) -> Wanted | None:
+    unit = np.maximum(-search.least, search.most) + NEAR_ZERO
+    return None if _worst(search, sign) < 0 else Wanted(*_signed(sign, _FLAT * unit), unit)
 
 
 def _signed(sign: int, slack: Array) -> tuple[Array, Array]:

@@ -7,7 +7,9 @@ from fractions import Fraction
 from typing import Any
 
 from nnverify.analyses.properties.cells import Cell, cells_of, unknown_feature
-from nnverify.analyses.properties.expressions import Choice, Condition, Entry, Term, all_of
+from nnverify.analyses.properties.expressions import Choice, Condition, Term, all_of
+from nnverify.analyses.properties.formulas import Entry
+from nnverify.certificates.claims.quantities import output_number
 from nnverify.errors import InputError
 from nnverify.readers.models.load import InputShape, load
 
@@ -39,7 +41,7 @@ class Run:
 
     def output(self, output: int | str = 0) -> Term:
         """By its number or its class. It is the model's real output, after any final Softmax or Sigmoid."""
-        place = self._network._output_number(output, self._network._real_output_size)
+        place = output_number(self._network, output, self._network._real_output_size)
         return Term({Entry(self, "Y", place): Fraction(1)})
 
     def predicts(self, label: int | str) -> Condition:
@@ -49,8 +51,8 @@ class Run:
             raise InputError(f"{network.name} has no class: {network.not_a_classifier}")
         if (count := network._real_output_size) == 1:
             middle = Fraction(1, 2) if network.final and network.final.name == "Sigmoid" else 0
-            return self.output() > middle if network._output_number(label, 2) else self.output() < middle
-        own = network._output_number(label, count)
+            return self.output() > middle if output_number(network, label, 2) else self.output() < middle
+        own = output_number(network, label, count)
         return all_of(self.output(own) > self.output(k) for k in range(count) if k != own)
 
     def changed(self, *features: str) -> "Run":

@@ -5,21 +5,20 @@ from decimal import Context, Decimal, Inexact
 from fractions import Fraction
 
 from nnverify.analyses.properties.cells import Cell, Piece
-from nnverify.analyses.properties.expressions import HEADER, Condition, Entry, Inequality, Parts
+from nnverify.analyses.properties.formulas import Entry, Inequality, Parts
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 
 Pieces = Mapping[Cell, Sequence[Piece]]
+HEADER = "; Written by nnverify. An input that satisfies this is a counterexample."
 _DECIMALS = Context(prec=400, traps=[Inexact])
 
 
 class Statement:
-    """`owners` has the first run of each cell."""
+    """From what a counterexample satisfies. `owners` has the first run of each cell."""
 
-    def __init__(self, condition: Condition) -> None:
-        if not isinstance(condition, Condition):
-            raise InputError(f"a property is a condition on the terms of a Run, not a {type(condition).__name__}")
-        self.failure = Parts.of(True, [condition._fails])
+    def __init__(self, failure: Parts | Inequality) -> None:
+        self.failure = Parts.of(True, [failure])
         self.runs = sorted({entry.run for entry in self.failure.entries()}, key=lambda run: run._number)
         if not self.runs:
             raise InputError("the property is about no input and no output")
@@ -73,10 +72,10 @@ class Statement:
         if isinstance(formula, Parts):
             return _listed("and" if formula.are_all else "or", list(map(self._formula, formula.parts)))
         sides = list[str](), list[str]()
-        for entry, factor in formula.term.factors.items():
+        for entry, factor in formula.factors.items():
             product = self._name(entry) if abs(factor) == 1 else f"(* {_number(abs(factor))} {self._name(entry)})"
             (sides[0] if factor > 0 else sides[1]).append(product)
-        if constant := formula.term.constant:
+        if constant := formula.constant:
             (sides[1] if sides[0] else sides[0]).append(_number(-constant if sides[0] else constant))
         left, right = (_listed("+", side or ["0.0"]) for side in sides)
         return f"({'>' if formula.is_strict else '>='} {left} {right})"

@@ -1,7 +1,8 @@
 """Narrow the ranges of some derivatives on one region, by cutting it where they are furthest from what is wanted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,14 @@ _SAMPLE_WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = costs.seconds(0.1), 8, 2000
 _LOT_ENTRIES, _LOTS_PER_THREAD = 2**12, 4
 _MOST_ENTRIES = 2**25  # of the nodes that wait
 _NARROWEST = 1e-9  # of the region, for a side that is still cut
+
+
+class Wanted(NamedTuple):
+    """Ends that would do, and the unit in which an excess over them counts."""
+
+    lower: Array
+    upper: Array
+    unit: Array
 
 
 @dataclass(frozen=True)
@@ -58,17 +67,15 @@ class Derivatives:
         self.at_least, self.at_most = (np.empty(shape, object) for _ in range(2))
         self.lower, self.upper = np.full(shape, np.inf), np.full(shape, -np.inf)  # of the closed leaves
         self._entries = region.size + sum(layer.size for layer in layers) + layers[-1].size * len(inputs)
-        self._wanted: Callable[[], tuple[Array, Array, Array] | None] = lambda: None
+        self._wanted: Callable[[], Wanted | None] = lambda: None
         count = costs.attack_points(costs.Size.of(layers[:-1], region.size), _SAMPLE_WORK) / layers[-1].size
         samples = random_points(
             region, int(np.clip(count, _FEWEST_SAMPLES, _MOST_SAMPLES)), np.random.default_rng(seed)
         )
         self._visit(np.vstack([region.middle, samples]))
 
-    def run(
-        self, wanted: Callable[[], tuple[Array, Array, Array] | None], deadline: Deadline, most_nodes: float
-    ) -> None:
-        """`wanted` gives lower and upper ends that would do, and the unit of an excess; or None to stop."""
+    def run(self, wanted: Callable[[], Wanted | None], deadline: Deadline, most_nodes: float) -> None:
+        """It stops early once nothing is `wanted` any more."""
         self._wanted = wanted
         self.ranges.by_lines_from(0, deadline)
         self.care = self._affordable_care()
@@ -117,7 +124,7 @@ class Derivatives:
         excess, step = _excess(found, *wanted), max(1, _LOT_ENTRIES // self._entries)
         order = np.argsort(-excess)
         parts = (order[start : start + step] for start in range(0, len(order), step))
-        return [[_Lot(**vars(found[own]) | {"bound": float(excess[own[0]])}) for own in parts]]
+        return [[replace(found[own], bound=float(excess[own[0]])) for own in parts]]
 
     def _bounded(self, numbers: Array, nodes: NeuronBounds) -> _Lot:
         return _Lot(numbers, nodes, *jacobian_ends(nodes, self.inputs, self.care))

@@ -28,9 +28,10 @@ class Regions:
             if given.outer.center is not None:
                 raise InputError("a Ball has one centre; give a list of balls for several")
             rows = (len(given.outer.lower) // network.input_size, -1)
-            return cls(
-                *(StatedRegions(own.lower.reshape(rows), own.upper.reshape(rows)) for own in (given.outer, given.inner))
+            outer, inner = (
+                StatedRegions(own.lower.reshape(rows), own.upper.reshape(rows)) for own in (given.outer, given.inner)
             )
+            return cls(outer, inner)
         listed = list(given) if isinstance(given, list | tuple) else [given]
         if not listed or not all(isinstance(region, Region) for region in listed):
             raise InputError("a region is an nnverify.Box or Ball, or a list of them")

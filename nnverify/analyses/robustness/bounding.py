@@ -14,6 +14,7 @@ from nnverify.certificates.evidence.slopes import SlopeEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
+from nnverify.search.moves import unscaled
 from nnverify.search.points.feasible import PointSearch
 from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import tune, usual_slopes
@@ -131,6 +132,6 @@ def named(method: Method, solver: str, query: Query, deadline: Deadline) -> str:
         query.take(group, answer.bound, NamedRowEvidence(group.mixture, answer.evidence))
         if not answer.bound < 0:
             if len(points.point):
-                visit(query, group, deadline, query.region.outer.at(points.point[None]))
+                visit(query, group, deadline, unscaled(query.region.outer, points.point[None]))
             break
     return name

@@ -23,6 +23,7 @@ from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Clip, Region
 from nnverify.readers.data.features import Features, region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
+from nnverify.search.moves import representable
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
@@ -151,7 +152,7 @@ class Certifier:
         if not (task.is_sharp or affords_linear_ranges(self._size, Deadline())):
             return None  # rounding hides even the point's own class, and only intervals could tell
         if (features := self.features) is None:
-            witness = region.representable(point, self.network.input_type)
+            witness = representable(region, point, self.network.input_type)
         else:
             # The model's type may not hold a feature that is fixed, so the point stays in double precision.
             is_in_steps = features.is_in_steps(self.euclidean)

@@ -13,11 +13,11 @@ from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import class_count
 from nnverify.certificates.claims.targets import Target, target_rows
 from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.cores import one_pool
 from nnverify.deadlines import Deadline, Progress
 from nnverify.network.graph import Network
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
+from nnverify.solvers.pools import one_pool
 
 _CHEAP = "the margins' semidefinite constants did not fit the time or the memory, so cheaper ones are used"
 _SAMPLED_MARGINS = 3

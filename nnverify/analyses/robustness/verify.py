@@ -29,6 +29,7 @@ from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
+from nnverify.search.moves import representable
 from nnverify.search.threads import each_on_threads, threads
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
@@ -232,7 +233,7 @@ class _Search:
         question = self.question
 
         def judge(point: Array) -> Array | None:
-            candidates = case.region.representable(point, question.network.input_type), case.region.project(point)
+            candidates = representable(case.region, point, question.network.input_type), case.region.project(point)
             inputs = (np.array(self._inputs(one.tolist())) for one in candidates if one is not None)
             witness = next((one for one in inputs if is_witness(question, one)), None)
             if witness is None and question.widens:

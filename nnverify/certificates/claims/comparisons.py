@@ -132,12 +132,12 @@ def _apart(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> Rea
     if not 0 <= (gap := -comparison.constant / positive / stretch) < 1:
         return None
     least, parts = 2 * log_ends((1 + gap) / (1 - gap))[0] / stretch, []
-    rivals = ([score for score in own.group if score != own.score] or [None] for own in (greater, lesser))
+    rivals = ([score for score in own.group if score != own.score] or [own.score] for own in (greater, lesser))
     for pair in zip(*rivals):
         terms: Linear = defaultdict(Fraction)
         for side, output, rival in zip((1, -1), (greater, lesser), pair):
             terms["Y", output.score] += side * output.sign
-            if rival is not None:
+            if output.group:
                 terms["Y", rival] -= side
         parts.append(_linear(comparison, terms, (-least, -least)).necessary)
     return Reading(Junction(False, tuple(parts)), is_exact=False)

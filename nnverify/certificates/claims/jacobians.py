@@ -10,7 +10,7 @@ import numpy as np
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Integers, Table
 from nnverify.certificates.claims.output_ranges import StatedRegions, ranges_text
-from nnverify.certificates.claims.quantities import Quantities
+from nnverify.certificates.claims.quantities import Quantities, input_name
 from nnverify.certificates.evidence.ranges import RangeStep, apply_steps
 from nnverify.errors import InputError, Rejected
 from nnverify.network.graph import Network
@@ -79,7 +79,7 @@ class JacobianCertificate:
     def _sentences(self, network: Network) -> Iterator[str]:
         claim, count = self.claim, len(self.claim.regions)
         pairs = itertools.product(claim.quantities.names(network), claim.inputs.tolist())
-        names = [f"d({name}) / d({network._input_name(k)})" for name, k in itertools.islice(pairs, _MOST_NAMED)]
+        names = [f"d({name}) / d({input_name(network, k)})" for name, k in itertools.islice(pairs, _MOST_NAMED)]
         text = ranges_text(names, claim.lower.ravel(), claim.upper.ravel())
         for k in range(min(count, _MOST_REGIONS)):
             yield f"on {claim.regions[k]}: {text}"

@@ -1,12 +1,14 @@
 """What a claim about ranges is about: some outputs of a model, or linear combinations of them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Integers, Table
+from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
 from nnverify.network.nodes.activation import Activation
@@ -51,13 +53,18 @@ class Quantities:
         ]
 
     def observed(self, network: Network) -> Observed:
-        """A final Sigmoid or Tanh is kept out of the layers, so that a network of ReLUs stays one."""
+        """A final Tanh, Sigmoid or Softmax of two is kept out of the layers, so that ReLU networks stay such."""
         if network.final and not self.of_scores and self.combinations is None:
             outputs = [network.final.outputs[k] for k in self.outputs]
-            if (operators := {output.operator for output in outputs}) in ({"Sigmoid"}, {"Tanh"}):
-                places, signs = np.array([(output.score, output.sign) for output in outputs]).T
-                last = network.layers[-1].signed(places, signs).densified()
-                return Observed([*network.layers[:-1], last], getattr(kinds, operators.pop())())
+            curves = {
+                "Sigmoid" if own.operator == "Softmax" and len(own.group) == 2 else own.operator for own in outputs
+            }
+            if curves in ({"Sigmoid"}, {"Tanh"}):
+                rows = np.zeros((len(outputs), network.output_size))
+                for row, output in zip(rows, outputs):
+                    row[list(output.group)], row[output.score] = -1, output.sign
+                *hidden, last = network.observed(rows)
+                return Observed([*hidden, last.densified()], getattr(kinds, curves.pop())())
         return Observed(self.layers(network))
 
     def names(self, network: Network) -> tuple[str, ...]:
@@ -76,3 +83,18 @@ def _sum_text(row: Array, names: list[str], number: int) -> str:
         return f"stored combination {number}"
     words = (f"{'-' if k < 0 else '+'} {'' if abs(k) == 1 else f'{abs(k)!r} * '}{name}" for k, name in terms)
     return " ".join(words).removeprefix("+ ")
+
+
+def input_name(network: Network, k: int) -> str:
+    return [name for own in network.features for name in own.columns][k] if network.features else f"input {k}"
+
+
+def output_number(network: Network, output: Any, count: int) -> int:
+    """From its number among so many, or a text that names its class."""
+    names = list(map(str, network.classes)) if count == len(network.classes) else []
+    if isinstance(output, str) and output in names:
+        return names.index(output)
+    if isinstance(output, int | np.integer) and 0 <= output < count:
+        return int(output)
+    known = f"0 to {count - 1}" + (f", or {', '.join(map(repr, names))}" if names else "")
+    raise InputError(f"{network.name} has no output {output!r}; it has {known}")

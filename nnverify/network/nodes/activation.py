@@ -37,6 +37,9 @@ class Activation(ABC):
         """At least how far it lies from a continuous function that is no steeper."""
         return 0.0
 
+    def may_jump(self, lower: Array, upper: Array) -> bool:
+        return False
+
     @cached_property
     def steepest(self) -> float:
         return float(np.abs(self.slopes(np.array(-np.inf), np.array(np.inf))).max())

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.cores import one_pool, one_thread
+from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.proof.multipliers.program import Program, Solution, Status
 from nnverify.solvers.conic.cones import BlockCone, FormCone
 from nnverify.solvers.conic.embedding import Embedding
 from nnverify.solvers.conic.frontal import Frontal
+from nnverify.solvers.pools import one_pool
 
 _ITERATIONS = 120
 _DIVERGED = 1e8

@@ -76,6 +76,9 @@ class CutSoftplus(Softplus):
     def jump(self) -> float:
         return 2 * math.exp(-min(self.threshold, FAR))
 
+    def may_jump(self, lower: Array, upper: Array) -> bool:
+        return not np.all((upper <= self.threshold) | (lower > self.threshold))
+
     def __call__(self, z: Array) -> Array:
         return np.where(z > self.threshold, z, super().__call__(z))
 

@@ -101,7 +101,7 @@ def _encoders(model: onnx.ModelProto, inputs: list[_Input]) -> list[_Encoder]:
                 origins[node.output[0]] = read[0]
         elif node.op_type in _MOVING and set(data) <= origins.keys() and set(node.input) <= {*data, *constants}:
             given = {name: origins[name] if name in data else constants[name] for name in node.input}
-            origins[node.output[0]] = ReferenceEvaluator(node, opsets=opsets).run(None, given)[0]  # type: ignore[index]
+            origins[node.output[0]] = ReferenceEvaluator(node, opsets=opsets).run(None, given)[0]
     return found
 
 

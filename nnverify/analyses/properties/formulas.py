@@ -1,0 +1,53 @@
+"""What a condition is made of."""
+
+import numbers
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nnverify.errors import InputError
+
+
+class Entry(NamedTuple):
+    """An input ("X") or an output ("Y") of a run."""
+
+    run: Any
+    kind: str
+    place: int
+
+
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """The sum is positive if `is_strict`, and else not negative."""
+
+    factors: dict[Entry, Fraction]
+    constant: Fraction
+    is_strict: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """All of them, or any."""
+
+    are_all: bool
+    parts: tuple["Parts | Inequality", ...]
+
+    @classmethod
+    def of(cls, are_all: bool, parts: Iterable["Parts | Inequality"]) -> "Parts":
+        flat = (own.parts if isinstance(own, Parts) and own.are_all == are_all else (own,) for own in parts)
+        return cls(are_all, tuple(part for own in flat for part in own))
+
+    def entries(self) -> Iterator[Entry]:
+        for part in self.parts:
+            yield from part.entries() if isinstance(part, Parts) else part.factors
+
+
+def exact(number: Any, what: str = "a term") -> Fraction:
+    if isinstance(number, numbers.Rational):
+        return Fraction(int(number.numerator), int(number.denominator))
+    if isinstance(number, numbers.Real) and np.isfinite(float(number)):
+        return Fraction(repr(float(number)))
+    raise InputError(f"{what} needs a finite number, not {number!r}")

@@ -27,7 +27,7 @@ from nnverify.solvers import costs
 
 _ONLY_LINEAR = "so many regions get only linear bounds; --timeout narrows the widest gaps"
 _JACOBIAN_TOLERANCE = 1e-4  # of the largest slope of an entry
-_JACOBIAN_WORK, _MOST_JACOBIAN_NODES = costs.seconds(0.5), 10_000  # without a time limit
+_JACOBIAN_WORK, _MOST_JACOBIAN_NODES = costs.seconds(0.5), 5000  # without a time limit
 
 
 def bounds(
@@ -125,7 +125,8 @@ def jacobian(
     def wanted() -> Wanted:
         sizes = np.maximum(-found.least, found.most)
         unit = tolerance or _JACOBIAN_TOLERANCE * (sizes + _JACOBIAN_TOLERANCE * sizes.max()) + NEAR_ZERO
-        return Wanted(found.least - unit, found.most + unit, np.asarray(unit))
+        lowest, highest = np.where(found.least > 0, 0, -np.inf), np.where(found.most < 0, 0, np.inf)
+        return Wanted(np.maximum(found.least - unit, lowest), np.minimum(found.most + unit, highest), np.asarray(unit))
 
     size, nodes = costs.Size.of(layers[:-1], network.input_size), np.inf
     if timeout is None:

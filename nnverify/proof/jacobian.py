@@ -26,7 +26,6 @@ from nnverify.proof.slopes import neuron_spans
 _MOST_TRIED = 8
 _MOST_SIGNED_WEIGHTS = 2**20
 _ENTRIES_AT_ONCE, _BYTES_PER_ENTRY = 2**17, 100
-_PREFERENCE = 2.0  # of a neuron over one of the layer before, whose range loses less on its way to the inputs
 
 
 @dataclass(frozen=True)
@@ -144,13 +143,11 @@ def _of_interval(values: Interval) -> tuple[Array, Array]:
 
 
 def _slope_ranges(nodes: NeuronBounds, tried: int) -> tuple[Array, Array]:
-    """Of shape (node, pattern, neuron)."""
+    """Of shape (node, pattern, neuron). The last neurons are tried, since their ranges lose most on the way back."""
     count = len(nodes.domain.lower)
     found = [layer.activation.slopes(*ends) for layer, *ends in zip(nodes.layers, nodes.lower, nodes.upper)]
     least, most = (joined((own[side] for own in found), (count,)).astype(float) for side in (0, 1))
-    doubts = joined(
-        ((high - low) * _PREFERENCE ** min(k - len(found), 0) for k, (low, high) in enumerate(found)), (count,)
-    )
+    doubts = joined((np.where(high == low, 0, k + 1) for k, (low, high) in enumerate(found)), (count,))
     tried = min(tried, int(np.count_nonzero(doubts, axis=1).max()))
     chosen = np.argsort(-doubts, axis=1, kind="stable")[:, None, :tried]
     takes_most = (np.arange(2**tried)[:, None] >> np.arange(tried)) % 2 == 1

@@ -9,7 +9,7 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.jacobians import JacobianProof
 from nnverify.deadlines import Deadline
-from nnverify.network.layers import Layers, curved_names
+from nnverify.network.layers import Layers
 from nnverify.network.regions import Region
 from nnverify.proof.jacobian import Care, jacobian_ends
 from nnverify.proof.linear import NeuronBounds
@@ -24,6 +24,7 @@ from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
 _MOST_TRIED = 4  # neurons at a node; as many kinks as there are free inputs may meet in one point
+_MOST_TRIED_CURVES = 2  # as in the probabilities of two classes
 _MOST_FOLLOWED_ENTRIES = 2**23
 _SAMPLE_WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = costs.seconds(0.1), 8, 2000
 _LOT_ENTRIES, _LOTS_PER_THREAD = 2**12, 4
@@ -88,8 +89,9 @@ class Derivatives:
         return JacobianProof(tuple(self.ranges.steps), self.tree.cuts(), self.care)
 
     def _affordable_care(self) -> Care:
-        if cuts_inputs(self.region.outer) and not curved_names(self.layers):
-            return Care(tried=min(self.region.outer.free, _MOST_TRIED))
+        curved = sum(layer.size for layer in self.layers if not layer.activation.is_piecewise_linear)
+        if cuts_inputs(self.region.outer) and curved <= _MOST_TRIED_CURVES:
+            return Care(tried=min(self.region.outer.free, _MOST_TRIED) + curved)
         widest = max(self.region.size, *(layer.size for layer in self.layers))
         rows = self.layers[-1].size + np.cumsum(self.ranges.bounds.phases().counts[::-1])
         return Care(followed=int(np.count_nonzero(rows * widest <= _MOST_FOLLOWED_ENTRIES)))
@@ -166,4 +168,6 @@ def _joined(lots: list[_Lot]) -> _Lot:
 
 
 def _excess(lot: _Lot, lower: Array, upper: Array, unit: Array) -> Array:
-    return (np.fmax(lower - lot.lower, lot.upper - upper) / unit).max(axis=(1, 2))
+    """A sign that is wanted and still in doubt comes first."""
+    lacks_sign = ((lower >= 0) & (lot.lower < -NEAR_ZERO)) | ((upper <= 0) & (lot.upper > NEAR_ZERO))
+    return np.where(lacks_sign, np.inf, np.fmax(lower - lot.lower, lot.upper - upper) / unit).max(axis=(1, 2))

@@ -209,8 +209,10 @@ def _affords_pairs(own: Extremes, deadline: Deadline) -> bool:
 
 
 def _affords_only_cuts(own: Extremes, deadline: Deadline) -> bool:
-    is_cheaper = deadline.is_set or not _affords_pairs(own, deadline)
-    return is_cheaper and own.affords(costs.cut_bound(own.query.size), deadline)
+    """Under a time limit, as many ends get them as there is time for."""
+    if deadline.is_set:
+        return own.affords(0.0, deadline)
+    return not _affords_pairs(own, deadline) and own.affords(costs.cut_bound(own.query.size), deadline)
 
 
 PLAN: list[Step[Extremes]] = [

@@ -10,7 +10,7 @@ from nnverify.decimals import rounded_down, rounded_up
 from nnverify.names import short_hash
 from nnverify.network.domain import Domain
 
-_MOST_LISTED = 8  # a region of more inputs is described by its hash
+_MOST_LISTED = 12  # a region of more inputs is described by its hash
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from nnverify.analyses.ranges.extremes import stated
 from nnverify.analyses.ranges.outputs import FEWEST_BATCHED, OutputRanges, RangeSettings
 from nnverify.analyses.ranges.regions import Regions
 from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
-from nnverify.arrays import NEAR_ZERO
+from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim
 from nnverify.certificates.claims.quantities import Quantities, input_name, output_number
 from nnverify.deadlines import Deadline, Progress, checked_seed
@@ -123,8 +123,7 @@ def jacobian(
     layers, inputs, tolerance = quantities.layers(network), np.arange(network.input_size), _checked_tolerance(tolerance)
 
     def wanted() -> Wanted:
-        sizes = np.maximum(-found.least, found.most)
-        unit = tolerance or _JACOBIAN_TOLERANCE * (sizes + _JACOBIAN_TOLERANCE * sizes.max()) + NEAR_ZERO
+        unit = tolerance or _JACOBIAN_TOLERANCE * _entry_sizes(found.least, found.most) + NEAR_ZERO
         lowest, highest = np.where(found.least > 0, 0, -np.inf), np.where(found.most < 0, 0, np.inf)
         return Wanted(np.maximum(found.least - unit, lowest), np.minimum(found.most + unit, highest), np.asarray(unit))
 
@@ -137,7 +136,7 @@ def jacobian(
         if progress is not None:
             found.tree.report = lambda detail: progress(f"branch and bound{detail}")
         found.run(wanted, deadline, nodes)
-        sizes = np.maximum(np.abs(found.lower), np.abs(found.upper)).max(axis=1, keepdims=True)
+        sizes = _entry_sizes(found.lower, found.upper)
         lower, upper = (
             np.where(end == 0, 0.0, sign * stated(sign * end, sizes))
             for sign, end in ((-1, found.lower), (1, found.upper))
@@ -178,6 +177,12 @@ def chosen_quantities(network: Network, output: Any, combinations: Any, scores: 
             f"a combination needs {len(outputs)} finite weights, one for each output; the shape is {rows.shape}"
         )
     return Quantities(outputs, rows, bool(scores))
+
+
+def _entry_sizes(lower: Array, upper: Array) -> Array:
+    """Mostly each entry's own, since the features of a table differ in scale."""
+    sizes = np.maximum(np.abs(lower), np.abs(upper))
+    return sizes + _JACOBIAN_TOLERANCE * sizes.max(axis=1, keepdims=True)
 
 
 def _checked_tolerance(tolerance: float | None) -> float | None:

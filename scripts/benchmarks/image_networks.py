@@ -147,8 +147,10 @@ def _require_agreement(data: Path, case: Case, run_folder: Path) -> None:
     with (run_folder / "inputs.csv").open() as stream:
         for row in csv.DictReader(stream):
             pair = row["verdict"], known.get(row["index"])
-            if pair in (("certified", "not-robust"), ("falsified", "robust")):
-                raise SystemExit(f"{case.network}, row {row['index']}: {pair[0]}, but known to be {pair[1]}")
+            if pair == ("certified", "not-robust"):
+                raise SystemExit(f"{case.network}, row {row['index']}: certified, but logged as not robust")
+            if pair == ("falsified", "robust"):  # a counterexample is proved and replayed, so the log is at fault
+                print(f"{case.network}, row {row['index']}: logged as robust, but it has a counterexample")
 
 
 @dataclass(frozen=True)

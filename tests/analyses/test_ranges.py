@@ -175,3 +175,10 @@ def test_rounding_does_not_pick_the_line_of_an_even_range():
     network = network_of([([[1.0]], [0.0]), ([[-1.0]], [0.0])])
     uppers = [nnverify.bounds(network, Box([-1], [end]), timeout=0).upper for end in (1 - 1e-15, 1, 1 + 1e-13)]
     assert np.ptp(uppers) < 1e-6
+
+
+def test_the_sign_of_a_feature_on_a_far_smaller_scale(tmp_path):
+    module = nn.Sequential(nn.Linear(2, 1), nn.Sigmoid()).double()
+    module.load_state_dict({"0.weight": torch.tensor([[-8.0, 1e-7]]), "0.bias": torch.zeros(1)})
+    found = nnverify.jacobian(module, UNIT)
+    assert found.signs.tolist() == [[-1, 1]] and accepted(found, module, tmp_path)

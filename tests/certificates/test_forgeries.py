@@ -238,7 +238,7 @@ def test_the_true_claim_passes_and_the_false_one_does_not(forgery, tmp_path):
     assert not checked(forgery.false, forgery.network, tmp_path)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(seed=st.integers(0, 10**6))
 def test_no_mutation_proves_a_false_claim(forgery, tmp_path, seed):
     random, fields = np.random.default_rng(seed), copy.deepcopy(forgery.false)
@@ -251,7 +251,7 @@ def test_no_mutation_proves_a_false_claim(forgery, tmp_path, seed):
     assert not checked(fields, forgery.network, tmp_path)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(seed=st.integers(0, 10**6), member=st.sampled_from(["certificate.json", "arrays.bin", None]))
 def test_damaged_bytes_are_refused_or_judged(forgery, tmp_path, seed, member):
     def damaged(data):

@@ -62,10 +62,10 @@ def bounds(
         progress: is called with a short text at each stage.
     """
     began, deadline, network = time.monotonic(), Deadline(timeout), load(model, input_shape)
-    quantities, regions = chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
+    quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     settings = RangeSettings(_checked_tolerance(tolerance), checked_seed(seed), progress or (lambda text: None))
     found = OutputRanges(network, quantities, regions, settings)
-    with working(jobs):
+    with _working(jobs):
         if affine:
             found.find_affine_functions()
         found.run(deadline)
@@ -117,7 +117,7 @@ def jacobian(
     `tolerance` is 1e-4 of an entry's largest size.
     """
     began, deadline, network = time.monotonic(), Deadline(timeout), load(model, input_shape)
-    quantities, regions = chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
+    quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     if not regions.is_single:
         raise InputError("a Jacobian is bounded on one region at a time")
     layers, inputs, tolerance = quantities.layers(network), np.arange(network.input_size), _checked_tolerance(tolerance)
@@ -131,7 +131,7 @@ def jacobian(
     if timeout is None:
         affordable = _JACOBIAN_WORK / (size.neurons * costs.round_trip(size) + 1)
         nodes = min(affordable, _MOST_JACOBIAN_NODES) if cuts_inputs(regions[0].outer) else 0
-    with working(jobs):
+    with _working(jobs):
         found = Derivatives(layers, regions[0], inputs, checked_seed(seed))
         if progress is not None:
             found.tree.report = lambda detail: progress(f"branch and bound{detail}")
@@ -157,13 +157,13 @@ def jacobian(
 
 
 @contextmanager
-def working(jobs: int | None) -> Iterator[None]:
+def _working(jobs: int | None) -> Iterator[None]:
     check_jobs(jobs)
     with threads(jobs or core_count()), np.errstate(all="ignore"):
         yield
 
 
-def chosen_quantities(network: Network, output: Any, combinations: Any, scores: bool) -> Quantities:
+def _chosen_quantities(network: Network, output: Any, combinations: Any, scores: bool) -> Quantities:
     count = network.output_size if scores else network._real_output_size
     chosen = range(count) if output is None else [output] if isinstance(output, str | numbers.Number) else output
     outputs = np.array([output_number(network, one, count) for one in chosen], int)

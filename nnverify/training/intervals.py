@@ -224,7 +224,7 @@ class _Call:
                 return self.at(*radii) - self.at(*map(torch.zeros_like, radii))
             return self.at(*radii)
 
-        if "bicubic" in (*(own for own in self._leaves if isinstance(own, str)),):
+        if any(isinstance(own, str) and own == "bicubic" for own in self._leaves):
             _refuse("bicubic interpolation")
         first = self.boxes[0]
         if self.name in ("split", "chunk", "unbind", "tensor_split"):

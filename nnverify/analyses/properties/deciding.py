@@ -14,7 +14,7 @@ from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import parse_property
 
 _FIRST_BOXES, _MOST_BOXES = 256, 2000  # up to which categories are listed at once, and an integer when it is in doubt
-_ROUNDING_TIME = 0.2
+_ROUNDING_TIME = 0.2  # the rounded counterexample is only a guess
 _TOO_MANY = "the property fails between the integers or categories, and they have too many combinations to try each"
 _VERDICTS = {"sat": "violated", "unsat": "holds"}
 
@@ -39,8 +39,7 @@ def decide(
     statement: Statement, settings: Settings, deadline: Deadline, within: Pieces | None = None
 ) -> PropertyResult:
     """For all inputs, or only `within` some pieces."""
-    pieces = dict(within or first_pieces(statement.cells))
-    first = pieces
+    pieces = first = dict(within or first_pieces(statement.cells))
     found = _verified(statement, pieces, settings, deadline)
     while stray := _stray(statement, found):
         values = _values(statement, found)
@@ -88,8 +87,9 @@ def _boxes(pieces: Pieces) -> int:
 def _values(statement: Statement, found: VerifyResult) -> dict[Cell, list[float]]:
     """Of each cell, at the witness."""
     values, start = dict[Cell, list[float]](), 0
-    for run in statement.runs if found.witness is not None else ():
-        assert found.witness is not None
+    if found.witness is None:
+        return values
+    for run in statement.runs:
         for cell in run._cells.values():
             values.setdefault(cell, found.witness[start:][cell.columns].tolist())
         start += run._network.input_size

@@ -34,19 +34,25 @@ from nnverify.solvers.sweeps.settling import settle_value_closely
 _SPARE = 1e-9  # of an end's size; a limit is stated this much higher, since another machine may round differently
 _TOLERANCE, _FINEST = 1e-5, 1e-7  # by default, of the attained width; and at least, of an end's size
 _ATTACK, _ATTACK_WORK, _SAMPLES = Attack(restarts=8, steps=60), costs.seconds(1.0), 2000
+_ATTACK_TIME = 0.1  # most of a limit goes to the proofs
 _POLISHING = attacks.step_lengths(40, first=0.02)
 _SLOPE_STEPS, _TRIAL_SLOPES = 30, 10
 _DEFAULT_CUTS = costs.seconds(15)  # for all ends, without a time limit
 _DEFAULT_SEARCH = costs.seconds(2.5)  # the same for one round of trials on few inputs
-_RELU_NODE, _CURVED_NODE = costs.calls(100), costs.calls(600)
+_RELU_NODE, _CURVED_NODE = costs.calls(100), costs.calls(600)  # beside its passes; a curve's lines are dear
 # A trial aims at a share of an end's gap. A success squares that share, and a failure takes its root.
 _FIRST_SHARE, _LARGEST_SHARE = 0.1, 0.8
-_DEFAULT_ROUNDS = 4
+_DEFAULT_ROUNDS = 4  # so many successes reach the default tolerance
 _TRIAL_TIME = 0.5  # of an end's part of the time that is left
 
 
 def stated(limits: Array, sizes: Array) -> Array:
     return limits + _SPARE * (np.abs(limits) + sizes) + NEAR_ZERO
+
+
+def end_sizes(values: Array) -> Array:
+    """Each end gets the larger size of its quantity's two, along the last axis."""
+    return np.tile(np.abs(values).reshape(*values.shape[:-1], 2, -1).max(axis=-2), 2)
 
 
 def values_at(layers: Layers, points: Array) -> Array:
@@ -78,7 +84,7 @@ class Extremes:
 
     @property
     def sizes(self) -> Array:
-        return np.tile(np.abs(self.attained).reshape(2, -1).max(axis=0), 2)
+        return end_sizes(self.attained)
 
     @property
     def allowed(self) -> Array:
@@ -108,7 +114,10 @@ class Extremes:
 
     def _climb(self, ends: Array, starts: Array, lengths: Array, deadline: Deadline) -> None:
         members = ends[:, None] == np.arange(self.count)
-        self._visit(attacks.climb(self.query.passes, self.region, members, starts, lengths, deadline, False)[0])
+        points, _ = attacks.climb(
+            self.query.passes, self.region, members, starts, lengths, deadline, ends_at_lead=False
+        )
+        self._visit(points)
 
     def attack(self, deadline: Deadline) -> None:
         query, samples = self.query, _SAMPLES if cuts_inputs(self.region.outer) else 0
@@ -133,7 +142,7 @@ class Extremes:
         self._visit(self.region.project(np.nan_to_num(tuned.points)))
         for end in (end for end in self.open if not deadline.passed):
             evidence = SlopeEvidence(Slopes(np.ones((1, 1)), tuned.slopes.below[[end]], tuned.slopes.extra[[end]]))
-            self._take(end, evidence.bound(bounds, self.layers[-1][np.array([end])]), evidence)
+            self._take(end, evidence.bound(bounds, self.query.rows_of(self.query.groups[end])), evidence)
 
     def affords(self, cost: float, deadline: Deadline) -> bool:
         size, budget = self.query.size, costs.budget(deadline, _DEFAULT_CUTS / thread_count()) * thread_count()
@@ -148,9 +157,8 @@ class Extremes:
         def bound(row: int) -> Array:
             def prove(multipliers: RowMultipliers) -> float:
                 evidence = SemidefiniteEvidence(np.ones(1), multipliers)
-                self._take(
-                    ends[row], found := evidence.bound(query.bounds, self.layers[-1][np.array([ends[row]])]), evidence
-                )
+                found = evidence.bound(query.bounds, query.rows_of(query.groups[ends[row]]))
+                self._take(ends[row], found, evidence)
                 return found
 
             return settle(relaxation.sweeps(row), prove, deadline, self.limits[ends[row]]).sweeps.mean_inputs()
@@ -216,9 +224,9 @@ def _affords_only_cuts(own: Extremes, deadline: Deadline) -> bool:
 
 
 PLAN: list[Step[Extremes]] = [
-    Step("attack", Extremes.attack, time_share=0.1),
+    Step("attack", Extremes.attack, time_share=_ATTACK_TIME),
     Step("linear", Extremes.linear, outlasts_deadline=True),
-    Step("linear", Extremes.optimised_slopes, lambda own, deadline: bool(own.open)),
+    Step("linear", Extremes.optimised_slopes),
     Step("range cuts", lambda own, deadline: own.cuts(False, deadline), _affords_only_cuts),
     Step("pair cuts", lambda own, deadline: own.cuts(True, deadline), _affords_pairs),
     Step("branch and bound", Extremes.search, lambda own, deadline: deadline.is_set or cuts_inputs(own.region.outer)),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.analyses.plans import follow
-from nnverify.analyses.ranges.extremes import PLAN, Extremes, stated, values_at
+from nnverify.analyses.ranges.extremes import PLAN, Extremes, end_sizes, stated, values_at
 from nnverify.analyses.ranges.regions import Regions
 from nnverify.arrays import Array
 from nnverify.certificates.claims.output_ranges import (
@@ -88,12 +88,12 @@ class OutputRanges:
         members = np.tile(np.eye(count, dtype=bool), (len(inner.lower), 1))
         starts = np.broadcast_to(region.middle, each.lower.shape)
         points, _ = attacks.climb(
-            Passes(layers, starts.shape[1]), region, members, starts, _BATCH_STEPS, Deadline(), False
+            Passes(layers, starts.shape[1]), region, members, starts, _BATCH_STEPS, Deadline(), ends_at_lead=False
         )
         self.points[span] = points.reshape(len(inner.lower), count, -1)
         self.attained[span] = values_at(layers, points)[members].reshape(-1, count)
         limits = linear_limits(NeuronBounds.of(self.observed.layers, self.regions.outer.nodes(span)))
-        self.limits[span] = stated(limits, _sizes(limits))
+        self.limits[span] = stated(limits, end_sizes(limits))
 
     def find_affine_functions(self) -> None:
         layers, outer = self.quantities.layers(self.network), self.regions.outer
@@ -101,7 +101,7 @@ class OutputRanges:
         def of_batch(span: slice) -> tuple[Array, Array]:
             nodes = NeuronBounds.of(layers, outer.nodes(span))
             offsets = linear_limits(nodes, slopes := _usual_slopes(layers, nodes))
-            return slopes, stated(offsets, _sizes(offsets) + np.abs(slopes) @ nodes.domain.extent)
+            return slopes, stated(offsets, end_sizes(offsets) + np.abs(slopes) @ nodes.domain.extent)
 
         slopes, offsets = map(np.concatenate, zip(*each_on_threads(of_batch, outer.batches(layers))))
         self.affine = AffineLimits(slopes.reshape(len(slopes), -1), offsets)
@@ -111,10 +111,6 @@ class OutputRanges:
         spare = 0.0 if self.observed.curve is None else _CURVE_SPARE
         claim = RangeClaim(self.regions.outer, self.quantities, lower - spare, upper + spare, self.affine)
         return RangeCertificate(self.network.sha256, claim, RangeProof(self.limits, tuple(self.refutations.items())))
-
-
-def _sizes(limits: Array) -> Array:
-    return np.tile(np.abs(limits).reshape(len(limits), 2, -1).max(axis=1), 2)
 
 
 def _usual_slopes(layers: Layers, nodes: NeuronBounds) -> Array:

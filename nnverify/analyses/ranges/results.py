@@ -43,11 +43,8 @@ class _Ranges:
             for labels, low, least, greatest, high in islice(zip(self._labels(), *(own.flat for own in arrays)), most)
         ]
         header = [*self._AXES[-self.lower.ndim :], "proved lower", "least found", "greatest found", "proved upper"]
-        return (
-            header,
-            rows,
-            [f"these are the first {len(rows)} of {self.lower.size:,} rows"][: self.lower.size - len(rows)],
-        )
+        is_cut = len(rows) < self.lower.size
+        return header, rows, [f"these are the first {len(rows)} of {self.lower.size:,} rows"] if is_cut else []
 
     def _repr_html_(self) -> str:
         header, rows, notices = self._table()

@@ -41,7 +41,7 @@ THIN_WITNESS = (
     "model's runtime meets an equality or a tie only up to rounding"
 )
 TOO_CLOSE = "the property is too close to call: a tie is left that exact arithmetic could not settle"
-_WIDENED_TIME = 0.6
+_WIDENED_TIME = 0.6  # the rest is left for the property itself
 _CORNERS = 3  # of an input box, at which the runtime is compared
 _NOT_PROVED = "the method has neither proved the property nor found a witness; the method auto goes on to branch"
 

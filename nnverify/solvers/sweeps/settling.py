@@ -44,7 +44,9 @@ _STALLED = 0.8  # twice the sweeps should halve the padding; if this share of it
 _SETTLED_SWEEPS, _MOST_RANK = 100, 64
 _VALUE_SWEEPS, _VALUE_PADDINGS = 60, (0.008, 0.05, 0.4)
 _VALUE_STRAIGHTENING = 0.004  # of the price
-_CLOSE_ROUNDS, _CLOSE_PADDING, _SLOW_PADDING, _SECOND_MARGIN = ROUNDS[3:], 0.004, 0.03, 4.0
+_CLOSE_ROUNDS = ROUNDS[3:]  # earlier ones seldom need as little padding as the next line asks
+_CLOSE_PADDING, _SLOW_PADDING = 0.004, 0.03  # below the first it is done; above the second, the rank rises
+_SECOND_MARGIN = 4.0  # on a probe whose padding has failed
 
 
 @dataclass(frozen=True)

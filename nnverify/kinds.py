@@ -57,8 +57,11 @@ FAMILIES: dict[str, dict[Any, str]] = {
 }
 # What only some models, claims or options need. Each name is an attribute of this module.
 _PARTS = {
+    "network.nodes.product": "Factors Products Sums",
+    "network.nodes.smooth.elementary": "Cos Exp Log Power Sin",
+    "network.nodes.steps": "Floor Round Sign",
     "network.nodes.selections": "Maxima Sorting",
-    "network.nodes.smooth.functions": "CutSoftplus Elu Gelu Hardswish Sigmoid Silu Softplus Tanh TanhGelu",
+    "network.nodes.smooth.functions": "CutSoftplus Elu Erf Gelu Hardswish Sigmoid Silu Softplus Tanh TanhGelu",
     "network.weights.convolution": "Convolution Geometry",
     "network.weights.deferred": "Product Transposed",
     "proof.forms": "narrow_by_forms",

@@ -117,6 +117,11 @@ def curved_names(layers: Layers) -> str:
     return " and ".join(sorted({layer.activation.name for layer in layers if not layer.activation.is_piecewise_linear}))
 
 
+def steep_names(layers: Layers) -> str:
+    """Of the activations whose slopes have no limit, as those of a product or at a jump."""
+    return " and ".join(sorted({own.activation.name for own in layers if own.activation.steepest == np.inf}))
+
+
 def require_relus(layers: Layers, what: str) -> None:
     if names := curved_names(layers):
         raise InputError(f"{what} needs a network of ReLUs, and this one has {names}")

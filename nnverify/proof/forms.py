@@ -16,7 +16,7 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval, down, gamma, inflate, up
 from nnverify.arrays import Array, Matrix, dense
 from nnverify.network.domain import Domain
-from nnverify.network.layers import Affine
+from nnverify.network.layers import Affine, steep_names
 from nnverify.proof.linear import NeuronBounds
 
 _BLOCK_ENTRIES = 2**21  # of the dense rows that go through a layer together
@@ -159,6 +159,8 @@ def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
     """The network of the unstable neurons, with their ranges. Rounding goes into the biases' radii."""
     if not bounds.complete:
         raise ValueError("a layer has no ranges")
+    if names := steep_names(bounds.layers):  # rounded weights would read the halves of a product unequally
+        raise ValueError(f"a network with {names} cannot be reduced")
     domain, phases = bounds.domain, bounds.phases()
     is_free = (domain.upper > domain.lower)[None]
     fixed = np.where(is_free, 0, domain.lower)

@@ -17,7 +17,7 @@ from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import down, gamma, inflate, up
 from nnverify.arrays import Array, owned
 from nnverify.network.domain import EVERY_NODE, Domain
-from nnverify.network.layers import Affine, Layers, Phases
+from nnverify.network.layers import Affine, Layers, Phases, steep_names
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.backward import Live, OnPatches, Patches, pulled_back, rows_of
 from nnverify.proof.tiles import tiles
@@ -84,6 +84,9 @@ class NeuronBounds:
     def in_doubt(self, k: int) -> Array:
         return self.layers[k].activation.in_doubt(self.lower[k], self.upper[k])
 
+    def needs_range(self, k: int) -> Array:
+        return self.layers[k].activation.needs_range(self.lower[k], self.upper[k])
+
     def ends_for(self, layer: Affine) -> dict[int, tuple[Array, Array]]:
         """The ranges of the sources that a layer reads, and of the inputs."""
         ends = {0: (self.domain.lower, self.domain.upper)}
@@ -114,6 +117,8 @@ class NeuronBounds:
             self.lower = [*self.lower, np.full(shape, -np.inf)]
             self.upper = [*self.upper, np.full(shape, np.inf)]
             self.noise = [*self.noise, earlier.noise_of(layer)]
+        elif self.domain.lower.ndim == 1 and steep_names(self.layers[:k]):  # the first ranges may have been huge
+            self.noise = [*self.noise[:k], np.fmin(self.noise[k], earlier.noise_of(layer)), *self.noise[k + 1 :]]
         ends = earlier.ends_for(layer)
         if selection := layer.selection:
             lower, upper = selection.ends(*ends[selection.source])
@@ -131,8 +136,8 @@ class NeuronBounds:
         return any(source > 0 or not weight.is_folded for source, weight in self.layers[k].weights.items())
 
     def improvable(self, k: int) -> tuple[Array, ...]:
-        """The indices of those unstable neurons of layer k that a backward pass may narrow."""
-        return np.nonzero(self.in_doubt(k) & self.is_loose(k))
+        """The indices of those neurons of layer k that a backward pass may narrow."""
+        return np.nonzero(self.needs_range(k) & self.is_loose(k))
 
     def tighten(self, k: int, places: tuple[Array, ...]) -> None:
         """Narrow both ends of the neurons at these indices of layer k."""
@@ -205,7 +210,8 @@ class NeuronBounds:
 
         def by_lines(k: int, patch: Patch) -> Patch:
             nonlocal total
-            layer, lower, upper = self.layers[k], patch.of(self.lower[k]), patch.of(self.upper[k])
+            layer, patch = self.layers[k], self.layers[k].activation.completed(patch)
+            lower, upper = patch.of(self.lower[k]), patch.of(self.upper[k])
             if choice is None:
                 on_input, gap = layer.activation.through_usual_lines(patch.values, lower, upper, owner)
                 noise = self.rounding_of(k, patch)

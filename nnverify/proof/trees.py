@@ -11,6 +11,7 @@ import numpy as np
 
 from nnverify import kinds
 from nnverify.arrays import Array, Integers, Vector
+from nnverify.network.layers import steep_names
 from nnverify.proof.linear import NeuronBounds
 
 LEAF = -1
@@ -37,9 +38,14 @@ def children(
     if tighten and by_forms:
         nodes.arithmetic.run(kinds.narrow_by_forms, nodes)
     elif tighten:
-        for k, (lower, upper) in enumerate(zip(nodes.lower, nodes.upper)):
-            nodes.tighten(k, np.nonzero(nodes.in_doubt(k)))
-            np.minimum(lower, upper, out=lower)  # crossed ends mean an empty node, about which any range is true
+        has_products = bool(steep_names(nodes.layers))
+        for k in range(len(nodes.lower)):
+            if has_products:
+                nodes.bound_by_intervals(k)
+            nodes.tighten(k, nodes.improvable(k) if has_products else np.nonzero(nodes.in_doubt(k)))
+            np.minimum(
+                nodes.lower[k], nodes.upper[k], out=nodes.lower[k]
+            )  # crossed ends mean an empty node, about which any range is true
     return nodes
 
 

@@ -87,7 +87,10 @@ class Ranges:
         self._bound_by_intervals(layer)
         if not (bounds.is_loose(layer) and self._is_stale(layer, self._by_lines)) or deadline.passed:
             return
-        if sum(own.size for own in bounds.layers[:layer]) <= _FEW_NEURONS and not bounds.layers[layer].is_linear:
+        is_player = bounds.layers[layer].activation.is_player
+        if not (is_player or bounds.needs_range(layer).any()):
+            return
+        if sum(own.size for own in bounds.layers[:layer]) <= _FEW_NEURONS and not is_player:
             (neurons,) = bounds.improvable(layer)
             self._by_ends(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
         else:
@@ -118,7 +121,9 @@ class Ranges:
         whole = Phases(phases.active + unknown.active, phases.unstable + unknown.unstable)
         with np.errstate(all="ignore"):
             read = read_phases(self.passes, whole, first=layer)
-        return read.active[0] if bounds.layers[layer].is_linear else read.unstable[0]
+        if bounds.layers[layer].activation.is_player:
+            return read.active[0]
+        return (read.active[0] | read.unstable[0]) & bounds.needs_range(layer)
 
     def _by_ends(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
         bounds, live = self.bounds, self.bounds.live()

@@ -119,6 +119,7 @@ def _usual_slopes(layers: Layers, nodes: NeuronBounds) -> Array:
     owner = np.arange(count).repeat(ends.size)
 
     def by_lines(k: int, patch: Patch) -> Patch:
+        patch = layers[k].activation.completed(patch)
         ranges = patch.of(nodes.lower[k]), patch.of(nodes.upper[k])
         return Patch(patch.entries, layers[k].activation.through_usual_lines(patch.values, *ranges, owner)[0])
 

@@ -15,6 +15,7 @@ from nnverify.analyses.robustness.tightening import all_tighter_ranges
 from nnverify.certificates.evidence.forms import Reduction
 from nnverify.certificates.evidence.pairings import Pairing
 from nnverify.deadlines import Deadline
+from nnverify.network.layers import steep_names
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.proof.forms import reduced
 from nnverify.search.attacks import Attack
@@ -64,7 +65,8 @@ def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
     """Whether the dense matrices of the unstable neurons alone are smaller than the network."""
     size = query.size
     count = sum(size.unstable)
-    return is_large(size) and count * (size.inputs + count / 2) < size.weights
+    is_smaller = count * (size.inputs + count / 2) < size.weights
+    return is_large(size) and is_smaller and not steep_names(query.layers)
 
 
 def tries_cuts(query: Query, deadline: Deadline) -> bool:

@@ -5,6 +5,7 @@ activation's value, and g, or `on_input`, is that of z.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,6 +14,10 @@ import numpy as np
 
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
+from nnverify.network.weights.patches import Patch
+
+# Of tuned lines: their slopes, their values at zero, and how their values at some z rise with their shares.
+ChosenLines = tuple[Array, Array, Callable[[Array], Array]]
 
 
 class Activation(ABC):
@@ -25,6 +30,9 @@ class Activation(ABC):
     is_linear: ClassVar[bool] = False
     is_piecewise_linear: ClassVar[bool] = False
     has_phases: ClassVar[bool] = False
+    is_never_negative: ClassVar[bool] = False
+    is_player: ClassVar[bool] = False  # it is linear, but a maximum may need its ranges
+    origin = ""  # the model's own name for it, if it can be the cause of a missing bound
 
     @abstractmethod
     def __call__(self, z: Array) -> Array: ...
@@ -58,6 +66,14 @@ class Activation(ABC):
     def in_doubt(self, lower: Array, upper: Array) -> Array:
         """A mask of the neurons that need not be linear on their ranges."""
         return np.full(lower.shape, not self.is_linear)
+
+    def needs_range(self, lower: Array, upper: Array) -> Array:
+        """A mask of the neurons whose ranges are worth a backward pass."""
+        return self.in_doubt(lower, upper)
+
+    def completed(self, patch: Patch) -> Patch:
+        """With all neurons that its own depend on. Lines are asked only about such sets."""
+        return patch
 
     def is_on(self, lower: Array) -> Array:
         """A mask of the neurons that pass z on as it is."""

@@ -14,6 +14,7 @@ from nnverify.network.nodes.activation import Activation
 class Identity(Activation):
     name: ClassVar = "identity"
     is_linear: ClassVar = True
+    is_player: ClassVar[bool] = True
     is_piecewise_linear: ClassVar = True
 
     def __call__(self, z: Array) -> Array:

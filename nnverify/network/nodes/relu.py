@@ -22,6 +22,7 @@ class Relu(Activation):
     name: ClassVar = "ReLU"
     is_piecewise_linear: ClassVar = True
     has_phases: ClassVar = True
+    is_never_negative: ClassVar = True
 
     def __call__(self, z: Array) -> Array:
         return np.maximum(z, 0)

@@ -1,5 +1,6 @@
 """Compare a network that was read with the model in its own runtime."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
+from nnverify.network.layers import steep_names
+from nnverify.network.nodes.activation import Activation
 
 _TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise type in the model
 _SCALES = np.array([0.01, 0.3, 1, 1, 3, 30, 1000])  # of the random test inputs
@@ -31,6 +34,8 @@ def compared(network: Network, reference: Reference) -> Network:
     random = np.random.default_rng(0)
     size = network.input_size
     points = np.concatenate([_SCALES[:, None] * random.standard_normal((len(_SCALES), size)), random.random((2, size))])
+    if steep_names(network.layers):  # a root or a logarithm may need positive inputs
+        points = np.concatenate([points, np.abs(points)])
     points, scores = _agreed(network, reference, points, "a test input")
     if not np.isfinite(scores).any():
         raise InputError(f"{reference.name} gives NaN or infinite outputs on ordinary inputs")
@@ -51,10 +56,12 @@ def _agreed(network: Network, reference: Reference, points: Array, place: str) -
         theirs, ours = reference.scores(points), network(points)
         if theirs.shape != ours.shape:
             raise InputError(f"{reference.name} gives {theirs.shape[-1]} outputs where {ours.shape[-1]} were read")
-        scale = _typical_size(network, points) + np.abs(ours).max(axis=1, keepdims=True)
+        scale = _typical_size(network, points, reference.precision) + np.abs(ours).max(axis=1, keepdims=True)
         limits = np.finfo(f"f{reference.precision}")
         allowed = _TOLERANCES[reference.precision] * scale + limits.tiny * _UNDERFLOWS
         wrong = np.isfinite(theirs) & ~(np.abs(theirs - ours) <= allowed)
+        if steep_names(network.layers):  # at a pole, one undefined value spreads to all of our outputs
+            wrong &= np.isfinite(allowed)
     for row, column in np.argwhere(wrong):
         raise InputError(
             f"the network as read disagrees with {reference.name}: output {column} is {ours[row, column]:.6g} against "
@@ -74,17 +81,28 @@ def _require_final(network: Network, points: Array, runtime: str) -> None:
         raise InputError(f"its final {network.final.name} as read disagrees with {runtime}")
 
 
-def _typical_size(network: Network, points: Array) -> Array:
+def _typical_size(network: Network, points: Array, precision: int) -> Array:
     """The size of the outputs if no terms cancelled more than random ones do. Rounding errors scale with it."""
-    squares = [points**2]
-    for layer in network.layers:
+    squares, has_steep = [points**2], bool(steep_names(network.layers))
+    for layer, z in zip(network.layers, network.pre_activations(points) if has_steep else itertools.repeat(None)):
         terms = (
             weight.with_parts(lambda part: part.squares()).forward(squares[source])
             for source, weight in layer.weights.items()
         )
-        floor = 0.0 if layer.activation.is_piecewise_linear else 1.0  # a runtime rounds a curve relative to 1
-        squares.append(sum(terms, np.tile(layer.bias.mid**2 + floor, (len(points), 1))))
+        own = sum(terms, np.tile(layer.bias.mid**2, (len(points), 1)))
+        if z is not None and layer.activation.steepest == np.inf:
+            squares.append(_stretched(layer.activation, z, np.sqrt(own), precision) ** 2)
+        else:  # a runtime rounds a curve relative to 1
+            squares.append(own if layer.activation.is_piecewise_linear else own + 1)
     return np.sqrt(np.nan_to_num(squares[-1], nan=np.inf, posinf=np.inf))
+
+
+def _stretched(activation: Activation, z: Array, sizes: Array, precision: int) -> Array:
+    """The size whose tolerance is what this activation makes of the tolerance of z."""
+    tolerance, limits = _TOLERANCES[precision], np.finfo(f"f{precision}")
+    low, high = activation.values(z - tolerance * sizes, z + tolerance * sizes)
+    reach = np.maximum(-low, high)
+    return np.where(reach < limits.max / _UNDERFLOWS, reach + (high - low + limits.tiny) / (2 * tolerance), np.inf)
 
 
 def quiet_session_options() -> Any:

@@ -18,15 +18,8 @@ from nnverify.network.nodes.activation import Activation, Selection
 from nnverify.network.nodes.identity import IDENTITY
 from nnverify.network.nodes.relu import RELU
 from nnverify.readers.models import symbolic
+from nnverify.readers.models.copies import Copies, are_same, copies_in
 from nnverify.readers.models.symbolic import Builder, Tensor, Value, lift, varies
-
-
-@dataclass(frozen=True)
-class _Copies:
-    """The entries of a tensor are these `entries` of a hidden `source`."""
-
-    source: int
-    entries: Array
 
 
 @dataclass(frozen=True)
@@ -38,7 +31,7 @@ class _Match:
     ordered: Tensor
 
     def is_of(self, first: Tensor, second: Tensor) -> bool:
-        return _are_same(self.first, first) and _are_same(self.second, second)
+        return are_same(self.first, first) and are_same(self.second, second)
 
 
 @dataclass
@@ -59,7 +52,7 @@ class PoolingBuilder(Builder):
         self._last_match: _Match | None = None
 
     def _activated(self, tensor: Tensor, activation: Activation) -> Tensor:
-        copies = _copies(tensor)
+        copies = copies_in(tensor)
         if copies and self._is_whole_identity(copies):  # an activation after a pooling is that of its winners
             self._count(tensor.size)
             return self._added(replace(self.layers[copies.source - 1], activation=activation), tensor.shape)
@@ -74,7 +67,7 @@ class PoolingBuilder(Builder):
         """A small image makes a convolution's matrix dense, but its kernel still tells which neurons are neighbours."""
         return weight if weight.is_kernel and not self.is_literal else super()._form(weight)
 
-    def _is_whole_identity(self, copies: _Copies) -> bool:
+    def _is_whole_identity(self, copies: Copies) -> bool:
         layer = self.layers[copies.source - 1]
         return layer.is_linear and np.array_equal(copies.entries, np.arange(layer.size))
 
@@ -83,16 +76,16 @@ class PoolingBuilder(Builder):
         self.layers.append(layer)
         return self._source(shape)
 
-    def _selected(self, tensor: Tensor, activation: Activation, selection: Selection) -> Tensor:
-        layer = replace(self._stored(tensor), activation=activation, selection=selection)
-        return self._added(layer, tensor.shape)
+    def selected(self, tensor: Tensor, activation: Activation, selection: Selection) -> Tensor:
+        self.is_literal = False
+        return super().selected(tensor, activation, selection)
 
-    def _players(self, tensor: Tensor) -> _Copies:
+    def _players(self, tensor: Tensor) -> Copies:
         """The tensor as entries of a hidden source, which is made if there is none."""
-        if copies := _copies(tensor):
+        if copies := copies_in(tensor):
             return copies
         self._added(replace(self._stored(tensor), activation=IDENTITY), tensor.shape)
-        return _Copies(len(self.layers), np.arange(tensor.size))
+        return Copies(len(self.layers), np.arange(tensor.size))
 
     def _entries(self, source: int, entries: Array) -> Tensor:
         return symbolic.source_tensor(source, (self.layers[source - 1].size,)).take(entries)
@@ -108,10 +101,10 @@ class PoolingBuilder(Builder):
             self._added(replace(before, activation=IDENTITY), (before.size,))
             for counted in self._counted:
                 counted.source = len(self.layers) if counted.source == players.source else counted.source
-            players, activation = _Copies(len(self.layers), players.entries), RELU
+            players, activation = Copies(len(self.layers), players.entries), RELU
         windows = players.entries[columns]
         winners = self._tournament(players.source, windows)
-        return self._selected(winners, activation, kinds.Maxima(players.source, windows.reshape(winners.size, -1)))
+        return self.selected(winners, activation, kinds.Maxima(players.source, windows.reshape(winners.size, -1)))
 
     def _tournament(self, source: int, windows: Array) -> Tensor:
         """As `largest`. Each player stands for a team: the entries of which it is the maximum."""
@@ -122,7 +115,7 @@ class PoolingBuilder(Builder):
             leads = self.subtract(self.part(players, second), self.part(players, first))
             ahead, behind = (teams[..., span, :].reshape(leads.size, -1) for span in (second, first))
             self._count(leads.size)
-            excess = self._selected(leads, RELU, kinds.Maxima(source, ahead, behind))
+            excess = self.selected(leads, RELU, kinds.Maxima(source, ahead, behind))
             players = self.joined(self.add(self.part(players, first), excess), self.part(players, rest))
             merged = np.concatenate([teams[..., first, :], teams[..., second, :]], axis=-1)
             teams = np.concatenate([merged, teams[..., rest, :].repeat(2, axis=-1)], axis=-2)
@@ -135,7 +128,7 @@ class PoolingBuilder(Builder):
         players = self._players(tensor)
         groups = players.entries.reshape(tensor.shape)
         ordered = super().rising(self._entries(players.source, groups))
-        return self._selected(ordered, IDENTITY, kinds.Sorting(players.source, groups.reshape(-1, tensor.shape[-1])))
+        return self.selected(ordered, IDENTITY, kinds.Sorting(players.source, groups.reshape(-1, tensor.shape[-1])))
 
     def maximum(self, left: Value, right: Value) -> Tensor:
         return self._sorted_pairs(left, right, 1) if varies(left) and varies(right) else super().maximum(left, right)
@@ -164,25 +157,3 @@ class PoolingBuilder(Builder):
         needed = symbolic.read_sources(layers)
         sizes = (one.size for one in self._counted if one.source in needed or not curved_names(layers))
         return LiteralForm(tuple(sizes), read)
-
-
-def _copies(tensor: Tensor) -> _Copies | None:
-    if len(tensor.affine.weights) != 1 or tensor.affine.bias.largest().any():
-        return None
-    ((source, weight),) = tensor.affine.weights.items()
-    if source == 0 or not weight.is_matrix or not weight.is_sparse or weight.rad is not None:
-        return None
-    matrix = weight.mid.tocsr()
-    is_one_each = np.all(np.diff(matrix.indptr) == 1) and np.all(matrix.data == 1)
-    return _Copies(source, matrix.indices) if is_one_each else None
-
-
-def _are_same(first: Tensor, second: Tensor) -> bool:
-    """Two rounded maps may stand for different functions, so equal entries count only if they are exact."""
-    if first is second:
-        return True
-    if first.shape != second.shape or first.affine.weights.keys() != second.affine.weights.keys():
-        return False
-    pairs = [(weight, second.affine.weights[source]) for source, weight in first.affine.weights.items()]
-    pairs.append((first.affine.bias, second.affine.bias))
-    return all(one.is_folded and other.is_folded and (one - other).largest().sum() == 0 for one, other in pairs)

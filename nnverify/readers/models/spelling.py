@@ -7,6 +7,7 @@ into the weights around the activation. So x * erf(x / 1.4142135) is read as its
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
 NOT_KNOWN = "is read only as part of a known activation"
+_ONLY_PARTS = ("reciprocal", "pow", "erf", "erfc", "exp", "expm1", "log", "log1p", "greater", "less", "where")
 _HIGHEST_DEGREE = 3
 _HALF = Fraction(1, 2)
 
@@ -80,11 +82,19 @@ class Formula:
 
 @dataclass(frozen=True)
 class Unfinished:
-    """A result that is no activation yet. It may only go into further entrywise operators."""
+    """A result that is no activation yet. It gets layers of its own only if something needs its `plain` value."""
 
     shape: tuple[int, ...]
     formula: Formula
-    origin: str  # the label of the operator that began it
+    compute: Callable[[], Value]
+
+    @cached_property
+    def plain(self) -> Value:
+        return self.compute()
+
+
+def settled(value: Any) -> Any:
+    return value.plain if isinstance(value, Unfinished) else value
 
 
 def _sum(first: Formula, second: Formula) -> Formula | None:
@@ -207,20 +217,27 @@ _RULES: dict[str, Callable[..., Formula | None]] = {
 }
 
 
-def spelled(
-    builder: Builder, rule: str, operands: Sequence[Any], ordinary: Callable[[], Value] | None, label: str
-) -> Any:
+def spelled(builder: Builder, rule: str, operands: Sequence[Any], ordinary: Callable[[], Value] | None) -> Any:
     """The result of an entrywise operator. `ordinary` computes it on its own, if the operator allows that."""
     varying = [one for one in operands if isinstance(one, Unfinished) or symbolic.varies(one)]
-    origins = [one.origin for one in varying if isinstance(one, Unfinished)]
-    formula = _formula(rule, operands, varying)
-    is_product = (rule == "mul" and len(varying) > 1) or (rule == "div" and any(operands[1] is v for v in varying))
-    if ordinary is not None and not origins and not (is_product and formula):
+    formula, label = _formula(rule, operands, varying), builder.place
+
+    def plainly() -> Value:
+        if ordinary is None:
+            raise Unsupported(f"uses the result of {label}, which {NOT_KNOWN}")
+        reader, builder.place = builder.place, label
         result = ordinary()
-        return replace(result, formula=formula) if formula else result
+        builder.place = reader
+        return result
+
     if formula is None:
-        raise Unsupported(f"uses the result of {origins[0]}, which {NOT_KNOWN}" if origins else NOT_KNOWN)
-    return _finished(builder, formula) or Unfinished(varying[0].shape, formula, origins[0] if origins else label)
+        if ordinary is None:
+            raise Unsupported(NOT_KNOWN)
+        return ordinary()
+    is_product = (rule == "mul" and len(varying) > 1) or (rule == "div" and any(operands[1] is v for v in varying))
+    if is_product or rule in _ONLY_PARTS or any(isinstance(one, Unfinished) for one in varying):
+        return _finished(builder, formula) or Unfinished(varying[0].shape, formula, plainly)
+    return replace(plainly(), formula=formula)
 
 
 def _formula(rule: str, operands: Sequence[Any], varying: Sequence[Any]) -> Formula | None:

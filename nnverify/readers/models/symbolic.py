@@ -13,7 +13,7 @@ from nnverify.arrays import Array, Matrix
 from nnverify.errors import TooLargeError
 from nnverify.memory import require_memory
 from nnverify.network.layers import Affine, Layers, curved_names
-from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.activation import Activation, Selection
 from nnverify.network.nodes.relu import RELU
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product, thinned
 from nnverify.readers.models.lowering import Lowering
@@ -22,9 +22,8 @@ from nnverify.readers.models.lowering import Unsupported as Unsupported
 MAX_NEURONS = 5_000_000
 MAX_TENSOR_ENTRIES = 200_000_000
 MAX_SORTED = 16  # a sort takes as many layers as values
-NEEDS_CONSTANT = (
-    "needs a constant where it has an activation; such a product is read only as part of a known activation"
-)
+NEEDS_CONSTANT = "needs a constant where it has an activation"
+MASK = -1  # a source with the one value minus infinity, which only a Softmax may read
 _BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
 
 
@@ -85,6 +84,15 @@ def lift(value: Value) -> Tensor:
     return Tensor(array.shape, Affine({}, Interval(array.ravel())))
 
 
+def with_mask(value: Value) -> Value:
+    """A constant that may hold minus infinity, as the mask of an attention does."""
+    if isinstance(value, Tensor) or not np.any(is_masked := np.asarray(value) == -np.inf):
+        return value
+    rest = lift(np.where(is_masked, 0, value))
+    column = Interval(sparse.csr_array(np.where(is_masked, 1.0, 0.0).reshape(-1, 1)))
+    return Tensor(rest.shape, Affine({MASK: column}, rest.affine.bias))
+
+
 def constant(value: Value) -> Interval:
     """A value that must not depend on the input, in its own shape."""
     if varies(value):
@@ -106,6 +114,15 @@ def rearrange(move: Callable[..., Any], *values: Value) -> Any:
     moved = move(*(tensor.indices() + start for tensor, start in zip(tensors, starts)))
     joined = concatenated(tensors)
     return [joined.take(part) for part in moved] if isinstance(moved, list) else joined.take(np.asarray(moved))
+
+
+def chosen(condition: Value, first: Value, second: Value) -> Value:
+    """As numpy.where."""
+    if isinstance(condition, Tensor):
+        raise Unsupported("has a condition that depends on the input")
+    if any(isinstance(value, Tensor) for value in (first, second)):
+        first, second = with_mask(first), with_mask(second)
+    return rearrange(lambda *parts: np.where(condition, *parts), first, second)
 
 
 def concatenated(tensors: Sequence[Tensor]) -> Tensor:
@@ -200,19 +217,25 @@ def thin_matmul(left: Value, right: Value) -> Tensor:
     return matmul(left, right)
 
 
-def matmul(left: Value, right: Value) -> Tensor:
-    """As numpy.matmul, with at most one side that depends on the input."""
-    left, right = lift(left), lift(right)
+def matmul_terms(left: Tensor, right: Tensor) -> tuple[Array, Array, list[int]]:
+    """The entries of each side that meet in a sum, along the last axis; and the shape of the result."""
     if not left.ndim or not right.ndim or left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
         raise Unsupported(f"cannot multiply shapes {list(left.shape)} and {list(right.shape)}")
     rows = np.atleast_2d(left.indices())[..., :, None, :]
     columns = (right.indices() if right.ndim > 1 else right.indices()[:, None]).swapaxes(-1, -2)[..., None, :, :]
-    *batch, height, width, terms = np.broadcast_shapes(rows.shape, columns.shape)
-    shape = list(batch)
+    *shape, height, width, _ = np.broadcast_shapes(rows.shape, columns.shape)
     if left.ndim > 1:
         shape.append(height)
     if right.ndim > 1:
         shape.append(width)
+    return rows, columns, shape
+
+
+def matmul(left: Value, right: Value) -> Tensor:
+    """As numpy.matmul, with at most one side that depends on the input."""
+    left, right = lift(left), lift(right)
+    rows, columns, shape = matmul_terms(left, right)
+    *batch, height, width, terms = np.broadcast_shapes(rows.shape, columns.shape)
     tensor, picks, fixed, places = (right, columns, left, rows) if varies(right) else (left, rows, right, columns)
     factors = constant(fixed).rearranged(lambda part: part.ravel()[places])
     if tensor.size == terms:
@@ -274,6 +297,7 @@ class Builder(Lowering):
         self.layers: list[Affine] = []
         self.notices: list[str] = []
         self.neurons = 0
+        self.place = ""  # the label of the operator that is being read
         self.input = self._source(tuple(input_shape))
 
     def _source(self, shape: tuple[int, ...]) -> Tensor:
@@ -291,6 +315,8 @@ class Builder(Lowering):
         if not varies(tensor):
             bias = tensor.affine.bias
             low, high = curve.values(add_down(bias.mid, -bias.radius()), add_up(bias.mid, bias.radius()))
+            if not np.isfinite([low, high]).all():
+                raise Unsupported("has a constant argument at which it is undefined")
             return Tensor(tensor.shape, Affine({}, Interval(low, up(high - low))))
         return self._activated(tensor, curve)
 
@@ -299,8 +325,14 @@ class Builder(Lowering):
         self.layers.append(replace(self._stored(tensor), activation=activation))
         return self._source(tensor.shape)
 
+    def selected(self, tensor: Tensor, activation: Activation, selection: Selection) -> Tensor:
+        self.layers.append(replace(self._stored(tensor), activation=activation, selection=selection))
+        return self._source(tensor.shape)
+
     def _stored(self, tensor: Tensor) -> Affine:
         """Check the folded weights, and keep each in the form that multiplies fastest."""
+        if MASK in tensor.affine.weights:
+            raise Unsupported("reads a value that is infinite; only a Softmax may, as its mask")
         weights = {source: self._form(weight) for source, weight in sorted(tensor.affine.weights.items())}
         for part in (part for whole in (*weights.values(), tensor.affine.bias) for part in whole.parts()):
             if 0 not in part.shape and not abs(part.mid).max() <= MAX_WEIGHT:

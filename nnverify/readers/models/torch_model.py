@@ -4,14 +4,15 @@ Symbolic values are kept per storage, not per tensor, so views and in-place oper
 """
 
 import copy
-from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
@@ -25,15 +26,15 @@ from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import Reference, compared
 from nnverify.readers.models.digests import earlier_hash, function_hash
 from nnverify.readers.models.pooling import PoolingBuilder
-from nnverify.readers.models.spelling import NOT_KNOWN, Unfinished, spelled
+from nnverify.readers.models.spelling import NOT_KNOWN, Unfinished, settled, spelled
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 from nnverify.readers.models.torch_operators import (
     COPIES,
     FINALS,
-    HIDDEN_OR_FINAL,
     OPERATORS,
     SHAPE_ONLY,
     SPELLING,
+    VIEWS,
     spelling_operands,
 )
 
@@ -73,6 +74,8 @@ def _is_random(function: Any, args: Any, kwargs: dict[str, Any]) -> bool:
 class _Ending:
     """An operator that may be the final one, with its `result`. A Softmax normalises along `axes`."""
 
+    name: str
+
     operator: Operator
     scores: Tensor
     axes: tuple[int, ...]
@@ -86,13 +89,14 @@ class _Follower(TorchDispatchMode):
         self.values: dict[int, Tensor] = {}
         self.endings: dict[int, _Ending] = {}
         self.views: dict[int, dict[tuple[Any, ...], Any]] = {}  # a spelled activation must meet the same x again
+        self.unfinished: dict[int, tuple[Any, Unfinished]] = {}
         self.lost: dict[int, str | None] = {}  # results without a symbolic value, and a fault if one is used
         self.alive: list[Any] = []  # a freed storage's address could be used again
         self.faults: list[str] = []
         self.place = ["forward"]
 
     def follows(self, value: Any) -> bool:
-        known = (self.values, self.endings, self.lost)
+        known = (self.values, self.endings, self.unfinished, self.lost)
         return torch.is_tensor(value) and value.numel() > 0 and any(_key(value) in table for table in known)
 
     def read(self, value: Any) -> Value:
@@ -107,11 +111,13 @@ class _Follower(TorchDispatchMode):
 
     def write(self, tensor: Any, value: Value) -> None:
         self.alive.append(tensor)
+        value = value if _fills_storage(tensor) else settled(value)
+        self.unfinished.pop(_key(tensor), None)
         self.views[_key(tensor)] = {_view(tensor): value} if getattr(value, "formula", None) else {}
         if _fills_storage(tensor):
             self.lost.pop(_key(tensor), None)
         if isinstance(value, Unfinished):
-            self.lost[_key(tensor)] = f"uses the result of {value.origin}, which {NOT_KNOWN}"
+            self.unfinished[_key(tensor)] = tensor.detach(), value
             return
         size = tensor.untyped_storage().nbytes() // tensor.element_size()
         parts = [symbolic.lift(value)]
@@ -124,10 +130,15 @@ class _Follower(TorchDispatchMode):
             self.values[_key(tensor)] = symbolic.concatenated(parts).take(places)
 
     def hide(self, key: int) -> None:
-        """Something is computed from this storage, so a Sigmoid or Tanh in it was not the final operator."""
-        if (ending := self.endings.get(key)) is not None and ending.operator in HIDDEN_OR_FINAL:
-            del self.endings[key]
-            self.write(ending.result, self._computed(ending.operator.lower(), [ending.scores], {}))
+        """Something is computed from this storage, so the operator that made it was not the final one."""
+        if (ending := self.endings.pop(key, None)) is not None:
+            self.write(ending.result, self._computed(ending.name, [ending.scores, *ending.axes], {}))
+
+    def settle(self, key: int) -> None:
+        """Something needs the values of this storage, so they are no part of a spelled activation."""
+        if key in self.unfinished:
+            tensor, value = self.unfinished[key]
+            self.write(tensor, value.plain)
 
     def is_unfinished(self, value: Any) -> bool:
         return self.follows(value) and isinstance(self.views.get(_key(value), {}).get(_view(value)), Unfinished)
@@ -145,7 +156,13 @@ class _Follower(TorchDispatchMode):
         if followed and function is torch.ops.aten.view.dtype and args[1] != args[0].dtype:
             self.fault("view reads the bits of an activation as another type")
             self.lost[followed[0]] = None
-        if not followed or name in SHAPE_ONLY or function.is_view or torch.Tag.inplace_view in function.tags:
+        if (
+            not followed
+            or name in SHAPE_ONLY
+            or name in VIEWS
+            or function.is_view
+            or torch.Tag.inplace_view in function.tags
+        ):
             return function(*args, **kwargs)
         value = None
         try:
@@ -156,11 +173,13 @@ class _Follower(TorchDispatchMode):
         outputs = [leaf for leaf in tree_leaves(result) if torch.is_tensor(leaf)]
         self.alive += outputs
         for extra in outputs[1:]:
-            self.lost[_key(extra)] = f"uses a further result of {name}, which is not piecewise linear"
+            self.lost[_key(extra)] = f"uses a further result of {name}, which is not supported"
         if outputs and (value is None or not (outputs[0].is_floating_point() or isinstance(value, Unfinished))):
             self.views.pop(_key(outputs[0]), None)
+            self.unfinished.pop(_key(outputs[0]), None)
             self.lost[_key(outputs[0])] = None if value is None else "uses an activation that was rounded"
         elif isinstance(value, _Ending):
+            self.unfinished.pop(_key(outputs[0]), None)
             self.endings[_key(outputs[0])] = replace(value, result=outputs[0].detach())
             if not _fills_storage(outputs[0]):
                 self.hide(_key(outputs[0]))
@@ -173,29 +192,30 @@ class _Follower(TorchDispatchMode):
             raise Unsupported("turns an activation into a Python value, so control flow may depend on the input")
         if name not in (*OPERATORS, *COPIES, *FINALS, *SPELLING):
             raise Unsupported("is not a supported operator")
-        unfinished = [_key(one) for one in args if name in SPELLING and self.is_unfinished(one)]
+        self.builder.place = f"{name} in {self.place[-1]}"
+        spelling = [_key(one) for one in args if name in SPELLING and self.is_unfinished(one)]
         for key in followed:
             self.hide(key)
-            if key in self.endings:
-                raise Unsupported(
-                    f"uses the result of a {self.endings[key].operator}, which is allowed only as the last step"
-                )
-            if key in self.lost and followed.count(key) > unfinished.count(key):
+            if followed.count(key) > spelling.count(key):
+                self.settle(key)
+            if key in self.lost:
                 if reason := self.lost[key]:
                     raise Unsupported(reason)
                 return None
-        if name in FINALS and not unfinished:
-            return _Ending(FINALS[name], self.read(args[0]), tuple(args[1:2]) if args[0].ndim else ())
+        if name in FINALS and not spelling:
+            return _Ending(name, FINALS[name], self.read(args[0]), tuple(args[1:2]) if args[0].ndim else ())
         if name in COPIES:
             return self._copied(function, args, kwargs)
         args, kwargs = tree_map(self.read, (args, kwargs))
         return self._computed(name, args, {key: value for key, value in kwargs.items() if key != "out"})
 
     def _computed(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        ordinary = partial(OPERATORS[name], self.builder, *args, **kwargs) if name in OPERATORS else None
+        def ordinary() -> Value:
+            return OPERATORS[name](self.builder, *map(settled, args), **kwargs)
+
         if name in SPELLING and (operands := spelling_operands(name, args, kwargs)) is not None:
-            return spelled(self.builder, SPELLING[name], operands, ordinary, f"{name} in {self.place[-1]}")
-        if ordinary is None or any(isinstance(one, Unfinished) for one in args):
+            return spelled(self.builder, SPELLING[name], operands, ordinary if name in OPERATORS else None)
+        if name not in OPERATORS:
             raise Unsupported(NOT_KNOWN)
         return ordinary()
 
@@ -239,6 +259,17 @@ def _frozen_copy(module: Any) -> Any:
         raise InputError(f"it cannot be copied for reading: {error}") from None
 
 
+@contextmanager
+def _unfused() -> Iterator[None]:
+    """Recurrent layers and attention then run as the operators that they are made of."""
+    was_enabled, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        torch.backends.mkldnn.enabled = was_enabled
+
+
 def _follow(module: Any, example: Any, follower: _Follower) -> Any:
     def enter(label: str) -> Any:
         return lambda *_: follower.place.append(label)
@@ -253,7 +284,7 @@ def _follow(module: Any, example: Any, follower: _Follower) -> Any:
             hooks.append(part.register_forward_hook(leave))
     follower.write(example, follower.builder.input)
     try:
-        with torch.random.fork_rng(devices=[]), torch.no_grad(), _Exits(follower), follower:
+        with torch.random.fork_rng(devices=[]), torch.no_grad(), _unfused(), _Exits(follower), follower:
             return module(example)
     except InputError:
         raise
@@ -344,11 +375,9 @@ def _scores(follower: _Follower, tensors: list[Any]) -> tuple[Tensor, list[Outpu
     for tensor in tensors:
         ending = follower.endings.get(_key(tensor))
         if ending and not np.array_equal(_cells(tensor).ravel(), _cells(ending.result).ravel()):
-            if ending.operator not in HIDDEN_OR_FINAL:
-                raise InputError(f"it rearranges the result of its {ending.operator}; return the scores instead")
             follower.hide(_key(tensor))
     for tensor in tensors:
-        ending = follower.endings.get(_key(tensor)) or _Ending("", symbolic.lift(follower.read(tensor)), ())
+        ending = follower.endings.get(_key(tensor)) or _Ending("", "", symbolic.lift(follower.read(tensor)), ())
         outputs += outputs_of(ending.operator, len(outputs) + ending.scores.indices(), ending.axes)
         parts.append(ending.scores)
     return symbolic.concatenated(parts), outputs
@@ -356,6 +385,11 @@ def _scores(follower: _Follower, tensors: list[Any]) -> tuple[Tensor, list[Outpu
 
 def _require_followed(follower: _Follower, output: Any) -> None:
     leaves = tree_leaves(output)
+    for leaf in filter(follower.follows, leaves):
+        try:
+            follower.settle(_key(leaf))
+        except Unsupported as error:
+            follower.fault(f"its output {error}")
     if not follower.faults and not (leaves and all(map(torch.is_tensor, leaves))):
         raise InputError(f"it returns a {type(output).__name__} that is not made of tensors alone; wrap it")
     lost = [follower.lost[_key(leaf)] for leaf in leaves if torch.is_tensor(leaf) and _key(leaf) in follower.lost]

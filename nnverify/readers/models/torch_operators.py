@@ -11,7 +11,9 @@ import numpy as np
 from nnverify.network.final import Operator
 from nnverify.readers.models import resizing, windows
 from nnverify.readers.models import symbolic as sym
+from nnverify.readers.models.algebra import Algebra
 from nnverify.readers.models.symbolic import Builder, Unsupported, Value
+from nnverify.readers.models.torch_products import PRODUCTS, in_algebra
 
 # These only move entries, so the reader runs them on indices.
 COPIES = frozenset(
@@ -54,7 +56,7 @@ FINALS: dict[str, Operator] = {
     "sigmoid": "Sigmoid",
     "tanh": "Tanh",
 }
-HIDDEN_OR_FINAL = ("Sigmoid", "Tanh")
+VIEWS = frozenset(["unsafe_split", "unsafe_split_with_sizes"])  # that are not marked as such
 # The rule of `spelling.py` for each.
 SPELLING = {
     **{name: name for name in ("add", "sub", "rsub", "mul", "div", "neg", "reciprocal", "pow", "where")},
@@ -81,14 +83,8 @@ def _per_axis(values: Sequence[int] | int, rank: int) -> list[int]:
     return [int(value) for value in np.broadcast_to(values, rank)]
 
 
-def _addmm(_: Builder, bias: Value, a: Value, b: Value, beta: float = 1, alpha: float = 1) -> Value:
-    return sym.add(sym.multiply(sym.matmul(a, b), alpha), sym.multiply(bias, beta))
-
-
-def _divide(_: Builder, a: Value, b: Value, rounding_mode: str | None = None) -> Value:
-    if rounding_mode:
-        raise Unsupported("rounds an activation")
-    return sym.divide(a, b)
+def _addmm(builder: Builder, bias: Value, a: Value, b: Value, beta: float = 1, alpha: float = 1) -> Value:
+    return sym.add(sym.multiply(Algebra(builder).matmul(a, b), alpha), sym.multiply(sym.with_mask(bias), beta))
 
 
 def _convolution(
@@ -106,7 +102,9 @@ def _batch_norm(
     _: Builder, x: Value, scale: Value, shift: Value, mean: Value, variance: Value, *settings: Any
 ) -> Value:
     if mean is None or settings[0] is True:
-        raise Unsupported("normalises by the statistics of its own input, which is not piecewise linear")
+        raise Unsupported(
+            "normalises by the statistics of its own input; use LayerNorm or GroupNorm, or keep running statistics"
+        )
     scale = np.ones(1) if scale is None else scale
     shift = np.zeros(1) if shift is None else shift
     return sym.batch_norm(x, scale, shift, mean, variance, [s for s in settings if isinstance(s, float)][-1])
@@ -173,16 +171,13 @@ def _top(builder: Builder, x: Value, k: int, dim: int = -1, largest: bool = True
 
 
 OPERATORS: dict[str, Callable[..., Value]] = {
-    "add": lambda _, a, b, alpha=1: sym.add(a, sym.multiply(b, alpha)),
+    "add": lambda _, a, b, alpha=1: sym.add(sym.with_mask(a), sym.multiply(sym.with_mask(b), alpha)),
     "sub": lambda _, a, b, alpha=1: sym.subtract(a, sym.multiply(b, alpha)),
     "rsub": lambda _, a, b, alpha=1: sym.subtract(b, sym.multiply(a, alpha)),
-    "mul": lambda _, a, b: sym.multiply(a, b),
-    "div": _divide,
     "neg": lambda _, x: sym.negate(x),
     "copy": lambda _, target, x, *rest: sym.broadcast(x, np.zeros(target.shape))[0],
     "fill": lambda _, target, x: sym.broadcast(x, np.zeros(target.shape))[0],
     "zero": lambda _, target: np.zeros(target.shape),
-    **dict.fromkeys(["mm", "bmm", "mv", "dot"], lambda _, a, b: sym.matmul(a, b)),
     **dict.fromkeys(["addmm", "baddbmm", "addmv"], _addmm),
     "convolution": _convolution,
     **dict.fromkeys(["native_batch_norm", "_native_batch_norm_legit_no_training"], _batch_norm),
@@ -196,6 +191,9 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(["adaptive_max_pool2d", "adaptive_max_pool3d"], windows.adaptive_max_pool),
     "constant_pad_nd": _pad,
     **dict.fromkeys(["upsample_linear1d", "upsample_bilinear2d", "upsample_trilinear3d"], _interpolated),
+    "where": lambda _, condition, a, b: sym.chosen(condition, a, b),
+    "masked_fill": lambda _, x, mask, value: sym.chosen(mask, value, x),
+    **{name: partial(in_algebra, function) for name, function in PRODUCTS.items()},
     "relu": Builder.relu,
     "hardsigmoid": lambda builder, x: builder.hard_sigmoid(x, sym.reciprocal(6.0), 0.5),
     "sigmoid": lambda builder, x: builder.smooth(x, "Sigmoid"),

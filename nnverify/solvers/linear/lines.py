@@ -4,6 +4,7 @@ Arrays are (block, entry, lane), with an item in each lane. The ReLUs are in `ke
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,7 +104,7 @@ class LinearRelaxation:
         )
         self._pulls[...] = 0
         self._pulls[:, network.outputs] = choices.mixtures
-        contacts = dict[int, list[Array]]()
+        contacts = dict[int, list[Any]]()
         for first, end in reversed(self._runs):
             if first in self.curves:
                 span = network.spans[first]
@@ -128,12 +129,12 @@ class LinearRelaxation:
             np.copysign(self.reach, on_inputs, self.inputs)
         self.inputs += self.centres
 
-    def _finish_curves(self, k: int, all_extra: Array, touch: Array, lifts: Array) -> None:
+    def _finish_curves(self, k: int, all_extra: Array, lifts: Array, rise: Callable[[Array], Array]) -> None:
         """z is left less the end of its range that `extra` is the multiplier of, or else as how far it lies outside."""
         span, lower, upper = self.network.spans[k], self.curves[k].lower, self.curves[k].upper
         z, extra = self.z[:, span], all_extra[:, span]
         self._values[:, self.network.neurons][:, span] += lifts
-        self.on_below[:, span] = self.on_output[:, span] * (z - touch)
+        self.on_below[:, span] = self.on_output[:, span] * rise(z)
         z -= np.where(extra > 0, lower, np.where(extra < 0, upper, np.clip(z, lower, upper)))
         self.sides[:, span] = np.where(extra != 0, extra, -z) * self.has_extra[:, span]
 

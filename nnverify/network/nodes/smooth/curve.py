@@ -3,7 +3,7 @@
 All follow from its shape: it is convex and concave in turn, between its `bends`. On a convex piece a function is
 largest at an end. On a concave one it lies below its tangent at any point, so that point needs no proof.
 
-The assumption: NumPy's and SciPy's exp, tanh, log1p and erf are right to 13 digits. A computed slope is then within
+The assumption: NumPy's and SciPy's elementary functions and erf are right to 13 digits. A computed slope is then within
 `SLIP` of the true one, and a value within `SLIP` (1 + its size).
 """
 
@@ -11,39 +11,21 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, gamma, inflate, up
-from nnverify.arrays import Array, owned, row_dots
-from nnverify.network.domain import Domain
-from nnverify.network.nodes.activation import Activation
+from nnverify.arithmetic.rounding import down, inflate, up
+from nnverify.arrays import Array
+from nnverify.network.nodes.lined import Fan, Lined
 
 SLIP = 2.0**-38
 FAR = 50.0  # past this, every curve is straight to within far less than `SLIP`
-_USUAL_SHARE = 128 / 255  # it picks the usual line, and a byte holds it
 _LARGEST = np.finfo(float).max
-_UNDERFLOW = 2.0**-1070
 _BENT, _SAMPLES = 7.0, 9  # the slopes of a range's hull are estimated from so many points, this near zero
 _NEARLY_STRAIGHT = 4.0  # from here on, so a split further out would gain little
 _DIFFERENCE, _LEAST_DIFFERENCE = 0.5, 1e-2  # a wide one lets a saturated neuron feel where it is steep
 _TABLE_POINTS, _TABLE_WIDTH = 4097, 2.0  # the table of slopes is densest this near zero
-
-
-@dataclass(frozen=True)
-class Fan:
-    """The slopes of the lines on one side of the curve that are worth trying. The `usual` one leaves the least area."""
-
-    least: Array
-    usual: Array
-    greatest: Array
-
-    def at(self, shares: Array) -> Array:
-        turn = (shares - _USUAL_SHARE) / (1 - _USUAL_SHARE)
-        return self.usual + np.maximum(turn, -1) * np.where(
-            turn > 0, self.greatest - self.usual, self.usual - self.least
-        )
 
 
 @dataclass(frozen=True)
@@ -61,7 +43,7 @@ class _Piece:
         return np.clip(np.interp(slopes, self.slopes, self.points).astype(low.dtype), low, high)
 
 
-class Curve(Activation):
+class Curve(Lined):
     """A subclass has the function and its shape. If it is not monotone, it falls until `lowest` and then rises."""
 
     starts_convex: ClassVar[bool] = True
@@ -88,10 +70,12 @@ class Curve(Activation):
         return pieces
 
     def values(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """A value with no range may be undefined, so not even a curve with limits gives it one."""
+        room = np.where(np.isinf(lower) & np.isinf(upper), np.inf, SLIP)
         lower, upper = _finite(lower), _finite(upper)
         found = np.array([self(lower), self(upper), self(np.clip(self.lowest, lower, upper))])
         low, high = found.min(axis=0), found.max(axis=0)
-        return down(low - SLIP * (1 + np.abs(low))), up(high + SLIP * (1 + np.abs(high)))
+        return down(low - room * (1 + np.abs(low))), up(high + room * (1 + np.abs(high)))
 
     def slopes(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         lower, upper = np.nextafter(lower, -np.inf), np.nextafter(upper, np.inf)
@@ -104,7 +88,6 @@ class Curve(Activation):
         return [lower, *(np.clip(bend, lower, upper) for bend in self.bends), upper]
 
     def heights(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
-        """Upper bounds on a curve(z) - g z."""
         knots = self._knots(lower, upper)
         slopes = np.nan_to_num(on_input / on_output)
         peaks = [on_output * self(z) - on_input * z for z in knots]
@@ -120,36 +103,24 @@ class Curve(Activation):
         sizes = np.abs(on_output) * (2 + (3 + self.steepest) * reach) + np.abs(on_input) * reach
         by_pieces = up(np.max(peaks, axis=0) + inflate(SLIP * sizes, 4))
         # On a huge range, the errors of the tangents outweigh all else.
-        least, greatest = self.values(lower, upper)
-        of_output = up(np.maximum(on_output * least, on_output * greatest))
-        return np.minimum(by_pieces, up(of_output + up(np.maximum(-on_input * lower, -on_input * upper))))
+        return np.minimum(by_pieces, self.heights_by_intervals(on_output, on_input, lower, upper))
 
-    def peak(self, sides: Array, slopes: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """For searches: about where side (curve(z) - slope z) is largest, and curve(z) - slope z there."""
-        best = np.broadcast_to(lower, slopes.shape)
-        lifts = self(lower) - slopes * lower
-        for z in self._candidates(slopes, lower, upper):
-            own = self(z) - slopes * z
-            is_better = sides * (own - lifts) > 0
-            best, lifts = np.where(is_better, z, best), np.where(is_better, own, lifts)
-        return best, lifts
-
-    def _candidates(self, slopes: Array, lower: Array, upper: Array) -> Iterator[Array]:
+    def contacts(self, slopes: Array, lower: Array, upper: Array) -> Iterator[tuple[Array, Array]]:
         knots = self._knots(lower, upper)
-        yield upper
-        for piece, low, high in zip(self._pieces, knots, knots[1:]):
-            yield piece.touch(slopes, low, high)
+        for z in (upper, *(piece.touch(slopes, low, high) for piece, low, high in zip(self._pieces, knots, knots[1:]))):
+            yield z, self(z)
 
-    def gap(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
-        heights = self.heights(on_output, on_input, lower, upper)
-        terms = lower.shape[-1]
-        return up(heights.sum(axis=-1) + inflate(gamma(terms) * np.abs(heights).sum(axis=-1), terms))
+    def _samples(self, lower: Array, upper: Array) -> Array:
+        inner = np.linspace(np.clip(-_BENT, lower, upper), np.clip(_BENT, lower, upper), _SAMPLES)
+        return np.concatenate([[lower], inner, [upper]])
+
+    def _bulges(self, z: Array, side: int) -> Array:
+        return np.any([(own.start < z) & (z < own.end) & (own.side == side) for own in self._pieces], axis=0)
 
     def fans(self, lower: Array, upper: Array) -> tuple[Fan, Fan]:
-        """Below and above. They run between the slopes that the curve's hull has at the ends of the range."""
+        """They run between the slopes that the curve's hull has at the ends of the range."""
         lower, upper = _finite(lower), _finite(upper)
-        inner = np.linspace(np.clip(-_BENT, lower, upper), np.clip(_BENT, lower, upper), _SAMPLES)
-        points = np.concatenate([[lower], inner, [upper]])
+        points = self._samples(lower, upper)
         values = self(points)
         middle, half = lower / 2 + upper / 2, upper / 2 - lower / 2
         least_step = np.sqrt(np.finfo(points.dtype).eps)  # a shorter secant is mostly rounding
@@ -167,55 +138,10 @@ class Curve(Activation):
             least, greatest = np.minimum(first, last), np.maximum(first, last)
             from_first, from_last = values[0] + first * half, values[-1] - last * half
             usual = np.where(side * from_first < side * from_last, first, last)
-            bulges = np.any([(p.start < middle) & (middle < p.end) & (p.side == side) for p in self._pieces], axis=0)
-            touches = bulges & (least < tangent) & (tangent < greatest)
+            touches = self._bulges(middle, side) & (least < tangent) & (tangent < greatest)
             touches &= side * at_middle <= np.minimum(side * from_first, side * from_last)
             fans.append(Fan(least, np.where(touches, tangent, usual), greatest))
         return fans[0], fans[1]
-
-    def line_slopes(self, on_output: Array, shares: Array, lower: Array, upper: Array) -> Array:
-        below, above = self.fans(lower, upper)
-        return np.where(on_output < 0, below.at(shares), above.at(shares))
-
-    def band(self, slopes: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Bounds on curve(z) - slope z."""
-        one = np.ones(())
-        return -self.heights(-one, -slopes, lower, upper), self.heights(one, slopes, lower, upper)
-
-    def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
-        terms = lower.shape[-1]
-        reach = np.maximum(np.abs(lower), np.abs(upper))
-        on_input, gap = np.zeros_like(on_output), inflate(owned(_UNDERFLOW * reach, owner).sum(axis=-1), terms)
-        for side, fan in zip((-1.0, 1.0), self.fans(lower, upper)):
-            heights = self.heights(np.array(side), side * fan.usual, lower, upper)
-            heights = up(heights + inflate(gamma(terms) * np.abs(heights)))  # for the rounding of their sum
-            sizes = np.maximum(side * on_output, 0)
-            on_input = on_input + sizes * owned(side * fan.usual, owner)
-            gap = up(gap + row_dots(sizes, owned(heights, owner)))
-        return on_input, gap
-
-    def strip(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        slopes = np.clip(self._chords(lower, upper), *self.slopes(lower, upper))
-        return slopes, *Domain(*self.band(slopes, lower, upper)).enclosure()
-
-    def _chords(self, lower: Array, upper: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num((self(upper) - self(lower)) / (upper - lower))
-
-    def near(self, z: Interval, varies: Array) -> tuple[Interval, Interval]:
-        ends = add_down(z.mid, -z.radius()), add_up(z.mid, z.radius())
-        return Interval(*Domain(*self.values(*ends)).enclosure()), Interval(*Domain(*self.slopes(*ends)).enclosure())
-
-    def usual_shares(self, lower: Array, upper: Array) -> Array:
-        return np.full(lower.shape, _USUAL_SHARE)
-
-    def tunable_lines(self, lower: Array, upper: Array) -> "CurveLines":
-        return CurveLines(self, lower, upper)
-
-    def slack(self, on_output: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        chords = self._chords(lower, upper)
-        top, bottom = (self.peak(np.array(side), chords, lower, upper)[1] for side in (1, -1))
-        return chords, np.abs(on_output), np.nan_to_num(top - bottom)
 
     def best_split(self, lower: Array, upper: Array) -> Array:
         """The middle of the part of the range where it bends, if it has one."""
@@ -227,21 +153,6 @@ class Curve(Activation):
     def soft_bends(self, z: Array, soft_slopes: Array, sharpness: Array) -> Array:
         step = np.maximum(_DIFFERENCE / sharpness, _LEAST_DIFFERENCE)
         return (self.derivative(z + step) - self.derivative(z - step)) / (4 * step)
-
-
-class CurveLines:
-    """The lines of a layer while a search tunes them. Nothing here is proved."""
-
-    def __init__(self, curve: Curve, lower: Array, upper: Array) -> None:
-        self.curve = curve
-        self.lower, self.upper = lower, upper
-        self.below, self.above = curve.fans(lower.astype(float), upper.astype(float))  # as the proof will find them
-
-    def chosen(self, on_output: Array, shares: Array) -> tuple[Array, Array, Array]:
-        """Their slopes, where they meet the curve, and their values at zero."""
-        is_below = on_output < 0
-        slopes = np.where(is_below, self.below.at(shares), self.above.at(shares)).astype(on_output.dtype)
-        return slopes, *self.curve.peak(np.where(is_below, -1, 1).astype(np.int8), slopes, self.lower, self.upper)
 
 
 def _finite(ends: Array) -> Array:

@@ -34,6 +34,7 @@ def _root(function: Callable[[Array], Array], low: float, high: float) -> float:
 @dataclass(frozen=True)
 class Sigmoid(Curve):
     name: ClassVar = "Sigmoid"
+    is_never_negative: ClassVar = True
     bends = (0.0,)
 
     def __call__(self, z: Array) -> Array:
@@ -56,8 +57,23 @@ class Tanh(Curve):
 
 
 @dataclass(frozen=True)
+class Erf(Curve):
+    name: ClassVar = "Erf"
+    bends = (0.0,)
+
+    def __call__(self, z: Array) -> Array:
+        from scipy.special import erf
+
+        return erf(z)
+
+    def derivative(self, z: Array) -> Array:
+        return 2 / math.sqrt(math.pi) * np.exp(-(_near(z) ** 2))
+
+
+@dataclass(frozen=True)
 class Softplus(Curve):
     name: ClassVar = "Softplus"
+    is_never_negative: ClassVar = True
 
     def __call__(self, z: Array) -> Array:
         return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))

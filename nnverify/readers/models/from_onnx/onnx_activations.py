@@ -10,7 +10,6 @@ from nnverify.readers.models.symbolic import Tensor, Value
 
 _SELU_ALPHA, _SELU_GAMMA = 1.67326319217681884765625, 1.05070102214813232421875
 _HARD_SIGMOID_ALPHA = float(np.float32(0.2))
-GATES = ("Sigmoid", "Tanh", "Softplus", "Erf", "Exp", "Clip", "HardSigmoid")  # a spelled activation has one
 # The rule of `spelling.py` for each.
 SPELLING = {
     **{name: name.lower() for name in ("Add", "Sub", "Mul", "Div", "Neg", "Reciprocal", "Pow", "Clip", "Where")},

@@ -9,14 +9,14 @@ import numpy as np
 from nnverify.network.final import Operator, Output, grouping_fault, outputs_of
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES, OPERATORS, Context
+from nnverify.readers.models.from_onnx.onnx_products import softmax_axes
 from nnverify.readers.models.symbolic import Tensor, Unsupported
 
-_SMOOTH = tuple(filter(None, get_args(Operator)))
+SMOOTH = tuple(filter(None, get_args(Operator)))
 _RESHAPES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
 _ZIP_MAP = "ai.onnx.ml.ZipMap"
 _LOOK_UP = "ai.onnx.ml.ArrayFeatureExtractor"
-_FIRST_OPSET_WITH_ONE_AXIS = 13  # before it, a Softmax spans all axes from its own on
-STARTS = (*_SMOOTH, "ArgMax")
+STARTS = (*SMOOTH, "ArgMax")
 KINDS = (*STARTS, _ZIP_MAP, _LOOK_UP)
 FOLLOWERS = (*_RESHAPES, "ArgMax", "Cast", "Concat", "Gather", "Sub", _ZIP_MAP, _LOOK_UP)  # may read an `Ending`
 
@@ -53,7 +53,8 @@ def apply_final(kind: str, node: Any, inputs: Sequence[Any], attributes: dict[st
         start = Ending.plain(symbolic.lift(inputs[0]), node.input[0])
         if kind == "ArgMax":
             return _label(start, attributes)
-        outputs = outputs_of(kind, start.scores.indices(), _softmax_axes(start.scores, attributes, context.opset))  # type: ignore[arg-type]
+        axes = softmax_axes(start.scores.ndim, attributes.get("axis"), context.opset)
+        outputs = outputs_of(kind, start.scores.indices(), axes)  # type: ignore[arg-type]
         return replace(start, outputs=tuple(outputs), name=node.output[0])
     last = endings[-1]
     if len(endings) == 1:
@@ -67,13 +68,6 @@ def apply_final(kind: str, node: Any, inputs: Sequence[Any], attributes: dict[st
             f"uses the result of a {last.operator} of {last.source!r}, which is allowed only as the last step"
         )
     return result if result.is_label or kind == _ZIP_MAP else replace(result, name=node.output[0])
-
-
-def _softmax_axes(scores: Tensor, attributes: dict[str, Any], opset: int) -> range:
-    """Before opset 13, Softmax takes all axes from its own on."""
-    is_single = opset >= _FIRST_OPSET_WITH_ONE_AXIS
-    axis = attributes.get("axis", -1 if is_single else 1) % max(1, scores.ndim)
-    return range(axis, axis + 1 if is_single else scores.ndim)
 
 
 def _label(ending: Ending, attributes: dict[str, Any]) -> Ending:

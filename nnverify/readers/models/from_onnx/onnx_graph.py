@@ -15,22 +15,21 @@ from onnx import helper, numpy_helper
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.graph import Port
 from nnverify.readers.models import symbolic
-from nnverify.readers.models.from_onnx import onnx_final
-from nnverify.readers.models.from_onnx.onnx_activations import GATES, SPELLING, spelling_operands
+from nnverify.readers.models.from_onnx import onnx_final, onnx_quantised, onnx_recurrent  # noqa: F401 (it registers)
+from nnverify.readers.models.from_onnx.onnx_activations import SPELLING, spelling_operands
 from nnverify.readers.models.from_onnx.onnx_final import Ending, Endings
 from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS, Context
-from nnverify.readers.models.spelling import NOT_KNOWN, Unfinished, spelled
+from nnverify.readers.models.spelling import Unfinished, settled, spelled
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
-# Evaluated by ONNX's own reference code, and only on constants.
+# On constants, these are evaluated by ONNX's own reference code.
 _ON_CONSTANTS = (
     *("Equal", "Less", "Greater", "LessOrEqual", "GreaterOrEqual", "Not", "And", "Or", "Where", "Mod", "Floor", "Ceil"),
-    *("ReduceProd", "ReduceL2", "Sqrt", "Pow", "Reciprocal", "Exp", "Log", "Erf", "QuantizeLinear"),
+    *("ReduceProd", "ReduceL2", "Sqrt", "Pow", "Reciprocal", "Exp", "Log", "Erf", "QuantizeLinear", "Round", "Sign"),
+    *("Range", "Trilu"),
 )
 _ONLY_ON_CONSTANTS = "is supported only on constants"
-_HIDDEN_OR_FINAL = ("Sigmoid", "Tanh")
-_COPIES = ("Identity", "Cast", "CastLike")
-_PRODUCTS = ("Mul", "Div", "MatMul", "Gemm", "Conv", "ConvTranspose")
+_WITH_KERNELS = ("Conv", "ConvTranspose")
 _OLDEST_OPSET = 6
 _CONTROL_FLOW = ("If", "Loop", "Scan")
 Nodes = list[tuple[str, onnx.NodeProto]]  # each with a label for messages
@@ -63,21 +62,21 @@ def trace(
     except InputError as error:
         if not final or isinstance(error, TooLargeError):
             raise
-    # What follows a Sigmoid or a Tanh is more than a classifier does, so it is a hidden activation after all.
+    # What follows a Sigmoid, a Tanh or a Softmax is more than a classifier does, so it is hidden after all.
     return _walked(model, nodes, inputs, Context(kind(shape), opset, 0, batch), final=set())
 
 
 def _final_curves(nodes: Nodes) -> set[str]:
-    """The results of the Sigmoid and Tanh nodes after which nothing is computed."""
+    """The results of the Sigmoid, Tanh and Softmax nodes after which nothing is computed."""
     computed_on = set[str]()
     for _, node in reversed(nodes):
         if _kind(node) not in onnx_final.FOLLOWERS or computed_on.intersection(node.output):
             computed_on.update(node.input)
-    return {node.output[0] for _, node in nodes if _kind(node) in _HIDDEN_OR_FINAL} - computed_on
+    return {node.output[0] for _, node in nodes if _kind(node) in onnx_final.SMOOTH} - computed_on
 
 
 def _starts_ending(node: onnx.NodeProto, final: set[str]) -> bool:
-    return node.output[0] in final if _kind(node) in _HIDDEN_OR_FINAL else _kind(node) in onnx_final.STARTS
+    return node.output[0] in final if _kind(node) in onnx_final.SMOOTH else _kind(node) in onnx_final.STARTS
 
 
 def _walked(model: onnx.ModelProto, nodes: Nodes, inputs: Sequence[Port], context: Context, final: set[str]) -> Trace:
@@ -89,11 +88,17 @@ def _walked(model: onnx.ModelProto, nodes: Nodes, inputs: Sequence[Port], contex
     values |= {tensor.name: _array(tensor) for tensor in model.graph.initializer}
     last_readers = {name: label for label, node in nodes for name in node.input if name}
     outputs = {output.name for output in model.graph.output}
+    on_grids = onnx_quantised.on_their_grids([node for _, node in nodes], values)
     faults = list[str]()
     for label, node in nodes:
-        written = list(filter(None, node.output))
+        written, builder.place = list(filter(None, node.output)), label
         try:
-            values.update(zip(written, _apply(label, node, replace(context, outputs=len(written)), values, final)))
+            if node.output[0] in on_grids and symbolic.varies(values.get(node.input[0])):
+                results = [onnx_quantised.requantised(*(values[name] for name in node.input))]
+            else:
+                results = _apply(node, replace(context, outputs=len(written)), values, final)
+            for name, result in zip(node.output, results):
+                values[name] = (settled(result) if name in outputs else result) if name else None
         except TooLargeError as error:
             raise TooLargeError(f"{label}: {error}") from None
         except Unsupported as error:
@@ -102,7 +107,7 @@ def _walked(model: onnx.ModelProto, nodes: Nodes, inputs: Sequence[Port], contex
             faults.append(f"{label} is malformed ({error})")
         if not faults and node.output[0] in values:
             missing = [name for name in written if name in last_readers and name not in values]
-            faults += [f"{label} has an output, {name!r}, that is not piecewise linear" for name in missing]
+            faults += [f"{label} has an output, {name!r}, that is not supported" for name in missing]
         for name in set(node.input) - outputs:
             if last_readers.get(name) is label:
                 values.pop(name, None)
@@ -120,39 +125,27 @@ def _refuse(faults: list[str]) -> None:
         )
 
 
-def _roots(nodes: Nodes, inputs: set[str]) -> dict[str, str]:
-    """By each tensor that depends on the input: the earliest one of which it is an entrywise function."""
-    roots = {name: name for name in inputs}
-    for _, node in nodes:
-        kind = _kind(node)
-        read = {roots[name] for name in (node.input[:1] if kind == "CastLike" else node.input) if name in roots}
-        if read and kind not in ("Shape", "Size"):
-            is_entrywise = kind in (*SPELLING, *_COPIES) and len(read) == 1
-            roots |= {name: min(read) if is_entrywise else name for name in filter(None, node.output)}
-    return roots
-
-
 def _blocking(nodes: Nodes, inputs: set[str], final: set[str]) -> list[str]:
     """The faults that show without any value, so that a large model is refused at once."""
-    roots = _roots(nodes, inputs)
-    gated = {roots.get(node.output[0]) for _, node in nodes if _kind(node) in GATES and node.output}
-    finals = dict[str, str]()  # by each tensor past a final operator: that operator and what it reads
+    varying = set(inputs)
+    decided = {name for _, node in nodes if _kind(node) == "Where" for name in node.input[:1]}
+    finals = dict[str, str]()  # by each tensor past a label: the operator that gave it, and what that reads
     faults = []
     for label, node in nodes:
         kind = _kind(node)
-        varies = [name in roots for name in node.input]
-        may_be_spelled = kind in SPELLING and any(roots.get(name) in gated - {None, name} for name in node.output)
+        varies = [name in varying for name in (node.input[:1] if kind == "CastLike" else node.input)]
+        if any(varies) and kind not in ("Shape", "Size", "IsNaN"):
+            varying.update(filter(None, node.output))
+        may_be_spelled = kind in SPELLING and decided.issuperset(node.output)
         past = [finals[name] for name in node.input if name in finals]
         if fault := _unknown(node):
             faults.append(f"{label} {fault}")
         elif past and kind not in onnx_final.FOLLOWERS:
             faults.append(f"{label} uses the result of {past[-1]}, which is allowed only as the last step")
             past = []
-        elif kind == "QuantizeLinear" and any(varies):
-            faults.append(f"{label} rounds an activation; only weights may be quantised")
-        elif kind in _ON_CONSTANTS and any(varies) and not may_be_spelled:
+        elif kind in _ON_CONSTANTS and kind not in OPERATORS and any(varies) and not may_be_spelled:
             faults.append(f"{label} {_ONLY_ON_CONSTANTS}")
-        elif kind in _PRODUCTS and varies[:2] == [True, True] and not may_be_spelled:
+        elif kind in _WITH_KERNELS and varies[:2] == [True, True]:
             faults.append(f"{label} {symbolic.NEEDS_CONSTANT}")
         if node.input and _starts_ending(node, final):
             past.append(f"a {kind} of {node.input[0]!r}")
@@ -178,9 +171,7 @@ def _unknown(node: onnx.NodeProto) -> str:
 
 def _ending(value: Any, name: str) -> Ending:
     if value is None:
-        raise InputError(f"its output {name!r} is not piecewise linear")
-    if isinstance(value, Unfinished):
-        raise InputError(f"its output {name!r} is the result of {value.origin}, which {NOT_KNOWN}")
+        raise InputError(f"its output {name!r} is not supported")
     return value if isinstance(value, Ending) else Ending.plain(symbolic.lift(value), name)
 
 
@@ -231,7 +222,7 @@ def _attributes(node: onnx.NodeProto) -> dict[str, Any]:
     return {entry.name: plain(helper.get_attribute_value(entry)) for entry in node.attribute}
 
 
-def _apply(label: str, node: onnx.NodeProto, context: Context, values: dict[str, Any], final: set[str]) -> list[Any]:
+def _apply(node: onnx.NodeProto, context: Context, values: dict[str, Any], final: set[str]) -> list[Any]:
     """The node's outputs; none if an earlier node has already failed."""
     kind = _kind(node)
     attributes = _attributes(node)
@@ -239,19 +230,21 @@ def _apply(label: str, node: onnx.NodeProto, context: Context, values: dict[str,
         return []
     inputs = [values[name] for name in node.input]
     if _starts_ending(node, final) or any(isinstance(value, Ending) for value in inputs):
-        return [onnx_final.apply_final(kind, node, inputs, attributes, context)]
-    if kind in SPELLING and any(isinstance(value, Unfinished) or symbolic.varies(value) for value in inputs):
-        ordinary = partial(OPERATORS[kind], context, *inputs, **attributes) if kind in OPERATORS else None
-        return [spelled(context.builder, SPELLING[kind], spelling_operands(kind, inputs, attributes), ordinary, label)]
-    for value in inputs:
-        if isinstance(value, Unfinished):
-            raise Unsupported(f"uses the result of {value.origin}, which {NOT_KNOWN}")
+        return [onnx_final.apply_final(kind, node, list(map(settled, inputs)), attributes, context)]
+    is_fixed = not any(isinstance(value, Unfinished) or symbolic.varies(value) for value in inputs)
+    if kind in SPELLING and not is_fixed:
+        ordinary = partial(_computed, kind, context, inputs, attributes) if kind in OPERATORS else None
+        return [spelled(context.builder, SPELLING[kind], spelling_operands(kind, inputs, attributes), ordinary)]
     if kind in onnx_final.KINDS and kind not in OPERATORS:
         raise Unsupported("is supported only on the result of a final Softmax, Sigmoid or ArgMax")
-    if kind not in OPERATORS:
-        return _evaluate(node, inputs, context.opset)
-    outputs = OPERATORS[kind](context, *inputs, **attributes)
+    if kind in _ON_CONSTANTS and (is_fixed or kind not in OPERATORS):
+        return _evaluate(node, list(map(settled, inputs)), context.opset)
+    outputs = _computed(kind, context, inputs, attributes)
     return outputs if isinstance(outputs, list) else [outputs]
+
+
+def _computed(kind: str, context: Context, inputs: list[Any], attributes: dict[str, Any]) -> Any:
+    return OPERATORS[kind](context, *map(settled, inputs), **attributes)
 
 
 def _evaluate(node: onnx.NodeProto, inputs: list[Any], opset: int) -> list[Any]:

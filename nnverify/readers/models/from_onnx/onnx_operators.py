@@ -13,6 +13,7 @@ from onnx.helper import tensor_dtype_to_np_dtype
 
 from nnverify.readers.models import resizing, windows
 from nnverify.readers.models import symbolic as sym
+from nnverify.readers.models.algebra import Algebra
 from nnverify.readers.models.from_onnx.onnx_nearest import nearest
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
@@ -28,6 +29,10 @@ class Context:
     opset: int
     outputs: int
     batch: tuple[int, int] = (1, 1)  # a fixed batch size, and what it is being read as
+
+    @property
+    def algebra(self) -> Algebra:
+        return Algebra(self.builder)
 
 
 def operator(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -59,13 +64,13 @@ def _arithmetic(name: str, symbolic: Callable[..., Tensor], on_integers: Callabl
             b = sym.rearrange(lambda v: v.reshape(v.shape + (1,) * (a.ndim - axis % a.ndim - v.ndim)), b)
         if all(not isinstance(v, Tensor) and v.dtype.kind in "iu" for v in (a, b)):
             return np.asarray(on_integers(a, b))
-        return symbolic(a, b)
+        return symbolic(context.algebra, a, b)
 
 
-_arithmetic("Add", sym.add, np.add)
-_arithmetic("Sub", sym.subtract, np.subtract)
-_arithmetic("Mul", sym.multiply, np.multiply)
-_arithmetic("Div", sym.divide, lambda a, b: (a - np.fmod(a, b)) // b)
+_arithmetic("Add", lambda _, a, b: sym.add(sym.with_mask(a), sym.with_mask(b)), np.add)
+_arithmetic("Sub", Algebra.subtract, np.subtract)
+_arithmetic("Mul", Algebra.times, np.multiply)
+_arithmetic("Div", Algebra.quotient, lambda a, b: (a - np.fmod(a, b)) // b)
 
 
 @operator("Neg")
@@ -85,7 +90,7 @@ def mean(context: Context, /, *terms: Value) -> Value:
 
 @operator("MatMul")
 def matmul(context: Context, a: Value, b: Value, /) -> Value:
-    return sym.thin_matmul(a, b)
+    return context.algebra.matmul(a, b) if sym.varies(b) else sym.thin_matmul(a, b)
 
 
 @operator("Gemm")
@@ -98,7 +103,7 @@ def gemm(
             value = sym.rearrange(lambda v: v.reshape(-1, v.shape[-1]), value)
         return sym.rearrange(lambda v: v.swapaxes(-1, -2), value) if transpose and value.ndim > 1 else value
 
-    product = sym.multiply(sym.thin_matmul(matrix(a, transA), matrix(b, transB)), alpha)
+    product = sym.multiply(matmul(context, matrix(a, transA), matrix(b, transB)), alpha)
     return product if c is None or not beta else sym.add(product, sym.multiply(c, beta))
 
 
@@ -131,22 +136,6 @@ def scaler(context: Context, x: Value, /, *, offset: Value = 0.0, scale: Value =
 @operator("ai.onnx.ml.ArrayFeatureExtractor")
 def pick_columns(context: Context, x: Value, indices: Value, /) -> Value:
     return sym.rearrange(lambda v: np.atleast_2d(v.take(_required(indices), -1)), x)
-
-
-@operator("DequantizeLinear")
-def dequantize(
-    context: Context, x: Value, scale: Value, zero: Value | None = None, /,
-    *, axis: int = 1, block_size: int = 0, output_dtype: int = 0,
-) -> Value:  # fmt: skip
-    if any(isinstance(value, Tensor) for value in (x, scale, zero)):
-        raise Unsupported("is supported only on stored weights")
-
-    def spread(values: Any) -> Any:
-        if block_size:
-            return values.astype(float).repeat(block_size, axis).take(range(x.shape[axis]), axis)
-        return values.astype(float).reshape([-1, *[1] * (x.ndim - 1 - axis % x.ndim)] if values.size > 1 else [])
-
-    return sym.multiply(x.astype(float) - (0 if zero is None else spread(zero)), spread(scale))
 
 
 @operator("TopK")
@@ -182,6 +171,9 @@ def _reduction(name: str, combine: Callable[[Builder, Tensor, Integers, bool], T
 
 _reduction("ReduceSum", lambda _, x, axes, keep: sym.total(x, axes, keep))
 _reduction("ReduceMean", lambda _, x, axes, keep: sym.total(x, axes, keep, mean=True))
+_reduction("ReduceSumSquare", lambda builder, x, axes, keep: sym.total(Algebra(builder).power(x, 2), axes, keep))
+_reduction("ReduceL2", lambda builder, x, axes, keep: Algebra(builder).length(x, axes, keep))
+_reduction("ReduceL1", lambda builder, x, axes, keep: sym.total(builder.absolute(x), axes, keep))
 _reduction("ReduceMax", lambda builder, x, axes, keep: builder.largest_along(x, axes, keep))
 _reduction("ReduceMin", lambda builder, x, axes, keep: sym.negate(builder.largest_along(sym.negate(x), axes, keep)))
 
@@ -339,7 +331,7 @@ def cast(context: Context, x: Value, /, *, to: int, saturate: int = 1, round_mod
     if isinstance(x, Tensor) and to in FLOAT_TYPES:
         return x
     if sym.varies(x):
-        raise Unsupported("rounds an activation to another type, which is not piecewise linear")
+        raise Unsupported("rounds an activation to another type; write that with Round or Floor")
     return (sym.constant(x).mid if isinstance(x, Tensor) else x).astype(tensor_dtype_to_np_dtype(to))
 
 

@@ -1,0 +1,185 @@
+"""Products, quotients, powers and Softmax of symbolic tensors. Each adds layers unless a side is constant."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from nnverify import kinds
+from nnverify.arithmetic.rounding import Interval, add_down
+from nnverify.arrays import Array, dense
+from nnverify.network.layers import Affine
+from nnverify.readers.models import symbolic as sym
+from nnverify.readers.models.composites import Operations
+from nnverify.readers.models.copies import are_same, copies_in
+from nnverify.readers.models.symbolic import MASK, Builder, Tensor, Unsupported, Value, lift, varies
+
+
+class Algebra(Operations):
+    def __init__(self, builder: Builder) -> None:
+        self.builder = builder
+
+    def add(self, left: Value, right: Value) -> Tensor:
+        return sym.add(left, right)
+
+    def subtract(self, left: Value, right: Value) -> Tensor:
+        return sym.subtract(left, right)
+
+    def mean(self, value: Value, axes: Sequence[int]) -> Tensor:
+        return sym.total(value, axes, keep=True, mean=True)
+
+    def part(self, value: Value, span: slice) -> Value:
+        return sym.rearrange(lambda own: own[..., span], value)
+
+    def activated(self, value: Value, name: str) -> Tensor:
+        return self.builder.relu(value) if name == "Relu" else self.builder.smooth(value, name)
+
+    def times(self, left: Value, right: Value) -> Tensor:
+        if not (varies(left) and varies(right)):
+            return sym.multiply(left, right)
+        if are_same(left, right):
+            return self.power(left, 2)
+        first, second = np.broadcast_arrays(left.indices(), right.indices())
+        return self._sums_of_products(left, right, first[..., None], second[..., None])
+
+    def matmul(self, left: Value, right: Value) -> Tensor:
+        if not (varies(left) and varies(right)):
+            return sym.matmul(left, right)
+        rows, columns, shape = sym.matmul_terms(left, right)
+        sym.require_entries([2, *np.broadcast_shapes(rows.shape, columns.shape)])
+        sums = self._sums_of_products(left, right, *np.broadcast_arrays(rows, columns))
+        return Tensor(tuple(shape), self.builder.curved(sums, kinds.Sums()).affine)
+
+    def _sums_of_products(self, left: Tensor, right: Tensor, first: Array, second: Array) -> Tensor:
+        """Of these entries of each side, over the last axis."""
+        left, right = (self._shared(own) if first.size > own.size else own for own in (left, right))
+        pairs = sym.concatenated([left, right]).take(np.stack([first, left.size + second], -1))
+        is_copied = self._has_ranges(left), self._has_ranges(right)
+        return sym.total(self.builder.curved(pairs, kinds.Products(is_copied)), (-2, -1), keep=False)
+
+    def _shared(self, tensor: Tensor) -> Tensor:
+        return tensor if self._has_ranges(tensor) else self.builder.curved(tensor, kinds.Factors())
+
+    def _has_ranges(self, tensor: Tensor) -> bool:
+        """Whether it only copies values that get ranges of their own."""
+        if (copies := copies_in(tensor, with_zeros=True)) is None:
+            return False
+        layer = self.builder.layers[copies.source - 1]
+        return layer.activation != kinds.Sums() or layer.selection is not None
+
+    def quotient(self, left: Value, right: Value) -> Tensor:
+        return self.times(left, self.power(right, -1)) if varies(right) else sym.divide(left, right)
+
+    def power(self, base: Value, exponent: float) -> Tensor:
+        base = lift(base)
+        if exponent in (0, 1):
+            return base if exponent else lift(np.ones(base.shape))
+        if not abs(exponent) <= kinds.Power.LARGEST_EXPONENT:
+            raise Unsupported(f"has the exponent {exponent:g}, and the limit is {kinds.Power.LARGEST_EXPONENT}")
+        if exponent == -1 and (copies := copies_in(base)):  # a root below a fraction bar is one curve
+            layer = self.builder.layers[copies.source - 1]
+            if layer.activation.name == "Sqrt":
+                argument = Tensor((layer.size,), Affine(layer.weights, layer.bias))
+                return self.power(argument, -0.5).take(copies.entries.reshape(base.shape))
+        floor = self._floor(base) if exponent < 0 or exponent % 1 else -math.inf
+        return self.builder.curved(base, kinds.Power(float(exponent), floor=floor, origin=self.builder.place))
+
+    def raised(self, base: Value, exponent: Value) -> Tensor:
+        """With one of the two constant."""
+        if varies(exponent):
+            return self.exp(sym.multiply(exponent, self.log(sym.rounded_constant(sym.constant(base)))))
+        exponents = sym.constant(exponent)
+        if exponents.rad is not None or len(np.unique(exponents.mid)) != 1:
+            raise Unsupported("needs one stored exponent for all entries")
+        return self.power(sym.broadcast(base, exponent)[0], exponents.mid.flat[0])
+
+    def exp(self, value: Value) -> Tensor:
+        return self.builder.curved(value, kinds.Exp(origin=self.builder.place))
+
+    def log(self, value: Value) -> Tensor:
+        return self.builder.curved(value, kinds.Log(floor=self._floor(lift(value)), origin=self.builder.place))
+
+    def ceil(self, value: Value) -> Tensor:
+        return sym.negate(self.activated(sym.negate(value), "Floor"))
+
+    def mish(self, value: Value) -> Tensor:
+        return self.times(value, self.activated(self.activated(value, "Softplus"), "Tanh"))
+
+    def group_norm(self, x: Value, groups: int, scale: Value | None, shift: Value | None, epsilon: float) -> Tensor:
+        normal = self.layer_norm(sym.rearrange(lambda v: v.reshape(len(v), groups, -1), x), [-1], epsilon)
+        by_channel = (None if own is None else sym.per_channel(own, x.ndim) for own in (scale, shift))
+        return self.scaled(Tensor(x.shape, normal.affine), *by_channel)
+
+    def length(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
+        return self.power(sym.total(self.power(value, 2), axes, keep), 0.5)
+
+    def quantised(self, value: Value, scale: Value, zero: Value, least: float, greatest: float) -> Tensor:
+        """Whole numbers. It clips first, since the result is then exact where the clip holds."""
+        offset = np.asarray(zero, float)
+        steps = self.builder.clip(sym.divide(value, scale), least - offset, greatest - offset)
+        return sym.add(self.activated(steps, "Round"), offset)
+
+    def _floor(self, tensor: Tensor) -> float:
+        """What it cannot fall below, if it adds up values that are never negative. Rounding would hide that."""
+        for source, weight in tensor.affine.weights.items():
+            if source <= 0 or not weight.is_matrix or (weight.mid - weight.radius()).min() < 0:
+                return -math.inf
+            if not self.builder.layers[source - 1].activation.is_never_negative:
+                return -math.inf
+        bias = tensor.affine.bias
+        return float(add_down(bias.mid, -bias.radius()).min())
+
+    def softmax(self, scores: Value, axes: Sequence[int], is_log: bool = False) -> Tensor:
+        """exp(score - log sum exp), where a tournament of Softplus gives that sum through differences of scores."""
+        scores, is_masked = _unmasked(lift(scores))
+        groups = sym.grouped(scores, axes, keep=False)
+        groups = groups.reshape(-1, groups.shape[-1])
+        if is_masked[groups].all(axis=1).any() or (is_log and is_masked.any()):
+            raise Unsupported("has a mask that leaves it an infinite or undefined result")
+        owners = np.empty(scores.size, int)
+        owners[groups] = np.arange(len(groups))[:, None]
+        totals = self._log_sums(scores, np.where(is_masked[groups], -1, groups))
+        logarithms = sym.subtract(scores, totals.take(owners.reshape(scores.shape)))
+        if is_log:
+            return logarithms
+        shown = np.flatnonzero(~is_masked)
+        shares = self.builder.curved(logarithms.take(shown), kinds.Exp(ceiling=0.0))
+        whole = self._adding_up_to_one(shares, owners[shown]) if varies(shares) else shares
+        places = np.where(is_masked, len(shown), np.cumsum(~is_masked) - 1).reshape(scores.shape)
+        return sym.concatenated([whole, lift(np.zeros(1))]).take(places)
+
+    def _adding_up_to_one(self, shares: Tensor, owners: Array) -> Tensor:
+        """The same values, each plus its part of 1 - their sum, which is zero. Lines then keep that sum."""
+        import os
+
+        if os.environ.get("PLAIN"):
+            return shares
+        members = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+        missing = sym.subtract(1.0, shares.mapped(Interval(members), members.shape[:1]))
+        same = sym.add(shares, sym.divide(missing, np.bincount(owners)).take(owners))
+        (source,) = shares.affine.weights
+        return self.builder.selected(same, kinds.Sums(), kinds.Maxima(source, np.arange(shares.size)[:, None]))
+
+    def _log_sums(self, players: Tensor, teams: Array) -> Tensor:
+        """Per row of `teams`, which lists players and is filled up with -1. log(e^a + e^b) is a + softplus(b - a)."""
+        teams = np.take_along_axis(teams, np.argsort(teams < 0, axis=1, kind="stable"), axis=1)
+        while (teams[:, 1:] >= 0).any():
+            teams = np.pad(teams, ((0, 0), (0, teams.shape[1] % 2)), constant_values=-1)
+            first, second = teams[:, 0::2], teams[:, 1::2]
+            plays, waits = second >= 0, (first >= 0) & (second < 0)
+            own = players.take(first[plays])
+            winners = sym.add(own, self.activated(sym.subtract(players.take(second[plays]), own), "Softplus"))
+            teams = np.full(first.shape, -1)
+            teams[plays], teams[waits] = np.arange(winners.size), winners.size + np.arange(waits.sum())
+            players = sym.concatenated([winners, players.take(first[waits])])
+        return players.take(teams[:, 0])
+
+
+def _unmasked(scores: Tensor) -> tuple[Tensor, Array]:
+    weights = dict(scores.affine.weights)
+    marks = dense(weights.pop(MASK).mid).ravel() if MASK in weights else np.zeros(scores.size)
+    if np.any(marks < 0):
+        raise Unsupported("has a score of plus infinity")
+    return Tensor(scores.shape, replace(scores.affine, weights=weights)), marks > 0

@@ -76,6 +76,7 @@ _PARTS = {
     "readers.models.several_inputs": "read_module_of_several",
     "readers.models.torch_model": "read_module",
     "certificates.claims.batches": "batch_bounds batches",
+    "certificates.claims.halving": "alike_batches halved_bounds",
     "certificates.claims.chain_rule": "ChainRule direction_on_scores",
     "certificates.claims.comparisons": "ComparisonReader",
     "certificates.claims.label_sets": "label_set_goals",

@@ -35,14 +35,15 @@ def children(
         cut = np.clip(wanted, lower[2 * own, place], upper[2 * own, place])
         upper[2 * own, place] = lower[2 * own + 1, place] = cut
         start += lower.shape[1]
+    has_products = bool(steep_names(nodes.layers))
     if tighten and by_forms:
         nodes.arithmetic.run(kinds.narrow_by_forms, nodes)
-    elif tighten:
-        has_products = bool(steep_names(nodes.layers))
+    elif tighten or has_products:
         for k in range(len(nodes.lower)):
-            if has_products:
+            if has_products:  # their factors are often copies, which only intervals reach
                 nodes.bound_by_intervals(k)
-            nodes.tighten(k, nodes.improvable(k) if has_products else np.nonzero(nodes.in_doubt(k)))
+            if tighten:
+                nodes.tighten(k, nodes.improvable(k) if has_products else np.nonzero(nodes.in_doubt(k)))
             np.minimum(
                 nodes.lower[k], nodes.upper[k], out=nodes.lower[k]
             )  # crossed ends mean an empty node, about which any range is true

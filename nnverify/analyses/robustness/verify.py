@@ -18,6 +18,7 @@ from nnverify.analyses.robustness.verify_plan import FIRST_LOOK, plan
 from nnverify.arrays import Array
 from nnverify.certificates.claims.batches import batch_bounds, batches
 from nnverify.certificates.claims.cases import Case, Question
+from nnverify.certificates.claims.halving import SEARCHED_PARTS, alike_batches, halved_bounds
 from nnverify.certificates.claims.properties import PropertyCertificate, PropertyClaim, PropertyProof, Segment
 from nnverify.certificates.claims.witnesses import holds_between, is_witness
 from nnverify.certificates.saving import save_certificate
@@ -26,7 +27,7 @@ from nnverify.errors import InputError, worded
 from nnverify.memory import without_collection
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
-from nnverify.network.layers import require_relus
+from nnverify.network.layers import require_relus, steep_names
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.search.moves import representable
@@ -36,6 +37,8 @@ from nnverify.solvers.passes import Passes
 
 _REPORT_SECONDS = 0.2
 _FEWEST_BATCHED, _MOST_BATCHED_WEIGHTS = 16, 1_000_000  # one by one, a case costs a few hundred calls for each layer
+_MOST_HALVED_INPUTS, _NO_WIDTH = 4, 1e-12
+_LEAST_HALVED_SHARE = 0.5
 THIN_WITNESS = (
     "the input that is proved to satisfy the property is a real one, and the one shown is its rounding; there the "
     "model's runtime meets an equality or a tie only up to rounding"
@@ -135,6 +138,14 @@ def _searched(stated: Property, network: Network, settings: Settings, deadline: 
     return search
 
 
+def _suits_halving(question: Question) -> bool:
+    """Many boxes that are nearly segments. With products, backward passes for their ranges are slow."""
+    if len(question.cases) < _FEWEST_BATCHED or question.hinges or not steep_names(question.network_layers):
+        return False
+    widths = (case.region.outer.upper - case.region.outer.lower for case in question.cases[:_FEWEST_BATCHED])
+    return bool(np.mean([np.count_nonzero(own > _NO_WIDTH) for own in widths]) <= _MOST_HALVED_INPUTS)
+
+
 class _Search:
     """One query for each case that the batches leave, as far as the time and the first witness let it come."""
 
@@ -145,6 +156,7 @@ class _Search:
         self.progress = progress
         self.passes = Passes(question.network_layers, question.network.input_size)
         self.bounds = np.full(len(question.cases), np.inf)  # by the batches
+        self.halves, self._has_stalled = _suits_halving(question), False
         self.by_case = dict[int, Query]()
         self.segment: Segment | None = None
         self._next_report, self._reported_step = 0.0, ""
@@ -177,16 +189,24 @@ class _Search:
         batched = np.flatnonzero(self.bounds < 0)
         cases = tuple(filter(None, refutations))
         return PropertyProof(
-            cases=cases, batched=batched if len(batched) else None, links_inputs=True, widens=self.question.widens
+            cases=cases,
+            batched=batched if len(batched) else None,
+            links_inputs=True,
+            widens=self.question.widens,
+            halves=self.halves,
         )
 
     def run(self, steps: list[Step[Query]]) -> None:
         question = self.question
         size = costs.Size.of(question.network_layers[:-1], self.passes.inputs)
-        if len(question.cases) >= _FEWEST_BATCHED and size.weights < _MOST_BATCHED_WEIGHTS and not is_large(size):
+        is_small = size.weights < _MOST_BATCHED_WEIGHTS and not is_large(size)
+        if self.halves or (len(question.cases) >= _FEWEST_BATCHED and is_small):
             self.progress(f"linear bounds on {len(question.cases):,} input boxes")
             with without_collection():
-                each_on_threads(self._bound_batch, batches(question))
+                if self.halves:
+                    each_on_threads(self._halve_batch, alike_batches(question, range(len(question.cases))))
+                else:
+                    each_on_threads(self._bound_batch, batches(question))
         for number in np.argsort(-self.bounds, kind="stable").tolist():
             if self.deadline.passed or self.bounds[number] < 0:
                 break
@@ -200,6 +220,14 @@ class _Search:
         if not self.deadline.passed:
             with np.errstate(all="ignore"):
                 self.bounds[span] = batch_bounds(self.question, self.question.cases[span])
+
+    def _halve_batch(self, numbers: Array) -> None:
+        """Where halving leaves most of a batch, witnesses are likely, and the attacks take over."""
+        if not (self.deadline.passed or self._has_stalled):
+            cases = [self.question.cases[k] for k in numbers]
+            with np.errstate(all="ignore"):
+                self.bounds[numbers] = halved_bounds(self.question, cases, SEARCHED_PARTS, lambda: self.deadline.passed)
+            self._has_stalled |= bool(np.mean(self.bounds[numbers] < 0) < _LEAST_HALVED_SHARE and len(cases) > 1)
 
     def _followed(self, steps: list[Step[Query]], cases: list[int]) -> bool:
         """False if a witness or the deadline ended the plan."""

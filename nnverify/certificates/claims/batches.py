@@ -19,20 +19,28 @@ def batches(question: Question) -> list[slice]:
     return [slice(start, start + step) for start in starts]
 
 
-def batch_bounds(question: Question, cases: Sequence[Case]) -> Array:
-    """Per case, a number that is negative only if all of its groups are refuted."""
+def boxes_of(question: Question, cases: Sequence[Case]) -> Domain:
     inputs = range(question.network.input_size)
     lower, upper = (
-        sign * np.array([[case.box[k, sign].floats()[0] for k in inputs] for case in cases]) for sign in (-1, 1)
+        sign * np.array([[case.box[k, sign].floats[0] for k in inputs] for case in cases]) for sign in (-1, 1)
     )
-    nodes = NeuronBounds.of(question.network_layers, Domain(lower, upper), question.arithmetic)
+    return Domain(lower, upper)
+
+
+def batch_bounds(question: Question, cases: Sequence[Case]) -> Array:
+    """Per case, a number that is negative only if all of its groups are refuted."""
+    nodes = NeuronBounds.of(question.network_layers, boxes_of(question, cases), question.arithmetic)
     counts = [len(case.rows) for case in cases]
     rows = question.affine([row for case in cases for row in case.rows])
-    limits = nodes.maximum(rows, owner=np.arange(len(cases)).repeat(counts)).tolist()
-    starts = np.cumsum([0, *counts]).tolist()
+    return highest_of(cases, nodes.maximum(rows, owner=np.arange(len(cases)).repeat(counts)))
+
+
+def highest_of(cases: Sequence[Case], limits: Array) -> Array:
+    """Per case, from the limits of all their rows in turn."""
+    starts, listed = np.cumsum([0, *(len(case.rows) for case in cases)]).tolist(), limits.tolist()
     return np.array(
         [
-            max(min(limits[start + row] for row in group.tolist()) for group in case.groups)
+            max(min(listed[start + row] for row in group.tolist()) for group in case.groups)
             for case, start in zip(cases, starts)
         ]
     )

@@ -107,7 +107,7 @@ class Question:
             rows = self._linked(shared + without_box(comparisons, own), own)
             if any(not row.terms for row in rows):
                 continue
-            key = frozenset((side, end.value.as_integer_ratio(), end.is_closed) for side, end in own.items())
+            key = frozenset((side, end.key) for side, end in own.items())
             if key not in cases:
                 cases[key] = self._case(common, own)
             if (case := cases[key]) is not None:
@@ -119,8 +119,8 @@ class Question:
         return rows if self.links is None else kinds.propagated(rows, box)
 
     def _case(self, common: ExactBox, own: ExactBox) -> Case | None:
-        box = dict(common)
-        for side, end in own.items():
+        box = dict(own)
+        for side, end in common.items():
             restrict(box, side, end)
         if is_empty(box):
             return None
@@ -132,6 +132,8 @@ class Question:
             return [[formula if self.links is None else self.links.comparison(formula)]]
         if not formula.disjuncts:
             return []
+        if formula.every and self.links is None and all(isinstance(part, Comparison) for part in formula.parts):
+            return [list(formula.parts)]  # type: ignore[arg-type]
         parts = [self._normal_form(part) for part in formula.parts]
         if formula.every:
             return [list(itertools.chain(*choice)) for choice in itertools.product(*parts)]

@@ -50,6 +50,7 @@ class PropertyProof:
     batched: Integers | None = None
     links_inputs: bool = False
     widens: bool = False
+    halves: bool = False  # whether the batches halve their boxes
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,9 @@ class PropertyCertificate:
         is_batched = np.zeros(len(question.cases), bool)
         if self.proof.batched is not None:
             is_wanted = np.isin(np.arange(len(question.cases)), self.proof.batched)
-            for span in kinds.batches(question):
+            for own in kinds.alike_batches(question, np.flatnonzero(is_wanted)) if self.proof.halves else ():
+                is_batched[own] = kinds.halved_bounds(question, [question.cases[k] for k in own]) < 0
+            for span in () if self.proof.halves else kinds.batches(question):
                 if is_wanted[span].any():
                     is_batched[span] = is_wanted[span] & (kinds.batch_bounds(question, question.cases[span]) < 0)
             for number in np.flatnonzero(is_wanted & ~is_batched):

@@ -100,7 +100,7 @@ class Products(Activation):
         (x, y), size = _sides(middle), _size(lower, upper)
         a = np.add(*_sides(on_output))
         a /= 2
-        on_input = np.empty((len(a), terms))
+        on_input = np.empty_like(on_output)
         np.multiply(a, owned(y, owner), out=on_input[:, 0::2])
         np.multiply(a, owned(x, owner), out=on_input[:, 1::2])
         room = inflate(np.multiply(*_sides(half)) + gamma(terms + 6) * size, 2)

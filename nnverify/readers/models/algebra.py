@@ -152,10 +152,6 @@ class Algebra(Operations):
 
     def _adding_up_to_one(self, shares: Tensor, owners: Array) -> Tensor:
         """The same values, each plus its part of 1 - their sum, which is zero. Lines then keep that sum."""
-        import os
-
-        if os.environ.get("PLAIN"):
-            return shares
         members = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
         missing = sym.subtract(1.0, shares.mapped(Interval(members), members.shape[:1]))
         same = sym.add(shares, sym.divide(missing, np.bincount(owners)).take(owners))

@@ -3,20 +3,24 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from nnverify.errors import InputError, TooLargeError, quoted
 
 MAX_NESTING = 200
-_TOKEN = re.compile(r"""[()]|"[^"]*"|[^\s()\[]*\[[\d,\s]*\]|[^\s()]+""")  # a name and its indices are one word
+_INPUT_BOUND = r"\([<>]= X_\d+ [-+.\de]+\)"  # large files repeat a few of these millions of times
+# A name and its indices are one word.
+_TOKEN = re.compile(_INPUT_BOUND + r"""|[()]|"[^"]*"|[^\s()\[]*\[[\d,\s]*\]|[^\s()]+""")
 
 
 @dataclass(slots=True)
 class Node:
-    """A word, or a list in parentheses."""
+    """A word, or a list in parentheses. Equal bounds on an input are one node, which keeps its `meaning`."""
 
     line: int
     word: str
     items: list["Node"]
+    meaning: Any = None
 
     def fault(self, text: str) -> InputError:
         return InputError(f"line {self.line}: {text}")
@@ -33,9 +37,12 @@ def _takes_indices(stack: list[Node]) -> bool:
 
 def commands(text: str) -> Iterator[Node]:
     stack: list[Node] = []
+    bounds = dict[str, Node]()
     for number, line in enumerate(text.split("\n"), 1):
         for token in _TOKEN.findall(line.partition(";")[0]):
-            if token == "(":
+            if token in bounds and stack:
+                stack[-1].items.append(bounds[token])
+            elif token == "(":
                 stack.append(Node(number, "", []))
                 if len(stack) > MAX_NESTING:
                     raise TooLargeError(f"line {number}: parentheses are nested past the limit of {MAX_NESTING}")
@@ -43,6 +50,9 @@ def commands(text: str) -> Iterator[Node]:
                 if token == ")":
                     raise InputError(f"line {number}: unbalanced parentheses: ')' closes nothing")
                 raise InputError(f"line {number}: {quoted(token)} is outside parentheses")
+            elif token[0] == "(":
+                bounds[token] = Node(number, "", [Node(number, word, []) for word in token[1:-1].split()])
+                stack[-1].items.append(bounds[token])
             elif token == "assert" and len(stack) > 1:
                 raise stack[0].fault("unbalanced parentheses: this '(' is never closed")
             elif token.startswith("[") and _takes_indices(stack):

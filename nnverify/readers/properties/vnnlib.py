@@ -67,8 +67,18 @@ class Junction:
         return all(results) if self.every else any(results)
 
     def comparisons(self) -> Iterator[Comparison]:
+        """Each of them once."""
+        return iter(self._distinct)
+
+    @cached_property
+    def _distinct(self) -> dict[Comparison, None]:
+        found = dict[Comparison, None]()
         for part in self.parts:
-            yield from part.comparisons()
+            if isinstance(part, Junction):
+                found |= part._distinct
+            else:
+                found[part] = None
+        return found
 
     @cached_property
     def disjuncts(self) -> int:
@@ -126,6 +136,8 @@ def parse_property(text: str, name: str) -> Property:
 
 
 def _formula(node: Node, declared: Declarations, negated: bool) -> Formula:
+    if node.meaning is not None and not negated:
+        return node.meaning
     head, rest = node.head, node.items[1:]
     if node.word in ("true", "false"):
         return Junction((node.word == "true") != negated, ())
@@ -138,6 +150,7 @@ def _formula(node: Node, declared: Declarations, negated: bool) -> Formula:
     if head not in _SIGNS or len(rest) < 2:
         raise node.fault(f"expected and, or, not, or a comparison of two terms, found {quoted(head or node.word)}")
     if len(rest) == 2 and len(_SIGNS[head]) == 1 and (plain := _plain_bound(node, declared, negated)):
+        node.meaning = None if negated else plain
         return plain
     sides = [_linear(item, declared) for item in rest]
     parts = []

@@ -22,6 +22,7 @@ from nnverify.network.graph import Network, as_floats
 from nnverify.readers.models.load import InputShape, load
 from nnverify.runs.workers import check_jobs, core_count
 from nnverify.search.branching.splits import cuts_inputs
+from nnverify.search.poles import slope_notices
 from nnverify.search.threads import threads
 from nnverify.solvers import costs
 
@@ -89,7 +90,7 @@ def bounds(
         attained_upper=curve(found.attained[own, uppers]),
         names=quantities.names(network),
         seconds=time.monotonic() - began,
-        notices=tuple(map(worded, [*_notices(network, scores), *only_linear])),
+        notices=tuple(map(worded, [*_notices(network, scores), *only_linear, *sorted(found.notices)])),
         _certificate=certificate,
         argmin=found.points[own, lowers],
         argmax=found.points[own, uppers],
@@ -142,6 +143,7 @@ def jacobian(
             for sign, end in ((-1, found.lower), (1, found.upper))
         )
     network._require_agreement_at(regions[0].middle[None])
+    unbounded = [] if np.isfinite([lower, upper]).all() else slope_notices(found.ranges.bounds)
     claim = JacobianClaim(regions.outer, quantities, inputs, lower, upper)
     return JacobianResult(
         lower=lower,
@@ -150,7 +152,7 @@ def jacobian(
         attained_upper=found.most.clip(lower, upper),
         names=quantities.names(network),
         seconds=time.monotonic() - began,
-        notices=tuple(map(worded, _notices(network, scores))),
+        notices=tuple(map(worded, [*_notices(network, scores), *unbounded])),
         _certificate=JacobianCertificate(network.sha256, claim, (found.proof(),)),
         features=tuple(input_name(network, k) for k in inputs.tolist()),
     )

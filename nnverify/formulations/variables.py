@@ -66,7 +66,7 @@ class Assembly:
         self.require("relu above input", h - z)
         self.require("triangle", upper * (z - lower) - upper * h + lower * h, cut=True)
 
-    def problem(self, objective: Polynomials, repair: Callable[[Array], Array]) -> Problem:
+    def problem(self, objective: Polynomials, repair: Callable[[Array], Array] | None) -> Problem:
         kinds = np.array(self.kinds, dtype=int)
         lower = np.where(kinds == BINARY, 0.0, -1.0)
         lower[np.array(self.nonnegative, dtype=int) - 1] = 0

@@ -55,6 +55,11 @@ class PointOutputs:
         self._bounds = _ranges_at(layers, Domain(down(near.min(axis=0)), up(near.max(axis=0))), arithmetic)
         self.is_finite = bool(np.isfinite([self._bounds.lower[-1], self._bounds.upper[-1]]).all())
 
+    @property
+    def may_jump(self) -> bool:
+        own = self._bounds
+        return any(layer.activation.may_jump(*ends) for layer, *ends in zip(own.layers, own.lower, own.upper))
+
     def rounded(self, outputs: Sequence[int]) -> dict[int, Ends]:
         return {k: (Fraction(self._bounds.lower[-1][k]), Fraction(self._bounds.upper[-1][k])) for k in outputs}
 

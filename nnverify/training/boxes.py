@@ -5,6 +5,7 @@ coefficients of its sources' deviations, and offsets as pairs of coefficients an
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,11 +27,12 @@ class Node:
     sources: Sequence["Node"] = ()
     line: Line | None = None
     is_dense: bool = False  # it is the result of a linear layer
-    has_batch_first: bool = True
+    batch_axis: int | None = 0  # None if it is lost
     number: int = field(default_factory=lambda: next(_numbers))
 
     def __post_init__(self) -> None:
-        self.has_batch_first &= all(source.has_batch_first for source in self.sources)
+        if any(source.batch_axis != 0 for source in self.sources):
+            self.batch_axis = None
 
     @classmethod
     def between(cls, low: Any, high: Any, sources: Sequence["Node"] = ()) -> "Node":
@@ -56,6 +58,46 @@ def scaled(source: Node, centre: Any, factors: Any) -> Node:
         expanded = partial(torch.broadcast_to, size=centre.shape)
         source = affine(expanded, expanded, [source])
     return Node(centre, source.radius * abs(factors), [source], lambda rows: ([rows * factors], ()))
+
+
+def bilinear(function: Callable[[Any, Any], Any], left: Node, right: Node) -> Node:
+    """For sums of products of the two. Its line is the tangent plane at the centres."""
+    centre, gap = function(left.centre, right.centre), function(left.radius, right.radius)
+
+    def line(rows: Any) -> tuple[Sequence[Any], Any]:
+        return torch.func.vmap(torch.func.vjp(function, left.centre, right.centre)[1])(rows), [(rows.abs(), gap)]
+
+    radius = function(left.centre.abs(), right.radius) + function(left.radius, right.centre.abs()) + gap
+    return Node(centre, radius, [left, right], line)
+
+
+def product(left: Node, right: Node) -> Node:
+    corners = torch.stack([first * second for first in left.ends for second in right.ends])
+    return narrowed(bilinear(torch.mul, left, right), corners.amin(0), corners.amax(0))
+
+
+def narrowed(source: Node, low: Any, high: Any) -> Node:
+    """The same values, with ends that are known in another way."""
+    node = Node.between(low, high, [source])
+    shift = source.centre - node.centre
+    node.line = lambda rows: ([rows], [(rows, shift)])
+    return node
+
+
+def wave(source: Node, phase: float) -> Node:
+    """sin(z + phase). Its line is the tangent at the centre, and its curvature is at most 1."""
+    low, high = (end + phase for end in source.ends)
+    ends = torch.stack([low.sin(), high.sin()])
+    peak, trough = (((high - turn) / math.tau).floor() * math.tau + turn >= low for turn in (math.pi / 2, -math.pi / 2))
+    value, slopes, room = (source.centre + phase).sin(), (source.centre + phase).cos(), source.radius**2 / 2
+    tangent = Node(value, source.radius, [source], lambda rows: ([rows * slopes], [(rows.abs(), room)]))
+    return narrowed(tangent, torch.where(trough, -1, ends.amin(0)), torch.where(peak, 1, ends.amax(0)))
+
+
+def staircase(function: Callable[[Any], Any], source: Node) -> Node:
+    """It has no line. Gradients pass straight through, as in training for quantisation."""
+    low, high = (end + (function(end) - end).detach() for end in source.ends)
+    return Node.between(low, high, [source])
 
 
 def relu(source: Node) -> Node:
@@ -107,7 +149,7 @@ def largest(output: Node, rows: Any, is_followed: Callable[[Node], bool]) -> Any
             pulled, offsets = node.line(own)
             for source, part in zip(node.sources, pulled):
                 waiting[source] = waiting[source] + part if source in waiting else part
-        if offsets and not node.has_batch_first:
+        if offsets and node.batch_axis != 0:
             raise InputError("the linear pass needs a module that keeps the batch on its first axis")
         for coefficients, values in offsets:
             total = total + _per_input(coefficients, values, len(total))

@@ -1,5 +1,6 @@
 """Run a module on boxes in place of tensors, with a rule for each of PyTorch's functions."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,6 +13,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from nnverify.errors import InputError
 from nnverify.training import boxes
 from nnverify.training.boxes import Node
+from nnverify.training.composites import COMPOSITES
 from nnverify.training.gating import Gated
 from nnverify.training.operators import FINALS, OPERATORS
 
@@ -35,11 +37,17 @@ _MOVING = {
 _WITH_CONSTANTS = {"cat", "concat", "concatenate", "stack", "hstack", "column_stack", "pad", "assigned"}
 _SELECTING = {"amax", "amin", "max", "min", "sort", "topk", *(f"adaptive_max_pool{rank}" for rank in _RANKED)}
 _LOWERED = {"maximum", "minimum", *(f"max_pool{rank}" for rank in _RANKED)}
-# The parts of spelled activations, each with its turn.
-_SPELLING = dict.fromkeys(["erf", "erfc", "exp", "expm1", "log", "log1p", "reciprocal"]) | {"pow": 0.0, "square": 0.0}
+# Curves that the penalty does not take, each with its turn.
+_CURVES = dict.fromkeys(["erf", "erfc", "exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "reciprocal"]) | {
+    "pow": 0.0,
+    "square": 0.0,
+    "mish": -1.1924,
+}
+_WAVES = {"sin": 0.0, "cos": math.pi / 2}  # their phases
+_STEPS = {"floor", "ceil", "round", "sign", "sgn"}
 _SHAPE_ONLY = {
     *("shape", "size", "dim", "ndim", "numel", "dtype", "device", "is_floating_point", "zeros_like", "ones_like"),
-    *("full_like", "new_zeros", "new_ones", "new_full", "new_tensor", "is_cuda", "requires_grad"),
+    *("full_like", "new_zeros", "new_ones", "new_full", "new_tensor", "is_cuda", "requires_grad", "is_nested"),
 }
 _SYNONYMS = {
     "multiply": "mul",
@@ -183,15 +191,27 @@ class _Call:
             return self._selected()
         if name in ("gt", "ge", "lt", "le", "where"):
             return self._conditional()
+        if name in COMPOSITES:
+            return COMPOSITES[name](*self.args, **self.kwargs)
+        if name in _PRODUCTS and len(self.nodes) == 2:
+            return self.boxed(boxes.bilinear(self.at, *self.nodes))
         if len(self.nodes) > 1:
             _refuse(f"{name} of two activations")
+        if name in _WAVES:
+            return self.boxed(boxes.wave(first, _WAVES[name]))
+        if name in _STEPS:
+            return self.boxed(boxes.staircase(self.at, first))
+        if name == "reciprocal" or (name == "pow" and self.args[0] is self.boxes[0] and self.args[1] < 0):
+            low, high = first.ends
+            if ((low <= 0) & (high >= 0)).any():
+                raise InputError("the estimates of bounds divide by a value that may be zero on some box")
         if name in FINALS:
             return self._final()
         if name == "relu":
             return self.boxed(boxes.relu(first))
-        if name in OPERATORS or name in _SPELLING:
+        if name in OPERATORS or name in _CURVES:
             return self.boxed(
-                boxes.entrywise(self.at, first, _SPELLING[name] if name in _SPELLING else OPERATORS[name].turn)
+                boxes.entrywise(self.at, first, _CURVES[name] if name in _CURVES else OPERATORS[name].turn)
             )
         return self.boxed(self._weighted())
 
@@ -232,16 +252,23 @@ class _Call:
             functions = (partial(lambda k, values: self.at(values)[k], k) for k in pieces)
             return tuple(replace(first, _node=boxes.affine(own, own, self.nodes), scores=None) for own in functions)
         node = boxes.affine(self.at, on_radii, self.nodes)
-        if first.wants_lines and self.name in _REORDERING:
-            node.has_batch_first &= self._keeps_batch_first()
+        if first.wants_lines and (self.name in _REORDERING or node.batch_axis is None):
+            node.batch_axis = self._batch_axis()
         return replace(first, _node=node, scores=None) if self.name in _VIEWS else self.boxed(node)
 
-    def _keeps_batch_first(self) -> bool:
-        count = len(self.nodes[0].centre)
-        rows = torch.arange(count, device=self.nodes[0].centre.device)
-        marked = (rows.reshape(-1, *[1] * (node.centre.ndim - 1)).expand(node.centre.shape) for node in self.nodes)
-        moved = self.at(*(own.to(self.nodes[0].centre.dtype) for own in marked))
-        return bool((moved.reshape(count, -1) == rows[:, None]).all())
+    def _batch_axis(self) -> int | None:
+        """Where the move puts it."""
+        axes = [node.batch_axis for node in self.nodes if node.batch_axis is not None]
+        if len(axes) < len(self.nodes):
+            return None
+        rows = torch.arange(self.nodes[0].centre.shape[axes[0]]).to(self.nodes[0].centre)
+        marked = (
+            node.centre.new_zeros(node.centre.shape).movedim(axis, -1).add_(rows).movedim(-1, axis)
+            for node, axis in zip(self.nodes, axes)
+        )
+        moved = self.at(*marked)
+        found = (k for k, size in enumerate(moved.shape) if size == len(rows) and (moved.movedim(k, -1) == rows).all())
+        return next(found, None)
 
     def _arithmetic(self) -> Box:
         right: Any
@@ -262,8 +289,7 @@ class _Call:
             return self.boxed(boxes.scaled(own, centre, factors))
         nodes = [own, right.node]
         if name == "mul":
-            corners = torch.stack([first * second for first in own.ends for second in right.node.ends])
-            return self.boxed(Node.between(corners.amin(0), corners.amax(0), nodes))
+            return left.square() if own is right.node else self.boxed(boxes.product(*nodes))
         node = boxes.affine(torch.add, torch.add, nodes)
         if own.centre.shape == right.shape:
             node.line = lambda rows: ([rows, rows], ())
@@ -278,8 +304,7 @@ class _Call:
         if self.boxes[0].wants_lines and self.name in _LOWERED:
             lowering = Gated(lambda value, activation: torch.relu(value))
             lowered = OPERATORS[self.name].lowered(lowering, *self.args, **self.kwargs).node
-            shift = lowered.centre - node.centre
-            node = Node(node.centre, node.radius, [lowered], lambda rows: ([rows], [(rows, shift)]))
+            node = boxes.narrowed(lowered, low, high)
         return self.boxed(node)
 
     def _conditional(self) -> Any:

@@ -18,6 +18,7 @@ from nnverify.certificates.claims.targets import target_rows
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
+from nnverify.network.layers import steep_names
 from nnverify.network.nodes.activation import Activation
 from nnverify.network.regions import is_euclidean
 from nnverify.readers.models.load import load
@@ -58,6 +59,10 @@ class LipschitzPenalty:
         if not isinstance(module, torch.nn.Module) or rank < 2 or sweeps < 1:
             raise InputError("the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep")
         network = load(module, input_shape)._literally()  # as `gating.py` lowers it
+        if names := steep_names(network.layers):
+            raise InputError(
+                f"{network.name} has {names}, whose slope has no bound over all inputs, so it has no penalty"
+            )
         self._module = module
         self._shape = network.input_shape
         self._sweeps = sweeps

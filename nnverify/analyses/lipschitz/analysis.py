@@ -27,9 +27,10 @@ from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
-from nnverify.network.layers import weight_count
+from nnverify.network.layers import steep_names, weight_count
 from nnverify.network.regions import Region, norm_name
 from nnverify.proof.linear import NeuronBounds
+from nnverify.search.poles import slope_notices
 from nnverify.search.ranges import Ranges
 from nnverify.search.steep_inputs import MOST_QUICK_WEIGHTS, SteepSearch
 from nnverify.search.threads import threads
@@ -71,6 +72,9 @@ class LipschitzRun:
     def __init__(self, network: Network, request: Request, deadline: Deadline, progress: Progress) -> None:
         check_solver(request.solver)
         _require_region(request.region, network)
+        if (names := steep_names(network.layers)) and (request.region is None or request.method == "product"):
+            advice = "give a region" if request.region is None else "take the method auto"
+            raise InputError(f"{network.name} has {names}, whose slope has no bound over all inputs; {advice}")
         self.network = network
         self.request = request
         self.deadline = deadline
@@ -130,6 +134,9 @@ class LipschitzRun:
                 attempt.search.offer_start(self.deadline)
             if request.region is not None and request.method != "product":
                 self._find_ranges(request.region)
+            if self.ranges is not None and (unbounded := slope_notices(self.ranges.bounds)):
+                self.notices += unbounded
+                return
             for done, attempt in enumerate(self.attempts):
                 deadline = self.deadline.share(1 / (len(self.attempts) - done))
                 _follow(steps.plan(request.method, request.solver), attempt, deadline)

@@ -1,4 +1,4 @@
-"""Linear terms and conditions on them, by Python's operators. A float counts as the decimal that it prints as."""
+"""Polynomial terms and conditions on them, by Python's operators. A float counts as the decimal that it prints as."""
 
 import numbers
 from collections.abc import Iterable
@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NoReturn
 
-from nnverify.analyses.properties.formulas import Entry, Inequality, Parts, exact
+from nnverify.analyses.properties.formulas import Factors, Inequality, Parts, Product, exact
 from nnverify.analyses.properties.writing import HEADER, Statement
 from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.storage import require_replaceable, write_atomically
 
+_HIGHEST_POWER = 16
 _NO_TRUTH = (
     "a condition has no truth value before it is proved, so Python's `and`, `or`, `not`, `if` and chains such as "
     "0 <= x <= 1 cannot take it; write (a) & (b), (a) | (b), ~(a) or (a).implies(b), with the brackets"
@@ -64,7 +65,7 @@ def any_of(conditions: Iterable[Condition]) -> Condition:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Term:
-    factors: dict[Entry, Fraction]
+    factors: Factors
     constant: Fraction = Fraction(0)
     __array_ufunc__ = None  # so that NumPy's numbers leave the operation to us
 
@@ -77,9 +78,17 @@ class Term:
 
     def __mul__(self, other: Any) -> "Term":
         if isinstance(other, Term):
-            raise InputError("a property must be linear, and this multiplies two inputs or outputs")
+            return Term({Product(((self.factors, self.constant), (other.factors, other.constant))): Fraction(1)})
         factor = exact(other)
         return Term({entry: own * factor for entry, own in self.factors.items()}, self.constant * factor)
+
+    def __pow__(self, power: Any) -> "Term":
+        if not (isinstance(power, numbers.Integral) and 1 <= int(power) <= _HIGHEST_POWER):
+            raise InputError(f"a property must be polynomial: a power is a whole number from 1 to {_HIGHEST_POWER}")
+        if power == 1:
+            return self
+        square = (root := self ** (int(power) // 2)) * root
+        return square * self if power % 2 else square
 
     def __truediv__(self, other: Any) -> "Term":
         if isinstance(other, Term) or other == 0:

@@ -20,10 +20,25 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Product:
+    """Of two sums, each with its constant."""
+
+    sides: tuple[tuple["Factors", Fraction], ...]
+
+
+Factors = dict[Entry | Product, Fraction]
+
+
+def _entries(factors: Factors) -> Iterator[Entry]:
+    for own in factors:
+        yield from [own] if isinstance(own, Entry) else (entry for side, _ in own.sides for entry in _entries(side))
+
+
+@dataclass(frozen=True, eq=False)
 class Inequality:
     """The sum is positive if `is_strict`, and else not negative."""
 
-    factors: dict[Entry, Fraction]
+    factors: Factors
     constant: Fraction
     is_strict: bool
 
@@ -42,7 +57,7 @@ class Parts:
 
     def entries(self) -> Iterator[Entry]:
         for part in self.parts:
-            yield from part.entries() if isinstance(part, Parts) else part.factors
+            yield from part.entries() if isinstance(part, Parts) else _entries(part.factors)
 
 
 def exact(number: Any, what: str = "a term") -> Fraction:

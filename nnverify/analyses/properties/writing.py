@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Context, Decimal, Inexact
 from fractions import Fraction
+from itertools import starmap
 
 from nnverify.analyses.properties.cells import Cell, Piece
-from nnverify.analyses.properties.formulas import Entry, Inequality, Parts
+from nnverify.analyses.properties.formulas import Entry, Inequality, Parts, Product
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 
@@ -68,12 +69,23 @@ class Statement:
             return f"{entry.kind}_{entry.place}"
         return f"{entry.kind}{self.runs.index(entry.run) + 1}[{entry.place}]"
 
+    def _term(self, entry: Entry | Product, factor: Fraction) -> str:
+        if isinstance(entry, Entry):
+            text = self._name(entry)
+        else:
+            sums = (
+                [*starmap(self._term, own.items()), *([_number(rest)] if rest or not own else [])]
+                for own, rest in entry.sides
+            )
+            text = _listed("*", [_listed("+", parts) for parts in sums])
+        return text if factor == 1 else f"(* {_number(factor)} {text})"
+
     def _formula(self, formula: Parts | Inequality) -> str:
         if isinstance(formula, Parts):
             return _listed("and" if formula.are_all else "or", list(map(self._formula, formula.parts)))
         sides = list[str](), list[str]()
         for entry, factor in formula.factors.items():
-            product = self._name(entry) if abs(factor) == 1 else f"(* {_number(abs(factor))} {self._name(entry)})"
+            product = self._term(entry, abs(factor))
             (sides[0] if factor > 0 else sides[1]).append(product)
         if constant := formula.constant:
             (sides[1] if sides[0] else sides[0]).append(_number(-constant if sides[0] else constant))

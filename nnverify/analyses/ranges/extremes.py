@@ -6,9 +6,10 @@ import numpy as np
 
 from nnverify.analyses.plans import Step, follow
 from nnverify.analyses.robustness import bounding, branching
+from nnverify.analyses.robustness.moments import affords_moments, moment_bound
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.relaxing import affords_cut_bound, relaxation_of
-from nnverify.analyses.robustness.verify_plan import CUT_STEPS, SEARCH, tries_cuts
+from nnverify.analyses.robustness.verify_plan import CUT_STEPS, MOMENTS, SEARCH, tries_cuts
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.output_ranges import above, end_rows
 from nnverify.certificates.evidence.ranges import GroupProof, Refutation
@@ -42,6 +43,7 @@ _DEFAULT_SEARCH = costs.seconds(2.5)  # the same for one round of trials on few 
 _RELU_NODE, _CURVED_NODE = costs.calls(100), costs.calls(600)  # beside its passes; a curve's lines are dear
 # A trial aims at a share of an end's gap. A success squares that share, and a failure takes its root.
 _FIRST_SHARE, _LARGEST_SHARE = 0.1, 0.8
+_FIRST_GAP = 10  # times an end's size, where a pole leaves it no limit yet
 _DEFAULT_ROUNDS = 4  # so many successes reach the default tolerance
 _TRIAL_TIME = 0.5  # of an end's part of the time that is left
 
@@ -107,7 +109,7 @@ class Extremes:
             self.limits[end], self._proofs[end] = limit, GroupProof(len(self.query.steps), evidence)
 
     def _visit(self, points: Array) -> None:
-        values = np.nan_to_num(values_at(self.layers, points), nan=-np.inf)
+        values = np.nan_to_num(values_at(self.layers, points), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         is_better = values.max(axis=0) > self.attained
         self.points[is_better] = points[values.argmax(axis=0)][is_better]
         self.attained = np.maximum(self.attained, values.max(axis=0))
@@ -166,9 +168,17 @@ class Extremes:
         means = np.nan_to_num(each_on_threads(bound, range(len(ends))))
         self._climb(np.array(ends), means, attacks.step_lengths(_ATTACK.steps), deadline)
 
+    def moments(self, deadline: Deadline) -> None:
+        for end in (end for end in self.open if not deadline.passed):
+            self._take(end, *moment_bound(self.query, self.query.groups[end], deadline))
+
     def search(self, deadline: Deadline) -> None:
         """Trials in turn. Without a time limit, only a few of them, with few nodes."""
-        steps, rounds, largest_share = [*CUT_STEPS, SEARCH], np.inf, _LARGEST_SHARE
+        steps, rounds, largest_share = (
+            [*(step for step in CUT_STEPS if step is not MOMENTS), SEARCH],
+            np.inf,
+            _LARGEST_SHARE,
+        )
         if not deadline.is_set:
             size, rounds, largest_share = self.query.size, _DEFAULT_ROUNDS, _FIRST_SHARE
             per_node = size.neurons * costs.round_trip(size) + (
@@ -185,6 +195,7 @@ class Extremes:
     def _try(self, end: int, steps: list[Step[Query]], deadline: Deadline) -> None:
         """To prove a lower limit, or to pass it."""
         gap, limits = self.limits[end] - self.attained[end], np.full(self.count, np.inf)
+        gap = gap if gap < np.inf else _FIRST_GAP * (self.sizes[end] + NEAR_ZERO)
         limits[end] = self.attained[end] + max(self._shares[end] * gap, self.allowed[end] / 2)
 
         def judge(point: Array) -> Array | None:
@@ -229,5 +240,6 @@ PLAN: list[Step[Extremes]] = [
     Step("linear", Extremes.optimised_slopes),
     Step("range cuts", lambda own, deadline: own.cuts(False, deadline), _affords_only_cuts),
     Step("pair cuts", lambda own, deadline: own.cuts(True, deadline), _affords_pairs),
+    Step("moment matrix", Extremes.moments, lambda own, deadline: affords_moments(own.query, deadline), time_share=0.5),
     Step("branch and bound", Extremes.search, lambda own, deadline: deadline.is_set or cuts_inputs(own.region.outer)),
 ]

@@ -27,6 +27,7 @@ from nnverify.network.weights.patches import Patch
 from nnverify.proof.backward import OnPatches, pulled_back, rows_of
 from nnverify.proof.linear import NeuronBounds
 from nnverify.search import attacks
+from nnverify.search.poles import pole_notices
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers.passes import Passes
 
@@ -53,6 +54,7 @@ class OutputRanges:
         self.limits, self.attained = np.full(shape, np.inf), np.full(shape, -np.inf)
         self.points = np.zeros((*shape, network.input_size))
         self.refutations = dict[int, Refutation]()
+        self.notices = set[str]()
         self.affine: AffineLimits | None = None
 
     def run(self, deadline: Deadline) -> None:
@@ -62,7 +64,8 @@ class OutputRanges:
             each_on_threads(self._bound_batch, self.regions.outer.batches(self.observed.layers))
             gaps = (self.limits - self.attained).max(axis=1)
             widest = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > (self.settings.tolerance or 0))]
-            waiting = widest.tolist() if deadline.is_set else []
+            # One pole leaves a whole batch without bounds.
+            waiting = widest.tolist() if deadline.is_set else np.flatnonzero(~np.isfinite(gaps)).tolist()
         for done, k in enumerate(waiting):
             if deadline.passed and len(self.regions) >= FEWEST_BATCHED:
                 break
@@ -75,6 +78,7 @@ class OutputRanges:
             self.observed.layers, self.regions[k], self.settings.tolerance, self.settings.seed, f"region {k}"
         )
         follow(PLAN, lambda step: [own] if own.open else [], deadline)
+        self.notices.update(() if np.isfinite(own.limits).all() else pole_notices(own.query.bounds))
         is_better = own.attained > self.attained[k]
         self.attained[k, is_better], self.points[k, is_better] = own.attained[is_better], own.points[is_better]
         if not own.limits.sum() > self.limits[k].sum():

@@ -8,6 +8,7 @@ from nnverify.analyses.robustness import exactness
 from nnverify.analyses.robustness.attacking import visit
 from nnverify.analyses.robustness.bounding import require_ranges
 from nnverify.analyses.robustness.pair_cuts import affords_pair_cuts, refuted_with_pairs
+from nnverify.analyses.robustness.poles import PoleSearch
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.analyses.robustness.relaxing import affords_cut_bound, is_near_miss, relaxation_of, settle_group
 from nnverify.arrays import Array
@@ -16,6 +17,7 @@ from nnverify.search.branching.linear_nodes import LinearBranching
 from nnverify.search.branching.programme_nodes import ProgrammeBranching
 from nnverify.search.branching.splits import cuts_inputs, is_enumerable
 from nnverify.search.branching.sweep_nodes import SweepBranching
+from nnverify.search.poles import first_pole
 from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import usual_slopes
 from nnverify.solvers.sweeps.pairing import QUICK, with_pairs
@@ -78,7 +80,7 @@ def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
     if not query.size.is_piecewise_linear:
         nodes = _NEAR_MISS_WORK / (costs.slopes(query.size, _NODE_SLOPES) + _NODE_OVERHEAD)
         for group in query.open:
-            if is_near_miss(group.linear, group.attained):
+            if is_near_miss(group.linear, group.attained) or first_pole(query.bounds) is not None:
                 branch_linearly(query, group, deadline, most_nodes=nodes)
             if not group.bound < 0:
                 return
@@ -111,6 +113,9 @@ def branch_linearly(
     query: Query, group: Group, deadline: Deadline, is_tied: bool = False, most_nodes: float = np.inf
 ) -> None:
     if deadline.passed:
+        return
+    if first_pole(query.bounds) is not None:
+        PoleSearch(query, partial(branch_linearly, most_nodes=most_nodes), deadline).run(group)
         return
     search = LinearBranching(
         query.passes.with_output(query.rows_of(group)),

@@ -8,6 +8,7 @@ from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness import bounding, branching, relaxing
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.bounding import affords_linear_ranges
+from nnverify.analyses.robustness.moments import affords_moments, moments
 from nnverify.analyses.robustness.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges
@@ -63,6 +64,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
         _on_lines("linear", partial(bounding.optimised_slopes, _QUICK_SLOPES), _slopes_may_suffice),
         _on_lines("range cuts", relaxing.semidefinite),
         attack_step(THOROUGH_ATTACK),
+        Step("moment matrix", moments, affords_moments),
         _on_lines("tighter ranges", _default_tightening),
         _on_lines("branch and bound", branching.branch_on_near_misses),
         _on_lines("pair cuts", partial(pair_cuts, QUICK), lambda query: affords_pair_cuts(query, Deadline())),

@@ -15,6 +15,7 @@ from nnverify.certificates.claims.targets import Target, target_rows
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline, Progress
 from nnverify.network.graph import Network
+from nnverify.network.layers import steep_names
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.pools import one_pool
@@ -38,7 +39,7 @@ def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[fl
 
     A few sweeps estimate the constants of a few margins from below. That shows how many inputs they could decide.
     """
-    if class_count(network) > _MOST_CLASSES or not len(leads):
+    if class_count(network) > _MOST_CLASSES or not len(leads) or steep_names(network.layers):
         return False
     pairs: list[Target] = list(itertools.combinations(range(network.output_size), 2)) or [(0,)]
     layers = network.observed(target_rows(pairs[:_SAMPLED_MARGINS], network.output_size))

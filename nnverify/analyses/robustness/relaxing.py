@@ -7,6 +7,7 @@ import numpy as np
 
 from nnverify.analyses.robustness.attacking import attack_near
 from nnverify.analyses.robustness.bounding import bound_by_lines, require_ranges
+from nnverify.analyses.robustness.moments import affords_moments
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.certificates.evidence.rows import RowMultipliers, SemidefiniteEvidence
 from nnverify.deadlines import Deadline
@@ -19,7 +20,10 @@ from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, Prover, Settled, is_hopeless, settle_sign
 
 TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
-NEEDS_RELUS = "the semidefinite bound on an output needs a network of ReLUs, so linear bounds were used alone"
+NEEDS_RELUS = (
+    "the semidefinite bound on an output needs a network of ReLUs, or a small one with products, so linear bounds "
+    "were used alone"
+)
 MOST_AT_ONCE = 32  # groups whose rows are kept in memory together
 _CLEAR_ROOM = 0.03  # of the price; a group with less needs many sweeps, which those beside it would wait for
 _CONTEST_ROUNDS = ROUNDS[:4]
@@ -51,7 +55,8 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
     if not (size.depth and query.region.outer.free):
         bound_by_lines(query, deadline)  # with nothing to relax, this is exact
     elif query.open and not affords_cut_bound(size, deadline):
-        query.notices.add(TOO_LARGE if size.is_piecewise_linear else NEEDS_RELUS)
+        if not affords_moments(query, deadline):
+            query.notices.add(TOO_LARGE if size.is_piecewise_linear else NEEDS_RELUS)
     else:
         # A group on which the relaxation has failed before is the likeliest to fail again.
         waiting = sorted(query.open, key=lambda group: -group.relaxed if 0 <= group.relaxed < np.inf else 1)

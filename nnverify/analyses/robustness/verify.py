@@ -31,6 +31,7 @@ from nnverify.network.layers import require_relus, steep_names
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.search.moves import representable
+from nnverify.search.poles import pole_notices
 from nnverify.search.threads import each_on_threads, threads
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
@@ -105,7 +106,9 @@ def decided(
     else:
         verdict = "timeout" if deadline.passed else "unknown"
         notices += sorted({notice for query in search.queries for notice in query.notices})
-        if verdict == "unknown":
+        poles = [notice for query in search.queries if query.open for notice in pole_notices(query.bounds)]
+        notices += [notice for notice in dict.fromkeys(poles) if notice not in notices]
+        if verdict == "unknown" and not poles:
             notices.append(TOO_CLOSE if isinstance(method, str) else _NOT_PROVED)
     certificate = None
     if (proof := search.proof()) is not None:

@@ -9,6 +9,7 @@ from nnverify.analyses.polynomial.methods import Method
 from nnverify.analyses.robustness import bounding, branching, exactness, relaxing
 from nnverify.analyses.robustness.attacking import attack
 from nnverify.analyses.robustness.bounding import is_large
+from nnverify.analyses.robustness.moments import affords_moments, moments
 from nnverify.analyses.robustness.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges
@@ -118,8 +119,10 @@ def _pairs(bounds: list[Step[Query]], search: Step[Query], query: Query, deadlin
 
 
 FIRST_LOOK: list[Step[Query]] = [Step("intervals", bounding.intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
+MOMENTS: Step[Query] = Step("moment matrix", moments, affords_moments, time_share=0.3)
 CUT_STEPS: list[Step[Query]] = [
     Step("range cuts", relaxing.semidefinite, tries_cuts),
+    MOMENTS,
     Step("pair cuts", partial(pair_cuts, PATIENT), _tries_pairs, time_share=0.5),
     Step("tighter ranges", _tighter_ranges, _splits_neurons),
 ]

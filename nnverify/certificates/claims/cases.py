@@ -61,6 +61,8 @@ class Question:
         arithmetic: Arithmetic = FLOATS,
         widens: bool = False,
     ) -> None:
+        if spec.declared.products:
+            spec, network = kinds.with_products(spec, network)
         self.spec, self.network, self.arithmetic = spec, network, arithmetic
         self.widens, self.formula = widens, spec.formula  # that is necessary, and about the scores
         self.readings: dict[Comparison, Any] = {}

@@ -32,7 +32,7 @@ def is_witness(question: Question, point: Array) -> bool:
 def holds_between(question: Question, start: Point, end: Point) -> bool:
     """Whether some point of the segment satisfies the property, and the runtime agrees up to its rounding.
 
-    The two sides of one equality may hold at opposite ends, since the function is continuous. All else that is needed
+    The two sides of one equality may hold at opposite ends, if the function is continuous. All else that is needed
     must hold on the whole segment.
     """
     outputs = _observed(question, np.array(start, dtype=float))
@@ -45,7 +45,7 @@ def holds_between(question: Question, start: Point, end: Point) -> bool:
     last, whole = _Proofs(question, end), _Proofs(question, start, end)
     lasting = {one for one in formula.comparisons() if whole.holds(one)}
     closed = [one for one in formula.comparisons() if not one.strict and one not in lasting]
-    for rising in filter(last.holds, closed):
+    for rising in () if whole.scores.may_jump else filter(last.holds, closed):
         falling = {one for one in closed if _are_opposite(one, rising) and first.holds(one)}
         if falling and formula.holds((lasting | falling | {rising}).__contains__):
             return True

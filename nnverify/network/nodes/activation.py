@@ -30,6 +30,7 @@ class Activation(ABC):
     is_linear: ClassVar[bool] = False
     is_piecewise_linear: ClassVar[bool] = False
     has_phases: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False
     is_never_negative: ClassVar[bool] = False
     is_player: ClassVar[bool] = False  # it is linear, but a maximum may need its ranges
     origin = ""  # the model's own name for it, if it can be the cause of a missing bound
@@ -105,6 +106,13 @@ class Activation(ABC):
     @abstractmethod
     def near(self, z: Interval, varies: Array) -> tuple[Interval, Interval] | None:
         """Its values and its slopes at one point. None if a neuron that `varies` with the input may be at a kink."""
+
+    def constraints(self, z: Any, h: Any, lower: Array, upper: Array) -> tuple[list[Any], list[Any]]:
+        """For polynomials z and h of some neurons: quadratics that are zero, and ones that are not negative.
+
+        If it `is_quadratic`, h - activation(z) comes first among the zeros.
+        """
+        return [], []
 
     # The rest guides searches, and nothing that is proved rests on it.
 

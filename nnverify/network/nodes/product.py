@@ -55,6 +55,7 @@ class Products(Activation):
     """A factor that `is_copied` from an earlier layer has its range from there, and needs no backward pass."""
 
     name: ClassVar = "Product"
+    is_quadratic: ClassVar = True
     steepest = math.inf
     is_copied: tuple[bool, bool] = (False, False)
 
@@ -118,6 +119,11 @@ class Products(Activation):
     def near(self, z: Interval, varies: Array) -> tuple[Interval, Interval]:
         partners = z.rearranged(_swapped)
         return z * partners * Interval(np.full(z.shape, 0.5)), partners
+
+    def constraints(self, z: Any, h: Any, lower: Array, upper: Array) -> tuple[list[Any], list[Any]]:
+        """One for each pair. The products of the factors' distances from their ends are McCormick's planes."""
+        distances = z - lower, upper - z
+        return [h[0::2] + h[1::2] - z[0::2] * z[1::2]], [x[0::2] * y[1::2] for x in distances for y in distances]
 
     def usual_shares(self, lower: Array, upper: Array) -> Array:
         return np.full(lower.shape, USUAL_SHARE)

@@ -90,6 +90,9 @@ class Relu(Activation):
         values = Interval(self(z.mid), np.where(-z.mid > radius, 0, radius))
         return values, Interval(np.where(varies & (z.mid > 0), 1.0, 0.0))
 
+    def constraints(self, z: Any, h: Any, lower: Array, upper: Array) -> tuple[list[Any], list[Any]]:
+        return [h * (h - z)], [h, h - z]
+
     def usual_shares(self, lower: Array, upper: Array) -> Array:
         return np.where(upper > -lower, 1.0, 0.0)
 

@@ -6,6 +6,7 @@ Either way, a variable is an entry of the flat input or output, which runs throu
 import math
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -52,9 +53,13 @@ def _name_and_numbers(word: str) -> tuple[str, tuple[int, ...]]:
 
 
 class Declarations:
-    """`lines` has the line on which each variable is declared."""
+    """`lines` has the line on which each variable is declared.
+
+    The variable ("P", k) is a product. `products` has its k and its two factors, by those factors in any order.
+    """
 
     def __init__(self) -> None:
+        self.products: dict[frozenset, tuple[int, Any, Any]] = {}
         self.lines: dict[Variable, int] = {}
         self.tensors: dict[str, Tensor] = {}
         self.networks: list[DeclaredNetwork] = []

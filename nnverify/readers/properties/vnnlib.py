@@ -194,7 +194,7 @@ def _linear(node: Node, declared: Declarations) -> Linear:
             raise node.fault(f"{quoted(node.word)} is neither a number nor a declared variable")
         return {variable: Fraction(-1 if node.word[0] == "-" else 1)}
     if node.head not in ("+", "-", "*", "/") or len(node.items) < 2:
-        raise node.fault(f"expected a linear term with +, -, * or /, found {quoted(node.head)}")
+        raise node.fault(f"expected a term with +, -, * or /, found {quoted(node.head)}")
     first, *rest = [_linear(item, declared) for item in node.items[1:]]
     if node.head == "+":
         return _checked(node, _sum([first, *rest]))
@@ -204,7 +204,11 @@ def _linear(node: Node, declared: Declarations) -> Linear:
         if node.head == "*" and set(first) <= {_ONE}:
             first, part = part, first
         if not set(part) <= {_ONE}:
-            raise node.fault("the term is nonlinear: it multiplies two variables, or divides by one")
+            if node.head == "/":
+                raise node.fault("the term is no polynomial: it divides by a variable")
+            key = frozenset(frozenset(side.items()) for side in (first, part))
+            first = {("P", declared.products.setdefault(key, (len(declared.products), first, part))[0]): Fraction(1)}
+            continue
         factor = part.get(_ONE, Fraction(0))
         if node.head == "/" and not factor:
             raise node.fault("the term divides by zero")

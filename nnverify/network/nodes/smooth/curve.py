@@ -11,7 +11,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -109,6 +109,13 @@ class Curve(Lined):
         knots = self._knots(lower, upper)
         for z in (upper, *(piece.touch(slopes, low, high) for piece, low, high in zip(self._pieces, knots, knots[1:]))):
             yield z, self(z)
+
+    def constraints(self, z: Any, h: Any, lower: Array, upper: Array) -> tuple[list[Any], list[Any]]:
+        """The chord from the point nearest zero has a slope that the curve has."""
+        (least, greatest), point = self.slopes(lower, upper), np.clip(0, lower, upper)
+        low, high = self.values(point, point)
+        rise, run = h - z.constants(low, up(high - low + self.jump)), z - point
+        return [], [(rise - least * run) * (greatest * run - rise), (z - lower) * (upper - z)]
 
     def _samples(self, lower: Array, upper: Array) -> Array:
         inner = np.linspace(np.clip(-_BENT, lower, upper), np.clip(_BENT, lower, upper), _SAMPLES)

@@ -69,13 +69,17 @@ class _Elementary(Curve):
             return least, up(high + room * (self.least_size + np.abs(high)))
 
     def values(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        return self._enclosed(self, lower, upper)
+        low, high = self._enclosed(self, lower, upper)
+        return np.where(self.is_never_negative & (high < np.inf), np.maximum(low, 0), low), high
 
     def slopes(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         return self._enclosed(self.derivative, lower, upper)
 
     def needs_range(self, lower: Array, upper: Array) -> Array:
         return ~is_fixed(lower, upper)
+
+    def constraints(self, z: Any, h: Any, lower: Array, upper: Array) -> tuple[list[Any], list[Any]]:
+        return super().constraints(z, h, *self._reached(lower, upper))
 
     def heights(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
         def at(z: Array) -> Array:
@@ -150,10 +154,6 @@ class Exp(_Elementary):
     def derivative(self, z: Array) -> Array:
         return self(z)
 
-    def values(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        low, high = super().values(lower, upper)
-        return np.maximum(low, 0), high
-
     def _reached(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         return np.minimum(lower, self.ceiling), np.minimum(upper, self.ceiling)
 
@@ -213,6 +213,10 @@ class Power(_WithPole):
         return not self._is_odd
 
     @property
+    def is_quadratic(self) -> bool:  # type: ignore[override]
+        return self.exponent == 2
+
+    @property
     def _is_odd(self) -> bool:
         return self.exponent % 2 == 1
 
@@ -223,10 +227,6 @@ class Power(_WithPole):
     def derivative(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
             return self.exponent * _raised(np.maximum(z, self.floor), self.exponent - 1)
-
-    def values(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        low, high = super().values(lower, upper)
-        return low if self._is_odd else np.maximum(low, 0), high
 
     def _is_defined(self, lower: Array, upper: Array) -> Array:
         is_finite = super()._is_defined(lower, upper)
@@ -254,6 +254,10 @@ class Power(_WithPole):
 
     def _samples(self, lower: Array, upper: Array) -> Array:
         return super()._samples(lower, upper) if self._is_odd else np.array([lower, upper])
+
+    def constraints(self, z: Any, h: Any, lower: Array, upper: Array) -> tuple[list[Any], list[Any]]:
+        zeros = {2: [h - z * z], 0.5: [h * h - z], -1: [h * z - 1]}
+        return zeros.get(self.exponent, []), [(z - lower) * (upper - z)]
 
 
 def _raised(z: Array, exponent: float) -> Array:

@@ -1,0 +1,137 @@
+"""PyTorch's fused layers, in the operators that they are made of. The arguments have PyTorch's names."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch.nn import functional
+
+from nnverify.errors import InputError
+from nnverify.readers.models.composites import Operations, Recurrence
+
+_MASKED = -1e4  # in place of minus infinity, which a box cannot hold; its share of a Softmax is zero all the same
+
+
+class _InTorch(Operations):
+    def add(self, left: Any, right: Any) -> Any:
+        return left + right
+
+    def subtract(self, left: Any, right: Any) -> Any:
+        return left - right
+
+    def times(self, left: Any, right: Any) -> Any:
+        return left * right
+
+    def matmul(self, left: Any, right: Any) -> Any:
+        return torch.matmul(left, right)
+
+    def power(self, base: Any, exponent: float) -> Any:
+        """A root is only ever that of a variance, which rounding must not make negative."""
+        return base**exponent if exponent == 2 else base.clamp(min=torch.finfo(base.dtype).eps ** 2) ** exponent
+
+    def mean(self, value: Any, axes: Sequence[int]) -> Any:
+        return value.mean(tuple(axes), keepdim=True)
+
+    def part(self, value: Any, span: slice) -> Any:
+        return value[..., span]
+
+    def activated(self, value: Any, name: str) -> Any:
+        return getattr(torch, name.lower())(value)
+
+
+_TO = _InTorch()
+
+
+def _layer_norm(
+    input: Any, normalized_shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5
+) -> Any:
+    return _TO.scaled(_TO.layer_norm(input, range(-len(normalized_shape), 0), eps), weight, bias)
+
+
+def _rms_norm(input: Any, normalized_shape: Sequence[int], weight: Any = None, eps: float | None = None) -> Any:
+    epsilon = torch.finfo(input.dtype).eps if eps is None else eps
+    return _TO.scaled(_TO.rms_norm(input, range(-len(normalized_shape), 0), epsilon), weight, None)
+
+
+def _group_norm(input: Any, num_groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
+    normal = _TO.layer_norm(input.reshape(len(input), num_groups, -1), [-1], eps).reshape(input.shape)
+    return _TO.scaled(
+        normal, *(None if own is None else own.reshape(-1, *[1] * (input.ndim - 2)) for own in (weight, bias))
+    )
+
+
+def _recurrent(
+    step: Callable[..., list[Any]], order: str, activations: Sequence[str], input: Any, hx: Any, params: Sequence[Any],
+    has_biases: bool, num_layers: int, dropout: float, train: bool, bidirectional: bool, batch_first: bool,
+) -> tuple[Any, ...]:  # fmt: skip
+    ways, starts = (1, -1) if bidirectional else (1,), hx if isinstance(hx, tuple | list) else [hx]
+    if (count := len(params) // num_layers // len(ways)) != (4 if has_biases else 2):
+        raise InputError("the estimates of bounds cannot follow an LSTM with projections")
+    input = input if batch_first else input.transpose(0, 1)
+    values, ends = [input[:, time] for time in range(input.shape[1])], list[list[Any]]()
+    for _ in range(num_layers):
+        sequences = []
+        for way in ways:
+            first, second, *biases = params[count * len(ends) :][:count]
+            recurrence = Recurrence(_TO, (first.T, second.T), tuple(biases) or (0.0, 0.0), order, activations)
+            state, hidden = [own[len(ends)] for own in starts], []
+            for x in values[::way]:
+                state = step(recurrence, x, state)
+                hidden.append(state[0])
+            sequences.append(hidden[::way])
+            ends.append(state)
+        values = [torch.cat(own, -1) for own in zip(*sequences)]
+    return torch.stack(values, 1 if batch_first else 0), *(torch.stack(own) for own in zip(*ends))
+
+
+def _as_scores(mask: Any, is_hidden: bool) -> Any:
+    """A mask of truth values hides the places that equal `is_hidden`."""
+    return torch.where(mask == is_hidden, _MASKED, 0.0) if mask.dtype == torch.bool else mask.clamp(min=_MASKED)
+
+
+def _attention(
+    query: Any, key: Any, value: Any, attn_mask: Any = None, dropout_p: float = 0.0, is_causal: bool = False,
+    scale: float | None = None,
+) -> Any:  # fmt: skip
+    scores = (query @ key.transpose(-1, -2)) * (1 / math.sqrt(query.shape[-1]) if scale is None else scale)
+    if is_causal:
+        attn_mask = torch.ones(scores.shape[-2:], dtype=torch.bool, device=scores.device).tril()
+    if attn_mask is not None:
+        scores = scores + _as_scores(attn_mask, is_hidden=False)
+    return scores.softmax(-1) @ value
+
+
+def _multi_head_attention(
+    query: Any, key: Any, value: Any, embed_dim_to_check: int, num_heads: int, in_proj_weight: Any, in_proj_bias: Any,
+    bias_k: Any, bias_v: Any, add_zero_attn: bool, dropout_p: float, out_proj_weight: Any, out_proj_bias: Any,
+    key_padding_mask: Any = None, attn_mask: Any = None, **more: Any,
+) -> tuple[Any, None]:  # fmt: skip
+    """The sequence is on the first axis. It gives no weights."""
+    if bias_k is not None or add_zero_attn or key_padding_mask is not None or query.ndim != 3:
+        raise InputError("the estimates of bounds follow attention only on a batch, without added or padded keys")
+    weights = [more[f"{own}_proj_weight"] for own in "qkv"] if in_proj_weight is None else in_proj_weight.chunk(3)
+    biases = [None] * 3 if in_proj_bias is None else in_proj_bias.chunk(3)
+    heads = (
+        functional.linear(own.transpose(0, 1), weight, bias).unflatten(-1, (num_heads, -1)).transpose(1, 2)
+        for own, weight, bias in zip((query, key, value), weights, biases)
+    )
+    mask = None if attn_mask is None else _as_scores(attn_mask, is_hidden=True)
+    if mask is not None and mask.ndim == 3:
+        mask = mask.unflatten(0, (-1, num_heads))
+    mixed = _attention(*heads, attn_mask=mask).transpose(1, 2).flatten(2)
+    return functional.linear(mixed, out_proj_weight, out_proj_bias).transpose(0, 1), None
+
+
+COMPOSITES: dict[str, Callable[..., Any]] = {
+    "layer_norm": _layer_norm,
+    "rms_norm": _rms_norm,
+    "group_norm": _group_norm,
+    "lstm": partial(_recurrent, Recurrence.lstm, "ifco", ("Sigmoid", "Tanh", "Tanh")),
+    "gru": partial(_recurrent, Recurrence.gru, "rzn", ("Sigmoid", "Tanh")),
+    "rnn_tanh": partial(_recurrent, Recurrence.plain, "n", ("Tanh",)),
+    "rnn_relu": partial(_recurrent, Recurrence.plain, "n", ("Relu",)),
+    "scaled_dot_product_attention": _attention,
+    "multi_head_attention_forward": _multi_head_attention,
+}

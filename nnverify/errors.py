@@ -58,3 +58,8 @@ class TooLargeError(InputError):
 
 class Rejected(Exception):
     """A certificate does not prove what it claims. The message says where it fails."""
+
+
+class NoCertificateError(InputError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"there is no certificate: {reason}")

@@ -9,8 +9,8 @@ from nnverify.errors import InputError
 from nnverify.names import PathLike
 
 _REPORT_FILES = (
-    *("run.json", "results.jsonl", "margins.cert", "summary.json", "report.html"),
-    *("inputs.csv", "radii.csv", "counterexamples.npz", "bounds.csv", "witnesses.npz"),
+    *("run.json", "results.jsonl", "margins.cert", "summary.json", "report.html", "report.cert"),
+    *("inputs.csv", "radii.csv", "counterexamples.npz", "bounds.csv", "witnesses.npz", "ranges.csv"),
 )
 _FIGURES = ("accuracy", "methods", "margins", "counterexamples", "intervals", "radii", "rows", "witness")
 

@@ -54,6 +54,19 @@ def two_convolutions() -> nn.Module:
     return model.to(memory_format=torch.channels_last)
 
 
+def lenet5() -> nn.Module:
+    features = [
+        nn.Conv2d(1, 6, 5, padding=2),
+        nn.ReLU(),
+        nn.MaxPool2d(2),
+        nn.Conv2d(6, 16, 5),
+        nn.ReLU(),
+        nn.MaxPool2d(2),
+    ]
+    dense = [nn.Linear(400, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)]
+    return nn.Sequential(*features, nn.Flatten(), *dense)
+
+
 CNN = Recipe(
     two_convolutions,
     epochs=45,
@@ -67,6 +80,7 @@ CNN = Recipe(
 )
 ADVERSARIAL = Recipe(wide, 120, 0.11, attack_steps=2, distortion=0.06)
 RECIPES = {
+    "mnist_lenet5": Recipe(lenet5, 5, shape=(1, 28, 28), batch=128, learning_rate=2e-3),
     "mnist_cnn": replace(CNN, box_share=0.15),
     "mnist_cnn_adversarial": CNN,
     "mnist_certified": replace(ADVERSARIAL, penalty_weight=0.0007, penalty_every=4),

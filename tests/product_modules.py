@@ -71,7 +71,7 @@ PRODUCT_EXAMPLES = {
     "attention": (Attention, (3, 4)),
     "transformer": (lambda: Transformer(is_causal=False), (3, 4)),
     "causal transformer": (lambda: Transformer(is_causal=True), (3, 4)),
-    "steps": (lambda: Formula(lambda a, b: (4 * a).round() + (4 * b).floor() * a.sign() + b.ceil() / 3), (3,)),
+    "steps": (lambda: Formula(lambda a, b: (4 * a).round() + (4 * b).floor() * a.sign() + b.ceil() + a / 8), (3,)),
 }
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Generic, Protocol, TypeVar
 
+import numpy as np
+
 from nnverify.deadlines import Deadline
 
 _log = logging.getLogger(__name__)
@@ -88,7 +90,8 @@ def follow(
 def _taken(step: Step[Subject], subject: Subject, deadline: Deadline) -> Taken[Subject]:
     is_logged = _log.isEnabledFor(logging.INFO)
     before, began = subject.highest_bound if is_logged else 0.0, time.monotonic()
-    outcome = step.run(subject, deadline)
+    with np.errstate(all="ignore"):  # a worker process has not been told so
+        outcome = step.run(subject, deadline)
     successor = outcome if isinstance(outcome, type(subject)) else subject
     taken = Taken(subject, outcome if isinstance(outcome, str) else step.name, time.monotonic() - began, successor)
     if is_logged:

@@ -13,13 +13,17 @@ from nnverify.analyses.ranges.extremes import stated
 from nnverify.analyses.ranges.outputs import FEWEST_BATCHED, OutputRanges, RangeSettings
 from nnverify.analyses.ranges.regions import Regions
 from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
+from nnverify.api.calls import reported
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim
 from nnverify.certificates.claims.quantities import Quantities, input_name, output_number
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.errors import InputError, worded
+from nnverify.names import PathLike
 from nnverify.network.graph import Network, as_floats
 from nnverify.readers.models.load import InputShape, load
+from nnverify.reports.folders import require_own_folder
+from nnverify.reports.origin import current_origin
 from nnverify.runs.workers import check_jobs, core_count
 from nnverify.search.branching.splits import cuts_inputs
 from nnverify.search.poles import slope_notices
@@ -31,6 +35,7 @@ _JACOBIAN_TOLERANCE = 1e-4  # of the largest slope of an entry
 _JACOBIAN_WORK, _MOST_JACOBIAN_NODES = costs.seconds(0.5), 5000  # without a time limit
 
 
+@reported
 def bounds(
     model: Any,
     region: Any,
@@ -45,6 +50,7 @@ def bounds(
     jobs: int | None = None,
     input_shape: InputShape | None = None,
     progress: Progress | None = None,
+    out: PathLike | None = None,
 ) -> BoundsResult:
     """Prove a range for each output on a region, and find inputs that come near its ends.
 
@@ -61,10 +67,13 @@ def bounds(
         jobs: threads; by default one per core.
         input_shape: as in `load`.
         progress: is called with a short text at each stage.
+        out: a folder for the report.
     """
     began, deadline, network = time.monotonic(), Deadline(timeout), load(model, input_shape)
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     settings = RangeSettings(_checked_tolerance(tolerance), checked_seed(seed), progress or (lambda text: None))
+    if out is not None:
+        require_own_folder(out, "bounds")
     found = OutputRanges(network, quantities, regions, settings)
     with _working(jobs):
         if affine:
@@ -83,7 +92,7 @@ def bounds(
             "upper_offsets": offsets[own, uppers],
         }
     only_linear = [_ONLY_LINEAR] if len(regions) >= FEWEST_BATCHED and timeout is None else []
-    return BoundsResult(
+    result = BoundsResult(
         lower=certificate.claim.lower[own],
         upper=certificate.claim.upper[own],
         attained_lower=curve(-found.attained[own, lowers]),
@@ -96,8 +105,11 @@ def bounds(
         argmax=found.points[own, uppers],
         **functions,
     )
+    _write_report(result, network, out)
+    return result
 
 
+@reported
 def jacobian(
     model: Any,
     region: Any,
@@ -111,6 +123,7 @@ def jacobian(
     jobs: int | None = None,
     input_shape: InputShape | None = None,
     progress: Progress | None = None,
+    out: PathLike | None = None,
 ) -> JacobianResult:
     """Prove a range for the derivative of each output by each input, on one `Box` or `Ball`.
 
@@ -121,6 +134,8 @@ def jacobian(
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     if not regions.is_single:
         raise InputError("a Jacobian is bounded on one region at a time")
+    if out is not None:
+        require_own_folder(out, "jacobian")
     layers, inputs, tolerance = quantities.layers(network), np.arange(network.input_size), _checked_tolerance(tolerance)
 
     def wanted() -> Wanted:
@@ -145,7 +160,7 @@ def jacobian(
     network._require_agreement_at(regions[0].middle[None])
     unbounded = [] if np.isfinite([lower, upper]).all() else slope_notices(found.ranges.bounds)
     claim = JacobianClaim(regions.outer, quantities, inputs, lower, upper)
-    return JacobianResult(
+    result = JacobianResult(
         lower=lower,
         upper=upper,
         attained_lower=found.least.clip(lower, upper),
@@ -156,12 +171,21 @@ def jacobian(
         _certificate=JacobianCertificate(network.sha256, claim, (found.proof(),)),
         features=tuple(input_name(network, k) for k in inputs.tolist()),
     )
+    _write_report(result, network, out)
+    return result
+
+
+def _write_report(result: BoundsResult | JacobianResult, network: Network, folder: PathLike | None) -> None:
+    if folder is not None:
+        from nnverify.reports.ranges_folder import ranges_report  # matplotlib is slow to import
+
+        ranges_report(result, network).write(folder, current_origin(), result.save)
 
 
 @contextmanager
 def _working(jobs: int | None) -> Iterator[None]:
     check_jobs(jobs)
-    with threads(jobs or core_count()), np.errstate(all="ignore"):
+    with threads(jobs or core_count()):
         yield
 
 

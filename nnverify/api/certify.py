@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certification import Certification
 from nnverify.analyses.robustness.certify import certify_inputs, checked_radii
+from nnverify.api.calls import reported
 from nnverify.deadlines import checked_seed, checked_timeout
 from nnverify.names import PathLike
 from nnverify.network.regions import is_euclidean, norm_name
@@ -16,6 +17,7 @@ from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.inputs import Preparation, read_for
 from nnverify.readers.data.labelled import labelled
 from nnverify.readers.models.load import InputShape
+from nnverify.reports.origin import Origin, current_origin
 from nnverify.runs.journal import Journal
 from nnverify.runs.lines import record_lines
 from nnverify.runs.records import Record, RunSettings, model_hash
@@ -25,11 +27,14 @@ from nnverify.solvers.conic.choice import check_solver
 OWN_METHODS = ("auto", "lipschitz", "linear")
 
 
+@dataclass(frozen=True, repr=False, eq=False)
 class CertifyResult(Certification):
     """The verdicts on a data set. Where a method takes `eps`, it may be left out if there was only one radius."""
 
+    _origin: Origin
+
     def save(self, folder: PathLike) -> None:
-        """Write report.html, summary.json, inputs.csv, the figures and the counterexamples into a run folder."""
+        """Write report.html, summary.json, inputs.csv, figures, counterexamples and a certificate into a run folder."""
         with Journal(folder, self._settings, self._network, record_lines(self._settings), self._is_literal) as journal:
             self._write(journal)
 
@@ -39,9 +44,10 @@ class CertifyResult(Certification):
         if self._margins is not None:
             journal.keep_margins(self._margins)
         journal.add(self._records)
-        certification_report(self).write(journal.folder)
+        certification_report(self).write(journal.folder, self._origin, self.save_certificate)
 
 
+@reported
 def certify(
     model: Any,
     inputs: Any,
@@ -135,7 +141,7 @@ def certify(
             data = replace(data, inputs=replace(data.inputs, network=data.inputs.network._literally()))
         workers = Workers(jobs, scheduler)
         found = certify_inputs(data, settings, method=chosen, workers=workers, journal=journal, progress=report)
-        result = CertifyResult(**vars(replace(found, seconds=time.monotonic() - began)))
+        result = CertifyResult(**vars(replace(found, seconds=time.monotonic() - began)), _origin=current_origin())
         if journal is not None:
             report("writing the report")
             result._write(journal)

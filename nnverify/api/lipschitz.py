@@ -7,14 +7,18 @@ from nnverify.analyses.lipschitz.analysis import OWN_METHODS, LipschitzRun, Requ
 from nnverify.analyses.lipschitz.results import LipschitzResult
 from nnverify.analyses.lipschitz.survey import Survey
 from nnverify.analyses.polynomial.methods import Method, named_method
+from nnverify.api.calls import reported
 from nnverify.certificates.claims.stated_regions import StatedRegion
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.names import PathLike
 from nnverify.network.regions import Ball, Region, is_euclidean
 from nnverify.readers.data.layouts import Layout, normalised
 from nnverify.readers.models.load import InputShape, load
+from nnverify.reports.folders import require_own_folder
+from nnverify.reports.origin import current_origin
 
 
+@reported
 def lipschitz(
     model: Any,
     *,
@@ -75,7 +79,7 @@ def lipschitz(
     network = load(model, input_shape)
     network = normalised(network, Layout.own(network), mean, std)
     if out is not None:
-        require_report_folder(out)
+        require_own_folder(out, "lipschitz")
     run = LipschitzRun(network, request, deadline, progress or (lambda text: None))
     run.work()
     result = run.result()
@@ -84,16 +88,12 @@ def lipschitz(
     return result
 
 
-def require_report_folder(folder: PathLike) -> None:
-    from nnverify.reports.pages import require_own_folder
-
-    require_own_folder(folder, "lipschitz")
-
-
 def write_single_report(run: LipschitzRun, result: LipschitzResult, folder: PathLike, place: str | None = None) -> None:
     """`place` says where the bounds hold."""
     from nnverify.reports.lipschitz_folder import lipschitz_report  # matplotlib is slow to import
 
     region = run.request.region
     place = place or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
-    lipschitz_report(Survey.single(run.network, run.request, result, place)).write(folder)
+    lipschitz_report(Survey.single(run.network, run.request, result, place)).write(
+        folder, current_origin(), result.save
+    )

@@ -13,17 +13,19 @@ from nnverify.analyses.lipschitz.analysis import OWN_METHODS, LipschitzRun, Requ
 from nnverify.analyses.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certify import checked_radii
+from nnverify.api.calls import reported
 from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
 from nnverify.certificates.saving import save_certificate
 from nnverify.deadlines import Deadline, Progress, checked_seed, checked_timeout
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError, worded
 from nnverify.names import PathLike
-from nnverify.network.regions import Clip, is_euclidean, norm_name
+from nnverify.network.regions import Clip, is_euclidean, norm_name, region_around
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
 from nnverify.readers.models.load import InputShape
+from nnverify.reports.origin import current_origin
 from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import RunSettings, model_hash
@@ -69,6 +71,7 @@ class LocalLipschitzResult(Survey):
         return html_table(COLUMNS, self._cells(), self.notices)
 
 
+@reported
 def local_lipschitz(
     model: Any,
     inputs: Any,
@@ -136,7 +139,8 @@ def surveyed(
     if not radii or points.features:
         raise InputError("a Lipschitz bound needs radii that are numbers, and one clip range for all features")
     # This finds a fault in the request before any worker starts.
-    asked = LipschitzRun(network, replace(request, method="product", witness=False), Deadline(), progress).result()
+    first = region_around(points[0], radii[0], request.euclidean, points.clip)
+    asked = LipschitzRun(network, replace(request, region=first, witness=False), Deadline(), progress).result()
     method = request.method if isinstance(request.method, str) else repr(request.method)
     settings = RunSettings(
         model_sha256=model_hash(network),
@@ -182,5 +186,5 @@ def surveyed(
             from nnverify.reports.lipschitz_folder import lipschitz_report  # matplotlib is slow to import
 
             progress("writing the report")
-            lipschitz_report(result).write(out)
+            lipschitz_report(result).write(out, current_origin(), result.save_certificate)
     return result

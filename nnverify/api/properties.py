@@ -13,6 +13,7 @@ from nnverify.analyses.properties.results import PropertyResult
 from nnverify.analyses.properties.runs import Run
 from nnverify.analyses.properties.writing import Statement
 from nnverify.analyses.robustness.verify import Settings
+from nnverify.api.calls import quiet
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network
@@ -20,6 +21,7 @@ from nnverify.readers.models.load import InputShape
 from nnverify.runs.workers import check_jobs, core_count
 
 
+@quiet
 def prove(
     condition: Condition,
     *,
@@ -44,6 +46,7 @@ def prove(
     return _in_time(lambda deadline: decide(statement, settings, deadline), timeout)
 
 
+@quiet
 def monotone(
     model: Any,
     features: Any,
@@ -70,6 +73,7 @@ def monotone(
     return _in_time(lambda deadline: monotony.decided(increasing, deadline), timeout)
 
 
+@quiet
 def fair(
     model: Any,
     features: Any,
@@ -102,6 +106,7 @@ def fair(
     return replace(found, statement=f"inputs that differ only in {', '.join(names)} {text}")
 
 
+@quiet
 def equivalent(
     model: Any,
     other: Any,

@@ -7,16 +7,21 @@ from typing import Any
 
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.verify import Settings, VerifyResult, decided
+from nnverify.api.calls import reported
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.names import PathLike
+from nnverify.network.graph import Network
 from nnverify.readers.models.load import InputShape, load
-from nnverify.readers.properties.vnnlib import read_property
+from nnverify.readers.properties.vnnlib import Property, read_property
+from nnverify.reports.folders import require_own_folder
+from nnverify.reports.origin import current_origin
 from nnverify.runs.workers import check_jobs, core_count
 from nnverify.solvers.conic.choice import check_solver
 
 _CUT_OFF = "the time limit passed in a step that cannot be stopped"
 
 
+@reported
 def verify(
     model: Any,
     spec: PathLike,
@@ -29,6 +34,7 @@ def verify(
     solver: str = "auto",
     jobs: int | None = None,
     networks: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
 ) -> VerifyResult:
     """Decide whether an input satisfies the VNN-LIB file `spec`, which is about the model's real outputs.
 
@@ -43,6 +49,7 @@ def verify(
         solver: for a relaxation.
         jobs: threads; by default one per core.
         networks: the model of each further network, by its name in the property. One that is `equal-to` needs none.
+        out: a folder for the report.
     """
     began = time.monotonic()
     deadline = Deadline(timeout)
@@ -50,13 +57,22 @@ def verify(
     check_solver(solver)
     chosen = named_method(method, ("auto", "linear"))
     settings = Settings(chosen, solver, checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
+    if out is not None:
+        require_own_folder(out, "verify")
+    asked = list[tuple[Network, Property]]()
 
     def decide() -> VerifyResult:
         first = load(model, input_shape)
         others = {name: load(other) for name, other in (networks or {}).items()}
-        return decided(read_property(spec), first, others, settings, deadline)
+        asked.append((first, stated := read_property(spec)))
+        return decided(stated, first, others, settings, deadline)
 
-    return replace(deadline.held(decide, give_up=cut_off), seconds=time.monotonic() - began)
+    result = replace(deadline.held(decide, give_up=cut_off), seconds=time.monotonic() - began)
+    if out is not None and asked:
+        from nnverify.reports.verify_folder import verify_report  # matplotlib is slow to import
+
+        verify_report(result, *asked[0]).write(out, current_origin(), result.save)
+    return result
 
 
 def cut_off(seconds: float = 0.0) -> VerifyResult:

@@ -55,7 +55,8 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
     if origin is Annotated and isinstance(layout := arguments[1], Layout):
         fits = isinstance(value, np.ndarray) and value.ndim == layout.axes and value.dtype.kind in layout.kinds
         if fits and value.dtype.kind == "f":
-            value = value.astype(float, copy=False)  # every allowance for rounding is one for double precision
+            with np.errstate(invalid="ignore"):  # every allowance for rounding is one for double precision
+                value = value.astype(float, copy=False)
         expected = f"an array of {_KIND_NAMES[layout.kinds]} of rank {layout.axes}"
     elif origin is Literal:
         fits = any(type(value) is type(o) and value == o for o in arguments)

@@ -51,6 +51,7 @@ _shared = options.stacked(
     options.timeout("Use this time to bring the proved and the found values together."),
     options.threads,
     options.seed,
+    options.report,
     options.certificate,
     options.as_json,
 )
@@ -107,6 +108,7 @@ def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
             seed=flags.seed,
             jobs=flags.jobs,
             progress=progress,
+            out=flags.out,
             **more,
         )
     output.notify(notices := (*notices, *found.notices))
@@ -118,6 +120,7 @@ def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
         output.echo(f"{title} of {network.name} on {regions[0] if len(regions) == 1 else f'{len(regions):,} boxes'}")
         output.print_table(header, rows, left=range(found.lower.ndim))
         output.notify(f"{notice}; --json gives all" for notice in cut)
+    output.name_report(flags.out)
     if flags.certificate:
         found.save(flags.certificate)
 

@@ -153,7 +153,8 @@ def _bound_many(flags: SimpleNamespace, request: Any) -> None:
 
 def _bound_one(flags: SimpleNamespace, request: Any, watchdog: Watchdog) -> None:
     from nnverify.analyses.lipschitz.analysis import LipschitzRun
-    from nnverify.api.lipschitz import require_report_folder, write_single_report
+    from nnverify.api.lipschitz import write_single_report
+    from nnverify.reports.folders import require_own_folder
 
     def present() -> None:
         result = run.result()
@@ -172,7 +173,7 @@ def _bound_one(flags: SimpleNamespace, request: Any, watchdog: Watchdog) -> None
     with output.progress() as progress, watchdog.watching():
         network, region, notices = _region(flags)
         if flags.out:
-            require_report_folder(flags.out)
+            require_own_folder(flags.out, "lipschitz")
         run = LipschitzRun(network, replace(request, region=region, threads=flags.jobs), watchdog.deadline, progress)
         watchdog.give_up = present
         run.work()

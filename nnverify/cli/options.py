@@ -1,12 +1,14 @@
 """Options that several commands share."""
 
 import re
+import shlex
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 
+from nnverify.reports.origin import Origin, coming_from
 from nnverify.runs.workers import steps_on_stderr
 from nnverify.storage import report_files, require_apart, require_replaceable, require_writable
 
@@ -32,12 +34,22 @@ _INPUTS = (
 _RESULT_START, _RESULT_START_BYTES = re.compile(rb"(unsat|timeout|unknown|sat)\s*\Z|sat\s+\(\s*\(X_0 "), 64
 
 
+report = click.option("--out", metavar="DIR", help="Write a report.")
+
+
 class Writing(click.Command):
     """A command that writes files."""
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["line"] = shlex.join(["nnverify", self.name or "", *args])
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
+        import numpy as np
+
         require_safe_outputs(ctx.params)
-        return super().invoke(ctx)
+        with np.errstate(all="ignore"), coming_from(Origin.of(ctx.meta["line"], {"model": "", **ctx.params})):
+            return super().invoke(ctx)
 
 
 def stacked(*decorators: Decorator) -> Decorator:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import os
 import re
 import sys
@@ -13,6 +12,7 @@ from typing import Any
 import click
 
 from nnverify.errors import InputError, printable
+from nnverify.tables import strict
 
 REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
 _live_lines: list[Any] = []
@@ -62,18 +62,7 @@ def resumable(folder: str | None) -> Iterator[None]:
 
 
 def print_json(document: dict[str, Any]) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
-
-    def plain(value: Any) -> Any:
-        if hasattr(value, "tolist"):
-            value = value.tolist()
-        if isinstance(value, dict):
-            return {key: plain(entry) for key, entry in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(entry) for entry in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    echo(json.dumps(plain({"format": 1, **document})))
+    echo(json.dumps(strict({"format": 1, **document})))
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequence[int] = (0,)) -> None:

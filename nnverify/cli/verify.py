@@ -1,5 +1,6 @@
 """`nnverify verify`."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -28,6 +29,7 @@ def _competition_text(result: Any) -> str:
 @options.model
 @click.argument("spec")
 @options.output_file("--result", "Write the verdict and counterexample in VNN-COMP's format.")
+@options.report
 @options.networks
 @options.method("auto", "linear")
 @options.threads
@@ -41,6 +43,7 @@ def command(
     input_shape: tuple[int, ...] | None,
     spec: str,
     result: str | None,
+    out: str | None,
     networks: dict[str, str],
     method: str,
     solver: str,
@@ -77,7 +80,8 @@ def command(
             output.notify([f"no certificate is written, since the verdict is {found.verdict}"])
 
     watchdog.give_up = lambda: present(cut_off(timeout))
-    with output.progress() as progress, watchdog.watching():
+    # A report needs time past the limit, so then the function itself gives up on a step that overruns.
+    with output.progress() as progress, nullcontext() if out else watchdog.watching():
         remaining = watchdog.deadline.remaining
         found = verify(
             model,
@@ -90,5 +94,7 @@ def command(
             solver=solver,
             jobs=jobs,
             networks=networks,
+            out=out,
         )
     present(found)
+    output.name_report(out)

@@ -16,7 +16,7 @@ from nnverify.decimals import rounded_down, rounded_up
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # readable with colour blindness
 _LONGEST_NAME = 18
-_MOST_NAMED = 20  # classes along an axis
+_MOST_NAMED = 20  # classes or features along an axis
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def margin_constants(constants: Array, names: Sequence[str] = ()) -> Figure:
     return axes.figure
 
 
-def _picture_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+def picture_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
     sizes = tuple(size for size in shape if size > 1)
     side = math.isqrt(math.prod(shape))
     if len(sizes) == 1 and side >= 8 and side * side == sizes[0]:
@@ -140,11 +140,22 @@ def _picture_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
 
 
 def draw_input(
-    axes: Any, values: Array, shape: tuple[int, ...], ends: tuple[float, float], colours: str = "gray_r"
+    axes: Any,
+    values: Array,
+    shape: tuple[int, ...],
+    ends: tuple[float, float],
+    colours: str = "gray_r",
+    names: Sequence[str] = (),
 ) -> None:
-    """As a picture if its shape is that of one, and otherwise as a line."""
+    """As a picture if its shape is that of one, as bars if it has few `names`, and otherwise as a line."""
     low, high = ends[0], ends[1] + 1e-12 * (abs(ends[1]) or 1)
-    if (picture := _picture_shape(shape)) is None:
+    if (picture := picture_shape(shape)) is None and 0 < len(names) <= _MOST_NAMED:
+        axes.barh(np.arange(len(names)), values, 0.6, color=COLOURS[0])
+        axes.set_yticks(np.arange(len(names)), list(map(shortened, names)), fontsize=8, parse_math=False)
+        axes.invert_yaxis()
+        axes.spines[["top", "right"]].set_visible(False)
+        return
+    if picture is None:
         axes.plot(values, ".-" if len(values) < 40 else "-", color=COLOURS[0], linewidth=0.8)
         axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -25,20 +25,19 @@ def _drawn(values: Array) -> Array:
     return np.where(values < _SMALLEST, 0, np.minimum(values, _LARGEST))
 
 
-def intervals(names: Sequence[str], lower: Array, upper: Array, products: Array) -> Figure:
-    lower, upper, products = map(_drawn, (lower, upper, products))
+def intervals(names: Sequence[str], lower: Array, upper: Array) -> Figure:
+    lower, upper = _drawn(lower), _drawn(upper)
     axes = new_axes("Lipschitz constant", "", (6.4, 1.3 + _ROW_HEIGHT * min(len(names) + 1, _MOST_NAMED)))
     places = np.arange(len(names))
     axes.hlines(places, lower, upper, color=COLOURS[0], linewidth=5, alpha=0.35)
     axes.plot(lower, places, "|", color=COLOURS[1], markersize=8, markeredgewidth=2, label="steepest input found")
     axes.plot(upper, places, "|", color=COLOURS[0], markersize=8, markeredgewidth=2, label="proved bound")
-    axes.plot(products, places, "x", color="#666666", markersize=5, label="norm product")
     step = -(-len(names) // _MOST_NAMED)
     axes.set_yticks(places[::step], names[::step], fontsize=8)
-    axes.set(xscale=_scale(np.concatenate([lower, upper, products])), ylim=(len(names) - 0.3, -0.7))
+    axes.set(xscale=_scale(np.concatenate([lower, upper])), ylim=(len(names) - 0.3, -0.7))
     if axes.get_xscale() == "linear":
-        axes.set_xlim(left=0)
-    axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
+        axes.set_xlim(0, 1.04 * upper.max() or 1)
+    axes.figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return axes.figure
 
 
@@ -73,12 +72,12 @@ def histogram(lower: Array, upper: Array) -> Figure:
     return axes.figure
 
 
-def witness(point: Array, gradient: Array, shape: tuple[int, ...]) -> Figure:
+def witness(point: Array, gradient: Array, shape: tuple[int, ...], names: Sequence[str]) -> Figure:
     figure = Figure(figsize=(6.4, 3.2), layout="constrained")
     panels: Any = figure.subplots(1, 2)
     size = float(np.abs(gradient).max())
-    draw_input(panels[0], point, shape, (point.min(), point.max()))
-    draw_input(panels[1], gradient, shape, (-size, size), "RdBu_r")
+    draw_input(panels[0], point, shape, (point.min(), point.max()), names=names)
+    draw_input(panels[1], gradient, shape, (-size, size), "RdBu_r", names)
     panels[0].set_title(f"input, from {point.min():.3g} to {point.max():.3g}", fontsize=10)
     panels[1].set_title(f"gradient, from {gradient.min():.3g} to {gradient.max():.3g}", fontsize=10)
     return figure

@@ -9,11 +9,15 @@ from nnverify.analyses.lipschitz.survey import Finding, Survey
 from nnverify.arrays import Array
 from nnverify.certificates.claims.chain_rule import direction_on_scores
 from nnverify.certificates.claims.targets import Target, TargetGroup, target_rows
+from nnverify.errors import is_command_line
 from nnverify.network.graph import Network
 from nnverify.network.regions import norm_name
 from nnverify.reports import figures, lipschitz_figures
+from nnverify.reports.inputs import input_names
 from nnverify.reports.pages import Report
 from nnverify.solvers.passes import Passes
+
+_USUAL_INPUTS = 1.5  # a steepest input with larger values is likely to be no real one
 
 
 @dataclass(frozen=True)
@@ -47,12 +51,19 @@ def lipschitz_report(survey: Survey) -> Report:
     }
     drawn = _figures(survey, targets)
     row, steepest = divmod(int(lower[:, -1].argmax()), len(targets))
+    stray = None
     if lower[row, -1, steepest] > 0:
         finding = survey._records[row].findings[-1]
         gradient = _gradient(network, finding, steepest)
-        drawn["witness"] = lipschitz_figures.witness(finding.bounds[steepest].witness, gradient, network.input_shape)
-    largest = {"upper": float(upper.max()), "lower": float(lower.max())}
+        drawn["witness"] = lipschitz_figures.witness(
+            finding.bounds[steepest].witness, gradient, network.input_shape, input_names(network)
+        )
+        point = finding.bounds[steepest].witness
+        if survey._request.region is None and not survey.radii and np.abs(point).max() > _USUAL_INPUTS:
+            stray = float(point.min()), float(point.max())
+    largest = {"upper": float(upper.max()), "lower": float(lower.max()), "is_finite": np.isfinite(upper).all()}
     shown = {"network": network, "rows": len(upper), "largest": largest, "steepest": survey.targets[steepest]}
+    shown |= {"stray": stray, "clip_advice": "--clip 0 1" if is_command_line.get() else "region=nnverify.Box(...)"}
     table, points = _all_bounds(survey)
     return Report("lipschitz.html.jinja", summary, shown, drawn, {"bounds": table}, {"witnesses": {"x": points}})
 
@@ -71,7 +82,7 @@ def _all_bounds(survey: Survey) -> tuple[list[list[Any]], Array]:
 
 
 def _figures(survey: Survey, targets: list[_TargetRow]) -> dict[str, figures.Figure]:
-    ends = np.array([(own.lower, own.upper, own.product) for own in targets]).T
+    ends = np.array([(own.lower, own.upper) for own in targets]).T
     drawn = {"intervals": lipschitz_figures.intervals(survey.targets, *ends)}
     asked = _asked(survey._records[0].findings[0])
     margins = {target: own.upper for (target, _), own in zip(asked, targets) if target and len(target) == 2}

@@ -2,10 +2,13 @@
 
 import base64
 import csv
+import hashlib
 import io
 import json
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +18,38 @@ import numpy as np
 from nnverify import __version__
 from nnverify.certificates.archive import FORMAT
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
-from nnverify.errors import InputError
+from nnverify.errors import InputError, NoCertificateError
 from nnverify.names import PathLike
 from nnverify.reports.figures import Figure, rendered
-from nnverify.storage import report_files, require_no_outputs, write_atomically
+from nnverify.reports.origin import Origin
+from nnverify.storage import report_files, write_atomically
+from nnverify.tables import strict
 
+_CERTIFICATE = "report.cert"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclass(frozen=True)
+class _Proof:
+    """The report's certificate, or the `reason` why it has none."""
+
+    name: str = ""
+    kilobytes: int = 0
+    sha256: str = ""
+    check: str = ""
+    reason: str = ""
+
+
+def _written_proof(path: Path, origin: Origin, save_certificate: Callable[[Path], None]) -> _Proof:
+    try:
+        save_certificate(path)
+    except NoCertificateError as error:
+        path.unlink(missing_ok=True)
+        return _Proof(reason=str(error))
+    content = path.read_bytes()
+    return _Proof(
+        path.name, math.ceil(len(content) / 1000), hashlib.sha256(content).hexdigest(), origin.check_line(path)
+    )
 
 
 @dataclass(frozen=True)
@@ -33,29 +62,20 @@ class Report:
     figures: dict[str, Figure]
     tables: dict[str, Iterable[Sequence[Any]]]
     arrays: dict[str, dict[str, Any]]
+    withdrawn: tuple[str, ...] = ()  # files of an earlier report that would contradict this one
 
-    def write(self, folder: PathLike) -> None:
-        folder, summary = Path(folder), {"format": FORMAT, "version": __version__, **self.summary}
-        write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+    def write(self, folder: PathLike, origin: Origin, save_certificate: Callable[[Path], None]) -> None:
+        folder, made = Path(folder), datetime.now(UTC).isoformat(timespec="seconds")
+        summary = {"format": FORMAT, "version": __version__, "made": made, **self.summary}
+        proof = _written_proof(folder / _CERTIFICATE, origin, save_certificate)
+        write_atomically(folder / "summary.json", json.dumps(strict(summary), indent=2) + "\n")
         for name, rows in self.tables.items():
             _write_table(folder / f"{name}.csv", rows)
         for name, arrays in self.arrays.items():
             _write_arrays(folder / f"{name}.npz", **arrays)
-        _write_page(folder, self.template, self.figures, **summary, **self.shown)
-
-
-def require_own_folder(folder: PathLike, command: str) -> None:
-    """For a report without a journal. It may replace an earlier one of the same command."""
-    folder = Path(folder)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        summary = folder / "summary.json"
-        is_own = summary.exists() and json.loads(summary.read_bytes())["command"] == command
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be used as a folder for the report: {error.strerror}") from None
-    except (ValueError, TypeError, KeyError):
-        is_own = False
-    require_no_outputs(folder, [path for path in report_files(folder) if is_own and path.name != "run.json"])
+        for name in self.withdrawn:
+            (folder / name).unlink(missing_ok=True)
+        _write_page(folder, self.template, self.figures, repeat=origin.repeat, proof=proof, **summary, **self.shown)
 
 
 def _write_page(folder: Path, template: str, drawn: dict[str, Figure], **values: Any) -> None:
@@ -63,7 +83,7 @@ def _write_page(folder: Path, template: str, drawn: dict[str, Figure], **values:
         loader=jinja2.PackageLoader("nnverify.reports", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"share": _share, "at_most": at_most, "range_text": lambda ends: range_text(*ends)}
-    environment.filters |= {"up": rounded_up, "down": rounded_down}
+    environment.filters |= {"up": rounded_up, "down": rounded_down, "number": lambda value: f"{value:.6g}"}
     page = environment.get_template(template).render(values, images=_written_figures(drawn, folder / "figures"))
     write_atomically(folder / "report.html", page.encode(errors="replace"))
 

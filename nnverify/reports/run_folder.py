@@ -11,10 +11,12 @@ from nnverify.analyses.robustness.certification import Certification
 from nnverify.certificates.claims.robustness import margin_constants
 from nnverify.readers.data.labelled import predicted
 from nnverify.reports import figures
+from nnverify.reports.inputs import is_listed
 from nnverify.reports.pages import Report
+from nnverify.reports.run_sections import advice, feature_names, region_text, undecided_inputs
 from nnverify.runs.records import CERTIFIED, VERDICTS
 
-_SHOWN = 8
+_SHOWN, _LISTED = 8, 3  # counterexamples, as pictures and in a table
 _METHOD_ORDER = ("lipschitz", "linear", "shor", "range cuts", "tighter ranges", "pair cuts")  # from the cheapest on
 
 
@@ -39,8 +41,20 @@ def certification_report(result: Certification) -> Report:
     witnesses = [record.witness for record in result._records if record.witness is not None]
     points = np.array(witnesses, None if witnesses else network.input_type).reshape(-1, *network.input_shape)
     arrays = {"counterexamples": {"index": np.array(list(result.counterexamples), dtype=int), "x": points}}
-    shown = {"network": network, "class_radius": result._radii[class_place]}
-    return Report("certify.html.jinja", summary, shown, _figures(result, summary["methods"]), tables, arrays)
+    examples, drawn = _examples(result), _figures(result, summary["methods"])
+    if examples and not is_listed(network):
+        drawn["counterexamples"] = figures.counterexamples(examples, network.input_shape)
+    shown = {
+        "network": network,
+        "class_radius": result._radii[class_place],
+        "region": region_text(result),
+        "undecided": undecided_inputs(result),
+        "advice": advice(result),
+        "is_multi_label": result._labelled.classes is None and result._labelled.tolerance is None,
+        "listed": examples[:_LISTED] if is_listed(network) else [],
+        "features": feature_names(result),
+    }
+    return Report("certify.html.jinja", summary, shown, drawn, tables, arrays)
 
 
 def _figures(result: Certification, methods: dict[str, list[int]]) -> dict[str, figures.Figure]:
@@ -52,8 +66,6 @@ def _figures(result: Certification, methods: dict[str, list[int]]) -> dict[str, 
     drawn["methods"] = figures.methods(methods, result.summary)
     if result._margins is not None and classes is not None:
         drawn["margins"] = figures.margin_constants(margin_constants(result._network, result._margins), classes.names)
-    if examples := _examples(result):
-        drawn["counterexamples"] = figures.counterexamples(examples, result._network.input_shape)
     return drawn
 
 
@@ -109,10 +121,11 @@ def _examples(result: Certification) -> list[figures.Example]:
             before, after = (f"labels {np.flatnonzero(scores > 0).tolist()}" for scores in outputs)
         elif classes is None:
             moved = np.abs(outputs[1] - outputs[0]).argmax()
-            before, after = (f"output {value:.4g}" for value in outputs[:, moved])
+            name = f"output {moved} is" if outputs.shape[1] > 1 else "output"
+            before, after = (f"{name} {value:.5g}" for value in outputs[:, moved])
         else:
             before, after = (
-                f"label {classes.names[classes.numbers[k]]}",
+                f"read as {classes.names[classes.numbers[k]]}",
                 f"read as {classes.names[predicted(outputs)[1]]}",
             )
         examples.append(figures.Example(record.index, float(radii[k]), before, after, original, witness))

@@ -10,7 +10,7 @@ from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.certificates.format_one import migrated_refutation
 from nnverify.certificates.saving import packed, plain
 from nnverify.certificates.schema import parsed
-from nnverify.errors import InputError
+from nnverify.errors import NoCertificateError
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, Norm
 from nnverify.readers.models.digests import function_hash
@@ -76,9 +76,8 @@ class PackedRefutation:
                 return parsed(Refutation, migrated_refutation(unpacked(self.document, self.data), network), "a proof")
             return parsed(Refutation, unpacked(self.document, zlib.decompress(self.data)), "a proof")
         except (ValueError, TypeError, LookupError, zlib.error):
-            raise InputError(
-                "there is no certificate: a search tree was too large to keep, or a stored proof is damaged; "
-                "run again with a shorter timeout"
+            raise NoCertificateError(
+                "a search tree was too large to keep, or a stored proof is damaged; run again with a shorter timeout"
             ) from None
 
 

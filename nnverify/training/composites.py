@@ -113,14 +113,14 @@ def _multi_head_attention(
         raise InputError("the estimates of bounds follow attention only on a batch, without added or padded keys")
     weights = [more[f"{own}_proj_weight"] for own in "qkv"] if in_proj_weight is None else in_proj_weight.chunk(3)
     biases = [None] * 3 if in_proj_bias is None else in_proj_bias.chunk(3)
-    heads = (
+    queries, keys, values = (
         functional.linear(own.transpose(0, 1), weight, bias).unflatten(-1, (num_heads, -1)).transpose(1, 2)
         for own, weight, bias in zip((query, key, value), weights, biases)
     )
     mask = None if attn_mask is None else _as_scores(attn_mask, is_hidden=True)
     if mask is not None and mask.ndim == 3:
         mask = mask.unflatten(0, (-1, num_heads))
-    mixed = _attention(*heads, attn_mask=mask).transpose(1, 2).flatten(2)
+    mixed = _attention(queries, keys, values, attn_mask=mask).transpose(1, 2).flatten(2)
     return functional.linear(mixed, out_proj_weight, out_proj_bias).transpose(0, 1), None
 
 

@@ -1,9 +1,5 @@
-"""Time the commands as whole processes, and write the tables of docs/benchmarks.md. Use an idle machine.
+"""Time the commands as whole processes, for the tables of docs/benchmarks.md."""
 
-Usage: python scripts/benchmarks/commands.py DATA [SECTION ...]
-"""
-
-import argparse
 import tempfile
 from pathlib import Path
 
@@ -11,10 +7,11 @@ import image_networks
 import in_process
 import numpy as np
 import ordinary_networks
+import products
 import properties
 import questions
 import steep_networks
-from measuring import COSTS, ROOT, machine, markdown_table, replace_section, run_command, unit_seconds
+from measuring import COSTS, ROOT, commit, kept, machine, markdown_table, replace_section, run_command, unit_seconds
 
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.readers.data.datasets import read_dataset
@@ -111,24 +108,17 @@ def tables(data: Path, unit: float, scratch: Path) -> str:
     return markdown_table(["rows in the file", "`--rows`", *COSTS], rows)
 
 
-_PAGES = {"methods": "docs/methods.md", "images_with_timeout": "reports/benchmarks.md"}
+_PAGES = {"methods": "docs/methods.md", "images": "reports/benchmarks.md"}
 _OWN_SECTIONS = (lipschitz, certify, scaling, branching, certificates, tables)
-_OTHER_SCRIPTS = (ordinary_networks, steep_networks, image_networks, properties, questions, in_process)
+_OTHER_SCRIPTS = (ordinary_networks, steep_networks, image_networks, properties, products, questions, in_process)
 _OTHER_SECTIONS = [section for script in _OTHER_SCRIPTS for section in script.SECTIONS]
 SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *_OTHER_SECTIONS)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all")
-    options = parser.parse_args()
-    for name in options.sections or SECTIONS:
+def write_section(name: str, data: Path) -> None:
+    def measured() -> str:
         with tempfile.TemporaryDirectory() as scratch:
-            table = SECTIONS[name](options.data, unit := unit_seconds(), Path(scratch))
-        print(text := f"{table}\n\nOn {machine()}; one unit was {unit:.2f} s.\n", flush=True)
-        replace_section(ROOT / _PAGES.get(name, "docs/benchmarks.md"), name, text)
+            table = SECTIONS[name](data, unit := unit_seconds(), Path(scratch))
+        return f"{table}\n\nAt commit {commit()}, on {machine()}; one unit was {unit:.2f} s.\n"
 
-
-if __name__ == "__main__":
-    main()
+    replace_section(ROOT / _PAGES.get(name, "docs/benchmarks.md"), name, kept("sections", name, measured))

@@ -6,10 +6,11 @@ import time
 import tracemalloc
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import ROOT, Run, markdown_table, run_command
+from measuring import ROOT, Run, is_whole, kept, markdown_table, run_command
 
 import nnverify
 from nnverify.analyses.robustness import bounding
@@ -28,7 +29,8 @@ from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 
-IMAGES = 200
+IMAGES, SAMPLED_IMAGES, TIMEOUT = 200, 100, 20
+PUBLISHED_SECONDS = {"mnist_cnn_a_adv": 6.39, "cifar_cnn_a_adv": 3.08, "cifar_cnn_a_mix": 7.45}  # its Table 4
 
 
 @dataclass(frozen=True)
@@ -80,48 +82,42 @@ CASES = {
 
 def _counts(run: Run) -> list[object]:
     (summary,) = run.output["summary"]
-    return [summary["certified"], summary["undecided"], f"{run.seconds:.0f}", f"{run.megabytes:.0f}"]
-
-
-_COUNTS = ["certified", "undecided", "seconds", "MB"]
-
-
-def images(data: Path, unit: float, scratch: Path) -> str:
-    rows = []
-    for case in CASES.values():
-        run = case.run(data, "--rows", f":{IMAGES}")
-        rows.append([case.network, f"l-{case.norm}, {case.radius}", *_counts(run), f"{run.seconds / unit:.0f}"])
-    return markdown_table(["network", "radius", *_COUNTS, "units"], rows)
+    return [summary["certified"], summary["undecided"], f"{run.seconds:.0f}"]
 
 
 @dataclass(frozen=True)
 class Counted:
     case: Case
+    images: int
     certified: int
     undecided: int
     seconds: float
 
 
-def images_with_timeout(data: Path, unit: float, scratch: Path) -> str:
-    counted = []
-    for case in CASES.values():
-        run = case.run(data, "--rows", f":{IMAGES}", "--timeout", 20, "--out", scratch / case.network)
-        _require_agreement(data, case, scratch / case.network)
-        (summary,) = run.output["summary"]
-        counted.append(Counted(case, summary["certified"], summary["undecided"], run.seconds))
-    return comparison(counted)
+def _counted(data: Path, case: Case, count: int, folder: Path) -> list[float]:
+    run = case.run(data, "--rows", f":{count}", "--timeout", TIMEOUT, "--out", folder)
+    _require_agreement(data, case, folder)
+    (summary,) = run.output["summary"]
+    return [summary["certified"], summary["undecided"], run.seconds]
 
 
-def comparison(counted: list[Counted]) -> str:
+def images(data: Path, unit: float, scratch: Path) -> str:
     """Draws the plot, and returns the table."""
+    counted = []
+    for name, case in CASES.items():
+        count = IMAGES if case.published or is_whole() else SAMPLED_IMAGES
+        found = kept("images", f"{name} {count} {TIMEOUT}", partial(_counted, data, case, count, scratch / name))
+        counted.append(Counted(case, count, *found))
     _draw([one for one in counted if one.case.published])
     rows = [
-        [one.case.network, f"l-{one.case.norm}, {one.case.radius}"]
-        + [f"{count / IMAGES:.1%}" for count in (one.certified, one.undecided)]
-        + [f"{one.seconds / IMAGES:.2f}", "; ".join(f"{tool} {ratio:.1f}%" for tool, ratio in one.case.published)]
+        [one.case.network, f"l-{one.case.norm}, {one.case.radius}", one.images]
+        + [f"{count / one.images:.1%}" for count in (one.certified, one.undecided)]
+        + [f"{one.seconds / one.images:.2f}", "; ".join(f"{tool} {ratio:.1f}%" for tool, ratio in one.case.published)]
+        + [PUBLISHED_SECONDS.get(one.case.network, "")]
         for one in counted
     ]
-    return markdown_table(["network", "radius", "certified", "undecided", "seconds an image", "published"], rows)
+    header = ["network", "radius", "images", "certified", "undecided", "mean seconds"]
+    return markdown_table([*header, "published", "Clip-and-Verify's mean seconds"], rows)
 
 
 def _draw(counted: list[Counted]) -> None:
@@ -132,7 +128,7 @@ def _draw(counted: list[Counted]) -> None:
     theirs = [max(ratio for _, ratio in one.case.published) for one in counted]
     axes.barh(places - height / 2, ours, height, color=figures.COLOURS[0], label="nnverify, two CPU cores")
     axes.barh(places - height / 2, undecided, height, ours, color=figures.COLOURS[4], alpha=0.5, label="undecided")
-    axes.barh(places + height / 2, theirs, height, color=figures.COLOURS[1], label="best published")
+    axes.barh(places + height / 2, theirs, height, color=figures.COLOURS[1], label="best in the table")
     axes.set(yticks=places, yticklabels=[one.case.network for one in counted], xlim=(0, 100))
     axes.invert_yaxis()
     axes.grid(False, axis="y")
@@ -297,4 +293,4 @@ def steps(data: Path, unit: float, scratch: Path) -> str:
     return markdown_table(["network", "unstable", "linear ranges, ms", "one sweep, ms", "one proof, ms"], rows)
 
 
-SECTIONS = (images, images_with_timeout, beta_crown, oval21, stretched, sweep_shares, steps)
+SECTIONS = (images, beta_crown, oval21, stretched, sweep_shares, steps)

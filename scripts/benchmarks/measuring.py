@@ -1,6 +1,7 @@
-"""What the benchmarks share: the unit of time, whole-process measurements, and tables."""
+"""What the benchmarks share: the unit of time, whole-process measurements, kept results, and tables."""
 
 import contextlib
+import hashlib
 import json
 import os
 import platform
@@ -9,15 +10,20 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
+import nnverify
+from nnverify.storage import write_atomically
+
 ROOT = Path(__file__).parent.parent.parent
+WHOLE = "NNVERIFY_WHOLE_BENCHMARKS"
 COSTS = ["seconds", "units", "MB"]
 
 
@@ -36,6 +42,42 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
     return f"a {os.cpu_count()}-core {name[1] if name else platform.machine()} machine"
+
+
+@cache
+def commit() -> str:
+    """The last one that changed the package which is measured."""
+    git = ["git", "-C", str(Path(nnverify.__file__).parent)]
+    name, changes = (
+        subprocess.run([*git, *words, "--", "."], capture_output=True, text=True, check=True).stdout.strip()
+        for words in (["log", "-1", "--format=%h"], ["diff", "HEAD"])
+    )
+    return f"{name}-changed-{hashlib.sha256(changes.encode()).hexdigest()[:6]}" if changes else name
+
+
+def is_whole() -> bool:
+    """Whether to run everything, where a sample is the default. Worker processes see it too."""
+    return WHOLE in os.environ
+
+
+def work_folder() -> Path:
+    folder = ROOT / "build" / "benchmarks" / f"{commit()}{'-whole' if is_whole() else ''}"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def kept(job: str, key: str, measure: Callable[[], Any]) -> Any:
+    """Measured once for each commit. The `key` must hold all else that it depends on, such as a time limit."""
+    file = work_folder() / job / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.json"
+    if not file.exists():
+        file.parent.mkdir(exist_ok=True)
+        write_atomically(file, json.dumps({"key": key, "value": measure()}))
+    return json.loads(file.read_text())["value"]
+
+
+def signature(job: str) -> str:
+    line = f"python scripts/benchmarks/run.py DATA {job}{' --whole' if is_whole() else ''}"
+    return f"`{line}` wrote this page at commit {commit()}, on {machine()}."
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,15 @@
-"""Repeat the five papers' experiments, and write reports/papers.md. Finished rows are kept, so a run resumes.
+"""Repeat the five papers' experiments, for reports/papers.md."""
 
-Usage: python scripts/benchmarks/papers.py DATA [--only PATTERN] [--seconds S]
-"""
-
-import argparse
 import csv
-import json
-import re
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from multiprocessing import get_context
 from pathlib import Path
 
-from measuring import ROOT, machine, markdown_table
+from measuring import ROOT, is_whole, kept, markdown_table, signature
 from studies import christoffel, lipschitz, multilevel, polya, problems, sublevel
 
 from nnverify.analyses.polynomial.relaxing import bound_problem
@@ -25,7 +21,7 @@ from nnverify.pop.relaxations.base import Relaxation
 from nnverify.readers.problems.sdpa import read_sdpa
 from nnverify.solvers.conic.interior import solve_interior
 
-CACHE = ROOT / "build" / "papers.jsonl"
+SECONDS, SAMPLE_SECONDS, SAMPLE_LEVEL = 3600, 6, 4  # for each row; and the highest level in the sample
 ENOUGH_GAIN = 0.8
 OVERVIEW = Path(__file__).parent / "studies" / "overview.md"
 STUDIES = {
@@ -151,40 +147,35 @@ def sdplib(data: Path) -> str:
 
 
 def report(rows: list[Row], done: dict[str, dict]) -> str:
-    shors = {
-        row.instance: (float(row.published), done[row.key]["value"])
-        for row in rows
-        if row.relaxation == Shor() and row.key in done
-    }
+    shors = {row.instance: (float(row.published), done[row.key]["value"]) for row in rows if row.relaxation == Shor()}
     lines = [
         [row.instance, row.relaxation.name, row.published]
-        + (
-            [f"{found['value']:.7g}", f"{found['seconds']:.1f}", remark(row, found, shors.get(row.instance))]
-            if (found := done.get(row.key))
-            else ["", "", "not run"]
-        )
+        + [f"{found['value']:.7g}", f"{found['seconds']:.1f}", remark(row, found, shors.get(row.instance))]
         for row in rows
+        if (found := done[row.key])
     ]
-    remarks = [line[-1] for line in lines]
-    short = sum("**" in text for text in remarks)
-    missing = remarks.count("not run")
-    not_run = f"; {missing} were not run" if missing else ""
-    sections = [done[name]["text"] for name in ("sdplib", *STUDIES) if name in done]
+    short = sum("**" in line[-1] for line in lines)
+    sections = [done[name]["text"] for name in ("sdplib", *STUDIES)]
+    scope = (
+        ""
+        if is_whole()
+        else (
+            f" This is a sample: the published bounds up to level {SAMPLE_LEVEL} that take at most {SAMPLE_SECONDS} s, and "
+            "the smaller cases of each study. `--whole` runs the rest too, in about three hours."
+        )
+    )
     return (
-        "# The papers' results, repeated\n\n`python scripts/benchmarks/papers.py DATA` writes this page. "
-        f"Seconds are for one thread on {machine()}.\n\n"
-        f"{OVERVIEW.read_text()}\n## Published bounds\n\nOf {len(lines)} values, {len(lines) - short - missing} "
-        "agree or are tighter "
-        "or have at least 80% of the paper's gain over Shor's "
-        f"bound; {short} fall short, in bold{not_run}. Ours are proved bounds, "
-        "shown to seven digits.\n\n"
+        f"# The papers' results, repeated\n\n{signature('papers')} Seconds are for one thread.{scope}\n\n"
+        f"{OVERVIEW.read_text()}\n## Published bounds\n\nOf {len(lines)} values, {len(lines) - short} agree, are "
+        f"tighter, or have at least {ENOUGH_GAIN:.0%} of the paper's gain over Shor's bound; {short} fall short, in bold. "
+        "Ours are proved bounds, shown to seven digits.\n\n"
         "- Every sublevel value depends on the subsets, and so on the chordal extension and the order of the "
         "variables, which differ from the authors'. We also "
         "localise each constraint on every subset that holds it, and on networks each subset includes its "
         "neuron's pre-activation. For robustness, a neuron's subset holds the inputs that it weighs most.\n"
         "- Pólya's order k reaches degree k + deg f, as in the paper's tables of sizes; its text says one more.\n"
         "- On `fri26`, Lasserre's order 2 has over 15,000 moments and is not solved. Its value lies between the "
-        "optimum and the sublevel bound that stands in its row.\n"
+        "optimum and the adaptive sublevel bound, which stands in for it.\n"
         "- Some published values lie just below the optimum, such as 30301.999 for a cut of 30302. They are "
         "a solver's values, and a proof cannot match them. A proof also pays for its solver's residuals, which can "
         "show in the sixth digit.\n\n"
@@ -195,32 +186,25 @@ def report(rows: list[Row], done: dict[str, dict]) -> str:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument(
-        "--only", default="", help="run the rows and studies whose name matches this regular expression"
-    )
-    parser.add_argument("--seconds", type=float, default=3600, help="limit for each row")
-    options = parser.parse_args()
-    CACHE.parent.mkdir(exist_ok=True)
-    CACHE.touch()
-    rows = list(published_rows(options.data))
-    jobs: dict[str, Callable[[], dict]] = {
-        row.key: partial(measured, row, options.seconds) for row in sorted(rows, key=lambda row: row.level)
-    }
-    for name, study in {"sdplib": sdplib, **STUDIES}.items():
-        jobs[name] = partial(lambda run: {"text": run(options.data)}, study)
-    done = dict(map(json.loads, CACHE.read_text().splitlines()))
-    for key in (key for key in jobs if key not in done and re.search(options.only, key)):
-        with one_thread():
-            done[key] = jobs[key]()
-        print(key, done[key].get("text", done[key]), flush=True)
-        with CACHE.open("a") as stream:
-            stream.write(json.dumps([key, done[key]]) + "\n")
-    done = dict(map(json.loads, CACHE.read_text().splitlines()))  # another process may have added rows
+def _finished(data: Path, key: str) -> dict:
+    """A worker finds its job by name, since a row holds functions."""
+    if study := {"sdplib": sdplib, **STUDIES}.get(key):
+        job, seconds = lambda: {"text": study(data)}, None
+    else:
+        seconds = SECONDS if is_whole() else SAMPLE_SECONDS
+        job = partial(measured, next(row for row in _rows(data) if row.key == key), seconds)
+    with one_thread():
+        return kept("papers", f"{key} {seconds}", job)
+
+
+@cache
+def _rows(data: Path) -> list[Row]:
+    return [row for row in published_rows(data) if is_whole() or row.level <= SAMPLE_LEVEL]
+
+
+def write_report(data: Path) -> None:
+    keys = [*STUDIES, "sdplib", *(row.key for row in _rows(data))]
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        done = dict(zip(keys, pool.map(partial(_finished, data), keys)))
+    rows = [row for row in _rows(data) if is_whole() or not done[row.key]["stopped"]]
     (ROOT / "reports" / "papers.md").write_text(report(rows, done))
-
-
-if __name__ == "__main__":
-    main()

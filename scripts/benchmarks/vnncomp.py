@@ -1,28 +1,27 @@
-"""Run the VNN-COMP instances, and a seeded sample on Marabou too. Writes reports/vnncomp.md; a stopped run resumes.
+"""Run the VNN-COMP instances, and a seeded sample on Marabou too, for reports/vnncomp.md."""
 
-Usage: python scripts/benchmarks/vnncomp.py DATA [--seconds S]
-"""
-
-import argparse
 import csv
-import json
 import random
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from measuring import ROOT, machine, markdown_table
+from measuring import ROOT, is_whole, kept, markdown_table, signature
 
 import nnverify
 from nnverify.reports import figures
 
-CACHE = ROOT / "build" / "vnncomp.jsonl"
-SETS = {"vnncomp": "VNN-COMP 2021 and 2022", "vnncomp_wide": "Twenty more families, up to 2024"}
-SAMPLE = 60
+SECONDS = 30
+SETS = {  # their titles and time limits
+    "vnncomp": ("VNN-COMP 2021 and 2022", SECONDS),
+    "vnncomp_wide": ("Twenty more families, up to 2024", SECONDS),
+    "vnncomp_products": ("Networks with products, from 2023 and 2024", 60),
+}
+SAMPLE, WHOLE_SAMPLE = 20, 60  # instances for Marabou
 START_UP = 6  # seconds that alpha-beta-CROWN's published times include
 MARABOU = """
 import sys
@@ -36,7 +35,6 @@ print("verdict", network.solve(propertyFilename=sys.argv[2], verbose=False, opti
 @dataclass(frozen=True)
 class Instance:
     folder: Path
-    row: int
     family: str
     model: str
     spec: str
@@ -46,9 +44,6 @@ class Instance:
 
 @dataclass(frozen=True)
 class Result:
-    tool: str
-    set: str
-    row: int
     found: str
     seconds: float
 
@@ -86,31 +81,28 @@ def instances(folder: Path) -> list[Instance]:
     return [
         Instance(
             folder,
-            row=k,
             family=row["benchmark"],
             model=row["onnx"],
             spec=row["vnnlib"],
             verdict=row["verdict"],
             published_seconds=float(row["abcrown_seconds"]) if row["abcrown_result"] == row["verdict"] else None,
         )
-        for k, row in enumerate(rows)
+        for row in rows
+        if row["verdict"] != "open"
     ]
 
 
 def outcomes(tool: str, chosen: list[Instance], seconds: float) -> Outcomes:
-    CACHE.parent.mkdir(exist_ok=True)
-    CACHE.touch()
-    stored = (Result(**json.loads(line)) for line in CACHE.read_text().splitlines())
-    known = {(result.set, result.row): result for result in stored if result.tool == tool}
-    for one in chosen:
-        if (one.folder.name, one.row) not in known:
-            began = time.monotonic()
-            found = TOOLS[tool](one.folder / one.model, one.folder / one.spec, seconds)
-            result = Result(tool, one.folder.name, one.row, found, time.monotonic() - began)
-            known[result.set, result.row] = result
-            with CACHE.open("a") as stream:
-                stream.write(json.dumps(asdict(result)) + "\n")
-    return [(one, known[one.folder.name, one.row]) for one in chosen]
+    def measured(one: Instance) -> tuple[str, float]:
+        began = time.monotonic()
+        return TOOLS[tool](one.folder / one.model, one.folder / one.spec, seconds), time.monotonic() - began
+
+    def result(one: Instance) -> Result:
+        return Result(
+            *kept("vnncomp", f"{tool} {one.folder.name} {one.model} {one.spec} {seconds}", partial(measured, one))
+        )
+
+    return [(one, result(one)) for one in chosen]
 
 
 COLUMNS = ["instances", "decided", "wrong", "refused", "total seconds"]
@@ -139,28 +131,32 @@ def family_table(found: Outcomes, seconds: float) -> str:
 def write_plot(by_set: dict[str, Outcomes], sampled: dict[str, Outcomes]) -> None:
     curves = {f"nnverify on {name} ({len(found)})": found for name, found in by_set.items()}
     curves |= {f"{tool}, on the sample": found for tool, found in sampled.items()}
-    axes = figures.new_axes("share of instances decided, %", "seconds")
+    axes = figures.new_axes("share of instances decided, %", "seconds", (6.4, 4.6))
     for colour, (name, found) in zip(figures.COLOURS, curves.items()):
         times = sorted(result.seconds for one, result in found if result.found == one.verdict)
         axes.plot([100 * (k + 1) / len(found) for k in range(len(times))], times, color=colour, label=name)
     axes.set(yscale="log", xlim=(0, 100))
-    axes.legend(frameon=False)
+    axes.figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     (ROOT / "reports" / "vnncomp.png").write_bytes(figures.rendered(axes.figure, "png"))
 
 
-def write_report(by_set: dict[str, Outcomes], sampled: dict[str, Outcomes], seconds: float) -> None:
+def write_report(data: Path) -> None:
+    by_set = {name: outcomes("nnverify", instances(data / name), limit) for name, (_, limit) in SETS.items()}
+    sample = random.Random(0).sample(instances(data / "vnncomp"), WHOLE_SAMPLE)[
+        : WHOLE_SAMPLE if is_whole() else SAMPLE
+    ]
+    sampled = {tool: outcomes(tool, sample, SECONDS) for tool in TOOLS if tool != "nnverify"}
+    write_plot(by_set, sampled)
     parts = [
         "# VNN-COMP",
-        f"Instances on which the competing tools agreed, with {seconds:g} s each, on {machine()}. "
-        "Times include reading the model and the property. "
-        "`python scripts/benchmarks/vnncomp.py DATA` writes this page.",
-        f"The last column counts what alpha-beta-CROWN decided at the competitions within {seconds:g} s of its "
-        f"start-up, taken as {START_UP} s. It ran on a GPU. The family `sat_relu` was not among those that it ran, and "
+        "Instances with a known verdict. Times include reading the model and the property. " + signature("vnncomp"),
+        "The last column counts what alpha-beta-CROWN decided at the competitions within the same limit, after a "
+        f"start-up taken as {START_UP} s. It ran on a GPU. The family `sat_relu` was not among those that it ran, and "
         "its verdicts hold by construction.",
         "![Seconds against the share of instances decided](vnncomp.png)",
     ]
-    for name, found in by_set.items():
-        parts += [f"## {SETS[name]}", f"In `DATA/{name}`.", family_table(found, seconds)]
+    for name, (title, limit) in SETS.items():
+        parts += [f"## {title}", f"In `DATA/{name}`, with {limit} s each.", family_table(by_set[name], limit)]
     parts += [
         "## Beside Marabou",
         "A seeded sample of the first set, with the same limit and one thread. Marabou runs with its default options "
@@ -168,22 +164,3 @@ def write_report(by_set: dict[str, Outcomes], sampled: dict[str, Outcomes], seco
         markdown_table(["tool", *COLUMNS], [[tool, *counts(found)] for tool, found in sampled.items()]),
     ]
     (ROOT / "reports" / "vnncomp.md").write_text("\n\n".join(parts) + "\n")
-
-
-def sample_of(data: Path) -> list[Instance]:
-    return random.Random(0).sample(instances(data / "vnncomp"), SAMPLE)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--seconds", type=float, default=30)
-    options = parser.parse_args()
-    by_set = {name: outcomes("nnverify", instances(options.data / name), options.seconds) for name in SETS}
-    sampled = {tool: outcomes(tool, sample_of(options.data), options.seconds) for tool in TOOLS if tool != "nnverify"}
-    write_plot(by_set, sampled)
-    write_report(by_set, sampled, options.seconds)
-
-
-if __name__ == "__main__":
-    main()

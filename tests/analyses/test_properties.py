@@ -117,7 +117,7 @@ def test_monotony(tmp_path, sign):
         (lambda run: run["a"] <= 1 and run["b"] <= 1, "Python's `and`"),
         (lambda run: 0 <= run["a"] <= 1, "chains"),
         (lambda run: run["a"] <= 1 & run["b"], "in brackets"),
-        (lambda run: run["a"] * run["b"], "must be linear"),
+        (lambda run: run["a"] ** 0.5, "must be polynomial"),
         (lambda run: run["a"] <= np.nan, "finite number"),
         (lambda run: run.output(1), "has no output 1"),
         (lambda run: nnverify.prove(True), "not a bool"),

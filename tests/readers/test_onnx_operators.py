@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -16,6 +17,13 @@ from nnverify.readers.models.from_onnx import onnx_graph
 from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
 from tests.oracles import graph_model
 
+REFUSALS = {  # the variants that docs/models.md leaves out
+    "Resize": "which is not supported",
+    "Attention": "cache of keys|window_size|undefined result",
+    "Einsum": "ellipsis",
+    "LSTM": "peepholes",
+    "Pow": "one stored exponent",
+}
 seeds = st.integers(0, 10**6)
 
 
@@ -40,7 +48,7 @@ def test_the_cases_that_ship_with_onnx():
         kind, values = graph.node[0].op_type, [*inputs, *expected[:1]]
         if (
             len(graph.node) > 1
-            or kind not in OPERATORS.keys() - {"Sigmoid", "Tanh"}  # alone, these are final operators
+            or kind not in OPERATORS.keys() - {"Sigmoid", "Tanh", "Softmax", "LogSoftmax"}  # alone, they are final
             or not inputs
             or not all(isinstance(v, np.ndarray | np.generic) for v in values)
         ):
@@ -72,11 +80,12 @@ def test_the_cases_that_ship_with_onnx():
             np.testing.assert_allclose(network(inputs[0].reshape(1, -1))[0], wanted, rtol=2e-3, atol=1e-4)
             passed.add(kind)
         except (AssertionError, nnverify.InputError) as error:
-            if kind == "Resize" and "which is not supported" in str(error):
+            if re.search(REFUSALS.get(kind, "never"), str(error)):
                 continue
             failures.append(f"{case.name}: {str(error)[:300]}")
     assert not failures, "\n".join(failures)
     assert passed >= {
+        *("Attention", "Einsum", "GRU", "GroupNormalization", "LSTM", "LayerNormalization", "RMSNormalization", "RNN"),
         "Conv",
         "ConvTranspose",
         "MaxPool",

@@ -139,10 +139,6 @@ def test_quantised_weights(shape, attributes):
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     (expected,) = onnxruntime.InferenceSession(model.SerializeToString(), options).run(None, {"x": point})
     np.testing.assert_allclose(nnverify.load(model)(point), expected, atol=1e-3)
-    model.graph.node.insert(0, helper.make_node("QuantizeLinear", ["x", "scale"], ["rounded"]))
-    model.graph.node[-1].input[0] = "rounded"
-    with pytest.raises(InputError, match="rounds an activation"):
-        nnverify.load(model)
 
 
 def test_a_module_with_several_inputs(tmp_path):

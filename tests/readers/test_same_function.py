@@ -126,9 +126,7 @@ def test_the_enclosures_of_softplus_cover_its_jump():
 
 
 def test_attention_without_dropout_is_not_called_random():
-    with pytest.raises(nnverify.InputError, match="not a supported operator") as refusal:
-        nnverify.load(nn.TransformerEncoderLayer(8, 2, 16, dropout=0.0, batch_first=True), (4, 8))
-    assert "random" not in str(refusal.value)
+    assert nnverify.load(nn.TransformerEncoderLayer(8, 2, 16, dropout=0.0, batch_first=True), (4, 8)).output_size == 32
     with pytest.raises(nnverify.InputError, match="random"):
         nnverify.load(Applying(lambda x: nn.functional.dropout(x, 0.5, training=True)), (4,))
 

@@ -74,15 +74,15 @@ class Custom(nn.Module):
 @pytest.mark.parametrize(
     ("module", "message"),
     [
-        (nn.Sequential(nn.Mish(), nn.Linear(4, 4), nn.LayerNorm(4)), r"(?s)'0' \(Mish\).*'2' \(LayerNorm\)"),
-        (Custom(lambda x: x * x), "known activation"),
+        (nn.Sequential(nn.Hardshrink(), nn.Linear(4, 4), nn.LogSigmoid()), r"(?s)'0' \(Hardshrink\).*'2' \(LogS"),
+        (Custom(lambda x: x * (x > 0.5)), "known activation"),
         (Custom(lambda x: x if x.sum().item() > 1e9 else -x), "control flow"),
         (Custom(lambda x: x if x.sum() > 1e9 else -x), "control flow"),
         (Custom(lambda x: x if x.tolist()[0][0] > 1e9 else -x), "out of PyTorch"),
         (Custom(lambda x: x + torch.randn(4)), "random"),
         (Custom(lambda x: x.long().float()), "rounded"),
         (Custom(lambda x: x.view(torch.int32).float()), "another type"),
-        (Custom(lambda x: 2 * x.softmax(1)), "last step"),
+        (Custom(lambda x: x + torch.full((4,), -torch.inf)), "only a Softmax may"),
         (Custom(lambda x: (x, "text")), "returns a tuple"),
         (Custom(lambda x: x.sort().indices.float()), "further result of sort"),
         (nn.Linear(5, 2), r"fails on one input of shape \[4\]"),

@@ -62,7 +62,7 @@ def test_a_printed_formula_reads_back(formula):
     ("text", "message"),
     [
         ("(assert (<= X_1 0))", "line 3: 'X_1' is neither"),
-        ("\n(assert (<= (* X_0 Y_0) 0))", "line 4: the term is nonlinear"),
+        ("\n(assert (<= (/ X_0 Y_0) 0))", "line 4: the term is no polynomial"),
         ("(assert (<= X_0 0)\n(assert (<= X_0 1))", "line 3: unbalanced"),
         ("(assert (<= X_0 0)))", "line 3: unbalanced"),
         ("(assert (<= X_0 1e999))", "line 3: a number is above"),

@@ -133,7 +133,7 @@ def test_several_inputs_and_one_flat_output():
 @pytest.mark.parametrize(
     ("step", "message"),
     [
-        (torch.sin, "the operator 'sin'"),
+        (torch.tan, "the operator 'tan'"),
         (lambda x: x.transpose(0, 1).relu().transpose(0, 1), "keeps the batch"),
         (lambda x: (x[:, 0].relu_(), x)[1], "through a view"),
     ],

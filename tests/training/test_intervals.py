@@ -58,8 +58,8 @@ def test_it_is_exact_for_a_linear_classifier():
 
 
 def test_an_operator_that_it_cannot_follow_is_named():
-    with pytest.raises(InputError, match="mish"):
-        interval_loss(nn.Sequential(nn.Linear(2, 2), nn.Mish()), torch.rand(3, 2), torch.zeros(3), 0.1)
+    with pytest.raises(InputError, match="hardshrink"):
+        interval_loss(nn.Sequential(nn.Linear(2, 2), nn.Hardshrink()), torch.rand(3, 2), torch.zeros(3), 0.1)
 
 
 def test_the_monitor_gives_plain_numbers():

@@ -112,8 +112,8 @@ def test_the_monitor_changes_nothing():
 
 
 def test_an_unsupported_layer_is_named_at_once():
-    with pytest.raises(nnverify.InputError, match="Mish"):
-        LipschitzPenalty(nn.Sequential(nn.Linear(2, 2), nn.Mish(), nn.Linear(2, 2)))
+    with pytest.raises(nnverify.InputError, match="Hardshrink"):
+        LipschitzPenalty(nn.Sequential(nn.Linear(2, 2), nn.Hardshrink(), nn.Linear(2, 2)))
 
 
 def test_without_torch_the_extra_is_named():

@@ -19,6 +19,7 @@ from nnverify.certificates.schema import holds, parsed
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
+from nnverify.network.layers import steep_names
 from nnverify.network.regions import Clip, region_around
 from nnverify.runs.journal import Lines
 from nnverify.runs.lines import as_text
@@ -74,7 +75,7 @@ class Surveyor:
 
     def _finding(self, point: Array, radius: float) -> Finding:
         request = replace(self.request, region=region_around(point, radius, self.request.euclidean, self.clip))
-        with one_thread():
+        with one_thread(), np.errstate(all="ignore"):
             run = LipschitzRun(self.network, request, Deadline(self.timeout), lambda text: None)
             run.work()
             return Finding.of(run.result())
@@ -124,6 +125,8 @@ class Survey:
 
     def _products(self) -> list[float]:
         """Per target, the norm product, which holds on all inputs."""
+        if steep_names(self._network.layers):
+            return [np.inf] * len(self.targets)
         request = replace(self._request, method="product", region=None, witness=False)
         return [bound.upper for bound in LipschitzRun(self._network, request, Deadline(), lambda text: None).result()]
 

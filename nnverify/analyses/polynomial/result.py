@@ -12,7 +12,7 @@ from nnverify.certificates.claims.problems import ProblemCertificate, ProblemCla
 from nnverify.certificates.evidence.conic import ProblemEvidence
 from nnverify.certificates.saving import save_certificate
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.errors import InputError
+from nnverify.errors import InputError, NoCertificateError
 from nnverify.names import PathLike
 from nnverify.pop.problem import Problem
 from nnverify.proof.multipliers.program import Status
@@ -82,7 +82,7 @@ class Result:
 
     def _certificate(self, sha256: str, file_format: ProblemFormat | None) -> ProblemCertificate:
         if not self.sound or self._evidence is None:
-            raise InputError("there is no certificate: no bound was proved")
+            raise NoCertificateError("no bound was proved")
         room = _ROOM * max(abs(self.bound), _LEAST_SIZE) if np.isfinite(self.bound) else 0.0
         stated = self.bound - room if self.minimises else self.bound + room
         return ProblemCertificate(sha256, ProblemClaim(file_format, stated), self._evidence)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nnverify.certificates.saving import save_certificate
-from nnverify.errors import InputError
+from nnverify.errors import NoCertificateError
 from nnverify.names import PathLike
 from nnverify.tables import html_table
 
@@ -43,7 +43,7 @@ class PropertyResult:
         """Write a certificate, for `nnverify check`. There, a further model is called by its run, such as run2."""
         if self._certificate is None:
             reason = "the search tree was too large to keep" if self.holds else f"the verdict is {self.verdict}"
-            raise InputError(f"there is no certificate: {reason}")
+            raise NoCertificateError(reason)
         save_certificate(self._certificate, path)
 
     def _table(self) -> tuple[list[str], list[list[str]]]:

@@ -101,7 +101,7 @@ class Certifier:
                     if step.order in _GOES_ON_AFTER and record.verdicts[k].verdict != _GOES_ON_AFTER[step.order]:
                         return
 
-        with one_thread():
+        with one_thread(), np.errstate(all="ignore"):
             for taken in followed(steps, waiting, deadline):
                 self._note(taken, task, record, next(k for k, query in queries.items() if query is taken.subject))
         undecided = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)

@@ -23,7 +23,7 @@ from nnverify.certificates.claims.properties import PropertyCertificate, Propert
 from nnverify.certificates.claims.witnesses import holds_between, is_witness
 from nnverify.certificates.saving import save_certificate
 from nnverify.deadlines import Deadline, Progress
-from nnverify.errors import InputError, worded
+from nnverify.errors import NoCertificateError, worded
 from nnverify.memory import without_collection
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
@@ -67,9 +67,9 @@ class VerifyResult:
         if self._certificate is not None:
             save_certificate(self._certificate, path)
         elif self.verdict == "unsat":
-            raise InputError("there is no certificate: the search tree was too large to keep")
+            raise NoCertificateError("the search tree was too large to keep")
         else:
-            raise InputError(f"there is no certificate: the verdict is {self.verdict}")
+            raise NoCertificateError(f"the verdict is {self.verdict}")
 
     def __repr__(self) -> str:
         return f"VerifyResult({self.verdict}, {self.seconds:.2f} s)"

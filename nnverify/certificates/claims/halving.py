@@ -56,7 +56,7 @@ def halved_bounds(
         narrow_by_forms(nodes, is_quick=True)
         rows = roots.layers[-1][np.concatenate([np.arange(ends[own], ends[own + 1]) for own in owners])]
         limits = nodes.maximum(rows, owner=np.arange(len(owners)).repeat(np.diff(ends)[owners]))
-        found = highest_of([cases[own] for own in owners], limits)
+        found = highest_of([cases[own] for own in owners.tolist()], limits)
         np.add.at(parts, owners[~(found < 0)], 1)
         is_cut = ~(found < 0) & (parts[owners] <= most_parts)
         np.maximum.at(highest, owners[~is_cut], np.where(found < 0, found, np.inf)[~is_cut])

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from measuring import markdown_table
+from measuring import is_whole, markdown_table
 
 from nnverify import pop
 from nnverify.analyses.polynomial.relaxing import bound_problem
@@ -44,7 +44,7 @@ def _gap(entry: dict, method: pop.Christoffel) -> float:
 
 def heuristics(data: Path) -> str:
     lines = []
-    for size in ITERATIVE:
+    for size in ITERATIVE if is_whole() else [min(ITERATIVE)]:
         entries = _boxes(data, size)
         base = pop.Christoffel()
         if size == SPARSE_SIZE:

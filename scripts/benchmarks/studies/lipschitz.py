@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from measuring import ROOT, markdown_table
+from measuring import ROOT, is_whole, markdown_table
 
 import nnverify
 from nnverify import pop
@@ -50,6 +50,8 @@ def _bounded(network: nnverify.Network, radius: float, method: object) -> nnveri
 def _cell(network: nnverify.Network, name: str, sparsity: int) -> str:
     if name in ("LipOpt-3", "HR-1, equation (8)") and sparsity > WIDEST_FOR_LARGE_PROGRAMS:
         return "too large"
+    if name == "LipOpt-3" and not is_whole():
+        return "not in the sample"
     try:
         result = _bounded(network, GLOBAL, METHODS[name])
     except InputError:
@@ -78,11 +80,12 @@ def banded_networks(data: Path) -> str:
 
 
 def random_networks(data: Path) -> str:
-    figure = figures.Figure(figsize=(12, 9.5), layout="constrained")
-    grid = figure.subplots(3, len(PANELS))
+    panels, draws = (PANELS, DRAWS) if is_whole() else ({(10, 10): PANELS[10, 10]}, 1)
+    figure = figures.Figure(figsize=(12, 3.2 * len(panels)), layout="constrained")
+    grid = figure.subplots(len(panels), 3, squeeze=False)
     colours = dict(zip(METHODS, figures.COLOURS))
-    for column, (sizes, (sparsities, names)) in zip(grid.T, PANELS.items()):
-        networks = [[problems.random_network([*sizes, 1], seed, s) for seed in range(DRAWS)] for s in sparsities]
+    for column, (sizes, (sparsities, names)) in zip(grid, panels.items()):
+        networks = [[problems.random_network([*sizes, 1], seed, s) for seed in range(draws)] for s in sparsities]
         for axes, radius in zip(column, (GLOBAL, LOCAL)):
             for name in names:
                 found = [[_bounded(network, radius, METHODS[name]) for network in row] for row in networks]
@@ -96,13 +99,16 @@ def random_networks(data: Path) -> str:
                 if radius == GLOBAL:
                     column[2].semilogy(sparsities, [np.median([r.seconds for r in row]) for row in found], **style)
             axes.plot(sparsities, [np.median([r.lower for r in row]) for row in found], "k:", label="witness")
-            axes.set(title=f"{sizes}, radius {radius:g}", ylabel="Lipschitz constant", xticks=sparsities)
+            axes.set(
+                title=f"{sizes}, radius {radius:g}", xlabel="sparsity", ylabel="Lipschitz constant", xticks=sparsities
+            )
         column[0].legend(frameon=False)
         column[2].set(xlabel="sparsity", ylabel=f"seconds, at radius {GLOBAL:g}", xticks=sparsities)
     (ROOT / "reports" / "papers.png").write_bytes(figures.rendered(figure, "png"))
     return (
-        f"## Bounds against the sparsity\n\nMedians of {DRAWS} random networks. The paper's figures print no "
-        "values.\n\n"
+        "## Bounds against the sparsity\n\n"
+        + (f"Medians of {draws} random networks" if draws > 1 else "One random network for each sparsity")
+        + ". The paper's figures print no values.\n\n"
         "![Bounds and times of each method against the sparsity](papers.png)"
     )
 

@@ -1,12 +1,12 @@
 """The multilevel paper's warm starts, at its own sizes."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import markdown_table
+from measuring import is_whole, markdown_table
 
 from nnverify import pop
 from nnverify.analyses.polynomial.multilevel import prolongated
@@ -42,6 +42,7 @@ FAMILIES = (
     Family("partition", 14, 3, 1, "1.08"),
 )
 TOLERANCE = 1e-7
+SAMPLED = 4  # instances of a family
 
 
 def _instance(family: Family, random: np.random.Generator) -> Problem:
@@ -70,7 +71,8 @@ def _starts(problem: Problem, order: int) -> np.ndarray:
 
 def warm_starts(data: Path) -> str:
     random, lines = np.random.default_rng(0), []
-    for family in FAMILIES:
+    sample = [replace(family, count=min(family.count, SAMPLED)) for family in FAMILIES if family.count > 1]
+    for family in FAMILIES if is_whole() else sample:
         means = np.mean([_starts(_instance(family, random), family.order) for _ in range(family.count)], axis=0)
         cells = [f"{iterations:.1f}, {seconds:.2f} s" for iterations, seconds in means]
         ratio = f"{means[0, 1] / means[1, 1]:.2f} ({family.published})"

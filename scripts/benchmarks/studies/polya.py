@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from measuring import markdown_table
+from measuring import is_whole, markdown_table
 
 from nnverify import pop
 from nnverify.formulations.combinatorial import (
@@ -25,6 +25,7 @@ EXAMPLE = {
     5: "1.8615 1.9961 1.9999 1.9999",
 }
 SECONDS = 60
+LARGEST_SAMPLED = 40  # variables times degree
 
 
 def arithmetic_mean(data: Path) -> str:
@@ -109,6 +110,8 @@ def _cases() -> Iterator[Case]:
 def generated(data: Path) -> str:
     lines = []
     for case in _cases():
+        if not is_whole() and case.problem.size * case.problem.degree > LARGEST_SAMPLED:
+            continue
         second_order = [pop.Lasserre(2)] if case.problem.size <= 10 else []
         for method in (*case.methods, *second_order):
             result = pop.solve(case.problem, method, timeout=SECONDS)

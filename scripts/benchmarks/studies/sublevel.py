@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from measuring import markdown_table
+from measuring import is_whole, markdown_table
 
 from nnverify import pop
 from nnverify.decimals import rounded_up
@@ -33,7 +33,7 @@ TOLERANCE = 1e-4
 
 def subset_rules(data: Path) -> str:
     lines = []
-    for k, name in enumerate(("g_20", "w01_100.0")):
+    for k, name in enumerate(("g_20", "w01_100.0") if is_whole() else ("g_20",)):
         problem = problems.from_file(data / "pop" / "maxcut" / name)
         for rule, published in RULES.items():
             found = [problems.timed_bound(problem, pop.Sublevel(*at, rule), tolerance=TOLERANCE)[0] for at in SETTINGS]
@@ -46,7 +46,7 @@ def subset_rules(data: Path) -> str:
 
 def cliques(data: Path) -> str:
     lines, depths = [], (0, 20, 40, 60)
-    for name, published in CLIQUES.items():
+    for name, published in list(CLIQUES.items())[: None if is_whole() else 1]:
         problem = read_problem(data / "pop" / "maxcut" / name, "max-clique")
         found = [problems.timed_bound(problem, pop.Sublevel(2, depth), tolerance=TOLERANCE)[0] for depth in depths]
         lines.append([name, *(f"{rounded_up(a, 3)} ({b})" for a, b in zip(found, published.split()))])
@@ -69,7 +69,7 @@ def adaptive(data: Path) -> str:
             data / "networks" / "small" / f"net_1_{width}.onnx", question, radius
         )
     lines = []
-    for name, problem in cases.items():
+    for name, problem in list(cases.items())[:: 1 if is_whole() else 3]:
         ordered, seconds = problems.timed_bound(problem, pop.Sublevel(6))
         chosen = problems.timed_bound(problem, pop.Sublevel(6, rule="adaptive"), seconds)[0]
         sign = -1 if problem.minimises else 1

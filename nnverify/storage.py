@@ -8,8 +8,9 @@ from pathlib import Path
 from nnverify.errors import InputError
 from nnverify.names import PathLike
 
+REPORT_CERTIFICATE = "report.cert"
 _REPORT_FILES = (
-    *("run.json", "results.jsonl", "margins.cert", "summary.json", "report.html", "report.cert"),
+    *("run.json", "results.jsonl", "margins.cert", "summary.json", "report.html", REPORT_CERTIFICATE),
     *("inputs.csv", "radii.csv", "counterexamples.npz", "bounds.csv", "witnesses.npz", "ranges.csv"),
 )
 _FIGURES = ("accuracy", "methods", "margins", "counterexamples", "intervals", "radii", "rows", "witness")

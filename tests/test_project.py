@@ -128,10 +128,13 @@ def test_the_docs_list_every_operator_and_flag():
     ] == []
 
 
-@pytest.mark.parametrize("page", ["python.md", "training.md", "examples.md", "questions.md"])
+@pytest.mark.parametrize(
+    "page", ["python.md", "training.md", "examples.md", "questions.md", "products.md", "migrating.md", "../README.md"]
+)
 def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "models").symlink_to(ROOT / "models")
+    for folder in ("models", "examples"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
     examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
     assert examples
     exec("\n".join(examples), {})

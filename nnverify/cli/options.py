@@ -10,7 +10,7 @@ import click
 
 from nnverify.reports.origin import Origin, coming_from
 from nnverify.runs.workers import steps_on_stderr
-from nnverify.storage import report_files, require_apart, require_replaceable, require_writable
+from nnverify.storage import REPORT_CERTIFICATE, report_files, require_apart, require_replaceable, require_writable
 
 RELAXATIONS = ("shor", "hr1", "hr2", "lasserre", "sublevel", "polya", "handelman", "term-sparse", "lipopt")
 Decorator = Callable[[Any], Any]
@@ -74,7 +74,9 @@ def require_safe_outputs(given: Mapping[str, Any]) -> None:
     values = (value for name, value in given.items() if name in _INPUTS)
     inputs = [one for value in values for one in (value.values() if isinstance(value, dict) else [value])]
     inputs += given.get("clip") or ()
-    require_apart([certificate, result], [*inputs, *([folder, *report_files(folder)] if folder else ())])
+    # A certificate may take the place of the report's own, which is the same.
+    written = [folder, *(path for path in report_files(folder) if path.name != REPORT_CERTIFICATE)] if folder else []
+    require_apart([certificate, result], [*inputs, *written])
     for path in report_files(folder) if folder else ():
         require_apart([path], inputs)
     for path in filter(None, (certificate, result)):

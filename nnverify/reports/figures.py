@@ -56,16 +56,16 @@ def rendered(figure: Figure, kind: str) -> bytes:
     return content.getvalue()
 
 
-def accuracy(summary: Sequence[dict[str, Any]], norm: str) -> Figure:
+def accuracy(summary: Sequence[dict[str, Any]], norm: str, at_inputs: str) -> Figure:
     axes = new_axes(f"radius (l-{norm} norm)", "share of inputs")
     total = summary[0]["total"]
     clean = 1 - summary[0]["misclassified"] / summary[0]["total"]
     radii = [row["eps"] for row in summary]
     certified = [row["certified"] / total for row in summary]
     attacked = [(row["certified"] + row["undecided"]) / total for row in summary]
-    axes.axhline(clean, color="#666666", linestyle=":", label="clean accuracy")
-    axes.plot(radii, attacked, "s--", color=COLOURS[1], markersize=5, label="accuracy under attack", clip_on=False)
-    axes.plot(radii, certified, "o-", color=COLOURS[0], markersize=4, label="certified accuracy", clip_on=False)
+    axes.axhline(clean, color="#666666", linestyle=":", label=at_inputs)
+    axes.plot(radii, attacked, "s--", color=COLOURS[1], markersize=5, label="not falsified", clip_on=False)
+    axes.plot(radii, certified, "o-", color=COLOURS[0], markersize=4, label="certified", clip_on=False)
     axes.fill_between(radii, certified, attacked, color=COLOURS[1], alpha=0.15, linewidth=0)
     axes.set(xlim=(0, 1.05 * radii[-1] or 1), ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -79,8 +79,8 @@ def whole_curve(certified: Array, falsified: Array, norm: str) -> Figure:
     end = 1.05 * float(max(certified.max(), falsified[np.isfinite(falsified)].max(initial=0))) or 1.0
     radii = np.unique(np.clip([0, end, *certified, *falsified], 0, end))
     proved, standing = (1 - np.searchsorted(np.sort(own), radii, "right") / len(own) for own in (certified, falsified))
-    axes.step(radii, standing, "--", where="post", color=COLOURS[1], label="accuracy under attack")
-    axes.step(radii, proved, where="post", color=COLOURS[0], label="certified accuracy")
+    axes.step(radii, standing, "--", where="post", color=COLOURS[1], label="not falsified")
+    axes.step(radii, proved, where="post", color=COLOURS[0], label="certified")
     axes.fill_between(radii, proved, standing, step="post", color=COLOURS[1], alpha=0.15, linewidth=0)
     axes.axvline(certified.mean(), color="#666666", linestyle=":", label="mean certified radius")
     axes.set(xlim=(0, end), ylim=(0, 1.02))

@@ -22,10 +22,9 @@ from nnverify.errors import InputError, NoCertificateError
 from nnverify.names import PathLike
 from nnverify.reports.figures import Figure, rendered
 from nnverify.reports.origin import Origin
-from nnverify.storage import report_files, write_atomically
+from nnverify.storage import REPORT_CERTIFICATE, report_files, write_atomically
 from nnverify.tables import strict
 
-_CERTIFICATE = "report.cert"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -67,7 +66,7 @@ class Report:
     def write(self, folder: PathLike, origin: Origin, save_certificate: Callable[[Path], None]) -> None:
         folder, made = Path(folder), datetime.now(UTC).isoformat(timespec="seconds")
         summary = {"format": FORMAT, "version": __version__, "made": made, **self.summary}
-        proof = _written_proof(folder / _CERTIFICATE, origin, save_certificate)
+        proof = _written_proof(folder / REPORT_CERTIFICATE, origin, save_certificate)
         write_atomically(folder / "summary.json", json.dumps(strict(summary), indent=2) + "\n")
         for name, rows in self.tables.items():
             _write_table(folder / f"{name}.csv", rows)

@@ -60,7 +60,11 @@ def certification_report(result: Certification) -> Report:
 def _figures(result: Certification, methods: dict[str, list[int]]) -> dict[str, figures.Figure]:
     norm, classes = result._settings.norm, result._labelled.classes
     if result._settings.eps:
-        drawn = {"accuracy": figures.accuracy(result.summary, norm)}
+        drawn = {
+            "accuracy": figures.accuracy(
+                result.summary, norm, "on target" if result._settings.tolerance is not None else "clean accuracy"
+            )
+        }
     else:
         drawn = {"accuracy": figures.whole_curve(result.certified_radii, result.falsified_radii, norm)}
     drawn["methods"] = figures.methods(methods, result.summary)

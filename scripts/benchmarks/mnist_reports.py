@@ -126,8 +126,8 @@ def write_reports(data: Path) -> None:
         "The shaded part is what the semidefinite bounds add on a network that was trained with no thought of "
         "verification. The linear bounds are those of `--method linear`: CROWN's, with optimised slopes.",
         "A network that was trained for linear bounds has little need of them. Of the "
-        f"{proved:,} images that `mnist_cnn` has certified, linear bounds alone certify {linear:,}. So that figure comes "
-        "from its training.",
+        f"{proved:,} images that `mnist_cnn` has certified, linear bounds alone certify {linear:,}. So that "
+        "figure comes almost wholly from its training and from linear bounds.",
         "Of the first test images, the tables count those classified correctly, and at each l-inf radius those "
         "certified, with the undecided in brackets. Regions are clipped to [0, 1], and there is no time limit. "
         "[Training](../../docs/training.md#the-models-in-models) has the recipes.",

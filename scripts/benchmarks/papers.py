@@ -149,8 +149,14 @@ def sdplib(data: Path) -> str:
 def report(rows: list[Row], done: dict[str, dict]) -> str:
     shors = {row.instance: (float(row.published), done[row.key]["value"]) for row in rows if row.relaxation == Shor()}
     lines = [
-        [row.instance, row.relaxation.name, row.published]
-        + [f"{found['value']:.7g}", f"{found['seconds']:.1f}", remark(row, found, shors.get(row.instance))]
+        [
+            row.instance,
+            row.relaxation.name,
+            row.published,
+            f"{found['value']:.7g}",
+            f"{found['seconds']:.1f}",
+            remark(row, found, shors.get(row.instance)),
+        ]
         for row in rows
         if (found := done[row.key])
     ]
@@ -160,15 +166,15 @@ def report(rows: list[Row], done: dict[str, dict]) -> str:
         ""
         if is_whole()
         else (
-            f" This is a sample: the published bounds up to level {SAMPLE_LEVEL} that take at most {SAMPLE_SECONDS} s, and "
-            "the smaller cases of each study. `--whole` runs the rest too, in about three hours."
+            f" This is a sample: the published bounds up to level {SAMPLE_LEVEL} that take at most "
+            f"{SAMPLE_SECONDS} s, and the smaller cases of each study. `--whole` runs the rest too, in some hours."
         )
     )
     return (
         f"# The papers' results, repeated\n\n{signature('papers')} Seconds are for one thread.{scope}\n\n"
         f"{OVERVIEW.read_text()}\n## Published bounds\n\nOf {len(lines)} values, {len(lines) - short} agree, are "
-        f"tighter, or have at least {ENOUGH_GAIN:.0%} of the paper's gain over Shor's bound; {short} fall short, in bold. "
-        "Ours are proved bounds, shown to seven digits.\n\n"
+        f"tighter, or have at least {ENOUGH_GAIN:.0%} of the paper's gain over Shor's bound; "
+        f"{short} fall short, in bold. Ours are proved bounds, shown to seven digits.\n\n"
         "- Every sublevel value depends on the subsets, and so on the chordal extension and the order of the "
         "variables, which differ from the authors'. We also "
         "localise each constraint on every subset that holds it, and on networks each subset includes its "

@@ -92,6 +92,7 @@ def section(folder, name):
 def loans(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     weights, rows = random_weights([3, 8, 8, 2], 0), np.random.default_rng(0).normal(size=(12, 3)).round(2)
+    weights[-1][1][0] -= np.median(-np.diff(network_of(weights)(rows)))  # so that both classes occur
     cells = np.column_stack([rows, network_of(weights)(rows).argmax(axis=1)])
     np.savetxt("my loans.csv", cells, "%g", ",", header="age,debt,children,approved", comments="")
     save_onnx(tmp_path / "m.onnx", weights)

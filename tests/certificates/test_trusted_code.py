@@ -63,8 +63,8 @@ def cases(tmp_path_factory):
     nnverify.lipschitz(smooth, region=nnverify.Box([-1, -1], [1, 1])).save(folder / "smooth.cert")
     twice = save_onnx(folder / "twice.onnx", [(abs(weight), bias) for weight, bias in weights])
     nnverify.verify(twice, two_networks(folder, [0, 0], [1, 1], 1, "(> Y[0] Z[0])", link="<=")).save(folder / "two")
-    boxes = " ".join(f"(and (>= X_0 {k / 20}) (>= Y_0 99))" for k in range(20))
-    nnverify.verify(twice, write_property(folder, [0, 0], [1, 1], 1, f"(assert (or {boxes}))")).save(folder / "many")
+    many = " ".join(f"(and (>= X_0 {k / 20}) (>= Y_0 99))" for k in range(20))
+    nnverify.verify(twice, write_property(folder, [0, 0], [1, 1], 1, f"(assert (or {many}))")).save(folder / "many")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nnverify.analyses.robustness.bounding._takes_forms", lambda size, domain: True)
         peak = exact_maximum(weights, -np.ones(2), np.ones(2), [1.0])
@@ -74,6 +74,8 @@ def cases(tmp_path_factory):
     nnverify.certify(pair, np.zeros((1, 2)), [[1, 1]], eps=0.1).save_certificate(folder / "sets")
     contest = ROOT / "tests/stored/format-3/certify-contest.cert"
     pairs = ROOT / "tests/stored/format-4/verify-pair-cuts.cert"
+    moments, boxes = (ROOT / f"tests/stored/format-5/verify-{name}.cert" for name in ("moments", "halved-boxes"))
+    products = ["products and steps"]
     options = ["`--data`, `--property`, `--exact`", "a final operator"]
     listed = [
         (["`certify`", "range cuts", LIPSCHITZ], new / "certify.cert", {}),
@@ -94,6 +96,8 @@ def cases(tmp_path_factory):
         (["`verify`", "range cuts", "pair cuts"], pairs, {"model": pairs.with_suffix(".onnx")}),
         (["`bounds`"], pairs.with_name("bounds.cert"), {"model": pairs.with_name("bounds.onnx")}),
         (["`bounds`", "`jacobian`"], pairs.with_name("jacobian.cert"), {"model": pairs.with_name("jacobian.onnx")}),
+        (["`verify`", *products, NAMED], moments, {"model": moments.with_suffix(".onnx")}),
+        (["`verify`", *products, "many input boxes", "large networks"], boxes, {"model": boxes.with_suffix(".onnx")}),
         (["`verify`", "large networks"], folder / "large", {"model": large}),
         (["`verify`", "a witness of `verify`", *options], folder / "final.cert", {"model": final, "property": spec}),
     ]

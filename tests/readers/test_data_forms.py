@@ -127,7 +127,7 @@ def test_names_stay_text_in_the_report_and_the_table(cli, tmp_path):
     cli("certify", tmp_path / "m.onnx", "--data", tmp_path / "d.csv", "--eps", 0.2, *options)
     page = (tmp_path / "run" / "report.html").read_text()
     assert "&lt;script&gt;x" in page and "<script>" not in page and "<i>kind" not in page
-    cells = [cell for row in csv.reader((tmp_path / "run" / "inputs.csv").open()) for cell in row]
+    cells = [cell for row in csv.reader((tmp_path / "run" / "inputs.csv").read_text().splitlines()) for cell in row]
     assert any("=1+1" in cell for cell in cells) and not any(cell.startswith("=") for cell in cells)
     assert "24" in cli("info", tmp_path / "d.csv", "--label-column", "<i>kind").stdout
 

@@ -1,4 +1,4 @@
-"""The networks on which verifiers are compared, for `commands.py`."""
+"""The networks on which verifiers are compared, for `run.py`."""
 
 import csv
 import statistics

@@ -1,4 +1,4 @@
-"""Measurements of parts of the package, for `commands.py`."""
+"""Measurements of parts of the package, for `run.py`."""
 
 import time
 import tracemalloc

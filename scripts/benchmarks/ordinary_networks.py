@@ -1,4 +1,4 @@
-"""Networks that were trained with no thought of verification, for `commands.py`."""
+"""Networks that were trained with no thought of verification, for `run.py`."""
 
 import time
 import tracemalloc

@@ -1,4 +1,4 @@
-"""Networks with products and steps, for `commands.py`."""
+"""Networks with products and steps, for `run.py`."""
 
 from pathlib import Path
 from typing import Any

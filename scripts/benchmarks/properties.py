@@ -1,4 +1,4 @@
-"""The parts of `verify`, for `commands.py`."""
+"""The parts of `verify`, for `run.py`."""
 
 import time
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Output ranges and properties in Python, for `commands.py`."""
+"""Output ranges and properties in Python, for `run.py`."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Lipschitz bounds on convolutional, deep and smooth networks, for `commands.py`."""
+"""Lipschitz bounds on convolutional, deep and smooth networks, for `run.py`."""
 
 import itertools
 import warnings

@@ -2,7 +2,7 @@
 
 An operation is one floating-point operation of a matrix product in double precision. Other work is counted as the
 operations that would take as long. Counts, unlike clocks, give the same plan on every machine;
-`scripts/benchmarks/commands.py DATA steps` sets them beside measured times.
+`scripts/benchmarks/run.py DATA steps` sets them beside measured times.
 """
 
 import itertools

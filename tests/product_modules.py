@@ -25,6 +25,15 @@ class Recurrent(nn.Module):
         return self.last(self.cell(x)[0][:, -1])
 
 
+class Cells(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = nn.LSTMCell(3, 3), nn.GRUCell(3, 2, bias=False)
+
+    def forward(self, x):
+        return self.second(self.first(x, self.first(x))[0])
+
+
 class Transformer(nn.Module):
     def __init__(self, is_causal):
         super().__init__()
@@ -48,6 +57,7 @@ def between_layers(middle):
     return nn.Sequential(nn.Linear(3, 6), middle, nn.ReLU(), nn.Linear(6, 2))
 
 
+FORMS = torch.linspace(-1, 1, 32).reshape(2, 4, 4)
 FORMULAS = {
     "product": lambda a, b: a * b * a.relu(),
     "quotient": lambda a, b: a / (b * b + 0.5),
@@ -57,6 +67,11 @@ FORMULAS = {
     "root and log": lambda a, b: (a * a + b * b + 0.1).sqrt() + (b.sigmoid() + 0.1).log() + a.erf(),
     "waves": lambda a, b: (3 * a).sin() * b.cos(),
     "softmax": lambda a, b: a.softmax(1) * b + b.log_softmax(1),
+    "quadratic form": lambda a, b: torch.einsum("...i,kij,...j->...k", a, FORMS.to(a), a + b),
+    "reductions": lambda a, b: a.view(-1, 2, 2).prod(2) + b.logsumexp(1, keepdim=True) + functional.glu(a),
+    "norms": lambda a, b: functional.normalize(a + 3) + b.std(1, keepdim=True) + torch.linalg.norm(b, dim=1)[:, None],
+    "features": lambda a, b: torch.linalg.cross(a[:, :3], b[:, 1:]) ** torch.tensor([3.0, 2, 1]),
+    "masked": lambda a, b: a.masked_fill(torch.arange(4) == 2, -torch.inf).softmax(1) * (b - a.detach()),
     "gate": lambda a, b: functional.silu(a) * b.tanh(),
 }
 PRODUCT_EXAMPLES = {
@@ -64,10 +79,16 @@ PRODUCT_EXAMPLES = {
     "LayerNorm": (lambda: between_layers(nn.LayerNorm(6)), (3,)),
     "RMSNorm": (lambda: between_layers(nn.RMSNorm(6, 1e-5)), (3,)),
     "GroupNorm": (lambda: between_layers(nn.GroupNorm(2, 6)), (3,)),
+    "InstanceNorm": (
+        lambda: between_layers(nn.Sequential(nn.Unflatten(1, (2, 3)), nn.InstanceNorm1d(2, affine=True), nn.Flatten())),
+        (3,),
+    ),
     "LSTM": (lambda: Recurrent(nn.LSTM), (3, 2)),
     "deep LSTM": (lambda: Recurrent(nn.LSTM, num_layers=2, bidirectional=True), (2, 2)),
     "GRU": (lambda: Recurrent(nn.GRU, bidirectional=True), (3, 2)),
     "RNN": (lambda: Recurrent(nn.RNN), (3, 2)),
+    "cells": (Cells, (3,)),
+    "Bilinear": (lambda: Formula(nn.Bilinear(4, 4, 2)), (3,)),
     "attention": (Attention, (3, 4)),
     "transformer": (lambda: Transformer(is_causal=False), (3, 4)),
     "causal transformer": (lambda: Transformer(is_causal=True), (3, 4)),

@@ -60,20 +60,20 @@ def scaled(source: Node, centre: Any, factors: Any) -> Node:
     return Node(centre, source.radius * abs(factors), [source], lambda rows: ([rows * factors], ()))
 
 
-def bilinear(function: Callable[[Any, Any], Any], left: Node, right: Node) -> Node:
-    """For sums of products of the two. Its line is the tangent plane at the centres."""
-    centre, gap = function(left.centre, right.centre), function(left.radius, right.radius)
+def bilinear(function: Callable[[Any, Any], Any], on_sizes: Callable[[Any, Any], Any], left: Node, right: Node) -> Node:
+    """For sums of products of the two; `on_sizes` has absolute weights. Its line is their tangent plane."""
+    centre, gap = function(left.centre, right.centre), on_sizes(left.radius, right.radius)
 
     def line(rows: Any) -> tuple[Sequence[Any], Any]:
         return torch.func.vmap(torch.func.vjp(function, left.centre, right.centre)[1])(rows), [(rows.abs(), gap)]
 
-    radius = function(left.centre.abs(), right.radius) + function(left.radius, right.centre.abs()) + gap
+    radius = on_sizes(left.centre.abs(), right.radius) + on_sizes(left.radius, right.centre.abs()) + gap
     return Node(centre, radius, [left, right], line)
 
 
 def product(left: Node, right: Node) -> Node:
     corners = torch.stack([first * second for first in left.ends for second in right.ends])
-    return narrowed(bilinear(torch.mul, left, right), corners.amin(0), corners.amax(0))
+    return narrowed(bilinear(torch.mul, torch.mul, left, right), corners.amin(0), corners.amax(0))
 
 
 def narrowed(source: Node, low: Any, high: Any) -> Node:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -28,7 +29,7 @@ class _InTorch(Operations):
         return torch.matmul(left, right)
 
     def power(self, base: Any, exponent: float) -> Any:
-        """A root is only ever that of a variance, which rounding must not make negative."""
+        """Rounding must not make the argument of a root negative."""
         return base**exponent if exponent == 2 else base.clamp(min=torch.finfo(base.dtype).eps ** 2) ** exponent
 
     def mean(self, value: Any, axes: Sequence[int]) -> Any:
@@ -42,6 +43,28 @@ class _InTorch(Operations):
 
 
 _TO = _InTorch()
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """Of recurrent cell."""
+
+    step: Callable[..., list[Any]]
+    order: str
+    activations: Sequence[str]
+
+    def with_weights(self, weights: Sequence[Any]) -> Recurrence:
+        first, second, *given = weights
+        biases = [0.0 if own is None else own for own in given or (None, None)]
+        return Recurrence(_TO, (first.T, second.T), (biases[0], biases[1]), self.order, self.activations)
+
+
+_KINDS = {
+    "lstm": _Kind(Recurrence.lstm, "ifco", ("Sigmoid", "Tanh", "Tanh")),
+    "gru": _Kind(Recurrence.gru, "rzn", ("Sigmoid", "Tanh")),
+    "rnn_tanh": _Kind(Recurrence.plain, "n", ("Tanh",)),
+    "rnn_relu": _Kind(Recurrence.plain, "n", ("Relu",)),
+}
 
 
 def _layer_norm(
@@ -62,8 +85,65 @@ def _group_norm(input: Any, num_groups: int, weight: Any = None, bias: Any = Non
     )
 
 
+def _instance_norm(input: Any, *, weight: Any, bias: Any, eps: float, running_mean: Any, **more: Any) -> Any:
+    if running_mean is not None:
+        raise InputError("the estimates of bounds cannot follow an instance normalisation with running statistics")
+    return _group_norm(input, input.shape[1], weight, bias, eps)
+
+
+def _masked(input: Any, mask: Any, value: float) -> Any:
+    if not torch.is_tensor(mask):
+        raise InputError("the estimates of bounds cannot follow masked_fill with a mask that depends on the input")
+    return input * ~mask + torch.where(mask, _MASKED if value == -math.inf else value, 0.0)
+
+
+def _folded(function: Callable[[Any, Any], Any], input: Any, dim: Any = None, keepdim: bool = False) -> Any:
+    if not isinstance(dim, int):
+        raise InputError("the estimates of bounds follow prod and logsumexp only along one axis")
+    result = reduce(function, input.unbind(dim))
+    return result.unsqueeze(dim) if keepdim else result
+
+
+def _bilinear(input1: Any, input2: Any, weight: Any, bias: Any = None) -> Any:
+    weighted = functional.linear(input2, weight.flatten(0, 1)).unflatten(-1, weight.shape[:2])
+    return _TO.scaled((weighted * input1.unsqueeze(-2)).sum(-1), None, bias)
+
+
+def _cross(input: Any, other: Any, dim: int | None = None) -> Any:
+    axis = list(input.shape).index(3) if dim is None else dim
+    return input.roll(-1, axis) * other.roll(1, axis) - input.roll(1, axis) * other.roll(-1, axis)
+
+
+def _gated(input: Any, dim: int = -1) -> Any:
+    value, gate = input.chunk(2, dim)
+    return value * gate.sigmoid()
+
+
+def _variance(
+    input: Any, dim: Any = None, unbiased: bool = True, keepdim: bool = False, correction: float | None = None
+) -> Any:
+    squares = (input - input.mean(dim, keepdim=True)).square().sum(dim, keepdim=keepdim)
+    return squares / (input.numel() / squares.numel() - (int(unbiased) if correction is None else correction))
+
+
+def _norm(input: Any, p: Any = None, dim: Any = None, keepdim: bool = False, **more: Any) -> Any:
+    order = more.get("ord", p)
+    if order not in (None, "fro", 1, 2) or not isinstance(dim, int):
+        raise InputError("the estimates of bounds follow a norm only of order 1 or 2, along one axis")
+    return input.abs().sum(dim, keepdim=keepdim) if order == 1 else input.square().sum(dim, keepdim=keepdim).sqrt()
+
+
+def _normalised(input: Any, p: float = 2, dim: int = 1, eps: float = 1e-12, out: None = None) -> Any:
+    return input / _norm(input, p, dim, keepdim=True).clamp(min=eps)
+
+
+def _cell(kind: _Kind, input: Any, hx: Any, *weights: Any) -> Any:
+    state = kind.step(kind.with_weights(weights), input, hx if isinstance(hx, tuple | list) else [hx])
+    return tuple(state) if len(state) > 1 else state[0]
+
+
 def _recurrent(
-    step: Callable[..., list[Any]], order: str, activations: Sequence[str], input: Any, hx: Any, params: Sequence[Any],
+    kind: _Kind, input: Any, hx: Any, params: Sequence[Any],
     has_biases: bool, num_layers: int, dropout: float, train: bool, bidirectional: bool, batch_first: bool,
 ) -> tuple[Any, ...]:  # fmt: skip
     ways, starts = (1, -1) if bidirectional else (1,), hx if isinstance(hx, tuple | list) else [hx]
@@ -74,11 +154,10 @@ def _recurrent(
     for _ in range(num_layers):
         sequences = []
         for way in ways:
-            first, second, *biases = params[count * len(ends) :][:count]
-            recurrence = Recurrence(_TO, (first.T, second.T), tuple(biases) or (0.0, 0.0), order, activations)
+            recurrence = kind.with_weights(params[count * len(ends) :][:count])
             state, hidden = [own[len(ends)] for own in starts], []
             for x in values[::way]:
-                state = step(recurrence, x, state)
+                state = kind.step(recurrence, x, state)
                 hidden.append(state[0])
             sequences.append(hidden[::way])
             ends.append(state)
@@ -128,10 +207,23 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "layer_norm": _layer_norm,
     "rms_norm": _rms_norm,
     "group_norm": _group_norm,
-    "lstm": partial(_recurrent, Recurrence.lstm, "ifco", ("Sigmoid", "Tanh", "Tanh")),
-    "gru": partial(_recurrent, Recurrence.gru, "rzn", ("Sigmoid", "Tanh")),
-    "rnn_tanh": partial(_recurrent, Recurrence.plain, "n", ("Tanh",)),
-    "rnn_relu": partial(_recurrent, Recurrence.plain, "n", ("Relu",)),
+    "instance_norm": _instance_norm,
+    "masked_fill": _masked,
+    "sqrt": partial(_TO.power, exponent=0.5),
+    "prod": partial(_folded, _TO.times),
+    "logsumexp": partial(_folded, lambda first, second: first + functional.softplus(second - first)),
+    "bilinear": _bilinear,
+    "cross": _cross,
+    "linalg_cross": lambda input, other, dim=-1: _cross(input, other, dim),
+    "lerp": lambda input, end, weight: input + weight * (end - input),
+    "addcmul": lambda input, tensor1, tensor2, value=1: input + value * (tensor1 * tensor2),
+    "glu": _gated,
+    "var": _variance,
+    "std": lambda *args, **kwargs: _variance(*args, **kwargs).sqrt(),
+    **dict.fromkeys(["norm", "linalg_norm", "linalg_vector_norm"], _norm),
+    "normalize": _normalised,
+    **{name: partial(_recurrent, kind) for name, kind in _KINDS.items()},
+    **{f"{name}_cell": partial(_cell, kind) for name, kind in _KINDS.items()},
     "scaled_dot_product_attention": _attention,
     "multi_head_attention_forward": _multi_head_attention,
 }

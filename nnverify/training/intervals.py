@@ -38,7 +38,7 @@ _WITH_CONSTANTS = {"cat", "concat", "concatenate", "stack", "hstack", "column_st
 _SELECTING = {"amax", "amin", "max", "min", "sort", "topk", *(f"adaptive_max_pool{rank}" for rank in _RANKED)}
 _LOWERED = {"maximum", "minimum", *(f"max_pool{rank}" for rank in _RANKED)}
 # Curves that the penalty does not take, each with its turn.
-_CURVES = dict.fromkeys(["erf", "erfc", "exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "reciprocal"]) | {
+_CURVES = dict.fromkeys(["erf", "erfc", "exp", "expm1", "log", "log1p", "rsqrt", "reciprocal", "rpow"]) | {
     "pow": 0.0,
     "square": 0.0,
     "mish": -1.1924,
@@ -49,6 +49,7 @@ _SHAPE_ONLY = {
     *("shape", "size", "dim", "ndim", "numel", "dtype", "device", "is_floating_point", "zeros_like", "ones_like"),
     *("full_like", "new_zeros", "new_ones", "new_full", "new_tensor", "is_cuda", "requires_grad", "is_nested"),
 }
+_LIKE_ANOTHER = {"to", "type_as", "expand_as", "view_as", "reshape_as"}  # that gives only its type or its shape
 _SYNONYMS = {
     "multiply": "mul",
     "subtract": "sub",
@@ -139,7 +140,7 @@ def _operator(name: str) -> Callable[..., Any]:
 
 for _name in (
     *(f"{kind}{name}" for name in ("add", "sub", "mul", "truediv") for kind in ("", "r", "i")),
-    *("matmul", "rmatmul", "neg", "abs", "pow", "getitem", "gt", "ge", "lt", "le"),
+    *("matmul", "rmatmul", "neg", "abs", "pow", "rpow", "mod", "floordiv", "getitem", "gt", "ge", "lt", "le"),
 ):
     setattr(Box, f"__{_name}__", _operator(f"__{_name}__"))
 
@@ -181,7 +182,7 @@ class _Call:
 
     def result(self) -> Any:
         name, first = self.name, self.nodes[0]
-        if name in _SHAPE_ONLY:
+        if name in _SHAPE_ONLY or (name in _LIKE_ANOTHER and not isinstance(self.args[0], Box)):
             return self.at(*(node.centre for node in self.nodes))
         if name in ("add", "sub", "mul", "div", "neg", "copy") and not self.kwargs.get("rounding_mode"):
             return self._arithmetic()
@@ -194,16 +195,16 @@ class _Call:
         if name in COMPOSITES:
             return COMPOSITES[name](*self.args, **self.kwargs)
         if name in _PRODUCTS and len(self.nodes) == 2:
-            return self.boxed(boxes.bilinear(self.at, *self.nodes))
+            return self.boxed(boxes.bilinear(self.at, partial(self.at, others=torch.abs), *self.nodes))
         if len(self.nodes) > 1:
-            _refuse(f"{name} of two activations")
+            _refuse(f"{name} of several activations")
         if name in _WAVES:
             return self.boxed(boxes.wave(first, _WAVES[name]))
         if name in _STEPS:
             return self.boxed(boxes.staircase(self.at, first))
-        if name == "reciprocal" or (name == "pow" and self.args[0] is self.boxes[0] and self.args[1] < 0):
-            low, high = first.ends
-            if ((low <= 0) & (high >= 0)).any():
+        if name == "reciprocal" or (name == "pow" and self.args[0] is self.boxes[0]):
+            exponents, (low, high) = (*self.args, self.kwargs.get("exponent", -1))[1], first.ends
+            if ((low <= 0) & (high >= 0) & (exponents < 0)).any():
                 raise InputError("the estimates of bounds divide by a value that may be zero on some box")
         if name in FINALS:
             return self._final()
@@ -252,6 +253,8 @@ class _Call:
             functions = (partial(lambda k, values: self.at(values)[k], k) for k in pieces)
             return tuple(replace(first, _node=boxes.affine(own, own, self.nodes), scores=None) for own in functions)
         node = boxes.affine(self.at, on_radii, self.nodes)
+        if self.name == "detach":  # it has no gradient to read the line from
+            node.line = lambda rows: ([rows], ())
         if first.wants_lines and (self.name in _REORDERING or node.batch_axis is None):
             node.batch_axis = self._batch_axis()
         return replace(first, _node=node, scores=None) if self.name in _VIEWS else self.boxed(node)
@@ -285,7 +288,7 @@ class _Call:
             left, right = right, left
         own = left.node
         if not isinstance(right, Box):
-            centre, factors = (own.centre + right, 1) if name == "add" else (own.centre * right, right)
+            centre, factors = (own.centre + right, 1) if name == "add" else (own.centre * right, 1.0 * right)
             return self.boxed(boxes.scaled(own, centre, factors))
         nodes = [own, right.node]
         if name == "mul":

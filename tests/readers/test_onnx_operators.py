@@ -20,9 +20,8 @@ from tests.oracles import graph_model
 REFUSALS = {  # the variants that docs/models.md leaves out
     "Resize": "which is not supported",
     "Attention": "cache of keys|window_size|undefined result",
-    "Einsum": "ellipsis",
+    "Einsum": "diagonal",
     "LSTM": "peepholes",
-    "Pow": "one stored exponent",
 }
 seeds = st.integers(0, 10**6)
 

@@ -134,6 +134,7 @@ def test_several_inputs_and_one_flat_output():
     ("step", "message"),
     [
         (torch.tan, "the operator 'tan'"),
+        (lambda x: x % 2, "the operator 'mod'"),
         (lambda x: x.transpose(0, 1).relu().transpose(0, 1), "keeps the batch"),
         (lambda x: (x[:, 0].relu_(), x)[1], "through a view"),
     ],

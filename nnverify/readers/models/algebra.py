@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -98,10 +99,22 @@ class Algebra(Operations):
         """With one of the two constant."""
         if varies(exponent):
             return self.exp(sym.multiply(exponent, self.log(sym.rounded_constant(sym.constant(base)))))
-        exponents = sym.constant(exponent)
-        if exponents.rad is not None or len(np.unique(exponents.mid)) != 1:
-            raise Unsupported("needs one stored exponent for all entries")
-        return self.power(sym.broadcast(base, exponent)[0], exponents.mid.flat[0])
+        base, exponent = sym.broadcast(base, exponent)
+        if (exponents := sym.constant(exponent)).rad is not None:
+            raise Unsupported("needs stored exponents")
+        places = [np.flatnonzero(exponents.mid == own) for own in np.unique(exponents.mid)]
+        if len(places) == 1:
+            return self.power(base, exponents.mid.flat[0])
+        powers = [self.power(base.take(own), exponents.mid.flat[own[0]]) for own in places]
+        return sym.concatenated(powers).take(np.argsort(np.concatenate(places)).reshape(base.shape))
+
+    def product_along(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
+        factors = np.moveaxis(sym.grouped(lift(value), axes, keep), -1, 0)
+        return reduce(self.times, map(lift(value).take, factors)) if len(factors) else lift(np.ones(factors.shape[1:]))
+
+    def log_sum_exp(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
+        groups = sym.grouped(lift(value), axes, keep)
+        return Tensor(groups.shape[:-1], self._log_sums(lift(value), groups.reshape(-1, groups.shape[-1])).affine)
 
     def exp(self, value: Value) -> Tensor:
         return self.builder.curved(value, kinds.Exp(origin=self.builder.place))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -237,7 +238,7 @@ class _Follower(TorchDispatchMode):
 
 
 class _Exits(TorchFunctionMode):
-    """Notices values that leave PyTorch, which the dispatcher does not see."""
+    """Notices what the dispatcher does not see, such as values that leave PyTorch."""
 
     def __init__(self, follower: _Follower) -> None:
         super().__init__()
@@ -247,7 +248,11 @@ class _Exits(TorchFunctionMode):
         name = getattr(function, "__name__", "")
         if name in ("numpy", "tolist", "__array__", "__dlpack__") and self.follower.follows(args[0]):
             self.follower.fault(f"{name} takes an activation out of PyTorch")
-        return function(*args, **(kwargs or {}))
+        kwargs = kwargs or {}
+        if function is functional.instance_norm and kwargs["use_input_stats"]:
+            # The dispatcher would see a batch normalisation, which cannot be told from one that mixes rows.
+            return functional.group_norm(args[0], args[0].shape[1], kwargs["weight"], kwargs["bias"], kwargs["eps"])
+        return function(*args, **kwargs)
 
 
 def _frozen_copy(module: Any) -> Any:

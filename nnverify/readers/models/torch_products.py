@@ -58,6 +58,27 @@ def _gated(algebra: Algebra, x: Value, dim: int = -1) -> Value:
     return algebra.times(value, algebra.activated(gate, "Sigmoid"))
 
 
+def _trilinear(algebra: Algebra, left: Value, weight: Value, right: Value, *axes: Any) -> Value:
+    """What `nn.Bilinear` runs. Each operand gets new axes, and their product is summed over the next list."""
+    left, weight, right = (
+        sym.rearrange(partial(np.expand_dims, axis=tuple(new)), own) for own, new in zip((left, weight, right), axes)
+    )
+    summed = axes[3]
+    weighted = sym.total(algebra.times(left, weight), [axis for axis in summed if right.shape[axis] == 1], keep=True)
+    return sym.total(algebra.times(weighted, right), summed, keep=False)
+
+
+def _cross(algebra: Algebra, a: Value, b: Value, dim: int = -1) -> Value:
+    def rolled(value: Value, shift: int) -> Value:
+        return sym.rearrange(lambda v: np.roll(v, shift, dim), value)
+
+    return sym.subtract(algebra.times(rolled(a, -1), rolled(b, 1)), algebra.times(rolled(a, 1), rolled(b, -1)))
+
+
+def _product(algebra: Algebra, x: Value, dim: int | None = None, keepdim: bool = False, dtype: Any = None) -> Value:
+    return algebra.product_along(x, None if dim is None else [dim], keepdim)
+
+
 def _fake_quantised(algebra: Algebra, x: Value, scale: float, zero: int, least: int, greatest: int) -> Value:
     return sym.multiply(sym.subtract(algebra.quantised(x, scale, zero, least, greatest), zero), scale)
 
@@ -68,6 +89,10 @@ PRODUCTS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(["mm", "bmm", "mv", "dot"], Algebra.matmul),
     "addcmul": lambda algebra, x, a, b, value=1: sym.add(x, sym.multiply(algebra.times(a, b), value)),
     "pow": Algebra.raised,
+    "prod": _product,
+    "_trilinear": _trilinear,
+    "linalg_cross": _cross,
+    "lerp": lambda algebra, a, b, weight: sym.add(a, algebra.times(sym.subtract(b, a), weight)),
     "sqrt": partial(Algebra.power, exponent=0.5),
     "rsqrt": partial(Algebra.power, exponent=-0.5),
     "reciprocal": partial(Algebra.power, exponent=-1),
@@ -85,6 +110,7 @@ PRODUCTS: dict[str, Callable[..., Value]] = {
     "glu": _gated,
     **dict.fromkeys(["_softmax", "_safe_softmax"], lambda algebra, x, dim, *rest, **more: algebra.softmax(x, [dim])),
     "_log_softmax": lambda algebra, x, dim, *rest: algebra.softmax(x, [dim], is_log=True),
+    "logsumexp": lambda algebra, x, dim, keepdim=False: algebra.log_sum_exp(x, dim or None, keepdim),
     "var": _variance,
     "std": lambda algebra, *args, **kwargs: algebra.power(_variance(algebra, *args, **kwargs), 0.5),
     "linalg_vector_norm": _norm,

@@ -1,6 +1,7 @@
 """The ONNX operators that are products and curves: powers, waves, normalisations, Einsum and attention."""
 
 import math
+import string
 from collections.abc import Callable
 from typing import Any
 
@@ -126,10 +127,14 @@ def attention(
 def einsum(context: Context, /, *operands: Value, equation: str) -> Value:
     given, arrow, wanted = equation.replace(" ", "").partition("->")
     names = given.split(",")
-    if "." in equation or any(len(set(own)) < len(own) for own in names):
-        raise Unsupported("has an ellipsis or a diagonal in its equation, which are not supported")
+    unnamed = [operand.ndim - len(own.replace("...", "")) for own, operand in zip(names, operands, strict=True)]
+    dots = string.digits[: max(unnamed)]  # no equation has such letters
     if not arrow:
-        wanted = "".join(sorted(letter for letter in given if given.count(letter) == 1 and letter != ","))
+        wanted = "..." + "".join(sorted(letter for letter in given if given.count(letter) == 1 and letter != ","))
+    names = [own.replace("...", dots[len(dots) - count :]) for own, count in zip(names, unnamed)]
+    wanted = wanted.replace("...", dots)
+    if any(len(set(own)) < len(own) for own in names):
+        raise Unsupported("has a diagonal in its equation, which is not supported")
     value, letters = operands[0], names[0]
     for k in range(1, len(operands)):
         later = wanted + "".join(names[k + 1 :])

@@ -44,9 +44,8 @@ def children(
                 nodes.bound_by_intervals(k)
             if tighten:
                 nodes.tighten(k, nodes.improvable(k) if has_products else np.nonzero(nodes.in_doubt(k)))
-            np.minimum(
-                nodes.lower[k], nodes.upper[k], out=nodes.lower[k]
-            )  # crossed ends mean an empty node, about which any range is true
+            # Crossed ends mean an empty node, about which any range is true.
+            np.minimum(nodes.lower[k], nodes.upper[k], out=nodes.lower[k])
     return nodes
 
 

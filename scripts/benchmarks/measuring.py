@@ -41,7 +41,8 @@ def unit_seconds() -> float:
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-    return f"a {os.cpu_count()}-core {name[1] if name else platform.machine()} machine"
+    processor = re.sub(r"\(R\)|\(TM\)| Processor", "", name[1]) if name else platform.machine()
+    return f"a {os.cpu_count()}-core {processor} machine"
 
 
 @cache

@@ -174,11 +174,8 @@ class Extremes:
 
     def search(self, deadline: Deadline) -> None:
         """Trials in turn. Without a time limit, only a few of them, with few nodes."""
-        steps, rounds, largest_share = (
-            [*(step for step in CUT_STEPS if step is not MOMENTS), SEARCH],
-            np.inf,
-            _LARGEST_SHARE,
-        )
+        steps = [*(step for step in CUT_STEPS if step is not MOMENTS), SEARCH]
+        rounds, largest_share = np.inf, _LARGEST_SHARE
         if not deadline.is_set:
             size, rounds, largest_share = self.query.size, _DEFAULT_ROUNDS, _FIRST_SHARE
             per_node = size.neurons * costs.round_trip(size) + (

@@ -151,7 +151,7 @@ def _require_agreement(data: Path, case: Case, run_folder: Path) -> None:
 
 @dataclass(frozen=True)
 class Baseline:
-    """beta-CROWN on one thread of the same kind of machine, with 20 s an image."""
+    """A recorded run of beta-CROWN, on one CPU thread with 20 s an image."""
 
     network: str
     images: int

@@ -95,7 +95,7 @@ def bounds(
     result = BoundsResult(
         lower=certificate.claim.lower[own],
         upper=certificate.claim.upper[own],
-        attained_lower=curve(-found.attained[own, lowers]),
+        attained_lower=curve(0.0 - found.attained[own, lowers]),  # a plain minus would print a zero as -0
         attained_upper=curve(found.attained[own, uppers]),
         names=quantities.names(network),
         seconds=time.monotonic() - began,

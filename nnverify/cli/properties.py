@@ -123,14 +123,16 @@ def _run(
     from nnverify.readers.models.load import load
 
     def present(found: PropertyResult) -> None:
+        is_decided = found.verdict in ("holds", "violated")
         output.notify(found.notices)
         if as_json:
             output.print_json({name: value for name, value in vars(found).items() if not name.startswith("_")})
         else:
-            output.echo(f"{found.verdict}: {found.statement}")
+            doubt = "" if is_decided else "not decided: "
+            output.echo(f"{found.verdict}: {doubt}{found.statement}")
             if found.inputs:
                 output.print_table(*found._table())
-        if certificate and found.verdict in ("holds", "violated"):
+        if certificate and is_decided:
             found.save(certificate)
         elif certificate:
             output.notify([f"no certificate is written, since the verdict is {found.verdict}"])

@@ -143,6 +143,14 @@ def test_the_commands(tmp_path, cli):
     found = json.loads(cli("fair", model, "kind", "--tolerance", 1e-6, *features, "--json").stdout)
     assert found["verdict"] == "violated" and {run["kind"] for run in found["inputs"]} == {"x", "y"}
     assert cli("equivalent", model, model, "--tolerance", 0.01, *features).stdout.startswith("holds")
+
+
+def test_an_undecided_property_is_not_printed_as_a_fact(tmp_path, cli):
+    model = save_onnx(tmp_path / "m.onnx", random_weights([2, 30, 30, 1], 0))
+    other = save_onnx(tmp_path / "n.onnx", random_weights([2, 31, 30, 1], 1))
+    features = ("--feature", "s=-1:1", "--feature", "t=-1:1")
+    printed = cli("equivalent", model, other, "--tolerance", 50, *features, "--timeout", 1e-9).stdout
+    assert printed.startswith("timeout: not decided: ")
     assert "no feature 'm'" in cli("monotone", model, "m", *features, status=2).stderr
     assert "LOW:HIGH" in cli("monotone", model, "n", "--feature", "n=0.5..3", status=2).stderr
 

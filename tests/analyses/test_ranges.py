@@ -170,6 +170,11 @@ def test_the_commands(tmp_path, cli):
     assert "3 values" in cli("bounds", model, "--lower", "0,0,0", "--upper", 1, status=2).stderr
 
 
+def test_an_attained_zero_has_no_sign():
+    found = nnverify.bounds(nn.Sequential(nn.ReLU()), Box(-1, 1), input_shape=(2,))
+    assert (found.attained_lower == 0).all() and not np.signbit(found.attained_lower).any()
+
+
 def test_rounding_does_not_pick_the_line_of_an_even_range():
     """As the differences in a max pooling have on a plain background."""
     network = network_of([([[1.0]], [0.0]), ([[-1.0]], [0.0])])

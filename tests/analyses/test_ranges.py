@@ -171,7 +171,7 @@ def test_the_commands(tmp_path, cli):
 
 
 def test_an_attained_zero_has_no_sign():
-    found = nnverify.bounds(nn.Sequential(nn.ReLU()), Box(-1, 1), input_shape=(2,))
+    found = nnverify.bounds(nn.Sequential(nn.ReLU()), Box([-1, -1], [1, 1]), input_shape=(2,))
     assert (found.attained_lower == 0).all() and not np.signbit(found.attained_lower).any()
 
 

@@ -160,7 +160,7 @@ def write_report(data: Path) -> None:
     parts += [
         "## Beside Marabou",
         "A seeded sample of the first set, with the same limit and one thread. Marabou runs with its default options "
-        "in a new process each time, so its times include about a second of imports, and ours do not.",
+        "in a new process each time, so its times include its imports, and ours do not.",
         markdown_table(["tool", *COLUMNS], [[tool, *counts(found)] for tool, found in sampled.items()]),
     ]
     (ROOT / "reports" / "vnncomp.md").write_text("\n\n".join(parts) + "\n")

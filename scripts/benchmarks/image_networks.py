@@ -128,7 +128,7 @@ def _draw(counted: list[Counted]) -> None:
     theirs = [max(ratio for _, ratio in one.case.published) for one in counted]
     axes.barh(places - height / 2, ours, height, color=figures.COLOURS[0], label="nnverify, two CPU cores")
     axes.barh(places - height / 2, undecided, height, ours, color=figures.COLOURS[4], alpha=0.5, label="undecided")
-    axes.barh(places + height / 2, theirs, height, color=figures.COLOURS[1], label="best in the table")
+    axes.barh(places + height / 2, theirs, height, color=figures.COLOURS[1], label="best published in the table")
     axes.set(yticks=places, yticklabels=[one.case.network for one in counted], xlim=(0, 100))
     axes.invert_yaxis()
     axes.grid(False, axis="y")

@@ -143,6 +143,8 @@ def test_the_commands(tmp_path, cli):
     found = json.loads(cli("fair", model, "kind", "--tolerance", 1e-6, *features, "--json").stdout)
     assert found["verdict"] == "violated" and {run["kind"] for run in found["inputs"]} == {"x", "y"}
     assert cli("equivalent", model, model, "--tolerance", 0.01, *features).stdout.startswith("holds")
+    assert "no feature 'm'" in cli("monotone", model, "m", *features, status=2).stderr
+    assert "LOW:HIGH" in cli("monotone", model, "n", "--feature", "n=0.5..3", status=2).stderr
 
 
 def test_an_undecided_property_is_not_printed_as_a_fact(tmp_path, cli):
@@ -151,8 +153,6 @@ def test_an_undecided_property_is_not_printed_as_a_fact(tmp_path, cli):
     features = ("--feature", "s=-1:1", "--feature", "t=-1:1")
     printed = cli("equivalent", model, other, "--tolerance", 50, *features, "--timeout", 1e-9).stdout
     assert printed.startswith("timeout: not decided: ")
-    assert "no feature 'm'" in cli("monotone", model, "m", *features, status=2).stderr
-    assert "LOW:HIGH" in cli("monotone", model, "n", "--feature", "n=0.5..3", status=2).stderr
 
 
 def test_the_jump_of_a_softplus_is_no_monotony():

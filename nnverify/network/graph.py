@@ -122,7 +122,12 @@ class Network:
         return sha256 == self.sha256 or bool(is_earlier and self._earlier_sha256 and sha256 == self._earlier_sha256())
 
     def __call__(self, batch: ArrayLike) -> Array:
-        """Outputs of shape (N, outputs), for N inputs that are flat or in the model's own shape."""
+        """The model's outputs, of shape (N, outputs), for N inputs that are flat or in the model's own shape."""
+        scores = self.scores(batch)
+        return scores if self.final is None else self.final(scores)
+
+    def scores(self, batch: ArrayLike) -> Array:
+        """The values that go into a final Softmax, LogSoftmax, Sigmoid or Tanh. Without one, they are the outputs."""
         values = as_floats(batch, "the batch")
         size = self.input_size
         if values.size != size and (values.ndim < 2 or math.prod(values.shape[1:]) != size):
@@ -136,14 +141,14 @@ class Network:
             raise InputError(f"{what} has shape {shape}, but {self.name} takes {self.input_shape}{advice}")
 
     def replay(self, points: Array) -> Array:
-        """The outputs as the model's own runtime computes them."""
-        return self(points) if self.original is None else self.original(points)
+        """The scores as the model's own runtime computes them."""
+        return self.scores(points) if self.original is None else self.original(points)
 
     def real_outputs(self, points: Array) -> Array:
-        """The same after any final operator."""
+        """The outputs as the model's own runtime computes them, with any final operator."""
         if self.final is None:
             return self.replay(points)
-        return self.final(self(points)) if self.final.original is None else self.final.original(points)
+        return self(points) if self.final.original is None else self.final.original(points)
 
     def without_runtime(self) -> "Network":
         """A copy that can be sent to another process."""

@@ -120,7 +120,7 @@ def _examples(result: Certification) -> list[figures.Example]:
     classes, radii, examples = result._labelled.classes, result.falsified_radii, []
     for k, record in falsified[:_SHOWN]:
         original, witness = result._labelled.inputs[k], np.asarray(record.witness, float)
-        outputs = result._network(np.array([original, witness]))
+        outputs = result._network.scores(np.array([original, witness]))
         if classes is None and result._labelled.tolerance is None:
             before, after = (f"labels {np.flatnonzero(scores > 0).tolist()}" for scores in outputs)
         elif classes is None:

@@ -76,7 +76,7 @@ class Monitor:
         points = data[:]
         certified = 0
         unreached = 0
-        correct = predicted(network(points)) == labels
+        correct = predicted(network.scores(points)) == labels
         rivals = rivals_at(network, points, labels)
         tasks = [Task(k, points[k], Label(int(labels[k])), rivals[k]) for k in np.flatnonzero(correct).tolist()]
         for task in sorted(tasks, key=lambda task: certifier.limits(task, self._eps).max()):  # the likeliest first

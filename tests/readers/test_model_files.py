@@ -27,7 +27,9 @@ def test_every_shared_model_loads(shared):
     ]
     for network in map(nnverify.load, paths):
         point = np.random.default_rng(5).random((1, network.input_size)).astype(np.float32).astype(float)
-        np.testing.assert_allclose(network(point), network.replay(point), rtol=1e-3, atol=1e-3, err_msg=network.name)
+        np.testing.assert_allclose(
+            network(point), network.real_outputs(point), rtol=1e-3, atol=1e-3, err_msg=network.name
+        )
 
 
 def test_nnet_equals_its_onnx_twin_within_its_ranges(shared):
@@ -79,7 +81,7 @@ def test_gzip_and_external_weights(tmp_path):
 
 def test_a_final_softmax_is_set_aside(tmp_path):
     network = loaded(tmp_path, [make_node("Neg", ["x"], ["a"]), make_node("Softmax", ["a"], ["y"])])
-    assert "Softmax" in network.notices[0] and np.array_equal(network(POINTS), -POINTS)
+    assert "Softmax" in network.notices[0] and np.array_equal(network.scores(POINTS), -POINTS)
 
 
 def test_every_unsupported_node_is_listed(tmp_path):

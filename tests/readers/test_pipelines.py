@@ -57,7 +57,7 @@ def fitted(kind, missing=np.nan):
 
 def assert_same(network, pipeline, rows, table):
     expected = getattr(pipeline, "predict_proba", pipeline.predict)(table).reshape(len(rows), -1)
-    np.testing.assert_allclose(network.final(network(rows)) if network.final else network(rows), expected, atol=1e-5)
+    np.testing.assert_allclose(network(rows), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", LAST)

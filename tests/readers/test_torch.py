@@ -19,7 +19,7 @@ def assert_same_function(network, module, shape, name=""):
         {"residual": lambda y: y.log_softmax(1), "sequence": torch.sigmoid}.get(name, lambda y: y),
     )
     np.testing.assert_allclose(
-        head(torch.tensor(network(points))), module.eval()(points).detach().flatten(1), atol=1e-4
+        head(torch.tensor(network.scores(points))), module.eval()(points).detach().flatten(1), atol=1e-4
     )
 
 
@@ -127,8 +127,14 @@ def test_sorting_resizing_and_several_outputs(function):
     torch.manual_seed(0)
     batch, network = torch.randn(3, 1, 2, 4), nnverify.load(Custom(function), (1, 2, 4))
     expected = torch.cat([part.reshape(3, -1) for part in tree_leaves(function(batch))], 1)
-    scores = network(batch)
-    np.testing.assert_allclose(network.final(scores) if network.final else scores, expected, atol=1e-6)
+    np.testing.assert_allclose(network(batch), expected, atol=1e-6)
+
+
+def test_calling_a_network_gives_its_real_outputs():
+    module, points = nn.Sequential(nn.Linear(1, 1), nn.Tanh()), torch.tensor([[3.0], [-9.0]])
+    network = nnverify.load(module)
+    np.testing.assert_allclose(network(points), module(points).detach(), atol=1e-6)
+    np.testing.assert_allclose(network.scores(points), module[0](points).detach(), atol=1e-6)
 
 
 def test_a_module_with_several_outputs_is_no_classifier():

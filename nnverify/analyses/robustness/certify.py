@@ -132,7 +132,7 @@ def _open_inputs(
         if not len(places):
             continue
         if labelled.classes is not None:
-            right = places[predicted(network(data[places])) == labels[places]]
+            right = places[predicted(network.scores(data[places])) == labels[places]]
             rivals.update(zip(right.tolist(), rivals_at(network, data[right], labels[right])))
         else:
             near = (k for k in places.tolist() if not goals[k].is_missed_at(network, data[k]))

@@ -76,7 +76,7 @@ def labelled(
     notices = [_BY_LARGEST] if has_sigmoids(network) else []
     if data.is_predicted or (data.is_single and data.labels is None):
         spans = (slice(start, start + _PREDICTED_AT_ONCE) for start in range(0, len(inputs), _PREDICTED_AT_ONCE))
-        own = np.concatenate([predicted(inputs.network(inputs[span])) for span in spans])
+        own = np.concatenate([predicted(inputs.network.scores(inputs[span])) for span in spans])
         marks = np.eye(max(2, network.output_size), dtype=bool)
         data = replace(data, labels=marks[own], label_sample=marks, columns=None)
         notices.append(_AS_PREDICTED if data.is_predicted else _WITHOUT_LABEL)
@@ -103,7 +103,7 @@ def _better_readings(
                 rivals.append((f"--classes {order}", inputs, own))
 
     def accuracy(points: Inputs, labels: Classes) -> float:
-        return float(np.mean(predicted(points.network(points[rows])) == labels.numbers[rows]))
+        return float(np.mean(predicted(points.network.scores(points[rows])) == labels.numbers[rows]))
 
     if not rivals:
         return

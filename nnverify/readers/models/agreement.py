@@ -53,7 +53,7 @@ def _agreed(network: Network, reference: Reference, points: Array, place: str) -
     with np.errstate(all="ignore"):
         points = points.astype(network.input_type).astype(float)
         points = np.where(np.isfinite(points), points, 0)
-        theirs, ours = reference.scores(points), network(points)
+        theirs, ours = reference.scores(points), network.scores(points)
         if theirs.shape != ours.shape:
             raise InputError(f"{reference.name} gives {theirs.shape[-1]} outputs where {ours.shape[-1]} were read")
         scale = _typical_size(network, points, reference.precision) + np.abs(ours).max(axis=1, keepdims=True)

@@ -100,7 +100,7 @@ def _require_same_predictions(
     method = next(
         getattr(estimator, name) for name in ("predict_proba", "predict", "transform") if hasattr(estimator, name)
     )
-    scores = network(np.column_stack(codes))
+    scores = network.scores(np.column_stack(codes))
     ours, theirs = network.final(scores) if network.final else scores, np.reshape(method(table), (_TESTED_ROWS, -1))
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, _TOLERANCE, _TOLERANCE):
         raise InputError(f"what skl2onnx makes of it disagrees with its own {method.__name__}")

@@ -16,7 +16,7 @@ from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
 from nnverify.api.calls import reported
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim
-from nnverify.certificates.claims.quantities import Quantities, input_name, output_number
+from nnverify.certificates.claims.quantities import Quantities, output_number
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.errors import InputError, worded
 from nnverify.names import PathLike
@@ -99,8 +99,11 @@ def bounds(
         attained_upper=curve(found.attained[own, uppers]),
         names=quantities.names(network),
         seconds=time.monotonic() - began,
-        notices=tuple(map(worded, [*_notices(network, scores), *only_linear, *sorted(found.notices)])),
+        notices=tuple(
+            map(worded, [*_notices(network, scores), *regions.notices, *only_linear, *sorted(found.notices)])
+        ),
         _certificate=certificate,
+        features=regions.names,
         argmin=found.points[own, lowers],
         argmax=found.points[own, uppers],
         **functions,
@@ -167,9 +170,9 @@ def jacobian(
         attained_upper=found.most.clip(lower, upper),
         names=quantities.names(network),
         seconds=time.monotonic() - began,
-        notices=tuple(map(worded, [*_notices(network, scores), *unbounded])),
+        notices=tuple(map(worded, [*_notices(network, scores), *regions.notices, *unbounded])),
         _certificate=JacobianCertificate(network.sha256, claim, (found.proof(),)),
-        features=tuple(input_name(network, k) for k in inputs.tolist()),
+        features=regions.names or tuple(f"input {k}" for k in inputs.tolist()),
     )
     _write_report(result, network, out)
     return result

@@ -1,6 +1,7 @@
 """`lipschitz`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from nnverify.analyses.lipschitz.analysis import OWN_METHODS, LipschitzRun, Request
@@ -12,7 +13,8 @@ from nnverify.certificates.claims.stated_regions import StatedRegion
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.names import PathLike
 from nnverify.network.regions import Ball, Region, is_euclidean
-from nnverify.readers.data.layouts import Layout, normalised
+from nnverify.readers.data.layouts import normalised
+from nnverify.readers.data.regions import fitted_region, region_layout
 from nnverify.readers.models.load import InputShape, load
 from nnverify.reports.folders import require_own_folder
 from nnverify.reports.origin import current_origin
@@ -69,7 +71,6 @@ def lipschitz(
         joint=joint,
         after_final=after_final,
         euclidean=isinstance(region, Ball) if norm is None else is_euclidean(norm),
-        region=region,
         method=named_method(method, OWN_METHODS),
         solver=solver,
         presolve=bool(presolve),
@@ -77,7 +78,8 @@ def lipschitz(
         seed=checked_seed(seed),
     )
     network = load(model, input_shape)
-    network = normalised(network, Layout.own(network), mean, std)
+    request = replace(request, region=None if region is None else fitted_region(region, network))
+    network = normalised(network, region_layout(region, network), mean, std)
     if out is not None:
         require_own_folder(out, "lipschitz")
     run = LipschitzRun(network, request, deadline, progress or (lambda text: None))

@@ -8,7 +8,6 @@ import click
 
 from nnverify.cli import options, output
 from nnverify.cli.watchdog import Watchdog
-from nnverify.errors import InputError
 
 _MOST_PRINTED = 200  # rows
 
@@ -96,7 +95,7 @@ def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
     if len(set(map(len, flags.combinations))) > 1:
         raise click.UsageError("each --combination needs one weight for each output")
     with output.progress() as progress:
-        network, region, notices = _region(flags)
+        network, region = _region(flags)
         found = analysis(
             network,
             region,
@@ -111,9 +110,9 @@ def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
             out=flags.out,
             **more,
         )
-    output.notify(notices := (*notices, *found.notices))
+    output.notify(found.notices)
     if flags.as_json:
-        output.print_json({key: own for key, own in vars(found).items() if key[0] != "_"} | {"notices": notices})
+        output.print_json({key: own for key, own in vars(found).items() if key[0] != "_"})
     else:
         header, rows, cut = found._table(_MOST_PRINTED)
         regions = found._certificate.claim.regions
@@ -125,44 +124,21 @@ def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
         found.save(flags.certificate)
 
 
-def _region(flags: SimpleNamespace) -> tuple[Any, Any, tuple[str, ...]]:
-    """The network, the region, and the notices on how its centre was read."""
-    from nnverify.network.regions import Box, region_around
+def _region(flags: SimpleNamespace) -> tuple[Any, Any]:
+    """Return the network and the region."""
+    from nnverify.readers.data.regions import read_box, region_at
     from nnverify.readers.models.load import load
 
     box, ball = (flags.lower, flags.upper), (flags.center, flags.radius)
     if None not in box and ball == (None, None) and flags.clip is None and flags.norm == "inf":
         network = load(flags.model, flags.input_shape)
-        return network, Box(*_box_ends(network, flags)), ()
+        return network, read_box(*box, network, flags.scale, flags.channels)
     if box != (None, None) or None in ball or not (isinstance(flags.radius, list) and len(flags.radius) == 1):
         raise click.UsageError(
             "give the region by --lower and --upper, or by --center and one --radius with any --clip or --norm"
         )
     centre = options.read_centre(flags)
-    return centre.network, region_around(centre[0], flags.radius[0], flags.norm == "2", flags.clip), centre.notices
-
-
-def _box_ends(network: Any, flags: SimpleNamespace) -> list[Any]:
-    import numpy as np
-
-    from nnverify.readers.data.dataset import Reading
-    from nnverify.readers.data.datasets import read_dataset
-    from nnverify.readers.data.inputs import Preparation, fitted
-
-    ends = []
-    for flag, given in (("--lower", flags.lower), ("--upper", flags.upper)):
-        if isinstance(given, str):
-            data = read_dataset(given, Reading(labels_are_optional=True, input_size=network.input_size))
-            rows = fitted(data, network, Preparation(scale=flags.scale or 1, clip=None, channels=flags.channels))[:]
-            ends.append(rows[0] if len(rows) == 1 else rows)
-        elif np.size(given) in (1, network.input_size):
-            ends.append(np.broadcast_to(given, network.input_size))
-        else:
-            raise InputError(f"{flag} has {len(given)} values, but {network.name} takes {network.input_size}")
-    try:
-        return list(np.broadcast_arrays(*ends))
-    except ValueError:
-        raise InputError(f"--lower has {len(ends[0])} rows, and --upper has {len(ends[1])}") from None
+    return centre.network, region_at(centre, flags.radius[0], flags.norm == "2")
 
 
 COMMANDS = (bounds_command, jacobian_command)

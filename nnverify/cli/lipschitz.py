@@ -10,7 +10,6 @@ import click
 from nnverify.cli import options, output
 from nnverify.cli.watchdog import Watchdog
 from nnverify.decimals import at_most, range_text
-from nnverify.errors import InputError
 
 _OWN = ("auto", "product")
 
@@ -158,7 +157,6 @@ def _bound_one(flags: SimpleNamespace, request: Any, watchdog: Watchdog) -> None
 
     def present() -> None:
         result = run.result()
-        result = replace(result, notices=(*notices, *result.notices))
         output.notify(result.notices)
         if flags.as_json:
             output.print_json({"norm": flags.norm, "bounds": list(map(vars, result)), "notices": result.notices})
@@ -171,7 +169,7 @@ def _bound_one(flags: SimpleNamespace, request: Any, watchdog: Watchdog) -> None
             write_single_report(run, result, flags.out, _place(flags))
 
     with output.progress() as progress, watchdog.watching():
-        network, region, notices = _region(flags)
+        network, region = _region(flags)
         if flags.out:
             require_own_folder(flags.out, "lipschitz")
         run = LipschitzRun(network, replace(request, region=region, threads=flags.jobs), watchdog.deadline, progress)
@@ -180,21 +178,19 @@ def _bound_one(flags: SimpleNamespace, request: Any, watchdog: Watchdog) -> None
     present()
 
 
-def _region(flags: SimpleNamespace) -> tuple[Any, Any, tuple[str, ...]]:
-    """The network, the region, and the notices on how its centre was read."""
-    from nnverify.network.regions import Box, region_around
+def _region(flags: SimpleNamespace) -> tuple[Any, Any]:
+    """Return the network and the region."""
+    from nnverify.network.regions import Box
     from nnverify.readers.data.layouts import Layout, normalised
+    from nnverify.readers.data.regions import region_at
     from nnverify.readers.models.load import load
 
     if flags.center is None:
         network = load(flags.model, flags.input_shape)
         network = normalised(network, Layout.own(network), flags.mean, flags.std)
-        return network, flags.clip and Box.between(flags.clip, network.input_size), ()
+        return network, flags.clip and Box.between(flags.clip, network.input_size)
     centre = _inputs(flags)
-    try:
-        return centre.network, region_around(centre[0], flags.radius[0], flags.norm == "2", flags.clip), centre.notices
-    except InputError as error:
-        raise InputError(f"{flags.center}: {error}" if "centre" in str(error) else str(error)) from None
+    return centre.network, region_at(centre, flags.radius[0], flags.norm == "2")
 
 
 def _place(flags: SimpleNamespace) -> str:

@@ -129,7 +129,7 @@ def _rows(context: click.Context, parameter: click.Parameter, text: str | None) 
 def numbers(text: str) -> float | list[float] | str:
     """A number, a list with commas, or else the name of a file."""
     try:
-        values = [float(part) for part in text.split(",")]
+        values = [float(part) for part in text.strip("[] ").split(",")]
     except ValueError:
         return text
     return values[0] if len(values) == 1 else values
@@ -324,10 +324,9 @@ def output_of(text: str) -> int | str:
 
 def read_centre(flags: Any, mean: Any = None, std: Any = None) -> Any:
     """That of --center, fitted to the model."""
-    from nnverify.readers.data.datasets import read_point
-    from nnverify.readers.data.inputs import Preparation, fitted
+    from nnverify.readers.data import regions
+    from nnverify.readers.data.inputs import Preparation
     from nnverify.readers.models.load import load
 
-    network = load(flags.model, flags.input_shape)
     preparation = Preparation(scale=flags.scale, mean=mean, std=std, clip=flags.clip, channels=flags.channels)
-    return fitted(read_point(flags.center, network.input_size), network, preparation, "the centre's values")
+    return regions.read_centre(flags.center, load(flags.model, flags.input_shape), preparation)

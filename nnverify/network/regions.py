@@ -1,18 +1,18 @@
 """Sets of inputs. Proofs use a region rounded outward; witnesses stay in it rounded inward."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nnverify.arithmetic.rounding import add_down, add_up, gamma
 from nnverify.arrays import Array, row_norms
 from nnverify.decimals import range_text, reaching
-from nnverify.errors import InputError
+from nnverify.errors import InputError, quoted
 from nnverify.network.domain import Domain
-from nnverify.network.graph import as_floats
+from nnverify.network.graph import as_floats, shapes_agree
 
 Clip = tuple[float, float]
 Norm = Literal["inf", "2"]
@@ -34,15 +34,38 @@ def checked_radius(radius: float) -> float:
     return float(radius)
 
 
-def _vector(values: ArrayLike, what: str) -> Array:
-    vector = as_floats(values, what).ravel()
+def _named(given: Any, what: str) -> tuple[Array, tuple[str, ...]]:
+    """Return the values, and the names along their last axis if they come as a DataFrame, a Series or a dictionary."""
+    if isinstance(given, Mapping):
+        return as_floats(list(given.values()), what).T, tuple(map(str, given))
+    names = getattr(given, "columns", given.index) if hasattr(given, "iloc") else ()
+    return as_floats(given, what), tuple(map(str, names))
+
+
+def _telling(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return no names if they are pandas' default, 0, 1, 2 and so on."""
+    return () if names == tuple(map(str, range(len(names)))) else names
+
+
+def same_order(names: tuple[str, ...], wanted: tuple[str, ...], what: str) -> list[int]:
+    """Return the place among `names` of each `wanted` one. Both must have the same names, once each."""
+    places = {name: k for k, name in enumerate(names)}
+    if odd := sorted(places.keys() ^ set(wanted)):
+        raise InputError(f"{what} have different columns: only one has {quoted(odd[0])}")
+    if not len(places) == len(names) == len(wanted):
+        raise InputError(f"{what} have their columns in different orders, and a name is repeated")
+    return [places[name] for name in wanted]
+
+
+def _vector(values: Array, what: str) -> Array:
+    vector = values.ravel()
     bad = np.flatnonzero(~(np.abs(vector) <= _LARGEST))
     if len(bad):
         raise InputError(f"{what} has the value {vector[bad[0]]} at index {bad[0]}")
     return vector
 
 
-def _around(center: ArrayLike, radius: float, clip: Clip | None) -> tuple[Array, Domain, Domain]:
+def _around(center: Array, radius: float, clip: Clip | None) -> tuple[Array, Domain, Domain]:
     """The centre, and the clipped box around it rounded outward and inward."""
     point = _vector(center, "the centre")
     radius = checked_radius(radius)
@@ -66,6 +89,8 @@ class Region:
     outer: Domain
     inner: Domain
     shape: tuple[int, ...] = ()  # in which the user gave it
+    names: tuple[str, ...] = ()  # along the last axis of that shape, if it came with any
+    notices: tuple[str, ...] = ()  # on how it was read
 
     @property
     def size(self) -> int:
@@ -95,23 +120,35 @@ class Region:
 
 
 class Box(Region):
-    """All inputs between `lower` and `upper`, entry by entry."""
+    """All inputs between `lower` and `upper`, entry by entry.
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+    A DataFrame, a Series or a dictionary is matched by name with the other end, and with a model that names its inputs.
+    """
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        lower, names = _named(lower, "the box's lower end")
+        upper, upper_names = _named(upper, "the box's upper end")
+        if names and upper_names and names != upper_names:
+            upper = upper[..., same_order(upper_names, names, "the box's ends")]
+        names = _telling(names or upper_names)
         low = _vector(lower, "the box's lower end")
         high = _vector(upper, "the box's upper end")
         if low.shape != high.shape:
             raise InputError(f"the box has {low.size} lower ends and {high.size} upper ends")
-        if np.any(low > high):
-            raise InputError(f"the box is empty: its lower end is above its upper at index {np.argmax(low > high)}")
-        super().__init__(Domain(low, high), Domain(low, high), as_floats(lower, "the box").shape)
+        if not shapes_agree(lower.shape, upper.shape):
+            raise InputError(f"the box's lower end has shape {lower.shape}, and its upper end {upper.shape}")
+        for k in np.flatnonzero(low > high):
+            place = quoted(names[k % len(names)]) if names else f"index {k}"
+            raise InputError(f"the box is empty: its lower end is above its upper at {place}")
+        shape = upper.shape if upper_names else lower.shape
+        super().__init__(Domain(low, high), Domain(low, high), shape, names)
 
     @classmethod
-    def around(cls, center: ArrayLike, radius: float, clip: Clip | None = None) -> "Box":
+    def around(cls, center: Any, radius: float, clip: Clip | None = None) -> "Box":
         """The l-inf ball around `center`, cut to the range `clip`."""
-        box = cls.__new__(cls)
+        box, (center, names) = cls.__new__(cls), _named(center, "the centre")
         _, outer, inner = _around(center, radius, clip)
-        Region.__init__(box, outer, inner, as_floats(center, "the centre").shape)
+        Region.__init__(box, outer, inner, center.shape, _telling(names))
         return box
 
     @classmethod
@@ -128,9 +165,10 @@ class Box(Region):
 
 
 class Ball(Region):
-    """The l2 ball around `center`, cut to the range `clip`, which must hold the centre."""
+    """The l2 ball around `center`, cut to the range `clip`, which must hold the centre. Names count as in `Box`."""
 
-    def __init__(self, center: ArrayLike, radius: float, clip: Clip | None = None) -> None:
+    def __init__(self, center: Any, radius: float, clip: Clip | None = None) -> None:
+        center, names = _named(center, "the centre")
         point, outer, inner = _around(center, radius, clip)
         outside = np.flatnonzero(point != np.clip(point, *checked_clip(clip)))
         if len(outside):
@@ -138,7 +176,8 @@ class Ball(Region):
         super().__init__(
             replace(outer, center=point, radius=reaching(float(radius))),
             replace(inner, center=point, radius=float(radius)),
-            as_floats(center, "the centre").shape,
+            center.shape,
+            _telling(names),
         )
 
     def __repr__(self) -> str:

@@ -170,7 +170,7 @@ class LipschitzRun:
         groups = tuple(snapshot.stated for snapshot in snapshots)
         bounds = [bound for snapshot in snapshots for bound in snapshot.bounds]
         real_groups = tuple[TargetGroup, ...]()
-        notices = [*network.notices, *self.fallbacks]
+        notices = [*network.notices, *(request.region.notices if request.region else ()), *self.fallbacks]
         if any(bound.slope_estimate is not None for bound in bounds) and not self.final:
             notices.append(_UNPROVED_SLOPE)
         if self.final:
@@ -236,12 +236,6 @@ def _require_few(count: int, network: Network, deadline: Deadline) -> None:
         raise InputError(f"{count:,} targets do not fit into the time limit; {advice}, or give a longer --timeout")
 
 
-def _require_region(region: Any, network: Network) -> None:
-    if region is None:
-        return
-    if not isinstance(region, Region):
-        raise InputError(f"the region must be a Box or a Ball, not a {type(region).__name__}")
-    if region.size != network.input_size:
-        raise InputError(f"the region has {region.size} values, but {network.name} takes {network.input_size}")
-    network.require_shape(region.shape, "the region")
-    network._require_agreement_at(np.array([region.middle, region.outer.lower, region.outer.upper]))
+def _require_region(region: Region | None, network: Network) -> None:
+    if region is not None:
+        network._require_agreement_at(np.array([region.middle, region.outer.lower, region.outer.upper]))

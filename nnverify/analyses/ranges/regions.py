@@ -9,47 +9,54 @@ from nnverify.certificates.claims.output_ranges import StatedRegions
 from nnverify.errors import InputError
 from nnverify.network.domain import Domain
 from nnverify.network.graph import Network
-from nnverify.network.regions import Region
+from nnverify.network.regions import Region, same_order
+from nnverify.readers.data.names import model_columns
+from nnverify.readers.data.regions import fitted_region, replace_region, with_columns
 
 
 @dataclass(frozen=True)
 class Regions:
-    """Rounded outward for proofs, and inward for the inputs that are shown."""
+    """Rounded outward for proofs, and inward for the inputs that are shown. `names` are those of the inputs."""
 
     outer: StatedRegions
     inner: StatedRegions
     is_single: bool = False
+    names: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, given: Any, network: Network) -> "Regions":
         """From a region, a list of them, or a box whose ends have a row for each."""
-        if isinstance(given, Region) and given.size != network.input_size and len(given.shape) > 1:
-            network.require_shape(given.shape[1:], "a row of the box")
-            if given.outer.center is not None:
-                raise InputError("a Ball has one centre; give a list of balls for several")
-            rows = (len(given.outer.lower) // network.input_size, -1)
-            outer, inner = (
-                StatedRegions(own.lower.reshape(rows), own.upper.reshape(rows)) for own in (given.outer, given.inner)
-            )
-            return cls(outer, inner)
-        listed = list(given) if isinstance(given, list | tuple) else [given]
-        if not listed or not all(isinstance(region, Region) for region in listed):
-            raise InputError("a region is an nnverify.Box or Ball, or a list of them")
-        for number, region in enumerate(listed):
-            name = "the region" if region is given else f"region {number}"
-            if region.size != network.input_size:
-                raise InputError(f"{name} has {region.size} inputs, but {network.name} takes {network.input_size}")
-            network.require_shape(region.shape, name)
+        if isinstance(given, list | tuple) and given:
+            listed = _with_same_columns([fitted_region(one, network, f"region {k}") for k, one in enumerate(given)])
+        else:
+            listed = [fitted_region(given, network, takes_rows=True)]
         if len({region.outer.center is None for region in listed}) > 1:
             raise InputError("give either boxes or balls in one call, not both")
-        outer, inner = stacked([own.outer for own in listed]), stacked([own.inner for own in listed])
-        return cls(outer, inner, isinstance(given, Region))
+        outer, inner = stacked([region.outer for region in listed]), stacked([region.inner for region in listed])
+        if has_rows := listed[0].size != network.input_size:
+            rows = (-1, network.input_size)
+            outer, inner = (StatedRegions(one.lower.reshape(rows), one.upper.reshape(rows)) for one in (outer, inner))
+        names = model_columns(network) or (listed[0].names if len(listed[0].names) == network.input_size else ())
+        notices = dict.fromkeys(notice for region in listed for notice in region.notices)
+        return cls(outer, inner, isinstance(given, Region) and not has_rows, names, tuple(notices))
 
     def __len__(self) -> int:
         return len(self.outer)
 
     def __getitem__(self, k: int) -> Region:
         return Region(self.outer[k].domain, self.inner[k].domain)
+
+
+def _with_same_columns(regions: list[Region]) -> list[Region]:
+    """A model without names takes the columns of the first region that has any in their order. So do the others."""
+    first = next((region for region in regions if region.names), regions[0])
+    return [
+        replace_region(with_columns(region, same_order(region.names, first.names, "the regions")), notices=())
+        if region.names != first.names and set(region.names) == set(first.names)
+        else region
+        for region in regions
+    ]
 
 
 def stacked(domains: list[Domain]) -> StatedRegions:

@@ -59,10 +59,12 @@ class _Ranges:
 class BoundsResult(_Ranges):
     """`lower` and `upper` are proved, with an entry for each of the `names`. Many regions have a row each.
 
-    The flat inputs `argmin` and `argmax` give the values `attained_lower` and `attained_upper`. On request, the
-    quantities are proved to lie between `lower_weights @ x + lower_offsets` and `upper_weights @ x + upper_offsets`.
+    The flat inputs `argmin` and `argmax` give the values `attained_lower` and `attained_upper`. `features` names
+    their entries, if the model or the region has names. On request, the quantities are proved to lie between
+    `lower_weights @ x + lower_offsets` and `upper_weights @ x + upper_offsets`.
     """
 
+    features: tuple[str, ...]
     argmin: Array
     argmax: Array
     lower_weights: Array | None = None

@@ -50,7 +50,7 @@ def read_arrays(content: bytes, path: Path, suffix: str, reading: Reading) -> Da
         twin = _labels_beside(path) if reading.labels is None else None
         return dataset_of(str(path), idx(content, path), None if twin is None else idx(read_bytes(twin), twin), reading)
     if content.startswith(NPY_START):
-        return dataset_of(str(path), npy(content, path), None, reading)
+        return dataset_of(str(path), np.atleast_1d(npy(content, path)), None, reading)
     if content.startswith(b"PK"):
         return _from_members(_npz(content, path), path, reading)
     if any(content.startswith(_HDF5_START, offset) for offset in _HDF5_OFFSETS):

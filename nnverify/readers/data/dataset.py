@@ -23,6 +23,7 @@ class Reading:
     labels_are_optional: bool = False
     is_predicted: bool = False  # the model's own predictions replace any labels
     input_size: int | None = None  # of the model, where that is known
+    count_is_header: bool | None = None  # a table's first row 0, 1, 2, ...; by default the table itself must show it
 
     @classmethod
     def of(cls, labels: Any, label_column: Any, drop_columns: Any, **more: Any) -> "Reading":
@@ -80,7 +81,7 @@ class Dataset:
     notices: tuple[str, ...] = ()
     is_single: bool = False
     is_predicted: bool = False
-    is_centre: bool = False  # of a Lipschitz bound
+    is_centre: bool = False  # of a region
 
     def where(self, k: int) -> str:
         row = self.indices[k]

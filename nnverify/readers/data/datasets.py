@@ -1,6 +1,9 @@
 """Read inputs and their labels, from files and from Python objects."""
 
 import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +18,7 @@ from nnverify.readers.data.columns import from_columns
 from nnverify.readers.data.dataset import Dataset, Reading, as_array, dataset_of
 from nnverify.readers.data.mnist import mnist_folder
 from nnverify.readers.data.parquet import read_parquet
-from nnverify.readers.data.tables import read_label_list, read_numbers, read_table
+from nnverify.readers.data.tables import as_row, read_label_list, read_numbers, read_table
 from nnverify.readers.files import PICKLE_STARTS, decoded, read_bytes
 
 _PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".joblib")
@@ -75,7 +78,9 @@ def _labels(given: Any) -> Array:
     return read_label_list(decoded(content, given), given)
 
 
-def _from_path(source: PathLike, reading: Reading) -> Dataset:
+def _from_path(
+    source: PathLike, reading: Reading, from_text: Callable[[str, str, Reading], Dataset] = read_table
+) -> Dataset:
     path = Path(source)
     if source == "mnist" and not path.exists():
         return replace(_from_path(mnist_folder(), reading), name="mnist")
@@ -93,7 +98,7 @@ def _from_path(source: PathLike, reading: Reading) -> Dataset:
         return arrays
     text = decoded(content, path)
     del content
-    return read_table(text, str(path), reading)
+    return from_text(text, str(path), reading)
 
 
 def _refuse_other_formats(content: bytes, path: PathLike) -> None:
@@ -108,15 +113,47 @@ def _refuse_other_formats(content: bytes, path: PathLike) -> None:
         raise InputError("{}: this is {}, which is not read; {}".format(path, *_NOT_READ[suffix]))
 
 
-def read_point(path: PathLike, input_size: int | None = None) -> Dataset:
-    """One input, as a data set of one row: an image file, .npy, or numbers in a text."""
-    content = read_bytes(path)
-    _refuse_other_formats(content, path)
-    if images.is_image(content, path):
-        return replace(images.read_single(Path(path), Reading(input_size=input_size)), is_centre=True)
-    is_array = content.startswith(array_files.NPY_START)
-    values = array_files.npy(content, path) if is_array else read_numbers(decoded(content, path), path)
-    return replace(dataset_of(str(path), values[None], None, Reading()), is_single=True, is_centre=True)
+def read_points(path: PathLike, input_size: int | None, count_is_header: bool | None = None) -> Dataset:
+    """Read one input, or a row for each of several, without labels. No column is left out but a table's index.
+
+    Without an `input_size`, all numbers of an array or of a plain list make one input.
+    """
+    data = _from_path(path, Reading(labels=(), input_size=input_size, count_is_header=count_is_header), _from_numbers)
+    shape = data.values.shape
+    if data.columns is None:
+        is_one = not data.files and (input_size in (None, data.values.size) or (len(shape) == 1 and input_size != 1))
+    else:
+        is_one = shape[1:] == (1,) and shape[0] > 1 and input_size in (None, shape[0])
+    if is_one:
+        data = dataset_of(data.name, data.values[None], None, Reading())
+    return replace(data, labels=None, label_sample=None, is_single=len(data.values) == 1)
+
+
+def _from_numbers(text: str, name: str, reading: Reading) -> Dataset:
+    """Read a list as Python prints it, the numbers of one input in any arrangement, or else a table."""
+    if rows := re.findall(r"\[([^\[\]]*)\]", text) if text.lstrip().startswith("[") else None:
+        lists = [read_numbers(row, name) for row in rows]
+        return dataset_of(name, as_array(lists if lists[1:] else lists[0], name), None, reading)
+    try:
+        numbers = read_numbers(text, name)
+    except InputError:
+        if re.search(r"[^\W\deE]", text):  # a word, so there may be names
+            return read_table(as_row(text), name, reading)
+        with suppress(InputError):  # the model's size may settle what the commas mean
+            if reading.input_size in (table := read_table(text, name, reading)).values.shape[1:]:
+                return table
+        raise
+    is_one = reading.input_size in (None, len(numbers))
+    return dataset_of(name, numbers, None, reading) if is_one else read_table(text, name, reading)
+
+
+def read_values(path: PathLike) -> Array | dict[str, float]:
+    """Read a number for each feature or channel. They are by name if the file has names."""
+    data = read_points(path, None)
+    if len(data.values) > 1:
+        raise InputError(f"{path}: expected one row of values, not {len(data.values)}")
+    names = data.columns.names if data.columns else ()
+    return dict(zip(names, data.values[0].tolist())) if names else data.values[0]
 
 
 def _from_object(source: Any, reading: Reading) -> Dataset:

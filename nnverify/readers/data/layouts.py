@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError
+from nnverify.errors import InputError, quoted
 from nnverify.network.graph import Network, as_floats, shapes_agree
 from nnverify.readers.data.dataset import Dataset
-from nnverify.readers.data.datasets import read_point
+from nnverify.readers.data.datasets import read_values
 from nnverify.readers.data.names import Names
 from nnverify.readers.models.wrapping import Normalisation
 
@@ -41,7 +41,7 @@ class Layout:
         wanted, what = network.input_shape, f"{data.where(0)}: the input"
         names = Names.of(data, network)
         order, notices = names.matched(network, data.name)
-        if order is not None:
+        if order is not None and channels is None:
             return cls(stored, wanted, names=names, order=order, notices=notices)
         if channels not in (None, *_PLACES):
             raise InputError(f'--channels must be "first" or "last", not {channels!r}')
@@ -57,6 +57,11 @@ class Layout:
                 first, second = ("last", "first") if fitting[0][0] == -1 else ("first", "last")
                 notice = f"the inputs have their channels {first}, as {stored}, and the model gets them {second}"
                 return cls(stored, wanted, fitting[0], notices=(notice,))
+        if data.columns is not None and data.columns.names and stored != (network.input_size,):
+            raise InputError(
+                f"{data.name}: it has {stored[0]} columns of values, from {quoted(names.features[0])} to "
+                f"{quoted(names.features[-1])}, but {network.name} takes {network.input_size}"
+            )
         network.require_shape(stored, what)
         return cls(stored, wanted, names=names, notices=notices)
 
@@ -84,9 +89,9 @@ class Layout:
 
         If they come with names, a feature may be left out only if there is a value for the `unnamed`.
         """
-        given = self.names.in_order(given, what, unnamed)
         if isinstance(given, str | os.PathLike):
-            given = read_point(given).values[0]
+            given = read_values(given)
+        given = self.names.in_order(given, what, unnamed)
         values, size = as_floats(given, what), math.prod(self.wanted)
         if values.size == 1:
             return np.full(size, values.item())

@@ -1,7 +1,8 @@
 """Match features by name: a table's columns with a model's inputs, and a Series or a dictionary with the columns."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from nnverify.errors import InputError, quoted
 from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 
-_MOST_LISTED = 6
+_MOST_LISTED, _MOST_PLACED = 6, 20
 _BY_POSITION = "values that come with names are taken by position, since the features have no names"
 
 
@@ -36,8 +37,20 @@ def _plain(name: str) -> str:
     return re.sub(r"\W", "_", name.strip()).lower()
 
 
-def _input_names(network: Network) -> tuple[str, ...]:
+def model_columns(network: Network) -> tuple[str, ...]:
+    """Return the names of the model's inputs, if it has any."""
     return tuple(name for feature in network.features for name in feature.columns)
+
+
+def _only_count(names: Sequence[str]) -> bool:
+    """Whether they are made up, as 0, 1, 2 or x1, x2, x3 are."""
+    stem = names[0].removesuffix("0").removesuffix("1")
+    return any(list(names) == [f"{stem}{start + k}" for k in range(len(names))] for start in (0, 1))
+
+
+def _placed(names: Sequence[str]) -> str:
+    shown = ", ".join(f"input {k} is {quoted(name)}" for k, name in enumerate(names[:_MOST_PLACED]))
+    return shown + (f", and so on to {quoted(names[-1])}" if names[_MOST_PLACED:] else "")
 
 
 @dataclass(frozen=True)
@@ -46,29 +59,39 @@ class Names:
 
     features: tuple[str, ...] = ()
     others: tuple[str, ...] = ()
+    are_given: bool = False  # by the data, and not by the model
 
     @classmethod
     def of(cls, data: Dataset | None, network: Network) -> "Names":
         if data is None or data.columns is None or not data.columns.names:
-            return cls(_input_names(network))
-        return cls(data.columns.names, data.columns.other_names)
+            return cls(model_columns(network))
+        return cls(data.columns.names, data.columns.other_names, are_given=True)
 
     def matched(self, network: Network, place: str) -> tuple[tuple[int, ...] | None, tuple[str, ...]]:
-        """The place of each of the model's inputs if they differ, and notices."""
-        wanted = _input_names(network)
-        if not wanted or wanted == self.features:
+        """Return the place of each of the model's inputs if they differ, and notices that say which name went where."""
+        wanted = model_columns(network)
+        if not self.are_given or (not wanted and _only_count(self.features)):
             return None, ()
+        by_position = f"the columns are taken by position: {_placed(self.features)}"
+        if not wanted:
+            return None, (f"{network.name} does not name its inputs, so {by_position}",)
         spelled = str if set(wanted) <= set(self.features) else _plain
-        own = list(map(spelled, self.features))
-        missing = [name for name in wanted if own.count(spelled(name)) != 1]
-        if len(missing) == len(wanted):
-            return None, (f"the columns are taken by position, as the model's inputs {_listed(wanted)}",)
+        places = {spelled(name): k for k, name in enumerate(self.features)}
+        counts = Counter(map(spelled, self.features))
+        missing = [name for name in wanted if counts[spelled(name)] != 1]
+        are_made_up = _only_count(self.features) or _only_count([feature.name for feature in network.features])
+        if len(missing) == len(wanted) and are_made_up:
+            return None, (f"no column is named as the model's inputs {_listed(wanted)}, so {by_position}",)
         if missing:
-            raise InputError(f"{place}: it needs one column for each input of {network.name}, also {_listed(missing)}")
-        order = tuple(own.index(spelled(name)) for name in wanted)
-        unused = [name for k, name in enumerate(self.features) if k not in order]
-        notice = "the columns are matched with the model's inputs by name"
-        return order, (notice + (f", which leaves out {_listed(unused)}" if unused else ""),)
+            raise InputError(
+                f"{place}: it needs one column for each input of {network.name}, also {_listed(missing)}; "
+                f"it has {_listed(self.features)}"
+            )
+        order = tuple(places[spelled(name)] for name in wanted)
+        notices = [f"the columns are matched by name: {_placed([self.features[k] for k in order])}"]
+        if unused := sorted(set(range(len(self.features))) - set(order)):
+            notices.append(f"the model has no input for {_listed(self.features[k] for k in unused)}")
+        return None if wanted == self.features else order, tuple(notices)
 
     def notices_on(self, *given: Any) -> list[str]:
         return [_BY_POSITION] if not self.features and any(by_name(one) is not None for one in given) else []

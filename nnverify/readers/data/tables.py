@@ -1,9 +1,11 @@
 """Read rows from CSV, as programs and spreadsheets save it. Only the rows that are needed are parsed."""
 
 import csv
+import io
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -100,7 +102,9 @@ def read_table(text: str, name: str, reading: Reading) -> Dataset:
         while len(lines.texts) > 1 and _is_title(lines.row(0), lines.row(1)):
             lines.pop()
         head = [lines.row(k) for k in range(min(_HEAD_ROWS, len(lines.texts)))]
-        header = [cell.strip() for cell in lines.pop().cells] if head and _is_header(head) else []
+        is_decided = reading.count_is_header is not None and head and _is_count(head[0])
+        has_header = reading.count_is_header if is_decided else head and _is_header(head)
+        header = [cell.strip() for cell in lines.pop().cells] if has_header else []
         if not lines.texts:
             raise InputError("it has no rows of data")
         body = _Body(lines, header, reading)
@@ -111,6 +115,32 @@ def read_table(text: str, name: str, reading: Reading) -> Dataset:
         return body.dataset(name, indices)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def _is_count(row: _Row) -> bool:
+    return [cell.strip() for cell in row.cells] == list(map(str, range(len(row.cells))))
+
+
+def starts_with_count(text: str) -> bool:
+    """Whether a row 0, 1, 2, ... comes first and others follow. It is data, or the header that pandas writes."""
+    with suppress(InputError):
+        lines = _Lines.of(text)
+        return len(lines.texts) > 1 and len(lines.row(0).cells) > 1 and _is_count(lines.row(0))
+    return False
+
+
+def as_row(text: str) -> str:
+    """Turn lines of a name and a number, as a Series is saved, into a header and a row. Leave any other text."""
+    with suppress(InputError):
+        lines = _Lines.of(text)
+        if not all(len(lines.row(k).cells) == 2 for k in range(len(lines.texts))):
+            return text
+        rows = [[cell.strip() for cell in lines.row(k).cells] for k in range(len(lines.texts))]
+        rows = rows[1:] if rows and not (rows[0][0] and _is_value(rows[0][1])) else rows
+        if rows and not any(_is_value(name) or name.lower() in _MISSING for name, _ in rows):
+            csv.writer(turned := io.StringIO(), delimiter=";", lineterminator="\n").writerows(zip(*rows))
+            return turned.getvalue()
+    return text
 
 
 def _is_title(row: _Row, following: _Row) -> bool:
@@ -276,15 +306,15 @@ def read_numbers(text: str, path: PathLike) -> Array:
                 f"{path}: line {with_comma}: its commas may mark decimals; write the numbers with decimal points"
             )
     try:
-        return np.array(re.sub(r"[,;\[\]]", " ", text).split(), dtype=float)
+        return np.array(re.sub(r'[,;\[\]"]', " ", text.translate(_PLAIN)).split(), dtype=float)
     except ValueError:
         raise InputError(f"{path}: expected an image, a .npy file, or a text of numbers") from None
 
 
 def read_label_list(text: str, path: PathLike) -> Array:
     """A line for each input, with a name, a number, or several numbers. A line of column names may come first."""
-    rows: Sequence[str] = [line.strip().strip('"') for line in text.split("\n") if line.strip(" \t,;")]
-    cells = [re.split(r"\s*[;\t]\s*|,", row.rstrip(",;")) for row in rows]
+    rows: Sequence[str] = [row.strip('"') for line in text.split("\n") if (row := line.rstrip(" \t,;").strip())]
+    cells = [re.split(r"\s*[;\t]\s*|,", row) for row in rows]
     are_numbers = [all(map(_is_number, own)) for own in cells]
     has_header = len(rows) > 1 and not are_numbers[0] and (all(are_numbers[1:]) or rows[0].lower() in SURE_LABELS)
     start = 1 if has_header else 0

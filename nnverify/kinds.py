@@ -70,6 +70,7 @@ _PARTS = {
     "proof.lipschitz.scaled": "scaled_norm",
     "proof.lipschitz.sparse_gates": "sparse_output_shape",
     "proof.rational_points": "rational_outputs",
+    "proof.retries": "AsRounded Patient",
     "proof.twins": "Rationals",
     "readers.models.from_onnx.onnx_model": "read_onnx",
     "readers.models.estimators": "read_estimator",

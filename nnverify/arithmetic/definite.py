@@ -63,7 +63,7 @@ def inverse_form_bound(pivot: Interval, border: Array) -> Array | None:
     return form if np.isfinite(form).all() else None
 
 
-def congruence_bound(transform: Interval, shape: Array) -> Array:
+def congruence_bound(transform: Interval, shape: Array, is_lean: bool = False) -> Array:
     """A matrix that is >= T P T' for every T in `transform`. P >= 0 is a matrix, or a diagonal as a vector."""
     rows, terms = transform.shape
     matrix = transform.mid
@@ -74,8 +74,9 @@ def congruence_bound(transform: Interval, shape: Array) -> Array:
     else:
         product = dense(matrix @ dense(matrix @ shape).T)
     # |P_ij| <= extent_i extent_j, so the error is below an outer product, and that below a diagonal.
+    # Rounding takes half a slip, and the radii one more. The rest is spare, and a lean bound halves it.
     slip = gamma(2 * terms)
-    error = 2 * slip * inflate(abs(matrix) @ extent, terms) ** 2
+    error = (1.75 if is_lean else 2) * slip * inflate(abs(matrix) @ extent, terms) ** 2
     if transform.rad is not None:
         error = error + inflate(transform.rad @ extent, terms) ** 2 * (1 + 1 / slip)
     return with_diagonal((product + product.T) / 2, inflate(rows * error, 4))

@@ -10,6 +10,9 @@ _Result = TypeVar("_Result")
 class Arithmetic:
     """Double precision, in which each step allows for its own rounding. `proof/twins.py` has the exact one."""
 
+    is_exact = False
+    tilts = True  # whether a backward pass keeps rounding from picking its lines; see `proof/retries.py`
+
     def run(self, step: Callable[_Arguments, _Result], *given: _Arguments.args, **more: _Arguments.kwargs) -> _Result:
         return step(*given, **more)
 

@@ -1,6 +1,7 @@
 """`check`: prove a certificate's claim again, from the model and the multipliers alone. No solver is imported."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,10 @@ from nnverify.readers.models.load import InputShape, load
 
 _LARGEST_EXACT = 400
 _LOCAL = "local lipschitz"
+_OTHER_HASH = (
+    "the certificate names another SHA-256, as it may if another processor multiplied this module's weights; "
+    "its claims were proved for the module that was given"
+)
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ def check(
     for name, given, taker in extras:
         if given is not None and kind != taker and (name, kind) != ("data", _LOCAL):
             raise InputError(f"{certificate}: it is from {kind}, and only one from {taker} is checked against {name}")
-    title, notices = "", tuple[str, ...]()
+    title, other_model, notices = "", "", tuple[str, ...]()
     try:
         if kind == "pop":
             subject, name, sha256 = kinds.named_problem(model, fields)
@@ -103,7 +108,9 @@ def check(
         arithmetic = _exact_arithmetic(subject) if exact else None
         with misfits_rejected():
             if fields["model"] != sha256:
-                raise Rejected(f"it is for the model with SHA-256 {short_hash(str(fields['model']))}, not for {title}")
+                other_model = f"it is for the model with SHA-256 {short_hash(str(fields['model']))}, not for {title}"
+                if kind == "pop" or not subject._is_hash_rounded:
+                    raise Rejected(other_model)
             subject = subject._literally() if is_literal and kind != "pop" else subject
             if version == 1:
                 fields, subject = kinds.migrated(fields, subject), kinds.migrated_network(subject)
@@ -113,13 +120,28 @@ def check(
             subjects.append(_other_networks(stored.claim, networks or {}, is_literal))
         claims = [] if data is None else [kinds.same_data(stored, subject, data, scale, channels, classes)]
         claims += [] if property is None else [kinds.same_property(stored.claim, property)]
-        with misfits_rejected(), one_thread(), np.errstate(all="ignore"):
-            claims = stored.check(*subjects, FLOATS) + claims
-            if arithmetic is not None:
-                stored.check(*subjects, arithmetic)
+        claims = _proved(stored, subjects, FLOATS) + claims
+        if arithmetic is not None:
+            _proved(stored, subjects, arithmetic)
     except Rejected as error:
-        return CheckResult(False, reason=str(error), model=title, notices=notices)
-    return CheckResult(True, tuple(claims), model=title, notices=notices)
+        return CheckResult(False, reason=other_model or str(error), model=title, notices=notices)
+    return CheckResult(True, tuple(claims), model=title, notices=(*notices, _OTHER_HASH) if other_model else notices)
+
+
+def _proved(stored: Any, subjects: list[Any], arithmetic: Arithmetic) -> list[str]:
+    """Return the sentences that are proved. A proof that fails is tried again as other processors might run it."""
+
+    def attempt(way: Arithmetic) -> list[str]:
+        with misfits_rejected(), one_thread(), np.errstate(all="ignore"):
+            return stored.check(*subjects, way)
+
+    try:
+        return attempt(arithmetic)
+    except Rejected:
+        for retry in (kinds.AsRounded, kinds.Patient):
+            with suppress(Rejected):
+                return attempt(retry(arithmetic))
+        raise
 
 
 def _other_networks(claim: Any, given: Mapping[str, Any], is_literal: bool) -> dict[str, Network]:
@@ -128,7 +150,7 @@ def _other_networks(claim: Any, given: Mapping[str, Any], is_literal: bool) -> d
         raise InputError(f"the certificate is about {fault}")
     found = {name: load(model) for name, model in given.items()}
     for name, sha256 in claim.networks:
-        if not found[name]._has_hash(sha256, is_literal):
+        if not (found[name]._has_hash(sha256, is_literal) or found[name]._is_hash_rounded):
             raise Rejected(
                 f"its network {quoted(name)} is the model with SHA-256 {short_hash(sha256)}, not the given one"
             )

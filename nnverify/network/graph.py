@@ -77,6 +77,7 @@ class Network:
     _with_rows: Callable[[int], "Network"] | None = None  # for a whole batch, if the model leaves its size open
     _compare: Callable[[Array], None] | None = None  # raises `InputError` if its runtime disagrees at these inputs
     _earlier_sha256: Callable[[], str] | None = None  # in formats 1 and 2, if it may fit another function too
+    _is_hash_rounded: bool = False  # if it covers weights that BLAS has multiplied, so it depends on the processor
 
     @property
     def input_size(self) -> int:

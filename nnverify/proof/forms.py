@@ -195,7 +195,7 @@ def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
             slopes, values = (np.where(mask, 1.0, 0.0)[None] for mask in (phases.active[k], phases.unstable[k]))
             least, greatest = bounds.layers[k].activation.values(bounds.lower[k], bounds.upper[k])
             forward.through_neurons(k, z, slopes, 0 * slopes, values, np.maximum(-least, greatest)[None])
-    small = NeuronBounds(layers, domain)
+    small = NeuronBounds(layers, domain, arithmetic=bounds.arithmetic)
     for k, own in enumerate(kept[1:-1]):
         if len(own):
             small.bound_by_intervals(place := int(numbers[k + 1]) - 1)

@@ -25,6 +25,7 @@ from nnverify.proof.tiles import tiles
 # Given a layer's number, the coefficients a, and the ranges of their z: the coefficients g.
 Choice = Callable[[int, Patch, Array, Array], Array]
 _EVEN, _TILT = 2.0**-36, 2.0**-32
+_EVEN_NOISE = 0.3  # of a layer's allowance for rounding. Two ends often differ by a whole one.
 
 
 def box_image(layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
@@ -177,6 +178,16 @@ class NeuronBounds:
             is_even = np.abs(lower + upper) < _EVEN * upper
             lower[is_even] = -upper[is_even] * (1 + _TILT)
 
+    def even_margins(self, k: int, lower: Array, upper: Array, noise: Array) -> Array:
+        """For ranges of layer k that are even about zero up to rounding, a widening that ends the tie. Else zero."""
+        with np.errstate(invalid="ignore"):
+            doubt = np.minimum(_EVEN * upper + _EVEN_NOISE * noise, upper / 16)
+            return np.where((np.abs(lower + upper) < doubt) & (not self.layers[k].is_linear), 2 * doubt, 0.0)
+
+    def tilted(self, k: int, lower: Array, upper: Array, noise: Array) -> Array:
+        """The lower ends for which the usual lines are chosen, so that every processor chooses the same."""
+        return lower - self.even_margins(k, lower, upper, noise) if self.arithmetic.tilts else lower
+
     def maximum(
         self, objective: Affine, choice: Choice | None = None, visited: Live | None = None, owner: Any = EVERY_NODE
     ) -> Array:
@@ -213,6 +224,7 @@ class NeuronBounds:
             layer, patch = self.layers[k], self.layers[k].activation.completed(patch)
             lower, upper = patch.of(self.lower[k]), patch.of(self.upper[k])
             if choice is None:
+                lower = self.tilted(k, lower, upper, patch.of(self.noise[k]))
                 on_input, gap = layer.activation.through_usual_lines(patch.values, lower, upper, owner)
                 noise = self.rounding_of(k, patch)
             else:

@@ -104,7 +104,8 @@ def _backward(
         nonlocal total
         layer, lower, upper = bounds.layers[k], owned(bounds.lower[k], owner), owned(bounds.upper[k], owner)
         if choice is None:
-            on_input = exact(layer.activation.through_usual_lines(above(on_output), lower, upper, slice(None))[0])
+            tilted = bounds.tilted(k, lower, upper, bounds.noise[k])
+            on_input = exact(layer.activation.through_usual_lines(above(on_output), tilted, upper, slice(None))[0])
         else:
             on_input = exact(choice(k, Patch(np.arange(layer.size), above(on_output)), lower, upper))
         total = total + _gap(layer.activation, on_output, on_input, lower, upper)
@@ -228,9 +229,9 @@ def _condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Ar
     return found
 
 
-def _congruence_bound(suggest: Step, transform: Interval, shape: Array) -> Array:
+def _congruence_bound(suggest: Step, transform: Interval, shape: Array, is_lean: bool = False) -> Array:
     """(T + E) P (T + E)' <= (1 + e) T P T' + (1 + 1/e) E P E', and the last is below a diagonal."""
-    found = suggest(transform, shape)
+    found = suggest(transform, shape, is_lean)
     mid, rad = parts(transform)
     square = exact(np.diag(shape) if shape.ndim == 1 else shape)
     image = product(product(mid, square), mid.T)
@@ -399,6 +400,8 @@ _TWINS: dict[Step, Step] = {
 
 class Rationals(Arithmetic):
     """It refuses a step that has no twin."""
+
+    is_exact = True
 
     def run(self, step: Step, *given: Any, **more: Any) -> Any:
         if step not in _TWINS:

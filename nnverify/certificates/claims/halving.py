@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nnverify.arithmetic.floats import FLOATS
 from nnverify.arrays import Array
 from nnverify.certificates.claims.batches import boxes_of, highest_of
 from nnverify.certificates.claims.cases import Case, Question
@@ -41,10 +40,11 @@ def halved_bounds(
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Array:
     """Per case, a number that is negative only if all of its groups are refuted."""
-    if question.arithmetic is not FLOATS:
+    if question.arithmetic.is_exact:
         raise ValueError("halved boxes have no exact check")
     layers = [*question.network_layers[:-1], question.affine([row for case in cases for row in case.rows])]
     roots = without_fixed_parts(by_intervals(layers, boxes_of(question, cases)))
+    roots.arithmetic = question.arithmetic
     ends = np.cumsum([0, *(len(case.rows) for case in cases)])
     step = max(1, _PART_ENTRIES // sum(layer.size for layer in roots.layers) // 2)
     highest, parts = np.full(len(cases), -np.inf), np.ones(len(cases), int)

@@ -63,13 +63,13 @@ class JacobianCertificate:
     proof: tuple[JacobianProof, ...]
 
     def check(self, network: Network, arithmetic: Arithmetic = FLOATS) -> list[str]:
-        if arithmetic is not FLOATS:
+        if arithmetic.is_exact:
             raise InputError("the ranges of a Jacobian have no exact check; leave out --exact")
         claim, layers = self.claim, self.claim.layers(network)
         if (claim.regions.lower.shape, len(claim.lower)) != ((len(self.proof), network.input_size), layers[-1].size):
             raise ValueError("its regions or ranges have another size than the model")
         for k, proof in enumerate(self.proof):
-            root = apply_steps(NeuronBounds(layers, claim.regions[k].domain), proof.steps)
+            root = apply_steps(NeuronBounds(layers, claim.regions[k].domain, arithmetic=arithmetic), proof.steps)
             for _, nodes in proof.tree.leaves(root):
                 lower, upper = jacobian_ends(nodes, claim.inputs, proof.care)
                 if not (np.all(claim.lower <= lower) and np.all(upper <= claim.upper)):

@@ -40,6 +40,7 @@ from nnverify.readers.models.torch_operators import (
 )
 
 _BATCH_TOLERANCE = 0.03  # of the largest output: half precision rounds a batch and a single input differently
+_MATRIX_PRODUCTS = ("mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "dot")
 _TYPES = {torch.float16: np.float16, torch.float32: np.float32, torch.float64: np.float64}
 
 
@@ -95,6 +96,7 @@ class _Follower(TorchDispatchMode):
         self.alive: list[Any] = []  # a freed storage's address could be used again
         self.faults: list[str] = []
         self.place = ["forward"]
+        self.folds_by_blas = False
 
     def follows(self, value: Any) -> bool:
         known = (self.values, self.endings, self.unfinished, self.lost)
@@ -214,6 +216,9 @@ class _Follower(TorchDispatchMode):
         def ordinary() -> Value:
             return OPERATORS[name](self.builder, *map(settled, args), **kwargs)
 
+        if name in _MATRIX_PRODUCTS:
+            maps = (one.affine for one in args[-2:] if isinstance(one, Tensor))
+            self.folds_by_blas |= any(not one.is_sparse or one.bias.mid.any() for one in maps)
         if name in SPELLING and (operands := spelling_operands(name, args, kwargs)) is not None:
             return spelled(self.builder, SPELLING[name], operands, ordinary if name in OPERATORS else None)
         if name not in OPERATORS:
@@ -332,6 +337,7 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
         final=final,
         not_a_classifier="it returns several tensors" if len(tensors) > 1 else grouping_fault(outputs),
         _literal=builder.literal_form(scores, partial(_literal_layers, frozen, shape, dtype)),
+        _is_hash_rounded=follower.folds_by_blas,
     )
     if not _keeps_batch(frozen, network, tensors, endings):
         fault = f"on inputs of shape {tuple(input_shape)} it does not keep the rows of a batch apart"

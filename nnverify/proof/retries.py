@@ -1,0 +1,62 @@
+"""Other ways to run a proof, for evidence that was found where floats were rounded differently.
+
+Each is as sound as the first, so `check` may try them in turn. Two things can move a bound by more than the room
+that a claim leaves:
+
+- CROWN's usual line for a range that is even about zero. Up to format 5, rounding picked it.
+- Cancellation in an ellipsoid, whose entries may be 10^9 times the bound that comes out of them.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nnverify.arithmetic.definite import congruence_bound
+from nnverify.arithmetic.floats import Arithmetic
+from nnverify.proof.linear import NeuronBounds
+
+_MOST_TURNED = 32  # neurons whose other line is tried, each by two more backward passes
+
+
+class AsRounded(Arithmetic):
+    """The steps of another arithmetic, with the lines that rounding picks."""
+
+    tilts = False
+
+    def __init__(self, inner: Arithmetic) -> None:
+        self.inner, self.is_exact = inner, inner.is_exact
+
+    def run(self, step: Callable[..., Any], *given: Any, **more: Any) -> Any:
+        return self.inner.run(step, *given, **more)
+
+
+class Patient(AsRounded):
+    """It takes the best of several lines, and a smaller allowance for the rounding of an ellipsoid.
+
+    That allowance is far larger than real errors are, so the part that is saved outweighs them.
+    """
+
+    def run(self, step: Callable[..., Any], *given: Any, **more: Any) -> Any:
+        if step is congruence_bound:
+            return self.inner.run(step, *given, is_lean=True)
+        if step is NeuronBounds.backward:
+            bounds, *rest = given
+            return np.fmin.reduce([self.inner.run(step, turned, *rest) for turned in _turned(bounds)])
+        return self.inner.run(step, *given, **more)
+
+
+def _turned(bounds: NeuronBounds) -> Iterator[NeuronBounds]:
+    """The ranges as they are, then with all even ones widened to either side, and then with one at a time."""
+    yield bounds
+    layers = range(len(bounds.lower))
+    margins = [bounds.even_margins(k, bounds.lower[k], bounds.upper[k], bounds.noise[k]) for k in layers]
+    even = [(k, neuron) for k in layers for neuron in np.flatnonzero(np.atleast_2d(margins[k]).any(axis=0))]
+    alone = (
+        [margins[j] * ((j == k) & (np.arange(bounds.layers[j].size) == neuron)) for j in layers]
+        for k, neuron in even[:_MOST_TURNED]
+    )
+    for widths in [margins, *alone] if even else []:
+        yield replace(bounds, lower=list(map(np.subtract, bounds.lower, widths)))
+        yield replace(bounds, upper=list(map(np.add, bounds.upper, widths)))

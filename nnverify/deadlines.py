@@ -1,4 +1,8 @@
-"""Time limits, and the other settings of a run."""
+"""Time limits and Ctrl-C, and the other settings of a run.
+
+Steps look at a `Deadline` as they go. Some cannot, such as one factorisation, so `Deadline.held` runs the work on a
+thread of its own, and the caller stops waiting for it shortly after the limit.
+"""
 
 import contextvars
 import math
@@ -7,19 +11,23 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from nnverify.errors import InputError
+from nnverify.errors import InputError, is_command_line
 
 # How long past its limit a call may go. The rest of a tenth and two seconds is for starting and ending.
 _GRACE_SHARE, _GRACE_SECONDS = 0.08, 1.0
+_FIRST_RESULT_SECONDS = 0.7  # more, where giving up leaves nothing to print
+_POLL_SECONDS, _LEAST_PATIENCE = 0.05, 0.25
 Result = TypeVar("Result")
 # Gets a short text at each stage of a run.
 Progress = Callable[[str], None]
 # Set by the command line on Ctrl-C. Every deadline then counts as passed.
 interrupted = threading.Event()
-# Set while the command line is ready to end the whole process at its time limit.
-is_watched = contextvars.ContextVar("is_watched", default=False)
+# Whether the caller waits for work that has a result to give at any moment.
+has_result = contextvars.ContextVar("has_result", default=False)
+# The work that still runs on its own thread. A command does not wait for it as it ends.
+unfinished = set[Future[Any]]()
 
 
 class Deadline:
@@ -29,6 +37,7 @@ class Deadline:
         seconds = checked_timeout(seconds)
         self._is_off: threading.Event = within._is_off if within else threading.Event()
         self._end = math.inf if seconds is None else time.monotonic() + seconds
+        self._grace = _GRACE_SHARE * (seconds or 0) + _GRACE_SECONDS
 
     @property
     def remaining(self) -> float:
@@ -49,27 +58,51 @@ class Deadline:
     @property
     def patience(self) -> float:
         """How long a step that cannot be stopped is waited for."""
-        return min(self.remaining * (1 + _GRACE_SHARE) + _GRACE_SECONDS, threading.TIMEOUT_MAX)
+        return max(self._end + self._grace - time.monotonic(), _LEAST_PATIENCE)
 
     def held(self, work: Callable[[], Result], give_up: Callable[[], Result]) -> Result:
-        """The result of `work`, or else of `give_up`. The work then ends by itself, after its present step."""
-        if not self.is_set or is_watched.get():
-            return work()
-        outcome = Future[Result]()
+        """Return the result of `work`, or of `give_up` if it overruns. The work then ends after its present step."""
+        return self._run(work, give_up, self.patience, gives_result=True)
 
-        def run() -> None:
-            try:
-                outcome.set_result(work())
-            except BaseException as error:
-                outcome.set_exception(error)
+    def awaited(self, work: Callable[[], Result]) -> Result:
+        """Return the result of `work` that all else rests on, such as reading the model. If it overruns, raise."""
 
-        threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True).start()
+        def give_up() -> Result:
+            raise InputError("the time limit passed before there was any result; give a longer --timeout")
+
+        return self._run(work, give_up, self.patience + _FIRST_RESULT_SECONDS, gives_result=False)
+
+    def _run(
+        self, work: Callable[[], Result], give_up: Callable[[], Result], patience: float, gives_result: bool
+    ) -> Result:
+        end = time.monotonic() + patience
         try:
-            is_done = bool(wait([outcome], self.patience).done)
+            if not (self.is_set or is_command_line.get()):
+                return work()
+            outcome, token = _started(work), has_result.set(gives_result)
+            try:
+                while not wait([outcome], _POLL_SECONDS).done and time.monotonic() < end:
+                    end = min(end, time.monotonic() + _GRACE_SECONDS) if interrupted.is_set() else end
+            finally:
+                has_result.reset(token)
         except KeyboardInterrupt:
             self._is_off.set()
             raise
-        return outcome.result() if is_done else give_up()
+        return outcome.result() if outcome.done() else give_up()
+
+
+def _started(work: Callable[[], Result]) -> Future[Result]:
+    unfinished.add(outcome := Future[Result]())
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+        unfinished.discard(outcome)
+
+    threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True).start()
+    return outcome
 
 
 def checked_seed(seed: int) -> int:

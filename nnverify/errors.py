@@ -35,7 +35,7 @@ def worded(text: str) -> str:
         return text
     for flag, argument in _ARGUMENTS.items():
         text = text.replace(f" {flag}", f" {argument}")
-    return re.sub(rf"(?<= )--({_FLAGS})(?![\w-])(?: (S|\d+|first|last|\w+-order)\b)?", _argument, text)
+    return re.sub(rf"(?<= )--({_FLAGS})(?![\w-])(?: (S|\d+(?!,)|first|last|\w+-order)\b)?", _argument, text)
 
 
 def _argument(flag: re.Match[str]) -> str:
@@ -54,6 +54,14 @@ class InputError(ValueError):
 
 class TooLargeError(InputError):
     """The problem does not fit in the memory at hand."""
+
+
+class ReportError(InputError):
+    """The work is done, but its report cannot be written. `result` is what the call would have returned."""
+
+    def __init__(self, message: str, result: object = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 class Rejected(Exception):

@@ -1,8 +1,9 @@
-"""Write files so that a crash or a full disk leaves the old content or the new, never a part."""
+"""Write files and reports so that a crash or a full disk leaves the old content or the new, never a part."""
 
 import contextlib
 import os
-from collections.abc import Callable, Collection, Sequence
+import shutil
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
 from nnverify.errors import InputError
@@ -10,9 +11,11 @@ from nnverify.names import PathLike
 
 REPORT_CERTIFICATE = "report.cert"
 _REPORT_FILES = (
-    *("run.json", "results.jsonl", "margins.cert", "summary.json", "report.html", REPORT_CERTIFICATE),
+    *("run.json", "results.jsonl", "margins.cert", "report.html", "summary.json", REPORT_CERTIFICATE),
     *("inputs.csv", "radii.csv", "counterexamples.npz", "bounds.csv", "witnesses.npz", "ranges.csv"),
 )
+# A new report lies in these subfolders in turn: while it is written, while the old one goes, and while it moves.
+_DRAFT, _WRITTEN, _MOVING = ".report.part", ".report.written", ".report.moving"
 _FIGURES = ("accuracy", "methods", "margins", "counterexamples", "intervals", "radii", "rows", "witness")
 
 
@@ -58,6 +61,63 @@ def require_no_outputs(folder: PathLike, own: Collection[Path] = ()) -> None:
         if path not in own and os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
             name = path.relative_to(folder)
             raise InputError(f"{folder} already holds a {name} from something else; choose another folder")
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder, which is made if need be. A report that a crash left half moved is finished."""
+    from filelock import FileLock, Timeout  # slow to import
+
+    lock = FileLock(folder / ".lock")
+    try:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            lock.acquire(blocking=False)
+            _settle(folder)
+        except Timeout:
+            raise InputError(f"{folder}: another run is writing there; wait for it, or choose another folder") from None
+        except OSError as error:
+            raise InputError(
+                f"{folder}: cannot be used as a folder for the report: {error.strerror or error}"
+            ) from None
+        yield
+    finally:
+        lock.release()
+
+
+@contextlib.contextmanager
+def replacing_report(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder, whose files then all replace those of their names in a `locked` one, or none does.
+
+    An empty file only removes its namesake. The folder itself cannot be swapped, since it may hold other files.
+    """
+    draft = folder / _DRAFT
+    try:
+        try:
+            (draft / "figures").mkdir(parents=True)
+            (folder / "figures").mkdir(exist_ok=True)
+            yield draft
+            draft.rename(folder / _WRITTEN)
+        finally:
+            _settle(folder)
+    except OSError as error:
+        raise InputError(f"{folder}: the report cannot be written: {error.strerror or error}") from None
+
+
+def _settle(folder: Path) -> None:
+    """Drop an unfinished draft, and put a finished one in place. Old and new files never stand side by side."""
+    shutil.rmtree(folder / _DRAFT, ignore_errors=True)
+    if (folder / _WRITTEN).is_dir():
+        for new, old in zip(report_files(folder / _WRITTEN), report_files(folder)):
+            if new.exists():
+                old.unlink(missing_ok=True)
+        (folder / _WRITTEN).rename(folder / _MOVING)
+    if (folder / _MOVING).is_dir():
+        pairs = zip(report_files(folder / _MOVING), report_files(folder))
+        for new, old in sorted(pairs, key=lambda pair: pair[0].suffix == ".html"):  # the page shows that all is there
+            if new.exists() and new.stat().st_size:
+                shutil.move(new, old)
+        shutil.rmtree(folder / _MOVING)
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:

@@ -4,35 +4,31 @@ import numbers
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from nnverify.analyses.ranges.derivatives import Derivatives, Wanted
-from nnverify.analyses.ranges.extremes import stated
+from nnverify.analyses.ranges.jacobians import JacobianRanges
 from nnverify.analyses.ranges.outputs import FEWEST_BATCHED, OutputRanges, RangeSettings
 from nnverify.analyses.ranges.regions import Regions
 from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
 from nnverify.api.calls import reported
-from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim
+from nnverify.arrays import Array
 from nnverify.certificates.claims.quantities import Quantities, output_number
 from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.decimals import rounded_up
 from nnverify.errors import InputError, worded
 from nnverify.names import PathLike
 from nnverify.network.graph import Network, as_floats
 from nnverify.readers.models.load import InputShape, load
-from nnverify.reports.folders import require_own_folder
+from nnverify.reports.folders import keeping, report_folder
 from nnverify.reports.origin import current_origin
 from nnverify.runs.workers import check_jobs, core_count
-from nnverify.search.branching.splits import cuts_inputs
-from nnverify.search.poles import slope_notices
 from nnverify.search.threads import threads
-from nnverify.solvers import costs
 
+_Result = TypeVar("_Result", BoundsResult, JacobianResult)
 _ONLY_LINEAR = "so many regions get only linear bounds; --timeout narrows the widest gaps"
-_JACOBIAN_TOLERANCE = 1e-4  # of the largest slope of an entry
-_JACOBIAN_WORK, _MOST_JACOBIAN_NODES = costs.seconds(0.5), 5000  # without a time limit
 
 
 @reported
@@ -57,6 +53,7 @@ def bounds(
     Args:
         model: as in `load`.
         region: a `Box` or a `Ball`; or for many at once a list of them, or a `Box` whose ends have a row for each.
+            Columns with names go to the model's inputs of those names.
         output: the numbers or class names of some outputs; by default all.
         combinations: a row of weights on the outputs, or several rows. These sums are bounded instead.
         scores: bound what goes into a final Softmax, Sigmoid or Tanh, instead of the model's real outputs.
@@ -69,47 +66,55 @@ def bounds(
         progress: is called with a short text at each stage.
         out: a folder for the report.
     """
-    began, deadline, network = time.monotonic(), Deadline(timeout), load(model, input_shape)
+    began, deadline = time.monotonic(), Deadline(timeout)
+    settings = _settings(tolerance, seed, progress, bool(affine))
+    network = deadline.awaited(lambda: load(model, input_shape))
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
-    settings = RangeSettings(_checked_tolerance(tolerance), checked_seed(seed), progress or (lambda text: None))
-    if out is not None:
-        require_own_folder(out, "bounds")
-    found = OutputRanges(network, quantities, regions, settings)
-    with _working(jobs):
-        if affine:
-            found.find_affine_functions()
-        found.run(deadline)
+    with report_folder(out, "bounds"):
+        with _working(jobs):
+            found = deadline.awaited(lambda: OutputRanges(network, quantities, regions, settings))
+            found.run(deadline)
+        result = _bounds_result(found, regions, time.monotonic() - began)
+        rows = 0 if regions.is_single else slice(None)
+        uppers, lowers = np.split(found.misses_tolerance()[rows], 2, axis=-1)
+        notices = [*_notices(network, scores), *regions.notices, *sorted(found.notices)]
+        notices += [_ONLY_LINEAR] if len(regions) >= FEWEST_BATCHED and timeout is None else []
+        if found.affine is not None and deadline.passed and not np.isfinite(found.affine.offsets).all():
+            notices.append("the time limit left some affine functions infinite")
+        notices += _shortfall(result, uppers | lowers, tolerance, deadline)
+        return _with_report(result, notices, network, out)
+
+
+def _bounds_result(found: OutputRanges, asked: Regions, seconds: float) -> BoundsResult:
     certificate, curve = found.certificate(), found.observed.curve or (lambda values: values)
-    own = 0 if regions.is_single else slice(None)
+    rows = 0 if asked.is_single else slice(None)
     uppers, lowers = slice(found.observed.size), slice(found.observed.size, None)
+    attained, points = found.of_owners(found.attained), found.best_points()
+    attained = np.where(np.isfinite(attained), attained, np.nan)
     functions = {}
     if found.affine is not None:
-        slopes, offsets = found.affine.slopes.reshape(found.points.shape), found.affine.offsets
+        slopes, offsets = found.affine.slopes.reshape(points.shape), found.affine.offsets
         functions = {
-            "lower_weights": -slopes[own, lowers],
-            "lower_offsets": -offsets[own, lowers],
-            "upper_weights": slopes[own, uppers],
-            "upper_offsets": offsets[own, uppers],
+            "lower_weights": -slopes[rows, lowers],
+            "lower_offsets": -offsets[rows, lowers],
+            "upper_weights": slopes[rows, uppers],
+            "upper_offsets": offsets[rows, uppers],
         }
-    only_linear = [_ONLY_LINEAR] if len(regions) >= FEWEST_BATCHED and timeout is None else []
-    result = BoundsResult(
-        lower=certificate.claim.lower[own],
-        upper=certificate.claim.upper[own],
-        attained_lower=curve(0.0 - found.attained[own, lowers]),  # a plain minus would print a zero as -0
-        attained_upper=curve(found.attained[own, uppers]),
-        names=quantities.names(network),
-        seconds=time.monotonic() - began,
-        notices=tuple(
-            map(worded, [*_notices(network, scores), *regions.notices, *only_linear, *sorted(found.notices)])
-        ),
+    return BoundsResult(
+        lower=-found.of_owners(-certificate.claim.lower)[rows],
+        upper=found.of_owners(certificate.claim.upper)[rows],
+        attained_lower=curve(0.0 - attained[rows, lowers]),  # a plain minus would print a zero as -0
+        attained_upper=curve(attained[rows, uppers]),
+        names=found.quantities.names(found.network),
+        seconds=seconds,
+        notices=(),
         _certificate=certificate,
-        features=regions.names,
-        argmin=found.points[own, lowers],
-        argmax=found.points[own, uppers],
+        _regions=asked,
+        features=asked.names,
+        argmin=points[rows, lowers],
+        argmax=points[rows, uppers],
         **functions,
     )
-    _write_report(result, network, out)
-    return result
 
 
 @reported
@@ -133,56 +138,58 @@ def jacobian(
     At a kink, the derivatives on all sides count. The arguments are those of `bounds`, except that the default
     `tolerance` is 1e-4 of an entry's largest size.
     """
-    began, deadline, network = time.monotonic(), Deadline(timeout), load(model, input_shape)
+    began, deadline = time.monotonic(), Deadline(timeout)
+    settings = _settings(tolerance, seed, progress)
+    network = deadline.awaited(lambda: load(model, input_shape))
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     if not regions.is_single:
         raise InputError("a Jacobian is bounded on one region at a time")
-    if out is not None:
-        require_own_folder(out, "jacobian")
-    layers, inputs, tolerance = quantities.layers(network), np.arange(network.input_size), _checked_tolerance(tolerance)
-
-    def wanted() -> Wanted:
-        unit = tolerance or _JACOBIAN_TOLERANCE * _entry_sizes(found.least, found.most) + NEAR_ZERO
-        lowest, highest = np.where(found.least > 0, 0, -np.inf), np.where(found.most < 0, 0, np.inf)
-        return Wanted(np.maximum(found.least - unit, lowest), np.minimum(found.most + unit, highest), np.asarray(unit))
-
-    size, nodes = costs.Size.of(layers[:-1], network.input_size), np.inf
-    if timeout is None:
-        affordable = _JACOBIAN_WORK / (size.neurons * costs.round_trip(size) + 1)
-        nodes = min(affordable, _MOST_JACOBIAN_NODES) if cuts_inputs(regions[0].outer) else 0
-    with _working(jobs):
-        found = Derivatives(layers, regions[0], inputs, checked_seed(seed))
-        if progress is not None:
-            found.tree.report = lambda detail: progress(f"branch and bound{detail}")
-        found.run(wanted, deadline, nodes)
-        sizes = _entry_sizes(found.lower, found.upper)
-        lower, upper = (
-            np.where(end == 0, 0.0, sign * stated(sign * end, sizes))
-            for sign, end in ((-1, found.lower), (1, found.upper))
+    with report_folder(out, "jacobian"):
+        with _working(jobs):
+            found = deadline.awaited(lambda: JacobianRanges(network, quantities, regions, settings))
+            certificate = found.run(deadline)
+        result = JacobianResult(
+            lower=found.lower,
+            upper=found.upper,
+            attained_lower=found.least.clip(found.lower, found.upper),
+            attained_upper=found.most.clip(found.lower, found.upper),
+            names=quantities.names(network),
+            seconds=time.monotonic() - began,
+            notices=(),
+            _certificate=certificate,
+            _regions=regions,
+            features=regions.names or tuple(f"input {k}" for k in range(network.input_size)),
         )
-    network._require_agreement_at(regions[0].middle[None])
-    unbounded = [] if np.isfinite([lower, upper]).all() else slope_notices(found.ranges.bounds)
-    claim = JacobianClaim(regions.outer, quantities, inputs, lower, upper)
-    result = JacobianResult(
-        lower=lower,
-        upper=upper,
-        attained_lower=found.least.clip(lower, upper),
-        attained_upper=found.most.clip(lower, upper),
-        names=quantities.names(network),
-        seconds=time.monotonic() - began,
-        notices=tuple(map(worded, [*_notices(network, scores), *regions.notices, *unbounded])),
-        _certificate=JacobianCertificate(network.sha256, claim, (found.proof(),)),
-        features=regions.names or tuple(f"input {k}" for k in inputs.tolist()),
-    )
-    _write_report(result, network, out)
-    return result
+        notices = [*_notices(network, scores), *regions.notices, *found.notices]
+        notices += _shortfall(result, found.misses_tolerance(), tolerance, deadline)
+        return _with_report(result, notices, network, out)
 
 
-def _write_report(result: BoundsResult | JacobianResult, network: Network, folder: PathLike | None) -> None:
+def _shortfall(
+    result: BoundsResult | JacobianResult, is_open: Array, tolerance: float | None, deadline: Deadline
+) -> list[str]:
+    """Return a notice if some ranges miss the tolerance. A final Sigmoid may close a gap that `is_open` before it."""
+    gaps = np.nan_to_num(result._gaps(), nan=np.inf, posinf=np.inf)
+    if not (is_open := is_open & (gaps > (tolerance or 0))).any():
+        return []
+    if deadline.passed:
+        advice = "the time limit ended the work" if deadline.is_set else "Ctrl-C ended the work"
+    else:
+        advice = f"{'a longer' if deadline.is_set else 'a'} --timeout may narrow that"
+    return [
+        f"the tolerance is missed in {np.count_nonzero(is_open):,} of {is_open.size:,} ranges, where a proved end is "
+        f"up to {rounded_up(gaps[is_open].max(), 2)} from a value that was found; {advice}"
+    ]
+
+
+def _with_report(result: _Result, notices: list[str], network: Network, folder: PathLike | None) -> _Result:
+    result = replace(result, notices=tuple(map(worded, notices)))
     if folder is not None:
         from nnverify.reports.ranges_folder import ranges_report  # matplotlib is slow to import
 
-        ranges_report(result, network).write(folder, current_origin(), result.save)
+        with keeping(result):
+            ranges_report(result, network).write(folder, current_origin(), result.save)
+    return result
 
 
 @contextmanager
@@ -208,16 +215,10 @@ def _chosen_quantities(network: Network, output: Any, combinations: Any, scores:
     return Quantities(outputs, rows, bool(scores))
 
 
-def _entry_sizes(lower: Array, upper: Array) -> Array:
-    """Mostly each entry's own, since the features of a table differ in scale."""
-    sizes = np.maximum(np.abs(lower), np.abs(upper))
-    return sizes + _JACOBIAN_TOLERANCE * sizes.max(axis=1, keepdims=True)
-
-
-def _checked_tolerance(tolerance: float | None) -> float | None:
+def _settings(tolerance: float | None, seed: int, progress: Progress | None, affine: bool = False) -> RangeSettings:
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < np.inf):
         raise InputError(f"the tolerance must be a positive number, not {tolerance}")
-    return tolerance
+    return RangeSettings(tolerance, checked_seed(seed), progress or (lambda text: None), affine)
 
 
 def _notices(network: Network, of_scores: bool) -> list[str]:

@@ -1,5 +1,6 @@
 """`certify`."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -9,6 +10,7 @@ from typing import Any
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certification import Certification
 from nnverify.analyses.robustness.certify import certify_inputs, checked_radii
+from nnverify.analyses.robustness.discrete_features import with_real_rows
 from nnverify.api.calls import reported
 from nnverify.deadlines import checked_seed, checked_timeout
 from nnverify.names import PathLike
@@ -16,7 +18,9 @@ from nnverify.network.regions import is_euclidean, norm_name
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.inputs import Preparation, read_for
 from nnverify.readers.data.labelled import labelled
+from nnverify.readers.data.orders import with_likely_order
 from nnverify.readers.models.load import InputShape
+from nnverify.reports.folders import keeping
 from nnverify.reports.origin import Origin, current_origin
 from nnverify.runs.journal import Journal
 from nnverify.runs.lines import record_lines
@@ -120,10 +124,13 @@ def certify(
     check_solver(solver)
     preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale, channels=channels)
     data = labelled(source, network, preparation, classes, tolerance)
+    radii = checked_radii(eps)
+    data = replace(data, inputs=with_real_rows(data.inputs, max(radii, default=math.inf), is_euclidean(norm)))
+    data = with_likely_order(data, network, preparation, classes)
     settings = RunSettings(
         model_sha256=model_hash(network),
         data_sha256=data.inputs.sha256(data.labels, data.targets),
-        eps=checked_radii(eps),
+        eps=radii,
         norm=norm_name(is_euclidean(norm)),
         clip=data.inputs.clip,
         method=chosen if isinstance(chosen, str) else repr(chosen),
@@ -144,5 +151,6 @@ def certify(
         result = CertifyResult(**vars(replace(found, seconds=time.monotonic() - began)), _origin=current_origin())
         if journal is not None:
             report("writing the report")
-            result._write(journal)
+            with keeping(result):
+                result._write(journal)
     return result

@@ -12,11 +12,12 @@ from nnverify.api.calls import reported
 from nnverify.certificates.claims.stated_regions import StatedRegion
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.names import PathLike
+from nnverify.network.graph import Network
 from nnverify.network.regions import Ball, Region, is_euclidean
 from nnverify.readers.data.layouts import normalised
 from nnverify.readers.data.regions import fitted_region, region_layout
 from nnverify.readers.models.load import InputShape, load
-from nnverify.reports.folders import require_own_folder
+from nnverify.reports.folders import keeping, report_folder
 from nnverify.reports.origin import current_origin
 
 
@@ -77,25 +78,26 @@ def lipschitz(
         witness=witness,
         seed=checked_seed(seed),
     )
-    network = load(model, input_shape)
+    network = deadline.awaited(lambda: load(model, input_shape))
     request = replace(request, region=None if region is None else fitted_region(region, network))
     network = normalised(network, region_layout(region, network), mean, std)
-    if out is not None:
-        require_own_folder(out, "lipschitz")
-    run = LipschitzRun(network, request, deadline, progress or (lambda text: None))
-    run.work()
-    result = run.result()
-    if out is not None:
-        write_single_report(run, result, out)
+    return bounded(network, request, deadline, progress or (lambda text: None), out)
+
+
+def bounded(
+    network: Network, request: Request, deadline: Deadline, progress: Progress, out: PathLike | None, place: str = ""
+) -> LipschitzResult:
+    """Do the work on one region, and write its report. `place` says there where the bounds hold."""
+    with report_folder(out, "lipschitz"):
+        run = deadline.awaited(lambda: LipschitzRun(network, request, deadline, progress))
+        run.work()
+        result = run.result()
+        if out is not None:
+            from nnverify.reports.lipschitz_folder import lipschitz_report  # matplotlib is slow to import
+
+            region = request.region
+            place = place or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
+            with keeping(result):
+                report = lipschitz_report(Survey.single(network, request, result, place))
+                report.write(out, current_origin(), result.save)
     return result
-
-
-def write_single_report(run: LipschitzRun, result: LipschitzResult, folder: PathLike, place: str | None = None) -> None:
-    """`place` says where the bounds hold."""
-    from nnverify.reports.lipschitz_folder import lipschitz_report  # matplotlib is slow to import
-
-    region = run.request.region
-    place = place or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
-    lipschitz_report(Survey.single(run.network, run.request, result, place)).write(
-        folder, current_origin(), result.save
-    )

@@ -25,6 +25,7 @@ from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
 from nnverify.readers.models.load import InputShape
+from nnverify.reports.folders import keeping
 from nnverify.reports.origin import current_origin
 from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal
@@ -186,5 +187,6 @@ def surveyed(
             from nnverify.reports.lipschitz_folder import lipschitz_report  # matplotlib is slow to import
 
             progress("writing the report")
-            lipschitz_report(result).write(out, current_origin(), result.save_certificate)
+            with keeping(result):
+                lipschitz_report(result).write(out, current_origin(), result.save_certificate)
     return result

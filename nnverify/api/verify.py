@@ -9,11 +9,12 @@ from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.verify import Settings, VerifyResult, decided
 from nnverify.api.calls import reported
 from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.errors import ReportError
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.readers.models.load import InputShape, load
 from nnverify.readers.properties.vnnlib import Property, read_property
-from nnverify.reports.folders import require_own_folder
+from nnverify.reports.folders import keeping, report_folder
 from nnverify.reports.origin import current_origin
 from nnverify.runs.workers import check_jobs, core_count
 from nnverify.solvers.conic.choice import check_solver
@@ -57,8 +58,6 @@ def verify(
     check_solver(solver)
     chosen = named_method(method, ("auto", "linear"))
     settings = Settings(chosen, solver, checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
-    if out is not None:
-        require_own_folder(out, "verify")
     asked = list[tuple[Network, Property]]()
 
     def decide() -> VerifyResult:
@@ -67,13 +66,14 @@ def verify(
         asked.append((first, stated := read_property(spec)))
         return decided(stated, first, others, settings, deadline)
 
-    result = replace(deadline.held(decide, give_up=cut_off), seconds=time.monotonic() - began)
-    if out is not None and asked:
-        from nnverify.reports.verify_folder import verify_report  # matplotlib is slow to import
+    with report_folder(out, "verify"):
+        result = deadline.held(decide, give_up=lambda: VerifyResult("timeout", None, None, 0.0, (_CUT_OFF,), None))
+        result = replace(result, seconds=time.monotonic() - began)
+        if out is not None and asked:
+            from nnverify.reports.verify_folder import verify_report  # matplotlib is slow to import
 
-        verify_report(result, *asked[0]).write(out, current_origin(), result.save)
+            with keeping(result):
+                verify_report(result, *asked[0]).write(out, current_origin(), result.save)
+        elif out is not None:
+            raise ReportError("there is no report, since the time limit passed while the files were read", result)
     return result
-
-
-def cut_off(seconds: float = 0.0) -> VerifyResult:
-    return VerifyResult("timeout", None, None, seconds, (_CUT_OFF,), None)

@@ -1,13 +1,14 @@
 """`nnverify bounds` and `nnverify jacobian`."""
 
 from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import click
 
 from nnverify.cli import options, output
-from nnverify.cli.watchdog import Watchdog
+from nnverify.deadlines import Deadline, Progress
 
 _MOST_PRINTED = 200  # rows
 
@@ -52,6 +53,7 @@ _shared = options.stacked(
     options.seed,
     options.report,
     options.certificate,
+    options.verbose,
     options.as_json,
 )
 
@@ -59,7 +61,6 @@ _shared = options.stacked(
 @click.command("bounds", cls=options.Writing)
 @_shared
 @click.option("--affine", is_flag=True, help="Also prove an affine function below and above each; needs --json.")
-@options.verbose
 def bounds_command(affine: bool, **given: Any) -> None:
     """Prove the range of each output on a region.
 
@@ -88,21 +89,23 @@ def jacobian_command(**given: Any) -> None:
 
 
 def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
-    watchdog = Watchdog(flags.timeout)
+    deadline = Deadline(flags.timeout)
     from nnverify.api import bounds
 
     analysis: Callable[..., Any] = getattr(bounds, name)
     if len(set(map(len, flags.combinations))) > 1:
         raise click.UsageError("each --combination needs one weight for each output")
-    with output.progress() as progress:
-        network, region = _region(flags)
-        found = analysis(
+    with output.progress():
+        network, region = deadline.awaited(lambda: _region(flags))
+
+    def work(progress: Progress) -> Any:
+        return analysis(
             network,
             region,
             output=list(map(options.output_of, flags.outputs)) or None,
             combinations=flags.combinations or None,
             scores=flags.scores,
-            timeout=None if flags.timeout is None else watchdog.deadline.remaining,
+            timeout=None if flags.timeout is None else deadline.remaining,
             tolerance=flags.tolerance,
             seed=flags.seed,
             jobs=flags.jobs,
@@ -110,16 +113,20 @@ def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
             out=flags.out,
             **more,
         )
+
+    output.answer(work, partial(_present, f"{title} of {network.name}", flags), flags.out)
+
+
+def _present(title: str, flags: SimpleNamespace, found: Any) -> None:
     output.notify(found.notices)
     if flags.as_json:
         output.print_json({key: own for key, own in vars(found).items() if key[0] != "_"})
     else:
         header, rows, cut = found._table(_MOST_PRINTED)
-        regions = found._certificate.claim.regions
-        output.echo(f"{title} of {network.name} on {regions[0] if len(regions) == 1 else f'{len(regions):,} boxes'}")
+        regions = found._regions.outer
+        output.echo(f"{title} on {regions[0] if len(regions) == 1 else f'{len(regions):,} boxes'}")
         output.print_table(header, rows, left=range(found.lower.ndim))
         output.notify(f"{notice}; --json gives all" for notice in cut)
-    output.name_report(flags.out)
     if flags.certificate:
         found.save(flags.certificate)
 

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
+from nnverify.deadlines import Progress
 from nnverify.decimals import at_most, rounded_down
 
 _OWN = ("auto", "lipschitz", "linear")
@@ -63,9 +64,16 @@ def command(
 
     clip = options.chosen_clip(clip, no_clip)
     chosen = named_method(method, _OWN, **options.method_settings(given))
-    with output.resumable(given["out"]), output.progress() as progress:
+
+    def work(progress: Progress) -> Any:
         show = partial(output.print_description, data)
-        result = certify(model, data, clip=clip, method=chosen, progress=progress, on_read=show, **given)
+        return certify(model, data, clip=clip, method=chosen, progress=progress, on_read=show, **given)
+
+    with output.resumable(given["out"]):
+        output.answer(work, partial(_present, given, certificate, as_json), given["out"])
+
+
+def _present(given: dict[str, Any], certificate: str | None, as_json: bool, result: Any) -> None:
     output.notify(result.notices)
     document = {"norm": given["norm"], "summary": result.summary, "seconds": result.seconds, "notices": result.notices}
     if given["eps"] == "max":
@@ -77,7 +85,6 @@ def command(
         _print_summary(result.summary, given["norm"], is_regression=given["tolerance"] is not None)
         if given["eps"] == "max":
             output.echo(f"Mean certified radius: {rounded_down(document['mean_certified_radius'], 4)}")
-    output.name_report(given["out"])
     if certificate:
         result.save_certificate(certificate)
 

@@ -1,10 +1,12 @@
 """`nnverify check`."""
 
 import sys
+from functools import partial
 
 import click
 
 from nnverify.cli import options, output
+from nnverify.deadlines import Deadline
 
 
 @click.command("check")
@@ -49,7 +51,8 @@ def command(
 
     with output.progress() as progress:
         progress("checking")
-        result = check(
+        checking = partial(
+            check,
             certificate,
             model,
             exact=exact,
@@ -64,6 +67,7 @@ def command(
             property=spec,
             networks=networks,
         )
+        result = Deadline().awaited(checking)  # so that Ctrl-C need not wait for a long step
     output.notify(result.notices)
     if as_json:
         output.print_json({**vars(result), "exact": exact})

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
-from nnverify.cli.watchdog import Watchdog
+from nnverify.deadlines import Deadline, Progress
 from nnverify.decimals import at_most, range_text
 
 _OWN = ("auto", "product")
@@ -74,7 +74,7 @@ def command(**given: Any) -> None:
       nnverify lipschitz model.onnx --margin 7 2 --center image.png --radius 0.1 --clip 0 1
       nnverify lipschitz model.onnx --output 0 --data mnist --rows 0:20 --radius 0.01,0.1 --out report
     """
-    watchdog = Watchdog(given["timeout"])
+    deadline = Deadline(given["timeout"])
     from nnverify.analyses.lipschitz.analysis import Request
     from nnverify.analyses.polynomial.methods import named_method
 
@@ -95,8 +95,7 @@ def command(**given: Any) -> None:
     if flags.data or len(flags.radius or ()) > 1:
         _bound_many(flags, request)
     else:
-        _bound_one(flags, request, watchdog)
-    output.name_report(flags.out)
+        _bound_one(flags, request, deadline)
 
 
 def _require_fitting(flags: SimpleNamespace) -> None:
@@ -136,27 +135,34 @@ def _bound_many(flags: SimpleNamespace, request: Any) -> None:
     began = time.monotonic()
     points = _inputs(flags)
     output.print_description(points.data.name, described(points.data, points.scale, None))
-    with output.resumable(flags.out), output.progress() as progress:
+
+    def work(progress: Progress) -> Any:
         workers = Workers(flags.jobs, flags.scheduler)
-        result = surveyed(points, request, flags.radius, flags.timeout, flags.out, workers, progress, began)
-    output.notify(result.notices)
-    if flags.as_json:
-        keys = ("rows", "radii", "targets", "upper", "lower", "seconds", "notices")
-        output.print_json({"norm": flags.norm, **{key: getattr(result, key) for key in keys}})
-    else:
-        output.echo(f"Lipschitz constants of {points.network.name} in the l-{flags.norm} norm, {result._place}")
-        output.print_table(COLUMNS, result._cells(), left=(0, 1))
-    if flags.certificate:
-        result.save_certificate(flags.certificate)
+        return surveyed(points, request, flags.radius, flags.timeout, flags.out, workers, progress, began)
+
+    def present(result: Any) -> None:
+        output.notify(result.notices)
+        if flags.as_json:
+            keys = ("rows", "radii", "targets", "upper", "lower", "seconds", "notices")
+            output.print_json({"norm": flags.norm, **{key: getattr(result, key) for key in keys}})
+        else:
+            output.echo(f"Lipschitz constants of {points.network.name} in the l-{flags.norm} norm, {result._place}")
+            output.print_table(COLUMNS, result._cells(), left=(0, 1))
+        if flags.certificate:
+            result.save_certificate(flags.certificate)
+
+    with output.resumable(flags.out):
+        output.answer(work, present, flags.out)
 
 
-def _bound_one(flags: SimpleNamespace, request: Any, watchdog: Watchdog) -> None:
-    from nnverify.analyses.lipschitz.analysis import LipschitzRun
-    from nnverify.api.lipschitz import write_single_report
-    from nnverify.reports.folders import require_own_folder
+def _bound_one(flags: SimpleNamespace, request: Any, deadline: Deadline) -> None:
+    from nnverify.api.lipschitz import bounded
 
-    def present() -> None:
-        result = run.result()
+    with output.progress():
+        network, region = deadline.awaited(lambda: _region(flags))
+    request = replace(request, region=region, threads=flags.jobs)
+
+    def present(result: Any) -> None:
         output.notify(result.notices)
         if flags.as_json:
             output.print_json({"norm": flags.norm, "bounds": list(map(vars, result)), "notices": result.notices})
@@ -165,17 +171,8 @@ def _bound_one(flags: SimpleNamespace, request: Any, watchdog: Watchdog) -> None
             _print_bounds(result)
         if flags.certificate:
             result.save(flags.certificate)
-        if flags.out:
-            write_single_report(run, result, flags.out, _place(flags))
 
-    with output.progress() as progress, watchdog.watching():
-        network, region = _region(flags)
-        if flags.out:
-            require_own_folder(flags.out, "lipschitz")
-        run = LipschitzRun(network, replace(request, region=region, threads=flags.jobs), watchdog.deadline, progress)
-        watchdog.give_up = present
-        run.work()
-    present()
+    output.answer(lambda show: bounded(network, request, deadline, show, flags.out, _place(flags)), present, flags.out)
 
 
 def _region(flags: SimpleNamespace) -> tuple[Any, Any]:

@@ -11,20 +11,30 @@ import click
 
 from nnverify import __version__
 from nnverify.cli import bounds, certify, check, info, lipschitz, output, pop, properties, verify
-from nnverify.deadlines import interrupted
+from nnverify.deadlines import has_result, interrupted, unfinished
 from nnverify.errors import InputError, is_command_line
 from nnverify.runs.workers import keep_freed_memory
 
 
 def _on_interrupt(*_: Any) -> None:
-    if interrupted.is_set():
-        raise KeyboardInterrupt
+    ends_at_once = interrupted.is_set() or not has_result.get()
     interrupted.set()
+    if ends_at_once:
+        raise KeyboardInterrupt
     output.echo("\nStopping with what is proved so far; Ctrl-C again to quit.", err=True)
 
 
 class _Commands(click.Group):
     """Turns each error into one message and an exit status, and the first Ctrl-C into a passed deadline."""
+
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().main(*args, **kwargs)
+        except SystemExit as ending:
+            # Python would wait for a step that was given up. A caller within the process has replaced the output.
+            if not all(work.done() for work in tuple(unfinished)) and sys.stdout is sys.__stdout__:
+                os._exit(int(ending.code or 0))  # `echo` has flushed each line
+            raise
 
     def invoke(self, ctx: click.Context) -> Any:
         owns_signals = threading.current_thread() is threading.main_thread()
@@ -45,6 +55,8 @@ class _Commands(click.Group):
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except Exception as error:
+            if interrupted.is_set():  # a library may turn Ctrl-C into an error of its own
+                sys.exit(output.INTERRUPTED)
             place = traceback.extract_tb(error.__traceback__)[-1]
             output.echo(
                 f"Error: nnverify has a fault, and there is no result: {type(error).__name__}: {error} "

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from nnverify.errors import InputError, printable
+from nnverify.errors import InputError, ReportError, printable
 from nnverify.tables import strict
 
 REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
@@ -45,7 +45,15 @@ def print_description(name: str, lines: dict[str, str], is_result: bool = False)
     echo(f"Read {name}:{text}", err=not is_result)
 
 
-def name_report(folder: str | None) -> None:
+def answer(work: Callable[[Callable[[str], None]], Any], present: Callable[[Any], None], folder: str | None) -> None:
+    """Do the work with a line of progress, and present its result even if the report in `folder` cannot be written."""
+    try:
+        with progress() as show:
+            result = work(show)
+    except ReportError as error:
+        present(error.result)
+        raise
+    present(result)
     if folder:
         echo(f"Report: {folder.rstrip('/')}/report.html", err=True)
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
-from nnverify.cli.watchdog import Watchdog
+from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_down, rounded_up
 
 FORMATS = ("maxcut", "bqp", "stable-set", "max-clique", "copositive", "singular-value", "json")
@@ -39,7 +39,7 @@ def command(
     Example:
       nnverify pop graph.txt --format maxcut --method sublevel --level 6
     """
-    watchdog = Watchdog(timeout)
+    deadline = Deadline(timeout)
     from nnverify.analyses.polynomial.methods import named_method
     from nnverify.analyses.polynomial.result import Result
     from nnverify.analyses.polynomial.solve import Solving
@@ -58,11 +58,10 @@ def command(
             output.notify(["no certificate is written, since no bound was proved"])
 
     chosen = named_method(method, ("auto",), **settings)
-    with output.progress() as progress, watchdog.watching():
-        solving = Solving(read_problem(file, kind), solver, seed, watchdog.deadline)
-        watchdog.give_up = lambda: present(solving.so_far())
+    with output.progress() as progress:
+        solving = deadline.awaited(lambda: Solving(read_problem(file, kind), solver, seed, deadline))
         progress("solving")
-        result = solving.run(chosen)
+        result = deadline.held(lambda: solving.run(chosen), give_up=solving.so_far)
     present(result)
 
 

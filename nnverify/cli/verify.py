@@ -1,12 +1,11 @@
 """`nnverify verify`."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import click
 
 from nnverify.cli import options, output
-from nnverify.cli.watchdog import Watchdog
+from nnverify.deadlines import Deadline, Progress
 from nnverify.storage import write_atomically
 
 _MOST_PRINTED = 20  # inputs of a counterexample
@@ -58,10 +57,10 @@ def command(
 
     Prints `unsat` if it is proved that no input satisfies SPEC, `sat` with an input that does, `timeout` or `unknown`.
     """
-    watchdog = Watchdog(timeout)
+    deadline = Deadline(timeout)
     from nnverify.analyses.polynomial.methods import named_method
     from nnverify.analyses.robustness.verify import VerifyResult
-    from nnverify.api.verify import cut_off, verify
+    from nnverify.api.verify import verify
 
     def present(found: VerifyResult) -> None:
         output.notify(found.notices)
@@ -79,14 +78,11 @@ def command(
         elif certificate:
             output.notify([f"no certificate is written, since the verdict is {found.verdict}"])
 
-    watchdog.give_up = lambda: present(cut_off(timeout))
-    # A report needs time past the limit, so then the function itself gives up on a step that overruns.
-    with output.progress() as progress, nullcontext() if out else watchdog.watching():
-        remaining = watchdog.deadline.remaining
-        found = verify(
+    def work(progress: Progress) -> VerifyResult:
+        return verify(
             model,
             spec,
-            timeout=remaining,
+            timeout=deadline.remaining,
             seed=seed,
             input_shape=input_shape,
             progress=progress,
@@ -96,5 +92,5 @@ def command(
             networks=networks,
             out=out,
         )
-    present(found)
-    output.name_report(out)
+
+    output.answer(work, present, out)

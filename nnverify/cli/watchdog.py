@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from nnverify.cli.output import BAD_INPUT, UNEXPECTED, echo, end_progress
-from nnverify.deadlines import Deadline, is_watched
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 
 
@@ -34,13 +34,11 @@ class Watchdog:
         timer = threading.Timer(self.deadline.patience, self._end)
         timer.daemon = True
         timer.start()
-        token = is_watched.set(True)
         try:
             yield
         finally:
             self._ending.acquire()  # if the timer has it, the process ends here
             timer.cancel()
-            is_watched.reset(token)
 
     def _end(self) -> None:
         if not self._ending.acquire(blocking=False):

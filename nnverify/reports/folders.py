@@ -1,22 +1,43 @@
-"""Make sure, before any work, that a folder can take a report."""
+"""Hold a report's folder from before the work until the report is written."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from nnverify.errors import InputError
+from nnverify.certificates.saving import require_room_for_archive
+from nnverify.errors import InputError, ReportError
 from nnverify.names import PathLike
-from nnverify.storage import report_files, require_no_outputs
+from nnverify.storage import REPORT_CERTIFICATE, locked, report_files, require_no_outputs
 
 
-def require_own_folder(folder: PathLike, command: str) -> None:
-    """For a report without a journal. It may replace an earlier one of the same command."""
-    folder = Path(folder)
+@contextmanager
+def report_folder(folder: PathLike | None, command: str) -> Iterator[None]:
+    """Lock the folder of a report without a journal, if there is one. It may hold an earlier report of the command."""
+    if folder is None:
+        yield
+        return
+    with locked(folder := Path(folder)):
+        if _command_of(folder) == command:
+            replaced = [path for path in report_files(folder) if path.name != "run.json"]
+        else:
+            replaced = [folder / REPORT_CERTIFICATE]
+        require_no_outputs(folder, replaced)
+        require_room_for_archive(folder / REPORT_CERTIFICATE)
+        yield
+
+
+def _command_of(folder: Path) -> str | None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        summary = folder / "summary.json"
-        is_own = summary.exists() and json.loads(summary.read_bytes())["command"] == command
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be used as a folder for the report: {error.strerror}") from None
-    except (ValueError, TypeError, KeyError):
-        is_own = False
-    require_no_outputs(folder, [path for path in report_files(folder) if is_own and path.name != "run.json"])
+        return json.loads((folder / "summary.json").read_bytes())["command"]
+    except (OSError, ValueError, TypeError, KeyError):
+        return None
+
+
+@contextmanager
+def keeping(result: object) -> Iterator[None]:
+    """Let an error in writing a report carry the result, so that the work is not lost."""
+    try:
+        yield
+    except InputError as error:
+        raise ReportError(error.args[0], result) from None

@@ -18,11 +18,11 @@ import numpy as np
 from nnverify import __version__
 from nnverify.certificates.archive import FORMAT
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
-from nnverify.errors import InputError, NoCertificateError
+from nnverify.errors import NoCertificateError
 from nnverify.names import PathLike
 from nnverify.reports.figures import Figure, rendered
 from nnverify.reports.origin import Origin
-from nnverify.storage import REPORT_CERTIFICATE, report_files, write_atomically
+from nnverify.storage import REPORT_CERTIFICATE, replacing_report, report_files, write_atomically
 from nnverify.tables import strict
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -39,16 +39,14 @@ class _Proof:
     reason: str = ""
 
 
-def _written_proof(path: Path, origin: Origin, save_certificate: Callable[[Path], None]) -> _Proof:
+def _written_proof(path: Path, check: str, save_certificate: Callable[[Path], None]) -> _Proof:
     try:
         save_certificate(path)
     except NoCertificateError as error:
-        path.unlink(missing_ok=True)
+        path.touch()
         return _Proof(reason=str(error))
     content = path.read_bytes()
-    return _Proof(
-        path.name, math.ceil(len(content) / 1000), hashlib.sha256(content).hexdigest(), origin.check_line(path)
-    )
+    return _Proof(path.name, math.ceil(len(content) / 1000), hashlib.sha256(content).hexdigest(), check)
 
 
 @dataclass(frozen=True)
@@ -61,20 +59,26 @@ class Report:
     figures: dict[str, Figure]
     tables: dict[str, Iterable[Sequence[Any]]]
     arrays: dict[str, dict[str, Any]]
-    withdrawn: tuple[str, ...] = ()  # files of an earlier report that would contradict this one
+    withdrawn: tuple[str, ...] = ()  # beside its figures, the files of an earlier report that would contradict this one
 
     def write(self, folder: PathLike, origin: Origin, save_certificate: Callable[[Path], None]) -> None:
+        """Replace the report in a folder that the caller has locked."""
         folder, made = Path(folder), datetime.now(UTC).isoformat(timespec="seconds")
         summary = {"format": FORMAT, "version": __version__, "made": made, **self.summary}
-        proof = _written_proof(folder / REPORT_CERTIFICATE, origin, save_certificate)
-        write_atomically(folder / "summary.json", json.dumps(strict(summary), indent=2) + "\n")
-        for name, rows in self.tables.items():
-            _write_table(folder / f"{name}.csv", rows)
-        for name, arrays in self.arrays.items():
-            _write_arrays(folder / f"{name}.npz", **arrays)
-        for name in self.withdrawn:
-            (folder / name).unlink(missing_ok=True)
-        _write_page(folder, self.template, self.figures, repeat=origin.repeat, proof=proof, **summary, **self.shown)
+        check = origin.check_line(folder / REPORT_CERTIFICATE)
+        with replacing_report(folder) as draft:
+            for path in report_files(draft):
+                if path.parent != draft or path.name in self.withdrawn:
+                    path.touch()
+            proof = _written_proof(draft / REPORT_CERTIFICATE, check, save_certificate)
+            write_atomically(draft / "summary.json", json.dumps(strict(summary), indent=2) + "\n")
+            for name, rows in self.tables.items():
+                _write_table(draft / f"{name}.csv", rows)
+            for name, arrays in self.arrays.items():
+                _write_arrays(draft / f"{name}.npz", **arrays)
+            _write_page(draft, self.template, self.figures, repeat=origin.repeat, proof=proof, **summary, **self.shown)
+            listed = {*report_files(draft), draft / "figures"}
+            assert listed.issuperset(draft.rglob("*")), "only the listed files are moved"
 
 
 def _write_page(folder: Path, template: str, drawn: dict[str, Figure], **values: Any) -> None:
@@ -94,13 +98,8 @@ def _share(count: int, total: int) -> str:
 
 def _written_figures(drawn: dict[str, Figure], folder: Path) -> dict[str, str]:
     """Returns each as an address that holds the picture itself."""
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
     images = {}
     for name, figure in drawn.items():
-        assert folder / f"{name}.pdf" in report_files(folder.parent), "a folder is cleared only for the listed files"
         write_atomically(folder / f"{name}.pdf", rendered(figure, "pdf"))
         write_atomically(folder / f"{name}.png", png := rendered(figure, "png"))
         images[name] = "data:image/png;base64," + base64.b64encode(png).decode()

@@ -18,7 +18,7 @@ _LARGEST = 1e100  # that is drawn
 
 
 def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Report:
-    regions, is_jacobian = result._certificate.claim.regions, isinstance(result, JacobianResult)
+    regions, is_jacobian = result._regions.outer, isinstance(result, JacobianResult)
     ends = result.lower, result.attained_lower, result.attained_upper, result.upper
     summary: dict[str, Any] = {
         "command": "jacobian" if is_jacobian else "bounds",
@@ -30,7 +30,11 @@ def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Re
     }
     hull = result if is_jacobian or len(regions) == 1 else _hull(result)
     header, rows, cut = hull._table(_MOST_DRAWN)
-    sides = zip(input_names(network), regions.lower.min(axis=0).tolist(), regions.upper.max(axis=0).tolist())
+    sides = zip(
+        input_names(network, result._regions.names),
+        regions.lower.min(axis=0).tolist(),
+        regions.upper.max(axis=0).tolist(),
+    )
     shown = {
         "network": network,
         "header": header,
@@ -39,7 +43,7 @@ def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Re
         "count": len(regions),
         "sides": list(sides) if is_listed(network) else [],
         "hull": (float(result.lower.min()), float(result.upper.max())),
-        "gap": float(np.maximum(result.upper - result.attained_upper, result.attained_lower - result.lower).max()),
+        "gap": float(np.nan_to_num(result._gaps(), nan=np.inf, posinf=np.inf).max()),
         "signs": int(np.count_nonzero((result.lower > 0) | (result.upper < 0))),
         "entries": result.lower.size,
     }
@@ -58,10 +62,9 @@ def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Re
 
 def _hull(result: Any) -> Any:
     """Over all regions."""
-    lowest = {name: getattr(result, name).min(axis=0) for name in ("lower", "attained_lower")}
-    return replace(
-        result, **lowest, **{name: getattr(result, name).max(axis=0) for name in ("upper", "attained_upper")}
-    )
+    lowest = {name: np.fmin.reduce(getattr(result, name)) for name in ("lower", "attained_lower")}
+    highest = {name: np.fmax.reduce(getattr(result, name)) for name in ("upper", "attained_upper")}
+    return replace(result, **lowest, **highest)
 
 
 def _intervals(labels: list[str], result: BoundsResult | JacobianResult, what: str) -> figures.Figure:

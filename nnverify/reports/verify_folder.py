@@ -44,8 +44,7 @@ def verify_report(result: VerifyResult, network: Network, spec: Property) -> Rep
         else:
             drawn["witness"] = _picture(result.witness, network.input_shape if is_single else result.witness.shape)
         shown["outputs"] = list(zip(_declared(spec, "Y", len(result.outputs)), result.outputs.tolist()))[:_MOST_OUTPUTS]
-    withdrawn = () if arrays else ("witnesses.npz", "figures/witness.pdf", "figures/witness.png")
-    return Report("verify.html.jinja", summary, shown, drawn, {}, arrays, withdrawn)
+    return Report("verify.html.jinja", summary, shown, drawn, {}, arrays, withdrawn=("witnesses.npz",))
 
 
 def _declared(spec: Property, kind: str, count: int) -> list[str]:

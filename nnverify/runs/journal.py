@@ -3,12 +3,10 @@
 import json
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Generic, Protocol, Self, TypeVar
-
-from filelock import FileLock, Timeout
 
 from nnverify.certificates.archive import FORMAT, LAST_LITERAL_FORMAT, LITERAL
 from nnverify.certificates.check import stored_fields
@@ -18,7 +16,7 @@ from nnverify.certificates.schema import Malformed, parsed
 from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
-from nnverify.storage import require_no_outputs, write_atomically
+from nnverify.storage import locked, require_no_outputs, write_atomically
 
 _MARGINS = "margins.cert"
 _SHORTER_LINES = "lines_with_a_shorter_timeout"
@@ -64,24 +62,18 @@ class Journal(Generic[_Entry]):
         self.earlier = dict[int, _Entry]()
         self._lines = lines
         self._shorter_lines = 0  # how many were written under a shorter timeout
-        self._lock = FileLock(self.folder / ".lock")
+        self._lock = ExitStack()
         self._is_torn = False
 
     def __enter__(self) -> Self:
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire(blocking=False)
-            content = self.path.read_bytes() if self.path.exists() else b""
-            self._claim(len(content.splitlines()))
-        except Timeout:
-            raise InputError(
-                f"{self.folder}: another run is writing there; wait for it, or choose another folder"
-            ) from None
-        except (OSError, InputError) as error:
-            self._lock.release()
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"{self.folder}: cannot be used as a run folder: {error.strerror or error}") from None
+        with ExitStack() as stack:
+            stack.enter_context(locked(self.folder))
+            try:
+                content = self.path.read_bytes() if self.path.exists() else b""
+                self._claim(len(content.splitlines()))
+            except OSError as error:
+                raise InputError(f"{self.folder}: cannot be used as a run folder: {error.strerror or error}") from None
+            self._lock = stack.pop_all()
         for number, line in enumerate(content.splitlines()):
             with suppress(*_DAMAGE):  # a crash has torn the line, and its input is done again
                 entry = self._lines.read(json.loads(line))
@@ -91,7 +83,7 @@ class Journal(Generic[_Entry]):
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._lock.release()
+        self._lock.close()
 
     @property
     def needs_audit(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from nnverify.arrays import Array, unit_rows
 from nnverify.network.domain import Domain
 from nnverify.network.regions import Region
+from nnverify.search.real_rows import RealRows
 
 _PULLS = (0, 1e-5, 1e-2)  # shares of the way to the middle, for a point that rounding has pushed out of a ball
 
@@ -25,7 +26,8 @@ def random_points(region: Region, count: int, random: np.random.Generator) -> Ar
 def ascent_step(region: Region, gradient: Array) -> Array:
     """The steepest step that spans the region's radius."""
     direction = np.sign(gradient) if region.inner.center is None else 2 * unit_rows(gradient)
-    return region.reach * direction
+    steps = region.reach * direction
+    return region.leaping(steps, gradient) if isinstance(region, RealRows) else steps
 
 
 def representable(region: Region, point: Array, dtype: Any) -> Array | None:

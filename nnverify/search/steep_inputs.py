@@ -11,6 +11,7 @@ from nnverify.network.graph import Network
 from nnverify.network.regions import Box, Region
 from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.search.moves import ascent_step, random_points
+from nnverify.search.real_rows import Discrete
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
@@ -49,25 +50,26 @@ class SteepSearch:
     ):
         self.network = network
         self.rows = rows
-        self.region = region
+        self.discrete = Discrete.of(network)
+        self.region = region = region and self.discrete.searched(region)
         self.euclidean = euclidean
         self.joint = joint
         self.passes = Passes(network.observed(rows), network.input_size)
         self.random = np.random.default_rng(seed)
         count = 1 if joint else rows.shape[0]
-        start = np.zeros(network.input_size) if region is None else region.middle
+        start = self._inside(np.zeros(network.input_size)) if region is None else region.middle
         self.witnesses = [Witness(0.0, start)] * count
         self.estimates = np.zeros(count)  # the steepest slopes found, in floating point
         self._size = costs.Size.of(network.layers[:-1], network.input_size)
         self._failures = 0  # of proofs, as long as none has succeeded
-        self._start = start
+        self.start = start
 
     def offer_start(self, deadline: Deadline) -> None:
         """To as many targets as that is cheap for."""
         count = int(np.clip(costs.attack_points(self._size, _FIRST_LOOK), 1, len(self.witnesses)))
         batch = max(1, _BATCH_ENTRIES // (self._size.inputs + self._size.neurons))
         for targets in np.split(np.arange(count), range(batch, count, batch)):
-            self.offer(np.tile(self._start, (len(targets), 1)), targets, deadline)
+            self.offer(np.tile(self.start, (len(targets), 1)), targets, deadline)
             if deadline.passed:
                 return
 
@@ -90,7 +92,9 @@ class SteepSearch:
         return np.array([self.witnesses[target].point for target in targets])
 
     def _inside(self, points: Array) -> Array:
-        return points if self.region is None else self.region.project(points)
+        if self.region is not None:
+            return self.region.project(points)
+        return self.discrete.nearest(points) if self.discrete else points
 
     def _norms(self, gradients: Array) -> Array:
         return np.linalg.norm(gradients, 2 if self.euclidean else 1, axis=1)

@@ -30,12 +30,14 @@ _team: ContextVar[_Team | None] = ContextVar("team", default=None)
 
 @contextmanager
 def threads(count: int) -> Iterator[None]:
-    with one_thread(), ThreadPoolExecutor(count) as pool:
-        token = _team.set(_Team(count, pool) if count > 1 else None)
-        try:
+    pool = ThreadPoolExecutor(count)
+    token = _team.set(_Team(count, pool) if count > 1 else None)
+    try:
+        with one_thread():
             yield
-        finally:
-            _team.reset(token)
+    finally:
+        _team.reset(token)
+        pool.shutdown(wait=False, cancel_futures=True)  # only an error or Ctrl-C leaves work behind
 
 
 def thread_count() -> int:

@@ -86,7 +86,7 @@ def test_with_time_the_ranges_meet_the_exact_ones(tmp_path, sizes):
 @pytest.mark.parametrize("kind", MODULES)
 def test_sampled_outputs_and_gradients_lie_inside(tmp_path, monkeypatch, kind, region):
     monkeypatch.setattr("nnverify.analyses.ranges.extremes._DEFAULT_ROUNDS", 1)
-    monkeypatch.setattr("nnverify.api.bounds._MOST_JACOBIAN_NODES", 20)
+    monkeypatch.setattr("nnverify.analyses.ranges.jacobians._MOST_NODES", 20)
     torch.manual_seed(0)
     module, points = MODULES[kind]().double(), samples(region)
     outputs, slopes = module(torch.tensor(points)).detach().numpy(), gradients(module, points)
@@ -99,6 +99,9 @@ def test_sampled_outputs_and_gradients_lie_inside(tmp_path, monkeypatch, kind, r
     assert np.all(derivatives.lower <= slopes) and np.all(slopes <= derivatives.upper)
     assert np.all(derivatives.signs * slopes >= 0)
     assert accepted(found, module, tmp_path) and accepted(derivatives, module, tmp_path)
+    hasty = nnverify.bounds(network := nnverify.load(module), [region] * 2, timeout=0)
+    assert np.all(hasty.lower <= outputs[:, None]) and np.all(outputs[:, None] <= hasty.upper)
+    assert accepted(hasty, network, tmp_path)
 
 
 @settings(max_examples=15)

@@ -162,7 +162,9 @@ def test_the_order_of_flat_channels_is_named_and_can_be_changed(tmp_path, cli):
     onnx.save(graph_model(nodes, {}, [1, 3, 6, 6]), model := tmp_path / "m.onnx")
     images = np.broadcast_to(40 + 180 * np.eye(3)[:, None, None], (3, 6, 6, 3))
     np.savetxt(table := tmp_path / "t.csv", np.column_stack([range(3), images.reshape(3, -1)]), "%d", ",")
-    notes = cli("certify", model, "--data", table, "--eps", 0.01).stderr
+    assert "far more accurate with --channels last" in cli.refused("certify", model, "--data", table, "--eps", 0.01)
+    assert "--channels last" in cli.refused("certify", model, "--data", table, "--eps", 0.01, "--rows", "0:1")
+    notes = cli("certify", model, "--data", table, "--eps", 0.01, "--channels", "first").stderr
     assert "one channel after another" in notes and "far more accurate with --channels last" in notes
     options = "--data", table, "--channels", "last"
     document = cli.json("certify", model, *options, "--eps", 0.01, "--certificate", tmp_path / "c")
@@ -185,11 +187,22 @@ def class_folders(folder, names):
 
 
 @pytest.mark.parametrize("names, order", [(sorted(map(str, range(12))), "text"), (map(str, range(1, 13)), "number")])
-def test_the_other_order_of_numbered_folders_is_offered(tmp_path, names, order):
+def test_the_other_order_of_numbered_folders_is_an_error(tmp_path, names, order):
     module = class_folders(tmp_path, list(names))
-    notices = nnverify.certify(module, tmp_path, eps=0.01, jobs=1).notices
-    assert any(f'far more accurate with classes="{order}-order"' in notice for notice in notices)
+    with pytest.raises(InputError, match=f'far more accurate with classes="{order}-order"'):
+        verdicts(module, tmp_path)
     assert verdicts(module, tmp_path, classes=f"{order}-order") == [CERTIFIED] * 12
+
+
+def test_names_in_another_order_than_the_outputs_are_an_error():
+    numbers, model = np.arange(30) % 3, linear(np.eye(3).tolist())
+    points, labels = np.eye(3)[numbers], np.array(["dog", "ant", "cat"])[numbers]
+    with pytest.raises(InputError, match="dog,ant,cat: 100% against 0%"):
+        verdicts(model, points, labels)
+    assert verdicts(model, points, labels, classes="dog,ant,cat") == [CERTIFIED] * 30
+    assert set(verdicts(model, points, labels, classes="ant,cat,dog")) == {"misclassified"}
+    # A model that only guesses has a best order too, but it means nothing.
+    assert len(verdicts(model, points, np.random.default_rng(0).permutation(labels))) == 30
 
 
 def test_a_single_image_keeps_its_own_prediction_whatever_the_classes(tmp_path):

@@ -10,16 +10,17 @@ import numpy as np
 from nnverify.analyses.lipschitz import steps
 from nnverify.analyses.lipschitz.attempt import Attempt
 from nnverify.analyses.lipschitz.presolve import presolve as presolve_ranges
-from nnverify.analyses.lipschitz.real_outputs import RealSlopes, score_groups
+from nnverify.analyses.lipschitz.real_outputs import MOST_STARTS, RealSlopes, score_groups
 from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
 from nnverify.analyses.lipschitz.snapshot import Snapshot, stated_group
 from nnverify.analyses.lipschitz.targets import Targets, chosen_groups
 from nnverify.analyses.plans import Step, follow
 from nnverify.analyses.polynomial.methods import Method
+from nnverify.arrays import Array
 from nnverify.certificates.claims.chain_rule import ChainRule
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzClaim, LipschitzProof
 from nnverify.certificates.claims.stated_regions import StatedRegion
-from nnverify.certificates.claims.targets import TargetGroup, final_suffix, target_name, target_rows
+from nnverify.certificates.claims.targets import Target, TargetGroup, Witness, final_suffix, target_name, target_rows
 from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.cores import one_thread
@@ -44,7 +45,7 @@ _UNPROVED_SLOPE = (
     "the steepest slope found is only an estimate: the rounding in so deep a network is too large for it to be proved"
 )
 _SECONDS_PER_TARGET, _BYTES_PER_ENTRY = 5e-5, 16  # of a first bound, and of its midpoint and radius
-_RANGES_TIME = 0.5  # of the time left
+_RANGES_TIME, _SCORES_TIME = 0.5, 0.8  # of the time left; after the scores comes any final operator
 _FEWEST_FOR_THREADS = 150_000  # weights; below this, starting threads costs more than a product takes
 
 
@@ -89,6 +90,10 @@ class LipschitzRun:
         _require_few(_bound_count(self.asked), network, deadline)
         if self.final:
             self.groups = score_groups(self.final, network.output_size, self.asked, request.euclidean)
+            _require_few(_bound_count(self.groups), network, deadline)
+        self.real_witnesses = dict[Target | None, Witness]()  # after the final operator; None is the whole vector
+        self.real_bounds: list[Array] | None = None  # for each group that was asked for
+        self._scores_time = deadline.share(_SCORES_TIME) if self.final else deadline
         self.ranges: Ranges | None = None
         self.notices: list[str] = []
         self.overhead = 0.0  # seconds for the ranges, per bound
@@ -126,19 +131,40 @@ class LipschitzRun:
         self.deadline.held(self._work, give_up=lambda: None)
 
     def _work(self) -> None:
+        self._bound_scores(self._scores_time)
+        if self.final:
+            with self._threads(), np.errstate(all="ignore"):
+                self._pass_final()
+
+    def _pass_final(self) -> None:
+        """Find the slopes of the final operator on the scores' ranges, and steep inputs of the real outputs."""
+        network, request = self.network, self.request
+        self.progress(f"the slopes after the final {network.final and network.final.name}")
+        groups = [Snapshot.of(attempt, group, 0.0).stated for attempt, group in zip(self.attempts, self.groups)]
+        chain = ChainRule(network, request.euclidean, groups, None if self.ranges is None else self.ranges.bounds)
+        self.real_bounds = [chain.bounds(group.targets, group.joint) for group in self.asked]
+        slopes = RealSlopes(network, request.region, request.euclidean)
+        steepest = sorted((one for group in groups for one in group.witnesses), key=lambda one: -one.lower)
+        starts = np.array([self.attempts[0].search.start, *(one.point for one in steepest[:MOST_STARTS])])
+        for target in (one for group in self.asked for one in ([None] if group.joint else group.targets)):
+            if self.deadline.passed and self.real_witnesses:
+                return
+            self.real_witnesses[target] = slopes.witness(target, starts, self.deadline)
+
+    def _bound_scores(self, whole: Deadline) -> None:
         request = self.request
         with self._threads():
             for attempt in self.attempts:
                 if self._starts_quickly:
-                    _follow([Step("norm product", steps.norm_product)], attempt, self.deadline)
-                attempt.search.offer_start(self.deadline)
+                    _follow([Step("norm product", steps.norm_product)], attempt, whole)
+                attempt.search.offer_start(whole)
             if request.region is not None and request.method != "product":
                 self._find_ranges(request.region)
             if self.ranges is not None and (unbounded := slope_notices(self.ranges.bounds)):
                 self.notices += unbounded
                 return
             for done, attempt in enumerate(self.attempts):
-                deadline = self.deadline.share(1 / (len(self.attempts) - done))
+                deadline = whole.share(1 / (len(self.attempts) - done))
                 _follow(steps.plan(request.method, request.solver), attempt, deadline)
 
     def _find_ranges(self, region: Region) -> None:
@@ -159,12 +185,14 @@ class LipschitzRun:
     def fallbacks(self) -> list[str]:
         """Notices of where a limit has weakened a bound."""
         found = [*self.notices, *(notice for attempt in self.attempts for notice in attempt.notices)]
-        is_stopped = self.deadline.passed and any(attempt.open for attempt in self.attempts)
+        is_stopped = self._scores_time.passed and any(attempt.open for attempt in self.attempts)
+        is_stopped |= self.deadline.passed and bool(self.final) and len(self.real_witnesses) < _bound_count(self.asked)
         return [*found, STOPPED] if is_stopped else found
 
     def result(self) -> LipschitzResult:
         """Of what is proved at this moment, even while `work` goes on in another thread."""
         network, request = self.network, self.request
+        real_bounds = self.real_bounds  # first, since they rest on the scores' bounds and ranges
         snapshots = [Snapshot.of(attempt, group, self.overhead) for attempt, group in zip(self.attempts, self.groups)]
         ranges = self.ranges
         groups = tuple(snapshot.stated for snapshot in snapshots)
@@ -174,7 +202,7 @@ class LipschitzRun:
         if any(bound.slope_estimate is not None for bound in bounds) and not self.final:
             notices.append(_UNPROVED_SLOPE)
         if self.final:
-            bounds, real_groups = self._after_final(groups, bounds, ranges)
+            bounds, real_groups = self._after_final(groups, bounds, real_bounds)
         elif network.final:
             suffix = final_suffix(network, after_final=False)
             bounds = [replace(bound, target=bound.target + suffix, before=network.final.name) for bound in bounds]
@@ -196,22 +224,21 @@ class LipschitzRun:
         )
 
     def _after_final(
-        self, groups: tuple[TargetGroup, ...], on_scores: list[LipschitzBound], ranges: Ranges | None
+        self, groups: tuple[TargetGroup, ...], on_scores: list[LipschitzBound], proved: list[Array] | None
     ) -> tuple[list[LipschitzBound], tuple[TargetGroup, ...]]:
-        network, request = self.network, self.request
-        with np.errstate(all="ignore"):
-            chain = ChainRule(network, request.euclidean, groups, None if ranges is None else ranges.bounds)
-        slopes = RealSlopes(network, request.region, request.euclidean)
-        steepest = sorted(on_scores, key=lambda b: -b.lower)
-        middle = np.zeros(network.input_size) if request.region is None else request.region.middle
-        starts = np.array([middle, *(bound.witness for bound in steepest)])
+        network = self.network
+        if proved is None:
+            with np.errstate(all="ignore"):
+                chain = ChainRule(network, self.request.euclidean, groups, None)
+                proved = [chain.bounds(group.targets, group.joint) for group in self.asked]
+        unsearched = Witness(0.0, self.attempts[0].search.start)
         method = f"{max(on_scores, key=lambda bound: bound.upper).method} and the chain rule"
         seconds = sum(bound.seconds for bound in on_scores) / _bound_count(self.asked)
         bounds, stated = [], []
-        for group in self.asked:
+        for group, found in zip(self.asked, proved):
             targets = [None] if group.joint else group.targets
-            uppers = chain.bounds(group.targets, group.joint).tolist()
-            witnesses = [slopes.witness(target, starts, self.deadline) for target in targets]
+            uppers = found.tolist()
+            witnesses = [self.real_witnesses.get(target, unsearched) for target in targets]
             stated.append(stated_group(group, uppers, witnesses))
             for target, upper, witness in zip(targets, uppers, witnesses):
                 name = ("joint" if target is None else target_name(target)) + final_suffix(network, after_final=True)

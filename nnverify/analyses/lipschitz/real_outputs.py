@@ -1,6 +1,7 @@
 """Lipschitz bounds after a final operator: which scores to bound first, and where the real outputs are steep."""
 
 import numpy as np
+from scipy.special import expit, softmax
 
 from nnverify.analyses.lipschitz.targets import Targets
 from nnverify.arrays import Array, row_norms, unit_rows
@@ -8,15 +9,16 @@ from nnverify.certificates.claims.chain_rule import score_targets
 from nnverify.certificates.claims.steep_witnesses import proved_slope
 from nnverify.certificates.claims.targets import Target, Witness, target_rows
 from nnverify.deadlines import Deadline
-from nnverify.network.final import Final
+from nnverify.network.final import GROUPED, Final
 from nnverify.network.graph import Network
 from nnverify.network.regions import Region
+from nnverify.search.real_rows import Discrete
 from nnverify.solvers.passes import Passes
 
 _SHIFTS = np.outer([-1, 1], 2.0 ** np.arange(-3, 13)).ravel()  # by which a line search moves a score
 _LINE_SEARCHES = 4
 _POWER_STEPS = 8
-_MOST_STARTS = 6
+MOST_STARTS = 6
 _JITTERS = (0, 1e-9, -1e-9, 1e-5, -1e-5)  # relative
 _DIFFERENCE = 1e-4  # the step of the central differences through the final operator
 
@@ -37,13 +39,14 @@ class RealSlopes:
         assert network.final is not None
         self.network = network
         self.final = network.final
-        self.region = region
+        self.discrete = Discrete.of(network)
+        self.region = region and self.discrete.searched(region)
         self.euclidean = euclidean
         self.passes = Passes(network.layers, network.input_size)
 
     def witness(self, target: Target | None, starts: Array, deadline: Deadline) -> Witness:
         """For a target, or else for the whole vector."""
-        points = starts[:_MOST_STARTS]
+        points = self._inside(starts[:MOST_STARTS])
         with np.errstate(all="ignore"):
             for _ in range(0 if deadline.passed else _LINE_SEARCHES):
                 points = self._best_on_lines(points, target)
@@ -59,7 +62,10 @@ class RealSlopes:
     def _near(self, point: Array) -> Array:
         """The point, and then others beside it, since a point on a kink has no slope."""
         steps = np.outer(_JITTERS, np.random.default_rng(0).standard_normal(len(point))) * (np.abs(point).max() or 1)
-        return point + steps if self.region is None else self.region.project(point + steps)
+        return self._inside(point + steps)
+
+    def _inside(self, points: Array) -> Array:
+        return self.discrete.nearest(points) if self.region is None else self.region.project(points)
 
     def _best_on_lines(self, points: Array, target: Target | None) -> Array:
         *hidden, scores = self.passes.forward(points)
@@ -69,7 +75,7 @@ class RealSlopes:
         gradients = self.passes.backward(on_scores, self.passes.gates(hidden))[0]
         steps = np.nan_to_num(gradients / row_norms(gradients) ** 2, posinf=0, neginf=0)
         lines = points[:, None] + np.append(_SHIFTS, 0)[:, None] * steps[:, None]
-        lines = lines if self.region is None else self.region.project(lines)
+        lines = self._inside(lines)
         slopes = self._estimates(lines.reshape(-1, points.shape[1]), target)[0].reshape(lines.shape[:2])
         return lines[np.arange(len(points)), slopes.argmax(axis=1)]
 
@@ -81,11 +87,23 @@ class RealSlopes:
 
     def _pulled(self, scores: Array, directions: Array) -> Array:
         """The derivatives of `directions @ real outputs` with respect to the scores."""
-        nudges = _DIFFERENCE * np.eye(scores.shape[1])
-        changes = [
-            ((self.final(scores + nudge) - self.final(scores - nudge)) * directions).sum(axis=1) for nudge in nudges
-        ]
-        return np.column_stack(changes) / (2 * _DIFFERENCE)
+        pulled, on_groups = np.zeros(scores.shape), dict[tuple[int, ...], Array]()
+        used = {k: self.final.outputs[k] for k in np.flatnonzero(directions.any(axis=0)).tolist()}
+        shares = {group: softmax(scores[:, group], axis=1) for group in {one.group for one in used.values()} if group}
+        for k, output in used.items():
+            weight, score = directions[:, k], scores[:, output.score]
+            if output.operator == "Softmax":
+                weight = weight * shares[output.group][:, output.group.index(output.score)]
+            elif output.operator == "Sigmoid":
+                weight = weight * expit(score) * expit(-score)
+            elif output.operator == "Tanh":
+                weight = weight * 4 * expit(2 * score) * expit(-2 * score)
+            pulled[:, output.score] += output.sign * weight
+            if output.operator in GROUPED:
+                on_groups[output.group] = on_groups.get(output.group, 0) + weight
+        for group, weight in on_groups.items():
+            pulled[:, group] -= weight[:, None] * shares[group]
+        return pulled
 
     def _estimates(self, points: Array, target: Target | None) -> tuple[Array, Array]:
         """Slopes, and the directions among the real outputs that have them."""

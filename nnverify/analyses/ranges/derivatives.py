@@ -25,7 +25,7 @@ from nnverify.solvers.passes import Passes
 
 _MOST_TRIED = 4  # neurons at a node; as many kinks as there are free inputs may meet in one point
 _MOST_TRIED_CURVES = 2  # as in the probabilities of two classes
-_MOST_FOLLOWED_ENTRIES = 2**23
+_MOST_FOLLOWED_ENTRIES, _MOST_PULLED_ENTRIES = 2**23, 2**25  # of one layer, and of a whole backward pass
 _SAMPLE_WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = costs.seconds(0.1), 8, 2000
 _LOT_ENTRIES, _LOTS_PER_THREAD = 2**12, 4
 _MOST_ENTRIES = 2**25  # of the nodes that wait
@@ -68,6 +68,7 @@ class Derivatives:
         self.at_least, self.at_most = (np.empty(shape, object) for _ in range(2))
         self.lower, self.upper = np.full(shape, np.inf), np.full(shape, -np.inf)  # of the closed leaves
         self._entries = region.size + sum(layer.size for layer in layers) + layers[-1].size * len(inputs)
+        self.root: tuple[Array, Array, JacobianProof] | None = None  # the ranges before any cut
         self._wanted: Callable[[], Wanted | None] = lambda: None
         count = costs.attack_points(costs.Size.of(layers[:-1], region.size), _SAMPLE_WORK) / layers[-1].size
         samples = random_points(
@@ -79,8 +80,9 @@ class Derivatives:
         """It stops early once nothing is `wanted` any more."""
         self._wanted = wanted
         self.ranges.by_lines_from(0, deadline)
-        self.care = self._affordable_care()
-        frontier = BestFirst([self._bounded(np.zeros(1, int), self.ranges.bounds[None])])
+        self.care = self._affordable_care(deadline)
+        root = self._bounded(np.zeros(1, int), self.ranges.bounds[None])
+        self.root, frontier = (root.lower[0], root.upper[0], self.proof()), BestFirst([root])
         branch_and_bound(self, frontier, deadline, min(most_nodes, _MOST_ENTRIES / self._entries))
         for lot in frontier.take(len(frontier))[0]:
             self._close(lot)
@@ -88,13 +90,16 @@ class Derivatives:
     def proof(self) -> JacobianProof:
         return JacobianProof(tuple(self.ranges.steps), self.tree.cuts(), self.care)
 
-    def _affordable_care(self) -> Care:
+    def _affordable_care(self, deadline: Deadline) -> Care:
         curved = sum(layer.size for layer in self.layers if not layer.activation.is_piecewise_linear)
         if cuts_inputs(self.region.outer) and curved <= _MOST_TRIED_CURVES:
             return Care(tried=min(self.region.outer.free, _MOST_TRIED) + curved)
         widest = max(self.region.size, *(layer.size for layer in self.layers))
         rows = self.layers[-1].size + np.cumsum(self.ranges.bounds.phases().counts[::-1])
-        return Care(followed=int(np.count_nonzero(rows * widest <= _MOST_FOLLOWED_ENTRIES)))
+        # Each weight gives its source an array, and in a recurrent network most of those wait at the same time.
+        pulled = sum(weight.shape[1] for layer in self.layers for weight in layer.weights.values())
+        fits = (rows * widest <= _MOST_FOLLOWED_ENTRIES) & (rows * pulled <= _MOST_PULLED_ENTRIES)
+        return Care(followed=0 if deadline.passed else int(np.count_nonzero(fits)))
 
     @property
     def size(self) -> int:

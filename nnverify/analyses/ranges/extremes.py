@@ -15,7 +15,7 @@ from nnverify.certificates.claims.output_ranges import above, end_rows
 from nnverify.certificates.evidence.ranges import GroupProof, Refutation
 from nnverify.certificates.evidence.rows import LinearEvidence, RowEvidence, RowMultipliers, SemidefiniteEvidence
 from nnverify.certificates.evidence.slopes import SlopeEvidence
-from nnverify.deadlines import Deadline
+from nnverify.deadlines import Deadline, Progress
 from nnverify.memory import fits_in_memory
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
@@ -57,6 +57,13 @@ def end_sizes(values: Array) -> Array:
     return np.tile(np.abs(values).reshape(*values.shape[:-1], 2, -1).max(axis=-2), 2)
 
 
+def allowed_gaps(attained: Array, tolerance: float | None) -> Array:
+    """Return how far each limit may lie above its attained value, for ends along the last axis."""
+    widths = np.tile(attained.reshape(*attained.shape[:-1], 2, -1).sum(axis=-2), 2)
+    wanted = _TOLERANCE * widths if tolerance is None else tolerance
+    return np.maximum(wanted, _FINEST * end_sizes(attained) + 2 * NEAR_ZERO)
+
+
 def values_at(layers: Layers, points: Array) -> Array:
     return Network(tuple(layers), points.shape[1:]).pre_activations(points)[-1]
 
@@ -74,6 +81,7 @@ class Extremes:
         self.points = np.tile(region.middle, (count, 1))
         self._proofs: list[GroupProof | None] = [None] * count
         self._shares = np.full(count, _FIRST_SHARE)
+        self.progress: Progress = lambda text: None
         self._visit(self.points[:1])
 
     @property
@@ -90,9 +98,7 @@ class Extremes:
 
     @property
     def allowed(self) -> Array:
-        widths = np.tile(self.attained.reshape(2, -1).sum(axis=0), 2)
-        wanted = _TOLERANCE * widths if self.tolerance is None else self.tolerance
-        return np.maximum(wanted, _FINEST * self.sizes + 2 * NEAR_ZERO)
+        return allowed_gaps(self.attained, self.tolerance)
 
     @property
     def open(self) -> list[int]:
@@ -100,13 +106,22 @@ class Extremes:
         excess = (self.limits - self.attained) / self.allowed
         return [end for end in np.argsort(-excess, kind="stable").tolist() if excess[end] > 1]
 
-    def refutation(self) -> Refutation:
-        used = max((proof.after for proof in self._proofs if proof), default=0)
-        return Refutation(self.query.steps[:used], tuple(self._proofs))
+    def proved(self) -> tuple[Array, Refutation]:
+        """Return the limits and their proof, even while a step goes on in another thread."""
+        limits, proofs = self.limits.copy(), tuple(self._proofs)  # in this order, since `_keep` writes in the other
+        used = max((proof.after for proof in proofs if proof), default=0)
+        return limits, Refutation(self.query.steps[:used], proofs)
+
+    def report(self, step: str) -> None:
+        self.progress(f"{step}; the widest gap is {(self.limits - self.attained).max():.3g}")
+
+    def _keep(self, end: int, limit: float, proof: GroupProof) -> None:
+        self._proofs[end] = proof
+        self.limits[end] = limit
 
     def _take(self, end: int, bound: float, evidence: RowEvidence) -> None:
-        if (limit := stated(np.array(bound), self.sizes[end])) < self.limits[end]:
-            self.limits[end], self._proofs[end] = limit, GroupProof(len(self.query.steps), evidence)
+        if (limit := float(stated(np.array(bound), self.sizes[end]))) < self.limits[end]:
+            self._keep(end, limit, GroupProof(len(self.query.steps), evidence))
 
     def _visit(self, points: Array) -> None:
         values = np.nan_to_num(values_at(self.layers, points), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
@@ -187,6 +202,7 @@ class Extremes:
             for done, end in enumerate(ends):
                 if deadline.passed:
                     return
+                self.report("branch and bound")
                 self._try(end, steps, deadline.share(_TRIAL_TIME / (len(ends) - done)))
 
     def _try(self, end: int, steps: list[Step[Query]], deadline: Deadline) -> None:
@@ -205,7 +221,7 @@ class Extremes:
         first = Step("linear", partial(bounding.optimised_slopes, _TRIAL_SLOPES))
         follow([first, *steps], lambda step: [trial] if trial.open else [], deadline)
         if group.proof is not None and limits[end] < self.limits[end]:
-            self.limits[end], self._proofs[end] = limits[end], group.proof
+            self._keep(end, limits[end], group.proof)
             self._shares[end] **= 2
         elif trial.witness is not None:
             self._climb(np.array([end]), self.points[[end]], _POLISHING, deadline)

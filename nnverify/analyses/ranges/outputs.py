@@ -1,11 +1,15 @@
 """The ranges of some quantities on regions: linear bounds on all at once, and then more while there is time."""
 
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from nnverify.analyses.plans import follow
-from nnverify.analyses.ranges.extremes import PLAN, Extremes, end_sizes, stated, values_at
+from nnverify.analyses.plans import Step, follow
+from nnverify.analyses.ranges.extremes import PLAN, Extremes, allowed_gaps, end_sizes, stated, values_at
+from nnverify.analyses.ranges.intervals import interval_steps
 from nnverify.analyses.ranges.regions import Regions
 from nnverify.arrays import Array
 from nnverify.certificates.claims.output_ranges import (
@@ -18,8 +22,10 @@ from nnverify.certificates.claims.output_ranges import (
     ranges_of,
 )
 from nnverify.certificates.claims.quantities import Quantities
-from nnverify.certificates.evidence.ranges import Refutation
+from nnverify.certificates.evidence.ranges import GroupProof, Refutation
+from nnverify.certificates.evidence.rows import LinearEvidence
 from nnverify.deadlines import Deadline, Progress
+from nnverify.memory import require_memory
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
 from nnverify.network.regions import Region
@@ -32,6 +38,8 @@ from nnverify.search.threads import each_on_threads
 from nnverify.solvers.passes import Passes
 
 FEWEST_BATCHED = 16
+_MOST_PIECES = 1024  # combinations of categories that are bounded one by one
+_BYTES_PER_ENTRY = 32  # of the inputs that are found, with their copies
 _BATCH_STEPS = np.geomspace(1, 0.02, 8)  # the first reaches a corner
 _LEAST_SHARE = 0.02  # of the time that is left, for one region
 _CURVE_SPARE = 1e-13  # another machine may round a curve differently
@@ -42,73 +50,176 @@ class RangeSettings:
     tolerance: float | None
     seed: int
     progress: Progress
+    affine: bool = False
 
 
 class OutputRanges:
-    """Each array has a row for each region, and in that an entry for each end."""
+    """Each array has a row for each of the `regions`, and in that an entry for each end.
+
+    A region that was asked for may be several of these, one for each combination of categories. It is their `owner`.
+    """
 
     def __init__(self, network: Network, quantities: Quantities, regions: Regions, settings: RangeSettings) -> None:
-        self.network, self.quantities, self.regions, self.settings = network, quantities, regions, settings
+        self.network, self.quantities, self.settings = network, quantities, settings
+        self.regions, self.owners = regions.by_categories(0 if settings.affine else _MOST_PIECES)
         self.observed = quantities.observed(network)
-        shape = (len(regions), 2 * self.observed.size)
+        shape = (len(self.regions), 2 * self.observed.size)
+        entries = shape[0] * shape[1] * network.input_size
+        require_memory(_BYTES_PER_ENTRY * entries, "an input for each end", "ask for fewer regions or outputs")
         self.limits, self.attained = np.full(shape, np.inf), np.full(shape, -np.inf)
         self.points = np.zeros((*shape, network.input_size))
-        self.refutations = dict[int, Refutation]()
+        # A region without an entry has the usual linear bounds.
+        self.refutations = dict.fromkeys(range(shape[0]), Refutation((), (None,) * shape[1]))
         self.notices = set[str]()
         self.affine: AffineLimits | None = None
+        if settings.affine:
+            self.affine = AffineLimits(np.zeros((shape[0], shape[1] * network.input_size)), np.full(shape, np.inf))
+        self._present: tuple[int, Extremes] | None = None
+        self._lock, self._is_closed = threading.Lock(), False  # work that was given up must change nothing
 
     def run(self, deadline: Deadline) -> None:
+        try:
+            deadline.held(partial(self._work, deadline), give_up=self._keep_present)
+        finally:
+            with self._lock:
+                self._is_closed = True
+        if np.isfinite(self.attained[0]).all():
+            self.network._require_agreement_at(self.points[0, [0, -1]])
+
+    def _work(self, deadline: Deadline) -> None:
+        if deadline.is_set:
+            self._on_batches("interval bounds", self._bound_by_intervals)
+        if self.affine is not None:
+            self._on_batches("affine functions", self._find_affine_functions)
         waiting = list(range(len(self.regions)))
         if len(waiting) >= FEWEST_BATCHED:
-            self.settings.progress(f"linear bounds on {len(waiting):,} regions")
-            each_on_threads(self._bound_batch, self.regions.outer.batches(self.observed.layers))
-            gaps = (self.limits - self.attained).max(axis=1)
-            widest = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > (self.settings.tolerance or 0))]
-            # One pole leaves a whole batch without bounds.
-            waiting = widest.tolist() if deadline.is_set else np.flatnonzero(~np.isfinite(gaps)).tolist()
+            self._on_batches("linear bounds", partial(self._bound_by_lines, deadline), deadline)
+            waiting = self._worth_more(deadline)
         for done, k in enumerate(waiting):
-            if deadline.passed and len(self.regions) >= FEWEST_BATCHED:
+            if deadline.passed:
                 break
-            self.settings.progress(f"{done}/{len(waiting)} regions")
-            self._bound_alone(k, deadline.share(max(1 / (len(waiting) - done), _LEAST_SHARE)))
-        self.network._require_agreement_at(self.points[0, [0, -1]])
+            place = f"{done}/{len(waiting)} regions: " if len(waiting) > 1 else ""
+            self._bound_alone(k, place, deadline.share(max(1 / (len(waiting) - done), _LEAST_SHARE)))
+        if deadline.passed and not deadline.is_set:  # by Ctrl-C
+            self._on_batches("interval bounds", self._bound_by_intervals)
 
-    def _bound_alone(self, k: int, deadline: Deadline) -> None:
-        own = Extremes(
-            self.observed.layers, self.regions[k], self.settings.tolerance, self.settings.seed, f"region {k}"
+    def _on_batches(self, text: str, work: Callable[[slice], None], deadline: Deadline | None = None) -> None:
+        def run(span: slice) -> None:
+            if not (self._is_closed or (deadline and deadline.passed)):
+                self.settings.progress(f"{span.start}/{len(self.regions)} regions: {text}")
+                work(span)
+
+        each_on_threads(run, self.regions.outer.batches(self.observed.layers))
+
+    def _worth_more(self, deadline: Deadline) -> list[int]:
+        """Return the regions to go on with after their linear bounds, the widest gap first."""
+        gaps = (self.limits - self.of_owners(self.attained)[self.owners]).max(axis=1)
+        widest = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > (self.settings.tolerance or 0))].tolist()
+        if deadline.is_set:
+            return widest
+        if self.owners[-1] + 1 < FEWEST_BATCHED:
+            return widest[:FEWEST_BATCHED]
+        return np.flatnonzero(~np.isfinite(gaps)).tolist()  # one pole leaves a whole batch without bounds
+
+    def of_owners(self, values: Array) -> Array:
+        """Return the highest values among the regions of each owner."""
+        return np.maximum.reduceat(values, np.unique(self.owners, return_index=True)[1])
+
+    def best_points(self) -> Array:
+        """Return the input that attains each end of each owner. It is NaN if the time was up before any was tried."""
+        self.points[~np.isfinite(self.attained)] = np.nan
+        if self.owners[-1] + 1 == len(self.owners):
+            return self.points
+        ends, places = (
+            np.arange(self.limits.shape[1]),
+            (np.flatnonzero(self.owners == k) for k in np.unique(self.owners)),
         )
-        follow(PLAN, lambda step: [own] if own.open else [], deadline)
-        self.notices.update(() if np.isfinite(own.limits).all() else pole_notices(own.query.bounds))
-        is_better = own.attained > self.attained[k]
-        self.attained[k, is_better], self.points[k, is_better] = own.attained[is_better], own.points[is_better]
-        if not own.limits.sum() > self.limits[k].sum():
-            self.limits[k], self.refutations[k] = own.limits, own.refutation()
+        return np.array([self.points[rows[self.attained[rows].argmax(axis=0)], ends] for rows in places])
 
-    def _bound_batch(self, span: slice) -> None:
+    def misses_tolerance(self) -> Array:
+        """Return a mask of each owner's ends."""
+        attained = self.of_owners(self.attained)
+        return ~(
+            self.of_owners(self.limits) - attained <= allowed_gaps(attained, self.settings.tolerance)
+        ) | ~np.isfinite(attained)
+
+    def _keep(self, span: slice, limits: Array, refutation: Refutation | None, attained: Array, points: Array) -> None:
+        """Take in what is better. A region's limits share one proof, so they are replaced together."""
+        with self._lock:
+            if self._is_closed:
+                return
+            is_better = attained > self.attained[span]
+            self.attained[span][is_better], self.points[span][is_better] = attained[is_better], points[is_better]
+            for row in np.flatnonzero(~(limits.sum(axis=1) > self.limits[span].sum(axis=1))).tolist():
+                self.limits[span.start + row] = limits[row]
+                if refutation is None:
+                    self.refutations.pop(span.start + row, None)
+                else:
+                    self.refutations[span.start + row] = refutation
+
+    def _bound_alone(self, k: int, place: str, deadline: Deadline) -> None:
+        settings = self.settings
+        extremes = Extremes(self.observed.layers, self.regions[k], settings.tolerance, settings.seed, f"region {k}")
+        extremes.progress = lambda text: settings.progress(place + text)
+        self._present = k, extremes
+
+        def waiting(step: Step[Extremes]) -> list[Extremes]:
+            extremes.report(step.name)
+            return [extremes] if extremes.open else []
+
+        follow(PLAN, waiting, deadline)
+        if not np.isfinite(extremes.limits).all():
+            self.notices = self.notices.union(pole_notices(extremes.query.bounds))
+        self._keep_present()
+
+    def _keep_present(self) -> None:
+        if (present := self._present) is not None:
+            k, extremes = present
+            limits, refutation = extremes.proved()
+            self._keep(slice(k, k + 1), limits[None], refutation, extremes.attained[None], extremes.points[None])
+
+    def _starts(self, span: slice) -> Region:
+        """Return a region that has each box of the batch once for each end."""
+        inner = self.regions.inner.nodes(span)
+        each = inner[np.arange(len(inner.lower)).repeat(self.limits.shape[1])]
+        return self.regions.discrete.searched(Region(each, each)) if inner.center is None else self.regions[span.start]
+
+    def _bound_by_intervals(self, span: slice) -> None:
+        """IBP, with CROWN for the last layer alone, and the values at the middles. It is the quickest to have."""
+        layers, shape = self.observed.layers, self.points[span].shape
+        if np.isfinite(self.attained[span]).all():
+            return
+        steps = interval_steps(layers)
+        nodes = NeuronBounds(layers, self.regions.outer.nodes(span))
+        for step in steps:
+            nodes.bound_by_intervals(step.layer)
+            nodes.tilt(step.layer)
+        limits = linear_limits(nodes)
+        middles = np.broadcast_to(self._starts(span).middle, (shape[0] * shape[1], shape[2])).reshape(shape)
+        values = values_at([*layers[:-1], end_rows(layers[-1])], middles[:, 0])
+        proof = Refutation(steps, (GroupProof(len(steps), LinearEvidence()),) * shape[1])
+        self._keep(span, stated(limits, end_sizes(limits)), proof, values, middles)
+
+    def _bound_by_lines(self, deadline: Deadline, span: slice) -> None:
         *hidden, last = self.observed.layers
-        layers, inner, count = [*hidden, end_rows(last)], self.regions.inner.nodes(span), 2 * last.size
-        each = inner[np.arange(len(inner.lower)).repeat(count)]
-        region = Region(each, each) if inner.center is None else self.regions[span.start]
-        members = np.tile(np.eye(count, dtype=bool), (len(inner.lower), 1))
-        starts = np.broadcast_to(region.middle, each.lower.shape)
+        layers, region, (boxes, ends, inputs) = [*hidden, end_rows(last)], self._starts(span), self.points[span].shape
+        members = np.tile(np.eye(ends, dtype=bool), (boxes, 1))
+        starts = np.broadcast_to(region.middle, (boxes * ends, inputs))
         points, _ = attacks.climb(
-            Passes(layers, starts.shape[1]), region, members, starts, _BATCH_STEPS, Deadline(), ends_at_lead=False
+            Passes(layers, inputs), region, members, starts, _BATCH_STEPS, deadline, ends_at_lead=False
         )
-        self.points[span] = points.reshape(len(inner.lower), count, -1)
-        self.attained[span] = values_at(layers, points)[members].reshape(-1, count)
+        attained = values_at(layers, points)[members].reshape(boxes, ends)
         limits = linear_limits(NeuronBounds.of(self.observed.layers, self.regions.outer.nodes(span)))
-        self.limits[span] = stated(limits, end_sizes(limits))
+        self._keep(span, stated(limits, end_sizes(limits)), None, attained, points.reshape(boxes, ends, inputs))
 
-    def find_affine_functions(self) -> None:
-        layers, outer = self.quantities.layers(self.network), self.regions.outer
-
-        def of_batch(span: slice) -> tuple[Array, Array]:
-            nodes = NeuronBounds.of(layers, outer.nodes(span))
-            offsets = linear_limits(nodes, slopes := _usual_slopes(layers, nodes))
-            return slopes, stated(offsets, end_sizes(offsets) + np.abs(slopes) @ nodes.domain.extent)
-
-        slopes, offsets = map(np.concatenate, zip(*each_on_threads(of_batch, outer.batches(layers))))
-        self.affine = AffineLimits(slopes.reshape(len(slopes), -1), offsets)
+    def _find_affine_functions(self, span: slice) -> None:
+        layers = self.quantities.layers(self.network)
+        nodes = NeuronBounds.of(layers, self.regions.outer.nodes(span))
+        offsets = linear_limits(nodes, slopes := _usual_slopes(layers, nodes))
+        offsets = stated(offsets, end_sizes(offsets) + np.abs(slopes) @ nodes.domain.extent)
+        with self._lock:
+            if self.affine is not None and not self._is_closed:
+                self.affine.slopes[span], self.affine.offsets[span] = slopes.reshape(len(slopes), -1), offsets
 
     def certificate(self) -> RangeCertificate:
         lower, upper = ranges_of(self.observed, self.limits)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from nnverify.analyses.ranges.regions import Regions
 from nnverify.arrays import Array
 from nnverify.certificates.saving import save_certificate
 from nnverify.decimals import rounded_down, rounded_up
@@ -26,11 +27,16 @@ class _Ranges:
     seconds: float
     notices: tuple[str, ...]
     _certificate: Any = field(compare=False)
+    _regions: Regions = field(compare=False)
     _AXES: ClassVar[tuple[str, ...]]
 
     def save(self, path: PathLike) -> None:
         """Write a certificate, for `nnverify check`."""
         save_certificate(self._certificate, path)
+
+    def _gaps(self) -> Array:
+        """Return how far the further end of each range is from the value that was found."""
+        return np.maximum(self.upper - self.attained_upper, self.attained_lower - self.lower)
 
     def _labels(self) -> Iterator[tuple[Any, ...]]:
         raise NotImplementedError

@@ -1,6 +1,7 @@
 """Follow the plan of `certify` for one input at every radius. This is what workers run."""
 
 import copy
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -24,6 +25,7 @@ from nnverify.network.regions import Clip, Region
 from nnverify.readers.data.features import Features, region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
 from nnverify.search.moves import representable
+from nnverify.search.real_rows import Discrete
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 
@@ -51,6 +53,16 @@ class Task:
         return bool(np.all(self.rivals < 0))
 
 
+class _Turn(threading.local):
+    """A lock for each calling thread. Without it, steps that overrun their time limits would pile up in memory."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Turn, ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Certifier:
     """All that is the same for every input. `radii` rise, and `constants` bound the margins' Lipschitz constants."""
@@ -67,6 +79,7 @@ class Certifier:
     seed: int = 0
     branches: bool = True  # whether the rest of a timeout goes to branch and bound
     _by_label: dict[Label, tuple[list[Affine], Passes]] = field(default_factory=dict, compare=False)
+    _turn: _Turn = field(default_factory=_Turn, compare=False)
 
     def limits(self, task: Task, radius: float) -> Array:
         if not isinstance(task.goal, Label):
@@ -101,13 +114,19 @@ class Certifier:
                     if step.order in _GOES_ON_AFTER and record.verdicts[k].verdict != _GOES_ON_AFTER[step.order]:
                         return
 
-        with one_thread(), np.errstate(all="ignore"):
-            for taken in followed(steps, waiting, deadline):
-                self._note(taken, task, record, next(k for k, query in queries.items() if query is taken.subject))
-        undecided = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)
-        stopped = [STOPPED] if deadline.passed and record.has(UNDECIDED) else []
-        record.notices = (*sorted({notice for query in undecided for notice in query.notices}), *stopped)
-        return record
+        def work() -> Record:
+            with turn, one_thread(), np.errstate(all="ignore"):
+                for taken in followed(steps, waiting, deadline):
+                    self._note(taken, task, record, next(k for k, query in queries.items() if query is taken.subject))
+            undecided = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)
+            record.notices = tuple(sorted({notice for query in undecided for notice in query.notices}))
+            return record
+
+        turn = self._turn.lock
+        found = deadline.held(work, give_up=lambda: copy.deepcopy(record)) if deadline.is_set else work()
+        if deadline.passed and found.has(UNDECIDED) and STOPPED not in found.notices:
+            found.notices = (*found.notices, STOPPED)
+        return found
 
     @cached_property
     def _size(self) -> costs.Size:
@@ -133,6 +152,8 @@ class Certifier:
 
     def query(self, task: Task, radius: float) -> Query:
         region = region_of(task.point, radius, self.euclidean, self.clip, self.features)
+        if not (self.features and self.features.is_in_steps(self.euclidean)):
+            region = Discrete.of(self.network).searched(region)
         groups = list(np.arange(len(task.rivals))[:, None])
         judge = partial(self._judge, region, task, radius)
         query = Query(*self._layers(task), region, groups, judge, self.seed * _SEED_STRIDE + task.index)
@@ -158,8 +179,16 @@ class Certifier:
             is_in_steps = features.is_in_steps(self.euclidean)
             steps = point if is_in_steps else (point - task.point) / np.where(features.scales > 0, features.scales, 1)
             witness = features.input_at(steps, task.point)
+            witness = Discrete.of(self.network).nearest(witness, *self._row_ends(task.point))
             witness = witness if features.distance(task.point, witness, self.euclidean) <= radius else None
         return witness if witness is not None and task.goal.is_missed_at(self.network, witness) else None
+
+    def _row_ends(self, point: Array) -> tuple[Array, Array]:
+        """Return the box that the features allow around a point at any radius."""
+        assert self.features is not None
+        is_free = self.features.scales > 0
+        ends = (np.where(is_free, end, point) for end in (self.features.lower, self.features.upper))
+        return Discrete.of(self.network).narrowed(*ends)
 
     def _note(self, taken: Taken[Query], task: Task, record: Record, k: int) -> None:
         """What a step has found at radius k. A proof carries over to smaller radii, and a witness to larger ones."""

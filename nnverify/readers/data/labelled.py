@@ -1,7 +1,5 @@
 """Inputs with what `certify` asks of each: to keep a label, or to stay near a target."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +11,10 @@ from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted
-from nnverify.readers.data.labels import ORDERS, Classes, classes_of, has_sigmoids, label_sets, targets_of
-from nnverify.readers.data.layouts import channel_place, other_place
+from nnverify.readers.data.labels import Classes, classes_of, has_sigmoids, label_sets, targets_of
 from nnverify.readers.models.final_layers import with_final_inside
 
 _LARGEST_TOLERANCE = 1e60
-_TRIED_ROWS, _FAR_MORE_ACCURATE = 100, 0.15  # on so many rows, chance seldom makes such a difference
 _PREDICTED_AT_ONCE = 64
 _AS_PREDICTED = "the model's own predictions are certified, whether they are right or not"
 _WITHOUT_LABEL = "the image has no label, so the model's own prediction is certified; --labels gives one"
@@ -82,32 +78,4 @@ def labelled(
         notices.append(_AS_PREDICTED if data.is_predicted else _WITHOUT_LABEL)
     found = classes_of(data, network, classes)
     notices += [*found.notices, *inputs.notices]
-    if not (data.is_single or data.is_predicted):
-        notices += _better_readings(inputs, found, network, preparation, classes)
     return Labelled(replace(inputs, notices=tuple(notices)), found)
-
-
-def _better_readings(
-    inputs: Inputs, found: Classes, network: Network, preparation: Preparation, classes: Any
-) -> Iterator[str]:
-    """Notices of another order of the channels or the classes, if the model is far more accurate with it."""
-    data, rows = inputs.data, inputs.some_rows(_TRIED_ROWS)
-    rivals = list[tuple[str, Inputs, Classes]]()
-    if data.values.ndim == 2 and (place := channel_place(network.input_shape)):
-        other = other_place(preparation.channels or place)
-        with suppress(InputError):
-            rivals.append((f"--channels {other}", fitted(data, network, replace(preparation, channels=other)), found))
-    for order in ORDERS if classes is None or (isinstance(classes, str) and classes in ORDERS) else ():
-        with suppress(InputError):
-            if not np.array_equal((own := classes_of(data, network, order)).numbers, found.numbers):
-                rivals.append((f"--classes {order}", inputs, own))
-
-    def accuracy(points: Inputs, labels: Classes) -> float:
-        return float(np.mean(predicted(points.network.scores(points[rows])) == labels.numbers[rows]))
-
-    if not rivals:
-        return
-    present = accuracy(inputs, found)
-    for flag, points, labels in rivals:
-        if (better := accuracy(points, labels)) >= present + _FAR_MORE_ACCURATE:
-            yield f"the model is far more accurate with {flag}: {better:.0%} against {present:.0%} as the data is read"

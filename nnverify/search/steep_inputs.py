@@ -19,6 +19,7 @@ MOST_QUICK_WEIGHTS = 5_000_000  # with more, even one proved pass or norm takes 
 _POWER_STEPS = 12
 _BATCH_ENTRIES = 2**24  # points times neurons
 _FIRST_LOOK, _VAIN_PROOFS = costs.seconds(1), costs.seconds(0.1)  # in passes of single precision
+_MOST_FIRST_LOOKS = 5000  # targets; each takes a proof, however small the network is
 _PROVED = 3  # of the best points that are offered for a target
 _LEAST_GAIN = 1e-6
 _JITTERS = (0, 1e-9, 1e-5)  # relative: a point on a kink has no slope, so it is moved a little
@@ -55,19 +56,24 @@ class SteepSearch:
         self.euclidean = euclidean
         self.joint = joint
         self.passes = Passes(network.observed(rows), network.input_size)
+        # Margins grow with the square of the outputs. Where they are more, a climb's direction is among the outputs.
+        self._is_on_outputs = not joint and rows.shape[0] > network.output_size
+        self._climbing = self.passes.with_output(network.layers[-1]) if self._is_on_outputs else self.passes
         self.random = np.random.default_rng(seed)
         count = 1 if joint else rows.shape[0]
         start = self._inside(np.zeros(network.input_size)) if region is None else region.middle
         self.witnesses = [Witness(0.0, start)] * count
         self.estimates = np.zeros(count)  # the steepest slopes found, in floating point
         self._size = costs.Size.of(network.layers[:-1], network.input_size)
-        self._failures = 0  # of proofs, as long as none has succeeded
+        self._failures, self._has_proof = 0, False  # of proofs, as long as none has succeeded
         self.start = start
 
     def offer_start(self, deadline: Deadline) -> None:
         """To as many targets as that is cheap for."""
-        count = int(np.clip(costs.attack_points(self._size, _FIRST_LOOK), 1, len(self.witnesses)))
-        batch = max(1, _BATCH_ENTRIES // (self._size.inputs + self._size.neurons))
+        count = int(
+            np.clip(costs.attack_points(self._size, _FIRST_LOOK), 1, min(len(self.witnesses), _MOST_FIRST_LOOKS))
+        )
+        batch = max(1, _BATCH_ENTRIES // (self._size.inputs + self._size.neurons + self.network.output_size))
         for targets in np.split(np.arange(count), range(batch, count, batch)):
             self.offer(np.tile(self.start, (len(targets), 1)), targets, deadline)
             if deadline.passed:
@@ -101,15 +107,21 @@ class SteepSearch:
 
     def _estimates(self, points: Array, targets: Array) -> tuple[Array, Array]:
         """Slopes, and the direction of each among the rows. For `joint` that comes from a power iteration."""
-        gates = self.passes.gates(self.passes.forward(points)[:-1])
-        tops = np.zeros((len(targets), self.rows.shape[0]))
-        tops[np.arange(len(targets)), targets] = 1
+        gates = self.passes.gates(self._climbing.forward(points)[:-1])
+        if self._is_on_outputs:
+            tops = dense(self.rows[targets])
+        else:
+            tops = np.zeros((len(targets), self.rows.shape[0]))
+            tops[np.arange(len(targets)), targets] = 1
         if self.joint:
             tops += self.random.standard_normal(tops.shape)
             for _ in range(_POWER_STEPS):
                 gradients = unit_rows(self.passes.backward(tops, gates)[0])
                 tops = unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))
-        return self._norms(self.passes.backward(tops, gates)[0]), tops
+        return self._norms(self._climbing.backward(tops, gates)[0]), tops
+
+    def _on_outputs(self, top: Array) -> Array:
+        return top if self._is_on_outputs else top @ self.rows
 
     def offer(self, points: Array, targets: Array, deadline: Deadline | None = None) -> None:
         with np.errstate(all="ignore"):
@@ -121,7 +133,7 @@ class SteepSearch:
                     if self.estimates[target] < estimates[k] < np.inf:
                         self.estimates[target] = estimates[k]
                         if not self.witnesses[target].lower:
-                            self.witnesses[target] = Witness(0.0, points[k], tops[k] @ self.rows)
+                            self.witnesses[target] = Witness(0.0, points[k], self._on_outputs(tops[k]))
                     is_steeper = estimates[k] > self.witnesses[target].lower * (1 + _LEAST_GAIN)
                     is_late = deadline is not None and deadline.passed and self._size.weights > MOST_QUICK_WEIGHTS
                     if is_steeper and self._is_provable and not is_late:
@@ -134,13 +146,14 @@ class SteepSearch:
                 jacobian = np.nan_to_num(self.passes.backward(np.eye(len(top)), gates)[0]).astype(float)
                 top = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0]
             top = top * _JUST_INSIDE
-        direction = top @ self.rows
+        direction = self._on_outputs(top)
         for jitter in _JITTERS:
             moved = self._inside(point + jitter * (np.abs(point).max() or 1) * self.random.standard_normal(len(point)))
             slope = slope_at(self.network.layers, moved, Interval(direction), self.euclidean)
             if slope > self.witnesses[target].lower:
                 self.witnesses[target] = Witness(slope, moved, direction)
-            self._failures = 0 if self.slopes.any() else self._failures + 1
+            self._has_proof |= slope > 0
+            self._failures = 0 if self._has_proof else self._failures + 1
             if slope > 0 or not self._is_provable:
                 return
 
@@ -175,7 +188,7 @@ class SteepSearch:
         self, targets: Array, starts: Array | None, steps: int, deadline: Deadline, heat: tuple[float, float] = _HEAT
     ) -> None:
         """Ascend the slope under soft gates, each point with its own falling temperature."""
-        passes, count = self.passes, len(targets)
+        passes, count = self._climbing, len(targets)
         # Without a region, each point lives in a box of its own size.
         region = self.region or Box(np.full(passes.inputs, -1.0), np.ones(passes.inputs))
         sizes = np.ones((count, 1)) if self.region else self._drawn(_BOX_SIZE, count)
@@ -214,13 +227,14 @@ class SteepSearch:
     def _pull(self, hidden: list[Array], sharpness: list[Array], tops: Array) -> tuple[Array, Array]:
         """The gradient of the slope with respect to the input, under soft gates; and the next directions."""
         gates = self.passes.soft_gates(hidden, sharpness)
-        gradient, *derivatives = self.passes.backward(tops, gates)
-        *tangents, output = self.passes.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
+        gradient, *derivatives = self._climbing.backward(tops, gates)
+        *tangents, output = self._climbing.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
         bends = (
             layer.activation.soft_bends(*own) for layer, *own in zip(self.network.layers, hidden, gates, sharpness)
         )
         on_hidden = [derivative * tangent * bend for derivative, tangent, bend in zip(derivatives, tangents, bends)]
-        return self.passes.backward(np.zeros_like(tops), gates, on_hidden)[0], unit_rows(output) if self.joint else tops
+        pull = self._climbing.backward(np.zeros_like(tops), gates, on_hidden)[0]
+        return pull, unit_rows(output) if self.joint else tops
 
     def polish(self, targets: Array, steps: int, deadline: Deadline) -> None:
         """Anneal again from the best points, more gently each time."""
@@ -235,6 +249,6 @@ class SteepSearch:
         """How much each pre-activation varies over the region, per point."""
         typical = float(np.exp(np.log(sizes).mean()))
         count = int(np.clip(_BATCH_ENTRIES // (self._size.neurons + 1), _FEWEST_SPREAD_SAMPLES, _SPREAD_SAMPLES))
-        samples = self.passes.forward(random_points(region, count, self.random) * typical)[:-1]
+        samples = self._climbing.forward(random_points(region, count, self.random) * typical)[:-1]
         spreads = [z.std(axis=0) + _EVEN_SPREAD * z.std(axis=0).mean() + NEAR_ZERO for z in samples]
         return [(spread * sizes / typical).astype(self.passes.real) for spread in spreads]

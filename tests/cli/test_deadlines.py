@@ -1,10 +1,12 @@
 """Each command and call keeps its time limit and answers Ctrl-C, even in a step that never ends."""
 
+import itertools
 import signal
 import subprocess
 import sys
 import threading
 import time
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -13,6 +15,8 @@ from torch import nn
 import nnverify
 from nnverify import Box, InputError
 from nnverify.analyses.lipschitz.real_outputs import RealSlopes
+from nnverify.certificates.claims.targets import target_rows
+from nnverify.search.steep_inputs import SteepSearch
 from tests.oracles import network_of, random_weights, save_onnx
 
 NETWORK = network_of(random_weights([2, 8, 8, 2], 0))
@@ -107,6 +111,22 @@ def test_the_gradient_through_a_final_operator_matches_differences(final):
     change = (model.final(scores + 1e-6 * step) - model.final(scores - 1e-6 * step)) / 2e-6
     pulled = RealSlopes(model, None, True)._pulled(scores, directions)
     np.testing.assert_allclose((pulled * step).sum(axis=1), (change * directions).sum(axis=1), atol=1e-7)
+
+
+def test_the_margins_of_many_classes_need_no_square_of_their_count():
+    model = network_of(random_weights([4, 8, 120], 0))
+    pairs = list(itertools.combinations(range(120), 2))
+    tracemalloc.start()
+    try:
+        search = SteepSearch(model, target_rows(pairs, 120), None, euclidean=True, joint=False, seed=0)
+        slopes = search._estimates(np.ones((len(pairs), 4)), np.arange(len(pairs)))[0]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    changes = (model(1 + 1e-6 * np.eye(4)) - model(np.ones((1, 4)))) / 1e-6
+    first, second = np.transpose(pairs)
+    np.testing.assert_allclose(slopes, np.linalg.norm(changes[:, first] - changes[:, second], axis=0), atol=1e-4)
+    assert peak < len(pairs) ** 2
 
 
 STUCK = """

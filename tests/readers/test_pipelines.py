@@ -104,10 +104,10 @@ def test_the_names_of_a_plain_table_are_kept():
     ("model", "message"),
     [
         (lambda: MLPClassifier(), "has not been fitted"),
-        (lambda: DecisionTreeClassifier().fit(DUMMIES, LABELS), "TreeEnsemble"),
+        (lambda: DecisionTreeClassifier().fit(DUMMIES, LABELS), "DecisionTreeClassifier is not supported"),
         (
             lambda: make_pipeline(SimpleImputer(missing_values=0), LinearRegression()).fit(DUMMIES, TABLE.age),
-            "skl2onnx cannot convert",
+            "replaces the number 0",
         ),
     ],
 )

@@ -1,6 +1,7 @@
 """A tabular pipeline, rewritten so that it takes one real input for each number and one for each category."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,25 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from nnverify.errors import InputError
-from nnverify.network.features import Feature
+from nnverify.network.features import Feature, feature_notices
 from nnverify.readers.models.agreement import quiet_session_options
+from nnverify.readers.models.from_onnx.onnx_linear import Nodes, attributes_of, without_linear_models
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 
 _INTEGERS = (TensorProto.INT32, TensorProto.INT64)
 _ENTRYWISE = ("Identity", "Cast", "Imputer", "LabelEncoder")
 _MOVING = ("Concat", "Gather", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Slice", "ArrayFeatureExtractor")
-_IMPUTED = "the model fills in missing values; results are about inputs that have none"
+_MULTI_LABEL = "the model decides each label by itself; the outputs are the probabilities that the labels are on"
 
 
 @dataclass(frozen=True)
 class Tabular:
+    """Without `features`, the model has kept its inputs."""
+
     model: onnx.ModelProto
-    features: tuple[Feature, ...]
-    notices: tuple[str, ...]
+    features: tuple[Feature, ...] = ()
+    notices: tuple[str, ...] = ()
+    is_multi_label: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,17 +43,35 @@ class _Encoder:
     column: int
     rank: int  # of its input
     categories: tuple[Any, ...]
+    ordinals: tuple[float, ...] = ()  # the code of each category, unless it is one-hot
 
 
-def tabular(model: onnx.ModelProto) -> Tabular | None:
-    """None for a graph that can be read as it is."""
+def tabular(model: onnx.ModelProto) -> Tabular:
+    """The pipeline in operators that the reader has. A graph that can be read as it is stays the same object."""
+    model = without_linear_models(model)
+    if not (probabilities := _label_probabilities(model)):
+        return _with_columns(model)
+    table = _with_columns(_with_graph(model, list(model.graph.node), list(model.graph.input), [probabilities]))
+    return replace(table, notices=(_MULTI_LABEL, *table.notices), is_multi_label=True)
+
+
+def _label_probabilities(model: onnx.ModelProto) -> str:
+    """The Sigmoid that a multi-label perceptron of skl2onnx rounds to get its labels, if it is one."""
+    sigmoids = {node.output[0] for node in model.graph.node if node.op_type == "Sigmoid"}
+    for node in model.graph.node if model.producer_name == "skl2onnx" else ():
+        if node.op_type == "Binarizer" and node.input[0] in sigmoids and attributes_of(node) == {"threshold": 0.5}:
+            return node.input[0]
+    return ""
+
+
+def _with_columns(model: onnx.ModelProto) -> Tabular:
     graph = model.graph
     stored = {tensor.name for tensor in graph.initializer}
     values = [value for value in graph.input if value.name not in stored]
     kinds = {node.op_type for node in graph.node if node.domain == "ai.onnx.ml"}
-    has_integers = any(value.type.tensor_type.elem_type in _INTEGERS for value in values)
-    if not (kinds & {"OneHotEncoder", "Imputer"} or (has_integers and model.producer_name == "skl2onnx")):
-        return None
+    has_others = any(value.type.tensor_type.elem_type in (*_INTEGERS, TensorProto.STRING) for value in values)
+    if not (kinds & {"OneHotEncoder", "LabelEncoder", "Imputer"} or has_others):
+        return Tabular(model)
     inputs = _inputs(values)
     encoders = _encoders(model, inputs)
     categories = {encoder.column: encoder.categories for encoder in encoders}
@@ -62,10 +85,10 @@ def tabular(model: onnx.ModelProto) -> Tabular | None:
         for k, column in enumerate(own.columns)
     )
     _require_same_codes(model, inputs, features, encoders)
-    notices = [_IMPUTED] if "Imputer" in kinds else []
-    if names := [feature.name for feature in features if feature.categories]:
-        notices.append(f"each category of {', '.join(names)} is an input of its own, which is 1 or 0")
-    return Tabular(_rewritten(model, inputs, features, encoders), features, tuple(notices))
+    rewritten = _rewritten(model, inputs, features, encoders)
+    read = {name for node in rewritten.graph.node for name in node.input}
+    features = tuple(replace(feature, is_dropped=read.isdisjoint(feature.columns)) for feature in features)
+    return Tabular(rewritten, features, tuple(feature_notices(features, "Imputer" in kinds)))
 
 
 def _inputs(values: list[onnx.ValueInfoProto]) -> list[_Input]:
@@ -88,14 +111,15 @@ def _encoders(model: onnx.ModelProto, inputs: list[_Input]) -> list[_Encoder]:
     for node in model.graph.node:
         read = [origins[name] for name in node.input if name in origins]
         data = node.input if node.op_type == "Concat" else node.input[:1]
-        if node.op_type == "OneHotEncoder":
+        categories, ordinals = _listed(node, "cats_") or _listed(node, "keys_"), _listed(node, "values_")
+        # A LabelEncoder with one key only marks the missing value for an imputer.
+        is_ordinal = node.op_type == "LabelEncoder" and len(categories) == len(ordinals) > 1
+        if node.op_type == "OneHotEncoder" or (read and is_ordinal and not isinstance(ordinals[0], str)):
             if not read or read[0].size != 1:
                 raise InputError(
-                    f"its OneHotEncoder of {node.input[0]!r} does not read one column of the input as it is"
+                    f"its {node.op_type} of {node.input[0]!r} does not read one column of the input as it is"
                 )
-            listed = next(helper.get_attribute_value(own) for own in node.attribute if own.name.startswith("cats_"))
-            categories = tuple(name.decode(errors="replace") if isinstance(name, bytes) else name for name in listed)
-            found.append(_Encoder(node, read[0].item(), read[0].ndim, categories))
+            found.append(_Encoder(node, read[0].item(), read[0].ndim, categories, ordinals))
         elif read and (node.op_type in _ENTRYWISE or (node.op_type == "Where" and np.array_equal(read[0], read[-1]))):
             if node.op_type != "Where" or (len(read) == 2 and node.input[0] in origins):
                 origins[node.output[0]] = read[0]
@@ -103,6 +127,12 @@ def _encoders(model: onnx.ModelProto, inputs: list[_Input]) -> list[_Encoder]:
             given = {name: origins[name] if name in data else constants[name] for name in node.input}
             origins[node.output[0]] = ReferenceEvaluator(node, opsets=opsets).run(None, given)[0]
     return found
+
+
+def _listed(node: onnx.NodeProto, prefix: str) -> tuple[Any, ...]:
+    """The texts or numbers of an encoder's attribute, whose name ends in their type."""
+    lists = ([*entry.strings, *entry.ints, *entry.floats] for entry in node.attribute if entry.name.startswith(prefix))
+    return tuple(one.decode(errors="replace") if isinstance(one, bytes) else one for one in next(lists, ()))
 
 
 def _require_same_codes(
@@ -129,7 +159,8 @@ def _require_same_codes(
         raise InputError(f"onnxruntime cannot run its encoders, so the reading cannot be checked: {error}") from None
     for encoder, found in zip(encoders, codes):
         size = len(encoder.categories)
-        if not np.array_equal(found.reshape(count, -1), np.eye(size)[np.arange(count) % size]):
+        expected = np.array(encoder.ordinals)[:, None] if encoder.ordinals else np.eye(size, dtype=bool)
+        if not np.array_equal(found.reshape(count, -1), expected[np.arange(count) % size]):
             raise InputError(f"it changes the categories of {features[encoder.column].name!r} before it encodes them")
 
 
@@ -141,40 +172,37 @@ def _rewritten(
     made = {name for node in model.graph.node for name in node.output} | {
         own.name for own in inputs if len(own.columns) > 1
     }
-    for name in (name for name in names if names.count(name) > 1 or name in made):
+    for name in (name for name, count in Counter(names).items() if count > 1 or name in made):
         raise InputError(f"two of its columns or tensors would be called {name!r}; rename one")
-    nodes = list[onnx.NodeProto]()
+    nodes = Nodes("nnverify")
 
-    def added(operator: str, read: list[str], name: str = "", **attributes: Any) -> str:
-        nodes.append(helper.make_node(operator, read, [name or f"nnverify/{len(nodes)}"], **attributes))
-        return nodes[-1].output[0]
-
-    def constant(values: np.ndarray) -> str:
-        return added("Constant", [], value=numpy_helper.from_array(values))
-
-    def number(feature: Feature) -> str:
+    def number(feature: Feature, values: tuple[Any, ...]) -> str:
         if not feature.categories:
             return feature.name
-        values = constant(np.array(feature.categories, FLOAT_TYPES[kind])[:, None])
-        return added("MatMul", [added("Concat", list(feature.columns), axis=1), values])
+        weights = nodes.constant(np.array(values, FLOAT_TYPES[kind])[:, None])
+        return nodes.add("MatMul", [nodes.add("Concat", list(feature.columns), axis=1), weights])
 
     for own in (own for own in inputs if own.kind != TensorProto.STRING and own.name not in names):
-        added("Concat", [number(features[k]) for k in own.columns], own.name, axis=1)
+        nodes.add("Concat", [number(features[k], features[k].categories) for k in own.columns], own.name, axis=1)
     by_output = {encoder.node.output[0]: encoder for encoder in encoders}
     for node in model.graph.node:
         if encoder := by_output.get(node.output[0]):
-            shape = constant(np.array([-1, *[1] * (encoder.rank - 1), len(encoder.categories)], np.int64))
-            codes = added("Reshape", [added("Concat", list(features[encoder.column].columns), axis=1), shape])
-            added("Cast", [codes], node.output[0], to=TensorProto.FLOAT)
+            feature, shape = features[encoder.column], [-1, *[1] * (encoder.rank - 1)]
+            if encoder.ordinals:
+                codes = number(feature, encoder.ordinals)
+            else:
+                codes, shape = nodes.add("Concat", list(feature.columns), axis=1), [*shape, len(feature.columns)]
+            codes = nodes.add("Reshape", [codes, nodes.constant(np.array(shape, np.int64))])
+            nodes.add("Cast", [codes], node.output[0], to=TensorProto.FLOAT)
         elif node.op_type == "Imputer" and _replaces_only_nan(node):
-            added("Identity", list(node.input), node.output[0])
+            nodes.add("Identity", list(node.input), node.output[0])
         else:
             nodes.append(node)
     new = [helper.make_tensor_value_info(name, kind, [None, 1]) for name in names]
     rewritten = _with_graph(model, nodes, new, [])
     read = {name for node in rewritten.graph.node for name in node.input}
     for own in (own for own in inputs if own.kind == TensorProto.STRING and own.name in read):
-        raise InputError(f"its input {own.name!r} is a text that goes elsewhere than into a OneHotEncoder")
+        raise InputError(f"its input {own.name!r} is a text that goes elsewhere than into an encoder")
     return rewritten
 
 

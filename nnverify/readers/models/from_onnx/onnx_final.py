@@ -148,7 +148,9 @@ class Endings:
         labels = [ending for ending in endings if ending.is_label]
         finals = {name: ending.layout for name, ending in kept.items()}
         reason = next(filter(None, reasons), "")
-        return cls(scores, finals, tuple(outputs), labels, next(iter(lists), ()), reason)
+        classes = next(iter(lists), ())
+        names_outputs = len(lists) == len(scores) == 1 and len(classes) == len(outputs)
+        return cls(scores, finals, tuple(outputs), labels, classes if names_outputs else (), reason)
 
 
 def _order_fault(outputs: Sequence[Output]) -> str:

@@ -23,6 +23,7 @@ from nnverify.network.graph import Network, Port
 from nnverify.network.layers import Affine, curved_names
 from nnverify.readers.files import MAX_BYTES
 from nnverify.readers.models.agreement import Reference, compared, quiet_session_options
+from nnverify.readers.models.classes import REGRESSOR, MultiLabel
 from nnverify.readers.models.from_onnx import onnx_graph
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 from nnverify.readers.models.pooling import PoolingBuilder
@@ -98,13 +99,22 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
 
         model = inline_local_functions(model)
         is_changed = True
-    is_tabular = model.producer_name == "skl2onnx" or any(node.domain == "ai.onnx.ml" for node in model.graph.node)
-    if is_tabular and (table := kinds.tabular(model)):
-        network = _network(
-            table.model, table.model.SerializeToString(), path, digest.hexdigest(), _feeds(table.model.graph, None), 1
-        )
-        return replace(network, features=table.features, notices=(*network.notices, *table.notices))
-    content = model.SerializeToString() if is_changed else content
+    if model.producer_name != "skl2onnx" and not any(node.domain == "ai.onnx.ml" for node in model.graph.node):
+        return _read_graph(model, model.SerializeToString() if is_changed else content, path, digest, input_shape)
+    table = kinds.tabular(model)
+    shape = None if table.features else input_shape
+    network = _read_graph(table.model, table.model.SerializeToString(), path, digest, shape)
+    network = replace(network, features=table.features or network.features, notices=(*network.notices, *table.notices))
+    if table.is_multi_label and network.final:
+        return replace(network, final=MultiLabel(network.final.outputs, network.final.original))
+    says_what_it_is = model.producer_name == "skl2onnx" or any(n.op_type == "LinearRegressor" for n in model.graph.node)
+    is_regressor = says_what_it_is and not (network.classes or network.final or network.not_a_classifier)
+    return replace(network, not_a_classifier=REGRESSOR) if is_regressor else network
+
+
+def _read_graph(
+    model: onnx.ModelProto, content: bytes, path: Path, digest: Any, input_shape: Sequence[int] | None
+) -> Network:
     feeds = _feeds(model.graph, input_shape)
     read = partial(_network, model, content, path, digest.hexdigest(), feeds)
     shape = feeds[0].shape

@@ -1,24 +1,27 @@
 """`prove`, and the usual properties."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from nnverify.analyses.properties.deciding import decide, require_inputs
-from nnverify.analyses.properties.expressions import Condition, all_of, any_of
-from nnverify.analyses.properties.formulas import exact
+from nnverify.analyses.properties.agreement import Agreement
+from nnverify.analyses.properties.deciding import Rule, require_agreement
+from nnverify.analyses.properties.expressions import Condition
 from nnverify.analyses.properties.monotony import Monotony
 from nnverify.analyses.properties.results import PropertyResult
 from nnverify.analyses.properties.runs import Run
 from nnverify.analyses.properties.writing import Statement
 from nnverify.analyses.robustness.verify import Settings
 from nnverify.api.calls import quiet
+from nnverify.certificates.claims.property_wording import columns_text
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.errors import InputError, worded
-from nnverify.network.graph import Network
 from nnverify.readers.models.load import InputShape
 from nnverify.runs.workers import check_jobs, core_count
+
+_MOST_PLACED = 40  # features whose columns a notice lists
+Question = Rule | Monotony | Agreement
 
 
 @quiet
@@ -41,9 +44,7 @@ def prove(
     """
     if not isinstance(condition, Condition):
         raise InputError(f"a property is a condition on the terms of a Run, not a {type(condition).__name__}")
-    statement, settings = Statement(condition._fails), _settings(seed, jobs, progress)
-    require_inputs(statement)
-    return _in_time(lambda deadline: decide(statement, settings, deadline), timeout)
+    return _answered(lambda: Rule(Statement(condition._fails), _settings(seed, jobs, progress)), timeout)
 
 
 @quiet
@@ -65,12 +66,16 @@ def monotone(
     Args:
         model, features, input_shape: as in `Run`.
         feature: the name of the one that rises.
-        output: its number or its class; by default the only output, or the probability of the second of two classes.
+        output: as in `Run.output`; by default the only output, or that of the second of two classes.
         increasing: the direction; by default whichever fits. The result's `statement` says which.
         timeout, seed, jobs, progress: as in `prove`.
     """
-    monotony = Monotony(Run(model, features, input_shape=input_shape), feature, output, _settings(seed, jobs, progress))
-    return _in_time(lambda deadline: monotony.decided(increasing, deadline), timeout)
+
+    def ask() -> Monotony:
+        run = Run(model, features, input_shape=input_shape)
+        return Monotony(run, feature, output, increasing, _settings(seed, jobs, progress))
+
+    return _answered(ask, timeout)
 
 
 @quiet
@@ -91,19 +96,20 @@ def fair(
     Args:
         model, features, input_shape: as in `Run`.
         changed: the names of the features that may change, within their ranges.
-        tolerance: for each real output, such as a probability. Without one, the class must stay.
+        tolerance: for each real output, such as a probability. Without one, the class must stay, so a regressor
+            needs one.
         timeout, seed, jobs, progress: as in `prove`.
     """
     names = [changed] if isinstance(changed, str) else list(changed)
     if not names:
         raise InputError("name at least one feature that may change")
-    first = Run(model, features, input_shape=input_shape)
-    second = first.changed(*names)
-    condition, text = _alike(first, second, tolerance)
-    if all(first._cell(name).feature.categories for name in names):  # equal inputs would only make a tie
-        condition = any_of(first[name] != second[name] for name in names).implies(condition)
-    found = prove(condition, timeout=timeout, seed=seed, jobs=jobs, progress=progress)
-    return replace(found, statement=f"inputs that differ only in {', '.join(names)} {text}")
+
+    def ask() -> Agreement:
+        first = Run(model, features, input_shape=input_shape)
+        second, subject = first.changed(*names), f"inputs that differ only in {', '.join(names)}"
+        return Agreement(first, second, tolerance, subject, _settings(seed, jobs, progress))
+
+    return _answered(ask, timeout)
 
 
 @quiet
@@ -123,38 +129,14 @@ def equivalent(
 
     The arguments are those of `fair`. A certificate is checked with `networks={"run2": other}`.
     """
-    first = Run(model, features, input_shape=input_shape)
-    second = first.through(other, input_shape=input_shape)
-    ours, theirs = first._network, second._network
-    has_other_classes = ours.classes and theirs.classes and ours.classes != theirs.classes
-    if ours._real_output_size != theirs._real_output_size or has_other_classes:
-        raise InputError(f"{theirs.name} does not have the same outputs as {ours.name}, in the same order")
-    condition, text = _alike(first, second, tolerance)
-    if tolerance is None:  # the first may have a tie where the second has a class
-        condition &= _alike(second, first, None)[0]
-    found = prove(condition, timeout=timeout, seed=seed, jobs=jobs, progress=progress)
-    return replace(found, statement=f"on each input, {ours.name} and {theirs.name} {text}")
 
+    def ask() -> Agreement:
+        first = Run(model, features, input_shape=input_shape)
+        second = first.through(other, input_shape=input_shape)
+        subject = f"on each input, {first._network.name} and {second._network.name}"
+        return Agreement(first, second, tolerance, subject, _settings(seed, jobs, progress))
 
-def _alike(first: Run, second: Run, tolerance: float | None) -> tuple[Condition, str]:
-    count = first._network._real_output_size
-    if tolerance is None:
-        same = (first.predicts(k).implies(second.predicts(k)) for k in range(max(count, 2)))
-        return all_of(same), "have the same class" + (", which is the side of the one output" if count == 1 else "")
-    if exact(tolerance, "the tolerance") < 0:
-        raise InputError(f"the tolerance must not be negative, not {tolerance}")
-    outputs = [1] if _has_two_shares(first._network) and _has_two_shares(second._network) else range(count)
-    near = (abs(first.output(k) - second.output(k)) <= tolerance for k in outputs)
-    return all_of(near), f"have outputs within {tolerance} of each other"
-
-
-def _has_two_shares(network: Network) -> bool:
-    """Whether its outputs are p and 1 - p."""
-    if network.final is None or len(network.final.outputs) != 2:
-        return False
-    first, second = network.final.outputs
-    is_softmax = first.operator == "Softmax" and set(first.group) == {first.score, second.score} == set(second.group)
-    return is_softmax or (first.operator == "Sigmoid" and replace(first, sign=-first.sign) == second)
+    return _answered(ask, timeout)
 
 
 def _settings(seed: int, jobs: int | None, progress: Progress | None) -> Settings:
@@ -162,7 +144,34 @@ def _settings(seed: int, jobs: int | None, progress: Progress | None) -> Setting
     return Settings("auto", "auto", checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
 
 
-def _in_time(work: Callable[[Deadline], PropertyResult], timeout: float | None) -> PropertyResult:
-    began, deadline = time.monotonic(), Deadline(timeout)
-    found = deadline.held(lambda: work(deadline), give_up=lambda: PropertyResult("timeout"))
+def _answered(ask: Callable[[], Question], timeout: float | None) -> PropertyResult:
+    """Read the question and decide it, both within the time limit."""
+    began, deadline, asked = time.monotonic(), Deadline(timeout), list[Question]()
+
+    def work() -> PropertyResult:
+        asked.append(question := ask())
+        require_agreement(question.runs, question.settings.seed)
+        return PropertyResult("timeout") if deadline.passed else question.decided(deadline)
+
+    found = deadline.held(work, give_up=lambda: PropertyResult("timeout"))
+    for question in asked[:1]:
+        runs = question.runs
+        notices = [*(notice for run in runs for notice in run._network.notices), *_placings(runs), *found.notices]
+        columns = tuple(run._columns for run in runs)
+        found = replace(found, statement=question.statement, notices=tuple(dict.fromkeys(notices)), columns=columns)
     return replace(found, seconds=time.monotonic() - began, notices=tuple(map(worded, found.notices)))
+
+
+def _placings(runs: list[Run]) -> Iterator[str]:
+    """Notices of which inputs of each model the features went to."""
+    for run in (run for run in runs if run._given_names):
+        network, placed = run._network, sorted(run._columns.items(), key=lambda item: item[1])
+        texts = [
+            f"{', '.join(labels) if len(labels := run._cells[name].feature.columns) <= _MOST_PLACED else name} "
+            f"as {columns_text(columns)}"
+            for name, columns in placed[:_MOST_PLACED]
+        ]
+        way = "by name" if network.features else "by position, since it does not name its inputs"
+        yield f"{network.name} takes the features {way}: {'; '.join(texts)}" + "; and so on" * bool(
+            placed[_MOST_PLACED:]
+        )

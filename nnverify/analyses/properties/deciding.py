@@ -1,112 +1,207 @@
 """Decide a statement through `verify`. Integers and categories are listed only where a counterexample needs it."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
+
+import numpy as np
 
 from nnverify.analyses.properties.cells import Cell, Piece
 from nnverify.analyses.properties.results import PropertyResult
+from nnverify.analyses.properties.runs import Run
+from nnverify.analyses.properties.sampling import best_row, inputs_at, margin_of, pieces_at, sampled
 from nnverify.analyses.properties.writing import Pieces, Statement, has_outputs
 from nnverify.analyses.robustness.verify import Settings, VerifyResult, decided
+from nnverify.certificates.claims.boxes import End, region_of
 from nnverify.certificates.claims.cases import Question
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError, TooLargeError
+from nnverify.network.layers import steep_names
+from nnverify.network.regions import Region
+from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.properties.binding import bound_network
-from nnverify.readers.properties.vnnlib import parse_property
+from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS, Property, parse_property
+from nnverify.search.poles import pole_notices
 
 _FIRST_BOXES, _MOST_BOXES = 256, 2000  # up to which categories are listed at once, and an integer when it is in doubt
-_ROUNDING_TIME = 0.2  # the rounded counterexample is only a guess
-_TOO_MANY = "the property fails between the integers or categories, and they have too many combinations to try each"
+_FIRST_ENTRIES, _MOST_ENTRIES = 50_000, 1_100_000  # boxes times inputs, likewise; each costs about 10 microseconds
+_ROUNDING_TIME = 0.2  # a rounded or sampled counterexample is only a guess
+_COMPARED_ROWS = 16
+_TOO_MANY = "the property may fail only between the values of {}, and there are too many combinations to try each"
 _VERDICTS = {"sat": "violated", "unsat": "holds"}
 
 
-def first_pieces(cells: list[Cell]) -> dict[Cell, list[Piece]]:
-    pieces = {cell: [cell.hull] for cell in cells}
+def first_pieces(cells: list[Cell], disjuncts: int = 1) -> dict[Cell, list[Piece]]:
+    """Each cell's hull, but with the categories listed as far as that is cheap."""
+    pieces, boxes = {cell: [cell.hull] for cell in cells}, 1.0
+    most = min(_FIRST_BOXES, MAX_DISJUNCTS // max(disjuncts, 1), _FIRST_ENTRIES // sum(cell.width for cell in cells))
     for cell in sorted((cell for cell in cells if cell.feature.categories), key=lambda cell: cell.count):
-        if _boxes(pieces) * cell.count <= _FIRST_BOXES:
+        if (boxes := boxes * cell.count) <= most:
             pieces[cell] = cell.exact_pieces()
     return pieces
 
 
-def require_inputs(statement: Statement) -> None:
-    """Refuse premises that plainly leave no input, since anything would follow from them."""
-    spec = parse_property(statement.text(first_pieces(statement.cells), only_premises=True), "the property")
-    network = bound_network(spec, statement.runs[0]._network, statement.further_networks)
-    if has_outputs(statement.failure) and not Question(spec, network, links_inputs=True).cases:
-        raise InputError("the region is empty: no input within the features' ranges meets the property's premises")
+def region_of_run(run: Run, pieces: dict[Cell, Piece]) -> Region:
+    box = {}
+    for name, cell in run._cells.items():
+        for k, low, high in zip(run._columns[name], pieces[cell].lower, pieces[cell].upper):
+            box[k, -1], box[k, 1] = End(-low, True), End(high, True)
+    return region_of(box)
+
+
+def undefined_nodes(runs: list[Run]) -> list[str]:
+    """Notices of the nodes that may be undefined somewhere within the features' ranges."""
+    notices = list[str]()
+    for run in (run for run in runs if steep_names(run._network.layers)):
+        region = region_of_run(run, {cell: cell.hull for cell in run._cells.values()})
+        notices += pole_notices(NeuronBounds.of(run._network.layers, region.outer))
+    return list(dict.fromkeys(notices))
+
+
+def require_agreement(runs: list[Run], seed: int) -> None:
+    """Compare each model with its own runtime, on rows from the user's ranges."""
+    rows = sampled(runs, np.random.default_rng(seed), _COMPARED_ROWS)
+    for run in {id(run._network): run for run in runs}.values():
+        run._network._require_agreement_at(inputs_at(run, rows))
+
+
+class Rule:
+    """The question whether a user's own condition holds."""
+
+    def __init__(self, statement: Statement, settings: Settings) -> None:
+        self.written, self.settings, self.runs, self.statement = statement, settings, statement.runs, "the property"
+
+    def decided(self, deadline: Deadline) -> PropertyResult:
+        statement, settings = self.written, self.settings
+        pieces = first_pieces(statement.cells, statement.failure.disjuncts)
+        if has_outputs(statement.failure) and not _question(statement, pieces, only_premises=True).cases:
+            raise InputError("the region is empty: no input within the features' ranges meets the property's premises")
+        if any(len(pieces[cell]) < cell.count < math.inf for cell in pieces):  # PGD would stray between the values
+            margin = margin_of(statement.failure, self.runs)
+            row, excess = best_row(self.runs, margin, np.random.default_rng(settings.seed), deadline)
+            if excess > 0 and (found := violation_within(statement, pieces_at(row), settings, deadline)) is not None:
+                return found
+        return decide(statement, settings, deadline)
+
+
+def violation_within(
+    statement: Statement, pieces: Pieces, settings: Settings, deadline: Deadline
+) -> PropertyResult | None:
+    found = decide(statement, settings, deadline.share(_ROUNDING_TIME), pieces)
+    return found if found.verdict == "violated" else None
 
 
 def decide(
     statement: Statement, settings: Settings, deadline: Deadline, within: Pieces | None = None
 ) -> PropertyResult:
     """For all inputs, or only `within` some pieces."""
-    pieces = first = dict(within or first_pieces(statement.cells))
+    pieces = first = dict(within or first_pieces(statement.cells, statement.failure.disjuncts))
     found = _verified(statement, pieces, settings, deadline)
     while stray := _stray(statement, found):
         values = _values(statement, found)
         rounded = {cell: [cell.nearest(values[cell]) if cell.count < math.inf else first[cell][0]] for cell in pieces}
-        if (nearby := _verified(statement, rounded, settings, deadline.share(_ROUNDING_TIME))).verdict == "sat":
+        nearby = _verified(statement, rounded, settings, deadline.share(_ROUNDING_TIME))
+        if nearby.verdict == "sat" and not _stray(statement, nearby):
             return _result(statement, nearby)
+        if deadline.passed:
+            return PropertyResult("timeout")
         cell = min(stray, key=lambda cell: cell.count)
-        refined = pieces | {cell: _refined(cell, pieces, values[cell][0])}
-        if deadline.passed or refined == pieces:
-            return PropertyResult("timeout" if deadline.passed else "unknown")
+        too_many = PropertyResult("unknown", notices=(_TOO_MANY.format(cell.feature.name),))
+        if (refined := _refined(cell, pieces, values[cell][0])) == pieces[cell]:
+            return too_many
         try:
-            found = _verified(statement, pieces := refined, settings, deadline)
+            found = _verified(statement, pieces := pieces | {cell: refined}, settings, deadline)
         except TooLargeError:
-            return PropertyResult("unknown", notices=(_TOO_MANY,))
+            return too_many
+    undefined = undefined_nodes(statement.runs) if found.verdict == "unsat" else []
+    # A comparison such as Sigmoid <= 2 is settled without a look at the network, but it is false for a NaN.
+    if undefined and any(not one.terms for one in _question(statement, pieces).formula.comparisons()):
+        return PropertyResult("unknown", notices=tuple(undefined))
     return _result(statement, found)
 
 
+def parsed(statement: Statement, pieces: Pieces, only_premises: bool = False) -> Property:
+    try:
+        return parse_property(statement.text(pieces, only_premises), "the property")
+    except TooLargeError:  # its message names a line of a text that the user never saw
+        raise TooLargeError(
+            f"the property can fail in more than {MAX_DISJUNCTS:,} ways; prove its parts one by one"
+        ) from None
+
+
+def _question(statement: Statement, pieces: Pieces, only_premises: bool = False) -> Question:
+    spec = parsed(statement, pieces, only_premises)
+    return Question(spec, bound_network(spec, statement.runs[0]._network, statement.further_networks), True)
+
+
 def _verified(statement: Statement, pieces: Pieces, settings: Settings, deadline: Deadline) -> VerifyResult:
-    spec = parse_property(statement.text(pieces), "the property")
-    return decided(spec, statement.runs[0]._network, statement.further_networks, settings, deadline)
+    return decided(
+        parsed(statement, pieces), statement.runs[0]._network, statement.further_networks, settings, deadline
+    )
 
 
 def _result(statement: Statement, found: VerifyResult) -> PropertyResult:
     inputs, outputs = [], []
     if found.witness is not None and found.outputs is not None:
-        values, rest = _values(statement, found), iter(found.outputs.tolist())
+        values, rest, start = _values(statement, found), iter(found.outputs.tolist()), 0
         for run in statement.runs:
+            network = run._network
+            network._require_agreement_at(found.witness[None, start : (start := start + network.input_size)])
             inputs.append({name: cell.shown(values[cell]) for name, cell in run._cells.items()})
-            outputs.append(dict(zip(run._network.classes or range(run._network._real_output_size), rest)))
-    of_models = dict.fromkeys(notice for run in statement.runs for notice in run._network.notices)
+            outputs.append(dict(zip(network.classes or range(network._real_output_size), rest)))
+    of_models = {notice for run in statement.runs for notice in run._network.notices}
     of_search = [notice for notice in found.notices if not notice.startswith("run") and notice not in of_models]
+    certificate = found._certificate
     return PropertyResult(
         _VERDICTS.get(found.verdict, found.verdict),
         inputs=tuple(inputs),
         outputs=tuple(outputs),
-        notices=(*of_models, *of_search),
-        _certificate=found._certificate,
+        notices=tuple(of_search),
+        _certificate=certificate
+        and replace(certificate, claim=replace(certificate.claim, features=statement.features)),
     )
 
 
-def _boxes(pieces: Pieces) -> int:
-    return math.prod(map(len, pieces.values()))
+def _values(statement: Statement, found: VerifyResult) -> dict[Cell, list[Fraction]]:
+    """The columns of each cell at the witness.
 
-
-def _values(statement: Statement, found: VerifyResult) -> dict[Cell, list[float]]:
-    """Of each cell, at the witness."""
-    values, start = dict[Cell, list[float]](), 0
+    If the witness is proved only to lie on a segment, the one that is shown is a rounding, which may be whole where the
+    true one is not. So this takes a point of the segment, with a fraction that makes no value whole that varies on it.
+    """
+    values, start = dict[Cell, list[Fraction]](), 0
     if found.witness is None:
         return values
+    point = list(map(Fraction, found.witness.tolist()))
+    if found._certificate and (segment := found._certificate.proof.segment):
+        point = list(map(_between, segment.start, segment.end))
     for run in statement.runs:
-        for cell in run._cells.values():
-            values.setdefault(cell, found.witness[start:][cell.columns].tolist())
+        for name, cell in run._cells.items():
+            values.setdefault(cell, [point[start + k] for k in run._columns[name]])
         start += run._network.input_size
     return values
+
+
+def _between(start: Fraction, end: Fraction) -> Fraction:
+    """A number between the two, which is whole only if they are equal."""
+    middle = (start + end) / 2
+    return middle if middle.denominator > 1 else middle + min(abs(end - start), Fraction(1)) / 4
 
 
 def _stray(statement: Statement, found: VerifyResult) -> list[Cell]:
     return [cell for cell, values in _values(statement, found).items() if not cell.holds(values)]
 
 
-def _refined(cell: Cell, pieces: Pieces, value: float) -> list[Piece]:
-    """Its pieces without the stray value."""
-    if cell.feature.categories or _boxes(pieces) / len(pieces[cell]) * cell.count <= _MOST_BOXES:
+def _refined(cell: Cell, pieces: Pieces, value: Fraction) -> list[Piece]:
+    """Its pieces without the stray value. Categories that are too many to list can only be made to add up to 1."""
+    boxes = math.prod(len(listed) for other, listed in pieces.items() if other is not cell) * cell.count
+    if cell.feature.categories:
+        is_affordable = boxes * sum(other.width for other in pieces) <= _MOST_ENTRIES
+        return cell.exact_pieces() if is_affordable else [cell.hull._replace(adds_up=True)]
+    if boxes <= _MOST_BOXES:
         return cell.exact_pieces()
     below, above = (Fraction(math.floor(value)),), (Fraction(math.ceil(value)),)
     parts = (
-        [Piece(own.lower, below), Piece(above, own.upper)] if own.lower[0] < value < own.upper[0] else [own]
-        for own in pieces[cell]
+        [Piece(piece.lower, below), Piece(above, piece.upper)] if piece.lower[0] < value < piece.upper[0] else [piece]
+        for piece in pieces[cell]
     )
-    return [piece for own in parts for piece in own]
+    return [piece for halves in parts for piece in halves]

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NoReturn
 
+from nnverify.analyses.properties.features import category_place
 from nnverify.analyses.properties.formulas import Factors, Inequality, Parts, Product, exact
 from nnverify.analyses.properties.writing import HEADER, Statement
-from nnverify.errors import InputError
+from nnverify.errors import InputError, TooLargeError
 from nnverify.names import PathLike
 from nnverify.storage import require_replaceable, write_atomically
 
-_HIGHEST_POWER = 16
+_HIGHEST_POWER, _MOST_CATEGORIES = 16, 1024
 _NO_TRUTH = (
     "a condition has no truth value before it is proved, so Python's `and`, `or`, `not`, `if` and chains such as "
     "0 <= x <= 1 cannot take it; write (a) & (b), (a) | (b), ~(a) or (a).implies(b), with the brackets"
@@ -44,6 +45,10 @@ class Condition:
     def vnnlib(self) -> str:
         """The text of a VNN-LIB file that is `unsat` exactly if this holds for all inputs of its runs."""
         statement = Statement(self._fails)
+        for cell in (cell for cell in statement.cells if cell.width > _MOST_CATEGORIES):
+            raise TooLargeError(
+                f"VNN-LIB gives each category a box on all their columns, and {cell.feature.name} has {cell.width:,}"
+            )
         return statement.text({cell: cell.exact_pieces() for cell in statement.cells})
 
     def save(self, path: PathLike) -> None:
@@ -165,9 +170,7 @@ class Choice:
             same = any_of(own & other.is_each[category] for category, own in self.is_each.items())
             differ = any_of(own & ~other.is_each[category] for category, own in self.is_each.items())
             return Condition(same._holds, differ._holds)
-        if not isinstance(other, str | numbers.Real) or other not in self.is_each:
-            raise InputError(f"{self.name} has no category {other!r}; it has {', '.join(map(repr, self.is_each))}")
-        return self.is_each[other]
+        return list(self.is_each.values())[category_place(self.name, list(self.is_each), other)]
 
     def __ne__(self, other: Any) -> Condition:  # type: ignore[override]
         return ~(self == other)

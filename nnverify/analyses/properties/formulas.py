@@ -1,5 +1,6 @@
 """What a condition is made of."""
 
+import math
 import numbers
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -54,6 +55,12 @@ class Parts:
     def of(cls, are_all: bool, parts: Iterable["Parts | Inequality"]) -> "Parts":
         flat = (own.parts if isinstance(own, Parts) and own.are_all == are_all else (own,) for own in parts)
         return cls(are_all, tuple(part for own in flat for part in own))
+
+    @property
+    def disjuncts(self) -> int:
+        """How many conjunctions its normal form has."""
+        counts = (part.disjuncts if isinstance(part, Parts) else 1 for part in self.parts)
+        return math.prod(counts) if self.are_all else sum(counts)
 
     def entries(self) -> Iterator[Entry]:
         for part in self.parts:

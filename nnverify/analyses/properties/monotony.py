@@ -7,96 +7,143 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.properties.cells import Piece
-from nnverify.analyses.properties.deciding import decide, first_pieces
+from nnverify.analyses.properties.deciding import decide, first_pieces, region_of_run, violation_within
 from nnverify.analyses.properties.results import PropertyResult
 from nnverify.analyses.properties.runs import Run
-from nnverify.analyses.properties.writing import Statement
+from nnverify.analyses.properties.sampling import Rows, best_row, inputs_at, pieces_at
+from nnverify.analyses.properties.writing import Pieces, Statement
 from nnverify.analyses.ranges.derivatives import Derivatives, Wanted
 from nnverify.analyses.ranges.regions import stacked
 from nnverify.analyses.robustness.verify import Settings
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.certificates.claims.boxes import End, region_of
 from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim
-from nnverify.certificates.claims.quantities import Quantities, output_number
+from nnverify.certificates.claims.quantities import Quantities
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
-from nnverify.network.regions import Region
+from nnverify.network.final import GROUPED
+from nnverify.network.graph import Network
+from nnverify.readers.models.classes import output_number
+from nnverify.search.poles import first_pole
 from nnverify.search.threads import threads
 
-_DERIVATIVE_TIME, _WITNESS_TIME = 0.6, 0.3
+_DERIVATIVE_TIME, _SAMPLING_TIME = 0.6, 0.2
+_FIRST_RESTARTS, _LATER_RESTARTS = 2, 30  # of the sampling, before the derivatives and after them
+_STEP = 1e-3  # of the feature's range, between the two inputs of a sample
 _FLAT = 1e-9  # of the steepest slope; a node that is no further from its sign may be flat, which no cut would show
 _PREVAILING = "no direction was given, so the one that prevails at some samples was taken"
 
 
 class Monotony:
-    def __init__(self, run: Run, feature: str, output: Any, settings: Settings) -> None:
-        self.run, self.feature, self.settings, network = run, feature, settings, run._network
-        cell, count = run._cell(feature), network._real_output_size
-        if cell.feature.categories:
+    def __init__(self, run: Run, feature: str, output: Any, is_increasing: bool | None, settings: Settings) -> None:
+        self.runs, self.feature, self.settings, network = [run, run.changed(feature)], feature, settings, run._network
+        self.cell, count = run._cell(feature), network._real_output_size
+        if self.cell.feature.categories or self.cell.labels:
             raise InputError(f"{feature} has categories, which have no order; `fair` compares them")
-        if output is None and count > (2 if network.final else 1):
+        if output is None and not (count == 1 or (count == 2 and (network.classes or _is_softmax(network)))):
             raise InputError(f"{network.name} has {count} outputs; say which one is meant with --output")
         self.output = count - 1 if output is None else output_number(network, output, count)
-        self.quantities, self.inputs = Quantities(np.array([self.output]), None, False), np.array(cell.columns)
+        self.quantities, self.inputs = Quantities(np.array([self.output]), None, False), np.array(run._columns[feature])
         self.layers = self.quantities.observed(network).layers
-        self.regions = list(map(_region, itertools.product(*first_pieces(list(run._cells.values())).values())))
+        self.is_increasing = None if is_increasing is None else bool(is_increasing)
+        self.random = np.random.default_rng(settings.seed)
 
-    def decided(self, is_increasing: bool | None, deadline: Deadline) -> PropertyResult:
-        with threads(self.settings.jobs), np.errstate(all="ignore"):
-            searches = [Derivatives(self.layers, own, self.inputs, self.settings.seed) for own in self.regions]
-            rises = (
-                sum(_worst(own, 1) - _worst(own, -1) for own in searches) >= 0
-                if is_increasing is None
-                else is_increasing
-            )
-            sign = 1 if rises else -1
-            searches.sort(key=lambda own: _worst(own, sign))
+    @property
+    def statement(self) -> str:
+        (name,) = self.quantities.names(self.runs[0]._network)
+        way = {True: "never falls", False: "never rises", None: "only rises, or only falls,"}[self.is_increasing]
+        return f"{name} {way} as {self.feature} rises"
+
+    def decided(self, deadline: Deadline) -> PropertyResult:
+        run, is_guessed = self.runs[0], self.is_increasing is None
+        pieces = first_pieces(list(run._cells.values()))
+        regions = (region_of_run(run, dict(zip(pieces, box))) for box in itertools.product(*pieces.values()))
+        with threads(self.settings.jobs):
+            searches = [Derivatives(self.layers, region, self.inputs, self.settings.seed) for region in regions]
+        if is_guessed:
+            self.is_increasing = sum(_worst(search, 1) - _worst(search, -1) for search in searches) >= 0
+        found = self._in_direction(searches, 1 if self.is_increasing else -1, deadline)
+        return replace(found, notices=(*found.notices, _PREVAILING)) if is_guessed and not found.holds else found
+
+    def _in_direction(self, searches: list[Derivatives], sign: int, deadline: Deadline) -> PropertyResult:
+        (first, second), feature = self.runs, self.feature
+        gain = sign * (second._output_at(self.output) - first._output_at(self.output))
+        statement = Statement((first[feature] <= second[feature]).implies(gain >= 0)._fails)
+        if (found := self._sampled(statement, sign, _FIRST_RESTARTS, deadline)) is not None:
+            return found
+        searches.sort(key=lambda search: _worst(search, sign))
+        with threads(self.settings.jobs):
             failed = self._first_failure(searches, sign, deadline.share(_DERIVATIVE_TIME))
-        found = self._by_derivatives(searches, sign) if failed is None else self._by_two_runs(failed, sign, deadline)
-        (name,) = self.quantities.names(self.run._network)
-        statement = f"{name} never {'falls' if rises else 'rises'} as {self.feature} rises"
-        notices = (*found.notices, *([_PREVAILING] if is_increasing is None and not found.holds else []))
-        return replace(found, statement=statement, notices=notices)
+        if failed is None:
+            return self._by_derivatives(searches, sign)
+        if _worst(failed, sign) < 0:  # look on the line through the input with the wrong slope
+            point = (failed.at_least if sign > 0 else failed.at_most)[0, 0]
+            line = {
+                cell: [cell.nearest(point.take(first._columns[name]).tolist())] for name, cell in first._cells.items()
+            }
+            if (found := self._on_line(statement, line, deadline)) is not None:
+                return found
+        found = self._sampled(statement, sign, _LATER_RESTARTS, deadline)
+        return decide(statement, self.settings, deadline) if found is None else found
+
+    def _sampled(self, statement: Statement, sign: int, restarts: int, deadline: Deadline) -> PropertyResult | None:
+        """A violation between two nearby rows, if sampling finds one."""
+        (first, second), limit = self.runs, deadline.share(_SAMPLING_TIME)
+        for _ in range(restarts):
+            row, loss = best_row([first], partial(self._losses, sign), self.random, limit)
+            if loss > 0:
+                low, high = self._around(row[self.cell])
+                pair = pieces_at({**row, self.cell: low, second._cell(self.feature): high})
+                if (found := violation_within(statement, pair, self.settings, deadline)) is not None:
+                    return found
+                return self._on_line(statement, pair, deadline)
+            if limit.passed:
+                break
+        return None
+
+    def _around(self, values: Array) -> tuple[Array, Array]:
+        """Two nearby values of the feature, the lower first."""
+        low, high = float(self.cell.hull.lower[0]), float(self.cell.hull.upper[0])
+        step = np.ceil(_STEP * (high - low)) if self.cell.feature.is_integer else _STEP * (high - low)
+        return np.minimum(values, high - step), np.minimum(values + step, high)
+
+    def _losses(self, sign: int, rows: Rows) -> Array:
+        """How far the output moves the wrong way. Where it does not, the score guides, since that never saturates."""
+        run = self.runs[0]
+        before, after = (inputs_at(run, {**rows, self.cell: end}) for end in self._around(rows[self.cell]))
+        observed = Network(tuple(self.layers), (run._network.input_size,))
+        losses, sizes = sign * ((scores := observed(before)) - observed(after))[:, 0], np.abs(scores[:, 0])
+        losses -= _FLAT * sizes  # rounding is no violation
+        if (is_wrong := losses > 0).any():
+            change = run._network(before[is_wrong]) - run._network(after[is_wrong])
+            losses[is_wrong] = sign * change[:, self.output]
+        return losses
+
+    def _on_line(self, statement: Statement, point: Pieces, deadline: Deadline) -> PropertyResult | None:
+        cells = [run._cell(self.feature) for run in self.runs]
+        return violation_within(statement, {**point, **{cell: [cell.hull] for cell in cells}}, self.settings, deadline)
 
     def _first_failure(self, searches: list[Derivatives], sign: int, deadline: Deadline) -> Derivatives | None:
-        for done, own in enumerate(searches):
+        for done, search in enumerate(searches):
             self.settings.progress(f"{done}/{len(searches)} boxes have a derivative of that sign")
-            own.run(partial(_wanted, own, sign), deadline, np.inf)
-            bounds = own.ranges.bounds
+            search.run(partial(_wanted, search, sign), deadline, np.inf)
+            bounds = search.ranges.bounds
             may_jump = any(
                 layer.activation.may_jump(*ends) for layer, *ends in zip(self.layers, bounds.lower, bounds.upper)
             )
-            if may_jump or not (own.lower >= 0 if sign > 0 else own.upper <= 0).all():
-                return own
+            has_sign = (search.lower >= 0 if sign > 0 else search.upper <= 0).all()
+            if may_jump or not has_sign or first_pole(bounds) is not None:
+                return search
         return None
 
     def _by_derivatives(self, searches: list[Derivatives], sign: int) -> PropertyResult:
-        network, regions = self.run._network, stacked([own.region.outer for own in searches])
-        network._require_agreement_at(searches[0].region.middle[None])
+        network, regions = self.runs[0]._network, stacked([search.region.outer for search in searches])
         claim = JacobianClaim(regions, self.quantities, self.inputs, *_signed(sign, np.zeros((1, 1))), is_of_signs=True)
-        certificate = JacobianCertificate(network.sha256, claim, tuple(own.proof() for own in searches))
-        return PropertyResult("holds", notices=network.notices, _certificate=certificate)
-
-    def _by_two_runs(self, failed: Derivatives, sign: int, deadline: Deadline) -> PropertyResult:
-        """First on the line through an input with the wrong slope, if there is one."""
-        first, second = self.run, self.run.changed(self.feature)
-        gain = sign * (second.output(self.output) - first.output(self.output))
-        statement = Statement((first[self.feature] <= second[self.feature]).implies(gain >= 0)._fails)
-        if _worst(failed, sign) < 0:
-            point = (failed.at_least if sign > 0 else failed.at_most)[0, 0]
-            line = {cell: [cell.nearest(point[cell.columns].tolist())] for cell in statement.cells}
-            line |= {own._cell(self.feature): [own._cell(self.feature).hull] for own in (first, second)}
-            on_line = decide(statement, self.settings, deadline.share(_WITNESS_TIME), line)
-            if on_line.verdict == "violated":
-                return on_line
-        return decide(statement, self.settings, deadline)
+        certificate = JacobianCertificate(network.sha256, claim, tuple(search.proof() for search in searches))
+        return PropertyResult("holds", _certificate=certificate)
 
 
-def _region(pieces: tuple[Piece, ...]) -> Region:
-    lower, upper = (itertools.chain(*ends) for ends in zip(*pieces))
-    sides = ((k, sign, end) for sign, ends in ((-1, lower), (1, upper)) for k, end in enumerate(ends))
-    return region_of({(k, sign): End(sign * end, True) for k, sign, end in sides})
+def _is_softmax(network: Network) -> bool:
+    return network.final is not None and network.final.name in GROUPED
 
 
 def _worst(search: Derivatives, sign: int) -> float:

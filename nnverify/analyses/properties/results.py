@@ -14,6 +14,7 @@ class PropertyResult:
     """`verdict` is "holds" (proved), "violated", "timeout" or "unknown". It is about the `statement`.
 
     A violation has the `inputs` of each run by feature, and the model's `outputs` there by class or number.
+    `columns` has, for each run, the inputs of its model that each feature went to.
     """
 
     verdict: str
@@ -22,6 +23,7 @@ class PropertyResult:
     outputs: tuple[dict[str | int, float], ...] = ()
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
+    columns: tuple[dict[str, tuple[int, ...]], ...] = ()
     _certificate: Any = field(default=None, compare=False)
 
     @property

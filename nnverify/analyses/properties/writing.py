@@ -7,6 +7,7 @@ from itertools import starmap
 
 from nnverify.analyses.properties.cells import Cell, Piece
 from nnverify.analyses.properties.formulas import Entry, Inequality, Parts, Product
+from nnverify.certificates.claims.property_wording import StatedFeature
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 
@@ -32,6 +33,19 @@ class Statement:
     def further_networks(self) -> dict[str, Network]:
         return {f"run{k + 1}": self.runs[k]._network for k in sorted(set(self._firsts)) if k}
 
+    @property
+    def features(self) -> tuple[tuple[StatedFeature, ...], ...]:
+        """The names that a certificate keeps."""
+        return tuple(
+            tuple(
+                StatedFeature(
+                    name, run._columns[name], tuple(map(str, cell.feature.categories)), cell.feature.is_integer
+                )
+                for name, cell in run._cells.items()
+            )
+            for run in self.runs
+        )
+
     def text(self, pieces: Pieces, only_premises: bool = False) -> str:
         """With each cell in one of its pieces. The premises are the parts that are about inputs alone."""
         parts = [part for part in self.failure.parts if not (only_premises and has_outputs(part))]
@@ -49,20 +63,23 @@ class Statement:
                 same = "" if self._firsts[k] == k else f" (equal-to run{self._firsts[k] + 1})"
                 tensors = f"(declare-input X{k + 1} Real [{sizes['X']}]) (declare-output Y{k + 1} Real [{sizes['Y']}])"
                 yield f"(declare-network run{k + 1}{same} {tensors})"
-        names = (name for cell in self.runs[0]._cells.values() for name in cell.feature.columns)
+        names = [
+            label for _, label in sorted(pair for one in self.features[0] for pair in zip(one.columns, one.labels))
+        ]
         yield f"; The inputs are {' '.join(', '.join(names).split())}."
 
     def _ranges(self, pieces: Pieces) -> Iterator[str]:
         for run in self.runs:
-            for cell in run._cells.values():
-                names, own = [self._name(Entry(run, "X", k)) for k in cell.columns], pieces[cell]
-                yield from _sides(names, own[0] if len(own) == 1 else cell.hull)
+            for feature, cell in run._cells.items():
+                names, listed = [self._name(Entry(run, "X", k)) for k in run._columns[feature]], pieces[cell]
+                yield from _sides(names, listed[0] if len(listed) == 1 else cell.hull)
                 if (owner := self.owners[cell]) is not run:
-                    yield from (
-                        f"(== {name} {self._name(Entry(owner, 'X', k))})" for name, k in zip(names, cell.columns)
-                    )
-                elif len(own) > 1:
-                    yield _listed("or", [_listed("and", list(_sides(names, piece))) for piece in own])
+                    firsts = (self._name(Entry(owner, "X", k)) for k in owner._columns[feature])
+                    yield from (f"(== {name} {first})" for name, first in zip(names, firsts))
+                elif len(listed) > 1:
+                    yield _listed("or", [_listed("and", list(_sides(names, piece))) for piece in listed])
+                elif listed[0].adds_up:
+                    yield f"(== {_listed('+', names)} 1.0)"
 
     def _name(self, entry: Entry) -> str:
         if len(self.runs) == 1:
@@ -102,11 +119,13 @@ def _listed(head: str, parts: list[str]) -> str:
 
 
 def _sides(names: list[str], piece: Piece) -> Iterator[str]:
-    for name, low, high in zip(names, *piece):
+    for name, low, high in zip(names, piece.lower, piece.upper):
         yield from (f"(>= {name} {_number(low)})", f"(<= {name} {_number(high)})")
 
 
 def _number(value: Fraction) -> str:
+    if value.denominator == 1:
+        return f"{value.numerator}.0"
     try:
         text = f"{_DECIMALS.divide(Decimal(value.numerator), Decimal(value.denominator)):f}"
     except Inexact:

@@ -11,25 +11,42 @@ import numpy as np
 from nnverify import kinds
 from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arrays import Integers, Vector
+from nnverify.certificates.claims.assertions import Assertions
 from nnverify.certificates.claims.cases import Question
+from nnverify.certificates.claims.property_wording import StatedFeature, Wording
+from nnverify.certificates.claims.two_runs import require_one_function
 from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.errors import Rejected
 from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.properties.binding import bound_network
-from nnverify.readers.properties.vnnlib import parse_property
+from nnverify.readers.properties.vnnlib import Property, parse_property
 
 _MOST_PRINTED = 400  # characters of a property
+_UNSAT = "unsat: no input satisfies"
 
 
 @dataclass(frozen=True)
 class PropertyClaim:
-    """`networks` has the name and hash of each further model that the property is about."""
+    """`networks` has the name and hash of each further model that the property is about.
+
+    One that was written in Python has the `features` of each of its runs.
+    """
 
     property: str
     verdict: Literal["sat", "unsat"]
     networks: tuple[tuple[str, str], ...] = ()
+    features: tuple[tuple[StatedFeature, ...], ...] = ()
+
+    def settles(self, given: Property) -> bool:
+        """Whether the verdict holds for the given property too. `prove` may refute a wider one, or meet a narrower."""
+        if given.text == self.property:
+            return True
+        specs = given, parse_property(self.property, "the stored property")
+        first, second = ((one.declared.lines.keys(), one.declared.networks, one.declared.products) for one in specs)
+        narrow, wide = map(Assertions.of, specs if self.verdict == "unsat" else specs[::-1])
+        return first == second and narrow.imply(wide)
 
 
 @dataclass(frozen=True)
@@ -51,6 +68,7 @@ class PropertyProof:
     links_inputs: bool = False
     widens: bool = False
     halves: bool = False  # whether the batches halve their boxes
+    is_one_function: bool = False  # the property compares two runs, whose weights show that they agree
 
 
 @dataclass(frozen=True)
@@ -63,17 +81,31 @@ class PropertyCertificate:
     def check(self, network: Network, others: Mapping[str, Network], arithmetic: Arithmetic) -> list[str]:
         """The sentences that are proved."""
         spec = parse_property(self.claim.property, "the stored property")
-        question = Question(
-            spec, bound_network(spec, network, others), self.proof.links_inputs, arithmetic, self.proof.widens
-        )
-        sentence = self._satisfied(question) if self.claim.verdict == "sat" else self._refuted(question)
+        bound, runs = bound_network(spec, network, others), _runs(spec, network, others)
+        if self.proof.is_one_function and self.claim.verdict == "unsat":
+            require_one_function(Assertions.of(spec), runs)
+            sentence = _UNSAT
+        else:
+            question = Question(spec, bound, self.proof.links_inputs, arithmetic, self.proof.widens)
+            sentence = self._satisfied(question) if self.claim.verdict == "sat" else self._refuted(question)
         models = (
             f"its network {name} is {one.name} (SHA-256 {short_hash(one.sha256)})" for name, one in others.items()
         )
-        return [f"{sentence} {self._name()}", *models]
+        return [f"{sentence} {self._name()}", *self._in_words(spec, runs), *models]
+
+    def _in_words(self, spec: Property, runs: list[Network]) -> list[str]:
+        if not self.claim.features:
+            return []
+        wording, segment = Wording(spec, runs, self.claim.features), self.proof.segment
+        if self.claim.verdict == "unsat":
+            return [wording.of_proof()]
+        point = segment.start if segment else np.asarray(self.proof.witness).tolist()
+        return [wording.of_violation(point, is_rounded=bool(segment))]
 
     def _satisfied(self, question: Question) -> str:
         witness, segment, size = self.proof.witness, self.proof.segment, question.network.input_size
+        if witness is not None and segment:
+            raise Rejected("it has both a witness and a segment")
         if witness is not None and len(witness) == size and kinds.is_witness(question, witness.astype(float)):
             return "sat: the stored input satisfies"
         has_size = segment is not None and len(segment.start) == len(segment.end) == size
@@ -96,12 +128,23 @@ class PropertyCertificate:
             case = question.cases[number]
             unknown = NeuronBounds(question.layers(case), case.region.outer, arithmetic=question.arithmetic)
             refutation.require(unknown, case.groups, f"input box {number}")
-        return "unsat: no input satisfies"
+        return _UNSAT
 
     def _name(self) -> str:
         text = self.claim.property
         name = f"the stored property (SHA-256 {short_hash(hashlib.sha256(text.encode()).hexdigest())})"
+        if self.claim.features:
+            return name
         words = " ".join(word for line in text.split("\n") for word in line.partition(";")[0].split())
         if len(words) <= _MOST_PRINTED and words.isprintable():
             return f"{name}: {words}"
         return f"{name}, which is too long to print; check it against its file with the option `property`"
+
+
+def _runs(spec: Property, first: Network, others: Mapping[str, Network]) -> list[Network]:
+    """The model of each network that a property declares. There are none if it is about whole batches of them."""
+    models = dict[str, Network]()
+    for declared in spec.declared.networks:
+        models[declared.name] = models.get(declared.equal_to) or others.get(declared.name, first)
+    runs = list(models.values()) or [first]
+    return runs if len(spec.declared.lines) == sum(run.input_size + run._real_output_size for run in runs) else []

@@ -12,6 +12,7 @@ from nnverify.errors import InputError, printable, quoted
 from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.files import read_text
+from nnverify.readers.models.classes import MultiLabel, as_number, place_among, require_classifier
 
 _MOST_NAMED_COLUMNS = 64  # a wider table holds images, whose labels are first or last
 _MOST_LISTED = 12
@@ -67,11 +68,17 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
     """The whole source decides, so that a selection of rows cannot change what a label means."""
     if data.labels is None or data.label_sample is None:
         raise InputError(f"{data.name}: it has no labels; give them with --labels, or in a folder for each class")
+    if isinstance(network.final, MultiLabel):
+        raise InputError(f"{network.name} is a multi-label model, so each input needs a 0 or 1 for each of its labels")
     count = max(2, network.output_size)
     seen, own = np.unique(_flat(data.label_sample, data)).tolist(), _flat(data.labels, data)
     if isinstance(given, str) and given in ORDERS:
         given = _in_order(seen, given, data)
     names = None if given is None else _given_names(given, count)
+    if names is not None:
+        _require_model_order(names, network)
+    elif data.is_predicted:  # no labels say that a lone output is a class's
+        require_classifier(network)
     if is_one_hot(data.label_sample):  # it marks an output, whatever that is called
         labels, notices = list[Any](range(count)), list[str]()
     else:
@@ -85,9 +92,16 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
         source = "" if data.columns is None or not data.columns.label else f" in {data.columns.label}"
         raise InputError(
             f"{data.where(k)}: the label {shown}{source} is not one of the model's classes, {_listed(labels)}"
+            + ("; a regression needs a --tolerance" if network._real_output_size == 1 else "")
         )
     known = [own for own in (names, data.class_names, network.classes, labels) if own and len(own) == count]
     return Classes(labels, [printable(str(name)) for name in known[0]], np.array(found), tuple(notices))
+
+
+def _require_model_order(names: list[str], network: Network) -> None:
+    places = [place_among(name, network.classes) for name in names]
+    if None not in places and places != list(range(len(names))):
+        raise InputError(f"{network.name} has its classes in the order {_listed(network.classes)}; leave out --classes")
 
 
 def _in_order(seen: list[Any], order: str, data: Dataset) -> list[str]:
@@ -117,11 +131,12 @@ def _number_labels(
         return listed, []
     if are_numbers:
         return numbers, ["no label is among the classes that are given, so the labels number those from 0"]
-    if network.classes and list(network.classes) != numbers:
-        are_texts = any(isinstance(name, str) for name in network.classes)
-        own = ", ".join(map(repr, network.classes))
-        notice = f"the labels {'number, from 0,' if are_texts else 'are'} the model's own classes: {own}"
-        return numbers if are_texts else list(network.classes), [notice]
+    if network.classes:
+        codes, known = list(map(as_number, network.classes)), ", ".join(map(repr, network.classes))
+        if all(code is None for code in codes):
+            return numbers, [f"the labels number, from 0, the model's own classes: {known}"]
+        labels = [name if code is None else code for name, code in zip(network.classes, codes)]
+        return labels, [] if labels == numbers else [f"the labels are the model's own classes: {known}"]
     if seen == [-1]:
         raise InputError(
             f"{data.name}: every label is -1, which marks a split without labels; if -1 is a class, give --classes"
@@ -134,13 +149,21 @@ def _number_labels(
 def _text_labels(
     seen: list[str], count: int, names: list[str] | None, network: Network, data: Dataset
 ) -> tuple[list[Any], list[str]]:
-    for known in (names, list(map(str, network.classes))):
-        if known and set(seen) & set(known):
-            return known, []
-    numbers = list(map(str, range(count)))
+    if names and set(seen) & set(names):
+        return names, []
+    numbers, classes = list(map(str, range(count))), network.classes
+    places = {place_among(label, classes): label for label in seen}
+    has_numbers = any(as_number(name) is not None for name in classes)
+    if places.keys() - {None} or (has_numbers and set(seen) <= set(numbers)):
+        return [places.get(k, str(name)) for k, name in enumerate(classes)], []
     if set(seen) <= set(numbers):
         is_in_order = numbers == sorted(numbers)
         return numbers, [] if is_in_order else [_NUMBERED]
+    if classes and not (names or has_numbers):
+        raise InputError(
+            f"{data.name}: its labels {_listed(seen)} are not the classes of {network.name}, {_listed(classes)}; "
+            "give the label of each of those, in their order, with --classes"
+        )
     if names or len(seen) != count:
         raise InputError(
             f"{data.name}: it has the {len(seen)} labels {_listed(seen)}, and {network.name} has {count} classes; "

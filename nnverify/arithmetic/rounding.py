@@ -6,6 +6,7 @@ plus underflow, which `TINY` covers.
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -16,13 +17,36 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Block, Matrix, dense, times
+from nnverify.errors import InputError
 
 TINY = 2.0**-400
+_LEAST_NORMAL, _LAST_PLACE = sys.float_info.min, sys.float_info.epsilon
 Ends = tuple[Fraction, Fraction]  # a lower and an upper bound
 
 
+class ProcessorModeError(InputError):
+    """This thread does not compute as IEEE 754 says, so nothing can be read exactly or proved in it."""
+
+
+def require_ieee_mode() -> None:
+    """Raise if this thread flushes subnormal numbers or does not round to nearest. Each thread has its own mode."""
+    if not _LEAST_NORMAL / 2 * 2.0**1000:
+        raise ProcessorModeError(
+            "the processor flushes subnormal numbers to zero, so no bound could be trusted; call "
+            "torch.set_flush_denormal(False) first, or leave out the library that was built with -ffast-math"
+        )
+    if 1 + _LAST_PLACE / 4 != 1 - _LAST_PLACE / 8:
+        raise ProcessorModeError(
+            "the processor does not round to nearest, so no bound could be trusted; restore that mode with fesetround"
+        )
+
+
 def gamma(operations: int) -> float:
-    """Twice the textbook bound n u / (1 - n u), so that it also covers the rounding of error terms."""
+    """Twice the textbook bound n u / (1 - n u), so that it also covers the rounding of error terms.
+
+    Every proof comes through here, in whichever thread it runs, so this is where the processor's mode is tested.
+    """
+    require_ieee_mode()
     return (operations + 4) * 2.0**-52
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
+from nnverify.arithmetic.rounding import require_ieee_mode
 from nnverify.certificates.archive import LAST_LITERAL_FORMAT, LITERAL, read_archive
 from nnverify.certificates.schema import misfits_rejected, parsed
 from nnverify.cores import one_thread
@@ -77,6 +78,7 @@ def check(
         property: confirm that a claim of `verify` is about this file.
         networks: the further models of a property, as in `verify`.
     """
+    require_ieee_mode()
     version, is_literal, fields = stored_fields(certificate)
     kind = fields.get("kind")
     if (schema := kinds.member("Certificate", kind)) is None:

@@ -20,6 +20,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 import numpy as np
 
 from nnverify import kinds
+from nnverify.arithmetic.rounding import ProcessorModeError
 from nnverify.arrays import Layout
 from nnverify.errors import Rejected, TooLargeError, quoted
 
@@ -147,7 +148,7 @@ def holds(prove: Callable[[], object]) -> bool:
 def misfits_rejected() -> Iterator[None]:
     try:
         yield
-    except TooLargeError:
+    except (TooLargeError, ProcessorModeError):
         raise
     except _MISFITS as error:
         raise Rejected(f"its evidence does not fit the claim: {error}") from None

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from nnverify.arithmetic.rounding import Interval
+from nnverify.arithmetic.rounding import Interval, require_ieee_mode
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import InputError
 from nnverify.network.features import Feature
@@ -21,6 +21,7 @@ from nnverify.network.layers import Affine, Layers
 
 def as_floats(values: Any, what: str) -> Array:
     """An array, nested list or torch tensor as float64."""
+    require_ieee_mode()
     if hasattr(values, "detach"):
         values = values.detach().cpu().double().numpy()
     try:

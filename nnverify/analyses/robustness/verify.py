@@ -61,6 +61,7 @@ class VerifyResult:
     seconds: float
     notices: tuple[str, ...]
     _certificate: PropertyCertificate | None = field(compare=False)
+    _assignment: str = ""  # the witness and its outputs, in the syntax of the property
 
     def save(self, path: PathLike) -> None:
         """Write a certificate of "sat" or "unsat", for `nnverify check`."""
@@ -115,8 +116,11 @@ def decided(
         hashes = tuple((name, other.sha256) for name, other in others.items())
         claim = PropertyClaim(stated.text, "unsat" if witness is None else "sat", hashes)
         certificate = PropertyCertificate(network.sha256, claim, proof)
-    outputs = None if witness is None else network.real_outputs(witness[None])[0]
-    return VerifyResult(verdict, witness, outputs, 0.0, tuple(map(worded, notices)), certificate)
+    outputs, assignment = None, ""
+    if witness is not None:
+        outputs = network.real_outputs(witness[None])[0]
+        assignment = stated.declared.assignment(witness, outputs)
+    return VerifyResult(verdict, witness, outputs, 0.0, tuple(map(worded, notices)), certificate, assignment)
 
 
 class _TooWide(Exception):
@@ -284,7 +288,9 @@ class _Search:
         rounded = np.array([float((first + last) / 2) for first, last in zip(segment.start, segment.end)])
         if is_witness(self.question, rounded):
             return rounded
-        if not holds_between(self.question, segment.start, segment.end):
+        # Half precision would round a clear miss to a tie.
+        is_coarse = np.dtype(self.question.network.input_type).itemsize < np.dtype(np.float32).itemsize
+        if is_coarse or not holds_between(self.question, segment.start, segment.end):
             return None
         self.segment = segment
         return rounded

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.arrays import Array
 from nnverify.errors import quoted
 from nnverify.readers.properties.syntax import Node
 
@@ -31,6 +32,7 @@ class Tensor:
     port: str
     line: int
     start: int = 0
+    number_type: str = "Real"
 
 
 @dataclass
@@ -86,6 +88,19 @@ class Declarations:
                 indices = ",".join(map(str, np.unravel_index(k - tensor.start, tensor.shape)))
                 return f"{tensor.name}[{indices}]" if tensor.shape else tensor.name
         return f"{kind}_{k}"
+
+    def assignment(self, inputs: Array, outputs: Array) -> str:
+        """Write a counterexample as the property's version of VNN-LIB asks: in pairs for 1.0, by tensors for 2.0."""
+        values = {"X": inputs, "Y": outputs}
+        texts = {kind: [np.format_float_positional(value, trim="0") for value in row] for kind, row in values.items()}
+        if not self.tensors:
+            pairs = (f"({kind}_{k} {text})" for kind in texts for k, text in enumerate(texts[kind]))
+            return "(" + "\n ".join(pairs) + ")\n"
+        lines = []
+        for tensor in self.tensors.values():
+            lines.append(f"{tensor.name} {tensor.number_type} [{','.join(map(str, tensor.shape))}]")
+            lines += texts[tensor.kind][tensor.start : tensor.start + math.prod(tensor.shape)]
+        return "\n".join(lines) + "\n"
 
     def declare_single(self, command: Node) -> None:
         words = [item.word for item in command.items[1:] if item.word or item.items]
@@ -148,7 +163,7 @@ class Declarations:
         if len(self.lines) + math.prod(shape) > MAX_VARIABLES:
             raise part.fault(f"the property is past the limit of {MAX_VARIABLES:,} variables")
         start = sum(math.prod(other.shape) for other in self._of_kind(kind))
-        self.tensors[name] = Tensor(kind, name, shape, "".join(port).strip('"'), part.line, start)
+        self.tensors[name] = Tensor(kind, name, shape, "".join(port).strip('"'), part.line, start, number_type)
         self.lines |= {(kind, start + k): part.line for k in range(math.prod(shape))}
         return self.tensors[name]
 

@@ -60,8 +60,8 @@ FAMILIES: dict[str, dict[Any, str]] = {
 # What only some models, claims or options need. Each name is an attribute of this module.
 _PARTS = {
     "network.nodes.product": "Factors Products Sums",
-    "network.nodes.smooth.elementary": "Cos Exp Log Power Sin",
-    "network.nodes.steps": "Floor Round Sign",
+    "network.nodes.smooth.elementary": "Atan Cos Exp Log Power Sin Tan",
+    "network.nodes.steps": "Floor Round Sign Step",
     "network.nodes.selections": "Maxima Sorting",
     "network.nodes.smooth.functions": "CutSoftplus Elu Erf Gelu Hardswish Sigmoid Silu Softplus Tanh TanhGelu",
     "network.weights.convolution": "Convolution Geometry",
@@ -77,6 +77,7 @@ _PARTS = {
     "readers.models.from_onnx.onnx_columns": "tabular",
     "readers.models.final_layers": "with_final_inside",
     "readers.properties.polynomials": "with_products",
+    "readers.models.exported": "read_exported",
     "readers.models.several_inputs": "read_module_of_several",
     "readers.models.torch_model": "read_module",
     "certificates.claims.batches": "batch_bounds batches",

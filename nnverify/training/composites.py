@@ -13,6 +13,7 @@ from nnverify.errors import InputError
 from nnverify.readers.models.composites import Operations, Recurrence
 
 _MASKED = -1e4  # in place of minus infinity, which a box cannot hold; its share of a Softmax is zero all the same
+_LEAST_FILL = -1e6  # a lower one is a mask too, and would drown the scores beside it in rounding
 
 
 class _InTorch(Operations):
@@ -94,7 +95,7 @@ def _instance_norm(input: Any, *, weight: Any, bias: Any, eps: float, running_me
 def _masked(input: Any, mask: Any, value: float) -> Any:
     if not torch.is_tensor(mask):
         raise InputError("the estimates of bounds cannot follow masked_fill with a mask that depends on the input")
-    return input * ~mask + torch.where(mask, _MASKED if value == -math.inf else value, 0.0)
+    return input * ~mask + torch.where(mask, _MASKED if value < _LEAST_FILL else value, 0.0)
 
 
 def _folded(function: Callable[[Any, Any], Any], input: Any, dim: Any = None, keepdim: bool = False) -> Any:
@@ -172,8 +173,10 @@ def _as_scores(mask: Any, is_hidden: bool) -> Any:
 
 def _attention(
     query: Any, key: Any, value: Any, attn_mask: Any = None, dropout_p: float = 0.0, is_causal: bool = False,
-    scale: float | None = None,
+    scale: float | None = None, enable_gqa: bool = False,
 ) -> Any:  # fmt: skip
+    if enable_gqa:
+        key, value = (part.repeat_interleave(query.shape[-3] // part.shape[-3], -3) for part in (key, value))
     scores = (query @ key.transpose(-1, -2)) * (1 / math.sqrt(query.shape[-1]) if scale is None else scale)
     if is_causal:
         attn_mask = torch.ones(scores.shape[-2:], dtype=torch.bool, device=scores.device).tril()

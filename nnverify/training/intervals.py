@@ -38,7 +38,7 @@ _WITH_CONSTANTS = {"cat", "concat", "concatenate", "stack", "hstack", "column_st
 _SELECTING = {"amax", "amin", "max", "min", "sort", "topk", *(f"adaptive_max_pool{rank}" for rank in _RANKED)}
 _LOWERED = {"maximum", "minimum", *(f"max_pool{rank}" for rank in _RANKED)}
 # Curves that the penalty does not take, each with its turn.
-_CURVES = dict.fromkeys(["erf", "erfc", "exp", "expm1", "log", "log1p", "rsqrt", "reciprocal", "rpow"]) | {
+_CURVES = dict.fromkeys(["erf", "erfc", "exp", "expm1", "log", "log1p", "atan", "rsqrt", "reciprocal", "rpow"]) | {
     "pow": 0.0,
     "square": 0.0,
     "mish": -1.1924,
@@ -323,9 +323,11 @@ class _Call:
 
     def _final(self) -> Box:
         axis = (*self.args, self.kwargs.get("dim"))[1]
+        if axis is None:  # PyTorch's rule for a Softmax without an axis
+            axis = 0 if self.nodes[0].centre.ndim in (0, 1, 3) else 1
 
         def ends(low: Any, high: Any) -> tuple[Any, Any]:
-            axes = (-1 if axis is None else axis, -1)
+            axes = (axis, -1)
             low, high = low.movedim(*axes), high.movedim(*axes)
             is_own = torch.eye(low.shape[-1], dtype=torch.bool, device=low.device)
             extremes = (

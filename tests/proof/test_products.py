@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nnverify.network.nodes.product import Products
-from nnverify.network.nodes.smooth.elementary import Cos, Exp, Log, Power, Sin
+from nnverify.network.nodes.smooth.elementary import Atan, Cos, Exp, Log, Power, Sin, Tan
 from nnverify.network.nodes.smooth.functions import Erf
-from nnverify.network.nodes.steps import Floor, Round, Sign
+from nnverify.network.nodes.steps import Floor, Round, Sign, Step
 from nnverify.network.weights.patches import Patch
 
 mp = mpmath.mp.clone()
@@ -30,11 +30,15 @@ NODES = {
     Log(): (mp.log, lambda z: 1 / z),
     Sin(): (mp.sin, mp.cos),
     Cos(): (mp.cos, lambda z: -mp.sin(z)),
+    Tan(): (mp.tan, lambda z: mp.sec(z) ** 2),
+    Atan(): (mp.atan, lambda z: 1 / (1 + z * z)),
     Erf(): (lambda z: mp.erf(max(-9, min(9, z))), lambda z: 2 / mp.sqrt(mp.pi) * exp(-z * z)),
     **{Power(float(exponent)): power(exponent) for exponent in (2, 3, 4, 7, -1, -2, -3, 0.5, -0.5, 1.5)},
     Floor(): (mp.floor, lambda z: 0),
     Round(): (mp.nint, lambda z: 0),
     Sign(): (mp.sign, lambda z: 0),
+    Step(): (lambda z: int(z > 0), lambda z: 0),
+    Step(is_closed=True): (lambda z: int(z >= 0), lambda z: 0),
 }
 each_node = pytest.mark.parametrize("node", NODES, ids=repr)
 ends = st.one_of(
@@ -50,6 +54,8 @@ factors = st.one_of(st.floats(-3, 3), st.sampled_from([0.0, 1e-9, -1e9]))
 def is_undefined(node, low, high):
     if isinstance(node, Log):
         return low <= 0
+    if isinstance(node, Tan):
+        return mp.nint(mp.mpf(low) / mp.pi) != mp.nint(mp.mpf(high) / mp.pi)
     exponent = getattr(node, "exponent", 1)
     return (exponent % 1 and low < 0) or (exponent < 0 and low <= 0 <= high)
 
@@ -82,6 +88,8 @@ def test_lines_touch_across_several_periods(node):
     random = np.random.default_rng(0)
     lower = random.uniform(0.1, 3, 40) if is_undefined(node, -1, 1) else random.uniform(-9, 3, 40)
     upper = lower + random.uniform(0, 2 if isinstance(node, Exp | Power) else 20, 40)
+    if isinstance(node, Tan):
+        lower, upper = np.sort(random.uniform(-1.5, 1.5, (2, 40)), axis=0) + np.pi * random.integers(-3, 4, 40)
     a, g = random.standard_normal((2, 40))
     grid = np.linspace(lower, upper, 20_001)
     seen = (a * node(grid) - g * grid).max(axis=0)

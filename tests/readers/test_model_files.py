@@ -86,7 +86,7 @@ def test_a_final_softmax_is_set_aside(tmp_path):
 
 def test_every_unsupported_node_is_listed(tmp_path):
     nodes = [
-        make_node("Tan", ["x"], ["a"], name="squash"),
+        make_node("Acosh", ["x"], ["a"], name="squash"),
         make_node("Mod", ["x", "x"], ["b"], name="square"),
         make_node("Relu", ["a"], ["c"], name="odd", slope=2),
         make_node("Relu", ["b"], ["d"], name="foreign", domain="org.example"),
@@ -98,7 +98,7 @@ def test_every_unsupported_node_is_listed(tmp_path):
         loaded(tmp_path, nodes)
     assert all(
         word in str(caught.value)
-        for word in ("m.onnx", "'squash' (Tan)", "'square'", "'slope'", "org.example", "'late'")
+        for word in ("m.onnx", "'squash' (Acosh)", "'square'", "'slope'", "org.example", "'late'")
     )
     assert "fine" not in str(caught.value)
 
@@ -162,9 +162,9 @@ def test_unpacking_stops_at_the_limit(tmp_path):
 
 
 def test_a_model_is_refused_before_any_folding(tmp_path, monkeypatch):
-    steps = [("MatMul", ["x", "w"]), ("ArgMax", ["a"]), ("MatMul", ["b", "w"]), ("Tan", ["c"]), ("Conv", ["d", "a"])]
+    steps = [("MatMul", ["x", "w"]), ("ArgMax", ["a"]), ("MatMul", ["b", "w"]), ("Acosh", ["c"]), ("Conv", ["d", "a"])]
     nodes = [onnx.helper.make_node(kind, inputs, [name], name=name) for (kind, inputs), name in zip(steps, "abcdy")]
     onnx.save(graph_model(nodes, {"w": np.eye(2)}, (1, 2)), tmp_path / "m.onnx")
     monkeypatch.setattr("nnverify.readers.models.symbolic.product", None)
-    with pytest.raises(nnverify.InputError, match=r"(?s)'c' .* ArgMax of 'a'.*'d' .Tan.*'y' .Conv. needs a constant"):
+    with pytest.raises(nnverify.InputError, match=r"(?s)'c' .* ArgMax of 'a'.*'d' .Acosh.*'y' .Conv. needs a constant"):
         nnverify.load(tmp_path / "m.onnx")

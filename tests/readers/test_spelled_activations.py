@@ -120,19 +120,13 @@ def test_a_hidden_and_a_final_tanh():
         lambda x: x * torch.sigmoid(x.flip(1)),
         lambda x: x * torch.tanh(functional.softplus(x)),
         lambda x: torch.log(torch.exp(x) + 2),
+        lambda x: torch.where(x > 1, x, torch.exp(x) - 1),
     ],
 )
 def test_near_misses_are_read_as_they_stand(function, as_file, tmp_path):
     module, points = Around(function), torch.randn(9, 4)
     network = nnverify.load(exported(module, tmp_path, dynamo=False) if as_file else module)
     np.testing.assert_allclose(network(points), module(points).detach(), atol=1e-5)
-
-
-@pytest.mark.parametrize("as_file", [False, True])
-def test_a_choice_that_is_no_activation_is_refused(as_file, tmp_path):
-    module = Around(lambda x: torch.where(x > 1, x, torch.exp(x) - 1))
-    with pytest.raises(InputError, match="known activation"):
-        nnverify.load(exported(module, tmp_path, dynamo=False) if as_file else module)
 
 
 def test_a_softplus_that_jumps_is_refused():

@@ -75,7 +75,7 @@ class Custom(nn.Module):
     ("module", "message"),
     [
         (nn.Sequential(nn.Hardshrink(), nn.Linear(4, 4), nn.LogSigmoid()), r"(?s)'0' \(Hardshrink\).*'2' \(LogS"),
-        (Custom(lambda x: x * (x > 0.5)), "known activation"),
+        (Custom(lambda x: x * (x == 0.5)), "eq is not a supported"),
         (Custom(lambda x: x if x.sum().item() > 1e9 else -x), "control flow"),
         (Custom(lambda x: x if x.sum() > 1e9 else -x), "control flow"),
         (Custom(lambda x: x if x.tolist()[0][0] > 1e9 else -x), "out of PyTorch"),

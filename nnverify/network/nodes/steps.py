@@ -103,7 +103,7 @@ class Round(Floor):
 
 @dataclass(frozen=True)
 class Sign(_Staircase):
-    name: ClassVar = "Sign"
+    name: ClassVar[str] = "Sign"
     trend: ClassVar = 0.0
 
     def __call__(self, z: Array) -> Array:
@@ -114,3 +114,15 @@ class Sign(_Staircase):
 
     def _jumps(self, least: Array, greatest: Array) -> list[tuple[Array, Array]]:
         return [(np.zeros(least.shape, least.dtype), value) for value in (least, greatest)]
+
+
+@dataclass(frozen=True)
+class Step(Sign):
+    """A comparison with zero: 1 where z > 0, or where z >= 0 if it `is_closed`, and else 0."""
+
+    name: ClassVar[str] = "Step"
+    is_never_negative: ClassVar = True
+    is_closed: bool = False
+
+    def __call__(self, z: Array) -> Array:
+        return np.heaviside(z, z.dtype.type(self.is_closed))

@@ -12,6 +12,7 @@ from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.layers import steep_names
 from nnverify.network.nodes.activation import Activation
+from nnverify.readers.models.symbolic import FAR_BELOW
 
 _TOLERANCES = {2: 3e-2, 4: 2e-4, 8: 1e-9}  # by the bytes of the least precise type in the model
 _SCALES = np.array([0.01, 0.3, 1, 1, 3, 30, 1000])  # of the random test inputs
@@ -92,6 +93,9 @@ def _typical_size(network: Network, points: Array, precision: int) -> Array:
         own = sum(terms, np.tile(layer.bias.mid**2, (len(points), 1)))
         if z is not None and layer.activation.steepest == np.inf:
             squares.append(_stretched(layer.activation, z, np.sqrt(own), precision) ** 2)
+        elif z is not None and np.any(is_masked := z < -FAR_BELOW):  # or a mask's size would excuse every error
+            stretched = _stretched(layer.activation, z, np.sqrt(own), precision) ** 2
+            squares.append(np.where(is_masked, stretched, own) + 1)
         else:  # a runtime rounds a curve relative to 1
             squares.append(own if layer.activation.is_piecewise_linear else own + 1)
     return np.sqrt(np.nan_to_num(squares[-1], nan=np.inf, posinf=np.inf))
@@ -103,6 +107,13 @@ def _stretched(activation: Activation, z: Array, sizes: Array, precision: int) -
     low, high = activation.values(z - tolerance * sizes, z + tolerance * sizes)
     reach = np.maximum(-low, high)
     return np.where(reach < limits.max / _UNDERFLOWS, reach + (high - low + limits.tiny) / (2 * tolerance), np.inf)
+
+
+def half_precision_notice(type_name: str) -> str:
+    return (
+        f"the model computes in {type_name}, which keeps two or three digits; bounds are about exact arithmetic on its "
+        "weights, so its own outputs may pass them by that rounding"
+    )
 
 
 def quiet_session_options() -> Any:

@@ -122,6 +122,37 @@ class Algebra(Operations):
     def log(self, value: Value) -> Tensor:
         return self.builder.curved(value, kinds.Log(floor=self._floor(lift(value)), origin=self.builder.place))
 
+    def tan(self, value: Value) -> Tensor:
+        return self.builder.curved(value, kinds.Tan(origin=self.builder.place))
+
+    def greater(self, left: Value, right: Value, or_equal: bool = False) -> Tensor:
+        """1 where it is, and else 0."""
+        return self.builder.curved(sym.subtract(left, right), kinds.Step(or_equal))
+
+    def either(self, first: Value, second: Value) -> Tensor:
+        """Of two conditions that are 0 or 1."""
+        return self.builder.maximum(first, second)
+
+    def both(self, first: Value, second: Value) -> Tensor:
+        return self.builder.minimum(first, second)
+
+    def chosen(self, condition: Value, first: Value, second: Value) -> Value:
+        """As numpy.where. A condition that depends on the input is 0 or 1."""
+        if not isinstance(condition, Tensor):
+            return sym.chosen(condition, first, second)
+        condition, first, second = sym.broadcast(condition, first, second)
+        gain = sym.subtract(first, second)
+        if (copies := copies_in(condition)) and isinstance(
+            self.builder.layers[copies.source - 1].activation, kinds.Step
+        ):
+            layer = self.builder.layers[copies.source - 1]
+            lead = Tensor((layer.size,), Affine(layer.weights, layer.bias)).take(copies.entries.reshape(gain.shape))
+            if are_same(gain, lead):  # as in where(a > b, a, b), which has no jump
+                return self.builder.maximum(second, first)
+            if are_same(gain, sym.negate(lead)):
+                return self.builder.minimum(second, first)
+        return sym.add(second, self.times(condition, gain))
+
     def ceil(self, value: Value) -> Tensor:
         return sym.negate(self.activated(sym.negate(value), "Floor"))
 
@@ -161,6 +192,9 @@ class Algebra(Operations):
             raise Unsupported("has a mask that leaves it an infinite or undefined result")
         owners = np.empty(scores.size, int)
         owners[groups] = np.arange(len(groups))[:, None]
+        tops = np.where(is_masked, -np.inf, scores.affine.bias.mid)[groups].max(axis=1)
+        if np.any(tops < -sym.FAR_BELOW):  # a row that is all padding; a Softmax is the same after any shift
+            scores = sym.subtract(scores, np.where(tops < -sym.FAR_BELOW, tops, 0)[owners].reshape(scores.shape))
         totals = self._log_sums(scores, np.where(is_masked[groups], -1, groups))
         logarithms = sym.subtract(scores, totals.take(owners.reshape(scores.shape)))
         if is_log:
@@ -181,7 +215,7 @@ class Algebra(Operations):
 
     def _log_sums(self, players: Tensor, teams: Array) -> Tensor:
         """Per row of `teams`, which lists players and is filled up with -1. log(e^a + e^b) is a + softplus(b - a)."""
-        teams = np.take_along_axis(teams, np.argsort(teams < 0, axis=1, kind="stable"), axis=1)
+        teams = sym.masked_last(players, teams)
         while (teams[:, 1:] >= 0).any():
             teams = np.pad(teams, ((0, 0), (0, teams.shape[1] % 2)), constant_values=-1)
             first, second = teams[:, 0::2], teams[:, 1::2]

@@ -60,7 +60,9 @@ class _Tail:
             return self._through(operator, own) if operator else own
         if operator == "Softmax" and len(group) == 2:
             return self._through("Sigmoid", symbolic.subtract(own, self.scores.take(group.sum() - places)))
-        logarithms = symbolic.subtract(own, self._normaliser(self.scores.take(group)))
+        logarithms = symbolic.subtract(
+            own, self._normaliser(self.scores.take(symbolic.masked_last(self.scores, group)))
+        )
         return symbolic.add(self._through("Elu", logarithms), 1.0) if operator == "Softmax" else logarithms
 
     def _normaliser(self, players: Tensor) -> Tensor:

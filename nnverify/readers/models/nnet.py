@@ -21,10 +21,14 @@ class _Lines:
         numbered = enumerate(map(str.strip, text.split("\n")), 1)
         self.lines = iter([(number, line) for number, line in numbered if line and not line.startswith("//")])
 
-    def numbers(self, what: str, *counts: int) -> Array:
-        number, line = next(self.lines, (0, ""))
-        if not number:
+    def text(self, what: str) -> tuple[int, str]:
+        """Return the next line, with its number."""
+        if (found := next(self.lines, None)) is None:
             raise InputError(f"the file ends before {what}")
+        return found
+
+    def numbers(self, what: str, *counts: int) -> Array:
+        number, line = self.text(what)
         try:
             values = np.array(line.replace(",", " ").split(), dtype=float)
         except ValueError:
@@ -45,7 +49,7 @@ class _Lines:
 def read_nnet(content: bytes, path: Path) -> Network:
     lines = _Lines(decoded(content, "its content"))
     sizes = lines.sizes("the layer sizes", lines.sizes("the header", 4)[0] + 1)
-    lines.numbers("the unused flag")
+    lines.text("the unused line")  # some writers put words there
     inputs = sizes[0]
     low = lines.numbers("the input minima", inputs)
     high = lines.numbers("the input maxima", inputs)

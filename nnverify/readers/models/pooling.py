@@ -102,7 +102,7 @@ class PoolingBuilder(Builder):
             for counted in self._counted:
                 counted.source = len(self.layers) if counted.source == players.source else counted.source
             players, activation = Copies(len(self.layers), players.entries), RELU
-        windows = players.entries[columns]
+        windows = players.entries[symbolic.masked_last(tensor, columns)]
         winners = self._tournament(players.source, windows)
         return self.selected(winners, activation, kinds.Maxima(players.source, windows.reshape(winners.size, -1)))
 

@@ -19,7 +19,6 @@ from nnverify.arrays import Array
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
-NOT_KNOWN = "is read only as part of a known activation"
 _ONLY_PARTS = ("reciprocal", "pow", "erf", "erfc", "exp", "expm1", "log", "log1p", "greater", "less", "where")
 _HIGHEST_DEGREE = 3
 _HALF = Fraction(1, 2)
@@ -74,6 +73,10 @@ class Formula:
     gate: str = ""
     inner: _Polynomial = _ZERO
     parameter: Fraction | None = None
+
+    @property
+    def is_condition(self) -> bool:
+        return (self.gate, self.plain, self.factor) == ("step", _ZERO, _ONE)
 
     @property
     def is_constant(self) -> bool:
@@ -173,12 +176,13 @@ def _greater(first: Formula, second: Formula) -> Formula | None:
 
 
 def _where(condition: Formula, first: Formula, second: Formula) -> Formula | None:
-    """A line above some point, and below it an ELU's exponential, or a Softplus that has a threshold."""
+    """Two polynomials; or a line above some point, and below it an ELU's exponential or a Softplus with a threshold."""
     test = condition.inner
+    if condition.is_condition and not (first.gate or second.gate):
+        return replace(condition, plain=second.plain, factor=first.plain + second.plain * -1)
     if first.gate:
         first, second, test = second, first, test * -1
-    is_step = (condition.gate, condition.plain, condition.factor) == ("step", _ZERO, _ONE)
-    if not is_step or first.gate or second.inner.degree != 1 or second.factor.degree or test.degree != 1:
+    if not condition.is_condition or first.gate or second.inner.degree != 1 or second.factor.degree or test.degree != 1:
         return None
     line, test = first.plain.in_terms_of(second.inner), test.in_terms_of(second.inner)
     if line != _X * line[1] or not line[1] or test[1] < 0:
@@ -217,22 +221,18 @@ _RULES: dict[str, Callable[..., Formula | None]] = {
 }
 
 
-def spelled(builder: Builder, rule: str, operands: Sequence[Any], ordinary: Callable[[], Value] | None) -> Any:
-    """The result of an entrywise operator. `ordinary` computes it on its own, if the operator allows that."""
+def spelled(builder: Builder, rule: str, operands: Sequence[Any], ordinary: Callable[[], Value]) -> Any:
+    """The result of an entrywise operator. `ordinary` computes it on its own."""
     varying = [one for one in operands if isinstance(one, Unfinished) or symbolic.varies(one)]
     formula, label = _formula(rule, operands, varying), builder.place
 
     def plainly() -> Value:
-        if ordinary is None:
-            raise Unsupported(f"uses the result of {label}, which {NOT_KNOWN}")
         reader, builder.place = builder.place, label
         result = ordinary()
         builder.place = reader
         return result
 
     if formula is None:
-        if ordinary is None:
-            raise Unsupported(NOT_KNOWN)
         return ordinary()
     is_product = (rule == "mul" and len(varying) > 1) or (rule == "div" and any(operands[1] is v for v in varying))
     if is_product or rule in _ONLY_PARTS or any(isinstance(one, Unfinished) for one in varying):
@@ -243,6 +243,8 @@ def spelled(builder: Builder, rule: str, operands: Sequence[Any], ordinary: Call
 def _formula(rule: str, operands: Sequence[Any], varying: Sequence[Any]) -> Formula | None:
     if not varying or any(one.shape != varying[0].shape for one in varying):
         return None
+    if rule in ("where", "greater", "less"):
+        operands = [_as_scalar(operand, varying[0].shape) for operand in operands]
     formulas = [_formula_of(operand, varying[0].shape) for operand in operands]
     xs = [formula.x for formula in formulas if formula and formula.x]
     if not all(formulas) or any(x.affine is not xs[0].affine or x.shape != xs[0].shape for x in xs):
@@ -251,6 +253,12 @@ def _formula(rule: str, operands: Sequence[Any], varying: Sequence[Any]) -> Form
     if result is None or max(part.degree for part in (result.plain, result.factor, result.inner)) > _HIGHEST_DEGREE:
         return None
     return replace(result, x=xs[0])
+
+
+def _as_scalar(operand: Any, shape: tuple[int, ...]) -> Any:
+    """A constant with one value throughout, such as zeros_like(x), as that value."""
+    is_whole = isinstance(operand, np.ndarray) and operand.shape == shape and operand.size > 0
+    return operand.flat[0] if is_whole and np.all(operand == operand.flat[0]) else operand
 
 
 def _formula_of(operand: Any, shape: tuple[int, ...]) -> Formula | None:
@@ -308,6 +316,10 @@ def _gated_line(builder: Builder, formula: Formula) -> Tensor | None:
     k = inner[1]
     if not k:
         return None
+    if formula.gate == "step" and inner == _X * k:  # the jump is where t is zero, so there is none
+        sign = 1 if k > 0 else -1
+        bent = builder.relu(_line(formula.x, formula.factor * (sign / abs(formula.factor[1]))))
+        return symbolic.multiply(bent, _rounded(sign * abs(formula.factor[1])))
     scale, parameters = _rounded(k), tuple[float, ...]()
     if formula.gate == "sigmoid" and inner == _X * k:
         name = "Silu"

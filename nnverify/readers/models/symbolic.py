@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nnverify.arithmetic.rounding import Interval, add_down, add_up, inflate, stack, up
+from nnverify.arithmetic.rounding import Interval, add_down, add_up, inflate, require_ieee_mode, stack, up
 from nnverify.arrays import Array, Matrix
 from nnverify.errors import TooLargeError
 from nnverify.memory import require_memory
@@ -22,8 +22,13 @@ from nnverify.readers.models.lowering import Unsupported as Unsupported
 MAX_NEURONS = 5_000_000
 MAX_TENSOR_ENTRIES = 200_000_000
 MAX_SORTED = 16  # a sort takes as many layers as values
+FAR_BELOW = 1e6  # a constant this far below others is taken for a mask; that changes no function, only its layers
 NEEDS_CONSTANT = "needs a constant where it has an activation"
 MASK = -1  # a source with the one value minus infinity, which only a Softmax may read
+_COMPARISON_NOTICE = (
+    "the model compares values, and bounds take each comparison as exact; a runtime's own error can decide a close one "
+    "the other way"
+)
 _BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
 
 
@@ -85,12 +90,27 @@ def lift(value: Value) -> Tensor:
 
 
 def with_mask(value: Value) -> Value:
-    """A constant that may hold minus infinity, as the mask of an attention does."""
-    if isinstance(value, Tensor) or not np.any(is_masked := np.asarray(value) == -np.inf):
+    """A constant that may hold minus infinity, as the mask of an attention does. The least float64 counts too."""
+    if isinstance(value, Tensor) or not np.any(is_masked := np.asarray(value) < np.float64(-MAX_WEIGHT)):
         return value
     rest = lift(np.where(is_masked, 0, value))
     column = Interval(sparse.csr_array(np.where(is_masked, 1.0, 0.0).reshape(-1, 1)))
     return Tensor(rest.shape, Affine({MASK: column}, rest.affine.bias))
+
+
+def has_mask(value: Value) -> bool:
+    """Whether some entries are minus infinity. No layer can hold those, so they cannot be a model's scores."""
+    return isinstance(value, Tensor) and MASK in value.affine.weights
+
+
+def masked_last(tensor: Tensor, groups: Array) -> Array:
+    """Move to the end of each group the entries whose constants lie far below its largest, as under a mask of -1e9.
+
+    Groups run along the last axis, and -1 is no entry. As the a of a + f(b - a), such an entry would cancel b's digits.
+    """
+    constants = np.where(groups < 0, -np.inf, tensor.affine.bias.mid[groups])
+    is_masked = constants < constants.max(axis=-1, keepdims=True, initial=-np.inf) - FAR_BELOW
+    return np.take_along_axis(groups, np.argsort(is_masked, axis=-1, kind="stable"), axis=-1)
 
 
 def constant(value: Value) -> Interval:
@@ -117,9 +137,7 @@ def rearrange(move: Callable[..., Any], *values: Value) -> Any:
 
 
 def chosen(condition: Value, first: Value, second: Value) -> Value:
-    """As numpy.where."""
-    if isinstance(condition, Tensor):
-        raise Unsupported("has a condition that depends on the input")
+    """As numpy.where, for a fixed condition."""
     if any(isinstance(value, Tensor) for value in (first, second)):
         first, second = with_mask(first), with_mask(second)
     return rearrange(lambda *parts: np.where(condition, *parts), first, second)
@@ -293,6 +311,7 @@ class Builder(Lowering):
     """Collects the layers of a network: each activation makes one."""
 
     def __init__(self, input_shape: Sequence[int]) -> None:
+        require_ieee_mode()  # or a small weight would be read as zero
         require_entries(input_shape)
         self.layers: list[Affine] = []
         self.notices: list[str] = []
@@ -331,7 +350,7 @@ class Builder(Lowering):
 
     def _stored(self, tensor: Tensor) -> Affine:
         """Check the folded weights, and keep each in the form that multiplies fastest."""
-        if MASK in tensor.affine.weights:
+        if has_mask(tensor):
             raise Unsupported("reads a value that is infinite; only a Softmax may, as its mask")
         weights = {source: self._form(weight) for source, weight in sorted(tensor.affine.weights.items())}
         for part in (part for whole in (*weights.values(), tensor.affine.bias) for part in whole.parts()):
@@ -377,7 +396,7 @@ class Builder(Lowering):
 
     def pooled(self, value: Value, columns: Array) -> Tensor:
         """The maxima of the entries that `columns` lists along its last axis."""
-        return self.largest(lift(value).take(columns))
+        return self.largest(lift(value).take(masked_last(lift(value), columns)))
 
     def largest_along(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
         tensor = lift(value)
@@ -399,7 +418,10 @@ class Builder(Lowering):
         if not lift(output).size:
             raise Unsupported("its output is empty")
         layers = (*self.layers, self._stored(lift(output)))
-        return without_unread(layers) if curved_names(layers) else layers
+        layers = without_unread(layers) if curved_names(layers) else layers
+        if any(layer.activation.name == "Step" for layer in layers):
+            self.notify(_COMPARISON_NOTICE)
+        return layers
 
 
 def read_sources(layers: Layers) -> set[int]:

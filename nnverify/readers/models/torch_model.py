@@ -4,6 +4,7 @@ Symbolic values are kept per storage, not per tensor, so views and in-place oper
 """
 
 import copy
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -18,16 +19,17 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from nnverify import kinds
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.final import Final, Operator, Output, grouping_fault, outputs_of
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine
 from nnverify.readers.models import symbolic
-from nnverify.readers.models.agreement import Reference, compared
+from nnverify.readers.models.agreement import Reference, compared, half_precision_notice
 from nnverify.readers.models.digests import earlier_hash, function_hash
 from nnverify.readers.models.pooling import PoolingBuilder
-from nnverify.readers.models.spelling import NOT_KNOWN, Unfinished, settled, spelled
+from nnverify.readers.models.spelling import Unfinished, settled, spelled
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 from nnverify.readers.models.torch_operators import (
     COPIES,
@@ -38,10 +40,18 @@ from nnverify.readers.models.torch_operators import (
     VIEWS,
     spelling_operands,
 )
+from nnverify.readers.models.torch_products import CONDITIONS
 
 _BATCH_TOLERANCE = 0.03  # of the largest output: half precision rounds a batch and a single input differently
+_HALF_TYPES = (torch.float16, torch.bfloat16)
+_CASTS = ("_to_copy", "clone")
 _MATRIX_PRODUCTS = ("mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "dot")
-_TYPES = {torch.float16: np.float16, torch.float32: np.float32, torch.float64: np.float64}
+# NumPy has no bfloat16, so such a module rounds its inputs itself.
+_TYPES = {torch.bfloat16: np.float32, torch.float16: np.float16, torch.float32: np.float32, torch.float64: np.float64}
+_NESTED_NOTICE = (
+    "under torch.no_grad(), its TransformerEncoder gives zeros at padded places, and that changes its outputs; "
+    "results are about the module as it runs with gradients, or with enable_nested_tensor=False"
+)
 
 
 def _key(tensor: Any) -> int:
@@ -97,6 +107,7 @@ class _Follower(TorchDispatchMode):
         self.faults: list[str] = []
         self.place = ["forward"]
         self.folds_by_blas = False
+        self.half_types = set[str]()  # in which it rounds values that depend on the input
 
     def follows(self, value: Any) -> bool:
         known = (self.values, self.endings, self.unfinished, self.lost)
@@ -114,6 +125,8 @@ class _Follower(TorchDispatchMode):
 
     def write(self, tensor: Any, value: Value) -> None:
         self.alive.append(tensor)
+        if tensor.dtype in _HALF_TYPES:
+            self.half_types.add(str(tensor.dtype).removeprefix("torch."))
         value = value if _fills_storage(tensor) else settled(value)
         self.unfinished.pop(_key(tensor), None)
         self.views[_key(tensor)] = {_view(tensor): value} if getattr(value, "formula", None) else {}
@@ -177,7 +190,8 @@ class _Follower(TorchDispatchMode):
         self.alive += outputs
         for extra in outputs[1:]:
             self.lost[_key(extra)] = f"uses a further result of {name}, which is not supported"
-        if outputs and (value is None or not (outputs[0].is_floating_point() or isinstance(value, Unfinished))):
+        is_condition = name in CONDITIONS or (name in _CASTS and args[0].dtype == torch.bool)
+        if outputs and (value is None or not (outputs[0].is_floating_point() or is_condition)):
             self.views.pop(_key(outputs[0]), None)
             self.unfinished.pop(_key(outputs[0]), None)
             self.lost[_key(outputs[0])] = None if value is None else "uses an activation that was rounded"
@@ -193,9 +207,11 @@ class _Follower(TorchDispatchMode):
     def _value(self, name: str, function: Any, args: Any, kwargs: Any, followed: list[int]) -> Any:
         if name == "_local_scalar_dense":
             raise Unsupported("turns an activation into a Python value, so control flow may depend on the input")
-        if name not in (*OPERATORS, *COPIES, *FINALS, *SPELLING):
+        if name not in (*OPERATORS, *COPIES, *FINALS):
             raise Unsupported("is not a supported operator")
         self.builder.place = f"{name} in {self.place[-1]}"
+        if name in _CASTS and args[0].dtype == torch.bool and self.is_unfinished(args[0]):
+            return self.read(args[0])  # 0 and 1 in any type
         spelling = [_key(one) for one in args if name in SPELLING and self.is_unfinished(one)]
         for key in followed:
             self.hide(key)
@@ -205,8 +221,14 @@ class _Follower(TorchDispatchMode):
                 if reason := self.lost[key]:
                     raise Unsupported(reason)
                 return None
-        if name in FINALS and not spelling:
+        if name in FINALS and not spelling and not symbolic.has_mask(self.read(args[0])):
             return _Ending(name, FINALS[name], self.read(args[0]), tuple(args[1:2]) if args[0].ndim else ())
+        if any(self.follows(one) and not one.is_floating_point() for one in tree_leaves(args)):
+            if name in _CASTS:
+                return self.read(args[0])
+            has_integers = any(getattr(one, "dtype", None) != torch.bool for one in args)
+            if name in COPIES or (name.startswith("bitwise") and has_integers):
+                raise Unsupported("reads a mask that depends on the input; use torch.where")
         if name in COPIES:
             return self._copied(function, args, kwargs)
         args, kwargs = tree_map(self.read, (args, kwargs))
@@ -220,9 +242,7 @@ class _Follower(TorchDispatchMode):
             maps = (one.affine for one in args[-2:] if isinstance(one, Tensor))
             self.folds_by_blas |= any(not one.is_sparse or one.bias.mid.any() for one in maps)
         if name in SPELLING and (operands := spelling_operands(name, args, kwargs)) is not None:
-            return spelled(self.builder, SPELLING[name], operands, ordinary if name in OPERATORS else None)
-        if name not in OPERATORS:
-            raise Unsupported(NOT_KNOWN)
+            return spelled(self.builder, SPELLING[name], operands, ordinary)
         return ordinary()
 
     def _copied(self, function: Any, args: Any, kwargs: Any) -> Tensor:
@@ -269,6 +289,29 @@ def _frozen_copy(module: Any) -> Any:
         raise InputError(f"it cannot be copied for reading: {error}") from None
 
 
+def _without_nesting(module: Any) -> list[Any]:
+    """Make transformer encoders compute padded places too, as they do with gradients. Returns those it changed."""
+    encoders = [part for part in module.modules() if getattr(part, "use_nested_tensor", False)]
+    for encoder in encoders:
+        encoder.use_nested_tensor = False
+    return encoders
+
+
+def _nesting_matters(encoders: list[Any], network: Network) -> bool:
+    """Whether the outputs change if these encoders skip padded places."""
+    point = np.random.default_rng(0).standard_normal((1, network.input_size))
+    plain = network.replay(point)
+    with warnings.catch_warnings(action="ignore"):  # PyTorch calls nested tensors a prototype
+        try:
+            for encoder in encoders:
+                encoder.use_nested_tensor = True
+            nested = network.replay(point)
+        finally:
+            for encoder in encoders:
+                encoder.use_nested_tensor = False
+    return nested.shape != plain.shape or bool(np.any(np.abs(nested - plain) > _BATCH_TOLERANCE * np.abs(plain).max()))
+
+
 @contextmanager
 def _unfused() -> Iterator[None]:
     """Recurrent layers and attention then run as the operators that they are made of."""
@@ -307,6 +350,8 @@ def _follow(module: Any, example: Any, follower: _Follower) -> Any:
 
 def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool = False) -> Network:
     """Without a shape, that of a first `Linear` layer is guessed. A guess must keep the rows of a batch apart."""
+    if not isinstance(module, torch.nn.Module) or hasattr(module, "range_constraints"):  # both come from torch.export
+        return kinds.read_exported(module, input_shape)
     if input_shape is None:
         first = next((part for part in module.modules() if list(part.parameters(recurse=False))), None)
         if not isinstance(first, torch.nn.Linear):
@@ -315,9 +360,9 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
     with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
         frozen = _frozen_copy(module)
         dtype = next((p.dtype for p in frozen.parameters() if p.is_floating_point()), torch.get_default_dtype())
-        if dtype not in _TYPES:
-            frozen, dtype = frozen.float(), torch.float32
-    shape = (1, *input_shape)
+    if dtype not in _TYPES:
+        raise InputError(f"its weights are {dtype}, in which it cannot be run; pass a copy made with .float()")
+    shape, encoders = (1, *input_shape), _without_nesting(frozen)
     builder = PoolingBuilder(shape)
     follower, tensors = _followed(frozen, builder, dtype)
     scores, outputs = _scores(follower, tensors)
@@ -325,11 +370,14 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
     endings = [k for k, tensor in enumerate(tensors) if _key(tensor) in follower.endings]
 
     final = Final(tuple(outputs), partial(_run, frozen, shape, dtype, ())) if has_final else None
-    notices = [*follower.builder.notices, *([final.notice] if final else [])]
+    layers = builder.finish(scores)
+    notices = [*builder.notices, *([final.notice] if final else [])]
+    if follower.half_types:
+        notices.append(half_precision_notice(" and ".join(sorted(follower.half_types))))
     if len(tensors) > 1:
         notices.append(f"the {len(tensors)} tensors that it returns are numbered as one vector, in their order")
     network = Network(
-        builder.finish(scores),
+        layers,
         input_shape=shape[1:],
         name=type(module).__name__,
         original=partial(_run, frozen, shape, dtype, endings),
@@ -339,12 +387,16 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
         _literal=builder.literal_form(scores, partial(_literal_layers, frozen, shape, dtype)),
         _is_hash_rounded=follower.folds_by_blas,
     )
-    if not _keeps_batch(frozen, network, tensors, endings):
+    wide, wide_type = _widened(frozen, shape, dtype)
+    if not _keeps_batch(wide, wide_type, shape, tensors, endings):
         fault = f"on inputs of shape {tuple(input_shape)} it does not keep the rows of a batch apart"
         if is_guess:
             raise InputError(f"{fault}; give the shape of one input, such as input_shape=(3, 32, 32)")
         notices.append(f"{fault}: results are about a batch of one, with all of its outputs as one vector")
-    network = compared(network, _reference(frozen, shape, dtype, endings))
+    reference = Reference("the module's own output", partial(_run, wide, shape, wide_type, endings), wide_type.itemsize)
+    network = compared(network, reference)
+    if encoders and _nesting_matters(encoders, network):
+        notices.append(_NESTED_NOTICE)
     earlier = cache(lambda: earlier_hash(network._literally().layers))
     return replace(network, sha256=function_hash(network), notices=tuple(notices), _earlier_sha256=earlier)
 
@@ -355,14 +407,14 @@ def _run(module: Any, shape: tuple[int, ...], dtype: Any, stops_before: Sequence
         return np.array([_outputs(module, example, stops_before) for example in examples])
 
 
-def _reference(module: Any, shape: tuple[int, ...], dtype: Any, endings: Sequence[int]) -> Reference:
-    name = "the module's own output"
-    if dtype == torch.float16:
+def _widened(module: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Any, Any]:
+    """A module of half precision in single, whose rounding hides no misreading; and the type that it takes."""
+    if dtype in _HALF_TYPES:
         with torch.inference_mode(False), suppress(RuntimeError):  # a module may insist on half precision
-            wide = partial(_run, _frozen_copy(module).float(), shape, torch.float32, endings)
-            wide(np.zeros((1, *shape)))
-            return Reference(name, wide, torch.float32.itemsize)
-    return Reference(name, partial(_run, module, shape, dtype, endings), dtype.itemsize)
+            wide = _frozen_copy(module).float()
+            _run(wide, shape, torch.float32, (), np.zeros((1, *shape)))
+            return wide, torch.float32
+    return module, dtype
 
 
 def _followed(module: Any, builder: Builder, dtype: Any) -> tuple[_Follower, list[Any]]:
@@ -412,17 +464,17 @@ def _require_followed(follower: _Follower, output: Any) -> None:
         )
 
 
-def _keeps_batch(module: Any, network: Network, tensors: list[Any], endings: Sequence[int]) -> bool:
+def _keeps_batch(module: Any, dtype: Any, shape: tuple[int, ...], tensors: list[Any], endings: Sequence[int]) -> bool:
     """Whether one input gives one row of scores, and two inputs the same rows together as apart."""
     if any(tensor.ndim > 1 and len(tensor) != 1 for tensor in tensors):
         return False
-    points = np.random.default_rng(0).standard_normal((2, network.input_size)).astype(network.input_type)
+    points = np.random.default_rng(0).standard_normal((2, *shape[1:]))
     try:
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            together = _outputs(module, torch.tensor(points).reshape(2, *network.input_shape), endings)
+            together = _outputs(module, torch.tensor(points, dtype=dtype), endings)
     except Exception:  # a module may be written for a batch of one, and raise anything on another
         return True
-    apart = network.replay(points).ravel()
+    apart = _run(module, shape, dtype, endings, points).ravel()
     return together.shape == apart.shape and not np.any(
         np.abs(together - apart) > _BATCH_TOLERANCE * np.abs(apart).max()
     )

@@ -49,7 +49,7 @@ COPIES = frozenset(
 # These read only the shape of a tensor.
 SHAPE_ONLY = frozenset(
     ["zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"]
-)
+) | {"_assert_tensor_metadata"}
 FINALS: dict[str, Operator] = {
     "_softmax": "Softmax",
     "_log_softmax": "LogSoftmax",
@@ -61,6 +61,7 @@ VIEWS = frozenset(["unsafe_split", "unsafe_split_with_sizes"])  # that are not m
 SPELLING = {
     **{name: name for name in ("add", "sub", "rsub", "mul", "div", "neg", "reciprocal", "pow", "where")},
     **{name: name for name in ("sigmoid", "tanh", "erf", "erfc", "exp", "expm1", "log", "log1p")},
+    "masked_fill": "where",
     "gt": "greater",
     "ge": "greater",
     "lt": "less",
@@ -75,6 +76,8 @@ def spelling_operands(name: str, args: Sequence[Any], kwargs: dict[str, Any]) ->
     """None if the call has arguments that its rule does not know."""
     if name == "hardsigmoid":
         return [args[0], Fraction(1, 6), Fraction(1, 2)]
+    if name == "masked_fill":
+        return [args[1], args[2], args[0]]
     counts = (3,) if name in ("where", "clamp", "hardtanh") else (1, 2)
     return list(args) if len(args) in counts and kwargs in ({}, {"alpha": 1}) else None
 
@@ -191,8 +194,6 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(["adaptive_max_pool2d", "adaptive_max_pool3d"], windows.adaptive_max_pool),
     "constant_pad_nd": _pad,
     **dict.fromkeys(["upsample_linear1d", "upsample_bilinear2d", "upsample_trilinear3d"], _interpolated),
-    "where": lambda _, condition, a, b: sym.chosen(condition, a, b),
-    "masked_fill": lambda _, x, mask, value: sym.chosen(mask, value, x),
     **{name: partial(in_algebra, function) for name, function in PRODUCTS.items()},
     "relu": Builder.relu,
     "hardsigmoid": lambda builder, x: builder.hard_sigmoid(x, sym.reciprocal(6.0), 0.5),

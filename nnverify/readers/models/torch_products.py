@@ -83,7 +83,20 @@ def _fake_quantised(algebra: Algebra, x: Value, scale: float, zero: int, least: 
     return sym.multiply(sym.subtract(algebra.quantised(x, scale, zero, least, greatest), zero), scale)
 
 
+# Their results are truth values, which are followed as 0 and 1.
+CONDITIONS: dict[str, Callable[..., Value]] = {
+    "gt": Algebra.greater,
+    "ge": partial(Algebra.greater, or_equal=True),
+    "lt": lambda algebra, a, b: algebra.greater(b, a),
+    "le": lambda algebra, a, b: algebra.greater(b, a, or_equal=True),
+    "bitwise_not": lambda _, x: sym.subtract(1.0, x),
+    "bitwise_and": Algebra.both,
+    "bitwise_or": Algebra.either,
+}
 PRODUCTS: dict[str, Callable[..., Value]] = {
+    **CONDITIONS,
+    "where": Algebra.chosen,
+    "masked_fill": lambda algebra, x, mask, value: algebra.chosen(mask, value, x),
     "mul": Algebra.times,
     "div": _divide,
     **dict.fromkeys(["mm", "bmm", "mv", "dot"], Algebra.matmul),
@@ -101,11 +114,15 @@ PRODUCTS: dict[str, Callable[..., Value]] = {
     "log": Algebra.log,
     "log1p": lambda algebra, x: algebra.log(sym.add(x, 1.0)),
     "erfc": lambda algebra, x: sym.subtract(1.0, algebra.activated(x, "Erf")),
-    **{name.lower(): partial(Algebra.activated, name=name) for name in ("Sin", "Cos", "Erf", "Floor", "Sign")},
+    **{name.lower(): partial(Algebra.activated, name=name) for name in ("Sin", "Cos", "Atan", "Erf", "Floor", "Sign")},
+    "tan": Algebra.tan,
     "sgn": partial(Algebra.activated, name="Sign"),
     "ceil": Algebra.ceil,
     "round": _round,
     "fake_quantize_per_tensor_affine_cachemask": _fake_quantised,
+    "_fake_quantize_per_tensor_affine_cachemask_tensor_qparams": lambda algebra, x, scale, zero, is_on, *ends: (
+        _fake_quantised(algebra, x, scale, zero, *ends) if is_on else x
+    ),
     "mish": Algebra.mish,
     "glu": _gated,
     **dict.fromkeys(["_softmax", "_safe_softmax"], lambda algebra, x, dim, *rest, **more: algebra.softmax(x, [dim])),

@@ -1,4 +1,4 @@
-"""Curves that never become straight: powers, exp, log and waves. Each finds its own arcs and tangents in closed form.
+"""Curves that never become straight: powers, exp, log, waves and tan. Each finds its tangents in closed form.
 
 Their errors are relative: a computed value or slope is within `SLIP` times its size of the true one. For a wave the
 size is 1. A range that may reach a pole, or an argument at which the curve is undefined, has no values and no lines.
@@ -32,6 +32,13 @@ class _Arc(NamedTuple):
     low: Array
     high: Array
     side: Any
+
+
+def _two_arcs(lower: Array, bend: Any, upper: Array, side: int) -> Iterator[_Arc]:
+    """Of a curve that has this side before the bend, and the other one after it."""
+    middle = np.clip(bend, lower, upper)
+    yield _Arc(lower, middle, np.where(lower < bend, side, -side))
+    yield _Arc(middle, upper, np.where(upper > bend, -side, side))
 
 
 class _Elementary(Curve):
@@ -240,10 +247,8 @@ class Power(_WithPole):
     def _arcs(self, lower: Array, upper: Array) -> Iterator[_Arc]:
         if not self._is_odd:
             yield _Arc(lower, upper, 1 if 0 < self.exponent < 1 else -1)
-            return
-        zero = np.clip(0, lower, upper)
-        yield _Arc(lower, zero, np.where(lower < 0, 1, -1))
-        yield _Arc(zero, upper, np.where(upper > 0, -1, 1))
+        else:
+            yield from _two_arcs(lower, 0, upper, side=1)
 
     def _touch(self, slopes: Array, arc: _Arc) -> Array:
         if self.exponent > 0 and self.exponent % 2 == 0:
@@ -331,3 +336,65 @@ class Cos(Sin):
 
     def derivative(self, z: Array) -> Array:
         return -super().__call__(z)
+
+
+@dataclass(frozen=True)
+class Tan(_Elementary):
+    """It has values only on a range between two neighbouring poles."""
+
+    name: ClassVar = "Tan"
+    least_size: ClassVar = 1.0
+    origin: str = field(default="", compare=False, repr=False)
+
+    def __call__(self, z: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.tan(z)
+
+    def derivative(self, z: Array) -> Array:
+        return 1 + self(z) ** 2
+
+    def _is_defined(self, lower: Array, upper: Array) -> Array:
+        """A range that is shorter than pi holds at most one pole, and the cosine changes its sign there."""
+        with np.errstate(invalid="ignore"):
+            first, last = np.cos(lower), np.cos(upper)
+            has_one_sign = (np.minimum(first, last) > SLIP) | (np.maximum(first, last) < -SLIP)
+            return has_one_sign & (upper - lower < np.pi) & (np.maximum(-lower, upper) < _LARGEST_PHASE)
+
+    def _zero(self, lower: Array, upper: Array) -> Array:
+        """That of the range's branch. It is rounded, but the curve is as good as straight there."""
+        return np.round((lower / 2 + upper / 2) / np.pi) * np.pi
+
+    def _turns(self, lower: Array, upper: Array) -> list[Array]:
+        return [lower, np.clip(self._zero(lower, upper), lower, upper), upper]
+
+    def _arcs(self, lower: Array, upper: Array) -> Iterator[_Arc]:
+        return _two_arcs(lower, self._zero(lower, upper), upper, side=1)
+
+    def _touch(self, slopes: Array, arc: _Arc) -> Array:
+        return self._zero(arc.low, arc.high) - arc.side * np.arctan(np.sqrt(np.maximum(slopes - 1, 0)))
+
+
+@dataclass(frozen=True)
+class Atan(_Elementary):
+    name: ClassVar = "Atan"
+    steepest = 1.0
+
+    def __call__(self, z: Array) -> Array:
+        return np.arctan(z)
+
+    def derivative(self, z: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return 1 / (1 + z * z)
+
+    def slopes(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        low, high = super().slopes(lower, upper)
+        return np.maximum(low, 0), np.minimum(high, 1)
+
+    def _turns(self, lower: Array, upper: Array) -> list[Array]:
+        return [lower, np.clip(0, lower, upper), upper]
+
+    def _arcs(self, lower: Array, upper: Array) -> Iterator[_Arc]:
+        return _two_arcs(lower, 0, upper, side=-1)
+
+    def _touch(self, slopes: Array, arc: _Arc) -> Array:
+        return arc.side * np.sqrt(np.maximum(1 / np.maximum(slopes, TINY) - 1, 0))

@@ -13,6 +13,7 @@ from nnverify.arrays import Array
 from nnverify.network.nodes.smooth.curve import FAR, Curve
 
 _HALVINGS = 60
+_VANISHED = 1000.0  # exp(-z) is below every float from here on
 
 
 def _near(z: Array) -> Array:
@@ -79,7 +80,8 @@ class Softplus(Curve):
         return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
 
     def derivative(self, z: Array) -> Array:
-        return _sigmoid(z)
+        """Far below zero it is exactly zero, since a line multiplies it by z, which a mask may put at -1e38."""
+        return _sigmoid(z) * (z > -_VANISHED)
 
 
 @dataclass(frozen=True)

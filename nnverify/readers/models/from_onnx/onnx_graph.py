@@ -15,16 +15,19 @@ from onnx import helper, numpy_helper
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.graph import Port
 from nnverify.readers.models import symbolic
+from nnverify.readers.models.agreement import half_precision_notice
 from nnverify.readers.models.from_onnx import onnx_final, onnx_quantised, onnx_recurrent  # noqa: F401 (it registers)
 from nnverify.readers.models.from_onnx.onnx_activations import SPELLING, spelling_operands
 from nnverify.readers.models.from_onnx.onnx_final import Ending, Endings
-from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS, Context
+from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES, OPERATORS, Context
 from nnverify.readers.models.spelling import Unfinished, settled, spelled
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
+_CONDITIONS = ("Less", "Greater", "LessOrEqual", "GreaterOrEqual", "Not", "And", "Or")
+_MOVES = ("Reshape", "Squeeze", "Unsqueeze", "Transpose", "Expand", "Slice", "Gather", "Identity")
 # On constants, these are evaluated by ONNX's own reference code.
 _ON_CONSTANTS = (
-    *("Equal", "Less", "Greater", "LessOrEqual", "GreaterOrEqual", "Not", "And", "Or", "Where", "Mod", "Floor", "Ceil"),
+    *(*_CONDITIONS, "Equal", "Where", "Mod", "Floor", "Ceil"),
     *("ReduceProd", "ReduceL2", "Sqrt", "Pow", "Reciprocal", "Exp", "Log", "Erf", "QuantizeLinear", "Round", "Sign"),
     *("Range", "Trilu"),
 )
@@ -89,12 +92,14 @@ def _walked(model: onnx.ModelProto, nodes: Nodes, inputs: Sequence[Port], contex
     last_readers = {name: label for label, node in nodes for name in node.input if name}
     outputs = {output.name for output in model.graph.output}
     on_grids = onnx_quantised.on_their_grids([node for _, node in nodes], values)
-    faults = list[str]()
+    plain_casts, faults = _casts_of_truth_values(nodes), list[str]()
     for label, node in nodes:
         written, builder.place = list(filter(None, node.output)), label
         try:
             if node.output[0] in on_grids and symbolic.varies(values.get(node.input[0])):
                 results = [onnx_quantised.requantised(*(values[name] for name in node.input))]
+            elif node.output[0] in plain_casts and isinstance(values.get(node.input[0]), Tensor | Unfinished):
+                results = [values[node.input[0]]]
             else:
                 results = _apply(node, replace(context, outputs=len(written)), values, final)
             for name, result in zip(node.output, results):
@@ -112,9 +117,26 @@ def _walked(model: onnx.ModelProto, nodes: Nodes, inputs: Sequence[Port], contex
             if last_readers.get(name) is label:
                 values.pop(name, None)
     _refuse(faults)
+    types = {value.type.tensor_type.elem_type for value in model.graph.input}
+    types |= {entry.i for _, node in nodes if _kind(node) == "Cast" for entry in node.attribute if entry.name == "to"}
+    if onnx.TensorProto.FLOAT16 in types:
+        builder.notify(half_precision_notice("float16"))
     if not model.graph.output:
         raise InputError("it has no output")
     return Trace(builder, Endings.of([_ending(values.get(output.name), output.name) for output in model.graph.output]))
+
+
+def _casts_of_truth_values(nodes: Nodes) -> set[str]:
+    """The results of the Cast nodes that leave a comparison's zeros and ones as they are."""
+    truths, casts = set[str](), set[str]()
+    for _, node in nodes:
+        kind, reads_truths = _kind(node), not truths.isdisjoint(node.input[:1])
+        to = next((entry.i for entry in node.attribute if entry.name == "to"), None)
+        if kind == "Cast" and reads_truths and to in (onnx.TensorProto.BOOL, *FLOAT_TYPES):
+            casts.update(node.output)
+        if kind in _CONDITIONS or to == onnx.TensorProto.BOOL or (reads_truths and kind in _MOVES):
+            truths.update(node.output)
+    return casts
 
 
 def _refuse(faults: list[str]) -> None:
@@ -128,7 +150,6 @@ def _refuse(faults: list[str]) -> None:
 def _blocking(nodes: Nodes, inputs: set[str], final: set[str]) -> list[str]:
     """The faults that show without any value, so that a large model is refused at once."""
     varying = set(inputs)
-    decided = {name for _, node in nodes if _kind(node) == "Where" for name in node.input[:1]}
     finals = dict[str, str]()  # by each tensor past a label: the operator that gave it, and what that reads
     faults = []
     for label, node in nodes:
@@ -136,14 +157,13 @@ def _blocking(nodes: Nodes, inputs: set[str], final: set[str]) -> list[str]:
         varies = [name in varying for name in (node.input[:1] if kind == "CastLike" else node.input)]
         if any(varies) and kind not in ("Shape", "Size", "IsNaN"):
             varying.update(filter(None, node.output))
-        may_be_spelled = kind in SPELLING and decided.issuperset(node.output)
         past = [finals[name] for name in node.input if name in finals]
         if fault := _unknown(node):
             faults.append(f"{label} {fault}")
         elif past and kind not in onnx_final.FOLLOWERS:
             faults.append(f"{label} uses the result of {past[-1]}, which is allowed only as the last step")
             past = []
-        elif kind in _ON_CONSTANTS and kind not in OPERATORS and any(varies) and not may_be_spelled:
+        elif kind in _ON_CONSTANTS and kind not in OPERATORS and any(varies):
             faults.append(f"{label} {_ONLY_ON_CONSTANTS}")
         elif kind in _WITH_KERNELS and varies[:2] == [True, True]:
             faults.append(f"{label} {symbolic.NEEDS_CONSTANT}")
@@ -229,11 +249,12 @@ def _apply(node: onnx.NodeProto, context: Context, values: dict[str, Any], final
     if any(name not in values for name in node.input):
         return []
     inputs = [values[name] for name in node.input]
-    if _starts_ending(node, final) or any(isinstance(value, Ending) for value in inputs):
+    is_final = _starts_ending(node, final) and not symbolic.has_mask(inputs[0])
+    if is_final or any(isinstance(value, Ending) for value in inputs):
         return [onnx_final.apply_final(kind, node, list(map(settled, inputs)), attributes, context)]
     is_fixed = not any(isinstance(value, Unfinished) or symbolic.varies(value) for value in inputs)
     if kind in SPELLING and not is_fixed:
-        ordinary = partial(_computed, kind, context, inputs, attributes) if kind in OPERATORS else None
+        ordinary = partial(_computed, kind, context, inputs, attributes)
         return [spelled(context.builder, SPELLING[kind], spelling_operands(kind, inputs, attributes), ordinary)]
     if kind in onnx_final.KINDS and kind not in OPERATORS:
         raise Unsupported("is supported only on the result of a final Softmax, Sigmoid or ArgMax")

@@ -67,9 +67,14 @@ def _arithmetic(name: str, symbolic: Callable[..., Tensor], on_integers: Callabl
         return symbolic(context.algebra, a, b)
 
 
+def _times(algebra: Algebra, a: Value, b: Value) -> Tensor:
+    """An exported attention multiplies its mask by 1."""
+    return algebra.times(sym.with_mask(a) if isinstance(b, np.ndarray) and np.all(b > 0) else a, b)
+
+
 _arithmetic("Add", lambda _, a, b: sym.add(sym.with_mask(a), sym.with_mask(b)), np.add)
 _arithmetic("Sub", Algebra.subtract, np.subtract)
-_arithmetic("Mul", Algebra.times, np.multiply)
+_arithmetic("Mul", _times, np.multiply)
 _arithmetic("Div", Algebra.quotient, lambda a, b: (a - np.fmod(a, b)) // b)
 
 

@@ -19,11 +19,27 @@ _ENTRYWISE: dict[str, Callable[[Algebra, Value], Value]] = {
     "Reciprocal": lambda algebra, x: algebra.power(x, -1),
     "Exp": Algebra.exp,
     "Log": Algebra.log,
+    "Tan": Algebra.tan,
     "Ceil": Algebra.ceil,
+    "Not": lambda _, x: sym.subtract(1.0, x),
     "Mish": Algebra.mish,
     "Softsign": lambda algebra, x: algebra.quotient(x, sym.add(algebra.builder.absolute(x), 1.0)),
     "IsNaN": lambda _, x: np.zeros(x.shape, bool) if isinstance(x, sym.Tensor) else np.isnan(x),
 }
+_CONDITIONS: dict[str, Callable[[Algebra, Value, Value], Value]] = {
+    "Greater": Algebra.greater,
+    "GreaterOrEqual": lambda algebra, a, b: algebra.greater(a, b, or_equal=True),
+    "Less": lambda algebra, a, b: algebra.greater(b, a),
+    "LessOrEqual": lambda algebra, a, b: algebra.greater(b, a, or_equal=True),
+    "And": Algebra.both,
+    "Or": Algebra.either,
+}
+
+
+def _condition(name: str) -> None:
+    @operator(name)
+    def apply(context: Context, a: Value, b: Value, /, *, broadcast: int = 0) -> Value:
+        return _CONDITIONS[name](context.algebra, a, b)
 
 
 def _entrywise(name: str) -> None:
@@ -32,8 +48,10 @@ def _entrywise(name: str) -> None:
         return _ENTRYWISE[name](context.algebra, x) if name in _ENTRYWISE else context.algebra.activated(x, name)
 
 
-for _name in (*_ENTRYWISE, "Sin", "Cos", "Erf", "Floor", "Round", "Sign"):
+for _name in (*_ENTRYWISE, "Sin", "Cos", "Atan", "Erf", "Floor", "Round", "Sign"):
     _entrywise(_name)
+for _name in _CONDITIONS:
+    _condition(_name)
 
 
 @operator("Pow")
@@ -43,7 +61,7 @@ def power(context: Context, base: Value, exponent: Value, /, *, broadcast: int =
 
 @operator("Where")
 def where(context: Context, condition: Value, first: Value, second: Value, /) -> Value:
-    return sym.chosen(condition, first, second)
+    return context.algebra.chosen(condition, first, second)
 
 
 def softmax_axes(rank: int, axis: int | None, opset: int) -> range:

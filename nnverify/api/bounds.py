@@ -15,12 +15,14 @@ from nnverify.analyses.ranges.regions import Regions
 from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
 from nnverify.api.calls import reported
 from nnverify.arrays import Array
-from nnverify.certificates.claims.quantities import Quantities, output_number
+from nnverify.certificates.claims.quantities import Quantities
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.decimals import rounded_up
 from nnverify.errors import InputError, worded
 from nnverify.names import PathLike
 from nnverify.network.graph import Network, as_floats
+from nnverify.readers.data.names import by_name
+from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load
 from nnverify.reports.folders import keeping, report_folder
 from nnverify.reports.origin import current_origin
@@ -54,8 +56,9 @@ def bounds(
         model: as in `load`.
         region: a `Box` or a `Ball`; or for many at once a list of them, or a `Box` whose ends have a row for each.
             Columns with names go to the model's inputs of those names.
-        output: the numbers or class names of some outputs; by default all.
-        combinations: a row of weights on the outputs, or several rows. These sums are bounded instead.
+        output: the classes or the numbers of some outputs; by default all. A model's own classes come first.
+        combinations: a row of weights on the outputs, or several rows. These sums are bounded instead. A dictionary
+            or a Series is matched with the model's classes.
         scores: bound what goes into a final Softmax, Sigmoid or Tanh, instead of the model's real outputs.
         affine: also prove an affine function of the input below each quantity, and one above it.
         timeout: seconds for all regions, in which the proved and the attained values are brought together.
@@ -201,8 +204,10 @@ def _working(jobs: int | None) -> Iterator[None]:
 
 def _chosen_quantities(network: Network, output: Any, combinations: Any, scores: bool) -> Quantities:
     count = network.output_size if scores else network._real_output_size
-    chosen = range(count) if output is None else [output] if isinstance(output, str | numbers.Number) else output
-    outputs = np.array([output_number(network, one, count) for one in chosen], int)
+    if network.classes and output is None and (named := by_name(combinations)):
+        output, combinations = list(named), list(named.values())
+    chosen = [output] if isinstance(output, str | numbers.Number | np.bool_) else output
+    outputs = np.arange(count) if output is None else np.array([output_number(network, k, count) for k in chosen], int)
     if not len(outputs):
         raise InputError("give at least one output")
     if combinations is None:

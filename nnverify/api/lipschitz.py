@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from nnverify.analyses.lipschitz.analysis import OWN_METHODS, LipschitzRun, Request
 from nnverify.analyses.lipschitz.results import LipschitzResult
 from nnverify.analyses.lipschitz.survey import Survey
@@ -16,6 +18,7 @@ from nnverify.network.graph import Network
 from nnverify.network.regions import Ball, Region, is_euclidean
 from nnverify.readers.data.layouts import normalised
 from nnverify.readers.data.regions import fitted_region, region_layout
+from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load
 from nnverify.reports.folders import keeping, report_folder
 from nnverify.reports.origin import current_origin
@@ -25,8 +28,8 @@ from nnverify.reports.origin import current_origin
 def lipschitz(
     model: Any,
     *,
-    output: int | Sequence[int] | None = None,
-    margin: Sequence[int] | Sequence[Sequence[int]] | str | None = None,
+    output: int | str | Sequence[int | str] | None = None,
+    margin: Sequence[int | str] | Sequence[Sequence[int | str]] | str | None = None,
     joint: bool = False,
     after_final: bool | None = None,
     norm: str | float | None = None,
@@ -47,7 +50,8 @@ def lipschitz(
 
     Args:
         model: a path, a `Network` or a `torch.nn.Module`.
-        output: an output or several. With no `output`, `margin` or `joint`, every output is bounded.
+        output: an output or several. With no `output`, `margin` or `joint`, every output is bounded. Here and in
+            `margin`, a model's own classes name its outputs.
         margin: `(i, j)` for output i minus output j, a list of such pairs, or "all".
         joint: bound the whole output vector, measured in the input's norm.
         after_final: bound the real outputs of a model that ends in Softmax, LogSoftmax, Sigmoid or Tanh, and not the
@@ -84,10 +88,29 @@ def lipschitz(
     return bounded(network, request, deadline, progress or (lambda text: None), out)
 
 
+def with_class_places(network: Network, request: Request) -> tuple[Network, Request]:
+    """Put the places of their outputs for the classes that a request names, with a notice where the two differ."""
+    count = network._real_output_size if request.after_final else network.output_size
+    if len(network.classes) != count:
+        return network, request
+    moved = dict[Any, int]()
+
+    def places(given: Any) -> Any:
+        if np.ndim(given):
+            return list(map(places, given))
+        return None if given is None else moved.setdefault(given, output_number(network, given, count))
+
+    margin = request.margin if isinstance(request.margin, str) else places(request.margin)
+    request = replace(request, output=places(request.output), margin=margin)
+    notices = [f"the class {name} is output {place}" for name, place in moved.items() if name != place]
+    return replace(network, notices=(*network.notices, *notices)), request
+
+
 def bounded(
     network: Network, request: Request, deadline: Deadline, progress: Progress, out: PathLike | None, place: str = ""
 ) -> LipschitzResult:
     """Do the work on one region, and write its report. `place` says there where the bounds hold."""
+    network, request = with_class_places(network, request)
     with report_folder(out, "lipschitz"):
         run = deadline.awaited(lambda: LipschitzRun(network, request, deadline, progress))
         run.work()

@@ -14,6 +14,7 @@ from nnverify.analyses.lipschitz.survey import SURVEY_LINES, RowFindings, Survey
 from nnverify.analyses.polynomial.methods import Method, named_method
 from nnverify.analyses.robustness.certify import checked_radii
 from nnverify.api.calls import reported
+from nnverify.api.lipschitz import with_class_places
 from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
 from nnverify.certificates.saving import save_certificate
 from nnverify.deadlines import Deadline, Progress, checked_seed, checked_timeout
@@ -78,8 +79,8 @@ def local_lipschitz(
     inputs: Any,
     *,
     radius: float | Sequence[float],
-    output: int | Sequence[int] | None = None,
-    margin: Sequence[int] | Sequence[Sequence[int]] | str | None = None,
+    output: int | str | Sequence[int | str] | None = None,
+    margin: Sequence[int | str] | Sequence[Sequence[int | str]] | str | None = None,
     joint: bool = False,
     after_final: bool | None = None,
     norm: str | float = "inf",
@@ -136,7 +137,7 @@ def surveyed(
 ) -> LocalLipschitzResult:
     """The time since the reading `began` counts against the limits of the regions."""
     check_jobs(workers.jobs)
-    network, radii = points.network, checked_radii(radius)
+    (network, request), radii = with_class_places(points.network, request), checked_radii(radius)
     if not radii or points.features:
         raise InputError("a Lipschitz bound needs radii that are numbers, and one clip range for all features")
     # This finds a fault in the request before any worker starts.

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from nnverify.analyses.polynomial.methods import Method, named_method
+from nnverify.analyses.robustness.real_witnesses import with_real_witness
 from nnverify.analyses.robustness.verify import Settings, VerifyResult, decided
 from nnverify.api.calls import reported
 from nnverify.deadlines import Deadline, Progress, checked_seed
@@ -64,7 +65,7 @@ def verify(
         first = load(model, input_shape)
         others = {name: load(other) for name, other in (networks or {}).items()}
         asked.append((first, stated := read_property(spec)))
-        return decided(stated, first, others, settings, deadline)
+        return with_real_witness(decided(stated, first, others, settings, deadline), stated, first, others)
 
     with report_folder(out, "verify"):
         result = deadline.held(decide, give_up=lambda: VerifyResult("timeout", None, None, 0.0, (_CUT_OFF,), None))

@@ -19,7 +19,7 @@ _OWN = ("auto", "product")
 @click.option(
     "--output",
     "outputs",
-    type=int,
+    type=options.output_of,
     multiple=True,
     metavar="K",
     help="Bound output K. May be repeated; by default every output.",
@@ -27,7 +27,7 @@ _OWN = ("auto", "product")
 @click.option(
     "--margin",
     "margins",
-    type=int,
+    type=options.output_of,
     nargs=2,
     multiple=True,
     metavar="I J",

@@ -318,8 +318,8 @@ def chosen_clip(clip: Any, no_clip: bool) -> Any:
 
 
 def output_of(text: str) -> int | str:
-    """A whole number is an output's place, and any other text is its class."""
-    return int(text) if text.isdecimal() else text
+    """Return a whole number as such. It is a class or an output's place, and any other text is a class."""
+    return int(text) if text.removeprefix("-").isdecimal() else text
 
 
 def read_centre(flags: Any, mean: Any = None, std: Any = None) -> Any:

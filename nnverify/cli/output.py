@@ -15,7 +15,6 @@ from nnverify.errors import InputError, ReportError, printable
 from nnverify.tables import strict
 
 REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
-_live_lines: list[Any] = []
 
 
 def echo(text: str = "", err: bool = False, nl: bool = True, bold: bool = False) -> None:
@@ -106,14 +105,4 @@ def progress() -> Iterator[Callable[[str], None]]:
                 total=int(counts[2]) if counts else None,
             )
 
-        _live_lines.append(live)
-        try:
-            yield show
-        finally:
-            _live_lines.remove(live)
-
-
-def end_progress() -> None:
-    """Give the terminal its cursor back, before the process ends at once."""
-    for live in _live_lines:
-        live.stop()
+        yield show

@@ -38,8 +38,15 @@ def _named(given: Any, what: str) -> tuple[Array, tuple[str, ...]]:
     """Return the values, and the names along their last axis if they come as a DataFrame, a Series or a dictionary."""
     if isinstance(given, Mapping):
         return as_floats(list(given.values()), what).T, tuple(map(str, given))
-    names = getattr(given, "columns", given.index) if hasattr(given, "iloc") else ()
-    return as_floats(given, what), tuple(map(str, names))
+    if hasattr(given, "iloc"):
+        return as_floats(given, what), tuple(map(str, getattr(given, "columns", given.index)))
+    return as_floats(given, what), column_names(given)
+
+
+def column_names(table: Any) -> tuple[str, ...]:
+    """Return those of a table of pyarrow or Polars, and none for anything else."""
+    names = getattr(table, "column_names", getattr(table, "columns", ()))
+    return tuple(names) if hasattr(table, "schema") and all(isinstance(name, str) for name in names) else ()
 
 
 def _telling(names: tuple[str, ...]) -> tuple[str, ...]:

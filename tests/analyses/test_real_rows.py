@@ -9,6 +9,7 @@ import pytest
 import nnverify
 from nnverify import Ball, Box, InputError
 from nnverify.network.features import Feature
+from tests.analyses.test_verify import write_property
 from tests.oracles import network_of, random_weights
 
 FEATURES = (Feature("income"), Feature("children", is_integer=True), Feature("town", ("a", "b", "c")))
@@ -83,6 +84,17 @@ def test_a_category_changes_as_a_whole_or_not_at_all(tmp_path, norm, switch):
         assert nnverify.check(tmp_path / "c", BY_TOWN, data=points, labels=[0, 0]).accepted
     found = nnverify.certify(BY_TOWN, points, [0, 0], eps="max", eps_scale=[1, 1, 2, 2, 2], norm=norm, jobs=1)
     assert are_real(list(found.counterexamples.values())) and found.falsified_radii[0] >= switch / 2
+
+
+def test_the_witness_of_a_property_is_a_real_row(tmp_path):
+    spec = write_property(tmp_path, [0] * 5, [1] * 5, 1, "(assert (>= Y_0 1))")
+    found = nnverify.verify(BY_TOWN, spec, jobs=1)
+    assert found.verdict == "sat" and are_real(found.witness) and found.outputs[0] == BY_TOWN(found.witness)[0, 0]
+    found.save(tmp_path / "c")
+    assert nnverify.check(tmp_path / "c", BY_TOWN, property=spec).accepted
+    spec = write_property(tmp_path, [0] * 5, [1] * 5, 1, "(assert (>= Y_0 1)) (assert (<= Y_0 2))")
+    found = nnverify.verify(BY_TOWN, spec, jobs=1)
+    assert found.verdict == "unknown" and "no real row" in found.notices[-1]
 
 
 def test_a_region_without_a_real_row_is_refused():

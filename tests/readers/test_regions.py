@@ -40,6 +40,33 @@ def test_many_regions_and_balls_are_matched_too():
     assert ends(nnverify.bounds(UNNAMED, balls, jobs=1))[0] == [[99, 0], [299, 1]]
 
 
+def test_a_column_that_a_pipeline_never_reads_may_be_left_out():
+    model = replace(network_of([([[0.0, 1.0]], [0.0])]), features=(Feature("id", is_dropped=True), Feature("age")))
+    assert ends(nnverify.bounds(model, Box({"age": 1}, {"age": 2}), jobs=1)) == [[1], [2]]
+
+
+def test_a_table_of_pyarrow_has_names_too():
+    table = pytest.importorskip("pyarrow").Table.from_pylist([LOW])
+    assert ends(nnverify.bounds(NAMED, Box.around(table, 0.5), jobs=1))[0] == [0.5, 99.5]
+    assert nnverify.certify(NAMED, table, [1], eps=1, jobs=1).verdicts() == ["certified"]
+
+
+def test_the_weights_of_a_combination_go_to_the_classes_of_their_names():
+    model, weights = replace(UNNAMED, classes=("no", "yes")), pd.Series({"yes": 1, "no": -1})
+    assert ends(nnverify.bounds(model, Box([0, 5], [1, 7]), combinations=weights, jobs=1)) == [[4], [7]]
+
+
+def test_a_class_is_not_taken_for_a_place():
+    model, box = replace(network_of([([[1.0], [3.0]], [0.0, 0.0])]), classes=(1, 2)), Box([0], [1])
+    assert ends(nnverify.bounds(model, box, output=1, jobs=1)) == [[0], [1]]
+    assert nnverify.jacobian(model, box, output=2, jobs=1).upper == pytest.approx(3)
+    found = nnverify.lipschitz(model, output=1, margin=(2, 1))
+    assert [bound.upper for bound in found] == pytest.approx([1, 2]) and "the class 1 is output 0" in found.notices
+    assert nnverify.local_lipschitz(model, [[0.0]], radius=1, output=2, jobs=1).upper == pytest.approx(3)
+    with pytest.raises(InputError, match="it has the classes 1, 2"):
+        nnverify.lipschitz(model, output=0)
+
+
 def test_slopes_are_bounded_on_the_region_that_was_named():
     kink = replace(network_of([([[1.0, 0.0]], [-50.0]), ([[1.0]], [0.0])]), features=NAMED.features)
     box = Box(pd.Series(LOW), pd.Series(HIGH))

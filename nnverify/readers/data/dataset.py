@@ -23,6 +23,7 @@ class Reading:
     labels_are_optional: bool = False
     is_predicted: bool = False  # the model's own predictions replace any labels
     input_size: int | None = None  # of the model, where that is known
+    keeps_columns: bool = False  # no flag could drop one, or make it the labels
     count_is_header: bool | None = None  # a table's first row 0, 1, 2, ...; by default the table itself must show it
 
     @classmethod

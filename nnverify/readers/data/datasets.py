@@ -13,6 +13,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.names import PathLike
+from nnverify.network.regions import column_names
 from nnverify.readers.data import array_files, images
 from nnverify.readers.data.columns import from_columns
 from nnverify.readers.data.dataset import Dataset, Reading, as_array, dataset_of
@@ -118,7 +119,11 @@ def read_points(path: PathLike, input_size: int | None, count_is_header: bool | 
 
     Without an `input_size`, all numbers of an array or of a plain list make one input.
     """
-    data = _from_path(path, Reading(labels=(), input_size=input_size, count_is_header=count_is_header), _from_numbers)
+    data = _from_path(
+        path,
+        Reading(labels=(), keeps_columns=True, input_size=input_size, count_is_header=count_is_header),
+        _from_numbers,
+    )
     shape = data.values.shape
     if data.columns is None:
         is_one = not data.files and (input_size in (None, data.values.size) or (len(shape) == 1 and input_size != 1))
@@ -160,6 +165,8 @@ def _from_object(source: Any, reading: Reading) -> Dataset:
     if hasattr(source, "columns") and hasattr(source, "iloc"):
         columns = [source.iloc[:, k].to_numpy() for k in range(source.shape[1])]
         return from_columns("the table", list(map(str, source.columns)), columns, reading)
+    if names := column_names(source):
+        return from_columns("the table", names, [np.asarray(source[name]) for name in names], reading)
     kinds = {f"{kind.__module__}.{kind.__name__}" for kind in type(source).__mro__}
     is_loader = "torch.utils.data.dataloader.DataLoader" in kinds
     if "torch.utils.data.dataset.Dataset" in kinds:

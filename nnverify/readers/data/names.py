@@ -82,13 +82,15 @@ class Names:
         are_made_up = _only_count(self.features) or _only_count([feature.name for feature in network.features])
         if len(missing) == len(wanted) and are_made_up:
             return None, (f"no column is named as the model's inputs {_listed(wanted)}, so {by_position}",)
-        if missing:
+        unread = {feature.name for feature in network.features if feature.is_dropped}
+        if missing := [name for name in missing if name not in unread]:
             raise InputError(
                 f"{place}: it needs one column for each input of {network.name}, also {_listed(missing)}; "
                 f"it has {_listed(self.features)}"
             )
-        order = tuple(places[spelled(name)] for name in wanted)
-        notices = [f"the columns are matched by name: {_placed([self.features[k] for k in order])}"]
+        order = tuple(places.get(spelled(name), 0) for name in wanted)  # any column will do for an unread input
+        shown = [self.features[places[spelled(name)]] if spelled(name) in places else name for name in wanted]
+        notices = [f"the columns are matched by name: {_placed(shown)}"]
         if unused := sorted(set(range(len(self.features))) - set(order)):
             notices.append(f"the model has no input for {_listed(self.features[k] for k in unused)}")
         return None if wanted == self.features else order, tuple(notices)

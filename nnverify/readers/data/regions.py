@@ -110,6 +110,8 @@ def read_box(lower: Any, upper: Any, network: Network, scale: float | None, chan
         layout = Layout.of(data, values.shape[1:], network, channels)
         notices += [*data.notices, *colour_notices, *layout.notices]
         rows.append(layout.flat(values).astype(float) / scaling.scale)
+        for row, k in np.argwhere(~np.isfinite(rows[-1])):
+            raise InputError(f"{data.where(row)}: value {k} is {rows[-1][row, k]}, and a box needs finite ends")
     if len(rows[0]) != len(rows[1]) and min(map(len, rows)) > 1:
         raise InputError(f"--lower has {len(rows[0])} rows, and --upper has {len(rows[1])}")
     box = Box(*(end[0] if len(end) == 1 else end for end in np.broadcast_arrays(*rows)))

@@ -153,6 +153,7 @@ class _Body:
     def __init__(self, lines: _Lines, header: list[str], reading: Reading) -> None:
         self.lines = lines
         self.has_header = bool(header)
+        self.keeps_columns = reading.keeps_columns
         self.width = len(header or lines.row(0).cells)
         self.roles = Roles.of(header, self.width, reading)
         self.has_points = False
@@ -235,7 +236,7 @@ class _Body:
                 return _TRUTH_VALUES[cell.strip().lower()]
             if not cell.strip():
                 raise InputError(f"{self._place(k, column)} is empty")
-            is_text_column = self.has_header and k == 0 and column in self.roles.values
+            is_text_column = self.has_header and k == 0 and column in self.roles.values and not self.keeps_columns
             advice = "; choose it with --label-column, or leave it out with --drop-column" if is_text_column else ""
             raise InputError(f"{self._place(k, column)}: {quoted(cell)} is not a number{advice}")
         self.has_points |= "." in cell

@@ -17,7 +17,7 @@ from nnverify.errors import InputError, is_command_line
 
 # How long past its limit a call may go. The rest of a tenth and two seconds is for starting and ending.
 _GRACE_SHARE, _GRACE_SECONDS = 0.08, 1.0
-_FIRST_RESULT_SECONDS = 0.7  # more, where giving up leaves nothing to print
+_FIRST_RESULT_SECONDS = 0.5  # more, where giving up leaves nothing to print
 _POLL_SECONDS, _LEAST_PATIENCE = 0.05, 0.25
 Result = TypeVar("Result")
 # Gets a short text at each stage of a run.

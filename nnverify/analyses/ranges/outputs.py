@@ -1,9 +1,10 @@
 """The ranges of some quantities on regions: linear bounds on all at once, and then more while there is time."""
 
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -41,6 +42,7 @@ FEWEST_BATCHED = 16
 _MOST_PIECES = 1024  # combinations of categories that are bounded one by one
 _BYTES_PER_ENTRY = 32  # of the inputs that are found, with their copies
 _BATCH_STEPS = np.geomspace(1, 0.02, 8)  # the first reaches a corner
+_OVERTIME = 0.4  # seconds past the limit, in which regions still get their first bounds and affine functions
 _LEAST_SHARE = 0.02  # of the time that is left, for one region
 _CURVE_SPARE = 1e-13  # another machine may round a curve differently
 
@@ -87,13 +89,18 @@ class OutputRanges:
             self.network._require_agreement_at(self.points[0, [0, -1]])
 
     def _work(self, deadline: Deadline) -> None:
+        passed_at = cache(time.monotonic)  # the moment of its first call
+
+        def is_late() -> bool:
+            return deadline.passed and passed_at() + _OVERTIME < time.monotonic()
+
         if deadline.is_set:
-            self._on_batches("interval bounds", self._bound_by_intervals)
+            self._on_batches("interval bounds", self._bound_by_intervals, is_late)
         if self.affine is not None:
-            self._on_batches("affine functions", self._find_affine_functions)
+            self._on_batches("affine functions", self._find_affine_functions, is_late)
         waiting = list(range(len(self.regions)))
         if len(waiting) >= FEWEST_BATCHED:
-            self._on_batches("linear bounds", partial(self._bound_by_lines, deadline), deadline)
+            self._on_batches("linear bounds", partial(self._bound_by_lines, deadline), lambda: deadline.passed)
             waiting = self._worth_more(deadline)
         for done, k in enumerate(waiting):
             if deadline.passed:
@@ -101,11 +108,11 @@ class OutputRanges:
             place = f"{done}/{len(waiting)} regions: " if len(waiting) > 1 else ""
             self._bound_alone(k, place, deadline.share(max(1 / (len(waiting) - done), _LEAST_SHARE)))
         if deadline.passed and not deadline.is_set:  # by Ctrl-C
-            self._on_batches("interval bounds", self._bound_by_intervals)
+            self._on_batches("interval bounds", self._bound_by_intervals, is_late)
 
-    def _on_batches(self, text: str, work: Callable[[slice], None], deadline: Deadline | None = None) -> None:
+    def _on_batches(self, text: str, work: Callable[[slice], None], stops: Callable[[], bool]) -> None:
         def run(span: slice) -> None:
-            if not (self._is_closed or (deadline and deadline.passed)):
+            if not (self._is_closed or stops()):
                 self.settings.progress(f"{span.start}/{len(self.regions)} regions: {text}")
                 work(span)
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from nnverify.analyses.ranges.extremes import TOLERANCE
 from nnverify.analyses.ranges.jacobians import JacobianRanges
 from nnverify.analyses.ranges.outputs import FEWEST_BATCHED, OutputRanges, RangeSettings
 from nnverify.analyses.ranges.regions import Regions
@@ -173,7 +174,8 @@ def _shortfall(
 ) -> list[str]:
     """Return a notice if some ranges miss the tolerance. A final Sigmoid may close a gap that `is_open` before it."""
     gaps = np.nan_to_num(result._gaps(), nan=np.inf, posinf=np.inf)
-    if not (is_open := is_open & (gaps > (tolerance or 0))).any():
+    allowed = tolerance or TOLERANCE * np.nan_to_num(result.attained_upper - result.attained_lower)
+    if not (is_open := is_open & (gaps > allowed)).any():
         return []
     if deadline.passed:
         advice = "the time limit ended the work" if deadline.is_set else "Ctrl-C ended the work"

@@ -33,7 +33,7 @@ from nnverify.solvers.sweeps.pairing import settle_value_with_pairs
 from nnverify.solvers.sweeps.settling import settle_value_closely
 
 _SPARE = 1e-9  # of an end's size; a limit is stated this much higher, since another machine may round differently
-_TOLERANCE, _FINEST = 1e-5, 1e-7  # by default, of the attained width; and at least, of an end's size
+TOLERANCE, _FINEST = 1e-5, 1e-7  # by default, of the attained width; and at least, of an end's size
 _ATTACK, _ATTACK_WORK, _SAMPLES = Attack(restarts=8, steps=60), costs.seconds(1.0), 2000
 _ATTACK_TIME = 0.1  # most of a limit goes to the proofs
 _POLISHING = attacks.step_lengths(40, first=0.02)
@@ -60,7 +60,7 @@ def end_sizes(values: Array) -> Array:
 def allowed_gaps(attained: Array, tolerance: float | None) -> Array:
     """Return how far each limit may lie above its attained value, for ends along the last axis."""
     widths = np.tile(attained.reshape(*attained.shape[:-1], 2, -1).sum(axis=-2), 2)
-    wanted = _TOLERANCE * widths if tolerance is None else tolerance
+    wanted = TOLERANCE * widths if tolerance is None else tolerance
     return np.maximum(wanted, _FINEST * end_sizes(attained) + 2 * NEAR_ZERO)
 
 

@@ -66,6 +66,7 @@ _PARTS = {
     "network.nodes.smooth.functions": "CutSoftplus Elu Erf Gelu Hardswish Sigmoid Silu Softplus Tanh TanhGelu",
     "network.weights.convolution": "Convolution Geometry",
     "network.weights.deferred": "Product Transposed",
+    "pop.bernstein": "Piece",
     "proof.forms": "narrow_by_forms",
     "proof.lipschitz.scaled": "scaled_norm",
     "proof.lipschitz.sparse_gates": "sparse_output_shape",

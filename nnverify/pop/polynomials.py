@@ -17,6 +17,7 @@ from nnverify.arrays import Array, Matrix
 
 _LARGEST_KEY = 2**62
 _SHORT_LIMIT, _SHORT_STEPS = 2**16, 2**10  # a short number has at most 26 bits, so a product of two fits a float
+_MOST_UNMERGED = 2**14  # terms
 _FAR_FROM_UNDERFLOW = 1e-290
 
 
@@ -184,6 +185,8 @@ class Polynomials:
         terms = self.constants(self.value, self.error)
         for column in self.atoms.T:
             terms = terms * table[column]
+            if len(terms.value) > max(_MOST_UNMERGED, len(self.value)):  # (a + b)^n has n + 1 terms, not 2^n
+                terms = terms.merged()
         return terms.regrouped(self.owner, self.count).merged()
 
     def supports(self) -> list[frozenset[int]]:

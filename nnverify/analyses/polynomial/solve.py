@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from fractions import Fraction
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,11 +12,13 @@ from nnverify.analyses.polynomial.methods import Answer, Method, base_relaxation
 from nnverify.analyses.polynomial.readout import Readout
 from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.analyses.polynomial.result import NO_BOUND, NO_OPTIMUM, PROBABLY_INFEASIBLE, Result
+from nnverify.analyses.polynomial.subdividing import subdivided
 from nnverify.analyses.polynomial.zooming import gap_is_closed, zoomed
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.conic import EmptyEvidence, RangeEvidence, without_objective
+from nnverify.certificates.evidence.conic import BernsteinEvidence, EmptyEvidence, RangeEvidence, without_objective
 from nnverify.deadlines import Deadline, checked_seed
 from nnverify.errors import InputError
+from nnverify.pop.bernstein import suits_bernstein
 from nnverify.pop.domains import rescaled
 from nnverify.pop.frames import Frame
 from nnverify.pop.problem import Problem
@@ -30,6 +33,9 @@ from nnverify.solvers.conic.choice import check_solver
 from nnverify.solvers.pools import one_pool
 
 _CLIMBING_SECONDS = 15  # for auto without a time limit, unless its first relaxation takes longer
+_HIGH_ORDER = 5  # from here on, moments of monomials are so ill conditioned that subdivision often does better
+_HIGH_ORDER_TIME, _SUBDIVIDING_TIME = 0.3, 0.8  # of the time that is left
+_MOST_EXACT_FACTORS = 50_000
 _MET = 1e-4  # how nearly an extracted point must be feasible, and meet the relaxation's value
 
 
@@ -44,8 +50,9 @@ def solve(
     """Bound a problem with a relaxation, given as a value such as `Lasserre(order=2)` or by its name."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a problem from minimize or maximize, not a {type(problem).__name__}")
-    solving = Solving(problem, solver, seed, Deadline(timeout))
-    return solving.deadline.held(partial(solving.run, named_method(method, ("auto",))), give_up=solving.so_far)
+    deadline = Deadline(timeout)
+    solving = deadline.awaited(lambda: Solving(problem, solver, seed, deadline))
+    return deadline.held(partial(solving.run, named_method(method, ("auto",))), give_up=solving.so_far)
 
 
 class Solving:
@@ -66,7 +73,7 @@ class Solving:
     def so_far(self) -> Result:
         if proved := [answer for answer in self.work.answers if np.isfinite(answer.bound)]:
             return _result(self, min(proved, key=_rank), Status.OUT_OF_TIME.value)
-        return _without_relaxation(self.problem, time.monotonic() - self.began)
+        return _without_relaxation(self.problem, self.work.problem, time.monotonic() - self.began)
 
 
 def _result(solving: Solving, answer: Answer, status: str) -> Result:
@@ -84,7 +91,7 @@ def _result(solving: Solving, answer: Answer, status: str) -> Result:
     return Result(
         bound=sign * float(answer.bound if sound else unproved),
         sound=sound,
-        value=sign * search.value if has_point else None,
+        value=sign * _value(search) if has_point else None,
         point=search.point * scale if has_point else None,
         method=answer.name,
         status=status,
@@ -97,6 +104,15 @@ def _result(solving: Solving, answer: Answer, status: str) -> Result:
         _problem=problem,
         _evidence=answer.evidence,
     )
+
+
+def _value(search: PointSearch) -> float:
+    """The objective at the best point. Terms of a high degree cancel, so they are added up exactly."""
+    terms = search.goal
+    if terms.degree < 2 * _HIGH_ORDER or terms.atoms.size > _MOST_EXACT_FACTORS:
+        return search.value
+    atoms = np.array(list(map(Fraction, search.problem.atoms_at(search.point))))
+    return float(atoms[terms.atoms].prod(axis=1) @ list(map(Fraction, terms.value)))
 
 
 class _Work:
@@ -123,18 +139,32 @@ class _Work:
         return answer
 
     def climb(self) -> Answer:
-        patience = self.deadline if self.deadline.is_set else Deadline(_CLIMBING_SECONDS)
-        answers = self.answers
+        """Go up the ladder. Where it suits, subdivision has a turn once the orders are high or the ladder ends."""
+        patience = self.deadline if self.deadline.is_set else Deadline(_CLIMBING_SECONDS, self.deadline)
+        answers, may_subdivide = self.answers, suits_bernstein(self.problem)
         for relaxation in ladder(self.problem, patience):
-            answers.append(
-                self.run(relaxation, patience if answers or isinstance(relaxation, Sublevel) else self.deadline)
-            )
-            best = min(answers, key=_rank)
-            if best.bound == -np.inf or gap_is_closed(self.problem, best.bound, self.search.value):
-                break
-            if best.bound == np.inf and (self.escape or self._estimate_is_met(best)):
-                break
-        return best
+            limit = patience if answers or isinstance(relaxation, Sublevel) else self.deadline
+            is_high = may_subdivide and (getattr(relaxation, "order", None) or 1) >= _HIGH_ORDER
+            answers.append(self.run(relaxation, patience.share(_HIGH_ORDER_TIME) if is_high else limit))
+            if is_high and not self._is_settled():
+                may_subdivide = False
+                answers.append(self._subdivided(patience.share(_SUBDIVIDING_TIME)))
+            if self._is_settled():
+                return min(answers, key=_rank)
+        return self._subdivided(patience) if may_subdivide else min(answers, key=_rank)
+
+    def _subdivided(self, deadline: Deadline) -> Answer:
+        return subdivided(self.problem, min(self.answers, key=_rank), self.search, deadline)
+
+    def _is_settled(self) -> bool:
+        best = min(self.answers, key=_rank)
+        if best.bound == -np.inf or gap_is_closed(self.problem, best.bound, self.search.value):
+            return True
+        return (
+            best.bound == np.inf
+            and not suits_bernstein(self.problem)
+            and bool(self.escape or self._estimate_is_met(best))
+        )
 
     def _estimate_is_met(self, answer: Answer) -> bool:
         solution = answer.outcome.solution
@@ -153,6 +183,10 @@ class _Work:
         solution = answer.outcome.solution
         if answer.bound == -np.inf:
             return Status.INFEASIBLE.value
+        if isinstance(answer.evidence, BernsteinEvidence):
+            if gap_is_closed(self.problem, answer.bound, self.search.value):
+                return Status.SOLVED.value
+            return (Status.OUT_OF_TIME if self.deadline.passed else Status.INACCURATE).value
         if (
             answer.bound == np.inf
             and self.escape
@@ -172,11 +206,11 @@ def _rank(answer: Answer) -> tuple[float, bool, float]:
     return answer.bound, solution.status != Status.SOLVED, solution.estimate
 
 
-def _without_relaxation(problem: Problem, seconds: float) -> Result:
+def _without_relaxation(problem: Problem, scaled: Problem, seconds: float) -> Result:
     """For when the time is up before any relaxation is solved: the bound from the variables' ranges alone."""
     evidence = RangeEvidence()
     sign = -1 if problem.minimises else 1
-    bound = evidence.bound(rescaled(problem)[0])
+    bound = evidence.bound(scaled)
     return Result(
         bound=sign * bound,
         sound=bound < np.inf,

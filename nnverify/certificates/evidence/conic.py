@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
-from nnverify.arrays import Vector
+from nnverify.arrays import Integers, Vector
 from nnverify.pop.frames import Frame
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import CONTINUOUS, Constraints, Problem
@@ -21,6 +22,7 @@ from nnverify.pop.relaxations.sublevel import OnSubsets
 from nnverify.pop.relaxations.term_sparse import TermSparse
 from nnverify.proof.multipliers.conic import conic_bound, term_bound
 
+UNCUT = -1
 FixedRelaxation = Shor | Lasserre | Heuristic | OnSubsets | Polya | Handelman | TermSparse | LipOpt
 
 
@@ -101,7 +103,27 @@ class EmptyEvidence:
         return -np.inf if is_empty else np.inf
 
 
-ProblemEvidence = RangeEvidence | ConicEvidence | SplitEvidence | FramedEvidence | EmptyEvidence
+@dataclass(frozen=True)
+class BernsteinEvidence:
+    """A tree that halves the box. `axes` has each piece's variable, or `UNCUT`, before those of its two halves."""
+
+    KIND: ClassVar = "bernstein"
+    axes: Integers
+
+    def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
+        """It is computed in integers, whatever the arithmetic."""
+        pending, highest = [kinds.Piece.whole(problem)], -np.inf
+        for axis in self.axes.tolist():
+            if not (pending and UNCUT <= axis < problem.size):
+                raise ValueError("its cuts do not form a tree")
+            if axis == UNCUT:
+                highest = max(highest, pending.pop().bound())
+            else:
+                pending.extend(pending.pop().halves(axis)[::-1])
+        return np.inf if pending else highest
+
+
+ProblemEvidence = RangeEvidence | ConicEvidence | SplitEvidence | FramedEvidence | EmptyEvidence | BernsteinEvidence
 
 
 def without_objective(problem: Problem) -> Problem:

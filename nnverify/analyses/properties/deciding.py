@@ -16,6 +16,7 @@ from nnverify.certificates.claims.boxes import End, region_of
 from nnverify.certificates.claims.cases import Question
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError, TooLargeError
+from nnverify.network.domain import Domain
 from nnverify.network.layers import steep_names
 from nnverify.network.regions import Region
 from nnverify.proof.linear import NeuronBounds
@@ -24,8 +25,12 @@ from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS, Property, parse_pr
 from nnverify.search.poles import pole_notices
 
 _FIRST_BOXES, _MOST_BOXES = 256, 2000  # up to which categories are listed at once, and an integer when it is in doubt
-_FIRST_ENTRIES, _MOST_ENTRIES = 50_000, 1_100_000  # boxes times inputs, likewise; each costs about 10 microseconds
+_FIRST_ENTRIES, _MOST_ENTRIES = (
+    50_000,
+    1_100_000,
+)  # likewise for boxes times inputs, which the time to read them follows
 _ROUNDING_TIME = 0.2  # a rounded or sampled counterexample is only a guess
+_MANY_CATEGORIES, _SIMPLEX_TIME = 32, 0.3
 _COMPARED_ROWS = 16
 _TOO_MANY = "the property may fail only between the values of {}, and there are too many combinations to try each"
 _VERDICTS = {"sat": "violated", "unsat": "holds"}
@@ -42,11 +47,15 @@ def first_pieces(cells: list[Cell], disjuncts: int = 1) -> dict[Cell, list[Piece
 
 
 def region_of_run(run: Run, pieces: dict[Cell, Piece]) -> Region:
-    box = {}
+    ends = np.empty((4, run._network.input_size))
     for name, cell in run._cells.items():
-        for k, low, high in zip(run._columns[name], pieces[cell].lower, pieces[cell].upper):
-            box[k, -1], box[k, 1] = End(-low, True), End(high, True)
-    return region_of(box)
+        lower, upper, _ = pieces[cell]
+        if cell.feature.categories:
+            ends[:, run._columns[name]] = np.tile(np.array([lower, upper], float), (2, 1))
+        else:
+            part = region_of({(0, -1): End(-lower[0], True), (0, 1): End(upper[0], True)})
+            ends[:, run._columns[name]] = part.outer.lower, part.outer.upper, part.inner.lower, part.inner.upper
+    return Region(Domain(ends[0], ends[1]), Domain(ends[2], ends[3]))
 
 
 def undefined_nodes(runs: list[Run]) -> list[str]:
@@ -97,6 +106,11 @@ def decide(
     """For all inputs, or only `within` some pieces."""
     pieces = first = dict(within or first_pieces(statement.cells, statement.failure.disjuncts))
     found = _verified(statement, pieces, settings, deadline)
+    wide = [cell for cell in _stray(statement, found) if cell.feature.categories and cell.count > _MANY_CATEGORIES]
+    if wide:  # the sum of a feature's columns costs one row, where listing them costs a box each
+        summed = pieces | {cell: [cell.hull._replace(adds_up=True)] for cell in wide}
+        on_simplex = _verified(statement, summed, settings, deadline.share(_SIMPLEX_TIME))
+        found = on_simplex if on_simplex.verdict in _VERDICTS else found
     while stray := _stray(statement, found):
         values = _values(statement, found)
         rounded = {cell: [cell.nearest(values[cell]) if cell.count < math.inf else first[cell][0]] for cell in pieces}
@@ -192,11 +206,11 @@ def _stray(statement: Statement, found: VerifyResult) -> list[Cell]:
 
 
 def _refined(cell: Cell, pieces: Pieces, value: Fraction) -> list[Piece]:
-    """Its pieces without the stray value. Categories that are too many to list can only be made to add up to 1."""
+    """Its pieces without the stray value; or as they are, if it has too many categories to list."""
     boxes = math.prod(len(listed) for other, listed in pieces.items() if other is not cell) * cell.count
     if cell.feature.categories:
         is_affordable = boxes * sum(other.width for other in pieces) <= _MOST_ENTRIES
-        return cell.exact_pieces() if is_affordable else [cell.hull._replace(adds_up=True)]
+        return cell.exact_pieces() if is_affordable else list(pieces[cell])
     if boxes <= _MOST_BOXES:
         return cell.exact_pieces()
     below, above = (Fraction(math.floor(value)),), (Fraction(math.ceil(value)),)

@@ -1,6 +1,8 @@
 """Whether an output only rises, or only falls, with a feature. Mostly the sign of the derivative decides."""
 
 import itertools
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,10 +18,11 @@ from nnverify.analyses.ranges.derivatives import Derivatives, Wanted
 from nnverify.analyses.ranges.regions import stacked
 from nnverify.analyses.robustness.verify import Settings
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim
+from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim, JacobianProof
 from nnverify.certificates.claims.quantities import Quantities
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
+from nnverify.network.domain import Domain
 from nnverify.network.final import GROUPED
 from nnverify.network.graph import Network
 from nnverify.readers.models.classes import output_number
@@ -27,6 +30,8 @@ from nnverify.search.poles import first_pole
 from nnverify.search.threads import threads
 
 _DERIVATIVE_TIME, _SAMPLING_TIME = 0.6, 0.2
+_HULL_TIME = 0.2  # of the derivatives' time, before all categories are listed
+_MOST_BOXES, _MOST_ENTRIES = 10_000, 2**22
 _FIRST_RESTARTS, _LATER_RESTARTS = 2, 30  # of the sampling, before the derivatives and after them
 _STEP = 1e-3  # of the feature's range, between the two inputs of a sample
 _FLAT = 1e-9  # of the steepest slope; a node that is no further from its sign may be flat, which no cut would show
@@ -45,6 +50,7 @@ class Monotony:
         self.quantities, self.inputs = Quantities(np.array([self.output]), None, False), np.array(run._columns[feature])
         self.layers = self.quantities.observed(network).layers
         self.is_increasing = None if is_increasing is None else bool(is_increasing)
+        self.pieces = first_pieces(list(run._cells.values()))
         self.random = np.random.default_rng(settings.seed)
 
     @property
@@ -54,11 +60,9 @@ class Monotony:
         return f"{name} {way} as {self.feature} rises"
 
     def decided(self, deadline: Deadline) -> PropertyResult:
-        run, is_guessed = self.runs[0], self.is_increasing is None
-        pieces = first_pieces(list(run._cells.values()))
-        regions = (region_of_run(run, dict(zip(pieces, box))) for box in itertools.product(*pieces.values()))
+        is_guessed = self.is_increasing is None
         with threads(self.settings.jobs):
-            searches = [Derivatives(self.layers, region, self.inputs, self.settings.seed) for region in regions]
+            searches = list(self._searches(self.pieces))
         if is_guessed:
             self.is_increasing = sum(_worst(search, 1) - _worst(search, -1) for search in searches) >= 0
         found = self._in_direction(searches, 1 if self.is_increasing else -1, deadline)
@@ -71,10 +75,14 @@ class Monotony:
         if (found := self._sampled(statement, sign, _FIRST_RESTARTS, deadline)) is not None:
             return found
         searches.sort(key=lambda search: _worst(search, sign))
+        exact = self._fully_listed()
         with threads(self.settings.jobs):
-            failed = self._first_failure(searches, sign, deadline.share(_DERIVATIVE_TIME))
-        if failed is None:
-            return self._by_derivatives(searches, sign)
+            limit = deadline.share(_DERIVATIVE_TIME)
+            failed = self._by_derivatives(searches, len(searches), sign, limit.share(_HULL_TIME) if exact else limit)
+            if exact and isinstance(failed, Derivatives):  # the slope may be wrong only between the categories
+                failed = self._by_derivatives(self._searches(exact), math.prod(map(len, exact.values())), sign, limit)
+        if isinstance(failed, PropertyResult):
+            return failed
         if _worst(failed, sign) < 0:  # look on the line through the input with the wrong slope
             point = (failed.at_least if sign > 0 else failed.at_most)[0, 0]
             line = {
@@ -122,23 +130,40 @@ class Monotony:
         cells = [run._cell(self.feature) for run in self.runs]
         return violation_within(statement, {**point, **{cell: [cell.hull] for cell in cells}}, self.settings, deadline)
 
-    def _first_failure(self, searches: list[Derivatives], sign: int, deadline: Deadline) -> Derivatives | None:
-        for done, search in enumerate(searches):
-            self.settings.progress(f"{done}/{len(searches)} boxes have a derivative of that sign")
+    def _fully_listed(self) -> Pieces | None:
+        """The pieces with all categories listed, if some are not yet, and if they are few enough."""
+        cells = [cell for cell in self.pieces if cell.feature.categories]
+        boxes, inputs = math.prod(cell.count for cell in cells), self.runs[0]._network.input_size
+        if boxes == math.prod(map(len, self.pieces.values())) or boxes > min(_MOST_BOXES, _MOST_ENTRIES / inputs):
+            return None
+        return self.pieces | {cell: cell.exact_pieces() for cell in cells}
+
+    def _searches(self, pieces: Pieces) -> Iterator[Derivatives]:
+        for box in itertools.product(*pieces.values()):
+            region = region_of_run(self.runs[0], dict(zip(pieces, box)))
+            yield Derivatives(self.layers, region, self.inputs, self.settings.seed)
+
+    def _by_derivatives(
+        self, searches: Iterable[Derivatives], count: int, sign: int, deadline: Deadline
+    ) -> PropertyResult | Derivatives:
+        """The proof that the derivative has this sign on each of so many boxes, or else the search that failed."""
+        domains, proofs = list[Domain](), list[JacobianProof]()
+        for search in searches:
+            self.settings.progress(f"{len(proofs)}/{count} boxes have a derivative of that sign")
             search.run(partial(_wanted, search, sign), deadline, np.inf)
             bounds = search.ranges.bounds
             may_jump = any(
                 layer.activation.may_jump(*ends) for layer, *ends in zip(self.layers, bounds.lower, bounds.upper)
             )
             has_sign = (search.lower >= 0 if sign > 0 else search.upper <= 0).all()
-            if may_jump or not has_sign or first_pole(bounds) is not None:
+            is_late = deadline.passed and len(proofs) + 1 < count
+            if may_jump or is_late or not has_sign or first_pole(bounds) is not None:
                 return search
-        return None
-
-    def _by_derivatives(self, searches: list[Derivatives], sign: int) -> PropertyResult:
-        network, regions = self.runs[0]._network, stacked([search.region.outer for search in searches])
-        claim = JacobianClaim(regions, self.quantities, self.inputs, *_signed(sign, np.zeros((1, 1))), is_of_signs=True)
-        certificate = JacobianCertificate(network.sha256, claim, tuple(search.proof() for search in searches))
+            domains.append(search.region.outer)
+            proofs.append(search.proof())
+        signs = _signed(sign, np.zeros((1, 1)))
+        claim = JacobianClaim(stacked(domains), self.quantities, self.inputs, *signs, is_of_signs=True)
+        certificate = JacobianCertificate(self.runs[0]._network.sha256, claim, tuple(proofs))
         return PropertyResult("holds", _certificate=certificate)
 
 

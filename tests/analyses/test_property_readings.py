@@ -230,6 +230,22 @@ def test_identical_functions_are_decided_from_their_weights(tmp_path):
     assert found.holds and accepted(found, by_class(), tmp_path)
 
 
+def test_equal_weights_of_the_categories_and_a_final_softmax_change_no_class(tmp_path):
+    torch.manual_seed(0)
+    logits = nn.Sequential(nn.Linear(8, 100), nn.Tanh(), nn.Linear(100, 3, bias=False))
+    logits[0].weight.data[:, 7] = logits[0].weight.data[:, 6]
+    shares, features = nn.Sequential(logits, nn.Softmax(1)), {f"x{k}": (-3, 3) for k in range(6)} | {"sex": ["f", "m"]}
+    found = nnverify.equivalent(logits, shares, features, timeout=20)
+    assert "have the same class" in words(found, logits, tmp_path, networks={"run2": shares})
+    assert nnverify.equivalent(logits, shares, features, tolerance=0.01).verdict == "violated"
+    found = nnverify.fair(shares, features, "sex", timeout=20)
+    assert found.holds and accepted(found, shares, tmp_path)
+    claim = found._certificate.claim
+    forged = replace(claim, property=claim.property.replace("(== (+ X2[6] X2[7]) 1.0)", "(<= (+ X2[6] X2[7]) 1.0)"))
+    save_certificate(replace(found._certificate, claim=forged), tmp_path / "forged")
+    assert "not the same function" in nnverify.check(tmp_path / "forged", shares).reason
+
+
 @pytest.mark.parametrize(
     ("function", "change", "reason"),
     [
@@ -270,7 +286,7 @@ def test_a_thousand_categories():
     found = nnverify.fair(model, features, "zip", tolerance=4.9, timeout=60)
     assert found.verdict == "violated" and "z7" in found.counterexample["zip"]
     assert nnverify.prove(Run(model, features).output() <= 10.9, timeout=60).counterexample["zip"] == "z7"
-    assert nnverify.monotone(model, features, "age", timeout=60).holds
+    assert nnverify.fair(model, features, "zip", tolerance=5.1, timeout=60).holds
 
 
 def test_many_classes():
@@ -285,3 +301,10 @@ def test_the_clock_runs_while_the_property_is_built():
     began = time.monotonic()
     found = nnverify.equivalent(first, second, Box(np.zeros(5000), np.ones(5000)), tolerance=1e3, timeout=0)
     assert found.verdict == "timeout" and found.seconds == pytest.approx(time.monotonic() - began, abs=0.2)
+
+
+def test_a_slope_that_is_wrong_only_between_many_categories(tmp_path):
+    """Only with two categories on at once would the second neuron be active, and the output fall."""
+    network = network_of([([[1.0, *[0] * 260], [0.1, *[1] * 260]], [1, -1.5]), ([[1, -20]], [0])])
+    found = nnverify.monotone(network, {"a": (0, 1), "zip": [f"z{k}" for k in range(260)]}, "a", increasing=True)
+    assert found.holds and found._certificate.KIND == "jacobian" and accepted(found, network, tmp_path)

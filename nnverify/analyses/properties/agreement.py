@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -55,7 +56,10 @@ class Agreement:
         rows = sampled(self.runs, random, _SAMPLES)
         first, second = (outputs_at(run, rows) for run in self.runs)
         look_equal = np.allclose(first, second, _ROUNDING, _ROUNDING)
-        if look_equal and (found := self._as_one_function()) is not None:
+        is_ranked = self.tolerance is None and not self.is_by_label
+        has_few_classes = self.count * (self.count - 1) * self._premise()[1] <= MAX_DISJUNCTS // 2
+        keeps_classes = is_ranked and has_few_classes and np.array_equal(first.argmax(axis=1), second.argmax(axis=1))
+        if (look_equal or keeps_classes) and (found := self._as_one_function(of_classes=not look_equal)) is not None:
             return found
         row, excess = best_row(self.runs, self._margins, random, deadline)
         found = violation_within(self._failing_at(row), pieces_at(row), settings, deadline) if excess > 0 else None
@@ -68,7 +72,7 @@ class Agreement:
                 return found
         if self.tolerance is not None:
             return decide(self._written(self._near(self.tolerance)), settings, deadline)
-        if self.is_by_label or self.count * (self.count - 1) * self._premise()[1] <= MAX_DISJUNCTS // 2:
+        if self.is_by_label or has_few_classes:
             return decide(self._written(all_of(map(self._keeps, range(self.count)))), settings, deadline)
         classes = np.unique([first.argmax(axis=1), second.argmax(axis=1)]).tolist()
         if len(classes) == 1:
@@ -80,17 +84,21 @@ class Agreement:
             "sample changes its class; give a --tolerance, or ranges on which the class is always the same"
         )
 
-    def _as_one_function(self) -> PropertyResult | None:
-        """Prove it from the weights alone: the models are the same, and no input that differs reaches an output."""
+    def _as_one_function(self, of_classes: bool) -> PropertyResult | None:
+        """Prove it from the weights alone: the models are the same, and nothing that differs reaches an output."""
         (first, second), network = self.runs, self.runs[0]._network
-        differing = [
-            k for name, cell in first._cells.items() if cell is not second._cells[name] for k in first._columns[name]
-        ]
-        is_same = first._columns == second._columns and are_one_function(network, second._network, differing)
-        if not is_same or undefined_nodes(self.runs):
+        changed = [name for name, cell in first._cells.items() if cell is not second._cells[name]]
+        differing = [k for name in changed for k in first._columns[name]]
+        is_same = partial(are_one_function, network, second._network, differing, of_classes=of_classes)
+        coded = [] if is_same([]) else [name for name in changed if first._cells[name].feature.categories]
+        if first._columns != second._columns or not is_same([first._columns[name] for name in coded]):
             return None
-        statement = Statement(self._near(0, range(self.count))._fails)
-        text = statement.text({cell: [cell.hull] for cell in statement.cells})
+        if undefined_nodes(self.runs):
+            return None
+        outputs = range(self.count)
+        statement = Statement((all_of(map(self._keeps, outputs)) if of_classes else self._near(0, outputs))._fails)
+        summed = {run._cells[name] for run in self.runs for name in coded}
+        text = statement.text({cell: [cell.hull._replace(adds_up=cell in summed)] for cell in statement.cells})
         hashes = tuple((name, other.sha256) for name, other in statement.further_networks.items())
         claim = PropertyClaim(text, "unsat", hashes, statement.features)
         certificate = PropertyCertificate(network.sha256, claim, PropertyProof(is_one_function=True))

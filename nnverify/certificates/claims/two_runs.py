@@ -1,19 +1,24 @@
 """Recognise the properties that compare two runs, and prove them where the runs are one function."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
+from nnverify.arrays import Array
 from nnverify.certificates.claims.assertions import Assertions, joined, shape_of
 from nnverify.certificates.claims.boxes import region_of
 from nnverify.errors import Rejected
+from nnverify.network.final import Operator, outputs_of
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers, steep_names
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.linear import NeuronBounds
 from nnverify.readers.models.digests import function_hash
 from nnverify.readers.properties.vnnlib import Comparison, Formula
+
+_RANKING: tuple[Operator, ...] = ("Softmax", "LogSoftmax")
 
 
 def _above(high: int | None, low: int | None, gap: Fraction = Fraction(0), strict: bool = True) -> Hashable:
@@ -51,21 +56,49 @@ def changes_side(formula: Formula, count: int) -> bool:
     return shape_of(formula) == joined(False, ways)
 
 
-def are_one_function(first: Network, second: Network, differing: Sequence[int]) -> bool:
-    """Whether two models give the same outputs on all inputs that differ only in these columns, where they are defined.
+def are_one_function(
+    first: Network, second: Network, differing: Sequence[int], one_hot: Sequence[Sequence[int]], of_classes: bool
+) -> bool:
+    """Whether two models give the same outputs, or only the same classes, wherever they are defined.
 
+    Their inputs may differ in the `differing` columns, but each group of `one_hot` columns has the sum 1 in both.
     Two files hold the same model if their layers are the same, and no weight of them has been rounded.
     """
     has_same_hash = first.sha256 and (first.sha256, first.input_shape) == (second.sha256, second.input_shape)
     if not (first is second or has_same_hash):
         parts = (whole for layer in first.layers for whole in (*layer.weights.values(), layer.bias))
-        is_exact = all(whole.is_folded and whole.rad is None for whole in parts)
-        if not is_exact or function_hash(first) != function_hash(second):
+        is_exact = all(whole.is_folded and (whole.rad is None or not abs(whole.rad).sum()) for whole in parts)
+        hashes = (function_hash(_without_softmax(one) if of_classes else one) for one in (first, second))
+        if not is_exact or len(set(hashes)) > 1:
             return False
-    return not _reach_outputs(first.layers, np.isin(np.arange(first.input_size), differing))
+    is_changed, is_grouped = np.isin(np.arange(first.input_size), differing), np.zeros(first.input_size, bool)
+    for group in map(list, one_hot):
+        if not is_grouped[group].any() and _weigh_alike(first.layers, group, first.input_size):
+            is_grouped[group] = True
+    return not _reach_outputs(first.layers, is_changed & ~is_grouped)
 
 
-def _reach_outputs(layers: Layers, inputs: np.ndarray) -> bool:
+def _without_softmax(network: Network) -> Network:
+    """A Softmax over all scores keeps their order."""
+    scores = np.arange(network.output_size)
+    is_ranked = network.final and any(
+        network.final.outputs == tuple(outputs_of(kind, scores, [0])) for kind in _RANKING
+    )
+    return replace(network, final=None) if is_ranked else network
+
+
+def _weigh_alike(layers: Layers, columns: list[int], size: int) -> bool:
+    """Whether these inputs have exactly the same weights, so that only their sum matters."""
+    units = (np.array(columns)[:, None] == np.arange(size)).astype(float)
+    for weight in (layer.weights[0] for layer in layers if 0 in layer.weights):
+        if not weight.is_folded or ((radii := weight.radii()) is not None and radii.forward(units).any()):
+            return False
+        if np.ptp(weight.forward(units), axis=0).any():
+            return False
+    return True
+
+
+def _reach_outputs(layers: Layers, inputs: Array) -> bool:
     """Whether a path of weights that may not be zero leads from these inputs to an output."""
     reached = [inputs]
     for layer in layers:
@@ -80,12 +113,29 @@ def _reach_outputs(layers: Layers, inputs: np.ndarray) -> bool:
     return bool(reached[-1].any())
 
 
+def _one_hot_groups(assertions: Assertions, size: int) -> list[list[int]]:
+    """The groups of a run's inputs that are asserted to have the sum 1, in both runs."""
+    shapes = set(map(shape_of, assertions.rest))
+
+    def adds_up(columns: list[int], sign: int) -> bool:
+        return shape_of(Comparison({("X", k): Fraction(sign) for k in columns}, Fraction(-sign), False)) in shapes
+
+    groups = {tuple(sorted(k for _, k in one.terms)) for one in assertions.rest if isinstance(one, Comparison)}
+    return [
+        list(group)
+        for group in sorted(groups)
+        if group and all(adds_up([start + k for k in group], sign) for start in (0, size) for sign in (-1, 1))
+    ]
+
+
 def require_one_function(assertions: Assertions, runs: Sequence[Network]) -> None:
-    """Prove that no input satisfies a property, since it needs two outputs to differ that are always equal."""
-    if len(runs) != 2 or not any(apart(formula, runs[0]._real_output_size) for formula in assertions.rest):
+    """Prove that no input satisfies a property, since it needs outputs or classes to differ that are always equal."""
+    failure, count = assertions.rest[-1], runs[0]._real_output_size if runs else 0
+    if len(runs) != 2 or not (apart(failure, count) or changes_class(failure, count)):
         raise Rejected("its property does not compare the outputs of two runs")
-    size = runs[0].input_size
-    if not are_one_function(runs[0], runs[1], [k for k in range(size) if (k, size + k) not in assertions.equal]):
+    size, of_classes = runs[0].input_size, not apart(failure, count)
+    differing = [k for k in range(size) if (k, size + k) not in assertions.equal]
+    if not are_one_function(runs[0], runs[1], differing, _one_hot_groups(assertions, size), of_classes):
         raise Rejected("its two runs are not the same function")
     for start in (0, size) if steep_names(runs[0].layers) else ():
         box = {(k, sign): assertions.box[start + k, sign] for k in range(size) for sign in (-1, 1)}

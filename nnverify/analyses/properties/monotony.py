@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.properties.deciding import decide, first_pieces, region_of_run, violation_within
+from nnverify.analyses.properties.deciding import decide, first_pieces, region_of_run, undefined_nodes, violation_within
 from nnverify.analyses.properties.results import PropertyResult
 from nnverify.analyses.properties.runs import Run
 from nnverify.analyses.properties.sampling import Rows, best_row, inputs_at, pieces_at
@@ -26,7 +26,6 @@ from nnverify.network.domain import Domain
 from nnverify.network.final import GROUPED
 from nnverify.network.graph import Network
 from nnverify.readers.models.classes import output_number
-from nnverify.search.poles import first_pole
 from nnverify.search.threads import threads
 
 _DERIVATIVE_TIME, _SAMPLING_TIME = 0.6, 0.2
@@ -74,6 +73,8 @@ class Monotony:
         statement = Statement((first[feature] <= second[feature]).implies(gain >= 0)._fails)
         if (found := self._sampled(statement, sign, _FIRST_RESTARTS, deadline)) is not None:
             return found
+        if undefined_nodes([first]):  # a derivative has no sign there, but halving may rule the pole out
+            return decide(statement, self.settings, deadline)
         searches.sort(key=lambda search: _worst(search, sign))
         exact = self._fully_listed()
         with threads(self.settings.jobs):
@@ -157,7 +158,7 @@ class Monotony:
             )
             has_sign = (search.lower >= 0 if sign > 0 else search.upper <= 0).all()
             is_late = deadline.passed and len(proofs) + 1 < count
-            if may_jump or is_late or not has_sign or first_pole(bounds) is not None:
+            if may_jump or is_late or not has_sign:
                 return search
             domains.append(search.region.outer)
             proofs.append(search.proof())

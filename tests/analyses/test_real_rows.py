@@ -84,6 +84,11 @@ def test_a_category_changes_as_a_whole_or_not_at_all(tmp_path, norm, switch):
         assert nnverify.check(tmp_path / "c", BY_TOWN, data=points, labels=[0, 0]).accepted
     found = nnverify.certify(BY_TOWN, points, [0, 0], eps="max", eps_scale=[1, 1, 2, 2, 2], norm=norm, jobs=1)
     assert are_real(list(found.counterexamples.values())) and found.falsified_radii[0] >= switch / 2
+    assert 0.95 * switch / 2 < found.certified_radii[0] < switch / 2
+    found.save_certificate(tmp_path / "c")
+    assert "one-hot" in nnverify.check(tmp_path / "c", BY_TOWN).claims[-1]
+    found = nnverify.certify(BY_TOWN, points[:1], [0], eps=[0.9 * switch, 1.1 * switch], norm=norm, jobs=1)
+    assert (found.certified_radii[0], found.falsified_radii[0]) == (0.9 * switch, 1.1 * switch)
 
 
 def test_the_witness_of_a_property_is_a_real_row(tmp_path):
@@ -102,3 +107,6 @@ def test_a_region_without_a_real_row_is_refused():
         nnverify.bounds(MODEL, Box(np.zeros(5), np.full(5, 0.5)))
     with pytest.raises(InputError, match="row 1: children must be a whole number"):
         nnverify.certify(MODEL, [ROWS[0], [0, 0.5, 1, 0, 0]], [0, 0], eps=0.1)
+    assert nnverify.certify(BY_TOWN, np.zeros((1, 5)), [0], eps=0.9, jobs=1).verdicts() == ["certified"]
+    with pytest.raises(InputError, match="no category of town"):
+        nnverify.certify(BY_TOWN, np.zeros((1, 5)), [0], eps=1.2, norm=2)

@@ -179,14 +179,14 @@ class Certifier:
             is_in_steps = features.is_in_steps(self.euclidean)
             steps = point if is_in_steps else (point - task.point) / np.where(features.scales > 0, features.scales, 1)
             witness = features.input_at(steps, task.point)
-            witness = Discrete.of(self.network).nearest(witness, *self._row_ends(task.point))
+            witness = Discrete.of(self.network).nearest(witness, *self._row_ends(task.point, radius))
             witness = witness if features.distance(task.point, witness, self.euclidean) <= radius else None
         return witness if witness is not None and task.goal.is_missed_at(self.network, witness) else None
 
-    def _row_ends(self, point: Array) -> tuple[Array, Array]:
-        """Return the box that the features allow around a point at any radius."""
+    def _row_ends(self, point: Array, radius: float) -> tuple[Array, Array]:
+        """Return the box that the features allow around a point, whatever the length of a step."""
         assert self.features is not None
-        is_free = self.features.scales > 0
+        is_free = self.features.is_free(radius, self.euclidean)
         ends = (np.where(is_free, end, point) for end in (self.features.lower, self.features.upper))
         return Discrete.of(self.network).narrowed(*ends)
 

@@ -12,9 +12,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
+from nnverify.arithmetic.elementary import exp_ends
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Ends, Interval, enclosed, inflate, sum_up
 from nnverify.arrays import Array
@@ -25,18 +27,47 @@ from nnverify.network.graph import Network
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.points import PointOutputs
 
+_WIDEST_SHARED = 1000  # spread of a group's scores, up to which one scale serves all their exponentials
 
-def _share(output: Output, scores: dict[int, Ends] | None) -> Ends:
+
+class _Scores(dict[int, Ends]):
+    """Bounds on the scores. A group's shares are found together, since one by one they would take quadratic time."""
+
+    def __init__(self, ends: dict[int, Ends]) -> None:
+        super().__init__(ends)
+        self.shares, self.enclosed_shares = cache(self._shares), cache(self._enclosed_shares)
+
+    def _shares(self, group: tuple[int, ...]) -> dict[int, Ends]:
+        top = max(self[k][1] for k in group)
+        if top - min(self[k][0] for k in group) > _WIDEST_SHARED:
+            return {k: output_ends(Output("Softmax", k, group), self) for k in group}
+        powers = {k: (exp_ends(self[k][0] - top)[0], exp_ends(self[k][1] - top)[1]) for k in group}
+        least, most = (sum(ends) for ends in zip(*powers.values()))
+        return {k: (low / (low + most - high), high / (high + least - low)) for k, (low, high) in powers.items()}
+
+    def _enclosed_shares(self, group: tuple[int, ...]) -> Interval:
+        return _enclosure([self.shares(group)[k] for k in group])
+
+
+def _enclosure(ends: Sequence[Ends]) -> Interval:
+    middles = enclosed([(low + high) / 2 for low, high in ends])
+    halves = enclosed([(high - low) / 2 for low, high in ends])
+    return middles + Interval(np.zeros(len(ends)), halves.largest())
+
+
+def _share(output: Output, scores: _Scores | None) -> Ends:
     """Bounds on p."""
     if scores is None:
         return Fraction(0), Fraction(1)
+    if output.group and output.sign > 0:
+        return scores.shares(output.group)[output.score]
     if output.operator == "Tanh":
         low, high = output_ends(output, scores)
         return (low + 1) / 2, (high + 1) / 2
     return output_ends(replace(output, operator="Softmax"), scores)
 
 
-def _factor(output: Output, scores: dict[int, Ends] | None) -> Ends:
+def _factor(output: Output, scores: _Scores | None) -> Ends:
     """Bounds on the factor in the table above."""
     if output.operator == "":
         return Fraction(1), Fraction(1)
@@ -81,13 +112,13 @@ class ChainRule:
             if not group.joint
             for target, upper in zip(group.targets, group.upper)
         }
-        self.scores: dict[int, Ends] | None = None
+        self.scores: _Scores | None = None
         if ranges is not None:
             last = network.layers[-1]
             rows = np.arange(network.output_size)
             ends = np.array([-ranges.maximum(last.signed(rows, -np.ones(len(rows)))), ranges.maximum(last)])
             if np.isfinite(ends).all():
-                self.scores = {k: (Fraction(low), Fraction(high)) for k, (low, high) in enumerate(ends.T)}
+                self.scores = _Scores({k: (Fraction(low), Fraction(high)) for k, (low, high) in enumerate(ends.T)})
 
     def bounds(self, targets: Sequence[Target], joint: bool) -> Array:
         if joint and self.euclidean:
@@ -126,22 +157,21 @@ def direction_on_scores(network: Network, point: Array, direction: Array, arithm
     total = Interval(np.zeros(count))
     if not at_point.is_finite:
         return total
-    scores = at_point.rounded(range(count))
+    scores = _Scores(at_point.rounded(range(count)))
     for output, weight in zip(network.final.outputs, direction.tolist(), strict=True):
         if weight:
             total = total + _gradient(output, scores) * Interval(np.full(count, weight))
     return total
 
 
-def _gradient(output: Output, scores: dict[int, Ends]) -> Interval:
+def _gradient(output: Output, scores: _Scores) -> Interval:
     """Of one output, with respect to the scores."""
-    ends = [(Fraction(0), Fraction(0))] * len(scores)
-    low, high = _factor(output, scores)
-    ends[output.score] = (low, high) if output.sign > 0 else (-high, -low)
-    own = _share(output, scores) if output.operator == "Softmax" else (Fraction(1), Fraction(1))
-    for k in set(output.group) - {output.score}:
-        low, high = _share(replace(output, score=k), scores)
-        ends[k] = (-own[1] * high, -own[0] * low)
-    middles = enclosed([(low + high) / 2 for low, high in ends])
-    halves = enclosed([(b - a) / 2 for a, b in ends])
-    return middles + Interval(np.zeros(len(ends)), halves.largest())
+    middles, radii = np.zeros((2, len(scores)))
+    if group := list(output.group):
+        others = -scores.enclosed_shares(output.group)
+        if output.operator == "Softmax":
+            others = others * _enclosure([_share(output, scores)])[np.zeros(len(group), int)]
+        middles[group], radii[group] = others.mid, others.radius()
+    factor = _enclosure([_factor(output, scores)])
+    middles[output.score], radii[output.score] = output.sign * factor.mid[0], factor.radius()[0]
+    return Interval(middles, radii)

@@ -1,12 +1,13 @@
 """Regions whose radius and clip range differ from feature to feature."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, up
-from nnverify.arrays import Array, Vector
+from nnverify.arrays import Array, Integers, Vector
 from nnverify.decimals import reaching
 from nnverify.errors import InputError
 from nnverify.network.domain import Domain
@@ -15,22 +16,30 @@ from nnverify.network.regions import Clip, Region, checked_radius, region_around
 from nnverify.readers.models.wrapping import listed, substituted
 
 _LARGEST_SCALE = 1e30
+_SPARE = 1 + 1e-9  # a step that is this near the radius counts as within it
 _JUST_INSIDE = 1 - 1e-6  # so that a step survives its rounding to the model's type
 
 
 @dataclass(frozen=True)
 class Features:
-    """The region around x is x + scales * d, for d within the radius, cut to the box from `lower` to `upper`."""
+    """The region around x is x + scales * d, for d within the radius, cut to the box from `lower` to `upper`.
+
+    `discrete` gives the columns of each one-hot or integer feature a number of their own, and all others -1. Such a
+    feature is fixed at any radius that cannot reach another of its values.
+    """
 
     lower: Vector
     upper: Vector
     scales: Vector
+    discrete: Integers | None = None
 
     def __post_init__(self) -> None:
         if not self.lower.shape == self.upper.shape == self.scales.shape or not np.all(self.lower <= self.upper):
             raise InputError("each feature's clip range must be two numbers, the lower first")
         if not np.all((self.scales == 0) | ((self.scales > 1 / _LARGEST_SCALE) & (self.scales < _LARGEST_SCALE))):
             raise InputError("each value of --eps-scale must be finite and not negative")
+        if self.discrete is not None and self.discrete.shape != self.scales.shape:
+            raise InputError("each input must have the number of its discrete feature, or -1")
 
     def __str__(self) -> str:
         parts = (
@@ -40,6 +49,11 @@ class Features:
         )
         if np.isfinite([self.lower, self.upper]).any():
             parts.append(f"regions are cut to the box from {listed(self.lower)} to {listed(self.upper)}")
+        if self.discrete is not None:
+            parts.append(
+                f"inputs with the same number, other than -1, in {listed(self.discrete)} are one integer or one-hot "
+                "feature, which is fixed unless the radius reaches another of its values"
+            )
         return ", and ".join(parts) or "all features have the same radius"
 
     def longest(self, radius: float) -> float:
@@ -50,9 +64,19 @@ class Features:
         """An ellipsoid is no `Domain`, so there the variables are the d, and not the inputs."""
         return euclidean and not np.isin(self.scales, (0, 1)).all()
 
+    def is_free(self, radius: float, euclidean: bool) -> Array:
+        """Return a mask of the inputs that may move. Another category takes a step of 1 in two columns."""
+        is_free = self.scales > 0
+        for number in () if self.discrete is None else np.unique(self.discrete[self.discrete >= 0]):
+            with np.errstate(divide="ignore"):
+                steps = np.sort(1 / self.scales[self.discrete == number])[:2].tolist()
+            if (math.hypot(*steps) if euclidean else max(steps)) > radius * _SPARE:
+                is_free[self.discrete == number] = False
+        return is_free
+
     def region(self, point: Array, radius: float, euclidean: bool) -> Region:
         """Of the variables."""
-        radius, is_free = checked_radius(radius), self.scales > 0
+        radius, is_free = checked_radius(radius), self.is_free(radius, euclidean)
         if len(point) != len(self.scales) or np.any((point < self.lower) | (point > self.upper)):
             raise InputError("an input lies outside the clip range of its features")
         if self.is_in_steps(euclidean):
@@ -64,7 +88,7 @@ class Features:
         else:
             far, near = (
                 np.where(is_free, up(up(reaching(radius) * self.scales)), 0),
-                np.maximum(down(radius * self.scales), 0),
+                np.where(is_free, np.maximum(down(radius * self.scales), 0), 0),
             )
             outer = Domain(np.maximum(add_down(point, -far), self.lower), np.minimum(add_up(point, far), self.upper))
             inner = Domain(np.maximum(add_up(point, -near), self.lower), np.minimum(add_down(point, near), self.upper))

@@ -93,7 +93,8 @@ class Inputs:
             for name, own in (("normalisation", self.network.normalisation), ("features", self.features))
             if own
         }
-        arrays = (array.astype("<f8").tobytes() for own in parts.values() for array in vars(own).values())
+        fields = (array for part in parts.values() for array in vars(part).values())
+        arrays = (array.astype("<f8").tobytes() for array in fields if array is not None)
         return hashlib.sha256(b"".join([*map(str.encode, parts), *arrays])).hexdigest() if parts else None
 
 

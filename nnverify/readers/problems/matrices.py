@@ -65,7 +65,9 @@ def read_matrix(path: PathLike, content: Content, notices: list[str] | None = No
 
 
 def _words(line: str) -> list[str]:
-    """Commas separate only where nothing else does, since they may be decimal marks."""
+    """Commas separate only where nothing else does, since they may be decimal marks. Between semicolons they are."""
+    if ";" in line:
+        return [cell.strip().replace(",", ".") for cell in line.strip().rstrip(";").split(";")]
     return re.split(r",\s*", line.strip()) if re.fullmatch(r"[^,\s]+(,\s*[^,\s]+)+", line.strip()) else line.split()
 
 

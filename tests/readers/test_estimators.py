@@ -5,7 +5,8 @@ import onnxruntime
 import pandas as pd
 import pytest
 from onnx import helper
-from skl2onnx import to_onnx
+from skl2onnx import convert_sklearn, to_onnx
+from skl2onnx.common.data_types import FloatTensorType
 from sklearn import compose, decomposition, ensemble, linear_model, model_selection, preprocessing
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -207,6 +208,15 @@ def test_a_linear_classifier_node(rows, transform):
     assert np.array_equal(np.take(network.classes, network(points).argmax(axis=1)), labels)
 
 
+@pytest.mark.parametrize(("kind", "options"), [(LinearSVC, None), (LogisticRegression, {"raw_scores": True})])
+def test_an_export_that_shows_raw_scores(kind, options):
+    model = kind().fit(X, TWO)
+    network = nnverify.load(convert_sklearn(model, initial_types=[("x", FloatTensorType([None, 3]))], options=options))
+    assert network.classes == ("no", "yes") and not network.not_a_classifier
+    np.testing.assert_allclose(network(X)[:, 1], model.decision_function(X), atol=1e-3)
+
+
 def test_classes_that_do_not_fit_the_outputs_name_none():
-    model = to_onnx(linear_model.RidgeClassifier().fit(X, TWO), X[:1].astype("f4"))
-    assert nnverify.bounds(model, Box(X[0], X[0] + 1), jobs=1).names == ("output 0", "output 1", "output 2")
+    model = to_onnx(LogisticRegression().fit(X, THREE), X[:1], options={"zipmap": False})
+    model.graph.output.append(helper.make_tensor_value_info("multiplied", 11, [None, 3]))
+    assert nnverify.bounds(model, Box(X[0], X[0] + 1), jobs=1).names == tuple(f"output {k}" for k in range(6))

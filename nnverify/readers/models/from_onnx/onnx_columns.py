@@ -11,12 +11,13 @@ from onnx import TensorProto, helper, numpy_helper
 from nnverify.errors import InputError
 from nnverify.network.features import Feature, feature_notices
 from nnverify.readers.models.agreement import quiet_session_options
-from nnverify.readers.models.from_onnx.onnx_linear import Nodes, attributes_of, without_linear_models
+from nnverify.readers.models.from_onnx.onnx_linear import Nodes, attributes_of, with_all_scores, without_linear_models
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 
 _INTEGERS = (TensorProto.INT32, TensorProto.INT64)
 _ENTRYWISE = ("Identity", "Cast", "Imputer", "LabelEncoder")
 _MOVING = ("Concat", "Gather", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Slice", "ArrayFeatureExtractor")
+_ALL_SCORES = "the outputs are the scores that the label is chosen from, one for each class"
 _MULTI_LABEL = "the model decides each label by itself; the outputs are the probabilities that the labels are on"
 
 
@@ -47,12 +48,14 @@ class _Encoder:
 
 
 def tabular(model: onnx.ModelProto) -> Tabular:
-    """The pipeline in operators that the reader has. A graph that can be read as it is stays the same object."""
-    model = without_linear_models(model)
-    if not (probabilities := _label_probabilities(model)):
-        return _with_columns(model)
-    table = _with_columns(_with_graph(model, list(model.graph.node), list(model.graph.input), [probabilities]))
-    return replace(table, notices=(_MULTI_LABEL, *table.notices), is_multi_label=True)
+    """The pipeline in operators that the reader has."""
+    scored = with_all_scores(model)
+    notices, model = [] if scored is model else [_ALL_SCORES], without_linear_models(scored)
+    if probabilities := _label_probabilities(model):
+        model = _with_graph(model, list(model.graph.node), list(model.graph.input), [probabilities])
+        notices.append(_MULTI_LABEL)
+    table = _with_columns(model)
+    return replace(table, notices=(*notices, *table.notices), is_multi_label=bool(probabilities))
 
 
 def _label_probabilities(model: onnx.ModelProto) -> str:

@@ -1,5 +1,6 @@
 """LinearClassifier and LinearRegressor, and the endings that skl2onnx writes, as ordinary ONNX operators."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -32,32 +33,43 @@ def attributes_of(node: onnx.NodeProto) -> dict[str, Any]:
     return {entry.name: helper.get_attribute_value(entry) for entry in node.attribute}
 
 
+def with_all_scores(model: onnx.ModelProto) -> onnx.ModelProto:
+    """The model with the raw scores of a LinearClassifier as an output, where it had a map or one column of them.
+
+    Otherwise the label would be chosen from other values than the outputs. It is the given object if there is no such.
+    """
+    shown = dict[str, str]()  # by each tensor that only shows some scores
+    for node in model.graph.node:
+        if node.op_type == "LinearClassifier" and attributes_of(node).get("post_transform", b"NONE") == b"NONE":
+            shown |= {name: name for name in node.output[1:]}
+        elif node.op_type in ("ZipMap", "ArrayFeatureExtractor", "Identity") and shown.keys() & node.input[:1]:
+            shown |= dict.fromkeys(node.output, shown[node.input[0]])
+    if all(shown.get(value.name, value.name) == value.name for value in model.graph.output):
+        return model
+    changed = copy.deepcopy(model)
+    for value in (value for value in changed.graph.output if value.name in shown):
+        value.CopyFrom(onnx.ValueInfoProto(name=shown[value.name]))
+    return changed
+
+
 def without_linear_models(model: onnx.ModelProto) -> onnx.ModelProto:
     """The same function in ordinary operators. It is the given object if that needs no change."""
     makers = {name: node for node in model.graph.node for name in node.output}
     stored = {tensor.name: tensor for tensor in model.graph.initializer}
     nodes, shares = list[onnx.NodeProto](), _shares_of_two(makers, stored)  # tensors whose rows add up to 1
-    scores, retyped = set[str](), set[str]()
     for node in model.graph.node:
         if node.domain == _ML and node.op_type in ("LinearClassifier", "LinearRegressor"):
             nodes += (written := _written_out(node))
-            scores.update(one.output[0] for one in written if one.op_type == "Add")
             shares.update(one.output[0] for one in written if one.op_type in ("Softmax", "Concat"))
         elif shares.intersection(node.input[:1]) and _divides_by_sum(node, makers, stored):
             nodes.append(helper.make_node("Identity", node.input[:1], node.output))
-        elif node.op_type == "ZipMap" and node.input[0] in scores:  # the label has the classes too
-            nodes.append(helper.make_node("Identity", node.input, node.output))
-            retyped.update(node.output)
         else:
             nodes.append(node)
     if nodes == list(model.graph.node):
         return model
-    changed = onnx.ModelProto()
-    changed.CopyFrom(model)
+    changed = copy.deepcopy(model)
     del changed.graph.node[:], changed.opset_import[:]
     changed.graph.node.extend(nodes)
-    for value in (value for value in changed.graph.output if value.name in retyped):
-        value.ClearField("type")
     versions = {entry.domain: entry.version for entry in model.opset_import}
     if versions.get("", 0) < _OLDEST_OPSET:  # a model of ai.onnx.ml alone needs none
         versions[""] = _OPSET

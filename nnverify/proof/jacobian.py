@@ -17,7 +17,7 @@ from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, infla
 from nnverify.arrays import Array, dense, joined
 from nnverify.memory import require_memory
 from nnverify.network.domain import Domain
-from nnverify.network.layers import Affine
+from nnverify.network.layers import Affine, steep_names
 from nnverify.proof.backward import Carrier, pulled_back
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.witness import OnIntervals
@@ -56,6 +56,10 @@ def jacobian_ends(nodes: NeuronBounds, inputs: Array, care: Care) -> tuple[Array
                 ends = _Pass(own, slopes.lower, slopes.upper, followed, widest).ends(inputs)
                 low, high = np.fmax(low, ends[0]), np.fmin(high, ends[1])
             lower[span], upper[span] = low.reshape(by_node).min(axis=1), high.reshape(by_node).max(axis=1)
+        for layer, *ranges in zip(nodes.layers, nodes.lower, nodes.upper) if steep_names(nodes.layers) else ():
+            # The signs of the paths, or a weight of zero, would hide a value that may be undefined.
+            is_undefined = ~np.isfinite(layer.activation.values(*ranges)).all(axis=(0, 2))
+            lower[is_undefined], upper[is_undefined] = -np.inf, np.inf
     return lower, upper
 
 

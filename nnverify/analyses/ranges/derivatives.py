@@ -162,7 +162,7 @@ class Derivatives:
             for sign, values, places in ((-1, self.least, self.at_least), (1, self.most, self.at_most)):
                 best = np.nan_to_num(sign * gradients, nan=-np.inf).argmax(axis=0)
                 for j in np.flatnonzero(sign * gradients[best, np.arange(len(best))] > sign * values[k]):
-                    values[k, j], places[k, j] = gradients[best[j], j], points[best[j]]
+                    values[k, j], places[k, j] = gradients[best[j], j], points[best[j]].copy()
 
 
 def _joined(lots: list[_Lot]) -> _Lot:

@@ -57,6 +57,7 @@ def _same_centres(stored: Any, inputs: Inputs) -> str:
 
 
 def same_property(claim: Any, path: PathLike) -> str:
-    if (given := read_property(path)).text != claim.property:
+    if not claim.settles(given := read_property(path)):
         raise Rejected(f"it is about another property than {given.name}")
-    return f"the stored property is that of {given.name}"
+    is_same = given.text == claim.property
+    return f"the stored property is that of {given.name}" if is_same else f"the same verdict follows for {given.name}"

@@ -157,7 +157,8 @@ def test_a_multi_label_perceptron(is_exported):
     assert [nnverify.fair(model, features, name).verdict for name in "ab"] == ["holds", "violated"]
     assert nnverify.prove(Run(model, features | {"b": (0.6, 1)}).predicts(1)).holds
     rows = np.array([[0.5, 0.9, 0.5], [0.5, 0.55, 0.5]])
-    assert nnverify.certify(model, rows, fitted.predict(rows), eps=0.1, jobs=1).verdicts() == ["certified", "falsified"]
+    for labels in (fitted.predict(rows), "predicted"):
+        assert nnverify.certify(model, rows, labels, eps=0.1, jobs=1).verdicts() == ["certified", "falsified"]
 
 
 @pytest.mark.parametrize("kind", ["f4", "f8"])

@@ -12,6 +12,7 @@ from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted
 from nnverify.readers.data.labels import Classes, classes_of, has_sigmoids, label_sets, targets_of
+from nnverify.readers.models.classes import MultiLabel, require_classifier
 from nnverify.readers.models.final_layers import with_final_inside
 
 _LARGEST_TOLERANCE = 1e60
@@ -72,9 +73,14 @@ def labelled(
     notices = [_BY_LARGEST] if has_sigmoids(network) else []
     if data.is_predicted or (data.is_single and data.labels is None):
         spans = (slice(start, start + _PREDICTED_AT_ONCE) for start in range(0, len(inputs), _PREDICTED_AT_ONCE))
-        own = np.concatenate([predicted(inputs.network.scores(inputs[span])) for span in spans])
+        scores = np.concatenate([inputs.network.scores(inputs[span]) for span in spans])
+        if isinstance(network.final, MultiLabel):
+            notices = [_BY_LABEL, _AS_PREDICTED, *inputs.notices]
+            return Labelled(replace(inputs, notices=tuple(notices)), targets=(scores > 0).astype(float))
+        if classes is None:  # no labels say that a lone output is a class's
+            require_classifier(network)
         marks = np.eye(max(2, network.output_size), dtype=bool)
-        data = replace(data, labels=marks[own], label_sample=marks, columns=None)
+        data = replace(data, labels=marks[predicted(scores)], label_sample=marks, columns=None)
         notices.append(_AS_PREDICTED if data.is_predicted else _WITHOUT_LABEL)
     found = classes_of(data, network, classes)
     notices += [*found.notices, *inputs.notices]

@@ -12,7 +12,7 @@ from nnverify.errors import InputError, printable, quoted
 from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.files import read_text
-from nnverify.readers.models.classes import MultiLabel, as_number, place_among, require_classifier
+from nnverify.readers.models.classes import MultiLabel, as_number, place_among
 
 _MOST_NAMED_COLUMNS = 64  # a wider table holds images, whose labels are first or last
 _MOST_LISTED = 12
@@ -77,8 +77,6 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
     names = None if given is None else _given_names(given, count)
     if names is not None:
         _require_model_order(names, network)
-    elif data.is_predicted:  # no labels say that a lone output is a class's
-        require_classifier(network)
     if is_one_hot(data.label_sample):  # it marks an output, whatever that is called
         labels, notices = list[Any](range(count)), list[str]()
     else:

@@ -308,3 +308,11 @@ def test_a_slope_that_is_wrong_only_between_many_categories(tmp_path):
     network = network_of([([[1.0, *[0] * 260], [0.1, *[1] * 260]], [1, -1.5]), ([[1, -20]], [0])])
     found = nnverify.monotone(network, {"a": (0, 1), "zip": [f"z{k}" for k in range(260)]}, "a", increasing=True)
     assert found.holds and found._certificate.KIND == "jacobian" and accepted(found, network, tmp_path)
+
+
+def test_a_shuffled_copy_has_the_same_probabilities():
+    torch.manual_seed(0)
+    first, second = (nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 3), nn.Softmax(1)) for _ in range(2))
+    flips = {"0.weight": [0], "0.bias": [0], "2.weight": [1], "2.bias": []}
+    second.load_state_dict({name: values.flip(flips[name]) for name, values in first.state_dict().items()})
+    assert nnverify.equivalent(first, second, Box(-np.ones(4), np.ones(4)), tolerance=0, timeout=30).holds

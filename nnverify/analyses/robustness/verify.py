@@ -46,6 +46,7 @@ THIN_WITNESS = (
 )
 TOO_CLOSE = "the property is too close to call: a tie is left that exact arithmetic could not settle"
 _WIDENED_TIME = 0.6  # the rest is left for the property itself
+_ROUNDING = 1e-9
 _CORNERS = 3  # of an input box, at which the runtime is compared
 _NOT_PROVED = "the method has neither proved the property nor found a witness; the method auto goes on to branch"
 
@@ -267,11 +268,16 @@ class _Search:
     def _query(self, case: Case) -> Query:
         question = self.question
 
+        def meets_clearly(point: Array) -> bool:
+            """Whether some group holds by more than rounding. Two runs of one function meet theirs only by that."""
+            rows = Network(tuple(layers), (len(point),)).scores(point[None])[0]
+            return any(rows[group].min() > _ROUNDING for group in case.groups)
+
         def judge(point: Array) -> Array | None:
             candidates = representable(case.region, point, question.network.input_type), case.region.project(point)
             inputs = (np.array(self._inputs(one.tolist())) for one in candidates if one is not None)
             witness = next((one for one in inputs if is_witness(question, one)), None)
-            if witness is None and question.widens:
+            if witness is None and question.widens and meets_clearly(point):
                 raise _TooWide
             return witness
 

@@ -1,14 +1,12 @@
 """What a claim about ranges is about: some outputs of a model, or linear combinations of them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Integers, Table
-from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
 from nnverify.network.nodes.activation import Activation
@@ -73,7 +71,8 @@ class Quantities:
         if self.combinations is not None:
             return tuple(_sum_text(row, names, number) for number, row in enumerate(self.combinations))
         if network.classes and not is_score:
-            return tuple(f"{name} ({network.classes[k]})" for name, k in zip(names, self.outputs))
+            labels = [label if isinstance(label, str) else f"class {label}" for label in network.classes]
+            return tuple(f"{name} ({labels[k]})" for name, k in zip(names, self.outputs))
         return tuple(names)
 
 
@@ -87,14 +86,3 @@ def _sum_text(row: Array, names: list[str], number: int) -> str:
 
 def input_name(network: Network, k: int) -> str:
     return [name for own in network.features for name in own.columns][k] if network.features else f"input {k}"
-
-
-def output_number(network: Network, output: Any, count: int) -> int:
-    """From its number among so many, or a text that names its class."""
-    names = list(map(str, network.classes)) if count == len(network.classes) else []
-    if isinstance(output, str) and output in names:
-        return names.index(output)
-    if isinstance(output, int | np.integer) and 0 <= output < count:
-        return int(output)
-    known = f"0 to {count - 1}" + (f", or {', '.join(map(repr, names))}" if names else "")
-    raise InputError(f"{network.name} has no output {output!r}; it has {known}")

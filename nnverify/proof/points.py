@@ -9,9 +9,15 @@ from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Ends, down, inflate, up
 from nnverify.arrays import Array
+from nnverify.lazy import exporter
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Layers, curved_names
 from nnverify.proof.linear import NeuronBounds
+
+# Widths of the outputs' ranges, relative to the largest output. More bits take about five times as long.
+_USELESS = 1e-2  # past this, they are used at once
+_BLURRED = 1e-9  # and past this, where double precision has not decided
+_on_demand = exporter(__name__, {"precise_outputs": "proof.precise"})
 
 
 def _ranges_at(layers: Layers, domain: Domain, arithmetic: Arithmetic) -> NeuronBounds:
@@ -22,10 +28,28 @@ def _ranges_at(layers: Layers, domain: Domain, arithmetic: Arithmetic) -> Neuron
     return bounds
 
 
+def _is_wider(share: float, lower: Array, upper: Array) -> Array:
+    """Return, for each point, whether some range is wider than this share of the outputs' size."""
+    with np.errstate(all="ignore"):
+        widest, size = (part.max(axis=-1, initial=0) for part in (upper - lower, np.maximum(-lower, upper)))
+        return ~(widest < np.maximum(share * size, _BLURRED))
+
+
+def _narrowed(
+    layers: Layers, point: Sequence[Fraction] | Array, lower: Array, upper: Array, arithmetic: Arithmetic
+) -> tuple[Array, Array]:
+    """Return the ranges of the outputs at one point, narrowed by a pass in more bits."""
+    low, high = arithmetic.run(_on_demand("precise_outputs"), layers, point)
+    return np.fmax(lower, low), np.fmin(upper, high)
+
+
 def output_ranges(layers: Layers, points: Array, arithmetic: Arithmetic = FLOATS) -> tuple[Array, Array]:
     """Lower and upper bounds on the outputs at each point."""
     bounds = _ranges_at(layers, Domain(points, points), arithmetic)
-    return bounds.lower[-1], bounds.upper[-1]
+    lower, upper = bounds.lower[-1], bounds.upper[-1]
+    for k in map(tuple, np.argwhere(_is_wider(_USELESS, lower, upper))):
+        lower[k], upper[k] = _narrowed(layers, np.asarray(points[k], float), lower[k], upper[k], arithmetic)
+    return lower, upper
 
 
 def jumps_reach(layers: Layers) -> Array:
@@ -53,7 +77,17 @@ class PointOutputs:
         near = np.array(points, dtype=float)
         self._points = points
         self._bounds = _ranges_at(layers, Domain(down(near.min(axis=0)), up(near.max(axis=0))), arithmetic)
-        self.is_finite = bool(np.isfinite([self._bounds.lower[-1], self._bounds.upper[-1]]).all())
+        self._lower, self._upper = self._bounds.lower[-1], self._bounds.upper[-1]
+        self._may_narrow = len(points) == 1
+        if not arithmetic.is_exact:  # the exact check tries fractions first
+            self._narrow(_USELESS)
+        self.is_finite = bool(np.isfinite([self._lower, self._upper]).all())
+
+    def _narrow(self, share: float) -> None:
+        if self._may_narrow and _is_wider(share, self._lower, self._upper):
+            layers, arithmetic = self._bounds.layers, self._bounds.arithmetic
+            self._lower, self._upper = _narrowed(layers, self._points[0], self._lower, self._upper, arithmetic)
+            self._may_narrow = False
 
     @property
     def may_jump(self) -> bool:
@@ -61,9 +95,18 @@ class PointOutputs:
         return any(layer.activation.may_jump(*ends) for layer, *ends in zip(own.layers, own.lower, own.upper))
 
     def rounded(self, outputs: Sequence[int]) -> dict[int, Ends]:
-        return {k: (Fraction(self._bounds.lower[-1][k]), Fraction(self._bounds.upper[-1][k])) for k in outputs}
+        return {k: (Fraction(self._lower[k]), Fraction(self._upper[k])) for k in outputs}
 
     def exact(self, outputs: Sequence[int]) -> dict[int, Ends]:
-        """For one point. For a network that is too large or has curves, it is as `rounded`."""
+        """Return the narrowest ranges at one point: in fractions, or in more bits where those do not serve.
+
+        Fractions are too slow for a large network, cannot hold curves, and keep the radii of folded weights.
+        """
         is_rational = outputs and not curved_names(self._bounds.layers)
-        return (is_rational and kinds.rational_outputs(self._bounds, *self._points, outputs)) or self.rounded(outputs)
+        found = (is_rational and kinds.rational_outputs(self._bounds, *self._points, outputs)) or {}
+        share = _USELESS if self._bounds.arithmetic.is_exact else _BLURRED  # the exact check refuses more bits
+        if not outputs or (found and not _is_wider(share, *np.array(list(found.values()), float).T)):
+            return found
+        self._narrow(_BLURRED)
+        rounded = self.rounded(outputs)
+        return rounded | {k: (max(low, rounded[k][0]), min(high, rounded[k][1])) for k, (low, high) in found.items()}

@@ -82,12 +82,12 @@ class SteepSearch:
     @property
     def rounds_too_much(self) -> bool:
         """Whether every try at proving a slope has failed, even off the kinks."""
-        return self._failures >= len(_JITTERS) or not self._is_provable
+        return self._failures > 0
 
     @property
     def _is_provable(self) -> bool:
-        """Rounding grows with the depth until no slope can be proved, and on a large network each try takes seconds."""
-        return self._failures * costs.round_trip(self._size) < _VAIN_PROOFS
+        """Rounding can hide every slope of a deep smooth network, and on a large one each try takes seconds."""
+        return self._failures * len(_JITTERS) * costs.round_trip(self._size) < _VAIN_PROOFS
 
     @property
     def slopes(self) -> Array:
@@ -152,10 +152,10 @@ class SteepSearch:
             slope = slope_at(self.network.layers, moved, Interval(direction), self.euclidean)
             if slope > self.witnesses[target].lower:
                 self.witnesses[target] = Witness(slope, moved, direction)
-            self._has_proof |= slope > 0
-            self._failures = 0 if self._has_proof else self._failures + 1
-            if slope > 0 or not self._is_provable:
-                return
+            if slope > 0:
+                self._has_proof = True
+                break
+        self._failures = 0 if self._has_proof else self._failures + 1
 
     @property
     def realises(self) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 
 from nnverify.analyses.plans import Order, Step, Taken, followed
 from nnverify.analyses.polynomial.methods import Method
-from nnverify.analyses.robustness.bounding import affords_linear_ranges
 from nnverify.analyses.robustness.certify_plan import plan
 from nnverify.analyses.robustness.query import Query
 from nnverify.arrays import Array
@@ -170,8 +169,6 @@ class Certifier:
             return query.passes.forward((0 * task.point if is_in_steps else task.point)[None])[-1][0]
 
     def _judge(self, region: Region, task: Task, radius: float, point: Array) -> Array | None:
-        if not (task.is_sharp or affords_linear_ranges(self._size, Deadline())):
-            return None  # rounding hides even the point's own class, and only intervals could tell
         if (features := self.features) is None:
             witness = representable(region, point, self.network.input_type)
         else:
@@ -196,6 +193,7 @@ class Certifier:
         record.verdicts[k].seconds += taken.seconds
         for entry in record.verdicts[: k + 1]:
             entry.raise_margin(-query.highest_bound)
+        # More bits do not help a deep network with smooth activations.
         if query.witness is None and query.highest_attained > 0 and not task.is_sharp:
             query.notices.add(_UNPROVED_ATTACK)
         if query.witness is not None:

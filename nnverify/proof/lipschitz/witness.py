@@ -1,11 +1,18 @@
 """A lower bound on a Lipschitz constant: the slope at one input."""
 
+from functools import partial
+
 import numpy as np
 
 from nnverify.arithmetic.rounding import TINY, Interval, gamma, magnitude
 from nnverify.arrays import Array
+from nnverify.lazy import exporter
 from nnverify.network.layers import Affine, Layers
 from nnverify.proof.backward import Carrier, pulled_back
+
+_LOOSE = 0.999  # a bound below this share of the floating-point slope is tried again in more bits
+_BLURRED = 1e-10  # of a layer's largest value; with smaller radii, a neuron in doubt is taken to be at a kink
+_on_demand = exporter(__name__, {"precise_slope": "proof.precise"})
 
 
 class OnIntervals(Carrier[Interval]):
@@ -26,32 +33,43 @@ def _applied(layer: Affine, source: int, vector: Interval, way: str, terms: int)
 def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
     """A lower bound on the dual norm of the gradient of `direction @ output` at `point`.
 
-    It is 0 unless the point provably lies off every kink.
+    It is 0 at most kinks. Where rounding hides the phases or the gradient, it comes from a pass in more bits.
     """
-    if (slopes := _slopes_at(layers, point)) is None:
+    slopes, is_blurred = _slopes_at(layers, point)
+    gradient_of = partial(_gradient, layers, direction)
+    if slopes is None:
+        return _on_demand("precise_slope")(layers, point, direction, euclidean, gradient_of) if is_blurred else 0.0
+    if (gradient := gradient_of(slopes)) is None:
         return 0.0
+    order = 2 if euclidean else 1
+    least = np.maximum(np.abs(gradient.mid) - gradient.radius(), 0)
+    least[least < TINY] = 0
+    slope = float(np.linalg.norm(least, order)) * (1 - gamma(len(point) + 4))
+    slope = slope if np.isfinite(slope) else 0.0
+    if is_blurred and slope < _LOOSE * np.linalg.norm(gradient.mid, order):
+        return max(slope, _on_demand("precise_slope")(layers, point, direction, euclidean, gradient_of))
+    return slope
 
+
+def _gradient(layers: Layers, direction: Interval, slopes: list[Interval]) -> Interval | None:
     def by_slopes(k: int, row: Interval) -> Interval:
         return row if k == len(slopes) else row * slopes[k]
 
-    if (gradient := pulled_back(layers, {len(layers): [direction]}, by_slopes, OnIntervals())) is None:
-        return 0.0
-    least = np.maximum(np.abs(gradient.mid) - gradient.radius(), 0)
-    least[least < TINY] = 0
-    slope = float(np.linalg.norm(least, 2 if euclidean else 1)) * (1 - gamma(len(point) + 4))
-    return slope if np.isfinite(slope) else 0.0
+    return pulled_back(layers, {len(layers): [direction]}, by_slopes, OnIntervals())
 
 
-def _slopes_at(layers: Layers, point: Array) -> list[Interval] | None:
-    values, moving, slopes = [Interval(point)], [np.ones(len(point))], []
+def _slopes_at(layers: Layers, point: Array) -> tuple[list[Interval] | None, bool]:
+    """Return each layer's slopes, or None if one is in doubt; and whether rounding has grown large on the way."""
+    values, moving, slopes, is_blurred = [Interval(point)], [np.ones(len(point))], [], False
     for layer in layers[:-1]:
         z, varies = layer.bias, np.zeros(layer.size, bool)
         for source, weight in layer.weights.items():
             z = z + _applied(layer, source, values[source], "forward", weight.terms)
             varies |= layer.sizes[source].forward(moving[source]) > 0
+        is_blurred |= bool(z.radius().max(initial=0) > _BLURRED * np.abs(z.mid).max(initial=0) > 0)
         if (found := layer.activation.near(z, varies)) is None:
-            return None
+            return None, is_blurred
         values.append(found[0])
         slopes.append(found[1])
         moving.append(np.where(varies & (found[1].largest() > 0), 1.0, 0.0))
-    return slopes
+    return slopes, is_blurred

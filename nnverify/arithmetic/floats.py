@@ -12,6 +12,7 @@ class Arithmetic:
 
     is_exact = False
     tilts = True  # whether a backward pass keeps rounding from picking its lines; see `proof/retries.py`
+    has_horizon = True  # whether it stops short in a very deep network
 
     def run(self, step: Callable[_Arguments, _Result], *given: _Arguments.args, **more: _Arguments.kwargs) -> _Result:
         return step(*given, **more)

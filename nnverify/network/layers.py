@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.rounding import Interval, gamma, inflate
-from nnverify.arrays import Array, joined
+from nnverify.arrays import Array, Matrix, joined
 from nnverify.errors import InputError
 from nnverify.network.nodes.activation import Activation, Selection
 from nnverify.network.nodes.relu import RELU
@@ -56,6 +56,13 @@ class Affine:
     def sizes(self) -> dict[int, Interval]:
         """Upper bounds on the absolute weights."""
         return {source: weight.sizes() for source, weight in self.weights.items()}
+
+    @cached_property
+    def sources_by_row(self) -> Matrix:
+        """A sparse mask of the weights, in their order, that each row may read."""
+        rows = [np.flatnonzero(weight.sizes().forward(np.ones(weight.shape[1]))) for weight in self.weights.values()]
+        places = np.concatenate(rows), np.arange(len(rows)).repeat(list(map(len, rows)))
+        return sparse.csr_array((np.ones(len(places[0]), bool), places), shape=(self.size, len(rows)))
 
     def __call__(self, sources: BySource) -> Array:
         return self.linear(sources) + self.bias.mid

@@ -25,7 +25,16 @@ from nnverify.proof.tiles import tiles
 # Given a layer's number, the coefficients a, and the ranges of their z: the coefficients g.
 Choice = Callable[[int, Patch, Array, Array], Array]
 _EVEN, _TILT = 2.0**-36, 2.0**-32
+_LAYERS_PASSED, _LEAST_HORIZON = 40_000, 8  # by the passes from all layers together; stored proofs depend on these
 _EVEN_NOISE = 0.3  # of a layer's allowance for rounding. Two ends often differ by a whole one.
+
+
+def horizon(depth: int) -> int:
+    """Return how many layers the pass for a range goes back. Earlier curves and products count by their ranges.
+
+    An unrolled recurrent network has thousands of layers, and whole passes from each would take their square.
+    """
+    return max(_LEAST_HORIZON, _LAYERS_PASSED // max(1, depth))
 
 
 def box_image(layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
@@ -216,13 +225,24 @@ class NeuronBounds:
         """What a unit coefficient on each z of layer k can lose: by `noise`, and by being a rounded product itself."""
         return inflate(patch.of(self.noise[k]) + gamma(2) * _reach(patch.of(self.lower[k]), patch.of(self.upper[k])), 2)
 
+    def first_passed(self, source: int) -> int:
+        """Return the first layer that a pass from this source goes through. An objective's goes through all."""
+        return (
+            source - horizon(len(self.layers)) if source < len(self.layers) - 1 and self.arithmetic.has_horizon else 0
+        )
+
     def backward(self, on_sources: Patches, total: Array, owner: Any, choice: Choice | None, live: Live) -> Array:
         """Upper bounds on `total` plus the coefficients times their sources. Without a choice, by the usual lines."""
+
+        first = self.first_passed(max(on_sources, default=0)) if choice is None else 0
 
         def by_lines(k: int, patch: Patch) -> Patch:
             nonlocal total
             layer, patch = self.layers[k], self.layers[k].activation.completed(patch)
             lower, upper = patch.of(self.lower[k]), patch.of(self.upper[k])
+            if k < first and not layer.activation.is_piecewise_linear:
+                total = up(total + Domain(*layer.activation.values(lower, upper)).support(patch.values, owner))
+                return patch.only(np.zeros(len(patch.entries), bool))
             if choice is None:
                 lower = self.tilted(k, lower, upper, patch.of(self.noise[k]))
                 on_input, gap = layer.activation.through_usual_lines(patch.values, lower, upper, owner)

@@ -21,9 +21,9 @@ _MOST_TURNED = 32  # neurons whose other line is tried, each by two more backwar
 
 
 class AsRounded(Arithmetic):
-    """The steps of another arithmetic, with the lines that rounding picks."""
+    """The steps of another arithmetic, with whole backward passes and the lines that rounding picks."""
 
-    tilts = False
+    tilts = has_horizon = False
 
     def __init__(self, inner: Arithmetic) -> None:
         self.inner, self.is_exact = inner, inner.is_exact

@@ -13,7 +13,7 @@ from nnverify.certificates.evidence.slopes import SlopeStep
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine, Phases
 from nnverify.proof.forms import narrow_by_forms
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.linear import NeuronBounds, horizon
 from nnverify.proof.tiles import tiles
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers.linear.slopes import tune, usual_slopes
@@ -90,7 +90,8 @@ class Ranges:
         is_player = bounds.layers[layer].activation.is_player
         if not (is_player or bounds.needs_range(layer).any()):
             return
-        if sum(own.size for own in bounds.layers[:layer]) <= _FEW_NEURONS and not is_player:
+        is_deep = horizon(len(bounds.layers)) < len(bounds.layers)  # finding the needed ends walks all later layers
+        if (is_deep or sum(own.size for own in bounds.layers[:layer]) <= _FEW_NEURONS) and not is_player:
             (neurons,) = bounds.improvable(layer)
             self._by_ends(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
         else:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Layers, Phases
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.linear import NeuronBounds, horizon
 
 PER_SECOND = 2e10  # on one core, with the overheads of small matrices
 _PER_ENTRY = 20  # one NumPy operation on one entry of an array
@@ -90,10 +90,12 @@ def round_trip(size: Size) -> float:
 
 def linear_ranges(size: Size) -> float:
     """Two backward passes for each unstable neuron. Through convolutions they are sparse."""
-    calls = 150 * _PER_CALL * len(size.unstable) ** 2 / 2
+    depth = len(size.unstable)
+    passed = 1.0 if size.is_piecewise_linear else min(1.0, 2 * horizon(depth) / depth)  # of a whole pass
+    calls = 150 * _PER_CALL * passed * depth**2 / 2
     if size.is_convolutional:
         return calls + 2 * _PER_SPARSE_TERM * size.weights * math.sqrt(sum(size.unstable[1:])) / 4
-    return calls + 2 * sum(size.unstable[1:]) * round_trip(size)
+    return calls + 2 * passed * sum(size.unstable[1:]) * round_trip(size)
 
 
 def slopes(size: Size, steps: int) -> float:

@@ -81,10 +81,10 @@ def _block_sizes(layers: Layers, sectors: Sectors, inputs: int) -> list[int]:
     """Per layer, the rows of the matrix that the dense proof holds."""
     counts = [inputs, *(int(np.count_nonzero([low, width])) for low, width in zip(sectors.low, sectors.widths))]
     counts.append(layers[-1].size)
-    return [
-        int(counts[k + 1] + sum(counts[s] for s in range(k + 1) if any(s in rest.weights for rest in layers[k + 1 :])))
-        for k in range(len(layers))
-    ]
+    sizes = np.array(counts[1:])
+    for source, last_reader in {source: k for k, layer in enumerate(layers) for source in layer.weights}.items():
+        sizes[source:last_reader] += counts[source]
+    return sizes.tolist()
 
 
 def _substitution_counts(layers: Layers, sectors: Sectors, inputs: int) -> tuple[float, float]:

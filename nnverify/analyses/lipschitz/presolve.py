@@ -10,8 +10,9 @@ from nnverify.analyses.lipschitz.attempt import postponed
 from nnverify.arrays import Array, unit_rows
 from nnverify.certificates.evidence.trees import SearchStep
 from nnverify.deadlines import Deadline
+from nnverify.errors import TooLargeError
 from nnverify.network.layers import Affine, curved_names
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.linear import NeuronBounds, horizon
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.search.ranges import Ranges
 from nnverify.search.tightening import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
@@ -26,6 +27,7 @@ _DEFAULT_WORK = costs.seconds(60)  # without a time limit; it has all cores
 _LARGE_RANGES_SECONDS = 15  # for the linear ranges of a large image, where no count of operations is good enough
 _SEARCH_SHARE = 1 / 3  # of a layer's operations, for the ends that just miss being stable
 _MOST_NODES, _NODES_PER_BOUND = 15, 4  # of the search for one end, and how many cost as much as a whole bound
+_MOST_CURVED_LAYERS = 1000  # about 140 steps of an LSTM; the proofs hold all pairs of layers
 _MOST_FAILURES = 2  # the ends that follow miss by more
 
 
@@ -36,6 +38,14 @@ def presolve(ranges: Ranges, tightens: bool, deadline: Deadline) -> list[str]:
         limit = deadline if deadline.is_set else Deadline(_LARGE_RANGES_SECONDS)
         ranges.by_lines_from(0, limit)
         return [_ROUGH_RANGES] if limit.passed else []
+    if not size.is_piecewise_linear and size.depth > _MOST_CURVED_LAYERS:
+        raise TooLargeError(
+            f"the model unrolls into {size.depth:,} layers, and lipschitz takes {_MOST_CURVED_LAYERS:,} of this kind; "
+            "use fewer steps, or jacobian"
+        )
+    if not size.is_piecewise_linear and horizon(size.depth) < size.depth:  # slopes are tuned by whole passes
+        ranges.by_lines_from(0, deadline)
+        return []
     policy = _ForStability(ranges, deadline)
     tighten(ranges, policy, costs.budget(deadline, _DEFAULT_WORK) if tightens else 0, deadline)
     return (

@@ -1,6 +1,7 @@
 """Tensors whose entries are affine in the input and in the activations made so far. All model readers build on them."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -29,6 +30,7 @@ _COMPARISON_NOTICE = (
     "the model compares values, and bounds take each comparison as exact; a runtime's own error can decide a close one "
     "the other way"
 )
+_MANY_SOURCES, _MANY_LAYERS, _MANY_INPUTS = 128, 256, 1024  # past these, zero weights go; hashes of modules cover them
 _BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
 
 
@@ -58,7 +60,11 @@ class Tensor:
         if indices.size == self.size and np.array_equal(indices.ravel(), np.arange(self.size)):
             return Tensor(indices.shape, self.affine)
         require_entries(indices.shape, MAX_NEURONS if self.affine.weights else MAX_TENSOR_ENTRIES)
-        return Tensor(indices.shape, self.affine[indices.ravel()])
+        affine, rows = self.affine, indices.ravel()
+        if len(affine.weights) > _MANY_SOURCES:  # one step of a sequence must not carry zeros for all the others
+            sources = np.array(list(affine.weights))[np.unique(affine.sources_by_row[rows].indices)]
+            affine = Affine({source: affine.weights[source] for source in sources.tolist()}, affine.bias)
+        return Tensor(indices.shape, affine[rows])
 
     def mapped(self, matrix: Interval, shape: Sequence[int]) -> "Tensor":
         weights = {source: product(matrix, weight) for source, weight in self.affine.weights.items()}
@@ -147,13 +153,26 @@ def concatenated(tensors: Sequence[Tensor]) -> Tensor:
     """All entries in one flat tensor."""
     if len(tensors) == 1:
         return Tensor((tensors[0].size,), tensors[0].affine)
-    widths = {source: weight.shape[1] for t in tensors for source, weight in t.affine.weights.items()}
-    weights = {
-        source: stack([t.affine.weights.get(source, Interval(sparse.csr_array((t.size, width)))) for t in tensors])
-        for source, width in widths.items()
-    }
+    blocks = defaultdict[int, dict[int, Interval]](dict)
+    for place, tensor in enumerate(tensors):
+        for source, weight in tensor.affine.weights.items():
+            blocks[source][place] = weight
+    starts = np.cumsum([0, *(tensor.size for tensor in tensors)]).tolist()
+    weights = {source: _with_zero_rows(parts, starts) for source, parts in blocks.items()}
     bias = stack([tensor.affine.bias for tensor in tensors])
     return Tensor(bias.shape, Affine(weights, bias))
+
+
+def _with_zero_rows(blocks: dict[int, Interval], starts: list[int]) -> Interval:
+    """Stack blocks by their places among the `starts`, with one block of zeros for each run of missing ones."""
+    width, parts, done = next(iter(blocks.values())).shape[1], [], 0
+    for place in (*blocks, len(starts) - 1):
+        if place > done:
+            parts.append(Interval(sparse.csr_array((starts[place] - starts[done], width))))
+        if place in blocks:
+            parts.append(blocks[place])
+        done = place + 1
+    return stack(parts)
 
 
 def broadcast(*values: Value) -> list[Tensor]:
@@ -353,6 +372,9 @@ class Builder(Lowering):
         if has_mask(tensor):
             raise Unsupported("reads a value that is infinite; only a Softmax may, as its mask")
         weights = {source: self._form(weight) for source, weight in sorted(tensor.affine.weights.items())}
+        if len(self.layers) > _MANY_LAYERS and self.input.size > _MANY_INPUTS and 0 in weights:
+            # Each step of a long sequence reads only a few of the inputs.
+            weights[0] = weights[0] if weights[0].is_sparse or not weights[0].is_matrix else thinned(weights[0])
         for part in (part for whole in (*weights.values(), tensor.affine.bias) for part in whole.parts()):
             if 0 not in part.shape and not abs(part.mid).max() <= MAX_WEIGHT:
                 raise Unsupported(f"has weights that multiply to more than the limit of {MAX_WEIGHT:g}")

@@ -1,4 +1,4 @@
-"""A plan is a list of steps, the cheapest first. This is the one runner of all plans."""
+"""Run a plan: a list of steps, the cheapest first. All analyses use this runner."""
 
 import logging
 import time
@@ -15,7 +15,7 @@ _log = logging.getLogger(__name__)
 
 
 class Improvable(Protocol):
-    """What a step works on."""
+    """The subject of a step: a problem with a proved bound and an attained value."""
 
     @property
     def title(self) -> str: ...
@@ -31,7 +31,7 @@ Subject = TypeVar("Subject", bound=Improvable)
 
 
 class Order(Enum):
-    """In which a step takes subjects that go from the easiest to prove to the hardest, as the radii of an input do."""
+    """The order in which a step takes subjects that go from easy to hard to prove, as the radii of an input do."""
 
     ALL = "every one, from the easiest"
     RISING = "from the easiest, while the step proves them"
@@ -45,7 +45,7 @@ def _always(subject: object, deadline: Deadline) -> bool:
 
 @dataclass(frozen=True)
 class Step(Generic[Subject]):
-    """It is taken where it `applies`, with its `time_share` of what is left.
+    """One step of a plan. It runs where it `applies`, with its `time_share` of the time that is left.
 
     `run` may return a fuller name, or a successor that is to take the place of the subject.
     """
@@ -60,6 +60,8 @@ class Step(Generic[Subject]):
 
 @dataclass(frozen=True)
 class Taken(Generic[Subject]):
+    """The record of one step on one subject."""
+
     subject: Subject
     name: str
     seconds: float
@@ -69,7 +71,11 @@ class Taken(Generic[Subject]):
 def followed(
     plan: Sequence[Step[Subject]], waiting: Callable[[Step[Subject]], Iterable[Subject]], deadline: Deadline
 ) -> Iterator[Taken[Subject]]:
-    """Each step on all that are `waiting` for it, before the next step on any. They are asked for one at a time."""
+    """Run the plan, and yield a record of each step that is taken.
+
+    Each step runs on all subjects that are `waiting` for it before the next step runs on any. The subjects are asked
+    for one at a time.
+    """
     for step in plan:
         if deadline.passed and not step.outlasts_deadline:
             continue
@@ -83,6 +89,7 @@ def followed(
 def follow(
     plan: Sequence[Step[Subject]], waiting: Callable[[Step[Subject]], Iterable[Subject]], deadline: Deadline
 ) -> None:
+    """Run the plan to its end, as `followed` does."""
     for _ in followed(plan, waiting, deadline):
         pass
 

@@ -1,4 +1,4 @@
-"""Whether two runs give the same class, or outputs within a tolerance. `fair` and `equivalent` both ask this."""
+"""Decide whether two runs give the same class, or outputs within a tolerance, for `fair` and `equivalent`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,13 +24,13 @@ from nnverify.network.graph import Network
 from nnverify.readers.models.classes import MultiLabel, require_classifier
 from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS
 
-_STRONGER_TIME = 0.3  # for a stronger claim that the samples suggest, and that is easier to prove
+_STRONGER_CLAIM_TIME = 0.3  # share of the time for a stronger claim that the samples suggest, and is easier to prove
 _ROUNDING, _SAMPLES = 1e-9, 256
 _MOST_DIFFERING = 32  # categories, up to which the property says that the two inputs differ
 
 
 class Agreement:
-    """The `subject` is what the statement starts with."""
+    """The question whether two runs agree. `subject` is the start of the sentence that states it."""
 
     def __init__(self, first: Run, second: Run, tolerance: float | None, subject: str, settings: Settings) -> None:
         self.runs, self.tolerance, self.settings = [first, second], tolerance, settings
@@ -52,6 +52,7 @@ class Agreement:
             self.statement = f"{subject} have outputs within {tolerance} of each other"
 
     def decided(self, deadline: Deadline) -> PropertyResult:
+        """Decide the question: from the weights alone, then by sampling for a violation, and then with `verify`."""
         settings, random = self.settings, np.random.default_rng(self.settings.seed)
         rows = sampled(self.runs, random, _SAMPLES)
         first, second = (outputs_at(run, rows) for run in self.runs)
@@ -65,9 +66,12 @@ class Agreement:
         found = violation_within(self._failing_at(row), pieces_at(row), settings, deadline) if excess > 0 else None
         if found is not None:
             return found
-        if look_equal and self.tolerance is None and self._have_one_ending():
-            # Equal outputs cancel in one row, while equal classes leave a tie all along the decision boundary.
-            found = decide(self._written(self._near(0, range(self.count))), settings, deadline.share(_STRONGER_TIME))
+        if look_equal and self.tolerance is None and self._have_same_final_operator():
+            # Try the stronger claim that the outputs are equal, since their difference cancels in one linear
+            # constraint. The claim about classes has a margin of zero all along the decision boundary.
+            found = decide(
+                self._written(self._near(0, range(self.count))), settings, deadline.share(_STRONGER_CLAIM_TIME)
+            )
             if found.holds:
                 return found
         if self.tolerance is not None:
@@ -85,7 +89,7 @@ class Agreement:
         )
 
     def _as_one_function(self, of_classes: bool) -> PropertyResult | None:
-        """Prove it from the weights alone: the models are the same, and nothing that differs reaches an output."""
+        """Try a proof from the weights alone: the models are the same, and no changed input reaches an output."""
         (first, second), network = self.runs, self.runs[0]._network
         changed = [name for name, cell in first._cells.items() if cell is not second._cells[name]]
         differing = [k for name in changed for k in first._columns[name]]
@@ -104,42 +108,48 @@ class Agreement:
         certificate = PropertyCertificate(network.sha256, claim, PropertyProof(is_one_function=True))
         return PropertyResult("holds", _certificate=certificate)
 
-    def _have_one_ending(self) -> bool:
+    def _have_same_final_operator(self) -> bool:
         first, second = (run._network.final for run in self.runs)
         return (first and first.outputs) == (second and second.outputs)
 
     def _excesses(self, rows: Rows) -> Array:
-        """For each row and output, a number that is positive if that output shows a violation."""
+        """Return a number for each row and output, which is positive if that output shows a violation."""
         first, second = (outputs_at(run, rows) for run in self.runs)
         if self.tolerance is not None:
             return np.abs(first - second) - float(self.tolerance)
         if self.is_by_label:
             first, second = first - 0.5, second - 0.5
             return np.maximum(np.minimum(first, -second), np.minimum(-first, second))
-        return np.minimum(_leads(first), -_leads(second))
+        return np.minimum(_class_margins(first), -_class_margins(second))
 
     def _margins(self, rows: Rows) -> Array:
         return self._excesses(rows).max(axis=1)
 
     def _failing_at(self, row: Rows) -> Statement:
-        """The part of the property that this row violates."""
+        """Return the part of the property that this row violates."""
         k = int(self._excesses(row).argmax())
         return Statement((self._keeps(k) if self.tolerance is None else self._near(self.tolerance, [k]))._fails)
 
     def _keeps(self, k: int) -> Condition:
+        """Return the condition that the second run predicts class k if the first does. A label must agree both ways."""
         first, second = self.runs
         if self.is_by_label:
             return first._is_on(k).implies(second._is_on(k)) & second._is_on(k).implies(first._is_on(k))
         return first._leads(k).implies(second._leads(k))
 
     def _near(self, tolerance: float | Fraction, outputs: Sequence[int] | None = None) -> Condition:
+        """Return the condition that the outputs of the two runs differ by at most the tolerance."""
         first, second = self.runs
         if outputs is None:
-            outputs = [1] if all(_has_two_shares(run._network) for run in self.runs) else range(self.count)
+            outputs = [1] if all(_has_complementary_outputs(run._network) for run in self.runs) else range(self.count)
         return all_of(abs(first._output_at(k) - second._output_at(k)) <= tolerance for k in outputs)
 
     def _premise(self) -> tuple[Condition | None, int]:
-        """That the changed categories differ, since equal inputs would only make a tie; and in how many ways."""
+        """Return the premise that a changed category differs, and the number of ways in which it can.
+
+        Without the premise, equal inputs would give a margin of exactly zero. It is None if a changed feature is
+        numeric, or if there are too many categories.
+        """
         first, second = self.runs
         changed = {name: cell for name, cell in first._cells.items() if cell is not second._cells[name]}
         ways = sum(cell.width for cell in changed.values())
@@ -153,6 +163,7 @@ class Agreement:
 
 
 def _require_one_reading(network: Network, is_multi_label: bool) -> None:
+    """Raise unless the outputs clearly stand either for one class or for several labels."""
     require_classifier(network)
     count = network.output_size
     has_sigmoids = network.final is not None and network.final.is_on_each("Sigmoid", count)
@@ -165,14 +176,14 @@ def _require_one_reading(network: Network, is_multi_label: bool) -> None:
         )
 
 
-def _leads(outputs: Array) -> Array:
-    """By how much each output exceeds the largest of the others."""
+def _class_margins(outputs: Array) -> Array:
+    """Return the margin of each output over the largest of the others."""
     runner_up, best = np.partition(outputs, -2, axis=1)[:, -2:].T[:, :, None]
     return outputs - np.where(outputs == best, runner_up, best)
 
 
-def _has_two_shares(network: Network) -> bool:
-    """Whether its outputs are p and 1 - p."""
+def _has_complementary_outputs(network: Network) -> bool:
+    """Return whether the model's two outputs are p and 1 - p."""
     if network.final is None or len(network.final.outputs) != 2:
         return False
     first, second = network.final.outputs

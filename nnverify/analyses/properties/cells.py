@@ -53,13 +53,14 @@ class Cell:
 
     @cached_property
     def count(self) -> float:
-        """How many values it has."""
+        """The number of values that it can take, which is infinite for a range of real numbers."""
         if self.feature.categories:
             return len(self._chosen)
         width = self.hull.upper[0] - self.hull.lower[0]
         return int(width) + 1 if self.feature.is_integer or not width else math.inf
 
     def exact_pieces(self) -> list[Piece]:
+        """Return boxes whose union is exactly the cell's values: one for each category or integer."""
         if self.feature.categories:
             return list(map(self.piece_at, self._chosen))
         if self.count == math.inf or self.count == 1:
@@ -69,28 +70,30 @@ class Cell:
         return [Piece.at(self.hull.lower[0] + k) for k in range(int(self.count))]
 
     def piece_at(self, number: float | Fraction) -> Piece:
-        """The value that is nearest to this number."""
+        """Return the allowed value that is nearest to this number."""
         if self.feature.categories:
             return Piece.at(*(_ZERO,) * int(number), _ONE, *(_ZERO,) * (self.width - int(number) - 1))
         value = Fraction(round(number)) if self.feature.is_integer else exact(number)
         return Piece.at(min(max(value, self.hull.lower[0]), self.hull.upper[0]))
 
     def nearest(self, columns: Sequence[Any]) -> Piece:
-        """The value that is nearest to these values of its columns."""
+        """Return the allowed value that is nearest to these values of its columns."""
         return self.piece_at(max(self._chosen, key=columns.__getitem__) if self.feature.categories else columns[0])
 
     def holds(self, columns: Sequence[Fraction]) -> bool:
+        """Return whether these values of its columns are an allowed integer or category. Any real feature passes."""
         is_discrete = self.feature.categories or self.feature.is_integer
         return not is_discrete or self.nearest(columns) == Piece.at(*columns)
 
     def shown(self, columns: Sequence[Fraction]) -> Any:
+        """Return the value as the user knows it: a category, a label or a number."""
         if self.feature.categories:
             return self.feature.categories[columns.index(1)]
         value = round(columns[0]) if self.feature.is_integer else float(columns[0])
         return self.labels[int(value)] if self.labels else value
 
     def sampled(self, random: np.random.Generator, count: int) -> Array:
-        """The numbers of random values."""
+        """Draw random values, each as the single number that stands for it."""
         if self.feature.categories:
             return random.choice(self._chosen, count).astype(float)
         low, high = float(self.hull.lower[0]), float(self.hull.upper[0])

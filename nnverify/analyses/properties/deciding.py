@@ -1,4 +1,8 @@
-"""Decide a statement through `verify`. Integers and categories are listed only where a counterexample needs it."""
+"""Decide a statement through `verify`, by counterexample-guided refinement.
+
+Integers and categories are first relaxed to ranges of real numbers. Their values are enumerated only where a spurious
+counterexample falls between them.
+"""
 
 import math
 from dataclasses import replace
@@ -24,12 +28,11 @@ from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS, Property, parse_property
 from nnverify.search.poles import pole_notices
 
-_FIRST_BOXES, _MOST_BOXES = 256, 2000  # up to which categories are listed at once, and an integer when it is in doubt
-_FIRST_ENTRIES, _MOST_ENTRIES = (
-    50_000,
-    1_100_000,
-)  # likewise for boxes times inputs, which the time to read them follows
-_ROUNDING_TIME = 0.2  # a rounded or sampled counterexample is only a guess
+# The most boxes for enumerating categories from the start, and an integer after a spurious counterexample.
+_FIRST_BOXES, _MOST_BOXES = 256, 2000
+# Like limits on boxes times inputs, since the time to parse the property grows with that product.
+_FIRST_ENTRIES, _MOST_ENTRIES = 50_000, 1_100_000
+_ROUNDING_TIME = 0.2  # share of the time for confirming a rounded or sampled counterexample, which is only a guess
 _MANY_CATEGORIES, _SIMPLEX_TIME = 32, 0.3
 _COMPARED_ROWS = 16
 _TOO_MANY = "the property may fail only between the values of {}, and there are too many combinations to try each"
@@ -37,7 +40,7 @@ _VERDICTS = {"sat": "violated", "unsat": "holds"}
 
 
 def first_pieces(cells: list[Cell], disjuncts: int = 1) -> dict[Cell, list[Piece]]:
-    """Each cell's hull, but with the categories listed as far as that is cheap."""
+    """Return the pieces to start with: each cell's hull, but with categories enumerated as far as that is cheap."""
     pieces, boxes = {cell: [cell.hull] for cell in cells}, 1.0
     most = min(_FIRST_BOXES, MAX_DISJUNCTS // max(disjuncts, 1), _FIRST_ENTRIES // sum(cell.width for cell in cells))
     for cell in sorted((cell for cell in cells if cell.feature.categories), key=lambda cell: cell.count):
@@ -47,6 +50,7 @@ def first_pieces(cells: list[Cell], disjuncts: int = 1) -> dict[Cell, list[Piece
 
 
 def region_of_run(run: Run, pieces: dict[Cell, Piece]) -> Region:
+    """Return the run's input box for one piece of each cell, rounded both outward and inward."""
     ends = np.empty((4, run._network.input_size))
     for name, cell in run._cells.items():
         lower, upper, _ = pieces[cell]
@@ -59,7 +63,7 @@ def region_of_run(run: Run, pieces: dict[Cell, Piece]) -> Region:
 
 
 def undefined_nodes(runs: list[Run]) -> list[str]:
-    """Notices of the nodes that may be undefined somewhere within the features' ranges."""
+    """Return a notice for each node that may be undefined somewhere within the features' ranges."""
     notices = list[str]()
     for run in (run for run in runs if steep_names(run._network.layers)):
         region = region_of_run(run, {cell: cell.hull for cell in run._cells.values()})
@@ -81,6 +85,7 @@ class Rule:
         self.written, self.settings, self.runs, self.statement = statement, settings, statement.runs, "the property"
 
     def decided(self, deadline: Deadline) -> PropertyResult:
+        """Decide the condition with `verify`, after sampling for a violation if discrete features are relaxed."""
         statement, settings = self.written, self.settings
         pieces = first_pieces(statement.cells, statement.failure.disjuncts)
         if has_outputs(statement.failure) and not _question(statement, pieces, only_premises=True).cases:
@@ -96,6 +101,7 @@ class Rule:
 def violation_within(
     statement: Statement, pieces: Pieces, settings: Settings, deadline: Deadline
 ) -> PropertyResult | None:
+    """Look briefly for a proved counterexample within these pieces, and return None if none is found."""
     found = decide(statement, settings, deadline.share(_ROUNDING_TIME), pieces)
     return found if found.verdict == "violated" else None
 
@@ -103,23 +109,25 @@ def violation_within(
 def decide(
     statement: Statement, settings: Settings, deadline: Deadline, within: Pieces | None = None
 ) -> PropertyResult:
-    """For all inputs, or only `within` some pieces."""
+    """Decide the statement for all inputs, or only `within` some pieces. Refine after each spurious counterexample."""
     pieces = first = dict(within or first_pieces(statement.cells, statement.failure.disjuncts))
     found = _verified(statement, pieces, settings, deadline)
-    wide = [cell for cell in _stray(statement, found) if cell.feature.categories and cell.count > _MANY_CATEGORIES]
-    if wide:  # the sum of a feature's columns costs one row, where listing them costs a box each
+    wide = [
+        cell for cell in _spurious_cells(statement, found) if cell.feature.categories and cell.count > _MANY_CATEGORIES
+    ]
+    if wide:  # relax to the simplex, which costs one constraint, while enumeration costs a box for each category
         summed = pieces | {cell: [cell.hull._replace(adds_up=True)] for cell in wide}
         on_simplex = _verified(statement, summed, settings, deadline.share(_SIMPLEX_TIME))
         found = on_simplex if on_simplex.verdict in _VERDICTS else found
-    while stray := _stray(statement, found):
+    while spurious := _spurious_cells(statement, found):
         values = _values(statement, found)
         rounded = {cell: [cell.nearest(values[cell]) if cell.count < math.inf else first[cell][0]] for cell in pieces}
         nearby = _verified(statement, rounded, settings, deadline.share(_ROUNDING_TIME))
-        if nearby.verdict == "sat" and not _stray(statement, nearby):
+        if nearby.verdict == "sat" and not _spurious_cells(statement, nearby):
             return _result(statement, nearby)
         if deadline.passed:
             return PropertyResult("timeout")
-        cell = min(stray, key=lambda cell: cell.count)
+        cell = min(spurious, key=lambda cell: cell.count)
         too_many = PropertyResult("unknown", notices=(_TOO_MANY.format(cell.feature.name),))
         if (refined := _refined(cell, pieces, values[cell][0])) == pieces[cell]:
             return too_many
@@ -129,7 +137,7 @@ def decide(
             return too_many
     undefined = undefined_nodes(statement.runs) if found.verdict == "unsat" else []
     # A comparison such as Sigmoid <= 2 is settled without a look at the network, but it is false for a NaN.
-    if undefined and any(not one.terms for one in _question(statement, pieces).formula.comparisons()):
+    if undefined and any(not comparison.terms for comparison in _question(statement, pieces).formula.comparisons()):
         return PropertyResult("unknown", notices=tuple(undefined))
     return _result(statement, found)
 
@@ -155,6 +163,7 @@ def _verified(statement: Statement, pieces: Pieces, settings: Settings, deadline
 
 
 def _result(statement: Statement, found: VerifyResult) -> PropertyResult:
+    """Translate a result of `verify` into the features and outputs of each run."""
     inputs, outputs = [], []
     if found.witness is not None and found.outputs is not None:
         values, rest, start = _values(statement, found), iter(found.outputs.tolist()), 0
@@ -177,7 +186,7 @@ def _result(statement: Statement, found: VerifyResult) -> PropertyResult:
 
 
 def _values(statement: Statement, found: VerifyResult) -> dict[Cell, list[Fraction]]:
-    """The columns of each cell at the witness.
+    """Return the values of each cell's columns at the witness.
 
     If the witness is proved only to lie on a segment, the one that is shown is a rounding, which may be whole where the
     true one is not. So this takes a point of the segment, with a fraction that makes no value whole that varies on it.
@@ -196,17 +205,18 @@ def _values(statement: Statement, found: VerifyResult) -> dict[Cell, list[Fracti
 
 
 def _between(start: Fraction, end: Fraction) -> Fraction:
-    """A number between the two, which is whole only if they are equal."""
+    """Return a number between the two, which is whole only if they are equal."""
     middle = (start + end) / 2
     return middle if middle.denominator > 1 else middle + min(abs(end - start), Fraction(1)) / 4
 
 
-def _stray(statement: Statement, found: VerifyResult) -> list[Cell]:
+def _spurious_cells(statement: Statement, found: VerifyResult) -> list[Cell]:
+    """Return the cells whose value at the witness lies between their integers or categories."""
     return [cell for cell, values in _values(statement, found).items() if not cell.holds(values)]
 
 
 def _refined(cell: Cell, pieces: Pieces, value: Fraction) -> list[Piece]:
-    """Its pieces without the stray value; or as they are, if it has too many categories to list."""
+    """Return the cell's pieces without the spurious value, or unchanged if it has too many categories to enumerate."""
     boxes = math.prod(len(listed) for other, listed in pieces.items() if other is not cell) * cell.count
     if cell.feature.categories:
         is_affordable = boxes * sum(other.width for other in pieces) <= _MOST_ENTRIES

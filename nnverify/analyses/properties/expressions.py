@@ -22,7 +22,7 @@ _NO_TRUTH = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Condition:
-    """What comparisons of the inputs and outputs of runs give. Combine them with `&`, `|`, `~` and `implies`."""
+    """A comparison of the inputs and outputs of runs. Combine conditions with `&`, `|`, `~` and `implies`."""
 
     _holds: Parts | Inequality
     _fails: Parts | Inequality
@@ -43,7 +43,7 @@ class Condition:
         return ~self | other
 
     def vnnlib(self) -> str:
-        """The text of a VNN-LIB file that is `unsat` exactly if this holds for all inputs of its runs."""
+        """Return the text of a VNN-LIB file that is `unsat` exactly if this holds for all inputs of its runs."""
         statement = Statement(self._fails)
         for cell in (cell for cell in statement.cells if cell.width > _MOST_CATEGORIES):
             raise TooLargeError(
@@ -52,24 +52,28 @@ class Condition:
         return statement.text({cell: cell.exact_pieces() for cell in statement.cells})
 
     def save(self, path: PathLike) -> None:
-        """Write that file."""
+        """Write the VNN-LIB file that `vnnlib` returns."""
         require_replaceable(path, "a property", lambda old: old.read_bytes().startswith(HEADER.encode()))
         write_atomically(path, self.vnnlib())
 
 
 def all_of(conditions: Iterable[Condition]) -> Condition:
     listed = list(conditions)
-    if not all(isinstance(own, Condition) for own in listed):
+    if not all(isinstance(part, Condition) for part in listed):
         raise InputError("only conditions can be combined; put each comparison in brackets, as in (a <= 1) & (b >= 0)")
-    return Condition(Parts.of(True, (own._holds for own in listed)), Parts.of(False, (own._fails for own in listed)))
+    return Condition(
+        Parts.of(True, (part._holds for part in listed)), Parts.of(False, (part._fails for part in listed))
+    )
 
 
 def any_of(conditions: Iterable[Condition]) -> Condition:
-    return ~all_of(~own if isinstance(own, Condition) else own for own in conditions)
+    return ~all_of(~part if isinstance(part, Condition) else part for part in conditions)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Term:
+    """A polynomial in the inputs and outputs of runs. Comparing it gives a `Condition`."""
+
     factors: Factors
     constant: Fraction = Fraction(0)
     __array_ufunc__ = None  # so that NumPy's numbers leave the operation to us
@@ -85,7 +89,9 @@ class Term:
         if isinstance(other, Term):
             return Term({Product(((self.factors, self.constant), (other.factors, other.constant))): Fraction(1)})
         factor = exact(other)
-        return Term({entry: own * factor for entry, own in self.factors.items()}, self.constant * factor)
+        return Term(
+            {entry: coefficient * factor for entry, coefficient in self.factors.items()}, self.constant * factor
+        )
 
     def __pow__(self, power: Any) -> "Term":
         if not (isinstance(power, numbers.Integral) and 1 <= int(power) <= _HIGHEST_POWER):
@@ -113,8 +119,11 @@ class Term:
         return Size(self)
 
     def __ge__(self, other: Any) -> Condition:
-        lead, lag = self - other, -(self - other)
-        return Condition(Inequality(lead.factors, lead.constant, False), Inequality(lag.factors, lag.constant, True))
+        difference, negated = self - other, -(self - other)
+        return Condition(
+            Inequality(difference.factors, difference.constant, False),
+            Inequality(negated.factors, negated.constant, True),
+        )
 
     def __le__(self, other: Any) -> Condition:
         return -(self - other) >= 0
@@ -167,8 +176,8 @@ class Choice:
 
     def __eq__(self, other: Any) -> Condition:  # type: ignore[override]
         if isinstance(other, Choice) and other.is_each.keys() == self.is_each.keys():
-            same = any_of(own & other.is_each[category] for category, own in self.is_each.items())
-            differ = any_of(own & ~other.is_each[category] for category, own in self.is_each.items())
+            same = any_of(chosen & other.is_each[category] for category, chosen in self.is_each.items())
+            differ = any_of(chosen & ~other.is_each[category] for category, chosen in self.is_each.items())
             return Condition(same._holds, differ._holds)
         return list(self.is_each.values())[category_place(self.name, list(self.is_each), other)]
 

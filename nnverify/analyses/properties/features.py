@@ -43,7 +43,10 @@ def category_place(name: str, categories: Sequence[Any], category: Any) -> int:
 
 
 def cells_of(network: Network, given: Any) -> dict[str, Cell]:
-    """The cells in the model's order. It takes them by name if it has names, and otherwise in the order given."""
+    """Return a cell for each feature, in the model's order.
+
+    Features are matched by name if the model has names, and are otherwise taken in the order given.
+    """
     if isinstance(given, Region):
         given = _ranges_of_box(network, given)
     if not isinstance(given, Mapping):
@@ -70,11 +73,12 @@ def _ranges_of_box(network: Network, region: Region) -> dict[str, Any]:
 
 
 def _cell(name: str, known: Feature | None, values: Any) -> Cell:
+    """Return the cell for the values that the user gave. `known` is what the model says about the feature."""
     feature = known or Feature(name)
     if isinstance(values, Typed):
         values = _parsed(feature, str(values))
     if feature.categories:
-        return Cell(feature, _of_categories(feature, values))
+        return Cell(feature, _category_hull(feature, values))
     if feature.is_dropped and (values is None or isinstance(values, str)):
         values = 0 if values is None else [values]
     texts = _texts(name, values)
@@ -86,14 +90,17 @@ def _cell(name: str, known: Feature | None, values: Any) -> Cell:
         raise InputError(f"{name} has only the category {texts[0]!r}; list all, since each takes a column")
     if texts:
         feature = replace(feature, categories=texts)
-        return Cell(feature, _of_categories(feature, None))
+        return Cell(feature, _category_hull(feature, None))
     is_flag = isinstance(values, tuple) and all(isinstance(end, bool | np.bool_) for end in values)
     feature = replace(feature, is_integer=feature.is_integer or isinstance(values, range) or is_flag)
-    return Cell(feature, _of_number(feature, tuple(map(int, values)) if is_flag else values))
+    return Cell(feature, _number_hull(feature, tuple(map(int, values)) if is_flag else values))
 
 
 def _texts(name: str, values: Any) -> tuple[str, ...]:
-    """The categories, if the values are texts in an order. Without the model's word, numbers are never categories."""
+    """Return the values as categories if they are a sequence of texts, and otherwise nothing.
+
+    Numbers are categories only if the model says so.
+    """
     is_ordered = isinstance(values, list | tuple) or getattr(values, "ndim", 0) == 1
     if not (is_ordered and all(isinstance(value, str) for value in values)):
         return ()
@@ -103,7 +110,7 @@ def _texts(name: str, values: Any) -> tuple[str, ...]:
 
 
 def _parsed(feature: Feature, text: str) -> Any:
-    """The Python value that a typed text stands for."""
+    """Return the Python value that a text from the command line stands for."""
     words = [word.strip() for word in text.split(",")]
     for listed in ([text], words) if feature.categories else ():
         if all(place_among(word, feature.categories) is not None for word in listed):
@@ -122,8 +129,11 @@ def _parsed(feature: Feature, text: str) -> Any:
     return words
 
 
-def _of_categories(feature: Feature, values: Any) -> Piece:
-    """`(low, high)` and a `range` take every category that is a number between their ends."""
+def _category_hull(feature: Feature, values: Any) -> Piece:
+    """Return the box of one-hot columns that allows the chosen categories.
+
+    `(low, high)` and a `range` choose every category that is a number between their ends.
+    """
     name, known = feature.name, feature.categories
     is_pair = isinstance(values, tuple) and len(values) == 2 and all(isinstance(end, numbers.Real) for end in values)
     if values is None:
@@ -145,7 +155,7 @@ def _of_categories(feature: Feature, values: Any) -> Piece:
     return Piece(upper if len(chosen) == 1 else (Fraction(0),) * len(upper), upper)
 
 
-def _of_number(feature: Feature, values: Any) -> Piece:
+def _number_hull(feature: Feature, values: Any) -> Piece:
     name = feature.name
     if isinstance(values, range) and values.step == 1:
         values = values.start, values.stop - 1

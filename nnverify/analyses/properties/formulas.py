@@ -1,4 +1,4 @@
-"""What a condition is made of."""
+"""The formulas behind a condition: polynomial inequalities, and their conjunctions and disjunctions."""
 
 import math
 import numbers
@@ -22,7 +22,7 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """Of two sums, each with its constant."""
+    """The product of two sums, each given by its coefficients and its constant."""
 
     sides: tuple[tuple["Factors", Fraction], ...]
 
@@ -31,13 +31,13 @@ Factors = dict[Entry | Product, Fraction]
 
 
 def _entries(factors: Factors) -> Iterator[Entry]:
-    for own in factors:
-        yield from [own] if isinstance(own, Entry) else (entry for side, _ in own.sides for entry in _entries(side))
+    for term in factors:
+        yield from [term] if isinstance(term, Entry) else (entry for side, _ in term.sides for entry in _entries(side))
 
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """The sum is positive if `is_strict`, and else not negative."""
+    """The inequality `sum + constant > 0`, or `>= 0` unless it `is_strict`. `factors` are the sum's coefficients."""
 
     factors: Factors
     constant: Fraction
@@ -46,19 +46,20 @@ class Inequality:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """All of them, or any."""
+    """A conjunction of formulas if `are_all`, and otherwise a disjunction."""
 
     are_all: bool
     parts: tuple["Parts | Inequality", ...]
 
     @classmethod
     def of(cls, are_all: bool, parts: Iterable["Parts | Inequality"]) -> "Parts":
-        flat = (own.parts if isinstance(own, Parts) and own.are_all == are_all else (own,) for own in parts)
-        return cls(are_all, tuple(part for own in flat for part in own))
+        """Join the parts, and flatten those that have the same connective."""
+        flat = (part.parts if isinstance(part, Parts) and part.are_all == are_all else (part,) for part in parts)
+        return cls(are_all, tuple(part for group in flat for part in group))
 
     @property
     def disjuncts(self) -> int:
-        """How many conjunctions its normal form has."""
+        """The number of conjunctions in its disjunctive normal form."""
         counts = (part.disjuncts if isinstance(part, Parts) else 1 for part in self.parts)
         return math.prod(counts) if self.are_all else sum(counts)
 
@@ -68,6 +69,7 @@ class Parts:
 
 
 def exact(number: Any, what: str = "a term") -> Fraction:
+    """Return a finite number as a fraction. A float counts as the decimal that it prints as."""
     if isinstance(number, numbers.Rational):
         return Fraction(int(number.numerator), int(number.denominator))
     if isinstance(number, numbers.Real) and np.isfinite(float(number)):

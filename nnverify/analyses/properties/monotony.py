@@ -1,4 +1,7 @@
-"""Whether an output only rises, or only falls, with a feature. Mostly the sign of the derivative decides."""
+"""Decide monotonicity: whether an output only rises, or only falls, with a feature.
+
+Bounds on the derivative mostly prove its sign. Otherwise `verify` compares two runs that differ in that feature.
+"""
 
 import itertools
 import math
@@ -33,11 +36,13 @@ _HULL_TIME = 0.2  # of the derivatives' time, before all categories are listed
 _MOST_BOXES, _MOST_ENTRIES = 10_000, 2**22
 _FIRST_RESTARTS, _LATER_RESTARTS = 2, 30  # of the sampling, before the derivatives and after them
 _STEP = 1e-3  # of the feature's range, between the two inputs of a sample
-_FLAT = 1e-9  # of the steepest slope; a node that is no further from its sign may be flat, which no cut would show
+_FLAT = 1e-9  # of the steepest slope; a node this near to its sign may be flat, which no branching would show
 _PREVAILING = "no direction was given, so the one that prevails at some samples was taken"
 
 
 class Monotony:
+    """The question whether an output is monotone in one feature. Without a direction, samples choose one."""
+
     def __init__(self, run: Run, feature: str, output: Any, is_increasing: bool | None, settings: Settings) -> None:
         self.runs, self.feature, self.settings, network = [run, run.changed(feature)], feature, settings, run._network
         self.cell, count = run._cell(feature), network._real_output_size
@@ -68,6 +73,7 @@ class Monotony:
         return replace(found, notices=(*found.notices, _PREVAILING)) if is_guessed and not found.holds else found
 
     def _in_direction(self, searches: list[Derivatives], sign: int, deadline: Deadline) -> PropertyResult:
+        """Decide one direction: by sampling, then by bounds on the derivative, and last by comparing two runs."""
         (first, second), feature = self.runs, self.feature
         gain = sign * (second._output_at(self.output) - first._output_at(self.output))
         statement = Statement((first[feature] <= second[feature]).implies(gain >= 0)._fails)
@@ -95,7 +101,7 @@ class Monotony:
         return decide(statement, self.settings, deadline) if found is None else found
 
     def _sampled(self, statement: Statement, sign: int, restarts: int, deadline: Deadline) -> PropertyResult | None:
-        """A violation between two nearby rows, if sampling finds one."""
+        """Return a violation between two nearby rows, if sampling finds one."""
         (first, second), limit = self.runs, deadline.share(_SAMPLING_TIME)
         for _ in range(restarts):
             row, loss = best_row([first], partial(self._losses, sign), self.random, limit)
@@ -110,13 +116,17 @@ class Monotony:
         return None
 
     def _around(self, values: Array) -> tuple[Array, Array]:
-        """Two nearby values of the feature, the lower first."""
+        """Return two nearby values of the feature, the lower first."""
         low, high = float(self.cell.hull.lower[0]), float(self.cell.hull.upper[0])
         step = np.ceil(_STEP * (high - low)) if self.cell.feature.is_integer else _STEP * (high - low)
         return np.minimum(values, high - step), np.minimum(values + step, high)
 
     def _losses(self, sign: int, rows: Rows) -> Array:
-        """How far the output moves the wrong way. Where it does not, the score guides, since that never saturates."""
+        """Return how far the output moves the wrong way at each row.
+
+        Where it does not, the change of the score is returned, since a score never saturates and so can guide the
+        search.
+        """
         run = self.runs[0]
         before, after = (inputs_at(run, {**rows, self.cell: end}) for end in self._around(rows[self.cell]))
         observed = Network(tuple(self.layers), (run._network.input_size,))
@@ -128,11 +138,12 @@ class Monotony:
         return losses
 
     def _on_line(self, statement: Statement, point: Pieces, deadline: Deadline) -> PropertyResult | None:
+        """Look for a violation along the feature's whole range, with the other features fixed at this point."""
         cells = [run._cell(self.feature) for run in self.runs]
         return violation_within(statement, {**point, **{cell: [cell.hull] for cell in cells}}, self.settings, deadline)
 
     def _fully_listed(self) -> Pieces | None:
-        """The pieces with all categories listed, if some are not yet, and if they are few enough."""
+        """Return the pieces with all categories enumerated, or None if they already are or if there are too many."""
         cells = [cell for cell in self.pieces if cell.feature.categories]
         boxes, inputs = math.prod(cell.count for cell in cells), self.runs[0]._network.input_size
         if boxes == math.prod(map(len, self.pieces.values())) or boxes > min(_MOST_BOXES, _MOST_ENTRIES / inputs):
@@ -147,7 +158,7 @@ class Monotony:
     def _by_derivatives(
         self, searches: Iterable[Derivatives], count: int, sign: int, deadline: Deadline
     ) -> PropertyResult | Derivatives:
-        """The proof that the derivative has this sign on each of so many boxes, or else the search that failed."""
+        """Prove that the derivative has this sign on each of `count` boxes, or return the search that failed."""
         domains, proofs = list[Domain](), list[JacobianProof]()
         for search in searches:
             self.settings.progress(f"{len(proofs)}/{count} boxes have a derivative of that sign")
@@ -173,14 +184,16 @@ def _is_softmax(network: Network) -> bool:
 
 
 def _worst(search: Derivatives, sign: int) -> float:
+    """Return the least value of `sign` times the derivative that the search has seen."""
     return float((search.least if sign > 0 else -search.most).item())
 
 
 def _wanted(search: Derivatives, sign: int) -> Wanted | None:
+    """Return the bounds that would prove this sign, or None once a derivative of the other sign has been seen."""
     unit = np.maximum(-search.least, search.most) + NEAR_ZERO
     return None if _worst(search, sign) < 0 else Wanted(*_signed(sign, _FLAT * unit), unit)
 
 
 def _signed(sign: int, slack: Array) -> tuple[Array, Array]:
-    """The range of a derivative of this sign."""
+    """Return the range of a derivative of this sign, widened by the slack."""
     return (0.0 - slack, slack + np.inf) if sign > 0 else (slack - np.inf, slack)

@@ -1,4 +1,4 @@
-"""What `prove` returns."""
+"""The result of `prove`, `monotone`, `fair` and `equivalent`."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +11,7 @@ from nnverify.tables import html_table
 
 @dataclass(frozen=True, repr=False)
 class PropertyResult:
-    """`verdict` is "holds" (proved), "violated", "timeout" or "unknown". It is about the `statement`.
+    """The verdict on a `statement`: "holds" (proved), "violated", "timeout" or "unknown".
 
     A violation has the `inputs` of each run by feature, and the model's `outputs` there by class or number.
     `columns` has, for each run, the inputs of its model that each feature went to.
@@ -35,8 +35,8 @@ class PropertyResult:
         """The value of each feature; with several runs, a tuple of its values in them."""
         if len(self.inputs) <= 1:
             return self.inputs[0] if self.inputs else None
-        names = dict.fromkeys(name for own in self.inputs for name in own)
-        return {name: tuple(own.get(name) for own in self.inputs) for name in names}
+        names = dict.fromkeys(name for values in self.inputs for name in values)
+        return {name: tuple(values.get(name) for values in self.inputs) for name in names}
 
     def __bool__(self) -> bool:
         return self.holds
@@ -49,14 +49,14 @@ class PropertyResult:
         save_certificate(self._certificate, path)
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        """Of a violation."""
+        """Return the header and the rows of a table of the counterexample's features and outputs."""
         runs = [
-            own | {f"output {key}": value for key, value in outputs.items()}
-            for own, outputs in zip(self.inputs, self.outputs)
+            inputs | {f"output {key}": value for key, value in outputs.items()}
+            for inputs, outputs in zip(self.inputs, self.outputs)
         ]
-        names = dict.fromkeys(name for own in runs for name in own)
+        names = dict.fromkeys(name for run in runs for name in run)
         header = ["", *(f"run {k + 1}" for k in range(len(runs)))]
-        return header, [[name, *(_shown(own.get(name, "")) for own in runs)] for name in names]
+        return header, [[name, *(_shown(run.get(name, "")) for run in runs)] for name in names]
 
     def _repr_html_(self) -> str:
         verdict = html_table(["property", "verdict"], [[self.statement, self.verdict]], self.notices)

@@ -50,7 +50,7 @@ class Run:
         return Choice(name, {category: 2 * term >= 1 for category, term in zip(cell.feature.categories, terms)})
 
     def output(self, output: int | str | None = None) -> Term:
-        """One of the model's real outputs, after any final Softmax or Sigmoid; by default the first.
+        """Return a term for one of the model's outputs, after any final Softmax or Sigmoid; by default the first.
 
         It is named by its class. A number is its place, unless the model's classes are numbers.
         """
@@ -58,7 +58,7 @@ class Run:
         return self._output_at(0 if output is None else output_number(network, output, network._real_output_size))
 
     def predicts(self, label: int | str) -> Condition:
-        """That the model gives this class. It is that of the first of the largest outputs, as with argmax.
+        """Return the condition that the model gives this class. Of equal outputs the first wins, as with argmax.
 
         A single output means class 1 where its score is positive. A multi-label model predicts each label that is on.
         """
@@ -71,7 +71,7 @@ class Run:
         return self._is_on(place) if isinstance(network.final, MultiLabel) else self._leads(place)
 
     def changed(self, *features: str) -> "Run":
-        """Another run of the same model, on an input that differs from this one's at most in these features."""
+        """Return another run of the same model, whose input differs from this one's at most in these features."""
         for name in (name for name in features if self._cell(name).count == 1):
             raise InputError(f"{name} has only one value, so it cannot change; give it a range or several categories")
         other = copy.copy(self)
@@ -80,7 +80,7 @@ class Run:
         return other
 
     def through(self, model: Any, *, input_shape: InputShape | None = None) -> "Run":
-        """A run of another model on the same input. If that names its inputs, they are matched by name."""
+        """Return a run of another model on the same input. If that model names its inputs, they are matched by name."""
         other, first = self.changed(), self._network
         other._network = network = load(model, input_shape)
         if network.input_size != first.input_size:
@@ -96,7 +96,10 @@ class Run:
         return other
 
     def _by_name(self, network: Network) -> dict[str, tuple[int, ...]]:
-        """The columns of each feature in another model. Exporters put underscores in the place of other signs."""
+        """Return the columns of each feature in another model.
+
+        Names may differ in punctuation, which exporters replace by underscores.
+        """
         ours = {column: cell for cell in self._cells.values() for column in cell.feature.columns}
         theirs = {column: feature for feature in network.features for column in feature.columns}
         spelled = str if ours.keys() == theirs.keys() else lambda column: re.sub(r"\W", "_", column)
@@ -121,7 +124,7 @@ class Run:
         return self._output_at(place) > (Fraction(1, 2) if final and final.name == "Sigmoid" else 0)
 
     def _leads(self, place: int) -> Condition:
-        """That this output is the first of the largest."""
+        """Return the condition that this output is the argmax: the first of the largest."""
         best, others = self._output_at(place), map(self._output_at, range(self._network._real_output_size))
         return all_of(best > other if k < place else best >= other for k, other in enumerate(others) if k != place)
 

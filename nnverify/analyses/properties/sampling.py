@@ -21,6 +21,7 @@ _GENERATIONS, _PARENTS = 8, 16
 
 
 def inputs_at(run: Run, rows: Rows) -> Array:
+    """Return the model's input for each row, with the categories one-hot encoded."""
     count = len(next(iter(rows.values())))
     points = np.zeros((count, run._network.input_size))
     for name, cell in run._cells.items():
@@ -41,13 +42,14 @@ def sampled(runs: Sequence[Run], random: np.random.Generator, count: int) -> Row
 
 
 def pieces_at(row: Rows) -> dict[Cell, list[Piece]]:
+    """Return the pieces that fix each cell at its value in a single row."""
     return {cell: [cell.piece_at(numbers.item())] for cell, numbers in row.items()}
 
 
 def best_row(
     runs: Sequence[Run], margin: Margin, random: np.random.Generator, deadline: Deadline
 ) -> tuple[Rows, float]:
-    """The row with the largest margin that a short evolutionary search finds, and that margin.
+    """Return the row with the largest margin that a short evolutionary search finds, and that margin.
 
     Each generation copies the best rows so far, and draws a few of their features again. Unlike PGD, that needs no
     gradient and keeps each row a real one.
@@ -71,7 +73,10 @@ def best_row(
 
 
 def margin_of(failure: Parts, runs: Sequence[Run]) -> Margin:
-    """By how much the rows satisfy a formula. Premises that hold do not count, so that the outputs guide the search."""
+    """Return a function that says by how much each row satisfies a formula.
+
+    Premises that hold do not count, so that the outputs guide the search.
+    """
 
     def margin(rows: Rows) -> Array:
         inputs = {run: inputs_at(run, rows) for run in runs}

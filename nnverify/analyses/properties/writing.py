@@ -1,4 +1,4 @@
-"""A condition as VNN-LIB: version 1.0 for one run, and 2.0 for several, which are called run1, run2 and so on."""
+"""Write a condition as VNN-LIB: version 1.0 for one run, and 2.0 for several, called run1, run2 and so on."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Context, Decimal, Inexact
@@ -17,7 +17,7 @@ _DECIMALS = Context(prec=400, traps=[Inexact])
 
 
 class Statement:
-    """From what a counterexample satisfies. `owners` has the first run of each cell."""
+    """A property, given by the formula that a counterexample satisfies. `owners` has the first run of each cell."""
 
     def __init__(self, failure: Parts | Inequality) -> None:
         self.failure = Parts.of(True, [failure])
@@ -31,11 +31,12 @@ class Statement:
 
     @property
     def further_networks(self) -> dict[str, Network]:
+        """The models other than the first run's, each under the name of the first run that uses it."""
         return {f"run{k + 1}": self.runs[k]._network for k in sorted(set(self._firsts)) if k}
 
     @property
     def features(self) -> tuple[tuple[StatedFeature, ...], ...]:
-        """The names that a certificate keeps."""
+        """The features of each run, as a certificate stores them."""
         return tuple(
             tuple(
                 StatedFeature(
@@ -47,10 +48,13 @@ class Statement:
         )
 
     def text(self, pieces: Pieces, only_premises: bool = False) -> str:
-        """With each cell in one of its pieces. The premises are the parts that are about inputs alone."""
+        """Return the VNN-LIB text, with each cell restricted to the union of its pieces.
+
+        With `only_premises`, leave out the parts of the formula that mention an output.
+        """
         parts = [part for part in self.failure.parts if not (only_premises and has_outputs(part))]
         asserted = [*self._ranges(pieces), *map(self._formula, parts)]
-        return "\n".join([HEADER, *self._declarations(), *(f"(assert {own})" for own in asserted), ""])
+        return "\n".join([HEADER, *self._declarations(), *(f"(assert {assertion})" for assertion in asserted), ""])
 
     def _declarations(self) -> Iterator[str]:
         if len(self.runs) > 1:
@@ -64,20 +68,24 @@ class Statement:
                 tensors = f"(declare-input X{k + 1} Real [{sizes['X']}]) (declare-output Y{k + 1} Real [{sizes['Y']}])"
                 yield f"(declare-network run{k + 1}{same} {tensors})"
         names = [
-            label for _, label in sorted(pair for one in self.features[0] for pair in zip(one.columns, one.labels))
+            label
+            for _, label in sorted(
+                pair for feature in self.features[0] for pair in zip(feature.columns, feature.labels)
+            )
         ]
         yield f"; The inputs are {' '.join(', '.join(names).split())}."
 
     def _ranges(self, pieces: Pieces) -> Iterator[str]:
+        """Yield the constraints on the inputs. A cell that two runs share becomes an equality between them."""
         for run in self.runs:
             for feature, cell in run._cells.items():
                 names, listed = [self._name(Entry(run, "X", k)) for k in run._columns[feature]], pieces[cell]
-                yield from _sides(names, listed[0] if len(listed) == 1 else cell.hull)
+                yield from _box_constraints(names, listed[0] if len(listed) == 1 else cell.hull)
                 if (owner := self.owners[cell]) is not run:
                     firsts = (self._name(Entry(owner, "X", k)) for k in owner._columns[feature])
                     yield from (f"(== {name} {first})" for name, first in zip(names, firsts))
                 elif len(listed) > 1:
-                    yield _listed("or", [_listed("and", list(_sides(names, piece))) for piece in listed])
+                    yield _listed("or", [_listed("and", list(_box_constraints(names, piece))) for piece in listed])
                 elif listed[0].adds_up:
                     yield f"(== {_listed('+', names)} 1.0)"
 
@@ -91,8 +99,8 @@ class Statement:
             text = self._name(entry)
         else:
             sums = (
-                [*starmap(self._term, own.items()), *([_number(rest)] if rest or not own else [])]
-                for own, rest in entry.sides
+                [*starmap(self._term, factors.items()), *([_number(constant)] if constant or not factors else [])]
+                for factors, constant in entry.sides
             )
             text = _listed("*", [_listed("+", parts) for parts in sums])
         return text if factor == 1 else f"(* {_number(factor)} {text})"
@@ -115,15 +123,17 @@ def has_outputs(formula: Parts | Inequality) -> bool:
 
 
 def _listed(head: str, parts: list[str]) -> str:
+    """Return the S-expression `(head parts...)`, or the part itself if there is only one."""
     return parts[0] if len(parts) == 1 else f"({' '.join([head, *parts])})"
 
 
-def _sides(names: list[str], piece: Piece) -> Iterator[str]:
+def _box_constraints(names: list[str], piece: Piece) -> Iterator[str]:
     for name, low, high in zip(names, piece.lower, piece.upper):
         yield from (f"(>= {name} {_number(low)})", f"(<= {name} {_number(high)})")
 
 
 def _number(value: Fraction) -> str:
+    """Write a number exactly: as a decimal if it has a finite one, and otherwise as a quotient."""
     if value.denominator == 1:
         return f"{value.numerator}.0"
     try:

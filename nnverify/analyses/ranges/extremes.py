@@ -1,4 +1,8 @@
-"""The ends of some outputs on one region: their proved limits, and the values that are attained."""
+"""Bound the minimum and the maximum of some outputs on one region, and find inputs that come near them.
+
+An "end" is the maximum of an output or of its negative, and its "limit" is a proved upper bound on that. The plan is
+PGD, CROWN, alpha-CROWN, semidefinite relaxations with RLT cuts, a moment relaxation, and branch and bound.
+"""
 
 from functools import partial
 
@@ -40,8 +44,9 @@ _POLISHING = attacks.step_lengths(40, first=0.02)
 _SLOPE_STEPS, _TRIAL_SLOPES = 30, 10
 _DEFAULT_CUTS = costs.seconds(15)  # for all ends, without a time limit
 _DEFAULT_SEARCH = costs.seconds(2.5)  # the same for one round of trials on few inputs
-_RELU_NODE, _CURVED_NODE = costs.calls(100), costs.calls(600)  # beside its passes; a curve's lines are dear
-# A trial aims at a share of an end's gap. A success squares that share, and a failure takes its root.
+_RELU_NODE, _CURVED_NODE = costs.calls(100), costs.calls(600)  # beside its passes; a curve is costly to relax
+# A trial tries to prove a limit that leaves only a share of an end's gap.
+# A success squares that share for the next trial, and a failure takes its square root.
 _FIRST_SHARE, _LARGEST_SHARE = 0.1, 0.8
 _FIRST_GAP = 10  # times an end's size, where a pole leaves it no limit yet
 _DEFAULT_ROUNDS = 4  # so many successes reach the default tolerance
@@ -49,11 +54,12 @@ _TRIAL_TIME = 0.5  # of an end's part of the time that is left
 
 
 def stated(limits: Array, sizes: Array) -> Array:
+    """Raise the limits slightly, so that a check still passes on a machine that rounds differently."""
     return limits + _SPARE * (np.abs(limits) + sizes) + NEAR_ZERO
 
 
 def end_sizes(values: Array) -> Array:
-    """Each end gets the larger size of its quantity's two, along the last axis."""
+    """Return for each end the larger magnitude of its quantity's two ends, along the last axis."""
     return np.tile(np.abs(values).reshape(*values.shape[:-1], 2, -1).max(axis=-2), 2)
 
 
@@ -69,7 +75,10 @@ def values_at(layers: Layers, points: Array) -> Array:
 
 
 class Extremes:
-    """Without a `tolerance`, an end is done once its gap is a small part of its range."""
+    """The limits and attained values of all ends on one region, with the steps that improve them.
+
+    Without a `tolerance`, an end is done once its gap is a small part of its range.
+    """
 
     def __init__(self, layers: Layers, region: Region, tolerance: float | None, seed: int, title: str) -> None:
         self.layers = [*layers[:-1], end_rows(layers[-1])]
@@ -102,7 +111,7 @@ class Extremes:
 
     @property
     def open(self) -> list[int]:
-        """The widest gap first."""
+        """The ends whose gap is still too wide, the widest first."""
         excess = (self.limits - self.attained) / self.allowed
         return [end for end in np.argsort(-excess, kind="stable").tolist() if excess[end] > 1]
 
@@ -124,12 +133,13 @@ class Extremes:
             self._keep(end, limit, GroupProof(len(self.query.steps), evidence))
 
     def _visit(self, points: Array) -> None:
+        """Evaluate the network at these points, and keep the best for each end."""
         values = np.nan_to_num(values_at(self.layers, points), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         is_better = values.max(axis=0) > self.attained
         self.points[is_better] = points[values.argmax(axis=0)][is_better]
         self.attained = np.maximum(self.attained, values.max(axis=0))
 
-    def _climb(self, ends: Array, starts: Array, lengths: Array, deadline: Deadline) -> None:
+    def _pgd(self, ends: Array, starts: Array, lengths: Array, deadline: Deadline) -> None:
         members = ends[:, None] == np.arange(self.count)
         points, _ = attacks.climb(
             self.query.passes, self.region, members, starts, lengths, deadline, ends_at_lead=False
@@ -137,22 +147,25 @@ class Extremes:
         self._visit(points)
 
     def attack(self, deadline: Deadline) -> None:
+        """Raise the attained values by PGD."""
         query, samples = self.query, _SAMPLES if cuts_inputs(self.region.outer) else 0
         settings = Attack(_ATTACK.restarts, _ATTACK.steps, self.count, samples)
         settings = settings.within(costs.attack_points(query.size, _ATTACK_WORK))
         starts = attacks.starting_points(
             query.passes, self.region, np.eye(self.count, dtype=bool), settings, query.random
         )
-        self._climb(
+        self._pgd(
             np.arange(self.count).repeat(settings.restarts), starts, attacks.step_lengths(settings.steps), deadline
         )
 
     def linear(self, deadline: Deadline) -> None:
+        """Bound every end by CROWN."""
         self.query.ranges.by_lines_from(0, deadline)
         for end, bound in enumerate(self.query.bounds.maximum(self.layers[-1]).tolist()):
             self._take(end, bound, LinearEvidence())
 
     def optimised_slopes(self, deadline: Deadline) -> None:
+        """Bound the open ends by alpha-CROWN."""
         bounds = self.query.bounds
         network = ReducedNetwork(self.query.passes, bounds, with_outputs=True)
         tuned = tune(network, bounds, usual_slopes(bounds, np.eye(self.count)), _SLOPE_STEPS, deadline)
@@ -162,11 +175,13 @@ class Extremes:
             self._take(end, evidence.bound(bounds, self.query.rows_of(self.query.groups[end])), evidence)
 
     def affords(self, cost: float, deadline: Deadline) -> bool:
+        """Return whether the semidefinite relaxation applies, and each open end can be given this cost."""
         size, budget = self.query.size, costs.budget(deadline, _DEFAULT_CUTS / thread_count()) * thread_count()
         has_relaxation = size.depth > 0 and tries_cuts(self.query, deadline) and affords_cut_bound(size, deadline)
         return has_relaxation and len(self.open) * cost < budget
 
     def cuts(self, takes_pairs: bool, deadline: Deadline) -> None:
+        """Bound the open ends by Burer-Monteiro sweeps with RLT cuts, and start PGD from the relaxation's solutions."""
         query, ends = self.query, self.open
         relaxation = relaxation_of(query, [query.groups[end] for end in ends])
         settle = settle_value_with_pairs if takes_pairs else settle_value_closely
@@ -181,14 +196,14 @@ class Extremes:
             return settle(relaxation.sweeps(row), prove, deadline, self.limits[ends[row]]).sweeps.mean_inputs()
 
         means = np.nan_to_num(each_on_threads(bound, range(len(ends))))
-        self._climb(np.array(ends), means, attacks.step_lengths(_ATTACK.steps), deadline)
+        self._pgd(np.array(ends), means, attacks.step_lengths(_ATTACK.steps), deadline)
 
     def moments(self, deadline: Deadline) -> None:
         for end in (end for end in self.open if not deadline.passed):
             self._take(end, *moment_bound(self.query, self.query.groups[end], deadline))
 
     def search(self, deadline: Deadline) -> None:
-        """Trials in turn. Without a time limit, only a few of them, with few nodes."""
+        """Narrow the gaps by trials on the open ends in turn. Without a time limit, run few trials with few nodes."""
         steps = [*(step for step in CUT_STEPS if step is not MOMENTS), SEARCH]
         rounds, largest_share = np.inf, _LARGEST_SHARE
         if not deadline.is_set:
@@ -206,7 +221,7 @@ class Extremes:
                 self._try(end, steps, deadline.share(_TRIAL_TIME / (len(ends) - done)))
 
     def _try(self, end: int, steps: list[Step[Query]], deadline: Deadline) -> None:
-        """To prove a lower limit, or to pass it."""
+        """Pick a value within the end's gap, and try to prove it as a limit or to find an input that exceeds it."""
         gap, limits = self.limits[end] - self.attained[end], np.full(self.count, np.inf)
         gap = gap if gap < np.inf else _FIRST_GAP * (self.sizes[end] + NEAR_ZERO)
         limits[end] = self.attained[end] + max(self._shares[end] * gap, self.allowed[end] / 2)
@@ -224,7 +239,7 @@ class Extremes:
             self._keep(end, limits[end], group.proof)
             self._shares[end] **= 2
         elif trial.witness is not None:
-            self._climb(np.array([end]), self.points[[end]], _POLISHING, deadline)
+            self._pgd(np.array([end]), self.points[[end]], _POLISHING, deadline)
         else:
             self._shares[end] = np.sqrt(max(self._shares[end], self.allowed[end] / gap))
 
@@ -233,26 +248,28 @@ def _few_nodes(most_nodes: float, query: Query, deadline: Deadline) -> None:
     branching.branch_linearly(query, query.open[0], deadline, most_nodes=most_nodes)
 
 
-def _affords_pairs(own: Extremes, deadline: Deadline) -> bool:
-    size = own.query.size
-    return own.affords(costs.pair_bound(size), deadline) and fits_in_memory(
+def _affords_pairs(extremes: Extremes, deadline: Deadline) -> bool:
+    size = extremes.query.size
+    return extremes.affords(costs.pair_bound(size), deadline) and fits_in_memory(
         thread_count() * costs.pair_proof_bytes(size)
     )
 
 
-def _affords_only_cuts(own: Extremes, deadline: Deadline) -> bool:
-    """Under a time limit, as many ends get them as there is time for."""
+def _affords_only_cuts(extremes: Extremes, deadline: Deadline) -> bool:
+    """Return whether to run range cuts. Under a time limit, as many ends get them as there is time for."""
     if deadline.is_set:
-        return own.affords(0.0, deadline)
-    return not _affords_pairs(own, deadline) and own.affords(costs.cut_bound(own.query.size), deadline)
+        return extremes.affords(0.0, deadline)
+    return not _affords_pairs(extremes, deadline) and extremes.affords(costs.cut_bound(extremes.query.size), deadline)
 
 
 PLAN: list[Step[Extremes]] = [
     Step("attack", Extremes.attack, time_share=_ATTACK_TIME),
     Step("linear", Extremes.linear, outlasts_deadline=True),
     Step("linear", Extremes.optimised_slopes),
-    Step("range cuts", lambda own, deadline: own.cuts(False, deadline), _affords_only_cuts),
-    Step("pair cuts", lambda own, deadline: own.cuts(True, deadline), _affords_pairs),
-    Step("moment matrix", Extremes.moments, lambda own, deadline: affords_moments(own.query, deadline), time_share=0.5),
-    Step("branch and bound", Extremes.search, lambda own, deadline: deadline.is_set or cuts_inputs(own.region.outer)),
+    Step("range cuts", lambda ends, deadline: ends.cuts(False, deadline), _affords_only_cuts),
+    Step("pair cuts", lambda ends, deadline: ends.cuts(True, deadline), _affords_pairs),
+    Step(
+        "moment matrix", Extremes.moments, lambda ends, deadline: affords_moments(ends.query, deadline), time_share=0.5
+    ),
+    Step("branch and bound", Extremes.search, lambda ends, deadline: deadline.is_set or cuts_inputs(ends.region.outer)),
 ]

@@ -1,4 +1,4 @@
-"""The cheapest ranges of the neurons, for the first result of a run with a time limit."""
+"""Pre-activation bounds by IBP, which give the first result of a run with a time limit."""
 
 from nnverify.certificates.evidence.ranges import LinearStep
 from nnverify.network.layers import Layers

@@ -1,4 +1,4 @@
-"""The ranges of all derivatives on one region, which may be a box for each combination of categories."""
+"""Bound every entry of the Jacobian on one region, which may be split into a box for each combination of categories."""
 
 import logging
 import time
@@ -33,7 +33,11 @@ _log = logging.getLogger(__name__)
 
 
 class JacobianRanges:
-    """After `run`, `lower` and `upper` are proved, and `least` and `most` are found. Their shape is (output, input)."""
+    """The search for bounds on a Jacobian.
+
+    After `run`, `lower` and `upper` are proved, and `least` and `most` are the extremes that were seen. Their shape is
+    (output, input).
+    """
 
     def __init__(self, network: Network, quantities: Quantities, region: Regions, settings: RangeSettings) -> None:
         self.network, self.quantities, self.settings = network, quantities, settings
@@ -52,7 +56,7 @@ class JacobianRanges:
         deadline.held(partial(self._work, deadline), give_up=lambda: None)
         proved = list(self._proved)
         for k, search in enumerate(list(self._searches)):
-            if proved[k][2] is self._plain and search.root is not None:  # it was given up during its cuts
+            if proved[k][2] is self._plain and search.root is not None:  # it was given up while branching
                 proved[k] = search.root
         self.least, self.most = self._found()
         lowers, uppers, proofs = zip(*proved)
@@ -66,7 +70,7 @@ class JacobianRanges:
         return JacobianCertificate(self.network.sha256, claim, proofs)
 
     def misses_tolerance(self) -> Array:
-        """Return a mask of the entries."""
+        """Return a mask of the entries whose gap is wider than the tolerance."""
         gaps = np.maximum(self.least - self.lower, self.upper - self.most)
         return ~(gaps <= stated(self._unit(self.least, self.most), 10 * _entry_sizes(self.least, self.most)))
 
@@ -108,12 +112,13 @@ class JacobianRanges:
         return np.asarray(self.settings.tolerance or _TOLERANCE * _entry_sizes(least, most) + NEAR_ZERO)
 
     def _wanted(self) -> Wanted:
+        """Return the bounds to aim at: within the tolerance of the derivatives seen, and of any sign they share."""
         least, most = self._found()
         unit, lowest, highest = self._unit(least, most), np.where(least > 0, 0, -np.inf), np.where(most < 0, 0, np.inf)
         return Wanted(np.maximum(least - unit, lowest), np.minimum(most + unit, highest), unit)
 
 
 def _entry_sizes(lower: Array, upper: Array) -> Array:
-    """Mostly each entry's own, since the features of a table differ in scale."""
+    """Return a scale for each entry. It is mostly the entry's own magnitude, since features differ in scale."""
     sizes = np.maximum(np.abs(lower), np.abs(upper))
     return sizes + _TOLERANCE * sizes.max(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""The ranges of some quantities on regions: linear bounds on all at once, and then more while there is time."""
+"""Bound outputs on many regions: by IBP and CROWN in batches, and then region by region while there is time."""
 
 import threading
 import time
@@ -41,7 +41,7 @@ from nnverify.solvers.passes import Passes
 FEWEST_BATCHED = 16
 _MOST_PIECES = 1024  # combinations of categories that are bounded one by one
 _BYTES_PER_ENTRY = 32  # of the inputs that are found, with their copies
-_BATCH_STEPS = np.geomspace(1, 0.02, 8)  # the first reaches a corner
+_PGD_STEP_LENGTHS = np.geomspace(1, 0.02, 8)  # the first reaches a corner
 _OVERTIME = 0.4  # seconds past the limit, in which regions still get their first bounds and affine functions
 _LEAST_SHARE = 0.02  # of the time that is left, for one region
 _CURVE_SPARE = 1e-13  # another machine may round a curve differently
@@ -56,9 +56,11 @@ class RangeSettings:
 
 
 class OutputRanges:
-    """Each array has a row for each of the `regions`, and in that an entry for each end.
+    """The search for the ranges of some quantities on all regions.
 
-    A region that was asked for may be several of these, one for each combination of categories. It is their `owner`.
+    Each array has a row for each of the `regions`, with an entry for each end: the maximum of each quantity, and then
+    that of its negative. A region that the user gave may be split into several, one for each combination of
+    categories. It is then their owner.
     """
 
     def __init__(self, network: Network, quantities: Quantities, regions: Regions, settings: RangeSettings) -> None:
@@ -70,7 +72,7 @@ class OutputRanges:
         require_memory(_BYTES_PER_ENTRY * entries, "an input for each end", "ask for fewer regions or outputs")
         self.limits, self.attained = np.full(shape, np.inf), np.full(shape, -np.inf)
         self.points = np.zeros((*shape, network.input_size))
-        # A region without an entry has the usual linear bounds.
+        # A region without an entry has plain CROWN bounds.
         self.refutations = dict.fromkeys(range(shape[0]), Refutation((), (None,) * shape[1]))
         self.notices = set[str]()
         self.affine: AffineLimits | None = None
@@ -95,12 +97,12 @@ class OutputRanges:
             return deadline.passed and passed_at() + _OVERTIME < time.monotonic()
 
         if deadline.is_set:
-            self._on_batches("interval bounds", self._bound_by_intervals, is_late)
+            self._on_batches("interval bounds", self._bound_by_ibp, is_late)
         if self.affine is not None:
             self._on_batches("affine functions", self._find_affine_functions, is_late)
         waiting = list(range(len(self.regions)))
         if len(waiting) >= FEWEST_BATCHED:
-            self._on_batches("linear bounds", partial(self._bound_by_lines, deadline), lambda: deadline.passed)
+            self._on_batches("linear bounds", partial(self._bound_by_crown, deadline), lambda: deadline.passed)
             waiting = self._worth_more(deadline)
         for done, k in enumerate(waiting):
             if deadline.passed:
@@ -108,7 +110,7 @@ class OutputRanges:
             place = f"{done}/{len(waiting)} regions: " if len(waiting) > 1 else ""
             self._bound_alone(k, place, deadline.share(max(1 / (len(waiting) - done), _LEAST_SHARE)))
         if deadline.passed and not deadline.is_set:  # by Ctrl-C
-            self._on_batches("interval bounds", self._bound_by_intervals, is_late)
+            self._on_batches("interval bounds", self._bound_by_ibp, is_late)
 
     def _on_batches(self, text: str, work: Callable[[slice], None], stops: Callable[[], bool]) -> None:
         def run(span: slice) -> None:
@@ -119,7 +121,7 @@ class OutputRanges:
         each_on_threads(run, self.regions.outer.batches(self.observed.layers))
 
     def _worth_more(self, deadline: Deadline) -> list[int]:
-        """Return the regions to go on with after their linear bounds, the widest gap first."""
+        """Return the regions to go on with after CROWN, the widest gap first."""
         gaps = (self.limits - self.of_owners(self.attained)[self.owners]).max(axis=1)
         widest = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > (self.settings.tolerance or 0))].tolist()
         if deadline.is_set:
@@ -144,14 +146,17 @@ class OutputRanges:
         return np.array([self.points[rows[self.attained[rows].argmax(axis=0)], ends] for rows in places])
 
     def misses_tolerance(self) -> Array:
-        """Return a mask of each owner's ends."""
+        """Return a mask of the ends of each owner whose gap is wider than the tolerance."""
         attained = self.of_owners(self.attained)
         return ~(
             self.of_owners(self.limits) - attained <= allowed_gaps(attained, self.settings.tolerance)
         ) | ~np.isfinite(attained)
 
     def _keep(self, span: slice, limits: Array, refutation: Refutation | None, attained: Array, points: Array) -> None:
-        """Take in what is better. A region's limits share one proof, so they are replaced together."""
+        """Keep the bounds and attained values that are better.
+
+        A region's bounds share one proof, so they are replaced together.
+        """
         with self._lock:
             if self._is_closed:
                 return
@@ -165,6 +170,7 @@ class OutputRanges:
                     self.refutations[span.start + row] = refutation
 
     def _bound_alone(self, k: int, place: str, deadline: Deadline) -> None:
+        """Run the whole plan on region k."""
         settings = self.settings
         extremes = Extremes(self.observed.layers, self.regions[k], settings.tolerance, settings.seed, f"region {k}")
         extremes.progress = lambda text: settings.progress(place + text)
@@ -191,8 +197,8 @@ class OutputRanges:
         each = inner[np.arange(len(inner.lower)).repeat(self.limits.shape[1])]
         return self.regions.discrete.searched(Region(each, each)) if inner.center is None else self.regions[span.start]
 
-    def _bound_by_intervals(self, span: slice) -> None:
-        """IBP, with CROWN for the last layer alone, and the values at the middles. It is the quickest to have."""
+    def _bound_by_ibp(self, span: slice) -> None:
+        """Bound a batch in the quickest way: by IBP, with CROWN for the last layer alone. Evaluate the centres too."""
         layers, shape = self.observed.layers, self.points[span].shape
         if np.isfinite(self.attained[span]).all():
             return
@@ -207,22 +213,24 @@ class OutputRanges:
         proof = Refutation(steps, (GroupProof(len(steps), LinearEvidence()),) * shape[1])
         self._keep(span, stated(limits, end_sizes(limits)), proof, values, middles)
 
-    def _bound_by_lines(self, deadline: Deadline, span: slice) -> None:
+    def _bound_by_crown(self, deadline: Deadline, span: slice) -> None:
+        """Bound a batch by CROWN, and find attained values by a few steps of PGD."""
         *hidden, last = self.observed.layers
         layers, region, (boxes, ends, inputs) = [*hidden, end_rows(last)], self._starts(span), self.points[span].shape
         members = np.tile(np.eye(ends, dtype=bool), (boxes, 1))
         starts = np.broadcast_to(region.middle, (boxes * ends, inputs))
         points, _ = attacks.climb(
-            Passes(layers, inputs), region, members, starts, _BATCH_STEPS, deadline, ends_at_lead=False
+            Passes(layers, inputs), region, members, starts, _PGD_STEP_LENGTHS, deadline, ends_at_lead=False
         )
         attained = values_at(layers, points)[members].reshape(boxes, ends)
         limits = linear_limits(NeuronBounds.of(self.observed.layers, self.regions.outer.nodes(span)))
         self._keep(span, stated(limits, end_sizes(limits)), None, attained, points.reshape(boxes, ends, inputs))
 
     def _find_affine_functions(self, span: slice) -> None:
+        """Prove CROWN's affine lower and upper bounds for a batch."""
         layers = self.quantities.layers(self.network)
         nodes = NeuronBounds.of(layers, self.regions.outer.nodes(span))
-        offsets = linear_limits(nodes, slopes := _usual_slopes(layers, nodes))
+        offsets = linear_limits(nodes, slopes := _crown_coefficients(layers, nodes))
         offsets = stated(offsets, end_sizes(offsets) + np.abs(slopes) @ nodes.domain.extent)
         with self._lock:
             if self.affine is not None and not self._is_closed:
@@ -235,18 +243,18 @@ class OutputRanges:
         return RangeCertificate(self.network.sha256, claim, RangeProof(self.limits, tuple(self.refutations.items())))
 
 
-def _usual_slopes(layers: Layers, nodes: NeuronBounds) -> Array:
-    """The inputs' coefficients after the usual backward pass, of shape (node, end, input)."""
+def _crown_coefficients(layers: Layers, nodes: NeuronBounds) -> Array:
+    """Return the inputs' coefficients after CROWN's backward pass, of shape (node, end, input)."""
     ends, (count, inputs) = end_rows(layers[-1]), nodes.domain.lower.shape
     owner = np.arange(count).repeat(ends.size)
 
-    def by_lines(k: int, patch: Patch) -> Patch:
+    def relaxed(k: int, patch: Patch) -> Patch:
         patch = layers[k].activation.completed(patch)
         ranges = patch.of(nodes.lower[k]), patch.of(nodes.upper[k])
         return Patch(patch.entries, layers[k].activation.through_usual_lines(patch.values, *ranges, owner)[0])
 
     slopes = np.zeros((len(owner), inputs))
     on_sources = rows_of(ends, np.tile(np.arange(ends.size), count), {})
-    if (found := pulled_back(layers, on_sources, by_lines, OnPatches({}))) is not None:
+    if (found := pulled_back(layers, on_sources, relaxed, OnPatches({}))) is not None:
         slopes[:, found.entries] = np.nan_to_num(found.values)
     return slopes.reshape(count, ends.size, inputs)

@@ -18,9 +18,10 @@ from nnverify.search.real_rows import Discrete
 
 @dataclass(frozen=True)
 class Regions:
-    """Rounded outward for proofs, and inward for the inputs that are shown. `names` are those of the inputs.
+    """Input regions, rounded outward for proofs and inward for the inputs that are shown.
 
-    They are cut down to the real rows of a model with `discrete` features.
+    `names` are those of the inputs. For a model with `discrete` features, each region shrinks to the hull of the
+    rows that have whole integers and one-hot categories.
     """
 
     outer: StatedRegions
@@ -32,10 +33,12 @@ class Regions:
 
     @classmethod
     def of(cls, given: Any, network: Network) -> "Regions":
-        """From a region, a list of them, or a box whose ends have a row for each."""
+        """Read a region, a list of regions, or a box whose bounds have a row for each region."""
         discrete = Discrete.of(network)
         if isinstance(given, list | tuple) and given:
-            listed = _with_same_columns([fitted_region(one, network, f"region {k}") for k, one in enumerate(given)])
+            listed = _with_same_columns(
+                [fitted_region(region, network, f"region {k}") for k, region in enumerate(given)]
+            )
         else:
             listed = [fitted_region(given, network, takes_rows=True)]
         if len({region.outer.center is None for region in listed}) > 1:
@@ -43,9 +46,9 @@ class Regions:
         if has_rows := listed[0].size != network.input_size:
             rows = (-1, network.input_size)
             sides = listed[0].outer, listed[0].inner
-            wide, narrow = (Domain(one.lower.reshape(rows), one.upper.reshape(rows)) for one in sides)
+            wide, narrow = (Domain(box.lower.reshape(rows), box.upper.reshape(rows)) for box in sides)
             hull = discrete.hull(Region(wide, narrow))
-            outer, inner = (StatedRegions(one.lower, one.upper) for one in (hull.outer, hull.inner))
+            outer, inner = (StatedRegions(box.lower, box.upper) for box in (hull.outer, hull.inner))
         else:
             hulls = list(map(discrete.hull, listed))
             outer, inner = stacked([hull.outer for hull in hulls]), stacked([hull.inner for hull in hulls])
@@ -66,14 +69,17 @@ class Regions:
         found = [(k, row) for k, upper in enumerate(self.outer.upper) for row in self.discrete.combinations(upper)]
         owners, rows = map(np.array, zip(*found))
         outer, inner = (
-            StatedRegions(*(np.where(np.isnan(rows), end[owners], rows) for end in (one.lower, one.upper)))
-            for one in (self.outer, self.inner)
+            StatedRegions(*(np.where(np.isnan(rows), end[owners], rows) for end in (boxes.lower, boxes.upper)))
+            for boxes in (self.outer, self.inner)
         )
         return replace(self, outer=outer, inner=inner), owners
 
 
 def _with_same_columns(regions: list[Region]) -> list[Region]:
-    """A model without names takes the columns of the first region that has any in their order. So do the others."""
+    """Put the columns of all regions in the order of the first one that names them.
+
+    A model without names takes them in that order.
+    """
     first = next((region for region in regions if region.names), regions[0])
     return [
         replace_region(with_columns(region, same_order(region.names, first.names, "the regions")), notices=())
@@ -84,9 +90,10 @@ def _with_same_columns(regions: list[Region]) -> list[Region]:
 
 
 def stacked(domains: list[Domain]) -> StatedRegions:
-    lower, upper = np.array([own.lower for own in domains]), np.array([own.upper for own in domains])
+    """Stack boxes, or balls, into arrays with a row for each."""
+    lower, upper = np.array([domain.lower for domain in domains]), np.array([domain.upper for domain in domains])
     if domains[0].center is None:
         return StatedRegions(lower, upper)
     return StatedRegions(
-        lower, upper, np.array([own.center for own in domains]), np.array([own.radius for own in domains])
+        lower, upper, np.array([domain.center for domain in domains]), np.array([domain.radius for domain in domains])
     )

@@ -1,4 +1,4 @@
-"""What `bounds` and `jacobian` return."""
+"""The results of `bounds` and `jacobian`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -42,11 +42,13 @@ class _Ranges:
         raise NotImplementedError
 
     def _table(self, most: int | None = _MOST_ROWS) -> tuple[list[str], list[list[Any]], list[str]]:
-        """The header, the first rows, and a notice if there are more."""
+        """Return the header, the first rows, and a notice if there are more."""
         arrays = (self.lower, self.attained_lower, self.attained_upper, self.upper)
         rows = [
             [*labels, rounded_down(low), f"{least:.6g}", f"{greatest:.6g}", rounded_up(high)]
-            for labels, low, least, greatest, high in islice(zip(self._labels(), *(own.flat for own in arrays)), most)
+            for labels, low, least, greatest, high in islice(
+                zip(self._labels(), *(array.flat for array in arrays)), most
+            )
         ]
         header = [*self._AXES[-self.lower.ndim :], "proved lower", "least found", "greatest found", "proved upper"]
         is_cut = len(rows) < self.lower.size
@@ -63,7 +65,7 @@ class _Ranges:
 
 @dataclass(frozen=True, repr=False)
 class BoundsResult(_Ranges):
-    """`lower` and `upper` are proved, with an entry for each of the `names`. Many regions have a row each.
+    """Proved bounds `lower` and `upper`, with an entry for each of the `names`. Many regions have a row each.
 
     The flat inputs `argmin` and `argmax` give the values `attained_lower` and `attained_upper`. `features` names
     their entries, if the model or the region has names. On request, the quantities are proved to lie between
@@ -85,7 +87,7 @@ class BoundsResult(_Ranges):
 
 @dataclass(frozen=True, repr=False)
 class JacobianResult(_Ranges):
-    """`lower` and `upper` are proved, with a row for each of the `names` and a column for each of the `features`.
+    """Proved bounds `lower` and `upper`, with a row for each of the `names` and a column for each of the `features`.
 
     `attained_lower` and `attained_upper` are estimates, from the gradients at some inputs.
     """

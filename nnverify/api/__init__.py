@@ -1,1 +1,1 @@
-"""The public functions that join an analysis with its report, and so stand below both."""
+"""The public functions. Each joins an analysis with its report, so that no analysis imports a report."""

@@ -1,4 +1,4 @@
-"""`bounds` and `jacobian`."""
+"""The public functions `bounds` and `jacobian`, which bound outputs and their derivatives on regions."""
 
 import numbers
 import time
@@ -205,6 +205,7 @@ def _working(jobs: int | None) -> Iterator[None]:
 
 
 def _chosen_quantities(network: Network, output: Any, combinations: Any, scores: bool) -> Quantities:
+    """Return the outputs, or the linear combinations of outputs, that the arguments ask for."""
     count = network.output_size if scores else network._real_output_size
     if network.classes and output is None and (named := by_name(combinations)):
         output, combinations = list(named), list(named.values())

@@ -1,4 +1,4 @@
-"""What surrounds a call of a public function."""
+"""Decorators for the public functions."""
 
 import inspect
 from collections.abc import Callable
@@ -15,7 +15,7 @@ _CALLBACKS = ("progress", "on_read")
 
 
 def quiet(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """An overflow only makes a bound infinite, so NumPy's warnings about it tell a user nothing."""
+    """Turn off NumPy's floating-point warnings in a function. An overflow only makes a bound infinite."""
 
     @wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -26,7 +26,7 @@ def quiet(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
 
 
 def reported(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """As `quiet`, and a report can say which call made it."""
+    """Make a function `quiet`, and record its call so that a report can say how to repeat it."""
     signature = inspect.signature(function)
 
     @quiet

@@ -1,4 +1,4 @@
-"""`certify`."""
+"""The public function `certify`, which decides the robustness of each input of a data set."""
 
 import math
 import time

@@ -1,4 +1,4 @@
-"""`lipschitz`."""
+"""The public function `lipschitz`, which bounds Lipschitz constants globally or on one region."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -89,7 +89,7 @@ def lipschitz(
 
 
 def with_class_places(network: Network, request: Request) -> tuple[Network, Request]:
-    """Put the places of their outputs for the classes that a request names, with a notice where the two differ."""
+    """Replace the classes that a request names by the indices of their outputs, with a notice where the two differ."""
     count = network._real_output_size if request.after_final else network.output_size
     if len(network.classes) != count:
         return network, request
@@ -109,7 +109,7 @@ def with_class_places(network: Network, request: Request) -> tuple[Network, Requ
 def bounded(
     network: Network, request: Request, deadline: Deadline, progress: Progress, out: PathLike | None, place: str = ""
 ) -> LipschitzResult:
-    """Do the work on one region, and write its report. `place` says there where the bounds hold."""
+    """Bound the constants on one region, and write the report. `place` describes the region in the report."""
     network, request = with_class_places(network, request)
     with report_folder(out, "lipschitz"):
         run = deadline.awaited(lambda: LipschitzRun(network, request, deadline, progress))

@@ -1,4 +1,4 @@
-"""`local_lipschitz`."""
+"""The public function `local_lipschitz`, which bounds Lipschitz constants around each input of a data set."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -39,7 +39,7 @@ COLUMNS = ("radius", "target", "largest upper bound", "median upper bound", "med
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class LocalLipschitzResult(Survey):
-    """`lower` <= the Lipschitz constant on each region <= `upper`. Both have the shape (row, radius, target)."""
+    """Bounds `lower` and `upper` on the Lipschitz constant of each region, of shape (row, radius, target)."""
 
     seconds: float
     _clip: Clip | None
@@ -55,7 +55,7 @@ class LocalLipschitzResult(Survey):
         save_certificate(LocalCertificate(self._network.sha256, statements), path, self._is_literal)
 
     def _cells(self) -> list[list[str]]:
-        """Under `COLUMNS`."""
+        """Return the rows of the summary table, whose header is `COLUMNS`."""
         upper, lower = self.upper, self.lower
         return [
             [at_most(radius), target]
@@ -135,7 +135,10 @@ def surveyed(
     progress: Callable[[str], None],
     began: float,
 ) -> LocalLipschitzResult:
-    """The time since the reading `began` counts against the limits of the regions."""
+    """Bound the Lipschitz constants around inputs that are already read, and write the report.
+
+    The time since the reading `began` counts against the time limits of the regions.
+    """
     check_jobs(workers.jobs)
     (network, request), radii = with_class_places(points.network, request), checked_radii(radius)
     if not radii or points.features:

@@ -1,4 +1,4 @@
-"""`prove`, and the usual properties."""
+"""The public functions `prove`, `monotone`, `fair` and `equivalent`."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -156,14 +156,14 @@ def _answered(ask: Callable[[], Question], timeout: float | None) -> PropertyRes
     found = deadline.held(work, give_up=lambda: PropertyResult("timeout"))
     for question in asked[:1]:
         runs = question.runs
-        notices = [*(notice for run in runs for notice in run._network.notices), *_placings(runs), *found.notices]
+        notices = [*(notice for run in runs for notice in run._network.notices), *_column_notices(runs), *found.notices]
         columns = tuple(run._columns for run in runs)
         found = replace(found, statement=question.statement, notices=tuple(dict.fromkeys(notices)), columns=columns)
     return replace(found, seconds=time.monotonic() - began, notices=tuple(map(worded, found.notices)))
 
 
-def _placings(runs: list[Run]) -> Iterator[str]:
-    """Notices of which inputs of each model the features went to."""
+def _column_notices(runs: list[Run]) -> Iterator[str]:
+    """Yield notices that say which inputs of each model the features went to."""
     for run in (run for run in runs if run._given_names):
         network, placed = run._network, sorted(run._columns.items(), key=lambda item: item[1])
         texts = [

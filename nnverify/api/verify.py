@@ -1,4 +1,4 @@
-"""`verify`."""
+"""The public function `verify`, which decides a VNN-LIB property."""
 
 import time
 from collections.abc import Mapping

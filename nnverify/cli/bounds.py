@@ -120,7 +120,7 @@ def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
 def _present(title: str, flags: SimpleNamespace, found: Any) -> None:
     output.notify(found.notices)
     if flags.as_json:
-        output.print_json({key: own for key, own in vars(found).items() if key[0] != "_"})
+        output.print_json({key: value for key, value in vars(found).items() if key[0] != "_"})
     else:
         header, rows, cut = found._table(_MOST_PRINTED)
         regions = found._regions.outer

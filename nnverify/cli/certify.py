@@ -9,7 +9,7 @@ from nnverify.cli import options, output
 from nnverify.deadlines import Progress
 from nnverify.decimals import at_most, rounded_down
 
-_OWN = ("auto", "lipschitz", "linear")
+_METHODS = ("auto", "lipschitz", "linear")
 
 
 @click.command("certify", cls=options.Writing)
@@ -43,7 +43,7 @@ _OWN = ("auto", "lipschitz", "linear")
 @options.rows
 @click.option("--out", metavar="DIR", help="Write results as they come, and the report. The same command resumes.")
 @options.workers
-@options.method(*_OWN)
+@options.method(*_METHODS)
 @options.timeout("Per input; auto spends what is left on tighter ranges and on branch and bound.")
 @options.seed
 @options.certificate
@@ -63,7 +63,7 @@ def command(
     from nnverify.api.certify import certify
 
     clip = options.chosen_clip(clip, no_clip)
-    chosen = named_method(method, _OWN, **options.method_settings(given))
+    chosen = named_method(method, _METHODS, **options.method_settings(given))
 
     def work(progress: Progress) -> Any:
         show = partial(output.print_description, data)

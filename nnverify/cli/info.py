@@ -7,12 +7,12 @@ import click
 from nnverify.cli import options, output
 
 
-def _count(weight: Any) -> int:
-    """The entries of its matrix that are not zero. Operators that are kept apart count one by one."""
+def _nonzero_count(weight: Any) -> int:
+    """Count the nonzero entries of a weight's matrix. The factors of a weight that is not folded count one by one."""
     import numpy as np
 
     if not weight.is_folded:
-        return _count(weight.first) + _count(weight.second)
+        return _nonzero_count(weight.first) + _nonzero_count(weight.second)
     return int(weight.entrywise(lambda part: (part.mid != 0).astype(float)).forward(np.ones(weight.shape[1])).sum())
 
 
@@ -62,7 +62,7 @@ def _show_model(model: str, input_shape: tuple[int, ...] | None, as_json: bool) 
             "relu": k < len(network.layers) - 1 and layer.activation.has_phases,
             "activation": layer.activation.name if k < len(network.layers) - 1 else None,
             "reads": [f"layer {source - 1}" if source else "input" for source in layer.weights],
-            "weights": sum(map(_count, layer.weights.values())),
+            "weights": sum(map(_nonzero_count, layer.weights.values())),
         }
         for k, layer in enumerate(network.layers)
     ]

@@ -11,7 +11,7 @@ from nnverify.cli import options, output
 from nnverify.deadlines import Deadline, Progress
 from nnverify.decimals import at_most, range_text
 
-_OWN = ("auto", "product")
+_METHODS = ("auto", "product")
 
 
 @click.command("lipschitz", cls=options.Writing)
@@ -56,7 +56,7 @@ _OWN = ("auto", "product")
 @options.rows
 @click.option("--out", metavar="DIR", help="Write a report. With --data, the same command resumes.")
 @options.workers
-@options.method(*_OWN)
+@options.method(*_METHODS)
 @click.option("--no-presolve", is_flag=True, help="Keep the neurons that cannot change sign on the region.")
 @options.timeout("For each region: stop with the best proved bound. auto uses the time to narrow the interval.")
 @options.seed
@@ -78,9 +78,9 @@ def command(**given: Any) -> None:
     from nnverify.analyses.lipschitz.analysis import Request
     from nnverify.analyses.polynomial.methods import named_method
 
-    method = named_method(given.pop("method"), _OWN, **options.method_settings(given))
+    method = named_method(given.pop("method"), _METHODS, **options.method_settings(given))
     flags = SimpleNamespace(**given)
-    _require_fitting(flags)
+    _require_compatible_flags(flags)
     request = Request(
         output=flags.outputs,
         margin="all" if flags.all_margins else flags.margins,
@@ -98,7 +98,7 @@ def command(**given: Any) -> None:
         _bound_one(flags, request, deadline)
 
 
-def _require_fitting(flags: SimpleNamespace) -> None:
+def _require_compatible_flags(flags: SimpleNamespace) -> None:
     has_inputs = bool(flags.center or flags.data)
     for_data = flags.label_column or flags.drop_columns or flags.rows != slice(None) or flags.scheduler
     faults = {
@@ -114,7 +114,7 @@ def _require_fitting(flags: SimpleNamespace) -> None:
 
 
 def _inputs(flags: SimpleNamespace) -> Any:
-    """The centre or the data, fitted to the model."""
+    """Read the centre or the data, and fit it to the model."""
     from nnverify.readers.data.dataset import Reading
     from nnverify.readers.data.inputs import Preparation, fitted, read_for
 
@@ -191,6 +191,7 @@ def _region(flags: SimpleNamespace) -> tuple[Any, Any]:
 
 
 def _place(flags: SimpleNamespace) -> str:
+    """Describe the region in words."""
     if flags.radius is None:
         return f"on inputs in {range_text(*flags.clip)}" if flags.clip else "on all inputs"
     near = f"within {at_most(flags.radius[0])} of {flags.center}"

@@ -17,6 +17,7 @@ from nnverify.runs.workers import keep_freed_memory
 
 
 def _on_interrupt(*_: Any) -> None:
+    """Handle Ctrl-C: stop with the result so far if there is one, and at once otherwise or the second time."""
     ends_at_once = interrupted.is_set() or not has_result.get()
     interrupted.set()
     if ends_at_once:
@@ -31,7 +32,8 @@ class _Commands(click.Group):
         try:
             return super().main(*args, **kwargs)
         except SystemExit as ending:
-            # Python would wait for a step that was given up. A caller within the process has replaced the output.
+            # Exit at once, since Python would wait for a step that was given up. But do not end the process of a
+            # caller that runs the command within itself, which shows by its having replaced stdout.
             if not all(work.done() for work in tuple(unfinished)) and sys.stdout is sys.__stdout__:
                 os._exit(int(ending.code or 0))  # `echo` has flushed each line
             raise

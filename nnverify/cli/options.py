@@ -38,7 +38,7 @@ report = click.option("--out", metavar="DIR", help="Write a report.")
 
 
 class Writing(click.Command):
-    """A command that writes files."""
+    """A command that writes files. It checks their paths first, and records its command line for the report."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta["line"] = shlex.join(["nnverify", self.name or "", *args])
@@ -53,6 +53,8 @@ class Writing(click.Command):
 
 
 def stacked(*decorators: Decorator) -> Decorator:
+    """Combine decorators into one, in the order in which they would be written."""
+
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -69,10 +71,13 @@ def _shape(context: click.Context, parameter: click.Parameter, text: str | None)
 
 
 def require_safe_outputs(given: Mapping[str, Any]) -> None:
-    """From all arguments of a command, before it does any work."""
+    """Raise if an output cannot be written, or would overwrite an input, another output or an unrelated file.
+
+    It is given all arguments of a command, before the command does any work.
+    """
     certificate, result, folder = (given.get(name) for name in _OUTPUTS)
     values = (value for name, value in given.items() if name in _INPUTS)
-    inputs = [one for value in values for one in (value.values() if isinstance(value, dict) else [value])]
+    inputs = [item for value in values for item in (value.values() if isinstance(value, dict) else [value])]
     inputs += given.get("clip") or ()
     # A certificate may take the place of the report's own, which is the same.
     written = [folder, *(path for path in report_files(folder) if path.name != REPORT_CERTIFICATE)] if folder else []
@@ -127,7 +132,7 @@ def _rows(context: click.Context, parameter: click.Parameter, text: str | None) 
 
 
 def numbers(text: str) -> float | list[float] | str:
-    """A number, a list with commas, or else the name of a file."""
+    """Parse a number, or a list of numbers with commas. Any other text is returned as the name of a file."""
     try:
         values = [float(part) for part in text.strip("[] ").split(",")]
     except ValueError:
@@ -149,12 +154,15 @@ def timeout(text: str, default: float | None = None) -> Decorator:
     return click.option("--timeout", type=float, default=default, show_default=True, metavar="SECONDS", help=text)
 
 
-def method(*own: str) -> Decorator:
-    """The method and the solver, and as further keywords the settings of the relaxations."""
+def method(*names: str) -> Decorator:
+    """Return the options --method and --solver, and those of the relaxations.
+
+    `names` are the command's further methods.
+    """
     return stacked(
         click.option(
             "--method",
-            type=click.Choice([*own, *RELAXATIONS]),
+            type=click.Choice([*names, *RELAXATIONS]),
             default="auto",
             show_default=True,
             help="Auto takes what is best. A named relaxation is its paper's, but on a network with "
@@ -318,12 +326,12 @@ def chosen_clip(clip: Any, no_clip: bool) -> Any:
 
 
 def output_of(text: str) -> int | str:
-    """Return a whole number as such. It is a class or an output's place, and any other text is a class."""
+    """Parse the name of an output. A whole number is a class or an output's index, and any other text is a class."""
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
 def read_centre(flags: Any, mean: Any = None, std: Any = None) -> Any:
-    """That of --center, fitted to the model."""
+    """Read the file of --center, and fit it to the model."""
     from nnverify.readers.data import regions
     from nnverify.readers.data.inputs import Preparation
     from nnverify.readers.models.load import load

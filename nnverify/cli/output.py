@@ -1,4 +1,4 @@
-"""Results go to stdout; progress and notices to stderr."""
+"""Print results to stdout, and progress and notices to stderr."""
 
 import json
 import logging
@@ -18,7 +18,10 @@ REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
 
 
 def echo(text: str = "", err: bool = False, nl: bool = True, bold: bool = False) -> None:
-    """All that a command prints goes through here, since names in a user's files may hold anything."""
+    """Print a text with unprintable characters escaped.
+
+    All that a command prints goes through here, since names in a user's files may hold anything.
+    """
     stream = sys.stderr if err else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
     text = printable(text).encode(encoding, "backslashreplace").decode(encoding)
@@ -38,7 +41,7 @@ def notify(notices: Iterable[str]) -> None:
 
 
 def print_description(name: str, lines: dict[str, str], is_result: bool = False) -> None:
-    """Of data as it was read."""
+    """Print the description of a data set as it was read: to stdout if it `is_result`, and otherwise to stderr."""
     width = max(map(len, lines))
     text = "".join(f"\n  {key:{width}}  {value}" for key, value in lines.items())
     echo(f"Read {name}:{text}", err=not is_result)
@@ -59,7 +62,7 @@ def answer(work: Callable[[Callable[[str], None]], Any], present: Callable[[Any]
 
 @contextmanager
 def resumable(folder: str | None) -> Iterator[None]:
-    """On Ctrl-C, say how to go on."""
+    """Tell the user how to resume the run, if Ctrl-C interrupts it."""
     try:
         yield
     except KeyboardInterrupt:
@@ -73,7 +76,7 @@ def print_json(document: dict[str, Any]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequence[int] = (0,)) -> None:
-    """Never wraps or shortens a cell, so a bound keeps all its digits in any terminal."""
+    """Print aligned columns. No cell is wrapped or shortened, so a bound keeps all its digits in any terminal."""
     cells = [[printable(str(cell)).replace("\n", "\\n") for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells)]
     for number, row in enumerate(cells):
@@ -85,7 +88,10 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequ
 
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
-    """A live line on a terminal, unless the steps are shown. A text that starts with "done/total" moves the bar."""
+    """Yield a function that shows a live line of progress on a terminal, unless the steps are logged.
+
+    A text that starts with "done/total" moves the bar.
+    """
     if not sys.stderr.isatty() or logging.getLogger("nnverify").isEnabledFor(logging.INFO):
         yield lambda text: None
         return

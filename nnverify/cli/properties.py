@@ -108,6 +108,7 @@ def _run(
     as_json: bool,
     **settings: Any,
 ) -> None:
+    """Answer the question that `ask` puts, print the result, and write any certificate."""
     deadline = Deadline(timeout)
     from nnverify.analyses.properties.features import Typed
 

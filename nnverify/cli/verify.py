@@ -12,6 +12,7 @@ _MOST_PRINTED = 20  # inputs of a counterexample
 
 
 def _competition_text(result: Any) -> str:
+    """Return the verdict and any counterexample in VNN-COMP's format."""
     if result.witness is None:
         return f"{result.verdict}\n"
     import numpy as np

@@ -57,6 +57,7 @@ def rendered(figure: Figure, kind: str) -> bytes:
 
 
 def accuracy(summary: Sequence[dict[str, Any]], norm: str, at_inputs: str) -> Figure:
+    """Draw the shares of inputs that are certified, and not falsified, against the radius."""
     axes = new_axes(f"radius (l-{norm} norm)", "share of inputs")
     total = summary[0]["total"]
     clean = 1 - summary[0]["misclassified"] / summary[0]["total"]
@@ -74,11 +75,13 @@ def accuracy(summary: Sequence[dict[str, Any]], norm: str, at_inputs: str) -> Fi
 
 
 def whole_curve(certified: Array, falsified: Array, norm: str) -> Figure:
-    """From each input's largest certified and least falsified radius."""
+    """Draw the curves of `accuracy` for all radii, from each input's largest certified and least falsified radius."""
     axes = new_axes(f"radius (l-{norm} norm)", "share of inputs")
     end = 1.05 * float(max(certified.max(), falsified[np.isfinite(falsified)].max(initial=0))) or 1.0
     radii = np.unique(np.clip([0, end, *certified, *falsified], 0, end))
-    proved, standing = (1 - np.searchsorted(np.sort(own), radii, "right") / len(own) for own in (certified, falsified))
+    proved, standing = (
+        1 - np.searchsorted(np.sort(limits), radii, "right") / len(limits) for limits in (certified, falsified)
+    )
     axes.step(radii, standing, "--", where="post", color=COLOURS[1], label="not falsified")
     axes.step(radii, proved, where="post", color=COLOURS[0], label="certified")
     axes.fill_between(radii, proved, standing, step="post", color=COLOURS[1], alpha=0.15, linewidth=0)
@@ -90,12 +93,13 @@ def whole_curve(certified: Array, falsified: Array, norm: str) -> Figure:
 
 
 def methods(counts: dict[str, list[int]], summary: Sequence[dict[str, Any]]) -> Figure:
+    """Draw stacked bars of how many inputs each method certified."""
     axes = new_axes("radius", "certified inputs")
     places = np.arange(len(summary))
     below = np.zeros(len(summary))
-    for k, (name, own) in enumerate(counts.items()):
-        axes.bar(places, own, 0.7, bottom=below, color=COLOURS[k % len(COLOURS)], label=name)
-        below = below + own
+    for k, (name, heights) in enumerate(counts.items()):
+        axes.bar(places, heights, 0.7, bottom=below, color=COLOURS[k % len(COLOURS)], label=name)
+        below = below + heights
     step = math.ceil(len(summary) / 12)
     axes.set_xticks(places[::step], [_short_radius(row["eps"], rounded_down) for row in summary[::step]])
     axes.set(ylim=(0, summary[0]["total"]), xlim=(-1, len(summary)))
@@ -106,6 +110,7 @@ def methods(counts: dict[str, list[int]], summary: Sequence[dict[str, Any]]) -> 
 
 
 def margin_constants(constants: Array, names: Sequence[str] = ()) -> Figure:
+    """Draw a heat map of the Lipschitz bounds on the margins between classes."""
     axes: Any = Figure(figsize=(5.6, 4.6), layout="constrained").subplots()
     image = axes.imshow(np.ma.masked_invalid(constants), cmap="viridis")
     axes.figure.colorbar(image, label="proved Lipschitz bound")
@@ -132,6 +137,7 @@ def margin_constants(constants: Array, names: Sequence[str] = ()) -> Figure:
 
 
 def picture_shape(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """Return the shape in which an input is drawn as an image, or None if it does not look like one."""
     sizes = tuple(size for size in shape if size > 1)
     side = math.isqrt(math.prod(shape))
     if len(sizes) == 1 and side >= 8 and side * side == sizes[0]:
@@ -147,7 +153,7 @@ def draw_input(
     colours: str = "gray_r",
     names: Sequence[str] = (),
 ) -> None:
-    """As a picture if its shape is that of one, as bars if it has few `names`, and otherwise as a line."""
+    """Draw an input: as an image if it has the shape of one, as bars if it has few `names`, and otherwise as a line."""
     low, high = ends[0], ends[1] + 1e-12 * (abs(ends[1]) or 1)
     if (picture := picture_shape(shape)) is None and 0 < len(names) <= _MOST_NAMED:
         axes.barh(np.arange(len(names)), values, 0.6, color=COLOURS[0])
@@ -168,7 +174,7 @@ def draw_input(
 
 
 def counterexamples(examples: Sequence[Example], shape: tuple[int, ...]) -> Figure:
-    """Originals above, and below them what fools the model."""
+    """Draw the original inputs in a row, and their counterexamples below them."""
     figure = Figure(figsize=(1.25 * max(len(examples), 4), 3.3), layout="constrained")
     for example, column in zip(examples, figure.subplots(2, len(examples), squeeze=False).T):
         pair = np.array([example.original, example.witness])

@@ -26,6 +26,7 @@ def _drawn(values: Array) -> Array:
 
 
 def intervals(names: Sequence[str], lower: Array, upper: Array) -> Figure:
+    """Draw the interval from the lower to the upper bound of each target."""
     lower, upper = _drawn(lower), _drawn(upper)
     axes = new_axes("Lipschitz constant", "", (6.4, 1.3 + _ROW_HEIGHT * min(len(names) + 1, _MOST_NAMED)))
     places = np.arange(len(names))
@@ -42,7 +43,7 @@ def intervals(names: Sequence[str], lower: Array, upper: Array) -> Figure:
 
 
 def against_radius(radii: Sequence[float], lower: Array, upper: Array, norm: str) -> Figure:
-    """The bounds are (row, radius)."""
+    """Draw the median bounds against the radius. `lower` and `upper` have the shape (row, radius)."""
     lower, upper = _drawn(lower), _drawn(upper)
     axes = new_axes(f"radius (l-{norm} norm)", "Lipschitz constant")
     axes.plot(radii, np.median(upper, axis=0), "o-", color=COLOURS[0], markersize=4, label="proved bound")
@@ -73,6 +74,7 @@ def histogram(lower: Array, upper: Array) -> Figure:
 
 
 def witness(point: Array, gradient: Array, shape: tuple[int, ...], names: Sequence[str]) -> Figure:
+    """Draw the input that attains the lower bound, beside the gradient there."""
     figure = Figure(figsize=(6.4, 3.2), layout="constrained")
     panels: Any = figure.subplots(1, 2)
     size = float(np.abs(gradient).max())

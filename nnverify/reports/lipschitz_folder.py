@@ -22,7 +22,7 @@ _USUAL_INPUTS = 1.5  # a steepest input with larger values is likely to be no re
 
 @dataclass(frozen=True)
 class _TargetRow:
-    """Over all rows, at the largest radius."""
+    """The largest bounds of one target over all rows, at the largest radius."""
 
     target: str
     lower: float
@@ -69,23 +69,26 @@ def lipschitz_report(survey: Survey) -> Report:
 
 
 def _all_bounds(survey: Survey) -> tuple[list[list[Any]], Array]:
-    """As a table, and their witnesses."""
+    """Return a table of all bounds, and an array of their witnesses."""
     entries = [
         (record.index if survey.radii else "", radius, bound)
         for record in survey._records
         for radius, finding in zip(survey.radii or ("",), record.findings)
         for bound in finding.bounds
     ]
-    rows = ([*place, own.target, own.upper, own.lower, own.method, f"{own.seconds:.4f}"] for *place, own in entries)
+    rows = (
+        [*place, bound.target, bound.upper, bound.lower, bound.method, f"{bound.seconds:.4f}"]
+        for *place, bound in entries
+    )
     points = np.array([bound.witness for _, _, bound in entries]).reshape(-1, *survey._network.input_shape)
     return [["index", "radius", "target", "upper", "lower", "method", "seconds"], *rows], points
 
 
 def _figures(survey: Survey, targets: list[_TargetRow]) -> dict[str, figures.Figure]:
-    ends = np.array([(own.lower, own.upper) for own in targets]).T
+    ends = np.array([(row.lower, row.upper) for row in targets]).T
     drawn = {"intervals": lipschitz_figures.intervals(survey.targets, *ends)}
     asked = _asked(survey._records[0].findings[0])
-    margins = {target: own.upper for (target, _), own in zip(asked, targets) if target and len(target) == 2}
+    margins = {target: row.upper for (target, _), row in zip(asked, targets) if target and len(target) == 2}
     if len(margins) > 1:
         constants = np.full((1 + max(map(max, margins)),) * 2, np.inf)
         for (i, j), bound in margins.items():
@@ -102,16 +105,17 @@ def _figures(survey: Survey, targets: list[_TargetRow]) -> dict[str, figures.Fig
 
 
 def _asked(finding: Finding) -> list[tuple[Target | None, TargetGroup]]:
-    """For each bound, its target and its group. A whole vector has no target."""
+    """Return the target and the group of each bound. A bound on a whole vector has no target."""
     claim = finding.statement.claim
     return [
-        (own, group)
+        (target, group)
         for group in claim.after_final or claim.groups
-        for own in ((None,) if group.joint else group.targets)
+        for target in ((None,) if group.joint else group.targets)
     ]
 
 
 def _gradient(network: Network, finding: Finding, place: int) -> Array:
+    """Return the gradient of the target with this index at its witness."""
     point, (target, group) = finding.bounds[place].witness, _asked(finding)[place]
     is_real = bool(finding.statement.claim.after_final)
     count = len(network.final.outputs) if network.final and is_real else network.output_size

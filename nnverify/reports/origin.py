@@ -30,23 +30,26 @@ def _is_path(value: Any) -> bool:
 
 
 def _is_plain(value: Any) -> bool:
-    """Whether its text says all of it."""
+    """Return whether a value's `repr` says all of it."""
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     return value is None or isinstance(value, str | os.PathLike | numbers.Number | slice)
 
 
 def shown(name: str, value: Any) -> str:
-    """An array or a module is shown as a variable of the argument's name."""
+    """Return an argument as it would be written in a call. An array or a module is shown by the argument's name."""
     if isinstance(value, Mapping) and all(map(_is_plain, value.values())):
-        return repr({key: os.fspath(own) if _is_path(own) else own for key, own in value.items()})
+        return repr({key: os.fspath(item) if _is_path(item) else item for key, item in value.items()})
     text = repr(os.fspath(value) if isinstance(value, os.PathLike) else value) if _is_plain(value) else name
     return text if len(text) <= _LONGEST_SHOWN else name
 
 
 @dataclass(frozen=True)
 class Origin:
-    """`check` has the words after `nnverify check FILE`. For a model with no file, it is the rest of a Python call."""
+    """The command or call that repeats a report, and the arguments that check its certificate.
+
+    `check` has the words after `nnverify check FILE`. For a model with no file, it is the rest of a Python call.
+    """
 
     repeat: str
     check: tuple[str, ...] | str
@@ -70,7 +73,10 @@ class Origin:
 
 
 def _data_words(given: Mapping[str, Any]) -> Iterator[str]:
-    """None unless flags can say how the data was read. The certificate holds its inputs in any case."""
+    """Yield the flags that tell `check` how the data was read, or nothing if flags cannot say it.
+
+    The certificate holds its inputs in any case.
+    """
     data, labels = given.get("data", given.get("inputs")), given.get("labels")
     if not (_is_path(data) and (labels is None or _is_path(labels)) and _is_plain(given.get("classes"))):
         return
@@ -84,7 +90,7 @@ def _data_words(given: Mapping[str, Any]) -> Iterator[str]:
 
 @contextmanager
 def coming_from(origin: Origin) -> Iterator[None]:
-    """The outermost one counts, since a command calls the functions."""
+    """Set the origin of the reports that are written within. An outer one wins, since commands call the functions."""
     token = _current.set(_current.get() or origin)
     try:
         yield

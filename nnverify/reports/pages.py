@@ -51,7 +51,10 @@ def _written_proof(path: Path, check: str, save_certificate: Callable[[Path], No
 
 @dataclass(frozen=True)
 class Report:
-    """The page's `template` gets the `summary` and what else is `shown`. A table's first row is its header."""
+    """The contents of a report's folder.
+
+    The page's `template` gets the `summary` and what else is `shown`. A table's first row is its header.
+    """
 
     template: str
     summary: dict[str, Any]
@@ -92,12 +95,12 @@ def _write_page(folder: Path, template: str, drawn: dict[str, Figure], **values:
 
 
 def _share(count: int, total: int) -> str:
-    """Rounded down."""
+    """Format a share as a percentage, rounded down."""
     return f"{10_000 * count // total / 100:.2f}%" if total else "-"
 
 
 def _written_figures(drawn: dict[str, Figure], folder: Path) -> dict[str, str]:
-    """Returns each as an address that holds the picture itself."""
+    """Write each figure as PDF and PNG, and return the PNGs as data URLs."""
     images = {}
     for name, figure in drawn.items():
         write_atomically(folder / f"{name}.pdf", rendered(figure, "pdf"))
@@ -107,7 +110,7 @@ def _written_figures(drawn: dict[str, Figure], folder: Path) -> dict[str, str]:
 
 
 def _write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """A text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    """Write a CSV file. A text that a spreadsheet would run as a formula gets an apostrophe before it."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for row in rows:

@@ -53,7 +53,7 @@ def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Re
         labels = [" by ".join(row[: hull.lower.ndim]) for row in rows]
         drawn = {"intervals": _intervals(labels, hull, "derivative" if is_jacobian else "value")}
     names = [*result._AXES[-result.lower.ndim :], "lower", "least_found", "greatest_found", "upper"]
-    table = ([*labels, *map(float, values)] for labels, *values in zip(result._labels(), *(own.flat for own in ends)))
+    table = ([*labels, *map(float, values)] for labels, *values in zip(result._labels(), *(end.flat for end in ends)))
     arrays = (
         {} if isinstance(result, JacobianResult) else {"witnesses": {"argmin": result.argmin, "argmax": result.argmax}}
     )
@@ -61,21 +61,21 @@ def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Re
 
 
 def _hull(result: Any) -> Any:
-    """Over all regions."""
+    """Merge the ranges of all regions into one for each quantity."""
     lowest = {name: np.fmin.reduce(getattr(result, name)) for name in ("lower", "attained_lower")}
     highest = {name: np.fmax.reduce(getattr(result, name)) for name in ("upper", "attained_upper")}
     return replace(result, **lowest, **highest)
 
 
 def _intervals(labels: list[str], result: BoundsResult | JacobianResult, what: str) -> figures.Figure:
-    """An end that is infinite runs to the edge."""
+    """Draw each proved range as a bar, with the values found inside it. An infinite end runs to the edge."""
     ends = [
-        own.ravel()[: len(labels)] for own in (result.lower, result.attained_lower, result.attained_upper, result.upper)
+        end.ravel()[: len(labels)] for end in (result.lower, result.attained_lower, result.attained_upper, result.upper)
     ]
-    finite = np.concatenate([own[np.abs(own) < _LARGEST] for own in ends])
+    finite = np.concatenate([end[np.abs(end) < _LARGEST] for end in ends])
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
-    room = 0.05 * (high - low or abs(high) or 1)
-    lower, least, greatest, upper = (np.clip(own, low - room, high + room) for own in ends)
+    padding = 0.05 * (high - low or abs(high) or 1)
+    lower, least, greatest, upper = (np.clip(end, low - padding, high + padding) for end in ends)
     axes, places = figures.new_axes(what, "", (6.4, 1.3 + _ROW_HEIGHT * (len(labels) + 1))), np.arange(len(labels))
     axes.barh(places, upper - lower, 0.7, lower, color=figures.COLOURS[0], alpha=0.35, label="proved range")
     axes.hlines(places, least, greatest, color=figures.COLOURS[1], linewidth=3, label="values found")
@@ -83,7 +83,7 @@ def _intervals(labels: list[str], result: BoundsResult | JacobianResult, what: s
     if what == "derivative":
         axes.axvline(0, color="#666666", linewidth=0.8)
     axes.set_yticks(places, labels, fontsize=8, parse_math=False)
-    axes.set(xlim=(low - room, high + room), ylim=(len(labels) - 0.3, -0.7))
+    axes.set(xlim=(low - padding, high + padding), ylim=(len(labels) - 0.3, -0.7))
     axes.figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return axes.figure
 

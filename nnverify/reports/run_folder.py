@@ -74,23 +74,32 @@ def _figures(result: Certification, methods: dict[str, list[int]]) -> dict[str, 
 
 
 def _input_rows(result: Certification) -> list[list[Any]]:
-    """Labels are as the data has them. Their names get a column if they say more."""
+    """Return the rows of inputs.csv. Labels are as the data has them, and their names get a column if they differ."""
     classes, numbers = result._labelled.classes, result._labelled.labels.tolist()
     has_names = classes is not None and classes.names != list(map(str, classes.labels))
     rows = []
     for record, number in zip(result._records, numbers):
         label = "" if classes is None else classes.labels[number]
         name = [classes.names[number]] if classes and has_names else []
-        for radius, own in zip(record.radii or result._settings.eps or (0.0,), record.verdicts):
+        for radius, entry in zip(record.radii or result._settings.eps or (0.0,), record.verdicts):
             rows.append(
-                [record.index, radius, label, own.verdict, own.method, own.margin_bound, f"{own.seconds:.4f}", *name]
+                [
+                    record.index,
+                    radius,
+                    label,
+                    entry.verdict,
+                    entry.method,
+                    entry.margin_bound,
+                    f"{entry.seconds:.4f}",
+                    *name,
+                ]
             )
     header = ["index", "eps", "label", "verdict", "method", "margin_bound", "seconds"]
     return [[*header, "class"] if has_names else header, *rows]
 
 
 def _by_method(result: Certification) -> dict[str, list[int]]:
-    """How many inputs each method certified, per radius."""
+    """Count the inputs that each method certified, at each radius."""
     counts = Counter(
         (entry.method, k)
         for record in result._records
@@ -103,7 +112,7 @@ def _by_method(result: Certification) -> dict[str, list[int]]:
 
 
 def _by_class(result: Certification, place: int) -> list[dict[str, Any]]:
-    """At the radius with this place."""
+    """Count the verdicts of each class, at the radius with this index."""
     if (classes := result._labelled.classes) is None:
         return []
     numbers = classes.numbers.tolist()
@@ -116,6 +125,7 @@ def _by_class(result: Certification, place: int) -> list[dict[str, Any]]:
 
 
 def _examples(result: Certification) -> list[figures.Example]:
+    """Return the first few counterexamples, with what the model makes of them."""
     falsified = [(k, record) for k, record in enumerate(result._records) if record.witness is not None]
     classes, radii, examples = result._labelled.classes, result.falsified_radii, []
     for k, record in falsified[:_SHOWN]:

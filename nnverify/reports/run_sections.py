@@ -24,7 +24,7 @@ class FeatureRow:
 
 @dataclass(frozen=True)
 class RegionText:
-    """What follows "within l-inf radius 0.1" in a sentence, and for a table, each feature's part."""
+    """A region in words: the clauses that follow "within l-inf radius 0.1", and a table's row for each feature."""
 
     clauses: list[str]
     rows: list[FeatureRow]
@@ -40,7 +40,7 @@ def _some(names: list[str]) -> str:
 
 
 def region_text(result: Certification) -> RegionText:
-    """At the largest radius. After a search of the largest, for each unit of it."""
+    """Describe the region at the largest radius. After a search of the largest radius, describe it at radius 1."""
     inputs, names = result._labelled.inputs, feature_names(result)
     radius, clauses = (result._settings.eps or (1.0,))[-1], list[str]()
     if (features := inputs.features) is None:
@@ -60,7 +60,7 @@ def region_text(result: Certification) -> RegionText:
     rows = [
         FeatureRow(name, at_most(radius * scale) if scale else "fixed", _ends(low, high))
         for name, scale, low, high in zip(
-            names, *(own.tolist() for own in (features.scales, features.lower, features.upper))
+            names, *(array.tolist() for array in (features.scales, features.lower, features.upper))
         )
     ]
     return RegionText(clauses, rows)
@@ -72,7 +72,10 @@ def _ends(low: float, high: float) -> str:
 
 @dataclass(frozen=True)
 class Undecided:
-    """At the least radius that is undecided. `margin` is proved on the region, and `own_margin` at the input itself."""
+    """An input at its least undecided radius.
+
+    `margin` is proved on the region, and `own_margin` is the margin at the input itself.
+    """
 
     row: int
     radius: float
@@ -82,21 +85,26 @@ class Undecided:
 
 
 def undecided_inputs(result: Certification) -> list[Undecided]:
-    """The nearest to a proof first. A search of the largest radius leaves only those that it could not bracket."""
+    """Return the undecided inputs, the nearest to a proof first.
+
+    A search of the largest radius leaves only those that it could not bracket.
+    """
     found, inputs, certified = [], result._labelled.inputs, result.certified_radii
     for k, record in enumerate(result._records):
         entries = zip(record.radii or result._settings.eps, record.verdicts)
-        if first := next(((radius, own) for radius, own in entries if own.verdict == UNDECIDED), None):
+        if first := next(((radius, entry) for radius, entry in entries if entry.verdict == UNDECIDED), None):
             rows = result._goals[k].layers(result._network)
-            leads = replace(result._network, layers=tuple(rows)).pre_activations(inputs[k][None])[-1]
+            negative_margins = replace(result._network, layers=tuple(rows)).pre_activations(inputs[k][None])[-1]
             found.append(
-                Undecided(record.index, first[0], float(certified[k]), -float(leads.max()), first[1].margin_bound)
+                Undecided(
+                    record.index, first[0], float(certified[k]), -float(negative_margins.max()), first[1].margin_bound
+                )
             )
-    return sorted(found, key=lambda own: np.inf if own.margin is None else -own.margin)
+    return sorted(found, key=lambda item: np.inf if item.margin is None else -item.margin)
 
 
 def advice(result: Certification) -> str:
-    """What may decide more inputs."""
+    """Return advice on which settings may decide more inputs."""
     settings = result._settings
     if settings.method != "auto":
         return "Run it with the method auto, which adds tighter bounds and attacks"

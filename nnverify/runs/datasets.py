@@ -1,4 +1,4 @@
-"""The one runner of data sets: it resumes a journal, hands the open rows to workers, and keeps what they find."""
+"""Run an analysis on a data set: resume its journal, hand the remaining rows to workers, and keep what they find."""
 
 import math
 from collections import Counter
@@ -16,7 +16,7 @@ _Entry = TypeVar("_Entry", bound=Entry)
 
 @dataclass
 class DatasetRun(Generic[_Entry]):
-    """`records` are by row. The progress counts them by their `outcome`, if they have one."""
+    """A run over some rows, with its `records` by row. The progress counts them by their `outcome`, if given."""
 
     rows: list[int]
     journal: Journal[_Entry] | None
@@ -27,6 +27,7 @@ class DatasetRun(Generic[_Entry]):
     _counts: Counter[str] = field(default_factory=Counter)
 
     def add(self, new: list[_Entry]) -> None:
+        """Keep new records, write them to the journal, and show the progress."""
         if interrupted.is_set():  # work that was cut short is no result
             raise KeyboardInterrupt
         if self.journal is not None:
@@ -42,7 +43,10 @@ class DatasetRun(Generic[_Entry]):
             self.add([self.journal.records[row] for row in self.rows if row in self.journal.records])
 
     def audit(self, rows: Iterable[int], confirmed: Callable[[_Entry], _Entry | None]) -> None:
-        """An earlier format's hash of the model may fit another function, so only what is `confirmed` stays."""
+        """Check the records of a journal of an earlier format, and keep only those that are `confirmed`.
+
+        That format's hash of the model may also fit another function.
+        """
         if (journal := self.journal) is None or not journal.needs_audit:
             return
         for row in rows:
@@ -67,7 +71,10 @@ class DatasetRun(Generic[_Entry]):
         useful_jobs: float = math.inf,
         kept: Callable[[_Entry], _Entry] = lambda record: record,
     ) -> list[_Entry]:
-        """The records of all rows, in their order. Each new one is `kept` in this process."""
+        """Do the remaining rows, and return the records of all rows in their order.
+
+        Each new record passes through `kept`, which runs in this process.
+        """
         waiting = self.waiting
         jobs = min(self.workers.jobs or int(min(core_count(), useful_jobs)), len(waiting))
         for record in replace(self.workers, jobs=jobs).mapped(work, map(task_at, waiting)) if waiting else ():

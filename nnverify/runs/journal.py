@@ -1,4 +1,4 @@
-"""A run folder's memory: what the run is, its global margins, and one line for each finished input."""
+"""The journal of a run folder: the settings, the global Lipschitz bounds on margins, and a line for each input."""
 
 import json
 import zlib
@@ -36,16 +36,19 @@ _Entry = TypeVar("_Entry", bound=Entry)
 
 @dataclass(frozen=True)
 class Lines(Generic[_Entry]):
-    """How an entry becomes a JSON object, and back. Reading one that is damaged raises any error of `_DAMAGE`."""
+    """The functions that write an entry as a JSON object and read it back.
+
+    Reading a damaged entry may raise any error of `_DAMAGE`.
+    """
 
     written: Callable[[_Entry], dict[str, Any]]
     read: Callable[[dict[str, Any]], _Entry]
 
 
 class Journal(Generic[_Entry]):
-    """Within a `with`, it holds the folder of this run alone. It refuses the folder of any other run.
+    """The stored results of a run. As a context manager it locks the folder, and refuses that of any other run.
 
-    A longer timeout makes no other run. The entries that the shorter one left open are `earlier`, not `records`.
+    A run may resume with a longer timeout. The entries that the shorter one left open are `earlier`, not `records`.
     A run that an earlier format began `is_literal`: all its evidence is for the network's literal layers.
     """
 
@@ -92,10 +95,11 @@ class Journal(Generic[_Entry]):
 
     @property
     def is_doubtful(self) -> bool:
-        """Whether even its hash of the model leaves the function open."""
+        """Whether even the stored hash of the model may fit more than one function."""
         return self.needs_audit and self.network._earlier_sha256 is not None
 
     def _claim(self, lines: int) -> None:
+        """Write run.json into a new folder, or check that the stored one describes this run."""
         marker = self.folder / "run.json"
         settings = json.loads(json.dumps(asdict(self.settings)))
         if not marker.exists():
@@ -126,6 +130,7 @@ class Journal(Generic[_Entry]):
         self._shorter_lines = shorter if isinstance(shorter := stored.get(_SHORTER_LINES), int) else 0
 
     def margins(self) -> LipschitzStatement | None:
+        """Return the stored global Lipschitz bounds on the margins, if there are any."""
         if not (path := self.folder / _MARGINS).exists():
             return None
         try:
@@ -139,11 +144,12 @@ class Journal(Generic[_Entry]):
         save_certificate(certificate, self.folder / _MARGINS, self.is_literal)
 
     def forget(self, index: int) -> None:
-        """The input is done again, and its new line will replace the old one."""
+        """Drop the entry of an input, so that it is done again. Its new line will replace the old one."""
         self.records.pop(index, None)
         self.earlier.pop(index, None)
 
     def add(self, records: list[_Entry]) -> None:
+        """Append a line for each record that is new."""
         new = [record for record in records if record.index not in self.records]
         text = "".join(json.dumps(self._lines.written(record), separators=(",", ":")) + "\n" for record in new)
         try:
@@ -159,5 +165,5 @@ class Journal(Generic[_Entry]):
 
 
 def _is_longer(timeout: float | None, stored: Any) -> bool:
-    """Without a timeout, the effort is the least."""
+    """Return whether a timeout allows more work than the stored one. No timeout means the least work."""
     return timeout is not None and (stored is None or (isinstance(stored, int | float) and timeout > stored))

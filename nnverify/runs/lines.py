@@ -42,6 +42,6 @@ def _read(verdicts: int, entry: dict[str, Any]) -> Record:
     if "radii" in entry:
         record.radii = float(entry["radii"][0]), float(entry["radii"][1])
     record.notices = tuple(entry.get("notices", ()))
-    if len(record.verdicts) != verdicts or any(own.verdict not in VERDICTS for own in record.verdicts):
+    if len(record.verdicts) != verdicts or any(found.verdict not in VERDICTS for found in record.verdicts):
         raise ValueError("its verdicts are damaged")
     return record

@@ -1,4 +1,4 @@
-"""What a run is, and what `certify` finds for one input."""
+"""The settings of a run, and what `certify` finds for one input."""
 
 import zlib
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ CLOSE_RADII = 0.01  # the relative gap at which a search of the largest radius e
 
 @dataclass(frozen=True)
 class RunSettings:
-    """Two runs with the same settings are the same run. `eps` is empty for a search of the largest radius."""
+    """The settings that identify a run. `eps` is empty for a search of the largest radius."""
 
     model_sha256: str
     data_sha256: str
@@ -39,13 +39,16 @@ class RunSettings:
 
 
 def model_hash(network: Network) -> str:
-    """A network that was put together by hand has none of its own."""
+    """Return the hash of the model's file, or that of its function if the network was built by hand."""
     return network.sha256 or function_hash(network)
 
 
 @dataclass
 class Verdict:
-    """`margin_bound` is a proved lower bound, over the region, on the label's score minus every other."""
+    """The verdict on one input at one radius.
+
+    `margin_bound` is a proved lower bound, over the region, on the label's score minus every other.
+    """
 
     verdict: str = UNDECIDED
     method: str = ""
@@ -59,7 +62,10 @@ class Verdict:
 
 @dataclass(frozen=True)
 class PackedRefutation:
-    """As in a certificate of this format, with compressed arrays. `document` is None if it was too large to keep."""
+    """A proof as a certificate of this `format` stores it, with compressed arrays.
+
+    `document` is None if the proof was too large to keep.
+    """
 
     document: Any
     data: bytes
@@ -83,8 +89,9 @@ class PackedRefutation:
 
 @dataclass
 class Record:
-    """One verdict per radius. `witness` is for the least falsified radius, and `proof` for the largest certified.
+    """The findings for one input, with a verdict for each radius.
 
+    `witness` is for the least falsified radius, and `proof` for the largest certified one.
     A search of the largest radius has `radii` of its own: the largest that is certified, and the least that is not.
     """
 
@@ -101,7 +108,7 @@ class Record:
         return self.has(UNDECIDED) or (self.radii is not None and self.radii[1] > self.radii[0] * (1 + CLOSE_RADII))
 
     def at(self, radius: float) -> Verdict:
-        """For a record with `radii`, or a misclassified one."""
+        """Return the verdict at any radius. The record must have `radii`, or be of a misclassified input."""
         if self.radii is None:
             return self.verdicts[0]
         if radius <= self.radii[0]:
@@ -112,6 +119,7 @@ class Record:
         return any(entry.verdict == verdict for entry in self.verdicts)
 
     def settle(self, radii: slice, verdict: str, method: str) -> None:
+        """Give this verdict to those of the radii that are still undecided."""
         for entry in self.verdicts[radii]:
             if entry.verdict == UNDECIDED:
                 entry.verdict, entry.method = verdict, method

@@ -50,7 +50,10 @@ class Workers:
     scheduler: str | None = None
 
     def mapped(self, work: Work, tasks: Iterable[Any]) -> Iterator[Any]:
-        """Results as they finish. It ends early on Ctrl-C. A daemon process may have no children."""
+        """Yield the result of `work` on each task as it finishes, and end early on Ctrl-C.
+
+        A daemon process does the work itself, since it may have no children.
+        """
         if self.scheduler is not None:
             return _on_cluster(work, iter(tasks), self.scheduler)
         if self.jobs is not None and self.jobs > 1 and not multiprocessing.current_process().daemon:
@@ -59,7 +62,10 @@ class Workers:
 
 
 def _streamed(submit: Work, tasks: Iterator[Any], room: Callable[[], int], unfinished: dict[Any, Any]) -> Iterator[Any]:
-    """Only `room()` tasks are out at a time. `unfinished` keeps those without a result, even if `submit` fails."""
+    """Submit tasks, at most `room()` at a time, and yield their results.
+
+    `unfinished` keeps the tasks without a result, even if `submit` fails.
+    """
     while not interrupted.is_set():
         for task in itertools.islice(tasks, max(0, room() - len(unfinished))):
             unfinished[None] = task
@@ -73,6 +79,7 @@ def _streamed(submit: Work, tasks: Iterator[Any], room: Callable[[], int], unfin
 
 
 def _end_with(parent: int) -> None:
+    """Wait until the parent process is gone, and then end this worker."""
     import psutil
 
     with suppress(psutil.Error):
@@ -96,6 +103,7 @@ def _call_installed(task: Any) -> Any:
 
 
 def _in_processes(work: Work, tasks: Iterator[Any], jobs: int) -> Iterator[Any]:
+    """Yield the results from a pool of processes. If a worker dies, give the unfinished tasks to a new pool."""
     import loky
 
     failures, is_verbose = 0, logging.getLogger("nnverify").level == logging.INFO
@@ -162,7 +170,7 @@ def _on_cluster(work: Work, tasks: Iterator[Any], address: str) -> Iterator[Any]
 
 @contextmanager
 def steps_on_stderr() -> Iterator[None]:
-    """For our own processes. A user's program sets up `logging` as it likes."""
+    """Log each step to stderr. It is only for our own processes, since a user's program sets up `logging` itself."""
     log, handler = logging.getLogger("nnverify"), logging.StreamHandler()
     level = log.level
     log.addHandler(handler)
@@ -175,7 +183,11 @@ def steps_on_stderr() -> Iterator[None]:
 
 
 def keep_freed_memory() -> None:
-    """For our own processes. glibc would hand each large array back to the system, and fault its pages in again."""
+    """Make glibc keep freed memory.
+
+    Use it only in our own processes. Otherwise it would hand each large array back to the system, and fault its pages
+    in again.
+    """
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
         library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT)
         library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)

@@ -1,1 +1,1 @@
-"""Labelled inputs and single points."""
+"""Readers of labelled data sets, single inputs and regions."""

@@ -43,12 +43,14 @@ def is_idx(content: bytes) -> bool:
 
 
 def read_arrays(content: bytes, path: Path, suffix: str, reading: Reading) -> Dataset | None:
-    """None if the file is of no such kind."""
+    """Read a file of arrays, or return None if it is of no such format."""
     if suffix == ".bin":
         return _cifar(content, path, reading)
     if is_idx(content):
-        twin = _labels_beside(path) if reading.labels is None else None
-        return dataset_of(str(path), idx(content, path), None if twin is None else idx(read_bytes(twin), twin), reading)
+        labels = _labels_beside(path) if reading.labels is None else None
+        return dataset_of(
+            str(path), idx(content, path), None if labels is None else idx(read_bytes(labels), labels), reading
+        )
     if content.startswith(NPY_START):
         return dataset_of(str(path), np.atleast_1d(npy(content, path)), None, reading)
     if content.startswith(b"PK"):
@@ -59,7 +61,7 @@ def read_arrays(content: bytes, path: Path, suffix: str, reading: Reading) -> Da
 
 
 def test_split(folder: Path) -> Path | None:
-    """The test file in a folder of IDX files or of CIFAR's batches. None for any other folder."""
+    """Return the test file in a folder of IDX files or of CIFAR's batches, and None for any other folder."""
     places = (folder, folder / "raw", folder / "MNIST" / "raw", *folder.glob("cifar-*-bin*"))
     files = sorted(file for place in places for file in place.glob("*") if file.is_file())
     found = [file for file in files if re.search("images.*(idx|ubyte)", file.name) or file.name in _CIFAR_TESTS]
@@ -82,6 +84,7 @@ def _labels_beside(images: Path) -> Path:
 
 
 def idx(content: bytes, path: PathLike) -> Array:
+    """Parse an IDX file, the format of MNIST."""
     rank = content[3] if len(content) > 3 else 0
     shape = [int.from_bytes(content[4 + 4 * k : 8 + 4 * k]) for k in range(rank)]
     kind = np.dtype(_IDX_TYPES.get(content[2] if rank else 0, "V3"))
@@ -92,7 +95,7 @@ def idx(content: bytes, path: PathLike) -> Array:
 
 
 def _cifar(content: bytes, path: Path, reading: Reading) -> Dataset:
-    """CIFAR-100 has a coarse label before the fine one, which is the one that is read."""
+    """Read a binary batch of CIFAR. CIFAR-100 has a coarse label before the fine one, and the fine one is read."""
     pixels = math.prod(_CIFAR_SHAPE)
     fitting = [count for count in _CIFAR_NAMES if len(content) % (count + pixels) == 0]
     if len(fitting) != 1:
@@ -119,7 +122,7 @@ def _from_members(members: dict[str, _Member], path: Path, reading: Reading) -> 
 
 
 def _chosen_names(members: dict[str, _Member], path: Path, reading: Reading) -> tuple[str, str | None]:
-    """Of the inputs and of the labels: the usual ones, or the only ones whose shapes fit."""
+    """Return the names of the arrays of inputs and of labels: the usual ones, or the only ones whose shapes fit."""
     for usual in _USUAL_NAMES if reading.labels is None else ():
         if set(usual) <= set(members):
             return usual
@@ -150,11 +153,11 @@ def _npz(content: bytes, path: Path) -> dict[str, _Member]:
             arrays = {member.filename[:-4]: archive.open(member).read(member.file_size) for member in members}
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path}: the archive is damaged or cut short ({error})") from None
-    return {name: _Member(_header(own, path)[0], partial(npy, own, path), len(own)) for name, own in arrays.items()}
+    return {name: _Member(_header(raw, path)[0], partial(npy, raw, path), len(raw)) for name, raw in arrays.items()}
 
 
 def _header(content: bytes, path: PathLike) -> tuple[tuple[int, ...], bool, np.dtype, int]:
-    """The shape, whether it is in Fortran's order, the type, and where the data starts."""
+    """Parse a .npy header into the shape, whether it is in Fortran's order, the type, and where the data starts."""
     stream = io.BytesIO(content)
     formats = np.lib.format
     try:
@@ -165,7 +168,7 @@ def _header(content: bytes, path: PathLike) -> tuple[tuple[int, ...], bool, np.d
 
 
 def npy(content: bytes, path: PathLike, takes_text: bool = False) -> Array:
-    """Without numpy.load, which allocates what the header says before it reads."""
+    """Parse a .npy file. It avoids numpy.load, which allocates what the header says before it reads."""
     shape, fortran, kind, start = _header(content, path)
     try:
         if kind.hasobject:

@@ -25,7 +25,10 @@ class Roles:
 
     @classmethod
     def of(cls, header: Sequence[str], width: int, reading: Reading) -> "Roles":
-        """`header` may be empty. Raises `InputError` without the table's name."""
+        """Decide which columns are labels and which are values.
+
+        `header` may be empty. An `InputError` from here lacks the table's name.
+        """
         dropped = {k for wanted in reading.drop_columns for k in places_of(header, wanted, width)}
         labels = [k for wanted in reading.label_columns for k in places_of(header, wanted, width)]
         if header and header[0].lower() in _INDEX_NAMES and 0 not in labels:
@@ -55,7 +58,7 @@ class Roles:
 
 
 def _may_be_a_feature(header: Sequence[str], place: int, left: list[int]) -> bool:
-    """Whether a column that is named like a label may be something else, such as the second of some coordinates."""
+    """Return whether a column that is named like a label may be something else, such as the y of some coordinates."""
     if not header or header[place].lower() not in LIKELY_LABELS:
         return False
     has_siblings = len(left) > 2 and any(header[k].lower() in ("x", "z") for k in left)
@@ -67,7 +70,7 @@ def column_name(header: Sequence[str], k: int) -> str:
 
 
 def places_of(header: Sequence[str], wanted: str | int, width: int) -> list[int]:
-    """A name comes before a position, unless the position is given as a number."""
+    """Return the index of the wanted column, in a list. A text is tried as a name first, and then as a position."""
     text = str(wanted).strip()
     places = [] if isinstance(wanted, int) else [k for k, name in enumerate(header) if name == text]
     if not (places or isinstance(wanted, int)):
@@ -82,6 +85,7 @@ def places_of(header: Sequence[str], wanted: str | int, width: int) -> list[int]
 
 
 def usual_labels(header: Sequence[str], left: list[int]) -> list[int]:
+    """Return the index of the column that is named like a label, in a list that is empty if there is none."""
     for names in (SURE_LABELS, LIKELY_LABELS) if header else ():
         places = [k for k in left if header[k].lower() in names]
         if len(places) > 1:
@@ -93,7 +97,7 @@ def usual_labels(header: Sequence[str], left: list[int]) -> list[int]:
 
 
 def from_columns(name: str, header: Sequence[str], columns: Sequence[Array], reading: Reading) -> Dataset:
-    """A column may hold a list of numbers in each row."""
+    """Build a data set from a table's columns. A column may hold a list of numbers in each row."""
     try:
         roles = Roles.of(header, len(header), reading)
         if not len(columns[0]):
@@ -103,9 +107,9 @@ def from_columns(name: str, header: Sequence[str], columns: Sequence[Array], rea
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     is_tensor = len(values) == 1 and values[0].ndim > 1
-    inputs = values[0] if is_tensor else np.column_stack([own.reshape(len(own), -1) for own in values])
+    inputs = values[0] if is_tensor else np.column_stack([column.reshape(len(column), -1) for column in values])
     data = dataset_of(name, inputs, np.column_stack(labels) if labels else None, reading)
-    is_flat = all(own.ndim == 1 for own in values)
+    is_flat = all(column.ndim == 1 for column in values)
     return replace(data, columns=roles.described if is_flat else replace(roles.described, values=[], names=()))
 
 

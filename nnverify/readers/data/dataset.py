@@ -1,4 +1,4 @@
-"""What a reader of data is told, and what it returns."""
+"""The options that a reader of data is given, and the data set that it returns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,10 @@ PREDICTED = "predicted"
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """`labels` come from elsewhere than the data. A table may lack labels if `labels_are_optional`."""
+    """The options for reading a data set.
+
+    `labels` come from elsewhere than the data. A table may lack labels if `labels_are_optional`.
+    """
 
     rows: slice = field(default_factory=lambda: slice(None))
     labels: Any = None
@@ -28,10 +31,10 @@ class Reading:
 
     @classmethod
     def of(cls, labels: Any, label_column: Any, drop_columns: Any, **more: Any) -> "Reading":
-        """From a user's arguments, where one column needs no list around it."""
+        """Build the options from a user's arguments, where a single column needs no list around it."""
         named, dropped = (
-            [] if own is None else [own] if isinstance(own, str | int) else list(own)
-            for own in (label_column, drop_columns)
+            [] if columns is None else [columns] if isinstance(columns, str | int) else list(columns)
+            for columns in (label_column, drop_columns)
         )
         if not isinstance(more.get("rows", slice(None)), slice):
             raise InputError(f"the rows must be a slice, such as slice(0, 100), not {more['rows']!r}")
@@ -40,6 +43,7 @@ class Reading:
         return cls(labels=labels, label_columns=named, drop_columns=dropped, **more)
 
     def selection(self, name: str, total: int) -> Array:
+        """Return the indices of the selected rows, and raise if there are none."""
         indices = np.arange(total)[self.rows]
         if not total:
             raise InputError(f"{name}: it has no rows of data")
@@ -85,6 +89,7 @@ class Dataset:
     is_centre: bool = False  # of a region
 
     def where(self, k: int) -> str:
+        """Name the file, row and line of selected row k, for a message."""
         row = self.indices[k]
         if self.files or self.is_single:
             return self.files[row] if self.files else self.name
@@ -92,14 +97,14 @@ class Dataset:
         return f"{self.name}, row {row}" + ("" if lines is None else f" (line {lines[row]})")
 
     def with_labels(self, labels: Array) -> "Dataset":
-        """For all rows of the source."""
+        """Return the data set with these labels, which are given for all rows of the source."""
         if len(labels) != self.total:
             raise InputError(f"{self.name}: there are {self.total} rows of inputs and labels of shape {labels.shape}")
         return replace(self, labels=labels[self.indices], label_sample=labels)
 
 
 def dataset_of(name: str, values: Array, labels: Array | None, reading: Reading) -> Dataset:
-    """From all rows of a source."""
+    """Select the wanted rows from the values and labels of a whole source."""
     if not values.ndim:
         raise InputError(f"{name} must be an array with a row for each input")
     indices = reading.selection(name, len(values))
@@ -116,6 +121,7 @@ def dataset_of(name: str, values: Array, labels: Array | None, reading: Reading)
 
 
 def as_array(values: Any, what: str, takes_text: bool = False) -> Array:
+    """Convert a tensor, a list or a column into an array of real numbers, or of texts if it `takes_text`."""
     if hasattr(values, "detach"):
         values = values.detach().cpu()
         values = (values.float() if values.is_floating_point() and values.element_size() < 4 else values).numpy()
@@ -131,7 +137,7 @@ def as_array(values: Any, what: str, takes_text: bool = False) -> Array:
         if len(kinds) == 1 and all(
             isinstance(entry, str | bytes | int | float | list | np.ndarray) for entry in entries
         ):
-            unpacked = np.array(entries) if kinds == {True} else as_array([np.asarray(one) for one in entries], what)
+            unpacked = np.array(entries) if kinds == {True} else as_array([np.asarray(item) for item in entries], what)
             array = unpacked.reshape(*array.shape, *unpacked.shape[1:])
     if takes_text and array.dtype.kind in "US":
         return np.strings.strip(np.strings.decode(array, errors="replace") if array.dtype.kind == "S" else array)

@@ -41,7 +41,7 @@ _ARRAYS = (".npy", ".npz", ".h5", ".hdf5", ".bin")
 
 
 def is_data_path(path: str) -> bool:
-    """Whether a name is that of data, and not of a model."""
+    """Return whether a name is that of data, and not of a model."""
     is_idx = "ubyte" in Path(path).name
     known = (*_TABLES, *_ARRAYS, *images.SUFFIXES, *images.OTHER_SUFFIXES, *_NOT_READ)
     return path == "mnist" or Path(path).is_dir() or is_idx or _suffix(path) in known
@@ -52,7 +52,7 @@ def _suffix(path: PathLike) -> str:
 
 
 def read_dataset(source: Any, reading: Reading | None = None) -> Dataset:
-    """`source` is a path, "mnist", an array or tensor, a DataFrame, or a Dataset or DataLoader of PyTorch."""
+    """Read a path, "mnist", an array or tensor, a DataFrame, or a Dataset or DataLoader of PyTorch."""
     reading = reading or Reading()
     labels = None if reading.labels is None else _labels(reading.labels)
     data = _from_path(source, reading) if isinstance(source, str | os.PathLike) else _from_object(source, reading)
@@ -183,20 +183,20 @@ def _holds_batches(source: Any) -> bool:
 
 
 def _from_items(source: Any, reading: Reading, is_stream: bool) -> Dataset:
-    """A Dataset is read whole, since its transforms may decide how any row is scaled."""
+    """Read a PyTorch Dataset. All of it is read, since its transforms may decide how any row is scaled."""
     items = source if is_stream else (source[k] for k in range(len(source)))
     return dataset_of("the inputs", *_joined(items, np.stack), reading)
 
 
 def _joined(items: Any, join: Any) -> tuple[Array, Array | None]:
-    """Each item is an input or a batch, alone or in a pair with its labels."""
+    """Join items into arrays of inputs and labels. Each is an input or a batch, alone or paired with its labels."""
     parts = [item if isinstance(item, list | tuple) else (item,) for item in items]
     if not parts or {len(part) for part in parts} not in ({1}, {2}):
         raise InputError("give labels with the inputs, or a Dataset or DataLoader of (inputs, labels) pairs")
     inputs = [as_array(part[0], "an input") for part in parts]
-    for k, own in enumerate(inputs):
-        if own.shape[1:] != inputs[0].shape[1:] or (join is np.stack and own.shape != inputs[0].shape):
-            raise InputError(f"the inputs: item {k} has shape {own.shape}, but item 0 has {inputs[0].shape}")
+    for k, array in enumerate(inputs):
+        if array.shape[1:] != inputs[0].shape[1:] or (join is np.stack and array.shape != inputs[0].shape):
+            raise InputError(f"the inputs: item {k} has shape {array.shape}, but item 0 has {inputs[0].shape}")
     if len(parts[0]) == 1:
         return join(inputs), None
     try:

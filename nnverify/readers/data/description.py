@@ -1,4 +1,4 @@
-"""What was read, in a few lines that a user can compare with what they meant."""
+"""Describe the data that was read, in a few lines that a user can compare with what they meant."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ _MOST_CLASSES = 20
 
 
 def described(data: Dataset, scale: float | None, labels: Iterable[str] | None) -> dict[str, str]:
-    """`labels` has the name of each row's class, in the order of the classes."""
+    """Return the lines of the description by title. `labels` has each row's class name, in the order of the classes."""
     rows = f"{len(data.indices):,}"
     if len(data.indices) < data.total:
         rows += f" of {data.total:,}, from {data.indices[0]} to {data.indices[-1]}"
@@ -34,7 +34,10 @@ def described(data: Dataset, scale: float | None, labels: Iterable[str] | None) 
 
 
 def label_texts(data: Dataset) -> list[str] | None:
-    """Without a model. None if there are no labels, or if they are the targets of a regression."""
+    """Return the sorted class names of the rows, as far as they are known without a model.
+
+    It is None if there are no labels, or if they are the targets of a regression.
+    """
     if data.labels is None:
         return None
     labels = data.labels.argmax(axis=1) if is_one_hot(data.labels) else data.labels

@@ -57,11 +57,14 @@ class Features:
         return ", and ".join(parts) or "all features have the same radius"
 
     def longest(self, radius: float) -> float:
-        """A radius that holds the region without any scales."""
+        """Return a radius whose unscaled region contains the scaled one."""
         return float(up(reaching(radius) * self.scales.max()))
 
     def is_in_steps(self, euclidean: bool) -> bool:
-        """An ellipsoid is no `Domain`, so there the variables are the d, and not the inputs."""
+        """Return whether the variables are the steps d, and not the inputs.
+
+        They are where the region is an ellipsoid, which no `Domain` can describe.
+        """
         return euclidean and not np.isin(self.scales, (0, 1)).all()
 
     def is_free(self, radius: float, euclidean: bool) -> Array:
@@ -75,7 +78,7 @@ class Features:
         return is_free
 
     def region(self, point: Array, radius: float, euclidean: bool) -> Region:
-        """Of the variables."""
+        """Return the region of the variables, which are the inputs or the steps d."""
         radius, is_free = checked_radius(radius), self.is_free(radius, euclidean)
         if len(point) != len(self.scales) or np.any((point < self.lower) | (point > self.upper)):
             raise InputError("an input lies outside the clip range of its features")
@@ -100,7 +103,7 @@ class Features:
         return Region(outer, inner)
 
     def layers(self, layers: Layers, point: Array, euclidean: bool) -> Layers:
-        """On the variables."""
+        """Return the layers as a function of the variables."""
         if not self.is_in_steps(euclidean):
             return layers
         return substituted(
@@ -108,10 +111,11 @@ class Features:
         )
 
     def input_at(self, steps: Array, point: Array) -> Array:
+        """Return the input that these steps d lead to, kept just inside the region."""
         return np.clip(point + self.scales * steps * _JUST_INSIDE, self.lower, self.upper)
 
     def distance(self, point: Array, other: Array, euclidean: bool) -> float:
-        """An upper bound on the least radius at which the region around the point holds the other."""
+        """Return an upper bound on the least radius at which the region around the point contains the other."""
         if np.any((other < self.lower) | (other > self.upper) | ((self.scales == 0) & (other != point))):
             return np.inf
         moved = other != point

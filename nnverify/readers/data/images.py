@@ -43,15 +43,18 @@ def read_single(path: Path, reading: Reading) -> Dataset:
 
 
 def read_encoded(name: str, contents: Sequence[bytes | None], reading: Reading) -> Dataset:
-    """From the contents of files that lie in the rows of a table."""
+    """Read images from the contents of files that lie in the rows of a table."""
     places = [f"{name}, row {row}" for row in range(len(contents))]
     return _read_files(name, places, reading, lambda row: io.BytesIO(contents[row] or b""))
 
 
 def read_folder(folder: Path, reading: Reading) -> Dataset:
-    """Rows are in the order of their paths. Images that lie in the folder itself have no labels."""
+    """Read the images below a folder in the order of their paths, labelled by their subfolders.
+
+    Images that lie in the folder itself have no labels.
+    """
     parts = {path: path.relative_to(folder).parts for path in _files_below(folder)}
-    shown = [path for path, own in parts.items() if not any(part.startswith(_HIDDEN) for part in own)]
+    shown = [path for path, names in parts.items() if not any(part.startswith(_HIDDEN) for part in names)]
     files = sorted((path for path in shown if is_image(b"", path)), key=parts.__getitem__)
     if not files:
         raise InputError(f"{folder}: it has no PNG or JPEG files, no IDX test split, and no CIFAR test batch")
@@ -71,7 +74,7 @@ def read_folder(folder: Path, reading: Reading) -> Dataset:
 
 
 def _refuse_splits(folder: Path, names: set[str]) -> None:
-    """One class among others may well be called `train`."""
+    """Raise if the subfolders look like splits of a data set. One class among others may well be called `train`."""
     found = [
         name for split in _SPLITS for name in sorted(names) if re.fullmatch(_SPLIT_NAME.format(split), name.lower())
     ]
@@ -83,7 +86,7 @@ def _refuse_splits(folder: Path, names: set[str]) -> None:
 
 
 def _files_below(folder: Path) -> list[Path]:
-    """A class's folder may be a link."""
+    """List all files below a folder. A class's folder may be a link."""
     try:
         entries = list(folder.iterdir())
         return [

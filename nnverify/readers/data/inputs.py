@@ -44,8 +44,9 @@ class Preparation:
 
 @dataclass(frozen=True, kw_only=True)
 class Inputs:
-    """`rows` are flat and in the model's order. They stay in their stored type, and are scaled when asked for.
+    """Data that is fitted to a model.
 
+    `rows` are flat and in the model's order. They stay in their stored type, and are scaled when asked for.
     `network` takes them, so it has the normalisation in it. `features` replace `clip` if there are any.
     """
 
@@ -67,7 +68,7 @@ class Inputs:
         return self.rows[rows] if self.rows.dtype == np.uint8 else self.rows[rows].astype(float)
 
     def some_rows(self, most: int) -> slice:
-        """Evenly spaced ones; fewer for a large network."""
+        """Return a slice of at most so many evenly spaced rows, and of fewer for a large network."""
         affordable = max(_FEWEST_SAMPLED, _SAMPLED_NEURONS // (1 + sum(self.network.hidden_sizes)))
         return slice(None, None, math.ceil(len(self) / min(most, affordable)))
 
@@ -76,7 +77,7 @@ class Inputs:
         return [slice(start, start + step) for start in range(0, len(self), step)]
 
     def sha256(self, labels: Array | None = None, targets: Array | None = None) -> str:
-        """Of the scaled values, the labels and the row numbers, whatever file they came from."""
+        """Hash the scaled values, the labels and the row numbers, whatever file they came from."""
         digest = hashlib.sha256()
         for rows in self.chunks():
             digest.update((self[rows] + 0.0).astype("<f8").tobytes())
@@ -87,11 +88,11 @@ class Inputs:
 
     @cached_property
     def options_sha256(self) -> str | None:
-        """Of the normalisation and the features, if there are any."""
+        """The hash of the normalisation and the features, if there are any."""
         parts = {
-            name: own
-            for name, own in (("normalisation", self.network.normalisation), ("features", self.features))
-            if own
+            name: option
+            for name, option in (("normalisation", self.network.normalisation), ("features", self.features))
+            if option
         }
         fields = (array for part in parts.values() for array in vars(part).values())
         arrays = (array.astype("<f8").tobytes() for array in fields if array is not None)
@@ -99,7 +100,10 @@ class Inputs:
 
 
 def read_for(model: Any, input_shape: InputShape | None, source: Any, reading: Reading) -> tuple[Network, Dataset]:
-    """The model's size helps to read the data. A module without a shape gets that of the data instead."""
+    """Load the model and read the data.
+
+    The model's size helps to read the data. A module without a shape gets that of the data instead.
+    """
     if input_shape is not None or not is_module(model):
         network = load(model, input_shape)
         return network, _read(source, replace(reading, input_size=network.input_size))
@@ -134,7 +138,7 @@ class Scaling:
 
     @classmethod
     def of(cls, values: Array, size: int, scale: float | None, what: str) -> "Scaling":
-        """Bytes are images, and so are many whole numbers that fill the range of a byte."""
+        """Choose the scale of some values. Bytes are images, and so are many whole numbers that fill a byte's range."""
         if scale is not None and not 1 / _LARGEST < scale < _LARGEST:
             raise InputError(f"the scale must be a positive number to divide by, not {scale}")
         are_bytes = values.dtype == np.uint8
@@ -153,7 +157,10 @@ class Scaling:
 
 
 def fitted(data: Dataset, network: Network, preparation: Preparation, what: str = "the inputs") -> Inputs:
-    """The data's sample decides how it is read, so that a selection of rows cannot change that."""
+    """Fit the data to the model, and check its values.
+
+    The data's sample decides how it is read, so that a selection of rows cannot change that.
+    """
     values, colour_notices = with_model_colours(data, network) if data.files else (data.values, ())
     layout = Layout.of(data, values.shape[1:], network, preparation.channels)
     scaling = Scaling.of(data.sample, network.input_size, preparation.scale, what)
@@ -194,6 +201,7 @@ def _looks_normalised(sample: Array, scale: float) -> bool:
 def _limits(
     preparation: Preparation, layout: Layout, sample: Array, scaling: Scaling
 ) -> tuple[Clip | None, Features | None, list[str]]:
+    """Return one clip range for all inputs, or else ranges and scales by feature, with any notices."""
     clip, notices = None, list[str]()
     if (ends := _ends(preparation.clip)) is None:
         clip, notices = _clip_range(preparation.clip, sample, scaling)
@@ -209,7 +217,7 @@ def _limits(
 
 
 def _ends(clip: Any) -> Sequence[Any] | None:
-    """The lower and the upper ones, if they may differ from feature to feature."""
+    """Return the lower and the upper ends of a clip range if they may differ by feature, and otherwise None."""
     if hasattr(clip, "columns") and hasattr(clip, "iloc"):
         clip = clip if len(clip) == 2 else clip.T
         return [clip.iloc[k] for k in range(2)] if len(clip) == 2 else None
@@ -235,7 +243,7 @@ def _clip_range(clip: Clip | str | None, values: Array, scaling: Scaling) -> tup
 
 
 def _require_values(inputs: Inputs) -> None:
-    """The centre of a single region may lie outside its clip range."""
+    """Raise if a value is not finite, or is outside the clip range. The centre of a single region may be outside."""
     ends = (inputs.features.lower, inputs.features.upper) if inputs.features else checked_clip(inputs.clip)
     low, high = (np.broadcast_to(end, inputs.rows.shape[1]) for end in ends)
     for rows in inputs.chunks():

@@ -27,15 +27,16 @@ _BY_LARGEST = (
 
 
 def predicted(outputs: Array) -> Array:
-    """The first of the largest scores. A single output means class 1 where it is positive."""
+    """Return the class of each row: the first of its largest scores. A single output means class 1 where positive."""
     return (outputs[:, 0] > 0).astype(int) if outputs.shape[1] == 1 else outputs.argmax(axis=1)
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """A classifier's inputs have `classes`. A regression's have a `tolerance`, and `targets` unless it has none.
+    """Inputs with their labels or targets.
 
-    Those of a multi-label model have `targets` alone, of 0 and 1.
+    A classifier's inputs have `classes`. A regression's have a `tolerance`, and `targets` if the data has any. Those of
+    a multi-label model have `targets` alone, of 0 and 1.
     """
 
     inputs: Inputs
@@ -57,6 +58,7 @@ class Labelled:
 def labelled(
     data: Dataset, network: Network, preparation: Preparation, classes: Any = None, tolerance: float | None = None
 ) -> Labelled:
+    """Fit the data to the model, and read its labels as classes, as sets of labels or as a regression's targets."""
     if tolerance is not None:
         if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < _LARGEST_TOLERANCE):
             raise InputError(f"the tolerance must be a positive number, not {tolerance}")
@@ -77,7 +79,7 @@ def labelled(
         if isinstance(network.final, MultiLabel):
             notices = [_BY_LABEL, _AS_PREDICTED, *inputs.notices]
             return Labelled(replace(inputs, notices=tuple(notices)), targets=(scores > 0).astype(float))
-        if classes is None:  # no labels say that a lone output is a class's
+        if classes is None:  # without labels, nothing else shows that a single output is a class's score
             require_classifier(network)
         marks = np.eye(max(2, network.output_size), dtype=bool)
         data = replace(data, labels=marks[predicted(scores)], label_sample=marks, columns=None)

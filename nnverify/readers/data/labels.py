@@ -1,4 +1,4 @@
-"""From the labels of a data set to a model's outputs."""
+"""Map the labels of a data set to a model's outputs."""
 
 import os
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ def _listed(labels: Sequence[Any]) -> str:
 
 
 def _given_names(given: Any, count: int) -> list[str]:
-    """From a list, a text with commas, or a file with a name on each line."""
+    """Read class names from a list, a text with commas, or a file with a name on each line."""
     if isinstance(given, str) and "," in given and not os.path.isfile(given):
         given = given.split(",")
     elif isinstance(given, str | os.PathLike):
@@ -65,13 +65,16 @@ def _flat(labels: Array, data: Dataset) -> Array:
 
 
 def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
-    """The whole source decides, so that a selection of rows cannot change what a label means."""
+    """Match each row's label with an output of the model.
+
+    The whole source decides, so that a selection of rows cannot change what a label means.
+    """
     if data.labels is None or data.label_sample is None:
         raise InputError(f"{data.name}: it has no labels; give them with --labels, or in a folder for each class")
     if isinstance(network.final, MultiLabel):
         raise InputError(f"{network.name} is a multi-label model, so each input needs a 0 or 1 for each of its labels")
     count = max(2, network.output_size)
-    seen, own = np.unique(_flat(data.label_sample, data)).tolist(), _flat(data.labels, data)
+    seen, by_row = np.unique(_flat(data.label_sample, data)).tolist(), _flat(data.labels, data)
     if isinstance(given, str) and given in ORDERS:
         given = _in_order(seen, given, data)
     names = None if given is None else _given_names(given, count)
@@ -80,19 +83,21 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
     if is_one_hot(data.label_sample):  # it marks an output, whatever that is called
         labels, notices = list[Any](range(count)), list[str]()
     else:
-        labels, notices = (_text_labels if own.dtype.kind == "U" else _number_labels)(seen, count, names, network, data)
+        labels, notices = (_text_labels if by_row.dtype.kind == "U" else _number_labels)(
+            seen, count, names, network, data
+        )
     notices += _column_notices(data, labels)
     numbers = {label: k for k, label in enumerate(labels)}
-    found = [numbers.get(label, -1) for label in own.tolist()]
+    found = [numbers.get(label, -1) for label in by_row.tolist()]
     if -1 in found:
         k = found.index(-1)
-        shown = quoted(str(own[k])) if own.dtype.kind == "U" else f"{own[k]:g}"
+        shown = quoted(str(by_row[k])) if by_row.dtype.kind == "U" else f"{by_row[k]:g}"
         source = "" if data.columns is None or not data.columns.label else f" in {data.columns.label}"
         raise InputError(
             f"{data.where(k)}: the label {shown}{source} is not one of the model's classes, {_listed(labels)}"
             + ("; a regression needs a --tolerance" if network._real_output_size == 1 else "")
         )
-    known = [own for own in (names, data.class_names, network.classes, labels) if own and len(own) == count]
+    known = [option for option in (names, data.class_names, network.classes, labels) if option and len(option) == count]
     return Classes(labels, [printable(str(name)) for name in known[0]], np.array(found), tuple(notices))
 
 
@@ -112,7 +117,7 @@ def _in_order(seen: list[Any], order: str, data: Dataset) -> list[str]:
 
 
 def _as_label(name: str) -> Any:
-    """The number that a name stands for, if any."""
+    """Return the number that a name stands for, or else the name itself."""
     try:
         return int(name) if float(name).is_integer() and "." not in name else float(name)
     except ValueError:
@@ -122,6 +127,7 @@ def _as_label(name: str) -> Any:
 def _number_labels(
     seen: list[Any], count: int, names: list[str] | None, network: Network, data: Dataset
 ) -> tuple[list[Any], list[str]]:
+    """Return the label of each output for data whose labels are numbers, and any notices."""
     numbers = list(range(count))
     listed = [_as_label(name) for name in names or ()]
     are_numbers = bool(listed) and not any(isinstance(label, str) for label in listed)
@@ -147,6 +153,7 @@ def _number_labels(
 def _text_labels(
     seen: list[str], count: int, names: list[str] | None, network: Network, data: Dataset
 ) -> tuple[list[Any], list[str]]:
+    """Return the label of each output for data whose labels are texts, and any notices."""
     if names and set(seen) & set(names):
         return names, []
     numbers, classes = list(map(str, range(count))), network.classes
@@ -185,7 +192,10 @@ def _column_notices(data: Dataset, labels: list[Any]) -> list[str]:
 
 
 def label_sets(data: Dataset, network: Network) -> Array | None:
-    """Rows of 0 and 1, one for each output, if the model decides each label on its own."""
+    """Return rows of 0 and 1, one for each output, if the model decides each label on its own.
+
+    Otherwise return None.
+    """
     rows, count = data.label_sample, network.output_size
     if data.labels is None or rows is None or count == 1 or rows.shape[1:] != (count,) or rows.dtype.kind == "U":
         return None
@@ -197,13 +207,13 @@ def label_sets(data: Dataset, network: Network) -> Array | None:
 
 
 def has_sigmoids(network: Network) -> bool:
-    """Whether each of several outputs has one of its own."""
+    """Return whether the model has several outputs, each with a Sigmoid of its own."""
     count = network.output_size
     return count > 1 and network.final is not None and network.final.is_on_each("Sigmoid", count)
 
 
 def targets_of(data: Dataset, network: Network) -> tuple[Array | None, str]:
-    """For a regression, with a notice. None stands for the model's own predictions."""
+    """Return the targets of a regression, and a notice. None stands for the model's own predictions."""
     if data.labels is None:
         return None, "there are no targets, so each output is compared with the model's own prediction at the input"
     if data.columns is not None and data.columns.label_is_guessed:

@@ -1,4 +1,4 @@
-"""From the shape in which data is stored to the one that a model takes."""
+"""Rearrange data from the shape in which it is stored into the one that a model takes."""
 
 import math
 import os
@@ -23,7 +23,7 @@ _PLACES = {"first": -3, "last": -1}  # of the channels
 
 @dataclass(frozen=True)
 class Layout:
-    """One input has the shape `stored`. If its channels move, `axes` is their place before and after.
+    """The map from an input's `stored` shape to the `wanted` one. If channels move, `axes` are their old and new axis.
 
     A table's columns may have `names`, and then an `order` in which the model takes them.
     """
@@ -37,7 +37,10 @@ class Layout:
 
     @classmethod
     def of(cls, data: Dataset, stored: tuple[int, ...], network: Network, channels: str | None) -> "Layout":
-        """`channels` says whether those of flat rows come "first" or "last"."""
+        """Find the layout that fits the data to the model.
+
+        `channels` says whether those of flat rows come "first" or "last".
+        """
         wanted, what = network.input_shape, f"{data.where(0)}: the input"
         names = Names.of(data, network)
         order, notices = names.matched(network, data.name)
@@ -45,8 +48,8 @@ class Layout:
             return cls(stored, wanted, names=names, order=order, notices=notices)
         if channels not in (None, *_PLACES):
             raise InputError(f'--channels must be "first" or "last", not {channels!r}')
-        if stored == (network.input_size,) and (own := channel_place(wanted)):
-            return cls._of_flat_images(wanted, own, channels or own, names)
+        if stored == (network.input_size,) and (place := channel_place(wanted)):
+            return cls._of_flat_images(wanted, place, channels or place, names)
         if channels is not None:
             raise InputError(f"{data.name}: --channels is for flat rows and a model that takes images in colour")
         image = stored[-_IMAGE_AXES:] if math.prod(stored[:-_IMAGE_AXES]) == 1 else ()
@@ -67,25 +70,26 @@ class Layout:
 
     @classmethod
     def own(cls, network: Network) -> "Layout":
+        """Return the layout of data that is stored just as the model takes it."""
         return cls(network.input_shape, network.input_shape, names=Names.of(None, network))
 
     @classmethod
-    def _of_flat_images(cls, wanted: tuple[int, ...], own: str, chosen: str, names: Names) -> "Layout":
-        axes = _PLACES[chosen], _PLACES[own]
+    def _of_flat_images(cls, wanted: tuple[int, ...], in_model: str, chosen: str, names: Names) -> "Layout":
+        axes = _PLACES[chosen], _PLACES[in_model]
         stored = np.moveaxis(np.broadcast_to(0, wanted), axes[1], axes[0]).shape
         kind = "one channel after another" if chosen == "first" else "the channels of each pixel together"
         notice = f"each row is read as {stored}, with {kind}; --channels {other_place(chosen)} reads the other order"
-        return cls(stored, wanted, None if chosen == own else axes, names, notices=(notice,))
+        return cls(stored, wanted, None if chosen == in_model else axes, names, notices=(notice,))
 
     def flat(self, values: Array) -> Array:
-        """For a first axis of rows."""
+        """Flatten each row of stored values, in the model's order."""
         if self.order is not None:
             return values[:, self.order]
         moved = values if self.axes is None else np.moveaxis(values.reshape(-1, *self.stored), *self.axes)
         return moved.reshape(len(values), -1)
 
     def per_feature(self, given: Any, what: str, unnamed: float | None = None) -> Array:
-        """From one number, one for each channel, or one for each value of an input; also from a file of those.
+        """Return a value for each input of the model, from one number, one per channel or value, or a file of those.
 
         If they come with names, a feature may be left out only if there is a value for the `unnamed`.
         """
@@ -114,9 +118,9 @@ class Layout:
 
 
 def channel_place(shape: tuple[int, ...]) -> str:
-    """Of an image with several channels. It is empty for any other shape."""
+    """Return "first" or "last" for the channels of an image that has several, and "" for any other shape."""
     fitting = (place for place, axis in _PLACES.items() if len(shape) == _IMAGE_AXES and shape[axis] <= _MOST_CHANNELS)
-    place = min(fitting, key=lambda own: shape[_PLACES[own]], default="")
+    place = min(fitting, key=lambda name: shape[_PLACES[name]], default="")
     return place if place and shape[_PLACES[place]] > 1 else ""
 
 
@@ -125,7 +129,10 @@ def other_place(place: str) -> str:
 
 
 def with_model_colours(data: Dataset, network: Network) -> tuple[Array, tuple[str, ...]]:
-    """The values of image files, which are (row, height, width, channel), with as many channels as the model takes."""
+    """Return the pixels of image files with as many channels as the model takes, and any notice.
+
+    They are stored as (row, height, width, channel).
+    """
     values, name = data.values, data.where(0)
     pixels = values.shape[1] * values.shape[2]
     if network.input_size == pixels:
@@ -145,12 +152,12 @@ def with_model_colours(data: Dataset, network: Network) -> tuple[Array, tuple[st
 
 
 def normalised(network: Network, layout: Layout, mean: Any, std: Any) -> Network:
-    """With a notice. Without either, the network stays as it is."""
+    """Return the network with (x - mean) / std in front of it, and with a notice. Without either, it stays as it is."""
     if mean is None and std is None:
         return network
-    own = Normalisation(
+    normalisation = Normalisation(
         layout.per_feature(0 if mean is None else mean, "the mean"),
         layout.per_feature(1 if std is None else std, "the standard deviation"),
     )
-    notices = [f"{own}; radii and clip ranges are in the units of x", *layout.names.notices_on(mean, std)]
-    return replace(own.applied(network), notices=(*network.notices, *notices))
+    notices = [f"{normalisation}; radii and clip ranges are in the units of x", *layout.names.notices_on(mean, std)]
+    return replace(normalisation.applied(network), notices=(*network.notices, *notices))

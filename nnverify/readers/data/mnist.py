@@ -19,6 +19,7 @@ HASHES = {
 
 
 def mnist_folder() -> Path:
+    """Return the folder of the MNIST test files, after downloading any that is missing or damaged."""
     cache = (
         os.environ.get("NNVERIFY_CACHE")
         or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nnverify"

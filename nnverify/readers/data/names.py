@@ -15,7 +15,10 @@ _BY_POSITION = "values that come with names are taken by position, since the fea
 
 
 def by_name(given: Any) -> dict[str, Any] | None:
-    """Of a dictionary, a Series or a DataFrame of one row. None for anything else, or if the names only count."""
+    """Return a dictionary, a Series or a DataFrame of one row as a dictionary.
+
+    It is None for anything else, and for a Series whose index is just 0, 1, 2 and so on.
+    """
     if hasattr(given, "columns") and hasattr(given, "iloc") and len(given) == 1:
         given = given.iloc[0]
     is_series = hasattr(given, "iloc") and not hasattr(given, "columns")
@@ -33,7 +36,7 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def _plain(name: str) -> str:
-    """Exporters put underscores in the place of other signs."""
+    """Normalise a name: lower case, with underscores for punctuation, as exporters write it."""
     return re.sub(r"\W", "_", name.strip()).lower()
 
 
@@ -42,8 +45,8 @@ def model_columns(network: Network) -> tuple[str, ...]:
     return tuple(name for feature in network.features for name in feature.columns)
 
 
-def _only_count(names: Sequence[str]) -> bool:
-    """Whether they are made up, as 0, 1, 2 or x1, x2, x3 are."""
+def _are_only_numbered(names: Sequence[str]) -> bool:
+    """Return whether the names are made up, as 0, 1, 2 or x1, x2, x3 are."""
     stem = names[0].removesuffix("0").removesuffix("1")
     return any(list(names) == [f"{stem}{start + k}" for k in range(len(names))] for start in (0, 1))
 
@@ -55,7 +58,7 @@ def _placed(names: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Names:
-    """Of the `features`, in the data's order. The `others` are the rest of a table's columns."""
+    """The names of the `features`, in the data's order. The `others` are the rest of a table's columns."""
 
     features: tuple[str, ...] = ()
     others: tuple[str, ...] = ()
@@ -70,7 +73,7 @@ class Names:
     def matched(self, network: Network, place: str) -> tuple[tuple[int, ...] | None, tuple[str, ...]]:
         """Return the place of each of the model's inputs if they differ, and notices that say which name went where."""
         wanted = model_columns(network)
-        if not self.are_given or (not wanted and _only_count(self.features)):
+        if not self.are_given or (not wanted and _are_only_numbered(self.features)):
             return None, ()
         by_position = f"the columns are taken by position: {_placed(self.features)}"
         if not wanted:
@@ -79,7 +82,9 @@ class Names:
         places = {spelled(name): k for k, name in enumerate(self.features)}
         counts = Counter(map(spelled, self.features))
         missing = [name for name in wanted if counts[spelled(name)] != 1]
-        are_made_up = _only_count(self.features) or _only_count([feature.name for feature in network.features])
+        are_made_up = _are_only_numbered(self.features) or _are_only_numbered(
+            [feature.name for feature in network.features]
+        )
         if len(missing) == len(wanted) and are_made_up:
             return None, (f"no column is named as the model's inputs {_listed(wanted)}, so {by_position}",)
         unread = {feature.name for feature in network.features if feature.is_dropped}
@@ -96,10 +101,13 @@ class Names:
         return None if wanted == self.features else order, tuple(notices)
 
     def notices_on(self, *given: Any) -> list[str]:
-        return [_BY_POSITION] if not self.features and any(by_name(one) is not None for one in given) else []
+        return [_BY_POSITION] if not self.features and any(by_name(values) is not None for values in given) else []
 
     def in_order(self, given: Any, what: str, unnamed: float | None) -> Any:
-        """Values without names stay as they are, and so does a Series if the features have no names."""
+        """Put values that are given by name into the order of the features.
+
+        Values without names stay as they are, and so does a Series if the features have no names.
+        """
         named = by_name(given)
         if named is None or not (self.features or isinstance(given, Mapping)):
             return given

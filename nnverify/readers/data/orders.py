@@ -1,4 +1,4 @@
-"""Notice from a model's accuracy that the channels or the classes of its data are read in the wrong order."""
+"""Detect from a model's accuracy that the channels or the classes of its data are read in the wrong order."""
 
 import math
 from collections.abc import Iterator
@@ -55,7 +55,7 @@ def with_likely_order(read: Labelled, network: Network, preparation: Preparation
         *_other_channels(inputs, rows, found, network, preparation),
         *_other_classes(inputs.data, rows, found, network, classes, answers),
     ]
-    for other in sorted(others, key=lambda one: -one.is_right.sum()):
+    for other in sorted(others, key=lambda reading: -reading.is_right.sum()):
         if other.is_right.mean() >= is_right.mean() + _FAR_MORE_ACCURATE:
             text = (
                 f"the model is far more accurate with {other.flag}: {other.is_right.mean():.0%} against "
@@ -109,7 +109,7 @@ def _other_classes(
 
 
 def _is_beyond_chance(is_right: Array, answers: Array, labels: Array) -> bool:
-    """Whether no order of the classes is likely to be right so often, if the answers had nothing to do with the labels.
+    """Return whether no order of the classes is likely to be right so often, if answers and labels were independent.
 
     It is Chernoff's bound for one order, times the number of orders.
     """

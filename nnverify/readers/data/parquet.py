@@ -31,10 +31,12 @@ def read_parquet(content: bytes, path: Path, reading: Reading) -> Dataset:
         table = file.read()
         stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
         table = table.drop_columns([name for name in stored if isinstance(name, str)])
-        pictures = [own.name for own in table.schema if pyarrow.types.is_struct(own.type) and "bytes" in str(own.type)]
+        pictures = [
+            field.name for field in table.schema if pyarrow.types.is_struct(field.type) and "bytes" in str(field.type)
+        ]
         encoded = {name: table[name].combine_chunks().field("bytes").to_pylist() for name in pictures}
         named = zip(table.column_names, table.columns)
-        columns = [np.arange(len(table)) if name in encoded else own.to_numpy() for name, own in named]
+        columns = [np.arange(len(table)) if name in encoded else column.to_numpy() for name, column in named]
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{path}: the Parquet file is damaged or cut short ({error})") from None
     if encoded:
@@ -47,7 +49,10 @@ def read_parquet(content: bytes, path: Path, reading: Reading) -> Dataset:
 def _with_images(
     name: str, header: list[str], columns: list[Array], encoded: dict[str, list[bytes | None]], reading: Reading
 ) -> Dataset:
-    """A column of PNG or JPEG files, as Hugging Face stores them. In `columns`, row numbers stand for the files."""
+    """Read a table with a column of PNG or JPEG files, as Hugging Face stores them.
+
+    In `columns`, row numbers stand for the files.
+    """
     try:
         dropped = {k for wanted in reading.drop_columns for k in places_of(header, wanted, len(header))}
         left = [k for k in range(len(header)) if k not in dropped]
@@ -57,10 +62,10 @@ def _with_images(
         taken = dropped.union(k for wanted in labels for k in places_of(header, wanted, len(header)))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    kept = [own for k, own in enumerate(header) if own in encoded and k not in dropped]
+    kept = [title for k, title in enumerate(header) if title in encoded and k not in dropped]
     if len(kept) != 1:
         raise InputError(f"{name}: it needs one column of images, not {len(kept)}; leave others out with --drop-column")
-    unused = [k for k, own in enumerate(header) if k not in taken and own != kept[0]]
+    unused = [k for k, title in enumerate(header) if k not in taken and title != kept[0]]
     narrowed = replace(reading, label_columns=labels, drop_columns=[*dropped, *unused], input_size=1)
     table = from_columns(name, header, columns, narrowed)
     data = read_encoded(name, encoded[kept[0]], reading)
@@ -72,11 +77,13 @@ def _with_images(
 
 
 def _class_names(metadata: dict[bytes, bytes], data: Dataset) -> tuple[str, ...]:
-    """Those that Hugging Face lists for the column of labels."""
+    """Return the class names that Hugging Face lists for the column of labels."""
     try:
         features = json.loads(metadata[b"huggingface"])["info"]["features"]
         label = data.columns.label if data.columns else ""
-        (names,) = (own["names"] for name, own in features.items() if "names" in own and quoted(name) in label)
+        (names,) = (
+            feature["names"] for name, feature in features.items() if "names" in feature and quoted(name) in label
+        )
         return tuple(map(str, names))
     except (LookupError, ValueError, TypeError, AttributeError):
         return ()

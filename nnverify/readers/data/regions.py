@@ -1,4 +1,4 @@
-"""The one reader of regions. It matches their columns with a model's inputs, and scales them as data is scaled."""
+"""Read regions: match their columns with a model's inputs, and scale them as data is scaled."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -47,7 +47,7 @@ def fitted_region(region: Any, network: Network, what: str = "the region", takes
 
 
 def replace_region(region: Region, **changes: Any) -> Region:
-    """As `dataclasses.replace`, which cannot call the constructors of `Box` and `Ball`."""
+    """Return a region with some fields changed. `dataclasses.replace` cannot call the constructor of a Box or Ball."""
     kept = {name: getattr(region, name) for name in Region.__dataclass_fields__}
     return Region(**kept | changes)
 
@@ -59,8 +59,8 @@ def with_columns(region: Region, order: list[int]) -> Region:
         return values.reshape(-1, len(region.names))[:, order].ravel()
 
     outer, inner = (
-        Domain(picked(one.lower), picked(one.upper), None if one.center is None else picked(one.center), one.radius)
-        for one in (region.outer, region.inner)
+        Domain(picked(box.lower), picked(box.upper), None if box.center is None else picked(box.center), box.radius)
+        for box in (region.outer, region.inner)
     )
     names = tuple(region.names[k] for k in order)
     return Region(outer, inner, (*region.shape[:-1], len(order)), names, region.notices)
@@ -156,7 +156,7 @@ def _with_same_columns(ends: list[Dataset]) -> list[Dataset]:
 
 
 def _scaling(ends: list[Dataset], files: list[Dataset], size: int, scale: float | None) -> Scaling:
-    """Both ends get one scale. Numbers that are typed count as they are, unless a scale is given."""
+    """Choose one scale for both ends. Numbers that are typed count as they are, unless a scale is given."""
     if not files and scale is None:
         return Scaling(1.0, are_images=False, notices=())
     scaling = Scaling.of(np.concatenate([data.sample.ravel() for data in files or ends]), size, scale, _ENDS)

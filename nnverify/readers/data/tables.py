@@ -84,7 +84,7 @@ class _Lines:
 
 
 def _ends_in_quotes(line: str, delimiter: str) -> bool:
-    """A quotation mark counts only at the start of a cell."""
+    """Return whether a line ends within a quoted cell. A quotation mark opens one only at the start of a cell."""
     start = rf'(?:^|(?<={re.escape(delimiter)})) *"'
     return line.count('"') % 2 == 1 and bool(re.search(start, re.sub(start + r'(?:[^"]|"")*"(?!")', "", line)))
 
@@ -96,6 +96,7 @@ def _delimiter(text: str) -> str:
 
 
 def read_table(text: str, name: str, reading: Reading) -> Dataset:
+    """Read a CSV text, and infer its delimiter, title lines and header."""
     try:
         lines = _Lines.of(text)
         del text
@@ -122,7 +123,7 @@ def _is_count(row: _Row) -> bool:
 
 
 def starts_with_count(text: str) -> bool:
-    """Whether a row 0, 1, 2, ... comes first and others follow. It is data, or the header that pandas writes."""
+    """Return whether a row 0, 1, 2, ... comes first and others follow. It is data, or the header that pandas writes."""
     with suppress(InputError):
         lines = _Lines.of(text)
         return len(lines.texts) > 1 and len(lines.row(0).cells) > 1 and _is_count(lines.row(0))
@@ -150,6 +151,8 @@ def _is_title(row: _Row, following: _Row) -> bool:
 
 
 class _Body:
+    """The rows of a table below its header, which are parsed on demand."""
+
     def __init__(self, lines: _Lines, header: list[str], reading: Reading) -> None:
         self.lines = lines
         self.has_header = bool(header)
@@ -180,7 +183,7 @@ class _Body:
         return data
 
     def _labels(self, column: int) -> Array:
-        """Of all rows. They are numbers if most of them are."""
+        """Return a column of labels for all rows. They are numbers if most of them are."""
         cells = [self.lines.cell(k, column) for k in range(len(self.lines.texts))]
         if "" in cells:
             raise InputError(f"{self._place(cells.index(''), column)} is empty")
@@ -189,7 +192,7 @@ class _Body:
         return np.array(cells)
 
     def _values(self, rows: Array) -> Array:
-        """In single precision where that loses nothing."""
+        """Return the values of these rows, in single precision if that loses nothing."""
         step = max(1, _CHUNK_CELLS // self.width)
         values = np.empty((len(rows), len(self.roles.values)), np.float32)
         for start in range(0, len(rows), step):
@@ -201,7 +204,7 @@ class _Body:
         return values
 
     def _chunk(self, rows: list[int]) -> Array:
-        """NumPy's parser takes the usual rows. Where it fails, each cell is looked at."""
+        """Parse some rows with NumPy's parser, or cell by cell where that fails."""
         texts, delimiter = [self.lines.texts[k] for k in rows], self.lines.delimiter
         ignored: Any = dict.fromkeys(set(range(self.width)) - set(self.roles.values), lambda cell: 0)
         is_plain = not any('"' in text or "." in text for text in texts)
@@ -210,16 +213,16 @@ class _Body:
             and is_plain
             and (first := next((k for k in rows if "," in self.lines.texts[k]), None)) is not None
         ):
-            self._slowly(first)  # it notes the comma, for the comparison with the other rows
+            self._by_cells(first)  # it notes the comma, for the comparison with the other rows
             texts = [text.replace(",", ".") for text in texts]
         cells = _parsed(texts, delimiter, ignored)
         if cells.shape != (len(rows), self.width):
-            return np.array([self._slowly(k) for k in rows])
+            return np.array([self._by_cells(k) for k in rows])
         values = cells[:, self.roles.values]
         self.has_points |= not is_plain and bool(np.any(values != np.trunc(values)))
         return values
 
-    def _slowly(self, k: int) -> list[float]:
+    def _by_cells(self, k: int) -> list[float]:
         row = self.lines.row(k)
         ends_in_dropped = len(row.cells) < self.width and max(self.roles.values + self.roles.labels) < len(row.cells)
         if len(row.cells) != self.width and not ends_in_dropped:
@@ -269,12 +272,17 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_header(rows: list[_Row]) -> bool:
-    """A name over a column of numbers speaks for a header, and a number among the names against one."""
+    """Return whether the first row is a header, and raise if it may be either a header or data.
+
+    A name over a column of numbers speaks for a header, and a number among the names against one.
+    """
     words = [cell.strip().lower() for cell in rows[0].cells]
     below = [[row.cells[k].strip().lower() for row in rows[1:] if k < len(row.cells)] for k in range(len(words))]
-    is_name = [not (_is_value(word) or word in _MISSING or word in own) for word, own in zip(words, below)]
+    is_name = [not (_is_value(word) or word in _MISSING or word in column) for word, column in zip(words, below)]
     names = [word for word, is_one in zip(words, is_name) if is_one]
-    titles = [word for word, own in zip(words, below) if word in names and (not own or any(map(_is_value, own)))]
+    titles = [
+        word for word, column in zip(words, below) if word in names and (not column or any(map(_is_value, column)))
+    ]
     numbers = [word for word in words if _is_value(word)]
     has_label = any(name in SURE_LABELS or (name in LIKELY_LABELS and name in titles) for name in names)
     if has_label or len(set(titles)) > len(numbers):
@@ -297,7 +305,7 @@ def _is_header(rows: list[_Row]) -> bool:
 
 
 def read_numbers(text: str, path: PathLike) -> Array:
-    """Separated by anything usual."""
+    """Read numbers that are separated by white space, commas, semicolons or brackets."""
     lines = {number: line.strip() for number, line in enumerate(text.split("\n"), 1) if line.strip()}
     if (with_comma := next((k for k, line in lines.items() if re.search(r"\d,\d", line)), None)) is not None:
         is_column = all(_ONE_DECIMAL.fullmatch(line) for line in lines.values())
@@ -313,19 +321,22 @@ def read_numbers(text: str, path: PathLike) -> Array:
 
 
 def read_label_list(text: str, path: PathLike) -> Array:
-    """A line for each input, with a name, a number, or several numbers. A line of column names may come first."""
+    """Read a line for each input, with a name, a number, or several numbers. A line of column names may come first."""
     rows: Sequence[str] = [row.strip('"') for line in text.split("\n") if (row := line.rstrip(" \t,;").strip())]
     cells = [re.split(r"\s*[;\t]\s*|,", row) for row in rows]
-    are_numbers = [all(map(_is_number, own)) for own in cells]
+    are_numbers = [all(map(_is_number, parts)) for parts in cells]
     has_header = len(rows) > 1 and not are_numbers[0] and (all(are_numbers[1:]) or rows[0].lower() in SURE_LABELS)
     start = 1 if has_header else 0
-    if not rows or (all(are_numbers[start:]) and len({len(own) for own in cells[start:]}) > 1):
+    if not rows or (all(are_numbers[start:]) and len({len(parts) for parts in cells[start:]}) > 1):
         raise InputError(f"{path}: expected a line for each input, all with the same number of values")
     return np.array(cells[start:], float) if all(are_numbers[start:]) else np.array(rows[start:])
 
 
 def _parsed(texts: list[str], delimiter: str | None, converters: Any) -> Array:
-    """Empty if NumPy cannot read the rows. It reads integers six times as fast, but they lose the sign of a zero."""
+    """Parse rows with NumPy, and return an empty array if it cannot.
+
+    It reads integers six times as fast, but they lose the sign of a zero.
+    """
     may_be_whole = not any("." in text or "-0" in text for text in texts)
     for kind in (np.int64, np.float64) if may_be_whole else (np.float64,):
         try:

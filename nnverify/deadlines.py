@@ -9,8 +9,9 @@ import math
 import numbers
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from nnverify.errors import InputError, is_command_line
@@ -30,18 +31,40 @@ has_result = contextvars.ContextVar("has_result", default=False)
 unfinished = set[Future[Any]]()
 
 
+class _Clock:
+    """The time that limits are about. It leaves out the one compilation of the kernels."""
+
+    def __init__(self) -> None:
+        self._state = math.inf, 0.0  # when it was stopped, and the seconds that it has lost before
+
+    def now(self) -> float:
+        stopped, lost = self._state
+        return min(time.monotonic(), stopped) - lost
+
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        self._state = stopped, lost = time.monotonic(), self._state[1]
+        try:
+            yield
+        finally:
+            self._state = math.inf, lost + time.monotonic() - stopped
+
+
+clock = _Clock()
+
+
 class Deadline:
     """The moment at which solvers hand in the multipliers that they have."""
 
     def __init__(self, seconds: float | None = None, within: "Deadline | None" = None) -> None:
         seconds = checked_timeout(seconds)
         self._is_off: threading.Event = within._is_off if within else threading.Event()
-        self._end = math.inf if seconds is None else time.monotonic() + seconds
+        self._end = math.inf if seconds is None else clock.now() + seconds
         self._grace = _GRACE_SHARE * (seconds or 0) + _GRACE_SECONDS
 
     @property
     def remaining(self) -> float:
-        return 0.0 if interrupted.is_set() or self._is_off.is_set() else max(0.0, self._end - time.monotonic())
+        return 0.0 if interrupted.is_set() or self._is_off.is_set() else max(0.0, self._end - clock.now())
 
     @property
     def passed(self) -> bool:
@@ -58,7 +81,7 @@ class Deadline:
     @property
     def patience(self) -> float:
         """How long a step that cannot be stopped is waited for."""
-        return max(self._end + self._grace - time.monotonic(), _LEAST_PATIENCE)
+        return max(self._end + self._grace - clock.now(), _LEAST_PATIENCE)
 
     def held(self, work: Callable[[], Result], give_up: Callable[[], Result]) -> Result:
         """Return the result of `work`, or of `give_up` if it overruns. The work then ends after its present step."""
@@ -75,14 +98,14 @@ class Deadline:
     def _run(
         self, work: Callable[[], Result], give_up: Callable[[], Result], patience: float, gives_result: bool
     ) -> Result:
-        end = time.monotonic() + patience
+        end = clock.now() + patience
         try:
             if not (self.is_set or is_command_line.get()):
                 return work()
             outcome, token = _started(work), has_result.set(gives_result)
             try:
-                while not wait([outcome], _POLL_SECONDS).done and time.monotonic() < end:
-                    end = min(end, time.monotonic() + _GRACE_SECONDS) if interrupted.is_set() else end
+                while not wait([outcome], _POLL_SECONDS).done and clock.now() < end:
+                    end = min(end, clock.now() + _GRACE_SECONDS) if interrupted.is_set() else end
             finally:
                 has_result.reset(token)
         except KeyboardInterrupt:

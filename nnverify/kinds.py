@@ -19,6 +19,7 @@ _NODE_EVIDENCE = {
     "product": "evidence.products.ProductEvidence",
     "absolute": "evidence.products.AbsoluteEvidence",
     "gates": "evidence.gates.GateEvidence",
+    "lanczos": "evidence.lanczos.GateLanczosEvidence",
     "scaled": "evidence.scaled.ScaledEvidence",
     "tied": "evidence.tied.TiedEvidence",
     "empty": "evidence.steep_nodes.EmptyEvidence",
@@ -40,6 +41,7 @@ FAMILIES: dict[str, dict[Any, str]] = {
     "RowMultipliers": {
         "cuts": "evidence.cuts.CutEvidence",
         "pairs": "evidence.pairs.PairEvidence",
+        "lanczos": "evidence.lanczos.LanczosEvidence",
         "shor": "evidence.earlier.ShorEvidence",
     },
     "RowEvidence": {

@@ -18,7 +18,7 @@ from nnverify.cli.main import main
 from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
 
 ROOT = Path(__file__).parent.parent
-TRUSTED = ["arithmetic", "network", "proof", "pop", "formulations", "readers", "certificates"]
+TRUSTED = ["arithmetic", "kernels", "network", "proof", "pop", "formulations", "readers", "certificates"]
 ORDER = [*TRUSTED, "solvers", "search", "runs", "analyses", "training", "reports", "api", "cli"]
 
 
@@ -108,9 +108,9 @@ def test_the_table_of_kinds_names_its_classes():
     assert all(getattr(kinds, name) for names in kinds._PARTS.values() for name in names.split())
 
 
-def test_importing_loads_neither_torch_nor_cvxpy():
+def test_importing_loads_no_heavy_library():
     script = (
-        "import sys; from nnverify import *; from nnverify.pop import *; assert not {'torch', 'cvxpy'} "
+        "import sys; from nnverify import *; from nnverify.pop import *; assert not {'torch', 'cvxpy', 'numba'} "
         "& set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

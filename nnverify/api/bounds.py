@@ -16,6 +16,7 @@ from nnverify.analyses.ranges.regions import Regions
 from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
 from nnverify.api.calls import reported
 from nnverify.arrays import Array
+from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.quantities import Quantities
 from nnverify.deadlines import Deadline, Progress, checked_seed
 from nnverify.decimals import rounded_up
@@ -188,7 +189,7 @@ def _shortfall(
 
 
 def _with_report(result: _Result, notices: list[str], network: Network, folder: PathLike | None) -> _Result:
-    result = replace(result, notices=tuple(map(worded, notices)))
+    result = replace(result, notices=(*chance_notices(result._certificate), *map(worded, notices)))
     if folder is not None:
         from nnverify.reports.ranges_folder import ranges_report  # matplotlib is slow to import
 

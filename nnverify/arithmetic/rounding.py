@@ -135,6 +135,13 @@ def _total(*parts: Matrix | None) -> Matrix | None:
     return sum(present[1:], present[0]) if present else None
 
 
+class _Unshared(dict[Any, Any]):
+    """A copy is empty, since the entries may hold addresses in this process's memory."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Unshared, ()
+
+
 @dataclass(frozen=True)
 class Interval:
     """All arrays within `rad` of `mid`, entry by entry. Dense or sparse; no `rad` means exact."""
@@ -255,6 +262,18 @@ class Interval:
     def compressed(self) -> Matrix:
         """A sparse `mid`, row by row."""
         return sparse.csr_array(self.mid)
+
+    def numbers(self, real: Any, is_squared: bool = False) -> Array:
+        """Return the numbers that `mid` stores, or their squares, flat and in this precision. They are kept."""
+        if (key := (np.dtype(real), is_squared)) not in self.kept:
+            stored = np.ascontiguousarray(self.compressed.data if self.is_sparse else self.mid, real).ravel()
+            self.kept.setdefault(key, stored * stored if is_squared else stored)  # another thread may be first
+        return self.kept[key]
+
+    @cached_property
+    def kept(self) -> dict[Any, Any]:
+        """Other forms of it that the kernels use."""
+        return _Unshared()
 
     def places_of_rows(self, rows: Array) -> tuple[Array, Array]:
         """How many cells each of these rows has in `compressed`, and where they are."""

@@ -12,7 +12,7 @@ from nnverify.errors import InputError, TooLargeError, quoted
 from nnverify.memory import megabytes
 from nnverify.names import PathLike
 
-FORMAT = 5
+FORMAT = 6
 LAST_LITERAL_FORMAT = 2  # up to this one, all evidence is for the literal layers, and a module has its earlier hash
 LITERAL = "literal"  # the key that says so in a later one
 MAX_DOCUMENT = 2**28

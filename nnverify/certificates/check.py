@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from nnverify import kinds
-from nnverify.arithmetic.floats import FLOATS, Arithmetic
+from nnverify.arithmetic.floats import FLOATS, Arithmetic, Deterministic
 from nnverify.arithmetic.rounding import require_ieee_mode
 from nnverify.certificates.archive import LAST_LITERAL_FORMAT, LITERAL, read_archive
+from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.schema import misfits_rejected, parsed
 from nnverify.cores import one_thread
 from nnverify.errors import InputError, Rejected, TooLargeError, quoted
@@ -31,7 +32,7 @@ _OTHER_HASH = (
 class CheckResult:
     """If `accepted`, `claims` are the sentences that were proved; otherwise `reason` says where the proof fails.
 
-    `model` names the model or problem, with its hash. `notices` say how it was read.
+    `model` names the model or problem, with its hash. `notices` say how it was read, and whether chance had a part.
     """
 
     accepted: bool
@@ -55,6 +56,7 @@ def check(
     model: Any,
     *,
     exact: bool = False,
+    deterministic: bool = False,
     input_shape: InputShape | None = None,
     data: Any = None,
     labels: Any = None,
@@ -72,6 +74,8 @@ def check(
         certificate: its path.
         model: a path, a `Network` or a `torch.nn.Module`; for a bound of `pop`, the problem or its file.
         exact: repeat the check in rational arithmetic.
+        deterministic: factorise each matrix that the randomised test would take. Raises `TooLargeError` if one does
+            not fit into memory. `exact` does so too.
         input_shape: as in `load`.
         data: confirm that a claim of `certify` or `local_lipschitz` is about this data.
         labels, label_column, drop_columns, classes, scale, channels: for reading `data`, as in `certify`.
@@ -122,12 +126,14 @@ def check(
             subjects.append(_other_networks(stored.claim, networks or {}, is_literal))
         claims = [] if data is None else [kinds.same_data(stored, subject, data, scale, channels, classes)]
         claims += [] if property is None else [kinds.same_property(stored.claim, property)]
-        claims = _proved(stored, subjects, FLOATS) + claims
+        claims = _proved(stored, subjects, Deterministic() if deterministic else FLOATS) + claims
         if arithmetic is not None:
             _proved(stored, subjects, arithmetic)
     except Rejected as error:
         return CheckResult(False, reason=other_model or str(error), model=title, notices=notices)
-    return CheckResult(True, tuple(claims), model=title, notices=(*notices, _OTHER_HASH) if other_model else notices)
+    notices += (_OTHER_HASH,) if other_model else ()
+    notices += () if deterministic or exact else tuple(chance_notices(fields))
+    return CheckResult(True, tuple(claims), model=title, notices=notices)
 
 
 def _proved(stored: Any, subjects: list[Any], arithmetic: Arithmetic) -> list[str]:

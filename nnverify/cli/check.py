@@ -26,6 +26,7 @@ from nnverify.deadlines import Deadline
 @click.option("--property", "spec", metavar="FILE", help="Confirm that a claim of `verify` is about this property.")
 @options.networks
 @click.option("--exact", is_flag=True, help="Repeat the check in rational arithmetic; for small networks.")
+@click.option("--deterministic", is_flag=True, help="Factorise where a proof rests on the randomised test.")
 @options.as_json
 def command(
     certificate: str,
@@ -41,6 +42,7 @@ def command(
     spec: str | None,
     networks: dict[str, str],
     exact: bool,
+    deterministic: bool,
     as_json: bool,
 ) -> None:
     """Prove a certificate's claim again, without any solver.
@@ -56,6 +58,7 @@ def command(
             certificate,
             model,
             exact=exact,
+            deterministic=deterministic,
             input_shape=input_shape,
             data=data,
             scale=scale,

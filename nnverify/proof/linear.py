@@ -7,7 +7,7 @@ Boxes and ranges may have a first axis, one entry per node of a search. Each row
 the node that it belongs to.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,14 +16,17 @@ import numpy as np
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import down, gamma, inflate, up
 from nnverify.arrays import Array, owned
+from nnverify.kernels.lanes import LANES
 from nnverify.network.domain import EVERY_NODE, Domain
-from nnverify.network.layers import Affine, Layers, Phases, steep_names
+from nnverify.network.layers import Affine, Layers, Phases, steep_names, weight_count
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.backward import Live, OnPatches, Patches, pulled_back, rows_of
-from nnverify.proof.tiles import tiles
+from nnverify.proof.compiled_crown import CompiledCrown, suits_kernel
+from nnverify.proof.tiles import neighbours_together, tiles
 
 # Given a layer's number, the coefficients a, and the ranges of their z: the coefficients g.
 Choice = Callable[[int, Patch, Array, Array], Array]
+_TERMS_PER_BATCH, _MOST_BLOCKS = 2e9, 512  # of the kernel, between two looks at the clock
 _EVEN, _TILT = 2.0**-36, 2.0**-32
 _LAYERS_PASSED, _LEAST_HORIZON = 40_000, 8  # by the passes from all layers together; stored proofs depend on these
 _EVEN_NOISE = 0.3  # of a layer's allowance for rounding. Two ends often differ by a whole one.
@@ -155,22 +158,55 @@ class NeuronBounds:
         signs = np.repeat([1.0, -1.0], len(places[-1]))
         self.narrow_ends(k, both, signs)
 
-    def narrow_ends(self, k: int, places: tuple[Array, ...], signs: Array) -> None:
-        """As `narrow`, for any number of them."""
-        live = self.live()
-        for tile in tiles(self.layers, k, places[-1], self.domain.lower.shape[-1]):
-            self.narrow(k, tuple(part[tile] for part in places), signs[tile], live)
+    def narrow_ends(
+        self,
+        k: int,
+        places: tuple[Array, ...],
+        signs: Array,
+        each: Callable[[Any, Any], Iterable[Any]] = map,
+        is_stopped: Callable[[], bool] = lambda: False,
+    ) -> Array:
+        """Do as `narrow` for any number of ends, in batches that `each` runs. Returns a mask of those done."""
+        live, neurons, is_done, compiled = self.live(), places[-1], np.zeros(len(signs), bool), None
+        if len(neurons) and len(places) == 1 and self.arithmetic.compiles and suits_kernel(self.layers[: k + 1]):
+            compiled, signs = self._compiled_crown(k, live), np.where(signs > 0, 1.0, -1.0)
+            size = LANES * int(np.clip(_TERMS_PER_BATCH / weight_count(self.layers[: k + 1]), 1, _MOST_BLOCKS))
+            batches = np.split(neighbours_together(self.layers, k, neurons), range(size, len(neurons), size))
+        else:
+            batches = tiles(self.layers, k, neurons, self.domain.lower.shape[-1])
+
+        def narrow_batch(batch: Array) -> None:
+            if is_stopped():
+                return
+            if compiled is None:
+                self.narrow(k, tuple(part[batch] for part in places), signs[batch], live)
+            else:
+                self._take_limits(k, (neurons[batch],), signs[batch], compiled.limits(neurons[batch], signs[batch]))
+            is_done[batch] = True
+
+        list(each(narrow_batch, batches))
+        return is_done
+
+    def _compiled_crown(self, k: int, live: Live) -> CompiledCrown:
+        lines, masks, slack = [], [], []
+        for j, (layer, lower, upper, noise) in enumerate(zip(self.layers[:k], self.lower, self.upper, self.noise)):
+            lines.append(layer.activation.usual_lines(self.tilted(j, lower, upper, noise), upper))
+            masks.append(live.get(j + 1, np.ones(layer.size, bool)))
+            slack.append(self.rounding_of(j, Patch(np.arange(layer.size), lower)))
+        return CompiledCrown(self.layers[: k + 1], self.domain, lines, masks, [*slack, self.noise[k]])
 
     def narrow(self, k: int, places: tuple[Array, ...], signs: Array, live: Live, choice: Choice | None = None) -> None:
         """Narrow the upper ends (sign 1) or lower ends (sign -1) of the neurons at these indices of layer k."""
-        layer, neurons, is_upper = self.layers[k], places[-1], signs > 0
-        signs = np.where(is_upper, 1.0, -1.0)
+        layer, neurons, signs = self.layers[k], places[-1], np.where(signs > 0, 1.0, -1.0)
         on_sources = rows_of(layer, neurons, live)
         for (patch,) in on_sources.values():
             np.multiply(patch.values, signs[:, None], out=patch.values)
         constants = up(signs * layer.bias.mid[neurons] + self.noise[k][neurons])
         limits = self.arithmetic.run(NeuronBounds.backward, self, on_sources, constants, places[0], choice, live)
-        for sign, mask in ((1.0, is_upper), (-1.0, ~is_upper)):
+        self._take_limits(k, places, signs, limits)
+
+    def _take_limits(self, k: int, places: tuple[Array, ...], signs: Array, limits: Array) -> None:
+        for sign, mask in ((1.0, signs > 0), (-1.0, signs < 0)):
             self.restrict(k, tuple(part[mask] for part in places), sign, limits[mask])
 
     def restrict(self, k: int, places: Any, sign: float, limit: Array | float) -> None:

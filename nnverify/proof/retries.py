@@ -23,10 +23,10 @@ _MOST_TURNED = 32  # neurons whose other line is tried, each by two more backwar
 class AsRounded(Arithmetic):
     """The steps of another arithmetic, with whole backward passes and the lines that rounding picks."""
 
-    tilts = has_horizon = False
+    tilts = has_horizon = compiles = False
 
     def __init__(self, inner: Arithmetic) -> None:
-        self.inner, self.is_exact = inner, inner.is_exact
+        self.inner, self.is_exact, self.factorises = inner, inner.is_exact, inner.factorises
 
     def run(self, step: Callable[..., Any], *given: Any, **more: Any) -> Any:
         return self.inner.run(step, *given, **more)

@@ -401,7 +401,7 @@ _TWINS: dict[Step, Step] = {
 class Rationals(Arithmetic):
     """It refuses a step that has no twin."""
 
-    is_exact = True
+    is_exact, compiles, factorises = True, False, True
 
     def run(self, step: Step, *given: Any, **more: Any) -> Any:
         if step not in _TWINS:

@@ -1,25 +1,23 @@
 """Find ranges of the pre-activations, and keep the steps that prove them."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from nnverify.arrays import Array, packed_mask
 from nnverify.certificates.evidence.forms import FormStep
 from nnverify.certificates.evidence.ranges import EndsStep, LinearStep, RangeStep, SemidefiniteStep
-from nnverify.certificates.evidence.rows import RowMultipliers
 from nnverify.certificates.evidence.slopes import SlopeStep
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine, Phases
 from nnverify.proof.forms import narrow_by_forms
 from nnverify.proof.linear import NeuronBounds, horizon
-from nnverify.proof.tiles import tiles
 from nnverify.search.threads import each_on_threads
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork, read_phases, varying_phases
 from nnverify.solvers.sweeps.pairing import QUICK, settle_pairs, with_pairs
+from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, settle_sign, settle_value
 
@@ -127,16 +125,10 @@ class Ranges:
         return (read.active[0] | read.unstable[0]) & bounds.needs_range(layer)
 
     def _by_ends(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
-        bounds, live = self.bounds, self.bounds.live()
-        done = np.zeros((2, bounds.layers[layer].size), bool)
-
-        def narrow(tile: Array) -> None:
-            if not deadline.passed:
-                bounds.narrow(layer, (neurons[tile],), signs[tile], live)
-                done[np.where(signs[tile] > 0, 0, 1), neurons[tile]] = True
-
+        bounds, done = self.bounds, np.zeros((2, self.bounds.layers[layer].size), bool)
         with np.errstate(all="ignore"):
-            each_on_threads(narrow, tiles(bounds.layers, layer, neurons, len(bounds.domain.lower)))
+            is_done = bounds.narrow_ends(layer, (neurons,), signs, each_on_threads, lambda: deadline.passed)
+            done[np.where(signs > 0, 0, 1), neurons] = is_done
             if done.any():
                 bounds.tilt(layer)
                 self.add(EndsStep(layer, packed_mask(done[0]), packed_mask(done[1]), tilts=True), layer)
@@ -190,7 +182,7 @@ class Ranges:
 
         def settled(item: int) -> Settled:
             row = rows[np.array([item])]
-            return settle_pairs(with_pairs(starts[item]), lambda own: own.bound(earlier, row), deadline, QUICK)
+            return settle_pairs(with_pairs(starts[item]), Goal(earlier, row), deadline, QUICK)
 
         found = each_on_threads(settled, range(len(neurons)))
         self._record(layer, neurons, signs, found)
@@ -222,17 +214,17 @@ class RowBounds:
         self.rows = rows
         self.relaxation = CutRelaxation(passes, bounds, rows)
 
-    def _prove(self, row: int, multipliers: RowMultipliers) -> float:
-        return multipliers.bound(self.bounds, self.rows[np.array([row])])
+    def _goal(self, row: int) -> Goal:
+        return Goal(self.bounds, self.rows[np.array([row])])
 
     def signs(self, deadline: Deadline, rounds: tuple[Round, ...]) -> list[Settled]:
         def settled(row: int) -> Settled:
-            return settle_sign(self.relaxation.sweeps(row), partial(self._prove, row), deadline, rounds)
+            return settle_sign(self.relaxation.sweeps(row), self._goal(row), deadline, rounds)
 
         return each_on_threads(settled, range(self.rows.size))
 
     def values(self, deadline: Deadline, known: Array) -> list[Settled]:
         def settled(row: int) -> Settled:
-            return settle_value(self.relaxation.sweeps(row), partial(self._prove, row), deadline, known[row])
+            return settle_value(self.relaxation.sweeps(row), self._goal(row), deadline, known[row])
 
         return each_on_threads(settled, range(self.rows.size))

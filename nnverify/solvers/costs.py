@@ -7,11 +7,11 @@ operations that would take as long. Counts, unlike clocks, give the same plan on
 
 import itertools
 import math
-from dataclasses import dataclass
 
 from nnverify.deadlines import Deadline
-from nnverify.network.layers import Layers, Phases
-from nnverify.proof.linear import NeuronBounds, horizon
+from nnverify.network.layers import Layers
+from nnverify.proof.sizes import Size, front_order
+from nnverify.proof.linear import horizon
 
 PER_SECOND = 2e10  # on one core, with the overheads of small matrices
 _PER_ENTRY = 20  # one NumPy operation on one entry of an array
@@ -33,51 +33,6 @@ def seconds(count: float) -> float:
 def budget(deadline: Deadline, by_default: float) -> float:
     """The operations that are left before a deadline, if there is one."""
     return seconds(deadline.remaining) if deadline.is_set else by_default
-
-
-@dataclass(frozen=True)
-class Size:
-    """Of the layers that lead to an objective. `unstable` has a count per hidden layer."""
-
-    inputs: int
-    neurons: int
-    weights: int
-    unstable: tuple[int, ...]
-    is_convolutional: bool
-    image_depth: int  # how many sparse layers have unstable neurons, apart from the rounds of a pooling
-    is_piecewise_linear: bool  # the semidefinite bounds on outputs, linear programmes and fractions need that
-
-    @classmethod
-    def of(cls, layers: Layers, inputs: int, phases: Phases | None = None) -> "Size":
-        """`layers` are the hidden ones. Without `phases`, every neuron counts as unstable."""
-        weights = [weight for layer in layers for weight in layer.weights.values()]
-        unstable = tuple(phases.counts if phases else (0 if layer.is_linear else layer.size for layer in layers))
-        is_round = [bool(layer.selection and not layer.selection.only_picks) for layer in layers]
-        is_image = [layer.is_sparse for layer in layers]
-        return cls(
-            inputs=inputs,
-            neurons=sum(layer.size for layer in layers),
-            weights=sum(weight.entries for weight in weights),
-            unstable=unstable,
-            image_depth=sum(
-                1 for count, skip, image in zip(unstable, is_round, is_image) if count and image and not skip
-            ),
-            is_convolutional=bool(weights) and weights[0].is_sparse,
-            is_piecewise_linear=all(layer.activation.is_piecewise_linear for layer in layers),
-        )
-
-    @classmethod
-    def of_ranges(cls, bounds: NeuronBounds) -> "Size":
-        return cls.of(bounds.layers[: len(bounds.lower)], len(bounds.domain.lower), bounds.phases())
-
-    @property
-    def depth(self) -> int:
-        """How many layers have unstable neurons."""
-        return sum(1 for count in self.unstable if count)
-
-    @property
-    def variables(self) -> int:
-        return self.inputs + sum(self.unstable)
 
 
 # Passes and linear bounds
@@ -127,42 +82,53 @@ def cut_sweep(size: Size) -> float:
     return 4.0 * size.weights + _PER_SWEPT_NEURON * sum(size.unstable) + _PER_SWEPT_INPUT * size.inputs
 
 
-def _front(size: Size) -> float:
-    """The order of the dense matrices of a proof. On an image, they hold a strip of it."""
+_SWEEPS_PER_TEST, _SWEEPS_PER_PAIR_TEST = 60, 150  # that cost as much as the steps of a Lanczos test
+_FACTORISATION_BONUS = 1.0
+
+
+def _factorisation(size: Size, has_pairs: bool) -> float:
     count = sum(size.unstable)
-    return min(count, 15 * math.sqrt(count)) if size.is_convolutional and size.image_depth <= 2 else count
+    if has_pairs:
+        return 0.7 * front_order(size, count, True) ** 2 * (size.variables / 3 + 2 * count) + calls(3000) * (
+            2 + size.depth
+        )
+    return 0.6 * front_order(size, count, False) ** 2 * (size.variables + count) + calls(700) * (2 + size.depth)
 
 
-def cut_proof(size: Size) -> float:
-    return _front(size) ** 2 * (size.variables + sum(size.unstable)) * 0.6 + 700 * _PER_CALL * (2 + size.depth)
+def _lanczos_test(size: Size, has_pairs: bool) -> float:
+    steps = _SWEEPS_PER_PAIR_TEST * _pair_sweep(size) if has_pairs else _SWEEPS_PER_TEST * cut_sweep(size)
+    return steps + calls(700) * (5 + size.depth)
+
+
+def factorises(size: Size, has_pairs: bool) -> bool:
+    """Whether a factorisation is as quick as the Lanczos test. It is preferred then, since it involves no chance."""
+    return _factorisation(size, has_pairs) <= _FACTORISATION_BONUS * _lanczos_test(size, has_pairs)
+
+
+def cut_proof(size: Size, has_pairs: bool = False) -> float:
+    return min(_factorisation(size, has_pairs), _lanczos_test(size, has_pairs))
 
 
 def cut_proof_bytes(size: Size) -> float:
-    return 40.0 * _front(size) * size.variables
+    """The rows of the sweeps and of the test, and their copies of the weights."""
+    return 1500.0 * (size.inputs + size.neurons) + (0 if size.is_convolutional else 24.0 * size.weights)
 
 
 def cut_bound(size: Size) -> float:
     return USUAL_SWEEPS * cut_sweep(size) + cut_proof(size)
 
 
-def _pair_front(size: Size) -> float:
-    """On an image, a strip that the cuts have widened."""
-    return min(size.variables, 55 * math.sqrt(size.variables)) if size.is_convolutional else size.variables
-
-
-def pair_proof(size: Size) -> float:
-    return _pair_front(size) ** 2 * (size.variables / 3 + 2 * sum(size.unstable)) * 0.7 + 3000 * _PER_CALL * (
-        2 + size.depth
-    )
+def _pair_sweep(size: Size) -> float:
+    return cut_sweep(size) + 3000 * size.variables
 
 
 def pair_proof_bytes(size: Size) -> float:
-    return 50.0 * _pair_front(size) * size.variables
+    return 4 * cut_proof_bytes(size)
 
 
 def pair_bound(size: Size) -> float:
     """Some rounds of cuts, the frozen sweeps, and the proof."""
-    return 6 * USUAL_SWEEPS * (cut_sweep(size) + 3000 * size.variables) + pair_proof(size)
+    return 6 * USUAL_SWEEPS * _pair_sweep(size) + cut_proof(size, has_pairs=True)
 
 
 # Lipschitz bounds
@@ -195,13 +161,12 @@ def sparse_gate_proof(terms: float, entries: float, order: float, front: float) 
     return _PER_SPARSE_TERM * (2 * terms + 30 * entries) + order * front**2 / 2
 
 
-def sparse_gate_bytes(entries: float, front: float) -> float:
-    return 90.0 * entries + 16.0 * front**2
+GATE_TEST_STEPS = 100
 
 
-def usual_elimination(entries: float, neurons: int) -> tuple[float, float]:
-    """Its order and its front, before the matrix is built."""
-    return neurons / 3, min(15 * entries / max(1, neurons), neurons)
+def gate_test(size: Size) -> float:
+    """The Lanczos test, with its usual number of steps."""
+    return GATE_TEST_STEPS * (16.0 * size.weights + 600 * (size.inputs + size.neurons) + calls(50))
 
 
 def lipschitz_variables(size: Size, on_region: bool) -> int:

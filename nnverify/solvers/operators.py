@@ -29,7 +29,9 @@ def _quick_part(real: Any, part: Any) -> Operator:
         return part
     if part.is_kernel and _RuntimeConvolution.takes(part):
         return _RuntimeConvolution(part)
-    return _SparseMatrix(part.mid.astype(real)) if part.is_sparse else DenseMatrix(part.mid.astype(real, copy=False))
+    return (
+        _SparseMatrix(part.mid.astype(real)) if part.is_sparse else DenseMatrix(part.numbers(real).reshape(part.shape))
+    )
 
 
 class DenseMatrix:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine, Layers, weight_count
 from nnverify.solvers.operators import operator_of, pull
@@ -30,14 +29,6 @@ class QuickLayer:
         self.real = real
         self.bias = layer.bias.mid.astype(real)
         self.operators = {source: operator_of(weight, real) for source, weight in layer.weights.items()}
-        self._numbers = dict[int, Array]()
-
-    def numbers(self, part: Interval) -> Array:
-        """Those that one of its matrices or kernels stores, flat."""
-        if id(part) not in self._numbers:
-            stored = part.compressed.data if part.is_sparse else part.mid
-            self._numbers[id(part)] = np.ascontiguousarray(stored, self.real).ravel()
-        return self._numbers[id(part)]
 
     def linear(self, sources: Sequence[Array]) -> Array:
         terms = [operator.forward(sources[source]) for source, operator in self.operators.items()]

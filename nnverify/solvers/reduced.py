@@ -1,4 +1,4 @@
-"""A network as the kernels see it on one region: linear maps between the free inputs and the open neurons.
+"""A network as the solvers' kernels see it on one region: linear maps between the free inputs and the open neurons.
 
 A neuron is open if it is unstable, is not constant, and the objective reads it. One that is dead, or that nothing open
 reads, has no slot and costs nothing.
@@ -6,16 +6,17 @@ reads, has no slot and costs nothing.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from nnverify.arrays import Array, joined
+from nnverify.kernels.grouped import GroupedProduct, product_table
 from nnverify.network.layers import Phases
 from nnverify.proof.linear import NeuronBounds
-from nnverify.solvers.kernels.library import kernels
+from nnverify.proof.pruning import PrunedNetwork, Slots
+from nnverify.solvers.kernels.state import Network
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.products import UNUSED, GroupedProduct, grouped_product
 
 _ROUNDINGS_OF_A_CONSTANT = 64  # a range that ends within so many of its own roundings above zero is only rounding
 
@@ -62,26 +63,38 @@ class ReducedNetwork:
     """
 
     def __init__(self, passes: Passes, bounds: NeuronBounds, with_outputs: bool) -> None:
-        self.kernels = kernels(passes.real)
-        self.passes = passes
+        self.passes, self.real = passes, passes.real
         varying = varying_phases(bounds)
+        *hidden, objective = (quick.layer for quick in passes.layers)
         with np.errstate(all="ignore"):
-            self.phases = read_phases(passes, varying, with_outputs)
+            self.pruned = PrunedNetwork.of(hidden, varying, objective, with_outputs)
             self.middle = bounds.domain.enclosure()[0]
-            *hidden, self.output_offsets = _offsets(passes, varying.active, self.middle)
-        self.active = varying.active
-        self.free = np.flatnonzero(bounds.domain.upper > bounds.domain.lower)
+            *offsets, self.output_offsets = _offsets(passes, varying.active, self.middle)
+        self.phases, self.active = self.pruned.phases, varying.active
+        is_free = bounds.domain.upper > bounds.domain.lower
+        self.free = np.flatnonzero(is_free)
         self.open = list(map(np.flatnonzero, self.phases.unstable))
         self.spans = list(itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(self.phases.counts).tolist()])))
         self.columns = np.flatnonzero(joined(self.phases.unstable))
-        self.offsets = self.of_open(hidden).astype(passes.real)
-        self.slots = 0
-        sources = self._slots_of_sources()
-        first_output = self.slots
-        targets = [*sources[1:], self._new_slots(len(self.output_offsets))] if with_outputs else sources[1:]
-        self.outputs = slice(first_output, self.slots)
-        self._stages = [self._products(k, rows, sources) for k, rows in enumerate(targets)]
-        self.pointer = self._structure()
+        self.offsets = self.of_open(offsets).astype(passes.real)
+
+        slots = Slots()
+        sources = slots.for_masks([is_free, *self.phases.unstable])
+        targets = [slots.new(objective.size)] if with_outputs else []
+        self.outputs = slice(self.neurons.stop, slots.count)
+        sources[1:] = map(np.maximum, sources[1:], slots.for_masks(self.phases.active))
+        stages = [self.pruned.applications(k, rows, sources, slots) for k, rows in enumerate([*sources[1:], *targets])]
+        self.slots = slots.count
+        self._products = list(map(GroupedProduct.of, itertools.chain(*stages)))
+        ends = itertools.pairwise([0, *itertools.accumulate(map(len, stages))])
+        table = [(*pair, span.start, span.stop) for pair, span in zip(ends, [*self.spans, slice(0, 0)])]
+        self.for_kernels = Network(
+            products=product_table(self._products, self.real),
+            stages=np.array(table, np.int64).reshape(-1, 4),
+            offsets=self.offsets,
+            inputs=len(self.free),
+            open=len(self.columns),
+        )
 
     @property
     def inputs(self) -> slice:
@@ -95,62 +108,16 @@ class ReducedNetwork:
     @property
     def terms(self) -> int:
         """How many weights a pass applies."""
-        return sum(product.terms for stage in self._stages for product in stage)
+        return sum(product.terms for product in self._products)
+
+    @cached_property
+    def squared_products(self) -> Array:
+        return product_table(self._products, self.real, is_squared=True)
 
     def of_open(self, values: Sequence[Array]) -> Array:
         """From one array per layer, the entries of the open neurons along the last axis."""
         parts = [own.take(neurons, axis=-1) for own, neurons in zip(values, self.open)]
         return np.concatenate(parts, axis=-1) if parts else np.zeros(0)
-
-    def _new_slots(self, count: int) -> Array:
-        self.slots += count
-        return np.arange(self.slots - count, self.slots, dtype=np.int32)
-
-    def _slots_of_sources(self) -> list[Array]:
-        sizes = [len(self.middle), *map(len, self.active)]
-        sources = [np.full(size, UNUSED, np.int32) for size in sizes]
-        for slots, neurons in zip(sources, [self.free, *self.open]):
-            slots[neurons] = self._new_slots(len(neurons))
-        for slots, mask in zip(sources[1:], self.phases.active):
-            slots[mask] = self._new_slots(int(mask.sum()))
-        return sources
-
-    def _products(self, k: int, rows: Array, sources: list[Array]) -> list[GroupedProduct]:
-        if np.all(rows == UNUSED):
-            return []
-        layer = self.passes.layers[k]
-        return [
-            grouped_product(application, layer.numbers)
-            for source, weight in layer.layer.weights.items()
-            for application in weight.applications(rows, sources[source], self._new_slots)
-        ]
-
-    def _structure(self) -> Any:
-        own, count = self.kernels, len(self.columns)
-        products = [
-            (
-                len(product.rows.starts) - 1,
-                own.fields(**vars(product.rows)),
-                own.fields(**vars(product.columns)),
-                own.pointer(product.weights),
-            )
-            for stage in self._stages
-            for product in stage
-        ]
-        ends = itertools.pairwise([0, *itertools.accumulate(map(len, self._stages))])
-        spans = [*self.spans, slice(count, count)]
-        stages = [(first, end, span.start, span.stop) for (first, end), span in zip(ends, spans)]
-        self._tables = own.new("Stage[]", stages), own.new("Product[]", products)
-        return own.structure(
-            "Network",
-            slots=self.slots,
-            inputs=len(self.free),
-            open=count,
-            stage_count=len(stages),
-            stages=self._tables[0],
-            products=self._tables[1],
-            offsets=self.offsets,
-        )
 
 
 def _offsets(passes: Passes, active: Sequence[Array], middle: Array) -> list[Array]:

@@ -16,7 +16,6 @@ import nnverify
 from nnverify.analyses.robustness import bounding
 from nnverify.analyses.robustness.query import Query
 from nnverify.certificates.claims.robustness import rival_layers
-from nnverify.certificates.evidence.cuts import CutEvidence
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
@@ -26,7 +25,8 @@ from nnverify.readers.data.datasets import read_dataset
 from nnverify.reports import figures
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.dual import Dual, Padding
+from nnverify.solvers.sweeps.proving import Goal, attempt
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
 
 IMAGES, SAMPLED_IMAGES, TIMEOUT = 200, 100, 20
@@ -215,8 +215,8 @@ def first_query(data: Path, case: Case, widening: float = 1) -> Query:
     return _query(network, point, widening * float(Fraction(case.radius)))
 
 
-_TIMED_SWEEPS, _REPEATS = 48, 5
-_SAFE_PADDING = 0.2
+_TIMED_SWEEPS = 48
+_SAFE_PADDING = Padding(0.05, 0.0)
 
 
 def _swept(query: Query) -> tuple[CutSweeps, float]:
@@ -225,29 +225,6 @@ def _swept(query: Query) -> tuple[CutSweeps, float]:
     began = time.perf_counter()
     sweeps.run(_TIMED_SWEEPS, Deadline())
     return sweeps, (time.perf_counter() - began) / _TIMED_SWEEPS
-
-
-def _product_seconds(sweeps: CutSweeps) -> float:
-    """For the products with the weights, forward and backward, as a sweep does them."""
-    own, network = sweeps.relaxation.kernels, sweeps.network
-    values, pulls = own.rows(2, network.slots)
-    began = time.perf_counter()
-    own.call.repeat_products(network.pointer, _TIMED_SWEEPS, own.pointer(values), own.pointer(pulls))
-    return (time.perf_counter() - began) / _TIMED_SWEEPS
-
-
-def sweep_shares(data: Path, unit: float, scratch: Path) -> str:
-    digit = read_dataset(data / "mnist").values[0].ravel() / 255
-    queries = {
-        "mnist_cnn_adversarial": _query(nnverify.load(ROOT / "models/mnist_cnn_adversarial.onnx"), digit, 0.1),
-        "eran_mnist_9x100": first_query(data, CASES["eran_mnist_9x100"]),
-    }
-    rows = []
-    for name, query in queries.items():
-        runs = [_swept(query) for _ in range(_REPEATS)]
-        whole, products = min(seconds for _, seconds in runs), min(_product_seconds(sweeps) for sweeps, _ in runs)
-        rows.append([name, f"{sum(query.size.unstable):,}", f"{1000 * whole:.3f}", f"{products / whole:.0%}"])
-    return markdown_table(["network", "unstable", "ms a sweep and rival", "of that, products"], rows)
 
 
 def stretched(data: Path, unit: float, scratch: Path) -> str:
@@ -282,9 +259,15 @@ def steps(data: Path, unit: float, scratch: Path) -> str:
             NeuronBounds.of(query.layers, query.region.outer)
             ranges = time.perf_counter() - began
             sweeps, sweep = _swept(query)
-            evidence = CutEvidence(Dual(sweeps).multipliers(_SAFE_PADDING, allowance=0.0))
             began = time.perf_counter()
-            evidence.bound(query.bounds, query.layers[-1][np.array([0])])
+            attempt(
+                Dual(sweeps),
+                Goal(query.bounds, query.layers[-1][np.array([0])]),
+                _SAFE_PADDING,
+                0.0,
+                np.inf,
+                Deadline(),
+            )
             proof = time.perf_counter() - began
         counts = costs.linear_ranges(query.size), costs.cut_sweep(query.size), costs.cut_proof(query.size)
         pairs = zip((ranges, sweep, proof), counts)
@@ -293,4 +276,4 @@ def steps(data: Path, unit: float, scratch: Path) -> str:
     return markdown_table(["network", "unstable", "linear ranges, ms", "one sweep, ms", "one proof, ms"], rows)
 
 
-SECTIONS = (images, beta_crown, oval21, stretched, sweep_shares, steps)
+SECTIONS = (images, beta_crown, oval21, stretched, steps)

@@ -15,13 +15,16 @@ from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.arithmetic import frontal
 from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.evidence.gates import GateEvidence
+from nnverify.certificates.evidence.lanczos import GateLanczosEvidence
 from nnverify.certificates.evidence.scaled import ScaledEvidence
 from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.certificates.evidence.tied import TiedEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.weights.convolution import Convolution, Geometry
 from nnverify.network.weights.window import Window
+from nnverify.proof.concavity.lanczos import Trial
 from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.lipschitz.by_passes import TangentCircuit
 from nnverify.proof.lipschitz.scaled import kernel_norm
 from nnverify.readers.models.windows import position_counts
 from nnverify.solvers import costs
@@ -55,14 +58,20 @@ def steepness_of(activation, euclidean, radius):
 @pytest.mark.parametrize("activation", [torch.relu, torch.tanh, nn.GELU()], ids=["ReLU", "Tanh", "GELU"])
 @pytest.mark.parametrize("euclidean", [False, True])
 @pytest.mark.parametrize("radius", [None, 0.05])
-def test_the_sparse_proof_equals_the_dense_one(activation, euclidean, radius, monkeypatch):
+def test_the_three_proofs_agree(activation, euclidean, radius, monkeypatch):
     monkeypatch.setattr(frontal, "_PANEL", 16)
     steepness = steepness_of(activation, euclidean, radius)
     sweeps = new_sweeps(steepness, Passes(steepness.layers, steepness.inputs), 0, shared=True)
     sweeps.run(300, Deadline())
-    own = padded(sweeps.multipliers(0), 2e-3 + 2 * max(0, overload(sweeps.network, sweeps.multipliers(0), 392)))
+    bare, circuit = sweeps.multipliers(0), TangentCircuit(steepness.layers, steepness.sectors, steepness.inputs)
+    excess = overload(circuit.lanczos(bare.box, bare.gates, np.inf, Trial(0)), Deadline())
+    own = padded(bare, 2e-3 + 2 * max(0, excess))
     dense = GateEvidence(own.box, tuple(own.gates))
     assert steepness.proved(replace(dense, is_sparse=True)) == pytest.approx(steepness.proved(dense), rel=2e-3)
+    if euclidean:  # the bound is then one for all outputs, as that of the Lanczos test is
+        (level,) = steepness.proved(replace(dense, is_sparse=True))
+        above, below = (GateLanczosEvidence(own.box, dense.gates, level * factor) for factor in (1.001, 0.999))
+        assert steepness.proved(above) == above.level and steepness.proved(below) == np.inf
     tight = gate_evidence(sweeps, 0)
     too_small = replace(tight, gates=tuple(0.2 * gates for gates in tight.gates), is_sparse=True)
     assert np.isinf(steepness.proved(too_small)).all()

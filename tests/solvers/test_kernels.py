@@ -1,34 +1,30 @@
-"""The compiled kernels against NumPy, for each precision and each set of vector instructions of this machine."""
+"""The compiled kernels against NumPy, in both precisions and at sizes that are no multiple of the lanes."""
 
 import numpy as np
 import pytest
 
 from nnverify import Box
 from nnverify.deadlines import Deadline
+from nnverify.proof.concavity.lanczos import Trial
 from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.range_cuts import cut_bound
+from nnverify.proof.multipliers.by_passes import bound_by_passes
 from nnverify.proof.slopes import slope_bounds
-from nnverify.solvers.kernels import library
+from nnverify.solvers.kernels import closed_form
+from nnverify.solvers.kernels.gates import mix_gates
+from nnverify.solvers.kernels.sweeps import BACKWARD, FORWARD
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork
-from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.dual import Dual, Padding
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, Workspace
 from tests.oracles import exact_graph_maximum, network_of, random_weights
-from tests.solvers.reference.closed_form import Products, best_cuts, best_gate
 from tests.solvers.test_range_cuts import built, proved, region_of
 
 ODD_SIZES = [7, 37, 19, 1]
 
 
-@pytest.fixture(params=library.usable_levels(), ids=lambda level: level.name)
-def level(request, monkeypatch):
-    loaded = {name: library.Kernels(name, request.param) for name in ("float32", "float64")}
-    monkeypatch.setattr(library, "_kernels", loaded.get)
-
-
 @pytest.fixture(params=[np.float32, np.float64])
-def real(request, level):
+def real(request):
     return request.param
 
 
@@ -45,19 +41,18 @@ def relaxed(network, real, radius=0.5):
 def test_the_neurons_follow_the_closed_form(real):
     sweeps = relaxed(network_of(random_weights(ODD_SIZES, 0)), real)[2]
     sweeps.run(5, Deadline())
-    own, call, work = sweeps.neurons, sweeps.relaxation.kernels.call, Workspace(sweeps)
-    call.sweep_forward(work.pointer)
+    own, work = sweeps.neurons, Workspace(sweeps)
+    work.sweep(1, FORWARD)
     own.multipliers[1:3] = 0
-    nothing = sweeps.relaxation.kernels.pointer(np.zeros(1, real))
-    call.sweep_backward(work.pointer, 0, 0, nothing, nothing)
-    products = Products(*(part.astype(float) for part in (own.z_mean, own.g_mean, own.zz, own.gz, own.gg)))
+    work.sweep(1, BACKWARD)
+    products = [part.astype(float) for part in (own.z_mean, own.g_mean, own.zz, own.gz, own.gg)]
     upper, depth = sweeps.sides.upper.astype(float), sweeps.sides.depth.astype(float)
     gate, *cuts = own.multipliers[:3].astype(float)
-    best = np.array(best_cuts(products, upper, depth))
+    best = np.array(closed_form.best_cuts(products, upper, depth))
     share = np.sum(cuts) / best.sum()  # of the way to the best that a sweep goes
     assert 0 < share <= 1 and best.any(axis=1).all() and sweeps.relaxation.real == real
     np.testing.assert_allclose(cuts, share * best, atol=tolerance(real) * best.max())
-    expected = best_gate(products, cuts[1] - cuts[0], cuts[0] * upper + cuts[1] * depth)
+    expected = closed_form.best_gate(products, cuts[1] - cuts[0], cuts[0] * upper + cuts[1] * depth)
     np.testing.assert_allclose(gate, expected, rtol=max(tolerance(real), 1e-7))
 
 
@@ -67,9 +62,9 @@ def test_the_products_are_those_of_the_layers(real, kind):
     sweeps = relaxed(network, real)[2]
     sweeps.run(3, Deadline())
     work, reduced = Workspace(sweeps), sweeps.network
-    sweeps.relaxation.kernels.call.sweep_forward(work.pointer)
+    work.sweep(1, FORWARD)
     point = reduced.middle.copy()
-    point[reduced.free] += work.values[0, reduced.inputs, 0]
+    point[reduced.free] += work.room.values[0, reduced.inputs, 0]
     sources, means = [point[None]], []
     for layer, opened, span, on in zip(network.layers, reduced.open, reduced.spans, reduced.phases.active):
         z = layer(sources)[0]
@@ -82,12 +77,11 @@ def test_the_products_are_those_of_the_layers(real, kind):
 
 @pytest.mark.parametrize("size", [1, 15, 257, 300])
 def test_the_gates_are_mixed_as_the_formula_says(real, size):
-    kernels, random = library.kernels(real), np.random.default_rng(size)
+    random = np.random.default_rng(size)
     own, other, earlier = random.standard_normal((3, 2, 5, size)).astype(real)
     kept, turned = random.random((2, size)).astype(real)
     mixed = np.empty_like(own)
-    before, after = map(kernels.pointer, (own, other, earlier)), map(kernels.pointer, (kept, turned, mixed))
-    kernels.call.mix_gates(2, 5, size, *before, 0.25, *after)
+    mix_gates[real](own, other, earlier, 0.25, kept, turned, mixed)
     ahead = other - earlier / 4
     ratios = np.linalg.norm(own, axis=1, keepdims=True) / np.linalg.norm(ahead, axis=1, keepdims=True)
     np.testing.assert_allclose(mixed, kept * own + turned * ratios * ahead, atol=tolerance(real))
@@ -116,18 +110,9 @@ def test_a_poisoned_kernel_costs_only_tightness(real, poison):
         getattr(sweeps.neurons, name).flat[::7] = poison
         sweeps.run(10, Deadline())
         with np.errstate(all="ignore"):
-            assert Dual(sweeps).least_padding(1.0) >= 0
+            multipliers = Dual(sweeps).evidence(Padding(0.1, 0.1)).multipliers
+        assert bound_by_passes(bounds, network.layers[-1], multipliers, np.inf, 1e-3, Trial(0, 100)).bound >= exact
         assert proved(network, bounds, sweeps) >= exact and not np.isnan(sweeps.estimate)
-
-
-def test_the_probe_finds_the_padding_that_a_proof_needs():
-    network = network_of(random_weights([10, 30, 30, 1], 0))
-    bounds, _, sweeps = relaxed(network, np.float32)
-    sweeps.run(6, Deadline())
-    dual = Dual(sweeps)
-    least = dual.least_padding(10.0)
-    too_little, enough = (cut_bound(bounds, network.layers[-1], dual.multipliers(k * least)) for k in (0.8, 1.5))
-    assert least > 0 and enough < too_little == np.inf
 
 
 def test_a_higher_rank_goes_on_from_the_same_value():

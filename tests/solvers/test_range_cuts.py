@@ -22,11 +22,12 @@ from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_bound
 from nnverify.proof.twins import Rationals
 from nnverify.search.branching.sweep_nodes import SweepBranching
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.dual import Dual, Padding
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation
 from tests.oracles import exact_graph_maximum, network_of, random_weights, spoiled
 
-PADDINGS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+SIZES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+PADDINGS = [padding for size in SIZES for padding in (Padding(size, size / 10), Padding(0, size))]
 
 
 class Residual(nn.Module):
@@ -62,7 +63,7 @@ def swept(network, bounds, cuts=True, count=400):
 
 def proved(network, bounds, sweeps):
     with np.errstate(all="ignore"):
-        return min(cut_bound(bounds, network.layers[-1], Dual(sweeps).multipliers(padding)) for padding in PADDINGS)
+        return min(Dual(sweeps).evidence(padding).bound(bounds, network.layers[-1]) for padding in PADDINGS)
 
 
 def sampled_maximum(network, region):
@@ -149,7 +150,7 @@ def test_a_diverged_or_stopped_solver_costs_only_tightness(kind):
     region = region_of(network, 2)
     bounds, exact = NeuronBounds.of(network.layers, region.outer), exact_graph_maximum(network, region)
     assert proved(network, bounds, swept(network, bounds, count=1)) >= exact
-    good, random = Dual(swept(network, bounds)).multipliers(0.03), np.random.default_rng(0)
+    good, random = Dual(swept(network, bounds)).evidence(Padding(0.03, 0.03)).multipliers, np.random.default_rng(0)
     rounded = cut_bound(bounds, network.layers[-1], good)
     assert (
         exact

@@ -17,6 +17,7 @@ from nnverify.analyses.lipschitz.targets import Targets, chosen_groups
 from nnverify.analyses.plans import Step, follow
 from nnverify.analyses.polynomial.methods import Method
 from nnverify.arrays import Array
+from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.chain_rule import ChainRule
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzClaim, LipschitzProof
 from nnverify.certificates.claims.stated_regions import StatedRegion
@@ -217,6 +218,7 @@ class LipschitzRun:
         )
         pieces = tuple(snapshot.pieces for snapshot in snapshots)
         proof = LipschitzProof(None if ranges is None else tuple(ranges.steps), request.presolve, pieces)
+        notices += chance_notices(proof)
         return LipschitzResult(
             tuple(bounds),
             tuple(dict.fromkeys(map(worded, notices))),

@@ -39,12 +39,17 @@ def shor(attempt: Attempt, deadline: Deadline) -> None:
     """Where its proof is slow, the scaled norms come first. Where it is too large, they stay in place."""
     operations = costs.budget(deadline, _ANY_GATE_PROOF)
     proof = GateProof.cheapest(attempt.steepness, operations)
+    is_shared = shares_gate_multipliers(
+        free_patterns.work_alone(attempt.steepness, proof), len(attempt.targets), deadline
+    )
+    if is_shared:
+        attempt.postpone("a semidefinite bound for each target alone", proof.work * len(attempt.targets))
+        proof = GateProof.cheapest(attempt.steepness, operations, is_shared)
     if proof.work > _SLOW_FIRST_BOUND or not proof.fits(operations):
         scaled_norms(attempt, deadline)
     if not proof.fits(costs.budget(deadline, operations)):
         note_too_large(attempt, proof)
-    elif shares_gate_multipliers(proof.work, len(attempt.targets), deadline):
-        attempt.postpone("a semidefinite bound for each target alone", proof.work * len(attempt.targets))
+    elif is_shared:
         _shor_shared(attempt, proof, deadline)
     else:
         shor_each(attempt, proof, deadline)
@@ -76,16 +81,10 @@ def scaled_norms(attempt: Attempt, deadline: Deadline) -> None:
             attempt.take(target, Best(bound, "scaled norms", evidence, is_shared=True))
 
 
-def _sectors(attempt: Attempt, proof: GateProof) -> Sectors:
-    return attempt.steepness.sectors.down_to_zero() if proof.down_to_zero else attempt.steepness.sectors
-
-
 def _shor_shared(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None:
     steepness = attempt.steepness
     with attempt.timed(attempt.targets, "shor, for all targets at once"), np.errstate(all="ignore"):
-        sweeps = free_patterns.new_sweeps(
-            steepness, attempt.search.passes, attempt.seed, True, _sectors(attempt, proof)
-        )
+        sweeps = free_patterns.new_sweeps(steepness, attempt.search.passes, attempt.seed, shared=True)
         operations = costs.budget(deadline, _GATE_SWEEPS)
         for proved in free_patterns.swept_bounds(steepness, sweeps, proof, operations, deadline).values():
             for target, bound in enumerate(proved.bounds.tolist()):
@@ -102,8 +101,7 @@ def shor_each(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None:
         steepness = attempt.steepness.only(targets)
         share = deadline.share(1 / (batches - done))
         with attempt.timed(targets, "shor"), np.errstate(all="ignore"):
-            sectors = _sectors(attempt, proof)
-            sweeps = free_patterns.new_sweeps(steepness, attempt.search.passes, attempt.seed, sectors=sectors)
+            sweeps = free_patterns.new_sweeps(steepness, attempt.search.passes, attempt.seed)
             operations = costs.budget(share, _GATE_SWEEPS / batches)
             found = free_patterns.swept_bounds(steepness, sweeps, proof, operations, share, attempt.threads)
             for k, proved in found.items():

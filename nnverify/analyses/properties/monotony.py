@@ -21,6 +21,7 @@ from nnverify.analyses.ranges.derivatives import Derivatives, Wanted
 from nnverify.analyses.ranges.regions import stacked
 from nnverify.analyses.robustness.verify import Settings
 from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim, JacobianProof
 from nnverify.certificates.claims.quantities import Quantities
 from nnverify.deadlines import Deadline
@@ -176,7 +177,7 @@ class Monotony:
         signs = _signed(sign, np.zeros((1, 1)))
         claim = JacobianClaim(stacked(domains), self.quantities, self.inputs, *signs, is_of_signs=True)
         certificate = JacobianCertificate(self.runs[0]._network.sha256, claim, tuple(proofs))
-        return PropertyResult("holds", _certificate=certificate)
+        return PropertyResult("holds", notices=tuple(chance_notices(proofs)), _certificate=certificate)
 
 
 def _is_softmax(network: Network) -> bool:

@@ -17,12 +17,12 @@ from nnverify.analyses.robustness.verify_plan import CUT_STEPS, MOMENTS, SEARCH,
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.output_ranges import above, end_rows
 from nnverify.certificates.evidence.ranges import GroupProof, Refutation
-from nnverify.certificates.evidence.rows import LinearEvidence, RowEvidence, RowMultipliers, SemidefiniteEvidence
+from nnverify.certificates.evidence.rows import LinearEvidence, RowEvidence, SemidefiniteEvidence
 from nnverify.certificates.evidence.slopes import SlopeEvidence
 from nnverify.deadlines import Deadline, Progress
 from nnverify.memory import fits_in_memory
 from nnverify.network.graph import Network
-from nnverify.network.layers import Layers
+from nnverify.network.layers import Layers, mixed
 from nnverify.network.regions import Region
 from nnverify.proof.slopes import Slopes
 from nnverify.search import attacks
@@ -34,6 +34,7 @@ from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork
 from nnverify.solvers.sweeps.pairing import settle_value_with_pairs
+from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.settling import settle_value_closely
 
 _SPARE = 1e-9  # of an end's size; a limit is stated this much higher, since another machine may round differently
@@ -187,13 +188,11 @@ class Extremes:
         settle = settle_value_with_pairs if takes_pairs else settle_value_closely
 
         def bound(row: int) -> Array:
-            def prove(multipliers: RowMultipliers) -> float:
-                evidence = SemidefiniteEvidence(np.ones(1), multipliers)
-                found = evidence.bound(query.bounds, query.rows_of(query.groups[ends[row]]))
-                self._take(ends[row], found, evidence)
-                return found
-
-            return settle(relaxation.sweeps(row), prove, deadline, self.limits[ends[row]]).sweeps.mean_inputs()
+            goal = Goal(query.bounds, mixed(query.rows_of(query.groups[ends[row]]), np.ones((1, 1))))
+            found = settle(relaxation.sweeps(row), goal, deadline, self.limits[ends[row]])
+            if found.multipliers is not None:
+                self._take(ends[row], found.bound, SemidefiniteEvidence(np.ones(1), found.multipliers))
+            return found.sweeps.mean_inputs()
 
         means = np.nan_to_num(each_on_threads(bound, range(len(ends))))
         self._pgd(np.array(ends), means, attacks.step_lengths(_ATTACK.steps), deadline)

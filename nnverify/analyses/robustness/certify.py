@@ -17,6 +17,7 @@ from nnverify.analyses.robustness.certifier import Certifier, Goal, Task
 from nnverify.analyses.robustness.largest_radius import RadiusSearch
 from nnverify.analyses.robustness.margins import bounded_margins, margins_pay
 from nnverify.arrays import Array
+from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, rivals_at
 from nnverify.certificates.schema import holds
@@ -108,6 +109,7 @@ def certify_inputs(
         lambda record: _confirmed(record, network, goals[places[record.index]]),
     )
     notices += [*margin_notices, *(notice for record in records for notice in record.notices)]
+    notices += chance_notices(margins, [record.proof.document for record in records if record.proof])
     notices += _accuracy_notices(records, class_count(network)) if labelled.classes else []
     return Certification(
         notices=tuple(dict.fromkeys(map(worded, notices))),

@@ -1,24 +1,24 @@
 """The step that adds pair cuts to the relaxation, for the groups that the range cuts leave open."""
 
-from functools import partial
-
 from nnverify.analyses.robustness.attacking import attack, attack_near
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.analyses.robustness.relaxing import (
     MOST_AT_ONCE,
     affords_cut_bound,
     contested,
-    prove_group,
+    goal_of,
     relaxation_of,
     settle_group,
+    take_settled,
 )
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory
 from nnverify.search.attacks import Attack
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.pairing import QUICK, Effort, settle_pairs, with_pairs
+from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Prover, Settled
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled
 
 _DEFAULT_WORK = costs.seconds(1.5)  # the most for one group, without a time limit
 _SHALLOW = 4  # layers; in a deeper network the rows' ranges are so wide that one proof for several seldom holds
@@ -59,7 +59,8 @@ def pair_cuts(effort: Effort, query: Query, deadline: Deadline) -> None:
 
 def refuted_with_pairs(query: Query, group: Group, sweeps: CutSweeps, effort: Effort, deadline: Deadline) -> bool:
     """If it is not, it keeps the sweeps with their cuts."""
-    found = settle_pairs(sweeps, partial(prove_group, query, group), deadline, effort)
+    found = settle_pairs(sweeps, goal_of(query, group), deadline, effort)
+    take_settled(query, group, found)
     if not found.bound < 0:
         group.relaxed, group.sweeps = max(found.estimate, 0.0), sweeps
         attack_near(query, group, sweeps.mean_inputs(), deadline)
@@ -73,6 +74,6 @@ def _prove_together(query: Query, groups: list[Group], deadline: Deadline) -> No
             return
 
 
-def _settle_from_the_start(sweeps: CutSweeps, prove: Prover, deadline: Deadline) -> Settled:
+def _settle_from_the_start(sweeps: CutSweeps, goal: Goal, deadline: Deadline) -> Settled:
     sweeps.run(ROUNDS[1].sweeps, deadline)
-    return settle_pairs(with_pairs(sweeps), prove, deadline, QUICK)
+    return settle_pairs(with_pairs(sweeps), goal, deadline, QUICK)

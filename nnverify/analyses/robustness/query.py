@@ -146,9 +146,12 @@ class Query:
         other.ranges, other.random = self.ranges, self.random
         return other
 
-    def refutation(self) -> Refutation | None:
-        if self.lost_a_proof:
-            return None
+    @property
+    def evidence(self) -> Refutation:
+        """All that has been kept of its proofs, with the steps that those need."""
         proofs = tuple(group.proof for group in self.groups)
         used = max([0, *(proof.after for proof in proofs if proof), *(contest.after for contest in self.contests)])
-        return Refutation(self.steps[:used], proofs, self.contests)
+        return Refutation(self.steps if self.lost_a_proof else self.steps[:used], proofs, self.contests)
+
+    def refutation(self) -> Refutation | None:
+        return None if self.lost_a_proof else self.evidence

@@ -9,15 +9,16 @@ from nnverify.analyses.robustness.attacking import attack_near
 from nnverify.analyses.robustness.bounding import bound_by_lines, require_ranges
 from nnverify.analyses.robustness.moments import affords_moments
 from nnverify.analyses.robustness.query import Group, Query
-from nnverify.certificates.evidence.rows import RowMultipliers, SemidefiniteEvidence
+from nnverify.certificates.evidence.rows import SemidefiniteEvidence
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory
 from nnverify.network.layers import mixed
 from nnverify.proof.contests import with_contest
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Prover, Settled, is_hopeless, settle_sign
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled, is_hopeless, settle_sign
 
 TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
 NEEDS_RELUS = (
@@ -85,12 +86,12 @@ def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: 
         swept[group] = sweeps = relaxation.sweeps(row)
         sweeps.run(ROUNDS[0].sweeps, deadline)
         with np.errstate(all="ignore"):
-            price = Dual(sweeps).price
-        if is_hopeless(sweeps.estimate, price, ROUNDS[0]):
+            dual = Dual(sweeps)
+        if is_hopeless(dual, ROUNDS[0]):
             group.relaxed, group.sweeps = max(sweeps.estimate, 0.0), sweeps
             return group
         group.relaxed = sweeps.estimate
-        if -sweeps.estimate < _CLEAR_ROOM * price or len(group.rows) > 1:
+        if -sweeps.estimate < _CLEAR_ROOM * dual.price or len(group.rows) > 1:
             close.add(group)
     ranked = sorted(groups, key=lambda group: -swept[group].estimate)
     for group in (group for group in ranked if group in close):
@@ -105,17 +106,20 @@ def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: 
 
 def settle_group(query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline) -> bool:
     """Whether it is refuted. If not, it keeps the sweeps."""
-    found = settle_sign(sweeps, partial(prove_group, query, group), deadline)
+    found = settle_sign(sweeps, goal_of(query, group), deadline)
+    take_settled(query, group, found)
     group.relaxed = found.estimate if found.bound < 0 else max(found.estimate, 0.0)
     group.sweeps = None if found.bound < 0 else found.sweeps
     return found.bound < 0
 
 
-def prove_group(query: Query, group: Group, multipliers: RowMultipliers) -> float:
-    evidence = SemidefiniteEvidence(group.mixture, multipliers)
-    bound = evidence.bound(query.bounds, query.rows_of(group))
-    query.take(group, bound, evidence)
-    return bound
+def goal_of(query: Query, group: Group) -> Goal:
+    return Goal(query.bounds, mixed(query.rows_of(group), group.mixture[None]))
+
+
+def take_settled(query: Query, group: Group, found: Settled) -> None:
+    if found.multipliers is not None:
+        query.take(group, found.bound, SemidefiniteEvidence(group.mixture, found.multipliers))
 
 
 def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, cuts: bool, loss: float = 0.0) -> None:
@@ -133,7 +137,7 @@ def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, c
 def contested(
     query: Query,
     groups: Sequence[Group],
-    settle: Callable[[CutSweeps, Prover, Deadline], Settled],
+    settle: Callable[[CutSweeps, Goal, Deadline], Settled],
     deadline: Deadline,
     cuts: bool = True,
 ) -> Settled:
@@ -142,9 +146,7 @@ def contested(
         longer = with_contest(query.bounds, query.layers[-1][np.concatenate([group.rows for group in groups])])
     *hidden, winner = longer.layers
     passes = query.passes.continued(len(query.bounds.lower), hidden[len(query.bounds.lower) :], winner)
-    found = settle(
-        CutRelaxation(passes, longer, winner, cuts).sweeps(0), lambda own: own.bound(longer, winner), deadline
-    )
+    found = settle(CutRelaxation(passes, longer, winner, cuts).sweeps(0), Goal(longer, winner), deadline)
     if found.multipliers is not None and found.bound < 0:
         query.take_contest(groups, found.bound, found.multipliers)
     return found

@@ -16,6 +16,7 @@ from nnverify.analyses.robustness.bounding import is_large
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.verify_plan import FIRST_LOOK, plan
 from nnverify.arrays import Array
+from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.batches import batch_bounds, batches
 from nnverify.certificates.claims.cases import Case, Question
 from nnverify.certificates.claims.halving import SEARCHED_PARTS, alike_batches, halved_bounds
@@ -105,6 +106,7 @@ def decided(
         notices += [THIN_WITNESS] if search.segment else []
     elif search.is_refuted:
         verdict = "unsat"
+        notices += chance_notices([query.evidence for query in search.queries])
     else:
         verdict = "timeout" if deadline.passed else "unknown"
         notices += sorted({notice for query in search.queries for notice in query.notices})

@@ -15,5 +15,9 @@ class CutEvidence:
     KIND: ClassVar = "cuts"
     multipliers: CutMultipliers
 
+    @property
+    def values(self) -> CutMultipliers:
+        return self.multipliers
+
     def bound(self, bounds: NeuronBounds, row: Affine) -> float:
         return cut_bound(bounds, row, self.multipliers)

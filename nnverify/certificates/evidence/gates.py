@@ -21,12 +21,15 @@ class GateEvidence:
     box: Vector | None
     gates: tuple[Vector, ...]
     is_sparse: bool = False  # whether `proof/lipschitz/sparse_gates.py` takes them instead
-    down_to_zero: bool = False  # whether they are for those wider sectors
+    down_to_zero: bool = False  # whether they are for those wider sectors, as up to format 5
 
-    def bounds(self, steepness: Steepness) -> Array:
+    def box_for(self, steepness: Steepness) -> Array | None:
         if self.box is None and not steepness.euclidean:
             raise ValueError("it lacks the multipliers of the box")
-        box = None if steepness.euclidean else self.box
+        return None if steepness.euclidean else self.box
+
+    def bounds(self, steepness: Steepness) -> Array:
+        box = self.box_for(steepness)
         sectors = steepness.sectors.down_to_zero() if self.down_to_zero else steepness.sectors
         arithmetic = steepness.arithmetic
         if self.is_sparse:

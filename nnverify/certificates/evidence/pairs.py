@@ -6,12 +6,18 @@ from typing import ClassVar
 from nnverify.network.layers import Affine
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.pair_cuts import PairMultipliers, pair_bound
+from nnverify.proof.multipliers.range_cuts import CutMultipliers
 
 
 @dataclass(frozen=True)
 class PairEvidence:
     KIND: ClassVar = "pairs"
     multipliers: PairMultipliers
+
+    @property
+    def values(self) -> CutMultipliers:
+        """The multipliers of all but the pair cuts."""
+        return self.multipliers.values
 
     def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
         return pair_bound(bounds, rows, self.multipliers)

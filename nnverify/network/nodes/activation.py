@@ -99,6 +99,10 @@ class Activation(ABC):
     def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
         """The usual g and its `gap`. g's rounding is left out."""
 
+    def usual_lines(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """Return the slopes of CROWN's lines above and below one that `is_piecewise_linear`, and the first's lift."""
+        raise NotImplementedError
+
     @abstractmethod
     def strip(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         """The slope and the shift of a line, and how far the activation is from it at most."""

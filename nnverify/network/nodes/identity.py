@@ -40,6 +40,9 @@ class Identity(Activation):
     def line_slopes(self, on_output: Array, shares: Array, lower: Array, upper: Array) -> Array:
         return np.ones(1)
 
+    def usual_lines(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        return np.ones(lower.shape), np.ones(lower.shape), np.zeros(lower.shape)
+
     def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
         return on_output, np.zeros(len(on_output))
 

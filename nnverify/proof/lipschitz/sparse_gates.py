@@ -24,6 +24,7 @@ from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.tangents import Blocks, tangent_forms
 from nnverify.proof.places import entry_places
 
+_PRODUCTS_PER_ENTRY = 8  # how many terms of a product of two convolutions usually meet in one entry
 _GROWTH = 3  # in a definite matrix, a row's squares in the factor are at most its diagonal entry
 
 
@@ -119,3 +120,31 @@ def sparse_output_shape(
     layers: Layers, sectors: Sectors, inputs: int, box_weights: Array | None, gates: Sequence[Array]
 ) -> Array | None:
     return GateMatrix(layers, sectors, inputs).output_shape(box_weights, gates)
+
+
+def substitution_counts(layers: Layers, sectors: Sectors, inputs: int) -> tuple[float, float]:
+    """Return about how many sparse products the tangents' forms take, and how many entries they have."""
+    open_shares = [1.0, *(float(np.mean(width > 0)) for width in sectors.widths), 1.0]
+    passed = [0.0]  # per source, the mean entries of a neuron's fixed share
+    terms = entries = 0.0
+    variables = float(inputs)
+    for layer, low, share in zip(layers, [*sectors.low, np.zeros(1)], open_shares[1:]):
+        direct = sum(weight.entries * open_shares[source] for source, weight in layer.weights.items())
+        products = sum(weight.entries * passed[source] for source, weight in layer.weights.items())
+        own = min(direct + products / _PRODUCTS_PER_ENTRY, layer.size * variables)
+        fixed_share = float(np.mean(low != 0))
+        needed = min(1.0, share + fixed_share)
+        terms += needed * products
+        entries += needed * own
+        passed.append(fixed_share * own / layer.size)
+        variables += share * layer.size
+    return terms, entries
+
+
+def usual_elimination(entries: float, neurons: int, outputs: int) -> tuple[float, float]:
+    """Return the likely order and front of the factorisation, before the matrix is built."""
+    return neurons / 3 + outputs, min(15 * entries / max(1, neurons), neurons) + outputs
+
+
+def sparse_gate_bytes(entries: float, front: float) -> float:
+    return 90.0 * entries + 16.0 * front**2

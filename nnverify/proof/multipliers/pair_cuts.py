@@ -17,7 +17,7 @@ from scipy import sparse
 
 from nnverify.arithmetic.frontal import Bordered
 from nnverify.arithmetic.rounding import TINY, Interval, add_up, gamma, inflate, power_of_two_above, sum_up
-from nnverify.arrays import NEAR_ZERO, Array, Integers, Matrix, Vector, dense, joined
+from nnverify.arrays import NEAR_ZERO, Array, Integers, Matrix, Vector, dense, distinct, joined
 from nnverify.network.layers import Affine, Phases
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
@@ -46,6 +46,13 @@ class PairMultipliers:
         if np.any(self.weights < 0):
             raise ValueError("a cut has a negative multiplier")
 
+    def factors_among(self, variables: int) -> Array:
+        """Return the factors that occur, rising. Raises ValueError unless they belong to so many variables."""
+        used = distinct(np.concatenate([self.left, self.right]))
+        if np.any((used < 0) | (used >= 2 * variables)):
+            raise ValueError("a cut has an unknown factor")
+        return used
+
 
 @dataclass(frozen=True)
 class Products:
@@ -69,9 +76,7 @@ def pair_bound(bounds: NeuronBounds, objective: Affine, given: PairMultipliers) 
     """An upper bound on the one row of `objective`; infinity if the Lagrangian is not concave."""
     lagrangian = cut_lagrangian(bounds, objective, given.values, forms_all=True)
     quadratic, substitution = lagrangian.quadratic, lagrangian.substitution
-    ends = np.concatenate([given.left, given.right])
-    if np.any((ends < 0) | (ends >= 2 * substitution.width)):
-        raise ValueError("a cut has an unknown factor")
+    given.factors_among(substitution.width)
     with np.errstate(all="ignore"):
         factors, sizes, errors = _factors(lagrangian)
         products = Products(factors, given.left, given.right, fitted(given.weights, len(given.left), least=0))

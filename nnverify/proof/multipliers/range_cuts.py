@@ -129,10 +129,22 @@ class Lagrangian:
     slack: Array
 
 
-def cut_lagrangian(
-    bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers, forms_all: bool = False
-) -> Lagrangian:
-    """With `forms_all`, even the z whose square has no weight are among the quadratic's forms."""
+@dataclass(frozen=True)
+class SeparableTerms:
+    """The Lagrangian without its squares of z: the sum of `constants`, plus linear.v, less the sum of curvature v^2.
+
+    `given` are the multipliers as they were taken, and |v| <= `extents` on the region.
+    """
+
+    substitution: Substitution
+    given: CutMultipliers
+    curvatures: Array
+    linear: Interval
+    extents: Array
+    constants: tuple[Array, ...]
+
+
+def separable_terms(bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers) -> SeparableTerms:
     if objective.size != 1:
         raise ValueError("its multipliers are for one row")
     require_relus(bounds.layers[: len(bounds.lower)], "the semidefinite bound on an output")
@@ -142,50 +154,62 @@ def cut_lagrangian(
     middle = domain.enclosure()[0]
     lower, upper = phases.of_unstable(bounds.lower), phases.of_unstable(bounds.upper)
     given = multipliers.admissible(int(free.sum()), len(lower), domain.center is not None)
+    substitution = Substitution.of(bounds, phases, given.slopes)
+    pulls = _per_layer(given.on_inputs, phases, None)
+    goal = bounds.arithmetic.run(linearised, substitution, objective, np.arange(1), bounds.noise_of(objective), pulls)
+    low = add_down(domain.lower, -middle)[free]
+    high = add_up(domain.upper, -middle)[free]
+    on_x = given.box * (low + high)
+    input_limits = parabola_peaks(Interval(given.box), Interval(-on_x), low, high)
+    on_ball = inflate(given.ball * domain.radius * domain.radius, 2)
+    return SeparableTerms(
+        substitution,
+        given,
+        curvatures=np.concatenate([down(given.box + given.ball), given.gates]),
+        linear=Interval(dense(goal.matrix)[0]) + Interval(np.concatenate([on_x, given.on_gaps])),
+        extents=np.concatenate([np.maximum(-low, high), _gap_extents(given.slopes, lower, upper)]),
+        constants=(goal.constants, goal.slack, input_limits, on_ball, _neuron_limits(given, lower, upper)),
+    )
+
+
+def cut_lagrangian(
+    bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers, forms_all: bool = False
+) -> Lagrangian:
+    """Return the Lagrangian with each z as a form in v. With `forms_all`, even those whose square has no weight."""
     with np.errstate(all="ignore"):
-        substitution = Substitution.of(bounds, phases, given.slopes)
-        pulls = _per_layer(given.on_inputs, phases, None)
-        goal = bounds.arithmetic.run(
-            linearised, substitution, objective, np.arange(1), bounds.noise_of(objective), pulls
-        )
-        is_bent = (given.bends != 0) | forms_all
+        terms = separable_terms(bounds, objective, multipliers)
+        substitution, bends, phases = terms.substitution, terms.given.bends, Phases([], terms.substitution.open)
+        is_bent = (bends != 0) | forms_all
         bent = map(np.flatnonzero, _per_layer(is_bent, phases, None))
         forms = [forms_of_layer(substitution, k, neurons) for k, neurons in enumerate(bent) if len(neurons)]
-        slack = np.zeros(len(lower))
+        slack = np.zeros(len(bends))
         slack[is_bent] = joined([form.slack for form in forms])
-        low = add_down(domain.lower, -middle)[free]
-        high = add_up(domain.upper, -middle)[free]
-        on_x = given.box * (low + high)
-        input_limits = parabola_peaks(Interval(given.box), Interval(-on_x), low, high)
         lagrangian = Quadratic(
-            curvatures=np.concatenate([down(given.box + given.ball), given.gates]),
-            linear=Interval(dense(goal.matrix)[0]) + Interval(np.concatenate([on_x, given.on_gaps])),
+            curvatures=terms.curvatures,
+            linear=terms.linear,
             forms=[form.matrix for form in forms],
             constants=joined([form.constants for form in forms]),
-            on_squares=given.bends[is_bent],
-            extents=np.concatenate([np.maximum(-low, high), _gap_extents(given.slopes, lower, upper)]),
-            inputs=len(low),
+            on_squares=bends[is_bent],
+            extents=terms.extents,
+            inputs=bounds.domain.free,
         )
-        on_ball = inflate(given.ball * domain.radius * domain.radius, 2)
-        limits = _neuron_limits(given, lower, upper, slack)
-        constant = sum_up(goal.constants, goal.slack, input_limits, on_ball, limits)
-        return Lagrangian(lagrangian, constant, substitution, slack)
+        reach = np.maximum(np.abs(phases.of_unstable(bounds.lower)), np.abs(phases.of_unstable(bounds.upper)))
+        drift = inflate(slack * np.abs(bends) * (2 * reach + slack), 4)  # since the forms only approximate z
+        return Lagrangian(lagrangian, sum_up(*terms.constants, drift), substitution, slack)
 
 
 def _gap_extents(slopes: Array, lower: Array, upper: Array) -> Array:
     return inflate(np.maximum(np.abs(slopes * lower), np.abs((1 - slopes) * upper)), 2)
 
 
-def _neuron_limits(given: CutMultipliers, lower: Array, upper: Array, slack: Array) -> Array:
-    """The brackets on both pieces of the ReLU, and what they can gain since the forms only approximate z."""
+def _neuron_limits(given: CutMultipliers, lower: Array, upper: Array) -> Array:
+    """Return the largest value of each neuron's bracket, on both pieces of the ReLU."""
     gates, bends, on_gaps, on_inputs = map(Interval, (given.gates, given.bends, given.on_gaps, given.on_inputs))
     zero, peaks = np.zeros(len(lower)), []
     for piece, low, high in ((0.0, np.minimum(lower, 0), zero), (1.0, zero, np.maximum(upper, 0))):
         gap = Interval(zero + piece) - Interval(given.slopes)  # e = gap z
         peaks.append(parabola_peaks(gates * gap * gap - bends, -(on_gaps * gap + on_inputs), low, high))
-    reach = np.maximum(np.abs(lower), np.abs(upper))
-    drift = inflate(slack * np.abs(given.bends) * (2 * reach + slack), 4)
-    return np.concatenate([np.maximum(*peaks), drift])
+    return np.maximum(*peaks)
 
 
 def parabola_peaks(square: Interval, linear: Interval, low: Array, high: Array) -> Array:

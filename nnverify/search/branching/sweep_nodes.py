@@ -12,13 +12,14 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.certificates.evidence.rows import RowMultipliers, SemidefiniteEvidence
 from nnverify.deadlines import Deadline
-from nnverify.network.layers import Affine
+from nnverify.network.layers import Affine, mixed
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.trees import children, joined_nodes
 from nnverify.search.branching.loop import DepthFirst, branch_and_bound
 from nnverify.search.branching.tree import GrowingTree, Visit
 from nnverify.search.threads import each_on_threads, thread_count
 from nnverify.solvers.sweeps.pairing import AT_A_NODE, settle_pairs
+from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 from nnverify.solvers.sweeps.settling import ROUNDS, Settled, settle_sign
 
@@ -76,13 +77,10 @@ class SweepBranching:
             # Where the estimate was negative already, it is the proof that needs more time.
             rounds = _PATIENT_ROUNDS if start.estimate < 0 else _QUICK_ROUNDS
             sweeps = start.on_node(bounds, _CHILD_AGE)
-
-            def prove(multipliers: RowMultipliers) -> float:
-                return self._evidence(multipliers).bound(bounds, self.rows)
-
+            goal = Goal(bounds, mixed(self.rows, self.mixture[None]))
             if sweeps.pairs:
-                return bounds, settle_pairs(sweeps, prove, self.deadline, AT_A_NODE)
-            return bounds, settle_sign(sweeps, prove, self.deadline, rounds)
+                return bounds, settle_pairs(sweeps, goal, self.deadline, AT_A_NODE)
+            return bounds, settle_sign(sweeps, goal, self.deadline, rounds)
 
         still_open = []
         for number, (bounds, found) in zip(numbers, each_on_threads(settled, range(len(numbers)))):

@@ -1,6 +1,6 @@
 """A network with each open neuron replaced by a line, for some items at once. Nothing here is proved.
 
-Arrays are (block, entry, lane), with an item in each lane. The ReLUs are in `kernels/c/lines.c`.
+Arrays are (block, entry, lane), with an item in each lane. The ReLUs are in `kernels/lines.py`.
 """
 
 import itertools
@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.kernels.lanes import LANES, zero_rows
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.proof.linear import NeuronBounds
-from nnverify.solvers.kernels.library import LANES, Kernels
+from nnverify.solvers.kernels.lines import Lines, lines_backward, lines_forward
 from nnverify.solvers.reduced import ReducedNetwork
 
 
-def in_lanes(kernels: Kernels, values: Array, items: int | None = None) -> Array:
+def in_lanes(real: Any, values: Array, items: int | None = None) -> Array:
     """From (item, entry), or from one row for so many `items`. Lanes that are left over repeat the last item."""
     count = len(values) if items is None else items
-    lanes = kernels.rows(-(-count // LANES), values.shape[-1])
+    lanes = zero_rows(real, -(-count // LANES), values.shape[-1])
     if values.ndim == 1:
         lanes[...] = values[:, None]
     else:
@@ -49,12 +50,12 @@ class LinearRelaxation:
 
     def __init__(self, network: ReducedNetwork, bounds: NeuronBounds, items: int) -> None:
         self.network = network
-        own, domain = network.kernels, bounds.domain
-        lower, upper = (in_lanes(own, network.of_open(ends), items) for ends in (bounds.lower, bounds.upper))
-        self.is_unstable = ((lower < 0) & (upper > 0)).astype(own.real)
-        self.chord = np.where(lower >= 0, 1, np.nan_to_num(chord_slopes(lower, upper))).astype(own.real)
+        real, domain = network.real, bounds.domain
+        lower, upper = (in_lanes(real, network.of_open(ends), items) for ends in (bounds.lower, bounds.upper))
+        self.is_unstable = ((lower < 0) & (upper > 0)).astype(real)
+        self.chord = np.where(lower >= 0, 1, np.nan_to_num(chord_slopes(lower, upper))).astype(real)
         self.lift = -self.chord * np.minimum(lower, 0)
-        self.sides = (lower == 0).astype(own.real) - (upper == 0)  # of the splits
+        self.sides = (lower == 0).astype(real) - (upper == 0)  # of the splits
         self.has_extra = self.sides != 0
         self.curves = dict[int, Any]()
         items_apart = slice(None) if domain.lower.ndim > 1 else slice(1)  # without nodes, all share their ranges
@@ -71,12 +72,12 @@ class LinearRelaxation:
             else (domain.lower / 2 + domain.upper / 2, domain.upper / 2 - domain.lower / 2)
         )
         self.centres, self.reach = (
-            in_lanes(own, part[..., network.free], items) for part in (middle - network.middle, reach)
+            in_lanes(real, part[..., network.free], items) for part in (middle - network.middle, reach)
         )
-        self.on_output, self.z, self.on_below = own.rows(3, *lower.shape[:2])
-        self.inputs = own.rows(*self.reach.shape[:2])
-        self._values, self._pulls = own.rows(2, len(lower), network.slots)
-        self._first_values = own.rows(network.slots)
+        self.on_output, self.z, self.on_below = zero_rows(real, 3, *lower.shape[:2])
+        self.inputs = zero_rows(real, *self.reach.shape[:2])
+        self._values, self._pulls = zero_rows(real, 2, len(lower), network.slots)
+        self._first_values = zero_rows(real, network.slots)
         self._first_values[network.neurons] = network.offsets[:, None]
         self._first_values[network.outputs] = network.output_offsets[:, None]
         self.rows = self._values[:, network.outputs]
@@ -87,10 +88,8 @@ class LinearRelaxation:
 
     def evaluate(self, choices: Choices) -> Array:
         """The values, of shape (block, lane)."""
-        network, own = self.network, self.network.kernels
-        pointer = own.structure(
-            "Lines",
-            blocks=len(self.z),
+        network = self.network
+        lines = Lines(
             chord=self.chord,
             lift=self.lift,
             is_unstable=self.is_unstable,
@@ -110,12 +109,12 @@ class LinearRelaxation:
                 span = network.spans[first]
                 on_output = self._pulls[:, network.neurons][:, span]
                 self.chord[:, span], *contacts[first] = self.curves[first].chosen(on_output, choices.below[:, span])
-            own.call.lines_backward(network.pointer, pointer, first, end)
+            lines_backward[network.real](network.for_kernels, lines, first, end)
         self._choose_inputs(self._pulls[:, network.inputs])
         self._values[...] = self._first_values
         self._values[:, network.inputs] = self.inputs
         for first, end in self._runs:
-            own.call.lines_forward(network.pointer, pointer, first, end)
+            lines_forward[network.real](network.for_kernels, lines, first, end)
             if first in self.curves:
                 self._finish_curves(first, choices.extra, *contacts[first])
         return _dots(choices.mixtures, self.rows) + _dots(choices.extra, self.z)

@@ -6,23 +6,23 @@ of z; and the mixture. A smooth neuron has a choice of line on both sides, and a
 The gradient comes from a forward pass through the relaxed network, at the input that attains the bound.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from nnverify.arrays import Array, joined
 from nnverify.deadlines import Deadline
+from nnverify.kernels.compiler import Kernel
+from nnverify.kernels.lanes import LANES, zero_rows
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.slopes import SLOPE_LEVELS, Slopes
-from nnverify.solvers.kernels.library import LANES
+from nnverify.solvers.kernels.lines import MEAN_RATE, SQUARE_RATE, copy_lanes, move_extras, move_slopes
 from nnverify.solvers.linear.lines import Choices, LinearRelaxation, in_lanes, out_of_lanes
 from nnverify.solvers.reduced import ReducedNetwork
 
 _LEAST_WEIGHT = 1e-12  # of a row, so that a mixture is never all zero
 _FIRST_RATE = 0.25
 _LAST_RATE = 0.05
-_MEAN_RATE, _SQUARE_RATE = 0.3, 0.05  # of Adam's two averages
 
 
 @dataclass(frozen=True)
@@ -46,31 +46,28 @@ def usual_slopes(bounds: NeuronBounds, mixtures: Array) -> Slopes:
 
 
 class _Adam:
-    def __init__(self, network: ReducedNetwork, like: Array) -> None:
-        self.kernels = own = network.kernels
-        self._mean, self._square = own.rows(2, *like.shape[:-1])
-        self.pointer = own.structure(
-            "Adam", mean_rate=_MEAN_RATE, square_rate=_SQUARE_RATE, mean=self._mean, square=self._square
-        )
+    def __init__(self, like: Array) -> None:
+        self._real = like.dtype.type
+        self._means, self._squares = zero_rows(self._real, 2, *like.shape[:-1])
 
-    def move(self, kernel: Callable[..., None], step: float, *arrays: Array) -> None:
-        """The last array is changed."""
-        kernel(self.pointer, arrays[-1].size, step, *map(self.kernels.pointer, arrays))
+    def move(self, kernel: Kernel, step: float, *arrays: Array) -> None:
+        """Take a step, which changes the last array."""
+        kernel[self._real](self._means, self._squares, step, *arrays)
 
 
 def _step_size(step: int, steps: int) -> float:
     """A falling rate, corrected for the zeros that Adam's averages start from."""
-    unbiased = (1 - (1 - _SQUARE_RATE) ** (step + 1)) ** 0.5 / (1 - (1 - _MEAN_RATE) ** (step + 1))
+    unbiased = (1 - (1 - SQUARE_RATE) ** (step + 1)) ** 0.5 / (1 - (1 - MEAN_RATE) ** (step + 1))
     return float(_FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps) * unbiased)
 
 
 def _start(relaxation: LinearRelaxation, slopes: Slopes) -> Choices:
-    network, own = relaxation.network, relaxation.network.kernels
-    below = in_lanes(own, slopes.below.take(network.columns, axis=1))
+    network, real = relaxation.network, relaxation.network.real
+    below = in_lanes(real, slopes.below.take(network.columns, axis=1))
     below /= SLOPE_LEVELS
-    extra = in_lanes(own, slopes.extra.take(network.columns, axis=1))
+    extra = in_lanes(real, slopes.extra.take(network.columns, axis=1))
     extra *= relaxation.has_extra
-    return Choices(in_lanes(own, slopes.mixtures), below, extra)
+    return Choices(in_lanes(real, slopes.mixtures), below, extra)
 
 
 def tune(
@@ -80,33 +77,33 @@ def tune(
 
     A mixture is optimised too unless it picks one row. The search ends once all values are below `goal`.
     """
-    own, items = network.kernels, len(start)
+    real, items = network.real, len(start)
     with np.errstate(all="ignore"):
         relaxation = LinearRelaxation(network, bounds, items)
         choices = _start(relaxation, start)
         has_mixtures = bool(np.any(np.count_nonzero(start.mixtures, axis=1) > 1))
         has_extras = bool(relaxation.has_extra.any())
-        for_mixtures, for_below, for_extra = (_Adam(network, part) for part in vars(choices).values())
+        for_mixtures, for_below, for_extra = map(_Adam, vars(choices).values())
         current = [*vars(choices).values(), relaxation.inputs, relaxation.on_output]
-        best = [own.rows(*part.shape[:-1]) for part in current]
+        best = [zero_rows(real, *part.shape[:-1]) for part in current]
         least = np.full((len(choices.below), LANES), np.inf)
         typical = choices.extra
         for step in range(steps + 1):
             values = relaxation.evaluate(choices)
-            is_better = own.pointer(((values < least) | (step == 0)).astype(own.real))
+            is_better = ((values < least) | (step == 0)).astype(real)[:, None]
             for part, kept in zip(current, best):
-                own.call.copy_lanes(*part.shape[:2], is_better, own.pointer(part), own.pointer(kept))
+                copy_lanes[real](is_better, part, kept)
             least = np.fmin(least, values)
             if step == steps or deadline.passed or np.all(least.ravel()[:items] < goal):
                 break
             size = _step_size(step, steps)
-            for_below.move(own.call.move_slopes, size, relaxation.on_below, choices.below)
+            for_below.move(move_slopes, size, relaxation.on_below, choices.below)
             if has_extras:
                 typical = relaxation.typical() if step == 0 else typical
-                for_extra.move(own.call.move_extras, size, relaxation.z, typical, relaxation.sides, choices.extra)
+                for_extra.move(move_extras, size, relaxation.z, typical, relaxation.sides, choices.extra)
             if has_mixtures:
                 rows, mixtures = relaxation.rows, choices.mixtures
-                for_mixtures.move(own.call.move_slopes, size, rows - (rows * mixtures).sum(axis=1)[:, None], mixtures)
+                for_mixtures.move(move_slopes, size, rows - (rows * mixtures).sum(axis=1)[:, None], mixtures)
                 mixtures += _LEAST_WEIGHT
                 mixtures /= mixtures.sum(axis=1, keepdims=True)
         return _tuned(network, start, least.ravel()[:items], *(out_of_lanes(part, items) for part in best))

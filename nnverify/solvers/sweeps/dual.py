@@ -1,139 +1,152 @@
 """From the sweeps' averaged multipliers to those that a proof takes.
 
-The Lagrangian of the averages is only nearly concave. Padding makes it more so, at a price in the bound, and a probe
-finds how much it needs. Straightening takes the square of z out of a neuron's term, which also has a price, and leaves
-the proof a smaller matrix.
+The Lagrangian of the averages is only nearly concave. Three changes help, and each has a price in the bound.
+
+Grading multiplies each layer's multipliers by one more factor 1 + padding than those of the next layer, and the
+region's most. The constraints are nearly tight at the optimum, so that costs little, however wide the ranges are.
+Even padding adds a square over each variable's whole range. On a large network it costs far more, and only a little is
+used, for neurons that the objective hardly depends on.
+Straightening replaces some of a neuron's square of z by its tangent.
 """
 
-import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from dataclasses import dataclass
+from functools import cached_property
 
-from nnverify.arrays import Array, joined, packed_mask
+import numpy as np
+
+from nnverify.arrays import NEAR_ZERO, Array, joined, packed_mask
 from nnverify.certificates.evidence.cuts import CutEvidence
 from nnverify.certificates.evidence.pairs import PairEvidence
-from nnverify.certificates.evidence.rows import RowMultipliers
 from nnverify.proof.multipliers.pair_cuts import PairMultipliers
 from nnverify.proof.multipliers.range_cuts import CutMultipliers
-from nnverify.solvers.kernels.library import LANES
-from nnverify.solvers.sweeps.range_cuts import CutSweeps, Workspace
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
+_PRICE_PER_SPREAD = 3.0  # measured; the spreads give a third of it, and the shift of the means gives the rest
 _EVEN_SHARE = 0.12  # of a layer's mean stake, which each of its variables is padded by beside its own
+_MOST_LOAD = 0.8
 _SINGLE_RANGE = 1e20
-_LIKELY_MARGIN, _LEAST_LIKELY = 1.1, 0.1
-_PROBE_STEPS, _STEPS_PER_LOOK = 75, 15
-_WATCHED_LANES = 4  # the lanes differ only in their start, so a few show the least eigenvalue about as well as all
-_SETTLED_PROBE = 0.3  # a probe ends once a look has added less than this share of the room that is left
+
+
+@dataclass(frozen=True)
+class Padding:
+    """`graded` is the growth from layer to layer. An `even` padding of 1 about doubles every multiplier of a square."""
+
+    graded: float
+    even: float
 
 
 class Dual:
-    """A padding of 1 about doubles every multiplier of a square, and raises the bound by at most `price`.
+    """A little grading raises the bound by about itself times `price`, and even padding by at most `even_price` times.
 
     The variables are the free inputs, and then each open neuron's h - slope z.
     """
 
     def __init__(self, sweeps: CutSweeps, scale: float | None = None) -> None:
-        self.relaxation = relaxation = sweeps.relaxation
+        self.relaxation = sweeps.relaxation
         self.network = network = sweeps.network
         self.sweeps = sweeps
         self.scale = sweeps.scale if scale is None else scale
         self.terms = terms = sweeps.average_terms()
-        self.means = sweeps.neurons.z_mean.astype(float)
-        upper, depth = sweeps.sides.upper.astype(float), sweeps.sides.depth.astype(float)
-        self.straightening = np.abs(terms.bend) * np.maximum(upper - self.means, depth + self.means) ** 2 * self.scale
-
-        # Over a neuron's range, h - slope z lies between the least and the largest of these.
-        corners = np.array([np.zeros(len(upper)), terms.slope * depth, (1 - terms.slope) * upper])
-        low, high = corners.min(axis=0), corners.max(axis=0)
-        is_split = sweeps.sides.is_split > 0
-        gates, reaches = np.where(is_split, 0, terms.gate), (high - low) / 2
-        self.gate_padding = np.where(is_split, 0, joined(_padding(gates[own], reaches[own]) for own in network.spans))
-        self.gap_padding = self.gate_padding * (low + high)
-        price = self.gate_padding @ reaches**2
-
-        halves = relaxation.halves.astype(float)
         self.box = sweeps.inputs.box_average.astype(float)
         self.ball = sweeps.inputs.on_ball[1:].astype(float)
-        if relaxation.radius is None:
-            self.box_padding = _padding(self.box, halves)
-            price += self.box_padding @ halves**2
-        else:
-            self.box_padding = np.zeros(len(self.box))
-            price += self.ball[0] * relaxation.radius**2
-        if sweeps.pairs:  # they close gaps that are small beside the price, so its likely part counts
-            mean_gaps = sweeps.neurons.h_mean - terms.slope * self.means
-            unused = (mean_gaps - low) * (high - mean_gaps) - sweeps.neurons.gg / (2 * terms.gate) ** 2
-            price = min(price, _LIKELY_MARGIN * (self.gate_padding @ np.maximum(unused, 0)) + _LEAST_LIKELY * price)
-        self.price = float(price * self.scale)
+        counts = [len(network.free), *(count for count in network.phases.counts if count)]
+        self.depth = len(counts) - 1
+        self._powers = np.repeat(np.arange(len(counts))[::-1] + 0.5, counts)  # of 1 + padding, for each variable
 
-    def least_padding(self, most: float) -> float:
-        """About the least that makes the Lagrangian concave: an eigenvalue of its curvature, scaled by the padding.
+        neurons, rows = sweeps.neurons, sweeps.inputs.rows.astype(float)
+        of_inputs = (self.box + self.ball) * (np.square(rows).sum(axis=(0, 2)) - np.square(rows[0, :, 0]))
+        spreads = np.concatenate([of_inputs, neurons.gg / (4 * terms.gate) - terms.bend * neurons.zz])
+        partial_sums = np.cumsum(spreads)[np.cumsum(counts) - 1] if len(spreads) else spreads
+        self.price = _PRICE_PER_SPREAD * float(np.abs(partial_sums).sum()) * self.scale + NEAR_ZERO
 
-        Lanczos steps approach it from below. They end early once it is above `most`, or will plainly stay below.
+    @property
+    def even_price(self) -> float:
+        return self._even[-1] + NEAR_ZERO
+
+    def cost(self, padding: Padding) -> float:
+        return padding.graded * self.price + padding.even * self.even_price
+
+    def evidence(
+        self, padding: Padding, allowance: float = 0.0, factorises: bool = False
+    ) -> CutEvidence | PairEvidence:
+        """Return padded multipliers. Straightening may raise the bound by the `allowance` as well."""
+        bends = self._straightened(allowance, is_whole=factorises and not self.sweeps.pairs)
+        factors = (1 + padding.graded) ** self._powers
+        multipliers = self._multipliers(padding.even, bends, factors)
+        if not (pairs := self.sweeps.pairs):
+            return CutEvidence(multipliers)
+        widths = self.relaxation.widths.astype(float).repeat(2)
+        weights = factors[np.maximum(pairs.left, pairs.right) // 2] * pairs.weights
+        weights = _compact(self.scale * weights / (widths[pairs.left] * widths[pairs.right]))
+        return PairEvidence(PairMultipliers(multipliers, pairs.left, pairs.right, weights))
+
+    @cached_property
+    def _even(self) -> tuple[Array, Array, Array, float]:
+        """What an even padding of 1 adds to the box's multipliers, to the gates and to `on_gap`, and its price."""
+        sides, slopes = self.sweeps.sides, self.terms.slope
+        # Over a neuron's range, h - slope z lies between the least and the largest of these.
+        corners = np.array([np.zeros(len(slopes)), slopes * sides.depth, (1 - slopes) * sides.upper])
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        is_split = sides.is_split > 0
+        gates, reaches = np.where(is_split, 0, self.terms.gate), (high - low) / 2
+        on_gates = np.where(is_split, 0, joined(_padding(gates[span], reaches[span]) for span in self.network.spans))
+        halves, radius = self.relaxation.halves.astype(float), self.relaxation.radius
+        on_box = _padding(self.box, halves) if radius is None else np.zeros(len(self.box))
+        price = on_gates @ reaches**2 + on_box @ halves**2 + self.ball[0] * (radius or 0) ** 2
+        return on_box, on_gates, on_gates * (low + high), float(price * self.scale)
+
+    def _straightened(self, allowance: float, is_whole: bool) -> Array:
+        """Return lower bends, the cheapest first, as far as the allowance goes.
+
+        The sweeps are slow to settle in a max pooling, and leave single squares there that outweigh the gates of the
+        neurons which they read. Those are cut down first. A factorisation gets a smaller matrix from each square that
+        is gone altogether, so with `is_whole` the rest of the allowance goes to that.
         """
-        own, network = self.relaxation.kernels, self.network
-        curvatures = np.concatenate([self.box + self.ball, self.terms.gate])
-        paddings = np.concatenate([self.box_padding + self.ball, self.gate_padding])
-        scales = np.where(paddings > 0, paddings, curvatures) ** -0.5
-        arrays = [values.astype(own.real) for values in (scales, curvatures, self.terms.slope, self.terms.bend)]
-        vector, before = own.aligned(self.relaxation.first_probe), own.rows(len(scales))
-        values, pulls = own.rows(2, network.slots)
-        work = Workspace(self.sweeps, has_room=self.sweeps.pairs is not None)
-        pointers = map(own.pointer, [*arrays, vector, before, values, pulls])
-        probe = own.new("Probe *", [network.pointer, *pointers, work.pairs])
-        steps = min(_PROBE_STEPS, len(scales))
-        diagonal, beside = np.zeros((2, steps, LANES), own.real)
-        least = -np.inf
-        for start in range(0, steps, _STEPS_PER_LOOK):
-            end = min(start + _STEPS_PER_LOOK, steps)
-            own.call.lanczos(probe, end - start, own.pointer(diagonal[start:]), own.pointer(beside[start:]))
-            if not np.isfinite([diagonal, beside]).all():
-                return np.inf
-            lanes = zip(diagonal[:end, :_WATCHED_LANES].T.astype(float), beside[: end - 1].T.astype(float))
-            earlier, least = least, -min(eigvalsh_tridiagonal(*lane, check_finite=False)[0] for lane in lanes)
-            is_settled = least - earlier < _SETTLED_PROBE * (most - least) and not self.sweeps.pairs
-            if least > most or is_settled:
-                break
-        return max(float(least), 0.0)
+        sides, means, bends = self.sweeps.sides, self.sweeps.neurons.z_mean.astype(float), self.terms.bend.copy()
+        prices = np.maximum(sides.upper - means, sides.depth + means) ** 2 * self.scale
+        for most in [self._bearable_bends(), np.zeros(len(bends))][: 1 + is_whole]:
+            excessive = np.flatnonzero(bends > most)
+            costs = (bends - most)[excessive] * prices[excessive]
+            order = np.argsort(costs)
+            chosen = order[np.cumsum(costs[order]) <= allowance]
+            bends[excessive[chosen]], allowance = most[excessive[chosen]], allowance - costs[chosen].sum()
+        return bends
 
-    def multipliers(self, padding: float, allowance: float = 0.0) -> CutMultipliers:
-        """As many neurons are straightened as raise the bound by at most `allowance`."""
-        terms = self.terms
-        convex = np.flatnonzero(terms.bend > 0)  # the others help to keep the Lagrangian concave
-        order = convex[np.argsort(self.straightening[convex])]
-        straight = order[np.cumsum(self.straightening[order]) <= allowance]
-        bends = terms.bend.copy()
-        on_inputs = terms.on_input.copy()
-        on_inputs[straight] += 2 * bends[straight] * self.means[straight]  # the tangent at the mean
-        bends[straight] = 0
-        box = self.box + padding * self.box_padding if self.relaxation.has_box else np.zeros(0)
+    def _bearable_bends(self) -> Array:
+        network, softness = self.network, dict[int, Array]()
+        most = np.full(len(network.columns), np.inf)
+        for k, (layer, neurons, span) in enumerate(zip(network.pruned.layers, network.open, network.spans)):
+            if network.pruned.original[k].selection and (read := softness.keys() & layer.weights.keys()):
+                most[span] = _MOST_LOAD / sum(layer.sizes[s].forward(softness[s])[neurons] for s in read)
+            if len(neurons):
+                softness[k + 1] = np.zeros(layer.size)
+                softness[k + 1][neurons] = 1 / self.terms.gate[span]
+        return most
+
+    def _multipliers(self, even: float, bends: Array, factors: Array) -> CutMultipliers:
+        terms, (on_box, on_gates, on_gaps, _) = self.terms, self._even
+        on_region, on_neurons = self.scale * factors[0], self.scale * factors[len(self.box) :]
+        tangents = 2 * (terms.bend - bends) * self.sweeps.neurons.z_mean
         return CutMultipliers(
-            box=_compact(self.scale * box),
-            ball=_compact(self.scale * (1 + padding) * self.ball),
+            box=_compact(on_region * (self.box + even * on_box) if self.relaxation.has_box else np.zeros(0)),
+            ball=_compact(on_region * (1 + even) * self.ball),
             slopes=_compact(terms.slope),
-            gates=_compact(self.scale * (terms.gate + padding * self.gate_padding)),
-            bends=_compact(self.scale * bends),
-            on_gaps=_compact(self.scale * (terms.on_gap + padding * self.gap_padding)),
-            on_inputs=_compact(self.scale * on_inputs),
+            gates=_compact(on_neurons * (terms.gate + even * on_gates)),
+            bends=_compact(on_neurons * bends),
+            on_gaps=_compact(on_neurons * (terms.on_gap + even * on_gaps)),
+            on_inputs=_compact(on_neurons * (terms.on_input + tangents)),
             neurons=packed_mask(joined(self.network.phases.unstable)) if self.relaxation.is_partial else None,
         )
 
-    def evidence(self, padding: float, allowance: float = 0.0) -> RowMultipliers:
-        """With pair cuts, each z is in the proof's matrix anyway, so none is straightened."""
-        if not (pairs := self.sweeps.pairs):
-            return CutEvidence(self.multipliers(padding, allowance))
-        widths = self.relaxation.widths.astype(float).repeat(2)
-        weights = _compact(self.scale * pairs.weights / (widths[pairs.left] * widths[pairs.right]))
-        return PairEvidence(PairMultipliers(self.multipliers(padding), pairs.left, pairs.right, weights))
-
 
 def _padding(multipliers: Array, halves: Array) -> Array:
-    """For the multipliers of the squares of variables with these half widths."""
+    """Return an even padding of 1, for the multipliers of the squares of variables with these half widths."""
     stakes = multipliers * halves**2
     return (stakes + _EVEN_SHARE * stakes.sum() / max(1, len(stakes))) / halves**2
 
 
 def _compact(values: Array) -> Array:
-    """Single precision halves a certificate."""
+    """Return the values in single precision if it holds them, since that halves a certificate."""
     values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
     largest = np.abs(values).max(initial=0)
     return values.astype(np.float32) if largest == 0 or 1 / _SINGLE_RANGE < largest < _SINGLE_RANGE else values

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from nnverify.arrays import NEAR_ZERO, Array, joined
+from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.deadlines import Deadline
 from nnverify.network.layers import Layers
-from nnverify.solvers.sweeps.balanced import Balanced
+from nnverify.proof.concavity.lanczos import Lanczos
 from nnverify.solvers.sweeps.gates import GateMultipliers, GateSweeps, lengths
 
-_LANCZOS_STEPS = 60
-_BREAKDOWN = 1e-6
+_LANCZOS_STEPS = 30
 _EVEN_SHARE = 0.01  # of a layer's mean square, which each channel's scale counts beside its own
 
 
@@ -21,41 +21,14 @@ def padded(multipliers: GateMultipliers, padding: float) -> GateMultipliers:
     return GateMultipliers(multipliers.box, [own * (1 + padding) ** k for own, k in zip(multipliers.gates, depths)])
 
 
-def overload(network: Balanced, multipliers: GateMultipliers, inputs: int) -> float:
-    """About the least padding that makes the dual matrix definite.
-
-    With w = kept z + e, the matrix is a diagonal less the squares of the neurons' z. Lanczos steps compare the two.
-    """
-    box = multipliers.box
-    spreads = [np.ones(inputs) if box is None else np.sqrt(box.sum() / box)]
-    spreads += [np.sqrt(own / 2) / network.source_factor(k + 1) for k, own in enumerate(multipliers.gates)]
-    spreads = [own.astype(network.real) for own in spreads]
-    loads = [np.square(turned / (spread + NEAR_ZERO)) for turned, spread in zip(network.turned, spreads[1:])]
-    ends = np.cumsum([len(own) for own in spreads])[:-1]
-
-    def applied(vector: Array) -> Array:
-        sources = [own[None] * spread for own, spread in zip(np.split(vector.astype(network.real), ends), spreads)]
-        tangents = []
-        for k, kept in enumerate(network.kept):
-            tangents.append(network.forward(k, sources))
-            sources[k + 1] += kept * tangents[k]
-        found = {source: np.zeros_like(rows) for source, rows in enumerate(sources)}
-        for k in reversed(range(len(tangents))):
-            network.pull(k, network.kept[k] * found[k + 1] + loads[k] * tangents[k], found)
-        return joined(found[source][0] * spread for source, spread in enumerate(spreads))
-
-    vector = np.random.default_rng(0).standard_normal(sum(map(len, spreads)))
-    vector, before = vector / np.linalg.norm(vector), 0 * vector
-    diagonal, beside = [], [0.0]
-    for _ in range(_LANCZOS_STEPS):
-        image = np.nan_to_num(applied(vector)) - beside[-1] * before
-        diagonal.append(image @ vector)
-        image -= diagonal[-1] * vector
-        beside.append(float(np.linalg.norm(image)))
-        if not _BREAKDOWN < beside[-1] < np.inf:
-            break
-        vector, before = image / beside[-1], vector
-    return float(eigvalsh_tridiagonal(np.nan_to_num(diagonal), np.array(beside[1:-1]))[-1]) - 1
+def overload(lanczos: Lanczos, deadline: Deadline) -> float:
+    """Return about how much more padding the multipliers of a failed test need, from its least Ritz value."""
+    while lanczos.steps < _LANCZOS_STEPS and not (lanczos.steps and deadline.passed):
+        lanczos.step()
+    alphas, betas = np.array(lanczos.history).transpose(1, 2, 0)
+    if not np.isfinite([alphas, betas]).all():
+        return np.inf
+    return -min(float(eigvalsh_tridiagonal(alpha, beta[:-1])[0]) for alpha, beta in zip(alphas, betas))
 
 
 def channel_scales(sweeps: GateSweeps, channels: list[int]) -> list[Array]:

@@ -16,11 +16,12 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array, joined
 from nnverify.deadlines import Deadline
 from nnverify.proof.lipschitz.sectors import Sectors
-from nnverify.solvers.kernels.library import kernels
+from nnverify.solvers.kernels.gates import mix_gates
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.balanced import Balanced
 
 _RANKS, _RANK_STEP = (8, 24), 4  # between these, the rank is about half the root of the number of constraints
+_HIGHEST_RANK, _MANY_CONSTRAINTS = 32, 10_000  # with so many, a lower rank leaves the multipliers infeasible
 _MOMENTUM, _CALM_SWEEPS = 0.8, 3  # the last sweeps have no momentum, so that the multipliers settle
 _ROUNDING_SWEEPS = 10
 _LEAST_LENGTH = 1e-6  # of a row, relative to the mean of its layer
@@ -66,14 +67,14 @@ class GateSweeps:
         self, passes: Passes, sectors: Sectors, *, euclidean: bool, joint: bool, seed: int, rank: int | None = None
     ) -> None:
         self.network = Balanced(passes, sectors)
-        self.kernels = kernels(passes.real)
         self.euclidean = euclidean
         self.joint = joint
         self.inputs = passes.inputs
         self.hidden = range(len(sectors.low))
         sizes = [len(layer.bias) for layer in passes.layers]
         constraints = sum(map(np.count_nonzero, sectors.widths)) + (0 if euclidean else passes.inputs)
-        self.rank = rank or int(np.clip(_RANK_STEP * round(np.sqrt(constraints) / 2 / _RANK_STEP), *_RANKS))
+        usual = int(np.clip(_RANK_STEP * round(np.sqrt(constraints) / 2 / _RANK_STEP), *_RANKS))
+        self.rank = rank or (_HIGHEST_RANK if constraints > _MANY_CONSTRAINTS else usual)
         random = np.random.default_rng(seed)
         targets = 1 if joint else sizes[-1]
         self.tangents = [random.standard_normal((targets, self.rank, size), passes.real) for size in sizes]
@@ -85,9 +86,9 @@ class GateSweeps:
 
     def _mix(self, k: int, own: Array, other: Array, earlier: Array, lag: float) -> Array:
         """With `other` less `lag` times `earlier` for Q."""
-        call, pointer, mixed = self.kernels.call, self.kernels.pointer, np.empty(own.shape, own.dtype)
-        rows = (pointer(np.ascontiguousarray(part)) for part in (own, other, earlier))
-        call.mix_gates(*own.shape, *rows, lag, *map(pointer, (self.network.kept[k], self.network.turned[k], mixed)))
+        real, mixed = self.network.real, np.empty(own.shape, own.dtype)
+        rows = (np.ascontiguousarray(part) for part in (own, other, earlier))
+        mix_gates[real](*rows, lag, self.network.kept[k], self.network.turned[k], mixed)
         return mixed
 
     def _lengths(self, rows: Array, whole: bool) -> Array:

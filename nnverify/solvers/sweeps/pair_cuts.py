@@ -1,4 +1,4 @@
-"""The pair cuts of some sweeps, and the search for violated ones. `kernels/c/pairs.c` numbers the factors."""
+"""The pair cuts of some sweeps, and the search for violated ones. `kernels/pairs.py` numbers the factors."""
 
 import math
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ _REACH = 12  # times the root of their number: how many variables of an image on
 
 @dataclass(frozen=True)
 class PairCuts:
-    """As `Pairs` in `kernels.h`. The sweeps change the `weights` and their `averages` in place."""
+    """As `Pairs` in `kernels/state.py`. The sweeps change the `weights` and their `averages` in place."""
 
     left: Array
     right: Array

@@ -7,8 +7,9 @@ import numpy as np
 
 from nnverify.deadlines import Deadline
 from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Prover, Round, Settled, settle_sign, settle_value_closely
+from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, settle_sign, settle_value_closely
 
 _SWEEPS_PER_ROUND = 30
 _AGE = 15  # the sweeps step as boldly as after so many, once the cuts come and again once they are frozen
@@ -46,7 +47,7 @@ def with_pairs(sweeps: CutSweeps) -> CutSweeps:
     return other
 
 
-def settle_pairs(sweeps: CutSweeps, prove: Prover, deadline: Deadline, effort: Effort) -> Settled:
+def settle_pairs(sweeps: CutSweeps, goal: Goal, deadline: Deadline, effort: Effort) -> Settled:
     """Add cuts until the row is proved negative or its estimate stalls. The sweeps are left free to go on."""
     estimates, needed_room = [sweeps.estimate], 0.0
     for count in range(1, effort.rounds + 1):
@@ -59,7 +60,7 @@ def settle_pairs(sweeps: CutSweeps, prove: Prover, deadline: Deadline, effort: E
         estimates.append(sweeps.estimate)
         is_ripe = room > _AMPLE_ROOM * price or gain < _WORTH_A_ROUND * room or count == effort.rounds
         if room > needed_room and is_ripe:
-            found = settle_sign(_calmed(sweeps), prove, deadline, _FROZEN_ROUNDS)
+            found = settle_sign(_calmed(sweeps), goal, deadline, _FROZEN_ROUNDS)
             if found.bound < 0:
                 return replace(found, sweeps=sweeps)
             needed_room = 2 * room
@@ -68,14 +69,14 @@ def settle_pairs(sweeps: CutSweeps, prove: Prover, deadline: Deadline, effort: E
     return Settled(np.inf, None, sweeps)
 
 
-def settle_value_with_pairs(sweeps: CutSweeps, prove: Prover, deadline: Deadline, known: float) -> Settled:
+def settle_value_with_pairs(sweeps: CutSweeps, goal: Goal, deadline: Deadline, known: float) -> Settled:
     """A bound near the row's value with pair cuts. None is proved unless it is likely to be less than `known`."""
     sweeps.run(ROUNDS[1].sweeps, deadline)
     sweeps = with_pairs(sweeps)
     with np.errstate(all="ignore"):
         for _ in range(_VALUE_ROUNDS):
             sweeps.run_with_new_pairs(_SWEEPS_PER_ROUND, deadline)
-    return settle_value_closely(_calmed(sweeps), prove, deadline, known)
+    return settle_value_closely(_calmed(sweeps), goal, deadline, known)
 
 
 def _calmed(sweeps: CutSweeps) -> CutSweeps:

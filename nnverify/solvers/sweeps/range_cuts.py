@@ -1,28 +1,31 @@
 """The semidefinite relaxation of a network's output, with range cuts, by sweeps of low-rank rows.
 
 Primal. Each free input x and each open output h is a row of `rank` numbers, and each pre-activation z is the row that
-the weights make of those. Maximise the mean of the objective, subject to the constraints of `input_rows.c` and
-`closed_form.h`. This is Shor's relaxation with two cuts a neuron, and its matrix of moments in factored form.
+the weights make of those. Maximise the mean of the objective, subject to the constraints of `input_rows.py` and
+`closed_form.py`. This is Shor's relaxation with two cuts a neuron, and its matrix of moments in factored form.
 
 Dual. One multiplier per constraint, such that the Lagrangian is concave; `proof/multipliers/range_cuts.py` states it.
 
-The sweeps themselves are in `kernels/c/sweeps.c`. A row is kept as blocks of lanes, with its mean in the first lane.
+The sweeps themselves are in `kernels/sweeps.py`. A row is kept as blocks of lanes, with its mean in the first lane.
 """
 
 import copy
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.deadlines import Deadline
+from nnverify.kernels.lanes import LANES, aligned, zero_rows
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import chord_slopes
+from nnverify.proof.concavity.wiring import Wiring
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.places import variable_places
-from nnverify.solvers.kernels.library import LANES
+from nnverify.proof.sizes import Size
+from nnverify.solvers.kernels.state import Inputs, InputSet, Neurons, Pairs, Ranges, Room, Terms
+from nnverify.solvers.kernels.sweeps import BACKWARD, BOTH, first_gradients, sweep, terms_of
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork, varying_phases
 from nnverify.solvers.sweeps.pair_cuts import Neighbours, PairCuts
@@ -55,16 +58,17 @@ class CutRelaxation:
         self.cuts = cuts
         self.bounds = bounds
         self.network = network = ReducedNetwork(passes, bounds, with_outputs)
-        self.kernels, self.real = network.kernels, passes.real
+        self.real = passes.real
         self.is_partial = network.phases.count < bounds.phases().count  # whether some unstable neuron is not open
         domain = bounds.domain
         self.radius = None if domain.center is None else domain.radius
         self.centres = (domain.lower / 2 + domain.upper / 2 - network.middle)[network.free].astype(self.real)
         self.halves = (domain.upper / 2 - domain.lower / 2)[network.free].astype(self.real)
         self.has_box = self.radius is None or bool(np.any(self.halves < _WHOLE_BALL * self.radius))
+        self.region = InputSet(self.centres, self.halves, self.has_box, float(self.radius or 0))
         self.sweeps_per_call = max(1, _TERMS_PER_CALL // (2 * network.terms + _TERMS_PER_SLOT * network.slots + 1))
         with np.errstate(all="ignore"):
-            self.sides = Sides.of(network, bounds)
+            self.sides = _sides(network, bounds)
             self._find_goals(passes, bounds)
             self.first_rows = self.random_rows(np.random.default_rng(0))
 
@@ -95,15 +99,24 @@ class CutRelaxation:
         return rows if self.radius is None else rows / max(1.0, float(np.linalg.norm(rows)) / self.radius)
 
     @cached_property
-    def first_probe(self) -> Array:
-        """A random unit vector of the variables in each lane."""
-        vectors = np.random.default_rng(0).standard_normal((self.network.neurons.stop, LANES), self.real)
-        return vectors / np.linalg.norm(vectors, axis=0)
+    def size(self) -> Size:
+        return Size.of(self.network.pruned.original, len(self.network.middle), self.network.phases)
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        """What the Lanczos tests of all its rows share."""
+        return Wiring(self.network.pruned, self.bounds.domain.upper > self.bounds.domain.lower)
 
     @cached_property
     def widths(self) -> Array:
         """Of each variable's range."""
         return np.concatenate([2 * self.halves, self.sides.upper + self.sides.depth])
+
+    @cached_property
+    def factor_scales(self) -> tuple[Array, Array]:
+        """The `scales` and the `middles` of `Pairs`."""
+        with np.errstate(all="ignore"):
+            return 1 / self.widths, 1 / 2 - self.centres / (2 * self.halves)
 
     @cached_property
     def neighbours(self) -> Neighbours:
@@ -116,70 +129,20 @@ class CutRelaxation:
         return CutSweeps(self, row)
 
 
-@dataclass(frozen=True)
-class Sides:
-    """The ranges of the open neurons, from -`depth` to `upper`, as `Neurons` in `kernels.h` has them."""
-
-    upper: Array
-    depth: Array
-    is_split: Array
-    least_square: Array
-
-    @classmethod
-    def of(cls, network: ReducedNetwork, bounds: NeuronBounds) -> "Sides":
-        real = network.kernels.real
-        small = _SMALL[real.name]
-        lower, upper = network.of_open(bounds.lower), network.of_open(bounds.upper)
-        widths = upper - lower
-        means = np.array([*(widths[span].sum() / max(1, len(widths[span])) for span in network.spans), 1.0])
-        least = _LEAST_SIDE * np.maximum(widths, _LEAST_SIDE * means[:-1].repeat(network.phases.counts)) + small**2
-        return cls(
-            upper=np.maximum(upper, least).astype(real),
-            depth=np.maximum(-lower, least).astype(real),
-            is_split=((lower >= 0) | (upper <= 0)).astype(real),
-            least_square=np.square(_LEAST_STAKE / (means + small)).astype(real),
-        )
-
-
-@dataclass(frozen=True)
-class InputState:
-    """What the sweeps change of `Inputs` in `kernels.h`."""
-
-    rows: Array
-    previous: Array
-    pull: Array
-    curvature: Array
-    on_box: Array
-    box_average: Array
-    on_ball: Array
-
-
-@dataclass(frozen=True)
-class NeuronState:
-    """The same for `Neurons`."""
-
-    z: Array
-    g: Array
-    multipliers: Array
-    averages: Array
-    z_mean: Array
-    g_mean: Array
-    h_mean: Array
-    zz: Array
-    gz: Array
-    gg: Array
-
-
-@dataclass(frozen=True)
-class Terms:
-    """The Lagrangian of a neuron: -gate (h - slope z)^2 + bend z^2 + on_gap (h - slope z) + on_input z + constant."""
-
-    slope: Array
-    gate: Array
-    bend: Array
-    on_gap: Array
-    on_input: Array
-    constant: Array
+def _sides(network: ReducedNetwork, bounds: NeuronBounds) -> Ranges:
+    """Return the ranges of the open neurons, each widened until it has some room on both sides of zero."""
+    real = network.real
+    small = _SMALL[np.dtype(real).name]
+    lower, upper = network.of_open(bounds.lower), network.of_open(bounds.upper)
+    widths = upper - lower
+    means = np.array([*(widths[span].sum() / max(1, len(widths[span])) for span in network.spans), 1.0])
+    least = _LEAST_SIDE * np.maximum(widths, _LEAST_SIDE * means[:-1].repeat(network.phases.counts)) + small**2
+    return Ranges(
+        upper=np.maximum(upper, least).astype(real),
+        depth=np.maximum(-lower, least).astype(real),
+        is_split=((lower >= 0) | (upper <= 0)).astype(real),
+        least_square=np.square(_LEAST_STAKE / (means + small)).astype(real),
+    )
 
 
 class CutSweeps:
@@ -197,15 +160,13 @@ class CutSweeps:
         self.age = self.count = 0
         self.pairs: PairCuts | None = None
         self.estimate = np.inf
-        own, inputs, count = relaxation.kernels, len(network.free), len(network.columns)
-        rows = own.aligned(relaxation.first_rows)
-        pull, curvature, on_box, average = np.zeros((4, inputs), own.real)
-        self.inputs = InputState(rows, own.aligned(rows), pull, curvature, on_box, average, np.zeros(2, own.real))
-        numbers = (*np.zeros((2, 4, count), own.real), *np.zeros((6, count), own.real))
-        self.neurons = NeuronState(own.rows(1, count), own.rows(1, count), *numbers)
-        work = Workspace(self)
-        work.pulls[0, network.neurons, 0] = guess[network.neurons]
-        own.call.start_sweeps(work.pointer)
+        real, inputs, count = relaxation.real, len(network.free), len(network.columns)
+        rows = aligned(relaxation.first_rows)
+        pull, curvature, on_box, average = np.zeros((4, inputs), real)
+        self.inputs = Inputs(rows, aligned(rows), pull, curvature, on_box, average, np.zeros(2, real))
+        numbers = (*np.zeros((2, 4, count), real), *np.zeros((6, count), real))
+        self.neurons = Neurons(zero_rows(real, 1, count), zero_rows(real, 1, count), *numbers)
+        first_gradients[real](network.for_kernels, self.sides, self.neurons, (self.goal + guess)[network.neurons])
 
     @property
     def rank(self) -> int:
@@ -215,41 +176,32 @@ class CutSweeps:
         """Sweep at least once, and until `count` has reached this number."""
         work = Workspace(self)
         while True:
-            count = max(1, min(sweeps - self.count, self.relaxation.sweeps_per_call))
-            self.relaxation.kernels.call.run_sweeps(work.pointer, count)
-            self.take_progress(work)
+            work.sweep(max(1, min(sweeps - self.count, self.relaxation.sweeps_per_call)))
             if self.count >= sweeps or deadline.passed:
                 return work
-
-    def take_progress(self, work: "Workspace") -> None:
-        self.count = work.pointer.count
-        estimate = self.constant + self.scale * work.pointer.lagrangian
-        self.estimate = estimate if np.isfinite(estimate) else np.inf
 
     def on_node(self, bounds: NeuronBounds, age: int) -> Self:
         """A copy for narrower ranges."""
         other = self.copy(age)
         with np.errstate(all="ignore"):
-            other.sides = Sides.of(self.network, bounds)
+            other.sides = _sides(self.network, bounds)
         other.pairs = self.pairs and self.pairs.stiffened()
         return other
 
     def raise_rank(self) -> None:
         """By one block. The inputs get a little noise there, and the sweeps grow what the relaxation can use of it."""
-        aligned, inputs, neurons = self.relaxation.kernels.aligned, self.inputs, self.neurons
+        inputs, neurons = self.inputs, self.neurons
         noise = _NEW_SPREAD * self.relaxation.random_rows(np.random.default_rng(self.rank))
         kept = (1 - _NEW_SPREAD**2) ** 0.5
         rows, previous = (aligned(np.concatenate([kept * own, noise])) for own in (inputs.rows, inputs.previous))
         z, g = (aligned(np.concatenate([own, np.zeros_like(own[:1])])) for own in (neurons.z, neurons.g))
-        self.inputs, self.neurons = replace(inputs, rows=rows, previous=previous), replace(neurons, z=z, g=g)
+        self.inputs, self.neurons = inputs._replace(rows=rows, previous=previous), neurons._replace(z=z, g=g)
 
     def run_with_new_pairs(self, sweeps: int, deadline: Deadline) -> None:
         """Renew the pair cuts, and sweep so many more times."""
         before, self.pairs = self.estimate, self.pairs or PairCuts.none(self.relaxation.real)
-        factors = self.run(self.count + 1, deadline).factors
-        self.pairs = self.pairs.renewed(
-            factors.reshape(len(factors), -1), *self._sizes_and_stakes(), self.relaxation.neighbours
-        )
+        factors = self.run(self.count + 1, deadline).pairs.factors
+        self.pairs = self.pairs.renewed(np.hstack(list(factors)), *self._sizes_and_stakes(), self.relaxation.neighbours)
         self.run(self.count + sweeps, deadline)
         self.pairs = self.pairs.retuned(has_swung=self.estimate > before and self.count > 2 * sweeps)
 
@@ -269,16 +221,15 @@ class CutSweeps:
 
     def copy(self, age: int) -> Self:
         """Its steps are as bold as after `age` sweeps, and its averages start anew."""
-        other, aligned = copy.copy(self), self.relaxation.kernels.aligned
-        other.inputs = InputState(*map(aligned, vars(self.inputs).values()))
-        other.neurons = NeuronState(*map(aligned, vars(self.neurons).values()))
+        other = copy.copy(self)
+        other.inputs, other.neurons = Inputs(*map(_copied, self.inputs)), Neurons(*map(_copied, self.neurons))
         other.age, other.count, other.pairs = age, 0, self.pairs and self.pairs.in_use(0.0)
         return other
 
     def average_terms(self) -> Terms:
-        work = Workspace(self, has_room=False)
-        self.relaxation.kernels.call.average_terms(work.pointer)
-        return Terms(*(own.astype(float) for own in vars(work.terms).values()))
+        terms = np.zeros((len(Terms._fields), len(self.network.columns)), self.relaxation.real)
+        terms_of[self.relaxation.real](self.neurons.averages, self.sides, Terms(*terms), self.relaxation.cuts)
+        return Terms(*terms.astype(float))
 
     def mean_inputs(self) -> Array:
         """A good start for an attack."""
@@ -307,53 +258,35 @@ class CutSweeps:
 
 
 class Workspace:
-    """The kernels' view of some sweeps. Its room is not kept between runs, since a search has many sweeps waiting."""
+    """The room in which some sweeps run. It is not kept between runs, since a search has many sweeps waiting."""
 
-    def __init__(self, sweeps: CutSweeps, has_room: bool = True) -> None:
-        relaxation, network, own = sweeps.relaxation, sweeps.network, sweeps.relaxation.kernels
+    def __init__(self, sweeps: CutSweeps) -> None:
+        self.sweeps = sweeps
+        relaxation, network, real = sweeps.relaxation, sweeps.network, sweeps.relaxation.real
         blocks = len(sweeps.inputs.rows)
-        self.values, self.pulls = own.rows(2, blocks, network.slots if has_room else 0)
-        self.terms = Terms(*np.zeros((6, len(network.columns)), own.real))
-        self._spare = np.empty(3 * len(network.free), own.real)
-        inputs = own.fields(
-            has_box=relaxation.has_box,
-            has_ball=relaxation.radius is not None,
-            radius=relaxation.radius or 0.0,
-            centres=relaxation.centres,
-            halves=relaxation.halves,
-            goal=sweeps.goal[network.inputs],
-            **vars(sweeps.inputs),
-        )
-        neurons = own.fields(
-            has_cuts=relaxation.cuts,
-            goal=sweeps.goal[network.neurons],
-            terms=own.fields(**vars(self.terms)),
-            **vars(sweeps.sides),
-            **vars(sweeps.neurons),
-        )
-        self.pairs = self._pairs(sweeps, blocks) if has_room and sweeps.pairs is not None else own.null
-        self.pointer: Any = own.structure(
-            "Sweeps",
-            network=network.pointer,
-            blocks=blocks,
-            age=sweeps.age,
-            count=sweeps.count,
-            inputs=inputs,
-            neurons=neurons,
-            pairs=self.pairs,
-            values=self.values,
-            pulls=self.pulls,
-            spare=self._spare,
-        )
+        values, pulls = zero_rows(real, 2, blocks, network.slots)
+        terms = Terms(*np.zeros((len(Terms._fields), len(network.columns)), real))
+        self.room = Room(values, pulls, terms, np.empty((3, len(network.free)), real))
+        self.curvatures = np.zeros(network.outputs.stop - network.outputs.start, real)
+        cuts = PairCuts.none(real) if sweeps.pairs is None else sweeps.pairs
+        factors, tilts = zero_rows(real, 2, blocks, 0 if sweeps.pairs is None else 2 * len(relaxation.widths))
+        multipliers = cuts.left, cuts.right, cuts.penalties, cuts.weights, cuts.averages, cuts.stiffness
+        self.pairs = Pairs(*multipliers, *relaxation.factor_scales, factors, tilts)
 
-    def _pairs(self, sweeps: CutSweeps, blocks: int) -> Any:
-        assert sweeps.pairs is not None
-        relaxation, own = sweeps.relaxation, sweeps.relaxation.kernels
-        self.factors, self._tilts = own.rows(2, 2 * len(relaxation.widths), blocks)
-        self._scales, self._middles = 1 / relaxation.widths, 1 / 2 - relaxation.centres / (2 * relaxation.halves)
-        room = {"factors": self.factors, "tilts": self._tilts, "scales": self._scales, "middles": self._middles}
-        cuts = {name: value for name, value in vars(sweeps.pairs).items() if name != "sizes"}
-        return own.structure("Pairs", count=len(sweeps.pairs), **cuts, **room)
+    def sweep(self, count: int, halves: int = BOTH) -> None:
+        """Run so many sweeps, or one half of a sweep, and update their count and their estimate."""
+        sweeps, relaxation, network = self.sweeps, self.sweeps.relaxation, self.sweeps.network
+        problem = network.for_kernels, network.squared_products, relaxation.region, sweeps.sides, relaxation.cuts
+        state = sweeps.goal, sweeps.inputs, sweeps.neurons, self.pairs, self.room, self.curvatures
+        lagrangian = sweep[relaxation.real](*problem, *state, halves, sweeps.age, sweeps.count, count)
+        if halves & BACKWARD:
+            sweeps.count += count
+            estimate = sweeps.constant + sweeps.scale * lagrangian
+            sweeps.estimate = estimate if np.isfinite(estimate) else np.inf
+
+
+def _copied(array: Array) -> Array:
+    return aligned(array) if array.ndim == 3 else array.copy()
 
 
 def _suits_single_precision(bounds: NeuronBounds) -> bool:

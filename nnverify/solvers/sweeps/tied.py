@@ -10,12 +10,13 @@ import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array, joined, row_dots
 from nnverify.deadlines import Deadline
+from nnverify.kernels.lanes import LANES
 from nnverify.proof.linear import NeuronBounds
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.tied import TiedMultipliers, tied_layer
-from nnverify.solvers.kernels.library import LANES
+from nnverify.solvers.kernels.sweeps import BACKWARD, FORWARD
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.dual import Dual, Padding
 from nnverify.solvers.sweeps.gates import GateSweeps, lengths
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, Workspace
 
@@ -97,17 +98,16 @@ class TiedSweeps(GateSweeps):
     def _sweep_values(self, pull: Array) -> Array:
         """One sweep, in which the switches answer the tangents' pull. Returns them."""
         values, work, switches = self.values, self._work, self.switches
-        own, outputs = values.relaxation.kernels, values.network.outputs
-        own.call.sweep_forward(work.pointer)
-        z = work.values[0, outputs].astype(float)
+        outputs = values.network.outputs
+        work.sweep(1, FORWARD)
+        z = work.room.values[0, outputs].astype(float)
         z[:, 0] += values.network.output_offsets
         s = switches.respond(z, pull, _DEEP_STEP if self.is_deep else _STEP / (1 + values.count / _SETTLING_SWEEPS))
         on_input, on_size, on_square = switches.totals(switches.multipliers)
         on_z = s * on_size[:, None] - 2 * on_square[:, None] * z
         on_z[:, 0] += on_input
-        given = (own.pointer(np.ascontiguousarray(part, own.real)) for part in (on_z, on_square))
-        own.call.sweep_backward(work.pointer, outputs.start, outputs.stop, *given)
-        values.take_progress(work)
+        work.room.pulls[0, outputs], work.curvatures[:] = on_z, on_square
+        work.sweep(1, BACKWARD)
         values.estimate += float(on_input @ z[:, 0] + on_size @ row_dots(s, z) - on_square @ row_dots(z, z))
         rate = min(1.0, 1 / (_AVERAGED_SHARE_OF_SWITCHES * values.count))
         switches.averages += rate * (switches.multipliers - switches.averages)
@@ -145,7 +145,7 @@ class TiedSweeps(GateSweeps):
         direction = np.array([np.linalg.norm(at_inputs)]) if self.euclidean else at_inputs
         on_inputs, on_sizes, on_squares = scale * self.switches.totals(self.switches.averages)
         return TiedMultipliers(
-            values=Dual(self.values, scale).multipliers(2 * padding),
+            values=Dual(self.values, scale).evidence(Padding(0.0, 2 * padding)).values,
             direction=growth * (1 + padding) * whole * direction / 2,
             gates=joined(gates),
             switches=(1 + padding) * scale * (self.switches.averages[3] + NEAR_ZERO) / 2,

@@ -1,0 +1,1 @@
+"""Inner loops, written in Python and compiled by Numba. Numba is imported only when a kernel is first called."""

@@ -1,0 +1,1 @@
+"""Show that a Lagrangian is concave without forming its matrix, by a randomised Lanczos test."""

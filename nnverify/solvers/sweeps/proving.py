@@ -1,0 +1,63 @@
+"""One attempt to prove a bound from some sweeps: by the Lanczos test, or by a factorisation where that is as quick."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify.certificates.evidence.lanczos import LanczosEvidence
+from nnverify.certificates.evidence.rows import RowMultipliers
+from nnverify.certificates.saving import packed, plain
+from nnverify.deadlines import Deadline
+from nnverify.network.layers import Affine
+from nnverify.proof.concavity.lanczos import Trial
+from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.multipliers.by_passes import bound_by_passes
+from nnverify.solvers import costs
+from nnverify.solvers.sweeps.dual import Dual, Padding
+
+_TOLERANCE, _LEAST_TOLERANCE = 0.01, 1e-7  # of what the padding costs, and of the row's size
+_MOST_STEPS, _CAUTION = 600, 2.0
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The one row that is to be bounded, on these ranges."""
+
+    bounds: NeuronBounds
+    row: Affine
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """`bound` is proved by `multipliers`, or infinite. The Lagrangian reaches about `peak`, or is not concave."""
+
+    bound: float
+    multipliers: RowMultipliers | None
+    peak: float
+
+
+def trial_for(evidence: object, deadline: Deadline) -> Trial:
+    """Seed a test with a hash of its multipliers. So a run can be repeated, yet no solver can adapt to the vectors."""
+    seed = int.from_bytes(hashlib.sha256(packed(plain(evidence))[1]).digest())
+    return Trial(seed, _MOST_STEPS, lambda: deadline.passed, _CAUTION)
+
+
+def attempt(dual: Dual, goal: Goal, padding: Padding, allowance: float, ceiling: float, deadline: Deadline) -> Attempt:
+    """Try to prove a bound below the `ceiling`, with multipliers as `Dual.evidence` makes them."""
+    factorises = costs.factorises(dual.relaxation.size, has_pairs=bool(dual.sweeps.pairs))
+    evidence = dual.evidence(padding, allowance, factorises)
+    if factorises:
+        bound = evidence.bound(goal.bounds, goal.row)
+        return Attempt(bound, evidence, bound)
+    tolerance = _TOLERANCE * dual.cost(padding) + _LEAST_TOLERANCE * (dual.scale + abs(dual.sweeps.estimate))
+    trial = trial_for(evidence, deadline)
+    found = bound_by_passes(
+        goal.bounds, goal.row, evidence.multipliers, ceiling, tolerance, trial, dual.relaxation.wiring
+    )
+    if not found.bound < ceiling:
+        return Attempt(np.inf, None, found.estimate)
+    # Other vectors stop at another point, and another processor rounds differently. The level leaves room for both.
+    level = found.bound + min(tolerance, (ceiling - found.bound) / 2) - goal.row.bias.mid[0]
+    tested = LanczosEvidence(evidence, float(level))
+    return Attempt(max(found.bound, tested.stated(goal.row)), tested, found.estimate)

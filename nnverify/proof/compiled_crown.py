@@ -37,7 +37,12 @@ class CompiledCrown:
     """
 
     def __init__(
-        self, layers: Layers, domain: Domain, lines: list[tuple[Array, Array, Array]], live: list[Array], slack: list[Array]
+        self,
+        layers: Layers,
+        domain: Domain,
+        lines: list[tuple[Array, Array, Array]],
+        live: list[Array],
+        slack: list[Array],
     ) -> None:
         self.domain, inputs = domain, len(domain.lower)
         starts = np.cumsum([0, inputs, *(layer.size for layer in layers)], dtype=np.int32)

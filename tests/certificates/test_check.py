@@ -103,7 +103,7 @@ def test_unreadable_files(tmp_path):
     nnverify.lipschitz(NETWORK).save(tmp_path / "c")
     (tmp_path / "short").write_bytes((tmp_path / "c").read_bytes()[:-30])
     for name, document in {
-        "newer": {"format": 6},
+        "newer": {"format": 99},
         "oversized": {"format": 1, "proof": {"array": ["<f8", 0, 10**6, 10**6]}},
     }.items():
         with zipfile.ZipFile(tmp_path / name, "w") as archive:
@@ -111,7 +111,7 @@ def test_unreadable_files(tmp_path):
             archive.writestr("arrays.bin", b"")
     for name, message in {
         "short": "cut short",
-        "newer": "format 6",
+        "newer": "format 99",
         "oversized": "larger than the data",
         "absent": "No such",
     }.items():

@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 import nnverify
 from nnverify import Box, InputError, Network, pop
 from nnverify.analyses.lipschitz import steps, sweeping
+from nnverify.analyses.lipschitz.gate_proofs import GateProof, Way
 from nnverify.certificates.archive import read_archive
+from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.saving import write_archive
 from tests.analyses.test_two_runs import two_networks
 from tests.analyses.test_verify import PEAK, write_property
@@ -175,8 +177,21 @@ def frame_forgery(folder):
     return Forgery(problem, true, true | {"claim": true["claim"] | {"bound": -1.0316}})
 
 
+def lanczos_forgery(folder, forge, *arguments, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("nnverify.solvers.costs.factorises", lambda size, has_pairs: False)
+        patch.setattr(GateProof, "cheapest", lambda *given: GateProof(0, 0, Way.LANCZOS))
+        forgery = forge(folder, *arguments, **options)
+    assert chance_notices(forgery.true)
+    return forgery
+
+
 FORGERS = {
-    "scaled": lambda folder: large_network_forgery(folder, "scaled", "nnverify.solvers.costs.gate_proof", 1e18),
+    "tested gates": lambda folder: lanczos_forgery(folder, lipschitz_forgery, "lanczos", method="shor"),
+    "tested cuts": lambda folder: lanczos_forgery(folder, robustness_forgery, "range cuts"),
+    "scaled": lambda folder: large_network_forgery(
+        folder, "scaled", "nnverify.analyses.lipschitz.gate_proofs.GateProof.fits", False
+    ),
     "tied": lambda folder: large_network_forgery(
         folder, "tied", "nnverify.analyses.lipschitz.steps._affords_tied_program", False, region=Box(*BOX)
     ),

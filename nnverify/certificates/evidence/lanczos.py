@@ -1,6 +1,6 @@
 """Multipliers whose Lagrangian is shown to be concave by the randomised Lanczos test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -67,7 +67,8 @@ class GateLanczosEvidence:
             entries, neurons = substitution_counts(layers, sectors, inputs)[1], steepness.phases.count
             size = sparse_gate_bytes(entries, usual_elimination(entries, neurons, layers[-1].size)[1])
             require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", USE_THE_TEST)
-            return np.maximum(self.factorised().bounds(steepness), self.level)
+            dense_if_exact = replace(self.factorised(), is_sparse=not steepness.arithmetic.is_exact)
+            return np.maximum(dense_if_exact.bounds(steepness), self.level)
         circuit, box = TangentCircuit(layers, sectors, inputs), self.factorised().box_for(steepness)
         tests = (circuit.lanczos(box, self.gates, self.level, Trial()) for _ in range(CHECKED_ATTEMPTS))
         is_proved = any(circuit.passes_test(lanczos, Trial()) for lanczos in tests)

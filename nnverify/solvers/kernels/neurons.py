@@ -139,7 +139,9 @@ def take_values(
         upper, depth, mean, zz = ranges.upper[i], ranges.depth[i], neurons.z_mean[i], neurons.zz[i]
         least = _LEAST_ROOM * (upper + depth) * (upper + depth)
         room = larger((upper - mean) * (depth + mean) - zz, least)
-        neurons.zz[i] = zz + blur * blur * smaller(room, _MOST_ROOM * (zz + total / (end - first)) + _LEAST_ROOM * least)
+        neurons.zz[i] = zz + blur * blur * smaller(
+            room, _MOST_ROOM * (zz + total / (end - first)) + _LEAST_ROOM * least
+        )
 
 
 @helper

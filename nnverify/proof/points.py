@@ -9,15 +9,14 @@ from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Ends, down, inflate, up
 from nnverify.arrays import Array
-from nnverify.lazy import exporter
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Layers, curved_names
 from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.precise import precise_outputs
 
 # Widths of the outputs' ranges, relative to the largest output. More bits take about five times as long.
 _USELESS = 1e-2  # past this, they are used at once
 _BLURRED = 1e-9  # and past this, where double precision has not decided
-_on_demand = exporter(__name__, {"precise_outputs": "proof.precise"})
 
 
 def _ranges_at(layers: Layers, domain: Domain, arithmetic: Arithmetic) -> NeuronBounds:
@@ -39,7 +38,7 @@ def _narrowed(
     layers: Layers, point: Sequence[Fraction] | Array, lower: Array, upper: Array, arithmetic: Arithmetic
 ) -> tuple[Array, Array]:
     """Return the ranges of the outputs at one point, narrowed by a pass in more bits."""
-    low, high = arithmetic.run(_on_demand("precise_outputs"), layers, point)
+    low, high = arithmetic.run(precise_outputs, layers, point)
     return np.fmax(lower, low), np.fmin(upper, high)
 
 

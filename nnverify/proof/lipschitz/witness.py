@@ -6,13 +6,12 @@ import numpy as np
 
 from nnverify.arithmetic.rounding import TINY, Interval, gamma, magnitude
 from nnverify.arrays import Array
-from nnverify.lazy import exporter
 from nnverify.network.layers import Affine, Layers
 from nnverify.proof.backward import Carrier, pulled_back
+from nnverify.proof.precise import precise_slope
 
 _LOOSE = 0.999  # a bound below this share of the floating-point slope is tried again in more bits
 _BLURRED = 1e-10  # of a layer's largest value; with smaller radii, a neuron in doubt is taken to be at a kink
-_on_demand = exporter(__name__, {"precise_slope": "proof.precise"})
 
 
 class OnIntervals(Carrier[Interval]):
@@ -38,7 +37,7 @@ def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool)
     slopes, is_blurred = _slopes_at(layers, point)
     gradient_of = partial(_gradient, layers, direction)
     if slopes is None:
-        return _on_demand("precise_slope")(layers, point, direction, euclidean, gradient_of) if is_blurred else 0.0
+        return precise_slope(layers, point, direction, euclidean, gradient_of) if is_blurred else 0.0
     if (gradient := gradient_of(slopes)) is None:
         return 0.0
     order = 2 if euclidean else 1
@@ -47,7 +46,7 @@ def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool)
     slope = float(np.linalg.norm(least, order)) * (1 - gamma(len(point) + 4))
     slope = slope if np.isfinite(slope) else 0.0
     if is_blurred and slope < _LOOSE * np.linalg.norm(gradient.mid, order):
-        return max(slope, _on_demand("precise_slope")(layers, point, direction, euclidean, gradient_of))
+        return max(slope, precise_slope(layers, point, direction, euclidean, gradient_of))
     return slope
 
 

@@ -4,7 +4,7 @@ Each is as sound as the first, so `check` may try them in turn. Two things can m
 that a claim leaves:
 
 - CROWN's usual line for a range that is even about zero. Up to format 5, rounding picked it.
-- Cancellation in an ellipsoid, whose entries may be 10^9 times the bound that comes out of them.
+- Cancellation. The entries of an ellipsoid or a Gram matrix may be 10^9 times the bound that comes out of them.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +16,7 @@ import numpy as np
 from nnverify.arithmetic.definite import congruence_bound
 from nnverify.arithmetic.floats import Arithmetic
 from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.multipliers.conic import conic_bound
 
 _MOST_TURNED = 32  # neurons whose other line is tried, each by two more backward passes
 
@@ -33,13 +34,13 @@ class AsRounded(Arithmetic):
 
 
 class Patient(AsRounded):
-    """It takes the best of several lines, and a smaller allowance for the rounding of an ellipsoid.
+    """It takes the best of several lines, and smaller allowances for rounding where terms cancel.
 
-    That allowance is far larger than real errors are, so the part that is saved outweighs them.
+    Those allowances are far larger than real errors are, so the part that is saved outweighs them.
     """
 
     def run(self, step: Callable[..., Any], *given: Any, **more: Any) -> Any:
-        if step is congruence_bound:
+        if step in (congruence_bound, conic_bound):
             return self.inner.run(step, *given, is_lean=True)
         if step is NeuronBounds.backward:
             bounds, *rest = given

@@ -336,7 +336,7 @@ def _quadratic_maximum(form: Array, limits: Array) -> Any:
     raise Unconfirmed("exact arithmetic finds no shift that makes the dual matrix definite")
 
 
-def _conic_bound(suggest: Step, program: Any, multipliers: Array) -> float:
+def _conic_bound(suggest: Step, program: Any, multipliers: Array, is_lean: bool = False) -> float:
     if not np.isfinite(program.limits).all() or not np.isfinite(program.variable_limits).all():
         raise TooLargeError("the exact check needs a finite range for every variable; leave out --exact")
     admissible = conic.admissible(program, multipliers).mid

@@ -61,6 +61,22 @@ def test_all_stored_certificates_and_a_new_one_check_with_two_kinds_of_kernel(ke
     assert kernel != "Prescott" or set(kernels) <= {"Prescott", "Katmai"}
 
 
+def test_a_bound_of_pop_near_zero_survives_other_rounding(tmp_path):
+    """Its terms cancel, so the last bits of a multiplier move it by more than the room of its claim."""
+    x, random = nnverify.pop.variables(4, lower=-3, upper=5), np.random.default_rng(0)
+    problem = nnverify.pop.minimize(((x * x - 1) ** 2).sum() + (x.sum() - 4) ** 2)
+    result = nnverify.pop.solve(problem, nnverify.pop.Lasserre(2))
+    result.save(tmp_path / "c")
+    fields = read_archive(tmp_path / "c")[1]
+    proof = fields["proof"].get("inside", fields["proof"])
+    multipliers = proof["multipliers"]
+    for _ in range(10):
+        proof["multipliers"] = np.nextafter(multipliers, random.choice([-np.inf, np.inf], len(multipliers)))
+        write_archive(tmp_path / "c", fields)
+        assert nnverify.check(tmp_path / "c", problem).reason == ""
+    assert -1e-4 < result.bound <= 0
+
+
 def bound_on_even_range(activation, slip, arithmetic):
     """Of -activation(x) - x / 4, where another machine has moved the upper end of [-4, 4] by the slip."""
     hidden = Affine({0: Interval(np.eye(1))}, Interval(np.zeros(1)), activation=activation)

@@ -83,12 +83,12 @@ class FramedEvidence:
     def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
         if not self.inside.relaxation.is_sound:
             return np.inf
-        return arithmetic.run(FramedEvidence._bound_in_other_coordinates, self, problem)
+        return arithmetic.run(FramedEvidence._bound_in_other_coordinates, self, problem, arithmetic)
 
-    def _bound_in_other_coordinates(self, problem: Problem) -> float:
+    def _bound_in_other_coordinates(self, problem: Problem, arithmetic: Arithmetic) -> float:
         program = self.inside.relaxation.relax(self.frame.applied(problem)).program
         unlimited = replace(program, limits=np.where(program.limits > 1, np.inf, program.limits))
-        return min(conic_bound(choice, self.inside.multipliers) for choice in (program, unlimited))
+        return min(arithmetic.run(conic_bound, choice, self.inside.multipliers) for choice in (program, unlimited))
 
 
 @dataclass(frozen=True)

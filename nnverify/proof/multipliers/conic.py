@@ -13,13 +13,15 @@ from nnverify.proof.multipliers.program import Program, factor_of
 from nnverify.proof.multipliers.shifted import quadratic_maximum
 
 _LARGEST = 1e100
+_LEAN_SHARE = 0.55  # of gamma(n), for a plain sum of n products. The textbook bound is a half.
 
 
-def conic_bound(program: Program, multipliers: Array) -> float:
-    """Infinity if nothing can be proved."""
+def conic_bound(program: Program, multipliers: Array, is_lean: bool = False) -> float:
+    """Infinity if nothing can be proved. A lean bound allows less for rounding; see `proof/retries.py`."""
+    share = _LEAN_SHARE if is_lean else 1.0
     with np.errstate(all="ignore"):
-        weights = admissible(program, multipliers)
-        totals = _column_totals(program, weights)
+        weights = admissible(program, multipliers, share)
+        totals = _column_totals(program, weights, share)
         leftover = totals[: program.moments].largest()
         leftover[0] = 0
         unbounded = np.flatnonzero((leftover > 0) & ~np.isfinite(program.limits))
@@ -38,7 +40,7 @@ def term_bound(values: Array, errors: Array, limits: Array, is_constant: Array) 
         return sum_up(np.where(is_constant, values, sizes), errors[is_constant])
 
 
-def admissible(program: Program, multipliers: Array) -> Interval:
+def admissible(program: Program, multipliers: Array, share: float = 1.0) -> Interval:
     """Multipliers with the right signs, and Gram matrices that enclose F F' for some F."""
     given = np.asarray(multipliers, dtype=float).ravel()[: program.rows]
     mid = np.zeros(program.rows)
@@ -51,11 +53,11 @@ def admissible(program: Program, multipliers: Array) -> Interval:
         factor = np.nan_to_num(factor_of(group.matrices(mid)))
         size = magnitude(factor)
         mid[group.rows] = group.triangles(factor @ factor.mT)
-        rad[group.rows] = gamma(group.size) * group.triangles(size @ size.mT)
+        rad[group.rows] = share * gamma(group.size) * group.triangles(size @ size.mT)
     return Interval(mid, rad)
 
 
-def _column_totals(program: Program, weights: Interval) -> Interval:
+def _column_totals(program: Program, weights: Interval, share: float) -> Interval:
     def per_column(terms: Array) -> Array:
         return np.bincount(program.column, terms, program.moments + len(program.pairs))
 
@@ -63,7 +65,7 @@ def _column_totals(program: Program, weights: Interval) -> Interval:
     terms = doubled * Interval(program.value, program.error)
     counts = np.bincount(program.column, minlength=program.moments + len(program.pairs))
     slip = gamma(int(counts.max())) / (counts.max() + 4) * (counts + 4)
-    rad = per_column(terms.radius()) + slip * per_column(np.abs(terms.mid))
+    rad = per_column(terms.radius()) + share * slip * per_column(np.abs(terms.mid))
     return Interval(per_column(terms.mid), rad * (1 + 2 * slip))
 
 

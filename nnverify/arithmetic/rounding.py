@@ -252,6 +252,8 @@ class Interval:
 
     def forward(self, points: Array) -> Array:
         """`mid @ point` for each point along the last axis."""
+        if self.is_sparse and points.ndim <= 2:  # SciPy would build two transposes
+            return np.asarray(self.mid @ points.T).T
         return times(points, self.mid.T)
 
     def backward(self, rows: Matrix) -> Matrix:

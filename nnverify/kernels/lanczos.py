@@ -21,9 +21,14 @@ def _both_ways(products: Array, table: Any) -> None:
 
 
 @double_kernel
-def run_circuit(products: IndexTable, table: Rows) -> None:
-    """Add to each slot, which starts with what is injected there, all that flows into it."""
+def run_circuit(products: IndexTable, table: Rows, scales: Reals, length: Rows) -> None:
+    """Add to each slot all that flows into it, and write the length of the table times `scales` into `length`."""
     _both_ways(products, table)
+    rows, squares = rows_of(table, 0), zero_lanes(table)
+    for slot in range(len(scales)):
+        scaled = scales[slot] * rows[slot]
+        squares += scaled * scaled
+    rows_of(length, 0)[0] = root(squares + _LEAST_SQUARE)
 
 
 @double_kernel

@@ -12,12 +12,14 @@ from nnverify.analyses.robustness.moments import affords_moments, moments
 from nnverify.analyses.robustness.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.analyses.robustness.query import Query
 from nnverify.analyses.robustness.tightening import all_tighter_ranges, tighter_ranges
+from nnverify.arrays import NEAR_ZERO
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.search.attacks import Attack
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.pairing import PATIENT, QUICK
+from nnverify.solvers.sweeps.settling import ROUNDS
 
 QUICK_ATTACK = Attack(restarts=1, steps=10, groups=3)
 THOROUGH_ATTACK = Attack(restarts=6, steps=40, groups=2)
@@ -27,6 +29,11 @@ _QUICK_SLOPES, _THOROUGH_SLOPES = 12, 30  # steps
 _NARROW_LAYER = 100  # unstable neurons
 _ATTACK_OVERHEAD, _ATTACKED_SHARE = costs.calls(600), 0.25
 _DENSE_GAIN = 4  # linear ranges for the dense layers alone seldom shrink a gap by more than this factor
+# The gap between IBP's bound and the best attack, over the room that the attack leaves. CROWN usually closes one below
+# the first, and the relaxation on IBP's ranges seldom closes one above the second.
+_CROWN_GAIN, _RELAXATION_GAIN = 8, 60
+_CALLS_PER_PASS, _ROUNDS_ON_INTERVALS = costs.calls(800), ROUNDS[:3]
+_SLOPES_GAIN = 0.6  # the most of CROWN's gap to the best attack that optimised slopes close
 _DENSE_TRIAL = costs.seconds(0.05)  # past this, they cost more than those of the convolutions would add
 _ATTACK_WORK = costs.seconds(8)  # the most for one attack; only a very large network comes near it
 _DEFAULT_TIGHTENING = costs.seconds(1.0)  # per input, without a time limit
@@ -56,7 +63,8 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
     if not affords_linear_ranges(size, Deadline()):
         cheap = [quick_attack, *rough, *lines]
     elif _attacks_first(size):
-        cheap = [*rough, quick_attack, *lines]
+        on_intervals = partial(relaxing.semidefinite, rounds=_ROUNDS_ON_INTERVALS)
+        cheap = [*rough, quick_attack, _on_lines("range cuts", on_intervals, _intervals_may_suffice), *lines]
     else:
         cheap = [*rough, *lines, quick_attack]
     steps = [
@@ -110,6 +118,17 @@ def _dense_layers_may_suffice(query: Query) -> bool:
     return size.is_convolutional and is_near and rows * costs.round_trip(size) < _DENSE_TRIAL
 
 
+def _intervals_may_suffice(query: Query) -> bool:
+    """Whether to try the relaxation on IBP's ranges, before CROWN's are found. It needs little of them, unless deep.
+
+    That pays where sweeps are cheap beside CROWN's passes through many thin layers, as those of a max pooling are.
+    """
+    size, hardest = query.size, query.open[0]
+    gap = (hardest.bound - hardest.attained) / -min(hardest.attained, -NEAR_ZERO)
+    is_cheap = size.is_piecewise_linear and costs.cut_bound(size) < _CALLS_PER_PASS * len(size.unstable) ** 2
+    return is_cheap and _CROWN_GAIN < gap < _RELAXATION_GAIN
+
+
 def _is_dense(layer: Affine) -> bool:
     return not layer.is_sparse
 
@@ -125,9 +144,10 @@ def _all_but_last_pooling(query: Query, deadline: Deadline) -> None:
 
 
 def _slopes_may_suffice(query: Query) -> bool:
-    """With one wide layer of unstable neurons, slopes decide too little of what the relaxation does."""
+    """Whether alpha-CROWN may decide a class. With one wide layer of unstable neurons, it decides too few."""
     size = query.size
-    return size.depth > 1 or sum(size.unstable) < _NARROW_LAYER or not size.is_piecewise_linear
+    is_near = any(group.bound < _SLOPES_GAIN * (group.bound - group.attained) for group in query.open)
+    return not size.is_piecewise_linear or (is_near and (size.depth > 1 or sum(size.unstable) < _NARROW_LAYER))
 
 
 def attack_step(settings: Attack, time_share: float = 1.0) -> Step[Query]:

@@ -18,7 +18,7 @@ from nnverify.solvers import costs
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Settled, is_hopeless, settle_sign
+from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, is_hopeless, settle_sign
 
 TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
 NEEDS_RELUS = (
@@ -49,8 +49,11 @@ def _contest_pays(size: costs.Size, rows: int) -> bool:
     return (rows - 1) * costs.cut_proof(size) > _CONTEST_SAVING * trial
 
 
-def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
-    """The relaxation with range cuts, until it fails on a group. The others would then be proved in vain."""
+def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tuple[Round, ...] = ROUNDS) -> None:
+    """Bound the open groups by the relaxation with range cuts, until it fails on one.
+
+    The others would then be proved in vain.
+    """
     require_ranges(query, deadline)
     size = query.size
     if not (size.depth and query.region.outer.free):
@@ -62,7 +65,8 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
         # A group on which the relaxation has failed before is the likeliest to fail again.
         waiting = sorted(query.open, key=lambda group: -group.relaxed if 0 <= group.relaxed < np.inf else 1)
         for start in range(0, len(waiting), MOST_AT_ONCE):
-            if (failed := _first_failure(query, waiting[start : start + MOST_AT_ONCE], deadline, cuts)) is not None:
+            failed = _first_failure(query, waiting[start : start + MOST_AT_ONCE], deadline, cuts, rounds)
+            if failed is not None:
                 if failed.sweeps is not None:
                     attack_near(query, failed, failed.sweeps.mean_inputs(), deadline)
                 return
@@ -76,7 +80,9 @@ def relaxation_of(query: Query, groups: Sequence[Group], cuts: bool = True) -> C
     return CutRelaxation(query.passes, query.bounds, mixed(query.layers[-1], mixtures), cuts)
 
 
-def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: bool) -> Group | None:
+def _first_failure(
+    query: Query, groups: list[Group], deadline: Deadline, cuts: bool, rounds: tuple[Round, ...]
+) -> Group | None:
     """A few sweeps for each group show which to prove first, and which together."""
     relaxation = relaxation_of(query, groups, cuts)
     swept, close = dict[Group, CutSweeps](), set[Group]()
@@ -87,7 +93,7 @@ def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: 
         sweeps.run(ROUNDS[0].sweeps, deadline)
         with np.errstate(all="ignore"):
             dual = Dual(sweeps)
-        if is_hopeless(dual, ROUNDS[0]):
+        if is_hopeless(dual, ROUNDS[0], rounds[-1]):
             group.relaxed, group.sweeps = max(sweeps.estimate, 0.0), sweeps
             return group
         group.relaxed = sweeps.estimate
@@ -95,18 +101,20 @@ def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: 
             close.add(group)
     ranked = sorted(groups, key=lambda group: -swept[group].estimate)
     for group in (group for group in ranked if group in close):
-        if not settle_group(query, group, swept[group], deadline):
+        if not settle_group(query, group, swept[group], deadline, rounds):
             return group
     _prove_together(query, [group for group in ranked if group not in close], deadline, cuts)
     for group in ranked:
-        if not (group.bound < 0 or settle_group(query, group, swept[group], deadline)):
+        if not (group.bound < 0 or settle_group(query, group, swept[group], deadline, rounds)):
             return group
     return None
 
 
-def settle_group(query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline) -> bool:
+def settle_group(
+    query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline, rounds: tuple[Round, ...] = ROUNDS
+) -> bool:
     """Whether it is refuted. If not, it keeps the sweeps."""
-    found = settle_sign(sweeps, goal_of(query, group), deadline)
+    found = settle_sign(sweeps, goal_of(query, group), deadline, rounds)
     take_settled(query, group, found)
     group.relaxed = found.estimate if found.bound < 0 else max(found.estimate, 0.0)
     group.sweeps = None if found.bound < 0 else found.sweeps

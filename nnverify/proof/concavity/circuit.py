@@ -69,16 +69,16 @@ class Pass:
         self.rows[:, 0] = _LEAST_VARIANCE
         self.rows[: self.slots, 0] += np.square(sizes)
         self.rows[: self.variables, 0] = 1
-        run_circuit[np.float64](product_table(self._products, np.float64, is_squared=True), self.table)
+        squares = product_table(self._products, np.float64, is_squared=True)
+        run_circuit[np.float64](squares, self.table, np.zeros(0), zero_rows(np.float64, 1, 1))
         variances = np.where(self.rows[:, 0] < 1 / _LEAST_VARIANCE, self.rows[:, 0], np.nan)
         scales = np.sqrt(np.sqrt(variances[: self.slots] / variances[self.slots :]))
         return np.concatenate([1 / scales, scales])
 
     def run(self) -> None:
         """Run a pass from the injections in `rows`, and bound each lane's scaled length in `lengths`."""
-        run_circuit[np.float64](self.products, self.table)
-        squares = np.einsum("n,nl,nl->l", np.square(self.inverse_scales), self.rows, self.rows)
-        self.lengths = inflate(np.sqrt(inflate(squares, 2 * self.slots + 4)))
+        run_circuit[np.float64](self.products, self.table, self.inverse_scales, lengths := zero_rows(np.float64, 1, 1))
+        self.lengths = inflate(lengths[0, 0], 2 * self.slots + 4)
 
     def measured_gain(self, random: np.random.Generator, offsets: Array | float = 0.0) -> float:
         """Return `gain`, which is infinite if rounding is too large to tell. Lane 0 carries the `offsets` meanwhile."""

@@ -16,6 +16,7 @@ from nnverify.memory import require_memory
 from nnverify.network.layers import Affine, Layers, curved_names
 from nnverify.network.nodes.activation import Activation, Selection
 from nnverify.network.nodes.relu import RELU
+from nnverify.network.recipes import made_by, recipe_of, with_recipe
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product, thinned
 from nnverify.readers.models.lowering import Lowering
 from nnverify.readers.models.lowering import Unsupported as Unsupported
@@ -60,15 +61,16 @@ class Tensor:
         if indices.size == self.size and np.array_equal(indices.ravel(), np.arange(self.size)):
             return Tensor(indices.shape, self.affine)
         require_entries(indices.shape, MAX_NEURONS if self.affine.weights else MAX_TENSOR_ENTRIES)
-        affine, rows = self.affine, indices.ravel()
+        affine, rows = self.affine, indices.flatten()
         if len(affine.weights) > _MANY_SOURCES:  # one step of a sequence must not carry zeros for all the others
             sources = np.array(list(affine.weights))[np.unique(affine.sources_by_row[rows].indices)]
             affine = Affine({source: affine.weights[source] for source in sources.tolist()}, affine.bias)
-        return Tensor(indices.shape, affine[rows])
+        return Tensor(indices.shape, made_by(affine[rows], "__getitem__", affine, by=rows))
 
     def mapped(self, matrix: Interval, shape: Sequence[int]) -> "Tensor":
         weights = {source: product(matrix, weight) for source, weight in self.affine.weights.items()}
-        return Tensor(tuple(shape), Affine(weights, matrix @ self.affine.bias))
+        folded = Affine(weights, matrix @ self.affine.bias)
+        return Tensor(tuple(shape), made_by(folded, "mapped", self.affine, by=matrix))
 
 
 Value = Any  # a Tensor, or a NumPy array for an exact constant
@@ -160,7 +162,7 @@ def concatenated(tensors: Sequence[Tensor]) -> Tensor:
     starts = np.cumsum([0, *(tensor.size for tensor in tensors)]).tolist()
     weights = {source: _with_zero_rows(parts, starts) for source, parts in blocks.items()}
     bias = stack([tensor.affine.bias for tensor in tensors])
-    return Tensor(bias.shape, Affine(weights, bias))
+    return Tensor(bias.shape, made_by(Affine(weights, bias), "joined", *(tensor.affine for tensor in tensors)))
 
 
 def _with_zero_rows(blocks: dict[int, Interval], starts: list[int]) -> Interval:
@@ -186,13 +188,14 @@ def add(left: Value, right: Value) -> Tensor:
     weights = dict(first.affine.weights)
     for source, weight in second.affine.weights.items():
         weights[source] = weights[source] + weight if source in weights else weight
-    return Tensor(first.shape, Affine(weights, first.affine.bias + second.affine.bias))
+    folded = Affine(weights, first.affine.bias + second.affine.bias)
+    return Tensor(first.shape, made_by(folded, "__add__", first.affine, second.affine))
 
 
 def negate(value: Value) -> Tensor:
     tensor = lift(value)
     weights = {source: -weight for source, weight in tensor.affine.weights.items()}
-    return Tensor(tensor.shape, Affine(weights, -tensor.affine.bias))
+    return Tensor(tensor.shape, made_by(Affine(weights, -tensor.affine.bias), "__neg__", tensor.affine))
 
 
 def subtract(left: Value, right: Value) -> Tensor:
@@ -204,7 +207,8 @@ def multiply(left: Value, right: Value) -> Tensor:
     scale = constant(factor).rearranged(np.ravel)
     if scale.rad is None and np.all(scale.mid == 1):
         return tensor
-    return tensor.mapped(scale.rearranged(lambda part: sparse.diags_array(part, format="csr")), tensor.shape)
+    folded = tensor.mapped(scale.rearranged(lambda part: sparse.diags_array(part, format="csr")), tensor.shape).affine
+    return Tensor(tensor.shape, made_by(folded, "__mul__", tensor.affine, constant=factor.affine))
 
 
 def reciprocal(value: Value, root: bool = False) -> Tensor:
@@ -215,7 +219,8 @@ def reciprocal(value: Value, root: bool = False) -> Tensor:
     if not np.all(size > np.maximum(2 * radius, 1 / MAX_WEIGHT)):
         raise Unsupported("divides by zero" + (" or takes the root of a negative variance" if root else ""))
     result = Interval.rounded(1 / (np.sqrt(divisor.mid) if root else divisor.mid), 2)
-    return rounded_constant(Interval(result.mid, inflate(result.radius() + 2 * radius / size * abs(result.mid), 4)))
+    near = rounded_constant(Interval(result.mid, inflate(result.radius() + 2 * radius / size * abs(result.mid), 4)))
+    return Tensor(near.shape, made_by(near.affine, "reciprocal", constant=lift(value).affine, by=root))
 
 
 def divide(left: Value, right: Value) -> Tensor:
@@ -378,7 +383,7 @@ class Builder(Lowering):
         for part in (part for whole in (*weights.values(), tensor.affine.bias) for part in whole.parts()):
             if 0 not in part.shape and not abs(part.mid).max() <= MAX_WEIGHT:
                 raise Unsupported(f"has weights that multiply to more than the limit of {MAX_WEIGHT:g}")
-        return Affine(weights, tensor.affine.bias)
+        return with_recipe(Affine(weights, tensor.affine.bias), recipe_of(tensor.affine))
 
     def _form(self, weight: Interval) -> Interval:
         return fastest_form(weight)

@@ -10,6 +10,7 @@ from nnverify.errors import InputError
 from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
+from nnverify.network.recipes import recipe_after, with_recipe
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.folding import MAX_WEIGHT, fastest_form, product
 
@@ -18,16 +19,13 @@ _MOST_LISTED = 8
 
 def substituted(layers: Layers, inputs: Affine) -> tuple[Affine, ...]:
     """The layers, with this map of new inputs in the place of the old ones."""
-    return tuple(
-        replace(
-            layer,
-            weights=layer.weights | {0: fastest_form(product(layer.weights[0], inputs.weights[0]))},
-            bias=layer.bias + layer.weights[0] @ inputs.bias,
-        )
-        if 0 in layer.weights
-        else layer
-        for layer in layers
-    )
+
+    def folded(layer: Affine) -> Affine:
+        weights = layer.weights | {0: fastest_form(product(layer.weights[0], inputs.weights[0]))}
+        result = replace(layer, weights=weights, bias=layer.bias + layer.weights[0] @ inputs.bias)
+        return with_recipe(result, recipe_after(layer, inputs))
+
+    return tuple(folded(layer) if 0 in layer.weights else layer for layer in layers)
 
 
 def listed(values: Array) -> str:

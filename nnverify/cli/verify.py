@@ -13,16 +13,7 @@ _MOST_PRINTED = 20  # inputs of a counterexample
 
 def _competition_text(result: Any) -> str:
     """Return the verdict and any counterexample in VNN-COMP's format."""
-    if result.witness is None:
-        return f"{result.verdict}\n"
-    import numpy as np
-
-    entries = [
-        f"({kind}_{k} {np.format_float_positional(value, trim='0')})"
-        for kind, values in (("X", result.witness), ("Y", result.outputs))
-        for k, value in enumerate(values)
-    ]
-    return "sat\n(" + "\n ".join(entries) + ")\n"
+    return f"{result.verdict}\n{result._assignment}"
 
 
 @click.command("verify", cls=options.Writing)

@@ -155,11 +155,12 @@ def test_the_unused_line_of_an_nnet_file(unused, tmp_path):
     assert nnverify.load(tmp_path / "m.nnet")([[1], [-1]]).ravel() == pytest.approx([-2.5625, 2.25])
 
 
-def test_a_witness_is_written_in_the_syntax_of_its_property(tmp_path):
+def test_a_witness_is_written_in_the_syntax_of_its_property(tmp_path, cli):
     model, spec = save_onnx(tmp_path / "m.onnx", [(2 * np.eye(2), np.zeros(2))]), tmp_path / "p.vnnlib"
     spec.write_text("""(vnnlib-version <2.0>)
     (declare-network f (declare-input A float32 [1,2]) (declare-output B Real [1,2]))
     (declare-network g (equal-to f) (declare-input C Real [2]) (declare-output D Real [2]))
     (assert (and (== A[0,0] 0.5) (== A[0,1] -1) (== C[0] 3) (== C[1] 0.25) (>= B[0,0] 0)))""")
     tensors = ["A float32 [1,2]\n0.5\n-1.0", "B Real [1,2]\n1.0\n-2.0", "C Real [2]\n3.0\n0.25", "D Real [2]\n6.0\n0.5"]
-    assert nnverify.verify(model, spec)._assignment == "\n".join([*tensors, ""])
+    printed = cli("verify", model, spec, "--result", tmp_path / "r").stdout
+    assert printed == (tmp_path / "r").read_text() == "\n".join(["sat", *tensors, ""])

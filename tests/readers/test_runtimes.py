@@ -112,7 +112,8 @@ def test_an_exported_program(batch, is_open):
     module, points = Viewing().eval(), torch.randn(5, 2, 3)
     shapes = ({0: torch.export.Dim("batch")},) if is_open else None
     program = torch.export.export(module, (torch.randn(batch, 2, 3),), dynamic_shapes=shapes)
-    network = nnverify.load(program.module())
+    network = nnverify.load(program)
+    assert nnverify.certify(program, points, module(points).argmax(1), eps=1e-5, jobs=1).ratio() == 1
     assert network.input_shape == (2, 3) and network.final.name == "Softmax"
     np.testing.assert_allclose(network(points), module(points).detach(), atol=1e-6)
 

@@ -24,8 +24,8 @@ def load(model: Any, input_shape: InputShape | None = None) -> Network:
     """Read a model as exactly the function that it computes, or raise `InputError`.
 
     Args:
-        model: the path of an `.onnx`, `.onnx.gz` or `.nnet` file, an `onnx.ModelProto`, a `torch.nn.Module`, a
-            fitted scikit-learn object, or a `Network`.
+        model: the path of an `.onnx`, `.onnx.gz` or `.nnet` file, an `onnx.ModelProto`, a `torch.nn.Module`, an
+            `ExportedProgram`, a fitted scikit-learn object, or a `Network`.
         input_shape: the shape of one input, without a batch axis. Needed for a module that does not start
             with a `Linear` layer, and for a file that leaves its shape open.
             A module with several inputs takes a list of shapes.
@@ -59,7 +59,9 @@ def load(model: Any, input_shape: InputShape | None = None) -> Network:
 
 
 def is_module(model: Any) -> bool:
-    return "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
+    """Whether it is a PyTorch module or an exported program."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(model, torch.nn.Module | torch.export.ExportedProgram)
 
 
 def load_module(module: Any, shape: Sequence[int] | None, is_guess: bool) -> Network:

@@ -348,9 +348,14 @@ def _follow(module: Any, example: Any, follower: _Follower) -> Any:
             hook.remove()
 
 
+def is_exported(module: Any) -> bool:
+    """Whether it is an `ExportedProgram`, or the `module()` of one."""
+    return hasattr(module, "range_constraints")
+
+
 def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool = False) -> Network:
     """Without a shape, that of a first `Linear` layer is guessed. A guess must keep the rows of a batch apart."""
-    if not isinstance(module, torch.nn.Module) or hasattr(module, "range_constraints"):  # both come from torch.export
+    if is_exported(module):
         return kinds.read_exported(module, input_shape)
     if input_shape is None:
         first = next((part for part in module.modules() if list(part.parameters(recurse=False))), None)

@@ -7,15 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
+from onnx.helper import make_node
 from torch import nn
 
 import nnverify
 from nnverify import Box, InputError
 from nnverify.network.domain import Domain
 from nnverify.proof.linear import NeuronBounds
-from tests.oracles import network_of, random_weights, save_onnx
+from tests.oracles import graph_model, network_of, random_weights, save_onnx
 
 WEIGHTS = random_weights([2, 4, 2], 0)
 SQUARE = Box([0, 0], [1, 1])
@@ -95,6 +97,19 @@ def test_a_witness_holds_for_the_module_itself(dtype, unseen):
     assert nnverify.verify(module, spec.format(unseen), timeout=2, jobs=1).verdict in ("unknown", "timeout")
     (witness,) = nnverify.verify(module, spec.format(1.03), jobs=1).witness
     assert module(torch.tensor([[witness]], dtype=dtype)).diff().item() > 0
+
+
+def test_quantised_weights_are_replayed_in_the_default_session():
+    random = np.random.default_rng(1)
+    stored = {"q": random.integers(-99, 99, (32, 3), np.int8), "s": np.full(3, 0.02), "z": np.zeros(3, np.int8)}
+    nodes = [make_node("DequantizeLinear", ["q", "s", "z"], ["w"], axis=1), make_node("MatMul", ["x", "w"], ["y"])]
+    model, point = graph_model(nodes, stored, [1, 32]), random.standard_normal((1, 32), np.float32)
+    network = nnverify.load(model)
+    (theirs,) = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"x": point})
+    assert np.array_equal(network.real_outputs(point), theirs)
+    np.testing.assert_allclose(network(point), point @ (0.02 * stored["q"]), atol=1e-4)
+    differs = not np.allclose(network(point), theirs, atol=1e-4)  # it depends on onnxruntime's version
+    assert any("default session" in notice for notice in network.notices) == differs
 
 
 class Viewing(nn.Module):

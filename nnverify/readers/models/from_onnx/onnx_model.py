@@ -30,6 +30,7 @@ from nnverify.readers.models.pooling import PoolingBuilder
 from nnverify.readers.models.symbolic import Builder
 
 _TESTED_ROWS = 4
+_SESSION_TOLERANCE = 1e-5  # of the largest output
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class _Feed(Port):
 class _Runtime:
     """Runs flat rows through onnxruntime, or ONNX's reference evaluator where that cannot load the model."""
 
-    def __init__(self, content: bytes, present: set[str], outputs: list[str], feeds: list[_Feed]) -> None:
+    def __init__(
+        self, content: bytes, present: set[str], outputs: list[str], feeds: list[_Feed], optimises: bool = False
+    ) -> None:
         import onnxruntime
 
         self.outputs = list(dict.fromkeys(outputs))
@@ -52,7 +55,8 @@ class _Runtime:
         added = [onnx.ValueInfoProto(name=name) for name in self.outputs if name not in present]
         content += onnx.ModelProto(graph=onnx.GraphProto(output=added)).SerializeToString() if added else b""  # merged
         options = quiet_session_options()
-        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        if not optimises:
+            options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self.name = "onnxruntime"
         try:
             self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
@@ -173,8 +177,11 @@ def _network(
     layers = trace.builder.finish(scores := trace.scores)
     present = {output.name for output in model.graph.output}
     runtime = _Runtime(content, present, [*endings.scores, *endings.finals], feeds)
+    # A default session fuses quantised operators into others, which round differently. Witnesses must hold there.
+    is_quantised = any(node.op_type == "DequantizeLinear" for node in model.graph.node)
+    usual = _Runtime(content, present, runtime.outputs, feeds, optimises=True) if is_quantised else runtime
     has_final = any(output.operator for output in endings.outputs)
-    final = Final(endings.outputs, partial(runtime, list(endings.finals))) if has_final else None
+    final = Final(endings.outputs, partial(usual, list(endings.finals))) if has_final else None
     notices = [*trace.builder.notices, *([final.notice] if final else [])]
     if endings.labels:
         notices.append(
@@ -187,13 +194,15 @@ def _network(
         notices.append(f"the outputs {', '.join(endings.finals)} are numbered as one vector, in this order")
     if batch > 1:
         notices.append(f"the first input axis is read as a batch of {batch}: results are about one row")
+    if is_quantised:
+        notices += _default_session_notices(runtime, usual, list(endings.scores), math.prod(single))
     network = Network(
         layers,
         input_shape=single[1:] if len(single) > 1 and single[0] == 1 else single,
         name=path.name,
         notices=tuple(notices),
         sha256=sha256,
-        original=partial(runtime, list(endings.scores)),
+        original=partial(usual, list(endings.scores)),
         input_type=dtype,
         final=final,
         classes=endings.classes,
@@ -210,6 +219,20 @@ def _network(
         wide = [replace(feed, dtype=np.promote_types(feed.dtype, np.float32)) for feed in feeds]
         runtime, precision = _Runtime(_in_single_precision(model), present, list(endings.scores), wide), 4
     return compared(network, Reference(runtime.name, partial(runtime, list(endings.scores)), precision))
+
+
+def _default_session_notices(plain: _Runtime, usual: _Runtime, names: list[str], inputs: int) -> list[str]:
+    """Say how far onnxruntime's default session is from the file's own function, if that is more than rounding."""
+    random = np.random.default_rng(0)
+    points = np.concatenate([random.standard_normal((_TESTED_ROWS, inputs)), random.random((_TESTED_ROWS, inputs))])
+    stated = np.nan_to_num(plain(names, points))
+    gap = np.abs(np.nan_to_num(usual(names, points)) - stated).max()
+    if gap <= _SESSION_TOLERANCE * np.abs(stated).max():
+        return []
+    return [
+        "onnxruntime's default session fuses this model's quantised operators, and its outputs then differ by "
+        f"{gap:.2g} on test inputs; bounds hold only with graph_optimization_level = ORT_DISABLE_ALL"
+    ]
 
 
 def _in_single_precision(model: onnx.ModelProto) -> bytes:

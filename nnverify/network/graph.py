@@ -96,6 +96,11 @@ class Network:
     def _real_output_size(self) -> int:
         return self.output_size if self.final is None else len(self.final.outputs)
 
+    @property
+    def _stored_type(self) -> Any:
+        """The type in which an input is written to a file. NumPy cannot read bfloat16 back."""
+        return self.input_type if np.issubdtype(self.input_type, np.floating) else np.float32
+
     def _literally(self) -> "Network":
         """The same function, in the layers that the evidence of formats 1 and 2 is laid out for."""
         if self._literal is None:

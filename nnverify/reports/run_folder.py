@@ -39,7 +39,7 @@ def certification_report(result: Certification) -> Report:
         radii = zip(data.data.indices.tolist(), result.certified_radii.tolist(), result.falsified_radii.tolist())
         tables["radii"] = [("index", "certified_radius", "falsified_radius"), *radii]
     witnesses = [record.witness for record in result._records if record.witness is not None]
-    points = np.array(witnesses, None if witnesses else network.input_type).reshape(-1, *network.input_shape)
+    points = np.array(witnesses, None if witnesses else network._stored_type).reshape(-1, *network.input_shape)
     arrays = {"counterexamples": {"index": np.array(list(result.counterexamples), dtype=int), "x": points}}
     examples, drawn = _examples(result), _figures(result, summary["methods"])
     if examples and not is_listed(network):

@@ -88,8 +88,8 @@ def test_a_file_of_half_precision_says_so(tmp_path):
     assert "computes in float16" in nnverify.load(save_onnx(tmp_path / "m.onnx", WEIGHTS, np.float16)).notices[0]
 
 
-@pytest.mark.parametrize(("dtype", "unseen"), [(torch.float16, 1.0002)])
-def test_a_witness_holds_for_the_module_itself(dtype, unseen):
+@pytest.mark.parametrize(("dtype", "unseen"), [(torch.float16, 1.0002), (torch.bfloat16, 1.002)])
+def test_a_witness_holds_for_the_module_itself(dtype, unseen, tmp_path):
     module = nn.Linear(1, 2).to(dtype)
     module.weight.data, module.bias.data = torch.tensor([[0], [1]], dtype=dtype), torch.tensor([1, 0], dtype=dtype)
     spec = """(declare-const X_0 Real) (declare-const Y_0 Real) (declare-const Y_1 Real)
@@ -97,6 +97,10 @@ def test_a_witness_holds_for_the_module_itself(dtype, unseen):
     assert nnverify.verify(module, spec.format(unseen), timeout=2, jobs=1).verdict in ("unknown", "timeout")
     (witness,) = nnverify.verify(module, spec.format(1.03), jobs=1).witness
     assert module(torch.tensor([[witness]], dtype=dtype)).diff().item() > 0
+    for _ in range(2):  # the second call reads the run's folder
+        result = nnverify.certify(module, [[0.9]], [0], eps=[unseen - 0.9, 0.13], jobs=1, out=tmp_path / "run")
+        assert (result.verdicts(unseen - 0.9), result.verdicts(0.13)) == (["undecided"], ["falsified"])
+        assert module(torch.tensor(result.counterexamples[0]).to(dtype)).diff().item() > 0
 
 
 def test_quantised_weights_are_replayed_in_the_default_session():

@@ -197,7 +197,7 @@ class Certifier:
         if query.witness is None and query.highest_attained > 0 and not task.is_sharp:
             query.notices.add(_UNPROVED_ATTACK)
         if query.witness is not None:
-            narrow = query.witness.astype(self.network.input_type)
+            narrow = query.witness.astype(self.network._stored_type)
             record.witness = narrow if np.array_equal(narrow, query.witness) else query.witness
             record.settle(slice(k, None), FALSIFIED, "attack")
         elif query.is_refuted:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from ml_dtypes import bfloat16
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
@@ -46,8 +47,7 @@ _BATCH_TOLERANCE = 0.03  # of the largest output: half precision rounds a batch 
 _HALF_TYPES = (torch.float16, torch.bfloat16)
 _CASTS = ("_to_copy", "clone")
 _MATRIX_PRODUCTS = ("mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "dot")
-# NumPy has no bfloat16, so such a module rounds its inputs itself.
-_TYPES = {torch.bfloat16: np.float32, torch.float16: np.float16, torch.float32: np.float32, torch.float64: np.float64}
+_TYPES = {torch.bfloat16: bfloat16, torch.float16: np.float16, torch.float32: np.float32, torch.float64: np.float64}
 _NESTED_NOTICE = (
     "under torch.no_grad(), its TransformerEncoder gives zeros at padded places, and that changes its outputs; "
     "results are about the module as it runs with gradients, or with enable_nested_tensor=False"

@@ -5,6 +5,7 @@ import os
 import platform
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import RELU
 from nnverify.proof.linear import NeuronBounds
 from tests.conftest import ROOT
+from tests.oracles import network_of
 
 STORED = ROOT / "tests" / "stored"
 SCRIPT = """
@@ -102,6 +104,14 @@ def test_a_retry_finds_either_line_that_an_earlier_format_may_rest_on():
 def test_the_lean_allowance_of_an_ellipsoid_holds_in_exact_arithmetic(monkeypatch):
     monkeypatch.setattr("nnverify.certificates.check.FLOATS", kinds.Patient(kinds.Rationals()))
     assert nnverify.check(STORED / "format-2/lipschitz-gates.cert", STORED / "format-2/model.onnx").reason == ""
+
+
+def test_a_witness_stays_one_where_the_runtime_rounds_the_other_way(tmp_path):
+    network = network_of([([[1.0]], [0.0])])
+    spec = "(declare-const X_0 Real) (declare-const Y_0 Real) (assert (<= 0 X_0 1)) (assert (>= Y_0 0.99999999))"
+    nnverify.verify(network, spec).save(tmp_path / "c")
+    assert nnverify.check(tmp_path / "c", replace(network, original=lambda points: points - 1e-7))
+    assert not nnverify.check(tmp_path / "c", replace(network, original=lambda points: points - 0.1))
 
 
 def test_a_module_whose_hash_depends_on_blas_is_judged_by_the_proof(tmp_path):

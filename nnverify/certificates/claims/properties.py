@@ -106,8 +106,11 @@ class PropertyCertificate:
         witness, segment, size = self.proof.witness, self.proof.segment, question.network.input_size
         if witness is not None and segment:
             raise Rejected("it has both a witness and a segment")
-        if witness is not None and len(witness) == size and kinds.is_witness(question, witness.astype(float)):
-            return "sat: the stored input satisfies"
+        if witness is not None and len(witness) == size and np.isfinite(witness).all():
+            # The proof is the same in both. The second lets this processor's runtime miss by its rounding.
+            point = list(map(Fraction, witness.astype(float).tolist()))
+            if kinds.is_witness(question, witness.astype(float)) or kinds.holds_between(question, point, point):
+                return "sat: the stored input satisfies"
         has_size = segment is not None and len(segment.start) == len(segment.end) == size
         if segment and has_size and kinds.holds_between(question, segment.start, segment.end):
             return "sat: a real input on the stored segment satisfies"

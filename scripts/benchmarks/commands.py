@@ -13,6 +13,7 @@ import questions
 import steep_networks
 from measuring import COSTS, ROOT, commit, kept, machine, markdown_table, replace_section, run_command, unit_seconds
 
+import nnverify
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.readers.data.datasets import read_dataset
 
@@ -117,6 +118,7 @@ SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *_OTHER_SE
 
 def write_section(name: str, data: Path) -> None:
     def measured() -> str:
+        nnverify.lipschitz(ROOT / "models/mnist_small.onnx", output=0, witness=False)  # compiles and loads the kernels
         with tempfile.TemporaryDirectory() as scratch:
             table = SECTIONS[name](data, unit := unit_seconds(), Path(scratch))
         return f"{table}\n\nAt commit {commit()}, on {machine()}; one unit was {unit:.2f} s.\n"

@@ -216,7 +216,7 @@ def first_query(data: Path, case: Case, widening: float = 1) -> Query:
 
 
 _TIMED_SWEEPS = 48
-_SAFE_PADDING = Padding(0.05, 0.0)
+_SAFE_PADDING = Padding(0.1, 0.01)
 
 
 def _swept(query: Query) -> tuple[CutSweeps, float]:
@@ -227,12 +227,22 @@ def _swept(query: Query) -> tuple[CutSweeps, float]:
     return sweeps, (time.perf_counter() - began) / _TIMED_SWEEPS
 
 
+def _proof_seconds(query: Query, sweeps: CutSweeps) -> float:
+    goal, times = Goal(query.bounds, query.layers[-1][np.array([0])]), []
+    for _ in range(2):  # the first makes tables that all proofs share
+        began = time.perf_counter()
+        with np.errstate(all="ignore"):
+            assert attempt(Dual(sweeps), goal, _SAFE_PADDING, 0.0, np.inf, Deadline()).bound < np.inf
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
 def stretched(data: Path, unit: float, scratch: Path) -> str:
     import torch
     from torch import nn
 
     rows = []
-    for width in (32, 320):
+    for width in (32, 320, 3200):
         torch.manual_seed(0)
         convolutions = [nn.Conv2d(3, 16, 4, 2, 1), nn.ReLU(), nn.Conv2d(16, 32, 4, 2, 1), nn.ReLU(), nn.Flatten()]
         model = nn.Sequential(*convolutions, nn.Linear(64 * width, 100), nn.ReLU(), nn.Linear(100, 10))
@@ -240,13 +250,14 @@ def stretched(data: Path, unit: float, scratch: Path) -> str:
         with one_thread():
             query = _query(network, np.random.default_rng(0).random(network.input_size), 2 / 255)
             seconds = _swept(query)[1]
+            proof = _proof_seconds(query, _swept(query)[0])
             tracemalloc.start()
-            _swept(query)
+            _proof_seconds(query, _swept(query)[0])
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
         sizes = [f"{query.size.neurons:,}", f"{sum(query.size.unstable):,}"]
-        rows.append([f"32x{width}", *sizes, f"{1000 * seconds:.2f}", f"{peak / 2**20:.0f}"])
-    return markdown_table(["image", "neurons", "unstable", "ms a sweep and rival", "MB of arrays"], rows)
+        rows.append([f"32x{width}", *sizes, f"{1000 * seconds:.2f}", f"{1000 * proof:.0f}", f"{peak / 2**20:.0f}"])
+    return markdown_table(["image", "neurons", "unstable", "ms a sweep", "ms a proof", "MB of arrays"], rows)
 
 
 def steps(data: Path, unit: float, scratch: Path) -> str:
@@ -259,16 +270,7 @@ def steps(data: Path, unit: float, scratch: Path) -> str:
             NeuronBounds.of(query.layers, query.region.outer)
             ranges = time.perf_counter() - began
             sweeps, sweep = _swept(query)
-            began = time.perf_counter()
-            attempt(
-                Dual(sweeps),
-                Goal(query.bounds, query.layers[-1][np.array([0])]),
-                _SAFE_PADDING,
-                0.0,
-                np.inf,
-                Deadline(),
-            )
-            proof = time.perf_counter() - began
+            proof = _proof_seconds(query, sweeps)
         counts = costs.linear_ranges(query.size), costs.cut_sweep(query.size), costs.cut_proof(query.size)
         pairs = zip((ranges, sweep, proof), counts)
         cells = [f"{1000 * measured:.3g} ({1000 * count / costs.PER_SECOND:.3g})" for measured, count in pairs]

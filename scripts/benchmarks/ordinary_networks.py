@@ -17,6 +17,12 @@ from nnverify.readers.data.datasets import read_dataset
 
 IMAGES = 100
 RADII = {"lenet5": (0.01, 0.03), "two_convolutions": (0.01, 0.03, 0.05)}
+LARGE = (
+    ("ordinary/seven_layers", "mnist", 20, "--eps 0.025"),
+    ("ordinary/wide_l2", "mnist", 200, "--eps 1.58 --norm 2"),
+    ("benchmarks/resnet_4b", "benchmarks/cifar_sdp200.npz", 20, "--eps 2/255 --clip 0 1"),
+    ("benchmarks/eran_mnist_9x100", "benchmarks/mnist_eran1000.npz", 200, "--eps 0.026 --clip 0 1"),
+)
 
 
 def _module(path: Path) -> Any:
@@ -88,6 +94,18 @@ def ordinary(data: Path, unit: float, scratch: Path) -> str:
     return markdown_table(header, rows)
 
 
+def large_networks(data: Path, unit: float, scratch: Path) -> str:
+    rows = []
+    for model, images, count, options in LARGE:
+        run = run_command(
+            "certify", data / f"{model}.onnx", "--data", data / images, "--rows", f":{count}", *options.split()
+        )
+        (summary,) = run.output["summary"]
+        verdicts = [summary[verdict] for verdict in ("certified", "undecided")]
+        rows.append([Path(model).name, options, count, *verdicts, *run.costs(unit)])
+    return markdown_table(["network", "options", "images", "certified", "undecided", *COSTS], rows)
+
+
 def ordinary_margins(data: Path, unit: float, scratch: Path) -> str:
     rows = []
     for name in RADII:
@@ -123,4 +141,4 @@ def first_pass(data: Path, unit: float, scratch: Path) -> str:
     return markdown_table(["image", "convolutions", "ms", "MB of arrays"], rows)
 
 
-SECTIONS = (ordinary, ordinary_margins, first_pass)
+SECTIONS = (ordinary, large_networks, ordinary_margins, first_pass)

@@ -36,7 +36,7 @@ _CALLS_PER_PASS, _ROUNDS_ON_INTERVALS = costs.calls(800), ROUNDS[:3]
 _SLOPES_GAIN = 0.6  # the most of CROWN's gap to the best attack that optimised slopes close
 _DENSE_TRIAL = costs.seconds(0.05)  # past this, they cost more than those of the convolutions would add
 _ATTACK_WORK = costs.seconds(8)  # the most for one attack; only a very large network comes near it
-_DEFAULT_TIGHTENING = costs.seconds(1.0)  # per input, without a time limit
+_DEFAULT_TIGHTENING, _DEFAULT_PAIRS = costs.seconds(1.0), costs.seconds(5)  # per input, without a time limit
 _NO_LINES = (
     "some inputs stay undecided because the network is too large: linear bounds on its neurons would take too long, so "
     "only intervals and attacks were tried"
@@ -75,7 +75,11 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
         Step("moment matrix", moments, affords_moments),
         _on_lines("tighter ranges", _default_tightening),
         _on_lines("branch and bound", branching.branch_on_near_misses),
-        _on_lines("pair cuts", partial(pair_cuts, QUICK), lambda query: affords_pair_cuts(query, Deadline())),
+        _on_lines(
+            "pair cuts",
+            partial(pair_cuts, QUICK, most_work=_DEFAULT_PAIRS),
+            lambda query: affords_pair_cuts(query, Deadline()),
+        ),
     ]
     timed = [
         attack_step(STRONG_ATTACK, _ATTACK_TIME),

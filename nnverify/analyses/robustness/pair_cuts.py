@@ -1,5 +1,7 @@
 """The step that adds pair cuts to the relaxation, for the groups that the range cuts leave open."""
 
+import math
+
 from nnverify.analyses.robustness.attacking import attack, attack_near
 from nnverify.analyses.robustness.query import Group, Query
 from nnverify.analyses.robustness.relaxing import (
@@ -33,8 +35,11 @@ def affords_pair_cuts(query: Query, deadline: Deadline) -> bool:
     return has_relaxation and is_in_time and fits_in_memory(costs.pair_proof_bytes(size))
 
 
-def pair_cuts(effort: Effort, query: Query, deadline: Deadline) -> None:
-    """The hardest group first, and only until one fails."""
+def pair_cuts(effort: Effort, query: Query, deadline: Deadline, most_work: float = math.inf) -> None:
+    """Refute the open groups with pair cuts, the hardest first, until one fails.
+
+    None is tried if those that need the cuts would take more than `most_work` operations together.
+    """
     attack(query, _RANKING_ATTACK, deadline)
     if not (groups := query.open[:MOST_AT_ONCE]):
         return
@@ -42,6 +47,8 @@ def pair_cuts(effort: Effort, query: Query, deadline: Deadline) -> None:
     plain = {group: relaxation.sweeps(row) for row, group in enumerate(groups)}
     for sweeps in plain.values():
         sweeps.run(ROUNDS[0].sweeps, deadline)
+    if sum(sweeps.estimate > 0 for sweeps in plain.values()) * costs.pair_bound(query.size) > most_work:
+        return
     waiting = sorted(groups, key=lambda group: -(_GAP_LEFT * plain[group].estimate + (1 - _GAP_LEFT) * group.attained))
     for done, group in enumerate(waiting):
         if deadline.passed:
@@ -54,7 +61,7 @@ def pair_cuts(effort: Effort, query: Query, deadline: Deadline) -> None:
             others = [own for own in waiting[1:] if len(own.rows) == 1 and plain[own].estimate > 0]
             _prove_together(query, others, deadline)
     if query.open:
-        pair_cuts(effort, query, deadline)
+        pair_cuts(effort, query, deadline, most_work)
 
 
 def refuted_with_pairs(query: Query, group: Group, sweeps: CutSweeps, effort: Effort, deadline: Deadline) -> bool:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from nnverify.network.regions import Ball, Box
     from nnverify.readers.models.load import load
 
-__version__ = "0.5.0"
+__version__ = "0.6.0.dev0"
 __all__ = [
     "Ball", "BoundsResult", "Box", "CertifyResult", "CheckResult", "Condition", "InputError", "JacobianResult",
     "LipschitzBound", "LipschitzResult", "LocalLipschitzResult", "Network", "PropertyResult", "Run", "VerifyResult",

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING
 from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
-    from nnverify.analyses.lipschitz.results import LipschitzBound, LipschitzResult
-    from nnverify.analyses.properties.expressions import Condition
-    from nnverify.analyses.properties.results import PropertyResult
-    from nnverify.analyses.properties.runs import Run
-    from nnverify.analyses.ranges.results import BoundsResult, JacobianResult
-    from nnverify.analyses.robustness.verify import VerifyResult
-    from nnverify.api.bounds import bounds, jacobian
-    from nnverify.api.certify import CertifyResult, certify
-    from nnverify.api.lipschitz import lipschitz
-    from nnverify.api.local import LocalLipschitzResult, local_lipschitz
-    from nnverify.api.properties import equivalent, fair, monotone, prove
-    from nnverify.api.verify import verify
     from nnverify.certificates.check import CheckResult, check
     from nnverify.errors import InputError
     from nnverify.network.graph import Network
     from nnverify.network.regions import Ball, Box
+    from nnverify.questions.certify.api import CertifyResult, certify
+    from nnverify.questions.lipschitz.api import lipschitz
+    from nnverify.questions.lipschitz.local import LocalLipschitzResult, local_lipschitz
+    from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
+    from nnverify.questions.properties.api import equivalent, fair, monotone, prove
+    from nnverify.questions.properties.expressions import Condition
+    from nnverify.questions.properties.result import PropertyResult
+    from nnverify.questions.properties.runs import Run
+    from nnverify.questions.ranges.api import bounds, jacobian
+    from nnverify.questions.ranges.result import BoundsResult, JacobianResult
+    from nnverify.questions.verify.analysis import VerifyResult
+    from nnverify.questions.verify.api import verify
     from nnverify.readers.models.load import load
 
 __version__ = "0.6.0.dev0"
@@ -36,25 +36,25 @@ __all__ = [
 __getattr__ = exporter(
     __name__,
     {
-        **dict.fromkeys(["LipschitzBound", "LipschitzResult"], "analyses.lipschitz.results"),
+        **dict.fromkeys(["LipschitzBound", "LipschitzResult"], "questions.lipschitz.result"),
         **dict.fromkeys(["check", "CheckResult"], "certificates.check"),
         **dict.fromkeys(["Ball", "Box"], "network.regions"),
-        **dict.fromkeys(["certify", "CertifyResult"], "api.certify"),
-        **dict.fromkeys(["local_lipschitz", "LocalLipschitzResult"], "api.local"),
-        **dict.fromkeys(["bounds", "jacobian"], "api.bounds"),
-        **dict.fromkeys(["BoundsResult", "JacobianResult"], "analyses.ranges.results"),
-        **dict.fromkeys(["prove", "monotone", "fair", "equivalent"], "api.properties"),
-        "Condition": "analyses.properties.expressions",
-        "PropertyResult": "analyses.properties.results",
-        "Run": "analyses.properties.runs",
+        **dict.fromkeys(["certify", "CertifyResult"], "questions.certify.api"),
+        **dict.fromkeys(["local_lipschitz", "LocalLipschitzResult"], "questions.lipschitz.local"),
+        **dict.fromkeys(["bounds", "jacobian"], "questions.ranges.api"),
+        **dict.fromkeys(["BoundsResult", "JacobianResult"], "questions.ranges.result"),
+        **dict.fromkeys(["prove", "monotone", "fair", "equivalent"], "questions.properties.api"),
+        "Condition": "questions.properties.expressions",
+        "PropertyResult": "questions.properties.result",
+        "Run": "questions.properties.runs",
         "InputError": "errors",
         "Network": "network.graph",
-        "VerifyResult": "analyses.robustness.verify",
-        "lipschitz": "api.lipschitz",
+        "VerifyResult": "questions.verify.analysis",
+        "lipschitz": "questions.lipschitz.api",
         "load": "readers.models.load",
         "pop": "pop",
         "training": "training",
-        "verify": "api.verify",
+        "verify": "questions.verify.api",
     },
 )
 

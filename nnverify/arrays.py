@@ -27,6 +27,7 @@ Table = Annotated[Array, Layout(2, "f")]
 Integers = Annotated[Array, Layout(1, "i")]
 ByteTable = Annotated[Array, Layout(2, "u")]
 Bits = Annotated[Array, Layout(1, "u")]  # a mask, eight entries to a byte
+Signed = Annotated[int, "signed"]  # a stored integer that may be negative
 _DENSE_SHARE = 0.06  # a fuller block multiplies faster as a dense array
 
 

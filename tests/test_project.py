@@ -18,8 +18,8 @@ from nnverify.cli.main import main
 from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
 
 ROOT = Path(__file__).parent.parent
-TRUSTED = ["arithmetic", "kernels", "network", "proof", "pop", "formulations", "readers", "certificates"]
-ORDER = [*TRUSTED, "solvers", "search", "runs", "analyses", "training", "reports", "api", "cli"]
+TRUSTED = ["arithmetic", "kernels", "network", "proof", "pop", "readers", "spec", "legacy", "certificates"]
+ORDER = [*TRUSTED, "solvers", "prover", "runs", "reports", "questions", "training", "cli"]
 
 
 def interface():
@@ -74,10 +74,10 @@ def imported_modules(path, for_types=False):
 
 @pytest.mark.parametrize("folder", ORDER)
 def test_a_folder_imports_only_those_above_it(folder):
-    forbidden = set(ORDER[ORDER.index(folder) + 1 :])
-    if folder == "pop":
-        forbidden.add("network")
     for path in (ROOT / "nnverify" / folder).rglob("*.py"):
+        forbidden = set(ORDER[ORDER.index(folder) + 1 :])
+        if folder == "pop" and path.parent.name != "formulations":
+            forbidden.add("network")
         for module in imported_modules(path):
             assert module != "importlib", f"{path} could import anything by name"
             assert not (module.startswith("nnverify.") and module.split(".")[1] in forbidden), f"{path}: {module}"

@@ -8,7 +8,7 @@ _Result = TypeVar("_Result")
 
 
 class Arithmetic:
-    """Double precision, in which each step allows for its own rounding. `proof/twins.py` has the exact one."""
+    """Double precision, in which each step allows for its own rounding. `proof/exact.py` has the exact one."""
 
     is_exact = False
     compiles = True  # whether a kernel may stand in for a step, which then does not go through `run`

@@ -21,10 +21,9 @@ import numpy as np
 
 from nnverify import kinds
 from nnverify.arithmetic.rounding import ProcessorModeError
-from nnverify.arrays import Layout
+from nnverify.arrays import Layout, Signed
 from nnverify.errors import Rejected, TooLargeError, quoted
 
-Signed = Annotated[int, "signed"]
 _LARGEST_INTEGER = 2**62
 _FRACTION = re.compile(r"(-?[0-9a-f]{1,50000})/([1-9a-f][0-9a-f]{0,50000})")
 _KIND_NAMES = {"f": "floats", "i": "integers", "u": "bytes", "fu": "floats or bytes"}

@@ -90,9 +90,9 @@ def jacobian_command(**given: Any) -> None:
 
 def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
     deadline = Deadline(flags.timeout)
-    from nnverify.api import bounds
+    from nnverify.questions.ranges import api
 
-    analysis: Callable[..., Any] = getattr(bounds, name)
+    analysis: Callable[..., Any] = getattr(api, name)
     if len(set(map(len, flags.combinations))) > 1:
         raise click.UsageError("each --combination needs one weight for each output")
     with output.progress():

@@ -59,8 +59,8 @@ def command(
       nnverify certify model.onnx --data mnist --eps 0.05,0.1 --rows 0:1000 --out report
       nnverify certify model.onnx --data images/ --mean 0.5 --std 0.25 --eps max
     """
-    from nnverify.analyses.polynomial.methods import named_method
-    from nnverify.api.certify import certify
+    from nnverify.prover.polynomial.methods import named_method
+    from nnverify.questions.certify.api import certify
 
     clip = options.chosen_clip(clip, no_clip)
     chosen = named_method(method, _METHODS, **options.method_settings(given))

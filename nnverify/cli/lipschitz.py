@@ -75,8 +75,8 @@ def command(**given: Any) -> None:
       nnverify lipschitz model.onnx --output 0 --data mnist --rows 0:20 --radius 0.01,0.1 --out report
     """
     deadline = Deadline(given["timeout"])
-    from nnverify.analyses.lipschitz.analysis import Request
-    from nnverify.analyses.polynomial.methods import named_method
+    from nnverify.prover.polynomial.methods import named_method
+    from nnverify.questions.lipschitz.analysis import Request
 
     method = named_method(given.pop("method"), _METHODS, **options.method_settings(given))
     flags = SimpleNamespace(**given)
@@ -128,7 +128,7 @@ def _inputs(flags: SimpleNamespace) -> Any:
 
 
 def _bound_many(flags: SimpleNamespace, request: Any) -> None:
-    from nnverify.api.local import COLUMNS, surveyed
+    from nnverify.questions.lipschitz.local import COLUMNS, surveyed
     from nnverify.readers.data.description import described
     from nnverify.runs.workers import Workers
 
@@ -156,7 +156,7 @@ def _bound_many(flags: SimpleNamespace, request: Any) -> None:
 
 
 def _bound_one(flags: SimpleNamespace, request: Any, deadline: Deadline) -> None:
-    from nnverify.api.lipschitz import bounded
+    from nnverify.questions.lipschitz.api import bounded
 
     with output.progress():
         network, region = deadline.awaited(lambda: _region(flags))
@@ -199,7 +199,7 @@ def _place(flags: SimpleNamespace) -> str:
 
 
 def _print_bounds(result: Any) -> None:
-    from nnverify.analyses.lipschitz.results import COLUMNS
+    from nnverify.questions.lipschitz.result import COLUMNS
 
     header, rows = list(COLUMNS), [bound._cells() for bound in result]
     if any(bound.estimate is not None for bound in result):

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from nnverify.errors import InputError, ReportError, printable
-from nnverify.tables import strict
+from nnverify.notebooks import strict
 
 REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
 

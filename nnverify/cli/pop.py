@@ -40,10 +40,10 @@ def command(
       nnverify pop graph.txt --format maxcut --method sublevel --level 6
     """
     deadline = Deadline(timeout)
-    from nnverify.analyses.polynomial.methods import named_method
-    from nnverify.analyses.polynomial.result import Result
-    from nnverify.analyses.polynomial.solve import Solving
     from nnverify.certificates.saving import save_certificate
+    from nnverify.prover.polynomial.methods import named_method
+    from nnverify.questions.polynomial.result import Result
+    from nnverify.questions.polynomial.solve import Solving
     from nnverify.readers.problems.load import file_hash, read_problem
 
     def present(result: Result) -> None:

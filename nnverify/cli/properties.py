@@ -53,7 +53,7 @@ def monotone_command(feature: str, chosen: str | None, increasing: bool | None, 
     """
 
     def ask(model: str, features: Any, deadline: Deadline, **settings: Any) -> Any:
-        from nnverify.api.properties import monotone
+        from nnverify.questions.properties.api import monotone
 
         number = chosen and options.output_of(chosen)
         return monotone(
@@ -72,7 +72,7 @@ def fair_command(changed: tuple[str, ...], tolerance: float | None, **given: Any
     """Prove that changing only the features CHANGED does not matter."""
 
     def ask(model: str, features: Any, deadline: Deadline, **settings: Any) -> Any:
-        from nnverify.api.properties import fair
+        from nnverify.questions.properties.api import fair
 
         return fair(model, features, changed, tolerance=tolerance, timeout=deadline.remaining, **settings)
 
@@ -91,7 +91,7 @@ def equivalent_command(other: str, tolerance: float | None, **given: Any) -> Non
     """
 
     def ask(model: str, features: Any, deadline: Deadline, **settings: Any) -> Any:
-        from nnverify.api.properties import equivalent
+        from nnverify.questions.properties.api import equivalent
 
         return equivalent(model, other, features, tolerance=tolerance, timeout=deadline.remaining, **settings)
 
@@ -110,7 +110,7 @@ def _run(
 ) -> None:
     """Answer the question that `ask` puts, print the result, and write any certificate."""
     deadline = Deadline(timeout)
-    from nnverify.analyses.properties.features import Typed
+    from nnverify.questions.properties.features import Typed
 
     with output.progress() as progress:
         typed = {name: Typed(text) for name, text in features.items()}

@@ -50,9 +50,9 @@ def command(
     Prints `unsat` if it is proved that no input satisfies SPEC, `sat` with an input that does, `timeout` or `unknown`.
     """
     deadline = Deadline(timeout)
-    from nnverify.analyses.polynomial.methods import named_method
-    from nnverify.analyses.robustness.verify import VerifyResult
-    from nnverify.api.verify import verify
+    from nnverify.prover.polynomial.methods import named_method
+    from nnverify.questions.verify.analysis import VerifyResult
+    from nnverify.questions.verify.api import verify
 
     def present(found: VerifyResult) -> None:
         output.notify(found.notices)

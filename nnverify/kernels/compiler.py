@@ -61,7 +61,7 @@ class Kernel:
         import numba
         from numba.extending import register_jitable
 
-        import nnverify.kernels.lowering  # noqa: F401
+        import nnverify.kernels.llvm  # noqa: F401
 
         while _unregistered:
             function, is_inlined = _unregistered.pop()

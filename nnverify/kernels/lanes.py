@@ -1,7 +1,7 @@
 """The vocabulary of the kernels: vectors of 16 lanes, and the arrays that hold them.
 
 Inside a kernel, `Lanes` is a value in the processor's vector registers. It has + - * /, and a number beside it is
-copied into every lane, in the precision of the lanes. `lowering.py` gives each function here its machine code. Those
+copied into every lane, in the precision of the lanes. `llvm.py` gives each function here its machine code. Those
 with a body also run on NumPy arrays, so a formula that uses only them can be tested without compiling it.
 
 Lanes are used in two ways. A row of a low-rank factor fills the lanes of one slot: see `rows_of`. And one number for

@@ -10,10 +10,6 @@ from typing import TYPE_CHECKING
 from nnverify.lazy import exporter
 
 if TYPE_CHECKING:
-    from nnverify.analyses.polynomial.christoffel import Christoffel
-    from nnverify.analyses.polynomial.multilevel import Multilevel
-    from nnverify.analyses.polynomial.result import Result
-    from nnverify.analyses.polynomial.solve import solve
     from nnverify.pop.expressions import maximize, minimize, variables
     from nnverify.pop.relaxations.handelman import Handelman
     from nnverify.pop.relaxations.heuristic import Heuristic
@@ -23,6 +19,10 @@ if TYPE_CHECKING:
     from nnverify.pop.relaxations.shor import Shor
     from nnverify.pop.relaxations.sublevel import Sublevel
     from nnverify.pop.relaxations.term_sparse import TermSparse
+    from nnverify.prover.polynomial.christoffel import Christoffel
+    from nnverify.prover.polynomial.multilevel import Multilevel
+    from nnverify.questions.polynomial.result import Result
+    from nnverify.questions.polynomial.solve import solve
 
 __all__ = [
     "Christoffel", "Handelman", "Heuristic", "Lasserre", "LipOpt", "Multilevel", "Polya", "Result", "Shor", "Sublevel",
@@ -31,20 +31,20 @@ __all__ = [
 __getattr__ = exporter(
     __name__,
     {
-        "Christoffel": "analyses.polynomial.christoffel",
+        "Christoffel": "prover.polynomial.christoffel",
         "Handelman": "pop.relaxations.handelman",
         "Heuristic": "pop.relaxations.heuristic",
         "Lasserre": "pop.relaxations.lasserre",
         "LipOpt": "pop.relaxations.lipopt",
-        "Multilevel": "analyses.polynomial.multilevel",
+        "Multilevel": "prover.polynomial.multilevel",
         "Polya": "pop.relaxations.polya",
-        "Result": "analyses.polynomial.result",
+        "Result": "questions.polynomial.result",
         "Shor": "pop.relaxations.shor",
         "Sublevel": "pop.relaxations.sublevel",
         "TermSparse": "pop.relaxations.term_sparse",
         "maximize": "pop.expressions",
         "minimize": "pop.expressions",
-        "solve": "analyses.polynomial.solve",
+        "solve": "questions.polynomial.solve",
         "variables": "pop.expressions",
     },
 )

@@ -12,7 +12,7 @@ from nnverify.arrays import Array
 from nnverify.pop.polynomials import Polynomials, unique_rows, widened
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Problem
 from nnverify.pop.redundancy import independent_rows, informative_rows, monomial_numbers
-from nnverify.proof.multipliers.program import Blocks, Program, Solution
+from nnverify.proof.conic.program import Blocks, Program, Solution
 
 _LONGEST_SCALAR_BLOCK = 300
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from nnverify.arrays import Array
 from nnverify.pop.polynomials import Polynomials, unique_rows, widened
-from nnverify.proof.multipliers.program import Blocks
+from nnverify.proof.conic.program import Blocks
 
 _SHORTEST_ROW = 1e-150
 _REGULARISATION = 1e-10  # the equalities may depend on each other

@@ -9,7 +9,7 @@ import numpy as np
 from nnverify.arithmetic.rounding import TINY, add_down, add_up, inflate, power_of_two_above
 from nnverify.arrays import Array, dense
 from nnverify.network.layers import Affine, Layers, Phases, require_relus
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 
 
 @dataclass(frozen=True)

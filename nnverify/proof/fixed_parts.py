@@ -9,7 +9,7 @@ from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.nodes.lined import is_fixed
 from nnverify.network.weights.patches import Patch
-from nnverify.proof.linear import NeuronBounds, box_image
+from nnverify.proof.crown import NeuronBounds, box_image
 
 
 def by_intervals(layers: Layers, domain: Domain) -> NeuronBounds:

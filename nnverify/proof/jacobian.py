@@ -18,10 +18,10 @@ from nnverify.arrays import Array, dense, joined
 from nnverify.memory import require_memory
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, steep_names
+from nnverify.proof.alpha_crown import neuron_spans
 from nnverify.proof.backward import Carrier, pulled_back
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.witness import OnIntervals
-from nnverify.proof.slopes import neuron_spans
 
 _MOST_TRIED = 8
 _MOST_SIGNED_WEIGHTS = 2**20

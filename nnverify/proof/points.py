@@ -11,8 +11,8 @@ from nnverify.arithmetic.rounding import Ends, down, inflate, up
 from nnverify.arrays import Array
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Layers, curved_names
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.precise import precise_outputs
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.precise_ibp import precise_outputs
 
 # Widths of the outputs' ranges, relative to the largest output. More bits take about five times as long.
 _USELESS = 1e-2  # past this, they are used at once

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from nnverify.arithmetic.rounding import Ends, Interval
 from nnverify.arrays import Array
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 
 _MOST_RATIONAL_TERMS = 1_000_000  # about ten seconds
 _LEAST_LIVE_SHARE = 0.1  # of the terms of a layer, as a guess before they are counted

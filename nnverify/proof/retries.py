@@ -15,8 +15,8 @@ import numpy as np
 
 from nnverify.arithmetic.definite import congruence_bound
 from nnverify.arithmetic.floats import Arithmetic
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.conic import conic_bound
+from nnverify.proof.conic.duality import conic_bound
+from nnverify.proof.crown import NeuronBounds
 
 _MOST_TURNED = 32  # neurons whose other line is tried, each by two more backward passes
 

@@ -20,10 +20,10 @@ from nnverify.certificates.archive import FORMAT
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import NoCertificateError
 from nnverify.names import PathLike
+from nnverify.notebooks import strict
 from nnverify.reports.figures import Figure, rendered
 from nnverify.reports.origin import Origin
 from nnverify.storage import REPORT_CERTIFICATE, replacing_report, report_files, write_atomically
-from nnverify.tables import strict
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from nnverify.arrays import Array
 from nnverify.certificates.archive import FORMAT, unpacked
-from nnverify.certificates.evidence.ranges import Refutation
-from nnverify.certificates.format_one import migrated_refutation
 from nnverify.certificates.saving import packed, plain
 from nnverify.certificates.schema import parsed
 from nnverify.errors import NoCertificateError
+from nnverify.legacy.format_one import migrated_refutation
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, Norm
+from nnverify.proof.refutation import Refutation
 from nnverify.readers.models.digests import function_hash
 
 VERDICTS = CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED = ("certified", "falsified", "misclassified", "undecided")

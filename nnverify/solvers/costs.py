@@ -10,8 +10,8 @@ import math
 
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Layers
-from nnverify.proof.linear import horizon
-from nnverify.proof.sizes import Size, front_order
+from nnverify.proof.crown import horizon
+from nnverify.proof.sdp.sizes import Size, front_order
 
 PER_SECOND = 2e10  # on one core, with the overheads of small matrices
 _PER_ENTRY = 20  # one NumPy operation on one entry of an array

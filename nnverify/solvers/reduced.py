@@ -13,7 +13,7 @@ import numpy as np
 from nnverify.arrays import Array, joined
 from nnverify.kernels.grouped import GroupedProduct, product_table
 from nnverify.network.layers import Phases
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.pruning import PrunedNetwork, Slots
 from nnverify.solvers.kernels.state import Network
 from nnverify.solvers.passes import Passes

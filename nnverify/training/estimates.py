@@ -6,7 +6,7 @@ import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from nnverify.errors import InputError
-from nnverify.tables import html_table
+from nnverify.notebooks import html_table
 from nnverify.training.boxes import Node, largest
 from nnverify.training.gating import in_eval_mode
 from nnverify.training.intervals import Box

@@ -14,7 +14,7 @@ import torch
 from nnverify.network.nodes.activation import Activation
 from nnverify.network.nodes.relu import RELU
 from nnverify.readers.models.lowering import Lowering
-from nnverify.training.operators import FINALS, OPERATORS
+from nnverify.training.activations import FINALS, OPERATORS
 
 Gate = Callable[[Any, Activation], Any]
 _gate: ContextVar[Gate] = ContextVar("gate")

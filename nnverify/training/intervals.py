@@ -12,10 +12,10 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from nnverify.errors import InputError
 from nnverify.training import boxes
+from nnverify.training.activations import FINALS, OPERATORS
 from nnverify.training.boxes import Node
 from nnverify.training.composites import COMPOSITES
 from nnverify.training.gating import Gated
-from nnverify.training.operators import FINALS, OPERATORS
 
 _RANKED = [f"{rank}d" for rank in (1, 2, 3)]
 _LAYERS = {"linear", *(f"conv{kind}{rank}" for kind in ("", "_transpose") for rank in _RANKED)}

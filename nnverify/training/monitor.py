@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.analyses.robustness.certifier import Certifier, Task
-from nnverify.analyses.robustness.margins import bounded_margins
 from nnverify.certificates.claims.robustness import Label, margin_constants, rivals_at
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.regions import Clip, checked_radius, is_euclidean
+from nnverify.questions.certify.certifier import Certifier, Task
+from nnverify.questions.certify.margins import bounded_margins
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.inputs import Preparation, read_for
 from nnverify.readers.data.labelled import labelled, predicted

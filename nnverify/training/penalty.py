@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnverify.analyses.lipschitz.analysis import LipschitzRun, Request
-from nnverify.analyses.lipschitz.targets import chosen_groups
 from nnverify.arithmetic.rounding import inflate
-from nnverify.certificates.claims.targets import target_rows
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.network.layers import steep_names
 from nnverify.network.nodes.activation import Activation
 from nnverify.network.regions import is_euclidean
+from nnverify.questions.lipschitz.analysis import LipschitzRun, Request
+from nnverify.questions.lipschitz.targets import chosen_groups
 from nnverify.readers.models.load import load
+from nnverify.spec.targets import target_rows
 from nnverify.training.gating import run_gated
 
 _FORMAT = 1

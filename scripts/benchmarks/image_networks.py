@@ -13,14 +13,14 @@ import numpy as np
 from measuring import ROOT, Run, is_whole, kept, markdown_table, run_command
 
 import nnverify
-from nnverify.analyses.robustness import bounding
-from nnverify.analyses.robustness.query import Query
 from nnverify.certificates.claims.robustness import rival_layers
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.regions import region_around
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.prover.query import Query
+from nnverify.prover.steps import bounding
 from nnverify.readers.data.datasets import read_dataset
 from nnverify.reports import figures
 from nnverify.solvers import costs

@@ -12,10 +12,10 @@ from studies import problems
 
 import nnverify
 from nnverify import pop
-from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_down, rounded_up
+from nnverify.prover.polynomial.relaxing import bound_problem
 
 
 def _timed(work: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tuple[Any, float]:

@@ -12,7 +12,7 @@ from measuring import COSTS, markdown_table, run_command
 import nnverify
 from nnverify.cores import one_thread
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.readers.data.datasets import read_dataset
 
 IMAGES = 100

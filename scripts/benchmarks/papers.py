@@ -12,12 +12,12 @@ from pathlib import Path
 from measuring import ROOT, is_whole, kept, markdown_table, signature
 from studies import christoffel, lipschitz, multilevel, polya, problems, sublevel
 
-from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.pop import Handelman, Lasserre, Polya, Shor, Sublevel
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.base import Relaxation
+from nnverify.prover.polynomial.relaxing import bound_problem
 from nnverify.readers.problems.sdpa import read_sdpa
 from nnverify.solvers.conic.interior import solve_interior
 

@@ -10,12 +10,12 @@ from measuring import ROOT, markdown_table, run_command
 from onnx import numpy_helper
 
 import nnverify
-from nnverify.analyses.robustness import bounding
-from nnverify.analyses.robustness.query import Group
 from nnverify.deadlines import Deadline
+from nnverify.prover.bab.linear_nodes import LinearBranching
+from nnverify.prover.query import Group
+from nnverify.prover.steps import bounding
+from nnverify.prover.threads import threads
 from nnverify.readers.data.datasets import read_dataset
-from nnverify.search.branching.linear_nodes import LinearBranching
-from nnverify.search.threads import threads
 
 _BETA_CROWN_RATES = {"cifar_cnn_a_mix": 143, "mnist_cnn_a_adv": 167, "eran_mnist_6x100": 628}
 _SEARCH_SECONDS = 5

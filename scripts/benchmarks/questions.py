@@ -7,7 +7,7 @@ from measuring import markdown_table
 
 import nnverify
 from nnverify.certificates.claims.output_ranges import end_rows
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.readers.data.datasets import read_dataset
 
 BOXES = 10_000

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 import nnverify
 from nnverify import Ball, Box, InputError
 from nnverify.arithmetic.floats import FLOATS
-from nnverify.proof.twins import Rationals
-from tests.analyses.test_verify import write_property
+from nnverify.proof.exact import Rationals
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
+from tests.questions.test_verify import write_property
 
 WEIGHTS = random_weights([2, 4, 4, 1], 1)
 NETWORK = network_of(WEIGHTS)
@@ -135,8 +135,8 @@ def test_no_step_of_the_exact_check_runs_in_floats(path, monkeypatch):
 
 def test_stored_folders_of_radii_and_of_local_constants_still_open(tmp_path, monkeypatch):
     stored = STORED / "format-2"
-    monkeypatch.setattr("nnverify.analyses.robustness.largest_radius.RadiusSearch.__call__", None)
-    monkeypatch.setattr("nnverify.analyses.lipschitz.survey.Surveyor.__call__", None)
+    monkeypatch.setattr("nnverify.questions.certify.largest_radius.RadiusSearch.__call__", None)
+    monkeypatch.setattr("nnverify.questions.lipschitz.survey.Surveyor.__call__", None)
     files = (stored / "model.onnx", stored / "data.csv")
     nnverify.certify(*files, eps="max", rows=slice(2), out=shutil.copytree(stored / "radii", tmp_path / "radii"))
     local = shutil.copytree(stored / "local", tmp_path / "local")
@@ -148,7 +148,7 @@ def test_stored_folders_of_radii_and_of_local_constants_still_open(tmp_path, mon
 @pytest.mark.parametrize("stored", sorted(STORED.glob("format-*")), ids=lambda path: path.name)
 def test_a_stored_run_folder_still_opens(stored, tmp_path, monkeypatch):
     folder = shutil.copytree(stored / "run", tmp_path / "run")
-    monkeypatch.setattr("nnverify.analyses.robustness.certifier.plan", None)  # nothing may be worked out again
+    monkeypatch.setattr("nnverify.questions.certify.certifier.plan", None)  # nothing may be worked out again
     result = nnverify.certify(stored / "model.onnx", stored / "data.csv", eps=[0.1, 0.3], out=folder)
     assert (folder / "inputs.csv").read_text() == (stored / "run/inputs.csv").read_text()
     result.save_certificate(tmp_path / "c")

@@ -12,16 +12,17 @@ from hypothesis import strategies as st
 
 import nnverify
 from nnverify import Box, InputError, Network, pop
-from nnverify.analyses.lipschitz import steps, sweeping
-from nnverify.analyses.lipschitz.gate_proofs import GateProof, Way
 from nnverify.certificates.archive import read_archive
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.saving import write_archive
-from tests.analyses.test_two_runs import two_networks
-from tests.analyses.test_verify import PEAK, write_property
+from nnverify.prover.lipschitz import sweeping
+from nnverify.prover.lipschitz.lipsdp_proofs import GateProof, Way
+from nnverify.prover.plans import lipschitz
 from tests.conftest import ROOT
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, save_onnx
 from tests.pop.test_tool import camel
+from tests.questions.test_two_runs import two_networks
+from tests.questions.test_verify import PEAK, write_property
 
 BOX = (-np.ones(2), np.ones(2))
 FORGED = ROOT / "tests" / "stored" / "forged"
@@ -149,8 +150,8 @@ def large_network_forgery(folder, kind, cost, value, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cost, lambda *arguments: value)
         patch.setattr(sweeping, "shor_each", lambda attempt, proof, deadline: None)
-        patch.setattr(steps, "branch", lambda attempt, deadline: None)
-        patch.setattr(steps, "sublevel", lambda attempt, deadline, solver: None)
+        patch.setattr(lipschitz, "branch", lambda attempt, deadline: None)
+        patch.setattr(lipschitz, "sublevel", lambda attempt, deadline, solver: None)
         return lipschitz_forgery(folder, kind, **options)
 
 
@@ -190,10 +191,10 @@ FORGERS = {
     "tested gates": lambda folder: lanczos_forgery(folder, lipschitz_forgery, "lanczos", method="shor"),
     "tested cuts": lambda folder: lanczos_forgery(folder, robustness_forgery, "range cuts"),
     "scaled": lambda folder: large_network_forgery(
-        folder, "scaled", "nnverify.analyses.lipschitz.gate_proofs.GateProof.fits", False
+        folder, "scaled", "nnverify.prover.lipschitz.lipsdp_proofs.GateProof.fits", False
     ),
     "tied": lambda folder: large_network_forgery(
-        folder, "tied", "nnverify.analyses.lipschitz.steps._affords_tied_program", False, region=Box(*BOX)
+        folder, "tied", "nnverify.prover.plans.lipschitz._affords_tied_program", False, region=Box(*BOX)
     ),
     "bounds": lambda folder: range_forgery(folder, 1),
     "batched bounds": lambda folder: range_forgery(folder, 16),

@@ -21,7 +21,7 @@ from nnverify.certificates.saving import write_archive
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import RELU
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from tests.conftest import ROOT
 from tests.oracles import network_of
 

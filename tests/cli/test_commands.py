@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nnverify.analyses.lipschitz import steps
-from tests.analyses.test_verify import write_property
+from nnverify.prover.plans import lipschitz
 from tests.oracles import network_of, random_weights, save_onnx, slope_of
+from tests.questions.test_verify import write_property
 
 WEIGHTS = random_weights([3, 6, 3], 0)
 
@@ -82,7 +82,7 @@ def test_bad_input_is_one_message(cli, model, monkeypatch, arguments, message):
 
 def test_ctrl_c_gives_the_best_bound_so_far(cli, model, monkeypatch):
     assert threading.current_thread() is threading.main_thread()
-    monkeypatch.setattr(steps, "steep_inputs", lambda *_: (os.kill(os.getpid(), signal.SIGINT), time.sleep(0.05)))
+    monkeypatch.setattr(lipschitz, "steep_inputs", lambda *_: (os.kill(os.getpid(), signal.SIGINT), time.sleep(0.05)))
     bound = cli.json("lipschitz", model, "--output", 0, "--clip", -1, 1, "--timeout", 1000)["bounds"][0]
     assert bound["method"] in ("shor", "absolute product") and bound["lower"] <= bound["upper"]
 

@@ -14,9 +14,9 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, InputError
-from nnverify.analyses.lipschitz.real_outputs import RealSlopes
-from nnverify.certificates.claims.targets import target_rows
-from nnverify.search.steep_inputs import SteepSearch
+from nnverify.prover.lipschitz.gradient_search import SteepSearch
+from nnverify.questions.lipschitz.real_outputs import RealSlopes
+from nnverify.spec.targets import target_rows
 from tests.oracles import network_of, random_weights, save_onnx
 
 NETWORK = network_of(random_weights([2, 8, 8, 2], 0))
@@ -41,9 +41,9 @@ def is_accepted(result, model, tmp_path):
 @pytest.mark.parametrize(
     "step, region",
     [
-        ("nnverify.analyses.ranges.extremes.tune", BOX),
-        ("nnverify.search.attacks.climb", nnverify.Ball([0, 0], 1)),
-        ("nnverify.search.attacks.climb", Box.around(CENTRES, 0.5)),
+        ("nnverify.prover.plans.extremes.tune", BOX),
+        ("nnverify.prover.attacks.pgd.climb", nnverify.Ball([0, 0], 1)),
+        ("nnverify.prover.attacks.pgd.climb", Box.around(CENTRES, 0.5)),
     ],
 )
 def test_bounds_give_what_is_proved_when_a_step_overruns(stick, tmp_path, step, region):
@@ -55,7 +55,7 @@ def test_bounds_give_what_is_proved_when_a_step_overruns(stick, tmp_path, step, 
 
 
 def test_without_any_time_a_range_is_infinite_and_nothing_is_found(stick, tmp_path):
-    stick("nnverify.analyses.ranges.outputs.interval_steps")
+    stick("nnverify.questions.ranges.outputs.interval_steps")
     found = nnverify.bounds(NETWORK, BOX, timeout=0, affine=True, jobs=1, out=tmp_path / "r")
     assert np.isinf([found.upper, found.upper_offsets]).all() and np.isnan(found.attained_upper).all()
     assert is_accepted(found, NETWORK, tmp_path)
@@ -64,7 +64,7 @@ def test_without_any_time_a_range_is_infinite_and_nothing_is_found(stick, tmp_pa
 @pytest.mark.parametrize("step", ["random_points", "branch_and_bound"])
 def test_a_jacobian_gives_what_is_proved_when_a_step_overruns(stick, tmp_path, step):
     best = nnverify.jacobian(NETWORK, BOX, tolerance=1, jobs=1)
-    stick(f"nnverify.analyses.ranges.derivatives.{step}")
+    stick(f"nnverify.prover.bab.derivatives.{step}")
     found = nnverify.jacobian(NETWORK, BOX, timeout=0.2, jobs=1)
     assert np.all(best.attained_upper <= found.upper) and np.isfinite(found.upper).all()
     assert "the time limit ended the work" in found.notices[-1] and is_accepted(found, NETWORK, tmp_path)
@@ -82,15 +82,15 @@ def test_a_missed_tolerance_is_said_and_progress_is_shown(ask):
 
 
 def test_certify_goes_on_when_a_step_overruns(stick):
-    stick("nnverify.search.attacks.climb")
+    stick("nnverify.prover.attacks.pgd.climb")
     found = nnverify.certify(NETWORK, CENTRES[:2], "predicted", eps=9, timeout=0.1, jobs=1)
     assert found.verdicts() == ["undecided"] * 2 and any("time limit" in notice for notice in found.notices)
 
 
 def test_reading_counts_against_the_limit(stick, monkeypatch):
     monkeypatch.setattr("nnverify.deadlines._FIRST_RESULT_SECONDS", 0)
-    for module, ask in (("bounds", nnverify.bounds), ("bounds", nnverify.jacobian), ("lipschitz", nnverify.lipschitz)):
-        stick(f"nnverify.api.{module}.load")
+    for module, ask in (("ranges", nnverify.bounds), ("ranges", nnverify.jacobian), ("lipschitz", nnverify.lipschitz)):
+        stick(f"nnverify.questions.{module}.api.load")
         with pytest.raises(InputError, match="before there was any result"):
             ask(NETWORK, region=BOX, timeout=0)
 
@@ -98,7 +98,7 @@ def test_reading_counts_against_the_limit(stick, monkeypatch):
 def test_the_final_operator_is_within_the_limit(stick, tmp_path):
     model = nnverify.load(nn.Sequential(nn.Linear(2, 3), nn.Sigmoid()))
     best = nnverify.lipschitz(model, joint=True, norm=2, after_final=True)
-    stick("nnverify.analyses.lipschitz.real_outputs.proved_slope")
+    stick("nnverify.questions.lipschitz.real_outputs.proved_slope")
     found = nnverify.lipschitz(model, joint=True, norm=2, after_final=True, timeout=0.2)
     assert 0 < best.lower <= found.upper < np.inf and is_accepted(found, model, tmp_path)
     assert any("time limit" in notice for notice in found.notices)
@@ -142,7 +142,7 @@ main(sys.argv[1:])
 @pytest.mark.parametrize(
     "step, words, status",
     [
-        ("nnverify.analyses.ranges.extremes.tune", "bounds m.onnx --lower -1 --upper 1", 0),
+        ("nnverify.prover.plans.extremes.tune", "bounds m.onnx --lower -1 --upper 1", 0),
         ("nnverify.certificates.check.read_archive", "check c --model m.onnx", 130),
     ],
 )

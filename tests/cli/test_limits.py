@@ -18,9 +18,9 @@ from nnverify import InputError, pop
 from nnverify.cores import one_thread
 from nnverify.solvers import costs
 from nnverify.solvers.pools import one_pool
-from tests.analyses.test_verify import write_property
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
+from tests.questions.test_verify import write_property
 
 NETWORK = network_of(random_weights([2, 4, 2], 0))
 STUCK = """
@@ -42,9 +42,9 @@ def run_stuck(module, function, *arguments):
 def test_a_step_that_cannot_be_stopped_does_not_outlast_the_limit(tmp_path):
     model = save_onnx(tmp_path / "m.onnx", random_weights([2, 4, 2], 0))
     spec = write_property(tmp_path, [0, 0], [1, 1], 2, "")
-    done = run_stuck("nnverify.api.verify", "load", "verify", model, spec)
+    done = run_stuck("nnverify.questions.verify.api", "load", "verify", model, spec)
     assert (done.returncode, done.stdout) == (0, "timeout\n")
-    done = run_stuck("nnverify.analyses.lipschitz.sweeping", "shor", "lipschitz", model)
+    done = run_stuck("nnverify.prover.lipschitz.sweeping", "shor", "lipschitz", model)
     assert done.returncode == 0 and "product" in done.stdout and "time limit" in done.stderr
 
 
@@ -94,10 +94,10 @@ def test_a_scheduler_without_workers(monkeypatch):
 
 def test_from_python_too_a_stuck_step_does_not_outlast_the_limit(tmp_path, monkeypatch):
     released = threading.Event()
-    monkeypatch.setattr("nnverify.analyses.lipschitz.sweeping.shor", lambda *_: released.wait())
-    monkeypatch.setattr("nnverify.api.verify.read_property", lambda *_: released.wait())
+    monkeypatch.setattr("nnverify.prover.lipschitz.sweeping.shor", lambda *_: released.wait())
+    monkeypatch.setattr("nnverify.questions.verify.api.read_property", lambda *_: released.wait())
     assert nnverify.verify(NETWORK, tmp_path / "unread", timeout=0.1).verdict == "timeout"
-    monkeypatch.setattr("nnverify.analyses.polynomial.solve.run_method", lambda *_, **__: released.wait())
+    monkeypatch.setattr("nnverify.questions.polynomial.solve.run_method", lambda *_, **__: released.wait())
     (x,) = pop.variables(1, lower=0, upper=1)
     assert 1 <= pop.solve(pop.maximize(x), timeout=0.1).bound < np.inf
     whole = nnverify.lipschitz(NETWORK, output=0, timeout=0.2)
@@ -124,7 +124,7 @@ def test_a_time_limit_that_leaves_inputs_undecided_says_so():
 
 
 def test_a_time_limit_only_adds_steps():
-    from nnverify.analyses.robustness.certify_plan import plan
+    from nnverify.prover.plans.certify import plan
 
     size = costs.Size.of(NETWORK.layers[:-1], 2)
     without, timed = ([(step.name, step.order) for step in plan("auto", "auto", size, own)] for own in (False, True))
@@ -222,14 +222,14 @@ def test_a_repeated_equality_keeps_the_feasible_point(factors):
 
 
 def test_a_later_relaxation_that_is_cut_off_does_not_lose_an_earlier_bound(monkeypatch):
-    from nnverify.analyses.polynomial.methods import run_method
+    from nnverify.prover.polynomial.methods import run_method
 
     released, turns = threading.Event(), iter([run_method])
 
     def stuck(*_, **__):
         released.wait()
 
-    monkeypatch.setattr("nnverify.analyses.polynomial.solve.run_method", lambda *a, **k: next(turns, stuck)(*a, **k))
+    monkeypatch.setattr("nnverify.questions.polynomial.solve.run_method", lambda *a, **k: next(turns, stuck)(*a, **k))
     x = pop.variables(3, lower=-1, upper=1)
     problem = pop.minimize(x[0] * x[1] + x[1] * x[2] + x[0] * x[2])
     result = pop.solve(problem, timeout=3)

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import nnverify
-from nnverify.proof import compiled_crown, linear
+from nnverify.proof import compiled_crown, crown
 
 
 class Mixed(nn.Module):
@@ -28,10 +28,10 @@ def test_it_gives_the_same_ranges_and_they_hold(monkeypatch, radius, is_ball):
     network, random = nnverify.load(Mixed(), (2, 9, 11)), np.random.default_rng(0)
     centre = random.random(network.input_size)
     region = nnverify.Ball(centre, radius, clip=(0, 1)) if is_ball else nnverify.Box.around(centre, radius)
-    plain = linear.NeuronBounds.of(network.layers, region.outer)
+    plain = crown.NeuronBounds.of(network.layers, region.outer)
     monkeypatch.setattr(compiled_crown, "_FEWEST_NEURONS", 0)
-    monkeypatch.setattr(linear.NeuronBounds, "narrow", None)
-    compiled = linear.NeuronBounds.of(network.layers, region.outer)
+    monkeypatch.setattr(crown.NeuronBounds, "narrow", None)
+    compiled = crown.NeuronBounds.of(network.layers, region.outer)
     sources = [region.project(centre + random.choice([-1, 1], (50, len(centre))))]
     for k, layer in enumerate(network.layers[:-1]):
         np.testing.assert_allclose([compiled.lower[k], compiled.upper[k]], [plain.lower[k], plain.upper[k]], atol=1e-8)

@@ -11,9 +11,9 @@ import pytest
 import nnverify
 from nnverify import pop
 from nnverify.certificates.archive import read_archive
-from nnverify.certificates.evidence.conic import UNCUT, BernsteinEvidence
 from nnverify.certificates.saving import write_archive
 from nnverify.pop.bernstein import suits_bernstein
+from nnverify.pop.evidence import UNCUT, BernsteinEvidence
 from nnverify.pop.frames import Frame
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from nnverify import InputError, pop
-from nnverify.formulations import combinatorial
+from nnverify.pop.formulations import combinatorial
 from nnverify.readers.problems.matrices import Content, read_matrix
 
 PENTAGON = np.roll(np.eye(5), 1, axis=1) + np.roll(np.eye(5), -1, axis=1)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from nnverify import InputError, pop
 from nnverify.deadlines import Deadline
 from nnverify.errors import TooLargeError
-from nnverify.formulations import combinatorial
+from nnverify.pop.formulations import combinatorial
 from nnverify.pop.relaxations.subsets import RULES
 from nnverify.pop.sparsity import chordal_cliques
 from nnverify.readers.problems.matrices import Content, read_matrix
@@ -75,7 +75,7 @@ def test_a_solve_that_is_cut_off_falls_back_on_shor(monkeypatch):
         return solve_program(program, solver, Deadline(0) if program.blocks else deadline, **rest)
 
     problem = binary_problem(0)[0]
-    monkeypatch.setattr("nnverify.analyses.polynomial.relaxing.solve_program", without_time_for_blocks)
+    monkeypatch.setattr("nnverify.prover.polynomial.relaxing.solve_program", without_time_for_blocks)
     result = pop.solve(problem, pop.Sublevel(4), timeout=1000)
     assert (result.method, result.status) == ("shor", "out of time")
     assert result.bound == pytest.approx(pop.solve(problem, "shor").bound)

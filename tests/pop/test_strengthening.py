@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from nnverify import pop
-from nnverify.analyses.polynomial.christoffel import ChristoffelPolynomial
-from nnverify.analyses.polynomial.methods import run_method
-from nnverify.analyses.polynomial.multilevel import prolongated
-from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.deadlines import Deadline
-from nnverify.formulations.combinatorial import binary_quadratic, max_cut
-from nnverify.proof.multipliers.conic import conic_bound
-from nnverify.search.points.feasible import PointSearch
+from nnverify.pop.formulations.combinatorial import binary_quadratic, max_cut
+from nnverify.proof.conic.duality import conic_bound
+from nnverify.prover.polynomial.christoffel import ChristoffelPolynomial
+from nnverify.prover.polynomial.feasible import PointSearch
+from nnverify.prover.polynomial.methods import run_method
+from nnverify.prover.polynomial.multilevel import prolongated
+from nnverify.prover.polynomial.relaxing import bound_problem
 from nnverify.solvers.conic.interior import solve_interior
 
 

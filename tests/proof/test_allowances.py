@@ -17,11 +17,11 @@ from nnverify.arithmetic.frontal import Bordered, least_corner
 from nnverify.arithmetic.rounding import Interval, product_up, sum_up
 from nnverify.network.domain import Domain
 from nnverify.network.weights.convolution import Convolution
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.norms import row_lengths
 from nnverify.proof.lipschitz.witness import slope_at
-from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
 from nnverify.proof.points import output_ranges
+from nnverify.proof.sdp.quadratic import Quadratic, concave_maximum
 from tests.oracles import network_of
 
 SEEDS = range(40)

@@ -21,12 +21,12 @@ from nnverify.proof.concavity.circuit import Circuit, Pass
 from nnverify.proof.concavity.lanczos import Lanczos, Trial
 from nnverify.proof.concavity.maximum import CircuitQuadratic
 from nnverify.proof.concavity.maximum import tested_maximum as maximum_by_test
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.by_passes import bound_by_passes
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.sdp.matrix_free import bound_by_passes
 from nnverify.solvers.sweeps.dual import Dual, Padding
-from tests.analyses.test_verify import write_property
 from tests.conftest import ROOT
 from tests.oracles import exact_graph_maximum, network_of, random_weights, spoiled
+from tests.questions.test_verify import write_property
 from tests.solvers.test_pair_cuts import paired
 from tests.solvers.test_range_cuts import built, region_of, swept
 

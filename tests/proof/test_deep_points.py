@@ -14,8 +14,8 @@ from nnverify.network.domain import Domain
 from nnverify.network.weights.convolution import Convolution, Geometry
 from nnverify.network.weights.deferred import Product, Sum, Transposed
 from nnverify.network.weights.window import Window
-from nnverify.proof import precise
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof import precise_ibp
+from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.proof.points import PointOutputs, output_ranges
 from tests.oracles import network_of, save_onnx
@@ -110,7 +110,7 @@ def test_the_outputs_of_a_deep_network_enclose_those_in_fractions():
         for weight, bias in weights:
             outputs = fractions(weight) @ values + fractions(bias)
             values = np.maximum(outputs, 0)
-        lower, upper = precise.precise_outputs(layers, start)
+        lower, upper = precise_ibp.precise_outputs(layers, start)
         assert np.all((fractions(lower) <= outputs) & (outputs <= fractions(upper)) & (upper - lower < 1e-12))
 
 
@@ -135,11 +135,11 @@ def test_a_kink_gives_no_slope_that_only_one_side_has():
     weights, point = deep_weights(30), np.zeros(6)
     weights[0][1][:] = 0
     layers, direction = network_of(weights).layers, Interval(np.eye(3)[0])
-    assert precise.precise_slope(layers, point, direction, True, lambda _: Interval(np.ones(6))) == 0
+    assert precise_ibp.precise_slope(layers, point, direction, True, lambda _: Interval(np.ones(6))) == 0
 
 
 def test_a_shallow_network_needs_no_more_bits(monkeypatch, tmp_path):
-    monkeypatch.setattr(precise, "_values", None)
+    monkeypatch.setattr(precise_ibp, "_values", None)
     model = save_onnx(tmp_path / "shallow.onnx", deep_weights(2, width=10))
     point = np.zeros((1, 6))
     assert nnverify.certify(model, point, nnverify.load(model)(point).argmax(axis=1), eps=5.0).counterexamples

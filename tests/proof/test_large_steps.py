@@ -15,15 +15,15 @@ from nnverify.arithmetic.rounding import Interval
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.network.weights.deferred import Product, Sum
-from nnverify.proof.forms import narrow_by_forms, reduced
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import children
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.tree import children
+from nnverify.proof.zonotope import narrow_by_forms, reduced
+from nnverify.prover.attacks.moves import random_points
+from nnverify.prover.ranges import Ranges
 from nnverify.readers.models import folding, windows
-from nnverify.search.moves import random_points
-from nnverify.search.ranges import Ranges
 from nnverify.solvers.passes import Passes
-from tests.analyses.test_verify import decided, write_property
 from tests.oracles import exact_graph_maximum
+from tests.questions.test_verify import decided, write_property
 
 SHAPE = (2, 4, 4)
 
@@ -95,7 +95,7 @@ def test_patches_give_the_usual_ranges(seed):
     network, box = loaded(seed), box_of(seed)
     ranges, usual = by_intervals(network, box), NeuronBounds.of(network.layers, box.outer)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("nnverify.search.ranges._FEW_NEURONS", 0)
+        patch.setattr("nnverify.prover.ranges._FEW_NEURONS", 0)
         ranges.by_lines_from(0, Deadline())
     values = network.pre_activations(random_points(box, 200, np.random.default_rng(0)))
     for k, (mask, z) in enumerate(zip(usual.phases().unstable, values)):
@@ -129,8 +129,8 @@ def test_forms_and_the_reduced_network_hold_the_maximum(seed):
 @pytest.mark.parametrize("takes_forms", [False, True])
 @pytest.mark.parametrize("margin", [-1e-4, 1e-4])
 def test_their_certificates_are_accepted(tmp_path, monkeypatch, takes_forms, margin):
-    monkeypatch.setattr("nnverify.analyses.robustness.bounding._takes_forms", lambda *arguments: takes_forms)
-    monkeypatch.setattr("nnverify.analyses.robustness.verify_plan._shrinks_by_reduction", lambda *arguments: True)
+    monkeypatch.setattr("nnverify.prover.steps.bounding._takes_forms", lambda *arguments: takes_forms)
+    monkeypatch.setattr("nnverify.prover.plans.verify._shrinks_by_reduction", lambda *arguments: True)
     network, box = loaded(1), box_of(1)
     level = exact_graph_maximum(loaded(1, is_folded=True), box) + margin
     spec = write_property(tmp_path, box.inner.lower, box.inner.upper, 2, f"(assert (>= Y_0 {level}))")

@@ -11,21 +11,21 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, pop
-from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.arithmetic import frontal
 from nnverify.arithmetic.rounding import Interval
-from nnverify.certificates.evidence.gates import GateEvidence
 from nnverify.certificates.evidence.lanczos import GateLanczosEvidence
 from nnverify.certificates.evidence.scaled import ScaledEvidence
-from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.certificates.evidence.tied import TiedEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.weights.convolution import Convolution, Geometry
 from nnverify.network.weights.window import Window
 from nnverify.proof.concavity.lanczos import Trial
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.lipschitz.by_passes import TangentCircuit
-from nnverify.proof.lipschitz.scaled import kernel_norm
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.lipsdp import GateEvidence
+from nnverify.proof.lipschitz.matrix_free_lipsdp import TangentCircuit
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.scaled_norms import kernel_norm
+from nnverify.prover.lipschitz.lipsdp import gate_evidence, new_sweeps
 from nnverify.readers.models.windows import position_counts
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
@@ -98,7 +98,7 @@ def test_a_kernel_bounds_its_matrix(seed):
 @pytest.mark.filterwarnings("ignore:Using padding")
 @pytest.mark.parametrize("euclidean", [False, True])
 def test_any_scales_give_a_bound(euclidean, monkeypatch):
-    monkeypatch.setattr("nnverify.proof.lipschitz.scaled.LARGEST_GRAM", 10)
+    monkeypatch.setattr("nnverify.proof.lipschitz.scaled_norms.LARGEST_GRAM", 10)
     steepness, random = steepness_of(torch.relu, euclidean, None), np.random.default_rng(0)
     steepest = nnverify.lipschitz(Images(torch.relu), input_shape=SHAPE, output=0, norm=2 if euclidean else "inf").lower
     for spread in (0, 0.1, 3):
@@ -107,9 +107,9 @@ def test_any_scales_give_a_bound(euclidean, monkeypatch):
 
 
 @pytest.mark.parametrize("norm", ["inf", 2])
-@pytest.mark.parametrize("limit", ["gate_proofs._QUICK_PROOF", "sweeping._ANY_GATE_PROOF"])
+@pytest.mark.parametrize("limit", ["lipsdp_proofs._QUICK_PROOF", "sweeping._ANY_GATE_PROOF"])
 def test_large_networks_get_the_bounds_that_scale(norm, limit, monkeypatch, tmp_path):
-    monkeypatch.setattr(f"nnverify.analyses.lipschitz.{limit}", 0)
+    monkeypatch.setattr(f"nnverify.prover.lipschitz.{limit}", 0)
     monkeypatch.setattr(costs, "gate_proof", lambda orders: 1e15)
     torch.manual_seed(0)
     module = nn.Sequential(
@@ -151,7 +151,7 @@ def test_tied_gates_are_above_the_exact_constant(sizes, seed, norm):
 
 
 def test_on_one_layer_tied_gates_are_compact_hr2(tmp_path, monkeypatch):
-    monkeypatch.setattr("nnverify.analyses.lipschitz.steps._affords_tied_program", lambda *arguments: False)
+    monkeypatch.setattr("nnverify.prover.plans.lipschitz._affords_tied_program", lambda *arguments: False)
     network, region = network_of(random_weights([40, 40, 1], 0)), Box.around(np.zeros(40), 0.1)
     solved = nnverify.lipschitz(network, region=region, method=pop.Shor(cuts=True), witness=False)
     swept = nnverify.lipschitz(network, region=region, witness=False)

@@ -6,20 +6,20 @@ import numpy as np
 import pytest
 
 from nnverify import Ball, Box
-from nnverify.analyses.lipschitz.free_patterns import gate_evidence, new_sweeps
 from nnverify.arithmetic.floats import FLOATS
-from nnverify.certificates.evidence.gates import GateEvidence
 from nnverify.certificates.evidence.named import slope_problem
-from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
 from nnverify.errors import TooLargeError
 from nnverify.pop import Heuristic, Polya, Shor
-from nnverify.proof.forms import narrow_by_forms
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.conic import conic_bound
-from nnverify.proof.multipliers.relu_quadratic import relu_bound
-from nnverify.proof.slopes import Slopes, slope_bounds
-from nnverify.proof.twins import Rationals
+from nnverify.proof.alpha_crown import Slopes, slope_bounds
+from nnverify.proof.conic.duality import conic_bound
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.exact import Rationals
+from nnverify.proof.lipschitz.lipsdp import GateEvidence
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.sdp.relu_quadratic import relu_bound
+from nnverify.proof.zonotope import narrow_by_forms
+from nnverify.prover.lipschitz.lipsdp import gate_evidence, new_sweeps
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes

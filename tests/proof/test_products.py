@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nnverify.network.nodes.jumps import Floor, Round, Sign, Step
 from nnverify.network.nodes.product import Products
 from nnverify.network.nodes.smooth.elementary import Atan, Cos, Exp, Log, Power, Sin, Tan
 from nnverify.network.nodes.smooth.functions import Erf
-from nnverify.network.nodes.steps import Floor, Round, Sign, Step
 from nnverify.network.weights.patches import Patch
 
 mp = mpmath.mp.clone()

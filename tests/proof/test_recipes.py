@@ -13,7 +13,7 @@ import nnverify
 from nnverify.arithmetic.rounding import Interval
 from nnverify.network.recipes import Recipe, recipe_of
 from nnverify.proof.lipschitz.witness import slope_at
-from nnverify.proof.precise import precise_outputs, precise_slope
+from nnverify.proof.precise_ibp import precise_outputs, precise_slope
 from nnverify.readers.models.wrapping import Normalisation
 from tests.modules import EXAMPLES, example
 from tests.product_modules import PRODUCT_EXAMPLES, product_example

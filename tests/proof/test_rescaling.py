@@ -15,8 +15,8 @@ from nnverify.certificates.archive import read_archive
 from nnverify.certificates.claims.problems import problem_hash
 from nnverify.certificates.saving import write_archive
 from nnverify.pop import Lasserre, TermSparse, maximize, minimize, solve, variables
-from tests.analyses.test_verify import write_property
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights
+from tests.questions.test_verify import write_property
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 EXPONENTS = st.one_of(st.integers(-1000, 1000), st.integers(-560, -500), st.integers(-40, 40))

@@ -10,7 +10,7 @@ from nnverify import Box, kinds
 from nnverify.arithmetic.floats import FLOATS
 from nnverify.network.layers import weight_count
 from nnverify.network.nodes.product import Products
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from tests.readers.test_conditions_and_masks import exported
 
 
@@ -33,7 +33,7 @@ def test_a_step_holds_no_weights_for_the_other_steps():
 
 
 def test_lipschitz_refuses_a_sequence_that_it_cannot_finish(monkeypatch):
-    monkeypatch.setattr("nnverify.analyses.lipschitz.presolve._MOST_CURVED_LAYERS", 10)
+    monkeypatch.setattr("nnverify.prover.lipschitz.presolve._MOST_CURVED_LAYERS", 10)
     module = LastState(nn.LSTM(1, 2, batch_first=True))
     with pytest.raises(nnverify.InputError, match="use fewer steps, or jacobian"):
         nnverify.lipschitz(module, region=Box.around(np.zeros(4), 0.1), input_shape=(4, 1))
@@ -41,7 +41,7 @@ def test_lipschitz_refuses_a_sequence_that_it_cannot_finish(monkeypatch):
 
 @pytest.mark.parametrize("cell", [nn.LSTM, nn.GRU])
 def test_passes_that_stop_short_give_true_and_close_ranges(cell, monkeypatch):
-    monkeypatch.setattr("nnverify.proof.linear._LAYERS_PASSED", 1000)
+    monkeypatch.setattr("nnverify.proof.crown._LAYERS_PASSED", 1000)
     torch.manual_seed(0)
     module, centre = LastState(cell(2, 3, batch_first=True)), torch.randn(10, 2)
     network, box = nnverify.load(module, (10, 2)), Box.around(centre, 0.05)

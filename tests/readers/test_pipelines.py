@@ -19,8 +19,8 @@ from torch import nn
 
 import nnverify
 from nnverify import InputError
-from tests.analyses.test_ranges import accepted
 from tests.oracles import network_of, random_weights, save_onnx
+from tests.questions.test_ranges import accepted
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 RANDOM = np.random.default_rng(0)

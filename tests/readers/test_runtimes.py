@@ -16,7 +16,7 @@ from torch import nn
 import nnverify
 from nnverify import Box, InputError
 from nnverify.network.domain import Domain
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from tests.oracles import graph_model, network_of, random_weights, save_onnx
 
 WEIGHTS = random_weights([2, 4, 2], 0)

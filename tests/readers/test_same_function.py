@@ -16,8 +16,8 @@ from nnverify.certificates.saving import write_archive
 from nnverify.network.nodes.smooth.functions import CutSoftplus
 from nnverify.readers.models import torch_operators
 from nnverify.readers.models.from_onnx import onnx_operators
-from tests.analyses.test_verify import write_property
 from tests.oracles import graph_model
+from tests.questions.test_verify import write_property
 
 
 class Applying(nn.Module):

@@ -8,8 +8,8 @@ import pytest
 
 import nnverify
 from nnverify import InputError, storage
-from tests.analyses.test_verify import write_property
 from tests.oracles import random_weights, save_onnx
+from tests.questions.test_verify import write_property
 
 BOX = nnverify.Box([0, 0], [1, 1])
 

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import nnverify
-from tests.analyses.test_verify import write_property
 from tests.oracles import network_of, random_weights, save_onnx
+from tests.questions.test_verify import write_property
 
 NAME = "=<img src=x onerror=document.title=1>$a^$.onnx"
 

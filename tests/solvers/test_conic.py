@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.optimize import rosen, rosen_der
 
 from nnverify import InputError, pop
-from nnverify.formulations.combinatorial import max_cut
-from nnverify.proof.multipliers.program import Blocks, Status
+from nnverify.pop.formulations.combinatorial import max_cut
+from nnverify.proof.conic.program import Blocks, Status
 from nnverify.readers.problems.sdpa import read_sdpa
 from nnverify.solvers.conic.frontal import Frontal
 from nnverify.solvers.conic.interior import solve_interior

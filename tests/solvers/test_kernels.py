@@ -5,10 +5,10 @@ import pytest
 
 from nnverify import Box
 from nnverify.deadlines import Deadline
+from nnverify.proof.alpha_crown import slope_bounds
 from nnverify.proof.concavity.lanczos import Trial
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.by_passes import bound_by_passes
-from nnverify.proof.slopes import slope_bounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.sdp.matrix_free import bound_by_passes
 from nnverify.solvers.kernels import closed_form
 from nnverify.solvers.kernels.gates import mix_gates
 from nnverify.solvers.kernels.sweeps import BACKWARD, FORWARD

@@ -8,13 +8,13 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from nnverify import Ball, Box, pop
-from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.deadlines import Deadline
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.pair_cuts import PairMultipliers, pair_bound
-from nnverify.proof.twins import Rationals
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.exact import Rationals
+from nnverify.proof.sdp.pair_cuts import PairMultipliers, pair_bound
+from nnverify.prover.polynomial.relaxing import bound_problem
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.pairing import with_pairs
 from tests.oracles import exact_graph_maximum, network_of, random_weights, spoiled

@@ -11,16 +11,16 @@ from torch import nn
 
 import nnverify
 from nnverify import Ball, Box, pop
-from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.certificates.evidence.named import row_problem
 from nnverify.deadlines import Deadline
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_bound
-from nnverify.proof.twins import Rationals
-from nnverify.search.branching.sweep_nodes import SweepBranching
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.exact import Rationals
+from nnverify.proof.sdp.range_cuts import CutMultipliers, cut_bound
+from nnverify.prover.bab.sdp_nodes import SweepBranching
+from nnverify.prover.polynomial.relaxing import bound_problem
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual, Padding
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation

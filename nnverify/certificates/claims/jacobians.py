@@ -10,14 +10,14 @@ import numpy as np
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Integers, Table
 from nnverify.certificates.claims.output_ranges import StatedRegions, ranges_text
-from nnverify.certificates.claims.quantities import Quantities, input_name
-from nnverify.certificates.evidence.ranges import RangeStep, apply_steps
 from nnverify.errors import InputError, Rejected
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
+from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.jacobian import Care, jacobian_ends
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.trees import Tree
+from nnverify.proof.refutation import RangeStep, apply_steps
+from nnverify.proof.tree import Tree
+from nnverify.spec.quantities import Quantities, input_name
 
 _MOST_REGIONS, _MOST_NAMED = 12, 100  # that are printed
 

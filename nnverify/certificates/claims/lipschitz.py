@@ -10,15 +10,15 @@ from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Array
 from nnverify.certificates.claims.stated_regions import StatedRegion
-from nnverify.certificates.claims.targets import Target, TargetGroup, Witness, final_suffix, target_name, target_rows
-from nnverify.certificates.evidence.ranges import RangeStep, apply_steps
-from nnverify.certificates.evidence.steepness import Steepness, SteepnessEvidence
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
 from nnverify.network.regions import Norm
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.problem import Steepness, SteepnessEvidence
+from nnverify.proof.refutation import RangeStep, apply_steps
 from nnverify.readers.models.wrapping import Normalisation
+from nnverify.spec.targets import Target, TargetGroup, Witness, final_suffix, target_name, target_rows
 
 # A stated bound leaves this much room, since another machine may round the same proof differently.
 ROOM = 1e-7

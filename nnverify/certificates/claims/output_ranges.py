@@ -12,15 +12,15 @@ import numpy as np
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Table, Vector
-from nnverify.certificates.claims.quantities import Observed, Quantities
 from nnverify.certificates.claims.stated_regions import StatedRegion
-from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import Rejected
 from nnverify.network.domain import Domain
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.refutation import Refutation
+from nnverify.spec.quantities import Observed, Quantities
 
 _BATCH_ENTRIES = 2**17
 _MOST_REGIONS, _MOST_QUANTITIES = 3, 20  # that are printed

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nnverify.arithmetic.floats import Arithmetic
-from nnverify.certificates.evidence.conic import ProblemEvidence
 from nnverify.certificates.schema import misfits_rejected, parsed
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import InputError, Rejected
 from nnverify.pop.domains import rescaled
+from nnverify.pop.evidence import ProblemEvidence
 from nnverify.pop.problem import Problem
 from nnverify.readers.problems.load import DESCRIPTIONS, ProblemFormat, file_hash, read_problem
 

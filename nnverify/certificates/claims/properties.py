@@ -11,17 +11,17 @@ import numpy as np
 from nnverify import kinds
 from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arrays import Integers, Vector
-from nnverify.certificates.claims.assertions import Assertions
-from nnverify.certificates.claims.cases import Question
 from nnverify.certificates.claims.property_wording import StatedFeature, Wording
-from nnverify.certificates.claims.two_runs import require_one_function
-from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.errors import Rejected
 from nnverify.names import short_hash
 from nnverify.network.graph import Network
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.refutation import Refutation
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property, parse_property
+from nnverify.spec.assertions import Assertions
+from nnverify.spec.cases import Question
+from nnverify.spec.two_runs import require_one_function
 
 _MOST_PRINTED = 400  # characters of a property
 _UNSAT = "unsat: no input satisfies"

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from nnverify.certificates.claims.assertions import Assertions
-from nnverify.certificates.claims.boxes import End, ExactBox
-from nnverify.certificates.claims.two_runs import apart, changes_class, changes_side
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
 from nnverify.readers.properties.vnnlib import Comparison, Formula, Linear, Property
+from nnverify.spec.assertions import Assertions
+from nnverify.spec.boxes import End, ExactBox
+from nnverify.spec.two_runs import apart, changes_class, changes_side
 
 _LONGEST = 4000  # characters of a list or a formula
 

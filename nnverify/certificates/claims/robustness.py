@@ -16,16 +16,16 @@ from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import add_up
 from nnverify.arrays import Array, Integers, Layout, Table, Vector
-from nnverify.certificates.evidence.ranges import Refutation
 from nnverify.decimals import at_most, reaching, rounded_down, rounded_up
 from nnverify.errors import Rejected
 from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine
 from nnverify.network.regions import Clip, Norm, clip_text, region_around
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.points import PointOutputs, jumps_reach, output_ranges, within_radius
-from nnverify.readers.data.features import Features, region_of
+from nnverify.proof.refutation import Refutation
+from nnverify.readers.data.feature_regions import Features, region_of
 from nnverify.readers.models.final_layers import with_final_inside
 from nnverify.readers.models.wrapping import Normalisation
 
@@ -61,7 +61,7 @@ def rivals_at(network: Network, points: Array, labels: Array, arithmetic: Arithm
 
 @dataclass(frozen=True)
 class Label:
-    """The goal of keeping a class. `tolerances.py` and `label_sets.py` have the other goals."""
+    """The goal of keeping a class. `spec/tolerances.py` and `spec/label_sets.py` have the other goals."""
 
     label: int
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from nnverify.arrays import Integers
-from nnverify.certificates.evidence.ranges import require_neurons
-from nnverify.certificates.evidence.rows import RowMultipliers
-from nnverify.proof.contests import with_contest
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.max_of_rows import with_contest
+from nnverify.proof.refutation import require_neurons
+from nnverify.proof.rows import RowMultipliers
 
 
 @dataclass(frozen=True)

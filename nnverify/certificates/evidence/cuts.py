@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from nnverify.network.layers import Affine
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_bound
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.sdp.range_cuts import CutMultipliers, cut_bound
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from nnverify.proof.forms import narrow_by_forms, reduced
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.zonotope import narrow_by_forms, reduced
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ import numpy as np
 
 from nnverify.arrays import Array, Vector
 from nnverify.certificates.evidence.cuts import CutEvidence
-from nnverify.certificates.evidence.gates import GateEvidence
 from nnverify.certificates.evidence.pairs import PairEvidence
-from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.memory import require_memory
 from nnverify.network.layers import Affine
 from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, Trial
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.lipschitz.by_passes import TangentCircuit
-from nnverify.proof.lipschitz.sparse_gates import sparse_gate_bytes, substitution_counts, usual_elimination
-from nnverify.proof.multipliers.by_passes import bound_by_passes
-from nnverify.proof.sizes import Size, factorisation_bytes
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.lipsdp import GateEvidence
+from nnverify.proof.lipschitz.matrix_free_lipsdp import TangentCircuit
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.sparse_lipsdp import sparse_gate_bytes, substitution_counts, usual_elimination
+from nnverify.proof.sdp.matrix_free import bound_by_passes
+from nnverify.proof.sdp.sizes import Size, factorisation_bytes
 
 USE_THE_TEST = "leave out --deterministic, and the randomised test checks it in little memory"
 

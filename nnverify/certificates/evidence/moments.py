@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from nnverify.certificates.evidence.conic import ProblemEvidence
-from nnverify.formulations.products import product_problem
 from nnverify.network.layers import Affine
-from nnverify.proof.linear import NeuronBounds
+from nnverify.pop.evidence import ProblemEvidence
+from nnverify.pop.formulations.product_networks import product_problem
+from nnverify.proof.crown import NeuronBounds
 
 
 @dataclass(frozen=True)

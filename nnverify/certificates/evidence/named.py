@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 
 from nnverify.arrays import Vector
-from nnverify.certificates.evidence.conic import ProblemEvidence
-from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.formulations.lipschitz import lipschitz_problem
-from nnverify.formulations.robustness import robustness_problem
 from nnverify.network.layers import Affine, mixed
+from nnverify.pop.evidence import ProblemEvidence
+from nnverify.pop.formulations.lipschitz import lipschitz_problem
+from nnverify.pop.formulations.robustness import robustness_problem
 from nnverify.pop.problem import Problem
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.problem import Steepness
 
 
 @dataclass(frozen=True)

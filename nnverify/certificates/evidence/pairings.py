@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.pairs import Pairs, paired
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.pairing import Pairs, paired
 
 
 @dataclass(frozen=True)

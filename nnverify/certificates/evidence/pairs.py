@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from nnverify.network.layers import Affine
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.multipliers.pair_cuts import PairMultipliers, pair_bound
-from nnverify.proof.multipliers.range_cuts import CutMultipliers
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.sdp.pair_cuts import PairMultipliers, pair_bound
+from nnverify.proof.sdp.range_cuts import CutMultipliers
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 
 from nnverify.arithmetic.rounding import inflate
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.proof.lipschitz.products import absolute_product, norm_product
+from nnverify.proof.lipschitz.norm_products import absolute_product, norm_product
+from nnverify.proof.lipschitz.problem import Steepness
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from nnverify.arrays import Array, Vector
-from nnverify.certificates.evidence.steepness import Steepness
-from nnverify.proof.lipschitz.scaled import scaled_product
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.scaled_norms import scaled_product
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from nnverify.arrays import ByteTable, Integers
-from nnverify.certificates.evidence.ranges import require_neurons
 from nnverify.network.layers import Affine
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.slopes import Slopes, slope_bounds
+from nnverify.proof.alpha_crown import Slopes, slope_bounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.refutation import require_neurons
 
 
 @dataclass(frozen=True)

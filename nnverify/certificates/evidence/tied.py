@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from nnverify.certificates.evidence.steepness import Steepness
+from nnverify.proof.lipschitz.problem import Steepness
 from nnverify.proof.lipschitz.tied import TiedMultipliers, tied_bound
 
 

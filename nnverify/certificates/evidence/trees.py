@@ -6,12 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from nnverify.arrays import Integers
-from nnverify.certificates.evidence.ranges import unit_sign
-from nnverify.certificates.evidence.rows import RowEvidence, SemidefiniteEvidence
 from nnverify.network.layers import Affine
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.slopes import Slopes, slope_bounds
-from nnverify.proof.trees import Tree
+from nnverify.proof.alpha_crown import Slopes, slope_bounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.refutation import unit_sign
+from nnverify.proof.rows import RowEvidence, SemidefiniteEvidence
+from nnverify.proof.tree import Tree
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from nnverify.memory import require_memory
 from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.problem import CONTINUOUS, Problem
 from nnverify.pop.sparsity import Cover
-from nnverify.proof.multipliers.program import Program, Solution
+from nnverify.proof.conic.program import Program, Solution
 
 Solver = Callable[[Program], Solution]
 _BYTES_PER_COUPLING, _BYTES_PER_ENTRY = 24, 150  # of the interior-point solver

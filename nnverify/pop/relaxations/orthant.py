@@ -20,7 +20,7 @@ from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, Problem
 from nnverify.pop.relaxations.base import ProgramSize, basis_size
 from nnverify.pop.sparsity import Cover, correlative_cliques
-from nnverify.proof.multipliers.program import Blocks, Solution
+from nnverify.proof.conic.program import Blocks, Solution
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from nnverify.arithmetic.rounding import add_up
 from nnverify.arrays import Array
 from nnverify.network.layers import Layers, Phases
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 
 
 @dataclass(frozen=True)

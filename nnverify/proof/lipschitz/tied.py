@@ -2,7 +2,7 @@
 
 Each neuron of that layer has a switch s, which is 1 where its pre-activation z is positive and -1 where it is negative.
 It passes on (1 + s) t / 2 of its tangent t. The values of the network have the variables and the Lagrangian of
-`multipliers/range_cuts.py`. The tangents have those of `tangents.py`, with v = +-t / 2. Add to the slope
+`proof/sdp/range_cuts.py`. The tangents have those of `tangents.py`, with v = +-t / 2. Add to the slope
 
     for the direction d:       box (1 - d^2),  or  ball (1 - |d|^2),
     for each earlier neuron:   gate (t^2 / 4 - v^2),
@@ -19,10 +19,10 @@ import numpy as np
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, stack, sum_up
 from nnverify.arrays import Array, Vector, dense, joined
 from nnverify.network.layers import Layers, Phases, require_relus
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.tangents import tangent_forms
-from nnverify.proof.multipliers.quadratic import Quadratic, concave_maximum
-from nnverify.proof.multipliers.range_cuts import CutMultipliers, cut_lagrangian, fitted, linearised, parabola_peaks
+from nnverify.proof.sdp.quadratic import Quadratic, concave_maximum
+from nnverify.proof.sdp.range_cuts import CutMultipliers, cut_lagrangian, fitted, linearised, parabola_peaks
 
 _LEAST = 1e-90
 

@@ -8,7 +8,7 @@ from nnverify.arithmetic.rounding import TINY, Interval, gamma, magnitude
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine, Layers
 from nnverify.proof.backward import Carrier, pulled_back
-from nnverify.proof.precise import precise_slope
+from nnverify.proof.precise_ibp import precise_slope
 
 _LOOSE = 0.999  # a bound below this share of the floating-point slope is tried again in more bits
 _BLURRED = 1e-10  # of a layer's largest value; with smaller radii, a neuron in doubt is taken to be at a kink

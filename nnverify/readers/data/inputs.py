@@ -15,9 +15,9 @@ from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, checked_clip
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.datasets import read_dataset
-from nnverify.readers.data.features import Features
+from nnverify.readers.data.feature_names import by_name
+from nnverify.readers.data.feature_regions import Features
 from nnverify.readers.data.layouts import Layout, normalised, with_model_colours
-from nnverify.readers.data.names import by_name
 from nnverify.readers.models.load import InputShape, is_module, load, load_module
 
 _FEWEST_PIXELS = 64

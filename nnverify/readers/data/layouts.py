@@ -12,7 +12,7 @@ from nnverify.errors import InputError, quoted
 from nnverify.network.graph import Network, as_floats, shapes_agree
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.datasets import read_values
-from nnverify.readers.data.names import Names
+from nnverify.readers.data.feature_names import Names
 from nnverify.readers.models.wrapping import Normalisation
 
 _MOST_CHANNELS = 4

@@ -14,9 +14,9 @@ from nnverify.network.graph import Network
 from nnverify.network.regions import Box, Region, region_around, same_order
 from nnverify.readers.data.dataset import Dataset, Reading, dataset_of
 from nnverify.readers.data.datasets import read_points
+from nnverify.readers.data.feature_names import Names
 from nnverify.readers.data.inputs import Inputs, Preparation, Scaling, fitted
 from nnverify.readers.data.layouts import Layout, with_model_colours
-from nnverify.readers.data.names import Names
 from nnverify.readers.data.tables import starts_with_count
 from nnverify.readers.files import read_text
 

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from nnverify.arrays import Matrix
 from nnverify.errors import InputError
-from nnverify.formulations import combinatorial
 from nnverify.names import PathLike
+from nnverify.pop.formulations import combinatorial
 from nnverify.pop.problem import Problem
 from nnverify.readers.files import read_bytes
 from nnverify.readers.problems.matrices import Content, read_matrix

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnverify.errors import InputError
 from nnverify.names import PathLike
-from nnverify.proof.multipliers.program import Blocks, Program
+from nnverify.proof.conic.program import Blocks, Program
 from nnverify.readers.files import read_text
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array
-from nnverify.proof.multipliers.program import Program, factor_of
+from nnverify.proof.conic.program import Program, factor_of
 
 
 class BlockPenalty:

@@ -11,7 +11,7 @@ from scipy import sparse
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError, TooLargeError
 from nnverify.memory import require_memory
-from nnverify.proof.multipliers.program import Program, Solution, Status, factor_of
+from nnverify.proof.conic.program import Program, Solution, Status, factor_of
 from nnverify.solvers.conic.embedding import row_sizes
 
 _SEMIDEFINITE = ("CLARABEL", "SCS", "MOSEK", "SDPA", "CVXOPT", "COPT")

@@ -7,7 +7,7 @@ import numpy as np
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
-from nnverify.proof.multipliers.program import Program, Solution
+from nnverify.proof.conic.program import Program, Solution
 from nnverify.solvers.conic.bridge import require_solver, solve_with_cvxpy
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.conic.low_rank import solve_low_rank, suits_low_rank

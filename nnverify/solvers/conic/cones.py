@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.multipliers.program import Blocks, Program
+from nnverify.proof.conic.program import Blocks, Program
 from nnverify.solvers.conic.newton import ByImages, ByPlaces, Terms, pair_products
 
 

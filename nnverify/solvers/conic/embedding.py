@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.multipliers.program import Program, Solution, Status, factor_of
+from nnverify.proof.conic.program import Program, Solution, Status, factor_of
 from nnverify.solvers.conic.cones import BlockCone, FormCone
 
 _BLOCK_ROWS_PER_UNIT = 10  # in scaling the objective, this many rows of blocks count as one of X

@@ -12,7 +12,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
-from nnverify.proof.multipliers.program import Program, Solution, Status
+from nnverify.proof.conic.program import Program, Solution, Status
 from nnverify.solvers.conic.cones import BlockCone, FormCone
 from nnverify.solvers.conic.embedding import Embedding
 from nnverify.solvers.conic.frontal import Frontal

@@ -1,7 +1,7 @@
 """An augmented Lagrangian method on X = U U', for large programs whose other blocks are small.
 
 Primal. Maximise the objective's row over U of shape (order, rank), subject to the program's scalar rows.
-Dual. One multiplier per scalar row, as `proof/multipliers/conic.py` takes them.
+Dual. One multiplier per scalar row, as `proof/conic/duality.py` takes them.
 
 Rows that bound a sum of squares are met exactly, by keeping those rows of U on a sphere; one more coordinate
 turns a ball into a sphere. The other rows are penalised.
@@ -15,7 +15,7 @@ from scipy import sparse
 
 from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
-from nnverify.proof.multipliers.program import Program, Solution, Status
+from nnverify.proof.conic.program import Program, Solution, Status
 from nnverify.solvers.conic.block_penalty import BlockPenalty
 from nnverify.solvers.conic.embedding import row_sizes
 from nnverify.solvers.conic.lbfgs import minimise

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
-from nnverify.proof.multipliers.program import Blocks
+from nnverify.proof.conic.program import Blocks
 
 _CHUNK_ENTRIES = 2**18
 # Seconds, fitted to measurements. Only the ratio of the two routes' totals matters.

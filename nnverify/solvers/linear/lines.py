@@ -13,7 +13,7 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.kernels.lanes import LANES, zero_rows
 from nnverify.network.nodes.relu import chord_slopes
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.solvers.kernels.lines import Lines, lines_backward, lines_forward
 from nnverify.solvers.reduced import ReducedNetwork
 

@@ -16,8 +16,8 @@ from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.network.weights.patches import Patch
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.slopes import Slopes, neuron_spans, slope_bounds
+from nnverify.proof.alpha_crown import Slopes, neuron_spans, slope_bounds
+from nnverify.proof.crown import NeuronBounds
 
 OFF, OPEN, ON = -1, 0, 1
 _NEGLIGIBLE = 1e-9  # of the largest multiplier

@@ -14,8 +14,8 @@ from nnverify.arrays import Array, joined
 from nnverify.deadlines import Deadline
 from nnverify.kernels.compiler import Kernel
 from nnverify.kernels.lanes import LANES, zero_rows
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.slopes import SLOPE_LEVELS, Slopes
+from nnverify.proof.alpha_crown import SLOPE_LEVELS, Slopes
+from nnverify.proof.crown import NeuronBounds
 from nnverify.solvers.kernels.lines import MEAN_RATE, SQUARE_RATE, copy_lanes, move_extras, move_slopes
 from nnverify.solvers.linear.lines import Choices, LinearRelaxation, in_lanes, out_of_lanes
 from nnverify.solvers.reduced import ReducedNetwork

@@ -32,7 +32,7 @@ def overload(lanczos: Lanczos, deadline: Deadline) -> float:
 
 
 def channel_scales(sweeps: GateSweeps, channels: list[int]) -> list[Array]:
-    """For `proof/lipschitz/scaled.py`: per source, the root of |G| / |V|, pooled over each of its channels."""
+    """For `proof/lipschitz/scaled_norms.py`: per source, the root of |G| / |V|, pooled over each of its channels."""
 
     def pooled(rows: Array, count: int) -> Array:
         squares = np.square(lengths(rows)[0].astype(float)).reshape(count, -1).mean(axis=1)

@@ -4,7 +4,7 @@ Primal. Each free input x and each open output h is a row of `rank` numbers, and
 the weights make of those. Maximise the mean of the objective, subject to the constraints of `input_rows.py` and
 `closed_form.py`. This is Shor's relaxation with two cuts a neuron, and its matrix of moments in factored form.
 
-Dual. One multiplier per constraint, such that the Lagrangian is concave; `proof/multipliers/range_cuts.py` states it.
+Dual. One multiplier per constraint, such that the Lagrangian is concave; `proof/sdp/range_cuts.py` states it.
 
 The sweeps themselves are in `kernels/sweeps.py`. A row is kept as blocks of lanes, with its mean in the first lane.
 """
@@ -21,9 +21,9 @@ from nnverify.kernels.lanes import LANES, aligned, zero_rows
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.proof.concavity.wiring import Wiring
-from nnverify.proof.linear import NeuronBounds
-from nnverify.proof.places import variable_places
-from nnverify.proof.sizes import Size
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.ordering import variable_places
+from nnverify.proof.sdp.sizes import Size
 from nnverify.solvers.kernels.state import Inputs, InputSet, Neurons, Pairs, Ranges, Room, Terms
 from nnverify.solvers.kernels.sweeps import BACKWARD, BOTH, first_gradients, sweep, terms_of
 from nnverify.solvers.passes import Passes

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnverify.certificates.evidence.rows import RowMultipliers
 from nnverify.deadlines import Deadline
+from nnverify.proof.rows import RowMultipliers
 from nnverify.solvers.sweeps.dual import Dual, Padding
 from nnverify.solvers.sweeps.proving import Goal, attempt
 from nnverify.solvers.sweeps.range_cuts import CutSweeps

@@ -11,7 +11,7 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array, joined, row_dots
 from nnverify.deadlines import Deadline
 from nnverify.kernels.lanes import LANES
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.tied import TiedMultipliers, tied_layer
 from nnverify.solvers.kernels.sweeps import BACKWARD, FORWARD

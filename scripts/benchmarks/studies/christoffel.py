@@ -8,10 +8,10 @@ import numpy as np
 from measuring import is_whole, markdown_table
 
 from nnverify import pop
-from nnverify.analyses.polynomial.relaxing import bound_problem
-from nnverify.analyses.polynomial.splitting import bound_by_splitting
 from nnverify.deadlines import Deadline
-from nnverify.search.points.feasible import PointSearch
+from nnverify.prover.polynomial.feasible import PointSearch
+from nnverify.prover.polynomial.relaxing import bound_problem
+from nnverify.prover.polynomial.splitting import bound_by_splitting
 from studies import problems
 
 # Tables 2 to 5, by the number of variables: the mean gap in percent, and the overshoots among 50 instances.

@@ -9,13 +9,13 @@ import numpy as np
 from measuring import is_whole, markdown_table
 
 from nnverify import pop
-from nnverify.analyses.polynomial.multilevel import prolongated
-from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.deadlines import Deadline
-from nnverify.formulations.combinatorial import binary_quadratic, max_cut, quadratic
 from nnverify.pop.domains import plain_problem
+from nnverify.pop.formulations.combinatorial import binary_quadratic, max_cut, quadratic
 from nnverify.pop.problem import SIGN, Problem
-from nnverify.search.points.feasible import PointSearch, sampled_points
+from nnverify.prover.polynomial.feasible import PointSearch, sampled_points
+from nnverify.prover.polynomial.multilevel import prolongated
+from nnverify.prover.polynomial.relaxing import bound_problem
 
 
 @dataclass(frozen=True)

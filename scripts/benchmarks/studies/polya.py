@@ -8,11 +8,8 @@ import numpy as np
 from measuring import is_whole, markdown_table
 
 from nnverify import pop
-from nnverify.formulations.combinatorial import (
-    copositivity,
-    positive_singular_value,
-)
 from nnverify.pop.domains import plain_problem
+from nnverify.pop.formulations.combinatorial import copositivity, positive_singular_value
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, Constraints, Problem
 from studies import problems

@@ -9,20 +9,20 @@ import numpy as np
 from scipy import sparse
 
 import nnverify
-from nnverify.analyses.polynomial.relaxing import bound_problem
 from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.evidence.named import slope_problem
-from nnverify.certificates.evidence.steepness import Steepness
 from nnverify.deadlines import Deadline
-from nnverify.formulations.combinatorial import copositivity, quadratic
-from nnverify.formulations.robustness import robustness_problem
 from nnverify.network.layers import Affine
 from nnverify.pop.domains import plain_problem
+from nnverify.pop.formulations.combinatorial import copositivity, quadratic
+from nnverify.pop.formulations.robustness import robustness_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints, Problem
 from nnverify.pop.relaxations.base import Relaxation
 from nnverify.proof.condense import ReluSystem
-from nnverify.proof.linear import NeuronBounds
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.prover.polynomial.relaxing import bound_problem
 from nnverify.readers.problems.load import read_problem
 from nnverify.readers.problems.matrices import Content, read_matrix
 

@@ -1,1 +1,0 @@
-"""Which method answers a question, in which order, on which workers."""

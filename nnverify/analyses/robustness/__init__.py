@@ -1,1 +1,0 @@
-"""`certify` and `verify`: can an input be fooled?"""

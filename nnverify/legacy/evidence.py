@@ -1,0 +1,49 @@
+"""Evidence that only earlier formats hold."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from nnverify.arrays import Integers, Vector
+from nnverify.network.layers import Affine
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.refutation import require_neurons
+from nnverify.proof.sdp.relu_quadratic import relu_bound
+
+
+@dataclass(frozen=True)
+class ShorEvidence:
+    """Multipliers of the semidefinite relaxation as format 1 holds them."""
+
+    KIND: ClassVar = "shor"
+    packed: Vector
+
+    def bound(self, bounds: NeuronBounds, row: Affine) -> float:
+        return relu_bound(bounds, row, self.packed)
+
+
+@dataclass(frozen=True)
+class Restart:
+    """Forget all ranges."""
+
+    KIND: ClassVar = "restart"
+
+    def applied(self, bounds: NeuronBounds) -> NeuronBounds:
+        return bounds.first(0)
+
+
+@dataclass(frozen=True)
+class PatchStep:
+    """`EndsStep` as format 2 holds it: upper ends have the sign 1, and lower ends -1. `breaks` has no effect."""
+
+    KIND: ClassVar = "patches"
+    layer: int
+    neurons: Integers
+    signs: Vector
+    breaks: Integers
+
+    def __post_init__(self) -> None:
+        require_neurons(self.neurons, self.signs)
+
+    def applied(self, bounds: NeuronBounds) -> NeuronBounds:
+        bounds.narrow_ends(self.layer, (self.neurons,), self.signs)
+        return bounds

@@ -1,0 +1,66 @@
+"""Linear bounds with lines of a search's own choice."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nnverify.arrays import Array, ByteTable, Table
+from nnverify.network.layers import Affine, mixed
+from nnverify.network.weights.patches import Patch
+from nnverify.proof.crown import Choice, NeuronBounds
+
+SLOPE_LEVELS = 255  # a stored slope is a byte, divided by this
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Per item: the weights of the objective's rows, each neuron's choice of a line, and an addition to its g."""
+
+    mixtures: Table
+    below: ByteTable
+    extra: Table
+
+    def __post_init__(self) -> None:
+        if self.below.shape != self.extra.shape or len(self.mixtures) != len(self.below):
+            raise ValueError("its slopes, additions and mixtures differ in shape")
+
+    def __len__(self) -> int:
+        return len(self.mixtures)
+
+    def __getitem__(self, items: Any) -> "Slopes":
+        return Slopes(self.mixtures[items], self.below[items], self.extra[items])
+
+    @staticmethod
+    def joined(parts: list["Slopes"]) -> "Slopes":
+        return Slopes(
+            np.concatenate([part.mixtures for part in parts]),
+            np.concatenate([part.below for part in parts]),
+            np.concatenate([part.extra for part in parts]),
+        )
+
+    def choice(self, bounds: NeuronBounds) -> Choice:
+        spans = neuron_spans(bounds)
+        if self.below.shape[1] != sum(end.shape[-1] for end in bounds.lower):
+            raise ValueError("its slopes are for another number of neurons")
+
+        def choose(k: int, patch: Patch, lower: Array, upper: Array) -> Array:
+            shares = patch.of(self.below[:, spans[k]]) / SLOPE_LEVELS
+            slopes = bounds.layers[k].activation.line_slopes(patch.values, shares, lower, upper)
+            return patch.values * slopes + patch.of(self.extra[:, spans[k]])
+
+        return choose
+
+
+def neuron_spans(bounds: NeuronBounds) -> list[slice]:
+    ends = np.cumsum([0, *(end.shape[-1] for end in bounds.lower)]).tolist()
+    return list(map(slice, ends[:-1], ends[1:]))
+
+
+def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
+    """Upper bounds on the mixtures, one per node."""
+    # A split reaches the bound only through its own neuron's coefficient, even if the objective does not read that.
+    may_add = np.asarray(slopes.extra.any(axis=0) | (choice is not None))
+    visited = {k + 1: may_add[span] for k, span in enumerate(neuron_spans(bounds)) if may_add[span].any()}
+    with np.errstate(all="ignore"):
+        return bounds.maximum(mixed(objective, slopes.mixtures), choice or slopes.choice(bounds), visited)

@@ -1,0 +1,1 @@
+"""From any multipliers of a conic program to a true bound."""

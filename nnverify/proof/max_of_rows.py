@@ -1,0 +1,31 @@
+"""The largest of several rows as one row, so that one proof bounds them all.
+
+It is a tournament of a few more layers, in which max(a, b) = a + relu(b - a).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from nnverify.arithmetic.rounding import Interval
+from nnverify.network.layers import Affine
+from nnverify.proof.crown import NeuronBounds
+
+
+def with_contest(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:
+    """The ranges of a longer network, whose one output is the largest of the rows."""
+    if not rows.size:
+        raise ValueError("a contest needs a row")
+    first = len(bounds.lower)
+    layers, players = list(bounds.layers[:first]), rows.densified()
+    while (half := players.size // 2) > 0:
+        picks = sparse.eye_array(players.size, format="csr")
+        layers.append(players.combined(Interval(picks[half : 2 * half] - picks[:half])))
+        winners = players[np.r_[:half, 2 * half : players.size]]
+        players = Affine(winners.weights | {len(layers): Interval(np.eye(winners.size, half))}, winners.bias)
+    longer = replace(bounds.first(first), layers=[*layers, players])
+    for k in range(first, len(layers)):
+        longer.bound_by_intervals(k)
+        longer.tighten(k, longer.improvable(k))
+    return longer

@@ -1,1 +1,0 @@
-"""From the multipliers of a relaxation, whatever they are, to a true bound."""

@@ -1,0 +1,97 @@
+"""Branching trees: how a node is cut in two.
+
+A cut has an axis, which numbers the inputs and then the neurons, and a position. Both children are always derived
+from their parent here, so the leaves of any tree cover its root.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nnverify import kinds
+from nnverify.arrays import Array, Integers, Vector
+from nnverify.network.layers import steep_names
+from nnverify.proof.crown import NeuronBounds
+
+LEAF = -1
+_BATCH_ENTRIES = 2**16
+
+
+def children(
+    parents: NeuronBounds, axes: Array, positions: Array, tighten: bool, by_forms: bool = False
+) -> NeuronBounds:
+    """Nodes 2n and 2n + 1 are the parts of parent n below and above the cut. A ReLU is cut at zero.
+
+    With `tighten`, the ranges of the unstable neurons are narrowed again: by backward passes, or `by_forms`.
+    """
+    nodes = parents[np.arange(len(axes)).repeat(2)]
+    start = 0
+    for k, (lower, upper) in enumerate([(nodes.domain.lower, nodes.domain.upper), *zip(nodes.lower, nodes.upper)]):
+        own = np.flatnonzero((start <= axes) & (axes < start + lower.shape[1]))
+        place = axes[own] - start
+        wanted = np.nan_to_num(positions[own])
+        wanted = nodes.layers[k - 1].activation.split_at(wanted) if k else wanted
+        cut = np.clip(wanted, lower[2 * own, place], upper[2 * own, place])
+        upper[2 * own, place] = lower[2 * own + 1, place] = cut
+        start += lower.shape[1]
+    has_products = bool(steep_names(nodes.layers))
+    if tighten and by_forms:
+        nodes.arithmetic.run(kinds.narrow_by_forms, nodes)
+    elif tighten or has_products:
+        for k in range(len(nodes.lower)):
+            if has_products:  # their factors are often copies, which only intervals reach
+                nodes.bound_by_intervals(k)
+            if tighten:
+                nodes.tighten(k, nodes.improvable(k) if has_products else np.nonzero(nodes.in_doubt(k)))
+            # Crossed ends mean an empty node, about which any range is true.
+            np.minimum(nodes.lower[k], nodes.upper[k], out=nodes.lower[k])
+    return nodes
+
+
+def joined_nodes(parts: list[NeuronBounds]) -> NeuronBounds:
+    domain = replace(
+        parts[0].domain,
+        lower=np.concatenate([part.domain.lower for part in parts]),
+        upper=np.concatenate([part.domain.upper for part in parts]),
+    )
+    lower = [np.concatenate(ends) for ends in zip(*(part.lower for part in parts))]
+    upper = [np.concatenate(ends) for ends in zip(*(part.upper for part in parts))]
+    return replace(parts[0], domain=domain, lower=lower, upper=upper)
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Per node: its cut, or the axis `LEAF`, and the number of its first child. Node 0 is the root."""
+
+    axes: Integers
+    positions: Vector
+    first_children: Integers
+    tighten: bool
+    by_forms: bool = False
+
+    def __post_init__(self) -> None:
+        if not len(self.axes) == len(self.positions) == len(self.first_children):
+            raise ValueError("its tree's arrays differ in length")
+        inner = np.flatnonzero(self.axes != LEAF)
+        firsts = self.first_children[inner]
+        claimed = np.sort(np.concatenate([[0], firsts, firsts + 1]))
+        if not np.array_equal(claimed, np.arange(len(self.axes))) or np.any(firsts <= inner):
+            raise ValueError("its leaves do not cover the region")
+
+    def leaves(self, root: NeuronBounds) -> Iterator[tuple[Array, NeuronBounds]]:
+        """The numbers and ranges of the leaves, a batch at a time."""
+        batch = max(1, _BATCH_ENTRIES // (root.domain.lower.size + sum(end.size for end in root.lower)))
+        pending = [(np.zeros(1, int), root[None])]
+        while pending:
+            numbers, nodes = pending.pop()
+            is_cut = self.axes[numbers] != LEAF
+            if not is_cut.all():
+                yield numbers[~is_cut], nodes[~is_cut]
+            if is_cut.any():
+                parents = numbers[is_cut]
+                nodes = children(
+                    nodes[is_cut], self.axes[parents], self.positions[parents], self.tighten, self.by_forms
+                )
+                numbers = (self.first_children[parents, None] + np.arange(2)).ravel()
+                pending += [(numbers[k : k + batch], nodes[k : k + batch]) for k in range(0, len(numbers), batch)]

@@ -1,0 +1,1 @@
+"""The steps that bound a Lipschitz constant from above and from below."""

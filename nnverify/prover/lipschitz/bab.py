@@ -1,0 +1,221 @@
+"""Branch and bound for a Lipschitz constant, on phases or inputs, steepest node first.
+
+A node whose phases no input of the region has is discarded, by a linear programme. On networks that are too
+large for that to pay, each cut instead fixes the phases that it implies.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from nnverify.arrays import Array, joined
+from nnverify.deadlines import Deadline
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.tree import EmptyEvidence, Node, SteepnessTree, parts_of, sign_rows
+from nnverify.prover.bab.loop import BestFirst, branch_and_bound
+from nnverify.prover.bab.splits import FEW_INPUTS, cuts_inputs, is_enumerable
+from nnverify.prover.lipschitz.attempt import CLOSED, Attempt, Best
+from nnverify.prover.lipschitz.implications import Implications, implication_layer, implication_work
+from nnverify.prover.lipschitz.lipsdp import gate_evidence, new_sweeps
+from nnverify.prover.lipschitz.lipsdp_proofs import GateProof
+from nnverify.prover.threads import each_on_threads, threads
+from nnverify.solvers import costs
+from nnverify.solvers.linear.programme import solve_leaf
+from nnverify.solvers.sweeps.gates import GateSweeps, Stakes
+
+_MEMORY = 2**29
+_BYTES_PER_NODE = 3000
+_BYTES_PER_NEURON = 40
+_IMPLICATION_BYTES = 4  # times those of a node without implications
+_SWEEPS_PER_LAYER = 20
+_SWEEPS_PER_NEURON = 3
+_FEWEST_SWEEPS = 4
+_MOMENTUM = 0.6
+_NEURONS_PER_INPUT = 4  # with fewer unstable neurons than this, cutting them is quicker than cutting inputs
+_FEW_STEEP_INPUTS = 6  # inputs are cut only if there are at most so many
+_MOST_EXPLORED = 40  # unstable neurons; with more, a linear programme at each node discards too few
+_FEWEST_NODES = 3  # a target: the root and one cut
+_NODES_IN_TIME = 8  # that must fit into the time left
+# Without a time limit, for all targets together.
+_DEFAULT_NODES = 200
+_IMPLICATIONS, _INPUT_CUTS = costs.seconds(3.2), costs.seconds(4)
+_OVERHEAD_PER_LAYER = costs.calls(5000)  # of a node that cuts an input
+
+
+def branch(attempt: Attempt, deadline: Deadline) -> None:
+    """For the rest of a time limit, or without one for a few nodes where they pay."""
+    steepness, size, implications = attempt.steepness, attempt.size, None
+    has_many_inputs = steepness.bounds is not None and steepness.bounds.domain.free > _FEW_STEEP_INPUTS
+    implies = has_many_inputs and size.is_piecewise_linear and not is_enumerable(size)
+    layer = implication_layer(steepness) if implies else None
+    work = GateProof.dense(steepness).work + (0 if layer is None else implication_work(steepness, layer) / 2)
+    nodes = _default_nodes(attempt, work, has_implications=layer is not None) / max(1, len(attempt.open))
+    if not (deadline.is_set or nodes >= _FEWEST_NODES or is_enumerable(size)):
+        return
+    for target, share in attempt.shares(deadline):
+        if _NODES_IN_TIME * work < costs.budget(share, np.inf) and not attempt.best[target].is_shared:
+            with attempt.timed([target], "branch and bound"), threads(attempt.threads if layer is not None else 1):
+                if layer is not None and implications is None:
+                    implications = Implications.of(steepness.only([target]), attempt.search.passes, layer, share)
+                SteepBranching(attempt, target, implications, share).run(np.inf if deadline.is_set else nodes)
+
+
+def _default_nodes(attempt: Attempt, work: float, has_implications: bool) -> int:
+    """Where one node takes this `work`. With curves, a cut of an input narrows every neuron's slopes at once."""
+    size, bounds = attempt.size, attempt.steepness.bounds
+    if has_implications:
+        return min(_DEFAULT_NODES, int(_IMPLICATIONS * math.sqrt(len(attempt.targets)) / work))
+    if bounds is not None and not size.is_piecewise_linear and cuts_inputs(bounds.domain):
+        return int(_INPUT_CUTS / (work + costs.linear_ranges(size) + _OVERHEAD_PER_LAYER * len(size.unstable)))
+    return _DEFAULT_NODES if is_enumerable(size) else 0
+
+
+@dataclass(frozen=True)
+class _Open:
+    bound: float
+    number: int
+    steepness: Steepness
+    stakes: Stakes
+
+
+@dataclass(frozen=True)
+class _Child:
+    steepness: Steepness
+    bound: float
+    node: Node
+    stakes: Stakes
+
+
+class SteepBranching:
+    def __init__(self, attempt: Attempt, target: int, implications: Implications | None, deadline: Deadline) -> None:
+        self.attempt = attempt
+        self.target = target
+        self.implications = implications
+        self.deadline = deadline
+        root = attempt.steepness.only([target])
+        best = attempt.best[target]
+        assert not isinstance(best.evidence, SteepnessTree)
+        self.nodes = [Node(evidence=best.evidence)]
+        self.frontier = BestFirst([_Open(best.upper, 0, root, self._swept(root).stakes())])
+        self.uncut = 0.0  # the bound of the node at which the search has ended
+
+    @property
+    def bound(self) -> float:
+        return max(self.uncut, self.frontier.highest)
+
+    @property
+    def goal(self) -> float:
+        return float(self.attempt.search.slopes[self.target] * (1 + CLOSED))
+
+    def run(self, most_nodes: float) -> None:
+        size = self.attempt.size
+        node_bytes = _BYTES_PER_NODE + _BYTES_PER_NEURON * (size.inputs + size.neurons)
+        most_nodes = min(most_nodes, _MEMORY / node_bytes / (_IMPLICATION_BYTES if self.implications else 1))
+        branch_and_bound(self, self.frontier, self.deadline, most_nodes)
+        self.attempt.take(self.target, Best(self.bound, "branch and bound", SteepnessTree(tuple(self.nodes))))
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    def batch_size(self, waiting: int) -> int:
+        return 1
+
+    def children(self, parents: list[list[_Open]]) -> list[list[_Open]] | None:
+        ((parent,),) = parents
+        self.attempt.progress(f"branch and bound, near {parent.bound:.5g}")
+        if parent.bound <= self.goal or (cut := self._cut(parent)) is None:
+            self.uncut = parent.bound  # no other node is higher, so the bound can fall no further
+            return None
+        axis, position = cut
+        self.nodes[parent.number] = replace(
+            self.nodes[parent.number], axis=axis, position=position, first_child=self.size
+        )
+        sides = each_on_threads(partial(self._bounded, parent), parts_of(parent.steepness, axis, position))
+        return [[self._added(side, parent) for side in sides]]
+
+    def _bounded(self, parent: _Open, part: Steepness) -> _Child:
+        """It changes nothing, so several threads may run it."""
+        implication = self.implications and self.implications.at(part, parent.stakes, self.deadline)
+        part = implication.assumed(part) if implication else part
+        sweeps = self._swept(part)
+        evidence = gate_evidence(sweeps, 0)
+        bound = np.inf if self.deadline.passed else float(part.proved(evidence)[0])
+        return _Child(
+            part, bound, Node(evidence=evidence, implications=(implication,) if implication else ()), sweeps.stakes()
+        )
+
+    def _added(self, child: _Child, parent: _Open) -> _Open:
+        part, bound, node = child.steepness, child.bound, child.node
+        inherited = parent.bound
+        explores = not self.implications or (self.deadline.is_set and part.phases.count <= _MOST_EXPLORED)
+        if explores and min(bound, inherited) > self.goal and (empty := self._explored(part)):
+            bound, node = 0.0, replace(node, evidence=empty)
+        self.nodes.append(node if bound < inherited else replace(node, evidence=None))
+        return _Open(min(bound, inherited), len(self.nodes) - 1, part, child.stakes)
+
+    def _swept(self, node: Steepness) -> GateSweeps:
+        count = min(_SWEEPS_PER_LAYER * len(node.layers), _FEWEST_SWEEPS + _SWEEPS_PER_NEURON * node.phases.count)
+        with np.errstate(all="ignore"):
+            sweeps = new_sweeps(node, self.attempt.search.passes, seed=0)
+            sweeps.run(count, self.deadline, _MOMENTUM)
+        return sweeps
+
+    def _cut(self, parent: _Open) -> tuple[int, float] | None:
+        node = parent.steepness
+        if (cut := _input_cut(node, self.attempt.has_only_relus)) is not None:
+            return cut
+        doubts = parent.stakes.doubts + (self.implications.promise(parent.stakes) if self.implications else 0)
+        positions = joined(_positions(node, k) for k in range(len(node.layers) - 1))
+        if np.isnan(positions).all():
+            return None
+        neuron = int(np.argmax(np.where(np.isnan(positions), -1, np.nan_to_num(doubts))))
+        return node.inputs + neuron, float(positions[neuron])
+
+    def _explored(self, node: Steepness) -> EmptyEvidence | None:
+        """Offer a point of the node as a witness, or return the evidence that it has none."""
+        search = self.attempt.search
+        targets = np.array([self.target])
+        if node.bounds is None:
+            if not node.phases.count:
+                search.realise(node.phases.active[0][None], targets)
+            return None
+        point: Array = node.bounds.domain.enclosure()[0]
+        if (
+            node.fixed
+            and self.attempt.has_only_relus
+            and (leaf := solve_leaf(node.bounds, sign_rows(node), self.deadline)) is not None
+        ):
+            slopes, point = leaf
+            if node.proved(EmptyEvidence(slopes))[0] == 0:
+                return EmptyEvidence(slopes)
+        search.offer(point[None], targets)
+        return None
+
+
+def _positions(node: Steepness, k: int) -> Array:
+    """Where each neuron of layer k would be cut; NaN for one that cannot be."""
+    activation = node.layers[k].activation
+    if activation.has_phases:
+        return np.where(node.phases.unstable[k], 0, np.nan)
+    if node.bounds is None:
+        return np.full(node.layers[k].size, np.nan)
+    return activation.best_split(node.bounds.lower[k], node.bounds.upper[k])
+
+
+def _input_cut(node: Steepness, has_only_relus: bool) -> tuple[int, float] | None:
+    """In the middle of the input that moves the first layer most, if the box has few inputs."""
+    if node.bounds is None or node.bounds.domain.center is not None or node.fixed:
+        return None
+    domain = node.bounds.domain
+    first = node.layers[0].weights.get(0)
+    has_few_neurons = node.phases.count <= _NEURONS_PER_INPUT * _FEW_STEEP_INPUTS
+    most_inputs = _FEW_STEEP_INPUTS if has_only_relus else FEW_INPUTS
+    if (has_few_neurons and has_only_relus) or not 0 < domain.free <= most_inputs:
+        return None
+    weights = 1.0 if first is None else abs(first.mid).sum(axis=0) + 1e-300
+    axis = int(np.argmax((domain.upper - domain.lower) * weights))
+    middle = float(domain.lower[axis] / 2 + domain.upper[axis] / 2)
+    return (axis, middle) if domain.lower[axis] < middle < domain.upper[axis] else None

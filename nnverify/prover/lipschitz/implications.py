@@ -1,0 +1,105 @@
+"""Phases that follow from those that a search has fixed.
+
+On a region, many neurons leave the phase that they have at the centre only in a corner of their own. The free
+relaxation lets all of them do so at once. Once one is fixed to its rare phase, the semidefinite bound on a sum of two
+pre-activations shows which others cannot join it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.deadlines import Deadline
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.tree import Implication, relu_number
+from nnverify.prover.lipschitz.presolve import rare_signs
+from nnverify.prover.ranges import RowBounds
+from nnverify.solvers import costs
+from nnverify.solvers.passes import Passes
+from nnverify.solvers.sweeps.gates import Stakes
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation
+from nnverify.solvers.sweeps.settling import ROUNDS
+
+_MOST_ROWS = 100
+_LEAST_GAIN = 1e-3  # of the layer's sum
+_OLDER_WEIGHT = 0.5  # of the neurons that were put in their rare phases before the last
+_PROMISE = 3.0
+_RARITY_POWER = 4
+_ROUNDS = ROUNDS[:5]
+
+
+def implication_layer(steepness: Steepness) -> int | None:
+    """The second layer with unstable neurons: the first whose ranges are not exact, and the cheapest to bound."""
+    layers = np.flatnonzero(steepness.phases.counts).tolist()
+    return layers[1] if steepness.pinned and len(layers) > 1 else None
+
+
+def implication_work(steepness: Steepness, layer: int) -> float:
+    assert steepness.bounds is not None
+    rows = min(steepness.phases.counts[layer], _MOST_ROWS)
+    return costs.implications(costs.Size.of_ranges(steepness.bounds.first(layer)), rows)
+
+
+@dataclass(frozen=True)
+class Implications:
+    """Per neuron of `layer`: its rare sign, how far it travels that way, and the share of that before it turns."""
+
+    passes: Passes
+    layer: int
+    neurons: slice  # the layer's, among all
+    signs: Array
+    travel: Array
+    rarity: Array
+
+    @classmethod
+    def of(cls, steepness: Steepness, passes: Passes, layer: int, deadline: Deadline) -> "Implications":
+        assert steepness.bounds is not None
+        signs, distance = rare_signs(steepness.bounds, layer)
+        unstable = np.flatnonzero(steepness.phases.unstable[layer])
+        beyond = np.zeros(len(signs))
+        rows = steepness.layers[layer].signed(unstable, signs[unstable])
+        relaxation = CutRelaxation(passes, steepness.bounds.first(layer), rows)
+        for row, neuron in enumerate(unstable):
+            (sweeps := relaxation.sweeps(row)).run(_ROUNDS[0].sweeps, deadline)
+            beyond[neuron] = np.nan_to_num(max(sweeps.estimate, 0), posinf=0)
+        travel = distance + beyond + NEAR_ZERO
+        first = relu_number(steepness, layer, 0)
+        return cls(passes, layer, slice(first, first + len(signs)), signs, travel, distance / travel)
+
+    def _gains(self, stakes: Stakes) -> Array:
+        """Per neuron of the layer, what the relaxation would lose without its rare phase."""
+        return np.nan_to_num(stakes.lengths[self.neurons] + self.signs * stakes.agreements[self.neurons]) / 2
+
+    def promise(self, stakes: Stakes) -> Array:
+        """Per neuron of the network: a cut lowers both sides if its rare phase is both wanted and very rare."""
+        result = np.zeros(len(stakes.lengths))
+        result[self.neurons] = _PROMISE * self._gains(stakes) * self.rarity**_RARITY_POWER
+        return result
+
+    def at(self, node: Steepness, stakes: Stakes, deadline: Deadline) -> Implication | None:
+        """What is proved to follow, if the node's last cut has put a neuron in its rare phase."""
+        assert node.bounds is not None
+        fixed = [(neuron - self.neurons.start, side) for neuron, side in node.fixed]
+        rare = [place for place, side in fixed if 0 <= place < len(self.signs) and side == self.signs[place]]
+        gains = np.where(node.phases.unstable[self.layer], self._gains(stakes), 0)
+        neurons = np.argsort(-gains)[: min(_MOST_ROWS, np.count_nonzero(gains > _LEAST_GAIN * gains.sum()))]
+        if not rare or rare[-1] != fixed[-1][0] or not len(neurons):
+            return None
+        shares = np.append(np.full(len(rare) - 1, _OLDER_WEIGHT), 1.0) / self.travel[rare]
+        weights = np.outer(self.travel[neurons], shares)
+        tried = Implication(self.layer, np.array(rare), neurons, self.signs[neurons], weights, multipliers=())
+        rows = tried.rows(node)
+        earlier = node.bounds.first(self.layer)
+
+        found = RowBounds(self.passes, earlier, rows).signs(deadline, _ROUNDS)
+        proved = {row: one.multipliers for row, one in enumerate(found) if one.multipliers and one.bound < 0}
+        if not (kept := list(proved)):
+            return None
+        return replace(
+            tried,
+            neurons=neurons[kept],
+            signs=tried.signs[kept],
+            weights=weights[kept],
+            multipliers=tuple(proved.values()),
+        )

@@ -1,0 +1,152 @@
+"""Lipschitz bounds that let every neuron take any of its slopes: sweeps for LipSDP, and then a proof."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.certificates.evidence.lanczos import GateLanczosEvidence
+from nnverify.deadlines import Deadline
+from nnverify.proof.lipschitz.lipsdp import GateEvidence
+from nnverify.proof.lipschitz.matrix_free_lipsdp import TangentCircuit
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.prover.lipschitz.lipsdp_proofs import GateProof, Way
+from nnverify.prover.threads import each_on_threads, threads
+from nnverify.solvers import costs
+from nnverify.solvers.passes import Passes
+from nnverify.solvers.pools import one_pool
+from nnverify.solvers.sweeps.gate_duals import overload, padded
+from nnverify.solvers.sweeps.gates import GateSweeps
+from nnverify.solvers.sweeps.proving import trial_for
+
+_SMALL_PROOF = costs.seconds(0.2)  # several of these run side by side
+_FIRST_SWEEPS = 60
+_MOST_SWEEPS = 2000
+_CLOSE, _CLOSE_FOR_MANY, _MANY_TARGETS = 1e-4, 6e-4, 10  # relative gaps between a bound and its estimate
+_SPARSE_PADDING = 3e-4
+_LEAST_PADDING, _MOST_PADDING, _SLOW_TEST = 2e-4, 4e-3, costs.seconds(1.2)
+_PADDING_PER_OVERLOAD, _PADDING_GROWTH, _ATTEMPTS = 1.3, 3, 5
+_MOST_OVERLOAD = 4e-4  # or the least padding, if that is more. Above it, sweeps go on as long as they are affordable.
+_ZERO_BOUND = 1e-100  # what the proof gives for a constant of zero
+_SWEEPING_TIME = 0.5  # of the time left; the rest is for the proofs
+_OVERHEAD_PER_LAYER = 1e7  # operations, per sweep
+_OWN_PROOFS, _OWN_PROOFS_TIME = costs.seconds(20), 1 / 3  # up to this, each target gets multipliers of its own
+
+
+def shares_gate_multipliers(proof: float, targets: int, deadline: Deadline) -> bool:
+    return targets > 1 and proof * targets > costs.budget(deadline.share(_OWN_PROOFS_TIME), _OWN_PROOFS)
+
+
+def sweep_work(steepness: Steepness) -> float:
+    return costs.gate_sweep(costs.Size.of(steepness.layers[:-1], steepness.inputs), steepness.layers[-1].size)
+
+
+def work_alone(steepness: Steepness, proof: GateProof) -> float:
+    """Return what multipliers of its own cost a target. The test is so cheap that the sweeps count too."""
+    return proof.work + (2 * _FIRST_SWEEPS * sweep_work(steepness) if proof.way is Way.LANCZOS else 0)
+
+
+def total_work(steepness: Steepness, targets: int, deadline: Deadline) -> float:
+    """For this many targets like those of `steepness`."""
+    proof = GateProof.dense(steepness).work
+    own = proof + _FIRST_SWEEPS * sweep_work(steepness)
+    return own if shares_gate_multipliers(proof, targets, deadline) else targets * own
+
+
+def new_sweeps(steepness: Steepness, passes: Passes, seed: int, shared: bool = False) -> GateSweeps:
+    """`passes` has the hidden layers. With `shared`, one set of multipliers serves all targets."""
+    passes = passes.with_output(steepness.layers[-1])
+    joint = steepness.joint or shared
+    return GateSweeps(passes, steepness.sectors, euclidean=steepness.euclidean, joint=joint, seed=seed)
+
+
+def gate_evidence(sweeps: GateSweeps, target: int) -> GateEvidence:
+    multipliers = sweeps.multipliers(target)
+    return GateEvidence(multipliers.box, tuple(multipliers.gates))
+
+
+@dataclass(frozen=True)
+class Proved:
+    """For one item of the sweeps: a bound for its target, or with shared multipliers for each."""
+
+    bounds: Array
+    evidence: GateEvidence | GateLanczosEvidence
+
+
+def swept_bounds(
+    steepness: Steepness, sweeps: GateSweeps, proof: GateProof, operations: float, deadline: Deadline, cores: int = 1
+) -> dict[int, Proved]:
+    """Sweep and prove until each item's bound is close to its estimate, or about these operations are spent."""
+    found: dict[int, Proved] = {}
+    items = len(sweeps.top)
+    waiting = list(range(items))
+    per_sweep = items * (sweep_work(steepness) + _OVERHEAD_PER_LAYER * len(steepness.layers))
+    count, spent = _FIRST_SWEEPS, 0.0
+    tolerance = _CLOSE if items < _MANY_TARGETS else _CLOSE_FOR_MANY
+    while waiting and not deadline.passed:
+        sweeps.run(count, deadline.share(_SWEEPING_TIME))
+        spent += count * per_sweep
+        count *= 2
+        is_last = count >= _MOST_SWEEPS or spent + count * per_sweep > operations
+        is_last |= count * per_sweep + len(waiting) * proof.work > costs.budget(deadline.share(_SWEEPING_TIME), np.inf)
+        prove = partial(_proved, steepness, sweeps, proof, is_last, deadline)
+        is_small = proof.way is Way.DENSE and proof.work < _SMALL_PROOF
+        with threads(cores) if is_small and len(waiting) > 1 else nullcontext():
+            proofs = dict(zip(waiting, each_on_threads(prove, waiting) if is_small else map(prove, waiting)))
+        for item, new in proofs.items():
+            if new is None:
+                continue
+            if item not in found or new.bounds.max() < found[item].bounds.max():
+                found[item] = new
+            spent += proof.work
+            if (
+                proof.way is not Way.DENSE
+                or new.bounds.max() <= sweeps.estimates()[item] * (1 + tolerance) + _ZERO_BOUND
+            ):
+                waiting.remove(item)
+        if is_last:
+            break
+    return found
+
+
+def _proved(
+    steepness: Steepness, sweeps: GateSweeps, proof: GateProof, is_last: bool, deadline: Deadline, item: int
+) -> Proved | None:
+    """None if more sweeps should come first, or if the time is up."""
+    if deadline.passed:
+        return None
+    steepness = steepness if sweeps.joint else steepness.only([item])
+    if proof.way is Way.DENSE:
+        return Proved(steepness.proved(dense := gate_evidence(sweeps, item)), dense)
+    if not 0 < sweeps.estimates()[item] < np.inf:
+        return None
+    circuit = TangentCircuit(steepness.layers, steepness.sectors, steepness.inputs)
+    # The test takes about one over the root of the padding in steps, so a quicker pass allows a tighter bound.
+    least = float(np.clip(_MOST_PADDING * (proof.work / _SLOW_TEST) ** 2, _LEAST_PADDING, _MOST_PADDING))
+    padding = margin = least if proof.way is Way.LANCZOS else _SPARSE_PADDING
+    for attempt in range(_ATTEMPTS):
+        evidence = _padded_evidence(sweeps, item, padding)
+        trial = trial_for(evidence, deadline)
+        lanczos = circuit.lanczos(evidence.box, evidence.gates, evidence.level, trial)
+        if proof.way is Way.LANCZOS and circuit.passes_test(lanczos, trial):
+            return Proved(np.full(steepness.targets, evidence.level), evidence)
+        excess = _PADDING_PER_OVERLOAD * max(0.0, overload(lanczos, deadline))
+        if (excess > max(margin, _MOST_OVERLOAD) and not (is_last or attempt)) or deadline.passed or excess == np.inf:
+            return None
+        padding, margin = padding + excess + margin / 2, _PADDING_GROWTH * margin
+        if proof.way is Way.SPARSE:
+            factorised = _padded_evidence(sweeps, item, padding).factorised()
+            with one_pool("scipy"):
+                if np.isfinite(bounds := steepness.proved(factorised)).all():
+                    return Proved(bounds, factorised)
+    return None
+
+
+def _padded_evidence(sweeps: GateSweeps, item: int, padding: float) -> GateLanczosEvidence:
+    """Grade the multipliers by layer. The outputs count as one more layer, which sets the level."""
+    multipliers = padded(sweeps.multipliers(item), padding)
+    depth = sum(bool(layer.any()) for layer in multipliers.gates)
+    level = float(sweeps.estimates()[item] * (1 + padding) ** ((depth + 1) / 2))
+    return GateLanczosEvidence(multipliers.box, tuple(multipliers.gates), level)

@@ -1,0 +1,141 @@
+"""The steps that rest on sweeps: scaled norms, Shor's relaxation with free sign patterns, and tied gates."""
+
+import math
+
+import numpy as np
+
+from nnverify.certificates.evidence.scaled import ScaledEvidence
+from nnverify.certificates.evidence.tied import TiedEvidence
+from nnverify.cores import one_thread
+from nnverify.deadlines import Deadline
+from nnverify.memory import fits_in_memory, gigabytes
+from nnverify.proof.lipschitz.sectors import Sectors
+from nnverify.prover.lipschitz import lipsdp
+from nnverify.prover.lipschitz.attempt import Attempt, Best
+from nnverify.prover.lipschitz.lipsdp import shares_gate_multipliers
+from nnverify.prover.lipschitz.lipsdp_proofs import GateProof
+from nnverify.solvers import costs
+from nnverify.solvers.sweeps.gate_duals import channel_counts, channel_scales
+from nnverify.solvers.sweeps.gates import GateSweeps
+from nnverify.solvers.sweeps.tied import TiedSweeps
+
+_BATCH_ENTRIES = 30_000  # targets times neurons that are swept together
+_PATTERNS = 400
+_PATTERNS_PER_TARGET = (8, 200)
+_STARTS_PER_TARGET = 8
+_SCALING_SWEEPS, _SCALING_RANK = 12, 4
+_SCALING_TIME, _TIED_TIME = 0.3, 0.6  # of the time left
+_TIED_SWEEPS = 600
+_TIED_PADDINGS = (2e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
+# Without a time limit, these shares of about a minute are for all targets together.
+QUICK_NORMS = costs.seconds(8)  # up to this, every convolution gets its exact norm
+_ANY_GATE_PROOF = costs.seconds(40)  # up to this there is a semidefinite bound at all
+_SLOW_FIRST_BOUND = costs.seconds(5)  # a cheaper bound comes before a proof that takes longer
+_GATE_SWEEPS = costs.seconds(25)
+_TIED_GATES, _DEEP_TIED_GATES = costs.seconds(20), costs.seconds(5)  # with several layers, the gain is a few percent
+
+
+def shor(attempt: Attempt, deadline: Deadline) -> None:
+    """Where its proof is slow, the scaled norms come first. Where it is too large, they stay in place."""
+    operations = costs.budget(deadline, _ANY_GATE_PROOF)
+    proof = GateProof.cheapest(attempt.steepness, operations)
+    is_shared = shares_gate_multipliers(lipsdp.work_alone(attempt.steepness, proof), len(attempt.targets), deadline)
+    if is_shared:
+        attempt.postpone("a semidefinite bound for each target alone", proof.work * len(attempt.targets))
+        proof = GateProof.cheapest(attempt.steepness, operations, is_shared)
+    if proof.work > _SLOW_FIRST_BOUND or not proof.fits(operations):
+        scaled_norms(attempt, deadline)
+    if not proof.fits(costs.budget(deadline, operations)):
+        note_too_large(attempt, proof)
+    elif is_shared:
+        _shor_shared(attempt, proof, deadline)
+    else:
+        shor_each(attempt, proof, deadline)
+
+
+def note_too_large(attempt: Attempt, proof: GateProof) -> None:
+    advice = "a smaller region or a longer --timeout" if fits_in_memory(proof.memory) else "a smaller region"
+    attempt.notices.append(
+        f"a semidefinite bound would take about {gigabytes(proof.memory)} and {proof.work / costs.PER_SECOND:,.1f} s "
+        f"a target, so a cheaper one is reported; give {advice}"
+    )
+
+
+def scaled_norms(attempt: Attempt, deadline: Deadline) -> None:
+    """The best scales are the multipliers for neurons that may also turn their tangents round."""
+    steepness = attempt.steepness
+    if deadline.passed or costs.kernel_norms(steepness.layers) > costs.budget(
+        deadline.share(_SCALING_TIME), QUICK_NORMS
+    ):
+        return
+    with attempt.timed(attempt.targets, "scaled norms"), np.errstate(all="ignore"):
+        gains = steepness.sectors.gains
+        sectors = Sectors([-gain for gain in gains], gains)
+        passes = attempt.search.passes
+        sweeps = GateSweeps(passes, sectors, euclidean=steepness.euclidean, joint=True, seed=0, rank=_SCALING_RANK)
+        sweeps.run(_SCALING_SWEEPS, deadline.share(_SCALING_TIME), momentum=0.0)
+        evidence = ScaledEvidence(tuple(channel_scales(sweeps, channel_counts(steepness.layers, steepness.inputs))))
+        for target, bound in enumerate(steepness.proved(evidence).tolist()):
+            attempt.take(target, Best(bound, "scaled norms", evidence, is_shared=True))
+
+
+def _shor_shared(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None:
+    steepness = attempt.steepness
+    with attempt.timed(attempt.targets, "shor, for all targets at once"), np.errstate(all="ignore"):
+        sweeps = lipsdp.new_sweeps(steepness, attempt.search.passes, attempt.seed, shared=True)
+        operations = costs.budget(deadline, _GATE_SWEEPS)
+        for proved in lipsdp.swept_bounds(steepness, sweeps, proof, operations, deadline).values():
+            for target, bound in enumerate(proved.bounds.tolist()):
+                attempt.take(target, Best(bound, "shor, shared multipliers", proved.evidence, is_shared=True))
+
+
+def shor_each(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None:
+    batch = max(1, _BATCH_ENTRIES // (attempt.size.inputs + attempt.size.neurons))
+    batches = math.ceil(len(attempt.targets) / batch)
+    for done in range(batches):
+        if deadline.passed:
+            return
+        targets = attempt.targets[done * batch :][:batch]
+        steepness = attempt.steepness.only(targets)
+        share = deadline.share(1 / (batches - done))
+        with attempt.timed(targets, "shor"), np.errstate(all="ignore"):
+            sweeps = lipsdp.new_sweeps(steepness, attempt.search.passes, attempt.seed)
+            operations = costs.budget(share, _GATE_SWEEPS / batches)
+            found = lipsdp.swept_bounds(steepness, sweeps, proof, operations, share, attempt.threads)
+            for k, proved in found.items():
+                attempt.take(targets[k], Best(float(proved.bounds[0]), "shor", proved.evidence))
+            if attempt.searches and attempt.search.realises and steepness.phases.count and not deadline.passed:
+                _suggest_starts(attempt, targets, sweeps)
+
+
+def _suggest_starts(attempt: Attempt, targets: list[int], sweeps: GateSweeps) -> None:
+    count = int(np.clip(_PATTERNS // len(attempt.targets), *_PATTERNS_PER_TARGET))
+    owners = np.repeat(targets, count)
+    points = attempt.search.realise(sweeps.patterns(count, attempt.seed).reshape(len(owners), -1), owners)
+    stride = count // _STARTS_PER_TARGET
+    attempt.starts.append((points[::stride], owners[::stride]))
+
+
+def tied_gates(attempt: Attempt, deadline: Deadline) -> None:
+    """With one layer of unstable neurons, this is compact HR-2."""
+    size, steepness = attempt.size, attempt.steepness
+    assert steepness.bounds is not None
+    name = "tied gates" if size.depth > 1 else "compact hr2"
+    work = costs.tied_sweeps(size, _TIED_SWEEPS)
+    by_default = _DEEP_TIED_GATES if size.depth > 1 else _TIED_GATES
+    if work * len(attempt.open) > costs.budget(deadline.share(_TIED_TIME), by_default):
+        attempt.postpone("tying the last gates to the region", work * len(attempt.open))
+        return
+    for target, share in attempt.shares(deadline.share(_TIED_TIME)):
+        with attempt.timed([target], name), np.errstate(all="ignore"), one_thread():
+            own = steepness.only([target])
+            passes = attempt.search.passes.with_output(own.layers[-1])
+            sweeps = TiedSweeps(passes, own.sectors, steepness.bounds, euclidean=own.euclidean, seed=attempt.seed)
+            sweeps.run(_TIED_SWEEPS, share.share(_TIED_TIME))
+            least = np.inf
+            for padding in _TIED_PADDINGS:
+                evidence = TiedEvidence(sweeps.tied_multipliers(padding))
+                if share.passed or (bound := float(own.proved(evidence)[0])) > least:
+                    break
+                least = bound
+                attempt.take(target, Best(bound, name, evidence))

@@ -1,0 +1,178 @@
+"""The steps that decide one input of `certify`."""
+
+from collections.abc import Callable
+from functools import partial
+
+from nnverify.arrays import NEAR_ZERO
+from nnverify.deadlines import Deadline
+from nnverify.network.layers import Affine
+from nnverify.pop.relaxations.shor import Shor
+from nnverify.prover.attacks.pgd import Attack
+from nnverify.prover.polynomial.methods import Method
+from nnverify.prover.query import Query
+from nnverify.prover.runner import Order, Step
+from nnverify.prover.steps import bab, bounding, sdp
+from nnverify.prover.steps.attack import attack
+from nnverify.prover.steps.bounding import affords_linear_ranges
+from nnverify.prover.steps.moments import affords_moments, moments
+from nnverify.prover.steps.pair_cuts import affords_pair_cuts, pair_cuts
+from nnverify.prover.steps.tighten import all_tighter_ranges, tighter_ranges
+from nnverify.solvers import costs
+from nnverify.solvers.sweeps.pairing import PATIENT, QUICK
+from nnverify.solvers.sweeps.settling import ROUNDS
+
+QUICK_ATTACK = Attack(restarts=1, steps=10, groups=3)
+THOROUGH_ATTACK = Attack(restarts=6, steps=40, groups=2)
+STRONG_ATTACK = Attack(restarts=20, steps=100, groups=3)
+_ATTACK_TIME = 0.1  # of the time left, for the strong attack
+_QUICK_SLOPES, _THOROUGH_SLOPES = 12, 30  # steps
+_NARROW_LAYER = 100  # unstable neurons
+_ATTACK_OVERHEAD, _ATTACKED_SHARE = costs.calls(600), 0.25
+_DENSE_GAIN = 4  # linear ranges for the dense layers alone seldom shrink a gap by more than this factor
+# The gap between IBP's bound and the best attack, over the room that the attack leaves. CROWN usually closes one below
+# the first, and the relaxation on IBP's ranges seldom closes one above the second.
+_CROWN_GAIN, _RELAXATION_GAIN = 8, 60
+_CALLS_PER_PASS, _ROUNDS_ON_INTERVALS = costs.calls(800), ROUNDS[:3]
+_SLOPES_GAIN = 0.6  # the most of CROWN's gap to the best attack that optimised slopes close
+_DENSE_TRIAL = costs.seconds(0.05)  # past this, they cost more than those of the convolutions would add
+_ATTACK_WORK = costs.seconds(8)  # the most for one attack; only a very large network comes near it
+_DEFAULT_TIGHTENING, _DEFAULT_PAIRS = costs.seconds(1.0), costs.seconds(5)  # per input, without a time limit
+_NO_LINES = (
+    "some inputs stay undecided because the network is too large: linear bounds on its neurons would take too long, so "
+    "only intervals and attacks were tried"
+)
+
+
+def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) -> list[Step[Query]]:
+    """A time limit only adds steps at the end, so more time loses no result."""
+    if method == "lipschitz":
+        return []
+    if method == Shor() and solver == "auto":
+        return [_TOO_LARGE, _on_lines("shor", partial(sdp.semidefinite, cuts=False), order=Order.FALLING)]
+    if not isinstance(method, str):
+        return [_TOO_LARGE, _on_lines("relaxation", partial(bounding.named, method, solver), order=Order.FALLING)]
+    rough = [
+        Step("linear", bounding.intervals, order=Order.ALL),
+        _TOO_LARGE,
+        _on_lines("linear", partial(bounding.partly_linear, _is_dense), _dense_layers_may_suffice),
+    ]
+    lines = [_on_lines("linear", _all_but_last_pooling, _has_pooling), _on_lines("linear", bounding.linear)]
+    if method == "linear":
+        return [*rough, *lines, _on_lines("linear", _thorough_slopes)]
+    quick_attack = attack_step(QUICK_ATTACK)
+    if not affords_linear_ranges(size, Deadline()):
+        cheap = [quick_attack, *rough, *lines]
+    elif _attacks_first(size):
+        on_intervals = partial(sdp.semidefinite, rounds=_ROUNDS_ON_INTERVALS)
+        cheap = [*rough, quick_attack, _on_lines("range cuts", on_intervals, _intervals_may_suffice), *lines]
+    else:
+        cheap = [*rough, *lines, quick_attack]
+    steps = [
+        *cheap,
+        _on_lines("linear", partial(bounding.optimised_slopes, _QUICK_SLOPES), _slopes_may_suffice),
+        _on_lines("range cuts", sdp.semidefinite),
+        attack_step(THOROUGH_ATTACK),
+        Step("moment matrix", moments, affords_moments),
+        _on_lines("tighter ranges", _default_tightening),
+        _on_lines("branch and bound", bab.branch_on_near_misses),
+        _on_lines(
+            "pair cuts",
+            partial(pair_cuts, QUICK, most_work=_DEFAULT_PAIRS),
+            lambda query: affords_pair_cuts(query, Deadline()),
+        ),
+    ]
+    timed = [
+        attack_step(STRONG_ATTACK, _ATTACK_TIME),
+        Step("pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts),
+        _on_lines("tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
+        _on_lines("branch and bound", _branch),
+    ]
+    return [*steps, *timed] if branches else steps
+
+
+def _lacks_lines(query: Query, deadline: Deadline) -> bool:
+    """Known once there are ranges, since those say how many neurons are unstable."""
+    return bool(query.bounds.lower) and not affords_linear_ranges(query.size, deadline)
+
+
+_TOO_LARGE = Step[Query]("giving up", lambda query, _: query.notices.add(_NO_LINES), _lacks_lines, order=Order.ALL)
+
+
+def _on_lines(
+    name: str,
+    run: Callable[[Query, Deadline], object],
+    pays: Callable[[Query], bool] = lambda query: True,
+    order: Order = Order.RISING,
+) -> Step[Query]:
+    """A step that needs linear ranges."""
+    return Step(name, run, lambda query, deadline: not _lacks_lines(query, deadline) and pays(query), order=order)
+
+
+def _attacks_first(size: costs.Size) -> bool:
+    """Whether a quick attack costs less than the linear bounds that it saves where it succeeds."""
+    points = QUICK_ATTACK.steps * (QUICK_ATTACK.groups or 1)
+    return points * costs.round_trip(size) + _ATTACK_OVERHEAD < _ATTACKED_SHARE * costs.linear_ranges(size)
+
+
+def _dense_layers_may_suffice(query: Query) -> bool:
+    """In a small image network, they have most of the gap that intervals leave, and few neurons."""
+    size = query.size
+    rows = sum(count for count, layer in zip(size.unstable, query.layers) if _is_dense(layer))
+    is_near = all(group.bound - group.attained < -_DENSE_GAIN * group.attained for group in query.open)
+    return size.is_convolutional and is_near and rows * costs.round_trip(size) < _DENSE_TRIAL
+
+
+def _intervals_may_suffice(query: Query) -> bool:
+    """Whether to try the relaxation on IBP's ranges, before CROWN's are found. It needs little of them, unless deep.
+
+    That pays where sweeps are cheap beside CROWN's passes through many thin layers, as those of a max pooling are.
+    """
+    size, hardest = query.size, query.open[0]
+    gap = (hardest.bound - hardest.attained) / -min(hardest.attained, -NEAR_ZERO)
+    is_cheap = size.is_piecewise_linear and costs.cut_bound(size) < _CALLS_PER_PASS * len(size.unstable) ** 2
+    return is_cheap and _CROWN_GAIN < gap < _RELAXATION_GAIN
+
+
+def _is_dense(layer: Affine) -> bool:
+    return not layer.is_sparse
+
+
+def _has_pooling(query: Query) -> bool:
+    return any(layer.selection for layer in query.layers)
+
+
+def _all_but_last_pooling(query: Query, deadline: Deadline) -> None:
+    """The ranges of its players give a pooling fair ones for nothing, unless a convolution follows."""
+    last = max(layer.selection.source for layer in query.layers if layer.selection)
+    bounding.partly_linear(lambda own: not own.selection or own.selection.source < last, query, deadline)
+
+
+def _slopes_may_suffice(query: Query) -> bool:
+    """Whether alpha-CROWN may decide a class. With one wide layer of unstable neurons, it decides too few."""
+    size = query.size
+    is_near = any(group.bound < _SLOPES_GAIN * (group.bound - group.attained) for group in query.open)
+    return not size.is_piecewise_linear or (is_near and (size.depth > 1 or sum(size.unstable) < _NARROW_LAYER))
+
+
+def attack_step(settings: Attack, time_share: float = 1.0) -> Step[Query]:
+    def run(query: Query, deadline: Deadline) -> None:
+        attack(query, settings.within(costs.attack_points(query.size, _ATTACK_WORK)), deadline)
+
+    return Step("attack", run, time_share=time_share, order=Order.WHILE_FALSIFIED)
+
+
+def _thorough_slopes(query: Query, deadline: Deadline) -> None:
+    bounding.optimised_slopes(_THOROUGH_SLOPES, query, deadline)
+
+
+def _default_tightening(query: Query, deadline: Deadline) -> None:
+    tighter_ranges(query, _DEFAULT_TIGHTENING, deadline)
+    if not query.size.is_piecewise_linear:
+        _thorough_slopes(query, deadline)
+
+
+def _branch(query: Query, deadline: Deadline) -> None:
+    _thorough_slopes(query, deadline)
+    for group in sorted(query.open, key=lambda group: group.sweeps is None):
+        if query.witness is None and not deadline.passed:
+            bab.branch(query, group, deadline)

@@ -1,0 +1,157 @@
+"""The steps that decide the cases of a property."""
+
+from functools import partial
+
+import numpy as np
+
+from nnverify.certificates.evidence.forms import Reduction
+from nnverify.certificates.evidence.pairings import Pairing
+from nnverify.deadlines import Deadline
+from nnverify.network.layers import steep_names
+from nnverify.pop.relaxations.shor import Shor
+from nnverify.proof.zonotope import reduced
+from nnverify.prover.attacks.pgd import Attack
+from nnverify.prover.bab.splits import FEW_INPUTS, cuts_inputs
+from nnverify.prover.pairing import paired_neurons
+from nnverify.prover.polynomial.methods import Method
+from nnverify.prover.query import Query
+from nnverify.prover.runner import Step, follow
+from nnverify.prover.steps import bab, bounding, exactness, sdp
+from nnverify.prover.steps.attack import attack
+from nnverify.prover.steps.bounding import is_large
+from nnverify.prover.steps.moments import affords_moments, moments
+from nnverify.prover.steps.pair_cuts import affords_pair_cuts, pair_cuts
+from nnverify.prover.steps.tighten import all_tighter_ranges
+from nnverify.prover.threads import each_on_threads
+from nnverify.solvers import costs
+from nnverify.solvers.sweeps.pairing import PATIENT
+
+_QUICK_ATTACK = costs.seconds(0.05)
+_THOROUGH_ATTACK = costs.seconds(0.25)
+_ATTACK_STEPS = 50
+_SHORT_ATTACK_STEPS = 15
+_POINTS_FOR_LONG_CLIMBS = 500
+_FIRST_SLOPES, _SECOND_SLOPES, _LAST_SLOPES = 10, 25, 60  # steps
+_SLOW_NODE = 1000  # unstable neurons
+_MOST_SAMPLED_INPUTS = 48  # up to so many, random samples still come near the optimum
+_PLAIN_SEARCH_TIME = 0.3
+_MOST_RESTARTS = 200
+_MOST_SAMPLES = 20_000
+_HORIZON = 300  # seconds that the plan counts on, if there is no time limit
+
+
+def _attack(operations: float, query: Query, deadline: Deadline) -> None:
+    points = costs.attack_points(query.size, operations)
+    steps = _ATTACK_STEPS if points > _POINTS_FOR_LONG_CLIMBS else _SHORT_ATTACK_STEPS
+    settings = Attack(
+        restarts=max(1, min(int(points / (2 * _ATTACK_STEPS * len(query.open))), _MOST_RESTARTS)),
+        steps=steps,
+        samples=min(int(points / 3), _MOST_SAMPLES) if query.region.outer.free <= _MOST_SAMPLED_INPUTS else 0,
+    )
+    attack(query, settings, deadline)
+
+
+def _conjunctions(query: Query, deadline: Deadline) -> None:
+    exactness.attack_conjunctions(query, _THOROUGH_ATTACK, deadline)
+
+
+def _reduction(query: Query, deadline: Deadline) -> Query:
+    with np.errstate(all="ignore"):
+        smaller = query.rewritten(Reduction(), reduced(query.bounds, each_on_threads))
+    bounding.linear(smaller, deadline)
+    return smaller
+
+
+def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
+    """Whether the dense matrices of the unstable neurons alone are smaller than the network."""
+    size = query.size
+    count = sum(size.unstable)
+    is_smaller = count * (size.inputs + count / 2) < size.weights
+    return is_large(size) and is_smaller and not steep_names(query.layers)
+
+
+def tries_cuts(query: Query, deadline: Deadline) -> bool:
+    """With few inputs, the relaxation pays only where halving the box takes hundreds of slow nodes."""
+    domain = query.region.outer
+    return not cuts_inputs(domain) or (domain.free > FEW_INPUTS / 2 and sum(query.size.unstable) >= _SLOW_NODE)
+
+
+def _tries_pairs(query: Query, deadline: Deadline) -> bool:
+    return tries_cuts(query, deadline) and affords_pair_cuts(query, Deadline(min(deadline.remaining, _HORIZON)))
+
+
+def _splits_neurons(query: Query, deadline: Deadline) -> bool:
+    """A search that halves the box finds new ranges at each node instead."""
+    return not cuts_inputs(query.region.outer)
+
+
+def _has_only_relus(query: Query, deadline: Deadline) -> bool:
+    return query.size.is_piecewise_linear
+
+
+def _tighter_ranges(query: Query, deadline: Deadline) -> None:
+    all_tighter_ranges(query, Deadline(min(deadline.remaining, _HORIZON)), deadline)
+    bounding.optimised_slopes(_LAST_SLOPES, query, deadline)
+
+
+def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
+    for group in query.open:
+        if query.witness is None and not deadline.passed:
+            bab.branch(query, group, deadline, uses_sweeps)
+
+
+def _pairs(bounds: list[Step[Query]], search: Step[Query], query: Query, deadline: Deadline) -> Query:
+    """Work on the network as written with its paired neurons. Half a proof there is dropped.
+
+    Its bounds are far tighter, but it has more neurons to split. So the network itself gets the first search.
+    """
+    if not (pairs := paired_neurons(query.bounds, query.passes, query.region, query.random)):
+        return query
+    pairing = Pairing(tuple(pairs))
+    paired = query.rewritten(pairing, pairing.applied(query.bounds))
+    paired.title = f"{query.title}, paired"
+    follow(bounds, lambda step: [paired] if paired.open else [], deadline)
+    if paired.open:
+        search.run(query, deadline.share(_PLAIN_SEARCH_TIME))
+    if paired.open and query.open:
+        search.run(paired, deadline)
+    return paired if query.open and not paired.open else query
+
+
+FIRST_LOOK: list[Step[Query]] = [Step("intervals", bounding.intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
+MOMENTS: Step[Query] = Step("moment matrix", moments, affords_moments, time_share=0.3)
+CUT_STEPS: list[Step[Query]] = [
+    Step("range cuts", sdp.semidefinite, tries_cuts),
+    MOMENTS,
+    Step("pair cuts", partial(pair_cuts, PATIENT), _tries_pairs, time_share=0.5),
+    Step("tighter ranges", _tighter_ranges, _splits_neurons),
+]
+SEARCH: Step[Query] = Step("branch and bound", partial(_branch, True))
+
+
+def plan(method: Method | str, solver: str) -> list[Step[Query]]:
+    """What follows the first look at every case."""
+    attacks = [
+        Step("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
+        Step("attack", _conjunctions, time_share=0.1),
+    ]
+    if method == Shor() and solver == "auto":
+        return [*attacks, Step("shor", partial(sdp.semidefinite, cuts=False))]
+    if not isinstance(method, str):
+        return [*attacks, Step("relaxation", partial(bounding.named, method, solver))]
+    lines = [
+        Step("linear", bounding.linear, time_share=0.9),
+        Step("linear", partial(bounding.optimised_slopes, _SECOND_SLOPES)),
+    ]
+    ties = Step("ties", exactness.settle_ties, time_share=0.3)
+    cuts, search = (CUT_STEPS, SEARCH) if method == "auto" else ([], Step("branch and bound", partial(_branch, False)))
+    return [
+        Step("linear", partial(bounding.optimised_slopes, _FIRST_SLOPES)),
+        *lines,
+        ties,
+        *attacks,
+        Step("paired neurons", partial(_pairs, [*lines, ties, *cuts], search), _has_only_relus, time_share=0.6),
+        Step("reduction", _reduction, _shrinks_by_reduction),
+        *cuts,
+        search,
+    ]

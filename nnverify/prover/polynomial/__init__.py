@@ -1,0 +1,1 @@
+"""Bounds and feasible points of polynomial problems."""

@@ -1,0 +1,157 @@
+"""One region and some groups of rows: is there an input at which all rows of a group are non-negative?
+
+`certify` and `verify` both ask this. A `Query` holds what is known so far, and the steps add to it.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.certificates.evidence.contests import Contest
+from nnverify.deadlines import Progress
+from nnverify.network.layers import Affine, Layers
+from nnverify.network.regions import Region
+from nnverify.proof.alpha_crown import Slopes
+from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.refutation import GroupProof, Refutation, RefutationStep
+from nnverify.proof.rows import RowEvidence, RowMultipliers
+from nnverify.prover.ranges import Ranges
+from nnverify.solvers import costs
+from nnverify.solvers.passes import Passes
+from nnverify.solvers.sweeps.range_cuts import CutSweeps
+
+# Given a promising input: the witness that it leads to, or None if it is none.
+Judge = Callable[[Array], Array | None]
+# The same for the ends of a segment that may hold one.
+SegmentJudge = Callable[[Sequence[Fraction], Sequence[Fraction]], Array | None]
+
+
+@dataclass(eq=False)
+class Group:
+    """`bound` is proved, and refutes the group if it is negative. The other numbers are estimates."""
+
+    rows: Array
+    bound: float = np.inf
+    proof: GroupProof | None = None
+    attained: float = -np.inf  # by the best attack
+    linear: float = np.inf  # by optimised slopes
+    relaxed: float = np.inf  # by the last sweeps
+    slopes: Slopes | None = None
+    sweeps: CutSweeps | None = None  # on the present ranges
+
+    @property
+    def mixture(self) -> Array:
+        """The weights of its rows that have served best."""
+        return np.full(len(self.rows), 1 / len(self.rows)) if self.slopes is None else self.slopes.mixtures[0]
+
+
+class Query:
+    """The rows are those of the last of `layers`, which `passes` computes too."""
+
+    def __init__(
+        self,
+        layers: Layers,
+        passes: Passes,
+        region: Region,
+        groups: Sequence[Array],
+        judge: Judge,
+        seed: int,
+        judge_segment: SegmentJudge = lambda start, end: None,
+    ) -> None:
+        self.layers = layers
+        self.passes = passes
+        self.region = region
+        self.judge = judge
+        self.judge_segment = judge_segment
+        self.title = ""
+        self.report: Progress = lambda detail: None
+        self.groups = [Group(rows) for rows in groups]
+        self.ranges = Ranges(NeuronBounds(layers, region.outer), passes)
+        self.earlier_steps: tuple[RefutationStep, ...] = ()  # up to the last rewriting of the network
+        self.random = np.random.default_rng(seed)
+        self.witness: Array | None = None
+        self.notices: set[str] = set()
+        self.contests: tuple[Contest, ...] = ()
+        self.lined_after = -1  # how many steps there were when the usual lines last bounded the groups
+        self.lost_a_proof = False
+
+    @property
+    def open(self) -> list[Group]:
+        """The groups still in doubt, the likeliest to hold first. None once there is a witness."""
+        groups = [group for group in self.groups if not group.bound < 0] if self.witness is None else []
+        return sorted(groups, key=lambda group: (-group.attained, -group.bound))
+
+    @property
+    def highest_bound(self) -> float:
+        return max((group.bound for group in self.groups), default=-np.inf)
+
+    @property
+    def highest_attained(self) -> float:
+        return max((group.attained for group in self.groups), default=-np.inf)
+
+    @property
+    def is_refuted(self) -> bool:
+        return all(group.bound < 0 for group in self.groups)
+
+    @property
+    def steps(self) -> tuple[RefutationStep, ...]:
+        return (*self.earlier_steps, *self.ranges.steps)
+
+    @property
+    def bounds(self) -> NeuronBounds:
+        return self.ranges.bounds
+
+    @property
+    def size(self) -> costs.Size:
+        """With the neurons that matter on the present ranges."""
+        if not self.bounds.lower:
+            return costs.Size.of(self.layers[:-1], self.region.size)
+        return costs.Size.of(self.layers[:-1], self.region.size, self.ranges.open_phases())
+
+    def rows_of(self, group: Group) -> Affine:
+        return self.layers[-1][group.rows]
+
+    def take(self, group: Group, bound: float, evidence: RowEvidence | None) -> None:
+        """A bound that holds on the present ranges. Its evidence is None if it was too large to keep."""
+        if bound < group.bound:
+            group.bound = float(bound)
+            if bound < 0 and evidence is None:
+                self.lost_a_proof = True
+            elif bound < 0 and evidence is not None:
+                group.proof = GroupProof(len(self.steps), evidence)
+                group.sweeps = None
+
+    def take_contest(self, groups: Sequence[Group], bound: float, evidence: RowMultipliers) -> None:
+        """A negative bound on the largest of their rows."""
+        self.contests += (Contest(len(self.steps), np.concatenate([group.rows for group in groups]), evidence),)
+        for group in groups:
+            group.bound, group.sweeps = float(bound), None
+
+    def rewritten(self, step: RefutationStep, bounds: NeuronBounds) -> "Query":
+        """A query about the network that the step has made, with its `bounds`. It starts with this one's proofs."""
+        other = copy.copy(self)
+        other.earlier_steps, other.layers = (*self.steps, step), bounds.layers
+        other.passes = Passes(bounds.layers, self.region.size)
+        other.ranges = Ranges(bounds, other.passes)
+        other.groups = [Group(group.rows, group.bound, group.proof, group.attained) for group in self.groups]
+        return other
+
+    def about(self, rows: Affine, groups: Sequence[Array], judge: Judge) -> "Query":
+        """Another question, with rows that read the same neurons. The two go on sharing their ranges."""
+        other = Query([*self.layers[:-1], rows], self.passes.with_output(rows), self.region, groups, judge, seed=0)
+        other.ranges, other.random = self.ranges, self.random
+        return other
+
+    @property
+    def evidence(self) -> Refutation:
+        """All that has been kept of its proofs, with the steps that those need."""
+        proofs = tuple(group.proof for group in self.groups)
+        used = max([0, *(proof.after for proof in proofs if proof), *(contest.after for contest in self.contests)])
+        return Refutation(self.steps if self.lost_a_proof else self.steps[:used], proofs, self.contests)
+
+    def refutation(self) -> Refutation | None:
+        return None if self.lost_a_proof else self.evidence

@@ -1,0 +1,160 @@
+"""The step that bounds the open groups of a query by the semidefinite relaxation."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from nnverify.deadlines import Deadline
+from nnverify.memory import fits_in_memory
+from nnverify.network.layers import mixed
+from nnverify.proof.max_of_rows import with_contest
+from nnverify.proof.rows import SemidefiniteEvidence
+from nnverify.prover.query import Group, Query
+from nnverify.prover.steps.attack import attack_near
+from nnverify.prover.steps.bounding import bound_by_lines, require_ranges
+from nnverify.prover.steps.moments import affords_moments
+from nnverify.solvers import costs
+from nnverify.solvers.sweeps.dual import Dual
+from nnverify.solvers.sweeps.proving import Goal
+from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
+from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, is_hopeless, settle_sign
+
+TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
+NEEDS_RELUS = (
+    "the semidefinite bound on an output needs a network of ReLUs, or a small one with products, so linear bounds "
+    "were used alone"
+)
+MOST_AT_ONCE = 32  # groups whose rows are kept in memory together
+_CLEAR_ROOM = 0.03  # of the price; a group with less needs many sweeps, which those beside it would wait for
+_CONTEST_ROUNDS = ROUNDS[:4]
+_LOSS_OF_HALF = 0.5  # a contest of half the rows loses about this share of what one of all does
+_DEFAULT_PROOF = costs.seconds(8)  # the most for one, without a time limit
+_CONTEST_OVERHEAD, _CONTEST_SAVING = costs.calls(4000), 3  # it must save several times what it takes to find out
+_FEW_SPLITS = 0.2  # the share of the gap to the best attack that a few splits close
+
+
+def affords_cut_bound(size: costs.Size, deadline: Deadline) -> bool:
+    """A proof cannot be stopped half way, so it must have a chance to fit into the time that is left."""
+    is_in_time = costs.cut_proof(size) < costs.OVERCOUNT * costs.budget(deadline, _DEFAULT_PROOF)
+    return size.is_piecewise_linear and is_in_time and fits_in_memory(costs.cut_proof_bytes(size))
+
+
+def is_near_miss(relaxed: float, attained: float) -> bool:
+    return relaxed < _FEW_SPLITS * (relaxed - attained)
+
+
+def _contest_pays(size: costs.Size, rows: int) -> bool:
+    trial = costs.USUAL_SWEEPS * costs.cut_sweep(size) + _CONTEST_OVERHEAD
+    return (rows - 1) * costs.cut_proof(size) > _CONTEST_SAVING * trial
+
+
+def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tuple[Round, ...] = ROUNDS) -> None:
+    """Bound the open groups by the relaxation with range cuts, until it fails on one.
+
+    The others would then be proved in vain.
+    """
+    require_ranges(query, deadline)
+    size = query.size
+    if not (size.depth and query.region.outer.free):
+        bound_by_lines(query, deadline)  # with nothing to relax, this is exact
+    elif query.open and not affords_cut_bound(size, deadline):
+        if not affords_moments(query, deadline):
+            query.notices.add(TOO_LARGE if size.is_piecewise_linear else NEEDS_RELUS)
+    else:
+        # A group on which the relaxation has failed before is the likeliest to fail again.
+        waiting = sorted(query.open, key=lambda group: -group.relaxed if 0 <= group.relaxed < np.inf else 1)
+        for start in range(0, len(waiting), MOST_AT_ONCE):
+            failed = _first_failure(query, waiting[start : start + MOST_AT_ONCE], deadline, cuts, rounds)
+            if failed is not None:
+                if failed.sweeps is not None:
+                    attack_near(query, failed, failed.sweeps.mean_inputs(), deadline)
+                return
+
+
+def relaxation_of(query: Query, groups: Sequence[Group], cuts: bool = True) -> CutRelaxation:
+    """It has a row for each group."""
+    mixtures = np.zeros((len(groups), query.layers[-1].size))
+    for mixture, group in zip(mixtures, groups):
+        mixture[group.rows] = group.mixture
+    return CutRelaxation(query.passes, query.bounds, mixed(query.layers[-1], mixtures), cuts)
+
+
+def _first_failure(
+    query: Query, groups: list[Group], deadline: Deadline, cuts: bool, rounds: tuple[Round, ...]
+) -> Group | None:
+    """A few sweeps for each group show which to prove first, and which together."""
+    relaxation = relaxation_of(query, groups, cuts)
+    swept, close = dict[Group, CutSweeps](), set[Group]()
+    for row, group in enumerate(groups):
+        if deadline.passed:
+            return group
+        swept[group] = sweeps = relaxation.sweeps(row)
+        sweeps.run(ROUNDS[0].sweeps, deadline)
+        with np.errstate(all="ignore"):
+            dual = Dual(sweeps)
+        if is_hopeless(dual, ROUNDS[0], rounds[-1]):
+            group.relaxed, group.sweeps = max(sweeps.estimate, 0.0), sweeps
+            return group
+        group.relaxed = sweeps.estimate
+        if -sweeps.estimate < _CLEAR_ROOM * dual.price or len(group.rows) > 1:
+            close.add(group)
+    ranked = sorted(groups, key=lambda group: -swept[group].estimate)
+    for group in (group for group in ranked if group in close):
+        if not settle_group(query, group, swept[group], deadline, rounds):
+            return group
+    _prove_together(query, [group for group in ranked if group not in close], deadline, cuts)
+    for group in ranked:
+        if not (group.bound < 0 or settle_group(query, group, swept[group], deadline, rounds)):
+            return group
+    return None
+
+
+def settle_group(
+    query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline, rounds: tuple[Round, ...] = ROUNDS
+) -> bool:
+    """Whether it is refuted. If not, it keeps the sweeps."""
+    found = settle_sign(sweeps, goal_of(query, group), deadline, rounds)
+    take_settled(query, group, found)
+    group.relaxed = found.estimate if found.bound < 0 else max(found.estimate, 0.0)
+    group.sweeps = None if found.bound < 0 else found.sweeps
+    return found.bound < 0
+
+
+def goal_of(query: Query, group: Group) -> Goal:
+    return Goal(query.bounds, mixed(query.rows_of(group), group.mixture[None]))
+
+
+def take_settled(query: Query, group: Group, found: Settled) -> None:
+    if found.multipliers is not None:
+        query.take(group, found.bound, SemidefiniteEvidence(group.mixture, found.multipliers))
+
+
+def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, cuts: bool, loss: float = 0.0) -> None:
+    """Groups of one row, the hardest first. One proof for their largest row is likely to lose this much."""
+    if len(groups) < 2 or deadline.passed or not _contest_pays(query.size, len(groups)):
+        return
+    if groups[0].relaxed + loss < 0:
+        if (found := contested(query, groups, partial(settle_sign, rounds=_CONTEST_ROUNDS), deadline, cuts)).bound < 0:
+            return
+        loss = max(found.estimate, 0.0) - groups[0].relaxed
+    for half in (groups[: len(groups) // 2], groups[len(groups) // 2 :]):
+        _prove_together(query, half, deadline, cuts, _LOSS_OF_HALF * loss)
+
+
+def contested(
+    query: Query,
+    groups: Sequence[Group],
+    settle: Callable[[CutSweeps, Goal, Deadline], Settled],
+    deadline: Deadline,
+    cuts: bool = True,
+) -> Settled:
+    """Bound the largest row of these groups. If that is negative, it refutes them all."""
+    with np.errstate(all="ignore"):
+        longer = with_contest(query.bounds, query.layers[-1][np.concatenate([group.rows for group in groups])])
+    *hidden, winner = longer.layers
+    passes = query.passes.continued(len(query.bounds.lower), hidden[len(query.bounds.lower) :], winner)
+    found = settle(CutRelaxation(passes, longer, winner, cuts).sweeps(0), Goal(longer, winner), deadline)
+    if found.multipliers is not None and found.bound < 0:
+        query.take_contest(groups, found.bound, found.multipliers)
+    return found

@@ -1,0 +1,126 @@
+"""The steps that tighten the ranges of a query, and their policies."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnverify.deadlines import Deadline
+from nnverify.prover.query import Group, Query
+from nnverify.prover.steps.bounding import bound_by_lines
+from nnverify.prover.steps.pair_cuts import affords_pair_cuts, pair_cuts
+from nnverify.prover.steps.sdp import affords_cut_bound, is_near_miss, semidefinite
+from nnverify.prover.tighten import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
+from nnverify.solvers import costs
+from nnverify.solvers.sweeps.pairing import QUICK
+
+_STAKE_SHARE = 0.97  # the ends that hold the rest of a layer's stakes are left alone
+_SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range
+_TIME = 0.6  # of the time left, for each policy
+_SLOPES_TIME = 0.5
+
+
+def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
+    """The ends that matter most, within about this many operations."""
+    if query.size.is_piecewise_linear:
+        tighten(query.ranges, _ByStakes(query, deadline), operations, deadline)
+    else:
+        _by_slopes(query, operations, deadline)
+
+
+def all_tighter_ranges(query: Query, horizon: Deadline, deadline: Deadline) -> None:
+    """As many as the time until the `horizon` allows."""
+    if affords_cut_bound(query.size, deadline):
+        for policy in (_ByStakes, _WholeLayers):
+            tighten(
+                query.ranges,
+                policy(query, deadline, takes_pairs=True),
+                _TIME * costs.seconds(horizon.remaining),
+                deadline,
+            )
+    else:
+        _by_slopes(query, _TIME * costs.seconds(horizon.remaining), deadline.share(_SLOPES_TIME))
+
+
+def _by_slopes(query: Query, operations: float, deadline: Deadline) -> None:
+    tighten(query.ranges, _AllBySlopes(query, deadline), operations, deadline)
+    bound_by_lines(query, deadline)
+
+
+@dataclass(frozen=True)
+class _AllBySlopes(Policy):
+    """For a network that the relaxation does not take."""
+
+    query: Query
+    deadline: Deadline
+
+    def prepare(self, layer: int) -> None:
+        self.query.ranges.by_lines(layer, self.deadline)
+
+    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+        ends = Ends.both(BY_SLOPES, *self.query.bounds.improvable(layer))
+        if len(ends.neurons) * BY_SLOPES.cost(earlier) < operations:
+            yield ends
+
+
+@dataclass(frozen=True)
+class _ForRelaxation(Policy):
+    """While the relaxation fails on a group. It is tried again after each layer."""
+
+    query: Query
+    deadline: Deadline
+    takes_pairs: bool = False
+
+    @property
+    def hardest(self) -> Group:
+        return max((group for group in self.query.open if group.sweeps), key=lambda group: group.relaxed)
+
+    @property
+    def is_satisfied(self) -> bool:
+        return not any(group.sweeps for group in self.query.open)
+
+    def bounder(self, layer: int, earlier: costs.Size) -> EndBounder:
+        """A neuron of a convolution sees a small patch, and a sweep of the whole image for it costs too much."""
+        return BY_SLOPES if self.query.layers[layer].is_sparse and earlier.is_convolutional else BY_SWEEPS
+
+    def follow_up(self, layer: int) -> float:
+        self.query.ranges.by_lines_from(layer + 1, self.deadline)
+        bound_by_lines(self.query, self.deadline)
+        semidefinite(self.query, self.deadline)
+        if self.takes_pairs and self.query.open and affords_pair_cuts(self.query, self.deadline):
+            pair_cuts(QUICK, self.query, self.deadline)
+        return costs.cut_bound(self.query.size)
+
+
+class _ByStakes(_ForRelaxation):
+    """An end is worth tightening if, at its rate of gain per operation, the budget would close the gap."""
+
+    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+        group, bounder = self.hardest, self.bounder(layer, earlier)
+        assert group.sweeps is not None
+        affordable, stakes = operations / bounder.cost(earlier), np.maximum(group.sweeps.stakes(layer), 0)
+        order = np.argsort(-stakes, axis=None)
+        ranked = stakes.ravel()[order]
+        is_useful = _SHRINKING * ranked * affordable > group.relaxed
+        is_useful &= np.cumsum(ranked) - ranked < _STAKE_SHARE * ranked.sum()
+        sides, neurons = np.unravel_index(order[is_useful][: max(0, int(affordable))], stakes.shape)
+        yield Ends(bounder, neurons, np.where(sides == 1, 1.0, -1.0))
+
+
+class _WholeLayers(_ForRelaxation):
+    """Every unstable neuron of the dense layers, where the gap is too wide for a search to close.
+
+    Stakes tell what an end gains at first. They miss how that compounds, once later neurons become stable.
+    """
+
+    @property
+    def is_satisfied(self) -> bool:
+        return super().is_satisfied or is_near_miss(self.hardest.relaxed, self.hardest.attained)
+
+    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+        bounds = self.query.bounds
+        ends = 2 * len(bounds.improvable(layer)[0])
+        if self.bounder(layer, earlier) is BY_SWEEPS and ends * BY_SWEEPS.cost(earlier) <= operations:
+            yield from in_turn(
+                self.query.ranges, layer, np.where(bounds.upper[layer] < -bounds.lower[layer], 1.0, -1.0)
+            )

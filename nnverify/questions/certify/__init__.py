@@ -1,0 +1,1 @@
+"""`certify`: which inputs of a data set keep their label within a radius?"""

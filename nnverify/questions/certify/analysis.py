@@ -1,0 +1,200 @@
+"""Which inputs of a data set keep their label within a radius?
+
+The plan: the labels themselves, the global margins where they pay, and then `prover/plans/certify.py` for each
+input left.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.certificates.chance import chance_notices
+from nnverify.certificates.claims.lipschitz import LipschitzStatement
+from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, rivals_at
+from nnverify.certificates.schema import holds
+from nnverify.deadlines import Deadline, Progress
+from nnverify.errors import InputError, worded
+from nnverify.network.graph import Network, as_floats
+from nnverify.network.layers import require_relus
+from nnverify.network.regions import checked_radius
+from nnverify.proof.points import output_ranges
+from nnverify.prover.polynomial.methods import Method
+from nnverify.questions.certify.audit import audited
+from nnverify.questions.certify.certifier import Certifier, Goal, Task
+from nnverify.questions.certify.largest_radius import RadiusSearch
+from nnverify.questions.certify.margins import bounded_margins, margins_pay
+from nnverify.questions.certify.result import Certification
+from nnverify.readers.data.labelled import Labelled, predicted
+from nnverify.runs.datasets import DatasetRun
+from nnverify.runs.journal import Journal
+from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED, Record, RunSettings, Verdict
+from nnverify.runs.workers import Workers
+from nnverify.solvers import costs
+
+_FEWEST_FOR_ACCURACY = 10
+_NEAR_CHANCE = 0.15
+_MARGINS_TIME = 0.25  # of the time limits of all inputs together
+_TRIES_PER_RADIUS = 15  # how many radii a search of the largest one usually tries
+_USUAL_RIVALS = 3  # that need a semidefinite bound
+_WORKER_START = costs.seconds(1.0)
+_MOST_COPIED_NEURONS = 2_000_000  # a worker then takes about a gigabyte
+
+
+def checked_radii(eps: float | Sequence[float] | str) -> tuple[float, ...]:
+    """None at all stand for a search of the largest one."""
+    if isinstance(eps, str) and eps == "max":
+        return ()
+    radii = as_floats(eps, "eps")
+    if radii.ndim > 1 or not radii.size:
+        raise InputError(f"eps must be a radius or a flat list of radii, not an array of shape {radii.shape}")
+    return tuple(sorted(set(map(checked_radius, radii.ravel().tolist()))))
+
+
+def certify_inputs(
+    labelled: Labelled,
+    settings: RunSettings,
+    *,
+    method: Method | str,
+    workers: Workers,
+    journal: Journal[Record] | None,
+    progress: Progress,
+) -> Certification:
+    began = time.monotonic()
+    data, network = labelled.inputs, labelled.inputs.network
+    if method == "lipschitz" and labelled.classes is None:
+        raise InputError("the method lipschitz is for one class a row; with --tolerance or several labels, take auto")
+    if not isinstance(method, str):
+        require_relus(network.layers, "every method but auto, lipschitz and linear")
+    rows = data.data.indices.tolist()
+    results = DatasetRun[Record](rows, journal, workers, progress, lambda record: record.verdicts[-1].verdict)
+    places = {row: k for k, row in enumerate(rows)}
+    notices = [*network.notices, *data.notices]
+    results.resume()
+    goals = goals_of(network, data, labelled.labels, labelled.targets, labelled.tolerance)
+    rivals = _open_inputs(labelled, goals, settings, results)
+    earlier = journal.earlier if journal else {}
+
+    margins, margin_notices = _margins(labelled, settings, rivals, results) if labelled.classes else (None, [])
+    timeout = settings.timeout
+    if timeout is not None:  # the margins count against the limit
+        timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(rivals)))
+    certifier = Certifier(
+        network=network.without_runtime(),
+        radii=settings.eps,
+        euclidean=settings.norm == "2",
+        clip=data.clip,
+        features=data.features,
+        constants=margin_constants(network, margins),
+        method=method,
+        solver=settings.solver,
+        timeout=timeout,
+        seed=settings.seed,
+    )
+
+    def task(k: int) -> Task:
+        return Task(rows[k], data[k], goals[k], rivals[k], earlier.get(rows[k]))
+
+    is_doubtful = journal is not None and journal.is_doubtful
+    results.audit((rows[k] for k in rivals), lambda one: audited(one, certifier, task(places[one.index]), is_doubtful))
+    new = (k for k in rivals if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
+    by_constants = (certifier.by_constants(task(k)) for k in new)
+    results.add([one for one in by_constants if method == "lipschitz" or one.verdicts[-1].verdict != UNDECIDED])
+    records = results.finish(
+        certifier if settings.eps else RadiusSearch(certifier),
+        task,
+        _useful_jobs(len(results.waiting) * (1 if settings.eps else _TRIES_PER_RADIUS), network, timeout),
+        lambda record: _confirmed(record, network, goals[places[record.index]]),
+    )
+    notices += [*margin_notices, *(notice for record in records for notice in record.notices)]
+    notices += chance_notices(margins, [record.proof.document for record in records if record.proof])
+    notices += _accuracy_notices(records, class_count(network)) if labelled.classes else []
+    return Certification(
+        notices=tuple(dict.fromkeys(map(worded, notices))),
+        seconds=time.monotonic() - began,
+        _labelled=labelled,
+        _goals=goals,
+        _settings=settings,
+        _margins=margins,
+        _records=records,
+        _is_literal=journal is not None and journal.is_literal,
+    )
+
+
+def _open_inputs(
+    labelled: Labelled, goals: Sequence[Goal], settings: RunSettings, results: DatasetRun[Record]
+) -> dict[int, Array]:
+    """Record the inputs that miss their goal themselves. Returns, by the places of the others, their `Task.rivals`."""
+    data, network, labels = labelled.inputs, labelled.inputs.network, labelled.labels
+    rivals: dict[int, Array] = {}
+    for chunk in data.chunks():
+        places = np.array([k for k in range(len(data))[chunk] if data.data.indices[k] not in results.records], int)
+        if not len(places):
+            continue
+        if labelled.classes is not None:
+            right = places[predicted(network.scores(data[places])) == labels[places]]
+            rivals.update(zip(right.tolist(), rivals_at(network, data[right], labels[right])))
+        else:
+            near = (k for k in places.tolist() if not goals[k].is_missed_at(network, data[k]))
+            rivals.update((k, output_ranges(goals[k].layers(network), data[k])[1]) for k in near)
+        wrong = [int(data.data.indices[k]) for k in places.tolist() if k not in rivals]
+        if (journal := results.journal) is not None:
+            for row in (row for row in wrong if row in journal.records and not journal.records[row].has(MISCLASSIFIED)):
+                journal.forget(row)  # an earlier format has stored it for another function
+        results.add([Record(row, [Verdict(MISCLASSIFIED) for _ in settings.eps or range(2)]) for row in wrong])
+    return rivals
+
+
+def _margins(
+    labelled: Labelled, settings: RunSettings, rivals: dict[int, Array], results: DatasetRun[Record]
+) -> tuple[LipschitzStatement | None, list[str]]:
+    """A resumed run keeps the margins that its verdicts rest on."""
+    network, journal, euclidean = labelled.inputs.network, results.journal, settings.norm == "2"
+    bounded = partial(bounded_margins, network, euclidean, labelled.labels, progress=results.progress)
+    if not (settings.eps or settings.method == "lipschitz"):
+        return None, []
+    stored = journal.margins() if journal else None
+    if stored and journal and (not journal.needs_audit or holds(lambda: stored.check(network))):
+        return stored, []
+    if journal and journal.format == 1 and any(record.has(CERTIFIED) for record in journal.records.values()):
+        return bounded(Deadline())  # format 1 did not keep them
+    deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(rivals)))
+    if settings.method != "lipschitz":
+        deadline = deadline.share(_MARGINS_TIME)
+        leads = np.array([-own.max() for own in rivals.values()])
+        if settings.method != "auto" or not margins_pay(network, euclidean, leads, settings.eps, deadline):
+            return None, []
+    margins, notices = bounded(deadline)
+    results.add([])  # Ctrl-C may have cut them short
+    if journal is not None:
+        journal.keep_margins(margins)
+    return margins, notices
+
+
+def _confirmed(record: Record, network: Network, goal: Goal) -> Record:
+    """A counterexample counts only if the model's own runtime is fooled too."""
+    if record.witness is None:
+        return record
+    outputs = network.replay(record.witness[None].astype(float))
+    if predicted(outputs)[0] != goal.label if isinstance(goal, Label) else goal.is_missed_by(outputs[0], outputs[0]):
+        return record
+    verdicts = [replace(v, verdict=UNDECIDED, method="") if v.verdict == FALSIFIED else v for v in record.verdicts]
+    return replace(record, verdicts=verdicts, witness=None, radii=record.radii and (record.radii[0], np.inf))
+
+
+def _accuracy_notices(records: list[Record], classes: int) -> list[str]:
+    accuracy = np.mean([not record.has(MISCLASSIFIED) for record in records])
+    if len(records) < _FEWEST_FOR_ACCURACY or accuracy >= 1 / classes + _NEAR_CHANCE:
+        return []
+    advice = "the inputs may need another --scale, or --mean and --std"
+    return [f"clean accuracy is {accuracy:.0%}, near chance: {advice}"]
+
+
+def _useful_jobs(questions: int, network: Network, timeout: float | None) -> int:
+    """Each worker must have work that repays its start. A network that fills much memory is not copied."""
+    size = costs.Size.of(network.layers[:-1], network.input_size)
+    each = costs.linear_ranges(size) + _USUAL_RIVALS * costs.cut_bound(size) + costs.seconds(timeout or 0)
+    return 1 if size.neurons > _MOST_COPIED_NEURONS else max(1, int(questions * each / _WORKER_START))

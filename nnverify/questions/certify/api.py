@@ -1,0 +1,156 @@
+"""The public function `certify`, which decides the robustness of each input of a data set."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+from nnverify.deadlines import checked_seed, checked_timeout
+from nnverify.names import PathLike
+from nnverify.network.regions import is_euclidean, norm_name
+from nnverify.prover.polynomial.methods import Method, named_method
+from nnverify.questions.calls import reported
+from nnverify.questions.certify.analysis import certify_inputs, checked_radii
+from nnverify.questions.certify.discrete_features import with_real_rows
+from nnverify.questions.certify.result import Certification
+from nnverify.readers.data.dataset import Reading
+from nnverify.readers.data.inputs import Preparation, read_for
+from nnverify.readers.data.labelled import labelled
+from nnverify.readers.data.orders import with_likely_order
+from nnverify.readers.models.load import InputShape
+from nnverify.reports.folders import keeping
+from nnverify.reports.origin import Origin, current_origin
+from nnverify.runs.journal import Journal
+from nnverify.runs.record_lines import record_lines
+from nnverify.runs.records import Record, RunSettings, model_hash
+from nnverify.runs.workers import Workers, check_jobs
+from nnverify.solvers.conic.choice import check_solver
+
+OWN_METHODS = ("auto", "lipschitz", "linear")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CertifyResult(Certification):
+    """The verdicts on a data set. Where a method takes `eps`, it may be left out if there was only one radius."""
+
+    _origin: Origin
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.html, summary.json, inputs.csv, figures, counterexamples and a certificate into a run folder."""
+        with Journal(folder, self._settings, self._network, record_lines(self._settings), self._is_literal) as journal:
+            self._write(journal)
+
+    def _write(self, journal: Journal[Record]) -> None:
+        from nnverify.questions.certify.report import certification_report  # matplotlib is slow to import
+
+        if self._margins is not None:
+            journal.keep_margins(self._margins)
+        journal.add(self._records)
+        certification_report(self).write(journal.folder, self._origin, self.save_certificate)
+
+
+@reported
+def certify(
+    model: Any,
+    inputs: Any,
+    labels: Any = None,
+    *,
+    eps: float | Sequence[float] | str,
+    norm: str | float = "inf",
+    clip: Any = "auto",
+    scale: float | None = None,
+    channels: str | None = None,
+    rows: slice = slice(None),
+    label_column: Any = None,
+    drop_columns: Any = None,
+    classes: Any = None,
+    mean: Any = None,
+    std: Any = None,
+    eps_scale: Any = None,
+    tolerance: float | None = None,
+    method: Method | str = "auto",
+    solver: str = "auto",
+    timeout: float | None = None,
+    out: PathLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    seed: int = 0,
+    input_shape: InputShape | None = None,
+    progress: Callable[[str], None] | None = None,
+    on_read: Callable[[dict[str, str]], None] | None = None,
+) -> CertifyResult:
+    """Prove for each input that nothing within a radius changes its class, or find something that does.
+
+    Args:
+        model: a path, a `Network` or a `torch.nn.Module`. One output means class 1 where it is positive.
+        inputs: an array, a tensor, a DataFrame, a Dataset, a DataLoader, the path of a data set, or "mnist".
+        labels: an array or a path, for inputs that bring none. With `tolerance` they are the targets.
+            "predicted" takes the model's own predictions. Rows of 0 and 1 for a multi-label model are certified label
+            by label.
+        eps: a radius, a flat list of several, or "max" for the largest radius of each input.
+        norm: "inf" or 2.
+        clip: `(low, high)` that regions are cut to, or None. By default byte images are cut to their range.
+            Each end may differ by channel or by feature.
+        scale: what the inputs are divided by; by default 255 for byte images, and otherwise 1.
+        channels: "first" or "last", for flat rows of colour images; by default as the model takes them.
+        rows: the part of the data to use.
+        label_column: the name or the position of a table's labels; a list for the targets of several outputs.
+        drop_columns: the names or positions of a table's columns that the model does not take.
+        classes: the label of each output; or "text-order" or "number-order", to sort those of the data.
+        mean, std: the model gets (x - mean) / std. Each is a number, or one for each channel or feature. Here and in
+            `clip` and `eps_scale`, a Series or a dictionary is matched with a table's columns by name.
+        eps_scale: multiplies the radius feature by feature. 0 fixes a feature.
+        tolerance: certify a regression: that every output stays this near its target, or the model's own prediction.
+        method: "auto", "lipschitz", "linear", the name of a relaxation, or a value from `nnverify.pop`.
+        solver: for a named relaxation, as in `lipschitz`.
+        timeout: seconds per input. With "auto", tighter ranges and branch and bound use what is left of them.
+        out: a folder that gets each result as it comes, and the report. The same call resumes it, and one with a
+            longer `timeout` goes on with the undecided inputs.
+        jobs: worker processes; by default one per core.
+        scheduler: the address of a Dask scheduler, whose workers then do the work.
+        seed: for the attacks.
+        input_shape: as in `load`; by default a module gets the shape of the inputs.
+        progress: called with a short text as results come in.
+        on_read: called before the work starts, with a description of the data as it was read.
+    """
+    began = time.monotonic()
+    report = progress or (lambda text: None)
+    reading = Reading.of(labels, label_column, drop_columns, rows=rows, labels_are_optional=tolerance is not None)
+    network, source = read_for(model, input_shape, inputs, reading)
+    chosen = named_method(method, OWN_METHODS)
+    check_jobs(jobs)
+    check_solver(solver)
+    preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale, channels=channels)
+    data = labelled(source, network, preparation, classes, tolerance)
+    radii = checked_radii(eps)
+    data = replace(data, inputs=with_real_rows(data.inputs, max(radii, default=math.inf), is_euclidean(norm)))
+    data = with_likely_order(data, network, preparation, classes)
+    settings = RunSettings(
+        model_sha256=model_hash(network),
+        data_sha256=data.inputs.sha256(data.labels, data.targets),
+        eps=radii,
+        norm=norm_name(is_euclidean(norm)),
+        clip=data.inputs.clip,
+        method=chosen if isinstance(chosen, str) else repr(chosen),
+        solver=solver,
+        timeout=checked_timeout(timeout),
+        seed=checked_seed(seed),
+        options_sha256=data.inputs.options_sha256,
+        tolerance=data.tolerance,
+        input_shape=network.input_shape,
+    )
+    if on_read is not None:
+        on_read(data.description)
+    with nullcontext() if out is None else Journal(out, settings, network, record_lines(settings)) as journal:
+        if journal is not None and journal.is_literal:
+            data = replace(data, inputs=replace(data.inputs, network=data.inputs.network._literally()))
+        workers = Workers(jobs, scheduler)
+        found = certify_inputs(data, settings, method=chosen, workers=workers, journal=journal, progress=report)
+        result = CertifyResult(**vars(replace(found, seconds=time.monotonic() - began)), _origin=current_origin())
+        if journal is not None:
+            report("writing the report")
+            with keeping(result):
+                result._write(journal)
+    return result

@@ -1,0 +1,205 @@
+"""Follow the plan of `certify` for one input at every radius. This is what workers run."""
+
+import copy
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.certificates.claims.robustness import Label, lipschitz_limits
+from nnverify.cores import one_thread
+from nnverify.deadlines import Deadline
+from nnverify.network.graph import Network
+from nnverify.network.layers import Affine, Layers
+from nnverify.network.regions import Clip, Region
+from nnverify.prover.attacks.moves import representable
+from nnverify.prover.attacks.real_rows import Discrete
+from nnverify.prover.plans.certify import plan
+from nnverify.prover.polynomial.methods import Method
+from nnverify.prover.query import Query
+from nnverify.prover.runner import Order, Step, Taken, followed
+from nnverify.readers.data.feature_regions import Features, region_of
+from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
+from nnverify.solvers import costs
+from nnverify.solvers.passes import Passes
+from nnverify.spec.label_sets import LabelSet
+from nnverify.spec.tolerances import Near
+
+STOPPED = "the time limit left some inputs undecided; a longer --timeout may decide them"
+_UNPROVED_ATTACK = (
+    "an attack changed the prediction at some undecided inputs, but the rounding in so deep a network is too large "
+    "for that to be proved"
+)
+Goal = Label | LabelSet | Near
+_GOES_ON_AFTER = {Order.RISING: CERTIFIED, Order.WHILE_FALSIFIED: FALSIFIED}
+_SEED_STRIDE = 1_000_003  # a prime, so that each seed and row has a stream of its own
+
+
+@dataclass(frozen=True)
+class Task:
+    index: int
+    point: Array
+    goal: Goal
+    rivals: Array  # upper bounds on the goal's rows at the point, such as each rival's lead
+    earlier: Record | None = None  # what a shorter timeout has found
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether rounding is small enough to prove that the point itself meets its goal."""
+        return bool(np.all(self.rivals < 0))
+
+
+class _Turn(threading.local):
+    """A lock for each calling thread. Without it, steps that overrun their time limits would pile up in memory."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Turn, ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certifier:
+    """All that is the same for every input. `radii` rise, and `constants` bound the margins' Lipschitz constants."""
+
+    network: Network
+    radii: tuple[float, ...]
+    euclidean: bool
+    clip: Clip | None
+    constants: Array
+    features: Features | None = None
+    method: Method | str = "auto"
+    solver: str = "auto"
+    timeout: float | None = None
+    seed: int = 0
+    branches: bool = True  # whether the rest of a timeout goes to branch and bound
+    _by_label: dict[Label, tuple[list[Affine], Passes]] = field(default_factory=dict, compare=False)
+    _turn: _Turn = field(default_factory=_Turn, compare=False)
+
+    def limits(self, task: Task, radius: float) -> Array:
+        if not isinstance(task.goal, Label):
+            return np.full(len(task.rivals), np.inf)
+        reach = self.features.longest(radius) if self.features else radius
+        return lipschitz_limits(self.constants, task.goal.label, task.rivals, reach)
+
+    def by_constants(self, task: Task, radii: tuple[float, ...] = ()) -> Record:
+        verdicts = []
+        for radius in radii or self.radii:
+            margin = -float(self.limits(task, radius).max())
+            verdicts.append(Verdict(CERTIFIED, "lipschitz") if margin > 0 else Verdict())
+            verdicts[-1].raise_margin(margin)
+        return Record(task.index, verdicts)
+
+    def __call__(self, task: Task) -> Record:
+        return self.decided(task, self.radii, self.steps(), Deadline(self.timeout))
+
+    def steps(self) -> list[Step[Query]]:
+        return plan(self.method, self.solver, self._size, self.branches and self.timeout is not None)
+
+    def decided(self, task: Task, radii: tuple[float, ...], steps: list[Step[Query]], deadline: Deadline) -> Record:
+        record = copy.deepcopy(task.earlier) or self.by_constants(task, radii)
+        queries = dict[int, Query]()
+
+        def waiting(step: Step[Query]) -> Iterator[Query]:
+            is_rising = step.order in (Order.ALL, Order.RISING)
+            for k in range(len(radii)) if is_rising else reversed(range(len(radii))):
+                if record.verdicts[k].verdict == UNDECIDED:
+                    queries[k] = queries.get(k) or self.query(task, radii[k])
+                    yield queries[k]
+                    if step.order in _GOES_ON_AFTER and record.verdicts[k].verdict != _GOES_ON_AFTER[step.order]:
+                        return
+
+        def work() -> Record:
+            with turn, one_thread(), np.errstate(all="ignore"):
+                for taken in followed(steps, waiting, deadline):
+                    self._note(taken, task, record, next(k for k, query in queries.items() if query is taken.subject))
+            undecided = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)
+            record.notices = tuple(sorted({notice for query in undecided for notice in query.notices}))
+            return record
+
+        turn = self._turn.lock
+        found = deadline.held(work, give_up=lambda: copy.deepcopy(record)) if deadline.is_set else work()
+        if deadline.passed and found.has(UNDECIDED) and STOPPED not in found.notices:
+            found.notices = (*found.notices, STOPPED)
+        return found
+
+    @cached_property
+    def _size(self) -> costs.Size:
+        return costs.Size.of(self.network.layers[:-1], self.network.input_size)
+
+    @cached_property
+    def _passes(self) -> Passes:
+        return Passes(self.network.layers, self.network.input_size)
+
+    def _layers(self, task: Task) -> tuple[Layers, Passes]:
+        """Those of a label are kept, since many inputs share them."""
+        if isinstance(task.goal, Label) and task.goal in self._by_label:
+            layers, passes = self._by_label[task.goal]
+        else:
+            layers = task.goal.layers(self.network)
+            passes = self._passes.with_output(layers[-1])
+        if isinstance(task.goal, Label):
+            self._by_label[task.goal] = layers, passes
+        if self.features and self.features.is_in_steps(self.euclidean):
+            on_steps = self.features.layers(layers, task.point, self.euclidean)
+            return on_steps, Passes(on_steps, self.network.input_size)
+        return layers, passes
+
+    def query(self, task: Task, radius: float) -> Query:
+        region = region_of(task.point, radius, self.euclidean, self.clip, self.features)
+        if not (self.features and self.features.is_in_steps(self.euclidean)):
+            region = Discrete.of(self.network).searched(region)
+        groups = list(np.arange(len(task.rivals))[:, None])
+        judge = partial(self._judge, region, task, radius)
+        query = Query(*self._layers(task), region, groups, judge, self.seed * _SEED_STRIDE + task.index)
+        query.title = f"row {task.index}, radius {radius:g}"
+        leads = task.rivals if task.is_sharp else np.minimum(task.rivals, self._leads(task, query))
+        for group, limit, lead in zip(query.groups, self.limits(task, radius).tolist(), leads.tolist()):
+            group.bound, group.attained = limit, lead
+        return query
+
+    def _leads(self, task: Task, query: Query) -> Array:
+        """At the point, in floating point."""
+        is_in_steps = self.features and self.features.is_in_steps(self.euclidean)
+        with np.errstate(all="ignore"):
+            return query.passes.forward((0 * task.point if is_in_steps else task.point)[None])[-1][0]
+
+    def _judge(self, region: Region, task: Task, radius: float, point: Array) -> Array | None:
+        if (features := self.features) is None:
+            witness = representable(region, point, self.network.input_type)
+        else:
+            # The model's type may not hold a feature that is fixed, so the point stays in double precision.
+            is_in_steps = features.is_in_steps(self.euclidean)
+            steps = point if is_in_steps else (point - task.point) / np.where(features.scales > 0, features.scales, 1)
+            witness = features.input_at(steps, task.point)
+            witness = Discrete.of(self.network).nearest(witness, *self._row_ends(task.point, radius))
+            witness = witness if features.distance(task.point, witness, self.euclidean) <= radius else None
+        return witness if witness is not None and task.goal.is_missed_at(self.network, witness) else None
+
+    def _row_ends(self, point: Array, radius: float) -> tuple[Array, Array]:
+        """Return the box that the features allow around a point, whatever the length of a step."""
+        assert self.features is not None
+        is_free = self.features.is_free(radius, self.euclidean)
+        ends = (np.where(is_free, end, point) for end in (self.features.lower, self.features.upper))
+        return Discrete.of(self.network).narrowed(*ends)
+
+    def _note(self, taken: Taken[Query], task: Task, record: Record, k: int) -> None:
+        """What a step has found at radius k. A proof carries over to smaller radii, and a witness to larger ones."""
+        query = taken.subject
+        record.verdicts[k].seconds += taken.seconds
+        for entry in record.verdicts[: k + 1]:
+            entry.raise_margin(-query.highest_bound)
+        # More bits do not help a deep network with smooth activations.
+        if query.witness is None and query.highest_attained > 0 and not task.is_sharp:
+            query.notices.add(_UNPROVED_ATTACK)
+        if query.witness is not None:
+            narrow = query.witness.astype(self.network._stored_type)
+            record.witness = narrow if np.array_equal(narrow, query.witness) else query.witness
+            record.settle(slice(k, None), FALSIFIED, "attack")
+        elif query.is_refuted:
+            record.proof = PackedRefutation.of(query.refutation())
+            record.settle(slice(k + 1), CERTIFIED, taken.name)

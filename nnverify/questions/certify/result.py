@@ -1,0 +1,160 @@
+"""What `certify` finds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.certificates.claims.lipschitz import LipschitzStatement
+from nnverify.certificates.claims.robustness import (
+    RobustnessCertificate,
+    RobustnessClaim,
+    RobustnessProof,
+    StoredRows,
+)
+from nnverify.certificates.saving import save_certificate
+from nnverify.decimals import at_most, rounded_down
+from nnverify.errors import InputError
+from nnverify.names import PathLike
+from nnverify.network.graph import Network
+from nnverify.network.regions import checked_radius
+from nnverify.notebooks import html_table
+from nnverify.questions.certify.certifier import Goal
+from nnverify.readers.data.labelled import Labelled
+from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, VERDICTS, Record, RunSettings, Verdict
+
+_SAME_RADIUS = 1e-7  # relative: a radius that went through single precision still finds its run
+_ROUND_STEPS = (1, 2, 5, 10)
+_MOST_SHOWN_RADII = 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certification:
+    notices: tuple[str, ...]
+    seconds: float
+    _labelled: Labelled
+    _goals: Sequence[Goal]
+    _settings: RunSettings
+    _margins: LipschitzStatement | None
+    _records: list[Record]
+    _is_literal: bool  # whether the evidence is for the literal layers
+
+    @property
+    def _network(self) -> Network:
+        return self._labelled.inputs.network
+
+    @cached_property
+    def _radii(self) -> tuple[float, ...]:
+        """Those of the run; or after a search of the largest radius, round ones that span what it found."""
+        if self._settings.eps:
+            return self._settings.eps
+        largest = float(self.certified_radii.max()) or 1.0
+        unit = 10.0 ** math.floor(math.log10(largest / _MOST_SHOWN_RADII))
+        step = next(size * unit for size in _ROUND_STEPS if largest <= _MOST_SHOWN_RADII * size * unit)
+        return tuple(float(f"{step * k:.3g}") for k in range(1, int(largest / step) + 1))
+
+    def _entries(self, record: Record) -> list[Verdict]:
+        """One for each of `_radii`."""
+        return record.verdicts if self._settings.eps else list(map(record.at, self._radii))
+
+    @property
+    def summary(self) -> list[dict[str, Any]]:
+        """Per radius: eps, total, and how many are certified, falsified, misclassified and undecided."""
+        columns = [(radius, self.verdicts(radius)) for radius in self._radii]
+        return [
+            {"eps": radius, "total": len(found), **{name: found.count(name) for name in VERDICTS}}
+            for radius, found in columns
+        ]
+
+    def verdicts(self, eps: float | None = None) -> list[str]:
+        """One per input, in the data's order. After `eps="max"`, any radius may be asked for."""
+        radii = self._settings.eps
+        if not radii:
+            if eps is None:
+                raise InputError("give a radius, or see certified_radii")
+            return [record.at(checked_radius(eps)).verdict for record in self._records]
+        matches = [k for k, radius in enumerate(radii) if eps is None or radius == eps]
+        matches = matches or [
+            k for k, radius in enumerate(radii) if math.isclose(radius, eps or 0, rel_tol=_SAME_RADIUS)
+        ]
+        if len(matches) != 1:
+            raise InputError(f"choose one of the radii of this run, {', '.join(map(str, radii))}, not {eps}")
+        return [record.verdicts[matches[0]].verdict for record in self._records]
+
+    def ratio(self, eps: float | None = None) -> float:
+        """The certified share of all inputs."""
+        return self.verdicts(eps).count(CERTIFIED) / len(self._records)
+
+    def _radii_with(self, record: Record, verdict: str) -> list[float]:
+        radii = record.radii or self._settings.eps
+        return [radius for radius, entry in zip(radii, record.verdicts) if entry.verdict == verdict]
+
+    @property
+    def certified_radii(self) -> Array:
+        """Per input, the largest radius at which it is certified; 0 if there is none."""
+        return np.array([max(self._radii_with(record, CERTIFIED), default=0.0) for record in self._records])
+
+    @property
+    def falsified_radii(self) -> Array:
+        """Per input, the least radius at which it is falsified; 0 if it is misclassified, and infinite for none."""
+        least = (min(self._radii_with(record, FALSIFIED), default=np.inf) for record in self._records)
+        return np.array([0.0 if record.has(MISCLASSIFIED) else own for record, own in zip(self._records, least)])
+
+    @property
+    def counterexamples(self) -> dict[int, Array]:
+        """By row: a flat input that the model misclassifies, within the least radius at which the row is falsified."""
+        return {record.index: record.witness.astype(float) for record in self._records if record.witness is not None}
+
+    def save_certificate(self, path: PathLike) -> None:
+        """Write a certificate of every "certified" and "falsified" verdict, for `nnverify check`."""
+        network, inputs, records = self._network, self._labelled.inputs, self._records
+        witnesses = self.counterexamples
+        certified = [k for k, record in enumerate(records) if record.has(CERTIFIED)]
+        falsified = [
+            k
+            for k, record in enumerate(records)
+            # A run of an earlier version may hold a counterexample that rests on rounding.
+            if record.index in witnesses and self._goals[k].is_missed_at(network, witnesses[record.index])
+        ]
+        claim = RobustnessClaim(
+            **vars(self._stored(certified, self.certified_radii)),
+            norm=self._settings.norm,
+            clip=inputs.clip,
+            scale=inputs.scale,
+            falsified=self._stored(falsified, self.falsified_radii),
+            normalisation=network.normalisation,
+            features=inputs.features,
+            tolerance=self._labelled.tolerance,
+        )
+        packed = [records[k].proof for k in certified]
+        proof = RobustnessProof(
+            constants=self._margins,
+            inputs=tuple(None if own is None else own.unpacked(network) for own in packed),
+            counterexamples=np.array([records[k].witness for k in falsified], float).reshape(-1, network.input_size),
+        )
+        save_certificate(RobustnessCertificate(network.sha256, claim, proof), path, self._is_literal)
+
+    def _stored(self, chosen: list[int], radii: Array) -> StoredRows:
+        data, targets = self._labelled.inputs, self._labelled.targets
+        places = np.array(chosen, int)
+        return StoredRows(
+            data.unscaled(places),
+            self._labelled.labels[places],
+            data.data.indices[places],
+            radii[places],
+            targets=None if targets is None else targets[places],
+        )
+
+    def __repr__(self) -> str:
+        if not self._settings.eps:
+            return f"{type(self).__name__}(mean certified radius: {rounded_down(self.certified_radii.mean(), 4)})"
+        parts = (f"{row['certified']} of {row['total']} at {at_most(row['eps'])}" for row in self.summary)
+        return f"{type(self).__name__}(certified: {', '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        rows = ([at_most(row["eps"]), row["total"], *(row[name] for name in VERDICTS)] for row in self.summary)
+        return html_table([f"l-{self._settings.norm} radius", "total", *VERDICTS], rows, self.notices)

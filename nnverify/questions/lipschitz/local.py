@@ -1,0 +1,196 @@
+"""The public function `local_lipschitz`, which bounds Lipschitz constants around each input of a data set."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
+from nnverify.certificates.saving import save_certificate
+from nnverify.deadlines import Deadline, Progress, checked_seed, checked_timeout
+from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
+from nnverify.errors import InputError, worded
+from nnverify.names import PathLike
+from nnverify.network.regions import Clip, is_euclidean, norm_name, region_around
+from nnverify.notebooks import html_table
+from nnverify.prover.polynomial.methods import Method, named_method
+from nnverify.questions.calls import reported
+from nnverify.questions.certify.analysis import checked_radii
+from nnverify.questions.lipschitz.analysis import OWN_METHODS, LipschitzRun, Request
+from nnverify.questions.lipschitz.api import with_class_places
+from nnverify.questions.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
+from nnverify.readers.data.dataset import Reading
+from nnverify.readers.data.description import described
+from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
+from nnverify.readers.models.load import InputShape
+from nnverify.reports.folders import keeping
+from nnverify.reports.origin import current_origin
+from nnverify.runs.datasets import DatasetRun
+from nnverify.runs.journal import Journal
+from nnverify.runs.records import RunSettings, model_hash
+from nnverify.runs.workers import Workers, check_jobs
+
+COLUMNS = ("radius", "target", "largest upper bound", "median upper bound", "median lower bound", "largest lower bound")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LocalLipschitzResult(Survey):
+    """Bounds `lower` and `upper` on the Lipschitz constant of each region, of shape (row, radius, target)."""
+
+    seconds: float
+    _clip: Clip | None
+    _is_literal: bool  # whether the evidence is for the literal layers
+
+    def save_certificate(self, path: PathLike) -> None:
+        """Write a certificate of all bounds, for `nnverify check`."""
+        statements = tuple(
+            LocalStatement(finding.statement.claim, finding.statement.proof, record.index, radius, self._clip)
+            for record in self._records
+            for radius, finding in zip(self.radii, record.findings)
+        )
+        save_certificate(LocalCertificate(self._network.sha256, statements), path, self._is_literal)
+
+    def _cells(self) -> list[list[str]]:
+        """Return the rows of the summary table, whose header is `COLUMNS`."""
+        upper, lower = self.upper, self.lower
+        return [
+            [at_most(radius), target]
+            + [rounded_up(float(of(upper[:, r, t]))) for of in (np.max, np.median)]
+            + [rounded_down(float(of(lower[:, r, t]))) for of in (np.median, np.max)]
+            for r, radius in enumerate(self.radii)
+            for t, target in enumerate(self.targets)
+        ]
+
+    def __repr__(self) -> str:
+        largest = rounded_up(self.upper.max())
+        return f"LocalLipschitzResult({len(self.rows)} rows, {len(self.radii)} radii, at most {largest})"
+
+    def _repr_html_(self) -> str:
+        return html_table(COLUMNS, self._cells(), self.notices)
+
+
+@reported
+def local_lipschitz(
+    model: Any,
+    inputs: Any,
+    *,
+    radius: float | Sequence[float],
+    output: int | str | Sequence[int | str] | None = None,
+    margin: Sequence[int | str] | Sequence[Sequence[int | str]] | str | None = None,
+    joint: bool = False,
+    after_final: bool | None = None,
+    norm: str | float = "inf",
+    clip: Clip | str | None = "auto",
+    scale: float | None = None,
+    channels: str | None = None,
+    mean: Any = None,
+    std: Any = None,
+    rows: slice = slice(None),
+    label_column: Any = None,
+    drop_columns: Any = None,
+    method: Method | str = "auto",
+    solver: str = "auto",
+    timeout: float | None = None,
+    out: PathLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    seed: int = 0,
+    input_shape: InputShape | None = None,
+    progress: Progress | None = None,
+) -> LocalLipschitzResult:
+    """Bound the Lipschitz constants within a radius, or several, of each input.
+
+    The targets and the method are chosen as in `lipschitz`. The data, the workers and `out` are as in `certify`; any
+    labels are left aside. `timeout` is for each input and radius.
+    """
+    began = time.monotonic()
+    request = Request(
+        output=output,
+        margin=margin,
+        joint=joint,
+        after_final=after_final,
+        euclidean=is_euclidean(norm),
+        method=named_method(method, OWN_METHODS),
+        solver=solver,
+        seed=checked_seed(seed),
+    )
+    reading = Reading.of(None, label_column, drop_columns, rows=rows, labels_are_optional=True)
+    network, data = read_for(model, input_shape, inputs, reading)
+    points = fitted(data, network, Preparation(scale=scale, mean=mean, std=std, clip=clip, channels=channels))
+    workers = Workers(jobs, scheduler)
+    return surveyed(points, request, radius, timeout, out, workers, progress or (lambda text: None), began)
+
+
+def surveyed(
+    points: Inputs,
+    request: Request,
+    radius: float | Sequence[float],
+    timeout: float | None,
+    out: PathLike | None,
+    workers: Workers,
+    progress: Callable[[str], None],
+    began: float,
+) -> LocalLipschitzResult:
+    """Bound the Lipschitz constants around inputs that are already read, and write the report.
+
+    The time since the reading `began` counts against the time limits of the regions.
+    """
+    check_jobs(workers.jobs)
+    (network, request), radii = with_class_places(points.network, request), checked_radii(radius)
+    if not radii or points.features:
+        raise InputError("a Lipschitz bound needs radii that are numbers, and one clip range for all features")
+    # This finds a fault in the request before any worker starts.
+    first = region_around(points[0], radii[0], request.euclidean, points.clip)
+    asked = LipschitzRun(network, replace(request, region=first, witness=False), Deadline(), progress).result()
+    method = request.method if isinstance(request.method, str) else repr(request.method)
+    settings = RunSettings(
+        model_sha256=model_hash(network),
+        data_sha256=points.sha256(),
+        eps=radii,
+        norm=norm_name(request.euclidean),
+        clip=points.clip,
+        method=method if request.presolve else f"{method} without presolve",
+        solver=request.solver,
+        timeout=checked_timeout(timeout),
+        seed=request.seed,
+        options_sha256=points.options_sha256,
+        targets=tuple(bound.target for bound in asked),
+        input_shape=network.input_shape,
+    )
+    with nullcontext() if out is None else Journal(out, settings, network, SURVEY_LINES) as journal:
+        is_literal = journal is not None and journal.is_literal
+        network = network._literally() if is_literal else network
+        run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, workers, progress)
+        run.resume()
+        run.audit(run.rows, lambda record: record if record.holds_for(network) else None)
+        if timeout is not None:
+            timeout = max(0.0, timeout - (time.monotonic() - began) / (len(points) * len(radii)))
+        surveyor = Surveyor(network.without_runtime(), replace(request, threads=1), radii, points.clip, timeout)
+        records = run.finish(surveyor, lambda place: (run.rows[place], points[place]))
+        notices = [*network.notices, *points.notices]
+        notices += [notice for record in records for finding in record.findings for notice in finding.notices]
+        name = Path(points.data.name).name  # a report is published without the folders of its maker
+        place = f"around {name}" if points.data.is_single else f"around each input of {name}"
+        result = LocalLipschitzResult(
+            _network=network,
+            _request=request,
+            _records=records,
+            _place=place + (f" in {range_text(*points.clip)}" if points.clip else ""),
+            _description=described(points.data, points.scale, None),
+            _clip=points.clip,
+            _is_literal=is_literal,
+            radii=radii,
+            notices=tuple(dict.fromkeys(map(worded, notices))),
+            seconds=time.monotonic() - began,
+        )
+        if out is not None:
+            from nnverify.questions.lipschitz.report import lipschitz_report  # matplotlib is slow to import
+
+            progress("writing the report")
+            with keeping(result):
+                lipschitz_report(result).write(out, current_origin(), result.save_certificate)
+    return result

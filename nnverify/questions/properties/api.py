@@ -1,0 +1,177 @@
+"""The public functions `prove`, `monotone`, `fair` and `equivalent`."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from nnverify.certificates.claims.property_wording import columns_text
+from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.errors import InputError, worded
+from nnverify.questions.calls import quiet
+from nnverify.questions.properties.deciding import Rule, require_agreement
+from nnverify.questions.properties.expressions import Condition
+from nnverify.questions.properties.monotonicity import Monotony
+from nnverify.questions.properties.result import PropertyResult
+from nnverify.questions.properties.runs import Run
+from nnverify.questions.properties.two_runs import Agreement
+from nnverify.questions.properties.writing import Statement
+from nnverify.questions.verify.analysis import Settings
+from nnverify.readers.models.load import InputShape
+from nnverify.runs.workers import check_jobs, core_count
+
+_MOST_PLACED = 40  # features whose columns a notice lists
+Question = Rule | Monotony | Agreement
+
+
+@quiet
+def prove(
+    condition: Condition,
+    *,
+    timeout: float | None = 300,
+    seed: int = 0,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+) -> PropertyResult:
+    """Prove that a condition holds for all inputs of its runs, or find a counterexample.
+
+    Args:
+        condition: what should hold, written with the terms of one or more `Run`s.
+        timeout: in seconds.
+        seed: of the attacks' starting points.
+        jobs: threads; by default one per core.
+        progress: is called with a short text at each step.
+    """
+    if not isinstance(condition, Condition):
+        raise InputError(f"a property is a condition on the terms of a Run, not a {type(condition).__name__}")
+    return _answered(lambda: Rule(Statement(condition._fails), _settings(seed, jobs, progress)), timeout)
+
+
+@quiet
+def monotone(
+    model: Any,
+    features: Any,
+    feature: str,
+    *,
+    output: int | str | None = None,
+    increasing: bool | None = None,
+    timeout: float | None = 300,
+    seed: int = 0,
+    jobs: int | None = None,
+    input_shape: InputShape | None = None,
+    progress: Progress | None = None,
+) -> PropertyResult:
+    """Prove that an output never falls, or never rises, as one feature rises and the others stay.
+
+    Args:
+        model, features, input_shape: as in `Run`.
+        feature: the name of the one that rises.
+        output: as in `Run.output`; by default the only output, or that of the second of two classes.
+        increasing: the direction; by default whichever fits. The result's `statement` says which.
+        timeout, seed, jobs, progress: as in `prove`.
+    """
+
+    def ask() -> Monotony:
+        run = Run(model, features, input_shape=input_shape)
+        return Monotony(run, feature, output, increasing, _settings(seed, jobs, progress))
+
+    return _answered(ask, timeout)
+
+
+@quiet
+def fair(
+    model: Any,
+    features: Any,
+    changed: str | Sequence[str],
+    *,
+    tolerance: float | None = None,
+    timeout: float | None = 300,
+    seed: int = 0,
+    jobs: int | None = None,
+    input_shape: InputShape | None = None,
+    progress: Progress | None = None,
+) -> PropertyResult:
+    """Prove that changing only some features never changes the class, or no output by more than a tolerance.
+
+    Args:
+        model, features, input_shape: as in `Run`.
+        changed: the names of the features that may change, within their ranges.
+        tolerance: for each real output, such as a probability. Without one, the class must stay, so a regressor
+            needs one.
+        timeout, seed, jobs, progress: as in `prove`.
+    """
+    names = [changed] if isinstance(changed, str) else list(changed)
+    if not names:
+        raise InputError("name at least one feature that may change")
+
+    def ask() -> Agreement:
+        first = Run(model, features, input_shape=input_shape)
+        second, subject = first.changed(*names), f"inputs that differ only in {', '.join(names)}"
+        return Agreement(first, second, tolerance, subject, _settings(seed, jobs, progress))
+
+    return _answered(ask, timeout)
+
+
+@quiet
+def equivalent(
+    model: Any,
+    other: Any,
+    features: Any,
+    *,
+    tolerance: float | None = None,
+    timeout: float | None = 300,
+    seed: int = 0,
+    jobs: int | None = None,
+    input_shape: InputShape | None = None,
+    progress: Progress | None = None,
+) -> PropertyResult:
+    """Prove that two models give each input the same class, or outputs within a tolerance of each other.
+
+    The arguments are those of `fair`. A certificate is checked with `networks={"run2": other}`.
+    """
+
+    def ask() -> Agreement:
+        first = Run(model, features, input_shape=input_shape)
+        second = first.through(other, input_shape=input_shape)
+        subject = f"on each input, {first._network.name} and {second._network.name}"
+        return Agreement(first, second, tolerance, subject, _settings(seed, jobs, progress))
+
+    return _answered(ask, timeout)
+
+
+def _settings(seed: int, jobs: int | None, progress: Progress | None) -> Settings:
+    check_jobs(jobs)
+    return Settings("auto", "auto", checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
+
+
+def _answered(ask: Callable[[], Question], timeout: float | None) -> PropertyResult:
+    """Read the question and decide it, both within the time limit."""
+    began, deadline, asked = time.monotonic(), Deadline(timeout), list[Question]()
+
+    def work() -> PropertyResult:
+        asked.append(question := ask())
+        require_agreement(question.runs, question.settings.seed)
+        return PropertyResult("timeout") if deadline.passed else question.decided(deadline)
+
+    found = deadline.held(work, give_up=lambda: PropertyResult("timeout"))
+    for question in asked[:1]:
+        runs = question.runs
+        notices = [*(notice for run in runs for notice in run._network.notices), *_column_notices(runs), *found.notices]
+        columns = tuple(run._columns for run in runs)
+        found = replace(found, statement=question.statement, notices=tuple(dict.fromkeys(notices)), columns=columns)
+    return replace(found, seconds=time.monotonic() - began, notices=tuple(map(worded, found.notices)))
+
+
+def _column_notices(runs: list[Run]) -> Iterator[str]:
+    """Yield notices that say which inputs of each model the features went to."""
+    for run in (run for run in runs if run._given_names):
+        network, placed = run._network, sorted(run._columns.items(), key=lambda item: item[1])
+        texts = [
+            f"{', '.join(labels) if len(labels := run._cells[name].feature.columns) <= _MOST_PLACED else name} "
+            f"as {columns_text(columns)}"
+            for name, columns in placed[:_MOST_PLACED]
+        ]
+        way = "by name" if network.features else "by position, since it does not name its inputs"
+        yield f"{network.name} takes the features {way}: {'; '.join(texts)}" + "; and so on" * bool(
+            placed[_MOST_PLACED:]
+        )

@@ -1,0 +1,206 @@
+"""Decide monotonicity: whether an output only rises, or only falls, with a feature.
+
+Bounds on the derivative mostly prove its sign. Otherwise `verify` compares two runs that differ in that feature.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nnverify.arrays import NEAR_ZERO, Array
+from nnverify.certificates.chance import chance_notices
+from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim, JacobianProof
+from nnverify.deadlines import Deadline
+from nnverify.errors import InputError
+from nnverify.network.domain import Domain
+from nnverify.network.final import GROUPED
+from nnverify.network.graph import Network
+from nnverify.prover.bab.derivatives import Derivatives, Wanted
+from nnverify.prover.threads import threads
+from nnverify.questions.properties.deciding import (
+    decide,
+    first_pieces,
+    region_of_run,
+    undefined_nodes,
+    violation_within,
+)
+from nnverify.questions.properties.result import PropertyResult
+from nnverify.questions.properties.runs import Run
+from nnverify.questions.properties.sampling import Rows, best_row, inputs_at, pieces_at
+from nnverify.questions.properties.writing import Pieces, Statement
+from nnverify.questions.ranges.regions import stacked
+from nnverify.questions.verify.analysis import Settings
+from nnverify.readers.models.classes import output_number
+from nnverify.spec.quantities import Quantities
+
+_DERIVATIVE_TIME, _SAMPLING_TIME = 0.6, 0.2
+_HULL_TIME = 0.2  # of the derivatives' time, before all categories are listed
+_MOST_BOXES, _MOST_ENTRIES = 10_000, 2**22
+_FIRST_RESTARTS, _LATER_RESTARTS = 2, 30  # of the sampling, before the derivatives and after them
+_STEP = 1e-3  # of the feature's range, between the two inputs of a sample
+_FLAT = 1e-9  # of the steepest slope; a node this near to its sign may be flat, which no branching would show
+_PREVAILING = "no direction was given, so the one that prevails at some samples was taken"
+
+
+class Monotony:
+    """The question whether an output is monotone in one feature. Without a direction, samples choose one."""
+
+    def __init__(self, run: Run, feature: str, output: Any, is_increasing: bool | None, settings: Settings) -> None:
+        self.runs, self.feature, self.settings, network = [run, run.changed(feature)], feature, settings, run._network
+        self.cell, count = run._cell(feature), network._real_output_size
+        if self.cell.feature.categories or self.cell.labels:
+            raise InputError(f"{feature} has categories, which have no order; `fair` compares them")
+        if output is None and not (count == 1 or (count == 2 and (network.classes or _is_softmax(network)))):
+            raise InputError(f"{network.name} has {count} outputs; say which one is meant with --output")
+        self.output = count - 1 if output is None else output_number(network, output, count)
+        self.quantities, self.inputs = Quantities(np.array([self.output]), None, False), np.array(run._columns[feature])
+        self.layers = self.quantities.observed(network).layers
+        self.is_increasing = None if is_increasing is None else bool(is_increasing)
+        self.pieces = first_pieces(list(run._cells.values()))
+        self.random = np.random.default_rng(settings.seed)
+
+    @property
+    def statement(self) -> str:
+        (name,) = self.quantities.names(self.runs[0]._network)
+        way = {True: "never falls", False: "never rises", None: "only rises, or only falls,"}[self.is_increasing]
+        return f"{name} {way} as {self.feature} rises"
+
+    def decided(self, deadline: Deadline) -> PropertyResult:
+        is_guessed = self.is_increasing is None
+        with threads(self.settings.jobs):
+            searches = list(self._searches(self.pieces))
+        if is_guessed:
+            self.is_increasing = sum(_worst(search, 1) - _worst(search, -1) for search in searches) >= 0
+        found = self._in_direction(searches, 1 if self.is_increasing else -1, deadline)
+        return replace(found, notices=(*found.notices, _PREVAILING)) if is_guessed and not found.holds else found
+
+    def _in_direction(self, searches: list[Derivatives], sign: int, deadline: Deadline) -> PropertyResult:
+        """Decide one direction: by sampling, then by bounds on the derivative, and last by comparing two runs."""
+        (first, second), feature = self.runs, self.feature
+        gain = sign * (second._output_at(self.output) - first._output_at(self.output))
+        statement = Statement((first[feature] <= second[feature]).implies(gain >= 0)._fails)
+        if (found := self._sampled(statement, sign, _FIRST_RESTARTS, deadline)) is not None:
+            return found
+        if undefined_nodes([first]):  # a derivative has no sign there, but halving may rule the pole out
+            return decide(statement, self.settings, deadline)
+        searches.sort(key=lambda search: _worst(search, sign))
+        exact = self._fully_listed()
+        with threads(self.settings.jobs):
+            limit = deadline.share(_DERIVATIVE_TIME)
+            failed = self._by_derivatives(searches, len(searches), sign, limit.share(_HULL_TIME) if exact else limit)
+            if exact and isinstance(failed, Derivatives):  # the slope may be wrong only between the categories
+                failed = self._by_derivatives(self._searches(exact), math.prod(map(len, exact.values())), sign, limit)
+        if isinstance(failed, PropertyResult):
+            return failed
+        if _worst(failed, sign) < 0:  # look on the line through the input with the wrong slope
+            point = (failed.at_least if sign > 0 else failed.at_most)[0, 0]
+            line = {
+                cell: [cell.nearest(point.take(first._columns[name]).tolist())] for name, cell in first._cells.items()
+            }
+            if (found := self._on_line(statement, line, deadline)) is not None:
+                return found
+        found = self._sampled(statement, sign, _LATER_RESTARTS, deadline)
+        return decide(statement, self.settings, deadline) if found is None else found
+
+    def _sampled(self, statement: Statement, sign: int, restarts: int, deadline: Deadline) -> PropertyResult | None:
+        """Return a violation between two nearby rows, if sampling finds one."""
+        (first, second), limit = self.runs, deadline.share(_SAMPLING_TIME)
+        for _ in range(restarts):
+            row, loss = best_row([first], partial(self._losses, sign), self.random, limit)
+            if loss > 0:
+                low, high = self._around(row[self.cell])
+                pair = pieces_at({**row, self.cell: low, second._cell(self.feature): high})
+                if (found := violation_within(statement, pair, self.settings, deadline)) is not None:
+                    return found
+                return self._on_line(statement, pair, deadline)
+            if limit.passed:
+                break
+        return None
+
+    def _around(self, values: Array) -> tuple[Array, Array]:
+        """Return two nearby values of the feature, the lower first."""
+        low, high = float(self.cell.hull.lower[0]), float(self.cell.hull.upper[0])
+        step = np.ceil(_STEP * (high - low)) if self.cell.feature.is_integer else _STEP * (high - low)
+        return np.minimum(values, high - step), np.minimum(values + step, high)
+
+    def _losses(self, sign: int, rows: Rows) -> Array:
+        """Return how far the output moves the wrong way at each row.
+
+        Where it does not, the change of the score is returned, since a score never saturates and so can guide the
+        search.
+        """
+        run = self.runs[0]
+        before, after = (inputs_at(run, {**rows, self.cell: end}) for end in self._around(rows[self.cell]))
+        observed = Network(tuple(self.layers), (run._network.input_size,))
+        losses, sizes = sign * ((scores := observed(before)) - observed(after))[:, 0], np.abs(scores[:, 0])
+        losses -= _FLAT * sizes  # rounding is no violation
+        if (is_wrong := losses > 0).any():
+            change = run._network(before[is_wrong]) - run._network(after[is_wrong])
+            losses[is_wrong] = sign * change[:, self.output]
+        return losses
+
+    def _on_line(self, statement: Statement, point: Pieces, deadline: Deadline) -> PropertyResult | None:
+        """Look for a violation along the feature's whole range, with the other features fixed at this point."""
+        cells = [run._cell(self.feature) for run in self.runs]
+        return violation_within(statement, {**point, **{cell: [cell.hull] for cell in cells}}, self.settings, deadline)
+
+    def _fully_listed(self) -> Pieces | None:
+        """Return the pieces with all categories enumerated, or None if they already are or if there are too many."""
+        cells = [cell for cell in self.pieces if cell.feature.categories]
+        boxes, inputs = math.prod(cell.count for cell in cells), self.runs[0]._network.input_size
+        if boxes == math.prod(map(len, self.pieces.values())) or boxes > min(_MOST_BOXES, _MOST_ENTRIES / inputs):
+            return None
+        return self.pieces | {cell: cell.exact_pieces() for cell in cells}
+
+    def _searches(self, pieces: Pieces) -> Iterator[Derivatives]:
+        for box in itertools.product(*pieces.values()):
+            region = region_of_run(self.runs[0], dict(zip(pieces, box)))
+            yield Derivatives(self.layers, region, self.inputs, self.settings.seed)
+
+    def _by_derivatives(
+        self, searches: Iterable[Derivatives], count: int, sign: int, deadline: Deadline
+    ) -> PropertyResult | Derivatives:
+        """Prove that the derivative has this sign on each of `count` boxes, or return the search that failed."""
+        domains, proofs = list[Domain](), list[JacobianProof]()
+        for search in searches:
+            self.settings.progress(f"{len(proofs)}/{count} boxes have a derivative of that sign")
+            search.run(partial(_wanted, search, sign), deadline, np.inf)
+            bounds = search.ranges.bounds
+            may_jump = any(
+                layer.activation.may_jump(*ends) for layer, *ends in zip(self.layers, bounds.lower, bounds.upper)
+            )
+            has_sign = (search.lower >= 0 if sign > 0 else search.upper <= 0).all()
+            is_late = deadline.passed and len(proofs) + 1 < count
+            if may_jump or is_late or not has_sign:
+                return search
+            domains.append(search.region.outer)
+            proofs.append(search.proof())
+        signs = _signed(sign, np.zeros((1, 1)))
+        claim = JacobianClaim(stacked(domains), self.quantities, self.inputs, *signs, is_of_signs=True)
+        certificate = JacobianCertificate(self.runs[0]._network.sha256, claim, tuple(proofs))
+        return PropertyResult("holds", notices=tuple(chance_notices(proofs)), _certificate=certificate)
+
+
+def _is_softmax(network: Network) -> bool:
+    return network.final is not None and network.final.name in GROUPED
+
+
+def _worst(search: Derivatives, sign: int) -> float:
+    """Return the least value of `sign` times the derivative that the search has seen."""
+    return float((search.least if sign > 0 else -search.most).item())
+
+
+def _wanted(search: Derivatives, sign: int) -> Wanted | None:
+    """Return the bounds that would prove this sign, or None once a derivative of the other sign has been seen."""
+    unit = np.maximum(-search.least, search.most) + NEAR_ZERO
+    return None if _worst(search, sign) < 0 else Wanted(*_signed(sign, _FLAT * unit), unit)
+
+
+def _signed(sign: int, slack: Array) -> tuple[Array, Array]:
+    """Return the range of a derivative of this sign, widened by the slack."""
+    return (0.0 - slack, slack + np.inf) if sign > 0 else (slack - np.inf, slack)

@@ -1,0 +1,1 @@
+"""`verify`: does any input satisfy a VNN-LIB property?"""

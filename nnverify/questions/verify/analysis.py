@@ -1,0 +1,304 @@
+"""Does any input satisfy a VNN-LIB property?"""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nnverify.arrays import Array
+from nnverify.certificates.chance import chance_notices
+from nnverify.certificates.claims.properties import PropertyCertificate, PropertyClaim, PropertyProof, Segment
+from nnverify.certificates.saving import save_certificate
+from nnverify.deadlines import Deadline, Progress
+from nnverify.errors import NoCertificateError, worded
+from nnverify.memory import without_collection
+from nnverify.names import PathLike
+from nnverify.network.graph import Network
+from nnverify.network.layers import require_relus, steep_names
+from nnverify.prover.attacks.moves import representable
+from nnverify.prover.plans.verify import FIRST_LOOK, plan
+from nnverify.prover.poles import pole_notices
+from nnverify.prover.polynomial.methods import Method
+from nnverify.prover.query import Query
+from nnverify.prover.runner import Step, followed
+from nnverify.prover.steps.bounding import is_large
+from nnverify.prover.threads import each_on_threads, threads
+from nnverify.readers.properties.binding import bound_network
+from nnverify.readers.properties.vnnlib import Property
+from nnverify.solvers import costs
+from nnverify.solvers.passes import Passes
+from nnverify.spec.batches import batch_bounds, batches
+from nnverify.spec.cases import Case, Question
+from nnverify.spec.halving import SEARCHED_PARTS, alike_batches, halved_bounds
+from nnverify.spec.witnesses import holds_between, is_witness
+
+_REPORT_SECONDS = 0.2
+_FEWEST_BATCHED, _MOST_BATCHED_WEIGHTS = 16, 1_000_000  # one by one, a case costs a few hundred calls for each layer
+_MOST_HALVED_INPUTS, _NO_WIDTH = 4, 1e-12
+_LEAST_HALVED_SHARE = 0.5
+THIN_WITNESS = (
+    "the input that is proved to satisfy the property is a real one, and the one shown is its rounding; there the "
+    "model's runtime meets an equality or a tie only up to rounding"
+)
+TOO_CLOSE = "the property is too close to call: a tie is left that exact arithmetic could not settle"
+_WIDENED_TIME = 0.6  # the rest is left for the property itself
+_ROUNDING = 1e-9
+_CORNERS = 3  # of an input box, at which the runtime is compared
+_NOT_PROVED = "the method has neither proved the property nor found a witness; the method auto goes on to branch"
+
+
+@dataclass(frozen=True, repr=False)
+class VerifyResult:
+    """`verdict` is "sat" (`witness` is a counterexample, with the model's real `outputs` there), "unsat" (proved: there
+    is none), "timeout" or "unknown" (the property is too close to call, or the chosen method too weak)."""
+
+    verdict: str
+    witness: Array | None
+    outputs: Array | None
+    seconds: float
+    notices: tuple[str, ...]
+    _certificate: PropertyCertificate | None = field(compare=False)
+    _assignment: str = ""  # the witness and its outputs, in the syntax of the property
+
+    def save(self, path: PathLike) -> None:
+        """Write a certificate of "sat" or "unsat", for `nnverify check`."""
+        if self._certificate is not None:
+            save_certificate(self._certificate, path)
+        elif self.verdict == "unsat":
+            raise NoCertificateError("the search tree was too large to keep")
+        else:
+            raise NoCertificateError(f"the verdict is {self.verdict}")
+
+    def __repr__(self) -> str:
+        return f"VerifyResult({self.verdict}, {self.seconds:.2f} s)"
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Method | str
+    solver: str
+    seed: int
+    jobs: int
+    progress: Progress
+
+
+def decided(
+    stated: Property, first: Network, others: dict[str, Network], settings: Settings, deadline: Deadline
+) -> VerifyResult:
+    method = settings.method
+    network = bound_network(stated, first, others)
+    if not isinstance(method, str):
+        require_relus(network.layers, "every method but auto and linear")
+    with threads(settings.jobs):
+        search = _searched(stated, network, settings, deadline)
+    if search.is_refuted and search.question.cases:
+        network._require_agreement_at(search.samples())
+
+    witness = search.witness
+    notices = [*network.notices, *stated.declared.notices]
+    if witness is not None:
+        verdict = "sat"
+        notices += [THIN_WITNESS] if search.segment else []
+    elif search.is_refuted:
+        verdict = "unsat"
+        notices += chance_notices([query.evidence for query in search.queries])
+    else:
+        verdict = "timeout" if deadline.passed else "unknown"
+        notices += sorted({notice for query in search.queries for notice in query.notices})
+        poles = [notice for query in search.queries if query.open for notice in pole_notices(query.bounds)]
+        notices += [notice for notice in dict.fromkeys(poles) if notice not in notices]
+        if verdict == "unknown" and not poles:
+            notices.append(TOO_CLOSE if isinstance(method, str) else _NOT_PROVED)
+    certificate = None
+    if (proof := search.proof()) is not None:
+        hashes = tuple((name, other.sha256) for name, other in others.items())
+        claim = PropertyClaim(stated.text, "unsat" if witness is None else "sat", hashes)
+        certificate = PropertyCertificate(network.sha256, claim, proof)
+    outputs, assignment = None, ""
+    if witness is not None:
+        outputs = network.real_outputs(witness[None])[0]
+        assignment = stated.declared.assignment(witness, outputs)
+    return VerifyResult(verdict, witness, outputs, 0.0, tuple(map(worded, notices)), certificate, assignment)
+
+
+class _TooWide(Exception):
+    """An input meets the widened property and not the true one, so the widened one cannot be refuted."""
+
+
+def _searched(stated: Property, network: Network, settings: Settings, deadline: Deadline) -> "_Search":
+    """Differences of probabilities are first tried on the scores, where a network of ReLUs gets all its steps."""
+    steps, question = plan(settings.method, settings.solver), Question(stated, network, links_inputs=True)
+    if question.network is not network:
+        widened = Question(stated, network, links_inputs=True, widens=True)
+        search = _Search(widened, settings.seed, deadline.share(_WIDENED_TIME), settings.progress)
+        with suppress(_TooWide):
+            if widened.network is network:
+                search.run(steps)
+                if search.is_refuted or search.witness is not None:
+                    return search
+        if not isinstance(settings.method, str):
+            require_relus(question.network_layers, "every method but auto and linear")
+    search = _Search(question, settings.seed, deadline, settings.progress)
+    search.run(steps)
+    return search
+
+
+def _suits_halving(question: Question) -> bool:
+    """Many boxes that are nearly segments. With products, backward passes for their ranges are slow."""
+    if len(question.cases) < _FEWEST_BATCHED or question.hinges or not steep_names(question.network_layers):
+        return False
+    widths = (case.region.outer.upper - case.region.outer.lower for case in question.cases[:_FEWEST_BATCHED])
+    return bool(np.mean([np.count_nonzero(own > _NO_WIDTH) for own in widths]) <= _MOST_HALVED_INPUTS)
+
+
+class _Search:
+    """One query for each case that the batches leave, as far as the time and the first witness let it come."""
+
+    def __init__(self, question: Question, seed: int, deadline: Deadline, progress: Progress) -> None:
+        self.question = question
+        self.seed = seed
+        self.deadline = deadline
+        self.progress = progress
+        self.passes = Passes(question.network_layers, question.network.input_size)
+        self.bounds = np.full(len(question.cases), np.inf)  # by the batches
+        self.halves, self._has_stalled = _suits_halving(question), False
+        self.by_case = dict[int, Query]()
+        self.segment: Segment | None = None
+        self._next_report, self._reported_step = 0.0, ""
+
+    @property
+    def queries(self) -> list[Query]:
+        return [self.by_case[number] for number in sorted(self.by_case)]
+
+    @property
+    def witness(self) -> Array | None:
+        return next((query.witness for query in self.by_case.values() if query.witness is not None), None)
+
+    @property
+    def is_refuted(self) -> bool:
+        has_all = len(self.by_case) + np.count_nonzero(self.bounds < 0) == len(self.bounds)
+        return has_all and all(query.is_refuted for query in self.by_case.values())
+
+    def samples(self) -> Array:
+        """The middle and some corners of the first input box."""
+        region = (self.queries or [self._query(self.question.cases[0])])[0].region
+        is_low = np.random.default_rng(self.seed).integers(2, size=(_CORNERS, region.size), dtype=bool)
+        return np.array([region.middle, *np.where(is_low, region.outer.lower, region.outer.upper)])
+
+    def proof(self) -> PropertyProof | None:
+        if self.witness is not None:
+            return PropertyProof(segment=self.segment) if self.segment else PropertyProof(witness=self.witness)
+        refutations = [query.refutation() for query in self.queries]
+        if not (self.is_refuted and all(refutations)):
+            return None
+        batched = np.flatnonzero(self.bounds < 0)
+        cases = tuple(filter(None, refutations))
+        return PropertyProof(
+            cases=cases,
+            batched=batched if len(batched) else None,
+            links_inputs=True,
+            widens=self.question.widens,
+            halves=self.halves,
+        )
+
+    def run(self, steps: list[Step[Query]]) -> None:
+        question = self.question
+        size = costs.Size.of(question.network_layers[:-1], self.passes.inputs)
+        is_small = size.weights < _MOST_BATCHED_WEIGHTS and not is_large(size)
+        if self.halves or (len(question.cases) >= _FEWEST_BATCHED and is_small):
+            self.progress(f"linear bounds on {len(question.cases):,} input boxes")
+            with without_collection():
+                if self.halves:
+                    each_on_threads(self._halve_batch, alike_batches(question, range(len(question.cases))))
+                else:
+                    each_on_threads(self._bound_batch, batches(question))
+        for number in np.argsort(-self.bounds, kind="stable").tolist():
+            if self.deadline.passed or self.bounds[number] < 0:
+                break
+            self.by_case[number] = self._query(question.cases[number])
+            self.by_case[number].title = f"input box {number}"
+            if not self._followed(FIRST_LOOK, [number]):
+                return
+        self._followed(steps, sorted(self.by_case))
+
+    def _bound_batch(self, span: slice) -> None:
+        if not self.deadline.passed:
+            with np.errstate(all="ignore"):
+                self.bounds[span] = batch_bounds(self.question, self.question.cases[span])
+
+    def _halve_batch(self, numbers: Array) -> None:
+        """Where halving leaves most of a batch, witnesses are likely, and the attacks take over."""
+        if not (self.deadline.passed or self._has_stalled):
+            cases = [self.question.cases[k] for k in numbers]
+            with np.errstate(all="ignore"):
+                self.bounds[numbers] = halved_bounds(self.question, cases, SEARCHED_PARTS, lambda: self.deadline.passed)
+            self._has_stalled |= bool(np.mean(self.bounds[numbers] < 0) < _LEAST_HALVED_SHARE and len(cases) > 1)
+
+    def _followed(self, steps: list[Step[Query]], cases: list[int]) -> bool:
+        """False if a witness or the deadline ended the plan."""
+        numbers = {self.by_case[number]: number for number in cases}
+
+        def waiting(step: Step[Query]) -> Iterator[Query]:
+            for query in sorted((query for query in numbers if query.open), key=lambda query: -query.open[0].attained):
+                query.report = partial(self._report, step.name)
+                query.report("")
+                yield query
+
+        for taken in followed(steps, waiting, self.deadline):
+            if taken.successor is not taken.subject:
+                numbers[taken.successor] = number = numbers.pop(taken.subject)
+                self.by_case[number] = taken.successor
+            if taken.successor.witness is not None:
+                return False
+        return not self.deadline.passed
+
+    def _report(self, step: str, detail: str) -> None:
+        """A part is a disjunct of the property."""
+        if time.monotonic() < self._next_report and step == self._reported_step:
+            return
+        self._next_report, self._reported_step = time.monotonic() + _REPORT_SECONDS, step
+        cases = self.question.cases
+        refuted = sum(len(cases[number].groups) for number in np.flatnonzero(self.bounds < 0))
+        refuted += sum(len(query.groups) - len(query.open) for query in self.by_case.values())
+        self.progress(f"{refuted}/{sum(len(case.groups) for case in cases)} parts refuted; {step}{detail}")
+
+    def _query(self, case: Case) -> Query:
+        question = self.question
+
+        def meets_clearly(point: Array) -> bool:
+            """Whether some group holds by more than rounding. Two runs of one function meet theirs only by that."""
+            rows = Network(tuple(layers), (len(point),)).scores(point[None])[0]
+            return any(rows[group].min() > _ROUNDING for group in case.groups)
+
+        def judge(point: Array) -> Array | None:
+            candidates = representable(case.region, point, question.network.input_type), case.region.project(point)
+            inputs = (np.array(self._inputs(one.tolist())) for one in candidates if one is not None)
+            witness = next((one for one in inputs if is_witness(question, one)), None)
+            if witness is None and question.widens and meets_clearly(point):
+                raise _TooWide
+            return witness
+
+        layers = question.layers(case)
+        has_hinges = len(layers) > len(self.passes.layers)
+        passes = Passes(layers, self.passes.inputs) if has_hinges else self.passes.with_output(layers[-1])
+        return Query(layers, passes, case.region, case.groups, judge, self.seed, self._judge_segment)
+
+    def _inputs(self, variables: Sequence[Any]) -> Sequence[Any]:
+        return variables if self.question.links is None else self.question.links.inputs(variables)
+
+    def _judge_segment(self, start: Sequence[Fraction], end: Sequence[Fraction]) -> Array | None:
+        segment = Segment(tuple(self._inputs(start)), tuple(self._inputs(end)))
+        rounded = np.array([float((first + last) / 2) for first, last in zip(segment.start, segment.end)])
+        if is_witness(self.question, rounded):
+            return rounded
+        # Half precision would round a clear miss to a tie.
+        is_coarse = np.dtype(self.question.network.input_type).itemsize < np.dtype(np.float32).itemsize
+        if is_coarse or not holds_between(self.question, segment.start, segment.end):
+            return None
+        self.segment = segment
+        return rounded

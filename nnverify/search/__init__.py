@@ -1,1 +1,0 @@
-"""Searches for evidence and for witnesses. Nothing here is trusted."""

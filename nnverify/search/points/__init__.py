@@ -1,1 +1,0 @@
-"""Feasible points of polynomial problems."""

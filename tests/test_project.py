@@ -16,10 +16,9 @@ import nnverify.training
 from nnverify import kinds
 from nnverify.cli.main import main
 from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
+from tests.folders import ORDER, TRUSTED
 
 ROOT = Path(__file__).parent.parent
-TRUSTED = ["arithmetic", "kernels", "network", "proof", "pop", "readers", "spec", "legacy", "certificates"]
-ORDER = [*TRUSTED, "solvers", "prover", "runs", "reports", "questions", "training", "cli"]
 
 
 def interface():

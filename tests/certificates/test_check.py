@@ -16,7 +16,7 @@ from nnverify.arithmetic.floats import FLOATS
 from nnverify.proof.exact import Rationals
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 WEIGHTS = random_weights([2, 4, 4, 1], 1)
 NETWORK = network_of(WEIGHTS)

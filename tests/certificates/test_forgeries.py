@@ -19,10 +19,10 @@ from nnverify.prover.lipschitz import sweeping
 from nnverify.prover.lipschitz.lipsdp_proofs import GateProof, Way
 from nnverify.prover.plans import lipschitz
 from tests.conftest import ROOT
+from tests.models import two_networks
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, save_onnx
-from tests.pop.test_tool import camel
-from tests.questions.test_two_runs import two_networks
-from tests.questions.test_verify import PEAK, write_property
+from tests.pop.problems import camel
+from tests.properties import PEAK, write_property
 
 BOX = (-np.ones(2), np.ones(2))
 FORGED = ROOT / "tests" / "stored" / "forged"

@@ -22,10 +22,9 @@ from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import RELU
 from nnverify.proof.crown import NeuronBounds
-from tests.conftest import ROOT
+from tests.certificates.stored import STORED, subject_of
 from tests.oracles import network_of
 
-STORED = ROOT / "tests" / "stored"
 SCRIPT = """
 import json, sys, nnverify, threadpoolctl
 reasons = {path: nnverify.check(path, model).reason for path, model in json.loads(sys.argv[1])}
@@ -33,11 +32,6 @@ kernels = {pool.get("architecture") for pool in threadpoolctl.threadpool_info()}
 print(json.dumps([sorted(kernels), {path: reason for path, reason in reasons.items() if reason}]))
 """
 OLDEST_KERNEL = {"x86_64": "Prescott", "AMD64": "Prescott", "aarch64": "ARMV8", "arm64": "ARMV8"}
-
-
-def subject_of(path):
-    beside = [path.with_suffix(suffix) for suffix in (".json", ".onnx") if path.with_suffix(suffix).exists()]
-    return beside[0] if beside else path.with_name("problem.txt" if path.stem == "pop" else "model.onnx")
 
 
 def checked_with(kernel, pairs):

@@ -4,8 +4,8 @@ import json
 import subprocess
 import sys
 
-from tests.certificates.test_processors import STORED, subject_of
-from tests.test_project import ORDER, TRUSTED
+from tests.certificates.stored import STORED, subject_of
+from tests.folders import ORDER, TRUSTED
 
 SCRIPT = """
 import json, sys, nnverify

@@ -13,7 +13,7 @@ import pytest
 
 from nnverify.prover.plans import lipschitz
 from tests.oracles import network_of, random_weights, save_onnx, slope_of
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 WEIGHTS = random_weights([3, 6, 3], 0)
 

@@ -9,7 +9,7 @@ from torch import nn
 import nnverify
 from tests.conftest import ROOT
 from tests.oracles import random_weights, save_onnx
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 STORED = ROOT / "tests/stored"
 LOCAL = "lipschitz m.onnx --data d.npz --radius 0.01 --method product --jobs 1"

@@ -20,7 +20,7 @@ from nnverify.solvers import costs
 from nnverify.solvers.pools import one_pool
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 NETWORK = network_of(random_weights([2, 4, 2], 0))
 STUCK = """

@@ -11,13 +11,9 @@ from hypothesis import strategies as st
 import nnverify
 from nnverify import InputError, pop
 from nnverify.readers.problems.load import read_problem
+from tests.pop.problems import camel
 
 CAMEL_MINIMUM = -1.0316284534898774
-
-
-def camel(radius):
-    x, y = pop.variables(2, lower=-radius, upper=radius, names="x y")
-    return pop.minimize(4 * x**2 - 2.1 * x**4 + x**6 / 3 + x * y - 4 * y**2 + 4 * y**4)
 
 
 def rosenbrock(count):

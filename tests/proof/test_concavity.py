@@ -26,9 +26,8 @@ from nnverify.proof.sdp.matrix_free import bound_by_passes
 from nnverify.solvers.sweeps.dual import Dual, Padding
 from tests.conftest import ROOT
 from tests.oracles import exact_graph_maximum, network_of, random_weights, spoiled
-from tests.questions.test_verify import write_property
-from tests.solvers.test_pair_cuts import paired
-from tests.solvers.test_range_cuts import built, region_of, swept
+from tests.properties import write_property
+from tests.solvers.relaxations import built, paired, region_of, swept
 
 
 def chain(matrices, weights):

@@ -19,6 +19,7 @@ from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.proof.points import PointOutputs, output_ranges
 from tests.oracles import network_of, save_onnx
+from tests.properties import assert_proves_witnesses
 
 fractions = np.vectorize(Fraction, otypes=[object])
 
@@ -144,19 +145,6 @@ def test_a_shallow_network_needs_no_more_bits(monkeypatch, tmp_path):
     point = np.zeros((1, 6))
     assert nnverify.certify(model, point, nnverify.load(model)(point).argmax(axis=1), eps=5.0).counterexamples
     assert nnverify.lipschitz(model, output=0, method="product")[0].lower > 0
-
-
-def assert_proves_witnesses(folder, model, point, **settings):
-    """The model must predict class 0 at the point, by a small margin."""
-    shape = {"input_shape": point.shape[1:]}
-    result = nnverify.certify(model, point, [0], eps=0.3, clip=None, **shape, **settings)
-    result.save_certificate(folder / "lost")
-    (claim, *_) = nnverify.check(folder / "lost", model, **shape).claims
-    assert claim.startswith("1 stored inputs lose their label")
-    steepness = nnverify.lipschitz(model, output=0, norm=2, method="product", **shape, **settings)
-    assert steepness[0].lower > 0 and steepness[0].slope_estimate is None
-    steepness.save(folder / "steep")
-    assert "a slope of at least" in nnverify.check(folder / "steep", model, **shape).claims[0]
 
 
 def test_a_counterexample_and_a_slope_of_a_deep_file_are_proved(tmp_path, monkeypatch):

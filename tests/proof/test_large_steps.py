@@ -23,7 +23,7 @@ from nnverify.prover.ranges import Ranges
 from nnverify.readers.models import folding, windows
 from nnverify.solvers.passes import Passes
 from tests.oracles import exact_graph_maximum
-from tests.questions.test_verify import decided, write_property
+from tests.properties import decided, write_property
 
 SHAPE = (2, 4, 4)
 

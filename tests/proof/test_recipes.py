@@ -17,7 +17,7 @@ from nnverify.proof.precise_ibp import precise_outputs, precise_slope
 from nnverify.readers.models.wrapping import Normalisation
 from tests.modules import EXAMPLES, example
 from tests.product_modules import PRODUCT_EXAMPLES, product_example
-from tests.proof.test_deep_points import assert_proves_witnesses
+from tests.properties import assert_proves_witnesses
 
 
 def randomised(module):

@@ -16,7 +16,7 @@ from nnverify.certificates.claims.problems import problem_hash
 from nnverify.certificates.saving import write_archive
 from nnverify.pop import Lasserre, TermSparse, maximize, minimize, solve, variables
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 EXPONENTS = st.one_of(st.integers(-1000, 1000), st.integers(-560, -500), st.integers(-40, 40))

@@ -11,7 +11,7 @@ import nnverify
 from nnverify.deadlines import Deadline
 from nnverify.prover.runner import Step, followed
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 LINE = re.compile(r"(.+): ([a-z0-9 ]+), [\d.]+ s: about (\S+) -> (\S+); attained \S+")
 

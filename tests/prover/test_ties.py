@@ -13,9 +13,9 @@ from onnx.helper import make_node
 import nnverify
 from nnverify.deadlines import Deadline
 from nnverify.solvers.linear.rational import Inequality, alternative
+from tests.models import model_ending_in
 from tests.oracles import graph_model, network_of, random_weights, save_onnx
-from tests.questions.test_final_operators import model_ending_in
-from tests.questions.test_verify import PEAK, decided, write_property
+from tests.properties import PEAK, decided, write_property
 
 RELU = network_of([([[1.0]], [0]), ([[1]], [0])])
 TRIPLE = network_of([([[3.0], [-3]], [-1, 1]), ([[-1, -1]], [0])])  # -|3x - 1|, whose peak is at no float

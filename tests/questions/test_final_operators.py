@@ -1,30 +1,16 @@
 """A question about a model that ends in Sigmoid, Tanh, Softmax or LogSoftmax is about its real outputs."""
 
 import numpy as np
-import onnx
 import onnxruntime
 import pytest
-from onnx import helper
 
 import nnverify
 from nnverify import Box, InputError
-from tests.oracles import graph_model
-from tests.questions.test_verify import write_property
+from tests.models import model_ending_in
+from tests.properties import write_property
 
 FINALS = ["Sigmoid", "Tanh", "Softmax", "LogSoftmax"]
 GRID = np.linspace(-1, 1, 4001)[:, None]
-
-
-def model_ending_in(folder, final, **attributes):
-    nodes = [
-        helper.make_node("Gemm", ["x", "w0", "b0"], ["z"]),
-        helper.make_node("Relu", ["z"], ["h"]),
-        helper.make_node("Gemm", ["h", "w1", "b1"], ["scores"]),
-        helper.make_node(final, ["scores"], ["y"], **attributes),
-    ]
-    weights = {"w0": [[1.0, -1]], "b0": [0.0, 0.25], "w1": [[0.3, -1, 0.5], [0.2, 0.5, -1]], "b1": [0.1, 0, 0.2]}
-    onnx.save(graph_model(nodes, weights, ["batch", 1], dtype=np.float64), folder / "m.onnx")
-    return folder / "m.onnx"
 
 
 def real_outputs(model, points):

@@ -14,7 +14,7 @@ from nnverify.proof.crown import NeuronBounds
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork
 from tests.oracles import exact_graph_maximum
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 SHAPE = (1, 5, 5)
 

@@ -13,7 +13,7 @@ from torch import nn
 import nnverify
 from nnverify import Box, InputError, Run
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
-from tests.questions.test_ranges import accepted
+from tests.properties import accepted
 
 WEIGHTS = random_weights([2, 6, 6, 1], 0)
 SQUARE = {"a": (-1, 1), "b": (-1, 1)}

@@ -17,23 +17,15 @@ from torch import nn
 import nnverify
 from nnverify import Box, InputError, Run
 from nnverify.certificates.saving import save_certificate
+from tests.models import Apply
 from tests.oracles import network_of, random_weights, save_onnx
-from tests.questions.test_ranges import accepted
+from tests.properties import accepted
 
 LINE = np.linspace(-1, 1, 40)[:, None]
 SQUARE = {"a": (-1, 1), "b": (-1, 1)}
 # On the inputs age, sex_f and sex_m, only men over 40 get class 1.
 LOAN = [(np.array([[1.0, 0, 100]]), np.array([-140.0])), (np.array([[0.0], [1]]), np.array([0.5, 0]))]
 PEOPLE = pd.DataFrame({"pclass": [1, 2, 3] * 4, "age": np.arange(12.0), "sex": ["f", "m"] * 6})
-
-
-class Apply(nn.Module):
-    def __init__(self, function):
-        super().__init__()
-        self.function = function
-
-    def forward(self, x):
-        return self.function(x[:, :1], x[:, 1:])
 
 
 def by_class():

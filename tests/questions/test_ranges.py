@@ -14,6 +14,7 @@ from torch import nn
 import nnverify
 from nnverify import Ball, Box, InputError
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
+from tests.properties import accepted
 
 UNIT = Box([-1, -1], [1, 1])
 MODULES = {
@@ -33,11 +34,6 @@ MODULES = {
         nn.Linear(8, 2),
     ),
 }
-
-
-def accepted(result, model, folder, **options):
-    result.save(folder / "c")
-    return nnverify.check(folder / "c", model, **options).reason == ""
 
 
 def samples(region, count=300):

@@ -10,7 +10,7 @@ import nnverify
 from nnverify import Ball, Box, InputError
 from nnverify.network.features import Feature
 from tests.oracles import network_of, random_weights
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 FEATURES = (Feature("income"), Feature("children", is_integer=True), Feature("town", ("a", "b", "c")))
 MODEL = replace(network_of(random_weights([5, 8, 2], 3)), features=FEATURES)

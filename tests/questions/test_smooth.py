@@ -9,7 +9,7 @@ from torch import nn
 import nnverify
 from nnverify import Box, InputError
 from nnverify.training import LipschitzPenalty
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 ACTIVATIONS = {
     "Tanh": nn.Tanh,

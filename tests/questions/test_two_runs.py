@@ -17,22 +17,9 @@ from nnverify import InputError, Network
 from nnverify.proof.pairing import Pairs, paired
 from nnverify.readers.data.datasets import read_dataset
 from tests.conftest import ROOT
+from tests.models import two_networks
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
-from tests.questions.test_verify import decided, write_property
-
-
-def two_networks(folder, lower, upper, outputs, formula, relation="(equal-to f)", link="=="):
-    count = len(lower)
-    lines = [
-        "(vnnlib-version <2.0>)",
-        f"(declare-network f (declare-input A Real [{count}]) (declare-output Y Real [{outputs}]))",
-        f"(declare-network g {relation} (declare-input B Real [{count}]) (declare-output Z Real [{outputs}]))",
-        *(f"(assert (<= {low} A[{k}] {high}))" for k, (low, high) in enumerate(zip(lower, upper))),
-        *(f"(assert ({link} A[{k}] B[{k}])) (assert (<= B[{k}] {high}))" for k, high in enumerate(upper)),
-        f"(assert {formula})",
-    ]
-    (folder / "two.vnnlib").write_text("\n".join(lines))
-    return folder / "two.vnnlib"
+from tests.properties import decided, write_property
 
 
 def differ_by(distance, outputs):

@@ -8,7 +8,7 @@ import pytest
 import nnverify
 from nnverify import Box
 from nnverify.certificates.saving import save_certificate
-from tests.questions.test_property_readings import Apply
+from tests.models import Apply
 
 
 @pytest.mark.parametrize("function", [lambda a, b: a.sqrt() + b, lambda a, b: 0 * a.log() + b])

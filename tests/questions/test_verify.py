@@ -8,23 +8,7 @@ from hypothesis import strategies as st
 import nnverify
 from tests.conftest import ROOT
 from tests.oracles import exact_maximum, network_of, random_weights
-
-
-def write_property(folder, lower, upper, outputs, text):
-    names = [f"X_{k}" for k in range(len(lower))] + [f"Y_{k}" for k in range(outputs)]
-    ends = [
-        f"(assert (>= X_{k} {low}))\n(assert (<= X_{k} {high}))\n" for k, (low, high) in enumerate(zip(lower, upper))
-    ]
-    (folder / "p.vnnlib").write_text("".join([*(f"(declare-const {name} Real)\n" for name in names), *ends, text]))
-    return folder / "p.vnnlib"
-
-
-def decided(model, spec, exact=False, networks=None, **options):
-    """The result, once `check` has accepted its certificate."""
-    result = nnverify.verify(model, spec, timeout=60, networks=networks, **options)
-    result.save(certificate := spec.with_suffix(".cert"))
-    assert nnverify.check(certificate, model, exact=exact, networks=networks).reason == ""
-    return result
+from tests.properties import PEAK, decided, write_property
 
 
 def comparison(on_outputs, on_inputs, constant):
@@ -56,9 +40,6 @@ def test_the_verdict_equals_a_milp(tmp_path, seed, sizes, margin):
     spec = write_property(tmp_path, *box, 2, f"(assert (or {text}))")
     result = decided(network_of(weights), spec, method=("auto", "linear")[seed % 2], jobs=1 + seed % 3)
     assert result.verdict == ("sat" if margin > 0 else "unsat")
-
-
-PEAK = network_of([([[1.0], [-1]], [-0.25, 0.25]), ([[-1, -1]], [1])])  # 1 - |x - 1/4|
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from onnx.helper import make_node, make_tensor_value_info
 import nnverify
 from nnverify import InputError
 from tests.oracles import graph_model
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 DECLARATIONS = """(declare-input A Real [2, 3] "x") (declare-input B float32 [] "shift")
 (declare-output Y Real [2,3] "y")"""

@@ -1,10 +1,8 @@
 """Comparisons, masks, tan and atan, against PyTorch and its exports."""
 
-import io
 import warnings
 
 import numpy as np
-import onnx
 import pytest
 import torch
 from torch import nn
@@ -13,6 +11,7 @@ import nnverify
 from nnverify import Box, InputError
 from nnverify.network.layers import curved_names
 from nnverify.training import estimate_bounds
+from tests.models import exported
 
 
 class Applying(nn.Module):
@@ -22,12 +21,6 @@ class Applying(nn.Module):
 
     def forward(self, x):
         return self.function(x).flatten(1)
-
-
-def exported(module, shape):
-    with warnings.catch_warnings(action="ignore"):
-        torch.onnx.export(module, (torch.zeros(1, *shape),), content := io.BytesIO(), dynamo=False)
-    return onnx.load_from_string(content.getvalue())
 
 
 def both_readings(module, shape):

@@ -11,7 +11,7 @@ from nnverify.arithmetic.floats import FLOATS
 from nnverify.network.layers import weight_count
 from nnverify.network.nodes.product import Products
 from nnverify.proof.crown import NeuronBounds
-from tests.readers.test_conditions_and_masks import exported
+from tests.models import exported
 
 
 class LastState(nn.Module):

@@ -20,7 +20,7 @@ from torch import nn
 import nnverify
 from nnverify import InputError
 from tests.oracles import network_of, random_weights, save_onnx
-from tests.questions.test_ranges import accepted
+from tests.properties import accepted
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 RANDOM = np.random.default_rng(0)

@@ -17,7 +17,7 @@ from nnverify.network.nodes.smooth.functions import CutSoftplus
 from nnverify.readers.models import torch_operators
 from nnverify.readers.models.from_onnx import onnx_operators
 from tests.oracles import graph_model
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 
 class Applying(nn.Module):

@@ -9,7 +9,7 @@ import pytest
 import nnverify
 from nnverify import InputError, storage
 from tests.oracles import random_weights, save_onnx
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 BOX = nnverify.Box([0, 0], [1, 1])
 

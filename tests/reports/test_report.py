@@ -13,7 +13,7 @@ import pytest
 
 import nnverify
 from tests.oracles import network_of, random_weights, save_onnx
-from tests.questions.test_verify import write_property
+from tests.properties import write_property
 
 NAME = "=<img src=x onerror=document.title=1>$a^$.onnx"
 

@@ -18,7 +18,7 @@ from nnverify.solvers.reduced import ReducedNetwork
 from nnverify.solvers.sweeps.dual import Dual, Padding
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, Workspace
 from tests.oracles import exact_graph_maximum, network_of, random_weights
-from tests.solvers.test_range_cuts import built, proved, region_of
+from tests.solvers.relaxations import built, proved, region_of
 
 ODD_SIZES = [7, 37, 19, 1]
 

@@ -16,28 +16,18 @@ from nnverify.proof.exact import Rationals
 from nnverify.proof.sdp.pair_cuts import PairMultipliers, pair_bound
 from nnverify.prover.polynomial.relaxing import bound_problem
 from nnverify.solvers.sweeps.dual import Dual
-from nnverify.solvers.sweeps.pairing import with_pairs
 from tests.oracles import exact_graph_maximum, network_of, random_weights, spoiled
-from tests.solvers.test_range_cuts import (
+from tests.solvers.relaxations import (
     PADDINGS,
     built,
     cut_problem,
     general_value,
+    paired,
     proved,
     region_of,
     sampled_maximum,
     swept,
 )
-
-
-def paired(network, bounds, rounds=20):
-    sweeps = with_pairs(swept(network, bounds, count=100))
-    for _ in range(rounds):
-        sweeps.run_with_new_pairs(30, Deadline())
-    sweeps = sweeps.copy(age=15)
-    sweeps.pairs = sweeps.pairs.frozen()
-    sweeps.run(1000, Deadline())
-    return sweeps
 
 
 def best_proof(network, bounds, sweeps):

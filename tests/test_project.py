@@ -13,12 +13,18 @@ import pytest
 
 import nnverify
 import nnverify.training
-from nnverify import kinds
 from nnverify.cli.main import main
 from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
 from tests.folders import ORDER, TRUSTED
 
 ROOT = Path(__file__).parent.parent
+NEED_LIBRARIES = {
+    "nnverify.proof.exact",
+    *(
+        f"nnverify.readers.models.{name}"
+        for name in ("exported", "from_onnx.onnx_model", "several_inputs", "torch_model")
+    ),
+}
 
 
 def interface():
@@ -98,19 +104,13 @@ def test_the_trusted_half_defers_only_libraries(folder):
     for path in (ROOT / "nnverify" / folder).rglob("[!_]*.py"):
         tree = ast.parse(path.read_text())
         deferred = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node not in tree.body]
-        assert [node.module for node in deferred if node.module.startswith("nnverify")] == [], path
-
-
-def test_the_table_of_kinds_names_its_classes():
-    for family, members in kinds.FAMILIES.items():
-        assert [getattr(kinds.member(family, kind), "KIND", None) for kind in members] == list(members)
-    assert all(getattr(kinds, name) for names in kinds._PARTS.values() for name in names.split())
+        assert {node.module for node in deferred if node.module.startswith("nnverify")} <= NEED_LIBRARIES, path
 
 
 def test_importing_loads_no_heavy_library():
     script = (
-        "import sys; from nnverify import *; from nnverify.pop import *; assert not {'torch', 'cvxpy', 'numba'} "
-        "& set(sys.modules)"
+        "import sys; from nnverify import *; from nnverify.pop import *; "
+        "assert not {'torch', 'onnx', 'onnxruntime', 'sklearn', 'flint', 'cvxpy', 'numba'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

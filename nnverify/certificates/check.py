@@ -7,19 +7,38 @@ from typing import Any
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic, Deterministic
 from nnverify.arithmetic.rounding import require_ieee_mode
 from nnverify.certificates.archive import LAST_LITERAL_FORMAT, LITERAL, read_archive
 from nnverify.certificates.chance import chance_notices
+from nnverify.certificates.claims.jacobians import JacobianCertificate
+from nnverify.certificates.claims.lipschitz import LipschitzCertificate
+from nnverify.certificates.claims.local import LocalCertificate
+from nnverify.certificates.claims.output_ranges import RangeCertificate
+from nnverify.certificates.claims.problems import ProblemCertificate, named_problem
+from nnverify.certificates.claims.properties import PropertyCertificate
+from nnverify.certificates.claims.robustness import RobustnessCertificate
+from nnverify.certificates.kinds import by_kind
 from nnverify.certificates.schema import misfits_rejected, parsed
+from nnverify.certificates.sources import model_and_data, same_data, same_property
 from nnverify.cores import one_thread
 from nnverify.errors import InputError, Rejected, TooLargeError, quoted
+from nnverify.legacy.format_one import migrated, migrated_network
 from nnverify.names import PathLike, short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus
+from nnverify.proof.retries import AsRounded, Patient
 from nnverify.readers.models.load import InputShape, load
 
+_CERTIFICATES = by_kind(
+    LipschitzCertificate,
+    LocalCertificate,
+    RobustnessCertificate,
+    PropertyCertificate,
+    RangeCertificate,
+    JacobianCertificate,
+    ProblemCertificate,
+)
 _LARGEST_EXACT = 400
 _LOCAL = "local lipschitz"
 _OTHER_HASH = (
@@ -85,7 +104,7 @@ def check(
     require_ieee_mode()
     version, is_literal, fields = stored_fields(certificate)
     kind = fields.get("kind")
-    if (schema := kinds.member("Certificate", kind)) is None:
+    if not isinstance(kind, str) or kind not in _CERTIFICATES:
         raise InputError(f"{certificate}: it is a certificate of the unknown kind {quoted(str(kind))}")
     for_data = (labels, label_column, drop_columns, classes, scale, channels)
     if data is None and any(option is not None for option in for_data):
@@ -97,12 +116,12 @@ def check(
     title, other_model, notices = "", "", tuple[str, ...]()
     try:
         if kind == "pop":
-            subject, name, sha256 = kinds.named_problem(model, fields)
+            subject, name, sha256 = named_problem(model, fields)
         else:
             if data is None:
                 subject = load(model, input_shape)
             else:
-                subject, data = kinds.model_and_data(model, input_shape, data, labels, label_column, drop_columns)
+                subject, data = model_and_data(model, input_shape, data, labels, label_column, drop_columns)
             name = subject.name
             sha256 = subject.sha256
             notices = subject.notices
@@ -119,13 +138,13 @@ def check(
                     raise Rejected(other_model)
             subject = subject._literally() if is_literal and kind != "pop" else subject
             if version == 1:
-                fields, subject = kinds.migrated(fields, subject), kinds.migrated_network(subject)
-            stored = parsed(schema, fields, "the certificate")
+                fields, subject = migrated(fields, subject), migrated_network(subject)
+            stored = parsed(_CERTIFICATES[kind], fields, "the certificate")
         subjects = [subject]
         if kind == "verify":
             subjects.append(_other_networks(stored.claim, networks or {}, is_literal))
-        claims = [] if data is None else [kinds.same_data(stored, subject, data, scale, channels, classes)]
-        claims += [] if property is None else [kinds.same_property(stored.claim, property)]
+        claims = [] if data is None else [same_data(stored, subject, data, scale, channels, classes)]
+        claims += [] if property is None else [same_property(stored.claim, property)]
         claims = _proved(stored, subjects, Deterministic() if deterministic else FLOATS) + claims
         if arithmetic is not None:
             _proved(stored, subjects, arithmetic)
@@ -146,7 +165,7 @@ def _proved(stored: Any, subjects: list[Any], arithmetic: Arithmetic) -> list[st
     try:
         return attempt(arithmetic)
     except Rejected:
-        for retry in (kinds.AsRounded, kinds.Patient):
+        for retry in (AsRounded, Patient):
             with suppress(Rejected):
                 return attempt(retry(arithmetic))
         raise
@@ -175,6 +194,7 @@ def _exact_arithmetic(subject: Any) -> Arithmetic:
                 f"has {size:,}; leave out --exact"
             )
     try:
-        return kinds.Rationals()
+        from nnverify.proof.exact import Rationals
     except ImportError:
         raise InputError("the exact check needs python-flint: install nnverify with the extra [exact]") from None
+    return Rationals()

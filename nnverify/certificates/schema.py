@@ -2,9 +2,8 @@
 
 An `int` is never negative unless it is `Signed`, and never a boolean. A `float` is never NaN. An array has the layout
 that its annotation gives. A class with a `KIND` is stored with the field `kind`, which picks it out of a union, or
-out of a family in `kinds.py`. A field
-may be absent only if it has a default, and an unknown field is an error. Rules that join several fields are in each
-class's `__post_init__`.
+out of a family in `kinds.py`. A field may be absent only if it has a default, and an unknown field is an error.
+Rules that join several fields are in each class's `__post_init__`.
 """
 
 import dataclasses
@@ -19,9 +18,9 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.rounding import ProcessorModeError
 from nnverify.arrays import Layout, Signed
+from nnverify.certificates.kinds import FAMILIES
 from nnverify.errors import Rejected, TooLargeError, quoted
 
 _LARGEST_INTEGER = 2**62
@@ -48,8 +47,8 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
         return _parsed_choice(arguments, value, place)
     if origin is tuple:
         return _parsed_tuple(arguments, value, place)
-    if (family := getattr(hint, "__name__", "")) in kinds.FAMILIES:
-        return _parsed_member(family, value, place)
+    if hint in FAMILIES:
+        return _parsed_member(FAMILIES[hint], value, place)
     if dataclasses.is_dataclass(hint):
         return _parsed_record(hint, value, place)
     if origin is Annotated and isinstance(layout := arguments[1], Layout):
@@ -84,10 +83,11 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
     return value
 
 
-def _parsed_member(family: str, value: Any, place: str) -> Any:
-    if (cls := kinds.member(family, value.get("kind") if isinstance(value, dict) else None)) is None:
-        raise Malformed(f"{place} must have one of the kinds {', '.join(map(str, kinds.FAMILIES[family]))}")
-    return _parsed_record(cls, value, place)
+def _parsed_member(family: dict[str | None, Any], value: Any, place: str) -> Any:
+    kind = value.get("kind") if isinstance(value, dict) else None
+    if not isinstance(kind, str | None) or kind not in family:
+        raise Malformed(f"{place} must have one of the kinds {', '.join(map(str, family))}")
+    return _parsed_record(family[kind], value, place)
 
 
 def _parsed_choice(options: tuple[Any, ...], value: Any, place: str) -> Any:

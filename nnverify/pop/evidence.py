@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Integers, Vector
+from nnverify.pop.bernstein import Piece
 from nnverify.pop.frames import Frame
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import CONTINUOUS, Constraints, Problem
@@ -112,7 +112,7 @@ class BernsteinEvidence:
 
     def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
         """It is computed in integers, whatever the arithmetic."""
-        pending, highest = [kinds.Piece.whole(problem)], -np.inf
+        pending, highest = [Piece.whole(problem)], -np.inf
         for axis in self.axes.tolist():
             if not (pending and UNCUT <= axis < problem.size):
                 raise ValueError("its cuts do not form a tree")

@@ -1,14 +1,15 @@
 """Linear bounds with lines of a search's own choice."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from nnverify.arrays import Array, ByteTable, Table
+from nnverify.arrays import Array, ByteTable, Integers, Table
 from nnverify.network.layers import Affine, mixed
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.crown import Choice, NeuronBounds
+from nnverify.proof.refutation import require_neurons
 
 SLOPE_LEVELS = 255  # a stored slope is a byte, divided by this
 
@@ -64,3 +65,36 @@ def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice
     visited = {k + 1: may_add[span] for k, span in enumerate(neuron_spans(bounds)) if may_add[span].any()}
     with np.errstate(all="ignore"):
         return bounds.maximum(mixed(objective, slopes.mixtures), choice or slopes.choice(bounds), visited)
+
+
+@dataclass(frozen=True)
+class SlopeEvidence:
+    KIND: ClassVar = "slopes"
+    slopes: Slopes
+
+    def __post_init__(self) -> None:
+        if len(self.slopes) != 1:
+            raise ValueError("it must hold one item of slopes")
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        return float(slope_bounds(bounds, rows, self.slopes)[0])
+
+
+@dataclass(frozen=True)
+class SlopeStep:
+    """One end of some neurons, each by a backward pass with its own lower slopes."""
+
+    KIND: ClassVar = "slopes"
+    layer: int
+    neurons: Integers
+    sign: float
+    below: ByteTable
+
+    def __post_init__(self) -> None:
+        require_neurons(self.neurons, self.below)
+
+    def applied(self, bounds: NeuronBounds) -> NeuronBounds:
+        slopes = Slopes(np.zeros((len(self.below), 0)), self.below, np.zeros(self.below.shape, np.float32))
+        signs, choice = np.full(len(self.neurons), self.sign), slopes.choice(bounds.first(self.layer))
+        bounds.narrow(self.layer, (self.neurons,), signs, bounds.live(), choice)
+        return bounds

@@ -3,14 +3,17 @@
 It is a tournament of a few more layers, in which max(a, b) = a + relu(b - a).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.rounding import Interval
+from nnverify.arrays import Integers
 from nnverify.network.layers import Affine
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.refutation import require_neurons
+from nnverify.proof.rows import RowMultipliers
 
 
 def with_contest(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:
@@ -29,3 +32,19 @@ def with_contest(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:
         longer.bound_by_intervals(k)
         longer.tighten(k, longer.improvable(k))
     return longer
+
+
+@dataclass(frozen=True)
+class Contest:
+    """A `JointProof`, by a bound on the largest of the rows."""
+
+    after: int
+    rows: Integers
+    evidence: RowMultipliers
+
+    def __post_init__(self) -> None:
+        require_neurons(self.rows)
+
+    def bound(self, bounds: NeuronBounds) -> float:
+        longer = with_contest(bounds, bounds.layers[-1][self.rows])
+        return self.evidence.bound(longer, longer.layers[-1])

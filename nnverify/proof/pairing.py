@@ -10,7 +10,8 @@ uncertain as their own ranges.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,7 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval, stack
 from nnverify.arrays import Array, Integers
 from nnverify.network.layers import Affine, Layers, Weights, require_relus
+from nnverify.proof.crown import NeuronBounds
 
 
 @dataclass(frozen=True)
@@ -99,3 +101,14 @@ def _stacked(parts: list[Affine]) -> Affine:
         zeros = Interval(sparse.csr_array(like.shape) if like.is_sparse else np.zeros(like.shape))
         weights[source] = stack([part.weights.get(source, zeros) for part in parts])
     return Affine(weights, stack([part.bias for part in parts]))
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """Go on with the same function, written with these pairs of neurons. It has no ranges yet."""
+
+    KIND: ClassVar = "pairing"
+    pairs: tuple[Pairs, ...]
+
+    def applied(self, bounds: NeuronBounds) -> NeuronBounds:
+        return replace(bounds.first(0), layers=paired(bounds.layers, self.pairs))

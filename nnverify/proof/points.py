@@ -5,7 +5,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Ends, down, inflate, up
 from nnverify.arrays import Array
@@ -13,6 +12,7 @@ from nnverify.network.domain import Domain
 from nnverify.network.layers import Layers, curved_names
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.precise_ibp import precise_outputs
+from nnverify.proof.rational_points import rational_outputs
 
 # Widths of the outputs' ranges, relative to the largest output. More bits take about five times as long.
 _USELESS = 1e-2  # past this, they are used at once
@@ -102,7 +102,7 @@ class PointOutputs:
         Fractions are too slow for a large network, cannot hold curves, and keep the radii of folded weights.
         """
         is_rational = outputs and not curved_names(self._bounds.layers)
-        found = (is_rational and kinds.rational_outputs(self._bounds, *self._points, outputs)) or {}
+        found = (is_rational and rational_outputs(self._bounds, *self._points, outputs=outputs)) or {}
         share = _USELESS if self._bounds.arithmetic.is_exact else _BLURRED  # the exact check refuses more bits
         if not outputs or (found and not _is_wider(share, *np.array(list(found.values()), float).T)):
             return found

@@ -6,13 +6,17 @@ from their parent here, so the leaves of any tree cover its root.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arrays import Array, Integers, Vector
-from nnverify.network.layers import steep_names
+from nnverify.network.layers import Affine, steep_names
+from nnverify.proof.alpha_crown import Slopes, slope_bounds
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.refutation import unit_sign
+from nnverify.proof.rows import RowEvidence, SemidefiniteEvidence
+from nnverify.proof.zonotope import narrow_by_forms
 
 LEAF = -1
 _BATCH_ENTRIES = 2**16
@@ -37,7 +41,7 @@ def children(
         start += lower.shape[1]
     has_products = bool(steep_names(nodes.layers))
     if tighten and by_forms:
-        nodes.arithmetic.run(kinds.narrow_by_forms, nodes)
+        nodes.arithmetic.run(narrow_by_forms, nodes)
     elif tighten or has_products:
         for k in range(len(nodes.lower)):
             if has_products:  # their factors are often copies, which only intervals reach
@@ -95,3 +99,57 @@ class Tree:
                 )
                 numbers = (self.first_children[parents, None] + np.arange(2)).ravel()
                 pending += [(numbers[k : k + batch], nodes[k : k + batch]) for k in range(0, len(numbers), batch)]
+
+
+@dataclass(frozen=True)
+class TreeEvidence:
+    """A leaf is either one of `leaves`, with that item of the `slopes`, or has an entry in `relaxations` or `ties`."""
+
+    KIND: ClassVar = "tree"
+    tree: Tree
+    leaves: Integers
+    slopes: Slopes | None
+    relaxations: tuple[tuple[int, SemidefiniteEvidence], ...]
+    ties: tuple[tuple[int, RowEvidence], ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.leaves) != len(self.slopes or ()) or np.any(self.leaves < 0):
+            raise ValueError("its leaves do not match its slopes")
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        items = np.full(len(self.tree.axes), -1)
+        items[self.leaves] = np.arange(len(self.leaves))
+        others = dict[int, RowEvidence]([*self.relaxations, *self.ties])
+        found = []
+        for numbers, nodes in self.tree.leaves(bounds):
+            is_linear = items[numbers] >= 0
+            if self.slopes is not None and is_linear.any():
+                found += slope_bounds(nodes[is_linear], rows, self.slopes[items[numbers[is_linear]]]).tolist()
+            for k in np.flatnonzero(~is_linear):
+                if numbers[k] not in others:
+                    raise ValueError(f"leaf {numbers[k]} of its tree has no proof")
+                found.append(others[numbers[k]].bound(nodes[k], rows))
+        return float(np.max(found))
+
+
+@dataclass(frozen=True)
+class SearchStep:
+    """A tree that shows sign * z to be negative. A leaf may scale the row, so only the sign of its bound counts."""
+
+    KIND: ClassVar = "search"
+    layer: int
+    neuron: int
+    sign: float
+    tree: TreeEvidence
+
+    def applied(self, bounds: NeuronBounds) -> NeuronBounds:
+        row = bounds.layers[self.layer].signed(np.array([self.neuron]), np.array([self.sign]))
+        if self.tree.bound(bounds.first(self.layer), row) < 0:
+            self.record(bounds)
+        return bounds
+
+    def record(self, bounds: NeuronBounds) -> None:
+        """Take in what the tree has proved."""
+        bounds.restrict(self.layer, self.neuron, unit_sign(self.sign), 0.0)
+        if bounds.layers[self.layer].activation.has_phases:
+            bounds.strict = [*bounds.strict, (self.layer, self.neuron)]

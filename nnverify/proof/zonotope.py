@@ -9,6 +9,7 @@ output, which gives the network that is left once the stable neurons are substit
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -202,3 +203,25 @@ def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
             small.restrict(place, ..., 1.0, bounds.upper[k][own])
             small.restrict(place, ..., -1.0, -bounds.lower[k][own])
     return small
+
+
+@dataclass(frozen=True)
+class FormStep:
+    """A forward pass of affine forms through the first `layers`."""
+
+    KIND: ClassVar = "forms"
+    layers: int
+
+    def applied(self, bounds: NeuronBounds) -> NeuronBounds:
+        bounds.arithmetic.run(narrow_by_forms, bounds.first(self.layers))
+        return bounds
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """Go on with the network of the unstable neurons alone."""
+
+    KIND: ClassVar = "reduction"
+
+    def applied(self, bounds: NeuronBounds) -> NeuronBounds:
+        return bounds.arithmetic.run(reduced, bounds)

@@ -11,12 +11,12 @@ from fractions import Fraction
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.contests import Contest
 from nnverify.deadlines import Progress
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Region
 from nnverify.proof.alpha_crown import Slopes
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.max_of_rows import Contest
 from nnverify.proof.refutation import GroupProof, Refutation, RefutationStep
 from nnverify.proof.rows import RowEvidence, RowMultipliers
 from nnverify.prover.ranges import Ranges

@@ -5,13 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from nnverify.arrays import Array, packed_mask
-from nnverify.certificates.evidence.forms import FormStep
-from nnverify.certificates.evidence.slopes import SlopeStep
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine, Phases
+from nnverify.proof.alpha_crown import SlopeStep
 from nnverify.proof.crown import NeuronBounds, horizon
 from nnverify.proof.refutation import EndsStep, LinearStep, RangeStep, SemidefiniteStep
-from nnverify.proof.zonotope import narrow_by_forms
+from nnverify.proof.zonotope import FormStep, narrow_by_forms
 from nnverify.prover.threads import each_on_threads
 from nnverify.solvers.linear.slopes import tune, usual_slopes
 from nnverify.solvers.passes import Passes

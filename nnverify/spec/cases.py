@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Interval, enclosed
 from nnverify.arrays import Array
@@ -19,8 +18,12 @@ from nnverify.network.final import Final
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Rewiring
 from nnverify.network.regions import Region
+from nnverify.readers.models.final_layers import with_final_inside
+from nnverify.readers.properties.polynomials import with_products
 from nnverify.readers.properties.vnnlib import Comparison, Formula, Junction, Property
 from nnverify.spec.boxes import ExactBox, is_empty, region_of, require_bounded, restrict, without_box
+from nnverify.spec.comparisons import ComparisonReader
+from nnverify.spec.links import Links, propagated
 
 
 @dataclass
@@ -62,7 +65,7 @@ class Question:
         widens: bool = False,
     ) -> None:
         if spec.declared.products:
-            spec, network = kinds.with_products(spec, network)
+            spec, network = with_products(spec, network)
         self.spec, self.network, self.arithmetic = spec, network, arithmetic
         self.widens, self.formula = widens, spec.formula  # that is necessary, and about the scores
         self.readings: dict[Comparison, Any] = {}
@@ -72,18 +75,18 @@ class Question:
             self._read_through(network.final)
         self.network_layers = list(self.network.layers)
         if links_inputs and any(sum(kind == "X" for kind, _ in one.terms) > 1 for one in spec.formula.comparisons()):
-            self.links = kinds.Links(self._always(), network.input_size)
+            self.links = Links(self._always(), network.input_size)
             self.network_layers = list(map(self.links.layer, self.network.layers))
 
     def _read_through(self, final: Final) -> None:
         """Where some comparison is not one of the scores, the final operator becomes a part of the network."""
-        reader = kinds.ComparisonReader(final.outputs, self.widens)
+        reader = ComparisonReader(final.outputs, self.widens)
         readings = {comparison: reader.read(comparison) for comparison in self.spec.formula.comparisons()}
         if all(readings.values()):
             self.readings, self.hinges = readings, reader.hinges
             self.formula = self._necessary(self.formula)
         else:
-            self.network = kinds.with_final_inside(self.network)
+            self.network = with_final_inside(self.network)
 
     def _necessary(self, junction: Junction) -> Junction:
         parts = (
@@ -118,7 +121,7 @@ class Question:
         return [case for case in cases.values() if case is not None]
 
     def _linked(self, rows: list[Comparison], box: ExactBox) -> list[Comparison]:
-        return rows if self.links is None else kinds.propagated(rows, box)
+        return rows if self.links is None else propagated(rows, box)
 
     def _case(self, common: ExactBox, own: ExactBox) -> Case | None:
         box = dict(own)

@@ -22,7 +22,7 @@ SEARCHED_PARTS = 1024  # of one case
 _CHECKED_PARTS = 4 * SEARCHED_PARTS  # another machine may round differently
 
 
-def alike_batches(question: Question, numbers: Sequence[int]) -> list[Array]:
+def alike_batches(question: Question, numbers: Sequence[int] | Array) -> list[Array]:
     """Of these cases. Those of a batch have the same free inputs, so they share their constant neurons."""
     boxes, alike = boxes_of(question, [question.cases[k] for k in numbers]), defaultdict(list)
     for number, mask in zip(numbers, is_fixed(boxes.lower, boxes.upper)):

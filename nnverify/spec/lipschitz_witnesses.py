@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import Interval, inflate
 from nnverify.network.graph import Network
 from nnverify.proof.lipschitz.witness import slope_at
+from nnverify.spec.chain_rule import direction_on_scores
 from nnverify.spec.targets import Target, Witness, target_rows
 
 
@@ -31,6 +31,6 @@ def proved_slope(
         )
     on_scores = Interval(direction)
     if after_final:
-        on_scores = kinds.direction_on_scores(network, point, direction, arithmetic)
+        on_scores = direction_on_scores(network, point, direction, arithmetic)
     slope = arithmetic.run(slope_at, network.layers, point, on_scores, euclidean)
     return slope if target is not None else float(np.nextafter(slope / length, 0))

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, Integers, Table
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
 from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.catalogue import ACTIVATIONS
+from nnverify.readers.models.final_layers import with_final_inside
 
 _MOST_TERMS = 6  # of a combination that is written out
 
@@ -43,7 +44,7 @@ class Quantities:
             raise ValueError("it has a negative output, or a combination that is not finite")
 
     def layers(self, network: Network) -> Layers:
-        *hidden, last = (network if self.of_scores or not network.final else kinds.with_final_inside(network)).layers
+        *hidden, last = (network if self.of_scores or not network.final else with_final_inside(network)).layers
         rows = last[self.outputs]
         return [
             *hidden,
@@ -62,7 +63,7 @@ class Quantities:
                 for row, output in zip(rows, outputs):
                     row[list(output.group)], row[output.score] = -1, output.sign
                 *hidden, last = network.observed(rows)
-                return Observed([*hidden, last.densified()], getattr(kinds, curves.pop())())
+                return Observed([*hidden, last.densified()], ACTIVATIONS[curves.pop()]())
         return Observed(self.layers(network))
 
     def names(self, network: Network) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 import nnverify
-from nnverify import Box, kinds
+from nnverify import Box
 from nnverify.arithmetic.floats import FLOATS
 from nnverify.arithmetic.rounding import Interval
 from nnverify.certificates.archive import read_archive
@@ -21,7 +21,10 @@ from nnverify.certificates.saving import write_archive
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import RELU
+from nnverify.network.nodes.smooth.elementary import Cos
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.exact import Rationals
+from nnverify.proof.retries import AsRounded, Patient
 from tests.certificates.stored import STORED, subject_of
 from tests.oracles import network_of
 
@@ -82,7 +85,7 @@ def bound_on_even_range(activation, slip, arithmetic):
     return bounds.maximum(last)[0]
 
 
-@pytest.mark.parametrize("activation", [RELU, kinds.Cos()], ids=lambda activation: activation.name)
+@pytest.mark.parametrize("activation", [RELU, Cos()], ids=lambda activation: activation.name)
 def test_rounding_does_not_pick_the_line_of_an_even_range(activation):
     found = [bound_on_even_range(activation, slip, FLOATS) for slip in np.arange(-4, 5) * 2.0**-52]
     assert np.ptp(found) < 1e-9
@@ -90,13 +93,13 @@ def test_rounding_does_not_pick_the_line_of_an_even_range(activation):
 
 def test_a_retry_finds_either_line_that_an_earlier_format_may_rest_on():
     slips = (-(2.0**-50), 2.0**-50)
-    assert [bound_on_even_range(RELU, slip, kinds.AsRounded(FLOATS)) for slip in slips] == pytest.approx([1, 5])
-    for arithmetic in (FLOATS, kinds.Rationals()):
-        assert [bound_on_even_range(RELU, slip, kinds.Patient(arithmetic)) for slip in slips] == pytest.approx([1, 1])
+    assert [bound_on_even_range(RELU, slip, AsRounded(FLOATS)) for slip in slips] == pytest.approx([1, 5])
+    for arithmetic in (FLOATS, Rationals()):
+        assert [bound_on_even_range(RELU, slip, Patient(arithmetic)) for slip in slips] == pytest.approx([1, 1])
 
 
 def test_the_lean_allowance_of_an_ellipsoid_holds_in_exact_arithmetic(monkeypatch):
-    monkeypatch.setattr("nnverify.certificates.check.FLOATS", kinds.Patient(kinds.Rationals()))
+    monkeypatch.setattr("nnverify.certificates.check.FLOATS", Patient(Rationals()))
     assert nnverify.check(STORED / "format-2/lipschitz-gates.cert", STORED / "format-2/model.onnx").reason == ""
 
 

@@ -14,7 +14,6 @@ import nnverify
 from nnverify.arithmetic.floats import Deterministic
 from nnverify.arithmetic.rounding import Application, Interval
 from nnverify.certificates.chance import BY_CHANCE
-from nnverify.certificates.evidence.lanczos import LanczosEvidence
 from nnverify.kernels.grouped import GroupedProduct
 from nnverify.proof.concavity import circuit, lanczos
 from nnverify.proof.concavity.circuit import Circuit, Pass
@@ -22,7 +21,7 @@ from nnverify.proof.concavity.lanczos import Lanczos, Trial
 from nnverify.proof.concavity.maximum import CircuitQuadratic
 from nnverify.proof.concavity.maximum import tested_maximum as maximum_by_test
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.sdp.matrix_free import bound_by_passes
+from nnverify.proof.sdp.matrix_free import LanczosEvidence, bound_by_passes
 from nnverify.solvers.sweeps.dual import Dual, Padding
 from tests.conftest import ROOT
 from tests.oracles import exact_graph_maximum, network_of, random_weights, spoiled

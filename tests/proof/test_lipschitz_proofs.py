@@ -13,18 +13,16 @@ import nnverify
 from nnverify import Box, pop
 from nnverify.arithmetic import frontal
 from nnverify.arithmetic.rounding import Interval
-from nnverify.certificates.evidence.lanczos import GateLanczosEvidence
-from nnverify.certificates.evidence.scaled import ScaledEvidence
-from nnverify.certificates.evidence.tied import TiedEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.weights.convolution import Convolution, Geometry
 from nnverify.network.weights.window import Window
 from nnverify.proof.concavity.lanczos import Trial
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.lipsdp import GateEvidence
-from nnverify.proof.lipschitz.matrix_free_lipsdp import TangentCircuit
+from nnverify.proof.lipschitz.matrix_free_lipsdp import GateLanczosEvidence, TangentCircuit
 from nnverify.proof.lipschitz.problem import Steepness
-from nnverify.proof.lipschitz.scaled_norms import kernel_norm
+from nnverify.proof.lipschitz.scaled_norms import ScaledEvidence, kernel_norm
+from nnverify.proof.lipschitz.tied import TiedEvidence
 from nnverify.prover.lipschitz.lipsdp import gate_evidence, new_sweeps
 from nnverify.readers.models.windows import position_counts
 from nnverify.solvers import costs

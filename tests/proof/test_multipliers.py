@@ -7,10 +7,10 @@ import pytest
 
 from nnverify import Ball, Box
 from nnverify.arithmetic.floats import FLOATS
-from nnverify.certificates.evidence.named import slope_problem
 from nnverify.deadlines import Deadline
 from nnverify.errors import TooLargeError
 from nnverify.pop import Heuristic, Polya, Shor
+from nnverify.pop.formulations.lipschitz import slope_problem
 from nnverify.proof.alpha_crown import Slopes, slope_bounds
 from nnverify.proof.conic.duality import conic_bound
 from nnverify.proof.crown import NeuronBounds

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import nnverify
 from nnverify import Ball, Box
-from nnverify.certificates.evidence.products import ProductEvidence
 from nnverify.certificates.saving import plain, write_archive
 from nnverify.deadlines import Deadline
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.norm_products import ProductEvidence
 from nnverify.proof.lipschitz.problem import Steepness
 from nnverify.proof.lipschitz.tree import SteepnessTree, parts_of
 from nnverify.prover.lipschitz.attempt import Attempt

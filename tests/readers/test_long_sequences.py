@@ -6,11 +6,12 @@ import torch
 from torch import nn
 
 import nnverify
-from nnverify import Box, kinds
+from nnverify import Box
 from nnverify.arithmetic.floats import FLOATS
 from nnverify.network.layers import weight_count
 from nnverify.network.nodes.product import Products
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.retries import AsRounded
 from tests.models import exported
 
 
@@ -48,7 +49,7 @@ def test_passes_that_stop_short_give_true_and_close_ranges(cell, monkeypatch):
     passed, through = [], Products.through_usual_lines
     monkeypatch.setattr(Products, "through_usual_lines", lambda *given: passed.append(1) or through(*given))
     short, count = NeuronBounds.of(network.layers, box.outer), len(passed)
-    whole = NeuronBounds.of(network.layers, box.outer, kinds.AsRounded(FLOATS))
+    whole = NeuronBounds.of(network.layers, box.outer, AsRounded(FLOATS))
     assert count < 0.7 * (len(passed) - count)
     points = centre + 0.05 * torch.randn(2000, 10, 2).sign()
     for lower, upper, values in zip(

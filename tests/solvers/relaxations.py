@@ -6,8 +6,8 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, pop
-from nnverify.certificates.evidence.named import row_problem
 from nnverify.deadlines import Deadline
+from nnverify.pop.formulations.robustness import row_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints
 from nnverify.proof.condense import ReluSystem

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Array
 from nnverify.certificates.claims.stated_regions import StatedRegion
@@ -18,6 +17,8 @@ from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.problem import Steepness, SteepnessEvidence
 from nnverify.proof.refutation import RangeStep, apply_steps
 from nnverify.readers.models.wrapping import Normalisation
+from nnverify.spec.chain_rule import ChainRule
+from nnverify.spec.lipschitz_witnesses import proved_slope
 from nnverify.spec.targets import Target, TargetGroup, Witness, final_suffix, target_name, target_rows
 
 # A stated bound leaves this much room, since another machine may round the same proof differently.
@@ -74,7 +75,7 @@ class LipschitzStatement:
             bounds = checker.proved(group, pieces, ranges, self.proof.pinned)
             sentences += checker.confirmed(group, bounds, after_final=False)
         if claim.after_final:
-            chain = kinds.ChainRule(network, claim.norm == "2", claim.groups, ranges)
+            chain = ChainRule(network, claim.norm == "2", claim.groups, ranges)
             for group in claim.after_final:
                 group.require_outputs(len(chain.outputs))
                 sentences += checker.confirmed(group, chain.bounds(group.targets, group.joint), after_final=True)
@@ -120,7 +121,7 @@ class _Checker:
             raise ValueError("a witness is not an input of the model")
         if region is not None and not region.domain.contains(point):
             raise Rejected("a witness lies outside the region")
-        return kinds.proved_slope(self.network, target, witness, self.claim.norm == "2", after_final, self.arithmetic)
+        return proved_slope(self.network, target, witness, self.claim.norm == "2", after_final, self.arithmetic)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arrays import Integers, Vector
 from nnverify.certificates.claims.property_wording import StatedFeature, Wording
@@ -20,8 +19,11 @@ from nnverify.proof.refutation import Refutation
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property, parse_property
 from nnverify.spec.assertions import Assertions
+from nnverify.spec.batches import batch_bounds, batches
 from nnverify.spec.cases import Question
+from nnverify.spec.halving import alike_batches, halved_bounds
 from nnverify.spec.two_runs import require_one_function
+from nnverify.spec.witnesses import holds_between, is_witness
 
 _MOST_PRINTED = 400  # characters of a property
 _UNSAT = "unsat: no input satisfies"
@@ -109,10 +111,10 @@ class PropertyCertificate:
         if witness is not None and len(witness) == size and np.isfinite(witness).all():
             # The proof is the same in both. The second lets this processor's runtime miss by its rounding.
             point = list(map(Fraction, witness.astype(float).tolist()))
-            if kinds.is_witness(question, witness.astype(float)) or kinds.holds_between(question, point, point):
+            if is_witness(question, witness.astype(float)) or holds_between(question, point, point):
                 return "sat: the stored input satisfies"
         has_size = segment is not None and len(segment.start) == len(segment.end) == size
-        if segment and has_size and kinds.holds_between(question, segment.start, segment.end):
+        if segment and has_size and holds_between(question, segment.start, segment.end):
             return "sat: a real input on the stored segment satisfies"
         raise Rejected("its witness is not proved to satisfy the property")
 
@@ -120,11 +122,11 @@ class PropertyCertificate:
         is_batched = np.zeros(len(question.cases), bool)
         if self.proof.batched is not None:
             is_wanted = np.isin(np.arange(len(question.cases)), self.proof.batched)
-            for own in kinds.alike_batches(question, np.flatnonzero(is_wanted)) if self.proof.halves else ():
-                is_batched[own] = kinds.halved_bounds(question, [question.cases[k] for k in own]) < 0
-            for span in () if self.proof.halves else kinds.batches(question):
+            for own in alike_batches(question, np.flatnonzero(is_wanted)) if self.proof.halves else ():
+                is_batched[own] = halved_bounds(question, [question.cases[k] for k in own]) < 0
+            for span in () if self.proof.halves else batches(question):
                 if is_wanted[span].any():
-                    is_batched[span] = is_wanted[span] & (kinds.batch_bounds(question, question.cases[span]) < 0)
+                    is_batched[span] = is_wanted[span] & (batch_bounds(question, question.cases[span]) < 0)
             for number in np.flatnonzero(is_wanted & ~is_batched):
                 raise Rejected(f"input box {number}: linear bounds do not refute it")
         for number, refutation in zip(np.flatnonzero(~is_batched), self.proof.cases, strict=True):

@@ -7,15 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache
-from typing import Annotated, Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import add_up
 from nnverify.arrays import Array, Integers, Layout, Table, Vector
+from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.decimals import at_most, reaching, rounded_down, rounded_up
 from nnverify.errors import Rejected
 from nnverify.names import short_hash
@@ -28,6 +28,8 @@ from nnverify.proof.refutation import Refutation
 from nnverify.readers.data.feature_regions import Features, region_of
 from nnverify.readers.models.final_layers import with_final_inside
 from nnverify.readers.models.wrapping import Normalisation
+from nnverify.spec.label_sets import label_set_goals
+from nnverify.spec.tolerances import near_goals
 
 _MOST_THREADS = 4  # past this, they wait for the interpreter
 _BATCH_ENTRIES = 2**20
@@ -92,13 +94,13 @@ def goals_of(
 ) -> list[Any]:
     """One for each of the `points`, which are read only for a regression."""
     if tolerance is not None:
-        return kinds.near_goals(network, points[:], targets, tolerance, arithmetic)
+        return near_goals(network, points[:], targets, tolerance, arithmetic)
     if targets is not None:
-        return kinds.label_set_goals(network, targets)
+        return label_set_goals(network, targets)
     return list(map(Label, labels.tolist()))
 
 
-def margin_constants(network: Network, statement: "Margins | None") -> Array:
+def margin_constants(network: Network, statement: LipschitzStatement | None) -> Array:
     """A symmetric matrix of the stated constants of margins, or of the only output; infinite where there is none."""
     constants = np.full((class_count(network), class_count(network)), np.inf)
     for group in statement.claim.groups if statement else ():
@@ -166,20 +168,11 @@ class RobustnessClaim(StoredRows):
         return points
 
 
-class Margins(Protocol):
-    """A `LipschitzStatement` about the margins."""
-
-    @property
-    def claim(self) -> Any: ...
-
-    def check(self, network: Network, arithmetic: Arithmetic) -> list[str]: ...
-
-
 @dataclass(frozen=True)
 class RobustnessProof:
     """An input without a refutation is certified by the margins' Lipschitz `constants` alone."""
 
-    constants: Margins | None
+    constants: LipschitzStatement | None
     inputs: tuple[Refutation | None, ...]
     counterexamples: Table | None = None
 

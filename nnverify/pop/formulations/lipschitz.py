@@ -6,6 +6,7 @@ On a region, u_j follows the sign of the pre-activation z_j, which is affine in 
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import TINY, Interval, gamma, inflate
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine, Layers, Phases, require_relus
+from nnverify.pop.evidence import ProblemEvidence
 from nnverify.pop.formulations.variables import Assembly, forward_pass
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Family, Problem
 from nnverify.proof.condense import Condensed, Forms, ReluSystem, condense
+from nnverify.proof.lipschitz.problem import Steepness
 
 
 @dataclass(frozen=True)
@@ -221,3 +224,28 @@ def _tie(parts: Assembly, ties: ReluSystem, variables: _Atoms, u: Polynomials) -
     parts.require("range", (ties.upper * on - ties.lower * off - z * z).merged(), cut=True)
     parts.require("switch", Polynomials.monomials(h) - on[feeding], equality=True, cut=True)
     parts.subsets += [*zip(variables.switches.tolist(), atoms.tolist()), *zip(h.tolist(), atoms[feeding].tolist())]
+
+
+@dataclass(frozen=True)
+class NamedSteepnessEvidence:
+    """For a named relaxation of the `slope_problem`."""
+
+    KIND: ClassVar = "named"
+    cubic: bool
+    evidence: ProblemEvidence
+
+    def bounds(self, steepness: Steepness) -> float:
+        return np.maximum(self.evidence.bound(slope_problem(steepness, self.cubic), steepness.arithmetic), 0.0)
+
+
+def slope_problem(steepness: Steepness, cubic: bool = False) -> Problem:
+    if steepness.targets > 1:
+        raise ValueError("this kind of evidence is for one target")
+    ties = (
+        ReluSystem.of(steepness.bounds, steepness.layers[-1][np.zeros(0, int)], steepness.phases)
+        if steepness.bounds
+        else None
+    )
+    return lipschitz_problem(
+        steepness.layers, steepness.inputs, steepness.phases, ties, steepness.euclidean, cubic, steepness.arithmetic
+    )

@@ -5,6 +5,7 @@ rows read needs none: it is a term of theirs, and so an entry of the moment matr
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from nnverify.arithmetic.rounding import Interval, inflate, power_of_two_above
 from nnverify.arrays import Array
 from nnverify.network.layers import Affine
 from nnverify.network.weights.patches import Patch
+from nnverify.pop.evidence import ProblemEvidence
 from nnverify.pop.formulations.variables import Assembly
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import CONTINUOUS, Problem
@@ -135,3 +137,14 @@ def _units(bounds: NeuronBounds, rows: Affine) -> Array:
     with np.errstate(all="ignore"):
         sizes = np.maximum(bounds.maximum(rows), bounds.maximum(rows.signed(np.arange(rows.size), -np.ones(rows.size))))
     return power_of_two_above(np.nan_to_num(sizes, posinf=1.0))
+
+
+@dataclass(frozen=True)
+class MomentEvidence:
+    """For several rows, only the sign of its bound has a meaning."""
+
+    KIND: ClassVar = "moments"
+    evidence: ProblemEvidence
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        return self.evidence.bound(product_problem(bounds, rows), bounds.arithmetic)

@@ -1,11 +1,17 @@
 """The largest value of an output on a region, as a polynomial problem."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
-from nnverify.arrays import Array
+from nnverify.arrays import Array, Vector
+from nnverify.network.layers import Affine, mixed
+from nnverify.pop.evidence import ProblemEvidence
 from nnverify.pop.formulations.variables import Assembly, forward_pass
 from nnverify.pop.problem import CONTINUOUS, Family, Problem
 from nnverify.proof.condense import ReluSystem
+from nnverify.proof.crown import NeuronBounds
 
 
 def robustness_problem(system: ReluSystem, output: int = 0) -> Problem:
@@ -25,3 +31,19 @@ def robustness_problem(system: ReluSystem, output: int = 0) -> Problem:
         return np.concatenate([inputs, np.maximum(values, 0)])
 
     return parts.problem(objective, repair)
+
+
+@dataclass(frozen=True)
+class NamedRowEvidence:
+    """For a named relaxation of the mixture's `row_problem`."""
+
+    KIND: ClassVar = "named"
+    mixture: Vector
+    evidence: ProblemEvidence
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        return self.evidence.bound(row_problem(bounds, rows, self.mixture), bounds.arithmetic)
+
+
+def row_problem(bounds: NeuronBounds, rows: Affine, mixture: Vector) -> Problem:
+    return robustness_problem(ReluSystem.of(bounds, mixed(rows, mixture[None])))

@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.definite import largest_eigenvalue_bound
 from nnverify.arithmetic.rounding import inflate
 from nnverify.arrays import Array, Vector
 from nnverify.proof.lipschitz.ellipsoid import output_shape
 from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.sparse_lipsdp import sparse_output_shape
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,7 @@ class GateEvidence:
         sectors = steepness.sectors.down_to_zero() if self.down_to_zero else steepness.sectors
         arithmetic = steepness.arithmetic
         if self.is_sparse:
-            shape = arithmetic.run(
-                kinds.sparse_output_shape, steepness.layers, sectors, steepness.inputs, box, self.gates
-            )
+            shape = arithmetic.run(sparse_output_shape, steepness.layers, sectors, steepness.inputs, box, self.gates)
         else:
             shape = output_shape(steepness.layers, sectors, steepness.inputs, box, self.gates, arithmetic)
         if shape is None:

@@ -11,18 +11,24 @@ If that form less |outputs|^2 / level^2 is positive definite, then the outputs' 
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from nnverify.arithmetic.rounding import add_up, inflate
-from nnverify.arrays import Array, joined, positive
+from nnverify.arrays import Array, Vector, joined, positive
 from nnverify.kernels.grouped import UNUSED
+from nnverify.memory import require_memory
 from nnverify.network.layers import Layers, Phases
 from nnverify.proof.concavity.circuit import Circuit, Pass
-from nnverify.proof.concavity.lanczos import Lanczos, Trial
+from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, USE_THE_TEST, Lanczos, Trial
 from nnverify.proof.concavity.wiring import Wiring
 from nnverify.proof.lipschitz.ellipsoid import direction_shape
+from nnverify.proof.lipschitz.lipsdp import GateEvidence
+from nnverify.proof.lipschitz.problem import Steepness
 from nnverify.proof.lipschitz.sectors import Sectors
+from nnverify.proof.lipschitz.sparse_lipsdp import sparse_gate_bytes, substitution_counts, usual_elimination
 from nnverify.proof.pruning import PrunedNetwork
 
 _HIGHEST_LEVEL = 1e100  # so that the outputs' weight does not underflow
@@ -84,3 +90,29 @@ class TangentCircuit:
             columns[by] += right * inflate(backward(left), len(left))
             count += 1
         return float(inflate(np.sqrt(inflate(rows.max() * columns.max(), 2 * count + 8))))
+
+
+@dataclass(frozen=True)
+class GateLanczosEvidence:
+    """That the multipliers of `GateEvidence` bound the Lipschitz constant of all targets together by this `level`."""
+
+    KIND: ClassVar = "lanczos"
+    box: Vector | None
+    gates: tuple[Vector, ...]
+    level: float
+
+    def factorised(self) -> GateEvidence:
+        return GateEvidence(self.box, self.gates, is_sparse=True)
+
+    def bounds(self, steepness: Steepness) -> Array:
+        layers, sectors, inputs = steepness.layers, steepness.sectors, steepness.inputs
+        if steepness.arithmetic.factorises:
+            entries, neurons = substitution_counts(layers, sectors, inputs)[1], steepness.phases.count
+            size = sparse_gate_bytes(entries, usual_elimination(entries, neurons, layers[-1].size)[1])
+            require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", USE_THE_TEST)
+            dense_if_exact = replace(self.factorised(), is_sparse=not steepness.arithmetic.is_exact)
+            return np.maximum(dense_if_exact.bounds(steepness), self.level)
+        circuit, box = TangentCircuit(layers, sectors, inputs), self.factorised().box_for(steepness)
+        tests = (circuit.lanczos(box, self.gates, self.level, Trial()) for _ in range(CHECKED_ATTEMPTS))
+        is_proved = any(circuit.passes_test(lanczos, Trial()) for lanczos in tests)
+        return np.full(steepness.targets, self.level if is_proved else np.inf)

@@ -1,13 +1,17 @@
 """Lipschitz bounds that need no multipliers."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.floats import Arithmetic
-from nnverify.arithmetic.rounding import TINY, Interval
+from nnverify.arithmetic.rounding import TINY, Interval, inflate
 from nnverify.arrays import Array
 from nnverify.network.layers import Layers
 from nnverify.proof.lipschitz.norms import LARGEST_GRAM, norm_by_sums, round_up, row_lengths, spectral_norm
+from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.scaled_norms import scaled_norm
 
 
 def _lifted(value: Array) -> Array:
@@ -56,4 +60,28 @@ def _operator_norm(weight: Interval, euclidean: bool, most_filters: int | None, 
     if weight.is_matrix or (weight.is_folded and min(weight.shape) <= LARGEST_GRAM):
         return spectral_norm(weight, arithmetic)
     left, right = map(np.ones, weight.shape)
-    return min(norm_by_sums(weight, arithmetic), kinds.scaled_norm(weight, left, right, arithmetic, most_filters))
+    return min(norm_by_sums(weight, arithmetic), scaled_norm(weight, left, right, arithmetic, most_filters))
+
+
+@dataclass(frozen=True)
+class ProductEvidence:
+    """The product of the layers' norms."""
+
+    KIND: ClassVar = "product"
+    most_filters: int | None = None  # a wider convolution gets a quicker and rougher norm
+
+    def bounds(self, steepness: Steepness) -> Array:
+        return norm_product(
+            steepness.layers, steepness.euclidean, steepness.joint, self.most_filters, steepness.arithmetic
+        )
+
+
+@dataclass(frozen=True)
+class AbsoluteEvidence:
+    """The product of the absolute weights of the neurons that can be on."""
+
+    KIND: ClassVar = "absolute"
+
+    def bounds(self, steepness: Steepness) -> Array:
+        sums = steepness.arithmetic.run(absolute_product, steepness.layers, steepness.sectors.gains, steepness.inputs)
+        return inflate(np.sqrt(inflate(sums @ sums, len(sums))), 1) if steepness.joint else sums

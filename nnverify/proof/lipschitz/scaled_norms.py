@@ -8,18 +8,20 @@ The assumption: NumPy's sin and cos are right to 13 decimal places.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up
-from nnverify.arrays import Array, positive
+from nnverify.arrays import Array, Vector, positive
 from nnverify.network.layers import Layers
 from nnverify.network.weights.convolution import Geometry
 from nnverify.proof.lipschitz.norms import LARGEST_GRAM, row_lengths, spectral_norm
+from nnverify.proof.lipschitz.problem import Steepness
 
 _WAVE_SLIP = 2.0**-40
 _SAMPLES_PER_DEGREE = 12  # on a large image; the bound between the samples then costs 1% an axis
@@ -125,3 +127,19 @@ def _frequencies(counts: Sequence[int], degrees: Sequence[int]) -> tuple[Array, 
         axes.append(np.arange(samples) / samples)
     axes[-1] = axes[-1][: len(axes[-1]) // 2 + 1]
     return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes)), allowance
+
+
+@dataclass(frozen=True)
+class ScaledEvidence:
+    """The product of the layers' l2 norms, under these scales for each source."""
+
+    KIND: ClassVar = "scaled"
+    scales: tuple[Vector, ...]
+
+    def bounds(self, steepness: Steepness) -> Array:
+        if len(self.scales[0]) != steepness.inputs:
+            raise ValueError("its scales are for another number of inputs")
+        gains = steepness.sectors.gains
+        return scaled_product(
+            steepness.layers, gains, self.scales, steepness.euclidean, steepness.joint, steepness.arithmetic
+        )

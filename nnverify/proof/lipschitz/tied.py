@@ -13,6 +13,7 @@ What is left is one quadratic in both sets of variables.
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from nnverify.arithmetic.rounding import Interval, gamma, inflate, stack, sum_up
 from nnverify.arrays import Array, Vector, dense, joined
 from nnverify.network.layers import Layers, Phases, require_relus
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.problem import Steepness
 from nnverify.proof.lipschitz.tangents import tangent_forms
 from nnverify.proof.sdp.quadratic import Quadratic, concave_maximum
 from nnverify.proof.sdp.range_cuts import CutMultipliers, cut_lagrangian, fitted, linearised, parabola_peaks
@@ -124,3 +126,16 @@ def tied_bound(layers: Layers, bounds: NeuronBounds, euclidean: bool, given: Tie
     ]
     errors = inflate(np.concatenate([q_slack, tangents.slack[-1:], *drifts]), len(extents))
     return sum_up(concave_maximum(lagrangian), constant, direction, switches, np.maximum(*limits), errors)
+
+
+@dataclass(frozen=True)
+class TiedEvidence:
+    KIND: ClassVar = "tied"
+    multipliers: TiedMultipliers
+
+    def bounds(self, steepness: Steepness) -> float:
+        if steepness.bounds is None or steepness.layers[-1].size > 1:
+            raise ValueError("this kind of evidence is for one output on a region")
+        return steepness.arithmetic.run(
+            tied_bound, steepness.layers, steepness.bounds, steepness.euclidean, self.multipliers
+        )

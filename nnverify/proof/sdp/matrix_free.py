@@ -5,22 +5,25 @@ follows the network, and `proof/concavity/` bounds its maximum. The result holds
 """
 
 import operator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from nnverify.arithmetic.rounding import Interval, add_down, add_up, gamma, inflate, sum_up
 from nnverify.arrays import Array
 from nnverify.kernels.grouped import UNUSED, GroupedProduct
+from nnverify.memory import require_memory
 from nnverify.network.layers import Affine, Phases
 from nnverify.proof.concavity.circuit import Circuit
-from nnverify.proof.concavity.lanczos import Trial
+from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, USE_THE_TEST, Trial
 from nnverify.proof.concavity.maximum import CircuitQuadratic, Tested, tested_maximum
 from nnverify.proof.concavity.wiring import Wiring
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.pruning import PrunedNetwork
-from nnverify.proof.sdp.pair_cuts import PairMultipliers
-from nnverify.proof.sdp.range_cuts import CutMultipliers, SeparableTerms, fitted, separable_terms
+from nnverify.proof.sdp.pair_cuts import PairEvidence, PairMultipliers
+from nnverify.proof.sdp.range_cuts import CutEvidence, CutMultipliers, SeparableTerms, fitted, separable_terms
+from nnverify.proof.sdp.sizes import Size, factorisation_bytes
 
 Multipliers = CutMultipliers | PairMultipliers
 
@@ -133,3 +136,30 @@ def _with_pair_cuts(
     )
     offsets, noise = np.append(quadratic.offsets, offsets), np.append(quadratic.noise, np.zeros(len(used)))
     return replace(quadratic, circuit=longer, offsets=offsets, noise=noise)
+
+
+@dataclass(frozen=True)
+class LanczosEvidence:
+    """That the multipliers bound the row by its bias plus this `level`.
+
+    The result is that sum itself, so it does not depend on the random vectors.
+    """
+
+    KIND: ClassVar = "lanczos"
+    of: CutEvidence | PairEvidence
+    level: float
+
+    def stated(self, row: Affine) -> float:
+        return float(self.level + row.bias.mid[0])
+
+    def bound(self, bounds: NeuronBounds, row: Affine) -> float:
+        stated = self.stated(row)
+        if bounds.arithmetic.factorises:
+            neurons = len(self.of.values.gates)
+            size = factorisation_bytes(Size.of_ranges(bounds), neurons, isinstance(self.of, PairEvidence))
+            require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", USE_THE_TEST)
+            return max(self.of.bound(bounds, row), stated)
+        for _ in range(CHECKED_ATTEMPTS):
+            if bound_by_passes(bounds, row, self.of.multipliers, stated, np.inf, Trial()).bound <= stated:
+                return stated
+        return np.inf

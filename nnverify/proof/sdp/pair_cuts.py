@@ -11,6 +11,7 @@ in factored form, with the zeros that convolutions leave in it.
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -219,3 +220,17 @@ def _coupled_matrix(coupling: Matrix, layout: Elimination, quadratic: Quadratic,
     return Bordered(
         diagonal, inside, border, border_diagonal, np.arange(len(diagonal)) >= len(local), order, among, growth=_GROWTH
     )
+
+
+@dataclass(frozen=True)
+class PairEvidence:
+    KIND: ClassVar = "pairs"
+    multipliers: PairMultipliers
+
+    @property
+    def values(self) -> CutMultipliers:
+        """The multipliers of all but the pair cuts."""
+        return self.multipliers.values
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        return pair_bound(bounds, rows, self.multipliers)

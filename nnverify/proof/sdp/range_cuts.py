@@ -15,6 +15,7 @@ or if nothing reads it.
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -321,3 +322,18 @@ def _matrix(patches: list[Patch], width: int, is_sparse: bool) -> Matrix:
     else:
         matrix[:, entries] = values
     return matrix
+
+
+@dataclass(frozen=True)
+class CutEvidence:
+    """Multipliers of the semidefinite relaxation, with or without range cuts."""
+
+    KIND: ClassVar = "cuts"
+    multipliers: CutMultipliers
+
+    @property
+    def values(self) -> CutMultipliers:
+        return self.multipliers
+
+    def bound(self, bounds: NeuronBounds, row: Affine) -> float:
+        return cut_bound(bounds, row, self.multipliers)

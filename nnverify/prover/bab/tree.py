@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.trees import TreeEvidence
 from nnverify.deadlines import Progress
 from nnverify.proof.alpha_crown import Slopes
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.rows import SemidefiniteEvidence
-from nnverify.proof.tree import LEAF, Tree
+from nnverify.proof.tree import LEAF, Tree, TreeEvidence
 from nnverify.spec.ties import TieEvidence
 
 # Gets inputs that the bounds point to, and returns True to end the search.

@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.lanczos import GateLanczosEvidence
 from nnverify.deadlines import Deadline
 from nnverify.proof.lipschitz.lipsdp import GateEvidence
-from nnverify.proof.lipschitz.matrix_free_lipsdp import TangentCircuit
+from nnverify.proof.lipschitz.matrix_free_lipsdp import GateLanczosEvidence, TangentCircuit
 from nnverify.proof.lipschitz.problem import Steepness
 from nnverify.prover.lipschitz.lipsdp_proofs import GateProof, Way
 from nnverify.prover.threads import each_on_threads, threads

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from nnverify.arrays import Array, unit_rows
-from nnverify.certificates.evidence.trees import SearchStep
 from nnverify.deadlines import Deadline
 from nnverify.errors import TooLargeError
 from nnverify.network.layers import Affine, curved_names
 from nnverify.proof.crown import NeuronBounds, horizon
+from nnverify.proof.tree import SearchStep
 from nnverify.prover.bab.sdp_nodes import SweepBranching
 from nnverify.prover.lipschitz.attempt import postponed
 from nnverify.prover.ranges import Ranges

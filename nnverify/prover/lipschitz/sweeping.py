@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from nnverify.certificates.evidence.scaled import ScaledEvidence
-from nnverify.certificates.evidence.tied import TiedEvidence
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory, gigabytes
+from nnverify.proof.lipschitz.scaled_norms import ScaledEvidence
 from nnverify.proof.lipschitz.sectors import Sectors
+from nnverify.proof.lipschitz.tied import TiedEvidence
 from nnverify.prover.lipschitz import lipsdp
 from nnverify.prover.lipschitz.attempt import Attempt, Best
 from nnverify.prover.lipschitz.lipsdp import shares_gate_multipliers

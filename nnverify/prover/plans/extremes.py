@@ -10,13 +10,12 @@ import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.output_ranges import above, end_rows
-from nnverify.certificates.evidence.slopes import SlopeEvidence
 from nnverify.deadlines import Deadline, Progress
 from nnverify.memory import fits_in_memory
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers, mixed
 from nnverify.network.regions import Region
-from nnverify.proof.alpha_crown import Slopes
+from nnverify.proof.alpha_crown import SlopeEvidence, Slopes
 from nnverify.proof.refutation import GroupProof, Refutation
 from nnverify.proof.rows import LinearEvidence, RowEvidence, SemidefiniteEvidence
 from nnverify.prover.attacks import pgd

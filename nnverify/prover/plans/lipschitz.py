@@ -5,18 +5,17 @@ from functools import partial
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.evidence.named import NamedSteepnessEvidence, slope_problem
-from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory, require_memory
 from nnverify.network.layers import require_relus
-from nnverify.pop.formulations.lipschitz import region_variables
+from nnverify.pop.formulations.lipschitz import NamedSteepnessEvidence, region_variables, slope_problem
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.heuristic import Heuristic
 from nnverify.pop.relaxations.lipopt import LipOpt
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.proof.conic.program import Status
+from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, ProductEvidence
 from nnverify.prover.attacks.moves import unscaled
 from nnverify.prover.lipschitz import lipsdp, sweeping
 from nnverify.prover.lipschitz.attempt import CLOSED, Attempt, Best

@@ -4,12 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from nnverify.certificates.evidence.forms import Reduction
-from nnverify.certificates.evidence.pairings import Pairing
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import steep_names
 from nnverify.pop.relaxations.shor import Shor
-from nnverify.proof.zonotope import reduced
+from nnverify.proof.pairing import Pairing
+from nnverify.proof.zonotope import Reduction, reduced
 from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.bab.splits import FEW_INPUTS, cuts_inputs
 from nnverify.prover.pairing import paired_neurons

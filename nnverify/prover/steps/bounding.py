@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnverify.certificates.evidence.named import NamedRowEvidence, row_problem
-from nnverify.certificates.evidence.slopes import SlopeEvidence
 from nnverify.deadlines import Deadline
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
+from nnverify.pop.formulations.robustness import NamedRowEvidence, row_problem
+from nnverify.proof.alpha_crown import SlopeEvidence
 from nnverify.proof.rows import LinearEvidence
 from nnverify.prover.attacks.moves import unscaled
 from nnverify.prover.polynomial.feasible import PointSearch

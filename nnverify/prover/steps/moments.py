@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from nnverify.certificates.evidence.moments import MomentEvidence
 from nnverify.deadlines import Deadline
-from nnverify.pop.formulations.product_networks import problem_size, product_problem
+from nnverify.pop.formulations.product_networks import MomentEvidence, problem_size, product_problem
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.prover.poles import pole_notices
 from nnverify.prover.polynomial.relaxing import bound_problem

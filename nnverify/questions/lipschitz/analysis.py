@@ -11,7 +11,6 @@ from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzClaim, LipschitzProof
 from nnverify.certificates.claims.stated_regions import StatedRegion
-from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
@@ -20,6 +19,7 @@ from nnverify.network.graph import Network
 from nnverify.network.layers import steep_names, weight_count
 from nnverify.network.regions import Region, norm_name
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, ProductEvidence
 from nnverify.proof.lipschitz.problem import Steepness
 from nnverify.prover.lipschitz.attempt import Attempt
 from nnverify.prover.lipschitz.gradient_search import MOST_QUICK_WEIGHTS, SteepSearch

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnverify.certificates.claims.lipschitz import ROOM, Piece
-from nnverify.certificates.evidence.products import AbsoluteEvidence, ProductEvidence
+from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, ProductEvidence
 from nnverify.prover.lipschitz.attempt import Attempt, Best
 from nnverify.questions.lipschitz.result import LipschitzBound
 from nnverify.questions.lipschitz.targets import Targets

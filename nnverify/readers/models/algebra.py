@@ -8,10 +8,13 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval, add_down
 from nnverify.arrays import Array, dense
 from nnverify.network.layers import Affine
+from nnverify.network.nodes.jumps import Step
+from nnverify.network.nodes.product import Factors, Products, Sums
+from nnverify.network.nodes.selections import Maxima
+from nnverify.network.nodes.smooth.elementary import Exp, Log, Power, Tan
 from nnverify.readers.models import symbolic as sym
 from nnverify.readers.models.composites import Operations
 from nnverify.readers.models.copies import are_same, copies_in
@@ -59,24 +62,24 @@ class Algebra(Operations):
         rows, columns, shape = sym.matmul_terms(left, right)
         sym.require_entries([2, *np.broadcast_shapes(rows.shape, columns.shape)])
         sums = self._sums_of_products(left, right, *np.broadcast_arrays(rows, columns))
-        return Tensor(tuple(shape), self.builder.curved(sums, kinds.Sums()).affine)
+        return Tensor(tuple(shape), self.builder.curved(sums, Sums()).affine)
 
     def _sums_of_products(self, left: Tensor, right: Tensor, first: Array, second: Array) -> Tensor:
         """Of these entries of each side, over the last axis."""
         left, right = (self._shared(own) if first.size > own.size else own for own in (left, right))
         pairs = sym.concatenated([left, right]).take(np.stack([first, left.size + second], -1))
         is_copied = self._has_ranges(left), self._has_ranges(right)
-        return sym.total(self.builder.curved(pairs, kinds.Products(is_copied)), (-2, -1), keep=False)
+        return sym.total(self.builder.curved(pairs, Products(is_copied)), (-2, -1), keep=False)
 
     def _shared(self, tensor: Tensor) -> Tensor:
-        return tensor if self._has_ranges(tensor) else self.builder.curved(tensor, kinds.Factors())
+        return tensor if self._has_ranges(tensor) else self.builder.curved(tensor, Factors())
 
     def _has_ranges(self, tensor: Tensor) -> bool:
         """Whether it only copies values that get ranges of their own."""
         if (copies := copies_in(tensor, with_zeros=True)) is None:
             return False
         layer = self.builder.layers[copies.source - 1]
-        return layer.activation != kinds.Sums() or layer.selection is not None
+        return layer.activation != Sums() or layer.selection is not None
 
     def quotient(self, left: Value, right: Value) -> Tensor:
         return self.times(left, self.power(right, -1)) if varies(right) else sym.divide(left, right)
@@ -85,15 +88,15 @@ class Algebra(Operations):
         base = lift(base)
         if exponent in (0, 1):
             return base if exponent else lift(np.ones(base.shape))
-        if not abs(exponent) <= kinds.Power.LARGEST_EXPONENT:
-            raise Unsupported(f"has the exponent {exponent:g}, and the limit is {kinds.Power.LARGEST_EXPONENT}")
+        if not abs(exponent) <= Power.LARGEST_EXPONENT:
+            raise Unsupported(f"has the exponent {exponent:g}, and the limit is {Power.LARGEST_EXPONENT}")
         if exponent == -1 and (copies := copies_in(base)):  # a root below a fraction bar is one curve
             layer = self.builder.layers[copies.source - 1]
             if layer.activation.name == "Sqrt":
                 argument = Tensor((layer.size,), Affine(layer.weights, layer.bias))
                 return self.power(argument, -0.5).take(copies.entries.reshape(base.shape))
         floor = self._floor(base) if exponent < 0 or exponent % 1 else -math.inf
-        return self.builder.curved(base, kinds.Power(float(exponent), floor=floor, origin=self.builder.place))
+        return self.builder.curved(base, Power(float(exponent), floor=floor, origin=self.builder.place))
 
     def raised(self, base: Value, exponent: Value) -> Tensor:
         """With one of the two constant."""
@@ -117,17 +120,17 @@ class Algebra(Operations):
         return Tensor(groups.shape[:-1], self._log_sums(lift(value), groups.reshape(-1, groups.shape[-1])).affine)
 
     def exp(self, value: Value) -> Tensor:
-        return self.builder.curved(value, kinds.Exp(origin=self.builder.place))
+        return self.builder.curved(value, Exp(origin=self.builder.place))
 
     def log(self, value: Value) -> Tensor:
-        return self.builder.curved(value, kinds.Log(floor=self._floor(lift(value)), origin=self.builder.place))
+        return self.builder.curved(value, Log(floor=self._floor(lift(value)), origin=self.builder.place))
 
     def tan(self, value: Value) -> Tensor:
-        return self.builder.curved(value, kinds.Tan(origin=self.builder.place))
+        return self.builder.curved(value, Tan(origin=self.builder.place))
 
     def greater(self, left: Value, right: Value, or_equal: bool = False) -> Tensor:
         """1 where it is, and else 0."""
-        return self.builder.curved(sym.subtract(left, right), kinds.Step(or_equal))
+        return self.builder.curved(sym.subtract(left, right), Step(or_equal))
 
     def either(self, first: Value, second: Value) -> Tensor:
         """Of two conditions that are 0 or 1."""
@@ -142,9 +145,7 @@ class Algebra(Operations):
             return sym.chosen(condition, first, second)
         condition, first, second = sym.broadcast(condition, first, second)
         gain = sym.subtract(first, second)
-        if (copies := copies_in(condition)) and isinstance(
-            self.builder.layers[copies.source - 1].activation, kinds.Step
-        ):
+        if (copies := copies_in(condition)) and isinstance(self.builder.layers[copies.source - 1].activation, Step):
             layer = self.builder.layers[copies.source - 1]
             lead = Tensor((layer.size,), Affine(layer.weights, layer.bias)).take(copies.entries.reshape(gain.shape))
             if are_same(gain, lead):  # as in where(a > b, a, b), which has no jump
@@ -200,7 +201,7 @@ class Algebra(Operations):
         if is_log:
             return logarithms
         shown = np.flatnonzero(~is_masked)
-        shares = self.builder.curved(logarithms.take(shown), kinds.Exp(ceiling=0.0))
+        shares = self.builder.curved(logarithms.take(shown), Exp(ceiling=0.0))
         whole = self._adding_up_to_one(shares, owners[shown]) if varies(shares) else shares
         places = np.where(is_masked, len(shown), np.cumsum(~is_masked) - 1).reshape(scores.shape)
         return sym.concatenated([whole, lift(np.zeros(1))]).take(places)
@@ -211,7 +212,7 @@ class Algebra(Operations):
         missing = sym.subtract(1.0, shares.mapped(Interval(members), members.shape[:1]))
         same = sym.add(shares, sym.divide(missing, np.bincount(owners)).take(owners))
         (source,) = shares.affine.weights
-        return self.builder.selected(same, kinds.Sums(), kinds.Maxima(source, np.arange(shares.size)[:, None]))
+        return self.builder.selected(same, Sums(), Maxima(source, np.arange(shares.size)[:, None]))
 
     def _log_sums(self, players: Tensor, teams: Array) -> Tensor:
         """Per row of `teams`, which lists players and is filled up with -1. log(e^a + e^b) is a + softplus(b - a)."""

@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.network.final import GROUPED, Output
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
+from nnverify.network.nodes.catalogue import ACTIVATIONS
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Tensor
 
@@ -34,7 +34,7 @@ def with_final_inside(network: Network) -> Network:
 def _with_last_activation(name: str, layers: Layers) -> tuple[Affine, ...]:
     *hidden, scores = layers
     copies = symbolic.source_tensor(len(layers), (scores.size,)).affine
-    return (*hidden, replace(scores, activation=getattr(kinds, name)()), copies)
+    return (*hidden, replace(scores, activation=ACTIVATIONS[name]()), copies)
 
 
 def _continued(outputs: Sequence[Output], layers: Layers) -> tuple[Affine, ...]:
@@ -73,5 +73,5 @@ class _Tail:
         return players
 
     def _through(self, curve: str, value: Tensor) -> Tensor:
-        self.hidden.append(replace(value.affine, activation=getattr(kinds, curve)()))
+        self.hidden.append(replace(value.affine, activation=ACTIVATIONS[curve]()))
         return symbolic.source_tensor(len(self.hidden), (value.size,))

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy import sparse
 
-from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Matrix
 from nnverify.network.layers import Affine, Layers
+from nnverify.network.weights.deferred import Product
 
 MAX_WEIGHT = 1e60
 MANY_ENTRIES = 2**21  # a smaller matrix is always folded
@@ -30,7 +30,7 @@ def product(left: Interval, right: Interval) -> Interval:
     is_scaling = any(one.shape[0] == one.shape[1] == one.entries for one in (left, right))
     keeps_kernel = is_scaling and any(one.is_kernel for one in (left, right))
     if has_parts or (not keeps_kernel and (grows or (terms > MANY_ENTRIES and _is_gathering(right)))):
-        unfolded = kinds.Product(left, right)
+        unfolded = Product(left, right)
         if len(unfolded.parts()) <= _MOST_PARTS and unfolded.gain <= MAX_WEIGHT:
             return unfolded
         return unfolded.folded()

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from nnverify import kinds
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.readers.files import PICKLE_STARTS, read_bytes
+from nnverify.readers.models.estimators import read_estimator
 from nnverify.readers.models.nnet import read_nnet
 from nnverify.readers.models.symbolic import Unsupported
 
@@ -37,15 +37,20 @@ def load(model: Any, input_shape: InputShape | None = None) -> Network:
         and isinstance(input_shape, list | tuple)
         and any(isinstance(own, list | tuple) for own in input_shape)
     ):
+        from nnverify.readers.models.several_inputs import read_module_of_several
+
         with _named(type(model).__name__):
-            return kinds.read_module_of_several(model, list(map(_checked_shape, input_shape)))
+            shapes = list(map(_checked_shape, input_shape))
+            if len(shapes) > 1:
+                return read_module_of_several(model, shapes)
+        (input_shape,) = shapes
     shape = None if input_shape is None else _checked_shape(input_shape)
     if "onnx" in sys.modules and isinstance(model, sys.modules["onnx"].ModelProto):
         with _named("the ModelProto"):
-            return kinds.read_onnx(model.SerializeToString(), Path("model"), shape)
+            return _read_onnx(model.SerializeToString(), Path("model"), shape)
     if "sklearn.base" in sys.modules and isinstance(model, sys.modules["sklearn.base"].BaseEstimator):
         with _named(type(model).__name__):
-            return kinds.read_estimator(model)
+            return read_estimator(model)
     if is_module(model):
         return load_module(model, shape, is_guess=False)
     if not isinstance(model, str | os.PathLike):
@@ -65,8 +70,13 @@ def is_module(model: Any) -> bool:
 
 
 def load_module(module: Any, shape: Sequence[int] | None, is_guess: bool) -> Network:
+    from nnverify.readers.models.exported import read_exported
+    from nnverify.readers.models.torch_model import is_exported, read_module
+
     with _named(type(module).__name__):
-        return kinds.read_module(module, shape, is_guess)
+        if is_exported(module):
+            return read_exported(module, shape)
+        return read_module(module, shape, is_guess)
 
 
 @contextmanager
@@ -99,4 +109,10 @@ def _read_file(content: bytes, path: Path, shape: Sequence[int] | None) -> Netwo
         raise InputError("this is a Git LFS pointer, not the model; run `git lfs pull`")
     if suffix == ".nnet":
         return read_nnet(content, path)
-    return kinds.read_onnx(content, path, shape)
+    return _read_onnx(content, path, shape)
+
+
+def _read_onnx(content: bytes, path: Path, shape: Sequence[int] | None) -> Network:
+    from nnverify.readers.models.from_onnx.onnx_model import read_onnx
+
+    return read_onnx(content, path, shape)

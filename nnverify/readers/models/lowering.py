@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.catalogue import ACTIVATIONS
+from nnverify.network.nodes.smooth.functions import Elu
 
 Value = Any  # a tensor of the subclass's kind, or a constant
 _LEAST_THRESHOLD = 20  # PyTorch's default, where the jump of a Softplus is 2e-9 / beta
@@ -81,14 +82,14 @@ class Lowering(ABC):
         return self.clip(self.add(self.multiply(value, slope), offset), 0.0, 1.0)
 
     def smooth(self, value: Value, name: str, *parameters: float) -> Value:
-        """By the name of its class, so that a network of ReLUs loads none of them."""
-        return self.curved(value, getattr(kinds, name)(*parameters))
+        """Apply the activation of this name in `ACTIVATIONS`."""
+        return self.curved(value, ACTIVATIONS[name](*parameters))
 
     def elu(self, value: Value, alpha: float = 1.0, scale: float = 1.0, input_scale: float = 1.0) -> Value:
         """`scale` times the value where that is positive, and elsewhere times alpha (exp(input_scale value) - 1)."""
-        if not (input_scale > 0 and 0 <= alpha * input_scale <= kinds.Elu.LARGEST_ALPHA):
-            raise Unsupported(f"has an alpha outside 0 to {kinds.Elu.LARGEST_ALPHA:g}")
-        bent = self.curved(self.multiply(value, input_scale), kinds.Elu(alpha * input_scale))
+        if not (input_scale > 0 and 0 <= alpha * input_scale <= Elu.LARGEST_ALPHA):
+            raise Unsupported(f"has an alpha outside 0 to {Elu.LARGEST_ALPHA:g}")
+        bent = self.curved(self.multiply(value, input_scale), Elu(alpha * input_scale))
         return self.multiply(bent if input_scale == 1 else self.divide(bent, input_scale), scale)
 
     def celu(self, value: Value, alpha: float = 1.0) -> Value:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
 from nnverify.network.graph import LiteralForm
@@ -17,6 +16,7 @@ from nnverify.network.layers import Affine, curved_names
 from nnverify.network.nodes.activation import Activation, Selection
 from nnverify.network.nodes.identity import IDENTITY
 from nnverify.network.nodes.relu import RELU
+from nnverify.network.nodes.selections import Maxima, Sorting
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.copies import Copies, are_same, copies_in
 from nnverify.readers.models.symbolic import Builder, Tensor, Value, lift, varies
@@ -104,7 +104,7 @@ class PoolingBuilder(Builder):
             players, activation = Copies(len(self.layers), players.entries), RELU
         windows = players.entries[symbolic.masked_last(tensor, columns)]
         winners = self._tournament(players.source, windows)
-        return self.selected(winners, activation, kinds.Maxima(players.source, windows.reshape(winners.size, -1)))
+        return self.selected(winners, activation, Maxima(players.source, windows.reshape(winners.size, -1)))
 
     def _tournament(self, source: int, windows: Array) -> Tensor:
         """As `largest`. Each player stands for a team: the entries of which it is the maximum."""
@@ -115,7 +115,7 @@ class PoolingBuilder(Builder):
             leads = self.subtract(self.part(players, second), self.part(players, first))
             ahead, behind = (teams[..., span, :].reshape(leads.size, -1) for span in (second, first))
             self._count(leads.size)
-            excess = self.selected(leads, RELU, kinds.Maxima(source, ahead, behind))
+            excess = self.selected(leads, RELU, Maxima(source, ahead, behind))
             players = self.joined(self.add(self.part(players, first), excess), self.part(players, rest))
             merged = np.concatenate([teams[..., first, :], teams[..., second, :]], axis=-1)
             teams = np.concatenate([merged, teams[..., rest, :].repeat(2, axis=-1)], axis=-2)
@@ -128,7 +128,7 @@ class PoolingBuilder(Builder):
         players = self._players(tensor)
         groups = players.entries.reshape(tensor.shape)
         ordered = super().rising(self._entries(players.source, groups))
-        return self.selected(ordered, IDENTITY, kinds.Sorting(players.source, groups.reshape(-1, tensor.shape[-1])))
+        return self.selected(ordered, IDENTITY, Sorting(players.source, groups.reshape(-1, tensor.shape[-1])))
 
     def maximum(self, left: Value, right: Value) -> Tensor:
         return self._sorted_pairs(left, right, 1) if varies(left) and varies(right) else super().maximum(left, right)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
-from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval, enclosed
 from nnverify.arrays import Array
+from nnverify.network.nodes.smooth.functions import Silu
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
@@ -323,7 +323,7 @@ def _gated_line(builder: Builder, formula: Formula) -> Tensor | None:
     scale, parameters = _rounded(k), tuple[float, ...]()
     if formula.gate == "sigmoid" and inner == _X * k:
         name = "Silu"
-    elif formula.gate == "sigmoid" and not (inner[0] or inner[2]) and 0 < inner[3] / k**3 <= kinds.Silu.LARGEST_CUBIC:
+    elif formula.gate == "sigmoid" and not (inner[0] or inner[2]) and 0 < inner[3] / k**3 <= Silu.LARGEST_CUBIC:
         name, parameters = "TanhGelu", (1.0, float(inner[3] / k**3))
     elif formula.gate == "normal" and inner == _X * k:
         name, scale = "Gelu", symbolic.multiply(scale, symbolic.rounded_constant(Interval.rounded(np.sqrt(2.0))))

@@ -20,7 +20,6 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from nnverify import kinds
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.final import Final, Operator, Output, grouping_fault, outputs_of
@@ -355,8 +354,6 @@ def is_exported(module: Any) -> bool:
 
 def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool = False) -> Network:
     """Without a shape, that of a first `Linear` layer is guessed. A guess must keep the rows of a batch apart."""
-    if is_exported(module):
-        return kinds.read_exported(module, input_shape)
     if input_shape is None:
         first = next((part for part in module.modules() if list(part.parameters(recurse=False))), None)
         if not isinstance(first, torch.nn.Linear):

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from nnverify import kinds
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array
+from nnverify.network.weights.convolution import Convolution, Geometry
+from nnverify.network.weights.deferred import Transposed
 from nnverify.network.weights.window import Window
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
@@ -40,7 +41,9 @@ def _require_well_formed(window: Window) -> None:
         raise Unsupported("has a kernel, stride or dilation below 1")
 
 
-def _convolution(shape: Sequence[int], weight: Value, window: Window, groups: int, counts: Sequence[int]) -> Interval:
+def _convolution(
+    shape: Sequence[int], weight: Value, window: Window, groups: int, counts: Sequence[int]
+) -> Convolution:
     batch, channels, *space = shape
     filters, depth, *taps = weight.shape
     if channels != depth * groups or filters % groups or list(taps) != list(window.kernel):
@@ -48,9 +51,7 @@ def _convolution(shape: Sequence[int], weight: Value, window: Window, groups: in
     symbolic.require_weights([batch, filters, *counts], depth * math.prod(taps))
     # Several images are one image with more groups of channels.
     kernel = symbolic.constant(weight).rearranged(lambda part: np.tile(part.reshape(filters, depth, -1), (batch, 1, 1)))
-    return kinds.Convolution(
-        kernel, kinds.Geometry(batch * channels, tuple(space), window, tuple(counts), batch * groups)
-    )
+    return Convolution(kernel, Geometry(batch * channels, tuple(space), window, tuple(counts), batch * groups))
 
 
 def _biased(result: Tensor, bias: Value | None) -> Tensor:
@@ -73,7 +74,7 @@ def convolve_transposed(
     shape = (x.shape[0], weight.shape[1] * groups, *space)
     symbolic.require_entries(shape)
     adjoint = _convolution(shape, weight, window, groups, x.shape[2:])
-    matrix = kinds.Transposed(adjoint) if adjoint.entries > _FEW_WEIGHTS else adjoint.T.rearranged(sparse.csr_array)
+    matrix = Transposed(adjoint) if adjoint.entries > _FEW_WEIGHTS else adjoint.T.rearranged(sparse.csr_array)
     return _biased(symbolic.lift(x).mapped(matrix, shape), bias)
 
 

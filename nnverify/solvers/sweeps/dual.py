@@ -15,10 +15,8 @@ from functools import cached_property
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array, joined, packed_mask
-from nnverify.certificates.evidence.cuts import CutEvidence
-from nnverify.certificates.evidence.pairs import PairEvidence
-from nnverify.proof.sdp.pair_cuts import PairMultipliers
-from nnverify.proof.sdp.range_cuts import CutMultipliers
+from nnverify.proof.sdp.pair_cuts import PairEvidence, PairMultipliers
+from nnverify.proof.sdp.range_cuts import CutEvidence, CutMultipliers
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
 _PRICE_PER_SPREAD = 3.0  # measured; the spreads give a third of it, and the shift of the means gives the rest

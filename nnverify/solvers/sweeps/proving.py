@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnverify.certificates.evidence.lanczos import LanczosEvidence
 from nnverify.certificates.saving import packed, plain
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.proof.concavity.lanczos import Trial
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.rows import RowMultipliers
-from nnverify.proof.sdp.matrix_free import bound_by_passes
+from nnverify.proof.sdp.matrix_free import LanczosEvidence, bound_by_passes
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.dual import Dual, Padding
 

@@ -10,11 +10,11 @@ from scipy import sparse
 
 import nnverify
 from nnverify.arithmetic.rounding import Interval
-from nnverify.certificates.evidence.named import slope_problem
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.pop.domains import plain_problem
 from nnverify.pop.formulations.combinatorial import copositivity, quadratic
+from nnverify.pop.formulations.lipschitz import slope_problem
 from nnverify.pop.formulations.robustness import robustness_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints, Problem

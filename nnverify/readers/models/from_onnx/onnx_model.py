@@ -13,7 +13,6 @@ import onnx
 from google.protobuf.message import DecodeError
 from onnx import external_data_helper, helper, numpy_helper
 
-from nnverify import kinds
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError
 from nnverify.memory import megabytes
@@ -25,6 +24,7 @@ from nnverify.readers.files import MAX_BYTES
 from nnverify.readers.models.agreement import Reference, compared, quiet_session_options
 from nnverify.readers.models.classes import REGRESSOR, MultiLabel
 from nnverify.readers.models.from_onnx import onnx_graph
+from nnverify.readers.models.from_onnx.onnx_columns import tabular
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 from nnverify.readers.models.pooling import PoolingBuilder
 from nnverify.readers.models.symbolic import Builder
@@ -105,7 +105,7 @@ def read_onnx(content: bytes, path: Path, input_shape: Sequence[int] | None) -> 
         is_changed = True
     if model.producer_name != "skl2onnx" and not any(node.domain == "ai.onnx.ml" for node in model.graph.node):
         return _read_graph(model, model.SerializeToString() if is_changed else content, path, digest, input_shape)
-    table = kinds.tabular(model)
+    table = tabular(model)
     shape = None if table.features else input_shape
     network = _read_graph(table.model, table.model.SerializeToString(), path, digest, shape)
     network = replace(network, features=table.features or network.features, notices=(*network.notices, *table.notices))

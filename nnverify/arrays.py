@@ -15,18 +15,18 @@ _POSITIVE_RANGE = (1e-100, 1e100)
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArraySpec:
     """What a stored array must be: its number of axes, and NumPy's letters for the kinds of its entries."""
 
     axes: int
     kinds: str
 
 
-Vector = Annotated[Array, Layout(1, "f")]
-Table = Annotated[Array, Layout(2, "f")]
-Integers = Annotated[Array, Layout(1, "i")]
-ByteTable = Annotated[Array, Layout(2, "u")]
-Bits = Annotated[Array, Layout(1, "u")]  # a mask, eight entries to a byte
+Vector = Annotated[Array, ArraySpec(1, "f")]
+Table = Annotated[Array, ArraySpec(2, "f")]
+Integers = Annotated[Array, ArraySpec(1, "i")]
+ByteTable = Annotated[Array, ArraySpec(2, "u")]
+Bits = Annotated[Array, ArraySpec(1, "u")]  # a mask, eight entries to a byte
 Signed = Annotated[int, "signed"]  # a stored integer that may be negative
 _DENSE_SHARE = 0.06  # a fuller block multiplies faster as a dense array
 

@@ -35,7 +35,7 @@ def assert_proves_witnesses(folder, model, point, **settings):
     result.save_certificate(folder / "lost")
     (claim, *_) = nnverify.check(folder / "lost", model, **shape).claims
     assert claim.startswith("1 stored inputs lose their label")
-    steepness = nnverify.lipschitz(model, output=0, norm=2, method="product", **shape, **settings)
-    assert steepness[0].lower > 0 and steepness[0].slope_estimate is None
-    steepness.save(folder / "steep")
+    problem = nnverify.lipschitz(model, output=0, norm=2, method="product", **shape, **settings)
+    assert problem[0].lower > 0 and problem[0].slope_estimate is None
+    problem.save(folder / "steep")
     assert "a slope of at least" in nnverify.check(folder / "steep", model, **shape).claims[0]

@@ -3,39 +3,48 @@
 from typing import Any
 
 from nnverify.legacy.evidence import PatchStep, Restart, ShorEvidence
-from nnverify.pop.formulations.lipschitz import NamedSteepnessEvidence
+from nnverify.pop.formulations.lipschitz import NamedLipschitzEvidence
 from nnverify.pop.formulations.product_networks import MomentEvidence
 from nnverify.pop.formulations.robustness import NamedRowEvidence
-from nnverify.proof.alpha_crown import SlopeEvidence, SlopeStep
+from nnverify.proof.alpha_crown import AlphaCrownEvidence, AlphaCrownStep
 from nnverify.proof.halves import HalvesEvidence
-from nnverify.proof.lipschitz.lipsdp import GateEvidence
-from nnverify.proof.lipschitz.matrix_free_lipsdp import GateLanczosEvidence
-from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, ProductEvidence
-from nnverify.proof.lipschitz.problem import NodeEvidence, SteepnessEvidence
+from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
+from nnverify.proof.lipschitz.matrix_free_lipsdp import LipSdpLanczosEvidence
+from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
+from nnverify.proof.lipschitz.problem import LipschitzEvidence, NodeEvidence
 from nnverify.proof.lipschitz.scaled_norms import ScaledEvidence
 from nnverify.proof.lipschitz.tied import TiedEvidence
-from nnverify.proof.lipschitz.tree import EmptyEvidence, SteepnessTree
-from nnverify.proof.max_of_rows import Contest
+from nnverify.proof.lipschitz.tree import EmptyEvidence, LipschitzTree
+from nnverify.proof.max_of_rows import MaxOfRowsProof
 from nnverify.proof.pairing import Pairing
-from nnverify.proof.refutation import EndsStep, JointProof, LinearStep, RangeStep, RefutationStep, SemidefiniteStep
-from nnverify.proof.rows import LinearEvidence, RowEvidence, RowMultipliers, SemidefiniteEvidence
+from nnverify.proof.refutation import CrownEndsStep, CrownStep, JointProof, RangeStep, RefutationStep, SemidefiniteStep
+from nnverify.proof.rows import CrownEvidence, RowEvidence, RowMultipliers, SemidefiniteEvidence
 from nnverify.proof.sdp.matrix_free import LanczosEvidence
-from nnverify.proof.sdp.pair_cuts import PairEvidence
-from nnverify.proof.sdp.range_cuts import CutEvidence
+from nnverify.proof.sdp.pair_cuts import PairCutEvidence
+from nnverify.proof.sdp.range_cuts import RangeCutEvidence
 from nnverify.proof.tree import SearchStep, TreeEvidence
-from nnverify.proof.zonotope import FormStep, Reduction
+from nnverify.proof.zonotope import Reduction, ZonotopeStep
 from nnverify.spec.ties import TieEvidence
 
-_RANGE_STEPS = (Restart, PatchStep, LinearStep, EndsStep, SemidefiniteStep, FormStep, SlopeStep, SearchStep)
+_RANGE_STEPS = (
+    Restart,
+    PatchStep,
+    CrownStep,
+    CrownEndsStep,
+    SemidefiniteStep,
+    ZonotopeStep,
+    AlphaCrownStep,
+    SearchStep,
+)
 _NODE_EVIDENCE = (
-    ProductEvidence,
+    NormProductEvidence,
     AbsoluteEvidence,
-    GateEvidence,
-    GateLanczosEvidence,
+    LipSdpEvidence,
+    LipSdpLanczosEvidence,
     ScaledEvidence,
     TiedEvidence,
     EmptyEvidence,
-    NamedSteepnessEvidence,
+    NamedLipschitzEvidence,
 )
 
 
@@ -47,11 +56,11 @@ def by_kind(*classes: type) -> dict[str | None, Any]:
 FAMILIES: dict[Any, dict[str | None, Any]] = {
     RangeStep: by_kind(*_RANGE_STEPS),
     RefutationStep: by_kind(*_RANGE_STEPS, Reduction, Pairing),
-    RowMultipliers: by_kind(CutEvidence, PairEvidence, LanczosEvidence, ShorEvidence),
+    RowMultipliers: by_kind(RangeCutEvidence, PairCutEvidence, LanczosEvidence, ShorEvidence),
     RowEvidence: by_kind(
-        LinearEvidence,
+        CrownEvidence,
         SemidefiniteEvidence,
-        SlopeEvidence,
+        AlphaCrownEvidence,
         NamedRowEvidence,
         MomentEvidence,
         HalvesEvidence,
@@ -59,6 +68,6 @@ FAMILIES: dict[Any, dict[str | None, Any]] = {
         TreeEvidence,
     ),
     NodeEvidence: by_kind(*_NODE_EVIDENCE),
-    SteepnessEvidence: by_kind(*_NODE_EVIDENCE, SteepnessTree),
-    JointProof: by_kind(Contest),
+    LipschitzEvidence: by_kind(*_NODE_EVIDENCE, LipschitzTree),
+    JointProof: by_kind(MaxOfRowsProof),
 }

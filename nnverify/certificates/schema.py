@@ -19,7 +19,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 import numpy as np
 
 from nnverify.arithmetic.rounding import ProcessorModeError
-from nnverify.arrays import Layout, Signed
+from nnverify.arrays import ArraySpec, Signed
 from nnverify.certificates.kinds import FAMILIES
 from nnverify.errors import Rejected, TooLargeError, quoted
 
@@ -51,7 +51,7 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
         return _parsed_member(FAMILIES[hint], value, place)
     if dataclasses.is_dataclass(hint):
         return _parsed_record(hint, value, place)
-    if origin is Annotated and isinstance(layout := arguments[1], Layout):
+    if origin is Annotated and isinstance(layout := arguments[1], ArraySpec):
         fits = isinstance(value, np.ndarray) and value.ndim == layout.axes and value.dtype.kind in layout.kinds
         if fits and value.dtype.kind == "f":
             with np.errstate(invalid="ignore"):  # every allowance for rounding is one for double precision

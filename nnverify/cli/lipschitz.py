@@ -184,7 +184,7 @@ def _region(flags: SimpleNamespace) -> tuple[Any, Any]:
 
     if flags.center is None:
         network = load(flags.model, flags.input_shape)
-        network = normalised(network, Layout.own(network), flags.mean, flags.std)
+        network = normalised(network, Layout.native(network), flags.mean, flags.std)
         return network, flags.clip and Box.between(flags.clip, network.input_size)
     centre = _inputs(flags)
     return centre.network, region_at(centre, flags.radius[0], flags.norm == "2")

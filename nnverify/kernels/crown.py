@@ -37,7 +37,7 @@ class Graph(NamedTuple):
     lines: RealTable  # a row for each slot. An input has the box's middle as its bias, and its half width as its slack.
 
 
-class Room(NamedTuple):
+class CrownScratch(NamedTuple):
     """The table is zero between passes, and each mark is 1, or 0 for a neuron that is always off."""
 
     table: Rows
@@ -49,7 +49,7 @@ class Room(NamedTuple):
 
 
 @helper
-def _pull_seen(graph: Graph, room: Room, k: int, visit: int) -> None:
+def _pull_seen(graph: Graph, room: CrownScratch, k: int, visit: int) -> None:
     """Apply the transpose of product k, for those of its groups in which a row has a coefficient."""
     table, products, source = rows_of(room.table, 0), graph.products, graph.links[k, 1]
     own_source, groups, length = graph.links[k, 0] + 1, indices_at(graph.links[k, 2]), len(room.members) // 4
@@ -86,7 +86,7 @@ def _pointers(slots: Any, offsets: Any) -> Any:
 
 
 @helper
-def _through_lines(graph: Graph, room: Room, source: int, sums: Any) -> None:
+def _through_lines(graph: Graph, room: CrownScratch, source: int, sums: Any) -> None:
     """Turn the coefficients of a layer's activations into those of its z, and forget the slots that are zero."""
     table, lines, first = rows_of(room.table, 0), graph.lines, graph.starts[source]
     signed, positive, end = sums[SIGNED], sums[POSITIVE], first
@@ -106,7 +106,7 @@ def _through_lines(graph: Graph, room: Room, source: int, sums: Any) -> None:
 
 
 @double_kernel
-def crown_sums(graph: Graph, room: Room, neurons: Indices, signs: Reals, found: Rows) -> None:
+def crown_sums(graph: Graph, room: CrownScratch, neurons: Indices, signs: Reals, found: Rows) -> None:
     """Bound each sign times the z of its neuron, which is in the last layer. `found` gets a block of sums for each 16.
 
     The lines of that layer must have the slope 1, and no lift.

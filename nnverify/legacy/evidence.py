@@ -33,7 +33,7 @@ class Restart:
 
 @dataclass(frozen=True)
 class PatchStep:
-    """`EndsStep` as format 2 holds it: upper ends have the sign 1, and lower ends -1. `breaks` has no effect."""
+    """`CrownEndsStep` as format 2 holds it: upper ends have the sign 1, and lower ends -1. `breaks` has no effect."""
 
     KIND: ClassVar = "patches"
     layer: int

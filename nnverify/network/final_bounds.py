@@ -15,9 +15,11 @@ def output_ends(output: Output, scores: Mapping[int, Ends]) -> Ends:
         return low, high
     if output.operator == "Tanh":
         return 2 * _share([2 * low, Fraction(0)])[0] - 1, 2 * _share([2 * high, Fraction(0)])[1] - 1
-    rivals = [scores[k] for k in output.group if k != output.score] if output.group else [(Fraction(0), Fraction(0))]
-    worst = [low, *(rival[1] for rival in rivals)]
-    best = [high, *(rival[0] for rival in rivals)]
+    other_classes = (
+        [scores[k] for k in output.group if k != output.score] if output.group else [(Fraction(0), Fraction(0))]
+    )
+    worst = [low, *(rival[1] for rival in other_classes)]
+    best = [high, *(rival[0] for rival in other_classes)]
     if output.operator == "LogSoftmax":
         return _log_share(worst)[0], _log_share(best)[1]
     return _share(worst)[0], _share(best)[1]

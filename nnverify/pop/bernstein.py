@@ -83,7 +83,7 @@ def _to_bernstein(degree: int, low: Fraction, high: Fraction) -> tuple[Array, in
 
 
 @dataclass(frozen=True)
-class Piece:
+class BernsteinBox:
     """A box with the objective on it, and the constraints as polynomials that are not negative at a feasible point."""
 
     lower: tuple[Fraction, ...]
@@ -93,20 +93,21 @@ class Piece:
     beyond: float  # an upper bound on the objective outside the first box
 
     @classmethod
-    def whole(cls, problem: Problem) -> "Piece":
+    def whole(cls, problem: Problem) -> "BernsteinBox":
         if not suits_bernstein(problem):
             raise ValueError("Bernstein coefficients need a few continuous variables with finite ranges")
         lower, upper, beyond = _box(problem)
         objective, *constraints = (_Form.of(terms, lower, upper) for terms in _polynomials(problem))
         return cls(tuple(map(Fraction, lower)), tuple(map(Fraction, upper)), objective, constraints, beyond)
 
-    def halves(self, axis: int) -> list["Piece"]:
+    def halves(self, axis: int) -> list["BernsteinBox"]:
         middle = (self.lower[axis] + self.upper[axis]) / 2
         top, bottom = ((*ends[:axis], middle, *ends[axis + 1 :]) for ends in (self.upper, self.lower))
         forms = zip(*(form.halves(axis) for form in (self.objective, *self.constraints)))
         boxes = (self.lower, top), (bottom, self.upper)
         return [
-            Piece(*box, objective, constraints, self.beyond) for box, (objective, *constraints) in zip(boxes, forms)
+            BernsteinBox(*box, objective, constraints, self.beyond)
+            for box, (objective, *constraints) in zip(boxes, forms)
         ]
 
     def bound(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Integers, Vector
-from nnverify.pop.bernstein import Piece
+from nnverify.pop.bernstein import BernsteinBox
 from nnverify.pop.frames import Frame
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import CONTINUOUS, Constraints, Problem
@@ -41,7 +41,7 @@ class ConicEvidence:
 
 
 @dataclass(frozen=True)
-class RangeEvidence:
+class TermwiseEvidence:
     """Each term of the objective is at most its coefficient times the limits of its atoms."""
 
     KIND: ClassVar = "ranges"
@@ -92,7 +92,7 @@ class FramedEvidence:
 
 
 @dataclass(frozen=True)
-class EmptyEvidence:
+class InfeasibilityEvidence:
     """That zero is negative at every feasible point, or that a range is empty, so that there is no such point."""
 
     KIND: ClassVar = "empty"
@@ -112,7 +112,7 @@ class BernsteinEvidence:
 
     def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
         """It is computed in integers, whatever the arithmetic."""
-        pending, highest = [Piece.whole(problem)], -np.inf
+        pending, highest = [BernsteinBox.whole(problem)], -np.inf
         for axis in self.axes.tolist():
             if not (pending and UNCUT <= axis < problem.size):
                 raise ValueError("its cuts do not form a tree")
@@ -123,7 +123,9 @@ class BernsteinEvidence:
         return np.inf if pending else highest
 
 
-ProblemEvidence = RangeEvidence | ConicEvidence | SplitEvidence | FramedEvidence | EmptyEvidence | BernsteinEvidence
+ProblemEvidence = (
+    TermwiseEvidence | ConicEvidence | SplitEvidence | FramedEvidence | InfeasibilityEvidence | BernsteinEvidence
+)
 
 
 def without_objective(problem: Problem) -> Problem:

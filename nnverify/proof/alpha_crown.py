@@ -58,7 +58,7 @@ def neuron_spans(bounds: NeuronBounds) -> list[slice]:
     return list(map(slice, ends[:-1], ends[1:]))
 
 
-def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
+def alpha_crown_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
     """Upper bounds on the mixtures, one per node."""
     # A split reaches the bound only through its own neuron's coefficient, even if the objective does not read that.
     may_add = np.asarray(slopes.extra.any(axis=0) | (choice is not None))
@@ -68,7 +68,7 @@ def slope_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice
 
 
 @dataclass(frozen=True)
-class SlopeEvidence:
+class AlphaCrownEvidence:
     KIND: ClassVar = "slopes"
     slopes: Slopes
 
@@ -77,11 +77,11 @@ class SlopeEvidence:
             raise ValueError("it must hold one item of slopes")
 
     def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
-        return float(slope_bounds(bounds, rows, self.slopes)[0])
+        return float(alpha_crown_bounds(bounds, rows, self.slopes)[0])
 
 
 @dataclass(frozen=True)
-class SlopeStep:
+class AlphaCrownStep:
     """One end of some neurons, each by a backward pass with its own lower slopes."""
 
     KIND: ClassVar = "slopes"

@@ -73,7 +73,7 @@ class CompiledCrown:
         widest = max((side.max(initial=0) for side in sides), default=0)
         lengths = starts[-1], len(starts), max(map(len, sides), default=0), 4 * (widest + 1)
         table, found = zero_rows(float, 1, starts[-1]), zero_rows(float, -(-count // LANES), crown.AT_CENTRE + 1)
-        room = crown.Room(table, self._marks.copy(), *(np.zeros(length, np.int32) for length in lengths))
+        room = crown.CrownScratch(table, self._marks.copy(), *(np.zeros(length, np.int32) for length in lengths))
         crown.crown_sums[np.float64](self._graph, room, neurons.astype(np.int32), signs.astype(float), found)
         sums = found.swapaxes(0, 1).reshape(found.shape[1], -1)[:, :count]
         on_inputs = up(sums[crown.ON_BOX] + inflate(sums[crown.OF_BOX], self.terms))

@@ -72,7 +72,7 @@ class NeuronBounds:
         """By intervals and the usual backward pass."""
         bounds = cls(layers, domain, arithmetic=arithmetic)
         for k in range(len(layers) - 1):
-            bounds.bound_by_intervals(k)
+            bounds.bound_by_ibp(k)
             bounds.tighten(k, bounds.improvable(k))
         return bounds
 
@@ -121,7 +121,7 @@ class NeuronBounds:
             self, lower=self.lower[:count], upper=self.upper[:count], noise=self.noise[:count], strict=strict
         )
 
-    def bound_by_intervals(self, k: int) -> None:
+    def bound_by_ibp(self, k: int) -> None:
         """Give the next layer its ranges, or narrow those of an earlier one."""
         layer = self.layers[k]
         earlier = self.first(k)
@@ -190,7 +190,7 @@ class NeuronBounds:
     def _compiled_crown(self, k: int, live: Live) -> CompiledCrown:
         lines, masks, slack = [], [], []
         for j, (layer, lower, upper, noise) in enumerate(zip(self.layers[:k], self.lower, self.upper, self.noise)):
-            lines.append(layer.activation.usual_lines(self.tilted(j, lower, upper, noise), upper))
+            lines.append(layer.activation.crown_lines(self.tilted(j, lower, upper, noise), upper))
             masks.append(live.get(j + 1, np.ones(layer.size, bool)))
             slack.append(self.rounding_of(j, Patch(np.arange(layer.size), lower)))
         return CompiledCrown(self.layers[: k + 1], self.domain, lines, masks, [*slack, self.noise[k]])
@@ -272,7 +272,7 @@ class NeuronBounds:
 
         first = self.first_passed(max(on_sources, default=0)) if choice is None else 0
 
-        def by_lines(k: int, patch: Patch) -> Patch:
+        def by_crown(k: int, patch: Patch) -> Patch:
             nonlocal total
             layer, patch = self.layers[k], self.layers[k].activation.completed(patch)
             lower, upper = patch.of(self.lower[k]), patch.of(self.upper[k])
@@ -281,7 +281,7 @@ class NeuronBounds:
                 return patch.only(np.zeros(len(patch.entries), bool))
             if choice is None:
                 lower = self.tilted(k, lower, upper, patch.of(self.noise[k]))
-                on_input, gap = layer.activation.through_usual_lines(patch.values, lower, upper, owner)
+                on_input, gap = layer.activation.through_crown_lines(patch.values, lower, upper, owner)
                 noise = self.rounding_of(k, patch)
             else:
                 lower, upper = owned(lower, owner), owned(upper, owner)
@@ -291,7 +291,7 @@ class NeuronBounds:
             total = up(up(up(total + gap) + on_input @ patch.of(layer.bias.mid)) + rounding)
             return Patch(patch.entries, on_input)
 
-        on_inputs = pulled_back(self.layers, on_sources, by_lines, OnPatches(live))
+        on_inputs = pulled_back(self.layers, on_sources, by_crown, OnPatches(live))
         return total if on_inputs is None else up(total + self.domain.part(on_inputs).support(on_inputs.values, owner))
 
 

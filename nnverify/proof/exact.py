@@ -32,7 +32,7 @@ from nnverify.proof.lipschitz.norm_products import absolute_product
 from nnverify.proof.lipschitz.norms import row_lengths
 from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.proof.sdp import relu_quadratic
-from nnverify.proof.sdp.pair_cuts import Products, maximum_with_products
+from nnverify.proof.sdp.pair_cuts import FactorProducts, maximum_with_products
 from nnverify.proof.sdp.quadratic import Quadratic, concave_maximum
 from nnverify.proof.sdp.range_cuts import Linearised, Substitution, linearised, of_inputs
 
@@ -101,12 +101,12 @@ def _backward(
         rows[source][:, patch.entries] += exact(patch.values)
     total = exact(constants)
 
-    def by_lines(k: int, on_output: Array) -> Array:
+    def by_crown(k: int, on_output: Array) -> Array:
         nonlocal total
         layer, lower, upper = bounds.layers[k], owned(bounds.lower[k], owner), owned(bounds.upper[k], owner)
         if choice is None:
             tilted = bounds.tilted(k, lower, upper, bounds.noise[k])
-            on_input = exact(layer.activation.through_usual_lines(above(on_output), tilted, upper, slice(None))[0])
+            on_input = exact(layer.activation.through_crown_lines(above(on_output), tilted, upper, slice(None))[0])
         else:
             on_input = exact(choice(k, Patch(np.arange(layer.size), above(on_output)), lower, upper))
         total = total + _gap(layer.activation, on_output, on_input, lower, upper)
@@ -114,7 +114,7 @@ def _backward(
         return on_input
 
     suggested = suggest(bounds, given, constants, owner, choice, live)
-    on_inputs = pulled_back(bounds.layers, {source: [own] for source, own in rows.items()}, by_lines, _OnRows())
+    on_inputs = pulled_back(bounds.layers, {source: [own] for source, own in rows.items()}, by_crown, _OnRows())
     if on_inputs is not None:
         total = total + _support(bounds.domain[owner], on_inputs)
     return np.maximum(suggested, above(total))
@@ -176,7 +176,9 @@ def _linearised(
     return Linearised(rounded, above(constants), above(slack))
 
 
-def _concave_maximum(suggest: Step, quadratic: Quadratic, products: Products | None = None, *layout: Any) -> float:
+def _concave_maximum(
+    suggest: Step, quadratic: Quadratic, products: FactorProducts | None = None, *layout: Any
+) -> float:
     """With the matrix formed. The maximum is taken within the extents."""
     if (suggested := suggest(quadratic) if products is None else suggest(quadratic, products, *layout)) == np.inf:
         return np.inf
@@ -378,7 +380,7 @@ def _system_bound(suggest: Step, system: ReluSystem, packed: Array) -> float:
     return float(above(_quadratic_maximum(form, np.ones(len(form) - 1)) + slack + gap))
 
 
-_TWINS: dict[Step, Step] = {
+_EXACT_STEPS: dict[Step, Step] = {
     Affine.noise: _noise,
     box_image: _box_image,
     ball_image: _ball_image,
@@ -405,7 +407,7 @@ class Rationals(Arithmetic):
     is_exact, compiles, factorises = True, False, True
 
     def run(self, step: Step, *given: Any, **more: Any) -> Any:
-        if step not in _TWINS:
+        if step not in _EXACT_STEPS:
             name = step.__name__.strip("_").replace("_", " ")
             raise TooLargeError(f"the exact check has no form of the step '{name}' in this proof; leave out --exact")
-        return _TWINS[step](step, *given, **more)
+        return _EXACT_STEPS[step](step, *given, **more)

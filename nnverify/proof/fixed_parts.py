@@ -12,10 +12,10 @@ from nnverify.network.weights.patches import Patch
 from nnverify.proof.crown import NeuronBounds, box_image
 
 
-def by_intervals(layers: Layers, domain: Domain) -> NeuronBounds:
+def ibp_bounds(layers: Layers, domain: Domain) -> NeuronBounds:
     bounds = NeuronBounds(layers, domain)
     for k in range(len(layers) - 1):
-        bounds.bound_by_intervals(k)
+        bounds.bound_by_ibp(k)
     return bounds
 
 
@@ -53,4 +53,4 @@ def without_fixed_parts(nodes: NeuronBounds) -> NeuronBounds:
         weights[0] = stack([direct, Interval(added)], axis=1)
         layers.append(Affine(weights, Interval(np.zeros(len(rows))), activation=layer.activation))
     count = (len(nodes.domain.lower),)
-    return by_intervals(layers, Domain(joined(sides[0], count), joined(sides[1], count)))
+    return ibp_bounds(layers, Domain(joined(sides[0], count), joined(sides[1], count)))

@@ -29,7 +29,7 @@ _ENTRIES_AT_ONCE, _BYTES_PER_ENTRY = 2**17, 100
 
 
 @dataclass(frozen=True)
-class Care:
+class JacobianPrecision:
     """How many neurons are `tried`, and how many of the last hidden layers are `followed`."""
 
     tried: int = 0
@@ -40,7 +40,7 @@ class Care:
             raise ValueError(f"it tries the slopes of more than {_MOST_TRIED} neurons")
 
 
-def jacobian_ends(nodes: NeuronBounds, inputs: Array, care: Care) -> tuple[Array, Array]:
+def jacobian_ends(nodes: NeuronBounds, inputs: Array, care: JacobianPrecision) -> tuple[Array, Array]:
     """Of shape (node, output, one of these inputs). At a kink, the derivatives on all sides count."""
     count, widest = len(nodes.domain.lower), max(nodes.domain.lower.shape[1], *(own.size for own in nodes.layers))
     rows = nodes.layers[-1].size + sum(end.shape[1] for end in nodes.lower[::-1][: care.followed])

@@ -16,7 +16,7 @@ from nnverify.proof.refutation import require_neurons
 from nnverify.proof.rows import RowMultipliers
 
 
-def with_contest(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:
+def with_max_of_rows(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:
     """The ranges of a longer network, whose one output is the largest of the rows."""
     if not rows.size:
         raise ValueError("a contest needs a row")
@@ -29,13 +29,13 @@ def with_contest(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:
         players = Affine(winners.weights | {len(layers): Interval(np.eye(winners.size, half))}, winners.bias)
     longer = replace(bounds.first(first), layers=[*layers, players])
     for k in range(first, len(layers)):
-        longer.bound_by_intervals(k)
+        longer.bound_by_ibp(k)
         longer.tighten(k, longer.improvable(k))
     return longer
 
 
 @dataclass(frozen=True)
-class Contest:
+class MaxOfRowsProof:
     """A `JointProof`, by a bound on the largest of the rows."""
 
     after: int
@@ -46,5 +46,5 @@ class Contest:
         require_neurons(self.rows)
 
     def bound(self, bounds: NeuronBounds) -> float:
-        longer = with_contest(bounds, bounds.layers[-1][self.rows])
+        longer = with_max_of_rows(bounds, bounds.layers[-1][self.rows])
         return self.evidence.bound(longer, longer.layers[-1])

@@ -23,7 +23,7 @@ def _ranges_at(layers: Layers, domain: Domain, arithmetic: Arithmetic) -> Neuron
     bounds = NeuronBounds(layers, domain, arithmetic=arithmetic)
     with np.errstate(all="ignore"):
         for k in range(len(layers)):
-            bounds.bound_by_intervals(k)
+            bounds.bound_by_ibp(k)
     return bounds
 
 
@@ -101,8 +101,10 @@ class PointOutputs:
 
         Fractions are too slow for a large network, cannot hold curves, and keep the radii of folded weights.
         """
-        is_rational = outputs and not curved_names(self._bounds.layers)
-        found = (is_rational and rational_outputs(self._bounds, *self._points, outputs=outputs)) or {}
+        found: dict[int, Ends] = {}
+        if outputs and not curved_names(self._bounds.layers):
+            (point,) = self._points
+            found = rational_outputs(self._bounds, point, outputs) or {}
         share = _USELESS if self._bounds.arithmetic.is_exact else _BLURRED  # the exact check refuses more bits
         if not outputs or (found and not _is_wider(share, *np.array(list(found.values()), float).T)):
             return found

@@ -33,7 +33,7 @@ def unit_sign(sign: float) -> float:
 
 
 @dataclass(frozen=True)
-class LinearStep:
+class CrownStep:
     """Interval arithmetic on a layer, then the usual backward pass for its first `backward` unstable neurons."""
 
     KIND: ClassVar = "linear"
@@ -44,7 +44,7 @@ class LinearStep:
     def applied(self, bounds: NeuronBounds) -> NeuronBounds:
         if self.layer >= len(bounds.layers) - 1:
             raise ValueError(f"there is no hidden layer {self.layer}")
-        bounds.bound_by_intervals(self.layer)
+        bounds.bound_by_ibp(self.layer)
         (neurons,) = bounds.improvable(self.layer)
         bounds.tighten(self.layer, (neurons[: self.backward],))
         if self.tilts:
@@ -53,7 +53,7 @@ class LinearStep:
 
 
 @dataclass(frozen=True)
-class EndsStep:
+class CrownEndsStep:
     """The usual backward pass for the upper ends and the lower ends that these masks of the layer mark."""
 
     KIND: ClassVar = "ends"

@@ -21,7 +21,7 @@ class RowMultipliers(RowEvidence, Protocol):
 
 
 @dataclass(frozen=True)
-class LinearEvidence:
+class CrownEvidence:
     """The usual backward pass needs nothing."""
 
     KIND: ClassVar = "linear"

@@ -12,7 +12,7 @@ import numpy as np
 
 from nnverify.arrays import Array, Integers, Vector
 from nnverify.network.layers import Affine, steep_names
-from nnverify.proof.alpha_crown import Slopes, slope_bounds
+from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.refutation import unit_sign
 from nnverify.proof.rows import RowEvidence, SemidefiniteEvidence
@@ -45,7 +45,7 @@ def children(
     elif tighten or has_products:
         for k in range(len(nodes.lower)):
             if has_products:  # their factors are often copies, which only intervals reach
-                nodes.bound_by_intervals(k)
+                nodes.bound_by_ibp(k)
             if tighten:
                 nodes.tighten(k, nodes.improvable(k) if has_products else np.nonzero(nodes.in_doubt(k)))
             # Crossed ends mean an empty node, about which any range is true.
@@ -124,7 +124,7 @@ class TreeEvidence:
         for numbers, nodes in self.tree.leaves(bounds):
             is_linear = items[numbers] >= 0
             if self.slopes is not None and is_linear.any():
-                found += slope_bounds(nodes[is_linear], rows, self.slopes[items[numbers[is_linear]]]).tolist()
+                found += alpha_crown_bounds(nodes[is_linear], rows, self.slopes[items[numbers[is_linear]]]).tolist()
             for k in np.flatnonzero(~is_linear):
                 if numbers[k] not in others:
                     raise ValueError(f"leaf {numbers[k]} of its tree has no proof")

@@ -199,14 +199,14 @@ def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
     small = NeuronBounds(layers, domain, arithmetic=bounds.arithmetic)
     for k, own in enumerate(kept[1:-1]):
         if len(own):
-            small.bound_by_intervals(place := int(numbers[k + 1]) - 1)
+            small.bound_by_ibp(place := int(numbers[k + 1]) - 1)
             small.restrict(place, ..., 1.0, bounds.upper[k][own])
             small.restrict(place, ..., -1.0, -bounds.lower[k][own])
     return small
 
 
 @dataclass(frozen=True)
-class FormStep:
+class ZonotopeStep:
     """A forward pass of affine forms through the first `layers`."""
 
     KIND: ClassVar = "forms"

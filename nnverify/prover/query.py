@@ -16,7 +16,7 @@ from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Region
 from nnverify.proof.alpha_crown import Slopes
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.max_of_rows import Contest
+from nnverify.proof.max_of_rows import MaxOfRowsProof
 from nnverify.proof.refutation import GroupProof, Refutation, RefutationStep
 from nnverify.proof.rows import RowEvidence, RowMultipliers
 from nnverify.prover.ranges import Ranges
@@ -75,8 +75,8 @@ class Query:
         self.random = np.random.default_rng(seed)
         self.witness: Array | None = None
         self.notices: set[str] = set()
-        self.contests: tuple[Contest, ...] = ()
-        self.lined_after = -1  # how many steps there were when the usual lines last bounded the groups
+        self.joint_proofs: tuple[MaxOfRowsProof, ...] = ()
+        self.crown_after = -1  # how many steps there were when the usual lines last bounded the groups
         self.lost_a_proof = False
 
     @property
@@ -106,11 +106,11 @@ class Query:
         return self.ranges.bounds
 
     @property
-    def size(self) -> costs.Size:
+    def size(self) -> costs.NetworkSize:
         """With the neurons that matter on the present ranges."""
         if not self.bounds.lower:
-            return costs.Size.of(self.layers[:-1], self.region.size)
-        return costs.Size.of(self.layers[:-1], self.region.size, self.ranges.open_phases())
+            return costs.NetworkSize.of(self.layers[:-1], self.region.size)
+        return costs.NetworkSize.of(self.layers[:-1], self.region.size, self.ranges.open_phases())
 
     def rows_of(self, group: Group) -> Affine:
         return self.layers[-1][group.rows]
@@ -125,9 +125,11 @@ class Query:
                 group.proof = GroupProof(len(self.steps), evidence)
                 group.sweeps = None
 
-    def take_contest(self, groups: Sequence[Group], bound: float, evidence: RowMultipliers) -> None:
+    def take_max_of_rows(self, groups: Sequence[Group], bound: float, evidence: RowMultipliers) -> None:
         """A negative bound on the largest of their rows."""
-        self.contests += (Contest(len(self.steps), np.concatenate([group.rows for group in groups]), evidence),)
+        self.joint_proofs += (
+            MaxOfRowsProof(len(self.steps), np.concatenate([group.rows for group in groups]), evidence),
+        )
         for group in groups:
             group.bound, group.sweeps = float(bound), None
 
@@ -150,8 +152,8 @@ class Query:
     def evidence(self) -> Refutation:
         """All that has been kept of its proofs, with the steps that those need."""
         proofs = tuple(group.proof for group in self.groups)
-        used = max([0, *(proof.after for proof in proofs if proof), *(contest.after for contest in self.contests)])
-        return Refutation(self.steps if self.lost_a_proof else self.steps[:used], proofs, self.contests)
+        used = max([0, *(proof.after for proof in proofs if proof), *(contest.after for contest in self.joint_proofs)])
+        return Refutation(self.steps if self.lost_a_proof else self.steps[:used], proofs, self.joint_proofs)
 
     def refutation(self) -> Refutation | None:
         return None if self.lost_a_proof else self.evidence

@@ -7,18 +7,18 @@ import numpy as np
 from nnverify.arrays import Array, packed_mask
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine, Phases
-from nnverify.proof.alpha_crown import SlopeStep
+from nnverify.proof.alpha_crown import AlphaCrownStep
 from nnverify.proof.crown import NeuronBounds, horizon
-from nnverify.proof.refutation import EndsStep, LinearStep, RangeStep, SemidefiniteStep
-from nnverify.proof.zonotope import FormStep, narrow_by_forms
+from nnverify.proof.refutation import CrownEndsStep, CrownStep, RangeStep, SemidefiniteStep
+from nnverify.proof.zonotope import ZonotopeStep, narrow_by_forms
 from nnverify.prover.threads import each_on_threads
-from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork, read_phases, varying_phases
 from nnverify.solvers.sweeps.pairing import QUICK, settle_pairs, with_pairs
 from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, settle_sign, settle_value
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled, SweepRound, settle_sign, settle_value
 
 SLOPE_STEPS = 12
 _SLOPE_ENTRIES = 2**21  # rows times neurons that are tuned together
@@ -39,7 +39,7 @@ class Ranges:
         self.steps = list[RangeStep]()
         self.passes = passes
         self._changes = 0  # a layer's linear ranges are stale if an earlier layer has changed since they were found
-        self._changed, self._by_intervals, self._by_lines = dict[int, int](), dict[int, int](), dict[int, int]()
+        self._changed, self._by_ibp, self._by_crown = dict[int, int](), dict[int, int](), dict[int, int]()
         self._open: tuple[int, Phases] | None = None
 
     def open_phases(self) -> Phases:
@@ -58,43 +58,43 @@ class Ranges:
     def _is_stale(self, layer: int, found: dict[int, int]) -> bool:
         return layer not in found or any(when > found[layer] for k, when in self._changed.items() if k < layer)
 
-    def by_intervals(self) -> None:
+    def by_ibp(self) -> None:
         for layer in range(len(self.bounds.layers) - 1):
-            self._bound_by_intervals(layer)
+            self._bound_by_ibp(layer)
 
-    def _bound_by_intervals(self, layer: int) -> None:
-        if self._is_stale(layer, self._by_intervals):
+    def _bound_by_ibp(self, layer: int) -> None:
+        if self._is_stale(layer, self._by_ibp):
             with np.errstate(all="ignore"):
-                self.bounds.bound_by_intervals(layer)
+                self.bounds.bound_by_ibp(layer)
                 self.bounds.tilt(layer)
-            self.add(LinearStep(layer, 0, tilts=True), layer)
-            self._by_intervals[layer] = self._changes
+            self.add(CrownStep(layer, 0, tilts=True), layer)
+            self._by_ibp[layer] = self._changes
 
-    def by_lines_from(self, first: int, deadline: Deadline, is_chosen: Callable[[Affine], bool] = every_layer) -> None:
+    def by_crown_from(self, first: int, deadline: Deadline, is_chosen: Callable[[Affine], bool] = every_layer) -> None:
         """Layers that are not chosen get intervals."""
         for layer in range(first, len(self.bounds.layers) - 1):
             if is_chosen(self.bounds.layers[layer]):
-                self.by_lines(layer, deadline)
+                self.by_crown(layer, deadline)
             else:
-                self._bound_by_intervals(layer)
+                self._bound_by_ibp(layer)
 
-    def by_lines(self, layer: int, deadline: Deadline) -> None:
+    def by_crown(self, layer: int, deadline: Deadline) -> None:
         """Interval arithmetic, and then the usual backward pass while there is time."""
         bounds = self.bounds
-        self._bound_by_intervals(layer)
-        if not (bounds.is_loose(layer) and self._is_stale(layer, self._by_lines)) or deadline.passed:
+        self._bound_by_ibp(layer)
+        if not (bounds.is_loose(layer) and self._is_stale(layer, self._by_crown)) or deadline.passed:
             return
-        is_player = bounds.layers[layer].activation.is_player
-        if not (is_player or bounds.needs_range(layer).any()):
+        is_pooling_input = bounds.layers[layer].activation.is_pooling_input
+        if not (is_pooling_input or bounds.needs_range(layer).any()):
             return
         is_deep = horizon(len(bounds.layers)) < len(bounds.layers)  # finding the needed ends walks all later layers
-        if (is_deep or sum(own.size for own in bounds.layers[:layer]) <= _FEW_NEURONS) and not is_player:
+        if (is_deep or sum(own.size for own in bounds.layers[:layer]) <= _FEW_NEURONS) and not is_pooling_input:
             (neurons,) = bounds.improvable(layer)
             self._by_ends(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
         else:
             self._by_needed_ends(layer, deadline)
         if not deadline.passed:
-            self._by_lines[layer] = self._changes
+            self._by_crown[layer] = self._changes
 
     def _by_needed_ends(self, layer: int, deadline: Deadline) -> None:
         """The end that may make a neuron stable comes first. The other is bounded only if the neuron is still needed.
@@ -113,13 +113,13 @@ class Ranges:
         bounds = self.bounds
         pooled = [k for k, own in enumerate(bounds.layers) if own.selection and own.selection.source <= layer + 1 <= k]
         for k in range(layer + 1, max(pooled, default=layer) + 1):
-            self._bound_by_intervals(k)
+            self._bound_by_ibp(k)
         phases = varying_phases(bounds)
         unknown = Phases.free(bounds.layers[len(bounds.lower) :])
         whole = Phases(phases.active + unknown.active, phases.unstable + unknown.unstable)
         with np.errstate(all="ignore"):
             read = read_phases(self.passes, whole, first=layer)
-        if bounds.layers[layer].activation.is_player:
+        if bounds.layers[layer].activation.is_pooling_input:
             return read.active[0]
         return (read.active[0] | read.unstable[0]) & bounds.needs_range(layer)
 
@@ -130,12 +130,12 @@ class Ranges:
             done[np.where(signs > 0, 0, 1), neurons] = is_done
             if done.any():
                 bounds.tilt(layer)
-                self.add(EndsStep(layer, packed_mask(done[0]), packed_mask(done[1]), tilts=True), layer)
+                self.add(CrownEndsStep(layer, packed_mask(done[0]), packed_mask(done[1]), tilts=True), layer)
 
-    def by_forms(self, deadline: Deadline) -> None:
+    def by_zonotopes(self, deadline: Deadline) -> None:
         """All layers must have ranges."""
         with np.errstate(all="ignore"):
-            self.add(FormStep(narrow_by_forms(self.bounds, each_on_threads, lambda: deadline.passed)), 0)
+            self.add(ZonotopeStep(narrow_by_forms(self.bounds, each_on_threads, lambda: deadline.passed)), 0)
 
     def _batches(self, layer: int, count: int, entries: int) -> list[slice]:
         size = max(1, entries // (self.passes.inputs + sum(own.size for own in self.bounds.layers[:layer])))
@@ -151,8 +151,8 @@ class Ranges:
                 part = chosen[batch]
                 rows = self.bounds.layers[layer].signed(part, np.full(len(part), sign))
                 network = ReducedNetwork(self.passes.with_output(rows, layer), earlier, with_outputs=True)
-                tuned = tune(network, earlier, usual_slopes(earlier, np.eye(len(part))), SLOPE_STEPS, deadline)
-                step = SlopeStep(layer, part, sign, tuned.slopes.below)
+                tuned = alpha_crown(network, earlier, crown_slopes(earlier, np.eye(len(part))), SLOPE_STEPS, deadline)
+                step = AlphaCrownStep(layer, part, sign, tuned.slopes.below)
                 with np.errstate(all="ignore"):
                     step.applied(self.bounds)
                 self.add(step, layer)
@@ -216,7 +216,7 @@ class RowBounds:
     def _goal(self, row: int) -> Goal:
         return Goal(self.bounds, self.rows[np.array([row])])
 
-    def signs(self, deadline: Deadline, rounds: tuple[Round, ...]) -> list[Settled]:
+    def signs(self, deadline: Deadline, rounds: tuple[SweepRound, ...]) -> list[Settled]:
         def settled(row: int) -> Settled:
             return settle_sign(self.relaxation.sweeps(row), self._goal(row), deadline, rounds)
 

@@ -44,7 +44,7 @@ def _always(subject: object, deadline: Deadline) -> bool:
 
 
 @dataclass(frozen=True)
-class Step(Generic[Subject]):
+class PlanStep(Generic[Subject]):
     """One step of a plan. It runs where it `applies`, with its `time_share` of the time that is left.
 
     `run` may return a fuller name, or a successor that is to take the place of the subject.
@@ -69,7 +69,7 @@ class Taken(Generic[Subject]):
 
 
 def followed(
-    plan: Sequence[Step[Subject]], waiting: Callable[[Step[Subject]], Iterable[Subject]], deadline: Deadline
+    plan: Sequence[PlanStep[Subject]], waiting: Callable[[PlanStep[Subject]], Iterable[Subject]], deadline: Deadline
 ) -> Iterator[Taken[Subject]]:
     """Run the plan, and yield a record of each step that is taken.
 
@@ -87,14 +87,14 @@ def followed(
 
 
 def follow(
-    plan: Sequence[Step[Subject]], waiting: Callable[[Step[Subject]], Iterable[Subject]], deadline: Deadline
+    plan: Sequence[PlanStep[Subject]], waiting: Callable[[PlanStep[Subject]], Iterable[Subject]], deadline: Deadline
 ) -> None:
     """Run the plan to its end, as `followed` does."""
     for _ in followed(plan, waiting, deadline):
         pass
 
 
-def _taken(step: Step[Subject], subject: Subject, deadline: Deadline) -> Taken[Subject]:
+def _taken(step: PlanStep[Subject], subject: Subject, deadline: Deadline) -> Taken[Subject]:
     is_logged = _log.isEnabledFor(logging.INFO)
     before, began = subject.highest_bound if is_logged else 0.0, time.monotonic()
     with np.errstate(all="ignore"):  # a worker process has not been told so

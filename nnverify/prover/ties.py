@@ -9,7 +9,7 @@ import numpy as np
 
 from nnverify.deadlines import Deadline
 from nnverify.proof.crown import NeuronBounds
-from nnverify.solvers.linear.rational import Inequality, alternative
+from nnverify.solvers.linear.rational import LinearInequality, alternative
 from nnverify.spec.cases import StatedRows
 from nnverify.spec.ties import ExactNode, TieEvidence
 
@@ -27,17 +27,19 @@ def contradiction(rows: StatedRows, deadline: Deadline) -> TieEvidence | None:
     if len(numbers) > _MOST_VARIABLES:
         return None
     inequalities = [
-        Inequality({numbers[variable]: factor for variable, factor in row.terms.items()}, row.constant, row.strict)
+        LinearInequality(
+            {numbers[variable]: factor for variable, factor in row.terms.items()}, row.constant, row.strict
+        )
         for row in rows.comparisons
     ]
     for (k, sign), end in rows.box.items():
         if ("X", k) in numbers:
-            inequalities.append(Inequality({numbers["X", k]: Fraction(-sign)}, end.value, not end.is_closed))
+            inequalities.append(LinearInequality({numbers["X", k]: Fraction(-sign)}, end.value, not end.is_closed))
     weights = alternative(inequalities, deadline).weights
     return None if weights is None else TieEvidence(tuple(weights[: rows.size]))
 
 
-def by_intervals(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> TieEvidence | None:
+def by_ibp(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> TieEvidence | None:
     """One row, by the exact ranges of what it reads."""
     node = ExactNode(bounds, rows, by_intervals=True)
     ways = {False, any(layer.selection for layer in bounds.layers)}
@@ -55,7 +57,7 @@ def settled_leaf(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> 
     inequalities = []
     for mixture, row in zip(unit_mixtures(rows.size), rows.comparisons):
         form = node.form(mixture, {})
-        inequalities.append(Inequality(form.on_inputs, form.constant, row.strict))
+        inequalities.append(LinearInequality(form.on_inputs, form.constant, row.strict))
     splits = [
         (k, place, sign)
         for sign, ends in ((1, bounds.lower), (-1, bounds.upper))
@@ -66,13 +68,13 @@ def settled_leaf(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> 
         if deadline.passed:
             return None
         form = node.form([_ZERO] * rows.size, {(k, place): Fraction(sign)})
-        inequalities.append(Inequality(form.on_inputs, form.constant))
+        inequalities.append(LinearInequality(form.on_inputs, form.constant))
     ends = {side: node.end(*side) for side in rows.box}
     fixed = {k: end.value for (k, sign), end in ends.items() if sign > 0 and end.value == -ends[k, -1].value}
     inequalities = [_with_fixed(one, fixed) for one in inequalities]
     for (k, sign), end in ends.items():
         if k not in fixed:
-            inequalities.append(Inequality({k: Fraction(-sign)}, end.value, not end.is_closed))
+            inequalities.append(LinearInequality({k: Fraction(-sign)}, end.value, not end.is_closed))
     found = alternative(inequalities, deadline)
     if found.weights is None:
         return None if found.point is None else [(found.point | fixed)[k] for k in range(len(ends) // 2)]
@@ -83,7 +85,7 @@ def settled_leaf(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> 
     return evidence if evidence.bound(bounds, rows) < 0 else None
 
 
-def _with_fixed(inequality: Inequality, fixed: dict[int, Fraction]) -> Inequality:
+def _with_fixed(inequality: LinearInequality, fixed: dict[int, Fraction]) -> LinearInequality:
     constant = inequality.constant + sum(factor * fixed.get(k, 0) for k, factor in inequality.factors.items())
     factors = {k: factor for k, factor in inequality.factors.items() if k not in fixed}
     return replace(inequality, factors=factors, constant=constant)

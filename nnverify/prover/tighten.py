@@ -17,7 +17,7 @@ class EndBounder:
     """`narrow` takes a layer's number, some neurons, and a sign for each. `cost` is that of one end."""
 
     narrow: Callable[[Ranges, int, Array, Array, Deadline], object]
-    cost: Callable[[costs.Size], float]
+    cost: Callable[[costs.NetworkSize], float]
 
 
 BY_SLOPES = EndBounder(Ranges.by_slopes, lambda earlier: costs.slopes(earlier, SLOPE_STEPS))
@@ -46,7 +46,7 @@ class Policy(ABC):
         """Before any end of the layer is chosen, even past the deadline."""
 
     @abstractmethod
-    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+    def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
         """Within these operations. Each lot is narrowed before the next is asked for."""
 
     def follow_up(self, layer: int) -> float:
@@ -59,7 +59,7 @@ def tighten(ranges: Ranges, policy: Policy, operations: float, deadline: Deadlin
         if policy.is_satisfied:
             return
         policy.prepare(layer)
-        earlier, spent = costs.Size.of_ranges(ranges.bounds.first(layer)), 0.0
+        earlier, spent = costs.NetworkSize.of_ranges(ranges.bounds.first(layer)), 0.0
         if deadline.passed or not earlier.depth:  # lines are exact where all before them is linear
             continue
         for ends in policy.chosen(layer, earlier, operations):

@@ -35,7 +35,7 @@ _Entry = TypeVar("_Entry", bound=Entry)
 
 
 @dataclass(frozen=True)
-class Lines(Generic[_Entry]):
+class LineCodec(Generic[_Entry]):
     """The functions that write an entry as a JSON object and read it back.
 
     Reading a damaged entry may raise any error of `_DAMAGE`.
@@ -53,7 +53,7 @@ class Journal(Generic[_Entry]):
     """
 
     def __init__(
-        self, folder: PathLike, settings: Any, network: Network, lines: Lines[_Entry], is_literal: bool = False
+        self, folder: PathLike, settings: Any, network: Network, lines: LineCodec[_Entry], is_literal: bool = False
     ) -> None:
         self.network = network
         self.is_literal = is_literal

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.certificates.archive import FORMAT
-from nnverify.runs.journal import Lines
+from nnverify.runs.journal import LineCodec
 from nnverify.runs.records import VERDICTS, PackedRefutation, Record, RunSettings, Verdict
 
 
@@ -16,8 +16,8 @@ def as_text(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
 
-def record_lines(settings: RunSettings) -> Lines[Record]:
-    return Lines(_written, partial(_read, len(settings.eps) or 2))
+def record_lines(settings: RunSettings) -> LineCodec[Record]:
+    return LineCodec(_written, partial(_read, len(settings.eps) or 2))
 
 
 def _written(record: Record) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import math
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Layers
 from nnverify.proof.crown import horizon
-from nnverify.proof.sdp.sizes import Size, front_order
+from nnverify.proof.sdp.sizes import NetworkSize, front_order
 
 PER_SECOND = 2e10  # on one core, with the overheads of small matrices
 _PER_ENTRY = 20  # one NumPy operation on one entry of an array
@@ -38,12 +38,12 @@ def budget(deadline: Deadline, by_default: float) -> float:
 # Passes and linear bounds
 
 
-def round_trip(size: Size) -> float:
+def round_trip(size: NetworkSize) -> float:
     """One row forward and backward, in single precision, within a batch."""
     return 2.0 * size.weights + 6 * _PER_ENTRY * (size.inputs + size.neurons)
 
 
-def linear_ranges(size: Size) -> float:
+def linear_ranges(size: NetworkSize) -> float:
     """Two backward passes for each unstable neuron. Through convolutions they are sparse."""
     depth = len(size.unstable)
     passed = 1.0 if size.is_piecewise_linear else min(1.0, 2 * horizon(depth) / depth)  # of a whole pass
@@ -53,7 +53,7 @@ def linear_ranges(size: Size) -> float:
     return calls + 2 * passed * sum(size.unstable[1:]) * round_trip(size)
 
 
-def slopes(size: Size, steps: int) -> float:
+def slopes(size: NetworkSize, steps: int) -> float:
     """Tuning the slopes for one row."""
     tuning = steps * (
         size.weights / 2 + (_PER_TUNED_RELU if size.is_piecewise_linear else _PER_TUNED_CURVE) * size.variables
@@ -61,12 +61,12 @@ def slopes(size: Size, steps: int) -> float:
     return tuning + 3 * round_trip(size)
 
 
-def attack_points(size: Size, operations: float) -> float:
+def attack_points(size: NetworkSize, operations: float) -> float:
     """How many steps of single points an attack can take."""
     return operations / round_trip(size)
 
 
-def newton_climb(size: Size, rows: int) -> float:
+def newton_climb(size: NetworkSize, rows: int) -> float:
     """Some thirty Newton steps on these rows, from one start."""
     return 30 * rows * (2 * round_trip(size) + 3 * rows * (2 * size.inputs + 100 * rows) + 500 * _PER_ENTRY)
 
@@ -77,7 +77,7 @@ USUAL_SWEEPS = 60
 _PER_SWEPT_NEURON, _PER_SWEPT_INPUT = 1000, 300
 
 
-def cut_sweep(size: Size) -> float:
+def cut_sweep(size: NetworkSize) -> float:
     """One sweep of one row. The kernels skip the weights of dead neurons, which are about half."""
     return 4.0 * size.weights + _PER_SWEPT_NEURON * sum(size.unstable) + _PER_SWEPT_INPUT * size.inputs
 
@@ -86,7 +86,7 @@ _SWEEPS_PER_TEST, _SWEEPS_PER_PAIR_TEST = 60, 150  # that cost as much as the st
 _FACTORISATION_BONUS = 1.0
 
 
-def _factorisation(size: Size, has_pairs: bool) -> float:
+def _factorisation(size: NetworkSize, has_pairs: bool) -> float:
     count = sum(size.unstable)
     if has_pairs:
         return 0.7 * front_order(size, count, True) ** 2 * (size.variables / 3 + 2 * count) + calls(3000) * (
@@ -95,38 +95,38 @@ def _factorisation(size: Size, has_pairs: bool) -> float:
     return 0.6 * front_order(size, count, False) ** 2 * (size.variables + count) + calls(700) * (2 + size.depth)
 
 
-def _lanczos_test(size: Size, has_pairs: bool) -> float:
+def _lanczos_test(size: NetworkSize, has_pairs: bool) -> float:
     steps = _SWEEPS_PER_PAIR_TEST * _pair_sweep(size) if has_pairs else _SWEEPS_PER_TEST * cut_sweep(size)
     return steps + calls(700) * (5 + size.depth)
 
 
-def factorises(size: Size, has_pairs: bool) -> bool:
+def factorises(size: NetworkSize, has_pairs: bool) -> bool:
     """Whether a factorisation is as quick as the Lanczos test. It is preferred then, since it involves no chance."""
     return _factorisation(size, has_pairs) <= _FACTORISATION_BONUS * _lanczos_test(size, has_pairs)
 
 
-def cut_proof(size: Size, has_pairs: bool = False) -> float:
+def cut_proof(size: NetworkSize, has_pairs: bool = False) -> float:
     return min(_factorisation(size, has_pairs), _lanczos_test(size, has_pairs))
 
 
-def cut_proof_bytes(size: Size) -> float:
+def cut_proof_bytes(size: NetworkSize) -> float:
     """The rows of the sweeps and of the test, and their copies of the weights."""
     return 1500.0 * (size.inputs + size.neurons) + (0 if size.is_convolutional else 24.0 * size.weights)
 
 
-def cut_bound(size: Size) -> float:
+def cut_bound(size: NetworkSize) -> float:
     return USUAL_SWEEPS * cut_sweep(size) + cut_proof(size)
 
 
-def _pair_sweep(size: Size) -> float:
+def _pair_sweep(size: NetworkSize) -> float:
     return cut_sweep(size) + 3000 * size.variables
 
 
-def pair_proof_bytes(size: Size) -> float:
+def pair_proof_bytes(size: NetworkSize) -> float:
     return 4 * cut_proof_bytes(size)
 
 
-def pair_bound(size: Size) -> float:
+def pair_bound(size: NetworkSize) -> float:
     """Some rounds of cuts, the frozen sweeps, and the proof."""
     return 6 * USUAL_SWEEPS * _pair_sweep(size) + cut_proof(size, has_pairs=True)
 
@@ -143,7 +143,7 @@ def kernel_norms(layers: Layers) -> float:
     return sum(_PER_KERNEL * min(part.shape[:2]) ** 3 for part in kernels if len(part.shape) == 3 and part.shape[2] > 1)
 
 
-def gate_sweep(size: Size, outputs: int) -> float:
+def gate_sweep(size: NetworkSize, outputs: int) -> float:
     return 16.0 * (4 * size.weights + 200 * (size.inputs + size.neurons + outputs))
 
 
@@ -164,12 +164,12 @@ def sparse_gate_proof(terms: float, entries: float, order: float, front: float) 
 GATE_TEST_STEPS = 100
 
 
-def gate_test(size: Size) -> float:
+def gate_test(size: NetworkSize) -> float:
     """The Lanczos test, with its usual number of steps."""
     return GATE_TEST_STEPS * (16.0 * size.weights + 600 * (size.inputs + size.neurons) + calls(50))
 
 
-def lipschitz_variables(size: Size, on_region: bool) -> int:
+def lipschitz_variables(size: NetworkSize, on_region: bool) -> int:
     """Of the polynomial problem."""
     if not on_region:
         return size.variables
@@ -180,7 +180,7 @@ def lipschitz_problem_bytes(variables: int) -> float:
     return 200.0 * variables**2
 
 
-def tied_program(size: Size, joint: bool) -> float:
+def tied_program(size: NetworkSize, joint: bool) -> float:
     """Compact HR-2 for one target, by a general solver."""
     variables = lipschitz_variables(size, True)
     if size.depth > 1 or joint:
@@ -188,17 +188,17 @@ def tied_program(size: Size, joint: bool) -> float:
     return 20 * variables**3 + 2e4 * variables**2
 
 
-def tied_proof(size: Size) -> float:
+def tied_proof(size: NetworkSize) -> float:
     squares = 2 * sum(size.unstable)
     return squares * size.variables * (2.0 * squares + 100 * _PER_ENTRY) + 2000 * _PER_CALL * size.depth
 
 
-def tied_sweeps(size: Size, sweeps: int) -> float:
+def tied_sweeps(size: NetworkSize, sweeps: int) -> float:
     """With a few proofs."""
     return sweeps * (gate_sweep(size, 1) + cut_sweep(size)) / 2 + 3 * tied_proof(size)
 
 
-def implications(earlier: Size, rows: int) -> float:
+def implications(earlier: NetworkSize, rows: int) -> float:
     """At one node."""
     return rows * (USUAL_SWEEPS * cut_sweep(earlier) + cut_proof(earlier) / 4) / 4 + seconds(0.05)
 

@@ -15,7 +15,7 @@ from nnverify.kernels.grouped import GroupedProduct, product_table
 from nnverify.network.layers import Phases
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.pruning import PrunedNetwork, Slots
-from nnverify.solvers.kernels.state import Network
+from nnverify.solvers.kernels.state import KernelNetwork
 from nnverify.solvers.passes import Passes
 
 _ROUNDINGS_OF_A_CONSTANT = 64  # a range that ends within so many of its own roundings above zero is only rounding
@@ -88,7 +88,7 @@ class ReducedNetwork:
         self._products = list(map(GroupedProduct.of, itertools.chain(*stages)))
         ends = itertools.pairwise([0, *itertools.accumulate(map(len, stages))])
         table = [(*pair, span.start, span.stop) for pair, span in zip(ends, [*self.spans, slice(0, 0)])]
-        self.for_kernels = Network(
+        self.for_kernels = KernelNetwork(
             products=product_table(self._products, self.real),
             stages=np.array(table, np.int64).reshape(-1, 4),
             offsets=self.offsets,

@@ -154,7 +154,7 @@ class Question:
             return [*hidden, StatedRows(last.weights, last.bias, scores, tuple(rows), case.box)]
         hinges = [self.hinges[k] for k in used]
         picks = sparse.eye_array(scores.size, format="csr")
-        leads = scores.combined(Interval(picks[[h.rival for h in hinges]] - picks[[h.own for h in hinges]]))
+        leads = scores.combined(Interval(picks[[h.other_score for h in hinges]] - picks[[h.score for h in hinges]]))
         hidden.append(Affine(leads.densified().weights, leads.bias + enclosed([h.shift for h in hinges])))
         return [*hidden, Affine(last.weights | {len(hidden): _matrix(rows, "H", used).densified()}, last.bias)]
 

@@ -20,15 +20,15 @@ _MOST_KNOTS, _FEWEST_KNOTS, _MOST_HINGES = 48, 4, 4096  # each exponential is th
 
 @dataclass(frozen=True)
 class Hinge:
-    """relu(score `rival` - score `own` + shift). A comparison refers to it as the variable ("H", its number)."""
+    """relu(`other_score` - `score` + shift). A comparison refers to it as the variable ("H", its number)."""
 
-    rival: int
-    own: int
+    other_score: int
+    score: int
     shift: Fraction
 
 
 @dataclass(frozen=True)
-class Reading:
+class ScoreComparison:
     """`necessary` is about the scores, and holds wherever the comparison does. If `is_exact`, only there."""
 
     necessary: Formula
@@ -42,7 +42,7 @@ class ComparisonReader:
         self.outputs, self.widens = outputs, widens
         self.hinges = list[Hinge]()
 
-    def read(self, comparison: Comparison) -> Reading | None:
+    def read(self, comparison: Comparison) -> ScoreComparison | None:
         linear: Linear = defaultdict(Fraction)
         curved: list[tuple[Output, Fraction]] = []
         for (kind, k), factor in comparison.terms.items():
@@ -63,7 +63,7 @@ class ComparisonReader:
         found = _ordered(comparison, curved) if comparison.constant == 0 else None
         return found or (_apart(comparison, curved) if self.widens else None)
 
-    def _against_constant(self, comparison: Comparison, output: Output, factor: Fraction) -> Reading:
+    def _against_constant(self, comparison: Comparison, output: Output, factor: Fraction) -> ScoreComparison:
         level = -comparison.constant / factor
         side = 1 if factor > 0 else -1  # side (output - level) >= 0
         if len(output.group) == 1:
@@ -74,28 +74,32 @@ class ComparisonReader:
         if share >= most or (least is not None and share <= least):  # no output reaches either end
             return _linear(comparison, {}, (Fraction(-side if share >= most else side),) * 2)
         odds = _log_odds_of_log(share) if output.operator == "LogSoftmax" else log_ends(share / (1 - share))
-        rivals = [score for score in output.group if score != output.score]
-        if len(rivals) > 1:
-            return Reading(self._through_hinges(comparison, output.score, rivals, odds, side), is_exact=False)
+        other_classes = [score for score in output.group if score != output.score]
+        if len(other_classes) > 1:
+            return ScoreComparison(
+                self._through_hinges(comparison, output.score, other_classes, odds, side), is_exact=False
+            )
         terms = {("Y", output.score): Fraction(side * output.sign * (2 if output.operator == "Tanh" else 1))}
-        terms |= {("Y", rival): Fraction(-side) for rival in rivals}
+        terms |= {("Y", rival): Fraction(-side) for rival in other_classes}
         return _linear(comparison, terms, (-odds[1], -odds[0]) if side > 0 else odds)
 
-    def _through_hinges(self, comparison: Comparison, own: int, rivals: list[int], odds: Ends, side: int) -> Comparison:
+    def _through_hinges(
+        self, comparison: Comparison, own: int, other_classes: list[int], odds: Ends, side: int
+    ) -> Comparison:
         """The output is at least its level where the sum of exp(rival - own + odds) is at most 1."""
-        knots = max(_FEWEST_KNOTS, min(_MOST_KNOTS, _MOST_HINGES // len(rivals)))
+        knots = max(_FEWEST_KNOTS, min(_MOST_KNOTS, _MOST_HINGES // len(other_classes)))
         floor, bends = _below_exp(knots) if side > 0 else _above_exp(knots)
         terms = {}
-        for rival in rivals:
+        for rival in other_classes:
             for place, slope in bends:
                 terms["H", len(self.hinges)] = -side * slope
                 self.hinges.append(Hinge(rival, own, (odds[0] if side > 0 else odds[1]) - place))
-        return replace(comparison, terms=terms, constant=side * (1 - len(rivals) * floor), strict=False)
+        return replace(comparison, terms=terms, constant=side * (1 - len(other_classes) * floor), strict=False)
 
 
-def _linear(comparison: Comparison, terms: Linear, constant: Ends) -> Reading:
+def _linear(comparison: Comparison, terms: Linear, constant: Ends) -> ScoreComparison:
     terms = {variable: factor for variable, factor in terms.items() if factor}
-    return Reading(replace(comparison, terms=terms, constant=constant[1]), is_exact=constant[0] == constant[1])
+    return ScoreComparison(replace(comparison, terms=terms, constant=constant[1]), is_exact=constant[0] == constant[1])
 
 
 def _normalisers_cancel(curved: list[tuple[Output, Fraction]]) -> bool:
@@ -106,7 +110,7 @@ def _normalisers_cancel(curved: list[tuple[Output, Fraction]]) -> bool:
     return all(output.operator == "LogSoftmax" for output, _ in curved) and not any(totals.values())
 
 
-def _ordered(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> Reading | None:
+def _ordered(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> ScoreComparison | None:
     """One output against another, or for a Softmax against a multiple of another."""
     (lesser, negative), (greater, positive) = sorted(curved, key=lambda term: term[1])
     if (greater.operator, greater.group) != (lesser.operator, lesser.group) or not negative < 0 < positive:
@@ -119,7 +123,7 @@ def _ordered(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> R
     return _linear(comparison, terms, log_ends(positive / -negative))
 
 
-def _apart(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> Reading | None:
+def _apart(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> ScoreComparison | None:
     """One probability exceeds another by c only if its log-odds do by 2 log((1 + c) / (1 - c)).
 
     For a Softmax, its lead over some rival must then be that much larger.
@@ -132,15 +136,15 @@ def _apart(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> Rea
     if not 0 <= (gap := -comparison.constant / positive / stretch) < 1:
         return None
     least, parts = 2 * log_ends((1 + gap) / (1 - gap))[0] / stretch, []
-    rivals = ([score for score in own.group if score != own.score] or [own.score] for own in (greater, lesser))
-    for pair in zip(*rivals):
+    other_classes = ([score for score in own.group if score != own.score] or [own.score] for own in (greater, lesser))
+    for pair in zip(*other_classes):
         terms: Linear = defaultdict(Fraction)
         for side, output, rival in zip((1, -1), (greater, lesser), pair):
             terms["Y", output.score] += side * output.sign
             if output.group:
                 terms["Y", rival] -= side
         parts.append(_linear(comparison, terms, (-least, -least)).necessary)
-    return Reading(Junction(False, tuple(parts)), is_exact=False)
+    return ScoreComparison(Junction(False, tuple(parts)), is_exact=False)
 
 
 def _log_odds_of_log(value: Fraction) -> Ends:

@@ -11,7 +11,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.network.nodes.lined import is_fixed
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.fixed_parts import by_intervals, without_fixed_parts
+from nnverify.proof.fixed_parts import ibp_bounds, without_fixed_parts
 from nnverify.proof.zonotope import narrow_by_forms
 from nnverify.spec.batches import boxes_of, highest_of
 from nnverify.spec.cases import Case, Question
@@ -43,7 +43,7 @@ def halved_bounds(
     if question.arithmetic.is_exact:
         raise ValueError("halved boxes have no exact check")
     layers = [*question.network_layers[:-1], question.affine([row for case in cases for row in case.rows])]
-    roots = without_fixed_parts(by_intervals(layers, boxes_of(question, cases)))
+    roots = without_fixed_parts(ibp_bounds(layers, boxes_of(question, cases)))
     roots.arithmetic = question.arithmetic
     ends = np.cumsum([0, *(len(case.rows) for case in cases)])
     step = max(1, _PART_ENTRIES // sum(layer.size for layer in roots.layers) // 2)

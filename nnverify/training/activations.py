@@ -18,7 +18,7 @@ FINALS = ("softmax", "log_softmax")  # they come last, and are set aside
 
 
 @dataclass(frozen=True)
-class Operator:
+class ActivationRule:
     """`lowered` gets a `Lowering` and PyTorch's arguments. It is increasing, unless it has a `turn`."""
 
     lowered: Callable[..., Any]
@@ -50,35 +50,37 @@ def _max_pool(
 
 
 # The arguments have PyTorch's names, since a module may give them by name.
-_CLIP = Operator(lambda to, input, min=None, max=None: to.clip(input, min, max))
-_MAXIMUM = Operator(lambda to, input, other=None, *rest, **more: to.maximum(input, _second(other)))
-_MINIMUM = Operator(lambda to, input, other=None, *rest, **more: to.minimum(input, _second(other)))
+_CLIP = ActivationRule(lambda to, input, min=None, max=None: to.clip(input, min, max))
+_MAXIMUM = ActivationRule(lambda to, input, other=None, *rest, **more: to.maximum(input, _second(other)))
+_MINIMUM = ActivationRule(lambda to, input, other=None, *rest, **more: to.minimum(input, _second(other)))
 OPERATORS = {
-    "relu": Operator(lambda to, input, inplace=False: to.relu(input)),
-    "leaky_relu": Operator(
+    "relu": ActivationRule(lambda to, input, inplace=False: to.relu(input)),
+    "leaky_relu": ActivationRule(
         lambda to, input, negative_slope=0.01, inplace=False: to.leaky_relu(input, negative_slope), turn=0.0
     ),
-    "prelu": Operator(
+    "prelu": ActivationRule(
         lambda to, input, weight: to.leaky_relu(input, weight.reshape(-1, *[1] * (input.ndim - 2))), turn=0.0
     ),
-    "abs": Operator(lambda to, input: to.absolute(input), turn=0.0),
+    "abs": ActivationRule(lambda to, input: to.absolute(input), turn=0.0),
     **dict.fromkeys(["clamp", "clip", "clamp_min"], _CLIP),
-    "clamp_max": Operator(lambda to, input, max: to.clip(input, None, max)),
-    "hardtanh": Operator(lambda to, input, min_val=-1.0, max_val=1.0, inplace=False: to.clip(input, min_val, max_val)),
-    "hardsigmoid": Operator(lambda to, input, inplace=False: to.hard_sigmoid(input, 1 / 6, 0.5)),
-    "relu6": Operator(lambda to, input, inplace=False: to.clip(input, 0.0, 6.0)),
-    "threshold": Operator(lambda to, input, threshold, value, inplace=False: to.clip(input, value, None)),
+    "clamp_max": ActivationRule(lambda to, input, max: to.clip(input, None, max)),
+    "hardtanh": ActivationRule(
+        lambda to, input, min_val=-1.0, max_val=1.0, inplace=False: to.clip(input, min_val, max_val)
+    ),
+    "hardsigmoid": ActivationRule(lambda to, input, inplace=False: to.hard_sigmoid(input, 1 / 6, 0.5)),
+    "relu6": ActivationRule(lambda to, input, inplace=False: to.clip(input, 0.0, 6.0)),
+    "threshold": ActivationRule(lambda to, input, threshold, value, inplace=False: to.clip(input, value, None)),
     **dict.fromkeys(["maximum", "max"], _MAXIMUM),
     **dict.fromkeys(["minimum", "min"], _MINIMUM),
-    **dict.fromkeys(["amax", "amin"], Operator(lambda to, input, *rest, **more: _second(None))),
-    **dict.fromkeys(["max_pool1d", "max_pool2d", "max_pool3d"], Operator(_max_pool)),
-    "sigmoid": Operator(lambda to, input: to.smooth(input, "Sigmoid")),
-    "tanh": Operator(lambda to, input: to.smooth(input, "Tanh")),
-    "silu": Operator(lambda to, input, inplace=False: to.smooth(input, "Silu"), Silu().lowest),
-    "hardswish": Operator(lambda to, input, inplace=False: to.smooth(input, "Hardswish"), Hardswish().lowest),
-    "gelu": Operator(lambda to, input, approximate="none": to.gelu(input, approximate), Gelu().lowest),
-    "elu": Operator(lambda to, input, alpha=1.0, inplace=False: to.elu(input, alpha)),
-    "selu": Operator(lambda to, input, inplace=False: to.elu(input, _SELU_ALPHA, _SELU_SCALE)),
-    "celu": Operator(lambda to, input, alpha=1.0, inplace=False: to.celu(input, alpha)),
-    "softplus": Operator(lambda to, input, *rest, **more: to.softplus(input, *rest, **more)),
+    **dict.fromkeys(["amax", "amin"], ActivationRule(lambda to, input, *rest, **more: _second(None))),
+    **dict.fromkeys(["max_pool1d", "max_pool2d", "max_pool3d"], ActivationRule(_max_pool)),
+    "sigmoid": ActivationRule(lambda to, input: to.smooth(input, "Sigmoid")),
+    "tanh": ActivationRule(lambda to, input: to.smooth(input, "Tanh")),
+    "silu": ActivationRule(lambda to, input, inplace=False: to.smooth(input, "Silu"), Silu().lowest),
+    "hardswish": ActivationRule(lambda to, input, inplace=False: to.smooth(input, "Hardswish"), Hardswish().lowest),
+    "gelu": ActivationRule(lambda to, input, approximate="none": to.gelu(input, approximate), Gelu().lowest),
+    "elu": ActivationRule(lambda to, input, alpha=1.0, inplace=False: to.elu(input, alpha)),
+    "selu": ActivationRule(lambda to, input, inplace=False: to.elu(input, _SELU_ALPHA, _SELU_SCALE)),
+    "celu": ActivationRule(lambda to, input, alpha=1.0, inplace=False: to.celu(input, alpha)),
+    "softplus": ActivationRule(lambda to, input, *rest, **more: to.softplus(input, *rest, **more)),
 }

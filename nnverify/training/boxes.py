@@ -21,10 +21,10 @@ _numbers = itertools.count()
 
 
 @dataclass(eq=False)
-class Node:
+class BoxNode:
     centre: Any
     radius: Any
-    sources: Sequence["Node"] = ()
+    sources: Sequence["BoxNode"] = ()
     line: Line | None = None
     is_dense: bool = False  # it is the result of a linear layer
     batch_axis: int | None = 0  # None if it is lost
@@ -35,7 +35,7 @@ class Node:
             self.batch_axis = None
 
     @classmethod
-    def between(cls, low: Any, high: Any, sources: Sequence["Node"] = ()) -> "Node":
+    def between(cls, low: Any, high: Any, sources: Sequence["BoxNode"] = ()) -> "BoxNode":
         return cls((high + low) / 2, (high - low) / 2, sources)
 
     @property
@@ -43,24 +43,26 @@ class Node:
         return self.centre - self.radius, self.centre + self.radius
 
 
-def affine(function: Callable[..., Any], on_radii: Callable[..., Any], sources: Sequence[Node]) -> Node:
+def affine(function: Callable[..., Any], on_radii: Callable[..., Any], sources: Sequence[BoxNode]) -> BoxNode:
     centres = [source.centre for source in sources]
 
     def line(rows: Any) -> tuple[Sequence[Any], Any]:
         return torch.func.vmap(torch.func.vjp(function, *centres)[1])(rows), ()
 
-    return Node(function(*centres), on_radii(*(source.radius for source in sources)), sources, line)
+    return BoxNode(function(*centres), on_radii(*(source.radius for source in sources)), sources, line)
 
 
-def scaled(source: Node, centre: Any, factors: Any) -> Node:
+def scaled(source: BoxNode, centre: Any, factors: Any) -> BoxNode:
     """An entrywise affine map, whose value at the centre is given."""
     if centre.shape != source.centre.shape:
         expanded = partial(torch.broadcast_to, size=centre.shape)
         source = affine(expanded, expanded, [source])
-    return Node(centre, source.radius * abs(factors), [source], lambda rows: ([rows * factors], ()))
+    return BoxNode(centre, source.radius * abs(factors), [source], lambda rows: ([rows * factors], ()))
 
 
-def bilinear(function: Callable[[Any, Any], Any], on_sizes: Callable[[Any, Any], Any], left: Node, right: Node) -> Node:
+def bilinear(
+    function: Callable[[Any, Any], Any], on_sizes: Callable[[Any, Any], Any], left: BoxNode, right: BoxNode
+) -> BoxNode:
     """For sums of products of the two; `on_sizes` has absolute weights. Its line is their tangent plane."""
     centre, gap = function(left.centre, right.centre), on_sizes(left.radius, right.radius)
 
@@ -68,39 +70,39 @@ def bilinear(function: Callable[[Any, Any], Any], on_sizes: Callable[[Any, Any],
         return torch.func.vmap(torch.func.vjp(function, left.centre, right.centre)[1])(rows), [(rows.abs(), gap)]
 
     radius = on_sizes(left.centre.abs(), right.radius) + on_sizes(left.radius, right.centre.abs()) + gap
-    return Node(centre, radius, [left, right], line)
+    return BoxNode(centre, radius, [left, right], line)
 
 
-def product(left: Node, right: Node) -> Node:
+def product(left: BoxNode, right: BoxNode) -> BoxNode:
     corners = torch.stack([first * second for first in left.ends for second in right.ends])
     return narrowed(bilinear(torch.mul, torch.mul, left, right), corners.amin(0), corners.amax(0))
 
 
-def narrowed(source: Node, low: Any, high: Any) -> Node:
+def narrowed(source: BoxNode, low: Any, high: Any) -> BoxNode:
     """The same values, with ends that are known in another way."""
-    node = Node.between(low, high, [source])
+    node = BoxNode.between(low, high, [source])
     shift = source.centre - node.centre
     node.line = lambda rows: ([rows], [(rows, shift)])
     return node
 
 
-def wave(source: Node, phase: float) -> Node:
+def wave(source: BoxNode, phase: float) -> BoxNode:
     """sin(z + phase). Its line is the tangent at the centre, and its curvature is at most 1."""
     low, high = (end + phase for end in source.ends)
     ends = torch.stack([low.sin(), high.sin()])
     peak, trough = (((high - turn) / math.tau).floor() * math.tau + turn >= low for turn in (math.pi / 2, -math.pi / 2))
     value, slopes, room = (source.centre + phase).sin(), (source.centre + phase).cos(), source.radius**2 / 2
-    tangent = Node(value, source.radius, [source], lambda rows: ([rows * slopes], [(rows.abs(), room)]))
+    tangent = BoxNode(value, source.radius, [source], lambda rows: ([rows * slopes], [(rows.abs(), room)]))
     return narrowed(tangent, torch.where(trough, -1, ends.amin(0)), torch.where(peak, 1, ends.amax(0)))
 
 
-def staircase(function: Callable[[Any], Any], source: Node) -> Node:
+def staircase(function: Callable[[Any], Any], source: BoxNode) -> BoxNode:
     """It has no line. Gradients pass straight through, as in training for quantisation."""
     low, high = (end + (function(end) - end).detach() for end in source.ends)
-    return Node.between(low, high, [source])
+    return BoxNode.between(low, high, [source])
 
 
-def relu(source: Node) -> Node:
+def relu(source: BoxNode) -> BoxNode:
     low, high = (end.relu() for end in source.ends)
     centre, radius = (high + low) / 2, (high - low) / 2
 
@@ -110,10 +112,10 @@ def relu(source: Node) -> Node:
         negative = rows.clamp(max=0)
         return [(rows * chords).addcmul_(negative, is_nearer_on - chords)], [(negative, source.centre.relu() - centre)]
 
-    return Node(centre, radius, [source], line)
+    return BoxNode(centre, radius, [source], line)
 
 
-def entrywise(function: Callable[[Any], Any], source: Node, turn: float | None) -> Node:
+def entrywise(function: Callable[[Any], Any], source: BoxNode, turn: float | None) -> BoxNode:
     """For a function that is monotone, or is so on both sides of its `turn`."""
     low, high = source.ends
     first, last = function(low.clone()), function(high.clone())
@@ -121,7 +123,7 @@ def entrywise(function: Callable[[Any], Any], source: Node, turn: float | None) 
     if turn is not None:
         middle = function(torch.full_like(low, turn).clamp(low, high))
         least, most = torch.minimum(least, middle), torch.maximum(most, middle)
-    node = Node.between(least, most, [source])
+    node = BoxNode.between(least, most, [source])
     centre = node.centre
 
     def line(rows: Any) -> tuple[Sequence[Any], Any]:
@@ -137,7 +139,7 @@ def entrywise(function: Callable[[Any], Any], source: Node, turn: float | None) 
     return node
 
 
-def largest(output: Node, rows: Any, is_followed: Callable[[Node], bool]) -> Any:
+def largest(output: BoxNode, rows: Any, is_followed: Callable[[BoxNode], bool]) -> Any:
     """Of shape (input, row), for rows of shape (row, *the output's shape). Other nodes count with their ranges."""
     waiting, total = {output: rows}, _per_input(rows, output.centre, rows.shape[1])
     while waiting:

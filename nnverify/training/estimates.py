@@ -7,9 +7,9 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from nnverify.errors import InputError
 from nnverify.notebooks import html_table
-from nnverify.training.boxes import Node, largest
+from nnverify.training.boxes import BoxNode, largest
 from nnverify.training.gating import in_eval_mode
-from nnverify.training.intervals import Box
+from nnverify.training.intervals import BoxTensor
 
 _METHODS = ("intervals", "linear")
 _NOT_PROVED = "these are estimates, since their rounding is not directed; nnverify.bounds proves ranges"
@@ -48,7 +48,7 @@ def estimate_bounds(
             raise InputError("the ends of the boxes must be tensors of one shape")
         if not (low <= high).all():
             raise InputError("a box is empty: some lower end is above its upper end, or is not a number")
-    output = run_on_boxes(module, [Node.between(*pair) for pair in pairs], method)
+    output = run_on_boxes(module, [BoxNode.between(*pair) for pair in pairs], method)
     if combinations is not None:
         return EstimatedBounds(*_ends(output.node, _rows(output.node, combinations), method))
     node, final = output.scores or (output.node, lambda *ends: ends)
@@ -58,28 +58,28 @@ def estimate_bounds(
     return EstimatedBounds(*final(*(end.reshape(node.centre.shape) for end in _ends(node, _rows(node, each), method))))
 
 
-def run_on_boxes(module: Any, inputs: list[Node], method: str) -> Box:
+def run_on_boxes(module: Any, inputs: list[BoxNode], method: str) -> BoxTensor:
     if method not in _METHODS:
         raise InputError(f'the method must be "intervals" or "linear", not {method!r}')
     with in_eval_mode(module, but=(_BatchNorm,)):
-        output = module(*(Box(node, method == "linear") for node in inputs))
-    if not isinstance(output, Box):
+        output = module(*(BoxTensor(node, method == "linear") for node in inputs))
+    if not isinstance(output, BoxTensor):
         raise InputError(f"the module must return one tensor that depends on its input, not a {type(output).__name__}")
     return output
 
 
-def upper_ends(output: Node, rows: Any, method: str) -> Any:
+def upper_ends(output: BoxNode, rows: Any, method: str) -> Any:
     """Of shape (box, row), for rows of shape (row, box, output). Intervals skip the slack of a last linear layer."""
     rows = rows.reshape(len(rows), *output.centre.shape) if output.centre.ndim > 1 else rows
     if output.centre.ndim == 1:
-        output = Node(output.centre[:, None], output.radius[:, None], [output], lambda own: ([own[..., 0]], ()))
+        output = BoxNode(output.centre[:, None], output.radius[:, None], [output], lambda own: ([own[..., 0]], ()))
     by_intervals = largest(output, rows, lambda node: node is output and node.is_dense)
     return (
         by_intervals if method == "intervals" else torch.minimum(by_intervals, largest(output, rows, lambda node: True))
     )
 
 
-def _ends(output: Node, rows: Any, method: str) -> tuple[Any, Any]:
+def _ends(output: BoxNode, rows: Any, method: str) -> tuple[Any, Any]:
     if method == "intervals":  # they are even about the centre
         upper = upper_ends(output, rows, method)
         return 2 * torch.einsum("rio,io->ir", rows, output.centre.reshape(len(upper), -1)) - upper, upper
@@ -87,7 +87,7 @@ def _ends(output: Node, rows: Any, method: str) -> tuple[Any, Any]:
     return -negated, upper
 
 
-def _rows(output: Node, combinations: Any) -> Any:
+def _rows(output: BoxNode, combinations: Any) -> Any:
     count, size = len(output.centre), output.centre[0].numel()
     rows = torch.as_tensor(combinations, dtype=output.centre.dtype, device=output.centre.device)
     if rows.ndim not in (2, 3) or rows.shape[-1] != size or rows.shape[:-2] not in ((), (count,)):

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from nnverify.errors import InputError
 from nnverify.training import boxes
 from nnverify.training.activations import FINALS, OPERATORS
-from nnverify.training.boxes import Node
+from nnverify.training.boxes import BoxNode
 from nnverify.training.composites import COMPOSITES
 from nnverify.training.gating import Gated
 
@@ -65,7 +65,7 @@ def _refuse(name: str) -> NoReturn:
 
 
 class _Picked(NamedTuple):
-    values: "Box"
+    values: "BoxTensor"
     indices: None = None
 
 
@@ -76,7 +76,7 @@ class _Mask:
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function.__name__ != "where" or not any(isinstance(own, Box) for own in args):
+        if function.__name__ != "where" or not any(isinstance(own, BoxTensor) for own in args):
             _refuse(f"{function.__name__} of a comparison")
         return _called("where", function, *args)
 
@@ -89,17 +89,17 @@ class _Storage:
 
 
 @dataclass(eq=False)
-class Box:
+class BoxTensor:
     """Stands in for a tensor. After a Softmax it has the `scores`, and the operator that makes it of them."""
 
-    _node: Node
+    _node: BoxNode
     wants_lines: bool
-    scores: "tuple[Node, Callable[[Any, Any], tuple[Any, Any]]] | None" = None
+    scores: "tuple[BoxNode, Callable[[Any, Any], tuple[Any, Any]]] | None" = None
     _storage: _Storage = field(default_factory=_Storage)
     _seen: int = 0
 
     @property
-    def node(self) -> Node:
+    def node(self) -> BoxNode:
         if self._seen != self._storage.changes:
             raise InputError("the estimates of bounds cannot follow a change in place through a view; clone it first")
         return self._node
@@ -128,7 +128,7 @@ class Box:
 
         self.become(_called("assigned", assigned, self, value))
 
-    def become(self, other: "Box") -> "Box":
+    def become(self, other: "BoxTensor") -> "BoxTensor":
         self._storage.changes += 1
         self._node, self._seen = other.node, self._storage.changes
         return self
@@ -142,7 +142,7 @@ for _name in (
     *(f"{kind}{name}" for name in ("add", "sub", "mul", "truediv") for kind in ("", "r", "i")),
     *("matmul", "rmatmul", "neg", "abs", "pow", "rpow", "mod", "floordiv", "getitem", "gt", "ge", "lt", "le"),
 ):
-    setattr(Box, f"__{_name}__", _operator(f"__{_name}__"))
+    setattr(BoxTensor, f"__{_name}__", _operator(f"__{_name}__"))
 
 
 def _called(name: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -154,7 +154,7 @@ def _called(name: str, function: Callable[..., Any], *args: Any, **kwargs: Any) 
         function = getattr(torch, name)
     call = _Call(_SYNONYMS.get(name, name), function, args, kwargs)
     result = call.result()
-    if is_in_place and isinstance(args[0], Box):
+    if is_in_place and isinstance(args[0], BoxTensor):
         return args[0].become(result)
     if is_in_place and call.name not in ("add", "sub", "mul", "div"):
         _refuse(f"{name} in place, on a tensor that does not depend on the input")
@@ -165,24 +165,25 @@ class _Call:
     def __init__(self, name: str, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.name, self.function, self.args, self.kwargs = name, function, args, kwargs
         self._leaves, self._layout = tree_flatten((args, kwargs))
-        self.boxes = [leaf for leaf in self._leaves if isinstance(leaf, Box)]
+        self.boxes = [leaf for leaf in self._leaves if isinstance(leaf, BoxTensor)]
         self.nodes = [box.node for box in self.boxes]
 
     def at(self, *values: Any, others: Callable[[Any], Any] = lambda tensor: tensor) -> Any:
         """With these tensors in the places of the boxes."""
         rest = iter(values)
         leaves = [
-            next(rest) if isinstance(own, Box) else others(own) if torch.is_tensor(own) else own for own in self._leaves
+            next(rest) if isinstance(own, BoxTensor) else others(own) if torch.is_tensor(own) else own
+            for own in self._leaves
         ]
         args, kwargs = tree_unflatten(leaves, self._layout)
         return self.function(*args, **kwargs)
 
-    def boxed(self, node: Node) -> Box:
-        return Box(node, self.boxes[0].wants_lines)
+    def boxed(self, node: BoxNode) -> BoxTensor:
+        return BoxTensor(node, self.boxes[0].wants_lines)
 
     def result(self) -> Any:
         name, first = self.name, self.nodes[0]
-        if name in _SHAPE_ONLY or (name in _LIKE_ANOTHER and not isinstance(self.args[0], Box)):
+        if name in _SHAPE_ONLY or (name in _LIKE_ANOTHER and not isinstance(self.args[0], BoxTensor)):
             return self.at(*(node.centre for node in self.nodes))
         if name in ("add", "sub", "mul", "div", "neg", "copy") and not self.kwargs.get("rounding_mode"):
             return self._arithmetic()
@@ -216,7 +217,7 @@ class _Call:
             )
         return self.boxed(self._weighted())
 
-    def _weighted(self) -> Node:
+    def _weighted(self) -> BoxNode:
         name, (source,) = self.name, self.nodes
         if name == "batch_norm":
             return boxes.scaled(source, self.at(source.centre), _gains(source.centre, *self.args[1:], **self.kwargs))
@@ -273,7 +274,7 @@ class _Call:
         found = (k for k, size in enumerate(moved.shape) if size == len(rows) and (moved.movedim(k, -1) == rows).all())
         return next(found, None)
 
-    def _arithmetic(self) -> Box:
+    def _arithmetic(self) -> BoxTensor:
         right: Any
         name, left, right = self.name, self.args[0], (*self.args, self.kwargs.get("other"))[1]
         if name == "neg":
@@ -281,13 +282,13 @@ class _Call:
         elif name == "copy":
             name, left = "add", torch.zeros_like(self.nodes[0].centre)
         elif name == "div":
-            name, right = "mul", torch.reciprocal(right) if isinstance(right, Box) else 1 / right
+            name, right = "mul", torch.reciprocal(right) if isinstance(right, BoxTensor) else 1 / right
         elif name == "sub" or "alpha" in self.kwargs:
             name, right = "add", right * (self.kwargs.get("alpha", 1) * (-1 if name == "sub" else 1))
-        if not isinstance(left, Box):
+        if not isinstance(left, BoxTensor):
             left, right = right, left
         own = left.node
-        if not isinstance(right, Box):
+        if not isinstance(right, BoxTensor):
             centre, factors = (own.centre + right, 1) if name == "add" else (own.centre * right, 1.0 * right)
             return self.boxed(boxes.scaled(own, centre, factors))
         nodes = [own, right.node]
@@ -302,8 +303,8 @@ class _Call:
         """These rise with each argument. A maximum has the lines of its ReLUs."""
         low, high = (self.at(*ends) for ends in zip(*(node.ends for node in self.nodes)))
         if not torch.is_tensor(low):
-            return _Picked(self.boxed(Node.between(low[0], high[0], self.nodes)))
-        node = Node.between(low, high, self.nodes)
+            return _Picked(self.boxed(BoxNode.between(low[0], high[0], self.nodes)))
+        node = BoxNode.between(low, high, self.nodes)
         if self.boxes[0].wants_lines and self.name in _LOWERED:
             lowering = Gated(lambda value, activation: torch.relu(value))
             lowered = OPERATORS[self.name].lowered(lowering, *self.args, **self.kwargs).node
@@ -315,13 +316,15 @@ class _Call:
             low, high = (self.args[0] - self.args[1]).node.ends
             first, last = (getattr(torch, self.name)(end, 0) for end in (low, high))
             return _Mask(first & last, first | last)
-        mask, *branches = self.args if len(self.args) == 3 and not isinstance(self.args[0], Box) else _refuse("where")
+        mask, *branches = (
+            self.args if len(self.args) == 3 and not isinstance(self.args[0], BoxTensor) else _refuse("where")
+        )
         masks = (mask.is_certain, mask.is_possible) if isinstance(mask, _Mask) else (mask,)
-        ends = [own.node.ends if isinstance(own, Box) else (own, own) for own in branches]
+        ends = [own.node.ends if isinstance(own, BoxTensor) else (own, own) for own in branches]
         lows, highs = (torch.stack([torch.where(own, *side) for own in masks]) for side in zip(*ends))
-        return self.boxed(Node.between(lows.amin(0), highs.amax(0), self.nodes))
+        return self.boxed(BoxNode.between(lows.amin(0), highs.amax(0), self.nodes))
 
-    def _final(self) -> Box:
+    def _final(self) -> BoxTensor:
         axis = (*self.args, self.kwargs.get("dim"))[1]
         if axis is None:  # PyTorch's rule for a Softmax without an axis
             axis = 0 if self.nodes[0].centre.ndim in (0, 1, 3) else 1
@@ -331,14 +334,14 @@ class _Call:
             low, high = low.movedim(*axes), high.movedim(*axes)
             is_own = torch.eye(low.shape[-1], dtype=torch.bool, device=low.device)
             extremes = (
-                torch.where(is_own, own[..., None, :], rivals[..., None, :])
-                for own, rivals in ((low, high), (high, low))
+                torch.where(is_own, own[..., None, :], other_classes[..., None, :])
+                for own, other_classes in ((low, high), (high, low))
             )
             least, most = (getattr(functional, self.name)(own, -1).diagonal(dim1=-2, dim2=-1) for own in extremes)
             return least.movedim(*axes[::-1]), most.movedim(*axes[::-1])
 
         (scores,) = self.nodes
-        return replace(self.boxed(Node.between(*ends(*scores.ends), self.nodes)), scores=(scores, ends))
+        return replace(self.boxed(BoxNode.between(*ends(*scores.ends), self.nodes)), scores=(scores, ends))
 
 
 def _gains(

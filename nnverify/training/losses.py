@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from nnverify.errors import InputError
 from nnverify.network.regions import Clip, checked_clip, checked_radius, is_euclidean
-from nnverify.training.boxes import Node
+from nnverify.training.boxes import BoxNode
 from nnverify.training.estimates import run_on_boxes, upper_ends
 from nnverify.training.gating import in_eval_mode
 from nnverify.training.penalty import LipschitzPenalty
@@ -62,7 +62,7 @@ def interval_loss(
     attacked = adversarial_examples(module, inputs, labels, radius, clip=clip, steps=steps)
     low, high = ((inputs + change).clamp(*checked_clip(clip)) for change in (-radius, radius))
     half_width = share * (high - low) / 2
-    box = run_on_boxes(module, [Node(attacked.clamp(low + half_width, high - half_width), half_width)], method)
+    box = run_on_boxes(module, [BoxNode(attacked.clamp(low + half_width, high - half_width), half_width)], method)
     scores = box.scores[0] if box.scores else box.node
     each = _scores(torch.eye(scores.centre[0].numel(), dtype=scores.centre.dtype, device=labels.device)).T
     return functional.cross_entropy(upper_ends(scores, each[:, None] - each[labels], method), labels)

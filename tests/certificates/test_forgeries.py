@@ -16,7 +16,7 @@ from nnverify.certificates.archive import read_archive
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.saving import write_archive
 from nnverify.prover.lipschitz import sweeping
-from nnverify.prover.lipschitz.lipsdp_proofs import GateProof, Way
+from nnverify.prover.lipschitz.lipsdp_proofs import LipSdpProof, Way
 from nnverify.prover.plans import lipschitz
 from tests.conftest import ROOT
 from tests.models import two_networks
@@ -181,7 +181,7 @@ def frame_forgery(folder):
 def lanczos_forgery(folder, forge, *arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nnverify.solvers.costs.factorises", lambda size, has_pairs: False)
-        patch.setattr(GateProof, "cheapest", lambda *given: GateProof(0, 0, Way.LANCZOS))
+        patch.setattr(LipSdpProof, "cheapest", lambda *given: LipSdpProof(0, 0, Way.LANCZOS))
         forgery = forge(folder, *arguments, **options)
     assert chance_notices(forgery.true)
     return forgery
@@ -191,7 +191,7 @@ FORGERS = {
     "tested gates": lambda folder: lanczos_forgery(folder, lipschitz_forgery, "lanczos", method="shor"),
     "tested cuts": lambda folder: lanczos_forgery(folder, robustness_forgery, "range cuts"),
     "scaled": lambda folder: large_network_forgery(
-        folder, "scaled", "nnverify.prover.lipschitz.lipsdp_proofs.GateProof.fits", False
+        folder, "scaled", "nnverify.prover.lipschitz.lipsdp_proofs.LipSdpProof.fits", False
     ),
     "tied": lambda folder: large_network_forgery(
         folder, "tied", "nnverify.prover.plans.lipschitz._affords_tied_program", False, region=Box(*BOX)

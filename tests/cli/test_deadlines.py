@@ -14,7 +14,7 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, InputError
-from nnverify.prover.lipschitz.gradient_search import SteepSearch
+from nnverify.prover.lipschitz.gradient_search import GradientSearch
 from nnverify.questions.lipschitz.real_outputs import RealSlopes
 from nnverify.spec.targets import target_rows
 from tests.oracles import network_of, random_weights, save_onnx
@@ -41,9 +41,9 @@ def is_accepted(result, model, tmp_path):
 @pytest.mark.parametrize(
     "step, region",
     [
-        ("nnverify.prover.plans.extremes.tune", BOX),
-        ("nnverify.prover.attacks.pgd.climb", nnverify.Ball([0, 0], 1)),
-        ("nnverify.prover.attacks.pgd.climb", Box.around(CENTRES, 0.5)),
+        ("nnverify.prover.plans.extremes.alpha_crown", BOX),
+        ("nnverify.prover.attacks.pgd.run_pgd", nnverify.Ball([0, 0], 1)),
+        ("nnverify.prover.attacks.pgd.run_pgd", Box.around(CENTRES, 0.5)),
     ],
 )
 def test_bounds_give_what_is_proved_when_a_step_overruns(stick, tmp_path, step, region):
@@ -55,7 +55,7 @@ def test_bounds_give_what_is_proved_when_a_step_overruns(stick, tmp_path, step, 
 
 
 def test_without_any_time_a_range_is_infinite_and_nothing_is_found(stick, tmp_path):
-    stick("nnverify.questions.ranges.outputs.interval_steps")
+    stick("nnverify.questions.ranges.outputs.ibp_steps")
     found = nnverify.bounds(NETWORK, BOX, timeout=0, affine=True, jobs=1, out=tmp_path / "r")
     assert np.isinf([found.upper, found.upper_offsets]).all() and np.isnan(found.attained_upper).all()
     assert is_accepted(found, NETWORK, tmp_path)
@@ -82,7 +82,7 @@ def test_a_missed_tolerance_is_said_and_progress_is_shown(ask):
 
 
 def test_certify_goes_on_when_a_step_overruns(stick):
-    stick("nnverify.prover.attacks.pgd.climb")
+    stick("nnverify.prover.attacks.pgd.run_pgd")
     found = nnverify.certify(NETWORK, CENTRES[:2], "predicted", eps=9, timeout=0.1, jobs=1)
     assert found.verdicts() == ["undecided"] * 2 and any("time limit" in notice for notice in found.notices)
 
@@ -118,7 +118,7 @@ def test_the_margins_of_many_classes_need_no_square_of_their_count():
     pairs = list(itertools.combinations(range(120), 2))
     tracemalloc.start()
     try:
-        search = SteepSearch(model, target_rows(pairs, 120), None, euclidean=True, joint=False, seed=0)
+        search = GradientSearch(model, target_rows(pairs, 120), None, euclidean=True, joint=False, seed=0)
         slopes = search._estimates(np.ones((len(pairs), 4)), np.arange(len(pairs)))[0]
         peak = tracemalloc.get_traced_memory()[1]
     finally:
@@ -142,7 +142,7 @@ main(sys.argv[1:])
 @pytest.mark.parametrize(
     "step, words, status",
     [
-        ("nnverify.prover.plans.extremes.tune", "bounds m.onnx --lower -1 --upper 1", 0),
+        ("nnverify.prover.plans.extremes.alpha_crown", "bounds m.onnx --lower -1 --upper 1", 0),
         ("nnverify.certificates.check.read_archive", "check c --model m.onnx", 130),
     ],
 )

@@ -80,7 +80,7 @@ def test_enclosures_hold_on_any_range(curve, first, second, a, g):
         (least,), (greatest,) = curve.values(lower, upper)
         (flattest,), (steepest,) = curve.slopes(lower, upper)
         (gap,) = curve.gap(np.array([[a]]), np.array([[g]]), lower, upper)
-        ((line,),), (lift,) = curve.through_usual_lines(np.array([[a]]), lower, upper, None)
+        ((line,),), (lift,) = curve.through_crown_lines(np.array([[a]]), lower, upper, None)
     for z in samples(curve, low, high):
         value = CURVES[curve](z)
         assert least <= value <= greatest and flattest <= slope(curve, z) <= steepest

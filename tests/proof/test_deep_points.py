@@ -121,7 +121,7 @@ def test_values_and_slopes_are_sharp_at_any_depth(depth):
     network = network_of(weights)
     bounds = NeuronBounds(network.layers, Domain(points, points))
     for k in range(len(network.layers)):
-        bounds.bound_by_intervals(k)
+        bounds.bound_by_ibp(k)
     assert np.all(bounds.upper[-1] - bounds.lower[-1] > 1)
     for ends in output_ranges(network.layers, points):
         assert ends == pytest.approx(network(points), rel=1e-8)

@@ -57,7 +57,7 @@ def loaded(seed, is_folded=False):
 
 def by_intervals(network, box):
     ranges = Ranges(NeuronBounds(network.layers, box.outer), Passes(network.layers, network.input_size))
-    ranges.by_intervals()
+    ranges.by_ibp()
     return ranges
 
 
@@ -96,7 +96,7 @@ def test_patches_give_the_usual_ranges(seed):
     ranges, usual = by_intervals(network, box), NeuronBounds.of(network.layers, box.outer)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nnverify.prover.ranges._FEW_NEURONS", 0)
-        ranges.by_lines_from(0, Deadline())
+        ranges.by_crown_from(0, Deadline())
     values = network.pre_activations(random_points(box, 200, np.random.default_rng(0)))
     for k, (mask, z) in enumerate(zip(usual.phases().unstable, values)):
         assert np.all((ranges.bounds.lower[k] <= z) & (z <= ranges.bounds.upper[k]))

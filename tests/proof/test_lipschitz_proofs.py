@@ -18,12 +18,12 @@ from nnverify.network.weights.convolution import Convolution, Geometry
 from nnverify.network.weights.window import Window
 from nnverify.proof.concavity.lanczos import Trial
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.lipschitz.lipsdp import GateEvidence
-from nnverify.proof.lipschitz.matrix_free_lipsdp import GateLanczosEvidence, TangentCircuit
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
+from nnverify.proof.lipschitz.matrix_free_lipsdp import LipSdpLanczosEvidence, TangentCircuit
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.lipschitz.scaled_norms import ScaledEvidence, kernel_norm
 from nnverify.proof.lipschitz.tied import TiedEvidence
-from nnverify.prover.lipschitz.lipsdp import gate_evidence, new_sweeps
+from nnverify.prover.lipschitz.lipsdp import lipsdp_evidence, new_sweeps
 from nnverify.readers.models.windows import position_counts
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
@@ -49,7 +49,7 @@ class Images(nn.Module):
 def steepness_of(activation, euclidean, radius):
     network = nnverify.load(Images(activation), SHAPE)
     bounds = radius and NeuronBounds.of(network.layers, Box.around(np.full(network.input_size, 0.3), radius).outer)
-    return Steepness(network.layers, network.input_size, euclidean, euclidean, bounds)
+    return LipschitzProblem(network.layers, network.input_size, euclidean, euclidean, bounds)
 
 
 @pytest.mark.filterwarnings("ignore:Using padding")
@@ -58,25 +58,25 @@ def steepness_of(activation, euclidean, radius):
 @pytest.mark.parametrize("radius", [None, 0.05])
 def test_the_three_proofs_agree(activation, euclidean, radius, monkeypatch):
     monkeypatch.setattr(frontal, "_PANEL", 16)
-    steepness = steepness_of(activation, euclidean, radius)
-    sweeps = new_sweeps(steepness, Passes(steepness.layers, steepness.inputs), 0, shared=True)
+    problem = steepness_of(activation, euclidean, radius)
+    sweeps = new_sweeps(problem, Passes(problem.layers, problem.inputs), 0, shared=True)
     sweeps.run(300, Deadline())
-    bare, circuit = sweeps.multipliers(0), TangentCircuit(steepness.layers, steepness.sectors, steepness.inputs)
+    bare, circuit = sweeps.multipliers(0), TangentCircuit(problem.layers, problem.sectors, problem.inputs)
     excess = overload(circuit.lanczos(bare.box, bare.gates, np.inf, Trial(0)), Deadline())
     own = padded(bare, 2e-3 + 2 * max(0, excess))
-    dense = GateEvidence(own.box, tuple(own.gates))
-    assert steepness.proved(replace(dense, is_sparse=True)) == pytest.approx(steepness.proved(dense), rel=2e-3)
+    dense = LipSdpEvidence(own.box, tuple(own.gates))
+    assert problem.proved(replace(dense, is_sparse=True)) == pytest.approx(problem.proved(dense), rel=2e-3)
     if euclidean:  # the bound is then one for all outputs, as that of the Lanczos test is
-        (level,) = steepness.proved(replace(dense, is_sparse=True))
-        above, below = (GateLanczosEvidence(own.box, dense.gates, level * factor) for factor in (1.001, 0.999))
-        assert steepness.proved(above) == above.level and steepness.proved(below) == np.inf
-    tight = gate_evidence(sweeps, 0)
+        (level,) = problem.proved(replace(dense, is_sparse=True))
+        above, below = (LipSdpLanczosEvidence(own.box, dense.gates, level * factor) for factor in (1.001, 0.999))
+        assert problem.proved(above) == above.level and problem.proved(below) == np.inf
+    tight = lipsdp_evidence(sweeps, 0)
     too_small = replace(tight, gates=tuple(0.2 * gates for gates in tight.gates), is_sparse=True)
-    assert np.isinf(steepness.proved(too_small)).all()
+    assert np.isinf(problem.proved(too_small)).all()
     if euclidean:
         for gates in spoiled(dense.gates[1], np.random.default_rng(0)):
             broken = replace(dense, gates=(dense.gates[0], gates, dense.gates[2]), is_sparse=True)
-            assert steepness.proved(broken)[0] >= sweeps.estimates()[0] * (1 - 1e-4)
+            assert problem.proved(broken)[0] >= sweeps.estimates()[0] * (1 - 1e-4)
 
 
 @settings(max_examples=40)
@@ -97,11 +97,11 @@ def test_a_kernel_bounds_its_matrix(seed):
 @pytest.mark.parametrize("euclidean", [False, True])
 def test_any_scales_give_a_bound(euclidean, monkeypatch):
     monkeypatch.setattr("nnverify.proof.lipschitz.scaled_norms.LARGEST_GRAM", 10)
-    steepness, random = steepness_of(torch.relu, euclidean, None), np.random.default_rng(0)
+    problem, random = steepness_of(torch.relu, euclidean, None), np.random.default_rng(0)
     steepest = nnverify.lipschitz(Images(torch.relu), input_shape=SHAPE, output=0, norm=2 if euclidean else "inf").lower
     for spread in (0, 0.1, 3):
         scales = tuple(np.exp(spread * random.standard_normal(size)) for size in (392, 108, 108, 7))
-        assert steepest <= steepness.proved(ScaledEvidence(scales))[0] < np.inf
+        assert steepest <= problem.proved(ScaledEvidence(scales))[0] < np.inf
 
 
 @pytest.mark.parametrize("norm", ["inf", 2])
@@ -127,25 +127,25 @@ def test_large_networks_get_the_bounds_that_scale(norm, limit, monkeypatch, tmp_
 def tied_steepness(weights, euclidean, radius):
     layers, inputs = network_of(weights).layers, weights[0][0].shape[1]
     bounds = NeuronBounds.of(layers, Box.around(np.zeros(inputs), radius).outer)
-    steepness = Steepness(layers, inputs, euclidean, False, bounds)
+    problem = LipschitzProblem(layers, inputs, euclidean, False, bounds)
     with np.errstate(all="ignore"):
-        sweeps = TiedSweeps(Passes(layers, inputs), steepness.sectors, bounds, euclidean=euclidean, seed=0)
+        sweeps = TiedSweeps(Passes(layers, inputs), problem.sectors, bounds, euclidean=euclidean, seed=0)
         sweeps.run(400, Deadline())
-    return steepness, sweeps
+    return problem, sweeps
 
 
 @pytest.mark.parametrize("norm", ["inf", 2])
 @pytest.mark.parametrize(("sizes", "seed"), [([3, 6, 1], 0), ([3, 4, 4, 1], 1), ([3, 3, 3, 3, 1], 4)], ids=str)
 def test_tied_gates_are_above_the_exact_constant(sizes, seed, norm):
     weights = random_weights(sizes, seed)
-    steepness, sweeps = tied_steepness(weights, norm == 2, 1.0)
+    problem, sweeps = tied_steepness(weights, norm == 2, 1.0)
     exact = exact_lipschitz(weights, norm, (-np.ones(3), np.ones(3)))
-    found = [steepness.proved(TiedEvidence(sweeps.tied_multipliers(padding)))[0] for padding in (1e-3, 0.03, 0.3)]
+    found = [problem.proved(TiedEvidence(sweeps.tied_multipliers(padding)))[0] for padding in (1e-3, 0.03, 0.3)]
     assert exact <= min(found) < np.inf
     good = sweeps.tied_multipliers(0.3)
     for field in ("direction", "gates", "switches", "on_inputs", "on_sizes", "on_squares"):
         for values in spoiled(getattr(good, field), np.random.default_rng(0)):
-            assert exact <= steepness.proved(TiedEvidence(replace(good, **{field: values})))[0]
+            assert exact <= problem.proved(TiedEvidence(replace(good, **{field: values})))[0]
 
 
 def test_on_one_layer_tied_gates_are_compact_hr2(tmp_path, monkeypatch):

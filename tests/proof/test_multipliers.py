@@ -10,18 +10,18 @@ from nnverify.arithmetic.floats import FLOATS
 from nnverify.deadlines import Deadline
 from nnverify.errors import TooLargeError
 from nnverify.pop import Heuristic, Polya, Shor
-from nnverify.pop.formulations.lipschitz import slope_problem
-from nnverify.proof.alpha_crown import Slopes, slope_bounds
+from nnverify.pop.formulations.lipschitz import gradient_problem
+from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds
 from nnverify.proof.conic.duality import conic_bound
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.exact import Rationals
-from nnverify.proof.lipschitz.lipsdp import GateEvidence
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.sdp.relu_quadratic import relu_bound
 from nnverify.proof.zonotope import narrow_by_forms
-from nnverify.prover.lipschitz.lipsdp import gate_evidence, new_sweeps
+from nnverify.prover.lipschitz.lipsdp import lipsdp_evidence, new_sweeps
 from nnverify.solvers.conic.interior import solve_interior
-from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights, spoiled
@@ -37,14 +37,14 @@ def both_ways(prove):
 @pytest.mark.parametrize("seed", range(3))
 def test_gate_multipliers(norm, seed):
     weights = random_weights([3, 4, 3, 1], seed)
-    claim, exact = Steepness(network_of(weights).layers, 3, norm == 2, False), exact_lipschitz(weights, norm)
+    claim, exact = LipschitzProblem(network_of(weights).layers, 3, norm == 2, False), exact_lipschitz(weights, norm)
     sweeps = new_sweeps(claim, Passes(claim.layers, 3), 0)
     sweeps.run(100, Deadline())
-    evidence, random = gate_evidence(sweeps, 0), np.random.default_rng(seed)
+    evidence, random = lipsdp_evidence(sweeps, 0), np.random.default_rng(seed)
     assert exact <= both_ways(lambda way: replace(claim, arithmetic=way).proved(evidence)[0]) < np.inf
     boxes = spoiled(np.ones(3) if norm == 2 else evidence.box, random)
     for box, *gates in zip(boxes, *(spoiled(part, random) for part in evidence.gates)):
-        assert claim.proved(GateEvidence(box, tuple(gates)))[0] >= exact
+        assert claim.proved(LipSdpEvidence(box, tuple(gates)))[0] >= exact
 
 
 @pytest.mark.parametrize("relaxation", [Shor(cuts=True), Heuristic(2), Polya(0)])
@@ -52,8 +52,8 @@ def test_conic_multipliers(relaxation):
     weights, box = random_weights([3, 4, 1], 1), Box.around(np.zeros(3), 0.8)
     layers, exact = network_of(weights).layers, exact_lipschitz(weights, "inf", ([-0.8] * 3, [0.8] * 3))
     program = relaxation.relax(
-        slope_problem(
-            Steepness(layers, 3, False, False, NeuronBounds.of(layers, box.outer)),
+        gradient_problem(
+            LipschitzProblem(layers, 3, False, False, NeuronBounds.of(layers, box.outer)),
         )
     ).program
     solution = solve_interior(program)
@@ -80,16 +80,18 @@ def test_shor_multipliers_and_slopes(sizes, seed):
     for bad in [packed, *spoiled(packed, random)]:
         assert relu_bound(bounds, layers[-1], bad) >= exact - 1e-7
 
-    slopes = tune(
-        ReducedNetwork(Passes(layers, 4), bounds, True), bounds, usual_slopes(bounds, np.ones((1, 1))), 30, Deadline()
+    slopes = alpha_crown(
+        ReducedNetwork(Passes(layers, 4), bounds, True), bounds, crown_slopes(bounds, np.ones((1, 1))), 30, Deadline()
     ).slopes
     assert (
         exact - 1e-7
-        <= both_ways(lambda way: slope_bounds(replace(bounds, arithmetic=way), layers[-1], slopes)[0])
+        <= both_ways(lambda way: alpha_crown_bounds(replace(bounds, arithmetic=way), layers[-1], slopes)[0])
         <= bounds.maximum(layers[-1])[0] + 1e-2
     )
     for bad in spoiled(random.standard_normal(slopes.extra.size), random)[:6]:
-        assert slope_bounds(bounds, layers[-1], Slopes(slopes.mixtures, slopes.below, bad[None]))[0] >= exact - 1e-7
+        assert (
+            alpha_crown_bounds(bounds, layers[-1], Slopes(slopes.mixtures, slopes.below, bad[None]))[0] >= exact - 1e-7
+        )
 
 
 @pytest.mark.parametrize("kind", [Box.around, Ball])

@@ -102,7 +102,7 @@ def test_planes(corners, weights):
     a, g = np.reshape(weights, (2, 1, 2))
     with np.errstate(all="ignore"):
         (least, greatest), gap = node.values(lower, upper), node.gap(a, g, lower, upper)[0]
-        usual, usual_gap = node.through_usual_lines(a, lower, upper, slice(None))
+        usual, usual_gap = node.through_crown_lines(a, lower, upper, slice(None))
     for x in map(mp.mpf, (lower[0], upper[0])):
         for y in map(mp.mpf, (lower[1], upper[1])):
             value = (mp.mpf(a[0, 0]) + a[0, 1]) * x * y / 2

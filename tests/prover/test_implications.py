@@ -11,12 +11,12 @@ from nnverify import Ball, Box
 from nnverify.certificates.saving import plain, write_archive
 from nnverify.deadlines import Deadline
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.lipschitz.norm_products import ProductEvidence
-from nnverify.proof.lipschitz.problem import Steepness
-from nnverify.proof.lipschitz.tree import SteepnessTree, parts_of
+from nnverify.proof.lipschitz.norm_products import NormProductEvidence
+from nnverify.proof.lipschitz.problem import LipschitzProblem
+from nnverify.proof.lipschitz.tree import LipschitzTree, parts_of
 from nnverify.prover.lipschitz.attempt import Attempt
 from nnverify.prover.lipschitz.bab import SteepBranching
-from nnverify.prover.lipschitz.gradient_search import SteepSearch
+from nnverify.prover.lipschitz.gradient_search import GradientSearch
 from nnverify.prover.lipschitz.implications import Implications
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights
 
@@ -28,17 +28,17 @@ def searched(seed):
     """A network small enough to enumerate, its steepness on the box, and a search with implications."""
     weights, region = random_weights([3, 4, 5, 1], seed), Box(*BOX)
     network = network_of(weights)
-    claim = Steepness(network.layers, 3, False, False, NeuronBounds.of(network.layers, region.outer))
-    search = SteepSearch(network, np.eye(1), region, euclidean=False, joint=False, seed=0)
+    claim = LipschitzProblem(network.layers, 3, False, False, NeuronBounds.of(network.layers, region.outer))
+    search = GradientSearch(network, np.eye(1), region, euclidean=False, joint=False, seed=0)
     attempt = Attempt(claim, search, searches=True, seed=0, threads=1, progress=bool)
-    attempt.start("product", ProductEvidence())
+    attempt.start("product", NormProductEvidence())
     SteepBranching(attempt, 0, Implications.of(claim, search.passes, 1, Deadline()), Deadline()).run(30)
     return weights, claim, attempt.best[0].upper, attempt.best[0].evidence
 
 
 def implied_steps(claim, tree):
     """Each implication, with the node that it starts from."""
-    pending = [(0, claim)] if isinstance(tree, SteepnessTree) else []
+    pending = [(0, claim)] if isinstance(tree, LipschitzTree) else []
     while pending:
         number, part = pending.pop()
         node = tree.nodes[number]

@@ -9,7 +9,7 @@ import pytest
 
 import nnverify
 from nnverify.deadlines import Deadline
-from nnverify.prover.runner import Step, followed
+from nnverify.prover.runner import PlanStep, followed
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
 from tests.properties import write_property
 
@@ -25,9 +25,9 @@ def steps(caplog):
 def test_the_runner_leaves_out_what_does_not_apply_or_comes_too_late():
     subjects = [SimpleNamespace(title=title) for title in "ab"]
     plan = [
-        Step("first", lambda *_: None),
-        Step("second", lambda *_: "fuller", applies=lambda subject, _: subject.title == "b"),
-        Step("last", lambda *_: None, outlasts_deadline=True),
+        PlanStep("first", lambda *_: None),
+        PlanStep("second", lambda *_: "fuller", applies=lambda subject, _: subject.title == "b"),
+        PlanStep("last", lambda *_: None, outlasts_deadline=True),
     ]
     for seconds, expected in ((None, "a first, b first, b fuller, a last, b last"), (0, "a last, b last")):
         taken = followed(plan, lambda step: subjects, Deadline(seconds))

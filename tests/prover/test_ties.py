@@ -12,7 +12,7 @@ from onnx.helper import make_node
 
 import nnverify
 from nnverify.deadlines import Deadline
-from nnverify.solvers.linear.rational import Inequality, alternative
+from nnverify.solvers.linear.rational import LinearInequality, alternative
 from tests.models import model_ending_in
 from tests.oracles import graph_model, network_of, random_weights, save_onnx
 from tests.properties import PEAK, decided, write_property
@@ -105,7 +105,7 @@ def test_a_formula_in_relus_equals_its_truth_table(tmp_path, seed):
 def test_inequalities_have_a_point_or_a_contradiction(seed):
     random = np.random.default_rng(seed)
     rows = [
-        Inequality(dict(enumerate(map(Fraction, factors))), Fraction(constant), strict=bool(random.integers(2)))
+        LinearInequality(dict(enumerate(map(Fraction, factors))), Fraction(constant), strict=bool(random.integers(2)))
         for *factors, constant in random.integers(-2, 3, (random.integers(1, 8), 4)).tolist()
     ]
     found = alternative(rows, Deadline())

@@ -122,9 +122,9 @@ def test_one_proof_serves_several_rivals_and_no_more_than_it_proves(tmp_path, mo
     else:
         pytest.fail("no radius led to a contest")
     assert nnverify.check(tmp_path / "c", network, exact=True).reason == ""
-    *hidden, rivals = rival_layers(network._literally(), 0)
-    for k in range(rivals.size):
-        lead = nnverify.Network((*hidden, rivals[np.array([k])]), SHAPE)
+    *hidden, other_classes = rival_layers(network._literally(), 0)
+    for k in range(other_classes.size):
+        lead = nnverify.Network((*hidden, other_classes[np.array([k])]), SHAPE)
         assert exact_graph_maximum(lead, Box.around(point[0], eps)) < 0
     broken = nnverify.certify(network, point, [0], eps="max", jobs=1).falsified_radii
     fields["claim"]["radii"] = broken

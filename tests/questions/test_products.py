@@ -66,9 +66,9 @@ def test_ranges_and_slopes(name, tmp_path):
     ranges, slopes = (ask(network, region, output=0, timeout=0.4) for ask in (nnverify.bounds, nnverify.jacobian))
     assert ranges.lower[0] <= values.min() <= values.max() <= ranges.upper[0] < np.inf
     assert np.all((slopes.lower <= gradients) & (gradients <= slopes.upper) & (slopes.upper < np.inf))
-    steepness = nnverify.lipschitz(network, output=0, region=region, norm=2, timeout=0.6)
-    assert np.linalg.norm(gradients, axis=1).max() <= steepness.upper < np.inf and steepness.lower <= steepness.upper
-    assert all(is_confirmed(own, network, tmp_path) for own in (ranges, slopes, steepness))
+    problem = nnverify.lipschitz(network, output=0, region=region, norm=2, timeout=0.6)
+    assert np.linalg.norm(gradients, axis=1).max() <= problem.upper < np.inf and problem.lower <= problem.upper
+    assert all(is_confirmed(own, network, tmp_path) for own in (ranges, slopes, problem))
 
 
 @pytest.mark.parametrize("name", ["LSTM", "steps"])

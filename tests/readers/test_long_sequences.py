@@ -46,8 +46,8 @@ def test_passes_that_stop_short_give_true_and_close_ranges(cell, monkeypatch):
     torch.manual_seed(0)
     module, centre = LastState(cell(2, 3, batch_first=True)), torch.randn(10, 2)
     network, box = nnverify.load(module, (10, 2)), Box.around(centre, 0.05)
-    passed, through = [], Products.through_usual_lines
-    monkeypatch.setattr(Products, "through_usual_lines", lambda *given: passed.append(1) or through(*given))
+    passed, through = [], Products.through_crown_lines
+    monkeypatch.setattr(Products, "through_crown_lines", lambda *given: passed.append(1) or through(*given))
     short, count = NeuronBounds.of(network.layers, box.outer), len(passed)
     whole = NeuronBounds.of(network.layers, box.outer, AsRounded(FLOATS))
     assert count < 0.7 * (len(passed) - count)

@@ -12,7 +12,7 @@ from nnverify.readers.problems.sdpa import read_sdpa
 from nnverify.solvers.conic.frontal import Frontal
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.conic.lbfgs import minimise
-from nnverify.solvers.conic.newton import ByImages, ByPlaces, Terms
+from nnverify.solvers.conic.newton import ByImages, ByPlaces, MatrixEntries
 
 
 def box_problem(seed):
@@ -99,7 +99,7 @@ def test_newton_matrices_equal_their_definition(route, count, size, width, densi
     values = random.standard_normal(shape) * (random.random(shape) < density)
     roots = random.standard_normal((count, size, size))
     scaling = roots @ roots.mT
-    terms = Terms(*np.nonzero(values), values[np.nonzero(values)])
+    terms = MatrixEntries(*np.nonzero(values), values[np.nonzero(values)])
     found = np.concatenate([part for _, part in route(layout, width, terms).parts(scaling)])
     matrices = Blocks(0, count * width, size).matrices(values.ravel()).reshape(count, width, size, size)
     images = scaling[:, None] @ matrices @ scaling[:, None]

@@ -5,14 +5,14 @@ import pytest
 
 from nnverify import Box
 from nnverify.deadlines import Deadline
-from nnverify.proof.alpha_crown import slope_bounds
+from nnverify.proof.alpha_crown import alpha_crown_bounds
 from nnverify.proof.concavity.lanczos import Trial
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.sdp.matrix_free import bound_by_passes
 from nnverify.solvers.kernels import closed_form
 from nnverify.solvers.kernels.gates import mix_gates
 from nnverify.solvers.kernels.sweeps import BACKWARD, FORWARD
-from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork
 from nnverify.solvers.sweeps.dual import Dual, Padding
@@ -91,12 +91,12 @@ def test_the_gates_are_mixed_as_the_formula_says(real, size):
 def test_tuned_slopes_prove_the_value_that_the_kernel_reports(real, items):
     network = network_of(random_weights(ODD_SIZES, 1))
     bounds, passes, _ = relaxed(network, real)
-    start = usual_slopes(bounds, np.ones((items, 1)))
+    start = crown_slopes(bounds, np.ones((items, 1)))
     reduced = ReducedNetwork(passes, bounds, with_outputs=True)
     usual = bounds.maximum(network.layers[-1])[0]
-    np.testing.assert_allclose(tune(reduced, bounds, start, 0, Deadline()).values, usual, rtol=tolerance(real))
-    tuned = tune(reduced, bounds, start, 20, Deadline())
-    np.testing.assert_allclose(slope_bounds(bounds, network.layers[-1], tuned.slopes), tuned.values, rtol=5e-3)
+    np.testing.assert_allclose(alpha_crown(reduced, bounds, start, 0, Deadline()).values, usual, rtol=tolerance(real))
+    tuned = alpha_crown(reduced, bounds, start, 20, Deadline())
+    np.testing.assert_allclose(alpha_crown_bounds(bounds, network.layers[-1], tuned.slopes), tuned.values, rtol=5e-3)
     assert tuned.values.max() < usual
 
 

@@ -14,7 +14,7 @@ from nnverify.errors import InputError, Rejected
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.jacobian import Care, jacobian_ends
+from nnverify.proof.jacobian import JacobianPrecision, jacobian_ends
 from nnverify.proof.refutation import RangeStep, apply_steps
 from nnverify.proof.tree import Tree
 from nnverify.spec.quantities import Quantities, input_name
@@ -52,7 +52,7 @@ class JacobianProof:
 
     steps: tuple[RangeStep, ...]
     tree: Tree
-    care: Care
+    care: JacobianPrecision
 
 
 @dataclass(frozen=True)

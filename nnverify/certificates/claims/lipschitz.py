@@ -14,7 +14,7 @@ from nnverify.errors import Rejected
 from nnverify.network.graph import Network
 from nnverify.network.regions import Norm
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.lipschitz.problem import Steepness, SteepnessEvidence
+from nnverify.proof.lipschitz.problem import LipschitzEvidence, LipschitzProblem
 from nnverify.proof.refutation import RangeStep, apply_steps
 from nnverify.readers.models.wrapping import Normalisation
 from nnverify.spec.chain_rule import ChainRule
@@ -41,18 +41,18 @@ class LipschitzClaim:
 
 
 @dataclass(frozen=True)
-class Piece:
+class TargetEvidence:
     """Evidence for some targets of a group, given by their places in it."""
 
     targets: tuple[int, ...]
-    evidence: SteepnessEvidence
+    evidence: LipschitzEvidence
 
 
 @dataclass(frozen=True)
 class LipschitzProof:
     ranges: tuple[RangeStep, ...] | None
     pinned: bool
-    groups: tuple[tuple[Piece, ...], ...]
+    groups: tuple[tuple[TargetEvidence, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -88,15 +88,17 @@ class _Checker:
     network: Network
     arithmetic: Arithmetic
 
-    def proved(self, group: TargetGroup, pieces: Sequence[Piece], ranges: NeuronBounds | None, pinned: bool) -> Array:
+    def proved(
+        self, group: TargetGroup, pieces: Sequence[TargetEvidence], ranges: NeuronBounds | None, pinned: bool
+    ) -> Array:
         network, euclidean = self.network, self.claim.norm == "2"
         group.require_outputs(network.output_size)
         layers = network.observed(target_rows(group.targets, network.output_size))
         is_joint = group.joint and euclidean  # in the l-inf norm, a vector's constant is the largest of its entries'
-        steepness = Steepness(layers, network.input_size, euclidean, is_joint, ranges, pinned, (), self.arithmetic)
-        bounds = np.full(steepness.targets, np.inf)
+        problem = LipschitzProblem(layers, network.input_size, euclidean, is_joint, ranges, pinned, (), self.arithmetic)
+        bounds = np.full(problem.targets, np.inf)
         for piece in pieces:
-            bounds[np.array(piece.targets, int)] = steepness.only(piece.targets).proved(piece.evidence)
+            bounds[np.array(piece.targets, int)] = problem.only(piece.targets).proved(piece.evidence)
         return bounds.max(keepdims=True) if group.joint else bounds
 
     def confirmed(self, group: TargetGroup, bounds: Array, after_final: bool) -> Iterator[str]:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import add_up
-from nnverify.arrays import Array, Integers, Layout, Table, Vector
+from nnverify.arrays import Array, ArraySpec, Integers, Table, Vector
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.decimals import at_most, reaching, rounded_down, rounded_up
 from nnverify.errors import Rejected
@@ -45,11 +45,11 @@ def rival_layers(network: Network, label: int) -> list[Affine]:
     if network.output_size == 1:
         return network.observed(np.array([[1.0 if label == 0 else -1.0]]))
     scores = sparse.eye_array(network.output_size, format="csr")
-    rivals = np.delete(np.arange(network.output_size), label)
-    return network.observed(scores[rivals] - scores[np.full(len(rivals), label)])
+    other_classes = np.delete(np.arange(network.output_size), label)
+    return network.observed(scores[other_classes] - scores[np.full(len(other_classes), label)])
 
 
-def rivals_at(network: Network, points: Array, labels: Array, arithmetic: Arithmetic = FLOATS) -> Array:
+def other_classes_at(network: Network, points: Array, labels: Array, arithmetic: Arithmetic = FLOATS) -> Array:
     """Upper bounds on the outputs of `rival_layers` at each point, from which a Lipschitz bound may start."""
     result = np.empty((len(points), class_count(network) - 1))
     step = max(1, _BATCH_ENTRIES // (network.input_size + sum(network.hidden_sizes)))
@@ -111,16 +111,16 @@ def margin_constants(network: Network, statement: LipschitzStatement | None) -> 
     return constants
 
 
-def lipschitz_limits(constants: Array, label: int, rivals: Array, radius: float) -> Array:
+def lipschitz_limits(constants: Array, label: int, other_classes: Array, radius: float) -> Array:
     """Upper bounds on the rivals' leads within the radius, from those at the centre."""
-    return within_radius(rivals, np.delete(constants[label], label), reaching(radius))
+    return within_radius(other_classes, np.delete(constants[label], label), reaching(radius))
 
 
 @dataclass(frozen=True)
 class StoredRows:
     """Flat inputs before scaling, with their labels, their row numbers in the data, and a radius each."""
 
-    inputs: Annotated[Array, Layout(2, "fu")]
+    inputs: Annotated[Array, ArraySpec(2, "fu")]
     labels: Integers
     indices: Integers
     radii: Vector
@@ -207,7 +207,7 @@ class RobustnessCertificate:
             statement.check(network, arithmetic)
             constants, centres = (
                 margin_constants(network, statement),
-                rivals_at(network, points, claim.labels, arithmetic),
+                other_classes_at(network, points, claim.labels, arithmetic),
             )
         goals = claim.goals(claim, points, network, arithmetic)
         layers_of = lru_cache(_KEPT_GOALS)(lambda goal: goal.layers(network))

@@ -32,7 +32,7 @@ class Activation(ABC):
     has_phases: ClassVar[bool] = False
     is_quadratic: ClassVar[bool] = False
     is_never_negative: ClassVar[bool] = False
-    is_player: ClassVar[bool] = False  # it is linear, but a maximum may need its ranges
+    is_pooling_input: ClassVar[bool] = False  # it is linear, but a maximum may need its ranges
     origin = ""  # the model's own name for it, if it can be the cause of a missing bound
 
     @abstractmethod
@@ -96,10 +96,10 @@ class Activation(ABC):
         """Of the line on the side that a asks for. A share in [0, 1] picks one where there is a choice."""
 
     @abstractmethod
-    def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
+    def through_crown_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
         """The usual g and its `gap`. g's rounding is left out."""
 
-    def usual_lines(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    def crown_lines(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         """Return the slopes of CROWN's lines above and below one that `is_piecewise_linear`, and the first's lift."""
         raise NotImplementedError
 
@@ -124,7 +124,7 @@ class Activation(ABC):
         """Those that pick the usual lines."""
         return np.ones(lower.shape)
 
-    def tunable_lines(self, lower: Array, upper: Array) -> Any:
+    def alpha_crown_lines(self, lower: Array, upper: Array) -> Any:
         """None for one whose lines the kernels tune themselves."""
         return None
 

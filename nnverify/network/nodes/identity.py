@@ -14,7 +14,7 @@ from nnverify.network.nodes.activation import Activation
 class Identity(Activation):
     name: ClassVar = "identity"
     is_linear: ClassVar = True
-    is_player: ClassVar[bool] = True
+    is_pooling_input: ClassVar[bool] = True
     is_piecewise_linear: ClassVar = True
 
     def __call__(self, z: Array) -> Array:
@@ -40,10 +40,10 @@ class Identity(Activation):
     def line_slopes(self, on_output: Array, shares: Array, lower: Array, upper: Array) -> Array:
         return np.ones(1)
 
-    def usual_lines(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    def crown_lines(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         return np.ones(lower.shape), np.ones(lower.shape), np.zeros(lower.shape)
 
-    def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
+    def through_crown_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
         return on_output, np.zeros(len(on_output))
 
     def strip(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:

@@ -11,13 +11,13 @@ import numpy as np
 from nnverify.arithmetic.rounding import gamma, inflate, up
 from nnverify.arrays import Array
 from nnverify.network.domain import Domain
-from nnverify.network.nodes.lined import Fan, Lined, halfway
+from nnverify.network.nodes.lined import Fan, LinearlyBounded, halfway
 
 _LARGEST_EXACT = 2.0**50  # up to here, floats hold the place of each jump
 _STEEPEST_LINE = 4  # times the chord's slope
 
 
-class _Staircase(Lined):
+class _Staircase(LinearlyBounded):
     """It never falls. Over a long range it rises at its `trend`."""
 
     trend: ClassVar[float] = 1.0

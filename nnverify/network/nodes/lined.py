@@ -44,7 +44,7 @@ class Fan:
         )
 
 
-class Lined(Activation):
+class LinearlyBounded(Activation):
     @abstractmethod
     def heights(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
         """Upper bounds on a activation(z) - g z."""
@@ -86,7 +86,7 @@ class Lined(Activation):
         one = np.ones(())
         return -self.heights(-one, -slopes, lower, upper), self.heights(one, slopes, lower, upper)
 
-    def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
+    def through_crown_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
         terms = lower.shape[-1]
         reach = np.maximum(np.abs(lower), np.abs(upper))
         on_input, gap = np.zeros_like(on_output), inflate(owned(UNDERFLOW * reach, owner).sum(axis=-1), terms)
@@ -121,14 +121,14 @@ class Lined(Activation):
             return None
         return Interval(*Domain(*values).enclosure()), Interval(*Domain(*slopes).enclosure())
 
-    def tunable_lines(self, lower: Array, upper: Array) -> "_TunedLines":
+    def alpha_crown_lines(self, lower: Array, upper: Array) -> "_TunedLines":
         return _TunedLines(self, lower, upper)
 
 
 class _TunedLines:
     """The lines of a layer while a search tunes them. Nothing here is proved."""
 
-    def __init__(self, activation: Lined, lower: Array, upper: Array) -> None:
+    def __init__(self, activation: LinearlyBounded, lower: Array, upper: Array) -> None:
         self.activation = activation
         self.lower, self.upper = lower, upper
         self.below, self.above = activation.fans(lower.astype(float), upper.astype(float))  # as the proof finds them

@@ -95,7 +95,7 @@ class Products(Activation):
     def line_slopes(self, on_output: Array, shares: Array, lower: Array, upper: Array) -> Array:
         return _paired(*np.broadcast_arrays(*_plane_slopes(on_output[..., 0::2] > 0, shares[..., 0::2], lower, upper)))
 
-    def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
+    def through_crown_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
         """The tangent plane at the middle, which is the mean of McCormick's two on either side."""
         (middle, half), terms = Domain(lower, upper).enclosure(), lower.shape[-1]
         (x, y), size = _sides(middle), _size(lower, upper)
@@ -128,7 +128,7 @@ class Products(Activation):
     def usual_shares(self, lower: Array, upper: Array) -> Array:
         return np.full(lower.shape, USUAL_SHARE)
 
-    def tunable_lines(self, lower: Array, upper: Array) -> "_TunedPlanes":
+    def alpha_crown_lines(self, lower: Array, upper: Array) -> "_TunedPlanes":
         return _TunedPlanes(lower, upper)
 
     def slack(self, on_output: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -171,7 +171,7 @@ class _TunedPlanes:
 class Factors(Identity):
     """Values that many products share, so that each range is found once."""
 
-    is_player: ClassVar = False
+    is_pooling_input: ClassVar = False
 
     def needs_range(self, lower: Array, upper: Array) -> Array:
         return ~is_fixed(lower, upper)
@@ -181,4 +181,4 @@ class Factors(Identity):
 class Sums(Identity):
     """Sums of many products, so that later layers need not read them all. Nothing needs their ranges."""
 
-    is_player: ClassVar = False
+    is_pooling_input: ClassVar = False

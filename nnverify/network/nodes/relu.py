@@ -63,15 +63,15 @@ class Relu(Activation):
     def line_slopes(self, on_output: Array, shares: Array, lower: Array, upper: Array) -> Array:
         return np.where((on_output < 0) & (lower < 0) & (upper > 0), shares, chord_slopes(lower, upper))
 
-    def usual_lines(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    def crown_lines(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         """Take the chord from above, and the nearer piece from below."""
         chords = chord_slopes(lower, upper)
         lifts = np.maximum(np.maximum(lower, 0) - chords * lower, np.maximum(upper, 0) - chords * upper)
         lifts = np.maximum(lifts, 0) + gamma(2) * np.maximum(np.abs(lower), np.abs(upper))
         return chords, np.where(upper > -lower, 1.0, 0.0), lifts
 
-    def through_usual_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
-        chords, nearer, lifts = self.usual_lines(lower, upper)
+    def through_crown_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
+        chords, nearer, lifts = self.crown_lines(lower, upper)
         positive = np.maximum(on_output, 0)
         gap = inflate(row_dots(positive, owned(lifts, owner)), lower.shape[-1])
         on_input = on_output - positive

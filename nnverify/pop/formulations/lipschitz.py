@@ -19,7 +19,7 @@ from nnverify.pop.formulations.variables import Assembly, forward_pass
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, SIGN, Family, Problem
 from nnverify.proof.condense import Condensed, Forms, ReluSystem, condense
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 
 
 @dataclass(frozen=True)
@@ -227,18 +227,18 @@ def _tie(parts: Assembly, ties: ReluSystem, variables: _Atoms, u: Polynomials) -
 
 
 @dataclass(frozen=True)
-class NamedSteepnessEvidence:
-    """For a named relaxation of the `slope_problem`."""
+class NamedLipschitzEvidence:
+    """For a named relaxation of the `gradient_problem`."""
 
     KIND: ClassVar = "named"
     cubic: bool
     evidence: ProblemEvidence
 
-    def bounds(self, steepness: Steepness) -> float:
-        return np.maximum(self.evidence.bound(slope_problem(steepness, self.cubic), steepness.arithmetic), 0.0)
+    def bounds(self, steepness: LipschitzProblem) -> float:
+        return np.maximum(self.evidence.bound(gradient_problem(steepness, self.cubic), steepness.arithmetic), 0.0)
 
 
-def slope_problem(steepness: Steepness, cubic: bool = False) -> Problem:
+def gradient_problem(steepness: LipschitzProblem, cubic: bool = False) -> Problem:
     if steepness.targets > 1:
         raise ValueError("this kind of evidence is for one target")
     ties = (

@@ -50,12 +50,12 @@ def shifts(pivot: Array, border: Array, squares: Array) -> list[Array]:
     finite = np.isfinite(squares)
     if not finite.any():
         return [np.zeros(size)]
-    stakes = (np.abs(pivot.diagonal()) * np.where(finite, squares, 0))[finite]
+    sensitivities = (np.abs(pivot.diagonal()) * np.where(finite, squares, 0))[finite]
     mean_pull = np.abs(border[finite]) @ np.sqrt(squares[finite]) / size
-    floor = _EVEN_STAKE * stakes.mean() + _BORDER_STAKE * mean_pull + _LEAST_STAKE
+    floor = _EVEN_STAKE * sensitivities.mean() + _BORDER_STAKE * mean_pull + _LEAST_STAKE
     direction = np.zeros(size)
-    direction[finite] = (stakes + floor) / squares[finite]
-    price = float((stakes + floor).sum())
+    direction[finite] = (sensitivities + floor) / squares[finite]
+    price = float((sensitivities + floor).sum())
     least = 8 * size * gamma(size)
     best = _best_step(pivot, border, direction, price, least) if finite.all() else least
     return [direction * (best + least * (_SHIFT_GROWTH**power - 1)) for power in range(_SHIFTS_TRIED)]

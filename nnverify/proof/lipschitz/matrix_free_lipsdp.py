@@ -25,8 +25,8 @@ from nnverify.proof.concavity.circuit import Circuit, Pass
 from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, USE_THE_TEST, Lanczos, Trial
 from nnverify.proof.concavity.wiring import Wiring
 from nnverify.proof.lipschitz.ellipsoid import direction_shape
-from nnverify.proof.lipschitz.lipsdp import GateEvidence
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.lipschitz.sectors import Sectors
 from nnverify.proof.lipschitz.sparse_lipsdp import sparse_gate_bytes, substitution_counts, usual_elimination
 from nnverify.proof.pruning import PrunedNetwork
@@ -93,26 +93,26 @@ class TangentCircuit:
 
 
 @dataclass(frozen=True)
-class GateLanczosEvidence:
-    """That the multipliers of `GateEvidence` bound the Lipschitz constant of all targets together by this `level`."""
+class LipSdpLanczosEvidence:
+    """That the multipliers of `LipSdpEvidence` bound the Lipschitz constant of all targets together by this `level`."""
 
     KIND: ClassVar = "lanczos"
     box: Vector | None
     gates: tuple[Vector, ...]
     level: float
 
-    def factorised(self) -> GateEvidence:
-        return GateEvidence(self.box, self.gates, is_sparse=True)
+    def factorised(self) -> LipSdpEvidence:
+        return LipSdpEvidence(self.box, self.gates, is_sparse=True)
 
-    def bounds(self, steepness: Steepness) -> Array:
-        layers, sectors, inputs = steepness.layers, steepness.sectors, steepness.inputs
-        if steepness.arithmetic.factorises:
-            entries, neurons = substitution_counts(layers, sectors, inputs)[1], steepness.phases.count
+    def bounds(self, problem: LipschitzProblem) -> Array:
+        layers, sectors, inputs = problem.layers, problem.sectors, problem.inputs
+        if problem.arithmetic.factorises:
+            entries, neurons = substitution_counts(layers, sectors, inputs)[1], problem.phases.count
             size = sparse_gate_bytes(entries, usual_elimination(entries, neurons, layers[-1].size)[1])
             require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", USE_THE_TEST)
-            dense_if_exact = replace(self.factorised(), is_sparse=not steepness.arithmetic.is_exact)
-            return np.maximum(dense_if_exact.bounds(steepness), self.level)
-        circuit, box = TangentCircuit(layers, sectors, inputs), self.factorised().box_for(steepness)
+            dense_if_exact = replace(self.factorised(), is_sparse=not problem.arithmetic.is_exact)
+            return np.maximum(dense_if_exact.bounds(problem), self.level)
+        circuit, box = TangentCircuit(layers, sectors, inputs), self.factorised().box_for(problem)
         tests = (circuit.lanczos(box, self.gates, self.level, Trial()) for _ in range(CHECKED_ATTEMPTS))
         is_proved = any(circuit.passes_test(lanczos, Trial()) for lanczos in tests)
-        return np.full(steepness.targets, self.level if is_proved else np.inf)
+        return np.full(problem.targets, self.level if is_proved else np.inf)

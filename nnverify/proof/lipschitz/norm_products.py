@@ -10,7 +10,7 @@ from nnverify.arithmetic.rounding import TINY, Interval, inflate
 from nnverify.arrays import Array
 from nnverify.network.layers import Layers
 from nnverify.proof.lipschitz.norms import LARGEST_GRAM, norm_by_sums, round_up, row_lengths, spectral_norm
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.lipschitz.scaled_norms import scaled_norm
 
 
@@ -64,16 +64,14 @@ def _operator_norm(weight: Interval, euclidean: bool, most_filters: int | None, 
 
 
 @dataclass(frozen=True)
-class ProductEvidence:
+class NormProductEvidence:
     """The product of the layers' norms."""
 
     KIND: ClassVar = "product"
     most_filters: int | None = None  # a wider convolution gets a quicker and rougher norm
 
-    def bounds(self, steepness: Steepness) -> Array:
-        return norm_product(
-            steepness.layers, steepness.euclidean, steepness.joint, self.most_filters, steepness.arithmetic
-        )
+    def bounds(self, problem: LipschitzProblem) -> Array:
+        return norm_product(problem.layers, problem.euclidean, problem.joint, self.most_filters, problem.arithmetic)
 
 
 @dataclass(frozen=True)
@@ -82,6 +80,6 @@ class AbsoluteEvidence:
 
     KIND: ClassVar = "absolute"
 
-    def bounds(self, steepness: Steepness) -> Array:
-        sums = steepness.arithmetic.run(absolute_product, steepness.layers, steepness.sectors.gains, steepness.inputs)
-        return inflate(np.sqrt(inflate(sums @ sums, len(sums))), 1) if steepness.joint else sums
+    def bounds(self, problem: LipschitzProblem) -> Array:
+        sums = problem.arithmetic.run(absolute_product, problem.layers, problem.sectors.gains, problem.inputs)
+        return inflate(np.sqrt(inflate(sums @ sums, len(sums))), 1) if problem.joint else sums

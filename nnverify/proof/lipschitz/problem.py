@@ -17,18 +17,18 @@ from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.sectors import Sectors
 
 
-class SteepnessEvidence(Protocol):
+class LipschitzEvidence(Protocol):
     KIND: ClassVar[str]
 
-    def bounds(self, steepness: "Steepness") -> Array | float: ...
+    def bounds(self, problem: "LipschitzProblem") -> Array | float: ...
 
 
-class NodeEvidence(SteepnessEvidence, Protocol):
+class NodeEvidence(LipschitzEvidence, Protocol):
     """Any but a tree."""
 
 
 @dataclass(frozen=True)
-class Steepness:
+class LipschitzProblem:
     """The largest dual norm of the gradient of each output of `layers`; with `joint`, the l2 norm of their Jacobian.
 
     `bounds` holds the ranges on the region, if there is one. `fixed` are the neurons that a search has put on (1) or
@@ -48,12 +48,12 @@ class Steepness:
     def targets(self) -> int:
         return 1 if self.joint else self.layers[-1].size
 
-    def only(self, targets: Array | list[int] | tuple[int, ...]) -> "Steepness":
+    def only(self, targets: Array | list[int] | tuple[int, ...]) -> "LipschitzProblem":
         if self.joint:
             return self
         return replace(self, layers=[*self.layers[:-1], self.layers[-1][np.array(targets, int)]])
 
-    def proved(self, evidence: SteepnessEvidence) -> Array:
+    def proved(self, evidence: LipschitzEvidence) -> Array:
         with np.errstate(all="ignore"):
             found = or_infinity(np.array(evidence.bounds(self), ndmin=1))
         if len(found) != self.targets:

@@ -21,7 +21,7 @@ from nnverify.arrays import Array, Vector, positive
 from nnverify.network.layers import Layers
 from nnverify.network.weights.convolution import Geometry
 from nnverify.proof.lipschitz.norms import LARGEST_GRAM, row_lengths, spectral_norm
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 
 _WAVE_SLIP = 2.0**-40
 _SAMPLES_PER_DEGREE = 12  # on a large image; the bound between the samples then costs 1% an axis
@@ -136,10 +136,8 @@ class ScaledEvidence:
     KIND: ClassVar = "scaled"
     scales: tuple[Vector, ...]
 
-    def bounds(self, steepness: Steepness) -> Array:
-        if len(self.scales[0]) != steepness.inputs:
+    def bounds(self, problem: LipschitzProblem) -> Array:
+        if len(self.scales[0]) != problem.inputs:
             raise ValueError("its scales are for another number of inputs")
-        gains = steepness.sectors.gains
-        return scaled_product(
-            steepness.layers, gains, self.scales, steepness.euclidean, steepness.joint, steepness.arithmetic
-        )
+        gains = problem.sectors.gains
+        return scaled_product(problem.layers, gains, self.scales, problem.euclidean, problem.joint, problem.arithmetic)

@@ -28,7 +28,7 @@ _PRODUCTS_PER_ENTRY = 8  # how many terms of a product of two convolutions usual
 _GROWTH = 3  # in a definite matrix, a row's squares in the factor are at most its diagonal entry
 
 
-class GateMatrix:
+class LipSdpMatrix:
     """What does not depend on the multipliers. Its indices are the variables by source, and then the outputs."""
 
     def __init__(self, layers: Layers, sectors: Sectors, inputs: int) -> None:
@@ -119,7 +119,7 @@ class GateMatrix:
 def sparse_output_shape(
     layers: Layers, sectors: Sectors, inputs: int, box_weights: Array | None, gates: Sequence[Array]
 ) -> Array | None:
-    return GateMatrix(layers, sectors, inputs).output_shape(box_weights, gates)
+    return LipSdpMatrix(layers, sectors, inputs).output_shape(box_weights, gates)
 
 
 def substitution_counts(layers: Layers, sectors: Sectors, inputs: int) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from nnverify.arithmetic.rounding import Interval, gamma, inflate, stack, sum_up
 from nnverify.arrays import Array, Vector, dense, joined
 from nnverify.network.layers import Layers, Phases, require_relus
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.lipschitz.tangents import tangent_forms
 from nnverify.proof.sdp.quadratic import Quadratic, concave_maximum
 from nnverify.proof.sdp.range_cuts import CutMultipliers, cut_lagrangian, fitted, linearised, parabola_peaks
@@ -133,9 +133,7 @@ class TiedEvidence:
     KIND: ClassVar = "tied"
     multipliers: TiedMultipliers
 
-    def bounds(self, steepness: Steepness) -> float:
-        if steepness.bounds is None or steepness.layers[-1].size > 1:
+    def bounds(self, problem: LipschitzProblem) -> float:
+        if problem.bounds is None or problem.layers[-1].size > 1:
             raise ValueError("this kind of evidence is for one output on a region")
-        return steepness.arithmetic.run(
-            tied_bound, steepness.layers, steepness.bounds, steepness.euclidean, self.multipliers
-        )
+        return problem.arithmetic.run(tied_bound, problem.layers, problem.bounds, problem.euclidean, self.multipliers)

@@ -9,8 +9,8 @@ import numpy as np
 from nnverify.arithmetic.rounding import Interval, stack
 from nnverify.arrays import Array, Integers, Signed, Table, Vector
 from nnverify.network.layers import Affine
-from nnverify.proof.alpha_crown import Slopes, slope_bounds
-from nnverify.proof.lipschitz.problem import NodeEvidence, Steepness
+from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds
+from nnverify.proof.lipschitz.problem import LipschitzProblem, NodeEvidence
 from nnverify.proof.refutation import require_neurons
 from nnverify.proof.rows import RowMultipliers
 from nnverify.proof.tree import LEAF, children
@@ -19,7 +19,7 @@ _LARGEST_WEIGHT = 1e100
 _ALL = slice(None)
 
 
-def parts_of(node: Steepness, axis: int, position: float) -> list["Steepness"]:
+def parts_of(node: LipschitzProblem, axis: int, position: float) -> list["LipschitzProblem"]:
     """The two sides of a cut, as in `proof/tree.py`."""
     cuts_range = axis < node.inputs or not node.layers[node.place(axis - node.inputs)[0]].activation.has_phases
     parts = [node, node]
@@ -32,7 +32,7 @@ def parts_of(node: Steepness, axis: int, position: float) -> list["Steepness"]:
     return [replace(part, fixed=(*node.fixed, (axis - node.inputs, side))) for part, side in zip(parts, (-1, 1))]
 
 
-def sign_rows(node: Steepness) -> Affine:
+def sign_rows(node: LipschitzProblem) -> Affine:
     """Rows that are all not negative wherever the fixed neurons have their phases."""
     rows = []
     for neuron, side in node.fixed:
@@ -46,7 +46,7 @@ def sign_rows(node: Steepness) -> Affine:
     return Affine(weights, stack([row.bias for row in rows]))
 
 
-def relu_number(node: Steepness, k: int, place: int) -> int:
+def relu_number(node: LipschitzProblem, k: int, place: int) -> int:
     if (
         not (0 <= k < len(node.layers) - 1 and 0 <= place < node.layers[k].size)
         or not node.layers[k].activation.has_phases
@@ -74,7 +74,7 @@ class Implication:
         require_neurons(self.neurons, self.signs, self.weights)
         require_neurons(self.given, self.weights.T)
 
-    def rows(self, node: Steepness) -> Affine:
+    def rows(self, node: LipschitzProblem) -> Affine:
         sides = dict(node.fixed)
         given = [relu_number(node, self.layer, place) for place in self.given.tolist()]
         if not set(given) <= set(sides):
@@ -86,7 +86,7 @@ class Implication:
             node.layers[self.layer][np.concatenate([self.neurons, self.given])].densified().combined(Interval(mixtures))
         )
 
-    def applied(self, node: Steepness) -> Steepness:
+    def applied(self, node: LipschitzProblem) -> LipschitzProblem:
         """The same node, with the phases fixed that the multipliers prove."""
         if node.bounds is None:
             raise ValueError("phases can be implied only on a region")
@@ -95,7 +95,7 @@ class Implication:
         pairs = zip(self.multipliers, np.arange(len(self.neurons))[:, None], strict=True)
         return self.assumed(node, np.array([own.bound(earlier, rows[k]) < 0 for own, k in pairs], bool))
 
-    def assumed(self, node: Steepness, proved: Array | slice = _ALL) -> Steepness:
+    def assumed(self, node: LipschitzProblem, proved: Array | slice = _ALL) -> LipschitzProblem:
         """The same, for a search that has just proved these rows negative."""
         sides = np.where(self.signs[proved] > 0, -1, 1).tolist()
         numbers = [relu_number(node, self.layer, place) for place in self.neurons[proved].tolist()]
@@ -103,7 +103,7 @@ class Implication:
 
 
 @dataclass(frozen=True)
-class Node:
+class LipschitzNode:
     """Its implications apply before its evidence does, and before it is cut."""
 
     axis: Signed = LEAF
@@ -112,9 +112,9 @@ class Node:
     evidence: NodeEvidence | None = None
     implications: tuple[Implication, ...] = ()
 
-    def highest(self, nodes: Sequence["Node"], steepness: Steepness) -> float:
+    def highest(self, nodes: Sequence["LipschitzNode"], problem: LipschitzProblem) -> float:
         """Of the leaves below this node."""
-        highest, pending = 0.0, [(self, steepness, np.inf)]
+        highest, pending = 0.0, [(self, problem, np.inf)]
         while pending:
             node, part, bound = pending.pop()
             for implication in node.implications:
@@ -136,18 +136,18 @@ class EmptyEvidence:
     KIND: ClassVar = "empty"
     slopes: Slopes
 
-    def bounds(self, steepness: Steepness) -> float:
-        if steepness.bounds is None or not steepness.fixed:
+    def bounds(self, problem: LipschitzProblem) -> float:
+        if problem.bounds is None or not problem.fixed:
             return np.inf
-        return 0.0 if slope_bounds(steepness.bounds, sign_rows(steepness), self.slopes)[0] < 0 else np.inf
+        return 0.0 if alpha_crown_bounds(problem.bounds, sign_rows(problem), self.slopes)[0] < 0 else np.inf
 
 
 @dataclass(frozen=True)
-class SteepnessTree:
+class LipschitzTree:
     """A node's bound is the least of its own and its ancestors'. Node 0 is the root."""
 
     KIND: ClassVar = "tree"
-    nodes: tuple[Node, ...]
+    nodes: tuple[LipschitzNode, ...]
 
     def __post_init__(self) -> None:
         inner = [(number, node) for number, node in enumerate(self.nodes) if node.axis != LEAF]
@@ -155,5 +155,5 @@ class SteepnessTree:
         if claimed != list(range(len(self.nodes))) or any(n.first_child <= k or n.axis < 0 for k, n in inner):
             raise ValueError("its nodes do not form a tree")
 
-    def bounds(self, steepness: Steepness) -> float:
-        return self.nodes[0].highest(self.nodes, steepness)
+    def bounds(self, problem: LipschitzProblem) -> float:
+        return self.nodes[0].highest(self.nodes, problem)

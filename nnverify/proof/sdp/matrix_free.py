@@ -21,9 +21,9 @@ from nnverify.proof.concavity.maximum import CircuitQuadratic, Tested, tested_ma
 from nnverify.proof.concavity.wiring import Wiring
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.pruning import PrunedNetwork
-from nnverify.proof.sdp.pair_cuts import PairEvidence, PairMultipliers
-from nnverify.proof.sdp.range_cuts import CutEvidence, CutMultipliers, SeparableTerms, fitted, separable_terms
-from nnverify.proof.sdp.sizes import Size, factorisation_bytes
+from nnverify.proof.sdp.pair_cuts import PairCutEvidence, PairMultipliers
+from nnverify.proof.sdp.range_cuts import CutMultipliers, RangeCutEvidence, SeparableTerms, fitted, separable_terms
+from nnverify.proof.sdp.sizes import NetworkSize, factorisation_bytes
 
 Multipliers = CutMultipliers | PairMultipliers
 
@@ -146,7 +146,7 @@ class LanczosEvidence:
     """
 
     KIND: ClassVar = "lanczos"
-    of: CutEvidence | PairEvidence
+    of: RangeCutEvidence | PairCutEvidence
     level: float
 
     def stated(self, row: Affine) -> float:
@@ -156,7 +156,7 @@ class LanczosEvidence:
         stated = self.stated(row)
         if bounds.arithmetic.factorises:
             neurons = len(self.of.values.gates)
-            size = factorisation_bytes(Size.of_ranges(bounds), neurons, isinstance(self.of, PairEvidence))
+            size = factorisation_bytes(NetworkSize.of_ranges(bounds), neurons, isinstance(self.of, PairCutEvidence))
             require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", USE_THE_TEST)
             return max(self.of.bound(bounds, row), stated)
         for _ in range(CHECKED_ATTEMPTS):

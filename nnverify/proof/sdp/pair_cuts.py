@@ -56,7 +56,7 @@ class PairMultipliers:
 
 
 @dataclass(frozen=True)
-class Products:
+class FactorProducts:
     """The sum of weights f[left] f[right], where f = `factors` @ (1, v, z), and z are the forms of a quadratic."""
 
     factors: Matrix
@@ -80,7 +80,7 @@ def pair_bound(bounds: NeuronBounds, objective: Affine, given: PairMultipliers) 
     given.factors_among(substitution.width)
     with np.errstate(all="ignore"):
         factors, sizes, errors = _factors(lagrangian)
-        products = Products(factors, given.left, given.right, fitted(given.weights, len(given.left), least=0))
+        products = FactorProducts(factors, given.left, given.right, fitted(given.weights, len(given.left), least=0))
         drift = products.weights * (errors[given.left] * sizes[given.right] + sizes[given.left] * errors[given.right])
         free, neurons = np.flatnonzero(substitution.numbers[0] >= 0), list(map(np.flatnonzero, substitution.open))
         layout = Elimination(*variable_places(bounds.layers, len(bounds.domain.lower), free, neurons))
@@ -111,7 +111,7 @@ def _factors(lagrangian: Lagrangian) -> tuple[Matrix, Array, Array]:
     return factors, inflate(abs(factors) @ np.concatenate([[1.0], extents, reach]) + errors, 4), errors
 
 
-def maximum_with_products(quadratic: Quadratic, products: Products, layout: Elimination) -> float:
+def maximum_with_products(quadratic: Quadratic, products: FactorProducts, layout: Elimination) -> float:
     """An upper bound on the sum of both, within the quadratic's extents."""
     extents, count = quadratic.extents, len(quadratic.constants)
     v, z = slice(1, 1 + len(extents)), slice(1 + len(extents), None)
@@ -223,7 +223,7 @@ def _coupled_matrix(coupling: Matrix, layout: Elimination, quadratic: Quadratic,
 
 
 @dataclass(frozen=True)
-class PairEvidence:
+class PairCutEvidence:
     KIND: ClassVar = "pairs"
     multipliers: PairMultipliers
 

@@ -325,7 +325,7 @@ def _matrix(patches: list[Patch], width: int, is_sparse: bool) -> Matrix:
 
 
 @dataclass(frozen=True)
-class CutEvidence:
+class RangeCutEvidence:
     """Multipliers of the semidefinite relaxation, with or without range cuts."""
 
     KIND: ClassVar = "cuts"

@@ -8,7 +8,7 @@ from nnverify.proof.crown import NeuronBounds
 
 
 @dataclass(frozen=True)
-class Size:
+class NetworkSize:
     """Of the layers that lead to an objective. `unstable` has a count per hidden layer."""
 
     inputs: int
@@ -20,7 +20,7 @@ class Size:
     is_piecewise_linear: bool  # the semidefinite bounds on outputs, linear programmes and fractions need that
 
     @classmethod
-    def of(cls, layers: Layers, inputs: int, phases: Phases | None = None) -> "Size":
+    def of(cls, layers: Layers, inputs: int, phases: Phases | None = None) -> "NetworkSize":
         """`layers` are the hidden ones. Without `phases`, every neuron counts as unstable."""
         weights = [weight for layer in layers for weight in layer.weights.values()]
         unstable = tuple(phases.counts if phases else (0 if layer.is_linear else layer.size for layer in layers))
@@ -39,7 +39,7 @@ class Size:
         )
 
     @classmethod
-    def of_ranges(cls, bounds: NeuronBounds) -> "Size":
+    def of_ranges(cls, bounds: NeuronBounds) -> "NetworkSize":
         return cls.of(bounds.layers[: len(bounds.lower)], len(bounds.domain.lower), bounds.phases())
 
     @property
@@ -52,7 +52,7 @@ class Size:
         return self.inputs + sum(self.unstable)
 
 
-def front_order(size: Size, neurons: int, has_pairs: bool) -> float:
+def front_order(size: NetworkSize, neurons: int, has_pairs: bool) -> float:
     """Return the order of the dense matrices in a factorisation with so many open neurons.
 
     On an image they hold only a strip of it, which pair cuts make wider.
@@ -63,5 +63,5 @@ def front_order(size: Size, neurons: int, has_pairs: bool) -> float:
     return min(neurons, 15 * math.sqrt(neurons)) if size.is_convolutional and size.image_depth <= 2 else neurons
 
 
-def factorisation_bytes(size: Size, neurons: int, has_pairs: bool) -> float:
+def factorisation_bytes(size: NetworkSize, neurons: int, has_pairs: bool) -> float:
     return (50.0 if has_pairs else 40.0) * front_order(size, neurons, has_pairs) * (size.inputs + neurons)

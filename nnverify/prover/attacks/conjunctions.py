@@ -14,7 +14,7 @@ from nnverify.network.layers import curved_names
 from nnverify.network.regions import Region
 from nnverify.proof.crown import NeuronBounds
 from nnverify.prover.ties import unit_mixtures
-from nnverify.solvers.linear.rational import Inequality, moved_onto
+from nnverify.solvers.linear.rational import LinearInequality, moved_onto
 from nnverify.solvers.passes import Passes
 from nnverify.spec.cases import StatedRows
 from nnverify.spec.ties import ExactNode
@@ -119,9 +119,9 @@ def exact_segments(
         layers, values_at, through_layers = layers[-1:], [], False
     node = ExactNode(NeuronBounds(layers, region.outer, values_at, values_at), rows, by_intervals=False)
 
-    def equations(mask: Array) -> list[Inequality]:
+    def equations(mask: Array) -> list[LinearInequality]:
         forms = (node.form(mixture, {}) for mixture, is_wanted in zip(unit_mixtures(rows.size), mask) if is_wanted)
-        return [Inequality(form.on_inputs, form.constant) for form in forms]
+        return [LinearInequality(form.on_inputs, form.constant) for form in forms]
 
     def exact(near: Array) -> Point:
         """An input at a closed end of the box takes the end's own decimal."""

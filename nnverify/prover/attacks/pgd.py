@@ -49,7 +49,7 @@ def starting_points(
     return np.concatenate([points[order[: attack.restarts]] for order in ranked])
 
 
-def climb(
+def run_pgd(
     passes: Passes,
     region: Region,
     members: Array,

@@ -15,7 +15,7 @@ from nnverify.deadlines import Deadline
 from nnverify.network.layers import Layers
 from nnverify.network.regions import Region
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.jacobian import Care, jacobian_ends
+from nnverify.proof.jacobian import JacobianPrecision, jacobian_ends
 from nnverify.proof.tree import children, joined_nodes
 from nnverify.prover.attacks.moves import random_points
 from nnverify.prover.bab.loop import BestFirst, branch_and_bound
@@ -71,7 +71,7 @@ class Derivatives:
         self.layers, self.region, self.inputs = layers, region, inputs
         self.passes = Passes(layers, region.size)
         self.ranges = Ranges(NeuronBounds(layers, region.outer), self.passes)
-        self.care = Care()
+        self.care = JacobianPrecision()
         self.tree = GrowingTree(tighten=True)
         shape = (layers[-1].size, len(inputs))
         self.least, self.most = np.full(shape, np.inf), np.full(shape, -np.inf)
@@ -80,7 +80,7 @@ class Derivatives:
         self._entries = region.size + sum(layer.size for layer in layers) + layers[-1].size * len(inputs)
         self.root: tuple[Array, Array, JacobianProof] | None = None  # the bounds before any branching
         self._wanted: Callable[[], Wanted | None] = lambda: None
-        count = costs.attack_points(costs.Size.of(layers[:-1], region.size), _SAMPLE_WORK) / layers[-1].size
+        count = costs.attack_points(costs.NetworkSize.of(layers[:-1], region.size), _SAMPLE_WORK) / layers[-1].size
         samples = random_points(
             region, int(np.clip(count, _FEWEST_SAMPLES, _MOST_SAMPLES)), np.random.default_rng(seed)
         )
@@ -89,7 +89,7 @@ class Derivatives:
     def run(self, wanted: Callable[[], Wanted | None], deadline: Deadline, most_nodes: float) -> None:
         """Branch until the bounds are as `wanted`, or time or nodes run out. Stop early if `wanted` returns None."""
         self._wanted = wanted
-        self.ranges.by_lines_from(0, deadline)
+        self.ranges.by_crown_from(0, deadline)
         self.care = self._affordable_care(deadline)
         root = self._bounded(np.zeros(1, int), self.ranges.bounds[None])
         self.root, frontier = (root.lower[0], root.upper[0], self.proof()), BestFirst([root])
@@ -100,17 +100,17 @@ class Derivatives:
     def proof(self) -> JacobianProof:
         return JacobianProof(tuple(self.ranges.steps), self.tree.cuts(), self.care)
 
-    def _affordable_care(self, deadline: Deadline) -> Care:
+    def _affordable_care(self, deadline: Deadline) -> JacobianPrecision:
         """Return the most precise settings of the Jacobian's backward pass that are affordable."""
         curved = sum(layer.size for layer in self.layers if not layer.activation.is_piecewise_linear)
         if cuts_inputs(self.region.outer) and curved <= _MOST_TRIED_CURVES:
-            return Care(tried=min(self.region.outer.free, _MOST_TRIED) + curved)
+            return JacobianPrecision(tried=min(self.region.outer.free, _MOST_TRIED) + curved)
         widest = max(self.region.size, *(layer.size for layer in self.layers))
         rows = self.layers[-1].size + np.cumsum(self.ranges.bounds.phases().counts[::-1])
         # Each weight gives its source an array, and in a recurrent network most of those wait at the same time.
         pulled = sum(weight.shape[1] for layer in self.layers for weight in layer.weights.values())
         fits = (rows * widest <= _MOST_FOLLOWED_ENTRIES) & (rows * pulled <= _MOST_PULLED_ENTRIES)
-        return Care(followed=0 if deadline.passed else int(np.count_nonzero(fits)))
+        return JacobianPrecision(followed=0 if deadline.passed else int(np.count_nonzero(fits)))
 
     @property
     def size(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO, Array, joined
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import curved_names
-from nnverify.proof.alpha_crown import Slopes, slope_bounds
+from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.tree import LEAF, children, joined_nodes
 from nnverify.prover.bab.loop import DepthFirst, branch_and_bound
@@ -17,7 +17,7 @@ from nnverify.prover.bab.tree import GrowingTree, Settle, Visit
 from nnverify.prover.threads import each_on_threads, thread_count
 from nnverify.solvers import costs
 from nnverify.solvers.linear.programme import solve_leaf
-from nnverify.solvers.linear.slopes import Tuned, tune, usual_slopes
+from nnverify.solvers.linear.slopes import OptimisedSlopes, alpha_crown, crown_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork
 
@@ -75,11 +75,11 @@ class _Outcome:
     points: Array
 
 
-def _tightens_each_node(size: costs.Size) -> bool:
+def _tightens_each_node(size: costs.NetworkSize) -> bool:
     return len(size.unstable) > 1 and size.neurons * (size.inputs + size.neurons) <= _MOST_TIGHTENED
 
 
-def _with_contradictions(tuned: Tuned, nodes: NeuronBounds) -> Tuned:
+def _with_contradictions(tuned: OptimisedSlopes, nodes: NeuronBounds) -> OptimisedSlopes:
     """A neuron that is split off, and whose z is then found positive, is left with the range from zero to zero.
 
     Its node is empty, which the usual lines show again under a huge multiplier of that split.
@@ -88,7 +88,7 @@ def _with_contradictions(tuned: Tuned, nodes: NeuronBounds) -> Tuned:
     is_contradicted = (joined(nodes.lower, leading) == 0) & (joined(nodes.upper, leading) == 0)
     if not (is_empty := is_contradicted.any(axis=1)).any():
         return tuned
-    below = np.where(is_empty[:, None], usual_slopes(nodes, tuned.slopes.mixtures).below, tuned.slopes.below)
+    below = np.where(is_empty[:, None], crown_slopes(nodes, tuned.slopes.mixtures).below, tuned.slopes.below)
     extra = np.where(is_empty[:, None], np.where(is_contradicted, -_HUGE_MULTIPLIER, 0), tuned.slopes.extra)
     slopes = Slopes(tuned.slopes.mixtures, below, extra.astype(np.float32))
     return replace(tuned, slopes=slopes, values=np.where(is_empty, -np.inf, tuned.values))
@@ -114,7 +114,7 @@ class LinearBranching:
         self.deadline = deadline
         self.inputs = len(root.domain.lower)
         self.neurons = sum(end.size for end in root.lower)
-        size = costs.Size.of_ranges(root)
+        size = costs.NetworkSize.of_ranges(root)
         self.cuts_inputs = cuts_inputs(root.domain)
         self.steps = _NEURON_CUT_STEPS if self.rows.size == 1 else _MIXTURE_STEPS
         if self.cuts_inputs:
@@ -167,11 +167,11 @@ class LinearBranching:
         return self._bounded(numbers.ravel(), nodes, parents.slopes[np.arange(len(parents)).repeat(2)])
 
     def _bounded(self, numbers: Array, nodes: NeuronBounds, start: Slopes) -> _Outcome:
-        tuned = tune(self.network, nodes, start, self.steps, self.deadline, goal=0.0)
+        tuned = alpha_crown(self.network, nodes, start, self.steps, self.deadline, goal=0.0)
         tried = _with_contradictions(tuned, nodes) if self.tree.tighten else tuned
         bounds = np.full(len(numbers), np.inf)
         if np.any(is_promising := tried.values < 0):
-            bounds[is_promising] = slope_bounds(nodes[is_promising], self.rows, tried.slopes[is_promising])
+            bounds[is_promising] = alpha_crown_bounds(nodes[is_promising], self.rows, tried.slopes[is_promising])
         is_closed = bounds < 0
         order = np.flatnonzero(~is_closed)[np.argsort(tuned.values[~is_closed])]
         nodes, rest = nodes[order], tuned[order]
@@ -200,7 +200,7 @@ class LinearBranching:
         if (leaf := solve_leaf(node[0], self.rows, self.deadline)) is None:
             return False
         slopes, point = leaf
-        bounds = slope_bounds(node, self.rows, slopes)
+        bounds = alpha_crown_bounds(node, self.rows, slopes)
         if bounds[0] < 0:
             self.tree.close_linear(number, slopes, bounds)
             return True

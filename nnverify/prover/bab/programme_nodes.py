@@ -14,12 +14,12 @@ from scipy import sparse
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
-from nnverify.proof.alpha_crown import slope_bounds
+from nnverify.proof.alpha_crown import alpha_crown_bounds
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.tree import children
 from nnverify.prover.bab.loop import DepthFirst, branch_and_bound
 from nnverify.prover.bab.tree import GrowingTree, Settle, Visit
-from nnverify.solvers.linear.programme import OFF, ON, OPEN, NodeProgramme, Solution
+from nnverify.solvers.linear.programme import OFF, ON, OPEN, LpSolution, NodeProgramme
 from nnverify.spec.ties import TieEvidence
 
 _CLEAR = 1e-7  # a value further below zero survives the rounding of its proof
@@ -37,13 +37,13 @@ class _Proof:
     is_needed: Array
     neuron: int = 0
     parts: tuple["_Proof", ...] = ()
-    solution: Solution | None = None
+    solution: LpSolution | None = None
     tie: TieEvidence | None = None
 
 
 @dataclass(frozen=True)
 class _Node:
-    solution: Solution
+    solution: LpSolution
     phases: Array
     above: "_Split | None" = None
 
@@ -81,7 +81,7 @@ class ProgrammeBranching:
     def batch_size(self, waiting: int) -> int:
         return 1
 
-    def _solved(self) -> Solution:
+    def _solved(self) -> LpSolution:
         solution = self.programme.solve()
         if solution.value < -_CLEAR:
             self.activities *= _FORGETTING
@@ -134,7 +134,7 @@ class ProgrammeBranching:
             split.is_closed, node = True, split.node
         self.proof = proof
 
-    def _chosen_split(self, solution: Solution, is_candidate: Array) -> tuple[int, dict[int, Solution]]:
+    def _chosen_split(self, solution: LpSolution, is_candidate: Array) -> tuple[int, dict[int, LpSolution]]:
         """The first of a few likely ones that closes a child, or the one that gains most on both sides."""
         candidates = np.flatnonzero(is_candidate)
         shares = solution.excess / np.maximum(self.programme.tops, _LEAST_EXCESS)
@@ -155,7 +155,7 @@ class ProgrammeBranching:
         assert best is not None
         return best
 
-    def _influences(self, solution: Solution) -> Array:
+    def _influences(self, solution: LpSolution) -> Array:
         """How much each neuron's inputs feed the neurons in doubt. Inputs that a split reads count as settled."""
         programme, domain = self.programme, self.root.domain
         is_settled = self.reads[programme.phases != OPEN].sum(axis=0) > 0
@@ -192,8 +192,8 @@ class ProgrammeBranching:
             proofs = [part for k in split for part in proofs[k].parts]
         return True
 
-    def _closed(self, numbers: Array, nodes: NeuronBounds, solutions: list[Solution]) -> bool:
+    def _closed(self, numbers: Array, nodes: NeuronBounds, solutions: list[LpSolution]) -> bool:
         slopes = self.programme.slopes(nodes, self.rows, solutions)
-        bounds = slope_bounds(nodes, self.rows, slopes)
+        bounds = alpha_crown_bounds(nodes, self.rows, slopes)
         self.tree.close_linear(numbers, slopes, bounds)
         return bool(np.all(bounds < 0))

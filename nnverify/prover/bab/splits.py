@@ -9,7 +9,7 @@ from nnverify.proof.alpha_crown import neuron_spans
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.tree import LEAF
 from nnverify.solvers import costs
-from nnverify.solvers.linear.slopes import Tuned, values_after_splits
+from nnverify.solvers.linear.slopes import OptimisedSlopes, values_after_splits
 from nnverify.solvers.reduced import ReducedNetwork
 
 FEW_INPUTS = 16  # halving each of so few inputs in turn takes fewer nodes than cutting neurons
@@ -27,7 +27,7 @@ def cuts_inputs(domain: Domain) -> bool:
     return domain.center is None and domain.free <= FEW_INPUTS
 
 
-def is_enumerable(size: costs.Size) -> bool:
+def is_enumerable(size: costs.NetworkSize) -> bool:
     """Whether a few hundred nodes are likely to close the gap."""
     is_small = sum(size.unstable) <= _MOST_ENUMERATED and size.inputs <= _MOST_ENUMERATED_INPUTS
     return is_small and size.is_piecewise_linear
@@ -41,7 +41,7 @@ class Splitter:
         self.free = np.flatnonzero((root.domain.upper > root.domain.lower) & cuts_inputs)
         self.fewest_for_inputs = _FEW_AT_A_TIE if is_tied else _FEW
 
-    def cuts(self, nodes: NeuronBounds, tuned: Tuned) -> tuple[Array, Array]:
+    def cuts(self, nodes: NeuronBounds, tuned: OptimisedSlopes) -> tuple[Array, Array]:
         """Per node, an axis and a position: a neuron whose triangle costs the bound much, or a better input."""
         count = len(tuned.values)
         positions = np.zeros(count)
@@ -71,7 +71,7 @@ class Splitter:
         )
         return np.where(unstable.any(axis=1), axes, LEAF), np.nan_to_num(positions)
 
-    def _best_neurons(self, nodes: NeuronBounds, tuned: Tuned, losses: Array) -> Array:
+    def _best_neurons(self, nodes: NeuronBounds, tuned: OptimisedSlopes, losses: Array) -> Array:
         """Of the few with the largest losses, the one whose children have the least bounds at the parent's slopes."""
         if losses.shape[1] <= _TRIED or curved_names(nodes.layers):
             return losses.argmax(axis=1)

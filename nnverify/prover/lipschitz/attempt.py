@@ -11,8 +11,8 @@ from nnverify.arrays import Array
 from nnverify.deadlines import Deadline, Progress
 from nnverify.decimals import rounded_up
 from nnverify.network.layers import curved_names
-from nnverify.proof.lipschitz.problem import Steepness, SteepnessEvidence
-from nnverify.prover.lipschitz.gradient_search import SteepSearch
+from nnverify.proof.lipschitz.problem import LipschitzEvidence, LipschitzProblem
+from nnverify.prover.lipschitz.gradient_search import GradientSearch
 from nnverify.solvers import costs
 
 CLOSED = 1e-4  # the relative gap between the two bounds at which the work on a target ends
@@ -31,7 +31,7 @@ class Best:
 
     upper: float
     method: str
-    evidence: SteepnessEvidence
+    evidence: LipschitzEvidence
     is_shared: bool = False
 
 
@@ -39,27 +39,33 @@ class Attempt:
     """Without `searches`, the search only ever looks at its first point."""
 
     def __init__(
-        self, steepness: Steepness, search: SteepSearch, searches: bool, seed: int, threads: int, progress: Progress
+        self,
+        problem: LipschitzProblem,
+        search: GradientSearch,
+        searches: bool,
+        seed: int,
+        threads: int,
+        progress: Progress,
     ) -> None:
-        self.steepness = steepness
+        self.problem = problem
         self.search = search
         self.searches = searches
         self.seed = seed
         self.threads = threads
         self.progress = progress
-        self.targets = list(range(steepness.targets))
+        self.targets = list(range(problem.targets))
         self.best = list[Best]()
-        self.seconds = np.zeros(steepness.targets)
+        self.seconds = np.zeros(problem.targets)
         self.estimates: dict[int, float | None] = {}
         self.notices: list[str] = []
         self.starts: list[tuple[Array, Array]] = []  # for the search: points, and the target of each
 
-    def start(self, method: str, evidence: SteepnessEvidence) -> None:
-        self.best = [Best(float(bound), method, evidence) for bound in self.steepness.proved(evidence)]
+    def start(self, method: str, evidence: LipschitzEvidence) -> None:
+        self.best = [Best(float(bound), method, evidence) for bound in self.problem.proved(evidence)]
 
     @property
-    def size(self) -> costs.Size:
-        return costs.Size.of(self.steepness.layers[:-1], self.steepness.inputs, self.steepness.phases)
+    def size(self) -> costs.NetworkSize:
+        return costs.NetworkSize.of(self.problem.layers[:-1], self.problem.inputs, self.problem.phases)
 
     @property
     def title(self) -> str:
@@ -75,11 +81,11 @@ class Attempt:
 
     @property
     def is_on_region(self) -> bool:
-        return self.steepness.bounds is not None
+        return self.problem.bounds is not None
 
     @property
     def has_only_relus(self) -> bool:
-        return not curved_names(self.steepness.layers)
+        return not curved_names(self.problem.layers)
 
     def postpone(self, work: str, operations: float) -> None:
         self.notices.append(postponed(work, operations))

@@ -12,18 +12,18 @@ import numpy as np
 
 from nnverify.arrays import Array, joined
 from nnverify.deadlines import Deadline
-from nnverify.proof.lipschitz.problem import Steepness
-from nnverify.proof.lipschitz.tree import EmptyEvidence, Node, SteepnessTree, parts_of, sign_rows
+from nnverify.proof.lipschitz.problem import LipschitzProblem
+from nnverify.proof.lipschitz.tree import EmptyEvidence, LipschitzNode, LipschitzTree, parts_of, sign_rows
 from nnverify.prover.bab.loop import BestFirst, branch_and_bound
 from nnverify.prover.bab.splits import FEW_INPUTS, cuts_inputs, is_enumerable
 from nnverify.prover.lipschitz.attempt import CLOSED, Attempt, Best
 from nnverify.prover.lipschitz.implications import Implications, implication_layer, implication_work
-from nnverify.prover.lipschitz.lipsdp import gate_evidence, new_sweeps
-from nnverify.prover.lipschitz.lipsdp_proofs import GateProof
+from nnverify.prover.lipschitz.lipsdp import lipsdp_evidence, new_sweeps
+from nnverify.prover.lipschitz.lipsdp_proofs import LipSdpProof
 from nnverify.prover.threads import each_on_threads, threads
 from nnverify.solvers import costs
 from nnverify.solvers.linear.programme import solve_leaf
-from nnverify.solvers.sweeps.gates import GateSweeps, Stakes
+from nnverify.solvers.sweeps.gates import LipSdpSweeps, Sensitivities
 
 _MEMORY = 2**29
 _BYTES_PER_NODE = 3000
@@ -46,11 +46,11 @@ _OVERHEAD_PER_LAYER = costs.calls(5000)  # of a node that cuts an input
 
 def branch(attempt: Attempt, deadline: Deadline) -> None:
     """For the rest of a time limit, or without one for a few nodes where they pay."""
-    steepness, size, implications = attempt.steepness, attempt.size, None
-    has_many_inputs = steepness.bounds is not None and steepness.bounds.domain.free > _FEW_STEEP_INPUTS
+    problem, size, implications = attempt.problem, attempt.size, None
+    has_many_inputs = problem.bounds is not None and problem.bounds.domain.free > _FEW_STEEP_INPUTS
     implies = has_many_inputs and size.is_piecewise_linear and not is_enumerable(size)
-    layer = implication_layer(steepness) if implies else None
-    work = GateProof.dense(steepness).work + (0 if layer is None else implication_work(steepness, layer) / 2)
+    layer = implication_layer(problem) if implies else None
+    work = LipSdpProof.dense(problem).work + (0 if layer is None else implication_work(problem, layer) / 2)
     nodes = _default_nodes(attempt, work, has_implications=layer is not None) / max(1, len(attempt.open))
     if not (deadline.is_set or nodes >= _FEWEST_NODES or is_enumerable(size)):
         return
@@ -58,13 +58,13 @@ def branch(attempt: Attempt, deadline: Deadline) -> None:
         if _NODES_IN_TIME * work < costs.budget(share, np.inf) and not attempt.best[target].is_shared:
             with attempt.timed([target], "branch and bound"), threads(attempt.threads if layer is not None else 1):
                 if layer is not None and implications is None:
-                    implications = Implications.of(steepness.only([target]), attempt.search.passes, layer, share)
+                    implications = Implications.of(problem.only([target]), attempt.search.passes, layer, share)
                 SteepBranching(attempt, target, implications, share).run(np.inf if deadline.is_set else nodes)
 
 
 def _default_nodes(attempt: Attempt, work: float, has_implications: bool) -> int:
     """Where one node takes this `work`. With curves, a cut of an input narrows every neuron's slopes at once."""
-    size, bounds = attempt.size, attempt.steepness.bounds
+    size, bounds = attempt.size, attempt.problem.bounds
     if has_implications:
         return min(_DEFAULT_NODES, int(_IMPLICATIONS * math.sqrt(len(attempt.targets)) / work))
     if bounds is not None and not size.is_piecewise_linear and cuts_inputs(bounds.domain):
@@ -76,16 +76,16 @@ def _default_nodes(attempt: Attempt, work: float, has_implications: bool) -> int
 class _Open:
     bound: float
     number: int
-    steepness: Steepness
-    stakes: Stakes
+    problem: LipschitzProblem
+    sensitivities: Sensitivities
 
 
 @dataclass(frozen=True)
 class _Child:
-    steepness: Steepness
+    problem: LipschitzProblem
     bound: float
-    node: Node
-    stakes: Stakes
+    node: LipschitzNode
+    sensitivities: Sensitivities
 
 
 class SteepBranching:
@@ -94,11 +94,11 @@ class SteepBranching:
         self.target = target
         self.implications = implications
         self.deadline = deadline
-        root = attempt.steepness.only([target])
+        root = attempt.problem.only([target])
         best = attempt.best[target]
-        assert not isinstance(best.evidence, SteepnessTree)
-        self.nodes = [Node(evidence=best.evidence)]
-        self.frontier = BestFirst([_Open(best.upper, 0, root, self._swept(root).stakes())])
+        assert not isinstance(best.evidence, LipschitzTree)
+        self.nodes = [LipschitzNode(evidence=best.evidence)]
+        self.frontier = BestFirst([_Open(best.upper, 0, root, self._swept(root).sensitivities())])
         self.uncut = 0.0  # the bound of the node at which the search has ended
 
     @property
@@ -114,7 +114,7 @@ class SteepBranching:
         node_bytes = _BYTES_PER_NODE + _BYTES_PER_NEURON * (size.inputs + size.neurons)
         most_nodes = min(most_nodes, _MEMORY / node_bytes / (_IMPLICATION_BYTES if self.implications else 1))
         branch_and_bound(self, self.frontier, self.deadline, most_nodes)
-        self.attempt.take(self.target, Best(self.bound, "branch and bound", SteepnessTree(tuple(self.nodes))))
+        self.attempt.take(self.target, Best(self.bound, "branch and bound", LipschitzTree(tuple(self.nodes))))
 
     @property
     def size(self) -> int:
@@ -133,30 +133,33 @@ class SteepBranching:
         self.nodes[parent.number] = replace(
             self.nodes[parent.number], axis=axis, position=position, first_child=self.size
         )
-        sides = each_on_threads(partial(self._bounded, parent), parts_of(parent.steepness, axis, position))
+        sides = each_on_threads(partial(self._bounded, parent), parts_of(parent.problem, axis, position))
         return [[self._added(side, parent) for side in sides]]
 
-    def _bounded(self, parent: _Open, part: Steepness) -> _Child:
+    def _bounded(self, parent: _Open, part: LipschitzProblem) -> _Child:
         """It changes nothing, so several threads may run it."""
-        implication = self.implications and self.implications.at(part, parent.stakes, self.deadline)
+        implication = self.implications and self.implications.at(part, parent.sensitivities, self.deadline)
         part = implication.assumed(part) if implication else part
         sweeps = self._swept(part)
-        evidence = gate_evidence(sweeps, 0)
+        evidence = lipsdp_evidence(sweeps, 0)
         bound = np.inf if self.deadline.passed else float(part.proved(evidence)[0])
         return _Child(
-            part, bound, Node(evidence=evidence, implications=(implication,) if implication else ()), sweeps.stakes()
+            part,
+            bound,
+            LipschitzNode(evidence=evidence, implications=(implication,) if implication else ()),
+            sweeps.sensitivities(),
         )
 
     def _added(self, child: _Child, parent: _Open) -> _Open:
-        part, bound, node = child.steepness, child.bound, child.node
+        part, bound, node = child.problem, child.bound, child.node
         inherited = parent.bound
         explores = not self.implications or (self.deadline.is_set and part.phases.count <= _MOST_EXPLORED)
         if explores and min(bound, inherited) > self.goal and (empty := self._explored(part)):
             bound, node = 0.0, replace(node, evidence=empty)
         self.nodes.append(node if bound < inherited else replace(node, evidence=None))
-        return _Open(min(bound, inherited), len(self.nodes) - 1, part, child.stakes)
+        return _Open(min(bound, inherited), len(self.nodes) - 1, part, child.sensitivities)
 
-    def _swept(self, node: Steepness) -> GateSweeps:
+    def _swept(self, node: LipschitzProblem) -> LipSdpSweeps:
         count = min(_SWEEPS_PER_LAYER * len(node.layers), _FEWEST_SWEEPS + _SWEEPS_PER_NEURON * node.phases.count)
         with np.errstate(all="ignore"):
             sweeps = new_sweeps(node, self.attempt.search.passes, seed=0)
@@ -164,17 +167,19 @@ class SteepBranching:
         return sweeps
 
     def _cut(self, parent: _Open) -> tuple[int, float] | None:
-        node = parent.steepness
+        node = parent.problem
         if (cut := _input_cut(node, self.attempt.has_only_relus)) is not None:
             return cut
-        doubts = parent.stakes.doubts + (self.implications.promise(parent.stakes) if self.implications else 0)
+        doubts = parent.sensitivities.doubts + (
+            self.implications.promise(parent.sensitivities) if self.implications else 0
+        )
         positions = joined(_positions(node, k) for k in range(len(node.layers) - 1))
         if np.isnan(positions).all():
             return None
         neuron = int(np.argmax(np.where(np.isnan(positions), -1, np.nan_to_num(doubts))))
         return node.inputs + neuron, float(positions[neuron])
 
-    def _explored(self, node: Steepness) -> EmptyEvidence | None:
+    def _explored(self, node: LipschitzProblem) -> EmptyEvidence | None:
         """Offer a point of the node as a witness, or return the evidence that it has none."""
         search = self.attempt.search
         targets = np.array([self.target])
@@ -195,7 +200,7 @@ class SteepBranching:
         return None
 
 
-def _positions(node: Steepness, k: int) -> Array:
+def _positions(node: LipschitzProblem, k: int) -> Array:
     """Where each neuron of layer k would be cut; NaN for one that cannot be."""
     activation = node.layers[k].activation
     if activation.has_phases:
@@ -205,7 +210,7 @@ def _positions(node: Steepness, k: int) -> Array:
     return activation.best_split(node.bounds.lower[k], node.bounds.upper[k])
 
 
-def _input_cut(node: Steepness, has_only_relus: bool) -> tuple[int, float] | None:
+def _input_cut(node: LipschitzProblem, has_only_relus: bool) -> tuple[int, float] | None:
     """In the middle of the input that moves the first layer most, if the box has few inputs."""
     if node.bounds is None or node.bounds.domain.center is not None or node.fixed:
         return None

@@ -43,7 +43,7 @@ _BOX_ROOM, _SMALLEST_BOX = 1.2, 1e-9  # a start's box is this much larger than t
 _EVEN_SPREAD = 0.01  # of a layer's mean spread, added to each neuron's
 
 
-class SteepSearch:
+class GradientSearch:
     """Keeps a witness per target, a row of `rows @ output`. With `joint`, the l2 norm of all rows is the one target."""
 
     def __init__(
@@ -64,7 +64,7 @@ class SteepSearch:
         start = self._inside(np.zeros(network.input_size)) if region is None else region.middle
         self.witnesses = [Witness(0.0, start)] * count
         self.estimates = np.zeros(count)  # the steepest slopes found, in floating point
-        self._size = costs.Size.of(network.layers[:-1], network.input_size)
+        self._size = costs.NetworkSize.of(network.layers[:-1], network.input_size)
         self._failures, self._has_proof = 0, False  # of proofs, as long as none has succeeded
         self.start = start
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.deadlines import Deadline
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.lipschitz.tree import Implication, relu_number
 from nnverify.prover.lipschitz.presolve import rare_signs
 from nnverify.prover.ranges import RowBounds
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
-from nnverify.solvers.sweeps.gates import Stakes
+from nnverify.solvers.sweeps.gates import Sensitivities
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation
 from nnverify.solvers.sweeps.settling import ROUNDS
 
@@ -29,16 +29,16 @@ _RARITY_POWER = 4
 _ROUNDS = ROUNDS[:5]
 
 
-def implication_layer(steepness: Steepness) -> int | None:
+def implication_layer(problem: LipschitzProblem) -> int | None:
     """The second layer with unstable neurons: the first whose ranges are not exact, and the cheapest to bound."""
-    layers = np.flatnonzero(steepness.phases.counts).tolist()
-    return layers[1] if steepness.pinned and len(layers) > 1 else None
+    layers = np.flatnonzero(problem.phases.counts).tolist()
+    return layers[1] if problem.pinned and len(layers) > 1 else None
 
 
-def implication_work(steepness: Steepness, layer: int) -> float:
-    assert steepness.bounds is not None
-    rows = min(steepness.phases.counts[layer], _MOST_ROWS)
-    return costs.implications(costs.Size.of_ranges(steepness.bounds.first(layer)), rows)
+def implication_work(problem: LipschitzProblem, layer: int) -> float:
+    assert problem.bounds is not None
+    rows = min(problem.phases.counts[layer], _MOST_ROWS)
+    return costs.implications(costs.NetworkSize.of_ranges(problem.bounds.first(layer)), rows)
 
 
 @dataclass(frozen=True)
@@ -53,36 +53,38 @@ class Implications:
     rarity: Array
 
     @classmethod
-    def of(cls, steepness: Steepness, passes: Passes, layer: int, deadline: Deadline) -> "Implications":
-        assert steepness.bounds is not None
-        signs, distance = rare_signs(steepness.bounds, layer)
-        unstable = np.flatnonzero(steepness.phases.unstable[layer])
+    def of(cls, problem: LipschitzProblem, passes: Passes, layer: int, deadline: Deadline) -> "Implications":
+        assert problem.bounds is not None
+        signs, distance = rare_signs(problem.bounds, layer)
+        unstable = np.flatnonzero(problem.phases.unstable[layer])
         beyond = np.zeros(len(signs))
-        rows = steepness.layers[layer].signed(unstable, signs[unstable])
-        relaxation = CutRelaxation(passes, steepness.bounds.first(layer), rows)
+        rows = problem.layers[layer].signed(unstable, signs[unstable])
+        relaxation = CutRelaxation(passes, problem.bounds.first(layer), rows)
         for row, neuron in enumerate(unstable):
             (sweeps := relaxation.sweeps(row)).run(_ROUNDS[0].sweeps, deadline)
             beyond[neuron] = np.nan_to_num(max(sweeps.estimate, 0), posinf=0)
         travel = distance + beyond + NEAR_ZERO
-        first = relu_number(steepness, layer, 0)
+        first = relu_number(problem, layer, 0)
         return cls(passes, layer, slice(first, first + len(signs)), signs, travel, distance / travel)
 
-    def _gains(self, stakes: Stakes) -> Array:
+    def _gains(self, sensitivities: Sensitivities) -> Array:
         """Per neuron of the layer, what the relaxation would lose without its rare phase."""
-        return np.nan_to_num(stakes.lengths[self.neurons] + self.signs * stakes.agreements[self.neurons]) / 2
+        return (
+            np.nan_to_num(sensitivities.lengths[self.neurons] + self.signs * sensitivities.agreements[self.neurons]) / 2
+        )
 
-    def promise(self, stakes: Stakes) -> Array:
+    def promise(self, sensitivities: Sensitivities) -> Array:
         """Per neuron of the network: a cut lowers both sides if its rare phase is both wanted and very rare."""
-        result = np.zeros(len(stakes.lengths))
-        result[self.neurons] = _PROMISE * self._gains(stakes) * self.rarity**_RARITY_POWER
+        result = np.zeros(len(sensitivities.lengths))
+        result[self.neurons] = _PROMISE * self._gains(sensitivities) * self.rarity**_RARITY_POWER
         return result
 
-    def at(self, node: Steepness, stakes: Stakes, deadline: Deadline) -> Implication | None:
+    def at(self, node: LipschitzProblem, sensitivities: Sensitivities, deadline: Deadline) -> Implication | None:
         """What is proved to follow, if the node's last cut has put a neuron in its rare phase."""
         assert node.bounds is not None
         fixed = [(neuron - self.neurons.start, side) for neuron, side in node.fixed]
         rare = [place for place, side in fixed if 0 <= place < len(self.signs) and side == self.signs[place]]
-        gains = np.where(node.phases.unstable[self.layer], self._gains(stakes), 0)
+        gains = np.where(node.phases.unstable[self.layer], self._gains(sensitivities), 0)
         neurons = np.argsort(-gains)[: min(_MOST_ROWS, np.count_nonzero(gains > _LEAST_GAIN * gains.sum()))]
         if not rare or rare[-1] != fixed[-1][0] or not len(neurons):
             return None

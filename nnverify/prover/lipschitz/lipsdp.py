@@ -8,16 +8,16 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
-from nnverify.proof.lipschitz.lipsdp import GateEvidence
-from nnverify.proof.lipschitz.matrix_free_lipsdp import GateLanczosEvidence, TangentCircuit
-from nnverify.proof.lipschitz.problem import Steepness
-from nnverify.prover.lipschitz.lipsdp_proofs import GateProof, Way
+from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
+from nnverify.proof.lipschitz.matrix_free_lipsdp import LipSdpLanczosEvidence, TangentCircuit
+from nnverify.proof.lipschitz.problem import LipschitzProblem
+from nnverify.prover.lipschitz.lipsdp_proofs import LipSdpProof, Way
 from nnverify.prover.threads import each_on_threads, threads
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.pools import one_pool
 from nnverify.solvers.sweeps.gate_duals import overload, padded
-from nnverify.solvers.sweeps.gates import GateSweeps
+from nnverify.solvers.sweeps.gates import LipSdpSweeps
 from nnverify.solvers.sweeps.proving import trial_for
 
 _SMALL_PROOF = costs.seconds(0.2)  # several of these run side by side
@@ -38,32 +38,32 @@ def shares_gate_multipliers(proof: float, targets: int, deadline: Deadline) -> b
     return targets > 1 and proof * targets > costs.budget(deadline.share(_OWN_PROOFS_TIME), _OWN_PROOFS)
 
 
-def sweep_work(steepness: Steepness) -> float:
-    return costs.gate_sweep(costs.Size.of(steepness.layers[:-1], steepness.inputs), steepness.layers[-1].size)
+def sweep_work(problem: LipschitzProblem) -> float:
+    return costs.gate_sweep(costs.NetworkSize.of(problem.layers[:-1], problem.inputs), problem.layers[-1].size)
 
 
-def work_alone(steepness: Steepness, proof: GateProof) -> float:
+def work_alone(problem: LipschitzProblem, proof: LipSdpProof) -> float:
     """Return what multipliers of its own cost a target. The test is so cheap that the sweeps count too."""
-    return proof.work + (2 * _FIRST_SWEEPS * sweep_work(steepness) if proof.way is Way.LANCZOS else 0)
+    return proof.work + (2 * _FIRST_SWEEPS * sweep_work(problem) if proof.way is Way.LANCZOS else 0)
 
 
-def total_work(steepness: Steepness, targets: int, deadline: Deadline) -> float:
-    """For this many targets like those of `steepness`."""
-    proof = GateProof.dense(steepness).work
-    own = proof + _FIRST_SWEEPS * sweep_work(steepness)
+def total_work(problem: LipschitzProblem, targets: int, deadline: Deadline) -> float:
+    """For this many targets like those of `problem`."""
+    proof = LipSdpProof.dense(problem).work
+    own = proof + _FIRST_SWEEPS * sweep_work(problem)
     return own if shares_gate_multipliers(proof, targets, deadline) else targets * own
 
 
-def new_sweeps(steepness: Steepness, passes: Passes, seed: int, shared: bool = False) -> GateSweeps:
+def new_sweeps(problem: LipschitzProblem, passes: Passes, seed: int, shared: bool = False) -> LipSdpSweeps:
     """`passes` has the hidden layers. With `shared`, one set of multipliers serves all targets."""
-    passes = passes.with_output(steepness.layers[-1])
-    joint = steepness.joint or shared
-    return GateSweeps(passes, steepness.sectors, euclidean=steepness.euclidean, joint=joint, seed=seed)
+    passes = passes.with_output(problem.layers[-1])
+    joint = problem.joint or shared
+    return LipSdpSweeps(passes, problem.sectors, euclidean=problem.euclidean, joint=joint, seed=seed)
 
 
-def gate_evidence(sweeps: GateSweeps, target: int) -> GateEvidence:
+def lipsdp_evidence(sweeps: LipSdpSweeps, target: int) -> LipSdpEvidence:
     multipliers = sweeps.multipliers(target)
-    return GateEvidence(multipliers.box, tuple(multipliers.gates))
+    return LipSdpEvidence(multipliers.box, tuple(multipliers.gates))
 
 
 @dataclass(frozen=True)
@@ -71,17 +71,22 @@ class Proved:
     """For one item of the sweeps: a bound for its target, or with shared multipliers for each."""
 
     bounds: Array
-    evidence: GateEvidence | GateLanczosEvidence
+    evidence: LipSdpEvidence | LipSdpLanczosEvidence
 
 
 def swept_bounds(
-    steepness: Steepness, sweeps: GateSweeps, proof: GateProof, operations: float, deadline: Deadline, cores: int = 1
+    problem: LipschitzProblem,
+    sweeps: LipSdpSweeps,
+    proof: LipSdpProof,
+    operations: float,
+    deadline: Deadline,
+    cores: int = 1,
 ) -> dict[int, Proved]:
     """Sweep and prove until each item's bound is close to its estimate, or about these operations are spent."""
     found: dict[int, Proved] = {}
     items = len(sweeps.top)
     waiting = list(range(items))
-    per_sweep = items * (sweep_work(steepness) + _OVERHEAD_PER_LAYER * len(steepness.layers))
+    per_sweep = items * (sweep_work(problem) + _OVERHEAD_PER_LAYER * len(problem.layers))
     count, spent = _FIRST_SWEEPS, 0.0
     tolerance = _CLOSE if items < _MANY_TARGETS else _CLOSE_FOR_MANY
     while waiting and not deadline.passed:
@@ -90,7 +95,7 @@ def swept_bounds(
         count *= 2
         is_last = count >= _MOST_SWEEPS or spent + count * per_sweep > operations
         is_last |= count * per_sweep + len(waiting) * proof.work > costs.budget(deadline.share(_SWEEPING_TIME), np.inf)
-        prove = partial(_proved, steepness, sweeps, proof, is_last, deadline)
+        prove = partial(_proved, problem, sweeps, proof, is_last, deadline)
         is_small = proof.way is Way.DENSE and proof.work < _SMALL_PROOF
         with threads(cores) if is_small and len(waiting) > 1 else nullcontext():
             proofs = dict(zip(waiting, each_on_threads(prove, waiting) if is_small else map(prove, waiting)))
@@ -111,17 +116,17 @@ def swept_bounds(
 
 
 def _proved(
-    steepness: Steepness, sweeps: GateSweeps, proof: GateProof, is_last: bool, deadline: Deadline, item: int
+    problem: LipschitzProblem, sweeps: LipSdpSweeps, proof: LipSdpProof, is_last: bool, deadline: Deadline, item: int
 ) -> Proved | None:
     """None if more sweeps should come first, or if the time is up."""
     if deadline.passed:
         return None
-    steepness = steepness if sweeps.joint else steepness.only([item])
+    problem = problem if sweeps.joint else problem.only([item])
     if proof.way is Way.DENSE:
-        return Proved(steepness.proved(dense := gate_evidence(sweeps, item)), dense)
+        return Proved(problem.proved(dense := lipsdp_evidence(sweeps, item)), dense)
     if not 0 < sweeps.estimates()[item] < np.inf:
         return None
-    circuit = TangentCircuit(steepness.layers, steepness.sectors, steepness.inputs)
+    circuit = TangentCircuit(problem.layers, problem.sectors, problem.inputs)
     # The test takes about one over the root of the padding in steps, so a quicker pass allows a tighter bound.
     least = float(np.clip(_MOST_PADDING * (proof.work / _SLOW_TEST) ** 2, _LEAST_PADDING, _MOST_PADDING))
     padding = margin = least if proof.way is Way.LANCZOS else _SPARSE_PADDING
@@ -130,7 +135,7 @@ def _proved(
         trial = trial_for(evidence, deadline)
         lanczos = circuit.lanczos(evidence.box, evidence.gates, evidence.level, trial)
         if proof.way is Way.LANCZOS and circuit.passes_test(lanczos, trial):
-            return Proved(np.full(steepness.targets, evidence.level), evidence)
+            return Proved(np.full(problem.targets, evidence.level), evidence)
         excess = _PADDING_PER_OVERLOAD * max(0.0, overload(lanczos, deadline))
         if (excess > max(margin, _MOST_OVERLOAD) and not (is_last or attempt)) or deadline.passed or excess == np.inf:
             return None
@@ -138,14 +143,14 @@ def _proved(
         if proof.way is Way.SPARSE:
             factorised = _padded_evidence(sweeps, item, padding).factorised()
             with one_pool("scipy"):
-                if np.isfinite(bounds := steepness.proved(factorised)).all():
+                if np.isfinite(bounds := problem.proved(factorised)).all():
                     return Proved(bounds, factorised)
     return None
 
 
-def _padded_evidence(sweeps: GateSweeps, item: int, padding: float) -> GateLanczosEvidence:
+def _padded_evidence(sweeps: LipSdpSweeps, item: int, padding: float) -> LipSdpLanczosEvidence:
     """Grade the multipliers by layer. The outputs count as one more layer, which sets the level."""
     multipliers = padded(sweeps.multipliers(item), padding)
     depth = sum(bool(layer.any()) for layer in multipliers.gates)
     level = float(sweeps.estimates()[item] * (1 + padding) ** ((depth + 1) / 2))
-    return GateLanczosEvidence(multipliers.box, tuple(multipliers.gates), level)
+    return LipSdpLanczosEvidence(multipliers.box, tuple(multipliers.gates), level)

@@ -8,9 +8,14 @@ import numpy as np
 from nnverify.arithmetic.frontal import Bordered
 from nnverify.memory import fits_in_memory
 from nnverify.network.layers import Layers
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.lipschitz.sectors import Sectors
-from nnverify.proof.lipschitz.sparse_lipsdp import GateMatrix, sparse_gate_bytes, substitution_counts, usual_elimination
+from nnverify.proof.lipschitz.sparse_lipsdp import (
+    LipSdpMatrix,
+    sparse_gate_bytes,
+    substitution_counts,
+    usual_elimination,
+)
 from nnverify.solvers import costs
 
 _FIRST_COUNT_ERROR, _FIRST_COUNT_MARGIN = 1.5, 3  # by how much it may be too high, and too low
@@ -25,7 +30,7 @@ class Way(Enum):
 
 
 @dataclass(frozen=True)
-class GateProof:
+class LipSdpProof:
     """Which proof suits a network, with the operations and the bytes that it takes for one set of multipliers."""
 
     work: float
@@ -33,40 +38,40 @@ class GateProof:
     way: Way = Way.DENSE
 
     @classmethod
-    def dense(cls, steepness: Steepness) -> "GateProof":
-        orders = [steepness.inputs, *_block_sizes(steepness.layers, steepness.sectors, steepness.inputs)]
+    def dense(cls, problem: LipschitzProblem) -> "LipSdpProof":
+        orders = [problem.inputs, *_block_sizes(problem.layers, problem.sectors, problem.inputs)]
         return cls(costs.gate_proof(orders), costs.gate_proof_bytes(orders))
 
     @classmethod
-    def cheapest(cls, steepness: Steepness, operations: float, is_shared: bool = False) -> "GateProof":
+    def cheapest(cls, problem: LipschitzProblem, operations: float, is_shared: bool = False) -> "LipSdpProof":
         """Return the quickest that fits into these operations. A factorisation is tighter, and involves no chance.
 
         Where multipliers are shared, only a factorisation gives each target a bound of its own.
         """
-        found = [cls.dense(steepness)]
+        found = [cls.dense(problem)]
         if found[0].work <= _QUICK_PROOF:
             return found[0]
-        size = costs.Size.of(steepness.layers, steepness.inputs)
+        size = costs.NetworkSize.of(problem.layers, problem.inputs)
         test = cls(costs.gate_test(size), costs.cut_proof_bytes(size), Way.LANCZOS)
         worth = operations if is_shared else min(operations, _FACTORISATION_BONUS * test.work)
-        if any(weight.is_sparse for layer in steepness.layers for weight in layer.weights.values()):
-            found.append(cls._sparse(steepness, worth))
+        if any(weight.is_sparse for layer in problem.layers for weight in layer.weights.values()):
+            found.append(cls._sparse(problem, worth))
         return min((proof for proof in found if proof.fits(worth)), key=lambda proof: proof.work, default=test)
 
     @classmethod
-    def _sparse(cls, steepness: Steepness, operations: float) -> "GateProof":
+    def _sparse(cls, problem: LipschitzProblem, operations: float) -> "LipSdpProof":
         """The matrix is built only if a first count leaves it in doubt whether the proof fits."""
-        sectors = steepness.sectors
-        terms, entries = substitution_counts(steepness.layers, sectors, steepness.inputs)
+        sectors = problem.sectors
+        terms, entries = substitution_counts(problem.layers, sectors, problem.inputs)
         neurons = sum(map(np.count_nonzero, sectors.widths))
-        order, width = usual_elimination(entries, int(neurons), steepness.layers[-1].size)
+        order, width = usual_elimination(entries, int(neurons), problem.layers[-1].size)
         work = costs.sparse_gate_proof(terms, entries, order, width)
-        is_plainly_best = _FIRST_COUNT_MARGIN * work < min(operations, cls.dense(steepness).work) < np.inf
+        is_plainly_best = _FIRST_COUNT_MARGIN * work < min(operations, cls.dense(problem).work) < np.inf
         is_in_reach = work < _FIRST_COUNT_ERROR * operations
         if is_in_reach and not is_plainly_best and fits_in_memory(sparse_gate_bytes(entries, 0)):
             with np.errstate(all="ignore"):
                 ones = [np.ones(len(low)) for low in sectors.low]
-                matrix = GateMatrix(steepness.layers, sectors, steepness.inputs).elimination(None, ones)[0]
+                matrix = LipSdpMatrix(problem.layers, sectors, problem.inputs).elimination(None, ones)[0]
             entries, width = _entries_and_front(matrix)
             work = costs.sparse_gate_proof(terms, entries, len(matrix.order) + len(matrix.border), width)
         return cls(work, sparse_gate_bytes(entries, width), Way.SPARSE)

@@ -33,10 +33,10 @@ _MOST_FAILURES = 2  # the ends that follow miss by more
 
 def presolve(ranges: Ranges, tightens: bool, deadline: Deadline) -> list[str]:
     """Returns notices of what was left out."""
-    size = costs.Size.of(ranges.bounds.layers[:-1], len(ranges.bounds.domain.lower))
+    size = costs.NetworkSize.of(ranges.bounds.layers[:-1], len(ranges.bounds.domain.lower))
     if size.is_convolutional and size.neurons * costs.round_trip(size) > _DEFAULT_WORK:
         limit = deadline if deadline.is_set else Deadline(_LARGE_RANGES_SECONDS)
-        ranges.by_lines_from(0, limit)
+        ranges.by_crown_from(0, limit)
         return [_ROUGH_RANGES] if limit.passed else []
     if not size.is_piecewise_linear and size.depth > _MOST_CURVED_LAYERS:
         raise TooLargeError(
@@ -44,7 +44,7 @@ def presolve(ranges: Ranges, tightens: bool, deadline: Deadline) -> list[str]:
             "use fewer steps, or jacobian"
         )
     if not size.is_piecewise_linear and horizon(size.depth) < size.depth:  # slopes are tuned by whole passes
-        ranges.by_lines_from(0, deadline)
+        ranges.by_crown_from(0, deadline)
         return []
     policy = _ForStability(ranges, deadline)
     tighten(ranges, policy, costs.budget(deadline, _DEFAULT_WORK) if tightens else 0, deadline)
@@ -62,9 +62,9 @@ class _ForStability(Policy):
     left_out: float = 0.0
 
     def prepare(self, layer: int) -> None:
-        self.ranges.by_lines(layer, self.deadline)
+        self.ranges.by_crown(layer, self.deadline)
 
-    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+    def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
         bounds, later = self.ranges.bounds, len(self.ranges.bounds.layers) - 2 - layer
         if operations <= 0 or not bounds.domain.free:
             return
@@ -129,7 +129,7 @@ class _Miss:
 def _stabilise(operations: float, ranges: Ranges, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
     """By range cuts. With these further operations, the near misses get pair cuts, and then a few nodes."""
     found, earlier = ranges.stabilise(layer, neurons, signs, deadline), ranges.bounds.first(layer)
-    each = costs.pair_bound(costs.Size.of_ranges(earlier))
+    each = costs.pair_bound(costs.NetworkSize.of_ranges(earlier))
     if operations < each:
         return
     misses = _misses(ranges, layer, zip(neurons.tolist(), signs.tolist(), found))[: int(operations / each)]

@@ -13,10 +13,10 @@ from nnverify.proof.lipschitz.tied import TiedEvidence
 from nnverify.prover.lipschitz import lipsdp
 from nnverify.prover.lipschitz.attempt import Attempt, Best
 from nnverify.prover.lipschitz.lipsdp import shares_gate_multipliers
-from nnverify.prover.lipschitz.lipsdp_proofs import GateProof
+from nnverify.prover.lipschitz.lipsdp_proofs import LipSdpProof
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.gate_duals import channel_counts, channel_scales
-from nnverify.solvers.sweeps.gates import GateSweeps
+from nnverify.solvers.sweeps.gates import LipSdpSweeps
 from nnverify.solvers.sweeps.tied import TiedSweeps
 
 _BATCH_ENTRIES = 30_000  # targets times neurons that are swept together
@@ -38,11 +38,11 @@ _TIED_GATES, _DEEP_TIED_GATES = costs.seconds(20), costs.seconds(5)  # with seve
 def shor(attempt: Attempt, deadline: Deadline) -> None:
     """Where its proof is slow, the scaled norms come first. Where it is too large, they stay in place."""
     operations = costs.budget(deadline, _ANY_GATE_PROOF)
-    proof = GateProof.cheapest(attempt.steepness, operations)
-    is_shared = shares_gate_multipliers(lipsdp.work_alone(attempt.steepness, proof), len(attempt.targets), deadline)
+    proof = LipSdpProof.cheapest(attempt.problem, operations)
+    is_shared = shares_gate_multipliers(lipsdp.work_alone(attempt.problem, proof), len(attempt.targets), deadline)
     if is_shared:
         attempt.postpone("a semidefinite bound for each target alone", proof.work * len(attempt.targets))
-        proof = GateProof.cheapest(attempt.steepness, operations, is_shared)
+        proof = LipSdpProof.cheapest(attempt.problem, operations, is_shared)
     if proof.work > _SLOW_FIRST_BOUND or not proof.fits(operations):
         scaled_norms(attempt, deadline)
     if not proof.fits(costs.budget(deadline, operations)):
@@ -53,7 +53,7 @@ def shor(attempt: Attempt, deadline: Deadline) -> None:
         shor_each(attempt, proof, deadline)
 
 
-def note_too_large(attempt: Attempt, proof: GateProof) -> None:
+def note_too_large(attempt: Attempt, proof: LipSdpProof) -> None:
     advice = "a smaller region or a longer --timeout" if fits_in_memory(proof.memory) else "a smaller region"
     attempt.notices.append(
         f"a semidefinite bound would take about {gigabytes(proof.memory)} and {proof.work / costs.PER_SECOND:,.1f} s "
@@ -63,52 +63,50 @@ def note_too_large(attempt: Attempt, proof: GateProof) -> None:
 
 def scaled_norms(attempt: Attempt, deadline: Deadline) -> None:
     """The best scales are the multipliers for neurons that may also turn their tangents round."""
-    steepness = attempt.steepness
-    if deadline.passed or costs.kernel_norms(steepness.layers) > costs.budget(
-        deadline.share(_SCALING_TIME), QUICK_NORMS
-    ):
+    problem = attempt.problem
+    if deadline.passed or costs.kernel_norms(problem.layers) > costs.budget(deadline.share(_SCALING_TIME), QUICK_NORMS):
         return
     with attempt.timed(attempt.targets, "scaled norms"), np.errstate(all="ignore"):
-        gains = steepness.sectors.gains
+        gains = problem.sectors.gains
         sectors = Sectors([-gain for gain in gains], gains)
         passes = attempt.search.passes
-        sweeps = GateSweeps(passes, sectors, euclidean=steepness.euclidean, joint=True, seed=0, rank=_SCALING_RANK)
+        sweeps = LipSdpSweeps(passes, sectors, euclidean=problem.euclidean, joint=True, seed=0, rank=_SCALING_RANK)
         sweeps.run(_SCALING_SWEEPS, deadline.share(_SCALING_TIME), momentum=0.0)
-        evidence = ScaledEvidence(tuple(channel_scales(sweeps, channel_counts(steepness.layers, steepness.inputs))))
-        for target, bound in enumerate(steepness.proved(evidence).tolist()):
+        evidence = ScaledEvidence(tuple(channel_scales(sweeps, channel_counts(problem.layers, problem.inputs))))
+        for target, bound in enumerate(problem.proved(evidence).tolist()):
             attempt.take(target, Best(bound, "scaled norms", evidence, is_shared=True))
 
 
-def _shor_shared(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None:
-    steepness = attempt.steepness
+def _shor_shared(attempt: Attempt, proof: LipSdpProof, deadline: Deadline) -> None:
+    problem = attempt.problem
     with attempt.timed(attempt.targets, "shor, for all targets at once"), np.errstate(all="ignore"):
-        sweeps = lipsdp.new_sweeps(steepness, attempt.search.passes, attempt.seed, shared=True)
+        sweeps = lipsdp.new_sweeps(problem, attempt.search.passes, attempt.seed, shared=True)
         operations = costs.budget(deadline, _GATE_SWEEPS)
-        for proved in lipsdp.swept_bounds(steepness, sweeps, proof, operations, deadline).values():
+        for proved in lipsdp.swept_bounds(problem, sweeps, proof, operations, deadline).values():
             for target, bound in enumerate(proved.bounds.tolist()):
                 attempt.take(target, Best(bound, "shor, shared multipliers", proved.evidence, is_shared=True))
 
 
-def shor_each(attempt: Attempt, proof: GateProof, deadline: Deadline) -> None:
+def shor_each(attempt: Attempt, proof: LipSdpProof, deadline: Deadline) -> None:
     batch = max(1, _BATCH_ENTRIES // (attempt.size.inputs + attempt.size.neurons))
     batches = math.ceil(len(attempt.targets) / batch)
     for done in range(batches):
         if deadline.passed:
             return
         targets = attempt.targets[done * batch :][:batch]
-        steepness = attempt.steepness.only(targets)
+        problem = attempt.problem.only(targets)
         share = deadline.share(1 / (batches - done))
         with attempt.timed(targets, "shor"), np.errstate(all="ignore"):
-            sweeps = lipsdp.new_sweeps(steepness, attempt.search.passes, attempt.seed)
+            sweeps = lipsdp.new_sweeps(problem, attempt.search.passes, attempt.seed)
             operations = costs.budget(share, _GATE_SWEEPS / batches)
-            found = lipsdp.swept_bounds(steepness, sweeps, proof, operations, share, attempt.threads)
+            found = lipsdp.swept_bounds(problem, sweeps, proof, operations, share, attempt.threads)
             for k, proved in found.items():
                 attempt.take(targets[k], Best(float(proved.bounds[0]), "shor", proved.evidence))
-            if attempt.searches and attempt.search.realises and steepness.phases.count and not deadline.passed:
+            if attempt.searches and attempt.search.realises and problem.phases.count and not deadline.passed:
                 _suggest_starts(attempt, targets, sweeps)
 
 
-def _suggest_starts(attempt: Attempt, targets: list[int], sweeps: GateSweeps) -> None:
+def _suggest_starts(attempt: Attempt, targets: list[int], sweeps: LipSdpSweeps) -> None:
     count = int(np.clip(_PATTERNS // len(attempt.targets), *_PATTERNS_PER_TARGET))
     owners = np.repeat(targets, count)
     points = attempt.search.realise(sweeps.patterns(count, attempt.seed).reshape(len(owners), -1), owners)
@@ -118,8 +116,8 @@ def _suggest_starts(attempt: Attempt, targets: list[int], sweeps: GateSweeps) ->
 
 def tied_gates(attempt: Attempt, deadline: Deadline) -> None:
     """With one layer of unstable neurons, this is compact HR-2."""
-    size, steepness = attempt.size, attempt.steepness
-    assert steepness.bounds is not None
+    size, problem = attempt.size, attempt.problem
+    assert problem.bounds is not None
     name = "tied gates" if size.depth > 1 else "compact hr2"
     work = costs.tied_sweeps(size, _TIED_SWEEPS)
     by_default = _DEEP_TIED_GATES if size.depth > 1 else _TIED_GATES
@@ -128,9 +126,9 @@ def tied_gates(attempt: Attempt, deadline: Deadline) -> None:
         return
     for target, share in attempt.shares(deadline.share(_TIED_TIME)):
         with attempt.timed([target], name), np.errstate(all="ignore"), one_thread():
-            own = steepness.only([target])
+            own = problem.only([target])
             passes = attempt.search.passes.with_output(own.layers[-1])
-            sweeps = TiedSweeps(passes, own.sectors, steepness.bounds, euclidean=own.euclidean, seed=attempt.seed)
+            sweeps = TiedSweeps(passes, own.sectors, problem.bounds, euclidean=own.euclidean, seed=attempt.seed)
             sweeps.run(_TIED_SWEEPS, share.share(_TIED_TIME))
             least = np.inf
             for padding in _TIED_PADDINGS:

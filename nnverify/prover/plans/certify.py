@@ -10,10 +10,10 @@ from nnverify.pop.relaxations.shor import Shor
 from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
-from nnverify.prover.runner import Order, Step
+from nnverify.prover.runner import Order, PlanStep
 from nnverify.prover.steps import bab, bounding, sdp
 from nnverify.prover.steps.attack import attack
-from nnverify.prover.steps.bounding import affords_linear_ranges
+from nnverify.prover.steps.bounding import affords_crown_ranges
 from nnverify.prover.steps.moments import affords_moments, moments
 from nnverify.prover.steps.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.prover.steps.tighten import all_tighter_ranges, tighter_ranges
@@ -43,7 +43,7 @@ _NO_LINES = (
 )
 
 
-def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) -> list[Step[Query]]:
+def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: bool) -> list[PlanStep[Query]]:
     """A time limit only adds steps at the end, so more time loses no result."""
     if method == "lipschitz":
         return []
@@ -52,7 +52,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
     if not isinstance(method, str):
         return [_TOO_LARGE, _on_lines("relaxation", partial(bounding.named, method, solver), order=Order.FALLING)]
     rough = [
-        Step("linear", bounding.intervals, order=Order.ALL),
+        PlanStep("linear", bounding.ibp, order=Order.ALL),
         _TOO_LARGE,
         _on_lines("linear", partial(bounding.partly_linear, _is_dense), _dense_layers_may_suffice),
     ]
@@ -60,7 +60,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
     if method == "linear":
         return [*rough, *lines, _on_lines("linear", _thorough_slopes)]
     quick_attack = attack_step(QUICK_ATTACK)
-    if not affords_linear_ranges(size, Deadline()):
+    if not affords_crown_ranges(size, Deadline()):
         cheap = [quick_attack, *rough, *lines]
     elif _attacks_first(size):
         on_intervals = partial(sdp.semidefinite, rounds=_ROUNDS_ON_INTERVALS)
@@ -72,7 +72,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
         _on_lines("linear", partial(bounding.optimised_slopes, _QUICK_SLOPES), _slopes_may_suffice),
         _on_lines("range cuts", sdp.semidefinite),
         attack_step(THOROUGH_ATTACK),
-        Step("moment matrix", moments, affords_moments),
+        PlanStep("moment matrix", moments, affords_moments),
         _on_lines("tighter ranges", _default_tightening),
         _on_lines("branch and bound", bab.branch_on_near_misses),
         _on_lines(
@@ -83,7 +83,7 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
     ]
     timed = [
         attack_step(STRONG_ATTACK, _ATTACK_TIME),
-        Step("pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts),
+        PlanStep("pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts),
         _on_lines("tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
         _on_lines("branch and bound", _branch),
     ]
@@ -92,10 +92,10 @@ def plan(method: Method | str, solver: str, size: costs.Size, branches: bool) ->
 
 def _lacks_lines(query: Query, deadline: Deadline) -> bool:
     """Known once there are ranges, since those say how many neurons are unstable."""
-    return bool(query.bounds.lower) and not affords_linear_ranges(query.size, deadline)
+    return bool(query.bounds.lower) and not affords_crown_ranges(query.size, deadline)
 
 
-_TOO_LARGE = Step[Query]("giving up", lambda query, _: query.notices.add(_NO_LINES), _lacks_lines, order=Order.ALL)
+_TOO_LARGE = PlanStep[Query]("giving up", lambda query, _: query.notices.add(_NO_LINES), _lacks_lines, order=Order.ALL)
 
 
 def _on_lines(
@@ -103,12 +103,12 @@ def _on_lines(
     run: Callable[[Query, Deadline], object],
     pays: Callable[[Query], bool] = lambda query: True,
     order: Order = Order.RISING,
-) -> Step[Query]:
+) -> PlanStep[Query]:
     """A step that needs linear ranges."""
-    return Step(name, run, lambda query, deadline: not _lacks_lines(query, deadline) and pays(query), order=order)
+    return PlanStep(name, run, lambda query, deadline: not _lacks_lines(query, deadline) and pays(query), order=order)
 
 
-def _attacks_first(size: costs.Size) -> bool:
+def _attacks_first(size: costs.NetworkSize) -> bool:
     """Whether a quick attack costs less than the linear bounds that it saves where it succeeds."""
     points = QUICK_ATTACK.steps * (QUICK_ATTACK.groups or 1)
     return points * costs.round_trip(size) + _ATTACK_OVERHEAD < _ATTACKED_SHARE * costs.linear_ranges(size)
@@ -154,11 +154,11 @@ def _slopes_may_suffice(query: Query) -> bool:
     return not size.is_piecewise_linear or (is_near and (size.depth > 1 or sum(size.unstable) < _NARROW_LAYER))
 
 
-def attack_step(settings: Attack, time_share: float = 1.0) -> Step[Query]:
+def attack_step(settings: Attack, time_share: float = 1.0) -> PlanStep[Query]:
     def run(query: Query, deadline: Deadline) -> None:
         attack(query, settings.within(costs.attack_points(query.size, _ATTACK_WORK)), deadline)
 
-    return Step("attack", run, time_share=time_share, order=Order.WHILE_FALSIFIED)
+    return PlanStep("attack", run, time_share=time_share, order=Order.WHILE_FALSIFIED)
 
 
 def _thorough_slopes(query: Query, deadline: Deadline) -> None:

@@ -15,21 +15,21 @@ from nnverify.memory import fits_in_memory
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers, mixed
 from nnverify.network.regions import Region
-from nnverify.proof.alpha_crown import SlopeEvidence, Slopes
+from nnverify.proof.alpha_crown import AlphaCrownEvidence, Slopes
 from nnverify.proof.refutation import GroupProof, Refutation
-from nnverify.proof.rows import LinearEvidence, RowEvidence, SemidefiniteEvidence
+from nnverify.proof.rows import CrownEvidence, RowEvidence, SemidefiniteEvidence
 from nnverify.prover.attacks import pgd
 from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.bab.splits import cuts_inputs
 from nnverify.prover.plans.verify import CUT_STEPS, MOMENTS, SEARCH, tries_cuts
 from nnverify.prover.query import Query
-from nnverify.prover.runner import Step, follow
+from nnverify.prover.runner import PlanStep, follow
 from nnverify.prover.steps import bab, bounding
 from nnverify.prover.steps.moments import affords_moments, moment_bound
 from nnverify.prover.steps.sdp import affords_cut_bound, relaxation_of
 from nnverify.prover.threads import each_on_threads, thread_count
 from nnverify.solvers import costs
-from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork
 from nnverify.solvers.sweeps.pairing import settle_value_with_pairs
@@ -141,7 +141,7 @@ class Extremes:
 
     def _pgd(self, ends: Array, starts: Array, lengths: Array, deadline: Deadline) -> None:
         members = ends[:, None] == np.arange(self.count)
-        points, _ = pgd.climb(self.query.passes, self.region, members, starts, lengths, deadline, ends_at_lead=False)
+        points, _ = pgd.run_pgd(self.query.passes, self.region, members, starts, lengths, deadline, ends_at_lead=False)
         self._visit(points)
 
     def attack(self, deadline: Deadline) -> None:
@@ -154,18 +154,18 @@ class Extremes:
 
     def linear(self, deadline: Deadline) -> None:
         """Bound every end by CROWN."""
-        self.query.ranges.by_lines_from(0, deadline)
+        self.query.ranges.by_crown_from(0, deadline)
         for end, bound in enumerate(self.query.bounds.maximum(self.layers[-1]).tolist()):
-            self._take(end, bound, LinearEvidence())
+            self._take(end, bound, CrownEvidence())
 
     def optimised_slopes(self, deadline: Deadline) -> None:
         """Bound the open ends by alpha-CROWN."""
         bounds = self.query.bounds
         network = ReducedNetwork(self.query.passes, bounds, with_outputs=True)
-        tuned = tune(network, bounds, usual_slopes(bounds, np.eye(self.count)), _SLOPE_STEPS, deadline)
+        tuned = alpha_crown(network, bounds, crown_slopes(bounds, np.eye(self.count)), _SLOPE_STEPS, deadline)
         self._visit(self.region.project(np.nan_to_num(tuned.points)))
         for end in (end for end in self.open if not deadline.passed):
-            evidence = SlopeEvidence(Slopes(np.ones((1, 1)), tuned.slopes.below[[end]], tuned.slopes.extra[[end]]))
+            evidence = AlphaCrownEvidence(Slopes(np.ones((1, 1)), tuned.slopes.below[[end]], tuned.slopes.extra[[end]]))
             self._take(end, evidence.bound(bounds, self.query.rows_of(self.query.groups[end])), evidence)
 
     def affords(self, cost: float, deadline: Deadline) -> bool:
@@ -203,7 +203,7 @@ class Extremes:
             per_node = size.neurons * costs.round_trip(size) + (
                 _RELU_NODE if size.is_piecewise_linear else _CURVED_NODE
             )
-            steps = [Step("branch and bound", partial(_few_nodes, _DEFAULT_SEARCH / len(self.open) / per_node))]
+            steps = [PlanStep("branch and bound", partial(_few_nodes, _DEFAULT_SEARCH / len(self.open) / per_node))]
         while (ends := [end for end in self.open if self._shares[end] <= largest_share]) and rounds > 0:
             rounds -= 1
             for done, end in enumerate(ends):
@@ -212,7 +212,7 @@ class Extremes:
                 self.report("branch and bound")
                 self._try(end, steps, deadline.share(_TRIAL_TIME / (len(ends) - done)))
 
-    def _try(self, end: int, steps: list[Step[Query]], deadline: Deadline) -> None:
+    def _try(self, end: int, steps: list[PlanStep[Query]], deadline: Deadline) -> None:
         """Pick a value within the end's gap, and try to prove it as a limit or to find an input that exceeds it."""
         gap, limits = self.limits[end] - self.attained[end], np.full(self.count, np.inf)
         gap = gap if gap < np.inf else _FIRST_GAP * (self.sizes[end] + NEAR_ZERO)
@@ -225,7 +225,7 @@ class Extremes:
         trial = self.query.about(above(self.layers[-1], limits), [np.array([end])], judge)
         trial.title, (group,) = f"{self.title}, end {end}", trial.groups
         group.attained = self.attained[end] - limits[end]
-        first = Step("linear", partial(bounding.optimised_slopes, _TRIAL_SLOPES))
+        first = PlanStep("linear", partial(bounding.optimised_slopes, _TRIAL_SLOPES))
         follow([first, *steps], lambda step: [trial] if trial.open else [], deadline)
         if group.proof is not None and limits[end] < self.limits[end]:
             self._keep(end, limits[end], group.proof)
@@ -254,14 +254,16 @@ def _affords_only_cuts(extremes: Extremes, deadline: Deadline) -> bool:
     return not _affords_pairs(extremes, deadline) and extremes.affords(costs.cut_bound(extremes.query.size), deadline)
 
 
-PLAN: list[Step[Extremes]] = [
-    Step("attack", Extremes.attack, time_share=_ATTACK_TIME),
-    Step("linear", Extremes.linear, outlasts_deadline=True),
-    Step("linear", Extremes.optimised_slopes),
-    Step("range cuts", lambda ends, deadline: ends.cuts(False, deadline), _affords_only_cuts),
-    Step("pair cuts", lambda ends, deadline: ends.cuts(True, deadline), _affords_pairs),
-    Step(
+PLAN: list[PlanStep[Extremes]] = [
+    PlanStep("attack", Extremes.attack, time_share=_ATTACK_TIME),
+    PlanStep("linear", Extremes.linear, outlasts_deadline=True),
+    PlanStep("linear", Extremes.optimised_slopes),
+    PlanStep("range cuts", lambda ends, deadline: ends.cuts(False, deadline), _affords_only_cuts),
+    PlanStep("pair cuts", lambda ends, deadline: ends.cuts(True, deadline), _affords_pairs),
+    PlanStep(
         "moment matrix", Extremes.moments, lambda ends, deadline: affords_moments(ends.query, deadline), time_share=0.5
     ),
-    Step("branch and bound", Extremes.search, lambda ends, deadline: deadline.is_set or cuts_inputs(ends.region.outer)),
+    PlanStep(
+        "branch and bound", Extremes.search, lambda ends, deadline: deadline.is_set or cuts_inputs(ends.region.outer)
+    ),
 ]

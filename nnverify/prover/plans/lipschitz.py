@@ -8,24 +8,24 @@ from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory, require_memory
 from nnverify.network.layers import require_relus
-from nnverify.pop.formulations.lipschitz import NamedSteepnessEvidence, region_variables, slope_problem
+from nnverify.pop.formulations.lipschitz import NamedLipschitzEvidence, gradient_problem, region_variables
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.heuristic import Heuristic
 from nnverify.pop.relaxations.lipopt import LipOpt
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.proof.conic.program import Status
-from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, ProductEvidence
+from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
 from nnverify.prover.attacks.moves import unscaled
 from nnverify.prover.lipschitz import lipsdp, sweeping
 from nnverify.prover.lipschitz.attempt import CLOSED, Attempt, Best
 from nnverify.prover.lipschitz.bab import branch
-from nnverify.prover.lipschitz.lipsdp_proofs import GateProof
+from nnverify.prover.lipschitz.lipsdp_proofs import LipSdpProof
 from nnverify.prover.lipschitz.sweeping import QUICK_NORMS
 from nnverify.prover.polynomial.feasible import PointSearch, sampled_points
 from nnverify.prover.polynomial.methods import Method, base_relaxation, run_method
 from nnverify.prover.polynomial.relaxing import Outcome, bound_adaptively, bound_problem
-from nnverify.prover.runner import Step
+from nnverify.prover.runner import PlanStep
 from nnverify.solvers import costs
 
 _CLIMBS_PER_TARGET = (1, 32)
@@ -50,21 +50,21 @@ _FOLLOW_UP_TIME = 0.2
 _CHEAPER = "use the method auto or product"
 
 
-def plan(method: Method | str, solver: str) -> list[Step[Attempt]]:
+def plan(method: Method | str, solver: str) -> list[PlanStep[Attempt]]:
     """What follows the first bound and the ranges."""
-    climbs = Step("steep inputs", steep_inputs, _has_slopes_to_find, outlasts_deadline=True)
+    climbs = PlanStep("steep inputs", steep_inputs, _has_slopes_to_find, outlasts_deadline=True)
     if method == "product":
         return [climbs]
     if not isinstance(method, str):
-        return [Step("relaxation", partial(named, method=method, solver=solver), outlasts_deadline=True), climbs]
+        return [PlanStep("relaxation", partial(named, method=method, solver=solver), outlasts_deadline=True), climbs]
     return [
-        Step("absolute product", absolute_product, outlasts_deadline=True),
-        Step("shor", sweeping.shor),
+        PlanStep("absolute product", absolute_product, outlasts_deadline=True),
+        PlanStep("shor", sweeping.shor),
         climbs,
-        Step("tied gates", sweeping.tied_gates, _ties_by_sweeps),
-        Step("compact hr2", partial(compact_hr2, solver=solver), _has_phases_to_tie),
-        Step("branch and bound", branch, _has_a_gap),
-        Step("sublevel", partial(sublevel, solver=solver), _suits_sublevel),
+        PlanStep("tied gates", sweeping.tied_gates, _ties_by_sweeps),
+        PlanStep("compact hr2", partial(compact_hr2, solver=solver), _has_phases_to_tie),
+        PlanStep("branch and bound", branch, _has_a_gap),
+        PlanStep("sublevel", partial(sublevel, solver=solver), _suits_sublevel),
     ]
 
 
@@ -73,7 +73,7 @@ def _has_a_gap(attempt: Attempt, deadline: Deadline) -> bool:
 
 
 def _has_slopes_to_find(attempt: Attempt, deadline: Deadline) -> bool:
-    return _has_a_gap(attempt, deadline) and attempt.steepness.phases.count > 0
+    return _has_a_gap(attempt, deadline) and attempt.problem.phases.count > 0
 
 
 def _has_phases_to_tie(attempt: Attempt, deadline: Deadline) -> bool:
@@ -82,7 +82,7 @@ def _has_phases_to_tie(attempt: Attempt, deadline: Deadline) -> bool:
 
 def _ties_by_sweeps(attempt: Attempt, deadline: Deadline) -> bool:
     """Unless the whole program is sure to be solved in the next step."""
-    steepness = attempt.steepness
+    steepness = attempt.problem
     if steepness.bounds is None or steepness.joint or not (steepness.pinned and _has_phases_to_tie(attempt, deadline)):
         return False
     has_program = not deadline.is_set and _affords_tied_program(attempt.size, False, len(attempt.targets), deadline)
@@ -96,40 +96,40 @@ def _suits_sublevel(attempt: Attempt, deadline: Deadline) -> bool:
     return is_small and _has_a_gap(attempt, deadline) and attempt.has_only_relus and not deadline.is_set
 
 
-def _affords_tied_program(size: costs.Size, joint: bool, targets: int, deadline: Deadline) -> bool:
+def _affords_tied_program(size: costs.NetworkSize, joint: bool, targets: int, deadline: Deadline) -> bool:
     """Sweeps are far quicker and a little looser, but they take no joint bound."""
     by_default = _JOINT_TIED_PROGRAM if joint and size.depth == 1 else _TIED_PROGRAMS / targets
     memory = costs.lipschitz_problem_bytes(costs.lipschitz_variables(size, True))
     return costs.tied_program(size, joint) < costs.budget(deadline, by_default) and fits_in_memory(memory)
 
 
-def _tied_solver(size: costs.Size, joint: bool) -> str:
+def _tied_solver(size: costs.NetworkSize, joint: bool) -> str:
     """The low-rank solver converges only on one layer, and pays only on a large one."""
     is_small = costs.lipschitz_variables(size, True) < _FEWEST_LOW_RANK_VARIABLES
     return "interior" if size.depth > 1 or joint or is_small else "low-rank"
 
 
-def _is_too_deep_to_tie(size: costs.Size) -> bool:
+def _is_too_deep_to_tie(size: costs.NetworkSize) -> bool:
     return size.depth > 1 and costs.lipschitz_variables(size, True) > _MOST_DEEP_TIED_VARIABLES
 
 
 def norm_product(attempt: Attempt, deadline: Deadline) -> None:
     """For a large network. The norms of its widest convolutions are rough, unless there is time for better ones."""
-    exact = costs.kernel_norms(attempt.steepness.layers)
-    tries = [ProductEvidence()] if exact < QUICK_NORMS else [ProductEvidence(_MOST_EXACT_FILTERS)]
+    exact = costs.kernel_norms(attempt.problem.layers)
+    tries = [NormProductEvidence()] if exact < QUICK_NORMS else [NormProductEvidence(_MOST_EXACT_FILTERS)]
     if exact >= QUICK_NORMS and exact < costs.budget(deadline.share(_NORMS_TIME), 0):
-        tries.append(ProductEvidence())
+        tries.append(NormProductEvidence())
     elif exact >= QUICK_NORMS:
         attempt.postpone("the exact norm of the widest convolutions", exact)
     for evidence in tries:
         if not deadline.passed:
             with attempt.timed(attempt.targets, "norm product"):
-                for target, bound in enumerate(attempt.steepness.proved(evidence).tolist()):
+                for target, bound in enumerate(attempt.problem.proved(evidence).tolist()):
                     attempt.take(target, Best(bound, "product", evidence))
 
 
 def absolute_product(attempt: Attempt, deadline: Deadline) -> None:
-    for target, bound in enumerate(attempt.steepness.proved(AbsoluteEvidence()).tolist()):
+    for target, bound in enumerate(attempt.problem.proved(AbsoluteEvidence()).tolist()):
         attempt.take(target, Best(bound, "absolute product", AbsoluteEvidence()))
 
 
@@ -137,7 +137,7 @@ def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
     """Climb from random points, then from those that the sweeps suggested, and polish the best."""
     search, targets = attempt.search, attempt.open
     work = _SEARCH_WORK if attempt.size.depth > 1 else _SHALLOW_SEARCH_WORK
-    all_steps = _STEPS_PER_SWEEP * work / lipsdp.sweep_work(attempt.steepness)
+    all_steps = _STEPS_PER_SWEEP * work / lipsdp.sweep_work(attempt.problem)
     if all_steps / len(targets) < _FEWEST_STEPS_EACH:
         _climb_briefly(attempt, int(all_steps), deadline)
         return
@@ -166,12 +166,12 @@ def _climb_briefly(attempt: Attempt, steps: int, deadline: Deadline) -> None:
 
 def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
     """A region ties each neuron's phase to the sign of its pre-activation."""
-    size, joint = attempt.size, attempt.steepness.joint
+    size, joint = attempt.size, attempt.problem.joint
     for target, share in attempt.shares(deadline.share(_TIED_TIME)):
         if _affords_tied_program(size, joint, len(attempt.targets), share):
             with attempt.timed([target], "compact hr2"):
-                problem = slope_problem(
-                    attempt.steepness.only([target]),
+                problem = gradient_problem(
+                    attempt.problem.only([target]),
                 )
                 choice = _tied_solver(size, joint) if solver == "auto" else solver
                 outcome = bound_problem(problem, Shor(cuts=True), choice, share.share(_TIED_SOLVER_TIME), attempt.seed)
@@ -182,8 +182,8 @@ def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
     """A round or two of the adaptive rule, on small networks."""
     for target, share in attempt.shares(deadline):
         with attempt.timed([target], "sublevel"):
-            problem = slope_problem(
-                attempt.steepness.only([target]),
+            problem = gradient_problem(
+                attempt.problem.only([target]),
             )
             goal = attempt.search.slopes[target] * (1 + CLOSED)
             outcome = bound_adaptively(problem, _SUBLEVEL, solver, share, rounds=_SUBLEVEL_ROUNDS, cuts=True, goal=goal)
@@ -196,7 +196,7 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
     if method == Shor() and solver == "auto" and by_sweeps:
         _named_shor(attempt, deadline)
         return
-    require_relus(attempt.steepness.layers, "every method but auto, product and shor with its own solver")
+    require_relus(attempt.problem.layers, "every method but auto, product and shor with its own solver")
     variables = costs.lipschitz_variables(attempt.size, attempt.is_on_region)
     require_memory(
         costs.lipschitz_problem_bytes(variables), f"a relaxation with a block of size {variables:,}", _CHEAPER
@@ -205,7 +205,7 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
     cubic = isinstance(method, Heuristic | LipOpt)
     for target in attempt.targets:
         share = deadline.share(1 / (len(attempt.targets) - target))
-        problem = slope_problem(attempt.steepness.only([target]), cubic)
+        problem = gradient_problem(attempt.problem.only([target]), cubic)
         relaxation.require_room(problem)
         if deadline.passed:
             return
@@ -214,7 +214,7 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
             answer = run_method(
                 problem, method, solver, share.share(_NAMED_SOLVER_TIME), seed=attempt.seed, search=points
             )
-            found = Best(max(answer.bound, 0.0), answer.name, NamedSteepnessEvidence(cubic, answer.evidence))
+            found = Best(max(answer.bound, 0.0), answer.name, NamedLipschitzEvidence(cubic, answer.evidence))
             if answer.outcome.solution.status == Status.SOLVED and answer.bound < np.inf:
                 attempt.best[target] = found  # even if the norm product is lower, since this is what was asked for
             attempt.take(target, found)
@@ -228,7 +228,7 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
 
 
 def _named_shor(attempt: Attempt, deadline: Deadline) -> None:
-    proof = GateProof.cheapest(attempt.steepness, np.inf)
+    proof = LipSdpProof.cheapest(attempt.problem, np.inf)
     require_memory(proof.memory, "Shor's relaxation of this network", _CHEAPER)
     if attempt.is_on_region and attempt.has_only_relus:
         attempt.notices.append("at this size, Shor's relaxation is solved without tying the phases to the region")
@@ -242,7 +242,7 @@ def _take_outcome(
     attempt: Attempt, target: int, problem: Problem, outcome: Outcome, name: str, deadline: Deadline
 ) -> None:
     attempt.take(
-        target, Best(max(outcome.bound, 0.0), name, NamedSteepnessEvidence(cubic=False, evidence=outcome.evidence))
+        target, Best(max(outcome.bound, 0.0), name, NamedLipschitzEvidence(cubic=False, evidence=outcome.evidence))
     )
     points = sampled_points(problem, outcome.relaxed, outcome.solution, _SAMPLED_POINTS, attempt.seed)
     _climb_from(attempt, target, problem, points, deadline)
@@ -250,6 +250,6 @@ def _take_outcome(
 
 def _climb_from(attempt: Attempt, target: int, problem: Problem, points: Array, deadline: Deadline) -> None:
     """Turn points of the problem into inputs for the search."""
-    if attempt.searches and attempt.steepness.bounds is not None and not deadline.passed:
-        inputs = unscaled(attempt.steepness.bounds.domain, points[:, region_variables(problem)])
+    if attempt.searches and attempt.problem.bounds is not None and not deadline.passed:
+        inputs = unscaled(attempt.problem.bounds.domain, points[:, region_variables(problem)])
         attempt.search.ascend(np.full(len(points), target), inputs, _SAMPLED_STEPS, deadline.share(_FOLLOW_UP_TIME))

@@ -14,7 +14,7 @@ from nnverify.prover.bab.splits import FEW_INPUTS, cuts_inputs
 from nnverify.prover.pairing import paired_neurons
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
-from nnverify.prover.runner import Step, follow
+from nnverify.prover.runner import PlanStep, follow
 from nnverify.prover.steps import bab, bounding, exactness, sdp
 from nnverify.prover.steps.attack import attack
 from nnverify.prover.steps.bounding import is_large
@@ -99,7 +99,7 @@ def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
             bab.branch(query, group, deadline, uses_sweeps)
 
 
-def _pairs(bounds: list[Step[Query]], search: Step[Query], query: Query, deadline: Deadline) -> Query:
+def _pairs(bounds: list[PlanStep[Query]], search: PlanStep[Query], query: Query, deadline: Deadline) -> Query:
     """Work on the network as written with its paired neurons. Half a proof there is dropped.
 
     Its bounds are far tighter, but it has more neurons to split. So the network itself gets the first search.
@@ -117,40 +117,45 @@ def _pairs(bounds: list[Step[Query]], search: Step[Query], query: Query, deadlin
     return paired if query.open and not paired.open else query
 
 
-FIRST_LOOK: list[Step[Query]] = [Step("intervals", bounding.intervals), Step("attack", partial(_attack, _QUICK_ATTACK))]
-MOMENTS: Step[Query] = Step("moment matrix", moments, affords_moments, time_share=0.3)
-CUT_STEPS: list[Step[Query]] = [
-    Step("range cuts", sdp.semidefinite, tries_cuts),
-    MOMENTS,
-    Step("pair cuts", partial(pair_cuts, PATIENT), _tries_pairs, time_share=0.5),
-    Step("tighter ranges", _tighter_ranges, _splits_neurons),
+FIRST_LOOK: list[PlanStep[Query]] = [
+    PlanStep("intervals", bounding.ibp),
+    PlanStep("attack", partial(_attack, _QUICK_ATTACK)),
 ]
-SEARCH: Step[Query] = Step("branch and bound", partial(_branch, True))
+MOMENTS: PlanStep[Query] = PlanStep("moment matrix", moments, affords_moments, time_share=0.3)
+CUT_STEPS: list[PlanStep[Query]] = [
+    PlanStep("range cuts", sdp.semidefinite, tries_cuts),
+    MOMENTS,
+    PlanStep("pair cuts", partial(pair_cuts, PATIENT), _tries_pairs, time_share=0.5),
+    PlanStep("tighter ranges", _tighter_ranges, _splits_neurons),
+]
+SEARCH: PlanStep[Query] = PlanStep("branch and bound", partial(_branch, True))
 
 
-def plan(method: Method | str, solver: str) -> list[Step[Query]]:
+def plan(method: Method | str, solver: str) -> list[PlanStep[Query]]:
     """What follows the first look at every case."""
     attacks = [
-        Step("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
-        Step("attack", _conjunctions, time_share=0.1),
+        PlanStep("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
+        PlanStep("attack", _conjunctions, time_share=0.1),
     ]
     if method == Shor() and solver == "auto":
-        return [*attacks, Step("shor", partial(sdp.semidefinite, cuts=False))]
+        return [*attacks, PlanStep("shor", partial(sdp.semidefinite, cuts=False))]
     if not isinstance(method, str):
-        return [*attacks, Step("relaxation", partial(bounding.named, method, solver))]
+        return [*attacks, PlanStep("relaxation", partial(bounding.named, method, solver))]
     lines = [
-        Step("linear", bounding.linear, time_share=0.9),
-        Step("linear", partial(bounding.optimised_slopes, _SECOND_SLOPES)),
+        PlanStep("linear", bounding.linear, time_share=0.9),
+        PlanStep("linear", partial(bounding.optimised_slopes, _SECOND_SLOPES)),
     ]
-    ties = Step("ties", exactness.settle_ties, time_share=0.3)
-    cuts, search = (CUT_STEPS, SEARCH) if method == "auto" else ([], Step("branch and bound", partial(_branch, False)))
+    ties = PlanStep("ties", exactness.settle_ties, time_share=0.3)
+    cuts, search = (
+        (CUT_STEPS, SEARCH) if method == "auto" else ([], PlanStep("branch and bound", partial(_branch, False)))
+    )
     return [
-        Step("linear", partial(bounding.optimised_slopes, _FIRST_SLOPES)),
+        PlanStep("linear", partial(bounding.optimised_slopes, _FIRST_SLOPES)),
         *lines,
         ties,
         *attacks,
-        Step("paired neurons", partial(_pairs, [*lines, ties, *cuts], search), _has_only_relus, time_share=0.6),
-        Step("reduction", _reduction, _shrinks_by_reduction),
+        PlanStep("paired neurons", partial(_pairs, [*lines, ties, *cuts], search), _has_only_relus, time_share=0.6),
+        PlanStep("reduction", _reduction, _shrinks_by_reduction),
         *cuts,
         search,
     ]

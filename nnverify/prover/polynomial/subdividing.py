@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from nnverify.deadlines import Deadline
-from nnverify.pop.bernstein import Piece
+from nnverify.pop.bernstein import BernsteinBox
 from nnverify.pop.evidence import UNCUT, BernsteinEvidence
 from nnverify.pop.problem import Problem
 from nnverify.prover.polynomial.feasible import PointSearch
@@ -22,7 +22,7 @@ _LEAST_GAP = 1e-9  # of the objective's size or of 1, where the optimum is zero
 
 def subdivided(problem: Problem, answer: Answer, search: PointSearch, deadline: Deadline) -> Answer:
     """Return the answer with a better bound, if halving the box gives one. The points that turn up go to `search`."""
-    whole, numbers = Piece.whole(problem), itertools.count(1)
+    whole, numbers = BernsteinBox.whole(problem), itertools.count(1)
     size = sum(form.numerators.size for form in (whole.objective, *whole.constraints))
     free = np.flatnonzero(problem.lower < problem.upper).tolist()
     least_gap = _LEAST_GAP * min(1.0, np.abs(problem.objective.value).sum())

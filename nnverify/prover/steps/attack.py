@@ -55,7 +55,7 @@ def _members(query: Query, groups: Sequence[Group]) -> Array:
 
 
 def _climb(query: Query, owners: Sequence[Group], starts: Array, lengths: Array, deadline: Deadline) -> None:
-    points, values = pgd.climb(query.passes, query.region, _members(query, owners), starts, lengths, deadline)
+    points, values = pgd.run_pgd(query.passes, query.region, _members(query, owners), starts, lengths, deadline)
     for group, value in zip(owners, values.tolist()):
         group.attained = max(group.attained, value)
     _judge(query, points, values)

@@ -19,7 +19,7 @@ from nnverify.prover.steps.pair_cuts import affords_pair_cuts, refuted_with_pair
 from nnverify.prover.steps.poles import PoleSearch
 from nnverify.prover.steps.sdp import affords_cut_bound, is_near_miss, relaxation_of, settle_group
 from nnverify.solvers import costs
-from nnverify.solvers.linear.slopes import usual_slopes
+from nnverify.solvers.linear.slopes import crown_slopes
 from nnverify.solvers.sweeps.pairing import QUICK, with_pairs
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
@@ -126,7 +126,7 @@ def branch_linearly(
         is_tied=is_tied,
     )
     search.tree.report = query.report
-    if search.run(group.slopes or usual_slopes(query.bounds, group.mixture[None]), most_nodes):
+    if search.run(group.slopes or crown_slopes(query.bounds, group.mixture[None]), most_nodes):
         query.take(group, search.tree.highest, search.tree.evidence())
 
 

@@ -9,15 +9,15 @@ from nnverify.deadlines import Deadline
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
 from nnverify.pop.formulations.robustness import NamedRowEvidence, row_problem
-from nnverify.proof.alpha_crown import SlopeEvidence
-from nnverify.proof.rows import LinearEvidence
+from nnverify.proof.alpha_crown import AlphaCrownEvidence
+from nnverify.proof.rows import CrownEvidence
 from nnverify.prover.attacks.moves import unscaled
 from nnverify.prover.polynomial.feasible import PointSearch
 from nnverify.prover.polynomial.methods import Method, run_method
 from nnverify.prover.query import Query
 from nnverify.prover.steps.attack import visit
 from nnverify.solvers import costs
-from nnverify.solvers.linear.slopes import tune, usual_slopes
+from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.reduced import ReducedNetwork
 
 _LINES_AT_ONCE = costs.seconds(0.5)  # of backward passes; it also bounds their memory
@@ -27,16 +27,16 @@ _SLOW_LINES = costs.seconds(1.5)  # past this, a method with more overhead repay
 _NEURONS_PER_FORM, _MOST_FORMS = 100, 200
 
 
-def affords_linear_ranges(size: costs.Size, deadline: Deadline) -> bool:
+def affords_crown_ranges(size: costs.NetworkSize, deadline: Deadline) -> bool:
     """They can be stopped at any time, so a short limit does not rule out more than no limit does."""
     return costs.linear_ranges(size) < costs.OVERCOUNT * max(costs.budget(deadline, 0), _DEFAULT_LINES)
 
 
-def is_large(size: costs.Size) -> bool:
+def is_large(size: costs.NetworkSize) -> bool:
     return size.neurons * costs.round_trip(size) > _SLOW_LINES
 
 
-def _takes_forms(size: costs.Size, domain: Domain) -> bool:
+def _takes_forms(size: costs.NetworkSize, domain: Domain) -> bool:
     return is_large(size) and domain.center is None and domain.free < min(size.neurons / _NEURONS_PER_FORM, _MOST_FORMS)
 
 
@@ -46,38 +46,38 @@ def require_ranges(query: Query, deadline: Deadline) -> None:
 
 
 def _find_ranges(query: Query, deadline: Deadline) -> None:
-    size = costs.Size.of(query.layers[:-1], query.region.size)
+    size = costs.NetworkSize.of(query.layers[:-1], query.region.size)
     if _takes_forms(size, query.region.outer) and not deadline.passed:
-        query.ranges.by_intervals()
-        query.ranges.by_forms(deadline)
+        query.ranges.by_ibp()
+        query.ranges.by_zonotopes(deadline)
     else:
-        query.ranges.by_lines_from(0, deadline)
+        query.ranges.by_crown_from(0, deadline)
 
 
-def intervals(query: Query, deadline: Deadline) -> None:
+def ibp(query: Query, deadline: Deadline) -> None:
     """Ranges by intervals alone, and bounds by the usual lines."""
-    query.ranges.by_intervals()
-    bound_by_lines(query, deadline)
+    query.ranges.by_ibp()
+    bound_by_crown(query, deadline)
 
 
 def linear(query: Query, deadline: Deadline) -> None:
     """Ranges and bounds by the usual lines. Past the deadline, the ranges come from intervals alone."""
     _find_ranges(query, deadline)
-    bound_by_lines(query, deadline)
+    bound_by_crown(query, deadline)
 
 
 def partly_linear(is_chosen: Callable[[Affine], bool], query: Query, deadline: Deadline) -> None:
     """The same for the chosen layers. The others keep their ranges, or get intervals."""
-    query.ranges.by_lines_from(0, deadline, is_chosen)
-    bound_by_lines(query, deadline)
+    query.ranges.by_crown_from(0, deadline, is_chosen)
+    bound_by_crown(query, deadline)
 
 
-def bound_by_lines(query: Query, deadline: Deadline) -> None:
+def bound_by_crown(query: Query, deadline: Deadline) -> None:
     """On a large network a few groups go at a time, until one of them fails. The others would be bounded in vain."""
-    if not (groups := query.open) or query.lined_after == len(query.steps):
+    if not (groups := query.open) or query.crown_after == len(query.steps):
         return
-    query.lined_after = len(query.steps)
-    count = max(1, int(_LINES_AT_ONCE / costs.round_trip(costs.Size.of(query.layers[:-1], query.region.size))))
+    query.crown_after = len(query.steps)
+    count = max(1, int(_LINES_AT_ONCE / costs.round_trip(costs.NetworkSize.of(query.layers[:-1], query.region.size))))
     for start in range(0, len(groups), count):
         batch = groups[start : start + count]
         rows = np.unique(np.concatenate([group.rows for group in batch]))
@@ -85,7 +85,7 @@ def bound_by_lines(query: Query, deadline: Deadline) -> None:
         with np.errstate(all="ignore"):
             bounds[rows] = query.bounds.maximum(query.layers[-1][rows])
         for group in batch:
-            query.take(group, bounds[group.rows].min(), LinearEvidence())
+            query.take(group, bounds[group.rows].min(), CrownEvidence())
         if deadline.passed or not all(group.bound < 0 for group in batch):
             break
     for group in groups:
@@ -103,15 +103,15 @@ def optimised_slopes(steps: int, query: Query, deadline: Deadline) -> None:
             return
         rows = query.layers[-1][np.concatenate([group.rows for group in groups])]
         mixtures = np.eye(len(groups)) if groups is singles else groups[0].mixture[None]
-        start = usual_slopes(query.bounds, mixtures)
+        start = crown_slopes(query.bounds, mixtures)
         network = ReducedNetwork(query.passes.with_output(rows), query.bounds, with_outputs=True)
-        tuned = tune(network, query.bounds, start, steps, deadline, goal=0.0)
+        tuned = alpha_crown(network, query.bounds, start, steps, deadline, goal=0.0)
         for k, group in enumerate(groups):
             own = tuned.slopes[k : k + 1]
             group.slopes = replace(own, mixtures=np.ones((1, 1))) if groups is singles else own
             group.linear = float(tuned.values[k])
             if group.linear < 0 or k == tuned.values.argmax():
-                evidence = SlopeEvidence(group.slopes)
+                evidence = AlphaCrownEvidence(group.slopes)
                 query.take(group, evidence.bound(query.bounds, query.rows_of(group)), evidence)
 
 
@@ -119,7 +119,7 @@ def named(method: Method, solver: str, query: Query, deadline: Deadline) -> str:
     """Bound each group by this relaxation, until one fails. Returns its full name."""
     require_ranges(query, deadline)
     if not (query.size.depth and query.region.outer.free):
-        bound_by_lines(query, deadline)
+        bound_by_crown(query, deadline)
         return "linear"
     name = ""
     for group in query.open:

@@ -23,11 +23,11 @@ _MOST_FRACTIONS = 200_000  # weights; a product of fractions takes some microsec
 _MOST_SOLVED_EXACTLY = 10_000  # weights, up to which an exact witness is tried where a segment would do
 
 
-def _affords_fractions(size: costs.Size) -> bool:
+def _affords_fractions(size: costs.NetworkSize) -> bool:
     return size.weights < _MOST_FRACTIONS and size.is_piecewise_linear
 
 
-def _newton_starts(size: costs.Size, rows: int, operations: float) -> int:
+def _newton_starts(size: costs.NetworkSize, rows: int, operations: float) -> int:
     starts = operations / costs.newton_climb(size, rows)
     return max(1, int(starts)) if starts * _ONE_START_OVERRUN > 1 else 0
 
@@ -56,7 +56,7 @@ def settle_ties(query: Query, deadline: Deadline) -> None:
             return
         evidence = ties.contradiction(rows, deadline) if rows.size > 1 else None
         if evidence is None and _affords_fractions(query.size) and is_tied(query, group):
-            evidence = ties.by_intervals(query.bounds, rows, deadline)
+            evidence = ties.by_ibp(query.bounds, rows, deadline)
         if evidence is not None:
             query.take(group, evidence.bound(query.bounds, rows), evidence)
 

@@ -10,8 +10,8 @@ from nnverify.prover.steps.attack import attack, attack_near
 from nnverify.prover.steps.sdp import (
     MOST_AT_ONCE,
     affords_cut_bound,
-    contested,
     goal_of,
+    refute_max_of_rows,
     relaxation_of,
     settle_group,
     take_settled,
@@ -77,7 +77,7 @@ def refuted_with_pairs(query: Query, group: Group, sweeps: CutSweeps, effort: Ef
 def _prove_together(query: Query, groups: list[Group], deadline: Deadline) -> None:
     """All of them, or else all but the hardest, and so on."""
     for first in range(len(groups) - 1):
-        if deadline.passed or contested(query, groups[first:], _settle_from_the_start, deadline).bound < 0:
+        if deadline.passed or refute_max_of_rows(query, groups[first:], _settle_from_the_start, deadline).bound < 0:
             return
 
 

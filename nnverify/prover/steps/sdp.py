@@ -8,17 +8,17 @@ import numpy as np
 from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory
 from nnverify.network.layers import mixed
-from nnverify.proof.max_of_rows import with_contest
+from nnverify.proof.max_of_rows import with_max_of_rows
 from nnverify.proof.rows import SemidefiniteEvidence
 from nnverify.prover.query import Group, Query
 from nnverify.prover.steps.attack import attack_near
-from nnverify.prover.steps.bounding import bound_by_lines, require_ranges
+from nnverify.prover.steps.bounding import bound_by_crown, require_ranges
 from nnverify.prover.steps.moments import affords_moments
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, is_hopeless, settle_sign
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled, SweepRound, is_hopeless, settle_sign
 
 TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
 NEEDS_RELUS = (
@@ -34,7 +34,7 @@ _CONTEST_OVERHEAD, _CONTEST_SAVING = costs.calls(4000), 3  # it must save severa
 _FEW_SPLITS = 0.2  # the share of the gap to the best attack that a few splits close
 
 
-def affords_cut_bound(size: costs.Size, deadline: Deadline) -> bool:
+def affords_cut_bound(size: costs.NetworkSize, deadline: Deadline) -> bool:
     """A proof cannot be stopped half way, so it must have a chance to fit into the time that is left."""
     is_in_time = costs.cut_proof(size) < costs.OVERCOUNT * costs.budget(deadline, _DEFAULT_PROOF)
     return size.is_piecewise_linear and is_in_time and fits_in_memory(costs.cut_proof_bytes(size))
@@ -44,12 +44,12 @@ def is_near_miss(relaxed: float, attained: float) -> bool:
     return relaxed < _FEW_SPLITS * (relaxed - attained)
 
 
-def _contest_pays(size: costs.Size, rows: int) -> bool:
+def _contest_pays(size: costs.NetworkSize, rows: int) -> bool:
     trial = costs.USUAL_SWEEPS * costs.cut_sweep(size) + _CONTEST_OVERHEAD
     return (rows - 1) * costs.cut_proof(size) > _CONTEST_SAVING * trial
 
 
-def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tuple[Round, ...] = ROUNDS) -> None:
+def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tuple[SweepRound, ...] = ROUNDS) -> None:
     """Bound the open groups by the relaxation with range cuts, until it fails on one.
 
     The others would then be proved in vain.
@@ -57,7 +57,7 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tu
     require_ranges(query, deadline)
     size = query.size
     if not (size.depth and query.region.outer.free):
-        bound_by_lines(query, deadline)  # with nothing to relax, this is exact
+        bound_by_crown(query, deadline)  # with nothing to relax, this is exact
     elif query.open and not affords_cut_bound(size, deadline):
         if not affords_moments(query, deadline):
             query.notices.add(TOO_LARGE if size.is_piecewise_linear else NEEDS_RELUS)
@@ -81,7 +81,7 @@ def relaxation_of(query: Query, groups: Sequence[Group], cuts: bool = True) -> C
 
 
 def _first_failure(
-    query: Query, groups: list[Group], deadline: Deadline, cuts: bool, rounds: tuple[Round, ...]
+    query: Query, groups: list[Group], deadline: Deadline, cuts: bool, rounds: tuple[SweepRound, ...]
 ) -> Group | None:
     """A few sweeps for each group show which to prove first, and which together."""
     relaxation = relaxation_of(query, groups, cuts)
@@ -111,7 +111,7 @@ def _first_failure(
 
 
 def settle_group(
-    query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline, rounds: tuple[Round, ...] = ROUNDS
+    query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline, rounds: tuple[SweepRound, ...] = ROUNDS
 ) -> bool:
     """Whether it is refuted. If not, it keeps the sweeps."""
     found = settle_sign(sweeps, goal_of(query, group), deadline, rounds)
@@ -135,14 +135,16 @@ def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, c
     if len(groups) < 2 or deadline.passed or not _contest_pays(query.size, len(groups)):
         return
     if groups[0].relaxed + loss < 0:
-        if (found := contested(query, groups, partial(settle_sign, rounds=_CONTEST_ROUNDS), deadline, cuts)).bound < 0:
+        if (
+            found := refute_max_of_rows(query, groups, partial(settle_sign, rounds=_CONTEST_ROUNDS), deadline, cuts)
+        ).bound < 0:
             return
         loss = max(found.estimate, 0.0) - groups[0].relaxed
     for half in (groups[: len(groups) // 2], groups[len(groups) // 2 :]):
         _prove_together(query, half, deadline, cuts, _LOSS_OF_HALF * loss)
 
 
-def contested(
+def refute_max_of_rows(
     query: Query,
     groups: Sequence[Group],
     settle: Callable[[CutSweeps, Goal, Deadline], Settled],
@@ -151,10 +153,10 @@ def contested(
 ) -> Settled:
     """Bound the largest row of these groups. If that is negative, it refutes them all."""
     with np.errstate(all="ignore"):
-        longer = with_contest(query.bounds, query.layers[-1][np.concatenate([group.rows for group in groups])])
+        longer = with_max_of_rows(query.bounds, query.layers[-1][np.concatenate([group.rows for group in groups])])
     *hidden, winner = longer.layers
     passes = query.passes.continued(len(query.bounds.lower), hidden[len(query.bounds.lower) :], winner)
     found = settle(CutRelaxation(passes, longer, winner, cuts).sweeps(0), Goal(longer, winner), deadline)
     if found.multipliers is not None and found.bound < 0:
-        query.take_contest(groups, found.bound, found.multipliers)
+        query.take_max_of_rows(groups, found.bound, found.multipliers)
     return found

@@ -7,7 +7,7 @@ import numpy as np
 
 from nnverify.deadlines import Deadline
 from nnverify.prover.query import Group, Query
-from nnverify.prover.steps.bounding import bound_by_lines
+from nnverify.prover.steps.bounding import bound_by_crown
 from nnverify.prover.steps.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.prover.steps.sdp import affords_cut_bound, is_near_miss, semidefinite
 from nnverify.prover.tighten import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
@@ -44,7 +44,7 @@ def all_tighter_ranges(query: Query, horizon: Deadline, deadline: Deadline) -> N
 
 def _by_slopes(query: Query, operations: float, deadline: Deadline) -> None:
     tighten(query.ranges, _AllBySlopes(query, deadline), operations, deadline)
-    bound_by_lines(query, deadline)
+    bound_by_crown(query, deadline)
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,9 @@ class _AllBySlopes(Policy):
     deadline: Deadline
 
     def prepare(self, layer: int) -> None:
-        self.query.ranges.by_lines(layer, self.deadline)
+        self.query.ranges.by_crown(layer, self.deadline)
 
-    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+    def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
         ends = Ends.both(BY_SLOPES, *self.query.bounds.improvable(layer))
         if len(ends.neurons) * BY_SLOPES.cost(earlier) < operations:
             yield ends
@@ -79,13 +79,13 @@ class _ForRelaxation(Policy):
     def is_satisfied(self) -> bool:
         return not any(group.sweeps for group in self.query.open)
 
-    def bounder(self, layer: int, earlier: costs.Size) -> EndBounder:
+    def bounder(self, layer: int, earlier: costs.NetworkSize) -> EndBounder:
         """A neuron of a convolution sees a small patch, and a sweep of the whole image for it costs too much."""
         return BY_SLOPES if self.query.layers[layer].is_sparse and earlier.is_convolutional else BY_SWEEPS
 
     def follow_up(self, layer: int) -> float:
-        self.query.ranges.by_lines_from(layer + 1, self.deadline)
-        bound_by_lines(self.query, self.deadline)
+        self.query.ranges.by_crown_from(layer + 1, self.deadline)
+        bound_by_crown(self.query, self.deadline)
         semidefinite(self.query, self.deadline)
         if self.takes_pairs and self.query.open and affords_pair_cuts(self.query, self.deadline):
             pair_cuts(QUICK, self.query, self.deadline)
@@ -95,15 +95,15 @@ class _ForRelaxation(Policy):
 class _ByStakes(_ForRelaxation):
     """An end is worth tightening if, at its rate of gain per operation, the budget would close the gap."""
 
-    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+    def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
         group, bounder = self.hardest, self.bounder(layer, earlier)
         assert group.sweeps is not None
-        affordable, stakes = operations / bounder.cost(earlier), np.maximum(group.sweeps.stakes(layer), 0)
-        order = np.argsort(-stakes, axis=None)
-        ranked = stakes.ravel()[order]
+        affordable, sensitivities = operations / bounder.cost(earlier), np.maximum(group.sweeps.sensitivities(layer), 0)
+        order = np.argsort(-sensitivities, axis=None)
+        ranked = sensitivities.ravel()[order]
         is_useful = _SHRINKING * ranked * affordable > group.relaxed
         is_useful &= np.cumsum(ranked) - ranked < _STAKE_SHARE * ranked.sum()
-        sides, neurons = np.unravel_index(order[is_useful][: max(0, int(affordable))], stakes.shape)
+        sides, neurons = np.unravel_index(order[is_useful][: max(0, int(affordable))], sensitivities.shape)
         yield Ends(bounder, neurons, np.where(sides == 1, 1.0, -1.0))
 
 
@@ -117,7 +117,7 @@ class _WholeLayers(_ForRelaxation):
     def is_satisfied(self) -> bool:
         return super().is_satisfied or is_near_miss(self.hardest.relaxed, self.hardest.attained)
 
-    def chosen(self, layer: int, earlier: costs.Size, operations: float) -> Iterator[Ends]:
+    def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
         bounds = self.query.bounds
         ends = 2 * len(bounds.improvable(layer)[0])
         if self.bounder(layer, earlier) is BY_SWEEPS and ends * BY_SWEEPS.cost(earlier) <= operations:

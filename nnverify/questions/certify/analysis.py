@@ -14,7 +14,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
-from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, rivals_at
+from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, other_classes_at
 from nnverify.certificates.schema import holds
 from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
@@ -75,13 +75,13 @@ def certify_inputs(
     notices = [*network.notices, *data.notices]
     results.resume()
     goals = goals_of(network, data, labelled.labels, labelled.targets, labelled.tolerance)
-    rivals = _open_inputs(labelled, goals, settings, results)
+    other_classes = _open_inputs(labelled, goals, settings, results)
     earlier = journal.earlier if journal else {}
 
-    margins, margin_notices = _margins(labelled, settings, rivals, results) if labelled.classes else (None, [])
+    margins, margin_notices = _margins(labelled, settings, other_classes, results) if labelled.classes else (None, [])
     timeout = settings.timeout
     if timeout is not None:  # the margins count against the limit
-        timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(rivals)))
+        timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(other_classes)))
     certifier = Certifier(
         network=network.without_runtime(),
         radii=settings.eps,
@@ -96,11 +96,13 @@ def certify_inputs(
     )
 
     def task(k: int) -> Task:
-        return Task(rows[k], data[k], goals[k], rivals[k], earlier.get(rows[k]))
+        return Task(rows[k], data[k], goals[k], other_classes[k], earlier.get(rows[k]))
 
     is_doubtful = journal is not None and journal.is_doubtful
-    results.audit((rows[k] for k in rivals), lambda one: audited(one, certifier, task(places[one.index]), is_doubtful))
-    new = (k for k in rivals if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
+    results.audit(
+        (rows[k] for k in other_classes), lambda one: audited(one, certifier, task(places[one.index]), is_doubtful)
+    )
+    new = (k for k in other_classes if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
     by_constants = (certifier.by_constants(task(k)) for k in new)
     results.add([one for one in by_constants if method == "lipschitz" or one.verdicts[-1].verdict != UNDECIDED])
     records = results.finish(
@@ -127,29 +129,29 @@ def certify_inputs(
 def _open_inputs(
     labelled: Labelled, goals: Sequence[Goal], settings: RunSettings, results: DatasetRun[Record]
 ) -> dict[int, Array]:
-    """Record the inputs that miss their goal themselves. Returns, by the places of the others, their `Task.rivals`."""
+    """Record the inputs that miss their goal themselves. Return `Task.other_classes` for each of the others."""
     data, network, labels = labelled.inputs, labelled.inputs.network, labelled.labels
-    rivals: dict[int, Array] = {}
+    other_classes: dict[int, Array] = {}
     for chunk in data.chunks():
         places = np.array([k for k in range(len(data))[chunk] if data.data.indices[k] not in results.records], int)
         if not len(places):
             continue
         if labelled.classes is not None:
             right = places[predicted(network.scores(data[places])) == labels[places]]
-            rivals.update(zip(right.tolist(), rivals_at(network, data[right], labels[right])))
+            other_classes.update(zip(right.tolist(), other_classes_at(network, data[right], labels[right])))
         else:
             near = (k for k in places.tolist() if not goals[k].is_missed_at(network, data[k]))
-            rivals.update((k, output_ranges(goals[k].layers(network), data[k])[1]) for k in near)
-        wrong = [int(data.data.indices[k]) for k in places.tolist() if k not in rivals]
+            other_classes.update((k, output_ranges(goals[k].layers(network), data[k])[1]) for k in near)
+        wrong = [int(data.data.indices[k]) for k in places.tolist() if k not in other_classes]
         if (journal := results.journal) is not None:
             for row in (row for row in wrong if row in journal.records and not journal.records[row].has(MISCLASSIFIED)):
                 journal.forget(row)  # an earlier format has stored it for another function
         results.add([Record(row, [Verdict(MISCLASSIFIED) for _ in settings.eps or range(2)]) for row in wrong])
-    return rivals
+    return other_classes
 
 
 def _margins(
-    labelled: Labelled, settings: RunSettings, rivals: dict[int, Array], results: DatasetRun[Record]
+    labelled: Labelled, settings: RunSettings, other_classes: dict[int, Array], results: DatasetRun[Record]
 ) -> tuple[LipschitzStatement | None, list[str]]:
     """A resumed run keeps the margins that its verdicts rest on."""
     network, journal, euclidean = labelled.inputs.network, results.journal, settings.norm == "2"
@@ -161,10 +163,10 @@ def _margins(
         return stored, []
     if journal and journal.format == 1 and any(record.has(CERTIFIED) for record in journal.records.values()):
         return bounded(Deadline())  # format 1 did not keep them
-    deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(rivals)))
+    deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(other_classes)))
     if settings.method != "lipschitz":
         deadline = deadline.share(_MARGINS_TIME)
-        leads = np.array([-own.max() for own in rivals.values()])
+        leads = np.array([-own.max() for own in other_classes.values()])
         if settings.method != "auto" or not margins_pay(network, euclidean, leads, settings.eps, deadline):
             return None, []
     margins, notices = bounded(deadline)
@@ -195,6 +197,6 @@ def _accuracy_notices(records: list[Record], classes: int) -> list[str]:
 
 def _useful_jobs(questions: int, network: Network, timeout: float | None) -> int:
     """Each worker must have work that repays its start. A network that fills much memory is not copied."""
-    size = costs.Size.of(network.layers[:-1], network.input_size)
+    size = costs.NetworkSize.of(network.layers[:-1], network.input_size)
     each = costs.linear_ranges(size) + _USUAL_RIVALS * costs.cut_bound(size) + costs.seconds(timeout or 0)
     return 1 if size.neurons > _MOST_COPIED_NEURONS else max(1, int(questions * each / _WORKER_START))

@@ -28,7 +28,7 @@ from nnverify.runs.records import Record, RunSettings, model_hash
 from nnverify.runs.workers import Workers, check_jobs
 from nnverify.solvers.conic.choice import check_solver
 
-OWN_METHODS = ("auto", "lipschitz", "linear")
+BUILT_IN_METHODS = ("auto", "lipschitz", "linear")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,7 +119,7 @@ def certify(
     report = progress or (lambda text: None)
     reading = Reading.of(labels, label_column, drop_columns, rows=rows, labels_are_optional=tolerance is not None)
     network, source = read_for(model, input_shape, inputs, reading)
-    chosen = named_method(method, OWN_METHODS)
+    chosen = named_method(method, BUILT_IN_METHODS)
     check_jobs(jobs)
     check_solver(solver)
     preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale, channels=channels)

@@ -20,7 +20,7 @@ from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.prover.plans.certify import plan
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
-from nnverify.prover.runner import Order, Step, Taken, followed
+from nnverify.prover.runner import Order, PlanStep, Taken, followed
 from nnverify.readers.data.feature_regions import Features, region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
 from nnverify.solvers import costs
@@ -43,13 +43,13 @@ class Task:
     index: int
     point: Array
     goal: Goal
-    rivals: Array  # upper bounds on the goal's rows at the point, such as each rival's lead
+    other_classes: Array  # upper bounds on the goal's rows at the point, such as each rival's lead
     earlier: Record | None = None  # what a shorter timeout has found
 
     @property
     def is_sharp(self) -> bool:
         """Whether rounding is small enough to prove that the point itself meets its goal."""
-        return bool(np.all(self.rivals < 0))
+        return bool(np.all(self.other_classes < 0))
 
 
 class _Turn(threading.local):
@@ -82,9 +82,9 @@ class Certifier:
 
     def limits(self, task: Task, radius: float) -> Array:
         if not isinstance(task.goal, Label):
-            return np.full(len(task.rivals), np.inf)
+            return np.full(len(task.other_classes), np.inf)
         reach = self.features.longest(radius) if self.features else radius
-        return lipschitz_limits(self.constants, task.goal.label, task.rivals, reach)
+        return lipschitz_limits(self.constants, task.goal.label, task.other_classes, reach)
 
     def by_constants(self, task: Task, radii: tuple[float, ...] = ()) -> Record:
         verdicts = []
@@ -97,14 +97,14 @@ class Certifier:
     def __call__(self, task: Task) -> Record:
         return self.decided(task, self.radii, self.steps(), Deadline(self.timeout))
 
-    def steps(self) -> list[Step[Query]]:
+    def steps(self) -> list[PlanStep[Query]]:
         return plan(self.method, self.solver, self._size, self.branches and self.timeout is not None)
 
-    def decided(self, task: Task, radii: tuple[float, ...], steps: list[Step[Query]], deadline: Deadline) -> Record:
+    def decided(self, task: Task, radii: tuple[float, ...], steps: list[PlanStep[Query]], deadline: Deadline) -> Record:
         record = copy.deepcopy(task.earlier) or self.by_constants(task, radii)
         queries = dict[int, Query]()
 
-        def waiting(step: Step[Query]) -> Iterator[Query]:
+        def waiting(step: PlanStep[Query]) -> Iterator[Query]:
             is_rising = step.order in (Order.ALL, Order.RISING)
             for k in range(len(radii)) if is_rising else reversed(range(len(radii))):
                 if record.verdicts[k].verdict == UNDECIDED:
@@ -128,8 +128,8 @@ class Certifier:
         return found
 
     @cached_property
-    def _size(self) -> costs.Size:
-        return costs.Size.of(self.network.layers[:-1], self.network.input_size)
+    def _size(self) -> costs.NetworkSize:
+        return costs.NetworkSize.of(self.network.layers[:-1], self.network.input_size)
 
     @cached_property
     def _passes(self) -> Passes:
@@ -153,11 +153,11 @@ class Certifier:
         region = region_of(task.point, radius, self.euclidean, self.clip, self.features)
         if not (self.features and self.features.is_in_steps(self.euclidean)):
             region = Discrete.of(self.network).searched(region)
-        groups = list(np.arange(len(task.rivals))[:, None])
+        groups = list(np.arange(len(task.other_classes))[:, None])
         judge = partial(self._judge, region, task, radius)
         query = Query(*self._layers(task), region, groups, judge, self.seed * _SEED_STRIDE + task.index)
         query.title = f"row {task.index}, radius {radius:g}"
-        leads = task.rivals if task.is_sharp else np.minimum(task.rivals, self._leads(task, query))
+        leads = task.other_classes if task.is_sharp else np.minimum(task.other_classes, self._leads(task, query))
         for group, limit, lead in zip(query.groups, self.limits(task, radius).tolist(), leads.tolist()):
             group.bound, group.attained = limit, lead
         return query

@@ -10,7 +10,7 @@ from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_down
 from nnverify.prover.plans.certify import THOROUGH_ATTACK, attack_step
 from nnverify.prover.query import Query
-from nnverify.prover.runner import Step
+from nnverify.prover.runner import PlanStep
 from nnverify.questions.certify.certifier import STOPPED, Certifier, Task
 from nnverify.runs.records import CERTIFIED, CLOSE_RADII, FALSIFIED, Record, Verdict
 
@@ -72,9 +72,9 @@ class RadiusSearch:
         query = self.certifier.query(task, 1.0)
         middle = query.region.middle[None] if query.region.outer.center is not None else task.point[None]
         gates = query.passes.gates(query.passes.forward(middle)[:-1])
-        gradients = query.passes.backward(np.eye(len(task.rivals)), gates)[0] * query.region.reach
+        gradients = query.passes.backward(np.eye(len(task.other_classes)), gates)[0] * query.region.reach
         slopes = np.linalg.norm(gradients.astype(float), 2 if self.certifier.euclidean else 1, axis=1)
-        guess = float(np.min(np.abs(task.rivals) / (slopes + NEAR_ZERO)))
+        guess = float(np.min(np.abs(task.other_classes) / (slopes + NEAR_ZERO)))
         return guess if 0 < guess < 1 / NEAR_ZERO**0.5 else 1.0
 
 
@@ -94,7 +94,7 @@ class _Bracket:
     def attacked(self) -> float:
         return (self.record.radii or (0.0, math.inf))[1]
 
-    def try_radius(self, radius: float, steps: list[Step[Query]], deadline: Deadline) -> str:
+    def try_radius(self, radius: float, steps: list[PlanStep[Query]], deadline: Deadline) -> str:
         radius = float(rounded_down(radius, _DIGITS))
         found = self.certifier.decided(self.task, (radius,), steps, deadline)
         (verdict,), record = found.verdicts, self.record

@@ -12,7 +12,7 @@ from nnverify.certificates.claims.robustness import class_count
 from nnverify.deadlines import Deadline, Progress
 from nnverify.network.graph import Network
 from nnverify.network.layers import steep_names
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.prover.lipschitz import lipsdp
 from nnverify.questions.lipschitz.analysis import LipschitzRun, Request
 from nnverify.solvers import costs
@@ -27,7 +27,7 @@ _MOST_CLASSES = 30  # the margins grow with the square of this
 _NEGLIGIBLE = costs.seconds(0.1)
 
 
-def _may_pay(margins: float, inputs: float, size: costs.Size) -> bool:
+def _may_pay(margins: float, inputs: float, size: costs.NetworkSize) -> bool:
     """Whether bounding all margins costs less than deciding this many inputs one by one."""
     return margins < inputs * (costs.linear_ranges(size) + costs.cut_bound(size)) or (
         inputs > 0 and margins < _NEGLIGIBLE
@@ -43,8 +43,8 @@ def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[fl
         return False
     pairs: list[Target] = list(itertools.combinations(range(network.output_size), 2)) or [(0,)]
     layers = network.observed(target_rows(pairs[:_SAMPLED_MARGINS], network.output_size))
-    sample = Steepness(layers, network.input_size, euclidean, joint=False)
-    size = costs.Size.of(layers[:-1], network.input_size)
+    sample = LipschitzProblem(layers, network.input_size, euclidean, joint=False)
+    size = costs.NetworkSize.of(layers[:-1], network.input_size)
     price = lipsdp.total_work(sample, len(pairs), deadline)
     if price > costs.budget(deadline, np.inf) or not _may_pay(price, len(leads), size):
         return False

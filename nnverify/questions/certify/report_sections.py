@@ -74,13 +74,13 @@ def _ends(low: float, high: float) -> str:
 class Undecided:
     """An input at its least undecided radius.
 
-    `margin` is proved on the region, and `own_margin` is the margin at the input itself.
+    `margin` is proved on the region, and `centre_margin` is the margin at the input itself.
     """
 
     row: int
     radius: float
     certified_radius: float
-    own_margin: float
+    centre_margin: float
     margin: float | None
 
 

@@ -19,16 +19,16 @@ from nnverify.network.graph import Network
 from nnverify.network.layers import steep_names, weight_count
 from nnverify.network.regions import Region, norm_name
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, ProductEvidence
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.prover.lipschitz.attempt import Attempt
-from nnverify.prover.lipschitz.gradient_search import MOST_QUICK_WEIGHTS, SteepSearch
+from nnverify.prover.lipschitz.gradient_search import MOST_QUICK_WEIGHTS, GradientSearch
 from nnverify.prover.lipschitz.presolve import presolve as presolve_ranges
 from nnverify.prover.plans import lipschitz
 from nnverify.prover.poles import slope_notices
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.ranges import Ranges
-from nnverify.prover.runner import Step, follow
+from nnverify.prover.runner import PlanStep, follow
 from nnverify.prover.threads import threads
 from nnverify.questions.lipschitz.real_outputs import MOST_STARTS, RealSlopes, score_groups
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
@@ -40,7 +40,7 @@ from nnverify.solvers.pools import one_pool
 from nnverify.spec.chain_rule import ChainRule
 from nnverify.spec.targets import Target, TargetGroup, Witness, final_suffix, target_name, target_rows
 
-OWN_METHODS = ("auto", "product")
+BUILT_IN_METHODS = ("auto", "product")
 STOPPED = "the time limit ended the work: these are the best bounds proved so far"
 _UNPROVED_SLOPE = (
     "the steepest slope found is only an estimate: the rounding in so deep a network is too large for it to be proved"
@@ -109,17 +109,17 @@ class LipschitzRun:
         rows = target_rows(group.targets, network.output_size)
         # In the l-inf norm, the constant of a vector is the largest of its entries'.
         is_joint = group.joint and request.euclidean
-        steepness = Steepness(
+        problem = LipschitzProblem(
             network.observed(rows), network.input_size, request.euclidean, is_joint, pinned=request.presolve
         )
-        search = SteepSearch(
+        search = GradientSearch(
             network, rows, request.region, euclidean=request.euclidean, joint=is_joint, seed=request.seed
         )
-        attempt = Attempt(steepness, search, request.witness, request.seed, self.threads, self.progress)
+        attempt = Attempt(problem, search, request.witness, request.seed, self.threads, self.progress)
         if self._starts_quickly:
             attempt.start("absolute product", AbsoluteEvidence())
         else:
-            attempt.start("product", ProductEvidence())
+            attempt.start("product", NormProductEvidence())
         return attempt
 
     @property
@@ -157,7 +157,7 @@ class LipschitzRun:
         with self._threads():
             for attempt in self.attempts:
                 if self._starts_quickly:
-                    _follow([Step("norm product", lipschitz.norm_product)], attempt, whole)
+                    _follow([PlanStep("norm product", lipschitz.norm_product)], attempt, whole)
                 attempt.search.offer_start(whole)
             if request.region is not None and request.method != "product":
                 self._find_ranges(request.region)
@@ -179,7 +179,7 @@ class LipschitzRun:
             self.notices += presolve_ranges(ranges, tightens, self.deadline.share(_RANGES_TIME))
         self.ranges = ranges
         for attempt in self.attempts:
-            attempt.steepness = replace(attempt.steepness, bounds=ranges.bounds)
+            attempt.problem = replace(attempt.problem, bounds=ranges.bounds)
         self.overhead = (time.monotonic() - began) / _bound_count(self.groups)
 
     @property
@@ -248,7 +248,7 @@ class LipschitzRun:
         return bounds, tuple(stated)
 
 
-def _follow(plan: list[Step[Attempt]], attempt: Attempt, deadline: Deadline) -> None:
+def _follow(plan: list[PlanStep[Attempt]], attempt: Attempt, deadline: Deadline) -> None:
     follow(plan, lambda step: [attempt], deadline)
 
 

@@ -13,7 +13,7 @@ from nnverify.network.graph import Network
 from nnverify.network.regions import Ball, Region, is_euclidean
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.questions.calls import reported
-from nnverify.questions.lipschitz.analysis import OWN_METHODS, LipschitzRun, Request
+from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Request
 from nnverify.questions.lipschitz.result import LipschitzResult
 from nnverify.questions.lipschitz.survey import Survey
 from nnverify.readers.data.layouts import normalised
@@ -76,7 +76,7 @@ def lipschitz(
         joint=joint,
         after_final=after_final,
         euclidean=isinstance(region, Ball) if norm is None else is_euclidean(norm),
-        method=named_method(method, OWN_METHODS),
+        method=named_method(method, BUILT_IN_METHODS),
         solver=solver,
         presolve=bool(presolve),
         witness=witness,

@@ -20,7 +20,7 @@ from nnverify.notebooks import html_table
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import checked_radii
-from nnverify.questions.lipschitz.analysis import OWN_METHODS, LipschitzRun, Request
+from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Request
 from nnverify.questions.lipschitz.api import with_class_places
 from nnverify.questions.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
 from nnverify.readers.data.dataset import Reading
@@ -114,7 +114,7 @@ def local_lipschitz(
         joint=joint,
         after_final=after_final,
         euclidean=is_euclidean(norm),
-        method=named_method(method, OWN_METHODS),
+        method=named_method(method, BUILT_IN_METHODS),
         solver=solver,
         seed=checked_seed(seed),
     )

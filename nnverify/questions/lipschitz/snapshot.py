@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnverify.certificates.claims.lipschitz import ROOM, Piece
-from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, ProductEvidence
+from nnverify.certificates.claims.lipschitz import ROOM, TargetEvidence
+from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
 from nnverify.prover.lipschitz.attempt import Attempt, Best
 from nnverify.questions.lipschitz.result import LipschitzBound
 from nnverify.questions.lipschitz.targets import Targets
@@ -17,7 +17,7 @@ from nnverify.spec.targets import TargetGroup, Witness, target_name
 class Snapshot:
     bounds: list[LipschitzBound]
     stated: TargetGroup
-    pieces: tuple[Piece, ...]
+    pieces: tuple[TargetEvidence, ...]
 
     @classmethod
     def of(cls, attempt: Attempt, group: Targets, overhead: float) -> "Snapshot":
@@ -62,10 +62,10 @@ def stated_group(group: Targets, uppers: Sequence[float], witnesses: Sequence[Wi
     )
 
 
-def _pieces(bests: Sequence[Best]) -> tuple[Piece, ...]:
+def _pieces(bests: Sequence[Best]) -> tuple[TargetEvidence, ...]:
     """Targets with the same kind of product, or with shared multipliers, are proved together."""
     together: dict[str | int, list[int]] = {}
     for k, best in enumerate(bests):
-        is_common = best.is_shared or isinstance(best.evidence, ProductEvidence | AbsoluteEvidence)
+        is_common = best.is_shared or isinstance(best.evidence, NormProductEvidence | AbsoluteEvidence)
         together.setdefault(best.evidence.KIND if is_common else k, []).append(k)
-    return tuple(Piece(tuple(targets), bests[targets[0]].evidence) for targets in together.values())
+    return tuple(TargetEvidence(tuple(targets), bests[targets[0]].evidence) for targets in together.values())

@@ -21,7 +21,7 @@ from nnverify.network.regions import Clip, region_around
 from nnverify.prover.lipschitz.attempt import CLOSED
 from nnverify.questions.lipschitz.analysis import LipschitzRun, Request
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
-from nnverify.runs.journal import Lines
+from nnverify.runs.journal import LineCodec
 from nnverify.runs.record_lines import as_text
 
 
@@ -141,4 +141,4 @@ def _read(entry: dict[str, Any]) -> RowFindings:
     return parsed(RowFindings, unpacked(document, zlib.decompress(base64.b64decode(entry["arrays"]))), "a line")
 
 
-SURVEY_LINES = Lines(_written, _read)
+SURVEY_LINES = LineCodec(_written, _read)

@@ -12,7 +12,7 @@ from nnverify.deadlines import Deadline, checked_seed
 from nnverify.errors import InputError
 from nnverify.pop.bernstein import suits_bernstein
 from nnverify.pop.domains import rescaled
-from nnverify.pop.evidence import BernsteinEvidence, EmptyEvidence, RangeEvidence, without_objective
+from nnverify.pop.evidence import BernsteinEvidence, InfeasibilityEvidence, TermwiseEvidence, without_objective
 from nnverify.pop.frames import Frame
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.lasserre import Lasserre
@@ -172,11 +172,11 @@ class _Work:
 
     def _emptied(self, answer: Answer, deadline: Deadline) -> Answer:
         """With a proof that no point is feasible, if the relaxation suggests that and gives one."""
-        lowest = -RangeEvidence().bound(replace(self.problem, objective=-self.problem.objective))
+        lowest = -TermwiseEvidence().bound(replace(self.problem, objective=-self.problem.objective))
         if answer.outcome.solution.status in (Status.SOLVED, Status.OUT_OF_TIME) and answer.bound >= lowest:
             return answer
         zero = bound_problem(without_objective(self.problem), answer.outcome.relaxation, self.solver, deadline)
-        evidence = EmptyEvidence(zero.evidence)
+        evidence = InfeasibilityEvidence(zero.evidence)
         return replace(answer, bound=-np.inf, evidence=evidence) if evidence.bound(self.problem) < 0 else answer
 
     def status(self, answer: Answer) -> str:
@@ -208,7 +208,7 @@ def _rank(answer: Answer) -> tuple[float, bool, float]:
 
 def _without_relaxation(problem: Problem, scaled: Problem, seconds: float) -> Result:
     """For when the time is up before any relaxation is solved: the bound from the variables' ranges alone."""
-    evidence = RangeEvidence()
+    evidence = TermwiseEvidence()
     sign = -1 if problem.minimises else 1
     bound = evidence.bound(scaled)
     return Result(

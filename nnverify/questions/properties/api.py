@@ -11,7 +11,7 @@ from nnverify.errors import InputError, worded
 from nnverify.questions.calls import quiet
 from nnverify.questions.properties.deciding import Rule, require_agreement
 from nnverify.questions.properties.expressions import Condition
-from nnverify.questions.properties.monotonicity import Monotony
+from nnverify.questions.properties.monotonicity import Monotonicity
 from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.two_runs import Agreement
@@ -21,7 +21,7 @@ from nnverify.readers.models.load import InputShape
 from nnverify.runs.workers import check_jobs, core_count
 
 _MOST_PLACED = 40  # features whose columns a notice lists
-Question = Rule | Monotony | Agreement
+Question = Rule | Monotonicity | Agreement
 
 
 @quiet
@@ -71,9 +71,9 @@ def monotone(
         timeout, seed, jobs, progress: as in `prove`.
     """
 
-    def ask() -> Monotony:
+    def ask() -> Monotonicity:
         run = Run(model, features, input_shape=input_shape)
-        return Monotony(run, feature, output, increasing, _settings(seed, jobs, progress))
+        return Monotonicity(run, feature, output, increasing, _settings(seed, jobs, progress))
 
     return _answered(ask, timeout)
 

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from nnverify.errors import InputError, TooLargeError
 from nnverify.names import PathLike
 from nnverify.questions.properties.features import category_place
-from nnverify.questions.properties.formulas import Factors, Inequality, Parts, Product, exact
+from nnverify.questions.properties.formulas import Factors, Inequality, Parts, ProductTerm, exact
 from nnverify.questions.properties.writing import HEADER, Statement
 from nnverify.storage import require_replaceable, write_atomically
 
@@ -87,7 +87,7 @@ class Term:
 
     def __mul__(self, other: Any) -> "Term":
         if isinstance(other, Term):
-            return Term({Product(((self.factors, self.constant), (other.factors, other.constant))): Fraction(1)})
+            return Term({ProductTerm(((self.factors, self.constant), (other.factors, other.constant))): Fraction(1)})
         factor = exact(other)
         return Term(
             {entry: coefficient * factor for entry, coefficient in self.factors.items()}, self.constant * factor
@@ -115,8 +115,8 @@ class Term:
     def __rsub__(self, other: Any) -> "Term":
         return -self + other
 
-    def __abs__(self) -> "Size":
-        return Size(self)
+    def __abs__(self) -> "AbsoluteValue":
+        return AbsoluteValue(self)
 
     def __ge__(self, other: Any) -> Condition:
         difference, negated = self - other, -(self - other)
@@ -149,7 +149,7 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Size:
+class AbsoluteValue:
     """The absolute value of a term. It can only be compared."""
 
     term: Term

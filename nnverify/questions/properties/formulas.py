@@ -12,7 +12,7 @@ import numpy as np
 from nnverify.errors import InputError
 
 
-class Entry(NamedTuple):
+class RunVariable(NamedTuple):
     """An input ("X") or an output ("Y") of a run."""
 
     run: Any
@@ -21,18 +21,20 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
+class ProductTerm:
     """The product of two sums, each given by its coefficients and its constant."""
 
     sides: tuple[tuple["Factors", Fraction], ...]
 
 
-Factors = dict[Entry | Product, Fraction]
+Factors = dict[RunVariable | ProductTerm, Fraction]
 
 
-def _entries(factors: Factors) -> Iterator[Entry]:
+def _entries(factors: Factors) -> Iterator[RunVariable]:
     for term in factors:
-        yield from [term] if isinstance(term, Entry) else (entry for side, _ in term.sides for entry in _entries(side))
+        yield from (
+            [term] if isinstance(term, RunVariable) else (entry for side, _ in term.sides for entry in _entries(side))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ class Parts:
         counts = (part.disjuncts if isinstance(part, Parts) else 1 for part in self.parts)
         return math.prod(counts) if self.are_all else sum(counts)
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[RunVariable]:
         for part in self.parts:
             yield from part.entries() if isinstance(part, Parts) else _entries(part.factors)
 

@@ -47,7 +47,7 @@ _FLAT = 1e-9  # of the steepest slope; a node this near to its sign may be flat,
 _PREVAILING = "no direction was given, so the one that prevails at some samples was taken"
 
 
-class Monotony:
+class Monotonicity:
     """The question whether an output is monotone in one feature. Without a direction, samples choose one."""
 
     def __init__(self, run: Run, feature: str, output: Any, is_increasing: bool | None, settings: Settings) -> None:

@@ -13,7 +13,7 @@ from nnverify.network.graph import Network
 from nnverify.questions.properties.cells import Cell
 from nnverify.questions.properties.expressions import Choice, Condition, Term, all_of
 from nnverify.questions.properties.features import cells_of, unknown_feature
-from nnverify.questions.properties.formulas import Entry
+from nnverify.questions.properties.formulas import RunVariable
 from nnverify.readers.models.classes import MultiLabel, output_number
 from nnverify.readers.models.load import InputShape, load
 
@@ -42,7 +42,7 @@ class Run:
 
     def __getitem__(self, name: str) -> Any:
         cell = self._cell(name)
-        terms = [Term({Entry(self, "X", k): Fraction(1)}) for k in self._columns[name]]
+        terms = [Term({RunVariable(self, "X", k): Fraction(1)}) for k in self._columns[name]]
         if cell.labels:
             return Choice(name, {label: terms[0] == k for k, label in enumerate(cell.labels)})
         if not cell.feature.categories:
@@ -117,7 +117,7 @@ class Run:
         }
 
     def _output_at(self, place: int) -> Term:
-        return Term({Entry(self, "Y", place): Fraction(1)})
+        return Term({RunVariable(self, "Y", place): Fraction(1)})
 
     def _is_on(self, place: int) -> Condition:
         final = self._network.final

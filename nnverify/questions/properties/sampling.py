@@ -9,7 +9,7 @@ from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import weight_count
 from nnverify.questions.properties.cells import Cell, Piece
-from nnverify.questions.properties.formulas import Entry, Factors, Inequality, Parts
+from nnverify.questions.properties.formulas import Factors, Inequality, Parts, RunVariable
 from nnverify.questions.properties.runs import Run
 
 Rows = Mapping[Cell, Array]  # for each cell, the number that stands for its value in each row
@@ -85,7 +85,7 @@ def margin_of(failure: Parts, runs: Sequence[Run]) -> Margin:
         def total(factors: Factors, constant: Any) -> Array:
             result = np.full(len(inputs[runs[0]]), float(constant))
             for entry, factor in factors.items():
-                if isinstance(entry, Entry):
+                if isinstance(entry, RunVariable):
                     result += float(factor) * values[entry.kind][entry.run][:, entry.place]
                 else:
                     result += float(factor) * total(*entry.sides[0]) * total(*entry.sides[1])
@@ -95,7 +95,7 @@ def margin_of(failure: Parts, runs: Sequence[Run]) -> Margin:
             if isinstance(formula, Parts):
                 return (np.min if formula.are_all else np.max)(list(map(of, formula.parts)), axis=0)
             value = total(formula.factors, formula.constant)
-            if any(not isinstance(entry, Entry) or entry.kind == "Y" for entry in formula.factors):
+            if any(not isinstance(entry, RunVariable) or entry.kind == "Y" for entry in formula.factors):
                 return value
             return np.where(value > 0 if formula.is_strict else value >= 0, np.inf, -np.inf)
 

@@ -9,7 +9,7 @@ from nnverify.certificates.claims.property_wording import StatedFeature
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.questions.properties.cells import Cell, Piece
-from nnverify.questions.properties.formulas import Entry, Inequality, Parts, Product
+from nnverify.questions.properties.formulas import Inequality, Parts, ProductTerm, RunVariable
 
 Pieces = Mapping[Cell, Sequence[Piece]]
 HEADER = "; Written by nnverify. An input that satisfies this is a counterexample."
@@ -79,23 +79,23 @@ class Statement:
         """Yield the constraints on the inputs. A cell that two runs share becomes an equality between them."""
         for run in self.runs:
             for feature, cell in run._cells.items():
-                names, listed = [self._name(Entry(run, "X", k)) for k in run._columns[feature]], pieces[cell]
+                names, listed = [self._name(RunVariable(run, "X", k)) for k in run._columns[feature]], pieces[cell]
                 yield from _box_constraints(names, listed[0] if len(listed) == 1 else cell.hull)
                 if (owner := self.owners[cell]) is not run:
-                    firsts = (self._name(Entry(owner, "X", k)) for k in owner._columns[feature])
+                    firsts = (self._name(RunVariable(owner, "X", k)) for k in owner._columns[feature])
                     yield from (f"(== {name} {first})" for name, first in zip(names, firsts))
                 elif len(listed) > 1:
                     yield _listed("or", [_listed("and", list(_box_constraints(names, piece))) for piece in listed])
                 elif listed[0].adds_up:
                     yield f"(== {_listed('+', names)} 1.0)"
 
-    def _name(self, entry: Entry) -> str:
+    def _name(self, entry: RunVariable) -> str:
         if len(self.runs) == 1:
             return f"{entry.kind}_{entry.place}"
         return f"{entry.kind}{self.runs.index(entry.run) + 1}[{entry.place}]"
 
-    def _term(self, entry: Entry | Product, factor: Fraction) -> str:
-        if isinstance(entry, Entry):
+    def _term(self, entry: RunVariable | ProductTerm, factor: Fraction) -> str:
+        if isinstance(entry, RunVariable):
             text = self._name(entry)
         else:
             sums = (

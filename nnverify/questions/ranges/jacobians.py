@@ -12,14 +12,14 @@ from nnverify.deadlines import Deadline
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.jacobian import Care, jacobian_ends
+from nnverify.proof.jacobian import JacobianPrecision, jacobian_ends
 from nnverify.proof.refutation import apply_steps
 from nnverify.prover.bab.derivatives import Derivatives, Wanted
 from nnverify.prover.bab.splits import cuts_inputs
 from nnverify.prover.bab.tree import GrowingTree
 from nnverify.prover.plans.extremes import stated
 from nnverify.prover.poles import slope_notices
-from nnverify.questions.ranges.ibp import interval_steps
+from nnverify.questions.ranges.ibp import ibp_steps
 from nnverify.questions.ranges.outputs import RangeSettings
 from nnverify.questions.ranges.regions import Regions
 from nnverify.solvers import costs
@@ -48,7 +48,7 @@ class JacobianRanges:
         self.lower, self.upper = np.full(shape, -np.inf), np.full(shape, np.inf)
         self.least, self.most = np.full(shape, np.nan), np.full(shape, np.nan)
         self.notices = list[str]()
-        self._plain = JacobianProof(interval_steps(self.layers), GrowingTree(tighten=True).cuts(), Care())
+        self._plain = JacobianProof(ibp_steps(self.layers), GrowingTree(tighten=True).cuts(), JacobianPrecision())
         self._proved = [(self.lower, self.upper, self._plain)] * len(self.regions)
         self._searches = list[Derivatives]()
 
@@ -79,7 +79,7 @@ class JacobianRanges:
         for k in range(count) if deadline.is_set else ():
             progress("interval bounds")
             nodes = apply_steps(NeuronBounds(self.layers, self.regions.outer[k].domain), self._plain.steps)
-            lower, upper = jacobian_ends(nodes[None], self.inputs, Care())
+            lower, upper = jacobian_ends(nodes[None], self.inputs, JacobianPrecision())
             self._proved[k] = lower[0], upper[0], self._plain
         progress("sampling gradients")
         for k in range(count):
@@ -98,7 +98,7 @@ class JacobianRanges:
     def _most_nodes(self, search: Derivatives, deadline: Deadline) -> float:
         if deadline.is_set:
             return np.inf
-        size = costs.Size.of(self.layers[:-1], len(self.inputs))
+        size = costs.NetworkSize.of(self.layers[:-1], len(self.inputs))
         affordable = min(_WORK / (size.neurons * costs.round_trip(size) + 1), _MOST_NODES)
         return affordable / np.sqrt(len(self.regions)) if cuts_inputs(search.region.outer) else 0
 

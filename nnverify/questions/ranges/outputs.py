@@ -27,13 +27,13 @@ from nnverify.network.weights.patches import Patch
 from nnverify.proof.backward import OnPatches, pulled_back, rows_of
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.refutation import GroupProof, Refutation
-from nnverify.proof.rows import LinearEvidence
+from nnverify.proof.rows import CrownEvidence
 from nnverify.prover.attacks import pgd
 from nnverify.prover.plans.extremes import PLAN, Extremes, allowed_gaps, end_sizes, stated, values_at
 from nnverify.prover.poles import pole_notices
-from nnverify.prover.runner import Step, follow
+from nnverify.prover.runner import PlanStep, follow
 from nnverify.prover.threads import each_on_threads
-from nnverify.questions.ranges.ibp import interval_steps
+from nnverify.questions.ranges.ibp import ibp_steps
 from nnverify.questions.ranges.regions import Regions
 from nnverify.solvers.passes import Passes
 from nnverify.spec.quantities import Quantities
@@ -176,7 +176,7 @@ class OutputRanges:
         extremes.progress = lambda text: settings.progress(place + text)
         self._present = k, extremes
 
-        def waiting(step: Step[Extremes]) -> list[Extremes]:
+        def waiting(step: PlanStep[Extremes]) -> list[Extremes]:
             extremes.report(step.name)
             return [extremes] if extremes.open else []
 
@@ -202,15 +202,15 @@ class OutputRanges:
         layers, shape = self.observed.layers, self.points[span].shape
         if np.isfinite(self.attained[span]).all():
             return
-        steps = interval_steps(layers)
+        steps = ibp_steps(layers)
         nodes = NeuronBounds(layers, self.regions.outer.nodes(span))
         for step in steps:
-            nodes.bound_by_intervals(step.layer)
+            nodes.bound_by_ibp(step.layer)
             nodes.tilt(step.layer)
         limits = linear_limits(nodes)
         middles = np.broadcast_to(self._starts(span).middle, (shape[0] * shape[1], shape[2])).reshape(shape)
         values = values_at([*layers[:-1], end_rows(layers[-1])], middles[:, 0])
-        proof = Refutation(steps, (GroupProof(len(steps), LinearEvidence()),) * shape[1])
+        proof = Refutation(steps, (GroupProof(len(steps), CrownEvidence()),) * shape[1])
         self._keep(span, stated(limits, end_sizes(limits)), proof, values, middles)
 
     def _bound_by_crown(self, deadline: Deadline, span: slice) -> None:
@@ -219,7 +219,7 @@ class OutputRanges:
         layers, region, (boxes, ends, inputs) = [*hidden, end_rows(last)], self._starts(span), self.points[span].shape
         members = np.tile(np.eye(ends, dtype=bool), (boxes, 1))
         starts = np.broadcast_to(region.middle, (boxes * ends, inputs))
-        points, _ = pgd.climb(
+        points, _ = pgd.run_pgd(
             Passes(layers, inputs), region, members, starts, _PGD_STEP_LENGTHS, deadline, ends_at_lead=False
         )
         attained = values_at(layers, points)[members].reshape(boxes, ends)
@@ -251,7 +251,7 @@ def _crown_coefficients(layers: Layers, nodes: NeuronBounds) -> Array:
     def relaxed(k: int, patch: Patch) -> Patch:
         patch = layers[k].activation.completed(patch)
         ranges = patch.of(nodes.lower[k]), patch.of(nodes.upper[k])
-        return Patch(patch.entries, layers[k].activation.through_usual_lines(patch.values, *ranges, owner)[0])
+        return Patch(patch.entries, layers[k].activation.through_crown_lines(patch.values, *ranges, owner)[0])
 
     slopes = np.zeros((len(owner), inputs))
     on_sources = rows_of(ends, np.tile(np.arange(ends.size), count), {})

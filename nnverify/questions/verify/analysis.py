@@ -25,7 +25,7 @@ from nnverify.prover.plans.verify import FIRST_LOOK, plan
 from nnverify.prover.poles import pole_notices
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
-from nnverify.prover.runner import Step, followed
+from nnverify.prover.runner import PlanStep, followed
 from nnverify.prover.steps.bounding import is_large
 from nnverify.prover.threads import each_on_threads, threads
 from nnverify.readers.properties.binding import bound_network
@@ -206,9 +206,9 @@ class _Search:
             halves=self.halves,
         )
 
-    def run(self, steps: list[Step[Query]]) -> None:
+    def run(self, steps: list[PlanStep[Query]]) -> None:
         question = self.question
-        size = costs.Size.of(question.network_layers[:-1], self.passes.inputs)
+        size = costs.NetworkSize.of(question.network_layers[:-1], self.passes.inputs)
         is_small = size.weights < _MOST_BATCHED_WEIGHTS and not is_large(size)
         if self.halves or (len(question.cases) >= _FEWEST_BATCHED and is_small):
             self.progress(f"linear bounds on {len(question.cases):,} input boxes")
@@ -239,11 +239,11 @@ class _Search:
                 self.bounds[numbers] = halved_bounds(self.question, cases, SEARCHED_PARTS, lambda: self.deadline.passed)
             self._has_stalled |= bool(np.mean(self.bounds[numbers] < 0) < _LEAST_HALVED_SHARE and len(cases) > 1)
 
-    def _followed(self, steps: list[Step[Query]], cases: list[int]) -> bool:
+    def _followed(self, steps: list[PlanStep[Query]], cases: list[int]) -> bool:
         """False if a witness or the deadline ended the plan."""
         numbers = {self.by_case[number]: number for number in cases}
 
-        def waiting(step: Step[Query]) -> Iterator[Query]:
+        def waiting(step: PlanStep[Query]) -> Iterator[Query]:
             for query in sorted((query for query in numbers if query.open), key=lambda query: -query.open[0].attained):
                 query.report = partial(self._report, step.name)
                 query.report("")

@@ -69,7 +69,7 @@ class Layout:
         return cls(stored, wanted, names=names, notices=notices)
 
     @classmethod
-    def own(cls, network: Network) -> "Layout":
+    def native(cls, network: Network) -> "Layout":
         """Return the layout of data that is stored just as the model takes it."""
         return cls(network.input_shape, network.input_shape, names=Names.of(None, network))
 

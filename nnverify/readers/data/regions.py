@@ -69,7 +69,7 @@ def with_columns(region: Region, order: list[int]) -> Region:
 def region_layout(region: Region | None, network: Network) -> Layout:
     """Return the layout of values that come with a region, such as a mean. Lists follow the order of its columns."""
     if region is None or len(region.names) != region.size:
-        return Layout.own(network)
+        return Layout.native(network)
     names = Names(region.names, are_given=True)
     return Layout((len(region.names),), network.input_shape, names=names, order=names.matched(network, "the region")[0])
 

@@ -37,13 +37,7 @@ def load(model: Any, input_shape: InputShape | None = None) -> Network:
         and isinstance(input_shape, list | tuple)
         and any(isinstance(own, list | tuple) for own in input_shape)
     ):
-        from nnverify.readers.models.several_inputs import read_module_of_several
-
-        with _named(type(model).__name__):
-            shapes = list(map(_checked_shape, input_shape))
-            if len(shapes) > 1:
-                return read_module_of_several(model, shapes)
-        (input_shape,) = shapes
+        return _load_module_of_several(model, input_shape)
     shape = None if input_shape is None else _checked_shape(input_shape)
     if "onnx" in sys.modules and isinstance(model, sys.modules["onnx"].ModelProto):
         with _named("the ModelProto"):
@@ -77,6 +71,18 @@ def load_module(module: Any, shape: Sequence[int] | None, is_guess: bool) -> Net
         if is_exported(module):
             return read_exported(module, shape)
         return read_module(module, shape, is_guess)
+
+
+def _load_module_of_several(module: Any, input_shapes: Sequence[Any]) -> Network:
+    from nnverify.readers.models.exported import read_exported
+    from nnverify.readers.models.several_inputs import read_module_of_several
+    from nnverify.readers.models.torch_model import is_exported
+
+    with _named(type(module).__name__):
+        shapes = list(map(_checked_shape, input_shapes))
+        if is_exported(module):  # it knows its shapes
+            return read_exported(module, None)
+        return read_module_of_several(module, shapes)
 
 
 @contextmanager

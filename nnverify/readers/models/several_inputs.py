@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from nnverify.network.graph import Network, Port
-from nnverify.readers.models.torch_model import is_exported, read_module
+from nnverify.readers.models.torch_model import read_module
 
 
 class _Flat(torch.nn.Module):
@@ -22,8 +22,6 @@ class _Flat(torch.nn.Module):
 
 
 def read_module_of_several(module: Any, shapes: Sequence[tuple[int, ...]]) -> Network:
-    if is_exported(module):  # it knows its shapes
-        return read_module(module, None)
     if len(shapes) == 1:
         return read_module(module, shapes[0])
     network = read_module(_Flat(module, shapes), (sum(map(math.prod, shapes)),))

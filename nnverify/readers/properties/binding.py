@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from nnverify.errors import InputError
 from nnverify.network.graph import Network, Port, shapes_agree
 from nnverify.readers.models.joining import side_by_side
-from nnverify.readers.properties.declarations import DeclaredNetwork, Tensor
+from nnverify.readers.properties.declarations import DeclaredNetwork, DeclaredTensor
 from nnverify.readers.properties.vnnlib import Property
 
 _KINDS = {"X": "inputs", "Y": "outputs"}
@@ -93,7 +93,7 @@ def _require_tensors(declared: DeclaredNetwork, network: Network) -> None:
     _require_ports(declared.of_kind("Y"), network.output_ports or (Port("output", (_counts(network)["Y"],)),))
 
 
-def _require_ports(tensors: list[Tensor], ports: tuple[Port, ...]) -> None:
+def _require_ports(tensors: list[DeclaredTensor], ports: tuple[Port, ...]) -> None:
     """The declared tensors must be the model's, in its order. One flat tensor may stand for all of them."""
     if not tensors or (len(tensors) == 1 and len(tensors[0].shape) <= 1 and not tensors[0].port):
         return

@@ -12,7 +12,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import quoted
-from nnverify.readers.properties.syntax import Node
+from nnverify.readers.properties.syntax import SyntaxNode
 
 Variable = tuple[str, int]  # ("X" or "Y", index)
 MAX_VARIABLES = 5_000_000
@@ -23,7 +23,7 @@ _FLOATS = ("float16", "float32", "float64")
 
 
 @dataclass
-class Tensor:
+class DeclaredTensor:
     """`port` is the model's own name for it, if the property gives one."""
 
     kind: str
@@ -39,11 +39,11 @@ class Tensor:
 class DeclaredNetwork:
     name: str
     line: int
-    tensors: list[Tensor] = field(default_factory=list)
+    tensors: list[DeclaredTensor] = field(default_factory=list)
     equal_to: str = ""
     isomorphic_to: str = ""
 
-    def of_kind(self, kind: str) -> list[Tensor]:
+    def of_kind(self, kind: str) -> list[DeclaredTensor]:
         return [tensor for tensor in self.tensors if tensor.kind == kind]
 
 
@@ -63,7 +63,7 @@ class Declarations:
     def __init__(self) -> None:
         self.products: dict[frozenset, tuple[int, Any, Any]] = {}
         self.lines: dict[Variable, int] = {}
-        self.tensors: dict[str, Tensor] = {}
+        self.tensors: dict[str, DeclaredTensor] = {}
         self.networks: list[DeclaredNetwork] = []
         self.notices: list[str] = []
 
@@ -102,7 +102,7 @@ class Declarations:
             lines += texts[tensor.kind][tensor.start : tensor.start + math.prod(tensor.shape)]
         return "\n".join(lines) + "\n"
 
-    def declare_single(self, command: Node) -> None:
+    def declare_single(self, command: SyntaxNode) -> None:
         words = [item.word for item in command.items[1:] if item.word or item.items]
         if self.tensors and len(words) == 2:
             self._extend(command, words[0])
@@ -113,7 +113,7 @@ class Declarations:
             raise command.fault(f"{words[0]} is declared twice")
         self.lines[match[1], int(match[2])] = command.line
 
-    def _extend(self, command: Node, word: str) -> None:
+    def _extend(self, command: SyntaxNode, word: str) -> None:
         """Files converted from 1.0 may declare an empty tensor, and then its entries one by one."""
         name, indices = _name_and_numbers(word)
         tensor = self.tensors.get(name)
@@ -122,7 +122,7 @@ class Declarations:
         tensor.shape = (indices[0] + 1,)
         self.lines[tensor.kind, indices[0]] = command.line
 
-    def declare_network(self, command: Node) -> None:
+    def declare_network(self, command: SyntaxNode) -> None:
         name = command.items[1].word if len(command.items) > 1 else ""
         if self.lines and not self.networks:
             raise command.fault("a network cannot be declared beside single variables")
@@ -140,12 +140,12 @@ class Declarations:
                 raise part.fault(f"only inputs and outputs can be declared, not {quoted(part.head or part.word)}")
         self.networks.append(network)
 
-    def _earlier_network(self, part: Node) -> str:
+    def _earlier_network(self, part: SyntaxNode) -> str:
         if len(part.items) != 2 or part.items[1].word not in (network.name for network in self.networks):
             raise part.fault(f"{part.head} needs the name of an earlier network")
         return part.items[1].word
 
-    def _declare_tensor(self, part: Node) -> Tensor:
+    def _declare_tensor(self, part: SyntaxNode) -> DeclaredTensor:
         words = [item.word for item in part.items[1:]]
         if part.head == "declare-input" and "initialized" in words[3:]:  # the property says what it may be all the same
             words = [*words[:3], *(word for word in words[3:] if word != "initialized")]
@@ -163,9 +163,9 @@ class Declarations:
         if len(self.lines) + math.prod(shape) > MAX_VARIABLES:
             raise part.fault(f"the property is past the limit of {MAX_VARIABLES:,} variables")
         start = sum(math.prod(other.shape) for other in self._of_kind(kind))
-        self.tensors[name] = Tensor(kind, name, shape, "".join(port).strip('"'), part.line, start, number_type)
+        self.tensors[name] = DeclaredTensor(kind, name, shape, "".join(port).strip('"'), part.line, start, number_type)
         self.lines |= {(kind, start + k): part.line for k in range(math.prod(shape))}
         return self.tensors[name]
 
-    def _of_kind(self, kind: str) -> list[Tensor]:
+    def _of_kind(self, kind: str) -> list[DeclaredTensor]:
         return [tensor for tensor in self.tensors.values() if tensor.kind == kind]

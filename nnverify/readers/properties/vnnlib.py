@@ -12,7 +12,7 @@ from nnverify.memory import without_collection
 from nnverify.names import PathLike
 from nnverify.readers.files import read_text
 from nnverify.readers.properties.declarations import Declarations, Variable
-from nnverify.readers.properties.syntax import Node, commands
+from nnverify.readers.properties.syntax import SyntaxNode, commands
 
 MAX_DISJUNCTS = 10_000  # unless the file itself lists more
 _SHORTEST_DISJUNCT = 10  # characters
@@ -135,7 +135,7 @@ def parse_property(text: str, name: str) -> Property:
     return Property(name, text, Junction(True, tuple(assertions)), declared)
 
 
-def _formula(node: Node, declared: Declarations, negated: bool) -> Formula:
+def _formula(node: SyntaxNode, declared: Declarations, negated: bool) -> Formula:
     if node.meaning is not None and not negated:
         return node.meaning
     head, rest = node.head, node.items[1:]
@@ -163,7 +163,7 @@ def _formula(node: Node, declared: Declarations, negated: bool) -> Formula:
     return parts[0] if len(parts) == 1 else Junction(not negated, tuple(parts))
 
 
-def _plain_bound(node: Node, declared: Declarations, negated: bool) -> Comparison | None:
+def _plain_bound(node: SyntaxNode, declared: Declarations, negated: bool) -> Comparison | None:
     """A variable against a short decimal. Large files hold little else, so it skips the arithmetic on terms."""
     relation, left, right = (item.word for item in node.items)
     if not (number := _SHORT_DECIMAL.fullmatch(right)) or (variable := declared.find(left)) is None:
@@ -186,7 +186,7 @@ def _sum(parts: list[Linear]) -> Linear:
     return {variable: value for variable, value in total.items() if value}
 
 
-def _linear(node: Node, declared: Declarations) -> Linear:
+def _linear(node: SyntaxNode, declared: Declarations) -> Linear:
     if _NUMBER.fullmatch(node.word):
         return _checked(node, {_ONE: Fraction(node.word)})
     if node.word:
@@ -216,7 +216,7 @@ def _linear(node: Node, declared: Declarations) -> Linear:
     return first
 
 
-def _checked(node: Node, terms: Linear) -> Linear:
+def _checked(node: SyntaxNode, terms: Linear) -> Linear:
     if any(
         abs(value.numerator) > _LARGEST * value.denominator or value.denominator.bit_length() > _MOST_BITS
         for value in terms.values()

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from nnverify.arrays import Array, Matrix
 from nnverify.proof.conic.program import Blocks, Program
-from nnverify.solvers.conic.newton import ByImages, ByPlaces, Terms, pair_products
+from nnverify.solvers.conic.newton import ByImages, ByPlaces, MatrixEntries, pair_products
 
 
 class BlockCone:
@@ -31,7 +31,7 @@ class BlockCone:
         width = int(slot.max(initial=0)) + 1
         self.variables = np.full((self.layout.count, width), -1)  # per block, padded
         self.variables[owner, slot] = variable
-        own = Terms(block, slot[local], place, terms.data)
+        own = MatrixEntries(block, slot[local], place, terms.data)
         by_images = ByImages.seconds(self.layout, width, own) < ByPlaces.seconds(self.layout, width, own)
         route = ByImages if by_images else ByPlaces
         self.newton_parts = route(self.layout, width, own).parts  # matrices over `variables`

@@ -16,7 +16,7 @@ _PER_BLOCK, _PER_TWO_PLACES = 1e-4, 8e-9
 
 
 @dataclass(frozen=True)
-class Terms:
+class MatrixEntries:
     """The entries of the matrices F_u, in the order of their blocks. `slot` is u; `place` is in the lower triangle."""
 
     block: Array
@@ -32,13 +32,13 @@ class ByImages:
     """Form each W F_v W, as a thin product of the rows of W that F_v touches. For F_v with few entries."""
 
     @staticmethod
-    def seconds(layout: Blocks, width: int, terms: Terms) -> float:
+    def seconds(layout: Blocks, width: int, terms: MatrixEntries) -> float:
         longest = np.bincount(terms.block * width + terms.slot).max(initial=0)
         per_entry = _PER_IMAGE_ENTRY + _PER_PRODUCT * longest
         image = _PER_IMAGE + layout.size * (_PER_GATHERED * longest + layout.size * per_entry)
         return float(width * (image + _PER_TERM * len(terms.block) / layout.count))
 
-    def __init__(self, layout: Blocks, width: int, terms: Terms) -> None:
+    def __init__(self, layout: Blocks, width: int, terms: MatrixEntries) -> None:
         self.layout, self.width = layout, width
         below, beside = np.tril_indices(layout.size)
         self.triangle = below * layout.size + beside
@@ -82,12 +82,12 @@ class ByPlaces:
     """Multiply entries of W for each two places in use. For large blocks that use few places, or dense F_v."""
 
     @staticmethod
-    def seconds(layout: Blocks, width: int, terms: Terms) -> float:
+    def seconds(layout: Blocks, width: int, terms: MatrixEntries) -> float:
         per_block = len(terms.block) / layout.count
         pairs = min(per_block, 4 * layout.size * width) * min(per_block, len(np.unique(terms.place)))
         return _PER_BLOCK + _PER_TWO_PLACES * pairs
 
-    def __init__(self, layout: Blocks, width: int, terms: Terms) -> None:
+    def __init__(self, layout: Blocks, width: int, terms: MatrixEntries) -> None:
         pairs = np.column_stack(np.tril_indices(layout.size))
         values = np.where(np.equal(*pairs.T)[terms.place], terms.value, 2 * terms.value)
         self.tables: list[tuple[Array, Matrix]] = []

@@ -20,7 +20,7 @@ from nnverify.kernels.lanes import (
     strip,
     zero_lanes,
 )
-from nnverify.solvers.kernels.state import Inputs, InputSet, spread_product, whole_product
+from nnverify.solvers.kernels.state import InputRows, InputSet, spread_product, whole_product
 
 _MOMENTUM = 0.6
 _DAMPING = 10  # times a diagonal curvature, which misses that rows move together
@@ -40,7 +40,7 @@ def _mean(values: Array) -> float:
 
 
 @inlined
-def _move_row(inputs: Inputs, gradient: Any, n: int, weight: float, length: float) -> None:
+def _move_row(inputs: InputRows, gradient: Any, n: int, weight: float, length: float) -> None:
     """Set row n to `weight` times where its momentum takes it, plus `length` times its gradient."""
     rows, previous = rows_of(inputs.rows, 0), rows_of(inputs.previous, 0)
     for block in range(len(inputs.rows)):
@@ -50,7 +50,7 @@ def _move_row(inputs: Inputs, gradient: Any, n: int, weight: float, length: floa
 
 
 @helper
-def step_in_box(inputs: Inputs, halves: Array, gradient: Any, spare: Array, stride: float) -> None:
+def step_in_box(inputs: InputRows, halves: Array, gradient: Any, spare: Array, stride: float) -> None:
     rows, blocks, count = rows_of(inputs.rows, 0), len(inputs.rows), len(halves)
     squares, factors = spare[0], spare[1]
     for n in range(count):
@@ -77,7 +77,7 @@ def step_in_box(inputs: Inputs, halves: Array, gradient: Any, spare: Array, stri
 
 
 @helper
-def step_in_ball(inputs: Inputs, region: InputSet, gradient: Any, spare: Array, stride: float) -> None:
+def step_in_ball(inputs: InputRows, region: InputSet, gradient: Any, spare: Array, stride: float) -> None:
     """Maximise gradient.x - stiffness |x - ahead|^2 / 2. Then x is a pull over a divisor, drawn into its box."""
     rows, blocks, count = rows_of(inputs.rows, 0), len(inputs.rows), len(region.halves)
     means, spreads, shrinks = spare[0], spare[1], spare[2]
@@ -110,7 +110,7 @@ def step_in_ball(inputs: Inputs, region: InputSet, gradient: Any, spare: Array, 
 
 
 @helper
-def inputs_lagrangian(inputs: Inputs, region: InputSet, goal: Array) -> float:
+def inputs_lagrangian(inputs: InputRows, region: InputSet, goal: Array) -> float:
     """Return the inputs' part of the objective, plus the multipliers times what the rows leave of their constraints."""
     rows, total, all_squares = rows_of(inputs.rows, 0), 0.0, 0.0
     for n in range(len(region.halves)):

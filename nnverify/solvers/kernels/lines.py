@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 from nnverify.kernels.compiler import inlined, kernel
 from nnverify.kernels.lanes import Lanes, Rows, if_less, larger, root, rows_of, smaller
 from nnverify.kernels.products import pull, push
-from nnverify.solvers.kernels.state import Network
+from nnverify.solvers.kernels.state import KernelNetwork
 
 MEAN_RATE, SQUARE_RATE = 0.3, 0.05  # of Adam's two averages
 _SMALL = 1e-30
 
 
-class Lines(NamedTuple):
+class RelaxedRelus(NamedTuple):
     """The relaxed ReLUs. All but `values` and `pulls` have a slot for each open neuron."""
 
     chord: Rows  # the slope of the upper line
@@ -27,14 +27,14 @@ class Lines(NamedTuple):
 
 
 @inlined
-def _slope(lines: Lines, cell: int) -> Lanes:
+def _slope(lines: RelaxedRelus, cell: int) -> Lanes:
     chord = rows_of(lines.chord, 0)[cell]
     below = if_less(0, rows_of(lines.is_unstable, 0)[cell], rows_of(lines.below, 0)[cell], chord)
     return if_less(rows_of(lines.on_output, 0)[cell], 0, below, chord)
 
 
 @kernel
-def lines_backward(network: Network, lines: Lines, first_stage: int, end_stage: int) -> None:
+def lines_backward(network: KernelNetwork, lines: RelaxedRelus, first_stage: int, end_stage: int) -> None:
     """Run CROWN's backward pass: coefficients of h become those of z, and go through each layer's weights."""
     on_output, extra, stages = rows_of(lines.on_output, 0), rows_of(lines.extra, 0), network.stages
     for block in range(len(lines.pulls)):
@@ -48,7 +48,7 @@ def lines_backward(network: Network, lines: Lines, first_stage: int, end_stage: 
 
 
 @kernel
-def lines_forward(network: Network, lines: Lines, first_stage: int, end_stage: int) -> None:
+def lines_forward(network: KernelNetwork, lines: RelaxedRelus, first_stage: int, end_stage: int) -> None:
     """Run forward along the lines that the backward pass has chosen. The slots hold their offsets at the start."""
     on_output, lift, stages = rows_of(lines.on_output, 0), rows_of(lines.lift, 0), network.stages
     z, on_below = rows_of(lines.z, 0), rows_of(lines.on_below, 0)

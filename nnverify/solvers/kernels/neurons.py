@@ -26,7 +26,7 @@ from nnverify.kernels.lanes import (
     zero_lanes,
 )
 from nnverify.solvers.kernels.closed_form import best_cuts, best_gate
-from nnverify.solvers.kernels.state import Neurons, Ranges, Terms, spread_product
+from nnverify.solvers.kernels.state import NeuronRanges, Neurons, Terms, spread_product
 
 # Each row counts as having a little spread of its own, its blur. This smoothing keeps the multipliers steady.
 _GRADIENT_BLUR = 0.022
@@ -48,7 +48,7 @@ def _mean_square_of_gradients(neurons: Neurons, first: int, end: int) -> float:
 
 
 @helper
-def respond_with_cuts(neurons: Neurons, ranges: Ranges, first: int, end: int, rate: float) -> None:
+def respond_with_cuts(neurons: Neurons, ranges: NeuronRanges, first: int, end: int, rate: float) -> None:
     """Move the cuts' multipliers this share of the way to their best, and give the gate its best one.
 
     A fourth multiplier is a signed one for the mean of z. That the mean lies in the range follows from the cuts, but
@@ -73,7 +73,7 @@ def respond_with_cuts(neurons: Neurons, ranges: Ranges, first: int, end: int, ra
 
 
 @helper
-def respond_plainly(neurons: Neurons, ranges: Ranges, first: int, end: int, rate: float) -> None:
+def respond_plainly(neurons: Neurons, ranges: NeuronRanges, first: int, end: int, rate: float) -> None:
     """Do the same without range cuts, where h >= 0, h >= z and the triangle hold in the mean.
 
     Those clip the mean of s = 2 h - z. The multipliers are the gate's, the coefficients of h and z in the one linear
@@ -97,7 +97,7 @@ def respond_plainly(neurons: Neurons, ranges: Ranges, first: int, end: int, rate
 
 
 @helper
-def find_terms(multipliers: Array, ranges: Ranges, terms: Terms, has_cuts: bool, first: int, end: int) -> None:
+def find_terms(multipliers: Array, ranges: NeuronRanges, terms: Terms, has_cuts: bool, first: int, end: int) -> None:
     """Write the Lagrangian that these multipliers give into `terms`."""
     for start in range(first, end, LANES):
         i = strip(start, end)
@@ -121,7 +121,7 @@ def find_terms(multipliers: Array, ranges: Ranges, terms: Terms, has_cuts: bool,
 
 @helper
 def take_values(
-    neurons: Neurons, ranges: Ranges, values: Any, offsets: Array, first: int, end: int, blur: float
+    neurons: Neurons, ranges: NeuronRanges, values: Any, offsets: Array, first: int, end: int, blur: float
 ) -> None:
     """Read each z from `values`, which lacks its offset, and find its inner products."""
     z, g, blocks = rows_of(neurons.z, 0), rows_of(neurons.g, 0), len(neurons.z)

@@ -8,13 +8,13 @@ from typing import Any
 
 from nnverify.kernels.compiler import helper
 from nnverify.kernels.lanes import lane_sum, plus_in_first_lane, rows_of, zero_lanes
-from nnverify.solvers.kernels.state import Pairs
+from nnverify.solvers.kernels.state import PairCutArrays
 
 _AVERAGING_RATE = 0.05
 
 
 @helper
-def find_factors(pairs: Pairs, values: Any, z: Any) -> None:
+def find_factors(pairs: PairCutArrays, values: Any, z: Any) -> None:
     factors, inputs = rows_of(pairs.factors, 0), len(pairs.middles)
     for block in range(len(pairs.factors)):
         for n in range(len(pairs.scales)):
@@ -27,7 +27,7 @@ def find_factors(pairs: Pairs, values: Any, z: Any) -> None:
 
 
 @helper
-def find_tilts(pairs: Pairs) -> float:
+def find_tilts(pairs: PairCutArrays) -> float:
     """Take a step of the augmented Lagrangian, in which each cut pulls one factor along the other.
 
     Returns the cuts' part of the Lagrangian.
@@ -53,7 +53,7 @@ def find_tilts(pairs: Pairs) -> float:
 
 
 @helper
-def tilt_values(pairs: Pairs, pulls: Any) -> None:
+def tilt_values(pairs: PairCutArrays, pulls: Any) -> None:
     """Add the tilts to the gradients at the inputs and at each h."""
     tilts = rows_of(pairs.tilts, 0)
     for block in range(len(pairs.tilts)):
@@ -63,7 +63,7 @@ def tilt_values(pairs: Pairs, pulls: Any) -> None:
 
 
 @helper
-def tilt_layer(pairs: Pairs, pulls: Any, first: int, end: int) -> None:
+def tilt_layer(pairs: PairCutArrays, pulls: Any, first: int, end: int) -> None:
     """Add the tilts to the gradients at the z of these variables."""
     tilts = rows_of(pairs.tilts, 0)
     for block in range(len(pairs.tilts)):

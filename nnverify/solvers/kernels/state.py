@@ -10,7 +10,7 @@ from nnverify.kernels.compiler import inlined
 from nnverify.kernels.lanes import IndexTable, Indices, Reals, RealTable, Rows, lane_sum, without_first_lane
 
 
-class Network(NamedTuple):
+class KernelNetwork(NamedTuple):
     """A `ReducedNetwork`. Its slots are the free inputs, then the open neurons, then whatever else it computes."""
 
     products: IndexTable
@@ -20,7 +20,7 @@ class Network(NamedTuple):
     open: int
 
 
-class Ranges(NamedTuple):
+class NeuronRanges(NamedTuple):
     """Each open neuron's z lies between -`depth` and `upper`."""
 
     upper: Reals
@@ -62,7 +62,7 @@ class InputSet(NamedTuple):
     radius: float
 
 
-class Inputs(NamedTuple):
+class InputRows(NamedTuple):
     rows: Rows
     previous: Rows
     pull: Reals  # about the length of the recent gradients
@@ -72,7 +72,7 @@ class Inputs(NamedTuple):
     on_ball: Reals  # the multiplier, and its average
 
 
-class Pairs(NamedTuple):
+class PairCutArrays(NamedTuple):
     """The pair cuts. Without any, `factors` has no slots."""
 
     left: Indices  # the two factors of each cut
@@ -87,7 +87,7 @@ class Pairs(NamedTuple):
     tilts: Rows
 
 
-class Room(NamedTuple):
+class SweepScratch(NamedTuple):
     """What a sweep overwrites."""
 
     values: Rows

@@ -32,7 +32,16 @@ from nnverify.solvers.kernels.neurons import (
     take_values,
 )
 from nnverify.solvers.kernels.pairs import find_factors, find_tilts, tilt_layer, tilt_values
-from nnverify.solvers.kernels.state import Inputs, InputSet, Network, Neurons, Pairs, Ranges, Room, Terms
+from nnverify.solvers.kernels.state import (
+    InputRows,
+    InputSet,
+    KernelNetwork,
+    NeuronRanges,
+    Neurons,
+    PairCutArrays,
+    SweepScratch,
+    Terms,
+)
 
 # Each of these goes from its first value to its second, and is half way after so many sweeps.
 _BLUR = (0.05, 0.012, 7.0)
@@ -60,7 +69,7 @@ def _approach(averages: Array, latest: Array, rate: float) -> None:
 
 
 @helper
-def _find_curvature(network: Network, squares: Array, terms: Terms, table: Any, curvature: Array) -> None:
+def _find_curvature(network: KernelNetwork, squares: Array, terms: Terms, table: Any, curvature: Array) -> None:
     """Estimate for each input how fast the concave terms of the Lagrangian take back its gradient."""
     for stage in range(len(network.stages) - 1, -1, -1):
         for n in range(network.stages[stage, 2], network.stages[stage, 3]):
@@ -73,16 +82,16 @@ def _find_curvature(network: Network, squares: Array, terms: Terms, table: Any, 
 
 @kernel
 def sweep(
-    network: Network,
+    network: KernelNetwork,
     squares: IndexTable,
     region: InputSet,
-    ranges: Ranges,
+    ranges: NeuronRanges,
     has_cuts: bool,
     goal: Reals,
-    inputs: Inputs,
+    inputs: InputRows,
     neurons: Neurons,
-    pairs: Pairs,
-    room: Room,
+    pairs: PairCutArrays,
+    room: SweepScratch,
     curvatures: Reals,
     halves: int,
     age: int,
@@ -162,7 +171,7 @@ def sweep(
 
 
 @kernel
-def first_gradients(network: Network, ranges: Ranges, neurons: Neurons, guess: Reals) -> None:
+def first_gradients(network: KernelNetwork, ranges: NeuronRanges, neurons: Neurons, guess: Reals) -> None:
     """Start each open neuron with a gradient that has this mean and no spread."""
     for stage in range(len(network.stages)):
         first, end = network.stages[stage, 2], network.stages[stage, 3]
@@ -170,6 +179,6 @@ def first_gradients(network: Network, ranges: Ranges, neurons: Neurons, guess: R
 
 
 @kernel
-def terms_of(multipliers: RealTable, ranges: Ranges, terms: Terms, has_cuts: bool) -> None:
+def terms_of(multipliers: RealTable, ranges: NeuronRanges, terms: Terms, has_cuts: bool) -> None:
     """Write the Lagrangian that these multipliers give into `terms`."""
     find_terms(multipliers, ranges, terms, has_cuts, 0, multipliers.shape[1])

@@ -14,7 +14,7 @@ from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.kernels.lanes import LANES, zero_rows
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.proof.crown import NeuronBounds
-from nnverify.solvers.kernels.lines import Lines, lines_backward, lines_forward
+from nnverify.solvers.kernels.lines import RelaxedRelus, lines_backward, lines_forward
 from nnverify.solvers.reduced import ReducedNetwork
 
 
@@ -61,7 +61,7 @@ class LinearRelaxation:
         items_apart = slice(None) if domain.lower.ndim > 1 else slice(1)  # without nodes, all share their ranges
         for k, (layer, span) in enumerate(zip(bounds.layers, network.spans)):
             ends = lower[items_apart, span, items_apart], upper[items_apart, span, items_apart]
-            if (lines := layer.activation.tunable_lines(*ends)) is not None:
+            if (lines := layer.activation.alpha_crown_lines(*ends)) is not None:
                 self.curves[k] = lines
                 self.is_unstable[:, span] = self.lift[:, span] = 0
                 self.has_extra[:, span] = domain.lower.ndim > 1
@@ -89,7 +89,7 @@ class LinearRelaxation:
     def evaluate(self, choices: Choices) -> Array:
         """The values, of shape (block, lane)."""
         network = self.network
-        lines = Lines(
+        lines = RelaxedRelus(
             chord=self.chord,
             lift=self.lift,
             is_unstable=self.is_unstable,

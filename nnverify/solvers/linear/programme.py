@@ -2,7 +2,7 @@
 
 Primal: maximise t <= 1 over the inputs x and the unstable outputs h, with each scaled row >= t, h >= 0, h >= z and h
 below its chord. Here z is affine in v = (x, h). A split sets h = 0 or h = z. With every neuron split, it is exact.
-Dual: a mixture of the rows and a coefficient g for each z, which `slope_bounds` turns into a bound.
+Dual: a mixture of the rows and a coefficient g for each z, which `alpha_crown_bounds` turns into a bound.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.network.nodes.relu import chord_slopes
 from nnverify.network.weights.patches import Patch
-from nnverify.proof.alpha_crown import Slopes, neuron_spans, slope_bounds
+from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds, neuron_spans
 from nnverify.proof.crown import NeuronBounds
 
 OFF, OPEN, ON = -1, 0, 1
@@ -25,7 +25,7 @@ _NO_LIMIT = 1e6  # seconds
 
 
 @dataclass(frozen=True)
-class Solution:
+class LpSolution:
     """`value` is minus infinity for an empty node, and NaN if HiGHS has failed.
 
     `excess` is by how much each h lies above its ReLU. `is_needed` marks the splits that the multipliers rest on.
@@ -90,7 +90,7 @@ class NodeProgramme:
         self._solver.changeColBounds(self.inputs + neuron, 0.0, 0.0 if phase == OFF else 1.0)
         self._solver.changeRowBounds(neuron, floor, floor if phase == ON else np.inf)
 
-    def solve(self) -> Solution:
+    def solve(self) -> LpSolution:
         solver, count = self._solver, len(self.phases)
         solver.run()
         found = solver.getSolution()
@@ -107,7 +107,7 @@ class NodeProgramme:
         floors, chords, mixture = np.split(duals / self._sizes, [count, 2 * count])
         scale = NEAR_ZERO + (np.abs(mixture).sum() if value > -np.inf else np.abs(duals / self._sizes).max())
         values = self._low + self._widths * scaled
-        return Solution(
+        return LpSolution(
             value=float(value),
             inputs=values[: self.inputs],
             excess=values[self.inputs :] - np.maximum(self.z @ values + self.constants, 0),
@@ -116,7 +116,7 @@ class NodeProgramme:
             is_needed=is_needed,
         )
 
-    def slopes(self, nodes: NeuronBounds, rows: Affine, solutions: list[Solution]) -> Slopes:
+    def slopes(self, nodes: NeuronBounds, rows: Affine, solutions: list[LpSolution]) -> Slopes:
         """For one solution per node: slopes whose additions give the unstable neurons its g."""
         shape = (len(solutions), sum(end.shape[-1] for end in nodes.lower))
         mixtures = np.array([solution.mixture for solution in solutions])
@@ -130,7 +130,7 @@ class NodeProgramme:
             slopes.extra[:, spans[k]] = np.nan_to_num(wanted[:, spans[k]] - plain(k, patch, lower, upper))
             return plain(k, patch, lower, upper)
 
-        slope_bounds(nodes, rows, slopes, choose)
+        alpha_crown_bounds(nodes, rows, slopes, choose)
         return slopes
 
 
@@ -154,7 +154,7 @@ def _forms(node: NeuronBounds, rows: Affine) -> Array:
 
 
 def solve_leaf(node: NeuronBounds, rows: Affine, deadline: Deadline) -> tuple[Slopes, Array] | None:
-    """Maximise the least row on one node. Returns the multipliers, for `slope_bounds`, and the best input."""
+    """Maximise the least row on one node. Returns the multipliers, for `alpha_crown_bounds`, and the best input."""
     programme = NodeProgramme(node, rows, deadline)
     solution = programme.solve()
     if np.isnan(solution.value):

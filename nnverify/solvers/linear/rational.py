@@ -13,7 +13,7 @@ _ZERO, _ONE = Fraction(0), Fraction(1)
 
 
 @dataclass(frozen=True)
-class Inequality:
+class LinearInequality:
     """constant + the sum of factors[k] x[k] is positive if `strict`, else not negative."""
 
     factors: dict[int, Fraction]
@@ -36,7 +36,7 @@ def _pivot(table: Array, row: int, column: int) -> None:
     table[np.ix_(others, columns)] -= np.outer(table[others, column], table[row, columns])
 
 
-def alternative(inequalities: Sequence[Inequality], deadline: Deadline) -> Alternative:
+def alternative(inequalities: Sequence[LinearInequality], deadline: Deadline) -> Alternative:
     """By Motzkin's theorem. It has neither part if the time has run out.
 
     Dual: y, s >= 0 with A'y = 0, b'y + s = 0, and s + the sum of y over the strict rows = 1. The first phase of the
@@ -70,7 +70,9 @@ def alternative(inequalities: Sequence[Inequality], deadline: Deadline) -> Alter
     return Alternative(point={k: price / prices[-2] for k, price in zip(variables, prices)})
 
 
-def moved_onto(point: Sequence[Fraction], equations: Sequence[Inequality], movable: Sequence[int]) -> list[Fraction]:
+def moved_onto(
+    point: Sequence[Fraction], equations: Sequence[LinearInequality], movable: Sequence[int]
+) -> list[Fraction]:
     """The point with a few `movable` entries changed so that all equations are zero, as far as they can be."""
     moved = list(point)
     if not (equations and movable):

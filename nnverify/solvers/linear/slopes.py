@@ -26,7 +26,7 @@ _LAST_RATE = 0.05
 
 
 @dataclass(frozen=True)
-class Tuned:
+class OptimisedSlopes:
     """Per item: the best choices, their unproved value, the input that attains it, and each neuron's coefficient."""
 
     slopes: Slopes
@@ -34,11 +34,11 @@ class Tuned:
     points: Array
     coefficients: Array
 
-    def __getitem__(self, items: Array) -> "Tuned":
-        return Tuned(self.slopes[items], self.values[items], self.points[items], self.coefficients[items])
+    def __getitem__(self, items: Array) -> "OptimisedSlopes":
+        return OptimisedSlopes(self.slopes[items], self.values[items], self.points[items], self.coefficients[items])
 
 
-def usual_slopes(bounds: NeuronBounds, mixtures: Array) -> Slopes:
+def crown_slopes(bounds: NeuronBounds, mixtures: Array) -> Slopes:
     shares = (layer.activation.usual_shares(*ends) for layer, *ends in zip(bounds.layers, bounds.lower, bounds.upper))
     below = np.round(SLOPE_LEVELS * joined(shares, bounds.domain.lower.shape[:-1])).astype(np.uint8)
     shape = (len(mixtures), below.shape[-1])
@@ -70,9 +70,9 @@ def _start(relaxation: LinearRelaxation, slopes: Slopes) -> Choices:
     return Choices(in_lanes(real, slopes.mixtures), below, extra)
 
 
-def tune(
+def alpha_crown(
     network: ReducedNetwork, bounds: NeuronBounds, start: Slopes, steps: int, deadline: Deadline, goal: float = -np.inf
-) -> Tuned:
+) -> OptimisedSlopes:
     """One item per node, or many on bounds without nodes. `network` has the rows, and may be that of an ancestor.
 
     A mixture is optimised too unless it picks one row. The search ends once all values are below `goal`.
@@ -118,7 +118,7 @@ def _tuned(
     extra: Array,
     inputs: Array,
     on_output: Array,
-) -> Tuned:
+) -> OptimisedSlopes:
     """With an entry for every neuron. That of one which is not open is zero, so it takes no room in a certificate."""
     all_below, all_extra, coefficients = np.zeros(start.below.shape, np.uint8), *np.zeros((2, *start.below.shape), "f4")
     all_below[:, network.columns] = np.round(below * SLOPE_LEVELS)
@@ -126,7 +126,7 @@ def _tuned(
     coefficients[:, network.columns] = on_output
     points = np.tile(network.middle, (len(values), 1))
     points[:, network.free] += inputs
-    return Tuned(Slopes(mixtures.astype(float), all_below, all_extra), values, points, coefficients)
+    return OptimisedSlopes(Slopes(mixtures.astype(float), all_below, all_extra), values, points, coefficients)
 
 
 def values_after_splits(network: ReducedNetwork, nodes: NeuronBounds, slopes: Slopes, neurons: Array) -> Array:

@@ -15,8 +15,8 @@ from functools import cached_property
 import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array, joined, packed_mask
-from nnverify.proof.sdp.pair_cuts import PairEvidence, PairMultipliers
-from nnverify.proof.sdp.range_cuts import CutEvidence, CutMultipliers
+from nnverify.proof.sdp.pair_cuts import PairCutEvidence, PairMultipliers
+from nnverify.proof.sdp.range_cuts import CutMultipliers, RangeCutEvidence
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
 _PRICE_PER_SPREAD = 3.0  # measured; the spreads give a third of it, and the shift of the means gives the rest
@@ -66,17 +66,17 @@ class Dual:
 
     def evidence(
         self, padding: Padding, allowance: float = 0.0, factorises: bool = False
-    ) -> CutEvidence | PairEvidence:
+    ) -> RangeCutEvidence | PairCutEvidence:
         """Return padded multipliers. Straightening may raise the bound by the `allowance` as well."""
         bends = self._straightened(allowance, is_whole=factorises and not self.sweeps.pairs)
         factors = (1 + padding.graded) ** self._powers
         multipliers = self._multipliers(padding.even, bends, factors)
         if not (pairs := self.sweeps.pairs):
-            return CutEvidence(multipliers)
+            return RangeCutEvidence(multipliers)
         widths = self.relaxation.widths.astype(float).repeat(2)
         weights = factors[np.maximum(pairs.left, pairs.right) // 2] * pairs.weights
         weights = _compact(self.scale * weights / (widths[pairs.left] * widths[pairs.right]))
-        return PairEvidence(PairMultipliers(multipliers, pairs.left, pairs.right, weights))
+        return PairCutEvidence(PairMultipliers(multipliers, pairs.left, pairs.right, weights))
 
     @cached_property
     def _even(self) -> tuple[Array, Array, Array, float]:
@@ -139,8 +139,8 @@ class Dual:
 
 def _padding(multipliers: Array, halves: Array) -> Array:
     """Return an even padding of 1, for the multipliers of the squares of variables with these half widths."""
-    stakes = multipliers * halves**2
-    return (stakes + _EVEN_SHARE * stakes.sum() / max(1, len(stakes))) / halves**2
+    sensitivities = multipliers * halves**2
+    return (sensitivities + _EVEN_SHARE * sensitivities.sum() / max(1, len(sensitivities))) / halves**2
 
 
 def _compact(values: Array) -> Array:

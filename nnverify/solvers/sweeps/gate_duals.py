@@ -9,16 +9,16 @@ from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Layers
 from nnverify.proof.concavity.lanczos import Lanczos
-from nnverify.solvers.sweeps.gates import GateMultipliers, GateSweeps, lengths
+from nnverify.solvers.sweeps.gates import LipSdpMultipliers, LipSdpSweeps, lengths
 
 _LANCZOS_STEPS = 30
 _EVEN_SHARE = 0.01  # of a layer's mean square, which each channel's scale counts beside its own
 
 
-def padded(multipliers: GateMultipliers, padding: float) -> GateMultipliers:
+def padded(multipliers: LipSdpMultipliers, padding: float) -> LipSdpMultipliers:
     """Each layer's gates grow by this share more than those of the layer before."""
     depths = np.cumsum([bool(own.any()) for own in multipliers.gates])
-    return GateMultipliers(multipliers.box, [own * (1 + padding) ** k for own, k in zip(multipliers.gates, depths)])
+    return LipSdpMultipliers(multipliers.box, [own * (1 + padding) ** k for own, k in zip(multipliers.gates, depths)])
 
 
 def overload(lanczos: Lanczos, deadline: Deadline) -> float:
@@ -31,7 +31,7 @@ def overload(lanczos: Lanczos, deadline: Deadline) -> float:
     return -min(float(eigvalsh_tridiagonal(alpha, beta[:-1])[0]) for alpha, beta in zip(alphas, betas))
 
 
-def channel_scales(sweeps: GateSweeps, channels: list[int]) -> list[Array]:
+def channel_scales(sweeps: LipSdpSweeps, channels: list[int]) -> list[Array]:
     """For `proof/lipschitz/scaled_norms.py`: per source, the root of |G| / |V|, pooled over each of its channels."""
 
     def pooled(rows: Array, count: int) -> Array:

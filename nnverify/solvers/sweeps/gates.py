@@ -31,7 +31,7 @@ _FLOOR = 1e-18
 
 
 @dataclass(frozen=True)
-class GateMultipliers:
+class LipSdpMultipliers:
     """For the unit box of directions, unless they lie in the ball, and for each neuron's constraint."""
 
     box: Array | None
@@ -39,7 +39,7 @@ class GateMultipliers:
 
 
 @dataclass(frozen=True)
-class Stakes:
+class Sensitivities:
     """Per neuron, |G| |V| and G . V, times b - a. Their mean is what its freedom adds to the value, and half their
     difference is what it would cost to keep it at b."""
 
@@ -60,7 +60,7 @@ def lengths(rows: Array) -> Array:
     return np.sqrt(inner(rows, rows))
 
 
-class GateSweeps:
+class LipSdpSweeps:
     """Each output of `passes` is a target; with `joint` there is one, the l2 norm of them all."""
 
     def __init__(
@@ -147,21 +147,23 @@ class GateSweeps:
         norms = lengths(rows[target][None])[0].astype(float)
         return norms + floor * norms.mean() + NEAR_ZERO
 
-    def multipliers(self, target: int) -> GateMultipliers:
+    def multipliers(self, target: int) -> LipSdpMultipliers:
         value = self._values()[target]
         gates = []
         for k in self.hidden:
             floor = _LEAST_LENGTH * _FLOOR_DECAY ** (k + 1)
             ratios = self.sizes(self.tangents[k], target) / self.sizes(self.derivatives[k + 1], target, floor)
             gates.append(value * np.square(self.network.source_factor(k + 1)) * 2 * self.network.turned[k] * ratios)
-        return GateMultipliers(None if self.euclidean else self.sizes(self.derivatives[0], target), gates)
+        return LipSdpMultipliers(None if self.euclidean else self.sizes(self.derivatives[0], target), gates)
 
-    def stakes(self) -> Stakes:
+    def sensitivities(self) -> Sensitivities:
         """Of the first target."""
         pairs = [
             (self.tangents[k][:1], self.derivatives[k + 1][:1] * (2 * self.network.turned[k])) for k in self.hidden
         ]
-        return Stakes(joined(lengths(g)[0] * lengths(v)[0] for g, v in pairs), joined(inner(g, v)[0] for g, v in pairs))
+        return Sensitivities(
+            joined(lengths(g)[0] * lengths(v)[0] for g, v in pairs), joined(inner(g, v)[0] for g, v in pairs)
+        )
 
     def patterns(self, count: int, seed: int) -> Array:
         """Of the first layer, by random rounding, with the shape (target, count, neuron). This ends the sweeps."""

@@ -62,7 +62,7 @@ class PairCuts:
         """A copy for another row or node."""
         return replace(self.in_use(), stiffness=_FIRST_STIFFNESS)
 
-    def renewed(self, factors: Array, sizes: Array, stakes: Array, neighbours: "Neighbours") -> "PairCuts":
+    def renewed(self, factors: Array, sizes: Array, sensitivities: Array, neighbours: "Neighbours") -> "PairCuts":
         """With each factor's most violated cuts.
 
         A variable's size is the share of its width that its rows span, which in a deep layer is small. Its stake is how
@@ -72,16 +72,18 @@ class PairCuts:
         old, count, sizes = self.in_use(), len(factors), sizes.repeat(2)
         factors = factors / sizes[:, None]
         known = old.left.astype(np.int64) * count + old.right
-        codes = distinct(np.concatenate([known, neighbours.violated(factors, stakes.repeat(2))]))
+        codes = distinct(np.concatenate([known, neighbours.violated(factors, sensitivities.repeat(2))]))
         weights, averages = np.zeros((2, len(codes)), factors.dtype)
         places = np.searchsorted(codes, known)
         weights[places], averages[places] = old.weights, old.averages
         left, right = (own.astype(np.int32) for own in np.divmod(codes, count))
-        softness = ((1 + np.bincount(np.concatenate([left, right]) // 2, minlength=len(stakes))) / stakes).repeat(2)
+        softness = (
+            (1 + np.bincount(np.concatenate([left, right]) // 2, minlength=len(sensitivities))) / sensitivities
+        ).repeat(2)
         squares = row_dots(factors, factors) + _LEAST_SQUARE
         sizes = sizes[left] * sizes[right]
         yielding = (softness[left] * squares[right] + softness[right] * squares[left]) * sizes**2
-        yielding *= max(1.0, _FEW_VARIABLES / len(stakes))
+        yielding *= max(1.0, _FEW_VARIABLES / len(sensitivities))
         return PairCuts(left, right, sizes, (1 / yielding).astype(factors.dtype), weights, averages, self.stiffness)
 
 
@@ -111,9 +113,9 @@ class Neighbours:
         for start in range(0, len(self.everywhere), step):
             yield self.everywhere[start : start + step], np.concatenate([self.local, self.everywhere])
 
-    def violated(self, factors: Array, stakes: Array) -> Array:
+    def violated(self, factors: Array, sensitivities: Array) -> Array:
         """Each as lesser * len(factors) + greater. A factor takes the worst from each of a few interleaved groups."""
-        weighted, found = factors * np.sqrt(stakes, dtype=factors.dtype)[:, None], [np.zeros((2, 0), int)]
+        weighted, found = factors * np.sqrt(sensitivities, dtype=factors.dtype)[:, None], [np.zeros((2, 0), int)]
         for own, others in self._lots():
             for group in (others[start::_NEW_CUTS] for start in range(min(_NEW_CUTS, len(others)))):
                 found.append(np.array([own, group[(factors[own] @ weighted[group].T).argmin(axis=1)]]))

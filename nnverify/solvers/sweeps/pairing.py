@@ -9,7 +9,7 @@ from nnverify.deadlines import Deadline
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Round, Settled, settle_sign, settle_value_closely
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled, SweepRound, settle_sign, settle_value_closely
 
 _SWEEPS_PER_ROUND = 30
 _AGE = 15  # the sweeps step as boldly as after so many, once the cuts come and again once they are frozen
@@ -19,12 +19,12 @@ _LOOK_BACK = 2  # rounds whose gain predicts the rest
 _RANK_PER_ROOT, _MOST_RANK = 0.24, 32  # of the number of variables
 _VALUE_ROUNDS = 6
 _FROZEN_ROUNDS = (
-    Round(50, 0.015),
-    Round(100, 0.006),
-    Round(200, 0.002),
-    Round(400, 0.0007),
-    Round(800, 0.0003),
-    Round(1600, 0.0001),
+    SweepRound(50, 0.015),
+    SweepRound(100, 0.006),
+    SweepRound(200, 0.002),
+    SweepRound(400, 0.0007),
+    SweepRound(800, 0.0003),
+    SweepRound(1600, 0.0001),
 )
 
 

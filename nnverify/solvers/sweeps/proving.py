@@ -28,7 +28,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class ProofAttempt:
     """`bound` is proved by `multipliers`, or infinite. The Lagrangian reaches about `peak`, or is not concave."""
 
     bound: float
@@ -42,21 +42,23 @@ def trial_for(evidence: object, deadline: Deadline) -> Trial:
     return Trial(seed, _MOST_STEPS, lambda: deadline.passed, _CAUTION)
 
 
-def attempt(dual: Dual, goal: Goal, padding: Padding, allowance: float, ceiling: float, deadline: Deadline) -> Attempt:
+def attempt(
+    dual: Dual, goal: Goal, padding: Padding, allowance: float, ceiling: float, deadline: Deadline
+) -> ProofAttempt:
     """Try to prove a bound below the `ceiling`, with multipliers as `Dual.evidence` makes them."""
     factorises = costs.factorises(dual.relaxation.size, has_pairs=bool(dual.sweeps.pairs))
     evidence = dual.evidence(padding, allowance, factorises)
     if factorises:
         bound = evidence.bound(goal.bounds, goal.row)
-        return Attempt(bound, evidence, bound)
+        return ProofAttempt(bound, evidence, bound)
     tolerance = _TOLERANCE * dual.cost(padding) + _LEAST_TOLERANCE * (dual.scale + abs(dual.sweeps.estimate))
     trial = trial_for(evidence, deadline)
     found = bound_by_passes(
         goal.bounds, goal.row, evidence.multipliers, ceiling, tolerance, trial, dual.relaxation.wiring
     )
     if not found.bound < ceiling:
-        return Attempt(np.inf, None, found.estimate)
+        return ProofAttempt(np.inf, None, found.estimate)
     # Other vectors stop at another point, and another processor rounds differently. The level leaves room for both.
     level = found.bound + min(tolerance, (ceiling - found.bound) / 2) - goal.row.bias.mid[0]
     tested = LanczosEvidence(evidence, float(level))
-    return Attempt(max(found.bound, tested.stated(goal.row)), tested, found.estimate)
+    return ProofAttempt(max(found.bound, tested.stated(goal.row)), tested, found.estimate)

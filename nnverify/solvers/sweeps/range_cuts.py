@@ -23,8 +23,16 @@ from nnverify.network.nodes.relu import chord_slopes
 from nnverify.proof.concavity.wiring import Wiring
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.ordering import variable_places
-from nnverify.proof.sdp.sizes import Size
-from nnverify.solvers.kernels.state import Inputs, InputSet, Neurons, Pairs, Ranges, Room, Terms
+from nnverify.proof.sdp.sizes import NetworkSize
+from nnverify.solvers.kernels.state import (
+    InputRows,
+    InputSet,
+    NeuronRanges,
+    Neurons,
+    PairCutArrays,
+    SweepScratch,
+    Terms,
+)
 from nnverify.solvers.kernels.sweeps import BACKWARD, BOTH, first_gradients, sweep, terms_of
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.reduced import ReducedNetwork, varying_phases
@@ -99,8 +107,8 @@ class CutRelaxation:
         return rows if self.radius is None else rows / max(1.0, float(np.linalg.norm(rows)) / self.radius)
 
     @cached_property
-    def size(self) -> Size:
-        return Size.of(self.network.pruned.original, len(self.network.middle), self.network.phases)
+    def size(self) -> NetworkSize:
+        return NetworkSize.of(self.network.pruned.original, len(self.network.middle), self.network.phases)
 
     @cached_property
     def wiring(self) -> Wiring:
@@ -114,7 +122,7 @@ class CutRelaxation:
 
     @cached_property
     def factor_scales(self) -> tuple[Array, Array]:
-        """The `scales` and the `middles` of `Pairs`."""
+        """The `scales` and the `middles` of `PairCutArrays`."""
         with np.errstate(all="ignore"):
             return 1 / self.widths, 1 / 2 - self.centres / (2 * self.halves)
 
@@ -129,7 +137,7 @@ class CutRelaxation:
         return CutSweeps(self, row)
 
 
-def _sides(network: ReducedNetwork, bounds: NeuronBounds) -> Ranges:
+def _sides(network: ReducedNetwork, bounds: NeuronBounds) -> NeuronRanges:
     """Return the ranges of the open neurons, each widened until it has some room on both sides of zero."""
     real = network.real
     small = _SMALL[np.dtype(real).name]
@@ -137,7 +145,7 @@ def _sides(network: ReducedNetwork, bounds: NeuronBounds) -> Ranges:
     widths = upper - lower
     means = np.array([*(widths[span].sum() / max(1, len(widths[span])) for span in network.spans), 1.0])
     least = _LEAST_SIDE * np.maximum(widths, _LEAST_SIDE * means[:-1].repeat(network.phases.counts)) + small**2
-    return Ranges(
+    return NeuronRanges(
         upper=np.maximum(upper, least).astype(real),
         depth=np.maximum(-lower, least).astype(real),
         is_split=((lower >= 0) | (upper <= 0)).astype(real),
@@ -163,7 +171,7 @@ class CutSweeps:
         real, inputs, count = relaxation.real, len(network.free), len(network.columns)
         rows = aligned(relaxation.first_rows)
         pull, curvature, on_box, average = np.zeros((4, inputs), real)
-        self.inputs = Inputs(rows, aligned(rows), pull, curvature, on_box, average, np.zeros(2, real))
+        self.inputs = InputRows(rows, aligned(rows), pull, curvature, on_box, average, np.zeros(2, real))
         numbers = (*np.zeros((2, 4, count), real), *np.zeros((6, count), real))
         self.neurons = Neurons(zero_rows(real, 1, count), zero_rows(real, 1, count), *numbers)
         first_gradients[real](network.for_kernels, self.sides, self.neurons, (self.goal + guess)[network.neurons])
@@ -210,8 +218,8 @@ class CutSweeps:
         lengths = self._evened(2 * np.sqrt(own.zz + np.square(own.z_mean)), _EVEN_LENGTH)
         on_neurons = self._evened(np.sqrt(own.gg + np.square(own.g_mean)) * lengths, _EVEN_STAKE)
         on_inputs = _INPUT_STAKE * self.inputs.pull * widths[:inputs]
-        stakes = np.concatenate([on_inputs + _EVEN_STAKE * on_inputs.mean(), on_neurons]) + NEAR_ZERO
-        return np.concatenate([np.ones(inputs, lengths.dtype), lengths / widths[inputs:] + NEAR_ZERO]), stakes
+        sensitivities = np.concatenate([on_inputs + _EVEN_STAKE * on_inputs.mean(), on_neurons]) + NEAR_ZERO
+        return np.concatenate([np.ones(inputs, lengths.dtype), lengths / widths[inputs:] + NEAR_ZERO]), sensitivities
 
     def _evened(self, values: Array, share: float) -> Array:
         """Each neuron's value, plus this share of its layer's mean."""
@@ -222,7 +230,7 @@ class CutSweeps:
     def copy(self, age: int) -> Self:
         """Its steps are as bold as after `age` sweeps, and its averages start anew."""
         other = copy.copy(self)
-        other.inputs, other.neurons = Inputs(*map(_copied, self.inputs)), Neurons(*map(_copied, self.neurons))
+        other.inputs, other.neurons = InputRows(*map(_copied, self.inputs)), Neurons(*map(_copied, self.neurons))
         other.age, other.count, other.pairs = age, 0, self.pairs and self.pairs.in_use(0.0)
         return other
 
@@ -245,7 +253,7 @@ class CutSweeps:
             distance = above_zero * above_input / (above_zero + above_input)
             return np.nan_to_num(np.sqrt(np.square(own.g_mean) + own.gg) * distance)
 
-    def stakes(self, layer: int) -> Array:
+    def sensitivities(self, layer: int) -> Array:
         """(end, neuron): what the bound would gain, to first order, if the lower or the upper end were zero."""
         network, own = self.network, self.neurons
         _, upper_cut, lower_cut, on_mean = own.averages
@@ -266,12 +274,12 @@ class Workspace:
         blocks = len(sweeps.inputs.rows)
         values, pulls = zero_rows(real, 2, blocks, network.slots)
         terms = Terms(*np.zeros((len(Terms._fields), len(network.columns)), real))
-        self.room = Room(values, pulls, terms, np.empty((3, len(network.free)), real))
+        self.room = SweepScratch(values, pulls, terms, np.empty((3, len(network.free)), real))
         self.curvatures = np.zeros(network.outputs.stop - network.outputs.start, real)
         cuts = PairCuts.none(real) if sweeps.pairs is None else sweeps.pairs
         factors, tilts = zero_rows(real, 2, blocks, 0 if sweeps.pairs is None else 2 * len(relaxation.widths))
         multipliers = cuts.left, cuts.right, cuts.penalties, cuts.weights, cuts.averages, cuts.stiffness
-        self.pairs = Pairs(*multipliers, *relaxation.factor_scales, factors, tilts)
+        self.pairs = PairCutArrays(*multipliers, *relaxation.factor_scales, factors, tilts)
 
     def sweep(self, count: int, halves: int = BOTH) -> None:
         """Run so many sweeps, or one half of a sweep, and update their count and their estimate."""

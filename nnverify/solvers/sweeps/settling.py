@@ -12,7 +12,7 @@ from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
 
 @dataclass(frozen=True)
-class Round:
+class SweepRound:
     """After this many sweeps, a proof seldom passes with less than `padding`.
 
     The estimate may then still exceed the relaxation's value by `doubt` times the price of the padding.
@@ -24,13 +24,13 @@ class Round:
 
 
 ROUNDS = (
-    Round(sweeps=12, padding=0.1, doubt=0.01),
-    Round(sweeps=24, padding=0.03),
-    Round(sweeps=48, padding=0.01),
-    Round(sweeps=100, padding=0.003),
-    Round(sweeps=200, padding=0.001),
-    Round(sweeps=400, padding=0.0004),
-    Round(sweeps=800, padding=0.0001),
+    SweepRound(sweeps=12, padding=0.1, doubt=0.01),
+    SweepRound(sweeps=24, padding=0.03),
+    SweepRound(sweeps=48, padding=0.01),
+    SweepRound(sweeps=100, padding=0.003),
+    SweepRound(sweeps=200, padding=0.001),
+    SweepRound(sweeps=400, padding=0.0004),
+    SweepRound(sweeps=800, padding=0.0001),
 )
 _MOST_GROWTH = 0.5  # the padding times the depth; past this, its price rises much faster than it does
 # Shares of the room below zero. The price is only a guess, so the last round takes nearly all.
@@ -59,7 +59,7 @@ class Settled:
         return self.sweeps.estimate
 
 
-def is_hopeless(dual: Dual, current: Round, last: Round = ROUNDS[-1]) -> bool:
+def is_hopeless(dual: Dual, current: SweepRound, last: SweepRound = ROUNDS[-1]) -> bool:
     """Whether even the last round's padding would cost more than the room that the estimate is likely to leave."""
     return not -dual.sweeps.estimate * _LAST_PADDING_SHARE > (last.padding - current.doubt) * dual.price
 
@@ -70,7 +70,7 @@ def _padding_within(budget: float, dual: Dual, even_share: float) -> Padding:
     return Padding(graded, min((budget - graded * dual.price) / dual.even_price, _MOST_EVEN))
 
 
-def settle_sign(sweeps: CutSweeps, goal: Goal, deadline: Deadline, rounds: tuple[Round, ...] = ROUNDS) -> Settled:
+def settle_sign(sweeps: CutSweeps, goal: Goal, deadline: Deadline, rounds: tuple[SweepRound, ...] = ROUNDS) -> Settled:
     """Work until the row is proved negative or plainly cannot be. Rounds that the sweeps are past are left out."""
     surcharge, failures = 1.0, 0  # how many times its price the grading has turned out to cost
     for current in [later for later in rounds if later.sweeps >= sweeps.count] or rounds[-1:]:

@@ -17,7 +17,7 @@ from nnverify.proof.lipschitz.tied import TiedMultipliers, tied_layer
 from nnverify.solvers.kernels.sweeps import BACKWARD, FORWARD
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.dual import Dual, Padding
-from nnverify.solvers.sweeps.gates import GateSweeps, lengths
+from nnverify.solvers.sweeps.gates import LipSdpSweeps, lengths
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, Workspace
 
 _FREE_SWEEPS = 10
@@ -65,7 +65,7 @@ class _Switches:
         return whole / self.multipliers[3, :, None]
 
 
-class TiedSweeps(GateSweeps):
+class TiedSweeps(LipSdpSweeps):
     """For the one output of `passes`."""
 
     def __init__(self, passes: Passes, sectors: Sectors, bounds: NeuronBounds, *, euclidean: bool, seed: int) -> None:

@@ -14,14 +14,14 @@ from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.pop.domains import plain_problem
 from nnverify.pop.formulations.combinatorial import copositivity, quadratic
-from nnverify.pop.formulations.lipschitz import slope_problem
+from nnverify.pop.formulations.lipschitz import gradient_problem
 from nnverify.pop.formulations.robustness import robustness_problem
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Constraints, Problem
 from nnverify.pop.relaxations.base import Relaxation
 from nnverify.proof.condense import ReluSystem
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.lipschitz.problem import Steepness
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.prover.polynomial.relaxing import bound_problem
 from nnverify.readers.problems.load import read_problem
 from nnverify.readers.problems.matrices import Content, read_matrix
@@ -66,8 +66,8 @@ def local_problem(network: nnverify.Network, center: np.ndarray, question: str, 
     bounds = NeuronBounds.of(network.layers, nnverify.Box.around(center, radius).outer)
     if question == "robustness":
         return robustness_problem(ReluSystem.of(bounds, network.layers[-1]))
-    return slope_problem(
-        Steepness(network.layers, network.input_size, euclidean=False, joint=False, bounds=bounds),
+    return gradient_problem(
+        LipschitzProblem(network.layers, network.input_size, euclidean=False, joint=False, bounds=bounds),
     )
 
 

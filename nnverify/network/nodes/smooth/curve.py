@@ -17,7 +17,7 @@ import numpy as np
 
 from nnverify.arithmetic.rounding import down, inflate, up
 from nnverify.arrays import Array
-from nnverify.network.nodes.lined import Fan, Lined
+from nnverify.network.nodes.lined import Fan, LinearlyBounded
 
 SLIP = 2.0**-38
 FAR = 50.0  # past this, every curve is straight to within far less than `SLIP`
@@ -43,7 +43,7 @@ class _Piece:
         return np.clip(np.interp(slopes, self.slopes, self.points).astype(low.dtype), low, high)
 
 
-class Curve(Lined):
+class Curve(LinearlyBounded):
     """A subclass has the function and its shape. If it is not monotone, it falls until `lowest` and then rises."""
 
     starts_convex: ClassVar[bool] = True

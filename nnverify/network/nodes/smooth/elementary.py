@@ -254,8 +254,8 @@ class Power(_WithPole):
         if self.exponent > 0 and self.exponent % 2 == 0:
             return np.sign(slopes) * np.abs(slopes / self.exponent) ** (1 / (self.exponent - 1))
         sign = np.where(arc.low < 0, -1.0, 1.0)
-        steepness = np.maximum(slopes / self.exponent * (1 if self._is_odd else sign), 0)
-        return sign * steepness ** (1 / (self.exponent - 1))
+        problem = np.maximum(slopes / self.exponent * (1 if self._is_odd else sign), 0)
+        return sign * problem ** (1 / (self.exponent - 1))
 
     def _samples(self, lower: Array, upper: Array) -> Array:
         return super()._samples(lower, upper) if self._is_odd else np.array([lower, upper])

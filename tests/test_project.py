@@ -18,12 +18,15 @@ from nnverify.readers.models.from_onnx.onnx_operators import OPERATORS
 from tests.folders import ORDER, TRUSTED
 
 ROOT = Path(__file__).parent.parent
-NEED_LIBRARIES = {
+# They need a heavy library, or read what most runs are not given.
+DEFERRED = {
+    "nnverify.certificates.sources",
     "nnverify.proof.exact",
-    *(
-        f"nnverify.readers.models.{name}"
-        for name in ("exported", "from_onnx.onnx_model", "several_inputs", "torch_model")
-    ),
+    "nnverify.readers.models.estimators",
+    "nnverify.readers.models.exported",
+    "nnverify.readers.models.from_onnx.onnx_model",
+    "nnverify.readers.models.several_inputs",
+    "nnverify.readers.models.torch_model",
 }
 
 
@@ -100,11 +103,11 @@ def test_no_files_import_each_other():
 
 
 @pytest.mark.parametrize("folder", TRUSTED)
-def test_the_trusted_half_defers_only_libraries(folder):
+def test_the_trusted_half_defers_only_the_listed_modules(folder):
     for path in (ROOT / "nnverify" / folder).rglob("[!_]*.py"):
         tree = ast.parse(path.read_text())
         deferred = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node not in tree.body]
-        assert {node.module for node in deferred if node.module.startswith("nnverify")} <= NEED_LIBRARIES, path
+        assert {node.module for node in deferred if node.module.startswith("nnverify")} <= DEFERRED, path
 
 
 def test_importing_loads_no_heavy_library():

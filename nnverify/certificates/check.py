@@ -20,7 +20,6 @@ from nnverify.certificates.claims.properties import PropertyCertificate
 from nnverify.certificates.claims.robustness import RobustnessCertificate
 from nnverify.certificates.kinds import by_kind
 from nnverify.certificates.schema import misfits_rejected, parsed
-from nnverify.certificates.sources import model_and_data, same_data, same_property
 from nnverify.cores import one_thread
 from nnverify.errors import InputError, Rejected, TooLargeError, quoted
 from nnverify.legacy.format_one import migrated, migrated_network
@@ -113,6 +112,8 @@ def check(
     for name, given, taker in extras:
         if given is not None and kind != taker and (name, kind) != ("data", _LOCAL):
             raise InputError(f"{certificate}: it is from {kind}, and only one from {taker} is checked against {name}")
+    if data is not None or property is not None:  # the readers of data would delay every other check
+        from nnverify.certificates.sources import model_and_data, same_data, same_property
     title, other_model, notices = "", "", tuple[str, ...]()
     try:
         if kind == "pop":

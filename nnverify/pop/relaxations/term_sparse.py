@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
-from scipy.sparse import csgraph
+from scipy import sparse
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
@@ -146,7 +146,7 @@ class _Pattern:
         if part.is_equality:
             return [part.basis[is_joined]]
         if closure == "block":
-            count, labels = csgraph.connected_components(is_joined, directed=False)
+            count, labels = sparse.csgraph.connected_components(is_joined, directed=False)
             return [part.basis[labels == label] for label in range(count)]
         edges = (np.argwhere(np.triu(is_joined, 1)) + 1).tolist()
         return [part.basis[np.array(clique) - 1] for clique in chordal_cliques(len(part.basis), edges)]

@@ -11,7 +11,6 @@ from typing import Any
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.readers.files import PICKLE_STARTS, read_bytes
-from nnverify.readers.models.estimators import read_estimator
 from nnverify.readers.models.nnet import read_nnet
 from nnverify.readers.models.symbolic import Unsupported
 
@@ -43,6 +42,8 @@ def load(model: Any, input_shape: InputShape | None = None) -> Network:
         with _named("the ModelProto"):
             return _read_onnx(model.SerializeToString(), Path("model"), shape)
     if "sklearn.base" in sys.modules and isinstance(model, sys.modules["sklearn.base"].BaseEstimator):
+        from nnverify.readers.models.estimators import read_estimator
+
         with _named(type(model).__name__):
             return read_estimator(model)
     if is_module(model):

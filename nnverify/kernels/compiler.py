@@ -7,10 +7,12 @@ import hashlib
 import inspect
 import logging
 import os
+import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_type_hints
@@ -69,7 +71,7 @@ class Kernel:
         hints = get_type_hints(self.function, include_extras=True)
         signature = tuple(_numba_type(hints[name], real) for name in inspect.signature(self.function).parameters)
         # Numba reads this setting when a function is declared. The program may have functions of its own.
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.folder)
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.folder / real)
         try:
             return numba.njit([signature], cache=True, nogil=True, **_OPTIONS)(self.function)
         finally:
@@ -99,12 +101,28 @@ def _compile_missing() -> None:
     if all(declared.mark.exists() for declared in _kernels):
         return
     with clock.stopped(), FileLock(_cache_folder() / "lock"):
-        if missing := [declared for declared in _kernels if not declared.mark.exists()]:
-            _log.warning("compiling the kernels for this processor, which is done once and takes up to half a minute")
+        if not (missing := [declared for declared in _kernels if not declared.mark.exists()]):
+            return
+        _log.warning("compiling the kernels for this processor, which is done once and takes some seconds")
+        with ExitStack() as waiting:
+            with suppress(OSError):  # another core takes the other precision. What it leaves undone is done below.
+                waiting.enter_context(_compiling_elsewhere({declared.function.__module__ for declared in missing}))
+            compile_all("float32")
+        compile_all("float64")
         for declared in missing:
-            for real in declared.precisions:
-                declared.dispatcher(real)
             declared.mark.touch()
+
+
+def compile_all(real: str) -> None:
+    for declared in _kernels:
+        if real in declared.precisions:
+            declared.dispatcher(real)
+
+
+def _compiling_elsewhere(modules: set[str]) -> subprocess.Popen[bytes]:
+    script = f"import {', '.join(modules)}, {__name__} as compiler; compiler.compile_all('float64')"
+    quiet = subprocess.DEVNULL
+    return subprocess.Popen([sys.executable, "-P", "-c", script], stdin=quiet, stdout=quiet, stderr=quiet)
 
 
 @cache

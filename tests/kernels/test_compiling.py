@@ -38,7 +38,7 @@ def test_processes_compile_once_between_them_even_without_a_home_or_wide_vectors
     variables |= {"NUMBA_CPU_NAME": "generic"} if platform.machine() == "x86_64" else {}
     texts = [stderr_of(process) for process in [started(SCRIPT, **variables) for _ in range(2)]]
     assert sorted(text.count("compiling the kernels") for text in texts) == [0, 1]
-    assert list(tmp_path.glob("nnverify-*/*/*/*.nbc")) and not list((ROOT / "nnverify").rglob("*.nbc"))
+    assert list(tmp_path.glob("nnverify-*/**/*.nbc")) and not list((ROOT / "nnverify").rglob("*.nbc"))
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parent.parent
 # They need a heavy library, or read what most runs are not given.
 DEFERRED = {
     "nnverify.certificates.sources",
+    "nnverify.legacy.exact_shor",
     "nnverify.proof.exact",
     "nnverify.readers.models.estimators",
     "nnverify.readers.models.exported",
@@ -58,7 +59,7 @@ def interface():
     return names
 
 
-def test_the_public_interface_only_grows():
+def test_the_documented_interface_stays():
     current = interface()
     for name, pinned in json.loads((ROOT / "tests/stored/interface.json").read_text()).items():
         positional = [argument for argument in pinned if argument[0] not in "*-"]

@@ -13,8 +13,6 @@ from nnverify.memory import megabytes
 from nnverify.names import PathLike
 
 FORMAT = 6
-LAST_LITERAL_FORMAT = 2  # up to this one, all evidence is for the literal layers, and a module has its earlier hash
-LITERAL = "literal"  # the key that says so in a later one
 MAX_DOCUMENT = 2**28
 MAX_ARRAYS = 2**31
 _TYPES = ("<f8", "<f4", "<i8", "|u1", "|b1")

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnverify.arithmetic.floats import FLOATS, Arithmetic, Deterministic
 from nnverify.arithmetic.rounding import require_ieee_mode
-from nnverify.certificates.archive import LAST_LITERAL_FORMAT, LITERAL, read_archive
+from nnverify.certificates.archive import read_archive
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.jacobians import JacobianCertificate
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate
@@ -22,7 +22,7 @@ from nnverify.certificates.kinds import by_kind
 from nnverify.certificates.schema import misfits_rejected, parsed
 from nnverify.cores import one_thread
 from nnverify.errors import InputError, Rejected, TooLargeError, quoted
-from nnverify.legacy.format_one import migrated, migrated_network
+from nnverify.legacy.opening import StoredFormat, open_certificate
 from nnverify.names import PathLike, short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus
@@ -63,12 +63,6 @@ class CheckResult:
         return self.accepted
 
 
-def stored_fields(path: PathLike) -> tuple[int, bool, dict[str, Any]]:
-    """The format, whether the evidence is for the literal layers, and what the schema reads."""
-    version, fields = read_archive(path)
-    return version, fields.pop(LITERAL, False) is True or version <= LAST_LITERAL_FORMAT, fields
-
-
 def check(
     certificate: PathLike,
     model: Any,
@@ -101,7 +95,7 @@ def check(
         networks: the further models of a property, as in `verify`.
     """
     require_ieee_mode()
-    version, is_literal, fields = stored_fields(certificate)
+    stored_format, fields = open_certificate(*read_archive(certificate))
     kind = fields.get("kind")
     if not isinstance(kind, str) or kind not in _CERTIFICATES:
         raise InputError(f"{certificate}: it is a certificate of the unknown kind {quoted(str(kind))}")
@@ -126,7 +120,7 @@ def check(
             name = subject.name
             sha256 = subject.sha256
             notices = subject.notices
-            if subject._has_hash(fields.get("model"), version <= LAST_LITERAL_FORMAT):
+            if stored_format.names(subject, fields.get("model")):
                 sha256 = fields["model"]
             if subject._earlier_sha256 is not None:  # its hash alone may not say which function is meant
                 name += f" on inputs of shape {subject.input_shape}"
@@ -137,13 +131,11 @@ def check(
                 other_model = f"it is for the model with SHA-256 {short_hash(str(fields['model']))}, not for {title}"
                 if kind == "pop" or not subject._is_hash_rounded:
                     raise Rejected(other_model)
-            subject = subject._literally() if is_literal and kind != "pop" else subject
-            if version == 1:
-                fields, subject = migrated(fields, subject), migrated_network(subject)
+            fields, subject = stored_format.upgraded(fields, subject)
             stored = parsed(_CERTIFICATES[kind], fields, "the certificate")
         subjects = [subject]
         if kind == "verify":
-            subjects.append(_other_networks(stored.claim, networks or {}, is_literal))
+            subjects.append(_other_networks(stored.claim, networks or {}, stored_format))
         claims = [] if data is None else [same_data(stored, subject, data, scale, channels, classes)]
         claims += [] if property is None else [same_property(stored.claim, property)]
         claims = _proved(stored, subjects, Deterministic() if deterministic else FLOATS) + claims
@@ -172,17 +164,17 @@ def _proved(stored: Any, subjects: list[Any], arithmetic: Arithmetic) -> list[st
         raise
 
 
-def _other_networks(claim: Any, given: Mapping[str, Any], is_literal: bool) -> dict[str, Network]:
+def _other_networks(claim: Any, given: Mapping[str, Any], stored_format: StoredFormat) -> dict[str, Network]:
     for name in dict(claim.networks).keys() ^ given.keys():
         fault = f"no network {quoted(name)}" if name in given else f"the network {quoted(name)} too; give its model"
         raise InputError(f"the certificate is about {fault}")
     found = {name: load(model) for name, model in given.items()}
     for name, sha256 in claim.networks:
-        if not (found[name]._has_hash(sha256, is_literal) or found[name]._is_hash_rounded):
+        if not (stored_format.names(found[name], sha256) or found[name]._is_hash_rounded):
             raise Rejected(
                 f"its network {quoted(name)} is the model with SHA-256 {short_hash(sha256)}, not the given one"
             )
-    return {name: network._literally() if is_literal else network for name, network in found.items()}
+    return {name: stored_format.laid_out(network) for name, network in found.items()}
 
 
 def _exact_arithmetic(subject: Any) -> Arithmetic:

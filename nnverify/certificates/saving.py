@@ -11,18 +11,20 @@ from typing import Any, Union, get_args, get_origin
 
 import numpy as np
 
-from nnverify.certificates.archive import FORMAT, LITERAL, MAX_ARRAYS, MAX_DOCUMENT
+from nnverify.certificates.archive import FORMAT, MAX_ARRAYS, MAX_DOCUMENT
 from nnverify.certificates.schema import entry_hints, field_hints
 from nnverify.errors import TooLargeError
+from nnverify.legacy.opening import layout_mark
 from nnverify.names import PathLike
+from nnverify.network.graph import Network
 from nnverify.storage import require_replaceable, write_atomically
 
 _ALIGNMENT = 8
 
 
-def save_certificate(certificate: Any, path: PathLike, is_literal: bool = False) -> None:
-    """`is_literal` if its evidence is for the model's literal layers, as that of a run that an earlier format began."""
-    write_archive(path, plain(certificate) | ({LITERAL: True} if is_literal else {}))
+def save_certificate(certificate: Any, path: PathLike, network: Network | None = None) -> None:
+    """Write a certificate. A run passes its `network`, since a resumed one may work on the layers of an old format."""
+    write_archive(path, plain(certificate) | layout_mark(network))
 
 
 def plain(value: Any, hint: Any = None) -> Any:

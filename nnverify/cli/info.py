@@ -59,7 +59,6 @@ def _show_model(model: str, input_shape: tuple[int, ...] | None, as_json: bool) 
     layers: list[dict[str, Any]] = [
         {
             "size": layer.size,
-            "relu": k < len(network.layers) - 1 and layer.activation.has_phases,
             "activation": layer.activation.name if k < len(network.layers) - 1 else None,
             "reads": [f"layer {source - 1}" if source else "input" for source in layer.weights],
             "weights": sum(map(_nonzero_count, layer.weights.values())),

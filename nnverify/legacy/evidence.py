@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from nnverify.arrays import Integers, Vector
+from nnverify.legacy.shor import relu_bound
 from nnverify.network.layers import Affine
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.refutation import require_neurons
-from nnverify.proof.sdp.relu_quadratic import relu_bound
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,7 @@ class Network:
     normalisation: Any = None  # if the layers begin with one that the model itself does not have
     features: tuple[Feature, ...] = ()  # if the model names its inputs
     _literal: LiteralForm | None = None  # if the layers differ from those
+    _is_literal: bool = False  # if those have replaced the layers that `load` gives
     _with_rows: Callable[[int], "Network"] | None = None  # for a whole batch, if the model leaves its size open
     _compare: Callable[[Array], None] | None = None  # raises `InputError` if its runtime disagrees at these inputs
     _earlier_sha256: Callable[[], str] | None = None  # in formats 1 and 2, if it may fit another function too
@@ -108,7 +109,11 @@ class Network:
         assert self._literal.read is not None
         whole = self.with_whole_batch
         return replace(
-            self, layers=self._literal.read(), _literal=None, with_whole_batch=whole and (lambda: whole()._literally())
+            self,
+            layers=self._literal.read(),
+            _literal=None,
+            _is_literal=True,
+            with_whole_batch=whole and (lambda: whole()._literally()),
         )
 
     def _rewritten(self, change: Callable[[Layers], tuple[Affine, ...]], **fields: Any) -> "Network":
@@ -123,10 +128,6 @@ class Network:
         """A user's inputs may reach parts of the model that the test inputs of its reading did not."""
         if self._compare is not None:
             self._compare(points)
-
-    def _has_hash(self, sha256: object, is_earlier: bool) -> bool:
-        """Whether a stored file names this model. One that `is_earlier` is of format 1 or 2."""
-        return sha256 == self.sha256 or bool(is_earlier and self._earlier_sha256 and sha256 == self._earlier_sha256())
 
     def __call__(self, batch: ArrayLike) -> Array:
         """The model's outputs, of shape (N, outputs), for N inputs that are flat or in the model's own shape."""

@@ -20,10 +20,9 @@ from nnverify.errors import TooLargeError
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, BySource, Layers
 from nnverify.network.nodes.activation import Activation
-from nnverify.network.nodes.relu import RELU
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.backward import Carrier, Live, Patches, pulled_back
-from nnverify.proof.condense import Condensed, Forms, ReluSystem, condense
+from nnverify.proof.condense import Condensed, Forms, condense
 from nnverify.proof.conic import duality, shifted
 from nnverify.proof.conic.program import factor_of
 from nnverify.proof.crown import NeuronBounds, ball_image, box_image
@@ -31,7 +30,6 @@ from nnverify.proof.lipschitz.ellipsoid import gated_shape
 from nnverify.proof.lipschitz.norm_products import absolute_product
 from nnverify.proof.lipschitz.norms import row_lengths
 from nnverify.proof.lipschitz.witness import slope_at
-from nnverify.proof.sdp import relu_quadratic
 from nnverify.proof.sdp.pair_cuts import FactorProducts, maximum_with_products
 from nnverify.proof.sdp.quadratic import Quadratic, concave_maximum
 from nnverify.proof.sdp.range_cuts import Linearised, Substitution, linearised, of_inputs
@@ -76,7 +74,7 @@ def _ball_image(suggest: Step, layer: Affine, center: Array, radius: float, nois
     return np.minimum(lower, -above(spread - middle)), np.maximum(upper, above(middle + spread))
 
 
-def _gap(activation: Activation, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
+def activation_gap(activation: Activation, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
     points = (exact(lower), exact(upper), exact(np.clip(0, lower, upper)))
     return np.maximum.reduce([on_output * activation.exact(z) - on_input * z for z in points]).sum(axis=-1)
 
@@ -109,7 +107,7 @@ def _backward(
             on_input = exact(layer.activation.through_crown_lines(above(on_output), tilted, upper, slice(None))[0])
         else:
             on_input = exact(choice(k, Patch(np.arange(layer.size), above(on_output)), lower, upper))
-        total = total + _gap(layer.activation, on_output, on_input, lower, upper)
+        total = total + activation_gap(layer.activation, on_output, on_input, lower, upper)
         total = total + on_input @ exact(layer.bias.mid) + abs(on_input) @ exact(bounds.noise[k])
         return on_input
 
@@ -190,7 +188,7 @@ def _concave_maximum(
         factors = product(exact(products.factors), np.vstack([exact(np.eye(len(form))), forms]))
         form += product(factors[products.left].T * exact(products.weights), factors[products.right])
     charge = product(exact(quadratic.linear.radius()), exact(quadratic.extents))
-    return max(suggested, float(above(_quadratic_maximum(form, quadratic.extents) + charge)))
+    return max(suggested, float(above(quadratic_maximum(form, quadratic.extents) + charge)))
 
 
 def _condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None) -> Condensed:
@@ -325,7 +323,7 @@ def _image(matrix: Any, vector: Any) -> tuple[Array, Array]:
     return matrix[0] @ vector[0], abs(matrix[0]) @ vector[1] + matrix[1] @ (abs(vector[0]) + vector[1])
 
 
-def _quadratic_maximum(form: Array, limits: Array) -> Any:
+def quadratic_maximum(form: Array, limits: Array) -> Any:
     """An upper bound on (1, v)' form (1, v) over |v| <= limits, which are finite."""
     form = (form + form.T) * exact(0.5)
     near = above(form)
@@ -362,22 +360,8 @@ def _conic_bound(suggest: Step, program: Any, multipliers: Array, is_lean: bool 
     if program.order:
         middle = exact(np.zeros((len(forms), len(forms))))
         middle[*program.pairs.T] = totals[program.moments :]
-        bound += _quadratic_maximum(product(product(forms.T, middle), forms), program.variable_limits)
+        bound += quadratic_maximum(product(product(forms.T, middle), forms), program.variable_limits)
     return float(above(bound))
-
-
-def _system_bound(suggest: Step, system: ReluSystem, packed: Array) -> float:
-    """As a quadratic in (1, t, h), with nothing eliminated beforehand."""
-    weights, gates, on_input, on_output = map(exact, relu_quadratic.admissible(system, packed))
-    neurons = exact(system.neurons.matrix)
-    h = slice(1 + system.inputs, None)
-    form = -np.diag(np.concatenate([[-weights.sum()], np.broadcast_to(weights, system.inputs), gates]))
-    form[0] += exact(system.outputs.matrix[0]) + on_input @ neurons
-    form[0, h] -= on_output
-    form[h] += gates[:, None] * neurons
-    slack = exact(system.outputs.slack[0]) + (gates + abs(on_input)) @ exact(system.neurons.slack)
-    gap = _gap(RELU, on_output, on_input, system.lower, system.upper)
-    return float(above(_quadratic_maximum(form, np.ones(len(form) - 1)) + slack + gap))
 
 
 _EXACT_STEPS: dict[Step, Step] = {
@@ -397,7 +381,6 @@ _EXACT_STEPS: dict[Step, Step] = {
     absolute_product: _absolute_product,
     slope_at: _slope_at,
     duality.conic_bound: _conic_bound,
-    relu_quadratic.system_bound: _system_bound,
 }
 
 

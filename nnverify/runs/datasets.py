@@ -39,7 +39,7 @@ class DatasetRun(Generic[_Entry]):
 
     def resume(self) -> None:
         """Take over the journal's records, unless they need an `audit`."""
-        if self.journal is not None and not self.journal.needs_audit:
+        if self.journal is not None and not self.journal.format.needs_audit:
             self.add([self.journal.records[row] for row in self.rows if row in self.journal.records])
 
     def audit(self, rows: Iterable[int], confirmed: Callable[[_Entry], _Entry | None]) -> None:
@@ -47,7 +47,7 @@ class DatasetRun(Generic[_Entry]):
 
         That format's hash of the model may also fit another function.
         """
-        if (journal := self.journal) is None or not journal.needs_audit:
+        if (journal := self.journal) is None or not journal.format.needs_audit:
             return
         for row in rows:
             if (stored := journal.earlier.get(row) or journal.records.get(row)) is None:

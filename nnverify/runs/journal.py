@@ -8,12 +8,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Generic, Protocol, Self, TypeVar
 
-from nnverify.certificates.archive import FORMAT, LAST_LITERAL_FORMAT, LITERAL
-from nnverify.certificates.check import stored_fields
+from nnverify.certificates.archive import FORMAT, read_archive
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzStatement
 from nnverify.certificates.saving import save_certificate
 from nnverify.certificates.schema import Malformed, parsed
 from nnverify.errors import InputError
+from nnverify.legacy.opening import StoredFormat, layout_mark, open_certificate, open_run_folder
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.storage import locked, require_no_outputs, write_atomically
@@ -49,17 +49,14 @@ class Journal(Generic[_Entry]):
     """The stored results of a run. As a context manager it locks the folder, and refuses that of any other run.
 
     A run may resume with a longer timeout. The entries that the shorter one left open are `earlier`, not `records`.
-    A run that an earlier format began `is_literal`: all its evidence is for the network's literal layers.
+    `format` is that of the release that began the run.
     """
 
-    def __init__(
-        self, folder: PathLike, settings: Any, network: Network, lines: LineCodec[_Entry], is_literal: bool = False
-    ) -> None:
+    def __init__(self, folder: PathLike, settings: Any, network: Network, lines: LineCodec[_Entry]) -> None:
         self.network = network
-        self.is_literal = is_literal
         self.folder = Path(folder)
         self.settings = settings
-        self.format = FORMAT
+        self.format = StoredFormat(FORMAT)
         self.path = self.folder / "results.jsonl"
         self.records = dict[int, _Entry]()
         self.earlier = dict[int, _Entry]()
@@ -88,23 +85,13 @@ class Journal(Generic[_Entry]):
     def __exit__(self, *_: object) -> None:
         self._lock.close()
 
-    @property
-    def needs_audit(self) -> bool:
-        """Whether its entries may be about another function, or about one that was misread."""
-        return self.format <= LAST_LITERAL_FORMAT
-
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether even the stored hash of the model may fit more than one function."""
-        return self.needs_audit and self.network._earlier_sha256 is not None
-
     def _claim(self, lines: int) -> None:
         """Write run.json into a new folder, or check that the stored one describes this run."""
         marker = self.folder / "run.json"
         settings = json.loads(json.dumps(asdict(self.settings)))
         if not marker.exists():
             require_no_outputs(self.folder)
-            layout = {LITERAL: True} if self.is_literal else {}
+            layout = layout_mark(self.network)
             write_atomically(marker, json.dumps({"format": FORMAT, **settings, **layout}, indent=2) + "\n")
             return
         try:
@@ -113,13 +100,7 @@ class Journal(Generic[_Entry]):
             raise InputError(f"{marker} is damaged, or from something else; choose another folder") from None
         if stored.get("format") not in range(1, FORMAT + 1):
             raise InputError(f"{marker} has format {stored.get('format')}, and this version reads 1 to {FORMAT}")
-        self.format = stored["format"]
-        self.is_literal = self.needs_audit or stored.get(LITERAL) is True
-        if self.needs_audit:
-            del settings["input_shape"]
-            if not self.network.sha256 or self.network._has_hash(stored.get("model_sha256"), is_earlier=True):
-                del settings["model_sha256"]
-        differing = [key for key in settings if stored.get(key) != settings[key]]
+        self.format, differing = open_run_folder(stored, settings, self.network)
         if differing == ["timeout"] and _is_longer(settings["timeout"], stored.get("timeout")):
             stored |= {"timeout": settings["timeout"], _SHORTER_LINES: lines}
             write_atomically(marker, json.dumps(stored, indent=2) + "\n")
@@ -134,14 +115,15 @@ class Journal(Generic[_Entry]):
         if not (path := self.folder / _MARGINS).exists():
             return None
         try:
-            stored = parsed(LipschitzCertificate, stored_fields(path)[-1], "it")
+            stored = parsed(LipschitzCertificate, open_certificate(*read_archive(path))[1], "it")
         except Malformed as error:
             raise InputError(f"{path} is damaged: {error}") from None
         return LipschitzStatement(stored.claim, stored.proof)
 
-    def keep_margins(self, margins: LipschitzStatement) -> None:
+    def keep_margins(self, margins: LipschitzStatement, network: Network) -> None:
+        """Store the global Lipschitz bounds on the margins, which were proved on the layers of this network."""
         certificate = LipschitzCertificate(margins.claim, margins.proof, self.network.sha256)
-        save_certificate(certificate, self.folder / _MARGINS, self.is_literal)
+        save_certificate(certificate, self.folder / _MARGINS, network)
 
     def forget(self, index: int) -> None:
         """Drop the entry of an input, so that it is done again. Its new line will replace the old one."""

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 import nnverify
 from nnverify import Ball, Box, InputError
 from nnverify.arithmetic.floats import FLOATS
+from nnverify.certificates.archive import read_archive
+from nnverify.legacy.opening import LITERAL
 from nnverify.proof.exact import Rationals
 from tests.conftest import ROOT
 from tests.oracles import network_of, random_weights, save_onnx
@@ -153,3 +155,15 @@ def test_a_stored_run_folder_still_opens(stored, tmp_path, monkeypatch):
     assert (folder / "inputs.csv").read_text() == (stored / "run/inputs.csv").read_text()
     result.save_certificate(tmp_path / "c")
     assert result.counterexamples and nnverify.check(tmp_path / "c", stored / "model.onnx").reason == ""
+    assert LITERAL not in read_archive(tmp_path / "c")[1]  # this model has no other layers than its literal ones
+
+
+def test_a_run_on_the_literal_layers_marks_its_files_and_stays_on_them(tmp_path):
+    model, folder = STORED / "format-2/certify-pooled.onnx", tmp_path / "run"
+    network = nnverify.load(model)
+    points = np.random.default_rng(0).random((3, *network.input_shape))
+    nnverify.certify(network._literally(), points, "predicted", eps=0.01, jobs=1, out=folder)
+    resumed = nnverify.certify(network, points, "predicted", eps=0.01, jobs=1, out=folder)
+    resumed.save_certificate(tmp_path / "c")
+    assert "certified" in resumed.verdicts() and read_archive(tmp_path / "c")[1][LITERAL] is True
+    assert nnverify.check(tmp_path / "c", model).reason == ""

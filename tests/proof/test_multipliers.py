@@ -9,6 +9,7 @@ from nnverify import Ball, Box
 from nnverify.arithmetic.floats import FLOATS
 from nnverify.deadlines import Deadline
 from nnverify.errors import TooLargeError
+from nnverify.legacy.shor import relu_bound
 from nnverify.pop import Heuristic, Polya, Shor
 from nnverify.pop.formulations.lipschitz import gradient_problem
 from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds
@@ -17,7 +18,6 @@ from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.exact import Rationals
 from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
 from nnverify.proof.lipschitz.problem import LipschitzProblem
-from nnverify.proof.sdp.relu_quadratic import relu_bound
 from nnverify.proof.zonotope import narrow_by_forms
 from nnverify.prover.lipschitz.lipsdp import lipsdp_evidence, new_sweeps
 from nnverify.solvers.conic.interior import solve_interior

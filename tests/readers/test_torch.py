@@ -10,6 +10,7 @@ from torch import nn
 from torch.utils._pytree import tree_leaves
 
 import nnverify
+from nnverify.legacy.opening import StoredFormat
 from tests.modules import EXAMPLES, example
 
 
@@ -107,7 +108,7 @@ def test_the_hash_of_a_module_never_changes():
         parameter.data = (torch.arange(parameter.numel()) % 7 - 3).view(parameter.shape) / 8
     released = "0a3cca008c4ad5390dbe6847daf4696866f6a5421ac30617a4aca2661a32ef79"
     network = nnverify.load(module, (2, 16, 16))
-    assert network._has_hash(released, is_earlier=True) and not network._has_hash(released, is_earlier=False)
+    assert StoredFormat(2).names(network, released) and not StoredFormat(3).names(network, released)
     assert network.sha256 == "7af64c0bd741f5e89fb9dbb055439928d518a887ac34a9ffcb9ad2a1badc48f6"
 
 

@@ -98,7 +98,7 @@ def certify_inputs(
     def task(k: int) -> Task:
         return Task(rows[k], data[k], goals[k], other_classes[k], earlier.get(rows[k]))
 
-    is_doubtful = journal is not None and journal.is_doubtful
+    is_doubtful = journal is not None and journal.format.is_doubtful(journal.network)
     results.audit(
         (rows[k] for k in other_classes), lambda one: audited(one, certifier, task(places[one.index]), is_doubtful)
     )
@@ -122,7 +122,6 @@ def certify_inputs(
         _settings=settings,
         _margins=margins,
         _records=records,
-        _is_literal=journal is not None and journal.is_literal,
     )
 
 
@@ -159,10 +158,14 @@ def _margins(
     if not (settings.eps or settings.method == "lipschitz"):
         return None, []
     stored = journal.margins() if journal else None
-    if stored and journal and (not journal.needs_audit or holds(lambda: stored.check(network))):
+    if stored and journal and (not journal.format.needs_audit or holds(lambda: stored.check(network))):
         return stored, []
-    if journal and journal.format == 1 and any(record.has(CERTIFIED) for record in journal.records.values()):
-        return bounded(Deadline())  # format 1 did not keep them
+    if (
+        journal
+        and not journal.format.keeps_margins
+        and any(record.has(CERTIFIED) for record in journal.records.values())
+    ):
+        return bounded(Deadline())
     deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(other_classes)))
     if settings.method != "lipschitz":
         deadline = deadline.share(_MARGINS_TIME)
@@ -172,7 +175,7 @@ def _margins(
     margins, notices = bounded(deadline)
     results.add([])  # Ctrl-C may have cut them short
     if journal is not None:
-        journal.keep_margins(margins)
+        journal.keep_margins(margins, network)
     return margins, notices
 
 

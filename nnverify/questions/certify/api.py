@@ -39,14 +39,14 @@ class CertifyResult(Certification):
 
     def save(self, folder: PathLike) -> None:
         """Write report.html, summary.json, inputs.csv, figures, counterexamples and a certificate into a run folder."""
-        with Journal(folder, self._settings, self._network, record_lines(self._settings), self._is_literal) as journal:
+        with Journal(folder, self._settings, self._network, record_lines(self._settings)) as journal:
             self._write(journal)
 
     def _write(self, journal: Journal[Record]) -> None:
         from nnverify.questions.certify.report import certification_report  # matplotlib is slow to import
 
         if self._margins is not None:
-            journal.keep_margins(self._margins)
+            journal.keep_margins(self._margins, self._network)
         journal.add(self._records)
         certification_report(self).write(journal.folder, self._origin, self.save_certificate)
 
@@ -144,8 +144,8 @@ def certify(
     if on_read is not None:
         on_read(data.description)
     with nullcontext() if out is None else Journal(out, settings, network, record_lines(settings)) as journal:
-        if journal is not None and journal.is_literal:
-            data = replace(data, inputs=replace(data.inputs, network=data.inputs.network._literally()))
+        if journal is not None:
+            data = replace(data, inputs=replace(data.inputs, network=journal.format.laid_out(data.inputs.network)))
         workers = Workers(jobs, scheduler)
         found = certify_inputs(data, settings, method=chosen, workers=workers, journal=journal, progress=report)
         result = CertifyResult(**vars(replace(found, seconds=time.monotonic() - began)), _origin=current_origin())

@@ -41,7 +41,6 @@ class Certification:
     _settings: RunSettings
     _margins: LipschitzStatement | None
     _records: list[Record]
-    _is_literal: bool  # whether the evidence is for the literal layers
 
     @property
     def _network(self) -> Network:
@@ -136,7 +135,7 @@ class Certification:
             inputs=tuple(None if own is None else own.unpacked(network) for own in packed),
             counterexamples=np.array([records[k].witness for k in falsified], float).reshape(-1, network.input_size),
         )
-        save_certificate(RobustnessCertificate(network.sha256, claim, proof), path, self._is_literal)
+        save_certificate(RobustnessCertificate(network.sha256, claim, proof), path, network)
 
     def _stored(self, chosen: list[int], radii: Array) -> StoredRows:
         data, targets = self._labelled.inputs, self._labelled.targets

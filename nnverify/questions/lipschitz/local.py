@@ -43,7 +43,6 @@ class LocalLipschitzResult(Survey):
 
     seconds: float
     _clip: Clip | None
-    _is_literal: bool  # whether the evidence is for the literal layers
 
     def save_certificate(self, path: PathLike) -> None:
         """Write a certificate of all bounds, for `nnverify check`."""
@@ -52,7 +51,7 @@ class LocalLipschitzResult(Survey):
             for record in self._records
             for radius, finding in zip(self.radii, record.findings)
         )
-        save_certificate(LocalCertificate(self._network.sha256, statements), path, self._is_literal)
+        save_certificate(LocalCertificate(self._network.sha256, statements), path, self._network)
 
     def _cells(self) -> list[list[str]]:
         """Return the rows of the summary table, whose header is `COLUMNS`."""
@@ -162,8 +161,7 @@ def surveyed(
         input_shape=network.input_shape,
     )
     with nullcontext() if out is None else Journal(out, settings, network, SURVEY_LINES) as journal:
-        is_literal = journal is not None and journal.is_literal
-        network = network._literally() if is_literal else network
+        network = network if journal is None else journal.format.laid_out(network)
         run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, workers, progress)
         run.resume()
         run.audit(run.rows, lambda record: record if record.holds_for(network) else None)
@@ -182,7 +180,6 @@ def surveyed(
             _place=place + (f" in {range_text(*points.clip)}" if points.clip else ""),
             _description=described(points.data, points.scale, None),
             _clip=points.clip,
-            _is_literal=is_literal,
             radii=radii,
             notices=tuple(dict.fromkeys(map(worded, notices))),
             seconds=time.monotonic() - began,

@@ -24,7 +24,12 @@ _LARGEST = 1e80
 
 def relu_bound(bounds: NeuronBounds, row: Affine, packed: Array) -> float:
     """`packed` holds gates, on_input and on_output, one per unstable neuron each, and then inputs."""
-    return bounds.arithmetic.run(system_bound, ReluSystem.of(bounds, row), packed)
+    system = ReluSystem.of(bounds, row)
+    if bounds.arithmetic.is_exact:
+        from nnverify.legacy.exact_shor import exact_system_bound  # it needs python-flint
+
+        return exact_system_bound(system, admissible(system, packed))
+    return bounds.arithmetic.run(system_bound, system, packed)
 
 
 def admissible(system: ReluSystem, packed: Array) -> tuple[Array, Array, Array, Array]:

@@ -36,13 +36,13 @@ def dense(matrix: Matrix) -> Array:
 
 
 def times(rows: Array, matrix: Matrix) -> Array:
-    """`rows @ matrix` over the last axis of `rows`, as a single matrix product."""
+    """Return `rows @ matrix` over the last axis of `rows`, as a single matrix product."""
     flat = rows.reshape(int(np.prod(rows.shape[:-1])), rows.shape[-1])
     return np.asarray(flat @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
 
 
 def row_norms(rows: Array) -> Array:
-    """Euclidean norms over the last axis, which is kept."""
+    """Return the Euclidean norms over the last axis, which is kept."""
     return np.sqrt(np.einsum("...i,...i->...", rows, rows))[..., None]
 
 
@@ -61,7 +61,7 @@ def unpacked_mask(bits: Array, size: int) -> Array:
 
 
 def distinct(entries: Array) -> Array:
-    """The different values, rising. It is several times as quick as `np.unique`."""
+    """Return the different values in rising order. It is several times as quick as `np.unique`."""
     ordered = np.sort(entries, axis=None)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
 
@@ -80,7 +80,7 @@ class Block:
 
     @classmethod
     def of(cls, counts: Array, columns: Array, values: Array, width: int, live: Array | None) -> "Block":
-        """From the cells of the rows, in order. Those in columns that are not `live` are left out."""
+        """Build a block from the cells of the rows, in order. Those in columns that are not `live` are left out."""
         starts = np.append(0, np.cumsum(counts))
         if live is not None:
             is_kept = live.take(columns)
@@ -97,7 +97,7 @@ class Block:
         return sums.reshape(len(self.entries), height).T
 
     def times(self, rows: Array) -> Array:
-        """`rows @ self`."""
+        """Return `rows @ self`."""
         shape = (len(self.entries), len(self.starts) - 1)
         if len(self.values) > _DENSE_SHARE * shape[0] * shape[1]:
             return (self.dense().T @ rows.T).T
@@ -105,22 +105,22 @@ class Block:
 
 
 def joined(parts: Iterable[Array], leading: tuple[int, ...] = ()) -> Array:
-    """Side by side along the last axis. There may be no parts, so `leading` gives the other axes."""
+    """Concatenate along the last axis. There may be no parts, so `leading` gives the other axes."""
     return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)
 
 
 def row_dots(left: Array, right: Array) -> Array:
-    """Inner products over the last axis. `right` may be one vector for all rows."""
+    """Return the inner products over the last axis. `right` may be one vector for all rows."""
     return left @ right if right.ndim == 1 else np.einsum("...i,...i->...", left, right)
 
 
 def owned(values: Array, owner: Any) -> Array:
-    """Per row, the values of the node that owns it. Without an axis of nodes, all rows share them."""
+    """Return, for each row, the values of the node that owns it. Without an axis of nodes, all rows share them."""
     return values if values.ndim == 1 else values[owner]
 
 
 def positive(values: Array, size: int) -> Array:
-    """Any multipliers or scales, as so many that a proof can take."""
+    """Turn any multipliers or scales into `size` positive numbers that a proof can take."""
     values = np.asarray(values, dtype=float).ravel()
     if values.size != size:
         return np.ones(size)

@@ -16,7 +16,7 @@ def _blas_pools() -> Any:
 
 
 class _BlasLimits:
-    """Calls in several threads share the limits of the process, and the last to leave restores them."""
+    """The limits on BLAS threads. Calls in several threads share them, and the last to leave restores them."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -48,5 +48,5 @@ blas_limits = _BlasLimits()
 
 
 def one_thread() -> AbstractContextManager[None]:
-    """For worker processes and small matrices, where threads cost more than they give."""
+    """Limit BLAS to one thread. In worker processes and on small matrices, threads cost more than they give."""
     return blas_limits.of(lambda pools: [1] * len(pools))

@@ -16,7 +16,8 @@ from typing import Any, TypeVar
 
 from nnverify.errors import InputError, is_command_line
 
-# How long past its limit a call may go. The rest of a tenth and two seconds is for starting and ending.
+# How long past its limit a call may go. A command may overrun by a tenth and two seconds, and the rest of that is left
+# for starting and ending.
 _GRACE_SHARE, _GRACE_SECONDS = 0.08, 1.0
 _FIRST_RESULT_SECONDS = 0.5  # more, where giving up leaves nothing to print
 _POLL_SECONDS, _LEAST_PATIENCE = 0.05, 0.25
@@ -75,7 +76,7 @@ class Deadline:
         return self._end < math.inf
 
     def share(self, fraction: float) -> "Deadline":
-        """An earlier deadline that uses only this fraction of the time left."""
+        """Return an earlier deadline that uses only this fraction of the time left."""
         return Deadline(self.remaining * fraction if self.is_set else None, self)
 
     @property

@@ -20,7 +20,7 @@ def rounded_down(value: float, digits: int = 6) -> str:
 
 
 def at_most(value: float) -> str:
-    """A radius or an upper end: as the user wrote it if that is short, and otherwise rounded down.
+    """Format a radius or an upper end: as the user wrote it if that is short, and otherwise rounded down.
 
     A short decimal such as 0.3 may lie just above its float, so regions are proved up to `reaching(value)`.
     """
@@ -28,12 +28,12 @@ def at_most(value: float) -> str:
 
 
 def at_least(value: float) -> str:
-    """The same for a lower end."""
+    """Format a lower end: as the user wrote it if that is short, and otherwise rounded up."""
     return f"{value:g}" if float(f"{value:g}") == value else rounded_up(value)
 
 
 def reaching(value: float) -> float:
-    """The least float that is below neither the value nor its text from `at_most`."""
+    """Return the least float that is below neither the value nor its text from `at_most`."""
     return math.nextafter(value, math.inf) if Decimal(at_most(value)) > Decimal(value) else value
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 
 def exporter(package: str, homes: dict[str, str]) -> Callable[[str], Any]:
-    """A module-level `__getattr__`. `homes` maps each name to its module within nnverify."""
+    """Return a module-level `__getattr__`. `homes` maps each name to its module within nnverify."""
 
     def get(name: str) -> Any:
         if name not in homes:

@@ -12,7 +12,7 @@ _USABLE_SHARE = 0.8
 
 
 def available_memory() -> int:
-    """Free bytes, within the container's limit if there is one."""
+    """Return the free bytes, within the container's limit if there is one."""
     import psutil
 
     free = int(psutil.virtual_memory().available)
@@ -42,7 +42,7 @@ def megabytes(size: float) -> str:
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """While millions of small objects are made, Python's search for cycles would take most of the time."""
+    """Pause the garbage collector, which would take most of the time while millions of small objects are made."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -7,5 +7,5 @@ PathLike = str | os.PathLike[str]
 
 
 def short_hash(sha256: str) -> str:
-    """As it is printed. A stored one may hold anything, so only letters and digits are shown."""
+    """Shorten a hash for printing. A stored one may hold anything, so only letters and digits are shown."""
     return "".join(filter(str.isalnum, sha256[:_SHOWN_DIGITS])) + "..."

@@ -16,7 +16,7 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[object]], notices:
 
 
 def strict(value: Any) -> Any:
-    """For JSON: arrays become lists, and a number that is not finite becomes null."""
+    """Return the value as strict JSON data: arrays become lists, and a number that is not finite becomes null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

@@ -20,7 +20,7 @@ _FIGURES = ("accuracy", "methods", "margins", "counterexamples", "intervals", "r
 
 
 def require_writable(path: PathLike) -> None:
-    """Fail before the work, not after it."""
+    """Raise unless a file can be written at the path, so that a run fails before its work and not after it."""
     if Path(path).is_dir():
         raise InputError(f"{path}: this is a folder; give the name of a file")
     if not Path(path).parent.is_dir():
@@ -30,7 +30,7 @@ def require_writable(path: PathLike) -> None:
 
 
 def require_replaceable(path: PathLike, kind: str, is_of_kind: Callable[[Path], bool]) -> None:
-    """An output may take the place only of an empty file, or of an earlier output of its kind."""
+    """Raise if the output would replace a file that is neither empty nor an earlier output of its kind."""
     try:
         is_taken = Path(path).is_file() and Path(path).stat().st_size > 0 and not is_of_kind(Path(path))
     except OSError as error:
@@ -40,25 +40,25 @@ def require_replaceable(path: PathLike, kind: str, is_of_kind: Callable[[Path], 
 
 
 def require_apart(outputs: Sequence[PathLike | None], inputs: Sequence[object]) -> None:
-    """No output may be an input or another output, by any name. Inputs that are no paths are passed over."""
+    """Raise if an output is also an input or another output, by any name. Inputs that are no paths are passed over."""
     paths = [Path(path) for path in outputs if path is not None]
     for k, path in enumerate(paths):
-        for other in (*paths[:k], *(Path(one) for one in inputs if isinstance(one, str | os.PathLike))):
+        for other in (*paths[:k], *(Path(given) for given in inputs if isinstance(given, str | os.PathLike))):
             is_linked = os.path.isfile(path) and os.path.isfile(other) and os.path.samefile(path, other)
             if is_linked or (os.path.realpath(path) == os.path.realpath(other) and not Path(path).is_char_device()):
                 raise InputError(f"{path}: this run also reads or writes it as {other}; choose another name")
 
 
 def report_files(folder: PathLike) -> list[Path]:
-    """All that any report or run may write into its folder."""
+    """Return all the files that any report or run may write into its folder."""
     figures = (f"figures/{name}.{suffix}" for name in _FIGURES for suffix in ("pdf", "png"))
     return [Path(folder) / name for name in (*_REPORT_FILES, *figures)]
 
 
-def require_no_outputs(folder: PathLike, own: Collection[Path] = ()) -> None:
-    """Of the files that a report may write, only empty ones and those of an earlier report, its `own`, may exist."""
+def require_no_outputs(folder: PathLike, earlier: Collection[Path] = ()) -> None:
+    """Raise if a file that a report may write exists, unless it is empty or among those of an `earlier` report."""
     for path in report_files(folder):
-        if path not in own and os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
+        if path not in earlier and os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
             name = path.relative_to(folder)
             raise InputError(f"{folder} already holds a {name} from something else; choose another folder")
 

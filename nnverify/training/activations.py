@@ -19,7 +19,11 @@ FINALS = ("softmax", "log_softmax")  # they come last, and are set aside
 
 @dataclass(frozen=True)
 class ActivationRule:
-    """`lowered` gets a `Lowering` and PyTorch's arguments. It is increasing, unless it has a `turn`."""
+    """How to follow one activation.
+
+    `lowered` gets a `Lowering` and PyTorch's arguments. The activation is increasing, unless it has a `turn`: an input
+    at which it may change direction.
+    """
 
     lowered: Callable[..., Any]
     turn: float | None = None

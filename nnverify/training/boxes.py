@@ -1,7 +1,9 @@
-"""The values of a module on a batch of boxes, each as a centre and a radius. The rounding is not directed.
+"""IBP and CROWN-IBP on a batch of boxes, with each value as a centre and a radius.
 
-A node may keep a line. Given coefficients of its deviation from its centre, of shape (row, *its shape), that gives
-coefficients of its sources' deviations, and offsets as pairs of coefficients and values. Their sum is never less.
+The rounding is not directed. A node may keep a `line`, which is its step of CROWN's backward pass. That takes
+coefficients of the node's deviation from its centre, of shape (row, *its shape). It returns coefficients of its
+sources' deviations, and offsets as pairs of coefficients and values. Together these bound the given combination from
+above.
 """
 
 import itertools
@@ -22,6 +24,8 @@ _numbers = itertools.count()
 
 @dataclass(eq=False)
 class BoxNode:
+    """The IBP bounds of one tensor, with the nodes that it is computed from."""
+
     centre: Any
     radius: Any
     sources: Sequence["BoxNode"] = ()
@@ -44,6 +48,7 @@ class BoxNode:
 
 
 def affine(function: Callable[..., Any], on_radii: Callable[..., Any], sources: Sequence[BoxNode]) -> BoxNode:
+    """Bound an affine `function` of the sources. `on_radii` is its linear part with absolute weights."""
     centres = [source.centre for source in sources]
 
     def line(rows: Any) -> tuple[Sequence[Any], Any]:
@@ -53,7 +58,7 @@ def affine(function: Callable[..., Any], on_radii: Callable[..., Any], sources: 
 
 
 def scaled(source: BoxNode, centre: Any, factors: Any) -> BoxNode:
-    """An entrywise affine map, whose value at the centre is given."""
+    """Bound an entrywise affine map, whose value at the centre is given."""
     if centre.shape != source.centre.shape:
         expanded = partial(torch.broadcast_to, size=centre.shape)
         source = affine(expanded, expanded, [source])
@@ -63,7 +68,7 @@ def scaled(source: BoxNode, centre: Any, factors: Any) -> BoxNode:
 def bilinear(
     function: Callable[[Any, Any], Any], on_sizes: Callable[[Any, Any], Any], left: BoxNode, right: BoxNode
 ) -> BoxNode:
-    """For sums of products of the two; `on_sizes` has absolute weights. Its line is their tangent plane."""
+    """Bound sums of products of the two nodes, relaxed by their tangent plane. `on_sizes` has absolute weights."""
     centre, gap = function(left.centre, right.centre), on_sizes(left.radius, right.radius)
 
     def line(rows: Any) -> tuple[Sequence[Any], Any]:
@@ -79,7 +84,7 @@ def product(left: BoxNode, right: BoxNode) -> BoxNode:
 
 
 def narrowed(source: BoxNode, low: Any, high: Any) -> BoxNode:
-    """The same values, with ends that are known in another way."""
+    """Return a node for the same values, with bounds that were found in another way."""
     node = BoxNode.between(low, high, [source])
     shift = source.centre - node.centre
     node.line = lambda rows: ([rows], [(rows, shift)])
@@ -87,22 +92,23 @@ def narrowed(source: BoxNode, low: Any, high: Any) -> BoxNode:
 
 
 def wave(source: BoxNode, phase: float) -> BoxNode:
-    """sin(z + phase). Its line is the tangent at the centre, and its curvature is at most 1."""
+    """Bound sin(z + phase). It is relaxed by the tangent at the centre, since its curvature is at most 1."""
     low, high = (end + phase for end in source.ends)
     ends = torch.stack([low.sin(), high.sin()])
     peak, trough = (((high - turn) / math.tau).floor() * math.tau + turn >= low for turn in (math.pi / 2, -math.pi / 2))
-    value, slopes, room = (source.centre + phase).sin(), (source.centre + phase).cos(), source.radius**2 / 2
-    tangent = BoxNode(value, source.radius, [source], lambda rows: ([rows * slopes], [(rows.abs(), room)]))
+    value, slopes, remainder = (source.centre + phase).sin(), (source.centre + phase).cos(), source.radius**2 / 2
+    tangent = BoxNode(value, source.radius, [source], lambda rows: ([rows * slopes], [(rows.abs(), remainder)]))
     return narrowed(tangent, torch.where(trough, -1, ends.amin(0)), torch.where(peak, 1, ends.amax(0)))
 
 
 def staircase(function: Callable[[Any], Any], source: BoxNode) -> BoxNode:
-    """It has no line. Gradients pass straight through, as in training for quantisation."""
+    """Bound a rising step function, by IBP alone. Gradients pass straight through, as in training for quantisation."""
     low, high = (end + (function(end) - end).detach() for end in source.ends)
     return BoxNode.between(low, high, [source])
 
 
 def relu(source: BoxNode) -> BoxNode:
+    """Bound a ReLU. CROWN's relaxation has the chord above it, and the nearer of the slopes 0 and 1 below it."""
     low, high = (end.relu() for end in source.ends)
     centre, radius = (high + low) / 2, (high - low) / 2
 
@@ -116,7 +122,7 @@ def relu(source: BoxNode) -> BoxNode:
 
 
 def entrywise(function: Callable[[Any], Any], source: BoxNode, turn: float | None) -> BoxNode:
-    """For a function that is monotone, or is so on both sides of its `turn`."""
+    """Bound a function that is monotone, or is so on both sides of its `turn`."""
     low, high = source.ends
     first, last = function(low.clone()), function(high.clone())
     least, most = torch.minimum(first, last), torch.maximum(first, last)
@@ -127,28 +133,32 @@ def entrywise(function: Callable[[Any], Any], source: BoxNode, turn: float | Non
     centre = node.centre
 
     def line(rows: Any) -> tuple[Sequence[Any], Any]:
-        """Parallel to the chord. Second differences allow for what lies between the points of the grid."""
+        """Relax the function parallel to its chord. Second differences allow for what lies between grid points."""
         rise = (last - first) / 2
         steps = torch.linspace(-1, 1, _GRID).tolist()
         gaps = torch.stack([function(source.centre + step * source.radius) - step * rise for step in steps]) - centre
-        room = gaps.diff(n=2, dim=0).abs().amax(0)
+        allowance = gaps.diff(n=2, dim=0).abs().amax(0)
         slopes = rise / source.radius.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
-        return [rows * slopes], [(rows.relu(), gaps.amax(0) + room), ((-rows).relu(), room - gaps.amin(0))]
+        return [rows * slopes], [(rows.relu(), gaps.amax(0) + allowance), ((-rows).relu(), allowance - gaps.amin(0))]
 
     node.line = line if centre.shape == low.shape else None
     return node
 
 
 def largest(output: BoxNode, rows: Any, is_followed: Callable[[BoxNode], bool]) -> Any:
-    """Of shape (input, row), for rows of shape (row, *the output's shape). Other nodes count with their ranges."""
+    """Bound rows of the output from above, by a backward pass of CROWN through the nodes that are followed.
+
+    Other nodes count with their IBP bounds. `rows` has the shape (row, *the output's shape), and the result (input,
+    row).
+    """
     waiting, total = {output: rows}, _per_input(rows, output.centre, rows.shape[1])
     while waiting:
         node = max(waiting, key=lambda node: node.number)
-        own = waiting.pop(node)
+        node_rows = waiting.pop(node)
         if node.line is None or not is_followed(node):
-            offsets: Sequence[tuple[Any, Any]] = [(own.abs(), node.radius)]
+            offsets: Sequence[tuple[Any, Any]] = [(node_rows.abs(), node.radius)]
         else:
-            pulled, offsets = node.line(own)
+            pulled, offsets = node.line(node_rows)
             for source, part in zip(node.sources, pulled):
                 waiting[source] = waiting[source] + part if source in waiting else part
         if offsets and node.batch_axis != 0:

@@ -30,7 +30,7 @@ class _InTorch(Operations):
         return torch.matmul(left, right)
 
     def power(self, base: Any, exponent: float) -> Any:
-        """Rounding must not make the argument of a root negative."""
+        """Return the base to a power. It is clamped before a root, since rounding may have made it negative."""
         return base**exponent if exponent == 2 else base.clamp(min=torch.finfo(base.dtype).eps ** 2) ** exponent
 
     def mean(self, value: Any, axes: Sequence[int]) -> Any:
@@ -48,7 +48,7 @@ _TO = _InTorch()
 
 @dataclass(frozen=True)
 class _Kind:
-    """Of recurrent cell."""
+    """A kind of recurrent cell: its step, the order of its gates, and its activations."""
 
     step: Callable[..., list[Any]]
     order: str
@@ -56,7 +56,7 @@ class _Kind:
 
     def with_weights(self, weights: Sequence[Any]) -> Recurrence:
         first, second, *given = weights
-        biases = [0.0 if own is None else own for own in given or (None, None)]
+        biases = [0.0 if bias is None else bias for bias in given or (None, None)]
         return Recurrence(_TO, (first.T, second.T), (biases[0], biases[1]), self.order, self.activations)
 
 
@@ -82,7 +82,11 @@ def _rms_norm(input: Any, normalized_shape: Sequence[int], weight: Any = None, e
 def _group_norm(input: Any, num_groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
     normal = _TO.layer_norm(input.reshape(len(input), num_groups, -1), [-1], eps).reshape(input.shape)
     return _TO.scaled(
-        normal, *(None if own is None else own.reshape(-1, *[1] * (input.ndim - 2)) for own in (weight, bias))
+        normal,
+        *(
+            None if parameter is None else parameter.reshape(-1, *[1] * (input.ndim - 2))
+            for parameter in (weight, bias)
+        ),
     )
 
 
@@ -156,18 +160,18 @@ def _recurrent(
         sequences = []
         for way in ways:
             recurrence = kind.with_weights(params[count * len(ends) :][:count])
-            state, hidden = [own[len(ends)] for own in starts], []
+            state, hidden = [start[len(ends)] for start in starts], []
             for x in values[::way]:
                 state = kind.step(recurrence, x, state)
                 hidden.append(state[0])
             sequences.append(hidden[::way])
             ends.append(state)
-        values = [torch.cat(own, -1) for own in zip(*sequences)]
-    return torch.stack(values, 1 if batch_first else 0), *(torch.stack(own) for own in zip(*ends))
+        values = [torch.cat(parts, -1) for parts in zip(*sequences)]
+    return torch.stack(values, 1 if batch_first else 0), *(torch.stack(parts) for parts in zip(*ends))
 
 
 def _as_scores(mask: Any, is_hidden: bool) -> Any:
-    """A mask of truth values hides the places that equal `is_hidden`."""
+    """Return what a mask adds to the attention scores. A boolean one hides the places that equal `is_hidden`."""
     return torch.where(mask == is_hidden, _MASKED, 0.0) if mask.dtype == torch.bool else mask.clamp(min=_MASKED)
 
 
@@ -190,14 +194,14 @@ def _multi_head_attention(
     bias_k: Any, bias_v: Any, add_zero_attn: bool, dropout_p: float, out_proj_weight: Any, out_proj_bias: Any,
     key_padding_mask: Any = None, attn_mask: Any = None, **more: Any,
 ) -> tuple[Any, None]:  # fmt: skip
-    """The sequence is on the first axis. It gives no weights."""
+    """Compute multi-head attention, with the sequence on the first axis. The attention weights are not returned."""
     if bias_k is not None or add_zero_attn or key_padding_mask is not None or query.ndim != 3:
         raise InputError("the estimates of bounds follow attention only on a batch, without added or padded keys")
-    weights = [more[f"{own}_proj_weight"] for own in "qkv"] if in_proj_weight is None else in_proj_weight.chunk(3)
+    weights = [more[f"{letter}_proj_weight"] for letter in "qkv"] if in_proj_weight is None else in_proj_weight.chunk(3)
     biases = [None] * 3 if in_proj_bias is None else in_proj_bias.chunk(3)
     queries, keys, values = (
-        functional.linear(own.transpose(0, 1), weight, bias).unflatten(-1, (num_heads, -1)).transpose(1, 2)
-        for own, weight, bias in zip((query, key, value), weights, biases)
+        functional.linear(sequence.transpose(0, 1), weight, bias).unflatten(-1, (num_heads, -1)).transpose(1, 2)
+        for sequence, weight, bias in zip((query, key, value), weights, biases)
     )
     mask = None if attn_mask is None else _as_scores(attn_mask, is_hidden=True)
     if mask is not None and mask.ndim == 3:

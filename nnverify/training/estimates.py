@@ -1,4 +1,4 @@
-"""Differentiable estimates of bounds on a module's outputs."""
+"""Differentiable estimates of bounds on a module's outputs, by IBP or CROWN-IBP."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ _NOT_PROVED = "these are estimates, since their rounding is not directed; nnveri
 
 
 class EstimatedBounds(NamedTuple):
-    """Tensors with a row for each box. They are estimates: nothing accounts for their rounding."""
+    """Lower and upper bounds, with a row for each box. They are estimates: nothing accounts for their rounding."""
 
     lower: Any
     upper: Any
@@ -24,14 +24,14 @@ class EstimatedBounds(NamedTuple):
     def _repr_html_(self) -> str:
         lower, upper = (end.detach().reshape(len(end), -1) for end in self)
         columns = zip(lower.amin(0).tolist(), upper.amax(0).tolist(), (upper - lower).mean(0).tolist())
-        rows = ([k, *(f"{value:.6g}" for value in own)] for k, own in enumerate(columns))
+        rows = ([k, *(f"{value:.6g}" for value in figures)] for k, figures in enumerate(columns))
         return html_table(["output", "least lower", "greatest upper", "mean width"], rows, [_NOT_PROVED])
 
 
 def estimate_bounds(
     module: Any, lower: Any, upper: Any, *, method: str = "intervals", combinations: Any = None
 ) -> EstimatedBounds:
-    """Differentiable lower and upper outputs for a batch of boxes, on the module's device. They prove nothing.
+    """Estimate differentiable bounds on the outputs for a batch of boxes, on the module's device. They prove nothing.
 
     Dropout is off. A batch normalisation in train mode takes its statistics from the centres of the boxes, and updates
     its running ones.
@@ -39,7 +39,7 @@ def estimate_bounds(
     Args:
         module: a `torch.nn.Module` that returns one tensor.
         lower, upper: the boxes' ends, with the batch first; for a module with several inputs, a tuple of each.
-        method: "intervals"; or "linear", which adds one backward pass of linear bounds on those intervals.
+        method: "intervals" (IBP); or "linear" (CROWN-IBP), which adds one backward pass of CROWN on those intervals.
         combinations: weights of shape (row, output) or (box, row, output). These sums are bounded instead.
     """
     pairs = list(zip(lower, upper)) if isinstance(lower, list | tuple) else [(lower, upper)]
@@ -69,18 +69,21 @@ def run_on_boxes(module: Any, inputs: list[BoxNode], method: str) -> BoxTensor:
 
 
 def upper_ends(output: BoxNode, rows: Any, method: str) -> Any:
-    """Of shape (box, row), for rows of shape (row, box, output). Intervals skip the slack of a last linear layer."""
+    """Return upper bounds of shape (box, row), for rows of shape (row, box, output).
+
+    IBP folds the rows into a last linear layer, and so avoids that layer's slack.
+    """
     rows = rows.reshape(len(rows), *output.centre.shape) if output.centre.ndim > 1 else rows
     if output.centre.ndim == 1:
-        output = BoxNode(output.centre[:, None], output.radius[:, None], [output], lambda own: ([own[..., 0]], ()))
-    by_intervals = largest(output, rows, lambda node: node is output and node.is_dense)
-    return (
-        by_intervals if method == "intervals" else torch.minimum(by_intervals, largest(output, rows, lambda node: True))
-    )
+        output = BoxNode(
+            output.centre[:, None], output.radius[:, None], [output], lambda weights: ([weights[..., 0]], ())
+        )
+    by_ibp = largest(output, rows, lambda node: node is output and node.is_dense)
+    return by_ibp if method == "intervals" else torch.minimum(by_ibp, largest(output, rows, lambda node: True))
 
 
 def _ends(output: BoxNode, rows: Any, method: str) -> tuple[Any, Any]:
-    if method == "intervals":  # they are even about the centre
+    if method == "intervals":  # IBP's bounds are symmetric about the centre
         upper = upper_ends(output, rows, method)
         return 2 * torch.einsum("rio,io->ir", rows, output.centre.reshape(len(upper), -1)) - upper, upper
     negated, upper = upper_ends(output, torch.cat([-rows, rows]), method).chunk(2, dim=1)

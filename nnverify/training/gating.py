@@ -22,6 +22,8 @@ _gate: ContextVar[Gate] = ContextVar("gate")
 
 @dataclass(frozen=True)
 class Gated(Lowering):
+    """Lowers operators on PyTorch's tensors, and calls `gate` in place of each activation."""
+
     gate: Gate
 
     def relu(self, value: Any) -> Any:
@@ -69,7 +71,10 @@ class _Activation(torch.Tensor):
 
 @contextmanager
 def in_eval_mode(module: Any, but: tuple[type, ...] = ()) -> Iterator[None]:
-    """Each part gets back the mode that it had. The parts of some types may keep theirs."""
+    """Put the module into eval mode for a while, except for parts of the types in `but`.
+
+    Each part then gets back the mode that it had.
+    """
     training = [part for part in module.modules() if part.training and not isinstance(part, but)]
     try:
         for part in training:
@@ -81,6 +86,7 @@ def in_eval_mode(module: Any, but: tuple[type, ...] = ()) -> Iterator[None]:
 
 
 def run_gated(module: Any, rows: Any, gate: Gate) -> Any:
+    """Run the module in eval mode on `rows`, with `gate` in place of each activation."""
     token = _gate.set(gate)
     try:
         with in_eval_mode(module), torch.autocast(rows.device.type, enabled=False):

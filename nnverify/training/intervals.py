@@ -1,4 +1,4 @@
-"""Run a module on boxes in place of tensors, with a rule for each of PyTorch's functions."""
+"""IBP through a PyTorch module: run it on boxes in place of tensors, with a rule for each of PyTorch's functions."""
 
 import math
 from collections.abc import Callable
@@ -76,21 +76,24 @@ class _Mask:
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function.__name__ != "where" or not any(isinstance(own, BoxTensor) for own in args):
+        if function.__name__ != "where" or not any(isinstance(argument, BoxTensor) for argument in args):
             _refuse(f"{function.__name__} of a comparison")
         return _called("where", function, *args)
 
 
 @dataclass
 class _Storage:
-    """What views have in common. One that has missed a change in place cannot be read."""
+    """The count of changes in place that views share. A view that has missed a change cannot be read."""
 
     changes: int = 0
 
 
 @dataclass(eq=False)
 class BoxTensor:
-    """Stands in for a tensor. After a Softmax it has the `scores`, and the operator that makes it of them."""
+    """A box that stands in for a tensor.
+
+    After a Softmax, `scores` holds the node before it, and the function that turns that node's bounds into these.
+    """
 
     _node: BoxNode
     wants_lines: bool
@@ -169,11 +172,11 @@ class _Call:
         self.nodes = [box.node for box in self.boxes]
 
     def at(self, *values: Any, others: Callable[[Any], Any] = lambda tensor: tensor) -> Any:
-        """With these tensors in the places of the boxes."""
+        """Call the function with these tensors in the places of the boxes."""
         rest = iter(values)
         leaves = [
-            next(rest) if isinstance(own, BoxTensor) else others(own) if torch.is_tensor(own) else own
-            for own in self._leaves
+            next(rest) if isinstance(leaf, BoxTensor) else others(leaf) if torch.is_tensor(leaf) else leaf
+            for leaf in self._leaves
         ]
         args, kwargs = tree_unflatten(leaves, self._layout)
         return self.function(*args, **kwargs)
@@ -231,7 +234,7 @@ class _Call:
         given = dict(zip(("input", "weight", "bias"), self.args)) | self.kwargs
         weight, geometry = (
             given["weight"],
-            {key: own for key, own in self.kwargs.items() if key not in ("weight", "bias")},
+            {key: value for key, value in self.kwargs.items() if key not in ("weight", "bias")},
         )
         node = boxes.affine(
             self.at, lambda radius: self.function(radius, weight.abs(), None, *self.args[3:], **geometry), [source]
@@ -246,13 +249,15 @@ class _Call:
                 return self.at(*radii) - self.at(*map(torch.zeros_like, radii))
             return self.at(*radii)
 
-        if any(isinstance(own, str) and own == "bicubic" for own in self._leaves):
+        if any(isinstance(leaf, str) and leaf == "bicubic" for leaf in self._leaves):
             _refuse("bicubic interpolation")
         first = self.boxes[0]
         if self.name in ("split", "chunk", "unbind", "tensor_split"):
             pieces = range(len(self.at(self.nodes[0].centre)))
             functions = (partial(lambda k, values: self.at(values)[k], k) for k in pieces)
-            return tuple(replace(first, _node=boxes.affine(own, own, self.nodes), scores=None) for own in functions)
+            return tuple(
+                replace(first, _node=boxes.affine(piece, piece, self.nodes), scores=None) for piece in functions
+            )
         node = boxes.affine(self.at, on_radii, self.nodes)
         if self.name == "detach":  # it has no gradient to read the line from
             node.line = lambda rows: ([rows], ())
@@ -261,7 +266,7 @@ class _Call:
         return replace(first, _node=node, scores=None) if self.name in _VIEWS else self.boxed(node)
 
     def _batch_axis(self) -> int | None:
-        """Where the move puts it."""
+        """Return the axis to which this operator moves the batch, or None if the batch is lost."""
         axes = [node.batch_axis for node in self.nodes if node.batch_axis is not None]
         if len(axes) < len(self.nodes):
             return None
@@ -287,20 +292,20 @@ class _Call:
             name, right = "add", right * (self.kwargs.get("alpha", 1) * (-1 if name == "sub" else 1))
         if not isinstance(left, BoxTensor):
             left, right = right, left
-        own = left.node
+        source = left.node
         if not isinstance(right, BoxTensor):
-            centre, factors = (own.centre + right, 1) if name == "add" else (own.centre * right, 1.0 * right)
-            return self.boxed(boxes.scaled(own, centre, factors))
-        nodes = [own, right.node]
+            centre, factors = (source.centre + right, 1) if name == "add" else (source.centre * right, 1.0 * right)
+            return self.boxed(boxes.scaled(source, centre, factors))
+        nodes = [source, right.node]
         if name == "mul":
-            return left.square() if own is right.node else self.boxed(boxes.product(*nodes))
+            return left.square() if source is right.node else self.boxed(boxes.product(*nodes))
         node = boxes.affine(torch.add, torch.add, nodes)
-        if own.centre.shape == right.shape:
+        if source.centre.shape == right.shape:
             node.line = lambda rows: ([rows, rows], ())
         return self.boxed(node)
 
     def _selected(self) -> Any:
-        """These rise with each argument. A maximum has the lines of its ReLUs."""
+        """Bound an operator that rises with each argument. For CROWN, a maximum is relaxed through its ReLUs."""
         low, high = (self.at(*ends) for ends in zip(*(node.ends for node in self.nodes)))
         if not torch.is_tensor(low):
             return _Picked(self.boxed(BoxNode.between(low[0], high[0], self.nodes)))
@@ -320,8 +325,8 @@ class _Call:
             self.args if len(self.args) == 3 and not isinstance(self.args[0], BoxTensor) else _refuse("where")
         )
         masks = (mask.is_certain, mask.is_possible) if isinstance(mask, _Mask) else (mask,)
-        ends = [own.node.ends if isinstance(own, BoxTensor) else (own, own) for own in branches]
-        lows, highs = (torch.stack([torch.where(own, *side) for own in masks]) for side in zip(*ends))
+        ends = [branch.node.ends if isinstance(branch, BoxTensor) else (branch, branch) for branch in branches]
+        lows, highs = (torch.stack([torch.where(condition, *side) for condition in masks]) for side in zip(*ends))
         return self.boxed(BoxNode.between(lows.amin(0), highs.amax(0), self.nodes))
 
     def _final(self) -> BoxTensor:
@@ -332,12 +337,14 @@ class _Call:
         def ends(low: Any, high: Any) -> tuple[Any, Any]:
             axes = (axis, -1)
             low, high = low.movedim(*axes), high.movedim(*axes)
-            is_own = torch.eye(low.shape[-1], dtype=torch.bool, device=low.device)
+            is_diagonal = torch.eye(low.shape[-1], dtype=torch.bool, device=low.device)
             extremes = (
-                torch.where(is_own, own[..., None, :], other_classes[..., None, :])
-                for own, other_classes in ((low, high), (high, low))
+                torch.where(is_diagonal, this_class[..., None, :], other_classes[..., None, :])
+                for this_class, other_classes in ((low, high), (high, low))
             )
-            least, most = (getattr(functional, self.name)(own, -1).diagonal(dim1=-2, dim2=-1) for own in extremes)
+            least, most = (
+                getattr(functional, self.name)(extreme, -1).diagonal(dim1=-2, dim2=-1) for extreme in extremes
+            )
             return least.movedim(*axes[::-1]), most.movedim(*axes[::-1])
 
         (scores,) = self.nodes
@@ -348,7 +355,7 @@ def _gains(
     centres: Any, running_mean: Any, running_var: Any, weight: Any = None, bias: Any = None, training: bool = False,
     momentum: float = 0.1, eps: float = 1e-5, *rest: Any,
 ) -> Any:  # fmt: skip
-    """By how much a batch normalisation with these arguments stretches each channel."""
+    """Return the factor by which a batch normalisation with these arguments stretches each channel."""
     variance = centres.var([0, *range(2, centres.ndim)], correction=0) if training else running_var
     gains = torch.rsqrt(variance + eps) * (1 if weight is None else weight)
     return gains.reshape(-1, *[1] * (centres.ndim - 2))

@@ -16,13 +16,13 @@ _TRAVEL, _LONGEST_STEP = 2.5, 1.5  # in radii: all steps of an attack together, 
 
 
 def _scores(logits: Any) -> Any:
-    """One output is the score of class 1 against a zero."""
+    """Return a score for each class. A single output is the score of class 1, against a zero for class 0."""
     logits = logits.reshape(len(logits), -1)
     return functional.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
 
 
 def margin_loss(logits: Any, labels: Any, penalty: LipschitzPenalty, radius: float) -> Any:
-    """Cross-entropy after adding `radius` times the margin's constant to each rival logit.
+    """Return the cross-entropy after raising each other class's logit by `radius` times its margin's constant.
 
     `penalty` is made with `margin="all"`, unless the module has one output.
     """
@@ -50,10 +50,10 @@ def interval_loss(
     steps: int = 2,
     method: str = "intervals",
 ) -> Any:
-    """Cross-entropy of the worst margins that are estimated on a box near an adversarial point.
+    """Return the cross-entropy of the worst margins that are estimated on a box near an adversarial point.
 
-    An attack of `steps` steps searches the l-inf ball of `radius`. The box around the point that it finds has `share`
-    of that radius, and lies in the ball. A share of 0 is adversarial training, and 1 is interval training.
+    PGD with `steps` steps searches the l-inf ball of `radius`. The box around the point that it finds has `share`
+    of that radius, and lies in the ball. A share of 0 is adversarial training, and 1 is IBP training.
     The margins are those of `estimate_bounds` with this `method`.
     """
     if not 0 <= share <= 1:
@@ -78,7 +78,7 @@ def adversarial_examples(
     clip: Clip | None = None,
     steps: int = 1,
 ) -> Any:
-    """Inputs within `radius` that raise the cross-entropy, by projected gradient steps from a random start.
+    """Find inputs within `radius` that raise the cross-entropy, by PGD from a random start.
 
     The module runs in eval mode, and the gradients of its parameters are left alone.
     """

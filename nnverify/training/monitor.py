@@ -23,7 +23,9 @@ _MARGINS_TIME = 0.7  # of the seconds, at most
 
 
 class Monitor:
-    """Call it once per training step. Every `every` calls it returns a dict of plain numbers, and otherwise None.
+    """Proves figures about a module while it trains.
+
+    Call it once per training step. Every `every` calls it returns a dict of plain numbers, and otherwise None.
 
     `lipschitz` is a proved bound on every margin's constant, `certified_ratio` the share of the held-out inputs that
     is proved robust at radius `eps`, and `checked_ratio` the share that was reached within `seconds`. An input that
@@ -59,7 +61,7 @@ class Monitor:
         return self.measure() if self._calls % self._every == 0 else None
 
     def measure(self) -> dict[str, float]:
-        """The figures for the current weights, now."""
+        """Return the figures for the current weights, now."""
         began = time.monotonic()
         deadline = Deadline(self._seconds)
         data, labels = self._data.inputs, self._data.labels

@@ -1,8 +1,8 @@
 """Shor's relaxation of a Lipschitz constant as a differentiable penalty.
 
 The module runs on a batch of low-rank rows, plus a row of zeros whose results are subtracted to remove the biases. A
-forward and a backward pass are one sweep of `solvers/sweeps/gates.py`. With the rows held fixed, the gradient of the
-value is that of the relaxation's optimum, by Danskin's theorem.
+forward and a backward pass are one Burer-Monteiro sweep, as in `solvers/sweeps/gates.py`. With the rows held fixed,
+the gradient of the value is that of the relaxation's optimum, by Danskin's theorem.
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ def _lengths(rows: Any, axes: Any = 1) -> Any:
 
 
 class LipschitzPenalty:
-    """Call it for a differentiable estimate of the module's global Lipschitz bound: the mean over its targets.
+    """A penalty whose call returns a differentiable estimate of the global Lipschitz bound, averaged over the targets.
 
     Args:
         module: read as in eval mode. Its parameters, mode and device are never changed.
@@ -88,7 +88,7 @@ class LipschitzPenalty:
         return next((tensor for tensor in tensors if tensor.is_floating_point()), torch.zeros(0))
 
     def _followed_gates(self, network: Network) -> list[tuple[float, float] | None]:
-        """For each activation that the module calls, its least and greatest slope; None for a final one."""
+        """Return the least and greatest slope of each activation that the module calls, or None for a final one."""
         waiting = list(network.layers[:-1])
         gates: list[tuple[float, float] | None] = []
         strays = []
@@ -122,7 +122,7 @@ class LipschitzPenalty:
         return rows / _lengths(rows, (1, 2) if k == 0 and self._euclidean else 1)
 
     def _values(self, directions: Any, passed: list[Any]) -> Any:
-        """One forward pass. What each gate passes on is appended to `passed`."""
+        """Return each target's value, by one forward pass. What each gate passes on is appended to `passed`."""
         targets, rank, _ = directions.shape
 
         def with_zero_row(rows: Any) -> Any:
@@ -172,7 +172,7 @@ class LipschitzPenalty:
         return self.estimates().mean()
 
     def bound(self, timeout: float | None = None) -> float:
-        """What a call estimates, proved for the current weights: the mean of the targets' upper bounds."""
+        """Prove what a call estimates, for the current weights: return the mean of the targets' upper bounds."""
         deadline = Deadline(timeout)
         run = LipschitzRun(load(self._module, self._shape), self._request, deadline, lambda text: None)
         run.work()

@@ -23,7 +23,10 @@ _ONLY_FATAL = 4  # onnxruntime's level of logging
 
 @dataclass(frozen=True)
 class Reference:
-    """`scores` runs the model with so many bytes of `precision`. A model of half precision is run in single."""
+    """A model in its own runtime.
+
+    `scores` runs it with so many bytes of `precision`. A model of half precision is run in single.
+    """
 
     name: str
     scores: Callable[[Array], Array]
@@ -31,7 +34,10 @@ class Reference:
 
 
 def compared(network: Network, reference: Reference) -> Network:
-    """The network, once it agrees on seeded inputs. It keeps the reference for the user's own."""
+    """Return the network, once it agrees with the reference on seeded inputs.
+
+    It keeps the reference, to be compared on the user's inputs too.
+    """
     random = np.random.default_rng(0)
     size = network.input_size
     points = np.concatenate([_SCALES[:, None] * random.standard_normal((len(_SCALES), size)), random.random((2, size))])
@@ -43,14 +49,14 @@ def compared(network: Network, reference: Reference) -> Network:
     with np.errstate(all="ignore"):
         _require_final(network, points, reference.name)
 
-    def compare(own: Array) -> None:
-        _agreed(network, reference, own, f"one of the inputs given to {network.name}")
+    def compare(given: Array) -> None:
+        _agreed(network, reference, given, f"one of the inputs given to {network.name}")
 
     return replace(network, _compare=compare)
 
 
 def _agreed(network: Network, reference: Reference, points: Array, place: str) -> tuple[Array, Array]:
-    """The points in the model's type, and the runtime's scores at them."""
+    """Require agreement at the points. Return them in the model's type, with the runtime's scores at them."""
     with np.errstate(all="ignore"):
         points = points.astype(network.input_type).astype(float)
         points = np.where(np.isfinite(points), points, 0)
@@ -72,7 +78,7 @@ def _agreed(network: Network, reference: Reference, points: Array, place: str) -
 
 
 def _require_final(network: Network, points: Array, runtime: str) -> None:
-    """The final operator as read turns the runtime's scores into the runtime's outputs."""
+    """Require that the final operator as read turns the runtime's scores into the runtime's outputs."""
     if network.final is None or network.final.original is None:
         return
     theirs = network.final.original(points)
@@ -83,26 +89,29 @@ def _require_final(network: Network, points: Array, runtime: str) -> None:
 
 
 def _typical_size(network: Network, points: Array, precision: int) -> Array:
-    """The size of the outputs if no terms cancelled more than random ones do. Rounding errors scale with it."""
+    """Estimate the size of the outputs if no terms cancelled more than random ones do.
+
+    Rounding errors scale with it.
+    """
     squares, has_steep = [points**2], bool(steep_names(network.layers))
     for layer, z in zip(network.layers, network.pre_activations(points) if has_steep else itertools.repeat(None)):
         terms = (
             weight.with_parts(lambda part: part.squares()).forward(squares[source])
             for source, weight in layer.weights.items()
         )
-        own = sum(terms, np.tile(layer.bias.mid**2, (len(points), 1)))
+        squared = sum(terms, np.tile(layer.bias.mid**2, (len(points), 1)))
         if z is not None and layer.activation.steepest == np.inf:
-            squares.append(_stretched(layer.activation, z, np.sqrt(own), precision) ** 2)
+            squares.append(_stretched(layer.activation, z, np.sqrt(squared), precision) ** 2)
         elif z is not None and np.any(is_masked := z < -FAR_BELOW):  # or a mask's size would excuse every error
-            stretched = _stretched(layer.activation, z, np.sqrt(own), precision) ** 2
-            squares.append(np.where(is_masked, stretched, own) + 1)
+            stretched = _stretched(layer.activation, z, np.sqrt(squared), precision) ** 2
+            squares.append(np.where(is_masked, stretched, squared) + 1)
         else:  # a runtime rounds a curve relative to 1
-            squares.append(own if layer.activation.is_piecewise_linear else own + 1)
+            squares.append(squared if layer.activation.is_piecewise_linear else squared + 1)
     return np.sqrt(np.nan_to_num(squares[-1], nan=np.inf, posinf=np.inf))
 
 
 def _stretched(activation: Activation, z: Array, sizes: Array, precision: int) -> Array:
-    """The size whose tolerance is what this activation makes of the tolerance of z."""
+    """Return the size whose tolerance is what this activation makes of the tolerance of z."""
     tolerance, limits = _TOLERANCES[precision], np.finfo(f"f{precision}")
     low, high = activation.values(z - tolerance * sizes, z + tolerance * sizes)
     reach = np.maximum(-low, high)
@@ -117,7 +126,7 @@ def half_precision_notice(type_name: str) -> str:
 
 
 def quiet_session_options() -> Any:
-    """For onnxruntime: one thread, and no messages of its own on stderr."""
+    """Return options for onnxruntime: one thread, and no messages of its own on stderr."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()

@@ -28,6 +28,8 @@ _STEP_NOTICE = (
 
 
 class Algebra(Operations):
+    """The nonlinear operations on symbolic tensors, which add their layers to a `Builder`."""
+
     def __init__(self, builder: Builder) -> None:
         self.builder = builder
 
@@ -41,7 +43,7 @@ class Algebra(Operations):
         return sym.total(value, axes, keep=True, mean=True)
 
     def part(self, value: Value, span: slice) -> Value:
-        return sym.rearrange(lambda own: own[..., span], value)
+        return sym.rearrange(lambda array: array[..., span], value)
 
     def activated(self, value: Value, name: str) -> Tensor:
         if name in _STEPS and varies(value):
@@ -65,8 +67,8 @@ class Algebra(Operations):
         return Tensor(tuple(shape), self.builder.curved(sums, Sums()).affine)
 
     def _sums_of_products(self, left: Tensor, right: Tensor, first: Array, second: Array) -> Tensor:
-        """Of these entries of each side, over the last axis."""
-        left, right = (self._shared(own) if first.size > own.size else own for own in (left, right))
+        """Multiply the entries `first` of the left side by the entries `second` of the right, and sum the last axis."""
+        left, right = (self._shared(side) if first.size > side.size else side for side in (left, right))
         pairs = sym.concatenated([left, right]).take(np.stack([first, left.size + second], -1))
         is_copied = self._has_ranges(left), self._has_ranges(right)
         return sym.total(self.builder.curved(pairs, Products(is_copied)), (-2, -1), keep=False)
@@ -75,7 +77,7 @@ class Algebra(Operations):
         return tensor if self._has_ranges(tensor) else self.builder.curved(tensor, Factors())
 
     def _has_ranges(self, tensor: Tensor) -> bool:
-        """Whether it only copies values that get ranges of their own."""
+        """Return whether the tensor only copies values that get pre-activation bounds of their own."""
         if (copies := copies_in(tensor, with_zeros=True)) is None:
             return False
         layer = self.builder.layers[copies.source - 1]
@@ -99,16 +101,16 @@ class Algebra(Operations):
         return self.builder.curved(base, Power(float(exponent), floor=floor, origin=self.builder.place))
 
     def raised(self, base: Value, exponent: Value) -> Tensor:
-        """With one of the two constant."""
+        """Raise a base to an exponent. One of the two must be constant."""
         if varies(exponent):
             return self.exp(sym.multiply(exponent, self.log(sym.rounded_constant(sym.constant(base)))))
         base, exponent = sym.broadcast(base, exponent)
         if (exponents := sym.constant(exponent)).rad is not None:
             raise Unsupported("needs stored exponents")
-        places = [np.flatnonzero(exponents.mid == own) for own in np.unique(exponents.mid)]
+        places = [np.flatnonzero(exponents.mid == value) for value in np.unique(exponents.mid)]
         if len(places) == 1:
             return self.power(base, exponents.mid.flat[0])
-        powers = [self.power(base.take(own), exponents.mid.flat[own[0]]) for own in places]
+        powers = [self.power(base.take(group), exponents.mid.flat[group[0]]) for group in places]
         return sym.concatenated(powers).take(np.argsort(np.concatenate(places)).reshape(base.shape))
 
     def product_along(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
@@ -129,28 +131,28 @@ class Algebra(Operations):
         return self.builder.curved(value, Tan(origin=self.builder.place))
 
     def greater(self, left: Value, right: Value, or_equal: bool = False) -> Tensor:
-        """1 where it is, and else 0."""
+        """Return 1 where the left side is the greater, and 0 elsewhere."""
         return self.builder.curved(sym.subtract(left, right), Step(or_equal))
 
     def either(self, first: Value, second: Value) -> Tensor:
-        """Of two conditions that are 0 or 1."""
+        """Return the logical or of two conditions that are 0 or 1."""
         return self.builder.maximum(first, second)
 
     def both(self, first: Value, second: Value) -> Tensor:
         return self.builder.minimum(first, second)
 
     def chosen(self, condition: Value, first: Value, second: Value) -> Value:
-        """As numpy.where. A condition that depends on the input is 0 or 1."""
+        """Choose entries as numpy.where does. A condition that depends on the input is 0 or 1."""
         if not isinstance(condition, Tensor):
             return sym.chosen(condition, first, second)
         condition, first, second = sym.broadcast(condition, first, second)
         gain = sym.subtract(first, second)
         if (copies := copies_in(condition)) and isinstance(self.builder.layers[copies.source - 1].activation, Step):
             layer = self.builder.layers[copies.source - 1]
-            lead = Tensor((layer.size,), Affine(layer.weights, layer.bias)).take(copies.entries.reshape(gain.shape))
-            if are_same(gain, lead):  # as in where(a > b, a, b), which has no jump
+            compared = Tensor((layer.size,), Affine(layer.weights, layer.bias)).take(copies.entries.reshape(gain.shape))
+            if are_same(gain, compared):  # as in where(a > b, a, b), which has no jump
                 return self.builder.maximum(second, first)
-            if are_same(gain, sym.negate(lead)):
+            if are_same(gain, sym.negate(compared)):
                 return self.builder.minimum(second, first)
         return sym.add(second, self.times(condition, gain))
 
@@ -162,20 +164,23 @@ class Algebra(Operations):
 
     def group_norm(self, x: Value, groups: int, scale: Value | None, shift: Value | None, epsilon: float) -> Tensor:
         normal = self.layer_norm(sym.rearrange(lambda v: v.reshape(len(v), groups, -1), x), [-1], epsilon)
-        by_channel = (None if own is None else sym.per_channel(own, x.ndim) for own in (scale, shift))
+        by_channel = (None if parameter is None else sym.per_channel(parameter, x.ndim) for parameter in (scale, shift))
         return self.scaled(Tensor(x.shape, normal.affine), *by_channel)
 
     def length(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
         return self.power(sym.total(self.power(value, 2), axes, keep), 0.5)
 
     def quantised(self, value: Value, scale: Value, zero: Value, least: float, greatest: float) -> Tensor:
-        """Whole numbers. It clips first, since the result is then exact where the clip holds."""
+        """Quantise the value to whole numbers. It clips first, since the result is then exact where the clip holds."""
         offset = np.asarray(zero, float)
         steps = self.builder.clip(sym.divide(value, scale), least - offset, greatest - offset)
         return sym.add(self.activated(steps, "Round"), offset)
 
     def _floor(self, tensor: Tensor) -> float:
-        """What it cannot fall below, if it adds up values that are never negative. Rounding would hide that."""
+        """Return a lower bound on a tensor that adds up values that are never negative, and otherwise minus infinity.
+
+        Without it, rounding would hide that the sum cannot fall below its bias.
+        """
         for source, weight in tensor.affine.weights.items():
             if source <= 0 or not weight.is_matrix or (weight.mid - weight.radius()).min() < 0:
                 return -math.inf
@@ -185,7 +190,7 @@ class Algebra(Operations):
         return float(add_down(bias.mid, -bias.radius()).min())
 
     def softmax(self, scores: Value, axes: Sequence[int], is_log: bool = False) -> Tensor:
-        """exp(score - log sum exp), where a tournament of Softplus gives that sum through differences of scores."""
+        """Return exp(score - log sum exp). A tree of Softplus nodes gives that sum through differences of scores."""
         scores, is_masked = _unmasked(lift(scores))
         groups = sym.grouped(scores, axes, keep=False)
         groups = groups.reshape(-1, groups.shape[-1])
@@ -207,26 +212,32 @@ class Algebra(Operations):
         return sym.concatenated([whole, lift(np.zeros(1))]).take(places)
 
     def _adding_up_to_one(self, shares: Tensor, owners: Array) -> Tensor:
-        """The same values, each plus its part of 1 - their sum, which is zero. Lines then keep that sum."""
+        """Add to each share its part of 1 minus their sum.
+
+        That part is zero, so no value changes, but CROWN's linear bounds then add up to 1 as well.
+        """
         members = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
         missing = sym.subtract(1.0, shares.mapped(Interval(members), members.shape[:1]))
         same = sym.add(shares, sym.divide(missing, np.bincount(owners)).take(owners))
         (source,) = shares.affine.weights
         return self.builder.selected(same, Sums(), Maxima(source, np.arange(shares.size)[:, None]))
 
-    def _log_sums(self, players: Tensor, teams: Array) -> Tensor:
-        """Per row of `teams`, which lists players and is filled up with -1. log(e^a + e^b) is a + softplus(b - a)."""
-        teams = sym.masked_last(players, teams)
-        while (teams[:, 1:] >= 0).any():
-            teams = np.pad(teams, ((0, 0), (0, teams.shape[1] % 2)), constant_values=-1)
-            first, second = teams[:, 0::2], teams[:, 1::2]
-            plays, waits = second >= 0, (first >= 0) & (second < 0)
-            own = players.take(first[plays])
-            winners = sym.add(own, self.activated(sym.subtract(players.take(second[plays]), own), "Softplus"))
-            teams = np.full(first.shape, -1)
-            teams[plays], teams[waits] = np.arange(winners.size), winners.size + np.arange(waits.sum())
-            players = sym.concatenated([winners, players.take(first[waits])])
-        return players.take(teams[:, 0])
+    def _log_sums(self, values: Tensor, groups: Array) -> Tensor:
+        """Return the log-sum-exp of each row of `groups`, which lists entries of `values` and is filled up with -1.
+
+        It is reduced in pairs: log(e^a + e^b) is a + softplus(b - a).
+        """
+        groups = sym.masked_last(values, groups)
+        while (groups[:, 1:] >= 0).any():
+            groups = np.pad(groups, ((0, 0), (0, groups.shape[1] % 2)), constant_values=-1)
+            first, second = groups[:, 0::2], groups[:, 1::2]
+            is_paired, is_single = second >= 0, (first >= 0) & (second < 0)
+            base = values.take(first[is_paired])
+            sums = sym.add(base, self.activated(sym.subtract(values.take(second[is_paired]), base), "Softplus"))
+            groups = np.full(first.shape, -1)
+            groups[is_paired], groups[is_single] = np.arange(sums.size), sums.size + np.arange(is_single.sum())
+            values = sym.concatenated([sums, values.take(first[is_single])])
+        return values.take(groups[:, 0])
 
 
 def _unmasked(scores: Tensor) -> tuple[Tensor, Array]:

@@ -21,7 +21,7 @@ class MultiLabel(Final):
 
 
 def as_number(label: Any) -> float | None:
-    """The number that a label is or spells, if any."""
+    """Return the number that a label is or spells, if any."""
     if isinstance(label, str):
         with suppress(ValueError):
             return float({"false": "0", "true": "1"}.get(label.lower(), label))
@@ -29,16 +29,21 @@ def as_number(label: Any) -> float | None:
 
 
 def place_among(label: Any, known: Sequence[Any]) -> int | None:
-    """The place of a class or a category, or None. 2, 2.0 and "2" are one label unless several of them are known."""
+    """Return the place of a class or a category, or None.
+
+    2, 2.0 and "2" are one label unless several of them are known."""
     if isinstance(label, str | numbers.Real | np.bool_) and label in known:
         return known.index(label)
     number = as_number(label)
-    places = [] if number is None else [k for k, one in enumerate(known) if as_number(one) == number]
+    places = [] if number is None else [k for k, name in enumerate(known) if as_number(name) == number]
     return places[0] if len(places) == 1 else None
 
 
 def output_number(network: Network, output: Any, count: int) -> int:
-    """The place, among so many outputs, of a class. A number is a place only if no class of the model is a number."""
+    """Return the place of a class among `count` outputs.
+
+    A number is a place only if no class of the model is a number.
+    """
     classes = network.classes if count == len(network.classes) else ()
     if (place := place_among(output, classes)) is not None:
         return place

@@ -9,7 +9,7 @@ Value = Any  # a tensor of the subclass's kind, or a constant
 
 
 class Operations(ABC):
-    """Either side of each may depend on the input."""
+    """The operations that composite layers are written in. Either side of each may depend on the input."""
 
     @abstractmethod
     def add(self, left: Value, right: Value) -> Value: ...
@@ -28,15 +28,15 @@ class Operations(ABC):
 
     @abstractmethod
     def mean(self, value: Value, axes: Sequence[int]) -> Value:
-        """It keeps the axes."""
+        """Return the mean over the axes, which are kept."""
 
     @abstractmethod
     def part(self, value: Value, span: slice) -> Value:
-        """Along the last axis."""
+        """Return a slice along the last axis."""
 
     @abstractmethod
     def activated(self, value: Value, name: str) -> Value:
-        """By ONNX's name."""
+        """Apply the activation that has this name in ONNX."""
 
     def scaled(self, value: Value, scale: Value | None, shift: Value | None) -> Value:
         value = value if scale is None else self.times(value, scale)
@@ -74,7 +74,7 @@ class Recurrence:
         return [self.to.activated(self.to.add(self._from(0, x), self._from(1, state[0])), self.activations[0])]
 
     def lstm(self, x: Value, state: Sequence[Value]) -> list[Value]:
-        """The gates are i, f and o, and c is the new value."""
+        """Take one step of an LSTM. The gates are i, f and o, and c is the new value."""
         to, (hidden, cell), (of_gates, of_new, of_cell) = self.to, state, self.activations
         both = to.add(self._from(0, x), self._from(1, hidden))
         admit, keep, show = (to.activated(self._gate(both, letter), of_gates) for letter in "ifo")
@@ -82,7 +82,7 @@ class Recurrence:
         return [to.times(show, to.activated(cell, of_cell)), cell]
 
     def gru(self, x: Value, state: Sequence[Value]) -> list[Value]:
-        """The gates are r and z, and n is the new value."""
+        """Take one step of a GRU. The gates are r and z, and n is the new value."""
         to, (hidden,), (of_gates, of_new) = self.to, state, self.activations
         of_x, of_hidden = self._from(0, x), self._from(1, hidden)
         reset, keep = (to.activated(self._gate(to.add(of_x, of_hidden), letter), of_gates) for letter in "rz")

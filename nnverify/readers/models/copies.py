@@ -17,7 +17,10 @@ class Copies:
 
 
 def copies_in(tensor: Tensor, with_zeros: bool = False) -> Copies | None:
-    """`with_zeros`, the tensor may have further entries that are zero."""
+    """Return the entries of a hidden source that the tensor copies, or None if it does more.
+
+    If `with_zeros`, the tensor may have further entries that are zero.
+    """
     if len(tensor.affine.weights) != 1 or tensor.affine.bias.largest().any():
         return None
     ((source, weight),) = tensor.affine.weights.items()
@@ -29,11 +32,14 @@ def copies_in(tensor: Tensor, with_zeros: bool = False) -> Copies | None:
 
 
 def are_same(first: Tensor, second: Tensor) -> bool:
-    """Two rounded maps may stand for different functions, so equal entries count only if they are exact."""
+    """Return whether two tensors are known to be the same function.
+
+    Two rounded maps may stand for different functions, so equal entries count only if they are exact.
+    """
     if first is second:
         return True
     if first.shape != second.shape or first.affine.weights.keys() != second.affine.weights.keys():
         return False
     pairs = [(weight, second.affine.weights[source]) for source, weight in first.affine.weights.items()]
     pairs.append((first.affine.bias, second.affine.bias))
-    return all(one.is_folded and other.is_folded and (one - other).largest().sum() == 0 for one, other in pairs)
+    return all(left.is_folded and right.is_folded and (left - right).largest().sum() == 0 for left, right in pairs)

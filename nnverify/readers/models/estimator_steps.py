@@ -89,7 +89,7 @@ class Walk:
         self.algebra = Algebra(self.builder)
 
     def scores(self, estimator: Any) -> Tensor:
-        """The estimator's outputs, before the Sigmoid or Softmax of a classifier."""
+        """Return the estimator's outputs, before the Sigmoid or Softmax of a classifier."""
         values = Row.of(self.builder.input).values
         if any(feature.categories for feature in self.features):
             values = Row.joined([Row.of(self._number(k)) for k in range(len(self.features))]).values
@@ -114,7 +114,7 @@ class Walk:
         return self.builder.input.take(np.arange(*self.starts[column : column + 2])[None])
 
     def _number(self, column: int) -> Tensor:
-        """The value of a column. No step computes with a text, so that gets zero."""
+        """Return the value of a column. No step computes with a text, so that gets zero."""
         categories = self.features[column].categories
         if any(isinstance(category, str) for category in categories):
             return sym.lift(np.zeros(1))
@@ -130,7 +130,7 @@ def kind_of(step: Any) -> str:
 
 
 def unwrapped(step: Any) -> Any:
-    """The estimator that a search or a FrozenEstimator stands for."""
+    """Return the estimator that a search or a FrozenEstimator stands for."""
     if kind_of(step) in SEARCHES:
         if not hasattr(step, "best_estimator_"):
             raise InputError(f"its {kind_of(step)} has no best estimator; fit it with refit=True")
@@ -143,7 +143,10 @@ def inner_classifier(thresholded: Any) -> Any:
 
 
 def final_operator(classifier: Any) -> str:
-    """What turns a classifier's scores into its probabilities. Without one, its outputs are its decision function."""
+    """Name the operator that turns a classifier's scores into its probabilities, if any.
+
+    Without one, its outputs are its decision function.
+    """
     kind, is_binary = kind_of(classifier), len(classifier.classes_) == 2
     if kind == "MLPClassifier":
         return "Softmax" if classifier.out_activation_ == "softmax" else "Sigmoid"
@@ -157,7 +160,7 @@ def final_operator(classifier: Any) -> str:
 
 
 def table_for(step: Any, columns: Sequence[Any]) -> Any:
-    """These columns, in the form that a step was fitted on."""
+    """Return a table of these columns, in the form that the step was fitted on."""
     if hasattr(step, "feature_names_in_"):
         import pandas
 
@@ -225,14 +228,17 @@ def _is_missing(value: Any) -> bool:
 
 @_reads("OneHotEncoder OrdinalEncoder TargetEncoder")
 def _encoder(walk: Walk, step: Any, row: Row) -> Tensor:
-    """Each output depends on one column, so the encoder's own code of each category is a row of weights."""
+    """Read an encoder as a linear map.
+
+    Each output depends on one column, so the encoder's own code of each category is a row of weights.
+    """
     if min(row.origins) < 0:
         raise InputError(f"its {kind_of(step)} does not read the columns of the input as they are")
     lists = [[value for value in known.tolist() if not _is_missing(value)] for known in step.categories_]
     walk.has_missing_values |= any(len(kept) < len(known) for kept, known in zip(lists, step.categories_))
     terms, is_constant = [], True
     for k, (origin, values) in enumerate(zip(row.origins, lists)):
-        categories = tuple(int(one) if isinstance(one, float) and one.is_integer() else one for one in values)
+        categories = tuple(int(value) if isinstance(value, float) and value.is_integer() else value for value in values)
         if not categories or not all(isinstance(category, str | numbers.Real) for category in categories):
             raise InputError(f"the categories of {walk.features[origin].name!r} are not all texts or numbers")
         if walk.categories.setdefault(origin, categories) != categories:
@@ -250,7 +256,7 @@ def _encoder(walk: Walk, step: Any, row: Row) -> Tensor:
 
 
 def _shift_and_scale(scaler: Any) -> tuple[Any, Any]:
-    """What a scaler subtracts and then divides by. Either may be None."""
+    """Return what a scaler subtracts and what it then divides by. Either may be None."""
     if kind_of(scaler) == "StandardScaler":
         return scaler.mean_ if scaler.with_mean else None, scaler.scale_ if scaler.with_std else None
     return getattr(scaler, "center_", None), scaler.scale_
@@ -302,7 +308,7 @@ def _function(walk: Walk, step: Any, row: Row) -> Row | Tensor:
 
 def _known_function(walk: Walk, function: Any, arguments: Any, x: Tensor) -> Tensor:
     if arguments or not (function is None or isinstance(function, np.ufunc)) or function not in _FUNCTIONS:
-        known = ", ".join(one.__name__ for one in _FUNCTIONS if one)
+        known = ", ".join(ufunc.__name__ for ufunc in _FUNCTIONS if ufunc)
         raise InputError(f"it calls {getattr(function, '__name__', function)}; only NumPy's {known} are supported")
     return _FUNCTIONS[function](walk.algebra, x)
 
@@ -315,7 +321,10 @@ def _linear(walk: Walk, step: Any, row: Row) -> Tensor:
 
 @_reads(_LINEAR_CLASSIFIERS)
 def _linear_classifier(walk: Walk, step: Any, row: Row) -> Tensor:
-    """Two classes without probabilities get a score each, the first minus the second, as in ONNX."""
+    """Read a linear classifier.
+
+    Two classes without probabilities get a score each, the first the negative of the second, as in ONNX.
+    """
     if getattr(getattr(step, "_label_binarizer", None), "y_type_", "").startswith("multilabel"):
         raise InputError(f"a multi-label {kind_of(step)} is not supported")
     scores = _linear(walk, step, row)

@@ -66,7 +66,7 @@ def read_estimator(estimator: Any) -> Network:
 
 
 def _with_ending(network: Network, estimator: Any) -> Network:
-    """The network with the final operator and the classes of the estimator's last step."""
+    """Return the network with the final operator and the classes of the estimator's last step."""
     last = unwrapped(estimator)
     if kind_of(last) == "Pipeline":
         return _with_ending(network, last.steps[-1][1])

@@ -32,7 +32,7 @@ class _Positional(torch.nn.Module):
         return tree_map(lambda tensor: tensor.unsqueeze(0), result) if self.is_whole else result
 
     def train(self, mode: bool = True) -> "_Positional":
-        """A program stays in the mode of its export."""
+        """Do nothing, since a program stays in the mode of its export."""
         return self
 
 
@@ -49,12 +49,12 @@ def read_exported(exported: Any, input_shape: Sequence[int] | None) -> Network:
         if not (torch.is_tensor(example := node.meta["val"]) and example.is_floating_point()):
             raise InputError(f"its input {node.name!r} is no tensor of floats; export a module that holds it as fixed")
     examples = [node.meta["val"] for node in nodes]
-    shapes = [tuple(size if isinstance(size, int) else size.node.hint for size in one.shape) for one in examples]
+    shapes = [tuple(size if isinstance(size, int) else size.node.hint for size in tensor.shape) for tensor in examples]
     if input_shape is not None and len(shapes) == 1 and not all(isinstance(n, int) for n in examples[0].shape[1:]):
         shapes = [(shapes[0][0], *input_shape)]
     has_batch = max(map(len, shapes)) > 1 and len({shape[:1] for shape in shapes}) == 1
     one_row = _for_one_row(program, shapes[0][0]) if has_batch else None
-    if one_row is not None and _has_same_rows(program, one_row, shapes, [one.dtype for one in examples]):
+    if one_row is not None and _has_same_rows(program, one_row, shapes, [tensor.dtype for tensor in examples]):
         network = read_module_of_several(one_row, [shape[1:] for shape in shapes])
     else:
         network = read_module_of_several(_Positional(program, is_whole=True), shapes)
@@ -86,7 +86,7 @@ def _for_one_row(program: Any, batch: int) -> _Positional:
 
 
 def _has_same_rows(program: Any, one_row: _Positional, shapes: list[tuple[int, ...]], dtypes: list[Any]) -> bool:
-    """Whether, on a random batch, each row alone gives the outputs that it has in the batch."""
+    """Return whether, on a random batch, each row alone gives the outputs that it has in the batch."""
     random, batch = torch.Generator().manual_seed(0), shapes[0][0]
     inputs = [torch.rand(shape, generator=random).to(dtype) for shape, dtype in zip(shapes, dtypes)]
     try:

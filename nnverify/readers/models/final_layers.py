@@ -1,6 +1,6 @@
 """A final operator, written as more layers, so that its outputs can be combined and subtracted.
 
-log(exp a + exp b) is a + softplus(b - a), so a tournament gives a group's normaliser. A LogSoftmax is a score less
+log(exp a + exp b) is a + softplus(b - a), so a tree of pairs gives a group's normaliser. A LogSoftmax is a score less
 that, which is never positive, and there exp is ELU + 1.
 """
 
@@ -20,7 +20,7 @@ from nnverify.readers.models.symbolic import Tensor
 
 
 def with_final_inside(network: Network) -> Network:
-    """The network whose last layer gives the real outputs."""
+    """Return the network with its final operator as layers, so that its last layer gives the real outputs."""
     if network.final is None:
         return network
     change = partial(_continued, network.final.outputs)
@@ -52,25 +52,25 @@ class _Tail:
         self.scores = Tensor((last.size,), last)
 
     def of(self, outputs: list[Output]) -> Tensor:
-        """They have one operator and one group."""
+        """Add the layers for outputs that share one operator and one group, and return those outputs."""
         operator, group = outputs[0].operator, np.array(outputs[0].group)
         places = np.array([output.score for output in outputs])
-        own = symbolic.multiply(self.scores.take(places), np.array([float(output.sign) for output in outputs]))
+        signed = symbolic.multiply(self.scores.take(places), np.array([float(output.sign) for output in outputs]))
         if operator not in GROUPED:
-            return self._through(operator, own) if operator else own
+            return self._through(operator, signed) if operator else signed
         if operator == "Softmax" and len(group) == 2:
-            return self._through("Sigmoid", symbolic.subtract(own, self.scores.take(group.sum() - places)))
+            return self._through("Sigmoid", symbolic.subtract(signed, self.scores.take(group.sum() - places)))
         logarithms = symbolic.subtract(
-            own, self._normaliser(self.scores.take(symbolic.masked_last(self.scores, group)))
+            signed, self._normaliser(self.scores.take(symbolic.masked_last(self.scores, group)))
         )
         return symbolic.add(self._through("Elu", logarithms), 1.0) if operator == "Softmax" else logarithms
 
-    def _normaliser(self, players: Tensor) -> Tensor:
-        while half := players.size // 2:
-            first, second, rest = (players.take(own) for own in np.split(np.arange(players.size), [half, 2 * half]))
-            winners = symbolic.add(first, self._through("Softplus", symbolic.subtract(second, first)))
-            players = symbolic.concatenated([winners, rest]) if rest.size else winners
-        return players
+    def _normaliser(self, values: Tensor) -> Tensor:
+        while half := values.size // 2:
+            first, second, rest = (values.take(places) for places in np.split(np.arange(values.size), [half, 2 * half]))
+            sums = symbolic.add(first, self._through("Softplus", symbolic.subtract(second, first)))
+            values = symbolic.concatenated([sums, rest]) if rest.size else sums
+        return values
 
     def _through(self, curve: str, value: Tensor) -> Tensor:
         self.hidden.append(replace(value.affine, activation=ACTIVATIONS[curve]()))

@@ -19,16 +19,16 @@ _MOST_PARTS = 24
 
 
 def product(left: Interval, right: Interval) -> Interval:
-    """`left @ right`, which stays unfolded if it would grow much."""
-    has_parts = any(not (one.is_matrix or one.is_kernel) for one in (left, right))
+    """Return `left @ right`, which stays unfolded if it would grow much."""
+    has_parts = any(not (side.is_matrix or side.is_kernel) for side in (left, right))
     if has_parts and _is_identity(left):
         return right
     if has_parts and _is_identity(right):
         return left
     terms = min(left.entries * right.entries / max(1, right.shape[0]), left.shape[0] * right.shape[1])
     grows = terms > max(MANY_ENTRIES, _GROWTH * (left.entries + right.entries))
-    is_scaling = any(one.shape[0] == one.shape[1] == one.entries for one in (left, right))
-    keeps_kernel = is_scaling and any(one.is_kernel for one in (left, right))
+    is_scaling = any(side.shape[0] == side.shape[1] == side.entries for side in (left, right))
+    keeps_kernel = is_scaling and any(side.is_kernel for side in (left, right))
     if has_parts or (not keeps_kernel and (grows or (terms > MANY_ENTRIES and _is_gathering(right)))):
         unfolded = Product(left, right)
         if len(unfolded.parts()) <= _MOST_PARTS and unfolded.gain <= MAX_WEIGHT:
@@ -44,12 +44,15 @@ def _is_identity(weight: Interval) -> bool:
 
 
 def _is_gathering(weight: Interval) -> bool:
-    """As by upsampling: a convolution after it is quicker as a kernel than as any matrix."""
+    """Return whether the weight repeats entries, as upsampling does.
+
+    A convolution after it is quicker as a kernel than as any matrix.
+    """
     return weight.is_matrix and weight.is_sparse and weight.shape[1] < weight.shape[0] == weight.entries
 
 
 def thinned(weight: Interval) -> Interval:
-    """A large dense matrix that is mostly zero, as a sparse one."""
+    """Return a large dense matrix that is mostly zero as a sparse one, and any other as it is."""
     if (
         weight.mid.itemsize > 2
         and weight.entries > _FEWEST_SPARSE_CELLS
@@ -66,7 +69,10 @@ def fastest_form(weight: Interval) -> Interval:
 
 
 def as_matrices(layers: Layers) -> tuple[Affine, ...]:
-    """A module's hash and the evidence of format 1 are about this form, so it must stay as it is."""
+    """Return the layers with every weight folded.
+
+    A module's hash and the evidence of format 1 are about this form, so it must stay as it is.
+    """
     return tuple(
         layer.rewired(lambda weights: {source: _matrix_form(weight) for source, weight in weights.items()})
         for layer in layers

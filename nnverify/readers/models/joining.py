@@ -22,11 +22,11 @@ def side_by_side(named: Mapping[str, Network]) -> Network:
     picks = sparse.eye_array(ends[-1], format="csr")
     hidden, lasts, outputs = list[Affine](), list[Tensor](), list[Output]()
     for network, span in zip(networks, spans):
-        *own, last = (_moved(layer, Interval(picks[span]), len(hidden)) for layer in network.layers)
+        *inner, last = (_moved(layer, Interval(picks[span]), len(hidden)) for layer in network.layers)
         start = sum(part.size for part in lasts)
         real = network.final.outputs if network.final else outputs_of("", np.arange(last.size))
         outputs += [output.shifted(start) for output in real]
-        hidden += own
+        hidden += inner
         lasts.append(Tensor((last.size,), last))
 
     def scores(points: Array) -> Array:

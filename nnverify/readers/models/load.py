@@ -34,7 +34,7 @@ def load(model: Any, input_shape: InputShape | None = None) -> Network:
     if (
         is_module(model)
         and isinstance(input_shape, list | tuple)
-        and any(isinstance(own, list | tuple) for own in input_shape)
+        and any(isinstance(entry, list | tuple) for entry in input_shape)
     ):
         return _load_module_of_several(model, input_shape)
     shape = None if input_shape is None else _checked_shape(input_shape)
@@ -59,7 +59,7 @@ def load(model: Any, input_shape: InputShape | None = None) -> Network:
 
 
 def is_module(model: Any) -> bool:
-    """Whether it is a PyTorch module or an exported program."""
+    """Return whether the model is a PyTorch module or an exported program."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(model, torch.nn.Module | torch.export.ExportedProgram)
 

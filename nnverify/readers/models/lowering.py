@@ -36,7 +36,7 @@ class Lowering(ABC):
     def divide(self, value: Value, divisor: Value) -> Value: ...
 
     def notify(self, notice: str) -> None:  # noqa: B027
-        """Of how something was read."""
+        """Take a notice for the user about how something was read. By default it is dropped."""
 
     @abstractmethod
     def add(self, left: Value, right: Value) -> Value: ...
@@ -49,11 +49,11 @@ class Lowering(ABC):
 
     @abstractmethod
     def part(self, value: Value, span: slice | int) -> Value:
-        """Along the last axis."""
+        """Return a slice or an entry along the last axis."""
 
     @abstractmethod
     def joined(self, left: Value, right: Value) -> Value:
-        """Along the last axis."""
+        """Concatenate along the last axis."""
 
     def subtract(self, left: Value, right: Value) -> Value:
         return self.add(left, self.negate(right))
@@ -86,7 +86,7 @@ class Lowering(ABC):
         return self.curved(value, ACTIVATIONS[name](*parameters))
 
     def elu(self, value: Value, alpha: float = 1.0, scale: float = 1.0, input_scale: float = 1.0) -> Value:
-        """`scale` times the value where that is positive, and elsewhere times alpha (exp(input_scale value) - 1)."""
+        """Return `scale` times the value where that is positive, else times alpha (exp(input_scale value) - 1)."""
         if not (input_scale > 0 and 0 <= alpha * input_scale <= Elu.LARGEST_ALPHA):
             raise Unsupported(f"has an alpha outside 0 to {Elu.LARGEST_ALPHA:g}")
         bent = self.curved(self.multiply(value, input_scale), Elu(alpha * input_scale))
@@ -112,7 +112,10 @@ class Lowering(ABC):
         return self.smooth(value, "Gelu" if approximate == "none" else "TanhGelu")
 
     def rising(self, value: Value) -> Value:
-        """Sorted along the last axis. Each round puts every other pair of neighbours in order, by one ReLU a pair."""
+        """Sort along the last axis, by odd-even transposition.
+
+        Each round puts every other pair of neighbours in order, by one ReLU a pair.
+        """
         count = value.shape[-1]
         entries = [self.part(value, slice(k, k + 1)) for k in range(count)]
         for turn in range(count):
@@ -120,16 +123,16 @@ class Lowering(ABC):
                 gaps = (self.subtract(entries[k], entries[k + 1]) for k in places)
                 excess = self.relu(reduce(self.joined, gaps))
                 for pair, k in enumerate(places):
-                    own = self.part(excess, slice(pair, pair + 1))
-                    entries[k : k + 2] = self.subtract(entries[k], own), self.add(entries[k + 1], own)
+                    shift = self.part(excess, slice(pair, pair + 1))
+                    entries[k : k + 2] = self.subtract(entries[k], shift), self.add(entries[k + 1], shift)
         return reduce(self.joined, entries)
 
-    def largest(self, players: Value) -> Value:
-        """The maximum over the last axis, as a tournament."""
-        while (half := players.shape[-1] // 2) > 0:
-            winners = self.maximum(self.part(players, slice(half)), self.part(players, slice(half, 2 * half)))
-            players = self.joined(winners, self.part(players, slice(2 * half, None)))
-        return self.part(players, 0)
+    def largest(self, values: Value) -> Value:
+        """Return the maximum over the last axis, as a tree of pairwise maxima."""
+        while (half := values.shape[-1] // 2) > 0:
+            maxima = self.maximum(self.part(values, slice(half)), self.part(values, slice(half, 2 * half)))
+            values = self.joined(maxima, self.part(values, slice(2 * half, None)))
+        return self.part(values, 0)
 
 
 def _is_absent(end: Value | None, infinity: float) -> bool:

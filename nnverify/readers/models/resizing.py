@@ -14,7 +14,7 @@ _HALF = Fraction(1, 2)
 
 
 def positions(size: int, scale: Fraction, count: int, grid: str) -> list[Fraction]:
-    """Where each of `count` new entries lies among the `size` old ones. The grids have ONNX's names."""
+    """Return where each of `count` new entries lies among the `size` old ones. The grids have ONNX's names."""
     symbolic.require_entries([count])
     if grid == "asymmetric":
         return [k / scale for k in range(count)]
@@ -28,7 +28,7 @@ def positions(size: int, scale: Fraction, count: int, grid: str) -> list[Fractio
 
 
 def interpolated(x: Value, axis: int, places: Sequence[Fraction]) -> Tensor:
-    """Linearly between the two neighbours."""
+    """Interpolate x at the places along an axis, linearly between the two neighbours."""
     tensor, last = symbolic.lift(x), x.shape[axis] - 1
     symbolic.require_weights([x.size // x.shape[axis], len(places)], 2)
     inside = [min(max(place, Fraction(0)), Fraction(last)) for place in places]

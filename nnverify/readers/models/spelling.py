@@ -26,7 +26,7 @@ _HALF = Fraction(1, 2)
 
 @dataclass(frozen=True)
 class _Polynomial:
-    """In x, from the constant term up."""
+    """A polynomial in x, with its terms from the constant up."""
 
     terms: tuple[Fraction, ...]
 
@@ -49,7 +49,7 @@ class _Polynomial:
         return _Polynomial.of(*np.convolve(np.array(self.terms, object), np.array(terms, object)))
 
     def in_terms_of(self, line: "_Polynomial") -> "_Polynomial":
-        """The same function, as a polynomial in the value of the line."""
+        """Return the same function as a polynomial in the value of the line."""
         x, result = _Polynomial.of(-line[0] / line[1], 1 / line[1]), _ZERO
         for term in reversed(self.terms):
             result = result * x + _Polynomial.of(term)
@@ -61,7 +61,7 @@ _ZERO, _ONE, _X = _Polynomial.of(0), _Polynomial.of(1), _Polynomial.of(0, 1)
 
 @dataclass(frozen=True)
 class Formula:
-    """plain + factor * gate(inner). A constant has no `x`.
+    """The function plain + factor * gate(inner) of a tensor `x`. A constant has no `x`.
 
     The gates are "sigmoid", "normal" for (1 + erf) / 2, "ramp" for a clip to [0, 1], "exp", "softplus", "step" for
     whether the inner value is positive, and "elu". `parameter` is an ELU's alpha, or the threshold of a Softplus.
@@ -118,7 +118,7 @@ def _negated(formula: Formula) -> Formula:
 
 
 def _is_one_plus_exp(formula: Formula) -> bool:
-    """Up to a constant factor."""
+    """Return whether the formula is 1 + exp(inner), up to a constant factor."""
     return (
         formula.gate == "exp" and formula.plain == formula.factor and not formula.plain.degree and formula.plain[0] != 0
     )
@@ -176,7 +176,11 @@ def _greater(first: Formula, second: Formula) -> Formula | None:
 
 
 def _where(condition: Formula, first: Formula, second: Formula) -> Formula | None:
-    """Two polynomials; or a line above some point, and below it an ELU's exponential or a Softplus with a threshold."""
+    """Return the formula of a choice between two branches, or None.
+
+    The branches are two polynomials; or a line above some point, and below it an ELU's exponential or a Softplus with a
+    threshold.
+    """
     test = condition.inner
     if condition.is_condition and not (first.gate or second.gate):
         return replace(condition, plain=second.plain, factor=first.plain + second.plain * -1)
@@ -222,8 +226,8 @@ _RULES: dict[str, Callable[..., Formula | None]] = {
 
 
 def spelled(builder: Builder, rule: str, operands: Sequence[Any], ordinary: Callable[[], Value]) -> Any:
-    """The result of an entrywise operator. `ordinary` computes it on its own."""
-    varying = [one for one in operands if isinstance(one, Unfinished) or symbolic.varies(one)]
+    """Apply an entrywise operator, and recognise an activation that it completes. `ordinary` computes it on its own."""
+    varying = [operand for operand in operands if isinstance(operand, Unfinished) or symbolic.varies(operand)]
     formula, label = _formula(rule, operands, varying), builder.place
 
     def plainly() -> Value:
@@ -235,13 +239,13 @@ def spelled(builder: Builder, rule: str, operands: Sequence[Any], ordinary: Call
     if formula is None:
         return ordinary()
     is_product = (rule == "mul" and len(varying) > 1) or (rule == "div" and any(operands[1] is v for v in varying))
-    if is_product or rule in _ONLY_PARTS or any(isinstance(one, Unfinished) for one in varying):
+    if is_product or rule in _ONLY_PARTS or any(isinstance(operand, Unfinished) for operand in varying):
         return _finished(builder, formula) or Unfinished(varying[0].shape, formula, plainly)
     return replace(plainly(), formula=formula)
 
 
 def _formula(rule: str, operands: Sequence[Any], varying: Sequence[Any]) -> Formula | None:
-    if not varying or any(one.shape != varying[0].shape for one in varying):
+    if not varying or any(operand.shape != varying[0].shape for operand in varying):
         return None
     if rule in ("where", "greater", "less"):
         operands = [_as_scalar(operand, varying[0].shape) for operand in operands]
@@ -256,7 +260,7 @@ def _formula(rule: str, operands: Sequence[Any], varying: Sequence[Any]) -> Form
 
 
 def _as_scalar(operand: Any, shape: tuple[int, ...]) -> Any:
-    """A constant with one value throughout, such as zeros_like(x), as that value."""
+    """Return a constant with one value throughout, such as zeros_like(x), as that value."""
     is_whole = isinstance(operand, np.ndarray) and operand.shape == shape and operand.size > 0
     return operand.flat[0] if is_whole and np.all(operand == operand.flat[0]) else operand
 
@@ -285,7 +289,7 @@ def _line(x: Tensor, line: _Polynomial) -> Tensor:
 
 
 def _finished(builder: Builder, formula: Formula) -> Tensor | None:
-    """If the formula is an activation of a line, times a constant, plus a line."""
+    """Build the formula if it is an activation of a line, times a constant, plus a line. Otherwise return None."""
     assert formula.x is not None
     if formula.plain.degree > 1 or formula.factor.degree > 1 or formula.factor == _ZERO:
         return None
@@ -310,7 +314,10 @@ def _gate_alone(builder: Builder, formula: Formula) -> Tensor | None:
 
 
 def _gated_line(builder: Builder, formula: Formula) -> Tensor | None:
-    """With t for the factor, it is t gate(k t), which is activation(scale t) / scale."""
+    """Build a gate times a line as one activation, or return None.
+
+    With t for the factor, it is t gate(k t), which is activation(scale t) / scale.
+    """
     assert formula.x is not None
     inner = formula.inner.in_terms_of(formula.factor)
     k = inner[1]

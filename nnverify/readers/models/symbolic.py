@@ -37,7 +37,9 @@ _BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
 
 @dataclass(frozen=True)
 class Tensor:
-    """The entries, in row-major order, are the rows of `affine`. Without weights it is a rounded constant.
+    """A symbolic tensor whose entries, in row-major order, are the rows of `affine`.
+
+    Without weights it is a rounded constant.
 
     It has a `formula` of `spelling.py` if it may be part of an activation that is spelled out.
     """
@@ -98,7 +100,7 @@ def lift(value: Value) -> Tensor:
 
 
 def with_mask(value: Value) -> Value:
-    """A constant that may hold minus infinity, as the mask of an attention does. The least float64 counts too."""
+    """Read a constant that may hold minus infinity, as the mask of an attention does. The least float64 counts too."""
     if isinstance(value, Tensor) or not np.any(is_masked := np.asarray(value) < np.float64(-MAX_WEIGHT)):
         return value
     rest = lift(np.where(is_masked, 0, value))
@@ -107,7 +109,7 @@ def with_mask(value: Value) -> Value:
 
 
 def has_mask(value: Value) -> bool:
-    """Whether some entries are minus infinity. No layer can hold those, so they cannot be a model's scores."""
+    """Return whether some entries are minus infinity. No layer can hold those, so they cannot be a model's scores."""
     return isinstance(value, Tensor) and MASK in value.affine.weights
 
 
@@ -122,7 +124,7 @@ def masked_last(tensor: Tensor, groups: Array) -> Array:
 
 
 def constant(value: Value) -> Interval:
-    """A value that must not depend on the input, in its own shape."""
+    """Return the enclosure of a value that must not depend on the input, in its own shape."""
     if varies(value):
         raise Unsupported(NEEDS_CONSTANT)
     tensor = lift(value)
@@ -145,14 +147,14 @@ def rearrange(move: Callable[..., Any], *values: Value) -> Any:
 
 
 def chosen(condition: Value, first: Value, second: Value) -> Value:
-    """As numpy.where, for a fixed condition."""
+    """Choose entries as numpy.where does, for a fixed condition."""
     if any(isinstance(value, Tensor) for value in (first, second)):
         first, second = with_mask(first), with_mask(second)
     return rearrange(lambda *parts: np.where(condition, *parts), first, second)
 
 
 def concatenated(tensors: Sequence[Tensor]) -> Tensor:
-    """All entries in one flat tensor."""
+    """Return all entries in one flat tensor."""
     if len(tensors) == 1:
         return Tensor((tensors[0].size,), tensors[0].affine)
     blocks = defaultdict[int, dict[int, Interval]](dict)
@@ -212,7 +214,7 @@ def multiply(left: Value, right: Value) -> Tensor:
 
 
 def reciprocal(value: Value, root: bool = False) -> Tensor:
-    """1 / value, or 1 / sqrt(value)."""
+    """Enclose 1 / value for a constant, or with `root` 1 / sqrt(value)."""
     divisor = constant(value)
     size = divisor.mid if root else np.abs(divisor.mid)
     radius = divisor.radius()
@@ -228,7 +230,7 @@ def divide(left: Value, right: Value) -> Tensor:
 
 
 def gathered_sum(tensor: Tensor, columns: Array, factors: Interval) -> Tensor:
-    """The sum over the last axis of factors * tensor[columns]; a negative column is left out, and none may repeat."""
+    """Sum factors * tensor[columns] over the last axis. A negative column is left out, and none may repeat."""
     shape, terms = columns.shape[:-1], columns.shape[-1]
     valid = columns >= 0
     pointers = np.concatenate([[0], np.cumsum(valid.reshape(math.prod(shape), terms).sum(axis=1))])
@@ -248,7 +250,7 @@ def require_weights(shape: Sequence[int], terms: int) -> None:
 
 
 def thin_matmul(left: Value, right: Value) -> Tensor:
-    """`matmul`, in which a matrix that is mostly zero is never copied whole."""
+    """Multiply as `matmul` does, but never copy the whole of a matrix that is mostly zero."""
     is_one_row = varies(left) and left.shape[-1:] == (left.size,)
     if is_one_row and isinstance(right, np.ndarray) and right.ndim == 2 and len(right) == left.size:
         matrix = thinned(Interval(right))
@@ -260,7 +262,7 @@ def thin_matmul(left: Value, right: Value) -> Tensor:
 
 
 def matmul_terms(left: Tensor, right: Tensor) -> tuple[Array, Array, list[int]]:
-    """The entries of each side that meet in a sum, along the last axis; and the shape of the result."""
+    """Return the entries of each side that meet in a sum, along the last axis, and the shape of the result."""
     if not left.ndim or not right.ndim or left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
         raise Unsupported(f"cannot multiply shapes {list(left.shape)} and {list(right.shape)}")
     rows = np.atleast_2d(left.indices())[..., :, None, :]
@@ -274,7 +276,7 @@ def matmul_terms(left: Tensor, right: Tensor) -> tuple[Array, Array, list[int]]:
 
 
 def matmul(left: Value, right: Value) -> Tensor:
-    """As numpy.matmul, with at most one side that depends on the input."""
+    """Multiply as numpy.matmul does. At most one side may depend on the input."""
     left, right = lift(left), lift(right)
     rows, columns, shape = matmul_terms(left, right)
     *batch, height, width, terms = np.broadcast_shapes(rows.shape, columns.shape)
@@ -288,7 +290,7 @@ def matmul(left: Value, right: Value) -> Tensor:
 
 
 def grouped(tensor: Tensor, axes: Sequence[int] | None, keep: bool) -> Array:
-    """The indices that a reduction combines, along a new last axis."""
+    """Return the indices that a reduction combines, along a new last axis."""
     axes = range(tensor.ndim) if axes is None else np.lib.array_utils.normalize_axis_tuple(tuple(axes), tensor.ndim)
     shape = [1 if axis in axes else size for axis, size in enumerate(tensor.shape) if keep or axis not in axes]
     moved = np.moveaxis(tensor.indices(), list(axes), range(-len(axes), 0))
@@ -302,7 +304,7 @@ def total(value: Value, axes: Sequence[int] | None, keep: bool, mean: bool = Fal
 
 
 def pad(x: Value, widths: Array, mode: str, fill: Value) -> Value:
-    """As numpy.pad; a negative width crops."""
+    """Pad as numpy.pad does. A negative width crops."""
     require_entries(np.maximum(widths, 0).sum(axis=1) + x.shape)
     crop = tuple(slice(max(0, -before), size - max(0, -after)) for size, (before, after) in zip(x.shape, widths))
 
@@ -315,7 +317,7 @@ def pad(x: Value, widths: Array, mode: str, fill: Value) -> Value:
 
 
 def per_channel(value: Value, rank: int) -> Value:
-    """A constant that starts at axis 1 of a tensor of this rank."""
+    """Reshape a constant so that it starts at axis 1 of a tensor of this rank."""
     return rearrange(lambda part: part.reshape(part.shape + (1,) * (rank - 1 - part.ndim)), value)
 
 
@@ -422,7 +424,7 @@ class Builder(Lowering):
         return super().maximum(base, other)
 
     def pooled(self, value: Value, columns: Array) -> Tensor:
-        """The maxima of the entries that `columns` lists along its last axis."""
+        """Return the maxima of the entries that `columns` lists along its last axis."""
         return self.largest(lift(value).take(masked_last(lift(value), columns)))
 
     def largest_along(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
@@ -430,7 +432,7 @@ class Builder(Lowering):
         return self.pooled(tensor, grouped(tensor, axes, keep))
 
     def first_along(self, value: Value, axis: int, count: int, falling: bool, is_ordered: bool) -> Value:
-        """The first entries in sorted order."""
+        """Return the first `count` entries along an axis, in sorted order."""
         if not is_ordered:
             raise Unsupported("leaves the order of its values open")
         return rearrange(lambda part: part.take(range(count), axis), self.sorted_along(value, axis, falling=falling))
@@ -452,7 +454,7 @@ class Builder(Lowering):
 
 
 def read_sources(layers: Layers) -> set[int]:
-    """Those on which the last layer depends, with the input and that layer's own."""
+    """Return the sources on which the last layer depends, with the input and that layer's own."""
     read = {0, len(layers)}
     for k in reversed(range(len(layers))):
         if k + 1 in read:
@@ -461,7 +463,10 @@ def read_sources(layers: Layers) -> set[int]:
 
 
 def without_unread(layers: Layers) -> tuple[Affine, ...]:
-    """The gate of a spelled activation has got layers of its own, before the product with it was seen."""
+    """Drop the layers that the output does not depend on.
+
+    The gate of a spelled activation has got such layers, before the product with it was seen.
+    """
     numbers = {source: number for number, source in enumerate(sorted(read_sources(layers)))}
     return tuple(layer.renumbered(numbers) for k, layer in enumerate(layers) if k + 1 in numbers)
 

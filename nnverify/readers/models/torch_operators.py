@@ -73,7 +73,7 @@ SPELLING = {
 
 
 def spelling_operands(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any] | None:
-    """None if the call has arguments that its rule does not know."""
+    """Return the operands for a rule of `spelling.py`, or None if the call has arguments that it does not know."""
     if name == "hardsigmoid":
         return [args[0], Fraction(1, 6), Fraction(1, 2)]
     if name == "masked_fill":

@@ -59,9 +59,10 @@ def _gated(algebra: Algebra, x: Value, dim: int = -1) -> Value:
 
 
 def _trilinear(algebra: Algebra, left: Value, weight: Value, right: Value, *axes: Any) -> Value:
-    """What `nn.Bilinear` runs. Each operand gets new axes, and their product is summed over the next list."""
+    """Compute what `nn.Bilinear` runs. Each operand gets new axes, and their product is summed over the next list."""
     left, weight, right = (
-        sym.rearrange(partial(np.expand_dims, axis=tuple(new)), own) for own, new in zip((left, weight, right), axes)
+        sym.rearrange(partial(np.expand_dims, axis=tuple(new)), operand)
+        for operand, new in zip((left, weight, right), axes)
     )
     summed = axes[3]
     weighted = sym.total(algebra.times(left, weight), [axis for axis in summed if right.shape[axis] == 1], keep=True)

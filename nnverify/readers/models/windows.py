@@ -18,7 +18,7 @@ _FEW_WEIGHTS = 2**17  # a smaller transposed convolution is as quick as a sparse
 
 
 def position_counts(window: Window, space: Sequence[int]) -> list[int]:
-    """How many positions the window takes along each axis."""
+    """Return how many positions the window takes along each axis."""
     _require_well_formed(window)
     if len(space) != len(window.kernel):
         raise Unsupported(f"has a kernel of rank {len(window.kernel)} for {len(space)} spatial axes")
@@ -67,7 +67,7 @@ def convolve(x: Value, weight: Value, bias: Value | None, window: Window, groups
 def convolve_transposed(
     x: Value, weight: Value, bias: Value | None, window: Window, groups: int, extra: Sequence[int]
 ) -> Tensor:
-    """The adjoint of `convolve`, with `extra` cells at the end of each axis."""
+    """Apply the adjoint of `convolve`, with `extra` cells at the end of each axis."""
     _require_well_formed(window)
     sizes = zip(x.shape[2:], window.strides, window.spans, window.before, window.after, extra, strict=True)
     space = [(size - 1) * stride + span - before - after + more for size, stride, span, before, after, more in sizes]
@@ -104,7 +104,7 @@ def adaptive_average_pool(x: Value, counts: Sequence[int]) -> Tensor:
 
 
 def adaptive_max_pool(builder: Builder, x: Value, counts: Sequence[int]) -> Tensor:
-    """With the same bins. A short bin repeats its last cell."""
+    """Take maxima over the bins of `adaptive_average_pool`. A short bin repeats its last cell."""
     columns = symbolic.lift(x).indices()[..., None]
     for axis, count in enumerate(counts, x.ndim - len(counts)):
         size, bins = x.shape[axis], np.arange(count)[:, None]
@@ -116,7 +116,7 @@ def adaptive_max_pool(builder: Builder, x: Value, counts: Sequence[int]) -> Tens
 
 
 def max_columns(shape: Sequence[int], window: Window) -> Array:
-    """The flat indices that each output is the maximum of, along a last axis."""
+    """Return the flat indices that each output is the maximum of, along a last axis."""
     columns = _pooled(shape, window)[0]
     stand_in = columns.max(axis=-1, keepdims=True)  # a repeated cell leaves the maximum unchanged
     if np.any(stand_in < 0):

@@ -18,7 +18,7 @@ _MOST_LISTED = 8
 
 
 def substituted(layers: Layers, inputs: Affine) -> tuple[Affine, ...]:
-    """The layers, with this map of new inputs in the place of the old ones."""
+    """Return the layers with this map of new inputs in the place of the old ones."""
 
     def folded(layer: Affine) -> Affine:
         weights = layer.weights | {0: fastest_form(product(layer.weights[0], inputs.weights[0]))}
@@ -29,7 +29,10 @@ def substituted(layers: Layers, inputs: Affine) -> tuple[Affine, ...]:
 
 
 def listed(values: Array) -> str:
-    """A vector in a sentence. Neighbours that are equal, as those of a channel are, stand once with their count."""
+    """Format a vector for a sentence.
+
+    Neighbours that are equal, as those of a channel are, stand once with their count.
+    """
     starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
     if len(starts) > _MOST_LISTED:
         digest = short_hash(hashlib.sha256(values.astype("<f8").tobytes()).hexdigest())

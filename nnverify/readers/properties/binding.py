@@ -13,17 +13,20 @@ _KINDS = {"X": "inputs", "Y": "outputs"}
 
 
 def bound_network(spec: Property, first: Network, others: Mapping[str, Network]) -> Network:
-    """One network whose flat inputs and outputs are the property's variables. `others` are by their declared names."""
+    """Return one network whose flat inputs and outputs are the property's variables.
+
+    `others` holds the further models, by their declared names.
+    """
     declared = spec.declared.networks
     try:
-        for name in others.keys() - {own.name for own in declared[1:] if not own.equal_to}:
+        for name in others.keys() - {entry.name for entry in declared[1:] if not entry.equal_to}:
             raise InputError(f"it declares no further network {name!r} that needs a model of its own")
         if len(declared) <= 1:
             return _single(spec, first)
         models = {declared[0].name: first}
-        for own in declared[1:]:
-            models[own.name] = _model_of(own, models, others)
-        return side_by_side({own.name: _fitted(own, models[own.name]) for own in declared})
+        for entry in declared[1:]:
+            models[entry.name] = _model_of(entry, models, others)
+        return side_by_side({entry.name: _fitted(entry, models[entry.name]) for entry in declared})
     except InputError as error:
         raise InputError(f"{spec.name}, {error}") from None
 
@@ -51,7 +54,7 @@ def _counts(network: Network) -> dict[str, int]:
 
 
 def _with_declared_batch(declared: DeclaredNetwork, network: Network) -> Network:
-    """A property may give a size to a batch that the model leaves open."""
+    """Return the network with the batch size that the property declares, if the model leaves it open."""
     shapes = [tensor.shape for tensor in declared.of_kind("X")]
     has_rows = len(shapes) == 1 and shapes[0][1:] == network.input_shape and shapes[0][:1] > (1,)
     return network._with_rows(shapes[0][0]) if has_rows and network._with_rows else network
@@ -63,7 +66,7 @@ def _single(spec: Property, network: Network) -> Network:
     if network.with_whole_batch and ("X", network.input_size) in spec.declared.lines:
         network = network.with_whole_batch()
     for kind, size in _counts(network).items():
-        lines = {k: line for (own, k), line in spec.declared.lines.items() if own == kind}
+        lines = {k: line for (declared_kind, k), line in spec.declared.lines.items() if declared_kind == kind}
         if sorted(lines) != list(range(size)) and (lines or kind == "X"):
             line = lines[max(lines)] if lines else 1
             raise InputError(
@@ -94,7 +97,7 @@ def _require_tensors(declared: DeclaredNetwork, network: Network) -> None:
 
 
 def _require_ports(tensors: list[DeclaredTensor], ports: tuple[Port, ...]) -> None:
-    """The declared tensors must be the model's, in its order. One flat tensor may stand for all of them."""
+    """Require that the declared tensors are the model's, in its order. One flat tensor may stand for all of them."""
     if not tensors or (len(tensors) == 1 and len(tensors[0].shape) <= 1 and not tensors[0].port):
         return
     if len(tensors) != len(ports):

@@ -24,7 +24,7 @@ _FLOATS = ("float16", "float32", "float64")
 
 @dataclass
 class DeclaredTensor:
-    """`port` is the model's own name for it, if the property gives one."""
+    """An input or output that a property declares. `port` is the model's name for it, if the property gives one."""
 
     kind: str
     name: str
@@ -55,7 +55,7 @@ def _name_and_numbers(word: str) -> tuple[str, tuple[int, ...]]:
 
 
 class Declarations:
-    """`lines` has the line on which each variable is declared.
+    """The variables and networks that a property declares. `lines` has the line on which each variable is declared.
 
     The variable ("P", k) is a product. `products` has its k and its two factors, by those factors in any order.
     """
@@ -81,7 +81,7 @@ class Declarations:
         return tensor.kind, tensor.start + flat
 
     def label(self, variable: Variable) -> str:
-        """As the file writes it."""
+        """Return the variable's name as the file writes it."""
         kind, k = variable
         for tensor in self.tensors.values():
             if tensor.kind == kind and 0 <= k - tensor.start < math.prod(tensor.shape):
@@ -114,7 +114,10 @@ class Declarations:
         self.lines[match[1], int(match[2])] = command.line
 
     def _extend(self, command: SyntaxNode, word: str) -> None:
-        """Files converted from 1.0 may declare an empty tensor, and then its entries one by one."""
+        """Add an entry to a flat tensor.
+
+        Files converted from 1.0 may declare an empty tensor, and then its entries one by one.
+        """
         name, indices = _name_and_numbers(word)
         tensor = self.tensors.get(name)
         if tensor is None or len(indices) != 1 or indices != tensor.shape or len(self._of_kind(tensor.kind)) > 1:

@@ -18,7 +18,10 @@ from nnverify.readers.properties.vnnlib import Formula, Junction, Linear, Proper
 
 
 class _Products:
-    """Its factors are matrices on (1, inputs, outputs, products). A product reads only those of earlier `rounds`."""
+    """The products in a property.
+
+    Their factors are matrices on (1, inputs, outputs, products). A product reads only those of earlier `rounds`.
+    """
 
     def __init__(self, pairs: Sequence[tuple[Linear, Linear]], inputs: int, outputs: int) -> None:
         self.inputs, self.count = inputs, len(pairs)
@@ -28,10 +31,12 @@ class _Products:
         for pair in pairs:
             depths.append(1 + max((depths[k] for side in pair for kind, k in side if kind == "P"), default=0))
         keys = [(depth, left == right) for depth, (left, right) in zip(depths, pairs)]
-        self.rounds = [(np.flatnonzero([own == key for own in keys]), key[1]) for key in sorted(set(keys))]
+        self.rounds = [(np.flatnonzero([other == key for other in keys]), key[1]) for key in sorted(set(keys))]
 
     def _matrix(self, sides: Sequence[Linear]) -> Interval:
-        cells = [(row, self.starts[kind] + k, own) for row, side in enumerate(sides) for (kind, k), own in side.items()]
+        cells = [
+            (row, self.starts[kind] + k, value) for row, side in enumerate(sides) for (kind, k), value in side.items()
+        ]
         rows, columns, factors = zip(*cells)
         shape = len(sides), self.starts["P"] + self.count
         return enclosed(factors).rearranged(lambda part: sparse.csr_array((part, (rows, columns)), shape=shape))
@@ -51,7 +56,7 @@ class _Products:
         return builder.finish(values.take(np.arange(self.starts["Y"], values.size)))
 
     def outputs(self, network: Network, points: Array) -> Array:
-        """From those of the model's own runtime."""
+        """Return the outputs and the products at the points, computed from the outputs of the model's own runtime."""
         values = np.column_stack(
             [np.ones(len(points)), points, network.replay(points), np.zeros((len(points), self.count))]
         )
@@ -63,13 +68,14 @@ class _Products:
 
 
 def with_products(spec: Property, network: Network) -> tuple[Property, Network]:
+    """Return the property in linear form, and the network with each product as a further output."""
     network, outputs = with_final_inside(network), network._real_output_size
-    products = _Products([own[1:] for own in spec.declared.products.values()], network.input_size, outputs)
+    products = _Products([product[1:] for product in spec.declared.products.values()], network.input_size, outputs)
 
     def linear(formula: Formula) -> Formula:
         if isinstance(formula, Junction):
             return Junction(formula.every, tuple(map(linear, formula.parts)))
-        terms = {("Y", outputs + k) if kind == "P" else (kind, k): own for (kind, k), own in formula.terms.items()}
+        terms = {("Y", outputs + k) if kind == "P" else (kind, k): value for (kind, k), value in formula.terms.items()}
         return replace(formula, terms=terms)
 
     formula = Junction(True, tuple(map(linear, spec.formula.parts)))

@@ -31,11 +31,12 @@ class SyntaxNode:
 
 
 def _takes_indices(stack: list[SyntaxNode]) -> bool:
-    """Whether the last word is a name in an assertion. A declaration has its sizes as a word of their own."""
+    """Return whether the last word is a name in an assertion. A declaration has its sizes as a word of their own."""
     return stack[0].head == "assert" and len(stack[-1].items) > 1 and stack[-1].items[-1].word.isidentifier()
 
 
 def commands(text: str) -> Iterator[SyntaxNode]:
+    """Yield each outermost list of the text."""
     stack: list[SyntaxNode] = []
     bounds = dict[str, SyntaxNode]()
     for number, line in enumerate(text.split("\n"), 1):

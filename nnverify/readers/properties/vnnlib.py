@@ -32,7 +32,7 @@ Values = Sequence[Fraction] | Mapping[int, Fraction]
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """constant + the sum of terms is positive if `strict`, else not negative."""
+    """The condition that `constant` plus the sum of the terms is positive if `strict`, and otherwise not negative."""
 
     terms: Linear
     constant: Fraction
@@ -57,7 +57,7 @@ class Comparison:
 
 @dataclass(frozen=True, eq=False)
 class Junction:
-    """All of the parts, or any of them."""
+    """A conjunction of the parts if `every`, and otherwise a disjunction."""
 
     every: bool
     parts: tuple["Junction | Comparison", ...]
@@ -67,7 +67,7 @@ class Junction:
         return all(results) if self.every else any(results)
 
     def comparisons(self) -> Iterator[Comparison]:
-        """Each of them once."""
+        """Iterate over the comparisons in the formula, each of them once."""
         return iter(self._distinct)
 
     @cached_property
@@ -82,7 +82,7 @@ class Junction:
 
     @cached_property
     def disjuncts(self) -> int:
-        """How many the normal form has, counted no further than past any limit."""
+        """The number of disjuncts in the normal form. Counting stops once it is past any limit."""
         count = 1 if self.every else 0
         for part in self.parts:
             count = min(count * part.disjuncts if self.every else count + part.disjuncts, MAX_BYTES)
@@ -95,7 +95,7 @@ Formula = Junction | Comparison
 
 @dataclass(frozen=True)
 class Property:
-    """What a counterexample satisfies."""
+    """A parsed property. Its formula is what a counterexample satisfies."""
 
     name: str
     text: str
@@ -104,7 +104,7 @@ class Property:
 
 
 def read_property(source: PathLike) -> Property:
-    """From its path, or from its text."""
+    """Read a property from its path, or from its text."""
     if isinstance(source, str) and "(declare-" in source:
         return parse_property(source, "the given text")
     return parse_property(read_text(source, MAX_BYTES), str(source))
@@ -164,7 +164,10 @@ def _formula(node: SyntaxNode, declared: Declarations, negated: bool) -> Formula
 
 
 def _plain_bound(node: SyntaxNode, declared: Declarations, negated: bool) -> Comparison | None:
-    """A variable against a short decimal. Large files hold little else, so it skips the arithmetic on terms."""
+    """Read a comparison of a variable with a short decimal, or return None.
+
+    Large files hold little else, so this skips the arithmetic on terms.
+    """
     relation, left, right = (item.word for item in node.items)
     if not (number := _SHORT_DECIMAL.fullmatch(right)) or (variable := declared.find(left)) is None:
         return None

@@ -21,7 +21,7 @@ SPELLING = {
 
 
 def spelling_operands(kind: str, inputs: list[Any], attributes: dict[str, Any]) -> list[Any]:
-    """With the attributes that a rule takes as operands."""
+    """Return the operands for a rule of `spelling.py`: the inputs, and the attributes that it takes as operands."""
     if kind == "HardSigmoid":
         return [*inputs, attributes.get("alpha", _HARD_SIGMOID_ALPHA), attributes.get("beta", 0.5)]
     if kind == "Clip" and len(inputs) < 3:

@@ -23,7 +23,7 @@ _MULTI_LABEL = "the model decides each label by itself; the outputs are the prob
 
 @dataclass(frozen=True)
 class Tabular:
-    """Without `features`, the model has kept its inputs."""
+    """A rewritten pipeline, with its features. Without `features`, the model has kept its inputs."""
 
     model: onnx.ModelProto
     features: tuple[Feature, ...] = ()
@@ -48,7 +48,7 @@ class _Encoder:
 
 
 def tabular(model: onnx.ModelProto) -> Tabular:
-    """The pipeline in operators that the reader has."""
+    """Rewrite the pipeline in operators that the reader has."""
     scored = with_all_scores(model)
     notices, model = [] if scored is model else [_ALL_SCORES], without_linear_models(scored)
     if probabilities := _label_probabilities(model):
@@ -59,7 +59,7 @@ def tabular(model: onnx.ModelProto) -> Tabular:
 
 
 def _label_probabilities(model: onnx.ModelProto) -> str:
-    """The Sigmoid that a multi-label perceptron of skl2onnx rounds to get its labels, if it is one."""
+    """Return the result of the Sigmoid that a multi-label perceptron of skl2onnx rounds to get its labels, or ""."""
     sigmoids = {node.output[0] for node in model.graph.node if node.op_type == "Sigmoid"}
     for node in model.graph.node if model.producer_name == "skl2onnx" else ():
         if node.op_type == "Binarizer" and node.input[0] in sigmoids and attributes_of(node) == {"threshold": 0.5}:
@@ -82,10 +82,12 @@ def _with_columns(model: onnx.ModelProto) -> Tabular:
         raise InputError("it encodes one column with two lists of categories")
     features = tuple(
         Feature(
-            own.name if len(own.columns) == 1 else f"{own.name}{k}", categories.get(column, ()), own.kind in _INTEGERS
+            port.name if len(port.columns) == 1 else f"{port.name}{k}",
+            categories.get(column, ()),
+            port.kind in _INTEGERS,
         )
-        for own in inputs
-        for k, column in enumerate(own.columns)
+        for port in inputs
+        for k, column in enumerate(port.columns)
     )
     _require_same_codes(model, inputs, features, encoders)
     rewritten = _rewritten(model, inputs, features, encoders)
@@ -105,10 +107,13 @@ def _inputs(values: list[onnx.ValueInfoProto]) -> list[_Input]:
 
 
 def _encoders(model: onnx.ModelProto, inputs: list[_Input]) -> list[_Encoder]:
-    """The graph is run on the numbers of the columns, as far as it only moves entries or changes each by itself."""
+    """Find the encoders, and the column that each reads.
+
+    The graph is run on the numbers of the columns, as far as it only moves entries or changes each by itself.
+    """
     from onnx.reference import ReferenceEvaluator
 
-    origins = {own.name: np.array([own.columns]) for own in inputs}
+    origins = {port.name: np.array([port.columns]) for port in inputs}
     constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in model.graph.initializer}
     opsets, found = {entry.domain: entry.version for entry in model.opset_import}, []
     for node in model.graph.node:
@@ -133,29 +138,31 @@ def _encoders(model: onnx.ModelProto, inputs: list[_Input]) -> list[_Encoder]:
 
 
 def _listed(node: onnx.NodeProto, prefix: str) -> tuple[Any, ...]:
-    """The texts or numbers of an encoder's attribute, whose name ends in their type."""
+    """Return the texts or numbers of an encoder's attribute, whose name ends in their type."""
     lists = ([*entry.strings, *entry.ints, *entry.floats] for entry in node.attribute if entry.name.startswith(prefix))
-    return tuple(one.decode(errors="replace") if isinstance(one, bytes) else one for one in next(lists, ()))
+    return tuple(value.decode(errors="replace") if isinstance(value, bytes) else value for value in next(lists, ()))
 
 
 def _require_same_codes(
     model: onnx.ModelProto, inputs: list[_Input], features: tuple[Feature, ...], encoders: list[_Encoder]
 ) -> None:
-    """In the runtime, each category must reach its encoder unchanged."""
+    """Require that, in onnxruntime, each category reaches its encoder unchanged."""
     import onnxruntime
 
     if not encoders:
         return
     count = max(len(encoder.categories) for encoder in encoders)
-    part = _with_graph(model, list(model.graph.node), list(model.graph.input), [own.node.output[0] for own in encoders])
+    part = _with_graph(
+        model, list(model.graph.node), list(model.graph.input), [encoder.node.output[0] for encoder in encoders]
+    )
     try:
         session = onnxruntime.InferenceSession(part.SerializeToString(), quiet_session_options())
         feeds = {}
-        for own in inputs:
-            columns = [np.resize(np.array(features[k].categories or (0,), object), count) for k in own.columns]
+        for port in inputs:
+            columns = [np.resize(np.array(features[k].categories or (0,), object), count) for k in port.columns]
             table = np.column_stack(columns)
-            feeds[own.name] = table.astype(
-                str if own.kind == TensorProto.STRING else helper.tensor_dtype_to_np_dtype(own.kind)
+            feeds[port.name] = table.astype(
+                str if port.kind == TensorProto.STRING else helper.tensor_dtype_to_np_dtype(port.kind)
             )
         codes = session.run(None, feeds)
     except Exception as error:  # onnxruntime has no base class for its errors
@@ -170,10 +177,10 @@ def _require_same_codes(
 def _rewritten(
     model: onnx.ModelProto, inputs: list[_Input], features: tuple[Feature, ...], encoders: list[_Encoder]
 ) -> onnx.ModelProto:
-    kind = next((own.kind for own in inputs if own.kind in FLOAT_TYPES), TensorProto.FLOAT)
+    kind = next((port.kind for port in inputs if port.kind in FLOAT_TYPES), TensorProto.FLOAT)
     names = [name for feature in features for name in feature.columns]
     made = {name for node in model.graph.node for name in node.output} | {
-        own.name for own in inputs if len(own.columns) > 1
+        port.name for port in inputs if len(port.columns) > 1
     }
     for name in (name for name, count in Counter(names).items() if count > 1 or name in made):
         raise InputError(f"two of its columns or tensors would be called {name!r}; rename one")
@@ -185,8 +192,8 @@ def _rewritten(
         weights = nodes.constant(np.array(values, FLOAT_TYPES[kind])[:, None])
         return nodes.add("MatMul", [nodes.add("Concat", list(feature.columns), axis=1), weights])
 
-    for own in (own for own in inputs if own.kind != TensorProto.STRING and own.name not in names):
-        nodes.add("Concat", [number(features[k], features[k].categories) for k in own.columns], own.name, axis=1)
+    for port in (port for port in inputs if port.kind != TensorProto.STRING and port.name not in names):
+        nodes.add("Concat", [number(features[k], features[k].categories) for k in port.columns], port.name, axis=1)
     by_output = {encoder.node.output[0]: encoder for encoder in encoders}
     for node in model.graph.node:
         if encoder := by_output.get(node.output[0]):
@@ -204,19 +211,19 @@ def _rewritten(
     new = [helper.make_tensor_value_info(name, kind, [None, 1]) for name in names]
     rewritten = _with_graph(model, nodes, new, [])
     read = {name for node in rewritten.graph.node for name in node.input}
-    for own in (own for own in inputs if own.kind == TensorProto.STRING and own.name in read):
-        raise InputError(f"its input {own.name!r} is a text that goes elsewhere than into an encoder")
+    for port in (port for port in inputs if port.kind == TensorProto.STRING and port.name in read):
+        raise InputError(f"its input {port.name!r} is a text that goes elsewhere than into an encoder")
     return rewritten
 
 
 def _replaces_only_nan(imputer: onnx.NodeProto) -> bool:
-    return any(own.name == "replaced_value_float" and np.isnan(own.f) for own in imputer.attribute)
+    return any(entry.name == "replaced_value_float" and np.isnan(entry.f) for entry in imputer.attribute)
 
 
 def _with_graph(
     model: onnx.ModelProto, nodes: list[onnx.NodeProto], inputs: list[onnx.ValueInfoProto], outputs: list[str]
 ) -> onnx.ModelProto:
-    """With only the nodes that these outputs need; by default the model's own."""
+    """Return the model with only the nodes that these outputs need; by default the model's own outputs."""
     ends = [onnx.ValueInfoProto(name=name) for name in outputs] or list(model.graph.output)
     needed, kept = {end.name for end in ends}, []
     for node in reversed(nodes):

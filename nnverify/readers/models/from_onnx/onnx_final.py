@@ -47,7 +47,7 @@ class Ending:
 
 
 def apply_final(kind: str, node: Any, inputs: Sequence[Any], attributes: dict[str, Any], context: Context) -> Ending:
-    """For a node of one of the `STARTS`, or one that reads an `Ending`."""
+    """Apply a node that is one of the `STARTS`, or that reads an `Ending`."""
     endings = [value for value in inputs if isinstance(value, Ending)]
     if not endings:
         start = Ending.plain(symbolic.lift(inputs[0]), node.input[0])
@@ -133,7 +133,10 @@ class Endings:
 
     @classmethod
     def of(cls, endings: Sequence[Ending]) -> "Endings":
-        """A label is no output of its own. With no other output on its scores, it stands for what it chooses from."""
+        """Gather the endings of a graph's outputs.
+
+        A label is no output of its own. With no other output on its scores, it stands for what it chooses from.
+        """
         scores = {ending.source: ending.scores for ending in endings}
         starts = dict(zip(scores, np.cumsum([0, *(part.size for part in scores.values())]).tolist()))
         shown = {ending.source for ending in endings if not ending.is_label}

@@ -51,7 +51,7 @@ class Trace:
 def trace(
     model: onnx.ModelProto, inputs: Sequence[Port], batch: tuple[int, int] = (1, 1), kind: type[Builder] = Builder
 ) -> Trace:
-    """The inputs are numbered as one vector. Raises `InputError` with every node that cannot be read."""
+    """Run the graph on its inputs, numbered as one vector. Raises `InputError` with every node that cannot be read."""
     opset = next((entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 0)
     if not _OLDEST_OPSET <= opset <= (newest := onnx.defs.onnx_opset_version()):
         raise InputError(f"opset {opset} is outside {_OLDEST_OPSET} to {newest}; export it with one of those")
@@ -70,7 +70,7 @@ def trace(
 
 
 def _final_curves(nodes: Nodes) -> set[str]:
-    """The results of the Sigmoid, Tanh and Softmax nodes after which nothing is computed."""
+    """Return the results of the Sigmoid, Tanh and Softmax nodes after which nothing is computed."""
     computed_on = set[str]()
     for _, node in reversed(nodes):
         if _kind(node) not in onnx_final.FOLLOWERS or computed_on.intersection(node.output):
@@ -127,7 +127,7 @@ def _walked(model: onnx.ModelProto, nodes: Nodes, inputs: Sequence[Port], contex
 
 
 def _casts_of_truth_values(nodes: Nodes) -> set[str]:
-    """The results of the Cast nodes that leave a comparison's zeros and ones as they are."""
+    """Return the results of the Cast nodes that leave a comparison's zeros and ones as they are."""
     truths, casts = set[str](), set[str]()
     for _, node in nodes:
         kind, reads_truths = _kind(node), not truths.isdisjoint(node.input[:1])
@@ -148,7 +148,7 @@ def _refuse(faults: list[str]) -> None:
 
 
 def _blocking(nodes: Nodes, inputs: set[str], final: set[str]) -> list[str]:
-    """The faults that show without any value, so that a large model is refused at once."""
+    """Return the faults that show without any value, so that a large model is refused at once."""
     varying = set(inputs)
     finals = dict[str, str]()  # by each tensor past a label: the operator that gave it, and what that reads
     faults = []
@@ -175,7 +175,7 @@ def _blocking(nodes: Nodes, inputs: set[str], final: set[str]) -> list[str]:
 
 
 def _unknown(node: onnx.NodeProto) -> str:
-    """What is unknown about a node's operator or attributes, if anything."""
+    """Say what is unknown about a node's operator or attributes, if anything."""
     kind = _kind(node)
     if kind in _CONTROL_FLOW:
         return "is control flow"
@@ -208,7 +208,7 @@ def _kind(node: onnx.NodeProto) -> str:
 
 
 def _needed_nodes(graph: onnx.GraphProto, known: set[str]) -> Nodes:
-    """The nodes that the outputs depend on, each after its inputs, with a label for messages."""
+    """Return the nodes that the outputs depend on, each after its inputs, with a label for messages."""
     labels = [f"node {repr(node.name) if node.name else k} ({_kind(node)})" for k, node in enumerate(graph.node)]
     makers: dict[str, int] = {}
     for k, node in enumerate(graph.node):
@@ -243,7 +243,7 @@ def _attributes(node: onnx.NodeProto) -> dict[str, Any]:
 
 
 def _apply(node: onnx.NodeProto, context: Context, values: dict[str, Any], final: set[str]) -> list[Any]:
-    """The node's outputs; none if an earlier node has already failed."""
+    """Return the node's outputs, or none if an earlier node has already failed."""
     kind = _kind(node)
     attributes = _attributes(node)
     if any(name not in values for name in node.input):

@@ -34,9 +34,9 @@ def attributes_of(node: onnx.NodeProto) -> dict[str, Any]:
 
 
 def with_all_scores(model: onnx.ModelProto) -> onnx.ModelProto:
-    """The model with the raw scores of a LinearClassifier as an output, where it had a map or one column of them.
+    """Return the model with the raw scores of a LinearClassifier as an output, where it had a map or one column.
 
-    Otherwise the label would be chosen from other values than the outputs. It is the given object if there is no such.
+    Otherwise the label would be chosen from other values than the outputs. If nothing changes, it is the given object.
     """
     shown = dict[str, str]()  # by each tensor that only shows some scores
     for node in model.graph.node:
@@ -53,14 +53,14 @@ def with_all_scores(model: onnx.ModelProto) -> onnx.ModelProto:
 
 
 def without_linear_models(model: onnx.ModelProto) -> onnx.ModelProto:
-    """The same function in ordinary operators. It is the given object if that needs no change."""
+    """Return the same function in ordinary operators. It is the given object if that needs no change."""
     makers = {name: node for node in model.graph.node for name in node.output}
     stored = {tensor.name: tensor for tensor in model.graph.initializer}
     nodes, shares = list[onnx.NodeProto](), _shares_of_two(makers, stored)  # tensors whose rows add up to 1
     for node in model.graph.node:
         if node.domain == _ML and node.op_type in ("LinearClassifier", "LinearRegressor"):
             nodes += (written := _written_out(node))
-            shares.update(one.output[0] for one in written if one.op_type in ("Softmax", "Concat"))
+            shares.update(part.output[0] for part in written if part.op_type in ("Softmax", "Concat"))
         elif shares.intersection(node.input[:1]) and _divides_by_sum(node, makers, stored):
             nodes.append(helper.make_node("Identity", node.input[:1], node.output))
         else:
@@ -78,7 +78,7 @@ def without_linear_models(model: onnx.ModelProto) -> onnx.ModelProto:
 
 
 def _shares_of_two(makers: dict[str, onnx.NodeProto], stored: dict[str, TensorProto]) -> set[str]:
-    """The Sigmoids of two scores s and -s, which is how skl2onnx writes a LogisticRegression in double precision."""
+    """Find the Sigmoids of two scores s and -s, which is how skl2onnx writes a LogisticRegression in float64."""
 
     def operand(name: str, operator: str) -> str:
         node = makers.get(name)
@@ -135,7 +135,10 @@ def _written_out(node: onnx.NodeProto) -> Nodes:
 
 
 def _require_same_results(node: onnx.NodeProto, nodes: Nodes, weights: np.ndarray) -> None:
-    """The operators' specification leaves some cases open, so onnxruntime decides."""
+    """Require that onnxruntime gives the same results for the node and its replacement.
+
+    The operators' specification leaves some cases open.
+    """
     import onnxruntime
 
     sizes = np.abs(weights).max(axis=0) * np.sqrt(weights.shape[1])  # so that no Sigmoid saturates
@@ -153,5 +156,7 @@ def _require_same_results(node: onnx.NodeProto, nodes: Nodes, weights: np.ndarra
     (*their_labels, theirs), (*our_labels, ours) = results
     is_same = ours.shape == theirs.shape and np.allclose(ours, theirs, _TOLERANCE, _TOLERANCE)
     is_clear = np.count_nonzero(np.isclose(ours, ours.max(axis=1, keepdims=True), _TOLERANCE, _TOLERANCE), axis=1) == 1
-    if not is_same or any(np.any((one != other) & is_clear) for one, other in zip(our_labels, their_labels)):
+    if not is_same or any(
+        np.any((label != their_label) & is_clear) for label, their_label in zip(our_labels, their_labels)
+    ):
         raise InputError(f"its {node.op_type} as read disagrees with onnxruntime")

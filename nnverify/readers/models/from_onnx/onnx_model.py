@@ -141,7 +141,7 @@ def _read_graph(
 
 
 def _rows_stay_apart(model: onnx.ModelProto, name: str, shape: tuple[int, ...]) -> bool:
-    """Whether, on a few rows, no path of weights leads from one row of the input to another of the output."""
+    """Return whether, on a few rows, no path of weights leads from one row of the input to another of the output."""
     rows = min(shape[0], _TESTED_ROWS)
     trace = onnx_graph.trace(model, [Port(name, (rows, *shape[1:]))], (shape[0], rows), Builder)
     endings = trace.endings
@@ -236,7 +236,7 @@ def _default_session_notices(plain: _Runtime, usual: _Runtime, names: list[str],
 
 
 def _in_single_precision(model: onnx.ModelProto) -> bytes:
-    """The same function, with every value of half precision widened."""
+    """Return the serialised model, with every value of half precision widened to single."""
     half, single = onnx.TensorProto.FLOAT16, onnx.TensorProto.FLOAT
     wide = onnx.ModelProto()
     wide.CopyFrom(model)
@@ -278,7 +278,7 @@ def _feeds(graph: onnx.GraphProto, given: Sequence[int] | None) -> list[_Feed]:
 
 
 def _feed(value: onnx.ValueInfoProto, given: Sequence[int] | None) -> _Feed:
-    """An open batch size becomes 1."""
+    """Describe one input of the graph. An open batch size becomes 1."""
     name, tensor = value.name, value.type.tensor_type
     if tensor.elem_type not in FLOAT_TYPES:
         is_known = tensor.elem_type in helper.get_all_tensor_dtypes()
@@ -303,7 +303,7 @@ def _feed(value: onnx.ValueInfoProto, given: Sequence[int] | None) -> _Feed:
 
 
 def _load_external_weights(model: onnx.ModelProto, folder: Path, digest: Any) -> bool:
-    """Returns whether there were any."""
+    """Load the weights that lie in other files into the model and the digest. Return whether there were any."""
     tensors = [*model.graph.initializer, *(a.t for node in model.graph.node for a in node.attribute)]
     external = list(filter(external_data_helper.uses_external_data, tensors))
     room = MAX_BYTES

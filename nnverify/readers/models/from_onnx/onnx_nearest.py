@@ -15,7 +15,10 @@ _OPSET, _OPSET_WITHOUT_GRIDS, _IR_VERSION = 19, 10, 9
 
 
 def nearest(x: Value, amounts: Mapping[int, Any], are_sizes: bool, grid: str | None, rounding: str) -> Value:
-    """`amounts` are the new sizes or the scales, by axis. Without a `grid`, it is the older operator."""
+    """Resize x to its nearest entries.
+
+    `amounts` are the new sizes or the scales, by axis. Without a `grid`, it is the older operator.
+    """
     import onnxruntime
 
     if grid == "tf_crop_and_resize":

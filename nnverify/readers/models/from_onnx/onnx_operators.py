@@ -44,7 +44,7 @@ def operator(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
 
 def _integers(value: Value | None, attribute: Integers = None) -> Integers:
-    """An argument that later opsets moved from an attribute to an input."""
+    """Return the integers of an argument that later opsets moved from an attribute to an input."""
     if isinstance(value, Tensor):
         raise Unsupported("has a shape, axis or index that is not a fixed integer")
     return attribute if value is None else [int(entry) for entry in np.ravel(value)]
@@ -68,7 +68,7 @@ def _arithmetic(name: str, symbolic: Callable[..., Tensor], on_integers: Callabl
 
 
 def _times(algebra: Algebra, a: Value, b: Value) -> Tensor:
-    """An exported attention multiplies its mask by 1."""
+    """Multiply two values. The first may be a mask, since an exported attention multiplies its mask by 1."""
     return algebra.times(sym.with_mask(a) if isinstance(b, np.ndarray) and np.all(b > 0) else a, b)
 
 

@@ -100,8 +100,8 @@ def group_normalization(
     context: Context, x: Value, scale: Value, shift: Value, /,
     *, num_groups: int, epsilon: float = _EPSILON, stash_type: int = 1,
 ) -> Value:  # fmt: skip
-    """Before opset 21, a group has one scale and one shift."""
-    scale, shift = (sym.rearrange(lambda v: v.repeat(x.shape[1] // v.size), own) for own in (scale, shift))
+    """Normalise each group of channels. Before opset 21, a group has one scale and one shift."""
+    scale, shift = (sym.rearrange(lambda v: v.repeat(x.shape[1] // v.size), parameter) for parameter in (scale, shift))
     return context.algebra.group_norm(x, num_groups, scale, shift, epsilon)
 
 
@@ -118,7 +118,7 @@ def attention(
     is_causal: int = 0, q_num_heads: int = 0, kv_num_heads: int = 0, scale: float | None = None, softcap: float = 0.0,
     qk_matmul_output_mode: int = 0, softmax_precision: int = 0,
 ) -> Value:  # fmt: skip
-    if softcap or any(own is not None for own in past):
+    if softcap or any(cached is not None for cached in past):
         raise Unsupported("has a soft cap or a cache of keys, which are not supported")
 
     def by_head(value: Value, heads: int) -> Value:
@@ -126,8 +126,8 @@ def attention(
 
     algebra, asked = context.algebra, by_head(queries, q_num_heads)
     keys, values = (
-        sym.rearrange(lambda v: v.repeat(asked.shape[1] // v.shape[1], 1), by_head(own, kv_num_heads))
-        for own in (keys, values)
+        sym.rearrange(lambda v: v.repeat(asked.shape[1] // v.shape[1], 1), by_head(tensor, kv_num_heads))
+        for tensor in (keys, values)
     )
     scores = algebra.matmul(asked, sym.rearrange(lambda v: v.swapaxes(2, 3), keys))
     scores = sym.multiply(scores, sym.reciprocal(asked.shape[3], root=True) if scale is None else scale)
@@ -145,13 +145,15 @@ def attention(
 def einsum(context: Context, /, *operands: Value, equation: str) -> Value:
     given, arrow, wanted = equation.replace(" ", "").partition("->")
     names = given.split(",")
-    unnamed = [operand.ndim - len(own.replace("...", "")) for own, operand in zip(names, operands, strict=True)]
+    unnamed = [
+        operand.ndim - len(subscripts.replace("...", "")) for subscripts, operand in zip(names, operands, strict=True)
+    ]
     dots = string.digits[: max(unnamed)]  # no equation has such letters
     if not arrow:
         wanted = "..." + "".join(sorted(letter for letter in given if given.count(letter) == 1 and letter != ","))
-    names = [own.replace("...", dots[len(dots) - count :]) for own, count in zip(names, unnamed)]
+    names = [subscripts.replace("...", dots[len(dots) - count :]) for subscripts, count in zip(names, unnamed)]
     wanted = wanted.replace("...", dots)
-    if any(len(set(own)) < len(own) for own in names):
+    if any(len(set(subscripts)) < len(subscripts) for subscripts in names):
         raise Unsupported("has a diagonal in its equation, which is not supported")
     value, letters = operands[0], names[0]
     for k in range(1, len(operands)):
@@ -162,17 +164,21 @@ def einsum(context: Context, /, *operands: Value, equation: str) -> Value:
 
 
 def _arranged(value: Value, letters: str, groups: list[str]) -> Any:
-    """With one axis for each group of letters."""
-    sizes = [math.prod(value.shape[letters.index(own)] for own in group) for group in groups]
-    return sym.rearrange(lambda v: v.transpose([letters.index(own) for own in "".join(groups)]).reshape(sizes), value)
+    """Rearrange the value so that it has one axis for each group of letters."""
+    sizes = [math.prod(value.shape[letters.index(letter)] for letter in group) for group in groups]
+    return sym.rearrange(
+        lambda v: v.transpose([letters.index(letter) for letter in "".join(groups)]).reshape(sizes), value
+    )
 
 
 def _contracted(algebra: Algebra, left: tuple[Value, str], right: tuple[Value, str], later: str) -> tuple[Value, str]:
-    """Summed over the letters that both have, and that are not needed `later`."""
-    shared = "".join(own for own in left[1] if own in right[1] and own in later)
-    summed = "".join(own for own in left[1] if own in right[1] and own not in later)
-    first, second = ("".join(own for own in side if own not in shared + summed) for _, side in (left, right))
+    """Multiply two operands, and sum over the letters that both have and that are not needed `later`."""
+    shared = "".join(letter for letter in left[1] if letter in right[1] and letter in later)
+    summed = "".join(letter for letter in left[1] if letter in right[1] and letter not in later)
+    first, second = ("".join(letter for letter in side if letter not in shared + summed) for _, side in (left, right))
     product = algebra.matmul(_arranged(*left, [shared, first, summed]), _arranged(*right, [shared, summed, second]))
-    sizes = {own: size for value, letters in (left, right) for own, size in zip(letters, value.shape, strict=True)}
+    sizes = {
+        letter: size for value, letters in (left, right) for letter, size in zip(letters, value.shape, strict=True)
+    }
     letters = shared + first + second
-    return sym.rearrange(lambda v: v.reshape([sizes[own] for own in letters]), product), letters
+    return sym.rearrange(lambda v: v.reshape([sizes[letter] for letter in letters]), product), letters

@@ -15,7 +15,7 @@ _KEEP_VALUES = ("MaxPool", "Flatten", "Reshape", "Transpose", "Squeeze", "Unsque
 
 
 def _spread(values: Value, x: Value, axis: int, block_size: int) -> Any:
-    """A scale or a zero point, in a shape that fits x."""
+    """Return a scale or a zero point in a shape that fits x."""
     if isinstance(values, Tensor):
         raise Unsupported("needs a stored scale and zero point")
     if block_size:
@@ -40,7 +40,7 @@ def quantize(
 ) -> Value:  # fmt: skip
     if zero is None:
         zero = np.zeros(np.shape(scale), tensor_dtype_to_np_dtype(output_dtype) if output_dtype else np.uint8)
-    scales, zeros = (_spread(own, x, axis, block_size) for own in (scale, zero))
+    scales, zeros = (_spread(parameter, x, axis, block_size) for parameter in (scale, zero))
     if zero.dtype.kind not in "iu":
         raise Unsupported(f"rounds an activation to {zero.dtype}; only integers of 8 bits or more are supported")
     limits = np.iinfo(zero.dtype)
@@ -48,12 +48,12 @@ def quantize(
 
 
 def requantised(x: Value, scale: Value, zero: Value | None = None) -> Value:
-    """QuantizeLinear of values that lie on its grid already."""
+    """Apply QuantizeLinear to values that lie on its grid already."""
     return sym.add(sym.divide(x, scale), 0.0 if zero is None else zero)
 
 
 def on_their_grids(nodes: Sequence[onnx.NodeProto], stored: dict[str, Any]) -> set[str]:
-    """The results of the QuantizeLinear nodes with nothing left to round, as after a pooling of quantised values."""
+    """Return the results of the QuantizeLinear nodes with nothing to round, as after a pooling of quantised values."""
 
     def grid(node: onnx.NodeProto) -> list[tuple[Any, Any]] | None:
         parts = [stored.get(name) for name in node.input[1:]]

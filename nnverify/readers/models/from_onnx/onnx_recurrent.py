@@ -39,12 +39,14 @@ def _recurrent(name: str, cell: _Cell) -> None:
         activations: Any = None, activation_alpha: Any = None, activation_beta: Any = None, layout: int = 0,
         linear_before_reset: int = 0, input_forget: int = 0, output_sequence: int = 0,
     ) -> list[Value]:  # fmt: skip
-        """With the `layout` 1, the batch comes first."""
+        """Unroll the cell over the sequence. With the `layout` 1, the batch comes first."""
         count, batch, ways = x.shape[layout], x.shape[1 - layout], _BACKWARD[direction]
-        names = [own.decode() for own in activations] if activations else list(cell.activations) * len(ways)
-        if any(own not in _ACTIVATIONS for own in names):
+        names = (
+            [activation.decode() for activation in activations] if activations else list(cell.activations) * len(ways)
+        )
+        if any(activation not in _ACTIVATIONS for activation in names):
             raise Unsupported(f"has an activation other than {', '.join(_ACTIVATIONS)}")
-        if input_forget or any(isinstance(own, Tensor) or np.any(own) for own in rest[cell.states :]):
+        if input_forget or any(isinstance(peephole, Tensor) or np.any(peephole) for peephole in rest[cell.states :]):
             raise Unsupported("has peepholes or coupled gates, which are not supported")
         if lengths is not None and (isinstance(lengths, Tensor) or np.any(lengths != count)):
             raise Unsupported("has sequences that are shorter than its input")
@@ -52,7 +54,7 @@ def _recurrent(name: str, cell: _Cell) -> None:
         starts = [*rest, *[None] * cell.states][: cell.states]
         sequences, ends = [], []
         for k, is_backward in enumerate(ways):
-            first, second = (sym.rearrange(np.transpose, _entry(own, k)) for own in (on_inputs, on_hidden))
+            first, second = (sym.rearrange(np.transpose, _entry(weights, k)) for weights in (on_inputs, on_hidden))
             recurrence = Recurrence(
                 context.algebra,
                 weights=(first, second),
@@ -61,14 +63,16 @@ def _recurrent(name: str, cell: _Cell) -> None:
                 activations=names[k * len(cell.activations) :][: len(cell.activations)],
                 resets_after_weights=bool(linear_before_reset),
             )
-            state = [np.zeros((batch, on_hidden.shape[2])) if own is None else _entry(own, k, layout) for own in starts]
+            state = [
+                np.zeros((batch, on_hidden.shape[2])) if start is None else _entry(start, k, layout) for start in starts
+            ]
             hidden = dict[int, Value]()
             for time in range(count)[:: -1 if is_backward else 1]:
                 state = cell.step(recurrence, _entry(x, time, layout), state)
                 hidden[time] = state[0]
             sequences.append(_stacked([hidden[time] for time in range(count)], layout))
             ends.append(state)
-        return [_stacked(sequences, 1 + layout), *(_stacked(own, layout) for own in zip(*ends))]
+        return [_stacked(sequences, 1 + layout), *(_stacked(states, layout) for states in zip(*ends))]
 
 
 _recurrent("RNN", _Cell(Recurrence.plain, "n", ("Tanh",)))

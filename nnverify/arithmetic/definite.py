@@ -22,7 +22,7 @@ def with_diagonal(matrix: Array, extra: Array) -> Array:
 
 
 def inverse_form_bound(pivot: Interval, border: Array) -> Array | None:
-    """A matrix N with [[K, G], [G', N]] >= 0 for every symmetric K in `pivot`, so G' K^-1 G <= N.
+    """Return a matrix N with [[K, G], [G', N]] >= 0 for every symmetric K in `pivot`, so G' K^-1 G <= N.
 
     With K ~ R R' and G ~ R X, the block matrix is [R; X'] [R; X']' plus a residual. Gershgorin's theorem,
     with weights, shows that a small addition to the diagonal outweighs the residual.
@@ -64,7 +64,7 @@ def inverse_form_bound(pivot: Interval, border: Array) -> Array | None:
 
 
 def congruence_bound(transform: Interval, shape: Array, is_lean: bool = False) -> Array:
-    """A matrix that is >= T P T' for every T in `transform`. P >= 0 is a matrix, or a diagonal as a vector."""
+    """Return a matrix that is >= T P T' for every T in `transform`. P >= 0 is a matrix, or a diagonal as a vector."""
     rows, terms = transform.shape
     matrix = transform.mid
     extent = inflate(np.sqrt(shape if shape.ndim == 1 else shape.diagonal()))
@@ -74,7 +74,8 @@ def congruence_bound(transform: Interval, shape: Array, is_lean: bool = False) -
     else:
         product = dense(matrix @ dense(matrix @ shape).T)
     # |P_ij| <= extent_i extent_j, so the error is below an outer product, and that below a diagonal.
-    # Rounding takes half a slip, and the radii one more. The rest is spare, and a lean bound halves it.
+    # Rounding errors need half of `slip`, and the radii need one more `slip`. The rest of the factor 2 is spare, and
+    # `is_lean` halves that spare part.
     slip = gamma(2 * terms)
     error = (1.75 if is_lean else 2) * slip * inflate(abs(matrix) @ extent, terms) ** 2
     if transform.rad is not None:
@@ -83,6 +84,7 @@ def congruence_bound(transform: Interval, shape: Array, is_lean: bool = False) -
 
 
 def largest_eigenvalue_estimate(matrix: Array) -> float:
+    """Estimate the largest eigenvalue, by Lanczos for a large matrix. Nothing is proved."""
     size = len(matrix)
     if size > _LARGEST_FULL_SPECTRUM:
         from scipy.sparse.linalg import ArpackError, eigsh
@@ -99,7 +101,7 @@ def largest_eigenvalue_estimate(matrix: Array) -> float:
 
 
 def largest_eigenvalue_bound(matrix: Array) -> float:
-    """An upper bound for a positive semidefinite matrix."""
+    """Return a proved upper bound on the largest eigenvalue of a positive semidefinite matrix."""
     trace = sum_up(matrix.diagonal())
     if len(matrix) > 1 and np.isfinite(matrix).all():
         estimate = largest_eigenvalue_estimate(matrix)

@@ -18,7 +18,7 @@ def _increasing(function: Callable[[Decimal], Decimal], value: Fraction) -> Ends
 
 
 def exp_ends(value: Fraction) -> Ends:
-    """For a value that is not positive."""
+    """Return a lower and an upper bound on exp(value), for a value that is not positive."""
     if value == 0:
         return Fraction(1), Fraction(1)
     low, high = _increasing(_UP.exp, max(value, _LEAST_EXPONENT))
@@ -26,7 +26,7 @@ def exp_ends(value: Fraction) -> Ends:
 
 
 def log_ends(value: Fraction) -> Ends:
-    """For a positive value."""
+    """Return a lower and an upper bound on log(value), for a positive value."""
     if value == 1:
         return Fraction(0), Fraction(0)
     if abs(value - 1) < Fraction(1, 10 ** (_DIGITS // 2)):  # the digits might round it to 1

@@ -13,14 +13,16 @@ class Arithmetic:
     is_exact = False
     compiles = True  # whether a kernel may stand in for a step, which then does not go through `run`
     factorises = False  # whether a factorisation must take the place of the randomised test of concavity
-    tilts = True  # whether a backward pass keeps rounding from picking its lines; see `proof/retries.py`
-    has_horizon = True  # whether it stops short in a very deep network
+    tilts = True  # whether CROWN keeps rounding from choosing its relaxations; see `proof/retries.py`
+    has_horizon = True  # whether CROWN's backward pass stops early in a very deep network
 
     def run(self, step: Callable[_Arguments, _Result], *given: _Arguments.args, **more: _Arguments.kwargs) -> _Result:
         return step(*given, **more)
 
 
 class Deterministic(Arithmetic):
+    """Double precision without the randomised test of concavity."""
+
     factorises = True
 
 

@@ -45,7 +45,10 @@ class Bordered:
 
 
 def least_corner(matrix: Bordered, negatives: int) -> Array | None:
-    """A matrix that, added to the corner, leaves at most `negatives` eigenvalues that are not positive."""
+    """Return a matrix that, added to the corner, leaves at most `negatives` eigenvalues that are not positive.
+
+    Return None if that cannot be proved.
+    """
     reduced = _Reduced(matrix)
     if not reduced.is_bounded:
         return None
@@ -98,7 +101,10 @@ class _Reduced:
         self.is_bounded &= bool(np.all(self.squares < TINY**-2) and np.all(self.scale > TINY))
 
     def _balance(self) -> None:
-        """A pivot that is small beside its neighbours makes their rows in R grow."""
+        """Scale each index by a power of two.
+
+        A pivot that is small beside its neighbours makes their rows in R grow.
+        """
         local, sizes = self.local, np.abs(self.diagonal) + self.squares
         if local:
             growth = self.direct.data**2 / sizes[:local].repeat(np.diff(self.direct.indptr))
@@ -141,16 +147,16 @@ class _Front:
     def take_in(self, count: int) -> None:
         """Add the terms of K that begin at the next `count` indices."""
         reduced = self.reduced
-        own = slice(self.start, self.start + count)
-        entering = np.flatnonzero((own.start <= reduced.homes) & (reduced.homes < own.stop))
+        panel = slice(self.start, self.start + count)
+        entering = np.flatnonzero((panel.start <= reduced.homes) & (reduced.homes < panel.stop))
         block = reduced.border_columns[:, entering]
-        if own.start < reduced.local:
+        if panel.start < reduced.local:
             columns = reduced.columns[:, entering]
-            direct = reduced.direct[:, own]
-            self._widen(np.concatenate([np.arange(own.start, own.stop), columns.indices, direct.indices]))
+            direct = reduced.direct[:, panel]
+            self._widen(np.concatenate([np.arange(panel.start, panel.stop), columns.indices, direct.indices]))
             block = np.vstack([self._in_front(columns), block])
-            self.matrix[:, :count] += np.vstack([self._in_front(direct), reduced.border_direct[:, own]])
-        self.matrix[np.diag_indices(count)] += reduced.diagonal[own]
+            self.matrix[:, :count] += np.vstack([self._in_front(direct), reduced.border_direct[:, panel]])
+        self.matrix[np.diag_indices(count)] += reduced.diagonal[panel]
         if len(entering):
             self._subtract(block, reduced.signs[entering])
 
@@ -180,23 +186,24 @@ class _Front:
             self.matrix = blas.dsyrk(-sign, part.T, 1.0, self.matrix, trans=True, lower=True, overwrite_c=True)
 
     def eliminate(self, count: int) -> int:
-        """The next `count` indices. Returns how many of their pivots are negative."""
+        """Eliminate the next `count` indices, and return how many of their pivots are negative."""
         members, self.members = self.members, self.members[count:]
-        own = slice(self.start, self.start + count)
-        expected = int(np.count_nonzero(self.reduced.diagonal[own] < 0))
+        panel = slice(self.start, self.start + count)
+        expected = int(np.count_nonzero(self.reduced.diagonal[panel] < 0))
         factor, signs = _suggested_factor(self.matrix[:, :count], expected, self.reserve)
         self._subtract(factor, signs)
         self.squares[members] += np.einsum("ij,ij->i", factor, factor)
         residual = np.abs(self.matrix[:, :count])
         residual[:count] = np.tril(residual[:count], -1)
-        self.spare[own] = self.matrix.diagonal()[:count]
+        self.spare[panel] = self.matrix.diagonal()[:count]
         self.needed[members] += residual.sum(axis=1)
-        self.needed[own] += residual.sum(axis=0)
-        self.start = own.stop
+        self.needed[panel] += residual.sum(axis=0)
+        self.start = panel.stop
         self.matrix = self.matrix[count:, count:]
         return int(np.count_nonzero(signs < 0))
 
     def corner(self) -> Array | None:
+        """Return what must be added to the corner, or None if the residual is not diagonally dominant."""
         # Rounding moves entry ij by at most gamma sqrt(squares_i squares_j), which is below a diagonal matrix.
         needed, scale = inflate(self.needed + self.slip * self.squares, 2 * len(self.needed)), self.reduced.scale
         corner = -np.tril(self.matrix) - np.tril(self.matrix, -1).T
@@ -206,7 +213,7 @@ class _Front:
 
 
 def _suggested_factor(columns: Array, negatives: int, reserve: float) -> tuple[Array, Array]:
-    """R and signs such that R diag(signs) R' has about these first columns, less the reserve on the diagonal."""
+    """Return R and signs such that R diag(signs) R' has about these first columns, less the reserve on the diagonal."""
     count = columns.shape[1]
     pivot = np.nan_to_num(columns[:count]) - reserve * np.eye(count)
     root = _signed_root(pivot, negatives)
@@ -223,7 +230,7 @@ def _suggested_factor(columns: Array, negatives: int, reserve: float) -> tuple[A
 
 
 def _signed_root(matrix: Array, negatives: int) -> Array | None:
-    """A lower triangular R with R diag(signs) R' = matrix, where the first signs are negative, if there is one."""
+    """Return a lower triangular R with R diag(signs) R' = matrix, or None. The first signs are the negative ones."""
     root = np.zeros_like(matrix)
     top = slice(negatives)
     rest = slice(negatives, None)

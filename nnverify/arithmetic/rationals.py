@@ -36,19 +36,21 @@ def _float_above(value: Any) -> float:
 
 
 def above(values: Any) -> Any:
-    """The least floats that are not below."""
+    """Round fractions up to floats."""
     return np.asarray(np.frompyfunc(_float_above, 1, 1)(values), dtype=float)[()]
 
 
 def root_above(squares: Any) -> Any:
-    """Fractions whose squares are not below."""
+    """Return fractions that are upper bounds on the square roots."""
     roots = exact(np.sqrt(above(squares)) * (1 + 2.0**-50))
     assert np.all(roots * roots >= squares)
     return roots
 
 
 def is_definite(matrix: Array) -> bool:
-    """For a symmetric matrix. It is scaled and rounded to integers, with the rounding taken off the diagonal.
+    """Return whether a symmetric matrix of fractions is proved positive definite.
+
+    It is scaled and rounded to integers, with the rounding taken off the diagonal.
 
     It is positive definite if all its leading minors, the pivots of a fraction-free elimination, are positive.
     """

@@ -42,7 +42,7 @@ def require_ieee_mode() -> None:
 
 
 def gamma(operations: int) -> float:
-    """Twice the textbook bound n u / (1 - n u), so that it also covers the rounding of error terms.
+    """Return twice the textbook bound n u / (1 - n u), so that it also covers the rounding of error terms.
 
     Every proof comes through here, in whichever thread it runs, so this is where the processor's mode is tested.
     """
@@ -51,17 +51,17 @@ def gamma(operations: int) -> float:
 
 
 def inflate(value: Any, operations: int = 1) -> Any:
-    """An upper bound on a non-negative quantity that was computed with this many chained roundings."""
+    """Bound from above a non-negative quantity that was computed with this many chained roundings."""
     return value * (1 + gamma(operations)) + TINY
 
 
 def or_infinity(bound: Any) -> Any:
-    """Python's `max` would drop a NaN, so upper bounds pass through here before they are compared."""
+    """Replace NaN and infinities by +inf. Upper bounds pass through here, since Python's `max` would drop a NaN."""
     return np.where(np.isfinite(bound), bound, np.inf)[()]
 
 
 def up(value: Any) -> Any:
-    """An upper bound on the exact result of one correctly rounded operation.
+    """Return an upper bound on the exact result of one correctly rounded operation.
 
     NaN and an overflow in either direction say nothing about the exact result, so they become infinity.
     """
@@ -73,7 +73,7 @@ def down(value: Any) -> Any:
 
 
 def add_up(left: Any, right: Any) -> Any:
-    """The sum rounded upward: unchanged where it is exact."""
+    """Return the sum rounded upward, and unchanged where it is exact."""
     total = left + right
     with np.errstate(invalid="ignore"):
         seen = total - left
@@ -86,7 +86,7 @@ def add_down(left: Any, right: Any) -> Any:
 
 
 def sum_up(*terms: Any) -> float:
-    """An upper bound on the sum of all entries of all terms. `fsum` rounds only once."""
+    """Return an upper bound on the sum of all entries of all terms. `fsum` rounds only once."""
     try:
         return float(up(math.fsum(np.concatenate([np.ravel(term) for term in terms]).tolist())))
     except (OverflowError, ValueError):  # the second is for infinities of both signs
@@ -94,7 +94,7 @@ def sum_up(*terms: Any) -> float:
 
 
 def product_up(factors: Array) -> Array:
-    """Upper bounds on the products of non-negative factors, along the last axis. Zero times infinity is zero."""
+    """Bound from above the products of non-negative factors, along the last axis. Zero times infinity is zero."""
     product = np.ones(factors.shape[:-1])
     with np.errstate(all="ignore"):
         for column in np.moveaxis(factors, -1, 0):
@@ -103,12 +103,12 @@ def product_up(factors: Array) -> Array:
 
 
 def power_of_two_above(value: Array) -> Array:
-    """A scale that divides exactly."""
+    """Return a power of two above the value, which is a scale that divides exactly."""
     return np.where(np.isfinite(value), np.ldexp(1.0, np.frexp(np.maximum(value, TINY))[1]), np.inf)
 
 
 def magnitude(matrix: Matrix) -> Matrix:
-    """Absolute values, with non-zero entries lifted to `TINY` so that their products cannot underflow."""
+    """Return absolute values, with non-zero entries lifted to `TINY` so that their products cannot underflow."""
     result = abs(matrix) if sparse.issparse(matrix) else np.asarray(np.abs(matrix), dtype=float)
     values: Matrix = result.data if sparse.issparse(result) else result
     np.maximum(values, TINY, out=values, where=values > 0)
@@ -116,7 +116,7 @@ def magnitude(matrix: Matrix) -> Matrix:
 
 
 def _only_picks(matrix: Matrix, axis: int) -> bool:
-    """Whether a product with this sparse matrix just copies or negates entries."""
+    """Return whether a product with this sparse matrix just copies or negates entries."""
     return (
         sparse.issparse(matrix)
         and bool(np.all(np.abs(matrix.data) == 1))
@@ -136,7 +136,7 @@ def _total(*parts: Matrix | None) -> Matrix | None:
 
 
 class _Unshared(dict[Any, Any]):
-    """A copy is empty, since the entries may hold addresses in this process's memory."""
+    """A cache whose copies are empty, since its entries may hold addresses in this process's memory."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Unshared, ()
@@ -154,7 +154,7 @@ class Interval:
 
     @classmethod
     def rounded(cls, mid: Array, operations: int = 1) -> "Interval":
-        """The result of a few multiplications, divisions or roots, which have a small relative error."""
+        """Enclose the result of a few multiplications, divisions or roots, which have a small relative error."""
         return cls(mid, gamma(operations) * magnitude(np.array(mid, dtype=float)))
 
     @property
@@ -173,7 +173,7 @@ class Interval:
         return self.mid * 0.0 if self.rad is None else self.rad
 
     def largest(self) -> Matrix:
-        """An upper bound on the absolute values."""
+        """Return an upper bound on the absolute values."""
         size = magnitude(self.mid)
         return size if self.rad is None else (size + magnitude(self.rad)) * (1 + gamma(1))
 
@@ -187,23 +187,23 @@ class Interval:
         return bool(sparse.issparse(self.mid))
 
     def parts(self) -> list["Interval"]:
-        """The matrices and kernels that it is made of."""
+        """Return the matrices and kernels that it is made of."""
         return [self]
 
     def with_parts(self, change: Callable[[Any], Any]) -> Any:
-        """The same arrangement of other parts. They need only go `forward` and `backward`."""
+        """Return the same weight with `change` applied to each part. New parts need only `forward` and `backward`."""
         return change(self)
 
     def applications(self, rows: Array, columns: Array, between: Callable[[int], Array]) -> Iterator["Application"]:
-        """Its parts in the order in which they are applied. `between` makes so many labels for values on the way."""
+        """Yield its parts in the order in which they are applied. `between(n)` makes n labels for inner values."""
         yield Application(self, rows, columns)
 
     def scaled_norm(self, left: Array, right: Array, of_part: Callable[[Any, Array, Array], float]) -> float:
-        """An upper bound on the l2 norm of diag(left) self diag(right), for positive factors, from those of parts."""
+        """Bound the l2 norm of diag(left) self diag(right), for positive factors, from those of parts."""
         return of_part(self, left, right)
 
     def pieces(self) -> Iterator[str | Array]:
-        """All that makes it, for a hash."""
+        """Yield everything that defines it, for a hash."""
         yield f"{type(self).__name__}{self.shape}"
         yield from self._contents()
 
@@ -219,14 +219,14 @@ class Interval:
 
     @property
     def channels(self) -> tuple[int, int] | None:
-        """Of the rows and of the columns of its last convolution, if it has one."""
+        """The numbers of output and input channels of its last convolution, if it has one."""
         return None
 
     def folded(self) -> "Interval":
         return self
 
     def image_of(self, vector: "Interval", terms: int, matrix: Callable[[], Matrix]) -> "Interval":
-        """`self @ vector`, for a weight that does not keep its `matrix`. An entry is a sum of so many terms."""
+        """Enclose `self @ vector`, for a weight that does not keep its `matrix`. Each entry sums `terms` products."""
         rad = self.sizes().forward(gamma(terms) * vector.largest() + magnitude(vector.radius()))
         if (radii := self.radii()) is not None:
             rad += radii.sizes().forward(vector.largest())
@@ -235,29 +235,29 @@ class Interval:
         return Interval(mid, rad * (1 + gamma(terms + 4)))
 
     def entrywise(self, change: Callable[["Interval"], Matrix]) -> "Interval":
-        """The exact matrix that `change` makes of this one, entry by entry. It must leave zeros as they are."""
+        """Return the exact matrix that `change` makes of this one, entry by entry. It must leave zeros as they are."""
         return Interval(change(self))
 
     def sizes(self) -> "Interval":
-        """`largest`, as a weight that can be applied."""
+        """Return `largest`, as a weight that can be applied."""
         return self.entrywise(Interval.largest)
 
     def squares(self) -> "Interval":
-        """The squares of `mid`, each rounded once, as a weight that can be applied."""
+        """Return the squares of `mid`, each rounded once, as a weight that can be applied."""
         return self.entrywise(lambda part: part.mid * part.mid)
 
     def radii(self) -> "Interval | None":
-        """`rad`, as a weight that can be applied."""
+        """Return `rad`, as a weight that can be applied."""
         return None if self.rad is None else Interval(self.rad)
 
     def forward(self, points: Array) -> Array:
-        """`mid @ point` for each point along the last axis."""
+        """Return `mid @ point` for each point along the last axis."""
         if self.is_sparse and points.ndim <= 2:  # SciPy would build two transposes
             return np.asarray(self.mid @ points.T).T
         return times(points, self.mid.T)
 
     def backward(self, rows: Matrix) -> Matrix:
-        """`rows @ mid`. It is sparse if both are."""
+        """Return `rows @ mid`. It is sparse if both are."""
         return rows @ self.mid if sparse.issparse(rows) else times(rows, self.mid)
 
     @cached_property
@@ -274,11 +274,11 @@ class Interval:
 
     @cached_property
     def kept(self) -> dict[Any, Any]:
-        """Other forms of it that the kernels use."""
+        """A cache of the other representations of it that the compiled kernels use."""
         return _Unshared()
 
     def places_of_rows(self, rows: Array) -> tuple[Array, Array]:
-        """How many cells each of these rows has in `compressed`, and where they are."""
+        """Return how many cells each of these rows has in `compressed`, and where they are."""
         pointers = self.compressed.indptr
         counts = pointers.take(rows + 1) - (starts := pointers.take(rows))
         return counts, np.arange(counts.sum()) + (starts + counts - np.cumsum(counts)).repeat(counts)
@@ -289,7 +289,7 @@ class Interval:
         return ()
 
     def first_columns(self, rows: Array) -> Array:
-        """Numbers that are close for rows that read the same part of an image. Any would be sound."""
+        """Return sort keys that are close for rows that read the same part of an image. Any would be sound."""
         if not (self.is_sparse and self.is_folded and self.entries):
             return rows
         return self.compressed.indices.take(self.compressed.indptr[rows], mode="clip")
@@ -299,14 +299,14 @@ class Interval:
         return Block.of(counts, matrix.indices.take(places), matrix.data.take(places), self.shape[1], live)
 
     def rows(self, rows: Array, live: Array | None) -> tuple[Array, Array]:
-        """Some columns, and these rows of `mid` in them. In all other `live` columns, the rows are zero."""
+        """Return some column indices, and these rows of `mid` in them. They are zero in all other `live` columns."""
         if self.is_sparse:
             block = self._block(rows, live)
             return block.entries, block.dense()
         return _live_columns(self.mid[rows], live)
 
     def pulled(self, rows: Array, factors: Array, live: Array | None) -> tuple[Array, Array]:
-        """The same for `factors` times these rows, which rise."""
+        """Return column indices and `factors @ mid[rows]` in them, as `rows` does. The row indices must ascend."""
         if self.is_sparse:
             block = self._block(rows, live)
             return block.entries, block.times(factors)
@@ -335,7 +335,7 @@ class Interval:
         return self + -other
 
     def __mul__(self, other: "Interval") -> "Interval":
-        """The entrywise product of dense intervals."""
+        """Enclose the entrywise product of dense intervals."""
         return self._product(other, np.multiply, 1)
 
     def __matmul__(self, other: "Interval") -> "Interval":
@@ -367,10 +367,11 @@ class Application:
 
 
 def enclosed(values: Sequence[Fraction]) -> Interval:
+    """Return an interval that encloses the fractions."""
     ratios = [value.as_integer_ratio() for value in values]
     near = [top / bottom for top, bottom in ratios]
     mid = np.array(near)
-    inexact = np.array([one.as_integer_ratio() != ratio for one, ratio in zip(near, ratios)], bool)
+    inexact = np.array([nearest.as_integer_ratio() != ratio for nearest, ratio in zip(near, ratios)], bool)
     return Interval(mid, np.where(inexact, np.spacing(np.abs(mid)), 0) if inexact.any() else None)
 
 

@@ -19,6 +19,7 @@ def model_and_data(model: Any, input_shape: Any, data: Any, *labelling: Any) -> 
 
 
 def same_data(stored: Any, network: Network, data: Dataset, scale: float | None, channels: Any, classes: Any) -> str:
+    """Require that a certificate's inputs are rows of the data, and return a sentence that says so."""
     preparation = Preparation(scale=scale, channels=channels)
     if stored.KIND != "certify":
         return _same_centres(stored, fitted(data, network, preparation))
@@ -45,18 +46,26 @@ def same_data(stored: Any, network: Network, data: Dataset, scale: float | None,
 
 
 def _same_centres(stored: Any, inputs: Inputs) -> str:
-    for own in stored.statements:
-        stated = own.claim.region
-        if own.index >= len(inputs) or stated is None:
+    for statement in stored.statements:
+        stated = statement.claim.region
+        if statement.index >= len(inputs) or stated is None:
             raise Rejected(f"it is about other data: {inputs.data.name} has {len(inputs)} rows")
-        domain = region_around(inputs[own.index], own.radius, own.claim.norm == "2", own.clip).outer
+        domain = region_around(
+            inputs[statement.index], statement.radius, statement.claim.norm == "2", statement.clip
+        ).outer
         if not all(np.array_equal(value, getattr(stated.domain, name)) for name, value in vars(domain).items()):
-            raise Rejected(f"it is about other data: {inputs.data.where(own.index)} is not the centre of its region")
-    places = (f"row {own.index} with radius {own.radius!r}{clip_text(own.clip)}" for own in stored.statements)
+            raise Rejected(
+                f"it is about other data: {inputs.data.where(statement.index)} is not the centre of its region"
+            )
+    places = (
+        f"row {statement.index} with radius {statement.radius!r}{clip_text(statement.clip)}"
+        for statement in stored.statements
+    )
     return f"the regions are, in this order, those of {inputs.data.name} at {'; '.join(places)}"
 
 
 def same_property(claim: Any, path: PathLike) -> str:
+    """Require that a verdict holds for the property in this file, and return a sentence that says so."""
     if not claim.settles(given := read_property(path)):
         raise Rejected(f"it is about another property than {given.name}")
     is_same = given.text == claim.property

@@ -35,19 +35,19 @@ class Domain:
         return self if self.lower.ndim == 1 else replace(self, lower=self.lower[nodes], upper=self.upper[nodes])
 
     def part(self, patch: Patch) -> "Domain":
-        """What it says of a patch's inputs alone."""
+        """Return its projection onto the inputs of a patch."""
         center = None if self.center is None else patch.of(self.center)
         return Domain(patch.of(self.lower), patch.of(self.upper), center, self.radius)
 
     def enclosure(self) -> tuple[Array, Array]:
-        """(offset, scale) such that each point is offset + scale * t, with t in the unit box or ball."""
+        """Return (offset, scale) such that each point is offset + scale * t, with t in the unit box or ball."""
         if self.center is not None:
             return self.center, np.full(len(self.center), self.radius)
         middle = self.lower / 2 + self.upper / 2
         return middle, np.maximum(add_up(self.upper, -middle), add_up(middle, -self.lower))
 
     def distance(self, point: Array) -> float:
-        """An upper bound on the Euclidean distance from the ball's centre."""
+        """Return an upper bound on the Euclidean distance from the ball's centre."""
         steps = np.abs(point - self.center)
         return float(np.sqrt(inflate(steps @ steps, len(point) + 4))) if steps.any() else 0.0
 
@@ -56,7 +56,7 @@ class Domain:
         return in_box and (self.center is None or self.distance(point) <= self.radius)
 
     def support(self, rows: Array, owner: Any = EVERY_NODE) -> Array:
-        """Upper bounds on rows @ x."""
+        """Return upper bounds on `rows @ x` over the domain. In a batch, `owner` gives each row's node."""
         size, terms = abs(rows), rows.shape[-1]
         middle, half = Domain(self.lower, self.upper).enclosure()
         slip = gamma(terms)

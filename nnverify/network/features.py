@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Feature:
-    """It is one input; or with `categories`, one input for each, of which one is 1 and the others are 0.
+    """A column of a table. It is one input, or with `categories` a one-hot group of inputs.
 
     One that `is_dropped` is a column that a pipeline never reads, so it may hold texts too.
     """
@@ -18,7 +18,7 @@ class Feature:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Named as pandas and scikit-learn name them."""
+        """The names of its inputs, as pandas and scikit-learn give them."""
         return tuple(f"{self.name}_{category}" for category in self.categories) or (self.name,)
 
 

@@ -26,14 +26,14 @@ class Output:
         return self.group or (self.score,)
 
     def shifted(self, start: int) -> "Output":
-        """With the scores numbered from `start`."""
+        """Return the same output with the scores numbered from `start`."""
         if not start:
             return self
         return replace(self, score=self.score + start, group=tuple(score + start for score in self.group))
 
 
 def outputs_of(operator: Operator, scores: Array, axes: Sequence[int] = ()) -> list[Output]:
-    """For an array of the scores' numbers, in row-major order. A Softmax normalises over `axes`."""
+    """Return an output for each of an array of score indices, in row-major order. A Softmax normalises over `axes`."""
     groups: dict[int, tuple[int, ...]] = {}
     if operator in GROUPED:
         size = int(np.prod([scores.shape[axis] for axis in axes]))
@@ -43,7 +43,7 @@ def outputs_of(operator: Operator, scores: Array, axes: Sequence[int] = ()) -> l
 
 
 def grouping_fault(outputs: Sequence[Output]) -> str:
-    """Why the largest output need not be that of the largest score, if a Softmax is the cause."""
+    """Say why a Softmax may keep the largest score from giving the largest output, or return an empty text."""
     if any(output.group and not 1 < len(output.group) == len(outputs) for output in outputs):
         return f"its {outputs[0].operator} runs along an axis that does not hold all classes"
     return ""
@@ -65,21 +65,21 @@ class Final:
         return f"the model ends in {self.name}; the values that go into it are called its scores"
 
     def is_on_each(self, operator: Operator, scores: int) -> bool:
-        """Whether the outputs are this operator of each of so many scores, in their order."""
+        """Return whether the outputs are this operator of each of so many scores, in their order."""
         return self.outputs == tuple(outputs_of(operator, np.arange(scores)))
 
     def __call__(self, scores: Array) -> Array:
-        """In floating point, for scores of shape (point, score)."""
+        """Compute the outputs in floating point, for scores of shape (point, score)."""
         columns, totals = [], {}
         for output in self.outputs:
-            own = output.sign * scores[:, output.score]
+            column = output.sign * scores[:, output.score]
             if output.operator in GROUPED:
                 if output.group not in totals:
                     totals[output.group] = np.logaddexp.reduce(scores[:, output.group], axis=1)
-                own = own - totals[output.group]
+                column = column - totals[output.group]
             elif output.operator == "Sigmoid":
-                own = -np.logaddexp(0, -own)
+                column = -np.logaddexp(0, -column)
             elif output.operator == "Tanh":
-                own = np.tanh(own)
-            columns.append(np.exp(own) if output.operator in ("Sigmoid", "Softmax") else own)
+                column = np.tanh(column)
+            columns.append(np.exp(column) if output.operator in ("Sigmoid", "Softmax") else column)
         return np.column_stack(columns)

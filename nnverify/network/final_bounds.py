@@ -9,20 +9,20 @@ from nnverify.network.final import Output
 
 
 def output_ends(output: Output, scores: Mapping[int, Ends]) -> Ends:
-    """Bounds on the output, from bounds on the scores."""
+    """Bound the output, from bounds on the scores."""
     low, high = sorted(output.sign * end for end in scores[output.score])
     if output.operator == "":
         return low, high
     if output.operator == "Tanh":
-        return 2 * _share([2 * low, Fraction(0)])[0] - 1, 2 * _share([2 * high, Fraction(0)])[1] - 1
+        return 2 * _softmax([2 * low, Fraction(0)])[0] - 1, 2 * _softmax([2 * high, Fraction(0)])[1] - 1
     other_classes = (
         [scores[k] for k in output.group if k != output.score] if output.group else [(Fraction(0), Fraction(0))]
     )
-    worst = [low, *(rival[1] for rival in other_classes)]
-    best = [high, *(rival[0] for rival in other_classes)]
+    worst = [low, *(other[1] for other in other_classes)]
+    best = [high, *(other[0] for other in other_classes)]
     if output.operator == "LogSoftmax":
-        return _log_share(worst)[0], _log_share(best)[1]
-    return _share(worst)[0], _share(best)[1]
+        return _log_softmax(worst)[0], _log_softmax(best)[1]
+    return _softmax(worst)[0], _softmax(best)[1]
 
 
 def _exponentials(values: Sequence[Fraction]) -> list[Ends]:
@@ -30,13 +30,13 @@ def _exponentials(values: Sequence[Fraction]) -> list[Ends]:
     return [exp_ends(value - top) for value in values]
 
 
-def _share(values: Sequence[Fraction]) -> Ends:
-    """The first entry of the softmax."""
+def _softmax(values: Sequence[Fraction]) -> Ends:
+    """Bound the first entry of the softmax."""
     (low, high), *others = _exponentials(values)
     return low / (low + sum(other[1] for other in others)), high / (high + sum(other[0] for other in others))
 
 
-def _log_share(values: Sequence[Fraction]) -> Ends:
-    lead = values[0] - max(values)
+def _log_softmax(values: Sequence[Fraction]) -> Ends:
+    shifted = values[0] - max(values)
     lows, highs = zip(*_exponentials(values))
-    return lead - log_ends(sum(highs, Fraction(0)))[1], lead - log_ends(sum(lows, Fraction(0)))[0]
+    return shifted - log_ends(sum(highs, Fraction(0)))[1], shifted - log_ends(sum(lows, Fraction(0)))[0]

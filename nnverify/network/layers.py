@@ -37,7 +37,7 @@ class Affine:
 
     @property
     def is_sparse(self) -> bool:
-        """As a convolution is: each neuron reads only a few entries."""
+        """Whether each neuron reads only a few entries, as in a convolution."""
         return all(weight.is_sparse for weight in self.weights.values())
 
     @property
@@ -74,14 +74,14 @@ class Affine:
         return total
 
     def reach(self, extents: BySource) -> Array:
-        """An upper bound on the absolute linear part where |source| <= extent."""
+        """Bound the absolute linear part where |source| <= extent."""
         total = np.zeros((*extents[0].shape[:-1], self.size))
         for source, size in self.sizes.items():
             total += size.forward(extents[source])
         return inflate(total, self.fan_in)
 
     def noise(self, extents: BySource, operations: int) -> Array:
-        """What uncertain weights and this many roundings can change where |source| <= extent."""
+        """Bound the error from uncertain weights and this many roundings, where |source| <= extent."""
         total = gamma(operations) * (self.reach(extents) + self.bias.largest()) + self.bias.radius()
         for source, weight in self.weights.items():
             if (radii := weight.radii()) is not None:
@@ -89,11 +89,11 @@ class Affine:
         return inflate(total, self.fan_in)
 
     def combined(self, rows: Interval) -> "Affine":
-        """The map `rows @ self`."""
+        """Return the map `rows @ self`."""
         return Affine({source: rows @ weight for source, weight in self.weights.items()}, rows @ self.bias)
 
     def signed(self, rows: Array, signs: Array) -> "Affine":
-        """These rows, negated where their sign is not positive."""
+        """Return these rows, negated where their sign is not positive."""
         flips = sparse.diags_array(np.where(signs > 0, 1.0, -1.0), format="csr")
         return self[rows].combined(Interval(flips))
 
@@ -101,7 +101,7 @@ class Affine:
         return replace(self, weights=change(self.weights), selection=None)
 
     def renumbered(self, numbers: Mapping[int, int]) -> "Affine":
-        """With new numbers for its sources."""
+        """Return the same map with new numbers for its sources."""
         selection = self.selection and replace(self.selection, source=numbers[self.selection.source])
         return replace(self, weights={numbers[s]: weight for s, weight in self.weights.items()}, selection=selection)
 
@@ -120,13 +120,13 @@ def weight_count(layers: Layers) -> int:
 
 
 def curved_names(layers: Layers) -> str:
-    """Empty for a network of ReLUs."""
+    """Name the activations that are not piecewise linear. The text is empty for a network of ReLUs."""
     return " and ".join(sorted({layer.activation.name for layer in layers if not layer.activation.is_piecewise_linear}))
 
 
 def steep_names(layers: Layers) -> str:
-    """Of the activations whose slopes have no limit, as those of a product or at a jump."""
-    return " and ".join(sorted({own.activation.name for own in layers if own.activation.steepest == np.inf}))
+    """Name the activations whose slopes are unbounded, such as a product or a jump."""
+    return " and ".join(sorted({layer.activation.name for layer in layers if layer.activation.steepest == np.inf}))
 
 
 def require_relus(layers: Layers, what: str) -> None:
@@ -136,7 +136,7 @@ def require_relus(layers: Layers, what: str) -> None:
 
 @dataclass(frozen=True)
 class Phases:
-    """Per hidden layer, the ReLUs that are always on, and the neurons whose slope is open, as all smooth ones are."""
+    """Per hidden layer, masks of the always active neurons and of the unstable ones. Smooth ones count as unstable."""
 
     active: list[Array]
     unstable: list[Array]
@@ -161,7 +161,7 @@ class Phases:
         return bool(np.count_nonzero(self.counts) > 1)
 
     def of_unstable(self, values: Sequence[Array]) -> Array:
-        """From one array per layer, the entries of the unstable neurons."""
+        """Concatenate the entries of the unstable neurons, from one array per layer."""
         return joined(part[mask] for part, mask in zip(values, self.unstable))
 
     def reversed(self) -> "Phases":
@@ -169,7 +169,7 @@ class Phases:
 
 
 def mixed(objective: Affine, mixtures: Array) -> Affine:
-    """Sums of the rows with weights that are not negative: where such a sum is negative, so is some row."""
+    """Return non-negative combinations of the rows. Where such a combination is negative, so is some row."""
     if mixtures.shape[1:] != (objective.size,):
         raise ValueError(f"a mixture needs one weight for each of {objective.size} rows")
     return objective.densified().combined(Interval(np.clip(np.nan_to_num(mixtures.astype(float)), 0, 1)))

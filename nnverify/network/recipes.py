@@ -1,6 +1,6 @@
 """How an affine map was folded from a model's operators, so that it can be evaluated without the rounding of that.
 
-A folded BatchNorm is known to 14 digits, and IBP in a deep network enlarges that doubt as it does any other.
+A folded BatchNorm is known to 14 digits, and IBP in a deep network amplifies that error like any other.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ _DEEPEST = 100  # pickling a recipe is recursive
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """The value is that of a `method` of `Digits` on the operands, the constants and the arguments, in that order.
+    """A call of a `method` of `Digits` on the operands, the constants and the arguments, in that order.
 
     It is linear in the operands, and the constants read no source.
     """

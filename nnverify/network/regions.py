@@ -73,7 +73,7 @@ def _vector(values: Array, what: str) -> Array:
 
 
 def _around(center: Array, radius: float, clip: Clip | None) -> tuple[Array, Domain, Domain]:
-    """The centre, and the clipped box around it rounded outward and inward."""
+    """Return the centre, and the clipped box around it rounded outward and inward."""
     point = _vector(center, "the centre")
     radius = checked_radius(radius)
     low, high = checked_clip(clip)
@@ -93,6 +93,8 @@ def _around(center: Array, radius: float, clip: Clip | None) -> tuple[Array, Dom
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Region:
+    """A set of inputs, rounded outward for proofs (`outer`) and inward for witnesses (`inner`)."""
+
     outer: Domain
     inner: Domain
     shape: tuple[int, ...] = ()  # in which the user gave it
@@ -113,7 +115,7 @@ class Region:
         return self.project(self.inner.enclosure()[0])
 
     def project(self, points: Array) -> Array:
-        """Nearby points inside the region."""
+        """Return nearby points inside the region."""
         inner = self.inner
         if inner.center is not None:
             steps = points - inner.center
@@ -152,7 +154,7 @@ class Box(Region):
 
     @classmethod
     def around(cls, center: Any, radius: float, clip: Clip | None = None) -> "Box":
-        """The l-inf ball around `center`, cut to the range `clip`."""
+        """Return the l-inf ball around `center`, cut to the range `clip`."""
         box, (center, names) = cls.__new__(cls), _named(center, "the centre")
         _, outer, inner = _around(center, radius, clip)
         Region.__init__(box, outer, inner, center.shape, _telling(names))
@@ -160,7 +162,7 @@ class Box(Region):
 
     @classmethod
     def between(cls, clip: Clip, size: int) -> "Box":
-        """All flat inputs of this size whose values lie in the range `clip`."""
+        """Return the box of all flat inputs of this size whose values lie in the range `clip`."""
         low, high = checked_clip(clip)
         inner = Box(np.full(size, low), np.full(size, high)).inner
         box = cls.__new__(cls)
@@ -192,7 +194,7 @@ class Ball(Region):
 
 
 def is_euclidean(norm: object) -> bool:
-    """Whether a user's `norm` means l2 rather than l-inf."""
+    """Return whether a user's `norm` means l2 rather than l-inf."""
     if norm not in ("inf", np.inf, "2", 2):
         raise InputError(f'the norm must be "inf" or 2, not {norm!r}')
     return norm in ("2", 2)
@@ -203,7 +205,7 @@ def norm_name(euclidean: bool) -> Norm:
 
 
 def clip_text(clip: Clip | None) -> str:
-    """What follows a radius in a sentence."""
+    """Return the words on the clip range that follow a radius in a sentence."""
     return "" if clip is None else f", clipped to {range_text(*clip)}"
 
 

@@ -8,14 +8,14 @@ from nnverify.spec.boxes import ExactBox, restrict, without_box
 
 
 def shape_of(formula: Formula) -> Hashable:
-    """A value that two formulas share if they differ only in the order and the nesting of their parts."""
+    """Return a value that two formulas share if they differ only in the order and the nesting of their parts."""
     if isinstance(formula, Comparison):
         return frozenset(formula.terms.items()), formula.constant, formula.strict
     return joined(formula.every, map(shape_of, formula.parts))
 
 
 def joined(every: bool, shapes: Iterable[Hashable]) -> Hashable:
-    """The shape of all, or of any, of the formulas with these shapes."""
+    """Return the shape of all, or of any, of the formulas with these shapes."""
     parts = set[Hashable]()
     for shape in shapes:
         parts.update(shape[1] if isinstance(shape, tuple) and shape[0] is every else [shape])
@@ -24,7 +24,10 @@ def joined(every: bool, shapes: Iterable[Hashable]) -> Hashable:
 
 @dataclass
 class Assertions:
-    """The inputs lie in the `box`, and in one box of each of the `choices`. Some are `equal`, and the `rest` holds."""
+    """The assertions of a property, by kind.
+
+    The inputs lie in the `box`, and in one box of each of the `choices`. Some are `equal`, and the `rest` holds.
+    """
 
     box: ExactBox = field(default_factory=dict)
     choices: list[list[ExactBox]] = field(default_factory=list)
@@ -51,7 +54,7 @@ class Assertions:
             self.rest.append(formula)
 
     def imply(self, others: "Assertions") -> bool:
-        """Whether each of the others plainly follows from one of these."""
+        """Return whether each of the others plainly follows from one of these."""
         if not (others.equal <= self.equal and set(map(shape_of, others.rest)) <= set(map(shape_of, self.rest))):
             return False
         options = [[ExactBox()], *self.choices]
@@ -59,12 +62,14 @@ class Assertions:
 
     def _lie_in(self, boxes: list[ExactBox], wider: list[ExactBox]) -> bool:
         def lies_in(box: ExactBox, other: ExactBox) -> bool:
-            return all(any(side in one and one[side] <= end for one in (box, self.box)) for side, end in other.items())
+            return all(
+                any(side in known and known[side] <= end for known in (box, self.box)) for side, end in other.items()
+            )
 
         return boxes == wider or all(any(lies_in(box, other) for other in wider) for box in boxes)
 
     def narrowed(self, piece: ExactBox, columns: Iterable[int]) -> ExactBox:
-        """The ends of these inputs in the part of the box that lies in the piece."""
+        """Return the bounds of these inputs in the intersection of the box and the piece."""
         box = {(k, sign): self.box[k, sign] for k in columns for sign in (-1, 1) if (k, sign) in self.box}
         for side, end in piece.items():
             restrict(box, side, end)
@@ -72,14 +77,14 @@ class Assertions:
 
 
 def _as_box(formula: Formula) -> ExactBox:
-    """The box that the formula describes, or an empty one if it says anything else."""
+    """Return the box that the formula describes, or an empty one if it says anything else."""
     box, parts = ExactBox(), formula.parts if isinstance(formula, Junction) and formula.every else (formula,)
     comparisons = [part for part in parts if isinstance(part, Comparison)]
     return box if len(comparisons) == len(parts) and not without_box(comparisons, box) else {}
 
 
 def _equal_inputs(formula: Junction) -> tuple[int, int] | None:
-    """The two inputs, if the formula says that they are equal."""
+    """Return the two inputs, if the formula says that they are equal."""
     if len(formula.parts) != 2 or not isinstance(first := formula.parts[0], Comparison):
         return None
     if [kind for kind, _ in first.terms] != ["X", "X"] or sum(first.terms.values()) != 0:

@@ -1,4 +1,4 @@
-"""Linear bounds for many cases of a property at once, each as a node of one backward pass."""
+"""CROWN bounds for many cases of a property at once, each as a node of one backward pass."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ _BATCH_ENTRIES = 2**17
 
 
 def batches(question: Question) -> list[slice]:
-    """Of the cases. There are none if a row needs a layer of hinges."""
+    """Split the cases into batches. There are none if a row needs a layer of hinges."""
     step = max(1, _BATCH_ENTRIES // max([question.network.input_size, *question.network.hidden_sizes]))
     starts = range(0, 0 if question.hinges else len(question.cases), step)
     return [slice(start, start + step) for start in starts]
@@ -28,7 +28,7 @@ def boxes_of(question: Question, cases: Sequence[Case]) -> Domain:
 
 
 def batch_bounds(question: Question, cases: Sequence[Case]) -> Array:
-    """Per case, a number that is negative only if all of its groups are refuted."""
+    """Bound each case by CROWN. A bound is negative only if all of the case's groups are refuted."""
     nodes = NeuronBounds.of(question.network_layers, boxes_of(question, cases), question.arithmetic)
     counts = [len(case.rows) for case in cases]
     rows = question.affine([row for case in cases for row in case.rows])
@@ -36,7 +36,7 @@ def batch_bounds(question: Question, cases: Sequence[Case]) -> Array:
 
 
 def highest_of(cases: Sequence[Case], limits: Array) -> Array:
-    """Per case, from the limits of all their rows in turn."""
+    """Return, per case, the maximum over its groups of the least row bound. `limits` has all rows in turn."""
     starts, listed = np.cumsum([0, *(len(case.rows) for case in cases)]).tolist(), limits.tolist()
     return np.array(
         [

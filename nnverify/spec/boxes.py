@@ -18,19 +18,19 @@ _REMEMBERED = 2**14  # bounds; the boxes of a property share most of theirs
 
 @dataclass(frozen=True, order=True)
 class End:
-    """sign * x <= value, or < value. The tighter of two ends is the lesser."""
+    """One bound of a box: sign * x <= value, or < value. The tighter of two ends is the lesser."""
 
     value: Fraction
     is_closed: bool
 
     @cached_property
     def key(self) -> tuple[int, int, bool]:
-        """It is far quicker to hash than a fraction."""
+        """A tuple that identifies it, and is far quicker to hash than a fraction."""
         return *self.value.as_integer_ratio(), self.is_closed
 
     @cached_property
     def floats(self) -> tuple[float, float]:
-        """Rounded outward and inward."""
+        """Its value as floats, rounded outward and inward."""
         near = float(self.value)
         top, bottom = near.as_integer_ratio()
         excess = top * self.value.denominator - bottom * self.value.numerator

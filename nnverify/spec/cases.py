@@ -28,6 +28,8 @@ from nnverify.spec.links import Links, propagated
 
 @dataclass
 class Case:
+    """One input box of a property. A counterexample makes all `rows` of one of the `groups` non-negative."""
+
     box: ExactBox
     rows: dict[Comparison, int] = field(default_factory=dict)
     groups: list[Array] = field(default_factory=list)
@@ -67,19 +69,21 @@ class Question:
         if spec.declared.products:
             spec, network = with_products(spec, network)
         self.spec, self.network, self.arithmetic = spec, network, arithmetic
-        self.widens, self.formula = widens, spec.formula  # that is necessary, and about the scores
+        self.widens, self.formula = widens, spec.formula  # `formula` becomes a necessary condition on the scores
         self.readings: dict[Comparison, Any] = {}
         self.hinges: list[Any] = []
         self.links: Any = None
         if network.final is not None:
             self._read_through(network.final)
         self.network_layers = list(self.network.layers)
-        if links_inputs and any(sum(kind == "X" for kind, _ in one.terms) > 1 for one in spec.formula.comparisons()):
+        if links_inputs and any(
+            sum(kind == "X" for kind, _ in comparison.terms) > 1 for comparison in spec.formula.comparisons()
+        ):
             self.links = Links(self._always(), network.input_size)
             self.network_layers = list(map(self.links.layer, self.network.layers))
 
     def _read_through(self, final: Final) -> None:
-        """Where some comparison is not one of the scores, the final operator becomes a part of the network."""
+        """Restate the comparisons on the scores. If one cannot be, make the final operator part of the network."""
         reader = ComparisonReader(final.outputs, self.widens)
         readings = {comparison: reader.read(comparison) for comparison in self.spec.formula.comparisons()}
         if all(readings.values()):
@@ -90,31 +94,31 @@ class Question:
 
     def _necessary(self, junction: Junction) -> Junction:
         parts = (
-            self._necessary(own) if isinstance(own, Junction) else self.readings[own].necessary
-            for own in junction.parts
+            self._necessary(part) if isinstance(part, Junction) else self.readings[part].necessary
+            for part in junction.parts
         )
         return Junction(junction.every, tuple(parts))
 
     def _always(self) -> list[Comparison]:
         parts = self.formula.parts
-        return [one for part in parts if part.disjuncts == 1 for one in self._normal_form(part)[0]]
+        return [comparison for part in parts if part.disjuncts == 1 for comparison in self._normal_form(part)[0]]
 
     @cached_property
     @without_collection()
     def cases(self) -> list[Case]:
-        """Disjuncts whose box is empty, or that hold a false comparison of numbers, are left out."""
+        """The cases of the disjunctive normal form, without those that have an empty box or a false constant row."""
         common = ExactBox()
         shared = self._linked(without_box(self._always(), common), common)
         cases = dict[frozenset, Case | None]()
         choices = Junction(True, tuple(part for part in self.formula.parts if part.disjuncts != 1))
         for comparisons in self._normal_form(choices):
-            own = ExactBox() if self.links is None else dict(common)
-            rows = self._linked(shared + without_box(comparisons, own), own)
+            box = ExactBox() if self.links is None else dict(common)
+            rows = self._linked(shared + without_box(comparisons, box), box)
             if any(not row.terms for row in rows):
                 continue
-            key = frozenset((side, end.key) for side, end in own.items())
+            key = frozenset((side, end.key) for side, end in box.items())
             if key not in cases:
-                cases[key] = self._case(common, own)
+                cases[key] = self._case(common, box)
             if (case := cases[key]) is not None:
                 rows = rows or [Comparison({}, Fraction(1), strict=False)]  # any input of the box will do
                 case.groups.append(np.array(sorted({case.rows.setdefault(row, len(case.rows)) for row in rows})))
@@ -123,8 +127,8 @@ class Question:
     def _linked(self, rows: list[Comparison], box: ExactBox) -> list[Comparison]:
         return rows if self.links is None else propagated(rows, box)
 
-    def _case(self, common: ExactBox, own: ExactBox) -> Case | None:
-        box = dict(own)
+    def _case(self, common: ExactBox, case_box: ExactBox) -> Case | None:
+        box = dict(case_box)
         for side, end in common.items():
             restrict(box, side, end)
         if is_empty(box):
@@ -145,7 +149,7 @@ class Question:
         return list(itertools.chain(*parts))
 
     def layers(self, case: Case) -> list[Affine]:
-        """The network with the case's rows as its outputs. Hinges, if it has any, are one more hidden layer."""
+        """Return the network with the case's rows as its outputs. Any hinges are one more hidden layer."""
         *hidden, scores = self.network_layers
         rows = list(case.rows)
         last = self.affine(rows)
@@ -154,12 +158,14 @@ class Question:
             return [*hidden, StatedRows(last.weights, last.bias, scores, tuple(rows), case.box)]
         hinges = [self.hinges[k] for k in used]
         picks = sparse.eye_array(scores.size, format="csr")
-        leads = scores.combined(Interval(picks[[h.other_score for h in hinges]] - picks[[h.score for h in hinges]]))
-        hidden.append(Affine(leads.densified().weights, leads.bias + enclosed([h.shift for h in hinges])))
+        differences = scores.combined(
+            Interval(picks[[h.other_score for h in hinges]] - picks[[h.score for h in hinges]])
+        )
+        hidden.append(Affine(differences.densified().weights, differences.bias + enclosed([h.shift for h in hinges])))
         return [*hidden, Affine(last.weights | {len(hidden): _matrix(rows, "H", used).densified()}, last.bias)]
 
     def affine(self, rows: list[Comparison]) -> Affine:
-        """The rows without their hinges."""
+        """Return the rows as an affine map, without their hinges."""
         scores = self.network_layers[-1]
         last = scores.combined(_matrix(rows, "Y", range(scores.size))).densified()
         weights = dict(last.weights)
@@ -172,7 +178,10 @@ class Question:
 def _matrix(rows: list[Comparison], kind: str, variables: Sequence[int]) -> Interval:
     column = {k: place for place, k in enumerate(variables)}
     terms = [
-        (r, column[k], value) for r, row in enumerate(rows) for (own, k), value in row.terms.items() if own == kind
+        (r, column[k], value)
+        for r, row in enumerate(rows)
+        for (term_kind, k), value in row.terms.items()
+        if term_kind == kind
     ]
     places = ([term[0] for term in terms], [term[1] for term in terms])
     shape = (len(rows), len(variables))

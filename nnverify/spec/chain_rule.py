@@ -31,7 +31,7 @@ _WIDEST_SHARED = 1000  # spread of a group's scores, up to which one scale serve
 
 
 class _Scores(dict[int, Ends]):
-    """Bounds on the scores. A group's shares are found together, since one by one they would take quadratic time."""
+    """Bounds on the scores. A group's probabilities are found together, to avoid quadratic time."""
 
     def __init__(self, ends: dict[int, Ends]) -> None:
         super().__init__(ends)
@@ -56,7 +56,7 @@ def _enclosure(ends: Sequence[Ends]) -> Interval:
 
 
 def _share(output: Output, scores: _Scores | None) -> Ends:
-    """Bounds on p."""
+    """Bound the probability p of the table above."""
     if scores is None:
         return Fraction(0), Fraction(1)
     if output.group and output.sign > 0:
@@ -68,7 +68,7 @@ def _share(output: Output, scores: _Scores | None) -> Ends:
 
 
 def _factor(output: Output, scores: _Scores | None) -> Ends:
-    """Bounds on the factor in the table above."""
+    """Bound the factor in the table above."""
     if output.operator == "":
         return Fraction(1), Fraction(1)
     low, high = _share(output, scores)
@@ -80,7 +80,7 @@ def _factor(output: Output, scores: _Scores | None) -> Ends:
 
 
 def score_targets(outputs: Sequence[Output], target: Target) -> list[Target]:
-    """The targets among the scores whose constants bound this target among the real outputs."""
+    """Return the targets among the scores whose constants bound this target among the real outputs."""
     if _is_score_margin(outputs, target):
         return [tuple(sorted(outputs[k].score for k in target))]
     found: list[Target] = []
@@ -96,7 +96,7 @@ def _is_score_margin(outputs: Sequence[Output], target: Target) -> bool:
 
 
 class ChainRule:
-    """`groups` are proved, and so are the `ranges` of the region if there is one."""
+    """The chain rule through a final operator. `groups`, and any `ranges` of the region, must already be proved."""
 
     def __init__(
         self, network: Network, euclidean: bool, groups: Sequence[TargetGroup], ranges: NeuronBounds | None
@@ -127,8 +127,10 @@ class ChainRule:
         return found.max(keepdims=True) if joint else found
 
     def _bound(self, target: Target) -> float:
-        def steepest(own: Target) -> float:
-            return max((self.constants.get(part, math.inf) for part in score_targets(self.outputs, own)), default=0.0)
+        def steepest(output_target: Target) -> float:
+            return max(
+                (self.constants.get(part, math.inf) for part in score_targets(self.outputs, output_target)), default=0.0
+            )
 
         if _is_score_margin(self.outputs, target):
             return steepest(target)
@@ -138,7 +140,10 @@ class ChainRule:
         return math.nextafter(float(_factor(output, self.scores)[1]), math.inf)
 
     def _jacobian_norm(self) -> float:
-        """The Jacobian of Softmax is diag(p) - p p', with the row sums 2 p (1 - p). That of LogSoftmax is I - 1 p'."""
+        """Bound the l2 norm of the final operator's Jacobian.
+
+        That of Softmax is diag(p) - p p', with the row sums 2 p (1 - p). That of LogSoftmax is I - 1 p'.
+        """
         norms = []
         for output in self.outputs:
             if output.operator == "LogSoftmax":
@@ -150,7 +155,7 @@ class ChainRule:
 
 
 def direction_on_scores(network: Network, point: Array, direction: Array, arithmetic: Arithmetic = FLOATS) -> Interval:
-    """The direction among the scores that has the same gradient at the point as this one among the real outputs."""
+    """Return the direction among the scores whose gradient at the point equals that of this one among the outputs."""
     assert network.final is not None
     at_point = PointOutputs(network.layers, point, arithmetic=arithmetic)
     count = network.output_size
@@ -165,7 +170,7 @@ def direction_on_scores(network: Network, point: Array, direction: Array, arithm
 
 
 def _gradient(output: Output, scores: _Scores) -> Interval:
-    """Of one output, with respect to the scores."""
+    """Enclose the gradient of one output with respect to the scores."""
     middles, radii = np.zeros((2, len(scores)))
     if group := list(output.group):
         others = -scores.enclosed_shares(output.group)

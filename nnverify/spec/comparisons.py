@@ -29,14 +29,17 @@ class Hinge:
 
 @dataclass(frozen=True)
 class ScoreComparison:
-    """`necessary` is about the scores, and holds wherever the comparison does. If `is_exact`, only there."""
+    """A condition on the scores. `necessary` holds wherever the comparison does, and if `is_exact`, only there."""
 
     necessary: Formula
     is_exact: bool
 
 
 class ComparisonReader:
-    """If it `widens`, a difference of two probabilities is read as the least difference of scores that it needs."""
+    """Restates comparisons of real outputs as conditions on the scores.
+
+    If it `widens`, a difference of two probabilities is read as the least difference of scores that it needs.
+    """
 
     def __init__(self, outputs: Sequence[Output], widens: bool) -> None:
         self.outputs, self.widens = outputs, widens
@@ -80,20 +83,23 @@ class ComparisonReader:
                 self._through_hinges(comparison, output.score, other_classes, odds, side), is_exact=False
             )
         terms = {("Y", output.score): Fraction(side * output.sign * (2 if output.operator == "Tanh" else 1))}
-        terms |= {("Y", rival): Fraction(-side) for rival in other_classes}
+        terms |= {("Y", other): Fraction(-side) for other in other_classes}
         return _linear(comparison, terms, (-odds[1], -odds[0]) if side > 0 else odds)
 
     def _through_hinges(
-        self, comparison: Comparison, own: int, other_classes: list[int], odds: Ends, side: int
+        self, comparison: Comparison, score: int, other_classes: list[int], odds: Ends, side: int
     ) -> Comparison:
-        """The output is at least its level where the sum of exp(rival - own + odds) is at most 1."""
+        """Relax a threshold on a Softmax to a sum of ReLUs.
+
+        The output is at least its level where the sum of exp(other - score + odds) is at most 1.
+        """
         knots = max(_FEWEST_KNOTS, min(_MOST_KNOTS, _MOST_HINGES // len(other_classes)))
         floor, bends = _below_exp(knots) if side > 0 else _above_exp(knots)
         terms = {}
-        for rival in other_classes:
+        for other in other_classes:
             for place, slope in bends:
                 terms["H", len(self.hinges)] = -side * slope
-                self.hinges.append(Hinge(rival, own, (odds[0] if side > 0 else odds[1]) - place))
+                self.hinges.append(Hinge(other, score, (odds[0] if side > 0 else odds[1]) - place))
         return replace(comparison, terms=terms, constant=side * (1 - len(other_classes) * floor), strict=False)
 
 
@@ -103,7 +109,7 @@ def _linear(comparison: Comparison, terms: Linear, constant: Ends) -> ScoreCompa
 
 
 def _normalisers_cancel(curved: list[tuple[Output, Fraction]]) -> bool:
-    """A LogSoftmax is its score less a term that its whole group shares."""
+    """Return whether all are LogSoftmax outputs, and the normaliser that each group shares cancels in their sum."""
     totals: dict[tuple[int, ...], Fraction] = defaultdict(Fraction)
     for output, factor in curved:
         totals[output.group] += factor
@@ -111,7 +117,7 @@ def _normalisers_cancel(curved: list[tuple[Output, Fraction]]) -> bool:
 
 
 def _ordered(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> ScoreComparison | None:
-    """One output against another, or for a Softmax against a multiple of another."""
+    """Restate a comparison of one output with another, or for a Softmax with a multiple of another."""
     (lesser, negative), (greater, positive) = sorted(curved, key=lambda term: term[1])
     if (greater.operator, greater.group) != (lesser.operator, lesser.group) or not negative < 0 < positive:
         return None
@@ -124,7 +130,10 @@ def _ordered(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> S
 
 
 def _apart(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> ScoreComparison | None:
-    """One probability exceeds another by c only if its log-odds do by 2 log((1 + c) / (1 - c)).
+    """Return a necessary condition on the scores for one probability to exceed another by c.
+
+    Its log-odds must exceed the other's by 2 log((1 + c) / (1 - c)). For a Softmax, its margin over some other class
+    must then be that much larger.
 
     For a Softmax, its lead over some rival must then be that much larger.
     """
@@ -136,19 +145,21 @@ def _apart(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> Sco
     if not 0 <= (gap := -comparison.constant / positive / stretch) < 1:
         return None
     least, parts = 2 * log_ends((1 + gap) / (1 - gap))[0] / stretch, []
-    other_classes = ([score for score in own.group if score != own.score] or [own.score] for own in (greater, lesser))
+    other_classes = (
+        [score for score in result.group if score != result.score] or [result.score] for result in (greater, lesser)
+    )
     for pair in zip(*other_classes):
         terms: Linear = defaultdict(Fraction)
-        for side, output, rival in zip((1, -1), (greater, lesser), pair):
+        for side, output, other in zip((1, -1), (greater, lesser), pair):
             terms["Y", output.score] += side * output.sign
             if output.group:
-                terms["Y", rival] -= side
+                terms["Y", other] -= side
         parts.append(_linear(comparison, terms, (-least, -least)).necessary)
     return ScoreComparison(Junction(False, tuple(parts)), is_exact=False)
 
 
 def _log_odds_of_log(value: Fraction) -> Ends:
-    """log(p / (1 - p)) for p = exp(value) < 1."""
+    """Bound log(p / (1 - p)) for p = exp(value) < 1."""
     low, high = exp_ends(value)
     least = max(1 - high, -value / (1 - value))
     most = min(1 - low, -value)  # the second ones hold near zero
@@ -156,13 +167,16 @@ def _log_odds_of_log(value: Fraction) -> Ends:
 
 
 def _knots(count: int) -> list[tuple[Fraction, Fraction]]:
-    """Values v up to 1, spaced so that each piece has the same error, with numbers that are at least log v."""
+    """Return values v up to 1, spaced so that each piece has the same error, with upper bounds on log v."""
     values = [Fraction(k, count) ** 2 for k in range(1, count + 1)]
     return [(value, log_ends(value)[1]) for value in values]
 
 
 def _below_exp(count: int) -> tuple[Fraction, list[tuple[Fraction, Fraction]]]:
-    """A constant, and places with changes of slope, of the largest of zero and the tangents v (1 + d - log v)."""
+    """Bound exp from below by the largest of zero and the tangents v (1 + d - log v).
+
+    Return a constant, and each kink with its change of slope.
+    """
     bends = []
     slope = Fraction(0)
     height = Fraction(0)
@@ -173,7 +187,7 @@ def _below_exp(count: int) -> tuple[Fraction, list[tuple[Fraction, Fraction]]]:
 
 
 def _above_exp(count: int) -> tuple[Fraction, list[tuple[Fraction, Fraction]]]:
-    """The same for chords, which are above exp up to zero, and at least 1 from there on."""
+    """Return the like of `_below_exp` for chords, which are above exp up to zero, and at least 1 from there on."""
     points = [(place, exp_ends(place)[1]) for _, place in _knots(count)]
     bends, slope = [], Fraction(0)
     for (start, low), (end, high) in itertools.pairwise(points):

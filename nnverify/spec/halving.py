@@ -1,4 +1,4 @@
-"""Refute many cases with very few free inputs: halve the widest side of each part until lines refute it.
+"""Refute many cases with very few free inputs by input splitting: halve the widest side until CROWN refutes a part.
 
 The rule needs no evidence, so a check only follows it again.
 """
@@ -23,14 +23,14 @@ _CHECKED_PARTS = 4 * SEARCHED_PARTS  # another machine may round differently
 
 
 def alike_batches(question: Question, numbers: Sequence[int] | Array) -> list[Array]:
-    """Of these cases. Those of a batch have the same free inputs, so they share their constant neurons."""
+    """Split these cases into batches. Those of a batch have the same free inputs, and so the same constant neurons."""
     boxes, alike = boxes_of(question, [question.cases[k] for k in numbers]), defaultdict(list)
     for number, mask in zip(numbers, is_fixed(boxes.lower, boxes.upper)):
         alike[mask.tobytes()].append(number)
     most = max(1, _ROOT_ENTRIES // sum(layer.size for layer in question.network_layers))
-    rare = [number for own in alike.values() if len(own) < _FEWEST_ALIKE for number in own]
-    groups = [own for own in alike.values() if len(own) >= _FEWEST_ALIKE] + ([rare] if rare else [])
-    return [batch for own in groups for batch in np.array_split(own, -(-len(own) // most))]
+    rare = [number for members in alike.values() if len(members) < _FEWEST_ALIKE for number in members]
+    groups = [members for members in alike.values() if len(members) >= _FEWEST_ALIKE] + ([rare] if rare else [])
+    return [batch for members in groups for batch in np.array_split(members, -(-len(members) // most))]
 
 
 def halved_bounds(
@@ -39,7 +39,7 @@ def halved_bounds(
     most_parts: int = _CHECKED_PARTS,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Array:
-    """Per case, a number that is negative only if all of its groups are refuted."""
+    """Bound each case by input splitting. A bound is negative only if all of the case's groups are refuted."""
     if question.arithmetic.is_exact:
         raise ValueError("halved boxes have no exact check")
     layers = [*question.network_layers[:-1], question.affine([row for case in cases for row in case.rows])]
@@ -54,9 +54,9 @@ def halved_bounds(
             return np.full(len(cases), np.inf)
         owners, nodes = pending.pop()
         narrow_by_forms(nodes, is_quick=True)
-        rows = roots.layers[-1][np.concatenate([np.arange(ends[own], ends[own + 1]) for own in owners])]
+        rows = roots.layers[-1][np.concatenate([np.arange(ends[owner], ends[owner + 1]) for owner in owners])]
         limits = nodes.maximum(rows, owner=np.arange(len(owners)).repeat(np.diff(ends)[owners]))
-        found = highest_of([cases[own] for own in owners.tolist()], limits)
+        found = highest_of([cases[owner] for owner in owners.tolist()], limits)
         np.add.at(parts, owners[~(found < 0)], 1)
         is_cut = ~(found < 0) & (parts[owners] <= most_parts)
         np.maximum.at(highest, owners[~is_cut], np.where(found < 0, found, np.inf)[~is_cut])

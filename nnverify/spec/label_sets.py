@@ -14,16 +14,16 @@ from nnverify.proof.points import PointOutputs
 
 @dataclass(frozen=True, eq=False)
 class LabelSet:
-    """A label is on where its score is positive."""
+    """The labels that a multi-label model should give. A label is on where its score is positive."""
 
     is_on: Array
 
     def layers(self, network: Network) -> list[Affine]:
-        """The goal is met where all of their outputs are negative."""
+        """Return layers whose outputs are all negative where the goal is met."""
         return network.observed(sparse.diags_array(np.where(self.is_on, -1.0, 1.0), format="csr"))
 
     def is_missed_by(self, lower: Array, upper: Array) -> bool:
-        """By scores between these ends."""
+        """Return whether all scores between these bounds miss the goal."""
         return bool(np.any(np.where(self.is_on, upper <= 0, lower > 0)))
 
     def is_missed_at(self, network: Network, point: Array, arithmetic: Arithmetic = FLOATS) -> bool:

@@ -22,7 +22,10 @@ _PASSES = 2  # so that an end which one comparison gives can serve another
 
 
 class Links:
-    """`parents` has the i of each such j. No parent has one of its own, so a box at most doubles."""
+    """A change of variables to differences of inputs.
+
+    `parents` has the i of each such j. No parent has one of its own, so a box at most doubles.
+    """
 
     def __init__(self, always: Sequence[Comparison], size: int) -> None:
         self.size = size
@@ -36,7 +39,7 @@ class Links:
             self.parents.setdefault(later, self.parents.get(earlier, earlier))
 
     def inputs(self, variables: Sequence[Any]) -> list[Any]:
-        return [own + variables[self.parents[k]] if k in self.parents else own for k, own in enumerate(variables)]
+        return [value + variables[self.parents[k]] if k in self.parents else value for k, value in enumerate(variables)]
 
     def comparison(self, comparison: Comparison) -> Comparison:
         terms: Linear = defaultdict(Fraction, comparison.terms)
@@ -46,7 +49,10 @@ class Links:
         return replace(comparison, terms={variable: factor for variable, factor in terms.items() if factor})
 
     def layer(self, layer: Affine) -> Affine:
-        """One child of each parent at a time, so that weights are only copied and added, which is mostly exact."""
+        """Rewrite a layer in the new variables.
+
+        It takes one child of each parent at a time, so that weights are only copied and added, which is mostly exact.
+        """
         if 0 not in layer.weights:
             return layer
         total, waiting = layer.weights[0], self.parents
@@ -73,7 +79,7 @@ def propagated(rows: list[Comparison], box: ExactBox) -> list[Comparison]:
 
 
 def _peaks(row: Comparison, box: ExactBox, sign: int) -> dict[int, Fraction]:
-    """The largest value of each term of sign * row, where the box has that end."""
+    """Return the largest value of each term of sign * row, where the box has that end."""
     ends = ((k, factor, box.get((k, sign if factor > 0 else -sign))) for (_, k), factor in row.terms.items())
     return {k: abs(factor) * end.value for k, factor, end in ends if end is not None}
 

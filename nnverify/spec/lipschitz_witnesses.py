@@ -18,7 +18,7 @@ def proved_slope(
     after_final: bool,
     arithmetic: Arithmetic = FLOATS,
 ) -> float:
-    """A lower bound on the slope of a target, or else of the whole vector, at a witness."""
+    """Return a lower bound on the slope of a target, or else of the whole vector, at a witness."""
     point = witness.point.astype(float)
     count = len(network.final.outputs) if network.final and after_final else network.output_size
     if target is not None:

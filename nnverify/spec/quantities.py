@@ -17,7 +17,7 @@ _MOST_TERMS = 6  # of a combination that is written out
 
 @dataclass(frozen=True)
 class Observed:
-    """Each quantity is an output of the `layers`, after any rising `curve`."""
+    """The quantities as a network: each is an output of the `layers`, after any increasing `curve`."""
 
     layers: Layers
     curve: Activation | None = None
@@ -27,7 +27,7 @@ class Observed:
         return self.layers[-1].size
 
     def ends(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """From those of the last layer."""
+        """Bound the quantities, from the bounds of the last layer."""
         return (lower, upper) if self.curve is None else self.curve.values(lower, upper)
 
 
@@ -52,11 +52,15 @@ class Quantities:
         ]
 
     def observed(self, network: Network) -> Observed:
-        """A final Tanh, Sigmoid or Softmax of two is kept out of the layers, so that ReLU networks stay such."""
+        """Return the quantities as layers and a curve.
+
+        A final Tanh, Sigmoid or Softmax of two is kept out of the layers, so that a ReLU network stays one.
+        """
         if network.final and not self.of_scores and self.combinations is None:
             outputs = [network.final.outputs[k] for k in self.outputs]
             curves = {
-                "Sigmoid" if own.operator == "Softmax" and len(own.group) == 2 else own.operator for own in outputs
+                "Sigmoid" if output.operator == "Softmax" and len(output.group) == 2 else output.operator
+                for output in outputs
             }
             if curves in ({"Sigmoid"}, {"Tanh"}):
                 rows = np.zeros((len(outputs), network.output_size))
@@ -86,4 +90,4 @@ def _sum_text(row: Array, names: list[str], number: int) -> str:
 
 
 def input_name(network: Network, k: int) -> str:
-    return [name for own in network.features for name in own.columns][k] if network.features else f"input {k}"
+    return [name for feature in network.features for name in feature.columns][k] if network.features else f"input {k}"

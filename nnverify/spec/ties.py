@@ -27,7 +27,7 @@ _ZERO = Fraction(0)
 
 @dataclass(frozen=True)
 class ExactForm:
-    """The quantity is at most `constant + excess + the sum of on_inputs[k] x[k]`."""
+    """A linear upper bound: `constant + excess + the sum of on_inputs[k] x[k]`."""
 
     on_inputs: dict[int, Fraction]
     constant: Fraction
@@ -35,7 +35,7 @@ class ExactForm:
 
 
 def _entries(values: Interval) -> Iterator[tuple[int, int, Fraction, Fraction]]:
-    """Row, column, midpoint and radius. A cell may come twice, and then counts as the sum."""
+    """Yield each row, column, midpoint and radius. A cell may come twice, and then counts as the sum."""
     for part, is_radius in ((values.mid, False), (values.radius(), True)):
         cells = sparse.coo_array(part if part.ndim == 2 else part[:, None])
         for row, column, value in zip(cells.row.tolist(), cells.col.tolist(), cells.data.tolist()):
@@ -43,7 +43,10 @@ def _entries(values: Interval) -> Iterator[tuple[int, int, Fraction, Fraction]]:
 
 
 class ExactNode:
-    """With `by_intervals`, the node's ranges are narrowed by exact interval arithmetic, which can reach zero itself."""
+    """A node of branch and bound in fractions.
+
+    With `by_intervals`, its pre-activation bounds are narrowed by exact IBP, which can reach zero itself.
+    """
 
     def __init__(self, bounds: NeuronBounds, rows: StatedRows, by_intervals: bool) -> None:
         require_relus(bounds.layers, "an exact bound")
@@ -54,7 +57,7 @@ class ExactNode:
             self._narrow(k)
 
     def end(self, k: int, sign: int) -> End:
-        """Of an input."""
+        """Return the node's upper bound on sign * x[k]."""
         domain = self.bounds.domain
         cut = Fraction(domain.upper[k] if sign > 0 else -domain.lower[k])
         return min(self.rows.box[k, sign], End(cut, is_closed=True))
@@ -80,13 +83,13 @@ class ExactNode:
         for values, ranges in terms:
             for row, column, mid, radius in _entries(values):
                 low, high = ranges[column]
-                doubt = radius * max(abs(low), abs(high)) if radius else _ZERO
-                lows[row] += mid * (low if mid > 0 else high) - doubt
-                highs[row] += mid * (high if mid > 0 else low) + doubt
+                error = radius * max(abs(low), abs(high)) if radius else _ZERO
+                lows[row] += mid * (low if mid > 0 else high) - error
+                highs[row] += mid * (high if mid > 0 else low) + error
         if (selection := layer.selection) and selection.only_picks:
             size = self.bounds.layers[selection.source - 1].size
             ends = np.array([self.source_range(selection.source, place) for place in range(size)], object)
-            lows, highs = (own.tolist() for own in selection.ends(*ends.T))
+            lows, highs = (side.tolist() for side in selection.ends(*ends.T))
         for place, (low, high) in enumerate(zip(lows, highs)):
             known = self.range_of((k, place))
             self._narrowed[k, place] = max(low, known[0]), min(high, known[1])
@@ -94,7 +97,7 @@ class ExactNode:
     def form(
         self, mixture: Sequence[Fraction], extra: Mapping[Neuron, Fraction], stops_at_picks: bool = False
     ) -> ExactForm:
-        """For a mixture of the rows. A neuron's g is `extra`, plus its own coefficient if it is on.
+        """Bound a mixture of the rows by exact CROWN. A neuron's g is `extra`, plus its coefficient if it is active.
 
         If it `stops_at_picks`, a maximum or a sorted value counts with its range instead.
         """
@@ -135,14 +138,14 @@ class ExactNode:
 
 @dataclass
 class _OnFractions(Carrier[Factors]):
-    """It adds up the `constant` and the `excess` of an `ExactForm` on the way."""
+    """The backward pass in fractions. It adds up the `constant` and the `excess` of an `ExactForm` on the way."""
 
     node: ExactNode
     constant: Fraction = _ZERO
     excess: Fraction = _ZERO
 
     def with_bias(self, layer: Affine, on_rows: Factors) -> Factors:
-        """The factors that are not zero, once the bias is taken in."""
+        """Add the bias to the constant and the excess, and return the factors that are not zero."""
         used = [row for row, factor in on_rows.items() if factor]
         for row, _, mid, radius in _entries(layer.bias[np.array(used)]) if used else ():
             self.constant += on_rows[used[row]] * mid
@@ -175,7 +178,7 @@ class TieEvidence:
     stops_at_picks: bool = False
 
     def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
-        """Minus infinity if no input is left."""
+        """Return minus infinity if the rows are refuted on the node, and otherwise infinity."""
         if not isinstance(rows, StatedRows):
             raise ValueError("only the rows of a property can be bounded exactly")
         extra = {(layer, neuron): value for layer, neuron, value in self.extra}

@@ -15,21 +15,21 @@ from nnverify.proof.points import output_ranges
 
 @dataclass(frozen=True, eq=False)
 class Near:
-    """The target lies between `low` and `high`. They differ where it is the model's own prediction."""
+    """A regression target between `low` and `high`. They differ where it is the model's own prediction."""
 
     low: Array
     high: Array
     tolerance: float
 
     def layers(self, network: Network) -> list[Affine]:
-        """The goal is met where all of their outputs are negative."""
+        """Return layers whose outputs are all negative where the goal is met."""
         outputs = sparse.eye_array(network.output_size, format="csr")
         *hidden, last = network.observed(sparse.vstack([outputs, -outputs]))
         shifts = add_up(np.concatenate([-self.low, self.high]), -down(self.tolerance))
         return [*hidden, Affine(last.weights, last.bias + Interval(shifts))]
 
     def is_missed_by(self, lower: Array, upper: Array) -> bool:
-        """By outputs between these ends."""
+        """Return whether all outputs between these bounds miss the goal."""
         excess = np.maximum(add_down(lower, -self.high), add_down(self.low, -upper))
         return bool(np.any(excess > up(self.tolerance)))
 

@@ -22,13 +22,13 @@ _RANKING: tuple[Operator, ...] = ("Softmax", "LogSoftmax")
 
 
 def _above(high: int | None, low: int | None, gap: Fraction = Fraction(0), strict: bool = True) -> Hashable:
-    """The shape of: output `high` exceeds output `low` by `gap`. None stands for zero."""
+    """Return the shape of: output `high` exceeds output `low` by `gap`. None stands for zero."""
     terms = {("Y", k): Fraction(sign) for k, sign in ((high, 1), (low, -1)) if k is not None}
     return shape_of(Comparison(terms, -gap, strict))
 
 
 def apart(formula: Formula, count: int) -> tuple[list[int], Fraction] | None:
-    """The outputs and the tolerance, if the formula says that one of these outputs differs by more than that."""
+    """Return the outputs and the tolerance, if the formula says that one of these outputs differs by more than that."""
     comparisons = list(formula.comparisons())
     outputs = sorted({k % count for comparison in comparisons for _, k in comparison.terms})
     gap = -comparisons[0].constant if comparisons else Fraction(0)
@@ -37,7 +37,7 @@ def apart(formula: Formula, count: int) -> tuple[list[int], Fraction] | None:
 
 
 def changes_class(formula: Formula, count: int) -> bool:
-    """Whether the formula says that the first of the largest outputs is another one in the second run."""
+    """Return whether the formula says that the first of the largest outputs is another one in the second run."""
     if count < 2 or formula.disjuncts != count * (count - 1):
         return False
     ways = []
@@ -49,7 +49,7 @@ def changes_class(formula: Formula, count: int) -> bool:
 
 
 def changes_side(formula: Formula, count: int) -> bool:
-    """Whether the formula says that some output is above 1/2 in only one of the runs."""
+    """Return whether the formula says that some output is above 1/2 in only one of the runs."""
     half = Fraction(1, 2)
     pairs = (pair for k in range(count) for pair in ((k, count + k), (count + k, k)))
     ways = (joined(True, [_above(on, None, half), _above(None, off, -half, strict=False)]) for on, off in pairs)
@@ -59,7 +59,7 @@ def changes_side(formula: Formula, count: int) -> bool:
 def are_one_function(
     first: Network, second: Network, differing: Sequence[int], one_hot: Sequence[Sequence[int]], of_classes: bool
 ) -> bool:
-    """Whether two models give the same outputs, or only the same classes, wherever they are defined.
+    """Return whether two models give the same outputs, or only the same classes, wherever they are defined.
 
     Their inputs may differ in the `differing` columns, but each group of `one_hot` columns has the sum 1 in both.
     Two files hold the same model if their layers are the same, and no weight of them has been rounded.
@@ -68,7 +68,7 @@ def are_one_function(
     if not (first is second or has_same_hash):
         parts = (whole for layer in first.layers for whole in (*layer.weights.values(), layer.bias))
         is_exact = all(whole.is_folded and (whole.rad is None or not abs(whole.rad).sum()) for whole in parts)
-        hashes = (function_hash(_without_softmax(one) if of_classes else one) for one in (first, second))
+        hashes = (function_hash(_without_softmax(network) if of_classes else network) for network in (first, second))
         if not is_exact or len(set(hashes)) > 1:
             return False
     is_changed, is_grouped = np.isin(np.arange(first.input_size), differing), np.zeros(first.input_size, bool)
@@ -79,7 +79,7 @@ def are_one_function(
 
 
 def _without_softmax(network: Network) -> Network:
-    """A Softmax over all scores keeps their order."""
+    """Drop a final Softmax over all scores, since it keeps their order."""
     scores = np.arange(network.output_size)
     is_ranked = network.final and any(
         network.final.outputs == tuple(outputs_of(kind, scores, [0])) for kind in _RANKING
@@ -88,7 +88,7 @@ def _without_softmax(network: Network) -> Network:
 
 
 def _weigh_alike(layers: Layers, columns: list[int], size: int) -> bool:
-    """Whether these inputs have exactly the same weights, so that only their sum matters."""
+    """Return whether these inputs have exactly the same weights, so that only their sum matters."""
     units = (np.array(columns)[:, None] == np.arange(size)).astype(float)
     for weight in (layer.weights[0] for layer in layers if 0 in layer.weights):
         if not weight.is_folded or ((radii := weight.radii()) is not None and radii.forward(units).any()):
@@ -99,7 +99,7 @@ def _weigh_alike(layers: Layers, columns: list[int], size: int) -> bool:
 
 
 def _reach_outputs(layers: Layers, inputs: Array) -> bool:
-    """Whether a path of weights that may not be zero leads from these inputs to an output."""
+    """Return whether a path of weights that may not be zero leads from these inputs to an output."""
     reached = [inputs]
     for layer in layers:
         mask = np.zeros(layer.size, bool)
@@ -114,13 +114,13 @@ def _reach_outputs(layers: Layers, inputs: Array) -> bool:
 
 
 def _one_hot_groups(assertions: Assertions, size: int) -> list[list[int]]:
-    """The groups of a run's inputs that are asserted to have the sum 1, in both runs."""
+    """Return the groups of a run's inputs that are asserted to have the sum 1, in both runs."""
     shapes = set(map(shape_of, assertions.rest))
 
     def adds_up(columns: list[int], sign: int) -> bool:
         return shape_of(Comparison({("X", k): Fraction(sign) for k in columns}, Fraction(-sign), False)) in shapes
 
-    groups = {tuple(sorted(k for _, k in one.terms)) for one in assertions.rest if isinstance(one, Comparison)}
+    groups = {tuple(sorted(k for _, k in part.terms)) for part in assertions.rest if isinstance(part, Comparison)}
     return [
         list(group)
         for group in sorted(groups)

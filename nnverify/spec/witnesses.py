@@ -19,8 +19,11 @@ _RUNTIME_SLIP = Fraction(1, 10**4)  # by which a runtime may miss a tie, relativ
 
 
 def is_witness(question: Question, point: Array) -> bool:
-    """The point counts as the shortest decimals that read back as it if the floats themselves will not do: an input
-    that is fixed at 0.1 has no other witness."""
+    """Return whether the point satisfies the property, both in the runtime and provably.
+
+    If the floats themselves will not do, the point counts as the shortest decimals that read back as it. An input that
+    is fixed at 0.1 has no other witness.
+    """
     outputs = _observed(question, point)
     formula = question.spec.formula
     for inputs in _readings_of(point) if outputs else ():
@@ -30,7 +33,7 @@ def is_witness(question: Question, point: Array) -> bool:
 
 
 def holds_between(question: Question, start: Point, end: Point) -> bool:
-    """Whether some point of the segment satisfies the property, and the runtime agrees up to its rounding.
+    """Return whether some point of the segment satisfies the property, and the runtime agrees up to its rounding.
 
     The two sides of one equality may hold at opposite ends, if the function is continuous. All else that is needed
     must hold on the whole segment.
@@ -43,17 +46,17 @@ def holds_between(question: Question, start: Point, end: Point) -> bool:
     if list(start) == list(end):
         return formula.holds(first.holds)
     last, whole = _Proofs(question, end), _Proofs(question, start, end)
-    lasting = {one for one in formula.comparisons() if whole.holds(one)}
-    closed = [one for one in formula.comparisons() if not one.strict and one not in lasting]
+    lasting = {row for row in formula.comparisons() if whole.holds(row)}
+    closed = [row for row in formula.comparisons() if not row.strict and row not in lasting]
     for rising in () if whole.scores.may_jump else filter(last.holds, closed):
-        falling = {one for one in closed if _are_opposite(one, rising) and first.holds(one)}
+        falling = {row for row in closed if _are_opposite(row, rising) and first.holds(row)}
         if falling and formula.holds((lasting | falling | {rising}).__contains__):
             return True
     return False
 
 
 def _observed(question: Question, point: Array) -> list[Fraction]:
-    """The runtime's outputs; none unless all are finite."""
+    """Return the runtime's outputs, or none unless all are finite."""
     observed = question.network.real_outputs(point[None])[0] if np.isfinite(point).all() else point
     return list(map(Fraction, observed.tolist())) if np.isfinite(observed).all() else []
 
@@ -74,12 +77,12 @@ def _are_opposite(first: Comparison, second: Comparison) -> bool:
         return False
     variable = next(iter(first.terms))
     ratio = first.terms[variable] / second.terms[variable]
-    same_terms = all(factor == ratio * second.terms[own] for own, factor in first.terms.items())
+    same_terms = all(factor == ratio * second.terms[key] for key, factor in first.terms.items())
     return ratio < 0 and same_terms and first.constant == ratio * second.constant
 
 
 class _Proofs:
-    """Of comparisons at one point, or on the segment between two."""
+    """Proves comparisons at one point, or on the segment between two."""
 
     def __init__(self, question: Question, *points: Point) -> None:
         self.question = question

@@ -24,7 +24,7 @@ _MOST_REGIONS, _MOST_NAMED = 12, 100  # that are printed
 
 @dataclass(frozen=True)
 class JacobianClaim:
-    """`lower` and `upper` have a row for each quantity, and a column for each of the `inputs`.
+    """Bounds on a Jacobian. `lower` and `upper` have a row for each quantity, and a column for each of the `inputs`.
 
     If it `is_of_signs`, a final Sigmoid or Tanh is left out, which changes no sign.
     """
@@ -48,7 +48,7 @@ class JacobianClaim:
 
 @dataclass(frozen=True)
 class JacobianProof:
-    """For one region: the ranges at its root, its cuts, and the `care` that each leaf takes."""
+    """The proof for one region: the root's pre-activation bounds, its splits, and the precision at each leaf."""
 
     steps: tuple[RangeStep, ...]
     tree: Tree

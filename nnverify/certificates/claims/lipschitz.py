@@ -27,7 +27,7 @@ ROOM = 1e-7
 
 @dataclass(frozen=True)
 class LipschitzClaim:
-    """`groups` are about the scores, which go into the operator named `before` if there is one.
+    """Lipschitz bounds. `groups` are about the scores, which go into the operator named `before` if there is one.
 
     `after_final` is about the real outputs, and follows from `groups`.
     """
@@ -61,7 +61,7 @@ class LipschitzStatement:
     proof: LipschitzProof
 
     def check(self, network: Network, arithmetic: Arithmetic = FLOATS) -> list[str]:
-        """The sentences that are proved. The network has any normalisation in it already."""
+        """Check the proof, and return the sentences that it proves. The network has any normalisation in it already."""
         claim, ranges = self.claim, None
         if claim.before not in ("", network.final and network.final.name):
             raise ValueError("it names another final operator than the model's")
@@ -132,6 +132,6 @@ class LipschitzCertificate(LipschitzStatement):
     model: str
 
     def check(self, network: Network, arithmetic: Arithmetic = FLOATS) -> list[str]:
-        if (own := self.claim.normalisation) is None:
+        if (normalisation := self.claim.normalisation) is None:
             return super().check(network, arithmetic)
-        return [*super().check(own.applied(network), arithmetic), f"in all of these, {own}"]
+        return [*super().check(normalisation.applied(network), arithmetic), f"in all of these, {normalisation}"]

@@ -11,7 +11,7 @@ from nnverify.network.regions import Clip
 
 @dataclass(frozen=True)
 class LocalStatement(LipschitzStatement):
-    """Its region is said to be that of a row and a radius. Only a check against the data confirms this."""
+    """A statement on the region around a data row. Only a check against the data confirms the row and the radius."""
 
     index: int
     radius: float
@@ -25,7 +25,8 @@ class LocalCertificate:
     statements: tuple[LocalStatement, ...]
 
     def check(self, network: Network, arithmetic: Arithmetic) -> list[str]:
-        own = (
-            LipschitzCertificate(one.claim, one.proof, self.model).check(network, arithmetic) for one in self.statements
+        checked = (
+            LipschitzCertificate(statement.claim, statement.proof, self.model).check(network, arithmetic)
+            for statement in self.statements
         )
-        return [sentence for sentences in own for sentence in sentences]
+        return [sentence for sentences in checked for sentence in sentences]

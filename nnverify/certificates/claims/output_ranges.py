@@ -28,7 +28,7 @@ _MOST_REGIONS, _MOST_QUANTITIES = 3, 20  # that are printed
 
 @dataclass(frozen=True)
 class StatedRegions:
-    """A row for each. With `centers`, each is cut down to a Euclidean ball."""
+    """Boxes, one to a row. With `centers`, each is cut down to a Euclidean ball."""
 
     lower: Table
     upper: Table
@@ -51,7 +51,7 @@ class StatedRegions:
         return StatedRegion(self.lower[k], self.upper[k], self.centers[k], float(self.radii[k]))
 
     def batches(self, layers: Layers) -> list[slice]:
-        """Balls go one at a time."""
+        """Split the regions into batches. Balls go one at a time."""
         widest = max(self.lower.shape[1], *(layer.size for layer in layers))
         step = max(1, _BATCH_ENTRIES // (widest * layers[-1].size)) if self.centers is None else 1
         return [slice(start, min(start + step, len(self))) for start in range(0, len(self), step)]
@@ -66,12 +66,15 @@ def end_rows(last: Affine) -> Affine:
 
 
 def above(ends: Affine, limits: Array) -> Affine:
-    """Rows that are negative where the limits hold. One without a limit stays as it is."""
+    """Return rows that are negative where the limits hold. One without a limit stays as it is."""
     return Affine(ends.weights, ends.bias - Interval(np.where(np.isfinite(limits), limits, 0.0)))
 
 
 def linear_limits(nodes: NeuronBounds, slopes: Array | None = None) -> Array:
-    """Of shape (node, end). With `slopes` of shape (node, end, input), for the ends less those linear functions."""
+    """Bound the ends by CROWN, in the shape (node, end).
+
+    With `slopes` of shape (node, end, input), bound the ends less those linear functions.
+    """
     count, ends = len(nodes.domain.lower), end_rows(nodes.layers[-1])
     rows = ends[np.tile(np.arange(ends.size), count)]
     if slopes is not None:
@@ -87,7 +90,7 @@ def ranges_of(observed: Observed, limits: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class AffineLimits:
-    """Each end is at most its `slopes` times the input, plus its offset. Both have a row for each region."""
+    """Affine bounds: each end is at most its `slopes` times the input, plus its offset. Both have a row per region."""
 
     slopes: Table
     offsets: Table
@@ -104,7 +107,7 @@ class RangeClaim:
 
 @dataclass(frozen=True)
 class RangeProof:
-    """The `limits` are those before any curve. A region without one of the `refutations` has linear ones."""
+    """The `limits` before any curve, with their proofs. CROWN proves those of a region without a refutation."""
 
     limits: Table
     refutations: tuple[tuple[int, Refutation], ...]

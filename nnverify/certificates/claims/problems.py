@@ -18,7 +18,7 @@ from nnverify.readers.problems.load import DESCRIPTIONS, ProblemFormat, file_has
 
 
 def problem_hash(problem: Problem) -> str:
-    """Of the problem as it was read or built."""
+    """Return the SHA-256 of the problem as it was read or built."""
     arrays = [np.array([problem.minimises]), problem.kinds, problem.lower, problem.upper, problem.forms]
     for rows in (problem.objective, *(group.polynomials for group in problem.constraints)):
         arrays += [rows.owner, rows.atoms, rows.value]
@@ -31,7 +31,7 @@ def problem_hash(problem: Problem) -> str:
 
 @dataclass(frozen=True)
 class ProblemClaim:
-    """`bound` is below a minimum, or above a maximum. `format` says how a file is read; a Python problem has none."""
+    """A `bound` below a minimum, or above a maximum. `format` says how a file is read; a Python problem has none."""
 
     format: ProblemFormat | None
     bound: float
@@ -39,7 +39,10 @@ class ProblemClaim:
 
 @dataclass(frozen=True)
 class ProblemCertificate:
-    """`model` is the SHA-256 of the file, or else the `problem_hash`. The proof is for the rescaled problem."""
+    """A bound on a polynomial problem, with a proof for the rescaled problem.
+
+    `model` is the SHA-256 of the file, or else the `problem_hash`.
+    """
 
     KIND: ClassVar = "pop"
     model: str
@@ -47,7 +50,7 @@ class ProblemCertificate:
     proof: ProblemEvidence
 
     def check(self, problem: Problem, arithmetic: Arithmetic) -> list[str]:
-        """The sentences that are proved."""
+        """Check the proof, and return the sentences that it proves."""
         stated = self.claim.bound
         proved = self.proof.bound(rescaled(problem)[0], arithmetic)
         if problem.minimises:
@@ -69,7 +72,7 @@ class ProblemCertificate:
 
 
 def named_problem(model: Any, fields: dict[str, Any]) -> tuple[Any, str, str]:
-    """The problem, its name and its hash."""
+    """Return the problem, its name and its hash."""
     with misfits_rejected():
         file_format = parsed(ProblemClaim, fields["claim"], "the certificate.claim").format
     if file_format is None and isinstance(model, Problem):

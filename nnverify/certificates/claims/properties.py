@@ -31,7 +31,7 @@ _UNSAT = "unsat: no input satisfies"
 
 @dataclass(frozen=True)
 class PropertyClaim:
-    """`networks` has the name and hash of each further model that the property is about.
+    """A verdict on a property. `networks` has the name and hash of each further model that it is about.
 
     One that was written in Python has the `features` of each of its runs.
     """
@@ -42,18 +42,21 @@ class PropertyClaim:
     features: tuple[tuple[StatedFeature, ...], ...] = ()
 
     def settles(self, given: Property) -> bool:
-        """Whether the verdict holds for the given property too. `prove` may refute a wider one, or meet a narrower."""
+        """Return whether the verdict holds for the given property too.
+
+        `prove` may refute a wider one, or satisfy a narrower one.
+        """
         if given.text == self.property:
             return True
         specs = given, parse_property(self.property, "the stored property")
-        first, second = ((one.declared.lines.keys(), one.declared.networks, one.declared.products) for one in specs)
+        first, second = ((spec.declared.lines.keys(), spec.declared.networks, spec.declared.products) for spec in specs)
         narrow, wide = map(Assertions.of, specs if self.verdict == "unsat" else specs[::-1])
         return first == second and narrow.imply(wide)
 
 
 @dataclass(frozen=True)
 class Segment:
-    """It holds a witness that floating-point numbers cannot. Its ends may be one point."""
+    """A segment of inputs that holds a witness which floating-point numbers cannot express. It may be one point."""
 
     start: tuple[Fraction, ...]
     end: tuple[Fraction, ...]
@@ -81,7 +84,7 @@ class PropertyCertificate:
     proof: PropertyProof
 
     def check(self, network: Network, others: Mapping[str, Network], arithmetic: Arithmetic) -> list[str]:
-        """The sentences that are proved."""
+        """Check the proof, and return the sentences that it proves."""
         spec = parse_property(self.claim.property, "the stored property")
         bound, runs = bound_network(spec, network, others), _runs(spec, network, others)
         if self.proof.is_one_function and self.claim.verdict == "unsat":
@@ -91,7 +94,7 @@ class PropertyCertificate:
             question = Question(spec, bound, self.proof.links_inputs, arithmetic, self.proof.widens)
             sentence = self._satisfied(question) if self.claim.verdict == "sat" else self._refuted(question)
         models = (
-            f"its network {name} is {one.name} (SHA-256 {short_hash(one.sha256)})" for name, one in others.items()
+            f"its network {name} is {other.name} (SHA-256 {short_hash(other.sha256)})" for name, other in others.items()
         )
         return [f"{sentence} {self._name()}", *self._in_words(spec, runs), *models]
 
@@ -109,7 +112,7 @@ class PropertyCertificate:
         if witness is not None and segment:
             raise Rejected("it has both a witness and a segment")
         if witness is not None and len(witness) == size and np.isfinite(witness).all():
-            # The proof is the same in both. The second lets this processor's runtime miss by its rounding.
+            # Both calls make the same proof. The second also lets this processor's runtime miss by its rounding.
             point = list(map(Fraction, witness.astype(float).tolist()))
             if is_witness(question, witness.astype(float)) or holds_between(question, point, point):
                 return "sat: the stored input satisfies"
@@ -122,8 +125,8 @@ class PropertyCertificate:
         is_batched = np.zeros(len(question.cases), bool)
         if self.proof.batched is not None:
             is_wanted = np.isin(np.arange(len(question.cases)), self.proof.batched)
-            for own in alike_batches(question, np.flatnonzero(is_wanted)) if self.proof.halves else ():
-                is_batched[own] = halved_bounds(question, [question.cases[k] for k in own]) < 0
+            for batch in alike_batches(question, np.flatnonzero(is_wanted)) if self.proof.halves else ():
+                is_batched[batch] = halved_bounds(question, [question.cases[k] for k in batch]) < 0
             for span in () if self.proof.halves else batches(question):
                 if is_wanted[span].any():
                     is_batched[span] = is_wanted[span] & (batch_bounds(question, question.cases[span]) < 0)
@@ -147,7 +150,7 @@ class PropertyCertificate:
 
 
 def _runs(spec: Property, first: Network, others: Mapping[str, Network]) -> list[Network]:
-    """The model of each network that a property declares. There are none if it is about whole batches of them."""
+    """Return the model of each network that a property declares, or none if it is about whole batches of them."""
     models = dict[str, Network]()
     for declared in spec.declared.networks:
         models[declared.name] = models.get(declared.equal_to) or others.get(declared.name, first)

@@ -34,7 +34,7 @@ class StatedFeature:
 
 
 class Wording:
-    """For a property whose variables are the inputs and the outputs of the `runs`, which have these `features`."""
+    """The words for a property about the inputs and the outputs of the `runs`, which have these `features`."""
 
     def __init__(self, spec: Property, runs: Sequence[Network], features: Sequence[Sequence[StatedFeature]]) -> None:
         self.spec, self.runs, self.features, self.assertions = spec, runs, features, Assertions.of(spec)
@@ -88,7 +88,7 @@ class Wording:
         return ""
 
     def _ranges(self, choices: list[list[ExactBox]], equal: set[tuple[int, int]]) -> Iterator[str]:
-        """The values of each feature. It takes what it has said out of the `choices` and the `equal` inputs."""
+        """Describe the values of each feature, and remove what was described from `choices` and `equal`."""
         firsts, start = dict[str, tuple[list[int], str]](), 0
         for number, (network, stated) in enumerate(zip(self.runs, self.features)):
             shared = []
@@ -145,7 +145,7 @@ def columns_text(columns: Sequence[int]) -> str:
 
 
 def _values(feature: StatedFeature, columns: list[int], boxes: list[ExactBox]) -> str:
-    """The values of a feature that lie in any of these boxes."""
+    """Describe the values of a feature that lie in any of these boxes."""
 
     def has(box: ExactBox, k: int, value: int) -> bool:
         return all(End(Fraction(sign * value), True) <= box[k, sign] for sign in (-1, 1))
@@ -175,7 +175,7 @@ def _output(network: Network, k: int) -> str:
 
 
 def _number(value: Fraction) -> str:
-    """A decimal if that is exact, and otherwise a fraction."""
+    """Write a decimal if that is exact, and otherwise a fraction."""
     text = repr(float(value)).removesuffix(".0")
     return text if Fraction(text) == value else str(value)
 

@@ -41,7 +41,10 @@ def class_count(network: Network) -> int:
 
 
 def rival_layers(network: Network, label: int) -> list[Affine]:
-    """The outputs are each other class's score minus the label's. A single output is class 1's score against 0."""
+    """Return layers whose outputs are the negative margins: each other class's score minus the label's.
+
+    A single output is class 1's score against 0.
+    """
     if network.output_size == 1:
         return network.observed(np.array([[1.0 if label == 0 else -1.0]]))
     scores = sparse.eye_array(network.output_size, format="csr")
@@ -50,7 +53,7 @@ def rival_layers(network: Network, label: int) -> list[Affine]:
 
 
 def other_classes_at(network: Network, points: Array, labels: Array, arithmetic: Arithmetic = FLOATS) -> Array:
-    """Upper bounds on the outputs of `rival_layers` at each point, from which a Lipschitz bound may start."""
+    """Bound the negative margins from above at each point. A Lipschitz bound may start from these."""
     result = np.empty((len(points), class_count(network) - 1))
     step = max(1, _BATCH_ENTRIES // (network.input_size + sum(network.hidden_sizes)))
     for label in np.unique(labels).tolist():
@@ -68,18 +71,18 @@ class Label:
     label: int
 
     def layers(self, network: Network) -> list[Affine]:
-        """The goal is met where all of their outputs are negative."""
+        """Return layers whose outputs are all negative where the goal is met."""
         return rival_layers(network, self.label)
 
     def is_missed_at(self, network: Network, point: Array, arithmetic: Arithmetic = FLOATS) -> bool:
-        """Whether it is proved that the real-number function predicts another class at the point."""
+        """Return whether it is proved that the real-number function predicts another class at the point."""
         outputs = PointOutputs(network.layers, point, arithmetic=arithmetic)
         for enclose in (outputs.rounded, outputs.exact) if outputs.is_finite else ():
             scores = list(enclose(range(network.output_size)).values())
             if network.output_size == 1:
                 scores.insert(0, (Fraction(0), Fraction(0)))
-            own = scores[self.label][1]
-            if any(low > own or (low == own and rival < self.label) for rival, (low, _) in enumerate(scores)):
+            highest = scores[self.label][1]
+            if any(low > highest or (low == highest and other < self.label) for other, (low, _) in enumerate(scores)):
                 return True
         return False
 
@@ -92,7 +95,7 @@ def goals_of(
     tolerance: float | None,
     arithmetic: Arithmetic = FLOATS,
 ) -> list[Any]:
-    """One for each of the `points`, which are read only for a regression."""
+    """Return a goal for each of the `points`, which are read only for a regression."""
     if tolerance is not None:
         return near_goals(network, points[:], targets, tolerance, arithmetic)
     if targets is not None:
@@ -101,7 +104,7 @@ def goals_of(
 
 
 def margin_constants(network: Network, statement: LipschitzStatement | None) -> Array:
-    """A symmetric matrix of the stated constants of margins, or of the only output; infinite where there is none."""
+    """Return the margins' stated constants, or the only output's, as a symmetric matrix. Missing ones are infinite."""
     constants = np.full((class_count(network), class_count(network)), np.inf)
     for group in statement.claim.groups if statement else ():
         for target, upper in zip(group.targets, group.upper):
@@ -112,7 +115,7 @@ def margin_constants(network: Network, statement: LipschitzStatement | None) -> 
 
 
 def lipschitz_limits(constants: Array, label: int, other_classes: Array, radius: float) -> Array:
-    """Upper bounds on the rivals' leads within the radius, from those at the centre."""
+    """Bound the negative margins within the radius, from their bounds at the centre."""
     return within_radius(other_classes, np.delete(constants[label], label), reaching(radius))
 
 
@@ -140,7 +143,7 @@ class StoredRows:
 
 @dataclass(frozen=True)
 class RobustnessClaim(StoredRows):
-    """Its own rows are certified. Every input is divided by `scale`, in double precision.
+    """The claim that its own rows are robust. Every input is divided by `scale`, in double precision.
 
     With a `tolerance`, it is about a regression. `features` shape the regions in the place of `clip`.
     """
@@ -170,7 +173,7 @@ class RobustnessClaim(StoredRows):
 
 @dataclass(frozen=True)
 class RobustnessProof:
-    """An input without a refutation is certified by the margins' Lipschitz `constants` alone."""
+    """The evidence for each input. One without a refutation is certified by the Lipschitz `constants` alone."""
 
     constants: LipschitzStatement | None
     inputs: tuple[Refutation | None, ...]
@@ -185,7 +188,7 @@ class RobustnessCertificate:
     proof: RobustnessProof
 
     def check(self, network: Network, arithmetic: Arithmetic) -> list[str]:
-        """The sentences that are proved."""
+        """Check the proof, and return the sentences that it proves."""
         claim = self.claim
         if claim.tolerance is not None:
             network = with_final_inside(network)
@@ -193,7 +196,9 @@ class RobustnessCertificate:
             raise Rejected(f"the model's class is not that of its largest score: {network.not_a_classifier}")
         network = claim.normalisation.applied(network) if claim.normalisation else network
         sentences = [*self._check_certified(network, arithmetic), *self._check_falsified(network, arithmetic)]
-        conditions = [f"in all of these, {own}" for own in (claim.normalisation, claim.features) if own]
+        conditions = [
+            f"in all of these, {condition}" for condition in (claim.normalisation, claim.features) if condition
+        ]
         return [*sentences, *conditions] if sentences else ["no input is claimed to be robust"]
 
     def _check_certified(self, network: Network, arithmetic: Arithmetic) -> Iterator[str]:
@@ -226,7 +231,7 @@ class RobustnessCertificate:
                 raise Rejected(f"{name}: its margins are too small for the Lipschitz constants at radius {radius!r}")
             region = region_of(points[k], radius, claim.norm == "2", claim.clip, features)
             layers = features.layers(layers, points[k], claim.norm == "2") if features else layers
-            groups = [None if done else np.array([rival]) for rival, done in enumerate(settled)]
+            groups = [None if done else np.array([other]) for other, done in enumerate(settled)]
             with np.errstate(all="ignore"):
                 refutation.require(NeuronBounds(layers, region.outer, arithmetic=arithmetic), groups, name)
 
@@ -259,7 +264,7 @@ class RobustnessCertificate:
             yield self._sentence(rows, points, chosen, "lose", rounded_up(np.array(distances)[chosen].max()))
 
     def _sentence(self, rows: StoredRows, points: Array, chosen: Array, verb: str, radius: str) -> str:
-        """Copies of an input count once, whatever their labels."""
+        """Return the sentence on the chosen rows. Copies of an input count once, whatever their labels."""
         claim, points = self.claim, points[chosen]
         goals = rows.labels if rows.targets is None else rows.targets
         distinct = np.unique(np.column_stack([points + 0.0, goals[chosen]]), axis=0)
@@ -281,7 +286,7 @@ class RobustnessCertificate:
 
 
 def _shown(radii: Array) -> list[float]:
-    """Where each input has a radius of its own, a few evenly ranked ones stand for all."""
+    """Return a few evenly ranked radii, which stand for all where each input has its own."""
     distinct = np.unique(radii)
     return np.unique(
         distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_SHOWN)).round().astype(int)]

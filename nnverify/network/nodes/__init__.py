@@ -1,1 +1,1 @@
-"""The kinds of nonlinearity, each with its ranges, lines and slopes."""
+"""The kinds of nonlinearity, each with its interval bounds, linear relaxations and derivatives."""

@@ -18,13 +18,13 @@ _STEEPEST_LINE = 4  # times the chord's slope
 
 
 class _Staircase(LinearlyBounded):
-    """It never falls. Over a long range it rises at its `trend`."""
+    """A non-decreasing step function. Over a long range it rises with the slope `trend`."""
 
     trend: ClassVar[float] = 1.0
 
     @abstractmethod
     def _jumps(self, least: Array, greatest: Array) -> list[tuple[Array, Array]]:
-        """From the values at a range's ends, if they differ: the corners of its first and its last jump."""
+        """Return the corners of the first and the last jump, from the values at a range's ends, if those differ."""
 
     def derivative(self, z: Array) -> Array:
         return np.zeros(z.shape, z.dtype)
@@ -39,7 +39,7 @@ class _Staircase(LinearlyBounded):
         return self(lower) != self(upper)
 
     def values(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """A value with no range may be undefined."""
+        """Bound the values on a range. An argument with no bounds may be undefined, so its value gets none."""
         is_lost = np.isinf(lower) & np.isinf(upper)
         return np.where(is_lost, lower, self(lower)), np.where(is_lost, upper, self(upper))
 
@@ -53,7 +53,7 @@ class _Staircase(LinearlyBounded):
             yield np.clip(z, lower, upper), np.clip(value, least, greatest)
 
     def heights(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
-        """The corners lie on two lines, so only the outer ones count."""
+        """Bound a activation(z) - g z from above. The corners lie on two lines, so only the outer ones count."""
         with np.errstate(all="ignore"):
             corners = [(lower, self(lower)), *self.contacts(on_input, lower, upper)]
             peak = reduce(np.maximum, (on_output * value - on_input * z for z, value in corners))
@@ -92,7 +92,7 @@ class Floor(_Staircase):
 
 @dataclass(frozen=True)
 class Round(Floor):
-    """A half goes to the even neighbour."""
+    """Rounding to the nearest integer. A half goes to the even neighbour."""
 
     name: ClassVar[str] = "Round"
     rises_at: ClassVar[float] = 0.5

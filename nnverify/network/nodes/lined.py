@@ -1,4 +1,4 @@
-"""An activation of one value whose lines may have any slope. Their offsets follow from its `heights`."""
+"""CROWN's relaxation of an activation of one value. A line may have any slope, and `heights` gives its offset."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from nnverify.arrays import Array, owned, row_dots
 from nnverify.network.domain import Domain
 from nnverify.network.nodes.activation import Activation, ChosenLines
 
-USUAL_SHARE = 128 / 255  # it picks the usual line, and a byte holds it
+USUAL_SHARE = 128 / 255  # it selects CROWN's default line, and a byte holds it
 UNDERFLOW = 2.0**-1070
 _NO_WIDTH = 2.0**-30  # relative; such a range is rounding around a fixed value
 
@@ -23,7 +23,7 @@ def is_fixed(lower: Array, upper: Array) -> Array:
 
 
 def halfway(lower: Array, upper: Array) -> Array:
-    """NaN for a range that cannot be halved."""
+    """Return the midpoint of each range, or NaN where it cannot be halved."""
     with np.errstate(all="ignore"):
         middles = lower / 2 + upper / 2
     return np.where((lower < middles) & (middles < upper), middles, np.nan)
@@ -45,17 +45,19 @@ class Fan:
 
 
 class LinearlyBounded(Activation):
+    """An activation that is relaxed by lines of any slope."""
+
     @abstractmethod
     def heights(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
-        """Upper bounds on a activation(z) - g z."""
+        """Return upper bounds on a activation(z) - g z."""
 
     @abstractmethod
     def fans(self, lower: Array, upper: Array) -> tuple[Fan, Fan]:
-        """Below and above."""
+        """Return the slopes to try for the lower line, and those for the upper line."""
 
     @abstractmethod
     def contacts(self, slopes: Array, lower: Array, upper: Array) -> Iterator[tuple[Array, Array]]:
-        """About the points, with their values, at which a line of this slope may touch. The lower end is one too."""
+        """Yield roughly the points, with their values, where a line of this slope may touch, besides the lower end."""
 
     def heights_by_intervals(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
         least, greatest = self.values(lower, upper)
@@ -63,13 +65,13 @@ class LinearlyBounded(Activation):
         return up(of_output + up(np.maximum(-on_input * lower, -on_input * upper)))
 
     def peak(self, sides: Array, slopes: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """For searches: about where side (activation(z) - slope z) is largest, and activation(z) - slope z there."""
+        """Estimate where side (activation(z) - slope z) is largest, and activation(z) - slope z there. For searches."""
         best = np.broadcast_to(lower, slopes.shape)
         lifts = self(lower) - slopes * lower
         for z, value in self.contacts(slopes, lower, upper):
-            own = value - slopes * z
-            is_better = sides * (own - lifts) > 0
-            best, lifts = np.where(is_better, z, best), np.where(is_better, own, lifts)
+            offset = value - slopes * z
+            is_better = sides * (offset - lifts) > 0
+            best, lifts = np.where(is_better, z, best), np.where(is_better, offset, lifts)
         return best, lifts
 
     def gap(self, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Array:
@@ -82,7 +84,7 @@ class LinearlyBounded(Activation):
         return np.where(on_output < 0, below.at(shares), above.at(shares))
 
     def band(self, slopes: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Bounds on activation(z) - slope z."""
+        """Return lower and upper bounds on activation(z) - slope z."""
         one = np.ones(())
         return -self.heights(-one, -slopes, lower, upper), self.heights(one, slopes, lower, upper)
 
@@ -126,7 +128,7 @@ class LinearlyBounded(Activation):
 
 
 class _TunedLines:
-    """The lines of a layer while a search tunes them. Nothing here is proved."""
+    """The lines of a layer while alpha-CROWN tunes them. Nothing here is proved."""
 
     def __init__(self, activation: LinearlyBounded, lower: Array, upper: Array) -> None:
         self.activation = activation

@@ -1,4 +1,4 @@
-"""The product of two values, with McCormick's planes as its lines.
+"""The product of two values, with McCormick's planes as its linear relaxation.
 
 The factors x and y are neighbours in a layer, and each of the two neurons gives x y / 2. A reader only ever takes their
 sum. So the pair acts as two neurons with the slopes y and x, and whatever works on slopes needs no second form.
@@ -40,19 +40,22 @@ def _corners(lower: Array, upper: Array) -> list[tuple[Array, Array]]:
 
 
 def _size(lower: Array, upper: Array) -> Array:
-    """An upper bound on |x y|."""
+    """Return an upper bound on |x y|."""
     return inflate(np.multiply(*_sides(np.maximum(-lower, upper))))
 
 
 def _plane_slopes(is_above: Array, shares: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Of x and of y. The share mixes the two planes on that side."""
+    """Return the coefficients of x and of y in a McCormick plane. The share mixes the two planes on that side."""
     (low_x, low_y), (width_x, width_y) = _sides(lower), _sides(upper - lower)
     return low_y + shares * width_y, low_x + np.where(is_above, 1 - shares, shares) * width_x
 
 
 @dataclass(frozen=True)
 class Products(Activation):
-    """A factor that `is_copied` from an earlier layer has its range from there, and needs no backward pass."""
+    """Products of neighbouring neurons.
+
+    A factor that `is_copied` from an earlier layer has its bounds from there, and needs no backward pass.
+    """
 
     name: ClassVar = "Product"
     is_quadratic: ClassVar = True
@@ -82,7 +85,7 @@ class Products(Activation):
         return _swapped(lower), _swapped(upper)
 
     def needs_range(self, lower: Array, upper: Array) -> Array:
-        """With a fixed factor the planes are exact."""
+        """Mask the factors whose bounds are worth a CROWN pass. With a fixed factor, the planes are already exact."""
         is_linear = np.logical_or(*_sides(is_fixed(lower, upper)))
         return ~_paired(is_linear | self.is_copied[0], is_linear | self.is_copied[1])
 
@@ -96,7 +99,7 @@ class Products(Activation):
         return _paired(*np.broadcast_arrays(*_plane_slopes(on_output[..., 0::2] > 0, shares[..., 0::2], lower, upper)))
 
     def through_crown_lines(self, on_output: Array, lower: Array, upper: Array, owner: Any) -> tuple[Array, Array]:
-        """The tangent plane at the middle, which is the mean of McCormick's two on either side."""
+        """Relax by the tangent plane at the middle, which is the mean of McCormick's two on either side."""
         (middle, half), terms = Domain(lower, upper).enclosure(), lower.shape[-1]
         (x, y), size = _sides(middle), _size(lower, upper)
         a = np.add(*_sides(on_output))
@@ -111,7 +114,7 @@ class Products(Activation):
         return on_input, up(spread - at_middle)
 
     def strip(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        """The first neuron takes the whole distance of the pair."""
+        """Return the zonotope relaxation. The first neuron of a pair carries the whole error term."""
         middle, half = Domain(lower, upper).enclosure()
         room = inflate(np.multiply(*_sides(half)) + gamma(2) * _size(lower, upper), 2)
         return _swapped(middle), -self(middle), _paired(room, np.zeros(room.shape))
@@ -121,7 +124,10 @@ class Products(Activation):
         return z * partners * Interval(np.full(z.shape, 0.5)), partners
 
     def constraints(self, z: Any, h: Any, lower: Array, upper: Array) -> tuple[list[Any], list[Any]]:
-        """One for each pair. The products of the factors' distances from their ends are McCormick's planes."""
+        """Return one equation and four inequalities for each pair.
+
+        The inequalities are McCormick's planes: products of the factors' distances from their bounds.
+        """
         distances = z - lower, upper - z
         return [h[0::2] + h[1::2] - z[0::2] * z[1::2]], [x[0::2] * y[1::2] for x in distances for y in distances]
 
@@ -141,7 +147,7 @@ class Products(Activation):
 
 
 class _TunedPlanes:
-    """The planes of a layer while a search tunes them. Arrays are (block, neuron, lane). Nothing here is proved."""
+    """The planes of a layer while alpha-CROWN tunes them. Arrays are (block, neuron, lane). Nothing is proved."""
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper = lower, upper
@@ -149,8 +155,11 @@ class _TunedPlanes:
         self._width = upper[:, 0::2] - self._low[0], upper[:, 1::2] - self._low[1]
 
     def chosen(self, on_output: Array, shares: Array) -> ChosenLines:
-        """With x and y from their lower ends, the planes above are w_x y and w_y x, and those below 0 and
-        w_y x + w_x y - w_x w_y."""
+        """Return the planes that the shares select.
+
+        With x and y measured from their lower bounds, and widths w, the planes above are w_x y and w_y x. Those below
+        are 0 and w_y x + w_x y - w_x w_y.
+        """
         (low_x, low_y), (width_x, width_y) = self._low, self._width
         is_above, share = on_output[:, 0::2] > 0, shares[:, 0::2]
         slopes, lifts = np.empty_like(on_output), np.zeros_like(on_output)

@@ -1,4 +1,4 @@
-"""The ReLU."""
+"""The ReLU, with its triangle relaxation and its quadratic constraints."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -40,7 +40,10 @@ class Relu(Activation):
         return np.where(lower > 0, 1.0, 0.0), np.where(upper < 0, 0.0, 1.0)
 
     def in_doubt(self, lower: Array, upper: Array) -> Array:
-        """One that can reach zero counts, since its derivative is open there."""
+        """Mask the unstable neurons.
+
+        One that can just reach zero counts, since its derivative is undetermined there.
+        """
         return ~((lower > 0) | (upper < 0))
 
     def is_on(self, lower: Array) -> Array:

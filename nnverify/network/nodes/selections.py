@@ -1,6 +1,6 @@
 """Maxima and sortings, as selections.
 
-The weights say the same through ReLUs of differences, but intervals and norms would lose it there.
+The weights say the same through ReLUs of differences, but IBP and products of norms are looser on those.
 """
 
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Maxima(Selection):
         return _largest(of_entries, self.ahead)
 
     def norm(self, left: Array, right: Array) -> float:
-        """One entry may win often."""
+        """Bound the l2 norm of the scaled derivative. One entry may be the maximum of several windows."""
         on_entries = np.zeros(len(right))
         windows = np.sort(self.ahead, axis=1)
         is_new = np.diff(windows, axis=1, prepend=-1) > 0
@@ -61,7 +61,7 @@ class Sorting(Selection):
         return _largest(of_entries, self.groups).repeat(self.groups.shape[1])
 
     def norm(self, left: Array, right: Array) -> float:
-        """Each member of a group takes one place in it."""
+        """Bound the l2 norm of the scaled derivative, which permutes each group."""
         on_entries = np.zeros(len(right))
         np.add.at(on_entries, self.groups, inflate(left * left).reshape(self.groups.shape).max(axis=1, keepdims=True))
         return _longest(on_entries, right, len(left))
@@ -72,5 +72,5 @@ def _largest(values: Array, table: Array) -> Array:
 
 
 def _longest(squares: Array, right: Array, terms: int) -> float:
-    """Of orthogonal columns, from upper bounds on their squared lengths before they are scaled."""
+    """Bound the longest of some orthogonal columns, from bounds on their squared lengths before scaling."""
     return float(inflate(np.sqrt(inflate(squares, terms)) * right, 2).max())

@@ -33,7 +33,7 @@ class Geometry:
 
     @cached_property
     def table(self) -> Array:
-        """(group, channel and tap, position): the entry of the flat image that is read, or `size` for padding."""
+        """The entry of the flat image that is read, or `size` for padding, by (group, channel and tap, position)."""
         cells = self.window.cells(self.space, self.counts)[0].reshape(math.prod(self.counts), -1).T
         entries = np.arange(self.channels)[:, None, None] * math.prod(self.space) + cells
         return np.where(cells >= 0, entries, self.size).reshape(self.groups, -1, cells.shape[1])
@@ -61,7 +61,7 @@ class Geometry:
 
 
 class Convolution(Interval):
-    """`kernel` has the shape (filter, channel of its group, tap)."""
+    """A convolution as a weight. `kernel` has the shape (filter, channel of its group, tap)."""
 
     is_matrix, is_kernel = False, True
 
@@ -140,13 +140,13 @@ class Convolution(Interval):
         return self.geometry.counts
 
     def _windows_of(self, rows: Array) -> tuple[Array, Array]:
-        """Each row's filter, and its place in the geometry's `windows`."""
+        """Return each row's filter, and its place in the geometry's `windows`."""
         geometry = self.geometry
         filters, positions = np.divmod(rows, count := math.prod(geometry.counts))
         return filters, filters // (self.kernel.shape[0] // geometry.groups) * count + positions
 
     def _columns_of(self, windows: Array, live: Array | None) -> tuple[Array, Array, Array]:
-        """The live entries that these windows read; and per window and term, whether it is one, and its place."""
+        """Return the live entries that these windows read, and per window and term, a mask of them and a place."""
         columns, size = self.geometry.windows[windows], self.geometry.size
         is_kept = columns < size if live is None else (columns < size) & live.take(columns, mode="clip")
         entries = distinct(columns[is_kept])
@@ -164,13 +164,16 @@ class Convolution(Interval):
         return entries, by_entry[:-1].T
 
     def pulled(self, rows: Array, factors: Array, live: Array | None) -> tuple[Array, Array]:
-        """The kernel makes a patch at each position of the rows, and the patches are added up."""
+        """Return column indices and `factors @ mid[rows]` in them, without building the matrix.
+
+        The kernel makes a patch at each position of the rows, and the patches are added up.
+        """
         groups, count, height = self.geometry.groups, math.prod(self.geometry.counts), len(factors)
         kernel = self.kernel.mid.reshape(groups, self.kernel.shape[0] // groups, -1)
-        filters, own = np.divmod(rows, count)
-        positions = distinct(own)
+        filters, row_positions = np.divmod(rows, count)
+        positions = distinct(row_positions)
         values = np.zeros((self.kernel.shape[0], len(positions), height))
-        values[filters, np.searchsorted(positions, own)] = factors.T
+        values[filters, np.searchsorted(positions, row_positions)] = factors.T
         entries, is_kept, places = self._columns_of(np.arange(groups)[:, None] * count + positions, live)
         total = np.zeros((len(entries), height))
         step = max(1, _PULLED_ENTRIES // (groups * kernel.shape[2] * height))
@@ -209,7 +212,7 @@ class Convolution(Interval):
 
 
 def _per_channel(matrix: Interval, channels: int) -> Interval | None:
-    """The factor of each channel, if the matrix does nothing but scale whole channels."""
+    """Return the factor of each channel, if the matrix does nothing but scale whole channels."""
     if matrix.is_kernel or not matrix.is_sparse or matrix.shape[0] != matrix.shape[1]:
         return None
     sizes = matrix.largest()

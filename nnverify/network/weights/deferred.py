@@ -90,7 +90,7 @@ class Transposed(Interval):
 
 
 class Deferred(Interval):
-    """Made of a `first` and a `second` weight."""
+    """A weight that is kept as a `first` and a `second` part, and not folded into a matrix."""
 
     is_matrix = is_folded = False
 
@@ -183,12 +183,12 @@ class Product(Deferred):
 
     def radii(self) -> Interval:
         slip = self._slip
-        doubt = self.first.entrywise(lambda part: (slip * part.largest() + part.radius()) * (1 + slip))
-        own = Product(doubt, self.second.sizes())
+        error = self.first.entrywise(lambda part: (slip * part.largest() + part.radius()) * (1 + slip))
+        rounding = Product(error, self.second.sizes())
         inherited = self.second.radii()
         if inherited is None:
-            return own
-        return _scaled(Sum(own, Product(self.first.sizes(), inherited)), 1 + slip)
+            return rounding
+        return _scaled(Sum(rounding, Product(self.first.sizes(), inherited)), 1 + slip)
 
     @property
     def _slip(self) -> float:
@@ -213,7 +213,10 @@ class Product(Deferred):
         yield from self.first.applications(rows, middle, between)
 
     def scaled_norm(self, left: Array, right: Array, of_part: Callable[[Any, Array, Array], float]) -> float:
-        """Any positive scales between the two would do. These follow the largest that each entry reads."""
+        """Bound the scaled l2 norm by a product of two norms.
+
+        Any positive scales between the two parts would do. These follow the scales of what each entry reads.
+        """
         sizes = self.second.sizes()
         means = np.nan_to_num(sizes.forward(right) / sizes.forward(np.ones(len(right))))
         between = positive(np.maximum(means, _LEAST_SCALE * means.max()), len(means))
@@ -262,7 +265,7 @@ class Sum(Deferred):
 
 
 def _scaled(weight: Interval, factor: float) -> Interval:
-    """Of an exact weight with no negative entry. Each factor has room for its own rounding."""
+    """Scale an exact weight with no negative entry. The factor must allow for the rounding of this product."""
     if isinstance(weight, Product):
         return Product(_scaled(weight.first, factor), weight.second)
     if isinstance(weight, Sum):

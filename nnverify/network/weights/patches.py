@@ -10,17 +10,17 @@ from nnverify.arrays import Array, distinct
 
 @dataclass(frozen=True)
 class Patch:
-    """Coefficients of shape (row, entry), on some rising `entries` of a source or a layer. All others are zero."""
+    """Coefficients of shape (row, entry), on some ascending `entries` of a source or a layer. All others are zero."""
 
     entries: Array
     values: Array
 
     def of(self, whole: Array) -> Array:
-        """The same entries of an array, along its last axis."""
+        """Return the same entries of an array, along its last axis."""
         return whole if len(self.entries) == whole.shape[-1] else whole.take(self.entries, axis=-1)
 
     def only(self, mask: Array) -> "Patch":
-        """`mask` has a place for each of its entries."""
+        """Return the patch on the entries that `mask` selects among its own."""
         return self if mask.all() else Patch(self.entries[mask], self.values[:, mask])
 
 

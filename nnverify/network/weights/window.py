@@ -24,7 +24,7 @@ class Window:
         return [(kernel - 1) * dilation + 1 for kernel, dilation in zip(self.kernel, self.dilations)]
 
     def cells(self, space: Sequence[int], counts: Sequence[int]) -> tuple[Array, Array]:
-        """Per position and tap: the flat cell that it reads (-1 for none), and whether it is inside the padding."""
+        """Return, per position and tap, the flat cell read (-1 for none) and whether it is in the padded image."""
         rank = len(space)
         flat = np.zeros((), int)
         inside = np.ones((), bool)

@@ -24,13 +24,13 @@ FAR = 50.0  # past this, every curve is straight to within far less than `SLIP`
 _LARGEST = np.finfo(float).max
 _BENT, _SAMPLES = 7.0, 9  # the slopes of a range's hull are estimated from so many points, this near zero
 _NEARLY_STRAIGHT = 4.0  # from here on, so a split further out would gain little
-_DIFFERENCE, _LEAST_DIFFERENCE = 0.5, 1e-2  # a wide one lets a saturated neuron feel where it is steep
+_DIFFERENCE, _LEAST_DIFFERENCE = 0.5, 1e-2  # a wide finite difference gives a saturated neuron a gradient
 _TABLE_POINTS, _TABLE_WIDTH = 4097, 2.0  # the table of slopes is densest this near zero
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """`side` is 1 if it is concave, so that its tangents lie above it, and otherwise -1. `slopes` rise."""
+    """A concave (`side` is 1) or convex (`side` is -1) piece of a curve, with a table of ascending `slopes`."""
 
     start: float
     end: float
@@ -39,12 +39,15 @@ class _Piece:
     points: Array
 
     def touch(self, slopes: Array, low: Array, high: Array) -> Array:
-        """About where it has these slopes, within the limits."""
+        """Estimate where it has these slopes, between `low` and `high`."""
         return np.clip(np.interp(slopes, self.slopes, self.points).astype(low.dtype), low, high)
 
 
 class Curve(LinearlyBounded):
-    """A subclass has the function and its shape. If it is not monotone, it falls until `lowest` and then rises."""
+    """A smooth activation. A subclass gives the function and its shape.
+
+    If it is not monotone, it falls until `lowest` and then rises.
+    """
 
     starts_convex: ClassVar[bool] = True
 
@@ -70,7 +73,10 @@ class Curve(LinearlyBounded):
         return pieces
 
     def values(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """A value with no range may be undefined, so not even a curve with limits gives it one."""
+        """Bound the values on a range.
+
+        An argument with no bounds may be undefined, so even a bounded curve gets none.
+        """
         room = np.where(np.isinf(lower) & np.isinf(upper), np.inf, SLIP)
         lower, upper = _finite(lower), _finite(upper)
         found = np.array([self(lower), self(upper), self(np.clip(self.lowest, lower, upper))])
@@ -111,7 +117,10 @@ class Curve(LinearlyBounded):
             yield z, self(z)
 
     def constraints(self, z: Any, h: Any, lower: Array, upper: Array) -> tuple[list[Any], list[Any]]:
-        """The chord from the point nearest zero has a slope that the curve has."""
+        """Return a sector constraint and a range cut.
+
+        The sector says that the chord from the point nearest zero has a slope that the curve has.
+        """
         (least, greatest), point = self.slopes(lower, upper), np.clip(0, lower, upper)
         low, high = self.values(point, point)
         rise, run = h - z.constants(low, up(high - low + self.jump)), z - point
@@ -122,10 +131,10 @@ class Curve(LinearlyBounded):
         return np.concatenate([[lower], inner, [upper]])
 
     def _bulges(self, z: Array, side: int) -> Array:
-        return np.any([(own.start < z) & (z < own.end) & (own.side == side) for own in self._pieces], axis=0)
+        return np.any([(piece.start < z) & (z < piece.end) & (piece.side == side) for piece in self._pieces], axis=0)
 
     def fans(self, lower: Array, upper: Array) -> tuple[Fan, Fan]:
-        """They run between the slopes that the curve's hull has at the ends of the range."""
+        """Return the slopes to try below and above. They run between those of the convex hull at the range's ends."""
         lower, upper = _finite(lower), _finite(upper)
         points = self._samples(lower, upper)
         values = self(points)
@@ -151,7 +160,7 @@ class Curve(LinearlyBounded):
         return fans[0], fans[1]
 
     def best_split(self, lower: Array, upper: Array) -> Array:
-        """The middle of the part of the range where it bends, if it has one."""
+        """Return the middle of the part of the range where the curve bends, or else of the whole range."""
         is_bent = (lower < _NEARLY_STRAIGHT / 2) & (upper > -_NEARLY_STRAIGHT / 2)
         bent = np.maximum(lower, -_NEARLY_STRAIGHT) / 2 + np.minimum(upper, _NEARLY_STRAIGHT) / 2
         middles = np.where(is_bent, bent, lower / 2 + upper / 2)

@@ -27,7 +27,7 @@ _STEP = 1e-3  # relative, for a second derivative
 
 
 class _Arc(NamedTuple):
-    """The curve is concave on it where `side` is 1, and convex where it is -1. It may be a single point."""
+    """A part of a range, or one point, on which the curve is concave (`side` is 1) or convex (`side` is -1)."""
 
     low: Array
     high: Array
@@ -35,7 +35,7 @@ class _Arc(NamedTuple):
 
 
 def _two_arcs(lower: Array, bend: Any, upper: Array, side: int) -> Iterator[_Arc]:
-    """Of a curve that has this side before the bend, and the other one after it."""
+    """Yield the arcs of a curve that has this side before the bend, and the other one after it."""
     middle = np.clip(bend, lower, upper)
     yield _Arc(lower, middle, np.where(lower < bend, side, -side))
     yield _Arc(middle, upper, np.where(upper > bend, -side, side))
@@ -49,21 +49,21 @@ class _Elementary(Curve):
 
     @abstractmethod
     def _touch(self, slopes: Array, arc: _Arc) -> Array:
-        """About where it has these slopes. Any point would be sound."""
+        """Estimate where on the arc the curve has these slopes. Any point would be sound."""
 
     def _is_defined(self, lower: Array, upper: Array) -> Array:
         return np.isfinite(lower) & np.isfinite(upper)
 
     def _reached(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The part of the range that its argument can take."""
+        """Return the part of the range that its argument can take."""
         return lower, upper
 
     def _window(self, on_input: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """A part of the range on which a curve(z) - g z is largest."""
+        """Return a part of the range on which a curve(z) - g z is largest."""
         return lower, upper
 
     def _turns(self, lower: Array, upper: Array) -> list[Array]:
-        """Points between which the curve and its slope are monotone."""
+        """Return points between which the curve and its slope are monotone."""
         return [lower, upper]
 
     def _enclosed(self, function: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -100,9 +100,9 @@ class _Elementary(Curve):
                 point = np.clip(np.nan_to_num(self._touch(slopes, arc)), arc.low, arc.high)
                 slope = self.derivative(point)
                 rise = on_output * slope - on_input
-                doubt = SLIP * (size * (self.least_size + np.abs(slope)) + np.abs(on_input))
-                climb = np.maximum((doubt - rise) * (point - arc.low), (doubt + rise) * (arc.high - point))
-                tangent = at(point) + inflate(np.where(arc.low < arc.high, climb, 0), 4)
+                error = SLIP * (size * (self.least_size + np.abs(slope)) + np.abs(on_input))
+                excess = np.maximum((error - rise) * (point - arc.low), (error + rise) * (arc.high - point))
+                tangent = at(point) + inflate(np.where(arc.low < arc.high, excess, 0), 4)
                 peaks.append(np.where(on_output * arc.side > 0, tangent, np.maximum(at(arc.low), at(arc.high))))
             by_arcs = np.where(self._has_arcs(lower, upper), up(reduce(np.maximum, peaks) + TINY), np.inf)
             return np.minimum(by_arcs, self.heights_by_intervals(on_output, on_input, lower, upper))
@@ -147,7 +147,7 @@ def _finite(fan: Fan) -> Fan:
 
 @dataclass(frozen=True)
 class Exp(_Elementary):
-    """Its argument is known never to exceed the `ceiling`."""
+    """The exponential of an argument that is known never to exceed the `ceiling`."""
 
     name: ClassVar = "Exp"
     is_never_negative: ClassVar = True
@@ -173,7 +173,7 @@ class Exp(_Elementary):
 
 @dataclass(frozen=True, kw_only=True)
 class _WithPole(_Elementary):
-    """Its argument is known never to fall below the `floor`, as a sum of squares is."""
+    """A curve with a pole. Its argument is known never to fall below the `floor`, as with a sum of squares."""
 
     floor: float = -math.inf
     origin: str = field(default="", compare=False, repr=False)
@@ -206,7 +206,7 @@ class Log(_WithPole):
 
 @dataclass(frozen=True)
 class Power(_WithPole):
-    """An exponent that is not whole needs an argument that is not negative. It is neither 0 nor 1."""
+    """z to an exponent other than 0 and 1. An exponent that is not whole needs an argument that is not negative."""
 
     LARGEST_EXPONENT: ClassVar = 64
     exponent: float
@@ -254,8 +254,8 @@ class Power(_WithPole):
         if self.exponent > 0 and self.exponent % 2 == 0:
             return np.sign(slopes) * np.abs(slopes / self.exponent) ** (1 / (self.exponent - 1))
         sign = np.where(arc.low < 0, -1.0, 1.0)
-        problem = np.maximum(slopes / self.exponent * (1 if self._is_odd else sign), 0)
-        return sign * problem ** (1 / (self.exponent - 1))
+        base = np.maximum(slopes / self.exponent * (1 if self._is_odd else sign), 0)
+        return sign * base ** (1 / (self.exponent - 1))
 
     def _samples(self, lower: Array, upper: Array) -> Array:
         return super()._samples(lower, upper) if self._is_odd else np.array([lower, upper])
@@ -266,7 +266,7 @@ class Power(_WithPole):
 
 
 def _raised(z: Array, exponent: float) -> Array:
-    """NumPy's general power is slow, most of all for a negative base."""
+    """Return z**exponent. A cube is multiplied out, since NumPy's power is slow, most of all for a negative base."""
     return z * z * z if exponent == 3 else z**exponent
 
 
@@ -289,7 +289,10 @@ class Sin(_Elementary):
         return np.maximum(-lower, upper) < _LARGEST_PHASE
 
     def _turns(self, lower: Array, upper: Array) -> list[Array]:
-        """A quarter period apart. Where one is a little off, the error is its square."""
+        """Return the ends, and the multiples of a quarter period.
+
+        Where one is a little off, the error is its square.
+        """
         is_near = self._has_arcs(lower, upper)
         lower, upper = np.where(is_near, lower, 0), np.where(is_near, upper, _PERIOD)
         first = np.ceil(lower / (np.pi / 2))
@@ -300,7 +303,10 @@ class Sin(_Elementary):
         return np.maximum(low, -1), np.minimum(high, 1)
 
     def _window(self, on_input: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """A period further on, the same wave stands on a line that has only fallen, or only risen."""
+        """Return the first or the last period of the range, whichever holds the maximum.
+
+        The wave repeats, while the linear term only falls or only rises.
+        """
         first, *others = self._windows(lower, upper)
         if not others:
             return first
@@ -312,7 +318,7 @@ class Sin(_Elementary):
         return [(lower, np.minimum(upper, lower + _PERIOD)), (np.maximum(lower, upper - _PERIOD), upper)]
 
     def _arcs(self, lower: Array, upper: Array) -> Iterator[_Arc]:
-        """Their ends are rounded, but the wave is as good as straight there."""
+        """Yield the concave and convex arcs. Their ends are rounded, but the wave is as good as straight there."""
         number = np.floor(lower / np.pi - self.first_zero)
         for _ in range(_MOST_ARCS):
             end = np.clip((number + 1 + self.first_zero) * np.pi, lower, upper)
@@ -340,7 +346,7 @@ class Cos(Sin):
 
 @dataclass(frozen=True)
 class Tan(_Elementary):
-    """It has values only on a range between two neighbouring poles."""
+    """The tangent. It has bounds only on a range between two neighbouring poles."""
 
     name: ClassVar = "Tan"
     least_size: ClassVar = 1.0
@@ -354,14 +360,14 @@ class Tan(_Elementary):
         return 1 + self(z) ** 2
 
     def _is_defined(self, lower: Array, upper: Array) -> Array:
-        """A range that is shorter than pi holds at most one pole, and the cosine changes its sign there."""
+        """Mask the ranges with no pole. One shorter than pi holds at most one, where the cosine changes sign."""
         with np.errstate(invalid="ignore"):
             first, last = np.cos(lower), np.cos(upper)
             has_one_sign = (np.minimum(first, last) > SLIP) | (np.maximum(first, last) < -SLIP)
             return has_one_sign & (upper - lower < np.pi) & (np.maximum(-lower, upper) < _LARGEST_PHASE)
 
     def _zero(self, lower: Array, upper: Array) -> Array:
-        """That of the range's branch. It is rounded, but the curve is as good as straight there."""
+        """Return the zero of the range's branch. It is rounded, but the curve is as good as straight there."""
         return np.round((lower / 2 + upper / 2) / np.pi) * np.pi
 
     def _turns(self, lower: Array, upper: Array) -> list[Array]:

@@ -25,7 +25,7 @@ def _sigmoid(z: Array) -> Array:
 
 
 def _root(function: Callable[[Array], Array], low: float, high: float) -> float:
-    """By bisection, to the last digit."""
+    """Find a root by bisection, to the last digit."""
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         low, high = (middle, high) if function(np.array(middle)) * function(np.array(low)) > 0 else (low, middle)
@@ -80,13 +80,13 @@ class Softplus(Curve):
         return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
 
     def derivative(self, z: Array) -> Array:
-        """Far below zero it is exactly zero, since a line multiplies it by z, which a mask may put at -1e38."""
+        """Return the sigmoid, but exactly zero far below zero. A line multiplies it by z, which may be -1e38."""
         return _sigmoid(z) * (z > -_VANISHED)
 
 
 @dataclass(frozen=True)
 class CutSoftplus(Softplus):
-    """PyTorch's: above the threshold it is z itself, so it jumps down there."""
+    """PyTorch's Softplus. Above the threshold it is z itself, so it jumps down there."""
 
     threshold: float
 
@@ -119,7 +119,7 @@ _SOFTPLUS = Softplus()
 
 @dataclass(frozen=True)
 class Elu(Curve):
-    """With an `alpha` above 1, its slope falls at zero."""
+    """The exponential linear unit. With an `alpha` above 1, its slope falls at zero."""
 
     name: ClassVar = "ELU"
     LARGEST_ALPHA: ClassVar = 10.0  # so that its errors stay within the common allowance
@@ -197,7 +197,7 @@ class Silu(Curve):
         return self._gate(z) * (1 + z * self._pace(z) * self._gate(-z))
 
     def _bending(self, z: Array) -> Array:
-        """It has the sign of the second derivative."""
+        """Return a value with the sign of the second derivative."""
         return self.rate * (2 + 12 * self.cubic * z * z) + z * self._pace(z) ** 2 * (1 - 2 * self._gate(z))
 
     @cached_property
@@ -212,7 +212,7 @@ class Silu(Curve):
 
 @dataclass(frozen=True)
 class TanhGelu(Silu):
-    """The usual approximation. Its parameters' rounding is far within `SLIP`."""
+    """The usual tanh approximation of GELU. The rounding of its parameters is far within `SLIP`."""
 
     name: ClassVar[str] = "GELU"
     rate: float = math.sqrt(8 / math.pi)

@@ -41,7 +41,7 @@ class _Form:
         return cls(terms, numerators, unit)
 
     def halves(self, axis: int) -> list["_Form"]:
-        """By de Casteljau's algorithm, with all its divisions by two moved into the unit."""
+        """Halve along an axis by de Casteljau's algorithm, with all its divisions by two moved into the unit."""
         rows, below, above = np.moveaxis(self.numerators, axis, 0), [], []
         degree = len(rows) - 1
         for level in range(degree + 1):
@@ -52,7 +52,7 @@ class _Form:
         return [_Form(self.terms, part, self.unit / 2**degree) for part in parts]
 
     def highest(self, limits: Array) -> float:
-        """An upper bound where each atom is within its limit. It covers the errors of the problem's coefficients."""
+        """Return an upper bound where each atom is within its limit. It covers the errors of the coefficients."""
         with np.errstate(all="ignore"):
             errors = inflate(self.terms.error * product_up(limits[self.terms.atoms]))
         try:
@@ -62,7 +62,7 @@ class _Form:
 
 
 def _powers(terms: Polynomials, variables: int) -> Array:
-    """Of shape (term, variable)."""
+    """Return the exponents, with the shape (term, variable)."""
     return (terms.atoms[:, :, None] == np.arange(1, variables + 1)).sum(axis=1)
 
 
@@ -111,7 +111,7 @@ class BernsteinBox:
         ]
 
     def bound(self) -> float:
-        """An upper bound on the objective at the feasible points of the box, and beyond the first box."""
+        """Return an upper bound on the objective at the feasible points of the box, and beyond the first box."""
         limits = up(np.array([1, *(max(-low, high) for low, high in zip(self.lower, self.upper))], float))
         if any(form.highest(limits) < 0 for form in self.constraints):
             return self.beyond
@@ -147,7 +147,7 @@ def _box(problem: Problem) -> tuple[Array, Array, float]:
 
 
 def _polynomials(problem: Problem) -> list[Polynomials]:
-    """The objective, and then each constraint that the box does not say already. An equality counts both ways."""
+    """Return the objective, then each constraint that the box does not say already. An equality counts both ways."""
     groups = [group for group in problem.constraints if group.name != RANGES and not group.cut]
     signed = [group.polynomials for group in groups] + [-group.polynomials for group in groups if group.equality]
     return [problem.objective, *(rows[k] for rows in signed for k in range(rows.count))]

@@ -13,7 +13,7 @@ Series = dict[int, Fraction]  # the coefficient of each power of t, which may be
 
 
 def escapes_along(problem: Problem, curve: list[Series]) -> bool:
-    """Whether the curve is feasible for all large t, and the objective tends to infinity on it."""
+    """Return whether the curve is feasible for all large t, and the objective tends to infinity on it."""
     curve = [{power: factor for power, factor in series.items() if factor} for series in curve]
     for k in np.flatnonzero(problem.kinds != CONTINUOUS):
         if not set(curve[k]) <= {0} or curve[k].get(0, 0) not in (problem.lower[k], problem.upper[k]):
@@ -29,7 +29,7 @@ def escapes_along(problem: Problem, curve: list[Series]) -> bool:
 
 
 def _leading(rows: Polynomials, curve: list[Series]) -> Iterator[tuple[int, int | None]]:
-    """Each row's highest power of t, and its sign. That is 0 for a row that vanishes, and None if it is in doubt."""
+    """Yield each row's highest power of t, and its sign: 0 for a row that vanishes, and None if it is in doubt."""
     for row in map(rows.__getitem__, range(rows.count)):
         total: Series = defaultdict(Fraction)
         doubt: Series = defaultdict(Fraction)

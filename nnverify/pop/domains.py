@@ -29,6 +29,7 @@ def plain_problem(
     lower: Array | float = -np.inf,
     upper: Array | float = np.inf,
 ) -> Problem:
+    """Build a problem without forms. Given ends become constraints, and simple constraints give missing ends."""
     low, high = (np.array(np.broadcast_to(end, kinds.shape), dtype=float) for end in (lower, upper))
     variables = Polynomials.monomials(np.arange(len(kinds)) + 1)
     free = kinds == CONTINUOUS
@@ -43,8 +44,8 @@ def plain_problem(
     groups = [*constraints, Constraints(RANGES, Polynomials.stack(ranges))]
     groups = [replace(group, polynomials=group.polynomials.merged()) for group in groups if group.polynomials.count]
     goal = (-objective if minimises else objective).merged()
-    for own in (goal, *(group.polynomials for group in groups)):
-        if not (np.isfinite(own.value).all() and np.isfinite(own.error).all()):
+    for polynomials in (goal, *(group.polynomials for group in groups)):
+        if not (np.isfinite(polynomials.value).all() and np.isfinite(polynomials.error).all()):
             raise InputError("a coefficient of the problem is not finite in double precision")
     low[~free] = np.where(kinds[~free] == SIGN, -1, 0)
     high[~free] = 1
@@ -74,7 +75,7 @@ def _separable_rows(group: Constraints) -> Iterator[_Row]:
 
 
 def _peak(a: Fraction, b: Fraction, e: Fraction, low: float, high: float) -> Fraction | None:
-    """An upper bound on a x^2 + b x + e |x| between the ends, if there is one."""
+    """Return an upper bound on a x^2 + b x + e |x| between the ends, if there is one."""
     if a < 0:
         return (abs(b) + e) ** 2 / (-4 * a)
     ends = [end for end, rises in ((low, e - b > 0), (high, b + e > 0)) if a > 0 or rises or math.isfinite(end)]
@@ -111,7 +112,10 @@ def _narrow(row: _Row, lower: Array, upper: Array) -> None:
 
 
 def _largest_root(a: Fraction, b: Fraction, c: Fraction) -> float:
-    """An upper bound on that of a x^2 + b x + c, for a < 0 <= b, c. With a near -1, `inflate` covers any underflow."""
+    """Bound the largest root of a x^2 + b x + c from above, for a < 0 <= b, c.
+
+    With a scaled to near -1, `inflate` covers any underflow.
+    """
     unit = Fraction(2) ** (a.numerator.bit_length() - a.denominator.bit_length())
     a, b, c = a / unit, b / unit, c / unit
     if max(b * b, c) > _LARGEST_END**2:

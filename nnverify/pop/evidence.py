@@ -93,7 +93,7 @@ class FramedEvidence:
 
 @dataclass(frozen=True)
 class InfeasibilityEvidence:
-    """That zero is negative at every feasible point, or that a range is empty, so that there is no such point."""
+    """Evidence that no point is feasible: a range is empty, or zero is negative at every feasible point."""
 
     KIND: ClassVar = "empty"
     zero: ConicEvidence
@@ -111,7 +111,7 @@ class BernsteinEvidence:
     axes: Integers
 
     def bound(self, problem: Problem, arithmetic: Arithmetic = FLOATS) -> float:
-        """It is computed in integers, whatever the arithmetic."""
+        """Return the highest bound of a leaf. It is computed in integers, whatever the arithmetic."""
         pending, highest = [BernsteinBox.whole(problem)], -np.inf
         for axis in self.axes.tolist():
             if not (pending and UNCUT <= axis < problem.size):
@@ -133,7 +133,7 @@ def without_objective(problem: Problem) -> Problem:
 
 
 def pieces(problem: Problem, variable: int, edges: tuple[float, ...]) -> list[Problem]:
-    """Problems that cover this one: a discrete variable at each value, or a continuous one between the edges."""
+    """Return problems that cover this one: a discrete variable at each value, or a continuous one between the edges."""
     lower, upper = problem.lower[variable], problem.upper[variable]
     if not np.isfinite([lower, *edges, upper]).all():
         raise ValueError("a split needs a variable with a finite range")

@@ -44,7 +44,10 @@ class _Compared:
 
 
 class Polynomial(_Compared):
-    """Made by `variables`; supports + - * / ** and gives a constraint with <=, >= or ==. Arithmetic is exact."""
+    """A polynomial with exact arithmetic, made by `variables`.
+
+    It supports + - * / ** and gives a constraint with <=, >= or ==.
+    """
 
     __array_priority__ = 100  # so that array >= polynomial comes here
 
@@ -104,7 +107,10 @@ class Polynomial(_Compared):
         return self * self ** (power - 1) if power else self * 0 + 1
 
     def __call__(self, point: Any) -> float:
-        """`point` has a value for each variable that was made together with one of this polynomial, in their order."""
+        """Evaluate the polynomial.
+
+        `point` has a value for each variable that was made together with one of this polynomial, in their order.
+        """
         members = _members(self._groups)
         values = np.asarray(point, dtype=float).ravel().tolist()
         if len(values) != len(members):
@@ -172,7 +178,7 @@ class Constraint:
 def variables(
     count: int, kind: str = "real", lower: Any = -np.inf, upper: Any = np.inf, names: str | Sequence[str] = "x"
 ) -> Any:
-    """A NumPy array of `count` new variables, each "real" in [lower, upper], "binary" (0 or 1) or "sign" (-1 or 1).
+    """Return an array of `count` new variables: "real" in [lower, upper], "binary" (0 or 1) or "sign" (-1 or 1).
 
     Each end is a number, or has one for each variable. `names` is one name for the array, or one for each variable.
     """
@@ -195,7 +201,7 @@ def variables(
 
 
 def polynomials_of(problem: Problem, rows: Polynomials) -> Any:
-    """Rows of the problem's atoms, as an array of polynomials in its variables."""
+    """Return rows of the problem's atoms, as an array of polynomials in its variables."""
     symbols = list(problem.symbols or _members(variables(problem.size)[0]._groups))
     terms: list[dict[tuple[_Variable, ...], Fraction]] = [{} for _ in range(rows.count)]
     rows = rows.merged()
@@ -206,7 +212,7 @@ def polynomials_of(problem: Problem, rows: Polynomials) -> Any:
 
 
 def rows_of(problem: Problem, polynomial: Any) -> Polynomials:
-    """The inverse of `polynomials_of`, for one polynomial."""
+    """Convert one polynomial to a row of the problem's atoms. This is the inverse of `polynomials_of`."""
     try:
         return _arrays([Polynomial._of(polynomial)], {variable: k + 1 for k, variable in enumerate(problem.symbols)})
     except KeyError as error:
@@ -214,7 +220,7 @@ def rows_of(problem: Problem, polynomial: Any) -> Polynomials:
 
 
 def minimize(objective: Polynomial, constraints: Any = ()) -> Problem:
-    """The problem's points list the variables in the order of their making.
+    """Return the problem of minimising `objective`. Its points list the variables in the order of their making.
 
     `constraints` is one, or any list or array of them. A dict gives them names.
     """
@@ -222,7 +228,7 @@ def minimize(objective: Polynomial, constraints: Any = ()) -> Problem:
 
 
 def maximize(objective: Polynomial, constraints: Any = ()) -> Problem:
-    """As `minimize`."""
+    """Return the problem of maximising `objective`. The arguments are those of `minimize`."""
     return _problem(objective, constraints, minimises=False)
 
 

@@ -16,7 +16,10 @@ _MOST_POINTS = 64
 
 
 def common_roots(problem: Problem, clique: tuple[int, ...], grams: Sequence[tuple[Array, Array]]) -> list[Array]:
-    """`grams` are bases with their Gram matrices. There are no roots unless the kernel has finitely many."""
+    """Return the common roots of sums of squares, given in `grams` as bases with their Gram matrices.
+
+    The list is empty unless the kernel has finitely many roots.
+    """
     monomials = basis(problem, clique, max([1, *(part.shape[1] for part, _ in grams)]))
     place = {tuple(filter(None, row)): k for k, row in enumerate(monomials.tolist())}
     total = np.zeros((len(monomials), len(monomials)))
@@ -41,7 +44,7 @@ def common_roots(problem: Problem, clique: tuple[int, ...], grams: Sequence[tupl
 
 
 def consistent_points(size: int, cliques: Sequence[tuple[int, ...]], roots: Sequence[list[Array]]) -> list[Array]:
-    """Points made of one root of each clique, from the roots that agree best where cliques overlap."""
+    """Return points made of one root of each clique, from the roots that agree best where cliques overlap."""
     if not roots or not all(roots):
         return []
     points = [np.full(size, np.nan)]

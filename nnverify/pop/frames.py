@@ -14,7 +14,7 @@ _LARGEST = 1e60
 
 @dataclass(frozen=True)
 class Frame:
-    """x = centre + scale * y."""
+    """The change of coordinates x = centre + scale * y."""
 
     centre: Vector
     scale: Vector
@@ -32,20 +32,20 @@ class Frame:
         return self.centre + self.scale * point
 
     def around(self, inner: "Frame") -> "Frame":
-        """Both changes in one, up to rounding."""
+        """Return both changes in one, up to rounding."""
         return Frame(self.outside(inner.centre), self.scale * inner.scale)
 
     def table(self) -> Polynomials:
-        """The constant 1 and each x, as polynomials in y."""
+        """Return the constant 1 and each x, as polynomials in y."""
         atoms = Polynomials.monomials(np.arange(len(self.scale) + 1))
         return atoms * np.r_[1.0, self.scale] + np.r_[0.0, self.centre]
 
     def inverse(self) -> "Frame":
-        """Up to rounding."""
+        """Return the change from x to y, up to rounding."""
         return Frame(-self.centre / self.scale, 1 / self.scale)
 
     def applied(self, problem: Problem) -> Problem:
-        """The same problem in y."""
+        """Return the same problem in y."""
         is_moved = (self.centre != 0) | (self.scale != 1)
         if len(self.scale) != problem.size or np.any(is_moved & (problem.kinds != CONTINUOUS)):
             raise ValueError("a frame has an entry for each variable, and leaves the discrete ones alone")

@@ -29,7 +29,7 @@ def _basis_pattern(repeats: tuple[bool, ...], degree: int) -> Array:
 
 
 def basis(problem: Problem, atoms: Iterable[int], degree: int) -> Array:
-    """The reduced monomials of these atoms up to a degree, in graded lexicographic order."""
+    """Return the reduced monomials of these atoms up to a degree, in graded lexicographic order."""
     chosen = np.array([0, *sorted(atoms)], dtype=np.int64)
     return chosen[_basis_pattern(tuple((problem.atom_kinds[chosen[1:]] == CONTINUOUS).tolist()), degree)]
 
@@ -58,7 +58,7 @@ class Relaxed:
     blocks: list[tuple[int, Localiser]] = field(default_factory=list)  # each with its first row
 
     def moments_of(self, solution: Solution, monomials: Array) -> Array:
-        """Zero for a monomial that the program lacks."""
+        """Return the moments of these monomials, with zero for one that the program lacks."""
         width = max(monomials.shape[-1], self.monomials.shape[1])
         wanted = widened(self.problem.reduced(monomials), width).reshape(-1, width)
         keys, index = unique_rows(np.concatenate([widened(self.monomials, width), wanted]))
@@ -67,7 +67,7 @@ class Relaxed:
         return values[index[len(self.monomials) :]].reshape(monomials.shape[:-1])
 
     def second_moments(self, solution: Solution, atoms: Array) -> Array:
-        """The moments of all products of two of these variables or atom 0."""
+        """Return the moments of all products of two of these variables or atom 0."""
         if self.program.order:
             return solution.factor[atoms] @ solution.factor[atoms].T
         return self.moments_of(solution, np.stack(np.meshgrid(atoms, atoms), axis=-1))
@@ -78,12 +78,15 @@ class Relaxed:
         return self.moments_of(solution, pair_products(monomials))
 
     def candidates(self, solution: Solution) -> list[Array]:
-        """Points that the solution suggests beyond its first and second moments."""
+        """Return points that the solution suggests beyond its first and second moments."""
         return []
 
 
 class MomentBuilder:
-    """With `dense`, a matrix X holds all moments up to degree 2, and forms stay whole."""
+    """A builder of a moment relaxation.
+
+    With `dense`, a matrix X holds all moments up to degree 2, and forms stay whole.
+    """
 
     def __init__(self, problem: Problem, dense: bool) -> None:
         self.problem, self.dense = problem, dense
@@ -96,13 +99,13 @@ class MomentBuilder:
         self._seen: set[tuple[int, bytes]] = set()
 
     def register(self, polynomials: Polynomials) -> Array:
-        """Tags for these polynomials. Tag 0 is the constant 1."""
+        """Store these polynomials, and return their tags. Tag 0 is the constant 1."""
         self._table.append(polynomials)
         self._count += polynomials.count
         return np.arange(self._count - polynomials.count, self._count)
 
     def add_means(self, polynomials: Polynomials, equality: bool) -> Array:
-        """Ask for these constraints to hold in the mean. Returns their tags."""
+        """Require that these constraints hold in the mean, and return their tags."""
         self._scalars.append((self.register(polynomials), equality))
         return self._scalars[-1][0]
 
@@ -133,7 +136,7 @@ class MomentBuilder:
             self._blocks.setdefault(1, []).extend(Localiser(tag, one) for tag in tags)
 
     def localise(self, tag: int, degree: int, equality: bool, atoms: Iterable[int], order: int) -> None:
-        """What the relaxation of this order on these atoms asks of one constraint, beyond its mean."""
+        """Add what the relaxation of this order on these atoms asks of one constraint, beyond its mean."""
         if equality and 2 * order > degree:
             self.add_zeros(tag, basis(self.problem, atoms, 2 * order - degree)[1:])
         elif not equality and 2 * order >= degree + 2:
@@ -193,7 +196,7 @@ class MomentBuilder:
         return rows.with_atoms(self.problem.reduced(np.hstack([rows.atoms, monomials[rows.owner]])))
 
     def _zero_rows(self, table: Polynomials) -> tuple[Polynomials, Array]:
-        """The distinct rows, and for each its tag and monomial."""
+        """Return the distinct rows, and for each its tag and monomial."""
         width = max((zero.basis.shape[1] for zero in self._zeros), default=1)
         labels = [np.column_stack([np.full(len(z.basis), z.tag), widened(z.basis, width)]) for z in self._zeros]
         keys = unique_rows(np.concatenate([np.zeros((0, width + 1), np.int64), *labels]))[0]
@@ -209,7 +212,7 @@ class MomentBuilder:
                 self.add_block(block.tag, block.basis[rows])
 
     def _confine_loose_moments(self, rows: Polynomials, entries: Polynomials) -> bool:
-        """The solver needs each moment in some block. Give those that are in none a generous range."""
+        """Give a generous range to each moment that is in no block, as the solver needs. Return whether any got one."""
         monomials, (_, held) = monomial_numbers(rows, entries)
         loose = np.count_nonzero(monomials, axis=1) > self._degree_in_matrix
         loose[held] = False
@@ -225,27 +228,31 @@ class MomentBuilder:
         self, goal: Polynomials, equalities: Polynomials, inequalities: Polynomials, entries: Polynomials
     ) -> tuple[Program, Array]:
         problem = self.problem
-        own = Polynomials.stack([goal, equalities, inequalities])
-        in_matrix = (own.term_degrees > 0) & (own.term_degrees <= self._degree_in_matrix)
-        width = max(2, own.atoms.shape[1], entries.atoms.shape[1])
-        listed = [np.zeros((1, width), np.int64), widened(own.atoms[~in_matrix], width), widened(entries.atoms, width)]
+        scalars = Polynomials.stack([goal, equalities, inequalities])
+        in_matrix = (scalars.term_degrees > 0) & (scalars.term_degrees <= self._degree_in_matrix)
+        width = max(2, scalars.atoms.shape[1], entries.atoms.shape[1])
+        listed = [
+            np.zeros((1, width), np.int64),
+            widened(scalars.atoms[~in_matrix], width),
+            widened(entries.atoms, width),
+        ]
         monomials, index = unique_rows(np.concatenate(listed))
-        own_moments, entry_moments = np.split(index[1:], [len(listed[1])])
+        scalar_moments, entry_moments = np.split(index[1:], [len(listed[1])])
         links = self._links(monomials)
         link_row, link_sign, link_columns = links[:, :3].T.copy()
         link_count = len(links) // 2
         first_link = 1 + equalities.count
-        pairs, index = unique_rows(np.concatenate([widened(own.atoms[in_matrix], 2), links[link_columns < 0, 3:]]))
-        own_columns = np.zeros(len(own.owner), np.int64)
-        own_columns[in_matrix], link_columns[link_columns < 0] = np.split(index + len(monomials), [in_matrix.sum()])
-        own_columns[~in_matrix] = own_moments
-        starts = np.cumsum([own.count + link_count] + [len(g) * s * (s + 1) // 2 for s, g in self._blocks.items()])
-        own_rows = np.where(own.owner >= first_link, own.owner + link_count, own.owner)
+        pairs, index = unique_rows(np.concatenate([widened(scalars.atoms[in_matrix], 2), links[link_columns < 0, 3:]]))
+        scalar_columns = np.zeros(len(scalars.owner), np.int64)
+        scalar_columns[in_matrix], link_columns[link_columns < 0] = np.split(index + len(monomials), [in_matrix.sum()])
+        scalar_columns[~in_matrix] = scalar_moments
+        starts = np.cumsum([scalars.count + link_count] + [len(g) * s * (s + 1) // 2 for s, g in self._blocks.items()])
+        scalar_rows = np.where(scalars.owner >= first_link, scalars.owner + link_count, scalars.owner)
         program = Program(
-            row=np.concatenate([own_rows, link_row + first_link, entries.owner + starts[0]]),
-            column=np.concatenate([own_columns, link_columns, entry_moments]),
-            value=np.concatenate([own.value, link_sign, entries.value]),
-            error=np.concatenate([own.error, np.zeros(len(links)), entries.error]),
+            row=np.concatenate([scalar_rows, link_row + first_link, entries.owner + starts[0]]),
+            column=np.concatenate([scalar_columns, link_columns, entry_moments]),
+            value=np.concatenate([scalars.value, link_sign, entries.value]),
+            error=np.concatenate([scalars.error, np.zeros(len(links)), entries.error]),
             equalities=equalities.count + link_count,
             inequalities=inequalities.count,
             blocks=tuple(Blocks(int(start), len(g), size) for start, (size, g) in zip(starts, self._blocks.items())),
@@ -261,7 +268,7 @@ class MomentBuilder:
         return [(-1, a, b) for a, b in links[: len(links) // 2, 3:].tolist()]
 
     def _links(self, monomials: Array) -> Array:
-        """Rows "entry of X minus what it equals = 0", as terms (row, sign, moment or -1, pair).
+        """Return rows "entry of X minus what it equals = 0", as terms (row, sign, moment or -1, pair).
 
         The squares of discrete variables come first, then the moments that X shares with the blocks.
         """

@@ -22,13 +22,13 @@ _FAR_FROM_UNDERFLOW = 1e-290
 
 
 def widened(monomials: Array, width: int) -> Array:
-    """Monomials are rows of atoms in rising order, so zeros pad on the left."""
+    """Pad or trim monomials to this width. They are rows of atoms in rising order, so zeros pad on the left."""
     padding = np.zeros((*monomials.shape[:-1], max(0, width - monomials.shape[-1])), monomials.dtype)
     return np.concatenate([padding, monomials[..., max(0, monomials.shape[-1] - width) :]], axis=-1)
 
 
 def unique_rows(rows: Array) -> tuple[Array, Array]:
-    """As numpy.unique with an inverse, for rows of non-negative integers, but several times faster."""
+    """Return what numpy.unique does with an inverse, for rows of non-negative integers, but several times faster."""
     keys = np.zeros(len(rows), np.int64)
     for column in rows.T:
         base = int(column.max(initial=0)) + 1
@@ -40,12 +40,12 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
 
 
 def _spans(starts: Array, counts: Array) -> Array:
-    """The ranges start .. start + count, end to end."""
+    """Return the ranges start .. start + count, end to end."""
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
 def _is_short(values: Array) -> Array:
-    """Small multiples of a power of two, whose sums and products are exact."""
+    """Mark the small multiples of a power of two, whose sums and products are exact."""
     return (np.abs(values) <= _SHORT_LIMIT) & (np.round(values * _SHORT_STEPS) == values * _SHORT_STEPS)
 
 
@@ -72,7 +72,7 @@ class Polynomials:
 
     @classmethod
     def monomials(cls, atoms: Any) -> "Polynomials":
-        """One per row of atoms, or per atom of a vector."""
+        """Return one monomial per row of atoms, or per atom of a vector."""
         atoms = np.asarray(atoms, dtype=np.int64)
         return cls.of(len(atoms), np.arange(len(atoms)), atoms[:, None] if atoms.ndim == 1 else atoms)
 
@@ -83,7 +83,7 @@ class Polynomials:
 
     @classmethod
     def linear(cls, matrix: Matrix) -> "Polynomials":
-        """`matrix @ atoms`, from atom 0 on."""
+        """Return `matrix @ atoms`, from atom 0 on."""
         terms = sparse.coo_array(matrix)
         return cls.of(terms.shape[0], terms.row, terms.col[:, None], terms.data)
 
@@ -169,7 +169,7 @@ class Polynomials:
         return self.of(self.count, self.owner, atoms, self.value, self.error)
 
     def merged(self) -> "Polynomials":
-        """Like terms added up."""
+        """Return the polynomials with like terms added up."""
         keys, group = unique_rows(np.column_stack([self.owner, self.atoms]))
         counts = np.bincount(group, minlength=len(keys))
         value = np.bincount(group, self.value, len(keys))
@@ -190,7 +190,7 @@ class Polynomials:
         return terms.regrouped(self.owner, self.count).merged()
 
     def supports(self) -> list[frozenset[int]]:
-        """The atoms of each polynomial."""
+        """Return the atoms of each polynomial."""
         pieces = np.split(self.atoms, self._starts[1:-1]) if self.count else []
         return [frozenset(piece.ravel().tolist()) - {0} for piece in pieces]
 

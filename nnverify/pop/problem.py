@@ -74,7 +74,7 @@ class Problem:
 
     @property
     def least_order(self) -> int:
-        """Of the moment relaxations that reach its degree."""
+        """The least order of a moment relaxation that reaches the problem's degree."""
         return max(1, (self.degree + 1) // 2)
 
     @cached_property
@@ -84,10 +84,10 @@ class Problem:
     @cached_property
     def limits(self) -> Array:
         """Upper bounds on the absolute value of each atom."""
-        own = np.concatenate([[1.0], np.maximum(np.abs(self.lower), np.abs(self.upper))])
-        reach = np.abs(self.forms) @ np.where(np.isfinite(own), own, 0)
-        reach[self.forms[:, ~np.isfinite(own)].any(axis=1)] = np.inf
-        return np.concatenate([own, inflate(reach, len(own))])
+        variable_limits = np.concatenate([[1.0], np.maximum(np.abs(self.lower), np.abs(self.upper))])
+        reach = np.abs(self.forms) @ np.where(np.isfinite(variable_limits), variable_limits, 0)
+        reach[self.forms[:, ~np.isfinite(variable_limits)].any(axis=1)] = np.inf
+        return np.concatenate([variable_limits, inflate(reach, len(variable_limits))])
 
     @cached_property
     def is_even(self) -> bool:
@@ -97,11 +97,11 @@ class Problem:
         return symmetric and not any(np.any(part.term_degrees % 2) for part in parts)
 
     def atoms_at(self, point: Array) -> Array:
-        own = np.concatenate([[1.0], point])
-        return np.concatenate([own, self.forms @ own])
+        variables = np.concatenate([[1.0], point])
+        return np.concatenate([variables, self.forms @ variables])
 
     def stacked(self, equality: bool) -> Polynomials:
-        """All equalities, or all inequalities, without the cuts."""
+        """Return all equalities, or all inequalities, without the cuts."""
         return Polynomials.stack([c.polynomials for c in self.constraints if c.equality == equality and not c.cut])
 
     def with_constraints(self, *more: Constraints) -> "Problem":
@@ -121,11 +121,11 @@ class Problem:
         )
 
     def expanded(self) -> "Problem":
-        """The same problem without forms."""
+        """Return the same problem without forms."""
         if not len(self.forms):
             return self
-        own = Polynomials.monomials(np.arange(self.size + 1))
-        return self.substituted(Polynomials.stack([own, Polynomials.linear(self.forms)]))
+        variables = Polynomials.monomials(np.arange(self.size + 1))
+        return self.substituted(Polynomials.stack([variables, Polynomials.linear(self.forms)]))
 
     def reduced(self, monomials: Array) -> Array:
         """Apply u u = u and s s = 1."""

@@ -16,14 +16,14 @@ _LEAST_PIVOT = 1e-10  # relative to the block's entries
 
 
 def monomial_numbers(*parts: Polynomials) -> tuple[Array, list[Array]]:
-    """The distinct monomials of all parts, and for each part the number of each term's monomial."""
+    """Return the distinct monomials of all parts, and for each part the number of each term's monomial."""
     width = max(part.atoms.shape[1] for part in parts)
     monomials, index = unique_rows(np.concatenate([widened(part.atoms, width) for part in parts]))
     return monomials, np.split(index, np.cumsum([len(part.owner) for part in parts])[:-1])
 
 
 def independent_rows(equalities: Polynomials, groups: Sequence[tuple[int, Polynomials]]) -> list[Array]:
-    """For each stack of blocks, given by size and entries, the rows that the equalities do not tie to earlier rows.
+    """Mark in each stack of blocks, given by size and entries, the rows that no equality ties to earlier rows.
 
     A block that is singular at all feasible moments leaves an interior-point method no interior. Its kernel shows
     at random moments that meet the equalities.
@@ -49,14 +49,14 @@ def independent_rows(equalities: Polynomials, groups: Sequence[tuple[int, Polyno
 
 
 def informative_rows(rows: Polynomials, elsewhere: Polynomials, least_degree: int) -> Array:
-    """Which equalities to keep. One whose moment, of `least_degree` or more, occurs nowhere else only defines it."""
-    monomials, (own, others) = monomial_numbers(rows, elsewhere)
+    """Mark the equalities to keep. One whose moment, of `least_degree` or more, occurs nowhere else only defines it."""
+    monomials, (columns, others) = monomial_numbers(rows, elsewhere)
     private = np.count_nonzero(monomials, axis=1) >= least_degree
     private[others] = False
     kept = np.bincount(rows.owner, rows.value != 0, rows.count) > 0
     while True:
         present = kept[rows.owner] & (rows.value != 0)
-        alone = present & private[own] & (np.bincount(own[present], minlength=len(monomials))[own] == 1)
+        alone = present & private[columns] & (np.bincount(columns[present], minlength=len(monomials))[columns] == 1)
         if not alone.any():
             return kept
         kept[rows.owner[alone]] = False

@@ -8,7 +8,7 @@ from nnverify.pop.problem import Problem
 
 
 def chordal_cliques(size: int, together: Iterable[Collection[int]]) -> list[tuple[int, ...]]:
-    """Cliques over the atoms 1..size that contain each given set, by minimum degree.
+    """Return cliques over the atoms 1..size that contain each given set, by minimum degree.
 
     Their order has the running intersection property.
     """
@@ -52,14 +52,14 @@ def objective_supports(problem: Problem, least_degree: int = 2) -> list[frozense
 
 
 def correlative_cliques(problem: Problem) -> list[tuple[int, ...]]:
-    """Sets of variables such that each constraint, and each monomial of the objective, lies in one."""
+    """Return sets of variables such that each constraint, and each monomial of the objective, lies in one."""
     problem = problem.without_cuts().expanded()
     supports = [support for group in problem.constraints for support in group.polynomials.supports()]
     return chordal_cliques(problem.size, [*supports, *objective_supports(problem)])
 
 
 class Cover:
-    """Finds the subsets that hold a given set of atoms."""
+    """An index of subsets that finds those which hold a given set of atoms."""
 
     def __init__(self, subsets: Iterable[Collection[int]]) -> None:
         self.subsets = list(dict.fromkeys(map(frozenset, subsets)))
@@ -73,5 +73,5 @@ class Cover:
         return [k for k in nearest if atoms <= self.subsets[k]]
 
     def maximal(self) -> "Cover":
-        """Without the subsets that lie in another."""
+        """Return the cover without the subsets that lie in another."""
         return Cover(subset for subset in self.subsets if len(self.holders(subset)) == 1)

@@ -1,1 +1,1 @@
-"""Solvers propose multipliers. They may be wrong, at no cost but tightness."""
+"""Solvers that propose multipliers. They are untrusted: a wrong answer only makes a bound looser."""

@@ -22,7 +22,7 @@ _PER_TUNED_RELU, _PER_TUNED_CURVE = 60, 1800  # in one step of the slopes
 
 
 def calls(count: float) -> float:
-    """So many calls of NumPy, whatever their size."""
+    """Return the cost of this many calls of NumPy, whatever their size."""
     return count * _PER_CALL
 
 
@@ -31,7 +31,7 @@ def seconds(count: float) -> float:
 
 
 def budget(deadline: Deadline, by_default: float) -> float:
-    """The operations that are left before a deadline, if there is one."""
+    """Return the operations that are left before the deadline, or `by_default` if none is set."""
     return seconds(deadline.remaining) if deadline.is_set else by_default
 
 
@@ -39,12 +39,15 @@ def budget(deadline: Deadline, by_default: float) -> float:
 
 
 def round_trip(size: NetworkSize) -> float:
-    """One row forward and backward, in single precision, within a batch."""
+    """Return the cost of one row forward and backward, in single precision, within a batch."""
     return 2.0 * size.weights + 6 * _PER_ENTRY * (size.inputs + size.neurons)
 
 
 def linear_ranges(size: NetworkSize) -> float:
-    """Two backward passes for each unstable neuron. Through convolutions they are sparse."""
+    """Return the cost of CROWN pre-activation bounds: two backward passes per unstable neuron.
+
+    Through convolutions the passes are sparse.
+    """
     depth = len(size.unstable)
     passed = 1.0 if size.is_piecewise_linear else min(1.0, 2 * horizon(depth) / depth)  # of a whole pass
     calls = 150 * _PER_CALL * passed * depth**2 / 2
@@ -54,7 +57,7 @@ def linear_ranges(size: NetworkSize) -> float:
 
 
 def slopes(size: NetworkSize, steps: int) -> float:
-    """Tuning the slopes for one row."""
+    """Return the cost of alpha-CROWN for one row."""
     tuning = steps * (
         size.weights / 2 + (_PER_TUNED_RELU if size.is_piecewise_linear else _PER_TUNED_CURVE) * size.variables
     )
@@ -62,12 +65,12 @@ def slopes(size: NetworkSize, steps: int) -> float:
 
 
 def attack_points(size: NetworkSize, operations: float) -> float:
-    """How many steps of single points an attack can take."""
+    """Return how many steps of single points an attack can take."""
     return operations / round_trip(size)
 
 
 def newton_climb(size: NetworkSize, rows: int) -> float:
-    """Some thirty Newton steps on these rows, from one start."""
+    """Return the cost of some thirty Newton steps on these rows, from one start."""
     return 30 * rows * (2 * round_trip(size) + 3 * rows * (2 * size.inputs + 100 * rows) + 500 * _PER_ENTRY)
 
 
@@ -78,7 +81,7 @@ _PER_SWEPT_NEURON, _PER_SWEPT_INPUT = 1000, 300
 
 
 def cut_sweep(size: NetworkSize) -> float:
-    """One sweep of one row. The kernels skip the weights of dead neurons, which are about half."""
+    """Return the cost of one sweep of one row. The kernels skip the weights of dead neurons, which are about half."""
     return 4.0 * size.weights + _PER_SWEPT_NEURON * sum(size.unstable) + _PER_SWEPT_INPUT * size.inputs
 
 
@@ -101,7 +104,7 @@ def _lanczos_test(size: NetworkSize, has_pairs: bool) -> float:
 
 
 def factorises(size: NetworkSize, has_pairs: bool) -> bool:
-    """Whether a factorisation is as quick as the Lanczos test. It is preferred then, since it involves no chance."""
+    """Return whether a factorisation is as quick as the Lanczos test. It is then preferred, as it is deterministic."""
     return _factorisation(size, has_pairs) <= _FACTORISATION_BONUS * _lanczos_test(size, has_pairs)
 
 
@@ -110,7 +113,7 @@ def cut_proof(size: NetworkSize, has_pairs: bool = False) -> float:
 
 
 def cut_proof_bytes(size: NetworkSize) -> float:
-    """The rows of the sweeps and of the test, and their copies of the weights."""
+    """Return the memory for the rows of the sweeps and of the test, and their copies of the weights."""
     return 1500.0 * (size.inputs + size.neurons) + (0 if size.is_convolutional else 24.0 * size.weights)
 
 
@@ -127,7 +130,7 @@ def pair_proof_bytes(size: NetworkSize) -> float:
 
 
 def pair_bound(size: NetworkSize) -> float:
-    """Some rounds of cuts, the frozen sweeps, and the proof."""
+    """Return the cost of some rounds of cuts, the frozen sweeps, and the proof."""
     return 6 * USUAL_SWEEPS * _pair_sweep(size) + cut_proof(size, has_pairs=True)
 
 
@@ -138,7 +141,7 @@ _PER_KERNEL = 2000
 
 
 def kernel_norms(layers: Layers) -> float:
-    """A dense proof of a norm for each of some hundred frequencies of each kernel."""
+    """Return the cost of a dense proof of a norm for each of some hundred frequencies of each kernel."""
     kernels = [part for layer in layers for weight in layer.weights.values() for part in weight.parts()]
     return sum(_PER_KERNEL * min(part.shape[:2]) ** 3 for part in kernels if len(part.shape) == 3 and part.shape[2] > 1)
 
@@ -148,7 +151,7 @@ def gate_sweep(size: NetworkSize, outputs: int) -> float:
 
 
 def gate_proof(orders: list[int]) -> float:
-    """`orders` are those of the matrices that the proof carries, from the input on."""
+    """Return the cost of a dense LipSDP proof that carries matrices of these `orders`, from the input on."""
     return float(sum(6.0 * order**3 + 2.0 * order**2 * before for before, order in itertools.pairwise(orders)))
 
 
@@ -157,7 +160,10 @@ def gate_proof_bytes(orders: list[int]) -> float:
 
 
 def sparse_gate_proof(terms: float, entries: float, order: float, front: float) -> float:
-    """`terms` go into the substitution of fixed slopes. The matrix has this `order` after its diagonal layers."""
+    """Return the cost of a sparse LipSDP proof.
+
+    `terms` go into the substitution of fixed slopes. The matrix has this `order` after its diagonal layers.
+    """
     return _PER_SPARSE_TERM * (2 * terms + 30 * entries) + order * front**2 / 2
 
 
@@ -165,12 +171,12 @@ GATE_TEST_STEPS = 100
 
 
 def gate_test(size: NetworkSize) -> float:
-    """The Lanczos test, with its usual number of steps."""
+    """Return the cost of the Lanczos test of a LipSDP bound, with its usual number of steps."""
     return GATE_TEST_STEPS * (16.0 * size.weights + 600 * (size.inputs + size.neurons) + calls(50))
 
 
 def lipschitz_variables(size: NetworkSize, on_region: bool) -> int:
-    """Of the polynomial problem."""
+    """Return how many variables the Lipschitz problem has as a polynomial problem."""
     if not on_region:
         return size.variables
     return 2 * size.inputs + sum(size.unstable) * (3 if size.depth > 1 else 1)
@@ -181,7 +187,7 @@ def lipschitz_problem_bytes(variables: int) -> float:
 
 
 def tied_program(size: NetworkSize, joint: bool) -> float:
-    """Compact HR-2 for one target, by a general solver."""
+    """Return the cost of compact HR-2 for one target, by a general solver."""
     variables = lipschitz_variables(size, True)
     if size.depth > 1 or joint:
         return 600.0 * (variables + 4 * sum(size.unstable)) ** 3
@@ -194,12 +200,12 @@ def tied_proof(size: NetworkSize) -> float:
 
 
 def tied_sweeps(size: NetworkSize, sweeps: int) -> float:
-    """With a few proofs."""
+    """Return the cost of this many tied sweeps and a few proofs."""
     return sweeps * (gate_sweep(size, 1) + cut_sweep(size)) / 2 + 3 * tied_proof(size)
 
 
 def implications(earlier: NetworkSize, rows: int) -> float:
-    """At one node."""
+    """Return the cost of proving implications for `rows` rows at one node."""
     return rows * (USUAL_SWEEPS * cut_sweep(earlier) + cut_proof(earlier) / 4) / 4 + seconds(0.05)
 
 
@@ -212,7 +218,7 @@ _PER_BLOCK, _PER_ENTRY_PAIR, _PER_FACTOR_STEP = 2e-5, 3e-9, 1.2e-11  # seconds i
 
 
 def interior_seconds(blocks: dict[int, int], moments: int) -> float:
-    """For a count of blocks of each size, of which the largest couple `moments` moments."""
+    """Estimate the interior-point time for a count of blocks of each size. The largest couple `moments` moments."""
     most = float(min(moments, _COUNTLESS))
     total = _PER_FACTOR_STEP * most**3
     for size, count in blocks.items():

@@ -13,7 +13,7 @@ from nnverify.readers.models.agreement import quiet_session_options
 
 
 class Operator(Protocol):
-    """Both directions take an array of shape (row, entry), and return a new one."""
+    """A linear map and its transpose. Both take an array of shape (row, entry), and return a new one."""
 
     def forward(self, rows: Array) -> Array: ...
 
@@ -46,7 +46,7 @@ class DenseMatrix:
 
 
 class _SparseMatrix:
-    """SciPy would build the transpose anew for each product."""
+    """A sparse operator that keeps its transpose, which SciPy would build anew for each product."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = sparse.csr_array(matrix)
@@ -60,7 +60,7 @@ class _SparseMatrix:
 
 
 class _RuntimeConvolution:
-    """By onnxruntime, whose single-precision kernels are about twice as fast as patches in NumPy."""
+    """A convolution run by onnxruntime, whose single-precision kernels are about twice as fast as patches in NumPy."""
 
     def __init__(self, weight: Convolution) -> None:
         self.geometry = weight.geometry

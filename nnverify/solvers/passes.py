@@ -44,7 +44,7 @@ class QuickLayer:
 
 
 class Passes:
-    """Large networks run in single precision. `real` is the type in use."""
+    """Forward and backward passes on a batch. Large networks run in single precision; `real` is the type in use."""
 
     def __init__(self, layers: Layers, inputs: int, real: Any = None) -> None:
         self.real = real or _precision_for(layers)
@@ -52,17 +52,17 @@ class Passes:
         self.layers = [QuickLayer(layer, self.real) for layer in layers]
 
     def with_output(self, layer: Affine, depth: int = -1) -> "Passes":
-        """The first `depth` hidden layers, shared, under another last layer. By default all of them."""
+        """Return the first `depth` hidden layers, shared, under another last layer. By default all of them."""
         return self.continued(depth, [], layer)
 
     def continued(self, depth: int, hidden: Layers, last: Affine) -> "Passes":
-        """The same with more hidden layers between them."""
+        """Return the first `depth` hidden layers, shared, followed by the `hidden` ones and by `last`."""
         other = copy.copy(self)
         other.layers = [*self.layers[:depth], *(QuickLayer(layer, self.real) for layer in (*hidden, last))]
         return other
 
     def forward(self, points: Array, gates: Sequence[Array] | None = None) -> list[Array]:
-        """Every layer's value. With `gates` in place of the activations, and no biases, its tangent."""
+        """Return every layer's value. With `gates` in place of the activations, and no biases, return its tangent."""
         sources = [points.astype(self.real, copy=False)]
         values = []
         for k, layer in enumerate(self.layers):
@@ -73,14 +73,14 @@ class Passes:
         return values
 
     def gates(self, hidden: Sequence[Array]) -> list[Array]:
-        """The activations' slopes at these pre-activations."""
+        """Return the activations' slopes at these pre-activations."""
         return [layer.layer.activation.derivative(z) for layer, z in zip(self.layers, hidden)]
 
     def soft_gates(self, hidden: Sequence[Array], sharpness: Iterable[Array]) -> list[Array]:
         return [layer.layer.activation.soft_slopes(*given) for layer, *given in zip(self.layers, hidden, sharpness)]
 
     def backward(self, top: Array, gates: Sequence[Array], extra: Sequence[Array] = ()) -> list[Array]:
-        """The derivative of `top @ output`, plus `extra` times the pre-activations, at each source."""
+        """Return the derivative of `top @ output`, plus `extra` times the pre-activations, at each source."""
         found: dict[int, Array] = {}
         self.layers[-1].pull(top.astype(self.real), found)
         for k in reversed(range(len(gates))):

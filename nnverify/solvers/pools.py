@@ -1,4 +1,4 @@
-"""Which library's BLAS gets the cores."""
+"""The choice of which library's BLAS gets the cores."""
 
 from contextlib import AbstractContextManager
 from pathlib import Path

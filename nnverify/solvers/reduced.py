@@ -22,7 +22,7 @@ _ROUNDINGS_OF_A_CONSTANT = 64  # a range that ends within so many of its own rou
 
 
 def varying_phases(bounds: NeuronBounds) -> Phases:
-    """As the proved phases, but a ReLU whose output is only rounding counts as dead."""
+    """Return the proved phases, but count a ReLU whose output is only rounding as dead."""
     phases = bounds.phases()
     unstable = [
         mask & (upper > _ROUNDINGS_OF_A_CONSTANT * noise) if layer.activation.has_phases else mask
@@ -32,7 +32,7 @@ def varying_phases(bounds: NeuronBounds) -> Phases:
 
 
 def read_phases(passes: Passes, phases: Phases, feeds_output: bool = True, first: int = 0) -> Phases:
-    """Without the neurons that the output does not depend on, such as a player that another one dominates.
+    """Drop the neurons that the output does not depend on, such as a dominated input of a max pooling.
 
     The result starts at the layer `first`. Unless `feeds_output`, an active neuron stays only if an unstable one reads
     it. Two rows of coefficients go backward, one for each of these questions. They are random, so they vanish only
@@ -56,8 +56,9 @@ def read_phases(passes: Passes, phases: Phases, feeds_output: bool = True, first
 
 
 class ReducedNetwork:
-    """The last layer of `passes` is the objective. `with_outputs`, its rows are a last stage, in the slots `outputs`.
+    """The free inputs and open neurons of a region, laid out in slots for the kernels.
 
+    The last layer of `passes` is the objective. `with_outputs`, its rows are a last stage, in the slots `outputs`.
     `free` are the inputs that have a slot, `open` the open neurons of each layer, and `spans` their places among all.
     `columns` numbers those among all neurons. Every slot holds a value less its offset.
     """
@@ -102,7 +103,7 @@ class ReducedNetwork:
 
     @property
     def neurons(self) -> slice:
-        """The slots of the open ones."""
+        """The slots of the open neurons."""
         return slice(len(self.free), len(self.free) + len(self.columns))
 
     @property
@@ -115,13 +116,13 @@ class ReducedNetwork:
         return product_table(self._products, self.real, is_squared=True)
 
     def of_open(self, values: Sequence[Array]) -> Array:
-        """From one array per layer, the entries of the open neurons along the last axis."""
-        parts = [own.take(neurons, axis=-1) for own, neurons in zip(values, self.open)]
+        """Gather the open neurons' entries from one array per layer, along the last axis."""
+        parts = [layer_values.take(neurons, axis=-1) for layer_values, neurons in zip(values, self.open)]
         return np.concatenate(parts, axis=-1) if parts else np.zeros(0)
 
 
 def _offsets(passes: Passes, active: Sequence[Array], middle: Array) -> list[Array]:
-    """Each layer's values, where the inputs are at their middle and all unstable neurons give zero."""
+    """Return each layer's values, where the inputs are at their middle and all unstable neurons give zero."""
     sources = [middle[None].astype(passes.real)]
     values = []
     for k, layer in enumerate(passes.layers):

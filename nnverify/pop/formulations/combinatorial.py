@@ -25,7 +25,7 @@ def _entries(matrix: Matrix, square: bool = True) -> Matrix:
 
 
 def quadratic(matrix: Matrix, error: Array | float = 0.0) -> Polynomials:
-    """x' matrix x."""
+    """Return the polynomial x' matrix x."""
     entries = _entries(matrix)
     return Polynomials.of(1, 0 * entries.row, np.column_stack([entries.row, entries.col]) + 1, entries.data, error)
 

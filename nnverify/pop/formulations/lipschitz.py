@@ -1,5 +1,7 @@
 """A Lipschitz constant as a polynomial problem.
 
+It follows "Semialgebraic Optimization for Lipschitz Constants of ReLU Networks".
+
 Maximise t'g, where g is the gradient and t lies in the unit box or ball. The backward pass is lifted: neuron j
 turns the derivative v_j at its output into w_j = u_j v_j, with u_j in {0, 1}, and each v and g is affine in the w.
 On a region, u_j follows the sign of the pre-activation z_j, which is affine in the input x and earlier outputs h.
@@ -43,8 +45,9 @@ def lipschitz_problem(
     cubic: bool = False,
     arithmetic: Arithmetic = FLOATS,
 ) -> Problem:
-    """With several outputs, their l2 norm is meant. `ties` describes the unstable neurons on a region.
+    """Build the problem of the largest gradient norm.
 
+    With several outputs, their l2 norm is meant. `ties` describes the unstable neurons on a region.
     With `cubic`, two hidden layers get the objective of degree 3 in place of the lifting.
     """
     require_relus(layers, "a named relaxation")
@@ -75,8 +78,12 @@ def lipschitz_problem(
     objective = _cubic_objective(backward, fixed, t, u) if cubic else _lifted_objective(parts, backward, atoms, u)
     objective += Polynomials.constants(0.0, inflate(backward.outputs.slack.sum(), inputs))
 
-    own = np.where(switched, switches, w)
-    parts.families += [Family(t, own, 0.0), Family(own, x if len(x) else t, 0.5), Family(x, own, 0.5)]
+    neuron_atoms = np.where(switched, switches, w)
+    parts.families += [
+        Family(t, neuron_atoms, 0.0),
+        Family(neuron_atoms, x if len(x) else t, 0.5),
+        Family(x, neuron_atoms, 0.5),
+    ]
     parts.subsets += [(*t[k : k + 1].tolist(), *x[k : k + 1].tolist()) for k in range(inputs)]
     if ties is not None:
         _tie(parts, ties, atoms, u)
@@ -87,7 +94,7 @@ def lipschitz_problem(
 
 
 def _transposed(layers: Layers, inputs: int) -> list[Affine]:
-    """The layers of the backward pass: from an output direction to the gradient."""
+    """Return the layers of the backward pass: from an output direction to the gradient."""
     depth = len(layers)
     sizes = [inputs] + [layer.size for layer in layers[:-1]]
     return [
@@ -100,13 +107,13 @@ def _transposed(layers: Layers, inputs: int) -> list[Affine]:
 
 
 def _feeding(ties: ReluSystem) -> Array:
-    """Which unstable neurons a later one depends on."""
+    """Return which unstable neurons a later one depends on."""
     return np.asarray(ties.neurons.matrix[:, 1 + ties.inputs :].any(axis=0))
 
 
 @dataclass(frozen=True)
 class _Repair:
-    """Makes any point feasible: it keeps the input or the phases, and recomputes the rest."""
+    """A map from any point to a feasible one. It keeps the input or the phases, and recomputes the rest."""
 
     atoms: _Atoms
     backward: Condensed
@@ -137,7 +144,7 @@ class _Repair:
 
 
 def region_variables(problem: Problem) -> Array:
-    """Where a point of the problem holds the scaled input x."""
+    """Return where a point of the problem holds the scaled input x."""
     rows = next((group.polynomials for group in problem.constraints if group.name == "region"), None)
     return np.zeros(0, int) if rows is None else np.unique(rows.atoms)[1:] - 1
 
@@ -147,7 +154,7 @@ def _unit(vector: Array) -> Array:
 
 
 def _in_forward_order(backward: Condensed, counts: list[int]) -> Condensed:
-    """The neurons from the first layer on, and as columns: 1, the neurons, then the outputs' direction."""
+    """Reorder the neurons from the first layer on, and the columns as 1, the neurons, then the outputs' direction."""
     pieces = np.split(np.arange(sum(counts)), np.cumsum(counts[::-1], dtype=int))
     order = np.concatenate(pieces[::-1])
     columns = np.concatenate([[0], order + 1 + backward.inputs, 1 + np.arange(backward.inputs)])
@@ -172,7 +179,7 @@ def _lifted_objective(parts: Assembly, backward: Condensed, atoms: _Atoms, u: Po
 
 
 def _passed(parts: Assembly, backward: Condensed, variables: _Atoms, u: Polynomials) -> Polynomials:
-    """Each neuron's w, with the constraints that define it."""
+    """Return each neuron's w, and add the constraints that define it."""
     w, switches = variables.w, variables.switches
     switched = switches > 0
     columns = np.concatenate([w, variables.mixture])
@@ -186,14 +193,14 @@ def _passed(parts: Assembly, backward: Condensed, variables: _Atoms, u: Polynomi
     noise = gamma(len(halves) + 2) * (np.abs(matrix[:, 0]) + 2 * np.abs(on_fixed) @ np.abs(halves))
     error = inflate(backward.neurons.slack[inner] + np.abs(on_fixed) @ (slack + TINY) + noise, len(halves) + 2)
     atoms, v = parts.forms(Forms(rows, error), np.concatenate([switches[fixed], columns[free]]))
-    own = Polynomials.monomials(w[inner])
-    parts.require("backward gate", own * (v - own))
+    w_inner = Polynomials.monomials(w[inner])
+    parts.require("backward gate", w_inner * (v - w_inner))
     tied = switched[inner]
-    parts.require("backward switch", own[tied] - u[inner & switched] * v[tied], equality=True)
+    parts.require("backward switch", w_inner[tied] - u[inner & switched] * v[tied], equality=True)
     parts.subsets += [
         tuple(a for a in row if a) for row in np.column_stack([switches[inner], w[inner], atoms]).tolist()
     ]
-    both = Polynomials.stack([u[fixed] * _constants(backward, fixed), own])
+    both = Polynomials.stack([u[fixed] * _constants(backward, fixed), w_inner])
     return both.regrouped(np.concatenate([np.flatnonzero(fixed), np.flatnonzero(inner)]), len(fixed))
 
 
@@ -210,6 +217,7 @@ def _cubic_objective(backward: Condensed, fixed: Array, t: Array, u: Polynomials
 
 
 def _tie(parts: Assembly, ties: ReluSystem, variables: _Atoms, u: Polynomials) -> None:
+    """Add the constraints that tie each switch to the sign of its pre-activation on the region."""
     x, h = variables.x, variables.h
     feeding = _feeding(ties)
     columns = np.concatenate([np.ones(1 + ties.inputs, bool), feeding])
@@ -228,24 +236,22 @@ def _tie(parts: Assembly, ties: ReluSystem, variables: _Atoms, u: Polynomials) -
 
 @dataclass(frozen=True)
 class NamedLipschitzEvidence:
-    """For a named relaxation of the `gradient_problem`."""
+    """Evidence from a named relaxation of the `gradient_problem`."""
 
     KIND: ClassVar = "named"
     cubic: bool
     evidence: ProblemEvidence
 
-    def bounds(self, steepness: LipschitzProblem) -> float:
-        return np.maximum(self.evidence.bound(gradient_problem(steepness, self.cubic), steepness.arithmetic), 0.0)
+    def bounds(self, problem: LipschitzProblem) -> float:
+        return np.maximum(self.evidence.bound(gradient_problem(problem, self.cubic), problem.arithmetic), 0.0)
 
 
-def gradient_problem(steepness: LipschitzProblem, cubic: bool = False) -> Problem:
-    if steepness.targets > 1:
+def gradient_problem(problem: LipschitzProblem, cubic: bool = False) -> Problem:
+    if problem.targets > 1:
         raise ValueError("this kind of evidence is for one target")
     ties = (
-        ReluSystem.of(steepness.bounds, steepness.layers[-1][np.zeros(0, int)], steepness.phases)
-        if steepness.bounds
-        else None
+        ReluSystem.of(problem.bounds, problem.layers[-1][np.zeros(0, int)], problem.phases) if problem.bounds else None
     )
     return lipschitz_problem(
-        steepness.layers, steepness.inputs, steepness.phases, ties, steepness.euclidean, cubic, steepness.arithmetic
+        problem.layers, problem.inputs, problem.phases, ties, problem.euclidean, cubic, problem.arithmetic
     )

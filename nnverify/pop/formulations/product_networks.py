@@ -53,10 +53,10 @@ def _strips(bounds: NeuronBounds) -> list[_Strips]:
 
 
 def problem_size(bounds: NeuronBounds) -> tuple[int, int]:
-    """How many variables it has, and how many products are only terms."""
+    """Return how many variables the problem has, and how many products are only terms."""
     strips = _strips(bounds)
-    variables = bounds.domain.free + sum(len(own.loose) for own in strips if not own.is_last)
-    return variables, sum(len(own.loose) for own in strips if own.is_last)
+    variables = bounds.domain.free + sum(len(strip.loose) for strip in strips if not strip.is_last)
+    return variables, sum(len(strip.loose) for strip in strips if strip.is_last)
 
 
 def _scaled(factors: Array, rows: Interval) -> Interval:
@@ -76,14 +76,14 @@ class _Substitution:
         self.sources = [self._columns(middle, np.zeros(len(middle)), free, 1, half[free])]
         self.z = list[Interval]()
         firsts = {False: 1 + len(free), True: 1 + variables}
-        for layer, own in zip(bounds.layers, strips):
+        for layer, strip in zip(bounds.layers, strips):
             self.z.append(z := self.of(layer))
-            is_term = np.isin(np.arange(layer.size), own.open) & own.is_last
-            thin = np.where(np.isin(np.arange(layer.size), own.loose) | is_term, 0, own.halves)
-            scales = 1.0 if own.is_last else own.halves[own.loose]
-            added = self._columns(np.where(is_term, 0, own.shifts), thin, own.loose, firsts[own.is_last], scales)
-            self.sources.append(_scaled(np.where(is_term, 0, own.slopes), z) + added)
-            firsts[own.is_last] += len(own.loose)
+            is_term = np.isin(np.arange(layer.size), strip.open) & strip.is_last
+            thin = np.where(np.isin(np.arange(layer.size), strip.loose) | is_term, 0, strip.halves)
+            scales = 1.0 if strip.is_last else strip.halves[strip.loose]
+            added = self._columns(np.where(is_term, 0, strip.shifts), thin, strip.loose, firsts[strip.is_last], scales)
+            self.sources.append(_scaled(np.where(is_term, 0, strip.slopes), z) + added)
+            firsts[strip.is_last] += len(strip.loose)
 
     def _columns(self, constants: Array, room: Array, rows: Array, first: int, scales: Array | float) -> Interval:
         mid, radius = np.zeros((2, len(constants), self.width))
@@ -99,26 +99,26 @@ class _Substitution:
 
 
 def product_problem(bounds: NeuronBounds, rows: Affine) -> Problem:
-    """Of several rows it maximises the least, in a unit of its own."""
+    """Build the problem of maximising the rows. Of several rows it maximises the least, in a unit of its own."""
     strips, (variables, terms) = _strips(bounds), problem_size(bounds)
-    if not all(np.isfinite(own.halves).all() for own in strips):
+    if not all(np.isfinite(strip.halves).all() for strip in strips):
         raise ValueError("a neuron has no finite range")
     parts, matrices, columns = Assembly(), _Substitution(bounds, strips, variables, terms), slice(1 + variables)
     atoms, least = parts.variables(variables, CONTINUOUS), parts.variables(min(1, rows.size - 1), CONTINUOUS)
     parts.unit_set("region", atoms[: bounds.domain.free], bounds.domain.center is not None)
     parts.unit_set("strips", np.concatenate([atoms[bounds.domain.free :], least]), ball=False)
     products = list[Polynomials]()
-    for k, own in ((k, own) for k, own in enumerate(strips) if len(own.open)):
-        z = parts.forms(_forms(matrices.z[k][own.open][:, columns]), atoms)[1]
-        h = 0.0 * z if own.is_last else parts.forms(_forms(matrices.sources[k + 1][own.open][:, columns]), atoms)[1]
+    for k, strip in ((k, strip) for k, strip in enumerate(strips) if len(strip.open)):
+        z = parts.forms(_forms(matrices.z[k][strip.open][:, columns]), atoms)[1]
+        h = 0.0 * z if strip.is_last else parts.forms(_forms(matrices.sources[k + 1][strip.open][:, columns]), atoms)[1]
         zeros, signs = bounds.layers[k].activation.constraints(
-            z, h, bounds.lower[k][own.open], bounds.upper[k][own.open]
+            z, h, bounds.lower[k][strip.open], bounds.upper[k][strip.open]
         )
-        if own.is_last:
+        if strip.is_last:
             products.append(-zeros.pop(0))
         for zero in zeros:
             parts.require("activation", zero, equality=True)
-        for sign in signs if not own.is_last or len(signs) * len(own.loose) <= _MOST_CUTS else ():
+        for sign in signs if not strip.is_last or len(signs) * len(strip.loose) <= _MOST_CUTS else ():
             parts.require("range", sign)
     goal = matrices.of(rows)
     values = parts.forms(_forms(goal[:, columns]), atoms)[1]
@@ -133,7 +133,7 @@ def product_problem(bounds: NeuronBounds, rows: Affine) -> Problem:
 
 
 def _units(bounds: NeuronBounds, rows: Affine) -> Array:
-    """Any positive ones would be sound, since only the sign of the least row counts."""
+    """Return a scale for each row. Any positive ones are sound, since only the sign of the least row counts."""
     with np.errstate(all="ignore"):
         sizes = np.maximum(bounds.maximum(rows), bounds.maximum(rows.signed(np.arange(rows.size), -np.ones(rows.size))))
     return power_of_two_above(np.nan_to_num(sizes, posinf=1.0))
@@ -141,7 +141,7 @@ def _units(bounds: NeuronBounds, rows: Affine) -> Array:
 
 @dataclass(frozen=True)
 class MomentEvidence:
-    """For several rows, only the sign of its bound has a meaning."""
+    """Evidence from a relaxation of the `product_problem`. For several rows, only its bound's sign has a meaning."""
 
     KIND: ClassVar = "moments"
     evidence: ProblemEvidence

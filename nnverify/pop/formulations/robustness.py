@@ -15,7 +15,7 @@ from nnverify.proof.crown import NeuronBounds
 
 
 def robustness_problem(system: ReluSystem, output: int = 0) -> Problem:
-    """The variables are the system's: the scaled input x, then the unstable outputs h."""
+    """Build the problem of maximising one output. Its variables are the scaled input x, then the unstable outputs h."""
     parts = Assembly()
     x = parts.variables(system.inputs, CONTINUOUS)
     h = parts.variables(len(system.lower), CONTINUOUS)
@@ -35,7 +35,7 @@ def robustness_problem(system: ReluSystem, output: int = 0) -> Problem:
 
 @dataclass(frozen=True)
 class NamedRowEvidence:
-    """For a named relaxation of the mixture's `row_problem`."""
+    """Evidence from a named relaxation of the mixture's `row_problem`."""
 
     KIND: ClassVar = "named"
     mixture: Vector

@@ -15,7 +15,7 @@ _JUST_OUTSIDE = 1 + 1e-12  # a length is overstated by this, so that the scaled 
 
 
 class Assembly:
-    """All variables lie in [-1, 1]. Declare them before the first form."""
+    """A builder of a problem whose variables all lie in [-1, 1]. Declare them before the first form."""
 
     def __init__(self) -> None:
         self.kinds: list[int] = []
@@ -31,7 +31,7 @@ class Assembly:
         return np.arange(len(self.kinds) - count, len(self.kinds)) + 1
 
     def forms(self, forms: Forms, columns: Array) -> tuple[Array, Polynomials]:
-        """Atoms for forms in these variables, and the true quantities, which lie within the slack of them."""
+        """Add forms in these variables. Return their atoms, and the true quantities, which lie within the slack."""
         count = len(forms.slack)
         start = 1 + len(self.kinds) + sum(map(len, self._forms))
         require_memory(
@@ -54,7 +54,7 @@ class Assembly:
         self.require(name, 1 - (squares.total() if ball and len(atoms) else squares), equality)
 
     def relus(self, system: ReluSystem, neurons: Array, outputs: Array, inputs: Polynomials) -> None:
-        """`outputs` are the ReLUs of these neurons, whose pre-activations are `inputs`."""
+        """Require that `outputs` are the ReLUs of these neurons, whose pre-activations are `inputs`."""
         h = Polynomials.monomials(outputs)
         z = inputs[neurons]
         # Without presolve a neuron may be stable, and the chord is a bound only on a range that holds zero.
@@ -86,7 +86,7 @@ class Assembly:
 
 
 def forward_pass(system: ReluSystem, inputs: Array) -> tuple[Array, Array]:
-    """The nearest point of the input set, and the unstable pre-activations there."""
+    """Return the nearest point of the input set, and the unstable pre-activations there."""
     inputs = inputs / max(1.0, np.linalg.norm(inputs) * _JUST_OUTSIDE) if system.ball else np.clip(inputs, -1, 1)
     values = np.zeros(len(system.lower))
     for _ in system.counts:

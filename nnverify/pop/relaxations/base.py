@@ -24,7 +24,10 @@ _LARGEST_SETTING = 10_000
 
 @dataclass(frozen=True)
 class ProgramSize:
-    """`blocks` maps the size of a moment matrix to how many there are. `moments` is the most that are coupled."""
+    """The size of a relaxation.
+
+    `blocks` maps the size of a moment matrix to how many there are. `moments` is the most that are coupled.
+    """
 
     blocks: dict[int, int]
     moments: int
@@ -49,7 +52,7 @@ class ProgramSize:
 class Relaxation(ABC):
     @abstractmethod
     def size(self, problem: Problem) -> ProgramSize:
-        """The size of the program, without building it."""
+        """Return the size of the program, without building it."""
 
     @abstractmethod
     def _build(self, problem: Problem) -> Relaxed: ...
@@ -60,11 +63,11 @@ class Relaxation(ABC):
 
     @property
     def is_sound(self) -> bool:
-        """False for a variant that changes the problem, whose value is only an estimate."""
+        """Whether its value is a bound. A variant that changes the problem gives only an estimate."""
         return True
 
     def fixed(self, problem: Problem, solve: Solver | None = None) -> "Relaxation":
-        """The same relaxation with all choices made, so that it can be built again without a solver.
+        """Return the same relaxation with all choices made, so that it can be built again without a solver.
 
         Only a choice that depends on the moments of a first relaxation needs `solve`.
         """
@@ -82,7 +85,7 @@ class Relaxation(ABC):
 
 
 def full_name(hierarchy: str, sparse: bool, order: int | None, width: int | None = None) -> str:
-    """Such as "sparse polya order 1, width 4"."""
+    """Return a name such as "sparse polya order 1, width 4"."""
     name = f"sparse {hierarchy}" if sparse else hierarchy
     if order is not None:
         name += f" order {order}"
@@ -131,12 +134,14 @@ def add_subsets(
 
 
 def add_matrices(builder: MomentBuilder, tags: list[Array], cover: Cover, order: int, everywhere: bool) -> None:
-    """As `add_subsets`, for constraints that have their tags."""
+    """Do as `add_subsets`, for constraints that have their tags already."""
     problem = builder.problem
     for subset in cover.subsets:
         builder.add_block(0, basis(problem, subset, order))
-    for own, group in zip(tags, problem.constraints if cover.subsets else ()):
-        for tag, degree, support in zip(own.tolist(), group.polynomials.degrees.tolist(), group.polynomials.supports()):
+    for group_tags, group in zip(tags, problem.constraints if cover.subsets else ()):
+        for tag, degree, support in zip(
+            group_tags.tolist(), group.polynomials.degrees.tolist(), group.polynomials.supports()
+        ):
             holders = cover.holders(support)
             for k in holders if everywhere else holders[:1]:
                 builder.localise(tag, degree, group.equality, cover.subsets[k], order)

@@ -99,7 +99,7 @@ def _joint_blocks(cubic: Array) -> list[Array]:
 
 
 def _nice_cliques(problem: Problem) -> list[tuple[int, ...]]:
-    """The cliques that are left when long constraints, and if need be the quadratic objective, are set aside."""
+    """Return the cliques that are left when long constraints, and if need be the quadratic objective, are set aside."""
     rows = [group.polynomials for group in problem.without_cuts().constraints]
     supports = [(support, degree) for part in rows for support, degree in zip(part.supports(), part.degrees)]
     needed = [support for support, degree in supports if degree > 2] + objective_supports(problem, 4)

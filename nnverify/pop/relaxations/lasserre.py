@@ -43,7 +43,7 @@ class Lasserre(Relaxation):
         return size_on_subsets(problem, [] if dense else self.cliques(problem), self.order, dense)
 
     def _keeps_matrix(self, problem: Problem) -> bool:
-        """Whether the one block is solved faster as a matrix variable than entry by entry."""
+        """Return whether the one block is solved faster as a matrix variable than entry by entry."""
         return self.order == 1 and not self.sparse and problem.size > _LARGEST_ENTRYWISE
 
     def _build(self, problem: Problem) -> Relaxed:

@@ -25,7 +25,7 @@ from nnverify.proof.conic.program import Blocks, Solution
 
 @dataclass(frozen=True)
 class Orthant:
-    """`problem` has variables y >= 0, and the original ones are offset + scale * y."""
+    """A problem moved to the orthant: `problem` has variables y >= 0, and the original ones are offset + scale * y."""
 
     problem: Problem
     offset: Array
@@ -49,7 +49,7 @@ class Orthant:
         return cls(moved, offset, scale, cliques_of(problem, sparse))
 
     def constraints(self) -> list[tuple[Polynomials, Polynomials]]:
-        """Per clique, its inequalities and its equalities. The first inequality is the simplex, if it is bounded."""
+        """Return each clique's inequalities and equalities. The first inequality is the simplex, if it is bounded."""
         cover, result = Cover(self.cliques), []
         for equality in (False, True):
             rows = self.problem.stacked(equality)
@@ -65,9 +65,9 @@ class Orthant:
     def _with_simplex(self, clique: tuple[int, ...], signed: Polynomials, equal: Polynomials) -> Polynomials:
         both = Polynomials.stack([signed, equal, -equal])
         falling = np.bincount(both.owner, (both.value < 0) & (both.term_degrees == 1), both.count)
-        own = np.flatnonzero((falling == len(clique)) & (both.degrees == 1))
-        if len(own):
-            return Polynomials.stack([both[own[0]], signed[np.arange(signed.count) != own[0]]])
+        simplex_rows = np.flatnonzero((falling == len(clique)) & (both.degrees == 1))
+        if len(simplex_rows):
+            return Polynomials.stack([both[simplex_rows[0]], signed[np.arange(signed.count) != simplex_rows[0]]])
         radius = sum_up(self.problem.upper[np.array(clique) - 1])
         if not radius < np.inf:
             return signed
@@ -129,7 +129,10 @@ def add_multiples(builder: MomentBuilder, rows: Polynomials, rooms: Iterable[int
 
 @dataclass(frozen=True)
 class OrthantRelaxed(Relaxed):
-    """Per clique: the atom that weights its moments (0 for none), and the labels of its plain sum of squares."""
+    """A relaxation on the orthant.
+
+    It has per clique the atom that weights its moments (0 for none), and the labels of its plain sum of squares.
+    """
 
     orthant: Orthant = field(kw_only=True)
     weights: list[int] = field(kw_only=True)
@@ -137,9 +140,11 @@ class OrthantRelaxed(Relaxed):
 
     def second_moments(self, solution: Solution, atoms: Array) -> Array:
         holders = Cover(self.orthant.cliques).holders(frozenset(atoms.tolist()) - {0})
-        own = np.concatenate([[0], atoms])
+        with_constant = np.concatenate([[0], atoms])
         weight = self.weights[holders[0] if holders else 0]
-        products = np.stack([*np.meshgrid(own, own), np.full((len(own), len(own)), weight)], -1)
+        products = np.stack(
+            [*np.meshgrid(with_constant, with_constant), np.full((len(with_constant), len(with_constant)), weight)], -1
+        )
         moments = self.moments_of(solution, products)
         change = np.column_stack(
             [np.r_[0.0, self.orthant.offset][atoms], np.diag(np.r_[1.0, self.orthant.scale][atoms])]
@@ -147,7 +152,7 @@ class OrthantRelaxed(Relaxed):
         return change @ moments @ change.T / max(moments[0, 0], 1e-300)
 
     def candidates(self, solution: Solution) -> list[Array]:
-        """Algorithms 1 and 2: a minimiser is a common root of the squares of each clique."""
+        """Return the common roots of each clique's squares, which are minimisers (the paper's algorithms 1 and 2)."""
         grams: dict[int, list[tuple[Array, Array]]] = {}
         for start, block in self.blocks:
             gram = Blocks(start, 1, len(block.basis)).matrices(solution.multipliers)[0]

@@ -32,7 +32,7 @@ _MOMENTS_BY_DEFAULT = 1000
 
 
 def default_degree(problem: Problem, sparse: bool) -> int:
-    """Degree 3 is much tighter than 2, and is taken where it is quick."""
+    """Return the default degree, at least the problem's. 3 is much tighter than 2, and is taken where it is quick."""
     quick = sum(basis_size(problem, clique, 3) ** 2 for clique in cliques_of(problem, sparse)) <= _MOMENTS_BY_DEFAULT**2
     return max(problem.degree, 3 if quick else 2)
 
@@ -71,28 +71,28 @@ class Polya(Relaxation):
         return self.perturbation == 0
 
     def _degrees(self, problem: Problem) -> tuple[int, int]:
-        """The order, and the degree that the objective counts as."""
-        own = max(1, problem.objective.degree)
-        if self.sparse_order and self.sparse_order < own:
-            raise InputError(f"the sparse order must be at least {own}, the degree of the objective")
-        own = self.sparse_order or own
+        """Return the order, and the degree that the objective counts as."""
+        degree = max(1, problem.objective.degree)
+        if self.sparse_order and self.sparse_order < degree:
+            raise InputError(f"the sparse order must be at least {degree}, the degree of the objective")
+        degree = self.sparse_order or degree
         if self.perturbation:
-            own += 1
-        order = max(0, default_degree(problem, self.sparse) - own) if self.order is None else self.order
-        return order, max(own, 2 - order)
+            degree += 1
+        order = max(0, default_degree(problem, self.sparse) - degree) if self.order is None else self.order
+        return order, max(degree, 2 - order)
 
     def fixed(self, problem: Problem, solve: Solver | None = None) -> "Polya":
         return replace(self, order=self._degrees(problem)[0])
 
     def size(self, problem: Problem) -> ProgramSize:
-        order, own = self._degrees(problem)
-        require_degree(problem, order + own, self.name, f"use order {problem.degree - own} or more")
+        order, degree = self._degrees(problem)
+        require_degree(problem, order + degree, self.name, f"use order {problem.degree - degree} or more")
         return orthant_size(
-            problem, self.name, order + own, width=self.width, sparse=self.sparse, bounded=self.is_sound
+            problem, self.name, order + degree, width=self.width, sparse=self.sparse, bounded=self.is_sound
         )
 
     def _build(self, problem: Problem) -> Relaxed:
-        order, own = self._degrees(problem)
+        order, degree = self._degrees(problem)
         orthant = Orthant.of(problem, self.sparse)
         moved = orthant.problem
         cliques = orthant.cliques
@@ -108,7 +108,7 @@ class Polya(Relaxation):
         shares = Polynomials.of(len(cliques), homes, goal.atoms, goal.value, goal.error)
         if self.perturbation:
             shares -= Polynomials.stack(
-                [_times_power(Polynomials.constants(self.perturbation), theta, own) for theta in thetas]
+                [_times_power(Polynomials.constants(self.perturbation), theta, degree) for theta in thetas]
             )
         weighted = replace(
             moved,
@@ -124,14 +124,14 @@ class Polya(Relaxation):
             weight = Polynomials.monomials([weights[k]])
             signed = Polynomials.stack([Polynomials.constants(1.0), signed])
             labels.append(
-                add_products(builder, signed * weight, (order + own - signed.degrees).tolist(), clique, self.width)
+                add_products(builder, signed * weight, (order + degree - signed.degrees).tolist(), clique, self.width)
             )
-            add_multiples(builder, equal * weight, (order + own - equal.degrees).tolist(), clique)
+            add_multiples(builder, equal * weight, (order + degree - equal.degrees).tolist(), clique)
             if order:
                 builder.add_means(ones[k] - 1, equality=True)
                 shared = frozenset(atom for atom in clique if cover.holders(frozenset([atom]))[0] < k)
                 if shared:
-                    monomials = Polynomials.monomials(basis(moved, shared, own)[1:])
+                    monomials = Polynomials.monomials(basis(moved, shared, degree)[1:])
                     builder.add_means((ones[k] - ones[cover.holders(shared)[0]]) * monomials, equality=True)
         return OrthantRelaxed(**vars(builder.build()), orthant=orthant, weights=weights, labels=labels)
 

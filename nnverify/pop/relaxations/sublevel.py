@@ -1,4 +1,7 @@
-"""The sublevel hierarchy: a relaxation of one order, plus moment matrices of the next on small subsets."""
+"""The sublevel hierarchy: a relaxation of one order, plus moment matrices of the next on small subsets.
+
+It follows "A Sublevel Moment-SOS Hierarchy for Polynomial Optimization".
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -53,7 +56,7 @@ class OnSubsets(Relaxation):
         return self.order == 1 and (not self.sparse or problem.size <= _LARGEST_DENSE or len(problem.forms) > 0)
 
     def _cliques(self, problem: Problem) -> list[Subset]:
-        """Where the lower order holds, unless that is one dense matrix."""
+        """Return the cliques on which the lower order holds, or none if that is one dense matrix."""
         return [] if self._is_dense(problem) else Lasserre(self.order, self.sparse).cliques(problem)
 
     def size(self, problem: Problem) -> ProgramSize:
@@ -94,7 +97,7 @@ class OnSubsets(Relaxation):
         return builder.build()
 
     def _equality_room(self, degree: int) -> int:
-        """The degree of a long equality's multiplier. Where the lower order is 1, the products stay in its matrix."""
+        """Return the degree of a long equality's multiplier. At a lower order of 1, the products stay in its matrix."""
         return 2 - degree if self.order == 1 else 2 * self.order + 2 - degree
 
 
@@ -191,7 +194,7 @@ class Sublevel(Relaxation):
 
 
 def _anchors(problem: Problem, order: int) -> Iterator[tuple[str, tuple[int, int], frozenset[int]]]:
-    """The constraints that get subsets, each with its group's name, its place and its variables.
+    """Yield the constraints that get subsets, each with its group's name, its place and its variables.
 
     As in the paper, these are the ones on a single variable, the linear ones and the spheres. Above a higher order,
     all constraints do, and so does each variable that is in none.

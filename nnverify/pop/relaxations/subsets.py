@@ -29,7 +29,7 @@ def window(members: Sequence[int], start: int, size: int) -> Subset:
 
 
 def anchored(members: Sequence[int], anchor: int, step: int, size: int) -> Subset:
-    """The anchor, and the members that come `step` and more places after it."""
+    """Return the anchor, and the members that come `step` and more places after it."""
     place = members.index(anchor)
     return (anchor, *window([*members[place + 1 :], *members[:place]], step, size - 1))
 
@@ -37,12 +37,14 @@ def anchored(members: Sequence[int], anchor: int, step: int, size: int) -> Subse
 def in_family(family: Family, anchor: int, step: int, size: int) -> Subset:
     members = family.members.tolist()
     partners = family.partners_of(anchor).tolist()
-    own = min(len(members), max(1, round(size * family.share), size - len(partners)))
-    return tuple(dict.fromkeys([*anchored(members, anchor, step, own), *window(partners, step, size - own)]))
+    from_family = min(len(members), max(1, round(size * family.share), size - len(partners)))
+    return tuple(
+        dict.fromkeys([*anchored(members, anchor, step, from_family), *window(partners, step, size - from_family)])
+    )
 
 
 def objective_weights(problem: Problem) -> Callable[[Array], Array]:
-    """Submatrices of the objective's quadratic part, with the diagonal of a Laplacian."""
+    """Return submatrices of the objective's quadratic part, with the diagonal of a Laplacian."""
     goal = problem.expanded().objective
     quadratic = goal.term_degrees == 2
     size = problem.size + 1
@@ -54,7 +56,7 @@ def objective_weights(problem: Problem) -> Callable[[Array], Array]:
 def ranked_windows(
     clique: Subset, size: int, rule: str, cliques: Cover, matrix: Callable[[Array], Array] | None
 ) -> list[Subset]:
-    """The cyclic windows of a clique, best first. `matrix` gives the moments or weights on some atoms."""
+    """Return the cyclic windows of a clique, best first. `matrix` gives the moments or weights on some atoms."""
     places = (np.arange(len(clique))[:, None] + np.arange(size)) % len(clique)
     windows = [tuple(row) for row in np.array(clique)[places].tolist()]
     norms = np.zeros(len(windows))

@@ -130,12 +130,12 @@ class _Pattern:
         return parts
 
     def _keys(self, monomials: Array) -> Array:
-        """Each monomial as one value that can be sorted and searched."""
+        """Return each monomial as one value that can be sorted and searched."""
         rows = widened(self.problem.reduced(monomials), 2 * self.order)
         return np.ascontiguousarray(rows, ">u4").view(f"S{8 * self.order}")[..., 0]
 
     def _shifted(self, part: _Part, monomials: Array) -> list[Array]:
-        """For each term of the constraint, the keys of these monomials times it."""
+        """Return, for each term of the constraint, the keys of these monomials times it."""
         shape = (*monomials.shape[:-1], part.terms.shape[1])
         return [self._keys(np.concatenate([monomials, np.broadcast_to(term, shape)], -1)) for term in part.terms]
 

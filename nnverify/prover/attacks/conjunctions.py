@@ -1,6 +1,6 @@
 """Search for an input at which several rows hold together, also where some of them make an equality.
 
-Climbing the least row zigzags in a narrow set, and never lands on a thin one. Newton steps do both.
+PGD on the least row zigzags in a narrow set, and never lands on a thin one. Newton steps handle both cases.
 """
 
 from collections.abc import Iterator
@@ -31,23 +31,25 @@ _SEGMENT_LENGTHS = (1e-10, 1e-7)  # of the region's radius
 
 
 def equalities(rows: StatedRows) -> Array:
-    """A mask of the rows that have an opposite one, up to the rounding of a final operator's inverse."""
+    """Return a mask of the rows that have an opposite one, up to the rounding of a final operator's inverse."""
 
     def scaled(row: int, sign: int) -> tuple[frozenset, Fraction]:
         comparison = rows.comparisons[row]
         size = sign * max(map(abs, comparison.terms.values()), default=1)
-        return frozenset((own, factor / size) for own, factor in comparison.terms.items()), comparison.constant / size
+        return frozenset(
+            (variable, factor / size) for variable, factor in comparison.terms.items()
+        ), comparison.constant / size
 
-    own = [scaled(row, 1) for row in range(rows.size)]
+    stated = [scaled(row, 1) for row in range(rows.size)]
     opposite = [scaled(row, -1) for row in range(rows.size)]
     constants: dict[frozenset, list[Fraction]] = {}
     for terms, constant in opposite:
         constants.setdefault(terms, []).append(constant)
-    return np.array([any(abs(other - mine) <= TIE for other in constants.get(terms, ())) for terms, mine in own])
+    return np.array([any(abs(other - mine) <= TIE for other in constants.get(terms, ())) for terms, mine in stated])
 
 
 def _linearised(passes: Passes, region: Region, points: Array) -> tuple[Array, Array]:
-    """Values (point, row) and gradients (point, row, input), for steps in units of the region's radius."""
+    """Return values (point, row) and gradients (point, row, input), for steps in units of the region's radius."""
     *hidden, values = passes.forward(points)
     count = values.shape[1]
     gates = [gate.repeat(count, axis=0) for gate in passes.gates(hidden)]
@@ -58,12 +60,12 @@ def _linearised(passes: Passes, region: Region, points: Array) -> tuple[Array, A
 
 
 def _solved(gradients: Array, changes: Array) -> Array:
-    """The weights of the gradients whose sum makes these changes."""
+    """Return the weights of the gradients whose sum makes these changes."""
     return np.linalg.solve(gradients @ gradients.mT + _RIDGE * np.eye(changes.shape[-1]), changes[..., None])[..., 0]
 
 
 def _least_steps(gradients: Array, changes: Array, is_equality: Array, low: Array, high: Array) -> Array:
-    """The shortest steps within the limits that change each row by so much, or an inequality by at least so much.
+    """Return the shortest steps within the limits that change each row by so much, an inequality by at least that.
 
     Such a step is a sum of the gradients, cut off at the limits. Its weights come from Newton steps of their own.
     """
@@ -81,7 +83,10 @@ def _least_steps(gradients: Array, changes: Array, is_equality: Array, low: Arra
 def newton_points(
     passes: Passes, region: Region, is_equality: Array, starts: Array, deadline: Deadline
 ) -> tuple[Array, Array]:
-    """The rows are the outputs of `passes`. Returns the best points, and how far each lies inside its worst row."""
+    """Take Newton steps on the outputs of `passes`.
+
+    Return the best points, and how far each is inside its worst row.
+    """
     points = region.project(starts)
     best, depths = points.copy(), np.full(len(points), -np.inf)
     aims = np.where(is_equality, 0, np.geomspace(*_MARGINS, len(points))[:, None])
@@ -104,7 +109,7 @@ def newton_points(
 def exact_segments(
     passes: Passes, region: Region, rows: StatedRows, point: Array, through_layers: bool
 ) -> Iterator[tuple[Point, Point]]:
-    """Near a point at which some rows are almost zero: segments that may hold an input at which they are.
+    """Yield segments, near a point at which some rows are almost zero, that may hold an input at which they are zero.
 
     Rows of the inputs are solved exactly, and the others too if `through_layers`. A segment crosses one other row.
     """
@@ -124,7 +129,7 @@ def exact_segments(
         return [LinearInequality(form.on_inputs, form.constant) for form in forms]
 
     def exact(near: Array) -> Point:
-        """An input at a closed end of the box takes the end's own decimal."""
+        """Convert a point to fractions. An input at a closed end of the box takes the end's own decimal."""
         entries = list(map(Fraction, near.tolist()))
         for k in np.flatnonzero(~is_movable).tolist():
             sign = 1 if point[k] >= region.inner.upper[k] else -1

@@ -1,4 +1,4 @@
-"""Starting points and steps inside a region, for the searches that climb."""
+"""Starting points and steps inside a region, for PGD and the other gradient searches."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _PULLS = (0, 1e-5, 1e-2)  # shares of the way to the middle, for a point that ro
 
 
 def random_points(region: Region, count: int, random: np.random.Generator) -> Array:
-    """Half of them on the boundary, where extremes tend to lie."""
+    """Return random points of the region. Half of them are on the boundary, where extremes tend to lie."""
     offset, scale = region.inner.enclosure()
     steps = random.uniform(-1, 1, (count, region.size))
     if region.inner.center is not None:
@@ -24,14 +24,14 @@ def random_points(region: Region, count: int, random: np.random.Generator) -> Ar
 
 
 def ascent_step(region: Region, gradient: Array) -> Array:
-    """The steepest step that spans the region's radius."""
+    """Return the steepest step that spans the region's radius."""
     direction = np.sign(gradient) if region.inner.center is None else 2 * unit_rows(gradient)
     steps = region.reach * direction
     return region.leaping(steps, gradient) if isinstance(region, RealRows) else steps
 
 
 def representable(region: Region, point: Array, dtype: Any) -> Array | None:
-    """A nearby point of the region that `dtype` holds exactly, if one is found."""
+    """Return a nearby point of the region that `dtype` holds exactly, if one is found."""
     for pull in _PULLS:
         rounded = (point + pull * (region.middle - point)).astype(dtype)
         rounded = np.where(rounded > region.inner.upper, np.nextafter(rounded, dtype(-np.inf)), rounded)
@@ -42,7 +42,7 @@ def representable(region: Region, point: Array, dtype: Any) -> Array | None:
 
 
 def unscaled(domain: Domain, scaled: Array) -> Array:
-    """The points whose free inputs, scaled as in its `enclosure`, start these rows."""
+    """Return the points whose free inputs, scaled as in the domain's `enclosure`, start these rows."""
     offset, scale = domain.enclosure()
     points, is_free = np.tile(offset, (len(scaled), 1)), scale > 0
     points[:, is_free] += scale[is_free] * scaled[:, : np.count_nonzero(is_free)]

@@ -1,4 +1,7 @@
-"""Search a region for an input at which a group of outputs is all positive. Groups are rows of a mask, `members`."""
+"""PGD: search a region for an input at which a group of outputs is all positive.
+
+Groups are rows of a mask, `members`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,15 +16,18 @@ from nnverify.solvers.passes import Passes
 _MOMENTUM = 0.6
 _FEWEST_STEPS = 6
 _SOFTNESSES = (0.0, 0.3, 0.1, 1.0)  # of the gates, relative to a layer's mean size; the starts take them in turn
-_LONGEST_HARD_STEP = 0.1  # a climb that starts with shorter steps than this only polishes, and keeps its gates hard
+_LONGEST_HARD_STEP = 0.1  # a run that starts with shorter steps only polishes, and uses exact derivatives
 _SHRINKING, _FINEST_SHARE = 27, 0.0012  # the last step is this over the squared count, times the first
-_CLEAR_LEAD = 1e-3  # relative to the largest output
+_CLEAR_VIOLATION = 1e-3  # relative to the largest output
 _CENTRE_WEIGHT = 0.75  # each group's first start lies this much nearer the middle
 
 
 @dataclass(frozen=True)
 class Attack:
-    """`restarts` climbs of `steps` on each of the likeliest `groups`, from the best of any `samples` at random."""
+    """The budget of PGD.
+
+    It makes `restarts` runs of `steps` on each of the likeliest `groups`, from the best of any random `samples`.
+    """
 
     restarts: int
     steps: int
@@ -29,7 +35,7 @@ class Attack:
     samples: int = 0
 
     def within(self, point_steps: float) -> "Attack":
-        """With fewer restarts, and then fewer steps, if it would take more than so many steps of single points."""
+        """Return an attack within this many steps of single points: with fewer restarts, and then fewer steps."""
         groups = self.groups or 1
         restarts = int(np.clip(point_steps / (groups * self.steps), 1, self.restarts))
         return replace(self, restarts=restarts, steps=int(np.clip(point_steps / groups, _FEWEST_STEPS, self.steps)))
@@ -38,7 +44,7 @@ class Attack:
 def starting_points(
     passes: Passes, region: Region, members: Array, attack: Attack, random: np.random.Generator
 ) -> Array:
-    """`attack.restarts` for each group."""
+    """Return `attack.restarts` starting points for each group."""
     if not attack.samples:
         starts = random_points(region, len(members) * attack.restarts, random)
         starts[:: attack.restarts] += _CENTRE_WEIGHT * (region.middle - starts[:: attack.restarts])
@@ -58,7 +64,7 @@ def run_pgd(
     deadline: Deadline,
     ends_at_lead: bool = True,
 ) -> tuple[Array, Array]:
-    """Projected ascent on the least output of each start's group. Returns the best points and their values."""
+    """Run projected gradient ascent on the least output of each start's group. Return the best points and values."""
     points = region.project(starts)
     rows = np.arange(len(starts))
     best = points.copy()
@@ -72,7 +78,7 @@ def run_pgd(
             better = outputs[rows, least] > values
             best[better] = points[better]
             values[better] = outputs[rows, least][better]
-            if deadline.passed or (ends_at_lead and step and values.max() > _CLEAR_LEAD * np.abs(outputs).max()):
+            if deadline.passed or (ends_at_lead and step and values.max() > _CLEAR_VIOLATION * np.abs(outputs).max()):
                 break
             top = np.zeros_like(outputs)
             top[rows, least] = 1
@@ -85,6 +91,6 @@ def run_pgd(
 
 
 def step_lengths(steps: int, first: float = 0.5) -> Array:
-    """As shares of the region's radius. A longer climb ends with finer steps."""
+    """Return falling step lengths, as shares of the region's radius. A longer run ends with finer steps."""
     shrinking = max(_FINEST_SHARE, _SHRINKING / steps**2)
     return np.geomspace(first, first * shrinking, steps)

@@ -90,7 +90,7 @@ class Derivatives:
         """Branch until the bounds are as `wanted`, or time or nodes run out. Stop early if `wanted` returns None."""
         self._wanted = wanted
         self.ranges.by_crown_from(0, deadline)
-        self.care = self._affordable_care(deadline)
+        self.care = self._affordable_precision(deadline)
         root = self._bounded(np.zeros(1, int), self.ranges.bounds[None])
         self.root, frontier = (root.lower[0], root.upper[0], self.proof()), BestFirst([root])
         branch_and_bound(self, frontier, deadline, min(most_nodes, _MOST_ENTRIES / self._entries))
@@ -100,7 +100,7 @@ class Derivatives:
     def proof(self) -> JacobianProof:
         return JacobianProof(tuple(self.ranges.steps), self.tree.cuts(), self.care)
 
-    def _affordable_care(self, deadline: Deadline) -> JacobianPrecision:
+    def _affordable_precision(self, deadline: Deadline) -> JacobianPrecision:
         """Return the most precise settings of the Jacobian's backward pass that are affordable."""
         curved = sum(layer.size for layer in self.layers if not layer.activation.is_piecewise_linear)
         if cuts_inputs(self.region.outer) and curved <= _MOST_TRIED_CURVES:

@@ -1,4 +1,4 @@
-"""Branch and bound with linear bounds: show that some row is negative everywhere on a region."""
+"""Branch and bound with beta-CROWN bounds: show that some row is negative everywhere on a region."""
 
 import time
 from dataclasses import dataclass, replace
@@ -29,10 +29,11 @@ _BATCH_ENTRIES = 2**17
 _SHARE_ENTRIES = 2**13  # with fewer for each thread, they would only wait for Python's lock
 _STACK_BYTES = 2**30
 _BYTES_PER_INPUT, _BYTES_PER_NEURON = 16, 21  # of a node on the stack
-_INPUT_CUT_STEPS, _NEURON_CUT_STEPS, _MIXTURE_STEPS = 6, 4, 12  # of the tuning at each node, which starts warm
-_FEWEST_FOR_FORMS = 800  # neurons; forms cost a quarter as much as backward passes, and are a little looser
+_INPUT_CUT_STEPS, _NEURON_CUT_STEPS, _MIXTURE_STEPS = 6, 4, 12  # of alpha-CROWN at each node, which starts warm
+_FEWEST_FOR_ZONOTOPES = 800  # neurons; zonotopes cost a quarter as much as CROWN, and are a little looser
 _HUGE_MULTIPLIER = 1e9
-_MOST_TIGHTENED = 200_000  # neurons times variables, up to which new ranges cost a node no more than a few tunings
+# Neurons times variables. Up to this, new pre-activation bounds cost a node no more than a few runs of alpha-CROWN.
+_MOST_TIGHTENED = 200_000
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class _Batch:
 
 @dataclass(frozen=True)
 class _Outcome:
-    """Of bounding some nodes: those that are closed with their proofs, and the others with the most doubtful last."""
+    """The result of bounding nodes: the closed ones with their proofs, and the others with the highest bound last."""
 
     closed: Array
     slopes: Slopes
@@ -80,9 +81,10 @@ def _tightens_each_node(size: costs.NetworkSize) -> bool:
 
 
 def _with_contradictions(tuned: OptimisedSlopes, nodes: NeuronBounds) -> OptimisedSlopes:
-    """A neuron that is split off, and whose z is then found positive, is left with the range from zero to zero.
+    """Return slopes that close the nodes with a contradictory split.
 
-    Its node is empty, which the usual lines show again under a huge multiplier of that split.
+    A neuron that is split off, and whose z is then found positive, is left with the range from zero to zero.
+    Its node is empty, which CROWN shows again under a huge multiplier of that split.
     """
     leading = (len(tuned.values),)
     is_contradicted = (joined(nodes.lower, leading) == 0) & (joined(nodes.upper, leading) == 0)
@@ -95,7 +97,7 @@ def _with_contradictions(tuned: OptimisedSlopes, nodes: NeuronBounds) -> Optimis
 
 
 class LinearBranching:
-    """The rows are the outputs of `passes`. If they are `is_tied` at zero, no cut of an input would ever end."""
+    """The search on the outputs of `passes`. If they are `is_tied` at zero, splitting inputs would never end."""
 
     def __init__(
         self,
@@ -121,12 +123,12 @@ class LinearBranching:
             self.steps = _INPUT_CUT_STEPS
         self.splitter = Splitter(self.network, root, self.cuts_inputs, is_tied)
         tighten = self.cuts_inputs or _tightens_each_node(size)
-        self.tree = GrowingTree(tighten, by_forms=self.cuts_inputs and size.neurons > _FEWEST_FOR_FORMS)
+        self.tree = GrowingTree(tighten, by_forms=self.cuts_inputs and size.neurons > _FEWEST_FOR_ZONOTOPES)
         self.is_stopped = self.is_stuck = self._is_counted = False
         self._batch = 1  # parents for each thread
 
     def run(self, start: Slopes, most_nodes: float = np.inf) -> bool:
-        """Whether every leaf was closed."""
+        """Search, and return whether every leaf was closed."""
         self._is_counted = most_nodes < np.inf
         frontier = DepthFirst(self._recorded([self._bounded(np.zeros(1, int), self.root[None], start)]))
         is_done = not self.is_stopped and branch_and_bound(self, frontier, self.deadline, most_nodes)
@@ -137,7 +139,7 @@ class LinearBranching:
         return self.tree.size
 
     def batch_size(self, waiting: int) -> int:
-        """Single nodes go deep at once, so that a long stack shrinks."""
+        """Return how many parents to split next. With a long stack, single nodes go deep at once so that it shrinks."""
         if waiting * (_BYTES_PER_INPUT * self.inputs + _BYTES_PER_NEURON * self.neurons) > _STACK_BYTES:
             self._batch = 1
         return self._batch * thread_count()
@@ -146,12 +148,15 @@ class LinearBranching:
         began, batch = time.monotonic(), _Batch.joined(parents)
         numbers = self.tree.cut(batch.numbers, batch.axes, batch.positions).reshape(-1, 2)
         shares = np.array_split(np.arange(len(batch)), self._share_count(len(batch)))
-        still_open = self._recorded(each_on_threads(self._split, [(batch[own], numbers[own]) for own in shares]))
+        still_open = self._recorded(each_on_threads(self._split, [(batch[share], numbers[share]) for share in shares]))
         self._adapt_batch(len(shares[0]) / (time.monotonic() - began + NEAR_ZERO))
         return None if self.is_stopped else still_open
 
     def _adapt_batch(self, parents_per_second: float) -> None:
-        """A search with a limit on its nodes ignores the clock, so that it makes the same tree on every run."""
+        """Fit the batch to the speed.
+
+        With a limit on nodes, ignore the clock, so that every run makes the same tree.
+        """
         seconds = np.clip(_BATCH_TIME * self.deadline.remaining, _LEAST_BATCH_SECONDS, _MOST_BATCH_SECONDS)
         in_time = _COUNTED_BATCH if self._is_counted else int(parents_per_second * seconds)
         self._batch = max(1, min(in_time, _BATCH_GROWTH * self._batch, _BATCH_ENTRIES // (self.inputs + self.neurons)))
@@ -160,7 +165,10 @@ class LinearBranching:
         return max(1, min(parents, thread_count(), parents * (self.inputs + self.neurons) // _SHARE_ENTRIES))
 
     def _split(self, task: tuple[_Batch, Array]) -> _Outcome:
-        """For parents and the numbers of their children. It changes nothing, so several threads may run it."""
+        """Split parents and bound their children, given with their numbers.
+
+        It changes nothing, so threads may run it.
+        """
         parents, numbers = task
         with np.errstate(all="ignore"):
             nodes = children(parents.nodes, parents.axes, parents.positions, self.tree.tighten, self.tree.by_forms)
@@ -180,7 +188,7 @@ class LinearBranching:
         return _Outcome(numbers[is_closed], tried.slopes[is_closed], bounds[is_closed], batch, points)
 
     def _recorded(self, outcomes: list[_Outcome]) -> list[_Batch]:
-        """Returns the nodes that are still to be cut."""
+        """Record the closed nodes, solve the leaves, and return the nodes that are still to be split."""
         for outcome in outcomes:
             if len(outcome.closed):
                 self.tree.close_linear(outcome.closed, outcome.slopes, outcome.bounds)
@@ -194,7 +202,7 @@ class LinearBranching:
         return [rest[rest.axes != LEAF] for rest in rests if np.any(rest.axes != LEAF)]
 
     def _is_solved(self, number: Array, node: NeuronBounds) -> bool:
-        """For one node with nothing left to cut: by its linear programme, and at a tie exactly."""
+        """Try to close a node that has nothing left to split: by its linear programme, and at a tie exactly."""
         if self.deadline.passed or curved_names(node.layers):
             return False
         if (leaf := solve_leaf(node[0], self.rows, self.deadline)) is None:

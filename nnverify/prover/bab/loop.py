@@ -19,7 +19,7 @@ class Bounder(Protocol[Nodes]):
     def batch_size(self, waiting: int) -> int: ...
 
     def children(self, parents: list[Nodes]) -> Iterable[Nodes] | None:
-        """Those that are still open, the most doubtful last. None ends the search."""
+        """Split the parents, and return the open children with the most doubtful last. None ends the search."""
 
 
 class Frontier(Protocol[Nodes]):
@@ -31,7 +31,7 @@ class Frontier(Protocol[Nodes]):
 
 
 def branch_and_bound(bounder: Bounder[Nodes], frontier: Frontier[Nodes], deadline: Deadline, most_nodes: float) -> bool:
-    """Whether no node is left."""
+    """Split nodes until none is left or a limit is reached, and return whether none is left."""
     while waiting := len(frontier):
         if deadline.passed or bounder.size >= most_nodes:
             return False
@@ -43,7 +43,7 @@ def branch_and_bound(bounder: Bounder[Nodes], frontier: Frontier[Nodes], deadlin
 
 
 class DepthFirst(Frontier[Any]):
-    """Memory grows with the depth, and not with the number of nodes."""
+    """A stack of nodes. Memory grows with the depth, and not with the number of nodes."""
 
     def __init__(self, first: Iterable[Any]) -> None:
         self._stack = list(first)
@@ -66,7 +66,7 @@ class DepthFirst(Frontier[Any]):
 
 
 class BestFirst(Frontier[list[Any]]):
-    """For a bound that is to fall steadily. Each node has a `bound`, and the highest comes first."""
+    """A heap that gives the node with the highest `bound` first, so that the overall bound falls steadily."""
 
     def __init__(self, first: list[Any]) -> None:
         self._heap = list[tuple[float, int, Any]]()

@@ -32,7 +32,7 @@ _VISIT_PERIOD = 50  # nodes between two visits of points that the network itself
 
 @dataclass(frozen=True)
 class _Proof:
-    """Of a node: by a split with two `parts`, by the `solution` of its programme, or by a `tie`."""
+    """The proof of a node: by a split with two `parts`, by the `solution` of its programme, or by a `tie`."""
 
     is_needed: Array
     neuron: int = 0
@@ -50,7 +50,7 @@ class _Node:
 
 @dataclass
 class _Split:
-    """`parts` has the proofs of its sides so far, by their phase."""
+    """A split of a node. `parts` has the proofs of its sides so far, by their phase."""
 
     node: _Node
     neuron: int
@@ -73,7 +73,7 @@ class ProgrammeBranching:
         self.proof: _Proof | None = None
 
     def run(self) -> bool:
-        """Whether every leaf was closed."""
+        """Search, and return whether every leaf was closed."""
         root = _Node(self._solved(), self.programme.phases.copy())
         branch_and_bound(self, DepthFirst([[root]]), self.deadline, math.inf)
         return self.proof is not None and self._recorded(self.proof)
@@ -111,7 +111,7 @@ class ProgrammeBranching:
         return []
 
     def _split(self, node: _Node, is_candidate: Array) -> list[_Node]:
-        """The side with the lesser value is taken first, since its proof may not need the split."""
+        """Return the children of a split. The lesser value is taken first, since its proof may not need the split."""
         self.size += 1
         self.tree.report(f", {self.size:,} nodes")
         neuron, solutions = self._chosen_split(node.solution, is_candidate)
@@ -135,7 +135,7 @@ class ProgrammeBranching:
         self.proof = proof
 
     def _chosen_split(self, solution: LpSolution, is_candidate: Array) -> tuple[int, dict[int, LpSolution]]:
-        """The first of a few likely ones that closes a child, or the one that gains most on both sides."""
+        """Choose among a few likely neurons the first that closes a child, or the one that gains most on both sides."""
         candidates = np.flatnonzero(is_candidate)
         shares = solution.excess / np.maximum(self.programme.tops, _LEAST_EXCESS)
         scores = self._influences(solution) + _LOOSENESS_WEIGHT * shares * (1 + self.activities)
@@ -156,7 +156,7 @@ class ProgrammeBranching:
         return best
 
     def _influences(self, solution: LpSolution) -> Array:
-        """How much each neuron's inputs feed the neurons in doubt. Inputs that a split reads count as settled."""
+        """Return how much each neuron's inputs feed the undecided neurons. Inputs that a split reads count as fixed."""
         programme, domain = self.programme, self.root.domain
         is_settled = self.reads[programme.phases != OPEN].sum(axis=0) > 0
         halves = np.where(is_settled, 0, domain.upper - domain.lower) / 2
@@ -179,13 +179,13 @@ class ProgrammeBranching:
         """Prove the leaves that are left, a level at a time."""
         proofs, numbers, nodes = [proof], np.zeros(1, int), self.root[None]
         while proofs:
-            solved = {k: one.solution for k, one in enumerate(proofs) if one.solution is not None}
+            solved = {k: node_proof.solution for k, node_proof in enumerate(proofs) if node_proof.solution is not None}
             if solved and not self._closed(numbers[list(solved)], nodes[list(solved)], list(solved.values())):
                 return False
-            for number, one in zip(numbers.tolist(), proofs):
-                if one.tie is not None:
-                    self.tree.close_exactly(number, one.tie)
-            split = [k for k, one in enumerate(proofs) if one.parts]
+            for number, node_proof in zip(numbers.tolist(), proofs):
+                if node_proof.tie is not None:
+                    self.tree.close_exactly(number, node_proof.tie)
+            split = [k for k, node_proof in enumerate(proofs) if node_proof.parts]
             axes, positions = self._axes([proofs[k].neuron for k in split]), np.zeros(len(split))
             nodes = children(nodes[split], axes, positions, tighten=False)
             numbers = self.tree.cut(numbers[split], axes, positions)

@@ -38,7 +38,7 @@ class _Node:
 
 
 class SweepBranching:
-    """Shows that the `mixture` of the rows is negative on the region of `root`."""
+    """A search that shows that the `mixture` of the rows is negative on the region of `root`."""
 
     def __init__(self, root: NeuronBounds, rows: Affine, mixture: Array, visit: Visit, deadline: Deadline) -> None:
         self.root = root
@@ -49,7 +49,7 @@ class SweepBranching:
         self.tree = GrowingTree(tighten=False)
 
     def run(self, start: CutSweeps, most_nodes: float = np.inf) -> bool:
-        """Whether every leaf was closed. `start` has the root's sweeps."""
+        """Search from the root's sweeps in `start`, and return whether every leaf was closed."""
         return branch_and_bound(self, DepthFirst([[_Node(0, self.root, start)]]), self.deadline, most_nodes + 1)
 
     @property
@@ -95,7 +95,7 @@ class SweepBranching:
 
 
 def _neuron_to_split(sweeps: CutSweeps) -> int | None:
-    """A neuron that is cut keeps its rows."""
+    """Return the neuron whose split is likely to gain most, or None. Split neurons keep their rows, and are skipped."""
     can_be_cut = sweeps.sides.is_split == 0
     if not can_be_cut.any():
         return None

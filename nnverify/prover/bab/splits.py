@@ -1,4 +1,4 @@
-"""Where to cut a node of a linear search."""
+"""The branching heuristic: where to split a node of a search with linear bounds."""
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def cuts_inputs(domain: Domain) -> bool:
 
 
 def is_enumerable(size: costs.NetworkSize) -> bool:
-    """Whether a few hundred nodes are likely to close the gap."""
+    """Return whether a few hundred nodes are likely to close the gap."""
     is_small = sum(size.unstable) <= _MOST_ENUMERATED and size.inputs <= _MOST_ENUMERATED_INPUTS
     return is_small and size.is_piecewise_linear
 
@@ -42,7 +42,7 @@ class Splitter:
         self.fewest_for_inputs = _FEW_AT_A_TIE if is_tied else _FEW
 
     def cuts(self, nodes: NeuronBounds, tuned: OptimisedSlopes) -> tuple[Array, Array]:
-        """Per node, an axis and a position: a neuron whose triangle costs the bound much, or a better input."""
+        """Return an axis and a position per node: a neuron whose triangle costs the bound much, or a better input."""
         count = len(tuned.values)
         positions = np.zeros(count)
         if not (count and tuned.coefficients.shape[1]):
@@ -72,19 +72,19 @@ class Splitter:
         return np.where(unstable.any(axis=1), axes, LEAF), np.nan_to_num(positions)
 
     def _best_neurons(self, nodes: NeuronBounds, tuned: OptimisedSlopes, losses: Array) -> Array:
-        """Of the few with the largest losses, the one whose children have the least bounds at the parent's slopes."""
+        """Return, of the few neurons with the largest losses, the one whose children do best at the parent's slopes."""
         if losses.shape[1] <= _TRIED or curved_names(nodes.layers):
             return losses.argmax(axis=1)
         tried = np.argpartition(-losses, _TRIED, axis=1)[:, :_TRIED]
-        own_losses = np.take_along_axis(losses, tried, axis=1)
+        tried_losses = np.take_along_axis(losses, tried, axis=1)
         values = values_after_splits(self.network, nodes, tuned.slopes, tried)
         values = np.minimum(values, tuned.values[:, None, None])
         scores = _WORSE_CHILD_WEIGHT * values.max(axis=2) + (1 - _WORSE_CHILD_WEIGHT) * values.min(axis=2)
-        scores = np.where(own_losses > 0, np.nan_to_num(scores - _EVEN_WEIGHT * own_losses), np.inf)
+        scores = np.where(tried_losses > 0, np.nan_to_num(scores - _EVEN_WEIGHT * tried_losses), np.inf)
         return tried[np.arange(len(tried)), scores.argmin(axis=1)]
 
     def _best_inputs(self, nodes: NeuronBounds, chords: Array, losses: Array) -> tuple[Array, Array]:
-        """Each neuron's loss is shared among the inputs that its width comes from. Returns the largest shares."""
+        """Return each node's best input and its gain. A neuron's loss is shared among the inputs that widen it."""
         free, count = self.free, len(losses)
         gates = [np.repeat(chords[:, span], len(free), axis=0) for span in neuron_spans(nodes)]
         directions = np.tile(np.arange(self.inputs) == free[:, None], (count, 1))

@@ -21,7 +21,10 @@ _CUT_BYTES = 32
 
 
 class GrowingTree:
-    """`highest` is the largest bound of a closed leaf. Past a limit on memory, only that is kept."""
+    """The tree of a running search.
+
+    `highest` is the largest bound of a closed leaf; past a memory limit, only it is kept.
+    """
 
     def __init__(self, tighten: bool, by_forms: bool = False) -> None:
         self.tighten = tighten
@@ -40,7 +43,7 @@ class GrowingTree:
         return self._bytes <= _MOST_BYTES
 
     def cut(self, numbers: Array, axes: Array, positions: Array) -> Array:
-        """Returns the numbers of the children."""
+        """Record the splits of these nodes, and return the numbers of their children."""
         new = self.size + np.arange(2 * len(numbers))
         self.size += len(new)
         self.report(f", {self.size:,} nodes")
@@ -64,14 +67,14 @@ class GrowingTree:
         axes = np.full(self.size, LEAF)
         positions = np.zeros(self.size)
         first_children = np.zeros(self.size, int)
-        for numbers, own_axes, own_positions, firsts in self._cuts:
-            axes[numbers] = own_axes
-            positions[numbers] = own_positions
+        for numbers, cut_axes, cut_positions, firsts in self._cuts:
+            axes[numbers] = cut_axes
+            positions[numbers] = cut_positions
             first_children[numbers] = firsts
         return Tree(axes, positions, first_children, self.tighten, self.by_forms)
 
     def evidence(self) -> TreeEvidence | None:
-        """None if the tree was too large to keep."""
+        """Return the tree with the proofs of its leaves, or None if it was too large to keep."""
         if not self._has_room(0):
             return None
         return TreeEvidence(

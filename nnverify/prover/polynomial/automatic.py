@@ -26,7 +26,7 @@ _TERM_STEPS = (1, 2)
 
 
 def ladder(problem: Problem, deadline: Deadline) -> Iterator[Relaxation]:
-    """The first is there whatever the time. A later one is passed over unless it is likely to end in time."""
+    """Yield ever tighter relaxations: the first always, and a later one only if it is likely to end in time."""
     rungs = _rungs(problem)
     yield next(rungs)
     for relaxation in rungs:

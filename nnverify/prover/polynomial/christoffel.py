@@ -54,7 +54,7 @@ class ChristoffelPolynomial:
         return float(self.weights @ (monomials @ self.vectors) ** 2)
 
     def sublevel_set(self, problem: Problem, monomials: Array, level: float) -> Problem:
-        """The problem where this is at most `level` and the kernel's polynomials are small."""
+        """Return the problem where this is at most `level` and the kernel's polynomials are small."""
         count, size = len(monomials), problem.size
         if monomials.shape[1] == 1:
             forms = np.zeros((count, size + 1))
@@ -114,7 +114,7 @@ class Christoffel:
     def estimates(
         self, problem: Problem, first: Outcome, solver: str, deadline: Deadline, search: PointSearch
     ) -> list[float]:
-        """The value after each round. `search` supplies local optima and receives the new points."""
+        """Return the value after each round. `search` supplies local optima and receives the new points."""
         degree = self.kernel_degree or self._hierarchy.order
         bases = [basis(problem, clique, degree) for clique in self._hierarchy.cliques(problem)]
         last, values = first, []

@@ -27,7 +27,7 @@ def _dense_slopes(rows: Polynomials, point: Array) -> Array:
 
 
 def _independent(rows: Polynomials) -> Polynomials:
-    """Without those that are combinations of the others, on which SLSQP gives up."""
+    """Drop the rows that are combinations of the others, on which SLSQP gives up."""
     if rows.count < 2 or not len(rows.value):
         return rows
     monomials, places = unique_rows(rows.atoms)
@@ -53,7 +53,7 @@ def by_slsqp(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds:
 
 
 def by_penalties(goal: Polynomials, equal: Polynomials, signed: Polynomials, bounds: Array, start: Array) -> Array:
-    """An augmented Lagrangian, for problems too large for SLSQP's dense matrices, or too degenerate for it."""
+    """Find a local maximum by an augmented Lagrangian, for problems too large or too degenerate for dense SLSQP."""
     from scipy.optimize import minimize
 
     rows = Polynomials.stack([goal, equal, signed - TOLERANCE])

@@ -27,6 +27,7 @@ class Escape(enum.Enum):
 
 
 def escape_of(problem: Problem, deadline: Deadline, seed: int) -> Escape | None:
+    """Return whether the problem is proved or likely to be unbounded, or None if there is no sign of that."""
     problem = problem.without_cuts().expanded()
     if np.any(problem.lower > problem.upper):
         return None
@@ -51,7 +52,7 @@ def escape_of(problem: Problem, deadline: Deadline, seed: int) -> Escape | None:
 
 
 def _curves(near: Array, far: Array) -> Iterator[list[Series]]:
-    """Lines through the two points, and then curves on which each variable is a multiple of a power of t."""
+    """Yield lines through the two points, and then curves on which each variable is a multiple of a power of t."""
     step = far - near
     if not step.any():
         return

@@ -23,7 +23,7 @@ _PRICE_RISE, _PRICE_FALL = 1.1, 0.95
 
 
 def sampled_points(problem: Problem, relaxed: Relaxed, solution: Solution, count: int, seed: int) -> Array:
-    """The mean, then Gaussian samples with the solution's second moments, drawn a clique at a time."""
+    """Return the mean, then Gaussian samples with the solution's second moments, drawn a clique at a time."""
     if relaxed.program.order:
         factor = np.nan_to_num(solution.factor[: problem.size + 1])
         mean = factor[0] / max(factor[0] @ factor[0], 1e-300)
@@ -47,14 +47,14 @@ def sampled_points(problem: Problem, relaxed: Relaxed, solution: Solution, count
 
 
 def _normalised(rows: Polynomials) -> Polynomials:
-    """Each with a largest coefficient of 1."""
+    """Scale each row to a largest coefficient of 1."""
     sizes = np.zeros(rows.count)
     np.maximum.at(sizes, rows.owner, np.abs(rows.value))
     return rows * (1 / np.where(sizes > 1e-300, sizes, 1))
 
 
 class PointSearch:
-    """Keeps the best feasible point that it has seen."""
+    """A local search that keeps the best feasible point that it has seen."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -81,7 +81,7 @@ class PointSearch:
         return float(max(np.abs(self.equal(atoms)).max(initial=0), -self.signed(atoms).min(initial=0)))
 
     def offer(self, point: Array) -> float:
-        """Returns the objective there."""
+        """Keep the point if it is feasible and the best so far. Return the objective there."""
         value = float(self.goal(self.problem.atoms_at(point))[0])
         if self.value < value < np.inf and self.violation(point) <= TOLERANCE:
             self.value, self.point = value, point.copy()
@@ -100,7 +100,7 @@ class PointSearch:
                     self.offer(self._descended(point))
 
     def _flipped(self, point: Array, deadline: Deadline) -> Array:
-        """Tabu search on the discrete variables. The price of violations rises while there are any."""
+        """Run a tabu search on the discrete variables. The penalty on violations rises while there are any."""
         size = self.problem.size
         best = (-np.inf, point)
         point = point.copy()
@@ -131,7 +131,7 @@ class PointSearch:
         return best[1]
 
     def _descended(self, start: Array) -> Array:
-        """A local optimum in the continuous variables."""
+        """Return a local optimum in the continuous variables."""
         problem = self.problem
         bounds = np.column_stack([np.where(self.free, end, start) for end in (problem.lower, problem.upper)])
         goal = self.goal * (1 / (np.abs(self.goal.value).max(initial=0) or 1))

@@ -43,30 +43,30 @@ _NAMED: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 
 
-def named_method(name: Any, own: tuple[str, ...], **options: Any) -> Method | str:
-    """A relaxation for its name and options. The caller's `own` methods take no options and stay names."""
+def named_method(name: Any, plain_names: tuple[str, ...], **options: Any) -> Method | str:
+    """Return the relaxation for a name and options. The caller's `plain_names` take no options and stay names."""
     if isinstance(name, Method):
         return name
-    if name not in (*own, *_NAMED):
-        raise InputError(f"unknown method {name!r}; choose from {', '.join([*own, *_NAMED])}")
+    if name not in (*plain_names, *_NAMED):
+        raise InputError(f"unknown method {name!r}; choose from {', '.join([*plain_names, *_NAMED])}")
     given = {key: value for key, value in options.items() if value is not None}
     for key in given.keys() - _options_of(name):
         takers = [other for other in _NAMED if key in _options_of(other)]
         raise InputError(
             f"--{key.replace('_', '-')} does not apply to the method {name}; it goes with {', '.join(takers)}"
         )
-    if name in own:
+    if name in plain_names:
         return str(name)
-    climbs = given.pop("multilevel", False)
+    is_multilevel = given.pop("multilevel", False)
     variant = given.pop("strengthen", None)
     kernel = {key: given.pop(key) for key in _KERNEL_OPTIONS if key in given}
     if kernel and not variant:
         raise InputError("--regularisation and --kernel-degree go with --strengthen")
-    if climbs and variant:
+    if is_multilevel and variant:
         raise InputError("--multilevel and --strengthen cannot be combined")
     kind, fixed = _NAMED[name]
     relaxation = kind(**fixed, **given)
-    if climbs:
+    if is_multilevel:
         return Multilevel(relaxation)
     return Christoffel(relaxation, variant, **kernel) if variant else relaxation
 
@@ -88,7 +88,7 @@ def base_relaxation(method: Method) -> Relaxation:
 
 @dataclass(frozen=True)
 class Answer:
-    """For the maximum of the objective. `bound` is proved by `evidence`; `estimate` is not proved."""
+    """A method's result for the maximum of the objective. `bound` is proved by `evidence`; `estimate` is not proved."""
 
     bound: float
     evidence: ProblemEvidence
@@ -102,7 +102,7 @@ class Answer:
 def run_method(
     problem: Problem, method: Method, solver: str, deadline: Deadline, *, seed: int, search: PointSearch
 ) -> Answer:
-    """`search` receives the feasible points that turn up."""
+    """Bound the problem's maximum by one method. `search` receives the feasible points that turn up."""
     if isinstance(method, Multilevel):
         outcome = min(
             reversed(method.climb(problem, solver, deadline.share(_SOLVING_TIME), search)),
@@ -129,7 +129,7 @@ def run_method(
 
 
 def _bound_in_time(problem: Problem, relaxation: Relaxation, solver: str, deadline: Deadline, seed: int) -> Outcome:
-    """A solve that is cut off proves very little, so under a time limit Shor's bound is kept in reserve."""
+    """Bound the problem. Under a time limit Shor's bound is kept in reserve, since a cut-off solve proves little."""
     starts_from_shor = isinstance(relaxation, Shor) or getattr(relaxation, "rule", "") == "adaptive"
     if starts_from_shor or not deadline.is_set or problem.degree > 2 or problem.size > LARGEST_QUICK_SHOR:
         return bound_problem(problem, relaxation, solver, deadline, seed)

@@ -43,6 +43,7 @@ class Multilevel:
         return [replace(top, level=level) for level in dict.fromkeys([0, *range(4, top.level, 2), top.level])]
 
     def climb(self, problem: Problem, solver: str, deadline: Deadline, search: PointSearch) -> list[Outcome]:
+        """Solve the levels from the lowest up, and return their outcomes."""
         self.relaxation.require_room(problem)
         outcomes: list[Outcome] = []
         start = None
@@ -58,7 +59,7 @@ class Multilevel:
 
 
 def prolongated(coarse: Outcome, point: Array, fine: Relaxed) -> Solution:
-    """The moments of a feasible point, and the coarse multipliers padded with zeros. Both are feasible."""
+    """Return a feasible warm start: the moments of a feasible point, and the coarse multipliers padded with zeros."""
     moments = fine.problem.atoms_at(point)[fine.monomials].prod(axis=1)
     factor = np.concatenate([[1.0], point])[: fine.program.order, None]
     return Solution(Status.INACCURATE, _padded_multipliers(coarse, fine), coarse.solution.estimate, moments, factor)

@@ -1,4 +1,4 @@
-"""Relax, solve, prove."""
+"""Build a relaxation of a polynomial problem, solve it, and prove its bound."""
 
 import time
 from collections.abc import Callable
@@ -34,7 +34,10 @@ _IDLE_WEIGHT = 0.05  # of the mean trace
 
 @dataclass(frozen=True)
 class Outcome:
-    """`bound` is proved for the maximum of the objective, and may be infinite. `relaxation` rebuilds the program."""
+    """A solved relaxation.
+
+    `bound` is proved for the maximum of the objective, and may be infinite. `relaxation` rebuilds the program.
+    """
 
     bound: float
     relaxation: Relaxation
@@ -56,6 +59,7 @@ def bound_problem(
     start: Callable[[Relaxed], Solution] | None = None,
     tolerance: float = 1e-8,
 ) -> Outcome:
+    """Relax, solve, and prove an upper bound on the objective. `start` makes a warm start for the program."""
     if isinstance(relaxation, Sublevel) and relaxation.rule == "adaptive":
         relaxation.require_room(problem)
         rounds = _MOST_ROUNDS if deadline.is_set else _EXTRA_ROUNDS + relaxation.depth
@@ -118,7 +122,7 @@ def bound_adaptively(
 
 
 def _in_use(outcome: Outcome, relaxation: OnSubsets) -> list[tuple[int, ...]]:
-    """The subsets whose Gram matrices carry weight."""
+    """Return the subsets whose Gram matrices carry weight."""
     weights: dict[frozenset[int], float] = {}
     for first_row, block in outcome.relaxed.blocks:
         steps = np.arange(len(block.basis))

@@ -35,6 +35,7 @@ class _Piece:
 def bound_by_splitting(
     problem: Problem, first: Outcome, rounds: int, solver: str, deadline: Deadline
 ) -> tuple[float, ProblemEvidence]:
+    """Split the piece with the highest bound, up to `rounds` times. Return the highest bound and its evidence."""
     root = _Piece(problem, first, first.bound)
     leaves = [root]
     for _ in range(rounds):
@@ -50,7 +51,7 @@ def bound_by_splitting(
 
 
 def _cut(piece: _Piece) -> tuple[int, tuple[float, ...]] | None:
-    """On the variable whose variance is largest for its range."""
+    """Return a cut on the variable whose variance is largest for its range, or None if all variances are small."""
     problem, outcome = piece.problem, piece.outcome
     moments = outcome.relaxed.second_moments(outcome.solution, np.arange(problem.size + 1))
     spread = np.sqrt(np.maximum(moments.diagonal()[1:] - moments[0, 1:] ** 2, 0))

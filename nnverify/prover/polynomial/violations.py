@@ -53,7 +53,7 @@ def _grown(moments: Array, seed: list[int], level: int, used: Array) -> tuple[fl
 def violated_subsets(
     relaxed: Relaxed, solution: Solution, cliques: list[Subset], level: int, count: int
 ) -> list[Subset]:
-    """Up to `count` subsets of `level` variables, each within a clique."""
+    """Return up to `count` subsets of `level` variables, each within a clique."""
     scored: dict[frozenset[int], tuple[float, Subset]] = {}
     for clique in map(np.array, cliques):
         moments = _scaled_moments(relaxed, solution, clique)

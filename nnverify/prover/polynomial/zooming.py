@@ -30,7 +30,10 @@ def _size(problem: Problem) -> float:
 def zoomed(
     problem: Problem, answer: Answer, search: PointSearch, deadline: Deadline, run: Callable[[PointSearch], Answer]
 ) -> Answer:
-    """`run` solves the problem of a search. The points that turn up go to `search`."""
+    """Improve the answer by solving again in ever finer coordinates around the best point.
+
+    `run` solves the problem of a search. The points that turn up go to `search`.
+    """
     is_free = problem.kinds == CONTINUOUS
     scale, latest = np.ones(problem.size), problem
     for _ in range(_MOST_ZOOMS if is_free.any() else 0):
@@ -54,5 +57,5 @@ def zoomed(
 
 
 def _on_grid(point: Array, scale: Array) -> Array:
-    """A centre of zero keeps the problem's terms and symmetries."""
+    """Round a centre to a grid of this scale, preferring zero, which keeps the problem's terms and symmetries."""
     return np.where(np.abs(point) < scale, 0.0, np.round(point / scale) * scale)

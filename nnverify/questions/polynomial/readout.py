@@ -56,7 +56,7 @@ class SumOfSquares:
 
 @dataclass(frozen=True)
 class Readout:
-    """`frame` leads from the variables of the outcome's program to those of `problem`."""
+    """A reader of moments, minimisers and squares. `frame` leads from the program's variables to those of `problem`."""
 
     problem: Problem
     frame: Frame
@@ -79,7 +79,7 @@ class Readout:
         return known
 
     def _means(self, rows: Polynomials, known: dict[tuple[int, ...], float]) -> Array:
-        """NaN for a row that needs a moment which the relaxation lacks."""
+        """Return each row's mean, or NaN for a row that needs a moment which the relaxation lacks."""
         moved = rows.substituted(self.frame.table())
         atoms = self._relaxed.problem.reduced(moved.atoms).tolist()
         moments = [known.get(tuple(filter(None, row)), np.nan) for row in atoms]
@@ -100,7 +100,7 @@ class Readout:
         return {exponents: mean for exponents, mean in zip(powers, means) if not np.isnan(mean)}
 
     def minimisers(self, bound: float, best: Array | None) -> list[Array]:
-        """`bound` is for the maximum of the problem's objective."""
+        """Return the distinct feasible points that meet `bound`, which is for the maximum of the objective."""
         inside = self.frame.applied(self.problem)
         starts = [*self._extracted(inside), *([] if best is None else [self.frame.inverse().outside(best)])]
         points: list[Array] = []
@@ -114,7 +114,7 @@ class Readout:
         return sorted(outside, key=lambda point: point.round(3).tolist())
 
     def _extracted(self, inside: Problem) -> Iterator[Array]:
-        """The atoms of each flat truncation of the moment matrices."""
+        """Yield the atoms of each flat truncation of the moment matrices."""
         relaxed, solution = self.outcome.relaxed, self.outcome.solution
         if type(relaxed) is not Relaxed:
             yield from relaxed.candidates(solution)

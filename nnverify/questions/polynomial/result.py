@@ -27,8 +27,9 @@ _LEAST_SIZE = 1e-3  # a smaller bound gets the room of one of this size
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """`bound` is below a minimum or above a maximum. Unless `sound`, it is not proved: only the solver's estimate.
+    """The result of `solve`.
 
+    `bound` is below a minimum or above a maximum. Unless `sound`, it is not proved: only the solver's estimate.
     `value` and `point` belong to the best feasible point found, if any. `estimate` is the value of a strengthening
     that may cut off the optimum. `extracted` is a verified optimum read from a Pólya or Handelman certificate.
 
@@ -63,7 +64,7 @@ class Result:
         return self._solved().moments()
 
     def mean(self, polynomial: Any) -> float:
-        """The relaxation's mean of a polynomial in the problem's variables."""
+        """Return the relaxation's mean of a polynomial in the problem's variables."""
         return self._solved().mean(polynomial)
 
     @cached_property

@@ -56,7 +56,7 @@ def solve(
 
 
 class Solving:
-    """It has a result at any moment, even while `run` goes on in another thread."""
+    """One call of `solve`. It has a result at any moment, even while `run` goes on in another thread."""
 
     def __init__(self, problem: Problem, solver: str, seed: int, deadline: Deadline) -> None:
         check_solver(solver)
@@ -107,7 +107,7 @@ def _result(solving: Solving, answer: Answer, status: str) -> Result:
 
 
 def _value(search: PointSearch) -> float:
-    """The objective at the best point. Terms of a high degree cancel, so they are added up exactly."""
+    """Return the objective at the best point. Terms of a high degree cancel, so they are added up exactly."""
     terms = search.goal
     if terms.degree < 2 * _HIGH_ORDER or terms.atoms.size > _MOST_EXACT_FACTORS:
         return search.value
@@ -139,7 +139,7 @@ class _Work:
         return answer
 
     def climb(self) -> Answer:
-        """Go up the ladder. Where it suits, subdivision has a turn once the orders are high or the ladder ends."""
+        """Try ever tighter relaxations. Where it suits, try subdivision once the orders are high or none is left."""
         patience = self.deadline if self.deadline.is_set else Deadline(_CLIMBING_SECONDS, self.deadline)
         answers, may_subdivide = self.answers, suits_bernstein(self.problem)
         for relaxation in ladder(self.problem, patience):
@@ -171,7 +171,7 @@ class _Work:
         return solution.status == Status.SOLVED and gap_is_closed(self.problem, solution.estimate, self.search.value)
 
     def _emptied(self, answer: Answer, deadline: Deadline) -> Answer:
-        """With a proof that no point is feasible, if the relaxation suggests that and gives one."""
+        """Return the answer with a proof that no point is feasible, if the relaxation suggests that and gives one."""
         lowest = -TermwiseEvidence().bound(replace(self.problem, objective=-self.problem.objective))
         if answer.outcome.solution.status in (Status.SOLVED, Status.OUT_OF_TIME) and answer.bound >= lowest:
             return answer
@@ -201,13 +201,13 @@ class _Work:
 
 
 def _rank(answer: Answer) -> tuple[float, bool, float]:
-    """The least proved bound is best; and without one, the least estimate of a finished solve."""
+    """Return a sort key: the least proved bound is best, and without one, the least estimate of a finished solve."""
     solution = answer.outcome.solution
     return answer.bound, solution.status != Status.SOLVED, solution.estimate
 
 
 def _without_relaxation(problem: Problem, scaled: Problem, seconds: float) -> Result:
-    """For when the time is up before any relaxation is solved: the bound from the variables' ranges alone."""
+    """Return the bound from the variables' ranges alone, for when time is up before any relaxation is solved."""
     evidence = TermwiseEvidence()
     sign = -1 if problem.minimises else 1
     bound = evidence.bound(scaled)
@@ -229,7 +229,7 @@ def _without_relaxation(problem: Problem, scaled: Problem, seconds: float) -> Re
 
 
 def _verified(answer: Answer, search: PointSearch) -> Array | None:
-    """An extracted point that is feasible and meets the relaxation's value, both within a small tolerance."""
+    """Return an extracted point that is feasible and meets the relaxation's value, both within a small tolerance."""
     size = max(np.abs(search.goal.value).max(initial=0), abs(answer.outcome.solution.estimate))
     for point in map(search.rounded, answer.extracted):
         if (

@@ -8,7 +8,7 @@ from nnverify.proof.conic.program import Program, factor_of
 
 
 class BlockPenalty:
-    """Its vectors have an entry for each row of the program, which is zero for the scalar rows."""
+    """The penalty on the semidefinite blocks. Its vectors have an entry per program row, zero for scalar rows."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -22,7 +22,7 @@ class BlockPenalty:
         self.updated = np.zeros(program.rows)
 
     def __call__(self, moments: Array, penalty: float) -> tuple[float, Array]:
-        """The cost and its gradient. `updated` becomes the Gram matrices of the next round."""
+        """Return the cost and its gradient. `updated` becomes the Gram matrices of the next round."""
         shifted = self.grams - penalty * (self.table @ moments)
         self.updated = np.zeros(len(shifted))
         for group in self.program.blocks:

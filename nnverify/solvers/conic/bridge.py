@@ -26,6 +26,7 @@ _CLARABEL_BYTES, _CVXOPT_BYTES, _SCHUR_BYTES, _BLOCK_BYTES = 10.0, 24.0, 16.0, 2
 
 
 def require_solver(name: str) -> None:
+    """Raise `InputError` unless CVXPY is installed and has this semidefinite solver."""
     if name.upper() not in _SEMIDEFINITE:
         choices = ", ".join(["auto", "interior", "low-rank", *map(str.lower, _SEMIDEFINITE)])
         raise InputError(f"unknown solver {name!r}; choose from {choices}")
@@ -39,6 +40,7 @@ def require_solver(name: str) -> None:
 
 
 def solve_with_cvxpy(program: Program, name: str, deadline: Deadline) -> Solution:
+    """Solve the program with the named solver. Under a time limit, a large one runs in another process."""
     require_solver(name)
     memory = _memory(program, name.upper())
     require_memory(memory, f"the solver {name}, on a program of {program.rows:,} rows,", "leave out --solver")
@@ -48,22 +50,24 @@ def solve_with_cvxpy(program: Program, name: str, deadline: Deadline) -> Solutio
 
 
 def _memory(program: Program, name: str) -> float:
-    """Bytes for the data that CVXPY builds, and for the largest matrix of the solver."""
+    """Estimate the bytes of the data that CVXPY builds, and of the largest matrix of the solver."""
     widths = np.concatenate([np.ones(program.order), np.count_nonzero(program.forms, axis=1)])[program.pairs]
     uses = np.bincount(program.column, minlength=program.moments + len(program.pairs))[program.moments :]
     entries = len(program.value) + program.order * widths.sum() + 2 * uses @ widths.prod(axis=1)
     squares = [(1, program.order**2), *((group.count, group.size**2) for group in program.blocks)]
     if name == "CLARABEL":  # it factorises a dense matrix over the entries of each block
-        own = _CLARABEL_BYTES * sum(count * square**2 for count, square in squares)
+        solver_bytes = _CLARABEL_BYTES * sum(count * square**2 for count, square in squares)
     elif name == "CVXOPT":  # it holds all constraints as one dense matrix
-        own = _CVXOPT_BYTES * program.rows * (program.rows + sum(count * square for count, square in squares))
+        solver_bytes = _CVXOPT_BYTES * program.rows * (program.rows + sum(count * square for count, square in squares))
     else:  # a Schur complement, or the fill of a sparse factorisation
-        own = _SCHUR_BYTES * program.scalar_rows**2 + _BLOCK_BYTES * sum(count * square for count, square in squares)
-    return float(_BYTES_PER_ENTRY * entries + own)
+        solver_bytes = _SCHUR_BYTES * program.scalar_rows**2 + _BLOCK_BYTES * sum(
+            count * square for count, square in squares
+        )
+    return float(_BYTES_PER_ENTRY * entries + solver_bytes)
 
 
 def _solved_apart(program: Program, name: str, deadline: Deadline) -> Solution:
-    """In a process that can be killed, since not every solver keeps to a time limit, and none does while it sets up."""
+    """Solve in a process that can be killed. Not every solver keeps to a time limit, and none does during setup."""
     import loky
 
     pool = loky.ProcessPoolExecutor(1)
@@ -117,7 +121,7 @@ def _square(entries: Any) -> Any:
 
 
 def _pair_matrices(program: Program) -> Any:
-    """Column p is the symmetric matrix of pair p, flattened."""
+    """Return a sparse matrix whose column p is the symmetric matrix of pair p, flattened."""
     forms = sparse.vstack([sparse.eye_array(program.order), sparse.csr_array(program.forms)], "csr")
     ones = np.ones((1, program.order))
     left, right = forms[program.pairs[:, 0]], forms[program.pairs[:, 1]]

@@ -1,4 +1,4 @@
-"""Which solver takes a program."""
+"""The choice of a solver for a conic program."""
 
 from dataclasses import replace
 
@@ -13,12 +13,12 @@ from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.conic.low_rank import solve_low_rank, suits_low_rank
 
 _LARGEST_INTERIOR = 1000  # order of the dense block
-_OWN = ("auto", "interior", "low-rank")
+_BUILT_IN_SOLVERS = ("auto", "interior", "low-rank")
 _NEGLIGIBLE_ERROR = 1e-6  # as a share of a row's coefficients
 
 
 def check_solver(name: str) -> None:
-    if name not in _OWN:
+    if name not in _BUILT_IN_SOLVERS:
         require_solver(name)
 
 
@@ -31,8 +31,9 @@ def solve_program(
     start: Solution | None = None,
     tolerance: float = 1e-8,
 ) -> Solution:
+    """Solve a conic program. "auto" takes the low-rank solver for a large one that suits it, else interior points."""
     program = _without_doubtful_rows(program)
-    if solver not in _OWN:
+    if solver not in _BUILT_IN_SOLVERS:
         return solve_with_cvxpy(program, solver, deadline)
     if solver == "low-rank" and not suits_low_rank(program):
         raise InputError(
@@ -45,7 +46,7 @@ def solve_program(
 
 
 def _without_doubtful_rows(program: Program) -> Program:
-    """Rows that are mostly rounding, such as those of a neuron that is always zero, are made to say nothing.
+    """Replace the rows that are mostly rounding error by trivial ones, such as those of a neuron that is always zero.
 
     A solver would give them huge multipliers, and the proof would charge each of those for the rounding.
     """

@@ -31,10 +31,12 @@ class BlockCone:
         width = int(slot.max(initial=0)) + 1
         self.variables = np.full((self.layout.count, width), -1)  # per block, padded
         self.variables[owner, slot] = variable
-        own = MatrixEntries(block, slot[local], place, terms.data)
-        by_images = ByImages.seconds(self.layout, width, own) < ByPlaces.seconds(self.layout, width, own)
+        block_entries = MatrixEntries(block, slot[local], place, terms.data)
+        by_images = ByImages.seconds(self.layout, width, block_entries) < ByPlaces.seconds(
+            self.layout, width, block_entries
+        )
         route = ByImages if by_images else ByPlaces
-        self.newton_parts = route(self.layout, width, own).parts  # matrices over `variables`
+        self.newton_parts = route(self.layout, width, block_entries).parts  # matrices over `variables`
 
     def apply(self, w: Array) -> Array:
         return self.layout.matrices(self.entries @ w)

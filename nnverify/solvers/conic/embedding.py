@@ -19,7 +19,7 @@ _BLOCK_ROWS_PER_UNIT = 10  # in scaling the objective, this many rows of blocks 
 
 
 def row_sizes(program: Program) -> Array:
-    """The Euclidean norm of each scalar row, roughly; 1 for an empty row."""
+    """Return the Euclidean norm of each scalar row, roughly; 1 for an empty row."""
     lengths = np.concatenate([np.ones(program.order), np.linalg.norm(program.forms, axis=1)])
     columns = np.concatenate([[0.0], np.ones(program.moments - 1), lengths[program.pairs].prod(axis=1)])
     rows = program.matrix[: program.scalar_rows]
@@ -28,6 +28,8 @@ def row_sizes(program: Program) -> Array:
 
 
 class Embedding:
+    """The scaled data of a program, and the maps between the method's unknowns and a `Solution`."""
+
     def __init__(self, program: Program) -> None:
         self.program = program
         moments, scalars = program.moments, program.scalar_rows
@@ -76,7 +78,7 @@ class Embedding:
         return sum((cone.adjoint(dual) for cone, dual in zip(self.cones, duals)), np.zeros(self.size))
 
     def values(self, w: Array, duals: list[Array]) -> tuple[float, float]:
-        """The scaled objective on the moment side, and the bound that the multipliers suggest."""
+        """Return the scaled objective on the moment side, and the bound that the multipliers suggest."""
         totals = self.linear * w
         value = self.constant + totals[: self.split].sum()
         bound = self.constant - totals[self.split :].sum()
@@ -100,7 +102,7 @@ class Embedding:
         return Solution(status, multipliers * self.scale / self.scale[0], estimate, moments, factor, iterations)
 
     def point(self, start: Solution) -> tuple[Array, list[Array]]:
-        """The inverse of `solution`."""
+        """Return the unknowns w and the matrices Y of a solution. This is the inverse of `solution`."""
         program = self.program
         scaled = start.multipliers / self.scale * self.scale[0]
         w = np.concatenate([start.moments[1:], scaled[1 : program.scalar_rows]])
@@ -117,7 +119,7 @@ class Embedding:
 
 
 def _by_width(entries: Matrix, count: int) -> list[Array]:
-    """The rows of blocks, in sets that use about equally many moments, so that little is padded."""
+    """Group the rows of blocks by about how many moments each block uses, so that little is padded."""
     triangle = entries.shape[0] // count
     merged = sparse.kron(sparse.eye_array(count), np.ones((1, triangle)), "csr") @ abs(entries)
     classes = np.ceil(2 * np.log2(np.maximum(np.diff(merged.indptr), 2)))

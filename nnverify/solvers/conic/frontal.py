@@ -20,7 +20,10 @@ _CHUNK_ENTRIES = 2**16
 
 @dataclass
 class _Node:
-    """Its panel has a column per pivot and a row per unknown, and turns into those columns of the factor."""
+    """A front of the elimination tree.
+
+    Its panel has a column per pivot and a row per unknown, and turns into those columns of the factor.
+    """
 
     unknowns: Array  # the pivots, then the border, in the order of elimination
     pivots: int
@@ -35,7 +38,10 @@ class _Node:
 
 class Frontal:
     def __init__(self, moments: int, elements: Sequence[Array], coupling: Matrix, last: Array) -> None:
-        """`elements` are stacks of lists of unknowns, padded with -1. The multipliers `last` go to the root."""
+        """Lay out the fronts.
+
+        `elements` are stacks of lists of unknowns, padded with -1. The multipliers `last` go to the root.
+        """
         self.size = moments + coupling.shape[0]
         self.nodes = _nodes(moments, elements, coupling.tocsc(), last)
         sizes, self._widths = np.array([(len(node.unknowns), node.pivots) for node in self.nodes]).T
@@ -68,7 +74,7 @@ class Frontal:
         self._diagonal = self._row_start(self._home, everything) + self._column
 
     def _place(self, front: Array, unknown: Array) -> Array:
-        """Negative for an unknown that is eliminated before the front."""
+        """Return the unknown's position in the front, or -1 if it is eliminated before the front."""
         found = np.searchsorted(self._keys, front * self.size + self._rank[unknown]) - self._first[front]
         return np.where(self._home[unknown] < front, -1, found)
 
@@ -77,7 +83,7 @@ class Frontal:
         return np.where(place < 0, self._starts[-1], self._starts[front] + place * self._widths[front])
 
     def _element_targets(self, element: Array) -> Iterator[tuple[slice, Array]]:
-        """Ranges of the rows of an element without padding, with the place of each entry in the buffer."""
+        """Yield ranges of the rows of an element without padding, with the place of each entry in the buffer."""
         fronts, local = np.unique(self._home[element], return_inverse=True)
         starts = self._row_start(fronts, element[:, None])
         columns = self._column[element]
@@ -86,17 +92,17 @@ class Frontal:
 
     def _stack_targets(self, stack: Array) -> Array:
         targets = np.full((*stack.shape, stack.shape[1]), self._starts[-1], np.min_scalar_type(-len(self.buffer)))
-        for element, own in zip(stack, targets):
+        for element, element_targets in zip(stack, targets):
             count = np.count_nonzero(element >= 0)
             for rows, flat in self._element_targets(element[:count]):
-                own[rows, :count] = flat
+                element_targets[rows, :count] = flat
         return targets
 
     def _panel(self, k: int) -> Array:
         return self.buffer[self._starts[k] : self._starts[k + 1]].reshape(len(self.nodes[k].unknowns), self._widths[k])
 
     def factorise(self, parts: Iterable[tuple[int, slice, Array]], shift: float) -> None:
-        """`parts` are (stack, range of its elements, their signed matrices).
+        """Assemble and factorise the matrix. `parts` are (stack, range of its elements, their signed matrices).
 
         Raises LinAlgError if `shift` is too small.
         """
@@ -139,7 +145,7 @@ class Frontal:
 
 
 def _nodes(moments: int, elements: Sequence[Array], coupling: Matrix, last: Array) -> list[_Node]:
-    """A node for each front of the moments, and after it one for the multipliers that have no moments left."""
+    """Return a node for each front of the moments, and after it one for the multipliers that have no moments left."""
     lists = (
         [v for v in row if v >= 0] for stack in elements if stack.max(initial=0) < moments for row in stack.tolist()
     )
@@ -192,7 +198,7 @@ def _add_lower(target: Array, rows: Array, columns: Array, matrix: Array) -> Non
 
 
 def _eliminate(panel: Array, update: Array, sign: float, shift: float) -> None:
-    """In place: LAPACK sees the transposes, in which lower triangles are upper ones."""
+    """Eliminate a front's pivots in place. LAPACK sees the transposes, in which lower triangles are upper ones."""
     pivot, side = np.split(panel, [panel.shape[1]])
     if sign < 0:
         np.negative(pivot, out=pivot)

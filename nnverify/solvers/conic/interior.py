@@ -52,7 +52,10 @@ class _Direction:
 def solve_interior(
     program: Program, deadline: Deadline | None = None, start: Solution | None = None, tolerance: float = 1e-8
 ) -> Solution:
-    """`start` may lie on the boundary or outside; its eigenvalues are raised to a floor."""
+    """Solve a program by the interior-point method.
+
+    `start` may lie on the boundary or outside; its eigenvalues are raised to a floor.
+    """
     problem = Embedding(program)
     system = Frontal(problem.split, [cone.variables for cone in problem.cones], problem.coupling, problem.in_form)
     point = _cold_start(problem) if start is None else _warm_start(problem, start)
@@ -85,7 +88,7 @@ def solve_interior(
 
 
 def _threads(problem: Embedding, system: Frontal) -> AbstractContextManager[None]:
-    """The Newton matrix is factorised by SciPy and the cones are handled by NumPy; the busier one gets the cores."""
+    """Give the cores to the busier library: SciPy factorises the Newton matrix, and NumPy handles the cones."""
     order = max((cone.offset.shape[1] for cone in problem.cones), default=0)
     if system.largest > max(_THREADED_SYSTEM, 3 * order):
         return one_pool("scipy")
@@ -93,7 +96,7 @@ def _threads(problem: Embedding, system: Frontal) -> AbstractContextManager[None
 
 
 def _sides(cone: BlockCone | FormCone) -> tuple[int, int]:
-    """Those of the cone's slack and of its dual."""
+    """Return the side, moments or multipliers, of the cone's slack and that of its dual."""
     return (_MOMENTS, _MULTIPLIERS) if cone.moment_side else (_MULTIPLIERS, _MOMENTS)
 
 
@@ -117,7 +120,7 @@ def _warm_start(problem: Embedding, start: Solution) -> _Point:
 
 
 def _scaling(slack: Array, dual: Array) -> tuple[Array, Array]:
-    """G and d."""
+    """Return the Nesterov-Todd scaling G and the diagonal d."""
     if slack.shape[1] == 1:
         return np.sqrt(np.sqrt(dual / slack)), np.sqrt(dual * slack)[:, 0]
     dual_root = np.linalg.cholesky(dual)
@@ -163,14 +166,17 @@ class _Step:
         self.error = float(np.nan_to_num(max(gap, *self.infeasibility / self.sizes), nan=np.inf))
 
     def divergence(self) -> Status | None:
-        """A side that runs off while it stays feasible is a ray, which shows that the other side is empty."""
+        """Return the status if the iterates diverge.
+
+        A side that grows without limit while it stays feasible is a ray, which shows that the other side is empty.
+        """
         room = _DIVERGED * (self.sizes + self.infeasibility)
         if -self.bound > room[_MULTIPLIERS]:
             return Status.INFEASIBLE
         return Status.UNBOUNDED if self.value > room[_MOMENTS] else None
 
     def factorise(self, shift: float) -> float:
-        """Returns the regularisation that was needed."""
+        """Factorise the Newton matrix, and return the regularisation that was needed."""
         pairs = [_scaling(slack, dual) for slack, dual in zip(self.point.slacks, self.point.duals)]
         self.roots = [root for root, _ in pairs]
         self.diagonals = [diagonal for _, diagonal in pairs]
@@ -202,7 +208,7 @@ class _Step:
         return self._moved(corrector.change, np.minimum(steps * share, 1))
 
     def _corrected_targets(self, current: list[Array], predictor: _Direction) -> list[Array]:
-        """Aim at the central path, the further along it the better the predictor did."""
+        """Return the corrector's targets on the central path. They lie further along it after a good predictor."""
         steps = np.minimum(self._longest_steps(predictor), 1)
         changes = list(zip(predictor.scaled_slacks, predictor.scaled_duals))
         predicted = 0.0
@@ -244,7 +250,7 @@ class _Step:
         return best
 
     def _longest_steps(self, direction: _Direction) -> Array:
-        """One for each side."""
+        """Return for each side the longest step that stays in the cones."""
         steps = np.full(2, _LONGEST_STEP)
         for k, (cone, diagonal) in enumerate(zip(self.problem.cones, self.diagonals)):
             slack_side, dual_side = _sides(cone)

@@ -18,7 +18,10 @@ _LEAST_COSINE = 1e-7  # between a move and its change of gradient, for the pair 
 def minimise(
     objective: Objective, start: Array, steps: int, stop: Callable[[], bool], first_step: float = 1.0, memory: int = 8
 ) -> Array:
-    """The objective may return infinity outside its domain. `stop` is asked after each accepted step."""
+    """Minimise by L-BFGS.
+
+    The objective may be infinite outside its domain. `stop` is asked after each accepted step.
+    """
     point = start
     value, gradient = objective(point)
     history = np.zeros((2 * memory, len(start)), start.dtype)  # moves, then gradient changes
@@ -66,7 +69,10 @@ def minimise(
 
 
 def _correction(history: Array, inner: Array, order: Array, gradient: Array, scale: float) -> Array:
-    """The compact form of the two-loop recursion: two products with the history instead of one per pair."""
+    """Return the history's correction to the gradient step.
+
+    This compact form of the two-loop recursion takes two products with the history instead of one per pair.
+    """
     memory = len(history) // 2
     products = (history @ gradient).astype(float)
     crossed = inner[order[:, None], order]

@@ -1,4 +1,4 @@
-"""An augmented Lagrangian method on X = U U', for large programs whose other blocks are small.
+"""The Burer-Monteiro method: an augmented Lagrangian on X = U U', for large programs whose other blocks are small.
 
 Primal. Maximise the objective's row over U of shape (order, rank), subject to the program's scalar rows.
 Dual. One multiplier per scalar row, as `proof/conic/duality.py` takes them.
@@ -38,7 +38,10 @@ _BLOCK_PATIENCE, _BLOCK_STIFFNESS = 4, 10  # times the steps of a round and the 
 
 @dataclass(frozen=True)
 class _Spheres:
-    """Row `rows[g]` says: coefficient * (sum of X_ii over the group - radius^2) is zero, or not negative."""
+    """The rows that bound a sum of squares.
+
+    Row `rows[g]` says: coefficient * (sum of X_ii over the group - radius^2) is zero, or not negative.
+    """
 
     rows: Array
     coefficient: Array
@@ -66,7 +69,7 @@ class _Spheres:
 
 
 def _dense_parts(forms: Array) -> list[tuple[slice, slice, Array]]:
-    """Runs of forms that use the same range of variables, so that products skip the zeros."""
+    """Return runs of forms that use the same range of variables, so that products skip the zeros."""
     used = forms[:, 1:] != 0
     if not used.size:
         return []
@@ -111,7 +114,7 @@ class _Lagrangian:
         self.is_ball = self.spheres.rows > program.equalities
 
     def factor(self, point: Array) -> tuple[Array, Array, Array, Array]:
-        """The raw rows, their slack coordinates, the squared length of each group, and each row's stretch."""
+        """Return the raw rows, their slack coordinates, the squared length of each group, and each row's stretch."""
         count = len(self.spheres.rows)
         raw = point[: self.split - count].reshape(-1, self.rank)
         slack = point[self.split - count : self.split]
@@ -157,7 +160,7 @@ class _Lagrangian:
         self.blocks.grams = self.blocks.updated
 
     def rebalanced(self, point: Array) -> Array:
-        """The same U, with each group's raw length set so that its curvature is about 1."""
+        """Return the same U, with each group's raw length set so that its curvature is about 1."""
         raw, slack, squares, _ = self.factor(point)
         stiffness = np.abs(self.radial) + _EVEN_STIFFNESS * np.abs(self.radial).mean() + _LEAST_STIFFNESS
         growth = np.append(np.sqrt(stiffness / squares), 1.0)
@@ -182,6 +185,7 @@ def suits_low_rank(program: Program) -> bool:
 def solve_low_rank(
     program: Program, deadline: Deadline | None = None, seed: int = 0, tolerance: float = 5e-3
 ) -> Solution:
+    """Solve a program that `suits_low_rank`, with L-BFGS on the augmented Lagrangian in each round."""
     deadline = deadline or Deadline()
     rank = int(np.clip(_RANK_STEP * round(np.sqrt(program.rows) / (_ROOT_PER_RANK * _RANK_STEP)), *_RANKS))
     lagrangian = _Lagrangian(program, rank)
@@ -196,7 +200,7 @@ def solve_low_rank(
     lagrangian(point)
 
     def descend(start: Array, count: int) -> tuple[Array, float, float]:
-        """The new point, and relative to the problem's size its gradient and the change of the multipliers."""
+        """Run L-BFGS. Return the new point, and the relative sizes of its gradient and of the multipliers' change."""
         end = minimise(lagrangian, lagrangian.rebalanced(start), count, lambda: deadline.passed, memory=_MEMORY)
         slope = float(np.linalg.norm(lagrangian(end)[1]))
         size = np.sqrt(np.abs(lagrangian.radial).sum()) + _LEAST_SIZE

@@ -102,7 +102,7 @@ class ByPlaces:
 
 
 def pair_products(scaling: Array, pairs: Array, table: Matrix) -> Array:
-    """T K T', where K[(a, b), (c, d)] = (W_ac W_bd + W_ad W_bc) / 2."""
+    """Return T K T', where K[(a, b), (c, d)] = (W_ac W_bd + W_ad W_bc) / 2."""
     first, second = pairs.T
     on_first, on_second = scaling[:, first], scaling[:, second]
     result = np.zeros((table.shape[0], table.shape[0]))

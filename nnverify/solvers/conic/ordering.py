@@ -15,7 +15,7 @@ _PER_ENTRY, _PER_BORDER_ENTRY, _PER_FRONT = 150, 300, 5e6  # operations: moving 
 
 @dataclass
 class Front:
-    """Sets of variables are Python integers, one bit each."""
+    """A node of the elimination tree. Sets of variables are Python integers, one bit each."""
 
     pivots: int
     border: int
@@ -28,7 +28,7 @@ def members(bits: int) -> Array:
 
 
 def elimination_tree(size: int, elements: Iterable[list[int]]) -> list[Front]:
-    """Fronts with children before parents. The last is the only root."""
+    """Return the fronts, with children before parents. The last is the only root."""
     everything = (1 << size) - 1
     if size < _DENSE_BELOW:
         return [Front(everything, 0)]
@@ -94,13 +94,16 @@ def _cost(pivots: int, border: int) -> float:
 
 
 def _merged(front: Front) -> Front:
+    """Merge into the front each child that is cheaper to eliminate together with it."""
     children = sorted(front.children, key=lambda child: -child.border.bit_count())
     front.children = []
     border = front.border.bit_count()
     for child in children:
-        own = front.pivots.bit_count()
-        theirs = child.pivots.bit_count()
-        if _cost(own + theirs, border) <= _cost(own, border) + _cost(theirs, child.border.bit_count()):
+        pivots = front.pivots.bit_count()
+        child_pivots = child.pivots.bit_count()
+        if _cost(pivots + child_pivots, border) <= _cost(pivots, border) + _cost(
+            child_pivots, child.border.bit_count()
+        ):
             front.pivots |= child.pivots
             front.children += child.children
         else:

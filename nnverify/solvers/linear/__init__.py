@@ -1,1 +1,1 @@
-"""Solvers for linear bounds: optimised slopes, and linear programmes in floats and in fractions."""
+"""Solvers for linear bounds: alpha-CROWN, and linear programmes in floats and in fractions."""

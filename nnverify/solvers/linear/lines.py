@@ -1,4 +1,4 @@
-"""A network with each open neuron replaced by a line, for some items at once. Nothing here is proved.
+"""The linear relaxation that alpha-CROWN optimises, for a batch of items at once. Nothing here is proved.
 
 Arrays are (block, entry, lane), with an item in each lane. The ReLUs are in `kernels/lines.py`.
 """
@@ -19,7 +19,7 @@ from nnverify.solvers.reduced import ReducedNetwork
 
 
 def in_lanes(real: Any, values: Array, items: int | None = None) -> Array:
-    """From (item, entry), or from one row for so many `items`. Lanes that are left over repeat the last item."""
+    """Lay out an (item, entry) array, or one row repeated for `items`, in lanes. Spare lanes repeat the last item."""
     count = len(values) if items is None else items
     lanes = zero_rows(real, -(-count // LANES), values.shape[-1])
     if values.ndim == 1:
@@ -37,14 +37,17 @@ def out_of_lanes(lanes: Array, items: int) -> Array:
 
 @dataclass(frozen=True)
 class Choices:
+    """The variables of alpha-CROWN: the rows' weights, the lower slopes, and the split multipliers of beta-CROWN."""
+
     mixtures: Array
     below: Array
     extra: Array
 
 
 class LinearRelaxation:
-    """An evaluation leaves the `inputs` that attain it, as offsets from the middle, and the `rows` and each `z` there.
+    """A network with each open neuron replaced by a line.
 
+    An evaluation leaves the maximising `inputs`, as offsets from the middle, and the `rows` and each `z` there.
     It also leaves each neuron's coefficient `on_output`, and the gradient `on_below`. That at `extra` is `z`.
     """
 
@@ -87,7 +90,7 @@ class LinearRelaxation:
         )
 
     def evaluate(self, choices: Choices) -> Array:
-        """The values, of shape (block, lane)."""
+        """Return the unproved bound of each item for these choices, with the shape (block, lane)."""
         network = self.network
         lines = RelaxedRelus(
             chord=self.chord,
@@ -129,7 +132,10 @@ class LinearRelaxation:
         self.inputs += self.centres
 
     def _finish_curves(self, k: int, all_extra: Array, lifts: Array, rise: Callable[[Array], Array]) -> None:
-        """z is left less the end of its range that `extra` is the multiplier of, or else as how far it lies outside."""
+        """Finish the forward pass through the smooth layer k.
+
+        z is left less the end of its range that `extra` is the multiplier of, or else as how far it lies outside.
+        """
         span, lower, upper = self.network.spans[k], self.curves[k].lower, self.curves[k].upper
         z, extra = self.z[:, span], all_extra[:, span]
         self._values[:, self.network.neurons][:, span] += lifts
@@ -138,11 +144,11 @@ class LinearRelaxation:
         self.sides[:, span] = np.where(extra != 0, extra, -z) * self.has_extra[:, span]
 
     def typical(self) -> Array:
-        """The size that a split's multiplier is likely to need."""
+        """Return the size that a split's multiplier is likely to need."""
         sizes = np.abs(self.on_output)
         for span in self.network.spans:
-            own = sizes[:, span]
-            own += np.sqrt(_dots(own, own) / max(1, own.shape[1]))[:, None]
+            layer_sizes = sizes[:, span]
+            layer_sizes += np.sqrt(_dots(layer_sizes, layer_sizes) / max(1, layer_sizes.shape[1]))[:, None]
         return sizes / 2
 
 

@@ -26,7 +26,7 @@ _NO_LIMIT = 1e6  # seconds
 
 @dataclass(frozen=True)
 class LpSolution:
-    """`value` is minus infinity for an empty node, and NaN if HiGHS has failed.
+    """The solution of a node's programme. `value` is minus infinity for an empty node, and NaN if HiGHS has failed.
 
     `excess` is by how much each h lies above its ReLU. `is_needed` marks the splits that the multipliers rest on.
     """
@@ -40,8 +40,9 @@ class LpSolution:
 
 
 class NodeProgramme:
-    """Arrays have one entry for each of the unstable `neurons`. Only one that `can_exceed` its ReLU gains by that.
+    """The programme, kept in HiGHS.
 
+    Arrays have one entry for each of the unstable `neurons`. Only one that `can_exceed` its ReLU gains by that.
     HiGHS has absolute tolerances, so it sees each variable on [0, 1], and each constraint divided by its size.
     """
 
@@ -117,7 +118,7 @@ class NodeProgramme:
         )
 
     def slopes(self, nodes: NeuronBounds, rows: Affine, solutions: list[LpSolution]) -> Slopes:
-        """For one solution per node: slopes whose additions give the unstable neurons its g."""
+        """Convert one solution per node to slopes, whose `extra` gives the unstable neurons the solution's g."""
         shape = (len(solutions), sum(end.shape[-1] for end in nodes.lower))
         mixtures = np.array([solution.mixture for solution in solutions])
         slopes = Slopes(mixtures, np.zeros(shape, np.uint8), np.zeros(shape, np.float32))
@@ -135,7 +136,7 @@ class NodeProgramme:
 
 
 def _forms(node: NeuronBounds, rows: Affine) -> Array:
-    """The unstable neurons' z and then the rows, each as its coefficients of (1, x, h)."""
+    """Return the unstable neurons' z and then the rows, each as its coefficients of (1, x, h)."""
     phases, inputs = node.phases(), len(node.domain.lower)
     sources = [np.eye(1 + inputs + phases.count, inputs, k=-1)]
     found, start = [], 1 + inputs
@@ -154,7 +155,7 @@ def _forms(node: NeuronBounds, rows: Affine) -> Array:
 
 
 def solve_leaf(node: NeuronBounds, rows: Affine, deadline: Deadline) -> tuple[Slopes, Array] | None:
-    """Maximise the least row on one node. Returns the multipliers, for `alpha_crown_bounds`, and the best input."""
+    """Maximise the least row on one node. Return the multipliers, for `alpha_crown_bounds`, and the best input."""
     programme = NodeProgramme(node, rows, deadline)
     solution = programme.solve()
     if np.isnan(solution.value):

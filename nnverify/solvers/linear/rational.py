@@ -37,15 +37,19 @@ def _pivot(table: Array, row: int, column: int) -> None:
 
 
 def alternative(inequalities: Sequence[LinearInequality], deadline: Deadline) -> Alternative:
-    """By Motzkin's theorem. It has neither part if the time has run out.
+    """Find a feasible point or a contradiction, by Motzkin's theorem. The result has neither if time runs out.
 
     Dual: y, s >= 0 with A'y = 0, b'y + s = 0, and s + the sum of y over the strict rows = 1. The first phase of the
     simplex method, with Bland's rule, finds such a y. Where there is none, its own multipliers give the point.
     """
-    variables = sorted({k for one in inequalities for k in one.factors})
+    variables = sorted({k for inequality in inequalities for k in inequality.factors})
     columns = [
-        [*(one.factors.get(k, _ZERO) for k in variables), one.constant, _ONE if one.strict else _ZERO]
-        for one in inequalities
+        [
+            *(inequality.factors.get(k, _ZERO) for k in variables),
+            inequality.constant,
+            _ONE if inequality.strict else _ZERO,
+        ]
+        for inequality in inequalities
     ]
     columns.append([*[_ZERO] * len(variables), _ONE, _ONE])
     height, width = len(variables) + 2, len(columns)
@@ -73,12 +77,14 @@ def alternative(inequalities: Sequence[LinearInequality], deadline: Deadline) ->
 def moved_onto(
     point: Sequence[Fraction], equations: Sequence[LinearInequality], movable: Sequence[int]
 ) -> list[Fraction]:
-    """The point with a few `movable` entries changed so that all equations are zero, as far as they can be."""
+    """Return the point with a few `movable` entries changed so that all equations are zero, as far as they can be."""
     moved = list(point)
     if not (equations and movable):
         return moved
-    misses = [one.constant + sum(factor * point[k] for k, factor in one.factors.items()) for one in equations]
-    rows = [[*(one.factors.get(k, _ZERO) for k in movable), -miss] for one, miss in zip(equations, misses)]
+    misses = [
+        equation.constant + sum(factor * point[k] for k, factor in equation.factors.items()) for equation in equations
+    ]
+    rows = [[*(equation.factors.get(k, _ZERO) for k in movable), -miss] for equation, miss in zip(equations, misses)]
     table = np.array(rows, dtype=object)
     pivots = {}
     for row in range(len(table)):

@@ -1,4 +1,7 @@
-"""Optimise the free choices of a linear bound by Adam. Only `NeuronBounds` turns them into bounds.
+"""alpha-CROWN and beta-CROWN: optimise a linear bound's slopes and split multipliers by Adam.
+
+The methods are those of "Fast and Complete" (Xu et al.) and "Beta-CROWN" (Wang et al.). Only `NeuronBounds` turns the
+results into bounds.
 
 Primal: maximise a mixture of rows over the region, with each unstable ReLU relaxed to its triangle.
 Dual: per unstable neuron, a lower slope in [0, 1]; per neuron that a search has split, a multiplier `extra` of the sign
@@ -39,6 +42,7 @@ class OptimisedSlopes:
 
 
 def crown_slopes(bounds: NeuronBounds, mixtures: Array) -> Slopes:
+    """Return the slopes that plain CROWN takes, for each mixture of rows."""
     shares = (layer.activation.usual_shares(*ends) for layer, *ends in zip(bounds.layers, bounds.lower, bounds.upper))
     below = np.round(SLOPE_LEVELS * joined(shares, bounds.domain.lower.shape[:-1])).astype(np.uint8)
     shape = (len(mixtures), below.shape[-1])
@@ -56,7 +60,7 @@ class _Adam:
 
 
 def _step_size(step: int, steps: int) -> float:
-    """A falling rate, corrected for the zeros that Adam's averages start from."""
+    """Return a falling rate, corrected for the zeros that Adam's averages start from."""
     unbiased = (1 - (1 - SQUARE_RATE) ** (step + 1)) ** 0.5 / (1 - (1 - MEAN_RATE) ** (step + 1))
     return float(_FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps) * unbiased)
 
@@ -73,8 +77,9 @@ def _start(relaxation: LinearRelaxation, slopes: Slopes) -> Choices:
 def alpha_crown(
     network: ReducedNetwork, bounds: NeuronBounds, start: Slopes, steps: int, deadline: Deadline, goal: float = -np.inf
 ) -> OptimisedSlopes:
-    """One item per node, or many on bounds without nodes. `network` has the rows, and may be that of an ancestor.
+    """Optimise the slopes from `start`, for one item per node, or for many on bounds without nodes.
 
+    `network` has the rows, and may be that of an ancestor.
     A mixture is optimised too unless it picks one row. The search ends once all values are below `goal`.
     """
     real, items = network.real, len(start)
@@ -119,7 +124,7 @@ def _tuned(
     inputs: Array,
     on_output: Array,
 ) -> OptimisedSlopes:
-    """With an entry for every neuron. That of one which is not open is zero, so it takes no room in a certificate."""
+    """Expand the results to an entry per neuron. One that is not open gets zero, which is free in a certificate."""
     all_below, all_extra, coefficients = np.zeros(start.below.shape, np.uint8), *np.zeros((2, *start.below.shape), "f4")
     all_below[:, network.columns] = np.round(below * SLOPE_LEVELS)
     all_extra[:, network.columns] = extra
@@ -130,7 +135,10 @@ def _tuned(
 
 
 def values_after_splits(network: ReducedNetwork, nodes: NeuronBounds, slopes: Slopes, neurons: Array) -> Array:
-    """Estimates of shape (node, neuron, phase), with each node split at each of its `neurons`, and no tuning."""
+    """Estimate the bounds after each node is split at each of its `neurons`, as (node, neuron, phase).
+
+    The slopes stay as they are.
+    """
     found = np.zeros((*neurons.shape, 2))
     if not len(network.columns):
         return found

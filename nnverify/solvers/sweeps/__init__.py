@@ -1,1 +1,1 @@
-"""Low-rank solvers that sweep forward and backward through a network."""
+"""Burer-Monteiro solvers: block-coordinate ascent that sweeps forward and backward through a network."""

@@ -31,21 +31,21 @@ class Balanced:
             largest = max((self._sizes[source] for source in layer.operators), default=1.0)
             self._edges.append({source: self._sizes[source] / largest for source in layer.operators})
             rows = self.forward(k, sources).astype(float)
-            own = float(np.sqrt(np.mean(rows**2))) or 1.0
-            self._edges[k] = {source: edge / own for source, edge in self._edges[k].items()}
-            self.factors.append(largest * own)
+            rms = float(np.sqrt(np.mean(rows**2))) or 1.0
+            self._edges[k] = {source: edge / rms for source, edge in self._edges[k].items()}
+            self.factors.append(largest * rms)
             if k < len(sectors.low):
                 gain = max(float(np.sqrt(np.mean(sectors.gains[k] ** 2))), _LEAST_GAIN)
                 self.kept.append(((sectors.low[k] + sectors.high[k]) / (2 * gain)).astype(self.real))
                 self.turned.append((sectors.widths[k] / (2 * gain)).astype(self.real))
                 self._sizes.append(self.factors[k] * gain)
-                sources.append((rows * sectors.gains[k] / (own * gain)).astype(self.real))
+                sources.append((rows * sectors.gains[k] / (rms * gain)).astype(self.real))
 
     def source_factor(self, source: int) -> float:
         return self._sizes[source]
 
     def forward(self, k: int, sources: Sequence[Array]) -> Array:
-        """Layer k's tangents. All arrays have their entries along the last axis."""
+        """Return layer k's tangents. All arrays have their entries along the last axis."""
         leading = sources[0].shape[:-1]
         total = np.zeros((int(np.prod(leading)), len(self.layers[k].bias)), self.real) if not self._edges[k] else None
         for source, operator in self.layers[k].operators.items():

@@ -20,22 +20,26 @@ from nnverify.proof.sdp.range_cuts import CutMultipliers, RangeCutEvidence
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
 _PRICE_PER_SPREAD = 3.0  # measured; the spreads give a third of it, and the shift of the means gives the rest
-_EVEN_SHARE = 0.12  # of a layer's mean stake, which each of its variables is padded by beside its own
+_EVEN_SHARE = 0.12  # of a layer's mean sensitivity, which each variable is padded by beside its own
 _MOST_LOAD = 0.8
 _SINGLE_RANGE = 1e20
 
 
 @dataclass(frozen=True)
 class Padding:
-    """`graded` is the growth from layer to layer. An `even` padding of 1 about doubles every multiplier of a square."""
+    """How much the multipliers are enlarged so that the Lagrangian becomes concave.
+
+    `graded` is the growth from layer to layer. An `even` padding of 1 about doubles every multiplier of a square.
+    """
 
     graded: float
     even: float
 
 
 class Dual:
-    """A little grading raises the bound by about itself times `price`, and even padding by at most `even_price` times.
+    """The sweeps' averaged multipliers, and what it costs to pad them.
 
+    A little grading raises the bound by about itself times `price`, and even padding by at most `even_price` times.
     The variables are the free inputs, and then each open neuron's h - slope z.
     """
 
@@ -111,6 +115,7 @@ class Dual:
         return bends
 
     def _bearable_bends(self) -> Array:
+        """Return for each neuron of a max pooling the largest bend that the gates of its inputs can outweigh."""
         network, softness = self.network, dict[int, Array]()
         most = np.full(len(network.columns), np.inf)
         for k, (layer, neurons, span) in enumerate(zip(network.pruned.layers, network.open, network.spans)):

@@ -1,4 +1,4 @@
-"""From the gate sweeps to the multipliers of the proofs that take them as they are."""
+"""From the LipSDP sweeps to the multipliers of the proofs that take them as they are."""
 
 import math
 
@@ -16,9 +16,11 @@ _EVEN_SHARE = 0.01  # of a layer's mean square, which each channel's scale count
 
 
 def padded(multipliers: LipSdpMultipliers, padding: float) -> LipSdpMultipliers:
-    """Each layer's gates grow by this share more than those of the layer before."""
-    depths = np.cumsum([bool(own.any()) for own in multipliers.gates])
-    return LipSdpMultipliers(multipliers.box, [own * (1 + padding) ** k for own, k in zip(multipliers.gates, depths)])
+    """Return multipliers in which each layer's gates grow by this share more than those of the layer before."""
+    depths = np.cumsum([bool(gates.any()) for gates in multipliers.gates])
+    return LipSdpMultipliers(
+        multipliers.box, [gates * (1 + padding) ** k for gates, k in zip(multipliers.gates, depths)]
+    )
 
 
 def overload(lanczos: Lanczos, deadline: Deadline) -> float:
@@ -32,7 +34,7 @@ def overload(lanczos: Lanczos, deadline: Deadline) -> float:
 
 
 def channel_scales(sweeps: LipSdpSweeps, channels: list[int]) -> list[Array]:
-    """For `proof/lipschitz/scaled_norms.py`: per source, the root of |G| / |V|, pooled over each of its channels."""
+    """Return per source the root of |G| / |V|, pooled over each channel, for `proof/lipschitz/scaled_norms.py`."""
 
     def pooled(rows: Array, count: int) -> Array:
         squares = np.square(lengths(rows)[0].astype(float)).reshape(count, -1).mean(axis=1)
@@ -47,10 +49,10 @@ def channel_scales(sweeps: LipSdpSweeps, channels: list[int]) -> list[Array]:
 
 
 def channel_counts(layers: Layers, inputs: int) -> list[int]:
-    """Per source, into how many equal parts it falls that the convolutions around it treat as wholes."""
+    """Return per source the number of equal parts that the convolutions around it treat as wholes."""
     counts = [inputs, *(layer.size for layer in layers)]
     for k, layer in enumerate(layers):
         for source, weight in layer.weights.items():
-            for own, channels in zip((k + 1, source), weight.channels or ()):
-                counts[own] = math.gcd(counts[own], channels)
+            for side, channels in zip((k + 1, source), weight.channels or ()):
+                counts[side] = math.gcd(counts[side], channels)
     return counts[:-1]

@@ -1,4 +1,7 @@
-"""Shor's relaxation of a Lipschitz constant with free sign patterns, by sweeps of low-rank rows.
+"""The LipSDP relaxation of a Lipschitz constant, by Burer-Monteiro sweeps.
+
+It is Shor's relaxation with every sign pattern allowed, as in "Efficient and Accurate Estimation of Lipschitz Constants
+for Deep Neural Networks".
 
 Primal. A direction of the input lies in the unit box or ball. Each neuron turns its tangent z into some w with
 (w - a z)(b z - w) >= 0, where a and b are its least and greatest slope. Each of these is a row of `rank` numbers.
@@ -26,13 +29,13 @@ _MOMENTUM, _CALM_SWEEPS = 0.8, 3  # the last sweeps have no momentum, so that th
 _ROUNDING_SWEEPS = 10
 _LEAST_LENGTH = 1e-6  # of a row, relative to the mean of its layer
 _FLOOR_DECAY = 0.01  # a neuron that the target ignores must absorb all that the ignored ones before it pass on
-_SPLIT_BONUS = 0.5  # how much a neuron's whole stake counts in favour of cutting it, beside its doubt
+_SPLIT_BONUS = 0.5  # how much a neuron's whole sensitivity counts in favour of splitting it, beside its doubt
 _FLOOR = 1e-18
 
 
 @dataclass(frozen=True)
 class LipSdpMultipliers:
-    """For the unit box of directions, unless they lie in the ball, and for each neuron's constraint."""
+    """The multipliers of the unit box of directions (None for the ball), and of each neuron's constraint."""
 
     box: Array | None
     gates: list[Array]
@@ -52,7 +55,7 @@ class Sensitivities:
 
 
 def inner(left: Array, right: Array) -> Array:
-    """Inner products over the rank."""
+    """Return inner products over the rank."""
     return np.einsum("brn,brn->bn", left, right)
 
 
@@ -61,7 +64,7 @@ def lengths(rows: Array) -> Array:
 
 
 class LipSdpSweeps:
-    """Each output of `passes` is a target; with `joint` there is one, the l2 norm of them all."""
+    """The state of the sweeps. Each output of `passes` is a target; with `joint` there is one, their l2 norm."""
 
     def __init__(
         self, passes: Passes, sectors: Sectors, *, euclidean: bool, joint: bool, seed: int, rank: int | None = None
@@ -84,10 +87,10 @@ class LipSdpSweeps:
         self._earlier = list(self.tangents)
         self._backward(0.0)
 
-    def _mix(self, k: int, own: Array, other: Array, earlier: Array, lag: float) -> Array:
-        """With `other` less `lag` times `earlier` for Q."""
-        real, mixed = self.network.real, np.empty(own.shape, own.dtype)
-        rows = (np.ascontiguousarray(part) for part in (own, other, earlier))
+    def _mix(self, k: int, passed: Array, other: Array, earlier: Array, lag: float) -> Array:
+        """Return mix(P, Q) at layer k, where P is `passed` and Q is `other` less `lag` times `earlier`."""
+        real, mixed = self.network.real, np.empty(passed.shape, passed.dtype)
+        rows = (np.ascontiguousarray(part) for part in (passed, other, earlier))
         mix_gates[real](*rows, lag, self.network.kept[k], self.network.turned[k], mixed)
         return mixed
 
@@ -96,7 +99,7 @@ class LipSdpSweeps:
         return np.sqrt(squares.sum(axis=1, keepdims=True) if whole else squares)[:, None] + _FLOOR
 
     def _ahead(self, k: int, lag: float) -> Array:
-        """Where momentum takes the tangents. Only its direction counts."""
+        """Return the tangents extrapolated by momentum. Only their direction counts."""
         return self.tangents[k] - lag * self._earlier[k]
 
     def _pulled(self, k: int, derivatives: Array, lag: float) -> Array:
@@ -139,11 +142,11 @@ class LipSdpSweeps:
         return self._lengths(self.derivatives[0], self.euclidean).sum(axis=(1, 2), dtype=float)
 
     def estimates(self) -> Array:
-        """Per target; they approach the relaxation's value from below."""
+        """Return an estimate per target. They approach the relaxation's value from below."""
         return self._values() * self.network.factors[-1]
 
     def sizes(self, rows: Array, target: int, floor: float = _LEAST_LENGTH) -> Array:
-        """The lengths of a target's rows, none of them zero."""
+        """Return the lengths of a target's rows, none of them zero."""
         norms = lengths(rows[target][None])[0].astype(float)
         return norms + floor * norms.mean() + NEAR_ZERO
 
@@ -157,7 +160,7 @@ class LipSdpSweeps:
         return LipSdpMultipliers(None if self.euclidean else self.sizes(self.derivatives[0], target), gates)
 
     def sensitivities(self) -> Sensitivities:
-        """Of the first target."""
+        """Return each neuron's sensitivities for the first target."""
         pairs = [
             (self.tangents[k][:1], self.derivatives[k + 1][:1] * (2 * self.network.turned[k])) for k in self.hidden
         ]
@@ -166,7 +169,10 @@ class LipSdpSweeps:
         )
 
     def patterns(self, count: int, seed: int) -> Array:
-        """Of the first layer, by random rounding, with the shape (target, count, neuron). This ends the sweeps."""
+        """Return the first layer's sign patterns by random rounding, as (target, count, neuron).
+
+        This ends the sweeps.
+        """
         mixing = np.random.default_rng(seed).standard_normal((count, self.rank), self.top.dtype)
         mixing[:, 0] = np.abs(mixing[:, 0])
         self.tangents = self._earlier = [(mixing @ rows).reshape(-1, 1, rows.shape[2]) for rows in self.tangents]

@@ -1,4 +1,4 @@
-"""The pair cuts of some sweeps, and the search for violated ones. `kernels/pairs.py` numbers the factors."""
+"""Pair cuts (RLT cuts of two variables), and the search for violated ones. `kernels/pairs.py` numbers the factors."""
 
 import math
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ _REACH = 12  # times the root of their number: how many variables of an image on
 
 @dataclass(frozen=True)
 class PairCuts:
-    """As `Pairs` in `kernels/state.py`. The sweeps change the `weights` and their `averages` in place."""
+    """The cuts in use, as `PairCutArrays` in `kernels/state.py`. Sweeps change `weights` and `averages` in place."""
 
     left: Array
     right: Array
@@ -42,32 +42,37 @@ class PairCuts:
         return len(self.left)
 
     def in_use(self, dropped: float = _IDLE_SHARE) -> "PairCuts":
-        """A copy without the idle ones."""
+        """Return a copy without the lightest cuts, which together have the share `dropped` of all weight."""
         masses = np.nan_to_num(np.maximum(self.weights, self.averages) * self.sizes).astype(float)
         rising = np.sort(masses)
         kept = masses > rising[np.cumsum(rising) <= dropped * rising.sum()].max(initial=0)
-        arrays: dict[str, Any] = {name: own[kept] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        arrays: dict[str, Any] = {
+            name: array[kept] for name, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
         return replace(self, **arrays)
 
     def frozen(self) -> "PairCuts":
-        """With these multipliers fixed the others settle, and the dual becomes nearly feasible."""
-        own = replace(self, weights=self.averages).in_use(_UNFROZEN_SHARE)
-        return replace(own, stiffness=0.0)
+        """Return the cuts with their multipliers fixed.
+
+        The others then settle, and the dual becomes nearly feasible.
+        """
+        averaged = replace(self, weights=self.averages).in_use(_UNFROZEN_SHARE)
+        return replace(averaged, stiffness=0.0)
 
     def retuned(self, has_swung: bool) -> "PairCuts":
         softer = max(_ANNEALING * self.stiffness, min(self.stiffness, _LAST_STIFFNESS))
         return replace(self, stiffness=max(_AFTER_A_SWING * softer, _LAST_STIFFNESS / 2) if has_swung else softer)
 
     def stiffened(self) -> "PairCuts":
-        """A copy for another row or node."""
+        """Return a copy at the first stiffness, for another row or node."""
         return replace(self.in_use(), stiffness=_FIRST_STIFFNESS)
 
     def renewed(self, factors: Array, sizes: Array, sensitivities: Array, neighbours: "Neighbours") -> "PairCuts":
-        """With each factor's most violated cuts.
+        """Return the cuts in use, plus each factor's most violated ones.
 
-        A variable's size is the share of its width that its rows span, which in a deep layer is small. Its stake is how
-        much the objective moves with that size. It yields to a tilt in proportion, and each of its cuts gets an equal
-        part of the stiffness that it can bear. So one stiffness suits all networks.
+        A variable's size is the share of its width that its rows span, which in a deep layer is small. Its sensitivity
+        is how much the objective moves with that size. It yields to a cut in inverse proportion, and each cut gets
+        an equal part of the stiffness that it can bear. So one stiffness suits all networks.
         """
         old, count, sizes = self.in_use(), len(factors), sizes.repeat(2)
         factors = factors / sizes[:, None]
@@ -76,7 +81,7 @@ class PairCuts:
         weights, averages = np.zeros((2, len(codes)), factors.dtype)
         places = np.searchsorted(codes, known)
         weights[places], averages[places] = old.weights, old.averages
-        left, right = (own.astype(np.int32) for own in np.divmod(codes, count))
+        left, right = (indices.astype(np.int32) for indices in np.divmod(codes, count))
         softness = (
             (1 + np.bincount(np.concatenate([left, right]) // 2, minlength=len(sensitivities))) / sensitivities
         ).repeat(2)
@@ -99,13 +104,13 @@ class Neighbours:
 
     @classmethod
     def of(cls, places: Array, is_local: Array, is_used: Array) -> "Neighbours":
-        """All three have an entry for each variable."""
+        """Order the factors of the used variables by their places. All three arrays have an entry per variable."""
         order = np.argsort(places, kind="stable")
         local, everywhere = order[(is_local & is_used)[order]], np.flatnonzero(~is_local & is_used)
-        return cls(*((2 * own[:, None] + np.arange(2)).ravel() for own in (local, everywhere)))
+        return cls(*((2 * variables[:, None] + np.arange(2)).ravel() for variables in (local, everywhere)))
 
-    def _lots(self) -> Iterator[tuple[Array, Array]]:
-        """Some factors, and those that they may be paired with."""
+    def _batches(self) -> Iterator[tuple[Array, Array]]:
+        """Yield batches of factors, each with the factors that they may be paired with."""
         reach, step = 2 * int(_REACH * math.sqrt(len(self.local) / 2)), _SEARCHED_AT_ONCE
         for start in range(0, len(self.local), step):
             near = self.local[max(0, start - reach) : start + step + reach]
@@ -114,11 +119,14 @@ class Neighbours:
             yield self.everywhere[start : start + step], np.concatenate([self.local, self.everywhere])
 
     def violated(self, factors: Array, sensitivities: Array) -> Array:
-        """Each as lesser * len(factors) + greater. A factor takes the worst from each of a few interleaved groups."""
+        """Return violated cuts, each coded as lesser * len(factors) + greater.
+
+        A factor takes its worst partner from each of a few interleaved groups.
+        """
         weighted, found = factors * np.sqrt(sensitivities, dtype=factors.dtype)[:, None], [np.zeros((2, 0), int)]
-        for own, others in self._lots():
+        for batch, others in self._batches():
             for group in (others[start::_NEW_CUTS] for start in range(min(_NEW_CUTS, len(others)))):
-                found.append(np.array([own, group[(factors[own] @ weighted[group].T).argmin(axis=1)]]))
+                found.append(np.array([batch, group[(factors[batch] @ weighted[group].T).argmin(axis=1)]]))
         first, second = np.hstack(found)
         is_new = (row_dots(factors[first], factors[second]) < -_LEAST_VIOLATION) & (first // 2 != second // 2)
         return (np.minimum(first, second) * len(factors) + np.maximum(first, second))[is_new]

@@ -30,7 +30,7 @@ _FROZEN_ROUNDS = (
 
 @dataclass(frozen=True)
 class Effort:
-    """The rounds end once the estimate is more than `patience` times their recent gain."""
+    """A limit on the rounds of cuts. They also end once the estimate exceeds `patience` times their recent gain."""
 
     rounds: int
     patience: float
@@ -40,7 +40,7 @@ QUICK, PATIENT, AT_A_NODE = Effort(12, 2.5), Effort(60, 12.0), Effort(6, 1.0)
 
 
 def with_pairs(sweeps: CutSweeps) -> CutSweeps:
-    """A copy to add cuts to. Cuts that are found at too low a rank hold only there."""
+    """Return a copy of high enough rank to add cuts to. Cuts that are found at too low a rank hold only there."""
     other = sweeps.copy(_AGE)
     while other.rank < min(_MOST_RANK, math.sqrt(sweeps.network.neurons.stop) * _RANK_PER_ROOT):
         other.raise_rank()
@@ -70,7 +70,7 @@ def settle_pairs(sweeps: CutSweeps, goal: Goal, deadline: Deadline, effort: Effo
 
 
 def settle_value_with_pairs(sweeps: CutSweeps, goal: Goal, deadline: Deadline, known: float) -> Settled:
-    """A bound near the row's value with pair cuts. None is proved unless it is likely to be less than `known`."""
+    """Prove a bound near the row's value with pair cuts, if it is likely to be less than `known`."""
     sweeps.run(ROUNDS[1].sweeps, deadline)
     sweeps = with_pairs(sweeps)
     with np.errstate(all="ignore"):

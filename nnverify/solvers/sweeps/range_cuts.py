@@ -1,4 +1,4 @@
-"""The semidefinite relaxation of a network's output, with range cuts, by sweeps of low-rank rows.
+"""The semidefinite relaxation of a network's output, with range cuts (RLT cuts), by Burer-Monteiro sweeps.
 
 Primal. Each free input x and each open output h is a row of `rank` numbers, and each pre-activation z is the row that
 the weights make of those. Maximise the mean of the objective, subject to the constraints of `input_rows.py` and
@@ -40,14 +40,14 @@ from nnverify.solvers.sweeps.pair_cuts import Neighbours, PairCuts
 
 _SINGLE_RANGE = 1e4  # widths further than this from 1 need double precision, since their fourth powers occur
 _WHOLE_BALL = 0.99  # a box that keeps this share of a ball's width is left out
-_LEAST_STAKE = 3e-3  # of the objective's size: the least gradient times a mean width, for a whole layer
+_LEAST_SENSITIVITY = 3e-3  # of the objective's size: the least gradient times a mean width, for a whole layer
 _LEAST_SIDE = 1e-4  # a range is widened until each side of zero has this share of it
 _SMALL = {"float32": 1e-14, "float64": 1e-100}  # its square is still a normal number
 _TERMS_PER_CALL = 50_000_000  # between two looks at the clock: some ten milliseconds
 _TERMS_PER_SLOT = 30  # what a sweep does beside its products
 _NEW_SPREAD = 0.3  # of an input's length, in the lanes that a higher rank adds
-_EVEN_LENGTH, _EVEN_STAKE = 0.3, 0.1  # so that no variable is too small or too soft for its pair cuts
-_INPUT_STAKE = 2  # an input takes damped steps, so it bears more than a neuron
+_EVEN_LENGTH, _EVEN_SENSITIVITY = 0.3, 0.1  # so that no variable is too small or too soft for its pair cuts
+_INPUT_SENSITIVITY = 2  # an input takes damped steps, so it bears more than a neuron
 
 
 class CutRelaxation:
@@ -84,14 +84,16 @@ class CutRelaxation:
         return len(self.scales)
 
     def _find_goals(self, passes: Passes, bounds: NeuronBounds) -> None:
-        """Per row: its coefficients of the inputs and of the open outputs, and a first guess at the gradients there."""
+        """Compute each row's coefficients of the inputs and open outputs, and a first guess at the gradients there."""
         network, rows = self.network, np.eye(len(passes.layers[-1].bias))
         chords = [
             np.where(mask, chord_slopes(lower, upper), on)
             for mask, on, lower, upper in zip(network.phases.unstable, network.active, bounds.lower, bounds.upper)
         ]
         direct, guessed = (
-            np.hstack([found[0][:, network.free], *(own[:, open_] for own, open_ in zip(found[1:], network.open))])
+            np.hstack(
+                [found[0][:, network.free], *(pulled[:, open_] for pulled, open_ in zip(found[1:], network.open))]
+            )
             for found in (passes.backward(rows, network.active), passes.backward(rows, chords))
         )
         widths = np.concatenate([2 * self.halves, self.sides.upper])
@@ -101,7 +103,7 @@ class CutRelaxation:
         self.guesses = ((guessed - direct) / self.scales[:, None]).astype(self.real, order="C")
 
     def random_rows(self, random: np.random.Generator) -> Array:
-        """One block for the inputs, on the boundary of the region."""
+        """Return one block of random rows for the inputs, on the boundary of the region."""
         rows = random.standard_normal((1, len(self.halves), LANES)).astype(self.real)
         rows *= self.halves[:, None] / np.linalg.norm(rows, axis=-1, keepdims=True)
         return rows if self.radius is None else rows / max(1.0, float(np.linalg.norm(rows)) / self.radius)
@@ -117,7 +119,7 @@ class CutRelaxation:
 
     @cached_property
     def widths(self) -> Array:
-        """Of each variable's range."""
+        """The width of each variable's range."""
         return np.concatenate([2 * self.halves, self.sides.upper + self.sides.depth])
 
     @cached_property
@@ -149,12 +151,12 @@ def _sides(network: ReducedNetwork, bounds: NeuronBounds) -> NeuronRanges:
         upper=np.maximum(upper, least).astype(real),
         depth=np.maximum(-lower, least).astype(real),
         is_split=((lower >= 0) | (upper <= 0)).astype(real),
-        least_square=np.square(_LEAST_STAKE / (means + small)).astype(real),
+        least_square=np.square(_LEAST_SENSITIVITY / (means + small)).astype(real),
     )
 
 
 class CutSweeps:
-    """For one row of the objective, or for zero. `estimate` is its value after the last run, and is no bound."""
+    """The sweeps for one row of the objective, or for zero. `estimate` is the last run's value, and is no bound."""
 
     def __init__(self, relaxation: CutRelaxation, row: int | None) -> None:
         self.relaxation = relaxation
@@ -189,7 +191,7 @@ class CutSweeps:
                 return work
 
     def on_node(self, bounds: NeuronBounds, age: int) -> Self:
-        """A copy for narrower ranges."""
+        """Return a copy for the narrower pre-activation bounds of a node."""
         other = self.copy(age)
         with np.errstate(all="ignore"):
             other.sides = _sides(self.network, bounds)
@@ -197,38 +199,40 @@ class CutSweeps:
         return other
 
     def raise_rank(self) -> None:
-        """By one block. The inputs get a little noise there, and the sweeps grow what the relaxation can use of it."""
+        """Raise the rank by one block. The inputs get a little noise there, which the sweeps grow if it helps."""
         inputs, neurons = self.inputs, self.neurons
         noise = _NEW_SPREAD * self.relaxation.random_rows(np.random.default_rng(self.rank))
         kept = (1 - _NEW_SPREAD**2) ** 0.5
-        rows, previous = (aligned(np.concatenate([kept * own, noise])) for own in (inputs.rows, inputs.previous))
-        z, g = (aligned(np.concatenate([own, np.zeros_like(own[:1])])) for own in (neurons.z, neurons.g))
+        rows, previous = (aligned(np.concatenate([kept * blocks, noise])) for blocks in (inputs.rows, inputs.previous))
+        z, g = (aligned(np.concatenate([blocks, np.zeros_like(blocks[:1])])) for blocks in (neurons.z, neurons.g))
         self.inputs, self.neurons = inputs._replace(rows=rows, previous=previous), neurons._replace(z=z, g=g)
 
     def run_with_new_pairs(self, sweeps: int, deadline: Deadline) -> None:
         """Renew the pair cuts, and sweep so many more times."""
         before, self.pairs = self.estimate, self.pairs or PairCuts.none(self.relaxation.real)
         factors = self.run(self.count + 1, deadline).pairs.factors
-        self.pairs = self.pairs.renewed(np.hstack(list(factors)), *self._sizes_and_stakes(), self.relaxation.neighbours)
+        self.pairs = self.pairs.renewed(
+            np.hstack(list(factors)), *self._sizes_and_sensitivities(), self.relaxation.neighbours
+        )
         self.run(self.count + sweeps, deadline)
         self.pairs = self.pairs.retuned(has_swung=self.estimate > before and self.count > 2 * sweeps)
 
-    def _sizes_and_stakes(self) -> tuple[Array, Array]:
-        own, widths, inputs = self.neurons, self.relaxation.widths, len(self.network.free)
-        lengths = self._evened(2 * np.sqrt(own.zz + np.square(own.z_mean)), _EVEN_LENGTH)
-        on_neurons = self._evened(np.sqrt(own.gg + np.square(own.g_mean)) * lengths, _EVEN_STAKE)
-        on_inputs = _INPUT_STAKE * self.inputs.pull * widths[:inputs]
-        sensitivities = np.concatenate([on_inputs + _EVEN_STAKE * on_inputs.mean(), on_neurons]) + NEAR_ZERO
+    def _sizes_and_sensitivities(self) -> tuple[Array, Array]:
+        neurons, widths, inputs = self.neurons, self.relaxation.widths, len(self.network.free)
+        lengths = self._evened(2 * np.sqrt(neurons.zz + np.square(neurons.z_mean)), _EVEN_LENGTH)
+        on_neurons = self._evened(np.sqrt(neurons.gg + np.square(neurons.g_mean)) * lengths, _EVEN_SENSITIVITY)
+        on_inputs = _INPUT_SENSITIVITY * self.inputs.pull * widths[:inputs]
+        sensitivities = np.concatenate([on_inputs + _EVEN_SENSITIVITY * on_inputs.mean(), on_neurons]) + NEAR_ZERO
         return np.concatenate([np.ones(inputs, lengths.dtype), lengths / widths[inputs:] + NEAR_ZERO]), sensitivities
 
     def _evened(self, values: Array, share: float) -> Array:
-        """Each neuron's value, plus this share of its layer's mean."""
+        """Return each neuron's value, plus this share of its layer's mean."""
         return np.concatenate(
             [values[span] + share * values[span].sum() / max(1, len(values[span])) for span in self.network.spans]
         )
 
     def copy(self, age: int) -> Self:
-        """Its steps are as bold as after `age` sweeps, and its averages start anew."""
+        """Return a copy whose steps are as long as after `age` sweeps, and whose averages start anew."""
         other = copy.copy(self)
         other.inputs, other.neurons = InputRows(*map(_copied, self.inputs)), Neurons(*map(_copied, self.neurons))
         other.age, other.count, other.pairs = age, 0, self.pairs and self.pairs.in_use(0.0)
@@ -240,33 +244,33 @@ class CutSweeps:
         return Terms(*terms.astype(float))
 
     def mean_inputs(self) -> Array:
-        """A good start for an attack."""
+        """Return the relaxation's mean input, which is a good start for PGD."""
         point = self.network.middle.copy()
         point[self.network.free] += np.nan_to_num(self.inputs.rows[0, :, 0])
         return point
 
     def doubts(self) -> Array:
-        """Per open neuron, what a split is likely to gain: its gradient, times how far its mean is from both phases."""
-        own = self.neurons
+        """Estimate a split's gain per open neuron: its gradient, times how far its mean is from both phases."""
+        neurons = self.neurons
         with np.errstate(all="ignore"):
-            above_zero, above_input = np.maximum(own.h_mean, 0), np.maximum(own.h_mean - own.z_mean, 0)
+            above_zero, above_input = np.maximum(neurons.h_mean, 0), np.maximum(neurons.h_mean - neurons.z_mean, 0)
             distance = above_zero * above_input / (above_zero + above_input)
-            return np.nan_to_num(np.sqrt(np.square(own.g_mean) + own.gg) * distance)
+            return np.nan_to_num(np.sqrt(np.square(neurons.g_mean) + neurons.gg) * distance)
 
     def sensitivities(self, layer: int) -> Array:
-        """(end, neuron): what the bound would gain, to first order, if the lower or the upper end were zero."""
-        network, own = self.network, self.neurons
-        _, upper_cut, lower_cut, on_mean = own.averages
+        """Return as (end, neuron) the first-order gain if a lower or an upper pre-activation bound were zero."""
+        network, neurons = self.network, self.neurons
+        _, upper_cut, lower_cut, on_mean = neurons.averages
         found = np.zeros((2, len(network.active[layer])))
         with np.errstate(all="ignore"):
-            lower = self.sides.depth * (lower_cut * (own.h_mean - own.z_mean) + np.maximum(on_mean, 0))
-            upper = self.sides.upper * (upper_cut * own.h_mean + np.maximum(-on_mean, 0))
+            lower = self.sides.depth * (lower_cut * (neurons.h_mean - neurons.z_mean) + np.maximum(on_mean, 0))
+            upper = self.sides.upper * (upper_cut * neurons.h_mean + np.maximum(-on_mean, 0))
             found[:, network.open[layer]] = self.scale * np.array([lower, upper], float)[:, network.spans[layer]]
         return np.nan_to_num(found)
 
 
 class Workspace:
-    """The room in which some sweeps run. It is not kept between runs, since a search has many sweeps waiting."""
+    """The scratch memory of the sweeps. It is not kept between runs, since a search has many sweeps waiting."""
 
     def __init__(self, sweeps: CutSweeps) -> None:
         self.sweeps = sweeps
@@ -302,4 +306,4 @@ def _suits_single_precision(bounds: NeuronBounds) -> bool:
         (upper - lower)[mask] for lower, upper, mask in zip(bounds.lower, bounds.upper, varying_phases(bounds).unstable)
     ]
     widths.append(bounds.domain.upper - bounds.domain.lower)
-    return all(1 / _SINGLE_RANGE < own.max() < _SINGLE_RANGE for own in widths if len(own))
+    return all(1 / _SINGLE_RANGE < layer_widths.max() < _SINGLE_RANGE for layer_widths in widths if len(layer_widths))

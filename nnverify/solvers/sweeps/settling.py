@@ -48,7 +48,10 @@ _CLOSE_ROUNDS, _CLOSE_PADDINGS = ROUNDS[3:], (0.003, 0.012, 0.05, 0.2)
 
 @dataclass(frozen=True)
 class Settled:
-    """`bound` is proved by `multipliers`, or infinite. `sweeps` are as they were left."""
+    """The result of solving one row.
+
+    `bound` is proved by `multipliers`, or infinite. `sweeps` are as they were left.
+    """
 
     bound: float
     multipliers: RowMultipliers | None
@@ -60,7 +63,7 @@ class Settled:
 
 
 def is_hopeless(dual: Dual, current: SweepRound, last: SweepRound = ROUNDS[-1]) -> bool:
-    """Whether even the last round's padding would cost more than the room that the estimate is likely to leave."""
+    """Return whether even the last padding would cost more than the margin that the estimate is likely to leave."""
     return not -dual.sweeps.estimate * _LAST_PADDING_SHARE > (last.padding - current.doubt) * dual.price
 
 

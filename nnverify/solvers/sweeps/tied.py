@@ -1,4 +1,4 @@
-"""The relaxation of `proof/lipschitz/tied.py`, by gate sweeps and range-cut sweeps that meet at the tied layer.
+"""The relaxation of `proof/lipschitz/tied.py`, by LipSDP sweeps and range-cut sweeps that meet at the tied layer.
 
 Each tied neuron has a switch s, a unit row. The tangents pull it along p, their part of the objective. The values hold
 it by constraints with the neuron's range -w <= z <= u, whose multipliers take a step in each sweep:
@@ -32,8 +32,9 @@ _AVERAGED_SHARE, _AVERAGED_SHARE_OF_SWITCHES = 0.15, 0.25  # of the sweeps so fa
 
 
 class _Switches:
-    """The multipliers are those of the three constraints, and the length of the whole pull on the switch.
+    """The switches of the tied layer.
 
+    The multipliers are those of the three constraints, and the length of the whole pull on the switch.
     Rows are (neuron, rank).
     """
 
@@ -50,15 +51,15 @@ class _Switches:
         return (self.coefficients * multipliers[:3]).sum(axis=1)
 
     def respond(self, z: Array, p: Array, step: float) -> Array:
-        """Returns the switches."""
+        """Take a step in the multipliers, and return the switches."""
         mean, pp, pz, zz = z[:, 0], row_dots(p, p), row_dots(p, z), row_dots(z, z)
         least = _LEAST_PULL**2 * pp.mean() + NEAR_ZERO
         on_size = self.totals(self.multipliers)[1]
-        for own, on_input, size, on_square in zip(self.multipliers, *self.coefficients):
+        for multiplier, on_input, size, on_square in zip(self.multipliers, *self.coefficients):
             pull = np.sqrt(np.maximum(pp + on_size * (2 * pz + on_size * zz), 0) + least)
             value = on_input * mean + size * (pz + on_size * zz) / pull - on_square * zz
-            change = np.maximum(-own, -step * value * pull / (size * size * (zz + self.blur) + NEAR_ZERO))
-            own += change
+            change = np.maximum(-multiplier, -step * value * pull / (size * size * (zz + self.blur) + NEAR_ZERO))
+            multiplier += change
             on_size = on_size + change * size
         whole = p + z * on_size[:, None]
         self.multipliers[3] = np.sqrt(row_dots(whole, whole) + least)
@@ -66,7 +67,7 @@ class _Switches:
 
 
 class TiedSweeps(LipSdpSweeps):
-    """For the one output of `passes`."""
+    """The sweeps of the tied relaxation, for the one output of `passes`."""
 
     def __init__(self, passes: Passes, sectors: Sectors, bounds: NeuronBounds, *, euclidean: bool, seed: int) -> None:
         self.layer = -1
@@ -96,7 +97,7 @@ class TiedSweeps(LipSdpSweeps):
         return rows
 
     def _sweep_values(self, pull: Array) -> Array:
-        """One sweep, in which the switches answer the tangents' pull. Returns them."""
+        """Run one range-cut sweep, in which the switches respond to the tangents' pull, and return the switches."""
         values, work, switches = self.values, self._work, self.switches
         outputs = values.network.outputs
         work.sweep(1, FORWARD)
@@ -114,7 +115,7 @@ class TiedSweeps(LipSdpSweeps):
         return s
 
     def _lengths_of_rows(self) -> list[Array]:
-        """Of the derivatives at the inputs, and of the tangents and derivatives at each earlier layer."""
+        """Return the lengths of the derivatives at the inputs, and of each earlier layer's tangents and derivatives."""
         pairs = ((self.tangents[k], self.derivatives[k + 1]) for k in range(self.layer))
         return [self.sizes(rows, 0) for rows in (self.derivatives[0], *(rows for pair in pairs for rows in pair))]
 
@@ -131,7 +132,7 @@ class TiedSweeps(LipSdpSweeps):
         return super().estimates() + self.values.estimate * self.unit * self.network.factors[-1]
 
     def tied_multipliers(self, padding: float) -> TiedMultipliers:
-        """Each stage on the way to the switches is padded by this share more than the next."""
+        """Return the multipliers. Each stage on the way to the switches is padded by this share more than the next."""
         whole = self.network.factors[-1]
         scale = self.unit * whole
         at_inputs, *others = self.averages
@@ -140,8 +141,10 @@ class TiedSweeps(LipSdpSweeps):
         for k in reversed(range(self.layer)):
             if self.masks[k].any():
                 growth *= 1 + padding
-                own = others[2 * k + 1] / (others[2 * k] * self.network.factors[k] * self.network.source_factor(k + 1))
-                gates.insert(0, growth * whole * own[self.masks[k]])
+                ratios = others[2 * k + 1] / (
+                    others[2 * k] * self.network.factors[k] * self.network.source_factor(k + 1)
+                )
+                gates.insert(0, growth * whole * ratios[self.masks[k]])
         direction = np.array([np.linalg.norm(at_inputs)]) if self.euclidean else at_inputs
         on_inputs, on_sizes, on_squares = scale * self.switches.totals(self.switches.averages)
         return TiedMultipliers(

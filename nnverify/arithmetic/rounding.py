@@ -5,6 +5,7 @@ without fused multiply-add. Its error is then at most gamma(n) times the sum of 
 plus underflow, which `TINY` covers.
 """
 
+import hashlib
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -206,6 +207,12 @@ class Interval:
         """Yield everything that defines it, for a hash."""
         yield f"{type(self).__name__}{self.shape}"
         yield from self._contents()
+
+    @cached_property
+    def digest(self) -> bytes:
+        """The SHA-256 of its `pieces`."""
+        pieces = (piece.encode() if isinstance(piece, str) else piece.tobytes() for piece in self.pieces())
+        return hashlib.sha256(b"".join(pieces)).digest()
 
     def _contents(self) -> Sequence[str | Array]:
         if not self.is_sparse:

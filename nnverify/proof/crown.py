@@ -27,6 +27,7 @@ from nnverify.proof.tiles import neighbours_together, tiles
 # Given a layer's number, the coefficients a, and the ranges of their z: the coefficients g.
 Choice = Callable[[int, Patch, Array, Array], Array]
 _TERMS_PER_BATCH, _MOST_BLOCKS = 2e9, 512  # of the kernel, between two looks at the clock
+_LARGEST_REACH = 2.0**600
 _EVEN, _TILT = 2.0**-36, 2.0**-32
 _LAYERS_PASSED, _LEAST_HORIZON = 40_000, 8  # by the passes from all layers together; stored proofs depend on these
 _EVEN_NOISE = 0.3  # of a layer's allowance for rounding. Two ends often differ by a whole one.
@@ -296,5 +297,9 @@ class NeuronBounds:
 
 
 def _reach(lower: Array, upper: Array) -> Array:
-    """Upper bounds on the absolute values, at all nodes."""
-    return np.atleast_2d(np.maximum(-lower, upper)).max(axis=0, initial=0)
+    """Return upper bounds on the absolute values, at all nodes. Huge ones count as infinite.
+
+    A coefficient that underflows loses up to 2^-1074 times its value's size, and `TINY` must cover that.
+    """
+    reach = np.atleast_2d(np.maximum(-lower, upper)).max(axis=0, initial=0)
+    return np.where(reach > _LARGEST_REACH, np.inf, reach)

@@ -43,7 +43,8 @@ class PrunedNetwork:
         def mark_sources(layer: Affine, rows: Array) -> None:
             for source, size in layer.sizes.items():
                 if source and rows.any():
-                    read[source] = read.get(source, False) | (size.backward(rows.astype(float)) > 0)
+                    pattern = size if size.is_folded else size.with_parts(_pattern)  # a chain of parts could underflow
+                    read[source] = read.get(source, False) | (pattern.backward(rows.astype(float)) != 0)
 
         if objective is not None:
             mark_sources(objective, np.tile([[True], [with_outputs]], objective.size))
@@ -104,6 +105,10 @@ def _with_rounds_substituted(layers: Layers, active: Sequence[Array]) -> list[Af
                 source: _masked(matrix, active[k].repeat(np.diff(matrix.indptr))) for source, matrix in matrices.items()
             }
     return found
+
+
+def _pattern(part: Interval) -> Interval:
+    return part.entrywise(lambda stored: (stored.mid != 0) * 1.0)
 
 
 def _has_only_signs(weight: Interval) -> bool:

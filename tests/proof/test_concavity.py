@@ -15,13 +15,19 @@ from nnverify.arithmetic.floats import Deterministic
 from nnverify.arithmetic.rounding import Application, Interval
 from nnverify.certificates.chance import BY_CHANCE
 from nnverify.kernels.grouped import GroupedProduct
+from nnverify.network.domain import Domain
+from nnverify.network.layers import Affine
+from nnverify.network.weights.deferred import Product
 from nnverify.proof.concavity import circuit, lanczos
 from nnverify.proof.concavity.circuit import Circuit, Pass
 from nnverify.proof.concavity.lanczos import Lanczos, Trial
 from nnverify.proof.concavity.maximum import CircuitQuadratic
 from nnverify.proof.concavity.maximum import tested_maximum as maximum_by_test
 from nnverify.proof.crown import NeuronBounds
+from nnverify.proof.lipschitz.matrix_free_lipsdp import LipSdpLanczosEvidence
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.sdp.matrix_free import LanczosEvidence, bound_by_passes
+from nnverify.proof.sdp.range_cuts import CutMultipliers, RangeCutEvidence
 from nnverify.solvers.sweeps.dual import Dual, Padding
 from tests.conftest import ROOT
 from tests.oracles import exact_graph_maximum, network_of, random_weights, spoiled
@@ -188,3 +194,28 @@ def test_every_question_can_rest_on_the_test(tmp_path, monkeypatch):
     for result, subject in ((ranges, model), (verdict, model), (steep, nnverify.load(circular, (16, 32, 32)))):
         result.save(tmp_path / "proof.cert")
         assert BY_CHANCE in result.notices and nnverify.check(tmp_path / "proof.cert", subject).reason == ""
+
+
+def scalar(weight):
+    return Interval(np.array([[weight]]))
+
+
+def test_a_weight_whose_parts_underflow_together_is_still_read():
+    tiny = Product(scalar(1e-110), Product(scalar(1e-110), scalar(1e-110)))
+    layers = [Affine({k: weight}, Interval(np.zeros(1))) for k, weight in enumerate([*[scalar(1e60)] * 6, tiny])]
+    evidence = LipSdpLanczosEvidence(None, (np.ones(1),) * 6, 1e-3)
+    assert LipschitzProblem(layers, 1, True, True).proved(evidence) >= 1e30
+
+
+def test_a_coefficient_that_underflows_against_a_huge_range_gives_no_false_bound():
+    weights = [*[1e60] * 5, *[1e-60] * 6, 1e60, 1.0]  # so the output is the input
+    network = network_of([(np.array([[weight]]), np.zeros(1)) for weight in weights])
+    with np.errstate(all="ignore"):
+        assert NeuronBounds.of(network.layers, nnverify.Box([0], [1]).outer).maximum(network.layers[-1]) >= 1
+
+
+def test_an_input_that_is_fixed_away_from_the_centre_is_refused():
+    network = network_of([(np.array([[1.0, 0]]), np.array([2.0])), (np.ones((1, 1)), np.array([-2.0]))])
+    bounds = NeuronBounds.of(network.layers, Domain(np.array([1.0, -1]), np.ones(2), np.zeros(2), 1.0))
+    with pytest.raises(ValueError, match="centre"):
+        RangeCutEvidence(CutMultipliers(np.array([1e-3]), *np.zeros((6, 0)))).bound(bounds, network.layers[-1])

@@ -47,7 +47,10 @@ class Circuit:
 
 
 class Pass:
-    """The passes through one circuit, in a `table` of 2 n rows. `sizes` guess any other injections."""
+    """The passes through one circuit, in a `table` of 2 n rows.
+
+    If constants will be injected into the slots too, `sizes` has their rough sizes, so that the scales suit them.
+    """
 
     def __init__(self, circuit: Circuit, sizes: Array | float = 0.0) -> None:
         self.variables, self.slots = circuit.variables, circuit.slots

@@ -1,8 +1,8 @@
 """The maximum over all u of linear.u - |u|^2 + y'Q y, where y = u + offsets + N y holds up to some noise.
 
-The Lanczos test shows that the function is concave, with a curvature of at least mu. Meanwhile its lane 0 runs
+The Lanczos test shows that the function is concave, with a Hessian of at most -2 mu. Meanwhile its lane 0 runs
 conjugate gradients towards the maximiser. At any point with the gradient g, the maximum is at most the value plus
-|g|^2 / (4 mu).
+|g|^2 / (4 mu). Part 5 of the argument in `docs/guarantees.md` derives the allowance for rounding.
 """
 
 from dataclasses import dataclass
@@ -51,7 +51,7 @@ class _ConjugateGradients:
         self._direction += self.lanczos.vectors[:, 0]
         loss = self._ratio * self.lanczos.beta[0]
         self.lanczos.step()
-        pivot = self.lanczos.alpha[0] - loss
+        pivot = self.lanczos.alpha[0] - loss if self._direction.any() else 1.0  # zero may be the maximiser
         self.point += self.residual / pivot * self._direction
         self.rise += self.residual**2 / pivot if pivot > 0 else np.inf
         self._ratio = self.lanczos.beta[0] / pivot

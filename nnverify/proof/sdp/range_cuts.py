@@ -153,6 +153,8 @@ def separable_terms(bounds: NeuronBounds, objective: Affine, multipliers: CutMul
     phases = _open_phases(bounds, multipliers.neurons)
     free = domain.upper > domain.lower
     middle = domain.enclosure()[0]
+    if domain.center is not None and np.any(~free & (domain.lower != middle)):
+        raise ValueError("an input is fixed away from the ball's centre")
     lower, upper = phases.of_unstable(bounds.lower), phases.of_unstable(bounds.upper)
     given = multipliers.admissible(int(free.sum()), len(lower), domain.center is not None)
     substitution = Substitution.of(bounds, phases, given.slopes)

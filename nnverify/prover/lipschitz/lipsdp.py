@@ -132,7 +132,7 @@ def _proved(
     padding = margin = least if proof.way is Way.LANCZOS else _SPARSE_PADDING
     for attempt in range(_ATTEMPTS):
         evidence = _padded_evidence(sweeps, item, padding)
-        trial = trial_for(evidence, deadline)
+        trial = trial_for(evidence, problem.layers, problem.sectors.low + problem.sectors.high, deadline)
         lanczos = circuit.lanczos(evidence.box, evidence.gates, evidence.level, trial)
         if proof.way is Way.LANCZOS and circuit.passes_test(lanczos, trial):
             return Proved(np.full(problem.targets, evidence.level), evidence)

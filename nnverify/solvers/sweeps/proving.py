@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnverify.arrays import Array
 from nnverify.certificates.saving import packed, plain
 from nnverify.deadlines import Deadline
-from nnverify.network.layers import Affine
+from nnverify.network.layers import Affine, Layers
 from nnverify.proof.concavity.lanczos import Trial
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.rows import RowMultipliers
@@ -36,9 +37,11 @@ class ProofAttempt:
     peak: float
 
 
-def trial_for(evidence: object, deadline: Deadline) -> Trial:
-    """Seed a test with a hash of its multipliers. So a run can be repeated, yet no solver can adapt to the vectors."""
-    seed = int.from_bytes(hashlib.sha256(packed(plain(evidence))[1]).digest())
+def trial_for(evidence: object, layers: Layers, ranges: list[Array], deadline: Deadline) -> Trial:
+    """Seed a test with a hash of all that makes its matrix. So a run repeats, yet nothing can adapt to the vectors."""
+    weights = [weight.digest for layer in layers for weight in layer.weights.values()]
+    pieces = [packed(plain(evidence))[1], *weights, *(array.tobytes() for array in ranges)]
+    seed = int.from_bytes(hashlib.sha256(b"".join(pieces)).digest())
     return Trial(seed, _MOST_STEPS, lambda: deadline.passed, _CAUTION)
 
 
@@ -52,7 +55,7 @@ def attempt(
         bound = evidence.bound(goal.bounds, goal.row)
         return ProofAttempt(bound, evidence, bound)
     tolerance = _TOLERANCE * dual.cost(padding) + _LEAST_TOLERANCE * (dual.scale + abs(dual.sweeps.estimate))
-    trial = trial_for(evidence, deadline)
+    trial = trial_for(evidence, goal.bounds.layers, goal.bounds.lower + goal.bounds.upper, deadline)
     found = bound_by_passes(
         goal.bounds, goal.row, evidence.multipliers, ceiling, tolerance, trial, dual.relaxation.wiring
     )

@@ -51,7 +51,6 @@ def is_definite(matrix: Array) -> bool:
     """Return whether a symmetric matrix of fractions is proved positive definite.
 
     It is scaled and rounded to integers, with the rounding taken off the diagonal.
-
     It is positive definite if all its leading minors, the pivots of a fraction-free elimination, are positive.
     """
     size = len(matrix)

@@ -1,4 +1,8 @@
-"""Linear bounds with lines of a search's own choice."""
+"""The proof side of alpha-CROWN and beta-CROWN: a backward pass with the slopes that a search has chosen.
+
+See Xu et al., "Fast and Complete: Enabling Complete Neural Network Verification with Rapid and Massively Parallel
+Incomplete Verifiers".
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -16,7 +20,11 @@ SLOPE_LEVELS = 255  # a stored slope is a byte, divided by this
 
 @dataclass(frozen=True)
 class Slopes:
-    """Per item: the weights of the objective's rows, each neuron's choice of a line, and an addition to its g."""
+    """The parameters of some alpha-CROWN passes, one row for each.
+
+    `mixtures` weigh the objective's rows, and `below` has each neuron's alpha. `extra` is added to the neuron's g, as a
+    split multiplier is in beta-CROWN.
+    """
 
     mixtures: Table
     below: ByteTable
@@ -59,7 +67,7 @@ def neuron_spans(bounds: NeuronBounds) -> list[slice]:
 
 
 def alpha_crown_bounds(bounds: NeuronBounds, objective: Affine, slopes: Slopes, choice: Choice | None = None) -> Array:
-    """Upper bounds on the mixtures, one per node."""
+    """Return upper bounds on the mixtures of the objective's rows, one per node."""
     # A split reaches the bound only through its own neuron's coefficient, even if the objective does not read that.
     may_add = np.asarray(slopes.extra.any(axis=0) | (choice is not None))
     visited = {k + 1: may_add[span] for k, span in enumerate(neuron_spans(bounds)) if may_add[span].any()}
@@ -82,7 +90,7 @@ class AlphaCrownEvidence:
 
 @dataclass(frozen=True)
 class AlphaCrownStep:
-    """One end of some neurons, each by a backward pass with its own lower slopes."""
+    """A step that tightens one bound of some neurons, each by an alpha-CROWN pass with its own lower slopes."""
 
     KIND: ClassVar = "slopes"
     layer: int

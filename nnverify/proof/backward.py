@@ -1,7 +1,7 @@
-"""The one way backward through the layers.
+"""The backward traversal of the layers that all backward passes share.
 
 A carrier says what coefficients are, and how a weight pulls them back. A rule says what becomes of them at each
-layer's neurons. Linear bounds, the substitution of the range cuts, slopes at a witness and their exact forms are all
+layer's neurons. CROWN bounds, the substitution of the range cuts, slopes at a witness and their exact forms are all
 rules.
 """
 
@@ -23,9 +23,11 @@ Patches = dict[int, list[Patch]]  # by source; they add up
 
 
 class Carrier(ABC, Generic[Coefficients]):
+    """A representation of coefficients in a backward pass."""
+
     @abstractmethod
     def pulled(self, layer: Affine, source: int, on_layer: Coefficients) -> Coefficients | None:
-        """What the layer's weight on this source makes of them, if anything."""
+        """Return the coefficients that the layer's weight passes back to this source, or None if there are none."""
 
     def summed(self, parts: Sequence[Any]) -> Coefficients:
         return reduce(operator.add, parts)
@@ -37,7 +39,7 @@ def pulled_back(
     rule: Callable[[int, Coefficients], Coefficients],
     carrier: Carrier[Coefficients],
 ) -> Coefficients | None:
-    """The coefficients of the inputs, if there are any.
+    """Pull the coefficients back through all layers, and return those of the inputs, if there are any.
 
     The rule gets a layer's number and the coefficients of its activation, and returns those of its z.
     """
@@ -53,7 +55,7 @@ def pulled_back(
 
 @dataclass(frozen=True)
 class OnPatches(Carrier[Patch]):
-    """Only on the entries that they reach, so a pass from a few neurons costs the same however large the image is."""
+    """Coefficients kept only where they reach, so a pass from a few neurons costs the same on an image of any size."""
 
     live: Live
 
@@ -67,5 +69,5 @@ class OnPatches(Carrier[Patch]):
 
 
 def rows_of(layer: Affine, neurons: Array, live: Live) -> Patches:
-    """The weights of these neurons, in arrays of their own."""
+    """Return the weights of these neurons as patches, which the caller may change in place."""
     return {source: [Patch(*weight.rows(neurons, live.get(source)))] for source, weight in layer.weights.items()}

@@ -108,7 +108,7 @@ class ReluSystem:
 
     @classmethod
     def of(cls, bounds: NeuronBounds, objective: Affine, phases: Phases | None = None) -> "ReluSystem":
-        """The layers that `bounds` covers, with `objective` as their output. `phases` may leave more neurons open."""
+        """Condense the layers that `bounds` covers, with `objective` as output. `phases` may mark more as unstable."""
         phases = phases or bounds.phases()
         ranges = [np.maximum(-lower, upper) for lower, upper in zip(bounds.lower, bounds.upper)]
         layers = [*bounds.layers[: len(ranges)], objective]

@@ -1,4 +1,7 @@
-"""Linear bounds on a network over a box or ball, by a backward pass of coefficients.
+"""IBP and CROWN bounds on a network over a box or ball.
+
+CROWN is from Zhang et al., "Efficient Neural Network Robustness Certification with General Activation Functions". It is
+a backward pass of coefficients. A neuron's "range" is its pre-activation bounds.
 
 At each neuron, a h = g z + (a h - g z) for any g, and its activation bounds the bracket on the range of z.
 So every choice of g gives a true bound. Here a is `on_output` and g is `on_input`, both of shape (row, neuron).
@@ -30,7 +33,7 @@ _TERMS_PER_BATCH, _MOST_BLOCKS = 2e9, 512  # of the kernel, between two looks at
 _LARGEST_REACH = 2.0**600
 _EVEN, _TILT = 2.0**-36, 2.0**-32
 _LAYERS_PASSED, _LEAST_HORIZON = 40_000, 8  # by the passes from all layers together; stored proofs depend on these
-_EVEN_NOISE = 0.3  # of a layer's allowance for rounding. Two ends often differ by a whole one.
+_EVEN_NOISE = 0.3  # a share of a layer's rounding allowance; |lower| and upper often differ by a whole allowance
 
 
 def horizon(depth: int) -> int:
@@ -42,14 +45,15 @@ def horizon(depth: int) -> int:
 
 
 def box_image(layer: Affine, ends: Mapping[int, tuple[Array, Array]], noise: Array) -> tuple[Array, Array]:
-    boxes = {source: Domain(*own).enclosure() for source, own in ends.items()}
+    """Bound a layer by one step of IBP, from the bounds of its sources. `noise` allows for rounding."""
+    boxes = {source: Domain(*pair).enclosure() for source, pair in ends.items()}
     middle = layer({source: box[0] for source, box in boxes.items()})
     spread = inflate(layer.reach({source: box[1] for source, box in boxes.items()}) + noise)
     return down(middle - spread), up(middle + spread)
 
 
 def ball_image(layer: Affine, center: Array, radius: float, noise: Array) -> tuple[Array, Array]:
-    """Of a layer that reads only the inputs."""
+    """Bound a layer that reads only the inputs, on an l2 ball."""
     middle = layer([center])
     squares = layer.sizes[0].squares().forward(np.ones(len(center)))
     spread = inflate(radius * np.sqrt(inflate(squares, layer.fan_in)) + noise, 2)
@@ -58,7 +62,7 @@ def ball_image(layer: Affine, center: Array, radius: float, noise: Array) -> tup
 
 @dataclass
 class NeuronBounds:
-    """Proved ranges of the pre-activations of the first `len(lower)` layers."""
+    """Proved pre-activation bounds of the first `len(lower)` layers."""
 
     layers: Layers
     domain: Domain
@@ -70,7 +74,7 @@ class NeuronBounds:
 
     @classmethod
     def of(cls, layers: Layers, domain: Domain, arithmetic: Arithmetic = FLOATS) -> "NeuronBounds":
-        """By intervals and the usual backward pass."""
+        """Bound every hidden layer by IBP and then CROWN."""
         bounds = cls(layers, domain, arithmetic=arithmetic)
         for k in range(len(layers) - 1):
             bounds.bound_by_ibp(k)
@@ -82,7 +86,7 @@ class NeuronBounds:
         return len(self.lower) == len(self.layers) - 1
 
     def __getitem__(self, nodes: Any) -> "NeuronBounds":
-        """A copy of some nodes. Index bounds without nodes by `None` to make them one node, or by `...` to copy."""
+        """Return a copy of some nodes. Without nodes, the index `None` makes them one node, and `...` copies them."""
         domain = replace(self.domain, lower=self.domain.lower[nodes].copy(), upper=self.domain.upper[nodes].copy())
         lower, upper = ([end[nodes].copy() for end in ends] for ends in (self.lower, self.upper))
         return replace(self, domain=domain, lower=lower, upper=upper)
@@ -102,7 +106,7 @@ class NeuronBounds:
         return self.layers[k].activation.needs_range(self.lower[k], self.upper[k])
 
     def ends_for(self, layer: Affine) -> dict[int, tuple[Array, Array]]:
-        """The ranges of the sources that a layer reads, and of the inputs."""
+        """Return the bounds of the sources that a layer reads, and of the inputs."""
         ends = {0: (self.domain.lower, self.domain.upper)}
         for source in layer.reads - {0}:
             if source > len(self.lower):
@@ -111,19 +115,19 @@ class NeuronBounds:
         return ends
 
     def live(self) -> Live:
-        """All but the neurons that are always off. With nodes, every neuron counts."""
+        """Mask, per source, all but the neurons that are always inactive. With nodes, every neuron counts."""
         masks = (layer.activation.may_pass(upper) for layer, upper in zip(self.layers, self.upper) if upper.ndim == 1)
         return {k + 1: mask for k, mask in enumerate(masks) if mask is not None}
 
     def first(self, count: int) -> "NeuronBounds":
-        """The same ranges, for the first layers only."""
+        """Return the same bounds, for the first layers only."""
         strict = [place for place in self.strict if place[0] < count]
         return replace(
             self, lower=self.lower[:count], upper=self.upper[:count], noise=self.noise[:count], strict=strict
         )
 
     def bound_by_ibp(self, k: int) -> None:
-        """Give the next layer its ranges, or narrow those of an earlier one."""
+        """Bound layer k by IBP. It is either the next layer, or an earlier one whose bounds are tightened."""
         layer = self.layers[k]
         earlier = self.first(k)
         if k == len(self.lower):
@@ -146,15 +150,15 @@ class NeuronBounds:
             self.upper[k] = np.minimum(self.upper[k], upper)
 
     def is_loose(self, k: int) -> bool:
-        """Intervals are exact on one matrix of the inputs."""
+        """Return whether IBP can be loose on layer k. It is exact on a single matrix of the inputs."""
         return any(source > 0 or not weight.is_folded for source, weight in self.layers[k].weights.items())
 
     def improvable(self, k: int) -> tuple[Array, ...]:
-        """The indices of those neurons of layer k that a backward pass may narrow."""
+        """Return the indices of the neurons of layer k whose bounds CROWN may tighten."""
         return np.nonzero(self.needs_range(k) & self.is_loose(k))
 
     def tighten(self, k: int, places: tuple[Array, ...]) -> None:
-        """Narrow both ends of the neurons at these indices of layer k."""
+        """Tighten by CROWN both bounds of the neurons at these indices of layer k."""
         both = tuple(np.tile(part, 2) for part in places)
         signs = np.repeat([1.0, -1.0], len(places[-1]))
         self.narrow_ends(k, both, signs)
@@ -197,7 +201,7 @@ class NeuronBounds:
         return CompiledCrown(self.layers[: k + 1], self.domain, lines, masks, [*slack, self.noise[k]])
 
     def narrow(self, k: int, places: tuple[Array, ...], signs: Array, live: Live, choice: Choice | None = None) -> None:
-        """Narrow the upper ends (sign 1) or lower ends (sign -1) of the neurons at these indices of layer k."""
+        """Tighten by CROWN the upper (sign 1) or lower (sign -1) bounds of the neurons at these indices of layer k."""
         layer, neurons, signs = self.layers[k], places[-1], np.where(signs > 0, 1.0, -1.0)
         on_sources = rows_of(layer, neurons, live)
         for (patch,) in on_sources.values():
@@ -211,33 +215,33 @@ class NeuronBounds:
             self.restrict(k, tuple(part[mask] for part in places), sign, limits[mask])
 
     def restrict(self, k: int, places: Any, sign: float, limit: Array | float) -> None:
-        """Take in that sign * z <= limit."""
+        """Record that sign * z <= limit."""
         if sign > 0:
             self.upper[k][places] = np.fmin(self.upper[k][places], limit)
         else:
             self.lower[k][places] = np.fmax(self.lower[k][places], -limit)
 
     def tilt(self, k: int) -> None:
-        """Widen the ranges that are even about zero. Otherwise rounding would pick their usual lines."""
+        """Widen the ranges that are symmetric about zero. Otherwise rounding would pick CROWN's lower slope."""
         if self.layers[k].activation.has_phases:
             lower, upper = self.lower[k], self.upper[k]
             is_even = np.abs(lower + upper) < _EVEN * upper
             lower[is_even] = -upper[is_even] * (1 + _TILT)
 
     def even_margins(self, k: int, lower: Array, upper: Array, noise: Array) -> Array:
-        """For ranges of layer k that are even about zero up to rounding, a widening that ends the tie. Else zero."""
+        """Return a widening that breaks the tie for each range that is symmetric up to rounding, and else zero."""
         with np.errstate(invalid="ignore"):
-            doubt = np.minimum(_EVEN * upper + _EVEN_NOISE * noise, upper / 16)
-            return np.where((np.abs(lower + upper) < doubt) & (not self.layers[k].is_linear), 2 * doubt, 0.0)
+            tolerance = np.minimum(_EVEN * upper + _EVEN_NOISE * noise, upper / 16)
+            return np.where((np.abs(lower + upper) < tolerance) & (not self.layers[k].is_linear), 2 * tolerance, 0.0)
 
     def tilted(self, k: int, lower: Array, upper: Array, noise: Array) -> Array:
-        """The lower ends for which the usual lines are chosen, so that every processor chooses the same."""
+        """Return the lower bounds from which CROWN picks its lines, so that every processor picks the same."""
         return lower - self.even_margins(k, lower, upper, noise) if self.arithmetic.tilts else lower
 
     def maximum(
         self, objective: Affine, choice: Choice | None = None, visited: Live | None = None, owner: Any = EVERY_NODE
     ) -> Array:
-        """Upper bounds on the rows of a map of the sources. The choice is also asked about the `visited` entries."""
+        """Bound the rows of a map of the sources from above. `choice` is also asked about the `visited` entries."""
         live = self.live()
         on_sources = rows_of(objective, np.arange(objective.size), live)
         for source, mask in (visited or {}).items():
@@ -254,12 +258,12 @@ class NeuronBounds:
         )
 
     def noise_of(self, layer: Affine) -> Array:
-        """What uncertain weights and the rounding of a backward pass can change, per unit on each row."""
+        """Bound the error from uncertain weights and the rounding of a backward pass, per unit on each row."""
         extents = {source: _reach(*ends) for source, ends in self.ends_for(layer).items()}
         return self.arithmetic.run(Affine.noise, layer, extents, max(layer.size, layer.fan_in) + len(self.layers) + 2)
 
     def rounding_of(self, k: int, patch: Patch) -> Array:
-        """What a unit coefficient on each z of layer k can lose: by `noise`, and by being a rounded product itself."""
+        """Bound the error per unit coefficient on each z of layer k: `noise`, and the coefficient's own rounding."""
         return inflate(patch.of(self.noise[k]) + gamma(2) * _reach(patch.of(self.lower[k]), patch.of(self.upper[k])), 2)
 
     def first_passed(self, source: int) -> int:
@@ -269,7 +273,7 @@ class NeuronBounds:
         )
 
     def backward(self, on_sources: Patches, total: Array, owner: Any, choice: Choice | None, live: Live) -> Array:
-        """Upper bounds on `total` plus the coefficients times their sources. Without a choice, by the usual lines."""
+        """Bound `total` plus the coefficients times their sources from above. Without a choice, use CROWN's lines."""
 
         first = self.first_passed(max(on_sources, default=0)) if choice is None else 0
 

@@ -24,7 +24,7 @@ def _varying(ends: tuple[Array, Array]) -> Array:
 
 
 def without_fixed_parts(nodes: NeuronBounds) -> NeuronBounds:
-    """A smaller network that takes every value of this one. Any choice of neurons to keep would be sound.
+    """Return a smaller network that takes every value of this one. Any choice of neurons to keep would be sound.
 
     Its inputs are those that vary, and then one for each neuron that is kept: the sum of what the others add to it.
     """
@@ -32,10 +32,10 @@ def without_fixed_parts(nodes: NeuronBounds) -> NeuronBounds:
     kept = [_varying(ends[0])]
     for k, (layer, lower, upper) in enumerate(zip(nodes.layers, nodes.lower, nodes.upper)):
         ends[k + 1] = layer.activation.values(lower, upper)
-        own = _varying(ends[k + 1])
-        kept.append(layer.activation.completed(Patch(own, np.zeros((1, len(own))))).entries)
+        varying = _varying(ends[k + 1])
+        kept.append(layer.activation.completed(Patch(varying, np.zeros((1, len(varying))))).entries)
     kept.append(np.arange(nodes.layers[-1].size))
-    starts, numbers = np.cumsum(list(map(len, kept))), np.cumsum([1, *(len(own) > 0 for own in kept[1:])]) - 1
+    starts, numbers = np.cumsum(list(map(len, kept))), np.cumsum([1, *(len(neurons) > 0 for neurons in kept[1:])]) - 1
     sides = [[end[:, kept[0]]] for end in ends[0]]
     for source, (lower, upper) in ends.items():
         is_kept = np.isin(np.arange(lower.shape[1]), kept[source])
@@ -44,10 +44,12 @@ def without_fixed_parts(nodes: NeuronBounds) -> NeuronBounds:
     for layer, rows, start in zip(nodes.layers, kept[1:], starts):
         if not len(rows):
             continue
-        part = Affine({s: Interval(own.mid, own.rad)[rows] for s, own in layer.weights.items()}, layer.bias[rows])
+        part = Affine(
+            {s: Interval(weight.mid, weight.rad)[rows] for s, weight in layer.weights.items()}, layer.bias[rows]
+        )
         for side, end in zip(sides, box_image(part, {s: ends[s] for s in (0, *part.weights)}, nodes.noise_of(part))):
             side.append(end)
-        weights = {int(numbers[s]): own[:, kept[s]] for s, own in part.weights.items() if len(kept[s])}
+        weights = {int(numbers[s]): weight[:, kept[s]] for s, weight in part.weights.items() if len(kept[s])}
         direct = weights.get(0, Interval(sparse.csr_array((len(rows), starts[0]))))
         added = sparse.eye_array(len(rows), starts[-1] - starts[0], k=start - starts[0], format="csr")
         weights[0] = stack([direct, Interval(added)], axis=1)

@@ -19,7 +19,10 @@ def halves_of(domain: Domain, axis: int, position: float) -> tuple[Domain, Domai
 
 @dataclass(frozen=True)
 class HalvesEvidence:
-    """A node of a tree inherits its root's allowance for rounding, which is infinite behind a pole. A half does not."""
+    """Refutations of both halves of a region.
+
+    A node of a tree inherits its root's allowance for rounding, which is infinite behind a pole. A half does not.
+    """
 
     KIND: ClassVar = "halves"
     axis: int
@@ -29,7 +32,7 @@ class HalvesEvidence:
 
     def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
         layers, highest = [*bounds.layers[: len(bounds.lower)], rows], -np.inf
-        for half, own in zip(halves_of(bounds.domain, self.axis, self.position), (self.below, self.above)):
+        for half, refutation in zip(halves_of(bounds.domain, self.axis, self.position), (self.below, self.above)):
             unknown = NeuronBounds(layers, half, arithmetic=bounds.arithmetic)
-            highest = max(highest, own.require(unknown, [np.arange(rows.size)], "a half of the region"))
+            highest = max(highest, refutation.require(unknown, [np.arange(rows.size)], "a half of the region"))
         return highest

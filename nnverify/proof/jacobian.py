@@ -41,19 +41,22 @@ class JacobianPrecision:
 
 
 def jacobian_ends(nodes: NeuronBounds, inputs: Array, care: JacobianPrecision) -> tuple[Array, Array]:
-    """Of shape (node, output, one of these inputs). At a kink, the derivatives on all sides count."""
-    count, widest = len(nodes.domain.lower), max(nodes.domain.lower.shape[1], *(own.size for own in nodes.layers))
+    """Bound the Jacobian's entries, in the shape (node, output, one of these inputs).
+
+    At a kink, the derivatives on all sides count.
+    """
+    count, widest = len(nodes.domain.lower), max(nodes.domain.lower.shape[1], *(layer.size for layer in nodes.layers))
     rows = nodes.layers[-1].size + sum(end.shape[1] for end in nodes.lower[::-1][: care.followed])
     step = max(1, _ENTRIES_AT_ONCE // (widest * rows << care.tried))
     lower, upper = np.zeros((2, count, nodes.layers[-1].size, len(inputs)))
     with np.errstate(all="ignore"):
         for span in (slice(start, start + step) for start in range(0, count, step)):
-            least, most = _slope_ranges(own := nodes[span], care.tried)
+            least, most = _slope_ranges(batch := nodes[span], care.tried)
             cases, by_node = (len(least) * least.shape[1], least.shape[2]), (*least.shape[:2], *lower.shape[1:])
             slopes = Domain(least.reshape(cases), most.reshape(cases))
-            low, high = _ends_by_signs(own, slopes, inputs)
+            low, high = _ends_by_signs(batch, slopes, inputs)
             for followed in {0, care.followed}:
-                ends = _Pass(own, slopes.lower, slopes.upper, followed, widest).ends(inputs)
+                ends = _Pass(batch, slopes.lower, slopes.upper, followed, widest).ends(inputs)
                 low, high = np.fmax(low, ends[0]), np.fmin(high, ends[1])
             lower[span], upper[span] = low.reshape(by_node).min(axis=1), high.reshape(by_node).max(axis=1)
         for layer, *ranges in zip(nodes.layers, nodes.lower, nodes.upper) if steep_names(nodes.layers) else ():
@@ -64,19 +67,19 @@ def jacobian_ends(nodes: NeuronBounds, inputs: Array, care: JacobianPrecision) -
 
 
 class _OnSigns(Carrier[Array]):
-    """Whether a path with a positive product reaches each entry, and whether one with a negative product does."""
+    """Flags for whether a path with a positive product reaches each entry, and whether a negative one does."""
 
     def pulled(self, layer: Affine, source: int, on_layer: Array) -> Array:
         weight = layer.weights[source]
         if not weight.is_matrix or math.prod(weight.shape) > _MOST_SIGNED_WEIGHTS:
             return np.ones((*on_layer.shape[:-1], weight.shape[1]), np.float32)
         mid, radius = dense(weight.mid), 0 if weight.rad is None else dense(weight.rad)
-        positive, negative = (np.where(own <= -radius, 0, 1).astype(np.float32) for own in (mid, -mid))
+        positive, negative = (np.where(signed <= -radius, 0, 1).astype(np.float32) for signed in (mid, -mid))
         return np.sign(on_layer @ positive + on_layer[::-1] @ negative)
 
 
 def _ends_by_signs(nodes: NeuronBounds, slopes: Domain, inputs: Array) -> tuple[Array, Array]:
-    """Zero where no path has the other sign. No allowance for rounding could show that."""
+    """Bound an entry by zero where no path has the other sign. No bound that allows for rounding could show that."""
     layers, spans, outputs = nodes.layers, neuron_spans(nodes), nodes.layers[-1].size
 
     def by_slopes(k: int, paths: Array) -> Array:
@@ -93,9 +96,10 @@ def _ends_by_signs(nodes: NeuronBounds, slopes: Domain, inputs: Array) -> tuple[
 
 
 class _Pass:
-    """For slopes of shape (case, neuron). Each case has a row for each output, and then one for each followed neuron.
+    """One backward pass of intervals, for slopes of shape (case, neuron).
 
-    An output's coefficients are its own row, plus each further row times at most its entry of `scales`.
+    Each case has a row for each output, and then one for each followed neuron. An output's coefficients are its own
+    row, plus each further row times at most its entry of `scales`.
     """
 
     def __init__(self, nodes: NeuronBounds, least: Array, most: Array, followed: int, widest: int) -> None:
@@ -133,12 +137,12 @@ class _Pass:
             ]
             found = Domain(down(reduce(np.minimum, products)), up(reduce(np.maximum, products))).enclosure()
             return Interval(*(part.reshape(rows.shape) for part in found))
-        (neurons, own), (middle, reach) = self.followed[k], slopes.enclosure()
-        self.scales[:, :, own - self.outputs] = inflate(
+        (neurons, new_rows), (middle, reach) = self.followed[k], slopes.enclosure()
+        self.scales[:, :, new_rows - self.outputs] = inflate(
             reach[..., neurons] * self._of_outputs(rows, neurons).largest(), 2
         )
         passed = rows * Interval(np.broadcast_to(middle, (len(middle), self.rows, middle.shape[2])).reshape(rows.shape))
-        passed.mid[self.rows * np.arange(len(middle))[:, None] + own, neurons] = 1
+        passed.mid[self.rows * np.arange(len(middle))[:, None] + new_rows, neurons] = 1
         return passed
 
 
@@ -147,16 +151,19 @@ def _of_interval(values: Interval) -> tuple[Array, Array]:
 
 
 def _slope_ranges(nodes: NeuronBounds, tried: int) -> tuple[Array, Array]:
-    """Of shape (node, pattern, neuron). The last neurons are tried, since their ranges lose most on the way back."""
+    """Return the least and greatest slopes, in the shape (node, pattern, neuron).
+
+    The last neurons are tried, since their ranges lose most on the way back.
+    """
     count = len(nodes.domain.lower)
     found = [layer.activation.slopes(*ends) for layer, *ends in zip(nodes.layers, nodes.lower, nodes.upper)]
-    least, most = (joined((own[side] for own in found), (count,)).astype(float) for side in (0, 1))
-    doubts = joined((np.where(high == low, 0, k + 1) for k, (low, high) in enumerate(found)), (count,))
-    tried = min(tried, int(np.count_nonzero(doubts, axis=1).max()))
-    chosen = np.argsort(-doubts, axis=1, kind="stable")[:, None, :tried]
+    least, most = (joined((pair[side] for pair in found), (count,)).astype(float) for side in (0, 1))
+    priorities = joined((np.where(high == low, 0, k + 1) for k, (low, high) in enumerate(found)), (count,))
+    tried = min(tried, int(np.count_nonzero(priorities, axis=1).max()))
+    chosen = np.argsort(-priorities, axis=1, kind="stable")[:, None, :tried]
     takes_most = (np.arange(2**tried)[:, None] >> np.arange(tried)) % 2 == 1
-    ends = np.where(takes_most, *(np.take_along_axis(own[:, None], chosen, axis=2) for own in (most, least)))
-    least, most = (own[:, None].repeat(2**tried, axis=1) for own in (least, most))
-    for own in (least, most):
-        np.put_along_axis(own, chosen, ends, axis=2)
+    ends = np.where(takes_most, *(np.take_along_axis(slopes[:, None], chosen, axis=2) for slopes in (most, least)))
+    least, most = (slopes[:, None].repeat(2**tried, axis=1) for slopes in (least, most))
+    for slopes in (least, most):
+        np.put_along_axis(slopes, chosen, ends, axis=2)
     return least, most

@@ -17,17 +17,17 @@ from nnverify.proof.rows import RowMultipliers
 
 
 def with_max_of_rows(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:
-    """The ranges of a longer network, whose one output is the largest of the rows."""
+    """Return the bounds of a longer network, whose one output is the largest of the rows."""
     if not rows.size:
         raise ValueError("a contest needs a row")
     first = len(bounds.lower)
-    layers, players = list(bounds.layers[:first]), rows.densified()
-    while (half := players.size // 2) > 0:
-        picks = sparse.eye_array(players.size, format="csr")
-        layers.append(players.combined(Interval(picks[half : 2 * half] - picks[:half])))
-        winners = players[np.r_[:half, 2 * half : players.size]]
-        players = Affine(winners.weights | {len(layers): Interval(np.eye(winners.size, half))}, winners.bias)
-    longer = replace(bounds.first(first), layers=[*layers, players])
+    layers, candidates = list(bounds.layers[:first]), rows.densified()
+    while (half := candidates.size // 2) > 0:
+        picks = sparse.eye_array(candidates.size, format="csr")
+        layers.append(candidates.combined(Interval(picks[half : 2 * half] - picks[:half])))
+        kept = candidates[np.r_[:half, 2 * half : candidates.size]]
+        candidates = Affine(kept.weights | {len(layers): Interval(np.eye(kept.size, half))}, kept.bias)
+    longer = replace(bounds.first(first), layers=[*layers, candidates])
     for k in range(first, len(layers)):
         longer.bound_by_ibp(k)
         longer.tighten(k, longer.improvable(k))

@@ -40,6 +40,7 @@ class Pairs:
 
 
 def paired(layers: Layers, pairings: Sequence[Pairs]) -> list[Affine]:
+    """Return layers that compute the same function, with each paired neuron written in terms of its partner."""
     require_relus(layers, "the pairing of neurons")
     by_layer = {pairs.layer: pairs for pairs in pairings}
     # Per old source, terms that add up to it. Each is a new source, and a matrix that copies or negates its entries.
@@ -70,13 +71,13 @@ def paired(layers: Layers, pairings: Sequence[Pairs]) -> list[Affine]:
         excess = sparse.eye_array(2 * count, 4 * count) - sparse.eye_array(2 * count, 4 * count, k=2 * count)
         result.append(Affine({len(result): Interval(sparse.csr_array(excess))}, Interval(np.zeros(2 * count))))
         others = np.setdiff1d(np.arange(layer.size), pairs.neurons)
-        own = np.arange(count)
+        pair_numbers = np.arange(count)
         terms.append(
             [
                 (sources[k], _picks(others, others, (layer.size, layer.size))),
                 (partner, _picks(pairs.neurons, pairs.partners, (layer.size, result[partner - 1].size))),
-                (len(result), _picks(pairs.neurons, own, (layer.size, 2 * count))),
-                (len(result), -_picks(pairs.neurons, count + own, (layer.size, 2 * count))),
+                (len(result), _picks(pairs.neurons, pair_numbers, (layer.size, 2 * count))),
+                (len(result), -_picks(pairs.neurons, count + pair_numbers, (layer.size, 2 * count))),
             ]
         )
     return [*result, layers[-1].rewired(rewired)]
@@ -105,7 +106,7 @@ def _stacked(parts: list[Affine]) -> Affine:
 
 @dataclass(frozen=True)
 class Pairing:
-    """Go on with the same function, written with these pairs of neurons. It has no ranges yet."""
+    """A step that rewrites the network with these pairs of neurons. The new one has no bounds yet."""
 
     KIND: ClassVar = "pairing"
     pairs: tuple[Pairs, ...]

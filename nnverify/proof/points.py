@@ -43,7 +43,7 @@ def _narrowed(
 
 
 def output_ranges(layers: Layers, points: Array, arithmetic: Arithmetic = FLOATS) -> tuple[Array, Array]:
-    """Lower and upper bounds on the outputs at each point."""
+    """Return lower and upper bounds on the outputs at each point."""
     bounds = _ranges_at(layers, Domain(points, points), arithmetic)
     lower, upper = bounds.lower[-1], bounds.upper[-1]
     for k in map(tuple, np.argwhere(_is_wider(_USELESS, lower, upper))):
@@ -52,19 +52,19 @@ def output_ranges(layers: Layers, points: Array, arithmetic: Arithmetic = FLOATS
 
 
 def jumps_reach(layers: Layers) -> Array:
-    """Upper bounds on what the jumps of activations add to a change of the outputs, beyond a Lipschitz bound."""
+    """Bound from above what the jumps of activations add to a change of the outputs, beyond a Lipschitz bound."""
     gaps = dict[int, Array]()
     for k, layer in enumerate(layers):
-        own = np.zeros(layer.size)
+        change = np.zeros(layer.size)
         for source in layer.weights.keys() & gaps.keys():
-            own = inflate(own + layer.sizes[source].forward(gaps[source]), layer.fan_in)
-        if own.any() or layer.activation.jump:
-            gaps[k + 1] = inflate(layer.activation.steepest * own + layer.activation.jump, 2)
-    return 2 * own
+            change = inflate(change + layer.sizes[source].forward(gaps[source]), layer.fan_in)
+        if change.any() or layer.activation.jump:
+            gaps[k + 1] = inflate(layer.activation.steepest * change + layer.activation.jump, 2)
+    return 2 * change
 
 
 def within_radius(at_centre: Array, constants: Array, radius: Array | float) -> Array:
-    """Upper bounds within the radius, from upper bounds at the centre and Lipschitz constants."""
+    """Return upper bounds within the radius, from upper bounds at the centre and Lipschitz constants."""
     with np.errstate(all="ignore"):
         return up(at_centre + np.where(np.asarray(radius) > 0, inflate(constants * radius), 0))
 
@@ -90,8 +90,8 @@ class PointOutputs:
 
     @property
     def may_jump(self) -> bool:
-        own = self._bounds
-        return any(layer.activation.may_jump(*ends) for layer, *ends in zip(own.layers, own.lower, own.upper))
+        bounds = self._bounds
+        return any(layer.activation.may_jump(*ends) for layer, *ends in zip(bounds.layers, bounds.lower, bounds.upper))
 
     def rounded(self, outputs: Sequence[int]) -> dict[int, Ends]:
         return {k: (Fraction(self._lower[k]), Fraction(self._upper[k])) for k in outputs}

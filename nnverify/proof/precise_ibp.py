@@ -70,7 +70,7 @@ def precise_slope(
 
 
 def _precisions(layers: Layers) -> Sequence[int]:
-    """After an early smooth activation, further bits would gain nothing."""
+    """Return the precisions to try. After an early smooth activation, further bits would gain nothing."""
     return _BITS[:1] if curved_names(layers[:-2]) else _BITS
 
 
@@ -129,5 +129,5 @@ def _activated(activation: Activation, z: Digits, with_slopes: bool) -> tuple[Di
             raise OutOfRange
         return Digits.of(found[0], z.bits), found[1]
     is_on, is_off = near.mid > near.radius(), -near.mid > near.radius()
-    doubt = np.where(is_on | is_off, 0.0, 0.5)
-    return Digits(z.rows * (near.mid > 0), np.where(is_off, 0, z.rad), z.bits), Interval(is_on + doubt, doubt)
+    radius = np.where(is_on | is_off, 0.0, 0.5)
+    return Digits(z.rows * (near.mid > 0), np.where(is_off, 0, z.rad), z.bits), Interval(is_on + radius, radius)

@@ -17,7 +17,10 @@ _LEAST_LIVE_SHARE = 0.1  # of the terms of a layer, as a guess before they are c
 def rational_outputs(
     near: NeuronBounds, point: Sequence[Fraction] | Array, outputs: Sequence[int]
 ) -> dict[int, Ends] | None:
-    """`near` has ranges around the point. The ends differ only by the radii of folded weights. None if too large."""
+    """Bound the outputs at the point in fractions, or return None if the network is too large.
+
+    `near` has pre-activation bounds around the point. The results differ only by the radii of folded weights.
+    """
     layers = near.layers
     if (needed := _needed(near, outputs)) is None:
         return None
@@ -25,9 +28,9 @@ def rational_outputs(
     for k, layer in enumerate(layers):
         ends = {}
         for row in needed[k + 1].tolist():
-            own = layer[np.array([row])]
-            low, high = _entry(own.bias, 0)
-            for source, weight in own.weights.items():
+            neuron = layer[np.array([row])]
+            low, high = _entry(neuron.bias, 0)
+            for source, weight in neuron.weights.items():
                 line = weight.densified()[0]
                 for column in np.intersect1d(np.flatnonzero(line.largest()), needed[source]).tolist():
                     products = [a * b for a in set(_entry(line, column)) for b in set(values[source][column])]
@@ -39,7 +42,7 @@ def rational_outputs(
 
 
 def _needed(near: NeuronBounds, outputs: Sequence[int]) -> list[Array] | None:
-    """Per source, the entries that these outputs depend on. A neuron that is surely off is not among them."""
+    """Return, per source, the entries that these outputs depend on, without the neurons that are surely inactive."""
     needed = [np.zeros(0, int) for _ in near.layers] + [np.array(outputs, int)]
     terms = 0
     for k, layer in reversed(list(enumerate(near.layers))):

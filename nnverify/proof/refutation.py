@@ -1,4 +1,4 @@
-"""The steps that prove the ranges of the pre-activations, and the refutations that rest on those ranges."""
+"""The steps that prove pre-activation bounds, and the refutations that rest on those bounds."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,11 +16,11 @@ from nnverify.proof.rows import RowEvidence, RowMultipliers
 
 class RefutationStep(Protocol):
     def applied(self, bounds: NeuronBounds) -> NeuronBounds:
-        """The ranges to go on with. Those that are given may be narrowed in place."""
+        """Return the bounds after this step. Those that are given may be tightened in place."""
 
 
 class RangeStep(RefutationStep, Protocol):
-    """It keeps the network's neurons as well as its values, so it serves a claim about slopes too."""
+    """A step that keeps the network's neurons as well as its values, so it serves a claim about slopes too."""
 
 
 def require_neurons(neurons: Array, *per_neuron: Array | tuple) -> None:
@@ -34,7 +34,7 @@ def unit_sign(sign: float) -> float:
 
 @dataclass(frozen=True)
 class CrownStep:
-    """Interval arithmetic on a layer, then the usual backward pass for its first `backward` unstable neurons."""
+    """IBP on a layer, then CROWN for its first `backward` unstable neurons."""
 
     KIND: ClassVar = "linear"
     layer: int
@@ -54,7 +54,7 @@ class CrownStep:
 
 @dataclass(frozen=True)
 class CrownEndsStep:
-    """The usual backward pass for the upper ends and the lower ends that these masks of the layer mark."""
+    """CROWN for the upper and lower bounds that these masks of the layer mark."""
 
     KIND: ClassVar = "ends"
     layer: int
@@ -73,7 +73,7 @@ class CrownEndsStep:
 
 @dataclass(frozen=True)
 class SemidefiniteStep:
-    """The upper ends (sign 1) or lower ends (sign -1) of some neurons, each by its own multipliers."""
+    """Semidefinite upper (sign 1) or lower (sign -1) bounds on some neurons, each by its own multipliers."""
 
     KIND: ClassVar = "semidefinite"
     layer: int
@@ -103,7 +103,7 @@ def apply_steps(bounds: NeuronBounds, steps: Iterable[RefutationStep]) -> Neuron
 
 @dataclass(frozen=True)
 class GroupProof:
-    """The evidence rests on the ranges `after` this many steps."""
+    """The evidence for one group of rows. It rests on the bounds `after` this many steps."""
 
     after: int
     evidence: RowEvidence
@@ -113,7 +113,7 @@ class GroupProof:
 
 
 class JointProof(Protocol):
-    """That some `rows` of the last layer are all negative, on the ranges `after` this many steps."""
+    """A proof that some `rows` of the last layer are all negative, on the bounds `after` this many steps."""
 
     @property
     def after(self) -> int: ...
@@ -126,20 +126,25 @@ class JointProof(Protocol):
 
 @dataclass(frozen=True)
 class Refutation:
-    """For groups of rows of a network's last layer: that no input of a region makes a whole group non-negative."""
+    """A proof that no input of a region makes a whole group of rows of the last layer non-negative."""
 
     steps: tuple[RefutationStep, ...]
     groups: tuple[GroupProof | None, ...]
     contests: tuple[JointProof, ...] = ()
 
     def require(self, bounds: NeuronBounds, groups: Sequence[Array | None], what: str) -> float:
-        """Returns the highest bound. `bounds` has no ranges yet, and a group that is None needs no proof."""
-        proofs: list[tuple[int, Callable[[NeuronBounds], float]]] = [(own.after, own.bound) for own in self.contests]
-        in_contests = {row for contest in self.contests for row in contest.rows.tolist()}
+        """Check every proof, and return the highest bound. Raise `Rejected` unless all are negative.
+
+        `bounds` has no ranges yet, and a group that is None needs no proof.
+        """
+        proofs: list[tuple[int, Callable[[NeuronBounds], float]]] = [
+            (joint.after, joint.bound) for joint in self.contests
+        ]
+        covered = {row for joint_proof in self.contests for row in joint_proof.rows.tolist()}
         for rows, proof in zip(groups, self.groups, strict=True):
             if rows is not None and proof is not None:
                 proofs.append((proof.after, partial(proof.bound, rows)))
-            elif rows is not None and in_contests.isdisjoint(rows.tolist()):
+            elif rows is not None and covered.isdisjoint(rows.tolist()):
                 raise Rejected(f"{what}: a part of the claim has no proof")
         done, highest = 0, -np.inf
         for after, bound in sorted(proofs, key=lambda pair: pair[0]):

@@ -17,12 +17,12 @@ class RowEvidence(Protocol):
 
 
 class RowMultipliers(RowEvidence, Protocol):
-    """Those of a semidefinite relaxation, for one row."""
+    """The multipliers of a semidefinite relaxation, for one row."""
 
 
 @dataclass(frozen=True)
 class CrownEvidence:
-    """The usual backward pass needs nothing."""
+    """Evidence that plain CROWN suffices. It has nothing to store."""
 
     KIND: ClassVar = "linear"
 

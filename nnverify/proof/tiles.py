@@ -1,4 +1,4 @@
-"""Which neurons of a layer go backward together. Any grouping is sound; neighbours share most of a patch."""
+"""Batches of a layer's neurons for CROWN. Any grouping is sound, but neighbours share most of a patch."""
 
 import math
 
@@ -14,12 +14,12 @@ _DENSE_ENTRIES = 2**20  # rows times width that a pass from a dense layer holds
 
 
 def tiles(layers: Layers, k: int, neurons: Array, inputs: int) -> list[Array]:
-    """The places in `neurons`, in groups."""
+    """Split the places in `neurons` into batches."""
     layer = layers[k]
     if not len(neurons):
         return []
     if not layer.is_sparse:
-        width = max([inputs, *(own.size for own in layers[: k + 1])])
+        width = max([inputs, *(earlier.size for earlier in layers[: k + 1])])
         return _split(np.arange(len(neurons)), max(1, _DENSE_ENTRIES // width))
     numbers = _tile_numbers(layers, k, neurons, _TILE_ROWS)
     if numbers is None:

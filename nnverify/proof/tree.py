@@ -1,4 +1,4 @@
-"""Branching trees: how a node is cut in two.
+"""Trees of branch and bound: how a node is cut in two.
 
 A cut has an axis, which numbers the inputs and then the neurons, and a position. Both children are always derived
 from their parent here, so the leaves of any tree cover its root.
@@ -25,26 +25,27 @@ _BATCH_ENTRIES = 2**16
 def children(
     parents: NeuronBounds, axes: Array, positions: Array, tighten: bool, by_forms: bool = False
 ) -> NeuronBounds:
-    """Nodes 2n and 2n + 1 are the parts of parent n below and above the cut. A ReLU is cut at zero.
+    """Split each parent. Nodes 2n and 2n + 1 are the parts of parent n below and above the cut.
 
-    With `tighten`, the ranges of the unstable neurons are narrowed again: by backward passes, or `by_forms`.
+    A ReLU is cut at zero. With `tighten`, the ranges of the unstable neurons are narrowed again: by CROWN, or if
+    `by_forms` by zonotopes.
     """
     nodes = parents[np.arange(len(axes)).repeat(2)]
     start = 0
     for k, (lower, upper) in enumerate([(nodes.domain.lower, nodes.domain.upper), *zip(nodes.lower, nodes.upper)]):
-        own = np.flatnonzero((start <= axes) & (axes < start + lower.shape[1]))
-        place = axes[own] - start
-        wanted = np.nan_to_num(positions[own])
+        cut_here = np.flatnonzero((start <= axes) & (axes < start + lower.shape[1]))
+        place = axes[cut_here] - start
+        wanted = np.nan_to_num(positions[cut_here])
         wanted = nodes.layers[k - 1].activation.split_at(wanted) if k else wanted
-        cut = np.clip(wanted, lower[2 * own, place], upper[2 * own, place])
-        upper[2 * own, place] = lower[2 * own + 1, place] = cut
+        cut = np.clip(wanted, lower[2 * cut_here, place], upper[2 * cut_here, place])
+        upper[2 * cut_here, place] = lower[2 * cut_here + 1, place] = cut
         start += lower.shape[1]
     has_products = bool(steep_names(nodes.layers))
     if tighten and by_forms:
         nodes.arithmetic.run(narrow_by_forms, nodes)
     elif tighten or has_products:
         for k in range(len(nodes.lower)):
-            if has_products:  # their factors are often copies, which only intervals reach
+            if has_products:  # their factors are often copies, which only IBP tightens
                 nodes.bound_by_ibp(k)
             if tighten:
                 nodes.tighten(k, nodes.improvable(k) if has_products else np.nonzero(nodes.in_doubt(k)))
@@ -66,7 +67,7 @@ def joined_nodes(parts: list[NeuronBounds]) -> NeuronBounds:
 
 @dataclass(frozen=True)
 class Tree:
-    """Per node: its cut, or the axis `LEAF`, and the number of its first child. Node 0 is the root."""
+    """A search tree. Each node has its cut, or the axis `LEAF`, and the number of its first child. 0 is the root."""
 
     axes: Integers
     positions: Vector
@@ -84,7 +85,7 @@ class Tree:
             raise ValueError("its leaves do not cover the region")
 
     def leaves(self, root: NeuronBounds) -> Iterator[tuple[Array, NeuronBounds]]:
-        """The numbers and ranges of the leaves, a batch at a time."""
+        """Yield the numbers and the bounds of the leaves, a batch at a time."""
         batch = max(1, _BATCH_ENTRIES // (root.domain.lower.size + sum(end.size for end in root.lower)))
         pending = [(np.zeros(1, int), root[None])]
         while pending:
@@ -103,7 +104,10 @@ class Tree:
 
 @dataclass(frozen=True)
 class TreeEvidence:
-    """A leaf is either one of `leaves`, with that item of the `slopes`, or has an entry in `relaxations` or `ties`."""
+    """A proof by branch and bound.
+
+    A leaf is either one of `leaves`, with that item of the `slopes`, or has an entry in `relaxations` or `ties`.
+    """
 
     KIND: ClassVar = "tree"
     tree: Tree
@@ -149,7 +153,7 @@ class SearchStep:
         return bounds
 
     def record(self, bounds: NeuronBounds) -> None:
-        """Take in what the tree has proved."""
+        """Record what the tree has proved."""
         bounds.restrict(self.layer, self.neuron, unit_sign(self.sign), 0.0)
         if bounds.layers[self.layer].activation.has_phases:
             bounds.strict = [*bounds.strict, (self.layer, self.neuron)]

@@ -1,7 +1,7 @@
-"""A forward pass of affine forms, for large networks with few free inputs.
+"""Zonotope bounds: a forward pass of affine forms, for large networks with few free inputs.
 
 Each value is `centre + sum of variable * row`, give or take `slack`. The variables are the free inputs, and one
-for each unstable neuron. So a pass costs one row per variable, where backward passes cost two per neuron in doubt.
+for each unstable neuron. So a pass costs one row per variable, where CROWN costs two per unstable neuron.
 
 `narrow_by_forms` takes a neuron's variable to be its distance from a line. `reduced` takes it to be the neuron's own
 output, which gives the network that is left once the stable neurons are substituted.
@@ -37,8 +37,8 @@ class _Block:
 
 
 @dataclass(frozen=True)
-class _Forms:
-    """`centre` and `slack` are (node, entry), and each block's rows are (variable, entry)."""
+class _Zonotope:
+    """Affine forms for a layer. `centre` and `slack` are (node, entry), and each block's rows are (variable, entry)."""
 
     centre: Array
     rows: dict[_Block, Matrix]
@@ -51,18 +51,18 @@ class _Forms:
 
 
 def _new_rows(source: int, values: Array, reach: Array, is_sparse: bool) -> Iterator[tuple[_Block, Matrix]]:
-    """A variable for each of the `values` that is not zero."""
+    """Yield blocks with a new variable for each of the `values` that is not zero."""
     nodes, entries = np.nonzero(values)
     step = max(1, len(nodes) if is_sparse else _BLOCK_ENTRIES // values.shape[1])
     for start in range(0, len(nodes), step):
-        own = nodes[start : start + step], entries[start : start + step]
-        count = len(own[0])
-        rows = sparse.csr_array((values[own], own[1], np.arange(count + 1)), shape=(count, values.shape[1]))
-        yield _Block(source, *own, reach[own]), rows
+        places = nodes[start : start + step], entries[start : start + step]
+        count = len(places[0])
+        rows = sparse.csr_array((values[places], places[1], np.arange(count + 1)), shape=(count, values.shape[1]))
+        yield _Block(source, *places, reach[places]), rows
 
 
 def _scaled(rows: Matrix, factors: Array, owners: Array) -> Matrix:
-    """Row r times `factors[owners[r]]`. Dense rows are changed in place."""
+    """Multiply each row r by `factors[owners[r]]`. Dense rows are changed in place."""
     if not sparse.issparse(rows):
         rows *= factors if len(factors) == 1 else factors[owners]
         return rows
@@ -79,21 +79,21 @@ def _pushed(weight: Interval, rows: Matrix) -> Matrix:
 
 
 class _Pass:
-    """It keeps the forms of the sources that a later layer reads."""
+    """One forward pass. It keeps the zonotopes of the sources that a later layer reads."""
 
     def __init__(self, layers: list[Affine], centre: Array, values: Array, reach: Array, each: Map) -> None:
         self.layers = layers
         self.each = each
         rows = dict(_new_rows(0, values, reach, self._keeps_sparse(0)))
-        self.sources = {0: _Forms(centre, rows, np.zeros(centre.shape), inflate(values * reach))}
+        self.sources = {0: _Zonotope(centre, rows, np.zeros(centre.shape), inflate(values * reach))}
         self.nodes = len(centre)
 
     def _keeps_sparse(self, source: int) -> bool:
-        """Whether the source's rows never become a wide dense array."""
+        """Return whether the source's rows never become a wide dense array."""
         later = (weight for layer in self.layers[source:] for weight in layer.weights.values())
-        return all(one.is_matrix and (one.is_sparse or one.shape[0] <= _NARROW) for one in later)
+        return all(matrix.is_matrix and (matrix.is_sparse or matrix.shape[0] <= _NARROW) for matrix in later)
 
-    def through_weights(self, k: int) -> _Forms:
+    def through_weights(self, k: int) -> _Zonotope:
         layer, sources = self.layers[k], self.sources
 
         def through(block: _Block) -> tuple[Matrix, Array]:
@@ -105,15 +105,15 @@ class _Pass:
             owners = sparse.csr_array((block.reach, places), shape=(self.nodes, len(block.nodes)))
             return rows, dense(owners @ abs(rows))
 
-        def given(part: Callable[[_Forms], Array]) -> list[Array]:
+        def given(part: Callable[[_Zonotope], Array]) -> list[Array]:
             return [part(sources[s]) if s in layer.weights else np.zeros((self.nodes, 0)) for s in range(k + 1)]
 
         finished = [s for s in sources if not any(s in later.weights for later in self.layers[k + 1 :])]
         blocks = list(dict.fromkeys(block for source in layer.weights for block in sources[source].rows))
         results = list(self.each(through, blocks))
-        spread = sum((own for _, own in results), np.zeros((self.nodes, layer.size)))
+        spread = sum((part_spread for _, part_spread in results), np.zeros((self.nodes, layer.size)))
         rounding = layer.noise(given(lambda forms: forms.size), layer.fan_in + 2)
-        found = _Forms(
+        found = _Zonotope(
             centre=layer(given(lambda forms: forms.centre)),
             rows={block: rows for block, (rows, _) in zip(blocks, results)},
             slack=inflate(layer.reach(given(lambda forms: forms.slack)) + rounding),
@@ -122,12 +122,12 @@ class _Pass:
         self.sources = {source: forms for source, forms in sources.items() if source not in finished}
         return found
 
-    def through_neurons(self, k: int, z: _Forms, slopes: Array, shifts: Array, values: Array, reach: Array) -> None:
-        """The activation is `slopes * z + shifts + values * variable`. All are (node, entry)."""
-        rows = {block: _scaled(own, slopes, block.nodes) for block, own in z.rows.items()}
+    def through_neurons(self, k: int, z: _Zonotope, slopes: Array, shifts: Array, values: Array, reach: Array) -> None:
+        """Pass z through the activation `slopes * z + shifts + values * variable`. All are (node, entry)."""
+        rows = {block: _scaled(part, slopes, block.nodes) for block, part in z.rows.items()}
         rows.update(_new_rows(k + 1, values, reach, self._keeps_sparse(k + 1)))
         sizes = np.abs(slopes)
-        self.sources[k + 1] = _Forms(
+        self.sources[k + 1] = _Zonotope(
             centre=slopes * z.centre + shifts,
             rows=rows,
             slack=inflate(sizes * z.slack + gamma(2) * (sizes * z.size + np.abs(shifts)), 3),
@@ -145,9 +145,10 @@ def _never() -> bool:
 def narrow_by_forms(
     bounds: NeuronBounds, each: Map = map, should_stop: Callable[[], bool] = _never, is_quick: bool = False
 ) -> int:
-    """Narrow all ranges on a box, with or without nodes, until it `should_stop`. Returns the layers reached.
+    """Tighten all bounds on a box by zonotopes, until it `should_stop`. Return the number of layers reached.
 
-    If it `is_quick`, only the free inputs are variables, and a neuron's distance from its line is slack.
+    The bounds may have nodes. If it `is_quick`, only the free inputs are variables, and a neuron's distance from its
+    line is slack.
     """
     middle, half = map(np.atleast_2d, Domain(bounds.domain.lower, bounds.domain.upper).enclosure())
     slack = np.where(half < _NO_REACH * (1 + np.abs(middle)), half, 0) if is_quick else 0
@@ -171,7 +172,7 @@ def narrow_by_forms(
 
 
 def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
-    """The network of the unstable neurons, with their ranges. Rounding goes into the biases' radii."""
+    """Return the network of the unstable neurons, with their bounds. Rounding goes into the biases' radii."""
     if not bounds.complete:
         raise ValueError("a layer has no ranges")
     if names := steep_names(bounds.layers):  # rounded weights would read the halves of a product unequally
@@ -181,33 +182,33 @@ def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
     fixed = np.where(is_free, 0, domain.lower)
     forward = _Pass(list(bounds.layers), fixed, is_free * 1.0, domain.extent[None], each)
     kept = [np.arange(len(domain.lower)), *map(np.flatnonzero, phases.unstable), np.arange(bounds.layers[-1].size)]
-    numbers = np.cumsum([len(own) > 0 for own in kept]) - 1  # of the sources, once empty layers are left out
+    numbers = np.cumsum([len(neurons) > 0 for neurons in kept]) - 1  # of the sources, once empty layers are left out
     layers = []
-    for k, own in enumerate(kept[1:]):
+    for k, neurons in enumerate(kept[1:]):
         z = forward.through_weights(k)
-        weights = {block.source: np.zeros((len(own), len(kept[block.source]))) for block in z.rows}
+        weights = {block.source: np.zeros((len(neurons), len(kept[block.source]))) for block in z.rows}
         for block, part in z.rows.items():
-            weights[block.source][:, np.searchsorted(kept[block.source], block.entries)] = dense(part[:, own]).T
-        if len(own):
+            weights[block.source][:, np.searchsorted(kept[block.source], block.entries)] = dense(part[:, neurons]).T
+        if len(neurons):
             by_number = {int(numbers[source]): Interval(weight) for source, weight in weights.items()}
-            bias = Interval(z.centre[0, own], z.slack[0, own])
+            bias = Interval(z.centre[0, neurons], z.slack[0, neurons])
             layers.append(Affine(by_number, bias, activation=bounds.layers[k].activation))
         if k < len(bounds.lower):
             slopes, values = (np.where(mask, 1.0, 0.0)[None] for mask in (phases.active[k], phases.unstable[k]))
             least, greatest = bounds.layers[k].activation.values(bounds.lower[k], bounds.upper[k])
             forward.through_neurons(k, z, slopes, 0 * slopes, values, np.maximum(-least, greatest)[None])
     small = NeuronBounds(layers, domain, arithmetic=bounds.arithmetic)
-    for k, own in enumerate(kept[1:-1]):
-        if len(own):
+    for k, neurons in enumerate(kept[1:-1]):
+        if len(neurons):
             small.bound_by_ibp(place := int(numbers[k + 1]) - 1)
-            small.restrict(place, ..., 1.0, bounds.upper[k][own])
-            small.restrict(place, ..., -1.0, -bounds.lower[k][own])
+            small.restrict(place, ..., 1.0, bounds.upper[k][neurons])
+            small.restrict(place, ..., -1.0, -bounds.lower[k][neurons])
     return small
 
 
 @dataclass(frozen=True)
 class ZonotopeStep:
-    """A forward pass of affine forms through the first `layers`."""
+    """A zonotope pass through the first `layers`."""
 
     KIND: ClassVar = "forms"
     layers: int
@@ -219,7 +220,7 @@ class ZonotopeStep:
 
 @dataclass(frozen=True)
 class Reduction:
-    """Go on with the network of the unstable neurons alone."""
+    """A step that replaces the network by that of its unstable neurons."""
 
     KIND: ClassVar = "reduction"
 

@@ -134,8 +134,6 @@ def _apart(comparison: Comparison, curved: list[tuple[Output, Fraction]]) -> Sco
 
     Its log-odds must exceed the other's by 2 log((1 + c) / (1 - c)). For a Softmax, its margin over some other class
     must then be that much larger.
-
-    For a Softmax, its lead over some rival must then be that much larger.
     """
     (lesser, negative), (greater, positive) = sorted(curved, key=lambda term: term[1])
     is_alike = (greater.operator, len(greater.group)) == (lesser.operator, len(lesser.group))

@@ -25,7 +25,6 @@ class Activation(ABC):
     """A nonlinearity, with its interval bounds and relaxations.
 
     One that `is_piecewise_linear` has an `exact` value, and quadratic constraints for the semidefinite bounds.
-
     If it `has_phases`, a split makes it linear on both sides. Otherwise a split only halves its range.
     """
 

@@ -100,16 +100,16 @@ class Deferred(Interval):
 
     @cached_property
     def mid(self) -> Matrix:
-        return self._in_own_form(self._matrix())
+        return self._sparse_or_dense(self._matrix())
 
     @cached_property
     def rad(self) -> Matrix:
-        return self._in_own_form(self.radii().mid * (1 + gamma(max(self.shape))))
+        return self._sparse_or_dense(self.radii().mid * (1 + gamma(max(self.shape))))
 
     def _matrix(self) -> Matrix:
         raise NotImplementedError
 
-    def _in_own_form(self, matrix: Matrix) -> Matrix:
+    def _sparse_or_dense(self, matrix: Matrix) -> Matrix:
         return sparse.csr_array(matrix) if self.is_sparse else dense(matrix)
 
     def radii(self) -> Interval:

@@ -17,7 +17,10 @@ _LEAN_SHARE = 0.55  # of gamma(n), for a plain sum of n products. The textbook b
 
 
 def conic_bound(program: Program, multipliers: Array, is_lean: bool = False) -> float:
-    """Infinity if nothing can be proved. A lean bound allows less for rounding; see `proof/retries.py`."""
+    """Return an upper bound by weak duality, or infinity if nothing can be proved.
+
+    A lean bound allows less for rounding; see `proof/retries.py`.
+    """
     share = _LEAN_SHARE if is_lean else 1.0
     with np.errstate(all="ignore"):
         weights = admissible(program, multipliers, share)
@@ -34,14 +37,14 @@ def conic_bound(program: Program, multipliers: Array, is_lean: bool = False) -> 
 
 
 def term_bound(values: Array, errors: Array, limits: Array, is_constant: Array) -> float:
-    """With no multipliers: an upper bound on a sum of terms, each a value times atoms within a row of `limits`."""
+    """Bound a sum of terms from above, with no multipliers. Each is a value times atoms within a row of `limits`."""
     with np.errstate(all="ignore"):
         sizes = inflate((np.abs(values) + errors) * product_up(limits), 2)
         return sum_up(np.where(is_constant, values, sizes), errors[is_constant])
 
 
 def admissible(program: Program, multipliers: Array, share: float = 1.0) -> Interval:
-    """Multipliers with the right signs, and Gram matrices that enclose F F' for some F."""
+    """Return multipliers with the right signs, and Gram matrices that enclose F F' for some F."""
     given = np.asarray(multipliers, dtype=float).ravel()[: program.rows]
     mid = np.zeros(program.rows)
     mid[: len(given)] = np.where(np.abs(given) < _LARGEST, given, 0)
@@ -70,19 +73,19 @@ def _column_totals(program: Program, weights: Interval, share: float) -> Interva
 
 
 def _quadratic_part(program: Program, on_pairs: Interval) -> float:
-    """An upper bound on the part of the Lagrangian that X stands for."""
+    """Return an upper bound on the part of the Lagrangian that X stands for."""
     matrix = program.quadratic(on_pairs.mid)
     limits = program.variable_limits
     slip = inflate(on_pairs.radius() + gamma(len(program.forms) + 2) * magnitude(on_pairs.mid))
     if not len(program.forms):  # entry by entry, which also serves unbounded variables
         return quadratic_maximum(Interval(matrix, inflate(program.quadratic(slip), 2)), limits)
-    own = np.concatenate([[1.0], limits])
-    reach = np.concatenate([own, inflate(np.abs(program.forms) @ own, len(own))])
+    extents = np.concatenate([[1.0], limits])
+    reach = np.concatenate([extents, inflate(np.abs(program.forms) @ extents, len(extents))])
     return sum_up(quadratic_maximum(Interval(matrix), limits), inflate(slip * product_up(reach[program.pairs])))
 
 
 def _absorbed(program: Program, weights: Interval, moments: Array, totals: Interval) -> bool:
-    """Whether the Gram matrices stay positive definite when they take up the leftover of unbounded moments."""
+    """Return whether the Gram matrices stay positive definite when they absorb the leftover of unbounded moments."""
     alone = np.bincount(program.row, minlength=program.rows)[program.row] == 1
     plain = alone & (program.row >= program.scalar_rows) & (program.value == 1) & (program.error == 0)
     homes = np.full(program.moments + len(program.pairs), -1)

@@ -92,14 +92,14 @@ class Program:
         return np.concatenate([np.ones(self.scalar_rows), *parts])
 
     def lifted(self, matrix: Array) -> Array:
-        """D M D' for a symmetric M."""
+        """Return D M D' for a symmetric M."""
         if not len(self.forms):
             return matrix
         side = self.forms @ matrix
         return np.block([[matrix, side.T], [side, side @ self.forms.T]])
 
     def quadratic(self, on_pairs: Array) -> Array:
-        """The symmetric matrix Q with <Q, X> equal to this combination of the pairs."""
+        """Return the symmetric matrix Q with <Q, X> equal to this combination of the pairs."""
         size = self.order + len(self.forms)
         order = self.order
         half = sparse.csr_array((on_pairs / 2, tuple(self.pairs.T)), shape=(size, size))
@@ -121,7 +121,7 @@ class Status(enum.Enum):
 
 @dataclass(frozen=True)
 class Solution:
-    """`multipliers` has one entry per row: 1 for the objective, and Gram matrices for the blocks.
+    """A solver's result. `multipliers` has one entry per row: 1 for the objective, and Gram matrices for the blocks.
 
     `estimate` is the solver's own, unproved, value. `factor` is a matrix U with X close to U U'.
     """
@@ -135,7 +135,7 @@ class Solution:
 
 
 def factor_of(matrix: Array) -> Array:
-    """U with U U' the positive part of the matrix, or of each in a stack."""
+    """Return U with U U' the positive part of the matrix, or of each in a stack."""
     if matrix.shape[-1] <= 1:
         return np.sqrt(np.maximum(matrix, 0))
     values, vectors = np.linalg.eigh(matrix)

@@ -8,12 +8,12 @@ from nnverify.arithmetic.rounding import Interval, gamma, inflate, sum_up, up
 from nnverify.arrays import Array
 
 # These settings steer the suggestions. No statement depends on their values.
-_EVEN_STAKE, _BORDER_STAKE, _LEAST_STAKE = 1e-2, 1e-6, 1e-100  # the three parts of each variable's least shift
+_EVEN_SHARE, _BORDER_SHARE, _LEAST_SENSITIVITY = 1e-2, 1e-6, 1e-100  # the three parts of each variable's least shift
 _SHIFT_GROWTH, _SHIFTS_TRIED, _STEPS_TRIED = 4.0, 30, 200
 
 
 def quadratic_maximum(form: Interval, bounds: Array) -> float:
-    """An upper bound on (1, v)' form (1, v) over |v| <= bounds, which may be infinite.
+    """Return an upper bound on (1, v)' form (1, v) over |v| <= bounds, which may be infinite.
 
     A shift of the diagonal makes the form concave and is charged against the bounds. The maximum over all
     v is then a Schur complement.
@@ -45,14 +45,14 @@ def quadratic_maximum(form: Interval, bounds: Array) -> float:
 
 
 def shifts(pivot: Array, border: Array, squares: Array) -> list[Array]:
-    """Diagonal shifts to try, best first; zero for unbounded variables. Any choice is sound."""
+    """Return diagonal shifts to try, best first; zero for unbounded variables. Any choice is sound."""
     size = len(pivot)
     finite = np.isfinite(squares)
     if not finite.any():
         return [np.zeros(size)]
     sensitivities = (np.abs(pivot.diagonal()) * np.where(finite, squares, 0))[finite]
     mean_pull = np.abs(border[finite]) @ np.sqrt(squares[finite]) / size
-    floor = _EVEN_STAKE * sensitivities.mean() + _BORDER_STAKE * mean_pull + _LEAST_STAKE
+    floor = _EVEN_SHARE * sensitivities.mean() + _BORDER_SHARE * mean_pull + _LEAST_SENSITIVITY
     direction = np.zeros(size)
     direction[finite] = (sensitivities + floor) / squares[finite]
     price = float((sensitivities + floor).sum())

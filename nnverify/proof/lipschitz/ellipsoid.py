@@ -1,4 +1,7 @@
-"""Lipschitz bounds for free sign patterns, by carrying an ellipsoid through the layers.
+"""LipSDP bounds, in which every unstable neuron may take either phase, by carrying an ellipsoid through the layers.
+
+The relaxation is that of Fazlyab et al., "Efficient and Accurate Estimation of Lipschitz Constants for Deep Neural
+Networks".
 
 The invariant: s s' <= P for the tangent s of the live sources, whatever the sign pattern and the unit
 input direction. An unstable neuron maps z to w with w (z - w) = 0. With multipliers L = diag(gates) and
@@ -35,7 +38,7 @@ def output_shape(
     gates: Sequence[Array],
     arithmetic: Arithmetic,
 ) -> Array | None:
-    """A matrix P with d d' <= P for every output tangent d, or None if the multipliers are of no use.
+    """Return a matrix P with d d' <= P for every output tangent d, or None if the multipliers are of no use.
 
     Directions lie in the unit box if `box_weights`, its multipliers, are given, else in the unit ball.
     `gates` has one multiplier per neuron; each layer's are scaled up as far as the proof needs.
@@ -52,7 +55,7 @@ def output_shape(
             factors = np.concatenate([sectors.low[k][active], sectors.widths[k][unstable]])
             if np.any(factors != 1):
                 rows = rows.combined(Interval(sparse.diags_array(factors, format="csr")))
-            kept = {s: own for s, own in live.items() if any(s in rest.weights for rest in layers[k + 1 :])}
+            kept = {s: entries for s, entries in live.items() if any(s in rest.weights for rest in layers[k + 1 :])}
             shape = arithmetic.run(congruence_bound, _transform(live, kept, rows), shape)
             live = kept | {k + 1: neurons}
             if len(unstable):
@@ -65,7 +68,7 @@ def output_shape(
 
 
 def direction_shape(box_weights: Array | None, inputs: int) -> Array:
-    """The diagonal of a P for the direction itself, by Cauchy-Schwarz."""
+    """Return the diagonal of a P for the direction itself, by Cauchy-Schwarz."""
     if box_weights is None:
         return np.ones(inputs)
     weights = positive(box_weights, inputs)
@@ -73,7 +76,7 @@ def direction_shape(box_weights: Array | None, inputs: int) -> Array:
 
 
 def _transform(live: dict[int, Array], kept: dict[int, Array], layer: Affine) -> Interval:
-    """The map from the live sources to the kept ones, followed by the layer's rows."""
+    """Return the map from the live sources to the kept ones, followed by the layer's rows."""
     blocks = [
         layer.weights[s][:, rows] if s in layer.weights else Interval(sparse.csr_array((layer.size, len(rows))))
         for s, rows in live.items()
@@ -102,6 +105,7 @@ def _through_gates(shape: Array, gates: Array, arithmetic: Arithmetic) -> Array 
 
 
 def gated_shape(shape: Array, gates: Array) -> Array | None:
+    """Return the ellipsoid after its last coordinates pass their neurons, or None if the multipliers are too small."""
     rest = len(shape) - len(gates)
     pivot = -shape[rest:, rest:]
     np.fill_diagonal(pivot, np.nextafter(2 * gates + pivot.diagonal(), -np.inf))

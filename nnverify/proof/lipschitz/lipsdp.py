@@ -1,4 +1,4 @@
-"""Evidence for a Lipschitz bound with free sign patterns."""
+"""Evidence for a Lipschitz bound by the LipSDP relaxation."""
 
 from dataclasses import dataclass
 from typing import ClassVar

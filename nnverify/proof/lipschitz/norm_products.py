@@ -21,7 +21,7 @@ def _lifted(value: Array) -> Array:
 def norm_product(
     layers: Layers, euclidean: bool, joint: bool, most_filters: int | None, arithmetic: Arithmetic
 ) -> Array:
-    """Operator norms multiplied along each path: one bound per output, or one for all if `joint`."""
+    """Multiply operator norms along each path: one bound per output, or one for all if `joint`."""
     constants = [np.ones(1)]
     for layer in layers:
         whole = joint or len(constants) < len(layers)
@@ -29,7 +29,7 @@ def norm_product(
         if (selection := layer.selection) and selection.only_picks:
             ones = np.ones(layer.size), np.ones(layers[selection.source - 1].size)
             total += constants[selection.source] * (selection.norm(*ones) if euclidean else 1.0)
-        elif selection:  # a round of a tournament, which only its winners read
+        elif selection:  # a round of a max pooling, which only the pooling's outputs read
             total += np.inf
         for source, weight in () if selection else layer.weights.items():
             if whole:
@@ -42,7 +42,7 @@ def norm_product(
 
 
 def absolute_product(layers: Layers, gains: list[Array], inputs: int) -> Array:
-    """Per output, a bound on the l1 norm of its gradient, from the absolute weights and each neuron's largest slope."""
+    """Bound the l1 norm of each output's gradient, from the absolute weights and each neuron's largest slope."""
     extents = [np.ones(inputs)]
     for k, layer in enumerate(layers):
         total = sum((size.forward(extents[source]) for source, size in layer.sizes.items()), np.zeros(layer.size))
@@ -54,7 +54,7 @@ def absolute_product(layers: Layers, gains: list[Array], inputs: int) -> Array:
 
 
 def _operator_norm(weight: Interval, euclidean: bool, most_filters: int | None, arithmetic: Arithmetic) -> float:
-    """An upper bound on the norm induced by l2 or l-inf. `most_filters` is as in `scaled_norm`."""
+    """Return an upper bound on the norm induced by l2 or l-inf. `most_filters` is as in `scaled_norm`."""
     if not euclidean:
         return float(arithmetic.run(row_lengths, weight, False).max(initial=0))
     if weight.is_matrix or (weight.is_folded and min(weight.shape) <= LARGEST_GRAM):

@@ -12,12 +12,12 @@ _DENSE_SHARE = 0.03  # a fuller matrix is squared faster as a dense one
 
 
 def round_up(value: Array, operations: int) -> Array:
-    """Like `inflate` for products of magnitudes, which cannot underflow: an exact zero stays zero."""
+    """Round up a product of magnitudes, which cannot underflow. Unlike `inflate`, leave an exact zero as it is."""
     return np.where(value == 0, 0.0, np.nan_to_num(value * (1 + gamma(operations)), nan=np.inf, posinf=np.inf))
 
 
 def row_lengths(weight: Interval, euclidean: bool) -> Array:
-    """Upper bounds on the l2 or l1 norms of the rows."""
+    """Return upper bounds on the l2 or l1 norms of the rows."""
     ones, terms = np.ones(weight.shape[1]), weight.shape[1] + 2
     if euclidean:
         return round_up(np.sqrt(weight.folded().sizes().squares().forward(ones)), terms)
@@ -25,14 +25,14 @@ def row_lengths(weight: Interval, euclidean: bool) -> Array:
 
 
 def norm_by_sums(weight: Interval, arithmetic: Arithmetic) -> float:
-    """An upper bound on the l2 norm, from the largest absolute sums of a row and of a column."""
+    """Return an upper bound on the l2 norm, from the largest absolute sums of a row and of a column."""
     rows = float(arithmetic.run(row_lengths, weight, False).max(initial=0))
     columns = round_up(weight.sizes().backward(np.ones(weight.shape[0])), weight.shape[0] + 2).max(initial=0)
     return float(inflate(np.sqrt(inflate(rows * columns)))) if rows else 0.0
 
 
 def spectral_norm(matrix: Interval, arithmetic: Arithmetic = FLOATS) -> float:
-    """An upper bound on the l2 norm. It is close, unless the matrix is large."""
+    """Return an upper bound on the l2 norm. It is close, unless the matrix is large."""
     rough = norm_by_sums(matrix, arithmetic)
     if rough == 0 or min(matrix.shape) > LARGEST_GRAM:
         return rough

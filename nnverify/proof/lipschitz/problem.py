@@ -1,4 +1,4 @@
-"""How steep some outputs of a network can be.
+"""The Lipschitz problem of some outputs of a network.
 
 The `bounds` of any evidence give an upper bound on the Lipschitz constant of every target.
 """
@@ -24,7 +24,7 @@ class LipschitzEvidence(Protocol):
 
 
 class NodeEvidence(LipschitzEvidence, Protocol):
-    """Any but a tree."""
+    """Evidence for one node of a search, which is any kind but a tree."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class LipschitzProblem:
         return found
 
     def place(self, neuron: int) -> tuple[int, int]:
-        """A neuron's layer, and its index there."""
+        """Return a neuron's layer, and its index there."""
         ends = np.cumsum([0, *(layer.size for layer in self.layers[:-1])])
         if not 0 <= neuron < ends[-1]:
             raise ValueError(f"there is no neuron {neuron}")

@@ -30,25 +30,36 @@ _SAMPLES_PER_DEGREE = 12  # on a large image; the bound between the samples then
 def scaled_product(
     layers: Layers, gains: list[Array], scales: Sequence[Array], euclidean: bool, joint: bool, arithmetic: Arithmetic
 ) -> Array:
-    """One bound per output, or one for all. `scales` has an array for each source."""
-    own = [positive(scale, size) for scale, size in zip(scales, [len(scales[0]), *map(len, gains)], strict=True)]
+    """Return one Lipschitz bound per output, or one for all if `joint`. `scales` has an array for each source."""
+    safe_scales = [
+        positive(scale, size) for scale, size in zip(scales, [len(scales[0]), *map(len, gains)], strict=True)
+    ]
     # Per source, a bound on the length of its tangent over its scales.
-    lengths = [float(inflate(1 / own[0].min() if euclidean else np.sqrt(sum_up(inflate(own[0] ** -2.0, 4)))))]
-    for layer, gain, scale in zip(layers, gains, own[1:]):
+    lengths = [
+        float(inflate(1 / safe_scales[0].min() if euclidean else np.sqrt(sum_up(inflate(safe_scales[0] ** -2.0, 4)))))
+    ]
+    for layer, gain, scale in zip(layers, gains, safe_scales[1:]):
         left = inflate(gain / scale)
         if (selection := layer.selection) is None:
             norms = {
-                source: scaled_norm(weight, left, own[source], arithmetic) for source, weight in layer.weights.items()
+                source: scaled_norm(weight, left, safe_scales[source], arithmetic)
+                for source, weight in layer.weights.items()
             }
-        else:  # the rounds of a tournament are read only by its winners
-            norms = {selection.source: selection.norm(left, own[selection.source]) if selection.only_picks else np.inf}
+        else:  # only the outputs of a max pooling read its rounds
+            norms = {
+                selection.source: selection.norm(left, safe_scales[selection.source])
+                if selection.only_picks
+                else np.inf
+            }
         lengths.append(sum_up([inflate(norm * lengths[source]) for source, norm in norms.items()]))
     total = np.zeros(1 if joint else layers[-1].size)
     for source, weight in layers[-1].weights.items():
         if joint:
-            total += scaled_norm(weight, np.ones(weight.shape[0]), own[source], arithmetic) * lengths[source]
+            total += scaled_norm(weight, np.ones(weight.shape[0]), safe_scales[source], arithmetic) * lengths[source]
         else:
-            total += arithmetic.run(row_lengths, weight.folded() @ _diagonal(own[source]), True) * lengths[source]
+            total += (
+                arithmetic.run(row_lengths, weight.folded() @ _diagonal(safe_scales[source]), True) * lengths[source]
+            )
     return inflate(total, 2 * len(layers[-1].weights))
 
 
@@ -59,7 +70,7 @@ def _diagonal(values: Array) -> Interval:
 def scaled_norm(
     weight: Interval, left: Array, right: Array, arithmetic: Arithmetic, most_filters: int | None = None
 ) -> float:
-    """An upper bound on the l2 norm of diag(left) weight diag(right), for positive factors.
+    """Return an upper bound on the l2 norm of diag(left) weight diag(right), for positive factors.
 
     A kernel with more than `most_filters` filters gets a rougher bound, which takes one matrix and not dozens.
     """
@@ -80,7 +91,10 @@ def _norm_of_part(arithmetic: Arithmetic, most_filters: int | None, weight: Any,
 
 
 def _rough_kernel_norm(kernel: Interval, geometry: Geometry) -> float:
-    """The kernel acts as one matrix on each patch, and an entry of the image lies in only so many patches."""
+    """Bound a convolution's l2 norm from one matrix.
+
+    The kernel acts as that matrix on each patch, and an entry of the image lies in only so many patches.
+    """
     window = geometry.window
     overlaps = math.prod(
         min(taps, -(-span // step)) for taps, span, step in zip(window.kernel, window.spans, window.strides)
@@ -90,7 +104,10 @@ def _rough_kernel_norm(kernel: Interval, geometry: Geometry) -> float:
 
 
 def kernel_norm(kernel: Interval, geometry: Geometry) -> float:
-    """The convolution is a part of one on a torus, which acts on each frequency by a small matrix of its own."""
+    """Bound a convolution's l2 norm by its Fourier transform.
+
+    The convolution is a part of one on a torus, which acts on each frequency by a small matrix of its own.
+    """
     window = geometry.window
     filters, depth, taps = kernel.shape
     shifts, phases = np.divmod(np.indices(window.kernel).reshape(-1, taps).T * window.dilations, window.strides)
@@ -115,8 +132,9 @@ def kernel_norm(kernel: Interval, geometry: Geometry) -> float:
 
 
 def _frequencies(counts: Sequence[int], degrees: Sequence[int]) -> tuple[Array, float]:
-    """In turns, one of each conjugate pair; and the factor by which the norm can be larger between them.
+    """Return the frequencies to sample, and the factor by which the norm can be larger between them.
 
+    They are in turns, with one of each conjugate pair.
     A trigonometric polynomial whose frequencies span d falls from its peak no faster than cos(d t / 2) does.
     """
     axes, allowance = [], 1.0

@@ -13,7 +13,7 @@ from nnverify.proof.crown import NeuronBounds
 
 @dataclass(frozen=True)
 class Sectors:
-    """Per hidden layer. A neuron turns its tangent z into `low` z plus some share of `width` z."""
+    """Slope bounds per hidden layer. A neuron turns its tangent z into `low` z plus some share of `width` z."""
 
     low: list[Array]
     high: list[Array]
@@ -39,5 +39,5 @@ class Sectors:
         return [np.maximum(-low, high) for low, high in zip(self.low, self.high)]
 
     def down_to_zero(self) -> "Sectors":
-        """Wider ones, under which no neuron has a fixed share to pass on, unless its slope can be negative."""
+        """Return wider sectors, in which no neuron has a fixed share to pass on, unless its slope can be negative."""
         return Sectors([np.minimum(low, 0) for low in self.low], [np.maximum(high, 0) for high in self.high])

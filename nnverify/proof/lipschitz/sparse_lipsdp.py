@@ -1,4 +1,4 @@
-"""Lipschitz bounds for free sign patterns, from one sparse matrix. It suits convolutions.
+"""LipSDP bounds from one sparse matrix. It suits convolutions.
 
 With `tangents.py`, each open neuron has a variable v between 0 and width z, so v (v - width z) <= 0. For the direction
 d and the multipliers of `ellipsoid.py`, let M be the matrix of
@@ -29,7 +29,7 @@ _GROWTH = 3  # in a definite matrix, a row's squares in the factor are at most i
 
 
 class LipSdpMatrix:
-    """What does not depend on the multipliers. Its indices are the variables by source, and then the outputs."""
+    """The part of M that does not depend on the multipliers. Its indices are the variables by source, then outputs."""
 
     def __init__(self, layers: Layers, sectors: Sectors, inputs: int) -> None:
         self.sectors = sectors
@@ -41,7 +41,7 @@ class LipSdpMatrix:
         rounds = [k + 1 for k, layer in enumerate(layers) if layer.selection]
         self.first = np.repeat(self._uncoupled_sources(rounds), self.sizes)
         masks = [np.ones(inputs, bool), *self.is_open]
-        places = [own[mask] for own, mask in zip(entry_places(layers, inputs), masks)]
+        places = [of_source[mask] for of_source, mask in zip(entry_places(layers, inputs), masks)]
         if rounds:
             self._delay(places)
         order = np.argsort(np.concatenate([*places, np.full(layers[-1].size, np.inf)]), kind="stable")
@@ -58,7 +58,10 @@ class LipSdpMatrix:
                     np.maximum.at(places[source], matrix.indices, (places[reader] + 1).repeat(np.diff(matrix.indptr)))
 
     def _uncoupled_sources(self, preferred: list[int]) -> list[bool]:
-        """The largest first. In a chain, that is about every other one. A dense layer would fill the front at once."""
+        """Choose sources that do not read each other, the largest first, to be eliminated first.
+
+        In a chain, that is about every other one. A dense layer is left out, since it would fill the front at once.
+        """
         chosen = set[int]()
         for source in [*preferred, *np.argsort(self.sizes[:-1], kind="stable")[::-1].tolist()]:
             is_coupled = any(source in self.forms[other] or other in self.forms[source] for other in chosen)
@@ -67,7 +70,7 @@ class LipSdpMatrix:
         return [source in chosen for source in range(len(self.sizes))]
 
     def output_shape(self, box_weights: Array | None, gates: Sequence[Array]) -> Array | None:
-        """As in `ellipsoid.py`, but the multipliers are taken as they are."""
+        """Return the outputs' ellipsoid as `ellipsoid.py` does, but with the multipliers taken as they are."""
         elimination, scale = self.elimination(box_weights, gates)
         outputs = self.spans[-1]
         if (shape := least_corner(elimination, 0)) is None:
@@ -76,13 +79,13 @@ class LipSdpMatrix:
         return shape if np.isfinite(shape).all() else None
 
     def elimination(self, box_weights: Array | None, gates: Sequence[Array]) -> tuple[Bordered, Array]:
-        """The matrix with each index scaled by a power of two, and those scales. Errors come off its diagonal."""
+        """Return M with each index scaled by a power of two, and those scales. Errors come off its diagonal."""
         pairs = zip(gates, self.is_open, strict=True)
-        weights = [1 / positive(own, len(mask))[mask] for own, mask in pairs]
+        weights = [1 / positive(gate, len(mask))[mask] for gate, mask in pairs]
         widths = [width[mask] for width, mask in zip(self.sectors.widths, self.is_open)]
         on_direction = down(1 / direction_shape(box_weights, self.sizes[0]))
-        diagonal = np.concatenate([on_direction, *(2 * own for own in weights), np.zeros(self.sizes[-1])])
-        on_rows = np.concatenate([on_direction, *(-own * width for own, width in zip(weights, widths))])
+        diagonal = np.concatenate([on_direction, *(2 * weight for weight in weights), np.zeros(self.sizes[-1])])
+        on_rows = np.concatenate([on_direction, *(-weight * width for weight, width in zip(weights, widths))])
         scale = 1 / power_of_two_above(np.sqrt(diagonal))
         squares = (b.squares().forward(scale[self.spans[s]] ** 2) for s, b in self.forms[-1].items())
         scale[self.spans[-1]] = 1 / power_of_two_above(np.sqrt(sum(squares, np.zeros(self.sizes[-1]))))
@@ -93,7 +96,7 @@ class LipSdpMatrix:
         return self._bordered(diagonal, strips), scale
 
     def _bordered(self, diagonal: Array, strips: list[Matrix]) -> Bordered:
-        """The dense layers and the outputs are the border."""
+        """Assemble the matrix, with the dense layers and the outputs as its border."""
         rim, inside = np.flatnonzero(self.is_border), np.flatnonzero(~self.is_border)
         rim_rows = np.vstack([dense(strip) for strip, on_rim in zip(strips, self.is_dense) if on_rim])
         inner_rows = sparse.vstack([strip for strip, on_rim in zip(strips, self.is_dense) if not on_rim], "csr")
@@ -104,7 +107,7 @@ class LipSdpMatrix:
         return Bordered(*parts, rim_rows[:, rim], corners=self.sizes[-1], is_balanced=True, growth=_GROWTH)
 
     def _strip(self, blocks: Blocks, span: slice, on_rows: Array, scale: Array, errors: Array) -> Matrix:
-        """The rows of one source. The absolute sums of their errors are added to `errors`, by rows and by columns."""
+        """Return the rows of one source. Add the absolute sums of their errors to `errors`, by rows and by columns."""
         parts = [sparse.csr_array((span.stop - span.start, size)) for size in self.sizes]
         for source, block in blocks.items():
             left, right = on_rows[span], scale[self.spans[source]]
@@ -131,12 +134,12 @@ def substitution_counts(layers: Layers, sectors: Sectors, inputs: int) -> tuple[
     for layer, low, share in zip(layers, [*sectors.low, np.zeros(1)], open_shares[1:]):
         direct = sum(weight.entries * open_shares[source] for source, weight in layer.weights.items())
         products = sum(weight.entries * passed[source] for source, weight in layer.weights.items())
-        own = min(direct + products / _PRODUCTS_PER_ENTRY, layer.size * variables)
+        layer_entries = min(direct + products / _PRODUCTS_PER_ENTRY, layer.size * variables)
         fixed_share = float(np.mean(low != 0))
         needed = min(1.0, share + fixed_share)
         terms += needed * products
-        entries += needed * own
-        passed.append(fixed_share * own / layer.size)
+        entries += needed * layer_entries
+        passed.append(fixed_share * layer_entries / layer.size)
         variables += share * layer.size
     return terms, entries
 

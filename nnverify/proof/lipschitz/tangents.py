@@ -15,7 +15,7 @@ Blocks = dict[int, Interval]  # the coefficients of each source's variables
 
 
 def tangent_forms(layers: Layers, inputs: int, shifts: list[Array], is_open: list[Array]) -> list[Blocks]:
-    """Per layer, the z of its open neurons; and last the outputs."""
+    """Return the tangents z of each layer's open neurons as linear forms, and last those of the outputs."""
     masks = [np.ones(inputs, bool), *is_open, np.ones(layers[-1].size, bool)]
     shifts = [np.zeros(inputs), *shifts, np.zeros(layers[-1].size)]
     passed: list[Blocks] = [{}]  # per source, shift z where the shift is not zero
@@ -29,8 +29,8 @@ def tangent_forms(layers: Layers, inputs: int, shifts: list[Array], is_open: lis
             parts = {earlier: through @ block for earlier, block in passed[source].items()}
             if masks[source].any():
                 parts[source] = _columns(weight, masks[source])
-            for own, part in parts.items():
-                blocks[own] = blocks[own] + part if own in blocks else part
+            for origin, part in parts.items():
+                blocks[origin] = blocks[origin] + part if origin in blocks else part
         forms.append({source: _rows(block, mask[needed]) for source, block in blocks.items()})
         scaling = Interval(sparse.diags_array(shift[needed], format="csr")[shift[needed] != 0])
         passed.append({source: scaling @ block for source, block in blocks.items()} if shift.any() else {})

@@ -31,7 +31,10 @@ _LEAST = 1e-90
 
 @dataclass(frozen=True)
 class TiedMultipliers:
-    """`direction` has an entry per input, or one for the ball. `gates` are for the earlier unstable neurons."""
+    """The multipliers above.
+
+    `direction` has an entry per input, or one for the ball. `gates` are for the earlier unstable neurons.
+    """
 
     values: CutMultipliers
     direction: Vector
@@ -58,7 +61,7 @@ class _Tangents:
 
     @classmethod
     def of(cls, layers: Layers, phases: Phases, inputs: int) -> "_Tangents":
-        """The rows are the unstable neurons' tangents, and last the output's."""
+        """Build the rows: the tangents of the unstable neurons, and last that of the output."""
         shifts = [np.select([on, unstable], [1.0, 0.5]) for on, unstable in zip(phases.active, phases.unstable)]
         sizes = [inputs, *phases.counts, 1]
         extents = np.concatenate([np.ones(inputs), np.zeros(phases.count)])
@@ -68,13 +71,13 @@ class _Tangents:
             form = stack(parts, axis=1)
             rows.append(form.mid)
             slacks.append(inflate(form.radius() @ extents, len(extents)))
-            own = extents[start : (start := start + height)]
-            own[:] = inflate(np.abs(form.mid) @ extents + slacks[-1], len(extents))[: len(own)] / 2
+            layer_extents = extents[start : (start := start + height)]
+            layer_extents[:] = inflate(np.abs(form.mid) @ extents + slacks[-1], len(extents))[: len(layer_extents)] / 2
         return cls(np.vstack(rows), joined(slacks), extents)
 
 
 def tied_bound(layers: Layers, bounds: NeuronBounds, euclidean: bool, given: TiedMultipliers) -> float:
-    """An upper bound on the slope of the one output of `layers`."""
+    """Return an upper bound on the slope of the one output of `layers`."""
     require_relus(layers, "the tied bound")
     phases, inputs = bounds.phases(), len(bounds.domain.lower)
     k = tied_layer(phases)
@@ -83,7 +86,7 @@ def tied_bound(layers: Layers, bounds: NeuronBounds, euclidean: bool, given: Tie
     direction = fitted(given.direction, 1 if euclidean else inputs, _LEAST)
     gates, switches = fitted(given.gates, earlier_count, _LEAST), fitted(given.switches, count, _LEAST)
     on_inputs, on_sizes, on_squares = (
-        fitted(own, count) for own in (given.on_inputs, given.on_sizes, given.on_squares)
+        fitted(part, count) for part in (given.on_inputs, given.on_sizes, given.on_squares)
     )
 
     earlier, rows = bounds.first(k), bounds.layers[k][neurons].densified()

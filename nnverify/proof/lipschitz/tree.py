@@ -1,4 +1,4 @@
-"""The nodes of a search for a Lipschitz bound."""
+"""The nodes of branch and bound for a Lipschitz constant."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ _ALL = slice(None)
 
 
 def parts_of(node: LipschitzProblem, axis: int, position: float) -> list["LipschitzProblem"]:
-    """The two sides of a cut, as in `proof/tree.py`."""
+    """Return the two sides of a cut, as in `proof/tree.py`."""
     cuts_range = axis < node.inputs or not node.layers[node.place(axis - node.inputs)[0]].activation.has_phases
     parts = [node, node]
     if node.bounds is not None:
@@ -33,7 +33,7 @@ def parts_of(node: LipschitzProblem, axis: int, position: float) -> list["Lipsch
 
 
 def sign_rows(node: LipschitzProblem) -> Affine:
-    """Rows that are all not negative wherever the fixed neurons have their phases."""
+    """Return rows that are all non-negative wherever the fixed neurons have their phases."""
     rows = []
     for neuron, side in node.fixed:
         k, place = node.place(neuron)
@@ -80,23 +80,23 @@ class Implication:
         if not set(given) <= set(sides):
             raise ValueError("an implication leans on a neuron that is not fixed")
         weights = np.clip(np.nan_to_num(self.weights.astype(float)), 0, _LARGEST_WEIGHT)
-        own = np.diag(np.where(self.signs > 0, 1.0, -1.0))
-        mixtures = np.hstack([own, weights * [sides[neuron] for neuron in given]])
+        on_neurons = np.diag(np.where(self.signs > 0, 1.0, -1.0))
+        mixtures = np.hstack([on_neurons, weights * [sides[neuron] for neuron in given]])
         return (
             node.layers[self.layer][np.concatenate([self.neurons, self.given])].densified().combined(Interval(mixtures))
         )
 
     def applied(self, node: LipschitzProblem) -> LipschitzProblem:
-        """The same node, with the phases fixed that the multipliers prove."""
+        """Return the same node, with the phases fixed that the multipliers prove."""
         if node.bounds is None:
             raise ValueError("phases can be implied only on a region")
         rows = self.rows(node)
         earlier = node.bounds.first(self.layer)
         pairs = zip(self.multipliers, np.arange(len(self.neurons))[:, None], strict=True)
-        return self.assumed(node, np.array([own.bound(earlier, rows[k]) < 0 for own, k in pairs], bool))
+        return self.assumed(node, np.array([multipliers.bound(earlier, rows[k]) < 0 for multipliers, k in pairs], bool))
 
     def assumed(self, node: LipschitzProblem, proved: Array | slice = _ALL) -> LipschitzProblem:
-        """The same, for a search that has just proved these rows negative."""
+        """Fix the phases as `applied` does, but unchecked, for a search that has just proved these rows negative."""
         sides = np.where(self.signs[proved] > 0, -1, 1).tolist()
         numbers = [relu_number(node, self.layer, place) for place in self.neurons[proved].tolist()]
         return replace(node, fixed=(*node.fixed, *zip(numbers, sides)))
@@ -104,7 +104,7 @@ class Implication:
 
 @dataclass(frozen=True)
 class LipschitzNode:
-    """Its implications apply before its evidence does, and before it is cut."""
+    """A node of a stored tree. Its implications apply before its evidence does, and before it is cut."""
 
     axis: Signed = LEAF
     position: float = 0.0
@@ -113,7 +113,7 @@ class LipschitzNode:
     implications: tuple[Implication, ...] = ()
 
     def highest(self, nodes: Sequence["LipschitzNode"], problem: LipschitzProblem) -> float:
-        """Of the leaves below this node."""
+        """Return the highest bound of the leaves below this node."""
         highest, pending = 0.0, [(self, problem, np.inf)]
         while pending:
             node, part, bound = pending.pop()
@@ -131,7 +131,7 @@ class LipschitzNode:
 
 @dataclass(frozen=True)
 class EmptyEvidence:
-    """That no input of the region has the fixed phases."""
+    """Evidence that no input of the region has the fixed phases."""
 
     KIND: ClassVar = "empty"
     slopes: Slopes
@@ -144,7 +144,7 @@ class EmptyEvidence:
 
 @dataclass(frozen=True)
 class LipschitzTree:
-    """A node's bound is the least of its own and its ancestors'. Node 0 is the root."""
+    """A proof by branch and bound. A node's bound is the least of its own and its ancestors'. Node 0 is the root."""
 
     KIND: ClassVar = "tree"
     nodes: tuple[LipschitzNode, ...]

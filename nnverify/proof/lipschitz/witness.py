@@ -15,7 +15,10 @@ _BLURRED = 1e-10  # of a layer's largest value; with smaller radii, a neuron in 
 
 
 class OnIntervals(Carrier[Interval]):
-    """Whole rows, with what uncertain weights and rounding can do to them. A convolution needs no matrix for it."""
+    """Coefficients as whole rows of intervals, which cover uncertain weights and rounding.
+
+    A convolution needs no matrix for it.
+    """
 
     def pulled(self, layer: Affine, source: int, on_layer: Interval) -> Interval:
         return _applied(layer, source, on_layer, "backward", layer.size)
@@ -30,7 +33,7 @@ def _applied(layer: Affine, source: int, vector: Interval, way: str, terms: int)
 
 
 def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
-    """A lower bound on the dual norm of the gradient of `direction @ output` at `point`.
+    """Return a lower bound on the dual norm of the gradient of `direction @ output` at `point`.
 
     It is 0 at most kinks. Where rounding hides the phases or the gradient, it comes from a pass in more bits.
     """

@@ -1,4 +1,4 @@
-"""The dual of the relaxation with range cuts and pair cuts.
+"""The dual of the relaxation with range cuts and pair cuts, which are RLT cuts of one neuron and of two.
 
 Variable i of `range_cuts.py` has two factors, numbered 2 i and 2 i + 1: x - lower and upper - x for an input, and h and
 h - z for an open neuron. They are derived here from the ranges that are given, so none is negative on those, and a
@@ -34,7 +34,7 @@ Rows = tuple[Matrix, Array]  # of the local neurons, which are sparse, and of th
 
 @dataclass(frozen=True)
 class PairMultipliers:
-    """Cut k is about the factors `left[k]` and `right[k]`, which belong to different variables."""
+    """Multipliers with pair cuts. Cut k is about the factors `left[k]` and `right[k]` of different variables."""
 
     values: CutMultipliers
     left: Integers
@@ -74,7 +74,7 @@ class Elimination:
 
 
 def pair_bound(bounds: NeuronBounds, objective: Affine, given: PairMultipliers) -> float:
-    """An upper bound on the one row of `objective`; infinity if the Lagrangian is not concave."""
+    """Return an upper bound on the one row of `objective`, or infinity if the Lagrangian is not concave."""
     lagrangian = cut_lagrangian(bounds, objective, given.values, forms_all=True)
     quadratic, substitution = lagrangian.quadratic, lagrangian.substitution
     given.factors_among(substitution.width)
@@ -89,21 +89,21 @@ def pair_bound(bounds: NeuronBounds, objective: Affine, given: PairMultipliers) 
 
 
 def _factors(lagrangian: Lagrangian) -> tuple[Matrix, Array, Array]:
-    """Their coefficients; bounds on the true factors and on these forms of them; and bounds on the differences."""
+    """Return the factors' coefficients, bounds on the size of each factor and its form, and on their difference."""
     substitution, extents = lagrangian.substitution, lagrangian.quadratic.extents
     bounds, opened = substitution.bounds, Phases([], substitution.open)
     domain, is_free = bounds.domain, substitution.numbers[0] >= 0
     middle, slopes = domain.enclosure()[0], opened.of_unstable(substitution.slopes)
     on_one = np.column_stack([add_up(middle, -domain.lower), add_up(domain.upper, -middle)])[is_free].ravel()
     on_z = np.column_stack([slopes, slopes - 1]).ravel()
-    on_own = np.concatenate([np.tile([1.0, -1.0], len(on_one) // 2), np.ones(len(on_z))])
-    rows = np.arange(len(on_own))
+    on_variable = np.concatenate([np.tile([1.0, -1.0], len(on_one) // 2), np.ones(len(on_z))])
+    rows = np.arange(len(on_variable))
     cells = (
         np.concatenate([rows[: len(on_one)], rows, rows[len(on_one) :]]),
         np.concatenate([np.zeros(len(on_one), int), 1 + rows // 2, 1 + len(extents) + np.arange(len(on_z)) // 2]),
     )
     factors = sparse.csr_array(
-        (np.concatenate([on_one, on_own, on_z]), cells), (len(rows), 1 + len(extents) + len(slopes))
+        (np.concatenate([on_one, on_variable, on_z]), cells), (len(rows), 1 + len(extents) + len(slopes))
     )
     reach = np.maximum(np.abs(opened.of_unstable(bounds.lower)), np.abs(opened.of_unstable(bounds.upper)))
     errors = np.abs(on_z) * (lagrangian.slack + gamma(1) * reach).repeat(2)  # slope - 1 is rounded
@@ -112,7 +112,7 @@ def _factors(lagrangian: Lagrangian) -> tuple[Matrix, Array, Array]:
 
 
 def maximum_with_products(quadratic: Quadratic, products: FactorProducts, layout: Elimination) -> float:
-    """An upper bound on the sum of both, within the quadratic's extents."""
+    """Bound the quadratic plus the products from above, within the quadratic's extents."""
     extents, count = quadratic.extents, len(quadratic.constants)
     v, z = slice(1, 1 + len(extents)), slice(1 + len(extents), None)
     cuts = sparse.csr_array((products.weights, (products.left, products.right)), (products.factors.shape[0],) * 2)
@@ -162,7 +162,7 @@ def maximum_with_products(quadratic: Quadratic, products: FactorProducts, layout
 
 
 def _rows(quadratic: Quadratic, on_v: Matrix, on_z: Matrix, local: int) -> tuple[Rows, Rows]:
-    """The linear parts of each z and of each p."""
+    """Return the linear parts of each z and of each p."""
     width, starts = on_v.shape[1], np.cumsum([0, *(block.shape[0] for block in quadratic.forms)])
     near = [sparse.csr_array(block) for block, start in zip(quadratic.forms, starts) if start < local]
     far = [dense(block) for block, start in zip(quadratic.forms, starts) if start >= local]
@@ -172,8 +172,11 @@ def _rows(quadratic: Quadratic, on_v: Matrix, on_z: Matrix, local: int) -> tuple
 
 
 def _squares(z: Rows, p: Rows, curvatures: Array) -> tuple[list[Matrix], Array]:
-    """The linear parts of z + p / s and of z - p / s; and s. Any is sound, and this makes both terms equally long."""
-    z_squares, p_squares = (joined((own * own) @ (1 / curvatures) for own in parts) for parts in (z, p))
+    """Return the linear parts of z + p / s and of z - p / s, and s.
+
+    Any s is sound. This one makes both terms equally long.
+    """
+    z_squares, p_squares = (joined((block * block) @ (1 / curvatures) for block in parts) for parts in (z, p))
     scales, local = (
         power_of_two_above(fitted(np.sqrt(p_squares / z_squares), len(z_squares)) + NEAR_ZERO),
         z[0].shape[0],
@@ -183,7 +186,7 @@ def _squares(z: Rows, p: Rows, curvatures: Array) -> tuple[list[Matrix], Array]:
 
 
 def _coupled_matrix(coupling: Matrix, layout: Elimination, quadratic: Quadratic, linear: Array) -> Bordered:
-    """The K of `quadratic.py`, where the lower triangle `coupling` adds products of two variables to the quadratic.
+    """Return the K of `quadratic.py`, with the products of two variables that the lower triangle `coupling` adds.
 
     Variables touch each other here, so the squares go first: the sparse ones, or all if no variable is local.
     """

@@ -21,8 +21,9 @@ from nnverify.arrays import Array, Matrix
 
 @dataclass(frozen=True)
 class Quadratic:
-    """`forms` holds the rows of A in blocks, each dense or sparse. The curvatures are positive, and no square is zero.
+    """The quadratic above.
 
+    `forms` holds the rows of A in blocks, each dense or sparse. The curvatures are positive, and no square is zero.
     Rounding of the linear part is charged against |v| <= `extents`, so the bound holds there. The first `inputs`
     variables are those that the first block reads.
     """
@@ -37,7 +38,10 @@ class Quadratic:
 
 
 def concave_maximum(quadratic: Quadratic, matrix_of: Callable[[Quadratic, Array], Bordered] | None = None) -> float:
-    """Infinity unless it is shown to be concave. `matrix_of` may make a K whose C is more than a diagonal."""
+    """Bound the quadratic's maximum, or return infinity unless it is shown to be concave.
+
+    `matrix_of` may make a K whose C is more than a diagonal.
+    """
     constants = Interval(quadratic.constants)
     pulls = Interval(2 * quadratic.on_squares) * constants  # the slopes of the squares at v = 0
     at_zero = Interval(quadratic.on_squares) * constants * constants
@@ -46,9 +50,9 @@ def concave_maximum(quadratic: Quadratic, matrix_of: Callable[[Quadratic, Array]
     linear = quadratic.linear.mid
     error = quadratic.linear.radius() + gamma(terms) * np.abs(linear)
     for block in quadratic.forms:
-        own = pulls[start : (start := start + block.shape[0])]
-        linear = linear + own.mid @ block
-        error = error + (own.radius() + gamma(terms) * np.abs(own.mid)) @ abs(block)
+        block_pulls = pulls[start : (start := start + block.shape[0])]
+        linear = linear + block_pulls.mid @ block
+        error = error + (block_pulls.radius() + gamma(terms) * np.abs(block_pulls.mid)) @ abs(block)
     charge = inflate(inflate(error, terms) * quadratic.extents)
     negatives = int(np.count_nonzero(quadratic.on_squares < 0))
     corner = least_corner((matrix_of or _saddle_matrix)(quadratic, linear), negatives)
@@ -56,7 +60,7 @@ def concave_maximum(quadratic: Quadratic, matrix_of: Callable[[Quadratic, Array]
 
 
 def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
-    """K, bordered by the linear part. Dense rows of A join the border."""
+    """Return K, bordered by the linear part. Dense rows of A join the border."""
     variables = len(quadratic.curvatures)
     sparse_rows = []
     dense_rows = []
@@ -92,7 +96,7 @@ def _saddle_matrix(quadratic: Quadratic, linear: Array) -> Bordered:
 
 
 def _places(rows: Matrix, inputs: int) -> Array:
-    """Numbers that grow as a window moves down the image, for the inputs and for the rows that read them."""
+    """Return numbers that grow as a window moves down the image, for the inputs and for the rows that read them."""
     reads = sparse.csr_array((rows.indices < inputs, rows.indices, rows.indptr), rows.shape, np.float32)
     numbers = np.arange(rows.shape[0], dtype=np.float32)
     of_rows = (reads @ numbers) / np.maximum(reads.sum(axis=1), 1)

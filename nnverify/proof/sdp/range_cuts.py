@@ -1,5 +1,8 @@
 """From any multipliers to an upper bound on an output of a network: the dual of the relaxation with range cuts.
 
+Range cuts are the RLT cuts of one neuron. The relaxation that they tighten is that of Raghunathan et al., "Semidefinite
+relaxations for certifying robustness to adversarial examples".
+
 Each open neuron gets a slope, and the variable e = h - slope z. The other variables are the free inputs x, as
 offsets from the domain's middle. The objective and every z are then affine in v = (x, e). Add to the objective
 
@@ -34,8 +37,9 @@ _SMALLEST, _LARGEST = 1e-90, 1e90  # between these, no product of a few multipli
 
 @dataclass(frozen=True)
 class CutMultipliers:
-    """`box` has one entry per free input, or none. `ball` has one entry. The others have one per open neuron.
+    """The multipliers above.
 
+    `box` has one entry per free input, or none. `ball` has one entry. The others have one per open neuron.
     Those are the unstable ones, unless the mask `neurons` picks them from all.
     """
 
@@ -49,7 +53,7 @@ class CutMultipliers:
     neurons: Bits | None = None
 
     def admissible(self, inputs: int, neurons: int, has_ball: bool) -> "CutMultipliers":
-        """Finite multipliers of the right sizes and signs."""
+        """Return finite multipliers of the right sizes and signs."""
         return CutMultipliers(
             box=fitted(self.box, inputs, least=_SMALLEST),
             ball=fitted(self.ball, 1, least=0) if has_ball else np.zeros(1),
@@ -62,6 +66,7 @@ class CutMultipliers:
 
 
 def fitted(values: Array, size: int, least: float = -_LARGEST) -> Array:
+    """Return `size` multipliers of at least `least`. Values of extreme size, or of the wrong shape, count as zero."""
     values = np.asarray(values, float) if np.shape(values) == (size,) else np.zeros(size)
     return np.maximum(np.where((np.abs(values) > _SMALLEST) & (np.abs(values) < _LARGEST), values, 0), least)
 
@@ -76,7 +81,7 @@ class Linearised:
 
 
 def cut_bound(bounds: NeuronBounds, objective: Affine, multipliers: CutMultipliers) -> float:
-    """An upper bound on the one row of `objective`; infinity if the Lagrangian is not concave."""
+    """Return an upper bound on the one row of `objective`, or infinity if the Lagrangian is not concave."""
     lagrangian = cut_lagrangian(bounds, objective, multipliers)
     with np.errstate(all="ignore"):
         return sum_up(bounds.arithmetic.run(concave_maximum, lagrangian.quadratic), lagrangian.constant)
@@ -84,8 +89,9 @@ def cut_bound(bounds: NeuronBounds, objective: Affine, multipliers: CutMultiplie
 
 @dataclass(frozen=True)
 class Substitution:
-    """Per layer: masks of the `open` neurons and of the other unstable ones, and the `slopes` of all.
+    """The change of variables h = slope z + e.
 
+    Per layer, it has masks of the `open` neurons and of the other unstable ones, and the `slopes` of all.
     `numbers` has, per source, the place of each entry's variable in v, or -1.
     """
 
@@ -99,11 +105,11 @@ class Substitution:
 
     @classmethod
     def of(cls, bounds: NeuronBounds, phases: Phases, slopes: Array) -> "Substitution":
-        """The unstable neurons of `phases` are the open ones."""
+        """Make the substitution in which the unstable neurons of `phases` are the open ones."""
         masks = [bounds.domain.upper > bounds.domain.lower, *phases.unstable]
         is_variable = np.concatenate(masks)
         numbers = np.split(np.where(is_variable, np.cumsum(is_variable) - 1, -1), np.cumsum(list(map(len, masks)))[:-1])
-        idle = [own & ~is_open for own, is_open in zip(bounds.phases().unstable, phases.unstable)]
+        idle = [unstable & ~is_open for unstable, is_open in zip(bounds.phases().unstable, phases.unstable)]
         by_layer = _per_layer(slopes, phases, phases.active)
         live = {source: mask | phases.unstable[source - 1] for source, mask in bounds.live().items()}
         return cls(bounds, phases.unstable, idle, by_layer, numbers, int(np.count_nonzero(is_variable)), live)
@@ -122,7 +128,7 @@ def _open_phases(bounds: NeuronBounds, chosen: Array | None) -> Phases:
 
 @dataclass(frozen=True)
 class Lagrangian:
-    """`slack` has, per open neuron, how far its z may be from its form."""
+    """The Lagrangian as a quadratic and a constant. `slack` bounds how far each open z is from its form."""
 
     quadratic: Quadratic
     constant: float
@@ -216,7 +222,7 @@ def _neuron_limits(given: CutMultipliers, lower: Array, upper: Array) -> Array:
 
 
 def parabola_peaks(square: Interval, linear: Interval, low: Array, high: Array) -> Array:
-    """Upper bounds on square z^2 + linear z for low <= z <= high. A concave parabola lies below each tangent."""
+    """Bound square z^2 + linear z from above, for low <= z <= high. A concave parabola lies below each tangent."""
     a, b = square.mid, linear.mid
     touch = np.clip(np.nan_to_num(-b / (2 * a)), low, high)
     ends = [np.where(a < 0, a * touch * (2 * z - touch), a * z * z) + b * z for z in (low, high)]
@@ -228,15 +234,15 @@ def parabola_peaks(square: Interval, linear: Interval, low: Array, high: Array) 
 def _per_layer(values: Array, phases: Phases, elsewhere: list[Array] | None) -> list[Array]:
     """Spread one value per unstable neuron over whole layers. The other neurons get `elsewhere`, or zero."""
     layers = [np.zeros(len(mask)) for mask in phases.unstable]
-    for k, own in enumerate(np.split(values, np.cumsum(phases.counts, dtype=int))[:-1]):
+    for k, part in enumerate(np.split(values, np.cumsum(phases.counts, dtype=int))[:-1]):
         if elsewhere is not None:
             layers[k][:] = elsewhere[k]
-        layers[k][phases.unstable[k]] = own
+        layers[k][phases.unstable[k]] = part
     return layers
 
 
 def forms_of_layer(substitution: Substitution, k: int, neurons: Array) -> Linearised:
-    """The z of these neurons. Those of an image give a sparse matrix."""
+    """Return the z of these neurons as affine forms in v. Those of an image give a sparse matrix."""
     bounds = substitution.bounds
     layer, run = bounds.layers[k], bounds.arithmetic.run
     if not layer.is_sparse:
@@ -311,8 +317,11 @@ def linearised(
 
 
 def _matrix(patches: list[Patch], width: int, is_sparse: bool) -> Matrix:
-    """Side by side; their entries rise."""
-    entries, values = np.concatenate([own.entries for own in patches]), np.hstack([own.values for own in patches])
+    """Put the patches side by side in one matrix. Their entries must ascend."""
+    entries, values = (
+        np.concatenate([patch.entries for patch in patches]),
+        np.hstack([patch.values for patch in patches]),
+    )
     if is_sparse:
         is_there = values != 0
         starts = np.append(0, np.cumsum(np.count_nonzero(is_there, axis=1))).astype(np.int32)

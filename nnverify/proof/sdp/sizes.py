@@ -9,7 +9,7 @@ from nnverify.proof.crown import NeuronBounds
 
 @dataclass(frozen=True)
 class NetworkSize:
-    """Of the layers that lead to an objective. `unstable` has a count per hidden layer."""
+    """The sizes of the layers that lead to an objective. `unstable` has a count per hidden layer."""
 
     inputs: int
     neurons: int
@@ -21,7 +21,7 @@ class NetworkSize:
 
     @classmethod
     def of(cls, layers: Layers, inputs: int, phases: Phases | None = None) -> "NetworkSize":
-        """`layers` are the hidden ones. Without `phases`, every neuron counts as unstable."""
+        """Measure the hidden `layers`. Without `phases`, every neuron counts as unstable."""
         weights = [weight for layer in layers for weight in layer.weights.values()]
         unstable = tuple(phases.counts if phases else (0 if layer.is_linear else layer.size for layer in layers))
         is_round = [bool(layer.selection and not layer.selection.only_picks) for layer in layers]

@@ -3,16 +3,19 @@
 Formats 1 and 2 differ in two ways. Their evidence is laid out for a model's literal layers, and their hash of a module
 may fit more than one function. A run that such a format began stays on the literal layers when it resumes, so the
 files that it writes are marked with the key `LITERAL`.
+
+Up to format 5, the hash of a long recurrent module covers zero weights that the reader now drops, and the regions of
+a run let one-hot and integer features take any real value.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nnverify.legacy.format_one import migrated, migrated_network
 from nnverify.network.graph import Network
 
 LITERAL = "literal"
-_LAST_LITERAL_FORMAT = 2
+_LAST_LITERAL_FORMAT, _LAST_WITH_ZERO_WEIGHTS, _LAST_WITHOUT_REAL_ROWS = 2, 5, 5
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,12 @@ class StoredFormat:
 
     version: int
     is_literal: bool = False
+    has_other_regions: bool = False  # whether a run's regions did not keep to real rows
 
     @property
     def needs_audit(self) -> bool:
-        """Whether a run's entries may be about another function, or about one that was misread."""
-        return self.version <= _LAST_LITERAL_FORMAT
+        """Whether a run's entries may be about another function, a misread one, or other regions."""
+        return self.version <= _LAST_LITERAL_FORMAT or self.has_other_regions
 
     @property
     def keeps_margins(self) -> bool:
@@ -34,11 +38,12 @@ class StoredFormat:
 
     def is_doubtful(self, network: Network) -> bool:
         """Return whether even the stored hash of this model may fit more than one function."""
-        return self.needs_audit and network._earlier_sha256 is not None
+        return self.version <= _LAST_LITERAL_FORMAT and network._earlier_sha256 is not None
 
     def names(self, network: Network, sha256: object) -> bool:
         """Return whether a stored hash is that of the model, as this format computes it."""
-        earlier = network._earlier_sha256 if self.version <= _LAST_LITERAL_FORMAT else None
+        earlier = network._sha256_with_zeros if self.version <= _LAST_WITH_ZERO_WEIGHTS else None
+        earlier = network._earlier_sha256 if self.version <= _LAST_LITERAL_FORMAT else earlier
         return sha256 == network.sha256 or (earlier is not None and sha256 == earlier())
 
     def laid_out(self, network: Network) -> Network:
@@ -58,14 +63,20 @@ def open_certificate(version: int, fields: dict[str, Any]) -> tuple[StoredFormat
 
 
 def open_run_folder(
-    stored: dict[str, Any], settings: dict[str, Any], network: Network
+    stored: dict[str, Any], settings: dict[str, Any], given: dict[str, Any], network: Network
 ) -> tuple[StoredFormat, list[str]]:
-    """Return the format of a run folder, and the names of the `settings` that differ from those in its run.json."""
+    """Return the format of a run folder, and the names of the `settings` that differ from those in its run.json.
+
+    `given` has the same settings as the user gave them, before the regions were narrowed to real rows.
+    """
     stored_format, unchecked = _format_of(stored["format"], stored), set()
     if stored_format.version <= _LAST_LITERAL_FORMAT:
         unchecked.add("input_shape")
-        if not network.sha256 or stored_format.names(network, stored.get("model_sha256")):
-            unchecked.add("model_sha256")
+        unchecked.update([] if network.sha256 else ["model_sha256"])
+    if stored_format.names(network, stored.get("model_sha256")):
+        unchecked.add("model_sha256")
+    if stored_format.version <= _LAST_WITHOUT_REAL_ROWS and given != settings:
+        stored_format, settings = replace(stored_format, has_other_regions=True), given
     return stored_format, [key for key in settings if key not in unchecked and stored.get(key) != settings[key]]
 
 

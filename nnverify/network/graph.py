@@ -79,6 +79,7 @@ class Network:
     _with_rows: Callable[[int], "Network"] | None = None  # for a whole batch, if the model leaves its size open
     _compare: Callable[[Array], None] | None = None  # raises `InputError` if its runtime disagrees at these inputs
     _earlier_sha256: Callable[[], str] | None = None  # in formats 1 and 2, if it may fit another function too
+    _sha256_with_zeros: Callable[[], str] | None = None  # in formats 3 to 5, if zero weights may have been dropped
     _is_hash_rounded: bool = False  # if it covers weights that BLAS has multiplied, so it depends on the processor
 
     @property
@@ -163,7 +164,7 @@ class Network:
         final = self.final and replace(self.final, original=None)
         literal = self._literal and replace(self._literal, read=None)
         unsent: dict[str, Any] = dict.fromkeys(
-            ["original", "with_whole_batch", "_with_rows", "_compare", "_earlier_sha256"]
+            ["original", "with_whole_batch", "_with_rows", "_compare", "_earlier_sha256", "_sha256_with_zeros"]
         )
         return replace(self, final=final, _literal=literal, **unsent)
 

@@ -49,10 +49,13 @@ class Journal(Generic[_Entry]):
     """The stored results of a run. As a context manager it locks the folder, and refuses that of any other run.
 
     A run may resume with a longer timeout. The entries that the shorter one left open are `earlier`, not `records`.
-    `format` is that of the release that began the run.
+    `format` is that of the release that began the run. If the regions were narrowed to real rows, `given` has the
+    settings from before that.
     """
 
-    def __init__(self, folder: PathLike, settings: Any, network: Network, lines: LineCodec[_Entry]) -> None:
+    def __init__(
+        self, folder: PathLike, settings: Any, network: Network, lines: LineCodec[_Entry], given: Any = None
+    ) -> None:
         self.network = network
         self.folder = Path(folder)
         self.settings = settings
@@ -61,6 +64,7 @@ class Journal(Generic[_Entry]):
         self.records = dict[int, _Entry]()
         self.earlier = dict[int, _Entry]()
         self._lines = lines
+        self._given = given or settings
         self._shorter_lines = 0  # how many were written under a shorter timeout
         self._lock = ExitStack()
         self._is_torn = False
@@ -88,7 +92,7 @@ class Journal(Generic[_Entry]):
     def _claim(self, lines: int) -> None:
         """Write run.json into a new folder, or check that the stored one describes this run."""
         marker = self.folder / "run.json"
-        settings = json.loads(json.dumps(asdict(self.settings)))
+        settings, given = json.loads(json.dumps([asdict(self.settings), asdict(self._given)]))
         if not marker.exists():
             require_no_outputs(self.folder)
             layout = layout_mark(self.network)
@@ -100,7 +104,7 @@ class Journal(Generic[_Entry]):
             raise InputError(f"{marker} is damaged, or from something else; choose another folder") from None
         if stored.get("format") not in range(1, FORMAT + 1):
             raise InputError(f"{marker} has format {stored.get('format')}, and this version reads 1 to {FORMAT}")
-        self.format, differing = open_run_folder(stored, settings, self.network)
+        self.format, differing = open_run_folder(stored, settings, given, self.network)
         if differing == ["timeout"] and _is_longer(settings["timeout"], stored.get("timeout")):
             stored |= {"timeout": settings["timeout"], _SHORTER_LINES: lines}
             write_atomically(marker, json.dumps(stored, indent=2) + "\n")

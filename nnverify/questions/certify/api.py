@@ -10,6 +10,7 @@ from typing import Any
 from nnverify.deadlines import checked_seed, checked_timeout
 from nnverify.names import PathLike
 from nnverify.network.regions import is_euclidean, norm_name
+from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import certify_inputs, checked_radii
@@ -125,6 +126,7 @@ def certify(
     preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale, channels=channels)
     data = labelled(source, network, preparation, classes, tolerance)
     radii = checked_radii(eps)
+    unnarrowed = data.inputs
     data = replace(data, inputs=with_real_rows(data.inputs, max(radii, default=math.inf), is_euclidean(norm)))
     data = with_likely_order(data, network, preparation, classes)
     settings = RunSettings(
@@ -141,9 +143,11 @@ def certify(
         tolerance=data.tolerance,
         input_shape=network.input_shape,
     )
+    given = replace(settings, clip=unnarrowed.clip, options_sha256=unnarrowed.options_sha256)
+    given = given if Discrete.of(network) else settings
     if on_read is not None:
         on_read(data.description)
-    with nullcontext() if out is None else Journal(out, settings, network, record_lines(settings)) as journal:
+    with nullcontext() if out is None else Journal(out, settings, network, record_lines(settings), given) as journal:
         if journal is not None:
             data = replace(data, inputs=replace(data.inputs, network=journal.format.laid_out(data.inputs.network)))
         workers = Workers(jobs, scheduler)

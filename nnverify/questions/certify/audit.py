@@ -1,4 +1,4 @@
-"""Check again what a run folder of format 1 or 2 holds. Its hash of the model may fit another function."""
+"""Check again what an old run folder holds, if it may be about another function or about other regions."""
 
 from dataclasses import replace
 
@@ -6,13 +6,14 @@ import numpy as np
 
 from nnverify.certificates.schema import holds
 from nnverify.proof.crown import NeuronBounds
+from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.questions.certify.certifier import Certifier, Task
 from nnverify.readers.data.feature_regions import region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, Record
 
 
 def audited(record: Record, certifier: Certifier, task: Task, is_doubtful: bool) -> Record | None:
-    """For an input that meets its goal. None if it must be done again.
+    """Return what still holds of the record of an input that meets its goal, or None if it must be done again.
 
     Where the function `is_doubtful`, only what has been proved again is kept.
     """
@@ -43,11 +44,12 @@ def _is_counterexample(record: Record, certifier: Certifier, task: Task, radius:
         is_inside = region_of(task.point, radius, certifier.euclidean, certifier.clip, None).contains(witness)
     else:
         is_inside = features.distance(task.point, witness, certifier.euclidean) <= radius
-    return is_inside and task.goal.is_missed_at(certifier.network, witness)
+    is_real = np.array_equal(Discrete.of(certifier.network).nearest(witness), witness)
+    return is_inside and is_real and task.goal.is_missed_at(certifier.network, witness)
 
 
 def _proved_margin(record: Record, certifier: Certifier, task: Task, radius: float) -> float:
-    """Raises what `holds` catches, unless it is positive."""
+    """Return the least margin that the stored proof gives. Raise what `holds` catches, unless it is positive."""
     query = certifier.query(task, radius)
     by_constants = [group.bound for group in query.groups if group.bound < 0]
     if query.is_refuted:

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,7 +32,8 @@ _COMPARISON_NOTICE = (
     "the model compares values, and bounds take each comparison as exact; a runtime's own error can decide a close one "
     "the other way"
 )
-_MANY_SOURCES, _MANY_LAYERS, _MANY_INPUTS = 128, 256, 1024  # past these, zero weights go; hashes of modules cover them
+MANY_SOURCES, _MANY_LAYERS, _MANY_INPUTS = 128, 256, 1024  # past these, zero weights go; module hashes depend on it
+drops_zero_weights = ContextVar("drops_zero_weights", default=True)  # off only to repeat an old file's hash
 _BYTES_PER_WEIGHT = 80.0  # while a sparse layer is built
 
 
@@ -64,7 +66,8 @@ class Tensor:
             return Tensor(indices.shape, self.affine)
         require_entries(indices.shape, MAX_NEURONS if self.affine.weights else MAX_TENSOR_ENTRIES)
         affine, rows = self.affine, indices.flatten()
-        if len(affine.weights) > _MANY_SOURCES:  # one step of a sequence must not carry zeros for all the others
+        if len(affine.weights) > MANY_SOURCES and drops_zero_weights.get():
+            # One step of a sequence must not carry zeros for all the others.
             sources = np.array(list(affine.weights))[np.unique(affine.sources_by_row[rows].indices)]
             affine = Affine({source: affine.weights[source] for source in sources.tolist()}, affine.bias)
         return Tensor(indices.shape, made_by(affine[rows], "__getitem__", affine, by=rows))
@@ -379,7 +382,12 @@ class Builder(Lowering):
         if has_mask(tensor):
             raise Unsupported("reads a value that is infinite; only a Softmax may, as its mask")
         weights = {source: self._form(weight) for source, weight in sorted(tensor.affine.weights.items())}
-        if len(self.layers) > _MANY_LAYERS and self.input.size > _MANY_INPUTS and 0 in weights:
+        if (
+            len(self.layers) > _MANY_LAYERS
+            and self.input.size > _MANY_INPUTS
+            and 0 in weights
+            and drops_zero_weights.get()
+        ):
             # Each step of a long sequence reads only a few of the inputs.
             weights[0] = weights[0] if weights[0].is_sparse or not weights[0].is_matrix else thinned(weights[0])
         for part in (part for whole in (*weights.values(), tensor.affine.bias) for part in whole.parts()):

@@ -7,6 +7,7 @@ import copy
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from contextvars import copy_context
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -386,7 +387,7 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
         input_type=_TYPES[dtype],
         final=final,
         not_a_classifier="it returns several tensors" if len(tensors) > 1 else grouping_fault(outputs),
-        _literal=builder.literal_form(scores, partial(_literal_layers, frozen, shape, dtype)),
+        _literal=builder.literal_form(scores, partial(_layers, Builder, frozen, shape, dtype)),
         _is_hash_rounded=follower.folds_by_blas,
     )
     wide, wide_type = _widened(frozen, shape, dtype)
@@ -400,6 +401,8 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
     if encoders and _nesting_matters(encoders, network):
         notices.append(_NESTED_NOTICE)
     earlier = cache(lambda: earlier_hash(network._literally().layers))
+    if len(layers) >= symbolic.MANY_SOURCES:
+        network = replace(network, _sha256_with_zeros=cache(partial(_hash_with_zeros, network, frozen, shape, dtype)))
     return replace(network, sha256=function_hash(network), notices=tuple(notices), _earlier_sha256=earlier)
 
 
@@ -428,9 +431,17 @@ def _followed(module: Any, builder: Builder, dtype: Any) -> tuple[_Follower, lis
     return follower, tree_leaves(output)
 
 
-def _literal_layers(module: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Affine, ...]:
-    follower, tensors = _followed(module, Builder(shape), dtype)
+def _layers(builder: type[Builder], module: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Affine, ...]:
+    """Read the module once more, with this kind of builder, and return its layers."""
+    follower, tensors = _followed(module, builder(shape), dtype)
     return follower.builder.finish(_scores(follower, tensors)[0])
+
+
+def _hash_with_zeros(network: Network, module: Any, shape: tuple[int, ...], dtype: Any) -> str:
+    """Return the hash that formats 3 to 5 store. It covers the zero weights between the steps of a long sequence."""
+    context = copy_context()
+    context.run(symbolic.drops_zero_weights.set, False)
+    return function_hash(replace(network, layers=context.run(_layers, PoolingBuilder, module, shape, dtype)))
 
 
 def _scores(follower: _Follower, tensors: list[Any]) -> tuple[Tensor, list[Output]]:

@@ -1,6 +1,5 @@
 """Read a user's file within size limits, unpacking gzip and decoding text."""
 
-import codecs
 import gzip
 import io
 import zlib
@@ -14,11 +13,13 @@ MAX_BYTES = 2**31 - 1
 PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _MOST_COMPRESSION = 1100  # deflate packs at most 1032 to 1
 _HELD_BYTES = 2**29  # a larger content is counted before it is held
-_SAMPLED_BYTES = 200
+# UTF-16 and UTF-32 need their byte order mark, or else a short file in a code page would pass for them.
+# Latin-1 takes the five bytes that code page 1252 lacks and other code pages use.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 
 
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
-    """The content of a file that must not be empty. Gzip is recognised by content, not by name."""
+    """Return the content of a file, which must not be empty. Gzip is recognised by content, not by name."""
     try:
         if Path(path).stat().st_size > limit:
             raise TooLargeError(f"{path}: the file is past the limit of {megabytes(limit)}")
@@ -51,20 +52,13 @@ def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
 
 
 def decoded(content: bytes, path: PathLike) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or a Windows code page, with line ends made plain."""
-    if content[:4] in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        encodings = ["utf-32"]
-    elif content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        encodings = ["utf-16"]
-    elif content[:_SAMPLED_BYTES].count(0) > min(len(content), _SAMPLED_BYTES) / 3:
-        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: this is not a text file")
+    """Decode UTF-8, UTF-16, UTF-32 or a Windows code page, and turn all line ends into line feeds."""
+    from charset_normalizer import from_bytes  # here, since a run that reads no text need not wait for it
+
+    # An empty sample turns off the statistics of prose, which misjudge numbers: they reject a Unicode minus in UTF-8.
+    match = from_bytes(content, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
+    if match is None or "\0" in (text := str(match)):
+        raise InputError(
+            f"{path}: this is not a text file, or it is UTF-16 without a byte order mark; save it as UTF-8"
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,27 @@
+"""Text comes back as it was written, however short it is and however few of its letters show the encoding."""
+
+import pytest
+
+from nnverify import InputError
+from nnverify.readers.files import decoded
+
+WESTERN = ["1", "é", "café", "Größe", "µm", "°C", "€", "±", "m²", "“a”", "\N{EN DASH}"]
+OTHERS = ["\N{MINUS SIGN}1", "猫", "Łódź"]
+FORMS = ["{}", "{}\n", "% {}\n1 2\n", "label;{}\n1;0,5\n", "# coding: latin-1\n{}\n", "1,0.25\n" * 500 + "{},1\n"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_a_text_with_one_special_letter_is_decoded(encoding):
+    for word in WESTERN if encoding == "cp1252" else WESTERN + OTHERS:
+        for form in FORMS:
+            assert decoded(form.format(word).encode(encoding), "f") == form.format(word)
+
+
+def test_a_title_in_another_code_page_leaves_the_numbers_readable():
+    assert decoded("šťava\r1;2\r\n".encode("cp1250"), "f").endswith("ava\n1;2\n")
+
+
+@pytest.mark.parametrize("content", [bytes(range(256)), "1,2\n".encode("utf-16-le"), "1,2\n".encode("utf-16-be")])
+def test_zero_bytes_are_refused(content):
+    with pytest.raises(InputError, match=r"f: this is not a text file.*byte order mark"):
+        decoded(content, "f")

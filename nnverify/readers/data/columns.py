@@ -53,7 +53,10 @@ class Roles:
         described = Columns(label, [column_name(header, k) for k in values], is_guessed, bool(header))
         if header:
             names = tuple(header[k] for k in values)
-            described = replace(described, names=names, other_names=tuple(sorted(set(header) - set(names))))
+            others = tuple(sorted(set(header) - set(names)))
+            described = replace(
+                described, names=names, label_names=tuple(header[k] for k in labels), other_names=others
+            )
         return cls(labels, values, described)
 
 

@@ -63,6 +63,7 @@ class Columns:
     has_header: bool
     lines: Array | None = None
     names: tuple[str, ...] = ()  # of the values, as the header has them
+    label_names: tuple[str, ...] = ()
     other_names: tuple[str, ...] = ()
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, TooLargeError, quoted
+from nnverify.errors import InputError, TooLargeError
 from nnverify.memory import megabytes
 from nnverify.readers.data.columns import column_name, from_columns, places_of, usual_labels
 from nnverify.readers.data.dataset import Dataset, Reading
@@ -80,10 +80,8 @@ def _class_names(metadata: dict[bytes, bytes], data: Dataset) -> tuple[str, ...]
     """Return the class names that Hugging Face lists for the column of labels."""
     try:
         features = json.loads(metadata[b"huggingface"])["info"]["features"]
-        label = data.columns.label if data.columns else ""
-        (names,) = (
-            feature["names"] for name, feature in features.items() if "names" in feature and quoted(name) in label
-        )
+        labels = data.columns.label_names if data.columns else ()
+        (names,) = (feature["names"] for name, feature in features.items() if name in labels and "names" in feature)
         return tuple(map(str, names))
     except (LookupError, ValueError, TypeError, AttributeError):
         return ()

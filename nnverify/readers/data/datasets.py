@@ -18,8 +18,9 @@ from nnverify.readers.data import array_files, images
 from nnverify.readers.data.columns import from_columns
 from nnverify.readers.data.dataset import Dataset, Reading, as_array, dataset_of
 from nnverify.readers.data.mnist import mnist_folder
+from nnverify.readers.data.numbers import read_label_list, read_numbers
 from nnverify.readers.data.parquet import read_parquet
-from nnverify.readers.data.tables import as_row, read_label_list, read_numbers, read_table
+from nnverify.readers.data.tables import as_row, read_table
 from nnverify.readers.files import PICKLE_STARTS, decoded, read_bytes
 
 _PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".joblib")

@@ -1,30 +1,36 @@
-"""Read rows from CSV, as programs and spreadsheets save it. Only the rows that are needed are parsed."""
+"""Read rows from CSV, as programs and spreadsheets save it. Only the rows that are needed are parsed.
+
+The `csv` module splits cells, and NumPy parses numbers. This file decides what titles, headers and commas mean.
+"""
 
 import csv
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, quoted
-from nnverify.names import PathLike
 from nnverify.readers.data.columns import LIKELY_LABELS, SURE_LABELS, Roles
 from nnverify.readers.data.dataset import Dataset, Reading
+from nnverify.readers.data.numbers import is_number, with_plain_signs
 
-_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH NO-BREAK SPACE}": None})
+_DELIMITERS = "\t;|, "  # a later one is more likely to stand within a cell
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
-_ONE_DECIMAL = re.compile(r'"?[-+]?\d+(,\d+)?([eE][-+]?\d+)?"?')
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "?", "-", "--", ".")
 _LONGEST_CHANCE_COUNT = 8  # a longer row 0, 1, 2, ... is the header that pandas writes, and no data
 _LAST_CHANCE_NUMBER = 3  # a row 1, 2, 3 is taken as data
-_SAMPLE_CHARACTERS = 200_000
+_VOTING_LINES = 200
+_MOST_VOTES = 20  # of one line
+_QUOTED_CELL = re.compile(rf'(?<![^{_DELIMITERS}\n])"(?:[^"]|"")*"?')
 _HEAD_ROWS = 20
 _SAMPLE_CELLS = 1_000_000  # a larger table is judged by evenly spaced rows of about so many cells
 _CHUNK_CELLS = 2**20
@@ -46,28 +52,28 @@ class _Lines:
 
     @classmethod
     def of(cls, text: str) -> "_Lines":
-        text = text if text.isascii() else text.translate(_PLAIN)
-        lines = cls([], [], _delimiter(text))
-        is_in_quotes = False
-        for number, line in enumerate(text.split("\n"), 1):
-            has_open_quote = '"' in line and _ends_in_quotes('"' + line if is_in_quotes else line, lines.delimiter)
-            if is_in_quotes:
-                lines.texts[-1] += "\n" + line
-            elif (line := line.rstrip(lines.delimiter + " \t")).strip(lines.delimiter + ' "'):
-                if line.lstrip('"').startswith(("# ", "sep=")):
-                    continue
+        texts = with_plain_signs(text).split("\n")
+        lines = cls([], [], _delimiter(texts))
+        numbered = enumerate(texts, 1)
+        for number, line in numbered:
+            if _is_comment(line):
+                continue
+            if line.count('"') % 2:  # a quoted cell may go on in the next lines
+                reader = lines._reader(chain([line], (rest for _, rest in numbered), [""]))
+                _next_cells(reader, number)
+                if number - 1 + reader.line_num > len(texts):
+                    raise InputError(f"line {number}: a quotation mark is never closed")
+                line = "\n".join(texts[number - 1 : number - 1 + reader.line_num])
+            if (line := line.rstrip(lines.delimiter + " \t")).strip(lines.delimiter + ' "'):
                 lines.texts.append(line)
                 lines.numbers.append(number)
-            is_in_quotes = has_open_quote or (is_in_quotes and '"' not in line)
-        if is_in_quotes:
-            raise InputError(f"line {lines.numbers[-1]}: a quotation mark is never closed")
         return lines
 
+    def _reader(self, texts: Iterable[str]) -> Any:
+        return csv.reader(texts, delimiter=self.delimiter, skipinitialspace=True)
+
     def row(self, k: int) -> _Row:
-        try:
-            cells = next(csv.reader([self.texts[k]], delimiter=self.delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise InputError(f"line {self.numbers[k]}: {error}") from None
+        cells = _next_cells(self._reader([self.texts[k]]), self.numbers[k])
         while cells and not cells[-1].strip():
             cells.pop()
         return _Row(self.numbers[k], cells)
@@ -83,16 +89,34 @@ class _Lines:
         return cells[column].strip() if column < len(cells) else ""
 
 
-def _ends_in_quotes(line: str, delimiter: str) -> bool:
-    """Return whether a line ends within a quoted cell. A quotation mark opens one only at the start of a cell."""
-    start = rf'(?:^|(?<={re.escape(delimiter)})) *"'
-    return line.count('"') % 2 == 1 and bool(re.search(start, re.sub(start + r'(?:[^"]|"")*"(?!")', "", line)))
+def _next_cells(reader: Iterator[list[str]], line: int) -> list[str]:
+    try:
+        return next(reader)
+    except csv.Error as error:
+        raise InputError(f"line {line}: a cell is too long, or its quotation mark is never closed ({error})") from None
 
 
-def _delimiter(text: str) -> str:
-    sample = [line for line in text[-_SAMPLE_CHARACTERS:].split("\n") if re.search(r"\d", line)][-2:]
-    unquoted = [re.sub(r'"[^"]*"', "", line).strip() for line in sample]
-    return next((mark for mark in "\t;|, " if any(mark in line for line in unquoted)), ",")
+def _is_comment(line: str) -> bool:
+    return line.lstrip('"').startswith(("# ", "sep="))
+
+
+def _delimiter(texts: list[str]) -> str:
+    """Choose the delimiter by a vote of the first lines, so that no title or text cell decides alone.
+
+    A line gives its first delimiter that sets values apart a vote for each of them. One that the last such line lacks
+    occurs only in titles or texts. `csv.Sniffer` is no help, since it splits at decimal commas and fails on titles.
+    """
+    head = islice((line for line in texts if line.strip(_DELIMITERS) and not _is_comment(line)), _VOTING_LINES)
+    lines = [line.strip() for line in _QUOTED_CELL.sub("0", "\n".join(head)).split("\n")]
+    votes, last = Counter[str](), ""
+    for line in lines:
+        for mark in [mark for mark in _DELIMITERS if mark in line] or [","]:
+            if values := list(islice(filter(_is_value, line.split(mark)), _MOST_VOTES)):
+                votes[mark] += len(values)
+                last = line if mark == " " else line.replace(" ", "")  # beside another delimiter, spaces are text
+                break
+    votes = votes or Counter(mark for mark in _DELIMITERS for line in lines if mark in line)
+    return max(_DELIMITERS, key=lambda mark: (mark in last, votes[mark]))
 
 
 def read_table(text: str, name: str, reading: Reading) -> Dataset:
@@ -187,7 +211,7 @@ class _Body:
         cells = [self.lines.cell(k, column) for k in range(len(self.lines.texts))]
         if "" in cells:
             raise InputError(f"{self._place(cells.index(''), column)} is empty")
-        if 2 * sum(map(_is_number if len(self.roles.labels) == 1 else _is_value, cells)) >= len(cells):
+        if 2 * sum(map(is_number if len(self.roles.labels) == 1 else _is_value, cells)) >= len(cells):
             return np.array([self._number(cell, k, column) for k, cell in enumerate(cells)])
         return np.array(cells)
 
@@ -234,7 +258,7 @@ class _Body:
         return f"row {k} (line {self.lines.numbers[k]}), column {column + 1}"
 
     def _number(self, cell: str, k: int, column: int) -> float:
-        if not _is_number(cell):
+        if not is_number(cell):
             if cell.strip().lower() in _TRUTH_VALUES:
                 return _TRUTH_VALUES[cell.strip().lower()]
             if not cell.strip():
@@ -259,16 +283,8 @@ class _Body:
             )
 
 
-def _is_number(cell: str) -> bool:
-    try:
-        float(cell.replace(",", "."))
-    except ValueError:
-        return False
-    return "_" not in cell
-
-
 def _is_value(cell: str) -> bool:
-    return _is_number(cell) or cell.strip().lower() in _TRUTH_VALUES
+    return is_number(cell) or cell.strip().lower() in _TRUTH_VALUES
 
 
 def _is_header(rows: list[_Row]) -> bool:
@@ -302,34 +318,6 @@ def _is_header(rows: list[_Row]) -> bool:
             f"names such as label, or if it is data, write its first number as {numbers[0]}.0"
         )
     return False
-
-
-def read_numbers(text: str, path: PathLike) -> Array:
-    """Read numbers that are separated by white space, commas, semicolons or brackets."""
-    lines = {number: line.strip() for number, line in enumerate(text.split("\n"), 1) if line.strip()}
-    if (with_comma := next((k for k, line in lines.items() if re.search(r"\d,\d", line)), None)) is not None:
-        is_column = all(_ONE_DECIMAL.fullmatch(line) for line in lines.values())
-        looks_decimal = is_column and (len(lines) > 1 or re.match(r'"?[-+]?(0,\d\d|\d+,0\d)', lines[with_comma]))
-        if looks_decimal or ";" in text or re.search(r"\d[ \t]+[-+]?\d", text):
-            raise InputError(
-                f"{path}: line {with_comma}: its commas may mark decimals; write the numbers with decimal points"
-            )
-    try:
-        return np.array(re.sub(r'[,;\[\]"]', " ", text.translate(_PLAIN)).split(), dtype=float)
-    except ValueError:
-        raise InputError(f"{path}: expected an image, a .npy file, or a text of numbers") from None
-
-
-def read_label_list(text: str, path: PathLike) -> Array:
-    """Read a line for each input, with a name, a number, or several numbers. A line of column names may come first."""
-    rows: Sequence[str] = [row.strip('"') for line in text.split("\n") if (row := line.rstrip(" \t,;").strip())]
-    cells = [re.split(r"\s*[;\t]\s*|,", row) for row in rows]
-    are_numbers = [all(map(_is_number, parts)) for parts in cells]
-    has_header = len(rows) > 1 and not are_numbers[0] and (all(are_numbers[1:]) or rows[0].lower() in SURE_LABELS)
-    start = 1 if has_header else 0
-    if not rows or (all(are_numbers[start:]) and len({len(parts) for parts in cells[start:]}) > 1):
-        raise InputError(f"{path}: expected a line for each input, all with the same number of values")
-    return np.array(cells[start:], float) if all(are_numbers[start:]) else np.array(rows[start:])
 
 
 def _parsed(texts: list[str], delimiter: str | None, converters: Any) -> Array:

@@ -1,6 +1,8 @@
-"""Read a matrix from a list of entries, a Matrix Market or DIMACS file, or a table of all its values."""
+"""Read a matrix from a list of entries, a Matrix Market or DIMACS file, or a table of all its values.
 
-import re
+Matrix Market is not left to `scipy.io.mmread`, which reads 1,5 as 1 and adds up repeated entries without a word.
+"""
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
@@ -11,6 +13,7 @@ from scipy import sparse
 from nnverify.arrays import Matrix
 from nnverify.errors import InputError, quoted
 from nnverify.names import PathLike
+from nnverify.readers.data.numbers import split_numbers
 from nnverify.readers.files import read_text
 
 MAX_VARIABLES = 1_000_000
@@ -21,7 +24,7 @@ _Line = tuple[int, list[str]]  # its number and its words
 
 
 class Content(Enum):
-    """What the matrix stands for. A file without a banner is read by this."""
+    """What the matrix stands for. It decides how a file without a Matrix Market banner is read."""
 
     MATRIX = "every entry is listed"
     SYMMETRIC = "each pair is listed once"
@@ -35,7 +38,11 @@ class Content(Enum):
 
 @dataclass(frozen=True)
 class _Layout:
-    """An entry off the diagonal also stands for its mirror image times `mirror`. A dense file lists only values."""
+    """How a file lists its entries.
+
+    An entry off the diagonal also stands for its mirror image times `mirror`. A dense file lists only values, and a
+    pattern only indices.
+    """
 
     mirror: int
     is_dense: bool = False
@@ -43,11 +50,11 @@ class _Layout:
 
 
 def read_matrix(path: PathLike, content: Content, notices: list[str] | None = None) -> Matrix:
-    """`notices` receives how a file without a header was read."""
+    """Read a sparse matrix. If the file has no header, append to `notices` how it was read."""
     notices = [] if notices is None else notices
     text = read_text(path)
-    numbered = enumerate(text.split("\n"), 1)
-    lines = [(number, _words(line)) for number, line in numbered if line.strip() and line.lstrip()[0] not in "%#"]
+    uncommented = ((k, line) for k, line in enumerate(text.split("\n"), 1) if not line.lstrip().startswith(("%", "#")))
+    lines = [(number, words) for number, line in uncommented if (words := split_numbers(line))]
     if not lines:
         raise InputError(f"{path}: the file has no header line")
     try:
@@ -64,13 +71,6 @@ def read_matrix(path: PathLike, content: Content, notices: list[str] | None = No
         raise InputError(f"{path}, {error}") from None
 
 
-def _words(line: str) -> list[str]:
-    """Commas separate only where nothing else does, since they may be decimal marks. Between semicolons they are."""
-    if ";" in line:
-        return [cell.strip().replace(",", ".") for cell in line.strip().rstrip(";").split(";")]
-    return re.split(r",\s*", line.strip()) if re.fullmatch(r"[^,\s]+(,\s*[^,\s]+)+", line.strip()) else line.split()
-
-
 def _is_banner(words: list[str]) -> bool:
     return bool(words) and words[0].lstrip("%") == "matrixmarket"
 
@@ -80,7 +80,7 @@ def _is_count(word: str) -> bool:
 
 
 def _has_header(lines: list[_Line], content: Content) -> bool:
-    """Whether the first line could be one. A file that is cut off must not pass for one that has none."""
+    """Return whether the first line could be a header. A file that is cut off must not pass for one without any."""
     (_, first), *rest = lines
     if not rest or any(len(words) != len(first) for _, words in rest):
         return True
@@ -95,6 +95,7 @@ def _has_header(lines: list[_Line], content: Content) -> bool:
 
 
 def _with_header(lines: list[_Line], notices: list[str]) -> list[_Line]:
+    """Give a bare list of edges its header, and number its vertices from 1."""
     for number, words in lines:
         if len(words) not in (2, 3) or not all(map(_is_count, words[:2])):
             raise InputError(f"line {number}: expected the numbers of two vertices, found {quoted(' '.join(words))}")
@@ -108,6 +109,7 @@ def _with_header(lines: list[_Line], notices: list[str]) -> list[_Line]:
 
 
 def _table(lines: list[_Line], content: Content, notices: list[str]) -> Matrix:
+    """Read lines that each hold a whole row of the matrix."""
     rows = []
     for number, words in lines:
         try:
@@ -123,7 +125,7 @@ def _table(lines: list[_Line], content: Content, notices: list[str]) -> Matrix:
 
 
 def _dimacs(lines: list[_Line], content: Content) -> Matrix:
-    """`c` starts a comment, `p edge n m` is the header, and `e i j` is an edge, which may have a weight."""
+    """Read a DIMACS graph: comments `c`, the header `p edge n m`, and edges `e i j`, which may have a weight."""
     lines = [(number, words) for number, words in lines if words[0] != "c"]
     if not lines or lines[0][1][0] != "p":
         raise InputError(f"line {lines[0][0] if lines else 1}: expected the DIMACS header 'p edge n m'")
@@ -137,6 +139,7 @@ def _dimacs(lines: list[_Line], content: Content) -> Matrix:
 
 
 def _layout(banner: list[str], content: Content) -> _Layout:
+    """Return the layout that a Matrix Market banner states, or else the usual one for this content."""
     if not _is_banner(banner):
         return _Layout(mirror=0 if content is Content.MATRIX else 1)
     allowed = (("matrix",), ("coordinate", "array"), ("real", "double", "integer", "pattern"), _MIRROR_SIGNS)
@@ -146,6 +149,7 @@ def _layout(banner: list[str], content: Content) -> _Layout:
 
 
 def _matrix(lines: list[_Line], layout: _Layout, content: Content) -> Matrix:
+    """Build the matrix from a header and its entries. Only a graph without weights may repeat an entry."""
     shape, count = _header(lines[0], layout, may_be_oblong=content is Content.MATRIX and not layout.mirror)
     if len(lines) - 1 != count:
         raise InputError(f"line {lines[-1][0]}: the header promises {count} entries, but there are {len(lines) - 1}")
@@ -164,7 +168,7 @@ def _matrix(lines: list[_Line], layout: _Layout, content: Content) -> Matrix:
 
 
 def _header(line: _Line, layout: _Layout, may_be_oblong: bool) -> tuple[tuple[int, int], int]:
-    """`n count`, `rows columns count`, or for a dense file `rows columns`."""
+    """Return the shape and the count of entries, from `n count`, `rows columns count` or a dense `rows columns`."""
     number, words = line
     are_counts = all(map(_is_count, words))
     if not are_counts or len(words) not in ((2,) if layout.is_dense else (2, 3)):
@@ -184,7 +188,7 @@ def _header(line: _Line, layout: _Layout, may_be_oblong: bool) -> tuple[tuple[in
 def _entries(
     lines: list[_Line], shape: tuple[int, int], layout: _Layout, content: Content
 ) -> Iterator[tuple[int, int, int, float]]:
-    """The line, the two indices and the value."""
+    """Yield each entry's line number, its two indices and its value."""
     dense_places = (
         (i, j)
         for j in range(1, shape[1] + 1)

@@ -2,8 +2,9 @@
 
 import json
 import math
-from typing import Any
+from typing import Annotated, Any
 
+import msgspec
 import numpy as np
 
 from nnverify.arrays import Array
@@ -23,53 +24,57 @@ _DOMAINS = {
     "nonnegative": (CONTINUOUS, 0, np.inf),
     "real": (CONTINUOUS, -np.inf, np.inf),
 }
+_Number = Annotated[float, msgspec.Meta(gt=-_LARGEST, lt=_LARGEST)]
+
+
+class _Polynomial(msgspec.Struct, forbid_unknown_fields=True):
+    quad: list[tuple[_Number, _Number, _Number]] | None = None
+    lin: list[_Number] | None = None
+    const: _Number = 0.0
+
+
+class _Constraint(_Polynomial):
+    lo: float | None = None
+    hi: float | None = None
+    name: Any = None
+
+
+class _Document(msgspec.Struct):
+    domain: str | list[str]
+    sense: str
+    objective: _Polynomial
+    n: int | None = None
+    constraints: tuple[_Constraint, ...] = ()
+    lower: list[_Number | None] | None = None
+    upper: list[_Number | None] | None = None
 
 
 def read_qcqp(path: PathLike) -> Problem:
+    text = read_text(path)
     try:
-        document = json.loads(read_text(path))
+        # Python writes an absent end as Infinity, which `json` reads and msgspec's own decoder does not.
+        return _qcqp(msgspec.convert(json.loads(text), _Document))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not JSON ({error.msg})") from None
     except RecursionError:
         raise InputError(f"{path}: the JSON is nested too deeply") from None
-    try:
-        return _qcqp(document)
-    except InputError as error:
+    except (msgspec.ValidationError, InputError) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _fields(value: Any, where: str, allowed: set[str]) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise InputError(f"{where} must be an object")
-    if unknown := set(value) - allowed:
-        raise InputError(f"{where} has the unknown key {min(unknown)!r}")
-    return value
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < _LARGEST
-
-
-def _qcqp(document: Any) -> Problem:
-    if not isinstance(document, dict) or not {"domain", "sense", "objective"} <= set(document):
-        raise InputError('expected an object with "domain", "sense" and "objective"')
-    objective = _fields(document["objective"], "the objective", {"quad", "lin", "const"})
-    size = document.get("n", len(objective["lin"]) if isinstance(objective.get("lin"), list) else None)
-    if type(size) is not int or not 1 <= size <= MAX_VARIABLES:
+def _qcqp(document: _Document) -> Problem:
+    size = len(document.objective.lin or ()) if document.n is None else document.n
+    if not 1 <= size <= MAX_VARIABLES:
         raise InputError(f'"n" must be the number of variables, from 1 to {MAX_VARIABLES:,}')
     kinds, lower, upper = _variables(document, size)
-    if document["sense"] not in ("minimize", "maximize"):
+    if document.sense not in ("minimize", "maximize"):
         raise InputError('"sense" must be minimize or maximize')
-    if not isinstance(listed := document.get("constraints", []), list):
-        raise InputError('"constraints" must be a list')
     equal, signed = [], []
-    for number, entry in enumerate(listed, 1):
-        fields = _fields(entry, f"constraint {number}", {"quad", "lin", "const", "lo", "hi", "name"})
-        row = _polynomial(fields, size, f"constraint {number}")
-        low, high = (
-            None if fields.get(key) == end else fields.get(key) for key, end in (("lo", -math.inf), ("hi", math.inf))
-        )
-        if not all(end is None or _is_number(end) for end in (low, high)):
+    for number, constraint in enumerate(document.constraints, 1):
+        row = _polynomial(constraint, size, f"constraint {number}")
+        low = None if constraint.lo == -math.inf else constraint.lo
+        high = None if constraint.hi == math.inf else constraint.hi
+        if not all(end is None or abs(end) < _LARGEST for end in (low, high)):
             raise InputError(f'constraint {number}: "lo" and "hi" must be numbers or null')
         if low is not None and low == high:
             equal.append(row - low)
@@ -79,40 +84,36 @@ def _qcqp(document: Any) -> Problem:
         Constraints("equalities", Polynomials.stack(equal), equality=True),
         Constraints("inequalities", Polynomials.stack(signed)),
     ]
-    goal = _polynomial(objective, size, "the objective")
-    minimises = document["sense"] == "minimize"
-    return plain_problem(goal, groups, kinds, minimises=minimises, lower=lower, upper=upper)
+    goal = _polynomial(document.objective, size, "the objective")
+    return plain_problem(goal, groups, kinds, minimises=document.sense == "minimize", lower=lower, upper=upper)
 
 
-def _variables(document: dict[str, Any], size: int) -> tuple[Array, Array, Array]:
-    """The kind and the two ends of each."""
-    domains = document["domain"] if isinstance(document["domain"], list) else [document["domain"]] * size
-    if len(domains) != size or not all(str(domain) in _DOMAINS for domain in domains):
+def _variables(document: _Document, size: int) -> tuple[Array, Array, Array]:
+    """Return the kind, the lower bound and the upper bound of each variable."""
+    domains = document.domain if isinstance(document.domain, list) else [document.domain] * size
+    if len(domains) != size or not all(domain in _DOMAINS for domain in domains):
         raise InputError(f'"domain" must be one of {", ".join(_DOMAINS)}, or a list of {size} of them')
     kinds, lower, upper = np.array([_DOMAINS[domain] for domain in domains]).T
-    for key, ends, tighter in (("lower", lower, max), ("upper", upper, min)):
-        given = document.get(key, [None] * size)
-        if not isinstance(given, list) or len(given) != size or not all(e is None or _is_number(e) for e in given):
+    for key, given, ends, tighter in (("lower", document.lower, lower, max), ("upper", document.upper, upper, min)):
+        if given is not None and len(given) != size:
             raise InputError(f'"{key}" must be a list of {size} entries, each a number or null')
-        for k in (k for k, end in enumerate(given) if end is not None and tighter(ends[k], end) != ends[k]):
-            if kinds[k] != CONTINUOUS:
-                raise InputError(f'"{key}" narrows variable {k + 1}, which is discrete; write that as a constraint')
-            ends[k] = given[k]
+        for k, end in enumerate(given or ()):
+            if end is not None and tighter(ends[k], end) != ends[k]:
+                if kinds[k] != CONTINUOUS:
+                    raise InputError(f'"{key}" narrows variable {k + 1}, which is discrete; write that as a constraint')
+                ends[k] = end
     for k in np.flatnonzero(lower > upper).tolist():
         raise InputError(f"the lower end of variable {k + 1} is above its upper end")
     return kinds.astype(int), lower, upper
 
 
-def _polynomial(fields: dict[str, Any], size: int, where: str) -> Polynomials:
-    linear = fields.get("lin") or [0] * size
-    triples = fields.get("quad") or []
-    constant = fields.get("const", 0)
-    if not isinstance(linear, list) or len(linear) != size or not all(map(_is_number, [*linear, constant])):
-        raise InputError(f'{where}: "lin" must be {size} finite numbers, and "const" one')
-    triples = triples if isinstance(triples, list) else [triples]
+def _polynomial(given: _Polynomial, size: int, where: str) -> Polynomials:
+    linear = given.lin or [0.0] * size
+    triples = given.quad or []
+    if len(linear) != size:
+        raise InputError(f'{where}: "lin" must be {size} numbers')
     for number, triple in enumerate(triples, 1):
-        shaped = isinstance(triple, list) and len(triple) == 3 and all(map(_is_number, triple))
-        if not shaped or not all(index == int(index) and 1 <= index <= size for index in triple[:2]):
+        if not all(index == int(index) and 1 <= index <= size for index in triple[:2]):
             raise InputError(f'{where}: entry {number} of "quad" must be [i, j, value] with indices from 1 to {size}')
-    terms = np.array([*triples, *([0, k, value] for k, value in enumerate([constant, *linear]))], dtype=float)
+    terms = np.array([*triples, *([0, k, value] for k, value in enumerate([given.const, *linear]))], dtype=float)
     return Polynomials.of(1, np.zeros(len(terms)), terms[:, :2], terms[:, 2])

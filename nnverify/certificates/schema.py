@@ -1,4 +1,4 @@
-"""Between JSON values and frozen dataclasses. The annotations of a class are its schema, and are enforced strictly.
+"""Parse JSON values into frozen dataclasses. The annotations of a class are its schema, and are enforced strictly.
 
 An `int` is never negative unless it is `Signed`, and never a boolean. A `float` is never NaN. An array has the layout
 that its annotation gives. A class with a `KIND` is stored with the field `kind`, which picks it out of a union, or
@@ -26,7 +26,7 @@ from nnverify.errors import Rejected, TooLargeError, quoted
 _LARGEST_INTEGER = 2**62
 _FRACTION = re.compile(r"(-?[0-9a-f]{1,50000})/([1-9a-f][0-9a-f]{0,50000})")
 _KIND_NAMES = {"f": "floats", "i": "integers", "u": "bytes", "fu": "floats or bytes"}
-# What evidence that does not fit its network raises, in the schema or in NumPy.
+# Evidence that does not fit its network raises one of these, in the schema or in NumPy.
 _MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
@@ -41,6 +41,7 @@ def field_hints(cls: Any) -> dict[str, Any]:
 
 
 def parsed(hint: Any, value: Any, place: str) -> Any:
+    """Convert a JSON value to the type `hint`, or raise `Malformed`. `place` names the value in messages."""
     origin = get_origin(hint)
     arguments = get_args(hint)
     if origin in (Union, types.UnionType):
@@ -84,6 +85,7 @@ def parsed(hint: Any, value: Any, place: str) -> Any:
 
 
 def _parsed_member(family: dict[str | None, Any], value: Any, place: str) -> Any:
+    """Parse a value as the class of a family that its `kind` names."""
     kind = value.get("kind") if isinstance(value, dict) else None
     if not isinstance(kind, str | None) or kind not in family:
         raise Malformed(f"{place} must have one of the kinds {', '.join(map(str, family))}")
@@ -91,6 +93,7 @@ def _parsed_member(family: dict[str | None, Any], value: Any, place: str) -> Any
 
 
 def _parsed_choice(options: tuple[Any, ...], value: Any, place: str) -> Any:
+    """Parse a value as one member of a union: None, its only other type, or the class that its `kind` names."""
     if value is None and type(None) in options:
         return None
     others = [option for option in options if option is not type(None)]
@@ -112,6 +115,7 @@ def _parsed_tuple(arguments: tuple[Any, ...], value: Any, place: str) -> tuple[A
 
 
 def entry_hints(arguments: tuple[Any, ...], count: int) -> tuple[Any, ...]:
+    """Return the type of each entry of a tuple. `tuple[T, ...]` gives T `count` times."""
     return arguments[:1] * count if arguments[-1] is Ellipsis else arguments
 
 
@@ -134,7 +138,7 @@ def _parsed_record(cls: Any, value: Any, place: str) -> Any:
 
 
 def holds(prove: Callable[[], object]) -> bool:
-    """Whether a check of stored evidence ends without rejecting it."""
+    """Return whether a check of stored evidence ends without rejecting it."""
     try:
         with misfits_rejected(), np.errstate(all="ignore"):
             prove()
@@ -145,6 +149,7 @@ def holds(prove: Callable[[], object]) -> bool:
 
 @contextmanager
 def misfits_rejected() -> Iterator[None]:
+    """Turn the errors that malformed evidence causes into `Rejected`. Limits of the machine stay what they are."""
     try:
         yield
     except (TooLargeError, ProcessorModeError):

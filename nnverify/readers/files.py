@@ -12,7 +12,7 @@ from nnverify.names import PathLike
 MAX_BYTES = 2**31 - 1
 PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _MOST_COMPRESSION = 1100  # deflate packs at most 1032 to 1
-_HELD_BYTES = 2**29  # a larger content is counted before it is held
+_HELD_BYTES = 2**29  # the most that is unpacked into memory before the size is known
 # UTF-16 and UTF-32 need their byte order mark, or else a short file in a code page would pass for them.
 # Latin-1 takes the five bytes that code page 1252 lacks and other code pages use.
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
@@ -34,6 +34,7 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
 
 
 def _unpacked(path: PathLike, content: bytes, limit: int) -> bytes:
+    """Unpack gzip data. A large content is measured first, so that one past the limit never fills the memory."""
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
             held = min(limit, _HELD_BYTES, len(content) * _MOST_COMPRESSION)

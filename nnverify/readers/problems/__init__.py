@@ -1,1 +1,1 @@
-"""Polynomial problems and conic programs."""
+"""Readers of polynomial problems and conic programs."""

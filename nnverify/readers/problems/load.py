@@ -1,4 +1,4 @@
-"""From a file and its format to a `Problem`."""
+"""Read a polynomial problem from a file in one of the formats of `nnverify pop`."""
 
 import hashlib
 from dataclasses import replace
@@ -52,7 +52,7 @@ def read_problem(path: PathLike, file_format: ProblemFormat) -> Problem:
 
 
 def _edge_weights(matrix: Matrix, path: PathLike) -> Matrix:
-    """Above the diagonal. A general matrix may give an edge in either direction, or in both with one weight."""
+    """Return the weights as an upper triangle. An edge may be given in either direction, or in both with one weight."""
     upper = sparse.triu(matrix, 1, "csr")
     mirrored = sparse.triu(matrix.T, 1, "csr")
     in_both = (upper != 0).multiply(mirrored != 0)

@@ -11,7 +11,7 @@ from nnverify.readers.files import read_text
 
 
 def read_sdpa(path: PathLike) -> Program:
-    """The program maximises -c'x."""
+    """Read an SDPA file as a conic program, which maximises -c'x."""
     lines = [re.sub(r"[,(){}]", " ", line).split() for line in read_text(path).split("\n")]
     lines = [line for line in lines if line and line[0][0] not in '*"']
     try:

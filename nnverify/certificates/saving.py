@@ -31,14 +31,14 @@ def plain(value: Any, hint: Any = None) -> Any:
     """The JSON value that `parsed` reads back, with arrays left as they are."""
     if dataclasses.is_dataclass(value):
         cls: Any = type(value)
-        fields = {name: plain(getattr(value, name), own) for name, own in field_hints(cls).items()}
+        fields = {name: plain(getattr(value, name), field_hint) for name, field_hint in field_hints(cls).items()}
         return {"kind": cls.KIND, **fields} if hasattr(cls, "KIND") else fields
     if value is None or isinstance(value, np.ndarray):
         return value
     if get_origin(hint) in (Union, types.UnionType):
         return plain(value, get_args(hint)[0])
     if get_origin(hint) is tuple:
-        return [plain(entry, own) for own, entry in zip(entry_hints(get_args(hint), len(value)), value)]
+        return [plain(entry, entry_hint) for entry_hint, entry in zip(entry_hints(get_args(hint), len(value)), value)]
     if hint is Fraction:
         return f"{value.numerator:x}/{value.denominator:x}"
     if hint in (bool, int, float):

@@ -22,9 +22,11 @@ def migrated(fields: Plain, network: Network) -> Plain:
         fields = fields | {"claim": fields["claim"] | {"inputs": inputs.reshape(len(inputs), network.input_size)}}
         if (margins := proof["constants"]) is not None:
             proof["constants"] = margins | {"proof": _lipschitz_proof(margins["proof"], network)}
-        proof["inputs"] = [None if own is None else migrated_refutation(own, network) for own in proof["inputs"]]
+        proof["inputs"] = [
+            None if refutation is None else migrated_refutation(refutation, network) for refutation in proof["inputs"]
+        ]
     elif "cases" in proof:
-        proof["cases"] = [migrated_refutation(own, network) for own in proof["cases"]]
+        proof["cases"] = [migrated_refutation(refutation, network) for refutation in proof["cases"]]
     return fields | {"proof": proof}
 
 
@@ -46,8 +48,8 @@ def migrated_refutation(refutation: Plain, network: Network) -> Plain:
         if evidence is None:
             groups.append(None)
         else:
-            own = dict(evidence)
-            groups.append({"after": ends[own.pop("presolve")], "evidence": _row_evidence(own)})
+            fields = dict(evidence)
+            groups.append({"after": ends[fields.pop("presolve")], "evidence": _row_evidence(fields)})
     return rest | {"steps": steps, "groups": groups}
 
 
@@ -57,9 +59,9 @@ def _steps(presolve: list[Plain], network: Network) -> list[Plain]:
         rest, widest = dict(entry), max(widest, size)
         if type(chunks := rest.pop("backward")) is not int:
             raise ValueError("a number of chunks is not an integer")
-        own = rest.pop("steps")
+        layer_steps = rest.pop("steps")
         steps.append(rest | {"kind": "linear", "layer": layer, "backward": chunks * max(1, _CHUNK_ENTRIES // widest)})
-        for step in own:
+        for step in layer_steps:
             if step["kind"] == "search":
                 step = step | {"tree": _row_evidence(step["tree"])}
             elif step["kind"] == "relaxation":
@@ -90,7 +92,7 @@ def _row_evidence(evidence: Plain) -> Plain:
         return evidence
     tree = _moved(evidence, "tree", "axes", "positions", "first_children", "tighten")
     tree = _moved(tree, "slopes", "mixtures", "below", "extra")
-    relaxed = [[leaf, _row_evidence(own | {"kind": "relaxation"})] for leaf, own in tree["relaxations"]]
+    relaxed = [[leaf, _row_evidence(relaxation | {"kind": "relaxation"})] for leaf, relaxation in tree["relaxations"]]
     return tree | {"relaxations": relaxed, "slopes": tree["slopes"] if len(tree["leaves"]) else None}
 
 
@@ -109,7 +111,9 @@ def _problem_evidence(evidence: Plain) -> Plain:
 
 
 def _lipschitz_proof(proof: Plain, network: Network) -> Plain:
-    groups = [[piece | {"evidence": _slope_evidence(piece["evidence"])} for piece in own] for own in proof["groups"]]
+    groups = [
+        [piece | {"evidence": _slope_evidence(piece["evidence"])} for piece in pieces] for pieces in proof["groups"]
+    ]
     return proof | {"ranges": None if proof["ranges"] is None else _steps(proof["ranges"], network), "groups": groups}
 
 
@@ -126,9 +130,9 @@ def _slope_evidence(evidence: Plain) -> Plain:
             "axis": axis,
             "position": position,
             "first_child": first_child,
-            "evidence": None if own is None else _slope_evidence(own),
+            "evidence": None if node_evidence is None else _slope_evidence(node_evidence),
             "implications": [_with_shor_rows(step) for step in implications],
         }
-        for axis, position, first_child, own, *implications in evidence["nodes"]
+        for axis, position, first_child, node_evidence, *implications in evidence["nodes"]
     ]
     return evidence | {"nodes": nodes}

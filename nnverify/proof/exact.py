@@ -112,7 +112,7 @@ def _backward(
         return on_input
 
     suggested = suggest(bounds, given, constants, owner, choice, live)
-    on_inputs = pulled_back(bounds.layers, {source: [own] for source, own in rows.items()}, by_crown, _OnRows())
+    on_inputs = pulled_back(bounds.layers, {source: [row] for source, row in rows.items()}, by_crown, _OnRows())
     if on_inputs is not None:
         total = total + _support(bounds.domain[owner], on_inputs)
     return np.maximum(suggested, above(total))
@@ -217,15 +217,15 @@ def _condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Ar
             confirm(found.outputs, matrix, slack)
             break
         unstable = np.flatnonzero(phases.unstable[k])
-        own = slice(done, done + int(phases.unstable[k].sum()))
-        scale = exact(found.scale[own])
-        done = own.stop
-        confirm(found.neurons[own], matrix[unstable] / scale[:, None], slack[unstable] / scale)
+        of_layer = slice(done, done + int(phases.unstable[k].sum()))
+        scale = exact(found.scale[of_layer])
+        done = of_layer.stop
+        confirm(found.neurons[of_layer], matrix[unstable] / scale[:, None], slack[unstable] / scale)
         reach = abs(matrix).sum(axis=1) + slack if ranges is None else exact(ranges[k])
         _confirm(reach[unstable] <= scale, "the scale of a neuron")
         matrix[~phases.active[k]] = exact(0.0)
         slack[~phases.active[k]] = exact(0.0)
-        matrix[unstable, 1 + len(free) + np.arange(own.start, own.stop)] = scale
+        matrix[unstable, 1 + len(free) + np.arange(of_layer.start, of_layer.stop)] = scale
         sources.append((matrix, slack))
     return found
 

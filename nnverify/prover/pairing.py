@@ -59,21 +59,21 @@ def _candidates(
     k: int, depths: list[int], shapes: list[Array], values: Array, layers: Layers
 ) -> Iterator[tuple[int, Array, Array]]:
     """An earlier layer at the same depth, in the same order or matched; or twins within the layer."""
-    own = np.arange(len(shapes[k]))
+    indices = np.arange(len(shapes[k]))
     biases = [layer.bias.mid for layer in layers]
     for j in (j for j in range(k) if depths[j] == depths[k] and not layers[j].is_linear):
-        if len(shapes[j]) == len(own) and _are_alike(biases[k], biases[j]):
-            yield j, own, own
-        if 0 < len(own) * len(shapes[j]) <= _MOST_MATCHED:
+        if len(shapes[j]) == len(indices) and _are_alike(biases[k], biases[j]):
+            yield j, indices, indices
+        if 0 < len(indices) * len(shapes[j]) <= _MOST_MATCHED:
             likeness = shapes[k] @ shapes[j].T
             is_close = likeness.max(axis=1) > _CLOSE_LIKENESS
             if is_close.mean() > 1 / 2:
-                yield j, own[is_close], likeness.argmax(axis=1)[is_close]
-    half = len(own) // 2
-    divisions = [(own[half:], own[:half])]
+                yield j, indices[is_close], likeness.argmax(axis=1)[is_close]
+    half = len(indices) // 2
+    divisions = [(indices[half:], indices[:half])]
     if not any(weight.is_sparse for weight in layers[k].weights.values()):  # in an image, neighbours are alike too
-        divisions.append((own[1::2], own[::2]))
-    if len(own) ** 2 <= _MOST_MATCHED:
+        divisions.append((indices[1::2], indices[::2]))
+    if len(indices) ** 2 <= _MOST_MATCHED:
         divisions.append(_nearest_twins(values))
     for neurons, partners in divisions:
         if 0 < len(neurons) == len(partners) and _are_alike(biases[k][neurons], biases[k][partners]):
@@ -82,13 +82,13 @@ def _candidates(
 
 def _nearest_twins(values: Array) -> tuple[Array, Array]:
     """Neurons that are each other's nearest on the samples, whatever their order. None unless most have such a twin."""
-    squares, own = row_dots(values, values), np.arange(len(values))
+    squares, indices = row_dots(values, values), np.arange(len(values))
     distances = squares[:, None] + squares - 2 * values @ values.T
     np.fill_diagonal(distances, np.inf)
     nearest = distances.argmin(axis=1)
-    is_close = distances[own, nearest] <= 2 * (1 - _CLOSE_LIKENESS) * values.var(axis=1) * values.shape[1]
-    has_twin = is_close & (nearest[nearest] == own)
-    neurons = own[has_twin & (nearest < own) & (has_twin.mean() > 1 / 2)]
+    is_close = distances[indices, nearest] <= 2 * (1 - _CLOSE_LIKENESS) * values.var(axis=1) * values.shape[1]
+    has_twin = is_close & (nearest[nearest] == indices)
+    neurons = indices[has_twin & (nearest < indices) & (has_twin.mean() > 1 / 2)]
     return neurons, nearest[neurons]
 
 

@@ -88,7 +88,7 @@ class Ranges:
         if not (is_pooling_input or bounds.needs_range(layer).any()):
             return
         is_deep = horizon(len(bounds.layers)) < len(bounds.layers)  # finding the needed ends walks all later layers
-        if (is_deep or sum(own.size for own in bounds.layers[:layer]) <= _FEW_NEURONS) and not is_pooling_input:
+        if (is_deep or sum(earlier.size for earlier in bounds.layers[:layer]) <= _FEW_NEURONS) and not is_pooling_input:
             (neurons,) = bounds.improvable(layer)
             self._by_ends(layer, np.tile(neurons, 2), np.repeat([1.0, -1.0], len(neurons)), deadline)
         else:
@@ -111,7 +111,9 @@ class Ranges:
     def _needed(self, layer: int) -> Array:
         """A mask of the neurons whose ranges matter. Which players of a maximum do depends on its winners' ranges."""
         bounds = self.bounds
-        pooled = [k for k, own in enumerate(bounds.layers) if own.selection and own.selection.source <= layer + 1 <= k]
+        pooled = [
+            k for k, later in enumerate(bounds.layers) if later.selection and later.selection.source <= layer + 1 <= k
+        ]
         for k in range(layer + 1, max(pooled, default=layer) + 1):
             self._bound_by_ibp(k)
         phases = varying_phases(bounds)
@@ -138,7 +140,7 @@ class Ranges:
             self.add(ZonotopeStep(narrow_by_forms(self.bounds, each_on_threads, lambda: deadline.passed)), 0)
 
     def _batches(self, layer: int, count: int, entries: int) -> list[slice]:
-        size = max(1, entries // (self.passes.inputs + sum(own.size for own in self.bounds.layers[:layer])))
+        size = max(1, entries // (self.passes.inputs + sum(earlier.size for earlier in self.bounds.layers[:layer])))
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def by_slopes(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
@@ -196,11 +198,11 @@ class Ranges:
     def _record(self, layer: int, neurons: Array, signs: Array, found: list[Settled]) -> None:
         """Keep those bounds that narrow their range."""
         items, evidence = [], []
-        for item, (own, known) in enumerate(zip(found, self._ends(layer, neurons, signs))):
-            if own.multipliers is not None and own.bound < known:
-                self.bounds.restrict(layer, neurons[item], signs[item], own.bound)
+        for item, (result, known) in enumerate(zip(found, self._ends(layer, neurons, signs))):
+            if result.multipliers is not None and result.bound < known:
+                self.bounds.restrict(layer, neurons[item], signs[item], result.bound)
                 items.append(item)
-                evidence.append(own.multipliers)
+                evidence.append(result.multipliers)
         if items:
             self.add(SemidefiniteStep(layer, neurons[items], signs[items], tuple(evidence)), layer)
 

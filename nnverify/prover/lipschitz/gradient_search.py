@@ -128,8 +128,8 @@ class GradientSearch:
             points = self._inside(np.nan_to_num(points))
             estimates, tops = self._estimates(points, targets)
             for target in np.unique(targets):
-                own = np.flatnonzero(targets == target)
-                for k in own[np.argsort(-estimates[own])[:_PROVED]]:
+                of_target = np.flatnonzero(targets == target)
+                for k in of_target[np.argsort(-estimates[of_target])[:_PROVED]]:
                     if self.estimates[target] < estimates[k] < np.inf:
                         self.estimates[target] = estimates[k]
                         if not self.witnesses[target].lower:
@@ -230,7 +230,7 @@ class GradientSearch:
         gradient, *derivatives = self._climbing.backward(tops, gates)
         *tangents, output = self._climbing.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
         bends = (
-            layer.activation.soft_bends(*own) for layer, *own in zip(self.network.layers, hidden, gates, sharpness)
+            layer.activation.soft_bends(*state) for layer, *state in zip(self.network.layers, hidden, gates, sharpness)
         )
         on_hidden = [derivative * tangent * bend for derivative, tangent, bend in zip(derivatives, tangents, bends)]
         pull = self._climbing.backward(np.zeros_like(tops), gates, on_hidden)[0]

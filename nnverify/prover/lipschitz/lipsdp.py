@@ -50,8 +50,8 @@ def work_alone(problem: LipschitzProblem, proof: LipSdpProof) -> float:
 def total_work(problem: LipschitzProblem, targets: int, deadline: Deadline) -> float:
     """For this many targets like those of `problem`."""
     proof = LipSdpProof.dense(problem).work
-    own = proof + _FIRST_SWEEPS * sweep_work(problem)
-    return own if shares_gate_multipliers(proof, targets, deadline) else targets * own
+    per_target = proof + _FIRST_SWEEPS * sweep_work(problem)
+    return per_target if shares_gate_multipliers(proof, targets, deadline) else targets * per_target
 
 
 def new_sweeps(problem: LipschitzProblem, passes: Passes, seed: int, shared: bool = False) -> LipSdpSweeps:

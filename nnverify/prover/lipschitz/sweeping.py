@@ -126,14 +126,14 @@ def tied_gates(attempt: Attempt, deadline: Deadline) -> None:
         return
     for target, share in attempt.shares(deadline.share(_TIED_TIME)):
         with attempt.timed([target], name), np.errstate(all="ignore"), one_thread():
-            own = problem.only([target])
-            passes = attempt.search.passes.with_output(own.layers[-1])
-            sweeps = TiedSweeps(passes, own.sectors, problem.bounds, euclidean=own.euclidean, seed=attempt.seed)
+            single = problem.only([target])
+            passes = attempt.search.passes.with_output(single.layers[-1])
+            sweeps = TiedSweeps(passes, single.sectors, problem.bounds, euclidean=single.euclidean, seed=attempt.seed)
             sweeps.run(_TIED_SWEEPS, share.share(_TIED_TIME))
             least = np.inf
             for padding in _TIED_PADDINGS:
                 evidence = TiedEvidence(sweeps.tied_multipliers(padding))
-                if share.passed or (bound := float(own.proved(evidence)[0])) > least:
+                if share.passed or (bound := float(single.proved(evidence)[0])) > least:
                     break
                 least = bound
                 attempt.take(target, Best(bound, name, evidence))

@@ -72,7 +72,7 @@ class PoleSearch:
     def _axis(self, query: Query, layer: int, neuron: int) -> int:
         """Of the inputs that the neuron depends on, the one that has been cut least."""
         passes = query.passes.with_output(query.layers[layer][np.array([neuron])], layer)
-        gates = [1 + query.random.random((1, own.size)) for own in query.layers[:layer]]
+        gates = [1 + query.random.random((1, earlier.size)) for earlier in query.layers[:layer]]
         is_read = passes.backward(np.ones((1, 1)), gates)[0][0] != 0
-        widths, whole = (own.region.outer.upper - own.region.outer.lower for own in (query, self.root))
+        widths, whole = (asked.region.outer.upper - asked.region.outer.lower for asked in (query, self.root))
         return int(np.argmax(np.where(is_read & (whole > 0), widths / np.where(whole > 0, whole, 1), -1)))

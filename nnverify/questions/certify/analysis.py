@@ -169,7 +169,7 @@ def _margins(
     deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(other_classes)))
     if settings.method != "lipschitz":
         deadline = deadline.share(_MARGINS_TIME)
-        leads = np.array([-own.max() for own in other_classes.values()])
+        leads = np.array([-others.max() for others in other_classes.values()])
         if settings.method != "auto" or not margins_pay(network, euclidean, leads, settings.eps, deadline):
             return None, []
     margins, notices = bounded(deadline)

@@ -20,8 +20,8 @@ def audited(record: Record, certifier: Certifier, task: Task, is_doubtful: bool)
     if record.has(MISCLASSIFIED) or (is_doubtful and record.is_open):
         return None
     by_verdict = list(zip(record.radii or certifier.radii, record.verdicts))
-    certified = [radius for radius, own in by_verdict if own.verdict == CERTIFIED]
-    falsified = [radius for radius, own in by_verdict if own.verdict == FALSIFIED]
+    certified = [radius for radius, entry in by_verdict if entry.verdict == CERTIFIED]
+    falsified = [radius for radius, entry in by_verdict if entry.verdict == FALSIFIED]
     if falsified and not _is_counterexample(record, certifier, task, min(falsified)):
         return None
     margins = list[float]()
@@ -30,8 +30,8 @@ def audited(record: Record, certifier: Certifier, task: Task, is_doubtful: bool)
     if not is_doubtful:
         return record
     verdicts = [
-        replace(own, margin_bound=min(*margins, own.margin_bound or np.inf) if own.verdict == CERTIFIED else None)
-        for own in record.verdicts
+        replace(entry, margin_bound=min(*margins, entry.margin_bound or np.inf) if entry.verdict == CERTIFIED else None)
+        for entry in record.verdicts
     ]
     return replace(record, verdicts=verdicts)
 

@@ -101,7 +101,7 @@ class Certification:
     def falsified_radii(self) -> Array:
         """Per input, the least radius at which it is falsified; 0 if it is misclassified, and infinite for none."""
         least = (min(self._radii_with(record, FALSIFIED), default=np.inf) for record in self._records)
-        return np.array([0.0 if record.has(MISCLASSIFIED) else own for record, own in zip(self._records, least)])
+        return np.array([0.0 if record.has(MISCLASSIFIED) else radius for record, radius in zip(self._records, least)])
 
     @property
     def counterexamples(self) -> dict[int, Array]:
@@ -132,7 +132,7 @@ class Certification:
         packed = [records[k].proof for k in certified]
         proof = RobustnessProof(
             constants=self._margins,
-            inputs=tuple(None if own is None else own.unpacked(network) for own in packed),
+            inputs=tuple(None if proof is None else proof.unpacked(network) for proof in packed),
             counterexamples=np.array([records[k].witness for k in falsified], float).reshape(-1, network.input_size),
         )
         save_certificate(RobustnessCertificate(network.sha256, claim, proof), path, network)

@@ -117,11 +117,15 @@ class Survey:
 
     @property
     def upper(self) -> Array:
-        return np.array([[[own.upper for own in one.bounds] for one in record.findings] for record in self._records])
+        return np.array(
+            [[[bound.upper for bound in finding.bounds] for finding in record.findings] for record in self._records]
+        )
 
     @property
     def lower(self) -> Array:
-        return np.array([[[own.lower for own in one.bounds] for one in record.findings] for record in self._records])
+        return np.array(
+            [[[bound.lower for bound in finding.bounds] for finding in record.findings] for record in self._records]
+        )
 
     def _products(self) -> list[float]:
         """Per target, the norm product, which holds on all inputs."""

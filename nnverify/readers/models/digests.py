@@ -40,7 +40,9 @@ def earlier_hash(layers: Layers) -> str:
 
 def _folded(layer: Affine) -> Affine:
     """A copy of each weight takes its matrix away with it, so a large network never holds them all."""
-    return as_matrices([layer.rewired(lambda weights: {source: copy.copy(own) for source, own in weights.items()})])[0]
+    return as_matrices(
+        [layer.rewired(lambda weights: {source: copy.copy(weight) for source, weight in weights.items()})]
+    )[0]
 
 
 def _arrays(matrix: Matrix) -> tuple[Array, ...]:

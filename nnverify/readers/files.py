@@ -2,8 +2,10 @@
 
 import gzip
 import io
+import math
 import zlib
 from pathlib import Path
+from typing import Any
 
 from nnverify.errors import InputError, TooLargeError
 from nnverify.memory import megabytes
@@ -13,9 +15,10 @@ MAX_BYTES = 2**31 - 1
 PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _MOST_COMPRESSION = 1100  # deflate packs at most 1032 to 1
 _HELD_BYTES = 2**29  # the most that is unpacked into memory before the size is known
-# UTF-16 and UTF-32 need their byte order mark, or else a short file in a code page would pass for them.
-# Latin-1 takes the five bytes that code page 1252 lacks and other code pages use.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+# The statistics of prose misjudge numbers: they reject a Unicode minus in UTF-8. So they only rank the byte orders of
+# UTF-16, and an empty sample turns them off otherwise. Latin-1 takes the five bytes that code page 1252 lacks.
+_WIDE: dict[str, Any] = {"cp_isolation": ["utf_16", "utf_32", "utf_16_le", "utf_16_be"], "threshold": math.inf}
+_NARROW: dict[str, Any] = {"cp_isolation": ["utf_8", "utf_16", "cp1252", "latin_1"], "steps": 1, "chunk_size": 0}
 
 
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
@@ -56,10 +59,8 @@ def decoded(content: bytes, path: PathLike) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or a Windows code page, and turn all line ends into line feeds."""
     from charset_normalizer import from_bytes  # here, since a run that reads no text need not wait for it
 
-    # An empty sample turns off the statistics of prose, which misjudge numbers: they reject a Unicode minus in UTF-8.
-    match = from_bytes(content, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
+    # Without the zero bytes of digits and line ends, a short file in a code page would pass for UTF-16.
+    match = from_bytes(content, preemptive_behaviour=False, **(_WIDE if 0 in content else _NARROW)).best()
     if match is None or "\0" in (text := str(match)):
-        raise InputError(
-            f"{path}: this is not a text file, or it is UTF-16 without a byte order mark; save it as UTF-8"
-        )
+        raise InputError(f"{path}: this is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n")

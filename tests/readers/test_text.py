@@ -21,7 +21,13 @@ def test_a_title_in_another_code_page_leaves_the_numbers_readable():
     assert decoded("šťava\r1;2\r\n".encode("cp1250"), "f").endswith("ava\n1;2\n")
 
 
-@pytest.mark.parametrize("content", [bytes(range(256)), "1,2\n".encode("utf-16-le"), "1,2\n".encode("utf-16-be")])
-def test_zero_bytes_are_refused(content):
-    with pytest.raises(InputError, match=r"f: this is not a text file.*byte order mark"):
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_needs_no_byte_order_mark(encoding):
+    for text in ("1,2\n", *(form.format(word) for form in FORMS[2:] for word in WESTERN + OTHERS)):
+        assert decoded(text.encode(encoding), "f") == text
+
+
+@pytest.mark.parametrize("content", [bytes(range(256)), bytes(8), b"1,2\0\n"])
+def test_other_zero_bytes_are_refused(content):
+    with pytest.raises(InputError, match="f: this is not a text file"):
         decoded(content, "f")

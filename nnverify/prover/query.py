@@ -32,16 +32,34 @@ SegmentJudge = Callable[[Sequence[Fraction], Sequence[Fraction]], Array | None]
 
 @dataclass(eq=False)
 class Group:
-    """`bound` is proved, and refutes the group if it is negative. The other numbers are estimates."""
+    """A conjunction of rows, and what the steps have found out about it.
+
+    `bound` is proved, and refutes the group if it is negative. The other numbers are estimates.
+    """
 
     rows: Array
     bound: float = np.inf
     proof: GroupProof | None = None
     attained: float = -np.inf  # by the best attack
-    linear: float = np.inf  # by optimised slopes
-    relaxed: float = np.inf  # by the last sweeps
-    slopes: Slopes | None = None
-    sweeps: CutSweeps | None = None  # on the present ranges
+    linear: float = np.inf  # by alpha-CROWN
+    relaxed: float = np.inf  # by the last Burer-Monteiro sweeps
+    slopes: Slopes | None = None  # alpha-CROWN's, from which branch and bound starts
+    # The sweeps of a semidefinite relaxation that has failed to refute the group on the present pre-activation bounds.
+    # Tightening reads their sensitivities, and branch and bound takes them as its warm start.
+    failed_sweeps: CutSweeps | None = None
+
+    @property
+    def relaxation_failed(self) -> bool:
+        """Whether the semidefinite relaxation has been tried in vain on the present pre-activation bounds."""
+        return self.failed_sweeps is not None
+
+    def keep_failure(self, sweeps: CutSweeps, estimate: float) -> None:
+        """Record that these sweeps, with this estimate of the relaxation's value, have not refuted the group."""
+        self.relaxed, self.failed_sweeps = max(estimate, 0.0), sweeps
+
+    def forget_failure(self) -> None:
+        """Drop the failed sweeps, since the group is refuted or the pre-activation bounds have changed."""
+        self.failed_sweeps = None
 
     @property
     def mixture(self) -> Array:
@@ -76,7 +94,7 @@ class Query:
         self.witness: Array | None = None
         self.notices: set[str] = set()
         self.joint_proofs: tuple[MaxOfRowsProof, ...] = ()
-        self.crown_after = -1  # how many steps there were when the usual lines last bounded the groups
+        self._steps_at_last_crown = -1
         self.lost_a_proof = False
 
     @property
@@ -92,6 +110,21 @@ class Query:
     @property
     def highest_attained(self) -> float:
         return max((group.attained for group in self.groups), default=-np.inf)
+
+    @property
+    def is_done(self) -> bool:
+        return not self.open
+
+    @property
+    def has_current_crown_bounds(self) -> bool:
+        """Whether CROWN has bounded the groups since the pre-activation bounds last changed."""
+        return self._steps_at_last_crown == len(self.steps)
+
+    def note_crown_bounds(self) -> None:
+        """Record that CROWN has bounded the groups on new pre-activation bounds. Earlier failures no longer count."""
+        self._steps_at_last_crown = len(self.steps)
+        for group in self.open:
+            group.forget_failure()
 
     @property
     def is_refuted(self) -> bool:
@@ -123,7 +156,7 @@ class Query:
                 self.lost_a_proof = True
             elif bound < 0 and evidence is not None:
                 group.proof = GroupProof(len(self.steps), evidence)
-                group.sweeps = None
+                group.forget_failure()
 
     def take_max_of_rows(self, groups: Sequence[Group], bound: float, evidence: RowMultipliers) -> None:
         """A negative bound on the largest of their rows."""
@@ -131,7 +164,8 @@ class Query:
             MaxOfRowsProof(len(self.steps), np.concatenate([group.rows for group in groups]), evidence),
         )
         for group in groups:
-            group.bound, group.sweeps = float(bound), None
+            group.bound = float(bound)
+            group.forget_failure()
 
     def rewritten(self, step: RefutationStep, bounds: NeuronBounds) -> "Query":
         """A query about the network that the step has made, with its `bounds`. It starts with this one's proofs."""

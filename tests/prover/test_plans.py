@@ -9,7 +9,7 @@ import pytest
 
 import nnverify
 from nnverify.deadlines import Deadline
-from nnverify.prover.runner import PlanStep, followed
+from nnverify.prover.runner import Order, PlanStep, StepOutcome, run_on_queries, run_plan
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
 from tests.properties import write_property
 
@@ -19,19 +19,65 @@ LINE = re.compile(r"(.+): ([a-z0-9 ]+), [\d.]+ s: about (\S+) -> (\S+); attained
 @pytest.fixture
 def steps(caplog):
     caplog.set_level(logging.INFO, "nnverify")
-    return lambda: [LINE.fullmatch(message).groups() for message in caplog.messages]
+    # The first use of the kernels also logs a warning.
+    return lambda: [LINE.fullmatch(text).groups() for _, level, text in caplog.record_tuples if level == logging.INFO]
+
+
+class Toy(SimpleNamespace):
+    """A stand-in for a query, which is open until a step proves it or finds a witness."""
+
+    witness, is_proved, attained = None, False, 0.0
+    is_done = property(lambda self: self.is_proved or self.witness is not None)
+    open = property(lambda self: [] if self.is_done else [self])
 
 
 def test_the_runner_leaves_out_what_does_not_apply_or_comes_too_late():
-    subjects = [SimpleNamespace(title=title) for title in "ab"]
+    subjects = [Toy(title=title) for title in "ab"]
     plan = [
         PlanStep("first", lambda *_: None),
-        PlanStep("second", lambda *_: "fuller", applies=lambda subject, _: subject.title == "b"),
+        PlanStep("second", lambda *_: StepOutcome("fuller"), applies=lambda subject, _: subject.title == "b"),
         PlanStep("last", lambda *_: None, outlasts_deadline=True),
     ]
     for seconds, expected in ((None, "a first, b first, b fuller, a last, b last"), (0, "a last, b last")):
-        taken = followed(plan, lambda step: subjects, Deadline(seconds))
-        assert ", ".join(f"{one.subject.title} {one.name}" for one in taken) == expected
+        steps = run_on_queries(plan, range(2), subjects.__getitem__, Deadline(seconds))
+        assert ", ".join(f"{taken.subject.title} {taken.name}" for _, taken in steps) == expected
+
+
+@pytest.mark.parametrize(
+    "order, visited, left",
+    [
+        (Order.LIKELIEST_FIRST, [5, 4, 3, 2, 1, 0], [2, 3]),
+        (Order.ALL, [0, 1, 2, 3, 4], [2, 3]),
+        (Order.RISING, [0, 1, 2], [2, 3, 4, 5]),
+        (Order.FALLING, [5, 4, 3, 2, 1], [2, 3]),
+        (Order.WHILE_FALSIFIED, [5, 4, 3], [0, 1, 2, 3]),
+    ],
+)
+def test_a_step_takes_the_queries_in_its_order(order, visited, left):
+    def decide(query, deadline):
+        query.is_proved, query.witness = query.attained < 2, "found" if query.attained > 3 else None
+
+    def query_at(number):
+        made.append(number)
+        return Toy(attained=number)
+
+    look = PlanStep("look", lambda *_: None, order=order if order is Order.LIKELIEST_FIRST else Order.ALL)
+    made, plan = [], [PlanStep("decide", decide, order=order), look]
+    steps = list(run_on_queries(plan, range(6), query_at, Deadline()))
+    assert [number for number, taken in steps if taken.name == "decide"] == visited
+    assert sorted(number for number, taken in steps if taken.name == "look") == left
+    assert sorted(made) == sorted({*visited, *left})
+
+
+def test_the_plan_goes_on_with_a_successor():
+    seen, successor = [], Toy(title="rewritten")
+    plan = [
+        PlanStep("rewrite", lambda *_: StepOutcome(successor=successor)),
+        PlanStep("look", lambda subject, _: seen.append(subject.title)),
+    ]
+    run_plan(plan, Toy(title="first"), Deadline())
+    list(run_on_queries(plan, [0], lambda number: Toy(title="first"), Deadline()))
+    assert seen == ["rewritten"] * 2
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,11 @@ class Attempt:
         return float(self.search.slopes.max())
 
     @property
+    def is_done(self) -> bool:
+        """False, since a method that the user names runs even without a gap. Each step says where it applies."""
+        return False
+
+    @property
     def is_on_region(self) -> bool:
         return self.problem.bounds is not None
 

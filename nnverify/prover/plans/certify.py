@@ -10,7 +10,7 @@ from nnverify.pop.relaxations.shor import Shor
 from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
-from nnverify.prover.runner import Order, PlanStep
+from nnverify.prover.runner import Order, PlanStep, StepOutcome
 from nnverify.prover.steps import bab, bounding, sdp
 from nnverify.prover.steps.attack import attack
 from nnverify.prover.steps.bounding import affords_crown_ranges
@@ -72,7 +72,7 @@ def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: b
         _on_lines("linear", partial(bounding.optimised_slopes, _QUICK_SLOPES), _slopes_may_suffice),
         _on_lines("range cuts", sdp.semidefinite),
         attack_step(THOROUGH_ATTACK),
-        PlanStep("moment matrix", moments, affords_moments),
+        PlanStep("moment matrix", moments, affords_moments, order=Order.RISING),
         _on_lines("tighter ranges", _default_tightening),
         _on_lines("branch and bound", bab.branch_on_near_misses),
         _on_lines(
@@ -83,7 +83,7 @@ def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: b
     ]
     timed = [
         attack_step(STRONG_ATTACK, _ATTACK_TIME),
-        PlanStep("pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts),
+        PlanStep("pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts, order=Order.RISING),
         _on_lines("tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
         _on_lines("branch and bound", _branch),
     ]
@@ -100,7 +100,7 @@ _TOO_LARGE = PlanStep[Query]("giving up", lambda query, _: query.notices.add(_NO
 
 def _on_lines(
     name: str,
-    run: Callable[[Query, Deadline], object],
+    run: Callable[[Query, Deadline], StepOutcome[Query] | None],
     pays: Callable[[Query], bool] = lambda query: True,
     order: Order = Order.RISING,
 ) -> PlanStep[Query]:
@@ -173,6 +173,6 @@ def _default_tightening(query: Query, deadline: Deadline) -> None:
 
 def _branch(query: Query, deadline: Deadline) -> None:
     _thorough_slopes(query, deadline)
-    for group in sorted(query.open, key=lambda group: group.sweeps is None):
+    for group in sorted(query.open, key=lambda group: not group.relaxation_failed):
         if query.witness is None and not deadline.passed:
             bab.branch(query, group, deadline)

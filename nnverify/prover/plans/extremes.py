@@ -23,7 +23,7 @@ from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.bab.splits import cuts_inputs
 from nnverify.prover.plans.verify import CUT_STEPS, MOMENTS, SEARCH, tries_cuts
 from nnverify.prover.query import Query
-from nnverify.prover.runner import PlanStep, follow
+from nnverify.prover.runner import PlanStep, run_plan
 from nnverify.prover.steps import bab, bounding
 from nnverify.prover.steps.moments import affords_moments, moment_bound
 from nnverify.prover.steps.sdp import affords_cut_bound, relaxation_of
@@ -100,6 +100,10 @@ class Extremes:
     @property
     def highest_attained(self) -> float:
         return float(self.attained.max())
+
+    @property
+    def is_done(self) -> bool:
+        return not self.open
 
     @property
     def sizes(self) -> Array:
@@ -226,7 +230,7 @@ class Extremes:
         trial.title, (group,) = f"{self.title}, end {end}", trial.groups
         group.attained = self.attained[end] - limits[end]
         first = PlanStep("linear", partial(bounding.optimised_slopes, _TRIAL_SLOPES))
-        follow([first, *steps], lambda step: [trial] if trial.open else [], deadline)
+        run_plan([first, *steps], trial, deadline)
         if group.proof is not None and limits[end] < self.limits[end]:
             self._keep(end, limits[end], group.proof)
             self._shares[end] **= 2

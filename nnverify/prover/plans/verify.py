@@ -14,7 +14,7 @@ from nnverify.prover.bab.splits import FEW_INPUTS, cuts_inputs
 from nnverify.prover.pairing import paired_neurons
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
-from nnverify.prover.runner import PlanStep, follow
+from nnverify.prover.runner import PlanStep, StepOutcome, run_plan
 from nnverify.prover.steps import bab, bounding, exactness, sdp
 from nnverify.prover.steps.attack import attack
 from nnverify.prover.steps.bounding import is_large
@@ -54,11 +54,11 @@ def _conjunctions(query: Query, deadline: Deadline) -> None:
     exactness.attack_conjunctions(query, _THOROUGH_ATTACK, deadline)
 
 
-def _reduction(query: Query, deadline: Deadline) -> Query:
+def _reduction(query: Query, deadline: Deadline) -> StepOutcome[Query]:
     with np.errstate(all="ignore"):
         smaller = query.rewritten(Reduction(), reduced(query.bounds, each_on_threads))
     bounding.linear(smaller, deadline)
-    return smaller
+    return StepOutcome(successor=smaller)
 
 
 def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
@@ -99,22 +99,24 @@ def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
             bab.branch(query, group, deadline, uses_sweeps)
 
 
-def _pairs(bounds: list[PlanStep[Query]], search: PlanStep[Query], query: Query, deadline: Deadline) -> Query:
+def _pairs(
+    bounds: list[PlanStep[Query]], search: PlanStep[Query], query: Query, deadline: Deadline
+) -> StepOutcome[Query]:
     """Work on the network as written with its paired neurons. Half a proof there is dropped.
 
     Its bounds are far tighter, but it has more neurons to split. So the network itself gets the first search.
     """
     if not (pairs := paired_neurons(query.bounds, query.passes, query.region, query.random)):
-        return query
+        return StepOutcome()
     pairing = Pairing(tuple(pairs))
     paired = query.rewritten(pairing, pairing.applied(query.bounds))
     paired.title = f"{query.title}, paired"
-    follow(bounds, lambda step: [paired] if paired.open else [], deadline)
+    run_plan(bounds, paired, deadline)
     if paired.open:
         search.run(query, deadline.share(_PLAIN_SEARCH_TIME))
     if paired.open and query.open:
         search.run(paired, deadline)
-    return paired if query.open and not paired.open else query
+    return StepOutcome(successor=paired if query.open and not paired.open else None)
 
 
 FIRST_LOOK: list[PlanStep[Query]] = [

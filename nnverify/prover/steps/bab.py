@@ -84,9 +84,9 @@ def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
                 branch_linearly(query, group, deadline, most_nodes=nodes)
             if not group.bound < 0:
                 return
-    if not any(group.sweeps for group in query.open):
+    if not any(group.relaxation_failed for group in query.open):
         return
-    for group in sorted(query.open, key=lambda group: group.sweeps is None):
+    for group in sorted(query.open, key=lambda group: not group.relaxation_failed):
         start = _swept(query, group, deadline)
         if start is not None and not start.pairs and is_near_miss(group.relaxed, group.attained):
             _branch_by_sweeps(query, group, start, _NEAR_MISS_WORK / costs.cut_bound(query.size), deadline)
@@ -104,9 +104,9 @@ def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, most_nodes: 
 
 def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
     """The group's sweeps on the present ranges. They may refute it on the way."""
-    if group.sweeps is None:
+    if not group.relaxation_failed:
         settle_group(query, group, relaxation_of(query, [group]).sweeps(0), deadline)
-    return group.sweeps
+    return group.failed_sweeps
 
 
 def branch_linearly(

@@ -15,6 +15,7 @@ from nnverify.prover.attacks.moves import unscaled
 from nnverify.prover.polynomial.feasible import PointSearch
 from nnverify.prover.polynomial.methods import Method, run_method
 from nnverify.prover.query import Query
+from nnverify.prover.runner import StepOutcome
 from nnverify.prover.steps.attack import visit
 from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
@@ -74,9 +75,8 @@ def partly_linear(is_chosen: Callable[[Affine], bool], query: Query, deadline: D
 
 def bound_by_crown(query: Query, deadline: Deadline) -> None:
     """On a large network a few groups go at a time, until one of them fails. The others would be bounded in vain."""
-    if not (groups := query.open) or query.crown_after == len(query.steps):
+    if not (groups := query.open) or query.has_current_crown_bounds:
         return
-    query.crown_after = len(query.steps)
     count = max(1, int(_LINES_AT_ONCE / costs.round_trip(costs.NetworkSize.of(query.layers[:-1], query.region.size))))
     for start in range(0, len(groups), count):
         batch = groups[start : start + count]
@@ -88,8 +88,7 @@ def bound_by_crown(query: Query, deadline: Deadline) -> None:
             query.take(group, bounds[group.rows].min(), CrownEvidence())
         if deadline.passed or not all(group.bound < 0 for group in batch):
             break
-    for group in groups:
-        group.sweeps = None
+    query.note_crown_bounds()
 
 
 def optimised_slopes(steps: int, query: Query, deadline: Deadline) -> None:
@@ -115,13 +114,13 @@ def optimised_slopes(steps: int, query: Query, deadline: Deadline) -> None:
                 query.take(group, evidence.bound(query.bounds, query.rows_of(group)), evidence)
 
 
-def named(method: Method, solver: str, query: Query, deadline: Deadline) -> str:
+def named(method: Method, solver: str, query: Query, deadline: Deadline) -> StepOutcome[Query]:
     """Bound each group by this relaxation, until one fails. Returns its full name."""
     require_ranges(query, deadline)
     if not (query.size.depth and query.region.outer.free):
         bound_by_crown(query, deadline)
-        return "linear"
-    name = ""
+        return StepOutcome("linear")
+    name = None
     for group in query.open:
         if deadline.passed:
             break
@@ -134,4 +133,4 @@ def named(method: Method, solver: str, query: Query, deadline: Deadline) -> str:
             if len(points.point):
                 visit(query, group, deadline, unscaled(query.region.outer, points.point[None]))
             break
-    return name
+    return StepOutcome(name)

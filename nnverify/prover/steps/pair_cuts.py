@@ -69,7 +69,7 @@ def refuted_with_pairs(query: Query, group: Group, sweeps: CutSweeps, effort: Ef
     found = settle_pairs(sweeps, goal_of(query, group), deadline, effort)
     take_settled(query, group, found)
     if not found.bound < 0:
-        group.relaxed, group.sweeps = max(found.estimate, 0.0), sweeps
+        group.keep_failure(sweeps, found.estimate)
         attack_near(query, group, sweeps.mean_inputs(), deadline)
     return found.bound < 0
 

@@ -65,10 +65,10 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tu
         # A group on which the relaxation has failed before is the likeliest to fail again.
         waiting = sorted(query.open, key=lambda group: -group.relaxed if 0 <= group.relaxed < np.inf else 1)
         for start in range(0, len(waiting), MOST_AT_ONCE):
-            failed = _first_failure(query, waiting[start : start + MOST_AT_ONCE], deadline, cuts, rounds)
-            if failed is not None:
-                if failed.sweeps is not None:
-                    attack_near(query, failed, failed.sweeps.mean_inputs(), deadline)
+            group = _first_failure(query, waiting[start : start + MOST_AT_ONCE], deadline, cuts, rounds)
+            if group is not None:
+                if group.failed_sweeps is not None:
+                    attack_near(query, group, group.failed_sweeps.mean_inputs(), deadline)
                 return
 
 
@@ -94,7 +94,7 @@ def _first_failure(
         with np.errstate(all="ignore"):
             dual = Dual(sweeps)
         if is_hopeless(dual, ROUNDS[0], rounds[-1]):
-            group.relaxed, group.sweeps = max(sweeps.estimate, 0.0), sweeps
+            group.keep_failure(sweeps, sweeps.estimate)
             return group
         group.relaxed = sweeps.estimate
         if -sweeps.estimate < _CLEAR_ROOM * dual.price or len(group.rows) > 1:
@@ -116,8 +116,11 @@ def settle_group(
     """Whether it is refuted. If not, it keeps the sweeps."""
     found = settle_sign(sweeps, goal_of(query, group), deadline, rounds)
     take_settled(query, group, found)
-    group.relaxed = found.estimate if found.bound < 0 else max(found.estimate, 0.0)
-    group.sweeps = None if found.bound < 0 else found.sweeps
+    if found.bound < 0:
+        group.relaxed = found.estimate
+        group.forget_failure()
+    else:
+        group.keep_failure(found.sweeps, found.estimate)
     return found.bound < 0
 
 

@@ -73,11 +73,11 @@ class _ForRelaxation(Policy):
 
     @property
     def hardest(self) -> Group:
-        return max((group for group in self.query.open if group.sweeps), key=lambda group: group.relaxed)
+        return max((group for group in self.query.open if group.relaxation_failed), key=lambda group: group.relaxed)
 
     @property
     def is_satisfied(self) -> bool:
-        return not any(group.sweeps for group in self.query.open)
+        return not any(group.relaxation_failed for group in self.query.open)
 
     def bounder(self, layer: int, earlier: costs.NetworkSize) -> EndBounder:
         """A neuron of a convolution sees a small patch, and a sweep of the whole image for it costs too much."""
@@ -97,8 +97,11 @@ class _ByStakes(_ForRelaxation):
 
     def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
         group, bounder = self.hardest, self.bounder(layer, earlier)
-        assert group.sweeps is not None
-        affordable, sensitivities = operations / bounder.cost(earlier), np.maximum(group.sweeps.sensitivities(layer), 0)
+        assert group.failed_sweeps is not None
+        affordable, sensitivities = (
+            operations / bounder.cost(earlier),
+            np.maximum(group.failed_sweeps.sensitivities(layer), 0),
+        )
         order = np.argsort(-sensitivities, axis=None)
         ranked = sensitivities.ravel()[order]
         is_useful = _SHRINKING * ranked * affordable > group.relaxed

@@ -2,7 +2,6 @@
 
 import copy
 import threading
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -20,7 +19,7 @@ from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.prover.plans.certify import plan
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
-from nnverify.prover.runner import Order, PlanStep, Taken, followed
+from nnverify.prover.runner import PlanStep, Taken, run_on_queries
 from nnverify.readers.data.feature_regions import Features, region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
 from nnverify.solvers import costs
@@ -34,7 +33,6 @@ _UNPROVED_ATTACK = (
     "for that to be proved"
 )
 Goal = Label | LabelSet | Near
-_GOES_ON_AFTER = {Order.RISING: CERTIFIED, Order.WHILE_FALSIFIED: FALSIFIED}
 _SEED_STRIDE = 1_000_003  # a prime, so that each seed and row has a stream of its own
 
 
@@ -102,23 +100,16 @@ class Certifier:
 
     def decided(self, task: Task, radii: tuple[float, ...], steps: list[PlanStep[Query]], deadline: Deadline) -> Record:
         record = copy.deepcopy(task.earlier) or self.by_constants(task, radii)
-        queries = dict[int, Query]()
-
-        def waiting(step: PlanStep[Query]) -> Iterator[Query]:
-            is_rising = step.order in (Order.ALL, Order.RISING)
-            for k in range(len(radii)) if is_rising else reversed(range(len(radii))):
-                if record.verdicts[k].verdict == UNDECIDED:
-                    queries[k] = queries.get(k) or self.query(task, radii[k])
-                    yield queries[k]
-                    if step.order in _GOES_ON_AFTER and record.verdicts[k].verdict != _GOES_ON_AFTER[step.order]:
-                        return
+        undecided = [k for k, entry in enumerate(record.verdicts) if entry.verdict == UNDECIDED]
 
         def work() -> Record:
+            queries = dict[int, Query]()
             with turn, one_thread(), np.errstate(all="ignore"):
-                for taken in followed(steps, waiting, deadline):
-                    self._note(taken, task, record, next(k for k, query in queries.items() if query is taken.subject))
-            undecided = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)
-            record.notices = tuple(sorted({notice for query in undecided for notice in query.notices}))
+                for k, taken in run_on_queries(steps, undecided, lambda k: self.query(task, radii[k]), deadline):
+                    queries[k] = taken.subject
+                    self._note(taken, task, record, k)
+            left = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)
+            record.notices = tuple(sorted({notice for query in left for notice in query.notices}))
             return record
 
         turn = self._turn.lock

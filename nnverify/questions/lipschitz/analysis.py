@@ -28,7 +28,7 @@ from nnverify.prover.plans import lipschitz
 from nnverify.prover.poles import slope_notices
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.ranges import Ranges
-from nnverify.prover.runner import PlanStep, follow
+from nnverify.prover.runner import PlanStep, run_plan
 from nnverify.prover.threads import threads
 from nnverify.questions.lipschitz.real_outputs import MOST_STARTS, RealSlopes, score_groups
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
@@ -157,7 +157,7 @@ class LipschitzRun:
         with self._threads():
             for attempt in self.attempts:
                 if self._starts_quickly:
-                    _follow([PlanStep("norm product", lipschitz.norm_product)], attempt, whole)
+                    run_plan([PlanStep("norm product", lipschitz.norm_product)], attempt, whole)
                 attempt.search.offer_start(whole)
             if request.region is not None and request.method != "product":
                 self._find_ranges(request.region)
@@ -166,7 +166,7 @@ class LipschitzRun:
                 return
             for done, attempt in enumerate(self.attempts):
                 deadline = whole.share(1 / (len(self.attempts) - done))
-                _follow(lipschitz.plan(request.method, request.solver), attempt, deadline)
+                run_plan(lipschitz.plan(request.method, request.solver), attempt, deadline)
 
     def _find_ranges(self, region: Region) -> None:
         self.progress("bounding the neurons")
@@ -246,10 +246,6 @@ class LipschitzRun:
                 name = ("joint" if target is None else target_name(target)) + final_suffix(network, after_final=True)
                 bounds.append(LipschitzBound(name, upper, witness.lower, witness.point, method, seconds))
         return bounds, tuple(stated)
-
-
-def _follow(plan: list[PlanStep[Attempt]], attempt: Attempt, deadline: Deadline) -> None:
-    follow(plan, lambda step: [attempt], deadline)
 
 
 def _bound_count(groups: list[Targets]) -> int:

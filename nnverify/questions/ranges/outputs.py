@@ -31,7 +31,7 @@ from nnverify.proof.rows import CrownEvidence
 from nnverify.prover.attacks import pgd
 from nnverify.prover.plans.extremes import PLAN, Extremes, allowed_gaps, end_sizes, stated, values_at
 from nnverify.prover.poles import pole_notices
-from nnverify.prover.runner import PlanStep, follow
+from nnverify.prover.runner import run_plan
 from nnverify.prover.threads import each_on_threads
 from nnverify.questions.ranges.ibp import ibp_steps
 from nnverify.questions.ranges.regions import Regions
@@ -175,12 +175,7 @@ class OutputRanges:
         extremes = Extremes(self.observed.layers, self.regions[k], settings.tolerance, settings.seed, f"region {k}")
         extremes.progress = lambda text: settings.progress(place + text)
         self._present = k, extremes
-
-        def waiting(step: PlanStep[Extremes]) -> list[Extremes]:
-            extremes.report(step.name)
-            return [extremes] if extremes.open else []
-
-        follow(PLAN, waiting, deadline)
+        run_plan(PLAN, extremes, deadline, extremes.report)
         if not np.isfinite(extremes.limits).all():
             self.notices = self.notices.union(pole_notices(extremes.query.bounds))
         self._keep_present()

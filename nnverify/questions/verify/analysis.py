@@ -1,7 +1,7 @@
 """Does any input satisfy a VNN-LIB property?"""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -25,7 +25,7 @@ from nnverify.prover.plans.verify import FIRST_LOOK, plan
 from nnverify.prover.poles import pole_notices
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
-from nnverify.prover.runner import PlanStep, followed
+from nnverify.prover.runner import PlanStep, run_on_queries
 from nnverify.prover.steps.bounding import is_large
 from nnverify.prover.threads import each_on_threads, threads
 from nnverify.readers.properties.binding import bound_network
@@ -222,9 +222,9 @@ class _Search:
                 break
             self.by_case[number] = self._query(question.cases[number])
             self.by_case[number].title = f"input box {number}"
-            if not self._followed(FIRST_LOOK, [number]):
+            if not self._run_plan(FIRST_LOOK, [number]):
                 return
-        self._followed(steps, sorted(self.by_case))
+        self._run_plan(steps, sorted(self.by_case))
 
     def _bound_batch(self, span: slice) -> None:
         if not self.deadline.passed:
@@ -239,23 +239,17 @@ class _Search:
                 self.bounds[numbers] = halved_bounds(self.question, cases, SEARCHED_PARTS, lambda: self.deadline.passed)
             self._has_stalled |= bool(np.mean(self.bounds[numbers] < 0) < _LEAST_HALVED_SHARE and len(cases) > 1)
 
-    def _followed(self, steps: list[PlanStep[Query]], cases: list[int]) -> bool:
-        """False if a witness or the deadline ended the plan."""
-        numbers = {self.by_case[number]: number for number in cases}
-
-        def waiting(step: PlanStep[Query]) -> Iterator[Query]:
-            for query in sorted((query for query in numbers if query.open), key=lambda query: -query.open[0].attained):
-                query.report = partial(self._report, step.name)
-                query.report("")
-                yield query
-
-        for taken in followed(steps, waiting, self.deadline):
-            if taken.successor is not taken.subject:
-                numbers[taken.successor] = number = numbers.pop(taken.subject)
-                self.by_case[number] = taken.successor
-            if taken.successor.witness is not None:
+    def _run_plan(self, steps: list[PlanStep[Query]], cases: list[int]) -> bool:
+        """Run the steps on these cases. Return False if a witness or the deadline has ended the plan."""
+        for number, taken in run_on_queries(steps, cases, self.by_case.__getitem__, self.deadline, self._announce):
+            self.by_case[number] = taken.subject
+            if taken.subject.witness is not None:
                 return False
         return not self.deadline.passed
+
+    def _announce(self, query: Query, step: str) -> None:
+        query.report = partial(self._report, step)
+        query.report("")
 
     def _report(self, step: str, detail: str) -> None:
         """A part is a disjunct of the property."""

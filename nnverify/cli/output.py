@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ import click
 
 from nnverify.errors import InputError, ReportError, printable
 from nnverify.notebooks import strict
+from nnverify.questions.progress import Counted
 
 REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
 
@@ -90,7 +90,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequ
 def progress() -> Iterator[Callable[[str], None]]:
     """Yield a function that shows a live line of progress on a terminal, unless the steps are logged.
 
-    A text that starts with "done/total" moves the bar.
+    A `Counted` text moves the bar.
     """
     if not sys.stderr.isatty() or logging.getLogger("nnverify").isEnabledFor(logging.INFO):
         yield lambda text: None
@@ -103,12 +103,7 @@ def progress() -> Iterator[Callable[[str], None]]:
         task = live.add_task("reading", total=None)
 
         def show(text: str) -> None:
-            counts = re.match(r"(\d+)/(\d+)", text)
-            live.update(
-                task,
-                description=text,
-                completed=int(counts[1]) if counts else None,
-                total=int(counts[2]) if counts else None,
-            )
+            done, total = (text.done, text.total) if isinstance(text, Counted) else (None, None)
+            live.update(task, description=text, completed=done, total=total)
 
         yield show

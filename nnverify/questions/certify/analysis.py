@@ -28,6 +28,7 @@ from nnverify.questions.certify.certifier import Certifier, Goal, Task
 from nnverify.questions.certify.largest_radius import RadiusSearch
 from nnverify.questions.certify.margins import bounded_margins, margins_pay
 from nnverify.questions.certify.result import Certification
+from nnverify.questions.progress import counted
 from nnverify.readers.data.labelled import Labelled, predicted
 from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal
@@ -70,7 +71,11 @@ def certify_inputs(
     if not isinstance(method, str):
         require_relus(network.layers, "every method but auto, lipschitz and linear")
     rows = data.data.indices.tolist()
-    results = DatasetRun[Record](rows, journal, workers, progress, lambda record: record.verdicts[-1].verdict)
+
+    def show_rows(text: str) -> None:
+        progress(counted(text, len(results.records), len(rows)))
+
+    results = DatasetRun[Record](rows, journal, workers, show_rows, lambda record: record.verdicts[-1].verdict)
     places = {row: k for k, row in enumerate(rows)}
     notices = [*network.notices, *data.notices]
     results.resume()
@@ -78,7 +83,9 @@ def certify_inputs(
     other_classes = _open_inputs(labelled, goals, settings, results)
     earlier = journal.earlier if journal else {}
 
-    margins, margin_notices = _margins(labelled, settings, other_classes, results) if labelled.classes else (None, [])
+    margins, margin_notices = (
+        _margins(labelled, settings, other_classes, results, progress) if labelled.classes else (None, [])
+    )
     timeout = settings.timeout
     if timeout is not None:  # the margins count against the limit
         timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(other_classes)))
@@ -150,11 +157,15 @@ def _open_inputs(
 
 
 def _margins(
-    labelled: Labelled, settings: RunSettings, other_classes: dict[int, Array], results: DatasetRun[Record]
+    labelled: Labelled,
+    settings: RunSettings,
+    other_classes: dict[int, Array],
+    results: DatasetRun[Record],
+    progress: Progress,
 ) -> tuple[LipschitzStatement | None, list[str]]:
     """A resumed run keeps the margins that its verdicts rest on."""
     network, journal, euclidean = labelled.inputs.network, results.journal, settings.norm == "2"
-    bounded = partial(bounded_margins, network, euclidean, labelled.labels, progress=results.progress)
+    bounded = partial(bounded_margins, network, euclidean, labelled.labels, progress=progress)
     if not (settings.eps or settings.method == "lipschitz"):
         return None, []
     stored = journal.margins() if journal else None

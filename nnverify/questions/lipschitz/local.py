@@ -23,6 +23,7 @@ from nnverify.questions.certify.analysis import checked_radii
 from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Request
 from nnverify.questions.lipschitz.api import with_class_places
 from nnverify.questions.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
+from nnverify.questions.progress import counted
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
@@ -162,7 +163,11 @@ def surveyed(
     )
     with nullcontext() if out is None else Journal(out, settings, network, SURVEY_LINES) as journal:
         network = network if journal is None else journal.format.laid_out(network)
-        run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, workers, progress)
+
+        def show_rows(text: str) -> None:
+            progress(counted(text, len(run.records), len(points)))
+
+        run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, workers, show_rows)
         run.resume()
         run.audit(run.rows, lambda record: record if record.holds_for(network) else None)
         if timeout is not None:

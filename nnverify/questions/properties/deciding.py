@@ -172,14 +172,12 @@ def _result(statement: Statement, found: VerifyResult) -> PropertyResult:
             network._require_agreement_at(found.witness[None, start : (start := start + network.input_size)])
             inputs.append({name: cell.shown(values[cell]) for name, cell in run._cells.items()})
             outputs.append(dict(zip(network.classes or range(network._real_output_size), rest)))
-    of_models = {notice for run in statement.runs for notice in run._network.notices}
-    of_search = [notice for notice in found.notices if not notice.startswith("run") and notice not in of_models]
     certificate = found._certificate
     return PropertyResult(
         _VERDICTS.get(found.verdict, found.verdict),
         inputs=tuple(inputs),
         outputs=tuple(outputs),
-        notices=tuple(of_search),
+        notices=found._search_notices,
         _certificate=certificate
         and replace(certificate, claim=replace(certificate.claim, features=statement.features)),
     )

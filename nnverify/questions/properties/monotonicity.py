@@ -22,6 +22,7 @@ from nnverify.network.final import GROUPED
 from nnverify.network.graph import Network
 from nnverify.prover.bab.derivatives import Derivatives, Wanted
 from nnverify.prover.threads import threads
+from nnverify.questions.progress import counted
 from nnverify.questions.properties.deciding import (
     decide,
     first_pieces,
@@ -167,8 +168,8 @@ class Monotonicity:
     ) -> PropertyResult | Derivatives:
         """Prove that the derivative has this sign on each of `count` boxes, or return the search that failed."""
         domains, proofs = list[Domain](), list[JacobianProof]()
-        for search in searches:
-            self.settings.progress(f"{len(proofs)}/{count} boxes have a derivative of that sign")
+        for done, search in enumerate(searches):
+            self.settings.progress(counted(f"{done}/{count} boxes have a derivative of that sign", done, count))
             search.run(partial(_wanted, search, sign), deadline, np.inf)
             bounds = search.ranges.bounds
             may_jump = any(

@@ -19,6 +19,7 @@ from nnverify.prover.bab.splits import cuts_inputs
 from nnverify.prover.bab.tree import GrowingTree
 from nnverify.prover.plans.extremes import stated
 from nnverify.prover.poles import slope_notices
+from nnverify.questions.progress import counted
 from nnverify.questions.ranges.ibp import ibp_steps
 from nnverify.questions.ranges.outputs import RangeSettings
 from nnverify.questions.ranges.regions import Regions
@@ -85,15 +86,21 @@ class JacobianRanges:
         for k in range(count):
             self._searches.append(Derivatives(self.layers, self.regions[k], self.inputs, self.settings.seed))
         for k, search in enumerate(self._searches):
-            began, place = time.monotonic(), f"{k}/{count} combinations of categories: " if count > 1 else ""
-            progress(f"{place}linear bounds")
-            search.tree.report = partial(lambda text, detail: progress(text + detail), f"{place}branch and bound")
+            began = time.monotonic()
+            self._report(k, "linear bounds")
+            search.tree.report = partial(self._report, k, "branch and bound")
             search.run(self._wanted, deadline.share(1 / (count - k)), self._most_nodes(search, deadline))
             self._proved[k] = search.lower, search.upper, search.proof()
             if not np.isfinite([search.lower, search.upper]).all():
                 self.notices = slope_notices(search.ranges.bounds)
             gap = np.maximum(search.least - search.lower, search.upper - search.most).max()
             _log.info("region %d: %d nodes, %.2f s: a gap of %.4g", k, search.size, time.monotonic() - began, gap)
+
+    def _report(self, done: int, step: str, detail: str = "") -> None:
+        total, text = len(self.regions), step + detail
+        self.settings.progress(
+            counted(f"{done}/{total} combinations of categories: {text}", done, total) if total > 1 else text
+        )
 
     def _most_nodes(self, search: Derivatives, deadline: Deadline) -> float:
         if deadline.is_set:

@@ -33,6 +33,7 @@ from nnverify.prover.plans.extremes import PLAN, Extremes, allowed_gaps, end_siz
 from nnverify.prover.poles import pole_notices
 from nnverify.prover.runner import run_plan
 from nnverify.prover.threads import each_on_threads
+from nnverify.questions.progress import counted
 from nnverify.questions.ranges.ibp import ibp_steps
 from nnverify.questions.ranges.regions import Regions
 from nnverify.solvers.passes import Passes
@@ -107,15 +108,18 @@ class OutputRanges:
         for done, k in enumerate(waiting):
             if deadline.passed:
                 break
-            place = f"{done}/{len(waiting)} regions: " if len(waiting) > 1 else ""
-            self._bound_alone(k, place, deadline.share(max(1 / (len(waiting) - done), _LEAST_SHARE)))
+            progress = partial(self._report, done, len(waiting)) if len(waiting) > 1 else self.settings.progress
+            self._bound_alone(k, progress, deadline.share(max(1 / (len(waiting) - done), _LEAST_SHARE)))
         if deadline.passed and not deadline.is_set:  # by Ctrl-C
             self._on_batches("interval bounds", self._bound_by_ibp, is_late)
+
+    def _report(self, done: int, total: int, text: str) -> None:
+        self.settings.progress(counted(f"{done}/{total} regions: {text}", done, total))
 
     def _on_batches(self, text: str, work: Callable[[slice], None], stops: Callable[[], bool]) -> None:
         def run(span: slice) -> None:
             if not (self._is_closed or stops()):
-                self.settings.progress(f"{span.start}/{len(self.regions)} regions: {text}")
+                self._report(span.start, len(self.regions), text)
                 work(span)
 
         each_on_threads(run, self.regions.outer.batches(self.observed.layers))
@@ -169,11 +173,11 @@ class OutputRanges:
                 else:
                     self.refutations[span.start + row] = refutation
 
-    def _bound_alone(self, k: int, place: str, deadline: Deadline) -> None:
+    def _bound_alone(self, k: int, progress: Progress, deadline: Deadline) -> None:
         """Run the whole plan on region k."""
         settings = self.settings
         extremes = Extremes(self.observed.layers, self.regions[k], settings.tolerance, settings.seed, f"region {k}")
-        extremes.progress = lambda text: settings.progress(place + text)
+        extremes.progress = progress
         self._present = k, extremes
         run_plan(PLAN, extremes, deadline, extremes.report)
         if not np.isfinite(extremes.limits).all():

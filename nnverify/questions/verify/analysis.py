@@ -28,6 +28,7 @@ from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, run_on_queries
 from nnverify.prover.steps.bounding import is_large
 from nnverify.prover.threads import each_on_threads, threads
+from nnverify.questions.progress import counted
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.solvers import costs
@@ -64,6 +65,7 @@ class VerifyResult:
     notices: tuple[str, ...]
     _certificate: PropertyCertificate | None = field(compare=False)
     _assignment: str = ""  # the witness and its outputs, in the syntax of the property
+    _search_notices: tuple[str, ...] = ()  # the `notices` without those on how the models were read
 
     def save(self, path: PathLike) -> None:
         """Write a certificate of "sat" or "unsat", for `nnverify check`."""
@@ -100,7 +102,7 @@ def decided(
         network._require_agreement_at(search.samples())
 
     witness = search.witness
-    notices = [*network.notices, *stated.declared.notices]
+    notices = list(stated.declared.notices)
     if witness is not None:
         verdict = "sat"
         notices += [THIN_WITNESS] if search.segment else []
@@ -123,7 +125,8 @@ def decided(
     if witness is not None:
         outputs = network.real_outputs(witness[None])[0]
         assignment = stated.declared.assignment(witness, outputs)
-    return VerifyResult(verdict, witness, outputs, 0.0, tuple(map(worded, notices)), certificate, assignment)
+    all_notices = tuple(map(worded, [*network.notices, *notices]))
+    return VerifyResult(verdict, witness, outputs, 0.0, all_notices, certificate, assignment, tuple(notices))
 
 
 class _TooWide(Exception):
@@ -259,7 +262,8 @@ class _Search:
         cases = self.question.cases
         refuted = sum(len(cases[number].groups) for number in np.flatnonzero(self.bounds < 0))
         refuted += sum(len(query.groups) - len(query.open) for query in self.by_case.values())
-        self.progress(f"{refuted}/{sum(len(case.groups) for case in cases)} parts refuted; {step}{detail}")
+        total = sum(len(case.groups) for case in cases)
+        self.progress(counted(f"{refuted}/{total} parts refuted; {step}{detail}", refuted, total))
 
     def _query(self, case: Case) -> Query:
         question = self.question

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from nnverify.certificates.claims.property_wording import columns_text
-from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
 from nnverify.questions.calls import quiet
 from nnverify.questions.properties.deciding import Rule, require_agreement
@@ -16,9 +16,8 @@ from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.two_runs import Agreement
 from nnverify.questions.properties.writing import Statement
-from nnverify.questions.verify.analysis import Settings
+from nnverify.questions.settings import Settings
 from nnverify.readers.models.load import InputShape
-from nnverify.runs.workers import check_jobs, core_count
 
 _MOST_PLACED = 40  # features whose columns a notice lists
 Question = Rule | Monotonicity | Agreement
@@ -44,7 +43,7 @@ def prove(
     """
     if not isinstance(condition, Condition):
         raise InputError(f"a property is a condition on the terms of a Run, not a {type(condition).__name__}")
-    return _answered(lambda: Rule(Statement(condition._fails), _settings(seed, jobs, progress)), timeout)
+    return _answered(lambda: Rule(Statement(condition._fails), Settings.checked(seed, jobs, progress)), timeout)
 
 
 @quiet
@@ -73,7 +72,7 @@ def monotone(
 
     def ask() -> Monotonicity:
         run = Run(model, features, input_shape=input_shape)
-        return Monotonicity(run, feature, output, increasing, _settings(seed, jobs, progress))
+        return Monotonicity(run, feature, output, increasing, Settings.checked(seed, jobs, progress))
 
     return _answered(ask, timeout)
 
@@ -107,7 +106,7 @@ def fair(
     def ask() -> Agreement:
         first = Run(model, features, input_shape=input_shape)
         second, subject = first.changed(*names), f"inputs that differ only in {', '.join(names)}"
-        return Agreement(first, second, tolerance, subject, _settings(seed, jobs, progress))
+        return Agreement(first, second, tolerance, subject, Settings.checked(seed, jobs, progress))
 
     return _answered(ask, timeout)
 
@@ -134,14 +133,9 @@ def equivalent(
         first = Run(model, features, input_shape=input_shape)
         second = first.through(other, input_shape=input_shape)
         subject = f"on each input, {first._network.name} and {second._network.name}"
-        return Agreement(first, second, tolerance, subject, _settings(seed, jobs, progress))
+        return Agreement(first, second, tolerance, subject, Settings.checked(seed, jobs, progress))
 
     return _answered(ask, timeout)
-
-
-def _settings(seed: int, jobs: int | None, progress: Progress | None) -> Settings:
-    check_jobs(jobs)
-    return Settings("auto", "auto", checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
 
 
 def _answered(ask: Callable[[], Question], timeout: float | None) -> PropertyResult:

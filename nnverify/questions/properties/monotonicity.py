@@ -35,7 +35,7 @@ from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.sampling import Rows, best_row, inputs_at, pieces_at
 from nnverify.questions.properties.writing import Pieces, Statement
 from nnverify.questions.ranges.regions import stacked
-from nnverify.questions.verify.analysis import Settings
+from nnverify.questions.settings import Settings
 from nnverify.readers.models.classes import output_number
 from nnverify.spec.quantities import Quantities
 

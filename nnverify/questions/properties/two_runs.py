@@ -19,7 +19,7 @@ from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.sampling import Rows, best_row, outputs_at, pieces_at, sampled
 from nnverify.questions.properties.writing import Statement
-from nnverify.questions.verify.analysis import Settings
+from nnverify.questions.settings import Settings
 from nnverify.readers.models.classes import MultiLabel, require_classifier
 from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS
 from nnverify.spec.two_runs import are_one_function

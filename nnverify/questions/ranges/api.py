@@ -2,8 +2,7 @@
 
 import numbers
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
-from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.deadlines import Deadline, Progress
 from nnverify.decimals import rounded_up
 from nnverify.errors import InputError, worded
 from nnverify.names import PathLike
@@ -20,15 +19,15 @@ from nnverify.prover.plans.extremes import TOLERANCE
 from nnverify.prover.threads import threads
 from nnverify.questions.calls import reported
 from nnverify.questions.ranges.jacobians import JacobianRanges
-from nnverify.questions.ranges.outputs import FEWEST_BATCHED, OutputRanges, RangeSettings
+from nnverify.questions.ranges.outputs import FEWEST_BATCHED, OutputRanges
 from nnverify.questions.ranges.regions import Regions
 from nnverify.questions.ranges.result import BoundsResult, JacobianResult
+from nnverify.questions.settings import Settings
 from nnverify.readers.data.feature_names import by_name
 from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load
 from nnverify.reports.folders import keeping, report_folder
 from nnverify.reports.origin import current_origin
-from nnverify.runs.workers import check_jobs, core_count
 from nnverify.spec.quantities import Quantities
 
 _Result = TypeVar("_Result", BoundsResult, JacobianResult)
@@ -72,12 +71,15 @@ def bounds(
         out: a folder for the report.
     """
     began, deadline = time.monotonic(), Deadline(timeout)
-    settings = _settings(tolerance, seed, progress, bool(affine))
+    _check_tolerance(tolerance)
+    settings = Settings.checked(seed, jobs, progress)
     network = deadline.awaited(lambda: load(model, input_shape))
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     with report_folder(out, "bounds"):
-        with _working(jobs):
-            found = deadline.awaited(lambda: OutputRanges(network, quantities, regions, settings))
+        with threads(settings.jobs):
+            found = deadline.awaited(
+                lambda: OutputRanges(network, quantities, regions, tolerance, bool(affine), settings)
+            )
             found.run(deadline)
         result = _bounds_result(found, regions, time.monotonic() - began)
         rows = 0 if regions.is_single else slice(None)
@@ -144,14 +146,15 @@ def jacobian(
     `tolerance` is 1e-4 of an entry's largest size.
     """
     began, deadline = time.monotonic(), Deadline(timeout)
-    settings = _settings(tolerance, seed, progress)
+    _check_tolerance(tolerance)
+    settings = Settings.checked(seed, jobs, progress)
     network = deadline.awaited(lambda: load(model, input_shape))
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     if not regions.is_single:
         raise InputError("a Jacobian is bounded on one region at a time")
     with report_folder(out, "jacobian"):
-        with _working(jobs):
-            found = deadline.awaited(lambda: JacobianRanges(network, quantities, regions, settings))
+        with threads(settings.jobs):
+            found = deadline.awaited(lambda: JacobianRanges(network, quantities, regions, tolerance, settings))
             certificate = found.run(deadline)
         result = JacobianResult(
             lower=found.lower,
@@ -198,13 +201,6 @@ def _with_report(result: _Result, notices: list[str], network: Network, folder: 
     return result
 
 
-@contextmanager
-def _working(jobs: int | None) -> Iterator[None]:
-    check_jobs(jobs)
-    with threads(jobs or core_count()):
-        yield
-
-
 def _chosen_quantities(network: Network, output: Any, combinations: Any, scores: bool) -> Quantities:
     """Return the outputs, or the linear combinations of outputs, that the arguments ask for."""
     count = network.output_size if scores else network._real_output_size
@@ -224,10 +220,9 @@ def _chosen_quantities(network: Network, output: Any, combinations: Any, scores:
     return Quantities(outputs, rows, bool(scores))
 
 
-def _settings(tolerance: float | None, seed: int, progress: Progress | None, affine: bool = False) -> RangeSettings:
+def _check_tolerance(tolerance: float | None) -> None:
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < np.inf):
         raise InputError(f"the tolerance must be a positive number, not {tolerance}")
-    return RangeSettings(tolerance, checked_seed(seed), progress or (lambda text: None), affine)
 
 
 def _notices(network: Network, of_scores: bool) -> list[str]:

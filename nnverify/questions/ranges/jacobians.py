@@ -21,8 +21,8 @@ from nnverify.prover.plans.extremes import stated
 from nnverify.prover.poles import slope_notices
 from nnverify.questions.progress import counted
 from nnverify.questions.ranges.ibp import ibp_steps
-from nnverify.questions.ranges.outputs import RangeSettings
 from nnverify.questions.ranges.regions import Regions
+from nnverify.questions.settings import Settings
 from nnverify.solvers import costs
 from nnverify.spec.quantities import Quantities
 
@@ -40,8 +40,10 @@ class JacobianRanges:
     (output, input).
     """
 
-    def __init__(self, network: Network, quantities: Quantities, region: Regions, settings: RangeSettings) -> None:
-        self.network, self.quantities, self.settings = network, quantities, settings
+    def __init__(
+        self, network: Network, quantities: Quantities, region: Regions, tolerance: float | None, settings: Settings
+    ) -> None:
+        self.network, self.quantities, self.tolerance, self.settings = network, quantities, tolerance, settings
         self.regions, self.layers = region.by_categories(_MOST_PIECES)[0], quantities.layers(network)
         self.inputs, shape = np.arange(network.input_size), (self.layers[-1].size, network.input_size)
         widest = max(network.input_size, *(layer.size for layer in self.layers))
@@ -116,7 +118,7 @@ class JacobianRanges:
         return least, np.fmax.reduce([nothing, *(search.most for search in searches)])
 
     def _unit(self, least: Array, most: Array) -> Array:
-        return np.asarray(self.settings.tolerance or _TOLERANCE * _entry_sizes(least, most) + NEAR_ZERO)
+        return np.asarray(self.tolerance or _TOLERANCE * _entry_sizes(least, most) + NEAR_ZERO)
 
     def _wanted(self) -> Wanted:
         """Return the bounds to aim at: within the tolerance of the derivatives seen, and of any sign they share."""

@@ -3,7 +3,6 @@
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -36,6 +35,7 @@ from nnverify.prover.threads import each_on_threads
 from nnverify.questions.progress import counted
 from nnverify.questions.ranges.ibp import ibp_steps
 from nnverify.questions.ranges.regions import Regions
+from nnverify.questions.settings import Settings
 from nnverify.solvers.passes import Passes
 from nnverify.spec.quantities import Quantities
 
@@ -48,14 +48,6 @@ _LEAST_SHARE = 0.02  # of the time that is left, for one region
 _CURVE_SPARE = 1e-13  # another machine may round a curve differently
 
 
-@dataclass(frozen=True)
-class RangeSettings:
-    tolerance: float | None
-    seed: int
-    progress: Progress
-    affine: bool = False
-
-
 class OutputRanges:
     """The search for the ranges of some quantities on all regions.
 
@@ -64,9 +56,17 @@ class OutputRanges:
     categories. It is then their owner.
     """
 
-    def __init__(self, network: Network, quantities: Quantities, regions: Regions, settings: RangeSettings) -> None:
-        self.network, self.quantities, self.settings = network, quantities, settings
-        self.regions, self.owners = regions.by_categories(0 if settings.affine else _MOST_PIECES)
+    def __init__(
+        self,
+        network: Network,
+        quantities: Quantities,
+        regions: Regions,
+        tolerance: float | None,
+        affine: bool,
+        settings: Settings,
+    ) -> None:
+        self.network, self.quantities, self.tolerance, self.settings = network, quantities, tolerance, settings
+        self.regions, self.owners = regions.by_categories(0 if affine else _MOST_PIECES)
         self.observed = quantities.observed(network)
         shape = (len(self.regions), 2 * self.observed.size)
         entries = shape[0] * shape[1] * network.input_size
@@ -77,7 +77,7 @@ class OutputRanges:
         self.refutations = dict.fromkeys(range(shape[0]), Refutation((), (None,) * shape[1]))
         self.notices = set[str]()
         self.affine: AffineLimits | None = None
-        if settings.affine:
+        if affine:
             self.affine = AffineLimits(np.zeros((shape[0], shape[1] * network.input_size)), np.full(shape, np.inf))
         self._present: tuple[int, Extremes] | None = None
         self._lock, self._is_closed = threading.Lock(), False  # work that was given up must change nothing
@@ -127,7 +127,7 @@ class OutputRanges:
     def _worth_more(self, deadline: Deadline) -> list[int]:
         """Return the regions to go on with after CROWN, the widest gap first."""
         gaps = (self.limits - self.of_owners(self.attained)[self.owners]).max(axis=1)
-        widest = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > (self.settings.tolerance or 0))].tolist()
+        widest = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > (self.tolerance or 0))].tolist()
         if deadline.is_set:
             return widest
         if self.owners[-1] + 1 < FEWEST_BATCHED:
@@ -152,9 +152,9 @@ class OutputRanges:
     def misses_tolerance(self) -> Array:
         """Return a mask of the ends of each owner whose gap is wider than the tolerance."""
         attained = self.of_owners(self.attained)
-        return ~(
-            self.of_owners(self.limits) - attained <= allowed_gaps(attained, self.settings.tolerance)
-        ) | ~np.isfinite(attained)
+        return ~(self.of_owners(self.limits) - attained <= allowed_gaps(attained, self.tolerance)) | ~np.isfinite(
+            attained
+        )
 
     def _keep(self, span: slice, limits: Array, refutation: Refutation | None, attained: Array, points: Array) -> None:
         """Keep the bounds and attained values that are better.
@@ -175,8 +175,7 @@ class OutputRanges:
 
     def _bound_alone(self, k: int, progress: Progress, deadline: Deadline) -> None:
         """Run the whole plan on region k."""
-        settings = self.settings
-        extremes = Extremes(self.observed.layers, self.regions[k], settings.tolerance, settings.seed, f"region {k}")
+        extremes = Extremes(self.observed.layers, self.regions[k], self.tolerance, self.settings.seed, f"region {k}")
         extremes.progress = progress
         self._present = k, extremes
         run_plan(PLAN, extremes, deadline, extremes.report)

@@ -23,12 +23,12 @@ from nnverify.network.layers import require_relus, steep_names
 from nnverify.prover.attacks.moves import representable
 from nnverify.prover.plans.verify import FIRST_LOOK, plan
 from nnverify.prover.poles import pole_notices
-from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, run_on_queries
 from nnverify.prover.steps.bounding import is_large
 from nnverify.prover.threads import each_on_threads, threads
 from nnverify.questions.progress import counted
+from nnverify.questions.settings import Settings
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.solvers import costs
@@ -78,15 +78,6 @@ class VerifyResult:
 
     def __repr__(self) -> str:
         return f"VerifyResult({self.verdict}, {self.seconds:.2f} s)"
-
-
-@dataclass(frozen=True)
-class Settings:
-    method: Method | str
-    solver: str
-    seed: int
-    jobs: int
-    progress: Progress
 
 
 def decided(

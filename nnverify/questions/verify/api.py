@@ -5,20 +5,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import ReportError
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.questions.calls import reported
-from nnverify.questions.verify.analysis import Settings, VerifyResult, decided
+from nnverify.questions.settings import Settings
+from nnverify.questions.verify.analysis import VerifyResult, decided
 from nnverify.questions.verify.real_witnesses import with_real_witness
 from nnverify.readers.models.load import InputShape, load
 from nnverify.readers.properties.vnnlib import Property, read_property
 from nnverify.reports.folders import keeping, report_folder
 from nnverify.reports.origin import current_origin
-from nnverify.runs.workers import check_jobs, core_count
-from nnverify.solvers.conic.choice import check_solver
 
 _CUT_OFF = "the time limit passed in a step that cannot be stopped"
 
@@ -55,10 +54,7 @@ def verify(
     """
     began = time.monotonic()
     deadline = Deadline(timeout)
-    check_jobs(jobs)
-    check_solver(solver)
-    chosen = named_method(method, ("auto", "linear"))
-    settings = Settings(chosen, solver, checked_seed(seed), jobs or core_count(), progress or (lambda text: None))
+    settings = Settings.checked(seed, jobs, progress, named_method(method, ("auto", "linear")), solver)
     asked = list[tuple[Network, Property]]()
 
     def decide() -> VerifyResult:

@@ -1,7 +1,6 @@
 """`nnverify lipschitz`."""
 
 import time
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -76,26 +75,22 @@ def command(**given: Any) -> None:
     """
     deadline = Deadline(given["timeout"])
     from nnverify.prover.polynomial.methods import named_method
-    from nnverify.questions.lipschitz.analysis import Request
 
     method = named_method(given.pop("method"), _METHODS, **options.method_settings(given))
     flags = SimpleNamespace(**given)
     _require_compatible_flags(flags)
-    request = Request(
-        output=flags.outputs,
-        margin="all" if flags.all_margins else flags.margins,
-        joint=flags.joint,
-        after_final=flags.after_final or None,
-        euclidean=flags.norm == "2",
-        method=method,
-        solver=flags.solver,
-        presolve=not flags.no_presolve,
-        seed=flags.seed,
-    )
+    arguments = {
+        "output": flags.outputs,
+        "margin": "all" if flags.all_margins else flags.margins,
+        "after_final": flags.after_final or None,
+        "method": method,
+        "presolve": not flags.no_presolve,
+        **{name: given[name] for name in ("joint", "norm", "solver", "seed", "jobs", "out")},
+    }
     if flags.data or len(flags.radius or ()) > 1:
-        _bound_many(flags, request)
+        _bound_many(flags, arguments)
     else:
-        _bound_one(flags, request, deadline)
+        _bound_one(flags, arguments, deadline)
 
 
 def _require_compatible_flags(flags: SimpleNamespace) -> None:
@@ -127,18 +122,24 @@ def _inputs(flags: SimpleNamespace) -> Any:
     return fitted(data, network, preparation)
 
 
-def _bound_many(flags: SimpleNamespace, request: Any) -> None:
-    from nnverify.questions.lipschitz.local import COLUMNS, surveyed
+def _bound_many(flags: SimpleNamespace, arguments: dict[str, Any]) -> None:
+    from nnverify.questions.lipschitz.local import COLUMNS, ReadInputs, local_lipschitz
     from nnverify.readers.data.description import described
-    from nnverify.runs.workers import Workers
 
     began = time.monotonic()
     points = _inputs(flags)
     output.print_description(points.data.name, described(points.data, points.scale, None))
 
     def work(progress: Progress) -> Any:
-        workers = Workers(flags.jobs, flags.scheduler)
-        return surveyed(points, request, flags.radius, flags.timeout, flags.out, workers, progress, began)
+        return local_lipschitz(
+            points.network,
+            ReadInputs(points, began),
+            radius=flags.radius,
+            timeout=flags.timeout,
+            scheduler=flags.scheduler,
+            progress=progress,
+            **arguments,
+        )
 
     def present(result: Any) -> None:
         output.notify(result.notices)
@@ -155,12 +156,17 @@ def _bound_many(flags: SimpleNamespace, request: Any) -> None:
         output.answer(work, present, flags.out)
 
 
-def _bound_one(flags: SimpleNamespace, request: Any, deadline: Deadline) -> None:
-    from nnverify.questions.lipschitz.api import bounded
+def _bound_one(flags: SimpleNamespace, arguments: dict[str, Any], deadline: Deadline) -> None:
+    from nnverify.questions.lipschitz.api import lipschitz
 
     with output.progress():
         network, region = deadline.awaited(lambda: _region(flags))
-    request = replace(request, region=region, threads=flags.jobs)
+
+    def work(progress: Progress) -> Any:
+        timeout = None if flags.timeout is None else deadline.remaining
+        return lipschitz(
+            network, region=region, region_text=_place(flags), timeout=timeout, progress=progress, **arguments
+        )
 
     def present(result: Any) -> None:
         output.notify(result.notices)
@@ -172,7 +178,7 @@ def _bound_one(flags: SimpleNamespace, request: Any, deadline: Deadline) -> None
         if flags.certificate:
             result.save(flags.certificate)
 
-    output.answer(lambda show: bounded(network, request, deadline, show, flags.out, _place(flags)), present, flags.out)
+    output.answer(work, present, flags.out)
 
 
 def _region(flags: SimpleNamespace) -> tuple[Any, Any]:

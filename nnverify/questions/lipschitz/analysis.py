@@ -1,6 +1,5 @@
 """`lipschitz`: how steep can a network be?"""
 
-import os
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -34,6 +33,7 @@ from nnverify.questions.lipschitz.real_outputs import MOST_STARTS, RealSlopes, s
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
 from nnverify.questions.lipschitz.snapshot import Snapshot, stated_group
 from nnverify.questions.lipschitz.targets import Targets, chosen_groups
+from nnverify.runs.workers import core_count
 from nnverify.solvers.conic.choice import check_solver
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.pools import one_pool
@@ -65,7 +65,7 @@ class Request:
     presolve: bool = True
     witness: bool = True
     seed: int = 0
-    threads: int | None = None  # by default one per core
+    jobs: int | None = None  # threads; by default one per core
 
 
 class LipschitzRun:
@@ -81,7 +81,7 @@ class LipschitzRun:
         self.request = request
         self.deadline = deadline
         self.progress = progress
-        self.threads = request.threads or os.cpu_count() or 1
+        self.threads = request.jobs or core_count()
         final, wanted = network.final, request.after_final
         if wanted is None:
             wanted = final is not None and final.name == "Tanh"

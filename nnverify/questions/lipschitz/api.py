@@ -22,6 +22,7 @@ from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load
 from nnverify.reports.folders import keeping, report_folder
 from nnverify.reports.origin import current_origin
+from nnverify.runs.workers import check_jobs
 
 
 @reported
@@ -45,6 +46,8 @@ def lipschitz(
     out: PathLike | None = None,
     mean: Any = None,
     std: Any = None,
+    jobs: int | None = None,
+    region_text: str | None = None,
 ) -> LipschitzResult:
     """Prove how much outputs can change per unit of input, and find inputs where they nearly do.
 
@@ -68,8 +71,11 @@ def lipschitz(
         progress: called with a short text at each stage.
         out: a folder for the report.
         mean, std: the model gets (x - mean) / std, as in `certify`. Regions and bounds are in the units of x.
+        jobs: threads; by default one per core.
+        region_text: how the report describes the region, such as "near the first test image".
     """
     deadline = Deadline(timeout)
+    check_jobs(jobs)
     request = Request(
         output=output,
         margin=margin,
@@ -81,11 +87,25 @@ def lipschitz(
         presolve=bool(presolve),
         witness=witness,
         seed=checked_seed(seed),
+        jobs=jobs,
     )
     network = deadline.awaited(lambda: load(model, input_shape))
     request = replace(request, region=None if region is None else fitted_region(region, network))
     network = normalised(network, region_layout(region, network), mean, std)
-    return bounded(network, request, deadline, progress or (lambda text: None), out)
+    network, request = with_class_places(network, request)
+    with report_folder(out, "lipschitz"):
+        run = deadline.awaited(lambda: LipschitzRun(network, request, deadline, progress or (lambda text: None)))
+        run.work()
+        result = run.result()
+        if out is not None:
+            from nnverify.questions.lipschitz.report import lipschitz_report  # matplotlib is slow to import
+
+            region = request.region
+            place = region_text or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
+            with keeping(result):
+                report = lipschitz_report(Survey.single(network, request, result, place))
+                report.write(out, current_origin(), result.save)
+    return result
 
 
 def with_class_places(network: Network, request: Request) -> tuple[Network, Request]:
@@ -104,23 +124,3 @@ def with_class_places(network: Network, request: Request) -> tuple[Network, Requ
     request = replace(request, output=places(request.output), margin=margin)
     notices = [f"the class {name} is output {place}" for name, place in moved.items() if name != place]
     return replace(network, notices=(*network.notices, *notices)), request
-
-
-def bounded(
-    network: Network, request: Request, deadline: Deadline, progress: Progress, out: PathLike | None, place: str = ""
-) -> LipschitzResult:
-    """Bound the constants on one region, and write the report. `place` describes the region in the report."""
-    network, request = with_class_places(network, request)
-    with report_folder(out, "lipschitz"):
-        run = deadline.awaited(lambda: LipschitzRun(network, request, deadline, progress))
-        run.work()
-        result = run.result()
-        if out is not None:
-            from nnverify.questions.lipschitz.report import lipschitz_report  # matplotlib is slow to import
-
-            region = request.region
-            place = place or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
-            with keeping(result):
-                report = lipschitz_report(Survey.single(network, request, result, place))
-                report.write(out, current_origin(), result.save)
-    return result

@@ -1,11 +1,11 @@
 """The public function `local_lipschitz`, which bounds Lipschitz constants around each input of a data set."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,6 +73,13 @@ class LocalLipschitzResult(Survey):
         return html_table(COLUMNS, self._cells(), self.notices)
 
 
+class ReadInputs(NamedTuple):
+    """Inputs that the command has read itself, since they may be a centre and since it prints their description."""
+
+    points: Inputs
+    began: float  # when the reading began, which counts against the time limit
+
+
 @reported
 def local_lipschitz(
     model: Any,
@@ -94,6 +101,7 @@ def local_lipschitz(
     drop_columns: Any = None,
     method: Method | str = "auto",
     solver: str = "auto",
+    presolve: bool = True,
     timeout: float | None = None,
     out: PathLike | None = None,
     jobs: int | None = None,
@@ -104,8 +112,8 @@ def local_lipschitz(
 ) -> LocalLipschitzResult:
     """Bound the Lipschitz constants within a radius, or several, of each input.
 
-    The targets and the method are chosen as in `lipschitz`. The data, the workers and `out` are as in `certify`; any
-    labels are left aside. `timeout` is for each input and radius.
+    The targets, the method and `presolve` are as in `lipschitz`. The data, the workers and `out` are as in `certify`;
+    any labels are left aside. `timeout` is for each input and radius, and reading the data counts against it.
     """
     began = time.monotonic()
     request = Request(
@@ -116,36 +124,23 @@ def local_lipschitz(
         euclidean=is_euclidean(norm),
         method=named_method(method, BUILT_IN_METHODS),
         solver=solver,
+        presolve=bool(presolve),
         seed=checked_seed(seed),
     )
-    reading = Reading.of(None, label_column, drop_columns, rows=rows, labels_are_optional=True)
-    network, data = read_for(model, input_shape, inputs, reading)
-    points = fitted(data, network, Preparation(scale=scale, mean=mean, std=std, clip=clip, channels=channels))
-    workers = Workers(jobs, scheduler)
-    return surveyed(points, request, radius, timeout, out, workers, progress or (lambda text: None), began)
-
-
-def surveyed(
-    points: Inputs,
-    request: Request,
-    radius: float | Sequence[float],
-    timeout: float | None,
-    out: PathLike | None,
-    workers: Workers,
-    progress: Callable[[str], None],
-    began: float,
-) -> LocalLipschitzResult:
-    """Bound the Lipschitz constants around inputs that are already read, and write the report.
-
-    The time since the reading `began` counts against the time limits of the regions.
-    """
-    check_jobs(workers.jobs)
+    if isinstance(inputs, ReadInputs):
+        points, began = inputs
+    else:
+        reading = Reading.of(None, label_column, drop_columns, rows=rows, labels_are_optional=True)
+        network, data = read_for(model, input_shape, inputs, reading)
+        points = fitted(data, network, Preparation(scale=scale, mean=mean, std=std, clip=clip, channels=channels))
+    check_jobs(jobs)
+    report = progress or (lambda text: None)
     (network, request), radii = with_class_places(points.network, request), checked_radii(radius)
     if not radii or points.features:
         raise InputError("a Lipschitz bound needs radii that are numbers, and one clip range for all features")
     # This finds a fault in the request before any worker starts.
     first = region_around(points[0], radii[0], request.euclidean, points.clip)
-    asked = LipschitzRun(network, replace(request, region=first, witness=False), Deadline(), progress).result()
+    asked = LipschitzRun(network, replace(request, region=first, witness=False), Deadline(), report).result()
     method = request.method if isinstance(request.method, str) else repr(request.method)
     settings = RunSettings(
         model_sha256=model_hash(network),
@@ -165,14 +160,14 @@ def surveyed(
         network = network if journal is None else journal.format.laid_out(network)
 
         def show_rows(text: str) -> None:
-            progress(counted(text, len(run.records), len(points)))
+            report(counted(text, len(run.records), len(points)))
 
-        run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, workers, show_rows)
+        run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, Workers(jobs, scheduler), show_rows)
         run.resume()
         run.audit(run.rows, lambda record: record if record.holds_for(network) else None)
         if timeout is not None:
             timeout = max(0.0, timeout - (time.monotonic() - began) / (len(points) * len(radii)))
-        surveyor = Surveyor(network.without_runtime(), replace(request, threads=1), radii, points.clip, timeout)
+        surveyor = Surveyor(network.without_runtime(), replace(request, jobs=1), radii, points.clip, timeout)
         records = run.finish(surveyor, lambda place: (run.rows[place], points[place]))
         notices = [*network.notices, *points.notices]
         notices += [notice for record in records for finding in record.findings for notice in finding.notices]
@@ -192,7 +187,7 @@ def surveyed(
         if out is not None:
             from nnverify.questions.lipschitz.report import lipschitz_report  # matplotlib is slow to import
 
-            progress("writing the report")
+            report("writing the report")
             with keeping(result):
                 lipschitz_report(result).write(out, current_origin(), result.save_certificate)
     return result

@@ -82,7 +82,12 @@ def test_bad_input_is_one_message(cli, model, monkeypatch, arguments, message):
 
 def test_ctrl_c_gives_the_best_bound_so_far(cli, model, monkeypatch):
     assert threading.current_thread() is threading.main_thread()
-    monkeypatch.setattr(lipschitz, "steep_inputs", lambda *_: (os.kill(os.getpid(), signal.SIGINT), time.sleep(0.05)))
+
+    def interrupt(attempt, deadline):
+        os.kill(os.getpid(), signal.SIGINT)
+        time.sleep(0.05)
+
+    monkeypatch.setattr(lipschitz, "steep_inputs", interrupt)
     bound = cli.json("lipschitz", model, "--output", 0, "--clip", -1, 1, "--timeout", 1000)["bounds"][0]
     assert bound["method"] in ("shor", "absolute product") and bound["lower"] <= bound["upper"]
 

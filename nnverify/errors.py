@@ -10,17 +10,17 @@ _FLAGS = (
 )
 _ARGUMENTS = {"--no-clip": "clip=None", "--clip LO HI": "clip=(LO, HI)", "--clip 0 1": "clip=(0, 1)"}
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_ESCAPED_BYTES = 0xDC00  # where Python puts them
+_ESCAPED_BYTES = 0xDC00  # Python decodes a byte that is not UTF-8 to this code plus the byte
 is_command_line = ContextVar("is_command_line", default=False)
 
 
 def quoted(text: str) -> str:
-    """A piece of the user's file, short enough for a message."""
+    """Quote a piece of the user's file, cut short enough for a message."""
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 
 def printable(text: str) -> str:
-    """Control characters, and the bytes of a name that is not UTF-8, are written as escapes. Line breaks stay."""
+    """Escape control characters, and the bytes of a name that is not UTF-8. Line breaks stay."""
     return _UNPRINTABLE.sub(lambda found: _escape(ord(found[0])), text)
 
 
@@ -30,7 +30,7 @@ def _escape(code: int) -> str:
 
 
 def worded(text: str) -> str:
-    """Messages are written with flags. In Python they name the arguments instead."""
+    """Replace the command-line flags in a message by the names of Python's arguments, unless a command is running."""
     if is_command_line.get():
         return text
     for flag, argument in _ARGUMENTS.items():

@@ -20,7 +20,7 @@ _MOST_EMPTY_ROWS = 2**20
 
 
 def unpacked(value: Any, data: bytes) -> Any:
-    """Raises ValueError for an array that the data does not hold."""
+    """Replace each array reference in a JSON value by its array. Raise ValueError if the data does not hold it."""
     if isinstance(value, list):
         return [unpacked(entry, data) for entry in value]
     if not isinstance(value, dict):
@@ -38,7 +38,7 @@ def unpacked(value: Any, data: bytes) -> Any:
 
 
 def read_archive(path: PathLike) -> tuple[int, dict[str, Any]]:
-    """The format, and the other fields with their arrays in place."""
+    """Return a certificate's format, and its other fields with their arrays in place."""
     try:
         with zipfile.ZipFile(path) as archive:
             document = json.loads(_member(archive, "certificate.json", MAX_DOCUMENT))

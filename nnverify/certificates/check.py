@@ -103,9 +103,9 @@ def check(
     if data is None and any(option is not None for option in for_data):
         raise InputError("labels, columns, classes, channels and a scale go with the data to check against")
     extras = (("data", data, "certify"), ("a property", property, "verify"), ("networks", networks or None, "verify"))
-    for name, given, taker in extras:
-        if given is not None and kind != taker and (name, kind) != ("data", _LOCAL):
-            raise InputError(f"{certificate}: it is from {kind}, and only one from {taker} is checked against {name}")
+    for name, given, command in extras:
+        if given is not None and kind != command and (name, kind) != ("data", _LOCAL):
+            raise InputError(f"{certificate}: it is from {kind}, and only one from {command} is checked against {name}")
     if data is not None or property is not None:  # the readers of data would delay every other check
         from nnverify.certificates.sources import model_and_data, same_data, same_property
     title, other_model, notices = "", "", tuple[str, ...]()
@@ -165,6 +165,7 @@ def _proved(stored: Any, subjects: list[Any], arithmetic: Arithmetic) -> list[st
 
 
 def _other_networks(claim: Any, given: Mapping[str, Any], stored_format: StoredFormat) -> dict[str, Network]:
+    """Load the further networks of a property, and confirm that they are those that the claim names."""
     for name in dict(claim.networks).keys() ^ given.keys():
         fault = f"no network {quoted(name)}" if name in given else f"the network {quoted(name)} too; give its model"
         raise InputError(f"the certificate is about {fault}")
@@ -178,6 +179,7 @@ def _other_networks(claim: Any, given: Mapping[str, Any], stored_format: StoredF
 
 
 def _exact_arithmetic(subject: Any) -> Arithmetic:
+    """Return the rational arithmetic, or raise `InputError` if the exact check cannot take this subject."""
     if isinstance(subject, Network):
         require_relus(subject.layers, "the exact check")
         size = subject.input_size + sum(subject.hidden_sizes) + subject.output_size

@@ -28,7 +28,7 @@ def save_certificate(certificate: Any, path: PathLike, network: Network | None =
 
 
 def plain(value: Any, hint: Any = None) -> Any:
-    """The JSON value that `parsed` reads back, with arrays left as they are."""
+    """Convert a value to the JSON value that `parsed` reads back, with arrays left as they are."""
     if dataclasses.is_dataclass(value):
         cls: Any = type(value)
         fields = {name: plain(getattr(value, name), field_hint) for name, field_hint in field_hints(cls).items()}
@@ -47,7 +47,7 @@ def plain(value: Any, hint: Any = None) -> Any:
 
 
 def packed(value: Any) -> tuple[Any, bytes]:
-    """A JSON value in which each array has become {"array": [type, offset, *shape]}, and the arrays' bytes."""
+    """Return the JSON value with each array replaced by {"array": [type, offset, *shape]}, and the arrays' bytes."""
     data, references = io.BytesIO(), {}
 
     def without_arrays(item: Any) -> Any:
@@ -73,6 +73,7 @@ def _is_archive(path: Path) -> bool:
 
 
 def require_room_for_archive(path: PathLike) -> None:
+    """Raise an error if writing to this path would replace something that is not a certificate."""
     require_replaceable(path, "a certificate", _is_archive)
 
 

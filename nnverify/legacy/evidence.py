@@ -23,7 +23,7 @@ class ShorEvidence:
 
 @dataclass(frozen=True)
 class Restart:
-    """Forget all ranges."""
+    """A step that forgets all ranges."""
 
     KIND: ClassVar = "restart"
 

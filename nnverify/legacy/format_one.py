@@ -31,12 +31,15 @@ def migrated(fields: Plain, network: Network) -> Plain:
 
 
 def migrated_network(network: Network) -> Network:
-    """Format 1 folded every weight, and its evidence is laid out for the ranges that this gives."""
+    """Return the network with every weight folded into a matrix.
+
+    Format 1 did so, and its evidence is laid out for the ranges that this gives.
+    """
     return replace(network, layers=as_matrices(network.layers))
 
 
 def migrated_refutation(refutation: Plain, network: Network) -> Plain:
-    """Independent presolves become one list of steps, with a restart between them."""
+    """Join a refutation's independent presolves into one list of steps, with a restart between them."""
     rest = dict(refutation)
     steps = list[Plain]()
     ends = {}
@@ -75,7 +78,7 @@ def _with_shor_rows(step: Plain) -> Plain:
 
 
 def _moved(evidence: Plain, name: str, *keys: str) -> Plain:
-    """The same fields, with these gathered under a name."""
+    """Return the same fields, with those in `keys` nested under `name`."""
     inner = {key: evidence[key] for key in keys}
     return {key: value for key, value in evidence.items() if key not in keys} | {name: inner}
 

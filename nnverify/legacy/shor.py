@@ -1,10 +1,10 @@
-"""From multipliers of Shor's relaxation, as format 1 stores them, to an upper bound on an output of a network.
+"""Bound an output of a network from the multipliers of Shor's relaxation, as format 1 stores them.
 
 Primal: maximise the output of a `ReluSystem` over t in the unit box or ball, and h = relu(z).
 Dual: add inputs (1 - t^2) + gates h (z - h) + on_input z - on_output h to the output, with the least constant that
 keeps the last two terms from being negative. A ball has one multiplier in `inputs`.
 
-The Lagrangian is a t_i^2 apart from terms linear in t, so t is maximised out in closed form. What is left is a
+In t, the Lagrangian has only squares t_i^2 and linear terms, so t is maximised out in closed form. What is left is a
 quadratic in the outputs h of the neurons with a positive gate multiplier, and linear in the others.
 """
 
@@ -23,7 +23,10 @@ _LARGEST = 1e80
 
 
 def relu_bound(bounds: NeuronBounds, row: Affine, packed: Array) -> float:
-    """`packed` holds gates, on_input and on_output, one per unstable neuron each, and then inputs."""
+    """Bound the row from above.
+
+    `packed` holds gates, on_input and on_output, one per unstable neuron each, and then inputs.
+    """
     system = ReluSystem.of(bounds, row)
     if bounds.arithmetic.is_exact:
         from nnverify.legacy.exact_shor import exact_system_bound  # it needs python-flint
@@ -33,7 +36,7 @@ def relu_bound(bounds: NeuronBounds, row: Affine, packed: Array) -> float:
 
 
 def admissible(system: ReluSystem, packed: Array) -> tuple[Array, Array, Array, Array]:
-    """Finite multipliers of the right sizes and signs: inputs, gates, on_input and on_output."""
+    """Unpack finite multipliers of the right sizes and signs: inputs, gates, on_input and on_output."""
     count = len(system.lower)
     values = np.zeros(3 * count + (1 if system.ball else system.inputs))
     given = packed[: len(values)].astype(float)
@@ -43,6 +46,7 @@ def admissible(system: ReluSystem, packed: Array) -> tuple[Array, Array, Array, 
 
 
 def system_bound(system: ReluSystem, packed: Array) -> float:
+    """Bound the maximum of the Lagrangian in floating point, with an allowance for rounding."""
     inputs = system.inputs
     count = len(system.lower)
     weights, gates, on_input, on_output = admissible(system, packed)

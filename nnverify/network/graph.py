@@ -20,7 +20,7 @@ from nnverify.network.layers import Affine, Layers
 
 
 def as_floats(values: Any, what: str) -> Array:
-    """An array, nested list or torch tensor as float64."""
+    """Convert an array, nested list or torch tensor to float64. `what` names it in an error."""
     require_ieee_mode()
     if hasattr(values, "detach"):
         values = values.detach().cpu().double().numpy()
@@ -41,14 +41,17 @@ class Port:
 
 
 def shapes_agree(first: Sequence[int], second: Sequence[int]) -> bool:
-    """Whether one shape is the other with some neighbouring axes merged, so that their entries are in one order."""
+    """Return whether one shape is the other with some neighbouring axes merged, so their entries are in one order."""
     theirs, ours = ({1, *itertools.accumulate(sizes, operator.mul)} for sizes in (first, second))
     return math.prod(first) == math.prod(second) and (theirs <= ours or ours <= theirs)
 
 
 @dataclass(frozen=True)
 class LiteralForm:
-    """The layers that a model gives if each operator is lowered where it stands. They are `read` only on demand."""
+    """The unfused layers, which a model gives if each operator is lowered where it stands.
+
+    They are `read` only on demand.
+    """
 
     hidden_sizes: tuple[int, ...]
     read: Callable[[], tuple[Affine, ...]] | None
@@ -74,8 +77,8 @@ class Network:
     with_whole_batch: Callable[[], "Network"] | None = None  # if one row of a fixed batch was read
     normalisation: Any = None  # if the layers begin with one that the model itself does not have
     features: tuple[Feature, ...] = ()  # if the model names its inputs
-    _literal: LiteralForm | None = None  # if the layers differ from those
-    _is_literal: bool = False  # if those have replaced the layers that `load` gives
+    _literal: LiteralForm | None = None  # the unfused layers, if they differ from `layers`
+    _is_literal: bool = False  # if the unfused layers have replaced those that `load` gives
     _with_rows: Callable[[int], "Network"] | None = None  # for a whole batch, if the model leaves its size open
     _compare: Callable[[Array], None] | None = None  # raises `InputError` if its runtime disagrees at these inputs
     _earlier_sha256: Callable[[], str] | None = None  # in formats 1 and 2, if it may fit another function too
@@ -104,7 +107,7 @@ class Network:
         return self.input_type if np.issubdtype(self.input_type, np.floating) else np.float32
 
     def _literally(self) -> "Network":
-        """The same function, in the layers that the evidence of formats 1 and 2 is laid out for."""
+        """Return the same function in unfused layers, which the evidence of formats 1 and 2 is laid out for."""
         if self._literal is None:
             return self
         assert self._literal.read is not None
@@ -118,7 +121,7 @@ class Network:
         )
 
     def _rewritten(self, change: Callable[[Layers], tuple[Affine, ...]], **fields: Any) -> "Network":
-        """With this change to its layers, and to the literal ones. It may add hidden layers at the end."""
+        """Return a copy with `change` applied to the layers, fused and unfused. It may add hidden layers at the end."""
         layers, literal = change(self.layers), self._literal
         if literal is not None:
             added = (layer.size for layer in layers[len(self.layers) - 1 : -1])
@@ -126,17 +129,20 @@ class Network:
         return replace(self, layers=layers, _literal=literal, **fields)
 
     def _require_agreement_at(self, points: Array) -> None:
-        """A user's inputs may reach parts of the model that the test inputs of its reading did not."""
+        """Raise `InputError` if the model's runtime disagrees with the layers at these points.
+
+        A user's inputs may reach parts of the model that the test inputs of its reading did not.
+        """
         if self._compare is not None:
             self._compare(points)
 
     def __call__(self, batch: ArrayLike) -> Array:
-        """The model's outputs, of shape (N, outputs), for N inputs that are flat or in the model's own shape."""
+        """Return the model's outputs, of shape (N, outputs), for N inputs that are flat or in the model's own shape."""
         scores = self.scores(batch)
         return scores if self.final is None else self.final(scores)
 
     def scores(self, batch: ArrayLike) -> Array:
-        """The values that go into a final Softmax, LogSoftmax, Sigmoid or Tanh. Without one, they are the outputs."""
+        """Return the inputs of a final Softmax, LogSoftmax, Sigmoid or Tanh. Without one, they are the outputs."""
         values = as_floats(batch, "the batch")
         size = self.input_size
         if values.size != size and (values.ndim < 2 or math.prod(values.shape[1:]) != size):
@@ -150,17 +156,17 @@ class Network:
             raise InputError(f"{what} has shape {shape}, but {self.name} takes {self.input_shape}{advice}")
 
     def replay(self, points: Array) -> Array:
-        """The scores as the model's own runtime computes them."""
+        """Return the scores as the model's own runtime computes them."""
         return self.scores(points) if self.original is None else self.original(points)
 
     def real_outputs(self, points: Array) -> Array:
-        """The outputs as the model's own runtime computes them, with any final operator."""
+        """Return the outputs as the model's own runtime computes them, with any final operator."""
         if self.final is None:
             return self.replay(points)
         return self(points) if self.final.original is None else self.final.original(points)
 
     def without_runtime(self) -> "Network":
-        """A copy that can be sent to another process."""
+        """Return a copy that can be sent to another process."""
         final = self.final and replace(self.final, original=None)
         literal = self._literal and replace(self._literal, read=None)
         unsent: dict[str, Any] = dict.fromkeys(
@@ -169,7 +175,7 @@ class Network:
         return replace(self, final=final, _literal=literal, **unsent)
 
     def pre_activations(self, points: Array) -> list[Array]:
-        """The value of every layer, the output last."""
+        """Return the pre-activations of every layer, the output last."""
         sources, values = [points], []
         for layer in self.layers:
             values.append(layer(sources))
@@ -177,7 +183,7 @@ class Network:
         return values
 
     def observed(self, rows: Matrix) -> list[Affine]:
-        """The layers of `rows @ output`."""
+        """Return the layers of the function `rows @ output`."""
         return [*self.layers[:-1], self.layers[-1].combined(Interval(sparse.csr_array(rows)))]
 
     def __repr__(self) -> str:

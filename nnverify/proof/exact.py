@@ -1,6 +1,6 @@
-"""The steps of the proofs again, in rational arithmetic, with no assumption on how floats are summed.
+"""The exact checker: the steps of the proofs in rational arithmetic, with no assumption on how floats are summed.
 
-Each function is the twin of the floating-point step of the same name, and gets that step as `suggest`. It computes the
+Each function stands in for the floating-point step of the same name, and gets that step as `suggest`. It computes the
 step's result exactly and rounds it outward, or takes the suggested result and verifies it exactly. A range is never
 made narrower than the suggested one, since evidence is laid out for the neurons that those ranges leave unstable.
 """
@@ -48,7 +48,7 @@ def _confirm(holds: Any, what: str) -> None:
 
 
 def _noise(suggest: Step, layer: Affine, extents: BySource, operations: int) -> Array:
-    """It must cover the uncertainty of the weights."""
+    """Return the layer's error allowance, raised if need be to cover the uncertainty of its weights exactly."""
     terms = (product(exact(extents[source]), exact(weight.radius()).T) for source, weight in layer.weights.items())
     return np.maximum(suggest(layer, extents, operations), above(sum(terms, exact(layer.bias.radius()))))
 
@@ -75,6 +75,7 @@ def _ball_image(suggest: Step, layer: Affine, center: Array, radius: float, nois
 
 
 def activation_gap(activation: Activation, on_output: Array, on_input: Array, lower: Array, upper: Array) -> Any:
+    """Return the exact maximum of `on_output * activation(z) - on_input * z` on the ranges, summed over neurons."""
     points = (exact(lower), exact(upper), exact(np.clip(0, lower, upper)))
     return np.maximum.reduce([on_output * activation.exact(z) - on_input * z for z in points]).sum(axis=-1)
 
@@ -92,7 +93,10 @@ class _OnMidpointsAndRadii(Carrier[Array]):
 def _backward(
     suggest: Step, bounds: NeuronBounds, given: Patches, constants: Array, owner: Any, choice: Step | None, live: Live
 ) -> Array:
-    """The given rows are zero where they are `live` and not listed, and the other entries are zero themselves."""
+    """Bound rows by an exact CROWN pass.
+
+    The given rows are zero where they are `live` and not listed, and the other entries are zero themselves.
+    """
     sizes = [bounds.domain.lower.shape[-1], *(layer.size for layer in bounds.layers)]
     rows = {source: exact(np.zeros((len(constants), sizes[source]))) for source in given}
     for source, patch in ((source, patch) for source, patches in given.items() for patch in patches):
@@ -119,6 +123,7 @@ def _backward(
 
 
 def _support(domain: Domain, rows: Array) -> Any:
+    """Bound each row's product with the input from above, on the domain."""
     on_box = np.maximum(rows * exact(domain.lower), rows * exact(domain.upper)).sum(axis=1)
     if domain.center is None:
         return on_box
@@ -140,7 +145,10 @@ def _linearised(
     pulls: list[Array] | None,
     is_sparse: bool = False,
 ) -> Linearised:
-    """The exact forms are rounded, and what that can change on the region goes into the slack."""
+    """Substitute the layers exactly, and round the resulting affine forms.
+
+    What that rounding can change on the region goes into the slack.
+    """
     bounds, masks, slopes, rows = substitution.bounds, substitution.open, substitution.slopes, layer[neurons]
     domain = bounds.domain
     sizes = [len(domain.lower), *map(len, slopes)]
@@ -177,7 +185,7 @@ def _linearised(
 def _concave_maximum(
     suggest: Step, quadratic: Quadratic, products: FactorProducts | None = None, *layout: Any
 ) -> float:
-    """With the matrix formed. The maximum is taken within the extents."""
+    """Bound a quadratic's maximum within the extents, by forming its whole matrix exactly."""
     if (suggested := suggest(quadratic) if products is None else suggest(quadratic, products, *layout)) == np.inf:
         return np.inf
     forms = np.vstack([np.zeros((0, len(quadratic.curvatures))), *map(dense, quadratic.forms)])
@@ -192,7 +200,7 @@ def _concave_maximum(
 
 
 def _condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Array, ranges: Any = None) -> Condensed:
-    """The suggested forms are within their slack of the exact ones, and the scales cover the neurons."""
+    """Confirm that the suggested forms are within their slack of the exact ones, and the scales cover the neurons."""
     found: Condensed = suggest(layers, phases, offset, spread, ranges)
     free = np.flatnonzero(spread)
     width = found.outputs.matrix.shape[1]
@@ -231,7 +239,10 @@ def _condense(suggest: Step, layers: Any, phases: Any, offset: Array, spread: Ar
 
 
 def _congruence_bound(suggest: Step, transform: Interval, shape: Array, is_lean: bool = False) -> Array:
-    """(T + E) P (T + E)' <= (1 + e) T P T' + (1 + 1/e) E P E', and the last is below a diagonal."""
+    """Confirm the suggested bound on the image of an ellipsoid P under a matrix T with error E.
+
+    (T + E) P (T + E)' <= (1 + e) T P T' + (1 + 1/e) E P E', and the last term is below a diagonal matrix.
+    """
     found = suggest(transform, shape, is_lean)
     mid, rad = parts(transform)
     square = exact(np.diag(shape) if shape.ndim == 1 else shape)
@@ -245,6 +256,7 @@ def _congruence_bound(suggest: Step, transform: Interval, shape: Array, is_lean:
 
 
 def _gated_shape(suggest: Step, shape: Array, gates: Array) -> Array | None:
+    """Confirm the suggested ellipsoid after a layer's LipSDP multipliers, by an exact test of definiteness."""
     if (found := suggest(shape, gates)) is not None:
         rest = len(shape) - len(gates)
         old = exact(shape)
@@ -287,7 +299,7 @@ def _absolute_product(suggest: Step, layers: Any, gains: list[Array], inputs: in
 
 
 def _slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
-    """Values and gradients are carried as exact midpoints and radii."""
+    """Confirm the suggested slope at a point. Values and gradients are carried as exact midpoints and radii."""
     if (suggested := suggest(layers, point, direction, euclidean)) == 0:
         return 0.0
     values = [parts(Interval(point))]
@@ -319,12 +331,12 @@ def _slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, 
 
 
 def _image(matrix: Any, vector: Any) -> tuple[Array, Array]:
-    """Each of the three is a midpoint and a radius."""
+    """Multiply an interval matrix by an interval vector. Both, and the result, are a midpoint and a radius."""
     return matrix[0] @ vector[0], abs(matrix[0]) @ vector[1] + matrix[1] @ (abs(vector[0]) + vector[1])
 
 
 def quadratic_maximum(form: Array, limits: Array) -> Any:
-    """An upper bound on (1, v)' form (1, v) over |v| <= limits, which are finite."""
+    """Return an upper bound on (1, v)' form (1, v) over |v| <= limits, which are finite."""
     form = (form + form.T) * exact(0.5)
     near = above(form)
     for shift in shifted.shifts(-near[1:, 1:], near[1:, 0], limits**2):
@@ -385,7 +397,7 @@ _EXACT_STEPS: dict[Step, Step] = {
 
 
 class Rationals(Arithmetic):
-    """It refuses a step that has no twin."""
+    """The arithmetic of the exact checker. It refuses a step that has no exact version."""
 
     is_exact, compiles, factorises = True, False, True
 

@@ -3,7 +3,7 @@
 Each is as sound as the first, so `check` may try them in turn. Two things can move a bound by more than the room
 that a claim leaves:
 
-- CROWN's usual line for a range that is even about zero. Up to format 5, rounding picked it.
+- CROWN's lower slope, 0 or 1, for a range that is symmetric about zero. Up to format 5, rounding picked it.
 - Cancellation. The entries of an ellipsoid or a Gram matrix may be 10^9 times the bound that comes out of them.
 """
 
@@ -18,11 +18,11 @@ from nnverify.arithmetic.floats import Arithmetic
 from nnverify.proof.conic.duality import conic_bound
 from nnverify.proof.crown import NeuronBounds
 
-_MOST_TURNED = 32  # neurons whose other line is tried, each by two more backward passes
+_MOST_TIE_BREAKS = 32  # neurons whose other lower slope is tried, each by two more backward passes
 
 
 class AsRounded(Arithmetic):
-    """The steps of another arithmetic, with whole backward passes and the lines that rounding picks."""
+    """The steps of another arithmetic, with whole backward passes and the CROWN slopes that rounding picks."""
 
     tilts = has_horizon = compiles = False
 
@@ -34,7 +34,7 @@ class AsRounded(Arithmetic):
 
 
 class Patient(AsRounded):
-    """It takes the best of several lines, and smaller allowances for rounding where terms cancel.
+    """An arithmetic that takes the best of several CROWN slopes, and smaller rounding allowances where terms cancel.
 
     Those allowances are far larger than real errors are, so the part that is saved outweighs them.
     """
@@ -44,20 +44,20 @@ class Patient(AsRounded):
             return self.inner.run(step, *given, is_lean=True)
         if step is NeuronBounds.backward:
             bounds, *rest = given
-            return np.fmin.reduce([self.inner.run(step, turned, *rest) for turned in _turned(bounds)])
+            return np.fmin.reduce([self.inner.run(step, widened, *rest) for widened in _tie_breaks(bounds)])
         return self.inner.run(step, *given, **more)
 
 
-def _turned(bounds: NeuronBounds) -> Iterator[NeuronBounds]:
-    """The ranges as they are, then with all even ones widened to either side, and then with one at a time."""
+def _tie_breaks(bounds: NeuronBounds) -> Iterator[NeuronBounds]:
+    """Yield the ranges as they are, then with all symmetric ones widened to either side, then with one at a time."""
     yield bounds
     layers = range(len(bounds.lower))
     margins = [bounds.even_margins(k, bounds.lower[k], bounds.upper[k], bounds.noise[k]) for k in layers]
-    even = [(k, neuron) for k in layers for neuron in np.flatnonzero(np.atleast_2d(margins[k]).any(axis=0))]
+    symmetric = [(k, neuron) for k in layers for neuron in np.flatnonzero(np.atleast_2d(margins[k]).any(axis=0))]
     alone = (
         [margins[j] * ((j == k) & (np.arange(bounds.layers[j].size) == neuron)) for j in layers]
-        for k, neuron in even[:_MOST_TURNED]
+        for k, neuron in symmetric[:_MOST_TIE_BREAKS]
     )
-    for widths in [margins, *alone] if even else []:
+    for widths in [margins, *alone] if symmetric else []:
         yield replace(bounds, lower=list(map(np.subtract, bounds.lower, widths)))
         yield replace(bounds, upper=list(map(np.add, bounds.upper, widths)))

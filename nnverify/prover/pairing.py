@@ -13,18 +13,21 @@ from nnverify.prover.attacks.moves import random_points
 from nnverify.solvers.passes import Passes
 
 _SAMPLES = 128
-_LIKENESS = 0.55  # the median correlation of two copies; it is 0.7 if one's inputs add as much again at random
-_ORDERED_LIKENESS = 0.1  # if each neuron stays on one side of its partner, as in a monotone network
-_CLOSE_LIKENESS = 0.98  # of a neuron and its partner, where their order says nothing
+_CORRELATION = 0.55  # least median for two copies; it is 0.7 if one's inputs have as much noise as signal
+_ORDERED_CORRELATION = 0.1  # if each neuron stays on one side of its partner, as in a monotone network
+_CLOSE_CORRELATION = 0.98  # of a neuron and its partner, where their order says nothing
 _BIAS_DISTANCE = 0.7  # relative to their spread; unrelated biases are twice as far apart
 _MOST_MATCHED = 2**22  # pairs that are all compared
 
 
 def paired_neurons(bounds: NeuronBounds, passes: Passes, region: Region, random: np.random.Generator) -> list[Pairs]:
-    """Two stable neurons are left out, since linear bounds are exact on them; but not if their order is fixed."""
+    """Pair the neurons whose pre-activations are correlated on random points of the region.
+
+    A pair of stable neurons is left out, since CROWN is exact on them, unless one is always above the other.
+    """
     values = [z.astype(float).T for z in passes.forward(random_points(region, _SAMPLES, random))[:-1]]
     centred = [z - z.mean(axis=1, keepdims=True) for z in values]
-    shapes = [z / (np.linalg.norm(z, axis=1, keepdims=True) + NEAR_ZERO) for z in centred]
+    normalised = [z / (np.linalg.norm(z, axis=1, keepdims=True) + NEAR_ZERO) for z in centred]
     depths = _depths(bounds.layers)
     unstable = bounds.phases().unstable
     found = []
@@ -32,11 +35,15 @@ def paired_neurons(bounds: NeuronBounds, passes: Passes, region: Region, random:
     for k in range(len(values)):
         if depths[k] > reached + 1 or bounds.layers[k].is_linear:
             continue
-        for j, neurons, partners in _candidates(k, depths, shapes, values[k], bounds.layers):
-            likeness = (shapes[k][neurons] * shapes[j][partners]).sum(axis=1)[shapes[k][neurons].any(axis=1)]
+        for j, neurons, partners in _candidates(k, depths, normalised, values[k], bounds.layers):
+            correlation = (normalised[k][neurons] * normalised[j][partners]).sum(axis=1)[
+                normalised[k][neurons].any(axis=1)
+            ]
             differences = values[k][neurons] - values[j][partners]
             is_ordered = np.all(differences >= 0, axis=1) | np.all(differences <= 0, axis=1)
-            if len(likeness) and np.median(likeness) > (_ORDERED_LIKENESS if is_ordered.all() else _LIKENESS):
+            if len(correlation) and np.median(correlation) > (
+                _ORDERED_CORRELATION if is_ordered.all() else _CORRELATION
+            ):
                 is_live = (bounds.upper[k][neurons] >= 0) | (bounds.upper[j][partners] >= 0)
                 is_useful = is_live & (unstable[k][neurons] | unstable[j][partners] | is_ordered)
                 if is_useful.any():
@@ -47,7 +54,7 @@ def paired_neurons(bounds: NeuronBounds, passes: Passes, region: Region, random:
 
 
 def _depths(layers: Layers) -> list[int]:
-    """Of each hidden layer."""
+    """Return the number of nonlinear layers on the longest path to each hidden layer, itself included."""
     of_sources = [0]
     for layer in layers[:-1]:
         before = max((of_sources[source] for source in layer.weights), default=0)
@@ -56,42 +63,52 @@ def _depths(layers: Layers) -> list[int]:
 
 
 def _candidates(
-    k: int, depths: list[int], shapes: list[Array], values: Array, layers: Layers
+    k: int, depths: list[int], normalised: list[Array], values: Array, layers: Layers
 ) -> Iterator[tuple[int, Array, Array]]:
-    """An earlier layer at the same depth, in the same order or matched; or twins within the layer."""
-    indices = np.arange(len(shapes[k]))
+    """Yield possible pairings for layer k, each as the partners' layer, the neurons and their partners.
+
+    The partners are in an earlier layer of the same depth, in the same order or matched by correlation, or else in
+    layer k itself.
+    """
+    indices = np.arange(len(normalised[k]))
     biases = [layer.bias.mid for layer in layers]
     for j in (j for j in range(k) if depths[j] == depths[k] and not layers[j].is_linear):
-        if len(shapes[j]) == len(indices) and _are_alike(biases[k], biases[j]):
+        if len(normalised[j]) == len(indices) and _are_alike(biases[k], biases[j]):
             yield j, indices, indices
-        if 0 < len(indices) * len(shapes[j]) <= _MOST_MATCHED:
-            likeness = shapes[k] @ shapes[j].T
-            is_close = likeness.max(axis=1) > _CLOSE_LIKENESS
+        if 0 < len(indices) * len(normalised[j]) <= _MOST_MATCHED:
+            correlation = normalised[k] @ normalised[j].T
+            is_close = correlation.max(axis=1) > _CLOSE_CORRELATION
             if is_close.mean() > 1 / 2:
-                yield j, indices[is_close], likeness.argmax(axis=1)[is_close]
+                yield j, indices[is_close], correlation.argmax(axis=1)[is_close]
     half = len(indices) // 2
     divisions = [(indices[half:], indices[:half])]
     if not any(weight.is_sparse for weight in layers[k].weights.values()):  # in an image, neighbours are alike too
         divisions.append((indices[1::2], indices[::2]))
     if len(indices) ** 2 <= _MOST_MATCHED:
-        divisions.append(_nearest_twins(values))
+        divisions.append(_mutual_neighbours(values))
     for neurons, partners in divisions:
         if 0 < len(neurons) == len(partners) and _are_alike(biases[k][neurons], biases[k][partners]):
             yield k, neurons, partners
 
 
-def _nearest_twins(values: Array) -> tuple[Array, Array]:
-    """Neurons that are each other's nearest on the samples, whatever their order. None unless most have such a twin."""
+def _mutual_neighbours(values: Array) -> tuple[Array, Array]:
+    """Return the neurons that are each other's nearest on the samples, and their partners.
+
+    Both are empty unless most neurons have such a partner.
+    """
     squares, indices = row_dots(values, values), np.arange(len(values))
     distances = squares[:, None] + squares - 2 * values @ values.T
     np.fill_diagonal(distances, np.inf)
     nearest = distances.argmin(axis=1)
-    is_close = distances[indices, nearest] <= 2 * (1 - _CLOSE_LIKENESS) * values.var(axis=1) * values.shape[1]
-    has_twin = is_close & (nearest[nearest] == indices)
-    neurons = indices[has_twin & (nearest < indices) & (has_twin.mean() > 1 / 2)]
+    is_close = distances[indices, nearest] <= 2 * (1 - _CLOSE_CORRELATION) * values.var(axis=1) * values.shape[1]
+    has_partner = is_close & (nearest[nearest] == indices)
+    neurons = indices[has_partner & (nearest < indices) & (has_partner.mean() > 1 / 2)]
     return neurons, nearest[neurons]
 
 
 def _are_alike(first: Array, second: Array) -> bool:
-    """In a deep network, any two neurons may move together. Only copies also have about the same biases."""
+    """Return whether two vectors of biases are close.
+
+    In a deep network any two neurons may move together, but only copies also have about the same biases.
+    """
     return bool(np.linalg.norm(first - second) <= _BIAS_DISTANCE * np.linalg.norm(first - first.mean()))

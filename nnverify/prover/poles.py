@@ -1,4 +1,4 @@
-"""Find the node at which the ranges stop being finite."""
+"""Find the neuron at which the bounds stop being finite, such as a quotient whose divisor may be zero."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from nnverify.proof.crown import NeuronBounds
 
 
 def first_pole(bounds: NeuronBounds) -> tuple[int, int] | None:
-    """The layer and the neuron that has a finite range, and no finite values on it."""
+    """Return the layer and index of the first neuron whose activation has no finite bound on its range, or None."""
     if not steep_names(bounds.layers):
         return None
     for k, (layer, lower, upper) in enumerate(zip(bounds.layers, bounds.lower, bounds.upper)):
@@ -25,7 +25,7 @@ def pole_notices(bounds: NeuronBounds) -> list[str]:
 
 
 def slope_notices(bounds: NeuronBounds) -> list[str]:
-    """Of why the slopes on these ranges have no bound, if they have none."""
+    """Return a notice of why the slopes have no bound on these ranges, if they have none."""
     if (found := pole_notices(bounds)) or not steep_names(bounds.layers):
         return found
     for layer, lower, upper in zip(bounds.layers, bounds.lower, bounds.upper):

@@ -1,4 +1,4 @@
-"""Find ranges of the pre-activations, and keep the steps that prove them."""
+"""Compute pre-activation bounds (ranges) by IBP, CROWN, alpha-CROWN, zonotopes or SDP, and record the proofs."""
 
 from collections.abc import Callable
 
@@ -22,7 +22,7 @@ from nnverify.solvers.sweeps.settling import ROUNDS, Settled, SweepRound, settle
 
 SLOPE_STEPS = 12
 _SLOPE_ENTRIES = 2**21  # rows times neurons that are tuned together
-_SWEPT_ENTRIES = 2**20  # and that share a relaxation
+_SWEPT_ENTRIES = 2**20  # rows times neurons that share a relaxation
 _SIGN_ROUNDS = ROUNDS[:5]
 _FEW_NEURONS = 2000  # with no more before a layer, finding out which ends are needed takes as long as bounding all
 
@@ -32,25 +32,31 @@ def every_layer(layer: Affine) -> bool:
 
 
 class Ranges:
-    """`steps` prove `bounds`. An end of a range is given by its neuron and a sign: 1 for the upper end."""
+    """Pre-activation `bounds`, with the `steps` that prove them.
+
+    An end of a range is its lower or upper bound. It is given by a neuron and a sign, which is 1 for the upper bound.
+    """
 
     def __init__(self, bounds: NeuronBounds, passes: Passes) -> None:
         self.bounds = bounds
         self.steps = list[RangeStep]()
         self.passes = passes
-        self._changes = 0  # a layer's linear ranges are stale if an earlier layer has changed since they were found
+        self._changes = 0  # a layer's IBP or CROWN bounds are stale once an earlier layer has changed
         self._changed, self._by_ibp, self._by_crown = dict[int, int](), dict[int, int](), dict[int, int]()
         self._open: tuple[int, Phases] | None = None
 
     def open_phases(self) -> Phases:
-        """Without the neurons that are constant, or that the last layer does not depend on. All must have ranges."""
+        """Return the phases without the neurons that are constant, or that the last layer does not depend on.
+
+        All layers must have ranges.
+        """
         if self._open is None or self._open[0] != len(self.steps):
             with np.errstate(all="ignore"):
                 self._open = len(self.steps), read_phases(self.passes, varying_phases(self.bounds))
         return self._open[1]
 
     def add(self, step: RangeStep, layer: int) -> None:
-        """One that has been applied."""
+        """Record a step that has already been applied to `bounds`, and mark the layer as changed."""
         self.steps.append(step)
         self._changes += 1
         self._changed[layer] = self._changes
@@ -71,7 +77,7 @@ class Ranges:
             self._by_ibp[layer] = self._changes
 
     def by_crown_from(self, first: int, deadline: Deadline, is_chosen: Callable[[Affine], bool] = every_layer) -> None:
-        """Layers that are not chosen get intervals."""
+        """Bound the layers from `first` on by CROWN. Layers that are not chosen get IBP."""
         for layer in range(first, len(self.bounds.layers) - 1):
             if is_chosen(self.bounds.layers[layer]):
                 self.by_crown(layer, deadline)
@@ -79,7 +85,7 @@ class Ranges:
                 self._bound_by_ibp(layer)
 
     def by_crown(self, layer: int, deadline: Deadline) -> None:
-        """Interval arithmetic, and then the usual backward pass while there is time."""
+        """Bound one layer by IBP, and then by CROWN while there is time."""
         bounds = self.bounds
         self._bound_by_ibp(layer)
         if not (bounds.is_loose(layer) and self._is_stale(layer, self._by_crown)) or deadline.passed:
@@ -97,19 +103,22 @@ class Ranges:
             self._by_crown[layer] = self._changes
 
     def _by_needed_ends(self, layer: int, deadline: Deadline) -> None:
-        """The end that may make a neuron stable comes first. The other is bounded only if the neuron is still needed.
+        """Run CROWN on the end that may make each neuron stable, and on the other only if the neuron is still needed.
 
-        For the players of a maximum that is the upper end, since it shows most of their windows to be dead.
+        For the inputs of a max pooling the upper bound comes first, since it shows most windows to be inactive.
         """
         bounds = self.bounds
         is_rising = bounds.upper[layer] < -bounds.lower[layer]
         signs = np.where(is_rising | bounds.layers[layer].is_linear, 1.0, -1.0)
-        for turn in (signs, -signs):
+        for end_signs in (signs, -signs):
             neurons = np.flatnonzero(self._needed(layer))
-            self._by_ends(layer, neurons, turn[neurons], deadline)
+            self._by_ends(layer, neurons, end_signs[neurons], deadline)
 
     def _needed(self, layer: int) -> Array:
-        """A mask of the neurons whose ranges matter. Which players of a maximum do depends on its winners' ranges."""
+        """Return a mask of the neurons whose ranges matter.
+
+        For the inputs of a max pooling, that depends on the ranges of its outputs.
+        """
         bounds = self.bounds
         pooled = [
             k for k, later in enumerate(bounds.layers) if later.selection and later.selection.source <= layer + 1 <= k
@@ -126,6 +135,7 @@ class Ranges:
         return (read.active[0] | read.unstable[0]) & bounds.needs_range(layer)
 
     def _by_ends(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+        """Run CROWN on these ends until the deadline, and record which were done."""
         bounds, done = self.bounds, np.zeros((2, self.bounds.layers[layer].size), bool)
         with np.errstate(all="ignore"):
             is_done = bounds.narrow_ends(layer, (neurons,), signs, each_on_threads, lambda: deadline.passed)
@@ -135,7 +145,7 @@ class Ranges:
                 self.add(CrownEndsStep(layer, packed_mask(done[0]), packed_mask(done[1]), tilts=True), layer)
 
     def by_zonotopes(self, deadline: Deadline) -> None:
-        """All layers must have ranges."""
+        """Tighten all ranges by a forward pass of zonotopes. All layers must have ranges already."""
         with np.errstate(all="ignore"):
             self.add(ZonotopeStep(narrow_by_forms(self.bounds, each_on_threads, lambda: deadline.passed)), 0)
 
@@ -144,6 +154,7 @@ class Ranges:
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def by_slopes(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+        """Tighten these ends by alpha-CROWN."""
         earlier = self.bounds.first(layer)
         for sign in (1.0, -1.0):
             chosen = neurons[signs == sign]
@@ -160,6 +171,7 @@ class Ranges:
                 self.add(step, layer)
 
     def by_sweeps(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+        """Tighten these ends by the semidefinite relaxation with range cuts."""
         for batch in self._batches(layer, len(neurons), _SWEPT_ENTRIES):
             if not deadline.passed:
                 known = self._ends(layer, neurons[batch], signs[batch])
@@ -167,7 +179,7 @@ class Ranges:
                 self._record(layer, neurons[batch], signs[batch], found)
 
     def stabilise(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> list[Settled]:
-        """Try to show that each of these ends lies short of zero. Returns what was found for each, in their order."""
+        """Try to prove that each neuron never has this sign, by range cuts. Return the results in their order."""
         found = list[Settled]()
         for batch in self._batches(layer, len(neurons), _SWEPT_ENTRIES):
             if not deadline.passed:
@@ -178,7 +190,7 @@ class Ranges:
     def stabilise_with_pairs(
         self, layer: int, neurons: Array, signs: Array, starts: list[CutSweeps], deadline: Deadline
     ) -> list[Settled]:
-        """The same with pair cuts, from the sweeps that have just failed on these ends."""
+        """Repeat `stabilise` with pair cuts, starting from the sweeps that have just failed on these ends."""
         earlier, rows = self.bounds.first(layer), self.bounds.layers[layer].signed(neurons, signs)
 
         def settled(item: int) -> Settled:
@@ -208,7 +220,7 @@ class Ranges:
 
 
 class RowBounds:
-    """Semidefinite bounds on each of some rows, which the threads share."""
+    """Semidefinite bounds on each of some rows. The rows are shared out among the threads."""
 
     def __init__(self, passes: Passes, bounds: NeuronBounds, rows: Affine) -> None:
         self.bounds = bounds
@@ -219,12 +231,16 @@ class RowBounds:
         return Goal(self.bounds, self.rows[np.array([row])])
 
     def signs(self, deadline: Deadline, rounds: tuple[SweepRound, ...]) -> list[Settled]:
+        """Try to prove that each row is negative."""
+
         def settled(row: int) -> Settled:
             return settle_sign(self.relaxation.sweeps(row), self._goal(row), deadline, rounds)
 
         return each_on_threads(settled, range(self.rows.size))
 
     def values(self, deadline: Deadline, known: Array) -> list[Settled]:
+        """Bound each row from above. `known` has the bounds to improve on."""
+
         def settled(row: int) -> Settled:
             return settle_value(self.relaxation.sweeps(row), self._goal(row), deadline, known[row])
 

@@ -20,35 +20,39 @@ _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
-class _Team:
+class _Workers:
     size: int
     pool: ThreadPoolExecutor
 
 
-_team: ContextVar[_Team | None] = ContextVar("team", default=None)
+_workers: ContextVar[_Workers | None] = ContextVar("team", default=None)
 
 
 @contextmanager
 def threads(count: int) -> Iterator[None]:
+    """Give `each_on_threads` this many threads within the block."""
     pool = ThreadPoolExecutor(count)
-    token = _team.set(_Team(count, pool) if count > 1 else None)
+    token = _workers.set(_Workers(count, pool) if count > 1 else None)
     try:
         with one_thread():
             yield
     finally:
-        _team.reset(token)
+        _workers.reset(token)
         pool.shutdown(wait=False, cancel_futures=True)  # only an error or Ctrl-C leaves work behind
 
 
 def thread_count() -> int:
-    team = _team.get()
-    return 1 if team is None else team.size
+    workers = _workers.get()
+    return 1 if workers is None else workers.size
 
 
 def each_on_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """The results in the items' order. Outside `threads`, and within one of them, the items run one by one."""
-    team, items = _team.get(), list(items)
-    if team is None or len(items) < 2:
+    """Apply `work` to each item, and return the results in order.
+
+    Outside `threads`, and within one of its threads, the items run one by one.
+    """
+    workers, items = _workers.get(), list(items)
+    if workers is None or len(items) < 2:
         return list(map(work, items))
     settings = np.geterr()
 
@@ -56,4 +60,4 @@ def each_on_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) ->
         with np.errstate(**settings):
             return work(item)
 
-    return list(team.pool.map(run, items))
+    return list(workers.pool.map(run, items))

@@ -18,11 +18,12 @@ _MOST_VARIABLES = 60  # of an exact linear programme, which then takes up to a f
 
 
 def unit_mixtures(count: int) -> Iterator[tuple[Fraction, ...]]:
+    """Yield the weights that pick each single row in turn."""
     return (tuple(_ONE if k == row else _ZERO for k in range(count)) for row in range(count))
 
 
 def contradiction(rows: StatedRows, deadline: Deadline) -> TieEvidence | None:
-    """Among the comparisons themselves, whatever the network's outputs are."""
+    """Look for a contradiction among the comparisons and the input box, whatever the network's outputs are."""
     numbers = {variable: k for k, variable in enumerate({v: None for row in rows.comparisons for v in row.terms})}
     if len(numbers) > _MOST_VARIABLES:
         return None
@@ -40,7 +41,7 @@ def contradiction(rows: StatedRows, deadline: Deadline) -> TieEvidence | None:
 
 
 def by_ibp(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> TieEvidence | None:
-    """One row, by the exact ranges of what it reads."""
+    """Try to refute a single row by IBP in exact arithmetic."""
     node = ExactNode(bounds, rows, by_intervals=True)
     ways = {False, any(layer.selection for layer in bounds.layers)}
     for mixture, stops_at_picks in itertools.product(unit_mixtures(rows.size), ways):
@@ -50,7 +51,10 @@ def by_ibp(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> TieEvi
 
 
 def settled_leaf(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> TieEvidence | list[Fraction] | None:
-    """For a node on which every neuron has one phase: its refutation, or an input that may satisfy the rows."""
+    """Solve a node without unstable neurons as an exact linear programme.
+
+    Return its refutation, an input that may satisfy the rows, or None.
+    """
     if bounds.domain.free > _MOST_VARIABLES:
         return None
     node = ExactNode(bounds, rows, by_intervals=False)
@@ -71,7 +75,7 @@ def settled_leaf(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> 
         inequalities.append(LinearInequality(form.on_inputs, form.constant))
     ends = {side: node.end(*side) for side in rows.box}
     fixed = {k: end.value for (k, sign), end in ends.items() if sign > 0 and end.value == -ends[k, -1].value}
-    inequalities = [_with_fixed(one, fixed) for one in inequalities]
+    inequalities = [_with_fixed(inequality, fixed) for inequality in inequalities]
     for (k, sign), end in ends.items():
         if k not in fixed:
             inequalities.append(LinearInequality({k: Fraction(-sign)}, end.value, not end.is_closed))
@@ -86,6 +90,7 @@ def settled_leaf(bounds: NeuronBounds, rows: StatedRows, deadline: Deadline) -> 
 
 
 def _with_fixed(inequality: LinearInequality, fixed: dict[int, Fraction]) -> LinearInequality:
+    """Substitute the values of the fixed inputs into an inequality."""
     constant = inequality.constant + sum(factor * fixed.get(k, 0) for k, factor in inequality.factors.items())
     factors = {k: factor for k, factor in inequality.factors.items() if k not in fixed}
     return replace(inequality, factors=factors, constant=constant)

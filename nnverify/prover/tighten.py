@@ -1,4 +1,4 @@
-"""The one loop that tightens ranges, layer by layer. A policy says which ends are worth which bounder."""
+"""The loop that tightens pre-activation bounds, layer by layer. A policy says which bounds get which method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -14,7 +14,10 @@ from nnverify.solvers import costs
 
 @dataclass(frozen=True)
 class EndBounder:
-    """`narrow` takes a layer's number, some neurons, and a sign for each. `cost` is that of one end."""
+    """A method that tightens lower or upper bounds, with its `cost` for one of them.
+
+    `narrow` takes a layer's number, some neurons, and a sign for each.
+    """
 
     narrow: Callable[[Ranges, int, Array, Array, Deadline], object]
     cost: Callable[[costs.NetworkSize], float]
@@ -26,7 +29,7 @@ BY_SWEEPS = EndBounder(Ranges.by_sweeps, costs.cut_bound)
 
 @dataclass(frozen=True)
 class Ends:
-    """Of some neurons of one layer. A sign is 1 for the upper end."""
+    """The bounds to tighten in one layer, and the method for them. A sign is 1 for an upper bound, -1 for a lower."""
 
     bounder: EndBounder
     neurons: Array
@@ -38,19 +41,21 @@ class Ends:
 
 
 class Policy(ABC):
+    """The choice of which bounds `tighten` works on, and of when it stops."""
+
     @property
     def is_satisfied(self) -> bool:
         return False
 
     def prepare(self, layer: int) -> None:  # noqa: B027
-        """Before any end of the layer is chosen, even past the deadline."""
+        """Do what the layer needs before any of its ends is chosen. This is called even past the deadline."""
 
     @abstractmethod
     def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
-        """Within these operations. Each lot is narrowed before the next is asked for."""
+        """Yield batches of ends that fit into these operations. Each is tightened before the next is asked for."""
 
     def follow_up(self, layer: int) -> float:
-        """Once some of its ends are narrowed. Returns the operations that this takes."""
+        """React once some of the layer's ends have been tightened. Return the operations that this takes."""
         return 0.0
 
 
@@ -60,7 +65,7 @@ def tighten(ranges: Ranges, policy: Policy, operations: float, deadline: Deadlin
             return
         policy.prepare(layer)
         earlier, spent = costs.NetworkSize.of_ranges(ranges.bounds.first(layer)), 0.0
-        if deadline.passed or not earlier.depth:  # lines are exact where all before them is linear
+        if deadline.passed or not earlier.depth:  # CROWN is exact if all earlier layers are linear
             continue
         for ends in policy.chosen(layer, earlier, operations):
             ends.bounder.narrow(ranges, layer, ends.neurons, ends.signs, deadline)
@@ -70,7 +75,7 @@ def tighten(ranges: Ranges, policy: Policy, operations: float, deadline: Deadlin
 
 
 def in_turn(ranges: Ranges, layer: int, first_signs: Array) -> Iterator[Ends]:
-    """One end of each unstable neuron by sweeps, and then the other end of those that are still unstable."""
+    """Yield one end of each unstable neuron for the sweeps, and then the other end of those that are still unstable."""
     for signs in (first_signs, -first_signs):
         (neurons,) = ranges.bounds.improvable(layer)
         yield Ends(BY_SWEEPS, neurons, signs[neurons])

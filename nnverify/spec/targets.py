@@ -1,4 +1,4 @@
-"""What a Lipschitz claim is about."""
+"""The targets of a Lipschitz claim: single outputs, margins between two outputs, or the whole output vector."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ Target = tuple[int, ...]  # (output,) or, for a margin, (i, j)
 
 
 def target_rows(targets: Sequence[Target], outputs: int) -> Matrix:
+    """Return the matrix that maps the outputs to the targets."""
     entries = [(sign, row, k) for row, target in enumerate(targets) for k, sign in zip(target, (1.0, -1.0))]
     values, rows, columns = zip(*entries)
     return sparse.csr_array((values, (rows, columns)), shape=(len(targets), outputs))

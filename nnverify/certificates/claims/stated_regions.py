@@ -15,6 +15,8 @@ _MOST_LISTED = 12  # a region of more inputs is described by its hash
 
 @dataclass(frozen=True)
 class StatedRegion:
+    """A box, or with a `center` the part of it that lies within an l2 ball."""
+
     lower: Vector
     upper: Vector
     center: Vector | None
@@ -54,6 +56,7 @@ class StatedRegion:
 
 
 def _side(low: float, high: float) -> str:
+    """Format an interval, rounded inward so that the printed claim stays true."""
     inside = rounded_up(low), rounded_down(high)
     return f"[{inside[0]}, {inside[1]}]" if float(inside[0]) < float(inside[1]) else f"[{low!r}, {high!r}]"
 

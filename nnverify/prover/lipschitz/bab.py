@@ -1,7 +1,7 @@
-"""Branch and bound for a Lipschitz constant, on phases or inputs, steepest node first.
+"""Branch and bound for a Lipschitz constant. It splits phases or inputs, at the node with the highest bound first.
 
-A node whose phases no input of the region has is discarded, by a linear programme. On networks that are too
-large for that to pay, each cut instead fixes the phases that it implies.
+Each node is bounded by LipSDP. A linear programme discards a node whose phases no input of the region has. On networks
+that are too large for that to pay, each split instead fixes the phases that it implies.
 """
 
 import math
@@ -34,20 +34,20 @@ _SWEEPS_PER_NEURON = 3
 _FEWEST_SWEEPS = 4
 _MOMENTUM = 0.6
 _NEURONS_PER_INPUT = 4  # with fewer unstable neurons than this, cutting them is quicker than cutting inputs
-_FEW_STEEP_INPUTS = 6  # inputs are cut only if there are at most so many
-_MOST_EXPLORED = 40  # unstable neurons; with more, a linear programme at each node discards too few
-_FEWEST_NODES = 3  # a target: the root and one cut
-_NODES_IN_TIME = 8  # that must fit into the time left
-# Without a time limit, for all targets together.
+_MOST_SPLIT_INPUTS = 6  # inputs are cut only if there are at most so many
+_MOST_UNSTABLE_FOR_LP = 40  # unstable neurons; with more, a linear programme at each node discards too few
+_FEWEST_NODES = 3  # per target: the root and its two children
+_NODES_IN_TIME = 8  # a search starts only if this many nodes fit into the time left
+# The budgets without a time limit, for all targets together.
 _DEFAULT_NODES = 200
 _IMPLICATIONS, _INPUT_CUTS = costs.seconds(3.2), costs.seconds(4)
 _OVERHEAD_PER_LAYER = costs.calls(5000)  # of a node that cuts an input
 
 
 def branch(attempt: Attempt, deadline: Deadline) -> None:
-    """For the rest of a time limit, or without one for a few nodes where they pay."""
+    """Run branch and bound on each open target until the deadline. Without one, try a few nodes where they pay."""
     problem, size, implications = attempt.problem, attempt.size, None
-    has_many_inputs = problem.bounds is not None and problem.bounds.domain.free > _FEW_STEEP_INPUTS
+    has_many_inputs = problem.bounds is not None and problem.bounds.domain.free > _MOST_SPLIT_INPUTS
     implies = has_many_inputs and size.is_piecewise_linear and not is_enumerable(size)
     layer = implication_layer(problem) if implies else None
     work = LipSdpProof.dense(problem).work + (0 if layer is None else implication_work(problem, layer) / 2)
@@ -63,7 +63,10 @@ def branch(attempt: Attempt, deadline: Deadline) -> None:
 
 
 def _default_nodes(attempt: Attempt, work: float, has_implications: bool) -> int:
-    """Where one node takes this `work`. With curves, a cut of an input narrows every neuron's slopes at once."""
+    """Return how many nodes all targets may use without a time limit, if one node takes this `work`.
+
+    Input splits pay with smooth activations, since one split narrows every neuron's slopes at once.
+    """
     size, bounds = attempt.size, attempt.problem.bounds
     if has_implications:
         return min(_DEFAULT_NODES, int(_IMPLICATIONS * math.sqrt(len(attempt.targets)) / work))
@@ -73,7 +76,7 @@ def _default_nodes(attempt: Attempt, work: float, has_implications: bool) -> int
 
 
 @dataclass(frozen=True)
-class _Open:
+class _OpenNode:
     bound: float
     number: int
     problem: LipschitzProblem
@@ -89,6 +92,8 @@ class _Child:
 
 
 class SteepBranching:
+    """The search tree for the Lipschitz constant of one target."""
+
     def __init__(self, attempt: Attempt, target: int, implications: Implications | None, deadline: Deadline) -> None:
         self.attempt = attempt
         self.target = target
@@ -98,7 +103,7 @@ class SteepBranching:
         best = attempt.best[target]
         assert not isinstance(best.evidence, LipschitzTree)
         self.nodes = [LipschitzNode(evidence=best.evidence)]
-        self.frontier = BestFirst([_Open(best.upper, 0, root, self._swept(root).sensitivities())])
+        self.frontier = BestFirst([_OpenNode(best.upper, 0, root, self._swept(root).sensitivities())])
         self.uncut = 0.0  # the bound of the node at which the search has ended
 
     @property
@@ -107,6 +112,7 @@ class SteepBranching:
 
     @property
     def goal(self) -> float:
+        """The bound at which the gap to the best witness counts as closed."""
         return float(self.attempt.search.slopes[self.target] * (1 + CLOSED))
 
     def run(self, most_nodes: float) -> None:
@@ -123,7 +129,8 @@ class SteepBranching:
     def batch_size(self, waiting: int) -> int:
         return 1
 
-    def children(self, parents: list[list[_Open]]) -> list[list[_Open]] | None:
+    def children(self, parents: list[list[_OpenNode]]) -> list[list[_OpenNode]] | None:
+        """Split the one node of the batch and bound both sides. Return None if the search is over."""
         ((parent,),) = parents
         self.attempt.progress(f"branch and bound, near {parent.bound:.5g}")
         if parent.bound <= self.goal or (cut := self._cut(parent)) is None:
@@ -136,8 +143,8 @@ class SteepBranching:
         sides = each_on_threads(partial(self._bounded, parent), parts_of(parent.problem, axis, position))
         return [[self._added(side, parent) for side in sides]]
 
-    def _bounded(self, parent: _Open, part: LipschitzProblem) -> _Child:
-        """It changes nothing, so several threads may run it."""
+    def _bounded(self, parent: _OpenNode, part: LipschitzProblem) -> _Child:
+        """Bound one side of a split by LipSDP. This changes no state, so several threads may run it."""
         implication = self.implications and self.implications.at(part, parent.sensitivities, self.deadline)
         part = implication.assumed(part) if implication else part
         sweeps = self._swept(part)
@@ -150,14 +157,18 @@ class SteepBranching:
             sweeps.sensitivities(),
         )
 
-    def _added(self, child: _Child, parent: _Open) -> _Open:
+    def _added(self, child: _Child, parent: _OpenNode) -> _OpenNode:
+        """Store a child in the tree.
+
+        It inherits its parent's bound, unless it has a lower one or is shown to be empty.
+        """
         part, bound, node = child.problem, child.bound, child.node
         inherited = parent.bound
-        explores = not self.implications or (self.deadline.is_set and part.phases.count <= _MOST_EXPLORED)
-        if explores and min(bound, inherited) > self.goal and (empty := self._explored(part)):
+        solves_lp = not self.implications or (self.deadline.is_set and part.phases.count <= _MOST_UNSTABLE_FOR_LP)
+        if solves_lp and min(bound, inherited) > self.goal and (empty := self._explored(part)):
             bound, node = 0.0, replace(node, evidence=empty)
         self.nodes.append(node if bound < inherited else replace(node, evidence=None))
-        return _Open(min(bound, inherited), len(self.nodes) - 1, part, child.sensitivities)
+        return _OpenNode(min(bound, inherited), len(self.nodes) - 1, part, child.sensitivities)
 
     def _swept(self, node: LipschitzProblem) -> LipSdpSweeps:
         count = min(_SWEEPS_PER_LAYER * len(node.layers), _FEWEST_SWEEPS + _SWEEPS_PER_NEURON * node.phases.count)
@@ -166,17 +177,18 @@ class SteepBranching:
             sweeps.run(count, self.deadline, _MOMENTUM)
         return sweeps
 
-    def _cut(self, parent: _Open) -> tuple[int, float] | None:
+    def _cut(self, parent: _OpenNode) -> tuple[int, float] | None:
+        """Choose the axis and position of a split: an input if that pays, else the most sensitive neuron."""
         node = parent.problem
         if (cut := _input_cut(node, self.attempt.has_only_relus)) is not None:
             return cut
-        doubts = parent.sensitivities.doubts + (
+        scores = parent.sensitivities.doubts + (
             self.implications.promise(parent.sensitivities) if self.implications else 0
         )
         positions = joined(_positions(node, k) for k in range(len(node.layers) - 1))
         if np.isnan(positions).all():
             return None
-        neuron = int(np.argmax(np.where(np.isnan(positions), -1, np.nan_to_num(doubts))))
+        neuron = int(np.argmax(np.where(np.isnan(positions), -1, np.nan_to_num(scores))))
         return node.inputs + neuron, float(positions[neuron])
 
     def _explored(self, node: LipschitzProblem) -> EmptyEvidence | None:
@@ -201,7 +213,7 @@ class SteepBranching:
 
 
 def _positions(node: LipschitzProblem, k: int) -> Array:
-    """Where each neuron of layer k would be cut; NaN for one that cannot be."""
+    """Return where each neuron of layer k would be split, or NaN for one that cannot be."""
     activation = node.layers[k].activation
     if activation.has_phases:
         return np.where(node.phases.unstable[k], 0, np.nan)
@@ -211,13 +223,16 @@ def _positions(node: LipschitzProblem, k: int) -> Array:
 
 
 def _input_cut(node: LipschitzProblem, has_only_relus: bool) -> tuple[int, float] | None:
-    """In the middle of the input that moves the first layer most, if the box has few inputs."""
+    """Return a split in the middle of the input that moves the first layer most.
+
+    Return None if the box has too many inputs, or if splitting neurons is quicker.
+    """
     if node.bounds is None or node.bounds.domain.center is not None or node.fixed:
         return None
     domain = node.bounds.domain
     first = node.layers[0].weights.get(0)
-    has_few_neurons = node.phases.count <= _NEURONS_PER_INPUT * _FEW_STEEP_INPUTS
-    most_inputs = _FEW_STEEP_INPUTS if has_only_relus else FEW_INPUTS
+    has_few_neurons = node.phases.count <= _NEURONS_PER_INPUT * _MOST_SPLIT_INPUTS
+    most_inputs = _MOST_SPLIT_INPUTS if has_only_relus else FEW_INPUTS
     if (has_few_neurons and has_only_relus) or not 0 < domain.free <= most_inputs:
         return None
     weights = 1.0 if first is None else abs(first.mid).sum(axis=0) + 1e-300

@@ -1,4 +1,9 @@
-"""Search for inputs at which a network is steep."""
+"""Find lower bounds on a Lipschitz constant, by searching for inputs with a large gradient norm.
+
+The search is PGD on the gradient norm, which is called the slope here. The derivative of a ReLU (its gate) is a step
+function, so it is smoothed, and the smoothing is annealed during each run. The slopes at the best points are then
+proved with bounded rounding.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -18,9 +23,9 @@ from nnverify.spec.targets import Witness
 MOST_QUICK_WEIGHTS = 5_000_000  # with more, even one proved pass or norm takes seconds
 _POWER_STEPS = 12
 _BATCH_ENTRIES = 2**24  # points times neurons
-_FIRST_LOOK, _VAIN_PROOFS = costs.seconds(1), costs.seconds(0.1)  # in passes of single precision
-_MOST_FIRST_LOOKS = 5000  # targets; each takes a proof, however small the network is
-_PROVED = 3  # of the best points that are offered for a target
+_START_WORK, _FAILED_PROOFS_WORK = costs.seconds(1), costs.seconds(0.1)  # in passes of single precision
+_MOST_START_TARGETS = 5000  # targets; each takes a proof, however small the network is
+_PROVED = 3  # so many of the best points that are offered for a target are proved
 _LEAST_GAIN = 1e-6
 _JITTERS = (0, 1e-9, 1e-5)  # relative: a point on a kink has no slope, so it is moved a little
 _LARGEST_LEAST_SQUARES = 4e6  # entries of the first layer
@@ -28,12 +33,12 @@ _PATTERN_STEPS = 30
 _PATTERN_MARGIN = 0.1
 _FIRST_MARGINS = 10
 _FEWEST_SPREAD_SAMPLES, _SPREAD_SAMPLES = 3, 16
-# Each climb draws the logarithm of these from a range: its first temperature, its first stride, and its box's size.
-_HEAT = (-0.5, 1.1)
-_POLISHING_HEATS = ((-0.7, 0.0), (-1.2, -0.5), (-1.6, -0.9))
-_STRIDE = (-0.8, -0.2)
+# Each PGD run draws its first temperature, first step size and box size at random. These are ranges of log10.
+_TEMPERATURES = (-0.5, 1.1)
+_POLISHING_TEMPERATURES = ((-0.7, 0.0), (-1.2, -0.5), (-1.6, -0.9))
+_STEP_SIZES = (-0.8, -0.2)
 _BOX_SIZE = (-0.5, 2.5)
-_COOLING, _SLOWING = 0.03, 0.1  # the factors by which temperature and stride fall during a climb
+_COOLING, _SLOWING = 0.03, 0.1  # the factors by which temperature and step size fall during a run
 _MOMENTUM = 0.8
 _LONGEST_MOVE = 2
 _WATCH_FROM, _WATCH_PERIOD = 0.6, 10  # true slopes are measured now and then, and at each of the last steps
@@ -44,7 +49,10 @@ _EVEN_SPREAD = 0.01  # of a layer's mean spread, added to each neuron's
 
 
 class GradientSearch:
-    """Keeps a witness per target, a row of `rows @ output`. With `joint`, the l2 norm of all rows is the one target."""
+    """The best witness so far for each target, which is a row of `rows @ output`.
+
+    With `joint`, the l2 norm of all rows is the one target.
+    """
 
     def __init__(
         self, network: Network, rows: Matrix, region: Region | None, *, euclidean: bool, joint: bool, seed: int
@@ -56,22 +64,22 @@ class GradientSearch:
         self.euclidean = euclidean
         self.joint = joint
         self.passes = Passes(network.observed(rows), network.input_size)
-        # Margins grow with the square of the outputs. Where they are more, a climb's direction is among the outputs.
+        # There can be far more margins than outputs. PGD then keeps its directions among the outputs, not the rows.
         self._is_on_outputs = not joint and rows.shape[0] > network.output_size
-        self._climbing = self.passes.with_output(network.layers[-1]) if self._is_on_outputs else self.passes
+        self._pgd_passes = self.passes.with_output(network.layers[-1]) if self._is_on_outputs else self.passes
         self.random = np.random.default_rng(seed)
         count = 1 if joint else rows.shape[0]
         start = self._inside(np.zeros(network.input_size)) if region is None else region.middle
         self.witnesses = [Witness(0.0, start)] * count
         self.estimates = np.zeros(count)  # the steepest slopes found, in floating point
         self._size = costs.NetworkSize.of(network.layers[:-1], network.input_size)
-        self._failures, self._has_proof = 0, False  # of proofs, as long as none has succeeded
+        self._failures, self._has_proof = 0, False  # failed proofs count only until one succeeds
         self.start = start
 
     def offer_start(self, deadline: Deadline) -> None:
-        """To as many targets as that is cheap for."""
+        """Try the starting point as a witness, for as many targets as that is cheap for."""
         count = int(
-            np.clip(costs.attack_points(self._size, _FIRST_LOOK), 1, min(len(self.witnesses), _MOST_FIRST_LOOKS))
+            np.clip(costs.attack_points(self._size, _START_WORK), 1, min(len(self.witnesses), _MOST_START_TARGETS))
         )
         batch = max(1, _BATCH_ENTRIES // (self._size.inputs + self._size.neurons + self.network.output_size))
         for targets in np.split(np.arange(count), range(batch, count, batch)):
@@ -86,12 +94,15 @@ class GradientSearch:
 
     @property
     def _is_provable(self) -> bool:
-        """Rounding can hide every slope of a deep smooth network, and on a large one each try takes seconds."""
-        return self._failures * len(_JITTERS) * costs.round_trip(self._size) < _VAIN_PROOFS
+        """Whether a further proof of a slope is worth trying.
+
+        Rounding can hide every slope of a deep smooth network, and on a large one each try takes seconds.
+        """
+        return self._failures * len(_JITTERS) * costs.round_trip(self._size) < _FAILED_PROOFS_WORK
 
     @property
     def slopes(self) -> Array:
-        """Proved lower bounds."""
+        """The proved lower bound for each target."""
         return np.array([witness.lower for witness in self.witnesses])
 
     def _points(self, targets: Array) -> Array:
@@ -106,47 +117,52 @@ class GradientSearch:
         return np.linalg.norm(gradients, 2 if self.euclidean else 1, axis=1)
 
     def _estimates(self, points: Array, targets: Array) -> tuple[Array, Array]:
-        """Slopes, and the direction of each among the rows. For `joint` that comes from a power iteration."""
-        gates = self.passes.gates(self._climbing.forward(points)[:-1])
-        if self._is_on_outputs:
-            tops = dense(self.rows[targets])
-        else:
-            tops = np.zeros((len(targets), self.rows.shape[0]))
-            tops[np.arange(len(targets)), targets] = 1
-        if self.joint:
-            tops += self.random.standard_normal(tops.shape)
-            for _ in range(_POWER_STEPS):
-                gradients = unit_rows(self.passes.backward(tops, gates)[0])
-                tops = unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))
-        return self._norms(self._climbing.backward(tops, gates)[0]), tops
+        """Return the slope at each point, and the direction among the rows that attains it.
 
-    def _on_outputs(self, top: Array) -> Array:
-        return top if self._is_on_outputs else top @ self.rows
+        For `joint`, the direction comes from a power iteration.
+        """
+        gates = self.passes.gates(self._pgd_passes.forward(points)[:-1])
+        if self._is_on_outputs:
+            directions = dense(self.rows[targets])
+        else:
+            directions = np.zeros((len(targets), self.rows.shape[0]))
+            directions[np.arange(len(targets)), targets] = 1
+        if self.joint:
+            directions += self.random.standard_normal(directions.shape)
+            for _ in range(_POWER_STEPS):
+                gradients = unit_rows(self.passes.backward(directions, gates)[0])
+                directions = unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))
+        return self._norms(self._pgd_passes.backward(directions, gates)[0]), directions
+
+    def _on_outputs(self, cotangent: Array) -> Array:
+        return cotangent if self._is_on_outputs else cotangent @ self.rows
 
     def offer(self, points: Array, targets: Array, deadline: Deadline | None = None) -> None:
+        """Try each point as a witness for its target. Prove the best few, and keep those that raise the bound."""
         with np.errstate(all="ignore"):
             points = self._inside(np.nan_to_num(points))
-            estimates, tops = self._estimates(points, targets)
+            estimates, directions = self._estimates(points, targets)
             for target in np.unique(targets):
                 of_target = np.flatnonzero(targets == target)
                 for k in of_target[np.argsort(-estimates[of_target])[:_PROVED]]:
                     if self.estimates[target] < estimates[k] < np.inf:
                         self.estimates[target] = estimates[k]
                         if not self.witnesses[target].lower:
-                            self.witnesses[target] = Witness(0.0, points[k], self._on_outputs(tops[k]))
+                            self.witnesses[target] = Witness(0.0, points[k], self._on_outputs(directions[k]))
                     is_steeper = estimates[k] > self.witnesses[target].lower * (1 + _LEAST_GAIN)
                     is_late = deadline is not None and deadline.passed and self._size.weights > MOST_QUICK_WEIGHTS
                     if is_steeper and self._is_provable and not is_late:
-                        self._prove(points[k], target, tops[k])
+                        self._prove(points[k], target, directions[k])
 
-    def _prove(self, point: Array, target: int, top: Array) -> None:
+    def _prove(self, point: Array, target: int, cotangent: Array) -> None:
+        """Prove the slope at a point, or just beside it if it lies on a kink. Keep it if it is the target's best."""
         if self.joint:  # the top singular vector of the Jacobian, a little shorter than 1
             gates = self.passes.gates(self.passes.forward(point[None])[:-1])
-            if len(top) * (self._size.inputs + self._size.neurons) <= _BATCH_ENTRIES:
-                jacobian = np.nan_to_num(self.passes.backward(np.eye(len(top)), gates)[0]).astype(float)
-                top = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0]
-            top = top * _JUST_INSIDE
-        direction = self._on_outputs(top)
+            if len(cotangent) * (self._size.inputs + self._size.neurons) <= _BATCH_ENTRIES:
+                jacobian = np.nan_to_num(self.passes.backward(np.eye(len(cotangent)), gates)[0]).astype(float)
+                cotangent = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0]
+            cotangent = cotangent * _JUST_INSIDE
+        direction = self._on_outputs(cotangent)
         for jitter in _JITTERS:
             moved = self._inside(point + jitter * (np.abs(point).max() or 1) * self.random.standard_normal(len(point)))
             slope = slope_at(self.network.layers, moved, Interval(direction), self.euclidean)
@@ -159,12 +175,13 @@ class GradientSearch:
 
     @property
     def realises(self) -> bool:
+        """Whether `realise` applies: the first layer must be dense, small enough, and have phases."""
         first = self.network.layers[0]
         is_dense = 0 in first.weights and not first.weights[0].is_sparse
         return is_dense and first.size * self.passes.inputs <= _LARGEST_LEAST_SQUARES and first.activation.has_phases
 
     def realise(self, patterns: Array, targets: Array) -> Array:
-        """Inputs that give the first layer about these sign patterns, by least squares."""
+        """Find inputs that give the first layer about these sign patterns, by least squares. Offer and return them."""
         first = self.network.layers[0]
         if not self.realises:
             return self._points(targets)
@@ -185,13 +202,21 @@ class GradientSearch:
         return points
 
     def ascend(
-        self, targets: Array, starts: Array | None, steps: int, deadline: Deadline, heat: tuple[float, float] = _HEAT
+        self,
+        targets: Array,
+        starts: Array | None,
+        steps: int,
+        deadline: Deadline,
+        temperatures: tuple[float, float] = _TEMPERATURES,
     ) -> None:
-        """Ascend the slope under soft gates, each point with its own falling temperature."""
-        passes, count = self._climbing, len(targets)
+        """Run PGD on the slope with smoothed gates, and offer the best points.
+
+        Each point has its own temperature, which falls during the run.
+        """
+        passes, count = self._pgd_passes, len(targets)
         # Without a region, each point lives in a box of its own size.
         region = self.region or Box(np.full(passes.inputs, -1.0), np.ones(passes.inputs))
-        sizes = np.ones((count, 1)) if self.region else self._drawn(_BOX_SIZE, count)
+        sizes = np.ones((count, 1)) if self.region else self._log_uniform(_BOX_SIZE, count)
         points = random_points(region, count, self.random)
         if starts is not None:
             if self.region is None:
@@ -199,56 +224,60 @@ class GradientSearch:
             points = region.project(starts / sizes)
         with np.errstate(all="ignore"):
             spreads = self._spreads(region, sizes)
-            warmth = self._drawn(heat, count).astype(passes.real)
-            stride = self._drawn(_STRIDE, count) * np.minimum(1, 3 * warmth)
+            first_temperature = self._log_uniform(temperatures, count).astype(passes.real)
+            step_size = self._log_uniform(_STEP_SIZES, count) * np.minimum(1, 3 * first_temperature)
             best = points * sizes
             highest = np.zeros(count)
             velocity = np.zeros(points.shape, passes.real)
-            tops = self._estimates(best, targets)[1]
+            directions = self._estimates(best, targets)[1]
             for step in range(steps):
                 progress = step / steps
                 hidden = passes.forward(points * sizes)[:-1]
                 if progress > _WATCH_FROM or step % _WATCH_PERIOD == 0:
-                    slopes = self._norms(passes.backward(tops, passes.gates(hidden))[0])
+                    slopes = self._norms(passes.backward(directions, passes.gates(hidden))[0])
                     best[slopes > highest] = (points * sizes)[slopes > highest]
                     highest = np.fmax(highest, slopes)
                 if deadline.passed:
                     break
-                temperature = warmth * _COOLING**progress
-                pull, tops = self._pull(hidden, [1 / (spread * temperature) for spread in spreads], tops)
-                velocity = _MOMENTUM * velocity + unit_rows(np.nan_to_num(pull))
+                temperature = first_temperature * _COOLING**progress
+                ascent, directions = self._slope_gradient(
+                    hidden, [1 / (spread * temperature) for spread in spreads], directions
+                )
+                velocity = _MOMENTUM * velocity + unit_rows(np.nan_to_num(ascent))
                 move = ascent_step(region, velocity)
                 if region.inner.center is None:
                     speeds = np.abs(velocity)
                     move *= np.minimum(speeds / (speeds.mean(axis=1, keepdims=True) + NEAR_ZERO), _LONGEST_MOVE)
-                points = region.project(points + stride * _SLOWING**progress * move)
+                points = region.project(points + step_size * _SLOWING**progress * move)
         self.offer(best, targets, deadline)
 
-    def _pull(self, hidden: list[Array], sharpness: list[Array], tops: Array) -> tuple[Array, Array]:
-        """The gradient of the slope with respect to the input, under soft gates; and the next directions."""
+    def _slope_gradient(self, hidden: list[Array], sharpness: list[Array], directions: Array) -> tuple[Array, Array]:
+        """Return the gradient of the slope with respect to the input, under smoothed gates, and the next directions."""
         gates = self.passes.soft_gates(hidden, sharpness)
-        gradient, *derivatives = self._climbing.backward(tops, gates)
-        *tangents, output = self._climbing.forward(unit_rows(gradient) if self.euclidean else np.sign(gradient), gates)
+        gradient, *derivatives = self._pgd_passes.backward(directions, gates)
+        *tangents, output = self._pgd_passes.forward(
+            unit_rows(gradient) if self.euclidean else np.sign(gradient), gates
+        )
         bends = (
             layer.activation.soft_bends(*state) for layer, *state in zip(self.network.layers, hidden, gates, sharpness)
         )
         on_hidden = [derivative * tangent * bend for derivative, tangent, bend in zip(derivatives, tangents, bends)]
-        pull = self._climbing.backward(np.zeros_like(tops), gates, on_hidden)[0]
-        return pull, unit_rows(output) if self.joint else tops
+        ascent = self._pgd_passes.backward(np.zeros_like(directions), gates, on_hidden)[0]
+        return ascent, unit_rows(output) if self.joint else directions
 
     def polish(self, targets: Array, steps: int, deadline: Deadline) -> None:
         """Anneal again from the best points, more gently each time."""
-        for heat in _POLISHING_HEATS:
+        for temperatures in _POLISHING_TEMPERATURES:
             if not deadline.passed:
-                self.ascend(targets, self._points(targets), steps, deadline, heat)
+                self.ascend(targets, self._points(targets), steps, deadline, temperatures)
 
-    def _drawn(self, logarithms: tuple[float, float], count: int) -> Array:
+    def _log_uniform(self, logarithms: tuple[float, float], count: int) -> Array:
         return 10 ** self.random.uniform(*logarithms, (count, 1))
 
     def _spreads(self, region: Region, sizes: Array) -> list[Array]:
-        """How much each pre-activation varies over the region, per point."""
+        """Estimate how much each pre-activation varies over the region, per point."""
         typical = float(np.exp(np.log(sizes).mean()))
         count = int(np.clip(_BATCH_ENTRIES // (self._size.neurons + 1), _FEWEST_SPREAD_SAMPLES, _SPREAD_SAMPLES))
-        samples = self._climbing.forward(random_points(region, count, self.random) * typical)[:-1]
+        samples = self._pgd_passes.forward(random_points(region, count, self.random) * typical)[:-1]
         spreads = [z.std(axis=0) + _EVEN_SPREAD * z.std(axis=0).mean() + NEAR_ZERO for z in samples]
         return [(spread * sizes / typical).astype(self.passes.real) for spread in spreads]

@@ -1,8 +1,8 @@
-"""Phases that follow from those that a search has fixed.
+"""Derive further phases from those that branch and bound has fixed.
 
-On a region, many neurons leave the phase that they have at the centre only in a corner of their own. The free
-relaxation lets all of them do so at once. Once one is fixed to its rare phase, the semidefinite bound on a sum of two
-pre-activations shows which others cannot join it.
+A neuron's rare phase is the one that it does not have at the region's centre. Many neurons take it only in one corner
+of the region, each in a different one, but LipSDP lets all of them take it at once. Once one neuron is fixed to its
+rare phase, a semidefinite bound on a sum of two pre-activations shows which others cannot be in theirs.
 """
 
 from dataclasses import dataclass, replace
@@ -24,13 +24,17 @@ from nnverify.solvers.sweeps.settling import ROUNDS
 _MOST_ROWS = 100
 _LEAST_GAIN = 1e-3  # of the layer's sum
 _OLDER_WEIGHT = 0.5  # of the neurons that were put in their rare phases before the last
-_PROMISE = 3.0
+_BONUS_WEIGHT = 3.0
 _RARITY_POWER = 4
 _ROUNDS = ROUNDS[:5]
 
 
 def implication_layer(problem: LipschitzProblem) -> int | None:
-    """The second layer with unstable neurons: the first whose ranges are not exact, and the cheapest to bound."""
+    """Return the layer in which to look for implications, or None.
+
+    It is the second with unstable neurons: the first whose pre-activation bounds are not exact, and the cheapest such
+    layer to bound.
+    """
     layers = np.flatnonzero(problem.phases.counts).tolist()
     return layers[1] if problem.pinned and len(layers) > 1 else None
 
@@ -43,11 +47,16 @@ def implication_work(problem: LipschitzProblem, layer: int) -> float:
 
 @dataclass(frozen=True)
 class Implications:
-    """Per neuron of `layer`: its rare sign, how far it travels that way, and the share of that before it turns."""
+    """What the search for implications knows about each neuron of `layer`.
+
+    `signs` is the sign of its rare phase. `travel` estimates how far its pre-activation can move that way from its
+    value at the centre. `rarity` is the share of that distance that lies before zero, so it is near 1 if the neuron
+    barely reaches its rare phase.
+    """
 
     passes: Passes
     layer: int
-    neurons: slice  # the layer's, among all
+    neurons: slice  # the layer's place among all neurons of the network
     signs: Array
     travel: Array
     rarity: Array
@@ -68,19 +77,23 @@ class Implications:
         return cls(passes, layer, slice(first, first + len(signs)), signs, travel, distance / travel)
 
     def _gains(self, sensitivities: Sensitivities) -> Array:
-        """Per neuron of the layer, what the relaxation would lose without its rare phase."""
+        """Return how far the relaxation's value would fall without the rare phase of each neuron of the layer."""
         return (
             np.nan_to_num(sensitivities.lengths[self.neurons] + self.signs * sensitivities.agreements[self.neurons]) / 2
         )
 
     def promise(self, sensitivities: Sensitivities) -> Array:
-        """Per neuron of the network: a cut lowers both sides if its rare phase is both wanted and very rare."""
+        """Return a bonus to the branching score of each neuron of the network.
+
+        A split lowers the bounds of both children if the relaxation gains much from the rare phase, and that phase is
+        very rare.
+        """
         result = np.zeros(len(sensitivities.lengths))
-        result[self.neurons] = _PROMISE * self._gains(sensitivities) * self.rarity**_RARITY_POWER
+        result[self.neurons] = _BONUS_WEIGHT * self._gains(sensitivities) * self.rarity**_RARITY_POWER
         return result
 
     def at(self, node: LipschitzProblem, sensitivities: Sensitivities, deadline: Deadline) -> Implication | None:
-        """What is proved to follow, if the node's last cut has put a neuron in its rare phase."""
+        """Prove which phases follow, if the node's last split has put a neuron in its rare phase. Else return None."""
         assert node.bounds is not None
         fixed = [(neuron - self.neurons.start, side) for neuron, side in node.fixed]
         rare = [place for place, side in fixed if 0 <= place < len(self.signs) and side == self.signs[place]]
@@ -95,7 +108,9 @@ class Implications:
         earlier = node.bounds.first(self.layer)
 
         found = RowBounds(self.passes, earlier, rows).signs(deadline, _ROUNDS)
-        proved = {row: one.multipliers for row, one in enumerate(found) if one.multipliers and one.bound < 0}
+        proved = {
+            row: result.multipliers for row, result in enumerate(found) if result.multipliers and result.bound < 0
+        }
         if not (kept := list(proved)):
             return None
         return replace(

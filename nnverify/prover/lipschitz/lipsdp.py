@@ -1,4 +1,8 @@
-"""Lipschitz bounds that let every neuron take any of its slopes: sweeps for LipSDP, and then a proof."""
+"""Bound a Lipschitz constant by LipSDP, which lets every neuron take any of its slopes.
+
+Burer-Monteiro sweeps find the multipliers, and `proof/lipschitz/` proves the bound. The relaxation is that of Fazlyab
+et al., "Efficient and Accurate Estimation of Lipschitz Constants for Deep Neural Networks".
+"""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -31,11 +35,12 @@ _MOST_OVERLOAD = 4e-4  # or the least padding, if that is more. Above it, sweeps
 _ZERO_BOUND = 1e-100  # what the proof gives for a constant of zero
 _SWEEPING_TIME = 0.5  # of the time left; the rest is for the proofs
 _OVERHEAD_PER_LAYER = 1e7  # operations, per sweep
-_OWN_PROOFS, _OWN_PROOFS_TIME = costs.seconds(20), 1 / 3  # up to this, each target gets multipliers of its own
+_SEPARATE_PROOFS, _SEPARATE_PROOFS_TIME = costs.seconds(20), 1 / 3  # up to this, targets share no multipliers
 
 
 def shares_gate_multipliers(proof: float, targets: int, deadline: Deadline) -> bool:
-    return targets > 1 and proof * targets > costs.budget(deadline.share(_OWN_PROOFS_TIME), _OWN_PROOFS)
+    """Return whether all targets must share one set of multipliers, because a proof for each costs too much."""
+    return targets > 1 and proof * targets > costs.budget(deadline.share(_SEPARATE_PROOFS_TIME), _SEPARATE_PROOFS)
 
 
 def sweep_work(problem: LipschitzProblem) -> float:
@@ -43,19 +48,19 @@ def sweep_work(problem: LipschitzProblem) -> float:
 
 
 def work_alone(problem: LipschitzProblem, proof: LipSdpProof) -> float:
-    """Return what multipliers of its own cost a target. The test is so cheap that the sweeps count too."""
+    """Return the cost of separate multipliers for one target. A Lanczos test is so cheap that the sweeps count too."""
     return proof.work + (2 * _FIRST_SWEEPS * sweep_work(problem) if proof.way is Way.LANCZOS else 0)
 
 
 def total_work(problem: LipschitzProblem, targets: int, deadline: Deadline) -> float:
-    """For this many targets like those of `problem`."""
+    """Estimate the operations that LipSDP takes for this many targets like those of `problem`."""
     proof = LipSdpProof.dense(problem).work
     per_target = proof + _FIRST_SWEEPS * sweep_work(problem)
     return per_target if shares_gate_multipliers(proof, targets, deadline) else targets * per_target
 
 
 def new_sweeps(problem: LipschitzProblem, passes: Passes, seed: int, shared: bool = False) -> LipSdpSweeps:
-    """`passes` has the hidden layers. With `shared`, one set of multipliers serves all targets."""
+    """Set up the sweeps, on the hidden layers of `passes`. With `shared`, one set of multipliers serves all targets."""
     passes = passes.with_output(problem.layers[-1])
     joint = problem.joint or shared
     return LipSdpSweeps(passes, problem.sectors, euclidean=problem.euclidean, joint=joint, seed=seed)
@@ -68,7 +73,7 @@ def lipsdp_evidence(sweeps: LipSdpSweeps, target: int) -> LipSdpEvidence:
 
 @dataclass(frozen=True)
 class Proved:
-    """For one item of the sweeps: a bound for its target, or with shared multipliers for each."""
+    """The result for one item of the sweeps: a bound for its target, or with shared multipliers for every target."""
 
     bounds: Array
     evidence: LipSdpEvidence | LipSdpLanczosEvidence
@@ -118,7 +123,7 @@ def swept_bounds(
 def _proved(
     problem: LipschitzProblem, sweeps: LipSdpSweeps, proof: LipSdpProof, is_last: bool, deadline: Deadline, item: int
 ) -> Proved | None:
-    """None if more sweeps should come first, or if the time is up."""
+    """Prove a bound from one item's multipliers. Return None if more sweeps should come first, or the time is up."""
     if deadline.passed:
         return None
     problem = problem if sweeps.joint else problem.only([item])
@@ -127,7 +132,7 @@ def _proved(
     if not 0 < sweeps.estimates()[item] < np.inf:
         return None
     circuit = TangentCircuit(problem.layers, problem.sectors, problem.inputs)
-    # The test takes about one over the root of the padding in steps, so a quicker pass allows a tighter bound.
+    # The Lanczos test takes about 1 / sqrt(padding) steps. So cheaper steps allow less padding, and a tighter bound.
     least = float(np.clip(_MOST_PADDING * (proof.work / _SLOW_TEST) ** 2, _LEAST_PADDING, _MOST_PADDING))
     padding = margin = least if proof.way is Way.LANCZOS else _SPARSE_PADDING
     for attempt in range(_ATTEMPTS):
@@ -149,7 +154,10 @@ def _proved(
 
 
 def _padded_evidence(sweeps: LipSdpSweeps, item: int, padding: float) -> LipSdpLanczosEvidence:
-    """Grade the multipliers by layer. The outputs count as one more layer, which sets the level."""
+    """Return the multipliers with a padding that is graded by layer.
+
+    The outputs count as one more layer, which sets the level: the bound that is to be proved.
+    """
     multipliers = padded(sweeps.multipliers(item), padding)
     depth = sum(bool(layer.any()) for layer in multipliers.gates)
     level = float(sweeps.estimates()[item] * (1 + padding) ** ((depth + 1) / 2))

@@ -20,7 +20,7 @@ from nnverify.solvers import costs
 
 _FIRST_COUNT_ERROR, _FIRST_COUNT_MARGIN = 1.5, 3  # by how much it may be too high, and too low
 _QUICK_PROOF = costs.seconds(0.5)  # up to this, no other proof is looked for
-_FACTORISATION_BONUS = 1.5  # it may take so many times as long as the test
+_FACTORISATION_BONUS = 1.5  # it may take so many times as long as the Lanczos test
 
 
 class Way(Enum):
@@ -44,23 +44,27 @@ class LipSdpProof:
 
     @classmethod
     def cheapest(cls, problem: LipschitzProblem, operations: float, is_shared: bool = False) -> "LipSdpProof":
-        """Return the quickest that fits into these operations. A factorisation is tighter, and involves no chance.
+        """Return the quickest factorisation that is worth its cost, or else the Lanczos test.
 
-        Where multipliers are shared, only a factorisation gives each target a bound of its own.
+        A factorisation is preferred, since it is tighter and involves no chance. Where multipliers are shared, only a
+        factorisation gives each target a bound of its own.
         """
         found = [cls.dense(problem)]
         if found[0].work <= _QUICK_PROOF:
             return found[0]
         size = costs.NetworkSize.of(problem.layers, problem.inputs)
-        test = cls(costs.gate_test(size), costs.cut_proof_bytes(size), Way.LANCZOS)
-        worth = operations if is_shared else min(operations, _FACTORISATION_BONUS * test.work)
+        lanczos = cls(costs.gate_test(size), costs.cut_proof_bytes(size), Way.LANCZOS)
+        budget = operations if is_shared else min(operations, _FACTORISATION_BONUS * lanczos.work)
         if any(weight.is_sparse for layer in problem.layers for weight in layer.weights.values()):
-            found.append(cls._sparse(problem, worth))
-        return min((proof for proof in found if proof.fits(worth)), key=lambda proof: proof.work, default=test)
+            found.append(cls._sparse(problem, budget))
+        return min((proof for proof in found if proof.fits(budget)), key=lambda proof: proof.work, default=lanczos)
 
     @classmethod
     def _sparse(cls, problem: LipschitzProblem, operations: float) -> "LipSdpProof":
-        """The matrix is built only if a first count leaves it in doubt whether the proof fits."""
+        """Estimate the cost of the sparse proof.
+
+        The matrix is built only if a first count leaves it in doubt whether the proof fits.
+        """
         sectors = problem.sectors
         terms, entries = substitution_counts(problem.layers, sectors, problem.inputs)
         neurons = sum(map(np.count_nonzero, sectors.widths))
@@ -81,7 +85,10 @@ class LipSdpProof:
 
 
 def _entries_and_front(matrix: Bordered) -> tuple[int, int]:
-    """An index is in the front from the first pivot that touches it, by itself or through a `first` index."""
+    """Return the number of entries of the matrix, and the width of the widest front in its elimination.
+
+    An index is in the front from the first pivot that touches it, by itself or through a `first` index.
+    """
     assert matrix.coupling is not None
     rows, count = (matrix.coupling[:, matrix.order] + matrix.coupling[matrix.order].T).tocsr(), len(matrix.order)
     touching = np.diff(rows.indptr) > 0
@@ -94,7 +101,7 @@ def _entries_and_front(matrix: Bordered) -> tuple[int, int]:
 
 
 def _block_sizes(layers: Layers, sectors: Sectors, inputs: int) -> list[int]:
-    """Per layer, the rows of the matrix that the dense proof holds."""
+    """Return the order of the matrix that the dense proof holds at each layer."""
     counts = [inputs, *(int(np.count_nonzero([low, width])) for low, width in zip(sectors.low, sectors.widths))]
     counts.append(layers[-1].size)
     sizes = np.array(counts[1:])

@@ -1,4 +1,4 @@
-"""The steps that rest on sweeps: scaled norms, Shor's relaxation with free sign patterns, and tied gates."""
+"""The Lipschitz steps that use Burer-Monteiro sweeps: scaled norms, LipSDP (named "shor"), and tied gates."""
 
 import math
 
@@ -36,7 +36,10 @@ _TIED_GATES, _DEEP_TIED_GATES = costs.seconds(20), costs.seconds(5)  # with seve
 
 
 def shor(attempt: Attempt, deadline: Deadline) -> None:
-    """Where its proof is slow, the scaled norms come first. Where it is too large, they stay in place."""
+    """Bound each target by LipSDP.
+
+    Where its proof is slow, the scaled norms come first. Where it is too large, their bound is the result.
+    """
     operations = costs.budget(deadline, _ANY_GATE_PROOF)
     proof = LipSdpProof.cheapest(attempt.problem, operations)
     is_shared = shares_gate_multipliers(lipsdp.work_alone(attempt.problem, proof), len(attempt.targets), deadline)
@@ -62,7 +65,10 @@ def note_too_large(attempt: Attempt, proof: LipSdpProof) -> None:
 
 
 def scaled_norms(attempt: Attempt, deadline: Deadline) -> None:
-    """The best scales are the multipliers for neurons that may also turn their tangents round."""
+    """Bound each target by a product of layer norms, after rescaling the channels.
+
+    The best scales are LipSDP's multipliers when each slope may lie in [-gain, gain], so a few sweeps find them.
+    """
     problem = attempt.problem
     if deadline.passed or costs.kernel_norms(problem.layers) > costs.budget(deadline.share(_SCALING_TIME), QUICK_NORMS):
         return
@@ -78,6 +84,7 @@ def scaled_norms(attempt: Attempt, deadline: Deadline) -> None:
 
 
 def _shor_shared(attempt: Attempt, proof: LipSdpProof, deadline: Deadline) -> None:
+    """Bound all targets by LipSDP, with one set of multipliers."""
     problem = attempt.problem
     with attempt.timed(attempt.targets, "shor, for all targets at once"), np.errstate(all="ignore"):
         sweeps = lipsdp.new_sweeps(problem, attempt.search.passes, attempt.seed, shared=True)
@@ -88,6 +95,7 @@ def _shor_shared(attempt: Attempt, proof: LipSdpProof, deadline: Deadline) -> No
 
 
 def shor_each(attempt: Attempt, proof: LipSdpProof, deadline: Deadline) -> None:
+    """Bound each target by LipSDP with its own multipliers, in batches."""
     batch = max(1, _BATCH_ENTRIES // (attempt.size.inputs + attempt.size.neurons))
     batches = math.ceil(len(attempt.targets) / batch)
     for done in range(batches):
@@ -107,6 +115,7 @@ def shor_each(attempt: Attempt, proof: LipSdpProof, deadline: Deadline) -> None:
 
 
 def _suggest_starts(attempt: Attempt, targets: list[int], sweeps: LipSdpSweeps) -> None:
+    """Round the relaxation's solution to sign patterns, and turn those into starting points for PGD."""
     count = int(np.clip(_PATTERNS // len(attempt.targets), *_PATTERNS_PER_TARGET))
     owners = np.repeat(targets, count)
     points = attempt.search.realise(sweeps.patterns(count, attempt.seed).reshape(len(owners), -1), owners)
@@ -115,7 +124,11 @@ def _suggest_starts(attempt: Attempt, targets: list[int], sweeps: LipSdpSweeps) 
 
 
 def tied_gates(attempt: Attempt, deadline: Deadline) -> None:
-    """With one layer of unstable neurons, this is compact HR-2."""
+    """Bound the open targets by a relaxation that ties the last unstable layer's phases to its pre-activations.
+
+    With one layer of unstable neurons, this is a compact form of HR-2 from Chen et al., "Semialgebraic Optimization for
+    Lipschitz Constants of ReLU Networks".
+    """
     size, problem = attempt.size, attempt.problem
     assert problem.bounds is not None
     name = "tied gates" if size.depth > 1 else "compact hr2"

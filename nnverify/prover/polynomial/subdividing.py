@@ -29,12 +29,12 @@ def subdivided(problem: Problem, answer: Answer, search: PointSearch, deadline: 
     waiting = [(-whole.bound(), 0, 0, whole)]  # the highest bound first; then a piece's number and its depth
     cuts = dict[int, tuple[int, list[int]]]()  # by a piece's number: its axis, and the numbers of its halves
     while len(cuts) < min(_MOST_CUTS, _MOST_COEFFICIENTS // size) and not deadline.passed:
-        lowest, number, depth, piece = waiting[0]
+        negated_bound, number, depth, piece = waiting[0]
         middle = (np.array(piece.lower, float) + np.array(piece.upper, float)) / 2
-        if len(cuts).bit_count() == 1:  # a local search costs many cuts, so they get ever rarer
+        if len(cuts).bit_count() == 1:  # a local search is costly, so it runs only at powers of two
             search.improve([middle], deadline, searches=1)
-        is_closed = search.value > -np.inf and -lowest - search.value <= CLOSED * abs(search.value) + least_gap
-        if is_closed or -lowest == whole.beyond or depth >= _DEEPEST * len(free):
+        is_closed = search.value > -np.inf and -negated_bound - search.value <= CLOSED * abs(search.value) + least_gap
+        if is_closed or -negated_bound == whole.beyond or depth >= _DEEPEST * len(free):
             break
         heapq.heappop(waiting)
         cuts[number] = axis, halves = free[depth % len(free)], [next(numbers), next(numbers)]

@@ -15,7 +15,7 @@ from nnverify.spec.cases import StatedRows
 from nnverify.spec.ties import TieEvidence
 
 _NEAR_TIE = {np.float32: 3e-7, np.float64: 1e-11}  # relative to the rows' terms, by the precision of the search
-_JUDGED = 3  # of the best points
+_JUDGED = 3  # so many of the best points are tested as witnesses
 _FOLLOW_UP = costs.seconds(0.01)
 _MOST_STARTS = 300
 _ONE_START_OVERRUN = 10  # a single start is taken even if it costs this many times what was set aside
@@ -33,13 +33,14 @@ def _newton_starts(size: costs.NetworkSize, rows: int, operations: float) -> int
 
 
 def _stated(query: Query, group: Group) -> StatedRows | None:
+    """Return the group's rows as the property states them, or None if it has none or a range is not finite."""
     rows = query.rows_of(group)
     is_finite = all(np.isfinite(end).all() for end in (*query.bounds.lower, *query.bounds.upper))
     return rows if isinstance(rows, StatedRows) and is_finite else None
 
 
 def is_tied(query: Query, group: Group) -> bool:
-    """Whether the best attack or the best bound has come to rest at zero, or an equality holds it there."""
+    """Return whether the best attack or the best bound has stalled at zero, or an equality holds it there."""
     rows = query.rows_of(group)
     values = query.passes.forward(query.region.middle[None])
     sources = [query.region.middle[None], *(layer.activation(z) for layer, z in zip(query.layers, values))]
@@ -50,7 +51,7 @@ def is_tied(query: Query, group: Group) -> bool:
 
 
 def settle_ties(query: Query, deadline: Deadline) -> None:
-    """On the whole region, without a split."""
+    """Try to refute each open group in exact arithmetic, on the whole region and without a split."""
     for group in query.open:
         if deadline.passed or (rows := _stated(query, group)) is None:
             return
@@ -62,7 +63,7 @@ def settle_ties(query: Query, deadline: Deadline) -> None:
 
 
 def settle_leaf(query: Query, group: Group, deadline: Deadline, node: NeuronBounds) -> TieEvidence | None:
-    """For a node with nothing left to split. It may find a witness instead."""
+    """Try to refute a node with nothing left to split, in exact arithmetic. This may find a witness instead."""
     rows = _stated(query, group)
     if rows is None or not _affords_fractions(query.size):
         return None
@@ -74,6 +75,7 @@ def settle_leaf(query: Query, group: Group, deadline: Deadline, node: NeuronBoun
 
 
 def attack_conjunctions(query: Query, operations: float, deadline: Deadline) -> None:
+    """Attack each open group of several rows by Newton steps from random points."""
     groups = [group for group in query.open if len(group.rows) > 1]
     for group in groups:
         count = _newton_starts(query.size, len(group.rows), operations / len(groups))
@@ -82,13 +84,14 @@ def attack_conjunctions(query: Query, operations: float, deadline: Deadline) -> 
 
 
 def solve_from_best(query: Query, group: Group, points: Array, deadline: Deadline) -> None:
+    """Take Newton steps from the best of these points, as many as a small budget allows."""
     if count := _newton_starts(query.size, len(group.rows), _FOLLOW_UP):
         values = query.passes.forward(points)[-1][:, group.rows].min(axis=1)
         solve_from(query, group, np.nan_to_num(points[np.argsort(-values)[:count]]), deadline)
 
 
 def solve_from(query: Query, group: Group, starts: Array, deadline: Deadline) -> None:
-    """Newton steps on the group's rows, and then exact ones where they end on a tie."""
+    """Look for a witness by Newton steps on the group's rows, and then by exact steps where those end on a tie."""
     rows = query.rows_of(group)
     is_equality = conjunctions.equalities(rows) if isinstance(rows, StatedRows) else np.zeros(rows.size, bool)
     passes = query.passes.with_output(rows)

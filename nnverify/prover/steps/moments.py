@@ -14,6 +14,7 @@ _MOST_CELLS = 2**22  # of the matrices in which all neurons are substituted
 
 
 def affords_moments(query: Query, deadline: Deadline) -> bool:
+    """Return whether the network has quadratic activations and finite bounds, and is small enough for this step."""
     bounds = query.bounds
     if not (any(layer.activation.is_quadratic for layer in query.layers) and bounds.complete) or pole_notices(bounds):
         return False

@@ -20,7 +20,7 @@ _SLOPE_STEPS = 10
 
 @dataclass
 class PoleSearch:
-    """`branch` decides a part that has no pole."""
+    """A bisection of the input region around poles. `branch` decides a part that has no pole."""
 
     root: Query
     branch: Callable[[Query, Group, Deadline], None]
@@ -44,7 +44,10 @@ class PoleSearch:
         return group.bound < 0 and group.proof is not None
 
     def _halve(self, query: Query, group: Group, pole: tuple[int, int], depth: int) -> None:
-        """The half that may hold the pole comes first, so that a real one ends the search soon."""
+        """Split the region in two, and try to refute the group on both halves.
+
+        The half that may hold the pole comes first, so that a real pole ends the search soon.
+        """
         axis, (outer, inner) = self._axis(query, *pole), (query.region.outer, query.region.inner)
         position = float(outer.lower[axis] / 2 + outer.upper[axis] / 2)
         sides = zip(halves_of(outer, axis, position), halves_of(inner, axis, position))
@@ -59,6 +62,7 @@ class PoleSearch:
             )
 
     def _part(self, query: Query, group: Group, region: Region) -> Query:
+        """Return a query for the group on a part of the region, after linear bounds and an attack from its middle."""
         rows = query.rows_of(group)
         layers, passes = [*query.layers[:-1], rows], query.passes.with_output(rows)
         part = Query(layers, passes, region, [np.arange(rows.size)], query.judge, self.parts, query.judge_segment)
@@ -70,7 +74,7 @@ class PoleSearch:
         return part
 
     def _axis(self, query: Query, layer: int, neuron: int) -> int:
-        """Of the inputs that the neuron depends on, the one that has been cut least."""
+        """Return the input that has been split least, among those that the neuron depends on."""
         passes = query.passes.with_output(query.layers[layer][np.array([neuron])], layer)
         gates = [1 + query.random.random((1, earlier.size)) for earlier in query.layers[:layer]]
         is_read = passes.backward(np.ones((1, 1)), gates)[0][0] != 0

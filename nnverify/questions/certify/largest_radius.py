@@ -1,4 +1,4 @@
-"""For one input: the largest radius that can be certified, and the least at which an attack succeeds."""
+"""Find the largest radius that can be certified around an input, and the least at which an attack succeeds."""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,7 +24,10 @@ _PRECISION = CLOSE_RADII * 0.8
 
 @dataclass(frozen=True)
 class RadiusSearch:
-    """This is what workers run. Attacks bracket the radius first, since they cost far less than proofs."""
+    """The bisection on the radius that a worker runs for each input.
+
+    Attacks bracket the radius first, since they cost far less than proofs.
+    """
 
     certifier: Certifier
 
@@ -68,7 +71,7 @@ class RadiusSearch:
         return record
 
     def _linear_guess(self, task: Task) -> float:
-        """Where the goal would be missed if the network were linear."""
+        """Return the radius at which the goal would be missed if the network were linear."""
         query = self.certifier.query(task, 1.0)
         middle = query.region.middle[None] if query.region.outer.center is not None else task.point[None]
         gates = query.passes.gates(query.passes.forward(middle)[:-1])
@@ -80,7 +83,7 @@ class RadiusSearch:
 
 @dataclass
 class _Bracket:
-    """It keeps the best of both kinds of verdict in the record."""
+    """The largest certified radius and the least falsified one so far. Both verdicts are kept in `record`."""
 
     certifier: Certifier
     task: Task

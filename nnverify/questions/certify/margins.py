@@ -1,4 +1,4 @@
-"""The global Lipschitz constants of a classifier's margins. They certify an input at once, where they can."""
+"""Bound the global Lipschitz constants of a classifier's margins. They certify some inputs with no further work."""
 
 import itertools
 from dataclasses import replace
@@ -28,37 +28,43 @@ _NEGLIGIBLE = costs.seconds(0.1)
 
 
 def _may_pay(margins: float, inputs: float, size: costs.NetworkSize) -> bool:
-    """Whether bounding all margins costs less than deciding this many inputs one by one."""
+    """Return whether bounding all margins costs less than deciding this many inputs one by one."""
     return margins < inputs * (costs.linear_ranges(size) + costs.cut_bound(size)) or (
         inputs > 0 and margins < _NEGLIGIBLE
     )
 
 
-def margins_pay(network: Network, euclidean: bool, leads: Array, radii: tuple[float, ...], deadline: Deadline) -> bool:
-    """Whether they are likely to save more than they cost. `leads` has the label's least lead at each open input.
+def margins_pay(
+    network: Network, euclidean: bool, least_margins: Array, radii: tuple[float, ...], deadline: Deadline
+) -> bool:
+    """Return whether the margins' Lipschitz constants are likely to save more than they cost.
 
-    A few sweeps estimate the constants of a few margins from below. That shows how many inputs they could decide.
+    `least_margins` has the label's least margin at each open input. A few sweeps estimate the constants of a few
+    margins from below. That shows how many inputs they could decide.
     """
-    if class_count(network) > _MOST_CLASSES or not len(leads) or steep_names(network.layers):
+    if class_count(network) > _MOST_CLASSES or not len(least_margins) or steep_names(network.layers):
         return False
     pairs: list[Target] = list(itertools.combinations(range(network.output_size), 2)) or [(0,)]
     layers = network.observed(target_rows(pairs[:_SAMPLED_MARGINS], network.output_size))
     sample = LipschitzProblem(layers, network.input_size, euclidean, joint=False)
     size = costs.NetworkSize.of(layers[:-1], network.input_size)
-    price = lipsdp.total_work(sample, len(pairs), deadline)
-    if price > costs.budget(deadline, np.inf) or not _may_pay(price, len(leads), size):
+    work = lipsdp.total_work(sample, len(pairs), deadline)
+    if work > costs.budget(deadline, np.inf) or not _may_pay(work, len(least_margins), size):
         return False
     with np.errstate(all="ignore"), one_pool():
         sweeps = lipsdp.new_sweeps(sample, Passes(layers, network.input_size), seed=0)
         sweeps.run(_SAMPLING_SWEEPS, deadline)
-        decided = np.mean([np.count_nonzero(leads > radius * sweeps.estimates().mean()) for radius in radii])
-    return _may_pay(price, float(decided), size)
+        decided = np.mean([np.count_nonzero(least_margins > radius * sweeps.estimates().mean()) for radius in radii])
+    return _may_pay(work, float(decided), size)
 
 
 def bounded_margins(
     network: Network, euclidean: bool, labels: Array, deadline: Deadline, progress: Progress
 ) -> tuple[LipschitzStatement, list[str]]:
-    """The statement, with a notice if it is weaker than it could be. Of many classes, only the `labels` count."""
+    """Bound the margins' Lipschitz constants. Return the statement, with a notice if it is weaker than it could be.
+
+    With many classes, only the margins of the `labels` are bounded.
+    """
     margin: Any = "all" if network.output_size > 1 else None
     if network.output_size > _MOST_CLASSES:
         pairs = itertools.product(set(labels.tolist()), range(network.output_size))

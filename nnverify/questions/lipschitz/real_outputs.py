@@ -24,7 +24,7 @@ _DIFFERENCE = 1e-4  # the step of the central differences through the final oper
 
 
 def score_groups(final: Final, scores: int, asked: list[Targets], euclidean: bool) -> list[Targets]:
-    """The targets among the scores from whose bounds those that were asked for follow."""
+    """Return the targets among the scores whose bounds give those of the `asked` targets, by the chain rule."""
     by_vector = [group for group in asked if group.joint and euclidean]
     singly = [target for group in asked if group not in by_vector for target in group.targets]
     separate = tuple(dict.fromkeys(part for target in singly for part in score_targets(final.outputs, target)))
@@ -33,7 +33,10 @@ def score_groups(final: Final, scores: int, asked: list[Targets], euclidean: boo
 
 
 class RealSlopes:
-    """Where the scores are steep, the final operator is mostly flat. Line searches move on to where it is not."""
+    """The search for inputs at which the outputs after the final operator have a large slope.
+
+    Where the scores are steep, that operator is mostly saturated. Line searches move on to where it is not.
+    """
 
     def __init__(self, network: Network, region: Region | None, euclidean: bool) -> None:
         assert network.final is not None
@@ -45,7 +48,7 @@ class RealSlopes:
         self.passes = Passes(network.layers, network.input_size)
 
     def witness(self, target: Target | None, starts: Array, deadline: Deadline) -> Witness:
-        """For a target, or else for the whole vector."""
+        """Return a point with a proved slope for a target, or for the whole output vector if `target` is None."""
         points = self._inside(starts[:MOST_STARTS])
         with np.errstate(all="ignore"):
             for _ in range(0 if deadline.passed else _LINE_SEARCHES):
@@ -60,7 +63,7 @@ class RealSlopes:
             return Witness(slope, point, direction)
 
     def _near(self, point: Array) -> Array:
-        """The point, and then others beside it, since a point on a kink has no slope."""
+        """Return the point, and then others beside it, since a point on a kink has no slope."""
         steps = np.outer(_JITTERS, np.random.default_rng(0).standard_normal(len(point))) * (np.abs(point).max() or 1)
         return self._inside(point + steps)
 
@@ -68,10 +71,11 @@ class RealSlopes:
         return self.discrete.nearest(points) if self.region is None else self.region.project(points)
 
     def _best_on_lines(self, points: Array, target: Target | None) -> Array:
+        """Move each point along its gradient, to the largest slope that a line search finds."""
         *hidden, scores = self.passes.forward(points)
-        # Through a flat operator the gradient has no direction, so it is taken with the scores drawn together.
-        calm = scores / np.maximum(1, np.abs(scores).max(axis=1, keepdims=True))
-        on_scores = unit_rows(self._pulled(calm, self._first_directions(len(points), target)))
+        # A saturated operator has a vanishing gradient, so the gradient is taken at scores scaled into [-1, 1].
+        shrunk = scores / np.maximum(1, np.abs(scores).max(axis=1, keepdims=True))
+        on_scores = unit_rows(self._pulled(shrunk, self._first_directions(len(points), target)))
         gradients = self.passes.backward(on_scores, self.passes.gates(hidden))[0]
         steps = np.nan_to_num(gradients / row_norms(gradients) ** 2, posinf=0, neginf=0)
         lines = points[:, None] + np.append(_SHIFTS, 0)[:, None] * steps[:, None]
@@ -86,14 +90,16 @@ class RealSlopes:
         return np.eye(outputs)[np.arange(count) % outputs]
 
     def _pulled(self, scores: Array, directions: Array) -> Array:
-        """The derivatives of `directions @ real outputs` with respect to the scores."""
+        """Return the derivatives of `directions @ real outputs` with respect to the scores."""
         pulled, on_groups = np.zeros(scores.shape), dict[tuple[int, ...], Array]()
         used = {k: self.final.outputs[k] for k in np.flatnonzero(directions.any(axis=0)).tolist()}
-        shares = {group: softmax(scores[:, group], axis=1) for group in {one.group for one in used.values()} if group}
+        probabilities = {
+            group: softmax(scores[:, group], axis=1) for group in {output.group for output in used.values()} if group
+        }
         for k, output in used.items():
             weight, score = directions[:, k], scores[:, output.score]
             if output.operator == "Softmax":
-                weight = weight * shares[output.group][:, output.group.index(output.score)]
+                weight = weight * probabilities[output.group][:, output.group.index(output.score)]
             elif output.operator == "Sigmoid":
                 weight = weight * expit(score) * expit(-score)
             elif output.operator == "Tanh":
@@ -102,11 +108,11 @@ class RealSlopes:
             if output.operator in GROUPED:
                 on_groups[output.group] = on_groups.get(output.group, 0) + weight
         for group, weight in on_groups.items():
-            pulled[:, group] -= weight[:, None] * shares[group]
+            pulled[:, group] -= weight[:, None] * probabilities[group]
         return pulled
 
     def _estimates(self, points: Array, target: Target | None) -> tuple[Array, Array]:
-        """Slopes, and the directions among the real outputs that have them."""
+        """Estimate the slope at each point, and the direction among the real outputs that attains it."""
         *hidden, scores = self.passes.forward(points)
         gates = self.passes.gates(hidden)
         scores = scores.astype(float)

@@ -21,7 +21,7 @@ class Snapshot:
 
     @classmethod
     def of(cls, attempt: Attempt, group: Targets, overhead: float) -> "Snapshot":
-        """`overhead` is added to the seconds of each bound."""
+        """Copy the attempt's current bounds and witnesses. `overhead` is added to the seconds of each bound."""
         bests = list(attempt.best)
         witnesses = list(attempt.search.witnesses)
         estimates = attempt.search.estimates.tolist()
@@ -36,7 +36,7 @@ class Snapshot:
             witnesses, estimates = [witnesses[steepest]], [estimates[steepest]]
         else:
             names = list(map(target_name, group.targets))
-            witnesses = [replace(one, direction=None) for one in witnesses]
+            witnesses = [replace(witness, direction=None) for witness in witnesses]
         bounds = [
             LipschitzBound(
                 target=name,
@@ -44,16 +44,17 @@ class Snapshot:
                 lower=witness.lower,
                 witness=witness.point,
                 method=bests[k].method,
-                seconds=overhead + own_seconds,
+                seconds=overhead + target_seconds,
                 estimate=attempt.estimates.get(k),
                 slope_estimate=slope if slope and not witness.lower and attempt.search.rounds_too_much else None,
             )
-            for name, k, witness, slope, own_seconds in zip(names, places, witnesses, estimates, seconds)
+            for name, k, witness, slope, target_seconds in zip(names, places, witnesses, estimates, seconds)
         ]
         return cls(bounds, stated_group(group, [bound.upper for bound in bounds], witnesses), pieces)
 
 
 def stated_group(group: Targets, uppers: Sequence[float], witnesses: Sequence[Witness]) -> TargetGroup:
+    """Return the claim for a certificate, with each bound loosened by `ROOM` so that it checks on other processors."""
     return TargetGroup(
         group.targets,
         group.joint,
@@ -63,7 +64,10 @@ def stated_group(group: Targets, uppers: Sequence[float], witnesses: Sequence[Wi
 
 
 def _pieces(bests: Sequence[Best]) -> tuple[TargetEvidence, ...]:
-    """Targets with the same kind of product, or with shared multipliers, are proved together."""
+    """Group the targets by evidence.
+
+    Those with the same kind of norm product, or with shared multipliers, are proved together.
+    """
     together: dict[str | int, list[int]] = {}
     for k, best in enumerate(bests):
         is_common = best.is_shared or isinstance(best.evidence, NormProductEvidence | AbsoluteEvidence)

@@ -1,4 +1,4 @@
-"""From a user's `output`, `margin` and `joint` to groups of targets."""
+"""Turn a user's `output`, `margin` and `joint` into groups of targets."""
 
 import itertools
 import operator
@@ -13,7 +13,7 @@ from nnverify.spec.targets import Target
 
 @dataclass(frozen=True)
 class Targets:
-    """Each on its own; or with `joint`, all outputs as one vector."""
+    """Targets that are each bounded separately; or with `joint`, all outputs as one vector."""
 
     targets: tuple[Target, ...]
     joint: bool
@@ -24,7 +24,7 @@ class Targets:
 
 
 def chosen_groups(name: str, outputs: int, output: Any, margin: Any, joint: bool) -> list[Targets]:
-    """For a model of this name with so many outputs. With nothing chosen, each output is a target."""
+    """Return the chosen targets of a model with this name and so many outputs. By default, each output is one."""
     separate = _listed(name, outputs, output, margin)
     if not joint:
         return [Targets(separate or Targets.whole(outputs).targets, joint=False)]

@@ -1,4 +1,4 @@
-"""The files that present the verdict on a property."""
+"""Build the report that presents the verdict on a property."""
 
 import hashlib
 from pathlib import Path

@@ -15,7 +15,7 @@ _MOST_FOLDED = 2**24  # cells of a matrix; a larger weight is hashed part by par
 
 
 def function_hash(network: Network) -> str:
-    """Of all that makes the function: the input's shape, each layer's sources, weights and activation, and the end."""
+    """Hash all that defines the function: the input's shape, each layer, and the final operator."""
     digest = hashlib.sha256(repr((network.input_shape, network.final and network.final.outputs)).encode())
     for layer in network.layers:
         is_small = all(math.prod(weight.shape) <= _MOST_FOLDED for weight in layer.weights.values())
@@ -27,7 +27,10 @@ def function_hash(network: Network) -> str:
 
 
 def earlier_hash(layers: Layers) -> str:
-    """As formats 1 and 2 have it. It leaves out the shape, the sources and the end, so it may fit another function."""
+    """Return the hash of formats 1 and 2.
+
+    It leaves out the input's shape, the layers' sources and the final operator, so it may fit another function too.
+    """
     digest = hashlib.sha256()
     for layer in map(_folded, layers):
         if not layer.activation.is_piecewise_linear:
@@ -39,7 +42,10 @@ def earlier_hash(layers: Layers) -> str:
 
 
 def _folded(layer: Affine) -> Affine:
-    """A copy of each weight takes its matrix away with it, so a large network never holds them all."""
+    """Return the layer with its weights as matrices.
+
+    It works on copies of the weights, so a large network never holds all its matrices at once.
+    """
     return as_matrices(
         [layer.rewired(lambda weights: {source: copy.copy(weight) for source, weight in weights.items()})]
     )[0]

@@ -17,6 +17,8 @@ _NO_LIMIT = 1e30  # the format has no other way to leave an end open
 
 
 class _Lines:
+    """A reader of the file's lines, which skips comments and blank lines."""
+
     def __init__(self, text: str) -> None:
         numbered = enumerate(map(str.strip, text.split("\n")), 1)
         self.lines = iter([(number, line) for number, line in numbered if line and not line.startswith("//")])
@@ -28,6 +30,7 @@ class _Lines:
         return found
 
     def numbers(self, what: str, *counts: int) -> Array:
+        """Return the numbers of the next line. If `counts` are given, their number must be one of those."""
         number, line = self.text(what)
         try:
             values = np.array(line.replace(",", " ").split(), dtype=float)

@@ -1,4 +1,4 @@
-"""A module that takes several tensors, read as one that takes them all in one vector."""
+"""Read a PyTorch module that takes several tensors as one that takes them all in one vector."""
 
 import math
 from collections.abc import Sequence

@@ -59,7 +59,7 @@ def _key(tensor: Any) -> int:
 
 
 def _cells(tensor: Any) -> Array:
-    """Where each entry lies in the storage."""
+    """Return the index of each of the tensor's entries in its storage."""
     grids = np.indices(tuple(tensor.shape), sparse=True)
     return sum((grid * step for grid, step in zip(grids, tensor.stride())), np.array(tensor.storage_offset()))
 
@@ -73,11 +73,16 @@ def _fills_storage(tensor: Any) -> bool:
 
 
 def _is_random(function: Any, args: Any, kwargs: dict[str, Any]) -> bool:
-    """An operator such as attention is tagged as random for the dropout that it may have."""
+    """Return whether this call of an operator is random.
+
+    The tag is not enough: attention has it for the dropout that it may have.
+    """
     if torch.Tag.nondeterministic_seeded not in function.tags:
         return False
     parameters = function._schema.arguments
-    given = {one.name: one.default_value for one in parameters} | dict(zip((one.name for one in parameters), args))
+    given = {parameter.name: parameter.default_value for parameter in parameters} | dict(
+        zip((parameter.name for parameter in parameters), args)
+    )
     given |= kwargs
     return not any(given.get(name) == 0 for name in ("dropout_p", "dropout", "train", "training"))
 
@@ -95,6 +100,8 @@ class _Ending:
 
 
 class _Follower(TorchDispatchMode):
+    """A dispatch mode that computes a symbolic value for each storage that depends on the input."""
+
     def __init__(self, builder: Builder) -> None:
         super().__init__()
         self.builder = builder
@@ -110,10 +117,12 @@ class _Follower(TorchDispatchMode):
         self.half_types = set[str]()  # in which it rounds values that depend on the input
 
     def follows(self, value: Any) -> bool:
+        """Return whether this is a tensor that depends on the input."""
         known = (self.values, self.endings, self.unfinished, self.lost)
         return torch.is_tensor(value) and value.numel() > 0 and any(_key(value) in table for table in known)
 
     def read(self, value: Any) -> Value:
+        """Return a tensor's symbolic value, or its numbers if it is a constant."""
         if not torch.is_tensor(value):
             return value
         if self.follows(value):
@@ -124,6 +133,7 @@ class _Follower(TorchDispatchMode):
         return (value.detach().double() if value.is_floating_point() else value).numpy().copy()
 
     def write(self, tensor: Any, value: Value) -> None:
+        """Store the symbolic value of a tensor. The rest of its storage keeps what it held."""
         self.alive.append(tensor)
         if tensor.dtype in _HALF_TYPES:
             self.half_types.add(str(tensor.dtype).removeprefix("torch."))
@@ -146,12 +156,12 @@ class _Follower(TorchDispatchMode):
             self.values[_key(tensor)] = symbolic.concatenated(parts).take(places)
 
     def hide(self, key: int) -> None:
-        """Something is computed from this storage, so the operator that made it was not the final one."""
+        """Turn a possible final operator into a hidden layer, because something is computed from its storage."""
         if (ending := self.endings.pop(key, None)) is not None:
             self.write(ending.result, self._computed(ending.name, [ending.scores, *ending.axes], {}))
 
     def settle(self, key: int) -> None:
-        """Something needs the values of this storage, so they are no part of a spelled activation."""
+        """Compute the values of a storage that was kept back as part of an activation written as a formula."""
         if key in self.unfinished:
             tensor, value = self.unfinished[key]
             self.write(tensor, value.plain)
@@ -205,6 +215,7 @@ class _Follower(TorchDispatchMode):
         return result
 
     def _value(self, name: str, function: Any, args: Any, kwargs: Any, followed: list[int]) -> Any:
+        """Return the symbolic result of an operator, or None if an operand has no symbolic value."""
         if name == "_local_scalar_dense":
             raise Unsupported("turns an activation into a Python value, so control flow may depend on the input")
         if name not in (*OPERATORS, *COPIES, *FINALS):
@@ -212,7 +223,7 @@ class _Follower(TorchDispatchMode):
         self.builder.place = f"{name} in {self.place[-1]}"
         if name in _CASTS and args[0].dtype == torch.bool and self.is_unfinished(args[0]):
             return self.read(args[0])  # 0 and 1 in any type
-        spelling = [_key(one) for one in args if name in SPELLING and self.is_unfinished(one)]
+        spelling = [_key(operand) for operand in args if name in SPELLING and self.is_unfinished(operand)]
         for key in followed:
             self.hide(key)
             if followed.count(key) > spelling.count(key):
@@ -223,10 +234,10 @@ class _Follower(TorchDispatchMode):
                 return None
         if name in FINALS and not spelling and not symbolic.has_mask(self.read(args[0])):
             return _Ending(name, FINALS[name], self.read(args[0]), tuple(args[1:2]) if args[0].ndim else ())
-        if any(self.follows(one) and not one.is_floating_point() for one in tree_leaves(args)):
+        if any(self.follows(operand) and not operand.is_floating_point() for operand in tree_leaves(args)):
             if name in _CASTS:
                 return self.read(args[0])
-            has_integers = any(getattr(one, "dtype", None) != torch.bool for one in args)
+            has_integers = any(getattr(operand, "dtype", None) != torch.bool for operand in args)
             if name in COPIES or (name.startswith("bitwise") and has_integers):
                 raise Unsupported("reads a mask that depends on the input; use torch.where")
         if name in COPIES:
@@ -239,13 +250,14 @@ class _Follower(TorchDispatchMode):
             return OPERATORS[name](self.builder, *map(settled, args), **kwargs)
 
         if name in _MATRIX_PRODUCTS:
-            maps = (one.affine for one in args[-2:] if isinstance(one, Tensor))
-            self.folds_by_blas |= any(not one.is_sparse or one.bias.mid.any() for one in maps)
+            maps = (operand.affine for operand in args[-2:] if isinstance(operand, Tensor))
+            self.folds_by_blas |= any(not affine.is_sparse or affine.bias.mid.any() for affine in maps)
         if name in SPELLING and (operands := spelling_operands(name, args, kwargs)) is not None:
             return spelled(self.builder, SPELLING[name], operands, ordinary)
         return ordinary()
 
     def _copied(self, function: Any, args: Any, kwargs: Any) -> Tensor:
+        """Follow an operator that only moves entries, by running it on their indices."""
         parts: list[Tensor] = []
         # Which entry is the nearest is computed in the precision of the tensor.
         is_single = "nearest" in function.__name__ and args[0].dtype != torch.float64
@@ -263,7 +275,7 @@ class _Follower(TorchDispatchMode):
 
 
 class _Exits(TorchFunctionMode):
-    """Notices what the dispatcher does not see, such as values that leave PyTorch."""
+    """A function mode that notices what the dispatcher does not see, such as values that leave PyTorch."""
 
     def __init__(self, follower: _Follower) -> None:
         super().__init__()
@@ -290,7 +302,7 @@ def _frozen_copy(module: Any) -> Any:
 
 
 def _without_nesting(module: Any) -> list[Any]:
-    """Make transformer encoders compute padded places too, as they do with gradients. Returns those it changed."""
+    """Make transformer encoders compute padded places too, as they do with gradients. Return those it changed."""
     encoders = [part for part in module.modules() if getattr(part, "use_nested_tensor", False)]
     for encoder in encoders:
         encoder.use_nested_tensor = False
@@ -298,7 +310,7 @@ def _without_nesting(module: Any) -> list[Any]:
 
 
 def _nesting_matters(encoders: list[Any], network: Network) -> bool:
-    """Whether the outputs change if these encoders skip padded places."""
+    """Return whether the outputs change if these encoders skip padded places."""
     point = np.random.default_rng(0).standard_normal((1, network.input_size))
     plain = network.replay(point)
     with warnings.catch_warnings(action="ignore"):  # PyTorch calls nested tensors a prototype
@@ -314,7 +326,7 @@ def _nesting_matters(encoders: list[Any], network: Network) -> bool:
 
 @contextmanager
 def _unfused() -> Iterator[None]:
-    """Recurrent layers and attention then run as the operators that they are made of."""
+    """Make recurrent layers and attention run as the operators that they are made of."""
     was_enabled, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False
     try:
         with sdpa_kernel(SDPBackend.MATH):
@@ -324,6 +336,8 @@ def _unfused() -> Iterator[None]:
 
 
 def _follow(module: Any, example: Any, follower: _Follower) -> Any:
+    """Run the module on the example under the follower, which is told the current submodule for its messages."""
+
     def enter(label: str) -> Any:
         return lambda *_: follower.place.append(label)
 
@@ -349,12 +363,15 @@ def _follow(module: Any, example: Any, follower: _Follower) -> Any:
 
 
 def is_exported(module: Any) -> bool:
-    """Whether it is an `ExportedProgram`, or the `module()` of one."""
+    """Return whether this is an `ExportedProgram`, or the `module()` of one."""
     return hasattr(module, "range_constraints")
 
 
 def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool = False) -> Network:
-    """Without a shape, that of a first `Linear` layer is guessed. A guess must keep the rows of a batch apart."""
+    """Convert a module to a `Network`, and compare the two.
+
+    Without a shape, that of a first `Linear` layer is guessed. A guess must keep the rows of a batch apart.
+    """
     if input_shape is None:
         first = next((part for part in module.modules() if list(part.parameters(recurse=False))), None)
         if not isinstance(first, torch.nn.Linear):
@@ -413,7 +430,10 @@ def _run(module: Any, shape: tuple[int, ...], dtype: Any, stops_before: Sequence
 
 
 def _widened(module: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Any, Any]:
-    """A module of half precision in single, whose rounding hides no misreading; and the type that it takes."""
+    """Return the module and its input type, in single precision if it was in half.
+
+    Half precision rounds so coarsely that it could hide a misreading.
+    """
     if dtype in _HALF_TYPES:
         with torch.inference_mode(False), suppress(RuntimeError):  # a module may insist on half precision
             wide = _frozen_copy(module).float()
@@ -423,7 +443,7 @@ def _widened(module: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Any, Any]
 
 
 def _followed(module: Any, builder: Builder, dtype: Any) -> tuple[_Follower, list[Any]]:
-    """With the tensors that the module returns."""
+    """Follow the module once. Return the follower, and the tensors that the module returns."""
     follower = _Follower(builder)
     with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
         output = _follow(module, torch.zeros(builder.input.shape, dtype=dtype), follower)
@@ -445,7 +465,7 @@ def _hash_with_zeros(network: Network, module: Any, shape: tuple[int, ...], dtyp
 
 
 def _scores(follower: _Follower, tensors: list[Any]) -> tuple[Tensor, list[Output]]:
-    """What goes into the final operators, as one vector, and the real outputs."""
+    """Return the inputs of the final operators as one vector, and the real outputs."""
     parts: list[Tensor] = []
     outputs: list[Output] = []
     for tensor in tensors:
@@ -460,6 +480,7 @@ def _scores(follower: _Follower, tensors: list[Any]) -> tuple[Tensor, list[Outpu
 
 
 def _require_followed(follower: _Follower, output: Any) -> None:
+    """Raise `InputError`, with all faults that were found, unless the whole output could be followed."""
     leaves = tree_leaves(output)
     for leaf in filter(follower.follows, leaves):
         try:
@@ -478,7 +499,7 @@ def _require_followed(follower: _Follower, output: Any) -> None:
 
 
 def _keeps_batch(module: Any, dtype: Any, shape: tuple[int, ...], tensors: list[Any], endings: Sequence[int]) -> bool:
-    """Whether one input gives one row of scores, and two inputs the same rows together as apart."""
+    """Return whether one input gives one row of scores, and two inputs the same rows together as apart."""
     if any(tensor.ndim > 1 and len(tensor) != 1 for tensor in tensors):
         return False
     points = np.random.default_rng(0).standard_normal((2, *shape[1:]))
@@ -494,7 +515,10 @@ def _keeps_batch(module: Any, dtype: Any, shape: tuple[int, ...], tensors: list[
 
 
 def _outputs(module: Any, example: Any, stops_before: Sequence[int]) -> Array:
-    """The module's output. For the tensors at the places `stops_before`, what goes into their final operators."""
+    """Return the module's flat output.
+
+    For the tensors at the places `stops_before`, take the inputs of their final operators instead.
+    """
     seen: dict[int, tuple[Any, Any]] = {}
 
     class Listener(TorchDispatchMode):

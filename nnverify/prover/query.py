@@ -68,7 +68,10 @@ class Group:
 
 
 class Query:
-    """The rows are those of the last of `layers`, which `passes` computes too."""
+    """The state of the search on one region.
+
+    The rows are those of the last of `layers`, which `passes` computes too.
+    """
 
     def __init__(
         self,
@@ -140,7 +143,7 @@ class Query:
 
     @property
     def size(self) -> costs.NetworkSize:
-        """With the neurons that matter on the present ranges."""
+        """The network's size for the cost model, with only the neurons that matter on the present bounds."""
         if not self.bounds.lower:
             return costs.NetworkSize.of(self.layers[:-1], self.region.size)
         return costs.NetworkSize.of(self.layers[:-1], self.region.size, self.ranges.open_phases())
@@ -149,7 +152,10 @@ class Query:
         return self.layers[-1][group.rows]
 
     def take(self, group: Group, bound: float, evidence: RowEvidence | None) -> None:
-        """A bound that holds on the present ranges. Its evidence is None if it was too large to keep."""
+        """Keep a bound on the group if it is better, and its proof if it refutes the group.
+
+        It must hold on the present pre-activation bounds. Its evidence is None if it was too large to keep.
+        """
         if bound < group.bound:
             group.bound = float(bound)
             if bound < 0 and evidence is None:
@@ -159,7 +165,7 @@ class Query:
                 group.forget_failure()
 
     def take_max_of_rows(self, groups: Sequence[Group], bound: float, evidence: RowMultipliers) -> None:
-        """A negative bound on the largest of their rows."""
+        """Refute these groups together, by a negative bound on the largest of their rows."""
         self.joint_proofs += (
             MaxOfRowsProof(len(self.steps), np.concatenate([group.rows for group in groups]), evidence),
         )
@@ -168,7 +174,7 @@ class Query:
             group.forget_failure()
 
     def rewritten(self, step: RefutationStep, bounds: NeuronBounds) -> "Query":
-        """A query about the network that the step has made, with its `bounds`. It starts with this one's proofs."""
+        """Return a query about the network that the step has made, with its `bounds` and this query's proofs."""
         other = copy.copy(self)
         other.earlier_steps, other.layers = (*self.steps, step), bounds.layers
         other.passes = Passes(bounds.layers, self.region.size)
@@ -177,7 +183,7 @@ class Query:
         return other
 
     def about(self, rows: Affine, groups: Sequence[Array], judge: Judge) -> "Query":
-        """Another question, with rows that read the same neurons. The two go on sharing their ranges."""
+        """Return a query with other rows on the same neurons. The two go on sharing their pre-activation bounds."""
         other = Query([*self.layers[:-1], rows], self.passes.with_output(rows), self.region, groups, judge, seed=0)
         other.ranges, other.random = self.ranges, self.random
         return other
@@ -186,8 +192,9 @@ class Query:
     def evidence(self) -> Refutation:
         """All that has been kept of its proofs, with the steps that those need."""
         proofs = tuple(group.proof for group in self.groups)
-        used = max([0, *(proof.after for proof in proofs if proof), *(contest.after for contest in self.joint_proofs)])
+        used = max([0, *(proof.after for proof in proofs if proof), *(joint.after for joint in self.joint_proofs)])
         return Refutation(self.steps if self.lost_a_proof else self.steps[:used], proofs, self.joint_proofs)
 
     def refutation(self) -> Refutation | None:
+        """Return the evidence, or None if a proof was too large to keep."""
         return None if self.lost_a_proof else self.evidence

@@ -20,7 +20,7 @@ _TIME_PER_WORK = 3  # a step gets only a share of a time limit
 
 
 def postponed(work: str, operations: float) -> str:
-    """A notice of what more time would buy."""
+    """Return a notice of the time limit that would bring in this work."""
     seconds = rounded_up(_TIME_PER_WORK * operations / costs.PER_SECOND, 1)
     return f"{work} was left out to save time; a --timeout of about {float(seconds):,.0f} s would bring it in"
 
@@ -36,7 +36,7 @@ class Best:
 
 
 class Attempt:
-    """Without `searches`, the search only ever looks at its first point."""
+    """The state of the work on one Lipschitz problem. Without `searches`, the lower bounds are those at one point."""
 
     def __init__(
         self,
@@ -61,6 +61,7 @@ class Attempt:
         self.starts: list[tuple[Array, Array]] = []  # for the search: points, and the target of each
 
     def start(self, method: str, evidence: LipschitzEvidence) -> None:
+        """Give every target its first bound, from this evidence."""
         self.best = [Best(float(bound), method, evidence) for bound in self.problem.proved(evidence)]
 
     @property
@@ -105,7 +106,7 @@ class Attempt:
             self.best[target] = found
 
     def shares(self, deadline: Deadline) -> Iterator[tuple[int, Deadline]]:
-        """The open targets, each with its part of the time."""
+        """Yield the open targets, each with its part of the time."""
         targets = self.open
         for done, target in enumerate(targets):
             if not deadline.passed:
@@ -113,6 +114,7 @@ class Attempt:
 
     @contextmanager
     def timed(self, targets: list[int], text: str) -> Iterator[None]:
+        """Show the text as progress, and divide the seconds of the block among these targets."""
         place = "" if len(targets) == len(self.targets) else f", target {targets[0] + 1} of {len(self.targets)}"
         self.progress(f"at most {rounded_up(self.highest_bound, 4)} so far; {text}{place}")
         began = time.monotonic()

@@ -28,54 +28,54 @@ _ATTACK_TIME = 0.1  # of the time left, for the strong attack
 _QUICK_SLOPES, _THOROUGH_SLOPES = 12, 30  # steps
 _NARROW_LAYER = 100  # unstable neurons
 _ATTACK_OVERHEAD, _ATTACKED_SHARE = costs.calls(600), 0.25
-_DENSE_GAIN = 4  # linear ranges for the dense layers alone seldom shrink a gap by more than this factor
+_DENSE_GAIN = 4  # CROWN bounds for the dense layers alone seldom shrink a gap by more than this factor
 # The gap between IBP's bound and the best attack, over the room that the attack leaves. CROWN usually closes one below
 # the first, and the relaxation on IBP's ranges seldom closes one above the second.
 _CROWN_GAIN, _RELAXATION_GAIN = 8, 60
-_CALLS_PER_PASS, _ROUNDS_ON_INTERVALS = costs.calls(800), ROUNDS[:3]
-_SLOPES_GAIN = 0.6  # the most of CROWN's gap to the best attack that optimised slopes close
+_CALLS_PER_PASS, _ROUNDS_ON_IBP = costs.calls(800), ROUNDS[:3]
+_SLOPES_GAIN = 0.6  # the most of CROWN's gap to the best attack that alpha-CROWN closes
 _DENSE_TRIAL = costs.seconds(0.05)  # past this, they cost more than those of the convolutions would add
 _ATTACK_WORK = costs.seconds(8)  # the most for one attack; only a very large network comes near it
 _DEFAULT_TIGHTENING, _DEFAULT_PAIRS = costs.seconds(1.0), costs.seconds(5)  # per input, without a time limit
-_NO_LINES = (
+_NO_CROWN = (
     "some inputs stay undecided because the network is too large: linear bounds on its neurons would take too long, so "
     "only intervals and attacks were tried"
 )
 
 
 def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: bool) -> list[PlanStep[Query]]:
-    """A time limit only adds steps at the end, so more time loses no result."""
+    """Return the steps for this method. A time limit only adds steps at the end, so more time loses no result."""
     if method == "lipschitz":
         return []
     if method == Shor() and solver == "auto":
-        return [_TOO_LARGE, _on_lines("shor", partial(sdp.semidefinite, cuts=False), order=Order.FALLING)]
+        return [_TOO_LARGE, _on_crown("shor", partial(sdp.semidefinite, cuts=False), order=Order.FALLING)]
     if not isinstance(method, str):
-        return [_TOO_LARGE, _on_lines("relaxation", partial(bounding.named, method, solver), order=Order.FALLING)]
+        return [_TOO_LARGE, _on_crown("relaxation", partial(bounding.named, method, solver), order=Order.FALLING)]
     rough = [
         PlanStep("linear", bounding.ibp, order=Order.ALL),
         _TOO_LARGE,
-        _on_lines("linear", partial(bounding.partly_linear, _is_dense), _dense_layers_may_suffice),
+        _on_crown("linear", partial(bounding.partly_linear, _is_dense), _dense_layers_may_suffice),
     ]
-    lines = [_on_lines("linear", _all_but_last_pooling, _has_pooling), _on_lines("linear", bounding.linear)]
+    crown = [_on_crown("linear", _all_but_last_pooling, _has_pooling), _on_crown("linear", bounding.linear)]
     if method == "linear":
-        return [*rough, *lines, _on_lines("linear", _thorough_slopes)]
+        return [*rough, *crown, _on_crown("linear", _thorough_slopes)]
     quick_attack = attack_step(QUICK_ATTACK)
     if not affords_crown_ranges(size, Deadline()):
-        cheap = [quick_attack, *rough, *lines]
+        cheap = [quick_attack, *rough, *crown]
     elif _attacks_first(size):
-        on_intervals = partial(sdp.semidefinite, rounds=_ROUNDS_ON_INTERVALS)
-        cheap = [*rough, quick_attack, _on_lines("range cuts", on_intervals, _intervals_may_suffice), *lines]
+        on_ibp = partial(sdp.semidefinite, rounds=_ROUNDS_ON_IBP)
+        cheap = [*rough, quick_attack, _on_crown("range cuts", on_ibp, _ibp_may_suffice), *crown]
     else:
-        cheap = [*rough, *lines, quick_attack]
+        cheap = [*rough, *crown, quick_attack]
     steps = [
         *cheap,
-        _on_lines("linear", partial(bounding.optimised_slopes, _QUICK_SLOPES), _slopes_may_suffice),
-        _on_lines("range cuts", sdp.semidefinite),
+        _on_crown("linear", partial(bounding.optimised_slopes, _QUICK_SLOPES), _slopes_may_suffice),
+        _on_crown("range cuts", sdp.semidefinite),
         attack_step(THOROUGH_ATTACK),
         PlanStep("moment matrix", moments, affords_moments, order=Order.RISING),
-        _on_lines("tighter ranges", _default_tightening),
-        _on_lines("branch and bound", bab.branch_on_near_misses),
-        _on_lines(
+        _on_crown("tighter ranges", _default_tightening),
+        _on_crown("branch and bound", bab.branch_on_near_misses),
+        _on_crown(
             "pair cuts",
             partial(pair_cuts, QUICK, most_work=_DEFAULT_PAIRS),
             lambda query: affords_pair_cuts(query, Deadline()),
@@ -84,48 +84,55 @@ def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: b
     timed = [
         attack_step(STRONG_ATTACK, _ATTACK_TIME),
         PlanStep("pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts, order=Order.RISING),
-        _on_lines("tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
-        _on_lines("branch and bound", _branch),
+        _on_crown("tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
+        _on_crown("branch and bound", _branch),
     ]
     return [*steps, *timed] if branches else steps
 
 
-def _lacks_lines(query: Query, deadline: Deadline) -> bool:
-    """Known once there are ranges, since those say how many neurons are unstable."""
+def _lacks_crown(query: Query, deadline: Deadline) -> bool:
+    """Return whether CROWN's pre-activation bounds cost too much.
+
+    That is known only after IBP, which shows how many neurons are unstable.
+    """
     return bool(query.bounds.lower) and not affords_crown_ranges(query.size, deadline)
 
 
-_TOO_LARGE = PlanStep[Query]("giving up", lambda query, _: query.notices.add(_NO_LINES), _lacks_lines, order=Order.ALL)
+_TOO_LARGE = PlanStep[Query]("giving up", lambda query, _: query.notices.add(_NO_CROWN), _lacks_crown, order=Order.ALL)
 
 
-def _on_lines(
+def _on_crown(
     name: str,
     run: Callable[[Query, Deadline], StepOutcome[Query] | None],
     pays: Callable[[Query], bool] = lambda query: True,
     order: Order = Order.RISING,
 ) -> PlanStep[Query]:
-    """A step that needs linear ranges."""
-    return PlanStep(name, run, lambda query, deadline: not _lacks_lines(query, deadline) and pays(query), order=order)
+    """Return a step that runs where it `pays` and CROWN's pre-activation bounds are affordable."""
+    return PlanStep(name, run, lambda query, deadline: not _lacks_crown(query, deadline) and pays(query), order=order)
 
 
 def _attacks_first(size: costs.NetworkSize) -> bool:
-    """Whether a quick attack costs less than the linear bounds that it saves where it succeeds."""
+    """Return whether a quick attack costs less than the CROWN bounds that it saves where it succeeds."""
     points = QUICK_ATTACK.steps * (QUICK_ATTACK.groups or 1)
     return points * costs.round_trip(size) + _ATTACK_OVERHEAD < _ATTACKED_SHARE * costs.linear_ranges(size)
 
 
 def _dense_layers_may_suffice(query: Query) -> bool:
-    """In a small image network, they have most of the gap that intervals leave, and few neurons."""
+    """Return whether to try CROWN on the dense layers alone.
+
+    In a small image network, they have few neurons, and account for most of the gap that IBP leaves.
+    """
     size = query.size
     rows = sum(count for count, layer in zip(size.unstable, query.layers) if _is_dense(layer))
     is_near = all(group.bound - group.attained < -_DENSE_GAIN * group.attained for group in query.open)
     return size.is_convolutional and is_near and rows * costs.round_trip(size) < _DENSE_TRIAL
 
 
-def _intervals_may_suffice(query: Query) -> bool:
-    """Whether to try the relaxation on IBP's ranges, before CROWN's are found. It needs little of them, unless deep.
+def _ibp_may_suffice(query: Query) -> bool:
+    """Return whether to try the relaxation on IBP's bounds, before CROWN's are found.
 
-    That pays where sweeps are cheap beside CROWN's passes through many thin layers, as those of a max pooling are.
+    It depends little on the bounds, unless the network is deep. That pays where sweeps are cheap beside CROWN's passes
+    through many thin layers, as those of a max pooling are.
     """
     size, hardest = query.size, query.open[0]
     gap = (hardest.bound - hardest.attained) / -min(hardest.attained, -NEAR_ZERO)
@@ -142,19 +149,24 @@ def _has_pooling(query: Query) -> bool:
 
 
 def _all_but_last_pooling(query: Query, deadline: Deadline) -> None:
-    """The ranges of its players give a pooling fair ones for nothing, unless a convolution follows."""
+    """Bound by CROWN, with only IBP for the layers of the last max pooling.
+
+    Good bounds on a pooling's inputs give fair ones on its outputs for nothing, unless a convolution follows.
+    """
     last = max(layer.selection.source for layer in query.layers if layer.selection)
-    bounding.partly_linear(lambda own: not own.selection or own.selection.source < last, query, deadline)
+    bounding.partly_linear(lambda other: not other.selection or other.selection.source < last, query, deadline)
 
 
 def _slopes_may_suffice(query: Query) -> bool:
-    """Whether alpha-CROWN may decide a class. With one wide layer of unstable neurons, it decides too few."""
+    """Return whether alpha-CROWN may decide a class. With one wide layer of unstable neurons, it decides too few."""
     size = query.size
     is_near = any(group.bound < _SLOPES_GAIN * (group.bound - group.attained) for group in query.open)
     return not size.is_piecewise_linear or (is_near and (size.depth > 1 or sum(size.unstable) < _NARROW_LAYER))
 
 
 def attack_step(settings: Attack, time_share: float = 1.0) -> PlanStep[Query]:
+    """Return a step of PGD with these settings, scaled down on a very large network."""
+
     def run(query: Query, deadline: Deadline) -> None:
         attack(query, settings.within(costs.attack_points(query.size, _ATTACK_WORK)), deadline)
 

@@ -28,8 +28,8 @@ from nnverify.prover.polynomial.relaxing import Outcome, bound_adaptively, bound
 from nnverify.prover.runner import PlanStep
 from nnverify.solvers import costs
 
-_CLIMBS_PER_TARGET = (1, 32)
-_CLIMB_STEPS = (20, 300)
+_ASCENTS_PER_TARGET = (1, 32)
+_ASCENT_STEPS = (20, 300)
 _FEWEST_STEPS_EACH, _FEWEST_STEPS = 1, 6
 _MOST_EXACT_FILTERS = 128
 _SAMPLED_POINTS = 16
@@ -51,16 +51,16 @@ _CHEAPER = "use the method auto or product"
 
 
 def plan(method: Method | str, solver: str) -> list[PlanStep[Attempt]]:
-    """What follows the first bound and the ranges."""
-    climbs = PlanStep("steep inputs", steep_inputs, _has_slopes_to_find, outlasts_deadline=True)
+    """Return the steps that follow the first bound and the pre-activation bounds."""
+    ascent = PlanStep("steep inputs", steep_inputs, _has_slopes_to_find, outlasts_deadline=True)
     if method == "product":
-        return [climbs]
+        return [ascent]
     if not isinstance(method, str):
-        return [PlanStep("relaxation", partial(named, method=method, solver=solver), outlasts_deadline=True), climbs]
+        return [PlanStep("relaxation", partial(named, method=method, solver=solver), outlasts_deadline=True), ascent]
     return [
         PlanStep("absolute product", absolute_product, outlasts_deadline=True),
         PlanStep("shor", sweeping.shor),
-        climbs,
+        ascent,
         PlanStep("tied gates", sweeping.tied_gates, _ties_by_sweeps),
         PlanStep("compact hr2", partial(compact_hr2, solver=solver), _has_phases_to_tie),
         PlanStep("branch and bound", branch, _has_a_gap),
@@ -81,30 +81,36 @@ def _has_phases_to_tie(attempt: Attempt, deadline: Deadline) -> bool:
 
 
 def _ties_by_sweeps(attempt: Attempt, deadline: Deadline) -> bool:
-    """Unless the whole program is sure to be solved in the next step."""
-    steepness = attempt.problem
-    if steepness.bounds is None or steepness.joint or not (steepness.pinned and _has_phases_to_tie(attempt, deadline)):
+    """Return whether to tie the phases to the region by sweeps. The next step may solve the whole program instead."""
+    problem = attempt.problem
+    if problem.bounds is None or problem.joint or not (problem.pinned and _has_phases_to_tie(attempt, deadline)):
         return False
     has_program = not deadline.is_set and _affords_tied_program(attempt.size, False, len(attempt.targets), deadline)
-    return not has_program and steepness.bounds.domain.free > 0
+    return not has_program and problem.bounds.domain.free > 0
 
 
 def _suits_sublevel(attempt: Attempt, deadline: Deadline) -> bool:
-    """A time limit is better spent on branching."""
+    """Return whether the network is small and there is no time limit. A limit is better spent on branching."""
     variables = costs.lipschitz_variables(attempt.size, attempt.is_on_region) * len(attempt.targets)
     is_small = attempt.size.depth > 0 and variables <= _MOST_SUBLEVEL_VARIABLES
     return is_small and _has_a_gap(attempt, deadline) and attempt.has_only_relus and not deadline.is_set
 
 
 def _affords_tied_program(size: costs.NetworkSize, joint: bool, targets: int, deadline: Deadline) -> bool:
-    """Sweeps are far quicker and a little looser, but they take no joint bound."""
+    """Return whether a conic solver can solve compact HR-2 in time.
+
+    Sweeps are far quicker and a little looser, but they take no joint bound.
+    """
     by_default = _JOINT_TIED_PROGRAM if joint and size.depth == 1 else _TIED_PROGRAMS / targets
     memory = costs.lipschitz_problem_bytes(costs.lipschitz_variables(size, True))
     return costs.tied_program(size, joint) < costs.budget(deadline, by_default) and fits_in_memory(memory)
 
 
 def _tied_solver(size: costs.NetworkSize, joint: bool) -> str:
-    """The low-rank solver converges only on one layer, and pays only on a large one."""
+    """Choose the solver for compact HR-2.
+
+    The low-rank one converges only on one layer, and pays only on a large one.
+    """
     is_small = costs.lipschitz_variables(size, True) < _FEWEST_LOW_RANK_VARIABLES
     return "interior" if size.depth > 1 or joint or is_small else "low-rank"
 
@@ -114,7 +120,10 @@ def _is_too_deep_to_tie(size: costs.NetworkSize) -> bool:
 
 
 def norm_product(attempt: Attempt, deadline: Deadline) -> None:
-    """For a large network. The norms of its widest convolutions are rough, unless there is time for better ones."""
+    """Bound a large network by the product of its layers' norms.
+
+    The norms of its widest convolutions are rough, unless there is time for better ones.
+    """
     exact = costs.kernel_norms(attempt.problem.layers)
     tries = [NormProductEvidence()] if exact < QUICK_NORMS else [NormProductEvidence(_MOST_EXACT_FILTERS)]
     if exact >= QUICK_NORMS and exact < costs.budget(deadline.share(_NORMS_TIME), 0):
@@ -129,22 +138,23 @@ def norm_product(attempt: Attempt, deadline: Deadline) -> None:
 
 
 def absolute_product(attempt: Attempt, deadline: Deadline) -> None:
+    """Bound each target by the product of the weights' absolute values."""
     for target, bound in enumerate(attempt.problem.proved(AbsoluteEvidence()).tolist()):
         attempt.take(target, Best(bound, "absolute product", AbsoluteEvidence()))
 
 
 def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
-    """Climb from random points, then from those that the sweeps suggested, and polish the best."""
+    """Raise the lower bounds by gradient ascent: from random points, from those of the sweeps, and from the best."""
     search, targets = attempt.search, attempt.open
     work = _SEARCH_WORK if attempt.size.depth > 1 else _SHALLOW_SEARCH_WORK
     all_steps = _STEPS_PER_SWEEP * work / lipsdp.sweep_work(attempt.problem)
     if all_steps / len(targets) < _FEWEST_STEPS_EACH:
-        _climb_briefly(attempt, int(all_steps), deadline)
+        _ascend_briefly(attempt, int(all_steps), deadline)
         return
     point_steps = all_steps / len(targets)
     with attempt.timed(targets, "searching for steep inputs"):
-        count = int(np.clip(point_steps / _CLIMB_STEPS[1], *_CLIMBS_PER_TARGET))
-        steps = int(np.clip(point_steps / count, *_CLIMB_STEPS))
+        count = int(np.clip(point_steps / _ASCENT_STEPS[1], *_ASCENTS_PER_TARGET))
+        steps = int(np.clip(point_steps / count, *_ASCENT_STEPS))
         deadline = deadline.share(_SEARCH_TIME)
         search.ascend(np.repeat(targets, count), None, steps, deadline)
         if attempt.starts:
@@ -154,44 +164,43 @@ def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
         search.polish(np.repeat(targets, max(1, count // 3)), steps // 3, deadline)
 
 
-def _climb_briefly(attempt: Attempt, steps: int, deadline: Deadline) -> None:
-    """On a large network or for very many targets: one climb for each of the few with the largest bounds."""
-    count = max(1, steps // _CLIMB_STEPS[0])
+def _ascend_briefly(attempt: Attempt, steps: int, deadline: Deadline) -> None:
+    """Run one short ascent for each of the few targets with the largest bounds.
+
+    That is all that a large network, or very many targets, leave time for.
+    """
+    count = max(1, steps // _ASCENT_STEPS[0])
     targets = sorted(attempt.open, key=lambda target: -attempt.best[target].upper)[:count]
     if not deadline.passed:
         with attempt.timed(targets, "searching for steep inputs"):
-            steps = int(np.clip(steps, _FEWEST_STEPS, _CLIMB_STEPS[0]))
+            steps = int(np.clip(steps, _FEWEST_STEPS, _ASCENT_STEPS[0]))
             attempt.search.ascend(np.array(targets), None, steps, deadline.share(_SEARCH_TIME))
 
 
 def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
-    """A region ties each neuron's phase to the sign of its pre-activation."""
+    """Bound each target by compact HR-2, which ties each neuron's phase to the sign of its pre-activation."""
     size, joint = attempt.size, attempt.problem.joint
     for target, share in attempt.shares(deadline.share(_TIED_TIME)):
         if _affords_tied_program(size, joint, len(attempt.targets), share):
             with attempt.timed([target], "compact hr2"):
-                problem = gradient_problem(
-                    attempt.problem.only([target]),
-                )
+                problem = gradient_problem(attempt.problem.only([target]))
                 choice = _tied_solver(size, joint) if solver == "auto" else solver
                 outcome = bound_problem(problem, Shor(cuts=True), choice, share.share(_TIED_SOLVER_TIME), attempt.seed)
                 _take_outcome(attempt, target, problem, outcome, "compact hr2", deadline)
 
 
 def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
-    """A round or two of the adaptive rule, on small networks."""
+    """Bound each target of a small network by a round or two of the adaptive sublevel relaxation."""
     for target, share in attempt.shares(deadline):
         with attempt.timed([target], "sublevel"):
-            problem = gradient_problem(
-                attempt.problem.only([target]),
-            )
+            problem = gradient_problem(attempt.problem.only([target]))
             goal = attempt.search.slopes[target] * (1 + CLOSED)
             outcome = bound_adaptively(problem, _SUBLEVEL, solver, share, rounds=_SUBLEVEL_ROUNDS, cuts=True, goal=goal)
             _take_outcome(attempt, target, problem, outcome, outcome.relaxation.name, deadline)
 
 
 def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> None:
-    """The relaxation itself, for every target."""
+    """Bound every target by the relaxation that the user has named."""
     by_sweeps = not (attempt.is_on_region and attempt.has_only_relus) or _is_too_deep_to_tie(attempt.size)
     if method == Shor() and solver == "auto" and by_sweeps:
         _named_shor(attempt, deadline)
@@ -224,7 +233,7 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
                 )
             attempt.estimates[target] = answer.estimate
             if len(points.point):
-                _climb_from(attempt, target, problem, points.point[None], deadline)
+                _ascend_from(attempt, target, problem, points.point[None], deadline)
 
 
 def _named_shor(attempt: Attempt, deadline: Deadline) -> None:
@@ -245,11 +254,11 @@ def _take_outcome(
         target, Best(max(outcome.bound, 0.0), name, NamedLipschitzEvidence(cubic=False, evidence=outcome.evidence))
     )
     points = sampled_points(problem, outcome.relaxed, outcome.solution, _SAMPLED_POINTS, attempt.seed)
-    _climb_from(attempt, target, problem, points, deadline)
+    _ascend_from(attempt, target, problem, points, deadline)
 
 
-def _climb_from(attempt: Attempt, target: int, problem: Problem, points: Array, deadline: Deadline) -> None:
-    """Turn points of the problem into inputs for the search."""
+def _ascend_from(attempt: Attempt, target: int, problem: Problem, points: Array, deadline: Deadline) -> None:
+    """Turn points of the polynomial problem into inputs, and run gradient ascent from them."""
     if attempt.searches and attempt.problem.bounds is not None and not deadline.passed:
         inputs = unscaled(attempt.problem.bounds.domain, points[:, region_variables(problem)])
         attempt.search.ascend(np.full(len(points), target), inputs, _SAMPLED_STEPS, deadline.share(_FOLLOW_UP_TIME))

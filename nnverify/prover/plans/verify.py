@@ -29,7 +29,7 @@ _QUICK_ATTACK = costs.seconds(0.05)
 _THOROUGH_ATTACK = costs.seconds(0.25)
 _ATTACK_STEPS = 50
 _SHORT_ATTACK_STEPS = 15
-_POINTS_FOR_LONG_CLIMBS = 500
+_POINTS_FOR_LONG_ATTACKS = 500
 _FIRST_SLOPES, _SECOND_SLOPES, _LAST_SLOPES = 10, 25, 60  # steps
 _SLOW_NODE = 1000  # unstable neurons
 _MOST_SAMPLED_INPUTS = 48  # up to so many, random samples still come near the optimum
@@ -41,7 +41,7 @@ _HORIZON = 300  # seconds that the plan counts on, if there is no time limit
 
 def _attack(operations: float, query: Query, deadline: Deadline) -> None:
     points = costs.attack_points(query.size, operations)
-    steps = _ATTACK_STEPS if points > _POINTS_FOR_LONG_CLIMBS else _SHORT_ATTACK_STEPS
+    steps = _ATTACK_STEPS if points > _POINTS_FOR_LONG_ATTACKS else _SHORT_ATTACK_STEPS
     settings = Attack(
         restarts=max(1, min(int(points / (2 * _ATTACK_STEPS * len(query.open))), _MOST_RESTARTS)),
         steps=steps,
@@ -55,6 +55,7 @@ def _conjunctions(query: Query, deadline: Deadline) -> None:
 
 
 def _reduction(query: Query, deadline: Deadline) -> StepOutcome[Query]:
+    """Go on with an equivalent network of only the unstable neurons, and bound it by CROWN."""
     with np.errstate(all="ignore"):
         smaller = query.rewritten(Reduction(), reduced(query.bounds, each_on_threads))
     bounding.linear(smaller, deadline)
@@ -62,7 +63,7 @@ def _reduction(query: Query, deadline: Deadline) -> StepOutcome[Query]:
 
 
 def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
-    """Whether the dense matrices of the unstable neurons alone are smaller than the network."""
+    """Return whether the dense matrices of the unstable neurons alone are smaller than the network."""
     size = query.size
     count = sum(size.unstable)
     is_smaller = count * (size.inputs + count / 2) < size.weights
@@ -70,7 +71,10 @@ def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
 
 
 def tries_cuts(query: Query, deadline: Deadline) -> bool:
-    """With few inputs, the relaxation pays only where halving the box takes hundreds of slow nodes."""
+    """Return whether to try the semidefinite relaxation.
+
+    With few inputs, it pays only where halving the box takes hundreds of slow nodes.
+    """
     domain = query.region.outer
     return not cuts_inputs(domain) or (domain.free > FEW_INPUTS / 2 and sum(query.size.unstable) >= _SLOW_NODE)
 
@@ -80,7 +84,7 @@ def _tries_pairs(query: Query, deadline: Deadline) -> bool:
 
 
 def _splits_neurons(query: Query, deadline: Deadline) -> bool:
-    """A search that halves the box finds new ranges at each node instead."""
+    """Return whether branch and bound will split neurons. If it halves the box, it finds new bounds at each node."""
     return not cuts_inputs(query.region.outer)
 
 
@@ -102,7 +106,7 @@ def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
 def _pairs(
     bounds: list[PlanStep[Query]], search: PlanStep[Query], query: Query, deadline: Deadline
 ) -> StepOutcome[Query]:
-    """Work on the network as written with its paired neurons. Half a proof there is dropped.
+    """Try the network as rewritten with paired neurons, and go on with it only if that decides the query.
 
     Its bounds are far tighter, but it has more neurons to split. So the network itself gets the first search.
     """
@@ -134,7 +138,7 @@ SEARCH: PlanStep[Query] = PlanStep("branch and bound", partial(_branch, True))
 
 
 def plan(method: Method | str, solver: str) -> list[PlanStep[Query]]:
-    """What follows the first look at every case."""
+    """Return the steps that follow `FIRST_LOOK`, which every case gets first."""
     attacks = [
         PlanStep("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
         PlanStep("attack", _conjunctions, time_share=0.1),
@@ -143,7 +147,7 @@ def plan(method: Method | str, solver: str) -> list[PlanStep[Query]]:
         return [*attacks, PlanStep("shor", partial(sdp.semidefinite, cuts=False))]
     if not isinstance(method, str):
         return [*attacks, PlanStep("relaxation", partial(bounding.named, method, solver))]
-    lines = [
+    crown = [
         PlanStep("linear", bounding.linear, time_share=0.9),
         PlanStep("linear", partial(bounding.optimised_slopes, _SECOND_SLOPES)),
     ]
@@ -153,10 +157,10 @@ def plan(method: Method | str, solver: str) -> list[PlanStep[Query]]:
     )
     return [
         PlanStep("linear", partial(bounding.optimised_slopes, _FIRST_SLOPES)),
-        *lines,
+        *crown,
         ties,
         *attacks,
-        PlanStep("paired neurons", partial(_pairs, [*lines, ties, *cuts], search), _has_only_relus, time_share=0.6),
+        PlanStep("paired neurons", partial(_pairs, [*crown, ties, *cuts], search), _has_only_relus, time_share=0.6),
         PlanStep("reduction", _reduction, _shrinks_by_reduction),
         *cuts,
         search,

@@ -29,8 +29,9 @@ _FEWEST_PAIRED_LEAVES = 4  # that must fit into the time left, for a search to t
 _NEAR_MISS_WORK = costs.seconds(0.6)  # per group, without a time limit
 _NODE_SLOPES, _NODE_OVERHEAD = 12, costs.calls(100)  # steps and calls of a linear node
 _MOST_IN_PROGRAMME, _MOST_PROGRAMME_CELLS = 600, 500_000  # neurons and cells, to be solved again within milliseconds
-# A node with sweeps costs about a hundred linear ones. Seven levels of cuts make up for that only if sweeps leave much
-# of the linear gap: then linear nodes get this share of the time first. Through dense layers they are cheaper still.
+# A node with sweeps costs about as much as a hundred with linear bounds, which is seven more levels of splits. Those
+# can compete only if the sweeps leave much of the linear bound's gap. Each pair below is such a share of the gap, and
+# the share of the time that linear nodes then get first. The second is for dense layers, where they are cheaper still.
 _MUCH_LEFT, _LONG_TRIAL = 0.6, 0.5
 _SOME_LEFT, _SHORT_TRIAL = 0.35, 0.25
 
@@ -42,6 +43,7 @@ def _affords_programmes(query: Query) -> bool:
 
 
 def _linear_trial(query: Query, group: Group) -> float:
+    """Return the share of the time for branching with linear bounds, before that with sweeps."""
     floor = group.attained if group.attained > -np.inf else min(group.relaxed, 0.0)
     left, linear = group.relaxed - floor, group.linear - floor
     if left > _MUCH_LEFT * linear:
@@ -50,7 +52,7 @@ def _linear_trial(query: Query, group: Group) -> float:
 
 
 def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = True) -> None:
-    """With whichever bound is likely to close the gap sooner, and then with the other."""
+    """Run branch and bound on a group, with whichever bound is likely to close the gap sooner, and then the other."""
     require_ranges(query, deadline)
     is_tied = exactness.is_tied(query, group)
     is_small = is_enumerable(query.size) and not cuts_inputs(query.region.outer)
@@ -76,7 +78,7 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
 
 
 def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
-    """A few nodes, where the relaxation has only just failed."""
+    """Run branch and bound for a few nodes, on the groups where the relaxation has only just failed."""
     if not query.size.is_piecewise_linear:
         nodes = _NEAR_MISS_WORK / (costs.slopes(query.size, _NODE_SLOPES) + _NODE_OVERHEAD)
         for group in query.open:
@@ -103,7 +105,7 @@ def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, most_nodes: 
 
 
 def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
-    """The group's sweeps on the present ranges. They may refute it on the way."""
+    """Return the group's failed sweeps, and run them first if need be. Return None if they refute the group."""
     if not group.relaxation_failed:
         settle_group(query, group, relaxation_of(query, [group]).sweeps(0), deadline)
     return group.failed_sweeps
@@ -112,6 +114,7 @@ def _swept(query: Query, group: Group, deadline: Deadline) -> CutSweeps | None:
 def branch_linearly(
     query: Query, group: Group, deadline: Deadline, is_tied: bool = False, most_nodes: float = np.inf
 ) -> None:
+    """Run branch and bound on a group with beta-CROWN's bounds, or halve the region first if it may hold a pole."""
     if deadline.passed:
         return
     if first_pole(query.bounds) is not None:

@@ -1,4 +1,4 @@
-"""The steps that bound the open groups of a query. Each finds the ranges first, if no step has."""
+"""The steps that bound the open groups of a query. Each finds the pre-activation bounds first, if no step has."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,27 +21,35 @@ from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.reduced import ReducedNetwork
 
-_LINES_AT_ONCE = costs.seconds(0.5)  # of backward passes; it also bounds their memory
+_CROWN_AT_ONCE = costs.seconds(0.5)  # of backward passes; it also bounds their memory
 _DEFAULT_LINES = costs.seconds(60)  # the most for the ranges of one input, without a time limit
-_SLOW_LINES = costs.seconds(1.5)  # past this, a method with more overhead repays it
-# A forward pass of forms carries a row for each free input. A whole image also leaves too many neurons unstable.
-_NEURONS_PER_FORM, _MOST_FORMS = 100, 200
+_SLOW_CROWN = costs.seconds(1.5)  # past this, a method with more overhead repays it
+# A zonotope has a generator for each free input. A whole image also leaves too many neurons unstable.
+_NEURONS_PER_GENERATOR, _MOST_GENERATORS = 100, 200
 
 
 def affords_crown_ranges(size: costs.NetworkSize, deadline: Deadline) -> bool:
-    """They can be stopped at any time, so a short limit does not rule out more than no limit does."""
+    """Return whether CROWN's pre-activation bounds are affordable.
+
+    They can be stopped at any time, so a short limit does not rule out more than no limit does.
+    """
     return costs.linear_ranges(size) < costs.OVERCOUNT * max(costs.budget(deadline, 0), _DEFAULT_LINES)
 
 
 def is_large(size: costs.NetworkSize) -> bool:
-    return size.neurons * costs.round_trip(size) > _SLOW_LINES
+    return size.neurons * costs.round_trip(size) > _SLOW_CROWN
 
 
 def _takes_forms(size: costs.NetworkSize, domain: Domain) -> bool:
-    return is_large(size) and domain.center is None and domain.free < min(size.neurons / _NEURONS_PER_FORM, _MOST_FORMS)
+    return (
+        is_large(size)
+        and domain.center is None
+        and domain.free < min(size.neurons / _NEURONS_PER_GENERATOR, _MOST_GENERATORS)
+    )
 
 
 def require_ranges(query: Query, deadline: Deadline) -> None:
+    """Find the pre-activation bounds, unless the query has some."""
     if not query.bounds.lower:
         _find_ranges(query, deadline)
 
@@ -56,28 +64,31 @@ def _find_ranges(query: Query, deadline: Deadline) -> None:
 
 
 def ibp(query: Query, deadline: Deadline) -> None:
-    """Ranges by intervals alone, and bounds by the usual lines."""
+    """Bound the pre-activations by IBP, and the groups by CROWN."""
     query.ranges.by_ibp()
     bound_by_crown(query, deadline)
 
 
 def linear(query: Query, deadline: Deadline) -> None:
-    """Ranges and bounds by the usual lines. Past the deadline, the ranges come from intervals alone."""
+    """Bound the pre-activations and the groups by CROWN. Past the deadline, the pre-activations get only IBP."""
     _find_ranges(query, deadline)
     bound_by_crown(query, deadline)
 
 
 def partly_linear(is_chosen: Callable[[Affine], bool], query: Query, deadline: Deadline) -> None:
-    """The same for the chosen layers. The others keep their ranges, or get intervals."""
+    """Bound the chosen layers and the groups by CROWN. The other layers keep their bounds, or get IBP."""
     query.ranges.by_crown_from(0, deadline, is_chosen)
     bound_by_crown(query, deadline)
 
 
 def bound_by_crown(query: Query, deadline: Deadline) -> None:
-    """On a large network a few groups go at a time, until one of them fails. The others would be bounded in vain."""
+    """Bound the open groups by CROWN, on the present pre-activation bounds.
+
+    On a large network a few groups go at a time, until one of them fails. The others would be bounded in vain.
+    """
     if not (groups := query.open) or query.has_current_crown_bounds:
         return
-    count = max(1, int(_LINES_AT_ONCE / costs.round_trip(costs.NetworkSize.of(query.layers[:-1], query.region.size))))
+    count = max(1, int(_CROWN_AT_ONCE / costs.round_trip(costs.NetworkSize.of(query.layers[:-1], query.region.size))))
     for start in range(0, len(groups), count):
         batch = groups[start : start + count]
         rows = np.unique(np.concatenate([group.rows for group in batch]))
@@ -92,7 +103,7 @@ def bound_by_crown(query: Query, deadline: Deadline) -> None:
 
 
 def optimised_slopes(steps: int, query: Query, deadline: Deadline) -> None:
-    """Groups of one row are tuned together."""
+    """Bound the open groups by so many steps of alpha-CROWN. Groups of one row share a batch."""
     require_ranges(query, deadline)
     batches = [[group] for group in query.open if len(group.rows) > 1]
     if singles := [group for group in query.open if len(group.rows) == 1]:
@@ -106,8 +117,8 @@ def optimised_slopes(steps: int, query: Query, deadline: Deadline) -> None:
         network = ReducedNetwork(query.passes.with_output(rows), query.bounds, with_outputs=True)
         tuned = alpha_crown(network, query.bounds, start, steps, deadline, goal=0.0)
         for k, group in enumerate(groups):
-            own = tuned.slopes[k : k + 1]
-            group.slopes = replace(own, mixtures=np.ones((1, 1))) if groups is singles else own
+            slopes = tuned.slopes[k : k + 1]
+            group.slopes = replace(slopes, mixtures=np.ones((1, 1))) if groups is singles else slopes
             group.linear = float(tuned.values[k])
             if group.linear < 0 or k == tuned.values.argmax():
                 evidence = AlphaCrownEvidence(group.slopes)
@@ -115,7 +126,7 @@ def optimised_slopes(steps: int, query: Query, deadline: Deadline) -> None:
 
 
 def named(method: Method, solver: str, query: Query, deadline: Deadline) -> StepOutcome[Query]:
-    """Bound each group by this relaxation, until one fails. Returns its full name."""
+    """Bound each group by this relaxation, until one fails. The outcome has its full name."""
     require_ranges(query, deadline)
     if not (query.size.depth and query.region.outer.free):
         bound_by_crown(query, deadline)

@@ -1,4 +1,4 @@
-"""The step that adds pair cuts to the relaxation, for the groups that the range cuts leave open."""
+"""The step that adds RLT cuts of two neurons (pair cuts), for the groups that the range cuts leave open."""
 
 import math
 
@@ -58,14 +58,14 @@ def pair_cuts(effort: Effort, query: Query, deadline: Deadline, most_work: float
         if not refuted_with_pairs(query, group, with_pairs(plain[group]), effort, deadline):
             return
         if not done and query.size.depth <= _SHALLOW:
-            others = [own for own in waiting[1:] if len(own.rows) == 1 and plain[own].estimate > 0]
+            others = [other for other in waiting[1:] if len(other.rows) == 1 and plain[other].estimate > 0]
             _prove_together(query, others, deadline)
     if query.open:
         pair_cuts(effort, query, deadline, most_work)
 
 
 def refuted_with_pairs(query: Query, group: Group, sweeps: CutSweeps, effort: Effort, deadline: Deadline) -> bool:
-    """If it is not, it keeps the sweeps with their cuts."""
+    """Try to refute a group with pair cuts, and return whether that worked. If not, it keeps the sweeps and cuts."""
     found = settle_pairs(sweeps, goal_of(query, group), deadline, effort)
     take_settled(query, group, found)
     if not found.bound < 0:
@@ -75,7 +75,7 @@ def refuted_with_pairs(query: Query, group: Group, sweeps: CutSweeps, effort: Ef
 
 
 def _prove_together(query: Query, groups: list[Group], deadline: Deadline) -> None:
-    """All of them, or else all but the hardest, and so on."""
+    """Refute all these groups by one proof, or else all but the hardest, and so on."""
     for first in range(len(groups) - 1):
         if deadline.passed or refute_max_of_rows(query, groups[first:], _settle_from_the_start, deadline).bound < 0:
             return

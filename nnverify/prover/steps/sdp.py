@@ -1,4 +1,4 @@
-"""The step that bounds the open groups of a query by the semidefinite relaxation."""
+"""The step that bounds the open groups of a query by Shor's relaxation with RLT cuts, by Burer-Monteiro sweeps."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -26,27 +26,32 @@ NEEDS_RELUS = (
     "were used alone"
 )
 MOST_AT_ONCE = 32  # groups whose rows are kept in memory together
-_CLEAR_ROOM = 0.03  # of the price; a group with less needs many sweeps, which those beside it would wait for
-_CONTEST_ROUNDS = ROUNDS[:4]
-_LOSS_OF_HALF = 0.5  # a contest of half the rows loses about this share of what one of all does
+_CLEAR_ROOM = 0.03  # of the padding's cost; a group with less margin needs many sweeps, and is proved alone
+_JOINT_ROUNDS = ROUNDS[:4]
+_LOSS_OF_HALF = 0.5  # one proof for half the rows loses about this share of what one for all does
 _DEFAULT_PROOF = costs.seconds(8)  # the most for one, without a time limit
-_CONTEST_OVERHEAD, _CONTEST_SAVING = costs.calls(4000), 3  # it must save several times what it takes to find out
+_JOINT_OVERHEAD, _JOINT_SAVING = costs.calls(4000), 3  # it must save several times what it takes to find out
 _FEW_SPLITS = 0.2  # the share of the gap to the best attack that a few splits close
 
 
 def affords_cut_bound(size: costs.NetworkSize, deadline: Deadline) -> bool:
-    """A proof cannot be stopped half way, so it must have a chance to fit into the time that is left."""
+    """Return whether the relaxation applies, and its proof is likely to fit the time and the memory.
+
+    A proof cannot be stopped half way.
+    """
     is_in_time = costs.cut_proof(size) < costs.OVERCOUNT * costs.budget(deadline, _DEFAULT_PROOF)
     return size.is_piecewise_linear and is_in_time and fits_in_memory(costs.cut_proof_bytes(size))
 
 
 def is_near_miss(relaxed: float, attained: float) -> bool:
+    """Return whether the relaxation fails by so little that a few splits are likely to close the gap."""
     return relaxed < _FEW_SPLITS * (relaxed - attained)
 
 
 def _contest_pays(size: costs.NetworkSize, rows: int) -> bool:
-    trial = costs.USUAL_SWEEPS * costs.cut_sweep(size) + _CONTEST_OVERHEAD
-    return (rows - 1) * costs.cut_proof(size) > _CONTEST_SAVING * trial
+    """Return whether one proof for the largest of so many rows is worth trying, in place of one for each."""
+    trial = costs.USUAL_SWEEPS * costs.cut_sweep(size) + _JOINT_OVERHEAD
+    return (rows - 1) * costs.cut_proof(size) > _JOINT_SAVING * trial
 
 
 def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tuple[SweepRound, ...] = ROUNDS) -> None:
@@ -73,7 +78,7 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tu
 
 
 def relaxation_of(query: Query, groups: Sequence[Group], cuts: bool = True) -> CutRelaxation:
-    """It has a row for each group."""
+    """Return the relaxation on the present pre-activation bounds, with a row for each group."""
     mixtures = np.zeros((len(groups), query.layers[-1].size))
     for mixture, group in zip(mixtures, groups):
         mixture[group.rows] = group.mixture
@@ -83,7 +88,10 @@ def relaxation_of(query: Query, groups: Sequence[Group], cuts: bool = True) -> C
 def _first_failure(
     query: Query, groups: list[Group], deadline: Deadline, cuts: bool, rounds: tuple[SweepRound, ...]
 ) -> Group | None:
-    """A few sweeps for each group show which to prove first, and which together."""
+    """Refute these groups until one fails, and return that one.
+
+    A few sweeps for each group show which to prove first, and which together.
+    """
     relaxation = relaxation_of(query, groups, cuts)
     swept, close = dict[Group, CutSweeps](), set[Group]()
     for row, group in enumerate(groups):
@@ -113,7 +121,10 @@ def _first_failure(
 def settle_group(
     query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline, rounds: tuple[SweepRound, ...] = ROUNDS
 ) -> bool:
-    """Whether it is refuted. If not, it keeps the sweeps."""
+    """Sweep until the sign of the group's bound is settled, and return whether the group is refuted.
+
+    If it is not, it keeps the sweeps.
+    """
     found = settle_sign(sweeps, goal_of(query, group), deadline, rounds)
     take_settled(query, group, found)
     if found.bound < 0:
@@ -134,12 +145,15 @@ def take_settled(query: Query, group: Group, found: Settled) -> None:
 
 
 def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, cuts: bool, loss: float = 0.0) -> None:
-    """Groups of one row, the hardest first. One proof for their largest row is likely to lose this much."""
+    """Try one proof for the largest row of these groups, and then for each half of them.
+
+    The groups have one row each, and the hardest is first. `loss` is how much looser such a proof is likely to be.
+    """
     if len(groups) < 2 or deadline.passed or not _contest_pays(query.size, len(groups)):
         return
     if groups[0].relaxed + loss < 0:
         if (
-            found := refute_max_of_rows(query, groups, partial(settle_sign, rounds=_CONTEST_ROUNDS), deadline, cuts)
+            found := refute_max_of_rows(query, groups, partial(settle_sign, rounds=_JOINT_ROUNDS), deadline, cuts)
         ).bound < 0:
             return
         loss = max(found.estimate, 0.0) - groups[0].relaxed
@@ -157,9 +171,9 @@ def refute_max_of_rows(
     """Bound the largest row of these groups. If that is negative, it refutes them all."""
     with np.errstate(all="ignore"):
         longer = with_max_of_rows(query.bounds, query.layers[-1][np.concatenate([group.rows for group in groups])])
-    *hidden, winner = longer.layers
-    passes = query.passes.continued(len(query.bounds.lower), hidden[len(query.bounds.lower) :], winner)
-    found = settle(CutRelaxation(passes, longer, winner, cuts).sweeps(0), Goal(longer, winner), deadline)
+    *hidden, maximum = longer.layers
+    passes = query.passes.continued(len(query.bounds.lower), hidden[len(query.bounds.lower) :], maximum)
+    found = settle(CutRelaxation(passes, longer, maximum, cuts).sweeps(0), Goal(longer, maximum), deadline)
     if found.multipliers is not None and found.bound < 0:
         query.take_max_of_rows(groups, found.bound, found.multipliers)
     return found

@@ -1,4 +1,4 @@
-"""The steps that tighten the ranges of a query, and their policies."""
+"""The steps that tighten the pre-activation bounds of a query, and their policies."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,24 +14,24 @@ from nnverify.prover.tighten import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Poli
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.pairing import QUICK
 
-_STAKE_SHARE = 0.97  # the ends that hold the rest of a layer's stakes are left alone
+_SENSITIVITY_SHARE = 0.97  # the ends that hold the rest of a layer's sensitivities are left alone
 _SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range
 _TIME = 0.6  # of the time left, for each policy
 _SLOPES_TIME = 0.5
 
 
 def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
-    """The ends that matter most, within about this many operations."""
+    """Tighten the pre-activation bounds that matter most, within about this many operations."""
     if query.size.is_piecewise_linear:
-        tighten(query.ranges, _ByStakes(query, deadline), operations, deadline)
+        tighten(query.ranges, _BySensitivity(query, deadline), operations, deadline)
     else:
         _by_slopes(query, operations, deadline)
 
 
 def all_tighter_ranges(query: Query, horizon: Deadline, deadline: Deadline) -> None:
-    """As many as the time until the `horizon` allows."""
+    """Tighten as many pre-activation bounds as the time until the `horizon` allows."""
     if affords_cut_bound(query.size, deadline):
-        for policy in (_ByStakes, _WholeLayers):
+        for policy in (_BySensitivity, _WholeLayers):
             tighten(
                 query.ranges,
                 policy(query, deadline, takes_pairs=True),
@@ -49,7 +49,7 @@ def _by_slopes(query: Query, operations: float, deadline: Deadline) -> None:
 
 @dataclass(frozen=True)
 class _AllBySlopes(Policy):
-    """For a network that the relaxation does not take."""
+    """Tightens every unstable neuron by alpha-CROWN, for a network that the relaxation does not take."""
 
     query: Query
     deadline: Deadline
@@ -65,7 +65,7 @@ class _AllBySlopes(Policy):
 
 @dataclass(frozen=True)
 class _ForRelaxation(Policy):
-    """While the relaxation fails on a group. It is tried again after each layer."""
+    """Tightens while the relaxation fails on a group, and tries the relaxation again after each layer."""
 
     query: Query
     deadline: Deadline
@@ -80,7 +80,10 @@ class _ForRelaxation(Policy):
         return not any(group.relaxation_failed for group in self.query.open)
 
     def bounder(self, layer: int, earlier: costs.NetworkSize) -> EndBounder:
-        """A neuron of a convolution sees a small patch, and a sweep of the whole image for it costs too much."""
+        """Choose sweeps, but alpha-CROWN after a convolution.
+
+        Such a neuron sees a small patch, and a sweep of the whole image for it costs too much.
+        """
         return BY_SLOPES if self.query.layers[layer].is_sparse and earlier.is_convolutional else BY_SWEEPS
 
     def follow_up(self, layer: int) -> float:
@@ -92,8 +95,11 @@ class _ForRelaxation(Policy):
         return costs.cut_bound(self.query.size)
 
 
-class _ByStakes(_ForRelaxation):
-    """An end is worth tightening if, at its rate of gain per operation, the budget would close the gap."""
+class _BySensitivity(_ForRelaxation):
+    """Tightens the ends to which the failed relaxation is most sensitive.
+
+    An end is worth it if, at its rate of gain per operation, the budget would close the gap.
+    """
 
     def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
         group, bounder = self.hardest, self.bounder(layer, earlier)
@@ -105,15 +111,15 @@ class _ByStakes(_ForRelaxation):
         order = np.argsort(-sensitivities, axis=None)
         ranked = sensitivities.ravel()[order]
         is_useful = _SHRINKING * ranked * affordable > group.relaxed
-        is_useful &= np.cumsum(ranked) - ranked < _STAKE_SHARE * ranked.sum()
+        is_useful &= np.cumsum(ranked) - ranked < _SENSITIVITY_SHARE * ranked.sum()
         sides, neurons = np.unravel_index(order[is_useful][: max(0, int(affordable))], sensitivities.shape)
         yield Ends(bounder, neurons, np.where(sides == 1, 1.0, -1.0))
 
 
 class _WholeLayers(_ForRelaxation):
-    """Every unstable neuron of the dense layers, where the gap is too wide for a search to close.
+    """Tightens every unstable neuron of the dense layers, where the gap is too wide for a search to close.
 
-    Stakes tell what an end gains at first. They miss how that compounds, once later neurons become stable.
+    Sensitivities tell what an end gains at first. They miss how that compounds, once later neurons become stable.
     """
 
     @property

@@ -40,13 +40,13 @@ _FEWEST_FOR_ACCURACY = 10
 _NEAR_CHANCE = 0.15
 _MARGINS_TIME = 0.25  # of the time limits of all inputs together
 _TRIES_PER_RADIUS = 15  # how many radii a search of the largest one usually tries
-_USUAL_RIVALS = 3  # that need a semidefinite bound
+_USUAL_OTHER_CLASSES = 3  # that need a semidefinite bound
 _WORKER_START = costs.seconds(1.0)
 _MOST_COPIED_NEURONS = 2_000_000  # a worker then takes about a gigabyte
 
 
 def checked_radii(eps: float | Sequence[float] | str) -> tuple[float, ...]:
-    """None at all stand for a search of the largest one."""
+    """Return the radii in rising order. For "max" return none, which stands for a search of the largest."""
     if isinstance(eps, str) and eps == "max":
         return ()
     radii = as_floats(eps, "eps")
@@ -64,6 +64,7 @@ def certify_inputs(
     journal: Journal[Record] | None,
     progress: Progress,
 ) -> Certification:
+    """Decide each input at each radius, and resume from the journal if there is one."""
     began = time.monotonic()
     data, network = labelled.inputs, labelled.inputs.network
     if method == "lipschitz" and labelled.classes is None:
@@ -107,11 +108,12 @@ def certify_inputs(
 
     is_doubtful = journal is not None and journal.format.is_doubtful(journal.network)
     results.audit(
-        (rows[k] for k in other_classes), lambda one: audited(one, certifier, task(places[one.index]), is_doubtful)
+        (rows[k] for k in other_classes),
+        lambda stored: audited(stored, certifier, task(places[stored.index]), is_doubtful),
     )
     new = (k for k in other_classes if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
     by_constants = (certifier.by_constants(task(k)) for k in new)
-    results.add([one for one in by_constants if method == "lipschitz" or one.verdicts[-1].verdict != UNDECIDED])
+    results.add([found for found in by_constants if method == "lipschitz" or found.verdicts[-1].verdict != UNDECIDED])
     records = results.finish(
         certifier if settings.eps else RadiusSearch(certifier),
         task,
@@ -163,7 +165,10 @@ def _margins(
     results: DatasetRun[Record],
     progress: Progress,
 ) -> tuple[LipschitzStatement | None, list[str]]:
-    """A resumed run keeps the margins that its verdicts rest on."""
+    """Return the global Lipschitz constants of the margins where they pay, with notices.
+
+    A resumed run keeps the constants that its verdicts rest on.
+    """
     network, journal, euclidean = labelled.inputs.network, results.journal, settings.norm == "2"
     bounded = partial(bounded_margins, network, euclidean, labelled.labels, progress=progress)
     if not (settings.eps or settings.method == "lipschitz"):
@@ -180,8 +185,8 @@ def _margins(
     deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(other_classes)))
     if settings.method != "lipschitz":
         deadline = deadline.share(_MARGINS_TIME)
-        leads = np.array([-others.max() for others in other_classes.values()])
-        if settings.method != "auto" or not margins_pay(network, euclidean, leads, settings.eps, deadline):
+        least_margins = np.array([-others.max() for others in other_classes.values()])
+        if settings.method != "auto" or not margins_pay(network, euclidean, least_margins, settings.eps, deadline):
             return None, []
     margins, notices = bounded(deadline)
     results.add([])  # Ctrl-C may have cut them short
@@ -191,7 +196,7 @@ def _margins(
 
 
 def _confirmed(record: Record, network: Network, goal: Goal) -> Record:
-    """A counterexample counts only if the model's own runtime is fooled too."""
+    """Return the record, without its counterexample unless the model's own runtime is fooled too."""
     if record.witness is None:
         return record
     outputs = network.replay(record.witness[None].astype(float))
@@ -210,7 +215,7 @@ def _accuracy_notices(records: list[Record], classes: int) -> list[str]:
 
 
 def _useful_jobs(questions: int, network: Network, timeout: float | None) -> int:
-    """Each worker must have work that repays its start. A network that fills much memory is not copied."""
+    """Return how many workers have enough work to repay their start. A network that fills much memory gets one."""
     size = costs.NetworkSize.of(network.layers[:-1], network.input_size)
-    each = costs.linear_ranges(size) + _USUAL_RIVALS * costs.cut_bound(size) + costs.seconds(timeout or 0)
+    each = costs.linear_ranges(size) + _USUAL_OTHER_CLASSES * costs.cut_bound(size) + costs.seconds(timeout or 0)
     return 1 if size.neurons > _MOST_COPIED_NEURONS else max(1, int(questions * each / _WORKER_START))

@@ -13,7 +13,7 @@ from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, Record
 
 
 def audited(record: Record, certifier: Certifier, task: Task, is_doubtful: bool) -> Record | None:
-    """Return what still holds of the record of an input that meets its goal, or None if it must be done again.
+    """Check the stored record of an input that meets its goal. Return it, or None if it must be done again.
 
     Where the function `is_doubtful`, only what has been proved again is kept.
     """
@@ -49,7 +49,7 @@ def _is_counterexample(record: Record, certifier: Certifier, task: Task, radius:
 
 
 def _proved_margin(record: Record, certifier: Certifier, task: Task, radius: float) -> float:
-    """Return the least margin that the stored proof gives. Raise what `holds` catches, unless it is positive."""
+    """Return the margin that the record proves. Unless it is positive, raise what `holds` catches."""
     query = certifier.query(task, radius)
     by_constants = [group.bound for group in query.groups if group.bound < 0]
     if query.is_refuted:

@@ -38,10 +38,12 @@ _SEED_STRIDE = 1_000_003  # a prime, so that each seed and row has a stream of i
 
 @dataclass(frozen=True)
 class Task:
+    """One input, as a worker gets it."""
+
     index: int
     point: Array
     goal: Goal
-    other_classes: Array  # upper bounds on the goal's rows at the point, such as each rival's lead
+    other_classes: Array  # upper bounds on the goal's rows at the point, such as the negative margins
     earlier: Record | None = None  # what a shorter timeout has found
 
     @property
@@ -62,7 +64,10 @@ class _Turn(threading.local):
 
 @dataclass(frozen=True, kw_only=True)
 class Certifier:
-    """All that is the same for every input. `radii` rise, and `constants` bound the margins' Lipschitz constants."""
+    """Decides one input at a time, and holds all that is the same for every input.
+
+    `radii` rise, and `constants` bound the margins' Lipschitz constants.
+    """
 
     network: Network
     radii: tuple[float, ...]
@@ -79,12 +84,14 @@ class Certifier:
     _turn: _Turn = field(default_factory=_Turn, compare=False)
 
     def limits(self, task: Task, radius: float) -> Array:
+        """Return upper bounds on the goal's rows within the radius, from the global Lipschitz constants."""
         if not isinstance(task.goal, Label):
             return np.full(len(task.other_classes), np.inf)
         reach = self.features.longest(radius) if self.features else radius
         return lipschitz_limits(self.constants, task.goal.label, task.other_classes, reach)
 
     def by_constants(self, task: Task, radii: tuple[float, ...] = ()) -> Record:
+        """Return the verdicts that follow from the global Lipschitz constants alone."""
         verdicts = []
         for radius in radii or self.radii:
             margin = -float(self.limits(task, radius).max())
@@ -99,6 +106,7 @@ class Certifier:
         return plan(self.method, self.solver, self._size, self.branches and self.timeout is not None)
 
     def decided(self, task: Task, radii: tuple[float, ...], steps: list[PlanStep[Query]], deadline: Deadline) -> Record:
+        """Run the steps on the radii that are undecided, and return the input's record."""
         record = copy.deepcopy(task.earlier) or self.by_constants(task, radii)
         undecided = [k for k, entry in enumerate(record.verdicts) if entry.verdict == UNDECIDED]
 
@@ -127,7 +135,7 @@ class Certifier:
         return Passes(self.network.layers, self.network.input_size)
 
     def _layers(self, task: Task) -> tuple[Layers, Passes]:
-        """Those of a label are kept, since many inputs share them."""
+        """Return the layers that end in the goal's rows, and their passes. Those of a label are cached."""
         if isinstance(task.goal, Label) and task.goal in self._by_label:
             layers, passes = self._by_label[task.goal]
         else:
@@ -148,13 +156,15 @@ class Certifier:
         judge = partial(self._judge, region, task, radius)
         query = Query(*self._layers(task), region, groups, judge, self.seed * _SEED_STRIDE + task.index)
         query.title = f"row {task.index}, radius {radius:g}"
-        leads = task.other_classes if task.is_sharp else np.minimum(task.other_classes, self._leads(task, query))
-        for group, limit, lead in zip(query.groups, self.limits(task, radius).tolist(), leads.tolist()):
-            group.bound, group.attained = limit, lead
+        values = (
+            task.other_classes if task.is_sharp else np.minimum(task.other_classes, self._rows_at_point(task, query))
+        )
+        for group, limit, value in zip(query.groups, self.limits(task, radius).tolist(), values.tolist()):
+            group.bound, group.attained = limit, value
         return query
 
-    def _leads(self, task: Task, query: Query) -> Array:
-        """At the point, in floating point."""
+    def _rows_at_point(self, task: Task, query: Query) -> Array:
+        """Return the goal's rows at the point, in floating point."""
         is_in_steps = self.features and self.features.is_in_steps(self.euclidean)
         with np.errstate(all="ignore"):
             return query.passes.forward((0 * task.point if is_in_steps else task.point)[None])[-1][0]
@@ -179,7 +189,10 @@ class Certifier:
         return Discrete.of(self.network).narrowed(*ends)
 
     def _note(self, taken: Taken[Query], task: Task, record: Record, k: int) -> None:
-        """What a step has found at radius k. A proof carries over to smaller radii, and a witness to larger ones."""
+        """Record what a step has found at radius k.
+
+        A proof carries over to smaller radii, and a witness to larger ones.
+        """
         query = taken.subject
         record.verdicts[k].seconds += taken.seconds
         for entry in record.verdicts[: k + 1]:

@@ -42,7 +42,10 @@ def with_real_rows(inputs: Inputs, radius: float, euclidean: bool) -> Inputs:
 
 
 def _require_real(inputs: Inputs, discrete: Discrete, needed: list[str]) -> None:
-    """A row may lack a category, as for one that the encoder has never seen, unless the radius would reach one."""
+    """Raise unless every row has real values of its discrete features.
+
+    A row may lack a category, as for one that the encoder has never seen, unless the radius would reach one.
+    """
     for row in range(len(inputs)):
         point = inputs[row]
         try:

@@ -48,7 +48,7 @@ class Certification:
 
     @cached_property
     def _radii(self) -> tuple[float, ...]:
-        """Those of the run; or after a search of the largest radius, round ones that span what it found."""
+        """The radii of the run; or after a search of the largest radius, round ones that span what it found."""
         if self._settings.eps:
             return self._settings.eps
         largest = float(self.certified_radii.max()) or 1.0
@@ -57,12 +57,12 @@ class Certification:
         return tuple(float(f"{step * k:.3g}") for k in range(1, int(largest / step) + 1))
 
     def _entries(self, record: Record) -> list[Verdict]:
-        """One for each of `_radii`."""
+        """Return the record's verdict at each of `_radii`."""
         return record.verdicts if self._settings.eps else list(map(record.at, self._radii))
 
     @property
     def summary(self) -> list[dict[str, Any]]:
-        """Per radius: eps, total, and how many are certified, falsified, misclassified and undecided."""
+        """A row for each radius: eps, total, and how many are certified, falsified, misclassified and undecided."""
         columns = [(radius, self.verdicts(radius)) for radius in self._radii]
         return [
             {"eps": radius, "total": len(found), **{name: found.count(name) for name in VERDICTS}}
@@ -70,7 +70,7 @@ class Certification:
         ]
 
     def verdicts(self, eps: float | None = None) -> list[str]:
-        """One per input, in the data's order. After `eps="max"`, any radius may be asked for."""
+        """Return the verdict on each input, in the data's order. After `eps="max"`, any radius may be asked for."""
         radii = self._settings.eps
         if not radii:
             if eps is None:
@@ -85,7 +85,7 @@ class Certification:
         return [record.verdicts[matches[0]].verdict for record in self._records]
 
     def ratio(self, eps: float | None = None) -> float:
-        """The certified share of all inputs."""
+        """Return the certified share of all inputs."""
         return self.verdicts(eps).count(CERTIFIED) / len(self._records)
 
     def _radii_with(self, record: Record, verdict: str) -> list[float]:
@@ -94,18 +94,18 @@ class Certification:
 
     @property
     def certified_radii(self) -> Array:
-        """Per input, the largest radius at which it is certified; 0 if there is none."""
+        """The largest radius at which each input is certified, or 0 if there is none."""
         return np.array([max(self._radii_with(record, CERTIFIED), default=0.0) for record in self._records])
 
     @property
     def falsified_radii(self) -> Array:
-        """Per input, the least radius at which it is falsified; 0 if it is misclassified, and infinite for none."""
+        """The least radius at which each input is falsified: 0 if it is misclassified, and infinite for none."""
         least = (min(self._radii_with(record, FALSIFIED), default=np.inf) for record in self._records)
         return np.array([0.0 if record.has(MISCLASSIFIED) else radius for record, radius in zip(self._records, least)])
 
     @property
     def counterexamples(self) -> dict[int, Array]:
-        """By row: a flat input that the model misclassifies, within the least radius at which the row is falsified."""
+        """A flat misclassified input for each falsified row, within the least radius at which the row is falsified."""
         return {record.index: record.witness.astype(float) for record in self._records if record.witness is not None}
 
     def save_certificate(self, path: PathLike) -> None:

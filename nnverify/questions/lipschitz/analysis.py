@@ -69,7 +69,7 @@ class Request:
 
 
 class LipschitzRun:
-    """It has a result from the start, by a product of norms, and `work` improves that."""
+    """The work on one request. It has a result from the start, by a product of norms, and `work` improves that."""
 
     def __init__(self, network: Network, request: Request, deadline: Deadline, progress: Progress) -> None:
         check_solver(request.solver)
@@ -124,7 +124,7 @@ class LipschitzRun:
 
     @property
     def _starts_quickly(self) -> bool:
-        """The l2 norms of a large network's layers take long enough for a cruder bound to come first."""
+        """Whether a cruder bound comes first, since the l2 norms of a large network's layers take long."""
         is_large = weight_count(self.network.layers) > MOST_QUICK_WEIGHTS
         return self.request.method == "auto" and self.request.euclidean and is_large
 
@@ -145,9 +145,9 @@ class LipschitzRun:
         chain = ChainRule(network, request.euclidean, groups, None if self.ranges is None else self.ranges.bounds)
         self.real_bounds = [chain.bounds(group.targets, group.joint) for group in self.asked]
         slopes = RealSlopes(network, request.region, request.euclidean)
-        steepest = sorted((one for group in groups for one in group.witnesses), key=lambda one: -one.lower)
-        starts = np.array([self.attempts[0].search.start, *(one.point for one in steepest[:MOST_STARTS])])
-        for target in (one for group in self.asked for one in ([None] if group.joint else group.targets)):
+        steepest = sorted((found for group in groups for found in group.witnesses), key=lambda found: -found.lower)
+        starts = np.array([self.attempts[0].search.start, *(found.point for found in steepest[:MOST_STARTS])])
+        for target in (asked for group in self.asked for asked in ([None] if group.joint else group.targets)):
             if self.deadline.passed and self.real_witnesses:
                 return
             self.real_witnesses[target] = slopes.witness(target, starts, self.deadline)
@@ -191,7 +191,7 @@ class LipschitzRun:
         return [*found, STOPPED] if is_stopped else found
 
     def result(self) -> LipschitzResult:
-        """Of what is proved at this moment, even while `work` goes on in another thread."""
+        """Return what is proved at this moment, even while `work` goes on in another thread."""
         network, request = self.network, self.request
         real_bounds = self.real_bounds  # first, since they rest on the scores' bounds and ranges
         snapshots = [Snapshot.of(attempt, group, self.overhead) for attempt, group in zip(self.attempts, self.groups)]
@@ -253,7 +253,7 @@ def _bound_count(groups: list[Targets]) -> int:
 
 
 def _require_few(count: int, network: Network, deadline: Deadline) -> None:
-    """Even the first bound of each target takes some time, and a few rows of memory."""
+    """Raise if so many targets do not fit the memory or the time. Even their first bounds take some of both."""
     advice = "choose some outputs or margins"
     width = network.input_size + network.layers[-1].fan_in
     require_memory(_BYTES_PER_ENTRY * count * width, f"bounding {count:,} targets", advice)

@@ -34,7 +34,7 @@ class LipschitzBound:
     slope_estimate: float | None = None
 
     def _cells(self) -> list[str]:
-        """Under `COLUMNS`."""
+        """Return the bound's row of a table whose header is `COLUMNS`."""
         ratio = rounded_up(self.upper / self.lower, 3) if self.lower else "-"
         return [
             self.target,

@@ -27,7 +27,7 @@ from nnverify.runs.record_lines import as_text
 
 @dataclass(frozen=True)
 class Finding:
-    """On one region."""
+    """The bounds on one region, with their notices and their proof."""
 
     bounds: tuple[LipschitzBound, ...]
     notices: tuple[str, ...]
@@ -46,7 +46,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class RowFindings:
-    """One for each radius."""
+    """The findings around one input, one for each radius."""
 
     index: int
     findings: tuple[Finding, ...]
@@ -61,7 +61,7 @@ class RowFindings:
 
 @dataclass(frozen=True)
 class Surveyor:
-    """This is what workers run. `timeout` is for each region."""
+    """Bounds the regions around one input at a time, in a worker. `timeout` is for each region."""
 
     network: Network
     request: Request
@@ -83,7 +83,7 @@ class Surveyor:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Survey:
-    """Arrays are (row, radius, target). A single bound that is about no row has one of each of the first two."""
+    """Lipschitz bounds in arrays of shape (row, radius, target). A single region counts as one row and radius."""
 
     _network: Network
     _request: Request
@@ -108,7 +108,7 @@ class Survey:
 
     @property
     def rows(self) -> list[int]:
-        """Their numbers in the data."""
+        """The numbers of the rows in the data."""
         return [record.index for record in self._records]
 
     @property
@@ -128,7 +128,7 @@ class Survey:
         )
 
     def _products(self) -> list[float]:
-        """Per target, the norm product, which holds on all inputs."""
+        """Return the norm product of each target, which holds on all inputs."""
         if steep_names(self._network.layers):
             return [np.inf] * len(self.targets)
         request = replace(self._request, method="product", region=None, witness=False)

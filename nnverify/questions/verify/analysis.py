@@ -83,6 +83,7 @@ class VerifyResult:
 def decided(
     stated: Property, first: Network, others: dict[str, Network], settings: Settings, deadline: Deadline
 ) -> VerifyResult:
+    """Decide a parsed property of loaded networks."""
     method = settings.method
     network = bound_network(stated, first, others)
     if not isinstance(method, str):
@@ -125,7 +126,10 @@ class _TooWide(Exception):
 
 
 def _searched(stated: Property, network: Network, settings: Settings, deadline: Deadline) -> "_Search":
-    """Differences of probabilities are first tried on the scores, where a network of ReLUs gets all its steps."""
+    """Run the plan on the property, and return the finished search.
+
+    Differences of probabilities are first tried on the scores, where a network of ReLUs gets all its steps.
+    """
     steps, question = plan(settings.method, settings.solver), Question(stated, network, links_inputs=True)
     if question.network is not network:
         widened = Question(stated, network, links_inputs=True, widens=True)
@@ -143,11 +147,14 @@ def _searched(stated: Property, network: Network, settings: Settings, deadline: 
 
 
 def _suits_halving(question: Question) -> bool:
-    """Many boxes that are nearly segments. With products, backward passes for their ranges are slow."""
+    """Return whether to halve the boxes in batches, which suits many boxes that are nearly segments.
+
+    It is for networks with products, where CROWN's pre-activation bounds are slow.
+    """
     if len(question.cases) < _FEWEST_BATCHED or question.hinges or not steep_names(question.network_layers):
         return False
     widths = (case.region.outer.upper - case.region.outer.lower for case in question.cases[:_FEWEST_BATCHED])
-    return bool(np.mean([np.count_nonzero(own > _NO_WIDTH) for own in widths]) <= _MOST_HALVED_INPUTS)
+    return bool(np.mean([np.count_nonzero(width > _NO_WIDTH) for width in widths]) <= _MOST_HALVED_INPUTS)
 
 
 class _Search:
@@ -179,7 +186,7 @@ class _Search:
         return has_all and all(query.is_refuted for query in self.by_case.values())
 
     def samples(self) -> Array:
-        """The middle and some corners of the first input box."""
+        """Return the middle and some corners of the first input box."""
         region = (self.queries or [self._query(self.question.cases[0])])[0].region
         is_low = np.random.default_rng(self.seed).integers(2, size=(_CORNERS, region.size), dtype=bool)
         return np.array([region.middle, *np.where(is_low, region.outer.lower, region.outer.upper)])
@@ -226,7 +233,10 @@ class _Search:
                 self.bounds[span] = batch_bounds(self.question, self.question.cases[span])
 
     def _halve_batch(self, numbers: Array) -> None:
-        """Where halving leaves most of a batch, witnesses are likely, and the attacks take over."""
+        """Bound a batch of cases by halving their boxes.
+
+        Where that leaves most of a batch open, witnesses are likely, and the attacks take over.
+        """
         if not (self.deadline.passed or self._has_stalled):
             cases = [self.question.cases[k] for k in numbers]
             with np.errstate(all="ignore"):
@@ -246,7 +256,7 @@ class _Search:
         query.report("")
 
     def _report(self, step: str, detail: str) -> None:
-        """A part is a disjunct of the property."""
+        """Show how many disjuncts ("parts") are refuted, at each new step and now and then within one."""
         if time.monotonic() < self._next_report and step == self._reported_step:
             return
         self._next_report, self._reported_step = time.monotonic() + _REPORT_SECONDS, step
@@ -260,14 +270,14 @@ class _Search:
         question = self.question
 
         def meets_clearly(point: Array) -> bool:
-            """Whether some group holds by more than rounding. Two runs of one function meet theirs only by that."""
+            """Return whether some group holds by more than rounding. Two runs of one function tie up to rounding."""
             rows = Network(tuple(layers), (len(point),)).scores(point[None])[0]
             return any(rows[group].min() > _ROUNDING for group in case.groups)
 
         def judge(point: Array) -> Array | None:
             candidates = representable(case.region, point, question.network.input_type), case.region.project(point)
-            inputs = (np.array(self._inputs(one.tolist())) for one in candidates if one is not None)
-            witness = next((one for one in inputs if is_witness(question, one)), None)
+            inputs = (np.array(self._inputs(found.tolist())) for found in candidates if found is not None)
+            witness = next((found for found in inputs if is_witness(question, found)), None)
             if witness is None and question.widens and meets_clearly(point):
                 raise _TooWide
             return witness

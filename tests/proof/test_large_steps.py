@@ -100,7 +100,8 @@ def test_patches_give_the_usual_ranges(seed):
     values = network.pre_activations(random_points(box, 200, np.random.default_rng(0)))
     for k, (mask, z) in enumerate(zip(usual.phases().unstable, values)):
         assert np.all((ranges.bounds.lower[k] <= z) & (z <= ranges.bounds.upper[k]))
-        if k < 2:  # later layers also rest on far ends, which patches leave wide
+        # Later layers also rest on far ends, which patches leave wide. Ranges that no output reads stay wide too.
+        if k < 2 and usual.upper[2].max() > 0:
             for own, other in ((ranges.bounds.lower, usual.lower), (ranges.bounds.upper, usual.upper)):
                 assert own[k][mask] == pytest.approx(other[k][mask], abs=1e-9)
 

@@ -24,7 +24,7 @@ from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 
-# Given a promising input: the witness that it leads to, or None if it is none.
+# Takes a promising input, and returns the witness that it leads to, or None.
 Judge = Callable[[Array], Array | None]
 # The same for the ends of a segment that may hold one.
 SegmentJudge = Callable[[Sequence[Fraction], Sequence[Fraction]], Array | None]
@@ -102,7 +102,7 @@ class Query:
 
     @property
     def open(self) -> list[Group]:
-        """The groups still in doubt, the likeliest to hold first. None once there is a witness."""
+        """The groups still in doubt, the likeliest to hold first. The list is empty once there is a witness."""
         groups = [group for group in self.groups if not group.bound < 0] if self.witness is None else []
         return sorted(groups, key=lambda group: (-group.attained, -group.bound))
 

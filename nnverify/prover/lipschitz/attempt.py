@@ -98,10 +98,12 @@ class Attempt:
 
     @property
     def open(self) -> list[int]:
+        """The targets whose upper and lower bounds have not yet met."""
         lower = self.search.slopes if self.searches else np.zeros(len(self.targets))
         return [k for k in self.targets if self.best[k].upper > lower[k] * (1 + CLOSED)]
 
     def take(self, target: int, found: Best) -> None:
+        """Keep a bound on the target if it is better."""
         if found.upper < self.best[target].upper:
             self.best[target] = found
 

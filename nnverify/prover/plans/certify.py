@@ -58,7 +58,7 @@ def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: b
     ]
     crown = [_on_crown("linear", _all_but_last_pooling, _has_pooling), _on_crown("linear", bounding.linear)]
     if method == "linear":
-        return [*rough, *crown, _on_crown("linear", _thorough_slopes)]
+        return [*rough, *crown, _on_crown("linear", _thorough_alpha_crown)]
     quick_attack = attack_step(QUICK_ATTACK)
     if not affords_crown_ranges(size, Deadline()):
         cheap = [quick_attack, *rough, *crown]
@@ -173,18 +173,18 @@ def attack_step(settings: Attack, time_share: float = 1.0) -> PlanStep[Query]:
     return PlanStep("attack", run, time_share=time_share, order=Order.WHILE_FALSIFIED)
 
 
-def _thorough_slopes(query: Query, deadline: Deadline) -> None:
+def _thorough_alpha_crown(query: Query, deadline: Deadline) -> None:
     bounding.optimised_slopes(_THOROUGH_SLOPES, query, deadline)
 
 
 def _default_tightening(query: Query, deadline: Deadline) -> None:
     tighter_ranges(query, _DEFAULT_TIGHTENING, deadline)
     if not query.size.is_piecewise_linear:
-        _thorough_slopes(query, deadline)
+        _thorough_alpha_crown(query, deadline)
 
 
 def _branch(query: Query, deadline: Deadline) -> None:
-    _thorough_slopes(query, deadline)
+    _thorough_alpha_crown(query, deadline)
     for group in sorted(query.open, key=lambda group: not group.relaxation_failed):
         if query.witness is None and not deadline.passed:
             bab.branch(query, group, deadline)

@@ -22,7 +22,7 @@ from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.reduced import ReducedNetwork
 
 _CROWN_AT_ONCE = costs.seconds(0.5)  # of backward passes; it also bounds their memory
-_DEFAULT_LINES = costs.seconds(60)  # the most for the ranges of one input, without a time limit
+_DEFAULT_LINES = costs.seconds(60)  # the most for CROWN on one input, without a time limit
 _SLOW_CROWN = costs.seconds(1.5)  # past this, a method with more overhead repays it
 # A zonotope has a generator for each free input. A whole image also leaves too many neurons unstable.
 _NEURONS_PER_GENERATOR, _MOST_GENERATORS = 100, 200
@@ -41,6 +41,7 @@ def is_large(size: costs.NetworkSize) -> bool:
 
 
 def _takes_forms(size: costs.NetworkSize, domain: Domain) -> bool:
+    """Return whether zonotopes should replace CROWN: on a large network, and a box with few free inputs."""
     return (
         is_large(size)
         and domain.center is None

@@ -14,8 +14,8 @@ from nnverify.prover.tighten import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Poli
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.pairing import QUICK
 
-_SENSITIVITY_SHARE = 0.97  # the ends that hold the rest of a layer's sensitivities are left alone
-_SHRINKING = 0.4  # the share by which a semidefinite bound usually moves an end of a linear range
+_SENSITIVITY_SHARE = 0.97  # only the bounds that make up this share of a layer's sensitivities are tightened
+_SHRINKING = 0.4  # the share by which a semidefinite bound usually moves one of CROWN's
 _TIME = 0.6  # of the time left, for each policy
 _SLOPES_TIME = 0.5
 
@@ -25,7 +25,7 @@ def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
     if query.size.is_piecewise_linear:
         tighten(query.ranges, _BySensitivity(query, deadline), operations, deadline)
     else:
-        _by_slopes(query, operations, deadline)
+        _by_alpha_crown(query, operations, deadline)
 
 
 def all_tighter_ranges(query: Query, horizon: Deadline, deadline: Deadline) -> None:
@@ -39,16 +39,16 @@ def all_tighter_ranges(query: Query, horizon: Deadline, deadline: Deadline) -> N
                 deadline,
             )
     else:
-        _by_slopes(query, _TIME * costs.seconds(horizon.remaining), deadline.share(_SLOPES_TIME))
+        _by_alpha_crown(query, _TIME * costs.seconds(horizon.remaining), deadline.share(_SLOPES_TIME))
 
 
-def _by_slopes(query: Query, operations: float, deadline: Deadline) -> None:
-    tighten(query.ranges, _AllBySlopes(query, deadline), operations, deadline)
+def _by_alpha_crown(query: Query, operations: float, deadline: Deadline) -> None:
+    tighten(query.ranges, _AllByAlphaCrown(query, deadline), operations, deadline)
     bound_by_crown(query, deadline)
 
 
 @dataclass(frozen=True)
-class _AllBySlopes(Policy):
+class _AllByAlphaCrown(Policy):
     """Tightens every unstable neuron by alpha-CROWN, for a network that the relaxation does not take."""
 
     query: Query

@@ -52,14 +52,14 @@ class Task:
         return bool(np.all(self.other_classes < 0))
 
 
-class _Turn(threading.local):
+class _PerThreadLock(threading.local):
     """A lock for each calling thread. Without it, steps that overrun their time limits would pile up in memory."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Turn, ()
+        return _PerThreadLock, ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +81,7 @@ class Certifier:
     seed: int = 0
     branches: bool = True  # whether the rest of a timeout goes to branch and bound
     _by_label: dict[Label, tuple[list[Affine], Passes]] = field(default_factory=dict, compare=False)
-    _turn: _Turn = field(default_factory=_Turn, compare=False)
+    _per_thread: _PerThreadLock = field(default_factory=_PerThreadLock, compare=False)
 
     def limits(self, task: Task, radius: float) -> Array:
         """Return upper bounds on the goal's rows within the radius, from the global Lipschitz constants."""
@@ -112,7 +112,7 @@ class Certifier:
 
         def work() -> Record:
             queries = dict[int, Query]()
-            with turn, one_thread(), np.errstate(all="ignore"):
+            with lock, one_thread(), np.errstate(all="ignore"):
                 for k, taken in run_on_queries(steps, undecided, lambda k: self.query(task, radii[k]), deadline):
                     queries[k] = taken.subject
                     self._note(taken, task, record, k)
@@ -120,7 +120,7 @@ class Certifier:
             record.notices = tuple(sorted({notice for query in left for notice in query.notices}))
             return record
 
-        turn = self._turn.lock
+        lock = self._per_thread.lock
         found = deadline.held(work, give_up=lambda: copy.deepcopy(record)) if deadline.is_set else work()
         if deadline.passed and found.has(UNDECIDED) and STOPPED not in found.notices:
             found.notices = (*found.notices, STOPPED)
@@ -149,6 +149,7 @@ class Certifier:
         return layers, passes
 
     def query(self, task: Task, radius: float) -> Query:
+        """Return the query for one input and radius, with a group for each row of its goal."""
         region = region_of(task.point, radius, self.euclidean, self.clip, self.features)
         if not (self.features and self.features.is_in_steps(self.euclidean)):
             region = Discrete.of(self.network).searched(region)
@@ -170,6 +171,7 @@ class Certifier:
             return query.passes.forward((0 * task.point if is_in_steps else task.point)[None])[-1][0]
 
     def _judge(self, region: Region, task: Task, radius: float, point: Array) -> Array | None:
+        """Return a proved counterexample near this point of the search, or None."""
         if (features := self.features) is None:
             witness = representable(region, point, self.network.input_type)
         else:

@@ -34,6 +34,8 @@ _MOST_SHOWN_RADII = 10
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Certification:
+    """The result of `certify`: a verdict for each input and radius, with proofs and counterexamples."""
+
     notices: tuple[str, ...]
     seconds: float
     _labelled: Labelled

@@ -228,6 +228,7 @@ class LipschitzRun:
     def _after_final(
         self, groups: tuple[TargetGroup, ...], on_scores: list[LipschitzBound], proved: list[Array] | None
     ) -> tuple[list[LipschitzBound], tuple[TargetGroup, ...]]:
+        """Return the bounds and claims for the outputs after the final operator, by the chain rule."""
         network = self.network
         if proved is None:
             with np.errstate(all="ignore"):

@@ -19,7 +19,7 @@ from nnverify.proof.rows import RowMultipliers
 def with_max_of_rows(bounds: NeuronBounds, rows: Affine) -> NeuronBounds:
     """Return the bounds of a longer network, whose one output is the largest of the rows."""
     if not rows.size:
-        raise ValueError("a contest needs a row")
+        raise ValueError("a maximum of rows needs a row")
     first = len(bounds.lower)
     layers, candidates = list(bounds.layers[:first]), rows.densified()
     while (half := candidates.size // 2) > 0:

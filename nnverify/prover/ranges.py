@@ -153,7 +153,7 @@ class Ranges:
         size = max(1, entries // (self.passes.inputs + sum(earlier.size for earlier in self.bounds.layers[:layer])))
         return [slice(start, start + size) for start in range(0, count, size)]
 
-    def by_slopes(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
+    def by_alpha_crown(self, layer: int, neurons: Array, signs: Array, deadline: Deadline) -> None:
         """Tighten these ends by alpha-CROWN."""
         earlier = self.bounds.first(layer)
         for sign in (1.0, -1.0):

@@ -23,7 +23,7 @@ class EndBounder:
     cost: Callable[[costs.NetworkSize], float]
 
 
-BY_SLOPES = EndBounder(Ranges.by_slopes, lambda earlier: costs.slopes(earlier, SLOPE_STEPS))
+BY_ALPHA_CROWN = EndBounder(Ranges.by_alpha_crown, lambda earlier: costs.slopes(earlier, SLOPE_STEPS))
 BY_SWEEPS = EndBounder(Ranges.by_sweeps, costs.cut_bound)
 
 

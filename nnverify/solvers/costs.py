@@ -69,7 +69,7 @@ def attack_points(size: NetworkSize, operations: float) -> float:
     return operations / round_trip(size)
 
 
-def newton_climb(size: NetworkSize, rows: int) -> float:
+def newton_attack(size: NetworkSize, rows: int) -> float:
     """Return the cost of some thirty Newton steps on these rows, from one start."""
     return 30 * rows * (2 * round_trip(size) + 3 * rows * (2 * size.inputs + 100 * rows) + 500 * _PER_ENTRY)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.certificates.claims.robustness import Label, margin_constants, other_classes_at
+from nnverify.certificates.claims.robustness import Label, margin_constants, negative_margins_at
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.regions import Clip, checked_radius, is_euclidean
@@ -79,7 +79,7 @@ class Monitor:
         certified = 0
         unreached = 0
         correct = predicted(network.scores(points)) == labels
-        other_classes = other_classes_at(network, points, labels)
+        other_classes = negative_margins_at(network, points, labels)
         tasks = [Task(k, points[k], Label(int(labels[k])), other_classes[k]) for k in np.flatnonzero(correct).tolist()]
         for task in sorted(tasks, key=lambda task: certifier.limits(task, self._eps).max()):  # the likeliest first
             if certifier.by_constants(task).has(CERTIFIED):

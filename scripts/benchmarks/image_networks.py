@@ -13,7 +13,7 @@ import numpy as np
 from measuring import ROOT, Run, is_whole, kept, markdown_table, run_command
 
 import nnverify
-from nnverify.certificates.claims.robustness import rival_layers
+from nnverify.certificates.claims.robustness import margin_layers
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
@@ -200,8 +200,8 @@ def oval21(data: Path, unit: float, scratch: Path) -> str:
 
 
 def _query(network: Network, point: np.ndarray, radius: float, euclidean: bool = False) -> Query:
-    """With linear ranges, and one group for all rivals of the predicted class."""
-    layers = rival_layers(network, int(network(point[None]).argmax()))
+    """Return a query with CROWN ranges, and one group for all margins of the predicted class."""
+    layers = margin_layers(network, int(network(point[None]).argmax()))
     region = region_around(point, radius, euclidean, (0, 1))
     passes = Passes(layers, network.input_size)
     query = Query(layers, passes, region, [np.arange(layers[-1].size)], judge=lambda point: None, seed=0)
@@ -220,7 +220,7 @@ _SAFE_PADDING = Padding(0.1, 0.01)
 
 
 def _swept(query: Query) -> tuple[CutSweeps, float]:
-    """With the seconds for one sweep of one rival."""
+    """Return the sweeps of a query, and the seconds for one sweep of one margin."""
     sweeps = CutRelaxation(query.passes, query.bounds, query.layers[-1]).sweeps(0)
     began = time.perf_counter()
     sweeps.run(_TIMED_SWEEPS, Deadline())

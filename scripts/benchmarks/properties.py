@@ -30,12 +30,12 @@ _LARGE_MODELS = {
 
 
 def linear_nodes(data: Path, unit: float, scratch: Path) -> str:
-    """On the hardest rival of the first image, at twice the usual radius, so that the search does not end."""
+    """Count nodes on the hardest margin of the first image, at twice the usual radius, so that the search goes on."""
     rows = []
     for name, theirs in _BETA_CROWN_RATES.items():
         query = first_query(data, CASES[name], widening=2)
-        query.groups = [Group(np.array([rival])) for rival in range(query.layers[-1].size)]
-        bounding.optimised_slopes(_ROOT_STEPS, query, Deadline())
+        query.groups = [Group(np.array([row])) for row in range(query.layers[-1].size)]
+        bounding.run_alpha_crown(_ROOT_STEPS, query, Deadline())
         group = max(query.open, key=lambda one: one.linear)
         assert group.slopes is not None
         rates = []

@@ -12,12 +12,12 @@ from tests.conftest import ROOT
 # The products of a convolution and of a dense layer, as the CROWN kernel and NumPy find them.
 SCRIPT = """
 import numpy as np, nnverify
-from nnverify.proof import linear
+from nnverify.proof import crown
 network = nnverify.load("models/mnist_lenet5.onnx")
 domain = nnverify.Box.around(np.random.default_rng(0).random(784), 0.01).outer
-compiled = linear.NeuronBounds.of(network.layers, domain).upper[-1]
-linear.suits_kernel = lambda layers: False
-np.testing.assert_allclose(compiled, linear.NeuronBounds.of(network.layers, domain).upper[-1], atol=1e-7)
+compiled = crown.NeuronBounds.of(network.layers, domain).upper[-1]
+crown.suits_kernel = lambda layers: False
+np.testing.assert_allclose(compiled, crown.NeuronBounds.of(network.layers, domain).upper[-1], atol=1e-7)
 """
 
 

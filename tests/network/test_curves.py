@@ -43,6 +43,7 @@ ends = st.one_of(st.floats(-8, 8), st.floats(-60, 60), st.floats(-1e300, 1e300),
 
 def slope(curve, z):
     step = mp.mpf(10) ** -25 * max(1, abs(z))
+    step *= -1 if -step < z < 0 else 1  # it must not cross the kink of an ELU
     return (CURVES[curve](z + step) - CURVES[curve](z)) / step
 
 

@@ -15,7 +15,7 @@ from nnverify.proof.lipschitz.norm_products import NormProductEvidence
 from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.proof.lipschitz.tree import LipschitzTree, parts_of
 from nnverify.prover.lipschitz.attempt import Attempt
-from nnverify.prover.lipschitz.bab import SteepBranching
+from nnverify.prover.lipschitz.bab import LipschitzBranching
 from nnverify.prover.lipschitz.gradient_search import GradientSearch
 from nnverify.prover.lipschitz.implications import Implications
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights
@@ -32,7 +32,7 @@ def searched(seed):
     search = GradientSearch(network, np.eye(1), region, euclidean=False, joint=False, seed=0)
     attempt = Attempt(claim, search, searches=True, seed=0, threads=1, progress=bool)
     attempt.start("product", NormProductEvidence())
-    SteepBranching(attempt, 0, Implications.of(claim, search.passes, 1, Deadline()), Deadline()).run(30)
+    LipschitzBranching(attempt, 0, Implications.of(claim, search.passes, 1, Deadline()), Deadline()).run(30)
     return weights, claim, attempt.best[0].upper, attempt.best[0].evidence
 
 

@@ -8,7 +8,7 @@ from torch import nn
 import nnverify
 from nnverify import Box
 from nnverify.certificates.archive import read_archive
-from nnverify.certificates.claims.robustness import rival_layers
+from nnverify.certificates.claims.robustness import margin_layers
 from nnverify.certificates.saving import write_archive
 from nnverify.proof.crown import NeuronBounds
 from nnverify.solvers.passes import Passes
@@ -107,8 +107,8 @@ def test_dead_and_dominated_neurons_are_not_open():
 
 
 def test_one_proof_serves_several_rivals_and_no_more_than_it_proves(tmp_path, monkeypatch):
-    monkeypatch.setattr("nnverify.prover.steps.sdp._contest_pays", lambda size, rows: True)
-    monkeypatch.setattr("nnverify.prover.plans.certify._slopes_may_suffice", lambda query: False)
+    monkeypatch.setattr("nnverify.prover.steps.sdp._joint_proof_pays", lambda size, rows: True)
+    monkeypatch.setattr("nnverify.prover.plans.certify._alpha_crown_may_suffice", lambda query: False)
     torch.manual_seed(0)
     module = nn.Sequential(*BODIES["plain"](), nn.Flatten(), nn.Linear(8, 20), nn.ReLU(), nn.Linear(20, 5))
     module[-1].bias.data = torch.tensor([0.5, 0, 0, 0, 0])
@@ -122,7 +122,7 @@ def test_one_proof_serves_several_rivals_and_no_more_than_it_proves(tmp_path, mo
     else:
         pytest.fail("no radius led to a contest")
     assert nnverify.check(tmp_path / "c", network, exact=True).reason == ""
-    *hidden, other_classes = rival_layers(network._literally(), 0)
+    *hidden, other_classes = margin_layers(network._literally(), 0)
     for k in range(other_classes.size):
         lead = nnverify.Network((*hidden, other_classes[np.array([k])]), SHAPE)
         assert exact_graph_maximum(lead, Box.around(point[0], eps)) < 0
@@ -158,7 +158,7 @@ def test_sorting_in_pairs_keeps_the_l2_norm(tmp_path, by_sorting):
 
 
 def test_a_network_too_large_for_linear_ranges_says_so(monkeypatch):
-    monkeypatch.setattr("nnverify.prover.steps.bounding._DEFAULT_LINES", 0)
+    monkeypatch.setattr("nnverify.prover.steps.bounding._DEFAULT_CROWN", 0)
     network, point = pooled("twice", 0, outputs=3), box_of(0).middle[None]
     result = nnverify.certify(network, point, network(point).argmax(1), eps=np.geomspace(0.01, 10, 30), jobs=1)
     verdicts = [row["undecided"] for row in result.summary]

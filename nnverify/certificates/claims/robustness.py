@@ -40,7 +40,7 @@ def class_count(network: Network) -> int:
     return max(2, network.output_size)
 
 
-def rival_layers(network: Network, label: int) -> list[Affine]:
+def margin_layers(network: Network, label: int) -> list[Affine]:
     """Return layers whose outputs are the negative margins: each other class's score minus the label's.
 
     A single output is class 1's score against 0.
@@ -52,12 +52,12 @@ def rival_layers(network: Network, label: int) -> list[Affine]:
     return network.observed(scores[other_classes] - scores[np.full(len(other_classes), label)])
 
 
-def other_classes_at(network: Network, points: Array, labels: Array, arithmetic: Arithmetic = FLOATS) -> Array:
+def negative_margins_at(network: Network, points: Array, labels: Array, arithmetic: Arithmetic = FLOATS) -> Array:
     """Bound the negative margins from above at each point. A Lipschitz bound may start from these."""
     result = np.empty((len(points), class_count(network) - 1))
     step = max(1, _BATCH_ENTRIES // (network.input_size + sum(network.hidden_sizes)))
     for label in np.unique(labels).tolist():
-        layers = rival_layers(network, label)
+        layers = margin_layers(network, label)
         rows = np.flatnonzero(labels == label)
         for part in np.split(rows, range(step, len(rows), step)):
             result[part] = add_up(output_ranges(layers, points[part], arithmetic)[1], jumps_reach(layers))
@@ -72,7 +72,7 @@ class Label:
 
     def layers(self, network: Network) -> list[Affine]:
         """Return layers whose outputs are all negative where the goal is met."""
-        return rival_layers(network, self.label)
+        return margin_layers(network, self.label)
 
     def is_missed_at(self, network: Network, point: Array, arithmetic: Arithmetic = FLOATS) -> bool:
         """Return whether it is proved that the real-number function predicts another class at the point."""
@@ -114,9 +114,9 @@ def margin_constants(network: Network, statement: LipschitzStatement | None) -> 
     return constants
 
 
-def lipschitz_limits(constants: Array, label: int, other_classes: Array, radius: float) -> Array:
+def lipschitz_limits(constants: Array, label: int, row_bounds: Array, radius: float) -> Array:
     """Bound the negative margins within the radius, from their bounds at the centre."""
-    return within_radius(other_classes, np.delete(constants[label], label), reaching(radius))
+    return within_radius(row_bounds, np.delete(constants[label], label), reaching(radius))
 
 
 @dataclass(frozen=True)
@@ -212,7 +212,7 @@ class RobustnessCertificate:
             statement.check(network, arithmetic)
             constants, centres = (
                 margin_constants(network, statement),
-                other_classes_at(network, points, claim.labels, arithmetic),
+                negative_margins_at(network, points, claim.labels, arithmetic),
             )
         goals = claim.goals(claim, points, network, arithmetic)
         layers_of = lru_cache(_KEPT_GOALS)(lambda goal: goal.layers(network))

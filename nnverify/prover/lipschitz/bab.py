@@ -59,7 +59,7 @@ def branch(attempt: Attempt, deadline: Deadline) -> None:
             with attempt.timed([target], "branch and bound"), threads(attempt.threads if layer is not None else 1):
                 if layer is not None and implications is None:
                     implications = Implications.of(problem.only([target]), attempt.search.passes, layer, share)
-                SteepBranching(attempt, target, implications, share).run(np.inf if deadline.is_set else nodes)
+                LipschitzBranching(attempt, target, implications, share).run(np.inf if deadline.is_set else nodes)
 
 
 def _default_nodes(attempt: Attempt, work: float, has_implications: bool) -> int:
@@ -91,7 +91,7 @@ class _Child:
     sensitivities: Sensitivities
 
 
-class SteepBranching:
+class LipschitzBranching:
     """The search tree for the Lipschitz constant of one target."""
 
     def __init__(self, attempt: Attempt, target: int, implications: Implications | None, deadline: Deadline) -> None:

@@ -19,7 +19,7 @@ from nnverify.proof.tree import SearchStep
 from nnverify.prover.bab.sdp_nodes import SweepBranching
 from nnverify.prover.lipschitz.attempt import postponed
 from nnverify.prover.ranges import Ranges
-from nnverify.prover.tighten import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
+from nnverify.prover.tighten import BY_ALPHA_CROWN, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 from nnverify.solvers.sweeps.settling import Settled
@@ -76,8 +76,8 @@ class _ForStability(Policy):
         if operations <= 0 or not bounds.domain.free:
             return
         operations = min(operations, _EAGERNESS * operations / (later + 1))
-        ends = Ends.both(BY_SLOPES, *bounds.improvable(layer))
-        if not self._fits(alpha_crown_work := len(ends.neurons) * BY_SLOPES.cost(earlier), operations):
+        ends = Ends.both(BY_ALPHA_CROWN, *bounds.improvable(layer))
+        if not self._fits(alpha_crown_work := len(ends.neurons) * BY_ALPHA_CROWN.cost(earlier), operations):
             return
         yield ends
         if curved_names(bounds.layers[: layer + 1]):

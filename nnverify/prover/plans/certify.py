@@ -69,7 +69,7 @@ def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: b
         cheap = [*rough, *crown, quick_attack]
     steps = [
         *cheap,
-        _on_crown("linear", partial(bounding.optimised_slopes, _QUICK_SLOPES), _slopes_may_suffice),
+        _on_crown("linear", partial(bounding.run_alpha_crown, _QUICK_SLOPES), _alpha_crown_may_suffice),
         _on_crown("range cuts", sdp.semidefinite),
         attack_step(THOROUGH_ATTACK),
         PlanStep("moment matrix", moments, affords_moments, order=Order.RISING),
@@ -157,7 +157,7 @@ def _all_but_last_pooling(query: Query, deadline: Deadline) -> None:
     bounding.partly_linear(lambda other: not other.selection or other.selection.source < last, query, deadline)
 
 
-def _slopes_may_suffice(query: Query) -> bool:
+def _alpha_crown_may_suffice(query: Query) -> bool:
     """Return whether alpha-CROWN may decide a class. With one wide layer of unstable neurons, it decides too few."""
     size = query.size
     is_near = any(group.bound < _SLOPES_GAIN * (group.bound - group.attained) for group in query.open)
@@ -174,7 +174,7 @@ def attack_step(settings: Attack, time_share: float = 1.0) -> PlanStep[Query]:
 
 
 def _thorough_alpha_crown(query: Query, deadline: Deadline) -> None:
-    bounding.optimised_slopes(_THOROUGH_SLOPES, query, deadline)
+    bounding.run_alpha_crown(_THOROUGH_SLOPES, query, deadline)
 
 
 def _default_tightening(query: Query, deadline: Deadline) -> None:

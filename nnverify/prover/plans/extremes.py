@@ -162,7 +162,7 @@ class Extremes:
         for end, bound in enumerate(self.query.bounds.maximum(self.layers[-1]).tolist()):
             self._take(end, bound, CrownEvidence())
 
-    def optimised_slopes(self, deadline: Deadline) -> None:
+    def run_alpha_crown(self, deadline: Deadline) -> None:
         """Bound the open ends by alpha-CROWN."""
         bounds = self.query.bounds
         network = ReducedNetwork(self.query.passes, bounds, with_outputs=True)
@@ -229,7 +229,7 @@ class Extremes:
         trial = self.query.about(above(self.layers[-1], limits), [np.array([end])], judge)
         trial.title, (group,) = f"{self.title}, end {end}", trial.groups
         group.attained = self.attained[end] - limits[end]
-        first = PlanStep("linear", partial(bounding.optimised_slopes, _TRIAL_SLOPES))
+        first = PlanStep("linear", partial(bounding.run_alpha_crown, _TRIAL_SLOPES))
         run_plan([first, *steps], trial, deadline)
         if group.proof is not None and limits[end] < self.limits[end]:
             self._keep(end, limits[end], group.proof)
@@ -261,7 +261,7 @@ def _affords_only_cuts(extremes: Extremes, deadline: Deadline) -> bool:
 PLAN: list[PlanStep[Extremes]] = [
     PlanStep("attack", Extremes.attack, time_share=_ATTACK_TIME),
     PlanStep("linear", Extremes.linear, outlasts_deadline=True),
-    PlanStep("linear", Extremes.optimised_slopes),
+    PlanStep("linear", Extremes.run_alpha_crown),
     PlanStep("range cuts", lambda ends, deadline: ends.cuts(False, deadline), _affords_only_cuts),
     PlanStep("pair cuts", lambda ends, deadline: ends.cuts(True, deadline), _affords_pairs),
     PlanStep(

@@ -94,7 +94,7 @@ def _has_only_relus(query: Query, deadline: Deadline) -> bool:
 
 def _tighter_ranges(query: Query, deadline: Deadline) -> None:
     all_tighter_ranges(query, Deadline(min(deadline.remaining, _HORIZON)), deadline)
-    bounding.optimised_slopes(_LAST_SLOPES, query, deadline)
+    bounding.run_alpha_crown(_LAST_SLOPES, query, deadline)
 
 
 def _branch(uses_sweeps: bool, query: Query, deadline: Deadline) -> None:
@@ -149,14 +149,14 @@ def plan(method: Method | str, solver: str) -> list[PlanStep[Query]]:
         return [*attacks, PlanStep("relaxation", partial(bounding.named, method, solver))]
     crown = [
         PlanStep("linear", bounding.linear, time_share=0.9),
-        PlanStep("linear", partial(bounding.optimised_slopes, _SECOND_SLOPES)),
+        PlanStep("linear", partial(bounding.run_alpha_crown, _SECOND_SLOPES)),
     ]
     ties = PlanStep("ties", exactness.settle_ties, time_share=0.3)
     cuts, search = (
         (CUT_STEPS, SEARCH) if method == "auto" else ([], PlanStep("branch and bound", partial(_branch, False)))
     )
     return [
-        PlanStep("linear", partial(bounding.optimised_slopes, _FIRST_SLOPES)),
+        PlanStep("linear", partial(bounding.run_alpha_crown, _FIRST_SLOPES)),
         *crown,
         ties,
         *attacks,

@@ -22,7 +22,7 @@ from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.reduced import ReducedNetwork
 
 _CROWN_AT_ONCE = costs.seconds(0.5)  # of backward passes; it also bounds their memory
-_DEFAULT_LINES = costs.seconds(60)  # the most for CROWN on one input, without a time limit
+_DEFAULT_CROWN = costs.seconds(60)  # the most for CROWN on one input, without a time limit
 _SLOW_CROWN = costs.seconds(1.5)  # past this, a method with more overhead repays it
 # A zonotope has a generator for each free input. A whole image also leaves too many neurons unstable.
 _NEURONS_PER_GENERATOR, _MOST_GENERATORS = 100, 200
@@ -33,14 +33,14 @@ def affords_crown_ranges(size: costs.NetworkSize, deadline: Deadline) -> bool:
 
     They can be stopped at any time, so a short limit does not rule out more than no limit does.
     """
-    return costs.linear_ranges(size) < costs.OVERCOUNT * max(costs.budget(deadline, 0), _DEFAULT_LINES)
+    return costs.linear_ranges(size) < costs.OVERCOUNT * max(costs.budget(deadline, 0), _DEFAULT_CROWN)
 
 
 def is_large(size: costs.NetworkSize) -> bool:
     return size.neurons * costs.round_trip(size) > _SLOW_CROWN
 
 
-def _takes_forms(size: costs.NetworkSize, domain: Domain) -> bool:
+def _takes_zonotopes(size: costs.NetworkSize, domain: Domain) -> bool:
     """Return whether zonotopes should replace CROWN: on a large network, and a box with few free inputs."""
     return (
         is_large(size)
@@ -57,7 +57,7 @@ def require_ranges(query: Query, deadline: Deadline) -> None:
 
 def _find_ranges(query: Query, deadline: Deadline) -> None:
     size = costs.NetworkSize.of(query.layers[:-1], query.region.size)
-    if _takes_forms(size, query.region.outer) and not deadline.passed:
+    if _takes_zonotopes(size, query.region.outer) and not deadline.passed:
         query.ranges.by_ibp()
         query.ranges.by_zonotopes(deadline)
     else:
@@ -103,7 +103,7 @@ def bound_by_crown(query: Query, deadline: Deadline) -> None:
     query.note_crown_bounds()
 
 
-def optimised_slopes(steps: int, query: Query, deadline: Deadline) -> None:
+def run_alpha_crown(steps: int, query: Query, deadline: Deadline) -> None:
     """Bound the open groups by so many steps of alpha-CROWN. Groups of one row share a batch."""
     require_ranges(query, deadline)
     batches = [[group] for group in query.open if len(group.rows) > 1]

@@ -28,7 +28,7 @@ def _affords_fractions(size: costs.NetworkSize) -> bool:
 
 
 def _newton_starts(size: costs.NetworkSize, rows: int, operations: float) -> int:
-    starts = operations / costs.newton_climb(size, rows)
+    starts = operations / costs.newton_attack(size, rows)
     return max(1, int(starts)) if starts * _ONE_START_OVERRUN > 1 else 0
 
 

@@ -35,7 +35,7 @@ class PoleSearch:
         if self.deadline.passed or self.root.witness is not None:
             return False
         if (pole := first_pole(query.bounds)) is None:
-            bounding.optimised_slopes(_SLOPE_STEPS, query, self.deadline)
+            bounding.run_alpha_crown(_SLOPE_STEPS, query, self.deadline)
             if query.open:
                 self.branch(query, group, self.deadline)
         elif depth < _MOST_DEPTH and (self.deadline.is_set or self.parts < _MOST_PARTS):

@@ -48,7 +48,7 @@ def is_near_miss(relaxed: float, attained: float) -> bool:
     return relaxed < _FEW_SPLITS * (relaxed - attained)
 
 
-def _contest_pays(size: costs.NetworkSize, rows: int) -> bool:
+def _joint_proof_pays(size: costs.NetworkSize, rows: int) -> bool:
     """Return whether one proof for the largest of so many rows is worth trying, in place of one for each."""
     trial = costs.USUAL_SWEEPS * costs.cut_sweep(size) + _JOINT_OVERHEAD
     return (rows - 1) * costs.cut_proof(size) > _JOINT_SAVING * trial
@@ -149,7 +149,7 @@ def _prove_together(query: Query, groups: Sequence[Group], deadline: Deadline, c
 
     The groups have one row each, and the hardest is first. `loss` is how much looser such a proof is likely to be.
     """
-    if len(groups) < 2 or deadline.passed or not _contest_pays(query.size, len(groups)):
+    if len(groups) < 2 or deadline.passed or not _joint_proof_pays(query.size, len(groups)):
         return
     if groups[0].relaxed + loss < 0:
         if (

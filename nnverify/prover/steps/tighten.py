@@ -10,7 +10,7 @@ from nnverify.prover.query import Group, Query
 from nnverify.prover.steps.bounding import bound_by_crown
 from nnverify.prover.steps.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.prover.steps.sdp import affords_cut_bound, is_near_miss, semidefinite
-from nnverify.prover.tighten import BY_SLOPES, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
+from nnverify.prover.tighten import BY_ALPHA_CROWN, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
 from nnverify.solvers import costs
 from nnverify.solvers.sweeps.pairing import QUICK
 
@@ -58,8 +58,8 @@ class _AllByAlphaCrown(Policy):
         self.query.ranges.by_crown(layer, self.deadline)
 
     def chosen(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
-        ends = Ends.both(BY_SLOPES, *self.query.bounds.improvable(layer))
-        if len(ends.neurons) * BY_SLOPES.cost(earlier) < operations:
+        ends = Ends.both(BY_ALPHA_CROWN, *self.query.bounds.improvable(layer))
+        if len(ends.neurons) * BY_ALPHA_CROWN.cost(earlier) < operations:
             yield ends
 
 
@@ -84,7 +84,7 @@ class _ForRelaxation(Policy):
 
         Such a neuron sees a small patch, and a sweep of the whole image for it costs too much.
         """
-        return BY_SLOPES if self.query.layers[layer].is_sparse and earlier.is_convolutional else BY_SWEEPS
+        return BY_ALPHA_CROWN if self.query.layers[layer].is_sparse and earlier.is_convolutional else BY_SWEEPS
 
     def follow_up(self, layer: int) -> float:
         self.query.ranges.by_crown_from(layer + 1, self.deadline)

@@ -14,7 +14,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
-from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, other_classes_at
+from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, negative_margins_at
 from nnverify.certificates.schema import holds
 from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
@@ -81,15 +81,15 @@ def certify_inputs(
     notices = [*network.notices, *data.notices]
     results.resume()
     goals = goals_of(network, data, labelled.labels, labelled.targets, labelled.tolerance)
-    other_classes = _open_inputs(labelled, goals, settings, results)
+    row_bounds = _open_inputs(labelled, goals, settings, results)
     earlier = journal.earlier if journal else {}
 
     margins, margin_notices = (
-        _margins(labelled, settings, other_classes, results, progress) if labelled.classes else (None, [])
+        _margins(labelled, settings, row_bounds, results, progress) if labelled.classes else (None, [])
     )
     timeout = settings.timeout
     if timeout is not None:  # the margins count against the limit
-        timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(other_classes)))
+        timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(row_bounds)))
     certifier = Certifier(
         network=network.without_runtime(),
         radii=settings.eps,
@@ -104,14 +104,14 @@ def certify_inputs(
     )
 
     def task(k: int) -> Task:
-        return Task(rows[k], data[k], goals[k], other_classes[k], earlier.get(rows[k]))
+        return Task(rows[k], data[k], goals[k], row_bounds[k], earlier.get(rows[k]))
 
     is_doubtful = journal is not None and journal.format.is_doubtful(journal.network)
     results.audit(
-        (rows[k] for k in other_classes),
+        (rows[k] for k in row_bounds),
         lambda stored: audited(stored, certifier, task(places[stored.index]), is_doubtful),
     )
-    new = (k for k in other_classes if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
+    new = (k for k in row_bounds if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
     by_constants = (certifier.by_constants(task(k)) for k in new)
     results.add([found for found in by_constants if method == "lipschitz" or found.verdicts[-1].verdict != UNDECIDED])
     records = results.finish(
@@ -137,31 +137,31 @@ def certify_inputs(
 def _open_inputs(
     labelled: Labelled, goals: Sequence[Goal], settings: RunSettings, results: DatasetRun[Record]
 ) -> dict[int, Array]:
-    """Record the inputs that miss their goal themselves. Return `Task.other_classes` for each of the others."""
+    """Record the inputs that miss their goal themselves. Return `Task.row_bounds` for each of the others."""
     data, network, labels = labelled.inputs, labelled.inputs.network, labelled.labels
-    other_classes: dict[int, Array] = {}
+    row_bounds: dict[int, Array] = {}
     for chunk in data.chunks():
         places = np.array([k for k in range(len(data))[chunk] if data.data.indices[k] not in results.records], int)
         if not len(places):
             continue
         if labelled.classes is not None:
             right = places[predicted(network.scores(data[places])) == labels[places]]
-            other_classes.update(zip(right.tolist(), other_classes_at(network, data[right], labels[right])))
+            row_bounds.update(zip(right.tolist(), negative_margins_at(network, data[right], labels[right])))
         else:
             near = (k for k in places.tolist() if not goals[k].is_missed_at(network, data[k]))
-            other_classes.update((k, output_ranges(goals[k].layers(network), data[k])[1]) for k in near)
-        wrong = [int(data.data.indices[k]) for k in places.tolist() if k not in other_classes]
+            row_bounds.update((k, output_ranges(goals[k].layers(network), data[k])[1]) for k in near)
+        wrong = [int(data.data.indices[k]) for k in places.tolist() if k not in row_bounds]
         if (journal := results.journal) is not None:
             for row in (row for row in wrong if row in journal.records and not journal.records[row].has(MISCLASSIFIED)):
                 journal.forget(row)  # an earlier format has stored it for another function
         results.add([Record(row, [Verdict(MISCLASSIFIED) for _ in settings.eps or range(2)]) for row in wrong])
-    return other_classes
+    return row_bounds
 
 
 def _margins(
     labelled: Labelled,
     settings: RunSettings,
-    other_classes: dict[int, Array],
+    row_bounds: dict[int, Array],
     results: DatasetRun[Record],
     progress: Progress,
 ) -> tuple[LipschitzStatement | None, list[str]]:
@@ -182,10 +182,10 @@ def _margins(
         and any(record.has(CERTIFIED) for record in journal.records.values())
     ):
         return bounded(Deadline())
-    deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(other_classes)))
+    deadline = Deadline(None if settings.timeout is None else settings.timeout * max(1, len(row_bounds)))
     if settings.method != "lipschitz":
         deadline = deadline.share(_MARGINS_TIME)
-        least_margins = np.array([-others.max() for others in other_classes.values()])
+        least_margins = np.array([-bounds.max() for bounds in row_bounds.values()])
         if settings.method != "auto" or not margins_pay(network, euclidean, least_margins, settings.eps, deadline):
             return None, []
     margins, notices = bounded(deadline)

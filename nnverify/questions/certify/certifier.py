@@ -43,13 +43,13 @@ class Task:
     index: int
     point: Array
     goal: Goal
-    other_classes: Array  # upper bounds on the goal's rows at the point, such as the negative margins
+    row_bounds: Array  # upper bounds on the goal's rows at the point, such as the negative margins
     earlier: Record | None = None  # what a shorter timeout has found
 
     @property
     def is_sharp(self) -> bool:
         """Whether rounding is small enough to prove that the point itself meets its goal."""
-        return bool(np.all(self.other_classes < 0))
+        return bool(np.all(self.row_bounds < 0))
 
 
 class _PerThreadLock(threading.local):
@@ -86,9 +86,9 @@ class Certifier:
     def limits(self, task: Task, radius: float) -> Array:
         """Return upper bounds on the goal's rows within the radius, from the global Lipschitz constants."""
         if not isinstance(task.goal, Label):
-            return np.full(len(task.other_classes), np.inf)
+            return np.full(len(task.row_bounds), np.inf)
         reach = self.features.longest(radius) if self.features else radius
-        return lipschitz_limits(self.constants, task.goal.label, task.other_classes, reach)
+        return lipschitz_limits(self.constants, task.goal.label, task.row_bounds, reach)
 
     def by_constants(self, task: Task, radii: tuple[float, ...] = ()) -> Record:
         """Return the verdicts that follow from the global Lipschitz constants alone."""
@@ -153,13 +153,11 @@ class Certifier:
         region = region_of(task.point, radius, self.euclidean, self.clip, self.features)
         if not (self.features and self.features.is_in_steps(self.euclidean)):
             region = Discrete.of(self.network).searched(region)
-        groups = list(np.arange(len(task.other_classes))[:, None])
+        groups = list(np.arange(len(task.row_bounds))[:, None])
         judge = partial(self._judge, region, task, radius)
         query = Query(*self._layers(task), region, groups, judge, self.seed * _SEED_STRIDE + task.index)
         query.title = f"row {task.index}, radius {radius:g}"
-        values = (
-            task.other_classes if task.is_sharp else np.minimum(task.other_classes, self._rows_at_point(task, query))
-        )
+        values = task.row_bounds if task.is_sharp else np.minimum(task.row_bounds, self._rows_at_point(task, query))
         for group, limit, value in zip(query.groups, self.limits(task, radius).tolist(), values.tolist()):
             group.bound, group.attained = limit, value
         return query

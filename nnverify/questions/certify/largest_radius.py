@@ -75,9 +75,9 @@ class RadiusSearch:
         query = self.certifier.query(task, 1.0)
         middle = query.region.middle[None] if query.region.outer.center is not None else task.point[None]
         gates = query.passes.gates(query.passes.forward(middle)[:-1])
-        gradients = query.passes.backward(np.eye(len(task.other_classes)), gates)[0] * query.region.reach
+        gradients = query.passes.backward(np.eye(len(task.row_bounds)), gates)[0] * query.region.reach
         slopes = np.linalg.norm(gradients.astype(float), 2 if self.certifier.euclidean else 1, axis=1)
-        guess = float(np.min(np.abs(task.other_classes) / (slopes + NEAR_ZERO)))
+        guess = float(np.min(np.abs(task.row_bounds) / (slopes + NEAR_ZERO)))
         return guess if 0 < guess < 1 / NEAR_ZERO**0.5 else 1.0
 
 

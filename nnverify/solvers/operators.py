@@ -11,6 +11,8 @@ from nnverify.arrays import Array, Matrix
 from nnverify.network.weights.convolution import Convolution
 from nnverify.readers.models.agreement import quiet_session_options
 
+_LONG_ROW = 20_000  # entries of an input and its output together
+
 
 class Operator(Protocol):
     """A linear map and its transpose. Both take an array of shape (row, entry), and return a new one."""
@@ -53,10 +55,17 @@ class _SparseMatrix:
         self.transposed = sparse.csr_array(matrix.T)
 
     def forward(self, rows: Array) -> Array:
-        return np.ascontiguousarray((self.matrix @ rows.T).T)
+        return self._times(self.matrix, rows)
 
     def backward(self, rows: Array) -> Array:
-        return np.ascontiguousarray((self.transposed @ rows.T).T)
+        return self._times(self.transposed, rows)
+
+    @staticmethod
+    def _times(matrix: Matrix, rows: Array) -> Array:
+        # A pooling has so few entries that transposing long rows would cost more than the product.
+        if rows.ndim == 2 and len(rows) and sum(matrix.shape) > max(_LONG_ROW, matrix.nnz):
+            return np.stack([matrix @ row for row in rows])
+        return np.ascontiguousarray((matrix @ rows.T).T)
 
 
 class _RuntimeConvolution:

@@ -25,13 +25,13 @@ from nnverify.solvers.sweeps.gates import LipSdpSweeps
 from nnverify.solvers.sweeps.proving import trial_for
 
 _SMALL_PROOF = costs.seconds(0.2)  # several of these run side by side
-_FIRST_SWEEPS = 60
+_FIRST_SWEEPS, _FIRST_ROUGH_SWEEPS = 60, 40  # the second where the padding is too coarse to show more
 _MOST_SWEEPS = 2000
 _CLOSE, _CLOSE_FOR_MANY, _MANY_TARGETS = 1e-4, 6e-4, 10  # relative gaps between a bound and its estimate
 _SPARSE_PADDING = 3e-4
 _LEAST_PADDING, _MOST_PADDING, _SLOW_TEST = 2e-4, 4e-3, costs.seconds(1.2)
 _PADDING_PER_OVERLOAD, _PADDING_GROWTH, _ATTEMPTS = 1.3, 3, 5
-_MOST_OVERLOAD = 4e-4  # or the least padding, if that is more. Above it, sweeps go on as long as they are affordable.
+_MOST_OVERLOAD = 4e-4  # or a third of the padding, if that is more. Above it, sweeps go on while they are affordable.
 _ZERO_BOUND = 1e-100  # what the proof gives for a constant of zero
 _SWEEPING_TIME = 0.5  # of the time left; the rest is for the proofs
 _OVERHEAD_PER_LAYER = 1e7  # operations, per sweep
@@ -92,12 +92,14 @@ def swept_bounds(
     items = len(sweeps.top)
     waiting = list(range(items))
     per_sweep = items * (sweep_work(problem) + _OVERHEAD_PER_LAYER * len(problem.layers))
-    count, spent = _FIRST_SWEEPS, 0.0
+    is_rough = proof.way is Way.LANCZOS and proof.work >= _SLOW_TEST
+    count, done, spent = _FIRST_ROUGH_SWEEPS if is_rough else _FIRST_SWEEPS, 0, 0.0
     tolerance = _CLOSE if items < _MANY_TARGETS else _CLOSE_FOR_MANY
     while waiting and not deadline.passed:
         sweeps.run(count, deadline.share(_SWEEPING_TIME))
         spent += count * per_sweep
-        count *= 2
+        done += count
+        count = done if is_rough else 2 * count
         is_last = count >= _MOST_SWEEPS or spent + count * per_sweep > operations
         is_last |= count * per_sweep + len(waiting) * proof.work > costs.budget(deadline.share(_SWEEPING_TIME), np.inf)
         prove = partial(_proved, problem, sweeps, proof, is_last, deadline)
@@ -142,7 +144,11 @@ def _proved(
         if proof.way is Way.LANCZOS and circuit.passes_test(lanczos, trial):
             return Proved(np.full(problem.targets, evidence.level), evidence)
         excess = _PADDING_PER_OVERLOAD * max(0.0, overload(lanczos, deadline))
-        if (excess > max(margin, _MOST_OVERLOAD) and not (is_last or attempt)) or deadline.passed or excess == np.inf:
+        if (
+            (excess > max(margin / 3, _MOST_OVERLOAD) and not (is_last or attempt))
+            or deadline.passed
+            or excess == np.inf
+        ):
             return None
         padding, margin = padding + excess + margin / 2, _PADDING_GROWTH * margin
         if proof.way is Way.SPARSE:

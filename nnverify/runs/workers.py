@@ -6,6 +6,7 @@ import itertools
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -89,11 +90,11 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _install(parent: int, is_verbose: bool, work: Work) -> None:
+def _install(parent: int, is_verbose: bool, work: bytes) -> None:
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     keep_freed_memory()
-    _installed.append(work)
+    _installed.append(pickle.loads(work))
     if is_verbose:
         _for_life.enter_context(steps_on_stderr())
 
@@ -104,13 +105,16 @@ def _call_installed(task: Any) -> Any:
 
 def _in_processes(work: Work, tasks: Iterator[Any], jobs: int) -> Iterator[Any]:
     """Yield the results from a pool of processes. If a worker dies, give the unfinished tasks to a new pool."""
+    import cloudpickle
     import loky
 
+    # A worker reads bytes at once. It would read the object only after its imports, and hold up the next one's start.
+    pickled = cloudpickle.dumps(work)
     failures, is_verbose = 0, logging.getLogger("nnverify").level == logging.INFO
     while failures < _ATTEMPTS:
         unfinished: dict[Any, Any] = {}
         pool = loky.ProcessPoolExecutor(
-            jobs, initializer=_install, initargs=(os.getpid(), is_verbose, work), env=_ONE_THREAD
+            jobs, initializer=_install, initargs=(os.getpid(), is_verbose, pickled), env=_ONE_THREAD
         )
         try:
             for result in _streamed(
@@ -136,7 +140,6 @@ def _on_cluster(work: Work, tasks: Iterator[Any], address: str) -> Iterator[Any]
         from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("--scheduler needs Dask: install nnverify with the extra [dask]") from None
-    import pickle
     import warnings
 
     try:

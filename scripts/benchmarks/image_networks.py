@@ -221,7 +221,9 @@ _SAFE_PADDING = Padding(0.1, 0.01)
 
 def _swept(query: Query) -> tuple[CutSweeps, float]:
     """Return the sweeps of a query, and the seconds for one sweep of one margin."""
-    sweeps = CutRelaxation(query.passes, query.bounds, query.layers[-1]).sweeps(0)
+    relaxation = CutRelaxation(query.passes, query.bounds, query.layers[-1])
+    relaxation.sweeps(0).run(1, Deadline())  # this loads the kernels
+    sweeps = relaxation.sweeps(0)
     began = time.perf_counter()
     sweeps.run(_TIMED_SWEEPS, Deadline())
     return sweeps, (time.perf_counter() - began) / _TIMED_SWEEPS

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import json
 import os
 import platform
@@ -98,9 +99,12 @@ def run_command(*arguments: object) -> Run:
         process = psutil.Popen(
             [sys.executable, "-m", "nnverify", *map(str, arguments), "--json"], stdout=output, stderr=subprocess.DEVNULL
         )
+        parts, looks = [process], itertools.count()
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):  # it may just have ended
-                peak = max(peak, sum(part.memory_info().rss for part in [process, *process.children()]))
+                if next(looks) % 10 == 0:  # listing the children takes time from what is measured
+                    parts = [process, *process.children()]
+                peak = max(peak, sum(part.memory_info().rss for part in parts))
             time.sleep(0.05)
         seconds = time.perf_counter() - began
         output.seek(0)

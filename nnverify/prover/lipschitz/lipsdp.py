@@ -31,7 +31,7 @@ _CLOSE, _CLOSE_FOR_MANY, _MANY_TARGETS = 1e-4, 6e-4, 10  # relative gaps between
 _SPARSE_PADDING = 3e-4
 _LEAST_PADDING, _MOST_PADDING, _SLOW_TEST = 2e-4, 4e-3, costs.seconds(1.2)
 _PADDING_PER_OVERLOAD, _PADDING_GROWTH, _ATTEMPTS = 1.3, 3, 5
-_MOST_OVERLOAD = 4e-4  # or a third of the padding, if that is more. Above it, sweeps go on while they are affordable.
+_MOST_OVERLOAD = 4e-4  # before a factorisation. Above it, sweeps go on as long as they are affordable.
 _ZERO_BOUND = 1e-100  # what the proof gives for a constant of zero
 _SWEEPING_TIME = 0.5  # of the time left; the rest is for the proofs
 _OVERHEAD_PER_LAYER = 1e7  # operations, per sweep
@@ -143,12 +143,10 @@ def _proved(
         lanczos = circuit.lanczos(evidence.box, evidence.gates, evidence.level, trial)
         if proof.way is Way.LANCZOS and circuit.passes_test(lanczos, trial):
             return Proved(np.full(problem.targets, evidence.level), evidence)
+        if proof.way is Way.LANCZOS and not is_last:
+            return None  # more sweeps cost about as much as tests with more padding, and give a tighter bound
         excess = _PADDING_PER_OVERLOAD * max(0.0, overload(lanczos, deadline))
-        if (
-            (excess > max(margin / 3, _MOST_OVERLOAD) and not (is_last or attempt))
-            or deadline.passed
-            or excess == np.inf
-        ):
+        if (excess > _MOST_OVERLOAD and not (is_last or attempt)) or deadline.passed or excess == np.inf:
             return None
         padding, margin = padding + excess + margin / 2, _PADDING_GROWTH * margin
         if proof.way is Way.SPARSE:

@@ -104,3 +104,15 @@ def test_a_counterexample_and_a_slope_of_a_deep_module_are_proved(tmp_path):
     with torch.no_grad():
         module[-1].bias += torch.tensor([1e-3, 0, 0]) - module(torch.tensor((point - 0.4) / 0.3))[0]
     assert_proves_witnesses(tmp_path, module, point, mean=0.4, std=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slope_is_proved_where_overlapping_windows_compare_a_value_with_itself(seed):
+    layers = nn.Conv2d(1, 4, 3, padding=1), nn.ReLU(), nn.MaxPool2d(3, 2, 1), nn.Flatten(), nn.Linear(64, 1)
+    module = randomised(nn.Sequential(*layers)).double()
+    point = torch.tensor(np.random.default_rng(seed).standard_normal((1, 1, 8, 8)), requires_grad=True)
+    true = float(torch.autograd.grad(module(point).sum(), point)[0].norm())
+    proved = slope_at(
+        nnverify.load(module, (1, 8, 8)).layers, point.detach().numpy().ravel(), Interval(np.ones(1)), True
+    )
+    assert true * (1 - 1e-6) < proved <= true * (1 + 1e-12)

@@ -11,6 +11,7 @@ from nnverify.proof.backward import Carrier, pulled_back
 from nnverify.proof.precise_ibp import precise_slope
 
 _LOOSE = 0.999  # a bound below this share of the floating-point slope is tried again in more bits
+_NUDGE = 1e-5  # of the point's size
 _BLURRED = 1e-10  # of a layer's largest value; with smaller radii, a neuron in doubt is taken to be at a kink
 
 
@@ -40,7 +41,8 @@ def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool)
     slopes, is_blurred = _slopes_at(layers, point)
     gradient_of = partial(_gradient, layers, direction)
     if slopes is None:
-        return precise_slope(layers, point, direction, euclidean, gradient_of) if is_blurred else 0.0
+        is_hidden = is_blurred or _stays_at_a_kink(layers, point)
+        return precise_slope(layers, point, direction, euclidean, gradient_of) if is_hidden else 0.0
     if (gradient := gradient_of(slopes)) is None:
         return 0.0
     order = 2 if euclidean else 1
@@ -51,6 +53,12 @@ def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool)
     if is_blurred and slope < _LOOSE * np.linalg.norm(gradient.mid, order):
         return max(slope, precise_slope(layers, point, direction, euclidean, gradient_of))
     return slope
+
+
+def _stays_at_a_kink(layers: Layers, point: Array) -> bool:
+    """Return whether a nearby point is at a kink too, as where overlapping windows compare a value with itself."""
+    nudge = _NUDGE * (np.abs(point).max(initial=0) or 1) * np.random.default_rng(0).standard_normal(len(point))
+    return _slopes_at(layers, point + nudge)[0] is None
 
 
 def _gradient(layers: Layers, direction: Interval, slopes: list[Interval]) -> Interval | None:

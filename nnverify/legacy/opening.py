@@ -72,7 +72,8 @@ def open_run_folder(
     stored_format, unchecked = _format_of(stored["format"], stored), set()
     if stored_format.version <= _LAST_LITERAL_FORMAT:
         unchecked.add("input_shape")
-        unchecked.update([] if network.sha256 else ["model_sha256"])
+        if not network.sha256:
+            unchecked.add("model_sha256")
     if stored_format.names(network, stored.get("model_sha256")):
         unchecked.add("model_sha256")
     if stored_format.version <= _LAST_WITHOUT_REAL_ROWS and given != settings:

@@ -16,15 +16,14 @@ from nnverify.arithmetic.floats import FLOATS
 from nnverify.certificates.archive import read_archive
 from nnverify.legacy.opening import LITERAL
 from nnverify.proof.exact import Rationals
-from tests.conftest import ROOT
+from tests.certificates.stored import STORED, subject_of
 from tests.oracles import network_of, random_weights, save_onnx
 from tests.properties import write_property
 
 WEIGHTS = random_weights([2, 4, 4, 1], 1)
 NETWORK = network_of(WEIGHTS)
-STORED = ROOT / "tests" / "stored"
 SAMPLES = sorted(STORED.glob("format-*/*.cert"))
-SMALL_SAMPLES = [path for path in SAMPLES if not any(path.with_suffix(own).exists() for own in (".json", ".onnx"))]
+SMALL_SAMPLES = [path for path in SAMPLES if not any(path.with_suffix(end).exists() for end in (".json", ".onnx"))]
 
 
 @settings(max_examples=60)
@@ -123,16 +122,14 @@ def test_unreadable_files(tmp_path):
 
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_stored_certificates_still_check(path):
-    own = [path.with_suffix(suffix) for suffix in (".json", ".onnx") if path.with_suffix(suffix).exists()]
-    subject = own[0] if own else path.with_name("problem.txt" if path.stem == "pop" else "model.onnx")
-    assert nnverify.check(path, subject, exact=not own).reason == ""
+    assert nnverify.check(path, subject_of(path), exact=path in SMALL_SAMPLES).reason == ""
 
 
 @pytest.mark.parametrize("path", SMALL_SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_no_step_of_the_exact_check_runs_in_floats(path, monkeypatch):
     monkeypatch.setattr("nnverify.certificates.check.FLOATS", Rationals())
     monkeypatch.setattr(FLOATS, "run", lambda step, *_: pytest.fail(step.__name__))
-    assert nnverify.check(path, path.with_name("problem.txt" if path.stem == "pop" else "model.onnx"))
+    assert nnverify.check(path, subject_of(path))
 
 
 def test_stored_folders_of_radii_and_of_local_constants_still_open(tmp_path, monkeypatch):

@@ -10,7 +10,6 @@ from typing import Any
 from nnverify.deadlines import checked_seed, checked_timeout
 from nnverify.names import PathLike
 from nnverify.network.regions import is_euclidean, norm_name
-from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import certify_inputs, checked_radii
@@ -144,7 +143,6 @@ def certify(
         input_shape=network.input_shape,
     )
     given = replace(settings, clip=unnarrowed.clip, options_sha256=unnarrowed.options_sha256)
-    given = given if Discrete.of(network) else settings
     if on_read is not None:
         on_read(data.description)
     with nullcontext() if out is None else Journal(out, settings, network, record_lines(settings), given) as journal:

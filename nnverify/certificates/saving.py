@@ -12,7 +12,7 @@ from typing import Any, Union, get_args, get_origin
 import numpy as np
 
 from nnverify.certificates.archive import FORMAT, MAX_ARRAYS, MAX_DOCUMENT
-from nnverify.certificates.schema import entry_hints, field_hints
+from nnverify.certificates.schema import field_hints
 from nnverify.errors import TooLargeError
 from nnverify.legacy.opening import layout_mark
 from nnverify.names import PathLike
@@ -38,7 +38,8 @@ def plain(value: Any, hint: Any = None) -> Any:
     if get_origin(hint) in (Union, types.UnionType):
         return plain(value, get_args(hint)[0])
     if get_origin(hint) is tuple:
-        return [plain(entry, entry_hint) for entry_hint, entry in zip(entry_hints(get_args(hint), len(value)), value)]
+        hints = get_args(hint)
+        return list(map(plain, value, hints[:1] * len(value) if hints[-1] is Ellipsis else hints))
     if hint is Fraction:
         return f"{value.numerator:x}/{value.denominator:x}"
     if hint in (bool, int, float):

@@ -297,7 +297,7 @@ def test_an_unknown_field_is_rejected_wherever_it_stands(forgery, tmp_path):
         fields = copy.deepcopy(forgery.true)
         holder, key = list(places(fields))[place]
         holder[key]["more"] = 1
-        assert "unknown field 'more'" in checked(fields, forgery.network, tmp_path).reason
+        assert "unknown field `more`" in checked(fields, forgery.network, tmp_path).reason
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -333,8 +333,8 @@ def test_indices_cannot_stand_for_something_else(tmp_path):
     forgery = FORGERS["named"](tmp_path)
     fields = copy.deepcopy(forgery.true)
     fields["proof"]["groups"][0][0]["evidence"]["evidence"]["relaxation"] = {"kind": "OnSubsets", "subsets": [[-1, 2]]}
-    assert "not negative" in checked(fields, forgery.network, tmp_path).reason
-    for target, message in (([0, 0], "malformed"), ([False], "must be an integer")):
+    assert "Expected `int` >= 0" in checked(fields, forgery.network, tmp_path).reason
+    for target, message in (([0, 0], "malformed"), ([False], "Expected `int`")):
         forgery.true["claim"]["groups"][0]["targets"] = [target]
         assert message in checked(forgery.true, forgery.network, tmp_path).reason
 

@@ -67,16 +67,18 @@ def test_rows_that_mix_are_no_batch(tmp_path, mixing):
 def test_gzip_and_external_weights(tmp_path):
     path = save_onnx(tmp_path / "m.onnx", WEIGHTS)
     (tmp_path / "m.onnx.gz").write_bytes(gzip.compress(path.read_bytes()))
-    (tmp_path / "own").mkdir()
-    onnx.save(onnx.load(path), tmp_path / "own/m.onnx", save_as_external_data=True, location="w.bin", size_threshold=0)
-    for name in ("m.onnx.gz", "own/m.onnx"):
+    (tmp_path / "apart").mkdir()
+    onnx.save(
+        onnx.load(path), tmp_path / "apart/m.onnx", save_as_external_data=True, location="w.bin", size_threshold=0
+    )
+    for name in ("m.onnx.gz", "apart/m.onnx"):
         assert np.array_equal(nnverify.load(tmp_path / name)(POINTS), network_of(WEIGHTS)(POINTS))
-    (tmp_path / "own/w.bin").rename(tmp_path / "w.bin")
+    (tmp_path / "apart/w.bin").rename(tmp_path / "w.bin")
     with pytest.raises(InputError, match=r"'w\.bin' is missing"):
-        nnverify.load(tmp_path / "own/m.onnx")
-    (tmp_path / "own/w.bin").symlink_to(tmp_path / "w.bin")
+        nnverify.load(tmp_path / "apart/m.onnx")
+    (tmp_path / "apart/w.bin").symlink_to(tmp_path / "w.bin")
     with pytest.raises(InputError, match="outside the model's folder"):
-        nnverify.load(tmp_path / "own/m.onnx")
+        nnverify.load(tmp_path / "apart/m.onnx")
 
 
 def test_a_final_softmax_is_set_aside(tmp_path):

@@ -131,7 +131,7 @@ def test_quantised_weights(shape, attributes):
     ]
     ends = ([helper.make_tensor_value_info(name, 1, [1, size])] for name, size in (("x", 4), ("y", 3)))
     graph = helper.make_graph(
-        nodes, "test", *ends, [numpy_helper.from_array(own, name) for name, own in stored.items()]
+        nodes, "test", *ends, [numpy_helper.from_array(values, name) for name, values in stored.items()]
     )
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 21)], ir_version=10)
     point = RANDOM.random((1, 4), np.float32)
@@ -159,10 +159,12 @@ def test_a_module_with_several_inputs(tmp_path):
 
 def test_a_data_set_against_the_models_own_predictions(tmp_path, cli):
     weights, rows = random_weights([4, 6, 3], 0), RANDOM.standard_normal((9, 4))
-    model, own = save_onnx(tmp_path / "m.onnx", weights), network_of(weights)(rows).argmax(axis=1)
+    model, predictions = save_onnx(tmp_path / "m.onnx", weights), network_of(weights)(rows).argmax(axis=1)
     found = nnverify.certify(model, rows, "predicted", eps=0.2, rows=slice(2, None), jobs=1)
-    assert found.verdicts() == nnverify.certify(model, rows, own, eps=0.2, jobs=1).verdicts()[2:]
-    pd.DataFrame(rows).add_prefix("x").assign(label=(own + 1) % 3).to_csv(data := tmp_path / "d.csv", index=False)
+    assert found.verdicts() == nnverify.certify(model, rows, predictions, eps=0.2, jobs=1).verdicts()[2:]
+    pd.DataFrame(rows).add_prefix("x").assign(label=(predictions + 1) % 3).to_csv(
+        data := tmp_path / "d.csv", index=False
+    )
     done = cli(
         "certify", model, "--data", data, "--labels", "predicted", "--eps", 1e-6, "--certificate", tmp_path / "c"
     )

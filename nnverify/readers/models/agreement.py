@@ -133,3 +133,14 @@ def quiet_session_options() -> Any:
     options.log_severity_level = _ONLY_FATAL
     options.intra_op_num_threads = 1
     return options
+
+
+def run_in_onnxruntime(model: Any, feeds: dict[str, Array], what: str) -> list[Array]:
+    """Run a part of an ONNX model once, and return its outputs. `what` names the part in an error."""
+    import onnxruntime
+
+    try:
+        content, options = model.SerializeToString(), quiet_session_options()
+        return onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"]).run(None, feeds)
+    except Exception as error:  # onnxruntime has no base class for its errors
+        raise InputError(f"onnxruntime cannot run {what}, so the reading cannot be checked: {error}") from None

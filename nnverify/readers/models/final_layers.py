@@ -66,6 +66,10 @@ class _Tail:
         return symbolic.add(self._through("Elu", logarithms), 1.0) if operator == "Softmax" else logarithms
 
     def _normaliser(self, values: Tensor) -> Tensor:
+        """Return the log-sum-exp of the values, by pairing the first half with the second.
+
+        `Algebra.log_sum_exp` pairs neighbours. Stored evidence is laid out for each order, so neither can change.
+        """
         while half := values.size // 2:
             first, second, rest = (values.take(places) for places in np.split(np.arange(values.size), [half, 2 * half]))
             sums = symbolic.add(first, self._through("Softplus", symbolic.subtract(second, first)))

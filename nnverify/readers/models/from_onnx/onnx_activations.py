@@ -1,4 +1,4 @@
-"""The activations among the ONNX operators, and the entrywise operators in which exporters spell others out."""
+"""The ONNX activations that have parameters, and the entrywise operators in which exporters spell others out."""
 
 from typing import Any
 
@@ -27,11 +27,6 @@ def spelling_operands(kind: str, inputs: list[Any], attributes: dict[str, Any]) 
     if kind == "Clip" and len(inputs) < 3:
         return [inputs[0], attributes.get("min"), attributes.get("max")]
     return inputs
-
-
-@operator("Relu")
-def relu(context: Context, x: Value, /) -> Value:
-    return context.builder.relu(x)
 
 
 @operator("LeakyRelu")
@@ -69,26 +64,6 @@ def clip(
 @operator("HardSigmoid")
 def hard_sigmoid(context: Context, x: Value, /, *, alpha: float = _HARD_SIGMOID_ALPHA, beta: float = 0.5) -> Value:
     return context.builder.hard_sigmoid(x, alpha, beta)
-
-
-@operator("Sigmoid")
-def sigmoid(context: Context, x: Value, /) -> Value:
-    return context.builder.smooth(x, "Sigmoid")
-
-
-@operator("Tanh")
-def tanh(context: Context, x: Value, /) -> Value:
-    return context.builder.smooth(x, "Tanh")
-
-
-@operator("Softplus")
-def softplus(context: Context, x: Value, /) -> Value:
-    return context.builder.smooth(x, "Softplus")
-
-
-@operator("HardSwish")
-def hard_swish(context: Context, x: Value, /) -> Value:
-    return context.builder.smooth(x, "Hardswish")
 
 
 @operator("Gelu")

@@ -10,8 +10,13 @@ from onnx import TensorProto, helper, numpy_helper
 
 from nnverify.errors import InputError
 from nnverify.network.features import Feature, feature_notices
-from nnverify.readers.models.agreement import quiet_session_options
-from nnverify.readers.models.from_onnx.onnx_linear import Nodes, attributes_of, with_all_scores, without_linear_models
+from nnverify.readers.models.agreement import run_in_onnxruntime
+from nnverify.readers.models.from_onnx.onnx_linear import (
+    NodeWriter,
+    attributes_of,
+    with_all_scores,
+    without_linear_models,
+)
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES
 
 _INTEGERS = (TensorProto.INT32, TensorProto.INT64)
@@ -147,26 +152,18 @@ def _require_same_codes(
     model: onnx.ModelProto, inputs: list[_Input], features: tuple[Feature, ...], encoders: list[_Encoder]
 ) -> None:
     """Require that, in onnxruntime, each category reaches its encoder unchanged."""
-    import onnxruntime
-
     if not encoders:
         return
     count = max(len(encoder.categories) for encoder in encoders)
     part = _with_graph(
         model, list(model.graph.node), list(model.graph.input), [encoder.node.output[0] for encoder in encoders]
     )
-    try:
-        session = onnxruntime.InferenceSession(part.SerializeToString(), quiet_session_options())
-        feeds = {}
-        for port in inputs:
-            columns = [np.resize(np.array(features[k].categories or (0,), object), count) for k in port.columns]
-            table = np.column_stack(columns)
-            feeds[port.name] = table.astype(
-                str if port.kind == TensorProto.STRING else helper.tensor_dtype_to_np_dtype(port.kind)
-            )
-        codes = session.run(None, feeds)
-    except Exception as error:  # onnxruntime has no base class for its errors
-        raise InputError(f"onnxruntime cannot run its encoders, so the reading cannot be checked: {error}") from None
+    feeds = {}
+    for port in inputs:
+        columns = [np.resize(np.array(features[k].categories or (0,), object), count) for k in port.columns]
+        kind = str if port.kind == TensorProto.STRING else helper.tensor_dtype_to_np_dtype(port.kind)
+        feeds[port.name] = np.column_stack(columns).astype(kind)
+    codes = run_in_onnxruntime(part, feeds, "its encoders")
     for encoder, found in zip(encoders, codes):
         size = len(encoder.categories)
         expected = np.array(encoder.ordinals)[:, None] if encoder.ordinals else np.eye(size, dtype=bool)
@@ -184,7 +181,7 @@ def _rewritten(
     }
     for name in (name for name, count in Counter(names).items() if count > 1 or name in made):
         raise InputError(f"two of its columns or tensors would be called {name!r}; rename one")
-    nodes = Nodes("nnverify")
+    nodes = NodeWriter("nnverify")
 
     def number(feature: Feature, values: tuple[Any, ...]) -> str:
         if not feature.categories:

@@ -16,7 +16,9 @@ from nnverify.errors import InputError, TooLargeError
 from nnverify.network.graph import Port
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import half_precision_notice
-from nnverify.readers.models.from_onnx import onnx_final, onnx_quantised, onnx_recurrent  # noqa: F401 (it registers)
+
+# Importing a file of operators registers them.
+from nnverify.readers.models.from_onnx import onnx_final, onnx_quantised, onnx_recurrent, onnx_windows  # noqa: F401
 from nnverify.readers.models.from_onnx.onnx_activations import SPELLING, spelling_operands
 from nnverify.readers.models.from_onnx.onnx_final import Ending, Endings
 from nnverify.readers.models.from_onnx.onnx_operators import FLOAT_TYPES, OPERATORS, Context
@@ -35,7 +37,7 @@ _ONLY_ON_CONSTANTS = "is supported only on constants"
 _WITH_KERNELS = ("Conv", "ConvTranspose")
 _OLDEST_OPSET = 6
 _CONTROL_FLOW = ("If", "Loop", "Scan")
-Nodes = list[tuple[str, onnx.NodeProto]]  # each with a label for messages
+LabelledNodes = list[tuple[str, onnx.NodeProto]]  # nodes, each with a label for messages
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def trace(
     return _walked(model, nodes, inputs, Context(kind(shape), opset, 0, batch), final=set())
 
 
-def _final_curves(nodes: Nodes) -> set[str]:
+def _final_curves(nodes: LabelledNodes) -> set[str]:
     """Return the results of the Sigmoid, Tanh and Softmax nodes after which nothing is computed."""
     computed_on = set[str]()
     for _, node in reversed(nodes):
@@ -82,7 +84,9 @@ def _starts_ending(node: onnx.NodeProto, final: set[str]) -> bool:
     return node.output[0] in final if _kind(node) in onnx_final.SMOOTH else _kind(node) in onnx_final.STARTS
 
 
-def _walked(model: onnx.ModelProto, nodes: Nodes, inputs: Sequence[Port], context: Context, final: set[str]) -> Trace:
+def _walked(
+    model: onnx.ModelProto, nodes: LabelledNodes, inputs: Sequence[Port], context: Context, final: set[str]
+) -> Trace:
     builder = context.builder
     sizes = [math.prod(port.shape) for port in inputs]
     values: dict[str, Any] = {"": None}
@@ -126,7 +130,7 @@ def _walked(model: onnx.ModelProto, nodes: Nodes, inputs: Sequence[Port], contex
     return Trace(builder, Endings.of([_ending(values.get(output.name), output.name) for output in model.graph.output]))
 
 
-def _casts_of_truth_values(nodes: Nodes) -> set[str]:
+def _casts_of_truth_values(nodes: LabelledNodes) -> set[str]:
     """Return the results of the Cast nodes that leave a comparison's zeros and ones as they are."""
     truths, casts = set[str](), set[str]()
     for _, node in nodes:
@@ -147,7 +151,7 @@ def _refuse(faults: list[str]) -> None:
         )
 
 
-def _blocking(nodes: Nodes, inputs: set[str], final: set[str]) -> list[str]:
+def _blocking(nodes: LabelledNodes, inputs: set[str], final: set[str]) -> list[str]:
     """Return the faults that show without any value, so that a large model is refused at once."""
     varying = set(inputs)
     finals = dict[str, str]()  # by each tensor past a label: the operator that gave it, and what that reads
@@ -207,7 +211,7 @@ def _kind(node: onnx.NodeProto) -> str:
     return str(node.op_type if node.domain in ("", "ai.onnx") else f"{node.domain}.{node.op_type}")
 
 
-def _needed_nodes(graph: onnx.GraphProto, known: set[str]) -> Nodes:
+def _needed_nodes(graph: onnx.GraphProto, known: set[str]) -> LabelledNodes:
     """Return the nodes that the outputs depend on, each after its inputs, with a label for messages."""
     labels = [f"node {repr(node.name) if node.name else k} ({_kind(node)})" for k, node in enumerate(graph.node)]
     makers: dict[str, int] = {}

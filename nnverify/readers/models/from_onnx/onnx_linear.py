@@ -8,15 +8,15 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from nnverify.errors import InputError
-from nnverify.readers.models.agreement import quiet_session_options
+from nnverify.readers.models.agreement import run_in_onnxruntime
 
 _ML, _OPSET, _OLDEST_OPSET, _IR_VERSION = "ai.onnx.ml", 9, 7, 7
 _TRANSFORMS = {b"NONE": "Identity", b"LOGISTIC": "Sigmoid", b"SOFTMAX": "Softmax"}
 _TESTED_ROWS, _TOLERANCE = 32, 1e-4
 
 
-class Nodes(list[onnx.NodeProto]):
-    """New nodes, whose results are named after a `prefix` unless they get a name."""
+class NodeWriter(list[onnx.NodeProto]):
+    """A list of new nodes, whose results are named after a `prefix` unless they get a name."""
 
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
@@ -103,7 +103,7 @@ def _divides_by_sum(node: onnx.NodeProto, makers: dict[str, onnx.NodeProto], sto
     return is_of_input and attributes_of(total).get("axes", axes) in ([1], [-1])
 
 
-def _written_out(node: onnx.NodeProto) -> Nodes:
+def _written_out(node: onnx.NodeProto) -> NodeWriter:
     given, label = attributes_of(node), f"its {node.op_type}"
     classes = given.get("classlabels_strings") or given.get("classlabels_ints", [])
     count = len(given.get("intercepts", ())) or given.get("targets") or len(classes) or 1
@@ -118,7 +118,7 @@ def _written_out(node: onnx.NodeProto) -> Nodes:
     rows = np.column_stack([weights.reshape(count, -1), np.array(given.get("intercepts") or [0] * count, np.float32)])
     is_one_score = is_classifier and transform == "Sigmoid" and len(rows) == 2 and np.all(rows[0] == -rows[1])
     rows = rows[1:] if is_one_score else rows
-    nodes = Nodes(f"nnverify/{node.output[-1]}")
+    nodes = NodeWriter(f"nnverify/{node.output[-1]}")
     product = nodes.add("MatMul", [nodes.add("Cast", node.input, to=TensorProto.FLOAT), nodes.constant(rows[:, :-1].T)])
     scores = nodes.add("Add", [product, nodes.constant(rows[:, -1])], node.output[-1] * (transform == "Identity"))
     if is_one_score:
@@ -134,13 +134,11 @@ def _written_out(node: onnx.NodeProto) -> Nodes:
     return nodes
 
 
-def _require_same_results(node: onnx.NodeProto, nodes: Nodes, weights: np.ndarray) -> None:
+def _require_same_results(node: onnx.NodeProto, nodes: NodeWriter, weights: np.ndarray) -> None:
     """Require that onnxruntime gives the same results for the node and its replacement.
 
     The operators' specification leaves some cases open.
     """
-    import onnxruntime
-
     sizes = np.abs(weights).max(axis=0) * np.sqrt(weights.shape[1])  # so that no Sigmoid saturates
     points = np.random.default_rng(0).standard_normal((_TESTED_ROWS, len(sizes))) / np.where(sizes > 1e-30, sizes, 1)
     feed = helper.make_tensor_value_info(node.input[0], TensorProto.FLOAT, points.shape)
@@ -148,11 +146,7 @@ def _require_same_results(node: onnx.NodeProto, nodes: Nodes, weights: np.ndarra
     for version in ([node], nodes):
         graph = helper.make_graph(version, "part", [feed], [onnx.ValueInfoProto(name=name) for name in node.output])
         part = helper.make_model(graph, opset_imports=opsets, ir_version=_IR_VERSION)
-        try:
-            session = onnxruntime.InferenceSession(part.SerializeToString(), quiet_session_options())
-            results.append(session.run(None, {feed.name: points.astype(np.float32)}))
-        except Exception as error:  # onnxruntime has no base class for its errors
-            raise InputError(f"onnxruntime cannot run its {node.op_type}: {error}") from None
+        results.append(run_in_onnxruntime(part, {feed.name: points.astype(np.float32)}, f"its {node.op_type}"))
     (*their_labels, theirs), (*our_labels, ours) = results
     is_same = ours.shape == theirs.shape and np.allclose(ours, theirs, _TOLERANCE, _TOLERANCE)
     is_clear = np.count_nonzero(np.isclose(ours, ours.max(axis=1, keepdims=True), _TOLERANCE, _TOLERANCE), axis=1) == 1

@@ -1,9 +1,12 @@
-"""One function per ONNX operator: inputs are positional, attributes are keywords with ONNX's names."""
+"""The table of ONNX operators, and those that do arithmetic or move entries.
+
+Each is one function. Its inputs are positional, and its attributes are keywords with ONNX's names. The other files of
+this folder add theirs to the table as they are imported.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from fractions import Fraction
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -11,15 +14,12 @@ import numpy as np
 from onnx import TensorProto
 from onnx.helper import tensor_dtype_to_np_dtype
 
-from nnverify.readers.models import resizing, windows
 from nnverify.readers.models import symbolic as sym
 from nnverify.readers.models.algebra import Algebra
-from nnverify.readers.models.from_onnx.onnx_nearest import nearest
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
 
-Integers = list[int] | None
+Ints = list[int] | None  # an attribute of ONNX's type INTS, which may be absent
 OPERATORS: dict[str, Callable[..., Any]] = {}
-_FIRST_OPSET_WITH_GRIDS = 11  # before it, Resize is Upsample
 FLOAT_TYPES = {TensorProto.FLOAT: np.float32, TensorProto.FLOAT16: np.float16, TensorProto.DOUBLE: np.float64}
 
 
@@ -43,14 +43,14 @@ def operator(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return register
 
 
-def _integers(value: Value | None, attribute: Integers = None) -> Integers:
+def _integers(value: Value | None, attribute: Ints = None) -> Ints:
     """Return the integers of an argument that later opsets moved from an attribute to an input."""
     if isinstance(value, Tensor):
         raise Unsupported("has a shape, axis or index that is not a fixed integer")
     return attribute if value is None else [int(entry) for entry in np.ravel(value)]
 
 
-def _required(value: Value | None, attribute: Integers = None) -> list[int]:
+def required_integers(value: Value | None, attribute: Ints = None) -> list[int]:
     result = _integers(value, attribute)
     if result is None:
         raise Unsupported("lacks a required argument")
@@ -140,7 +140,7 @@ def scaler(context: Context, x: Value, /, *, offset: Value = 0.0, scale: Value =
 
 @operator("ai.onnx.ml.ArrayFeatureExtractor")
 def pick_columns(context: Context, x: Value, indices: Value, /) -> Value:
-    return sym.rearrange(lambda v: np.atleast_2d(v.take(_required(indices), -1)), x)
+    return sym.rearrange(lambda v: np.atleast_2d(v.take(required_integers(indices), -1)), x)
 
 
 @operator("TopK")
@@ -148,7 +148,7 @@ def top_k(
     context: Context, x: Value, count: Value | None = None, /,
     *, axis: int = -1, k: int = 0, largest: int = 1, sorted: int = 1,
 ) -> Value:  # fmt: skip
-    (kept,) = _required(count, [k])
+    (kept,) = required_integers(count, [k])
     return context.builder.first_along(x, axis, kept, falling=bool(largest), is_ordered=bool(sorted))
 
 
@@ -162,11 +162,11 @@ def min_(context: Context, /, *values: Value) -> Value:
     return reduce(context.builder.minimum if any(isinstance(v, Tensor) for v in values) else np.minimum, values)
 
 
-def _reduction(name: str, combine: Callable[[Builder, Tensor, Integers, bool], Tensor]) -> None:
+def _reduction(name: str, combine: Callable[[Builder, Tensor, Ints, bool], Tensor]) -> None:
     @operator(name)
     def apply(
         context: Context, x: Value, given: Value | None = None, /,
-        *, axes: Integers = None, keepdims: int = 1, noop_with_empty_axes: int = 0,
+        *, axes: Ints = None, keepdims: int = 1, noop_with_empty_axes: int = 0,
     ) -> Value:  # fmt: skip
         chosen = _integers(given, axes) or None
         if chosen is None and noop_with_empty_axes:
@@ -193,139 +193,6 @@ def global_average_pool(context: Context, x: Value, /) -> Value:
 @operator("GlobalMaxPool")
 def global_max_pool(context: Context, x: Value, /) -> Value:
     return context.builder.largest_along(x, range(2, x.ndim), keep=True)
-
-
-def _window(
-    x: Value, kernel: list[int], strides: Integers, dilations: Integers, pads: Integers, auto_pad: str
-) -> windows.Window:
-    rank = len(kernel)
-    pads = pads if pads and auto_pad == "NOTSET" else [0] * 2 * rank
-    window = windows.Window(kernel, strides or [1] * rank, dilations or [1] * rank, pads[:rank], pads[rank:])
-    if auto_pad in ("NOTSET", "VALID"):
-        return window
-    sizes = zip(x.shape[2:], window.strides, window.spans)
-    totals = [max(0, (-(-size // stride) - 1) * stride + span - size) for size, stride, span in sizes]
-    return _padded(window, totals, auto_pad)
-
-
-def _padded(window: windows.Window, totals: list[int], auto_pad: str) -> windows.Window:
-    if auto_pad not in ("SAME_UPPER", "SAME_LOWER", "NOTSET", "VALID"):
-        raise Unsupported(f"has the unknown padding mode {auto_pad!r}")
-    halves = [[total // 2 for total in totals], [total - total // 2 for total in totals]]
-    before, after = halves if auto_pad == "SAME_UPPER" else halves[::-1]
-    return windows.Window(window.kernel, window.strides, window.dilations, before, after)
-
-
-@operator("Conv")
-def conv(
-    context: Context, x: Value, weight: Value, bias: Value | None = None, /,
-    *, kernel_shape: Integers = None, strides: Integers = None, dilations: Integers = None, pads: Integers = None,
-    auto_pad: str = "NOTSET", group: int = 1,
-) -> Value:  # fmt: skip
-    window = _window(x, kernel_shape or list(weight.shape[2:]), strides, dilations, pads, auto_pad)
-    return windows.convolve(x, weight, bias, window, group)
-
-
-@operator("ConvTranspose")
-def conv_transpose(
-    context: Context, x: Value, weight: Value, bias: Value | None = None, /,
-    *, kernel_shape: Integers = None, strides: Integers = None, dilations: Integers = None, pads: Integers = None,
-    auto_pad: str = "NOTSET", group: int = 1, output_padding: Integers = None, output_shape: Integers = None,
-) -> Value:  # fmt: skip
-    kernel = kernel_shape or list(weight.shape[2:])
-    window = _window(x, kernel, strides, dilations, pads if auto_pad == "NOTSET" else None, "NOTSET")
-    extra = output_padding or [0] * len(kernel)
-    if output_shape or auto_pad.startswith("SAME"):
-        wanted = output_shape or [size * stride for size, stride in zip(x.shape[2:], window.strides)]
-        sizes = zip(x.shape[2:], window.strides, window.spans, extra, wanted[-len(kernel) :])
-        totals = [(size - 1) * stride + span + more - goal for size, stride, span, more, goal in sizes]
-        if output_shape:
-            extra = [more + max(0, -total) for more, total in zip(extra, totals)]
-        window = _padded(window, [max(0, total) for total in totals], auto_pad)
-    return windows.convolve_transposed(x, weight, bias, window, group, extra)
-
-
-@operator("AveragePool")
-def average_pool(
-    context: Context, x: Value, /,
-    *, kernel_shape: list[int], strides: Integers = None, dilations: Integers = None, pads: Integers = None,
-    auto_pad: str = "NOTSET", ceil_mode: int = 0, count_include_pad: int = 0,
-) -> Value:  # fmt: skip
-    window = _window(x, kernel_shape, strides, dilations, pads, auto_pad)
-    window = replace(window, ceil=bool(ceil_mode) and not auto_pad.startswith("SAME"))
-    return windows.average_pool(x, window, bool(count_include_pad))
-
-
-@operator("MaxPool")
-def max_pool(
-    context: Context, x: Value, /,
-    *, kernel_shape: list[int], strides: Integers = None, dilations: Integers = None, pads: Integers = None,
-    auto_pad: str = "NOTSET", ceil_mode: int = 0, storage_order: int = 0,
-) -> Value:  # fmt: skip
-    window = _window(x, kernel_shape, strides, dilations, pads, auto_pad)
-    window = replace(window, ceil=bool(ceil_mode) and not auto_pad.startswith("SAME"))
-    return windows.max_pool(context.builder, x, window)
-
-
-@operator("Pad")
-def pad(
-    context: Context, x: Value, given: Value | None = None, fill: Value | None = None, axes: Value | None = None, /,
-    *, pads: Integers = None, mode: str = "constant", value: float = 0.0,
-) -> Value:  # fmt: skip
-    if mode not in ("constant", "reflect", "edge", "wrap"):
-        raise Unsupported(f"has the unknown padding mode {mode!r}")
-    widths = np.zeros((x.ndim, 2), int)
-    widths[_required(axes, list(range(x.ndim)))] = np.reshape(_required(given, pads), (2, -1)).T
-    return sym.pad(x, widths, mode, np.asarray(value) if fill is None else fill)
-
-
-@operator("Resize")
-def resize(
-    context: Context, x: Value, region: Value = None, factors: Value = None, sizes: Value = None, /,
-    *, mode: str = "nearest", coordinate_transformation_mode: str = "half_pixel", axes: Integers = None,
-    nearest_mode: str = "round_prefer_floor", keep_aspect_ratio_policy: str = "stretch", antialias: int = 0,
-    cubic_coeff_a: float = 0.0, exclude_outside: int = 0, extrapolation_value: float = 0.0,
-) -> Value:  # fmt: skip
-    if context.opset < _FIRST_OPSET_WITH_GRIDS:
-        return upsample(context, x, region, mode=mode)
-    if antialias or keep_aspect_ratio_policy != "stretch":
-        raise Unsupported("resizes with antialiasing or a fixed aspect ratio, which is not supported")
-    chosen = axes or range(x.ndim)
-    if mode == "nearest":
-        by_sizes = sizes is not None and sizes.size > 0
-        given = np.array(_required(sizes)) if by_sizes else sym.constant(factors).mid
-        return nearest(x, dict(zip(chosen, given, strict=True)), by_sizes, coordinate_transformation_mode, nearest_mode)
-    if sizes is not None and sizes.size:
-        scales = [Fraction(count, x.shape[axis]) for axis, count in zip(chosen, _required(sizes), strict=True)]
-    else:
-        scales = _scales(factors)
-    return _resized(x, dict(zip(chosen, scales, strict=True)), mode, coordinate_transformation_mode)
-
-
-@operator("Upsample")
-def upsample(
-    context: Context, x: Value, factors: Value = None, /, *, mode: str = "nearest", scales: Value = None
-) -> Value:
-    by_axis = dict(zip(range(x.ndim), _scales(scales if factors is None else factors), strict=True))
-    if mode == "nearest":
-        return nearest(x, by_axis, False, None, "")
-    return _resized(x, by_axis, mode, "asymmetric")
-
-
-def _scales(factors: Value) -> list[Fraction]:
-    return list(map(Fraction, sym.constant(factors).mid.tolist()))
-
-
-def _resized(x: Value, scales: dict[int, Fraction], mode: str, grid: str) -> Value:
-    if mode != "linear":
-        raise Unsupported(f"resizes in the mode {mode!r}, which is not supported")
-    counts = {axis: math.floor(np.float32(x.shape[axis] * scale)) for axis, scale in scales.items()}  # as runtimes do
-    if all(count == x.shape[axis] for axis, count in counts.items()):
-        return x  # onnxruntime copies it, whatever the scales
-    for axis, scale in scales.items():
-        if scale != 1:
-            x = resizing.interpolated(x, axis, resizing.positions(x.shape[axis], scale, counts[axis], grid))
-    return x
 
 
 @operator("Identity")
@@ -362,8 +229,8 @@ def constant(
 
 @operator("ConstantOfShape")
 def constant_of_shape(context: Context, shape: Value, /, *, value: Value = None) -> Value:
-    sym.require_entries(_required(shape), sym.MAX_TENSOR_ENTRIES)
-    return np.full(_required(shape), np.float32(0) if value is None else value.ravel()[0])
+    sym.require_entries(required_integers(shape), sym.MAX_TENSOR_ENTRIES)
+    return np.full(required_integers(shape), np.float32(0) if value is None else value.ravel()[0])
 
 
 @operator("Shape")
@@ -378,7 +245,7 @@ def size(context: Context, x: Value, /) -> Value:
 
 @operator("Reshape")
 def reshape(context: Context, x: Value, target: Value, /, *, allowzero: int = 0) -> Value:
-    sizes = [x.shape[k] if n == 0 and not allowzero else n for k, n in enumerate(_required(target))]
+    sizes = [x.shape[k] if n == 0 and not allowzero else n for k, n in enumerate(required_integers(target))]
     if sym.varies(x) and sizes[:1] == [context.batch[0]]:
         sizes[0] = context.batch[1]
     return sym.rearrange(lambda v: v.reshape(sizes), x)
@@ -390,32 +257,32 @@ def flatten(context: Context, x: Value, /, *, axis: int = 1) -> Value:
 
 
 @operator("Squeeze")
-def squeeze(context: Context, x: Value, given: Value | None = None, /, *, axes: Integers = None) -> Value:
+def squeeze(context: Context, x: Value, given: Value | None = None, /, *, axes: Ints = None) -> Value:
     chosen = _integers(given, axes)
     return sym.rearrange(lambda v: v.squeeze(tuple(chosen) if chosen else None), x)
 
 
 @operator("Unsqueeze")
-def unsqueeze(context: Context, x: Value, given: Value | None = None, /, *, axes: Integers = None) -> Value:
-    return sym.rearrange(lambda v: np.expand_dims(v, _required(given, axes)), x)
+def unsqueeze(context: Context, x: Value, given: Value | None = None, /, *, axes: Ints = None) -> Value:
+    return sym.rearrange(lambda v: np.expand_dims(v, required_integers(given, axes)), x)
 
 
 @operator("Transpose")
-def transpose(context: Context, x: Value, /, *, perm: Integers = None) -> Value:
+def transpose(context: Context, x: Value, /, *, perm: Ints = None) -> Value:
     return sym.rearrange(lambda v: v.transpose(perm), x)
 
 
 @operator("Expand")
 def expand(context: Context, x: Value, target: Value, /) -> Value:
-    sizes = np.broadcast_shapes(x.shape, tuple(_required(target)))
+    sizes = np.broadcast_shapes(x.shape, tuple(required_integers(target)))
     sym.require_entries(sizes, sym.MAX_TENSOR_ENTRIES)
     return sym.rearrange(lambda v: np.broadcast_to(v, sizes), x)
 
 
 @operator("Tile")
 def tile(context: Context, x: Value, repeats: Value, /) -> Value:
-    sym.require_entries([x.size, *_required(repeats)], sym.MAX_TENSOR_ENTRIES)
-    return sym.rearrange(lambda v: np.tile(v, _required(repeats)), x)
+    sym.require_entries([x.size, *required_integers(repeats)], sym.MAX_TENSOR_ENTRIES)
+    return sym.rearrange(lambda v: np.tile(v, required_integers(repeats)), x)
 
 
 @operator("DepthToSpace")
@@ -445,7 +312,7 @@ def concat(context: Context, /, *parts: Value, axis: int) -> Value:
 @operator("Split")
 def split(
     context: Context, x: Value, given: Value | None = None, /,
-    *, axis: int = 0, split: Integers = None, num_outputs: int = 0,
+    *, axis: int = 0, split: Ints = None, num_outputs: int = 0,
 ) -> Value:  # fmt: skip
     sizes = _integers(given, split) or [-(-x.shape[axis] // context.outputs)] * context.outputs
     return sym.rearrange(lambda v: np.split(v, np.cumsum(sizes)[:-1], axis), x)
@@ -454,18 +321,18 @@ def split(
 @operator("Slice")
 def slice_(
     context: Context, x: Value, first: Value = None, last: Value = None, along: Value = None, steps: Value = None, /,
-    *, starts: Integers = None, ends: Integers = None, axes: Integers = None,
+    *, starts: Ints = None, ends: Ints = None, axes: Ints = None,
 ) -> Value:  # fmt: skip
-    begins = _required(first, starts)
+    begins = required_integers(first, starts)
     key = [slice(None)] * x.ndim
-    chosen = _required(along, axes or list(range(len(begins))))
-    strides = _required(steps, [1] * len(begins))
-    for axis, begin, end, stride in zip(chosen, begins, _required(last, ends), strides, strict=True):
+    chosen = required_integers(along, axes or list(range(len(begins))))
+    strides = required_integers(steps, [1] * len(begins))
+    for axis, begin, end, stride in zip(chosen, begins, required_integers(last, ends), strides, strict=True):
         key[axis] = slice(max(begin, -x.shape[axis]), end, stride)
     return sym.rearrange(lambda v: v[tuple(key)], x)
 
 
 @operator("Gather")
 def gather(context: Context, x: Value, indices: Value, /, *, axis: int = 0) -> Value:
-    picks = np.array(_required(indices), dtype=int).reshape(indices.shape)
+    picks = np.array(required_integers(indices), dtype=int).reshape(indices.shape)
     return sym.rearrange(lambda v: np.asarray(v.take(picks, axis)), x)

@@ -1,4 +1,4 @@
-"""The ONNX operators that are products and curves: powers, waves, normalisations, Einsum and attention."""
+"""The ONNX operators that are plain curves or products: powers, waves, normalisations, Einsum and attention."""
 
 import math
 import string
@@ -23,6 +23,7 @@ _ENTRYWISE: dict[str, Callable[[Algebra, Value], Value]] = {
     "Ceil": Algebra.ceil,
     "Not": lambda _, x: sym.subtract(1.0, x),
     "Mish": Algebra.mish,
+    "HardSwish": lambda algebra, x: algebra.activated(x, "Hardswish"),
     "Softsign": lambda algebra, x: algebra.quotient(x, sym.add(algebra.builder.absolute(x), 1.0)),
     "IsNaN": lambda _, x: np.zeros(x.shape, bool) if isinstance(x, sym.Tensor) else np.isnan(x),
 }
@@ -48,7 +49,20 @@ def _entrywise(name: str) -> None:
         return _ENTRYWISE[name](context.algebra, x) if name in _ENTRYWISE else context.algebra.activated(x, name)
 
 
-for _name in (*_ENTRYWISE, "Sin", "Cos", "Atan", "Erf", "Floor", "Round", "Sign"):
+for _name in (
+    *_ENTRYWISE,
+    "Relu",
+    "Sigmoid",
+    "Tanh",
+    "Softplus",
+    "Sin",
+    "Cos",
+    "Atan",
+    "Erf",
+    "Floor",
+    "Round",
+    "Sign",
+):
     _entrywise(_name)
 for _name in _CONDITIONS:
     _condition(_name)

@@ -4,6 +4,8 @@ import gzip
 import io
 import math
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,37 @@ from nnverify.memory import megabytes
 from nnverify.names import PathLike
 
 MAX_BYTES = 2**31 - 1
-PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".joblib")
+_PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _MOST_COMPRESSION = 1100  # deflate packs at most 1032 to 1
 _HELD_BYTES = 2**29  # the most that is unpacked into memory before the size is known
 # The statistics of prose misjudge numbers: they reject a Unicode minus in UTF-8. So they only rank the byte orders of
 # UTF-16, and an empty sample turns them off otherwise. Latin-1 takes the five bytes that code page 1252 lacks.
 _WIDE: dict[str, Any] = {"cp_isolation": ["utf_16", "utf_32", "utf_16_le", "utf_16_be"], "threshold": math.inf}
 _NARROW: dict[str, Any] = {"cp_isolation": ["utf_8", "utf_16", "cp1252", "latin_1"], "steps": 1, "chunk_size": 0}
+
+
+@contextmanager
+def errors_after(place: str) -> Iterator[None]:
+    """Put the place, such as "data.csv:", in front of the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place} {error}") from error.__cause__
+
+
+def require_unpacked_size(path: PathLike, size: int, limit: int = MAX_BYTES, advice: str = "") -> None:
+    if size > limit:
+        raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(limit)}{advice}")
+
+
+def suffix_of(path: PathLike) -> str:
+    """Return the suffix in lower case, before any .gz."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
+def is_pickle(content: bytes, path: PathLike) -> bool:
+    return suffix_of(path) in _PICKLES or content.startswith(_PICKLE_STARTS)
 
 
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
@@ -44,8 +70,7 @@ def _unpacked(path: PathLike, content: bytes, limit: int) -> bytes:
             if len(unpacked := stream.read(held + 1)) <= held:
                 return unpacked
             del unpacked
-            if stream.seek(limit + 1) > limit:
-                raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(limit)}")
+            require_unpacked_size(path, stream.seek(limit + 1), limit)
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged or cut short ({error})") from None

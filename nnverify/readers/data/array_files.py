@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, TooLargeError, quoted
-from nnverify.memory import megabytes
+from nnverify.errors import InputError, quoted
 from nnverify.names import PathLike
 from nnverify.readers.data.dataset import Dataset, Reading, as_array, dataset_of
-from nnverify.readers.files import MAX_BYTES, read_bytes, read_text
+from nnverify.readers.files import read_bytes, read_text, require_unpacked_size
 
 NPY_START = b"\x93NUMPY"
 _HDF5_START = b"\x89HDF\r\n"
@@ -109,8 +108,7 @@ def _cifar(content: bytes, path: Path, reading: Reading) -> Dataset:
 
 def _from_members(members: dict[str, _Member], path: Path, reading: Reading) -> Dataset:
     inputs, labels = _chosen_names(members, path, reading)
-    if sum(members[name].size for name in (inputs, labels) if name is not None) > MAX_BYTES:
-        raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(MAX_BYTES)}")
+    require_unpacked_size(path, sum(members[name].size for name in (inputs, labels) if name is not None))
     found = None if labels is None else members[labels].read(takes_text=True)
     data = dataset_of(str(path), members[inputs].read(), found, reading)
     if (inputs, labels) in _USUAL_NAMES:
@@ -148,8 +146,7 @@ def _npz(content: bytes, path: Path) -> dict[str, _Member]:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
             if any(name.endswith(".pkl") for name in archive.namelist()):
                 raise InputError(f"{path}: it holds a pickle, and pickles are never opened because they can run code")
-            if sum(member.file_size for member in members) > MAX_BYTES:
-                raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(MAX_BYTES)}")
+            require_unpacked_size(path, sum(member.file_size for member in members))
             arrays = {member.filename[:-4]: archive.open(member).read(member.file_size) for member in members}
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path}: the archive is damaged or cut short ({error})") from None

@@ -9,6 +9,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.errors import InputError, quoted
 from nnverify.readers.data.dataset import Columns, Dataset, Reading, as_array, dataset_of
+from nnverify.readers.files import errors_after
 
 SURE_LABELS = ("label", "labels", "class", "target")
 LIKELY_LABELS = ("y", "digit")
@@ -101,14 +102,12 @@ def usual_labels(header: Sequence[str], left: list[int]) -> list[int]:
 
 def from_columns(name: str, header: Sequence[str], columns: Sequence[Array], reading: Reading) -> Dataset:
     """Build a data set from a table's columns. A column may hold a list of numbers in each row."""
-    try:
+    with errors_after(f"{name}:"):
         roles = Roles.of(header, len(header), reading)
         if not len(columns[0]):
             raise InputError("it has no rows of data")
         values = [_column(header, columns, k, takes_text=False) for k in roles.values]
         labels = [_column(header, columns, k, takes_text=True) for k in roles.labels]
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     is_tensor = len(values) == 1 and values[0].ndim > 1
     inputs = values[0] if is_tensor else np.column_stack([column.reshape(len(column), -1) for column in values])
     data = dataset_of(name, inputs, np.column_stack(labels) if labels else None, reading)

@@ -76,11 +76,11 @@ class Dataset:
 
     name: str
     values: Array
-    labels: Array | None
+    labels: Array | None = None
     indices: Array
     total: int
     sample: Array
-    label_sample: Array | None
+    label_sample: Array | None = None
     columns: Columns | None = None
     files: Sequence[str] = ()  # of images, by row; then `values` have their channels last
     class_names: tuple[str, ...] = ()  # that the source itself lists, by label
@@ -109,15 +109,7 @@ def dataset_of(name: str, values: Array, labels: Array | None, reading: Reading)
     if not values.ndim:
         raise InputError(f"{name} must be an array with a row for each input")
     indices = reading.selection(name, len(values))
-    data = Dataset(
-        name=name,
-        values=values[reading.rows],
-        labels=None,
-        indices=indices,
-        total=len(values),
-        sample=values,
-        label_sample=None,
-    )
+    data = Dataset(name=name, values=values[reading.rows], indices=indices, total=len(values), sample=values)
     return data if labels is None else data.with_labels(np.atleast_1d(labels))
 
 

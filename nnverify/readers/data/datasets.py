@@ -21,9 +21,8 @@ from nnverify.readers.data.mnist import mnist_folder
 from nnverify.readers.data.numbers import read_label_list, read_numbers
 from nnverify.readers.data.parquet import read_parquet
 from nnverify.readers.data.tables import as_row, read_table
-from nnverify.readers.files import PICKLE_STARTS, decoded, read_bytes
+from nnverify.readers.files import decoded, is_pickle, read_bytes, suffix_of
 
-_PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".joblib")
 _SAVE = "numpy.savez(file, x=inputs, y=labels)"
 # By the suffix: what the format is, and how to convert it.
 _NOT_READ = {
@@ -45,11 +44,7 @@ def is_data_path(path: str) -> bool:
     """Return whether a name is that of data, and not of a model."""
     is_idx = "ubyte" in Path(path).name
     known = (*_TABLES, *_ARRAYS, *images.SUFFIXES, *images.OTHER_SUFFIXES, *_NOT_READ)
-    return path == "mnist" or Path(path).is_dir() or is_idx or _suffix(path) in known
-
-
-def _suffix(path: PathLike) -> str:
-    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+    return path == "mnist" or Path(path).is_dir() or is_idx or suffix_of(path) in known
 
 
 def read_dataset(source: Any, reading: Reading | None = None) -> Dataset:
@@ -96,7 +91,7 @@ def _from_path(
         return images.read_single(path, reading)
     if content.startswith(b"PAR1"):
         return read_parquet(content, path, reading)
-    if (arrays := array_files.read_arrays(content, path, _suffix(path), reading)) is not None:
+    if (arrays := array_files.read_arrays(content, path, suffix_of(path), reading)) is not None:
         return arrays
     text = decoded(content, path)
     del content
@@ -104,9 +99,8 @@ def _from_path(
 
 
 def _refuse_other_formats(content: bytes, path: PathLike) -> None:
-    suffix = _suffix(path)
-    is_binary_batch = suffix == ".bin"
-    if suffix in _PICKLES or (content.startswith(PICKLE_STARTS) and not is_binary_batch):
+    suffix = suffix_of(path)
+    if is_pickle(content, path) and suffix != ".bin":  # a batch of CIFAR may start with any bytes
         raise InputError(
             f"{path}: this looks like a pickle, and pickles are never opened because they can run code. Load it "
             f"yourself if you trust it, and call {_SAVE}; CIFAR also comes in a binary version, which is read"
@@ -171,7 +165,10 @@ def _from_object(source: Any, reading: Reading) -> Dataset:
     kinds = {f"{kind.__module__}.{kind.__name__}" for kind in type(source).__mro__}
     is_loader = "torch.utils.data.dataloader.DataLoader" in kinds
     if "torch.utils.data.dataset.Dataset" in kinds:
-        return _from_items(source, reading, is_stream="torch.utils.data.dataset.IterableDataset" in kinds)
+        # All of it is read, since its transforms may decide how any row is scaled.
+        is_stream = "torch.utils.data.dataset.IterableDataset" in kinds
+        items = source if is_stream else (source[k] for k in range(len(source)))
+        return dataset_of("the inputs", *_joined(items, np.stack), reading)
     if is_loader or (reading.labels is None and not hasattr(source, "shape") and _holds_batches(source)):
         return dataset_of("the inputs", *_joined(source, np.concatenate), reading)
     return dataset_of("the inputs", as_array(source, "the inputs"), None, reading)
@@ -181,12 +178,6 @@ def _holds_batches(source: Any) -> bool:
     if not isinstance(source, list | tuple):
         return hasattr(source, "__iter__")
     return bool(source) and isinstance(source[0], list | tuple) and hasattr(source[0][0], "shape")
-
-
-def _from_items(source: Any, reading: Reading, is_stream: bool) -> Dataset:
-    """Read a PyTorch Dataset. All of it is read, since its transforms may decide how any row is scaled."""
-    items = source if is_stream else (source[k] for k in range(len(source)))
-    return dataset_of("the inputs", *_joined(items, np.stack), reading)
 
 
 def _joined(items: Any, join: Any) -> tuple[Array, Array | None]:

@@ -11,10 +11,9 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError, TooLargeError, quoted
-from nnverify.memory import megabytes
 from nnverify.names import PathLike
 from nnverify.readers.data.dataset import Dataset, Reading
-from nnverify.readers.files import MAX_BYTES
+from nnverify.readers.files import require_unpacked_size
 
 SUFFIXES = (".png", ".jpg", ".jpeg")
 OTHER_SUFFIXES = (".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".heic", ".avif")
@@ -108,18 +107,15 @@ def _read_files(
                 f"{files[row]}: it has {_size(image.pixels.shape)} pixels, but {files[indices[0]]} has "
                 f"{_size(found[0].pixels.shape)}; images are never resized"
             )
-        if len(indices) * image.pixels.size > MAX_BYTES:
-            raise TooLargeError(f"{name}: unpacked, it is past the limit of {megabytes(MAX_BYTES)}; choose with --rows")
+        require_unpacked_size(name, len(indices) * image.pixels.size, advice="; choose with --rows")
     values = np.stack(np.broadcast_arrays(*(image.pixels for image in found)))
     turned = [files[row] for row, image in zip(indices, found) if image.asks_for_turn]
     return Dataset(
         name=name,
         values=values,
-        labels=None,
         indices=indices,
         total=len(files),
         sample=values,
-        label_sample=None,
         files=list(map(str, files)),
         notices=(f"pixels are read as they are stored, though {turned[0]} asks to be shown turned",) if turned else (),
     )

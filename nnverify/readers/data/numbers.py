@@ -1,5 +1,6 @@
 """Read numbers from texts that are no tables: a line of a matrix, the values of one input, or a list of labels."""
 
+import csv
 import re
 
 import numpy as np
@@ -34,12 +35,17 @@ def split_numbers(line: str) -> list[str]:
     comma before a digit may be one too. It stays in its word, so that `float` refuses it.
     """
     words = with_plain_signs(line).strip().rstrip(",; \t")
-    if ";" in line and words:
-        return [cell.strip().replace(",", ".") for cell in words.split(";")]
-    if "," not in words:
+    if ";" in line:
+        words = words.replace(",", ".")
+    elif "," in words or '"' in words:
+        comma = r",(?!\d)" if re.search(r"[^,\s]\s+[^,\s]", words) else ","
+        words = re.sub(rf"\s*{comma}\s*|\s+", ";", words)
+    else:
         return words.split()
-    comma = r",(?!\d)" if re.search(r"[^,\s]\s+[^,\s]", words) else ","
-    return re.split(rf"\s*{comma}\s*|\s+", words)
+    try:
+        return [cell.strip() for cell in next(csv.reader([words], delimiter=";", skipinitialspace=True))]
+    except csv.Error:  # a cell is too long to be a number
+        return [line]
 
 
 def _decimal_commas(path: PathLike, line: int) -> InputError:

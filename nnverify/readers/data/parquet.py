@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, TooLargeError
-from nnverify.memory import megabytes
+from nnverify.errors import InputError
 from nnverify.readers.data.columns import column_name, from_columns, places_of, usual_labels
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.images import read_encoded
-from nnverify.readers.files import MAX_BYTES
+from nnverify.readers.files import errors_after, require_unpacked_size
 
 
 def read_parquet(content: bytes, path: Path, reading: Reading) -> Dataset:
@@ -26,14 +25,12 @@ def read_parquet(content: bytes, path: Path, reading: Reading) -> Dataset:
         file = parquet.ParquetFile(io.BytesIO(content))
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
         cells = sum(group.column(k).num_values for group in groups for k in range(group.num_columns))
-        if cells * np.dtype(np.float32).itemsize > MAX_BYTES:
-            raise TooLargeError(f"{path}: unpacked, it is past the limit of {megabytes(MAX_BYTES)}")
+        require_unpacked_size(path, cells * np.dtype(np.float32).itemsize)
         table = file.read()
         stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
         table = table.drop_columns([name for name in stored if isinstance(name, str)])
-        pictures = [
-            field.name for field in table.schema if pyarrow.types.is_struct(field.type) and "bytes" in str(field.type)
-        ]
+        structs = (field for field in table.schema if pyarrow.types.is_struct(field.type))
+        pictures = [field.name for field in structs if field.type.get_field_index("bytes") >= 0]
         encoded = {name: table[name].combine_chunks().field("bytes").to_pylist() for name in pictures}
         named = zip(table.column_names, table.columns)
         columns = [np.arange(len(table)) if name in encoded else column.to_numpy() for name, column in named]
@@ -53,15 +50,13 @@ def _with_images(
 
     In `columns`, row numbers stand for the files.
     """
-    try:
+    with errors_after(f"{name}:"):
         dropped = {k for wanted in reading.drop_columns for k in places_of(header, wanted, len(header))}
         left = [k for k in range(len(header)) if k not in dropped]
         labels = [] if reading.labels is not None else [*(reading.label_columns or usual_labels(header, left))]
         if not (labels or reading.labels is not None or reading.labels_are_optional):
             raise InputError("no column beside its images is named as the labels; choose with --label-column")
         taken = dropped.union(k for wanted in labels for k in places_of(header, wanted, len(header)))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     kept = [title for k, title in enumerate(header) if title in encoded and k not in dropped]
     if len(kept) != 1:
         raise InputError(f"{name}: it needs one column of images, not {len(kept)}; leave others out with --drop-column")

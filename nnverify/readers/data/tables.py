@@ -21,6 +21,7 @@ from nnverify.errors import InputError, quoted
 from nnverify.readers.data.columns import LIKELY_LABELS, SURE_LABELS, Roles
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.numbers import is_number, with_plain_signs
+from nnverify.readers.files import errors_after
 
 _DELIMITERS = "\t;|, "  # a later one is more likely to stand within a cell
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
@@ -121,7 +122,7 @@ def _delimiter(texts: list[str]) -> str:
 
 def read_table(text: str, name: str, reading: Reading) -> Dataset:
     """Read a CSV text, and infer its delimiter, title lines and header."""
-    try:
+    with errors_after(f"{name}:"):
         lines = _Lines.of(text)
         del text
         while len(lines.texts) > 1 and _is_title(lines.row(0), lines.row(1)):
@@ -133,13 +134,9 @@ def read_table(text: str, name: str, reading: Reading) -> Dataset:
         if not lines.texts:
             raise InputError("it has no rows of data")
         body = _Body(lines, header, reading)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     indices = reading.selection(name, len(lines.texts))
-    try:
+    with errors_after(f"{name}:"):
         return body.dataset(name, indices)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def _is_count(row: _Row) -> bool:
@@ -194,11 +191,9 @@ class _Body:
         data = Dataset(
             name=name,
             values=values,
-            labels=None,
             indices=indices,
             total=total,
             sample=sample,
-            label_sample=None,
             columns=replace(self.roles.described, lines=np.array(self.lines.numbers)),
         )
         if self.roles.labels:

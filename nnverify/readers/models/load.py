@@ -10,13 +10,12 @@ from typing import Any
 
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
-from nnverify.readers.files import PICKLE_STARTS, read_bytes
+from nnverify.readers.files import is_pickle, read_bytes, suffix_of
 from nnverify.readers.models.nnet import read_nnet
 from nnverify.readers.models.symbolic import Unsupported
 
 InputShape = Sequence[int] | Sequence[Sequence[int]]
-_PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".joblib")
-_PICKLE_STARTS = (b"PK\x03\x04", *PICKLE_STARTS)  # PyTorch wraps its pickles in a zip file
+_ZIP_START = b"PK\x03\x04"  # PyTorch wraps its pickles in a zip file
 
 
 def load(model: Any, input_shape: InputShape | None = None) -> Network:
@@ -106,15 +105,14 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
 
 
 def _read_file(content: bytes, path: Path, shape: Sequence[int] | None) -> Network:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix in _PICKLES or content.startswith(_PICKLE_STARTS):
+    if is_pickle(content, path) or content.startswith(_ZIP_START):
         raise InputError(
             "this looks like a saved PyTorch or pickle file, which is never opened because it can run code. "
             'Export it with: torch.onnx.export(model.eval(), (example_input,), "model.onnx")'
         )
     if content.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not the model; run `git lfs pull`")
-    if suffix == ".nnet":
+    if suffix_of(path) == ".nnet":
         return read_nnet(content, path)
     return _read_onnx(content, path, shape)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from nnverify.errors import InputError
 from nnverify.network.graph import Network, Port, shapes_agree
+from nnverify.readers.files import errors_after
 from nnverify.readers.models.joining import side_by_side
 from nnverify.readers.properties.declarations import DeclaredNetwork, DeclaredTensor
 from nnverify.readers.properties.vnnlib import Property
@@ -18,7 +19,7 @@ def bound_network(spec: Property, first: Network, others: Mapping[str, Network])
     `others` holds the further models, by their declared names.
     """
     declared = spec.declared.networks
-    try:
+    with errors_after(f"{spec.name},"):
         for name in others.keys() - {entry.name for entry in declared[1:] if not entry.equal_to}:
             raise InputError(f"it declares no further network {name!r} that needs a model of its own")
         if len(declared) <= 1:
@@ -27,8 +28,6 @@ def bound_network(spec: Property, first: Network, others: Mapping[str, Network])
         for entry in declared[1:]:
             models[entry.name] = _model_of(entry, models, others)
         return side_by_side({entry.name: _fitted(entry, models[entry.name]) for entry in declared})
-    except InputError as error:
-        raise InputError(f"{spec.name}, {error}") from None
 
 
 def _model_of(declared: DeclaredNetwork, models: dict[str, Network], others: Mapping[str, Network]) -> Network:

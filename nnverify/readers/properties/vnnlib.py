@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
-from nnverify.errors import InputError, TooLargeError, quoted
+from nnverify.errors import TooLargeError, quoted
 from nnverify.memory import without_collection
 from nnverify.names import PathLike
-from nnverify.readers.files import read_text
+from nnverify.readers.files import errors_after, read_text
 from nnverify.readers.properties.declarations import Declarations, Variable
 from nnverify.readers.properties.syntax import SyntaxNode, commands
 
@@ -115,7 +115,7 @@ def parse_property(text: str, name: str) -> Property:
     declared = Declarations()
     assertions, count = [], 1
     limit = max(MAX_DISJUNCTS, len(text) // _SHORTEST_DISJUNCT)
-    try:
+    with errors_after(f"{name},"):
         for command in commands(text):
             if command.head == "vnnlib-version":
                 if len(command.items) != 2 or not _VERSION.fullmatch(command.items[1].word):
@@ -130,8 +130,6 @@ def parse_property(text: str, name: str) -> Property:
                     raise TooLargeError(f"line {command.line}: the property is past the limit of {limit:,} disjuncts")
             elif command.head not in _IGNORED:
                 raise command.fault(f"expected (declare-const ...) or (assert formula), found {quoted(command.head)}")
-    except InputError as error:
-        raise type(error)(f"{name}, {error}") from None
     return Property(name, text, Junction(True, tuple(assertions)), declared)
 
 

@@ -15,6 +15,7 @@ from nnverify.proof.conic.program import Program, Solution, Status, factor_of
 from nnverify.solvers.conic.embedding import row_sizes
 
 _SEMIDEFINITE = ("CLARABEL", "SCS", "MOSEK", "SDPA", "CVXOPT", "COPT")
+_LICENSED = ("MOSEK", "COPT")
 _TIME_OPTIONS = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 _BYTES_PER_ENTRY = 160  # CVXPY and the solver each keep a few copies of the data
 _QUICK_BYTES = 2**21  # a program so small is solved before another process has started
@@ -142,10 +143,11 @@ def _run(problem: Any, name: str, deadline: Deadline) -> Status:
             warnings.simplefilter("ignore")
             problem.solve(solver=name, **options)
     except Exception as error:  # solvers raise their own types
-        if "licen" in str(error).lower():
+        # A numerical failure is CVXPY's plain SolverError. Any other error is the solver's refusal to run.
+        if name in _LICENSED and (error.__cause__ or not isinstance(error, cvxpy.SolverError)):
             raise InputError(
-                f"{name} found no valid licence. Install one (for MOSEK, as mosek/mosek.lic in your home folder), "
-                "or leave out --solver: the default needs none"
+                f"{name} cannot run ({error}). If it has no valid licence, install one (for MOSEK, as mosek/mosek.lic "
+                "in your home folder), or leave out --solver: the default needs none"
             ) from None
         return Status.INACCURATE
     # CVXPY solved the dual, so its infeasible is our unbounded.

@@ -59,7 +59,10 @@ class StepOutcome(Generic[Subject]):
 
 @dataclass(frozen=True)
 class PlanStep(Generic[Subject]):
-    """One step of a plan. It runs where it `applies`, with its `time_share` of the time that is left."""
+    """One step of a plan. It runs where it `applies`, with its `time_share` of the time that is left.
+
+    Its `name` is unique in the plan. A result credits its `method`, which several steps may share, or else the name.
+    """
 
     name: str
     run: Callable[[Subject, Deadline], StepOutcome[Subject] | None]
@@ -67,6 +70,7 @@ class PlanStep(Generic[Subject]):
     time_share: float = 1.0
     order: Order = Order.LIKELIEST_FIRST
     outlasts_deadline: bool = False  # it is quick, or has something to say, even without any time
+    method: str = ""
 
     def is_too_late(self, deadline: Deadline) -> bool:
         return deadline.passed and not self.outlasts_deadline
@@ -139,8 +143,10 @@ def _take(step: PlanStep[Subject], subject: Subject, deadline: Deadline) -> Take
     before, began = subject.highest_bound if is_logged else 0.0, time.monotonic()
     with np.errstate(all="ignore"):  # a worker process has not been told so
         outcome = step.run(subject, deadline) or StepOutcome()
-    taken = Taken(outcome.successor or subject, outcome.name or step.name, time.monotonic() - began)
+    taken = Taken(outcome.successor or subject, outcome.name or step.method or step.name, time.monotonic() - began)
     if is_logged:
         figures = taken.seconds, before, taken.subject.highest_bound, taken.subject.highest_attained
-        _log.info("%s: %s, %.2f s: about %.4g -> %.4g; attained %.4g", subject.title, taken.name, *figures)
+        _log.info(
+            "%s: %s, %.2f s: about %.4g -> %.4g; attained %.4g", subject.title, outcome.name or step.name, *figures
+        )
     return taken

@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import ablation
 import image_networks
 import in_process
 import numpy as np
@@ -11,9 +12,19 @@ import products
 import properties
 import questions
 import steep_networks
-from measuring import COSTS, ROOT, commit, kept, machine, markdown_table, replace_section, run_command, unit_seconds
+from measuring import (
+    COSTS,
+    ROOT,
+    commit,
+    compile_kernels,
+    kept,
+    machine,
+    markdown_table,
+    replace_section,
+    run_command,
+    unit_seconds,
+)
 
-import nnverify
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.readers.data.datasets import read_dataset
 
@@ -111,14 +122,23 @@ def tables(data: Path, unit: float, scratch: Path) -> str:
 
 _PAGES = {"methods": "docs/methods.md", "images": "reports/benchmarks.md"}
 _OWN_SECTIONS = (lipschitz, certify, scaling, branching, certificates, tables)
-_OTHER_SCRIPTS = (ordinary_networks, steep_networks, image_networks, properties, products, questions, in_process)
+_OTHER_SCRIPTS = (
+    ablation,
+    ordinary_networks,
+    steep_networks,
+    image_networks,
+    properties,
+    products,
+    questions,
+    in_process,
+)
 _OTHER_SECTIONS = [section for script in _OTHER_SCRIPTS for section in script.SECTIONS]
 SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *_OTHER_SECTIONS)}
 
 
 def write_section(name: str, data: Path) -> None:
     def measured() -> str:
-        nnverify.lipschitz(ROOT / "models/mnist_small.onnx", output=0, witness=False)  # compiles and loads the kernels
+        compile_kernels()
         with tempfile.TemporaryDirectory() as scratch:
             table = SECTIONS[name](data, unit := unit_seconds(), Path(scratch))
         return f"{table}\n\nAt commit {commit()}, on {machine()}; one unit was {unit:.2f} s.\n"

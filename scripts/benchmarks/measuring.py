@@ -39,6 +39,11 @@ def unit_seconds() -> float:
     return float(np.median(times))
 
 
+def compile_kernels() -> None:
+    """Compile and load the kernels, so that no measurement includes that."""
+    nnverify.lipschitz(ROOT / "models/mnist_small.onnx", output=0, witness=False)
+
+
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")

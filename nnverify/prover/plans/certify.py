@@ -1,6 +1,7 @@
 """The steps that decide one input of `certify`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from nnverify.arrays import NEAR_ZERO
@@ -52,29 +53,37 @@ def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: b
     if not isinstance(method, str):
         return [_TOO_LARGE, _on_crown("relaxation", partial(bounding.named, method, solver), order=Order.FALLING)]
     rough = [
-        PlanStep("linear", bounding.ibp, order=Order.ALL),
+        PlanStep("IBP", bounding.ibp, order=Order.ALL, method="linear"),
         _TOO_LARGE,
-        _on_crown("linear", partial(bounding.partly_linear, _is_dense), _dense_layers_may_suffice),
+        _linear("CROWN on dense layers", partial(bounding.partly_linear, _is_dense), _dense_layers_may_suffice),
     ]
-    crown = [_on_crown("linear", _all_but_last_pooling, _has_pooling), _on_crown("linear", bounding.linear)]
+    crown = [
+        _linear("CROWN before the last pooling", _all_but_last_pooling, _has_pooling),
+        _linear("CROWN", bounding.linear),
+    ]
     if method == "linear":
-        return [*rough, *crown, _on_crown("linear", _thorough_alpha_crown)]
-    quick_attack = attack_step(QUICK_ATTACK)
+        return [*rough, *crown, _linear("alpha-CROWN", _thorough_alpha_crown)]
+    quick_attack = attack_step("quick PGD", QUICK_ATTACK)
     if not affords_crown_ranges(size, Deadline()):
         cheap = [quick_attack, *rough, *crown]
     elif _attacks_first(size):
         on_ibp = partial(sdp.semidefinite, rounds=_ROUNDS_ON_IBP)
-        cheap = [*rough, quick_attack, _on_crown("range cuts", on_ibp, _ibp_may_suffice), *crown]
+        cheap = [
+            *rough,
+            quick_attack,
+            replace(_on_crown("range cuts on IBP", on_ibp, _ibp_may_suffice), method="range cuts"),
+            *crown,
+        ]
     else:
         cheap = [*rough, *crown, quick_attack]
     steps = [
         *cheap,
-        _on_crown("linear", partial(bounding.run_alpha_crown, _QUICK_SLOPES), _alpha_crown_may_suffice),
+        _linear("alpha-CROWN", partial(bounding.run_alpha_crown, _QUICK_SLOPES), _alpha_crown_may_suffice),
         _on_crown("range cuts", sdp.semidefinite),
-        attack_step(THOROUGH_ATTACK),
+        attack_step("PGD", THOROUGH_ATTACK),
         PlanStep("moment matrix", moments, affords_moments, order=Order.RISING),
         _on_crown("tighter ranges", _default_tightening),
-        _on_crown("branch and bound", bab.branch_on_near_misses),
+        replace(_on_crown("a few splits", bab.branch_on_near_misses), method="branch and bound"),
         _on_crown(
             "pair cuts",
             partial(pair_cuts, QUICK, most_work=_DEFAULT_PAIRS),
@@ -82,9 +91,14 @@ def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: b
         ),
     ]
     timed = [
-        attack_step(STRONG_ATTACK, _ATTACK_TIME),
-        PlanStep("pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts, order=Order.RISING),
-        _on_crown("tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
+        attack_step("long PGD", STRONG_ATTACK, _ATTACK_TIME),
+        PlanStep(
+            "more pair cuts", partial(pair_cuts, PATIENT), affords_pair_cuts, order=Order.RISING, method="pair cuts"
+        ),
+        replace(
+            _on_crown("all tighter ranges", lambda query, deadline: all_tighter_ranges(query, deadline, deadline)),
+            method="tighter ranges",
+        ),
         _on_crown("branch and bound", _branch),
     ]
     return [*steps, *timed] if branches else steps
@@ -109,6 +123,12 @@ def _on_crown(
 ) -> PlanStep[Query]:
     """Return a step that runs where it `pays` and CROWN's pre-activation bounds are affordable."""
     return PlanStep(name, run, lambda query, deadline: not _lacks_crown(query, deadline) and pays(query), order=order)
+
+
+def _linear(
+    name: str, run: Callable[[Query, Deadline], None], pays: Callable[[Query], bool] = lambda query: True
+) -> PlanStep[Query]:
+    return replace(_on_crown(name, run, pays), method="linear")
 
 
 def _attacks_first(size: costs.NetworkSize) -> bool:
@@ -164,13 +184,13 @@ def _alpha_crown_may_suffice(query: Query) -> bool:
     return not size.is_piecewise_linear or (is_near and (size.depth > 1 or sum(size.unstable) < _NARROW_LAYER))
 
 
-def attack_step(settings: Attack, time_share: float = 1.0) -> PlanStep[Query]:
+def attack_step(name: str, settings: Attack, time_share: float = 1.0) -> PlanStep[Query]:
     """Return a step of PGD with these settings, scaled down on a very large network."""
 
     def run(query: Query, deadline: Deadline) -> None:
         attack(query, settings.within(costs.attack_points(query.size, _ATTACK_WORK)), deadline)
 
-    return PlanStep("attack", run, time_share=time_share, order=Order.WHILE_FALSIFIED)
+    return PlanStep(name, run, time_share=time_share, order=Order.WHILE_FALSIFIED)
 
 
 def _thorough_alpha_crown(query: Query, deadline: Deadline) -> None:

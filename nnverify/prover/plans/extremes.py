@@ -229,7 +229,7 @@ class Extremes:
         trial = self.query.about(above(self.layers[-1], limits), [np.array([end])], judge)
         trial.title, (group,) = f"{self.title}, end {end}", trial.groups
         group.attained = self.attained[end] - limits[end]
-        first = PlanStep("linear", partial(bounding.run_alpha_crown, _TRIAL_SLOPES))
+        first = PlanStep("alpha-CROWN of a trial", partial(bounding.run_alpha_crown, _TRIAL_SLOPES))
         run_plan([first, *steps], trial, deadline)
         if group.proof is not None and limits[end] < self.limits[end]:
             self._keep(end, limits[end], group.proof)
@@ -259,9 +259,9 @@ def _affords_only_cuts(extremes: Extremes, deadline: Deadline) -> bool:
 
 
 PLAN: list[PlanStep[Extremes]] = [
-    PlanStep("attack", Extremes.attack, time_share=_ATTACK_TIME),
-    PlanStep("linear", Extremes.linear, outlasts_deadline=True),
-    PlanStep("linear", Extremes.run_alpha_crown),
+    PlanStep("PGD", Extremes.attack, time_share=_ATTACK_TIME),
+    PlanStep("CROWN", Extremes.linear, outlasts_deadline=True),
+    PlanStep("alpha-CROWN", Extremes.run_alpha_crown),
     PlanStep("range cuts", lambda ends, deadline: ends.cuts(False, deadline), _affords_only_cuts),
     PlanStep("pair cuts", lambda ends, deadline: ends.cuts(True, deadline), _affords_pairs),
     PlanStep(

@@ -124,8 +124,8 @@ def _pairs(
 
 
 FIRST_LOOK: list[PlanStep[Query]] = [
-    PlanStep("intervals", bounding.ibp),
-    PlanStep("attack", partial(_attack, _QUICK_ATTACK)),
+    PlanStep("IBP", bounding.ibp),
+    PlanStep("quick PGD", partial(_attack, _QUICK_ATTACK)),
 ]
 MOMENTS: PlanStep[Query] = PlanStep("moment matrix", moments, affords_moments, time_share=0.3)
 CUT_STEPS: list[PlanStep[Query]] = [
@@ -140,23 +140,23 @@ SEARCH: PlanStep[Query] = PlanStep("branch and bound", partial(_branch, True))
 def plan(method: Method | str, solver: str) -> list[PlanStep[Query]]:
     """Return the steps that follow `FIRST_LOOK`, which every case gets first."""
     attacks = [
-        PlanStep("attack", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
-        PlanStep("attack", _conjunctions, time_share=0.1),
+        PlanStep("PGD", partial(_attack, _THOROUGH_ATTACK), time_share=0.1),
+        PlanStep("Newton attack", _conjunctions, time_share=0.1),
     ]
     if method == Shor() and solver == "auto":
         return [*attacks, PlanStep("shor", partial(sdp.semidefinite, cuts=False))]
     if not isinstance(method, str):
         return [*attacks, PlanStep("relaxation", partial(bounding.named, method, solver))]
     crown = [
-        PlanStep("linear", bounding.linear, time_share=0.9),
-        PlanStep("linear", partial(bounding.run_alpha_crown, _SECOND_SLOPES)),
+        PlanStep("CROWN", bounding.linear, time_share=0.9),
+        PlanStep("alpha-CROWN", partial(bounding.run_alpha_crown, _SECOND_SLOPES)),
     ]
     ties = PlanStep("ties", exactness.settle_ties, time_share=0.3)
     cuts, search = (
         (CUT_STEPS, SEARCH) if method == "auto" else ([], PlanStep("branch and bound", partial(_branch, False)))
     )
     return [
-        PlanStep("linear", partial(bounding.run_alpha_crown, _FIRST_SLOPES)),
+        PlanStep("alpha-CROWN on IBP", partial(bounding.run_alpha_crown, _FIRST_SLOPES)),
         *crown,
         ties,
         *attacks,

@@ -35,7 +35,7 @@ class RadiusSearch:
         deadline = Deadline(self.certifier.timeout)
         record = task.earlier or Record(task.index, [Verdict(), Verdict()], radii=(0.0, math.inf))
         search = _Bracket(self.certifier, replace(task, earlier=None), record)
-        attacks, attack_time = [attack_step(THOROUGH_ATTACK)], deadline.share(_ATTACK_TIME)
+        attacks, attack_time = [attack_step("PGD", THOROUGH_ATTACK)], deadline.share(_ATTACK_TIME)
         highest = self._linear_guess(task)
         for _ in range(_MOST_DOUBLINGS):
             if search.attacked < math.inf or attack_time.passed:

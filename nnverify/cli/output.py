@@ -12,7 +12,7 @@ import click
 
 from nnverify.errors import InputError, ReportError, printable
 from nnverify.notebooks import strict
-from nnverify.questions.progress import Counted
+from nnverify.progress import Counted
 
 REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nnverify
-from nnverify.questions.progress import Counted
+from nnverify.progress import Counted
 from tests.oracles import network_of, random_weights
 
 NETWORK, POINTS = network_of(random_weights([2, 4, 2], 0)), np.eye(3, 2)

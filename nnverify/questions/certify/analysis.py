@@ -21,6 +21,7 @@ from nnverify.errors import InputError, worded
 from nnverify.network.graph import Network, as_floats
 from nnverify.network.layers import require_relus
 from nnverify.network.regions import checked_radius
+from nnverify.progress import counted
 from nnverify.proof.points import output_ranges
 from nnverify.prover.polynomial.methods import Method
 from nnverify.questions.certify.audit import audited
@@ -28,7 +29,6 @@ from nnverify.questions.certify.certifier import Certifier, Goal, Task
 from nnverify.questions.certify.largest_radius import RadiusSearch
 from nnverify.questions.certify.margins import bounded_margins, margins_pay
 from nnverify.questions.certify.result import Certification
-from nnverify.questions.progress import counted
 from nnverify.readers.data.labelled import Labelled, predicted
 from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal

@@ -17,13 +17,13 @@ from nnverify.errors import InputError, worded
 from nnverify.names import PathLike
 from nnverify.network.regions import Clip, is_euclidean, norm_name, region_around
 from nnverify.notebooks import html_table
+from nnverify.progress import counted
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import checked_radii
 from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Request
 from nnverify.questions.lipschitz.api import with_class_places
 from nnverify.questions.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
-from nnverify.questions.progress import counted
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for

@@ -8,6 +8,7 @@ from typing import Any
 from nnverify.certificates.claims.property_wording import columns_text
 from nnverify.deadlines import Deadline, Progress
 from nnverify.errors import InputError, worded
+from nnverify.prover.settings import Settings
 from nnverify.questions.calls import quiet
 from nnverify.questions.properties.deciding import Rule, require_agreement
 from nnverify.questions.properties.expressions import Condition
@@ -16,7 +17,6 @@ from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.two_runs import Agreement
 from nnverify.questions.properties.writing import Statement
-from nnverify.questions.settings import Settings
 from nnverify.readers.models.load import InputShape
 
 _MOST_PLACED = 40  # features whose columns a notice lists

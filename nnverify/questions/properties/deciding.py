@@ -17,12 +17,12 @@ from nnverify.network.layers import steep_names
 from nnverify.network.regions import Region
 from nnverify.proof.crown import NeuronBounds
 from nnverify.prover.poles import pole_notices
+from nnverify.prover.settings import Settings
 from nnverify.questions.properties.cells import Cell, Piece
 from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.sampling import best_row, inputs_at, margin_of, pieces_at, sampled
 from nnverify.questions.properties.writing import Pieces, Statement, has_outputs
-from nnverify.questions.settings import Settings
 from nnverify.questions.verify.analysis import VerifyResult, decided
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS, Property, parse_property

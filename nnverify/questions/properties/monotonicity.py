@@ -20,9 +20,10 @@ from nnverify.errors import InputError
 from nnverify.network.domain import Domain
 from nnverify.network.final import GROUPED
 from nnverify.network.graph import Network
+from nnverify.progress import counted
 from nnverify.prover.bab.derivatives import Derivatives, Wanted
+from nnverify.prover.settings import Settings
 from nnverify.prover.threads import threads
-from nnverify.questions.progress import counted
 from nnverify.questions.properties.deciding import (
     decide,
     first_pieces,
@@ -35,7 +36,6 @@ from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.sampling import Rows, best_row, inputs_at, pieces_at
 from nnverify.questions.properties.writing import Pieces, Statement
 from nnverify.questions.ranges.regions import stacked
-from nnverify.questions.settings import Settings
 from nnverify.readers.models.classes import output_number
 from nnverify.spec.quantities import Quantities
 

@@ -12,6 +12,7 @@ from nnverify.certificates.claims.properties import PropertyCertificate, Propert
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.graph import Network
+from nnverify.prover.settings import Settings
 from nnverify.questions.properties.deciding import decide, undefined_nodes, violation_within
 from nnverify.questions.properties.expressions import Condition, all_of, any_of
 from nnverify.questions.properties.formulas import exact
@@ -19,7 +20,6 @@ from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.sampling import Rows, best_row, outputs_at, pieces_at, sampled
 from nnverify.questions.properties.writing import Statement
-from nnverify.questions.settings import Settings
 from nnverify.readers.models.classes import MultiLabel, require_classifier
 from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS
 from nnverify.spec.two_runs import are_one_function

@@ -16,13 +16,13 @@ from nnverify.errors import InputError, worded
 from nnverify.names import PathLike
 from nnverify.network.graph import Network, as_floats
 from nnverify.prover.plans.extremes import TOLERANCE
+from nnverify.prover.settings import Settings
 from nnverify.prover.threads import threads
 from nnverify.questions.calls import reported
 from nnverify.questions.ranges.jacobians import JacobianRanges
 from nnverify.questions.ranges.outputs import FEWEST_BATCHED, OutputRanges
 from nnverify.questions.ranges.regions import Regions
 from nnverify.questions.ranges.result import BoundsResult, JacobianResult
-from nnverify.questions.settings import Settings
 from nnverify.readers.data.feature_names import by_name
 from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load

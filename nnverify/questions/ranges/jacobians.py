@@ -11,6 +11,7 @@ from nnverify.certificates.claims.jacobians import JacobianCertificate, Jacobian
 from nnverify.deadlines import Deadline
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
+from nnverify.progress import counted
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.jacobian import JacobianPrecision, jacobian_ends
 from nnverify.proof.refutation import apply_steps
@@ -19,10 +20,9 @@ from nnverify.prover.bab.splits import cuts_inputs
 from nnverify.prover.bab.tree import GrowingTree
 from nnverify.prover.plans.extremes import stated
 from nnverify.prover.poles import slope_notices
-from nnverify.questions.progress import counted
+from nnverify.prover.settings import Settings
 from nnverify.questions.ranges.ibp import ibp_steps
 from nnverify.questions.ranges.regions import Regions
-from nnverify.questions.settings import Settings
 from nnverify.solvers import costs
 from nnverify.spec.quantities import Quantities
 

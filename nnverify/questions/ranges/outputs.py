@@ -23,6 +23,7 @@ from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
 from nnverify.network.regions import Region
 from nnverify.network.weights.patches import Patch
+from nnverify.progress import counted
 from nnverify.proof.backward import OnPatches, pulled_back, rows_of
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.refutation import GroupProof, Refutation
@@ -31,11 +32,10 @@ from nnverify.prover.attacks import pgd
 from nnverify.prover.plans.extremes import PLAN, Extremes, allowed_gaps, end_sizes, stated, values_at
 from nnverify.prover.poles import pole_notices
 from nnverify.prover.runner import run_plan
+from nnverify.prover.settings import Settings
 from nnverify.prover.threads import each_on_threads
-from nnverify.questions.progress import counted
 from nnverify.questions.ranges.ibp import ibp_steps
 from nnverify.questions.ranges.regions import Regions
-from nnverify.questions.settings import Settings
 from nnverify.solvers.passes import Passes
 from nnverify.spec.quantities import Quantities
 

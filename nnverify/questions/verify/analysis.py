@@ -20,15 +20,15 @@ from nnverify.memory import without_collection
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus, steep_names
+from nnverify.progress import counted
 from nnverify.prover.attacks.moves import representable
 from nnverify.prover.plans.verify import FIRST_LOOK, plan
 from nnverify.prover.poles import pole_notices
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, run_on_queries
+from nnverify.prover.settings import Settings
 from nnverify.prover.steps.bounding import is_large
 from nnverify.prover.threads import each_on_threads, threads
-from nnverify.questions.progress import counted
-from nnverify.questions.settings import Settings
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.solvers import costs

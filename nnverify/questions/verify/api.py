@@ -10,8 +10,8 @@ from nnverify.errors import ReportError
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.prover.polynomial.methods import Method, named_method
+from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
-from nnverify.questions.settings import Settings
 from nnverify.questions.verify.analysis import VerifyResult, decided
 from nnverify.questions.verify.real_witnesses import with_real_witness
 from nnverify.readers.models.load import InputShape, load

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from nnverify.questions.properties.runs import Run
     from nnverify.questions.ranges.api import bounds, jacobian
     from nnverify.questions.ranges.result import BoundsResult, JacobianResult
-    from nnverify.questions.verify.analysis import VerifyResult
     from nnverify.questions.verify.api import verify
+    from nnverify.questions.verify.result import VerifyResult
     from nnverify.readers.models.load import load
 
 __version__ = "0.6.0.dev0"
@@ -49,7 +49,7 @@ __getattr__ = exporter(
         "Run": "questions.properties.runs",
         "InputError": "errors",
         "Network": "network.graph",
-        "VerifyResult": "questions.verify.analysis",
+        "VerifyResult": "questions.verify.result",
         "lipschitz": "questions.lipschitz.api",
         "load": "readers.models.load",
         "pop": "pop",

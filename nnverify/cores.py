@@ -1,10 +1,17 @@
-"""How many threads BLAS may use."""
+"""How many cores there are, and how many threads BLAS may use."""
 
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
+
+
+def core_count() -> int:
+    """Return the number of cores that this process may use, within a container's limit."""
+    import loky
+
+    return int(loky.cpu_count())
 
 
 @cache

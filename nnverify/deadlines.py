@@ -1,4 +1,4 @@
-"""Time limits and Ctrl-C, and the other settings of a run.
+"""Time limits and Ctrl-C.
 
 Steps look at a `Deadline` as they go. Some cannot, such as one factorisation, so `Deadline.held` runs the work on a
 thread of its own, and the caller stops waiting for it shortly after the limit.
@@ -22,8 +22,6 @@ _GRACE_SHARE, _GRACE_SECONDS = 0.08, 1.0
 _FIRST_RESULT_SECONDS = 0.5  # more, where giving up leaves nothing to print
 _POLL_SECONDS, _LEAST_PATIENCE = 0.05, 0.25
 Result = TypeVar("Result")
-# Gets a short text at each stage of a run.
-Progress = Callable[[str], None]
 # Set by the command line on Ctrl-C. Every deadline then counts as passed.
 interrupted = threading.Event()
 # Whether the caller waits for work that has a result to give at any moment.

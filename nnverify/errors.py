@@ -2,6 +2,7 @@
 
 import re
 from contextvars import ContextVar
+from typing import Any
 
 _LONGEST_QUOTE = 40
 _FLAGS = (
@@ -59,7 +60,7 @@ class TooLargeError(InputError):
 class ReportError(InputError):
     """The work is done, but its report cannot be written. `result` is what the call would have returned."""
 
-    def __init__(self, message: str, result: object = None) -> None:
+    def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
         self.result = result
 

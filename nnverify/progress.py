@@ -1,4 +1,9 @@
-"""Progress that says how much of the work is done."""
+"""The texts that say how far a run has come."""
+
+from collections.abc import Callable
+
+# Gets a short text at each stage of a run.
+Progress = Callable[[str], None]
 
 
 class Counted(str):

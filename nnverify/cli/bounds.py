@@ -1,16 +1,14 @@
 """`nnverify bounds` and `nnverify jacobian`."""
 
 from collections.abc import Callable
-from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import click
 
 from nnverify.cli import options, output
-from nnverify.deadlines import Deadline, Progress
-
-_MOST_PRINTED = 200  # rows
+from nnverify.deadlines import Deadline
+from nnverify.progress import Progress
 
 
 def _number_lists(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list[list[float]]:
@@ -73,7 +71,7 @@ def bounds_command(affine: bool, **given: Any) -> None:
     """
     if affine and not given["as_json"]:
         raise click.UsageError("--affine needs --json, which prints the functions")
-    _run("bounds", "Ranges", SimpleNamespace(**given), affine=affine)
+    _run("bounds", SimpleNamespace(**given), affine=affine)
 
 
 @click.command("jacobian", cls=options.Writing)
@@ -85,10 +83,10 @@ def jacobian_command(**given: Any) -> None:
     Example:
       nnverify jacobian policy.onnx --lower -1,-2 --upper 1,2
     """
-    _run("jacobian", "Derivatives", SimpleNamespace(**given))
+    _run("jacobian", SimpleNamespace(**given))
 
 
-def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
+def _run(name: str, flags: SimpleNamespace, **more: Any) -> None:
     deadline = Deadline(flags.timeout)
     from nnverify.questions.ranges import api
 
@@ -114,21 +112,7 @@ def _run(name: str, title: str, flags: SimpleNamespace, **more: Any) -> None:
             **more,
         )
 
-    output.answer(work, partial(_present, f"{title} of {network.name}", flags), flags.out)
-
-
-def _present(title: str, flags: SimpleNamespace, found: Any) -> None:
-    output.notify(found.notices)
-    if flags.as_json:
-        output.print_json({key: value for key, value in vars(found).items() if key[0] != "_"})
-    else:
-        header, rows, cut = found._table(_MOST_PRINTED)
-        regions = found._regions.outer
-        output.echo(f"{title} on {regions[0] if len(regions) == 1 else f'{len(regions):,} boxes'}")
-        output.print_table(header, rows, left=range(found.lower.ndim))
-        output.notify(f"{notice}; --json gives all" for notice in cut)
-    if flags.certificate:
-        found.save(flags.certificate)
+    output.answer(work, flags.as_json, flags.certificate, flags.out)
 
 
 def _region(flags: SimpleNamespace) -> tuple[Any, Any]:

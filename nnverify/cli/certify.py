@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
-from nnverify.deadlines import Progress
-from nnverify.decimals import at_most, rounded_down
+from nnverify.progress import Progress
 
 _METHODS = ("auto", "lipschitz", "linear")
 
@@ -70,30 +69,4 @@ def command(
         return certify(model, data, clip=clip, method=chosen, progress=progress, on_read=show, **given)
 
     with output.resumable(given["out"]):
-        output.answer(work, partial(_present, given, certificate, as_json), given["out"])
-
-
-def _present(given: dict[str, Any], certificate: str | None, as_json: bool, result: Any) -> None:
-    output.notify(result.notices)
-    document = {"norm": given["norm"], "summary": result.summary, "seconds": result.seconds, "notices": result.notices}
-    if given["eps"] == "max":
-        document |= {"certified_radii": result.certified_radii, "falsified_radii": result.falsified_radii}
-        document["mean_certified_radius"] = float(result.certified_radii.mean())
-    if as_json:
-        output.print_json(document)
-    else:
-        _print_summary(result.summary, given["norm"], is_regression=given["tolerance"] is not None)
-        if given["eps"] == "max":
-            output.echo(f"Mean certified radius: {rounded_down(document['mean_certified_radius'], 4)}")
-    if certificate:
-        result.save_certificate(certificate)
-
-
-def _print_summary(summary: list[dict[str, Any]], norm: str, is_regression: bool) -> None:
-    counts = [name for name in summary[0] if name != "eps"]
-    rows = [
-        [at_most(row["eps"]), *(row[name] for name in counts), f"{1000 * row['certified'] // row['total'] / 10}%"]
-        for row in summary
-    ]
-    names = ["off target" if is_regression and name == "misclassified" else name for name in counts]
-    output.print_table([f"l-{norm} radius", *names, "certified ratio"], rows)
+        output.answer(work, as_json, certificate, given["out"])

@@ -7,8 +7,9 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
-from nnverify.deadlines import Deadline, Progress
+from nnverify.deadlines import Deadline
 from nnverify.decimals import at_most, range_text
+from nnverify.progress import Progress
 
 _METHODS = ("auto", "product")
 
@@ -123,7 +124,7 @@ def _inputs(flags: SimpleNamespace) -> Any:
 
 
 def _bound_many(flags: SimpleNamespace, arguments: dict[str, Any]) -> None:
-    from nnverify.questions.lipschitz.local import COLUMNS, ReadInputs, local_lipschitz
+    from nnverify.questions.lipschitz.local import ReadInputs, local_lipschitz
     from nnverify.readers.data.description import described
 
     began = time.monotonic()
@@ -141,19 +142,8 @@ def _bound_many(flags: SimpleNamespace, arguments: dict[str, Any]) -> None:
             **arguments,
         )
 
-    def present(result: Any) -> None:
-        output.notify(result.notices)
-        if flags.as_json:
-            keys = ("rows", "radii", "targets", "upper", "lower", "seconds", "notices")
-            output.print_json({"norm": flags.norm, **{key: getattr(result, key) for key in keys}})
-        else:
-            output.echo(f"Lipschitz constants of {points.network.name} in the l-{flags.norm} norm, {result._place}")
-            output.print_table(COLUMNS, result._cells(), left=(0, 1))
-        if flags.certificate:
-            result.save_certificate(flags.certificate)
-
     with output.resumable(flags.out):
-        output.answer(work, present, flags.out)
+        output.answer(work, flags.as_json, flags.certificate, flags.out)
 
 
 def _bound_one(flags: SimpleNamespace, arguments: dict[str, Any], deadline: Deadline) -> None:
@@ -168,17 +158,7 @@ def _bound_one(flags: SimpleNamespace, arguments: dict[str, Any], deadline: Dead
             network, region=region, region_text=_place(flags), timeout=timeout, progress=progress, **arguments
         )
 
-    def present(result: Any) -> None:
-        output.notify(result.notices)
-        if flags.as_json:
-            output.print_json({"norm": flags.norm, "bounds": list(map(vars, result)), "notices": result.notices})
-        else:
-            output.echo(f"Lipschitz constants of {network.name} in the l-{flags.norm} norm, {_place(flags)}")
-            _print_bounds(result)
-        if flags.certificate:
-            result.save(flags.certificate)
-
-    output.answer(work, present, flags.out)
+    output.answer(work, flags.as_json, flags.certificate, flags.out)
 
 
 def _region(flags: SimpleNamespace) -> tuple[Any, Any]:
@@ -202,18 +182,3 @@ def _place(flags: SimpleNamespace) -> str:
         return f"on inputs in {range_text(*flags.clip)}" if flags.clip else "on all inputs"
     near = f"within {at_most(flags.radius[0])} of {flags.center}"
     return f"{near} in {range_text(*flags.clip)}" if flags.clip else near
-
-
-def _print_bounds(result: Any) -> None:
-    from nnverify.questions.lipschitz.result import COLUMNS
-
-    header, rows = list(COLUMNS), [bound._cells() for bound in result]
-    if any(bound.estimate is not None for bound in result):
-        header.append("estimate (not proved)")
-        for row, bound in zip(rows, result):
-            row.append("" if bound.estimate is None else f"{bound.estimate:.6g}")
-    if any(bound.slope_estimate is not None for bound in result):
-        header.append("slope (estimate)")
-        for row, bound in zip(rows, result):
-            row.append("" if bound.slope_estimate is None else f"{bound.slope_estimate:.6g}")
-    output.print_table(header, rows, left=(0, 4))

@@ -6,13 +6,16 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from nnverify.errors import InputError, ReportError, printable
 from nnverify.notebooks import strict
-from nnverify.progress import Counted
+from nnverify.progress import Counted, Progress
+
+if TYPE_CHECKING:
+    from nnverify.questions.result import Result
 
 REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
 
@@ -47,8 +50,26 @@ def print_description(name: str, lines: dict[str, str], is_result: bool = False)
     echo(f"Read {name}:{text}", err=not is_result)
 
 
-def answer(work: Callable[[Callable[[str], None]], Any], present: Callable[[Any], None], folder: str | None) -> None:
-    """Do the work with a line of progress, and present its result even if the report in `folder` cannot be written."""
+def answer(
+    work: Callable[[Progress], "Result"],
+    as_json: bool,
+    certificate: str | None,
+    folder: str | None = None,
+    keep: Callable[[Any], None] = lambda result: None,
+) -> "Result":
+    """Do the work with a line of progress, and present its result even if the report in `folder` cannot be written.
+
+    `keep` writes any further files of the result.
+    """
+
+    def present(result: "Result") -> None:
+        _print_result(result, as_json)
+        keep(result)
+        if certificate and result.why_unproved:
+            notify([f"no certificate is written, since {result.why_unproved}"])
+        elif certificate:
+            result.save_certificate(certificate)
+
     try:
         with progress() as show:
             result = work(show)
@@ -58,6 +79,21 @@ def answer(work: Callable[[Callable[[str], None]], Any], present: Callable[[Any]
     present(result)
     if folder:
         echo(f"Report: {folder.rstrip('/')}/report.html", err=True)
+    return result
+
+
+def _print_result(result: "Result", as_json: bool) -> None:
+    notify(result.notices)
+    if as_json:
+        print_json(result.to_json())
+    else:
+        if heading := result.heading():
+            echo(heading)
+        if table := result.table():
+            print_table(table.header, table.rows, table.left)
+            notify(f"{note}; --json gives all" for note in table.notes)
+        if footing := result.footing():
+            echo(footing)
 
 
 @contextmanager
@@ -87,7 +123,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: Sequ
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str], None]]:
+def progress() -> Iterator[Progress]:
     """Yield a function that shows a live line of progress on a terminal, unless the steps are logged.
 
     A `Counted` text moves the bar.
@@ -96,10 +132,11 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield lambda text: None
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+    from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
+    from rich.progress import Progress as Display
 
     columns = (BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as live:
+    with Display(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as live:
         task = live.add_task("reading", total=None)
 
         def show(text: str) -> None:

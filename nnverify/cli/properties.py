@@ -7,6 +7,7 @@ import click
 
 from nnverify.cli import options, output
 from nnverify.deadlines import Deadline
+from nnverify.progress import Progress
 
 
 def _features(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
@@ -112,21 +113,12 @@ def _run(
     deadline = Deadline(timeout)
     from nnverify.questions.properties.features import Typed
 
-    with output.progress() as progress:
-        typed = {name: Typed(text) for name, text in features.items()}
-        found = ask(model, typed, deadline, input_shape=input_shape, progress=progress, **settings)
-    is_decided = found.verdict in ("holds", "violated")
-    output.notify(found.notices)
-    if as_json:
-        output.print_json({name: value for name, value in vars(found).items() if not name.startswith("_")})
-    else:
-        output.echo(f"{found.verdict}: {'' if is_decided else 'not decided: '}{found.statement}")
-        if found.inputs:
-            output.print_table(*found._table())
-    if certificate and is_decided:
-        found.save(certificate)
-    elif certificate:
-        output.notify([f"no certificate is written, since the verdict is {found.verdict}"])
+    typed = {name: Typed(text) for name, text in features.items()}
+
+    def work(progress: Progress) -> Any:
+        return ask(model, typed, deadline, input_shape=input_shape, progress=progress, **settings)
+
+    output.answer(work, as_json, certificate)
 
 
 COMMANDS = (monotone_command, fair_command, equivalent_command)

@@ -5,15 +5,9 @@ from typing import Any
 import click
 
 from nnverify.cli import options, output
-from nnverify.deadlines import Deadline, Progress
+from nnverify.deadlines import Deadline
+from nnverify.progress import Progress
 from nnverify.storage import write_atomically
-
-_MOST_PRINTED = 20  # inputs of a counterexample
-
-
-def _competition_text(result: Any) -> str:
-    """Return the verdict and any counterexample in VNN-COMP's format."""
-    return f"{result.verdict}\n{result._assignment}"
 
 
 @click.command("verify", cls=options.Writing)
@@ -51,24 +45,8 @@ def command(
     """
     deadline = Deadline(timeout)
     from nnverify.prover.polynomial.methods import named_method
-    from nnverify.questions.verify.analysis import VerifyResult
     from nnverify.questions.verify.api import verify
-
-    def present(found: VerifyResult) -> None:
-        output.notify(found.notices)
-        if as_json:
-            output.print_json({name: value for name, value in vars(found).items() if not name.startswith("_")})
-        elif found.witness is not None and len(found.witness) > _MOST_PRINTED:
-            output.echo("sat")
-            output.notify([] if result else ["--result FILE or --json gives the counterexample"])
-        else:
-            output.echo(_competition_text(found), nl=False)
-        if result:
-            write_atomically(result, _competition_text(found))
-        if certificate and found.verdict in ("sat", "unsat"):
-            found.save(certificate)
-        elif certificate:
-            output.notify([f"no certificate is written, since the verdict is {found.verdict}"])
+    from nnverify.questions.verify.result import VerifyResult
 
     def work(progress: Progress) -> VerifyResult:
         return verify(
@@ -85,4 +63,10 @@ def command(
             out=out,
         )
 
-    output.answer(work, present, out)
+    def keep(found: VerifyResult) -> None:
+        if result:
+            write_atomically(result, found.competition_text())
+        elif found.is_too_long_to_print and not as_json:
+            output.notify(["--result FILE or --json gives the counterexample"])
+
+    output.answer(work, as_json, certificate, out, keep)

@@ -11,9 +11,9 @@ from fractions import Fraction
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.deadlines import Progress
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Region
+from nnverify.progress import Progress
 from nnverify.proof.alpha_crown import Slopes
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.max_of_rows import MaxOfRowsProof

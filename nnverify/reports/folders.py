@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from nnverify.certificates.saving import require_room_for_archive
-from nnverify.errors import InputError, ReportError
 from nnverify.names import PathLike
 from nnverify.storage import REPORT_CERTIFICATE, locked, report_files, require_no_outputs
 
@@ -32,12 +31,3 @@ def _command_of(folder: Path) -> str | None:
         return json.loads((folder / "summary.json").read_bytes())["command"]
     except (OSError, ValueError, TypeError, KeyError):
         return None
-
-
-@contextmanager
-def keeping(result: object) -> Iterator[None]:
-    """Let an error in writing a report carry the result, so that the work is not lost."""
-    try:
-        yield
-    except InputError as error:
-        raise ReportError(error.args[0], result) from None

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
-from nnverify.cores import one_thread
-from nnverify.deadlines import Progress, interrupted
+from nnverify.cores import core_count, one_thread
+from nnverify.deadlines import interrupted
+from nnverify.progress import Progress, counted
 from nnverify.runs.journal import Entry, Journal
-from nnverify.runs.workers import Workers, core_count
+from nnverify.runs.workers import Workers
 
 _Entry = TypeVar("_Entry", bound=Entry)
 
@@ -35,7 +36,8 @@ class DatasetRun(Generic[_Entry]):
         self.records.update((record.index, record) for record in new)
         self._counts.update(map(self.outcome, new) if self.outcome else ())
         counts = ", ".join(f"{count} {name}" for name, count in sorted(self._counts.items()))
-        self.progress(f"{len(self.records)}/{len(self.rows)} inputs{counts and ': '}{counts}")
+        done, total = len(self.records), len(self.rows)
+        self.progress(counted(f"{done}/{total} inputs{counts and ': '}{counts}", done, total))
 
     def resume(self) -> None:
         """Take over the journal's records, unless they need an `audit`."""

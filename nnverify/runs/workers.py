@@ -37,12 +37,6 @@ def check_jobs(jobs: int | None) -> None:
         raise InputError(f"give at least one job, not {jobs}")
 
 
-def core_count() -> int:
-    import loky
-
-    return int(loky.cpu_count())
-
-
 @dataclass(frozen=True)
 class Workers:
     """`jobs` processes, or the workers of the Dask scheduler at this address."""

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from nnverify.certificates.claims.robustness import Label, margin_constants, neg
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.regions import Clip, checked_radius, is_euclidean
+from nnverify.prover.settings import Settings
 from nnverify.questions.certify.certifier import Certifier, Task
 from nnverify.questions.certify.margins import bounded_margins
 from nnverify.readers.data.dataset import Reading
@@ -73,7 +73,7 @@ class Monitor:
             euclidean=self._euclidean,
             clip=data.clip,
             constants=margin_constants(network, margins),
-            branches=False,
+            settings=Settings(),
         )
         points = data[:]
         certified = 0
@@ -86,7 +86,7 @@ class Monitor:
                 certified += 1
             elif deadline.passed:
                 unreached += 1
-            elif replace(certifier, timeout=deadline.remaining)(task).has(CERTIFIED):
+            elif certifier.decided(task, certifier.radii, certifier.steps(), deadline).has(CERTIFIED):
                 certified += 1
         return {
             "step": self._calls,

@@ -186,15 +186,13 @@ def outcome(instance: Instance, left_out: Collection[str] = ()) -> Outcome:
 
 def ablated(plan: Plan, steps: Collection[str] | None, instance: Instance) -> dict[str | None, Outcome]:
     """Return the outcome without each step, and under None that of the whole plan."""
-    for argument in getattr(instance.loss, "args", ())[:1]:
-        if isinstance(argument, Path):
-            _network(argument)
     known = set[str]()
     if plan.extends:
         shorter = outcome(Instance(instance.name, partial(instance.loss, timeout=None)))
         if not shorter.loss:
             return {}
         known = set(shorter.steps)
+    outcome(instance)  # it loads the model, and fills the caches that the later runs find full
     whole = outcome(instance)
     chosen = (step for step in whole.steps if step not in known and (steps is None or step in steps))
     return {None: whole, **{step: outcome(instance, [step]) for step in chosen}}

@@ -97,7 +97,7 @@ def test_auto_uses_implications_and_its_certificate_needs_them(region, tmp_path)
     assert result.lower <= result.upper and result[0].method == "branch and bound"
     result.save(tmp_path / "c")
     assert nnverify.check(tmp_path / "c", network, exact=True).reason == ""
-    certificate = plain(result._certificate)
+    certificate = plain(result.certificate)
     for node in certificate["proof"]["groups"][0][0]["evidence"]["nodes"]:
         node["implications"] = []
     write_archive(tmp_path / "c", certificate)

@@ -13,7 +13,7 @@ from nnverify.prover.runner import Order, PlanStep, StepOutcome, run_on_queries,
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
 from tests.properties import write_property
 
-LINE = re.compile(r"(.+): ([a-z0-9 ]+), [\d.]+ s: about (\S+) -> (\S+); attained \S+")
+LINE = re.compile(r"(.+): ([-A-Za-z0-9 ]+), [\d.]+ s: about (\S+) -> (\S+); attained \S+")
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def test_each_radius_gets_the_cheap_steps_before_any_gets_a_dear_one(steps):
     network, point = network_of(random_weights([8, 30, 30, 3], 0)), np.zeros((1, 8))
     result = nnverify.certify(network, point, network(point).argmax(1), eps=np.geomspace(0.01, 1, 40), method="auto")
     names = [name for _, name, _, _ in steps()]
-    assert "linear" not in names[names.index("range cuts") :] and result.verdicts(0.01) == ["certified"]
+    assert "CROWN" not in names[names.index("range cuts") :] and result.verdicts(0.01) == ["certified"]
 
 
 def test_verbose_shows_the_steps_and_leaves_the_result_alone(tmp_path, cli):
@@ -111,5 +111,5 @@ def test_verbose_shows_the_steps_and_leaves_the_result_alone(tmp_path, cli):
     )
     done = cli("verify", *files, "--verbose")
     lines = [LINE.fullmatch(line) for line in done.stderr.splitlines()]
-    assert done.stdout == "unsat\n" and lines[0][2] == "intervals" and float(lines[0][4]) > 0 > float(lines[-1][4])
+    assert done.stdout == "unsat\n" and lines[0][2] == "IBP" and float(lines[0][4]) > 0 > float(lines[-1][4])
     assert cli("verify", *files).stderr == ""

@@ -104,7 +104,7 @@ def test_monotony(tmp_path, sign):
     network = network_of([(first * [sign, 1], bias), *rest])
     found = nnverify.monotone(network, SQUARE, "a")
     assert found.holds and ("never falls" in found.statement) == (sign > 0) and accepted(found, network, tmp_path)
-    assert found._certificate.KIND == "jacobian"
+    assert found.certificate.KIND == "jacobian"
     wrong = nnverify.monotone(network, SQUARE, "a", increasing=sign < 0)
     (low, high), (before, after) = wrong.counterexample["a"], (outputs[0] for outputs in wrong.outputs)
     assert low < high and sign * (after - before) > 0 and accepted(wrong, network, tmp_path)

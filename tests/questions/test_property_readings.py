@@ -200,7 +200,7 @@ def test_a_certificate_says_what_it_proves(tmp_path):
 
 def test_stored_names_must_be_the_models(tmp_path):
     model = LinearRegression().fit(pd.DataFrame({"a": [0, 1], "b": [1, 1]}), [0, 1])
-    stored = nnverify.prove(Run(model, SQUARE).output() <= 2)._certificate
+    stored = nnverify.prove(Run(model, SQUARE).output() <= 2).certificate
     ((a, b),) = stored.claim.features
     swapped = ((replace(a, name="b"), replace(b, name="a")),)
     save_certificate(replace(stored, claim=replace(stored.claim, features=swapped)), tmp_path / "c")
@@ -232,9 +232,9 @@ def test_equal_weights_of_the_categories_and_a_final_softmax_change_no_class(tmp
     assert nnverify.equivalent(logits, shares, features, tolerance=0.01).verdict == "violated"
     found = nnverify.fair(shares, features, "sex", timeout=20)
     assert found.holds and accepted(found, shares, tmp_path)
-    claim = found._certificate.claim
+    claim = found.certificate.claim
     forged = replace(claim, property=claim.property.replace("(== (+ X2[6] X2[7]) 1.0)", "(<= (+ X2[6] X2[7]) 1.0)"))
-    save_certificate(replace(found._certificate, claim=forged), tmp_path / "forged")
+    save_certificate(replace(found.certificate, claim=forged), tmp_path / "forged")
     assert "not the same function" in nnverify.check(tmp_path / "forged", shares).reason
 
 
@@ -249,7 +249,7 @@ def test_equal_weights_of_the_categories_and_a_final_softmax_change_no_class(tmp
 )
 def test_a_forged_identity_is_rejected(tmp_path, function, change, reason):
     network = nnverify.load(Apply(function), (2,))
-    stored = nnverify.fair(network, {"a": (0.5, 1), "b": (0, 1)}, "b", tolerance=0)._certificate
+    stored = nnverify.fair(network, {"a": (0.5, 1), "b": (0, 1)}, "b", tolerance=0).certificate
     assert stored.proof.is_one_function and change[0] in stored.claim.property
     forged = replace(stored, claim=replace(stored.claim, property=stored.claim.property.replace(*change)))
     save_certificate(forged, tmp_path / "c")
@@ -299,7 +299,7 @@ def test_a_slope_that_is_wrong_only_between_many_categories(tmp_path):
     """Only with two categories on at once would the second neuron be active, and the output fall."""
     network = network_of([([[1.0, *[0] * 260], [0.1, *[1] * 260]], [1, -1.5]), ([[1, -20]], [0])])
     found = nnverify.monotone(network, {"a": (0, 1), "zip": [f"z{k}" for k in range(260)]}, "a", increasing=True)
-    assert found.holds and found._certificate.KIND == "jacobian" and accepted(found, network, tmp_path)
+    assert found.holds and found.certificate.KIND == "jacobian" and accepted(found, network, tmp_path)
 
 
 def test_a_shuffled_copy_has_the_same_probabilities():

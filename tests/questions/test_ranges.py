@@ -127,7 +127,7 @@ def test_many_regions_at_once(tmp_path, timeout):
         for step in samples(Ball([0, 0], 0.2), 20):
             assert np.all(found.lower <= network(centres + step)) and np.all(network(centres + step) <= found.upper)
         np.testing.assert_allclose(network(found.argmin[:, 1])[:, 1], found.attained_lower[:, 1])
-        assert accepted(found, network, tmp_path) and "first 40 of 120" in found._repr_html_()
+        assert accepted(found, network, tmp_path) and found.table(40).notes == ["these are the first 40 of 120 rows"]
 
 
 def test_the_exact_check_and_no_time_at_all(tmp_path):

@@ -16,7 +16,7 @@ def test_no_sign_beside_a_pole(tmp_path, function):
     network = nnverify.load(Apply(function), (2,))
     found = nnverify.jacobian(network, Box([-1, -1], [1, 1]), jobs=1)
     assert np.isinf([found.lower, found.upper]).all()
-    stored = nnverify.monotone(network, {"a": (0.5, 1), "b": (-1, 1)}, "b")._certificate
-    wider = replace(stored.claim, regions=found._certificate.claim.regions)
+    stored = nnverify.monotone(network, {"a": (0.5, 1), "b": (-1, 1)}, "b").certificate
+    wider = replace(stored.claim, regions=found.certificate.claim.regions)
     save_certificate(replace(stored, claim=wider), tmp_path / "c")
     assert "only wider ranges" in nnverify.check(tmp_path / "c", network).reason

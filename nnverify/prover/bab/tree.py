@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.deadlines import Progress
+from nnverify.progress import Progress
 from nnverify.proof.alpha_crown import Slopes
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.rows import SemidefiniteEvidence

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.deadlines import Deadline, Progress
+from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_up
 from nnverify.network.layers import curved_names
+from nnverify.progress import Progress
 from nnverify.proof.lipschitz.problem import LipschitzEvidence, LipschitzProblem
 from nnverify.prover.lipschitz.gradient_search import GradientSearch
 from nnverify.solvers import costs

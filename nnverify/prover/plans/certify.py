@@ -9,9 +9,9 @@ from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.prover.attacks.pgd import Attack
-from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
 from nnverify.prover.runner import Order, PlanStep, StepOutcome
+from nnverify.prover.settings import Settings
 from nnverify.prover.steps import bab, bounding, sdp
 from nnverify.prover.steps.attack import attack
 from nnverify.prover.steps.bounding import affords_crown_ranges
@@ -44,8 +44,9 @@ _NO_CROWN = (
 )
 
 
-def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: bool) -> list[PlanStep[Query]]:
+def plan(settings: Settings, size: costs.NetworkSize) -> list[PlanStep[Query]]:
     """Return the steps for this method. A time limit only adds steps at the end, so more time loses no result."""
+    method, solver = settings.method, settings.solver
     if method == "lipschitz":
         return []
     if method == Shor() and solver == "auto":
@@ -101,7 +102,7 @@ def plan(method: Method | str, solver: str, size: costs.NetworkSize, branches: b
         ),
         _on_crown("branch and bound", _branch),
     ]
-    return [*steps, *timed] if branches else steps
+    return steps if settings.timeout is None else [*steps, *timed]
 
 
 def _lacks_crown(query: Query, deadline: Deadline) -> bool:

@@ -10,11 +10,12 @@ import numpy as np
 
 from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.claims.output_ranges import above, end_rows
-from nnverify.deadlines import Deadline, Progress
+from nnverify.deadlines import Deadline
 from nnverify.memory import fits_in_memory
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers, mixed
 from nnverify.network.regions import Region
+from nnverify.progress import Progress
 from nnverify.proof.alpha_crown import AlphaCrownEvidence, Slopes
 from nnverify.proof.refutation import GroupProof, Refutation
 from nnverify.proof.rows import CrownEvidence, RowEvidence, SemidefiniteEvidence

@@ -16,14 +16,14 @@ from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, negative_margins_at
 from nnverify.certificates.schema import holds
-from nnverify.deadlines import Deadline, Progress
-from nnverify.errors import InputError, worded
+from nnverify.deadlines import Deadline
+from nnverify.errors import InputError
 from nnverify.network.graph import Network, as_floats
 from nnverify.network.layers import require_relus
 from nnverify.network.regions import checked_radius
-from nnverify.progress import counted
+from nnverify.progress import Progress
 from nnverify.proof.points import output_ranges
-from nnverify.prover.polynomial.methods import Method
+from nnverify.prover.settings import Settings
 from nnverify.questions.certify.audit import audited
 from nnverify.questions.certify.certifier import Certifier, Goal, Task
 from nnverify.questions.certify.largest_radius import RadiusSearch
@@ -57,50 +57,41 @@ def checked_radii(eps: float | Sequence[float] | str) -> tuple[float, ...]:
 
 def certify_inputs(
     labelled: Labelled,
-    settings: RunSettings,
-    *,
-    method: Method | str,
-    workers: Workers,
+    run: RunSettings,
+    settings: Settings,
     journal: Journal[Record] | None,
-    progress: Progress,
 ) -> Certification:
     """Decide each input at each radius, and resume from the journal if there is one."""
     began = time.monotonic()
     data, network = labelled.inputs, labelled.inputs.network
-    if method == "lipschitz" and labelled.classes is None:
+    if settings.method == "lipschitz" and labelled.classes is None:
         raise InputError("the method lipschitz is for one class a row; with --tolerance or several labels, take auto")
-    if not isinstance(method, str):
+    if not isinstance(settings.method, str):
         require_relus(network.layers, "every method but auto, lipschitz and linear")
     rows = data.data.indices.tolist()
-
-    def show_rows(text: str) -> None:
-        progress(counted(text, len(results.records), len(rows)))
-
-    results = DatasetRun[Record](rows, journal, workers, show_rows, lambda record: record.verdicts[-1].verdict)
+    workers = Workers(settings.jobs, settings.scheduler)
+    results = DatasetRun[Record](rows, journal, workers, settings.report, lambda record: record.verdicts[-1].verdict)
     places = {row: k for k, row in enumerate(rows)}
     notices = [*network.notices, *data.notices]
     results.resume()
     goals = goals_of(network, data, labelled.labels, labelled.targets, labelled.tolerance)
-    row_bounds = _open_inputs(labelled, goals, settings, results)
+    row_bounds = _open_inputs(labelled, goals, run, results)
     earlier = journal.earlier if journal else {}
 
     margins, margin_notices = (
-        _margins(labelled, settings, row_bounds, results, progress) if labelled.classes else (None, [])
+        _margins(labelled, run, row_bounds, results, settings.report) if labelled.classes else (None, [])
     )
     timeout = settings.timeout
     if timeout is not None:  # the margins count against the limit
         timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(row_bounds)))
     certifier = Certifier(
         network=network.without_runtime(),
-        radii=settings.eps,
-        euclidean=settings.norm == "2",
+        radii=run.eps,
+        euclidean=run.norm == "2",
         clip=data.clip,
         features=data.features,
         constants=margin_constants(network, margins),
-        method=method,
-        solver=settings.solver,
-        timeout=timeout,
-        seed=settings.seed,
+        settings=settings.for_worker(timeout),
     )
 
     def task(k: int) -> Task:
@@ -111,24 +102,25 @@ def certify_inputs(
         (rows[k] for k in row_bounds),
         lambda stored: audited(stored, certifier, task(places[stored.index]), is_doubtful),
     )
-    new = (k for k in row_bounds if settings.eps and rows[k] not in earlier and rows[k] not in results.records)
+    new = (k for k in row_bounds if run.eps and rows[k] not in earlier and rows[k] not in results.records)
     by_constants = (certifier.by_constants(task(k)) for k in new)
-    results.add([found for found in by_constants if method == "lipschitz" or found.verdicts[-1].verdict != UNDECIDED])
+    results.add(
+        [found for found in by_constants if settings.method == "lipschitz" or found.verdicts[-1].verdict != UNDECIDED]
+    )
     records = results.finish(
-        certifier if settings.eps else RadiusSearch(certifier),
+        certifier if run.eps else RadiusSearch(certifier),
         task,
-        _useful_jobs(len(results.waiting) * (1 if settings.eps else _TRIES_PER_RADIUS), network, timeout),
+        _useful_jobs(len(results.waiting) * (1 if run.eps else _TRIES_PER_RADIUS), network, timeout),
         lambda record: _confirmed(record, network, goals[places[record.index]]),
     )
     notices += [*margin_notices, *(notice for record in records for notice in record.notices)]
     notices += chance_notices(margins, [record.proof.document for record in records if record.proof])
     notices += _accuracy_notices(records, class_count(network)) if labelled.classes else []
     return Certification(
-        notices=tuple(dict.fromkeys(map(worded, notices))),
-        seconds=time.monotonic() - began,
+        notices=tuple(notices),
         _labelled=labelled,
         _goals=goals,
-        _settings=settings,
+        _settings=run,
         _margins=margins,
         _records=records,
     )

@@ -7,10 +7,10 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nnverify.deadlines import checked_seed, checked_timeout
 from nnverify.names import PathLike
 from nnverify.network.regions import is_euclidean, norm_name
 from nnverify.prover.polynomial.methods import Method, named_method
+from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import certify_inputs, checked_radii
 from nnverify.questions.certify.discrete_features import with_real_rows
@@ -20,13 +20,10 @@ from nnverify.readers.data.inputs import Preparation, read_for
 from nnverify.readers.data.labelled import labelled
 from nnverify.readers.data.orders import with_likely_order
 from nnverify.readers.models.load import InputShape
-from nnverify.reports.folders import keeping
 from nnverify.reports.origin import Origin, current_origin
 from nnverify.runs.journal import Journal
 from nnverify.runs.record_lines import record_lines
 from nnverify.runs.records import Record, RunSettings, model_hash
-from nnverify.runs.workers import Workers, check_jobs
-from nnverify.solvers.conic.choice import check_solver
 
 BUILT_IN_METHODS = ("auto", "lipschitz", "linear")
 
@@ -48,7 +45,7 @@ class CertifyResult(Certification):
         if self._margins is not None:
             journal.keep_margins(self._margins, self._network)
         journal.add(self._records)
-        certification_report(self).write(journal.folder, self._origin, self.save_certificate)
+        self.write_report(certification_report(self), journal.folder, self._origin)
 
 
 @reported
@@ -116,43 +113,41 @@ def certify(
         on_read: called before the work starts, with a description of the data as it was read.
     """
     began = time.monotonic()
-    report = progress or (lambda text: None)
+    method = named_method(method, BUILT_IN_METHODS)
+    settings = Settings(
+        method=method, solver=solver, timeout=timeout, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress
+    )
     reading = Reading.of(labels, label_column, drop_columns, rows=rows, labels_are_optional=tolerance is not None)
     network, source = read_for(model, input_shape, inputs, reading)
-    chosen = named_method(method, BUILT_IN_METHODS)
-    check_jobs(jobs)
-    check_solver(solver)
     preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale, channels=channels)
     data = labelled(source, network, preparation, classes, tolerance)
     radii = checked_radii(eps)
     unnarrowed = data.inputs
     data = replace(data, inputs=with_real_rows(data.inputs, max(radii, default=math.inf), is_euclidean(norm)))
     data = with_likely_order(data, network, preparation, classes)
-    settings = RunSettings(
+    run = RunSettings(
         model_sha256=model_hash(network),
         data_sha256=data.inputs.sha256(data.labels, data.targets),
         eps=radii,
         norm=norm_name(is_euclidean(norm)),
         clip=data.inputs.clip,
-        method=chosen if isinstance(chosen, str) else repr(chosen),
+        method=method if isinstance(method, str) else repr(method),
         solver=solver,
-        timeout=checked_timeout(timeout),
-        seed=checked_seed(seed),
+        timeout=settings.timeout,
+        seed=settings.seed,
         options_sha256=data.inputs.options_sha256,
         tolerance=data.tolerance,
         input_shape=network.input_shape,
     )
-    given = replace(settings, clip=unnarrowed.clip, options_sha256=unnarrowed.options_sha256)
+    given = replace(run, clip=unnarrowed.clip, options_sha256=unnarrowed.options_sha256)
     if on_read is not None:
         on_read(data.description)
-    with nullcontext() if out is None else Journal(out, settings, network, record_lines(settings), given) as journal:
+    with nullcontext() if out is None else Journal(out, run, network, record_lines(run), given) as journal:
         if journal is not None:
             data = replace(data, inputs=replace(data.inputs, network=journal.format.laid_out(data.inputs.network)))
-        workers = Workers(jobs, scheduler)
-        found = certify_inputs(data, settings, method=chosen, workers=workers, journal=journal, progress=report)
-        result = CertifyResult(**vars(replace(found, seconds=time.monotonic() - began)), _origin=current_origin())
+        found = certify_inputs(data, run, settings, journal).finished(began)
+        result = CertifyResult(**vars(found), _origin=current_origin())
         if journal is not None:
-            report("writing the report")
-            with keeping(result):
-                result._write(journal)
+            settings.report("writing the report")
+            result._write(journal)
     return result

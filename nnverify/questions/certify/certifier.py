@@ -17,9 +17,9 @@ from nnverify.network.regions import Clip, Region
 from nnverify.prover.attacks.moves import representable
 from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.prover.plans.certify import plan
-from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, Taken, run_on_queries
+from nnverify.prover.settings import Settings
 from nnverify.readers.data.feature_regions import Features, region_of
 from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
 from nnverify.solvers import costs
@@ -74,12 +74,8 @@ class Certifier:
     euclidean: bool
     clip: Clip | None
     constants: Array
+    settings: Settings
     features: Features | None = None
-    method: Method | str = "auto"
-    solver: str = "auto"
-    timeout: float | None = None
-    seed: int = 0
-    branches: bool = True  # whether the rest of a timeout goes to branch and bound
     _by_label: dict[Label, tuple[list[Affine], Passes]] = field(default_factory=dict, compare=False)
     _per_thread: _PerThreadLock = field(default_factory=_PerThreadLock, compare=False)
 
@@ -100,10 +96,10 @@ class Certifier:
         return Record(task.index, verdicts)
 
     def __call__(self, task: Task) -> Record:
-        return self.decided(task, self.radii, self.steps(), Deadline(self.timeout))
+        return self.decided(task, self.radii, self.steps(), Deadline(self.settings.timeout))
 
     def steps(self) -> list[PlanStep[Query]]:
-        return plan(self.method, self.solver, self._size, self.branches and self.timeout is not None)
+        return plan(self.settings, self._size)
 
     def decided(self, task: Task, radii: tuple[float, ...], steps: list[PlanStep[Query]], deadline: Deadline) -> Record:
         """Run the steps on the radii that are undecided, and return the input's record."""
@@ -155,7 +151,7 @@ class Certifier:
             region = Discrete.of(self.network).searched(region)
         groups = list(np.arange(len(task.row_bounds))[:, None])
         judge = partial(self._judge, region, task, radius)
-        query = Query(*self._layers(task), region, groups, judge, self.seed * _SEED_STRIDE + task.index)
+        query = Query(*self._layers(task), region, groups, judge, self.settings.seed * _SEED_STRIDE + task.index)
         query.title = f"row {task.index}, radius {radius:g}"
         values = task.row_bounds if task.is_sharp else np.minimum(task.row_bounds, self._rows_at_point(task, query))
         for group, limit, value in zip(query.groups, self.limits(task, radius).tolist(), values.tolist()):

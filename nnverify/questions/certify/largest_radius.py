@@ -32,7 +32,7 @@ class RadiusSearch:
     certifier: Certifier
 
     def __call__(self, task: Task) -> Record:
-        deadline = Deadline(self.certifier.timeout)
+        deadline = Deadline(self.certifier.settings.timeout)
         record = task.earlier or Record(task.index, [Verdict(), Verdict()], radii=(0.0, math.inf))
         search = _Bracket(self.certifier, replace(task, earlier=None), record)
         attacks, attack_time = [attack_step("PGD", THOROUGH_ATTACK)], deadline.share(_ATTACK_TIME)

@@ -9,9 +9,10 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import class_count
-from nnverify.deadlines import Deadline, Progress
+from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.layers import steep_names
+from nnverify.progress import Progress
 from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.prover.lipschitz import lipsdp
 from nnverify.questions.lipschitz.analysis import LipschitzRun, Request
@@ -72,7 +73,7 @@ def bounded_margins(
     request = Request(margin=margin, after_final=False, euclidean=euclidean, witness=False)
     run = LipschitzRun(network, request, deadline, progress)
     run.work()
-    certificate = run.result()._certificate
+    certificate = run.result().certificate
     groups = tuple(replace(group, witnesses=()) for group in certificate.claim.groups)
     statement = LipschitzStatement(replace(certificate.claim, groups=groups), certificate.proof)
     return statement, [_CHEAP] if run.fallbacks else []

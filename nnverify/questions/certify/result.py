@@ -22,8 +22,8 @@ from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import checked_radius
-from nnverify.notebooks import html_table
 from nnverify.questions.certify.certifier import Goal
+from nnverify.questions.result import Result, Table
 from nnverify.readers.data.labelled import Labelled
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, VERDICTS, Record, RunSettings, Verdict
 
@@ -33,11 +33,9 @@ _MOST_SHOWN_RADII = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Certification:
+class Certification(Result):
     """The result of `certify`: a verdict for each input and radius, with proofs and counterexamples."""
 
-    notices: tuple[str, ...]
-    seconds: float
     _labelled: Labelled
     _goals: Sequence[Goal]
     _settings: RunSettings
@@ -156,6 +154,31 @@ class Certification:
         parts = (f"{row['certified']} of {row['total']} at {at_most(row['eps'])}" for row in self.summary)
         return f"{type(self).__name__}(certified: {', '.join(parts)})"
 
-    def _repr_html_(self) -> str:
-        rows = ([at_most(row["eps"]), row["total"], *(row[name] for name in VERDICTS)] for row in self.summary)
-        return html_table([f"l-{self._settings.norm} radius", "total", *VERDICTS], rows, self.notices)
+    def table(self) -> Table:
+        is_regression = self._labelled.tolerance is not None
+        names = ["off target" if is_regression and name == MISCLASSIFIED else name for name in VERDICTS]
+        rows = [
+            [
+                at_most(row["eps"]),
+                row["total"],
+                *(row[name] for name in VERDICTS),
+                f"{1000 * row[CERTIFIED] // row['total'] / 10}%",
+            ]
+            for row in self.summary
+        ]
+        return Table([f"l-{self._settings.norm} radius", "total", *names, "certified ratio"], rows)
+
+    def footing(self) -> str:
+        return "" if self._settings.eps else f"Mean certified radius: {rounded_down(self.certified_radii.mean(), 4)}"
+
+    def to_json(self) -> dict[str, Any]:
+        document: dict[str, Any] = {
+            "norm": self._settings.norm,
+            "summary": self.summary,
+            "seconds": self.seconds,
+            "notices": self.notices,
+        }
+        if not self._settings.eps:
+            document |= {"certified_radii": self.certified_radii, "falsified_radii": self.falsified_radii}
+            document["mean_certified_radius"] = float(self.certified_radii.mean())
+        return document

@@ -10,13 +10,14 @@ from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzClaim, LipschitzProof
 from nnverify.certificates.claims.stated_regions import StatedRegion
-from nnverify.cores import one_thread
-from nnverify.deadlines import Deadline, Progress
-from nnverify.errors import InputError, worded
+from nnverify.cores import core_count, one_thread
+from nnverify.deadlines import Deadline
+from nnverify.errors import InputError
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
 from nnverify.network.layers import steep_names, weight_count
 from nnverify.network.regions import Region, norm_name
+from nnverify.progress import Progress
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
 from nnverify.proof.lipschitz.problem import LipschitzProblem
@@ -33,7 +34,6 @@ from nnverify.questions.lipschitz.real_outputs import MOST_STARTS, RealSlopes, s
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
 from nnverify.questions.lipschitz.snapshot import Snapshot, stated_group
 from nnverify.questions.lipschitz.targets import Targets, chosen_groups
-from nnverify.runs.workers import core_count
 from nnverify.solvers.conic.choice import check_solver
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.pools import one_pool
@@ -221,8 +221,8 @@ class LipschitzRun:
         notices += chance_notices(proof)
         return LipschitzResult(
             tuple(bounds),
-            tuple(dict.fromkeys(map(worded, notices))),
-            LipschitzCertificate(claim, proof, network.sha256),
+            notices=tuple(dict.fromkeys(notices)),
+            certificate=LipschitzCertificate(claim, proof, network.sha256),
         )
 
     def _after_final(

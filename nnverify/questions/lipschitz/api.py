@@ -1,5 +1,6 @@
 """The public function `lipschitz`, which bounds Lipschitz constants globally or on one region."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from nnverify.certificates.claims.stated_regions import StatedRegion
-from nnverify.deadlines import Deadline, Progress, checked_seed
+from nnverify.deadlines import Deadline, checked_seed
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
-from nnverify.network.regions import Ball, Region, is_euclidean
+from nnverify.network.regions import Ball, Region, is_euclidean, norm_name
+from nnverify.progress import Progress
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.questions.calls import reported
 from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Request
@@ -20,8 +22,7 @@ from nnverify.readers.data.layouts import normalised
 from nnverify.readers.data.regions import fitted_region, region_layout
 from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load
-from nnverify.reports.folders import keeping, report_folder
-from nnverify.reports.origin import current_origin
+from nnverify.reports.folders import report_folder
 from nnverify.runs.workers import check_jobs
 
 
@@ -74,7 +75,7 @@ def lipschitz(
         jobs: threads; by default one per core.
         region_text: how the report describes the region, such as "near the first test image".
     """
-    deadline = Deadline(timeout)
+    began, deadline = time.monotonic(), Deadline(timeout)
     check_jobs(jobs)
     request = Request(
         output=output,
@@ -96,15 +97,14 @@ def lipschitz(
     with report_folder(out, "lipschitz"):
         run = deadline.awaited(lambda: LipschitzRun(network, request, deadline, progress or (lambda text: None)))
         run.work()
-        result = run.result()
+        region = request.region
+        place = region_text or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
+        title = f"Lipschitz constants of {network.name} in the l-{norm_name(request.euclidean)} norm, {place}"
+        result = replace(run.result(), title=title).finished(began)
         if out is not None:
             from nnverify.questions.lipschitz.report import lipschitz_report  # matplotlib is slow to import
 
-            region = request.region
-            place = region_text or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
-            with keeping(result):
-                report = lipschitz_report(Survey.single(network, request, result, place))
-                report.write(out, current_origin(), result.save)
+            result.write_report(lipschitz_report(Survey.single(network, request, result, place)), out)
     return result
 
 

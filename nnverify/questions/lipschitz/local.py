@@ -11,25 +11,23 @@ import numpy as np
 
 from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
 from nnverify.certificates.saving import save_certificate
-from nnverify.deadlines import Deadline, Progress, checked_seed, checked_timeout
+from nnverify.deadlines import Deadline, checked_seed, checked_timeout
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
-from nnverify.errors import InputError, worded
+from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.network.regions import Clip, is_euclidean, norm_name, region_around
-from nnverify.notebooks import html_table
-from nnverify.progress import counted
+from nnverify.progress import Progress
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import checked_radii
 from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Request
 from nnverify.questions.lipschitz.api import with_class_places
 from nnverify.questions.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
+from nnverify.questions.result import Table
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.description import described
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
 from nnverify.readers.models.load import InputShape
-from nnverify.reports.folders import keeping
-from nnverify.reports.origin import current_origin
 from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import RunSettings, model_hash
@@ -42,7 +40,6 @@ COLUMNS = ("radius", "target", "largest upper bound", "median upper bound", "med
 class LocalLipschitzResult(Survey):
     """Bounds `lower` and `upper` on the Lipschitz constant of each region, of shape (row, radius, target)."""
 
-    seconds: float
     _clip: Clip | None
 
     def save_certificate(self, path: PathLike) -> None:
@@ -54,23 +51,28 @@ class LocalLipschitzResult(Survey):
         )
         save_certificate(LocalCertificate(self._network.sha256, statements), path, self._network)
 
-    def _cells(self) -> list[list[str]]:
-        """Return the rows of the summary table, whose header is `COLUMNS`."""
+    def heading(self) -> str:
+        norm = norm_name(self._request.euclidean)
+        return f"Lipschitz constants of {self._network.name} in the l-{norm} norm, {self._place}"
+
+    def to_json(self) -> dict[str, Any]:
+        keys = ("rows", "radii", "targets", "upper", "lower", "seconds", "notices")
+        return {"norm": norm_name(self._request.euclidean), **{key: getattr(self, key) for key in keys}}
+
+    def table(self) -> Table:
         upper, lower = self.upper, self.lower
-        return [
+        rows = [
             [at_most(radius), target]
             + [rounded_up(float(of(upper[:, r, t]))) for of in (np.max, np.median)]
             + [rounded_down(float(of(lower[:, r, t]))) for of in (np.median, np.max)]
             for r, radius in enumerate(self.radii)
             for t, target in enumerate(self.targets)
         ]
+        return Table(COLUMNS, rows, left=(0, 1))
 
     def __repr__(self) -> str:
         largest = rounded_up(self.upper.max())
         return f"LocalLipschitzResult({len(self.rows)} rows, {len(self.radii)} radii, at most {largest})"
-
-    def _repr_html_(self) -> str:
-        return html_table(COLUMNS, self._cells(), self.notices)
 
 
 class ReadInputs(NamedTuple):
@@ -158,11 +160,7 @@ def local_lipschitz(
     )
     with nullcontext() if out is None else Journal(out, settings, network, SURVEY_LINES) as journal:
         network = network if journal is None else journal.format.laid_out(network)
-
-        def show_rows(text: str) -> None:
-            report(counted(text, len(run.records), len(points)))
-
-        run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, Workers(jobs, scheduler), show_rows)
+        run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, Workers(jobs, scheduler), report)
         run.resume()
         run.audit(run.rows, lambda record: record if record.holds_for(network) else None)
         if timeout is not None:
@@ -181,13 +179,11 @@ def local_lipschitz(
             _description=described(points.data, points.scale, None),
             _clip=points.clip,
             radii=radii,
-            notices=tuple(dict.fromkeys(map(worded, notices))),
-            seconds=time.monotonic() - began,
-        )
+            notices=tuple(notices),
+        ).finished(began)
         if out is not None:
             from nnverify.questions.lipschitz.report import lipschitz_report  # matplotlib is slow to import
 
             report("writing the report")
-            with keeping(result):
-                lipschitz_report(result).write(out, current_origin(), result.save_certificate)
+            result.write_report(lipschitz_report(result), out)
     return result

@@ -5,11 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nnverify.arrays import Array, Vector
-from nnverify.certificates.claims.lipschitz import LipschitzCertificate
-from nnverify.certificates.saving import save_certificate
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.names import PathLike
-from nnverify.notebooks import html_table
+from nnverify.questions.result import Result, Table
 
 COLUMNS = ("target", "upper bound", "lower bound", "ratio", "method", "seconds")
 
@@ -54,12 +51,11 @@ class LipschitzBound:
 
 
 @dataclass(frozen=True, repr=False)
-class LipschitzResult(Sequence[LipschitzBound]):
+class LipschitzResult(Result, Sequence[LipschitzBound]):
     """One bound per target. `upper`, `lower` and `witness` are those of the steepest target."""
 
     bounds: tuple[LipschitzBound, ...]
-    notices: tuple[str, ...]
-    _certificate: LipschitzCertificate = field(compare=False)
+    title: str = field(default="", compare=False)  # of which model, in which norm, and where
 
     @property
     def upper(self) -> float:
@@ -77,14 +73,6 @@ class LipschitzResult(Sequence[LipschitzBound]):
     def method(self) -> str:
         return max(self.bounds, key=lambda bound: bound.upper).method
 
-    @property
-    def seconds(self) -> float:
-        return sum(bound.seconds for bound in self.bounds)
-
-    def save(self, path: PathLike) -> None:
-        """Write a certificate of the upper and lower bounds, for `nnverify check`."""
-        save_certificate(self._certificate, path)
-
     def __len__(self) -> int:
         return len(self.bounds)
 
@@ -95,5 +83,18 @@ class LipschitzResult(Sequence[LipschitzBound]):
         opening = "LipschitzResult("
         return opening + (",\n" + " " * len(opening)).join(map(str, self.bounds)) + ")"
 
-    def _repr_html_(self) -> str:
-        return html_table(COLUMNS, (bound._cells() for bound in self.bounds), self.notices)
+    def table(self) -> Table:
+        header, rows = list(COLUMNS), [bound._cells() for bound in self.bounds]
+        for title, name in (("estimate (not proved)", "estimate"), ("slope (estimate)", "slope_estimate")):
+            values = [getattr(bound, name) for bound in self.bounds]
+            if any(value is not None for value in values):
+                header.append(title)
+                for row, value in zip(rows, values):
+                    row.append("" if value is None else f"{value:.6g}")
+        return Table(header, rows, left=(0, 4))
+
+    def heading(self) -> str:
+        return self.title
+
+    def to_json(self) -> dict[str, Any]:
+        return {"norm": self.certificate.claim.norm, "bounds": list(map(vars, self.bounds)), "notices": self.notices}

@@ -21,6 +21,7 @@ from nnverify.network.regions import Clip, region_around
 from nnverify.prover.lipschitz.attempt import CLOSED
 from nnverify.questions.lipschitz.analysis import LipschitzRun, Request
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
+from nnverify.questions.result import Result
 from nnverify.runs.journal import LineCodec
 from nnverify.runs.record_lines import as_text
 
@@ -36,7 +37,7 @@ class Finding:
     @classmethod
     def of(cls, result: LipschitzResult) -> "Finding":
         return cls(
-            result.bounds, result.notices, LipschitzStatement(result._certificate.claim, result._certificate.proof)
+            result.bounds, result.notices, LipschitzStatement(result.certificate.claim, result.certificate.proof)
         )
 
     @property
@@ -82,7 +83,7 @@ class Surveyor:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Survey:
+class Survey(Result):
     """Lipschitz bounds in arrays of shape (row, radius, target). A single region counts as one row and radius."""
 
     _network: Network
@@ -91,7 +92,6 @@ class Survey:
     _place: str  # where the bounds hold
     _description: dict[str, str]  # of the data
     radii: tuple[float, ...]
-    notices: tuple[str, ...]
 
     @classmethod
     def single(cls, network: Network, request: Request, result: LipschitzResult, place: str) -> "Survey":

@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from nnverify.certificates.claims.property_wording import columns_text
-from nnverify.deadlines import Deadline, Progress
-from nnverify.errors import InputError, worded
+from nnverify.deadlines import Deadline
+from nnverify.errors import InputError
+from nnverify.progress import Progress
 from nnverify.prover.settings import Settings
 from nnverify.questions.calls import quiet
 from nnverify.questions.properties.deciding import Rule, require_agreement
@@ -43,7 +44,10 @@ def prove(
     """
     if not isinstance(condition, Condition):
         raise InputError(f"a property is a condition on the terms of a Run, not a {type(condition).__name__}")
-    return _answered(lambda: Rule(Statement(condition._fails), Settings.checked(seed, jobs, progress)), timeout)
+    return _answered(
+        lambda: Rule(Statement(condition._fails), Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)),
+        timeout,
+    )
 
 
 @quiet
@@ -72,7 +76,9 @@ def monotone(
 
     def ask() -> Monotonicity:
         run = Run(model, features, input_shape=input_shape)
-        return Monotonicity(run, feature, output, increasing, Settings.checked(seed, jobs, progress))
+        return Monotonicity(
+            run, feature, output, increasing, Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
+        )
 
     return _answered(ask, timeout)
 
@@ -106,7 +112,9 @@ def fair(
     def ask() -> Agreement:
         first = Run(model, features, input_shape=input_shape)
         second, subject = first.changed(*names), f"inputs that differ only in {', '.join(names)}"
-        return Agreement(first, second, tolerance, subject, Settings.checked(seed, jobs, progress))
+        return Agreement(
+            first, second, tolerance, subject, Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
+        )
 
     return _answered(ask, timeout)
 
@@ -133,7 +141,9 @@ def equivalent(
         first = Run(model, features, input_shape=input_shape)
         second = first.through(other, input_shape=input_shape)
         subject = f"on each input, {first._network.name} and {second._network.name}"
-        return Agreement(first, second, tolerance, subject, Settings.checked(seed, jobs, progress))
+        return Agreement(
+            first, second, tolerance, subject, Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
+        )
 
     return _answered(ask, timeout)
 
@@ -152,8 +162,8 @@ def _answered(ask: Callable[[], Question], timeout: float | None) -> PropertyRes
         runs = question.runs
         notices = [*(notice for run in runs for notice in run._network.notices), *_column_notices(runs), *found.notices]
         columns = tuple(run._columns for run in runs)
-        found = replace(found, statement=question.statement, notices=tuple(dict.fromkeys(notices)), columns=columns)
-    return replace(found, seconds=time.monotonic() - began, notices=tuple(map(worded, found.notices)))
+        found = replace(found, statement=question.statement, notices=tuple(notices), columns=columns)
+    return found.finished(began)
 
 
 def _column_notices(runs: list[Run]) -> Iterator[str]:

@@ -23,7 +23,8 @@ from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.sampling import best_row, inputs_at, margin_of, pieces_at, sampled
 from nnverify.questions.properties.writing import Pieces, Statement, has_outputs
-from nnverify.questions.verify.analysis import VerifyResult, decided
+from nnverify.questions.verify.analysis import decided
+from nnverify.questions.verify.result import VerifyResult
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS, Property, parse_property
 from nnverify.spec.boxes import End, region_of
@@ -173,14 +174,13 @@ def _result(statement: Statement, found: VerifyResult) -> PropertyResult:
             network._require_agreement_at(found.witness[None, start : (start := start + network.input_size)])
             inputs.append({name: cell.shown(values[cell]) for name, cell in run._cells.items()})
             outputs.append(dict(zip(network.classes or range(network._real_output_size), rest)))
-    certificate = found._certificate
+    certificate = found.certificate
     return PropertyResult(
         _VERDICTS.get(found.verdict, found.verdict),
         inputs=tuple(inputs),
         outputs=tuple(outputs),
-        notices=found._search_notices,
-        _certificate=certificate
-        and replace(certificate, claim=replace(certificate.claim, features=statement.features)),
+        notices=found.search_notices,
+        certificate=certificate and replace(certificate, claim=replace(certificate.claim, features=statement.features)),
     )
 
 
@@ -194,7 +194,7 @@ def _values(statement: Statement, found: VerifyResult) -> dict[Cell, list[Fracti
     if found.witness is None:
         return values
     point = list(map(Fraction, found.witness.tolist()))
-    if found._certificate and (segment := found._certificate.proof.segment):
+    if found.certificate and (segment := found.certificate.proof.segment):
         point = list(map(_between, segment.start, segment.end))
     for run in statement.runs:
         for name, cell in run._cells.items():

@@ -73,7 +73,7 @@ class Monotonicity:
 
     def decided(self, deadline: Deadline) -> PropertyResult:
         is_guessed = self.is_increasing is None
-        with threads(self.settings.jobs):
+        with threads(self.settings.threads):
             searches = list(self._searches(self.pieces))
         if is_guessed:
             self.is_increasing = sum(_worst(search, 1) - _worst(search, -1) for search in searches) >= 0
@@ -91,7 +91,7 @@ class Monotonicity:
             return decide(statement, self.settings, deadline)
         searches.sort(key=lambda search: _worst(search, sign))
         exact = self._fully_listed()
-        with threads(self.settings.jobs):
+        with threads(self.settings.threads):
             limit = deadline.share(_DERIVATIVE_TIME)
             failed = self._by_derivatives(searches, len(searches), sign, limit.share(_HULL_TIME) if exact else limit)
             if exact and isinstance(failed, Derivatives):  # the slope may be wrong only between the categories
@@ -169,7 +169,7 @@ class Monotonicity:
         """Prove that the derivative has this sign on each of `count` boxes, or return the search that failed."""
         domains, proofs = list[Domain](), list[JacobianProof]()
         for done, search in enumerate(searches):
-            self.settings.progress(counted(f"{done}/{count} boxes have a derivative of that sign", done, count))
+            self.settings.report(counted(f"{done}/{count} boxes have a derivative of that sign", done, count))
             search.run(partial(_wanted, search, sign), deadline, np.inf)
             bounds = search.ranges.bounds
             may_jump = any(
@@ -184,7 +184,7 @@ class Monotonicity:
         signs = _signed(sign, np.zeros((1, 1)))
         claim = JacobianClaim(stacked(domains), self.quantities, self.inputs, *signs, is_of_signs=True)
         certificate = JacobianCertificate(self.runs[0]._network.sha256, claim, tuple(proofs))
-        return PropertyResult("holds", notices=tuple(chance_notices(proofs)), _certificate=certificate)
+        return PropertyResult("holds", notices=tuple(chance_notices(proofs)), certificate=certificate)
 
 
 def _is_softmax(network: Network) -> bool:

@@ -106,7 +106,7 @@ class Agreement:
         hashes = tuple((name, other.sha256) for name, other in statement.further_networks.items())
         claim = PropertyClaim(text, "unsat", hashes, statement.features)
         certificate = PropertyCertificate(network.sha256, claim, PropertyProof(is_one_function=True))
-        return PropertyResult("holds", _certificate=certificate)
+        return PropertyResult("holds", certificate=certificate)
 
     def _have_same_final_operator(self) -> bool:
         first, second = (run._network.final for run in self.runs)

@@ -10,11 +10,12 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
-from nnverify.deadlines import Deadline, Progress
+from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_up
-from nnverify.errors import InputError, worded
+from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.network.graph import Network, as_floats
+from nnverify.progress import Progress
 from nnverify.prover.plans.extremes import TOLERANCE
 from nnverify.prover.settings import Settings
 from nnverify.prover.threads import threads
@@ -26,8 +27,7 @@ from nnverify.questions.ranges.result import BoundsResult, JacobianResult
 from nnverify.readers.data.feature_names import by_name
 from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load
-from nnverify.reports.folders import keeping, report_folder
-from nnverify.reports.origin import current_origin
+from nnverify.reports.folders import report_folder
 from nnverify.spec.quantities import Quantities
 
 _Result = TypeVar("_Result", BoundsResult, JacobianResult)
@@ -72,16 +72,16 @@ def bounds(
     """
     began, deadline = time.monotonic(), Deadline(timeout)
     _check_tolerance(tolerance)
-    settings = Settings.checked(seed, jobs, progress)
+    settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
     network = deadline.awaited(lambda: load(model, input_shape))
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     with report_folder(out, "bounds"):
-        with threads(settings.jobs):
+        with threads(settings.threads):
             found = deadline.awaited(
                 lambda: OutputRanges(network, quantities, regions, tolerance, bool(affine), settings)
             )
             found.run(deadline)
-        result = _bounds_result(found, regions, time.monotonic() - began)
+        result = _bounds_result(found, regions)
         rows = 0 if regions.is_single else slice(None)
         uppers, lowers = np.split(found.misses_tolerance()[rows], 2, axis=-1)
         notices = [*_notices(network, scores), *regions.notices, *sorted(found.notices)]
@@ -89,16 +89,16 @@ def bounds(
         if found.affine is not None and deadline.passed and not np.isfinite(found.affine.offsets).all():
             notices.append("the time limit left some affine functions infinite")
         notices += _shortfall(result, uppers | lowers, tolerance, deadline)
-        return _with_report(result, notices, network, out)
+        return _with_report(result, notices, network, began, out)
 
 
-def _bounds_result(found: OutputRanges, asked: Regions, seconds: float) -> BoundsResult:
+def _bounds_result(found: OutputRanges, asked: Regions) -> BoundsResult:
     certificate, curve = found.certificate(), found.observed.curve or (lambda values: values)
     rows = 0 if asked.is_single else slice(None)
     uppers, lowers = slice(found.observed.size), slice(found.observed.size, None)
     attained, points = found.of_owners(found.attained), found.best_points()
     attained = np.where(np.isfinite(attained), attained, np.nan)
-    functions = {}
+    functions = dict[str, Any]()
     if found.affine is not None:
         slopes, offsets = found.affine.slopes.reshape(points.shape), found.affine.offsets
         functions = {
@@ -113,9 +113,8 @@ def _bounds_result(found: OutputRanges, asked: Regions, seconds: float) -> Bound
         attained_lower=curve(0.0 - attained[rows, lowers]),  # a plain minus would print a zero as -0
         attained_upper=curve(attained[rows, uppers]),
         names=found.quantities.names(found.network),
-        seconds=seconds,
-        notices=(),
-        _certificate=certificate,
+        model_name=found.network.name,
+        certificate=certificate,
         _regions=asked,
         features=asked.names,
         argmin=points[rows, lowers],
@@ -147,13 +146,13 @@ def jacobian(
     """
     began, deadline = time.monotonic(), Deadline(timeout)
     _check_tolerance(tolerance)
-    settings = Settings.checked(seed, jobs, progress)
+    settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
     network = deadline.awaited(lambda: load(model, input_shape))
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     if not regions.is_single:
         raise InputError("a Jacobian is bounded on one region at a time")
     with report_folder(out, "jacobian"):
-        with threads(settings.jobs):
+        with threads(settings.threads):
             found = deadline.awaited(lambda: JacobianRanges(network, quantities, regions, tolerance, settings))
             certificate = found.run(deadline)
         result = JacobianResult(
@@ -162,15 +161,14 @@ def jacobian(
             attained_lower=found.least.clip(found.lower, found.upper),
             attained_upper=found.most.clip(found.lower, found.upper),
             names=quantities.names(network),
-            seconds=time.monotonic() - began,
-            notices=(),
-            _certificate=certificate,
+            model_name=network.name,
+            certificate=certificate,
             _regions=regions,
             features=regions.names or tuple(f"input {k}" for k in range(network.input_size)),
         )
         notices = [*_notices(network, scores), *regions.notices, *found.notices]
         notices += _shortfall(result, found.misses_tolerance(), tolerance, deadline)
-        return _with_report(result, notices, network, out)
+        return _with_report(result, notices, network, began, out)
 
 
 def _shortfall(
@@ -191,13 +189,14 @@ def _shortfall(
     ]
 
 
-def _with_report(result: _Result, notices: list[str], network: Network, folder: PathLike | None) -> _Result:
-    result = replace(result, notices=(*chance_notices(result._certificate), *map(worded, notices)))
+def _with_report(
+    result: _Result, notices: list[str], network: Network, began: float, folder: PathLike | None
+) -> _Result:
+    result = replace(result, notices=(*chance_notices(result.certificate), *notices)).finished(began)
     if folder is not None:
         from nnverify.questions.ranges.report import ranges_report  # matplotlib is slow to import
 
-        with keeping(result):
-            ranges_report(result, network).write(folder, current_origin(), result.save)
+        result.write_report(ranges_report(result, network), folder)
     return result
 
 

@@ -78,7 +78,7 @@ class JacobianRanges:
         return ~(gaps <= stated(self._unit(self.least, self.most), 10 * _entry_sizes(self.least, self.most)))
 
     def _work(self, deadline: Deadline) -> None:
-        progress, count = self.settings.progress, len(self.regions)
+        progress, count = self.settings.report, len(self.regions)
         for k in range(count) if deadline.is_set else ():
             progress("interval bounds")
             nodes = apply_steps(NeuronBounds(self.layers, self.regions.outer[k].domain), self._plain.steps)
@@ -100,7 +100,7 @@ class JacobianRanges:
 
     def _report(self, done: int, step: str, detail: str = "") -> None:
         total, text = len(self.regions), step + detail
-        self.settings.progress(
+        self.settings.report(
             counted(f"{done}/{total} combinations of categories: {text}", done, total) if total > 1 else text
         )
 

@@ -17,13 +17,13 @@ from nnverify.certificates.claims.output_ranges import (
     linear_limits,
     ranges_of,
 )
-from nnverify.deadlines import Deadline, Progress
+from nnverify.deadlines import Deadline
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
 from nnverify.network.regions import Region
 from nnverify.network.weights.patches import Patch
-from nnverify.progress import counted
+from nnverify.progress import Progress, counted
 from nnverify.proof.backward import OnPatches, pulled_back, rows_of
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.refutation import GroupProof, Refutation
@@ -108,13 +108,13 @@ class OutputRanges:
         for done, k in enumerate(waiting):
             if deadline.passed:
                 break
-            progress = partial(self._report, done, len(waiting)) if len(waiting) > 1 else self.settings.progress
+            progress = partial(self._report, done, len(waiting)) if len(waiting) > 1 else self.settings.report
             self._bound_alone(k, progress, deadline.share(max(1 / (len(waiting) - done), _LEAST_SHARE)))
         if deadline.passed and not deadline.is_set:  # by Ctrl-C
             self._on_batches("interval bounds", self._bound_by_ibp, is_late)
 
     def _report(self, done: int, total: int, text: str) -> None:
-        self.settings.progress(counted(f"{done}/{total} regions: {text}", done, total))
+        self.settings.report(counted(f"{done}/{total} regions: {text}", done, total))
 
     def _on_batches(self, text: str, work: Callable[[slice], None], stops: Callable[[], bool]) -> None:
         def run(span: slice) -> None:

@@ -29,7 +29,7 @@ def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Re
         "notices": result.notices,
     }
     hull = result if is_jacobian or len(regions) == 1 else _hull(result)
-    header, rows, cut = hull._table(_MOST_DRAWN)
+    table = hull.table(_MOST_DRAWN)
     sides = zip(
         input_names(network, result._regions.names),
         regions.lower.min(axis=0).tolist(),
@@ -37,9 +37,9 @@ def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Re
     )
     shown = {
         "network": network,
-        "header": header,
-        "rows": rows,
-        "is_cut": bool(cut),
+        "header": table.header,
+        "rows": table.rows,
+        "is_cut": bool(table.notes),
         "count": len(regions),
         "sides": list(sides) if is_listed(network) else [],
         "hull": (float(result.lower.min()), float(result.upper.max())),
@@ -50,14 +50,14 @@ def ranges_report(result: BoundsResult | JacobianResult, network: Network) -> Re
     if is_jacobian and figures.picture_shape(network.input_shape) and not is_listed(network):
         drawn = {"intervals": _pictures(result.names, np.maximum(-result.lower, result.upper), network.input_shape)}
     else:
-        labels = [" by ".join(row[: hull.lower.ndim]) for row in rows]
+        labels = [" by ".join(row[: hull.lower.ndim]) for row in table.rows]
         drawn = {"intervals": _intervals(labels, hull, "derivative" if is_jacobian else "value")}
     names = [*result._AXES[-result.lower.ndim :], "lower", "least_found", "greatest_found", "upper"]
-    table = ([*labels, *map(float, values)] for labels, *values in zip(result._labels(), *(end.flat for end in ends)))
+    listed = ([*labels, *map(float, values)] for labels, *values in zip(result._labels(), *(end.flat for end in ends)))
     arrays = (
         {} if isinstance(result, JacobianResult) else {"witnesses": {"argmin": result.argmin, "argmax": result.argmax}}
     )
-    return Report("ranges.html.jinja", summary, shown, drawn, {"ranges": [names, *table]}, arrays)
+    return Report("ranges.html.jinja", summary, shown, drawn, {"ranges": [names, *listed]}, arrays)
 
 
 def _hull(result: Any) -> Any:

@@ -8,31 +8,28 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.saving import save_certificate
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.names import PathLike
-from nnverify.notebooks import html_table
 from nnverify.questions.ranges.regions import Regions
+from nnverify.questions.result import Result, Table
 
-_MOST_ROWS = 40
+_MOST_ROWS = 200
 
 
 @dataclass(frozen=True, repr=False)
-class _Ranges:
+class _Ranges(Result):
     lower: Array
     upper: Array
     attained_lower: Array
     attained_upper: Array
     names: tuple[str, ...]
-    seconds: float
-    notices: tuple[str, ...]
-    _certificate: Any = field(compare=False)
+    model_name: str = field(compare=False)
     _regions: Regions = field(compare=False)
     _AXES: ClassVar[tuple[str, ...]]
+    _TITLE: ClassVar[str]
 
-    def save(self, path: PathLike) -> None:
-        """Write a certificate, for `nnverify check`."""
-        save_certificate(self._certificate, path)
+    def heading(self) -> str:
+        regions = self._regions.outer
+        return f"{self._TITLE} of {self.model_name} on {regions[0] if len(regions) == 1 else f'{len(regions):,} boxes'}"
 
     def _gaps(self) -> Array:
         """Return how far the further end of each range is from the value that was found."""
@@ -41,8 +38,8 @@ class _Ranges:
     def _labels(self) -> Iterator[tuple[Any, ...]]:
         raise NotImplementedError
 
-    def _table(self, most: int | None = _MOST_ROWS) -> tuple[list[str], list[list[Any]], list[str]]:
-        """Return the header, the first rows, and a notice if there are more."""
+    def table(self, most: int | None = _MOST_ROWS) -> Table:
+        """Return the first ranges, with a note if there are more."""
         arrays = (self.lower, self.attained_lower, self.attained_upper, self.upper)
         rows = [
             [*labels, rounded_down(low), f"{least:.6g}", f"{greatest:.6g}", rounded_up(high)]
@@ -51,12 +48,8 @@ class _Ranges:
             )
         ]
         header = [*self._AXES[-self.lower.ndim :], "proved lower", "least found", "greatest found", "proved upper"]
-        is_cut = len(rows) < self.lower.size
-        return header, rows, [f"these are the first {len(rows)} of {self.lower.size:,} rows"] if is_cut else []
-
-    def _repr_html_(self) -> str:
-        header, rows, notices = self._table()
-        return html_table(header, rows, [*self.notices, *notices])
+        cut = [f"these are the first {len(rows)} of {self.lower.size:,} rows"] if len(rows) < self.lower.size else []
+        return Table(header, rows, range(self.lower.ndim), cut)
 
     def __repr__(self) -> str:
         hull = f"[{rounded_down(self.lower.min())}, {rounded_up(self.upper.max())}]"
@@ -80,6 +73,7 @@ class BoundsResult(_Ranges):
     upper_weights: Array | None = None
     upper_offsets: Array | None = None
     _AXES: ClassVar = ("region", "quantity")
+    _TITLE: ClassVar = "Ranges"
 
     def _labels(self) -> Iterator[tuple[Any, ...]]:
         return product(*map(range, self.lower.shape[:-1]), self.names)
@@ -94,6 +88,7 @@ class JacobianResult(_Ranges):
 
     features: tuple[str, ...]
     _AXES: ClassVar = ("derivative of", "by")
+    _TITLE: ClassVar = "Derivatives"
 
     @property
     def signs(self) -> Array:

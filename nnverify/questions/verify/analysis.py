@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -13,14 +12,11 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.properties import PropertyCertificate, PropertyClaim, PropertyProof, Segment
-from nnverify.certificates.saving import save_certificate
-from nnverify.deadlines import Deadline, Progress
-from nnverify.errors import NoCertificateError, worded
+from nnverify.deadlines import Deadline
 from nnverify.memory import without_collection
-from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus, steep_names
-from nnverify.progress import counted
+from nnverify.progress import Progress, counted
 from nnverify.prover.attacks.moves import representable
 from nnverify.prover.plans.verify import FIRST_LOOK, plan
 from nnverify.prover.poles import pole_notices
@@ -29,6 +25,7 @@ from nnverify.prover.runner import PlanStep, run_on_queries
 from nnverify.prover.settings import Settings
 from nnverify.prover.steps.bounding import is_large
 from nnverify.prover.threads import each_on_threads, threads
+from nnverify.questions.verify.result import VerifyResult
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.solvers import costs
@@ -53,33 +50,6 @@ _CORNERS = 3  # of an input box, at which the runtime is compared
 _NOT_PROVED = "the method has neither proved the property nor found a witness; the method auto goes on to branch"
 
 
-@dataclass(frozen=True, repr=False)
-class VerifyResult:
-    """`verdict` is "sat" (`witness` is a counterexample, with the model's real `outputs` there), "unsat" (proved: there
-    is none), "timeout" or "unknown" (the property is too close to call, or the chosen method too weak)."""
-
-    verdict: str
-    witness: Array | None
-    outputs: Array | None
-    seconds: float
-    notices: tuple[str, ...]
-    _certificate: PropertyCertificate | None = field(compare=False)
-    _assignment: str = ""  # the witness and its outputs, in the syntax of the property
-    _search_notices: tuple[str, ...] = ()  # the `notices` without those on how the models were read
-
-    def save(self, path: PathLike) -> None:
-        """Write a certificate of "sat" or "unsat", for `nnverify check`."""
-        if self._certificate is not None:
-            save_certificate(self._certificate, path)
-        elif self.verdict == "unsat":
-            raise NoCertificateError("the search tree was too large to keep")
-        else:
-            raise NoCertificateError(f"the verdict is {self.verdict}")
-
-    def __repr__(self) -> str:
-        return f"VerifyResult({self.verdict}, {self.seconds:.2f} s)"
-
-
 def decided(
     stated: Property, first: Network, others: dict[str, Network], settings: Settings, deadline: Deadline
 ) -> VerifyResult:
@@ -88,7 +58,7 @@ def decided(
     network = bound_network(stated, first, others)
     if not isinstance(method, str):
         require_relus(network.layers, "every method but auto and linear")
-    with threads(settings.jobs):
+    with threads(settings.threads):
         search = _searched(stated, network, settings, deadline)
     if search.is_refuted and search.question.cases:
         network._require_agreement_at(search.samples())
@@ -117,8 +87,15 @@ def decided(
     if witness is not None:
         outputs = network.real_outputs(witness[None])[0]
         assignment = stated.declared.assignment(witness, outputs)
-    all_notices = tuple(map(worded, [*network.notices, *notices]))
-    return VerifyResult(verdict, witness, outputs, 0.0, all_notices, certificate, assignment, tuple(notices))
+    return VerifyResult(
+        verdict,
+        witness,
+        outputs,
+        assignment,
+        tuple(notices),
+        notices=(*network.notices, *notices),
+        certificate=certificate,
+    )
 
 
 class _TooWide(Exception):
@@ -133,7 +110,7 @@ def _searched(stated: Property, network: Network, settings: Settings, deadline: 
     steps, question = plan(settings.method, settings.solver), Question(stated, network, links_inputs=True)
     if question.network is not network:
         widened = Question(stated, network, links_inputs=True, widens=True)
-        search = _Search(widened, settings.seed, deadline.share(_WIDENED_TIME), settings.progress)
+        search = _Search(widened, settings.seed, deadline.share(_WIDENED_TIME), settings.report)
         with suppress(_TooWide):
             if widened.network is network:
                 search.run(steps)
@@ -141,7 +118,7 @@ def _searched(stated: Property, network: Network, settings: Settings, deadline: 
                     return search
         if not isinstance(settings.method, str):
             require_relus(question.network_layers, "every method but auto and linear")
-    search = _Search(question, settings.seed, deadline, settings.progress)
+    search = _Search(question, settings.seed, deadline, settings.report)
     search.run(steps)
     return search
 

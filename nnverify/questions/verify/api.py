@@ -2,22 +2,22 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-from nnverify.deadlines import Deadline, Progress
+from nnverify.deadlines import Deadline
 from nnverify.errors import ReportError
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
+from nnverify.progress import Progress
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
-from nnverify.questions.verify.analysis import VerifyResult, decided
+from nnverify.questions.verify.analysis import decided
 from nnverify.questions.verify.real_witnesses import with_real_witness
+from nnverify.questions.verify.result import VerifyResult
 from nnverify.readers.models.load import InputShape, load
 from nnverify.readers.properties.vnnlib import Property, read_property
-from nnverify.reports.folders import keeping, report_folder
-from nnverify.reports.origin import current_origin
+from nnverify.reports.folders import report_folder
 
 _CUT_OFF = "the time limit passed in a step that cannot be stopped"
 
@@ -52,9 +52,9 @@ def verify(
         networks: the model of each further network, by its name in the property. One that is `equal-to` needs none.
         out: a folder for the report.
     """
-    began = time.monotonic()
-    deadline = Deadline(timeout)
-    settings = Settings.checked(seed, jobs, progress, named_method(method, ("auto", "linear")), solver)
+    began, deadline = time.monotonic(), Deadline(timeout)
+    method = named_method(method, ("auto", "linear"))
+    settings = Settings(method=method, solver=solver, timeout=timeout, seed=seed, jobs=jobs, progress=progress)
     asked = list[tuple[Network, Property]]()
 
     def decide() -> VerifyResult:
@@ -64,13 +64,11 @@ def verify(
         return with_real_witness(decided(stated, first, others, settings, deadline), stated, first, others)
 
     with report_folder(out, "verify"):
-        result = deadline.held(decide, give_up=lambda: VerifyResult("timeout", None, None, 0.0, (_CUT_OFF,), None))
-        result = replace(result, seconds=time.monotonic() - began)
+        result = deadline.held(decide, give_up=lambda: VerifyResult("timeout", notices=(_CUT_OFF,))).finished(began)
         if out is not None and asked:
             from nnverify.questions.verify.report import verify_report  # matplotlib is slow to import
 
-            with keeping(result):
-                verify_report(result, *asked[0]).write(out, current_origin(), result.save)
+            result.write_report(verify_report(result, *asked[0]), out)
         elif out is not None:
             raise ReportError("there is no report, since the time limit passed while the files were read", result)
     return result

@@ -8,7 +8,7 @@ import numpy as np
 from nnverify.certificates.claims.properties import PropertyProof
 from nnverify.network.graph import Network
 from nnverify.prover.attacks.real_rows import Discrete
-from nnverify.questions.verify.analysis import VerifyResult
+from nnverify.questions.verify.result import VerifyResult
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.spec.cases import Question
@@ -38,14 +38,14 @@ def with_real_witness(
     )
     moved = (np.where(np.isnan(row), nearest, row) for row in itertools.islice(combinations, _MOST_TRIED))
     for witness in map(np.ravel, itertools.chain([nearest], moved)):
-        if result._certificate is not None and is_witness(question, witness):
+        if result.certificate is not None and is_witness(question, witness):
             outputs = network.real_outputs(witness[None])[0]
             return replace(
                 result,
                 witness=witness,
                 outputs=outputs,
-                _certificate=replace(result._certificate, proof=PropertyProof(witness=witness)),
-                _assignment=stated.declared.assignment(witness, outputs),
+                certificate=replace(result.certificate, proof=PropertyProof(witness=witness)),
+                assignment=stated.declared.assignment(witness, outputs),
             )
     notice = _NO_REAL_ROW.format(", ".join(discrete.groups | discrete.integers))
-    return VerifyResult("unknown", None, None, result.seconds, (*result.notices, notice), None)
+    return VerifyResult("unknown", notices=(*result.notices, notice))

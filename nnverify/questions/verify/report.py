@@ -6,7 +6,7 @@ from typing import Any
 
 from nnverify.errors import worded
 from nnverify.network.graph import Network
-from nnverify.questions.verify.analysis import VerifyResult
+from nnverify.questions.verify.result import VerifyResult
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.reports import figures
 from nnverify.reports.inputs import input_names, is_listed

@@ -10,6 +10,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from measuring import ROOT, is_whole, kept, markdown_table, signature
+from sdpa_files import read_sdpa
 from studies import christoffel, lipschitz, multilevel, polya, problems, sublevel
 
 from nnverify.cores import one_thread
@@ -18,7 +19,6 @@ from nnverify.pop import Handelman, Lasserre, Polya, Shor, Sublevel
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.base import Relaxation
 from nnverify.prover.polynomial.relaxing import bound_problem
-from nnverify.readers.problems.sdpa import read_sdpa
 from nnverify.solvers.conic.interior import solve_interior
 
 SECONDS, SAMPLE_SECONDS, SAMPLE_LEVEL = 3600, 6, 4  # for each row; and the highest level in the sample

@@ -97,7 +97,7 @@ def test_from_python_too_a_stuck_step_does_not_outlast_the_limit(tmp_path, monke
     monkeypatch.setattr("nnverify.prover.lipschitz.sweeping.shor", lambda *_: released.wait())
     monkeypatch.setattr("nnverify.questions.verify.api.read_property", lambda *_: released.wait())
     assert nnverify.verify(NETWORK, tmp_path / "unread", timeout=0.1).verdict == "timeout"
-    monkeypatch.setattr("nnverify.questions.polynomial.solve.run_method", lambda *_, **__: released.wait())
+    monkeypatch.setattr("nnverify.prover.polynomial.methods._bound_in_time", lambda *_: released.wait())
     (x,) = pop.variables(1, lower=0, upper=1)
     assert 1 <= pop.solve(pop.maximize(x), timeout=0.1).bound < np.inf
     whole = nnverify.lipschitz(NETWORK, output=0, timeout=0.2)
@@ -223,14 +223,14 @@ def test_a_repeated_equality_keeps_the_feasible_point(factors):
 
 
 def test_a_later_relaxation_that_is_cut_off_does_not_lose_an_earlier_bound(monkeypatch):
-    from nnverify.prover.polynomial.methods import run_method
+    from nnverify.prover.polynomial import methods
 
-    released, turns = threading.Event(), iter([run_method])
+    released, turns = threading.Event(), iter([methods._bound_in_time])
 
     def stuck(*_, **__):
         released.wait()
 
-    monkeypatch.setattr("nnverify.questions.polynomial.solve.run_method", lambda *a, **k: next(turns, stuck)(*a, **k))
+    monkeypatch.setattr(methods, "_bound_in_time", lambda *given: next(turns, stuck)(*given))
     x = pop.variables(3, lower=-1, upper=1)
     problem = pop.minimize(x[0] * x[1] + x[1] * x[2] + x[0] * x[2])
     result = pop.solve(problem, timeout=3)

@@ -8,11 +8,11 @@ from scipy.optimize import rosen, rosen_der
 from nnverify import InputError, pop
 from nnverify.pop.formulations.combinatorial import max_cut
 from nnverify.proof.conic.program import Blocks, Status
-from nnverify.readers.problems.sdpa import read_sdpa
 from nnverify.solvers.conic.frontal import Frontal
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.conic.lbfgs import minimise
 from nnverify.solvers.conic.newton import ByImages, ByPlaces, MatrixEntries
+from scripts.benchmarks.sdpa_files import read_sdpa
 
 
 def box_problem(seed):

@@ -1,1 +1,1 @@
-"""Readers of polynomial problems and conic programs."""
+"""Readers of polynomial problems."""

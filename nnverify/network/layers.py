@@ -124,7 +124,7 @@ def curved_names(layers: Layers) -> str:
     return " and ".join(sorted({layer.activation.name for layer in layers if not layer.activation.is_piecewise_linear}))
 
 
-def steep_names(layers: Layers) -> str:
+def non_lipschitz_names(layers: Layers) -> str:
     """Name the activations whose slopes are unbounded, such as a product or a jump."""
     return " and ".join(sorted({layer.activation.name for layer in layers if layer.activation.steepest == np.inf}))
 

@@ -21,7 +21,7 @@ from nnverify.arithmetic.rounding import down, gamma, inflate, up
 from nnverify.arrays import Array, owned
 from nnverify.kernels.lanes import LANES
 from nnverify.network.domain import EVERY_NODE, Domain
-from nnverify.network.layers import Affine, Layers, Phases, steep_names, weight_count
+from nnverify.network.layers import Affine, Layers, Phases, non_lipschitz_names, weight_count
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.backward import Live, OnPatches, Patches, pulled_back, rows_of
 from nnverify.proof.compiled_crown import CompiledCrown, suits_kernel
@@ -135,7 +135,9 @@ class NeuronBounds:
             self.lower = [*self.lower, np.full(shape, -np.inf)]
             self.upper = [*self.upper, np.full(shape, np.inf)]
             self.noise = [*self.noise, earlier.noise_of(layer)]
-        elif self.domain.lower.ndim == 1 and steep_names(self.layers[:k]):  # the first ranges may have been huge
+        elif self.domain.lower.ndim == 1 and non_lipschitz_names(
+            self.layers[:k]
+        ):  # the first ranges may have been huge
             self.noise = [*self.noise[:k], np.fmin(self.noise[k], earlier.noise_of(layer)), *self.noise[k + 1 :]]
         ends = earlier.ends_for(layer)
         if selection := layer.selection:

@@ -17,7 +17,7 @@ from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, infla
 from nnverify.arrays import Array, dense, joined
 from nnverify.memory import require_memory
 from nnverify.network.domain import Domain
-from nnverify.network.layers import Affine, steep_names
+from nnverify.network.layers import Affine, non_lipschitz_names
 from nnverify.proof.alpha_crown import neuron_spans
 from nnverify.proof.backward import Carrier, pulled_back
 from nnverify.proof.crown import NeuronBounds
@@ -40,26 +40,26 @@ class JacobianPrecision:
             raise ValueError(f"it tries the slopes of more than {_MOST_TRIED} neurons")
 
 
-def jacobian_ends(nodes: NeuronBounds, inputs: Array, care: JacobianPrecision) -> tuple[Array, Array]:
+def jacobian_ends(nodes: NeuronBounds, inputs: Array, precision: JacobianPrecision) -> tuple[Array, Array]:
     """Bound the Jacobian's entries, in the shape (node, output, one of these inputs).
 
     At a kink, the derivatives on all sides count.
     """
     count, widest = len(nodes.domain.lower), max(nodes.domain.lower.shape[1], *(layer.size for layer in nodes.layers))
-    rows = nodes.layers[-1].size + sum(end.shape[1] for end in nodes.lower[::-1][: care.followed])
-    step = max(1, _ENTRIES_AT_ONCE // (widest * rows << care.tried))
+    rows = nodes.layers[-1].size + sum(end.shape[1] for end in nodes.lower[::-1][: precision.followed])
+    step = max(1, _ENTRIES_AT_ONCE // (widest * rows << precision.tried))
     lower, upper = np.zeros((2, count, nodes.layers[-1].size, len(inputs)))
     with np.errstate(all="ignore"):
         for span in (slice(start, start + step) for start in range(0, count, step)):
-            least, most = _slope_ranges(batch := nodes[span], care.tried)
+            least, most = _slope_ranges(batch := nodes[span], precision.tried)
             cases, by_node = (len(least) * least.shape[1], least.shape[2]), (*least.shape[:2], *lower.shape[1:])
             slopes = Domain(least.reshape(cases), most.reshape(cases))
             low, high = _ends_by_signs(batch, slopes, inputs)
-            for followed in {0, care.followed}:
+            for followed in {0, precision.followed}:
                 ends = _Pass(batch, slopes.lower, slopes.upper, followed, widest).ends(inputs)
                 low, high = np.fmax(low, ends[0]), np.fmin(high, ends[1])
             lower[span], upper[span] = low.reshape(by_node).min(axis=1), high.reshape(by_node).max(axis=1)
-        for layer, *ranges in zip(nodes.layers, nodes.lower, nodes.upper) if steep_names(nodes.layers) else ():
+        for layer, *ranges in zip(nodes.layers, nodes.lower, nodes.upper) if non_lipschitz_names(nodes.layers) else ():
             # The signs of the paths, or a weight of zero, would hide a value that may be undefined.
             is_undefined = ~np.isfinite(layer.activation.values(*ranges)).all(axis=(0, 2))
             lower[is_undefined], upper[is_undefined] = -np.inf, np.inf

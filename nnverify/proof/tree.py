@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from nnverify.arrays import Array, Integers, Vector
-from nnverify.network.layers import Affine, steep_names
+from nnverify.network.layers import Affine, non_lipschitz_names
 from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.refutation import unit_sign
@@ -40,7 +40,7 @@ def children(
         cut = np.clip(wanted, lower[2 * cut_here, place], upper[2 * cut_here, place])
         upper[2 * cut_here, place] = lower[2 * cut_here + 1, place] = cut
         start += lower.shape[1]
-    has_products = bool(steep_names(nodes.layers))
+    has_products = bool(non_lipschitz_names(nodes.layers))
     if tighten and by_forms:
         nodes.arithmetic.run(narrow_by_forms, nodes)
     elif tighten or has_products:

@@ -17,7 +17,7 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval, down, gamma, inflate, up
 from nnverify.arrays import Array, Matrix, dense
 from nnverify.network.domain import Domain
-from nnverify.network.layers import Affine, steep_names
+from nnverify.network.layers import Affine, non_lipschitz_names
 from nnverify.proof.crown import NeuronBounds
 
 _BLOCK_ENTRIES = 2**21  # of the dense rows that go through a layer together
@@ -175,7 +175,7 @@ def reduced(bounds: NeuronBounds, each: Map = map) -> NeuronBounds:
     """Return the network of the unstable neurons, with their bounds. Rounding goes into the biases' radii."""
     if not bounds.complete:
         raise ValueError("a layer has no ranges")
-    if names := steep_names(bounds.layers):  # rounded weights would read the halves of a product unequally
+    if names := non_lipschitz_names(bounds.layers):  # rounded weights would read the halves of a product unequally
         raise ValueError(f"a network with {names} cannot be reduced")
     domain, phases = bounds.domain, bounds.phases()
     is_free = (domain.upper > domain.lower)[None]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nnverify.network.layers import steep_names
+from nnverify.network.layers import non_lipschitz_names
 from nnverify.proof.crown import NeuronBounds
 
 
 def first_pole(bounds: NeuronBounds) -> tuple[int, int] | None:
     """Return the layer and index of the first neuron whose activation has no finite bound on its range, or None."""
-    if not steep_names(bounds.layers):
+    if not non_lipschitz_names(bounds.layers):
         return None
     for k, (layer, lower, upper) in enumerate(zip(bounds.layers, bounds.lower, bounds.upper)):
         for neuron in np.flatnonzero(~np.isfinite(layer.activation.values(lower, upper)).all(axis=0)):
@@ -26,7 +26,7 @@ def pole_notices(bounds: NeuronBounds) -> list[str]:
 
 def slope_notices(bounds: NeuronBounds) -> list[str]:
     """Return a notice of why the slopes have no bound on these ranges, if they have none."""
-    if (found := pole_notices(bounds)) or not steep_names(bounds.layers):
+    if (found := pole_notices(bounds)) or not non_lipschitz_names(bounds.layers):
         return found
     for layer, lower, upper in zip(bounds.layers, bounds.lower, bounds.upper):
         if not np.isfinite(layer.activation.slopes(lower, upper)).all():

@@ -10,7 +10,7 @@ from nnverify.arrays import Array
 from nnverify.errors import Rejected
 from nnverify.network.final import Operator, outputs_of
 from nnverify.network.graph import Network
-from nnverify.network.layers import Layers, steep_names
+from nnverify.network.layers import Layers, non_lipschitz_names
 from nnverify.network.weights.patches import Patch
 from nnverify.proof.crown import NeuronBounds
 from nnverify.readers.models.digests import function_hash
@@ -137,7 +137,7 @@ def require_one_function(assertions: Assertions, runs: Sequence[Network]) -> Non
     differing = [k for k in range(size) if (k, size + k) not in assertions.equal]
     if not are_one_function(runs[0], runs[1], differing, _one_hot_groups(assertions, size), of_classes):
         raise Rejected("its two runs are not the same function")
-    for start in (0, size) if steep_names(runs[0].layers) else ():
+    for start in (0, size) if non_lipschitz_names(runs[0].layers) else ():
         box = {(k, sign): assertions.box[start + k, sign] for k in range(size) for sign in (-1, 1)}
         bounds = NeuronBounds.of(runs[0].layers, region_of(box).outer)
         ranges: Iterable = zip(bounds.layers, bounds.lower, bounds.upper)

@@ -12,13 +12,12 @@ import numpy as np
 import torch
 
 from nnverify.arithmetic.rounding import inflate
-from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
-from nnverify.network.layers import steep_names
+from nnverify.network.layers import non_lipschitz_names
 from nnverify.network.nodes.activation import Activation
 from nnverify.network.regions import is_euclidean
-from nnverify.questions.lipschitz.analysis import LipschitzRun, Request
+from nnverify.questions.lipschitz.api import lipschitz
 from nnverify.questions.lipschitz.targets import chosen_groups
 from nnverify.readers.models.load import load
 from nnverify.spec.targets import target_rows
@@ -59,7 +58,7 @@ class LipschitzPenalty:
         if not isinstance(module, torch.nn.Module) or rank < 2 or sweeps < 1:
             raise InputError("the penalty needs a torch.nn.Module, a rank of at least 2, and at least one sweep")
         network = load(module, input_shape)._literally()  # as `gating.py` lowers it
-        if names := steep_names(network.layers):
+        if names := non_lipschitz_names(network.layers):
             raise InputError(
                 f"{network.name} has {names}, whose slope has no bound over all inputs, so it has no penalty"
             )
@@ -67,9 +66,7 @@ class LipschitzPenalty:
         self._shape = network.input_shape
         self._sweeps = sweeps
         self._euclidean = is_euclidean(norm)
-        self._request = Request(
-            output=output, margin=margin, euclidean=self._euclidean, after_final=False, witness=False
-        )
+        self._asked: dict[str, Any] = {"output": output, "margin": margin, "norm": norm}
         self._targets = chosen_groups(network.name, network.output_size, output, margin, joint=False)[0].targets
         self._mixing = torch.tensor(target_rows(self._targets, network.output_size).toarray())
         # The first holds the input directions, the others each gate's derivative: (target, rank, entry), as unit rows.
@@ -173,10 +170,9 @@ class LipschitzPenalty:
 
     def bound(self, timeout: float | None = None) -> float:
         """Prove what a call estimates, for the current weights: return the mean of the targets' upper bounds."""
-        deadline = Deadline(timeout)
-        run = LipschitzRun(load(self._module, self._shape), self._request, deadline, lambda text: None)
-        run.work()
-        result = run.result()
+        result = lipschitz(
+            self._module, input_shape=self._shape, after_final=False, witness=False, timeout=timeout, **self._asked
+        )
         return float(inflate(np.mean([bound.upper for bound in result]), len(result)))
 
     def state_dict(self) -> dict[str, Any]:

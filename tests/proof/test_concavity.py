@@ -17,6 +17,7 @@ from nnverify.certificates.chance import BY_CHANCE
 from nnverify.kernels.grouped import GroupedProduct
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine
+from nnverify.network.norms import Norms
 from nnverify.network.weights.deferred import Product
 from nnverify.proof.concavity import circuit, lanczos
 from nnverify.proof.concavity.circuit import Circuit, Pass
@@ -204,7 +205,7 @@ def test_a_weight_whose_parts_underflow_together_is_still_read():
     tiny = Product(scalar(1e-110), Product(scalar(1e-110), scalar(1e-110)))
     layers = [Affine({k: weight}, Interval(np.zeros(1))) for k, weight in enumerate([*[scalar(1e60)] * 6, tiny])]
     evidence = LipSdpLanczosEvidence(None, (np.ones(1),) * 6, 1e-3)
-    assert LipschitzProblem(layers, 1, True, True).proved(evidence) >= 1e30
+    assert LipschitzProblem(layers, 1, Norms("2", "2")).proved(evidence) >= 1e30
 
 
 def test_a_coefficient_that_underflows_against_a_huge_range_gives_no_false_bound():

@@ -14,6 +14,7 @@ from nnverify import Box, pop
 from nnverify.arithmetic import frontal
 from nnverify.arithmetic.rounding import Interval
 from nnverify.deadlines import Deadline
+from nnverify.network.norms import Norms
 from nnverify.network.weights.convolution import Convolution, Geometry
 from nnverify.network.weights.window import Window
 from nnverify.proof.concavity.lanczos import Trial
@@ -49,7 +50,7 @@ class Images(nn.Module):
 def steepness_of(activation, euclidean, radius):
     network = nnverify.load(Images(activation), SHAPE)
     bounds = radius and NeuronBounds.of(network.layers, Box.around(np.full(network.input_size, 0.3), radius).outer)
-    return LipschitzProblem(network.layers, network.input_size, euclidean, euclidean, bounds)
+    return LipschitzProblem(network.layers, network.input_size, Norms("2", "2") if euclidean else Norms("inf"), bounds)
 
 
 @pytest.mark.filterwarnings("ignore:Using padding")
@@ -127,7 +128,7 @@ def test_large_networks_get_the_bounds_that_scale(norm, limit, monkeypatch, tmp_
 def tied_steepness(weights, euclidean, radius):
     layers, inputs = network_of(weights).layers, weights[0][0].shape[1]
     bounds = NeuronBounds.of(layers, Box.around(np.zeros(inputs), radius).outer)
-    problem = LipschitzProblem(layers, inputs, euclidean, False, bounds)
+    problem = LipschitzProblem(layers, inputs, Norms("2" if euclidean else "inf"), bounds)
     with np.errstate(all="ignore"):
         sweeps = TiedSweeps(Passes(layers, inputs), problem.sectors, bounds, euclidean=euclidean, seed=0)
         sweeps.run(400, Deadline())

@@ -10,6 +10,7 @@ from nnverify.arithmetic.floats import FLOATS
 from nnverify.deadlines import Deadline
 from nnverify.errors import TooLargeError
 from nnverify.legacy.shor import relu_bound
+from nnverify.network.norms import Norms
 from nnverify.pop import Heuristic, Polya, Shor
 from nnverify.pop.formulations.lipschitz import gradient_problem
 from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds
@@ -37,7 +38,7 @@ def both_ways(prove):
 @pytest.mark.parametrize("seed", range(3))
 def test_gate_multipliers(norm, seed):
     weights = random_weights([3, 4, 3, 1], seed)
-    claim, exact = LipschitzProblem(network_of(weights).layers, 3, norm == 2, False), exact_lipschitz(weights, norm)
+    claim, exact = LipschitzProblem(network_of(weights).layers, 3, Norms(str(norm))), exact_lipschitz(weights, norm)
     sweeps = new_sweeps(claim, Passes(claim.layers, 3), 0)
     sweeps.run(100, Deadline())
     evidence, random = lipsdp_evidence(sweeps, 0), np.random.default_rng(seed)
@@ -53,7 +54,7 @@ def test_conic_multipliers(relaxation):
     layers, exact = network_of(weights).layers, exact_lipschitz(weights, "inf", ([-0.8] * 3, [0.8] * 3))
     program = relaxation.relax(
         gradient_problem(
-            LipschitzProblem(layers, 3, False, False, NeuronBounds.of(layers, box.outer)),
+            LipschitzProblem(layers, 3, Norms("inf"), NeuronBounds.of(layers, box.outer)),
         )
     ).program
     solution = solve_interior(program)

@@ -10,6 +10,7 @@ import nnverify
 from nnverify import Ball, Box
 from nnverify.certificates.saving import plain, write_archive
 from nnverify.deadlines import Deadline
+from nnverify.network.norms import Norms
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.norm_products import NormProductEvidence
 from nnverify.proof.lipschitz.problem import LipschitzProblem
@@ -28,7 +29,7 @@ def searched(seed):
     """A network small enough to enumerate, its steepness on the box, and a search with implications."""
     weights, region = random_weights([3, 4, 5, 1], seed), Box(*BOX)
     network = network_of(weights)
-    claim = LipschitzProblem(network.layers, 3, False, False, NeuronBounds.of(network.layers, region.outer))
+    claim = LipschitzProblem(network.layers, 3, Norms("inf"), NeuronBounds.of(network.layers, region.outer))
     search = GradientSearch(network, np.eye(1), region, euclidean=False, joint=False, seed=0)
     attempt = Attempt(claim, search, searches=True, seed=0, threads=1, progress=bool)
     attempt.start("product", NormProductEvidence())

@@ -52,7 +52,7 @@ class JacobianProof:
 
     steps: tuple[RangeStep, ...]
     tree: Tree
-    care: JacobianPrecision
+    care: JacobianPrecision  # the stored key of the precision
 
 
 @dataclass(frozen=True)

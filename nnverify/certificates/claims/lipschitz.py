@@ -12,6 +12,7 @@ from nnverify.certificates.claims.stated_regions import StatedRegion
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import Rejected
 from nnverify.network.graph import Network
+from nnverify.network.norms import Norms
 from nnverify.network.regions import Norm
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.problem import LipschitzEvidence, LipschitzProblem
@@ -95,7 +96,8 @@ class _Checker:
         group.require_outputs(network.output_size)
         layers = network.observed(target_rows(group.targets, network.output_size))
         is_joint = group.joint and euclidean  # in the l-inf norm, a vector's constant is the largest of its entries'
-        problem = LipschitzProblem(layers, network.input_size, euclidean, is_joint, ranges, pinned, (), self.arithmetic)
+        norms = Norms(self.claim.norm, "2" if is_joint else None)
+        problem = LipschitzProblem(layers, network.input_size, norms, ranges, pinned, (), self.arithmetic)
         bounds = np.full(problem.targets, np.inf)
         for piece in pieces:
             bounds[np.array(piece.targets, int)] = problem.only(piece.targets).proved(piece.evidence)

@@ -13,6 +13,7 @@ from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arithmetic.rounding import or_infinity
 from nnverify.arrays import Array
 from nnverify.network.layers import Layers, Phases
+from nnverify.network.norms import Norms
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.sectors import Sectors
 
@@ -37,12 +38,19 @@ class LipschitzProblem:
 
     layers: Layers
     inputs: int
-    euclidean: bool
-    joint: bool
+    norms: Norms
     bounds: NeuronBounds | None = None
     pinned: bool = True
     fixed: tuple[tuple[int, int], ...] = ()
     arithmetic: Arithmetic = FLOATS
+
+    @property
+    def euclidean(self) -> bool:
+        return self.norms.input == "2"
+
+    @property
+    def joint(self) -> bool:
+        return self.norms.output is not None
 
     @property
     def targets(self) -> int:

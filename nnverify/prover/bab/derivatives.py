@@ -71,7 +71,7 @@ class Derivatives:
         self.layers, self.region, self.inputs = layers, region, inputs
         self.passes = Passes(layers, region.size)
         self.ranges = Ranges(NeuronBounds(layers, region.outer), self.passes)
-        self.care = JacobianPrecision()
+        self.precision = JacobianPrecision()
         self.tree = GrowingTree(tighten=True)
         shape = (layers[-1].size, len(inputs))
         self.least, self.most = np.full(shape, np.inf), np.full(shape, -np.inf)
@@ -90,7 +90,7 @@ class Derivatives:
         """Branch until the bounds are as `wanted`, or time or nodes run out. Stop early if `wanted` returns None."""
         self._wanted = wanted
         self.ranges.by_crown_from(0, deadline)
-        self.care = self._affordable_precision(deadline)
+        self.precision = self._affordable_precision(deadline)
         root = self._bounded(np.zeros(1, int), self.ranges.bounds[None])
         self.root, frontier = (root.lower[0], root.upper[0], self.proof()), BestFirst([root])
         branch_and_bound(self, frontier, deadline, min(most_nodes, _MOST_ENTRIES / self._entries))
@@ -98,7 +98,7 @@ class Derivatives:
             self._close(batch)
 
     def proof(self) -> JacobianProof:
-        return JacobianProof(tuple(self.ranges.steps), self.tree.cuts(), self.care)
+        return JacobianProof(tuple(self.ranges.steps), self.tree.cuts(), self.precision)
 
     def _affordable_precision(self, deadline: Deadline) -> JacobianPrecision:
         """Return the most precise settings of the Jacobian's backward pass that are affordable."""
@@ -146,7 +146,7 @@ class Derivatives:
         return [[replace(found[part], bound=float(excess[part[0]])) for part in parts]]
 
     def _bounded(self, numbers: Array, nodes: NeuronBounds) -> _Batch:
-        return _Batch(numbers, nodes, *jacobian_ends(nodes, self.inputs, self.care))
+        return _Batch(numbers, nodes, *jacobian_ends(nodes, self.inputs, self.precision))
 
     def _close(self, batch: _Batch) -> None:
         self.lower = np.minimum(self.lower, batch.lower.min(axis=0, initial=np.inf))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from nnverify.deadlines import Deadline
-from nnverify.network.layers import steep_names
+from nnverify.network.layers import non_lipschitz_names
 from nnverify.pop.relaxations.shor import Shor
 from nnverify.proof.pairing import Pairing
 from nnverify.proof.zonotope import Reduction, reduced
@@ -67,7 +67,7 @@ def _shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
     size = query.size
     count = sum(size.unstable)
     is_smaller = count * (size.inputs + count / 2) < size.weights
-    return is_large(size) and is_smaller and not steep_names(query.layers)
+    return is_large(size) and is_smaller and not non_lipschitz_names(query.layers)
 
 
 def tries_cuts(query: Query, deadline: Deadline) -> bool:

@@ -11,11 +11,14 @@ from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import class_count
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
-from nnverify.network.layers import steep_names
+from nnverify.network.layers import non_lipschitz_names
+from nnverify.network.norms import Norms
+from nnverify.network.regions import norm_name
 from nnverify.progress import Progress
 from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.prover.lipschitz import lipsdp
-from nnverify.questions.lipschitz.analysis import LipschitzRun, Request
+from nnverify.prover.settings import Settings
+from nnverify.questions.lipschitz.analysis import LipschitzRun, Question
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.pools import one_pool
@@ -43,11 +46,11 @@ def margins_pay(
     `least_margins` has the label's least margin at each open input. A few sweeps estimate the constants of a few
     margins from below. That shows how many inputs they could decide.
     """
-    if class_count(network) > _MOST_CLASSES or not len(least_margins) or steep_names(network.layers):
+    if class_count(network) > _MOST_CLASSES or not len(least_margins) or non_lipschitz_names(network.layers):
         return False
     pairs: list[Target] = list(itertools.combinations(range(network.output_size), 2)) or [(0,)]
     layers = network.observed(target_rows(pairs[:_SAMPLED_MARGINS], network.output_size))
-    sample = LipschitzProblem(layers, network.input_size, euclidean, joint=False)
+    sample = LipschitzProblem(layers, network.input_size, Norms(norm_name(euclidean)))
     size = costs.NetworkSize.of(layers[:-1], network.input_size)
     work = lipsdp.total_work(sample, len(pairs), deadline)
     if work > costs.budget(deadline, np.inf) or not _may_pay(work, len(least_margins), size):
@@ -70,8 +73,8 @@ def bounded_margins(
     if network.output_size > _MOST_CLASSES:
         pairs = itertools.product(set(labels.tolist()), range(network.output_size))
         margin = sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
-    request = Request(margin=margin, after_final=False, euclidean=euclidean, witness=False)
-    run = LipschitzRun(network, request, deadline, progress)
+    question = Question(norm=norm_name(euclidean), margin=margin, after_final=False, witness=False)
+    run = LipschitzRun(network, question, Settings(progress=progress), deadline)
     run.work()
     certificate = run.result().certificate
     groups = tuple(replace(group, witnesses=()) for group in certificate.claim.groups)

@@ -10,14 +10,14 @@ from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzClaim, LipschitzProof
 from nnverify.certificates.claims.stated_regions import StatedRegion
-from nnverify.cores import core_count, one_thread
+from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
-from nnverify.network.layers import steep_names, weight_count
+from nnverify.network.layers import non_lipschitz_names, weight_count
+from nnverify.network.norms import Norm, Norms
 from nnverify.network.regions import Region, norm_name
-from nnverify.progress import Progress
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
 from nnverify.proof.lipschitz.problem import LipschitzProblem
@@ -26,15 +26,14 @@ from nnverify.prover.lipschitz.gradient_search import MOST_QUICK_WEIGHTS, Gradie
 from nnverify.prover.lipschitz.presolve import presolve as presolve_ranges
 from nnverify.prover.plans import lipschitz
 from nnverify.prover.poles import slope_notices
-from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.ranges import Ranges
 from nnverify.prover.runner import PlanStep, run_plan
+from nnverify.prover.settings import Settings
 from nnverify.prover.threads import threads
 from nnverify.questions.lipschitz.real_outputs import MOST_STARTS, RealSlopes, score_groups
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
 from nnverify.questions.lipschitz.snapshot import Snapshot, stated_group
 from nnverify.questions.lipschitz.targets import Targets, chosen_groups
-from nnverify.solvers.conic.choice import check_solver
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.pools import one_pool
 from nnverify.spec.chain_rule import ChainRule
@@ -51,37 +50,39 @@ _FEWEST_FOR_THREADS = 150_000  # weights; below this, starting threads costs mor
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
-    """The arguments of `lipschitz` that say what to bound, and how."""
+class Question:
+    """What `lipschitz` is asked. The fields are its arguments."""
 
+    norm: Norm
     output: Any = None
     margin: Any = None
     joint: bool = False
     after_final: bool | None = None
-    euclidean: bool
     region: Region | None = None
-    method: Method | str = "auto"
-    solver: str = "auto"
     presolve: bool = True
     witness: bool = True
-    seed: int = 0
-    jobs: int | None = None  # threads; by default one per core
+
+    @property
+    def euclidean(self) -> bool:
+        return self.norm == "2"
 
 
 class LipschitzRun:
-    """The work on one request. It has a result from the start, by a product of norms, and `work` improves that."""
+    """The work on one question. It has a result from the start, by a product of norms, and `work` improves that."""
 
-    def __init__(self, network: Network, request: Request, deadline: Deadline, progress: Progress) -> None:
-        check_solver(request.solver)
+    def __init__(self, network: Network, request: Question, settings: Settings, deadline: Deadline) -> None:
+        self.settings = settings
         _require_region(request.region, network)
-        if (names := steep_names(network.layers)) and (request.region is None or request.method == "product"):
+        if (names := non_lipschitz_names(network.layers)) and (
+            request.region is None or self.settings.method == "product"
+        ):
             advice = "give a region" if request.region is None else "take the method auto"
             raise InputError(f"{network.name} has {names}, whose slope has no bound over all inputs; {advice}")
         self.network = network
         self.request = request
         self.deadline = deadline
-        self.progress = progress
-        self.threads = request.jobs or core_count()
+        self.progress = settings.report
+        self.threads = settings.threads
         final, wanted = network.final, request.after_final
         if wanted is None:
             wanted = final is not None and final.name == "Tanh"
@@ -110,12 +111,15 @@ class LipschitzRun:
         # In the l-inf norm, the constant of a vector is the largest of its entries'.
         is_joint = group.joint and request.euclidean
         problem = LipschitzProblem(
-            network.observed(rows), network.input_size, request.euclidean, is_joint, pinned=request.presolve
+            network.observed(rows),
+            network.input_size,
+            Norms(request.norm, "2" if is_joint else None),
+            pinned=request.presolve,
         )
         search = GradientSearch(
-            network, rows, request.region, euclidean=request.euclidean, joint=is_joint, seed=request.seed
+            network, rows, request.region, euclidean=request.euclidean, joint=is_joint, seed=self.settings.seed
         )
-        attempt = Attempt(problem, search, request.witness, request.seed, self.threads, self.progress)
+        attempt = Attempt(problem, search, request.witness, self.settings.seed, self.threads, self.progress)
         if self._starts_quickly:
             attempt.start("absolute product", AbsoluteEvidence())
         else:
@@ -126,7 +130,7 @@ class LipschitzRun:
     def _starts_quickly(self) -> bool:
         """Whether a cruder bound comes first, since the l2 norms of a large network's layers take long."""
         is_large = weight_count(self.network.layers) > MOST_QUICK_WEIGHTS
-        return self.request.method == "auto" and self.request.euclidean and is_large
+        return self.settings.method == "auto" and self.request.euclidean and is_large
 
     def work(self) -> None:
         self.deadline.held(self._work, give_up=lambda: None)
@@ -159,14 +163,14 @@ class LipschitzRun:
                 if self._starts_quickly:
                     run_plan([PlanStep("norm product", lipschitz.norm_product)], attempt, whole)
                 attempt.search.offer_start(whole)
-            if request.region is not None and request.method != "product":
+            if request.region is not None and self.settings.method != "product":
                 self._find_ranges(request.region)
             if self.ranges is not None and (unbounded := slope_notices(self.ranges.bounds)):
                 self.notices += unbounded
                 return
             for done, attempt in enumerate(self.attempts):
                 deadline = whole.share(1 / (len(self.attempts) - done))
-                run_plan(lipschitz.plan(request.method, request.solver), attempt, deadline)
+                run_plan(lipschitz.plan(self.settings.method, self.settings.solver), attempt, deadline)
 
     def _find_ranges(self, region: Region) -> None:
         self.progress("bounding the neurons")
@@ -174,7 +178,7 @@ class LipschitzRun:
         network = self.network
         request = self.request
         ranges = Ranges(NeuronBounds(network.layers, region.outer), Passes(network.layers, network.input_size))
-        tightens = request.method == "auto" and request.presolve
+        tightens = self.settings.method == "auto" and request.presolve
         with threads(self.threads):
             self.notices += presolve_ranges(ranges, tightens, self.deadline.share(_RANGES_TIME))
         self.ranges = ranges

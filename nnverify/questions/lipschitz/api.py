@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from nnverify.certificates.claims.stated_regions import StatedRegion
-from nnverify.deadlines import Deadline, checked_seed
+from nnverify.deadlines import Deadline
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import Ball, Region, is_euclidean, norm_name
 from nnverify.progress import Progress
 from nnverify.prover.polynomial.methods import Method, named_method
+from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
-from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Request
+from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Question
 from nnverify.questions.lipschitz.result import LipschitzResult
 from nnverify.questions.lipschitz.survey import Survey
 from nnverify.readers.data.layouts import normalised
@@ -23,7 +24,6 @@ from nnverify.readers.data.regions import fitted_region, region_layout
 from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load
 from nnverify.reports.folders import report_folder
-from nnverify.runs.workers import check_jobs
 
 
 @reported
@@ -76,26 +76,29 @@ def lipschitz(
         region_text: how the report describes the region, such as "near the first test image".
     """
     began, deadline = time.monotonic(), Deadline(timeout)
-    check_jobs(jobs)
-    request = Request(
+    settings = Settings(
+        method=named_method(method, BUILT_IN_METHODS),
+        solver=solver,
+        timeout=timeout,
+        seed=seed,
+        jobs=jobs,
+        progress=progress,
+    )
+    request = Question(
         output=output,
         margin=margin,
         joint=joint,
         after_final=after_final,
-        euclidean=isinstance(region, Ball) if norm is None else is_euclidean(norm),
-        method=named_method(method, BUILT_IN_METHODS),
-        solver=solver,
+        norm=norm_name(isinstance(region, Ball) if norm is None else is_euclidean(norm)),
         presolve=bool(presolve),
         witness=witness,
-        seed=checked_seed(seed),
-        jobs=jobs,
     )
     network = deadline.awaited(lambda: load(model, input_shape))
     request = replace(request, region=None if region is None else fitted_region(region, network))
     network = normalised(network, region_layout(region, network), mean, std)
     network, request = with_class_places(network, request)
     with report_folder(out, "lipschitz"):
-        run = deadline.awaited(lambda: LipschitzRun(network, request, deadline, progress or (lambda text: None)))
+        run = deadline.awaited(lambda: LipschitzRun(network, request, settings, deadline))
         run.work()
         region = request.region
         place = region_text or ("on all inputs" if region is None else f"on {StatedRegion.of(region.outer)}")
@@ -108,7 +111,7 @@ def lipschitz(
     return result
 
 
-def with_class_places(network: Network, request: Request) -> tuple[Network, Request]:
+def with_class_places(network: Network, request: Question) -> tuple[Network, Question]:
     """Replace the classes that a request names by the indices of their outputs, with a notice where the two differ."""
     count = network._real_output_size if request.after_final else network.output_size
     if len(network.classes) != count:

@@ -11,16 +11,17 @@ import numpy as np
 
 from nnverify.certificates.claims.local import LocalCertificate, LocalStatement
 from nnverify.certificates.saving import save_certificate
-from nnverify.deadlines import Deadline, checked_seed, checked_timeout
+from nnverify.deadlines import Deadline, checked_timeout
 from nnverify.decimals import at_most, range_text, rounded_down, rounded_up
 from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.network.regions import Clip, is_euclidean, norm_name, region_around
 from nnverify.progress import Progress
 from nnverify.prover.polynomial.methods import Method, named_method
+from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import checked_radii
-from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Request
+from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Question
 from nnverify.questions.lipschitz.api import with_class_places
 from nnverify.questions.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
 from nnverify.questions.result import Table
@@ -31,7 +32,7 @@ from nnverify.readers.models.load import InputShape
 from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal
 from nnverify.runs.records import RunSettings, model_hash
-from nnverify.runs.workers import Workers, check_jobs
+from nnverify.runs.workers import Workers
 
 COLUMNS = ("radius", "target", "largest upper bound", "median upper bound", "median lower bound", "largest lower bound")
 
@@ -118,16 +119,21 @@ def local_lipschitz(
     any labels are left aside. `timeout` is for each input and radius, and reading the data counts against it.
     """
     began = time.monotonic()
-    request = Request(
+    settings = Settings(
+        method=named_method(method, BUILT_IN_METHODS),
+        solver=solver,
+        timeout=timeout,
+        seed=seed,
+        jobs=jobs,
+        progress=progress,
+    )
+    request = Question(
         output=output,
         margin=margin,
         joint=joint,
         after_final=after_final,
-        euclidean=is_euclidean(norm),
-        method=named_method(method, BUILT_IN_METHODS),
-        solver=solver,
+        norm=norm_name(is_euclidean(norm)),
         presolve=bool(presolve),
-        seed=checked_seed(seed),
     )
     if isinstance(inputs, ReadInputs):
         points, began = inputs
@@ -135,37 +141,43 @@ def local_lipschitz(
         reading = Reading.of(None, label_column, drop_columns, rows=rows, labels_are_optional=True)
         network, data = read_for(model, input_shape, inputs, reading)
         points = fitted(data, network, Preparation(scale=scale, mean=mean, std=std, clip=clip, channels=channels))
-    check_jobs(jobs)
     report = progress or (lambda text: None)
     (network, request), radii = with_class_places(points.network, request), checked_radii(radius)
     if not radii or points.features:
         raise InputError("a Lipschitz bound needs radii that are numbers, and one clip range for all features")
     # This finds a fault in the request before any worker starts.
     first = region_around(points[0], radii[0], request.euclidean, points.clip)
-    asked = LipschitzRun(network, replace(request, region=first, witness=False), Deadline(), report).result()
-    method = request.method if isinstance(request.method, str) else repr(request.method)
-    settings = RunSettings(
+    asked = LipschitzRun(network, replace(request, region=first, witness=False), settings, Deadline()).result()
+    method = settings.method if isinstance(settings.method, str) else repr(settings.method)
+    stored = RunSettings(
         model_sha256=model_hash(network),
         data_sha256=points.sha256(),
         eps=radii,
         norm=norm_name(request.euclidean),
         clip=points.clip,
         method=method if request.presolve else f"{method} without presolve",
-        solver=request.solver,
+        solver=settings.solver,
         timeout=checked_timeout(timeout),
-        seed=request.seed,
+        seed=settings.seed,
         options_sha256=points.options_sha256,
         targets=tuple(bound.target for bound in asked),
         input_shape=network.input_shape,
     )
-    with nullcontext() if out is None else Journal(out, settings, network, SURVEY_LINES) as journal:
+    with nullcontext() if out is None else Journal(out, stored, network, SURVEY_LINES) as journal:
         network = network if journal is None else journal.format.laid_out(network)
         run = DatasetRun[RowFindings](points.data.indices.tolist(), journal, Workers(jobs, scheduler), report)
         run.resume()
         run.audit(run.rows, lambda record: record if record.holds_for(network) else None)
         if timeout is not None:
             timeout = max(0.0, timeout - (time.monotonic() - began) / (len(points) * len(radii)))
-        surveyor = Surveyor(network.without_runtime(), replace(request, jobs=1), radii, points.clip, timeout)
+        surveyor = Surveyor(
+            network.without_runtime(),
+            request,
+            settings.for_worker(timeout),
+            radii,
+            points.clip,
+            timeout,
+        )
         records = run.finish(surveyor, lambda place: (run.rows[place], points[place]))
         notices = [*network.notices, *points.notices]
         notices += [notice for record in records for finding in record.findings for notice in finding.notices]

@@ -16,10 +16,11 @@ from nnverify.certificates.schema import holds, parsed
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
-from nnverify.network.layers import steep_names
+from nnverify.network.layers import non_lipschitz_names
 from nnverify.network.regions import Clip, region_around
 from nnverify.prover.lipschitz.attempt import CLOSED
-from nnverify.questions.lipschitz.analysis import LipschitzRun, Request
+from nnverify.prover.settings import Settings
+from nnverify.questions.lipschitz.analysis import LipschitzRun, Question
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
 from nnverify.questions.result import Result
 from nnverify.runs.journal import LineCodec
@@ -65,7 +66,8 @@ class Surveyor:
     """Bounds the regions around one input at a time, in a worker. `timeout` is for each region."""
 
     network: Network
-    request: Request
+    request: Question
+    settings: Settings
     radii: tuple[float, ...]
     clip: Clip | None
     timeout: float | None
@@ -77,7 +79,7 @@ class Surveyor:
     def _finding(self, point: Array, radius: float) -> Finding:
         request = replace(self.request, region=region_around(point, radius, self.request.euclidean, self.clip))
         with one_thread(), np.errstate(all="ignore"):
-            run = LipschitzRun(self.network, request, Deadline(self.timeout), lambda text: None)
+            run = LipschitzRun(self.network, request, self.settings, Deadline(self.timeout))
             run.work()
             return Finding.of(run.result())
 
@@ -87,14 +89,14 @@ class Survey(Result):
     """Lipschitz bounds in arrays of shape (row, radius, target). A single region counts as one row and radius."""
 
     _network: Network
-    _request: Request
+    _request: Question
     _records: list[RowFindings]
     _place: str  # where the bounds hold
     _description: dict[str, str]  # of the data
     radii: tuple[float, ...]
 
     @classmethod
-    def single(cls, network: Network, request: Request, result: LipschitzResult, place: str) -> "Survey":
+    def single(cls, network: Network, request: Question, result: LipschitzResult, place: str) -> "Survey":
         records = [RowFindings(0, (Finding.of(result),))]
         return cls(
             _network=network,
@@ -129,10 +131,13 @@ class Survey(Result):
 
     def _products(self) -> list[float]:
         """Return the norm product of each target, which holds on all inputs."""
-        if steep_names(self._network.layers):
+        if non_lipschitz_names(self._network.layers):
             return [np.inf] * len(self.targets)
-        request = replace(self._request, method="product", region=None, witness=False)
-        return [bound.upper for bound in LipschitzRun(self._network, request, Deadline(), lambda text: None).result()]
+        request = replace(self._request, region=None, witness=False)
+        return [
+            bound.upper
+            for bound in LipschitzRun(self._network, request, Settings(method="product"), Deadline()).result()
+        ]
 
 
 def _written(record: RowFindings) -> dict[str, Any]:

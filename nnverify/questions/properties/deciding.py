@@ -13,7 +13,7 @@ import numpy as np
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError, TooLargeError
 from nnverify.network.domain import Domain
-from nnverify.network.layers import steep_names
+from nnverify.network.layers import non_lipschitz_names
 from nnverify.network.regions import Region
 from nnverify.proof.crown import NeuronBounds
 from nnverify.prover.poles import pole_notices
@@ -67,7 +67,7 @@ def region_of_run(run: Run, pieces: dict[Cell, Piece]) -> Region:
 def undefined_nodes(runs: list[Run]) -> list[str]:
     """Return a notice for each node that may be undefined somewhere within the features' ranges."""
     notices = list[str]()
-    for run in (run for run in runs if steep_names(run._network.layers)):
+    for run in (run for run in runs if non_lipschitz_names(run._network.layers)):
         region = region_of_run(run, {cell: cell.hull for cell in run._cells.values()})
         notices += pole_notices(NeuronBounds.of(run._network.layers, region.outer))
     return list(dict.fromkeys(notices))

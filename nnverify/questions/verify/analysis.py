@@ -15,7 +15,7 @@ from nnverify.certificates.claims.properties import PropertyCertificate, Propert
 from nnverify.deadlines import Deadline
 from nnverify.memory import without_collection
 from nnverify.network.graph import Network
-from nnverify.network.layers import require_relus, steep_names
+from nnverify.network.layers import non_lipschitz_names, require_relus
 from nnverify.progress import Progress, counted
 from nnverify.prover.attacks.moves import representable
 from nnverify.prover.plans.verify import FIRST_LOOK, plan
@@ -128,7 +128,7 @@ def _suits_halving(question: Question) -> bool:
 
     It is for networks with products, where CROWN's pre-activation bounds are slow.
     """
-    if len(question.cases) < _FEWEST_BATCHED or question.hinges or not steep_names(question.network_layers):
+    if len(question.cases) < _FEWEST_BATCHED or question.hinges or not non_lipschitz_names(question.network_layers):
         return False
     widths = (case.region.outer.upper - case.region.outer.lower for case in question.cases[:_FEWEST_BATCHED])
     return bool(np.mean([np.count_nonzero(width > _NO_WIDTH) for width in widths]) <= _MOST_HALVED_INPUTS)

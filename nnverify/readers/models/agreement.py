@@ -10,7 +10,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
-from nnverify.network.layers import steep_names
+from nnverify.network.layers import non_lipschitz_names
 from nnverify.network.nodes.activation import Activation
 from nnverify.readers.models.symbolic import FAR_BELOW
 
@@ -41,7 +41,7 @@ def compared(network: Network, reference: Reference) -> Network:
     random = np.random.default_rng(0)
     size = network.input_size
     points = np.concatenate([_SCALES[:, None] * random.standard_normal((len(_SCALES), size)), random.random((2, size))])
-    if steep_names(network.layers):  # a root or a logarithm may need positive inputs
+    if non_lipschitz_names(network.layers):  # a root or a logarithm may need positive inputs
         points = np.concatenate([points, np.abs(points)])
     points, scores = _agreed(network, reference, points, "a test input")
     if not np.isfinite(scores).any():
@@ -67,7 +67,7 @@ def _agreed(network: Network, reference: Reference, points: Array, place: str) -
         limits = np.finfo(f"f{reference.precision}")
         allowed = _TOLERANCES[reference.precision] * scale + limits.tiny * _UNDERFLOWS
         wrong = np.isfinite(theirs) & ~(np.abs(theirs - ours) <= allowed)
-        if steep_names(network.layers):  # at a pole, one undefined value spreads to all of our outputs
+        if non_lipschitz_names(network.layers):  # at a pole, one undefined value spreads to all of our outputs
             wrong &= np.isfinite(allowed)
     for row, column in np.argwhere(wrong):
         raise InputError(
@@ -93,7 +93,7 @@ def _typical_size(network: Network, points: Array, precision: int) -> Array:
 
     Rounding errors scale with it.
     """
-    squares, has_steep = [points**2], bool(steep_names(network.layers))
+    squares, has_steep = [points**2], bool(non_lipschitz_names(network.layers))
     for layer, z in zip(network.layers, network.pre_activations(points) if has_steep else itertools.repeat(None)):
         terms = (
             weight.with_parts(lambda part: part.squares()).forward(squares[source])

@@ -12,6 +12,7 @@ import nnverify
 from nnverify.arithmetic.rounding import Interval
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import Affine
+from nnverify.network.norms import Norms
 from nnverify.pop.domains import plain_problem
 from nnverify.pop.formulations.combinatorial import copositivity, quadratic
 from nnverify.pop.formulations.lipschitz import gradient_problem
@@ -67,7 +68,7 @@ def local_problem(network: nnverify.Network, center: np.ndarray, question: str, 
     if question == "robustness":
         return robustness_problem(ReluSystem.of(bounds, network.layers[-1]))
     return gradient_problem(
-        LipschitzProblem(network.layers, network.input_size, euclidean=False, joint=False, bounds=bounds),
+        LipschitzProblem(network.layers, network.input_size, Norms("inf"), bounds=bounds),
     )
 
 

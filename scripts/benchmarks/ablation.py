@@ -23,7 +23,7 @@ from unittest import mock
 
 import numpy as np
 import vnncomp
-from measuring import compile_kernels, markdown_table
+from measuring import compile_kernels, is_whole, markdown_table
 
 import nnverify
 from nnverify import deadlines
@@ -46,6 +46,7 @@ IMAGES = (  # the network, its data, how many images, the radius and the norm
     ("benchmarks/cifar_cnn_a_mix", "cifar_sdp200", 24, 2 / 255, "inf"),
     ("benchmarks/cifar_conv_small_sigmoid", "cifar_sdp200", 6, 0.004, "inf"),
 )
+_QUICK = 1.5  # seconds
 PER_FAMILY = 2  # instances of VNN-COMP
 LARGEST_MODEL = 3_000_000  # bytes; a larger one takes longer to read than to decide
 
@@ -63,6 +64,11 @@ class Outcome:
     loss: float
     seconds: float
     steps: tuple[str, ...]  # those that were taken
+
+
+def _more() -> int:
+    """Return by how much the samples are enlarged."""
+    return 5 if is_whole() else 1
 
 
 @cache
@@ -84,7 +90,7 @@ def _undecided_image(model: Path, image: np.ndarray, label: int, **options: Any)
 
 def certify(data: Path, timeout: float | None = None) -> Iterator[Instance]:
     for model, images, count, eps, norm in IMAGES:
-        for row, (image, label) in enumerate(itertools.islice(zip(*_images(data, images)), count)):
+        for row, (image, label) in enumerate(itertools.islice(zip(*_images(data, images)), _more() * count)):
             ask = partial(_undecided_image, data / f"{model}.onnx", image, label, eps=eps, norm=norm, timeout=timeout)
             yield Instance(f"{Path(model).name} {row}", ask)
 
@@ -99,7 +105,7 @@ def verify(data: Path) -> Iterator[Instance]:
         if (case.folder / case.model).stat().st_size < LARGEST_MODEL:
             families[case.family].append(case)
     for family, cases in families.items():
-        for number, case in enumerate(random.Random(0).sample(cases, PER_FAMILY)):
+        for number, case in enumerate(random.Random(0).sample(cases, min(len(cases), _more() * PER_FAMILY))):
             ask = partial(_undecided_property, case.folder / case.model, case.folder / case.spec)
             yield Instance(f"{family} {number}", ask)
 
@@ -192,9 +198,10 @@ def ablated(plan: Plan, steps: Collection[str] | None, instance: Instance) -> di
         if not shorter.loss:
             return {}
         known = set(shorter.steps)
-    outcome(instance)  # it loads the model, and fills the caches that the later runs find full
     whole = outcome(instance)
-    chosen = (step for step in whole.steps if step not in known and (steps is None or step in steps))
+    chosen = [step for step in whole.steps if step not in known and (steps is None or step in steps)]
+    if chosen and whole.seconds < _QUICK:  # the first run has loaded the model and filled some caches
+        whole = outcome(instance)
     return {None: whole, **{step: outcome(instance, [step]) for step in chosen}}
 
 

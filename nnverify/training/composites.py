@@ -36,6 +36,12 @@ class _InTorch(Operations):
     def mean(self, value: Any, axes: Sequence[int]) -> Any:
         return value.mean(tuple(axes), keepdim=True)
 
+    def total(self, value: Any, axes: Sequence[int] | None, keep: bool) -> Any:
+        return value.sum(axes, keepdim=keep)
+
+    def reshaped(self, value: Any, shape: Sequence[int]) -> Any:
+        return value.reshape(shape)
+
     def part(self, value: Any, span: slice) -> Any:
         return value[..., span]
 

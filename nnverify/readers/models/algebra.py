@@ -42,6 +42,12 @@ class Algebra(Operations):
     def mean(self, value: Value, axes: Sequence[int]) -> Tensor:
         return sym.total(value, axes, keep=True, mean=True)
 
+    def total(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
+        return sym.total(value, axes, keep)
+
+    def reshaped(self, value: Value, shape: Sequence[int]) -> Value:
+        return sym.rearrange(lambda array: array.reshape(shape), value)
+
     def part(self, value: Value, span: slice) -> Value:
         return sym.rearrange(lambda array: array[..., span], value)
 
@@ -161,14 +167,6 @@ class Algebra(Operations):
 
     def mish(self, value: Value) -> Tensor:
         return self.times(value, self.activated(self.activated(value, "Softplus"), "Tanh"))
-
-    def group_norm(self, x: Value, groups: int, scale: Value | None, shift: Value | None, epsilon: float) -> Tensor:
-        normal = self.layer_norm(sym.rearrange(lambda v: v.reshape(len(v), groups, -1), x), [-1], epsilon)
-        by_channel = (None if parameter is None else sym.per_channel(parameter, x.ndim) for parameter in (scale, shift))
-        return self.scaled(Tensor(x.shape, normal.affine), *by_channel)
-
-    def length(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Tensor:
-        return self.power(sym.total(self.power(value, 2), axes, keep), 0.5)
 
     def quantised(self, value: Value, scale: Value, zero: Value, least: float, greatest: float) -> Tensor:
         """Quantise the value to whole numbers. It clips first, since the result is then exact where the clip holds."""

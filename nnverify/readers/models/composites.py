@@ -31,6 +31,13 @@ class Operations(ABC):
         """Return the mean over the axes, which are kept."""
 
     @abstractmethod
+    def total(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Value:
+        """Return the sum over the axes, or over all entries."""
+
+    @abstractmethod
+    def reshaped(self, value: Value, shape: Sequence[int]) -> Value: ...
+
+    @abstractmethod
     def part(self, value: Value, span: slice) -> Value:
         """Return a slice along the last axis."""
 
@@ -47,6 +54,15 @@ class Operations(ABC):
 
     def layer_norm(self, value: Value, axes: Sequence[int], epsilon: float) -> Value:
         return self.rms_norm(self.subtract(value, self.mean(value, axes)), axes, epsilon)
+
+    def group_norm(self, value: Value, groups: int, scale: Value | None, shift: Value | None, epsilon: float) -> Value:
+        normal = self.layer_norm(self.reshaped(value, (value.shape[0], groups, -1)), [-1], epsilon)
+        by_channel = (-1, *[1] * (value.ndim - 2))
+        parameters = (None if given is None else self.reshaped(given, by_channel) for given in (scale, shift))
+        return self.scaled(self.reshaped(normal, value.shape), *parameters)
+
+    def length(self, value: Value, axes: Sequence[int] | None, keep: bool) -> Value:
+        return self.power(self.total(self.power(value, 2), axes, keep), 0.5)
 
 
 @dataclass(frozen=True)

@@ -96,10 +96,10 @@ def test_no_files_import_each_other():
     files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "nnverify").rglob("*.py")}
     graph = {}
     for name, path in files.items():
-        found = {
-            own for module in imported_modules(path, for_types=True) for own in (module, module.rpartition(".")[0])
+        imported = {
+            found for module in imported_modules(path, for_types=True) for found in (module, module.rpartition(".")[0])
         }
-        graph[name] = found & files.keys()
+        graph[name] = imported & files.keys()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
 
 
@@ -132,14 +132,15 @@ def test_the_docs_list_every_operator_and_flag():
 
 
 @pytest.mark.parametrize(
-    "page", ["python.md", "training.md", "examples.md", "questions.md", "products.md", "migrating.md", "../README.md"]
+    "page",
+    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()],
+    ids=lambda page: page.name,
 )
 def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for folder in ("models", "examples"):
         (tmp_path / folder).symlink_to(ROOT / folder)
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
-    assert examples
+    examples = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
     exec("\n".join(examples), {})
 
 

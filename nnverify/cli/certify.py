@@ -41,6 +41,12 @@ _METHODS = ("auto", "lipschitz", "linear")
 @options.classes
 @options.rows
 @click.option("--out", metavar="DIR", help="Write results as they come, and the report. The same command resumes.")
+@click.option(
+    "--fail-under",
+    type=float,
+    metavar="RATIO",
+    help="Exit with status 1 if the certified ratio at any radius is lower.",
+)
 @options.workers
 @options.method(*_METHODS)
 @options.timeout("Per input; auto spends what is left on tighter ranges and on branch and bound.")

@@ -79,4 +79,4 @@ def command(
         output.echo("\n".join(f"  {claim}" for claim in result.claims))
     else:
         output.echo(f"Rejected: {result.reason}")
-    sys.exit(0 if result.accepted else output.REJECTED)
+    sys.exit(0 if result.accepted else output.FAILED)

@@ -78,8 +78,8 @@ class _Commands(click.Group):
 def main() -> None:
     """Prove things about neural networks, by semidefinite relaxations.
 
-    MODEL is an .onnx, .onnx.gz or .nnet file. Indices start at 0. Exit status: 0 answered, 1 certificate rejected,
-    2 bad input, 3 a fault of nnverify.
+    MODEL is an .onnx, .onnx.gz or .nnet file. Indices start at 0. Exit status: 0 answered, 1 certificate rejected
+    or requirement not met, 2 bad input, 3 a fault of nnverify.
     """
 
 

@@ -35,6 +35,7 @@ _RESULT_START, _RESULT_START_BYTES = re.compile(rb"(unsat|timeout|unknown|sat)\s
 
 
 report = click.option("--out", metavar="DIR", help="Write a report.")
+exit_code = click.option("--exit-code", is_flag=True, help="Exit with status 1 unless the property is proved.")
 
 
 class Writing(click.Command):

@@ -17,7 +17,7 @@ from nnverify.progress import Counted, Progress
 if TYPE_CHECKING:
     from nnverify.questions.result import Result
 
-REJECTED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
+FAILED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 1, 2, 3, 130  # exit statuses
 
 
 def echo(text: str = "", err: bool = False, nl: bool = True, bold: bool = False) -> None:
@@ -59,7 +59,7 @@ def answer(
 ) -> "Result":
     """Do the work with a line of progress, and present its result even if the report in `folder` cannot be written.
 
-    `keep` writes any further files of the result.
+    `keep` writes any further files of the result. If the result misses its requirement, exit with `FAILED`.
     """
 
     def present(result: "Result") -> None:
@@ -79,13 +79,17 @@ def answer(
     present(result)
     if folder:
         echo(f"Report: {folder.rstrip('/')}/report.html", err=True)
+    if result.requirement is not None:
+        echo(str(result.requirement), err=True)
+        if not result.requirement.is_met:
+            sys.exit(FAILED)
     return result
 
 
 def _print_result(result: "Result", as_json: bool) -> None:
     notify(result.notices)
     if as_json:
-        print_json(result.to_json())
+        print_json(result.to_json() | result.requirement_json())
     else:
         if heading := result.heading():
             echo(heading)

@@ -1,6 +1,7 @@
 """`nnverify monotone`, `nnverify fair` and `nnverify equivalent`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -29,6 +30,7 @@ _shared = options.stacked(
     ),
     options.timeout("Answer `timeout` after this long.", default=300),
     options.threads,
+    options.exit_code,
     options.seed,
     options.certificate,
     options.verbose,
@@ -105,6 +107,7 @@ def _run(
     input_shape: tuple[int, ...] | None,
     features: dict[str, str],
     timeout: float,
+    exit_code: bool,
     certificate: str | None,
     as_json: bool,
     **settings: Any,
@@ -112,11 +115,13 @@ def _run(
     """Answer the question that `ask` puts, print the result, and write any certificate."""
     deadline = Deadline(timeout)
     from nnverify.questions.properties.features import Typed
+    from nnverify.questions.result import Requirement
 
     typed = {name: Typed(text) for name, text in features.items()}
 
     def work(progress: Progress) -> Any:
-        return ask(model, typed, deadline, input_shape=input_shape, progress=progress, **settings)
+        found = ask(model, typed, deadline, input_shape=input_shape, progress=progress, **settings)
+        return replace(found, requirement=Requirement.of_proof(found.holds)) if exit_code else found
 
     output.answer(work, as_json, certificate)
 

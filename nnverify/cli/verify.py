@@ -19,6 +19,7 @@ from nnverify.storage import write_atomically
 @options.method("auto", "linear")
 @options.threads
 @options.timeout("Answer `timeout` after this long.", default=300)
+@options.exit_code
 @options.seed
 @options.certificate
 @options.verbose
@@ -34,6 +35,7 @@ def command(
     solver: str,
     jobs: int | None,
     timeout: float,
+    exit_code: bool,
     seed: int,
     certificate: str | None,
     as_json: bool,
@@ -61,6 +63,7 @@ def command(
             jobs=jobs,
             networks=networks,
             out=out,
+            require_proof=exit_code,
         )
 
     def keep(found: VerifyResult) -> None:

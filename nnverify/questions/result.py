@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from nnverify.certificates.saving import save_certificate
@@ -25,6 +25,21 @@ class Table:
     notes: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Requirement:
+    """What the user demands of a result, and whether the result meets it. If not, a command exits with status 1."""
+
+    text: str
+    is_met: bool
+
+    @classmethod
+    def of_proof(cls, is_proved: bool) -> "Requirement":
+        return cls("the property must be proved", is_proved)
+
+    def __str__(self) -> str:
+        return f"The requirement is {'met' if self.is_met else 'not met'}: {self.text}."
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """What a question returns. `notices` say how the inputs were read, and what the search had to leave out.
@@ -34,6 +49,7 @@ class Result:
 
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
+    requirement: Requirement | None = field(default=None, compare=False)
     # The claim with its evidence. A result that is costly to turn into one overrides `save_certificate` instead.
     certificate: Any = field(default=None, compare=False)
 
@@ -52,6 +68,10 @@ class Result:
     def to_json(self) -> dict[str, Any]:
         """Return what `--json` prints."""
         return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.compare}
+
+    def requirement_json(self) -> dict[str, Any]:
+        """Return the entry that a requirement adds to the JSON of a command or a report."""
+        return {} if self.requirement is None else {"requirement": asdict(self.requirement)}
 
     @property
     def why_unproved(self) -> str | None:
@@ -74,6 +94,7 @@ class Result:
 
     def write_report(self, report: "Report", folder: PathLike, origin: Origin | None = None) -> None:
         """Write the report into a locked folder. An error carries the result, so that the work is not lost."""
+        report = replace(report, summary=report.summary | self.requirement_json())
         try:
             report.write(folder, origin or current_origin(), self.save_certificate)
         except InputError as error:

@@ -23,6 +23,7 @@ from nnverify.names import PathLike
 from nnverify.notebooks import strict
 from nnverify.reports.figures import Figure, rendered
 from nnverify.reports.origin import Origin
+from nnverify.shares import interval_text, percentage
 from nnverify.storage import REPORT_CERTIFICATE, replacing_report, report_files, write_atomically
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -88,15 +89,11 @@ def _write_page(folder: Path, template: str, drawn: dict[str, Figure], **values:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("nnverify.reports", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters |= {"share": _share, "at_most": at_most, "range_text": lambda ends: range_text(*ends)}
+    environment.filters |= {"share": percentage, "interval": interval_text}
+    environment.filters |= {"at_most": at_most, "range_text": lambda ends: range_text(*ends)}
     environment.filters |= {"up": rounded_up, "down": rounded_down, "number": lambda value: f"{value:.6g}"}
     page = environment.get_template(template).render(values, images=_written_figures(drawn, folder / "figures"))
     write_atomically(folder / "report.html", page.encode(errors="replace"))
-
-
-def _share(count: int, total: int) -> str:
-    """Format a share as a percentage, rounded down."""
-    return f"{10_000 * count // total / 100:.2f}%" if total else "-"
 
 
 def _written_figures(drawn: dict[str, Figure], folder: Path) -> dict[str, str]:

@@ -1,12 +1,14 @@
 """The public function `certify`, which decides the robustness of each input of a data set."""
 
 import math
+import numbers
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
+from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.network.regions import is_euclidean, norm_name
 from nnverify.prover.polynomial.methods import Method, named_method
@@ -70,6 +72,7 @@ def certify(
     method: Method | str = "auto",
     solver: str = "auto",
     timeout: float | None = None,
+    fail_under: float | None = None,
     out: PathLike | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -103,6 +106,8 @@ def certify(
         method: "auto", "lipschitz", "linear", the name of a relaxation, or a value from `nnverify.pop`.
         solver: for a named relaxation, as in `lipschitz`.
         timeout: seconds per input. With "auto", tighter ranges and branch and bound use what is left of them.
+        fail_under: the least certified ratio that will do at every radius. The result's `requirement` and the report
+            say whether it was reached.
         out: a folder that gets each result as it comes, and the report. The same call resumes it, and one with a
             longer `timeout` goes on with the undecided inputs.
         jobs: worker processes; by default one per core.
@@ -122,6 +127,7 @@ def certify(
     preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale, channels=channels)
     data = labelled(source, network, preparation, classes, tolerance)
     radii = checked_radii(eps)
+    _check_required_ratio(fail_under, radii)
     unnarrowed = data.inputs
     data = replace(data, inputs=with_real_rows(data.inputs, max(radii, default=math.inf), is_euclidean(norm)))
     data = with_likely_order(data, network, preparation, classes)
@@ -146,8 +152,19 @@ def certify(
         if journal is not None:
             data = replace(data, inputs=replace(data.inputs, network=journal.format.laid_out(data.inputs.network)))
         found = certify_inputs(data, run, settings, journal).finished(began)
+        if fail_under is not None:
+            found = replace(found, requirement=found.requirement_of(fail_under))
         result = CertifyResult(**vars(found), _origin=current_origin())
         if journal is not None:
             settings.report("writing the report")
             result._write(journal)
     return result
+
+
+def _check_required_ratio(ratio: float | None, radii: Sequence[float]) -> None:
+    if ratio is None:
+        return
+    if not (isinstance(ratio, numbers.Real) and 0 <= ratio <= 1):
+        raise InputError(f"--fail-under takes a ratio from 0 to 1, such as 0.9 for 90%, not {ratio!r}")
+    if not radii:
+        raise InputError("--fail-under needs the radii at which the ratio must be reached, not a search of the largest")

@@ -23,9 +23,10 @@ from nnverify.names import PathLike
 from nnverify.network.graph import Network
 from nnverify.network.regions import checked_radius
 from nnverify.questions.certify.certifier import Goal
-from nnverify.questions.result import Result, Table
+from nnverify.questions.result import Requirement, Result, Table
 from nnverify.readers.data.labelled import Labelled
 from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, VERDICTS, Record, RunSettings, Verdict
+from nnverify.shares import confidence_interval, interval_text, percentage
 
 _SAME_RADIUS = 1e-7  # relative: a radius that went through single precision still finds its run
 _ROUND_STEPS = (1, 2, 5, 10)
@@ -87,6 +88,19 @@ class Certification(Result):
     def ratio(self, eps: float | None = None) -> float:
         """Return the certified share of all inputs."""
         return self.verdicts(eps).count(CERTIFIED) / len(self._records)
+
+    def confidence_interval(self, eps: float | None = None) -> tuple[float, float]:
+        """Return the 95% interval of `ratio` on all data like this, if these inputs are a random sample of it."""
+        return confidence_interval(self.verdicts(eps).count(CERTIFIED), len(self._records))
+
+    def requirement_of(self, least_ratio: float) -> Requirement:
+        """Return the requirement that the certified ratio is at least this at every radius."""
+        worst = min(reversed(self.summary), key=lambda row: row[CERTIFIED])
+        found = f"{worst[CERTIFIED]} of {worst['total']}, at radius {at_most(worst['eps'])}"
+        text = (
+            f"at least {100 * least_ratio:.10g}% of the inputs must be certified at each radius; the fewest are {found}"
+        )
+        return Requirement(text, worst[CERTIFIED] / worst["total"] >= least_ratio)
 
     def _radii_with(self, record: Record, verdict: str) -> list[float]:
         radii = record.radii or self._settings.eps
@@ -162,11 +176,12 @@ class Certification(Result):
                 at_most(row["eps"]),
                 row["total"],
                 *(row[name] for name in VERDICTS),
-                f"{1000 * row[CERTIFIED] // row['total'] / 10}%",
+                percentage(row[CERTIFIED], row["total"]),
+                interval_text(row[CERTIFIED], row["total"]),
             ]
             for row in self.summary
         ]
-        return Table([f"l-{self._settings.norm} radius", "total", *names, "certified ratio"], rows)
+        return Table([f"l-{self._settings.norm} radius", "total", *names, "certified ratio", "95% interval"], rows)
 
     def footing(self) -> str:
         return "" if self._settings.eps else f"Mean certified radius: {rounded_down(self.certified_radii.mean(), 4)}"
@@ -175,6 +190,7 @@ class Certification(Result):
         document: dict[str, Any] = {
             "norm": self._settings.norm,
             "summary": self.summary,
+            "confidence_intervals": list(map(self.confidence_interval, self._radii)),
             "seconds": self.seconds,
             "notices": self.notices,
         }

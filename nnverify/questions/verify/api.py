@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from nnverify.deadlines import Deadline
@@ -12,6 +13,7 @@ from nnverify.progress import Progress
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
+from nnverify.questions.result import Requirement
 from nnverify.questions.verify.analysis import decided
 from nnverify.questions.verify.real_witnesses import with_real_witness
 from nnverify.questions.verify.result import VerifyResult
@@ -36,6 +38,7 @@ def verify(
     jobs: int | None = None,
     networks: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
+    require_proof: bool = False,
 ) -> VerifyResult:
     """Decide whether an input satisfies the VNN-LIB file `spec`, which is about the model's real outputs.
 
@@ -51,6 +54,7 @@ def verify(
         jobs: threads; by default one per core.
         networks: the model of each further network, by its name in the property. One that is `equal-to` needs none.
         out: a folder for the report.
+        require_proof: give the result and the report a `requirement`, which only "unsat" meets.
     """
     began, deadline = time.monotonic(), Deadline(timeout)
     method = named_method(method, ("auto", "linear"))
@@ -65,6 +69,8 @@ def verify(
 
     with report_folder(out, "verify"):
         result = deadline.held(decide, give_up=lambda: VerifyResult("timeout", notices=(_CUT_OFF,))).finished(began)
+        if require_proof:
+            result = replace(result, requirement=Requirement.of_proof(result.verdict == "unsat"))
         if out is not None and asked:
             from nnverify.questions.verify.report import verify_report  # matplotlib is slow to import
 

@@ -8,10 +8,12 @@ Up to format 5, the hash of a long recurrent module covers zero weights that the
 a run let one-hot and integer features take any real value.
 """
 
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nnverify.legacy.format_one import migrated, migrated_network
+from nnverify.legacy.format_one import migrated, migrated_network, migrated_refutation
 from nnverify.network.graph import Network
 
 LITERAL = "literal"
@@ -49,6 +51,12 @@ class StoredFormat:
     def laid_out(self, network: Network) -> Network:
         """Return the network in the layers that the stored evidence is for."""
         return network._literally() if self.is_literal else network
+
+    def journal_proof(self, unpack: Callable[[bytes], Any], data: bytes, network: Network) -> Any:
+        """Return the fields of a proof in a run's journal, as today's schema reads them. Format 1 did not compress it."""
+        if self.version == 1:
+            return migrated_refutation(unpack(data), network)
+        return unpack(zlib.decompress(data))
 
     def upgraded(self, fields: dict[str, Any], subject: Any) -> tuple[dict[str, Any], Any]:
         """Return a certificate's fields as today's schema reads them, and the network or problem to check them on."""

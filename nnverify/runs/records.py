@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from nnverify.arrays import Array
@@ -9,7 +10,7 @@ from nnverify.certificates.archive import FORMAT, unpacked
 from nnverify.certificates.saving import packed, plain
 from nnverify.certificates.schema import parsed
 from nnverify.errors import NoCertificateError
-from nnverify.legacy.format_one import migrated_refutation
+from nnverify.legacy.opening import StoredFormat
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, Norm
 from nnverify.proof.refutation import Refutation
@@ -78,9 +79,8 @@ class PackedRefutation:
 
     def unpacked(self, network: Network) -> Refutation:
         try:
-            if self.format == 1:
-                return parsed(Refutation, migrated_refutation(unpacked(self.document, self.data), network), "a proof")
-            return parsed(Refutation, unpacked(self.document, zlib.decompress(self.data)), "a proof")
+            fields = StoredFormat(self.format).journal_proof(partial(unpacked, self.document), self.data, network)
+            return parsed(Refutation, fields, "a proof")
         except (ValueError, TypeError, LookupError, zlib.error):
             raise NoCertificateError(
                 "a search tree was too large to keep, or a stored proof is damaged; run again with a shorter timeout"

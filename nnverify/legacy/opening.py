@@ -53,8 +53,8 @@ class StoredFormat:
         return network._literally() if self.is_literal else network
 
     def journal_proof(self, unpack: Callable[[bytes], Any], data: bytes, network: Network) -> Any:
-        """Return the fields of a proof in a run's journal, as today's schema reads them. Format 1 did not compress it."""
-        if self.version == 1:
+        """Return the fields of a proof in a run's journal, as today's schema reads them."""
+        if self.version == 1:  # it did not compress them
             return migrated_refutation(unpack(data), network)
         return unpack(zlib.decompress(data))
 

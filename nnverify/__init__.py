@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from nnverify.network.graph import Network
     from nnverify.network.regions import Ball, Box
     from nnverify.questions.certify.api import CertifyResult, certify
+    from nnverify.questions.compare.api import compare
+    from nnverify.questions.compare.result import CompareResult
     from nnverify.questions.lipschitz.api import lipschitz
     from nnverify.questions.lipschitz.local import LocalLipschitzResult, local_lipschitz
     from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
@@ -28,10 +30,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.6.0.dev0"
 __all__ = [
-    "Ball", "BoundsResult", "Box", "CertifyResult", "CheckResult", "Condition", "InputError", "JacobianResult",
-    "LipschitzBound", "LipschitzResult", "LocalLipschitzResult", "Network", "PropertyResult", "Run", "VerifyResult",
-    "bounds", "certify", "check", "equivalent", "fair", "jacobian", "lipschitz", "load", "local_lipschitz", "monotone",
-    "prove", "verify",
+    "Ball", "BoundsResult", "Box", "CertifyResult", "CheckResult", "CompareResult", "Condition", "InputError",
+    "JacobianResult", "LipschitzBound", "LipschitzResult", "LocalLipschitzResult", "Network", "PropertyResult", "Run",
+    "VerifyResult", "bounds", "certify", "check", "compare", "equivalent", "fair", "jacobian", "lipschitz", "load",
+    "local_lipschitz", "monotone", "prove", "verify",
 ]  # fmt: skip
 __getattr__ = exporter(
     __name__,
@@ -44,6 +46,8 @@ __getattr__ = exporter(
         **dict.fromkeys(["bounds", "jacobian"], "questions.ranges.api"),
         **dict.fromkeys(["BoundsResult", "JacobianResult"], "questions.ranges.result"),
         **dict.fromkeys(["prove", "monotone", "fair", "equivalent"], "questions.properties.api"),
+        "CompareResult": "questions.compare.result",
+        "compare": "questions.compare.api",
         "Condition": "questions.properties.expressions",
         "PropertyResult": "questions.properties.result",
         "Run": "questions.properties.runs",

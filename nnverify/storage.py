@@ -12,11 +12,22 @@ from nnverify.names import PathLike
 REPORT_CERTIFICATE = "report.cert"
 _REPORT_FILES = (
     *("run.json", "results.jsonl", "margins.cert", "report.html", "summary.json", REPORT_CERTIFICATE),
-    *("inputs.csv", "radii.csv", "counterexamples.npz", "bounds.csv", "witnesses.npz", "ranges.csv"),
+    *("inputs.csv", "radii.csv", "counterexamples.npz", "bounds.csv", "witnesses.npz", "ranges.csv", "changes.csv"),
 )
 # A new report lies in these subfolders in turn: while it is written, while the old one goes, and while it moves.
 _DRAFT, _WRITTEN, _MOVING = ".report.part", ".report.written", ".report.moving"
-_FIGURES = ("accuracy", "methods", "margins", "counterexamples", "intervals", "radii", "rows", "witness")
+_FIGURES = (
+    "accuracy",
+    "methods",
+    "margins",
+    "counterexamples",
+    "intervals",
+    "radii",
+    "rows",
+    "witness",
+    "lost",
+    "gained",
+)
 
 
 def require_writable(path: PathLike) -> None:

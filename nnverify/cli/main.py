@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from nnverify import __version__
-from nnverify.cli import bounds, certify, check, info, lipschitz, output, pop, properties, verify
+from nnverify.cli import bounds, certify, check, compare, info, lipschitz, output, pop, properties, verify
 from nnverify.deadlines import has_result, interrupted, unfinished
 from nnverify.errors import InputError, is_command_line
 from nnverify.runs.workers import keep_freed_memory
@@ -83,7 +83,7 @@ def main() -> None:
     """
 
 
-for _module in (info, lipschitz, certify, verify, pop, check):
+for _module in (info, lipschitz, certify, compare, verify, pop, check):
     main.add_command(_module.command)
 for _command in (*bounds.COMMANDS, *properties.COMMANDS):
     main.add_command(_command)

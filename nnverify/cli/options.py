@@ -18,6 +18,8 @@ _OUTPUTS = ("certificate", "result", "out")
 _INPUTS = (
     "model",
     "other",
+    "first",
+    "second",
     "lower",
     "upper",
     "spec",
@@ -49,7 +51,7 @@ class Writing(click.Command):
         import numpy as np
 
         require_safe_outputs(ctx.params)
-        with np.errstate(all="ignore"), coming_from(Origin.of(ctx.meta["line"], {"model": "", **ctx.params})):
+        with np.errstate(all="ignore"), coming_from(Origin.of(ctx.meta["line"], ctx.params)):
             return super().invoke(ctx)
 
 

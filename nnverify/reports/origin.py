@@ -56,6 +56,8 @@ class Origin:
 
     @classmethod
     def of(cls, repeat: str, given: Mapping[str, Any]) -> "Origin":
+        if "model" not in given:
+            return cls(printable(repeat), ())
         networks, shape = given.get("networks") or {}, given.get("input_shape")
         if not all(map(_is_path, [given["model"], *networks.values()])):
             more = (f", {name}={shown(name, given[name])}" for name in ("input_shape", "networks") if given.get(name))

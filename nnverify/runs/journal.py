@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -45,6 +45,25 @@ class LineCodec(Generic[_Entry]):
     read: Callable[[dict[str, Any]], _Entry]
 
 
+def entries_of(content: bytes, lines: LineCodec[_Entry]) -> Iterator[tuple[int, _Entry]]:
+    """Yield the entries of a journal with their line numbers. A later entry replaces an earlier one of its input."""
+    for number, line in enumerate(content.splitlines()):
+        with suppress(*_DAMAGE):  # a crash has torn the line, and its input is done again
+            yield number, lines.read(json.loads(line))
+
+
+def read_marker(folder: Path) -> dict[str, Any]:
+    """Return the format and the settings in a folder's run.json."""
+    marker = folder / "run.json"
+    try:
+        stored = dict(json.loads(marker.read_bytes()))
+    except (ValueError, TypeError):
+        raise InputError(f"{marker} is damaged, or from something else; choose another folder") from None
+    if stored.get("format") not in range(1, FORMAT + 1):
+        raise InputError(f"{marker} has format {stored.get('format')}, and this version reads 1 to {FORMAT}")
+    return stored
+
+
 class Journal(Generic[_Entry]):
     """The stored results of a run. As a context manager it locks the folder, and refuses that of any other run.
 
@@ -78,11 +97,9 @@ class Journal(Generic[_Entry]):
             except OSError as error:
                 raise InputError(f"{self.folder}: cannot be used as a run folder: {error.strerror or error}") from None
             self._lock = stack.pop_all()
-        for number, line in enumerate(content.splitlines()):
-            with suppress(*_DAMAGE):  # a crash has torn the line, and its input is done again
-                entry = self._lines.read(json.loads(line))
-                self.records.pop(entry.index, None)
-                (self.earlier if entry.is_open and number < self._shorter_lines else self.records)[entry.index] = entry
+        for number, entry in entries_of(content, self._lines):
+            self.records.pop(entry.index, None)
+            (self.earlier if entry.is_open and number < self._shorter_lines else self.records)[entry.index] = entry
         self._is_torn = bool(content) and not content.endswith(b"\n")
         return self
 
@@ -98,12 +115,7 @@ class Journal(Generic[_Entry]):
             layout = layout_mark(self.network)
             write_atomically(marker, json.dumps({"format": FORMAT, **settings, **layout}, indent=2) + "\n")
             return
-        try:
-            stored = dict(json.loads(marker.read_bytes()))
-        except (ValueError, TypeError):
-            raise InputError(f"{marker} is damaged, or from something else; choose another folder") from None
-        if stored.get("format") not in range(1, FORMAT + 1):
-            raise InputError(f"{marker} has format {stored.get('format')}, and this version reads 1 to {FORMAT}")
+        stored = read_marker(self.folder)
         self.format, differing = open_run_folder(stored, settings, given, self.network)
         if differing == ["timeout"] and _is_longer(settings["timeout"], stored.get("timeout")):
             stored |= {"timeout": settings["timeout"], _SHORTER_LINES: lines}

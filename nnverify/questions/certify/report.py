@@ -22,7 +22,7 @@ _METHOD_ORDER = ("lipschitz", "linear", "shor", "range cuts", "tighter ranges", 
 
 def certification_report(result: Certification) -> Report:
     network, data = result._network, result._labelled.inputs
-    class_place = -1 if result._settings.eps else len(result._radii) // 2
+    class_place = -1 if result._settings.eps else len(result.radii) // 2
     summary: dict[str, Any] = {
         "model": network.name,
         "data": Path(data.data.name).name,
@@ -46,7 +46,7 @@ def certification_report(result: Certification) -> Report:
         drawn["counterexamples"] = figures.counterexamples(examples, network.input_shape)
     shown = {
         "network": network,
-        "class_radius": result._radii[class_place],
+        "class_radius": result.radii[class_place],
         "region": region_text(result),
         "undecided": undecided_inputs(result),
         "advice": advice(result),
@@ -108,7 +108,7 @@ def _by_method(result: Certification) -> dict[str, list[int]]:
     )
     found = {name for name, _ in counts}
     names = [name for name in _METHOD_ORDER if name in found] + sorted(found - set(_METHOD_ORDER))
-    return {name: [counts[name, k] for k in range(len(result._radii))] for name in names}
+    return {name: [counts[name, k] for k in range(len(result.radii))] for name in names}
 
 
 def _by_class(result: Certification, place: int) -> list[dict[str, Any]]:

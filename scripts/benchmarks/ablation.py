@@ -36,15 +36,16 @@ IMAGES = (  # the network, its data, how many images, the radius and the norm
     ("networks/sdp_nn", "mnist_eran1000", 60, 0.1, "inf"),
     ("networks/mnist_adv_2x100", "mnist_eran1000", 40, 0.1, "inf"),
     ("ordinary/lenet5", "mnist_eran1000", 12, 0.03, "inf"),
-    ("ordinary/lenet5_qdq", "mnist_eran1000", 3, 0.004, "inf"),
-    ("ordinary/two_convolutions", "mnist_eran1000", 5, 0.03, "inf"),
+    ("ordinary/lenet5_qdq", "mnist_eran1000", 2, 0.012, "inf"),
+    ("ordinary/two_convolutions", "mnist_eran1000", 4, 0.05, "inf"),
     ("ordinary/wide_l2", "mnist_sdp200", 10, 1.58, 2),
     ("benchmarks/mnist_cnn_a_adv", "mnist_sdp200", 16, 0.3, "inf"),
     ("benchmarks/eran_mnist_6x100", "mnist_eran1000", 30, 0.026, "inf"),
+    ("benchmarks/eran_mnist_9x100", "mnist_eran1000", 16, 0.026, "inf"),
     ("benchmarks/eran_mnist_conv_small", "mnist_eran1000", 12, 0.12, "inf"),
     ("benchmarks/sdpcrown_mnist_mlp", "mnist_sdp200", 16, 1, 2),
     ("benchmarks/cifar_cnn_a_mix", "cifar_sdp200", 24, 2 / 255, "inf"),
-    ("benchmarks/cifar_conv_small_sigmoid", "cifar_sdp200", 6, 0.004, "inf"),
+    ("benchmarks/cifar_conv_small_sigmoid", "cifar_sdp200", 6, 0.012, "inf"),
 )
 _QUICK = 1.5  # seconds
 PER_FAMILY = 2  # instances of VNN-COMP

@@ -18,7 +18,8 @@ from nnverify.progress import Progress
 from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.prover.lipschitz import lipsdp
 from nnverify.prover.settings import Settings
-from nnverify.questions.lipschitz.analysis import LipschitzRun, Question
+from nnverify.questions.lipschitz.analysis import LipschitzRun
+from nnverify.questions.lipschitz.question import Question
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.solvers.pools import one_pool
@@ -73,8 +74,8 @@ def bounded_margins(
     if network.output_size > _MOST_CLASSES:
         pairs = itertools.product(set(labels.tolist()), range(network.output_size))
         margin = sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
-    question = Question(norm=norm_name(euclidean), margin=margin, after_final=False, witness=False)
-    run = LipschitzRun(network, question, Settings(progress=progress), deadline)
+    question = Question(norm=norm_name(euclidean), margin=margin, after_final=False)
+    run = LipschitzRun(network, question, Settings(progress=progress, witness=False), deadline)
     run.work()
     certificate = run.result().certificate
     groups = tuple(replace(group, witnesses=()) for group in certificate.claim.groups)

@@ -1,7 +1,7 @@
 """`lipschitz`: how steep can a network be?"""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from nnverify.errors import InputError
 from nnverify.memory import require_memory
 from nnverify.network.graph import Network
 from nnverify.network.layers import non_lipschitz_names, weight_count
-from nnverify.network.norms import Norm, Norms
+from nnverify.network.norms import Norms
 from nnverify.network.regions import Region, norm_name
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
@@ -30,6 +30,7 @@ from nnverify.prover.ranges import Ranges
 from nnverify.prover.runner import PlanStep, run_plan
 from nnverify.prover.settings import Settings
 from nnverify.prover.threads import threads
+from nnverify.questions.lipschitz.question import Question
 from nnverify.questions.lipschitz.real_outputs import MOST_STARTS, RealSlopes, score_groups
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
 from nnverify.questions.lipschitz.snapshot import Snapshot, stated_group
@@ -47,24 +48,6 @@ _UNPROVED_SLOPE = (
 _SECONDS_PER_TARGET, _BYTES_PER_ENTRY = 5e-5, 16  # of a first bound, and of its midpoint and radius
 _RANGES_TIME, _SCORES_TIME = 0.5, 0.8  # of the time left; after the scores comes any final operator
 _FEWEST_FOR_THREADS = 150_000  # weights; below this, starting threads costs more than a product takes
-
-
-@dataclass(frozen=True, kw_only=True)
-class Question:
-    """What `lipschitz` is asked. The fields are its arguments."""
-
-    norm: Norm
-    output: Any = None
-    margin: Any = None
-    joint: bool = False
-    after_final: bool | None = None
-    region: Region | None = None
-    presolve: bool = True
-    witness: bool = True
-
-    @property
-    def euclidean(self) -> bool:
-        return self.norm == "2"
 
 
 class LipschitzRun:
@@ -114,12 +97,12 @@ class LipschitzRun:
             network.observed(rows),
             network.input_size,
             Norms(request.norm, "2" if is_joint else None),
-            pinned=request.presolve,
+            pinned=self.settings.presolve,
         )
         search = GradientSearch(
             network, rows, request.region, euclidean=request.euclidean, joint=is_joint, seed=self.settings.seed
         )
-        attempt = Attempt(problem, search, request.witness, self.settings.seed, self.threads, self.progress)
+        attempt = Attempt(problem, search, self.settings.witness, self.settings.seed, self.threads, self.progress)
         if self._starts_quickly:
             attempt.start("absolute product", AbsoluteEvidence())
         else:
@@ -176,9 +159,8 @@ class LipschitzRun:
         self.progress("bounding the neurons")
         began = time.monotonic()
         network = self.network
-        request = self.request
         ranges = Ranges(NeuronBounds(network.layers, region.outer), Passes(network.layers, network.input_size))
-        tightens = self.settings.method == "auto" and request.presolve
+        tightens = self.settings.method == "auto" and self.settings.presolve
         with threads(self.threads):
             self.notices += presolve_ranges(ranges, tightens, self.deadline.share(_RANGES_TIME))
         self.ranges = ranges
@@ -221,7 +203,7 @@ class LipschitzRun:
             normalisation=network.normalisation,
         )
         pieces = tuple(snapshot.pieces for snapshot in snapshots)
-        proof = LipschitzProof(None if ranges is None else tuple(ranges.steps), request.presolve, pieces)
+        proof = LipschitzProof(None if ranges is None else tuple(ranges.steps), self.settings.presolve, pieces)
         notices += chance_notices(proof)
         return LipschitzResult(
             tuple(bounds),

@@ -16,7 +16,8 @@ from nnverify.progress import Progress
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
-from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Question
+from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun
+from nnverify.questions.lipschitz.question import Question
 from nnverify.questions.lipschitz.result import LipschitzResult
 from nnverify.questions.lipschitz.survey import Survey
 from nnverify.readers.data.layouts import normalised
@@ -83,6 +84,8 @@ def lipschitz(
         seed=seed,
         jobs=jobs,
         progress=progress,
+        presolve=bool(presolve),
+        witness=witness,
     )
     request = Question(
         output=output,
@@ -90,8 +93,6 @@ def lipschitz(
         joint=joint,
         after_final=after_final,
         norm=norm_name(isinstance(region, Ball) if norm is None else is_euclidean(norm)),
-        presolve=bool(presolve),
-        witness=witness,
     )
     network = deadline.awaited(lambda: load(model, input_shape))
     request = replace(request, region=None if region is None else fitted_region(region, network))

@@ -21,8 +21,9 @@ from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import checked_radii
-from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun, Question
+from nnverify.questions.lipschitz.analysis import BUILT_IN_METHODS, LipschitzRun
 from nnverify.questions.lipschitz.api import with_class_places
+from nnverify.questions.lipschitz.question import Question
 from nnverify.questions.lipschitz.survey import SURVEY_LINES, RowFindings, Survey, Surveyor
 from nnverify.questions.result import Table
 from nnverify.readers.data.dataset import Reading
@@ -126,6 +127,7 @@ def local_lipschitz(
         seed=seed,
         jobs=jobs,
         progress=progress,
+        presolve=bool(presolve),
     )
     request = Question(
         output=output,
@@ -133,7 +135,6 @@ def local_lipschitz(
         joint=joint,
         after_final=after_final,
         norm=norm_name(is_euclidean(norm)),
-        presolve=bool(presolve),
     )
     if isinstance(inputs, ReadInputs):
         points, began = inputs
@@ -147,7 +148,7 @@ def local_lipschitz(
         raise InputError("a Lipschitz bound needs radii that are numbers, and one clip range for all features")
     # This finds a fault in the request before any worker starts.
     first = region_around(points[0], radii[0], request.euclidean, points.clip)
-    asked = LipschitzRun(network, replace(request, region=first, witness=False), settings, Deadline()).result()
+    asked = LipschitzRun(network, replace(request, region=first), settings, Deadline()).result()
     method = settings.method if isinstance(settings.method, str) else repr(settings.method)
     stored = RunSettings(
         model_sha256=model_hash(network),
@@ -155,7 +156,7 @@ def local_lipschitz(
         eps=radii,
         norm=norm_name(request.euclidean),
         clip=points.clip,
-        method=method if request.presolve else f"{method} without presolve",
+        method=method if settings.presolve else f"{method} without presolve",
         solver=settings.solver,
         timeout=checked_timeout(timeout),
         seed=settings.seed,

@@ -20,7 +20,8 @@ from nnverify.network.layers import non_lipschitz_names
 from nnverify.network.regions import Clip, region_around
 from nnverify.prover.lipschitz.attempt import CLOSED
 from nnverify.prover.settings import Settings
-from nnverify.questions.lipschitz.analysis import LipschitzRun, Question
+from nnverify.questions.lipschitz.analysis import LipschitzRun
+from nnverify.questions.lipschitz.question import Question
 from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
 from nnverify.questions.result import Result
 from nnverify.runs.journal import LineCodec
@@ -133,7 +134,7 @@ class Survey(Result):
         """Return the norm product of each target, which holds on all inputs."""
         if non_lipschitz_names(self._network.layers):
             return [np.inf] * len(self.targets)
-        request = replace(self._request, region=None, witness=False)
+        request = replace(self._request, region=None)
         return [
             bound.upper
             for bound in LipschitzRun(self._network, request, Settings(method="product"), Deadline()).result()

@@ -63,8 +63,10 @@ class Splitter:
             high = nodes.domain.upper[np.arange(count), inputs]
             positions = low / 2 + high / 2
             preference = np.where(unstable.sum(axis=1) <= _NEAR_LEAVES, _INPUT_PREFERENCE, 1)
-            is_better = (low < positions) & (positions < high) & (preference * gains > losses.max(axis=1))
-            is_better &= unstable.sum(axis=1) > self.fewest_for_inputs
+            is_better = (preference * gains > losses.max(axis=1)) & (unstable.sum(axis=1) > self.fewest_for_inputs)
+            # A split of a neuron leaves the box as it is. That pays only on the way to a leaf, and a curve has none.
+            is_better |= bool(curved_names(nodes.layers))
+            is_better &= (low < positions) & (positions < high)
             axes = np.where(is_better, inputs, self.inputs + losses.argmax(axis=1))
         positions = np.where(
             axes < self.inputs, positions, middles[np.arange(count), np.maximum(axes - self.inputs, 0)]

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from nnverify.legacy.evidence import PatchStep, Restart, ShorEvidence
+from nnverify.legacy.evidence import HalvesEvidence, PatchStep, Restart, ShorEvidence
 from nnverify.pop.formulations.lipschitz import NamedLipschitzEvidence
 from nnverify.pop.formulations.product_networks import MomentEvidence
 from nnverify.pop.formulations.robustness import NamedRowEvidence
 from nnverify.proof.alpha_crown import AlphaCrownEvidence, AlphaCrownStep
-from nnverify.proof.halves import HalvesEvidence
+from nnverify.proof.boxes import BoxEvidence
 from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
 from nnverify.proof.lipschitz.matrix_free_lipsdp import LipSdpLanczosEvidence
 from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
@@ -64,6 +64,7 @@ FAMILIES: dict[Any, dict[str | None, Any]] = {
         NamedRowEvidence,
         MomentEvidence,
         HalvesEvidence,
+        BoxEvidence,
         TieEvidence,
         TreeEvidence,
     ),

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from nnverify.arrays import Integers, Vector
 from nnverify.legacy.shor import relu_bound
 from nnverify.network.layers import Affine
+from nnverify.proof.boxes import BoxEvidence, BoxTree
 from nnverify.proof.crown import NeuronBounds
-from nnverify.proof.refutation import require_neurons
+from nnverify.proof.refutation import Refutation, require_neurons
 
 
 @dataclass(frozen=True)
@@ -47,3 +50,18 @@ class PatchStep:
     def applied(self, bounds: NeuronBounds) -> NeuronBounds:
         bounds.narrow_ends(self.layer, (self.neurons,), self.signs)
         return bounds
+
+
+@dataclass(frozen=True)
+class HalvesEvidence:
+    """Refutations of both halves of a region. It is a tree of boxes with one cut."""
+
+    KIND: ClassVar = "halves"
+    axis: int
+    position: float
+    below: Refutation
+    above: Refutation
+
+    def bound(self, bounds: NeuronBounds, rows: Affine) -> float:
+        tree = BoxTree(np.zeros(1, int), np.array([self.axis]), np.array([self.position]))
+        return BoxEvidence(tree, ((1, self.below), (2, self.above))).bound(bounds, rows)

@@ -8,7 +8,7 @@ output, which gives the network that is left once the stable neurons are substit
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -22,7 +22,6 @@ from nnverify.proof.crown import NeuronBounds
 
 _BLOCK_ENTRIES = 2**21  # of the dense rows that go through a layer together
 _NARROW = 256
-_NO_REACH = 1e-7  # relative; such an input is not worth a variable
 Map = Callable[[Callable, Iterable], Iterable]  # as the built-in one, but maybe on several threads
 
 
@@ -134,27 +133,18 @@ class _Pass:
             spread=inflate(sizes * z.spread + values * reach, 3),
         )
 
-    def widen(self, source: int, more: Array | float) -> None:
-        self.sources[source] = replace(self.sources[source], slack=inflate(self.sources[source].slack + more))
-
 
 def _never() -> bool:
     return False
 
 
-def narrow_by_forms(
-    bounds: NeuronBounds, each: Map = map, should_stop: Callable[[], bool] = _never, is_quick: bool = False
-) -> int:
+def narrow_by_forms(bounds: NeuronBounds, each: Map = map, should_stop: Callable[[], bool] = _never) -> int:
     """Tighten all bounds on a box by zonotopes, until it `should_stop`. Return the number of layers reached.
 
-    The bounds may have nodes. If it `is_quick`, only the free inputs are variables, and a neuron's distance from its
-    line is slack.
+    The bounds may have nodes.
     """
     middle, half = map(np.atleast_2d, Domain(bounds.domain.lower, bounds.domain.upper).enclosure())
-    slack = np.where(half < _NO_REACH * (1 + np.abs(middle)), half, 0) if is_quick else 0
-    forward = _Pass(list(bounds.layers), middle, half - slack, np.ones(half.shape), each)
-    if is_quick:
-        forward.widen(0, slack)
+    forward = _Pass(list(bounds.layers), middle, half, np.ones(half.shape), each)
     for k in range(len(bounds.lower)):
         if should_stop():
             return k
@@ -165,9 +155,7 @@ def narrow_by_forms(
         np.fmax(lower, down(z.centre - radius), out=lower)
         np.minimum(lower, upper, out=lower)  # crossed ends mean an empty node, about which any range is true
         slopes, shifts, halves = bounds.layers[k].activation.strip(lower, upper)
-        forward.through_neurons(k, z, slopes, shifts, 0 * halves if is_quick else halves, np.ones(halves.shape))
-        if is_quick:
-            forward.widen(k + 1, halves)
+        forward.through_neurons(k, z, slopes, shifts, halves, np.ones(halves.shape))
     return len(bounds.lower)
 
 

@@ -170,4 +170,4 @@ def test_many_thin_boxes_are_halved_together(limit, verdict, tmp_path):
     boxes = (f"(and (>= X_0 0) (<= X_0 1) (= X_1 {k}) (>= X_2 1) (<= X_2 1) (>= Y_0 {limit}))" for k in range(20))
     result = nnverify.verify(network, f"{names}(assert (or {' '.join(boxes)}))")
     assert result.verdict == verdict and is_confirmed(result, network, tmp_path)
-    assert verdict == "sat" or (result.certificate.proof.halves and not result.certificate.proof.cases)
+    assert verdict == "sat" or (result.certificate.proof.halved and not result.certificate.proof.cases)

@@ -12,6 +12,7 @@ from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arrays import Integers, Vector
 from nnverify.certificates.claims.property_wording import StatedFeature, Wording
 from nnverify.errors import Rejected
+from nnverify.legacy.halving import refuted_by_halving
 from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.proof.crown import NeuronBounds
@@ -19,9 +20,8 @@ from nnverify.proof.refutation import Refutation
 from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property, parse_property
 from nnverify.spec.assertions import Assertions
-from nnverify.spec.batches import batch_bounds, batches
+from nnverify.spec.batches import HalvedCases, batch_bounds, batches
 from nnverify.spec.cases import Question
-from nnverify.spec.halving import alike_batches, halved_bounds
 from nnverify.spec.two_runs import require_one_function
 from nnverify.spec.witnesses import holds_between, is_witness
 
@@ -72,8 +72,9 @@ class PropertyProof:
     batched: Integers | None = None
     links_inputs: bool = False
     widens: bool = False
-    halves: bool = False  # whether the batches halve their boxes
+    halves: bool = False  # whether the batches halved their boxes, before the cuts were stored
     is_one_function: bool = False  # the property compares two runs, whose weights show that they agree
+    halved: tuple[HalvedCases, ...] = ()  # the cuts of the batches, if they halve their boxes
 
 
 @dataclass(frozen=True)
@@ -125,9 +126,11 @@ class PropertyCertificate:
         is_batched = np.zeros(len(question.cases), bool)
         if self.proof.batched is not None:
             is_wanted = np.isin(np.arange(len(question.cases)), self.proof.batched)
-            for batch in alike_batches(question, np.flatnonzero(is_wanted)) if self.proof.halves else ():
-                is_batched[batch] = halved_bounds(question, [question.cases[k] for k in batch]) < 0
-            for span in () if self.proof.halves else batches(question):
+            if self.proof.halves:
+                is_batched[refuted_by_halving(question, np.flatnonzero(is_wanted))] = True
+            for batch in self.proof.halved:
+                is_batched[batch.refuted(question, self.proof.batched)] = True
+            for span in () if self.proof.halves or self.proof.halved else batches(question):
                 if is_wanted[span].any():
                     is_batched[span] = is_wanted[span] & (batch_bounds(question, question.cases[span]) < 0)
             for number in np.flatnonzero(is_wanted & ~is_batched):

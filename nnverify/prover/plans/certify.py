@@ -12,7 +12,7 @@ from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.query import Query
 from nnverify.prover.runner import Order, PlanStep, StepOutcome
 from nnverify.prover.settings import Settings
-from nnverify.prover.steps import bab, bounding, sdp
+from nnverify.prover.steps import bab, bounding, boxes, sdp
 from nnverify.prover.steps.attack import attack
 from nnverify.prover.steps.bounding import affords_crown_ranges
 from nnverify.prover.steps.moments import affords_moments, moments
@@ -79,6 +79,7 @@ def plan(settings: Settings, size: costs.NetworkSize) -> list[PlanStep[Query]]:
         cheap = [*rough, *crown, quick_attack]
     steps = [
         *cheap,
+        PlanStep("input splitting", boxes.split_inputs, boxes.suits_forms, order=Order.RISING),
         _linear("alpha-CROWN", partial(bounding.run_alpha_crown, _QUICK_SLOPES), _alpha_crown_may_suffice),
         _on_crown("range cuts", sdp.semidefinite),
         attack_step("PGD", THOROUGH_ATTACK),

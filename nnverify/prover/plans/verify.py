@@ -15,7 +15,7 @@ from nnverify.prover.pairing import paired_neurons
 from nnverify.prover.polynomial.methods import Method
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, StepOutcome, run_plan
-from nnverify.prover.steps import bab, bounding, exactness, sdp
+from nnverify.prover.steps import bab, bounding, boxes, exactness, sdp
 from nnverify.prover.steps.attack import attack
 from nnverify.prover.steps.bounding import is_large
 from nnverify.prover.steps.moments import affords_moments, moments
@@ -160,6 +160,7 @@ def plan(method: Method | str, solver: str) -> list[PlanStep[Query]]:
         *crown,
         ties,
         *attacks,
+        PlanStep("input splitting", boxes.split_inputs, boxes.suits_forms, time_share=0.3),
         PlanStep("paired neurons", partial(_pairs, [*crown, ties, *cuts], search), _has_only_relus, time_share=0.6),
         PlanStep("reduction", _reduction, _shrinks_by_reduction),
         *cuts,

@@ -15,8 +15,8 @@ from nnverify.prover.query import Group, Query
 from nnverify.prover.steps import exactness
 from nnverify.prover.steps.attack import visit
 from nnverify.prover.steps.bounding import require_ranges
+from nnverify.prover.steps.boxes import PoleSearch
 from nnverify.prover.steps.pair_cuts import affords_pair_cuts, refuted_with_pairs
-from nnverify.prover.steps.poles import PoleSearch
 from nnverify.prover.steps.sdp import affords_cut_bound, is_near_miss, relaxation_of, settle_group
 from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import crown_slopes
@@ -78,15 +78,17 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
 
 
 def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
-    """Run branch and bound for a few nodes, on the groups where the relaxation has only just failed."""
-    if not query.size.is_piecewise_linear:
-        nodes = _NEAR_MISS_WORK / (costs.slopes(query.size, _NODE_SLOPES) + _NODE_OVERHEAD)
+    """Run branch and bound for a few nodes: with few inputs, or where the relaxation has only just failed."""
+    size, has_few_inputs = query.size, cuts_inputs(query.region.outer)
+    if has_few_inputs or not size.is_piecewise_linear:
+        new_ranges = size.variables * costs.round_trip(size) if has_few_inputs else 0
+        nodes = _NEAR_MISS_WORK / (costs.slopes(size, _NODE_SLOPES) + new_ranges + _NODE_OVERHEAD)
         for group in query.open:
-            if is_near_miss(group.linear, group.attained) or first_pole(query.bounds) is not None:
+            if has_few_inputs or is_near_miss(group.linear, group.attained) or first_pole(query.bounds) is not None:
                 branch_linearly(query, group, deadline, most_nodes=nodes)
             if not group.bound < 0:
-                return
-    if not any(group.relaxation_failed for group in query.open):
+                break
+    if not (size.is_piecewise_linear and any(group.relaxation_failed for group in query.open)):
         return
     for group in sorted(query.open, key=lambda group: not group.relaxation_failed):
         start = _swept(query, group, deadline)
@@ -118,7 +120,7 @@ def branch_linearly(
     if deadline.passed:
         return
     if first_pole(query.bounds) is not None:
-        PoleSearch(query, partial(branch_linearly, most_nodes=most_nodes), deadline).run(group)
+        PoleSearch(query, group, partial(branch_linearly, most_nodes=most_nodes), deadline).refute()
         return
     search = LinearBranching(
         query.passes.with_output(query.rows_of(group)),

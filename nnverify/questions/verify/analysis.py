@@ -18,6 +18,7 @@ from nnverify.network.graph import Network
 from nnverify.network.layers import non_lipschitz_names, require_relus
 from nnverify.progress import Progress, counted
 from nnverify.prover.attacks.moves import representable
+from nnverify.prover.bab.cases import CaseSearch
 from nnverify.prover.plans.verify import FIRST_LOOK, plan
 from nnverify.prover.poles import pole_notices
 from nnverify.prover.query import Query
@@ -30,9 +31,8 @@ from nnverify.readers.properties.binding import bound_network
 from nnverify.readers.properties.vnnlib import Property
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
-from nnverify.spec.batches import batch_bounds, batches
+from nnverify.spec.batches import HalvedCases, alike_batches, batch_bounds, batches
 from nnverify.spec.cases import Case, Question
-from nnverify.spec.halving import SEARCHED_PARTS, alike_batches, halved_bounds
 from nnverify.spec.witnesses import holds_between, is_witness
 
 _REPORT_SECONDS = 0.2
@@ -145,6 +145,7 @@ class _Search:
         self.passes = Passes(question.network_layers, question.network.input_size)
         self.bounds = np.full(len(question.cases), np.inf)  # by the batches
         self.halves, self._has_stalled = _suits_halving(question), False
+        self.halved = list[HalvedCases]()
         self.by_case = dict[int, Query]()
         self.segment: Segment | None = None
         self._next_report, self._reported_step = 0.0, ""
@@ -181,7 +182,7 @@ class _Search:
             batched=batched if len(batched) else None,
             links_inputs=True,
             widens=self.question.widens,
-            halves=self.halves,
+            halved=tuple(sorted(self.halved, key=lambda batch: batch.cases[0])),
         )
 
     def run(self, steps: list[PlanStep[Query]]) -> None:
@@ -215,10 +216,11 @@ class _Search:
         Where that leaves most of a batch open, witnesses are likely, and the attacks take over.
         """
         if not (self.deadline.passed or self._has_stalled):
-            cases = [self.question.cases[k] for k in numbers]
             with np.errstate(all="ignore"):
-                self.bounds[numbers] = halved_bounds(self.question, cases, SEARCHED_PARTS, lambda: self.deadline.passed)
-            self._has_stalled |= bool(np.mean(self.bounds[numbers] < 0) < _LEAST_HALVED_SHARE and len(cases) > 1)
+                if (search := CaseSearch(self.question, numbers)).run(self.deadline):
+                    self.bounds[numbers] = search.highest
+                    self.halved.append(HalvedCases(numbers, search.evidence().tree))
+            self._has_stalled |= bool(np.mean(self.bounds[numbers] < 0) < _LEAST_HALVED_SHARE and len(numbers) > 1)
 
     def _run_plan(self, steps: list[PlanStep[Query]], cases: list[int]) -> bool:
         """Run the steps on these cases. Return False if a witness or the deadline has ended the plan."""

@@ -7,6 +7,7 @@ from nnverify.cores import core_count
 from nnverify.deadlines import checked_timeout
 from nnverify.errors import InputError
 from nnverify.progress import Progress
+from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.polynomial.methods import Method
 from nnverify.solvers.conic.choice import check_solver
 
@@ -33,6 +34,32 @@ class Settings:
     presolve: bool = True
     # Whether a Lipschitz bound comes with a search for steep inputs.
     witness: bool = True
+
+    # The thresholds of the plans follow. Their seconds are estimated from counts of operations, so the same steps are
+    # taken on every machine.
+
+    # PGD on an input of a data set: before CROWN, where no relaxation applies, and under a time limit.
+    quick_attack: Attack = Attack(restarts=1, steps=10, groups=3)
+    attack: Attack = Attack(restarts=6, steps=40, groups=2)
+    long_attack: Attack = Attack(restarts=20, steps=100, groups=3)
+    # On a very large network, each of those is cut down to this.
+    longest_attack_seconds: float = 8
+    # PGD on a case of a property: at first sight, and once CROWN has failed.
+    quick_attack_seconds: float = 0.05
+    attack_seconds: float = 0.25
+    # The most that a long attack takes of the time that is left.
+    attack_time_share: float = 0.1
+    # The steps of Adam on the slopes of alpha-CROWN.
+    alpha_crown_steps: int = 30
+    # Without a time limit, what an input gets for pair cuts, for tighter ranges, and per class for splits.
+    pair_cut_seconds: float = 5
+    tightening_seconds: float = 1
+    splitting_seconds: float = 0.6
+    # Without a time limit, what the ranges of all outputs get for relaxations, and for each round of splits.
+    range_relaxation_seconds: float = 15
+    range_splitting_seconds: float = 2.5
+    # The exhaustive steps plan for at most this long, so that branch and bound gets its turn under any limit.
+    horizon_seconds: float = 300
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, numbers.Integral) or self.seed < 0:

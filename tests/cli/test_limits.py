@@ -124,11 +124,11 @@ def test_a_time_limit_that_leaves_inputs_undecided_says_so():
 
 
 def test_a_time_limit_only_adds_steps():
-    from nnverify.prover.plans.certify import plan
+    from nnverify.prover.plans.rows import certify_plan
     from nnverify.prover.settings import Settings
 
     size = costs.NetworkSize.of(NETWORK.layers[:-1], 2)
-    without, timed = ([step.name for step in plan(Settings(timeout=limit), size)] for limit in (None, 10))
+    without, timed = ([step.name for step in certify_plan(Settings(timeout=limit), size)] for limit in (None, 10))
     assert timed[: len(without)] == without and len(timed) > len(without)
 
 

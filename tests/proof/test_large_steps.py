@@ -131,7 +131,7 @@ def test_forms_and_the_reduced_network_hold_the_maximum(seed):
 @pytest.mark.parametrize("margin", [-1e-4, 1e-4])
 def test_their_certificates_are_accepted(tmp_path, monkeypatch, takes_forms, margin):
     monkeypatch.setattr("nnverify.prover.steps.bounding._takes_zonotopes", lambda *arguments: takes_forms)
-    monkeypatch.setattr("nnverify.prover.plans.verify._shrinks_by_reduction", lambda *arguments: True)
+    monkeypatch.setattr("nnverify.prover.steps.rewrites.shrinks_by_reduction", lambda *arguments: True)
     network, box = loaded(1), box_of(1)
     level = exact_graph_maximum(loaded(1, is_folded=True), box) + margin
     spec = write_property(tmp_path, box.inner.lower, box.inner.upper, 2, f"(assert (>= Y_0 {level}))")

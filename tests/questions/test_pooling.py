@@ -108,7 +108,6 @@ def test_dead_and_dominated_neurons_are_not_open():
 
 def test_one_proof_serves_several_rivals_and_no_more_than_it_proves(tmp_path, monkeypatch):
     monkeypatch.setattr("nnverify.prover.steps.sdp._joint_proof_pays", lambda size, rows: True)
-    monkeypatch.setattr("nnverify.prover.plans.certify._alpha_crown_may_suffice", lambda query: False)
     torch.manual_seed(0)
     module = nn.Sequential(*BODIES["plain"](), nn.Flatten(), nn.Linear(8, 20), nn.ReLU(), nn.Linear(20, 5))
     module[-1].bias.data = torch.tensor([0.5, 0, 0, 0, 0])

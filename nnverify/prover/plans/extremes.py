@@ -22,12 +22,13 @@ from nnverify.proof.rows import CrownEvidence, RowEvidence, SemidefiniteEvidence
 from nnverify.prover.attacks import pgd
 from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.bab.splits import cuts_inputs
-from nnverify.prover.plans.verify import CUT_STEPS, MOMENTS, SEARCH, tries_cuts
+from nnverify.prover.plans.rows import trial_plan
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, run_plan
+from nnverify.prover.settings import Settings
 from nnverify.prover.steps import bab, bounding
 from nnverify.prover.steps.moments import affords_moments, moment_bound
-from nnverify.prover.steps.sdp import affords_cut_bound, relaxation_of
+from nnverify.prover.steps.sdp import affords_cut_bound, beats_halving, relaxation_of
 from nnverify.prover.threads import each_on_threads, thread_count
 from nnverify.solvers import costs
 from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
@@ -40,11 +41,8 @@ from nnverify.solvers.sweeps.settling import settle_value_closely
 _SPARE = 1e-9  # of an end's size; a limit is stated this much higher, since another machine may round differently
 TOLERANCE, _FINEST = 1e-5, 1e-7  # by default, of the attained width; and at least, of an end's size
 _ATTACK, _ATTACK_WORK, _SAMPLES = Attack(restarts=8, steps=60), costs.seconds(1.0), 2000
-_ATTACK_TIME = 0.1  # most of a limit goes to the proofs
 _POLISHING = pgd.step_lengths(40, first=0.02)
-_SLOPE_STEPS, _TRIAL_SLOPES = 30, 10
-_DEFAULT_CUTS = costs.seconds(15)  # for all ends, without a time limit
-_DEFAULT_SEARCH = costs.seconds(2.5)  # the same for one round of trials on few inputs
+_TRIAL_SLOPES = 10
 _RELU_NODE, _CURVED_NODE = costs.calls(100), costs.calls(600)  # beside its passes; a curve is costly to relax
 # A trial tries to prove a limit that leaves only a share of an end's gap.
 # A success squares that share for the next trial, and a failure takes its square root.
@@ -81,12 +79,14 @@ class Extremes:
     Without a `tolerance`, an end is done once its gap is a small part of its range.
     """
 
-    def __init__(self, layers: Layers, region: Region, tolerance: float | None, seed: int, title: str) -> None:
+    def __init__(self, layers: Layers, region: Region, tolerance: float | None, settings: Settings, title: str) -> None:
         self.layers = [*layers[:-1], end_rows(layers[-1])]
         self.count = count = self.layers[-1].size
-        self.region, self.tolerance, self.title = region, tolerance, title
+        self.region, self.tolerance, self.settings, self.title = region, tolerance, settings, title
         groups = list(np.arange(count)[:, None])
-        self.query = Query(self.layers, Passes(self.layers, region.size), region, groups, lambda point: None, seed)
+        self.query = Query(
+            self.layers, Passes(self.layers, region.size), region, groups, lambda point: None, settings.seed
+        )
         self.limits, self.attained = np.full(count, np.inf), np.full(count, -np.inf)
         self.points = np.tile(region.middle, (count, 1))
         self._proofs: list[GroupProof | None] = [None] * count
@@ -167,7 +167,9 @@ class Extremes:
         """Bound the open ends by alpha-CROWN."""
         bounds = self.query.bounds
         network = ReducedNetwork(self.query.passes, bounds, with_outputs=True)
-        tuned = alpha_crown(network, bounds, crown_slopes(bounds, np.eye(self.count)), _SLOPE_STEPS, deadline)
+        tuned = alpha_crown(
+            network, bounds, crown_slopes(bounds, np.eye(self.count)), self.settings.alpha_crown_steps, deadline
+        )
         self._visit(self.region.project(np.nan_to_num(tuned.points)))
         for end in (end for end in self.open if not deadline.passed):
             evidence = AlphaCrownEvidence(Slopes(np.ones((1, 1)), tuned.slopes.below[[end]], tuned.slopes.extra[[end]]))
@@ -175,8 +177,9 @@ class Extremes:
 
     def affords(self, cost: float, deadline: Deadline) -> bool:
         """Return whether the semidefinite relaxation applies, and each open end can be given this cost."""
-        size, budget = self.query.size, costs.budget(deadline, _DEFAULT_CUTS / thread_count()) * thread_count()
-        has_relaxation = size.depth > 0 and tries_cuts(self.query, deadline) and affords_cut_bound(size, deadline)
+        by_default = costs.seconds(self.settings.range_relaxation_seconds)
+        size, budget = self.query.size, costs.budget(deadline, by_default / thread_count()) * thread_count()
+        has_relaxation = size.depth > 0 and beats_halving(self.query, deadline) and affords_cut_bound(size, deadline)
         return has_relaxation and len(self.open) * cost < budget
 
     def cuts(self, takes_pairs: bool, deadline: Deadline) -> None:
@@ -201,14 +204,15 @@ class Extremes:
 
     def search(self, deadline: Deadline) -> None:
         """Narrow the gaps by trials on the open ends in turn. Without a time limit, run few trials with few nodes."""
-        steps = [*(step for step in CUT_STEPS if step is not MOMENTS), SEARCH]
+        steps = trial_plan(self.settings)
         rounds, largest_share = np.inf, _LARGEST_SHARE
         if not deadline.is_set:
             size, rounds, largest_share = self.query.size, _DEFAULT_ROUNDS, _FIRST_SHARE
             per_node = size.neurons * costs.round_trip(size) + (
                 _RELU_NODE if size.is_piecewise_linear else _CURVED_NODE
             )
-            steps = [PlanStep("branch and bound", partial(_few_nodes, _DEFAULT_SEARCH / len(self.open) / per_node))]
+            nodes = costs.seconds(self.settings.range_splitting_seconds) / len(self.open) / per_node
+            steps = [PlanStep("a few splits", partial(_few_nodes, nodes))]
         while (ends := [end for end in self.open if self._shares[end] <= largest_share]) and rounds > 0:
             rounds -= 1
             for done, end in enumerate(ends):
@@ -260,7 +264,7 @@ def _affords_only_cuts(extremes: Extremes, deadline: Deadline) -> bool:
 
 
 PLAN: list[PlanStep[Extremes]] = [
-    PlanStep("PGD", Extremes.attack, time_share=_ATTACK_TIME),
+    PlanStep("PGD", Extremes.attack, time_share=Settings.attack_time_share),
     PlanStep("CROWN", Extremes.linear, outlasts_deadline=True),
     PlanStep("alpha-CROWN", Extremes.run_alpha_crown),
     PlanStep("range cuts", lambda ends, deadline: ends.cuts(False, deadline), _affords_only_cuts),

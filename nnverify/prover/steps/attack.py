@@ -10,6 +10,7 @@ from nnverify.prover.attacks import pgd
 from nnverify.prover.attacks.moves import random_points
 from nnverify.prover.attacks.pgd import Attack
 from nnverify.prover.query import Group, Query
+from nnverify.solvers import costs
 
 _JUDGED = 3  # so many of the best points of a PGD run are tested as witnesses
 _NEAR_ZERO = 1e-6  # relative to the rows' constants: so close a miss may be the search's own rounding
@@ -19,6 +20,9 @@ _FOLLOW_UP_STEPS = 25
 _FOLLOW_UP_SCATTER = 0.3
 _CHANCE_OF_FOLLOW_UP = 0.05  # for a point that is no better than the best so far
 _POLISHING_STEPS = (0.01, 0.2)  # the range of first steps from a point that a bound has given
+_STEPS, _STEPS_IF_FEW, _POINTS_FOR_LONG_ATTACKS = 50, 15, 500
+_MOST_RESTARTS, _MOST_SAMPLES = 200, 20_000
+_MOST_SAMPLED_INPUTS = 48  # up to so many, random samples still come near the optimum
 
 
 def attack(query: Query, settings: Attack, deadline: Deadline) -> None:
@@ -27,6 +31,23 @@ def attack(query: Query, settings: Attack, deadline: Deadline) -> None:
         starts = pgd.starting_points(query.passes, query.region, _members(query, groups), settings, query.random)
         owners = [group for group in groups for _ in range(settings.restarts)]
         _run_pgd(query, owners, starts, pgd.step_lengths(settings.steps), deadline)
+
+
+def attack_within(settings: Attack, operations: float, query: Query, deadline: Deadline) -> None:
+    """Run PGD with these settings, or with fewer restarts and steps if they would take more than so many operations."""
+    attack(query, settings.within(costs.attack_points(query.size, operations)), deadline)
+
+
+def attack_for(operations: float, query: Query, deadline: Deadline) -> None:
+    """Run PGD on all open groups, with as many restarts and random samples as fit into so many operations."""
+    points = costs.attack_points(query.size, operations)
+    steps = _STEPS if points > _POINTS_FOR_LONG_ATTACKS else _STEPS_IF_FEW
+    settings = Attack(
+        restarts=max(1, min(int(points / (2 * _STEPS * len(query.open))), _MOST_RESTARTS)),
+        steps=steps,
+        samples=min(int(points / 3), _MOST_SAMPLES) if query.region.outer.free <= _MOST_SAMPLED_INPUTS else 0,
+    )
+    attack(query, settings, deadline)
 
 
 def attack_near(query: Query, group: Group, point: Array, deadline: Deadline) -> None:

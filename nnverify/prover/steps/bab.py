@@ -12,6 +12,7 @@ from nnverify.prover.bab.sdp_nodes import SweepBranching
 from nnverify.prover.bab.splits import cuts_inputs, is_enumerable
 from nnverify.prover.poles import first_pole
 from nnverify.prover.query import Group, Query
+from nnverify.prover.settings import Settings
 from nnverify.prover.steps import exactness
 from nnverify.prover.steps.attack import visit
 from nnverify.prover.steps.bounding import require_ranges
@@ -26,7 +27,6 @@ from nnverify.solvers.sweeps.range_cuts import CutSweeps
 _PROGRAMME_TRIAL = 0.9
 _NEWTON_CHANCE = 0.1  # that the best point of a visit gets Newton steps, if its group has several rows
 _FEWEST_PAIRED_LEAVES = 4  # that must fit into the time left, for a search to take pair cuts
-_NEAR_MISS_WORK = costs.seconds(0.6)  # per group, without a time limit
 _NODE_SLOPES, _NODE_OVERHEAD = 12, costs.calls(100)  # steps and calls of a linear node
 _MOST_IN_PROGRAMME, _MOST_PROGRAMME_CELLS = 600, 500_000  # neurons and cells, to be solved again within milliseconds
 # A node with sweeps costs about as much as a hundred with linear bounds, which is seven more levels of splits. Those
@@ -72,37 +72,35 @@ def branch(query: Query, group: Group, deadline: Deadline, uses_sweeps: bool = T
     if share := _linear_trial(query, group):
         branch_linearly(query, group, deadline.share(share))
     if group in query.open and start is not None:
-        _branch_by_sweeps(query, group, start, np.inf, deadline)
+        _branch_by_sweeps(query, group, start, deadline)
     if group in query.open:
         branch_linearly(query, group, deadline)
 
 
-def branch_on_near_misses(query: Query, deadline: Deadline) -> None:
-    """Run branch and bound for a few nodes: with few inputs, or where the relaxation has only just failed."""
-    size, has_few_inputs = query.size, cuts_inputs(query.region.outer)
-    if has_few_inputs or not size.is_piecewise_linear:
-        new_ranges = size.variables * costs.round_trip(size) if has_few_inputs else 0
-        nodes = _NEAR_MISS_WORK / (costs.slopes(size, _NODE_SLOPES) + new_ranges + _NODE_OVERHEAD)
-        for group in query.open:
-            if has_few_inputs or is_near_miss(group.linear, group.attained) or first_pole(query.bounds) is not None:
-                branch_linearly(query, group, deadline, most_nodes=nodes)
-            if not group.bound < 0:
-                break
-    if not (size.is_piecewise_linear and any(group.relaxation_failed for group in query.open)):
-        return
+def branch_on_all(query: Query, deadline: Deadline, uses_sweeps: bool = True) -> None:
+    """Run branch and bound on each open group, first on those where the relaxation has failed."""
     for group in sorted(query.open, key=lambda group: not group.relaxation_failed):
-        start = _swept(query, group, deadline)
-        if start is not None and not start.pairs and is_near_miss(group.relaxed, group.attained):
-            _branch_by_sweeps(query, group, start, _NEAR_MISS_WORK / costs.cut_bound(query.size), deadline)
+        if query.witness is None and not deadline.passed:
+            branch(query, group, deadline, uses_sweeps)
+
+
+def branch_briefly(settings: Settings, query: Query, deadline: Deadline) -> None:
+    """Run branch and bound for a few nodes: with few inputs, at a pole, or where alpha-CROWN has only just failed."""
+    size, has_few_inputs = query.size, cuts_inputs(query.region.outer)
+    new_ranges = size.variables * costs.round_trip(size) if has_few_inputs else 0
+    nodes = costs.seconds(settings.splitting_seconds) / (costs.slopes(size, _NODE_SLOPES) + new_ranges + _NODE_OVERHEAD)
+    for group in query.open:
+        if has_few_inputs or is_near_miss(group.linear, group.attained) or first_pole(query.bounds) is not None:
+            branch_linearly(query, group, deadline, most_nodes=nodes)
         if not group.bound < 0:
             return
 
 
-def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, most_nodes: float, deadline: Deadline) -> None:
+def _branch_by_sweeps(query: Query, group: Group, start: CutSweeps, deadline: Deadline) -> None:
     visitor = partial(visit, query, group, deadline)
     search = SweepBranching(query.bounds, query.rows_of(group), group.mixture, visitor, deadline)
     search.tree.report = query.report
-    if search.run(start, most_nodes):
+    if search.run(start):
         query.take(group, search.tree.highest, search.tree.evidence())
 
 

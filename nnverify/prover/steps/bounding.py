@@ -1,13 +1,11 @@
 """The steps that bound the open groups of a query. Each finds the pre-activation bounds first, if no step has."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from nnverify.deadlines import Deadline
 from nnverify.network.domain import Domain
-from nnverify.network.layers import Affine
 from nnverify.pop.formulations.robustness import NamedRowEvidence, row_problem
 from nnverify.proof.alpha_crown import AlphaCrownEvidence
 from nnverify.proof.rows import CrownEvidence
@@ -24,6 +22,8 @@ from nnverify.solvers.reduced import ReducedNetwork
 _CROWN_AT_ONCE = costs.seconds(0.5)  # of backward passes; it also bounds their memory
 _DEFAULT_CROWN = costs.seconds(60)  # the most for CROWN on one input, without a time limit
 _SLOW_CROWN = costs.seconds(1.5)  # past this, a method with more overhead repays it
+_DENSE_GAIN = 4  # CROWN bounds for the dense layers alone seldom shrink a gap by more than this factor
+_DENSE_TRIAL = costs.seconds(0.05)  # past this, they cost more than those of the convolutions would add
 # A zonotope has a generator for each free input. A whole image also leaves too many neurons unstable.
 _NEURONS_PER_GENERATOR, _MOST_GENERATORS = 100, 200
 
@@ -34,6 +34,14 @@ def affords_crown_ranges(size: costs.NetworkSize, deadline: Deadline) -> bool:
     They can be stopped at any time, so a short limit does not rule out more than no limit does.
     """
     return costs.linear_ranges(size) < costs.OVERCOUNT * max(costs.budget(deadline, 0), _DEFAULT_CROWN)
+
+
+def lacks_crown(query: Query, deadline: Deadline) -> bool:
+    """Return whether CROWN's pre-activation bounds cost too much.
+
+    That is known only after IBP, which shows how many neurons are unstable.
+    """
+    return bool(query.bounds.lower) and not affords_crown_ranges(query.size, deadline)
 
 
 def is_large(size: costs.NetworkSize) -> bool:
@@ -76,10 +84,21 @@ def linear(query: Query, deadline: Deadline) -> None:
     bound_by_crown(query, deadline)
 
 
-def partly_linear(is_chosen: Callable[[Affine], bool], query: Query, deadline: Deadline) -> None:
-    """Bound the chosen layers and the groups by CROWN. The other layers keep their bounds, or get IBP."""
-    query.ranges.by_crown_from(0, deadline, is_chosen)
+def crown_on_dense(query: Query, deadline: Deadline) -> None:
+    """Bound the dense layers and the groups by CROWN. The convolutions keep their bounds, or get IBP."""
+    query.ranges.by_crown_from(0, deadline, lambda layer: not layer.is_sparse)
     bound_by_crown(query, deadline)
+
+
+def dense_may_suffice(query: Query, deadline: Deadline) -> bool:
+    """Return whether to try CROWN on the dense layers alone.
+
+    In a small image network, they have few neurons, and account for most of the gap that IBP leaves.
+    """
+    size = query.size
+    rows = sum(count for count, layer in zip(size.unstable, query.layers) if not layer.is_sparse)
+    is_near = all(group.bound - group.attained < -_DENSE_GAIN * group.attained for group in query.open)
+    return size.is_convolutional and is_near and rows * costs.round_trip(size) < _DENSE_TRIAL
 
 
 def bound_by_crown(query: Query, deadline: Deadline) -> None:

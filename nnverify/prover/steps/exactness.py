@@ -74,7 +74,7 @@ def settle_leaf(query: Query, group: Group, deadline: Deadline, node: NeuronBoun
     return found
 
 
-def attack_conjunctions(query: Query, operations: float, deadline: Deadline) -> None:
+def attack_conjunctions(operations: float, query: Query, deadline: Deadline) -> None:
     """Attack each open group of several rows by Newton steps from random points."""
     groups = [group for group in query.open if len(group.rows) > 1]
     for group in groups:

@@ -10,6 +10,7 @@ from nnverify.memory import fits_in_memory
 from nnverify.network.layers import mixed
 from nnverify.proof.max_of_rows import with_max_of_rows
 from nnverify.proof.rows import SemidefiniteEvidence
+from nnverify.prover.bab.splits import FEW_INPUTS, cuts_inputs
 from nnverify.prover.query import Group, Query
 from nnverify.prover.steps.attack import attack_near
 from nnverify.prover.steps.bounding import bound_by_crown, require_ranges
@@ -18,7 +19,7 @@ from nnverify.solvers import costs
 from nnverify.solvers.sweeps.dual import Dual
 from nnverify.solvers.sweeps.proving import Goal
 from nnverify.solvers.sweeps.range_cuts import CutRelaxation, CutSweeps
-from nnverify.solvers.sweeps.settling import ROUNDS, Settled, SweepRound, is_hopeless, settle_sign
+from nnverify.solvers.sweeps.settling import ROUNDS, Settled, is_hopeless, settle_sign
 
 TOO_LARGE = "the semidefinite bound was left out where it did not fit the time or the memory"
 NEEDS_RELUS = (
@@ -31,6 +32,7 @@ _JOINT_ROUNDS = ROUNDS[:4]
 _LOSS_OF_HALF = 0.5  # one proof for half the rows loses about this share of what one for all does
 _DEFAULT_PROOF = costs.seconds(8)  # the most for one, without a time limit
 _JOINT_OVERHEAD, _JOINT_SAVING = costs.calls(4000), 3  # it must save several times what it takes to find out
+_SLOW_NODE = 1000  # unstable neurons
 _FEW_SPLITS = 0.2  # the share of the gap to the best attack that a few splits close
 
 
@@ -41,6 +43,20 @@ def affords_cut_bound(size: costs.NetworkSize, deadline: Deadline) -> bool:
     """
     is_in_time = costs.cut_proof(size) < costs.OVERCOUNT * costs.budget(deadline, _DEFAULT_PROOF)
     return size.is_piecewise_linear and is_in_time and fits_in_memory(costs.cut_proof_bytes(size))
+
+
+def does_not_apply(query: Query, deadline: Deadline) -> bool:
+    """Return whether the relaxation has not been tried on the open groups, although its turn has come."""
+    return not any(group.relaxation_failed for group in query.open)
+
+
+def beats_halving(query: Query, deadline: Deadline) -> bool:
+    """Return whether to try the relaxation before a search that has all the time that it needs.
+
+    With few inputs, it pays only where halving the box takes hundreds of slow nodes.
+    """
+    domain = query.region.outer
+    return not cuts_inputs(domain) or (domain.free > FEW_INPUTS / 2 and sum(query.size.unstable) >= _SLOW_NODE)
 
 
 def is_near_miss(relaxed: float, attained: float) -> bool:
@@ -54,7 +70,7 @@ def _joint_proof_pays(size: costs.NetworkSize, rows: int) -> bool:
     return (rows - 1) * costs.cut_proof(size) > _JOINT_SAVING * trial
 
 
-def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tuple[SweepRound, ...] = ROUNDS) -> None:
+def semidefinite(query: Query, deadline: Deadline, cuts: bool = True) -> None:
     """Bound the open groups by the relaxation with range cuts, until it fails on one.
 
     The others would then be proved in vain.
@@ -70,7 +86,7 @@ def semidefinite(query: Query, deadline: Deadline, cuts: bool = True, rounds: tu
         # A group on which the relaxation has failed before is the likeliest to fail again.
         waiting = sorted(query.open, key=lambda group: -group.relaxed if 0 <= group.relaxed < np.inf else 1)
         for start in range(0, len(waiting), MOST_AT_ONCE):
-            group = _first_failure(query, waiting[start : start + MOST_AT_ONCE], deadline, cuts, rounds)
+            group = _first_failure(query, waiting[start : start + MOST_AT_ONCE], deadline, cuts)
             if group is not None:
                 if group.failed_sweeps is not None:
                     attack_near(query, group, group.failed_sweeps.mean_inputs(), deadline)
@@ -85,9 +101,7 @@ def relaxation_of(query: Query, groups: Sequence[Group], cuts: bool = True) -> C
     return CutRelaxation(query.passes, query.bounds, mixed(query.layers[-1], mixtures), cuts)
 
 
-def _first_failure(
-    query: Query, groups: list[Group], deadline: Deadline, cuts: bool, rounds: tuple[SweepRound, ...]
-) -> Group | None:
+def _first_failure(query: Query, groups: list[Group], deadline: Deadline, cuts: bool) -> Group | None:
     """Refute these groups until one fails, and return that one.
 
     A few sweeps for each group show which to prove first, and which together.
@@ -101,7 +115,7 @@ def _first_failure(
         sweeps.run(ROUNDS[0].sweeps, deadline)
         with np.errstate(all="ignore"):
             dual = Dual(sweeps)
-        if is_hopeless(dual, ROUNDS[0], rounds[-1]):
+        if is_hopeless(dual, ROUNDS[0]):
             group.keep_failure(sweeps, sweeps.estimate)
             return group
         group.relaxed = sweeps.estimate
@@ -109,23 +123,21 @@ def _first_failure(
             close.add(group)
     ranked = sorted(groups, key=lambda group: -swept[group].estimate)
     for group in (group for group in ranked if group in close):
-        if not settle_group(query, group, swept[group], deadline, rounds):
+        if not settle_group(query, group, swept[group], deadline):
             return group
     _prove_together(query, [group for group in ranked if group not in close], deadline, cuts)
     for group in ranked:
-        if not (group.bound < 0 or settle_group(query, group, swept[group], deadline, rounds)):
+        if not (group.bound < 0 or settle_group(query, group, swept[group], deadline)):
             return group
     return None
 
 
-def settle_group(
-    query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline, rounds: tuple[SweepRound, ...] = ROUNDS
-) -> bool:
+def settle_group(query: Query, group: Group, sweeps: CutSweeps, deadline: Deadline) -> bool:
     """Sweep until the sign of the group's bound is settled, and return whether the group is refuted.
 
     If it is not, it keeps the sweeps.
     """
-    found = settle_sign(sweeps, goal_of(query, group), deadline, rounds)
+    found = settle_sign(sweeps, goal_of(query, group), deadline)
     take_settled(query, group, found)
     if found.bound < 0:
         group.relaxed = found.estimate

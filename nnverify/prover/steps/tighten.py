@@ -7,7 +7,8 @@ import numpy as np
 
 from nnverify.deadlines import Deadline
 from nnverify.prover.query import Group, Query
-from nnverify.prover.steps.bounding import bound_by_crown
+from nnverify.prover.settings import Settings
+from nnverify.prover.steps.bounding import bound_by_crown, run_alpha_crown
 from nnverify.prover.steps.pair_cuts import affords_pair_cuts, pair_cuts
 from nnverify.prover.steps.sdp import affords_cut_bound, is_near_miss, semidefinite
 from nnverify.prover.tighten import BY_ALPHA_CROWN, BY_SWEEPS, EndBounder, Ends, Policy, in_turn, tighten
@@ -20,24 +21,17 @@ _TIME = 0.6  # of the time left, for each policy
 _SLOPES_TIME = 0.5
 
 
-def tighter_ranges(query: Query, operations: float, deadline: Deadline) -> None:
-    """Tighten the pre-activation bounds that matter most, within about this many operations."""
-    if query.size.is_piecewise_linear:
-        tighten(query.ranges, _BySensitivity(query, deadline), operations, deadline)
-    else:
-        _by_alpha_crown(query, operations, deadline)
+def alpha_crown_ranges(settings: Settings, query: Query, deadline: Deadline) -> None:
+    """Tighten the pre-activation bounds by alpha-CROWN for a short time, and then bound the groups by it."""
+    _by_alpha_crown(query, costs.seconds(settings.tightening_seconds), deadline)
+    run_alpha_crown(settings.alpha_crown_steps, query, deadline)
 
 
 def all_tighter_ranges(query: Query, horizon: Deadline, deadline: Deadline) -> None:
     """Tighten as many pre-activation bounds as the time until the `horizon` allows."""
     if affords_cut_bound(query.size, deadline):
         for policy in (_BySensitivity, _WholeLayers):
-            tighten(
-                query.ranges,
-                policy(query, deadline, takes_pairs=True),
-                _TIME * costs.seconds(horizon.remaining),
-                deadline,
-            )
+            tighten(query.ranges, policy(query, deadline), _TIME * costs.seconds(horizon.remaining), deadline)
     else:
         _by_alpha_crown(query, _TIME * costs.seconds(horizon.remaining), deadline.share(_SLOPES_TIME))
 
@@ -69,7 +63,6 @@ class _ForRelaxation(Policy):
 
     query: Query
     deadline: Deadline
-    takes_pairs: bool = False
 
     @property
     def hardest(self) -> Group:
@@ -90,7 +83,7 @@ class _ForRelaxation(Policy):
         self.query.ranges.by_crown_from(layer + 1, self.deadline)
         bound_by_crown(self.query, self.deadline)
         semidefinite(self.query, self.deadline)
-        if self.takes_pairs and self.query.open and affords_pair_cuts(self.query, self.deadline):
+        if self.query.open and affords_pair_cuts(self.query, self.deadline):
             pair_cuts(QUICK, self.query, self.deadline)
         return costs.cut_bound(self.query.size)
 

@@ -16,7 +16,7 @@ from nnverify.network.layers import Affine, Layers
 from nnverify.network.regions import Clip, Region
 from nnverify.prover.attacks.moves import representable
 from nnverify.prover.attacks.real_rows import Discrete
-from nnverify.prover.plans.certify import plan
+from nnverify.prover.plans.rows import certify_plan
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, Taken, run_on_queries
 from nnverify.prover.settings import Settings
@@ -99,7 +99,7 @@ class Certifier:
         return self.decided(task, self.radii, self.steps(), Deadline(self.settings.timeout))
 
     def steps(self) -> list[PlanStep[Query]]:
-        return plan(self.settings, self._size)
+        return certify_plan(self.settings, self._size)
 
     def decided(self, task: Task, radii: tuple[float, ...], steps: list[PlanStep[Query]], deadline: Deadline) -> Record:
         """Run the steps on the radii that are undecided, and return the input's record."""

@@ -8,7 +8,7 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO
 from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_down
-from nnverify.prover.plans.certify import THOROUGH_ATTACK, attack_step
+from nnverify.prover.plans.rows import attack_on_radii
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep
 from nnverify.questions.certify.certifier import STOPPED, Certifier, Task
@@ -32,10 +32,11 @@ class RadiusSearch:
     certifier: Certifier
 
     def __call__(self, task: Task) -> Record:
-        deadline = Deadline(self.certifier.settings.timeout)
+        settings = self.certifier.settings
+        deadline = Deadline(settings.timeout)
         record = task.earlier or Record(task.index, [Verdict(), Verdict()], radii=(0.0, math.inf))
         search = _Bracket(self.certifier, replace(task, earlier=None), record)
-        attacks, attack_time = [attack_step("PGD", THOROUGH_ATTACK)], deadline.share(_ATTACK_TIME)
+        attacks, attack_time = [attack_on_radii("PGD", settings.attack, settings)], deadline.share(_ATTACK_TIME)
         highest = self._linear_guess(task)
         for _ in range(_MOST_DOUBLINGS):
             if search.attacked < math.inf or attack_time.passed:

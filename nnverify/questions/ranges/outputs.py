@@ -175,7 +175,7 @@ class OutputRanges:
 
     def _bound_alone(self, k: int, progress: Progress, deadline: Deadline) -> None:
         """Run the whole plan on region k."""
-        extremes = Extremes(self.observed.layers, self.regions[k], self.tolerance, self.settings.seed, f"region {k}")
+        extremes = Extremes(self.observed.layers, self.regions[k], self.tolerance, self.settings, f"region {k}")
         extremes.progress = progress
         self._present = k, extremes
         run_plan(PLAN, extremes, deadline, extremes.report)

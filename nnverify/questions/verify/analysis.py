@@ -16,10 +16,10 @@ from nnverify.deadlines import Deadline
 from nnverify.memory import without_collection
 from nnverify.network.graph import Network
 from nnverify.network.layers import non_lipschitz_names, require_relus
-from nnverify.progress import Progress, counted
+from nnverify.progress import counted
 from nnverify.prover.attacks.moves import representable
 from nnverify.prover.bab.cases import CaseSearch
-from nnverify.prover.plans.verify import FIRST_LOOK, plan
+from nnverify.prover.plans.rows import first_look, verify_plan
 from nnverify.prover.poles import pole_notices
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, run_on_queries
@@ -107,10 +107,10 @@ def _searched(stated: Property, network: Network, settings: Settings, deadline: 
 
     Differences of probabilities are first tried on the scores, where a network of ReLUs gets all its steps.
     """
-    steps, question = plan(settings.method, settings.solver), Question(stated, network, links_inputs=True)
+    steps, question = verify_plan(settings), Question(stated, network, links_inputs=True)
     if question.network is not network:
         widened = Question(stated, network, links_inputs=True, widens=True)
-        search = _Search(widened, settings.seed, deadline.share(_WIDENED_TIME), settings.report)
+        search = _Search(widened, settings, deadline.share(_WIDENED_TIME))
         with suppress(_TooWide):
             if widened.network is network:
                 search.run(steps)
@@ -118,7 +118,7 @@ def _searched(stated: Property, network: Network, settings: Settings, deadline: 
                     return search
         if not isinstance(settings.method, str):
             require_relus(question.network_layers, "every method but auto and linear")
-    search = _Search(question, settings.seed, deadline, settings.report)
+    search = _Search(question, settings, deadline)
     search.run(steps)
     return search
 
@@ -137,11 +137,10 @@ def _suits_halving(question: Question) -> bool:
 class _Search:
     """One query for each case that the batches leave, as far as the time and the first witness let it come."""
 
-    def __init__(self, question: Question, seed: int, deadline: Deadline, progress: Progress) -> None:
+    def __init__(self, question: Question, settings: Settings, deadline: Deadline) -> None:
         self.question = question
-        self.seed = seed
+        self.settings = settings
         self.deadline = deadline
-        self.progress = progress
         self.passes = Passes(question.network_layers, question.network.input_size)
         self.bounds = np.full(len(question.cases), np.inf)  # by the batches
         self.halves, self._has_stalled = _suits_halving(question), False
@@ -166,7 +165,7 @@ class _Search:
     def samples(self) -> Array:
         """Return the middle and some corners of the first input box."""
         region = (self.queries or [self._query(self.question.cases[0])])[0].region
-        is_low = np.random.default_rng(self.seed).integers(2, size=(_CORNERS, region.size), dtype=bool)
+        is_low = np.random.default_rng(self.settings.seed).integers(2, size=(_CORNERS, region.size), dtype=bool)
         return np.array([region.middle, *np.where(is_low, region.outer.lower, region.outer.upper)])
 
     def proof(self) -> PropertyProof | None:
@@ -190,7 +189,7 @@ class _Search:
         size = costs.NetworkSize.of(question.network_layers[:-1], self.passes.inputs)
         is_small = size.weights < _MOST_BATCHED_WEIGHTS and not is_large(size)
         if self.halves or (len(question.cases) >= _FEWEST_BATCHED and is_small):
-            self.progress(f"linear bounds on {len(question.cases):,} input boxes")
+            self.settings.report(f"linear bounds on {len(question.cases):,} input boxes")
             with without_collection():
                 if self.halves:
                     each_on_threads(self._halve_batch, alike_batches(question, range(len(question.cases))))
@@ -201,7 +200,7 @@ class _Search:
                 break
             self.by_case[number] = self._query(question.cases[number])
             self.by_case[number].title = f"input box {number}"
-            if not self._run_plan(FIRST_LOOK, [number]):
+            if not self._run_plan(first_look(self.settings), [number]):
                 return
         self._run_plan(steps, sorted(self.by_case))
 
@@ -243,7 +242,7 @@ class _Search:
         refuted = sum(len(cases[number].groups) for number in np.flatnonzero(self.bounds < 0))
         refuted += sum(len(query.groups) - len(query.open) for query in self.by_case.values())
         total = sum(len(case.groups) for case in cases)
-        self.progress(counted(f"{refuted}/{total} parts refuted; {step}{detail}", refuted, total))
+        self.settings.report(counted(f"{refuted}/{total} parts refuted; {step}{detail}", refuted, total))
 
     def _query(self, case: Case) -> Query:
         question = self.question
@@ -264,7 +263,7 @@ class _Search:
         layers = question.layers(case)
         has_hinges = len(layers) > len(self.passes.layers)
         passes = Passes(layers, self.passes.inputs) if has_hinges else self.passes.with_output(layers[-1])
-        return Query(layers, passes, case.region, case.groups, judge, self.seed, self._judge_segment)
+        return Query(layers, passes, case.region, case.groups, judge, self.settings.seed, self._judge_segment)
 
     def _inputs(self, variables: Sequence[Any]) -> Sequence[Any]:
         return variables if self.question.links is None else self.question.links.inputs(variables)

@@ -90,6 +90,7 @@ def base_relaxation(method: Method) -> Relaxation:
 class Answer:
     """A method's result for the maximum of the objective. `bound` is proved by `evidence`; `estimate` is not proved."""
 
+    method: Method
     bound: float
     evidence: ProblemEvidence
     name: str
@@ -104,10 +105,7 @@ def run_method(
 ) -> Answer:
     """Bound the problem's maximum by one method. `search` receives the feasible points that turn up."""
     if isinstance(method, Multilevel):
-        outcome = min(
-            reversed(method.climb(problem, solver, deadline.share(_SOLVING_TIME), search)),
-            key=lambda found: found.bound,
-        )
+        outcome = method.best_level(problem, solver, deadline.share(_SOLVING_TIME), search)
     elif isinstance(method, Christoffel):
         outcome = bound_problem(problem, method.relaxation, solver, deadline.share(_SOLVING_TIME), seed)
     else:
@@ -125,7 +123,7 @@ def run_method(
         name += ", split"
     elif isinstance(method, Christoffel):
         estimate = [outcome.solution.estimate, *method.estimates(problem, outcome, solver, deadline, search)][-1]
-    return Answer(bound, evidence, name, estimate, outcome, extracted)
+    return Answer(method, bound, evidence, name, estimate, outcome, extracted)
 
 
 def _bound_in_time(problem: Problem, relaxation: Relaxation, solver: str, deadline: Deadline, seed: int) -> Outcome:

@@ -1,4 +1,4 @@
-"""Climb a hierarchy, starting each solve from the one below ("A multilevel analysis of the Lasserre hierarchy")."""
+"""Solve a hierarchy level by level, each from the one below ("A multilevel analysis of the Lasserre hierarchy")."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -36,18 +36,18 @@ class Multilevel:
         if not isinstance(self.relaxation, Lasserre | Sublevel) or getattr(self.relaxation, "rule", "") == "adaptive":
             raise InputError("only lasserre, and sublevel with a fixed rule, have levels to climb")
 
-    def steps(self, problem: Problem) -> list[Relaxation]:
+    def levels(self, problem: Problem) -> list[Relaxation]:
         top = self.relaxation
         if isinstance(top, Lasserre):
             return [replace(top, order=order) for order in range(problem.least_order, top.order + 1)]
         return [replace(top, level=level) for level in dict.fromkeys([0, *range(4, top.level, 2), top.level])]
 
-    def climb(self, problem: Problem, solver: str, deadline: Deadline, search: PointSearch) -> list[Outcome]:
-        """Solve the levels from the lowest up, and return their outcomes."""
+    def best_level(self, problem: Problem, solver: str, deadline: Deadline, search: PointSearch) -> Outcome:
+        """Solve the levels from the lowest up, and return the outcome with the least bound."""
         self.relaxation.require_room(problem)
         outcomes: list[Outcome] = []
         start = None
-        for relaxation in self.steps(problem):
+        for relaxation in self.levels(problem):
             outcomes.append(last := bound_problem(problem, relaxation, solver, deadline, start=start))
             mean = sampled_points(problem, last.relaxed, last.solution, 1, 0)[0]
             search.improve([mean], deadline, searches=1 if self.searched else 0)
@@ -55,7 +55,7 @@ class Multilevel:
                 break
             point = search.point if self.searched and len(search.point) else search.rounded(mean)
             start = partial(prolongated, last, point) if self.warm else None
-        return outcomes
+        return min(reversed(outcomes), key=lambda outcome: outcome.bound)
 
 
 def prolongated(coarse: Outcome, point: Array, fine: Relaxed) -> Solution:

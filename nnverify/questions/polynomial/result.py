@@ -7,26 +7,20 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.certificates.claims.problems import ProblemCertificate, ProblemClaim, problem_hash
-from nnverify.certificates.saving import save_certificate
 from nnverify.decimals import rounded_down, rounded_up
-from nnverify.errors import InputError, NoCertificateError
-from nnverify.names import PathLike
-from nnverify.pop.evidence import ProblemEvidence
-from nnverify.pop.problem import Problem
+from nnverify.errors import InputError
 from nnverify.proof.conic.program import Status
 from nnverify.prover.polynomial.escapes import Escape
+from nnverify.questions import result
 from nnverify.questions.polynomial.readout import Readout, SumOfSquares
-from nnverify.readers.problems.load import ProblemFormat
 
 PROBABLY_INFEASIBLE, NO_BOUND = "probably infeasible", "the relaxation is unbounded"
 NO_OPTIMUM = (Status.INFEASIBLE.value, PROBABLY_INFEASIBLE, NO_BOUND, *(escape.value for escape in Escape))
-_ROOM = 1e-9  # that a stated bound leaves, since another machine may round the same proof differently
-_LEAST_SIZE = 1e-3  # a smaller bound gets the room of one of this size
+_MOST_PRINTED = 30  # entries of a point
 
 
-@dataclass(frozen=True, repr=False)
-class Result:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result(result.Result):
     """The result of `solve`.
 
     `bound` is below a minimum or above a maximum. Unless `sound`, it is not proved: only the solver's estimate.
@@ -39,18 +33,14 @@ class Result:
 
     bound: float
     sound: bool
-    value: float | None
-    point: Array | None
+    value: float | None = None
+    point: Array | None = None
     method: str
     status: str
-    seconds: float
-    minimises: bool = field(kw_only=True)
-    estimate: float | None = field(kw_only=True)
-    extracted: Array | None = field(kw_only=True)
-    notices: tuple[str, ...] = field(default=(), kw_only=True)
-    _readout: Readout | None = field(default=None, kw_only=True, compare=False)
-    _problem: Problem | None = field(default=None, kw_only=True, compare=False)
-    _evidence: ProblemEvidence | None = field(default=None, kw_only=True, compare=False)
+    minimises: bool
+    estimate: float | None = None
+    extracted: Array | None = None
+    _readout: Readout | None = field(default=None, compare=False)
 
     @cached_property
     def minimisers(self) -> list[Array]:
@@ -76,17 +66,32 @@ class Result:
             raise InputError(f"no relaxation was solved: {self.status}")
         return self._readout
 
-    def save(self, path: PathLike) -> None:
-        """Write a certificate of the bound, for `nnverify.check(path, problem)`."""
-        assert self._problem is not None
-        save_certificate(self._certificate(problem_hash(self._problem), None), path)
+    @property
+    def why_unproved(self) -> str | None:
+        return None if self.sound else "no bound was proved"
 
-    def _certificate(self, sha256: str, file_format: ProblemFormat | None) -> ProblemCertificate:
-        if not self.sound or self._evidence is None:
-            raise NoCertificateError("no bound was proved")
-        room = _ROOM * max(abs(self.bound), _LEAST_SIZE) if np.isfinite(self.bound) else 0.0
-        stated = self.bound - room if self.minimises else self.bound + room
-        return ProblemCertificate(sha256, ProblemClaim(file_format, stated), self._evidence)
+    def heading(self) -> str:
+        lines = [self._bound_line()]
+        if self.estimate is not None:
+            lines.append(f"strengthened estimate: {self.estimate:.8g} (not proved; it may have cut off the optimum)")
+        if self.point is None or self.value is None:
+            lines.append("no feasible point found")
+        else:
+            attained = rounded_up(self.value, 8) if self.minimises else rounded_down(self.value, 8)
+            entries = " ".join(f"{entry:.6g}" for entry in self.point[:_MOST_PRINTED])
+            more = " ... (all in --json)" if len(self.point) > _MOST_PRINTED else ""
+            lines += [f"best feasible value: {float(attained):.8g}", f"at: {entries}{more}"]
+        return "\n".join([*lines, f"method: {self.method}; solver: {self.status}; {self.seconds:.1f} s"])
+
+    def _bound_line(self) -> str:
+        if np.isinf(self.bound):
+            is_proved = self.status in (Status.INFEASIBLE.value, Escape.PROVED.value)
+            return f"the problem is {self.status} (proved)" if is_proved else f"no bound: {self.status}"
+        if not self.sound:
+            return f"estimate: {self.bound:.8g} (not proved)"
+        if self.minimises:
+            return f"lower bound on the minimum: {rounded_down(self.bound, 8)} (proved)"
+        return f"upper bound on the maximum: {rounded_up(self.bound, 8)} (proved)"
 
     def __repr__(self) -> str:
         if self.status in NO_OPTIMUM:

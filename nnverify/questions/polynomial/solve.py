@@ -1,41 +1,40 @@
 """`solve`: a proved bound and a feasible point for a polynomial problem."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property, partial
 
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.deadlines import Deadline, checked_seed
+from nnverify.certificates.claims.problems import ProblemCertificate, ProblemClaim, problem_hash
+from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
-from nnverify.pop.bernstein import suits_bernstein
+from nnverify.names import PathLike
 from nnverify.pop.domains import rescaled
-from nnverify.pop.evidence import BernsteinEvidence, InfeasibilityEvidence, TermwiseEvidence, without_objective
+from nnverify.pop.evidence import (
+    BernsteinEvidence,
+    ProblemEvidence,
+    TermwiseEvidence,
+)
 from nnverify.pop.frames import Frame
 from nnverify.pop.problem import Problem
-from nnverify.pop.relaxations.lasserre import Lasserre
-from nnverify.pop.relaxations.shor import Shor
-from nnverify.pop.relaxations.sublevel import Sublevel
-from nnverify.pop.relaxations.term_sparse import TermSparse
 from nnverify.proof.conic.program import Status
-from nnverify.prover.polynomial.automatic import ladder
-from nnverify.prover.polynomial.escapes import Escape, escape_of
+from nnverify.prover.plans.polynomial import solve_query
+from nnverify.prover.polynomial.escapes import Escape
 from nnverify.prover.polynomial.feasible import PointSearch
-from nnverify.prover.polynomial.methods import Answer, Method, base_relaxation, named_method, run_method
-from nnverify.prover.polynomial.relaxing import bound_problem
-from nnverify.prover.polynomial.subdividing import subdivided
-from nnverify.prover.polynomial.zooming import gap_is_closed, zoomed
+from nnverify.prover.polynomial.methods import Answer, Method, named_method
+from nnverify.prover.polynomial.query import ProblemQuery
+from nnverify.prover.settings import Settings
 from nnverify.questions.polynomial.readout import Readout
 from nnverify.questions.polynomial.result import NO_BOUND, NO_OPTIMUM, PROBABLY_INFEASIBLE, Result
-from nnverify.solvers.conic.choice import check_solver
+from nnverify.readers.problems.load import ProblemFormat, file_hash, read_problem
 from nnverify.solvers.pools import one_pool
 
-_CLIMBING_SECONDS = 15  # for auto without a time limit, unless its first relaxation takes longer
-_HIGH_ORDER = 5  # from here on, moments of monomials are so ill conditioned that subdivision often does better
-_HIGH_ORDER_TIME, _SUBDIVIDING_TIME = 0.3, 0.8  # of the time that is left
-_MOST_EXACT_FACTORS = 50_000
+_CANCELLING_DEGREE, _MOST_EXACT_FACTORS = 10, 50_000
+_ROOM = 1e-9  # that a stated bound leaves, since another machine may round the same proof differently
+_LEAST_SIZE = 1e-3  # a smaller bound gets the room of one of this size
 _MET = 1e-4  # how nearly an extracted point must be feasible, and meet the relaxation's value
 
 
@@ -50,182 +49,103 @@ def solve(
     """Bound a problem with a relaxation, given as a value such as `Lasserre(order=2)` or by its name."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a problem from minimize or maximize, not a {type(problem).__name__}")
-    deadline = Deadline(timeout)
-    solving = deadline.awaited(lambda: Solving(problem, solver, seed, deadline))
-    return deadline.held(partial(solving.run, named_method(method, ("auto",))), give_up=solving.so_far)
+    settings = Settings(method=named_method(method, ("auto",)), solver=solver, timeout=timeout, seed=seed)
+    return _solved(lambda: (problem, problem_hash(problem)), None, settings)
 
 
-class Solving:
-    """One call of `solve`. It has a result at any moment, even while `run` goes on in another thread."""
+def solve_file(path: PathLike, file_format: ProblemFormat, settings: Settings) -> Result:
+    """Bound the problem of a file, as `nnverify pop` does. Its certificate names the file."""
+    return _solved(lambda: (read_problem(path, file_format), file_hash(path)), file_format, settings)
 
-    def __init__(self, problem: Problem, solver: str, seed: int, deadline: Deadline) -> None:
-        check_solver(solver)
-        self.problem, self.deadline, self.began = problem, deadline, time.monotonic()
+
+def _solved(read: Callable[[], tuple[Problem, str]], file_format: ProblemFormat | None, settings: Settings) -> Result:
+    """Read a problem with its hash, and run the plan on it, both within the time limit."""
+    began, deadline = time.monotonic(), Deadline(settings.timeout)
+    solving = deadline.awaited(lambda: _Solving(*read(), file_format, settings, deadline))
+    settings.report("solving")
+    return deadline.held(solving.run, give_up=solving.so_far).finished(began)
+
+
+class _Solving:
+    """A problem, and the query of its rescaled form. It has a result even while `run` goes on in another thread."""
+
+    def __init__(
+        self, problem: Problem, sha256: str, file_format: ProblemFormat | None, settings: Settings, deadline: Deadline
+    ) -> None:
+        self.problem, self.sha256, self.file_format = problem, sha256, file_format
         scaled, self.scale = rescaled(problem)
-        self.work = _Work(scaled, solver, checked_seed(seed), deadline)
+        self.query, self.sign = ProblemQuery(scaled, settings, deadline), -1 if problem.minimises else 1
 
-    def run(self, method: Method | str) -> Result:
+    def run(self) -> Result:
         with one_pool():
-            answer = self.work.climb() if isinstance(method, str) else self.work.run(method, self.deadline)
-            status = self.work.status(answer)
-        return _result(self, answer, status)
+            solve_query(self.query)
+            return self._of_best(_status(self.query))
 
     def so_far(self) -> Result:
-        if proved := [answer for answer in self.work.answers if np.isfinite(answer.bound)]:
-            return _result(self, min(proved, key=_rank), Status.OUT_OF_TIME.value)
-        return _without_relaxation(self.problem, self.work.problem, time.monotonic() - self.began)
+        if np.isfinite(self.query.highest_bound):
+            return self._of_best(Status.OUT_OF_TIME.value)
+        evidence = TermwiseEvidence()
+        bound = evidence.bound(self.query.problem)
+        return self._of_bound(bound, evidence, "ranges of the variables", Status.OUT_OF_TIME.value)
 
+    def _of_bound(self, bound: float, evidence: ProblemEvidence, method: str, status: str) -> Result:
+        room = _ROOM * max(abs(bound), _LEAST_SIZE) if np.isfinite(bound) else 0.0
+        claim, sound = ProblemClaim(self.file_format, self.sign * (bound + room)), bool(bound < np.inf)
+        return Result(
+            bound=self.sign * float(bound),
+            sound=sound,
+            method=method,
+            status=status,
+            minimises=self.problem.minimises,
+            notices=self.problem.notices,
+            certificate=ProblemCertificate(self.sha256, claim, evidence) if sound else None,
+        )
 
-def _result(solving: Solving, answer: Answer, status: str) -> Result:
-    problem, scale = solving.problem, solving.scale
-    sign = -1 if problem.minimises else 1
-    sound = bool(answer.bound < np.inf)
-    unproved = answer.outcome.solution.estimate
-    if status in NO_OPTIMUM:
-        unproved = -np.inf if status == PROBABLY_INFEASIBLE else np.inf
-    search, frame = solving.work.search, Frame.scaling(scale)
-    has_point = search.value > -np.inf and answer.bound > -np.inf
-    optimum = _verified(answer, search)
-    if answer.frame is not None:
-        frame = frame.around(answer.frame)
-    return Result(
-        bound=sign * float(answer.bound if sound else unproved),
-        sound=sound,
-        value=sign * _value(search) if has_point else None,
-        point=search.point * scale if has_point else None,
-        method=answer.name,
-        status=status,
-        seconds=time.monotonic() - solving.began,
-        minimises=problem.minimises,
-        estimate=None if answer.estimate is None else sign * float(answer.estimate),
-        extracted=None if optimum is None else optimum * scale,
-        notices=problem.notices,
-        _readout=None if status in NO_OPTIMUM else Readout(problem, frame, answer.outcome),
-        _problem=problem,
-        _evidence=answer.evidence,
-    )
+    def _of_best(self, status: str) -> Result:
+        answer, search, frame = self.query.best, self.query.search, Frame.scaling(self.scale)
+        result = self._of_bound(answer.bound, answer.evidence, answer.name, status)
+        unproved = answer.outcome.solution.estimate
+        if status in NO_OPTIMUM:
+            unproved = -np.inf if status == PROBABLY_INFEASIBLE else np.inf
+        has_point = search.value > -np.inf and answer.bound > -np.inf
+        optimum = _verified(answer, search)
+        if answer.frame is not None:
+            frame = frame.around(answer.frame)
+        return replace(
+            result,
+            bound=result.bound if result.sound else self.sign * float(unproved),
+            value=self.sign * _value(search) if has_point else None,
+            point=search.point * self.scale if has_point else None,
+            estimate=None if answer.estimate is None else self.sign * float(answer.estimate),
+            extracted=None if optimum is None else optimum * self.scale,
+            _readout=None if status in NO_OPTIMUM else Readout(self.problem, frame, answer.outcome),
+        )
 
 
 def _value(search: PointSearch) -> float:
     """Return the objective at the best point. Terms of a high degree cancel, so they are added up exactly."""
     terms = search.goal
-    if terms.degree < 2 * _HIGH_ORDER or terms.atoms.size > _MOST_EXACT_FACTORS:
+    if terms.degree < _CANCELLING_DEGREE or terms.atoms.size > _MOST_EXACT_FACTORS:
         return search.value
     atoms = np.array(list(map(Fraction, search.problem.atoms_at(search.point))))
     return float(atoms[terms.atoms].prod(axis=1) @ list(map(Fraction, terms.value)))
 
 
-class _Work:
-    def __init__(self, problem: Problem, solver: str, seed: int, deadline: Deadline) -> None:
-        self.problem, self.solver, self.seed, self.deadline = problem, solver, seed, deadline
-        self.search = PointSearch(problem)
-        self.answers = list[Answer]()  # of the climb
-
-    @cached_property
-    def escape(self) -> Escape | None:
-        is_bounded = np.isfinite(self.problem.limits).all()
-        return None if is_bounded else escape_of(self.problem, self.deadline, self.seed)
-
-    def run(self, method: Method, deadline: Deadline) -> Answer:
-        def once(search: PointSearch) -> Answer:
-            return run_method(search.problem, method, self.solver, deadline, seed=self.seed, search=search)
-
-        base_relaxation(method).require_room(self.problem)
-        answer = once(self.search)
-        if not len(self.search.point):
-            return self._emptied(answer, deadline)
-        if isinstance(method, Shor | Lasserre | TermSparse):
-            return zoomed(self.problem, answer, self.search, deadline, once)
-        return answer
-
-    def climb(self) -> Answer:
-        """Try ever tighter relaxations. Where it suits, try subdivision once the orders are high or none is left."""
-        patience = self.deadline if self.deadline.is_set else Deadline(_CLIMBING_SECONDS, self.deadline)
-        answers, may_subdivide = self.answers, suits_bernstein(self.problem)
-        for relaxation in ladder(self.problem, patience):
-            limit = patience if answers or isinstance(relaxation, Sublevel) else self.deadline
-            is_high = may_subdivide and (getattr(relaxation, "order", None) or 1) >= _HIGH_ORDER
-            answers.append(self.run(relaxation, patience.share(_HIGH_ORDER_TIME) if is_high else limit))
-            if is_high and not self._is_settled():
-                may_subdivide = False
-                answers.append(self._subdivided(patience.share(_SUBDIVIDING_TIME)))
-            if self._is_settled():
-                return min(answers, key=_rank)
-        return self._subdivided(patience) if may_subdivide else min(answers, key=_rank)
-
-    def _subdivided(self, deadline: Deadline) -> Answer:
-        return subdivided(self.problem, min(self.answers, key=_rank), self.search, deadline)
-
-    def _is_settled(self) -> bool:
-        best = min(self.answers, key=_rank)
-        if best.bound == -np.inf or gap_is_closed(self.problem, best.bound, self.search.value):
-            return True
-        return (
-            best.bound == np.inf
-            and not suits_bernstein(self.problem)
-            and bool(self.escape or self._estimate_is_met(best))
-        )
-
-    def _estimate_is_met(self, answer: Answer) -> bool:
-        solution = answer.outcome.solution
-        return solution.status == Status.SOLVED and gap_is_closed(self.problem, solution.estimate, self.search.value)
-
-    def _emptied(self, answer: Answer, deadline: Deadline) -> Answer:
-        """Return the answer with a proof that no point is feasible, if the relaxation suggests that and gives one."""
-        lowest = -TermwiseEvidence().bound(replace(self.problem, objective=-self.problem.objective))
-        if answer.outcome.solution.status in (Status.SOLVED, Status.OUT_OF_TIME) and answer.bound >= lowest:
-            return answer
-        zero = bound_problem(without_objective(self.problem), answer.outcome.relaxation, self.solver, deadline)
-        evidence = InfeasibilityEvidence(zero.evidence)
-        return replace(answer, bound=-np.inf, evidence=evidence) if evidence.bound(self.problem) < 0 else answer
-
-    def status(self, answer: Answer) -> str:
-        solution = answer.outcome.solution
-        if answer.bound == -np.inf:
-            return Status.INFEASIBLE.value
-        if isinstance(answer.evidence, BernsteinEvidence):
-            if gap_is_closed(self.problem, answer.bound, self.search.value):
-                return Status.SOLVED.value
-            return (Status.OUT_OF_TIME if self.deadline.passed else Status.INACCURATE).value
-        if (
-            answer.bound == np.inf
-            and self.escape
-            and (self.escape is Escape.PROVED or not self._estimate_is_met(answer))
-        ):
-            return self.escape.value
-        if solution.status == Status.INFEASIBLE:
-            return Status.INACCURATE.value if len(self.search.point) else PROBABLY_INFEASIBLE
-        if solution.status == Status.UNBOUNDED:
-            return NO_BOUND if answer.bound == np.inf else Status.INACCURATE.value
-        return solution.status.value
-
-
-def _rank(answer: Answer) -> tuple[float, bool, float]:
-    """Return a sort key: the least proved bound is best, and without one, the least estimate of a finished solve."""
+def _status(query: ProblemQuery) -> str:
+    answer = query.best
     solution = answer.outcome.solution
-    return answer.bound, solution.status != Status.SOLVED, solution.estimate
-
-
-def _without_relaxation(problem: Problem, scaled: Problem, seconds: float) -> Result:
-    """Return the bound from the variables' ranges alone, for when time is up before any relaxation is solved."""
-    evidence = TermwiseEvidence()
-    sign = -1 if problem.minimises else 1
-    bound = evidence.bound(scaled)
-    return Result(
-        bound=sign * bound,
-        sound=bound < np.inf,
-        value=None,
-        point=None,
-        method="ranges of the variables",
-        status=Status.OUT_OF_TIME.value,
-        seconds=seconds,
-        minimises=problem.minimises,
-        estimate=None,
-        extracted=None,
-        _problem=problem,
-        _evidence=evidence,
-        notices=problem.notices,
-    )
+    if answer.bound == -np.inf:
+        return Status.INFEASIBLE.value
+    if isinstance(answer.evidence, BernsteinEvidence):
+        unfinished = Status.OUT_OF_TIME if query.deadline.passed else Status.INACCURATE
+        return (Status.SOLVED if query.is_done else unfinished).value
+    if answer.bound == np.inf and query.escape and (query.escape is Escape.PROVED or not query.meets_estimate):
+        return query.escape.value
+    if solution.status == Status.INFEASIBLE:
+        return Status.INACCURATE.value if len(query.search.point) else PROBABLY_INFEASIBLE
+    if solution.status == Status.UNBOUNDED:
+        return NO_BOUND if answer.bound == np.inf else Status.INACCURATE.value
+    return solution.status.value
 
 
 def _verified(answer: Answer, search: PointSearch) -> Array | None:

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, InputError, Run
+from nnverify.questions.properties.writing import Statement
+from nnverify.readers.properties.vnnlib import Comparison, parse_property
 from tests.oracles import exact_maximum, network_of, random_weights, save_onnx
 from tests.properties import accepted
 
@@ -42,6 +45,27 @@ def test_a_property_and_its_file_have_one_verdict(tmp_path, room, verdict, answe
     if not found:
         assert found.counterexample["a"] >= 0 and network(list(found.counterexample.values())) > peak + 3 * room
         assert "run 1" in found._repr_html_()
+
+
+def spelled_out(formula):
+    if isinstance(formula, Comparison):
+        return formula.terms, formula.constant, formula.strict
+    return formula.every, list(map(spelled_out, formula.parts))
+
+
+@pytest.mark.parametrize("runs", [1, 2])
+@pytest.mark.parametrize("form", ["hull", "listed", "simplex"])
+def test_a_search_gets_the_formula_that_check_parses(runs, form):
+    first = Run(network_of(random_weights([5, 3, 2], 0)), DISCRETE | {"a": (Fraction(-1, 3), 0.1)})
+    second = first.changed("kind") if runs == 2 else first
+    premise = (first["kind"] != "x") & (second["a"] * first["n"] < 1) & (0 * first["a"] <= 1)
+    statement = Statement(premise.implies(abs(first.output(0) - second.output(1)) <= 0.25).failure)
+    pieces = {cell: cell.exact_pieces() if form == "listed" else [cell.hull] for cell in statement.cells}
+    if form == "simplex":
+        pieces[first.cell("kind")] = [first.cell("kind").hull._replace(adds_up=True)]
+    built, parsed = statement.on(pieces), parse_property(statement.text(pieces), "the text")
+    assert spelled_out(built.formula) == spelled_out(parsed.formula)
+    assert built.declared.products == parsed.declared.products
 
 
 @settings(max_examples=12)
@@ -99,7 +123,7 @@ def test_probabilities_of_two_close_models_with_many_inputs(tmp_path):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_monotony(tmp_path, sign):
+def test_monotonicity(tmp_path, sign):
     (first, bias), *rest = [(abs(weight), bias) for weight, bias in WEIGHTS]
     network = network_of([(first * [sign, 1], bias), *rest])
     found = nnverify.monotone(network, SQUARE, "a")
@@ -121,11 +145,11 @@ def test_monotony(tmp_path, sign):
         (lambda run: run["a"] <= np.nan, "finite number"),
         (lambda run: run.output(1), "has no output 1"),
         (lambda run: nnverify.prove(True), "not a bool"),
-        (lambda run: Run(run._network, {"a": (0, 1)}), "every input needs a range"),
-        (lambda run: Run(run._network, SQUARE | {"b": (0, np.inf)}), "b is unbounded"),
-        (lambda run: Run(run._network, SQUARE | {"b": (1, 0)}), "region is empty: b"),
-        (lambda run: Run(run._network, {"c": ["x", "y"]})["c"] == "z", "c has no category 'z'"),
-        (lambda run: nnverify.monotone(run._network, {"c": ["x", "y"]}, "c"), "no order"),
+        (lambda run: Run(run.network, {"a": (0, 1)}), "every input needs a range"),
+        (lambda run: Run(run.network, SQUARE | {"b": (0, np.inf)}), "b is unbounded"),
+        (lambda run: Run(run.network, SQUARE | {"b": (1, 0)}), "region is empty: b"),
+        (lambda run: Run(run.network, {"c": ["x", "y"]})["c"] == "z", "c has no category 'z'"),
+        (lambda run: nnverify.monotone(run.network, {"c": ["x", "y"]}, "c"), "no order"),
         (lambda run: nnverify.prove(((run["a"] >= 2) & (run["b"] >= 0)).implies(run.output() >= 0)), "region is empty"),
     ],
 )

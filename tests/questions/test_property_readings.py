@@ -233,7 +233,7 @@ def test_equal_weights_of_the_categories_and_a_final_softmax_change_no_class(tmp
     found = nnverify.fair(shares, features, "sex", timeout=20)
     assert found.holds and accepted(found, shares, tmp_path)
     claim = found.certificate.claim
-    forged = replace(claim, property=claim.property.replace("(== (+ X2[6] X2[7]) 1.0)", "(<= (+ X2[6] X2[7]) 1.0)"))
+    forged = replace(claim, property=claim.property.replace("(>= (+ X2[6] X2[7]) 1.0)", "true"))
     save_certificate(replace(found.certificate, claim=forged), tmp_path / "forged")
     assert "not the same function" in nnverify.check(tmp_path / "forged", shares).reason
 

@@ -11,9 +11,9 @@ from nnverify.errors import InputError
 from nnverify.progress import Progress
 from nnverify.prover.settings import Settings
 from nnverify.questions.calls import quiet
-from nnverify.questions.properties.deciding import Rule, require_agreement
 from nnverify.questions.properties.expressions import Condition
 from nnverify.questions.properties.monotonicity import Monotonicity
+from nnverify.questions.properties.plans import PropertyQuestion, Rule
 from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.two_runs import Agreement
@@ -21,7 +21,6 @@ from nnverify.questions.properties.writing import Statement
 from nnverify.readers.models.load import InputShape
 
 _MOST_PLACED = 40  # features whose columns a notice lists
-Question = Rule | Monotonicity | Agreement
 
 
 @quiet
@@ -44,10 +43,8 @@ def prove(
     """
     if not isinstance(condition, Condition):
         raise InputError(f"a property is a condition on the terms of a Run, not a {type(condition).__name__}")
-    return _answered(
-        lambda: Rule(Statement(condition._fails), Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)),
-        timeout,
-    )
+    settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
+    return _answered(lambda: Rule(Statement(condition.failure), settings), settings)
 
 
 @quiet
@@ -73,14 +70,12 @@ def monotone(
         increasing: the direction; by default whichever fits. The result's `statement` says which.
         timeout, seed, jobs, progress: as in `prove`.
     """
+    settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
 
     def ask() -> Monotonicity:
-        run = Run(model, features, input_shape=input_shape)
-        return Monotonicity(
-            run, feature, output, increasing, Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
-        )
+        return Monotonicity(Run(model, features, input_shape=input_shape), feature, output, increasing, settings)
 
-    return _answered(ask, timeout)
+    return _answered(ask, settings)
 
 
 @quiet
@@ -112,11 +107,10 @@ def fair(
     def ask() -> Agreement:
         first = Run(model, features, input_shape=input_shape)
         second, subject = first.changed(*names), f"inputs that differ only in {', '.join(names)}"
-        return Agreement(
-            first, second, tolerance, subject, Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
-        )
+        return Agreement(first, second, tolerance, subject, settings)
 
-    return _answered(ask, timeout)
+    settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
+    return _answered(ask, settings)
 
 
 @quiet
@@ -140,42 +134,40 @@ def equivalent(
     def ask() -> Agreement:
         first = Run(model, features, input_shape=input_shape)
         second = first.through(other, input_shape=input_shape)
-        subject = f"on each input, {first._network.name} and {second._network.name}"
-        return Agreement(
-            first, second, tolerance, subject, Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
-        )
+        subject = f"on each input, {first.network.name} and {second.network.name}"
+        return Agreement(first, second, tolerance, subject, settings)
 
-    return _answered(ask, timeout)
+    settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
+    return _answered(ask, settings)
 
 
-def _answered(ask: Callable[[], Question], timeout: float | None) -> PropertyResult:
+def _answered(ask: Callable[[], PropertyQuestion], settings: Settings) -> PropertyResult:
     """Read the question and decide it, both within the time limit."""
-    began, deadline, asked = time.monotonic(), Deadline(timeout), list[Question]()
+    began, deadline, asked = time.monotonic(), Deadline(settings.timeout), list[PropertyQuestion]()
 
     def work() -> PropertyResult:
         asked.append(question := ask())
-        require_agreement(question.runs, question.settings.seed)
+        question.require_agreement()
         return PropertyResult("timeout") if deadline.passed else question.decided(deadline)
 
     found = deadline.held(work, give_up=lambda: PropertyResult("timeout"))
     for question in asked[:1]:
         runs = question.runs
-        notices = [*(notice for run in runs for notice in run._network.notices), *_column_notices(runs), *found.notices]
-        columns = tuple(run._columns for run in runs)
-        found = replace(found, statement=question.statement, notices=tuple(notices), columns=columns)
+        notices = [*(notice for run in runs for notice in run.network.notices), *_column_notices(runs), *found.notices]
+        columns = tuple(run.columns for run in runs)
+        found = replace(found, statement=question.title, notices=tuple(notices), columns=columns)
     return found.finished(began)
 
 
 def _column_notices(runs: list[Run]) -> Iterator[str]:
     """Yield notices that say which inputs of each model the features went to."""
-    for run in (run for run in runs if run._given_names):
-        network, placed = run._network, sorted(run._columns.items(), key=lambda item: item[1])
+    for run in (run for run in runs if run.given_names):
+        network, placed = run.network, sorted(run.columns.items(), key=lambda item: item[1])
         texts = [
-            f"{', '.join(labels) if len(labels := run._cells[name].feature.columns) <= _MOST_PLACED else name} "
+            f"{', '.join(labels) if len(labels := run.cells[name].feature.columns) <= _MOST_PLACED else name} "
             f"as {columns_text(columns)}"
             for name, columns in placed[:_MOST_PLACED]
         ]
         way = "by name" if network.features else "by position, since it does not name its inputs"
-        yield f"{network.name} takes the features {way}: {'; '.join(texts)}" + "; and so on" * bool(
-            placed[_MOST_PLACED:]
-        )
+        texts += ["and so on"] if placed[_MOST_PLACED:] else []
+        yield f"{network.name} takes the features {way}: {'; '.join(texts)}"

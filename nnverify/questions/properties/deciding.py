@@ -11,7 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from nnverify.deadlines import Deadline
-from nnverify.errors import InputError, TooLargeError
+from nnverify.errors import TooLargeError
 from nnverify.network.domain import Domain
 from nnverify.network.layers import non_lipschitz_names
 from nnverify.network.regions import Region
@@ -21,22 +21,20 @@ from nnverify.prover.settings import Settings
 from nnverify.questions.properties.cells import Cell, Piece
 from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
-from nnverify.questions.properties.sampling import best_row, inputs_at, margin_of, pieces_at, sampled
-from nnverify.questions.properties.writing import Pieces, Statement, has_outputs
+from nnverify.questions.properties.writing import Pieces, Statement
 from nnverify.questions.verify.analysis import decided
 from nnverify.questions.verify.result import VerifyResult
 from nnverify.readers.properties.binding import bound_network
-from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS, Property, parse_property
+from nnverify.readers.properties.vnnlib import MAX_DISJUNCTS
 from nnverify.spec.boxes import End, region_of
 from nnverify.spec.cases import Question
 
 # The most boxes for enumerating categories from the start, and an integer after a spurious counterexample.
 _FIRST_BOXES, _MOST_BOXES = 256, 2000
-# Like limits on boxes times inputs, since the time to parse the property grows with that product.
+# Like limits on boxes times inputs, since the time to check the property grows with that product.
 _FIRST_ENTRIES, _MOST_ENTRIES = 50_000, 1_100_000
 _ROUNDING_TIME = 0.2  # share of the time for confirming a rounded or sampled counterexample, which is only a guess
 _MANY_CATEGORIES, _SIMPLEX_TIME = 32, 0.3
-_COMPARED_ROWS = 16
 _TOO_MANY = "the property may fail only between the values of {}, and there are too many combinations to try each"
 _VERDICTS = {"sat": "violated", "unsat": "holds"}
 
@@ -53,51 +51,24 @@ def first_pieces(cells: list[Cell], disjuncts: int = 1) -> dict[Cell, list[Piece
 
 def region_of_run(run: Run, pieces: dict[Cell, Piece]) -> Region:
     """Return the run's input box for one piece of each cell, rounded both outward and inward."""
-    ends = np.empty((4, run._network.input_size))
-    for name, cell in run._cells.items():
+    ends = np.empty((4, run.network.input_size))
+    for name, cell in run.cells.items():
         lower, upper, _ = pieces[cell]
         if cell.feature.categories:
-            ends[:, run._columns[name]] = np.tile(np.array([lower, upper], float), (2, 1))
+            ends[:, run.columns[name]] = np.tile(np.array([lower, upper], float), (2, 1))
         else:
             part = region_of({(0, -1): End(-lower[0], True), (0, 1): End(upper[0], True)})
-            ends[:, run._columns[name]] = part.outer.lower, part.outer.upper, part.inner.lower, part.inner.upper
+            ends[:, run.columns[name]] = part.outer.lower, part.outer.upper, part.inner.lower, part.inner.upper
     return Region(Domain(ends[0], ends[1]), Domain(ends[2], ends[3]))
 
 
 def undefined_nodes(runs: list[Run]) -> list[str]:
     """Return a notice for each node that may be undefined somewhere within the features' ranges."""
     notices = list[str]()
-    for run in (run for run in runs if non_lipschitz_names(run._network.layers)):
-        region = region_of_run(run, {cell: cell.hull for cell in run._cells.values()})
-        notices += pole_notices(NeuronBounds.of(run._network.layers, region.outer))
+    for run in (run for run in runs if non_lipschitz_names(run.network.layers)):
+        region = region_of_run(run, {cell: cell.hull for cell in run.cells.values()})
+        notices += pole_notices(NeuronBounds.of(run.network.layers, region.outer))
     return list(dict.fromkeys(notices))
-
-
-def require_agreement(runs: list[Run], seed: int) -> None:
-    """Compare each model with its own runtime, on rows from the user's ranges."""
-    rows = sampled(runs, np.random.default_rng(seed), _COMPARED_ROWS)
-    for run in {id(run._network): run for run in runs}.values():
-        run._network._require_agreement_at(inputs_at(run, rows))
-
-
-class Rule:
-    """The question whether a user's own condition holds."""
-
-    def __init__(self, statement: Statement, settings: Settings) -> None:
-        self.written, self.settings, self.runs, self.statement = statement, settings, statement.runs, "the property"
-
-    def decided(self, deadline: Deadline) -> PropertyResult:
-        """Decide the condition with `verify`, after sampling for a violation if discrete features are relaxed."""
-        statement, settings = self.written, self.settings
-        pieces = first_pieces(statement.cells, statement.failure.disjuncts)
-        if has_outputs(statement.failure) and not _question(statement, pieces, only_premises=True).cases:
-            raise InputError("the region is empty: no input within the features' ranges meets the property's premises")
-        if any(len(pieces[cell]) < cell.count < math.inf for cell in pieces):  # PGD would stray between the values
-            margin = margin_of(statement.failure, self.runs)
-            row, excess = best_row(self.runs, margin, np.random.default_rng(settings.seed), deadline)
-            if excess > 0 and (found := violation_within(statement, pieces_at(row), settings, deadline)) is not None:
-                return found
-        return decide(statement, settings, deadline)
 
 
 def violation_within(
@@ -113,66 +84,57 @@ def decide(
 ) -> PropertyResult:
     """Decide the statement for all inputs, or only `within` some pieces. Refine after each spurious counterexample."""
     pieces = first = dict(within or first_pieces(statement.cells, statement.failure.disjuncts))
-    found = _verified(statement, pieces, settings, deadline)
+    found, found_on = _verified(statement, pieces, settings, deadline), pieces
     wide = [
         cell for cell in _spurious_cells(statement, found) if cell.feature.categories and cell.count > _MANY_CATEGORIES
     ]
     if wide:  # relax to the simplex, which costs one constraint, while enumeration costs a box for each category
         summed = pieces | {cell: [cell.hull._replace(adds_up=True)] for cell in wide}
         on_simplex = _verified(statement, summed, settings, deadline.share(_SIMPLEX_TIME))
-        found = on_simplex if on_simplex.verdict in _VERDICTS else found
+        if on_simplex.verdict in _VERDICTS:
+            found, found_on = on_simplex, summed
     while spurious := _spurious_cells(statement, found):
         values = _values(statement, found)
         rounded = {cell: [cell.nearest(values[cell]) if cell.count < math.inf else first[cell][0]] for cell in pieces}
         nearby = _verified(statement, rounded, settings, deadline.share(_ROUNDING_TIME))
         if nearby.verdict == "sat" and not _spurious_cells(statement, nearby):
-            return _result(statement, nearby)
+            return _result(statement, rounded, nearby)
         if deadline.passed:
             return PropertyResult("timeout")
         cell = min(spurious, key=lambda cell: cell.count)
         too_many = PropertyResult("unknown", notices=(_TOO_MANY.format(cell.feature.name),))
         if (refined := _refined(cell, pieces, values[cell][0])) == pieces[cell]:
             return too_many
+        pieces = found_on = pieces | {cell: refined}
         try:
-            found = _verified(statement, pieces := pieces | {cell: refined}, settings, deadline)
+            found = _verified(statement, pieces, settings, deadline)
         except TooLargeError:
             return too_many
     undefined = undefined_nodes(statement.runs) if found.verdict == "unsat" else []
     # A comparison such as Sigmoid <= 2 is settled without a look at the network, but it is false for a NaN.
-    if undefined and any(not comparison.terms for comparison in _question(statement, pieces).formula.comparisons()):
+    if undefined and any(not comparison.terms for comparison in question_of(statement, pieces).formula.comparisons()):
         return PropertyResult("unknown", notices=tuple(undefined))
-    return _result(statement, found)
+    return _result(statement, found_on, found)
 
 
-def parsed(statement: Statement, pieces: Pieces, only_premises: bool = False) -> Property:
-    try:
-        return parse_property(statement.text(pieces, only_premises), "the property")
-    except TooLargeError:  # its message names a line of a text that the user never saw
-        raise TooLargeError(
-            f"the property can fail in more than {MAX_DISJUNCTS:,} ways; prove its parts one by one"
-        ) from None
-
-
-def _question(statement: Statement, pieces: Pieces, only_premises: bool = False) -> Question:
-    spec = parsed(statement, pieces, only_premises)
-    return Question(spec, bound_network(spec, statement.runs[0]._network, statement.further_networks), True)
+def question_of(statement: Statement, pieces: Pieces, only_premises: bool = False) -> Question:
+    spec = statement.on(pieces, only_premises)
+    return Question(spec, bound_network(spec, statement.runs[0].network, statement.further_networks), True)
 
 
 def _verified(statement: Statement, pieces: Pieces, settings: Settings, deadline: Deadline) -> VerifyResult:
-    return decided(
-        parsed(statement, pieces), statement.runs[0]._network, statement.further_networks, settings, deadline
-    )
+    return decided(statement.on(pieces), statement.runs[0].network, statement.further_networks, settings, deadline)
 
 
-def _result(statement: Statement, found: VerifyResult) -> PropertyResult:
-    """Translate a result of `verify` into the features and outputs of each run."""
+def _result(statement: Statement, pieces: Pieces, found: VerifyResult) -> PropertyResult:
+    """Translate a result of `verify` on these pieces into the features and outputs of each run."""
     inputs, outputs = [], []
     if found.witness is not None and found.outputs is not None:
         values, rest, start = _values(statement, found), iter(found.outputs.tolist()), 0
         for run in statement.runs:
-            network = run._network
+            network = run.network
             network._require_agreement_at(found.witness[None, start : (start := start + network.input_size)])
-            inputs.append({name: cell.shown(values[cell]) for name, cell in run._cells.items()})
+            inputs.append({name: cell.shown(values[cell]) for name, cell in run.cells.items()})
             outputs.append(dict(zip(network.classes or range(network._real_output_size), rest)))
     certificate = found.certificate
     return PropertyResult(
@@ -180,7 +142,7 @@ def _result(statement: Statement, found: VerifyResult) -> PropertyResult:
         inputs=tuple(inputs),
         outputs=tuple(outputs),
         notices=found.search_notices,
-        certificate=certificate and replace(certificate, claim=replace(certificate.claim, features=statement.features)),
+        certificate=certificate and replace(certificate, claim=statement.claim(pieces, certificate.claim.verdict)),
     )
 
 
@@ -197,9 +159,9 @@ def _values(statement: Statement, found: VerifyResult) -> dict[Cell, list[Fracti
     if found.certificate and (segment := found.certificate.proof.segment):
         point = list(map(_between, segment.start, segment.end))
     for run in statement.runs:
-        for name, cell in run._cells.items():
-            values.setdefault(cell, [point[start + k] for k in run._columns[name]])
-        start += run._network.input_size
+        for name, cell in run.cells.items():
+            values.setdefault(cell, [point[start + k] for k in run.columns[name]])
+        start += run.network.input_size
     return values
 
 

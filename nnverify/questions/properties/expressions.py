@@ -9,8 +9,9 @@ from typing import Any, NoReturn
 from nnverify.errors import InputError, TooLargeError
 from nnverify.names import PathLike
 from nnverify.questions.properties.features import category_place
-from nnverify.questions.properties.formulas import Factors, Inequality, Parts, ProductTerm, exact
+from nnverify.questions.properties.formulas import Factors, ProductTerm, exact, junction_of
 from nnverify.questions.properties.writing import HEADER, Statement
+from nnverify.readers.properties.vnnlib import Comparison, Formula
 from nnverify.storage import require_replaceable, write_atomically
 
 _HIGHEST_POWER, _MOST_CATEGORIES = 16, 1024
@@ -24,8 +25,8 @@ _NO_TRUTH = (
 class Condition:
     """A comparison of the inputs and outputs of runs. Combine conditions with `&`, `|`, `~` and `implies`."""
 
-    _holds: Parts | Inequality
-    _fails: Parts | Inequality
+    holding: Formula
+    failure: Formula
 
     def __and__(self, other: "Condition") -> "Condition":
         return all_of([self, other])
@@ -34,7 +35,7 @@ class Condition:
         return any_of([self, other])
 
     def __invert__(self) -> "Condition":
-        return Condition(self._fails, self._holds)
+        return Condition(self.failure, self.holding)
 
     def __bool__(self) -> NoReturn:
         raise InputError(_NO_TRUTH)
@@ -44,7 +45,7 @@ class Condition:
 
     def vnnlib(self) -> str:
         """Return the text of a VNN-LIB file that is `unsat` exactly if this holds for all inputs of its runs."""
-        statement = Statement(self._fails)
+        statement = Statement(self.failure)
         for cell in (cell for cell in statement.cells if cell.width > _MOST_CATEGORIES):
             raise TooLargeError(
                 f"VNN-LIB gives each category a box on all their columns, and {cell.feature.name} has {cell.width:,}"
@@ -62,7 +63,7 @@ def all_of(conditions: Iterable[Condition]) -> Condition:
     if not all(isinstance(part, Condition) for part in listed):
         raise InputError("only conditions can be combined; put each comparison in brackets, as in (a <= 1) & (b >= 0)")
     return Condition(
-        Parts.of(True, (part._holds for part in listed)), Parts.of(False, (part._fails for part in listed))
+        junction_of(True, (part.holding for part in listed)), junction_of(False, (part.failure for part in listed))
     )
 
 
@@ -121,8 +122,8 @@ class Term:
     def __ge__(self, other: Any) -> Condition:
         difference, negated = self - other, -(self - other)
         return Condition(
-            Inequality(difference.factors, difference.constant, False),
-            Inequality(negated.factors, negated.constant, True),
+            Comparison(difference.factors, difference.constant, False),
+            Comparison(negated.factors, negated.constant, True),
         )
 
     def __le__(self, other: Any) -> Condition:
@@ -178,7 +179,7 @@ class Choice:
         if isinstance(other, Choice) and other.is_each.keys() == self.is_each.keys():
             same = any_of(chosen & other.is_each[category] for category, chosen in self.is_each.items())
             differ = any_of(chosen & ~other.is_each[category] for category, chosen in self.is_each.items())
-            return Condition(same._holds, differ._holds)
+            return Condition(same.holding, differ.holding)
         return list(self.is_each.values())[category_place(self.name, list(self.is_each), other)]
 
     def __ne__(self, other: Any) -> Condition:  # type: ignore[override]

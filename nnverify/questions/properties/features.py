@@ -21,7 +21,7 @@ from nnverify.questions.properties.formulas import exact
 from nnverify.readers.data.regions import fitted_region
 from nnverify.readers.models.classes import as_number, place_among
 
-_MOST_LISTED = 20
+_MOST_LISTED, _LARGEST = 20, 10**60
 _TYPED_FORMS = "LOW:HIGH, whole numbers LOW..HIGH, a number, or the names of all categories, A,B"
 
 
@@ -168,6 +168,8 @@ def _number_hull(feature: Feature, values: Any) -> Piece:
     if any(end is None or end in (math.inf, -math.inf) for end in ends):
         raise InputError(f"{name} is unbounded; give it a finite range, such as {name!r}: (0, 1)")
     low, high = (exact(end, f"the range of {name}") for end in ends)
+    if max(-low, high) > _LARGEST:
+        raise InputError(f"the range of {name} is past the limit of 1e60")
     if feature.is_integer:
         low, high = Fraction(math.ceil(low)), Fraction(math.floor(high))
     if low > high:

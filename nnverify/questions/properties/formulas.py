@@ -1,6 +1,5 @@
-"""The formulas behind a condition: polynomial inequalities, and their conjunctions and disjunctions."""
+"""The variables of a condition. Its formula is that of the VNN-LIB reader, with these in its terms."""
 
-import math
 import numbers
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnverify.errors import InputError
+from nnverify.readers.properties.vnnlib import Formula, Junction
 
 
 class RunVariable(NamedTuple):
@@ -30,44 +30,26 @@ class ProductTerm:
 Factors = dict[RunVariable | ProductTerm, Fraction]
 
 
-def _entries(factors: Factors) -> Iterator[RunVariable]:
+def _variables_in(factors: Factors) -> Iterator[RunVariable]:
     for term in factors:
-        yield from (
-            [term] if isinstance(term, RunVariable) else (entry for side, _ in term.sides for entry in _entries(side))
-        )
+        if isinstance(term, RunVariable):
+            yield term
+        else:
+            yield from (variable for side, _ in term.sides for variable in _variables_in(side))
 
 
-@dataclass(frozen=True, eq=False)
-class Inequality:
-    """The inequality `sum + constant > 0`, or `>= 0` unless it `is_strict`. `factors` are the sum's coefficients."""
-
-    factors: Factors
-    constant: Fraction
-    is_strict: bool
+def variables_of(formula: Formula) -> Iterator[RunVariable]:
+    return (variable for comparison in formula.comparisons() for variable in _variables_in(comparison.terms))
 
 
-@dataclass(frozen=True, eq=False)
-class Parts:
-    """A conjunction of formulas if `are_all`, and otherwise a disjunction."""
+def has_outputs(formula: Formula) -> bool:
+    return any(variable.kind == "Y" for variable in variables_of(formula))
 
-    are_all: bool
-    parts: tuple["Parts | Inequality", ...]
 
-    @classmethod
-    def of(cls, are_all: bool, parts: Iterable["Parts | Inequality"]) -> "Parts":
-        """Join the parts, and flatten those that have the same connective."""
-        flat = (part.parts if isinstance(part, Parts) and part.are_all == are_all else (part,) for part in parts)
-        return cls(are_all, tuple(part for group in flat for part in group))
-
-    @property
-    def disjuncts(self) -> int:
-        """The number of conjunctions in its disjunctive normal form."""
-        counts = (part.disjuncts if isinstance(part, Parts) else 1 for part in self.parts)
-        return math.prod(counts) if self.are_all else sum(counts)
-
-    def entries(self) -> Iterator[RunVariable]:
-        for part in self.parts:
-            yield from part.entries() if isinstance(part, Parts) else _entries(part.factors)
+def junction_of(every: bool, parts: Iterable[Formula]) -> Junction:
+    """Join the parts, and flatten those that have the same connective."""
+    flat = (part.parts if isinstance(part, Junction) and part.every == every else (part,) for part in parts)
+    return Junction(every, tuple(part for group in flat for part in group))
 
 
 def exact(number: Any, what: str = "a term") -> Fraction:

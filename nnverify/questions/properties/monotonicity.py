@@ -31,6 +31,7 @@ from nnverify.questions.properties.deciding import (
     undefined_nodes,
     violation_within,
 )
+from nnverify.questions.properties.plans import PropertyQuestion, step
 from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.sampling import Rows, best_row, inputs_at, pieces_at
@@ -48,80 +49,90 @@ _FLAT = 1e-9  # of the steepest slope; a node this near to its sign may be flat,
 _PREVAILING = "no direction was given, so the one that prevails at some samples was taken"
 
 
-class Monotonicity:
+class Monotonicity(PropertyQuestion):
     """The question whether an output is monotone in one feature. Without a direction, samples choose one."""
 
     def __init__(self, run: Run, feature: str, output: Any, is_increasing: bool | None, settings: Settings) -> None:
-        self.runs, self.feature, self.settings, network = [run, run.changed(feature)], feature, settings, run._network
-        self.cell, count = run._cell(feature), network._real_output_size
+        super().__init__([run, run.changed(feature)], settings)
+        self.feature, network = feature, run.network
+        self.cell, count = run.cell(feature), network._real_output_size
         if self.cell.feature.categories or self.cell.labels:
             raise InputError(f"{feature} has categories, which have no order; `fair` compares them")
         if output is None and not (count == 1 or (count == 2 and (network.classes or _is_softmax(network)))):
             raise InputError(f"{network.name} has {count} outputs; say which one is meant with --output")
         self.output = count - 1 if output is None else output_number(network, output, count)
-        self.quantities, self.inputs = Quantities(np.array([self.output]), None, False), np.array(run._columns[feature])
+        self.quantities, self.inputs = Quantities(np.array([self.output]), None, False), np.array(run.columns[feature])
         self.layers = self.quantities.observed(network).layers
-        self.is_increasing = None if is_increasing is None else bool(is_increasing)
-        self.pieces = first_pieces(list(run._cells.values()))
-        self.random = np.random.default_rng(settings.seed)
+        self.pieces = first_pieces(list(run.cells.values()))
+        self._ask(0 if is_increasing is None else 1 if is_increasing else -1)
 
-    @property
-    def statement(self) -> str:
-        (name,) = self.quantities.names(self.runs[0]._network)
-        way = {True: "never falls", False: "never rises", None: "only rises, or only falls,"}[self.is_increasing]
-        return f"{name} {way} as {self.feature} rises"
+    def _ask(self, sign: int) -> None:
+        """Set the direction: 1 for rising, -1 for falling, and 0 while it is open."""
+        (name,) = self.quantities.names(self.runs[0].network)
+        way = {1: "never falls", -1: "never rises", 0: "only rises, or only falls,"}[sign]
+        self.sign, self.title = sign, f"{name} {way} as {self.feature} rises"
 
     def decided(self, deadline: Deadline) -> PropertyResult:
-        is_guessed = self.is_increasing is None
+        (first, second), feature, is_guessed = self.runs, self.feature, not self.sign
         with threads(self.settings.threads):
             searches = list(self._searches(self.pieces))
         if is_guessed:
-            self.is_increasing = sum(_worst(search, 1) - _worst(search, -1) for search in searches) >= 0
-        found = self._in_direction(searches, 1 if self.is_increasing else -1, deadline)
+            self._ask(1 if sum(_worst(search, 1) - _worst(search, -1) for search in searches) >= 0 else -1)
+        gain = self.sign * (second.output_at(self.output) - first.output_at(self.output))
+        self.statement = Statement((first[feature] <= second[feature]).implies(gain >= 0).failure)
+        self.searches = sorted(searches, key=lambda search: _worst(search, self.sign))
+        self.failed: Derivatives | None = None  # the last search that did not prove the sign
+        found = super().decided(deadline)
         return replace(found, notices=(*found.notices, _PREVAILING)) if is_guessed and not found.holds else found
 
-    def _in_direction(self, searches: list[Derivatives], sign: int, deadline: Deadline) -> PropertyResult:
-        """Decide one direction: by sampling, then by bounds on the derivative, and last by comparing two runs."""
-        (first, second), feature = self.runs, self.feature
-        gain = sign * (second._output_at(self.output) - first._output_at(self.output))
-        statement = Statement((first[feature] <= second[feature]).implies(gain >= 0)._fails)
-        if (found := self._sampled(statement, sign, _FIRST_RESTARTS, deadline)) is not None:
-            return found
-        if undefined_nodes([first]):  # a derivative has no sign there, but halving may rule the pole out
-            return decide(statement, self.settings, deadline)
-        searches.sort(key=lambda search: _worst(search, sign))
-        exact = self._fully_listed()
-        with threads(self.settings.threads):
-            limit = deadline.share(_DERIVATIVE_TIME)
-            failed = self._by_derivatives(searches, len(searches), sign, limit.share(_HULL_TIME) if exact else limit)
-            if exact and isinstance(failed, Derivatives):  # the slope may be wrong only between the categories
-                failed = self._by_derivatives(self._searches(exact), math.prod(map(len, exact.values())), sign, limit)
-        if isinstance(failed, PropertyResult):
-            return failed
-        if _worst(failed, sign) < 0:  # look on the line through the input with the wrong slope
-            point = (failed.at_least if sign > 0 else failed.at_most)[0, 0]
-            line = {
-                cell: [cell.nearest(point.take(first._columns[name]).tolist())] for name, cell in first._cells.items()
-            }
-            if (found := self._on_line(statement, line, deadline)) is not None:
-                return found
-        found = self._sampled(statement, sign, _LATER_RESTARTS, deadline)
-        return decide(statement, self.settings, deadline) if found is None else found
-
-    def _sampled(self, statement: Statement, sign: int, restarts: int, deadline: Deadline) -> PropertyResult | None:
+    def _by_sampling(self, deadline: Deadline, restarts: int = _FIRST_RESTARTS) -> PropertyResult | None:
         """Return a violation between two nearby rows, if sampling finds one."""
         (first, second), limit = self.runs, deadline.share(_SAMPLING_TIME)
         for _ in range(restarts):
-            row, loss = best_row([first], partial(self._losses, sign), self.random, limit)
+            row, loss = best_row([first], self._losses, self.random, limit)
             if loss > 0:
                 low, high = self._around(row[self.cell])
-                pair = pieces_at({**row, self.cell: low, second._cell(self.feature): high})
-                if (found := violation_within(statement, pair, self.settings, deadline)) is not None:
+                pair = pieces_at({**row, self.cell: low, second.cell(self.feature): high})
+                if (found := violation_within(self.statement, pair, self.settings, deadline)) is not None:
                     return found
-                return self._on_line(statement, pair, deadline)
+                return self._on_line(pair, deadline)
             if limit.passed:
                 break
         return None
+
+    def _is_defined(self) -> bool:
+        """Return whether the model has no pole in the ranges. A derivative has no sign there."""
+        return not undefined_nodes(self.runs[:1])
+
+    def _by_derivatives(self, deadline: Deadline) -> PropertyResult | None:
+        limit = deadline.share(_HULL_TIME) if self._fully_listed() else deadline
+        with threads(self.settings.threads):
+            return self._with_sign(self.searches, len(self.searches), limit)
+
+    def _by_categories(self, deadline: Deadline) -> PropertyResult | None:
+        """Bound the derivative for each category, since its sign may be wrong only between them."""
+        pieces = self._fully_listed()
+        with threads(self.settings.threads):
+            return self._with_sign(self._searches(pieces), math.prod(map(len, pieces.values())), deadline)
+
+    def _by_line(self, deadline: Deadline) -> PropertyResult | None:
+        """Look on the line through the input with the wrong slope."""
+        assert self.failed is not None
+        point, run = (self.failed.at_least if self.sign > 0 else self.failed.at_most)[0, 0], self.runs[0]
+        line = {cell: [cell.nearest(point.take(run.columns[name]).tolist())] for name, cell in run.cells.items()}
+        return self._on_line(line, deadline)
+
+    def _by_verify(self, deadline: Deadline) -> PropertyResult:
+        return decide(self.statement, self.settings, deadline)
+
+    PLAN = (
+        step("sampling", _by_sampling),
+        step("derivatives", _by_derivatives, _is_defined, _DERIVATIVE_TIME),
+        step("categories", _by_categories, lambda asked: asked.failed and asked._fully_listed(), _DERIVATIVE_TIME),
+        step("line", _by_line, lambda asked: asked.failed and _worst(asked.failed, asked.sign) < 0),
+        step("more sampling", partial(_by_sampling, restarts=_LATER_RESTARTS), _is_defined),
+        step("verify", _by_verify),
+    )
 
     def _around(self, values: Array) -> tuple[Array, Array]:
         """Return two nearby values of the feature, the lower first."""
@@ -129,33 +140,35 @@ class Monotonicity:
         step = np.ceil(_STEP * (high - low)) if self.cell.feature.is_integer else _STEP * (high - low)
         return np.minimum(values, high - step), np.minimum(values + step, high)
 
-    def _losses(self, sign: int, rows: Rows) -> Array:
+    def _losses(self, rows: Rows) -> Array:
         """Return how far the output moves the wrong way at each row.
 
         Where it does not, the change of the score is returned, since a score never saturates and so can guide the
         search.
         """
-        run = self.runs[0]
+        run, sign = self.runs[0], self.sign
         before, after = (inputs_at(run, {**rows, self.cell: end}) for end in self._around(rows[self.cell]))
-        observed = Network(tuple(self.layers), (run._network.input_size,))
+        observed = Network(tuple(self.layers), (run.network.input_size,))
         losses, sizes = sign * ((scores := observed(before)) - observed(after))[:, 0], np.abs(scores[:, 0])
         losses -= _FLAT * sizes  # rounding is no violation
         if (is_wrong := losses > 0).any():
-            change = run._network(before[is_wrong]) - run._network(after[is_wrong])
+            change = run.network(before[is_wrong]) - run.network(after[is_wrong])
             losses[is_wrong] = sign * change[:, self.output]
         return losses
 
-    def _on_line(self, statement: Statement, point: Pieces, deadline: Deadline) -> PropertyResult | None:
+    def _on_line(self, point: Pieces, deadline: Deadline) -> PropertyResult | None:
         """Look for a violation along the feature's whole range, with the other features fixed at this point."""
-        cells = [run._cell(self.feature) for run in self.runs]
-        return violation_within(statement, {**point, **{cell: [cell.hull] for cell in cells}}, self.settings, deadline)
+        cells = [run.cell(self.feature) for run in self.runs]
+        return violation_within(
+            self.statement, {**point, **{cell: [cell.hull] for cell in cells}}, self.settings, deadline
+        )
 
-    def _fully_listed(self) -> Pieces | None:
-        """Return the pieces with all categories enumerated, or None if they already are or if there are too many."""
+    def _fully_listed(self) -> Pieces:
+        """Return the pieces with all categories enumerated, or none if they already are or if there are too many."""
         cells = [cell for cell in self.pieces if cell.feature.categories]
-        boxes, inputs = math.prod(cell.count for cell in cells), self.runs[0]._network.input_size
+        boxes, inputs = math.prod(cell.count for cell in cells), self.runs[0].network.input_size
         if boxes == math.prod(map(len, self.pieces.values())) or boxes > min(_MOST_BOXES, _MOST_ENTRIES / inputs):
-            return None
+            return {}
         return self.pieces | {cell: cell.exact_pieces() for cell in cells}
 
     def _searches(self, pieces: Pieces) -> Iterator[Derivatives]:
@@ -163,11 +176,9 @@ class Monotonicity:
             region = region_of_run(self.runs[0], dict(zip(pieces, box)))
             yield Derivatives(self.layers, region, self.inputs, self.settings.seed)
 
-    def _by_derivatives(
-        self, searches: Iterable[Derivatives], count: int, sign: int, deadline: Deadline
-    ) -> PropertyResult | Derivatives:
-        """Prove that the derivative has this sign on each of `count` boxes, or return the search that failed."""
-        domains, proofs = list[Domain](), list[JacobianProof]()
+    def _with_sign(self, searches: Iterable[Derivatives], count: int, deadline: Deadline) -> PropertyResult | None:
+        """Prove that the derivative has the sign on each of `count` boxes, or note the search that `failed`."""
+        domains, proofs, sign = list[Domain](), list[JacobianProof](), self.sign
         for done, search in enumerate(searches):
             self.settings.report(counted(f"{done}/{count} boxes have a derivative of that sign", done, count))
             search.run(partial(_wanted, search, sign), deadline, np.inf)
@@ -178,12 +189,13 @@ class Monotonicity:
             has_sign = (search.lower >= 0 if sign > 0 else search.upper <= 0).all()
             is_late = deadline.passed and len(proofs) + 1 < count
             if may_jump or is_late or not has_sign:
-                return search
+                self.failed = search
+                return None
             domains.append(search.region.outer)
             proofs.append(search.proof())
         signs = _signed(sign, np.zeros((1, 1)))
         claim = JacobianClaim(stacked(domains), self.quantities, self.inputs, *signs, is_of_signs=True)
-        certificate = JacobianCertificate(self.runs[0]._network.sha256, claim, tuple(proofs))
+        certificate = JacobianCertificate(self.runs[0].network.sha256, claim, tuple(proofs))
         return PropertyResult("holds", notices=tuple(chance_notices(proofs)), certificate=certificate)
 
 

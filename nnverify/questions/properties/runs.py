@@ -33,16 +33,16 @@ class Run:
     """
 
     def __init__(self, model: Any, features: Any, *, input_shape: InputShape | None = None) -> None:
-        self._network = load(model, input_shape)
-        self._cells = cells_of(self._network, features)
-        self._given_names = list(map(str, features if isinstance(features, Mapping) else features.names))
+        self.network = load(model, input_shape)
+        self.cells = cells_of(self.network, features)
+        self.given_names = list(map(str, features if isinstance(features, Mapping) else features.names))
         places = itertools.count()
-        self._columns = {name: tuple(itertools.islice(places, cell.width)) for name, cell in self._cells.items()}
-        self._number = next(_numbers)
+        self.columns = {name: tuple(itertools.islice(places, cell.width)) for name, cell in self.cells.items()}
+        self.number = next(_numbers)
 
     def __getitem__(self, name: str) -> Any:
-        cell = self._cell(name)
-        terms = [Term({RunVariable(self, "X", k): Fraction(1)}) for k in self._columns[name]]
+        cell = self.cell(name)
+        terms = [Term({RunVariable(self, "X", k): Fraction(1)}) for k in self.columns[name]]
         if cell.labels:
             return Choice(name, {label: terms[0] == k for k, label in enumerate(cell.labels)})
         if not cell.feature.categories:
@@ -54,41 +54,41 @@ class Run:
 
         It is named by its class. A number is its place, unless the model's classes are numbers.
         """
-        network = self._network
-        return self._output_at(0 if output is None else output_number(network, output, network._real_output_size))
+        network = self.network
+        return self.output_at(0 if output is None else output_number(network, output, network._real_output_size))
 
     def predicts(self, label: int | str) -> Condition:
         """Return the condition that the model gives this class. Of equal outputs the first wins, as with argmax.
 
         A single output means class 1 where its score is positive. A multi-label model predicts each label that is on.
         """
-        network = self._network
+        network = self.network
         if network.not_a_classifier:
             raise InputError(f"{network.name} has no class: {network.not_a_classifier}")
         if (count := network._real_output_size) == 1:
-            return self._is_on(0) if output_number(network, label, 2) else ~self._is_on(0)
+            return self.is_on(0) if output_number(network, label, 2) else ~self.is_on(0)
         place = output_number(network, label, count)
-        return self._is_on(place) if isinstance(network.final, MultiLabel) else self._leads(place)
+        return self.is_on(place) if isinstance(network.final, MultiLabel) else self.leads(place)
 
     def changed(self, *features: str) -> "Run":
         """Return another run of the same model, whose input differs from this one's at most in these features."""
-        for name in (name for name in features if self._cell(name).count == 1):
+        for name in (name for name in features if self.cell(name).count == 1):
             raise InputError(f"{name} has only one value, so it cannot change; give it a range or several categories")
         other = copy.copy(self)
-        other._cells = self._cells | {name: replace(self._cell(name)) for name in features}
-        other._number = next(_numbers)
+        other.cells = self.cells | {name: replace(self.cell(name)) for name in features}
+        other.number = next(_numbers)
         return other
 
     def through(self, model: Any, *, input_shape: InputShape | None = None) -> "Run":
         """Return a run of another model on the same input. If that model names its inputs, they are matched by name."""
-        other, first = self.changed(), self._network
-        other._network = network = load(model, input_shape)
+        other, first = self.changed(), self.network
+        other.network = network = load(model, input_shape)
         if network.input_size != first.input_size:
             raise InputError(f"{network.name} takes {network.input_size} inputs, and {first.name} {first.input_size}")
-        has_names, order = first.features or self._given_names, sorted(self._columns, key=self._columns.__getitem__)
+        has_names, order = first.features or self.given_names, sorted(self.columns, key=self.columns.__getitem__)
         if network.features and has_names:
-            other._columns = self._by_name(network)
-        elif self._given_names not in ([], order):
+            other.columns = self._by_name(network)
+        elif self.given_names not in ([], order):
             raise InputError(
                 f"{network.name} does not name its inputs, so their order is in doubt; if it is that of "
                 f"{first.name}, list all the features in that order: {', '.join(order)}"
@@ -100,7 +100,7 @@ class Run:
 
         Names may differ in punctuation, which exporters replace by underscores.
         """
-        ours = {column: cell for cell in self._cells.values() for column in cell.feature.columns}
+        ours = {column: cell for cell in self.cells.values() for column in cell.feature.columns}
         theirs = {column: feature for feature in network.features for column in feature.columns}
         spelled = str if ours.keys() == theirs.keys() else lambda column: re.sub(r"\W", "_", column)
         places = {spelled(column): k for k, column in enumerate(theirs)}
@@ -112,26 +112,25 @@ class Run:
             if cell.count == float("inf") and (feature.is_integer or feature.categories):
                 raise InputError(f"{network.name} takes only whole numbers as {column}; give them as a range")
         return {
-            name: tuple(places[spelled(column)] for column in cell.feature.columns)
-            for name, cell in self._cells.items()
+            name: tuple(places[spelled(column)] for column in cell.feature.columns) for name, cell in self.cells.items()
         }
 
-    def _output_at(self, place: int) -> Term:
+    def output_at(self, place: int) -> Term:
         return Term({RunVariable(self, "Y", place): Fraction(1)})
 
-    def _is_on(self, place: int) -> Condition:
-        final = self._network.final
-        return self._output_at(place) > (Fraction(1, 2) if final and final.name == "Sigmoid" else 0)
+    def is_on(self, place: int) -> Condition:
+        final = self.network.final
+        return self.output_at(place) > (Fraction(1, 2) if final and final.name == "Sigmoid" else 0)
 
-    def _leads(self, place: int) -> Condition:
+    def leads(self, place: int) -> Condition:
         """Return the condition that this output is the argmax: the first of the largest."""
-        best, others = self._output_at(place), map(self._output_at, range(self._network._real_output_size))
+        best, others = self.output_at(place), map(self.output_at, range(self.network._real_output_size))
         return all_of(best > other if k < place else best >= other for k, other in enumerate(others) if k != place)
 
-    def _cell(self, name: str) -> Cell:
-        if not isinstance(name, str) or name not in self._cells:
-            raise unknown_feature(name, list(self._cells))
-        return self._cells[name]
+    def cell(self, name: str) -> Cell:
+        if not isinstance(name, str) or name not in self.cells:
+            raise unknown_feature(name, list(self.cells))
+        return self.cells[name]
 
     def __repr__(self) -> str:
-        return f"Run({self._network.name!r}, {len(self._cells)} features)"
+        return f"Run({self.network.name!r}, {len(self.cells)} features)"

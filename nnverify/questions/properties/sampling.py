@@ -9,8 +9,9 @@ from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
 from nnverify.network.layers import weight_count
 from nnverify.questions.properties.cells import Cell, Piece
-from nnverify.questions.properties.formulas import Factors, Inequality, Parts, RunVariable
+from nnverify.questions.properties.formulas import Factors, RunVariable
 from nnverify.questions.properties.runs import Run
+from nnverify.readers.properties.vnnlib import Formula, Junction
 
 Rows = Mapping[Cell, Array]  # for each cell, the number that stands for its value in each row
 Margin = Callable[[Rows], Array]  # it is positive on a counterexample
@@ -23,21 +24,21 @@ _GENERATIONS, _PARENTS = 8, 16
 def inputs_at(run: Run, rows: Rows) -> Array:
     """Return the model's input for each row, with the categories one-hot encoded."""
     count = len(next(iter(rows.values())))
-    points = np.zeros((count, run._network.input_size))
-    for name, cell in run._cells.items():
+    points = np.zeros((count, run.network.input_size))
+    for name, cell in run.cells.items():
         if cell.feature.categories:
-            points[np.arange(count), np.take(run._columns[name], rows[cell].astype(int))] = 1
+            points[np.arange(count), np.take(run.columns[name], rows[cell].astype(int))] = 1
         else:
-            points[:, run._columns[name][0]] = rows[cell]
+            points[:, run.columns[name][0]] = rows[cell]
     return points
 
 
 def outputs_at(run: Run, rows: Rows) -> Array:
-    return run._network(inputs_at(run, rows))
+    return run.network(inputs_at(run, rows))
 
 
 def sampled(runs: Sequence[Run], random: np.random.Generator, count: int) -> Rows:
-    cells = dict.fromkeys(cell for run in runs for cell in run._cells.values())
+    cells = dict.fromkeys(cell for run in runs for cell in run.cells.values())
     return {cell: cell.sampled(random, count) for cell in cells}
 
 
@@ -55,7 +56,7 @@ def best_row(
     gradient and keeps each row a real one.
     """
     weights, inputs = (
-        sum(sizes) for sizes in zip(*((weight_count(r._network.layers), r._network.input_size) for r in runs))
+        sum(sizes) for sizes in zip(*((weight_count(r.network.layers), r.network.input_size) for r in runs))
     )
     count = int(np.clip(min(_WORK // (weights + 1), _MOST_ENTRIES // inputs), _FEWEST_ROWS, _MOST_ROWS))
     rows, kept = sampled(runs, random, count), min(_PARENTS, count // 4)
@@ -72,7 +73,7 @@ def best_row(
     return {cell: numbers[best[:1]] for cell, numbers in rows.items()}, float(margins[best[0]])
 
 
-def margin_of(failure: Parts, runs: Sequence[Run]) -> Margin:
+def margin_of(failure: Formula, runs: Sequence[Run]) -> Margin:
     """Return a function that says by how much each row satisfies a formula.
 
     Premises that hold do not count, so that the outputs guide the search.
@@ -80,7 +81,7 @@ def margin_of(failure: Parts, runs: Sequence[Run]) -> Margin:
 
     def margin(rows: Rows) -> Array:
         inputs = {run: inputs_at(run, rows) for run in runs}
-        values = {"X": inputs, "Y": {run: run._network(points) for run, points in inputs.items()}}
+        values = {"X": inputs, "Y": {run: run.network(points) for run, points in inputs.items()}}
 
         def total(factors: Factors, constant: Any) -> Array:
             result = np.full(len(inputs[runs[0]]), float(constant))
@@ -91,13 +92,13 @@ def margin_of(failure: Parts, runs: Sequence[Run]) -> Margin:
                     result += float(factor) * total(*entry.sides[0]) * total(*entry.sides[1])
             return result
 
-        def of(formula: Parts | Inequality) -> Array:
-            if isinstance(formula, Parts):
-                return (np.min if formula.are_all else np.max)(list(map(of, formula.parts)), axis=0)
-            value = total(formula.factors, formula.constant)
-            if any(not isinstance(entry, RunVariable) or entry.kind == "Y" for entry in formula.factors):
+        def of(formula: Formula) -> Array:
+            if isinstance(formula, Junction):
+                return (np.min if formula.every else np.max)(list(map(of, formula.parts)), axis=0)
+            value = total(formula.terms, formula.constant)
+            if any(not isinstance(entry, RunVariable) or entry.kind == "Y" for entry in formula.terms):
                 return value
-            return np.where(value > 0 if formula.is_strict else value >= 0, np.inf, -np.inf)
+            return np.where(value > 0 if formula.strict else value >= 0, np.inf, -np.inf)
 
         return of(failure)
 

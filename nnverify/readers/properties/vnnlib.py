@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 from nnverify.errors import TooLargeError, quoted
 from nnverify.memory import without_collection
@@ -34,7 +35,7 @@ Values = Sequence[Fraction] | Mapping[int, Fraction]
 class Comparison:
     """The condition that `constant` plus the sum of the terms is positive if `strict`, and otherwise not negative."""
 
-    terms: Linear
+    terms: dict[Any, Fraction]  # by `Variable`; in a condition that is written in Python, by the variables of its runs
     constant: Fraction
     strict: bool
     line: int = 0
@@ -110,11 +111,16 @@ def read_property(source: PathLike) -> Property:
     return parse_property(read_text(source, MAX_BYTES), str(source))
 
 
+def most_disjuncts(text: str) -> int:
+    """Return how many disjuncts the normal form of a property with this text may have."""
+    return max(MAX_DISJUNCTS, len(text) // _SHORTEST_DISJUNCT)
+
+
 @without_collection()
 def parse_property(text: str, name: str) -> Property:
     declared = Declarations()
     assertions, count = [], 1
-    limit = max(MAX_DISJUNCTS, len(text) // _SHORTEST_DISJUNCT)
+    limit = most_disjuncts(text)
     with errors_after(f"{name},"):
         for command in commands(text):
             if command.head == "vnnlib-version":

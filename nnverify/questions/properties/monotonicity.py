@@ -43,7 +43,7 @@ from nnverify.spec.quantities import Quantities
 _DERIVATIVE_TIME, _SAMPLING_TIME = 0.6, 0.2
 _HULL_TIME = 0.2  # of the derivatives' time, before all categories are listed
 _MOST_BOXES, _MOST_ENTRIES = 10_000, 2**22
-_FIRST_RESTARTS, _LATER_RESTARTS = 2, 30  # of the sampling, before the derivatives and after them
+_RESTARTS = 2  # of the sampling
 _STEP = 1e-3  # of the feature's range, between the two inputs of a sample
 _FLAT = 1e-9  # of the steepest slope; a node this near to its sign may be flat, which no branching would show
 _PREVAILING = "no direction was given, so the one that prevails at some samples was taken"
@@ -81,21 +81,22 @@ class Monotonicity(PropertyQuestion):
         gain = self.sign * (second.output_at(self.output) - first.output_at(self.output))
         self.statement = Statement((first[feature] <= second[feature]).implies(gain >= 0).failure)
         self.searches = sorted(searches, key=lambda search: _worst(search, self.sign))
-        self.failed: Derivatives | None = None  # the last search that did not prove the sign
         found = super().decided(deadline)
         return replace(found, notices=(*found.notices, _PREVAILING)) if is_guessed and not found.holds else found
 
-    def _by_sampling(self, deadline: Deadline, restarts: int = _FIRST_RESTARTS) -> PropertyResult | None:
+    def _by_sampling(self, deadline: Deadline) -> PropertyResult | None:
         """Return a violation between two nearby rows, if sampling finds one."""
         (first, second), limit = self.runs, deadline.share(_SAMPLING_TIME)
-        for _ in range(restarts):
+        for _ in range(_RESTARTS):
             row, loss = best_row([first], self._losses, self.random, limit)
             if loss > 0:
                 low, high = self._around(row[self.cell])
                 pair = pieces_at({**row, self.cell: low, second.cell(self.feature): high})
                 if (found := violation_within(self.statement, pair, self.settings, deadline)) is not None:
                     return found
-                return self._on_line(pair, deadline)
+                # The step may be too short to show in the model's own precision, so the feature gets its whole range.
+                line = {cell: [cell.hull] for cell in (self.cell, second.cell(self.feature))}
+                return violation_within(self.statement, pair | line, self.settings, deadline)
             if limit.passed:
                 break
         return None
@@ -115,22 +116,15 @@ class Monotonicity(PropertyQuestion):
         with threads(self.settings.threads):
             return self._with_sign(self._searches(pieces), math.prod(map(len, pieces.values())), deadline)
 
-    def _by_line(self, deadline: Deadline) -> PropertyResult | None:
-        """Look on the line through the input with the wrong slope."""
-        assert self.failed is not None
-        point, run = (self.failed.at_least if self.sign > 0 else self.failed.at_most)[0, 0], self.runs[0]
-        line = {cell: [cell.nearest(point.take(run.columns[name]).tolist())] for name, cell in run.cells.items()}
-        return self._on_line(line, deadline)
-
     def _by_verify(self, deadline: Deadline) -> PropertyResult:
         return decide(self.statement, self.settings, deadline)
 
     PLAN = (
         step("sampling", _by_sampling),
         step("derivatives", _by_derivatives, _is_defined, _DERIVATIVE_TIME),
-        step("categories", _by_categories, lambda asked: asked.failed and asked._fully_listed(), _DERIVATIVE_TIME),
-        step("line", _by_line, lambda asked: asked.failed and _worst(asked.failed, asked.sign) < 0),
-        step("more sampling", partial(_by_sampling, restarts=_LATER_RESTARTS), _is_defined),
+        step(
+            "categories", _by_categories, lambda asked: asked._fully_listed() and asked._is_defined(), _DERIVATIVE_TIME
+        ),
         step("verify", _by_verify),
     )
 
@@ -156,13 +150,6 @@ class Monotonicity(PropertyQuestion):
             losses[is_wrong] = sign * change[:, self.output]
         return losses
 
-    def _on_line(self, point: Pieces, deadline: Deadline) -> PropertyResult | None:
-        """Look for a violation along the feature's whole range, with the other features fixed at this point."""
-        cells = [run.cell(self.feature) for run in self.runs]
-        return violation_within(
-            self.statement, {**point, **{cell: [cell.hull] for cell in cells}}, self.settings, deadline
-        )
-
     def _fully_listed(self) -> Pieces:
         """Return the pieces with all categories enumerated, or none if they already are or if there are too many."""
         cells = [cell for cell in self.pieces if cell.feature.categories]
@@ -177,7 +164,7 @@ class Monotonicity(PropertyQuestion):
             yield Derivatives(self.layers, region, self.inputs, self.settings.seed)
 
     def _with_sign(self, searches: Iterable[Derivatives], count: int, deadline: Deadline) -> PropertyResult | None:
-        """Prove that the derivative has the sign on each of `count` boxes, or note the search that `failed`."""
+        """Prove that the derivative has the sign on each of `count` boxes, or return None."""
         domains, proofs, sign = list[Domain](), list[JacobianProof](), self.sign
         for done, search in enumerate(searches):
             self.settings.report(counted(f"{done}/{count} boxes have a derivative of that sign", done, count))
@@ -189,7 +176,6 @@ class Monotonicity(PropertyQuestion):
             has_sign = (search.lower >= 0 if sign > 0 else search.upper <= 0).all()
             is_late = deadline.passed and len(proofs) + 1 < count
             if may_jump or is_late or not has_sign:
-                self.failed = search
                 return None
             domains.append(search.region.outer)
             proofs.append(search.proof())

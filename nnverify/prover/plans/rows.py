@@ -145,8 +145,8 @@ def verify_plan(settings: Settings) -> list[Step]:
         *attacks,
         _INPUT_SPLITTING,
         Step("paired neurons", paired, lambda query, _: query.size.is_piecewise_linear, time_share=0.6),
-        Step("reduction", rewrites.reduce, rewrites.shrinks_by_reduction),
         *cuts,
+        Step("reduction", rewrites.reduce, rewrites.shrinks_by_reduction),
         search,
     ]
 

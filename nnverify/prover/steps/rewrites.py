@@ -6,6 +6,7 @@ from nnverify.deadlines import Deadline
 from nnverify.network.layers import non_lipschitz_names
 from nnverify.proof.pairing import Pairing
 from nnverify.proof.zonotope import Reduction, reduced
+from nnverify.prover.bab.splits import cuts_inputs
 from nnverify.prover.pairing import paired_neurons
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, StepOutcome, run_plan
@@ -25,11 +26,14 @@ def reduce(query: Query, deadline: Deadline) -> StepOutcome[Query]:
 
 
 def shrinks_by_reduction(query: Query, deadline: Deadline) -> bool:
-    """Return whether the dense matrices of the unstable neurons alone are smaller than the network."""
+    """Return whether the dense matrices of the unstable neurons alone are smaller than the network.
+
+    That pays only for a search that halves the box, and so bounds the network anew at each node.
+    """
     size = query.size
     count = sum(size.unstable)
     is_smaller = count * (size.inputs + count / 2) < size.weights
-    return is_large(size) and is_smaller and not non_lipschitz_names(query.layers)
+    return cuts_inputs(query.region.outer) and is_large(size) and is_smaller and not non_lipschitz_names(query.layers)
 
 
 def pair_neurons(

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import ablation_samples
 import numpy as np
 import vnncomp
 from measuring import compile_kernels, is_whole, markdown_table
@@ -29,6 +30,9 @@ import nnverify
 from nnverify import deadlines
 from nnverify.cores import one_thread
 from nnverify.prover import runner
+from nnverify.questions.properties.monotonicity import Monotonicity
+from nnverify.questions.properties.plans import PropertyQuestion, Rule
+from nnverify.questions.properties.two_runs import Agreement
 from nnverify.readers.data.datasets import read_dataset
 
 SECONDS = 6  # the time limit, where an instance has one
@@ -148,6 +152,15 @@ def lipschitz(data: Path) -> Iterator[Instance]:
         yield Instance(f"{model.stem} within {radius}", partial(_slope_gap, model, region=region, output=7))
 
 
+def _instances(sample: Callable[[Path], ablation_samples.Sample], data: Path) -> Iterator[Instance]:
+    return itertools.starmap(Instance, sample(data))
+
+
+def _names(question: type[PropertyQuestion]) -> list[str]:
+    """Return the steps of a property's plan, without the last, which hands the question to `verify`."""
+    return [step.name for step in question.PLAN[:-1]]
+
+
 @dataclass(frozen=True)
 class Plan:
     """A plan with its sample. One that `extends` another gets only the instances that the other leaves undecided."""
@@ -155,6 +168,7 @@ class Plan:
     instances: Callable[[Path], Iterator[Instance]]
     is_verdict: bool
     extends: str | None = None
+    steps: Collection[str] | None = None  # those to leave out, if it also runs the steps of another plan
 
 
 PLANS = {
@@ -163,6 +177,10 @@ PLANS = {
     "verify": Plan(verify, is_verdict=True),
     "bounds": Plan(bounds, is_verdict=False),
     "lipschitz": Plan(lipschitz, is_verdict=False),
+    "monotone": Plan(partial(_instances, ablation_samples.monotone), is_verdict=True, steps=_names(Monotonicity)),
+    "fair, equivalent": Plan(partial(_instances, ablation_samples.agreement), is_verdict=True, steps=_names(Agreement)),
+    "prove": Plan(partial(_instances, ablation_samples.rules), is_verdict=True, steps=_names(Rule)),
+    "pop": Plan(partial(_instances, ablation_samples.polynomials), is_verdict=False),
 }
 
 
@@ -193,7 +211,7 @@ def outcome(instance: Instance, left_out: Collection[str] = ()) -> Outcome:
 
 def ablated(plan: Plan, steps: Collection[str] | None, instance: Instance) -> dict[str | None, Outcome]:
     """Return the outcome without each step, and under None that of the whole plan."""
-    known = set[str]()
+    known, steps = set[str](), steps or plan.steps
     if plan.extends:
         shorter = outcome(Instance(instance.name, partial(instance.loss, timeout=None)))
         if not shorter.loss:

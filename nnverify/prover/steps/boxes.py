@@ -100,9 +100,26 @@ class PoleSearch(_GroupSearch):
         self.branch, self._parts = branch, dict[int, Query]()
 
     def refute(self, most_boxes: float = _MOST_PARTS) -> None:
-        super().refute(np.inf if self.deadline.is_set else most_boxes)
+        """Cut the poles away before any part is decided, so that a real pole ends the search soon."""
+        parts = self._parts
+        if self.run(self.deadline, np.inf if self.deadline.is_set else most_boxes) and all(map(self._refuted, parts)):
+            highest = max([self.highest[0], *(part.highest_bound for part in parts.values())])
+            self.query.take(self.group, highest, self.evidence())
         if self.group in self.query.open:
             self.query.notices.update(pole_notices(self.query.bounds))
+
+    def _refuted(self, number: int) -> bool:
+        """Decide a leaf, and return whether it is refuted with a proof."""
+        part = self._parts[number]
+        if first_pole(part.bounds) is None:
+            bounding.run_alpha_crown(_SLOPE_STEPS, part, self.deadline)
+            for group in part.open:
+                self.branch(part, group, self.deadline)
+        self.query.witness = part.witness
+        if not part.is_refuted or (refutation := part.refutation()) is None:
+            return False
+        self.refutations.append((number, refutation))
+        return True
 
     def bounded(self, boxes: Boxes) -> Findings:
         """Find each part's ranges. None is closed yet, and those with a pole rank highest, since one may be real."""
@@ -121,18 +138,12 @@ class PoleSearch(_GroupSearch):
         if visit(self.query, self.group, self.deadline, found.points):
             return None
         for k, number in enumerate(boxes.numbers.tolist()):
-            part = self._parts.pop(number)
             if found.scores[k].max() > _NARROWEST:
-                continue
-            if part.open and first_pole(part.bounds) is None:
-                bounding.run_alpha_crown(_SLOPE_STEPS, part, self.deadline)
-                for group in part.open:
-                    self.branch(part, group, self.deadline)
-            self.query.witness = part.witness
-            if not part.is_refuted or (refutation := part.refutation()) is None:
+                del self._parts[number]
+            elif found.scores[k].any():
                 return None
-            found.bounds[k] = part.highest_bound
-            self.refutations.append((number, refutation))
+            else:
+                found.bounds[k] = -np.inf  # it is not cut again, and `refute` decides it
         return found
 
 

@@ -122,7 +122,7 @@ def check(
             notices = subject.notices
             if stored_format.names(subject, fields.get("model")):
                 sha256 = fields["model"]
-            if subject._earlier_sha256 is not None:  # its hash alone may not say which function is meant
+            if subject._has_given_shape:  # its hash alone may not say which function is meant
                 name += f" on inputs of shape {subject.input_shape}"
         title = f"{name} (SHA-256 {short_hash(sha256)})"
         arithmetic = _exact_arithmetic(subject) if exact else None

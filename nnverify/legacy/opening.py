@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from nnverify.legacy.format_one import migrated, migrated_network, migrated_refutation
+from nnverify.legacy.hashes import hash_of_weights, hash_with_zeros
 from nnverify.network.graph import Network
 
 LITERAL = "literal"
@@ -40,13 +41,14 @@ class StoredFormat:
 
     def is_doubtful(self, network: Network) -> bool:
         """Return whether even the stored hash of this model may fit more than one function."""
-        return self.version <= _LAST_LITERAL_FORMAT and network._earlier_sha256 is not None
+        return self.version <= _LAST_LITERAL_FORMAT and network._has_given_shape
 
     def names(self, network: Network, sha256: object) -> bool:
         """Return whether a stored hash is that of the model, as this format computes it."""
-        earlier = network._sha256_with_zeros if self.version <= _LAST_WITH_ZERO_WEIGHTS else None
-        earlier = network._earlier_sha256 if self.version <= _LAST_LITERAL_FORMAT else earlier
-        return sha256 == network.sha256 or (earlier is not None and sha256 == earlier())
+        if sha256 == network.sha256 or self.version > _LAST_WITH_ZERO_WEIGHTS:
+            return sha256 == network.sha256
+        earlier = (hash_of_weights if self.version <= _LAST_LITERAL_FORMAT else hash_with_zeros)(network)
+        return earlier is not None and sha256 == earlier
 
     def laid_out(self, network: Network) -> Network:
         """Return the network in the layers that the stored evidence is for."""

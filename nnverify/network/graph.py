@@ -81,8 +81,8 @@ class Network:
     _is_literal: bool = False  # if the unfused layers have replaced those that `load` gives
     _with_rows: Callable[[int], "Network"] | None = None  # for a whole batch, if the model leaves its size open
     _compare: Callable[[Array], None] | None = None  # raises `InputError` if its runtime disagrees at these inputs
-    _earlier_sha256: Callable[[], str] | None = None  # in formats 1 and 2, if it may fit another function too
-    _sha256_with_zeros: Callable[[], str] | None = None  # in formats 3 to 5, if zero weights may have been dropped
+    _read_again: Callable[[Any], "Network"] | None = None  # a module as it was loaded, but by this class of builder
+    _has_given_shape: bool = False  # if the user or the data chose the input's shape, and not the model's file
     _is_hash_rounded: bool = False  # if it covers weights that BLAS has multiplied, so it depends on the processor
 
     @property
@@ -170,7 +170,7 @@ class Network:
         final = self.final and replace(self.final, original=None)
         literal = self._literal and replace(self._literal, read=None)
         unsent: dict[str, Any] = dict.fromkeys(
-            ["original", "with_whole_batch", "_with_rows", "_compare", "_earlier_sha256", "_sha256_with_zeros"]
+            ["original", "with_whole_batch", "_with_rows", "_compare", "_read_again"]
         )
         return replace(self, final=final, _literal=literal, **unsent)
 

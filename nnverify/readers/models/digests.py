@@ -6,9 +6,8 @@ import math
 
 import numpy as np
 
-from nnverify.arrays import Array, Matrix
 from nnverify.network.graph import Network
-from nnverify.network.layers import Affine, Layers
+from nnverify.network.layers import Affine
 from nnverify.readers.models.folding import as_matrices
 
 _MOST_FOLDED = 2**24  # cells of a matrix; a larger weight is hashed part by part
@@ -19,29 +18,14 @@ def function_hash(network: Network) -> str:
     digest = hashlib.sha256(repr((network.input_shape, network.final and network.final.outputs)).encode())
     for layer in network.layers:
         is_small = all(math.prod(weight.shape) <= _MOST_FOLDED for weight in layer.weights.values())
-        weights = (_folded(layer) if is_small else layer).weights
+        weights = (folded_copy(layer) if is_small else layer).weights
         digest.update(repr((layer.activation, list(weights))).encode())
         for piece in (piece for weight in (*weights.values(), layer.bias) for piece in weight.pieces()):
             digest.update(piece.encode() if isinstance(piece, str) else np.ascontiguousarray(piece).data)
     return digest.hexdigest()
 
 
-def earlier_hash(layers: Layers) -> str:
-    """Return the hash of formats 1 and 2.
-
-    It leaves out the input's shape, the layers' sources and the final operator, so it may fit another function too.
-    """
-    digest = hashlib.sha256()
-    for layer in map(_folded, layers):
-        if not layer.activation.is_piecewise_linear:
-            digest.update(("Softplus()" if layer.activation.jump else repr(layer.activation)).encode())
-        for part in (*(weight.mid for weight in layer.weights.values()), layer.bias.mid):
-            for array in _arrays(part):
-                digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
-
-
-def _folded(layer: Affine) -> Affine:
+def folded_copy(layer: Affine) -> Affine:
     """Return the layer with its weights as matrices.
 
     It works on copies of the weights, so a large network never holds all its matrices at once.
@@ -49,7 +33,3 @@ def _folded(layer: Affine) -> Affine:
     return as_matrices(
         [layer.rewired(lambda weights: {source: copy.copy(weight) for source, weight in weights.items()})]
     )[0]
-
-
-def _arrays(matrix: Matrix) -> tuple[Array, ...]:
-    return (matrix,) if isinstance(matrix, np.ndarray) else (matrix.data, matrix.indices.astype(np.int64))

@@ -7,9 +7,8 @@ import copy
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from contextvars import copy_context
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,7 @@ from nnverify.network.graph import Network
 from nnverify.network.layers import Affine
 from nnverify.readers.models import symbolic
 from nnverify.readers.models.agreement import Reference, compared, half_precision_notice
-from nnverify.readers.models.digests import earlier_hash, function_hash
+from nnverify.readers.models.digests import function_hash
 from nnverify.readers.models.pooling import PoolingBuilder
 from nnverify.readers.models.spelling import Unfinished, settled, spelled
 from nnverify.readers.models.symbolic import Builder, Tensor, Unsupported, Value
@@ -405,6 +404,7 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
         final=final,
         not_a_classifier="it returns several tensors" if len(tensors) > 1 else grouping_fault(outputs),
         _literal=builder.literal_form(scores, partial(_layers, Builder, frozen, shape, dtype)),
+        _has_given_shape=True,
         _is_hash_rounded=follower.folds_by_blas,
     )
     wide, wide_type = _widened(frozen, shape, dtype)
@@ -417,10 +417,11 @@ def read_module(module: Any, input_shape: Sequence[int] | None, is_guess: bool =
     network = compared(network, reference)
     if encoders and _nesting_matters(encoders, network):
         notices.append(_NESTED_NOTICE)
-    earlier = cache(lambda: earlier_hash(network._literally().layers))
-    if len(layers) >= symbolic.MANY_SOURCES:
-        network = replace(network, _sha256_with_zeros=cache(partial(_hash_with_zeros, network, frozen, shape, dtype)))
-    return replace(network, sha256=function_hash(network), notices=tuple(notices), _earlier_sha256=earlier)
+
+    def read_again(kind: type[Builder]) -> Network:
+        return replace(network, layers=_layers(kind, frozen, shape, dtype))
+
+    return replace(network, sha256=function_hash(network), notices=tuple(notices), _read_again=read_again)
 
 
 def _run(module: Any, shape: tuple[int, ...], dtype: Any, stops_before: Sequence[int], points: Array) -> Array:
@@ -455,13 +456,6 @@ def _layers(builder: type[Builder], module: Any, shape: tuple[int, ...], dtype: 
     """Read the module once more, with this kind of builder, and return its layers."""
     follower, tensors = _followed(module, builder(shape), dtype)
     return follower.builder.finish(_scores(follower, tensors)[0])
-
-
-def _hash_with_zeros(network: Network, module: Any, shape: tuple[int, ...], dtype: Any) -> str:
-    """Return the hash that formats 3 to 5 store. It covers the zero weights between the steps of a long sequence."""
-    context = copy_context()
-    context.run(symbolic.drops_zero_weights.set, False)
-    return function_hash(replace(network, layers=context.run(_layers, PoolingBuilder, module, shape, dtype)))
 
 
 def _scores(follower: _Follower, tensors: list[Any]) -> tuple[Tensor, list[Output]]:

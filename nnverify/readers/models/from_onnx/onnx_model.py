@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -123,7 +123,7 @@ def _read_graph(
     read = partial(_network, model, content, path, digest.hexdigest(), feeds)
     shape = feeds[0].shape
     if input_shape is not None:  # the file's hash does not say which shape it was given
-        read = partial(read, earlier_sha256=digest.hexdigest)
+        read = partial(read, has_given_shape=True)
     if len(feeds) == 1 and len(shape) > 1 and shape[0] > 1:
         try:
             if _rows_stay_apart(model, feeds[0].name, shape):
@@ -166,7 +166,7 @@ def _network(
     sha256: str,
     feeds: list[_Feed],
     batch: int,
-    earlier_sha256: Callable[[], str] | None = None,
+    has_given_shape: bool = False,
 ) -> Network:
     ports = [Port(feed.name, (1, *feed.shape[1:]) if batch > 1 else feed.shape) for feed in feeds]
     single = ports[0].shape if len(ports) == 1 else (sum(math.prod(port.shape) for port in ports),)
@@ -210,7 +210,7 @@ def _network(
         input_ports=tuple(ports),
         features=tuple(Feature(port.name) for port in ports) if 1 < len(ports) == math.prod(single) else (),
         output_ports=tuple(Port(name, tensor.shape) for name, tensor in endings.finals.items()),
-        _earlier_sha256=earlier_sha256,
+        _has_given_shape=has_given_shape,
         _literal=trace.builder.literal_form(scores, partial(_literal_layers, model, ports, batch)),
     )
     # Runtimes have some smooth operators, or their constants, only in single precision.

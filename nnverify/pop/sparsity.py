@@ -58,6 +58,11 @@ def correlative_cliques(problem: Problem) -> list[tuple[int, ...]]:
     return chordal_cliques(problem.size, [*supports, *objective_supports(problem)])
 
 
+def cliques_of(problem: Problem, sparse: bool) -> list[tuple[int, ...]]:
+    """Return the correlative cliques if `sparse`, and otherwise one clique of all variables."""
+    return correlative_cliques(problem) if sparse else [tuple(range(1, problem.size + 1))]
+
+
 class Cover:
     """An index of subsets that finds those which hold a given set of atoms."""
 

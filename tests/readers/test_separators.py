@@ -39,7 +39,9 @@ def test_an_open_quotation_mark_is_named(tmp_path, rows):
         read_dataset(tmp_path / "d.csv")
 
 
-@pytest.mark.parametrize("line", ["1 2 -3.5", "1,2,-3.5,", "1, 2 , -3.5", "1;2;-3.5;", "1\t2\t\N{MINUS SIGN}3.5"])
+@pytest.mark.parametrize(
+    "line", ["1 2 -3.5", "1,2,-3.5,", "1, 2 , -3.5", "1;2;-3.5;", '1,"2",-3.5', "1\t2\t\N{MINUS SIGN}3.5"]
+)
 def test_all_lists_of_numbers_are_split_alike(tmp_path, line):
     (tmp_path / "m").write_text(line + "\n" + line)
     assert read_numbers(line, "f").tolist() == read_label_list(line, "f")[0].tolist() == [1, 2, -3.5]

@@ -14,7 +14,7 @@ from nnverify.pop.relaxations.base import (
     require_degree,
     size_on_subsets,
 )
-from nnverify.pop.sparsity import correlative_cliques
+from nnverify.pop.sparsity import cliques_of
 
 _LARGEST_ENTRYWISE = 30  # variables; stored certificates depend on this
 
@@ -34,13 +34,10 @@ class Lasserre(Relaxation):
     def name(self) -> str:
         return full_name("lasserre", self.sparse, self.order)
 
-    def cliques(self, problem: Problem) -> list[tuple[int, ...]]:
-        return correlative_cliques(problem) if self.sparse else [tuple(range(1, problem.size + 1))]
-
     def size(self, problem: Problem) -> ProgramSize:
         require_degree(problem, 2 * self.order, self.name, f"use order {problem.least_order} or more")
         dense = self._keeps_matrix(problem)
-        return size_on_subsets(problem, [] if dense else self.cliques(problem), self.order, dense)
+        return size_on_subsets(problem, [] if dense else cliques_of(problem, self.sparse), self.order, dense)
 
     def _keeps_matrix(self, problem: Problem) -> bool:
         """Return whether the one block is solved faster as a matrix variable than entry by entry."""
@@ -48,5 +45,5 @@ class Lasserre(Relaxation):
 
     def _build(self, problem: Problem) -> Relaxed:
         builder = MomentBuilder(problem.without_cuts().expanded(), dense=self._keeps_matrix(problem))
-        add_subsets(builder, self.cliques(problem), self.order, everywhere=False)
+        add_subsets(builder, cliques_of(problem, self.sparse), self.order, everywhere=False)
         return builder.build()

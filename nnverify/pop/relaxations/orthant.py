@@ -19,7 +19,7 @@ from nnverify.pop.moments import MomentBuilder, Relaxed, basis
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, Problem
 from nnverify.pop.relaxations.base import ProgramSize, basis_size
-from nnverify.pop.sparsity import Cover, correlative_cliques
+from nnverify.pop.sparsity import Cover, cliques_of
 from nnverify.proof.conic.program import Blocks, Solution
 
 
@@ -73,10 +73,6 @@ class Orthant:
             return signed
         simplex = (radius - Polynomials.monomials(clique).total()) * (1 / max(radius, 1.0))
         return Polynomials.stack([simplex, signed])
-
-
-def cliques_of(problem: Problem, sparse: bool) -> list[tuple[int, ...]]:
-    return correlative_cliques(problem) if sparse else [tuple(range(1, problem.size + 1))]
 
 
 def orthant_size(

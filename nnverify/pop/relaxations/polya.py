@@ -18,15 +18,8 @@ from nnverify.pop.relaxations.base import (
     require_count,
     require_degree,
 )
-from nnverify.pop.relaxations.orthant import (
-    Orthant,
-    OrthantRelaxed,
-    add_multiples,
-    add_products,
-    cliques_of,
-    orthant_size,
-)
-from nnverify.pop.sparsity import Cover
+from nnverify.pop.relaxations.orthant import Orthant, OrthantRelaxed, add_multiples, add_products, orthant_size
+from nnverify.pop.sparsity import Cover, cliques_of
 
 _MOMENTS_BY_DEFAULT = 1000
 

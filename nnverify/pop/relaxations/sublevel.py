@@ -25,9 +25,8 @@ from nnverify.pop.relaxations.base import (
     require_degree,
     size_on_subsets,
 )
-from nnverify.pop.relaxations.lasserre import Lasserre
 from nnverify.pop.relaxations.subsets import RULES, Subset
-from nnverify.pop.sparsity import Cover, correlative_cliques
+from nnverify.pop.sparsity import Cover, cliques_of
 
 _LARGEST_DENSE = 300
 
@@ -57,7 +56,7 @@ class OnSubsets(Relaxation):
 
     def _cliques(self, problem: Problem) -> list[Subset]:
         """Return the cliques on which the lower order holds, or none if that is one dense matrix."""
-        return [] if self._is_dense(problem) else Lasserre(self.order, self.sparse).cliques(problem)
+        return [] if self._is_dense(problem) else cliques_of(problem, self.sparse)
 
     def size(self, problem: Problem) -> ProgramSize:
         require_count(self.order, "order", 1)
@@ -156,8 +155,7 @@ class Sublevel(Relaxation):
         unknown = set(self.per_constraint) - {DISCRETE, *(group.name for group in problem.constraints)}
         if unknown:
             raise InputError(f"the problem has no constraints named {min(unknown)!r}")
-        whole = [tuple(range(1, problem.size + 1))]
-        cliques = correlative_cliques(problem) if self.sparse and not problem.families else whole
+        cliques = cliques_of(problem, self.sparse and not problem.families)
         cover = Cover(cliques)
         random = np.random.default_rng(self.seed)
         families = {atom: family for family in problem.families for atom in family.members.tolist()}

@@ -27,8 +27,7 @@ from nnverify.pop.relaxations.base import (
     require_count,
     require_degree,
 )
-from nnverify.pop.relaxations.lasserre import Lasserre
-from nnverify.pop.sparsity import Cover, chordal_cliques
+from nnverify.pop.sparsity import Cover, chordal_cliques, cliques_of
 
 _BYTES_PER_PRODUCT_ATOM = 40
 _ONE = np.zeros((1, 1), np.int64)
@@ -99,7 +98,7 @@ class _Pattern:
     def __init__(self, settings: TermSparse, problem: Problem) -> None:
         self.problem = problem = problem.without_cuts().expanded()
         self.order = settings.order_for(problem)
-        cliques = Lasserre(self.order, settings.sparse).cliques(problem)
+        cliques = cliques_of(problem, settings.sparse)
         rows = Polynomials.stack([Polynomials.constants(1.0), *(group.polynomials for group in problem.constraints)])
         products = max(basis_size(problem, clique, self.order) for clique in cliques) ** 2
         require_memory(products * 2 * self.order * _BYTES_PER_PRODUCT_ATOM, settings.name, "choose a lower order")

@@ -18,6 +18,7 @@ from nnverify.pop.problem import Constraints, Problem
 from nnverify.pop.relaxations.base import Relaxation, require_count
 from nnverify.pop.relaxations.lasserre import Lasserre
 from nnverify.pop.relaxations.shor import Shor
+from nnverify.pop.sparsity import cliques_of
 from nnverify.proof.conic.program import Status
 from nnverify.prover.polynomial.feasible import PointSearch, sampled_points
 from nnverify.prover.polynomial.relaxing import Outcome, bound_problem
@@ -116,7 +117,7 @@ class Christoffel:
     ) -> list[float]:
         """Return the value after each round. `search` supplies local optima and receives the new points."""
         degree = self.kernel_degree or self._hierarchy.order
-        bases = [basis(problem, clique, degree) for clique in self._hierarchy.cliques(problem)]
+        bases = [basis(problem, clique, degree) for clique in cliques_of(problem, self._hierarchy.sparse)]
         last, values = first, []
         for _ in range(self.rounds if self.variant == "iterative" else 1):
             gap = last.solution.estimate - search.value

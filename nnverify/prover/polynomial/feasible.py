@@ -10,7 +10,7 @@ from nnverify.deadlines import Deadline
 from nnverify.pop.moments import Relaxed
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import BINARY, CONTINUOUS, RANGES, SIGN, Problem
-from nnverify.pop.sparsity import correlative_cliques
+from nnverify.pop.sparsity import cliques_of
 from nnverify.proof.conic.program import Solution, factor_of
 from nnverify.prover.polynomial.descent import TOLERANCE, by_penalties, by_slsqp
 
@@ -34,8 +34,7 @@ def sampled_points(problem: Problem, relaxed: Relaxed, solution: Solution, count
     noise[:, 0] = 0
     points = np.ones((problem.size + 1, count))
     known = np.arange(problem.size + 1) == 0
-    whole = [tuple(range(1, problem.size + 1))]
-    for clique in whole if problem.size <= _LARGEST_JOINT_SAMPLE else correlative_cliques(problem):
+    for clique in cliques_of(problem, sparse=problem.size > _LARGEST_JOINT_SAMPLE):
         atoms = np.array([0, *clique])
         moments = np.nan_to_num(relaxed.second_moments(solution, atoms))
         old = known[atoms]

@@ -15,7 +15,7 @@ from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.base import Relaxation
 from nnverify.pop.relaxations.sublevel import OnSubsets, Sublevel
 from nnverify.pop.relaxations.subsets import in_family
-from nnverify.pop.sparsity import correlative_cliques
+from nnverify.pop.sparsity import cliques_of
 from nnverify.proof.conic.duality import conic_bound
 from nnverify.proof.conic.program import Solution
 from nnverify.prover.polynomial.violations import violated_subsets
@@ -94,8 +94,7 @@ def bound_adaptively(
         label=settings.name,
         order=order,
     )
-    whole = [tuple(range(1, problem.size + 1))]
-    cliques = correlative_cliques(problem) if current.sparse and not len(problem.forms) else whole
+    cliques = cliques_of(problem, current.sparse and not len(problem.forms))
     began = time.monotonic()
     best = last = bound_problem(problem, current, solver, deadline)
     # Triangle inequalities do not show a loose ReLU, so the first round takes each neuron's heaviest sources.

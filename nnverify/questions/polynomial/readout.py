@@ -15,7 +15,7 @@ from nnverify.pop.frames import Frame
 from nnverify.pop.moments import Relaxed, basis
 from nnverify.pop.polynomials import Polynomials
 from nnverify.pop.problem import Problem
-from nnverify.pop.sparsity import correlative_cliques
+from nnverify.pop.sparsity import cliques_of
 from nnverify.proof.conic.program import Blocks
 from nnverify.prover.polynomial.feasible import PointSearch
 from nnverify.prover.polynomial.relaxing import Outcome
@@ -119,8 +119,7 @@ class Readout:
         if type(relaxed) is not Relaxed:
             yield from relaxed.candidates(solution)
             return
-        is_sparse = getattr(self.outcome.relaxation, "sparse", False)
-        cliques = correlative_cliques(inside) if is_sparse else [tuple(range(1, inside.size + 1))]
+        cliques = cliques_of(inside, getattr(self.outcome.relaxation, "sparse", False))
         for degree, rank in itertools.product(range(1, max(1, relaxed.monomials.shape[1] // 2) + 1), _RANKS):
             roots = []
             for clique in cliques:

@@ -17,6 +17,7 @@ _REPORT_FILES = (
 # A new report lies in these subfolders in turn: while it is written, while the old one goes, and while it moves.
 _DRAFT, _WRITTEN, _MOVING = ".report.part", ".report.written", ".report.moving"
 _FIGURES = (
+    "growth",
     "accuracy",
     "methods",
     "margins",

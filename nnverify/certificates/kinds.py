@@ -8,11 +8,15 @@ from nnverify.pop.formulations.product_networks import MomentEvidence
 from nnverify.pop.formulations.robustness import NamedRowEvidence
 from nnverify.proof.alpha_crown import AlphaCrownEvidence, AlphaCrownStep
 from nnverify.proof.boxes import BoxEvidence
+from nnverify.proof.lipschitz.cells import CellEvidence
+from nnverify.proof.lipschitz.contradictions import ContradictionEvidence
+from nnverify.proof.lipschitz.enclosures import JacobianEvidence
 from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
 from nnverify.proof.lipschitz.matrix_free_lipsdp import LipSdpLanczosEvidence
 from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
 from nnverify.proof.lipschitz.problem import LipschitzEvidence, NodeEvidence
 from nnverify.proof.lipschitz.scaled_norms import ScaledEvidence
+from nnverify.proof.lipschitz.standard_form import StandardFormEvidence
 from nnverify.proof.lipschitz.tied import TiedEvidence
 from nnverify.proof.lipschitz.tree import EmptyEvidence, LipschitzTree
 from nnverify.proof.max_of_rows import MaxOfRowsProof
@@ -44,6 +48,10 @@ _NODE_EVIDENCE = (
     ScaledEvidence,
     TiedEvidence,
     EmptyEvidence,
+    ContradictionEvidence,
+    JacobianEvidence,
+    StandardFormEvidence,
+    CellEvidence,
     NamedLipschitzEvidence,
 )
 

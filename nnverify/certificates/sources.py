@@ -7,7 +7,7 @@ import numpy as np
 from nnverify.errors import Rejected
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
-from nnverify.network.regions import clip_text, region_around
+from nnverify.network.regions import clip_text
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted, read_for
 from nnverify.readers.data.labelled import labelled
@@ -50,9 +50,7 @@ def _same_centres(stored: Any, inputs: Inputs) -> str:
         stated = statement.claim.region
         if statement.index >= len(inputs) or stated is None:
             raise Rejected(f"it is about other data: {inputs.data.name} has {len(inputs)} rows")
-        domain = region_around(
-            inputs[statement.index], statement.radius, statement.claim.norm == "2", statement.clip
-        ).outer
+        domain = statement.region_at(inputs[statement.index]).outer
         if not all(np.array_equal(value, getattr(stated.domain, name)) for name, value in vars(domain).items()):
             raise Rejected(
                 f"it is about other data: {inputs.data.where(statement.index)} is not the centre of its region"

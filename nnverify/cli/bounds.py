@@ -58,8 +58,9 @@ _shared = options.stacked(
 
 @click.command("bounds", cls=options.Writing)
 @_shared
+@options.layer
 @click.option("--affine", is_flag=True, help="Also prove an affine function below and above each; needs --json.")
-def bounds_command(affine: bool, **given: Any) -> None:
+def bounds_command(affine: bool, layer: int | str | None, **given: Any) -> None:
     """Prove the range of each output on a region.
 
     Files of --lower and --upper with a row for each box give many boxes at once.
@@ -67,11 +68,12 @@ def bounds_command(affine: bool, **given: Any) -> None:
     \b
     Examples:
       nnverify bounds policy.onnx --lower -1 --upper 1
+      nnverify bounds policy.onnx --lower -1 --upper 1 --layer all
       nnverify bounds model.onnx --center image.png --radius 0.03 --clip 0 1 --timeout 60
     """
     if affine and not given["as_json"]:
         raise click.UsageError("--affine needs --json, which prints the functions")
-    _run("bounds", SimpleNamespace(**given), affine=affine)
+    _run("bounds", SimpleNamespace(**given), affine=affine, layer=layer)
 
 
 @click.command("jacobian", cls=options.Writing)
@@ -129,7 +131,7 @@ def _region(flags: SimpleNamespace) -> tuple[Any, Any]:
             "give the region by --lower and --upper, or by --center and one --radius with any --clip or --norm"
         )
     centre = options.read_centre(flags)
-    return centre.network, region_at(centre, flags.radius[0], flags.norm == "2")
+    return centre.network, region_at(centre, flags.radius[0], flags.norm)
 
 
 COMMANDS = (bounds_command, jacobian_command)

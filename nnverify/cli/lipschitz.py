@@ -1,15 +1,14 @@
 """`nnverify lipschitz`."""
 
 import time
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import click
 
 from nnverify.cli import options, output
-from nnverify.deadlines import Deadline
-from nnverify.decimals import at_most, range_text
-from nnverify.progress import Progress
+from nnverify.deadlines import checked_timeout
 
 _METHODS = ("auto", "product")
 
@@ -34,18 +33,42 @@ _METHODS = ("auto", "product")
     help="Bound output I minus output J. May be repeated.",
 )
 @click.option("--all-margins", is_flag=True, help="Bound the difference of every pair of outputs.")
-@click.option("--joint", is_flag=True, help="Bound the whole output vector, in the input's norm.")
+@click.option("--joint", is_flag=True, help="Bound the whole output vector.")
+@options.layer
+@click.option(
+    "--at-most",
+    type=float,
+    metavar="L",
+    help="Only decide whether every constant is at most L. The exit status is 1 unless that is proved.",
+)
+@click.option(
+    "--constant",
+    type=click.Choice(["upper", "lower", "firm"]),
+    default="upper",
+    show_default=True,
+    help="lower: how much a map can shrink a distance. firm: whether it is firmly non-expansive.",
+)
 @click.option(
     "--after-final",
     is_flag=True,
     default=None,
     help="Bound the outputs of a final Softmax or Sigmoid, not the scores that go into it.",
 )
-@options.norm
+@click.option(
+    "--norm", type=options.NORMS, help="The norm on inputs; by default inf, or 2 for the constants lower and firm."
+)
+@click.option(
+    "--output-norm", type=options.NORMS, help="The norm of the output vector; by default the input's. Implies --joint."
+)
+@options.per_feature("--feature-scale", "Divide the change of each input by its scale.")
 @click.option(
     "--center", metavar="FILE", help="The centre of a region: an image, .npy or text. By default all inputs count."
 )
-@click.option("--data", metavar="PATH", help="Bound the region around each input of a data set, as `certify` reads it.")
+@click.option(
+    "--data",
+    metavar="PATH",
+    help="Show the slopes on a data set. With --radius, bound the region around each of its inputs.",
+)
 @click.option("--radius", metavar="R[,R...]", callback=options.radii, help="The regions' radii, in the chosen norm.")
 @options.clip
 @options.no_clip
@@ -73,25 +96,36 @@ def command(**given: Any) -> None:
       nnverify lipschitz model.onnx
       nnverify lipschitz model.onnx --margin 7 2 --center image.png --radius 0.1 --clip 0 1
       nnverify lipschitz model.onnx --output 0 --data mnist --rows 0:20 --radius 0.01,0.1 --out report
+      nnverify lipschitz model.onnx --joint --norm 2 --at-most 1.5
     """
-    deadline = Deadline(given["timeout"])
+    began = time.monotonic()
     from nnverify.prover.polynomial.methods import named_method
+    from nnverify.questions.lipschitz.api import lipschitz
+    from nnverify.questions.lipschitz.local import local_lipschitz
 
-    method = named_method(given.pop("method"), _METHODS, **options.method_settings(given))
-    flags = SimpleNamespace(**given)
-    _require_compatible_flags(flags)
-    arguments = {
-        "output": flags.outputs,
-        "margin": "all" if flags.all_margins else flags.margins,
-        "after_final": flags.after_final or None,
-        "method": method,
-        "presolve": not flags.no_presolve,
-        **{name: given[name] for name in ("joint", "norm", "solver", "seed", "jobs", "out")},
-    }
-    if flags.data or len(flags.radius or ()) > 1:
-        _bound_many(flags, arguments)
-    else:
-        _bound_one(flags, arguments, deadline)
+    _require_compatible_flags(SimpleNamespace(**given))
+    given["method"] = named_method(given["method"], _METHODS, **options.method_settings(given))
+    outputs, margins, all_margins = (given.pop(name) for name in ("outputs", "margins", "all_margins"))
+    given |= {"output": outputs, "margin": "all" if all_margins else margins, "presolve": not given.pop("no_presolve")}
+    given["after_final"] = given["after_final"] or None
+    model, as_json, certificate, no_clip = (given.pop(name) for name in ("model", "as_json", "certificate", "no_clip"))
+    clip, radii = options.chosen_clip(given["clip"], no_clip), given.pop("radius") or [None]
+    if radii[0] is not None and (given["data"] or len(radii) > 1):
+        data, center = given.pop("data"), given.pop("center")
+        given |= {"clip": clip if data else given["clip"], "on_read": partial(output.print_description, data or center)}
+        work = partial(local_lipschitz, model, data or center, radius=radii, is_center=not data, **given)
+        with output.resumable(given["out"]):
+            output.answer(lambda progress: work(progress=progress), as_json, certificate, given["out"])
+        return
+    del given["scheduler"]
+    if (timeout := checked_timeout(given["timeout"])) is not None:  # loading the libraries has taken some of it
+        given["timeout"] = max(0.0, timeout - (time.monotonic() - began))
+    output.answer(
+        lambda progress: lipschitz(model, radius=radii[0], progress=progress, **given),
+        as_json,
+        certificate,
+        given["out"],
+    )
 
 
 def _require_compatible_flags(flags: SimpleNamespace) -> None:
@@ -99,86 +133,13 @@ def _require_compatible_flags(flags: SimpleNamespace) -> None:
     for_data = flags.label_column or flags.drop_columns or flags.rows != slice(None) or flags.scheduler
     faults = {
         "give --center or --data, not both": flags.center and flags.data,
-        "--center and --radius go together, and so do --data and --radius": has_inputs != bool(flags.radius),
+        "--center and --radius go together, and --radius needs --center or --data": (flags.center and not flags.radius)
+        or (flags.radius and not has_inputs),
         "--radius takes numbers": flags.radius == "max",
         "--scale divides the centre, so it needs --center or --data": flags.scale is not None and not has_inputs,
         "--rows, --scheduler and the columns need --data": for_data and not flags.data,
+        "--scheduler needs --radius": flags.scheduler and not flags.radius,
         "give --margin or --all-margins, not both": flags.all_margins and flags.margins,
     }
     for fault in (text for text, is_present in faults.items() if is_present):
         raise click.UsageError(fault)
-
-
-def _inputs(flags: SimpleNamespace) -> Any:
-    """Read the centre or the data, and fit it to the model."""
-    from nnverify.readers.data.dataset import Reading
-    from nnverify.readers.data.inputs import Preparation, fitted, read_for
-
-    if flags.center:
-        return options.read_centre(flags, flags.mean, flags.std)
-    clip = options.chosen_clip(flags.clip, flags.no_clip)
-    preparation = Preparation(scale=flags.scale, mean=flags.mean, std=flags.std, clip=clip, channels=flags.channels)
-    reading = Reading.of(None, flags.label_column, flags.drop_columns, rows=flags.rows, labels_are_optional=True)
-    network, data = read_for(flags.model, flags.input_shape, flags.data, reading)
-    return fitted(data, network, preparation)
-
-
-def _bound_many(flags: SimpleNamespace, arguments: dict[str, Any]) -> None:
-    from nnverify.questions.lipschitz.local import ReadInputs, local_lipschitz
-    from nnverify.readers.data.description import described
-
-    began = time.monotonic()
-    points = _inputs(flags)
-    output.print_description(points.data.name, described(points.data, points.scale, None))
-
-    def work(progress: Progress) -> Any:
-        return local_lipschitz(
-            points.network,
-            ReadInputs(points, began),
-            radius=flags.radius,
-            timeout=flags.timeout,
-            scheduler=flags.scheduler,
-            progress=progress,
-            **arguments,
-        )
-
-    with output.resumable(flags.out):
-        output.answer(work, flags.as_json, flags.certificate, flags.out)
-
-
-def _bound_one(flags: SimpleNamespace, arguments: dict[str, Any], deadline: Deadline) -> None:
-    from nnverify.questions.lipschitz.api import lipschitz
-
-    with output.progress():
-        network, region = deadline.awaited(lambda: _region(flags))
-
-    def work(progress: Progress) -> Any:
-        timeout = None if flags.timeout is None else deadline.remaining
-        return lipschitz(
-            network, region=region, region_text=_place(flags), timeout=timeout, progress=progress, **arguments
-        )
-
-    output.answer(work, flags.as_json, flags.certificate, flags.out)
-
-
-def _region(flags: SimpleNamespace) -> tuple[Any, Any]:
-    """Return the network and the region."""
-    from nnverify.network.regions import Box
-    from nnverify.readers.data.layouts import Layout, normalised
-    from nnverify.readers.data.regions import region_at
-    from nnverify.readers.models.load import load
-
-    if flags.center is None:
-        network = load(flags.model, flags.input_shape)
-        network = normalised(network, Layout.native(network), flags.mean, flags.std)
-        return network, flags.clip and Box.between(flags.clip, network.input_size)
-    centre = _inputs(flags)
-    return centre.network, region_at(centre, flags.radius[0], flags.norm == "2")
-
-
-def _place(flags: SimpleNamespace) -> str:
-    """Describe the region in words."""
-    if flags.radius is None:
-        return f"on inputs in {range_text(*flags.clip)}" if flags.clip else "on all inputs"
-    near = f"within {at_most(flags.radius[0])} of {flags.center}"
-    return f"{near} in {range_text(*flags.clip)}" if flags.clip else near

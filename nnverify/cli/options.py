@@ -237,9 +237,8 @@ networks = click.option(
     callback=_named_files,
     help="The model of a further network that the property declares. It may be repeated.",
 )
-norm = click.option(
-    "--norm", type=click.Choice(["inf", "2"]), default="inf", show_default=True, help="The norm on inputs."
-)
+NORMS = click.Choice(["inf", "2", "1"])
+norm = click.option("--norm", type=NORMS, default="inf", show_default=True, help="The norm on inputs.")
 clip = click.option("--clip", nargs=2, type=float, metavar="LO HI", help="Cut regions to this range of input values.")
 threads = click.option("--jobs", type=click.IntRange(1), metavar="N", help="Threads; by default one per core.")
 seed = click.option(
@@ -331,6 +330,15 @@ def chosen_clip(clip: Any, no_clip: bool) -> Any:
 def output_of(text: str) -> int | str:
     """Parse the name of an output. A whole number is a class or an output's index, and any other text is a class."""
     return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+layer = click.option(
+    "--layer",
+    type=output_of,
+    metavar="NAME",
+    help="Take a hidden layer instead of the outputs: a node by its name, or the pre-activations of a layer by its "
+    "number in `info`, or `all`.",
+)
 
 
 def read_centre(flags: Any, mean: Any = None, std: Any = None) -> Any:

@@ -1,7 +1,7 @@
 """The set of inputs that a proof is about."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,16 +10,21 @@ from nnverify.arrays import Array, owned, row_dots
 from nnverify.network.weights.patches import Patch
 
 EVERY_NODE = slice(None)
+BallNorm = Literal["2", "1"]
 
 
 @dataclass(frozen=True)
 class Domain:
-    """A box, cut down to a Euclidean ball if `center` is given."""
+    """A box, cut down to a ball in the `norm` if `center` is given.
+
+    An l1 ball lies within the l2 ball of the same radius, so a proof may take it for that one.
+    """
 
     lower: Array
     upper: Array
     center: Array | None = None
     radius: float = 0.0
+    norm: BallNorm = "2"
 
     @property
     def extent(self) -> Array:
@@ -37,7 +42,7 @@ class Domain:
     def part(self, patch: Patch) -> "Domain":
         """Return its projection onto the inputs of a patch."""
         center = None if self.center is None else patch.of(self.center)
-        return Domain(patch.of(self.lower), patch.of(self.upper), center, self.radius)
+        return Domain(patch.of(self.lower), patch.of(self.upper), center, self.radius, self.norm)
 
     def enclosure(self) -> tuple[Array, Array]:
         """Return (offset, scale) such that each point is offset + scale * t, with t in the unit box or ball."""
@@ -47,8 +52,10 @@ class Domain:
         return middle, np.maximum(add_up(self.upper, -middle), add_up(middle, -self.lower))
 
     def distance(self, point: Array) -> float:
-        """Return an upper bound on the Euclidean distance from the ball's centre."""
+        """Return an upper bound on the distance from the ball's centre."""
         steps = np.abs(point - self.center)
+        if self.norm == "1":
+            return float(inflate(steps.sum(), len(point) + 1)) if steps.any() else 0.0
         return float(np.sqrt(inflate(steps @ steps, len(point) + 4))) if steps.any() else 0.0
 
     def contains(self, point: Array) -> bool:
@@ -65,5 +72,21 @@ class Domain:
         if self.center is not None:
             length = np.sqrt(inflate((size**2).sum(axis=-1), terms + 4))
             spread = inflate(self.radius * length + slip * (size @ np.abs(self.center)), terms)
+            if self.norm == "1":
+                level, rooms = self.l1_level(rows, owner)
+                beyond = (add_up(size, -level[..., None]).clip(0) * rooms).sum(axis=-1)
+                spread = inflate(self.radius * level + beyond + slip * (size @ np.abs(self.center)), terms + 2)
             best = np.minimum(best, up(rows @ self.center + spread))
         return best
+
+    def l1_level(self, rows: Array, owner: Any = EVERY_NODE) -> tuple[Array, Array]:
+        """Return the best multiplier of the l1 ball for each row, and how far the box lets each input move its way.
+
+        For any level m >= 0, a row a gains at most m radius + the sum of max(|a| - m, 0) room over the centre. The
+        best is the coefficient at which the radius is used up, if the largest coefficients move first.
+        """
+        centre = np.asarray(self.center)
+        above, below = (owned(add_up(*ends), owner) for ends in ((self.upper, -centre), (centre, -self.lower)))
+        rooms, order = np.where(rows > 0, above, below).clip(0), np.argsort(-np.abs(rows), axis=-1)
+        is_used_up = np.take_along_axis(rooms, order, -1).cumsum(axis=-1) >= self.radius
+        return np.where(is_used_up, np.take_along_axis(np.abs(rows), order, -1), 0).max(axis=-1, initial=0), rooms

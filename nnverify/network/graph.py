@@ -82,6 +82,7 @@ class Network:
     _with_rows: Callable[[int], "Network"] | None = None  # for a whole batch, if the model leaves its size open
     _compare: Callable[[Array], None] | None = None  # raises `InputError` if its runtime disagrees at these inputs
     _read_again: Callable[[Any], "Network"] | None = None  # a module as it was loaded, but by this class of builder
+    _up_to: Callable[[str], "Network"] | None = None  # reads the model up to the layer of this name
     _has_given_shape: bool = False  # if the user or the data chose the input's shape, and not the model's file
     _is_hash_rounded: bool = False  # if it covers weights that BLAS has multiplied, so it depends on the processor
 
@@ -170,7 +171,7 @@ class Network:
         final = self.final and replace(self.final, original=None)
         literal = self._literal and replace(self._literal, read=None)
         unsent: dict[str, Any] = dict.fromkeys(
-            ["original", "with_whole_batch", "_with_rows", "_compare", "_read_again"]
+            ["original", "with_whole_batch", "_with_rows", "_compare", "_read_again", "_up_to"]
         )
         return replace(self, final=final, _literal=literal, **unsent)
 

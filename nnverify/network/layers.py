@@ -4,6 +4,7 @@ Source 0 is the input and source k + 1 is the activation of layer k. Each layer 
 sources, and the last layer is the output. Weights are intervals, since folding a file's operators rounds.
 """
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,6 +31,17 @@ class Affine:
     bias: Interval
     activation: Activation = field(default=RELU, kw_only=True)
     selection: Selection | None = field(default=None, kw_only=True)  # the same values, said in another way
+    known_fingerprints: Array | None = field(default=None, kw_only=True, compare=False, repr=False)
+
+    @cached_property
+    def fingerprints(self) -> Array:
+        """A 64-bit number for each row. Equal numbers mean the same function, even if its weights are rounded.
+
+        They are random, except that `made_by` carries them through the operators that copy, negate and add rows.
+        """
+        if self.known_fingerprints is not None:
+            return self.known_fingerprints
+        return np.frombuffer(os.urandom(8 * self.size), np.int64)
 
     @property
     def is_linear(self) -> bool:
@@ -98,12 +110,23 @@ class Affine:
         return self[rows].combined(Interval(flips))
 
     def rewired(self, change: Rewiring) -> "Affine":
-        return replace(self, weights=change(self.weights), selection=None)
+        return replace(self, weights=change(self.weights), selection=None, known_fingerprints=None)
 
     def renumbered(self, numbers: Mapping[int, int]) -> "Affine":
         """Return the same map with new numbers for its sources."""
         selection = self.selection and replace(self.selection, source=numbers[self.selection.source])
         return replace(self, weights={numbers[s]: weight for s, weight in self.weights.items()}, selection=selection)
+
+    def copied_source(self) -> tuple[int, Matrix] | None:
+        """Return a source and the sparse matrix that picks its entries, if each row is exactly one of them."""
+        if self.bias.largest().any() or not all(weight.is_matrix for weight in self.weights.values()):
+            return None
+        read = [(source, weight) for source, weight in self.weights.items() if weight.largest().sum()]
+        if len(read) != 1 or read[0][1].radius().sum() or (read[0][1].mid != 0).sum() != self.size:
+            return None
+        picks = sparse.csr_array(read[0][1].mid, copy=True)
+        picks.eliminate_zeros()
+        return (read[0][0], picks) if np.all(np.diff(picks.indptr) == 1) and np.all(picks.data == 1) else None
 
     def densified(self) -> "Affine":
         return Affine({source: weight.densified() for source, weight in self.weights.items()}, self.bias)

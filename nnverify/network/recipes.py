@@ -6,10 +6,20 @@ A folded BatchNorm is known to 14 digits, and IBP in a deep network amplifies th
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from nnverify.arithmetic.rounding import Interval
+from nnverify.arrays import Array
 from nnverify.network.layers import Affine, Weights
 
 _DEEPEST = 100  # pickling a recipe is recursive
+_MULTIPLIER = 0x2545F4914F6CDD1D
+_ON_FINGERPRINTS: dict[str, Callable[..., Array]] = {
+    "__getitem__": np.take,
+    "__neg__": np.negative,
+    "__add__": lambda left, right: _scrambled(left) + _scrambled(right),
+    "joined": lambda *parts: np.concatenate(parts),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +61,14 @@ def with_recipe(affine: Affine, recipe: Recipe | Affine) -> Affine:
     is_exact = all(part.rad is None for weight in (bias, *weights.values()) for part in weight.parts())
     if is_exact or not isinstance(recipe, Recipe) or recipe.depth > _DEEPEST:
         return affine
-    return _Folded(weights, bias, recipe, (weights, bias), activation=affine.activation, selection=affine.selection)
+    kept = {name: getattr(affine, name) for name in ("activation", "selection", "known_fingerprints")}
+    return _Folded(weights, bias, recipe, (weights, bias), **kept)
+
+
+def _scrambled(fingerprints: Array) -> Array:
+    """Return an odd hash. Then b - a gets the negated fingerprint of a - b, but no other identity of sums is kept."""
+    plain, negated = ((signed ^ (signed >> 29)) * _MULTIPLIER for signed in (fingerprints, -fingerprints))
+    return (plain ^ (plain >> 32)) - (negated ^ (negated >> 32))
 
 
 def made_by(
@@ -60,6 +77,11 @@ def made_by(
     """Return the result of a folded operator, with that operator as its recipe. `by` is its argument, if it has one."""
     parts = tuple(map(recipe_of, operands)), () if constant is None else (recipe_of(constant),)
     depth = 1 + max((part.depth for part in (*parts[0], *parts[1]) if isinstance(part, Recipe)), default=0)
+    if result.weights and method in _ON_FINGERPRINTS:
+        prints = _ON_FINGERPRINTS[method](
+            *(operand.fingerprints for operand in operands), *([] if by is None else [by])
+        )
+        result = replace(result, known_fingerprints=prints)
     return with_recipe(result, Recipe(method, *parts, () if by is None else (by,), depth))
 
 

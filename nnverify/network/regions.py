@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from nnverify.decimals import range_text, reaching
 from nnverify.errors import InputError, quoted
 from nnverify.network.domain import Domain
 from nnverify.network.graph import as_floats, shapes_agree
+from nnverify.network.norms import Norm as Norm
+from nnverify.network.norms import checked_norm
 
 Clip = tuple[float, float]
-Norm = Literal["inf", "2"]
 _LARGEST = 1e60
+_BISECTIONS = 14
 
 
 def checked_clip(clip: Clip | None) -> Clip:
@@ -91,6 +93,17 @@ def _around(center: Array, radius: float, clip: Clip | None) -> tuple[Array, Dom
     return point, outer, inner
 
 
+def within_l1_ball(steps: Array, lower: Array, upper: Array, radius: Array | float) -> Array:
+    """Project steps onto the part of a box that lies in the l1 ball, by a bisection of how much they all shrink."""
+    sizes, rooms = np.abs(steps), np.where(steps > 0, upper, -lower).clip(0)
+    low, width = np.zeros((*steps.shape[:-1], 1)), sizes.max(axis=-1, keepdims=True, initial=0)
+    for _ in range(_BISECTIONS):
+        width = width / 2
+        low += width * (np.clip(sizes - low - width, 0, rooms).sum(axis=-1, keepdims=True) > radius)
+    sizes = np.clip(sizes - low, 0, rooms)
+    return np.copysign(sizes, steps) * np.minimum(1, radius / np.maximum(sizes.sum(axis=-1, keepdims=True), 1e-300))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Region:
     """A set of inputs, rounded outward for proofs (`outer`) and inward for witnesses (`inner`)."""
@@ -117,7 +130,11 @@ class Region:
     def project(self, points: Array) -> Array:
         """Return nearby points inside the region."""
         inner = self.inner
-        if inner.center is not None:
+        if inner.center is not None and inner.norm == "1":
+            slip = gamma(self.size) * (inner.radius + np.abs(inner.center).sum())
+            ends, room = (inner.lower - inner.center, inner.upper - inner.center), max(inner.radius - 4 * slip, 0.0)
+            points = inner.center + within_l1_ball(points - inner.center, *ends, room)
+        elif inner.center is not None:
             steps = points - inner.center
             slip = gamma(self.size) * (inner.radius + np.linalg.norm(inner.center))
             room = max(inner.radius - 4 * slip, 0.0)  # so that `contains` accepts the result
@@ -174,23 +191,25 @@ class Box(Region):
 
 
 class Ball(Region):
-    """The l2 ball around `center`, cut to the range `clip`, which must hold the centre. Names count as in `Box`."""
+    """The l2 or l1 ball around `center`, cut to the range `clip`, which must hold it. Names count as in `Box`."""
 
-    def __init__(self, center: Any, radius: float, clip: Clip | None = None) -> None:
+    def __init__(self, center: Any, radius: float, clip: Clip | None = None, norm: str | float = 2) -> None:
+        if (name := checked_norm(norm)) == "inf":
+            raise InputError("a ball in the l-inf norm is Box.around(center, radius)")
         center, names = _named(center, "the centre")
         point, outer, inner = _around(center, radius, clip)
         outside = np.flatnonzero(point != np.clip(point, *checked_clip(clip)))
         if len(outside):
             raise InputError(f"value {outside[0]} of the centre, {point[outside[0]]:g}, is outside the clip range")
         super().__init__(
-            replace(outer, center=point, radius=reaching(float(radius))),
-            replace(inner, center=point, radius=float(radius)),
+            replace(outer, center=point, radius=reaching(float(radius)), norm=name),
+            replace(inner, center=point, radius=float(radius), norm=name),
             center.shape,
             _telling(names),
         )
 
     def __repr__(self) -> str:
-        return f"Ball({self.size} inputs, radius {self.inner.radius:g})"
+        return f"Ball({self.size} inputs, l{self.inner.norm} radius {self.inner.radius:g})"
 
 
 def is_euclidean(norm: object) -> bool:

@@ -152,8 +152,10 @@ class NeuronBounds:
             self.upper[k] = np.minimum(self.upper[k], upper)
 
     def is_loose(self, k: int) -> bool:
-        """Return whether IBP can be loose on layer k. It is exact on a single matrix of the inputs."""
-        return any(source > 0 or not weight.is_folded for source, weight in self.layers[k].weights.items())
+        """Return whether IBP can be loose on layer k. It is exact on a single matrix of the inputs, except in l1."""
+        return self.domain.norm == "1" or any(
+            source > 0 or not weight.is_folded for source, weight in self.layers[k].weights.items()
+        )
 
     def improvable(self, k: int) -> tuple[Array, ...]:
         """Return the indices of the neurons of layer k whose bounds CROWN may tighten."""
@@ -175,7 +177,8 @@ class NeuronBounds:
     ) -> Array:
         """Do as `narrow` for any number of ends, in batches that `each` runs. Returns a mask of those done."""
         live, neurons, is_done, compiled = self.live(), places[-1], np.zeros(len(signs), bool), None
-        if len(neurons) and len(places) == 1 and self.arithmetic.compiles and suits_kernel(self.layers[: k + 1]):
+        compiles = self.arithmetic.compiles and self.domain.norm == "2"
+        if len(neurons) and len(places) == 1 and compiles and suits_kernel(self.layers[: k + 1]):
             compiled, signs = self._compiled_crown(k, live), np.where(signs > 0, 1.0, -1.0)
             size = LANES * int(np.clip(_TERMS_PER_BATCH / weight_count(self.layers[: k + 1]), 1, _MOST_BLOCKS))
             batches = np.split(neighbours_together(self.layers, k, neurons), range(size, len(neurons), size))

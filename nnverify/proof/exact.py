@@ -26,6 +26,7 @@ from nnverify.proof.condense import Condensed, Forms, condense
 from nnverify.proof.conic import duality, shifted
 from nnverify.proof.conic.program import factor_of
 from nnverify.proof.crown import NeuronBounds, ball_image, box_image
+from nnverify.proof.jacobian import jacobian_enclosure
 from nnverify.proof.lipschitz.ellipsoid import gated_shape
 from nnverify.proof.lipschitz.norm_products import absolute_product
 from nnverify.proof.lipschitz.norms import row_lengths
@@ -127,6 +128,10 @@ def _support(domain: Domain, rows: Array) -> Any:
     on_box = np.maximum(rows * exact(domain.lower), rows * exact(domain.upper)).sum(axis=1)
     if domain.center is None:
         return on_box
+    if domain.norm == "1":
+        level, rooms = map(exact, domain.l1_level(above(rows)))
+        beyond = (np.maximum(abs(rows) - level[:, None], 0) * rooms).sum(axis=1)
+        return np.minimum(on_box, rows @ exact(domain.center) + exact(domain.radius) * level + beyond)
     return np.minimum(
         on_box, rows @ exact(domain.center) + exact(domain.radius) * root_above((rows * rows).sum(axis=1))
     )
@@ -330,6 +335,26 @@ def _slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, 
     return float(suggested)
 
 
+def _jacobian_enclosure(
+    suggest: Step, layers: Layers, inputs: int, least: Array, most: Array, followed: int
+) -> Interval:
+    """Widen the suggested enclosure of each case's Jacobian, as far as an exact pass of intervals needs it."""
+    found, ends = suggest(layers, inputs, least, most, 0), np.cumsum([layer.size for layer in layers])[:-1]
+    top, radii = np.array(parts(Interval(np.eye(layers[-1].size)))), found.radius().copy()
+    for case, radius in enumerate(radii):
+        slopes = np.split(exact(np.array([least[case], most[case]])), ends, axis=1)
+
+        def by_slopes(k: int, rows: Array, slopes: list[Array] = slopes) -> Array:
+            if k == len(ends):
+                return rows
+            corners = np.array([slope[:, None] * (rows[0] + sign * rows[1]) for slope in slopes[k] for sign in (1, -1)])
+            return np.array([corners.max(axis=0) + corners.min(axis=0), corners.max(axis=0) - corners.min(axis=0)]) / 2
+
+        if (gradients := pulled_back(layers, {len(layers): [top]}, by_slopes, _OnMidpointsAndRadii())) is not None:
+            radius[:] = np.maximum(radius, above(abs(gradients[0].T - exact(found.mid[case])) + gradients[1].T))
+    return Interval(found.mid, radii)
+
+
 def _image(matrix: Any, vector: Any) -> tuple[Array, Array]:
     """Multiply an interval matrix by an interval vector. Both, and the result, are a midpoint and a radius."""
     return matrix[0] @ vector[0], abs(matrix[0]) @ vector[1] + matrix[1] @ (abs(vector[0]) + vector[1])
@@ -392,6 +417,7 @@ _EXACT_STEPS: dict[Step, Step] = {
     row_lengths: _row_lengths,
     absolute_product: _absolute_product,
     slope_at: _slope_at,
+    jacobian_enclosure: _jacobian_enclosure,
     duality.conic_bound: _conic_bound,
 }
 

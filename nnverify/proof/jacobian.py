@@ -17,7 +17,7 @@ from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, infla
 from nnverify.arrays import Array, dense, joined
 from nnverify.memory import require_memory
 from nnverify.network.domain import Domain
-from nnverify.network.layers import Affine, non_lipschitz_names
+from nnverify.network.layers import Affine, Layers, non_lipschitz_names
 from nnverify.proof.alpha_crown import neuron_spans
 from nnverify.proof.backward import Carrier, pulled_back
 from nnverify.proof.crown import NeuronBounds
@@ -56,7 +56,7 @@ def jacobian_ends(nodes: NeuronBounds, inputs: Array, precision: JacobianPrecisi
             slopes = Domain(least.reshape(cases), most.reshape(cases))
             low, high = _ends_by_signs(batch, slopes, inputs)
             for followed in {0, precision.followed}:
-                ends = _Pass(batch, slopes.lower, slopes.upper, followed, widest).ends(inputs)
+                ends = _of_interval(_Pass(nodes.layers, slopes.lower, slopes.upper, followed, widest).entries(inputs))
                 low, high = np.fmax(low, ends[0]), np.fmin(high, ends[1])
             lower[span], upper[span] = low.reshape(by_node).min(axis=1), high.reshape(by_node).max(axis=1)
         for layer, *ranges in zip(nodes.layers, nodes.lower, nodes.upper) if non_lipschitz_names(nodes.layers) else ():
@@ -64,6 +64,12 @@ def jacobian_ends(nodes: NeuronBounds, inputs: Array, precision: JacobianPrecisi
             is_undefined = ~np.isfinite(layer.activation.values(*ranges)).all(axis=(0, 2))
             lower[is_undefined], upper[is_undefined] = -np.inf, np.inf
     return lower, upper
+
+
+def jacobian_enclosure(layers: Layers, inputs: int, least: Array, most: Array, followed: int) -> Interval:
+    """Enclose the Jacobian, in the shape (case, output, input), for slopes in these ranges of shape (case, neuron)."""
+    widest = max(inputs, *(layer.size for layer in layers))
+    return _Pass(layers, least, most, followed, widest).entries(np.arange(inputs))
 
 
 class _OnSigns(Carrier[Array]):
@@ -102,8 +108,10 @@ class _Pass:
     row, plus each further row times at most its entry of `scales`.
     """
 
-    def __init__(self, nodes: NeuronBounds, least: Array, most: Array, followed: int, widest: int) -> None:
-        self.layers, self.spans, self.least, self.most = nodes.layers, neuron_spans(nodes), least, most
+    def __init__(self, layers: Layers, least: Array, most: Array, followed: int, widest: int) -> None:
+        self.layers, self.least, self.most = layers, least, most
+        starts = np.cumsum([0, *(layer.size for layer in layers[:-1])]).tolist()
+        self.spans = list(map(slice, starts[:-1], starts[1:]))
         self.outputs = self.rows = self.layers[-1].size
         self.followed = dict[int, tuple[Array, Array]]()  # by layer: the neurons, and their rows
         for k in range(len(self.spans))[::-1][:followed]:
@@ -113,11 +121,11 @@ class _Pass:
         require_memory(_BYTES_PER_ENTRY * len(least) * self.rows * widest, "the Jacobian", "ask for fewer outputs")
         self.scales = np.zeros((len(least), self.outputs, self.rows - self.outputs))
 
-    def ends(self, inputs: Array) -> tuple[Array, Array]:
+    def entries(self, inputs: Array) -> Interval:
         top = Interval(np.tile(np.eye(self.rows, self.outputs), (len(self.least), 1)))
         if (gradients := pulled_back(self.layers, {len(self.layers): [top]}, self._by_slopes, OnIntervals())) is None:
-            return (np.zeros((len(self.least), self.outputs, len(inputs))),) * 2
-        return _of_interval(self._of_outputs(gradients, inputs))
+            return Interval(np.zeros((len(self.least), self.outputs, len(inputs))))
+        return self._of_outputs(gradients, inputs)
 
     def _by_case(self, rows: Array) -> Array:
         return rows.reshape(len(self.least), self.rows, -1)
@@ -160,7 +168,12 @@ def _slope_ranges(nodes: NeuronBounds, tried: int) -> tuple[Array, Array]:
     least, most = (joined((pair[side] for pair in found), (count,)).astype(float) for side in (0, 1))
     priorities = joined((np.where(high == low, 0, k + 1) for k, (low, high) in enumerate(found)), (count,))
     tried = min(tried, int(np.count_nonzero(priorities, axis=1).max()))
-    chosen = np.argsort(-priorities, axis=1, kind="stable")[:, None, :tried]
+    return slope_patterns(least, most, priorities, tried)
+
+
+def slope_patterns(least: Array, most: Array, priorities: Array, tried: int) -> tuple[Array, Array]:
+    """Repeat each node's slopes for each way of putting the `tried` neurons of highest priority at an end."""
+    chosen = np.argsort(-priorities.astype(int), axis=1, kind="stable")[:, None, :tried]
     takes_most = (np.arange(2**tried)[:, None] >> np.arange(tried)) % 2 == 1
     ends = np.where(takes_most, *(np.take_along_axis(slopes[:, None], chosen, axis=2) for slopes in (most, least)))
     least, most = (slopes[:, None].repeat(2**tried, axis=1) for slopes in (least, most))

@@ -56,6 +56,19 @@ def against_radius(radii: Sequence[float], lower: Array, upper: Array, norm: str
     return axes.figure
 
 
+def growth(names: Sequence[str], products: Array, bounds: Array, slopes: Array) -> Figure:
+    """Draw the norm product, the proved bound and the witness's slope at each layer."""
+    axes = new_axes("", "change per unit of input")
+    lines = (products, "^:", "grey", "norm product"), (bounds, "o-", COLOURS[0], "proved bound")
+    for values, style, colour, label in (*lines, (slopes, "s--", COLOURS[1], "steepest input found")):
+        shown = np.where((values > _SMALLEST) & (values < _LARGEST), values, np.nan)
+        axes.plot(range(len(names)), shown, style, color=colour, markersize=4, label=label)
+    axes.set_xticks(range(len(names)), names, fontsize=8, rotation=30, ha="right")
+    axes.set_yscale(_scale(_drawn(np.concatenate([products, bounds, slopes]))))
+    axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return axes.figure
+
+
 def histogram(lower: Array, upper: Array) -> Figure:
     lower, upper = _drawn(lower), _drawn(upper)
     axes, both = new_axes("Lipschitz constant", "inputs"), np.append(lower, upper)

@@ -186,14 +186,6 @@ def lipschitz_problem_bytes(variables: int) -> float:
     return 200.0 * variables**2
 
 
-def tied_program(size: NetworkSize, joint: bool) -> float:
-    """Return the cost of compact HR-2 for one target, by a general solver."""
-    variables = lipschitz_variables(size, True)
-    if size.depth > 1 or joint:
-        return 600.0 * (variables + 4 * sum(size.unstable)) ** 3
-    return 20 * variables**3 + 2e4 * variables**2
-
-
 def tied_proof(size: NetworkSize) -> float:
     squares = 2 * sum(size.unstable)
     return squares * size.variables * (2.0 * squares + 100 * _PER_ENTRY) + 2000 * _PER_CALL * size.depth

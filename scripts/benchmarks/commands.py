@@ -6,6 +6,7 @@ from pathlib import Path
 import ablation
 import image_networks
 import in_process
+import local_slopes
 import numpy as np
 import ordinary_networks
 import products
@@ -126,6 +127,7 @@ _OTHER_SCRIPTS = (
     ablation,
     ordinary_networks,
     steep_networks,
+    local_slopes,
     image_networks,
     properties,
     products,

@@ -149,9 +149,9 @@ def batch_forgery(folder):
 def large_network_forgery(folder, kind, cost, value, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cost, lambda *arguments: value)
-        patch.setattr(sweeping, "shor_each", lambda attempt, proof, deadline: None)
+        patch.setattr(sweeping, "shor_each", lambda *arguments: None)
         patch.setattr(lipschitz, "branch", lambda attempt, deadline: None)
-        patch.setattr(lipschitz, "sublevel", lambda attempt, deadline, solver: None)
+        patch.setattr(lipschitz, "_splits_inputs", lambda attempt, deadline: False)
         return lipschitz_forgery(folder, kind, **options)
 
 
@@ -194,7 +194,7 @@ FORGERS = {
         folder, "scaled", "nnverify.prover.lipschitz.lipsdp_proofs.LipSdpProof.fits", False
     ),
     "tied": lambda folder: large_network_forgery(
-        folder, "tied", "nnverify.prover.plans.lipschitz._affords_tied_program", False, region=Box(*BOX)
+        folder, "tied", "nnverify.prover.plans.lipschitz._ties_gates", True, region=Box(*BOX)
     ),
     "bounds": lambda folder: range_forgery(folder, 1),
     "batched bounds": lambda folder: range_forgery(folder, 16),

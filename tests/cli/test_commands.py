@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nnverify.prover.plans import lipschitz
 from tests.oracles import network_of, random_weights, save_onnx, slope_of
 from tests.properties import write_property
 
@@ -47,6 +46,7 @@ def test_lipschitz_json_and_table(cli, model, tmp_path):
     bounds = cli.json(*arguments)["bounds"]
     assert [bound["target"] for bound in bounds] == ["output 0", "margin 2-1", "joint"]
     keys = {"target", "upper", "lower", "witness", "method", "seconds", "estimate", "slope_estimate", "before"}
+    keys |= {"norm_product", "median_on_data", "largest_on_data", "other_witness"}
     assert set(bounds[0]) == keys
     assert bounds[0]["lower"] == pytest.approx(slope_of(WEIGHTS, np.array(bounds[0]["witness"]), "inf"))
     upper, lower = map(float, cli(*arguments).stdout.splitlines()[2].split()[2:4])
@@ -87,7 +87,7 @@ def test_ctrl_c_gives_the_best_bound_so_far(cli, model, monkeypatch):
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(0.05)
 
-    monkeypatch.setattr(lipschitz, "steep_inputs", interrupt)
+    monkeypatch.setattr("nnverify.prover.lipschitz.ascents.steep_inputs", interrupt)
     bound = cli.json("lipschitz", model, "--output", 0, "--clip", -1, 1, "--timeout", 1000)["bounds"][0]
     assert bound["method"] in ("shor", "absolute product") and bound["lower"] <= bound["upper"]
 

@@ -14,6 +14,7 @@ from torch import nn
 
 import nnverify
 from nnverify import Box, InputError
+from nnverify.network.norms import Norms
 from nnverify.prover.lipschitz.gradient_search import GradientSearch
 from nnverify.questions.lipschitz.real_outputs import RealSlopes
 from nnverify.spec.targets import target_rows
@@ -118,7 +119,7 @@ def test_the_margins_of_many_classes_need_no_square_of_their_count():
     pairs = list(itertools.combinations(range(120), 2))
     tracemalloc.start()
     try:
-        search = GradientSearch(model, target_rows(pairs, 120), None, euclidean=True, joint=False, seed=0)
+        search = GradientSearch(model, target_rows(pairs, 120), None, Norms("2"), seed=0)
         slopes = search._estimates(np.ones((len(pairs), 4)), np.arange(len(pairs)))[0]
         peak = tracemalloc.get_traced_memory()[1]
     finally:

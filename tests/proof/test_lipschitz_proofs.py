@@ -149,8 +149,7 @@ def test_tied_gates_are_above_the_exact_constant(sizes, seed, norm):
             assert exact <= problem.proved(TiedEvidence(replace(good, **{field: values})))[0]
 
 
-def test_on_one_layer_tied_gates_are_compact_hr2(tmp_path, monkeypatch):
-    monkeypatch.setattr("nnverify.prover.plans.lipschitz._affords_tied_program", lambda *arguments: False)
+def test_on_one_layer_tied_gates_are_compact_hr2(tmp_path):
     network, region = network_of(random_weights([40, 40, 1], 0)), Box.around(np.zeros(40), 0.1)
     solved = nnverify.lipschitz(network, region=region, method=pop.Shor(cuts=True), witness=False)
     swept = nnverify.lipschitz(network, region=region, witness=False)

@@ -19,6 +19,7 @@ from nnverify.prover.lipschitz.attempt import Attempt
 from nnverify.prover.lipschitz.bab import LipschitzBranching
 from nnverify.prover.lipschitz.gradient_search import GradientSearch
 from nnverify.prover.lipschitz.implications import Implications
+from nnverify.prover.settings import Settings
 from tests.oracles import exact_lipschitz, exact_maximum, network_of, random_weights
 
 BOX = (-np.ones(3), np.ones(3))
@@ -30,9 +31,9 @@ def searched(seed):
     weights, region = random_weights([3, 4, 5, 1], seed), Box(*BOX)
     network = network_of(weights)
     claim = LipschitzProblem(network.layers, 3, Norms("inf"), NeuronBounds.of(network.layers, region.outer))
-    search = GradientSearch(network, np.eye(1), region, euclidean=False, joint=False, seed=0)
-    attempt = Attempt(claim, search, searches=True, seed=0, threads=1, progress=bool)
-    attempt.start("product", NormProductEvidence())
+    search = GradientSearch(network, np.eye(1), region, claim.norms, seed=0)
+    attempt = Attempt(claim, search, Settings(jobs=1))
+    attempt.take_all("product", NormProductEvidence())
     LipschitzBranching(attempt, 0, Implications.of(claim, search.passes, 1, Deadline()), Deadline()).run(30)
     return weights, claim, attempt.best[0].upper, attempt.best[0].evidence
 

@@ -19,8 +19,8 @@ LINE = re.compile(r"(.+): ([-A-Za-z0-9 ]+), [\d.]+ s: about (\S+) -> (\S+); atta
 @pytest.fixture
 def steps(caplog):
     caplog.set_level(logging.INFO, "nnverify")
-    # The first use of the kernels also logs a warning.
-    return lambda: [LINE.fullmatch(text).groups() for _, level, text in caplog.record_tuples if level == logging.INFO]
+    # Other modules log too, such as the first use of the kernels.
+    return lambda: [LINE.fullmatch(text).groups() for name, _, text in caplog.record_tuples if name.endswith("runner")]
 
 
 class Toy(SimpleNamespace):
@@ -84,14 +84,18 @@ def test_the_plan_goes_on_with_a_successor():
     "sizes, region, expected",
     [
         ([3, 4, 1], None, "absolute product, shor"),
-        ([4, 6, 6, 1], 1.0, "absolute product, shor, steep inputs, compact hr2, branch and bound"),
+        (
+            [4, 6, 6, 1],
+            1.0,
+            "linear ranges, absolute product, stable neurons, shor, steep inputs, tighter ranges, enumeration",
+        ),
         ([100, 200, 1], None, "absolute product, shor, steep inputs, branch and bound"),
     ],
 )
 def test_the_steps_of_lipschitz_follow_the_size(steps, sizes, region, expected):
     box = region and nnverify.Box.around(np.zeros(sizes[0]), region)
     nnverify.lipschitz(network_of(random_weights(sizes, 1)), region=box)
-    assert ", ".join(name for _, name, _, _ in steps()) == expected
+    assert ", ".join(name for _, name, _, _ in steps()) == f"first bound, first slope, {expected}"
     assert all(float(after) <= float(before) for _, _, before, after in steps())
 
 

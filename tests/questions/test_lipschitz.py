@@ -168,7 +168,7 @@ def test_too_large_falls_back_or_is_refused(monkeypatch):
         {"output": -1},
         {"output": 0.5},
         {"margin": (0, 0)},
-        {"norm": 1},
+        {"norm": 3},
         {"method": "best"},
         {"timeout": -1},
         {"region": Box([0], [1])},

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from nnverify.arithmetic.floats import Arithmetic
+from nnverify.arrays import Array
 from nnverify.certificates.claims.lipschitz import LipschitzCertificate, LipschitzStatement
 from nnverify.network.graph import Network
-from nnverify.network.regions import Clip
+from nnverify.network.regions import Clip, Region
+from nnverify.readers.data.feature_regions import lipschitz_region
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,10 @@ class LocalStatement(LipschitzStatement):
     index: int
     radius: float
     clip: Clip | None
+
+    def region_at(self, point: Array) -> Region:
+        """Return the region that the statement is about, if its row is this point."""
+        return lipschitz_region(point, self.radius, self.claim.norm, self.clip, self.claim.scales)
 
 
 @dataclass(frozen=True)

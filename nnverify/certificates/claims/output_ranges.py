@@ -4,7 +4,7 @@ An end is a quantity or its negation: first come all upper ends, and then all lo
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -15,11 +15,12 @@ from nnverify.arrays import Array, Table, Vector
 from nnverify.certificates.claims.stated_regions import StatedRegion
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.errors import Rejected
-from nnverify.network.domain import Domain
+from nnverify.network.domain import BallNorm, Domain
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.refutation import Refutation
+from nnverify.spec.hidden_layers import HiddenLayer
 from nnverify.spec.quantities import Observed, Quantities
 
 _BATCH_ENTRIES = 2**17
@@ -28,12 +29,13 @@ _MOST_REGIONS, _MOST_QUANTITIES = 3, 20  # that are printed
 
 @dataclass(frozen=True)
 class StatedRegions:
-    """Boxes, one to a row. With `centers`, each is cut down to a Euclidean ball."""
+    """Boxes, one to a row. With `centers`, each is cut down to a ball in the `norm`."""
 
     lower: Table
     upper: Table
     centers: Table | None = None
     radii: Vector | None = None
+    norm: BallNorm = "2"
 
     def __post_init__(self) -> None:
         is_box = self.lower.shape == self.upper.shape and np.all(self.lower <= self.upper) and len(self)
@@ -48,7 +50,7 @@ class StatedRegions:
     def __getitem__(self, k: int) -> StatedRegion:
         if self.centers is None or self.radii is None:
             return StatedRegion(self.lower[k], self.upper[k], None, 0.0)
-        return StatedRegion(self.lower[k], self.upper[k], self.centers[k], float(self.radii[k]))
+        return StatedRegion(self.lower[k], self.upper[k], self.centers[k], float(self.radii[k]), self.norm)
 
     def batches(self, layers: Layers) -> list[slice]:
         """Split the regions into batches. Balls go one at a time."""
@@ -58,7 +60,7 @@ class StatedRegions:
 
     def nodes(self, span: slice) -> Domain:
         first = self[span.start].domain
-        return Domain(self.lower[span].astype(float), self.upper[span].astype(float), first.center, first.radius)
+        return replace(first, lower=self.lower[span].astype(float), upper=self.upper[span].astype(float))
 
 
 def end_rows(last: Affine) -> Affine:
@@ -103,6 +105,7 @@ class RangeClaim:
     lower: Table
     upper: Table
     affine: AffineLimits | None = None
+    layer: HiddenLayer | None = None  # its values take the place of the outputs
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,7 @@ class RangeCertificate:
 
     def check(self, network: Network, arithmetic: Arithmetic = FLOATS) -> list[str]:
         claim, limits, regions = self.claim, self.proof.limits.astype(float), self.claim.regions
+        network = network if claim.layer is None else claim.layer.applied(network)
         observed, refutations = claim.quantities.observed(network), dict(self.proof.refutations)
         if regions.lower.shape[1] != network.input_size or limits.shape != (len(regions), 2 * observed.size):
             raise ValueError("its regions or limits have another size than the model")
@@ -165,6 +169,8 @@ class RangeCertificate:
             yield "on each of them, each of these stays in the range that is stored for it"
         if claim.affine is not None:
             yield "each also stays between its two stored affine functions"
+        if claim.layer is not None:
+            yield f"in all of these, the outputs are {claim.layer}"
 
 
 def ranges_text(names: Sequence[str], lower: Array, upper: Array) -> str:

@@ -8,19 +8,20 @@ import numpy as np
 from nnverify.arrays import Array, Vector
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.names import short_hash
-from nnverify.network.domain import Domain
+from nnverify.network.domain import BallNorm, Domain
 
 _MOST_LISTED = 12  # a region of more inputs is described by its hash
 
 
 @dataclass(frozen=True)
 class StatedRegion:
-    """A box, or with a `center` the part of it that lies within an l2 ball."""
+    """A box, or with a `center` the part of it that lies within a ball in the `norm`."""
 
     lower: Vector
     upper: Vector
     center: Vector | None
     radius: float
+    norm: BallNorm = "2"
 
     def __post_init__(self) -> None:
         middle = self.lower if self.center is None else self.center
@@ -32,12 +33,12 @@ class StatedRegion:
 
     @classmethod
     def of(cls, domain: Domain) -> "StatedRegion":
-        return cls(domain.lower, domain.upper, domain.center, domain.radius)
+        return cls(domain.lower, domain.upper, domain.center, domain.radius, domain.norm)
 
     @property
     def domain(self) -> Domain:
         center = None if self.center is None else self.center.astype(float)
-        return Domain(self.lower.astype(float), self.upper.astype(float), center, self.radius)
+        return Domain(self.lower.astype(float), self.upper.astype(float), center, self.radius, self.norm)
 
     def __str__(self) -> str:
         domain = self.domain
@@ -52,7 +53,11 @@ class StatedRegion:
                 f"{rounded_down(widths.min())} to {rounded_down(widths.max())})"
             )
             centre = "" if domain.center is None else f"the stored centre ({_fingerprint(domain.center)})"
-        return box if domain.center is None else f"{box}, within l-2 radius {rounded_down(self.radius)} of {centre}"
+        return (
+            box
+            if domain.center is None
+            else f"{box}, within l-{self.norm} radius {rounded_down(self.radius)} of {centre}"
+        )
 
 
 def _side(low: float, high: float) -> str:

@@ -20,7 +20,7 @@ from nnverify.arithmetic.rounding import add_up, inflate
 from nnverify.arrays import Array, Vector, joined, positive
 from nnverify.kernels.grouped import UNUSED
 from nnverify.memory import require_memory
-from nnverify.network.layers import Layers, Phases
+from nnverify.network.layers import Layers
 from nnverify.proof.concavity.circuit import Circuit, Pass
 from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, USE_THE_TEST, Lanczos, Trial
 from nnverify.proof.concavity.wiring import Wiring
@@ -38,9 +38,7 @@ class TangentCircuit:
     """The tangents of a network, for any multipliers. A neuron is open unless its slope is always 0 or always 1."""
 
     def __init__(self, layers: Layers, sectors: Sectors, inputs: int) -> None:
-        active, dead = ([(low == c) & (high == c) for low, high in zip(sectors.low, sectors.high)] for c in (1, 0))
-        phases = Phases(active, [~(on | off) for on, off in zip(active, dead)])
-        self.wiring = Wiring(PrunedNetwork.of(layers[:-1], phases, layers[-1], True), np.ones(inputs, bool))
+        self.wiring = Wiring(PrunedNetwork.of(layers[:-1], sectors.phases, layers[-1], True), np.ones(inputs, bool))
         self.open = self.wiring.network.phases
         low, high = self.open.of_unstable(sectors.low), self.open.of_unstable(sectors.high)
         self.kept = low / 2 + high / 2

@@ -38,6 +38,12 @@ class Sectors:
     def gains(self) -> list[Array]:
         return [np.maximum(-low, high) for low, high in zip(self.low, self.high)]
 
+    @property
+    def phases(self) -> Phases:
+        """The neurons whose slope is always 1, and as unstable all others whose slope is not always 0."""
+        active, dead = ([(low == c) & (high == c) for low, high in zip(self.low, self.high)] for c in (1, 0))
+        return Phases(active, [~(on | off) for on, off in zip(active, dead)])
+
     def down_to_zero(self) -> "Sectors":
         """Return wider sectors, in which no neuron has a fixed share to pass on, unless its slope can be negative."""
         return Sectors([np.minimum(low, 0) for low in self.low], [np.maximum(high, 0) for high in self.high])

@@ -39,11 +39,11 @@ def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool)
     It is 0 at most kinks. Where rounding hides the phases or the gradient, it comes from a pass in more bits.
     """
     slopes, is_blurred = _slopes_at(layers, point)
-    gradient_of = partial(_gradient, layers, direction)
+    gradient_for = partial(gradient_of, layers, direction)
     if slopes is None:
         is_hidden = is_blurred or _stays_at_a_kink(layers, point)
-        return precise_slope(layers, point, direction, euclidean, gradient_of) if is_hidden else 0.0
-    if (gradient := gradient_of(slopes)) is None:
+        return precise_slope(layers, point, direction, euclidean, gradient_for) if is_hidden else 0.0
+    if (gradient := gradient_for(slopes)) is None:
         return 0.0
     order = 2 if euclidean else 1
     least = np.maximum(np.abs(gradient.mid) - gradient.radius(), 0)
@@ -51,7 +51,7 @@ def slope_at(layers: Layers, point: Array, direction: Interval, euclidean: bool)
     slope = float(np.linalg.norm(least, order)) * (1 - gamma(len(point) + 4))
     slope = slope if np.isfinite(slope) else 0.0
     if is_blurred and slope < _LOOSE * np.linalg.norm(gradient.mid, order):
-        return max(slope, precise_slope(layers, point, direction, euclidean, gradient_of))
+        return max(slope, precise_slope(layers, point, direction, euclidean, gradient_for))
     return slope
 
 
@@ -61,7 +61,9 @@ def _stays_at_a_kink(layers: Layers, point: Array) -> bool:
     return _slopes_at(layers, point + nudge)[0] is None
 
 
-def _gradient(layers: Layers, direction: Interval, slopes: list[Interval]) -> Interval | None:
+def gradient_of(layers: Layers, direction: Interval, slopes: list[Interval]) -> Interval | None:
+    """Enclose the gradient of `direction @ output` for these slopes. None means that it reads no input."""
+
     def by_slopes(k: int, row: Interval) -> Interval:
         return row if k == len(slopes) else row * slopes[k]
 

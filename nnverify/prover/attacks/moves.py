@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.arrays import Array, unit_rows
+from nnverify.arrays import NEAR_ZERO, Array, unit_rows
 from nnverify.network.domain import Domain
 from nnverify.network.regions import Region
 from nnverify.prover.attacks.real_rows import RealRows
@@ -16,7 +16,9 @@ def random_points(region: Region, count: int, random: np.random.Generator) -> Ar
     """Return random points of the region. Half of them are on the boundary, where extremes tend to lie."""
     offset, scale = region.inner.enclosure()
     steps = random.uniform(-1, 1, (count, region.size))
-    if region.inner.center is not None:
+    if region.inner.center is not None and region.inner.norm == "1":  # its corners move only a few inputs
+        steps = np.sign(steps) * np.abs(steps) ** (region.size * random.uniform(0, 0.2, (count, 1)) + 1)
+    elif region.inner.center is not None:
         steps = unit_rows(steps) * np.minimum(1, random.uniform(0, 2, (count, 1)))
     else:
         steps[::2] *= 2
@@ -26,6 +28,8 @@ def random_points(region: Region, count: int, random: np.random.Generator) -> Ar
 def ascent_step(region: Region, gradient: Array) -> Array:
     """Return the steepest step that spans the region's radius."""
     direction = np.sign(gradient) if region.inner.center is None else 2 * unit_rows(gradient)
+    if region.inner.center is not None and region.inner.norm == "1":  # the projection keeps the largest entries
+        direction = 2 * gradient / (np.abs(gradient).max(axis=-1, keepdims=True) + NEAR_ZERO)
     steps = region.reach * direction
     return region.leaping(steps, gradient) if isinstance(region, RealRows) else steps
 

@@ -127,13 +127,14 @@ class RealRows(Region):
         if inner.center is None:
             return rows
         # Each discrete feature takes what it needs of the radius, if enough is left. The others share the rest.
-        jumps, room = np.zeros(rows.shape), np.full((*rows.shape[:-1], 1), (inner.radius * _JUST_INSIDE) ** 2)
+        power = int(inner.norm)
+        jumps, room = np.zeros(rows.shape), np.full((*rows.shape[:-1], 1), (inner.radius * _JUST_INSIDE) ** power)
         for columns in (*self.discrete.groups.values(), *self.discrete.integers.values()):
             jump = rows[..., columns] - inner.center[columns]
-            cost = (jump**2).sum(axis=-1, keepdims=True)
+            cost = (np.abs(jump) ** power).sum(axis=-1, keepdims=True)
             jumps[..., columns], room = jump * (cost <= room), room - cost * (cost <= room)
         steps = np.where(self.discrete.mask(self.size), 0, rows - inner.center)
-        steps *= np.minimum(1, np.sqrt(room) / (np.linalg.norm(steps, axis=-1, keepdims=True) + NEAR_ZERO))
+        steps *= np.minimum(1, room ** (1 / power) / (np.linalg.norm(steps, power, axis=-1, keepdims=True) + NEAR_ZERO))
         return np.clip(inner.center + jumps + steps, inner.lower, inner.upper)
 
     def leaping(self, steps: Array, gradient: Array) -> Array:

@@ -12,16 +12,17 @@ from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import NEAR_ZERO, Array, Matrix, dense, row_norms, unit_rows
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
+from nnverify.network.norms import DUAL, Norms, aligned, lengths, lengths_up
 from nnverify.network.regions import Box, Region
-from nnverify.proof.lipschitz.witness import slope_at
 from nnverify.prover.attacks.moves import ascent_step, random_points
 from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
+from nnverify.spec.lipschitz_witnesses import slope_along
 from nnverify.spec.targets import Witness
 
 MOST_QUICK_WEIGHTS = 5_000_000  # with more, even one proved pass or norm takes seconds
-_POWER_STEPS = 12
+_POWER_STEPS, _STARTS = 12, 64
 _BATCH_ENTRIES = 2**24  # points times neurons
 _START_WORK, _FAILED_PROOFS_WORK = costs.seconds(1), costs.seconds(0.1)  # in passes of single precision
 _MOST_START_TARGETS = 5000  # targets; each takes a proof, however small the network is
@@ -51,18 +52,17 @@ _EVEN_SPREAD = 0.01  # of a layer's mean spread, added to each neuron's
 class GradientSearch:
     """The best witness so far for each target, which is a row of `rows @ output`.
 
-    With `joint`, the l2 norm of all rows is the one target.
+    If the `norms` have one for the outputs, all rows together are the one target.
     """
 
-    def __init__(
-        self, network: Network, rows: Matrix, region: Region | None, *, euclidean: bool, joint: bool, seed: int
-    ):
+    def __init__(self, network: Network, rows: Matrix, region: Region | None, norms: Norms, seed: int):
         self.network = network
         self.rows = rows
         self.discrete = Discrete.of(network)
+        self.given_region = region
         self.region = region = region and self.discrete.searched(region)
-        self.euclidean = euclidean
-        self.joint = joint
+        self.norms = norms
+        self.joint = joint = norms.output is not None
         self.passes = Passes(network.observed(rows), network.input_size)
         # There can be far more margins than outputs. PGD then keeps its directions among the outputs, not the rows.
         self._is_on_outputs = not joint and rows.shape[0] > network.output_size
@@ -73,6 +73,7 @@ class GradientSearch:
         self.witnesses = [Witness(0.0, start)] * count
         self.estimates = np.zeros(count)  # the steepest slopes found, in floating point
         self._size = costs.NetworkSize.of(network.layers[:-1], network.input_size)
+        self._batch = max(1, _BATCH_ENTRIES // (self._size.inputs + self._size.neurons + network.output_size))
         self._failures, self._has_proof = 0, False  # failed proofs count only until one succeeds
         self.start = start
 
@@ -81,11 +82,16 @@ class GradientSearch:
         count = int(
             np.clip(costs.attack_points(self._size, _START_WORK), 1, min(len(self.witnesses), _MOST_START_TARGETS))
         )
-        batch = max(1, _BATCH_ENTRIES // (self._size.inputs + self._size.neurons + self.network.output_size))
-        for targets in np.split(np.arange(count), range(batch, count, batch)):
+        for targets in np.split(np.arange(count), range(self._batch, count, self._batch)):
             self.offer(np.tile(self.start, (len(targets), 1)), targets, deadline)
             if deadline.passed:
                 return
+
+    def offer_everywhere(self, points: Array, deadline: Deadline) -> None:
+        """Try each of a few points as a witness for every target."""
+        for point in points:
+            if not deadline.passed:
+                self.offer(np.tile(point, (len(self.witnesses), 1)), np.arange(len(self.witnesses)), deadline)
 
     @property
     def rounds_too_much(self) -> bool:
@@ -113,8 +119,18 @@ class GradientSearch:
             return self.region.project(points)
         return self.discrete.nearest(points) if self.discrete else points
 
-    def _norms(self, gradients: Array) -> Array:
-        return np.linalg.norm(gradients, 2 if self.euclidean else 1, axis=1)
+    def _directions(self, changes: Array) -> Array:
+        """Return the direction among the rows that measures the size of each change of them."""
+        return aligned(changes.astype(float), DUAL[self.norms.output or "2"])
+
+    def slopes_at(self, points: Array) -> Array:
+        """Estimate the slope of each target at these points, in the shape (point, target)."""
+        count = len(self.witnesses)
+        owners, targets = np.divmod(np.arange(len(points) * count), count)
+        batches = np.split(np.arange(len(owners)), range(self._batch, len(owners), self._batch))
+        with np.errstate(all="ignore"):
+            found = [self._estimates(points[owners[batch]], targets[batch])[0] for batch in batches]
+        return np.concatenate(found).astype(float).reshape(len(points), count)
 
     def _estimates(self, points: Array, targets: Array) -> tuple[Array, Array]:
         """Return the slope at each point, and the direction among the rows that attains it.
@@ -130,9 +146,9 @@ class GradientSearch:
         if self.joint:
             directions += self.random.standard_normal(directions.shape)
             for _ in range(_POWER_STEPS):
-                gradients = unit_rows(self.passes.backward(directions, gates)[0])
-                directions = unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))
-        return self._norms(self._pgd_passes.backward(directions, gates)[0]), directions
+                changes = self.norms.steepest(self.passes.backward(directions, gates)[0])
+                directions = self._directions(self.passes.forward(changes, gates)[-1])
+        return self.norms.slopes(self._pgd_passes.backward(directions, gates)[0]), directions
 
     def _on_outputs(self, cotangent: Array) -> Array:
         return cotangent if self._is_on_outputs else cotangent @ self.rows
@@ -156,22 +172,33 @@ class GradientSearch:
 
     def _prove(self, point: Array, target: int, cotangent: Array) -> None:
         """Prove the slope at a point, or just beside it if it lies on a kink. Keep it if it is the target's best."""
-        if self.joint:  # the top singular vector of the Jacobian, a little shorter than 1
+        if self.joint:  # the direction that attains the norm of the Jacobian, a little shorter than 1
             gates = self.passes.gates(self.passes.forward(point[None])[:-1])
             if len(cotangent) * (self._size.inputs + self._size.neurons) <= _BATCH_ENTRIES:
                 jacobian = np.nan_to_num(self.passes.backward(np.eye(len(cotangent)), gates)[0]).astype(float)
-                cotangent = np.linalg.svd(jacobian, full_matrices=False)[0][:, 0]
-            cotangent = cotangent * _JUST_INSIDE
+                cotangent = self._best_direction(jacobian, cotangent)
+            cotangent = cotangent * _JUST_INSIDE / lengths_up(cotangent, DUAL[self.norms.output or "2"])
         direction = self._on_outputs(cotangent)
         for jitter in _JITTERS:
             moved = self._inside(point + jitter * (np.abs(point).max() or 1) * self.random.standard_normal(len(point)))
-            slope = slope_at(self.network.layers, moved, Interval(direction), self.euclidean)
+            slope = slope_along(self.network, moved, Interval(direction), self.norms)
             if slope > self.witnesses[target].lower:
                 self.witnesses[target] = Witness(slope, moved, direction)
             if slope > 0:
                 self._has_proof = True
                 break
         self._failures = 0 if self._has_proof else self._failures + 1
+
+    def _best_direction(self, jacobian: Array, known: Array) -> Array:
+        """Return the direction among the outputs whose gradient is steepest, by power iterations from many starts."""
+        columns = self.norms.scaled(jacobian)
+        if self.norms.input == self.norms.output == "2":
+            return np.linalg.svd(columns, full_matrices=False)[0][:, 0]
+        longest = columns[:, lengths(columns.T, self.norms.output or "2").argmax()]
+        directions = self._directions(np.vstack([known, longest, self.random.standard_normal((_STARTS, len(known)))]))
+        for _ in range(_POWER_STEPS):
+            directions = self._directions(self.norms.steepest(directions @ jacobian) @ jacobian.T)
+        return directions[self.norms.slopes(directions @ jacobian).argmax()]
 
     @property
     def realises(self) -> bool:
@@ -185,10 +212,10 @@ class GradientSearch:
         first = self.network.layers[0]
         if not self.realises:
             return self._points(targets)
-        lengths = np.maximum(row_norms(dense(first.weights[0].mid)), _SHORTEST_ROW)  # a square may underflow
-        rows = dense(first.weights[0].mid) / lengths
+        sizes = np.maximum(row_norms(dense(first.weights[0].mid)), _SHORTEST_ROW)  # a square may underflow
+        rows = dense(first.weights[0].mid) / sizes
         signs = np.where(patterns, 1.0, -1.0)
-        offsets = np.where(lengths[:, 0] > _SHORTEST_ROW, first.bias.mid / lengths[:, 0], 0)
+        offsets = np.where(sizes[:, 0] > _SHORTEST_ROW, first.bias.mid / sizes[:, 0], 0)
         is_wide = len(rows) <= rows.shape[1]
         factor = linalg.cho_factor((rows @ rows.T if is_wide else rows.T @ rows) + _RIDGE * np.eye(min(rows.shape)))
         inverse = linalg.cho_solve(factor, rows) if is_wide else linalg.cho_solve(factor, rows.T).T
@@ -215,12 +242,12 @@ class GradientSearch:
         """
         passes, count = self._pgd_passes, len(targets)
         # Without a region, each point lives in a box of its own size.
-        region = self.region or Box(np.full(passes.inputs, -1.0), np.ones(passes.inputs))
+        region = self.region or Box(-(widths := self.norms.scaled(np.ones(passes.inputs))), widths)
         sizes = np.ones((count, 1)) if self.region else self._log_uniform(_BOX_SIZE, count)
         points = random_points(region, count, self.random)
         if starts is not None:
             if self.region is None:
-                sizes = np.abs(starts).max(axis=1, keepdims=True) * _BOX_ROOM + _SMALLEST_BOX
+                sizes = np.abs(starts / region.reach).max(axis=1, keepdims=True) * _BOX_ROOM + _SMALLEST_BOX
             points = region.project(starts / sizes)
         with np.errstate(all="ignore"):
             spreads = self._spreads(region, sizes)
@@ -234,7 +261,7 @@ class GradientSearch:
                 progress = step / steps
                 hidden = passes.forward(points * sizes)[:-1]
                 if progress > _WATCH_FROM or step % _WATCH_PERIOD == 0:
-                    slopes = self._norms(passes.backward(directions, passes.gates(hidden))[0])
+                    slopes = self.norms.slopes(passes.backward(directions, passes.gates(hidden))[0])
                     best[slopes > highest] = (points * sizes)[slopes > highest]
                     highest = np.fmax(highest, slopes)
                 if deadline.passed:
@@ -255,15 +282,13 @@ class GradientSearch:
         """Return the gradient of the slope with respect to the input, under smoothed gates, and the next directions."""
         gates = self.passes.soft_gates(hidden, sharpness)
         gradient, *derivatives = self._pgd_passes.backward(directions, gates)
-        *tangents, output = self._pgd_passes.forward(
-            unit_rows(gradient) if self.euclidean else np.sign(gradient), gates
-        )
+        *tangents, output = self._pgd_passes.forward(self.norms.steepest(gradient), gates)
         bends = (
             layer.activation.soft_bends(*state) for layer, *state in zip(self.network.layers, hidden, gates, sharpness)
         )
         on_hidden = [derivative * tangent * bend for derivative, tangent, bend in zip(derivatives, tangents, bends)]
         ascent = self._pgd_passes.backward(np.zeros_like(directions), gates, on_hidden)[0]
-        return ascent, unit_rows(output) if self.joint else directions
+        return ascent, self._directions(output) if self.joint else directions
 
     def polish(self, targets: Array, steps: int, deadline: Deadline) -> None:
         """Anneal again from the best points, more gently each time."""

@@ -82,7 +82,7 @@ class Implications:
             np.nan_to_num(sensitivities.lengths[self.neurons] + self.signs * sensitivities.agreements[self.neurons]) / 2
         )
 
-    def promise(self, sensitivities: Sensitivities) -> Array:
+    def branching_bonus(self, sensitivities: Sensitivities) -> Array:
         """Return a bonus to the branching score of each neuron of the network.
 
         A split lowers the bounds of both children if the relaxation gains much from the rare phase, and that phase is

@@ -6,117 +6,204 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.deadlines import Deadline
-from nnverify.memory import fits_in_memory, require_memory
-from nnverify.network.layers import require_relus
+from nnverify.errors import InputError
+from nnverify.memory import require_memory
+from nnverify.network.layers import non_lipschitz_names, require_relus, weight_count
 from nnverify.pop.formulations.lipschitz import NamedLipschitzEvidence, gradient_problem, region_variables
 from nnverify.pop.problem import Problem
 from nnverify.pop.relaxations.heuristic import Heuristic
 from nnverify.pop.relaxations.lipopt import LipOpt
 from nnverify.pop.relaxations.shor import Shor
-from nnverify.pop.relaxations.sublevel import Sublevel
 from nnverify.proof.conic.program import Status
+from nnverify.proof.lipschitz.enclosures import JacobianEvidence
 from nnverify.proof.lipschitz.norm_products import AbsoluteEvidence, NormProductEvidence
 from nnverify.prover.attacks.moves import unscaled
-from nnverify.prover.lipschitz import lipsdp, sweeping
-from nnverify.prover.lipschitz.attempt import CLOSED, Attempt, Best
-from nnverify.prover.lipschitz.bab import branch
+from nnverify.prover.bab.splits import is_enumerable
+from nnverify.prover.lipschitz import ascents, cells, presolve, sweeping
+from nnverify.prover.lipschitz.attempt import Attempt, Best
+from nnverify.prover.lipschitz.bab import FEW_VARIABLES, branch
+from nnverify.prover.lipschitz.gradient_search import MOST_QUICK_WEIGHTS
 from nnverify.prover.lipschitz.lipsdp_proofs import LipSdpProof
 from nnverify.prover.lipschitz.sweeping import QUICK_NORMS
-from nnverify.prover.polynomial.feasible import PointSearch, sampled_points
+from nnverify.prover.poles import slope_notices
+from nnverify.prover.polynomial.feasible import PointSearch
 from nnverify.prover.polynomial.methods import Method, base_relaxation, run_method
-from nnverify.prover.polynomial.relaxing import Outcome, bound_adaptively, bound_problem
 from nnverify.prover.runner import PlanStep
+from nnverify.prover.settings import Settings
+from nnverify.prover.threads import each_on_threads, threads
 from nnverify.solvers import costs
 
-_ASCENTS_PER_TARGET = (1, 32)
-_ASCENT_STEPS = (20, 300)
-_FEWEST_STEPS_EACH, _FEWEST_STEPS = 1, 6
+_SHARED_TEST = costs.seconds(0.5), costs.seconds(8)  # beside a longer test, the search takes no time to speak of
+_DOUBTFUL_SHARE = 0.1  # of the unstable neurons
 _MOST_EXACT_FILTERS = 128
-_SAMPLED_POINTS = 16
 _SAMPLED_STEPS = 100
-_SUBLEVEL = Sublevel(4, rule="adaptive")
-_SUBLEVEL_ROUNDS = 2
-_MOST_SUBLEVEL_VARIABLES = 64  # of all targets together: some seconds
-_SEARCH_WORK, _SHALLOW_SEARCH_WORK = costs.seconds(2.2), costs.seconds(0.8)  # on one layer, sweeps give good starts
-_STEPS_PER_SWEEP = 6  # of single points, that take as long as one sweep of the gates
-_TIED_PROGRAMS, _JOINT_TIED_PROGRAM = costs.seconds(3), costs.seconds(40)  # without a time limit
-_FEWEST_LOW_RANK_VARIABLES = 100
 _MOST_DEEP_TIED_VARIABLES = 1000  # past this, no solver ties the phases of several layers to a region
 # Shares of the time left.
-_SEARCH_TIME, _NORMS_TIME = 0.4, 0.5
-_TIED_TIME, _TIED_SOLVER_TIME = 0.6, 0.7
+_SEARCH_TIME, _NORMS_TIME, _RANGES_TIME = 0.4, 0.5, 0.5
+_ENUMERATION_TIME = 0.5  # where input splits may follow
 _NAMED_SOLVER_TIME = 0.9
 _FOLLOW_UP_TIME = 0.2
 _CHEAPER = "use the method auto or product"
 
 
-def plan(method: Method | str, solver: str) -> list[PlanStep[Attempt]]:
-    """Return the steps that follow the first bound and the pre-activation bounds."""
-    ascent = PlanStep("steep inputs", steep_inputs, _has_slopes_to_find, outlasts_deadline=True)
+def plan(settings: Settings) -> list[PlanStep[Attempt]]:
+    """Return all steps, the cheapest first. The first gives every target a bound, and needs no time to speak of."""
+    method, solver = settings.method, settings.solver
+    start = [
+        PlanStep("first bound", first_bound, outlasts_deadline=True),
+        PlanStep("norm product", norm_product, lambda attempt, _: _starts_crudely(attempt)),
+        PlanStep("first slope", lambda attempt, limit: attempt.search.offer_start(limit), outlasts_deadline=True),
+    ]
+    ascent = PlanStep("steep inputs", ascents.steep_inputs, _has_slopes_to_find, _SEARCH_TIME)
     if method == "product":
-        return [ascent]
+        return [*start, ascent]
+    ranges = PlanStep("linear ranges", presolve.linear_ranges, _has_region, _RANGES_TIME, outlasts_deadline=True)
     if not isinstance(method, str):
-        return [PlanStep("relaxation", partial(named, method=method, solver=solver), outlasts_deadline=True), ascent]
+        relaxation = PlanStep(
+            "relaxation", partial(named, method=method, solver=solver), _has_sectors, outlasts_deadline=True
+        )
+        return [*start, ranges, relaxation, ascent]
     return [
-        PlanStep("absolute product", absolute_product, outlasts_deadline=True),
-        PlanStep("shor", sweeping.shor),
+        *start,
+        ranges,
+        PlanStep("absolute product", absolute_product, _has_sectors, outlasts_deadline=True),
+        PlanStep("first ascent", ascents.first_ascent, _wants_early_slopes, _SEARCH_TIME),
+        PlanStep("first shor", sweeping.shor, _wants_early_bound, _RANGES_TIME),
+        PlanStep("stable neurons", presolve.stable_neurons, _can_tighten, _RANGES_TIME),
+        PlanStep("shor and steep inputs", shor_beside_ascent, _has_idle_core),
+        PlanStep("shor", sweeping.shor, _has_new_sectors),
         ascent,
-        PlanStep("tied gates", sweeping.tied_gates, _ties_by_sweeps),
-        PlanStep("compact hr2", partial(compact_hr2, solver=solver), _has_phases_to_tie),
-        PlanStep("branch and bound", branch, _has_a_gap),
-        PlanStep("sublevel", partial(sublevel, solver=solver), _suits_sublevel),
+        PlanStep("tighter ranges", presolve.tighter_ranges, _wants_tighter_ranges, _RANGES_TIME),
+        PlanStep("second shor", sweeping.shor, _has_tighter_sectors),
+        PlanStep("tied gates", sweeping.tied_gates, _ties_gates),
+        PlanStep("enumeration", _enumerate, _is_tiny),
+        PlanStep("input splits", cells.split_inputs, _splits_inputs),
+        PlanStep("branch and bound", branch, _branches),
     ]
 
 
+def _starts_crudely(attempt: Attempt) -> bool:
+    """Return whether a cruder bound comes first, since the l2 norms of a large network's layers take long."""
+    problem = attempt.problem
+    is_slow = problem.euclidean and problem.norms.is_standard and weight_count(problem.layers) > MOST_QUICK_WEIGHTS
+    return is_slow and attempt.settings.method == "auto"
+
+
+def _has_region(attempt: Attempt, deadline: Deadline) -> bool:
+    return attempt.search.given_region is not None
+
+
+def _has_sectors(attempt: Attempt, deadline: Deadline) -> bool:
+    """Return whether every neuron's slope has finite bounds, which all relaxations need."""
+    bounds = attempt.problem.bounds
+    return not non_lipschitz_names(attempt.problem.layers) or (bounds is not None and not slope_notices(bounds))
+
+
+def _can_relax(attempt: Attempt, deadline: Deadline) -> bool:
+    return bool(attempt.open) and _has_sectors(attempt, deadline)
+
+
 def _has_a_gap(attempt: Attempt, deadline: Deadline) -> bool:
-    return attempt.searches and bool(attempt.open)
+    return attempt.settings.witness and _can_relax(attempt, deadline)
 
 
 def _has_slopes_to_find(attempt: Attempt, deadline: Deadline) -> bool:
-    return _has_a_gap(attempt, deadline) and attempt.problem.phases.count > 0
+    is_bounded = attempt.highest_bound < np.inf or _has_sectors(attempt, deadline)
+    is_wanted = attempt.settings.witness and not attempt.has_ascended
+    return is_wanted and bool(attempt.open) and attempt.problem.phases.count > 0 and is_bounded
 
 
-def _has_phases_to_tie(attempt: Attempt, deadline: Deadline) -> bool:
-    return attempt.is_on_region and attempt.size.depth > 0 and attempt.has_only_relus and bool(attempt.open)
+def _wants_early_slopes(attempt: Attempt, deadline: Deadline) -> bool:
+    return attempt.goal.too_steep < np.inf and _has_slopes_to_find(attempt, deadline)
 
 
-def _ties_by_sweeps(attempt: Attempt, deadline: Deadline) -> bool:
-    """Return whether to tie the phases to the region by sweeps. The next step may solve the whole program instead."""
-    problem = attempt.problem
-    if problem.bounds is None or problem.joint or not (problem.pinned and _has_phases_to_tie(attempt, deadline)):
+def _wants_early_bound(attempt: Attempt, deadline: Deadline) -> bool:
+    """Return whether a verdict is wanted, which LipSDP may give on CROWN's ranges alone."""
+    return attempt.goal.enough > 0 and _can_tighten(attempt, deadline)
+
+
+def _can_tighten(attempt: Attempt, deadline: Deadline) -> bool:
+    return presolve.can_tighten(attempt) and bool(attempt.open)
+
+
+def _has_new_sectors(attempt: Attempt, deadline: Deadline) -> bool:
+    return _can_relax(attempt, deadline) and sweeping.sector_width(attempt) < attempt.relaxed_width
+
+
+def _has_idle_core(attempt: Attempt, deadline: Deadline) -> bool:
+    """Return whether one target's LipSDP takes some seconds on one core, and gives the search no starting points."""
+    if attempt.settings.threads < 2 or len(attempt.targets) > 1 or attempt.search.realises:
         return False
-    has_program = not deadline.is_set and _affords_tied_program(attempt.size, False, len(attempt.targets), deadline)
-    return not has_program and problem.bounds.domain.free > 0
+    if not (
+        attempt.problem.norms.is_standard
+        and _has_new_sectors(attempt, deadline)
+        and _has_slopes_to_find(attempt, deadline)
+    ):
+        return False
+    work = costs.gate_test(costs.NetworkSize.of(attempt.problem.layers, attempt.problem.inputs))
+    return _SHARED_TEST[0] < work < _SHARED_TEST[1]
 
 
-def _suits_sublevel(attempt: Attempt, deadline: Deadline) -> bool:
-    """Return whether the network is small and there is no time limit. A limit is better spent on branching."""
-    variables = costs.lipschitz_variables(attempt.size, attempt.is_on_region) * len(attempt.targets)
-    is_small = attempt.size.depth > 0 and variables <= _MOST_SUBLEVEL_VARIABLES
-    return is_small and _has_a_gap(attempt, deadline) and attempt.has_only_relus and not deadline.is_set
+def _has_tighter_sectors(attempt: Attempt, deadline: Deadline) -> bool:
+    return attempt.is_on_region and _has_new_sectors(attempt, deadline)
 
 
-def _affords_tied_program(size: costs.NetworkSize, joint: bool, targets: int, deadline: Deadline) -> bool:
-    """Return whether a conic solver can solve compact HR-2 in time.
-
-    Sweeps are far quicker and a little looser, but they take no joint bound.
-    """
-    by_default = _JOINT_TIED_PROGRAM if joint and size.depth == 1 else _TIED_PROGRAMS / targets
-    memory = costs.lipschitz_problem_bytes(costs.lipschitz_variables(size, True))
-    return costs.tied_program(size, joint) < costs.budget(deadline, by_default) and fits_in_memory(memory)
+def _wants_tighter_ranges(attempt: Attempt, deadline: Deadline) -> bool:
+    """Return whether there is time to use, or else whether many unstable neurons may in truth be stable."""
+    if not (_can_tighten(attempt, deadline) and attempt.has_only_relus) or _splits_inputs(attempt, deadline):
+        return False
+    is_doubtful = attempt.shared.doubtful > _DOUBTFUL_SHARE * attempt.problem.phases.count
+    return deadline.is_set or (is_doubtful and any(map(attempt.can_gain, attempt.open)))
 
 
-def _tied_solver(size: costs.NetworkSize, joint: bool) -> str:
-    """Choose the solver for compact HR-2.
+def _ties_gates(attempt: Attempt, deadline: Deadline) -> bool:
+    """Return whether to tie the phases to the region. With several unstable layers it gains too little by default."""
+    problem, depth = attempt.problem, attempt.size.depth
+    if problem.bounds is None or problem.joint or not (problem.pinned and problem.norms.is_standard and attempt.open):
+        return False
+    if attempt.settings.witness and attempt.size.variables <= FEW_VARIABLES:  # branching gains more in that time
+        return False
+    return attempt.has_only_relus and problem.bounds.domain.free > 0 and (depth == 1 or (depth > 1 and deadline.is_set))
 
-    The low-rank one converges only on one layer, and pays only on a large one.
-    """
-    is_small = costs.lipschitz_variables(size, True) < _FEWEST_LOW_RANK_VARIABLES
-    return "interior" if size.depth > 1 or joint or is_small else "low-rank"
+
+def _is_tiny(attempt: Attempt, deadline: Deadline) -> bool:
+    return is_enumerable(attempt.size) and _has_a_gap(attempt, deadline)
+
+
+def _splits_inputs(attempt: Attempt, deadline: Deadline) -> bool:
+    return _has_a_gap(attempt, deadline) and cells.has_few_inputs(attempt, deadline)
+
+
+def _branches(attempt: Attempt, deadline: Deadline) -> bool:
+    """Return whether to split neurons. Without a time limit, splits of few inputs have gained all that it would."""
+    is_wanted = deadline.is_set or not cells.has_few_inputs(attempt, deadline)
+    return is_wanted and not is_enumerable(attempt.size) and _has_a_gap(attempt, deadline)
 
 
 def _is_too_deep_to_tie(size: costs.NetworkSize) -> bool:
     return size.depth > 1 and costs.lipschitz_variables(size, True) > _MOST_DEEP_TIED_VARIABLES
+
+
+def _enumerate(attempt: Attempt, deadline: Deadline) -> None:
+    branch(attempt, deadline.share(_ENUMERATION_TIME if cells.has_few_inputs(attempt, deadline) else 1))
+
+
+def shor_beside_ascent(attempt: Attempt, deadline: Deadline) -> None:
+    """Run LipSDP and the search for steep inputs at once, since the Lanczos test leaves the other cores idle."""
+    jobs = (
+        partial(sweeping.shor, attempt, deadline),
+        partial(ascents.steep_inputs, attempt, deadline.share(_SEARCH_TIME)),
+    )
+    with threads(len(jobs)):
+        each_on_threads(lambda job: job(), jobs)
+
+
+def first_bound(attempt: Attempt, deadline: Deadline) -> None:
+    """Bound every target by the product of the layers' norms, or on a large network by that of the absolute weights."""
+    if _starts_crudely(attempt):
+        absolute_product(attempt, deadline)
+    else:
+        attempt.norm_products = attempt.take_all("product", NormProductEvidence())
 
 
 def norm_product(attempt: Attempt, deadline: Deadline) -> None:
@@ -133,75 +220,27 @@ def norm_product(attempt: Attempt, deadline: Deadline) -> None:
     for evidence in tries:
         if not deadline.passed:
             with attempt.timed(attempt.targets, "norm product"):
-                for target, bound in enumerate(attempt.problem.proved(evidence).tolist()):
-                    attempt.take(target, Best(bound, "product", evidence))
+                attempt.norm_products = attempt.take_all("product", evidence)
 
 
 def absolute_product(attempt: Attempt, deadline: Deadline) -> None:
-    """Bound each target by the product of the weights' absolute values."""
-    for target, bound in enumerate(attempt.problem.proved(AbsoluteEvidence()).tolist()):
-        attempt.take(target, Best(bound, "absolute product", AbsoluteEvidence()))
-
-
-def steep_inputs(attempt: Attempt, deadline: Deadline) -> None:
-    """Raise the lower bounds by gradient ascent: from random points, from those of the sweeps, and from the best."""
-    search, targets = attempt.search, attempt.open
-    work = _SEARCH_WORK if attempt.size.depth > 1 else _SHALLOW_SEARCH_WORK
-    all_steps = _STEPS_PER_SWEEP * work / lipsdp.sweep_work(attempt.problem)
-    if all_steps / len(targets) < _FEWEST_STEPS_EACH:
-        _ascend_briefly(attempt, int(all_steps), deadline)
-        return
-    point_steps = all_steps / len(targets)
-    with attempt.timed(targets, "searching for steep inputs"):
-        count = int(np.clip(point_steps / _ASCENT_STEPS[1], *_ASCENTS_PER_TARGET))
-        steps = int(np.clip(point_steps / count, *_ASCENT_STEPS))
-        deadline = deadline.share(_SEARCH_TIME)
-        search.ascend(np.repeat(targets, count), None, steps, deadline)
-        if attempt.starts:
-            points, owners = (np.concatenate(parts) for parts in zip(*attempt.starts))
-            kept = np.linspace(0, len(owners) - 1, min(len(owners), max(1, count * len(targets) // 3))).astype(int)
-            search.ascend(owners[kept], points[kept], steps, deadline)
-        search.polish(np.repeat(targets, max(1, count // 3)), steps // 3, deadline)
-
-
-def _ascend_briefly(attempt: Attempt, steps: int, deadline: Deadline) -> None:
-    """Run one short ascent for each of the few targets with the largest bounds.
-
-    That is all that a large network, or very many targets, leave time for.
-    """
-    count = max(1, steps // _ASCENT_STEPS[0])
-    targets = sorted(attempt.open, key=lambda target: -attempt.best[target].upper)[:count]
-    if not deadline.passed:
-        with attempt.timed(targets, "searching for steep inputs"):
-            steps = int(np.clip(steps, _FEWEST_STEPS, _ASCENT_STEPS[0]))
-            attempt.search.ascend(np.array(targets), None, steps, deadline.share(_SEARCH_TIME))
-
-
-def compact_hr2(attempt: Attempt, deadline: Deadline, solver: str) -> None:
-    """Bound each target by compact HR-2, which ties each neuron's phase to the sign of its pre-activation."""
-    size, joint = attempt.size, attempt.problem.joint
-    for target, share in attempt.shares(deadline.share(_TIED_TIME)):
-        if _affords_tied_program(size, joint, len(attempt.targets), share):
-            with attempt.timed([target], "compact hr2"):
-                problem = gradient_problem(attempt.problem.only([target]))
-                choice = _tied_solver(size, joint) if solver == "auto" else solver
-                outcome = bound_problem(problem, Shor(cuts=True), choice, share.share(_TIED_SOLVER_TIME), attempt.seed)
-                _take_outcome(attempt, target, problem, outcome, "compact hr2", deadline)
-
-
-def sublevel(attempt: Attempt, deadline: Deadline, solver: str) -> None:
-    """Bound each target of a small network by a round or two of the adaptive sublevel relaxation."""
-    for target, share in attempt.shares(deadline):
-        with attempt.timed([target], "sublevel"):
-            problem = gradient_problem(attempt.problem.only([target]))
-            goal = attempt.search.slopes[target] * (1 + CLOSED)
-            outcome = bound_adaptively(problem, _SUBLEVEL, solver, share, rounds=_SUBLEVEL_ROUNDS, cuts=True, goal=goal)
-            _take_outcome(attempt, target, problem, outcome, outcome.relaxation.name, deadline)
+    """Bound each target by the product of the weights' absolute values. With every slope fixed, take the Jacobian."""
+    problem = attempt.problem
+    if problem.norms.is_standard:
+        attempt.take_all("absolute product", AbsoluteEvidence())
+    is_inexact = not problem.norms.is_standard or (problem.joint and not problem.euclidean)  # LipSDP, on a linear map
+    if is_inexact and not problem.phases.count and sweeping.enclosure_work(problem) < sweeping.QUICK_ENCLOSURE:
+        attempt.take_all("jacobian", JacobianEvidence())
 
 
 def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> None:
     """Bound every target by the relaxation that the user has named."""
     by_sweeps = not (attempt.is_on_region and attempt.has_only_relus) or _is_too_deep_to_tie(attempt.size)
+    if not attempt.problem.norms.is_standard:
+        if method != Shor() or solver != "auto":
+            raise InputError("scales and the l1 norm take only the methods auto, product and shor with its own solver")
+        sweeping.shor(attempt, deadline)
+        return
     if method == Shor() and solver == "auto" and by_sweeps:
         _named_shor(attempt, deadline)
         return
@@ -221,13 +260,14 @@ def named(attempt: Attempt, deadline: Deadline, method: Method, solver: str) -> 
         with attempt.timed([target], relaxation.name):
             points = PointSearch(problem)
             answer = run_method(
-                problem, method, solver, share.share(_NAMED_SOLVER_TIME), seed=attempt.seed, search=points
+                problem, method, solver, share.share(_NAMED_SOLVER_TIME), seed=attempt.settings.seed, search=points
             )
-            found = Best(max(answer.bound, 0.0), answer.name, NamedLipschitzEvidence(cubic, answer.evidence))
+            evidence = NamedLipschitzEvidence(cubic, answer.evidence)
+            found = Best(max(answer.bound, 0.0), answer.name, evidence, after=attempt.range_steps)
             if answer.outcome.solution.status == Status.SOLVED and answer.bound < np.inf:
                 attempt.best[target] = found  # even if the norm product is lower, since this is what was asked for
             attempt.take(target, found)
-            if attempt.best[target] is not found:
+            if attempt.best[target].evidence is not evidence:
                 attempt.notices.append(
                     f"{answer.name} ended as {answer.outcome.solution.status.value!r}, so a cheaper bound is reported"
                 )
@@ -244,21 +284,11 @@ def _named_shor(attempt: Attempt, deadline: Deadline) -> None:
     if proof.work > costs.budget(deadline, np.inf):
         sweeping.note_too_large(attempt, proof)
     else:
-        sweeping.shor_each(attempt, proof, deadline)
-
-
-def _take_outcome(
-    attempt: Attempt, target: int, problem: Problem, outcome: Outcome, name: str, deadline: Deadline
-) -> None:
-    attempt.take(
-        target, Best(max(outcome.bound, 0.0), name, NamedLipschitzEvidence(cubic=False, evidence=outcome.evidence))
-    )
-    points = sampled_points(problem, outcome.relaxed, outcome.solution, _SAMPLED_POINTS, attempt.seed)
-    _ascend_from(attempt, target, problem, points, deadline)
+        sweeping.shor_each(attempt, attempt.targets, proof, deadline)
 
 
 def _ascend_from(attempt: Attempt, target: int, problem: Problem, points: Array, deadline: Deadline) -> None:
     """Turn points of the polynomial problem into inputs, and run gradient ascent from them."""
-    if attempt.searches and attempt.problem.bounds is not None and not deadline.passed:
+    if attempt.settings.witness and attempt.problem.bounds is not None and not deadline.passed:
         inputs = unscaled(attempt.problem.bounds.domain, points[:, region_variables(problem)])
         attempt.search.ascend(np.full(len(points), target), inputs, _SAMPLED_STEPS, deadline.share(_FOLLOW_UP_TIME))

@@ -7,6 +7,7 @@ from nnverify.arrays import Array, row_norms, unit_rows
 from nnverify.deadlines import Deadline
 from nnverify.network.final import GROUPED, Final
 from nnverify.network.graph import Network
+from nnverify.network.norms import Norms
 from nnverify.network.regions import Region
 from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.questions.lipschitz.targets import Targets
@@ -23,9 +24,9 @@ _JITTERS = (0, 1e-9, -1e-9, 1e-5, -1e-5)  # relative
 _DIFFERENCE = 1e-4  # the step of the central differences through the final operator
 
 
-def score_groups(final: Final, scores: int, asked: list[Targets], euclidean: bool) -> list[Targets]:
+def score_groups(final: Final, scores: int, asked: list[Targets], has_l2_outputs: bool) -> list[Targets]:
     """Return the targets among the scores whose bounds give those of the `asked` targets, by the chain rule."""
-    by_vector = [group for group in asked if group.joint and euclidean]
+    by_vector = [group for group in asked if group.joint and has_l2_outputs]
     singly = [target for group in asked if group not in by_vector for target in group.targets]
     separate = tuple(dict.fromkeys(part for target in singly for part in score_targets(final.outputs, target)))
     groups = [Targets(separate, joint=False)] if separate else []
@@ -38,13 +39,13 @@ class RealSlopes:
     Where the scores are steep, that operator is mostly saturated. Line searches move on to where it is not.
     """
 
-    def __init__(self, network: Network, region: Region | None, euclidean: bool) -> None:
+    def __init__(self, network: Network, region: Region | None, norms: Norms) -> None:
         assert network.final is not None
         self.network = network
         self.final = network.final
         self.discrete = Discrete.of(network)
         self.region = region and self.discrete.searched(region)
-        self.euclidean = euclidean
+        self.norms = norms
         self.passes = Passes(network.layers, network.input_size)
 
     def witness(self, target: Target | None, starts: Array, deadline: Deadline) -> Witness:
@@ -58,7 +59,7 @@ class RealSlopes:
             direction = directions[best] if target is None else None
             for point in self._near(points[best]):
                 found = Witness(0.0, point, direction)
-                if (slope := proved_slope(self.network, target, found, self.euclidean, after_final=True)) > 0:
+                if (slope := proved_slope(self.network, target, found, self.norms, after_final=True)) > 0:
                     break
             return Witness(slope, point, direction)
 
@@ -118,8 +119,10 @@ class RealSlopes:
         scores = scores.astype(float)
         directions = self._first_directions(len(points), target)
         gradients = self.passes.backward(self._pulled(scores, directions), gates)[0]
-        for _ in range(_POWER_STEPS if target is None and self.euclidean else 0):
-            nudges = _DIFFERENCE * unit_rows(self.passes.forward(gradients, gates)[-1].astype(float))
+        for _ in range(_POWER_STEPS if target is None and self.norms.output else 0):
+            nudges = _DIFFERENCE * unit_rows(
+                self.passes.forward(self.norms.steepest(gradients), gates)[-1].astype(float)
+            )
             directions = unit_rows(self.final(scores + nudges) - self.final(scores - nudges))
             gradients = self.passes.backward(self._pulled(scores, directions), gates)[0]
-        return np.nan_to_num(np.linalg.norm(gradients, 2 if self.euclidean else 1, axis=1)), directions
+        return np.nan_to_num(self.norms.slopes(gradients)), directions

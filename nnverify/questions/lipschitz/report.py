@@ -8,7 +8,8 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.errors import is_command_line
 from nnverify.network.graph import Network
-from nnverify.network.regions import norm_name
+from nnverify.questions.lipschitz.growth import LayerGrowth, layer_growth
+from nnverify.questions.lipschitz.result import advice_on, verdict_text
 from nnverify.questions.lipschitz.survey import Finding, Survey
 from nnverify.reports import figures, lipschitz_figures
 from nnverify.reports.inputs import input_names
@@ -27,43 +28,62 @@ class _TargetRow:
     target: str
     lower: float
     upper: float
-    product: float
+    product: float | None
+    on_data: float | None
     method: str
 
 
-def lipschitz_report(survey: Survey) -> Report:
-    network = survey._network
+def lipschitz_report(survey: Survey, slopes: Array | None = None) -> Report:
+    """Return the report. `slopes` are those at the centres of the regions."""
+    network, question = survey._network, survey._question
     upper, lower = survey.upper, survey.lower
     targets = []
-    for t, (name, product) in enumerate(zip(survey.targets, survey._products())):
+    for t, name in enumerate(survey.targets):
         highest = survey._records[int(upper[:, -1, t].argmax())].findings[-1].bounds[t]
-        targets.append(_TargetRow(name, float(lower[:, -1, t].max()), highest.upper, product, highest.method))
+        on_data = highest.largest_on_data if slopes is None else float(slopes[:, t].max())
+        found = float(lower[:, -1, t].max()), highest.upper, highest.norm_product, on_data, highest.method
+        targets.append(_TargetRow(name, *found))
     summary: dict[str, Any] = {
         "command": "lipschitz",
         "model": network.name,
         "model_sha256": network.sha256,
-        "norm": norm_name(survey._request.euclidean),
+        "norm": survey._question.norm,
         "place": survey._place,
         "read": survey._description,
+        "output_norm": question.output_norm or question.norm,
+        "constant": question.constant,
+        "at_most": question.at_most,
+        "verdict": survey.verdict,
         "radii": survey.radii,
         "targets": list(map(asdict, targets)),
         "notices": survey.notices,
     }
     drawn = _figures(survey, targets)
     row, steepest = divmod(int(lower[:, -1].argmax()), len(targets))
-    stray = None
-    if lower[row, -1, steepest] > 0:
+    stray, growth = None, []
+    if lower[row, -1, steepest] > 0 and question.constant != "lower":
         finding = survey._records[row].findings[-1]
-        gradient = _gradient(network, finding, steepest)
+        analysed = finding.statement.analysed(network)
+        gradient = _gradient(analysed, finding, steepest)
         drawn["witness"] = lipschitz_figures.witness(
             finding.bounds[steepest].witness, gradient, network.input_shape, input_names(network)
         )
         point = finding.bounds[steepest].witness
-        if survey._request.region is None and not survey.radii and np.abs(point).max() > _USUAL_INPUTS:
+        if growth := layer_growth(analysed, finding.statement, point, gradient):
+            bound = finding.bounds[steepest]
+            growth.append(LayerGrowth(bound.target, bound.norm_product or np.inf, bound.upper, bound.lower))
+            columns = np.array([(row.product, row.bound, row.witness) for row in growth]).T
+            drawn["growth"] = lipschitz_figures.growth([row.name for row in growth], *columns)
+        if survey._question.region is None and not survey.radii and np.abs(point).max() > _USUAL_INPUTS:
             stray = float(point.min()), float(point.max())
     largest = {"upper": float(upper.max()), "lower": float(lower.max()), "is_finite": np.isfinite(upper).all()}
     shown = {"network": network, "rows": len(upper), "largest": largest, "steepest": survey.targets[steepest]}
     shown |= {"stray": stray, "clip_advice": "--clip 0 1" if is_command_line.get() else "region=nnverify.Box(...)"}
+    has_region = bool(question.region or survey.radii)
+    advice = "" if question.constant != "upper" else advice_on(float(upper.max()), float(lower.max()), has_region)
+    verdict = survey.verdict and verdict_text(survey.verdict, question.at_most or 0.0, bool(question.shift))
+    shown |= {"title": question.title(network), "advice": advice, "verdict_text": verdict, "growth": growth}
+    shown["least"] = float(lower.min())
     table, points = _all_bounds(survey)
     return Report("lipschitz.html.jinja", summary, shown, drawn, {"bounds": table}, {"witnesses": {"x": points}})
 
@@ -86,7 +106,11 @@ def _all_bounds(survey: Survey) -> tuple[list[list[Any]], Array]:
 
 def _figures(survey: Survey, targets: list[_TargetRow]) -> dict[str, figures.Figure]:
     ends = np.array([(row.lower, row.upper) for row in targets]).T
-    drawn = {"intervals": lipschitz_figures.intervals(survey.targets, *ends)}
+    drawn = (
+        {}
+        if survey._question.constant == "lower"
+        else {"intervals": lipschitz_figures.intervals(survey.targets, *ends)}
+    )
     asked = _asked(survey._records[0].findings[0])
     margins = {target: row.upper for (target, _), row in zip(asked, targets) if target and len(target) == 2}
     if len(margins) > 1:
@@ -95,11 +119,9 @@ def _figures(survey: Survey, targets: list[_TargetRow]) -> dict[str, figures.Fig
             constants[i, j] = constants[j, i] = bound
         drawn["margins"] = figures.margin_constants(constants)
     lower, upper = survey.lower.max(axis=2), survey.upper.max(axis=2)
-    if len(survey.radii) > 1:
-        drawn["radii"] = lipschitz_figures.against_radius(
-            survey.radii, lower, upper, norm_name(survey._request.euclidean)
-        )
-    if len(upper) > 1:
+    if len(survey.radii) > 1 and drawn:
+        drawn["radii"] = lipschitz_figures.against_radius(survey.radii, lower, upper, survey._question.norm)
+    if len(upper) > 1 and drawn:
         drawn["rows"] = lipschitz_figures.histogram(lower[:, -1], upper[:, -1])
     return drawn
 

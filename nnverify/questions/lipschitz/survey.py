@@ -16,14 +16,14 @@ from nnverify.certificates.schema import holds, parsed
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
-from nnverify.network.layers import non_lipschitz_names
-from nnverify.network.regions import Clip, region_around
+from nnverify.network.regions import Clip
 from nnverify.prover.lipschitz.attempt import CLOSED
 from nnverify.prover.settings import Settings
-from nnverify.questions.lipschitz.analysis import LipschitzRun
+from nnverify.questions.lipschitz.answers import answer
 from nnverify.questions.lipschitz.question import Question
-from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult
+from nnverify.questions.lipschitz.result import LipschitzBound, LipschitzResult, verdict_on
 from nnverify.questions.result import Result
+from nnverify.readers.data.feature_regions import lipschitz_region
 from nnverify.runs.journal import LineCodec
 from nnverify.runs.record_lines import as_text
 
@@ -59,30 +59,30 @@ class RowFindings:
         return any(finding.is_open for finding in self.findings)
 
     def holds_for(self, network: Network) -> bool:
-        return all(holds(partial(finding.statement.check, network)) for finding in self.findings)
+        return all(holds(partial(finding.statement.sentences, network)) for finding in self.findings)
 
 
 @dataclass(frozen=True)
 class Surveyor:
-    """Bounds the regions around one input at a time, in a worker. `timeout` is for each region."""
+    """Bounds the regions around one input at a time, in a worker. The time limit is for each region."""
 
     network: Network
-    request: Question
+    question: Question
     settings: Settings
     radii: tuple[float, ...]
     clip: Clip | None
-    timeout: float | None
 
     def __call__(self, task: tuple[int, Array]) -> RowFindings:
         index, point = task
         return RowFindings(index, tuple(self._finding(point, radius) for radius in self.radii))
 
     def _finding(self, point: Array, radius: float) -> Finding:
-        request = replace(self.request, region=region_around(point, radius, self.request.euclidean, self.clip))
+        question = self.question
+        question = replace(question, region=lipschitz_region(point, radius, question.norm, self.clip, question.scales))
         with one_thread(), np.errstate(all="ignore"):
-            run = LipschitzRun(self.network, request, self.settings, Deadline(self.timeout))
-            run.work()
-            return Finding.of(run.result())
+            return Finding.of(
+                answer(self.network, question, self.settings, Deadline(self.settings.timeout), point[None])
+            )
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -90,18 +90,18 @@ class Survey(Result):
     """Lipschitz bounds in arrays of shape (row, radius, target). A single region counts as one row and radius."""
 
     _network: Network
-    _request: Question
+    _question: Question
     _records: list[RowFindings]
     _place: str  # where the bounds hold
     _description: dict[str, str]  # of the data
     radii: tuple[float, ...]
 
     @classmethod
-    def single(cls, network: Network, request: Question, result: LipschitzResult, place: str) -> "Survey":
+    def single(cls, network: Network, question: Question, result: LipschitzResult, place: str) -> "Survey":
         records = [RowFindings(0, (Finding.of(result),))]
         return cls(
             _network=network,
-            _request=request,
+            _question=question,
             _records=records,
             _place=place,
             _description={},
@@ -130,15 +130,10 @@ class Survey(Result):
             [[[bound.lower for bound in finding.bounds] for finding in record.findings] for record in self._records]
         )
 
-    def _products(self) -> list[float]:
-        """Return the norm product of each target, which holds on all inputs."""
-        if non_lipschitz_names(self._network.layers):
-            return [np.inf] * len(self.targets)
-        request = replace(self._request, region=None)
-        return [
-            bound.upper
-            for bound in LipschitzRun(self._network, request, Settings(method="product"), Deadline()).result()
-        ]
+    @property
+    def verdict(self) -> str | None:
+        """With a limit: whether it "holds" on all regions, is "violated" on one, or is "undecided"."""
+        return verdict_on(self.upper.max(), self.lower.max(), self._question.at_most)
 
 
 def _written(record: RowFindings) -> dict[str, Any]:

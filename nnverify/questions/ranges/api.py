@@ -16,6 +16,7 @@ from nnverify.errors import InputError
 from nnverify.names import PathLike
 from nnverify.network.graph import Network, as_floats
 from nnverify.progress import Progress
+from nnverify.proof.lipschitz.blocks import is_never_negative
 from nnverify.prover.plans.extremes import TOLERANCE
 from nnverify.prover.settings import Settings
 from nnverify.prover.threads import threads
@@ -28,10 +29,12 @@ from nnverify.readers.data.feature_names import by_name
 from nnverify.readers.models.classes import output_number
 from nnverify.readers.models.load import InputShape, load
 from nnverify.reports.folders import report_folder
+from nnverify.spec.hidden_layers import HiddenLayer, Place
 from nnverify.spec.quantities import Quantities
 
 _Result = TypeVar("_Result", BoundsResult, JacobianResult)
 _ONLY_LINEAR = "so many regions get only linear bounds; --timeout narrows the widest gaps"
+_AFTER_ACTIVATION = "these values are never negative; for the unstable neurons, name the layer before the activation"
 
 
 @reported
@@ -50,6 +53,7 @@ def bounds(
     input_shape: InputShape | None = None,
     progress: Progress | None = None,
     out: PathLike | None = None,
+    layer: int | str | None = None,
 ) -> BoundsResult:
     """Prove a range for each output on a region, and find inputs that come near its ends.
 
@@ -69,11 +73,16 @@ def bounds(
         input_shape: as in `load`.
         progress: is called with a short text at each stage.
         out: a folder for the report.
+        layer: bound a hidden layer's neurons instead of the outputs, and mark the `unstable` ones. A name gives the
+            output of that ONNX node or PyTorch submodule, a number the pre-activations of that layer in
+            `nnverify info`, and "all" those of every layer.
     """
     began, deadline = time.monotonic(), Deadline(timeout)
     _check_tolerance(tolerance)
     settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
-    network = deadline.awaited(lambda: load(model, input_shape))
+    whole = deadline.awaited(lambda: load(model, input_shape))
+    hidden = HiddenLayer.of(layer, whole)
+    network = whole if hidden is None else deadline.awaited(lambda: hidden.applied(whole))
     quantities, regions = _chosen_quantities(network, output, combinations, scores), Regions.of(region, network)
     with report_folder(out, "bounds"):
         with threads(settings.threads):
@@ -85,11 +94,28 @@ def bounds(
         rows = 0 if regions.is_single else slice(None)
         uppers, lowers = np.split(found.misses_tolerance()[rows], 2, axis=-1)
         notices = [*_notices(network, scores), *regions.notices, *sorted(found.notices)]
+        if hidden is not None:
+            is_activated = is_never_negative(network.layers, network.layers[-1])
+            result = _of_layer(result, hidden, hidden.places(whole, network.output_size), is_activated)
+            notices += [_AFTER_ACTIVATION] if is_activated else []
         notices += [_ONLY_LINEAR] if len(regions) >= FEWEST_BATCHED and timeout is None else []
         if found.affine is not None and deadline.passed and not np.isfinite(found.affine.offsets).all():
             notices.append("the time limit left some affine functions infinite")
         notices += _shortfall(result, uppers | lowers, tolerance, deadline)
         return _with_report(result, notices, network, began, out)
+
+
+def _of_layer(result: BoundsResult, hidden: HiddenLayer, places: list[Place], is_activated: bool) -> BoundsResult:
+    """Return the result as one about a hidden layer, with the names of its neurons and the unstable ones."""
+    claim = replace(result.certificate.claim, layer=hidden)
+    certificate = replace(result.certificate, claim=claim)
+    result = replace(result, certificate=certificate, model_name=f"{hidden} of {result.model_name}")
+    if claim.quantities.combinations is not None:
+        return result
+    unstable = None if is_activated else (result.lower < 0) & (result.upper > 0)
+    chosen = tuple(places[k] for k in claim.quantities.outputs)
+    names = tuple(("" if layer is None else f"layer {layer}, ") + f"neuron {neuron}" for layer, neuron in chosen)
+    return replace(result, names=names, unstable=unstable, _places=chosen)
 
 
 def _bounds_result(found: OutputRanges, asked: Regions) -> BoundsResult:

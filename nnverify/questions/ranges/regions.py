@@ -41,8 +41,8 @@ class Regions:
             )
         else:
             listed = [fitted_region(given, network, takes_rows=True)]
-        if len({region.outer.center is None for region in listed}) > 1:
-            raise InputError("give either boxes or balls in one call, not both")
+        if len({(region.outer.center is None, region.outer.norm) for region in listed}) > 1:
+            raise InputError("give either boxes or balls of one norm in one call, not both")
         if has_rows := listed[0].size != network.input_size:
             rows = (-1, network.input_size)
             sides = listed[0].outer, listed[0].inner
@@ -68,8 +68,9 @@ class Regions:
             return self, np.arange(len(self))
         found = [(k, row) for k, upper in enumerate(self.outer.upper) for row in self.discrete.combinations(upper)]
         owners, rows = map(np.array, zip(*found))
+        is_free = np.isnan(rows)
         outer, inner = (
-            StatedRegions(*(np.where(np.isnan(rows), end[owners], rows) for end in (boxes.lower, boxes.upper)))
+            StatedRegions(np.where(is_free, boxes.lower[owners], rows), np.where(is_free, boxes.upper[owners], rows))
             for boxes in (self.outer, self.inner)
         )
         return replace(self, outer=outer, inner=inner), owners
@@ -94,6 +95,5 @@ def stacked(domains: list[Domain]) -> StatedRegions:
     lower, upper = np.array([domain.lower for domain in domains]), np.array([domain.upper for domain in domains])
     if domains[0].center is None:
         return StatedRegions(lower, upper)
-    return StatedRegions(
-        lower, upper, np.array([domain.center for domain in domains]), np.array([domain.radius for domain in domains])
-    )
+    centres, radii = np.array([domain.center for domain in domains]), np.array([domain.radius for domain in domains])
+    return StatedRegions(lower, upper, centres, radii, domains[0].norm)

@@ -11,6 +11,7 @@ from nnverify.arrays import Array
 from nnverify.decimals import rounded_down, rounded_up
 from nnverify.questions.ranges.regions import Regions
 from nnverify.questions.result import Result, Table
+from nnverify.spec.hidden_layers import Place
 
 _MOST_ROWS = 200
 
@@ -63,6 +64,8 @@ class BoundsResult(_Ranges):
     The flat inputs `argmin` and `argmax` give the values `attained_lower` and `attained_upper`. `features` names
     their entries, if the model or the region has names. On request, the quantities are proved to lie between
     `lower_weights @ x + lower_offsets` and `upper_weights @ x + upper_offsets`.
+
+    For a hidden layer, `unstable` marks the neurons that are not proved to keep one sign.
     """
 
     features: tuple[str, ...]
@@ -72,11 +75,29 @@ class BoundsResult(_Ranges):
     lower_offsets: Array | None = None
     upper_weights: Array | None = None
     upper_offsets: Array | None = None
+    unstable: Array | None = None
+    _places: tuple[Place, ...] = field(default=(), compare=False)
     _AXES: ClassVar = ("region", "quantity")
     _TITLE: ClassVar = "Ranges"
 
     def _labels(self) -> Iterator[tuple[Any, ...]]:
         return product(*map(range, self.lower.shape[:-1]), self.names)
+
+    def footing(self) -> str:
+        """List the neurons that are unstable on any region, with a line for each layer."""
+        if self.unstable is None:
+            return ""
+        layers = dict[int | None, dict[int, bool]]()
+        for (layer, neuron), is_unstable in zip(self._places, np.ravel(np.atleast_2d(self.unstable).any(axis=0))):
+            layers.setdefault(layer, {})[neuron] = bool(is_unstable)
+        return "\n".join(_unstable_text(layer, neurons) for layer, neurons in layers.items())
+
+
+def _unstable_text(layer: int | None, neurons: dict[int, bool]) -> str:
+    unstable = [str(neuron) for neuron, is_unstable in neurons.items() if is_unstable]
+    listed = ", ".join(unstable[:_MOST_ROWS]) + (", ..." if len(unstable) > _MOST_ROWS else "")
+    opening = "" if layer is None else f"In layer {layer}, "
+    return f"{opening}{len(unstable):,} of {len(neurons):,} neurons are unstable{listed and ': '}{listed}"
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,9 +12,11 @@ from nnverify.decimals import reaching
 from nnverify.errors import InputError
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, Layers
-from nnverify.network.regions import Clip, Region, checked_radius, region_around
+from nnverify.network.norms import Norm
+from nnverify.network.regions import Ball, Box, Clip, Region, checked_clip, checked_radius, region_around
 from nnverify.readers.models.wrapping import listed, substituted
 
+_BOX_FOR_BALL = "with scales, a region is the whole box in which each input moves by up to the radius times its scale"
 _LARGEST_SCALE = 1e30
 _SPARE = 1 + 1e-9  # a step that is this near the radius counts as within it
 _JUST_INSIDE = 1 - 1e-6  # so that a step survives its rounding to the model's type
@@ -127,3 +129,12 @@ def region_of(point: Array, radius: float, euclidean: bool, clip: Clip | None, f
     return (
         region_around(point, radius, euclidean, clip) if features is None else features.region(point, radius, euclidean)
     )
+
+
+def lipschitz_region(point: Array, radius: float, norm: Norm, clip: Clip | None, scales: Array | None) -> Region:
+    """Return the ball around the point. With scales, it is the box that the scaled ball fits into."""
+    if scales is None:
+        return Box.around(point, radius, clip) if norm == "inf" else Ball(point, radius, clip, norm)
+    lower, upper = (np.full(len(point), end) for end in checked_clip(clip))
+    box = Features(lower, upper, scales).region(point, radius, False)
+    return box if norm == "inf" else replace(box, notices=(_BOX_FOR_BALL,))

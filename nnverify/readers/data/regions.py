@@ -1,5 +1,6 @@
 """Read regions: match their columns with a model's inputs, and scale them as data is scaled."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,13 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.errors import InputError
-from nnverify.names import PathLike
-from nnverify.network.domain import Domain
-from nnverify.network.graph import Network
-from nnverify.network.regions import Box, Region, region_around, same_order
+from nnverify.network.graph import Network, as_floats
+from nnverify.network.norms import Norm
+from nnverify.network.regions import Box, Region, same_order
 from nnverify.readers.data.dataset import Dataset, Reading, dataset_of
 from nnverify.readers.data.datasets import read_points
 from nnverify.readers.data.feature_names import Names
+from nnverify.readers.data.feature_regions import lipschitz_region
 from nnverify.readers.data.inputs import Inputs, Preparation, Scaling, fitted
 from nnverify.readers.data.layouts import Layout, with_model_colours
 from nnverify.readers.data.tables import starts_with_count
@@ -59,7 +60,12 @@ def with_columns(region: Region, order: list[int]) -> Region:
         return values.reshape(-1, len(region.names))[:, order].ravel()
 
     outer, inner = (
-        Domain(picked(box.lower), picked(box.upper), None if box.center is None else picked(box.center), box.radius)
+        replace(
+            box,
+            lower=picked(box.lower),
+            upper=picked(box.upper),
+            center=None if box.center is None else picked(box.center),
+        )
         for box in (region.outer, region.inner)
     )
     names = tuple(region.names[k] for k in order)
@@ -74,9 +80,12 @@ def region_layout(region: Region | None, network: Network) -> Layout:
     return Layout((len(region.names),), network.input_shape, names=names, order=names.matched(network, "the region")[0])
 
 
-def read_centre(path: PathLike, network: Network, preparation: Preparation) -> Inputs:
-    """Read the one input that regions are to lie around."""
-    data = read_points(path, network.input_size, count_is_header=True if _starts_with_count(path) else None)
+def read_centre(path: Any, network: Network, preparation: Preparation) -> Inputs:
+    """Read the one input that regions are to lie around, from a file or an array."""
+    if isinstance(path, str | os.PathLike):
+        data = read_points(path, network.input_size, count_is_header=True if _starts_with_count(path) else None)
+    else:
+        data = replace(dataset_of("the centre", as_floats(path, "the centre")[None], None, Reading()), is_single=True)
     if not data.is_single:
         raise InputError(
             f"{path}: a centre is one input, and this has {len(data.values)} rows of shape {data.values.shape[1:]}"
@@ -85,13 +94,18 @@ def read_centre(path: PathLike, network: Network, preparation: Preparation) -> I
     return fitted(replace(data, is_centre=True), network, preparation, "the centre's values")
 
 
-def region_at(centre: Inputs, radius: float, euclidean: bool) -> Region:
+def layout_of(inputs: Inputs, channels: str | None) -> Layout:
+    """Return the layout of values that come with some inputs, such as a scale for each of their columns."""
+    return Layout.of(inputs.data, inputs.data.values.shape[1:], inputs.network, channels)
+
+
+def region_at(centre: Inputs, radius: float, norm: Norm, scales: Array | None = None) -> Region:
     """Return the region around a centre of `read_centre`."""
     try:
-        region = region_around(centre[0], radius, euclidean, centre.clip)
+        region = lipschitz_region(centre[0], radius, norm, centre.clip, scales)
     except InputError as error:
         raise InputError(f"{centre.data.name}: {error}") from None
-    return replace_region(region, notices=centre.notices)
+    return replace_region(region, notices=(*centre.notices, *region.notices))
 
 
 def read_box(lower: Any, upper: Any, network: Network, scale: float | None, channels: str | None) -> Region:

@@ -5,12 +5,15 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.readers.files import is_pickle, read_bytes, suffix_of
+from nnverify.readers.models.cutting import module_up_to, onnx_up_to
 from nnverify.readers.models.nnet import read_nnet
 from nnverify.readers.models.symbolic import Unsupported
 
@@ -70,7 +73,9 @@ def load_module(module: Any, shape: Sequence[int] | None, is_guess: bool) -> Net
     with _named(type(module).__name__):
         if is_exported(module):
             return read_exported(module, shape)
-        return read_module(module, shape, is_guess)
+        network = read_module(module, shape, is_guess)
+    read = partial(load_module, shape=network.input_shape, is_guess=False)
+    return replace(network, _up_to=partial(module_up_to, module, read, network.sha256))
 
 
 def _load_module_of_several(module: Any, input_shapes: Sequence[Any]) -> Network:
@@ -120,4 +125,5 @@ def _read_file(content: bytes, path: Path, shape: Sequence[int] | None) -> Netwo
 def _read_onnx(content: bytes, path: Path, shape: Sequence[int] | None) -> Network:
     from nnverify.readers.models.from_onnx.onnx_model import read_onnx
 
-    return read_onnx(content, path, shape)
+    read = partial(_read_onnx, path=path, shape=shape)
+    return replace(read_onnx(content, path, shape), _up_to=partial(onnx_up_to, content, read))

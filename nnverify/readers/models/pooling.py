@@ -67,6 +67,9 @@ class PoolingBuilder(Builder):
         super()._count(neurons)
         self._counted.append(_Counted(neurons, len(self.layers) + 1))
 
+    def _stored(self, tensor: Tensor) -> Affine:
+        return replace(super()._stored(tensor), known_fingerprints=tensor.affine.fingerprints)
+
     def _form(self, weight: Interval) -> Interval:
         """Choose the form in which a weight is stored.
 

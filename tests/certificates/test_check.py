@@ -147,7 +147,7 @@ def test_stored_folders_of_radii_and_of_local_constants_still_open(tmp_path, mon
 @pytest.mark.parametrize("stored", sorted(STORED.glob("format-*")), ids=lambda path: path.name)
 def test_a_stored_run_folder_still_opens(stored, tmp_path, monkeypatch):
     folder = shutil.copytree(stored / "run", tmp_path / "run")
-    monkeypatch.setattr("nnverify.questions.certify.certifier.plan", None)  # nothing may be worked out again
+    monkeypatch.setattr("nnverify.questions.certify.certifier.certify_plan", None)  # nothing may be worked out again
     result = nnverify.certify(stored / "model.onnx", stored / "data.csv", eps=[0.1, 0.3], out=folder)
     assert (folder / "inputs.csv").read_text() == (stored / "run/inputs.csv").read_text()
     result.save_certificate(tmp_path / "c")

@@ -18,7 +18,6 @@ import numpy as np
 from nnverify.arithmetic.rounding import TINY, gamma, inflate, up
 from nnverify.arrays import NEAR_ZERO, Array, row_dots
 from nnverify.network.layers import Affine, Layers, non_lipschitz_names
-from nnverify.network.nodes.activation import Activation
 from nnverify.network.nodes.relu import RELU
 from nnverify.network.nodes.selections import Maxima
 
@@ -80,8 +79,10 @@ class Forms:
         slack = np.abs(slopes) * (self.slack + gamma(2) * self.size) + gamma(1) * np.abs(shifts) + errors
         return Forms(terms, inflate(slack, 4))
 
-    def through(self, activation: Activation) -> "Forms":
-        return self.mapped(*activation.strip(*self.ends()))
+    def times(self, matrix: Array) -> "Forms":
+        """Enclose `self @ matrix`."""
+        count = len(matrix)
+        return Forms(self.terms @ matrix, inflate((self.slack + gamma(count) * self.size) @ np.abs(matrix), count + 2))
 
     def __add__(self, other: "Forms") -> "Forms":
         slack = self.slack + other.slack + gamma(1) * (self.size + other.size)
@@ -108,7 +109,7 @@ class Forms:
         return Forms(terms, inflate(slack, count + 4))
 
 
-def _windows(layer: Affine) -> Maxima | None:
+def pooling_of(layer: Affine) -> Maxima | None:
     """Return the layer's max pooling, if it is the output of one."""
     return layer.selection if isinstance(layer.selection, Maxima) and layer.selection.only_picks else None
 
@@ -117,18 +118,19 @@ class FormNetwork:
     """The hidden layers of a network, prepared for forms in at most so many variables.
 
     A max pooling is taken as one step. Through its ReLUs of differences, each input's slack would count many times.
+    If it `takes_ibp`, each range is also bounded by IBP, which pays on wide boxes.
     """
 
-    def __init__(self, hidden: Layers, variables: int, rows: Affine) -> None:
+    def __init__(self, hidden: Layers, variables: int, rows: Affine, takes_ibp: bool = False) -> None:
         self.variables, self.layers = variables, dict[int, Affine]()  # by the source that each makes
         needed = set(rows.weights)
         for source, layer in reversed(list(enumerate(hidden, 1))):
             if source in needed:
                 self.layers = {source: layer} | self.layers
-                needed |= {windows.source} if (windows := _windows(layer)) else set(layer.weights)
+                needed |= {windows.source} if (windows := pooling_of(layer)) else set(layer.weights)
         self.noise = {source: self.unit_noise(layer) for source, layer in self.layers.items()}
         # A form of exp or of a square reaches below zero, and so toward a pole.
-        self.takes_ibp = bool(non_lipschitz_names(hidden))
+        self.takes_ibp = takes_ibp or bool(non_lipschitz_names(hidden))
         neurons = sum(layer.size for layer in self.layers.values())
         inputs = max((layer.weights[0].shape[1] for layer in (*hidden, rows) if 0 in layer.weights), default=1)
         self.batch = max(2, _BATCH_ENTRIES // ((neurons + inputs) * (variables + 2)))  # boxes that stay in the cache
@@ -180,7 +182,7 @@ class FormPass:
         self.upper = up(self.linear + self.forms.slack)
 
     def _add(self, source: int, layer: Affine, unit_noise: Array) -> None:
-        if windows := _windows(layer):
+        if windows := pooling_of(layer):
             z, noise, shares = _largest(self._sources[windows.source], windows.ahead)
         else:
             (z, noise), shares = _weighted(layer, unit_noise, self._sources), []
@@ -231,7 +233,7 @@ class FormPass:
         return Refined(bounds, blame, np.maximum(total - blame.sum(axis=1), NEAR_ZERO))
 
     def _pulled(self, stage: _Stage, on_z: Array, boxes: Array) -> dict[int, Array]:
-        if (windows := _windows(stage.layer)) is None:
+        if (windows := pooling_of(stage.layer)) is None:
             return {source: weight.backward(on_z) for source, weight in stage.layer.weights.items()}
         size = self._sources[windows.source].slack.shape[1]
         places = size * np.arange(len(boxes))[:, None] + windows.ahead.T[:, None]

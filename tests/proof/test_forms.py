@@ -6,8 +6,11 @@ import torch
 from torch import nn
 
 import nnverify
+from nnverify.network.domain import Domain
+from nnverify.network.graph import Network
 from nnverify.proof.boxes import Boxes, BoxTree, InputForms
 from nnverify.proof.forms import Forms
+from nnverify.proof.local import local_layers
 from tests.modules import EXAMPLES, example
 from tests.product_modules import PRODUCT_EXAMPLES, product_example
 
@@ -58,3 +61,15 @@ def test_the_leaves_of_any_tree_cover_its_roots(seed):
     tree = BoxTree(random.integers(2 + 2 * np.arange(40)), random.integers(3, size=40), random.normal(size=40))
     leaves = Boxes.joined(list(tree.leaves(Boxes.as_roots(-np.ones((2, 3)), np.ones((2, 3))), batch=3)))
     assert np.bincount(leaves.roots, (leaves.upper - leaves.lower).prod(axis=1)) == pytest.approx([8, 8])
+
+
+@pytest.mark.parametrize("name", ["pooling", *EXAMPLES])
+def test_the_local_part_of_a_network_has_its_outputs(name):
+    module, shape = module_and_shape(name)
+    network, random = nnverify.load(module, input_shape=shape), np.random.default_rng(0)
+    centre, is_free = random.random(network.input_size), np.arange(network.input_size) < 2
+    layers = local_layers(network.layers, Domain(centre - is_free, centre + is_free))
+    points = centre + is_free * random.uniform(-1, 1, (50, len(centre)))
+    assert Network(tuple(layers), (2,)).scores(points[:, :2]) == pytest.approx(network.scores(points), abs=1e-8)
+    boxes = Boxes.as_roots(points[:, :2], points[:, :2])
+    assert InputForms(layers, boxes).passed(boxes, layers[-1]).upper == pytest.approx(network.scores(points), abs=1e-6)

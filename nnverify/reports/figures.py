@@ -21,7 +21,10 @@ _MOST_NAMED = 20  # classes or features along an axis
 
 @dataclass(frozen=True)
 class Example:
-    """A counterexample within `radius` of its row's input. `before` and `after` say what the model makes of them."""
+    """A counterexample within `radius` of its row's input. `before` and `after` say what the model makes of them.
+
+    Under a transformation, its `parameters` take the place of the radius in a caption.
+    """
 
     row: int
     radius: float
@@ -29,6 +32,7 @@ class Example:
     after: str
     original: Array
     witness: Array
+    parameters: str = ""
 
 
 def _short_radius(radius: float, rounded: Callable[[float, int], str]) -> str:
@@ -56,9 +60,9 @@ def rendered(figure: Figure, kind: str) -> bytes:
     return content.getvalue()
 
 
-def accuracy(summary: Sequence[dict[str, Any]], norm: str, at_inputs: str) -> Figure:
+def accuracy(summary: Sequence[dict[str, Any]], radius_name: str, at_inputs: str) -> Figure:
     """Draw the shares of inputs that are certified, and not falsified, against the radius."""
-    axes = new_axes(f"radius (l-{norm} norm)", "share of inputs")
+    axes = new_axes(radius_name, "share of inputs")
     total = summary[0]["total"]
     clean = 1 - summary[0]["misclassified"] / summary[0]["total"]
     radii = [row["eps"] for row in summary]
@@ -74,18 +78,23 @@ def accuracy(summary: Sequence[dict[str, Any]], norm: str, at_inputs: str) -> Fi
     return axes.figure
 
 
-def whole_curve(certified: Array, falsified: Array, norm: str) -> Figure:
-    """Draw the curves of `accuracy` for all radii, from each input's largest certified and least falsified radius."""
-    axes = new_axes(f"radius (l-{norm} norm)", "share of inputs")
-    end = 1.05 * float(max(certified.max(), falsified[np.isfinite(falsified)].max(initial=0))) or 1.0
+def whole_curve(certified: Array, falsified: Array, radius_name: str, end: float | None = None) -> Figure:
+    """Draw the curves of `accuracy` for all radii, from each input's largest certified and least falsified radius.
+
+    If the run went only up to an `end`, the mean would say nothing, and is left out.
+    """
+    axes = new_axes(radius_name, "share of inputs")
+    if end is None:
+        axes.axvline(certified.mean(), color="#666666", linestyle=":", label="mean certified")
+        end = 1.05 * float(max(certified.max(), falsified[np.isfinite(falsified)].max(initial=0))) or 1.0
     radii = np.unique(np.clip([0, end, *certified, *falsified], 0, end))
     proved, standing = (
         1 - np.searchsorted(np.sort(limits), radii, "right") / len(limits) for limits in (certified, falsified)
     )
+    proved[-1] = np.mean(certified >= end)
     axes.step(radii, standing, "--", where="post", color=COLOURS[1], label="not falsified")
     axes.step(radii, proved, where="post", color=COLOURS[0], label="certified")
     axes.fill_between(radii, proved, standing, step="post", color=COLOURS[1], alpha=0.15, linewidth=0)
-    axes.axvline(certified.mean(), color="#666666", linestyle=":", label="mean certified radius")
     axes.set(xlim=(0, end), ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
@@ -175,13 +184,12 @@ def draw_input(
 
 def counterexamples(examples: Sequence[Example], shape: tuple[int, ...]) -> Figure:
     """Draw the original inputs in a row, and their counterexamples below them."""
-    figure = Figure(figsize=(1.25 * max(len(examples), 4), 3.3), layout="constrained")
+    height = 3.3 + 0.15 * max(example.parameters.count("\n") for example in examples)
+    figure = Figure(figsize=(1.25 * max(len(examples), 4), height), layout="constrained")
     for example, column in zip(examples, figure.subplots(2, len(examples), squeeze=False).T):
         pair = np.array([example.original, example.witness])
-        titles = [
-            f"row {example.row}\n{shortened(example.before)}",
-            f"radius {_short_radius(example.radius, rounded_up)}\n{shortened(example.after)}",
-        ]
+        change = example.parameters or f"radius {_short_radius(example.radius, rounded_up)}"
+        titles = [f"row {example.row}\n{shortened(example.before)}", f"{change}\n{shortened(example.after)}"]
         for axes, values, title in zip(column, pair, titles):
             draw_input(axes, values, shape, (pair.min(), pair.max()))
             axes.set(xticks=[], yticks=[])

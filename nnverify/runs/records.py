@@ -1,6 +1,10 @@
 """The settings of a run, and what `certify` finds for one input."""
 
+import math
+import time
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,8 +17,10 @@ from nnverify.errors import NoCertificateError
 from nnverify.legacy.opening import StoredFormat
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, Norm
+from nnverify.proof.boxes import BoxEvidence
 from nnverify.proof.refutation import Refutation
 from nnverify.readers.models.digests import function_hash
+from nnverify.spec.transformations.parameters import Transformation
 
 VERDICTS = CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED = ("certified", "falsified", "misclassified", "undecided")
 CLOSE_RADII = 0.01  # the relative gap at which a search of the largest radius ends
@@ -22,7 +28,7 @@ CLOSE_RADII = 0.01  # the relative gap at which a search of the largest radius e
 
 @dataclass(frozen=True)
 class RunSettings:
-    """The settings that identify a run. `eps` is empty for a search of the largest radius."""
+    """The settings that identify a run. `eps` is empty for a search of the largest radius or size."""
 
     model_sha256: str
     data_sha256: str
@@ -37,6 +43,7 @@ class RunSettings:
     tolerance: float | None = None
     targets: tuple[str, ...] | None = None  # of Lipschitz bounds
     input_shape: tuple[int, ...] = ()  # a model's file may leave it open
+    transformation: Transformation | None = None
 
 
 def model_hash(network: Network) -> str:
@@ -60,9 +67,16 @@ class Verdict:
         if bound > (float("-inf") if self.margin_bound is None else self.margin_bound):
             self.margin_bound = bound
 
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Add the time that the block takes to `seconds`."""
+        began = time.monotonic()
+        yield
+        self.seconds += time.monotonic() - began
+
 
 @dataclass(frozen=True)
-class PackedRefutation:
+class PackedProof:
     """A proof as a certificate of this `format` stores it, with compressed arrays.
 
     `document` is None if the proof was too large to keep.
@@ -73,14 +87,14 @@ class PackedRefutation:
     format: int = FORMAT
 
     @classmethod
-    def of(cls, refutation: Refutation | None) -> "PackedRefutation":
-        document, data = packed(plain(refutation))
+    def of(cls, proof: Refutation | BoxEvidence | None) -> "PackedProof":
+        document, data = packed(plain(proof))
         return cls(document, zlib.compress(data, level=1))
 
-    def unpacked(self, network: Network) -> Refutation:
+    def unpacked(self, network: Network, kind: type = Refutation) -> Any:
         try:
             fields = StoredFormat(self.format).journal_proof(partial(unpacked, self.document), self.data, network)
-            return parsed(Refutation, fields, "a proof")
+            return parsed(kind, fields, "a proof")
         except (ValueError, TypeError, LookupError, zlib.error):
             raise NoCertificateError(
                 "a search tree was too large to keep, or a stored proof is damaged; run again with a shorter timeout"
@@ -93,14 +107,23 @@ class Record:
 
     `witness` is for the least falsified radius, and `proof` for the largest certified one.
     A search of the largest radius has `radii` of its own: the largest that is certified, and the least that is not.
+    Under a transformation, the witness has `parameters`. `shares` are then the parts of its size up to which the input
+    is proved, and from which it is falsified.
     """
 
     index: int
     verdicts: list[Verdict]
     witness: Array | None = None
-    proof: PackedRefutation | None = None
+    proof: PackedProof | None = None
     notices: tuple[str, ...] = ()
     radii: tuple[float, float] | None = None
+    parameters: tuple[float, ...] | None = None
+    shares: tuple[float, float] | None = None
+
+    @property
+    def bracket(self) -> tuple[float, float]:
+        """The `radii` of a search, which starts with none."""
+        return self.radii or (0.0, math.inf)
 
     @property
     def is_open(self) -> bool:

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -19,9 +19,10 @@ from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.decimals import at_most, reaching, rounded_down, rounded_up
 from nnverify.errors import Rejected
 from nnverify.names import short_hash
-from nnverify.network.graph import Network
+from nnverify.network.graph import Network, shapes_agree
 from nnverify.network.layers import Affine
 from nnverify.network.regions import Clip, Norm, clip_text, region_around
+from nnverify.proof.boxes import BoxEvidence
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.points import PointOutputs, jumps_reach, output_ranges, within_radius
 from nnverify.proof.refutation import Refutation
@@ -30,6 +31,9 @@ from nnverify.readers.models.final_layers import with_final_inside
 from nnverify.readers.models.wrapping import Normalisation
 from nnverify.spec.label_sets import label_set_goals
 from nnverify.spec.tolerances import near_goals
+from nnverify.spec.transformations.bounds import ImageBounds
+from nnverify.spec.transformations.images import Images, limits_of
+from nnverify.spec.transformations.parameters import Transformation
 
 _MOST_THREADS = 4  # past this, they wait for the interpreter
 _BATCH_ENTRIES = 2**20
@@ -145,7 +149,8 @@ class StoredRows:
 class RobustnessClaim(StoredRows):
     """The claim that its own rows are robust. Every input is divided by `scale`, in double precision.
 
-    With a `tolerance`, it is about a regression. `features` shape the regions in the place of `clip`.
+    With a `tolerance`, it is about a regression. `features` shape the regions in the place of `clip`. With a
+    `transformation`, it is about all images that this makes, and says what a radius stands for.
     """
 
     norm: Norm
@@ -155,6 +160,15 @@ class RobustnessClaim(StoredRows):
     normalisation: Normalisation | None = None
     features: Features | None = None
     tolerance: float | None = None
+    transformation: Transformation | None = None
+
+    def images(self, transformation: Transformation, point: Array, noise: float) -> Images:
+        return Images(transformation, point, limits_of(self.clip, self.features, len(point)), noise, self.norm == "2")
+
+    def under(self, whole: Transformation, radius: float) -> str:
+        """Return the words for what a radius stands for."""
+        transformation, noise = whole.at(radius)
+        return f"under {transformation}" + f", with noise within l-{self.norm} radius {noise!r}" * bool(noise)
 
     def goals(self, rows: StoredRows, points: Array, network: Network, arithmetic: Arithmetic) -> Sequence[Any]:
         return goals_of(network, points, rows.labels, rows.targets, self.tolerance, arithmetic)
@@ -173,11 +187,16 @@ class RobustnessClaim(StoredRows):
 
 @dataclass(frozen=True)
 class RobustnessProof:
-    """The evidence for each input. One without a refutation is certified by the Lipschitz `constants` alone."""
+    """The evidence for each input. One without a refutation is certified by the Lipschitz `constants` alone.
+
+    Under a transformation, each input has `boxes` instead, and each counterexample its `parameters`.
+    """
 
     constants: LipschitzStatement | None
     inputs: tuple[Refutation | None, ...]
     counterexamples: Table | None = None
+    boxes: tuple[BoxEvidence, ...] = ()
+    parameters: Table | None = None
 
 
 @dataclass(frozen=True)
@@ -195,10 +214,14 @@ class RobustnessCertificate:
         elif network.not_a_classifier:
             raise Rejected(f"the model's class is not that of its largest score: {network.not_a_classifier}")
         network = claim.normalisation.applied(network) if claim.normalisation else network
-        sentences = [*self._check_certified(network, arithmetic), *self._check_falsified(network, arithmetic)]
         conditions = [
             f"in all of these, {condition}" for condition in (claim.normalisation, claim.features) if condition
         ]
+        if claim.transformation:
+            sentences = list(self._check_transformed(claim.transformation, network, arithmetic))
+            conditions.append(f"in all of these, an image has the shape {claim.transformation.stored_shape}")
+        else:
+            sentences = [*self._check_certified(network, arithmetic), *self._check_falsified(network, arithmetic)]
         return [*sentences, *conditions] if sentences else ["no input is claimed to be robust"]
 
     def _check_certified(self, network: Network, arithmetic: Arithmetic) -> Iterator[str]:
@@ -232,13 +255,13 @@ class RobustnessCertificate:
             region = region_of(points[k], radius, claim.norm == "2", claim.clip, features)
             layers = features.layers(layers, points[k], claim.norm == "2") if features else layers
             groups = [None if done else np.array([other]) for other, done in enumerate(settled)]
-            with np.errstate(all="ignore"):
-                refutation.require(NeuronBounds(layers, region.outer, arithmetic=arithmetic), groups, name)
+            refutation.require(NeuronBounds(layers, region.outer, arithmetic=arithmetic), groups, name)
 
-        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-            list(pool.map(check_input, range(len(points))))
+        _on_threads(check_input, len(points))
         for radius in _shown(claim.radii):
-            yield self._sentence(claim, points, claim.radii >= radius, "keep", at_most(radius))
+            yield self._sentence(
+                claim, points, claim.radii >= radius, "keep", f"within l-{claim.norm} radius {at_most(radius)}"
+            )
 
     def _check_falsified(self, network: Network, arithmetic: Arithmetic) -> Iterator[str]:
         claim, rows = self.claim, self.claim.falsified
@@ -261,9 +284,45 @@ class RobustnessCertificate:
                 raise Rejected(f"input {index}: its counterexample is outside the region, or keeps the label")
         for radius in _shown(rows.radii):
             chosen = rows.radii <= radius
-            yield self._sentence(rows, points, chosen, "lose", rounded_up(np.array(distances)[chosen].max()))
+            region = f"within l-{claim.norm} radius {rounded_up(np.array(distances)[chosen].max())}"
+            yield self._sentence(rows, points, chosen, "lose", region)
 
-    def _sentence(self, rows: StoredRows, points: Array, chosen: Array, verb: str, radius: str) -> str:
+    def _check_transformed(self, whole: Transformation, network: Network, arithmetic: Arithmetic) -> Iterator[str]:
+        claim, points = self.claim, self.claim.points(self.claim, network)
+        if not shapes_agree(whole.stored_shape, network.input_shape) or len(self.proof.boxes) != len(points):
+            raise ValueError("its images do not have the model's shape, or it does not have one proof for each")
+        goals = claim.goals(claim, points, network, arithmetic)
+        layers_of = lru_cache(_KEPT_GOALS)(lambda goal: goal.layers(network))
+
+        def check_input(k: int) -> None:
+            radius, name = float(claim.radii[k]), f"input {claim.indices[k]}"
+            claimed, noise = whole.at(radius)
+            bounds = ImageBounds(layers_of(goals[k]), claim.images(whole.root_at(radius), points[k], noise))
+            if not (highest := bounds.highest(self.proof.boxes[k], claimed, arithmetic, name)) < 0:
+                raise Rejected(
+                    f"{name}: a box of its parameters has the bound {rounded_up(highest)}, not a negative one"
+                )
+
+        _on_threads(check_input, len(points))
+        for radius in _shown(claim.radii):
+            yield self._sentence(claim, points, claim.radii >= radius, "keep", claim.under(whole, radius))
+        if (rows := claim.falsified) is None:
+            return
+        points = claim.points(rows, network)
+        witnesses = np.asarray(self.proof.counterexamples, float).reshape(points.shape)
+        parameters = np.asarray(self.proof.parameters, float).reshape(len(points), len(whole.axes))
+        for k, goal in enumerate(claim.goals(rows, points, network, arithmetic)):
+            transformation, noise = whole.at(float(rows.radii[k]))
+            is_inside = claim.images(transformation, points[k], noise).contains(parameters[k], witnesses[k])
+            if not (is_inside and goal.is_missed_at(network, witnesses[k], arithmetic)):
+                raise Rejected(
+                    f"input {rows.indices[k]}: its counterexample is not of its parameters, or keeps the label"
+                )
+        for radius in _shown(rows.radii):
+            region = f"{claim.under(whole, radius)}, as rounded to six digits"
+            yield self._sentence(rows, points, rows.radii <= radius, "lose", region)
+
+    def _sentence(self, rows: StoredRows, points: Array, chosen: Array, verb: str, region: str) -> str:
         """Return the sentence on the chosen rows. Copies of an input count once, whatever their labels."""
         claim, points = self.claim, points[chosen]
         goals = rows.labels if rows.targets is None else rows.targets
@@ -279,10 +338,15 @@ class RobustnessCertificate:
             target = "the model's own prediction" if rows.targets is None else "its target"
             goal = f"{'keep' if verb == 'keep' else 'do not keep'} every output within {claim.tolerance!r} of {target},"
         return (
-            f"{count} stored inputs {goal} within l-{claim.norm} radius {radius}{clipped} (all different; "
+            f"{count} stored inputs {goal} {region}{clipped} (all different; "
             f"divided by the scale {claim.scale!r} they lie in [{rounded_down(points.min())}, "
             f"{rounded_up(points.max())}]; SHA-256 with their labels {digest})"
         )
+
+
+def _on_threads(check_input: Callable[[int], None], count: int) -> None:
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        list(pool.map(np.errstate(all="ignore")(check_input), range(count)))
 
 
 def _shown(radii: Array) -> list[float]:

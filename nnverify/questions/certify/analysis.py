@@ -29,6 +29,7 @@ from nnverify.questions.certify.certifier import Certifier, Goal, Task
 from nnverify.questions.certify.largest_radius import RadiusSearch
 from nnverify.questions.certify.margins import bounded_margins, margins_pay
 from nnverify.questions.certify.result import Certification
+from nnverify.questions.certify.transformed import TransformationCertifier
 from nnverify.readers.data.labelled import Labelled, predicted
 from nnverify.runs.datasets import DatasetRun
 from nnverify.runs.journal import Journal
@@ -66,6 +67,8 @@ def certify_inputs(
     data, network = labelled.inputs, labelled.inputs.network
     if settings.method == "lipschitz" and labelled.classes is None:
         raise InputError("the method lipschitz is for one class a row; with --tolerance or several labels, take auto")
+    if settings.method == "lipschitz" and run.transformation:
+        raise InputError("the method lipschitz is for a radius; with a transformation, take auto")
     if not isinstance(settings.method, str):
         require_relus(network.layers, "every method but auto, lipschitz and linear")
     rows = data.data.indices.tolist()
@@ -78,13 +81,15 @@ def certify_inputs(
     row_bounds = _open_inputs(labelled, goals, run, results)
     earlier = journal.earlier if journal else {}
 
+    has_margins = labelled.classes and not run.transformation
     margins, margin_notices = (
-        _margins(labelled, run, row_bounds, results, settings.report) if labelled.classes else (None, [])
+        _margins(labelled, run, row_bounds, results, settings.report) if has_margins else (None, [])
     )
     timeout = settings.timeout
     if timeout is not None:  # the margins count against the limit
         timeout = max(0.0, timeout - (time.monotonic() - began) / max(1, len(row_bounds)))
-    certifier = Certifier(
+    kind = partial(TransformationCertifier, transformation=run.transformation) if run.transformation else Certifier
+    certifier = kind(
         network=network.without_runtime(),
         radii=run.eps,
         euclidean=run.norm == "2",
@@ -108,9 +113,11 @@ def certify_inputs(
         [found for found in by_constants if settings.method == "lipschitz" or found.verdicts[-1].verdict != UNDECIDED]
     )
     records = results.finish(
-        certifier if run.eps else RadiusSearch(certifier),
+        certifier if run.eps or (run.transformation and run.transformation.searched) else RadiusSearch(certifier),
         task,
-        _useful_jobs(len(results.waiting) * (1 if run.eps else _TRIES_PER_RADIUS), network, timeout),
+        _useful_jobs(
+            len(results.waiting) * (1 if run.eps and not run.transformation else _TRIES_PER_RADIUS), network, timeout
+        ),
         lambda record: _confirmed(record, network, goals[places[record.index]]),
     )
     notices += [*margin_notices, *(notice for record in records for notice in record.notices)]
@@ -195,7 +202,8 @@ def _confirmed(record: Record, network: Network, goal: Goal) -> Record:
     if predicted(outputs)[0] != goal.label if isinstance(goal, Label) else goal.is_missed_by(outputs[0], outputs[0]):
         return record
     verdicts = [replace(v, verdict=UNDECIDED, method="") if v.verdict == FALSIFIED else v for v in record.verdicts]
-    return replace(record, verdicts=verdicts, witness=None, radii=record.radii and (record.radii[0], np.inf))
+    radii, shares = (pair and (pair[0], np.inf) for pair in (record.radii, record.shares))
+    return replace(record, verdicts=verdicts, witness=None, radii=radii, parameters=None, shares=shares)
 
 
 def _accuracy_notices(records: list[Record], classes: int) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 import numbers
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +17,7 @@ from nnverify.questions.calls import reported
 from nnverify.questions.certify.analysis import certify_inputs, checked_radii
 from nnverify.questions.certify.discrete_features import with_real_rows
 from nnverify.questions.certify.result import Certification
+from nnverify.questions.certify.transform_options import looks_like_unit_range, transformation_of
 from nnverify.readers.data.dataset import Reading
 from nnverify.readers.data.inputs import Preparation, read_for
 from nnverify.readers.data.labelled import labelled
@@ -28,6 +29,7 @@ from nnverify.runs.record_lines import record_lines
 from nnverify.runs.records import Record, RunSettings, model_hash
 
 BUILT_IN_METHODS = ("auto", "lipschitz", "linear")
+_UNIT_RANGE = "the images lie in [0, 1], so they are clipped to that; --clip LO HI or --no-clip changes that"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,7 +58,8 @@ def certify(
     inputs: Any,
     labels: Any = None,
     *,
-    eps: float | Sequence[float] | str,
+    eps: float | Sequence[float] | str | None = None,
+    transform: Mapping[str, Any] | None = None,
     norm: str | float = "inf",
     clip: Any = "auto",
     scale: float | None = None,
@@ -81,7 +84,7 @@ def certify(
     progress: Callable[[str], None] | None = None,
     on_read: Callable[[dict[str, str]], None] | None = None,
 ) -> CertifyResult:
-    """Prove for each input that nothing within a radius changes its class, or find something that does.
+    """Prove for each input that nothing within a radius, or no transformation, changes its class; or find what does.
 
     Args:
         model: a path, a `Network` or a `torch.nn.Module`. One output means class 1 where it is positive.
@@ -90,6 +93,8 @@ def certify(
             "predicted" takes the model's own predictions. Rows of 0 and 1 for a multi-label model are certified label
             by label.
         eps: a radius, a flat list of several, or "max" for the largest radius of each input.
+        transform: the size of each transformation of an image, such as `{"rotation": 15}`. A size may be a pair
+            `(low, high)`, and one may be "max". `eps` is then optional, and adds noise on top.
         norm: "inf" or 2.
         clip: `(low, high)` that regions are cut to, or None. By default byte images are cut to their range.
             Each end may differ by channel or by feature.
@@ -118,6 +123,8 @@ def certify(
         on_read: called before the work starts, with a description of the data as it was read.
     """
     began = time.monotonic()
+    if eps is None and transform is None:
+        raise InputError("say what may change: give a radius with --eps, a transformation with --transform, or both")
     method = named_method(method, BUILT_IN_METHODS)
     settings = Settings(
         method=method, solver=solver, timeout=timeout, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress
@@ -126,7 +133,15 @@ def certify(
     network, source = read_for(model, input_shape, inputs, reading)
     preparation = Preparation(scale=scale, mean=mean, std=std, clip=clip, eps_scale=eps_scale, channels=channels)
     data = labelled(source, network, preparation, classes, tolerance)
-    radii = checked_radii(eps)
+    radii, transformation = checked_radii(0 if eps is None else eps), None
+    if transform is not None:
+        is_clip_given = not isinstance(clip, str)
+        if not is_clip_given and looks_like_unit_range(data.inputs):
+            preparation = replace(preparation, clip=(0, 1))
+            data = labelled(source, network, preparation, classes, tolerance)
+            data = replace(data, inputs=replace(data.inputs, notices=(*data.inputs.notices, _UNIT_RANGE)))
+        transformation = transformation_of(transform, data.inputs, radii, is_clip_given)
+        radii = () if transformation.searched else radii
     _check_required_ratio(fail_under, radii)
     unnarrowed = data.inputs
     data = replace(data, inputs=with_real_rows(data.inputs, max(radii, default=math.inf), is_euclidean(norm)))
@@ -144,6 +159,7 @@ def certify(
         options_sha256=data.inputs.options_sha256,
         tolerance=data.tolerance,
         input_shape=network.input_shape,
+        transformation=transformation,
     )
     given = replace(run, clip=unnarrowed.clip, options_sha256=unnarrowed.options_sha256)
     if on_read is not None:

@@ -21,7 +21,7 @@ from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep, Taken, run_on_queries
 from nnverify.prover.settings import Settings
 from nnverify.readers.data.feature_regions import Features, region_of
-from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedRefutation, Record, Verdict
+from nnverify.runs.records import CERTIFIED, FALSIFIED, UNDECIDED, PackedProof, Record, Verdict
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
 from nnverify.spec.label_sets import LabelSet
@@ -99,21 +99,15 @@ class Certifier:
         return self.decided(task, self.radii, self.steps(), Deadline(self.settings.timeout))
 
     def steps(self) -> list[PlanStep[Query]]:
-        return certify_plan(self.settings, self._size)
+        return certify_plan(self.settings, self.size)
 
     def decided(self, task: Task, radii: tuple[float, ...], steps: list[PlanStep[Query]], deadline: Deadline) -> Record:
         """Run the steps on the radii that are undecided, and return the input's record."""
         record = copy.deepcopy(task.earlier) or self.by_constants(task, radii)
-        undecided = [k for k, entry in enumerate(record.verdicts) if entry.verdict == UNDECIDED]
 
         def work() -> Record:
-            queries = dict[int, Query]()
             with lock, one_thread(), np.errstate(all="ignore"):
-                for k, taken in run_on_queries(steps, undecided, lambda k: self.query(task, radii[k]), deadline):
-                    queries[k] = taken.subject
-                    self._note(taken, task, record, k)
-            left = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)
-            record.notices = tuple(sorted({notice for query in left for notice in query.notices}))
+                self.improve(record, task, radii, steps, deadline)
             return record
 
         lock = self._per_thread.lock
@@ -122,15 +116,35 @@ class Certifier:
             found.notices = (*found.notices, STOPPED)
         return found
 
+    def improve(
+        self, record: Record, task: Task, radii: tuple[float, ...], steps: list[PlanStep[Query]], deadline: Deadline
+    ) -> None:
+        """Do the work of `decided`, and put each finding into the record at once."""
+        queries = dict[int, Query]()
+        undecided = [k for k, entry in enumerate(record.verdicts) if entry.verdict == UNDECIDED]
+        for k, taken in run_on_queries(steps, undecided, lambda k: self.query(task, radii[k]), deadline):
+            queries[k] = taken.subject
+            self._note(taken, task, record, k)
+        left = (query for k, query in queries.items() if record.verdicts[k].verdict == UNDECIDED)
+        record.notices = tuple(sorted({notice for query in left for notice in query.notices}))
+
+    def seed_of(self, task: Task) -> int:
+        return self.settings.seed * _SEED_STRIDE + task.index
+
+    def stored(self, witness: Array) -> Array:
+        """Return a witness in the model's own type, if that holds it."""
+        narrow = witness.astype(self.network._stored_type)
+        return narrow if np.array_equal(narrow, witness) else witness
+
     @cached_property
-    def _size(self) -> costs.NetworkSize:
+    def size(self) -> costs.NetworkSize:
         return costs.NetworkSize.of(self.network.layers[:-1], self.network.input_size)
 
     @cached_property
     def _passes(self) -> Passes:
         return Passes(self.network.layers, self.network.input_size)
 
-    def _layers(self, task: Task) -> tuple[Layers, Passes]:
+    def layers_of(self, task: Task) -> tuple[Layers, Passes]:
         """Return the layers that end in the goal's rows, and their passes. Those of a label are cached."""
         if isinstance(task.goal, Label) and task.goal in self._by_label:
             layers, passes = self._by_label[task.goal]
@@ -151,7 +165,7 @@ class Certifier:
             region = Discrete.of(self.network).searched(region)
         groups = list(np.arange(len(task.row_bounds))[:, None])
         judge = partial(self._judge, region, task, radius)
-        query = Query(*self._layers(task), region, groups, judge, self.settings.seed * _SEED_STRIDE + task.index)
+        query = Query(*self.layers_of(task), region, groups, judge, self.seed_of(task))
         query.title = f"row {task.index}, radius {radius:g}"
         values = task.row_bounds if task.is_sharp else np.minimum(task.row_bounds, self._rows_at_point(task, query))
         for group, limit, value in zip(query.groups, self.limits(task, radius).tolist(), values.tolist()):
@@ -197,9 +211,8 @@ class Certifier:
         if query.witness is None and query.highest_attained > 0 and not task.is_sharp:
             query.notices.add(_UNPROVED_ATTACK)
         if query.witness is not None:
-            narrow = query.witness.astype(self.network._stored_type)
-            record.witness = narrow if np.array_equal(narrow, query.witness) else query.witness
+            record.witness = self.stored(query.witness)
             record.settle(slice(k, None), FALSIFIED, "attack")
         elif query.is_refuted:
-            record.proof = PackedRefutation.of(query.refutation())
+            record.proof = PackedProof.of(query.refutation())
             record.settle(slice(k + 1), CERTIFIED, taken.name)

@@ -92,11 +92,11 @@ class _Bracket:
 
     @property
     def proved(self) -> float:
-        return (self.record.radii or (0.0, math.inf))[0]
+        return self.record.bracket[0]
 
     @property
     def attacked(self) -> float:
-        return (self.record.radii or (0.0, math.inf))[1]
+        return self.record.bracket[1]
 
     def try_radius(self, radius: float, steps: list[PlanStep[Query]], deadline: Deadline) -> str:
         radius = float(rounded_down(radius, _DIGITS))
@@ -107,7 +107,7 @@ class _Bracket:
             record.verdicts[0], record.proof, record.radii = verdict, found.proof, (radius, self.attacked)
         elif verdict.verdict == FALSIFIED and radius < self.attacked:
             record.verdicts[1], record.witness = replace(verdict, seconds=0.0), found.witness
-            record.radii = self.proved, radius
+            record.radii, record.parameters = (self.proved, radius), found.parameters
         record.verdicts[0].seconds = seconds
         record.notices = tuple(sorted({*record.notices, *found.notices}))
         return verdict.verdict

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from nnverify.certificates.claims.robustness import margin_constants
+from nnverify.decimals import at_least
 from nnverify.questions.certify.report_sections import advice, feature_names, region_text, undecided_inputs
 from nnverify.questions.certify.result import Certification
 from nnverify.readers.data.labelled import predicted
 from nnverify.reports import figures
 from nnverify.reports.inputs import is_listed
 from nnverify.reports.pages import Report
-from nnverify.runs.records import CERTIFIED, VERDICTS
+from nnverify.runs.records import CERTIFIED, FALSIFIED, MISCLASSIFIED, UNDECIDED, VERDICTS
+from nnverify.spec.transformations.parameters import KINDS, size_name
 
 _SHOWN, _LISTED = 8, 3  # counterexamples, as pictures and in a table
+_DEGREES = "\N{DEGREE SIGN}"
 _METHOD_ORDER = ("lipschitz", "linear", "shor", "range cuts", "tighter ranges", "pair cuts")  # from the cheapest on
 
 
@@ -41,33 +44,67 @@ def certification_report(result: Certification) -> Report:
     witnesses = [record.witness for record in result._records if record.witness is not None]
     points = np.array(witnesses, None if witnesses else network._stored_type).reshape(-1, *network.input_shape)
     arrays = {"counterexamples": {"index": np.array(list(result.counterexamples), dtype=int), "x": points}}
+    transformation, parameters = result._settings.transformation, result.counterexample_parameters.values()
+    for name in transformation.axes if transformation else ():
+        arrays["counterexamples"][name] = np.array([found[name] for found in parameters])
+    is_table = is_listed(network) and not transformation
     examples, drawn = _examples(result), _figures(result, summary["methods"])
-    if examples and not is_listed(network):
-        drawn["counterexamples"] = figures.counterexamples(examples, network.input_shape)
+    if examples and not is_table:
+        shape = transformation.stored_shape if transformation else network.input_shape
+        drawn["counterexamples"] = figures.counterexamples(examples, shape)
     shown = {
         "network": network,
+        "counts": result._counts,
+        "transformation": transformation,
+        "has_radius": result._has_radius,
+        "unit": f" {KINDS[result._searched].unit}".rstrip() if result._searched else "",
+        "radius_name": result.radius_name,
+        "size_name": _size_axis(result)[0] if _has_size_curve(result) else "",
         "class_radius": result.radii[class_place],
         "region": region_text(result),
         "undecided": undecided_inputs(result),
         "advice": advice(result),
         "is_multi_label": result._labelled.classes is None and result._labelled.tolerance is None,
-        "listed": examples[:_LISTED] if is_listed(network) else [],
+        "listed": examples[:_LISTED] if is_table else [],
         "features": feature_names(result),
     }
     return Report("certify.html.jinja", summary, shown, drawn, tables, arrays)
 
 
+def _has_size_curve(result: Certification) -> bool:
+    """Return whether the run has one transformation and one radius, so that its curve is against the size."""
+    return result._settings.transformation is not None and len(result._settings.eps) == 1
+
+
+def _size_axis(result: Certification) -> tuple[str, float]:
+    """Return the name of the transformation's size, and its value. Several ranges shrink together."""
+    transformation = result._settings.transformation
+    assert transformation is not None
+    first, *others = transformation.sized or transformation.ranges
+    if others or not (first.has_size and first.high):
+        return f"size, in % of {'each' if others else 'the'} range", 100.0
+    return size_name(first.name), first.high
+
+
+def _size_curve(result: Certification) -> figures.Figure:
+    """Draw the certified share against the size. An input without `shares` has only its verdict at the whole size."""
+    by_verdict = {CERTIFIED: (1, np.inf), FALSIFIED: (0, 1), MISCLASSIFIED: (0, 0), UNDECIDED: (0, np.inf)}
+    name, size = _size_axis(result)
+    shares = np.array([record.shares or by_verdict[record.verdicts[0].verdict] for record in result._records])
+    return figures.whole_curve(size * shares[:, 0], size * shares[:, 1], name, size)
+
+
 def _figures(result: Certification, methods: dict[str, list[int]]) -> dict[str, figures.Figure]:
-    norm, classes = result._settings.norm, result._labelled.classes
-    if result._settings.eps:
-        drawn = {
-            "accuracy": figures.accuracy(
-                result.summary, norm, "on target" if result._settings.tolerance is not None else "clean accuracy"
-            )
-        }
+    name, classes = result.radius_name, result._labelled.classes
+    if _has_size_curve(result):
+        drawn = {"accuracy": _size_curve(result)}
+    elif result._settings.eps:
+        at_inputs = "on target" if result._settings.tolerance is not None else "clean accuracy"
+        drawn = {"accuracy": figures.accuracy(result.summary, name, at_inputs)}
     else:
-        drawn = {"accuracy": figures.whole_curve(result.certified_radii, result.falsified_radii, norm)}
-    drawn["methods"] = figures.methods(methods, result.summary)
+        drawn = {"accuracy": figures.whole_curve(result.certified_radii, result.falsified_radii, name)}
+    if not result._settings.transformation:
+        drawn["methods"] = figures.methods(methods, result.summary)
     if result._margins is not None and classes is not None:
         drawn["margins"] = figures.margin_constants(margin_constants(result._network, result._margins), classes.names)
     return drawn
@@ -94,7 +131,7 @@ def _input_rows(result: Certification) -> list[list[Any]]:
                     *name,
                 ]
             )
-    header = ["index", "eps", "label", "verdict", "method", "margin_bound", "seconds"]
+    header = ["index", "size" if result._searched else "eps", "label", "verdict", "method", "margin_bound", "seconds"]
     return [[*header, "class"] if has_names else header, *rows]
 
 
@@ -142,5 +179,10 @@ def _examples(result: Certification) -> list[figures.Example]:
                 f"read as {classes.names[classes.numbers[k]]}",
                 f"read as {classes.names[predicted(outputs)[1]]}",
             )
-        examples.append(figures.Example(record.index, float(radii[k]), before, after, original, witness))
+        parameters = result.counterexample_parameters.get(record.index, {}).items()
+        lines = [f"{name} {value:.3g}{_DEGREES * (name in ('rotation', 'shear'))}" for name, value in parameters]
+        lines += [f"noise {at_least(radii[k])}"] if lines and radii[k] and not result._searched else []
+        examples.append(
+            figures.Example(record.index, float(radii[k]), before, after, original, witness, "\n".join(lines))
+        )
     return examples

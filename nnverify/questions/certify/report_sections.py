@@ -12,7 +12,7 @@ from nnverify.runs.records import UNDECIDED
 
 _MOST_NAMED = 6  # features in the headline
 _LONGER = 5  # times the time limit
-_FIRST_TIMEOUT = 20
+_FIRST_TIMEOUT, _TRANSFORMATION_TIMEOUT = 20, 120  # each is well past the default effort
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ def region_text(result: Certification) -> RegionText:
     inputs, names = result._labelled.inputs, feature_names(result)
     radius, clauses = (result._settings.eps or (1.0,))[-1], list[str]()
     if (features := inputs.features) is None:
-        clauses += [f"inside {range_text(*inputs.clip)}"] if inputs.clip else []
+        word = "clipped to" if result._settings.transformation else "inside"
+        clauses += [f"{word} {range_text(*inputs.clip)}"] if inputs.clip else []
     else:
         fixed = [name for name, scale in zip(names, features.scales) if not scale]
         if fixed:
@@ -90,8 +91,12 @@ def undecided_inputs(result: Certification) -> list[Undecided]:
     A search of the largest radius leaves only those that it could not bracket.
     """
     found, inputs, certified = [], result._labelled.inputs, result.certified_radii
+    transformation = result._settings.transformation
+    largest = transformation and transformation.searched and transformation.by_name[transformation.searched].high
     for k, record in enumerate(result._records):
         entries = zip(record.radii or result._settings.eps, record.verdicts)
+        if result._searched and certified[k] == largest:
+            continue
         if first := next(((radius, entry) for radius, entry in entries if entry.verdict == UNDECIDED), None):
             rows = result._goals[k].layers(result._network)
             negative_margins = replace(result._network, layers=tuple(rows)).pre_activations(inputs[k][None])[-1]
@@ -109,7 +114,7 @@ def advice(result: Certification) -> str:
     if settings.method != "auto":
         return "Run it with the method auto, which adds tighter bounds and attacks"
     seconds = _FIRST_TIMEOUT if settings.timeout is None else max(_FIRST_TIMEOUT, _LONGER * settings.timeout)
-    gain = (
-        "adds stronger attacks, tighter ranges and branch and bound" if settings.timeout is None else "searches longer"
-    )
+    adds_steps = settings.timeout is None and not settings.transformation
+    gain = "adds stronger attacks, tighter ranges and branch and bound" if adds_steps else "searches longer"
+    seconds = max(seconds, _TRANSFORMATION_TIMEOUT) if settings.transformation else seconds
     return worded(f"Run it again into the same folder with --timeout {seconds:.0f}, which {gain} on these inputs alone")

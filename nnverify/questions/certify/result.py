@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from nnverify.certificates.claims.robustness import (
 from nnverify.certificates.saving import save_certificate
 from nnverify.names import PathLike
 from nnverify.network.graph import Network
+from nnverify.proof.boxes import BoxEvidence
+from nnverify.proof.refutation import Refutation
 from nnverify.questions.certify.certifier import Goal
 from nnverify.questions.certify.verdicts import Verdicts
 from nnverify.readers.data.labelled import Labelled
@@ -54,12 +57,17 @@ class Certification(Verdicts):
             normalisation=network.normalisation,
             features=inputs.features,
             tolerance=self._labelled.tolerance,
+            transformation=(transformation := self._settings.transformation),
         )
-        packed = [records[k].proof for k in certified]
+        kind = BoxEvidence if transformation else Refutation
+        proofs: Any = tuple((packed := records[k].proof) and packed.unpacked(network, kind) for k in certified)
+        parameters = [records[k].parameters for k in falsified]
         proof = RobustnessProof(
             constants=self._margins,
-            inputs=tuple(None if proof is None else proof.unpacked(network) for proof in packed),
+            inputs=() if transformation else proofs,
             counterexamples=np.array([records[k].witness for k in falsified], float).reshape(-1, network.input_size),
+            boxes=proofs if transformation else (),
+            parameters=np.array(parameters, float).reshape(-1, len(transformation.axes)) if transformation else None,
         )
         save_certificate(RobustnessCertificate(network.sha256, claim, proof), path, network)
 

@@ -29,6 +29,7 @@ _shared = options.stacked(
     click.option("--upper", metavar="X[,X...]", type=options.numbers, help="Its upper ends."),
     click.option("--center", metavar="FILE", help="The centre of a region instead: an image, .npy or text."),
     click.option("--radius", metavar="R", callback=options.radii, help="Its radius, in the chosen norm."),
+    options.features,
     options.norm,
     options.clip,
     options.scale,
@@ -123,12 +124,18 @@ def _region(flags: SimpleNamespace) -> tuple[Any, Any]:
     from nnverify.readers.models.load import load
 
     box, ball = (flags.lower, flags.upper), (flags.center, flags.radius)
-    if None not in box and ball == (None, None) and flags.clip is None and flags.norm == "inf":
+    is_plain = ball == (None, None) and flags.clip is None and flags.norm == "inf"
+    if flags.features and not (is_plain and box == (None, None) and flags.scale is flags.channels is None):
+        raise click.UsageError("--feature gives the whole region, so it goes with no other flag for one")
+    if flags.features:
+        return load(flags.model, flags.input_shape), flags.features
+    if None not in box and is_plain:
         network = load(flags.model, flags.input_shape)
         return network, read_box(*box, network, flags.scale, flags.channels)
     if box != (None, None) or None in ball or not (isinstance(flags.radius, list) and len(flags.radius) == 1):
         raise click.UsageError(
-            "give the region by --lower and --upper, or by --center and one --radius with any --clip or --norm"
+            "give the region by --lower and --upper, by --feature, or by --center and one --radius with any --clip "
+            "or --norm"
         )
     centre = options.read_centre(flags)
     return centre.network, region_at(centre, flags.radius[0], flags.norm)

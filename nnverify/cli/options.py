@@ -349,3 +349,25 @@ def read_centre(flags: Any, mean: Any = None, std: Any = None) -> Any:
 
     preparation = Preparation(scale=flags.scale, mean=mean, std=std, clip=flags.clip, channels=flags.channels)
     return regions.read_centre(flags.center, load(flags.model, flags.input_shape), preparation)
+
+
+def _features(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
+    if not texts:
+        return {}
+    from nnverify.questions.properties.features import Typed
+
+    features = dict(text.partition("=")[::2] for text in texts)
+    if len(features) < len(texts) or not all([*features, *features.values()]):
+        raise click.BadParameter("expected NAME=VALUES, once for each name")
+    return {name: Typed(text) for name, text in features.items()}
+
+
+features = click.option(
+    "--feature",
+    "features",
+    multiple=True,
+    metavar="NAME=VALUES",
+    callback=_features,
+    help="A range LOW:HIGH, integers LOW..HIGH, a number, or categories A,B,C. One for each feature, in the "
+    "model's order unless it names them.",
+)

@@ -11,23 +11,12 @@ from nnverify.deadlines import Deadline
 from nnverify.progress import Progress
 
 
-def _features(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
-    features = dict(text.partition("=")[::2] for text in texts)
-    if len(features) < len(texts) or not all([*features, *features.values()]):
-        raise click.BadParameter("expected NAME=VALUES, once for each name")
-    return features
+def _number_or_max(text: str) -> float | str:
+    return text if text == "max" else float(text)
 
 
 _shared = options.stacked(
-    click.option(
-        "--feature",
-        "features",
-        multiple=True,
-        metavar="NAME=VALUES",
-        callback=_features,
-        help="A range LOW:HIGH, integers LOW..HIGH, a number, or categories A,B,C. One for each feature, in the "
-        "model's order unless it names them.",
-    ),
+    options.features,
     options.timeout("Answer `timeout` after this long.", default=300),
     options.threads,
     options.exit_code,
@@ -37,7 +26,10 @@ _shared = options.stacked(
     options.as_json,
 )
 _tolerance = click.option(
-    "--tolerance", type=float, metavar="T", help="For each output; by default the class must stay."
+    "--tolerance",
+    type=_number_or_max,
+    metavar="T",
+    help="For each output, or `max` to find the largest gap. By default the class must stay.",
 )
 
 
@@ -71,7 +63,7 @@ def monotone_command(feature: str, chosen: str | None, increasing: bool | None, 
 @click.argument("changed", nargs=-1, required=True)
 @_tolerance
 @_shared
-def fair_command(changed: tuple[str, ...], tolerance: float | None, **given: Any) -> None:
+def fair_command(changed: tuple[str, ...], tolerance: float | str | None, **given: Any) -> None:
     """Prove that changing only the features CHANGED does not matter."""
 
     def ask(model: str, features: Any, deadline: Deadline, **settings: Any) -> Any:
@@ -87,7 +79,7 @@ def fair_command(changed: tuple[str, ...], tolerance: float | None, **given: Any
 @click.argument("other")
 @_tolerance
 @_shared
-def equivalent_command(other: str, tolerance: float | None, **given: Any) -> None:
+def equivalent_command(other: str, tolerance: float | str | None, **given: Any) -> None:
     """Prove that MODEL and OTHER agree.
 
     A certificate is checked with --network run2=OTHER.
@@ -114,13 +106,10 @@ def _run(
 ) -> None:
     """Answer the question that `ask` puts, print the result, and write any certificate."""
     deadline = Deadline(timeout)
-    from nnverify.questions.properties.features import Typed
     from nnverify.questions.result import Requirement
 
-    typed = {name: Typed(text) for name, text in features.items()}
-
     def work(progress: Progress) -> Any:
-        found = ask(model, typed, deadline, input_shape=input_shape, progress=progress, **settings)
+        found = ask(model, features, deadline, input_shape=input_shape, progress=progress, **settings)
         return replace(found, requirement=Requirement.of_proof(found.holds)) if exit_code else found
 
     output.answer(work, as_json, certificate)

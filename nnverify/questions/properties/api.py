@@ -1,26 +1,25 @@
 """The public functions `prove`, `monotone`, `fair` and `equivalent`."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from nnverify.certificates.claims.property_wording import columns_text
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
 from nnverify.progress import Progress
 from nnverify.prover.settings import Settings
 from nnverify.questions.calls import quiet
 from nnverify.questions.properties.expressions import Condition
+from nnverify.questions.properties.largest_gap import LargestGap
 from nnverify.questions.properties.monotonicity import Monotonicity
 from nnverify.questions.properties.plans import PropertyQuestion, Rule
 from nnverify.questions.properties.result import PropertyResult
 from nnverify.questions.properties.runs import Run
 from nnverify.questions.properties.two_runs import Agreement
 from nnverify.questions.properties.writing import Statement
+from nnverify.readers.models.classes import REGRESSOR
 from nnverify.readers.models.load import InputShape
-
-_MOST_PLACED = 40  # features whose columns a notice lists
 
 
 @quiet
@@ -84,7 +83,7 @@ def fair(
     features: Any,
     changed: str | Sequence[str],
     *,
-    tolerance: float | None = None,
+    tolerance: float | str | None = None,
     timeout: float | None = 300,
     seed: int = 0,
     jobs: int | None = None,
@@ -96,18 +95,19 @@ def fair(
     Args:
         model, features, input_shape: as in `Run`.
         changed: the names of the features that may change, within their ranges.
-        tolerance: for each real output, such as a probability. Without one, the class must stay, so a regressor
-            needs one.
+        tolerance: for each real output, such as a probability. Without one, the class must stay. "max" finds the
+            least tolerance that can be proved, as the result's `gap`; that is the default for a regressor.
         timeout, seed, jobs, progress: as in `prove`.
     """
     names = [changed] if isinstance(changed, str) else list(changed)
     if not names:
         raise InputError("name at least one feature that may change")
 
-    def ask() -> Agreement:
+    def ask() -> PropertyQuestion:
         first = Run(model, features, input_shape=input_shape)
         second, subject = first.changed(*names), f"inputs that differ only in {', '.join(names)}"
-        return Agreement(first, second, tolerance, subject, settings)
+        is_regressor = tolerance is None and first.network.not_a_classifier == REGRESSOR
+        return _comparison(first, second, "max" if is_regressor else tolerance, subject, settings)
 
     settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
     return _answered(ask, settings)
@@ -119,7 +119,7 @@ def equivalent(
     other: Any,
     features: Any,
     *,
-    tolerance: float | None = None,
+    tolerance: float | str | None = None,
     timeout: float | None = 300,
     seed: int = 0,
     jobs: int | None = None,
@@ -131,14 +131,20 @@ def equivalent(
     The arguments are those of `fair`. A certificate is checked with `networks={"run2": other}`.
     """
 
-    def ask() -> Agreement:
+    def ask() -> PropertyQuestion:
         first = Run(model, features, input_shape=input_shape)
         second = first.through(other, input_shape=input_shape)
         subject = f"on each input, {first.network.name} and {second.network.name}"
-        return Agreement(first, second, tolerance, subject, settings)
+        return _comparison(first, second, tolerance, subject, settings)
 
     settings = Settings(seed=seed, jobs=jobs, progress=progress, timeout=timeout)
     return _answered(ask, settings)
+
+
+def _comparison(first: Run, second: Run, tolerance: Any, subject: str, settings: Settings) -> PropertyQuestion:
+    if isinstance(tolerance, str) and tolerance == "max":
+        return LargestGap(first, second, subject, settings)
+    return Agreement(first, second, tolerance, subject, settings)
 
 
 def _answered(ask: Callable[[], PropertyQuestion], settings: Settings) -> PropertyResult:
@@ -150,24 +156,13 @@ def _answered(ask: Callable[[], PropertyQuestion], settings: Settings) -> Proper
         question.require_agreement()
         return PropertyResult("timeout") if deadline.passed else question.decided(deadline)
 
-    found = deadline.held(work, give_up=lambda: PropertyResult("timeout"))
+    def so_far() -> PropertyResult:
+        return next((question.result for question in asked if question.result is not None), PropertyResult("timeout"))
+
+    found = deadline.held(work, give_up=so_far)
     for question in asked[:1]:
         runs = question.runs
-        notices = [*(notice for run in runs for notice in run.network.notices), *_column_notices(runs), *found.notices]
+        notices = [*(notice for run in runs for notice in (*run.network.notices, *run.placement())), *found.notices]
         columns = tuple(run.columns for run in runs)
         found = replace(found, statement=question.title, notices=tuple(notices), columns=columns)
     return found.finished(began)
-
-
-def _column_notices(runs: list[Run]) -> Iterator[str]:
-    """Yield notices that say which inputs of each model the features went to."""
-    for run in (run for run in runs if run.given_names):
-        network, placed = run.network, sorted(run.columns.items(), key=lambda item: item[1])
-        texts = [
-            f"{', '.join(labels) if len(labels := run.cells[name].feature.columns) <= _MOST_PLACED else name} "
-            f"as {columns_text(columns)}"
-            for name, columns in placed[:_MOST_PLACED]
-        ]
-        way = "by name" if network.features else "by position, since it does not name its inputs"
-        texts += ["and so on"] if placed[_MOST_PLACED:] else []
-        yield f"{network.name} takes the features {way}: {'; '.join(texts)}"

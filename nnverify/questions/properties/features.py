@@ -50,7 +50,7 @@ def cells_of(network: Network, given: Any) -> dict[str, Cell]:
     if isinstance(given, Region):
         given = _ranges_of_box(network, given)
     if not isinstance(given, Mapping):
-        raise InputError("the features are a dictionary of names and ranges, or a Box")
+        raise InputError("the features are a dictionary of names and ranges, a DataFrame, or a Box")
     known = {feature.name: feature for feature in network.features}
     for name in (name for name in given if known and name not in known):
         raise unknown_feature(name, list(known))

@@ -1,10 +1,17 @@
 """The result of `prove`, `monotone`, `fair` and `equivalent`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from nnverify.notebooks import html_table
 from nnverify.questions.result import Result, Table
+
+
+class Gap(NamedTuple):
+    """The largest difference of an output between two runs: it is at least `attained`, and at most `proved`."""
+
+    attained: float
+    proved: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -14,6 +21,8 @@ class PropertyResult(Result):
     A violation has the `inputs` of each run by feature, and the model's `outputs` there by class or number.
     `columns` has, for each run, the inputs of its model that each feature went to. In a certificate, a further model is
     called by its run, such as run2.
+
+    A search of the largest `gap` has the verdict "bounded" if it has proved one. Its `inputs` attain the largest found.
     """
 
     verdict: str
@@ -21,6 +30,7 @@ class PropertyResult(Result):
     inputs: tuple[dict[str, Any], ...] = ()
     outputs: tuple[dict[str | int, float], ...] = ()
     columns: tuple[dict[str, tuple[int, ...]], ...] = ()
+    gap: Gap | None = None
 
     @property
     def holds(self) -> bool:
@@ -39,10 +49,13 @@ class PropertyResult(Result):
 
     @property
     def why_unproved(self) -> str | None:
-        return None if self.verdict in ("holds", "violated") else f"the verdict is {self.verdict}"
+        return None if self.verdict in ("holds", "violated", "bounded") else f"the verdict is {self.verdict}"
 
     def heading(self) -> str:
         return f"{self.verdict}: {'not decided: ' if self.why_unproved else ''}{self.statement}"
+
+    def footing(self) -> str:
+        return "" if self.gap is None else f"The largest gap that was found is {self.gap.attained:.4g}."
 
     def table(self) -> Table | None:
         """Return the counterexample's features and outputs, if there is one."""

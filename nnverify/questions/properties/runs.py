@@ -8,15 +8,18 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
+from nnverify.certificates.claims.property_wording import columns_text
 from nnverify.errors import InputError
 from nnverify.network.graph import Network
 from nnverify.questions.properties.cells import Cell
 from nnverify.questions.properties.expressions import Choice, Condition, Term, all_of
 from nnverify.questions.properties.features import cells_of, unknown_feature
 from nnverify.questions.properties.formulas import RunVariable
+from nnverify.questions.properties.table_ranges import is_table, table_ranges
 from nnverify.readers.models.classes import MultiLabel, output_number
 from nnverify.readers.models.load import InputShape, load
 
+_MOST_PLACED = 40  # features whose columns a notice lists
 _numbers = itertools.count()
 
 
@@ -28,12 +31,13 @@ class Run:
         features: a `Box`, whose inputs are called x0, x1 and so on unless they have names; or a dictionary. It gives
             each name `(low, high)`, a `range` of integers, a fixed value, or a list of categories, which take a column
             each. A model with named inputs is matched by name and knows its own categories. Any other takes the
-            features in their order.
+            features in their order. A DataFrame gives each of its columns the range that its rows span.
         input_shape: as in `load`.
     """
 
     def __init__(self, model: Any, features: Any, *, input_shape: InputShape | None = None) -> None:
         self.network = load(model, input_shape)
+        features = table_ranges(self.network, features) if is_table(features) else features
         self.cells = cells_of(self.network, features)
         self.given_names = list(map(str, features if isinstance(features, Mapping) else features.names))
         places = itertools.count()
@@ -131,6 +135,18 @@ class Run:
         if not isinstance(name, str) or name not in self.cells:
             raise unknown_feature(name, list(self.cells))
         return self.cells[name]
+
+    def placement(self) -> list[str]:
+        """Return a notice that says which inputs of the model the features went to, if the user has named them."""
+        placed = sorted(self.columns.items(), key=lambda item: item[1])
+        texts = [
+            f"{', '.join(labels) if len(labels := self.cells[name].feature.columns) <= _MOST_PLACED else name} "
+            f"as {columns_text(columns)}"
+            for name, columns in placed[:_MOST_PLACED]
+        ]
+        way = "by name" if self.network.features else "by position, since it does not name its inputs"
+        texts += ["and so on"] if placed[_MOST_PLACED:] else []
+        return [f"{self.network.name} takes the features {way}: {'; '.join(texts)}"] if self.given_names else []
 
     def __repr__(self) -> str:
         return f"Run({self.network.name!r}, {len(self.cells)} features)"

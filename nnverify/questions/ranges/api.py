@@ -60,7 +60,7 @@ def bounds(
     Args:
         model: as in `load`.
         region: a `Box` or a `Ball`; or for many at once a list of them, or a `Box` whose ends have a row for each.
-            Columns with names go to the model's inputs of those names.
+            Columns with names go to the model's inputs of those names. The features of a `Run` will do too.
         output: the classes or the numbers of some outputs; by default all. A model's own classes come first.
         combinations: a row of weights on the outputs, or several rows. These sums are bounded instead. A dictionary
             or a Series is matched with the model's classes.

@@ -1,5 +1,6 @@
 """One region or many, as a user gives them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +13,9 @@ from nnverify.network.domain import Domain
 from nnverify.network.graph import Network
 from nnverify.network.regions import Region, same_order
 from nnverify.prover.attacks.real_rows import Discrete
+from nnverify.questions.properties.deciding import region_of_run
+from nnverify.questions.properties.runs import Run
+from nnverify.questions.properties.table_ranges import is_table
 from nnverify.readers.data.feature_names import model_columns
 from nnverify.readers.data.regions import fitted_region, replace_region, with_columns
 
@@ -33,7 +37,12 @@ class Regions:
 
     @classmethod
     def of(cls, given: Any, network: Network) -> "Regions":
-        """Read a region, a list of regions, or a box whose bounds have a row for each region."""
+        """Read a region, a list of them, a box whose bounds have a row for each region, or a `Run`'s features."""
+        if isinstance(given, Mapping) or is_table(given):
+            run = Run(network, given)
+            box = region_of_run(run, {cell: cell.hull for cell in run.cells.values()})
+            named = replace(network, features=tuple(cell.feature for cell in run.cells.values()))
+            return replace(cls.of(replace(box, shape=network.input_shape), named), notices=tuple(run.placement()))
         discrete = Discrete.of(network)
         if isinstance(given, list | tuple) and given:
             listed = _with_same_columns(

@@ -7,7 +7,7 @@ from typing import Any
 _LONGEST_QUOTE = 40
 _FLAGS = (
     "channels|clip|scale|timeout|jobs|rows|labels|label-column|drop-column|classes|mean|std|eps-scale|tolerance|"
-    "after-final|scores|output|fail-under"
+    "after-final|scores|output|fail-under|transform|eps"
 )
 _ARGUMENTS = {"--no-clip": "clip=None", "--clip LO HI": "clip=(LO, HI)", "--clip 0 1": "clip=(0, 1)"}
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")

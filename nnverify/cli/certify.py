@@ -11,6 +11,13 @@ from nnverify.progress import Progress
 _METHODS = ("auto", "lipschitz", "linear")
 
 
+def _transforms(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str] | None:
+    sizes = {name: size for name, _, size in (text.partition("=") for text in texts)}
+    if len(sizes) < len(texts) or not all(sizes.values()):
+        raise click.BadParameter("expected NAME=SIZE, such as rotation=15, and each name only once")
+    return sizes or None
+
+
 @click.command("certify", cls=options.Writing)
 @options.model
 @click.option(
@@ -21,10 +28,17 @@ _METHODS = ("auto", "lipschitz", "linear")
 )
 @click.option(
     "--eps",
-    required=True,
     metavar="E[,E...]",
     callback=options.radii,
     help="The radii, after scaling; or `max` for the largest of each input.",
+)
+@click.option(
+    "--transform",
+    multiple=True,
+    metavar="NAME=SIZE",
+    callback=_transforms,
+    help="A transformation of the images, which may be repeated: rotation, shear, translation, scale, contrast, "
+    "brightness, blur or patch. SIZE is a number, a range LOW:HIGH, or `max`. --eps then adds noise on top.",
 )
 @options.norm
 @options.per_feature("--eps-scale", "Multiplies the radius; 0 fixes a feature.")
@@ -63,6 +77,7 @@ def command(
     Examples:
       nnverify certify model.onnx --data mnist --eps 0.05,0.1 --rows 0:1000 --out report
       nnverify certify model.onnx --data images/ --mean 0.5 --std 0.25 --eps max
+      nnverify certify model.onnx --data mnist --transform rotation=15 --transform brightness=-0.2:0.1
     """
     from nnverify.prover.polynomial.methods import named_method
     from nnverify.questions.certify.api import certify

@@ -13,6 +13,7 @@ import products
 import properties
 import questions
 import steep_networks
+import transformations
 from measuring import (
     COSTS,
     ROOT,
@@ -129,6 +130,7 @@ _OTHER_SCRIPTS = (
     steep_networks,
     local_slopes,
     image_networks,
+    transformations,
     properties,
     products,
     questions,

@@ -1,11 +1,13 @@
 """`certify` under transformations: no sweep breaks what is certified, and counterexamples and certificates hold."""
 
 import itertools
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from click.testing import CliRunner
 from torch import nn
 
 import nnverify
@@ -14,9 +16,11 @@ from nnverify.certificates.archive import read_archive
 from nnverify.certificates.claims.robustness import RobustnessCertificate
 from nnverify.certificates.saving import save_certificate
 from nnverify.certificates.schema import parsed
+from nnverify.cli.main import main
 from nnverify.proof.boxes import BoxEvidence, BoxTree
 from nnverify.spec.transformations.parameters import KINDS, Range
 from tests.camera import transformed
+from tests.models import exported
 
 
 @pytest.fixture(scope="module")
@@ -153,6 +157,29 @@ def test_channels_may_come_last_and_a_model_may_be_flat():
     first = nnverify.certify(nnverify.load(linear, (90,)), images, **options)
     second = nnverify.certify(nn.Sequential(nn.Flatten(), last), images.permute(0, 2, 3, 1), **options)
     assert first.certified_radii == pytest.approx(second.certified_radii, rel=0.01)
+
+
+def test_the_command_reports_and_resumes(problem, tmp_path):
+    (tmp_path / "m.onnx").write_bytes(exported(problem[3], (1, 8, 10)).SerializeToString())
+    np.savez(tmp_path / "d.npz", x=problem[1], y=problem[2])
+    words = ["certify", str(tmp_path / "m.onnx"), "--data", str(tmp_path / "d.npz"), "--out", str(tmp_path / "run")]
+
+    def run(*more):
+        return CliRunner().invoke(main, [*words, "--jobs", "1", "--json", "--transform", "rotation=20", *more])
+
+    first = json.loads(run("--transform", "brightness=-0.02:1/100").stdout)
+    lines = (journal := tmp_path / "run/results.jsonl").read_text().splitlines(keepends=True)
+    journal.write_text("".join(lines[:-3]))
+    second = json.loads(run("--transform", "brightness=-0.02:0.01").stdout)
+    assert all(first[key] == second[key] for key in ("summary", "counterexample_parameters"))
+    assert (
+        "under rotation by up to 20 degrees and brightness by -0.02 to 0.01"
+        in (tmp_path / "run/report.html").read_text()
+    )
+    assert np.load(tmp_path / "run/counterexamples.npz")["rotation"].shape == (first["summary"][0]["falsified"],)
+    assert nnverify.check(tmp_path / "run/report.cert", tmp_path / "m.onnx")
+    assert nnverify.compare(tmp_path / "run", tmp_path / "run").heading().endswith("0.01:")
+    assert run().exit_code == run("--transform", "rotation=3").exit_code == 2
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ class CompareResult(Result):
 
     def heading(self) -> str:
         runs = (f"{run.model} in {run.folder}" for run in (self.first, self.second))
-        return "Certified inputs of {}, and of {}".format(*runs)
+        return "Certified inputs of {}, and of {}\n{}".format(*runs, self.first.verdicts.heading()).strip()
 
     def table(self) -> Table:
         rows = [

@@ -96,4 +96,4 @@ class StoredRun:
 
 
 def _shown(value: Any) -> str:
-    return "none" if value is None else "max" if value == () else json.dumps(value).strip('"')
+    return "none" if value is None else "max" if value == () else json.dumps(value, default=str).strip('"')

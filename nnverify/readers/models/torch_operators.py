@@ -1,4 +1,4 @@
-"""One function per PyTorch (ATen) operator that computes. Views and copies need none."""
+"""The reader's function for each PyTorch (ATen) operator that computes. Views and copies need none."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.arrays import Array
 from nnverify.network.final import Operator
 from nnverify.readers.models import resizing, windows
 from nnverify.readers.models import symbolic as sym
 from nnverify.readers.models.algebra import Algebra
 from nnverify.readers.models.symbolic import Builder, Unsupported, Value
-from nnverify.readers.models.torch_products import PRODUCTS, in_algebra
+from nnverify.readers.models.torch_functions import ACTIVATIONS, COMPOSITES, TorchOperations, per_axis, pool_window
+from nnverify.readers.models.torch_products import PRODUCTS
 
 # These only move entries, so the reader runs them on indices.
 COPIES = frozenset(
@@ -57,6 +59,12 @@ FINALS: dict[str, Operator] = {
     "tanh": "Tanh",
 }
 VIEWS = frozenset(["unsafe_split", "unsafe_split_with_sizes"])  # that are not marked as such
+# ATen's names for functions of `torch_functions.py`, where they differ.
+_SHARED_AS = {
+    "native_layer_norm": "layer_norm",
+    "max_pool2d_with_indices": "max_pool2d",
+    "max_pool3d_with_indices": "max_pool3d",
+}
 # The rule of `spelling.py` for each.
 SPELLING = {
     **{name: name for name in ("add", "sub", "rsub", "mul", "div", "neg", "reciprocal", "pow", "where")},
@@ -82,8 +90,24 @@ def spelling_operands(name: str, args: Sequence[Any], kwargs: dict[str, Any]) ->
     return list(args) if len(args) in counts and kwargs in ({}, {"alpha": 1}) else None
 
 
-def _per_axis(values: Sequence[int] | int, rank: int) -> list[int]:
-    return [int(value) for value in np.broadcast_to(values, rank)]
+class _OnSymbols(Algebra, TorchOperations):
+    """The operations of `torch_functions.py` on symbolic tensors."""
+
+    def reciprocal(self, constant: float) -> Value:
+        return sym.reciprocal(constant)
+
+    def taken(self, value: Value, axis: int, entries: Array) -> Value:
+        return sym.rearrange(lambda array: array.take(entries, axis), value)
+
+    def max_pool(self, value: Value, window: windows.Window) -> Value:
+        return _planes(len(window.kernel), lambda planes: windows.max_pool(self.builder, planes, window), value)
+
+    def adaptive_max_pool(self, value: Value, counts: Sequence[int]) -> Value:
+        return windows.adaptive_max_pool(self.builder, value, counts)
+
+
+def _on_symbols(function: Callable[..., Value], builder: Builder, /, *args: Any, **kwargs: Any) -> Value:
+    return function(_OnSymbols(builder), *args, **kwargs)
 
 
 def _addmm(builder: Builder, bias: Value, a: Value, b: Value, beta: float = 1, alpha: float = 1) -> Value:
@@ -94,7 +118,7 @@ def _convolution(
     _: Builder, x: Value, weight: Value, bias: Value, stride: Any, padding: Any, dilation: Any, transposed: bool,
     extra: Any, groups: int,
 ) -> Value:  # fmt: skip
-    strides, pads, dilations, extra = (_per_axis(v, weight.ndim - 2) for v in (stride, padding, dilation, extra))
+    strides, pads, dilations, extra = (per_axis(v, weight.ndim - 2) for v in (stride, padding, dilation, extra))
     window = windows.Window(weight.shape[2:], strides, dilations, pads, pads)
     if transposed:
         return windows.convolve_transposed(x, weight, bias, window, groups, extra)
@@ -113,11 +137,6 @@ def _batch_norm(
     return sym.batch_norm(x, scale, shift, mean, variance, [s for s in settings if isinstance(s, float)][-1])
 
 
-def _pool_window(rank: int, kernel: Any, stride: Any, padding: Any, dilation: Any, ceil: bool) -> windows.Window:
-    kernel, strides, dilations, pads = (_per_axis(v, rank) for v in (kernel, stride or kernel, dilation, padding))
-    return windows.Window(kernel, strides, dilations, pads, pads, ceil)
-
-
 def _planes(rank: int, pool: Callable[[Value], Value], x: Value) -> Value:
     """Pool the last axes of a tensor with or without a batch axis."""
     result = pool(sym.rearrange(lambda v: v.reshape(1, -1, *v.shape[-rank:]), x))
@@ -128,31 +147,13 @@ def _average_pool(
     rank: int, _: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, ceil: bool = False,
     count_padding: bool = True, divisor: int | None = None,
 ) -> Value:  # fmt: skip
-    window = _pool_window(rank, kernel, stride, padding, 1, ceil)
+    window = pool_window(rank, kernel, stride, padding, 1, ceil)
     return _planes(rank, lambda planes: windows.average_pool(planes, window, count_padding, divisor), x)
-
-
-def _max_pool(
-    rank: int, builder: Builder, x: Value, kernel: Any, stride: Any = (), padding: Any = 0, dilation: Any = 1,
-    ceil: bool = False,
-) -> Value:  # fmt: skip
-    window = _pool_window(rank, kernel, stride, padding, dilation, ceil)
-    return _planes(rank, lambda planes: windows.max_pool(builder, planes, window), x)
 
 
 def _pad(_: Builder, x: Value, pads: list[int], value: float = 0) -> Value:
     widths = np.array([(0, 0)] * (x.ndim - len(pads) // 2) + list(zip(pads[::2], pads[1::2]))[::-1])
     return sym.pad(x, widths, "constant", np.asarray(value))
-
-
-def _largest(builder: Builder, x: Value, dim: Any = (), keepdim: bool = False) -> Value:
-    return builder.largest_along(x, np.atleast_1d(dim).tolist() or None, keepdim)
-
-
-def _threshold(builder: Builder, x: Value, threshold: float, value: float) -> Value:
-    if threshold != value:
-        raise Unsupported("jumps at its threshold")
-    return builder.clip(x, value, None)
 
 
 def _interpolated(_: Builder, x: Value, counts: list[int], align_corners: bool, *factors: float | None) -> Value:
@@ -163,14 +164,6 @@ def _interpolated(_: Builder, x: Value, counts: list[int], align_corners: bool, 
         places = resizing.positions(x.shape[axis], scale, count, "align_corners" if align_corners else "half_pixel")
         x = resizing.interpolated(x, axis, places)
     return x
-
-
-def _sorted(builder: Builder, x: Value, dim: int = -1, descending: bool = False, stable: bool = False) -> Value:
-    return builder.sorted_along(x, dim, falling=descending)
-
-
-def _top(builder: Builder, x: Value, k: int, dim: int = -1, largest: bool = True, sorted: bool = True) -> Value:
-    return builder.first_along(x, dim, k, falling=largest, is_ordered=sorted)
 
 
 OPERATORS: dict[str, Callable[..., Value]] = {
@@ -191,34 +184,9 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(
         ["_adaptive_avg_pool2d", "_adaptive_avg_pool3d"], lambda _, x, counts: windows.adaptive_average_pool(x, counts)
     ),
-    **dict.fromkeys(["adaptive_max_pool2d", "adaptive_max_pool3d"], windows.adaptive_max_pool),
     "constant_pad_nd": _pad,
     **dict.fromkeys(["upsample_linear1d", "upsample_bilinear2d", "upsample_trilinear3d"], _interpolated),
-    **{name: partial(in_algebra, function) for name, function in PRODUCTS.items()},
-    "relu": Builder.relu,
-    "hardsigmoid": lambda builder, x: builder.hard_sigmoid(x, sym.reciprocal(6.0), 0.5),
-    "sigmoid": lambda builder, x: builder.smooth(x, "Sigmoid"),
-    "tanh": lambda builder, x: builder.smooth(x, "Tanh"),
-    "silu": lambda builder, x: builder.smooth(x, "Silu"),
-    "hardswish": lambda builder, x: builder.smooth(x, "Hardswish"),
-    "gelu": Builder.gelu,
-    "elu": Builder.elu,
-    "celu": Builder.celu,
-    "softplus": Builder.softplus,
-    "sort": _sorted,
-    "topk": _top,
-    "leaky_relu": lambda builder, x, slope=0.01: builder.leaky_relu(x, slope),
     "_prelu_kernel": Builder.leaky_relu,
-    "abs": Builder.absolute,
-    "hardtanh": lambda builder, x, low=-1.0, high=1.0: builder.clip(x, low, high),
-    "clamp": lambda builder, x, low=None, high=None: builder.clip(x, low, high),
-    "clamp_min": lambda builder, x, low: builder.clip(x, low, None),
-    "clamp_max": lambda builder, x, high: builder.clip(x, None, high),
-    "threshold": _threshold,
-    "maximum": lambda builder, a, b: builder.maximum(a, b),
-    "minimum": lambda builder, a, b: builder.minimum(a, b),
-    **dict.fromkeys(["amax", "max"], _largest),
-    **dict.fromkeys(["amin", "min"], lambda b, x, *rest: sym.negate(_largest(b, sym.negate(x), *rest))),
-    **dict.fromkeys(["max_pool2d_with_indices", "max_pool2d"], partial(_max_pool, 2)),
-    **dict.fromkeys(["max_pool3d_with_indices", "max_pool3d"], partial(_max_pool, 3)),
+    **{name: partial(_on_symbols, function) for name, function in (ACTIVATIONS | COMPOSITES | PRODUCTS).items()},
 }
+OPERATORS |= {name: OPERATORS[shared] for name, shared in _SHARED_AS.items()}

@@ -136,6 +136,14 @@ def train(recipe: Recipe, images: torch.Tensor, labels: torch.Tensor) -> nn.Modu
     return model.eval()
 
 
+def export(model: nn.Module, example: torch.Tensor, path: Path) -> None:
+    axes = {"image": {0: "batch"}, "scores": {0: "batch"}}
+    with warnings.catch_warnings(action="ignore"):
+        torch.onnx.export(
+            model, (example,), path, input_names=["image"], output_names=["scores"], dynamic_axes=axes, dynamo=False
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mnist", type=Path, help="a folder with train-images-idx3-ubyte.gz and its labels")
@@ -152,17 +160,7 @@ def main() -> None:
         images = torch.tensor(data.values).reshape(-1, *recipe.shape) / 255
         model = train(recipe, images[:-HELD_OUT], labels[:-HELD_OUT])
         print(f"  trained in {time.monotonic() - began:.0f} s")
-        with warnings.catch_warnings(action="ignore"):
-            axes = {"image": {0: "batch"}, "scores": {0: "batch"}}
-            torch.onnx.export(
-                model,
-                (images[:1],),
-                options.out / f"{name}.onnx",
-                input_names=["image"],
-                output_names=["scores"],
-                dynamic_axes=axes,
-                dynamo=False,
-            )
+        export(model, images[:1], options.out / f"{name}.onnx")
         torch.set_flush_denormal(False)
         print(
             "  held out:", Monitor(model, images[-300:], labels[-300:], eps=RADIUS, seconds=20, clip=(0, 1)).measure()

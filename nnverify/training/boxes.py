@@ -1,6 +1,6 @@
 """IBP and CROWN-IBP on a batch of boxes, with each value as a centre and a radius.
 
-The rounding is not directed. A node may keep a `line`, which is its step of CROWN's backward pass. That takes
+The rounding is not directed. A node may keep `backward`, which is its step of CROWN's backward pass. That takes
 coefficients of the node's deviation from its centre, of shape (row, *its shape). It returns coefficients of its
 sources' deviations, and offsets as pairs of coefficients and values. Together these bound the given combination from
 above.
@@ -17,7 +17,7 @@ import torch
 
 from nnverify.errors import InputError
 
-Line = Callable[[Any], tuple[Sequence[Any], Sequence[tuple[Any, Any]]]]
+Backward = Callable[[Any], tuple[Sequence[Any], Sequence[tuple[Any, Any]]]]
 _GRID = 9  # points at which a curve is compared with its chord
 _numbers = itertools.count()
 
@@ -29,7 +29,7 @@ class BoxNode:
     centre: Any
     radius: Any
     sources: Sequence["BoxNode"] = ()
-    line: Line | None = None
+    backward: Backward | None = None
     is_dense: bool = False  # it is the result of a linear layer
     batch_axis: int | None = 0  # None if it is lost
     number: int = field(default_factory=lambda: next(_numbers))
@@ -51,10 +51,10 @@ def affine(function: Callable[..., Any], on_radii: Callable[..., Any], sources: 
     """Bound an affine `function` of the sources. `on_radii` is its linear part with absolute weights."""
     centres = [source.centre for source in sources]
 
-    def line(rows: Any) -> tuple[Sequence[Any], Any]:
+    def backward(rows: Any) -> tuple[Sequence[Any], Any]:
         return torch.func.vmap(torch.func.vjp(function, *centres)[1])(rows), ()
 
-    return BoxNode(function(*centres), on_radii(*(source.radius for source in sources)), sources, line)
+    return BoxNode(function(*centres), on_radii(*(source.radius for source in sources)), sources, backward)
 
 
 def scaled(source: BoxNode, centre: Any, factors: Any) -> BoxNode:
@@ -71,11 +71,11 @@ def bilinear(
     """Bound sums of products of the two nodes, relaxed by their tangent plane. `on_sizes` has absolute weights."""
     centre, gap = function(left.centre, right.centre), on_sizes(left.radius, right.radius)
 
-    def line(rows: Any) -> tuple[Sequence[Any], Any]:
+    def backward(rows: Any) -> tuple[Sequence[Any], Any]:
         return torch.func.vmap(torch.func.vjp(function, left.centre, right.centre)[1])(rows), [(rows.abs(), gap)]
 
     radius = on_sizes(left.centre.abs(), right.radius) + on_sizes(left.radius, right.centre.abs()) + gap
-    return BoxNode(centre, radius, [left, right], line)
+    return BoxNode(centre, radius, [left, right], backward)
 
 
 def product(left: BoxNode, right: BoxNode) -> BoxNode:
@@ -87,7 +87,7 @@ def narrowed(source: BoxNode, low: Any, high: Any) -> BoxNode:
     """Return a node for the same values, with bounds that were found in another way."""
     node = BoxNode.between(low, high, [source])
     shift = source.centre - node.centre
-    node.line = lambda rows: ([rows], [(rows, shift)])
+    node.backward = lambda rows: ([rows], [(rows, shift)])
     return node
 
 
@@ -112,13 +112,13 @@ def relu(source: BoxNode) -> BoxNode:
     low, high = (end.relu() for end in source.ends)
     centre, radius = (high + low) / 2, (high - low) / 2
 
-    def line(rows: Any) -> tuple[Sequence[Any], Any]:
+    def backward(rows: Any) -> tuple[Sequence[Any], Any]:
         chords = radius / source.radius.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
         is_nearer_on = (source.centre > 0).to(rows.dtype)
         negative = rows.clamp(max=0)
         return [(rows * chords).addcmul_(negative, is_nearer_on - chords)], [(negative, source.centre.relu() - centre)]
 
-    return BoxNode(centre, radius, [source], line)
+    return BoxNode(centre, radius, [source], backward)
 
 
 def entrywise(function: Callable[[Any], Any], source: BoxNode, turn: float | None) -> BoxNode:
@@ -132,7 +132,7 @@ def entrywise(function: Callable[[Any], Any], source: BoxNode, turn: float | Non
     node = BoxNode.between(least, most, [source])
     centre = node.centre
 
-    def line(rows: Any) -> tuple[Sequence[Any], Any]:
+    def backward(rows: Any) -> tuple[Sequence[Any], Any]:
         """Relax the function parallel to its chord. Second differences allow for what lies between grid points."""
         rise = (last - first) / 2
         steps = torch.linspace(-1, 1, _GRID).tolist()
@@ -141,7 +141,7 @@ def entrywise(function: Callable[[Any], Any], source: BoxNode, turn: float | Non
         slopes = rise / source.radius.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
         return [rows * slopes], [(rows.relu(), gaps.amax(0) + allowance), ((-rows).relu(), allowance - gaps.amin(0))]
 
-    node.line = line if centre.shape == low.shape else None
+    node.backward = backward if centre.shape == low.shape else None
     return node
 
 
@@ -155,10 +155,10 @@ def largest(output: BoxNode, rows: Any, is_followed: Callable[[BoxNode], bool]) 
     while waiting:
         node = max(waiting, key=lambda node: node.number)
         node_rows = waiting.pop(node)
-        if node.line is None or not is_followed(node):
+        if node.backward is None or not is_followed(node):
             offsets: Sequence[tuple[Any, Any]] = [(node_rows.abs(), node.radius)]
         else:
-            pulled, offsets = node.line(node_rows)
+            pulled, offsets = node.backward(node_rows)
             for source, part in zip(node.sources, pulled):
                 waiting[source] = waiting[source] + part if source in waiting else part
         if offsets and node.batch_axis != 0:

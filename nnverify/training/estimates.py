@@ -7,8 +7,9 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from nnverify.errors import InputError
 from nnverify.notebooks import html_table
+from nnverify.training.arguments import require
 from nnverify.training.boxes import BoxNode, largest
-from nnverify.training.gating import in_eval_mode
+from nnverify.training.gating import as_function
 from nnverify.training.intervals import BoxTensor
 
 _METHODS = ("intervals", "linear")
@@ -46,8 +47,7 @@ def estimate_bounds(
     for low, high in pairs:
         if not (torch.is_tensor(low) and torch.is_tensor(high) and low.shape == high.shape):
             raise InputError("the ends of the boxes must be tensors of one shape")
-        if not (low <= high).all():
-            raise InputError("a box is empty: some lower end is above its upper end, or is not a number")
+        require(low <= high, "a box is empty: some lower end is above its upper end, or is not a number")
     output = run_on_boxes(module, [BoxNode.between(*pair) for pair in pairs], method)
     if combinations is not None:
         return EstimatedBounds(*_ends(output.node, _rows(output.node, combinations), method))
@@ -61,7 +61,7 @@ def estimate_bounds(
 def run_on_boxes(module: Any, inputs: list[BoxNode], method: str) -> BoxTensor:
     if method not in _METHODS:
         raise InputError(f'the method must be "intervals" or "linear", not {method!r}')
-    with in_eval_mode(module, but=(_BatchNorm,)):
+    with as_function(module, but=(_BatchNorm,)):
         output = module(*(BoxTensor(node, method == "linear") for node in inputs))
     if not isinstance(output, BoxTensor):
         raise InputError(f"the module must return one tensor that depends on its input, not a {type(output).__name__}")

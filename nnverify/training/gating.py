@@ -1,95 +1,132 @@
-"""Run a module with each of its activations replaced by a function of ours.
+"""Run a module with each of its activations replaced by a function of ours, a gate."""
 
-The operators are lowered by `readers/models/lowering.py`.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NoReturn
+from unittest import mock
 
 import torch
+import torch.utils.checkpoint
 
-from nnverify.network.nodes.activation import Activation
-from nnverify.network.nodes.relu import RELU
-from nnverify.readers.models.lowering import Lowering
-from nnverify.training.activations import FINALS, OPERATORS
+from nnverify.errors import InputError
+from nnverify.readers.models.lowering import Unsupported
+from nnverify.readers.models.torch_functions import ACTIVATIONS
+from nnverify.training import operators
+from nnverify.training.operators import Gate, OnTensors, Picked, operator_name
 
-Gate = Callable[[Any, Activation], Any]
-_gate: ContextVar[Gate] = ContextVar("gate")
-
-
-@dataclass(frozen=True)
-class Gated(Lowering):
-    """Lowers operators on PyTorch's tensors, and calls `gate` in place of each activation."""
-
-    gate: Gate
-
-    def relu(self, value: Any) -> Any:
-        return self.gate(value, RELU)
-
-    def curved(self, value: Any, curve: Activation) -> Any:
-        return self.gate(value, curve)
-
-    def divide(self, value: Any, divisor: Any) -> Any:
-        return value / divisor
-
-    def add(self, left: Any, right: Any) -> Any:
-        return left + right
-
-    def negate(self, value: Any) -> Any:
-        return -value
-
-    def multiply(self, value: Any, factor: Any) -> Any:
-        return value * factor
-
-    def part(self, value: Any, span: slice | int) -> Any:
-        return value[..., span]
-
-    def joined(self, left: Any, right: Any) -> Any:
-        return torch.cat([left, right], -1)
-
-
-class _Activation(torch.Tensor):
-    """Marks what depends on the input, so that the same operators on weights are left alone."""
-
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(function, "__name__", "")
-        kwargs = kwargs or {}
-        if name in FINALS:  # the reader has made sure that it comes last
-            return args[0]
-        if name.strip("_") not in OPERATORS:
-            return super().__torch_function__(function, types, args, kwargs)
-        in_place = kwargs.get("inplace") or (name.endswith("_") and not name.startswith("__"))
-        with torch._C.DisableTorchFunctionSubclass():
-            arguments = (args[0].clone(), *args[1:]) if in_place else args
-            result = OPERATORS[name.strip("_")].lowered(Gated(_gate.get()), *arguments, **kwargs)
-            return args[0].copy_(result) if in_place else result.as_subclass(cls)
+SPELLING_ADVICE = "call each activation by its own function, such as silu, in place of spelling it out"
+_AFFINE = {"add", "sub", "rsub", "neg", "copy", "get", "len", *operators.MOVING, *operators.JOINING}
+_AFFINE_IN_ONE = {"mul", "div", "batch_norm", *operators.LAYERS, *operators.PRODUCTS, *operators.PRODUCTS_WITH_BIAS}
+# With these in place, `checkpoint` only calls its function. It would call it again in the backward pass, without gates.
+_NO_CHECKPOINTS: dict[str, Any] = {
+    "CheckpointFunction": SimpleNamespace(apply=lambda function, keeps_random_state, *args: function(*args)),
+    "_checkpoint_without_reentrant_generator": lambda *args, **kwargs: (once for once in [None]),
+}
 
 
 @contextmanager
-def in_eval_mode(module: Any, but: tuple[type, ...] = ()) -> Iterator[None]:
-    """Put the module into eval mode for a while, except for parts of the types in `but`.
+def as_function(module: Any, but: tuple[type, ...] = ()) -> Iterator[None]:
+    """Let the module be called as a plain function: without checkpoints, and in eval mode except for the types `but`.
 
-    Each part then gets back the mode that it had.
+    What it raises meanwhile becomes an `InputError`. Each part then gets back the mode that it had.
     """
+    if not isinstance(module, torch.nn.Module):
+        raise InputError(f"the module must be a torch.nn.Module, not a {type(module).__name__}")
     training = [part for part in module.modules() if part.training and not isinstance(part, but)]
     try:
         for part in training:
             part.training = False
-        yield
+        with mock.patch.multiple(torch.utils.checkpoint, **_NO_CHECKPOINTS):
+            yield
+    except (InputError, torch.cuda.OutOfMemoryError):
+        raise
+    except Unsupported as error:
+        raise InputError(f"an operator of the module {error}") from None
+    except (RuntimeError, TypeError, ValueError, AttributeError, IndexError) as error:
+        raise InputError(f"the module cannot be followed on these inputs: {error}") from error
     finally:
         for part in training:
             part.training = True
 
 
-def run_gated(module: Any, rows: Any, gate: Gate) -> Any:
-    """Run the module in eval mode on `rows`, with `gate` in place of each activation."""
-    token = _gate.set(gate)
+@contextmanager
+def with_gradients() -> Iterator[None]:
+    """Record gradients, even under `no_grad` or `inference_mode`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def _refuse(what: str) -> NoReturn:
+    raise InputError(
+        f"the relaxation cannot follow {what}; it takes affine layers and activations, so {SPELLING_ADVICE}"
+    )
+
+
+class _Gated(OnTensors):
+    """The state of one run. If it `is_checked`, the reader has already made sure that the module can be followed."""
+
+    def __init__(self, gate: Gate, is_checked: bool) -> None:
+        super().__init__(gate)
+        self.is_checked = is_checked
+        self.has_ended = False  # with a Softmax
+
+    def check(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+        """Refuse an operator that is neither affine nor an activation."""
+        if self.is_checked or name in operators.SHAPE_ONLY:
+            return
+        if self.has_ended and name not in {"get", "len", *operators.VIEWS}:
+            _refuse("a Softmax that does not come last")
+        if name in _AFFINE_IN_ONE:
+            is_divisor = name == "div" and (not _is_marked(args[0]) or kwargs.get("rounding_mode"))
+            if is_divisor or sum(map(_is_marked, (*args, *kwargs.values()))) > 1:
+                _refuse(f"'{name}' of several values that depend on the input, or by one")
+            if name == "batch_norm" and kwargs.get("training"):
+                _refuse("a batch normalisation that has no running statistics")
+        elif name not in _AFFINE and name not in ACTIVATIONS and name not in operators.FINALS:
+            _refuse(f"the operator '{name}'")
+
+
+_run: ContextVar[_Gated] = ContextVar("run")
+
+
+def _is_marked(value: Any) -> bool:
+    return isinstance(value, _Marked)
+
+
+class _Marked(torch.Tensor):
+    """Marks what depends on the input, so that the same operators on weights are left alone."""
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (run := _run.get(None)) is None:  # the module has kept this tensor
+            return super().__torch_function__(function, types, args, kwargs)
+        arguments = dict(kwargs or {})
+        name, is_in_place = operator_name(getattr(function, "__name__", "?"), args, arguments)
+        run.check(name, args, arguments)
+        if name in operators.FINALS:
+            run.has_ended = True
+            return args[0]
+        if name == "setitem" and not _is_marked(args[0]):
+            args[0].__class__ = cls
+        if name not in ACTIVATIONS:
+            return super().__torch_function__(function, types, args, kwargs)
+        with torch._C.DisableTorchFunctionSubclass():
+            result = ACTIVATIONS[name](run, *((args[0].clone(), *args[1:]) if is_in_place else args), **arguments)
+            result = args[0].copy_(result) if is_in_place else result.as_subclass(cls)
+        has_indices = name in ("sort", "topk") or (name in ("max", "min") and len(args) + len(arguments) > 1)
+        return Picked(result) if has_indices else result
+
+
+def run_gated(module: Any, rows: Any, gate: Gate, is_checked: bool) -> Any:
+    """Run the module in eval mode on `rows`, with `gate` in place of each activation. A last Softmax is left out."""
+    token = _run.set(_Gated(gate, is_checked))
     try:
-        with in_eval_mode(module), torch.autocast(rows.device.type, enabled=False):
-            return module(rows.as_subclass(_Activation)).as_subclass(torch.Tensor)
+        with as_function(module), torch._C._DisableAutocast():  # the rows are differences, which need the precision
+            output = module(rows.as_subclass(_Marked))
     finally:
-        _gate.reset(token)
+        _run.reset(token)
+    if not _is_marked(output):
+        raise InputError(f"the module must return one tensor that depends on its input, not a {type(output).__name__}")
+    return output.as_subclass(torch.Tensor)

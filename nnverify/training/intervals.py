@@ -4,69 +4,54 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch.nn import functional
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from nnverify.errors import InputError
-from nnverify.training import boxes
-from nnverify.training.activations import FINALS, OPERATORS
+from nnverify.network.nodes.activation import Activation
+from nnverify.network.nodes.smooth.functions import Gelu, Hardswish, Silu
+from nnverify.readers.models.torch_functions import ACTIVATIONS
+from nnverify.training import boxes, operators
+from nnverify.training.arguments import require
+from nnverify.training.batch_norm import batch_norm_gains
 from nnverify.training.boxes import BoxNode
-from nnverify.training.composites import COMPOSITES
-from nnverify.training.gating import Gated
+from nnverify.training.fused import FUSED
+from nnverify.training.operators import RANKED, OnTensors, Picked, operator_name
 
-_RANKED = [f"{rank}d" for rank in (1, 2, 3)]
-_LAYERS = {"linear", *(f"conv{kind}{rank}" for kind in ("", "_transpose") for rank in _RANKED)}
-_PRODUCTS = {"matmul", "mm", "bmm", "mv", "dot", "einsum", "tensordot"}
-_WITH_BIAS = {"addmm", "baddbmm", "addmv"}
-_REORDERING = {"permute", "transpose", "t", "T", "mT", "swapaxes", "movedim", "moveaxis", "stack", "flip", "roll"}
-_VIEWS = {
-    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel", "squeeze", "unsqueeze", "getitem"),
-    *("expand", "expand_as", "narrow", "select", "unfold", "split", "chunk", "unbind", "tensor_split", "contiguous"),
-    *("to", "float", "double", "type", "type_as", "detach", "dropout", *(f"dropout{rank}" for rank in _RANKED)),
-    *("alpha_dropout", "feature_alpha_dropout", "permute", "transpose", "t", "T", "mT", "swapaxes", "movedim"),
+_SELECTING = {"amax", "amin", "max", "min", "sort", "msort", "topk", *(f"adaptive_max_pool{rank}" for rank in RANKED)}
+_LOWERED = {"maximum", "minimum", *(f"max_pool{rank}" for rank in RANKED)}
+_CURVES = {
+    "erf",
+    "erfc",
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "atan",
+    "rsqrt",
+    "reciprocal",
+    "rpow",
+    "pow",
+    "square",
+    "mish",
 }
-# Affine, with no negative weight.
-_MOVING = {
-    *(*_VIEWS, *_REORDERING, "clone", "repeat", "repeat_interleave", "tile", "index_select", "gather", "mean", "sum"),
-    *("pixel_shuffle", "pixel_unshuffle", "channel_shuffle", "interpolate", "upsample"),
-    *(f"{kind}avg_pool{rank}" for kind in ("", "adaptive_") for rank in _RANKED),
-}
-_WITH_CONSTANTS = {"cat", "concat", "concatenate", "stack", "hstack", "column_stack", "pad", "assigned"}
-_SELECTING = {"amax", "amin", "max", "min", "sort", "topk", *(f"adaptive_max_pool{rank}" for rank in _RANKED)}
-_LOWERED = {"maximum", "minimum", *(f"max_pool{rank}" for rank in _RANKED)}
-# Curves that the penalty does not take, each with its turn.
-_CURVES = dict.fromkeys(["erf", "erfc", "exp", "expm1", "log", "log1p", "atan", "rsqrt", "reciprocal", "rpow"]) | {
-    "pow": 0.0,
-    "square": 0.0,
+# An entrywise function is monotone, unless it has an input here at which it may change direction.
+_TURNS = dict.fromkeys(["leaky_relu", "prelu", "abs", "pow", "square"], 0.0) | {
+    "silu": Silu().lowest,
+    "hardswish": Hardswish().lowest,
+    "gelu": Gelu().lowest,
     "mish": -1.1924,
 }
 _WAVES = {"sin": 0.0, "cos": math.pi / 2}  # their phases
 _STEPS = {"floor", "ceil", "round", "sign", "sgn"}
-_SHAPE_ONLY = {
-    *("shape", "size", "dim", "ndim", "numel", "dtype", "device", "is_floating_point", "zeros_like", "ones_like"),
-    *("full_like", "new_zeros", "new_ones", "new_full", "new_tensor", "is_cuda", "requires_grad", "is_nested"),
-}
 _LIKE_ANOTHER = {"to", "type_as", "expand_as", "view_as", "reshape_as"}  # that gives only its type or its shape
-_SYNONYMS = {
-    "multiply": "mul",
-    "subtract": "sub",
-    "divide": "div",
-    "true_divide": "div",
-    "truediv": "div",
-    "negative": "neg",
-}
 
 
 def _refuse(name: str) -> NoReturn:
     raise InputError(f"the estimates of bounds cannot follow the operator '{name}'")
-
-
-class _Picked(NamedTuple):
-    values: "BoxTensor"
-    indices: None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +77,13 @@ class _Storage:
 class BoxTensor:
     """A box that stands in for a tensor.
 
+    If there is a list of `ranges`, it gets the pre-activation bounds of each gate that `run_gated` would call.
     After a Softmax, `scores` holds the node before it, and the function that turns that node's bounds into these.
     """
 
     _node: BoxNode
-    wants_lines: bool
+    uses_crown: bool
+    ranges: list[tuple[Any, Any]] | None = None
     scores: "tuple[BoxNode, Callable[[Any, Any], tuple[Any, Any]]] | None" = None
     _storage: _Storage = field(default_factory=_Storage)
     _seen: int = 0
@@ -112,7 +99,7 @@ class BoxTensor:
         return _called(function.__name__, function, *args, **(kwargs or {}))
 
     def __getattr__(self, name: str) -> Any:
-        if name in _SHAPE_ONLY:
+        if name in operators.SHAPE_ONLY:
             return getattr(self._node.centre, name)
         if name in ("T", "mT"):
             return _called(name, lambda values: getattr(values, name), self)
@@ -129,7 +116,7 @@ class BoxTensor:
             whole[key] = part
             return whole
 
-        self.become(_called("assigned", assigned, self, value))
+        self.become(_called("setitem", assigned, self, value))
 
     def become(self, other: "BoxTensor") -> "BoxTensor":
         self._storage.changes += 1
@@ -149,19 +136,25 @@ for _name in (
 
 
 def _called(name: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    is_in_place = kwargs.pop("inplace", False) or name.startswith("__i") or (name[-1] == "_" and name[0] != "_")
     if name in ("__radd__", "__rsub__", "__rmul__", "__rtruediv__", "__rmatmul__"):
         name, function, args = name.replace("r", "", 1), torch.matmul, args[::-1]
-    name = name.removeprefix("__i").strip("_")
-    if is_in_place and name not in OPERATORS.keys() - _LOWERED and hasattr(torch, name):
+    name, is_in_place = operator_name(name, args, kwargs)
+    if is_in_place and name not in ACTIVATIONS and hasattr(torch, name):
         function = getattr(torch, name)
-    call = _Call(_SYNONYMS.get(name, name), function, args, kwargs)
+    call = _Call(name, function, args, kwargs)
     result = call.result()
     if is_in_place and isinstance(args[0], BoxTensor):
         return args[0].become(result)
     if is_in_place and call.name not in ("add", "sub", "mul", "div"):
         _refuse(f"{name} in place, on a tensor that does not depend on the input")
     return result
+
+
+def _noting_ranges(value: BoxTensor, activation: Activation) -> BoxTensor:
+    """Note the pre-activation bounds of a gate. Only a ReLU's result is read by further gates of the same operator."""
+    if value.ranges is not None:
+        value.ranges.append(value.node.ends)
+    return BoxTensor(boxes.relu(value.node), value.uses_crown, value.ranges)
 
 
 class _Call:
@@ -182,23 +175,25 @@ class _Call:
         return self.function(*args, **kwargs)
 
     def boxed(self, node: BoxNode) -> BoxTensor:
-        return BoxTensor(node, self.boxes[0].wants_lines)
+        return BoxTensor(node, self.boxes[0].uses_crown, self.boxes[0].ranges)
 
     def result(self) -> Any:
         name, first = self.name, self.nodes[0]
-        if name in _SHAPE_ONLY or (name in _LIKE_ANOTHER and not isinstance(self.args[0], BoxTensor)):
+        if name in operators.SHAPE_ONLY or (name in _LIKE_ANOTHER and not isinstance(self.args[0], BoxTensor)):
             return self.at(*(node.centre for node in self.nodes))
-        if name in ("add", "sub", "mul", "div", "neg", "copy") and not self.kwargs.get("rounding_mode"):
+        if name in ACTIVATIONS and self.boxes[0].ranges is not None:
+            ACTIVATIONS[name](OnTensors(_noting_ranges), *self.args, **self.kwargs)
+        if name in operators.ARITHMETIC and not self.kwargs.get("rounding_mode"):
             return self._arithmetic()
-        if name in _MOVING or name in _WITH_CONSTANTS:
+        if name in operators.MOVING or name in operators.JOINING:
             return self._moved()
-        if name in _SELECTING or name in _LOWERED or (name in ("clamp", "clip") and len(self.nodes) > 1):
+        if name in _SELECTING or name in _LOWERED or (name == "clamp" and len(self.nodes) > 1):
             return self._selected()
-        if name in ("gt", "ge", "lt", "le", "where"):
+        if name in operators.COMPARISONS or name == "where":
             return self._conditional()
-        if name in COMPOSITES:
-            return COMPOSITES[name](*self.args, **self.kwargs)
-        if name in _PRODUCTS and len(self.nodes) == 2:
+        if name in FUSED:
+            return FUSED[name](*self.args, **self.kwargs)
+        if name in operators.PRODUCTS and len(self.nodes) == 2:
             return self.boxed(boxes.bilinear(self.at, partial(self.at, others=torch.abs), *self.nodes))
         if len(self.nodes) > 1:
             _refuse(f"{name} of several activations")
@@ -208,28 +203,28 @@ class _Call:
             return self.boxed(boxes.staircase(self.at, first))
         if name == "reciprocal" or (name == "pow" and self.args[0] is self.boxes[0]):
             exponents, (low, high) = (*self.args, self.kwargs.get("exponent", -1))[1], first.ends
-            if ((low <= 0) & (high >= 0) & (exponents < 0)).any():
-                raise InputError("the estimates of bounds divide by a value that may be zero on some box")
-        if name in FINALS:
+            may_fail = (low <= 0) & (high >= 0) & (exponents < 0)
+            require(~may_fail, "the estimates of bounds divide by a value that may be zero on some box")
+        if name in operators.FINALS:
             return self._final()
         if name == "relu":
             return self.boxed(boxes.relu(first))
-        if name in OPERATORS or name in _CURVES:
-            return self.boxed(
-                boxes.entrywise(self.at, first, _CURVES[name] if name in _CURVES else OPERATORS[name].turn)
-            )
+        if name in ACTIVATIONS or name in _CURVES:
+            return self.boxed(boxes.entrywise(self.at, first, _TURNS.get(name)))
         return self.boxed(self._weighted())
 
     def _weighted(self) -> BoxNode:
         name, (source,) = self.name, self.nodes
         if name == "batch_norm":
-            return boxes.scaled(source, self.at(source.centre), _gains(source.centre, *self.args[1:], **self.kwargs))
-        if name in _PRODUCTS:
+            return boxes.scaled(
+                source, self.at(source.centre), batch_norm_gains(source.centre, *self.args[1:], **self.kwargs)
+            )
+        if name in operators.PRODUCTS:
             return boxes.affine(self.at, partial(self.at, others=torch.abs), [source])
-        if name in _WITH_BIAS:
+        if name in operators.PRODUCTS_WITH_BIAS:
             with_sizes = partial(self.at, others=torch.abs)
             return boxes.affine(self.at, lambda radius: (with_sizes(radius) - with_sizes(0 * radius)).abs(), [source])
-        if name not in _LAYERS or not (self.args and self.args[0] is self.boxes[0]):
+        if name not in operators.LAYERS or not (self.args and self.args[0] is self.boxes[0]):
             _refuse(name)
         given = dict(zip(("input", "weight", "bias"), self.args)) | self.kwargs
         weight, geometry = (
@@ -240,12 +235,12 @@ class _Call:
             self.at, lambda radius: self.function(radius, weight.abs(), None, *self.args[3:], **geometry), [source]
         )
         if name == "linear" and weight.ndim == 2:
-            node.line, node.is_dense = lambda rows: ([rows @ weight], ()), True
+            node.backward, node.is_dense = lambda rows: ([rows @ weight], ()), True
         return node
 
     def _moved(self) -> Any:
         def on_radii(*radii: Any) -> Any:
-            if self.name in _WITH_CONSTANTS:
+            if self.name in operators.JOINING:
                 return self.at(*radii) - self.at(*map(torch.zeros_like, radii))
             return self.at(*radii)
 
@@ -259,23 +254,26 @@ class _Call:
                 replace(first, _node=boxes.affine(piece, piece, self.nodes), scores=None) for piece in functions
             )
         node = boxes.affine(self.at, on_radii, self.nodes)
-        if self.name == "detach":  # it has no gradient to read the line from
-            node.line = lambda rows: ([rows], ())
-        if first.wants_lines and (self.name in _REORDERING or node.batch_axis is None):
+        if self.name == "detach":  # it has no gradient to read the backward step from
+            node.backward = lambda rows: ([rows], ())
+        if first.uses_crown and (self.name in operators.REORDERING or node.batch_axis is None):
             node.batch_axis = self._batch_axis()
-        return replace(first, _node=node, scores=None) if self.name in _VIEWS else self.boxed(node)
+        return replace(first, _node=node, scores=None) if self.name in operators.VIEWS else self.boxed(node)
 
     def _batch_axis(self) -> int | None:
         """Return the axis to which this operator moves the batch, or None if the batch is lost."""
         axes = [node.batch_axis for node in self.nodes if node.batch_axis is not None]
         if len(axes) < len(self.nodes):
             return None
-        rows = torch.arange(self.nodes[0].centre.shape[axes[0]]).to(self.nodes[0].centre)
+        # The rows are numbered on the host, so that nothing has to be read from the module's device.
+        rows = torch.arange(self.nodes[0].centre.shape[axes[0]], device="cpu").float()
         marked = (
-            node.centre.new_zeros(node.centre.shape).movedim(axis, -1).add_(rows).movedim(-1, axis)
+            rows.new_zeros(node.centre.shape).movedim(axis, -1).add_(rows).movedim(-1, axis)
             for node, axis in zip(self.nodes, axes)
         )
-        moved = self.at(*marked)
+        moved = self.at(
+            *marked, others=lambda tensor: tensor if tensor.is_cpu else torch.zeros_like(tensor, device="cpu")
+        )
         found = (k for k, size in enumerate(moved.shape) if size == len(rows) and (moved.movedim(k, -1) == rows).all())
         return next(found, None)
 
@@ -301,18 +299,17 @@ class _Call:
             return left.square() if source is right.node else self.boxed(boxes.product(*nodes))
         node = boxes.affine(torch.add, torch.add, nodes)
         if source.centre.shape == right.shape:
-            node.line = lambda rows: ([rows, rows], ())
+            node.backward = lambda rows: ([rows, rows], ())
         return self.boxed(node)
 
     def _selected(self) -> Any:
         """Bound an operator that rises with each argument. For CROWN, a maximum is relaxed through its ReLUs."""
         low, high = (self.at(*ends) for ends in zip(*(node.ends for node in self.nodes)))
         if not torch.is_tensor(low):
-            return _Picked(self.boxed(BoxNode.between(low[0], high[0], self.nodes)))
+            return Picked(self.boxed(BoxNode.between(low[0], high[0], self.nodes)))
         node = BoxNode.between(low, high, self.nodes)
-        if self.boxes[0].wants_lines and self.name in _LOWERED:
-            lowering = Gated(lambda value, activation: torch.relu(value))
-            lowered = OPERATORS[self.name].lowered(lowering, *self.args, **self.kwargs).node
+        if self.boxes[0].uses_crown and self.name in _LOWERED:
+            lowered = ACTIVATIONS[self.name](OnTensors(), *self.args, **self.kwargs).node
             node = boxes.narrowed(lowered, low, high)
         return self.boxed(node)
 
@@ -349,13 +346,3 @@ class _Call:
 
         (scores,) = self.nodes
         return replace(self.boxed(BoxNode.between(*ends(*scores.ends), self.nodes)), scores=(scores, ends))
-
-
-def _gains(
-    centres: Any, running_mean: Any, running_var: Any, weight: Any = None, bias: Any = None, training: bool = False,
-    momentum: float = 0.1, eps: float = 1e-5, *rest: Any,
-) -> Any:  # fmt: skip
-    """Return the factor by which a batch normalisation with these arguments stretches each channel."""
-    variance = centres.var([0, *range(2, centres.ndim)], correction=0) if training else running_var
-    gains = torch.rsqrt(variance + eps) * (1 if weight is None else weight)
-    return gains.reshape(-1, *[1] * (centres.ndim - 2))

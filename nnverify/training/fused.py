@@ -1,55 +1,25 @@
-"""PyTorch's fused layers, in the operators that they are made of. The arguments have PyTorch's names."""
+"""PyTorch's fused layers, in the operators that they are made of. The arguments have PyTorch's names.
+
+PyTorch takes these apart before the reader sees them. Boxes stand in for tensors at an earlier stage.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import torch
 from torch.nn import functional
 
 from nnverify.errors import InputError
-from nnverify.readers.models.composites import Operations, Recurrence
+from nnverify.readers.models.composites import Recurrence
+from nnverify.readers.models.torch_functions import COMPOSITES
+from nnverify.training.operators import OnTensors
 
 _MASKED = -1e4  # in place of minus infinity, which a box cannot hold; its share of a Softmax is zero all the same
+_TO = OnTensors()
 _LEAST_FILL = -1e6  # a lower one is a mask too, and would drown the scores beside it in rounding
-
-
-class _InTorch(Operations):
-    def add(self, left: Any, right: Any) -> Any:
-        return left + right
-
-    def subtract(self, left: Any, right: Any) -> Any:
-        return left - right
-
-    def times(self, left: Any, right: Any) -> Any:
-        return left * right
-
-    def matmul(self, left: Any, right: Any) -> Any:
-        return torch.matmul(left, right)
-
-    def power(self, base: Any, exponent: float) -> Any:
-        """Return the base to a power. It is clamped before a root, since rounding may have made it negative."""
-        return base**exponent if exponent == 2 else base.clamp(min=torch.finfo(base.dtype).eps ** 2) ** exponent
-
-    def mean(self, value: Any, axes: Sequence[int]) -> Any:
-        return value.mean(tuple(axes), keepdim=True)
-
-    def total(self, value: Any, axes: Sequence[int] | None, keep: bool) -> Any:
-        return value.sum(axes, keepdim=keep)
-
-    def reshaped(self, value: Any, shape: Sequence[int]) -> Any:
-        return value.reshape(shape)
-
-    def part(self, value: Any, span: slice) -> Any:
-        return value[..., span]
-
-    def activated(self, value: Any, name: str) -> Any:
-        return getattr(torch, name.lower())(value)
-
-
-_TO = _InTorch()
 
 
 @dataclass(frozen=True)
@@ -74,32 +44,15 @@ _KINDS = {
 }
 
 
-def _layer_norm(
-    input: Any, normalized_shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5
-) -> Any:
-    return _TO.scaled(_TO.layer_norm(input, range(-len(normalized_shape), 0), eps), weight, bias)
-
-
 def _rms_norm(input: Any, normalized_shape: Sequence[int], weight: Any = None, eps: float | None = None) -> Any:
     epsilon = torch.finfo(input.dtype).eps if eps is None else eps
     return _TO.scaled(_TO.rms_norm(input, range(-len(normalized_shape), 0), epsilon), weight, None)
 
 
-def _group_norm(input: Any, num_groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
-    normal = _TO.layer_norm(input.reshape(len(input), num_groups, -1), [-1], eps).reshape(input.shape)
-    return _TO.scaled(
-        normal,
-        *(
-            None if parameter is None else parameter.reshape(-1, *[1] * (input.ndim - 2))
-            for parameter in (weight, bias)
-        ),
-    )
-
-
 def _instance_norm(input: Any, *, weight: Any, bias: Any, eps: float, running_mean: Any, **more: Any) -> Any:
     if running_mean is not None:
         raise InputError("the estimates of bounds cannot follow an instance normalisation with running statistics")
-    return _group_norm(input, input.shape[1], weight, bias, eps)
+    return _TO.group_norm(input, input.shape[1], weight, bias, eps)
 
 
 def _masked(input: Any, mask: Any, value: float) -> Any:
@@ -108,40 +61,16 @@ def _masked(input: Any, mask: Any, value: float) -> Any:
     return input * ~mask + torch.where(mask, _MASKED if value < _LEAST_FILL else value, 0.0)
 
 
-def _folded(function: Callable[[Any, Any], Any], input: Any, dim: Any = None, keepdim: bool = False) -> Any:
-    if not isinstance(dim, int):
-        raise InputError("the estimates of bounds follow prod and logsumexp only along one axis")
-    result = reduce(function, input.unbind(dim))
-    return result.unsqueeze(dim) if keepdim else result
-
-
 def _bilinear(input1: Any, input2: Any, weight: Any, bias: Any = None) -> Any:
     weighted = functional.linear(input2, weight.flatten(0, 1)).unflatten(-1, weight.shape[:2])
     return _TO.scaled((weighted * input1.unsqueeze(-2)).sum(-1), None, bias)
 
 
-def _cross(input: Any, other: Any, dim: int | None = None) -> Any:
-    axis = list(input.shape).index(3) if dim is None else dim
-    return input.roll(-1, axis) * other.roll(1, axis) - input.roll(1, axis) * other.roll(-1, axis)
-
-
-def _gated(input: Any, dim: int = -1) -> Any:
-    value, gate = input.chunk(2, dim)
-    return value * gate.sigmoid()
-
-
-def _variance(
-    input: Any, dim: Any = None, unbiased: bool = True, keepdim: bool = False, correction: float | None = None
-) -> Any:
-    squares = (input - input.mean(dim, keepdim=True)).square().sum(dim, keepdim=keepdim)
-    return squares / (input.numel() / squares.numel() - (int(unbiased) if correction is None else correction))
-
-
 def _norm(input: Any, p: Any = None, dim: Any = None, keepdim: bool = False, **more: Any) -> Any:
+    if not isinstance(dim, int):
+        raise InputError("the estimates of bounds follow a norm only along one axis")
     order = more.get("ord", p)
-    if order not in (None, "fro", 1, 2) or not isinstance(dim, int):
-        raise InputError("the estimates of bounds follow a norm only of order 1 or 2, along one axis")
-    return input.abs().sum(dim, keepdim=keepdim) if order == 1 else input.square().sum(dim, keepdim=keepdim).sqrt()
+    return torch.linalg.vector_norm(input, 2 if order in (None, "fro") else order, dim, keepdim)
 
 
 def _normalised(input: Any, p: float = 2, dim: int = 1, eps: float = 1e-12, out: None = None) -> Any:
@@ -216,24 +145,16 @@ def _multi_head_attention(
     return functional.linear(mixed, out_proj_weight, out_proj_bias).transpose(0, 1), None
 
 
-COMPOSITES: dict[str, Callable[..., Any]] = {
-    "layer_norm": _layer_norm,
+FUSED: dict[str, Callable[..., Any]] = {
+    **{name: partial(function, _TO) for name, function in COMPOSITES.items()},
     "rms_norm": _rms_norm,
-    "group_norm": _group_norm,
     "instance_norm": _instance_norm,
     "masked_fill": _masked,
-    "sqrt": partial(_TO.power, exponent=0.5),
-    "prod": partial(_folded, _TO.times),
-    "logsumexp": partial(_folded, lambda first, second: first + functional.softplus(second - first)),
     "bilinear": _bilinear,
-    "cross": _cross,
-    "linalg_cross": lambda input, other, dim=-1: _cross(input, other, dim),
-    "lerp": lambda input, end, weight: input + weight * (end - input),
-    "addcmul": lambda input, tensor1, tensor2, value=1: input + value * (tensor1 * tensor2),
-    "glu": _gated,
-    "var": _variance,
-    "std": lambda *args, **kwargs: _variance(*args, **kwargs).sqrt(),
-    **dict.fromkeys(["norm", "linalg_norm", "linalg_vector_norm"], _norm),
+    "cross": lambda input, other, dim=None: torch.linalg.cross(
+        input, other, dim=input.shape.index(3) if dim is None else dim
+    ),
+    **dict.fromkeys(["norm", "linalg_norm"], _norm),
     "normalize": _normalised,
     **{name: partial(_recurrent, kind) for name, kind in _KINDS.items()},
     **{f"{name}_cell": partial(_cell, kind) for name, kind in _KINDS.items()},

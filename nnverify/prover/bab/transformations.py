@@ -24,13 +24,15 @@ from nnverify.prover.bab.loop import Frontier
 from nnverify.prover.query import Judge, Query
 from nnverify.solvers import costs
 from nnverify.solvers.passes import Passes
-from nnverify.spec.transformations.bounds import MOST_HALVED_CONTENT, TILE, ImageBounds
+from nnverify.spec.transformations.bounds import TILE, ImageBounds
 from nnverify.spec.transformations.images import Enclosure
 
 _DEFAULT_WORK, _FEWEST_BOXES = costs.seconds(40), 200  # for one image, without a time limit
 _FAILED_HULL = 8  # one that stays open has taken all the steps, and counts as so many
 _FIRST_SAMPLES, _PATCH_SAMPLES, _LAST_SAMPLES, _SAMPLE_WORK = 16, 256, 4096, costs.seconds(1)
 _VISITED, _JUDGED = 4, 3  # boxes of a batch whose corners are tried, and images that are then tested as witnesses
+_MOST_HALVED_CONTENT = 12  # values of a patch
+_MOST_BATCH = 256
 _FIRST_HULL, _HULL_FACTOR, _LAST_HULL = 2.0, 3, 0.02  # the parameters' move, over that of noise and content
 _NARROWEST = 1e-7  # of a parameter's range
 _LINEAR_WEIGHT = 0.1  # of a row's own slope in a score
@@ -56,9 +58,13 @@ class Aim:
 
 
 class _LeastShareFirst(Frontier[Boxes]):
-    """Gives the boxes with the least shares, and the newest among equals. Those from `limit` on only wait."""
+    """Gives the boxes with the least shares, and the newest among equals. Those from `limit` on only wait.
 
-    def __init__(self, shares_of: Callable[[Boxes], Array], root: Boxes) -> None:
+    The boxes of a batch have the same tile, and no other tile comes before theirs is done.
+    """
+
+    def __init__(self, shares_of: Callable[[Boxes], Array], tiles_of: Callable[[Boxes], Array], root: Boxes) -> None:
+        self.tiles_of = tiles_of
         self.shares_of, self.boxes, self.shares, self.limit = shares_of, root[:0], np.zeros(0), np.inf
 
     def __len__(self) -> int:
@@ -68,7 +74,9 @@ class _LeastShareFirst(Frontier[Boxes]):
         self.boxes, self.shares = Boxes.joined([self.boxes, boxes]), np.append(self.shares, self.shares_of(boxes))
 
     def take(self, count: int) -> list[Boxes]:
-        chosen = np.argsort(-self.shares, kind="stable")[-min(count, len(self)) :]
+        chosen = np.argsort(-self.shares, kind="stable")[-len(self) :]
+        tiles = self.tiles_of(self.boxes)[chosen]
+        chosen = chosen[tiles == tiles[-1]][-count:]
         taken, kept = self.boxes[chosen], np.delete(np.arange(len(self.shares)), chosen)
         self.boxes, self.shares = self.boxes[kept], self.shares[kept]
         return [taken]
@@ -90,15 +98,15 @@ class TransformationSearch(BoxSearch):
         self.judge, self.decide, self.deadline = judge, decide, deadline
         root, transformation = self.images.root, self.images.transformation
         self.neutral = np.clip(0, root.lower, root.upper)
-        self.waiting = _LeastShareFirst(self.shares_of, root)
-        super().__init__(root, bounds.batch, self.waiting)
+        self.waiting = _LeastShareFirst(self.shares_of, bounds.tiles, root)
+        super().__init__(root, min(bounds.batch, _MOST_BATCH), self.waiting)
         self.witness: Witness | None = None
         self._given_up, self._hulls, self._hull_move = np.inf, 0, _FIRST_HULL
         axes, named = np.arange(root.lower.shape[1]), transformation.axes
         self._is_place = np.isin(axes, [named.get("row", -1), named.get("column", -1)])
         self._on_grid = self._is_place | np.isin(axes, [named.get("right", -1), named.get("down", -1)])
         self._is_halved = axes < len(named)
-        self._halves_content = 0 < transformation.content <= MOST_HALVED_CONTENT
+        self._halves_content = 0 < transformation.content <= _MOST_HALVED_CONTENT
         self._is_halved |= self._halves_content
         self._round_trip = costs.round_trip(costs.NetworkSize.of(bounds.layers[:-1], len(self.images.image)))
 

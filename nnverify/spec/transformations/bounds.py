@@ -8,7 +8,7 @@ import numpy as np
 from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arrays import Array
 from nnverify.network.domain import Domain
-from nnverify.network.layers import Affine, Layers, non_lipschitz_names, weight_count
+from nnverify.network.layers import Affine, Layers, non_lipschitz_names
 from nnverify.proof.boxes import Boxes, BoxEvidence
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.forms import FormNetwork, FormPass, Forms
@@ -17,11 +17,9 @@ from nnverify.proof.refutation import Refutation
 from nnverify.spec.transformations.images import Enclosure, Images
 from nnverify.spec.transformations.parameters import Transformation
 
-MOST_HALVED_CONTENT = 12  # values of a patch. With more, a place goes to the usual steps of `certify`.
 TILE = 4  # places of a patch along each axis, which share the part of the network that they reach
-_PATCH_BATCH = 1024  # so that each tile gets some boxes
-_KEPT_WEIGHTS = 2**24  # of the networks of tiles; they then fill 270 MB
-_WHOLE: tuple[int, ...] = (-1, -1)  # in the place of a tile
+_TILED_BATCH = 2**14  # so that the boxes of a tile come together
+_WHOLE = -1  # in the place of a tile's number
 
 
 class _Network(NamedTuple):
@@ -30,7 +28,6 @@ class _Network(NamedTuple):
     forms: FormNetwork
     rows: Affine
     inputs: Array | slice
-    weights: int
 
 
 class ImageBounds:
@@ -42,39 +39,39 @@ class ImageBounds:
     def __init__(self, layers: Layers, images: Images) -> None:
         self.layers, self.images, transformation = layers, images, images.transformation
         self.variables = images.root.lower.shape[1] - (2 if transformation.side else 0)
-        self._networks = {_WHOLE: self._prepared(layers, slice(None))}
+        self._whole = self._prepared(layers, slice(None))
         is_patch = transformation.side and len(transformation.ranges) == 1 and not images.radius
         is_plain = all(weight.is_folded for layer in layers for weight in layer.weights.values())
         self._has_tiles = bool(is_patch and is_plain and layers[0].is_sparse and not non_lipschitz_names(layers))
-        self.batch = self._networks[_WHOLE].forms.batch
-        self.batch = (
-            _PATCH_BATCH if self._has_tiles and 0 < transformation.content <= MOST_HALVED_CONTENT else self.batch
-        )
+        self.batch = _TILED_BATCH if self._has_tiles else self._whole.forms.batch
+        self._last = _WHOLE, self._whole
 
     def _prepared(self, layers: Layers, inputs: Array | slice) -> _Network:
         forms = FormNetwork(layers[:-1], self.variables, layers[-1], takes_ibp=self.images.transformation.side > 0)
-        return _Network(forms, layers[-1], inputs, weight_count(layers))
+        return _Network(forms, layers[-1], inputs)
 
-    def _network_of(self, tile: tuple[int, ...]) -> _Network:
-        if tile not in self._networks:
-            if sum(network.weights for network in self._networks.values()) > _KEPT_WEIGHTS:
-                self._networks = {_WHOLE: self._networks[_WHOLE]}
+    def tiles(self, boxes: Boxes) -> Array:
+        """Return the number of each box's tile. It is negative for a box that needs the whole network."""
+        if not self._has_tiles:
+            return np.full(len(boxes), _WHOLE)
+        first, last = (end.astype(int) // TILE for end in self.images.places(boxes))
+        return np.where((first == last).all(axis=1), first @ [self.images.transformation.shape[2], 1], _WHOLE)
+
+    def _network_of(self, tile: int) -> _Network:
+        if tile not in (_WHOLE, self._last[0]):
             images, box = self.images, self.images.root[[0]]
-            box.lower[0, :2] = TILE * np.array(tile)
+            box.lower[0, :2] = TILE * np.array(divmod(tile, images.transformation.shape[2]))
             box.upper[0, :2] = np.minimum(box.lower[0, :2] + TILE, box.upper[0, :2])
             lower, upper = (np.where(images.covered(box)[0], limit, images.image) for limit in images.limits)
             layers = local_layers(self.layers, Domain(lower, upper))
-            self._networks[tile] = self._prepared(layers, np.flatnonzero(lower < upper))
-        return self._networks[tile]
+            self._last = tile, self._prepared(layers, np.flatnonzero(lower < upper))
+        return self._whole if tile == _WHOLE else self._last[1]
 
     def passes(self, boxes: Boxes) -> Iterator[tuple[Array, Enclosure, FormPass]]:
         """Yield the places of some of the boxes, with their enclosure and its pass, until each box has had one."""
-        tiles = np.tile(_WHOLE, (len(boxes), 1))
-        if self._has_tiles:
-            first, last = (end.astype(int) // TILE for end in self.images.places(boxes))
-            tiles = np.where((first == last).all(axis=1, keepdims=True), first, tiles)
-        for tile in np.unique(tiles, axis=0).tolist():
-            network, members = self._network_of(tuple(tile)), np.flatnonzero((tiles == tile).all(axis=1))
+        tiles = self.tiles(boxes)
+        for tile in np.unique(tiles).tolist():
+            network, members = self._network_of(tile), np.flatnonzero(tiles == tile)
             for chosen in np.array_split(members, -(-len(members) // network.forms.batch)):
                 forms = self.images.with_noise((enclosure := self.images.enclosure(boxes[chosen])).forms)
                 inputs = Forms(forms.terms[..., network.inputs], forms.slack[..., network.inputs])

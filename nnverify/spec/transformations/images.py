@@ -98,7 +98,9 @@ class Images:
         if "blur" in given:
             taps = gaussian_taps(given["blur"], self.transformation.by_name["blur"].high)
             across = blur_matrix(taps, planes.shape[2]).rearranged(np.matrix_transpose)
-            pixels = blur_matrix(taps, planes.shape[1]) @ pixels @ across
+            # The weights sum to 1, which their errors do not know. So they get only the pixels' steps from a usual one.
+            usual = np.median(planes, axis=(1, 2), keepdims=True)
+            pixels = (blur_matrix(taps, planes.shape[1]) @ pixels.mapped(1, -usual) @ across).mapped(1, usual)
         forms = self._lit(pixels.rearranged(self._flat), (np.array(known[0]), np.array(known[1])), given)
         moves[:, axes] = np.maximum(moves[:, axes], np.abs(forms.terms[1:]).sum(axis=-1).T)
         found = Enclosure(forms, axes, moves)

@@ -86,7 +86,8 @@ class Range:
         if self.name == "patch":
             return f"a patch of {self.high:g} x {self.high:g} pixels"
         size = f"up to {_text(self.high)}" if self.has_size else self.size_text
-        return f"{self.name} by {size} {KINDS[self.name].unit}".rstrip()
+        unit = KINDS[self.name].unit
+        return f"{self.name} by {size} {unit.removesuffix('s') if size == 'up to 1' else unit}".rstrip()
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ ROWS = (
     Row(LENET, "rotation=15", "", 1000, 1000),
     Row(LENET, "contrast=0.3 brightness=0.2", "", 200, 1000),
     Row(LENET, "blur=1.5", "", 100, 100),
-    Row(LENET, "patch=2", "", 24, 100),
+    Row(LENET, "patch=2", "", 40, 100),
 )
 
 

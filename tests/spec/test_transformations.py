@@ -1,11 +1,15 @@
 """The enclosures of transformed images contain those of PyTorch and SciPy, and shrink to them."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import nnverify
 from nnverify.proof.boxes import Boxes
+from nnverify.spec.transformations.bounds import ImageBounds
 from nnverify.spec.transformations.geometry import falloffs
 from nnverify.spec.transformations.images import Images
 from nnverify.spec.transformations.parameters import KINDS, Range, Transformation
@@ -92,3 +96,19 @@ def test_patches_and_noise_lie_in_their_forms_and_hulls(side, euclidean):
         assert np.all((lower <= noisy) & (noisy <= upper)) and images.hull(box).contains(noisy)
         assert images.contains(np.array([angle, *corner]), noisy)
         assert not images.contains(np.array([angle, *corner]), (patched + 3 * noise).clip(0, 1).ravel())
+
+
+def test_the_tiles_of_a_patch_bound_the_whole_network():
+    network = nnverify.load(Path(__file__).parents[2] / "models/mnist_lenet5.onnx")
+    random = np.random.default_rng(0)
+    image, limits = random.random(784).round(), (np.zeros(784), np.ones(784))
+    images = Images(Transformation((Range.of_size("patch", 2),), (1, 28, 28)), image, limits, 0.0, False)
+    corners, contents = np.array([[0, 0], [26, 26], [3, 24], [13, 7]]), random.random((4, 4))
+    boxes = Boxes.as_roots(np.c_[corners, contents], np.c_[corners + 1, contents + 1e-6])
+    bounds, patched = ImageBounds(network.layers, images), np.tile(image.reshape(28, 28), (4, 1, 1))
+    for pixels, (row, column), content in zip(patched, corners, contents):
+        pixels[row : row + 2, column : column + 2] = content.reshape(2, 2)
+    assert len(set(bounds.tiles(boxes))) == 4
+    for chosen, _, passed in bounds.passes(boxes):
+        gaps = passed.upper - network.scores(patched[chosen].reshape(-1, 784))
+        assert np.all((gaps >= 0) & (gaps < 1e-3))

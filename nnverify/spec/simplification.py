@@ -20,8 +20,11 @@ from nnverify.network.nodes.selections import Maxima, Sorting
 from nnverify.network.nodes.smooth.elementary import Power
 from nnverify.proof.lipschitz.blocks import is_never_negative
 from nnverify.readers.models import symbolic
+from nnverify.readers.models.algebra import STEP_NOTICE
 from nnverify.readers.models.folding import fastest_form
 from nnverify.readers.models.symbolic import Tensor
+
+_EVERYWHERE = np.array([-np.inf]), np.array([np.inf])
 
 
 def simplified(network: Network) -> Network:
@@ -29,7 +32,10 @@ def simplified(network: Network) -> Network:
     rewriter = _Rewriter(network.layers)
     if not rewriter.meanings:
         return network
-    return replace(network, layers=symbolic.without_unread(rewriter.layers), _literal=None)
+    layers = symbolic.without_unread(rewriter.layers)
+    is_continuous = not any(layer.activation.may_jump(*_EVERYWHERE) for layer in layers)
+    notices = tuple(notice for notice in network.notices if not (is_continuous and notice == STEP_NOTICE))
+    return replace(network, layers=layers, notices=notices, _literal=None)
 
 
 def _tensor(layer: Affine) -> Tensor:

@@ -90,6 +90,7 @@ def test_blocks_have_their_known_constants(name, tmp_path):
     require_same_function(network)
     result = nnverify.lipschitz(network, joint=True, norm=2)
     assert 0.9 * constant < result.lower <= result.upper < 1.0001 * constant and accepts(result, network, tmp_path)
+    assert not result.notices
     for norm in ("inf", 1):
         other = nnverify.lipschitz(network, joint=True, norm=norm)
         assert 0 < other.lower <= other.upper < np.inf
@@ -107,3 +108,14 @@ def test_another_value_over_the_same_root_is_no_normalisation():
     module = Function(lambda x: x.flip(1) * ((x[:, :2] ** 2).mean(1, keepdim=True) + 1).rsqrt())
     with pytest.raises(nnverify.InputError, match="no bound over all inputs"):
         nnverify.lipschitz(module, input_shape=(4,))
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_a_large_circular_convolution_has_the_norm_of_its_fourier_transform(stride):
+    torch.manual_seed(0)
+    layer, side = nn.Conv2d(16, 16, 3, stride, 1, padding_mode="circular"), 32 * stride
+    spectrum = np.fft.fft2(layer.weight.detach().double().numpy(), (side, side)).transpose(2, 3, 0, 1)
+    aliases = spectrum.reshape(stride, 32, stride, 32, 16, 16).transpose(1, 3, 4, 0, 2, 5).reshape(32, 32, 16, -1)
+    exact = np.linalg.svd(aliases, compute_uv=False).max() / stride
+    options = {"joint": True, "norm": 2, "method": "product", "witness": False}
+    assert exact <= nnverify.lipschitz(layer, input_shape=(16, side, side), **options).upper <= exact * (1 + 1e-6)

@@ -195,6 +195,26 @@ class Product(Deferred):
         """The relative error of a sum over the inner axis."""
         return gamma(self.first.shape[1])
 
+    @cached_property
+    def periods(self) -> tuple[int, ...]:
+        """The shape of each output channel, if this is a convolution of an image that wraps around. Else nothing."""
+        first, second = self.first, self.second
+        if not (isinstance(first, Convolution) and second.is_matrix and second.is_sparse and second.rad is None):
+            return ()
+        geometry, window, picks = first.geometry, first.geometry.window, second.compressed
+        space = np.multiply(geometry.counts, window.strides)
+        is_gather = np.all(np.diff(picks.indptr) == 1) and np.all(picks.data == 1)
+        if (
+            not is_gather
+            or picks.shape[1] != geometry.channels * space.prod()
+            or (geometry.table == geometry.size).any()
+        ):
+            return ()
+        corner = np.unravel_index(picks.indices[0] % space.prod(), space)
+        axes = ((start + np.arange(padded)) % size for start, padded, size in zip(corner, geometry.space, space))
+        wrapped = np.arange(picks.shape[1]).reshape(-1, *space)[np.ix_(np.arange(geometry.channels), *axes)]
+        return tuple(geometry.counts) if np.array_equal(wrapped.ravel(), picks.indices) else ()
+
     def __neg__(self) -> Interval:
         return Product(-self.first, self.second)
 
@@ -216,7 +236,10 @@ class Product(Deferred):
         """Bound the scaled l2 norm by a product of two norms.
 
         Any positive scales between the two parts would do. These follow the scales of what each entry reads.
+        A convolution with circular padding counts as one part.
         """
+        if self.periods:
+            return of_part(self, left, right)
         sizes = self.second.sizes()
         means = np.nan_to_num(sizes.forward(right) / sizes.forward(np.ones(len(right))))
         between = positive(np.maximum(means, _LEAST_SCALE * means.max()), len(means))

@@ -25,6 +25,7 @@ from nnverify.proof.lipschitz.problem import LipschitzProblem
 
 _WAVE_SLIP = 2.0**-40
 _SAMPLES_PER_DEGREE = 12  # on a large image; the bound between the samples then costs 1% an axis
+_SAMPLES_ON_A_TORUS = 32  # more, since orthogonal convolutions should lose nothing
 
 
 def scaled_product(
@@ -81,13 +82,16 @@ def _norm_of_part(arithmetic: Arithmetic, most_filters: int | None, weight: Any,
     if weight.is_matrix or min(weight.shape) <= LARGEST_GRAM:
         weight = Interval(weight.mid, weight.rad)
         return spectral_norm(_diagonal(left) @ weight @ _diagonal(right), arithmetic)
+    weight, is_circular = (weight, False) if weight.is_kernel else (weight.first, True)
     filters, depth, _ = weight.kernel.shape
     groups = weight.geometry.groups
     on_filters = left.reshape(filters, -1).max(axis=1)[:, None, None]
     on_channels = right.reshape(groups, depth, -1).max(axis=2).repeat(filters // groups, axis=0)[:, :, None]
     kernel = weight.kernel * Interval(on_filters) * Interval(on_channels)
     is_rough = most_filters is not None and min(filters // groups, depth) > most_filters
-    return arithmetic.run(_rough_kernel_norm if is_rough else kernel_norm, kernel, weight.geometry)
+    if is_rough:
+        return arithmetic.run(_rough_kernel_norm, kernel, weight.geometry)
+    return arithmetic.run(kernel_norm, kernel, weight.geometry, is_circular)
 
 
 def _rough_kernel_norm(kernel: Interval, geometry: Geometry) -> float:
@@ -103,16 +107,17 @@ def _rough_kernel_norm(kernel: Interval, geometry: Geometry) -> float:
     return float(inflate(math.sqrt(overlaps) * spectral_norm(matrix), 2))
 
 
-def kernel_norm(kernel: Interval, geometry: Geometry) -> float:
+def kernel_norm(kernel: Interval, geometry: Geometry, is_circular: bool = False) -> float:
     """Bound a convolution's l2 norm by its Fourier transform.
 
-    The convolution is a part of one on a torus, which acts on each frequency by a small matrix of its own.
+    The convolution is one on a torus if it `is_circular`, and otherwise a part of one. That acts on each
+    frequency by a small matrix of its own.
     """
     window = geometry.window
     filters, depth, taps = kernel.shape
     shifts, phases = np.divmod(np.indices(window.kernel).reshape(-1, taps).T * window.dilations, window.strides)
     phases = np.unique(phases, axis=0, return_inverse=True)[1].ravel()
-    frequencies, allowance = _frequencies(geometry.counts, shifts.max(axis=0).tolist())
+    frequencies, allowance = _frequencies(geometry.counts, shifts.max(axis=0).tolist(), is_circular)
     shape = (geometry.groups, filters // geometry.groups, -1)
     in_phase = (phases[:, None] == np.arange(phases.max() + 1)).astype(float)
     best = 0.0
@@ -131,7 +136,7 @@ def kernel_norm(kernel: Interval, geometry: Geometry) -> float:
     return float(inflate((best + slip) * allowance, 8)) if np.isfinite(kernel.mid).all() else np.inf
 
 
-def _frequencies(counts: Sequence[int], degrees: Sequence[int]) -> tuple[Array, float]:
+def _frequencies(counts: Sequence[int], degrees: Sequence[int], is_circular: bool) -> tuple[Array, float]:
     """Return the frequencies to sample, and the factor by which the norm can be larger between them.
 
     They are in turns, with one of each conjugate pair.
@@ -139,8 +144,9 @@ def _frequencies(counts: Sequence[int], degrees: Sequence[int]) -> tuple[Array, 
     """
     axes, allowance = [], 1.0
     for count, degree in zip(counts, degrees):
-        samples = min(count + degree, _SAMPLES_PER_DEGREE * degree) or 1
-        if degree and samples < count + degree:
+        period = count if is_circular else count + degree
+        samples = min(period, (_SAMPLES_ON_A_TORUS if is_circular else _SAMPLES_PER_DEGREE) * degree) or 1
+        if degree and samples < period:
             allowance /= math.cos(math.pi * degree / (2 * samples)) - _WAVE_SLIP
         axes.append(np.arange(samples) / samples)
     axes[-1] = axes[-1][: len(axes[-1]) // 2 + 1]

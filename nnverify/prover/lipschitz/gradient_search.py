@@ -42,7 +42,7 @@ _BOX_SIZE = (-0.5, 2.5)
 _COOLING, _SLOWING = 0.03, 0.1  # the factors by which temperature and step size fall during a run
 _MOMENTUM = 0.8
 _LONGEST_MOVE = 2
-_WATCH_FROM, _WATCH_PERIOD = 0.6, 10  # true slopes are measured now and then, and at each of the last steps
+_WATCH_FROM = 0.6  # true slopes are measured only at the steps after this share
 _JUST_INSIDE = 1 - 1e-12
 _SHORTEST_ROW, _RIDGE, _LEAST_MARGIN = 1e-140, 1e-9, 1e-3  # of the least squares for a pattern
 _BOX_ROOM, _SMALLEST_BOX = 1.2, 1e-9  # a start's box is this much larger than the start
@@ -260,11 +260,11 @@ class GradientSearch:
             for step in range(steps):
                 progress = step / steps
                 hidden = passes.forward(points * sizes)[:-1]
-                if progress > _WATCH_FROM or step % _WATCH_PERIOD == 0:
+                if (is_late := deadline.passed) or progress > _WATCH_FROM:
                     slopes = self.norms.slopes(passes.backward(directions, passes.gates(hidden))[0])
                     best[slopes > highest] = (points * sizes)[slopes > highest]
                     highest = np.fmax(highest, slopes)
-                if deadline.passed:
+                if is_late:
                     break
                 temperature = first_temperature * _COOLING**progress
                 ascent, directions = self._slope_gradient(
@@ -290,9 +290,9 @@ class GradientSearch:
         ascent = self._pgd_passes.backward(np.zeros_like(directions), gates, on_hidden)[0]
         return ascent, self._directions(output) if self.joint else directions
 
-    def polish(self, targets: Array, steps: int, deadline: Deadline) -> None:
-        """Anneal again from the best points, more gently each time."""
-        for temperatures in _POLISHING_TEMPERATURES:
+    def polish(self, targets: Array, steps: int, deadline: Deadline, is_brief: bool) -> None:
+        """Anneal again from the best points: once if `is_brief`, and otherwise more gently each time."""
+        for temperatures in _POLISHING_TEMPERATURES[1:2] if is_brief else _POLISHING_TEMPERATURES:
             if not deadline.passed:
                 self.ascend(targets, self._points(targets), steps, deadline, temperatures)
 

@@ -7,6 +7,7 @@ semidefinite bounds with RLT cuts.
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,7 +31,8 @@ from nnverify.solvers.sweeps.settling import Settled
 
 _ROUGH_RANGES = "the neurons' ranges are rough, to save time; a longer --timeout would narrow them"
 _EAGERNESS = 2  # a layer may take this many even shares of what is left, since later ones gain from it
-_NEAR_MISS = 0.25  # a neuron seldom becomes stable if its bound overshoots zero by this share of its distance
+# In a convolution, a neuron is tried only if its bound overshoots zero by less than this share of its distance.
+_NEAR_MISS, _WIDER_MISS = 0.15, 0.25
 _PGD_STEP_LENGTHS = np.geomspace(1, 0.3, 5)
 _MOST_SKIPPED = 4  # PGD seldom leaves less than one in so many neurons for the sweeps
 _DEFAULT_WORK = costs.seconds(60)  # without a time limit; it has all cores
@@ -105,6 +107,7 @@ class _ForStability(Policy):
     on which it has failed.
     """
 
+    near_miss: ClassVar[float] = _NEAR_MISS
     ranges: Ranges
     region: Region
     deadline: Deadline
@@ -138,7 +141,7 @@ class _ForStability(Policy):
         (neurons,), (signs, distances) = bounds.improvable(layer), rare_signs(bounds, layer)
         if bounds.layers[layer].is_sparse:
             overshoots = np.where(signs > 0, bounds.upper[layer], -bounds.lower[layer])
-            neurons = neurons[overshoots[neurons] < _NEAR_MISS * distances[neurons]]
+            neurons = neurons[overshoots[neurons] < self.near_miss * distances[neurons]]
         if len(neurons) and len(neurons) * BY_SWEEPS.cost(earlier) < _MOST_SKIPPED * operations:
             neurons = neurons[~self._reach_rare_phase(layer, neurons, signs[neurons])]
         if self._affords(len(neurons) * BY_SWEEPS.cost(earlier), operations):
@@ -162,6 +165,8 @@ class _ForStability(Policy):
 
 class _ForNarrowRanges(_ForStability):
     """The policy that also narrows the ranges of unstable neurons, since the later layers gain from that."""
+
+    near_miss: ClassVar = _WIDER_MISS
 
     def _of_relus(self, layer: int, earlier: costs.NetworkSize, operations: float) -> Iterator[Ends]:
         bounds, before = self.ranges.bounds, self.spent

@@ -67,7 +67,7 @@ def plan(settings: Settings) -> list[PlanStep[Attempt]]:
         *start,
         ranges,
         PlanStep("absolute product", absolute_product, _has_sectors, outlasts_deadline=True),
-        PlanStep("first ascent", ascents.first_ascent, _wants_early_slopes, _SEARCH_TIME),
+        PlanStep("first ascent", ascents.first_ascent, _wants_slopes_for_verdict, _SEARCH_TIME),
         PlanStep("first shor", sweeping.shor, _wants_early_bound, _RANGES_TIME),
         PlanStep("stable neurons", presolve.stable_neurons, _can_tighten, _RANGES_TIME),
         PlanStep("shor and steep inputs", shor_beside_ascent, _has_idle_core),
@@ -79,6 +79,7 @@ def plan(settings: Settings) -> list[PlanStep[Attempt]]:
         PlanStep("enumeration", _enumerate, _is_tiny),
         PlanStep("input splits", cells.split_inputs, _splits_inputs),
         PlanStep("branch and bound", branch, _branches),
+        PlanStep("last ascents", ascents.last_ascents, _wants_slopes_for_verdict),
     ]
 
 
@@ -108,13 +109,16 @@ def _has_a_gap(attempt: Attempt, deadline: Deadline) -> bool:
 
 
 def _has_slopes_to_find(attempt: Attempt, deadline: Deadline) -> bool:
+    return not attempt.has_ascended and _can_ascend(attempt, deadline)
+
+
+def _can_ascend(attempt: Attempt, deadline: Deadline) -> bool:
     is_bounded = attempt.highest_bound < np.inf or _has_sectors(attempt, deadline)
-    is_wanted = attempt.settings.witness and not attempt.has_ascended
-    return is_wanted and bool(attempt.open) and attempt.problem.phases.count > 0 and is_bounded
+    return attempt.settings.witness and bool(attempt.open) and attempt.problem.phases.count > 0 and is_bounded
 
 
-def _wants_early_slopes(attempt: Attempt, deadline: Deadline) -> bool:
-    return attempt.goal.too_steep < np.inf and _has_slopes_to_find(attempt, deadline)
+def _wants_slopes_for_verdict(attempt: Attempt, deadline: Deadline) -> bool:
+    return attempt.goal.too_steep < np.inf and _can_ascend(attempt, deadline)
 
 
 def _wants_early_bound(attempt: Attempt, deadline: Deadline) -> bool:

@@ -21,7 +21,7 @@ from nnverify.readers.models.copies import are_same, copies_in
 from nnverify.readers.models.symbolic import MASK, Builder, Tensor, Unsupported, Value, lift, varies
 
 _STEPS = ("Floor", "Round", "Sign")
-_STEP_NOTICE = (
+STEP_NOTICE = (
     "the model rounds values, and bounds take that rounding as exact; a runtime's own error can move a value that is "
     "next to a jump by a whole step"
 )
@@ -53,7 +53,7 @@ class Algebra(Operations):
 
     def activated(self, value: Value, name: str) -> Tensor:
         if name in _STEPS and varies(value):
-            self.builder.notify(_STEP_NOTICE)
+            self.builder.notify(STEP_NOTICE)
         return self.builder.relu(value) if name == "Relu" else self.builder.smooth(value, name)
 
     def times(self, left: Value, right: Value) -> Tensor:

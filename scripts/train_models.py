@@ -91,11 +91,14 @@ RECIPES = {
 }
 
 
-def distorted(images: torch.Tensor, amount: float) -> torch.Tensor:
-    """Each digit under its own small affine map. Taking the nearest pixel keeps the strokes sharp."""
+def distorted(images: torch.Tensor, amount: float, warp: float = 0.0) -> torch.Tensor:
+    """Each digit under a small affine map and a smooth warp. Taking the nearest pixel keeps the strokes sharp."""
     maps = torch.eye(2, 3) + amount * (2 * torch.rand(len(images), 2, 3) - 1)
     shape = (len(images), 1, 28, 28)
     grid = nn.functional.affine_grid(maps, shape, align_corners=False)
+    if warp:
+        shifts = warp * (2 * torch.rand(len(images), 2, 5, 5) - 1)
+        grid += nn.functional.interpolate(shifts, 28, mode="bilinear", align_corners=True).permute(0, 2, 3, 1)
     return nn.functional.grid_sample(images.view(shape), grid, "nearest", align_corners=False).view(images.shape)
 
 

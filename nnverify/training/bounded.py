@@ -18,6 +18,7 @@ from nnverify.readers.models.torch_model import frozen_copy
 from nnverify.training.gating import as_function
 from nnverify.training.penalty import LipschitzPenalty
 
+_FREE_DRIFT, _PULL, _FADING = 0.2, 1.0, 0.99
 _SETTLING_SWEEPS = 10
 _LOOSE = 1.15  # a proved constant is usually within a few percent of the estimate
 _FIRST_ROOM, _ROOM_GROWTH, _ATTEMPTS = 1e-3, 4, 5  # a second proof is never quite the first one, scaled
@@ -43,7 +44,8 @@ class LipschitzBounded(torch.nn.Module):
     """Divides a module by an estimate of its Lipschitz constant, as `spectral_norm` does for one layer.
 
     The estimate is that of a joint `LipschitzPenalty`. In train mode each call improves it by a sweep. It lags the
-    weights a little and proves nothing, so call `finish` when the training is over.
+    weights a little and proves nothing, so call `finish` when the training is over. If the module's own constant drifts
+    from the bound in train mode, the gradient gets a part that pulls it back.
 
     Args:
         module: any that the penalty takes, without a final Softmax, Sigmoid or Tanh.
@@ -71,11 +73,30 @@ class LipschitzBounded(torch.nn.Module):
                 f"the module ends in {self.penalty._final}, which a factor would spoil; apply it afterwards"
             )
         self.module, self.bound = module, float(bound)
+        with torch.inference_mode(False), torch.no_grad():
+            self.register_buffer("first_drift", self._drift(self.penalty._swept(0)[0]))
+
+    def _drift(self, estimate: Any) -> Any:
+        """Return the logarithm of the factor that the module's outputs are divided by."""
+        return (estimate.detach() / self.bound).clamp_min(torch.finfo(estimate.dtype).tiny).log()
 
     def forward(self, inputs: Any) -> Any:
         outputs = self.module(inputs)
         (estimate,) = self.penalty.estimates() if self.training else self.penalty._swept(0)
+        if self.training and estimate.requires_grad:
+            self._hold(estimate)
         return outputs * (self.bound / estimate.clamp_min(torch.finfo(estimate.dtype).eps ** 2))
+
+    def _hold(self, estimate: Any) -> None:
+        """Add a gradient that keeps the module's own constant near the bound.
+
+        The loss does not depend on that constant, so the weights would grow, and the steps and the biases would count
+        for less and less. The pull is in proportion to the loss's, and spares a new module's drift at first.
+        """
+        first, drift = self.get_buffer("first_drift"), self._drift(estimate)
+        excess = drift - drift.clamp(first.clamp(max=0) - _FREE_DRIFT, first.clamp(min=0) + _FREE_DRIFT)
+        estimate.register_hook(lambda gradient: gradient + gradient.abs() * (_PULL * excess).clamp(-1, 1).to(gradient))
+        self.first_drift = _FADING * first
 
     def finish(self, timeout: float | None = None) -> Finished:
         """Return a copy of the module with a factor folded in, and the proof that its constant is at most `bound`.
@@ -87,10 +108,10 @@ class LipschitzBounded(torch.nn.Module):
         with torch.inference_mode(False):
             plain, scaled = _with_scale(frozen_copy(self.module), shape)
 
-        def proved(witness: bool = True) -> LipschitzResult:
-            return lipschitz(load(plain, shape), **self.penalty._question, witness=witness, timeout=timeout)
+        def proved() -> LipschitzResult:
+            return lipschitz(load(plain, shape), **self.penalty._question, timeout=timeout)
 
-        result = proved(witness=False)
+        result = proved()
         with torch.no_grad():
             estimate = float(self.penalty._swept(_SETTLING_SWEEPS))
         if result.upper > _LOOSE * estimate > 0:

@@ -139,6 +139,10 @@ def _called(name: str, function: Callable[..., Any], *args: Any, **kwargs: Any) 
     if name in ("__radd__", "__rsub__", "__rmul__", "__rtruediv__", "__rmatmul__"):
         name, function, args = name.replace("r", "", 1), torch.matmul, args[::-1]
     name, is_in_place = operator_name(name, args, kwargs)
+    if is_in_place and name == "requires_grad":
+        raise InputError(
+            "the estimates of bounds cannot follow a derivative that the module takes; write it as a formula"
+        )
     if is_in_place and name not in ACTIVATIONS and hasattr(torch, name):
         function = getattr(torch, name)
     call = _Call(name, function, args, kwargs)

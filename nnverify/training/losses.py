@@ -22,7 +22,7 @@ from nnverify.training.penalty import LipschitzPenalty
 from nnverify.training.relaxation import Relaxation
 
 _TRAVEL, _LONGEST_STEP = 2.5, 1.5  # in radii: all steps of an attack together, and one
-_ATTACK_STEPS, _FEWEST_RELAXED = 2, 16
+_ATTACK_STEPS, _FEWEST_RELAXED = 2, 8
 _REDUCTIONS = {"mean": torch.mean, "sum": torch.sum, "none": torch.clone}
 
 
@@ -35,7 +35,7 @@ def relaxation_loss(
     norm: str | float = "inf",
     clip: Clip | None = None,
     rank: int = 3,
-    sweeps: int = 4,
+    sweeps: int = 3,
     hardest: float = 0.25,
     reduction: str = "mean",
 ) -> Any:
@@ -54,7 +54,7 @@ def relaxation_loss(
         rank: the rows that each input becomes. With one row, this is adversarial training.
         sweeps: the steps of the search. A higher rank and more sweeps come nearer to the optimum, at a cost in
             proportion to their product.
-        hardest: the share of the batch that is relaxed, but at least 16 inputs. These are the ones on which a two-step
+        hardest: the share of the batch that is relaxed, but at least 8 inputs. These are the ones on which a two-step
             attack has the highest loss, and the others keep that loss. With 1, all are relaxed and none is attacked.
         reduction: "mean", "sum", or "none" for the loss of each input.
     """

@@ -70,6 +70,19 @@ class _Sector(RowGate):
         return ()
 
 
+class _WithGradients(torch.autograd.Function):
+    """A value whose gradients for some weights are already known."""
+
+    @staticmethod
+    def forward(context: Any, value: Any, gradients: list[Any], *weights: Any) -> Any:
+        context.save_for_backward(*gradients)
+        return value.clone()
+
+    @staticmethod
+    def backward(context: Any, factor: Any) -> tuple[Any, ...]:
+        return None, None, *(None if gradient is None else factor * gradient for gradient in context.saved_tensors)
+
+
 def _unit(rows: Any, squares: Any) -> tuple[Any, Any]:
     """Return the rows divided by their lengths, and those lengths. Rows of zeros become the first unit vector."""
     lengths = squares.nan_to_num_(0.0).sqrt_()
@@ -205,26 +218,38 @@ class LipschitzPenalty(torch.nn.Module):
             return torch.linalg.vector_norm(rows - biases).reshape(1)
         return ((rows[0] - biases).flatten(1) * self._mixing).sum(1)
 
-    def _swept(self, sweeps: int) -> Any:
-        """Run so many sweeps, and return the values that the last one began with. With none, the rows stay."""
+    def _sweep(self, weights: Sequence[Any]) -> tuple[Any, list[Any]]:
+        """Run one sweep. Return the values that it began with, and the gradients of their sum for these weights."""
+        sectors: dict[int, _Sector] = {}
+        directions = self._rows[0].detach().requires_grad_()
+        values = self._values(directions, sectors)
+        for sector in sectors.values():
+            sector.is_sweeping = True
+        pulls, *gradients = torch.autograd.grad(
+            values.sum(), [directions, *weights], retain_graph=not weights, allow_unused=True
+        )
+        # A trace of the old directions keeps them where the gradient vanishes for a while.
+        self._rows[0] = self._directions(pulls.nan_to_num(0.0, 0.0, 0.0).add_(self._rows[0], alpha=TINY))
+        for place, sector in sectors.items():
+            self._rows[place], sector.is_sweeping = sector.turn.flatten(2), False
+        return values, gradients
+
+    def _swept(self, sweeps: int, as_mean: bool = False) -> Any:
+        """Run so many sweeps, and return the targets' estimates or their mean. With no sweep, the rows stay."""
         is_differentiable, like = torch.is_grad_enabled(), wide(self._like().new_zeros(0))
+        # The mean's gradient comes out of the last sweep, which saves a backward pass.
+        is_eager = as_mean and is_differentiable and not self._joint
+        weights = [weight for weight in self._module.parameters() if is_eager and weight.requires_grad]
         with with_gradients():
             self._rows = [rows.to(like) for rows in self._rows]
             self._mixing = None if self._mixing is None else self._mixing.to(like)
-            if not sweeps:
-                values = self._values(self._rows[0], {})
-            for _ in range(sweeps):
-                sectors: dict[int, _Sector] = {}
-                directions = self._rows[0].detach().requires_grad_()
-                values = self._values(directions, sectors)
-                for sector in sectors.values():
-                    sector.is_sweeping = True
-                (pulls,) = torch.autograd.grad(values.sum(), directions, retain_graph=True)
-                # A trace of the old directions keeps them where the gradient vanishes for a while.
-                self._rows[0] = self._directions(pulls.nan_to_num(0.0, 0.0, 0.0).add_(self._rows[0], alpha=TINY))
-                for place, sector in sectors.items():
-                    self._rows[place], sector.is_sweeping = sector.turn.flatten(2), False
-        values = (values.amax(0, keepdim=True) if self._joint else values).to(self._like().dtype)
+            for _ in range(sweeps - 1):
+                self._sweep([])
+            values, gradients = self._sweep(weights) if sweeps else (self._values(self._rows[0], {}), [])
+        if weights:
+            values = _WithGradients.apply(values.detach().sum(), gradients, *weights) / len(values)
+        values = values.amax(0, keepdim=True) if self._joint else values
+        values = (values.mean() if as_mean else values).to(self._like().dtype)
         return values if is_differentiable else values.detach()
 
     def estimates(self) -> Any:
@@ -232,7 +257,7 @@ class LipschitzPenalty(torch.nn.Module):
         return self._swept(self._sweeps)
 
     def forward(self) -> Any:
-        return self.estimates().mean()
+        return self._swept(self._sweeps, as_mean=True)
 
     def _by_pair(self, classes: int) -> Any:
         """Sweep, and return the estimates of all margins as a symmetric matrix."""

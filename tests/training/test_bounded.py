@@ -102,6 +102,16 @@ def test_the_gradient_matches_finite_differences():
     assert (values[0] - values[1]) / 2 == pytest.approx((weight.grad * direction).sum().item(), rel=0.01)
 
 
+def test_the_modules_own_constant_stays_near_the_bound():
+    bounded, inputs = LipschitzBounded(with_sorts(SORTS["sort"]), 3.0), torch.randn(64, 4)
+    optimiser = torch.optim.Adam(bounded.parameters(), 0.05)
+    for _ in range(150):
+        optimiser.zero_grad()
+        (bounded(inputs) - 5 * inputs.roll(1, 1)).square().mean().backward()
+        optimiser.step()
+    assert 1.5 < bounded.penalty().item() < 6
+
+
 def test_eval_mode_changes_nothing_and_the_state_is_complete():
     first, second = (LipschitzBounded(Residual()).eval() for _ in range(2))
     inputs = torch.randn(3, 4)

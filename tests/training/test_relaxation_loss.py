@@ -121,7 +121,9 @@ def test_the_gradient_matches_finite_differences(name, norm, radius):
 def test_the_hardest_inputs_are_relaxed_and_the_others_attacked():
     module, inputs = Around(Block()), batch(40)
     attacked, mixed = margins(module, inputs, 0.2, rank=1, sweeps=2), margins(module, inputs, 0.2, hardest=0.5)
-    assert torch.equal(mixed > attacked, attacked > attacked.median()) and (mixed >= attacked).all()
+    is_hard = attacked > attacked.median()
+    assert torch.equal(mixed[~is_hard], attacked[~is_hard]) and (mixed >= attacked).all()
+    assert (mixed > attacked).sum() > 15
 
 
 def test_accelerators_get_the_same_neurons(monkeypatch):

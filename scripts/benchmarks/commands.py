@@ -13,6 +13,7 @@ import products
 import properties
 import questions
 import steep_networks
+import training_tools
 import transformations
 from measuring import (
     COSTS,
@@ -135,6 +136,7 @@ _OTHER_SCRIPTS = (
     products,
     questions,
     in_process,
+    training_tools,
 )
 _OTHER_SECTIONS = [section for script in _OTHER_SCRIPTS for section in script.SECTIONS]
 SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *_OTHER_SECTIONS)}

@@ -103,26 +103,4 @@ def reading(data: Path, unit: float, scratch: Path) -> str:
     return markdown_table(["model", "neurons", "seconds, after imports", "MB of arrays"], rows)
 
 
-def training(data: Path, unit: float, scratch: Path) -> str:
-    import torch
-    from torch import nn
-
-    from nnverify.training import LipschitzPenalty
-
-    def step(model: Any, optimiser: Any, penalty: Callable[[], Any]) -> None:
-        optimiser.zero_grad()
-        (model(inputs).square().mean() + 0.01 * penalty()).backward()
-        optimiser.step()
-
-    inputs, rows = torch.rand(256, 784), []
-    for outputs, margin in ((1, None), (10, "all")):
-        model = nn.Sequential(nn.Linear(784, 500), nn.ReLU(), nn.Linear(500, outputs))
-        optimiser = torch.optim.Adam(model.parameters())
-        penalties = (float, LipschitzPenalty(model, margin=margin))
-        plain, full = (_timed(step, model, optimiser, penalty, repeats=150)[1] for penalty in penalties)
-        name = f"784-500-{outputs}, all margins" if margin else f"784-500-{outputs}"
-        rows.append([name, f"{1000 * plain:.1f}", f"{1000 * full:.1f}", f"{full / plain:.1f}"])
-    return markdown_table(["network, batch 256, Adam", "plain step, ms", "with the penalty", "ratio"], rows)
-
-
-SECTIONS = (solvers, methods, reading, training)
+SECTIONS = (solvers, methods, reading)

@@ -13,8 +13,7 @@ from nnverify.decimals import range_text, reaching
 from nnverify.errors import InputError, quoted
 from nnverify.network.domain import Domain
 from nnverify.network.graph import as_floats, shapes_agree
-from nnverify.network.norms import Norm as Norm
-from nnverify.network.norms import checked_norm
+from nnverify.network.norms import Norm, checked_norm
 
 Clip = tuple[float, float]
 _LARGEST = 1e60
@@ -219,14 +218,10 @@ def is_euclidean(norm: object) -> bool:
     return norm in ("2", 2)
 
 
-def norm_name(euclidean: bool) -> Norm:
-    return "2" if euclidean else "inf"
-
-
 def clip_text(clip: Clip | None) -> str:
     """Return the words on the clip range that follow a radius in a sentence."""
     return "" if clip is None else f", clipped to {range_text(*clip)}"
 
 
-def region_around(point: Array, radius: float, euclidean: bool, clip: Clip | None) -> Region:
-    return Ball(point, radius, clip) if euclidean else Box.around(point, radius, clip)
+def region_around(point: Array, radius: float, norm: Norm, clip: Clip | None) -> Region:
+    return Box.around(point, radius, clip) if norm == "inf" else Ball(point, radius, clip, norm)

@@ -16,7 +16,8 @@ from nnverify.certificates.schema import parsed
 from nnverify.errors import NoCertificateError
 from nnverify.legacy.opening import StoredFormat
 from nnverify.network.graph import Network
-from nnverify.network.regions import Clip, Norm
+from nnverify.network.norms import Norm
+from nnverify.network.regions import Clip
 from nnverify.proof.boxes import BoxEvidence
 from nnverify.proof.refutation import Refutation
 from nnverify.readers.models.digests import function_hash

@@ -9,7 +9,8 @@ import numpy as np
 from nnverify.certificates.claims.robustness import Label, margin_constants, negative_margins_at
 from nnverify.deadlines import Deadline
 from nnverify.errors import InputError
-from nnverify.network.regions import Clip, checked_radius, is_euclidean
+from nnverify.network.norms import checked_norm
+from nnverify.network.regions import Clip, checked_radius
 from nnverify.prover.settings import Settings
 from nnverify.questions.certify.certifier import Certifier, Task
 from nnverify.questions.certify.margins import bounded_margins
@@ -53,7 +54,7 @@ class Monitor:
         self._calls = 0
         self._data = labelled(data, network, Preparation(scale=1.0, clip=clip))
         self._eps = checked_radius(eps)
-        self._euclidean = is_euclidean(norm)
+        self._norm = checked_norm(norm)
         self._every, self._seconds = every, seconds
 
     def __call__(self) -> dict[str, float] | None:
@@ -66,11 +67,11 @@ class Monitor:
         deadline = Deadline(self._seconds)
         data, labels = self._data.inputs, self._data.labels
         network = load(self._module, self._shape)
-        margins, _ = bounded_margins(network, self._euclidean, labels, deadline.share(_MARGINS_TIME), lambda text: None)
+        margins, _ = bounded_margins(network, self._norm, labels, deadline.share(_MARGINS_TIME), lambda text: None)
         certifier = Certifier(
             network=network,
             radii=(self._eps,),
-            euclidean=self._euclidean,
+            norm=self._norm,
             clip=data.clip,
             constants=margin_constants(network, margins),
             settings=Settings(),

@@ -18,7 +18,7 @@ from nnverify.network.graph import Network
 from nnverify.network.layers import non_lipschitz_names
 from nnverify.network.nodes.activation import Activation
 from nnverify.network.nodes.relu import RELU
-from nnverify.network.regions import is_euclidean, norm_name
+from nnverify.network.regions import is_euclidean
 from nnverify.questions.lipschitz.api import lipschitz
 from nnverify.questions.lipschitz.targets import chosen_groups
 from nnverify.readers.models.load import load
@@ -137,7 +137,7 @@ class LipschitzPenalty(torch.nn.Module):
             "output": output,
             "margin": margin,
             "joint": self._joint,
-            "norm": norm_name(self._euclidean),
+            "norm": "2" if self._euclidean else "inf",
         }
         self._targets = chosen_groups(network.name, network.output_size, output, margin, joint=False)[0].targets
         # In l2 the whole vector is one problem. In l-inf its constant is the largest of its outputs'.

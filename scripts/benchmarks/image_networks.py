@@ -202,7 +202,7 @@ def oval21(data: Path, unit: float, scratch: Path) -> str:
 def _query(network: Network, point: np.ndarray, radius: float, euclidean: bool = False) -> Query:
     """Return a query with CROWN ranges, and one group for all margins of the predicted class."""
     layers = margin_layers(network, int(network(point[None]).argmax()))
-    region = region_around(point, radius, euclidean, (0, 1))
+    region = region_around(point, radius, "2" if euclidean else "inf", (0, 1))
     passes = Passes(layers, network.input_size)
     query = Query(layers, passes, region, [np.arange(layers[-1].size)], judge=lambda point: None, seed=0)
     bounding.linear(query, Deadline())

@@ -4,6 +4,7 @@ import itertools
 import logging
 import re
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -15,7 +16,11 @@ from torch import nn
 
 import nnverify
 from nnverify import Ball, Box, InputError
+from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.saving import save_certificate
+from nnverify.network.norms import Norms
+from nnverify.proof.lipschitz.contradictions import ContradictionEvidence
+from nnverify.proof.lipschitz.problem import LipschitzProblem
 from tests.models import exported
 from tests.oracles import network_of, random_weights, save_onnx
 
@@ -301,3 +306,22 @@ def test_the_log_names_all_the_work(caplog):
 def test_bad_questions_name_their_cause(options, message):
     with pytest.raises(InputError, match=message):
         nnverify.lipschitz(named_model(), **options)
+
+
+def test_no_weights_rule_out_phases_that_an_input_has():
+    network, random = (
+        network_of([([[1.0], [-1.0], [1.0]], [0, 1.0, -2.0]), ([[1.0, 1, 1]], [0])]),
+        np.random.default_rng(0),
+    )
+    free = LipschitzProblem(network.layers, 1, Norms("2"))
+    between, beyond = (replace(free, fixed=((0, 1), (1, 1), (2, side))) for side in (-1, 1))
+    assert beyond.proved(ContradictionEvidence((Fraction(0), Fraction(1), Fraction(1)))) == 0
+    for weights in random.integers(0, 3, (40, 3)).tolist():
+        assert between.proved(ContradictionEvidence(tuple(map(Fraction, weights)))) == np.inf
+
+
+def test_scaled_constants_cannot_stand_in_for_those_of_the_margins():
+    network = network_of(random_weights([3, 4, 2], 0))
+    certificate = nnverify.lipschitz(network, margin="all", feature_scale=1e-3).certificate
+    with pytest.raises(ValueError, match="not those of the scores"):
+        LipschitzStatement(certificate.claim, certificate.proof).check(network)

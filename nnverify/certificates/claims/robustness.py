@@ -21,7 +21,8 @@ from nnverify.errors import Rejected
 from nnverify.names import short_hash
 from nnverify.network.graph import Network, shapes_agree
 from nnverify.network.layers import Affine
-from nnverify.network.regions import Clip, Norm, clip_text, region_around
+from nnverify.network.norms import Norm
+from nnverify.network.regions import Clip, clip_text, region_around
 from nnverify.proof.boxes import BoxEvidence
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.points import PointOutputs, jumps_reach, output_ranges, within_radius
@@ -163,6 +164,8 @@ class RobustnessClaim(StoredRows):
     transformation: Transformation | None = None
 
     def images(self, transformation: Transformation, point: Array, noise: float) -> Images:
+        if self.norm == "1":
+            raise ValueError("the noise on a transformed image is measured in l-inf or l2")
         return Images(transformation, point, limits_of(self.clip, self.features, len(point)), noise, self.norm == "2")
 
     def under(self, whole: Transformation, radius: float) -> str:
@@ -252,8 +255,8 @@ class RobustnessCertificate:
                 return
             if (refutation := self.proof.inputs[k]) is None:
                 raise Rejected(f"{name}: its margins are too small for the Lipschitz constants at radius {radius!r}")
-            region = region_of(points[k], radius, claim.norm == "2", claim.clip, features)
-            layers = features.layers(layers, points[k], claim.norm == "2") if features else layers
+            region = region_of(points[k], radius, claim.norm, claim.clip, features)
+            layers = features.layers(layers, points[k], claim.norm) if features else layers
             groups = [None if done else np.array([other]) for other, done in enumerate(settled)]
             refutation.require(NeuronBounds(layers, region.outer, arithmetic=arithmetic), groups, name)
 
@@ -267,18 +270,18 @@ class RobustnessCertificate:
         claim, rows = self.claim, self.claim.falsified
         if rows is None:
             return
-        points, euclidean = claim.points(rows, network), claim.norm == "2"
+        points, norm = claim.points(rows, network), claim.norm
         distances = []
         witnesses = np.asarray(self.proof.counterexamples, float).reshape(points.shape)
         goals = claim.goals(rows, points, network, arithmetic)
         for point, witness, goal, radius, index in zip(points, witnesses, goals, rows.radii.tolist(), rows.indices):
             if claim.features:
-                distances.append(claim.features.distance(point, witness, euclidean))
+                distances.append(claim.features.distance(point, witness, norm))
                 is_inside = distances[-1] <= radius
             else:
-                domain = region_around(point, radius, euclidean, claim.clip).inner
+                domain = region_around(point, radius, norm, claim.clip).inner
                 largest_step = np.maximum(add_up(witness, -point), add_up(point, -witness)).max()
-                distances.append(domain.distance(witness) if euclidean else largest_step)
+                distances.append(largest_step if norm == "inf" else domain.distance(witness))
                 is_inside = domain.contains(witness)
             if not (is_inside and goal.is_missed_at(network, witness, arithmetic)):
                 raise Rejected(f"input {index}: its counterexample is outside the region, or keeps the label")

@@ -92,7 +92,7 @@ def certify_inputs(
     certifier = kind(
         network=network.without_runtime(),
         radii=run.eps,
-        euclidean=run.norm == "2",
+        norm=run.norm,
         clip=data.clip,
         features=data.features,
         constants=margin_constants(network, margins),
@@ -168,8 +168,8 @@ def _margins(
 
     A resumed run keeps the constants that its verdicts rest on.
     """
-    network, journal, euclidean = labelled.inputs.network, results.journal, settings.norm == "2"
-    bounded = partial(bounded_margins, network, euclidean, labelled.labels, progress=progress)
+    network, journal, norm = labelled.inputs.network, results.journal, settings.norm
+    bounded = partial(bounded_margins, network, norm, labelled.labels, progress=progress)
     if not (settings.eps or settings.method == "lipschitz"):
         return None, []
     stored = journal.margins() if journal else None
@@ -185,7 +185,7 @@ def _margins(
     if settings.method != "lipschitz":
         deadline = deadline.share(_MARGINS_TIME)
         least_margins = np.array([-bounds.max() for bounds in row_bounds.values()])
-        if settings.method != "auto" or not margins_pay(network, euclidean, least_margins, settings.eps, deadline):
+        if settings.method != "auto" or not margins_pay(network, norm, least_margins, settings.eps, deadline):
             return None, []
     margins, notices = bounded(deadline)
     results.add([])  # Ctrl-C may have cut them short

@@ -10,7 +10,7 @@ from typing import Any
 
 from nnverify.errors import InputError
 from nnverify.names import PathLike
-from nnverify.network.regions import is_euclidean, norm_name
+from nnverify.network.norms import checked_norm
 from nnverify.prover.polynomial.methods import Method, named_method
 from nnverify.prover.settings import Settings
 from nnverify.questions.calls import reported
@@ -95,7 +95,7 @@ def certify(
         eps: a radius, a flat list of several, or "max" for the largest radius of each input.
         transform: the size of each transformation of an image, such as `{"rotation": 15}`. A size may be a pair
             `(low, high)`, and one may be "max". `eps` is then optional, and adds noise on top.
-        norm: "inf" or 2.
+        norm: "inf", 2 or 1.
         clip: `(low, high)` that regions are cut to, or None. By default byte images are cut to their range.
             Each end may differ by channel or by feature.
         scale: what the inputs are divided by; by default 255 for byte images, and otherwise 1.
@@ -140,17 +140,19 @@ def certify(
             preparation = replace(preparation, clip=(0, 1))
             data = labelled(source, network, preparation, classes, tolerance)
             data = replace(data, inputs=replace(data.inputs, notices=(*data.inputs.notices, _UNIT_RANGE)))
+        if checked_norm(norm) == "1":
+            raise InputError("the noise on a transformed image is measured in the norm inf or 2")
         transformation = transformation_of(transform, data.inputs, radii, is_clip_given)
         radii = () if transformation.searched else radii
     _check_required_ratio(fail_under, radii)
     unnarrowed = data.inputs
-    data = replace(data, inputs=with_real_rows(data.inputs, max(radii, default=math.inf), is_euclidean(norm)))
+    data = replace(data, inputs=with_real_rows(data.inputs, max(radii, default=math.inf), checked_norm(norm)))
     data = with_likely_order(data, network, preparation, classes)
     run = RunSettings(
         model_sha256=model_hash(network),
         data_sha256=data.inputs.sha256(data.labels, data.targets),
         eps=radii,
-        norm=norm_name(is_euclidean(norm)),
+        norm=checked_norm(norm),
         clip=data.inputs.clip,
         method=method if isinstance(method, str) else repr(method),
         solver=solver,

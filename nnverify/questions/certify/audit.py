@@ -41,9 +41,9 @@ def _is_counterexample(record: Record, certifier: Certifier, task: Task, radius:
         return False
     witness, features = record.witness.astype(float), certifier.features
     if features is None:
-        is_inside = region_of(task.point, radius, certifier.euclidean, certifier.clip, None).contains(witness)
+        is_inside = region_of(task.point, radius, certifier.norm, certifier.clip, None).contains(witness)
     else:
-        is_inside = features.distance(task.point, witness, certifier.euclidean) <= radius
+        is_inside = features.distance(task.point, witness, certifier.norm) <= radius
     is_real = np.array_equal(Discrete.of(certifier.network).nearest(witness), witness)
     return is_inside and is_real and task.goal.is_missed_at(certifier.network, witness)
 

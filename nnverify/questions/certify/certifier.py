@@ -13,6 +13,7 @@ from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
+from nnverify.network.norms import Norm
 from nnverify.network.regions import Clip, Region
 from nnverify.prover.attacks.moves import representable
 from nnverify.prover.attacks.real_rows import Discrete
@@ -71,7 +72,7 @@ class Certifier:
 
     network: Network
     radii: tuple[float, ...]
-    euclidean: bool
+    norm: Norm
     clip: Clip | None
     constants: Array
     settings: Settings
@@ -153,15 +154,15 @@ class Certifier:
             passes = self._passes.with_output(layers[-1])
         if isinstance(task.goal, Label):
             self._by_label[task.goal] = layers, passes
-        if self.features and self.features.is_in_steps(self.euclidean):
-            on_steps = self.features.layers(layers, task.point, self.euclidean)
+        if self.features and self.features.is_in_steps(self.norm):
+            on_steps = self.features.layers(layers, task.point, self.norm)
             return on_steps, Passes(on_steps, self.network.input_size)
         return layers, passes
 
     def query(self, task: Task, radius: float) -> Query:
         """Return the query for one input and radius, with a group for each row of its goal."""
-        region = region_of(task.point, radius, self.euclidean, self.clip, self.features)
-        if not (self.features and self.features.is_in_steps(self.euclidean)):
+        region = region_of(task.point, radius, self.norm, self.clip, self.features)
+        if not (self.features and self.features.is_in_steps(self.norm)):
             region = Discrete.of(self.network).searched(region)
         groups = list(np.arange(len(task.row_bounds))[:, None])
         judge = partial(self._judge, region, task, radius)
@@ -174,7 +175,7 @@ class Certifier:
 
     def _rows_at_point(self, task: Task, query: Query) -> Array:
         """Return the goal's rows at the point, in floating point."""
-        is_in_steps = self.features and self.features.is_in_steps(self.euclidean)
+        is_in_steps = self.features and self.features.is_in_steps(self.norm)
         with np.errstate(all="ignore"):
             return query.passes.forward((0 * task.point if is_in_steps else task.point)[None])[-1][0]
 
@@ -184,17 +185,17 @@ class Certifier:
             witness = representable(region, point, self.network.input_type)
         else:
             # The model's type may not hold a feature that is fixed, so the point stays in double precision.
-            is_in_steps = features.is_in_steps(self.euclidean)
+            is_in_steps = features.is_in_steps(self.norm)
             steps = point if is_in_steps else (point - task.point) / np.where(features.scales > 0, features.scales, 1)
             witness = features.input_at(steps, task.point)
             witness = Discrete.of(self.network).nearest(witness, *self._row_ends(task.point, radius))
-            witness = witness if features.distance(task.point, witness, self.euclidean) <= radius else None
+            witness = witness if features.distance(task.point, witness, self.norm) <= radius else None
         return witness if witness is not None and task.goal.is_missed_at(self.network, witness) else None
 
     def _row_ends(self, point: Array, radius: float) -> tuple[Array, Array]:
         """Return the box that the features allow around a point, whatever the length of a step."""
         assert self.features is not None
-        is_free = self.features.is_free(radius, self.euclidean)
+        is_free = self.features.is_free(radius, self.norm)
         ends = (np.where(is_free, end, point) for end in (self.features.lower, self.features.upper))
         return Discrete.of(self.network).narrowed(*ends)
 

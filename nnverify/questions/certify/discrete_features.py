@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from nnverify.errors import InputError
+from nnverify.network.norms import Norm
 from nnverify.network.regions import checked_clip
 from nnverify.prover.attacks.real_rows import Discrete
 from nnverify.readers.data.feature_regions import Features
 from nnverify.readers.data.inputs import Inputs
 
 
-def with_real_rows(inputs: Inputs, radius: float, euclidean: bool) -> Inputs:
+def with_real_rows(inputs: Inputs, radius: float, norm: Norm) -> Inputs:
     """Mark the discrete features, so that each is fixed at any radius that cannot reach another of its values.
 
     Where one can, up to the largest `radius`, it is free for the proofs, and the attacks keep to its real values.
@@ -26,7 +27,7 @@ def with_real_rows(inputs: Inputs, radius: float, euclidean: bool) -> Inputs:
     for number, columns in enumerate((named := discrete.groups | discrete.integers).values()):
         numbers[columns] = number
     features = Features(lower, upper, given.scales, numbers)
-    is_free = features.is_free(radius, euclidean)
+    is_free = features.is_free(radius, norm)
     free = [name for name, columns in named.items() if is_free[columns].any()]
     fixed = [name for name in named if name not in free]
     _require_real(

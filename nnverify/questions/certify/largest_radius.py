@@ -8,6 +8,7 @@ import numpy as np
 from nnverify.arrays import NEAR_ZERO
 from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_down
+from nnverify.network.norms import Norms
 from nnverify.prover.plans.rows import attack_on_radii
 from nnverify.prover.query import Query
 from nnverify.prover.runner import PlanStep
@@ -77,7 +78,7 @@ class RadiusSearch:
         middle = query.region.middle[None] if query.region.outer.center is not None else task.point[None]
         gates = query.passes.gates(query.passes.forward(middle)[:-1])
         gradients = query.passes.backward(np.eye(len(task.row_bounds)), gates)[0] * query.region.reach
-        slopes = np.linalg.norm(gradients.astype(float), 2 if self.certifier.euclidean else 1, axis=1)
+        slopes = Norms(self.certifier.norm).slopes(gradients.astype(float))
         guess = float(np.min(np.abs(task.row_bounds) / (slopes + NEAR_ZERO)))
         return guess if 0 < guess < 1 / NEAR_ZERO**0.5 else 1.0
 

@@ -12,8 +12,7 @@ from nnverify.certificates.claims.robustness import class_count
 from nnverify.deadlines import Deadline
 from nnverify.network.graph import Network
 from nnverify.network.layers import non_lipschitz_names
-from nnverify.network.norms import Norms
-from nnverify.network.regions import norm_name
+from nnverify.network.norms import Norm, Norms
 from nnverify.progress import Progress
 from nnverify.proof.lipschitz.problem import LipschitzProblem
 from nnverify.prover.lipschitz import lipsdp
@@ -40,18 +39,20 @@ def _may_pay(margins: float, inputs: float, size: costs.NetworkSize) -> bool:
 
 
 def margins_pay(
-    network: Network, euclidean: bool, least_margins: Array, radii: tuple[float, ...], deadline: Deadline
+    network: Network, norm: Norm, least_margins: Array, radii: tuple[float, ...], deadline: Deadline
 ) -> bool:
     """Return whether the margins' Lipschitz constants are likely to save more than they cost.
 
     `least_margins` has the label's least margin at each open input. A few sweeps estimate the constants of a few
     margins from below. That shows how many inputs they could decide.
     """
+    if norm == "1":  # LipSDP would take one relaxation for each input of each margin
+        return False
     if class_count(network) > _MOST_CLASSES or not len(least_margins) or non_lipschitz_names(network.layers):
         return False
     pairs: list[Target] = list(itertools.combinations(range(network.output_size), 2)) or [(0,)]
     layers = network.observed(target_rows(pairs[:_SAMPLED_MARGINS], network.output_size))
-    sample = LipschitzProblem(layers, network.input_size, Norms(norm_name(euclidean)))
+    sample = LipschitzProblem(layers, network.input_size, Norms(norm))
     size = costs.NetworkSize.of(layers[:-1], network.input_size)
     work = lipsdp.total_work(sample, len(pairs), deadline)
     if work > costs.budget(deadline, np.inf) or not _may_pay(work, len(least_margins), size):
@@ -64,7 +65,7 @@ def margins_pay(
 
 
 def bounded_margins(
-    network: Network, euclidean: bool, labels: Array, deadline: Deadline, progress: Progress
+    network: Network, norm: Norm, labels: Array, deadline: Deadline, progress: Progress
 ) -> tuple[LipschitzStatement, list[str]]:
     """Bound the margins' Lipschitz constants. Return the statement, with a notice if it is weaker than it could be.
 
@@ -74,7 +75,7 @@ def bounded_margins(
     if network.output_size > _MOST_CLASSES:
         pairs = itertools.product(set(labels.tolist()), range(network.output_size))
         margin = sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
-    question = Question(norm=norm_name(euclidean), margin=margin, after_final=False)
+    question = Question(norm=norm, margin=margin, after_final=False)
     run = LipschitzRun(network, question, Settings(progress=progress, witness=False), deadline)
     run.work()
     certificate = run.result().certificate

@@ -118,7 +118,7 @@ class TransformationCertifier(Certifier):
         """Run a search, and return it. After a witness with the share w, it proves the share `enough(w)`."""
         (layers, passes), seed = self.layers_of(task), self.seed_of(task)
         limits = limits_of(self.clip, self.features, len(task.point))
-        images = Images(transformation, task.point, limits, radius, self.euclidean)
+        images = Images(transformation, task.point, limits, radius, self.norm == "2")
 
         def judge(image: Array) -> Array | None:
             # Half precision is too coarse to count as the same image.

@@ -1,6 +1,5 @@
 """Regions whose radius and clip range differ from feature to feature."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +11,8 @@ from nnverify.decimals import reaching
 from nnverify.errors import InputError
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, Layers
-from nnverify.network.norms import Norm
-from nnverify.network.regions import Ball, Box, Clip, Region, checked_clip, checked_radius, region_around
+from nnverify.network.norms import Norm, lengths
+from nnverify.network.regions import Clip, Region, checked_clip, checked_radius, region_around
 from nnverify.readers.models.wrapping import listed, substituted
 
 _BOX_FOR_BALL = "with scales, a region is the whole box in which each input moves by up to the radius times its scale"
@@ -62,29 +61,29 @@ class Features:
         """Return a radius whose unscaled region contains the scaled one."""
         return float(up(reaching(radius) * self.scales.max()))
 
-    def is_in_steps(self, euclidean: bool) -> bool:
+    def is_in_steps(self, norm: Norm) -> bool:
         """Return whether the variables are the steps d, and not the inputs.
 
-        They are where the region is an ellipsoid, which no `Domain` can describe.
+        They are where the region is a ball with scaled axes, which no `Domain` can describe.
         """
-        return euclidean and not np.isin(self.scales, (0, 1)).all()
+        return norm != "inf" and not np.isin(self.scales, (0, 1)).all()
 
-    def is_free(self, radius: float, euclidean: bool) -> Array:
+    def is_free(self, radius: float, norm: Norm) -> Array:
         """Return a mask of the inputs that may move. Another category takes a step of 1 in two columns."""
         is_free = self.scales > 0
         for number in () if self.discrete is None else np.unique(self.discrete[self.discrete >= 0]):
             with np.errstate(divide="ignore"):
                 steps = np.sort(1 / self.scales[self.discrete == number])[:2].tolist()
-            if (math.hypot(*steps) if euclidean else max(steps)) > radius * _SPARE:
+            if lengths(np.array(steps), norm) > radius * _SPARE:
                 is_free[self.discrete == number] = False
         return is_free
 
-    def region(self, point: Array, radius: float, euclidean: bool) -> Region:
+    def region(self, point: Array, radius: float, norm: Norm) -> Region:
         """Return the region of the variables, which are the inputs or the steps d."""
-        radius, is_free = checked_radius(radius), self.is_free(radius, euclidean)
+        radius, is_free = checked_radius(radius), self.is_free(radius, norm)
         if len(point) != len(self.scales) or np.any((point < self.lower) | (point > self.upper)):
             raise InputError("an input lies outside the clip range of its features")
-        if self.is_in_steps(euclidean):
+        if self.is_in_steps(norm):
             with np.errstate(all="ignore"):
                 rooms = np.where(is_free, np.array([point - self.lower, self.upper - point]) / self.scales, 0)
             rooms = np.minimum(rooms, radius)
@@ -97,16 +96,16 @@ class Features:
             )
             outer = Domain(np.maximum(add_down(point, -far), self.lower), np.minimum(add_up(point, far), self.upper))
             inner = Domain(np.maximum(add_up(point, -near), self.lower), np.minimum(add_down(point, near), self.upper))
-        if euclidean:
+        if norm != "inf":
             outer, inner = (
-                replace(outer, center=point, radius=reaching(radius)),
-                replace(inner, center=point, radius=radius),
+                replace(outer, center=point, radius=reaching(radius), norm=norm),
+                replace(inner, center=point, radius=radius, norm=norm),
             )
         return Region(outer, inner)
 
-    def layers(self, layers: Layers, point: Array, euclidean: bool) -> Layers:
+    def layers(self, layers: Layers, point: Array, norm: Norm) -> Layers:
         """Return the layers as a function of the variables."""
-        if not self.is_in_steps(euclidean):
+        if not self.is_in_steps(norm):
             return layers
         return substituted(
             layers, Affine({0: Interval(sparse.diags_array(self.scales, format="csr"))}, Interval(point))
@@ -116,25 +115,25 @@ class Features:
         """Return the input that these steps d lead to, kept just inside the region."""
         return np.clip(point + self.scales * steps * _JUST_INSIDE, self.lower, self.upper)
 
-    def distance(self, point: Array, other: Array, euclidean: bool) -> float:
+    def distance(self, point: Array, other: Array, norm: Norm) -> float:
         """Return an upper bound on the least radius at which the region around the point contains the other."""
         if np.any((other < self.lower) | (other > self.upper) | ((self.scales == 0) & (other != point))):
             return np.inf
         moved = other != point
         steps = up(np.maximum(add_up(other, -point), add_up(point, -other))[moved] / self.scales[moved])
-        return Domain(steps, steps, center=0 * steps).distance(steps) if euclidean else float(steps.max(initial=0))
+        return (
+            float(steps.max(initial=0)) if norm == "inf" else Domain(steps, steps, 0 * steps, 0, norm).distance(steps)
+        )
 
 
-def region_of(point: Array, radius: float, euclidean: bool, clip: Clip | None, features: Features | None) -> Region:
-    return (
-        region_around(point, radius, euclidean, clip) if features is None else features.region(point, radius, euclidean)
-    )
+def region_of(point: Array, radius: float, norm: Norm, clip: Clip | None, features: Features | None) -> Region:
+    return region_around(point, radius, norm, clip) if features is None else features.region(point, radius, norm)
 
 
 def lipschitz_region(point: Array, radius: float, norm: Norm, clip: Clip | None, scales: Array | None) -> Region:
     """Return the ball around the point. With scales, it is the box that the scaled ball fits into."""
     if scales is None:
-        return Box.around(point, radius, clip) if norm == "inf" else Ball(point, radius, clip, norm)
+        return region_around(point, radius, norm, clip)
     lower, upper = (np.full(len(point), end) for end in checked_clip(clip))
-    box = Features(lower, upper, scales).region(point, radius, False)
+    box = Features(lower, upper, scales).region(point, radius, "inf")
     return box if norm == "inf" else replace(box, notices=(_BOX_FOR_BALL,))

@@ -5,7 +5,7 @@ Arrays are (block, entry, lane), with an item in each lane. The ReLUs are in `ke
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,10 @@ class LinearRelaxation:
                 self.is_unstable[:, span] = self.lift[:, span] = 0
                 self.has_extra[:, span] = domain.lower.ndim > 1
         self.is_ball = domain.center is not None
+        self._l1_ball = None
+        if domain.center is not None and domain.norm == "1":
+            low, high = (np.atleast_2d(end)[0, network.free] for end in (domain.lower, domain.upper))
+            self._l1_ball = replace(domain, lower=low, upper=high, center=domain.center[network.free])
         middle, reach = (
             domain.enclosure()
             if self.is_ball
@@ -123,7 +127,18 @@ class LinearRelaxation:
         return _dots(choices.mixtures, self.rows) + _dots(choices.extra, self.z)
 
     def _choose_inputs(self, on_inputs: Array) -> None:
-        if self.is_ball:
+        if self._l1_ball is not None:  # the largest coefficients move first, each as far as the box lets it
+            rows = on_inputs.swapaxes(1, 2)
+            level, rooms = self._l1_ball.l1_level(rows)
+            steps = rooms * (np.abs(rows) > level[..., None])
+            is_last = np.abs(rows) == level[..., None]
+            steps += (
+                is_last
+                * (self._l1_ball.radius - steps.sum(-1, keepdims=True))
+                / np.maximum(1, is_last.sum(-1, keepdims=True))
+            )
+            self.inputs[...] = (np.sign(rows) * steps).swapaxes(1, 2)
+        elif self.is_ball:
             np.multiply(
                 on_inputs, self.reach / (np.sqrt(_dots(on_inputs, on_inputs))[:, None] + NEAR_ZERO), self.inputs
             )

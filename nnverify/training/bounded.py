@@ -18,7 +18,9 @@ from nnverify.readers.models.torch_model import frozen_copy
 from nnverify.training.gating import as_function
 from nnverify.training.penalty import LipschitzPenalty
 
-_FREE_DRIFT, _PULL, _FADING = 0.2, 1.0, 0.99
+_FREE_DRIFT = 0.2  # in the logarithm of the module's own constant, before that is pulled back
+_FADING = 0.99  # of the further drift that a new module is allowed, at each step
+_CONSTANT = 1e-9  # an estimate below this is only the smoothing of the sweeps
 _SETTLING_SWEEPS = 10
 _LOOSE = 1.15  # a proved constant is usually within a few percent of the estimate
 _FIRST_ROOM, _ROOM_GROWTH, _ATTEMPTS = 1e-3, 4, 5  # a second proof is never quite the first one, scaled
@@ -76,16 +78,20 @@ class LipschitzBounded(torch.nn.Module):
         with torch.inference_mode(False), torch.no_grad():
             self.register_buffer("first_drift", self._drift(self.penalty._swept(0)[0]))
 
+    def _divisor(self, estimate: Any) -> Any:
+        """Return the estimate, unless the module is constant, as one is that starts with a last layer of zeros."""
+        return torch.where(estimate > _CONSTANT, estimate, self.bound)
+
     def _drift(self, estimate: Any) -> Any:
         """Return the logarithm of the factor that the module's outputs are divided by."""
-        return (estimate.detach() / self.bound).clamp_min(torch.finfo(estimate.dtype).tiny).log()
+        return (self._divisor(estimate.detach()) / self.bound).log()
 
     def forward(self, inputs: Any) -> Any:
         outputs = self.module(inputs)
         (estimate,) = self.penalty.estimates() if self.training else self.penalty._swept(0)
         if self.training and estimate.requires_grad:
             self._hold(estimate)
-        return outputs * (self.bound / estimate.clamp_min(torch.finfo(estimate.dtype).eps ** 2))
+        return outputs * (self.bound / self._divisor(estimate))
 
     def _hold(self, estimate: Any) -> None:
         """Add a gradient that keeps the module's own constant near the bound.
@@ -95,7 +101,7 @@ class LipschitzBounded(torch.nn.Module):
         """
         first, drift = self.get_buffer("first_drift"), self._drift(estimate)
         excess = drift - drift.clamp(first.clamp(max=0) - _FREE_DRIFT, first.clamp(min=0) + _FREE_DRIFT)
-        estimate.register_hook(lambda gradient: gradient + gradient.abs() * (_PULL * excess).clamp(-1, 1).to(gradient))
+        estimate.register_hook(lambda gradient: gradient + gradient.abs() * excess.clamp(-1, 1).to(gradient))
         self.first_drift = _FADING * first
 
     def finish(self, timeout: float | None = None) -> Finished:

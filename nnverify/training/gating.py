@@ -1,7 +1,7 @@
 """Run a module with each of its activations replaced by a function of ours, a gate."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any, NoReturn
@@ -19,6 +19,7 @@ from nnverify.training.operators import Gate, OnTensors, Picked, operator_name
 SPELLING_ADVICE = "call each activation by its own function, such as silu, in place of spelling it out"
 _AFFINE = {"add", "sub", "rsub", "neg", "copy", "get", "len", *operators.MOVING, *operators.JOINING}
 _AFFINE_IN_ONE = {"mul", "div", "batch_norm", *operators.LAYERS, *operators.PRODUCTS, *operators.PRODUCTS_WITH_BIAS}
+_CAN_RUN_EAGERLY = hasattr(torch.compiler, "set_stance")  # from PyTorch 2.6
 # With these in place, `checkpoint` only calls its function. It would call it again in the backward pass, without gates.
 _NO_CHECKPOINTS: dict[str, Any] = {
     "CheckpointFunction": SimpleNamespace(apply=lambda function, keeps_random_state, *args: function(*args)),
@@ -28,17 +29,19 @@ _NO_CHECKPOINTS: dict[str, Any] = {
 
 @contextmanager
 def as_function(module: Any, but: tuple[type, ...] = ()) -> Iterator[None]:
-    """Let the module be called as a plain function: without checkpoints, and in eval mode except for the types `but`.
+    """Let the module be called as a plain function: not compiled, without checkpoints, and in eval mode.
 
-    What it raises meanwhile becomes an `InputError`. Each part then gets back the mode that it had.
+    Parts of the types in `but` keep their mode. What the module raises meanwhile becomes an `InputError`.
     """
     if not isinstance(module, torch.nn.Module):
         raise InputError(f"the module must be a torch.nn.Module, not a {type(module).__name__}")
     training = [part for part in module.modules() if part.training and not isinstance(part, but)]
+    is_compiled = any(part._compiled_call_impl or "_orig_mod" in part._modules for part in module.modules())
+    eagerly = torch.compiler.set_stance("force_eager") if is_compiled and _CAN_RUN_EAGERLY else nullcontext()
     try:
         for part in training:
             part.training = False
-        with mock.patch.multiple(torch.utils.checkpoint, **_NO_CHECKPOINTS):
+        with eagerly, mock.patch.multiple(torch.utils.checkpoint, **_NO_CHECKPOINTS):
             yield
     except (InputError, torch.cuda.OutOfMemoryError):
         raise
@@ -70,12 +73,15 @@ class _Gated(OnTensors):
     def __init__(self, gate: Gate, is_checked: bool) -> None:
         super().__init__(gate)
         self.is_checked = is_checked
+        self.records_gradients = torch.is_grad_enabled()
         self.has_ended = False  # with a Softmax
 
     def check(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         """Refuse an operator that is neither affine nor an activation."""
         if self.is_checked or name in operators.SHAPE_ONLY:
             return
+        if self.records_gradients and not torch.is_grad_enabled():
+            _refuse("activations that pass through an autograd.Function or no_grad")
         if self.has_ended and name not in {"get", "len", *operators.VIEWS}:
             _refuse("a Softmax that does not come last")
         if name in _AFFINE_IN_ONE:

@@ -36,7 +36,7 @@ def relaxation_loss(
     clip: Clip | None = None,
     rank: int = 3,
     sweeps: int = 3,
-    hardest: float = 0.25,
+    hardest: float = 0.2,
     reduction: str = "mean",
 ) -> Any:
     """Return the cross-entropy of the worst scores that are found in the semidefinite relaxation of each input's ball.

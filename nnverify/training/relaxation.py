@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from nnverify.errors import InputError
 from nnverify.network.nodes.activation import Activation
 from nnverify.network.nodes.relu import RELU
 from nnverify.network.nodes.smooth.functions import Sigmoid
@@ -104,6 +105,8 @@ class Relaxation:
     """
 
     def __init__(self, module: Any, balls: Balls, rank: int) -> None:
+        if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
+            raise InputError("the relaxation cannot follow a scripted module; pass the one that it was made from")
         self.module, self.balls, self.rank = module, balls, rank
         self.gates: list[Any] = []
         self.ranges: list[tuple[Any, Any]] = []
@@ -147,16 +150,12 @@ class Relaxation:
             if (k := next(numbers)) == len(self.gates):
                 self.gates.append(self._new_gate(activation))
             result = self.gates[k](values, *(self.ranges[k] if self.ranges and is_last else ()))
-            sigmoid[:] = (values, result) if isinstance(activation, Sigmoid) else ()
+            sigmoid[:] = (torch.empty_like(result).copy_(values), result) if isinstance(activation, Sigmoid) else ()
             return result
 
         output = run_gated(self.module, batch, gate, is_checked=False)
-        if (
-            sigmoid
-            and output.untyped_storage() is sigmoid[1].untyped_storage()
-            and output.numel() == sigmoid[1].numel()
-        ):
-            output = sigmoid[0]
+        if sigmoid and output.untyped_storage() is sigmoid[1].untyped_storage():
+            output = sigmoid[0].as_strided(output.shape, output.stride(), output.storage_offset())
         return class_scores(unbatched(output, self.rank, len(self.balls.centres))[0][0])
 
 

@@ -112,6 +112,17 @@ def test_the_modules_own_constant_stays_near_the_bound():
     assert 1.5 < bounded.penalty().item() < 6
 
 
+def test_a_last_layer_of_zeros_can_be_trained():
+    module, inputs = with_sorts(SORTS["sort"]), torch.randn(64, 4)
+    module[-1].weight.data[:], module[-1].bias.data[:] = 0, 0
+    bounded, optimiser = LipschitzBounded(module), torch.optim.Adam(module.parameters(), 0.03)
+    for _ in range(150):
+        optimiser.zero_grad()
+        (loss := (bounded(inputs) - inputs / 2).square().mean()).backward()
+        optimiser.step()
+    assert loss < 0.6 * inputs.var() / 4
+
+
 def test_eval_mode_changes_nothing_and_the_state_is_complete():
     first, second = (LipschitzBounded(Residual()).eval() for _ in range(2))
     inputs = torch.randn(3, 4)

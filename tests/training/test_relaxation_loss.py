@@ -167,6 +167,7 @@ def test_dead_neurons_and_confident_scores_give_no_nan(norm, radius, dtype):
         (lambda x: x * x.sigmoid(), "'mul' of several"),
         (lambda x: 1 / (x + 5), "cannot follow"),
         (lambda x: x.softmax(1), "does not come last"),
+        (torch.no_grad()(torch.relu), "no_grad"),
         (nn.LayerNorm(4), "layer_norm"),
         (lambda x: x.transpose(0, 1).relu().transpose(0, 1), "keep the batch"),
     ],

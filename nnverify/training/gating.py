@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any, NoReturn
 from unittest import mock
+from weakref import WeakValueDictionary
 
 import torch
 import torch.utils.checkpoint
+from torch.overrides import TorchFunctionMode
 
 from nnverify.errors import InputError
 from nnverify.readers.models.lowering import Unsupported
@@ -67,26 +68,54 @@ def _refuse(what: str) -> NoReturn:
     )
 
 
-class _Gated(OnTensors):
-    """The state of one run. If it `is_checked`, the reader has already made sure that the module can be followed."""
+class _Gating(TorchFunctionMode):
+    """Follows which tensors depend on the input, and lowers the activations of those. Weights are left alone.
+
+    If it `is_checked`, the reader has already made sure that all other operators are affine.
+    """
 
     def __init__(self, gate: Gate, is_checked: bool) -> None:
-        super().__init__(gate)
-        self.is_checked = is_checked
+        super().__init__()
+        self.to, self.is_checked = OnTensors(gate), is_checked
+        self.followed = WeakValueDictionary[int, Any]()
         self.records_gradients = torch.is_grad_enabled()
         self.has_ended = False  # with a Softmax
 
-    def check(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
-        """Refuse an operator that is neither affine nor an activation."""
-        if self.is_checked or name in operators.SHAPE_ONLY:
-            return
+    def follows(self, value: Any) -> bool:
+        return id(value) in self.followed
+
+    def follow(self, result: Any) -> Any:
+        self.followed.update((id(value), value) for value in _unpacked([result]) if torch.is_tensor(value))
+        return result
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if not (count := sum(map(self.follows, _unpacked([*args, *kwargs.values()])))):
+            return function(*args, **kwargs)
+        arguments = dict(kwargs)
+        name, is_in_place = operator_name(getattr(function, "__name__", "?"), args, arguments)
+        if not (self.is_checked or name in operators.SHAPE_ONLY):
+            self._check(name, count, args, arguments)
+        if name in operators.FINALS:
+            self.has_ended = True
+            return args[0] if args else kwargs["input"]
+        if name == "setitem":
+            self.follow(args[0])
+        if name not in ACTIVATIONS:
+            return self.follow(function(*args, **kwargs))
+        result = ACTIVATIONS[name](self.to, *((args[0].clone(), *args[1:]) if is_in_place else args), **arguments)
+        result = self.follow(args[0].copy_(result) if is_in_place else result)
+        has_indices = name in ("sort", "topk") or (name in ("max", "min") and len(args) + len(arguments) > 1)
+        return Picked(result) if has_indices else result
+
+    def _check(self, name: str, count: int, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+        """Refuse an operator that is neither affine nor an activation. `count` of its operands depend on the input."""
         if self.records_gradients and not torch.is_grad_enabled():
             _refuse("activations that pass through an autograd.Function or no_grad")
         if self.has_ended and name not in {"get", "len", *operators.VIEWS}:
             _refuse("a Softmax that does not come last")
         if name in _AFFINE_IN_ONE:
-            is_divisor = name == "div" and (not _is_marked(args[0]) or kwargs.get("rounding_mode"))
-            if is_divisor or sum(map(_is_marked, (*args, *kwargs.values()))) > 1:
+            if count > 1 or (name == "div" and (not self.follows(args[0]) or kwargs.get("rounding_mode"))):
                 _refuse(f"'{name}' of several values that depend on the input, or by one")
             if name == "batch_norm" and kwargs.get("training"):
                 _refuse("a batch normalisation that has no running statistics")
@@ -94,45 +123,17 @@ class _Gated(OnTensors):
             _refuse(f"the operator '{name}'")
 
 
-_run: ContextVar[_Gated] = ContextVar("run")
-
-
-def _is_marked(value: Any) -> bool:
-    return isinstance(value, _Marked)
-
-
-class _Marked(torch.Tensor):
-    """Marks what depends on the input, so that the same operators on weights are left alone."""
-
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if (run := _run.get(None)) is None:  # the module has kept this tensor
-            return super().__torch_function__(function, types, args, kwargs)
-        arguments = dict(kwargs or {})
-        name, is_in_place = operator_name(getattr(function, "__name__", "?"), args, arguments)
-        run.check(name, args, arguments)
-        if name in operators.FINALS:
-            run.has_ended = True
-            return args[0]
-        if name == "setitem" and not _is_marked(args[0]):
-            args[0].__class__ = cls
-        if name not in ACTIVATIONS:
-            return super().__torch_function__(function, types, args, kwargs)
-        with torch._C.DisableTorchFunctionSubclass():
-            result = ACTIVATIONS[name](run, *((args[0].clone(), *args[1:]) if is_in_place else args), **arguments)
-            result = args[0].copy_(result) if is_in_place else result.as_subclass(cls)
-        has_indices = name in ("sort", "topk") or (name in ("max", "min") and len(args) + len(arguments) > 1)
-        return Picked(result) if has_indices else result
+def _unpacked(values: Sequence[Any]) -> list[Any]:
+    """Return the values, with the entries of each list or tuple in its place."""
+    return [entry for value in values for entry in (value if isinstance(value, list | tuple) else [value])]
 
 
 def run_gated(module: Any, rows: Any, gate: Gate, is_checked: bool) -> Any:
     """Run the module in eval mode on `rows`, with `gate` in place of each activation. A last Softmax is left out."""
-    token = _run.set(_Gated(gate, is_checked))
-    try:
-        with as_function(module), torch._C._DisableAutocast():  # the rows are differences, which need the precision
-            output = module(rows.as_subclass(_Marked))
-    finally:
-        _run.reset(token)
-    if not _is_marked(output):
+    gating = _Gating(gate, is_checked)
+    # The rows are differences, which need the full precision.
+    with as_function(module), torch._C._DisableAutocast(), gating:
+        output = module(gating.follow(rows))
+    if not gating.follows(output):
         raise InputError(f"the module must return one tensor that depends on its input, not a {type(output).__name__}")
-    return output.as_subclass(torch.Tensor)
+    return output

@@ -143,7 +143,7 @@ def test_no_step_reads_a_value_on_the_host():
     loss.backward()
     assert loss.is_meta and module[0].weight.grad.is_meta
     with FakeTensorMode():
-        assert interval_loss(classifier(), torch.rand(8, 6), torch.zeros(8), 0.1).shape == ()
+        assert every_step(classifier(), torch.rand(8, 6), torch.zeros(8)).shape == ()
 
 
 def test_autocast_and_flushed_subnormals_do_no_harm():

@@ -94,7 +94,7 @@ def test_it_comes_near_the_proved_relaxation_from_below(norm, radius, method):
 @NORMS
 def test_one_row_is_an_attack(norm, radius):
     module, inputs, seen = Around(Block()), batch(), []
-    module.register_forward_pre_hook(lambda _, given: seen.append(given[0].detach().as_subclass(torch.Tensor).clone()))
+    module.register_forward_pre_hook(lambda _, given: seen.append(given[0].detach().clone()))
     found, points = margins(module, inputs, radius, norm=norm, clip=(0, 1), rank=1, sweeps=10), seen[-1][:-1]
     assert (points - inputs).flatten(1).norm(float(norm), 1).max() < radius + 1e-9
     assert points.min() > -1e-9 and points.max() < 1 + 1e-9

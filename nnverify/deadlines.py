@@ -14,7 +14,7 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from nnverify.errors import InputError, is_command_line
+from nnverify.errors import InputError, command_line, flag
 
 # How long past its limit a call may go. A command may overrun by a tenth and two seconds, and the rest of that is left
 # for starting and ending.
@@ -90,7 +90,7 @@ class Deadline:
         """Return the result of `work` that all else rests on, such as reading the model. If it overruns, raise."""
 
         def give_up() -> Result:
-            raise InputError("the time limit passed before there was any result; give a longer --timeout")
+            raise InputError(f"the time limit passed before there was any result; give a longer {flag('timeout')}")
 
         return self._run(work, give_up, self.patience + _FIRST_RESULT_SECONDS, gives_result=False)
 
@@ -99,7 +99,7 @@ class Deadline:
     ) -> Result:
         end = clock.now() + patience
         try:
-            if not (self.is_set or is_command_line.get()):
+            if not (self.is_set or command_line.is_set()):
                 return work()
             outcome, token = _started(work), has_result.set(gives_result)
             try:

@@ -1,18 +1,14 @@
 """The errors that a user can cause and mend."""
 
 import re
-from contextvars import ContextVar
+import threading
 from typing import Any
 
 _LONGEST_QUOTE = 40
-_FLAGS = (
-    "channels|clip|scale|timeout|jobs|rows|labels|label-column|drop-column|classes|mean|std|eps-scale|tolerance|"
-    "after-final|scores|output|fail-under|transform|eps"
-)
-_ARGUMENTS = {"--no-clip": "clip=None", "--clip LO HI": "clip=(LO, HI)", "--clip 0 1": "clip=(0, 1)"}
+_OTHER_FLAGS = {"drop_columns": "drop-column", "inputs": "data"}  # by the argument that they stand for
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _ESCAPED_BYTES = 0xDC00  # Python decodes a byte that is not UTF-8 to this code plus the byte
-is_command_line = ContextVar("is_command_line", default=False)
+command_line = threading.Event()  # set while a command runs
 
 
 def quoted(text: str) -> str:
@@ -30,27 +26,21 @@ def _escape(code: int) -> str:
     return f"\\x{code:02x}" if code < 256 else f"\\u{code:04x}"
 
 
-def worded(text: str) -> str:
-    """Replace the command-line flags in a message by the names of Python's arguments, unless a command is running."""
-    if is_command_line.get():
-        return text
-    for flag, argument in _ARGUMENTS.items():
-        text = text.replace(f" {flag}", f" {argument}")
-    return re.sub(rf"(?<![^ ])--({_FLAGS})(?![\w-])(?: (S|\d+(?!,)|first|last|\w+-order)\b)?", _argument, text)
+def flag_or_argument(in_command: str, in_python: str) -> str:
+    """Return one of two spellings for a message: the first while a command runs, and otherwise the second."""
+    return in_command if command_line.is_set() else in_python
 
 
-def _argument(flag: re.Match[str]) -> str:
-    name = flag[1].replace("drop-column", "drop-columns").replace("-", "_")
-    if not flag[2]:
-        return f"`{name}`"
-    return f'{name}="{flag[2]}"' if flag[2].islower() else f"{name}={flag[2]}"
+def flag(name: str, value: object = None) -> str:
+    """Return how the user would write this argument, with any value: as a command's flag, or in a Python call."""
+    option = f"--{_OTHER_FLAGS.get(name, name.replace('_', '-'))}"
+    if value is None:
+        return flag_or_argument(option, f"`{name}`")
+    return flag_or_argument(f"{option} {value}", f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}")
 
 
 class InputError(ValueError):
     """A file, argument or option cannot be used. The message names the cause."""
-
-    def __str__(self) -> str:
-        return worded(super().__str__())
 
 
 class TooLargeError(InputError):

@@ -21,7 +21,7 @@ from nnverify.certificates.claims.robustness import RobustnessCertificate
 from nnverify.certificates.kinds import by_kind
 from nnverify.certificates.schema import misfits_rejected, parsed
 from nnverify.cores import one_thread
-from nnverify.errors import InputError, Rejected, TooLargeError, quoted
+from nnverify.errors import InputError, Rejected, TooLargeError, flag, quoted
 from nnverify.legacy.opening import StoredFormat, open_certificate
 from nnverify.names import PathLike, short_hash
 from nnverify.network.graph import Network
@@ -186,7 +186,7 @@ def _exact_arithmetic(subject: Any) -> Arithmetic:
         if size > _LARGEST_EXACT:
             raise TooLargeError(
                 f"the exact check is for up to {_LARGEST_EXACT} inputs, neurons and outputs, and {subject.name} "
-                f"has {size:,}; leave out --exact"
+                f"has {size:,}; leave out {flag('exact')}"
             )
     try:
         from nnverify.proof.exact import Rationals

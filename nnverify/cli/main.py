@@ -12,7 +12,7 @@ import click
 from nnverify import __version__
 from nnverify.cli import bounds, certify, check, compare, info, lipschitz, output, pop, properties, verify
 from nnverify.deadlines import has_result, interrupted, unfinished
-from nnverify.errors import InputError, is_command_line
+from nnverify.errors import InputError, command_line
 from nnverify.runs.workers import keep_freed_memory
 
 
@@ -42,7 +42,7 @@ class _Commands(click.Group):
         owns_signals = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGINT, _on_interrupt) if owns_signals else None
         keep_freed_memory()
-        wording = is_command_line.set(True)
+        command_line.set()
         try:
             return super().invoke(ctx)
         except InputError as error:
@@ -68,7 +68,7 @@ class _Commands(click.Group):
             sys.exit(output.UNEXPECTED)
         finally:
             interrupted.clear()
-            is_command_line.reset(wording)
+            command_line.clear()
             if owns_signals:
                 signal.signal(signal.SIGINT, previous)
 

@@ -16,7 +16,7 @@ from nnverify.arithmetic.floats import Arithmetic
 from nnverify.arithmetic.rationals import above, exact, is_definite, parts, product, root_above
 from nnverify.arithmetic.rounding import Interval
 from nnverify.arrays import Array, dense, owned
-from nnverify.errors import TooLargeError
+from nnverify.errors import TooLargeError, flag
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, BySource, Layers
 from nnverify.network.nodes.activation import Activation
@@ -376,7 +376,7 @@ def quadratic_maximum(form: Array, limits: Array) -> Any:
 
 def _conic_bound(suggest: Step, program: Any, multipliers: Array, is_lean: bool = False) -> float:
     if not np.isfinite(program.limits).all() or not np.isfinite(program.variable_limits).all():
-        raise TooLargeError("the exact check needs a finite range for every variable; leave out --exact")
+        raise TooLargeError(f"the exact check needs a finite range for every variable; leave out {flag('exact')}")
     admissible = duality.admissible(program, multipliers).mid
     weights = exact(admissible)
     for group in program.blocks:
@@ -430,5 +430,7 @@ class Rationals(Arithmetic):
     def run(self, step: Step, *given: Any, **more: Any) -> Any:
         if step not in _EXACT_STEPS:
             name = step.__name__.strip("_").replace("_", " ")
-            raise TooLargeError(f"the exact check has no form of the step '{name}' in this proof; leave out --exact")
+            raise TooLargeError(
+                f"the exact check has no form of the step '{name}' in this proof; leave out {flag('exact')}"
+            )
         return _EXACT_STEPS[step](step, *given, **more)

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from nnverify.certificates.saving import save_certificate
-from nnverify.errors import InputError, NoCertificateError, ReportError, worded
+from nnverify.errors import InputError, NoCertificateError, ReportError
 from nnverify.names import PathLike
 from nnverify.notebooks import html_table
 from nnverify.reports.origin import Origin, current_origin
@@ -90,7 +90,7 @@ class Result:
 
     def finished(self, began: float) -> Self:
         """Return the result for the user: with the time since `began`, and each notice once."""
-        return replace(self, seconds=time.monotonic() - began, notices=tuple(dict.fromkeys(map(worded, self.notices))))
+        return replace(self, seconds=time.monotonic() - began, notices=tuple(dict.fromkeys(self.notices)))
 
     def write_report(self, report: "Report", folder: PathLike, origin: Origin | None = None) -> None:
         """Write the report into a locked folder. An error carries the result, so that the work is not lost."""

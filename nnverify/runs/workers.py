@@ -18,7 +18,7 @@ from functools import partial
 from typing import Any
 
 from nnverify.deadlines import interrupted
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 
 Work = Callable[[Any], Any]
 _ATTEMPTS = 4
@@ -122,7 +122,7 @@ def _in_processes(work: Work, tasks: Iterator[Any], jobs: int) -> Iterator[Any]:
             tasks = itertools.chain(list(unfinished.values()), tasks)
         finally:
             pool.shutdown(kill_workers=True)
-    raise InputError("worker processes keep dying, perhaps for lack of memory; try --jobs 1")
+    raise InputError(f"worker processes keep dying, perhaps for lack of memory; try {flag('jobs', 1)}")
 
 
 def _apply(work: Work, task: Any) -> Any:
@@ -133,7 +133,7 @@ def _on_cluster(work: Work, tasks: Iterator[Any], address: str) -> Iterator[Any]
     try:
         from distributed import Client, KilledWorker
     except ImportError:
-        raise InputError("--scheduler needs Dask: install nnverify with the extra [dask]") from None
+        raise InputError(f"{flag('scheduler')} needs Dask: install nnverify with the extra [dask]") from None
     import warnings
 
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from nnverify.arithmetic.floats import FLOATS, Arithmetic
 from nnverify.arrays import Integers, Table
 from nnverify.certificates.claims.output_ranges import StatedRegions, ranges_text
-from nnverify.errors import InputError, Rejected
+from nnverify.errors import InputError, Rejected, flag
 from nnverify.network.graph import Network
 from nnverify.network.layers import Layers
 from nnverify.proof.crown import NeuronBounds
@@ -64,7 +64,7 @@ class JacobianCertificate:
 
     def check(self, network: Network, arithmetic: Arithmetic = FLOATS) -> list[str]:
         if arithmetic.is_exact:
-            raise InputError("the ranges of a Jacobian have no exact check; leave out --exact")
+            raise InputError(f"the ranges of a Jacobian have no exact check; leave out {flag('exact')}")
         claim, layers = self.claim, self.claim.layers(network)
         if (claim.regions.lower.shape, len(claim.lower)) != ((len(self.proof), network.input_size), layers[-1].size):
             raise ValueError("its regions or ranges have another size than the model")

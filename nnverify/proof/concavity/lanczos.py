@@ -22,7 +22,7 @@ from nnverify.kernels.lanczos import lanczos_step
 from nnverify.kernels.lanes import zero_rows
 from nnverify.proof.concavity.circuit import OVERLAP, RANDOM_LANES, Pass
 
-USE_THE_TEST = "leave out --deterministic, and the randomised test checks it in little memory"
+USE_THE_TEST = "unless the check is to be deterministic, the randomised test takes it in little memory"
 
 _LEVELS = 2.0 ** -np.arange(1, 31)[:, None]  # the values of mu that are tried
 _CHECKED_STEPS, CHECKED_ATTEMPTS = 5000, 3  # far more than a search takes, so that other vectors pass too

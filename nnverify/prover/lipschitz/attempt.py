@@ -26,7 +26,7 @@ _TIME_PER_WORK = 3  # a step gets only a share of a time limit
 def postponed(work: str, operations: float) -> str:
     """Return a notice of the time limit that would bring in this work."""
     seconds = rounded_up(_TIME_PER_WORK * operations / costs.PER_SECOND, 1)
-    return f"{work} was left out to save time; a --timeout of about {float(seconds):,.0f} s would bring it in"
+    return f"{work} was left out to save time; a timeout of about {float(seconds):,.0f} s would bring it in"
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ from nnverify.solvers.passes import Passes
 from nnverify.solvers.sweeps.range_cuts import CutSweeps
 from nnverify.solvers.sweeps.settling import Settled
 
-_ROUGH_RANGES = "the neurons' ranges are rough, to save time; a longer --timeout would narrow them"
+_ROUGH_RANGES = "the neurons' ranges are rough, to save time; a longer timeout would narrow them"
 _EAGERNESS = 2  # a layer may take this many even shares of what is left, since later ones gain from it
 # In a convolution, a neuron is tried only if its bound overshoots zero by less than this share of its distance.
 _NEAR_MISS, _WIDER_MISS = 0.15, 0.25

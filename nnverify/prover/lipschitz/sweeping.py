@@ -131,7 +131,7 @@ def enclosure_work(problem: LipschitzProblem) -> float:
 
 
 def note_too_large(attempt: Attempt, proof: LipSdpProof) -> None:
-    advice = "a smaller region or a longer --timeout" if fits_in_memory(proof.memory) else "a smaller region"
+    advice = "a smaller region or a longer timeout" if fits_in_memory(proof.memory) else "a smaller region"
     attempt.notices.append(
         f"a semidefinite bound would take about {gigabytes(proof.memory)} and {proof.work / costs.PER_SECOND:,.1f} s "
         f"a target, so a cheaper one is reported; give {advice}"

@@ -17,7 +17,7 @@ from nnverify.certificates.claims.lipschitz import LipschitzStatement
 from nnverify.certificates.claims.robustness import Label, class_count, goals_of, margin_constants, negative_margins_at
 from nnverify.certificates.schema import holds
 from nnverify.deadlines import Deadline
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.graph import Network, as_floats
 from nnverify.network.layers import require_relus
 from nnverify.network.regions import checked_radius
@@ -66,7 +66,9 @@ def certify_inputs(
     began = time.monotonic()
     data, network = labelled.inputs, labelled.inputs.network
     if settings.method == "lipschitz" and labelled.classes is None:
-        raise InputError("the method lipschitz is for one class a row; with --tolerance or several labels, take auto")
+        raise InputError(
+            f"the method lipschitz is for one class a row; with {flag('tolerance')} or several labels, take auto"
+        )
     if settings.method == "lipschitz" and run.transformation:
         raise InputError("the method lipschitz is for a radius; with a transformation, take auto")
     if not isinstance(settings.method, str):
@@ -210,7 +212,7 @@ def _accuracy_notices(records: list[Record], classes: int) -> list[str]:
     accuracy = np.mean([not record.has(MISCLASSIFIED) for record in records])
     if len(records) < _FEWEST_FOR_ACCURACY or accuracy >= 1 / classes + _NEAR_CHANCE:
         return []
-    advice = "the inputs may need another --scale, or --mean and --std"
+    advice = f"the inputs may need another {flag('scale')}, or {flag('mean')} and {flag('std')}"
     return [f"clean accuracy is {accuracy:.0%}, near chance: {advice}"]
 
 

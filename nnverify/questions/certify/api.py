@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.names import PathLike
 from nnverify.network.norms import checked_norm
 from nnverify.prover.polynomial.methods import Method, named_method
@@ -19,7 +19,7 @@ from nnverify.questions.certify.discrete_features import with_real_rows
 from nnverify.questions.certify.result import Certification
 from nnverify.questions.certify.transform_options import looks_like_unit_range, transformation_of
 from nnverify.readers.data.dataset import Reading
-from nnverify.readers.data.inputs import Preparation, read_for
+from nnverify.readers.data.inputs import Preparation, clip_advice, read_for
 from nnverify.readers.data.labelled import labelled
 from nnverify.readers.data.orders import with_likely_order
 from nnverify.readers.models.load import InputShape
@@ -29,7 +29,6 @@ from nnverify.runs.record_lines import record_lines
 from nnverify.runs.records import Record, RunSettings, model_hash
 
 BUILT_IN_METHODS = ("auto", "lipschitz", "linear")
-_UNIT_RANGE = "the images lie in [0, 1], so they are clipped to that; --clip LO HI or --no-clip changes that"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -124,7 +123,9 @@ def certify(
     """
     began = time.monotonic()
     if eps is None and transform is None:
-        raise InputError("say what may change: give a radius with --eps, a transformation with --transform, or both")
+        raise InputError(
+            f"say what may change: give a radius with {flag('eps')}, a transformation with {flag('transform')}, or both"
+        )
     method = named_method(method, BUILT_IN_METHODS)
     settings = Settings(
         method=method, solver=solver, timeout=timeout, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress
@@ -139,7 +140,8 @@ def certify(
         if not is_clip_given and looks_like_unit_range(data.inputs):
             preparation = replace(preparation, clip=(0, 1))
             data = labelled(source, network, preparation, classes, tolerance)
-            data = replace(data, inputs=replace(data.inputs, notices=(*data.inputs.notices, _UNIT_RANGE)))
+            notice = f"the images lie in [0, 1], so they are clipped to that; {clip_advice()}"
+            data = replace(data, inputs=replace(data.inputs, notices=(*data.inputs.notices, notice)))
         if checked_norm(norm) == "1":
             raise InputError("the noise on a transformed image is measured in the norm inf or 2")
         transformation = transformation_of(transform, data.inputs, radii, is_clip_given)
@@ -183,6 +185,8 @@ def _check_required_ratio(ratio: float | None, radii: Sequence[float]) -> None:
     if ratio is None:
         return
     if not (isinstance(ratio, numbers.Real) and 0 <= ratio <= 1):
-        raise InputError(f"--fail-under takes a ratio from 0 to 1, such as 0.9 for 90%, not {ratio!r}")
+        raise InputError(f"{flag('fail_under')} takes a ratio from 0 to 1, such as 0.9 for 90%, not {ratio!r}")
     if not radii:
-        raise InputError("--fail-under needs the radii at which the ratio must be reached, not a search of the largest")
+        raise InputError(
+            f"{flag('fail_under')} needs the radii at which the ratio must be reached, not a search of the largest"
+        )

@@ -28,7 +28,7 @@ from nnverify.solvers.passes import Passes
 from nnverify.spec.label_sets import LabelSet
 from nnverify.spec.tolerances import Near
 
-STOPPED = "the time limit left some inputs undecided; a longer --timeout may decide them"
+STOPPED = "the time limit left some inputs undecided; a longer timeout may decide them"
 _UNPROVED_ATTACK = (
     "an attack changed the prediction at some undecided inputs, but the rounding in so deep a network is too large "
     "for that to be proved"

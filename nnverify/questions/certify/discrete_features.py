@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.norms import Norm
 from nnverify.network.regions import checked_clip
 from nnverify.prover.attacks.real_rows import Discrete
@@ -37,7 +37,7 @@ def with_real_rows(inputs: Inputs, radius: float, norm: Norm) -> Inputs:
     notices += [f"no other value of {', '.join(fixed)} is within the radius, so each row keeps its own"] * bool(fixed)
     notices += [
         f"{', '.join(free)} may take another value within the radius. Counterexamples are real rows, but proofs also "
-        "cover what lies between those; a 0 in --eps-scale fixes a feature"
+        f"cover what lies between those; a 0 in {flag('eps_scale')} fixes a feature"
     ] * bool(free)
     return replace(inputs, clip=None, features=features, notices=tuple(notices))
 
@@ -54,4 +54,6 @@ def _require_real(inputs: Inputs, discrete: Discrete, needed: list[str]) -> None
         except InputError as error:
             raise InputError(f"{inputs.data.where(row)}: {error}") from None
         for name in (name for name in needed if not point[discrete.groups[name]].any()):
-            raise InputError(f"{inputs.data.where(row)}: it has no category of {name}; a 0 in --eps-scale keeps that")
+            raise InputError(
+                f"{inputs.data.where(row)}: it has no category of {name}; a 0 in {flag('eps_scale')} keeps that"
+            )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnverify.decimals import at_most, range_text
-from nnverify.errors import worded
+from nnverify.errors import flag
 from nnverify.questions.certify.result import Certification
 from nnverify.reports.inputs import input_names, is_listed
 from nnverify.runs.records import UNDECIDED
@@ -117,4 +117,6 @@ def advice(result: Certification) -> str:
     adds_steps = settings.timeout is None and not settings.transformation
     gain = "adds stronger attacks, tighter ranges and branch and bound" if adds_steps else "searches longer"
     seconds = max(seconds, _TRANSFORMATION_TIMEOUT) if settings.transformation else seconds
-    return worded(f"Run it again into the same folder with --timeout {seconds:.0f}, which {gain} on these inputs alone")
+    return (
+        f"Run it again into the same folder with {flag('timeout', round(seconds))}, which {gain} on these inputs alone"
+    )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag_or_argument
 from nnverify.readers.data.inputs import Inputs
 from nnverify.spec.transformations.images import limits_of
 from nnverify.spec.transformations.parameters import KINDS, Range, Transformation, kind_of
@@ -34,7 +34,10 @@ def transformation_of(transform: Any, inputs: Inputs, radii: tuple[float, ...], 
     low, high = limits_of(inputs.clip, inputs.features, math.prod(shape))
     for name in _NEED_A_RANGE if not np.isfinite([low, high]).all() else ():
         if name in transform and (name == "patch" or not is_clip_given):
-            raise InputError(f"{name} needs the range of the pixels, and this data does not show it; give --clip LO HI")
+            raise InputError(
+                f"{name} needs the range of the pixels, and this data does not show it; "
+                f"give {flag_or_argument('--clip LO HI', 'clip=(LO, HI)')}"
+            )
     searched = [name for name, size in transform.items() if isinstance(size, str) and size == _MAX]
     if len(searched) + (not radii) > 1 or (searched and len(radii) > 1):
         raise InputError("only one size or radius can be max, and beside it each other must be a single one")

@@ -11,7 +11,7 @@ from nnverify.certificates.claims.lipschitz import ROOM, LipschitzCertificate, L
 from nnverify.certificates.claims.stated_regions import StatedRegion
 from nnverify.cores import one_thread
 from nnverify.deadlines import Deadline
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.memory import require_memory
 from nnverify.network.final import Final
 from nnverify.network.graph import Network
@@ -188,7 +188,7 @@ class LipschitzRun:
         elif network.final:
             suffix = final_suffix(network, after_final=False)
             bounds = [replace(bound, target=bound.target + suffix, before=network.final.name) for bound in bounds]
-            notices.append("these bounds are about the scores; --after-final bounds the real outputs")
+            notices.append(f"these bounds are about the scores; {flag('after_final')} bounds the real outputs")
         claim = LipschitzClaim(
             norm=question.norm,
             region=None if question.region is None else StatedRegion.of(question.region.outer),
@@ -245,7 +245,9 @@ def _require_few(count: int, network: Network, deadline: Deadline) -> None:
     width = network.input_size + network.layers[-1].fan_in
     require_memory(_BYTES_PER_ENTRY * count * width, f"bounding {count:,} targets", advice)
     if count * _SECONDS_PER_TARGET > deadline.patience:
-        raise InputError(f"{count:,} targets do not fit into the time limit; {advice}, or give a longer --timeout")
+        raise InputError(
+            f"{count:,} targets do not fit into the time limit; {advice}, or give a longer {flag('timeout')}"
+        )
 
 
 def _require_constant(network: Network, question: Question, settings: Settings) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nnverify.arrays import Array
 from nnverify.certificates.claims.lipschitz import LARGEST_SCALE, group_norms
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.graph import Network
 from nnverify.network.norms import Norm, Norms, checked_norm
 from nnverify.network.regions import Region
@@ -92,7 +92,7 @@ class Question:
         question = replace(self, layer=HiddenLayer.of(layer, network), scales=_scales(feature_scale, layout))
         if question.layer is not None:
             if self.after_final:
-                raise InputError("a hidden layer has no final operator, so leave out --after-final")
+                raise InputError(f"a hidden layer has no final operator, so leave out {flag('after_final')}")
             network = question.layer.applied(network)
             question = replace(question, joint=self.joint or not (self.has_targets))
         outputs = network._real_output_size if question.is_after_final(network) else network.output_size

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import is_command_line
+from nnverify.errors import flag_or_argument
 from nnverify.network.graph import Network
 from nnverify.questions.lipschitz.growth import LayerGrowth, layer_growth
 from nnverify.questions.lipschitz.result import advice_on, verdict_text
@@ -78,7 +78,7 @@ def lipschitz_report(survey: Survey, slopes: Array | None = None) -> Report:
             stray = float(point.min()), float(point.max())
     largest = {"upper": float(upper.max()), "lower": float(lower.max()), "is_finite": np.isfinite(upper).all()}
     shown = {"network": network, "rows": len(upper), "largest": largest, "steepest": survey.targets[steepest]}
-    shown |= {"stray": stray, "clip_advice": "--clip 0 1" if is_command_line.get() else "region=nnverify.Box(...)"}
+    shown |= {"stray": stray, "clip_advice": flag_or_argument("--clip 0 1", "region=nnverify.Box(...)")}
     has_region = bool(question.region or survey.radii)
     advice = "" if question.constant != "upper" else advice_on(float(upper.max()), float(lower.max()), has_region)
     verdict = survey.verdict and verdict_text(survey.verdict, question.at_most or 0.0, bool(question.shift))

@@ -16,7 +16,7 @@ from nnverify.arrays import NEAR_ZERO, Array
 from nnverify.certificates.chance import chance_notices
 from nnverify.certificates.claims.jacobians import JacobianCertificate, JacobianClaim, JacobianProof
 from nnverify.deadlines import Deadline
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.domain import Domain
 from nnverify.network.final import GROUPED
 from nnverify.network.graph import Network
@@ -59,7 +59,7 @@ class Monotonicity(PropertyQuestion):
         if self.cell.feature.categories or self.cell.labels:
             raise InputError(f"{feature} has categories, which have no order; `fair` compares them")
         if output is None and not (count == 1 or (count == 2 and (network.classes or _is_softmax(network)))):
-            raise InputError(f"{network.name} has {count} outputs; say which one is meant with --output")
+            raise InputError(f"{network.name} has {count} outputs; say which one is meant with {flag('output')}")
         self.output = count - 1 if output is None else output_number(network, output, count)
         self.quantities, self.inputs = Quantities(np.array([self.output]), None, False), np.array(run.columns[feature])
         self.layers = self.quantities.observed(network).layers

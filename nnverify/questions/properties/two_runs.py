@@ -10,7 +10,7 @@ import numpy as np
 from nnverify.arrays import Array
 from nnverify.certificates.claims.properties import PropertyCertificate, PropertyProof
 from nnverify.deadlines import Deadline
-from nnverify.errors import InputError, TooLargeError
+from nnverify.errors import InputError, TooLargeError, flag
 from nnverify.network.graph import Network
 from nnverify.prover.settings import Settings
 from nnverify.questions.properties.deciding import decide, undefined_nodes, violation_within
@@ -99,7 +99,7 @@ class Agreement(PropertyQuestion):
                 return found
         raise TooLargeError(
             f"{self.runs[0].network.name} has {self.count} classes, which are too many to compare in pairs, and no "
-            "sample changes its class; give a --tolerance, or ranges on which the class is always the same"
+            f"sample changes its class; give a {flag('tolerance')}, or ranges on which the class is always the same"
         )
 
     def _by_verify(self, deadline: Deadline) -> PropertyResult:
@@ -194,7 +194,7 @@ def _require_one_reading(network: Network, is_multi_label: bool) -> None:
     if count > 1 and has_sigmoids and not (is_multi_label or network.classes):
         raise InputError(
             f"each output of {network.name} has its own Sigmoid, so it may give one class or several labels; give a "
-            "--tolerance, or state the property with `prove`"
+            f"{flag('tolerance')}, or state the property with `prove`"
         )
 
 

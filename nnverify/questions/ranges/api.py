@@ -12,7 +12,7 @@ from nnverify.arrays import Array
 from nnverify.certificates.chance import chance_notices
 from nnverify.deadlines import Deadline
 from nnverify.decimals import rounded_up
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.names import PathLike
 from nnverify.network.graph import Network, as_floats
 from nnverify.progress import Progress
@@ -33,7 +33,7 @@ from nnverify.spec.hidden_layers import HiddenLayer, Place
 from nnverify.spec.quantities import Quantities
 
 _Result = TypeVar("_Result", BoundsResult, JacobianResult)
-_ONLY_LINEAR = "so many regions get only linear bounds; --timeout narrows the widest gaps"
+_ONLY_LINEAR = "so many regions get only linear bounds; a timeout narrows the widest gaps"
 _AFTER_ACTIVATION = "these values are never negative; for the unstable neurons, name the layer before the activation"
 
 
@@ -208,7 +208,7 @@ def _shortfall(
     if deadline.passed:
         advice = "the time limit ended the work" if deadline.is_set else "Ctrl-C ended the work"
     else:
-        advice = f"{'a longer' if deadline.is_set else 'a'} --timeout may narrow that"
+        advice = f"{'a longer' if deadline.is_set else 'a'} {flag('timeout')} may narrow that"
     return [
         f"the tolerance is missed in {np.count_nonzero(is_open):,} of {is_open.size:,} ranges, where a proved end is "
         f"up to {rounded_up(gaps[is_open].max(), 2)} from a value that was found; {advice}"
@@ -253,5 +253,5 @@ def _check_tolerance(tolerance: float | None) -> None:
 def _notices(network: Network, of_scores: bool) -> list[str]:
     if network.final is None or of_scores:
         return list(network.notices)
-    real = f"the outputs are those after the final {network.final.name}; --scores takes what goes into it"
+    real = f"the outputs are those after the final {network.final.name}; {flag('scores')} takes what goes into it"
     return [real if notice == network.final.notice else notice for notice in network.notices]

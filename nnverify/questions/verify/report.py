@@ -4,7 +4,7 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-from nnverify.errors import worded
+from nnverify.errors import flag
 from nnverify.network.graph import Network
 from nnverify.questions.verify.result import VerifyResult
 from nnverify.readers.properties.vnnlib import Property
@@ -31,7 +31,7 @@ def verify_report(result: VerifyResult, network: Network, spec: Property) -> Rep
     if is_cut := len(asserted) > _MOST_ASSERTED:
         asserted = asserted[-_MOST_ASSERTED // 3 :].partition("\n")[2] or asserted[-_MOST_ASSERTED // 3 :]
     shown = {"network": network, "asserted": asserted, "is_cut": is_cut, "inputs": [], "outputs": []}
-    shown["advice"] = worded("A longer --timeout may decide it")
+    shown["advice"] = f"A longer {flag('timeout')} may decide it"
     drawn, arrays = {}, {}
     if result.witness is not None and result.outputs is not None:
         arrays["witnesses"] = {"x": result.witness, "y": result.outputs}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, quoted
+from nnverify.errors import InputError, flag, quoted
 from nnverify.readers.data.dataset import Columns, Dataset, Reading, as_array, dataset_of
 from nnverify.readers.files import errors_after
 
@@ -41,7 +41,7 @@ class Roles:
         is_guessed = not (labels or needs_none)
         if is_guessed and reading.input_size == len(left):
             raise InputError(
-                f"it has no column of labels beside the model's {len(left)} inputs; give them with --labels"
+                f"it has no column of labels beside the model's {len(left)} inputs; give them with {flag('labels')}"
             )
         labels = left[:1] if is_guessed else labels
         is_guessed |= not (reading.label_columns or needs_none) and _may_be_a_feature(header, labels[0], left)
@@ -94,7 +94,7 @@ def usual_labels(header: Sequence[str], left: list[int]) -> list[int]:
         places = [k for k in left if header[k].lower() in names]
         if len(places) > 1:
             first, second = (column_name(header, k) for k in places[:2])
-            raise InputError(f"the labels may be in {first} or {second}; choose with --label-column")
+            raise InputError(f"the labels may be in {first} or {second}; choose with {flag('label_column')}")
         if places:
             return places
     return []
@@ -124,4 +124,6 @@ def _column(header: Sequence[str], columns: Sequence[Array], k: int, takes_text:
     try:
         return as_array(column, column_name(header, k), takes_text)
     except InputError as error:
-        raise InputError(f"{error}; choose it with --label-column, or leave it out with --drop-column") from None
+        raise InputError(
+            f"{error}; choose it with {flag('label_column')}, or leave it out with {flag('drop_columns')}"
+        ) from None

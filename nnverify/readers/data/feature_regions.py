@@ -8,7 +8,7 @@ from scipy import sparse
 from nnverify.arithmetic.rounding import Interval, add_down, add_up, down, up
 from nnverify.arrays import Array, Integers, Vector
 from nnverify.decimals import reaching
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.domain import Domain
 from nnverify.network.layers import Affine, Layers
 from nnverify.network.norms import Norm, lengths
@@ -38,7 +38,7 @@ class Features:
         if not self.lower.shape == self.upper.shape == self.scales.shape or not np.all(self.lower <= self.upper):
             raise InputError("each feature's clip range must be two numbers, the lower first")
         if not np.all((self.scales == 0) | ((self.scales > 1 / _LARGEST_SCALE) & (self.scales < _LARGEST_SCALE))):
-            raise InputError("each value of --eps-scale must be finite and not negative")
+            raise InputError(f"each value of {flag('eps_scale')} must be finite and not negative")
         if self.discrete is not None and self.discrete.shape != self.scales.shape:
             raise InputError("each input must have the number of its discrete feature, or -1")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, TooLargeError, quoted
+from nnverify.errors import InputError, TooLargeError, flag, quoted
 from nnverify.names import PathLike
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.files import require_unpacked_size
@@ -107,7 +107,7 @@ def _read_files(
                 f"{files[row]}: it has {_size(image.pixels.shape)} pixels, but {files[indices[0]]} has "
                 f"{_size(found[0].pixels.shape)}; images are never resized"
             )
-        require_unpacked_size(name, len(indices) * image.pixels.size, advice="; choose with --rows")
+        require_unpacked_size(name, len(indices) * image.pixels.size, advice=f"; choose with {flag('rows')}")
     values = np.stack(np.broadcast_arrays(*(image.pixels for image in found)))
     turned = [files[row] for row, image in zip(indices, found) if image.asks_for_turn]
     return Dataset(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag, flag_or_argument
 from nnverify.network.graph import Network
 from nnverify.network.regions import Clip, checked_clip
 from nnverify.readers.data.dataset import Dataset, Reading
@@ -99,6 +99,10 @@ class Inputs:
         return hashlib.sha256(b"".join([*map(str.encode, parts), *arrays])).hexdigest() if parts else None
 
 
+def clip_advice() -> str:
+    return f"{flag_or_argument('--clip LO HI or --no-clip', 'clip=(LO, HI) or clip=None')} changes that"
+
+
 def read_for(model: Any, input_shape: InputShape | None, source: Any, reading: Reading) -> tuple[Network, Dataset]:
     """Load the model and read the data.
 
@@ -148,10 +152,11 @@ class Scaling:
             return cls(float(scale), are_images, () if scale == 1 else (f"{what} are divided by {scale!r}",))
         if are_images:
             reason = f"{what} are bytes" if are_bytes else f"{what} look like byte images"
-            notice = f"{reason}, so they are divided by 255 into [0, 1]; --scale 1 keeps them as they are"
+            notice = f"{reason}, so they are divided by 255 into [0, 1]; {flag('scale', 1)} keeps them as they are"
             return cls(float(_BYTE), are_images=True, notices=(notice,))
         notice = (
-            f"the scale is ambiguous: {what} are small whole numbers, used as they are; --scale S divides them by S"
+            f"the scale is ambiguous: {what} are small whole numbers, used as they are; "
+            f"{flag_or_argument('--scale S', 'scale=S')} divides them by S"
         )
         return cls(1.0, are_images=False, notices=(notice,) if are_whole else ())
 
@@ -171,9 +176,10 @@ def fitted(data: Dataset, network: Network, preparation: Preparation, what: str 
     is_normalised = network.normalisation is not None
     if not data.is_single and _looks_normalised(data.sample, scaling.scale):
         advice = (
-            "so --mean and --std may normalise them twice"
+            f"so {flag('mean')} and {flag('std')} may normalise them twice"
             if is_normalised
-            else "so a radius is in those units; for the original units, give the original data with --mean and --std"
+            else f"so a radius is in those units; for the original units, "
+            f"give the original data with {flag('mean')} and {flag('std')}"
         )
         notices.append(f"{what} look normalised already, {advice}")
     inputs = Inputs(
@@ -236,9 +242,10 @@ def _clip_range(clip: Clip | str | None, values: Array, scaling: Scaling) -> tup
         raise InputError(f'the clip range must be two numbers, None or "auto", not {clip!r}')
     if scaling.are_images:
         top = _BYTE / scaling.scale
-        return (0.0, top), [f"regions are clipped to [0, {top:g}]; --clip LO HI or --no-clip changes that"]
+        return (0.0, top), [f"regions are clipped to [0, {top:g}]; {clip_advice()}"]
     if values.min() >= 0 and values.max() <= scaling.scale:
-        return None, ["the inputs lie in [0, 1], but regions are not clipped to it; --clip 0 1 does that"]
+        advice = flag_or_argument("--clip 0 1", "clip=(0, 1)")
+        return None, [f"the inputs lie in [0, 1], but regions are not clipped to it; {advice} does that"]
     return None, []
 
 
@@ -251,6 +258,6 @@ def _require_values(inputs: Inputs) -> None:
         is_finite = np.abs(points) < _LARGEST
         is_fine = is_finite if inputs.data.is_centre else is_finite & (low <= points) & (points <= high)
         for row, k in () if is_fine.all() else np.argwhere(~is_fine):
-            outside = f"is outside the clip range [{low[k]:g}, {high[k]:g}]; see --scale, --clip and --no-clip"
+            outside = f"is outside the clip range [{low[k]:g}, {high[k]:g}]; see {flag('scale')} and {flag('clip')}"
             fault = outside if is_finite[row, k] else "is NaN, infinite or above 1e60"
             raise InputError(f"{inputs.data.where(rows.start + row)}: value {k}, {points[row, k]:g}, {fault}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.description import described
@@ -18,7 +18,6 @@ from nnverify.readers.models.final_layers import with_final_inside
 _LARGEST_TOLERANCE = 1e60
 _PREDICTED_AT_ONCE = 64
 _AS_PREDICTED = "the model's own predictions are certified, whether they are right or not"
-_WITHOUT_LABEL = "the image has no label, so the model's own prediction is certified; --labels gives one"
 _BY_LABEL = "the labels are certified one by one: each is on where its score is positive, and none may change"
 _BY_LARGEST = (
     "the class is that of the largest output, though each has a Sigmoid of its own; give rows of 0 and 1 as the labels "
@@ -63,7 +62,7 @@ def labelled(
         if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < _LARGEST_TOLERANCE):
             raise InputError(f"the tolerance must be a positive number, not {tolerance}")
         if classes is not None:
-            raise InputError("a regression with --tolerance has no --classes")
+            raise InputError(f"a regression with {flag('tolerance')} has no {flag('classes')}")
         inputs = fitted(data, with_final_inside(network), preparation)
         targets, notice = targets_of(data, inputs.network)
         return Labelled(replace(inputs, notices=(notice, *inputs.notices)), None, float(tolerance), targets)
@@ -83,7 +82,11 @@ def labelled(
             require_classifier(network)
         marks = np.eye(max(2, network.output_size), dtype=bool)
         data = replace(data, labels=marks[predicted(scores)], label_sample=marks, columns=None)
-        notices.append(_AS_PREDICTED if data.is_predicted else _WITHOUT_LABEL)
+        notices.append(
+            _AS_PREDICTED
+            if data.is_predicted
+            else f"the image has no label, so the model's own prediction is certified; {flag('labels')} gives one"
+        )
     found = classes_of(data, network, classes)
     notices += [*found.notices, *inputs.notices]
     return Labelled(replace(inputs, notices=tuple(notices)), found)

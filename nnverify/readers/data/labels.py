@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, printable, quoted
+from nnverify.errors import InputError, flag, printable, quoted
 from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.files import read_text
@@ -17,7 +17,6 @@ from nnverify.readers.models.classes import MultiLabel, as_number, place_among
 _MOST_NAMED_COLUMNS = 64  # a wider table holds images, whose labels are first or last
 _MOST_LISTED = 12
 TEXT_ORDER, NUMBER_ORDER = ORDERS = ("text-order", "number-order")
-_NUMBERED = "the labels number the outputs; --classes text-order takes 0, 1, 10, 11, 2 and so on, as torchvision does"
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ def _given_names(given: Any, count: int) -> list[str]:
     names = [str(name).strip() for name in given]
     if len(set(names)) != count or len(names) != count:
         raise InputError(
-            f"--classes needs a different name for each of the model's {count} classes, not {len(set(names))}"
+            f"{flag('classes')} needs a different name for each of the model's {count} classes, not {len(set(names))}"
         )
     return names
 
@@ -70,7 +69,9 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
     The whole source decides, so that a selection of rows cannot change what a label means.
     """
     if data.labels is None or data.label_sample is None:
-        raise InputError(f"{data.name}: it has no labels; give them with --labels, or in a folder for each class")
+        raise InputError(
+            f"{data.name}: it has no labels; give them with {flag('labels')}, or in a folder for each class"
+        )
     if isinstance(network.final, MultiLabel):
         raise InputError(f"{network.name} is a multi-label model, so each input needs a 0 or 1 for each of its labels")
     count = max(2, network.output_size)
@@ -95,7 +96,7 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
         source = "" if data.columns is None or not data.columns.label else f" in {data.columns.label}"
         raise InputError(
             f"{data.where(k)}: the label {shown}{source} is not one of the model's classes, {_listed(labels)}"
-            + ("; a regression needs a --tolerance" if network._real_output_size == 1 else "")
+            + (f"; a regression needs a {flag('tolerance')}" if network._real_output_size == 1 else "")
         )
     known = [option for option in (names, data.class_names, network.classes, labels) if option and len(option) == count]
     return Classes(labels, [printable(str(name)) for name in known[0]], np.array(found), tuple(notices))
@@ -104,7 +105,9 @@ def classes_of(data: Dataset, network: Network, given: Any) -> Classes:
 def _require_model_order(names: list[str], network: Network) -> None:
     places = [place_among(name, network.classes) for name in names]
     if None not in places and places != list(range(len(names))):
-        raise InputError(f"{network.name} has its classes in the order {_listed(network.classes)}; leave out --classes")
+        raise InputError(
+            f"{network.name} has its classes in the order {_listed(network.classes)}; leave out {flag('classes')}"
+        )
 
 
 def _in_order(seen: list[Any], order: str, data: Dataset) -> list[str]:
@@ -143,7 +146,8 @@ def _number_labels(
         return labels, [] if labels == numbers else [f"the labels are the model's own classes: {known}"]
     if seen == [-1]:
         raise InputError(
-            f"{data.name}: every label is -1, which marks a split without labels; if -1 is a class, give --classes"
+            f"{data.name}: every label is -1, which marks a split without labels; "
+            f"if -1 is a class, give {flag('classes')}"
         )
     if count == 2 and seen == [-1, 1]:
         return [-1, 1], ["the label -1 is class 0, and the label 1 is class 1"]
@@ -163,18 +167,24 @@ def _text_labels(
         return [places.get(k, str(name)) for k, name in enumerate(classes)], []
     if set(seen) <= set(numbers):
         is_in_order = numbers == sorted(numbers)
-        return numbers, [] if is_in_order else [_NUMBERED]
+        notice = (
+            f"the labels number the outputs; {flag('classes', 'text-order')} takes 0, 1, 10, 11, 2 and so on, as "
+            "torchvision does"
+        )
+        return numbers, [] if is_in_order else [notice]
     if classes and not (names or has_numbers):
         raise InputError(
             f"{data.name}: its labels {_listed(seen)} are not the classes of {network.name}, {_listed(classes)}; "
-            "give the label of each of those, in their order, with --classes"
+            f"give the label of each of those, in their order, with {flag('classes')}"
         )
     if names or len(seen) != count:
         raise InputError(
             f"{data.name}: it has the {len(seen)} labels {_listed(seen)}, and {network.name} has {count} classes; "
-            "name those in their order with --classes"
+            f"name those in their order with {flag('classes')}"
         )
-    return seen, [f"the outputs are taken to be the labels in sorted order, {_listed(seen)}; --classes changes that"]
+    return seen, [
+        f"the outputs are taken to be the labels in sorted order, {_listed(seen)}; {flag('classes')} changes that"
+    ]
 
 
 def _column_notices(data: Dataset, labels: list[Any]) -> list[str]:
@@ -186,7 +196,8 @@ def _column_notices(data: Dataset, labels: list[Any]) -> list[str]:
         column = data.sample[:, k]
         if np.isin(column, labels).all() and np.any(column != column[0]):
             raise InputError(
-                f"{data.name}: the labels may be in {columns.label} or {columns.values[k]}; choose with --label-column"
+                f"{data.name}: the labels may be in {columns.label} or {columns.values[k]}; "
+                f"choose with {flag('label_column')}"
             )
     return [f"the labels are read from {columns.label}"]
 
@@ -218,12 +229,13 @@ def targets_of(data: Dataset, network: Network) -> tuple[Array | None, str]:
         return None, "there are no targets, so each output is compared with the model's own prediction at the input"
     if data.columns is not None and data.columns.label_is_guessed:
         raise InputError(
-            f"{data.name}: no column is surely that of the targets; choose with --label-column or --drop-column"
+            f"{data.name}: no column is surely that of the targets; "
+            f"choose with {flag('label_column')} or {flag('drop_columns')}"
         )
     if data.labels.dtype.kind == "U" or data.labels[0].size != network.output_size:
         raise InputError(
-            f"{data.name}: --tolerance needs {network.output_size} numbers a row as targets, one for each output of "
-            f"{network.name}, not {data.labels[0].size} of type {data.labels.dtype}"
+            f"{data.name}: {flag('tolerance')} needs {network.output_size} numbers a row as targets, "
+            f"one for each output of {network.name}, not {data.labels[0].size} of type {data.labels.dtype}"
         )
     targets = data.labels.reshape(len(data.labels), -1).astype(float)
     for k in np.flatnonzero(~np.isfinite(targets).all(axis=1)).tolist():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, quoted
+from nnverify.errors import InputError, flag, quoted
 from nnverify.network.graph import Network, as_floats, shapes_agree
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.datasets import read_values
@@ -51,7 +51,9 @@ class Layout:
         if stored == (network.input_size,) and (place := channel_place(wanted)):
             return cls._of_flat_images(wanted, place, channels or place, names)
         if channels is not None:
-            raise InputError(f"{data.name}: --channels is for flat rows and a model that takes images in colour")
+            raise InputError(
+                f"{data.name}: {flag('channels')} is for flat rows and a model that takes images in colour"
+            )
         image = stored[-_IMAGE_AXES:] if math.prod(stored[:-_IMAGE_AXES]) == 1 else ()
         if not shapes_agree(stored, wanted) and len(image) == _IMAGE_AXES:
             moves = {(-1, -3): (image[2], *image[:2]), (-3, -1): (*image[1:], image[0])}
@@ -78,7 +80,9 @@ class Layout:
         axes = _PLACES[chosen], _PLACES[in_model]
         stored = np.moveaxis(np.broadcast_to(0, wanted), axes[1], axes[0]).shape
         kind = "one channel after another" if chosen == "first" else "the channels of each pixel together"
-        notice = f"each row is read as {stored}, with {kind}; --channels {other_place(chosen)} reads the other order"
+        notice = (
+            f"each row is read as {stored}, with {kind}; {flag('channels', other_place(chosen))} reads the other order"
+        )
         return cls(stored, wanted, None if chosen == in_model else axes, names, notices=(notice,))
 
     def flat(self, values: Array) -> Array:

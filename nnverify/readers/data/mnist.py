@@ -6,7 +6,7 @@ import os
 import urllib.request
 from pathlib import Path
 
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.storage import write_atomically
 
 _PATIENCE = 30  # seconds
@@ -35,7 +35,8 @@ def mnist_folder() -> Path:
                 content = response.read(_LARGEST)
         except (OSError, ValueError, http.client.HTTPException) as error:
             raise InputError(
-                f"cannot download {url} into {folder} ({error}); give --data a folder that has the MNIST files"
+                f"cannot download {url} into {folder} ({error}); "
+                f"give {flag('inputs')} a folder that has the MNIST files"
             ) from None
         if hashlib.sha256(content).hexdigest() != digest:
             raise InputError(f"{url} does not have the SHA-256 of the MNIST file, so it was not kept")

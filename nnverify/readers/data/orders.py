@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.graph import Network
 from nnverify.readers.data.dataset import Dataset
 from nnverify.readers.data.inputs import Inputs, Preparation, fitted
@@ -85,7 +85,7 @@ def _other_channels(
         with suppress(InputError):
             moved = fitted(inputs.data, network, replace(preparation, channels=other))
             is_right = predicted(moved.network.scores(moved[rows])) == found.numbers[rows]
-            yield _Other(f"--channels {other}", is_right, preparation.channels is not None)
+            yield _Other(flag("channels", other), is_right, preparation.channels is not None)
 
 
 def _other_classes(
@@ -94,7 +94,7 @@ def _other_classes(
     for order in ORDERS if classes is None or (isinstance(classes, str) and classes in ORDERS) else ():
         with suppress(InputError):
             numbers = classes_of(data, network, order).numbers[rows]
-            yield _Other(f"--classes {order}", answers == numbers, classes is not None)
+            yield _Other(flag("classes", order), answers == numbers, classes is not None)
     # Names say nothing about the order of the outputs, so any order may be the right one.
     if classes is None and not network.classes and isinstance(found.labels[0], str):
         from scipy.optimize import linear_sum_assignment
@@ -105,7 +105,7 @@ def _other_classes(
         names = linear_sum_assignment(confusion, maximize=True)[1]
         if _is_beyond_chance(is_right := names[answers] == numbers, answers, numbers):
             listed = ",".join(found.labels[k] for k in names[:_MOST_LISTED]) + ",..." * (count > _MOST_LISTED)
-            yield _Other(f"--classes {listed}", is_right, is_overruled=False)
+            yield _Other(flag("classes", listed), is_right, is_overruled=False)
 
 
 def _is_beyond_chance(is_right: Array, answers: Array, labels: Array) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.readers.data.columns import column_name, from_columns, places_of, usual_labels
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.images import read_encoded
@@ -55,11 +55,13 @@ def _with_images(
         left = [k for k in range(len(header)) if k not in dropped]
         labels = [] if reading.labels is not None else [*(reading.label_columns or usual_labels(header, left))]
         if not (labels or reading.labels is not None or reading.labels_are_optional):
-            raise InputError("no column beside its images is named as the labels; choose with --label-column")
+            raise InputError(f"no column beside its images is named as the labels; choose with {flag('label_column')}")
         taken = dropped.union(k for wanted in labels for k in places_of(header, wanted, len(header)))
     kept = [title for k, title in enumerate(header) if title in encoded and k not in dropped]
     if len(kept) != 1:
-        raise InputError(f"{name}: it needs one column of images, not {len(kept)}; leave others out with --drop-column")
+        raise InputError(
+            f"{name}: it needs one column of images, not {len(kept)}; leave others out with {flag('drop_columns')}"
+        )
     unused = [k for k, title in enumerate(header) if k not in taken and title != kept[0]]
     narrowed = replace(reading, label_columns=labels, drop_columns=[*dropped, *unused], input_size=1)
     table = from_columns(name, header, columns, narrowed)

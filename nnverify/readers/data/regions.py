@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.graph import Network, as_floats
 from nnverify.network.norms import Norm
 from nnverify.network.regions import Box, Region, same_order
@@ -181,6 +181,6 @@ def _scaling(ends: list[Dataset], files: list[Dataset], size: int, scale: float 
     if pictures and (has_typed_numbers or not scaling.are_images):
         raise InputError(
             f"{pictures[0].name} holds the bytes of an image, and the other end of the box may not; give both in the "
-            "same units, with --scale 255 or --scale 1"
+            f"same units, with {flag('scale', 255)} or {flag('scale', 1)}"
         )
     return scaling if scaling.are_images else replace(scaling, notices=())

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, quoted
+from nnverify.errors import InputError, flag, quoted
 from nnverify.readers.data.columns import LIKELY_LABELS, SURE_LABELS, Roles
 from nnverify.readers.data.dataset import Dataset, Reading
 from nnverify.readers.data.numbers import is_number, with_plain_signs
@@ -259,7 +259,11 @@ class _Body:
             if not cell.strip():
                 raise InputError(f"{self._place(k, column)} is empty")
             is_text_column = self.has_header and k == 0 and column in self.roles.values and not self.keeps_columns
-            advice = "; choose it with --label-column, or leave it out with --drop-column" if is_text_column else ""
+            advice = (
+                f"; choose it with {flag('label_column')}, or leave it out with {flag('drop_columns')}"
+                if is_text_column
+                else ""
+            )
             raise InputError(f"{self._place(k, column)}: {quoted(cell)} is not a number{advice}")
         self.has_points |= "." in cell
         if "," in cell and (not self.with_commas or _THOUSANDS.fullmatch(self.with_commas[-1][0])):

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.final import Final
 from nnverify.network.graph import Network
 
-REGRESSOR = "it is a regressor; give a --tolerance for its outputs"
+REGRESSOR = "it is a regressor; give a tolerance for its outputs"
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ def require_classifier(network: Network) -> None:
         raise InputError(f"{network.name} has no class: {network.not_a_classifier}")
     if network._real_output_size == 1 and not (network.final and network.final.name == "Sigmoid"):
         raise InputError(
-            f"{network.name} has one output and no final Sigmoid, so it may be a regressor; give a --tolerance for "
-            "that output, or if it is the logit of a class, end the model in a Sigmoid"
+            f"{network.name} has one output and no final Sigmoid, so it may be a regressor; "
+            f"give a {flag('tolerance')} for that output (in `fair`, max finds the least), "
+            "or if it is the logit of a class, end the model in a Sigmoid"
         )

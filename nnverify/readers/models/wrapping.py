@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnverify.arrays import Array, Vector
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.names import short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import Affine, Layers
@@ -56,7 +56,7 @@ class Normalisation:
             (self.std > 1 / MAX_WEIGHT) & (self.std < MAX_WEIGHT)
         )
         if self.mean.shape != self.std.shape or not is_in_range:
-            raise InputError("each value of --mean must be finite, and each of --std positive")
+            raise InputError(f"each value of {flag('mean')} must be finite, and each of {flag('std')} positive")
 
     def __str__(self) -> str:
         return (

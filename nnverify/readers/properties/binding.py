@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag_or_argument
 from nnverify.network.graph import Network, Port, shapes_agree
 from nnverify.readers.files import errors_after
 from nnverify.readers.models.joining import side_by_side
@@ -36,7 +36,7 @@ def _model_of(declared: DeclaredNetwork, models: dict[str, Network], others: Map
     if declared.name not in others:
         raise InputError(
             f"line {declared.line}: the network {declared.name} needs a model; give it with "
-            f"--network {declared.name}=FILE, or networks= in Python"
+            + flag_or_argument(f"--network {declared.name}=FILE", "`networks`")
         )
     model = others[declared.name]
     if declared.isomorphic_to and _layout(model) != _layout(models[declared.isomorphic_to]):

@@ -44,7 +44,7 @@ def solve_with_cvxpy(program: Program, name: str, deadline: Deadline) -> Solutio
     """Solve the program with the named solver. Under a time limit, a large one runs in another process."""
     require_solver(name)
     memory = _memory(program, name.upper())
-    require_memory(memory, f"the solver {name}, on a program of {program.rows:,} rows,", "leave out --solver")
+    require_memory(memory, f"the solver {name}, on a program of {program.rows:,} rows,", "take the default solver")
     if not deadline.is_set or memory < _QUICK_BYTES:
         return _solved(program, name.upper(), deadline)
     return _solved_apart(program, name.upper(), deadline)
@@ -78,7 +78,7 @@ def _solved_apart(program: Program, name: str, deadline: Deadline) -> Solution:
             pass
         return future.result() if future.done() else _without_solution(program, Status.OUT_OF_TIME)
     except BrokenExecutor:
-        raise TooLargeError(f"the solver {name} died, perhaps for lack of memory; leave out --solver") from None
+        raise TooLargeError(f"the solver {name} died, perhaps for lack of memory; take the default solver") from None
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -147,7 +147,7 @@ def _run(problem: Any, name: str, deadline: Deadline) -> Status:
         if name in _LICENSED and (error.__cause__ or not isinstance(error, cvxpy.SolverError)):
             raise InputError(
                 f"{name} cannot run ({error}). If it has no valid licence, install one (for MOSEK, as mosek/mosek.lic "
-                "in your home folder), or leave out --solver: the default needs none"
+                "in your home folder), or take the default solver, which needs none"
             ) from None
         return Status.INACCURATE
     # CVXPY solved the dual, so its infeasible is our unbounded.

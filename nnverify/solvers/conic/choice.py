@@ -37,7 +37,7 @@ def solve_program(
         return solve_with_cvxpy(program, solver, deadline)
     if solver == "low-rank" and not suits_low_rank(program):
         raise InputError(
-            "the low-rank solver takes Shor's relaxation, with at most small blocks beside it; leave out --solver"
+            "the low-rank solver takes Shor's relaxation, with at most small blocks beside it; take the default one"
         )
     if solver == "low-rank" or (solver == "auto" and suits_low_rank(program) and program.order > _LARGEST_INTERIOR):
         with one_thread():

@@ -8,7 +8,7 @@ import numpy as np
 
 from nnverify.arithmetic.rounding import add_down, add_up, gamma, inflate
 from nnverify.arrays import NEAR_ZERO, Array
-from nnverify.errors import InputError
+from nnverify.errors import InputError, flag
 from nnverify.network.domain import Domain
 from nnverify.network.regions import Clip, checked_clip
 from nnverify.proof.boxes import Boxes
@@ -28,7 +28,9 @@ def limits_of(clip: Clip | None, features: Features | None, size: int) -> Ends:
         low, high = checked_clip(clip)
         return np.full(size, low), np.full(size, high)
     if features.discrete is not None or np.any(features.scales != 1):
-        raise InputError("a transformation moves the pixels, so it cannot go with --eps-scale or discrete features")
+        raise InputError(
+            f"a transformation moves the pixels, so it cannot go with {flag('eps_scale')} or discrete features"
+        )
     return features.lower, features.upper
 
 

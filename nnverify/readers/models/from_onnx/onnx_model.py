@@ -14,7 +14,7 @@ from google.protobuf.message import DecodeError
 from onnx import external_data_helper, helper, numpy_helper
 
 from nnverify.arrays import Array
-from nnverify.errors import InputError, TooLargeError
+from nnverify.errors import InputError, TooLargeError, flag
 from nnverify.memory import megabytes
 from nnverify.network.features import Feature
 from nnverify.network.final import Final
@@ -297,7 +297,7 @@ def _feed(value: onnx.ValueInfoProto, given: Sequence[int] | None) -> _Feed:
     if unknown not in ([], [0]) and not (unknown == [1] and len(sizes) == 2):
         raise InputError(
             f"its input {name!r} has the open shape {[size or '?' for size in sizes]}; "
-            "give the shape of one input with --input-shape, or input_shape= in Python"
+            f"give the shape of one input with {flag('input_shape')}"
         )
     return _Feed(name, tuple(size or 1 for size in sizes), FLOAT_TYPES[tensor.elem_type], 0 in unknown)
 

@@ -127,12 +127,6 @@ def _started(work: Callable[[], Result]) -> Future[Result]:
     return outcome
 
 
-def checked_seed(seed: int) -> int:
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise InputError(f"the seed must be a whole number that is not negative, not {seed!r}")
-    return int(seed)
-
-
 def checked_timeout(seconds: float | None) -> float | None:
     if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds >= 0):
         raise InputError(f"the timeout must be zero or more seconds, not {seconds}")

@@ -140,12 +140,12 @@ def exact_graph_maximum(network, box):
         bias = layer.bias.mid
         if layer is network.layers[-1]:
             break
-        own = slice(starts[k + 1], starts[k + 2])
-        reach[own] = np.abs(linear) @ reach + np.abs(bias)
-        h, on = picks[own], reach[own, None] * picks[own.start + count : own.stop + count]
+        span = slice(starts[k + 1], starts[k + 2])
+        reach[span] = np.abs(linear) @ reach + np.abs(bias)
+        h, on = picks[span], reach[span, None] * picks[span.start + count : span.stop + count]
         constraints += [
             LinearConstraint(h - linear, bias),
-            LinearConstraint(h - linear + on, ub=bias + reach[own]),
+            LinearConstraint(h - linear + on, ub=bias + reach[span]),
             LinearConstraint(h - on, ub=0),
         ]
     bounds = Bounds(np.r_[lower, np.zeros(2 * count)], np.r_[upper, np.full(count, np.inf), np.ones(count)])

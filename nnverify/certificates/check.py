@@ -26,7 +26,7 @@ from nnverify.legacy.opening import StoredFormat, open_certificate
 from nnverify.names import PathLike, short_hash
 from nnverify.network.graph import Network
 from nnverify.network.layers import require_relus
-from nnverify.proof.retries import AsRounded, Patient
+from nnverify.proof.retries import AsRounded, BestOfSlopes
 from nnverify.readers.models.load import InputShape, load
 
 _CERTIFICATES = by_kind(
@@ -158,7 +158,7 @@ def _proved(stored: Any, subjects: list[Any], arithmetic: Arithmetic) -> list[st
     try:
         return attempt(arithmetic)
     except Rejected:
-        for retry in (AsRounded, Patient):
+        for retry in (AsRounded, BestOfSlopes):
             with suppress(Rejected):
                 return attempt(retry(arithmetic))
         raise

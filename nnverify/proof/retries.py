@@ -33,7 +33,7 @@ class AsRounded(Arithmetic):
         return self.inner.run(step, *given, **more)
 
 
-class Patient(AsRounded):
+class BestOfSlopes(AsRounded):
     """An arithmetic that takes the best of several CROWN slopes, and smaller rounding allowances where terms cancel.
 
     Those allowances are far larger than real errors are, so the part that is saved outweighs them.

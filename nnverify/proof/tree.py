@@ -16,19 +16,19 @@ from nnverify.proof.alpha_crown import Slopes, alpha_crown_bounds
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.refutation import unit_sign
 from nnverify.proof.rows import RowEvidence, SemidefiniteEvidence
-from nnverify.proof.zonotope import narrow_by_forms
+from nnverify.proof.zonotope import narrow_by_zonotopes
 
 LEAF = -1
 _BATCH_ENTRIES = 2**16
 
 
 def children(
-    parents: NeuronBounds, axes: Array, positions: Array, tighten: bool, by_forms: bool = False
+    parents: NeuronBounds, axes: Array, positions: Array, tighten: bool, by_zonotopes: bool = False
 ) -> NeuronBounds:
     """Split each parent. Nodes 2n and 2n + 1 are the parts of parent n below and above the cut.
 
     A ReLU is cut at zero. With `tighten`, the ranges of the unstable neurons are narrowed again: by CROWN, or if
-    `by_forms` by zonotopes.
+    `by_zonotopes` by zonotopes.
     """
     nodes = parents[np.arange(len(axes)).repeat(2)]
     start = 0
@@ -41,8 +41,8 @@ def children(
         upper[2 * cut_here, place] = lower[2 * cut_here + 1, place] = cut
         start += lower.shape[1]
     has_products = bool(non_lipschitz_names(nodes.layers))
-    if tighten and by_forms:
-        nodes.arithmetic.run(narrow_by_forms, nodes)
+    if tighten and by_zonotopes:
+        nodes.arithmetic.run(narrow_by_zonotopes, nodes)
     elif tighten or has_products:
         for k in range(len(nodes.lower)):
             if has_products:  # their factors are often copies, which only IBP tightens
@@ -73,7 +73,7 @@ class Tree:
     positions: Vector
     first_children: Integers
     tighten: bool
-    by_forms: bool = False
+    by_forms: bool = False  # the stored key of tightening by zonotopes
 
     def __post_init__(self) -> None:
         if not len(self.axes) == len(self.positions) == len(self.first_children):

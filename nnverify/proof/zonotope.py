@@ -3,7 +3,7 @@
 Each value is `centre + sum of variable * row`, give or take `slack`. The variables are the free inputs, and one
 for each unstable neuron. So a pass costs one row per variable, where CROWN costs two per unstable neuron.
 
-`narrow_by_forms` takes a neuron's variable to be its distance from a line. `reduced` takes it to be the neuron's own
+`narrow_by_zonotopes` takes a neuron's variable to be its distance from a line. `reduced` takes it to be the neuron's own
 output, which gives the network that is left once the stable neurons are substituted.
 """
 
@@ -138,7 +138,7 @@ def _never() -> bool:
     return False
 
 
-def narrow_by_forms(bounds: NeuronBounds, each: Map = map, should_stop: Callable[[], bool] = _never) -> int:
+def narrow_by_zonotopes(bounds: NeuronBounds, each: Map = map, should_stop: Callable[[], bool] = _never) -> int:
     """Tighten all bounds on a box by zonotopes, until it `should_stop`. Return the number of layers reached.
 
     The bounds may have nodes.
@@ -202,7 +202,7 @@ class ZonotopeStep:
     layers: int
 
     def applied(self, bounds: NeuronBounds) -> NeuronBounds:
-        bounds.arithmetic.run(narrow_by_forms, bounds.first(self.layers))
+        bounds.arithmetic.run(narrow_by_zonotopes, bounds.first(self.layers))
         return bounds
 
 

@@ -10,7 +10,7 @@ from nnverify.network.layers import Affine, Phases
 from nnverify.proof.alpha_crown import AlphaCrownStep
 from nnverify.proof.crown import NeuronBounds, horizon
 from nnverify.proof.refutation import CrownEndsStep, CrownStep, RangeStep, SemidefiniteStep
-from nnverify.proof.zonotope import ZonotopeStep, narrow_by_forms
+from nnverify.proof.zonotope import ZonotopeStep, narrow_by_zonotopes
 from nnverify.prover.threads import each_on_threads
 from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
 from nnverify.solvers.passes import Passes
@@ -147,7 +147,7 @@ class Ranges:
     def by_zonotopes(self, deadline: Deadline) -> None:
         """Tighten all ranges by a forward pass of zonotopes. All layers must have ranges already."""
         with np.errstate(all="ignore"):
-            self.add(ZonotopeStep(narrow_by_forms(self.bounds, each_on_threads, lambda: deadline.passed)), 0)
+            self.add(ZonotopeStep(narrow_by_zonotopes(self.bounds, each_on_threads, lambda: deadline.passed)), 0)
 
     def _batches(self, layer: int, count: int, entries: int) -> list[slice]:
         size = max(1, entries // (self.passes.inputs + sum(earlier.size for earlier in self.bounds.layers[:layer])))

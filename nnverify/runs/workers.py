@@ -32,11 +32,6 @@ _installed: list[Work] = []
 _for_life = ExitStack()
 
 
-def check_jobs(jobs: int | None) -> None:
-    if jobs is not None and jobs < 1:
-        raise InputError(f"give at least one job, not {jobs}")
-
-
 @dataclass(frozen=True)
 class Workers:
     """`jobs` processes, or the workers of the Dask scheduler at this address."""

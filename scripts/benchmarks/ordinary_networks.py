@@ -49,7 +49,7 @@ def _module(path: Path) -> Any:
             for node in graph.node:
                 given = [constants[name] for name in node.input[1:]]
                 if node.op_type == "Conv":
-                    pads = next(own.ints for own in node.attribute if own.name == "pads")
+                    pads = next(attribute.ints for attribute in node.attribute if attribute.name == "pads")
                     x = functional.conv2d(x, *given, padding=pads[0])
                 elif node.op_type in operators:
                     x = operators[node.op_type](x, *given)

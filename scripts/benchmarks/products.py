@@ -29,7 +29,7 @@ def quadratic_forms(data: Path, unit: float, scratch: Path) -> str:
         network = _quadratic_form(inputs)
         text = (nnverify.Run(network, nnverify.Box(-np.ones(inputs), np.ones(inputs))).output() >= -0.01).vnnlib()
         found = (nnverify.verify(network, text, timeout=_FORM_SECONDS, method=way) for way in ("auto", "linear"))
-        rows.append([inputs, *(f"{own.verdict} in {own.seconds:.1f} s" for own in found)])
+        rows.append([inputs, *(f"{result.verdict} in {result.seconds:.1f} s" for result in found)])
     return markdown_table(["inputs", "`auto`, with the moment matrix", "`linear`, with planes and branching"], rows)
 
 

@@ -123,7 +123,8 @@ def published_times(found: Outcomes, seconds: float) -> list[float]:
 def family_table(found: Outcomes, seconds: float) -> str:
     families = {one.family: [pair for pair in found if pair[0].family == one.family] for one, _ in found}
     rows = [
-        [name, *counts(own), len(published_times(own, seconds))] for name, own in (families | {"all": found}).items()
+        [name, *counts(members), len(published_times(members, seconds))]
+        for name, members in (families | {"all": found}).items()
     ]
     return markdown_table(["family", *COLUMNS, "alpha-beta-CROWN decided"], rows)
 

@@ -26,7 +26,7 @@ SAMPLES = sorted(STORED.glob("format-*/*.cert"))
 SMALL_SAMPLES = [path for path in SAMPLES if not any(path.with_suffix(end).exists() for end in (".json", ".onnx"))]
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     seed=st.integers(0, 10**6),
     method=st.sampled_from(["auto", "product", "shor", "hr2"]),

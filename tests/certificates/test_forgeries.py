@@ -100,16 +100,18 @@ def pair_cuts_forgery(folder):
     )
 
 
-def robustness_forgery(folder, method):
+def robustness_forgery(folder, method, timeout=None):
     """An input is certified at one radius, and claimed at the next, where an attack succeeds."""
     network, radii = network_of(random_weights([20, 24, 24, 3], 0)), np.geomspace(0.02, 0.6, 60)
     for point in np.random.default_rng(0).standard_normal((20, 1, 20)):
         label = network(point).argmax(axis=1)
-        verdicts = nnverify.certify(network, point, label, eps=radii, jobs=1)._records[0].verdicts
+        verdicts = nnverify.certify(network, point, label, eps=radii, jobs=1, timeout=timeout)._records[0].verdicts
         certified = [radius for radius, one in zip(radii, verdicts) if one.method == method]
         falsified = [radius for radius, one in zip(radii, verdicts) if one.verdict == "falsified"]
         if certified and falsified:
-            true = fields_of(nnverify.certify(network, point, label, eps=certified[-1]).save_certificate, folder)
+            true = fields_of(
+                nnverify.certify(network, point, label, eps=certified[-1], timeout=timeout).save_certificate, folder
+            )
             return Forgery(network, true, true | {"claim": true["claim"] | {"radii": np.array(falsified[:1])}})
     raise AssertionError(f"no input needs {method}")
 
@@ -178,6 +180,13 @@ def frame_forgery(folder):
     return Forgery(problem, true, true | {"claim": true["claim"] | {"bound": -1.0316}})
 
 
+def tighter_ranges_forgery(folder):
+    with pytest.MonkeyPatch.context() as patch:  # pair cuts and branching would decide these inputs too
+        patch.setattr("nnverify.prover.plans.rows.affords_pair_cuts", lambda *_: False)
+        patch.setattr("nnverify.prover.steps.bab.branch", lambda *_: None)
+        return robustness_forgery(folder, "tighter ranges", timeout=60)
+
+
 def lanczos_forgery(folder, forge, *arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nnverify.solvers.costs.factorises", lambda size, has_pairs: False)
@@ -210,7 +219,7 @@ FORGERS = {
     "property": property_forgery,
     "cuts": lambda folder: robustness_forgery(folder, "range cuts"),
     "pairs": pair_cuts_forgery,
-    "ranges": lambda folder: robustness_forgery(folder, "tighter ranges"),
+    "ranges": tighter_ranges_forgery,
 }
 
 

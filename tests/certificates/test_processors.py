@@ -24,7 +24,7 @@ from nnverify.network.nodes.relu import RELU
 from nnverify.network.nodes.smooth.elementary import Cos
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.exact import Rationals
-from nnverify.proof.retries import AsRounded, Patient
+from nnverify.proof.retries import AsRounded, BestOfSlopes
 from tests.certificates.stored import STORED, subject_of
 from tests.oracles import network_of
 
@@ -95,11 +95,11 @@ def test_a_retry_finds_either_line_that_an_earlier_format_may_rest_on():
     slips = (-(2.0**-50), 2.0**-50)
     assert [bound_on_even_range(RELU, slip, AsRounded(FLOATS)) for slip in slips] == pytest.approx([1, 5])
     for arithmetic in (FLOATS, Rationals()):
-        assert [bound_on_even_range(RELU, slip, Patient(arithmetic)) for slip in slips] == pytest.approx([1, 1])
+        assert [bound_on_even_range(RELU, slip, BestOfSlopes(arithmetic)) for slip in slips] == pytest.approx([1, 1])
 
 
 def test_the_lean_allowance_of_an_ellipsoid_holds_in_exact_arithmetic(monkeypatch):
-    monkeypatch.setattr("nnverify.certificates.check.FLOATS", Patient(Rationals()))
+    monkeypatch.setattr("nnverify.certificates.check.FLOATS", BestOfSlopes(Rationals()))
     assert nnverify.check(STORED / "format-2/lipschitz-gates.cert", STORED / "format-2/model.onnx").reason == ""
 
 

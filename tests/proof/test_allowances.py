@@ -227,7 +227,7 @@ def test_a_factorisation_checks_what_it_is_suggested(monkeypatch):
     random, lower = np.random.default_rng(0), sparse.csr_array(np.tril(np.full((4, 4), 0.1), -1))
     assert inverse_form_bound(Interval(ill_conditioned(random, 4, 1)), np.ones((4, 1))) is None
     parts = np.ones(4), lower, np.ones((1, 4)), np.zeros(1), np.arange(4) < 1, np.arange(1, 4)
-    assert all(least_corner(Bordered(*parts, is_balanced=own), 0) is None for own in (False, True))
+    assert all(least_corner(Bordered(*parts, is_balanced=is_balanced), 0) is None for is_balanced in (False, True))
 
 
 def test_most_corners_are_found():

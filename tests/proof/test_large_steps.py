@@ -17,7 +17,7 @@ from nnverify.network.layers import Affine
 from nnverify.network.weights.deferred import Product, Sum
 from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.tree import children
-from nnverify.proof.zonotope import narrow_by_forms, reduced
+from nnverify.proof.zonotope import narrow_by_zonotopes, reduced
 from nnverify.prover.attacks.moves import random_points
 from nnverify.prover.ranges import Ranges
 from nnverify.readers.models import folding, windows
@@ -102,8 +102,8 @@ def test_patches_give_the_usual_ranges(seed):
         assert np.all((ranges.bounds.lower[k] <= z) & (z <= ranges.bounds.upper[k]))
         # Later layers also rest on far ends, which patches leave wide. Ranges that no output reads stay wide too.
         if k < 2 and usual.upper[2].max() > 0:
-            for own, other in ((ranges.bounds.lower, usual.lower), (ranges.bounds.upper, usual.upper)):
-                assert own[k][mask] == pytest.approx(other[k][mask], abs=1e-9)
+            for ours, other in ((ranges.bounds.lower, usual.lower), (ranges.bounds.upper, usual.upper)):
+                assert ours[k][mask] == pytest.approx(other[k][mask], abs=1e-9)
 
 
 @settings(max_examples=3)
@@ -112,7 +112,7 @@ def test_forms_and_the_reduced_network_hold_the_maximum(seed):
     network, box = loaded(seed), box_of(seed)
     bounds = by_intervals(network, box).bounds
     loose = bounds[...]
-    narrow_by_forms(bounds)
+    narrow_by_zonotopes(bounds)
     small = reduced(bounds)
     assert bounds.phases().count <= loose.phases().count
     exact = exact_graph_maximum(loaded(seed, is_folded=True), box)
@@ -120,7 +120,7 @@ def test_forms_and_the_reduced_network_hold_the_maximum(seed):
     points = random_points(box, 200, np.random.default_rng(0))
     assert Network(tuple(small.layers), (32,))(points) == pytest.approx(network(points))
     axis = 32 + np.flatnonzero(bounds.phases().unstable[0])[:1]
-    nodes = children(bounds[None], axis, np.zeros(1), tighten=True, by_forms=True)
+    nodes = children(bounds[None], axis, np.zeros(1), tighten=True, by_zonotopes=True)
     values = network.pre_activations(points)
     sides = (values[0][:, axis[0] - 32] > 0).astype(int)
     for lower, upper, z in zip(nodes.lower, nodes.upper, values):

@@ -64,12 +64,14 @@ def test_the_three_proofs_agree(activation, euclidean, radius, monkeypatch):
     sweeps.run(300, Deadline())
     bare, circuit = sweeps.multipliers(0), TangentCircuit(problem.layers, problem.sectors, problem.inputs)
     excess = overload(circuit.lanczos(bare.box, bare.gates, np.inf, Trial(0)), Deadline())
-    own = padded(bare, 2e-3 + 2 * max(0, excess))
-    dense = LipSdpEvidence(own.box, tuple(own.gates))
+    multipliers = padded(bare, 2e-3 + 2 * max(0, excess))
+    dense = LipSdpEvidence(multipliers.box, tuple(multipliers.gates))
     assert problem.proved(replace(dense, is_sparse=True)) == pytest.approx(problem.proved(dense), rel=2e-3)
     if euclidean:  # the bound is then one for all outputs, as that of the Lanczos test is
         (level,) = problem.proved(replace(dense, is_sparse=True))
-        above, below = (LipSdpLanczosEvidence(own.box, dense.gates, level * factor) for factor in (1.001, 0.999))
+        above, below = (
+            LipSdpLanczosEvidence(multipliers.box, dense.gates, level * factor) for factor in (1.001, 0.999)
+        )
         assert problem.proved(above) == above.level and problem.proved(below) == np.inf
     tight = lipsdp_evidence(sweeps, 0)
     too_small = replace(tight, gates=tuple(0.2 * gates for gates in tight.gates), is_sparse=True)

@@ -19,7 +19,7 @@ from nnverify.proof.crown import NeuronBounds
 from nnverify.proof.exact import Rationals
 from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
 from nnverify.proof.lipschitz.problem import LipschitzProblem
-from nnverify.proof.zonotope import narrow_by_forms
+from nnverify.proof.zonotope import narrow_by_zonotopes
 from nnverify.prover.lipschitz.lipsdp import lipsdp_evidence, new_sweeps
 from nnverify.solvers.conic.interior import solve_interior
 from nnverify.solvers.linear.slopes import alpha_crown, crown_slopes
@@ -109,4 +109,4 @@ def test_ranges_hold_on_samples(kind):
 
 def test_the_exact_arithmetic_refuses_a_step_without_a_twin():
     with pytest.raises(TooLargeError, match="no form of the step 'narrow by forms'"):
-        Rationals().run(narrow_by_forms, None)
+        Rationals().run(narrow_by_zonotopes, None)

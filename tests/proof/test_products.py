@@ -70,7 +70,7 @@ def test_ranges_lines_and_slopes(node, first, second, a, g):
         (least, greatest), slopes = node.values(lower, upper), node.slopes(lower, upper)
         height = node.gap(np.array([[a]]), np.array([[g]]), lower, upper)[0]
         peak = node.peak(np.array(np.sign(a)), np.array([g / (a or 1)]), lower, upper)[0]
-        slope, shift, half = (own[0] for own in node.strip(lower, upper))
+        slope, shift, half = (part[0] for part in node.strip(lower, upper))
     if is_undefined(node, low, high):
         assert greatest[0] == height == np.inf
         return

@@ -38,9 +38,9 @@ def rescaled(inputs, first, second, outputs):
     """The network whose inputs and layers have these powers of two as their units, if doubles hold it exactly."""
     units = [inputs, first, second, outputs]
     weights = []
-    for (weight, bias), before, own in zip(WEIGHTS, units, units[1:]):
-        weights.append((np.ldexp(weight, own - before), np.ldexp(bias, own)))
-        if not np.array_equal(np.ldexp(weights[-1][0], before - own), weight):
+    for (weight, bias), before, after in zip(WEIGHTS, units, units[1:]):
+        weights.append((np.ldexp(weight, after - before), np.ldexp(bias, after)))
+        if not np.array_equal(np.ldexp(weights[-1][0], before - after), weight):
             return None
     return network_of(weights)
 

@@ -53,7 +53,7 @@ def implied_steps(claim, tree):
 
 def is_possible(weights, node, neuron, side):
     """By a MILP: whether an input has this phase of the second layer together with the node's other ones there."""
-    rows = [own * np.eye(5)[number - 4] for number, own in (*node.fixed, (neuron, side)) if number >= 4]
+    rows = [sign * np.eye(5)[number - 4] for number, sign in (*node.fixed, (neuron, side)) if number >= 4]
     return exact_maximum(weights[:2], *BOX, rows) > 1e-7
 
 

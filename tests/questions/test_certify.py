@@ -129,8 +129,11 @@ def test_no_strong_attack_breaks_a_certified_image(shared):
     )
     certified = np.array(nnverify.certify(network, data.values, data.labels, eps=0.1, jobs=1).verdicts()) == "certified"
     linear = [torch.nn.Linear(*layer.weights[k].shape[::-1]).double() for k, layer in enumerate(network.layers)]
-    for k, (own, layer) in enumerate(zip(linear, network.layers)):
-        own.weight.data, own.bias.data = torch.tensor(layer.weights[k].mid), torch.tensor(layer.bias.mid)
+    for k, (module_layer, layer) in enumerate(zip(linear, network.layers)):
+        module_layer.weight.data, module_layer.bias.data = (
+            torch.tensor(layer.weights[k].mid),
+            torch.tensor(layer.bias.mid),
+        )
     module = torch.nn.Sequential(linear[0], torch.nn.ReLU(), linear[1], torch.nn.ReLU(), linear[2])
     images, labels = (
         torch.tensor(part[certified].repeat(10, 0)) for part in (data.values.reshape(-1, 784) / 255, data.labels)

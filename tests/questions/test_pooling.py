@@ -106,7 +106,7 @@ def test_dead_and_dominated_neurons_are_not_open():
     assert len(lean.columns) == 0 < literal.phases().count
 
 
-def test_one_proof_serves_several_rivals_and_no_more_than_it_proves(tmp_path, monkeypatch):
+def test_one_proof_serves_several_classes_and_no_more_than_it_proves(tmp_path, monkeypatch):
     monkeypatch.setattr("nnverify.prover.steps.sdp._joint_proof_pays", lambda size, rows: True)
     torch.manual_seed(0)
     module = nn.Sequential(*BODIES["plain"](), nn.Flatten(), nn.Linear(8, 20), nn.ReLU(), nn.Linear(20, 5))
@@ -116,10 +116,10 @@ def test_one_proof_serves_several_rivals_and_no_more_than_it_proves(tmp_path, mo
         result = nnverify.certify(network, point, [0], eps=eps, jobs=1)
         result.save_certificate(tmp_path / "c")
         fields = read_archive(tmp_path / "c")[1]
-        if any(own and own.get("contests") for own in fields["proof"]["inputs"]):
+        if any(proof and proof.get("contests") for proof in fields["proof"]["inputs"]):
             break
     else:
-        pytest.fail("no radius led to a contest")
+        pytest.fail("no radius led to a joint proof")
     assert nnverify.check(tmp_path / "c", network, exact=True).reason == ""
     *hidden, other_classes = margin_layers(network._literally(), 0)
     for k in range(other_classes.size):

@@ -68,7 +68,7 @@ def test_ranges_and_slopes(name, tmp_path):
     assert np.all((slopes.lower <= gradients) & (gradients <= slopes.upper) & (slopes.upper < np.inf))
     problem = nnverify.lipschitz(network, output=0, region=region, norm=2, timeout=0.6)
     assert np.linalg.norm(gradients, axis=1).max() <= problem.upper < np.inf and problem.lower <= problem.upper
-    assert all(is_confirmed(own, network, tmp_path) for own in (ranges, slopes, problem))
+    assert all(is_confirmed(answer, network, tmp_path) for answer in (ranges, slopes, problem))
 
 
 @pytest.mark.parametrize("name", ["LSTM", "steps"])
@@ -105,9 +105,9 @@ def test_a_real_pole_is_named(name, function):
     result = nnverify.prove(Run(network, region).output() <= 5)
     assert result.verdict == "unknown"
     unbounded = [nnverify.bounds(network, region), nnverify.jacobian(network, region)]
-    assert all(own.upper.max() == np.inf for own in unbounded)
-    for own in (result, *unbounded, nnverify.lipschitz(network, region=region)):
-        assert any(notice.startswith(f"{name} in forward may be infinite") for notice in own.notices)
+    assert all(answer.upper.max() == np.inf for answer in unbounded)
+    for answer in (result, *unbounded, nnverify.lipschitz(network, region=region)):
+        assert any(notice.startswith(f"{name} in forward may be infinite") for notice in answer.notices)
 
 
 def test_the_length_of_a_vector_has_no_pole():

@@ -179,7 +179,7 @@ def test_an_undecided_property_is_not_printed_as_a_fact(tmp_path, cli):
     assert printed.startswith("timeout: not decided: ")
 
 
-def test_the_jump_of_a_softplus_is_no_monotony():
+def test_the_jump_of_a_softplus_is_not_monotone():
     module = nn.Sequential(nn.Linear(1, 1), nn.Softplus()).double()
     module.load_state_dict({"0.weight": torch.ones(1, 1), "0.bias": torch.zeros(1)})
     assert nnverify.monotone(module, {"t": (-5, 5)}, "t").holds

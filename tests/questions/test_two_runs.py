@@ -117,7 +117,7 @@ def test_half_precision_changes_little(tmp_path, shared, cli):
 @pytest.mark.parametrize(
     ("relation", "networks", "message"),
     [
-        ("", {}, "line 3: the network g needs a model; give it with --network g=FILE"),
+        ("", {}, "line 3: the network g needs a model; give it with `networks`"),
         ("(equal-to h)", {}, "line 3: equal-to needs the name of an earlier network"),
         ("(equal-to f)", {"g": [2, 3, 1]}, "no further network 'g'"),
         ("(isomorphic-to f)", {"g": [2, 4, 1]}, "line 3: .* has other layers than f"),

@@ -197,7 +197,7 @@ def test_the_other_order_of_numbered_folders_is_an_error(tmp_path, names, order)
 def test_names_in_another_order_than_the_outputs_are_an_error():
     numbers, model = np.arange(30) % 3, linear(np.eye(3).tolist())
     points, labels = np.eye(3)[numbers], np.array(["dog", "ant", "cat"])[numbers]
-    with pytest.raises(InputError, match="dog,ant,cat: 100% against 0%"):
+    with pytest.raises(InputError, match='"dog,ant,cat": 100% against 0%'):
         verdicts(model, points, labels)
     assert verdicts(model, points, labels, classes="dog,ant,cat") == [CERTIFIED] * 30
     assert set(verdicts(model, points, labels, classes="ant,cat,dog")) == {"misclassified"}

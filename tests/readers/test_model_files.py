@@ -115,7 +115,7 @@ def test_every_unsupported_node_is_listed(tmp_path):
         ([make_node("Div", ["x", "w"], ["y"])], {"w": 0.0}, (1, 3), "divides by zero"),
         ([make_node("MatMul", ["x", "w"], ["y"])], {"w": np.ones((4, 2))}, (1, 3), "cannot multiply"),
         ([make_node("Loop", ["x"], ["y"])], {}, (1, 3), "control flow"),
-        ([make_node("Relu", ["x"], ["y"])], {}, ("n", 3, "h", "w"), "--input-shape"),
+        ([make_node("Relu", ["x"], ["y"])], {}, ("n", 3, "h", "w"), "`input_shape`"),
         ([make_node("Relu", ["x"], ["y"])], {}, (1, 10**6, 10**6), "past the limit"),
         ([make_node("Expand", ["x", "s"], ["y"])], {"s": np.array([10**6, 10**6, 3])}, (1, 3), "past the limit"),
     ],

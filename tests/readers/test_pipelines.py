@@ -168,6 +168,6 @@ def test_a_data_set_against_the_models_own_predictions(tmp_path, cli):
     done = cli(
         "certify", model, "--data", data, "--labels", "predicted", "--eps", 1e-6, "--certificate", tmp_path / "c"
     )
-    assert "100.0%" in done.stdout and "own predictions" in done.stderr
+    assert "100%" in done.stdout and "own predictions" in done.stderr
     assert nnverify.check(tmp_path / "c", model, data=data, labels="predicted")
     assert not nnverify.check(tmp_path / "c", model, data=data)

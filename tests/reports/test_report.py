@@ -135,7 +135,7 @@ def test_a_table_is_reported_by_its_features(loans, tmp_path):
     nnverify.certify(model, "my loans.csv", eps=3, out="open", method="linear", **options)
     with (tmp_path / "open/inputs.csv").open() as stream:
         nearest = max(
-            (own for own in csv.DictReader(stream) if own["margin_bound"]),
-            key=lambda own: float(own["margin_bound"]) if own["verdict"] == "undecided" else -np.inf,
+            (entry for entry in csv.DictReader(stream) if entry["margin_bound"]),
+            key=lambda entry: float(entry["margin_bound"]) if entry["verdict"] == "undecided" else -np.inf,
         )
     assert section(tmp_path / "open", "undecided").split("proof by ")[1].startswith(f"{nearest['index']} 3 ")

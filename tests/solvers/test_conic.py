@@ -40,7 +40,7 @@ def test_first_order_solvers_come_close(solver):
 def test_mosek_without_a_licence_says_what_to_do(monkeypatch, tmp_path):
     pytest.importorskip("mosek")
     monkeypatch.setenv("MOSEKLM_LICENSE_FILE", str(tmp_path / "none.lic"))
-    with pytest.raises(InputError, match=r"no valid licence.*leave out --solver"):
+    with pytest.raises(InputError, match=r"no valid licence.*the default solver"):
         pop.solve(box_problem(0), "shor", solver="mosek")
 
 

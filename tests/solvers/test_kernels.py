@@ -41,13 +41,13 @@ def relaxed(network, real, radius=0.5):
 def test_the_neurons_follow_the_closed_form(real):
     sweeps = relaxed(network_of(random_weights(ODD_SIZES, 0)), real)[2]
     sweeps.run(5, Deadline())
-    own, work = sweeps.neurons, Workspace(sweeps)
+    neurons, work = sweeps.neurons, Workspace(sweeps)
     work.sweep(1, FORWARD)
-    own.multipliers[1:3] = 0
+    neurons.multipliers[1:3] = 0
     work.sweep(1, BACKWARD)
-    products = [part.astype(float) for part in (own.z_mean, own.g_mean, own.zz, own.gz, own.gg)]
+    products = [part.astype(float) for part in (neurons.z_mean, neurons.g_mean, neurons.zz, neurons.gz, neurons.gg)]
     upper, depth = sweeps.sides.upper.astype(float), sweeps.sides.depth.astype(float)
-    gate, *cuts = own.multipliers[:3].astype(float)
+    gate, *cuts = neurons.multipliers[:3].astype(float)
     best = np.array(closed_form.best_cuts(products, upper, depth))
     share = np.sum(cuts) / best.sum()  # of the way to the best that a sweep goes
     assert 0 < share <= 1 and best.any(axis=1).all() and sweeps.relaxation.real == real
@@ -78,13 +78,13 @@ def test_the_products_are_those_of_the_layers(real, kind):
 @pytest.mark.parametrize("size", [1, 15, 257, 300])
 def test_the_gates_are_mixed_as_the_formula_says(real, size):
     random = np.random.default_rng(size)
-    own, other, earlier = random.standard_normal((3, 2, 5, size)).astype(real)
+    gates, other, earlier = random.standard_normal((3, 2, 5, size)).astype(real)
     kept, turned = random.random((2, size)).astype(real)
-    mixed = np.empty_like(own)
-    mix_gates[real](own, other, earlier, 0.25, kept, turned, mixed)
+    mixed = np.empty_like(gates)
+    mix_gates[real](gates, other, earlier, 0.25, kept, turned, mixed)
     ahead = other - earlier / 4
-    ratios = np.linalg.norm(own, axis=1, keepdims=True) / np.linalg.norm(ahead, axis=1, keepdims=True)
-    np.testing.assert_allclose(mixed, kept * own + turned * ratios * ahead, atol=tolerance(real))
+    ratios = np.linalg.norm(gates, axis=1, keepdims=True) / np.linalg.norm(ahead, axis=1, keepdims=True)
+    np.testing.assert_allclose(mixed, kept * gates + turned * ratios * ahead, atol=tolerance(real))
 
 
 @pytest.mark.parametrize("items", [1, 17])

@@ -80,7 +80,7 @@ class Around(nn.Module):
 def assert_inside(module, radius):
     centres = torch.randn(3, 1, 4, 4, dtype=torch.float64)
     plain, linear = (
-        estimate_bounds(module, centres - radius, centres + radius, method=own) for own in ("intervals", "linear")
+        estimate_bounds(module, centres - radius, centres + radius, method=method) for method in ("intervals", "linear")
     )
     outputs = torch.stack(
         [module.eval()(centres + radius * torch.randn_like(centres).mul(2).clamp(-1, 1)) for _ in range(40)]
@@ -93,7 +93,7 @@ def assert_inside(module, radius):
 @pytest.mark.parametrize("name", STEPS)
 def test_sampled_outputs_lie_inside(name):
     module = Around(STEPS[name])
-    assert (lambda own: (own.upper - own.lower).max())(assert_inside(module, 0.0)[1]) < 1e-9
+    assert (lambda found: (found.upper - found.lower).max())(assert_inside(module, 0.0)[1]) < 1e-9
     assert_inside(module, 1e-3)
     linear = assert_inside(module, 0.3)[1]
     (linear.upper - linear.lower).sum().backward()

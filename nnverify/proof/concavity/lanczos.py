@@ -18,11 +18,10 @@ import numpy as np
 
 from nnverify.arithmetic.rounding import TINY, gamma, inflate
 from nnverify.arrays import Array
+from nnverify.errors import flag
 from nnverify.kernels.lanczos import lanczos_step
 from nnverify.kernels.lanes import zero_rows
 from nnverify.proof.concavity.circuit import OVERLAP, RANDOM_LANES, Pass
-
-USE_THE_TEST = "unless the check is to be deterministic, the randomised test takes it in little memory"
 
 _LEVELS = 2.0 ** -np.arange(1, 31)[:, None]  # the values of mu that are tried
 _CHECKED_STEPS, CHECKED_ATTEMPTS = 5000, 3  # far more than a search takes, so that other vectors pass too
@@ -95,3 +94,8 @@ class Lanczos:
         """The most that further steps can raise `least_eigenvalue` to."""
         is_open = self._is_refuted | (self._pivots > 0)
         return float(_LEVELS[is_open[:, RANDOM_LANES].all(axis=1)].max(initial=-np.inf))
+
+
+def advice_for_memory() -> str:
+    """Return what a user can do if the factorisation that stands in for this test does not fit into memory."""
+    return f"leave out {flag('deterministic')}, and the randomised test checks it in little memory"

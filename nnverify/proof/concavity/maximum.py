@@ -67,18 +67,18 @@ def tested_maximum(quadratic: CircuitQuadratic, ceiling: float, tolerance: float
     at_zero = quadratic.offsets @ adjoints
     error = trial.caution * (passes.length_of(quadratic.noise) + passes.slip * passes.lengths[0])
     lanczos = Lanczos(passes, gain, random, quadratic.linear / 2 + adjoints[:count], trial.caution)
-    climb = _ConjugateGradients(lanczos)
+    ascent = _ConjugateGradients(lanczos)
     while lanczos.steps < trial.most_steps and not trial.is_stopped():
-        climb.step()
+        ascent.step()
         if not lanczos.most_provable > 0:
             return Tested(np.inf, np.inf, lanczos.steps)
-        allowed = min(tolerance, (ceiling - at_zero - climb.rise) / 2)
+        allowed = min(tolerance, (ceiling - at_zero - ascent.rise) / 2)
         if not (lanczos.reach * error) ** 2 < allowed * lanczos.most_provable:
             break
-        if (abs(climb.residual) + lanczos.reach * error) ** 2 < allowed * (curvature := lanczos.least_eigenvalue):
-            bound = _bound_from(quadratic, lanczos, climb.point, curvature)
-            return Tested(bound, at_zero + climb.rise, lanczos.steps)
-    return Tested(np.inf, at_zero + climb.rise, lanczos.steps)
+        if (abs(ascent.residual) + lanczos.reach * error) ** 2 < allowed * (curvature := lanczos.least_eigenvalue):
+            bound = _bound_from(quadratic, lanczos, ascent.point, curvature)
+            return Tested(bound, at_zero + ascent.rise, lanczos.steps)
+    return Tested(np.inf, at_zero + ascent.rise, lanczos.steps)
 
 
 def _bound_from(quadratic: CircuitQuadratic, lanczos: Lanczos, point: Array, curvature: float) -> float:

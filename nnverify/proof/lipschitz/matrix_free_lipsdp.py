@@ -22,7 +22,7 @@ from nnverify.kernels.grouped import UNUSED
 from nnverify.memory import require_memory
 from nnverify.network.layers import Layers
 from nnverify.proof.concavity.circuit import Circuit, Pass
-from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, USE_THE_TEST, Lanczos, Trial
+from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, Lanczos, Trial, advice_for_memory
 from nnverify.proof.concavity.wiring import Wiring
 from nnverify.proof.lipschitz.ellipsoid import direction_shape
 from nnverify.proof.lipschitz.lipsdp import LipSdpEvidence
@@ -107,7 +107,7 @@ class LipSdpLanczosEvidence:
         if problem.arithmetic.factorises:
             entries, neurons = substitution_counts(layers, sectors, inputs)[1], problem.phases.count
             size = sparse_gate_bytes(entries, usual_elimination(entries, neurons, layers[-1].size)[1])
-            require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", USE_THE_TEST)
+            require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", advice_for_memory())
             dense_if_exact = replace(self.factorised(), is_sparse=not problem.arithmetic.is_exact)
             return np.maximum(dense_if_exact.bounds(problem), self.level)
         circuit, box = TangentCircuit(layers, sectors, inputs), self.factorised().box_for(problem)

@@ -16,7 +16,7 @@ from nnverify.kernels.grouped import UNUSED, GroupedProduct
 from nnverify.memory import require_memory
 from nnverify.network.layers import Affine, Phases
 from nnverify.proof.concavity.circuit import Circuit
-from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, USE_THE_TEST, Trial
+from nnverify.proof.concavity.lanczos import CHECKED_ATTEMPTS, Trial, advice_for_memory
 from nnverify.proof.concavity.maximum import CircuitQuadratic, Tested, tested_maximum
 from nnverify.proof.concavity.wiring import Wiring
 from nnverify.proof.crown import NeuronBounds
@@ -157,7 +157,7 @@ class LanczosEvidence:
         if bounds.arithmetic.factorises:
             neurons = len(self.of.values.gates)
             size = factorisation_bytes(NetworkSize.of_ranges(bounds), neurons, isinstance(self.of, PairCutEvidence))
-            require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", USE_THE_TEST)
+            require_memory(size, f"factorising the matrix of a proof on {neurons:,} neurons", advice_for_memory())
             return max(self.of.bound(bounds, row), stated)
         for _ in range(CHECKED_ATTEMPTS):
             if bound_by_passes(bounds, row, self.of.multipliers, stated, np.inf, Trial()).bound <= stated:

@@ -62,7 +62,7 @@ def run_pgd(
     starts: Array,
     lengths: Array,
     deadline: Deadline,
-    ends_at_lead: bool = True,
+    stops_at_violation: bool = True,
 ) -> tuple[Array, Array]:
     """Run projected gradient ascent on the least output of each start's group. Return the best points and values."""
     points = region.project(starts)
@@ -78,7 +78,9 @@ def run_pgd(
             better = outputs[rows, least] > values
             best[better] = points[better]
             values[better] = outputs[rows, least][better]
-            if deadline.passed or (ends_at_lead and step and values.max() > _CLEAR_VIOLATION * np.abs(outputs).max()):
+            if deadline.passed or (
+                stops_at_violation and step and values.max() > _CLEAR_VIOLATION * np.abs(outputs).max()
+            ):
                 break
             top = np.zeros_like(outputs)
             top[rows, least] = 1

@@ -123,7 +123,7 @@ class LinearBranching:
             self.steps = _INPUT_CUT_STEPS
         self.splitter = Splitter(self.network, root, self.cuts_inputs, is_tied)
         tighten = self.cuts_inputs or _tightens_each_node(size)
-        self.tree = GrowingTree(tighten, by_forms=self.cuts_inputs and size.neurons > _FEWEST_FOR_ZONOTOPES)
+        self.tree = GrowingTree(tighten, by_zonotopes=self.cuts_inputs and size.neurons > _FEWEST_FOR_ZONOTOPES)
         self.is_stopped = self.is_stuck = self._is_counted = False
         self._batch = 1  # parents for each thread
 
@@ -171,7 +171,7 @@ class LinearBranching:
         """
         parents, numbers = task
         with np.errstate(all="ignore"):
-            nodes = children(parents.nodes, parents.axes, parents.positions, self.tree.tighten, self.tree.by_forms)
+            nodes = children(parents.nodes, parents.axes, parents.positions, self.tree.tighten, self.tree.by_zonotopes)
         return self._bounded(numbers.ravel(), nodes, parents.slopes[np.arange(len(parents)).repeat(2)])
 
     def _bounded(self, numbers: Array, nodes: NeuronBounds, start: Slopes) -> _Outcome:

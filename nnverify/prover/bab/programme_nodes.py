@@ -163,8 +163,8 @@ class ProgrammeBranching:
         middle = np.where(is_settled, solution.inputs, domain.lower + halves)
         centres = programme.z[:, : programme.inputs] @ middle + programme.constants
         spreads = self.reads @ halves + NEAR_ZERO
-        doubts = np.maximum(1 - np.abs(centres) / spreads, 0) / spreads
-        return self.reads @ (halves * halves * (doubts @ self.reads)) / spreads
+        nearness = np.maximum(1 - np.abs(centres) / spreads, 0) / spreads
+        return self.reads @ (halves * halves * (nearness @ self.reads)) / spreads
 
     def _present_node(self) -> NeuronBounds:
         node = self.root[None]

@@ -99,4 +99,4 @@ def _neuron_to_split(sweeps: CutSweeps) -> int | None:
     can_be_cut = sweeps.sides.is_split == 0
     if not can_be_cut.any():
         return None
-    return int(sweeps.network.columns[np.argmax(np.where(can_be_cut, sweeps.doubts(), -np.inf))])
+    return int(sweeps.network.columns[np.argmax(np.where(can_be_cut, sweeps.split_gains(), -np.inf))])

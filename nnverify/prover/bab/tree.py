@@ -26,9 +26,9 @@ class GrowingTree:
     `highest` is the largest bound of a closed leaf; past a memory limit, only it is kept.
     """
 
-    def __init__(self, tighten: bool, by_forms: bool = False) -> None:
+    def __init__(self, tighten: bool, by_zonotopes: bool = False) -> None:
         self.tighten = tighten
-        self.by_forms = by_forms
+        self.by_zonotopes = by_zonotopes
         self.report: Progress = lambda detail: None
         self.size = 1
         self.highest = -np.inf
@@ -71,7 +71,7 @@ class GrowingTree:
             axes[numbers] = cut_axes
             positions[numbers] = cut_positions
             first_children[numbers] = firsts
-        return Tree(axes, positions, first_children, self.tighten, self.by_forms)
+        return Tree(axes, positions, first_children, self.tighten, self.by_zonotopes)
 
     def evidence(self) -> TreeEvidence | None:
         """Return the tree with the proofs of its leaves, or None if it was too large to keep."""

@@ -227,7 +227,7 @@ class LipschitzBranching:
         node = parent.problem
         if (cut := _input_cut(node, self.attempt.has_only_relus)) is not None:
             return cut
-        scores = parent.sensitivities.doubts + (
+        scores = parent.sensitivities.split_gains + (
             self.implications.branching_bonus(parent.sensitivities) if self.implications else 0
         )
         positions = joined(_positions(node, k) for k in range(len(node.layers) - 1))

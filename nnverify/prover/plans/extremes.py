@@ -146,7 +146,9 @@ class Extremes:
 
     def _pgd(self, ends: Array, starts: Array, lengths: Array, deadline: Deadline) -> None:
         members = ends[:, None] == np.arange(self.count)
-        points, _ = pgd.run_pgd(self.query.passes, self.region, members, starts, lengths, deadline, ends_at_lead=False)
+        points, _ = pgd.run_pgd(
+            self.query.passes, self.region, members, starts, lengths, deadline, stops_at_violation=False
+        )
         self._visit(points)
 
     def attack(self, deadline: Deadline) -> None:

@@ -218,7 +218,7 @@ class OutputRanges:
         members = np.tile(np.eye(ends, dtype=bool), (boxes, 1))
         starts = np.broadcast_to(region.middle, (boxes * ends, inputs))
         points, _ = pgd.run_pgd(
-            Passes(layers, inputs), region, members, starts, _PGD_STEP_LENGTHS, deadline, ends_at_lead=False
+            Passes(layers, inputs), region, members, starts, _PGD_STEP_LENGTHS, deadline, stops_at_violation=False
         )
         attained = values_at(layers, points)[members].reshape(boxes, ends)
         limits = linear_limits(NeuronBounds.of(self.observed.layers, self.regions.outer.nodes(span)))

@@ -29,7 +29,7 @@ _MOMENTUM, _CALM_SWEEPS = 0.8, 3  # the last sweeps have no momentum, so that th
 _ROUNDING_SWEEPS = 10
 _LEAST_LENGTH = 1e-6  # of a row, relative to the mean of its layer
 _FLOOR_DECAY = 0.01  # a neuron that the target ignores must absorb all that the ignored ones before it pass on
-_SPLIT_BONUS = 0.5  # how much a neuron's whole sensitivity counts in favour of splitting it, beside its doubt
+_SPLIT_BONUS = 0.5  # how much a neuron's whole sensitivity counts in favour of splitting it, beside its fractional part
 _FLOOR = 1e-18
 
 
@@ -50,7 +50,7 @@ class Sensitivities:
     agreements: Array
 
     @property
-    def doubts(self) -> Array:
+    def split_gains(self) -> Array:
         return ((1 + _SPLIT_BONUS) * self.lengths - np.abs(self.agreements)) / 2
 
 

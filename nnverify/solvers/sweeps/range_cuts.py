@@ -249,7 +249,7 @@ class CutSweeps:
         point[self.network.free] += np.nan_to_num(self.inputs.rows[0, :, 0])
         return point
 
-    def doubts(self) -> Array:
+    def split_gains(self) -> Array:
         """Estimate a split's gain per open neuron: its gradient, times how far its mean is from both phases."""
         neurons = self.neurons
         with np.errstate(all="ignore"):

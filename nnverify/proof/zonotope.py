@@ -3,8 +3,8 @@
 Each value is `centre + sum of variable * row`, give or take `slack`. The variables are the free inputs, and one
 for each unstable neuron. So a pass costs one row per variable, where CROWN costs two per unstable neuron.
 
-`narrow_by_zonotopes` takes a neuron's variable to be its distance from a line. `reduced` takes it to be the neuron's own
-output, which gives the network that is left once the stable neurons are substituted.
+`narrow_by_zonotopes` takes a neuron's variable to be its distance from a line. `reduced` takes it to be the
+neuron's output, which gives the network that is left once the stable neurons are substituted.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -243,4 +243,4 @@ def _unmasked(scores: Tensor) -> tuple[Tensor, Array]:
     marks = dense(weights.pop(MASK).mid).ravel() if MASK in weights else np.zeros(scores.size)
     if np.any(marks < 0):
         raise Unsupported("has a score of plus infinity")
-    return Tensor(scores.shape, replace(scores.affine, weights=weights)), marks > 0
+    return Tensor(scores.shape, replace(scores.affine, weights=weights, known_fingerprints=None)), marks > 0

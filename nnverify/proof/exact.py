@@ -36,7 +36,8 @@ from nnverify.proof.sdp.quadratic import Quadratic, concave_maximum
 from nnverify.proof.sdp.range_cuts import Linearised, Substitution, linearised, of_inputs
 
 Step = Callable[..., Any]
-_ROOM, _LEAST_ROOM = 1e-12, 1e-100  # above a suggested peak, so that the matrix is strictly definite
+# Above a suggested peak, so that the matrix is strictly definite. Even a bound of zero has more room in floating point.
+_ROOM, _LEAST_ROOM = 1e-12, 1e-200
 
 
 class Unconfirmed(ArithmeticError):
@@ -304,30 +305,43 @@ def _absolute_product(suggest: Step, layers: Any, gains: list[Array], inputs: in
 
 
 def _slope_at(suggest: Step, layers: Layers, point: Array, direction: Interval, euclidean: bool) -> float:
-    """Confirm the suggested slope at a point. Values and gradients are carried as exact midpoints and radii."""
+    """Confirm the suggested slope at a point. Values and gradients are carried as exact midpoints and radii.
+
+    A ReLU on its kink may have any slope from 0 to 1, unless it is constant there, as x - x is.
+    """
     if (suggested := suggest(layers, point, direction, euclidean)) == 0:
         return 0.0
     values = [parts(Interval(point))]
-    gates = [np.ones(len(point), bool)]
-    for layer in layers[:-1]:
+    gates, kinks = [np.ones(len(point), bool)], list[Array]()
+
+    def gradient_at(depth: int, weights: Interval) -> Any:
+        """Return the gradient of a weighted sum of the pre-activations of the layer at this depth."""
+
+        def by_gates(k: int, row: Array) -> Array:
+            if k == depth - 1:
+                return row
+            half = row[0] * exact(0.5)
+            return np.where(kinks[k], [half, abs(half) + row[1]], np.where(gates[k + 1], row, 0))
+
+        return pulled_back(layers[:depth], {depth: [np.array(parts(weights))]}, by_gates, _OnMidpointsAndRadii())
+
+    for depth, layer in enumerate(layers[:-1], 1):
         mid, rad = parts(layer.bias)
         varies = np.zeros(layer.size, bool)
         for source, weight in layer.weights.items():
             term = _image(parts(weight), values[source])
             mid, rad = mid + term[0], rad + term[1]
             varies |= dense(weight.largest())[:, gates[source]].any(axis=1)
+        kinks.append(varies & (abs(mid) <= rad) & (not layer.is_linear))
         if layer.is_linear:
             gates.append(varies)
             values.append((mid, rad))
             continue
-        _confirm(~varies | (abs(mid) > rad), "that a witness lies off every kink")
-        gates.append((mid > 0) & varies)
+        for neuron in np.flatnonzero(kinks[-1]):
+            kinks[-1][neuron] = (gradient_at(depth, Interval(np.eye(layer.size)[neuron])) != 0).any()
+        gates.append((varies & (mid > rad)) | kinks[-1])
         values.append((np.maximum(mid, 0), np.where(-mid > rad, 0, rad)))
-
-    def by_gates(k: int, row: Array) -> Array:
-        return row if k == len(layers) - 1 else np.where(gates[k + 1], row, 0)
-
-    gradient: Any = pulled_back(layers, {len(layers): [np.array(parts(direction))]}, by_gates, _OnMidpointsAndRadii())
+    gradient = gradient_at(len(layers), direction)
     least = np.maximum(abs(gradient[0]) - gradient[1], 0)
     _confirm(
         (least * least).sum() >= exact(suggested) ** 2 if euclidean else least.sum() >= exact(suggested), "a slope"

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import nnverify
@@ -27,6 +27,10 @@ SMALL_SAMPLES = [path for path in SAMPLES if not any(path.with_suffix(end).exist
 
 
 @settings(max_examples=40)
+# A constant function, a neuron that is always at its kink, and a kink that one output ignores.
+@example(seed=31, method="shor", norm="inf", region=Box([-1, -1], [1, 1]), sizes=[2, 3, 3, 2], has_zeros=True)
+@example(seed=86, method="hr2", norm=2, region=Box([-1, -1], [1, 1]), sizes=[2, 3, 3, 2], has_zeros=True)
+@example(seed=965, method="product", norm=2, region=None, sizes=[2, 2, 2, 1], has_zeros=True)
 @given(
     seed=st.integers(0, 10**6),
     method=st.sampled_from(["auto", "product", "shor", "hr2"]),

@@ -188,11 +188,15 @@ def test_every_question_can_rest_on_the_test(tmp_path, monkeypatch):
     limit = f"(assert (>= Y_0 {ranges.upper[0] + 0.02 * (ranges.upper[0] - ranges.lower[0])}))"
     verdict = nnverify.verify(model, write_property(tmp_path, region.inner.lower, region.inner.upper, 10, limit))
     torch.manual_seed(0)
-    circular = nn.Conv2d(16, 16, 3, padding=1, padding_mode="circular", bias=False)
-    steep = nnverify.lipschitz(circular, joint=True, norm=2, input_shape=(16, 32, 32), witness=False)
-    spectrum = np.fft.fft2(circular.weight.detach().double().numpy(), (32, 32)).transpose(2, 3, 0, 1)
-    assert 1 <= steep.upper / np.linalg.svd(spectrum, compute_uv=False).max() < 1.01 and verdict.verdict == "unsat"
-    for result, subject in ((ranges, model), (verdict, model), (steep, nnverify.load(circular, (16, 32, 32)))):
+    # The ReLU is on for large inputs, so the constant is at least the norm of the two convolutions in a row.
+    first, second = (nn.Conv2d(16, 16, 3, padding=1, padding_mode="circular", bias=False) for _ in range(2))
+    first.weight.data.abs_()
+    both = nnverify.load(nn.Sequential(first, nn.ReLU(), second), (16, 16, 16))
+    steep = nnverify.lipschitz(both, joint=True, norm=2, witness=False)
+    spectra = [np.fft.fft2(part.weight.detach().numpy(), (16, 16)).transpose(2, 3, 0, 1) for part in (second, first)]
+    assert np.linalg.svd(np.matmul(*spectra), compute_uv=False).max() <= steep.upper < steep[0].norm_product
+    assert verdict.verdict == "unsat"
+    for result, subject in ((ranges, model), (verdict, model), (steep, both)):
         result.save(tmp_path / "proof.cert")
         assert BY_CHANCE in result.notices and nnverify.check(tmp_path / "proof.cert", subject).reason == ""
 

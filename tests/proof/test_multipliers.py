@@ -108,5 +108,5 @@ def test_ranges_hold_on_samples(kind):
 
 
 def test_the_exact_arithmetic_refuses_a_step_without_a_twin():
-    with pytest.raises(TooLargeError, match="no form of the step 'narrow by forms'"):
+    with pytest.raises(TooLargeError, match="no form of the step 'narrow by zonotopes'"):
         Rationals().run(narrow_by_zonotopes, None)

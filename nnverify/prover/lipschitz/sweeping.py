@@ -44,6 +44,7 @@ _ANY_GATE_PROOF = costs.seconds(40)  # up to this there is a semidefinite bound 
 _SLOW_FIRST_BOUND = costs.seconds(5)  # a cheaper bound comes before a proof that takes longer
 _GATE_SWEEPS = costs.seconds(25)
 _TIED_GATES = costs.seconds(20)
+_SPARSE_SPEED = 1 / 6  # a transposed convolution is a sparse matrix, and so much slower than its operations suggest
 
 
 def shor(attempt: Attempt, deadline: Deadline) -> None:
@@ -80,9 +81,10 @@ def _shor(attempt: Attempt, deadline: Deadline, effort: float) -> None:
     elif not is_shared:
         shor_each(attempt, targets, proof, deadline)
     else:
-        _shor_shared(attempt, proof, deadline)
+        operations = costs.budget(deadline, effort * _GATE_SWEEPS)
+        _shor_shared(attempt, proof, operations, deadline)
         if attempt.goal.is_maximum:
-            _shor_on_highest(attempt, alone, costs.budget(deadline, effort * _GATE_SWEEPS), deadline)
+            _shor_on_highest(attempt, alone, costs.budget(deadline, operations), deadline)
         else:
             attempt.postpone("a semidefinite bound for each target alone", alone.work * len(targets))
 
@@ -114,11 +116,18 @@ def _shor_in_standard_form(attempt: Attempt, target: int, deadline: Deadline) ->
         if enclosure_work(form) < QUICK_ENCLOSURE:
             inner.take_all("jacobian", JacobianEvidence())
         if inner.open:
-            _shor(inner, deadline, effort=1 / len(attempt.targets))
+            is_slow = _has_kernels(attempt.problem) and not _has_kernels(form)
+            _shor(inner, deadline, effort=(_SPARSE_SPEED if is_slow else 1) / len(attempt.targets))
         method = max(inner.best, key=lambda best: best.upper).method
         attempt.take(target, Best(inner.highest_bound, method, StandardFormEvidence(pieces_of(inner.best))))
         attempt.notices += inner.notices
         attempt.spent += inner.spent
+
+
+def _has_kernels(problem: LipschitzProblem) -> bool:
+    return any(
+        part.is_kernel for layer in problem.layers for weight in layer.weights.values() for part in weight.parts()
+    )
 
 
 def enclosure_work(problem: LipschitzProblem) -> float:
@@ -156,12 +165,11 @@ def scaled_norms(attempt: Attempt, deadline: Deadline) -> None:
         attempt.take_all("scaled norms", evidence, is_shared=True)
 
 
-def _shor_shared(attempt: Attempt, proof: LipSdpProof, deadline: Deadline) -> None:
+def _shor_shared(attempt: Attempt, proof: LipSdpProof, operations: float, deadline: Deadline) -> None:
     """Bound all targets by LipSDP, with one set of multipliers."""
     problem = attempt.problem
     with attempt.timed(attempt.targets, "shor, for all targets at once"), np.errstate(all="ignore"):
         sweeps = lipsdp.new_sweeps(problem, attempt.search.passes, attempt.settings.seed, shared=True)
-        operations = costs.budget(deadline, _GATE_SWEEPS)
         for proved in lipsdp.swept_bounds(problem, sweeps, proof, operations, deadline).values():
             for target, bound in enumerate(proved.bounds.tolist()):
                 attempt.take(target, Best(bound, "shor, shared multipliers", proved.evidence, is_shared=True))

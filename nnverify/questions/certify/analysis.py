@@ -1,6 +1,6 @@
 """Which inputs of a data set keep their label within a radius?
 
-The plan: the labels themselves, the global margins where they pay, and then `prover/plans/certify.py` for each
+The plan: the labels themselves, the global margins where they pay, and then `prover/plans/rows.py` for each
 input left.
 """
 

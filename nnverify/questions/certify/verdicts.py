@@ -111,9 +111,8 @@ class Verdicts(Result):
         """Return the requirement that the certified ratio is at least this at every radius."""
         worst = min(reversed(self.summary), key=lambda row: row[CERTIFIED])
         found = f"{worst[CERTIFIED]} of {worst['total']}{self._at(worst['eps'], ', at radius')}"
-        text = (
-            f"at least {100 * least_ratio:.10g}% of the inputs must be certified at each radius; the fewest are {found}"
-        )
+        text = f"at least {100 * least_ratio:.10g}% of the inputs must be certified"
+        text += f" at each radius; the fewest are {found}" if len(self.summary) > 1 else f"; the run certifies {found}"
         return Requirement(text, worst[CERTIFIED] / worst["total"] >= least_ratio)
 
     def _radii_with(self, record: Record, verdict: str) -> list[float]:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from nnverify.questions.verify.result import VerifyResult
     from nnverify.readers.models.load import load
 
-__version__ = "0.6.0.dev0"
+__version__ = "0.6.0"
 __all__ = [
     "Ball", "BoundsResult", "Box", "CertifyResult", "CheckResult", "CompareResult", "Condition", "InputError",
     "JacobianResult", "LipschitzBound", "LipschitzResult", "LocalLipschitzResult", "Network", "PropertyResult", "Run",

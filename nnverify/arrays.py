@@ -61,7 +61,7 @@ def unpacked_mask(bits: Array, size: int) -> Array:
 
 
 def distinct(entries: Array) -> Array:
-    """Return the different values in rising order. It is several times as quick as `np.unique`."""
+    """Return the different values in rising order, as `np.unique` does. The benchmarks compare their times."""
     ordered = np.sort(entries, axis=None)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
 

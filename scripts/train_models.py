@@ -4,6 +4,7 @@ Usage: python scripts/train_models.py MNIST_FOLDER [NAME ...]
 """
 
 import argparse
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -14,10 +15,11 @@ import torch
 from torch import nn
 
 from nnverify.readers.data.datasets import read_dataset
-from nnverify.training import LipschitzPenalty, Monitor, adversarial_examples, interval_loss
+from nnverify.training import LipschitzBounded, LipschitzPenalty, Monitor, adversarial_examples, interval_loss
 
 RADIUS, BATCH, HELD_OUT = 0.1, 256, 5000
 RAMP = 0.3  # of the steps, over which the radius of a ramped recipe grows
+TEMPERATURE = 8.0  # scores with a Lipschitz constant of 1 are too flat for the plain cross-entropy
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Recipe:
     distortion: float = 0.0
     box_share: float = 0.0  # of the attack's radius, for the interval loss
     is_ramped: bool = False
+    bounded_radius: float = 0.0  # in l2; to train for it, the Lipschitz constant is held at 1
     batch: int = BATCH
     learning_rate: float = 6e-3
 
@@ -42,10 +45,6 @@ def wide() -> nn.Module:
 
 def small() -> nn.Module:
     return nn.Sequential(nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 16), nn.ReLU(), nn.Linear(16, 10))
-
-
-def convolutional() -> nn.Module:
-    return nn.Sequential(nn.Conv2d(1, 8, 8, stride=4), nn.ReLU(), nn.Flatten(), nn.Linear(288, 10))
 
 
 def two_convolutions() -> nn.Module:
@@ -78,16 +77,14 @@ CNN = Recipe(
     batch=128,
     learning_rate=2e-3,
 )
-ADVERSARIAL = Recipe(wide, 120, 0.11, attack_steps=2, distortion=0.06)
+LENET = Recipe(lenet5, 5, shape=(1, 28, 28), batch=128, learning_rate=2e-3)
 RECIPES = {
-    "mnist_lenet5": Recipe(lenet5, 5, shape=(1, 28, 28), batch=128, learning_rate=2e-3),
+    "mnist_lenet5": LENET,
+    "mnist_lenet5_bounded": replace(LENET, bounded_radius=0.5),
     "mnist_cnn": replace(CNN, box_share=0.15),
     "mnist_cnn_adversarial": CNN,
-    "mnist_certified": replace(ADVERSARIAL, penalty_weight=0.0007, penalty_every=4),
-    "mnist_adversarial": ADVERSARIAL,
-    "mnist_plain": Recipe(wide, 16),
+    "mnist_certified": Recipe(wide, 120, 0.11, 0.0007, attack_steps=2, penalty_every=4, distortion=0.06),
     "mnist_small": Recipe(small, 10, 0.1, 0.002),
-    "mnist_conv": Recipe(convolutional, 6, 0.1, 0.002, (1, 28, 28)),
 }
 
 
@@ -106,6 +103,9 @@ def data_loss(
     recipe: Recipe, model: nn.Module, inputs: torch.Tensor, labels: torch.Tensor, done: float
 ) -> torch.Tensor:
     radius = recipe.attack_radius * (min(1.0, done / RAMP) if recipe.is_ramped else 1.0)
+    if recipe.bounded_radius:  # within that radius, a margin moves by at most its product with the root of 2
+        raised = math.sqrt(2) * recipe.bounded_radius * (1 - nn.functional.one_hot(labels, 10))
+        return nn.functional.cross_entropy(TEMPERATURE * (model(inputs) + raised), labels)
     if recipe.box_share:
         return interval_loss(
             model, inputs, labels, radius, clip=(0, 1), share=recipe.box_share, steps=recipe.attack_steps
@@ -117,8 +117,9 @@ def data_loss(
 
 def train(recipe: Recipe, images: torch.Tensor, labels: torch.Tensor) -> nn.Module:
     torch.manual_seed(0)
-    model = recipe.build()
+    model = LipschitzBounded(recipe.build(), input_shape=recipe.shape) if recipe.bounded_radius else recipe.build()
     penalty = LipschitzPenalty(model, recipe.shape, margin="all", rank=6) if recipe.penalty_weight else None
+    torch.set_flush_denormal(True)  # Adam's averages for pixels that are always zero would slow each step
     optimiser = torch.optim.Adam(model.parameters(), fused=True)
     batches = len(images) // recipe.batch
     steps = recipe.epochs * batches
@@ -134,9 +135,10 @@ def train(recipe: Recipe, images: torch.Tensor, labels: torch.Tensor) -> nn.Modu
             optimiser.step()
             schedule.step()
         print(f"  epoch {epoch + 1}: the last loss is {loss.item():.3f}", flush=True)
+    torch.set_flush_denormal(False)  # proofs need subnormal numbers
     if penalty is not None:
         print(f"  the penalty estimates {penalty().item():.4f}; proved: {penalty.bound():.4f}")
-    return model.eval()
+    return model.finish().module if recipe.bounded_radius else model.eval()
 
 
 def export(model: nn.Module, example: torch.Tensor, path: Path) -> None:
@@ -153,7 +155,6 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(RECIPES)}; by default all")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent.parent / "models")
     options = parser.parse_args()
-    torch.set_flush_denormal(True)  # Adam's averages for pixels that are always zero would slow each step
     data = read_dataset(options.mnist / "train-images-idx3-ubyte.gz")
     labels = torch.tensor(data.labels).long()
     for name in options.names or RECIPES:
@@ -164,11 +165,9 @@ def main() -> None:
         model = train(recipe, images[:-HELD_OUT], labels[:-HELD_OUT])
         print(f"  trained in {time.monotonic() - began:.0f} s")
         export(model, images[:1], options.out / f"{name}.onnx")
-        torch.set_flush_denormal(False)
         print(
             "  held out:", Monitor(model, images[-300:], labels[-300:], eps=RADIUS, seconds=20, clip=(0, 1)).measure()
         )
-        torch.set_flush_denormal(True)
 
 
 if __name__ == "__main__":

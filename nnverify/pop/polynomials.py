@@ -28,7 +28,7 @@ def widened(monomials: Array, width: int) -> Array:
 
 
 def unique_rows(rows: Array) -> tuple[Array, Array]:
-    """Return what numpy.unique does with an inverse, for rows of non-negative integers, but several times faster."""
+    """Return what `np.unique` does with an inverse, for rows of non-negative integers. The benchmarks compare them."""
     keys = np.zeros(len(rows), np.int64)
     for column in rows.T:
         base = int(column.max(initial=0)) + 1

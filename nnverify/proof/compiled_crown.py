@@ -1,7 +1,7 @@
 """CROWN's bounds on the neurons of one layer of a convolutional ReLU network, by the kernel in `kernels/crown.py`.
 
 They are those of `NeuronBounds.backward`, with the same lines and a little more allowed for rounding.
-NumPy has to build each receptive field as an array, and takes about five times as long.
+NumPy has to build each receptive field as an array, which takes longer; the benchmarks have both times.
 """
 
 import numpy as np

@@ -1,9 +1,11 @@
 """Time the commands as whole processes, for the tables of docs/benchmarks.md."""
 
+import re
 import tempfile
 from pathlib import Path
 
 import ablation
+import hand_written
 import image_networks
 import in_process
 import local_slopes
@@ -136,17 +138,26 @@ _OTHER_SCRIPTS = (
     products,
     questions,
     in_process,
+    hand_written,
     training_tools,
 )
 _OTHER_SECTIONS = [section for script in _OTHER_SCRIPTS for section in script.SECTIONS]
 SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *_OTHER_SECTIONS)}
 
 
+def _origin(page: str) -> str:
+    """Return the sentence that says where the tables of a page were measured, from their hidden stamps."""
+    stamps = dict.fromkeys(re.findall(r"<!-- measured (.*) -->", page))
+    return f"The tables were measured {', or '.join(stamps)}."
+
+
 def write_section(name: str, data: Path) -> None:
     def measured() -> str:
         compile_kernels()
         with tempfile.TemporaryDirectory() as scratch:
-            table = SECTIONS[name](data, unit := unit_seconds(), Path(scratch))
-        return f"{table}\n\nAt commit {commit()}, on {machine()}; one unit was {unit:.2f} s.\n"
+            table = SECTIONS[name](data, unit_seconds(), Path(scratch))
+        return f"{table}\n\n<!-- measured at commit {commit()}, on {machine()} -->"
 
-    replace_section(ROOT / _PAGES.get(name, "docs/benchmarks.md"), name, kept("sections", name, measured))
+    page = ROOT / _PAGES.get(name, "docs/benchmarks.md")
+    replace_section(page, name, kept("sections", name, measured))
+    replace_section(page, "origin", _origin(page.read_text()))

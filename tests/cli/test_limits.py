@@ -51,7 +51,7 @@ def test_a_step_that_cannot_be_stopped_does_not_outlast_the_limit(tmp_path):
 def test_a_library_solver_is_refused_before_it_exhausts_the_memory(monkeypatch):
     monkeypatch.setattr("nnverify.memory.available_memory", lambda: 2**30)
     with pytest.raises(InputError, match=r"solver scs.*GB of memory"):
-        nnverify.lipschitz(ROOT / "models/mnist_plain.onnx", output=0, method="shor", solver="scs")
+        nnverify.lipschitz(ROOT / "models/mnist_certified.onnx", output=0, method="shor", solver="scs")
 
 
 def test_questions_without_any_room(tmp_path):

@@ -50,7 +50,7 @@ def test_a_centre_follows_the_rules_of_a_data_set(cli, tmp_path):
     image = np.random.default_rng(0).integers(0, 256, (1, 28, 28), dtype=np.uint8)
     for name, values in {"bytes": image, "floats": image / 255, "other": np.zeros((2, 28, 14))}.items():
         np.save(tmp_path / name, values)
-    command = ["lipschitz", ROOT / "models/mnist_conv.onnx", "--output", 0, "--radius", 0.01, "--method", "product"]
+    command = ["lipschitz", ROOT / "models/mnist_lenet5.onnx", "--output", 0, "--radius", 0.01, "--method", "product"]
     from_bytes, from_floats = (cli.json(*command, "--center", tmp_path / f"{name}.npy") for name in ("bytes", "floats"))
     assert from_bytes["bounds"][0]["witness"] == from_floats["bounds"][0]["witness"]
     assert any("divided by 255" in notice for notice in from_bytes["notices"])

@@ -322,7 +322,7 @@ def _is_header(rows: list[_Row]) -> bool:
 def _parsed(texts: list[str], delimiter: str | None, converters: Any) -> Array:
     """Parse rows with NumPy, and return an empty array if it cannot.
 
-    It reads integers six times as fast, but they lose the sign of a zero.
+    It reads integers more quickly than floats, but they lose the sign of a zero.
     """
     may_be_whole = not any("." in text or "-0" in text for text in texts)
     for kind in (np.int64, np.float64) if may_be_whole else (np.float64,):

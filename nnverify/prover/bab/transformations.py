@@ -35,6 +35,8 @@ _MOST_HALVED_CONTENT = 12  # values of a patch
 _MOST_BATCH = 256
 _FIRST_HULL, _HULL_FACTOR, _LAST_HULL = 2.0, 3, 0.02  # the parameters' move, over that of noise and content
 _NARROWEST = 1e-7  # of a parameter's range
+_MOST_GIVEN_UP = 2000  # boxes; more of them fill a whole tie, which no halving closes
+_CALLS_PER_BOX, _CALLS_PER_PIXEL = 25, 0.1  # what a box costs beside its passes through the network
 _LINEAR_WEIGHT = 0.1  # of a row's own slope in a score
 
 
@@ -101,7 +103,8 @@ class TransformationSearch(BoxSearch):
         self.waiting = _LeastShareFirst(self.shares_of, bounds.tiles, root)
         super().__init__(root, min(bounds.batch, _MOST_BATCH), self.waiting)
         self.witness: Witness | None = None
-        self._given_up, self._hulls, self._hull_move = np.inf, 0, _FIRST_HULL
+        self._given_up, self._given_up_count = np.inf, 0  # the least share of such a box, and their number
+        self._hulls, self._hull_move = 0, _FIRST_HULL
         axes, named = np.arange(root.lower.shape[1]), transformation.axes
         self._is_place = np.isin(axes, [named.get("row", -1), named.get("column", -1)])
         self._on_grid = self._is_place | np.isin(axes, [named.get("right", -1), named.get("down", -1)])
@@ -124,7 +127,8 @@ class TransformationSearch(BoxSearch):
         """Sample, search, and sample for longer if that has decided nothing."""
         samples = int(min(_LAST_SAMPLES, _SAMPLE_WORK / self._round_trip))
         self.sample(min(_PATCH_SAMPLES, samples) if self.images.transformation.side else _FIRST_SAMPLES, random)
-        per_box = self._round_trip * (self.bounds.variables + 3)
+        overhead = costs.calls(_CALLS_PER_BOX + _CALLS_PER_PIXEL * len(self.images.image))
+        per_box = overhead + self._round_trip * (self.bounds.variables + 3)
         self.run(self.deadline, np.inf if self.deadline.is_set else max(_FEWEST_BOXES, _DEFAULT_WORK / per_box))
         if self.witness is None and self.proved_share < np.inf:
             self.sample(samples, random)
@@ -233,3 +237,6 @@ class TransformationSearch(BoxSearch):
     def left_uncut(self, boxes: Boxes, bounds: Array) -> None:
         super().left_uncut(boxes[bounds < 0], bounds[bounds < 0])
         self._given_up = min(self._given_up, self.shares_of(boxes[~(bounds < 0)]).min(initial=np.inf))
+        self._given_up_count += int(np.count_nonzero(~(bounds < 0)))
+        if self._given_up_count > _MOST_GIVEN_UP:
+            self.waiting.limit = -np.inf

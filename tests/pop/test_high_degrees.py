@@ -15,6 +15,7 @@ from nnverify.certificates.saving import write_archive
 from nnverify.pop.bernstein import suits_bernstein
 from nnverify.pop.evidence import UNCUT, BernsteinEvidence
 from nnverify.pop.frames import Frame
+from tests.certificates.stored import STORED
 
 
 def series(t):
@@ -102,3 +103,11 @@ def test_the_time_limit_is_kept():
     problem, began = pop.minimize(two_wells(x[0]) + two_wells(x[1]) + x[0] * x[1] / 100), time.monotonic()
     result = pop.solve(problem, timeout=0.3)
     assert time.monotonic() - began < 5 and result.sound and result.bound <= -0.4540
+
+
+def test_a_stored_certificate_of_bernstein_coefficients_still_checks():
+    (x,) = pop.variables(1, lower=-1, upper=1)
+    lower, higher = 1 + 0 * x, x
+    for _ in range(29):
+        lower, higher = higher, 2 * x * higher - lower
+    assert nnverify.check(STORED / "format-6/polynomial/bernstein.cert", pop.minimize(higher + x / 8)).reason == ""

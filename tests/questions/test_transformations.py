@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from nnverify.cli.main import main
 from nnverify.proof.boxes import BoxEvidence, BoxTree
 from nnverify.spec.transformations.parameters import KINDS, Range
 from tests.camera import transformed
+from tests.certificates.stored import STORED
 from tests.models import exported
 
 
@@ -209,3 +211,20 @@ def test_bad_options_are_named(problem, options, message):
 def test_a_table_is_no_image():
     with pytest.raises(InputError, match="needs images"):
         nnverify.certify(nn.Linear(64, 3), np.zeros((2, 64)), [0, 1], transform={"brightness": 0.1})
+
+
+def test_a_tie_on_all_images_is_given_up():
+    constant = nn.Sequential(nn.Flatten(), nn.Linear(36, 2))
+    for weight in constant.parameters():
+        nn.init.zeros_(weight)
+    result = nnverify.certify(constant, np.eye(6)[None, None], [0], transform={"rotation": 20, "brightness": 0.1})
+    assert result.verdicts() == ["undecided"]
+
+
+def test_a_stored_run_under_a_transformation_still_opens(tmp_path, monkeypatch):
+    stored = STORED / "format-6"
+    monkeypatch.setattr("nnverify.questions.certify.transformed.TransformationSearch", None)  # no search may run
+    model, folder = stored / "certify-transformed.onnx", shutil.copytree(stored / "transformed", tmp_path / "run")
+    nnverify.certify(model, stored / "images.npz", transform={"rotation": 20, "brightness": (-0.02, 0.05)}, out=folder)
+    assert (folder / "inputs.csv").read_text() == (stored / "transformed/inputs.csv").read_text()
+    assert nnverify.check(folder / "report.cert", model).reason == ""

@@ -20,6 +20,7 @@ from nnverify.training import (
     margin_loss,
     relaxation_loss,
 )
+from tests.certificates.stored import STORED
 
 LOSSES = {
     "interval": interval_loss,
@@ -118,10 +119,14 @@ def test_the_penaltys_state_travels_with_its_parent():
         LipschitzPenalty(first.net, output=0).load_state_dict(first.penalty.state_dict())
 
 
-def test_a_state_of_an_earlier_release_loads():
-    settled, fresh = (LipschitzPenalty(classifier(), rank=rank, sweeps=1) for rank in (5, None))
-    fresh.load_state_dict({"format": 1, "rows": [rows.transpose(0, 1) for rows in settled.state_dict().values()]})
-    assert fresh() == settled()
+@pytest.mark.parametrize("version", [5, 6])
+def test_a_stored_state_of_a_penalty_gives_its_estimate_at_once(version):
+    saved = torch.load(STORED / f"format-{version}" / "penalty.pt", weights_only=True)
+    module = nn.Sequential(nn.Conv2d(1, 2, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(8, 3))
+    penalty = LipschitzPenalty(module, (1, 6, 6), margin="all")  # its rows settle on other weights
+    module.load_state_dict(saved["module"])
+    penalty.load_state_dict(saved["penalty"])
+    assert penalty().item() == pytest.approx(saved["next"], rel=1e-3)
 
 
 def every_step(module, inputs, labels):

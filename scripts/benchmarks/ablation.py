@@ -15,7 +15,7 @@ import random
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from unittest import mock
 import ablation_samples
 import numpy as np
 import vnncomp
-from measuring import compile_kernels, is_whole, markdown_table
+from measuring import compile_kernels, is_whole, kept, markdown_table
 
 import nnverify
 from nnverify import deadlines
@@ -35,7 +35,7 @@ from nnverify.questions.properties.plans import PropertyQuestion, Rule
 from nnverify.questions.properties.two_runs import Agreement
 from nnverify.readers.data.datasets import read_dataset
 
-SECONDS = 6  # the time limit, where an instance has one
+SECONDS = 3  # the time limit, where an instance has one
 IMAGES = (  # the network, its data, how many images, the radius and the norm
     ("networks/sdp_nn", "mnist_eran1000", 60, 0.1, "inf"),
     ("networks/mnist_adv_2x100", "mnist_eran1000", 40, 0.1, "inf"),
@@ -236,11 +236,26 @@ def table(plan: Plan, outcomes: list[dict[str | None, Outcome]]) -> str:
     return markdown_table(["step", "instances that take it", loss, "without it", "seconds", "without it"], rows)
 
 
+@cache
+def _sample(name: str, data: Path) -> list[Instance]:
+    return list(PLANS[name].instances(data))
+
+
+def _ablated_by_number(name: str, data: Path, number: int) -> dict[str | None, Outcome]:
+    """Return the outcomes of one instance. A worker finds it by its number, since it may hold a runtime's session."""
+
+    def measured() -> list[tuple[str | None, tuple]]:
+        return [(step, astuple(run)) for step, run in ablated(PLANS[name], None, instance).items()]
+
+    instance = _sample(name, data)[number]
+    return {step: Outcome(*run) for step, run in kept("ablation", f"{name} {instance.name} {SECONDS}", measured)}
+
+
 def ablation(data: Path, unit: float, scratch: Path) -> str:
     tables = []
     with multiprocessing.get_context("fork").Pool() as pool:
         for name, plan in PLANS.items():
-            outcomes = pool.map(partial(ablated, plan, None), list(plan.instances(data)), chunksize=1)
+            outcomes = pool.map(partial(_ablated_by_number, name, data), range(len(_sample(name, data))), chunksize=1)
             tables.append(f"`{name}`, on {sum(map(bool, outcomes))} instances:\n\n{table(plan, outcomes)}")
     return "\n\n".join(tables)
 

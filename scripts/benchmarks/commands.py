@@ -1,6 +1,7 @@
 """Time the commands as whole processes, for the tables of docs/benchmarks.md."""
 
 import re
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -146,9 +147,11 @@ SECTIONS = {section.__name__: section for section in (*_OWN_SECTIONS, *_OTHER_SE
 
 
 def _origin(page: str) -> str:
-    """Return the sentence that says where the tables of a page were measured, from their hidden stamps."""
-    stamps = dict.fromkeys(re.findall(r"<!-- measured (.*) -->", page))
-    return f"The tables were measured {', or '.join(stamps)}."
+    """Return the sentences that say where the tables of a page were measured, from their hidden stamps."""
+    stamps = {name: stamp for stamp, name in re.findall(r"<!-- measured (.*) -->\n<!-- (\w+) -->", page)}
+    usual = statistics.mode(stamps.values())
+    others = (f" The job `{name}` ran {stamp}." for name, stamp in stamps.items() if stamp != usual)
+    return f"The figures were measured {usual}.{''.join(others)}"
 
 
 def write_section(name: str, data: Path) -> None:

@@ -33,7 +33,9 @@ _INPUTS = (
     "eps_scale",
     "networks",
 )
-_RESULT_START, _RESULT_START_BYTES = re.compile(rb"(unsat|timeout|unknown|sat)\s*\Z|sat\s+\(\s*\(X_0 "), 64
+# A verdict alone, or `sat` with a counterexample as VNN-LIB 1.0 or 2.0 writes it.
+_RESULT_START = re.compile(rb"(unsat|timeout|unknown|sat)\s*\Z|sat\s+\(\s*\(X_0 |sat\s+\S+ \w+ \[[\d,]*\]\s")
+_RESULT_START_BYTES = 256
 
 
 report = click.option("--out", metavar="DIR", help="Write a report.")

@@ -107,7 +107,7 @@ def interval_loss(
 
     PGD with `steps` steps searches the l-inf ball of `radius`. The box around the point that it finds has `share`
     of that radius, and lies in the ball. A share of 0 is adversarial training, and 1 is IBP training.
-    The margins are those of `estimate_bounds` with this `method`.
+    The margins are those of `estimate_bounds` with this `method`. All points stay within `clip`.
     """
     if not (isinstance(share, Real) and 0 <= float(share) <= 1):
         raise InputError(f"the share of the radius must be from 0 to 1, not {share}")
@@ -136,7 +136,8 @@ def adversarial_examples(
 ) -> Any:
     """Find inputs within `radius` that raise the cross-entropy, by PGD from a random start.
 
-    The module runs in eval mode, and the gradients of its parameters are left alone.
+    It takes so many `steps` in the `norm` "inf" or 2, and stays within `clip`. The module runs in eval mode, and the
+    gradients of its parameters are left alone.
     """
     return _attacked(module, Balls.checked(inputs, radius, norm, clip), labels, steps)
 

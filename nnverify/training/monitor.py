@@ -28,9 +28,12 @@ class Monitor:
 
     Call it once per training step. Every `every` calls it returns a dict of plain numbers, and otherwise None.
 
-    `lipschitz` is a proved bound on every margin's constant, `certified_ratio` the share of the held-out inputs that
-    is proved robust at radius `eps`, and `checked_ratio` the share that was reached within `seconds`. An input that
-    was not reached counts as not certified. The module's mode and all random states stay as they are.
+    `lipschitz` is a proved bound on the constants of the margins: of all, or with more than 30 classes of those that
+    involve a held-out label. `certified_ratio` is the share of the held-out inputs that is proved robust, and
+    `checked_ratio` the share that was reached within `seconds`. An input that was not reached counts as not certified.
+    The module's mode and all random states stay as they are.
+
+    `inputs`, `labels`, `eps`, `norm`, `clip` and `input_shape` are as in `nnverify.certify`.
     """
 
     def __init__(

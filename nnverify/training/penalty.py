@@ -100,7 +100,9 @@ class LipschitzPenalty(torch.nn.Module):
     Args:
         module: read as in eval mode. Its parameters, mode and device are never changed.
         input_shape: of one input; it may be left out if the module starts with a `Linear` layer.
-        output, margin, norm: as in `nnverify.lipschitz`. By default every output is a target.
+        output, margin: as in `nnverify.lipschitz`. By default every output is a target. Targets are about the scores
+            before any final Softmax, Sigmoid or Tanh.
+        norm: "inf" or 2.
         joint: make the whole output vector the one target, measured in the input's norm.
         rank: columns of the factors that are kept between calls; by default 8, or 3 for more than 10 targets.
         sweeps: how many times each call updates them.

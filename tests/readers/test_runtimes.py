@@ -182,5 +182,6 @@ def test_a_witness_is_written_in_the_syntax_of_its_property(tmp_path, cli):
     (declare-network g (equal-to f) (declare-input C Real [2]) (declare-output D Real [2]))
     (assert (and (== A[0,0] 0.5) (== A[0,1] -1) (== C[0] 3) (== C[1] 0.25) (>= B[0,0] 0)))""")
     tensors = ["A float32 [1,2]\n0.5\n-1.0", "B Real [1,2]\n1.0\n-2.0", "C Real [2]\n3.0\n0.25", "D Real [2]\n6.0\n0.5"]
-    printed = cli("verify", model, spec, "--result", tmp_path / "r").stdout
-    assert printed == (tmp_path / "r").read_text() == "\n".join(["sat", *tensors, ""])
+    for _ in range(2):  # the second run replaces the result of the first
+        printed = cli("verify", model, spec, "--result", tmp_path / "r").stdout
+        assert printed == (tmp_path / "r").read_text() == "\n".join(["sat", *tensors, ""])

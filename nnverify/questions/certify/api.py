@@ -111,7 +111,7 @@ def certify(
         solver: for a named relaxation, as in `lipschitz`.
         timeout: seconds per input. With "auto", tighter ranges and branch and bound use what is left of them.
         fail_under: the least certified ratio that will do at every radius. The result's `requirement` and the report
-            say whether it was reached.
+            say whether it was reached. It does not go with a radius or a size of "max".
         out: a folder that gets each result as it comes, and the report. The same call resumes it, and one with a
             longer `timeout` goes on with the undecided inputs.
         jobs: worker processes; by default one per core.

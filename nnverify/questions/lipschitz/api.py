@@ -85,14 +85,16 @@ def lipschitz(
         margin: `(i, j)` for output i minus output j, a list of such pairs, or "all".
         joint: bound the whole output vector.
         after_final: bound the real outputs of a model that ends in Softmax, LogSoftmax, Sigmoid or Tanh, and not the
-            scores that go into that operator. By default only a Tanh counts as part of the function.
+            scores that go into that operator. By default only a Tanh counts as part of the function, and for the
+            constants "lower" and "firm" every final operator.
         norm: "inf", 2 or 1. By default it is that of a `Ball`, 2 for the constants "lower" and "firm", and else "inf".
         region: a `Box` or `Ball` of inputs; by default all inputs.
         method: "auto", "product", the name of a relaxation, or a value from `nnverify.pop`.
         solver: "auto", "interior", "low-rank", or a solver of CVXPY.
         presolve: whether neurons that keep their sign on the region are substituted away.
         witness: whether to search for steep inputs. Without, `lower` is the slope at one point.
-        timeout: seconds. "auto" uses them to narrow the interval; the best proved bound is returned in any case.
+        timeout: seconds. "auto" uses them to narrow the interval, and returns the best proved bound. If reading the
+            model alone takes longer, that is an `InputError`.
         seed: for the starting points of solvers and searches.
         input_shape: as in `load`.
         progress: called with a short text at each stage.
@@ -107,8 +109,9 @@ def lipschitz(
         feature_scale: a change of each input is divided by its scale. It is given like `std`.
         layer: bound a hidden layer instead of the outputs, by default as one vector. A name gives the output of that
             ONNX node or PyTorch submodule, and a number the pre-activations of that layer in `nnverify info`.
+            "all" gives those of every hidden layer.
         center, radius: instead of a `region`, the inputs within this radius of an array or a file's one input.
-        clip: a range that all input values lie in, with or without a `center`.
+        clip: a range that all input values lie in, with or without a `center`, but not beside a `region`.
         data: a data set, whose slopes are shown beside the bounds.
         scale, channels, rows, label_column, drop_columns: for reading `center` and `data`, as in `certify`.
     """

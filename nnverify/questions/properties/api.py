@@ -128,7 +128,8 @@ def equivalent(
 ) -> PropertyResult:
     """Prove that two models give each input the same class, or outputs within a tolerance of each other.
 
-    The arguments are those of `fair`. A certificate is checked with `networks={"run2": other}`.
+    `other` is the second model. The remaining arguments are those of `fair`, except that a regressor needs a
+    `tolerance`. A certificate is checked with `networks={"run2": other}`.
     """
 
     def ask() -> PropertyQuestion:

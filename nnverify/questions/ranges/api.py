@@ -61,7 +61,8 @@ def bounds(
         model: as in `load`.
         region: a `Box` or a `Ball`; or for many at once a list of them, or a `Box` whose ends have a row for each.
             Columns with names go to the model's inputs of those names. The features of a `Run` will do too.
-        output: the classes or the numbers of some outputs; by default all. A model's own classes come first.
+        output: the classes or the numbers of some outputs; by default all. If the model's classes are numbers, a
+            number means that class.
         combinations: a row of weights on the outputs, or several rows. These sums are bounded instead. A dictionary
             or a Series is matched with the model's classes.
         scores: bound what goes into a final Softmax, Sigmoid or Tanh, instead of the model's real outputs.
@@ -167,8 +168,8 @@ def jacobian(
 ) -> JacobianResult:
     """Prove a range for the derivative of each output by each input, on one `Box` or `Ball`.
 
-    At a kink, the derivatives on all sides count. The arguments are those of `bounds`, except that the default
-    `tolerance` is 1e-4 of an entry's largest size.
+    At a kink, the derivatives on all sides count. The arguments are those of `bounds`, without `affine` and `layer`.
+    The default `tolerance` is 1e-4 of an entry's largest size.
     """
     began, deadline = time.monotonic(), Deadline(timeout)
     _check_tolerance(tolerance)

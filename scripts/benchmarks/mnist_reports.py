@@ -95,7 +95,8 @@ def training_for_the_proof(data: Path) -> list[str]:
         "network. Their figure, and CC-IBP's below, are from the leaderboard of *SoK: Certified Robustness for Deep "
         "Neural Networks* as of June 2024. Later papers may have higher ones.",
         "In l-inf at radius 0.1, with the pixels in [0, 1], two networks with the same two convolutions give these "
-        "figures. CC-IBP's network, CNN7, is far larger.",
+        "figures. `mnist_linf` first stretches the contrast of its input, by two ReLUs a pixel that are part of the "
+        "proof. CC-IBP's network, CNN7, is far larger.",
         _record_table(L_INF_RECORDS, data),
     ]
 

@@ -205,8 +205,9 @@ def write_reports(data: Path) -> None:
         "`--method linear` runs it. The semidefinite proofs rest on "
         "[a randomised test](../../docs/guarantees.md#the-randomised-test), which accepts a false bound with a "
         "chance of at most 2^-64 for each proof.",
-        f"A link leads to the report of a run's first {PART:,} images, or of all if there are fewer. The samples, the "
-        "verdicts and the certificates that those pages name stay in `build/benchmarks/`. The digits and their labels "
-        "are by LeCun, Cortes and Burges.",
+        f"A link leads to the report of a run's first {PART:,} images, or of all if there are fewer. The first test "
+        "images are harder than the average, so their figures are lower. The samples, the verdicts and the "
+        "certificates that those pages name stay in `build/benchmarks/`. The digits and their labels are by LeCun, "
+        "Cortes and Burges.",
     ]
     (PUBLISHED / "README.md").write_text("\n\n".join(parts) + "\n")

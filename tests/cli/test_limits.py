@@ -236,3 +236,13 @@ def test_a_later_relaxation_that_is_cut_off_does_not_lose_an_earlier_bound(monke
     result = pop.solve(problem, timeout=3)
     released.set()
     assert -1.51 < result.bound <= -1
+
+
+def test_one_job_holds_blas_to_one_thread():
+    def note_threads(text):
+        counts.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
+
+    counts, large = set(), ROOT / "models/mnist_certified.onnx"
+    with threadpoolctl.threadpool_limits(2):
+        nnverify.lipschitz(large, output=0, method="product", jobs=1, progress=note_threads)
+    assert counts == {1}

@@ -91,9 +91,9 @@ class LipschitzRun:
             for attempt in self.attempts:
                 run_plan(self._plan[:1], attempt, deadline)
 
-    @staticmethod
-    def _threads(network: Network) -> Any:
-        return one_pool() if weight_count(network.layers) > _FEWEST_FOR_THREADS else one_thread()
+    def _threads(self, network: Network) -> Any:
+        is_large = weight_count(network.layers) > _FEWEST_FOR_THREADS
+        return one_pool() if is_large and self.settings.threads > 1 else one_thread()
 
     @property
     def _has_l2_outputs(self) -> bool:

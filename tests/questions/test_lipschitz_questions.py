@@ -325,3 +325,13 @@ def test_scaled_constants_cannot_stand_in_for_those_of_the_margins():
     certificate = nnverify.lipschitz(network, margin="all", feature_scale=1e-3).certificate
     with pytest.raises(ValueError, match="not those of the scores"):
         LipschitzStatement(certificate.claim, certificate.proof).check(network)
+
+
+def test_a_transposed_convolution_gets_less_work_than_a_dense_layer(monkeypatch):
+    efforts = []
+    monkeypatch.setattr("nnverify.prover.lipschitz.sweeping._shor", lambda *_, effort: efforts.append(effort))
+    torch.manual_seed(0)
+    for first in (nn.Conv2d(1, 2, 3), nn.Sequential(nn.Flatten(), nn.Linear(256, 392))):
+        module = nn.Sequential(first, nn.ReLU(), nn.Flatten(), nn.Linear(392, 8), nn.ReLU(), nn.Linear(8, 1))
+        nnverify.lipschitz(module, norm=1, input_shape=(1, 16, 16), witness=False)
+    assert efforts[0] < efforts[-1] == 1

@@ -116,18 +116,12 @@ def _shor_in_standard_form(attempt: Attempt, target: int, deadline: Deadline) ->
         if enclosure_work(form) < QUICK_ENCLOSURE:
             inner.take_all("jacobian", JacobianEvidence())
         if inner.open:
-            is_slow = _has_kernels(attempt.problem) and not _has_kernels(form)
+            is_slow = attempt.problem.norms.input == "1" and any(layer.is_sparse for layer in form.layers)
             _shor(inner, deadline, effort=(_SPARSE_SPEED if is_slow else 1) / len(attempt.targets))
         method = max(inner.best, key=lambda best: best.upper).method
         attempt.take(target, Best(inner.highest_bound, method, StandardFormEvidence(pieces_of(inner.best))))
         attempt.notices += inner.notices
         attempt.spent += inner.spent
-
-
-def _has_kernels(problem: LipschitzProblem) -> bool:
-    return any(
-        part.is_kernel for layer in problem.layers for weight in layer.weights.values() for part in weight.parts()
-    )
 
 
 def enclosure_work(problem: LipschitzProblem) -> float:

@@ -180,6 +180,14 @@ def test_results_and_checks_say_when_they_rest_on_the_test(cli, tmp_path, monkey
     assert "leave out --deterministic" in cli.refused("check", certificate, "--model", model, "--deterministic")
 
 
+def test_a_circular_convolution_gets_the_norm_of_its_spectrum():
+    torch.manual_seed(0)
+    circular = nn.Conv2d(16, 16, 3, padding=1, padding_mode="circular", bias=False)
+    steep = nnverify.lipschitz(circular, joint=True, norm=2, input_shape=(16, 32, 32), witness=False)
+    spectrum = np.fft.fft2(circular.weight.detach().double().numpy(), (32, 32)).transpose(2, 3, 0, 1)
+    assert 1 <= steep.upper / np.linalg.svd(spectrum, compute_uv=False).max() < 1.01
+
+
 def test_every_question_can_rest_on_the_test(tmp_path, monkeypatch):
     monkeypatch.setattr("nnverify.solvers.costs.factorises", lambda size, has_pairs: False)
     model = ROOT / "models/mnist_small.onnx"

@@ -119,6 +119,12 @@ def test_the_penaltys_state_travels_with_its_parent():
         LipschitzPenalty(first.net, output=0).load_state_dict(first.penalty.state_dict())
 
 
+def test_a_state_of_an_earlier_release_loads():
+    settled, fresh = (LipschitzPenalty(classifier(), rank=rank, sweeps=1) for rank in (5, None))
+    fresh.load_state_dict({"format": 1, "rows": [rows.transpose(0, 1) for rows in settled.state_dict().values()]})
+    assert fresh() == settled()
+
+
 @pytest.mark.parametrize("version", [5, 6])
 def test_a_stored_state_of_a_penalty_gives_its_estimate_at_once(version):
     saved = torch.load(STORED / f"format-{version}" / "penalty.pt", weights_only=True)

@@ -235,8 +235,10 @@ class TransformationSearch(BoxSearch):
             self.waiting.limit = -np.inf
 
     def left_uncut(self, boxes: Boxes, bounds: Array) -> None:
-        super().left_uncut(boxes[bounds < 0], bounds[bounds < 0])
-        self._given_up = min(self._given_up, self.shares_of(boxes[~(bounds < 0)]).min(initial=np.inf))
-        self._given_up_count += int(np.count_nonzero(~(bounds < 0)))
+        is_closed = bounds < 0
+        super().left_uncut(boxes[is_closed], bounds[is_closed])
+        given_up = self.shares_of(boxes[~is_closed])
+        self._given_up = min(self._given_up, given_up.min(initial=np.inf))
+        self._given_up_count += len(given_up)
         if self._given_up_count > _MOST_GIVEN_UP:
             self.waiting.limit = -np.inf

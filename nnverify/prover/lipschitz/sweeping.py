@@ -44,7 +44,7 @@ _ANY_GATE_PROOF = costs.seconds(40)  # up to this there is a semidefinite bound 
 _SLOW_FIRST_BOUND = costs.seconds(5)  # a cheaper bound comes before a proof that takes longer
 _GATE_SWEEPS = costs.seconds(25)
 _TIED_GATES = costs.seconds(20)
-_SPARSE_SPEED = 1 / 6  # a transposed convolution is a sparse matrix, and so much slower than its operations suggest
+_SPARSE_SPEED = 1 / 6  # on transposed sparse layers, LipSDP is much slower than its count of operations suggests
 
 
 def shor(attempt: Attempt, deadline: Deadline) -> None:
@@ -81,10 +81,9 @@ def _shor(attempt: Attempt, deadline: Deadline, effort: float) -> None:
     elif not is_shared:
         shor_each(attempt, targets, proof, deadline)
     else:
-        operations = costs.budget(deadline, effort * _GATE_SWEEPS)
-        _shor_shared(attempt, proof, operations, deadline)
+        _shor_shared(attempt, proof, costs.budget(deadline, effort * _GATE_SWEEPS), deadline)
         if attempt.goal.is_maximum:
-            _shor_on_highest(attempt, alone, costs.budget(deadline, operations), deadline)
+            _shor_on_highest(attempt, alone, costs.budget(deadline, effort * _GATE_SWEEPS), deadline)
         else:
             attempt.postpone("a semidefinite bound for each target alone", alone.work * len(targets))
 

@@ -107,7 +107,4 @@ def test_the_time_limit_is_kept():
 
 def test_a_stored_certificate_of_bernstein_coefficients_still_checks():
     (x,) = pop.variables(1, lower=-1, upper=1)
-    lower, higher = 1 + 0 * x, x
-    for _ in range(29):
-        lower, higher = higher, 2 * x * higher - lower
-    assert nnverify.check(STORED / "format-6/polynomial/bernstein.cert", pop.minimize(higher + x / 8)).reason == ""
+    assert nnverify.check(STORED / "format-6/polynomial/bernstein.cert", pop.minimize(chebyshev(x))).reason == ""
